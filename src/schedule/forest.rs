@@ -1,0 +1,194 @@
+//! The trees of all channels, with their open leaves indexed by period.
+
+use imbl::{OrdMap, OrdSet};
+use num_integer::Integer;
+
+use super::load::{Share, count_in, count_out};
+use super::splits::Splits;
+use super::tree::{Change, Tree};
+use super::{ChannelId, Leaf, PageId, Period, Window};
+
+/// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Zone {
+    /// The paper's: one class or one ladder to a tree.
+    #[default]
+    Lace,
+    /// Those of `tight`: any split at any leaf.
+    General,
+}
+
+/// A policy's decision: all that the forest needs to seat a page, now or after a restart.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Placement {
+    pub channel: ChannelId,
+    pub zone: Zone,
+    pub splits: Splits,
+    pub offset: u32,
+}
+
+impl Placement {
+    pub fn leaf(&self) -> Leaf {
+        Leaf { channel: self.channel, period: self.splits.period(), offset: self.offset }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Channel {
+    pub tree: Tree,
+    pub zone: Zone,
+    /// The share of the slots that pages take.
+    pub used: Share,
+    /// The share that their windows asked for.
+    pub load: Share,
+    periods: OrdMap<Period, u32>,
+}
+
+impl Channel {
+    /// The least common multiple of the periods, if it is at most `most`.
+    pub fn cycle_length(&self, most: u64) -> Option<u64> {
+        self.periods.keys().try_fold(1u64, |length, period| {
+            let period = u64::from(period.get());
+            (length / length.gcd(&period)).checked_mul(period).filter(|length| *length <= most)
+        })
+    }
+}
+
+/// The channels of one zone that carry a page.
+#[derive(Clone, Debug, Default)]
+pub struct ZoneTotals {
+    pub channels: u32,
+    pub used: Share,
+    /// The first leaf of each run of open siblings. The order depends on the forest alone, not on
+    /// how it came about, so policies decide the same after a restart.
+    open: OrdSet<(Period, ChannelId, u32)>,
+}
+
+impl ZoneTotals {
+    /// The first open leaf whose period is at least `period`, by period, channel and offset.
+    pub fn open_from(&self, period: Period) -> Option<Leaf> {
+        let &(period, channel, offset) = self.open.get_next(&(period, ChannelId(0), 0))?;
+        Some(Leaf { channel, period, offset })
+    }
+
+    /// The first open leaf of exactly this period.
+    pub fn open_at(&self, period: Period) -> Option<Leaf> {
+        self.open_from(period).filter(|leaf| leaf.period == period)
+    }
+
+    /// The periods that have an open leaf, longest first, from `most` down.
+    pub fn periods_down_from(&self, most: Period) -> impl Iterator<Item = Period> {
+        let below = |key: (Period, ChannelId, u32)| self.open.get_prev(&key).map(|found| found.0);
+        let longest = below((most, ChannelId(u32::MAX), u32::MAX));
+        std::iter::successors(longest, move |period| below((*period, ChannelId(0), 0)))
+    }
+
+    /// The periods that have an open leaf, shortest first.
+    pub fn periods_up(&self) -> impl Iterator<Item = Period> {
+        let above = |period: Period| self.open.get_next(&(period, ChannelId(u32::MAX), u32::MAX)).map(|found| found.0);
+        std::iter::successors(above(Period::ONE), move |period| above(*period))
+    }
+
+    /// Empty channels are listed apart, so roots stay out of the index.
+    fn note(&mut self, channel: ChannelId, change: Change) {
+        match change {
+            Change::Opened(run) => drop(self.open.insert((run.period, channel, run.offset))),
+            Change::Closed(run) => drop(self.open.remove(&(run.period, channel, run.offset))),
+        }
+    }
+}
+
+/// Cloning is O(1): clones share all that neither has changed.
+#[derive(Clone, Debug, Default)]
+pub struct Forest {
+    channels: OrdMap<ChannelId, Channel>,
+    empty: OrdSet<ChannelId>,
+    zones: [ZoneTotals; 2],
+}
+
+impl Forest {
+    pub fn channel(&self, id: ChannelId) -> Option<&Channel> {
+        self.channels.get(&id)
+    }
+
+    pub fn zone(&self, zone: Zone) -> &ZoneTotals {
+        &self.zones[zone as usize]
+    }
+
+    /// How many channels were ever opened.
+    pub fn created(&self) -> u32 {
+        self.channels.len() as u32
+    }
+
+    /// How many channels carry a page.
+    pub fn in_use(&self) -> u32 {
+        self.created() - self.empty.len() as u32
+    }
+
+    /// Creates empty channels until there are `count`.
+    pub fn create_up_to(&mut self, count: u32) {
+        for id in (self.created() + 1..=count).map(ChannelId) {
+            self.channels.insert(id, Channel::default());
+            self.empty.insert(id);
+        }
+    }
+
+    /// The root of the first empty channel, or else of a new one.
+    pub fn spare_root(&self) -> Leaf {
+        let channel = self.empty.get_min().copied().unwrap_or(ChannelId(self.created() + 1));
+        Leaf { channel, period: Period::ONE, offset: 0 }
+    }
+
+    /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its first leaf.
+    pub fn placement(&self, zone: Zone, open: Leaf, ratios: impl IntoIterator<Item = u32>) -> Placement {
+        let mut splits =
+            self.channel(open.channel).map_or_else(Splits::root, |channel| channel.tree.splits_to(open.offset));
+        for ratio in ratios {
+            splits.push(ratio).expect("a policy's period is at most a window");
+        }
+        Placement { channel: open.channel, zone, splits, offset: open.offset }
+    }
+
+    /// Seats a page. An error says why the placement does not fit this forest.
+    pub fn insert(&mut self, page: PageId, window: Window, placement: &Placement) -> Result<(), &'static str> {
+        let Leaf { channel: id, period, offset } = placement.leaf();
+        if period > window.into() {
+            return Err("its period is longer than its window");
+        }
+        if offset >= period.get() {
+            return Err("its offset is not less than its period");
+        }
+        self.create_up_to(id.0);
+        let channel = self.channels.get_mut(&id).ok_or("its channel does not exist")?;
+        let totals = &mut self.zones[placement.zone as usize];
+        if matches!(channel.tree, Tree::Open) {
+            self.empty.remove(&id);
+            channel.zone = placement.zone;
+            totals.channels += 1;
+        } else if channel.zone != placement.zone {
+            return Err("its kind of tree is not that of its channel");
+        }
+        let seated = channel.tree.insert(&placement.splits, offset, page, |change| totals.note(id, change));
+        seated.ok_or("its leaf overlaps that of another page")?;
+        count_in(&mut channel.periods, period);
+        channel.load += Share::one_in(window.get());
+        channel.used += Share::one_in(period.get());
+        totals.used += Share::one_in(period.get());
+        Ok(())
+    }
+
+    /// Opens the leaf of a seated page.
+    pub fn remove(&mut self, window: Window, leaf: Leaf) {
+        let Some(channel) = self.channels.get_mut(&leaf.channel) else { return };
+        let totals = &mut self.zones[channel.zone as usize];
+        channel.tree.remove(leaf.offset, |change| totals.note(leaf.channel, change));
+        count_out(&mut channel.periods, leaf.period);
+        channel.load -= Share::one_in(window.get());
+        channel.used -= Share::one_in(leaf.period.get());
+        totals.used -= Share::one_in(leaf.period.get());
+        if matches!(channel.tree, Tree::Open) {
+            self.empty.insert(leaf.channel);
+            totals.channels -= 1;
+        }
+    }
+}

@@ -1,0 +1,95 @@
+mod arithmetic;
+mod paper;
+mod properties;
+
+use super::*;
+
+pub(super) fn window(slots: u32) -> Window {
+    Window::new(slots).unwrap()
+}
+
+pub(super) fn policy(name: &str) -> Policy {
+    Policy::parse(name, Default::default()).unwrap()
+}
+
+/// A schedule and the pages that were put in it.
+#[derive(Clone)]
+pub(super) struct Run {
+    pub schedule: Schedule,
+    pub pages: Vec<(PageId, Window, Leaf)>,
+    last_id: u64,
+}
+
+impl Run {
+    pub fn new(name: &str) -> Self {
+        Self { schedule: Schedule::new(policy(name)), pages: Vec::new(), last_id: 0 }
+    }
+
+    pub fn of(name: &str, windows: &[u32]) -> Self {
+        let mut run = Self::new(name);
+        for slots in windows {
+            run.place(*slots).unwrap();
+        }
+        verify(run.pages.clone()).unwrap();
+        run
+    }
+
+    pub fn place(&mut self, slots: u32) -> Result<Leaf, Refusal> {
+        let id = PageId(self.last_id + 1);
+        let leaf = self.schedule.place(id, window(slots))?;
+        self.last_id += 1;
+        self.pages.push((id, window(slots), leaf));
+        Ok(leaf)
+    }
+
+    pub fn retire(&mut self, index: usize) {
+        let (id, window, leaf) = self.pages.swap_remove(index);
+        assert!(self.schedule.retire(id, window, leaf));
+    }
+
+    /// The schedule as a restart rebuilds it: from each page's splits as text, in another order.
+    pub fn restarted(&self) -> Self {
+        let mut schedule = Schedule::new(self.schedule.policy.clone()).with_max_channels(self.schedule.max_channels);
+        schedule.forest.create_up_to(self.schedule.forest.created());
+        schedule.any_retired = self.schedule.any_retired;
+        for (id, window, leaf) in self.pages.iter().rev() {
+            let mut placement = self.schedule.placement_of(*leaf);
+            placement.splits = placement.splits.to_string().parse().unwrap();
+            schedule.restore(*id, *window, &placement).unwrap();
+        }
+        Self { schedule, ..self.clone() }
+    }
+
+    /// The period of every open leaf on a channel in use, sorted.
+    pub fn open_periods(&self) -> Vec<u32> {
+        let forest = &self.schedule.forest;
+        let mut nodes: Vec<_> =
+            (1..=forest.created()).map(|id| forest.channel(ChannelId(id)).unwrap().tree.root()).collect();
+        let mut periods = Vec::new();
+        while let Some(node) = nodes.pop() {
+            nodes.extend(node.children(0));
+            if node.page().is_none() && node.arity().is_none() && node.run.period.get() > 1 {
+                periods.extend(std::iter::repeat_n(node.run.period.get(), node.run.count as usize));
+            }
+        }
+        periods.sort_unstable();
+        periods
+    }
+
+    /// A channel's first slots, with pages as letters and idle slots as dots.
+    pub fn on_air(&self, channel: u32, slots: u64) -> String {
+        let letter =
+            |slot| self.schedule.page_at(ChannelId(channel), Slot(slot)).map_or('.', |id| (b'@' + id.0 as u8) as char);
+        (0..slots).map(letter).collect()
+    }
+}
+
+/// Property tests run the same cases every time; `PROPTEST_RNG_SEED` picks others.
+pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let mut config = Config { cases, failure_persistence: None, ..Config::default() };
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(2007);
+    }
+    config
+}

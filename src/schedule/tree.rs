@@ -1,0 +1,189 @@
+//! One channel's tree.
+//!
+//! A node of period p with r children sends slot s to child `(s / p) mod r`. The children are kept
+//! as a binary trie over their indices, in which a run of open siblings is a single node. So a
+//! node with a billion children costs no more than its pages do, and open siblings merge by the
+//! same rule at every level. Nodes are shared between clones and copied on write.
+
+use std::sync::Arc;
+
+use super::splits::Splits;
+use super::{PageId, Period, Slot};
+
+#[derive(Clone, Debug, Default)]
+pub enum Tree {
+    #[default]
+    Open,
+    Page(PageId),
+    /// A node with `arity` children, in two halves; or, with arity 1, the halves of a run of siblings.
+    Fork {
+        arity: u32,
+        halves: Arc<[Tree; 2]>,
+    },
+}
+
+/// The `count` siblings of one period at `offset`, `offset + step`, ...
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub period: Period,
+    pub offset: u32,
+    pub count: u32,
+    step: u32,
+}
+
+impl Run {
+    const ROOT: Self = Self { period: Period::ONE, offset: 0, count: 1, step: 1 };
+
+    fn halves(self, arity: u32) -> [Self; 2] {
+        let all = match self.period.times(arity) {
+            Some(period) if arity > 1 => Self { period, count: arity, step: self.period.get(), ..self },
+            _ => self,
+        };
+        let left = all.count / 2;
+        [Self { count: left, ..all }, Self { offset: all.offset + left * all.step, count: all.count - left, ..all }]
+    }
+
+    /// The index of the half that holds `slot`, and both halves.
+    fn towards(self, arity: u32, slot: u64) -> (usize, [Self; 2]) {
+        let halves = self.halves(arity);
+        (usize::from(slot % u64::from(halves[1].period.get()) >= u64::from(halves[1].offset)), halves)
+    }
+}
+
+/// A change to the runs of open leaves, which the forest indexes.
+pub enum Change {
+    Opened(Run),
+    Closed(Run),
+}
+
+impl Tree {
+    /// Gives `page` the leaf that `splits` and `offset` lead to. `None` if the tree has another
+    /// shape or a page on the way, and then nothing has changed.
+    pub fn insert(&mut self, splits: &Splits, offset: u32, page: PageId, mut note: impl FnMut(Change)) -> Option<()> {
+        let (mut node, mut run, mut arities) = (self, Run::ROOT, splits.arities().iter().copied());
+        let mut growing = false;
+        loop {
+            if matches!(node, Self::Open) && !std::mem::replace(&mut growing, true) {
+                note(Change::Closed(run));
+            }
+            let Some(wanted) = (if run.count > 1 { Some(1) } else { arities.next() }) else {
+                return growing.then(|| *node = Self::Page(page));
+            };
+            let (side, runs) = run.towards(wanted, offset.into());
+            if growing {
+                note(Change::Opened(runs[1 - side]));
+                *node = Self::Fork { arity: wanted, halves: Arc::default() };
+            }
+            match node {
+                Self::Fork { arity, halves } if *arity == wanted => node = &mut Arc::make_mut(halves)[side],
+                _ => return None,
+            }
+            run = runs[side];
+        }
+    }
+
+    /// Opens the leaf that holds slot `offset`, and merges siblings that are then all open.
+    pub fn remove(&mut self, offset: u32, mut note: impl FnMut(Change)) {
+        self.remove_below(Run::ROOT, offset, &mut note);
+    }
+
+    fn remove_below(&mut self, run: Run, offset: u32, note: &mut impl FnMut(Change)) {
+        if let Self::Fork { arity, halves } = self {
+            let (side, runs) = run.towards(*arity, offset.into());
+            let halves = Arc::make_mut(halves);
+            halves[side].remove_below(runs[side], offset, note);
+            match (&halves[side], &halves[1 - side]) {
+                (Self::Open, Self::Open) => note(Change::Closed(runs[1 - side])),
+                (Self::Open, _) => return note(Change::Opened(runs[side])),
+                _ => return,
+            }
+        }
+        *self = Self::Open;
+    }
+
+    pub fn root(&self) -> Node<'_> {
+        Node { tree: self, run: Run::ROOT }
+    }
+
+    /// The nodes from the root to the leaf that holds `slot`.
+    fn descent(&self, slot: Slot) -> impl Iterator<Item = Node<'_>> {
+        std::iter::successors(Some(self.root()), move |node| match node.tree {
+            Self::Fork { arity, halves } => {
+                let (side, runs) = node.run.towards(*arity, slot.0);
+                Some(Node { tree: &halves[side], run: runs[side] })
+            }
+            _ => None,
+        })
+    }
+
+    pub fn page_at(&self, slot: Slot) -> Option<PageId> {
+        self.descent(slot).last()?.page()
+    }
+
+    /// The splits that lead to the leaf that holds slot `offset`.
+    pub fn splits_to(&self, offset: u32) -> Splits {
+        let mut splits = Splits::root();
+        for arity in self.descent(Slot(offset.into())).filter_map(Node::arity) {
+            splits.push(arity);
+        }
+        splits
+    }
+
+    /// The node with this period and offset. For an open leaf, the run that it is in.
+    pub fn find(&self, period: Period, offset: u32) -> Option<Node<'_>> {
+        let mut nodes = self.descent(Slot(offset.into()));
+        nodes.find(|node| node.run.period == period && offset < period.get() && !node.is_halved_run())
+    }
+}
+
+/// A node as the paper draws it, or a run of open leaves.
+#[derive(Clone, Copy)]
+pub struct Node<'a> {
+    tree: &'a Tree,
+    pub run: Run,
+}
+
+impl<'a> Node<'a> {
+    pub fn page(self) -> Option<PageId> {
+        match self.tree {
+            Tree::Page(page) => Some(*page),
+            _ => None,
+        }
+    }
+
+    /// The number of children, unless this is a leaf.
+    pub fn arity(self) -> Option<u32> {
+        match self.tree {
+            Tree::Fork { arity, .. } => Some(*arity),
+            _ => None,
+        }
+    }
+
+    fn is_halved_run(self) -> bool {
+        self.arity() == Some(1)
+    }
+
+    /// The children whose offset is `from` or more, in the order that they go on air.
+    pub fn children(self, from: u32) -> impl Iterator<Item = Node<'a>> {
+        let halves = |node: Self| match node.tree {
+            Tree::Fork { arity, halves } => {
+                let runs = node.run.halves(*arity);
+                vec![Node { tree: &halves[1], run: runs[1] }, Node { tree: &halves[0], run: runs[0] }]
+            }
+            _ => Vec::new(),
+        };
+        let mut stack = halves(self);
+        std::iter::from_fn(move || {
+            loop {
+                let node = stack.pop()?;
+                if node.run.offset + (node.run.count - 1) * node.run.step < from {
+                    continue;
+                }
+                if !node.is_halved_run() {
+                    return Some(node);
+                }
+                stack.extend(halves(node));
+            }
+        })
+    }
+}
