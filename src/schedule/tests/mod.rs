@@ -4,11 +4,11 @@ mod properties;
 
 use super::*;
 
-pub(super) fn window(slots: u32) -> Window {
+pub(crate) fn window(slots: u32) -> Window {
     Window::new(slots).unwrap()
 }
 
-pub(super) fn policy(name: &str) -> Policy {
+pub(crate) fn policy(name: &str) -> Policy {
     Policy::parse(name, Default::default()).unwrap()
 }
 

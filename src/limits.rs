@@ -1,0 +1,66 @@
+//! Every bound on what the outside can ask for. `docs/limits.md` lists them for users.
+
+use std::time::Duration;
+
+pub const NAME_BYTES: usize = 200;
+pub const METADATA_BYTES: usize = 4 * 1024;
+pub const METADATA_DEPTH: usize = 64;
+pub const MEDIA_TYPE_BYTES: usize = 200;
+/// With the longest name and the header, this fits an Ethernet frame over IPv4 or IPv6.
+pub const DEFAULT_PAGE_SIZE: usize = 1_200;
+/// With the longest name and the header, this fits the largest UDP datagram.
+pub const PAGE_SIZE: usize = 65_000;
+
+pub const DEFAULT_PAGES: u64 = 20_000_000;
+pub const CHANNELS: u32 = 1_000_000;
+pub const BATCH_PAGES: usize = 100_000;
+/// Pages in a file or a plan on the command line, after `count` is applied.
+pub const FILE_PAGES: u64 = 10_000_000;
+pub const FILE_BYTES: u64 = 512 * 1024 * 1024;
+/// Pages in a plan that the server computes.
+pub const PLAN_PAGES: u64 = 2_000_000;
+pub const PLAN_ALGORITHMS: usize = 16;
+
+pub const BODY_BYTES: usize = 64 * 1024;
+/// The body of a batch or a plan.
+pub const BULK_BODY_BYTES: usize = 64 * 1024 * 1024;
+pub const HEADER_BYTES: usize = 32 * 1024;
+/// Also how long a connection may stay idle.
+pub const HEADER_TIME: Duration = Duration::from_secs(15);
+pub const BODY_TIME: Duration = Duration::from_secs(30);
+/// How long a client may leave an answer unread.
+pub const SEND_TIME: Duration = Duration::from_secs(30);
+
+pub const DEFAULT_CONNECTIONS: usize = 10_000;
+/// Streams and `wait=true` requests together.
+pub const DEFAULT_STREAMS: usize = 4_000;
+pub const QUEUED_WRITES: usize = 4_096;
+pub const CONCURRENT_BATCHES: usize = 4;
+pub const CONCURRENT_PLANS: usize = 2;
+/// Answers that are long enough to be built off the request threads.
+pub const CONCURRENT_LONG_READS: usize = 2;
+
+pub const DEFAULT_LIST: usize = 100;
+pub const LIST: usize = 10_000;
+/// A list of pages ends early, with a cursor, once it holds this much metadata.
+pub const LIST_METADATA_BYTES: usize = 4 * 1024 * 1024;
+/// Pages that one request of a search looks at before it hands back a cursor.
+pub const SEARCH_PAGES: usize = 100_000;
+pub const CYCLE_SLOTS: u64 = 4_096;
+/// The largest integer that every JSON reader keeps exact.
+pub const JSON_INTEGER: u64 = 1 << 53;
+pub const TREE_DEPTH: u32 = 32;
+pub const TREE_NODES: usize = 1_000;
+pub const TREE_CHILDREN: usize = 64;
+pub const METRIC_CHANNELS: u32 = 1_000;
+pub const HISTORY_POINTS: u64 = 500;
+
+pub const LEAD: Duration = Duration::from_secs(24 * 3600);
+pub const SLOT_WAIT: Duration = Duration::from_secs(30);
+pub const REVISION_WAIT: Duration = Duration::from_secs(3);
+/// How long a slot stays answerable.
+pub const PAST: Duration = Duration::from_secs(600);
+/// On shutdown, how long accepted writes get to commit.
+pub const LAST_WRITES_TIME: Duration = Duration::from_secs(20);
+/// And how long other requests get.
+pub const SHUTDOWN_TIME: Duration = Duration::from_secs(3);

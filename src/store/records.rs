@@ -1,0 +1,78 @@
+//! What goes into a store and comes out of it.
+
+use compact_str::{CompactString, ToCompactString};
+
+use crate::page::{Content, Page};
+use crate::schedule::units::SlotDuration;
+use crate::schedule::{PageId, Placement, Slot, Zone};
+
+/// The state of the service as a whole. Every commit replaces it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Head {
+    /// When slot 0 starts, in microseconds of Unix time.
+    pub epoch_us: i64,
+    pub slot_duration: SlotDuration,
+    pub policy: String,
+    /// Counts the changes.
+    pub revision: u64,
+    pub last_page: PageId,
+    pub channels: u32,
+    pub any_retired: bool,
+    /// No later slot has been called final.
+    pub final_mark: Slot,
+    /// The slot clock at the last commit, from the epoch.
+    pub clock_us: u64,
+}
+
+/// A page with the way to its leaf.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PageRow {
+    pub page: Page,
+    pub zone: Zone,
+    pub splits: CompactString,
+}
+
+impl PageRow {
+    pub fn new(page: Page, placement: &Placement) -> Self {
+        Self { page, zone: placement.zone, splits: placement.splits.to_compact_string() }
+    }
+
+    pub fn placement(&self) -> Result<Placement, String> {
+        let leaf = self.page.leaf;
+        let placement =
+            Placement { channel: leaf.channel, zone: self.zone, splits: self.splits.parse()?, offset: leaf.offset };
+        if placement.leaf() != leaf {
+            return Err(format!("its splits {} do not multiply to its period {}", self.splits, leaf.period));
+        }
+        Ok(placement)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Sample {
+    pub at_s: i64,
+    pub pages: u64,
+    pub channels: u32,
+    pub min_channels: u32,
+    pub load: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Changes {
+    pub added: Vec<PageRow>,
+    /// Pages with a new `end_slot` or `content_version`, and the revision that gave it.
+    pub updated: Vec<(Page, u64)>,
+    pub contents: Vec<(PageId, Content)>,
+    pub samples: Vec<Sample>,
+    /// Keep one sample an hour of those before this time.
+    pub thin_samples_before_s: Option<i64>,
+}
+
+/// What a reader knows already.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Since {
+    pub revision: u64,
+    pub last_page: PageId,
+    /// New pages that ended at or before this slot are of no interest.
+    pub horizon: Slot,
+}
