@@ -3,4 +3,5 @@
 mod limits;
 mod page;
 pub mod schedule;
+mod service;
 mod store;

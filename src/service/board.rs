@@ -1,0 +1,129 @@
+//! Where the writer posts what readers may see, and the rule of finality.
+//!
+//! A slot is final once no change can touch it. `final_through` runs `lead` slots ahead of the
+//! clock, under a ceiling: the mark in the store, or the slot before a change that is being
+//! committed. A change takes effect after both the clock's lead and the floor.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::{Clock, State};
+use crate::schedule::Slot;
+
+/// A slot that is not final is handed to those who wait this long before it starts, at most.
+const LAST_CALL_US: u64 = 20_000;
+
+pub struct Board {
+    pub clock: Clock,
+    /// In slots.
+    pub lead: u64,
+    /// A lock and not an atomic swap, because the clock must be read together with the ceiling:
+    /// otherwise a reader could pair an old state with a new time. No one holds it across more
+    /// than that reading and a pointer's copy.
+    posted: RwLock<Posted>,
+    postings: watch::Sender<()>,
+}
+
+struct Posted {
+    state: Arc<State>,
+    /// The mark found at start: an earlier run may have called any slot up to it final.
+    floor: Slot,
+    ceiling: Slot,
+    fault: Option<Arc<str>>,
+}
+
+/// One revision at one moment.
+pub struct View {
+    pub state: Arc<State>,
+    pub now_us: u64,
+    pub current_slot: Slot,
+    pub final_through: Slot,
+}
+
+impl Board {
+    pub(super) fn new(clock: Clock, lead: Duration, state: Arc<State>, mark: Slot) -> Self {
+        let posted = RwLock::new(Posted { state, floor: mark, ceiling: mark, fault: None });
+        Self { clock, lead: clock.slots_in(lead), posted, postings: watch::Sender::new(()) }
+    }
+
+    pub fn view(&self) -> View {
+        let posted = self.posted.read();
+        let now_us = self.clock.now_us();
+        let current_slot = self.clock.slot_at(now_us);
+        let final_through = Slot(current_slot.0 + self.lead).min(posted.ceiling).max(posted.floor);
+        View { state: posted.state.clone(), now_us, current_slot, final_through }
+    }
+
+    /// Why changes cannot be stored just now.
+    pub fn fault(&self) -> Option<Arc<str>> {
+        self.posted.read().fault.clone()
+    }
+
+    /// The first slot that can be answered. Until a page is retired, nothing is ever forgotten.
+    pub fn oldest_slot(&self, view: &View) -> Slot {
+        if view.state.schedule.any_retired { self.clock.horizon(view.current_slot) } else { Slot(0) }
+    }
+
+    /// The last slot that is final or about to start.
+    pub fn due_through(&self, view: &View) -> Slot {
+        view.final_through.max(self.clock.slot_at(view.now_us + self.last_call_us()))
+    }
+
+    fn last_call_us(&self) -> u64 {
+        LAST_CALL_US.min(self.clock.start_us(Slot(self.lead)) / 2)
+    }
+
+    /// Waits until the slot is final or about to start.
+    pub async fn due(&self, slot: Slot) -> View {
+        loop {
+            let mut postings = self.postings.subscribe();
+            let view = self.view();
+            if slot <= self.due_through(&view) {
+                return view;
+            }
+            let until = |time_us: u64| tokio::time::sleep(Duration::from_micros(time_us - view.now_us));
+            // Only a stall of finality ends with a posting, so commits wake no one at other times.
+            if slot.0 > view.current_slot.0 + self.lead {
+                until(self.clock.start_us(Slot(slot.0 - self.lead))).await;
+            } else {
+                tokio::select! {
+                    () = until(self.clock.start_us(slot) - self.last_call_us()) => {}
+                    _ = postings.changed() => {}
+                }
+            }
+        }
+    }
+
+    /// Waits until this server has seen the revision.
+    pub async fn reached(&self, revision: u64) {
+        let mut postings = self.postings.subscribe();
+        while self.posted.read().state.revision < revision && postings.changed().await.is_ok() {}
+    }
+
+    /// Returns the slot in which a change takes effect, and holds finality short of it until the
+    /// next `post`. It is after `promised`, and `delay` later than it need be.
+    pub(super) fn hold(&self, promised: Slot, delay: Duration) -> Slot {
+        let mut posted = self.posted.write();
+        let ahead = self.clock.slot_at(self.clock.now_us() + delay.as_micros() as u64).0 + self.lead;
+        let untouched = Slot(ahead).max(posted.floor).max(promised);
+        posted.ceiling = posted.ceiling.min(untouched);
+        Slot(untouched.0 + 1)
+    }
+
+    /// Shows a durable state, with the mark that was stored with it.
+    pub(super) fn post(&self, state: Arc<State>, mark: Slot) {
+        let mut posted = self.posted.write();
+        let old = std::mem::replace(&mut posted.state, state);
+        (posted.ceiling, posted.fault) = (mark, None);
+        drop(posted);
+        self.postings.send_replace(());
+        drop(old);
+    }
+
+    pub(super) fn post_fault(&self, fault: Arc<str>) {
+        self.posted.write().fault = Some(fault);
+    }
+}

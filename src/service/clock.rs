@@ -1,0 +1,77 @@
+//! The slot clock.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tokio::time::Instant;
+
+use crate::limits;
+use crate::schedule::Slot;
+use crate::schedule::units::SlotDuration;
+use crate::store::Head;
+
+/// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and
+/// then runs on the monotonic one, so a step of the wall clock cannot move it. Times in `_us` are
+/// microseconds from the epoch.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    pub slot_duration: SlotDuration,
+    epoch_unix_us: i64,
+    set_at: Instant,
+    set_to_us: u64,
+}
+
+impl Clock {
+    /// A wall clock that is behind the last time stored is not believed.
+    pub fn start(head: &Head, unix_us: i64) -> Self {
+        let wall_us = u64::try_from(unix_us.saturating_sub(head.epoch_us)).unwrap_or(0);
+        let set_to_us = wall_us.max(head.clock_us);
+        Self { slot_duration: head.slot_duration, epoch_unix_us: head.epoch_us, set_at: Instant::now(), set_to_us }
+    }
+
+    pub fn now_us(&self) -> u64 {
+        self.set_to_us + self.set_at.elapsed().as_micros() as u64
+    }
+
+    pub fn slot_at(&self, time_us: u64) -> Slot {
+        Slot(time_us / self.slot_duration.micros())
+    }
+
+    pub fn start_us(&self, slot: Slot) -> u64 {
+        self.slot_duration.times(slot.0).0
+    }
+
+    /// How many slots cover the duration.
+    pub fn slots_in(&self, duration: Duration) -> u64 {
+        (duration.as_micros() as u64).div_ceil(self.slot_duration.micros())
+    }
+
+    /// The first slot that is still answerable when `current` is on air.
+    pub fn horizon(&self, current: Slot) -> Slot {
+        Slot(current.0.saturating_sub(self.slots_in(limits::PAST)))
+    }
+
+    /// `None` past the year 9999, which RFC 3339 cannot write.
+    pub fn timestamp(&self, time_us: u64) -> Option<Timestamp> {
+        Timestamp::from_microsecond(self.epoch_unix_us.checked_add_unsigned(time_us)?).ok()
+    }
+
+    pub fn starts_at(&self, slot: Slot) -> Option<Timestamp> {
+        self.timestamp(self.start_us(slot))
+    }
+
+    pub fn unix_s(&self, time_us: u64) -> i64 {
+        self.epoch_unix_us.saturating_add_unsigned(time_us) / 1_000_000
+    }
+
+    /// The last slot whose number and start can both be written in JSON.
+    pub fn last_slot(&self) -> Slot {
+        let last_us = Timestamp::MAX.as_microsecond().abs_diff(self.epoch_unix_us);
+        Slot(self.slot_at(last_us).0.min(limits::JSON_INTEGER))
+    }
+
+    /// How far this machine's wall clock is ahead of the slot clock.
+    pub fn wall_offset_s(&self) -> f64 {
+        (Timestamp::now().as_microsecond() as f64 - self.epoch_unix_us as f64 - self.now_us() as f64) / 1e6
+    }
+}

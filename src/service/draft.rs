@@ -1,0 +1,148 @@
+//! Deciding requests, one at a time, on a state that no reader sees yet.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::board::Board;
+use super::{Rejection, State};
+use crate::page::{Content, NewPage, Page};
+use crate::schedule::{Order, PageId, Slot};
+use crate::store::{Changes, PageRow};
+
+/// A batch starts this much later for each of its pages, so that finality runs on while it commits.
+const COMMIT_TIME_A_PAGE: Duration = Duration::from_micros(15);
+
+pub enum Request {
+    Register(Vec<NewPage>, Order),
+    Retire(PageId),
+    PutContent(PageId, Content, Condition),
+}
+
+/// Says whether a change may go ahead, given the content's version (0 for none).
+pub type Condition = Box<dyn Fn(u64) -> bool + Send>;
+
+/// The pages that a request named, as they are now.
+#[derive(Debug)]
+pub struct Done {
+    pub pages: Vec<Page>,
+    /// How many pages, or first contents, are new.
+    pub created: usize,
+    pub revision: u64,
+}
+
+pub struct Draft {
+    pub state: State,
+    pub changes: Changes,
+    pub board: Arc<Board>,
+    /// Other servers may have called slots up to this one final.
+    pub promised: Slot,
+    pub max_pages: u64,
+}
+
+impl Draft {
+    /// A rejected request changes nothing.
+    pub fn decide(&mut self, request: Request) -> Result<Done, Rejection> {
+        let (pages, created) = match request {
+            Request::Register(pages, order) => self.register(&pages, order)?,
+            Request::Retire(id) => (vec![self.retire(id)?], 0),
+            Request::PutContent(id, content, condition) => {
+                let page = self.put_content(id, content, &condition)?;
+                let first = page.content_version == 1;
+                (vec![page], usize::from(first))
+            }
+        };
+        Ok(Done { pages, created, revision: self.state.revision })
+    }
+
+    fn register(&mut self, asked: &[NewPage], order: Order) -> Result<(Vec<Page>, usize), Rejection> {
+        let first = PageId(self.state.last_page.0 + 1);
+        let (ids, fresh) = self.identify(asked, first)?;
+        if !fresh.is_empty() {
+            if self.state.live_pages() + fresh.len() as u64 > self.max_pages {
+                return Err(Rejection::TooManyPages(self.max_pages));
+            }
+            let windows: Vec<_> = fresh.iter().map(|index| asked[*index].window).collect();
+            let leaves = match windows[..] {
+                // One page needs no copy to fall back on, and most requests are one page.
+                [window] if order == Order::Given => {
+                    self.state.schedule.place(first, window).map(|leaf| vec![leaf]).map_err(|refusal| (0, refusal))
+                }
+                _ => self.state.schedule.place_all(first, &windows, order),
+            };
+            let leaves = leaves.map_err(|(at, refusal)| Rejection::Refused { index: fresh[at], refusal })?;
+            let effect = self.board.hold(self.promised, COMMIT_TIME_A_PAGE * (fresh.len() as u32 - 1));
+            for (&index, leaf) in fresh.iter().zip(leaves) {
+                let NewPage { name, window, metadata } = asked[index].clone();
+                let first_slot = leaf.first_from(effect);
+                let page = Page {
+                    id: ids[index],
+                    name,
+                    window,
+                    leaf,
+                    first_slot,
+                    end_slot: None,
+                    metadata,
+                    content_version: 0,
+                };
+                self.changes.added.push(PageRow::new(page.clone(), &self.state.schedule.placement_of(leaf)));
+                self.state.add(page);
+            }
+            self.state.revision += 1;
+        }
+        Ok((ids.iter().filter_map(|id| self.state.page(*id).cloned()).collect(), fresh.len()))
+    }
+
+    /// The id that each page has or will get, and the indices of the new ones. A page that is
+    /// asked for again, in this request or a later one, is the same page.
+    fn identify(&self, asked: &[NewPage], first: PageId) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
+        let (mut ids, mut fresh) = (Vec::with_capacity(asked.len()), Vec::new());
+        let mut earlier = HashMap::with_capacity(asked.len());
+        for (index, page) in asked.iter().enumerate() {
+            let (id, window, metadata) = match self.state.page_named(page.name.as_str()) {
+                Some(live) => (live.id, live.window, &live.metadata),
+                None => *earlier.entry(&page.name).or_insert_with(|| {
+                    fresh.push(index);
+                    (PageId(first.0 + fresh.len() as u64 - 1), page.window, &page.metadata)
+                }),
+            };
+            if (window, metadata) != (page.window, &page.metadata) {
+                let holder = Some(id).filter(|id| *id < first);
+                return Err(Rejection::NameTaken { index, name: page.name.clone(), holder, window });
+            }
+            ids.push(id);
+        }
+        Ok((ids, fresh))
+    }
+
+    fn retire(&mut self, id: PageId) -> Result<Page, Rejection> {
+        let page = self.live_page(id)?;
+        let end_slot = Some(self.board.hold(self.promised, Duration::ZERO));
+        Ok(self.update(Page { end_slot, ..page }))
+    }
+
+    fn put_content(&mut self, id: PageId, content: Content, condition: &Condition) -> Result<Page, Rejection> {
+        let page = self.live_page(id)?;
+        if !condition(page.content_version) {
+            return Err(Rejection::Stale(page.content_version));
+        }
+        let version = page.content_version + 1;
+        self.changes.contents.push((id, Content { version, ..content }));
+        Ok(self.update(Page { content_version: version, ..page }))
+    }
+
+    fn live_page(&self, id: PageId) -> Result<Page, Rejection> {
+        match self.state.page(id) {
+            Some(page) if page.is_live() => Ok(page.clone()),
+            _ if (1..=self.state.last_page.0).contains(&id.0) => Err(Rejection::Retired(id)),
+            _ => Err(Rejection::UnknownPage(id)),
+        }
+    }
+
+    fn update(&mut self, page: Page) -> Page {
+        self.state.update(&page);
+        self.state.revision += 1;
+        self.changes.updated.push((page.clone(), self.state.revision));
+        page
+    }
+}

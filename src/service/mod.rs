@@ -1,0 +1,129 @@
+//! The running service: one writer, any number of readers, and the slot clock between them.
+
+mod board;
+mod clock;
+mod draft;
+pub mod metrics;
+mod pages;
+mod rejection;
+mod roster;
+mod sampler;
+mod startup;
+mod state;
+mod writer;
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+pub use board::{Board, View};
+pub use clock::Clock;
+pub use draft::{Condition, Done};
+pub use rejection::Rejection;
+pub use roster::Roster;
+pub use startup::{Config, audit};
+pub use state::State;
+pub use writer::Writer;
+
+use crate::page::{Content, NewPage, Page};
+use crate::schedule::{Order, PageId};
+use crate::store::{Sample, Store};
+use draft::Request;
+
+#[derive(Clone)]
+pub struct Service {
+    pub board: Arc<Board>,
+    pub metrics: metrics::Metrics,
+    /// The operator's limit, if there is one.
+    pub max_channels: Option<u32>,
+    /// Cancel it to refuse further writes and let the writer finish.
+    pub stopping: CancellationToken,
+    store: Arc<dyn Store>,
+    commands: mpsc::Sender<writer::Command>,
+}
+
+impl Service {
+    /// Registers all the pages or none.
+    pub async fn register(&self, pages: Vec<NewPage>, order: Order) -> Result<Done, Rejection> {
+        let outcome = self.submit(Request::Register(pages, order)).await;
+        match &outcome {
+            Ok(done) => self.metrics.count_registered(done.pages.len(), done.created),
+            Err(rejection) => self.metrics.count_rejected(rejection),
+        }
+        outcome
+    }
+
+    /// Retiring a page again gives the same answer.
+    pub async fn retire(&self, id: PageId) -> Result<Done, Rejection> {
+        match self.submit(Request::Retire(id)).await {
+            Err(Rejection::Retired(_)) => {
+                let view = self.board.view();
+                Ok(Done { pages: vec![self.page(&view, id).await?], created: 0, revision: view.state.revision })
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub async fn put_content(&self, id: PageId, content: Content, condition: Condition) -> Result<Done, Rejection> {
+        self.submit(Request::PutContent(id, content, condition)).await
+    }
+
+    /// Any page that ever was. Only one that is long retired has to come from the store.
+    pub async fn page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
+        let page = match view.state.page(id) {
+            None if id <= view.state.last_page => self.store.page(id).await?,
+            page => page.cloned(),
+        };
+        page.ok_or(Rejection::UnknownPage(id))
+    }
+
+    pub async fn content(&self, id: PageId) -> Result<Option<Content>, Rejection> {
+        let page = self.page(&self.board.view(), id).await?;
+        Ok(if page.content_version == 0 { None } else { self.store.content(id).await? })
+    }
+
+    pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>, Rejection> {
+        Ok(self.store.samples(from_s, step_s).await?)
+    }
+
+    pub fn queued_writes(&self) -> usize {
+        self.commands.max_capacity() - self.commands.capacity()
+    }
+
+    /// Why writes would be refused now.
+    pub fn readiness(&self) -> Result<(), Rejection> {
+        match self.board.fault() {
+            _ if self.commands.is_closed() => Err(Rejection::ShuttingDown),
+            Some(fault) => Err(Rejection::Unavailable(fault)),
+            None => Ok(()),
+        }
+    }
+
+    async fn submit(&self, request: Request) -> Result<Done, Rejection> {
+        self.readiness()?;
+        let (reply, answer) = oneshot::channel();
+        self.commands.try_send(writer::Command { request, reply }).map_err(|error| match error {
+            TrySendError::Full(_) => Rejection::Busy,
+            TrySendError::Closed(_) => Rejection::ShuttingDown,
+        })?;
+        answer.await.unwrap_or(Err(Rejection::ShuttingDown))
+    }
+}
+
+/// Runs long work where it holds up no reader: on another thread, which yields the processor to them.
+pub async fn background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let outcome = tokio::task::spawn_blocking(|| {
+        // Linux alone gives each thread a priority of its own.
+        #[cfg(target_os = "linux")]
+        rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10).ok();
+        work()
+    });
+    match outcome.await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(done) => done,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

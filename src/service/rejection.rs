@@ -1,0 +1,47 @@
+//! Why the service did not do as asked.
+
+use std::sync::Arc;
+
+use crate::page::Name;
+use crate::schedule::{PageId, Refusal, Window};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Rejection {
+    /// `holder` is `None` when the other page is earlier in the same request.
+    #[error("name {:?} is taken by {} with a window of {window} slots, and this one's window or metadata differs; \
+             choose another name, or retire that page first", name.as_str(),
+            holder.map_or("an earlier page of the batch".into(), |id| format!("page {id}")))]
+    NameTaken { index: usize, name: Name, holder: Option<PageId>, window: Window },
+    #[error("{refusal}")]
+    Refused { index: usize, refusal: Refusal },
+    #[error("the service would hold more than {0} pages; retire some, or raise max_pages")]
+    TooManyPages(u64),
+    #[error("there is no page {0}; list them at /v1/pages")]
+    UnknownPage(PageId),
+    #[error("page {0} is retired and can no longer change; register a new page")]
+    Retired(PageId),
+    #[error("the content is at version {0}, which the request's condition rules out; get it again, then retry")]
+    Stale(u64),
+    #[error("too many writes are queued; retry in a moment")]
+    Busy,
+    #[error("the server is shutting down; retry when it is back")]
+    ShuttingDown,
+    #[error("the database is not available ({0}); the same request is safe to retry")]
+    Unavailable(Arc<str>),
+}
+
+impl Rejection {
+    /// Which page of a request is at fault.
+    pub fn index(&self) -> Option<usize> {
+        match self {
+            Self::NameTaken { index, .. } | Self::Refused { index, .. } => Some(*index),
+            _ => None,
+        }
+    }
+}
+
+impl From<anyhow::Error> for Rejection {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Unavailable(format!("{error:#}").into())
+    }
+}

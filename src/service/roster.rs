@@ -1,0 +1,108 @@
+//! The pages of one channel.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use imbl::OrdSet;
+
+use crate::page::Page;
+use crate::schedule::{PageId, Period, Slot};
+
+/// Period, offset, end slot and id.
+type Ended = (Period, u32, Slot, PageId);
+
+#[derive(Clone, Debug, Default)]
+pub struct Roster {
+    live: OrdSet<PageId>,
+    /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
+    ended: OrdSet<Ended>,
+    last_end: Slot,
+    digest: u64,
+    pub activity: Arc<Activity>,
+}
+
+impl Roster {
+    pub fn add(&mut self, page: &Page) {
+        match ended(page) {
+            None => {
+                self.live.insert(page.id);
+                self.digest ^= digest(page);
+            }
+            Some(ended) => {
+                self.last_end = self.last_end.max(ended.2);
+                self.ended.insert(ended);
+            }
+        }
+    }
+
+    pub fn remove(&mut self, page: &Page) {
+        match ended(page) {
+            None => {
+                self.live.remove(&page.id);
+                self.digest ^= digest(page);
+            }
+            Some(ended) => drop(self.ended.remove(&ended)),
+        }
+    }
+
+    pub fn pages(&self) -> usize {
+        self.live.len()
+    }
+
+    pub fn after(&self, id: PageId) -> impl Iterator<Item = PageId> {
+        self.live.range((Bound::Excluded(id), Bound::Unbounded)).copied()
+    }
+
+    /// Stands for the live pages and their content versions: the same on every server and after a restart.
+    pub fn digest(&self) -> u64 {
+        self.digest
+    }
+
+    /// For each period, the first retired page whose leaf holds `slot` and that ends after it.
+    /// Later holders of that leaf started later still.
+    pub fn ended_after(&self, slot: Slot) -> impl Iterator<Item = PageId> {
+        let shortest = self.ended.get_min().filter(|_| slot < self.last_end).map(|ended| ended.0);
+        let longer =
+            |period: &Period| self.ended.get_next(&(*period, u32::MAX, Slot(0), PageId(0))).map(|ended| ended.0);
+        std::iter::successors(shortest, longer).filter_map(move |period| {
+            let offset = (slot.0 % u64::from(period.get())) as u32;
+            let found = self.ended.get_next(&(period, offset, Slot(slot.0 + 1), PageId(0)))?;
+            (found.0 == period && found.1 == offset).then_some(found.3)
+        })
+    }
+}
+
+fn ended(page: &Page) -> Option<Ended> {
+    Some((page.leaf.period, page.leaf.offset, page.end_slot?, page.id))
+}
+
+fn digest(page: &Page) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (page.id, page.first_slot, page.content_version).hash(&mut hasher);
+    hasher.finish()
+}
+
+/// When transmitters last asked this server for the channel's slots. It is not stored.
+#[derive(Debug, Default)]
+pub struct Activity {
+    pub polled: LastSeen,
+    pub streamed: LastSeen,
+}
+
+/// A time on the slot clock, to a tenth of a second so that readers seldom write to it.
+#[derive(Debug, Default)]
+pub struct LastSeen(AtomicU64);
+
+impl LastSeen {
+    pub fn touch(&self, now_us: u64) {
+        if self.get().is_none_or(|last_us| now_us > last_us + 100_000) {
+            self.0.store(now_us + 1, Ordering::Relaxed);
+        }
+    }
+
+    pub fn get(&self) -> Option<u64> {
+        self.0.load(Ordering::Relaxed).checked_sub(1)
+    }
+}

@@ -1,0 +1,131 @@
+//! From a store and settings to a running service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::board::Board;
+use super::metrics::Metrics;
+use super::sampler::Sampler;
+use super::{Clock, Service, State, Writer};
+use crate::limits;
+use crate::schedule::units::SlotDuration;
+use crate::schedule::{PageId, Policy, Slot, verify};
+use crate::store::{Head, Store};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Fixed when the database is made. `None` takes the stored one.
+    pub slot_duration: Option<SlotDuration>,
+    /// Likewise. It stays text until the slot duration is known, since rungs may be durations.
+    pub policy: Option<String>,
+    pub lead: Duration,
+    pub max_channels: Option<u32>,
+    pub max_pages: u64,
+}
+
+impl Config {
+    fn policy(&self, slot_duration: SlotDuration) -> Result<Option<Policy>> {
+        self.policy
+            .as_deref()
+            .map(|policy| Policy::parse(policy, slot_duration))
+            .transpose()
+            .map_err(anyhow::Error::msg)
+    }
+
+    /// The head of a new database.
+    pub fn first_head(&self, unix_us: i64) -> Result<Head> {
+        let slot_duration = self.slot_duration.unwrap_or_default();
+        Ok(Head {
+            epoch_us: unix_us - unix_us.rem_euclid(1_000_000),
+            slot_duration,
+            policy: self.policy(slot_duration)?.unwrap_or_default().to_string(),
+            revision: 0,
+            last_page: PageId(0),
+            channels: 0,
+            any_retired: false,
+            final_mark: Slot(0),
+            clock_us: 0,
+        })
+    }
+
+    /// Refuses settings that contradict the database. Returns the new head if the policy changes.
+    fn reconcile(&self, head: &Head) -> Result<Option<Head>> {
+        let stored = head.slot_duration;
+        let given = self.slot_duration.unwrap_or(stored);
+        ensure!(
+            given == stored,
+            "the database has a slot duration of {stored}, and {given} was given; leave the setting out, or start a new database"
+        );
+        let (stored, Some(given)) = (&head.policy, self.policy(stored)?.map(|policy| policy.to_string())) else {
+            return Ok(None);
+        };
+        if (stored.as_str(), given.as_str()) == ("dynamic", "tight") {
+            return Ok(Some(Head { policy: given, revision: head.revision + 1, ..head.clone() }));
+        }
+        ensure!(
+            given == *stored,
+            "the database has the policy {stored}, and {given} was given; leave the setting out, or start a new database"
+        );
+        Ok(None)
+    }
+}
+
+impl Service {
+    /// Loads the store. The caller runs the writer, and must not outlive it.
+    pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Self, Writer)> {
+        // Under the lock, so that servers that start together on an empty database agree.
+        let stored = store.lock().await?;
+        let unix_us = store.now_us().await?;
+        let head = stored.clone().map_or_else(|| config.first_head(unix_us), Ok)?;
+        let head = config.reconcile(&head)?.unwrap_or(head);
+        let clock = Clock::start(&head, unix_us);
+        if stored.as_ref() == Some(&head) {
+            store.unlock().await;
+        } else {
+            store.commit(&head).await?;
+        }
+
+        let horizon = clock.horizon(clock.slot_at(clock.now_us()));
+        let empty = State::empty(config.max_channels.unwrap_or(limits::CHANNELS));
+        let (state, head) = empty.caught_up(&*store, horizon).await.context("cannot load the schedule")?;
+        let state = Arc::new(state);
+        let board = Arc::new(Board::new(clock, config.lead, state.clone(), head.final_mark));
+
+        let (commands, queue) = mpsc::channel(limits::QUEUED_WRITES);
+        let (metrics, stopping) = (Metrics::new()?, CancellationToken::new());
+        let service = Self {
+            board: board.clone(),
+            metrics: metrics.clone(),
+            max_channels: config.max_channels,
+            store: store.clone(),
+            commands,
+            stopping: stopping.clone(),
+        };
+        let mut writer = Writer {
+            store,
+            board,
+            metrics,
+            queue,
+            stopping,
+            max_pages: config.max_pages,
+            state,
+            head,
+            sampler: Sampler::default(),
+        };
+        // Slots are final from the first request on. If the disk is full, reads start all the same.
+        writer.upkeep().await;
+        Ok((service, writer))
+    }
+}
+
+/// Checks a database as a start would, and its schedule with the verifier as well.
+pub async fn audit(store: &dyn Store) -> Result<State> {
+    store.check().await?;
+    let (state, _) = State::empty(limits::CHANNELS).caught_up(store, Slot(i64::MAX.cast_unsigned())).await?;
+    verify(state.pages_after(PageId(0)).map(|page| (page.id, page.window, page.leaf)))?;
+    Ok(state)
+}

@@ -1,0 +1,273 @@
+//! The one writer: lock, catch up, decide, commit, publish, answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::board::Board;
+use super::draft::{Done, Draft, Request};
+use super::metrics::Metrics;
+use super::sampler::Sampler;
+use super::{Rejection, State, background};
+use crate::schedule::{Order, Slot};
+use crate::store::{Changes, Head, Store};
+
+/// The most requests in one commit.
+const GROUP: usize = 512;
+/// A batch of more pages is decided off the request threads, and commits alone.
+const SMALL_BATCH: usize = 32;
+/// The most retired pages that one tick drops from memory.
+const FORGET: usize = 10_000;
+
+pub struct Command {
+    pub request: Request,
+    pub reply: oneshot::Sender<Result<Done, Rejection>>,
+}
+
+impl Command {
+    fn is_long(&self) -> bool {
+        matches!(&self.request, Request::Register(pages, order) if pages.len() > SMALL_BATCH || *order != Order::Given)
+    }
+}
+
+/// How the mark of finality is kept ahead of the lead.
+struct Pace {
+    tick: Duration,
+    /// How far ahead each commit puts the mark.
+    reserve: Duration,
+    /// With less than this left, the mark gets a commit of its own.
+    low: Duration,
+}
+
+/// The reserve delays changes only after a crash, so it can be long.
+const ALONE: Pace =
+    Pace { tick: Duration::from_millis(250), reserve: Duration::from_secs(3), low: Duration::from_secs(2) };
+/// Another server may use the whole reserve, so it delays every change and must be short.
+const SHARED: Pace =
+    Pace { tick: Duration::from_millis(100), reserve: Duration::from_millis(600), low: Duration::from_millis(400) };
+
+pub struct Writer {
+    pub(super) store: Arc<dyn Store>,
+    pub(super) board: Arc<Board>,
+    pub(super) metrics: Metrics,
+    pub(super) queue: mpsc::Receiver<Command>,
+    pub(super) stopping: CancellationToken,
+    pub(super) max_pages: u64,
+    /// The last that was published, and its head.
+    pub(super) state: Arc<State>,
+    pub(super) head: Head,
+    pub(super) sampler: Sampler,
+}
+
+impl Writer {
+    /// Runs until the service stops and every accepted write is answered.
+    pub async fn run(mut self) {
+        let mut ticks = tokio::time::interval(self.pace().tick);
+        let (store, stopping) = (self.store.clone(), self.stopping.clone());
+        let mut held_over = None;
+        loop {
+            let first = match held_over.take() {
+                Some(command) => command,
+                None => tokio::select! {
+                    biased;
+                    () = stopping.cancelled(), if !self.queue.is_closed() => {
+                        self.queue.close();
+                        continue;
+                    }
+                    _ = ticks.tick() => {
+                        self.upkeep().await;
+                        // However long that took, requests get their turn before the next round.
+                        ticks.reset();
+                        continue;
+                    }
+                    command = self.queue.recv() => match command {
+                        Some(command) => command,
+                        None => break,
+                    },
+                    () = store.hint() => {
+                        self.upkeep().await;
+                        continue;
+                    }
+                },
+            };
+            let mut group = vec![first];
+            while !group[0].is_long() && group.len() < GROUP && held_over.is_none() {
+                match self.queue.try_recv() {
+                    Ok(command) if command.is_long() => held_over = Some(command),
+                    Ok(command) => group.push(command),
+                    Err(_) => break,
+                }
+            }
+            self.serve(group).await;
+        }
+        self.hand_back_reserve().await;
+    }
+
+    fn pace(&self) -> &'static Pace {
+        if self.store.is_shared() { &SHARED } else { &ALONE }
+    }
+
+    /// Answers only after the commit, even with a rejection: that may rest on an earlier request
+    /// of the group.
+    async fn serve(&mut self, group: Vec<Command>) {
+        let long = group[0].is_long();
+        let (requests, replies): (Vec<_>, Vec<_>) =
+            group.into_iter().map(|command| (command.request, command.reply)).unzip();
+        let outcome = match self.board.fault() {
+            Some(fault) => Err(fault),
+            None => self.transact(requests, long).await.map_err(|error| self.fail(&error)),
+        };
+        let answers = outcome
+            .unwrap_or_else(|fault| replies.iter().map(|_| Err(Rejection::Unavailable(fault.clone()))).collect());
+        for (reply, answer) in replies.into_iter().zip(answers) {
+            // A client that has hung up changes nothing: its write is done, whole.
+            reply.send(answer).ok();
+        }
+    }
+
+    /// What no request asks for: following other servers, the mark, recovery and forgetting.
+    pub(super) async fn upkeep(&mut self) {
+        if let Err(error) = self.try_upkeep().await {
+            self.fail(&error);
+        }
+    }
+
+    async fn try_upkeep(&mut self) -> Result<()> {
+        if self.board.fault().is_none() {
+            let mut state = self.state.clone();
+            let mut head = self.head.clone();
+            if self.store.is_shared() {
+                (state, head) = self.follow(self.store.head().await?).await?;
+            }
+            let state = state.without_ended(self.horizon(), FORGET).map_or(state, Arc::new);
+            self.publish(state, head);
+        }
+        if self.commit_is_due(&self.state, &self.head) {
+            self.transact(Vec::new(), false).await?;
+        }
+        self.sampler.watch_clock(&self.board.clock);
+        Ok(())
+    }
+
+    fn commit_is_due(&self, state: &State, head: &Head) -> bool {
+        self.board.fault().is_some()
+            || head.final_mark < self.mark(self.pace().low)
+            || self.sampler.due(state, &self.board.clock).is_some()
+    }
+
+    /// After a failure, what the store holds is shown and finality moves on only once a later
+    /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
+    /// undo one that only seemed to be there.
+    async fn transact(&mut self, requests: Vec<Request>, long: bool) -> Result<Vec<Result<Done, Rejection>>> {
+        let (mut base, mut head) = (self.state.clone(), self.head.clone());
+        let (shared, recovering) = (self.store.is_shared(), self.board.fault().is_some());
+        if shared || recovering {
+            let locked = self.store.lock().await?.context("the database has been emptied")?;
+            (base, head) = self.keeping_lock(self.follow(locked)).await??;
+        }
+
+        let promised = if shared { head.final_mark } else { Slot(0) };
+        let (state, board) = (State::clone(&base), self.board.clone());
+        let mut draft = Draft { state, changes: Changes::default(), board, promised, max_pages: self.max_pages };
+        let decide = move || {
+            let answers: Vec<_> = requests.into_iter().map(|request| draft.decide(request)).collect();
+            (draft.state, draft.changes, answers)
+        };
+        let (state, mut changes, answers) = if long { self.keeping_lock(background(decide)).await? } else { decide() };
+
+        if state.revision == base.revision && !self.commit_is_due(&base, &head) {
+            self.store.unlock().await;
+            self.publish(base, head);
+            return Ok(answers);
+        }
+        let started = Instant::now();
+        self.sampler.add_to(&mut changes, &state, &self.board.clock);
+        self.store.write(&changes).await?;
+        let final_mark = head.final_mark.max(self.mark(self.pace().reserve));
+        let head = Head { final_mark, clock_us: head.clock_us.max(self.board.clock.now_us()), ..state.stamp(&head) };
+        self.store.commit(&head).await?;
+        self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
+        self.sampler.stored(&changes);
+
+        if recovering {
+            tracing::info!("the database is available again");
+        }
+        self.publish(Arc::new(state), head);
+        if long {
+            // Freeing what a batch replaced takes long enough for a reader to notice.
+            background(move || drop((base, changes))).await;
+        }
+        Ok(answers)
+    }
+
+    /// The state that goes with a head just read, or with a later one.
+    async fn follow(&self, head: Head) -> Result<(Arc<State>, Head)> {
+        let ours = &self.head;
+        let continues = head.epoch_us == ours.epoch_us && head.revision >= ours.revision;
+        ensure!(
+            continues,
+            "it is back at revision {}, and this server has shown {}; restart the server",
+            head.revision,
+            ours.revision
+        );
+        if head.revision == ours.revision {
+            return Ok((self.state.clone(), head));
+        }
+        let (state, head) = State::clone(&self.state).caught_up(&*self.store, self.horizon()).await?;
+        Ok((Arc::new(state), head))
+    }
+
+    /// Shows a shared store each second that this server is at work and not frozen.
+    async fn keeping_lock<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match tokio::time::timeout(Duration::from_secs(1), &mut work).await {
+                Ok(done) => return Ok(done),
+                Err(_) if self.store.is_shared() => drop(self.store.lock().await?),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn publish(&mut self, state: Arc<State>, head: Head) {
+        self.board.post(state.clone(), head.final_mark);
+        (self.state, self.head) = (state, head);
+    }
+
+    fn fail(&mut self, error: &anyhow::Error) -> Arc<str> {
+        let fault: Arc<str> = format!("{error:#}").into();
+        if self.board.fault().as_ref() != Some(&fault) {
+            tracing::error!("changes are refused until the database is available: {fault}");
+        }
+        self.metrics.store_failures.inc();
+        self.board.post_fault(fault.clone());
+        fault
+    }
+
+    /// The slot that the lead reaches `ahead` from now.
+    fn mark(&self, ahead: Duration) -> Slot {
+        let clock = &self.board.clock;
+        Slot(clock.slot_at(clock.now_us() + ahead.as_micros() as u64).0 + self.board.lead)
+    }
+
+    fn horizon(&self) -> Slot {
+        let clock = &self.board.clock;
+        clock.horizon(clock.slot_at(clock.now_us()))
+    }
+
+    /// Stops finality and lowers the mark to it, so that changes after a restart need not wait.
+    async fn hand_back_reserve(&mut self) {
+        if self.store.is_shared() || self.board.fault().is_some() {
+            return;
+        }
+        let final_mark = Slot(self.board.hold(Slot(0), Duration::ZERO).0 - 1);
+        let head = Head { final_mark, clock_us: self.board.clock.now_us(), ..self.head.clone() };
+        if let Err(error) = self.store.commit(&head).await {
+            self.fail(&error);
+        }
+    }
+}
