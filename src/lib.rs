@@ -2,6 +2,7 @@
 
 mod limits;
 mod page;
+mod plan;
 pub mod schedule;
 mod service;
 mod store;

@@ -1,0 +1,105 @@
+//! The algorithms by name.
+
+use std::fmt;
+use std::num::NonZeroU32;
+
+use super::packing::{Packer, Rule};
+use crate::schedule::units::{SlotDuration, quoted};
+use crate::schedule::{Leaf, Order, PageId, Policy, Rungs, Schedule, Window};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Algorithm {
+    Online(Policy),
+    /// A ladder whose rungs are the pages' own windows.
+    Ladder,
+    /// The search of a best-order batch, on an empty `tight` schedule.
+    Offline,
+    Packing(Rule),
+}
+
+/// Those that take no parameter, in the order of the report.
+const PLAIN: [(&str, Algorithm); 8] = [
+    ("dynamic", Algorithm::Online(Policy::Dynamic)),
+    ("tight", Algorithm::Online(Policy::Tight)),
+    ("ladder", Algorithm::Ladder),
+    ("offline", Algorithm::Offline),
+    ("next-fit", Algorithm::Packing(Rule::NextFit)),
+    ("first-fit", Algorithm::Packing(Rule::FirstFit)),
+    ("dedicated-dynamic", Algorithm::Packing(Rule::DedicatedDynamic)),
+    ("any-fit-decreasing", Algorithm::Packing(Rule::AnyFitDecreasing)),
+];
+
+pub struct Outcome {
+    pub channels: u32,
+    pub bound: Option<u64>,
+    pub seats: Seats,
+}
+
+/// Where each page went, in the order given.
+pub enum Seats {
+    Leaves(Vec<Leaf>),
+    /// Counted from 0.
+    Bins(Vec<u32>),
+}
+
+impl Algorithm {
+    pub fn parse(text: &str, slot: SlotDuration) -> Result<Self, String> {
+        if let Some((_, plain)) = PLAIN.iter().find(|(name, _)| *name == text) {
+            return Ok(plain.clone());
+        }
+        match text.split_once(':').unwrap_or((text, "")) {
+            ("fixed" | "ladder", _) => Policy::parse(text, slot).map(Self::Online),
+            ("dedicated", k) => match k.trim().parse() {
+                Ok(k) => Ok(Self::Packing(Rule::Dedicated(k))),
+                Err(_) => {
+                    Err(format!("algorithm {}: K must be a whole number from 1, as in dedicated:3", quoted(text)))
+                }
+            },
+            _ => {
+                let plain = PLAIN.map(|(name, _)| name).join(", ");
+                Err(format!(
+                    "there is no algorithm {}; choose from {plain}, fixed:K, ladder:R1,R2,... and dedicated:K",
+                    quoted(text)
+                ))
+            }
+        }
+    }
+
+    /// `fixed:1`, and each that takes no parameter and applies to these windows.
+    pub(super) fn usual(windows: impl Iterator<Item = Window>) -> Vec<Self> {
+        let divisible = Rungs::new(windows).is_ok();
+        let plain = PLAIN.into_iter().map(|(_, plain)| plain).filter(|plain| divisible || *plain != Self::Ladder);
+        std::iter::once(Self::Online(Policy::Fixed(NonZeroU32::MIN))).chain(plain).collect()
+    }
+
+    pub(super) fn run(&self, windows: &[Window]) -> Result<Outcome, String> {
+        let (policy, order) = match self {
+            Self::Online(policy) => (policy.clone(), Order::Given),
+            Self::Offline => (Policy::Tight, Order::Best),
+            Self::Ladder => {
+                let rungs =
+                    Rungs::new(windows.iter().copied()).map_err(|why| format!("ladder does not apply: {why}"))?;
+                (Policy::Ladder(rungs), Order::Given)
+            }
+            Self::Packing(rule) => {
+                let mut packer = Packer::new(*rule);
+                let bins = packer.pack_all(windows);
+                return Ok(Outcome { channels: packer.bins(), bound: Some(packer.bound()), seats: Seats::Bins(bins) });
+            }
+        };
+        let mut schedule = Schedule::new(policy);
+        let leaves = schedule.place_all(PageId(1), windows, order);
+        let leaves = leaves.map_err(|(index, refusal)| format!("{self} cannot place page {}: {refusal}", index + 1))?;
+        Ok(Outcome { channels: schedule.channels(), bound: schedule.channel_bound(), seats: Seats::Leaves(leaves) })
+    }
+}
+
+impl fmt::Display for Algorithm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Online(policy) => policy.fmt(f),
+            Self::Packing(Rule::Dedicated(k)) => write!(f, "dedicated:{k}"),
+            _ => PLAIN.iter().filter(|(_, plain)| plain == self).try_for_each(|(name, _)| f.write_str(name)),
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! One algorithm's answer, page by page.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::Algorithm;
+use super::algorithm::Seats;
+use super::file::PageFile;
+use crate::schedule::load::Load;
+use crate::schedule::{PageId, verify};
+
+/// Bin packing gives no period and no offset.
+#[derive(Serialize)]
+pub struct Assigned {
+    pub name: String,
+    pub window: u32,
+    pub channel: u32,
+    pub period: Option<u32>,
+    pub offset: Option<u32>,
+}
+
+/// Runs the algorithm, and checks its answer by other means before giving it out.
+pub fn assign(file: &PageFile, algorithm: &Algorithm) -> Result<impl Iterator<Item = Assigned>, String> {
+    let windows = file.windows();
+    let outcome = algorithm.run(&windows)?;
+    match &outcome.seats {
+        Seats::Leaves(leaves) => {
+            let pages = windows.iter().zip(leaves).zip(1..).map(|((window, leaf), id)| (PageId(id), *window, *leaf));
+            verify(pages).map_err(|fault| format!("{algorithm} made a wrong schedule: {fault}"))?;
+        }
+        Seats::Bins(bins) => {
+            let mut loads = vec![Load::default(); outcome.channels as usize];
+            windows.iter().zip(bins).for_each(|(window, bin)| loads[*bin as usize].add(*window));
+            if let Some(bin) = loads.iter().position(|load| load.ceiling() > 1) {
+                return Err(format!("{algorithm} overfilled channel {}", bin + 1));
+            }
+        }
+    }
+    Ok(file.pages().enumerate().map(move |(index, (_, page))| {
+        let (channel, leaf) = match &outcome.seats {
+            Seats::Leaves(leaves) => (leaves[index].channel.0, Some(leaves[index])),
+            Seats::Bins(bins) => (bins[index] + 1, None),
+        };
+        let (period, offset) = leaf.map(|leaf| (leaf.period.get(), leaf.offset)).unzip();
+        Assigned { name: page.name.as_str().into(), window: page.window.get(), channel, period, offset }
+    }))
+}
+
+/// Writes a table that a spreadsheet opens safely, and that reads back as a page file.
+pub fn write_csv(out: impl Write, rows: impl Iterator<Item = Assigned>) -> io::Result<()> {
+    let mut table = csv::WriterBuilder::new().has_headers(false).from_writer(out);
+    // A closed pipe must keep its kind, which csv's own conversion hides.
+    let plain = |error: csv::Error| match error.into_kind() {
+        csv::ErrorKind::Io(error) => error,
+        other => io::Error::other(format!("{other:?}")),
+    };
+    table.write_record(["name", "window", "channel", "period", "offset"]).map_err(plain)?;
+    for mut row in rows {
+        if super::file::looks_like_formula(&row.name) {
+            row.name.insert(0, '\'');
+        }
+        table.serialize(row).map_err(plain)?;
+    }
+    table.flush()
+}

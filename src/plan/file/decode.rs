@@ -1,0 +1,48 @@
+//! From bytes to text with `\n` line endings.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use super::{BadLine, at};
+
+pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
+    for (magic, what) in [
+        (&b"PK\x03\x04"[..], "a workbook or an archive"),
+        (b"\xd0\xcf\x11\xe0", "a workbook"),
+        (b"\x1f\x8b", "compressed"),
+    ] {
+        if bytes.starts_with(magic) {
+            return Err(at(1)(format!("the file is {what}; save the pages as CSV")));
+        }
+    }
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (unmarked(bytes), 0));
+    let (mut text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    if text.contains('\r') {
+        text = text.replace("\r\n", "\n").replace('\r', "\n").into();
+    }
+    // A second byte-order mark is left by joining files, and DOS ends one with Ctrl-Z.
+    if text.contains('\u{feff}') || text.ends_with('\x1a') {
+        text = text.trim_end_matches('\x1a').replace('\u{feff}', "").into();
+    }
+    match text.find(|c| c == '\0' || malformed && c == char::REPLACEMENT_CHARACTER) {
+        Some(offset) => {
+            let line = 1 + text[..offset].matches('\n').count();
+            Err(at(line)(format!("this is not valid {} text; save the file as UTF-8", encoding.name())))
+        }
+        None => Ok(text),
+    }
+}
+
+/// Every page file has digits, which UTF-16 pads with a zero byte on one side.
+fn unmarked(bytes: &[u8]) -> &'static Encoding {
+    let zeros = |side: usize| bytes.iter().take(4_096).skip(side).step_by(2).filter(|byte| **byte == 0).count();
+    let (before, after) = (zeros(0), zeros(1));
+    if before.max(after) * 8 > bytes.len().min(4_096) {
+        return if after > before { UTF_16LE } else { UTF_16BE };
+    }
+    // Text in Windows-1252 all but never holds a valid UTF-8 sequence. A file that holds both is
+    // damaged UTF-8, and reading it as Windows-1252 would garble its names without a word.
+    let mut chunks = bytes.utf8_chunks();
+    if str::from_utf8(bytes).is_ok() || chunks.any(|chunk| !chunk.valid().is_ascii()) { UTF_8 } else { WINDOWS_1252 }
+}

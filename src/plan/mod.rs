@@ -1,0 +1,64 @@
+//! What-if comparisons of the algorithms, and the page files that they read.
+
+mod algorithm;
+mod assignment;
+pub mod file;
+mod packing;
+#[cfg(test)]
+mod tests;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+pub use algorithm::Algorithm;
+pub use assignment::{Assigned, assign, write_csv};
+
+use crate::schedule::Window;
+use crate::schedule::load::Load;
+
+/// How many channels each algorithm takes for one list of pages.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Plan)]
+pub struct Report {
+    pub pages: usize,
+    /// The sum of 1/window.
+    pub load: f64,
+    /// H: no schedule has fewer channels.
+    pub min_channels: u32,
+    pub results: Vec<Verdict>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = PlanResult)]
+pub struct Verdict {
+    pub algorithm: String,
+    pub channels: u32,
+    /// The most that the algorithm is proven to take for this H.
+    pub channel_bound: Option<u64>,
+    /// False for bin packing, which counts bandwidth only and gives no schedule.
+    pub schedule: bool,
+}
+
+/// Runs each algorithm, or with none named, the usual ones. `starting` hears of each as it starts.
+pub fn compare(
+    windows: &[Window],
+    algorithms: &[Algorithm],
+    starting: impl Fn(&Algorithm, usize),
+) -> Result<Report, String> {
+    let mut load = Load::default();
+    windows.iter().for_each(|window| load.add(*window));
+    let algorithms =
+        if algorithms.is_empty() { Algorithm::usual(load.windows().keys().copied()) } else { algorithms.to_vec() };
+    let results = algorithms.iter().map(|algorithm| {
+        starting(algorithm, algorithms.len());
+        let outcome = algorithm.run(windows)?;
+        Ok(Verdict {
+            algorithm: algorithm.to_string(),
+            channels: outcome.channels,
+            channel_bound: outcome.bound,
+            schedule: matches!(outcome.seats, algorithm::Seats::Leaves(_)),
+        })
+    });
+    let results = results.collect::<Result<_, String>>()?;
+    Ok(Report { pages: windows.len(), load: load.share().to_f64(), min_channels: load.ceiling(), results })
+}
