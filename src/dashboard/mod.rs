@@ -1,0 +1,60 @@
+//! The dashboard and the API viewer: static files, embedded in the binary.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use include_dir::{Dir, include_dir};
+
+static ASSETS: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/dashboard/assets");
+
+/// The files of Swagger UI that `/docs` loads.
+const VIEWER_FILES: [&str; 2] = ["swagger-ui.css", "swagger-ui-bundle.js"];
+
+const STRICT: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+/// Swagger UI styles elements in place, and has its icons in `data:` URLs.
+const VIEWER: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; \
+    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+/// Each path, and the name of the file that it serves.
+fn files() -> impl Iterator<Item = (String, &'static str)> {
+    let names = ASSETS.files().filter_map(|file| file.path().to_str()).chain(VIEWER_FILES);
+    names.map(|name| match name {
+        "index.html" => ("/".into(), name),
+        "docs.html" => ("/docs".into(), name),
+        _ => (format!("/assets/{name}"), name),
+    })
+}
+
+pub fn paths() -> impl Iterator<Item = String> {
+    files().map(|(path, _)| path).chain(["/docs/".into()])
+}
+
+pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    let router = Router::new().route("/docs/", get(async || axum::response::Redirect::permanent("../docs")));
+    files().fold(router, |router, (path, name)| router.route(&path, get(async move || serve(name))))
+}
+
+fn serve(name: &'static str) -> Response {
+    let viewer_file = || utoipa_swagger_ui::serve(name, Arc::default()).ok().flatten().map(|file| file.bytes);
+    let bytes = ASSETS.get_file(name).map(|file| file.contents().into()).or_else(viewer_file).unwrap_or_default();
+    let media_type = match name.rsplit('.').next() {
+        Some("html") => "text/html; charset=utf-8",
+        Some("css") => "text/css; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "text/javascript; charset=utf-8",
+    };
+    let headers = [
+        (CONTENT_TYPE, media_type),
+        (CONTENT_SECURITY_POLICY, if name == "docs.html" { VIEWER } else { STRICT }),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (REFERRER_POLICY, "no-referrer"),
+        (CACHE_CONTROL, "no-cache"),
+    ];
+    (headers, bytes).into_response()
+}

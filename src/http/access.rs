@@ -1,0 +1,143 @@
+//! Who may do what: tokens, and the guards against foreign web pages.
+
+use std::net::IpAddr;
+
+use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
+use axum::http::{HeaderMap, HeaderName, StatusCode};
+use subtle::{Choice, ConstantTimeEq};
+
+use super::problem::Problem;
+use crate::schedule::units::quoted;
+
+/// Secrets, any of which is good. There is no `Debug`, so none can reach a log.
+#[derive(Clone, Default)]
+pub struct Tokens(Vec<String>);
+
+impl Tokens {
+    /// Reads tokens parted by commas, spaces or line breaks. The error never shows one.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let words = text.split(|c: char| c == ',' || c.is_whitespace());
+        let tokens: Vec<String> = words.filter(|word| !word.is_empty()).map(String::from).collect();
+        if tokens.is_empty() {
+            Err("it holds no token; put one there, or leave the setting out")
+        } else if tokens.iter().any(|token| !token.bytes().all(|byte| byte.is_ascii_graphic())) {
+            Err("a token must be printable ASCII")
+        } else {
+            Ok(Self(tokens))
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn first(&self) -> Option<&str> {
+        self.0.first().map(String::as_str)
+    }
+
+    /// The time taken shows nothing of a token but its length.
+    fn accepts(&self, given: &[u8]) -> bool {
+        self.0.iter().fold(Choice::from(0), |any, token| any | token.as_bytes().ct_eq(given)).into()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    /// Health checks and static files.
+    Nothing,
+    Read,
+    Write,
+}
+
+#[derive(Default)]
+pub struct Access {
+    pub write_tokens: Tokens,
+    pub read_tokens: Tokens,
+    pub allow_anonymous: bool,
+    /// The server can be reached from this machine alone.
+    pub loopback: bool,
+    pub allowed_hosts: Vec<String>,
+    pub cors_origins: Vec<String>,
+}
+
+impl Access {
+    pub(super) fn check(&self, need: Need, headers: &HeaderMap) -> Result<(), Problem> {
+        if need == Need::Nothing {
+            return Ok(());
+        }
+        let token = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
+        let token =
+            token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, token)| token.trim_ascii());
+        let holds = |tokens: &Tokens| token.is_some_and(|token| tokens.accepts(token));
+        // A browser adds no token by itself, so a request that has one is no forgery.
+        if need == Need::Read && holds(&self.read_tokens) || holds(&self.write_tokens) {
+            return Ok(());
+        }
+        let open = match need {
+            Need::Write => self.write_tokens.is_empty() && (self.read_tokens.is_empty() || self.allow_anonymous),
+            _ => self.read_tokens.is_empty(),
+        };
+        if open {
+            return self.check_host(headers).and_then(|()| self.check_origin(headers));
+        }
+        if holds(&self.read_tokens) {
+            return Err(forbidden("read_only", "this token only reads; changes need a write token".into()));
+        }
+        let wanted = if need == Need::Write { "a write token" } else { "a token" };
+        let cause = if token.is_some() { "the token is not valid" } else { "no token was given" };
+        Err(Problem::new(
+            StatusCode::UNAUTHORIZED,
+            "unauthorized",
+            format!("{cause}; send {wanted} as Authorization: Bearer TOKEN"),
+        ))
+    }
+
+    /// A foreign site can point its own name at this server, and is then of the same origin. It
+    /// cannot do that with an address, or with a name that has no dot.
+    fn check_host(&self, headers: &HeaderMap) -> Result<(), Problem> {
+        let reads_are_public = !self.loopback && !self.write_tokens.is_empty() && self.allowed_hosts.is_empty();
+        let Some(authority) = text(headers, HOST).filter(|_| !reads_are_public) else { return Ok(()) };
+        let host =
+            authority.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(authority, |(host, _)| host);
+        let is_local = !host.contains('.')
+            || host.ends_with(".localhost")
+            || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
+        if is_local || self.allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(host)) {
+            return Ok(());
+        }
+        Err(forbidden(
+            "foreign_host",
+            format!(
+                "this server does not answer to the name {}; list it with --allow-host, or send a token",
+                quoted(host)
+            ),
+        ))
+    }
+
+    fn check_origin(&self, headers: &HeaderMap) -> Result<(), Problem> {
+        let site = text(headers, HeaderName::from_static("sec-fetch-site"));
+        let allowed = match text(headers, ORIGIN) {
+            Some(origin) if self.cors_origins.iter().any(|listed| listed == origin) => true,
+            Some(origin) => {
+                site == Some("same-origin")
+                    || origin.split_once("://").is_some_and(|(_, host)| Some(host) == text(headers, HOST))
+            }
+            // Images and scripts are fetched with no origin. A link that is followed shows its page nothing.
+            None => {
+                matches!(site, None | Some("same-origin" | "none"))
+                    || text(headers, HeaderName::from_static("sec-fetch-dest")) == Some("document")
+            }
+        };
+        let detail = "the request comes from a web page of another origin; list that with --cors-origin";
+        allowed.then_some(()).ok_or_else(|| forbidden("foreign_origin", detail.into()))
+    }
+}
+
+/// A header that is not ASCII is present all the same, and matches nothing.
+fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or("?.?"))
+}
+
+fn forbidden(code: &str, detail: String) -> Problem {
+    Problem::new(StatusCode::FORBIDDEN, code, detail)
+}

@@ -1,0 +1,202 @@
+//! `/v1/channels`: usage, activity and each channel's cyclic schedule.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::header::{CACHE_CONTROL, ETAG};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use compact_str::CompactString;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::AppState;
+use super::conditions::Conditions;
+use super::params::{self, Paging, Query, first_of};
+use super::problem::Problem;
+use crate::limits;
+use crate::page::Page;
+use crate::schedule::{ChannelId, PageId, Slot};
+use crate::service::{self, Roster};
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Channel)]
+pub(super) struct ChannelBody {
+    pub id: u32,
+    pub pages: usize,
+    /// The share of the slots that pages take.
+    pub utilization: f64,
+    /// The share that their windows asked for.
+    pub load: f64,
+    /// Null past 2^53.
+    cycle_length: Option<u64>,
+}
+
+impl ChannelBody {
+    pub fn new(state: &service::State, id: ChannelId) -> Result<Self, Problem> {
+        let channel = params::channel(state, id)?;
+        Ok(Self {
+            id: id.0,
+            pages: params::roster(state, id)?.pages(),
+            utilization: channel.used.to_f64(),
+            load: channel.load.to_f64(),
+            cycle_length: channel.cycle_length(limits::JSON_INTEGER),
+        })
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct ChannelList {
+    channels: Vec<ChannelBody>,
+    next_cursor: Option<String>,
+}
+
+/// The channels with an id above `after`.
+pub(super) fn channels_after(state: &service::State, after: u64) -> impl Iterator<Item = ChannelId> + use<> {
+    let created = state.schedule.forest.created();
+    (after.min(created.into()) as u32 + 1..=created).map(ChannelId)
+}
+
+/// List the channels
+///
+/// By id, with those that have been emptied.
+#[utoipa::path(get, path = "/v1/channels", tag = "channels", params(Paging), responses(
+    (status = 200, description = "Some channels", body = ChannelList),
+))]
+pub(super) async fn list_channels(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
+    let ((after, limit), state) = (paging.read()?, app.service.board.view().state);
+    let answer = move || {
+        let channels = channels_after(&state, after).flat_map(|id| ChannelBody::new(&state, id));
+        let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
+        Json(ChannelList { channels, next_cursor })
+    };
+    Ok(app.build(limit, answer).await)
+}
+
+/// Get a channel
+#[utoipa::path(get, path = "/v1/channels/{id}", tag = "channels", params(("id" = u32, Path, minimum = 1)), responses(
+    (status = 200, description = "The channel", body = ChannelBody),
+    (status = 404, description = "`unknown_channel`"),
+))]
+pub(super) async fn get_channel(State(app): AppState, id: ChannelId) -> Result<Json<ChannelBody>, Problem> {
+    ChannelBody::new(&app.service.board.view().state, id).map(Json)
+}
+
+#[derive(Serialize, ToSchema)]
+struct Activity {
+    id: u32,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    last_polled_at: Option<Timestamp>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    last_streamed_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ActivityList {
+    channels: Vec<Activity>,
+    next_cursor: Option<String>,
+}
+
+/// See when each channel was last polled or streamed
+///
+/// On this server, since it started. Requests with `peek=true` do not count.
+#[utoipa::path(get, path = "/v1/activity", tag = "channels", params(Paging), responses(
+    (status = 200, description = "Some channels", body = ActivityList),
+))]
+pub(super) async fn list_activity(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
+    let ((after, limit), state, clock) = (paging.read()?, app.service.board.view().state, app.service.board.clock);
+    let answer = move || {
+        let channels = channels_after(&state, after).filter_map(|id| {
+            let activity = &state.roster(id)?.activity;
+            let [last_polled_at, last_streamed_at] =
+                [&activity.polled, &activity.streamed].map(|seen| clock.timestamp(seen.get()?));
+            Some(Activity { id: id.0, last_polled_at, last_streamed_at })
+        });
+        let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
+        Json(ActivityList { channels, next_cursor })
+    };
+    Ok(app.build(limit, answer).await)
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Entry {
+    pub id: u64,
+    #[schema(value_type = String)]
+    pub name: CompactString,
+    pub period: u32,
+    pub offset: u32,
+    pub first_slot: u64,
+    pub window: u32,
+    pub content_version: u64,
+}
+
+impl From<&Page> for Entry {
+    fn from(page: &Page) -> Self {
+        Self {
+            id: page.id.0,
+            name: page.name.as_str().into(),
+            period: page.leaf.period.get(),
+            offset: page.leaf.offset,
+            first_slot: page.first_slot.0,
+            window: page.window.get(),
+            content_version: page.content_version,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(as = Schedule)]
+pub struct ScheduleBody {
+    pub channel: u32,
+    pub revision: u64,
+    /// Null past 2^53.
+    pub cycle_length: Option<u64>,
+    /// `cycle[s mod cycle_length]` is the name of the page in slot s, or null. Null past 4096 slots.
+    #[schema(value_type = Option<Vec<Option<String>>>)]
+    pub cycle: Option<Vec<Option<CompactString>>>,
+    pub entries: Vec<Entry>,
+    pub next_cursor: Option<String>,
+}
+
+/// Weak, because `revision` in the body also counts changes to other channels.
+pub(super) fn schedule_etag(roster: &Roster) -> String {
+    format!("W/\"{:016x}\"", roster.digest())
+}
+
+/// Get a channel's cyclic schedule
+///
+/// It holds the pages that are not retired, each from its `first_slot`. The `ETag` changes with them and with their content versions.
+#[utoipa::path(get, path = "/v1/channels/{id}/schedule", tag = "channels",
+    params(("id" = u32, Path, minimum = 1), Paging, ("If-None-Match" = Option<String>, Header, nullable = false)),
+    responses(
+        (status = 200, description = "The schedule", body = ScheduleBody, headers(("ETag" = String))),
+        (status = 304, description = "It has not changed"),
+        (status = 404, description = "`unknown_channel`"),
+    ),
+)]
+pub(super) async fn get_schedule(
+    State(app): AppState,
+    id: ChannelId,
+    Query(paging): Query<Paging>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let ((after, limit), state) = (paging.read()?, app.service.board.view().state);
+    let tag = schedule_etag(params::roster(&state, id)?);
+    let unchanged = Conditions::of(&headers).already_has(Some(&tag));
+    let headers = [(ETAG, tag), (CACHE_CONTROL, "no-cache".into())];
+    if unchanged {
+        return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
+    }
+    let cycle_length = params::channel(&state, id)?.cycle_length(limits::JSON_INTEGER);
+    let laid_out = cycle_length.filter(|length| *length <= limits::CYCLE_SLOTS);
+    let work = limit.min(params::roster(&state, id)?.pages()) + laid_out.unwrap_or(0) as usize;
+    let answer = move || {
+        let name_in = |slot| Some(state.page(state.schedule.page_at(id, Slot(slot))?)?.name.as_str().into());
+        let cycle = laid_out.map(|length| (0..length).map(name_in).collect());
+        let entries = params::roster(&state, id)?.after(PageId(after)).filter_map(|id| state.page(id)).map(Entry::from);
+        let (entries, next_cursor) = first_of(entries, limit, |entry| entry.id);
+        let body = ScheduleBody { channel: id.0, revision: state.revision, cycle_length, cycle, entries, next_cursor };
+        Ok::<_, Problem>((headers, Json(body)))
+    };
+    Ok(app.build(work, answer).await)
+}

@@ -1,0 +1,102 @@
+//! `/v1/pages/{id}/content`: the bytes that go on air.
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+
+use super::conditions::Conditions;
+use super::openapi::Bytes;
+use super::pages::{PageBody, changed};
+use super::problem::Problem;
+use super::{AppState, body};
+use crate::limits;
+use crate::page::Content;
+use crate::schedule::PageId;
+use crate::service::Rejection;
+
+fn etag(version: u64) -> Option<String> {
+    (version > 0).then(|| format!("\"{version}\""))
+}
+
+/// Set a page's content
+///
+/// Each change gets a new version, which is the `ETag`. The page does not move.
+#[utoipa::path(put, path = "/v1/pages/{id}/content", tag = "pages",
+    params(
+        ("id" = u64, Path, minimum = 1),
+        ("If-Match" = Option<String>, Header, nullable = false, description = "Change only this version"),
+        ("If-None-Match" = Option<String>, Header, nullable = false, description = "`*`: only if there is no content yet"),
+    ),
+    request_body(content = Bytes, content_type = "application/octet-stream", description = "Any media type, which is stored too"),
+    responses(
+        (status = 201, description = "The page, with its first content", body = PageBody, headers(("ETag" = String))),
+        (status = 200, description = "The page, with a new version", body = PageBody, headers(("ETag" = String))),
+        (status = 404, description = "`unknown_page`"),
+        (status = 409, description = "`page_retired`"),
+        (status = 412, description = "`precondition_failed`; the old content stays"),
+        (status = 413, description = "`too_large`: over `max_page_size`"),
+    ),
+)]
+pub async fn put_content(
+    State(app): AppState,
+    id: PageId,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    let media_type = headers.get(CONTENT_TYPE).map_or(Ok("application/octet-stream"), |value| value.to_str());
+    let media_type = media_type
+        .ok()
+        .filter(|text| text.contains('/') && text.len() <= limits::MEDIA_TYPE_BYTES)
+        .ok_or_else(|| {
+            let detail = format!(
+                "Content-Type must be a media type such as text/plain, in {} bytes of ASCII at most",
+                limits::MEDIA_TYPE_BYTES
+            );
+            Problem::invalid("invalid_media_type", detail)
+        })?;
+    let bytes = body::read(body, app.config.max_page_size, "shorten the content, or raise max_page_size").await?;
+    let conditions = Conditions::of(&headers);
+    let condition = move |version| {
+        conditions.matches(etag(version).as_deref()) && !conditions.already_has(etag(version).as_deref())
+    };
+    let content = Content { version: 0, media_type: media_type.into(), bytes };
+    let done = app.service.put_content(id, content, Box::new(condition)).await?;
+    let page = PageBody::new(&done.pages[0], &app.service.board.clock);
+    Ok((etag(page.content_version).map(|tag| [(ETAG, tag)]), changed(&done, page)).into_response())
+}
+
+/// Get a page's content
+#[utoipa::path(get, path = "/v1/pages/{id}/content", tag = "pages",
+    params(
+        ("id" = u64, Path, minimum = 1),
+        ("If-Match" = Option<String>, Header, nullable = false),
+        ("If-None-Match" = Option<String>, Header, nullable = false),
+    ),
+    responses(
+        (status = 200, description = "The bytes, in the media type that they were stored with", content(("*/*")), headers(("ETag" = String))),
+        (status = 304, description = "The client has this version"),
+        (status = 404, description = "`unknown_page` or `no_content`"),
+        (status = 412, description = "`precondition_failed`"),
+    ),
+)]
+pub async fn get_content(State(app): AppState, id: PageId, headers: HeaderMap) -> Result<Response, Problem> {
+    let missing = || Problem::not_found("no_content", format!("page {id} has no content; PUT some to this address"));
+    let content = app.service.content(id).await?.ok_or_else(missing)?;
+    let (conditions, tag) = (Conditions::of(&headers), etag(content.version).unwrap_or_default());
+    if !conditions.matches(Some(&tag)) {
+        return Err(Rejection::Stale(content.version).into());
+    }
+    // The sandbox gives stored HTML or SVG an origin of its own, and no scripts.
+    let headers = [
+        (ETAG, tag.as_str()),
+        (CACHE_CONTROL, "no-cache"),
+        (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    if conditions.already_has(Some(&tag)) {
+        return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
+    }
+    Ok((headers, [(CONTENT_TYPE, content.media_type)], content.bytes).into_response())
+}

@@ -1,0 +1,131 @@
+//! What every request passes through: CORS, access, read-your-writes and metrics.
+//!
+//! It is one function and not a stack of layers, each of which would box a future for every slot
+//! that is served.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION, RETRY_AFTER};
+use axum::http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use tower::{Layer, Service};
+use tower_http::cors::CorsLayer;
+
+use super::access::Need;
+use super::params::bad_parameter;
+use super::problem::Problem;
+use super::{App, REVISION, openapi};
+use crate::schedule::units::quoted;
+use crate::{dashboard, limits};
+
+const METHODS: [Method; 5] = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::DELETE];
+
+pub struct Front {
+    pub app: Arc<App>,
+    router: Router,
+    /// Each path's template, and whether it is open to all.
+    routes: matchit::Router<(String, bool)>,
+    cors: Option<CorsLayer>,
+}
+
+impl Front {
+    pub fn new(app: App) -> anyhow::Result<Self> {
+        let (app, (api, templates)) = (Arc::new(app), openapi::router()?);
+        let mut routes = matchit::Router::new();
+        for template in templates {
+            let public = matches!(template.as_str(), "/healthz" | "/readyz");
+            routes.insert(template.clone(), (template, public))?;
+        }
+        dashboard::paths().try_for_each(|path| routes.insert(path, ("static".into(), true)))?;
+        let router = api.merge(dashboard::router()).fallback(unknown_route).method_not_allowed_fallback(wrong_method);
+
+        let origins = app
+            .config
+            .access
+            .cors_origins
+            .iter()
+            .map(|origin| origin.parse())
+            .collect::<Result<Vec<HeaderValue>, _>>()?;
+        let cors = (!origins.is_empty()).then(|| {
+            CorsLayer::new()
+                .allow_origin(origins)
+                .allow_methods(METHODS)
+                .allow_headers([
+                    AUTHORIZATION,
+                    CONTENT_TYPE,
+                    IF_MATCH,
+                    IF_NONE_MATCH,
+                    REVISION,
+                    HeaderName::from_static("last-event-id"),
+                ])
+                .expose_headers([ETAG, LOCATION, RETRY_AFTER, REVISION])
+                .max_age(Duration::from_secs(600))
+        });
+        Ok(Self { router: router.with_state(app.clone()), app, routes, cors })
+    }
+
+    pub async fn answer(&self, request: Request) -> Response {
+        let Some(cors) = &self.cors else { return self.measured(request).await };
+        let mut service =
+            cors.layer(tower::service_fn(async |request| Ok::<_, Infallible>(self.measured(request).await)));
+        Box::pin(service.call(request)).await.into_response()
+    }
+
+    async fn measured(&self, request: Request) -> Response {
+        let started = Instant::now();
+        let (route, public) =
+            self.routes.at(request.uri().path()).map_or(("unknown", false), |found| (&found.value.0, found.value.1));
+        let need = match *request.method() {
+            _ if public => Need::Nothing,
+            Method::POST | Method::PUT | Method::DELETE if route != "/v1/plan" => Need::Write,
+            _ => Need::Read,
+        };
+        let method = METHODS.iter().find(|known| *known == request.method()).map_or("other", Method::as_str);
+        // A request that waits on purpose would drown the latency of those that do not.
+        let waits = route.ends_with("/next") && request.uri().query().is_some_and(|query| query.contains("wait=true"));
+        let route = if waits { "/v1/channels/{id}/next?wait" } else { route };
+
+        let response = self.guarded(need, request).await.into_response();
+        let (status, seconds) = (response.status(), started.elapsed().as_secs_f64());
+        self.app.metrics.requests.with_label_values(&[method, route, status.as_str()]).observe(seconds);
+        tracing::debug!(method, route, status = status.as_u16(), seconds, "answered");
+        response
+    }
+
+    async fn guarded(&self, need: Need, request: Request) -> Result<Response, Problem> {
+        self.app.config.access.check(need, request.headers())?;
+        if let Some(revision) = request.headers().get(REVISION).cloned() {
+            Box::pin(self.reach(revision)).await?;
+        }
+        Ok(self.router.clone().call(request).await.into_response())
+    }
+
+    async fn reach(&self, revision: HeaderValue) -> Result<(), Problem> {
+        let revision = revision.to_str().ok().and_then(|text| text.parse().ok());
+        let revision =
+            revision.ok_or_else(|| bad_parameter("Lacecast-Revision is not a number; send it as it came".into()))?;
+        tokio::time::timeout(limits::REVISION_WAIT, self.app.service.board.reached(revision)).await.map_err(|_| {
+            Problem::unavailable(
+                "revision_not_reached",
+                format!("this server has not seen revision {revision} yet; retry, or ask another"),
+            )
+        })
+    }
+}
+
+async fn unknown_route(uri: Uri) -> Problem {
+    Problem::not_found("unknown_route", format!("there is nothing at {}; /docs lists the routes", quoted(uri.path())))
+}
+
+async fn wrong_method(method: Method, uri: Uri) -> Problem {
+    let detail = format!(
+        "{} does not take {}; the Allow header lists what it takes",
+        quoted(uri.path()),
+        quoted(method.as_str())
+    );
+    Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail)
+}

@@ -1,0 +1,98 @@
+//! The routes, and the OpenAPI document that is generated from their handlers.
+
+use std::sync::Arc;
+
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{Content, Ref, RefOr, Response};
+use utoipa::{OpenApi, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{App, channels, content, metrics, pages, plan, problem, slots, status, stream, tree};
+
+/// A whole number of slots from 1 to 4294967295, or a duration, which rounds down to slots.
+#[derive(serde::Serialize, ToSchema)]
+#[serde(untagged)]
+#[schema(as = Window, examples(20, "2s", "500ms"))]
+#[expect(dead_code, reason = "a schema only: windows are read from their text, to keep every digit")]
+pub enum WindowInput {
+    Slots(u32),
+    Text(String),
+}
+
+#[derive(ToSchema)]
+#[schema(value_type = String, format = Binary)]
+#[expect(dead_code, reason = "a schema only")]
+pub struct Bytes(Vec<u8>);
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "lacecast",
+        description = "Register pages, each with a window: the longest a receiver may wait for it. Each gets a channel and \
+            slots for good.\n\nEvery error is `application/problem+json` with a stable `code`. The answer to a change has a \
+            `Lacecast-Revision` header; send it with a request to any server of the service to read your own write.",
+    ),
+    components(schemas(problem::Problem)),
+    security((), ("token" = [])),
+    tags(
+        (name = "pages", description = "For those who publish"),
+        (name = "slots", description = "For transmitters"),
+        (name = "channels", description = "Usage and schedules"),
+        (name = "service", description = "For operators"),
+    ),
+)]
+struct Api;
+
+/// The API's router, and the templates of its paths.
+pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
+    let (router, mut api) = OpenApiRouter::with_openapi(Api::openapi())
+        .routes(routes!(pages::register_page, pages::list_pages))
+        .routes(routes!(pages::register_batch))
+        .routes(routes!(pages::get_page, pages::retire_page))
+        .routes(routes!(content::put_content, content::get_content))
+        .routes(routes!(channels::list_channels))
+        .routes(routes!(channels::get_channel))
+        .routes(routes!(channels::get_schedule))
+        .routes(routes!(channels::list_activity))
+        .routes(routes!(tree::get_tree))
+        .routes(routes!(slots::next_slot))
+        .routes(routes!(slots::list_slots))
+        .routes(routes!(slots::next_slots))
+        .routes(routes!(stream::stream_slots))
+        .routes(routes!(status::get_status))
+        .routes(routes!(status::get_history))
+        .routes(routes!(status::check_health))
+        .routes(routes!(status::check_readiness))
+        .routes(routes!(plan::make_plan))
+        .routes(routes!(metrics::get_metrics))
+        .split_for_parts();
+    add_what_all_routes_share(&mut api);
+    let document = axum::body::Bytes::from(serde_json::to_vec(&api)?);
+    let serve_document = async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
+    let templates = api.paths.paths.into_keys().chain(["/openapi.json".into()]).collect();
+    Ok((router.route("/openapi.json", axum::routing::get(serve_document)), templates))
+}
+
+fn add_what_all_routes_share(api: &mut utoipa::openapi::OpenApi) {
+    let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    api.components.get_or_insert_default().add_security_scheme("token", token);
+    for path in api.paths.paths.values_mut() {
+        for operation in [&mut path.get, &mut path.post, &mut path.put, &mut path.delete].into_iter().flatten() {
+            let responses = &mut operation.responses.responses;
+            responses
+                .insert("4XX".into(), Response::new("The request is not valid, not allowed, or past a limit").into());
+            responses.entry("503".into()).or_insert(Response::new("Not now: see `code` and `Retry-After`").into());
+            for (_, response) in responses.range_mut("4".to_owned()..) {
+                if let RefOr::T(response) = response {
+                    response.content.insert(
+                        problem::MEDIA_TYPE.into(),
+                        Content::new(Some(Ref::from_schema_name("Problem"))).into(),
+                    );
+                }
+            }
+        }
+    }
+}

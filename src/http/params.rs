@@ -1,0 +1,109 @@
+//! What a request says in its path and query. axum's own extractors reject in plain text.
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
+
+use super::problem::Problem;
+use crate::limits;
+use crate::schedule::units::quoted;
+use crate::schedule::{Channel, ChannelId, PageId};
+use crate::service::{Roster, State};
+
+/// The `{id}` of `/v1/<collection>/{id}/...`.
+fn id<T: std::str::FromStr>(parts: &Parts, what: &str) -> Result<T, Problem> {
+    let text = parts.uri.path().split('/').nth(3).unwrap_or_default();
+    text.parse().map_err(|_| unknown(what, &quoted(text)))
+}
+
+fn unknown(what: &str, id: &str) -> Problem {
+    Problem::not_found(&format!("unknown_{what}"), format!("there is no {what} {id}; list them at /v1/{what}s"))
+}
+
+impl<S: Sync> FromRequestParts<S> for PageId {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        id(parts, "page").map(Self)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for ChannelId {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        id(parts, "channel").map(Self)
+    }
+}
+
+pub fn roster(state: &State, id: ChannelId) -> Result<&Roster, Problem> {
+    state.roster(id).ok_or_else(|| unknown("channel", &id.to_string()))
+}
+
+pub fn channel(state: &State, id: ChannelId) -> Result<&Channel, Problem> {
+    state.schedule.forest.channel(id).ok_or_else(|| unknown("channel", &id.to_string()))
+}
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned + Default, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let Some(query) = parts.uri.query() else { return Ok(Self(T::default())) };
+        let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
+        serde_path_to_error::deserialize(pairs)
+            .map(Self)
+            .map_err(|error| bad_parameter(format!("query parameter {error}; /docs lists what this route takes")))
+    }
+}
+
+pub fn bad_parameter(detail: String) -> Problem {
+    Problem::invalid("invalid_parameter", detail)
+}
+
+/// A parameter that counts from 1 to `most`.
+pub fn bounded(name: &str, given: Option<u64>, default: usize, most: usize) -> Result<usize, Problem> {
+    match given {
+        None => Ok(default),
+        Some(given) if (1..=most as u64).contains(&given) => Ok(given as usize),
+        Some(given) => Err(bad_parameter(format!("{name}={given} is out of range; ask for 1 to {most}"))),
+    }
+}
+
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Paging {
+    /// How many to list, at most.
+    #[param(minimum = 1, maximum = 10000, default = 100)]
+    pub limit: Option<u64>,
+    /// The `next_cursor` of the answer before.
+    #[param(pattern = "^[0-9]{1,15}$")]
+    pub cursor: Option<String>,
+}
+
+impl Paging {
+    /// The id to list after, and how many to list. A cursor is the last id that was looked at.
+    pub fn read(&self) -> Result<(u64, usize), Problem> {
+        let after = self.cursor.as_deref().filter(|cursor| !cursor.is_empty()).map_or(Ok(0), |cursor| {
+            cursor.parse().map_err(|_| {
+                bad_parameter(format!("cursor {} is not valid; pass a next_cursor as it came", quoted(cursor)))
+            })
+        })?;
+        Ok((after, bounded("limit", self.limit, limits::DEFAULT_LIST, limits::LIST)?))
+    }
+}
+
+/// The first `limit` items, and the cursor for the rest if there are more.
+pub fn first_of<T>(
+    mut items: impl Iterator<Item = T>,
+    limit: usize,
+    id: impl Fn(&T) -> u64,
+) -> (Vec<T>, Option<String>) {
+    let listed: Vec<T> = items.by_ref().take(limit).collect();
+    let next_cursor = items.next().and(listed.last()).map(|last| id(last).to_string());
+    (listed, next_cursor)
+}

@@ -1,0 +1,119 @@
+//! `/v1/plan`: what-if comparisons.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use utoipa::{IntoParams, ToSchema};
+
+use super::openapi::WindowInput;
+use super::params::Query;
+use super::problem::Problem;
+use super::{AppState, body};
+use crate::limits;
+use crate::plan::file::{PageFile, Row, scalar};
+use crate::plan::{self, Algorithm, Report};
+use crate::schedule::PageId;
+use crate::schedule::units::SlotDuration;
+use crate::service::background;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct PlanRequest<'a> {
+    #[schema(value_type = Vec<PlannedPage>, example = json!([{"window": 2}, {"window": "1s", "count": 8}]))]
+    #[serde(borrow)]
+    pages: &'a RawValue,
+    /// By default, `fixed:1` and each that takes no parameter and applies.
+    #[schema(value_type = Option<Vec<String>>, max_items = 16, example = json!(["dynamic", "tight"]))]
+    #[serde(borrow)]
+    algorithms: Option<&'a RawValue>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct PlannedPage<'a> {
+    #[schema(value_type = WindowInput)]
+    #[serde(borrow)]
+    window: &'a RawValue,
+    /// How many pages have this window.
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 2000000)]
+    #[serde(borrow)]
+    count: Option<&'a RawValue>,
+    name: Option<String>,
+}
+
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct PlanQuery {
+    /// Put the live pages, by id, before those of the body.
+    live: Option<bool>,
+}
+
+/// Compare the algorithms on a list of pages
+///
+/// This changes nothing, and starts from an empty schedule. A body that is not `application/json` is read as a page file.
+#[utoipa::path(post, path = "/v1/plan", tag = "service", params(PlanQuery),
+    request_body(content((PlanRequest = "application/json"), (String = "text/plain", example = json!("name,window\nweather,2s\n")))),
+    responses(
+        (status = 200, description = "What `lacecast plan --json` prints", body = Report),
+        (status = 422, description = "`invalid_page`, `invalid_page_file`, `invalid_algorithm` or `too_many_pages`"),
+        (status = 429, description = "`too_many_requests`: two plans are running"),
+    ),
+)]
+pub async fn make_plan(
+    State(app): AppState,
+    Query(query): Query<PlanQuery>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Report>, Problem> {
+    let place = app.plans.take()?;
+    let bytes = body::read(body, limits::BULK_BODY_BYTES, "use count for pages of one window").await?;
+    let (is_json, slot) = (body::is_json(&headers), app.service.board.clock.slot_duration);
+    let live = (query.live == Some(true)).then(|| app.service.board.view().state);
+    let work = move || {
+        let _place = place;
+        let (file, algorithms) = if is_json {
+            read_request(&bytes, slot)?
+        } else {
+            let file = PageFile::parse(&bytes, slot, limits::PLAN_PAGES);
+            (file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?, Vec::new())
+        };
+        let pages = file.len() + live.as_ref().map_or(0, |state| state.live_pages());
+        if pages > limits::PLAN_PAGES {
+            let detail = format!(
+                "that makes {pages} pages, and the server plans {} at most; use lacecast plan",
+                limits::PLAN_PAGES
+            );
+            return Err(Problem::invalid("too_many_pages", detail));
+        }
+        let live = live.iter().flat_map(|state| state.pages_after(PageId(0))).filter(|page| page.is_live());
+        let windows: Vec<_> = live.map(|page| page.window).chain(file.windows()).collect();
+        plan::compare(&windows, &algorithms, |_, _| {}).map_err(bad_algorithm)
+    };
+    background(work).await.map(Json)
+}
+
+fn bad_algorithm(detail: String) -> Problem {
+    Problem::invalid("invalid_algorithm", detail)
+}
+
+fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algorithm>), Problem> {
+    let request: PlanRequest = body::object(bytes)?;
+    let mut file = PageFile::new(slot, limits::PLAN_PAGES);
+    body::each_page(request.pages, |page: PlannedPage| {
+        let (window, count) = (scalar(page.window), page.count.map(scalar));
+        let row = Row { name: page.name.as_deref(), count: count.as_deref(), ..Row::of_window(0, &window) };
+        file.push(row).map_err(|error| Problem::invalid("invalid_page", error.cause))
+    })?;
+    let list = request.algorithms.map_or("[]", RawValue::get);
+    let names = (list.len() <= limits::BODY_BYTES).then(|| serde_json::from_str::<Vec<String>>(list).ok()).flatten();
+    let names = names.filter(|names| names.len() <= limits::PLAN_ALGORITHMS);
+    let names = names.ok_or_else(|| {
+        bad_algorithm(format!("algorithms must be an array of {} names at most", limits::PLAN_ALGORITHMS))
+    })?;
+    let algorithms = names.iter().map(|name| Algorithm::parse(name, slot).map_err(bad_algorithm));
+    Ok((file, algorithms.collect::<Result<_, _>>()?))
+}

@@ -1,0 +1,101 @@
+//! The one shape of every error (RFC 9457).
+
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::schedule::Refusal;
+use crate::service::Rejection;
+
+pub const MEDIA_TYPE: &str = "application/problem+json";
+
+#[derive(Debug, Serialize, Deserialize, ToSchema, thiserror::Error)]
+#[error("{detail}")]
+pub struct Problem {
+    pub status: u16,
+    pub title: String,
+    /// The cause and the cure, for people.
+    pub detail: String,
+    /// Stable, for programs.
+    #[schema(example = "invalid_window")]
+    pub code: String,
+    /// In a batch or a plan, the page at fault, from 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub index: Option<usize>,
+    /// With `no_capacity`, the shortest window that would be accepted now, if any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shortest_window: Option<u32>,
+    /// With `no_capacity`, whether the policy is `dynamic` and `tight` would have found room.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tight_has_room: Option<bool>,
+}
+
+impl Problem {
+    pub(super) fn new(status: StatusCode, code: &str, detail: impl Into<String>) -> Self {
+        let title = status.canonical_reason().unwrap_or_default().into();
+        Self {
+            status: status.as_u16(),
+            title,
+            detail: detail.into(),
+            code: code.into(),
+            index: None,
+            shortest_window: None,
+            tight_has_room: None,
+        }
+    }
+
+    pub(super) fn invalid(code: &str, detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, code, detail)
+    }
+
+    pub(super) fn not_found(code: &str, detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::NOT_FOUND, code, detail)
+    }
+
+    pub(super) fn unavailable(code: &str, detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, code, detail)
+    }
+
+    /// Blames one page of a list.
+    pub(super) fn at(self, index: usize) -> Self {
+        Self { detail: format!("pages[{index}]: {}", self.detail), index: Some(index), ..self }
+    }
+}
+
+impl From<Rejection> for Problem {
+    fn from(rejection: Rejection) -> Self {
+        let detail = rejection.to_string();
+        match rejection {
+            Rejection::NameTaken { .. } => Self::new(StatusCode::CONFLICT, "name_taken", detail),
+            Rejection::Refused { refusal: Refusal::NoCapacity { shortest_window, tight_has_room, .. }, .. } => Self {
+                shortest_window: shortest_window.map(|window| window.get()),
+                tight_has_room: Some(tight_has_room),
+                ..Self::new(StatusCode::CONFLICT, "no_capacity", detail)
+            },
+            Rejection::Refused { refusal: Refusal::BelowLadder { .. }, .. } => Self::invalid("invalid_window", detail),
+            Rejection::TooManyPages(_) => Self::invalid("too_many_pages", detail),
+            Rejection::UnknownPage(_) => Self::not_found("unknown_page", detail),
+            Rejection::Retired(_) => Self::new(StatusCode::CONFLICT, "page_retired", detail),
+            Rejection::Stale(_) => Self::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", detail),
+            Rejection::Busy => Self::unavailable("queue_full", detail),
+            Rejection::ShuttingDown => Self::unavailable("shutting_down", detail),
+            Rejection::Unavailable(_) => Self::unavailable("store_unavailable", detail),
+        }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut response = (status, [(CONTENT_TYPE, MEDIA_TYPE)], axum::Json(self)).into_response();
+        let (name, value) = match status {
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => (RETRY_AFTER, "1"),
+            StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, "Bearer"),
+            _ => return response,
+        };
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+    }
+}

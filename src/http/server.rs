@@ -1,0 +1,216 @@
+//! Connections: accepting, TLS, limits and shutdown. `axum::serve` has no timeout for headers, no
+//! limit on connections, and waits for ever on an open stream.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use axum::body::Body;
+use axum::response::IntoResponse;
+use hyper::Method;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ServerConfig, crypto};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::front::Front;
+use super::problem::Problem;
+use super::{App, Config};
+use crate::limits;
+use crate::service::Service;
+
+/// A connection that has asked for nothing in this time can lose its place to a new one.
+const GRACE: Duration = Duration::from_millis(250);
+/// How many connections past the limit are told so at once. Any more are closed.
+const REFUSALS: usize = 128;
+/// How long a refused or closing connection is kept, so that the client can read its answer.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let chain = chain.with_context(|| format!("cannot read a PEM certificate from {}", certificate.display()))?;
+    let key = PrivateKeyDer::from_pem_file(key)
+        .with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
+    let provider = crypto::aws_lc_rs::default_provider();
+    let builder = ServerConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
+    let config = builder
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .context("the TLS certificate and key do not go together")?;
+    Ok(Arc::new(config).into())
+}
+
+pub struct Server {
+    front: Front,
+    tls: Option<TlsAcceptor>,
+    places: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    /// Connections that have not made a request yet, oldest first, each with the means to end it.
+    /// At the limit they give way, so slow connections cannot shut transmitters out.
+    unproven: Mutex<BTreeMap<(Instant, u64), CancellationToken>>,
+}
+
+/// One accepted connection.
+struct Connection {
+    server: Arc<Server>,
+    key: (Instant, u64),
+    proven: AtomicBool,
+    admitted: bool,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Server {
+    pub fn new(service: Service, config: Config, tls: Option<TlsAcceptor>) -> Result<Arc<Self>> {
+        let places = Arc::new(Semaphore::new(config.max_connections));
+        let front = Front::new(App::new(service, config)?)?;
+        Ok(Arc::new(Self {
+            front,
+            tls,
+            places,
+            refusals: Arc::new(Semaphore::new(REFUSALS)),
+            unproven: Mutex::default(),
+        }))
+    }
+
+    /// Serves until the service stops, then gives the requests under way a moment to finish.
+    pub async fn run(self: Arc<Self>, listener: TcpListener) {
+        let (stopping, tasks) = (&self.front.app.service.stopping, TaskTracker::new());
+        for number in 0.. {
+            match stopping.run_until_cancelled(listener.accept()).await {
+                Some(Ok((socket, _))) => {
+                    let Some(connection) = self.admit(number).await else { continue };
+                    let evicted = CancellationToken::new();
+                    if connection.admitted {
+                        self.unproven.lock().insert(connection.key, evicted.clone());
+                    }
+                    tasks.spawn(evicted.run_until_cancelled_owned(connection.run(socket)));
+                }
+                Some(Err(error)) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+                None => break,
+            }
+        }
+        drop(listener);
+        tasks.close();
+        timeout(limits::SHUTDOWN_TIME, tasks.wait()).await.ok();
+    }
+
+    async fn admit(self: &Arc<Self>, number: u64) -> Option<Connection> {
+        let mut place = self.places.clone().try_acquire_owned().ok();
+        if place.is_none() {
+            let oldest = self
+                .unproven
+                .lock()
+                .first_entry()
+                .filter(|oldest| oldest.key().0.elapsed() > GRACE)
+                .map(|oldest| oldest.remove());
+            if let Some(evicted) = oldest {
+                evicted.cancel();
+                place = self.places.clone().acquire_owned().await.ok();
+            }
+        }
+        let admitted = place.is_some();
+        let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
+        self.front.app.metrics.connections.inc();
+        Some(Connection {
+            server: self.clone(),
+            key: (Instant::now(), number),
+            proven: AtomicBool::new(false),
+            admitted,
+            _place: place,
+        })
+    }
+}
+
+impl Connection {
+    async fn run(self, socket: TcpStream) {
+        socket.set_nodelay(true).ok();
+        // This also ends a connection whose peer is there but reads nothing.
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(limits::SEND_TIME)).ok();
+        match &self.server.tls {
+            None => self.speak(socket).await,
+            Some(tls) => match timeout(self.patience(), tls.accept(socket)).await {
+                Ok(Ok(stream)) => Box::pin(self.speak(stream)).await,
+                _ => tracing::debug!("a TLS handshake failed"),
+            },
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        if self.admitted { limits::HEADER_TIME } else { LINGER }
+    }
+
+    async fn speak(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+        // A token of its own, since every poll of a token takes its lock.
+        let stopping = self.server.front.app.service.stopping.child_token();
+        {
+            let service = hyper::service::service_fn(|request| self.answer(request));
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new())
+                .header_read_timeout(self.patience())
+                .max_header_size(limits::HEADER_BYTES)
+                .keep_alive(self.admitted);
+            let mut http = std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
+            let outcome = match stopping.run_until_cancelled(http.as_mut()).await {
+                Some(outcome) => outcome,
+                None => {
+                    http.as_mut().graceful_shutdown();
+                    http.await
+                }
+            };
+            if outcome.is_err_and(|error| !error.is_parse()) {
+                return;
+            }
+        }
+        // Closing with a refused body unread would reset the connection and lose the answer.
+        stopping.run_until_cancelled(timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink()))).await;
+    }
+
+    async fn answer(&self, request: hyper::Request<Incoming>) -> Result<axum::response::Response, Infallible> {
+        if !self.admitted {
+            let detail = format!(
+                "{} connections are open, which is the limit; retry in a moment",
+                self.server.front.app.config.max_connections
+            );
+            return Ok(Problem::unavailable("too_many_connections", detail).into_response());
+        }
+        // A read is whole once its headers are. A body may still come a byte at a time.
+        if request.method() == Method::GET {
+            self.prove();
+        }
+        let response = self.server.front.answer(request.map(Body::new)).await;
+        self.prove();
+        Ok(response)
+    }
+
+    fn prove(&self) {
+        if !self.proven.load(Ordering::Relaxed) {
+            self.proven.store(true, Ordering::Relaxed);
+            self.server.unproven.lock().remove(&self.key);
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.prove();
+        self.server.front.app.metrics.connections.dec();
+    }
+}

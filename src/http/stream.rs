@@ -1,0 +1,96 @@
+//! `/v1/channels/{id}/stream`: slots as server-sent events.
+
+use std::convert::Infallible;
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderName};
+use axum::response::{IntoResponse, Response};
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::params::{self, bad_parameter};
+use super::problem::Problem;
+use super::slots::{SlotBody, named_slot};
+use super::{App, AppState};
+use crate::schedule::{ChannelId, Slot};
+
+/// The most slots in one write, which bounds what a slow reader makes us hold.
+const CHUNK_SLOTS: u64 = 128;
+/// A comment goes out this often when slots are long, so that proxies keep the connection.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// Stream a channel's slots
+///
+/// Each slot comes once, when it is final or about to start, with its number as the event id. A reader
+/// that falls 10 minutes behind gets an event named `missed`, with `from` and `through`, and goes on from the present.
+#[utoipa::path(get, path = "/v1/channels/{id}/stream", tag = "slots",
+    params(("id" = u32, Path, minimum = 1), ("Last-Event-ID" = Option<u64>, Header, nullable = false, description = "Resume after this slot")),
+    responses(
+        (status = 200, description = "Events whose data is a slot", body = String, content_type = "text/event-stream"),
+        (status = 404, description = "`unknown_channel`"),
+        (status = 429, description = "`too_many_requests`: over `max_streams`"),
+    ),
+)]
+pub async fn stream_slots(State(app): AppState, channel: ChannelId, headers: HeaderMap) -> Result<Response, Problem> {
+    let view = app.service.board.view();
+    params::roster(&view.state, channel)?.activity.streamed.touch(view.now_us);
+    let next = match headers.get("last-event-id").filter(|id| !id.is_empty()) {
+        None => Slot(view.current_slot.0 + 1),
+        Some(id) => {
+            let last = id.to_str().ok().and_then(|id| id.parse().ok());
+            let last = last.ok_or_else(|| {
+                bad_parameter("Last-Event-ID is not a slot number; send the id of the last event".into())
+            })?;
+            named_slot(&app.service.board.clock, "Last-Event-ID", last, 1, 1)?
+        }
+    };
+    let reader = Reader { _place: app.streams.take()?, app, channel, next };
+    let chunks = stream::unfold(reader, |mut reader| async { Some((reader.chunk().await?, reader)) });
+    let chunks = stream::iter([": slots\n\n".to_owned()]).chain(chunks).map(Ok::<_, Infallible>);
+    let headers = [
+        (CONTENT_TYPE, "text/event-stream"),
+        (CACHE_CONTROL, "no-store"),
+        (HeaderName::from_static("x-accel-buffering"), "no"),
+    ];
+    Ok((headers, Body::from_stream(chunks)).into_response())
+}
+
+/// A stream holds a slot number and no queue: events are made when the connection can take them.
+struct Reader {
+    app: Arc<App>,
+    channel: ChannelId,
+    next: Slot,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Reader {
+    /// `None` on shutdown.
+    async fn chunk(&mut self) -> Option<String> {
+        let (board, stopping) = (&self.app.service.board, &self.app.service.stopping);
+        // A reader that is catching up is always ready, and must not keep its thread.
+        tokio::task::yield_now().await;
+        let due = stopping.run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, board.due(self.next))).await?;
+        let view = due.unwrap_or_else(|_| board.view());
+        view.state.roster(self.channel)?.activity.streamed.touch(view.now_us);
+
+        let mut chunk = String::new();
+        if self.next < board.clock.horizon(view.current_slot) {
+            let through = view.current_slot.0;
+            let missed = json!({"channel": self.channel.0, "from": self.next.0, "through": through});
+            write!(chunk, "event: missed\nid: {through}\ndata: {missed}\n\n").ok()?;
+            self.next = Slot(through + 1);
+        }
+        for slot in self.next.0..(board.due_through(&view).0 + 1).min(self.next.0 + CHUNK_SLOTS) {
+            let data = serde_json::to_string(&SlotBody::new(&view, &board.clock, self.channel, Slot(slot))).ok()?;
+            write!(chunk, "id: {slot}\ndata: {data}\n\n").ok()?;
+            self.next = Slot(slot + 1);
+        }
+        Some(if chunk.is_empty() { ": waiting\n\n".into() } else { chunk })
+    }
+}

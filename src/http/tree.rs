@@ -1,0 +1,119 @@
+//! `/v1/channels/{id}/tree`: a bounded part of a channel's lace tree.
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::AppState;
+use super::params::{self, Query, bounded};
+use super::problem::Problem;
+use super::slots::PageRef;
+use crate::limits;
+use crate::schedule::tree::Node;
+use crate::schedule::{ChannelId, Period};
+use crate::service;
+
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct TreeQuery {
+    /// With `offset`, the node to start from. The root has period 1.
+    #[param(minimum = 1, default = 1)]
+    period: Option<u32>,
+    #[param(default = 0)]
+    offset: Option<u32>,
+    /// How many levels to give below that node.
+    #[param(minimum = 1, maximum = 32, default = 8)]
+    depth: Option<u64>,
+    /// The `next_from` of a node that had too many children to list at once.
+    from: Option<u32>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Tree {
+    channel: u32,
+    revision: u64,
+    root: TreeNode,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum NodeKind {
+    Split,
+    Page,
+    Open,
+}
+
+/// The slots that equal `offset` modulo `period`.
+#[derive(Serialize, ToSchema)]
+struct TreeNode {
+    kind: NodeKind,
+    period: u32,
+    offset: u32,
+    /// Open siblings in a row are given as one node. Otherwise 1.
+    count: u32,
+    page: Option<PageRef>,
+    /// The number of children of a split.
+    arity: Option<u32>,
+    /// Null for a leaf, and for a split where the answer was cut: ask again from that node.
+    #[schema(no_recursion)]
+    children: Option<Vec<TreeNode>>,
+    /// Set if there are more children than are listed.
+    next_from: Option<u32>,
+}
+
+/// Get a channel's lace tree
+///
+/// A node of period p with r children sends slot s to child `(s / p) mod r`. An answer has 1000 nodes at most, and 64 children to a node.
+#[utoipa::path(get, path = "/v1/channels/{id}/tree", tag = "channels", params(("id" = u32, Path, minimum = 1), TreeQuery), responses(
+    (status = 200, description = "Part of the tree", body = Tree),
+    (status = 404, description = "`unknown_channel` or `unknown_node`"),
+))]
+pub async fn get_tree(
+    State(app): AppState,
+    id: ChannelId,
+    Query(query): Query<TreeQuery>,
+) -> Result<Json<Tree>, Problem> {
+    let depth = bounded("depth", query.depth, 8, limits::TREE_DEPTH as usize)?;
+    let state = app.service.board.view().state;
+    let (tree, period, offset) =
+        (&params::channel(&state, id)?.tree, query.period.unwrap_or(1), query.offset.unwrap_or(0));
+    let node = Period::new(period).and_then(|period| tree.find(period, offset)).ok_or_else(|| {
+        Problem::not_found(
+            "unknown_node",
+            format!("channel {id} has no node of period {period} and offset {offset}; start from the root"),
+        )
+    })?;
+    let root = describe(&state, node, query.from.unwrap_or(0), depth, limits::TREE_NODES - 1);
+    Ok(Json(Tree { channel: id.0, revision: state.revision, root }))
+}
+
+/// The node, and up to `budget` nodes below it, shared evenly among the children that have any.
+fn describe(state: &service::State, node: Node<'_>, from: u32, depth: usize, budget: usize) -> TreeNode {
+    let (page, arity) = (node.page().and_then(|id| state.page(id)).map(PageRef::from), node.arity());
+    let kind = if arity.is_some() {
+        NodeKind::Split
+    } else if page.is_some() {
+        NodeKind::Page
+    } else {
+        NodeKind::Open
+    };
+    let (period, offset, count) = (node.run.period.get(), node.run.offset, node.run.count);
+    let mut described = TreeNode { kind, period, offset, count, page, arity, children: None, next_from: None };
+    if kind != NodeKind::Split || depth == 0 {
+        return described;
+    }
+    let mut rest = node.children(from);
+    let listed: Vec<_> = rest.by_ref().take(limits::TREE_CHILDREN).collect();
+    let Some(budget) = budget.checked_sub(listed.len()) else { return described };
+    let share = budget / listed.iter().filter(|child| child.arity().is_some()).count().max(1);
+    let mut children: Vec<_> = listed.into_iter().map(|child| describe(state, child, 0, depth - 1, share)).collect();
+    children.dedup_by(|next, run| {
+        let both_open = next.kind == NodeKind::Open && run.kind == NodeKind::Open;
+        run.count += if both_open { next.count } else { 0 };
+        both_open
+    });
+    (described.children, described.next_from) = (Some(children), rest.next().map(|child| child.run.offset));
+    described
+}
