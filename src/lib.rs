@@ -1,5 +1,7 @@
 //! A broadcast scheduler that guarantees each page's longest wait, on provably few channels.
 
+mod air;
+mod client;
 mod dashboard;
 mod http;
 mod limits;

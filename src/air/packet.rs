@@ -1,0 +1,182 @@
+//! One page in one slot, as a datagram or a JSON line. `docs/on-air.md` gives both formats.
+
+use base64::Engine;
+use compact_str::CompactString;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::http::slots::{PageRef, SlotBody};
+
+const MAGIC: &[u8; 4] = b"LACE";
+const FORMAT: u8 = 1;
+const FINAL: u8 = 1;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Packet<'a> {
+    pub channel: u32,
+    pub slot: u64,
+    pub is_final: bool,
+    pub slot_duration_us: u32,
+    pub page: u64,
+    pub name: &'a str,
+    pub window: u32,
+    /// 0 if the page has no content.
+    pub content_version: u64,
+    pub content: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// `None` if the name or the content is too long for the format; a server accepts neither.
+    pub fn datagram(&self) -> Option<Vec<u8>> {
+        let parts: [&[u8]; 12] = [
+            MAGIC,
+            &[FORMAT, if self.is_final { FINAL } else { 0 }],
+            &u16::try_from(self.content.len()).ok()?.to_be_bytes(),
+            &self.channel.to_be_bytes(),
+            &self.window.to_be_bytes(),
+            &self.slot.to_be_bytes(),
+            &self.page.to_be_bytes(),
+            &self.content_version.to_be_bytes(),
+            &self.slot_duration_us.to_be_bytes(),
+            &[u8::try_from(self.name.len()).ok()?],
+            self.name.as_bytes(),
+            self.content,
+        ];
+        Some(parts.concat())
+    }
+
+    /// `None` for a datagram that is foreign, cut, or of another format.
+    pub fn from_datagram(datagram: &'a [u8]) -> Option<Self> {
+        fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+            bytes.split_off(..N)?.try_into().ok()
+        }
+        let rest = &mut datagram.strip_prefix(MAGIC)?;
+        let [FORMAT, flags] = take(rest)? else { return None };
+        let content_length = u16::from_be_bytes(take(rest)?);
+        let packet = Self {
+            is_final: flags & FINAL != 0,
+            channel: u32::from_be_bytes(take(rest)?),
+            window: u32::from_be_bytes(take(rest)?),
+            slot: u64::from_be_bytes(take(rest)?),
+            page: u64::from_be_bytes(take(rest)?),
+            content_version: u64::from_be_bytes(take(rest)?),
+            slot_duration_us: u32::from_be_bytes(take(rest)?),
+            name: take(rest).and_then(|[length]| str::from_utf8(rest.split_off(..usize::from(length))?).ok())?,
+            content: rest,
+        };
+        (packet.content.len() == usize::from(content_length)).then_some(packet)
+    }
+
+    /// A slot as the server gives it, with what else a datagram carries. It is written as the slot starts.
+    pub fn line(&self, starts_at: Timestamp) -> Option<Vec<u8>> {
+        #[derive(Serialize)]
+        struct Line {
+            #[serde(flatten)]
+            slot: SlotBody,
+            slot_duration_us: u32,
+            window: u32,
+            content_version: u64,
+            content_base64: String,
+        }
+        let page = Some(PageRef { id: self.page, name: self.name.into() });
+        let line = Line {
+            slot: SlotBody {
+                channel: self.channel,
+                slot: self.slot,
+                starts_at,
+                starts_in_us: 0,
+                is_final: self.is_final,
+                page,
+            },
+            slot_duration_us: self.slot_duration_us,
+            window: self.window,
+            content_version: self.content_version,
+            content_base64: base64::prelude::BASE64_STANDARD.encode(self.content),
+        };
+        serde_json::to_string(&line).ok().map(|json| (json + "\n").into())
+    }
+}
+
+/// What a monitor takes from a packet. A line from someone else's transmitter may be a bare slot.
+#[derive(Debug, Deserialize)]
+pub struct Heard {
+    pub channel: u32,
+    pub slot: u64,
+    pub page: Option<PageRef>,
+    #[serde(rename = "final")]
+    pub is_final: Option<bool>,
+    pub window: Option<u32>,
+    pub slot_duration_us: Option<u32>,
+    pub content_version: Option<u64>,
+}
+
+impl From<Packet<'_>> for Heard {
+    fn from(packet: Packet<'_>) -> Self {
+        Self {
+            channel: packet.channel,
+            slot: packet.slot,
+            page: Some(PageRef { id: packet.page, name: CompactString::from(packet.name) }),
+            is_final: Some(packet.is_final),
+            window: Some(packet.window),
+            slot_duration_us: Some(packet.slot_duration_us),
+            content_version: Some(packet.content_version),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::limits;
+    use crate::schedule::tests::seeded;
+
+    const PACKET: Packet<'static> = Packet {
+        channel: 1,
+        slot: 1207,
+        is_final: true,
+        slot_duration_us: 100_000,
+        page: 7,
+        name: "news",
+        window: 5,
+        content_version: 2,
+        content: b"hi",
+    };
+
+    #[test]
+    fn the_datagram_is_the_one_in_the_docs() {
+        let hex: String = PACKET.datagram().unwrap().iter().map(|byte| format!("{byte:02x}")).collect();
+        assert!(include_str!("../../docs/on-air.md").replace([' ', '\n'], "").contains(&hex), "{hex}");
+    }
+
+    #[test]
+    fn the_size_limits_fit_their_datagrams() {
+        let name = "n".repeat(limits::NAME_BYTES);
+        let size = |content| Packet { name: &name, content: &vec![0; content], ..PACKET }.datagram().unwrap().len();
+        assert!(size(limits::DEFAULT_PAGE_SIZE) <= 1500 - 40 - 8);
+        assert!(size(limits::PAGE_SIZE) <= 65_535 - 20 - 8);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool) {
+            let packet = Packet { name: &name, content: &content, slot, is_final, ..PACKET };
+            let datagram = packet.datagram().unwrap();
+            prop_assert_eq!(Packet::from_datagram(&datagram), Some(packet));
+            prop_assert!((0..datagram.len()).all(|cut| Packet::from_datagram(&datagram[..cut]).is_none()));
+        }
+
+        #[test]
+        fn any_bytes_are_refused_or_are_a_packet(keep in 0usize..52, tail in prop::collection::vec(prop_oneof![Just(0u8), any::<u8>()], 0..8), noise: Vec<u8>) {
+            let spliced = [&PACKET.datagram().unwrap()[..keep], &tail].concat();
+            for bytes in [spliced, noise] {
+                if let Some(packet) = Packet::from_datagram(&bytes) {
+                    prop_assert_eq!(&packet.datagram().unwrap()[6..], &bytes[6..]);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! A typed client for the HTTP interface.
+
+use std::time::Duration;
+
+use reqwest::header::{CONTENT_TYPE, ETAG};
+use reqwest::{Certificate, Method, RequestBuilder, Response, Url};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+use crate::http::channels::ScheduleBody;
+use crate::http::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
+use crate::http::problem::Problem;
+use crate::http::slots::{NextQuery, NextSlots, SlotBody, SlotList, SlotsQuery};
+use crate::http::status::Status;
+use crate::limits;
+use crate::page::Content;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot reach {server}: {cause}; is lacecast serve running there?")]
+    Unreachable { server: String, cause: String },
+    #[error(transparent)]
+    Refused(Box<Problem>),
+    #[error("{server} does not answer like a lacecast server: {cause}")]
+    Strange { server: String, cause: String },
+}
+
+impl Error {
+    /// The HTTP status of a refusal.
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Refused(problem) => Some(problem.status),
+            _ => None,
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Serialize)]
+pub struct PageRequest<'a> {
+    pub name: &'a str,
+    /// Slots or a duration; the server reads it.
+    pub window: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub metadata: Option<&'a RawValue>,
+}
+
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    server: String,
+    token: Option<String>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// With `authorities`, those alone are trusted; without, the system's are.
+    pub fn new(server: &str, token: Option<&str>, authorities: Vec<Certificate>) -> anyhow::Result<Self> {
+        let server = if server.contains("://") { server.to_owned() } else { format!("http://{server}") };
+        let url =
+            Url::parse(&server).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.password().is_none());
+        let url = url
+            .ok_or_else(|| anyhow::anyhow!("the server's address is not valid; write it like http://127.0.0.1:8080"))?;
+        // The server closes a connection that is idle for long, so we let go of it first.
+        let mut builder = reqwest::Client::builder()
+            .connect_timeout(Duration::from_secs(5))
+            .pool_idle_timeout(limits::HEADER_TIME / 2);
+        // Plain HTTP must work on a machine with no certificates at all.
+        if url.scheme() == "http" || !authorities.is_empty() {
+            builder = builder.tls_certs_only(authorities);
+        }
+        let server = url.as_str().trim_end_matches('/').to_owned();
+        Ok(Self { http: builder.build()?, server, token: token.map(String::from), timeout: Duration::from_secs(120) })
+    }
+
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    pub fn server(&self) -> &str {
+        &self.server
+    }
+
+    pub async fn health(&self, ready: bool) -> Result<()> {
+        self.send(self.request(Method::GET, if ready { "/readyz" } else { "/healthz" })).await.map(drop)
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        self.get("/v1/status", &()).await
+    }
+
+    pub async fn register(&self, page: &PageRequest<'_>) -> Result<PageBody> {
+        self.json(self.request(Method::POST, "/v1/pages").json(page)).await
+    }
+
+    pub async fn register_batch(&self, pages: &[PageRequest<'_>], order: OrderName) -> Result<BatchResult> {
+        #[derive(Serialize)]
+        struct Batch<'a> {
+            pages: &'a [PageRequest<'a>],
+            order: OrderName,
+        }
+        self.json(self.request(Method::POST, "/v1/pages/batch").json(&Batch { pages, order })).await
+    }
+
+    pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
+        self.get("/v1/pages", filter).await
+    }
+
+    pub async fn page(&self, id: u64) -> Result<PageBody> {
+        self.get(&format!("/v1/pages/{id}"), &()).await
+    }
+
+    pub async fn retire(&self, id: u64) -> Result<PageBody> {
+        self.json(self.request(Method::DELETE, &format!("/v1/pages/{id}"))).await
+    }
+
+    pub async fn put_content(&self, id: u64, media_type: &str, bytes: Vec<u8>) -> Result<PageBody> {
+        self.json(
+            self.request(Method::PUT, &format!("/v1/pages/{id}/content")).header(CONTENT_TYPE, media_type).body(bytes),
+        )
+        .await
+    }
+
+    /// The version comes in the same answer as the bytes, so the two always agree.
+    pub async fn content(&self, id: u64) -> Result<Content> {
+        let response = self.send(self.request(Method::GET, &format!("/v1/pages/{id}/content"))).await?;
+        let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let version = header(ETAG)
+            .trim_matches(['W', '/', '"'])
+            .parse()
+            .map_err(|_| self.strange("its ETag is not a version"))?;
+        let media_type = header(CONTENT_TYPE).to_owned();
+        Ok(Content {
+            version,
+            media_type,
+            bytes: response.bytes().await.map_err(|error| self.unreachable(&error))?.into(),
+        })
+    }
+
+    /// The schedule with all its entries. `revision` is that of the first part fetched.
+    pub async fn schedule(&self, channel: u32) -> Result<ScheduleBody> {
+        let (path, limit) = (format!("/v1/channels/{channel}/schedule"), limits::LIST.to_string());
+        let mut schedule: ScheduleBody = self.get(&path, &[("limit", &limit)]).await?;
+        while let Some(cursor) = schedule.next_cursor.take() {
+            let mut more: ScheduleBody = self.get(&path, &[("limit", &limit), ("cursor", &cursor)]).await?;
+            schedule.entries.append(&mut more.entries);
+            schedule.next_cursor = more.next_cursor;
+        }
+        Ok(schedule)
+    }
+
+    pub async fn next(&self, channel: u32, query: &NextQuery) -> Result<SlotBody> {
+        self.get(&format!("/v1/channels/{channel}/next"), query).await
+    }
+
+    pub async fn peek_next_of_all(&self) -> Result<NextSlots> {
+        self.get("/v1/next", &[("peek", true)]).await
+    }
+
+    pub async fn slots(&self, channel: u32, query: &SlotsQuery) -> Result<SlotList> {
+        self.get(&format!("/v1/channels/{channel}/slots"), query).await
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        let request = self.http.request(method, format!("{}{path}", self.server)).timeout(self.timeout);
+        self.token.iter().fold(request, RequestBuilder::bearer_auth)
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T> {
+        self.json(self.request(Method::GET, path).query(query)).await
+    }
+
+    async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        let bytes = self.send(request).await?.bytes().await.map_err(|error| self.unreachable(&error))?;
+        serde_json::from_slice(&bytes).map_err(|error| self.strange(error))
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        let response = request.send().await.map_err(|error| self.unreachable(&error))?;
+        match response.status() {
+            status if status.is_success() => Ok(response),
+            status => Err(response.json().await.map_or_else(|_| self.strange(status), Error::Refused)),
+        }
+    }
+
+    fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> Error {
+        let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
+        Error::Unreachable { server: self.server.clone(), cause: root.to_string() }
+    }
+
+    fn strange(&self, cause: impl ToString) -> Error {
+        Error::Strange { server: self.server.clone(), cause: cause.to_string() }
+    }
+}
