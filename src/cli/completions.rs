@@ -1,0 +1,21 @@
+use std::io::{self, Write};
+
+use anyhow::Result;
+use clap::{Args, Command};
+use clap_complete::Shell;
+
+/// Print a completion script for a shell
+#[derive(Args)]
+pub struct Completions {
+    /// The shell to complete for
+    shell: Shell,
+}
+
+impl Completions {
+    pub fn run(self, mut command: Command) -> Result<()> {
+        // clap_complete panics if it cannot write, as on a closed pipe.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut command, "lacecast", &mut script);
+        Ok(io::stdout().write_all(&script)?)
+    }
+}

@@ -1,0 +1,35 @@
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::terminal::{self, say};
+use crate::store::{self, Head, Location, Purpose};
+
+/// Move a stopped service's data between SQLite and PostgreSQL, either way
+#[derive(Args)]
+pub struct Copy {
+    /// A SQLite file or postgres://...; it is left as it is
+    #[arg(long, value_name = "DATABASE")]
+    from: String,
+    /// A SQLite file or postgres://... that holds no service yet
+    #[arg(long, value_name = "DATABASE")]
+    to: String,
+}
+
+impl Copy {
+    pub async fn run(self) -> Result<()> {
+        let (from, to) = (self.from.parse()?, self.to.parse()?);
+        let head = export(&from, Purpose::Drain, &to).await?;
+        say(format!("Copied {from} to {to}, at revision {}. Do not serve from the old one again.", head.revision))
+    }
+}
+
+/// Copies one snapshot, whole or not at all.
+pub async fn export(from: &Location, purpose: Purpose, to: &Location) -> Result<Head> {
+    let _spinner = terminal::spinner("copying");
+    let source = store::open(from, purpose).await?;
+    let target = store::open(to, Purpose::Fill).await?;
+    let head = source.export(&*target).await.with_context(|| format!("cannot copy {from} to {to}"));
+    source.close().await;
+    target.close().await;
+    head
+}

@@ -1,0 +1,64 @@
+//! Files that the user names.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::BadInput;
+use crate::http::Tokens;
+use crate::limits;
+use crate::plan::file::{PageFile, decode};
+use crate::schedule::units::SlotDuration;
+
+/// Settings, tokens and certificates.
+const SMALL_FILE_BYTES: u64 = 1024 * 1024;
+
+pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
+    let name = if path == "-" { "standard input".into() } else { path.to_string_lossy() };
+    BadInput(format!("{name}: {cause}")).into()
+}
+
+/// Reads a file, or with `-` standard input, of `most` bytes at most.
+pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
+    let too_large = || io::Error::other(format!("it is over the limit of {most} bytes"));
+    let attempt = || {
+        let mut bytes = Vec::new();
+        if path == "-" {
+            io::stdin().take(most + 1).read_to_end(&mut bytes)?;
+        } else {
+            let file = File::open(path)?;
+            if file.metadata()?.len() > most {
+                return Err(too_large());
+            }
+            file.take(most + 1).read_to_end(&mut bytes)?;
+        }
+        if bytes.len() as u64 > most { Err(too_large()) } else { Ok(bytes) }
+    };
+    attempt().map_err(|error| bad_file(path, error))
+}
+
+/// A small text file, however an editor saved it.
+pub fn read_text(path: &Path) -> Result<String> {
+    Ok(decode::text(&read(path, SMALL_FILE_BYTES)?).map_err(|error| bad_file(path, error))?.into_owned())
+}
+
+pub fn read_pages(path: &Path, slot: SlotDuration) -> Result<PageFile> {
+    PageFile::parse(&read(path, limits::FILE_BYTES)?, slot, limits::FILE_PAGES).map_err(|error| bad_file(path, error))
+}
+
+/// The tokens in an environment variable, or else in a file. A flag would show them to every user
+/// of the machine.
+pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens> {
+    match (variable.and_then(|name| Some((name, std::env::var_os(name)?))), file) {
+        (Some((name, _)), Some(path)) => {
+            Err(bad_file(path, format!("{name} is set too; give the tokens in one place")))
+        }
+        (Some((name, text)), None) => {
+            Ok(Tokens::parse(&text.to_string_lossy()).map_err(|cause| BadInput(format!("{name}: {cause}")))?)
+        }
+        (None, Some(path)) => Tokens::parse(&read_text(path)?).map_err(|cause| bad_file(path, cause)),
+        (None, None) => Ok(Tokens::default()),
+    }
+}

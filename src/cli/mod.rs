@@ -1,0 +1,115 @@
+//! The command line. Each subcommand has a file with its arguments and its output.
+
+mod backup;
+mod completions;
+mod config_file;
+mod copy;
+mod health;
+mod input;
+mod monitor;
+mod next;
+mod pages;
+mod plan;
+mod process;
+mod register;
+mod remote;
+mod retire;
+mod schedule;
+mod serve;
+mod status;
+mod terminal;
+mod transmit;
+mod verify;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::client;
+
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
+
+/// A broadcast scheduler that guarantees each page's longest wait, on provably few channels.
+#[derive(Parser)]
+#[command(name = "lacecast", version, after_help = EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Serve(Box<serve::Serve>),
+    Plan(plan::Plan),
+    Register(register::Register),
+    Retire(retire::Retire),
+    Pages(pages::Pages),
+    Status(status::Status),
+    Schedule(schedule::Schedule),
+    Next(next::Next),
+    Transmit(transmit::Transmit),
+    Monitor(monitor::Monitor),
+    Health(health::Health),
+    Verify(verify::Verify),
+    Backup(backup::Backup),
+    Copy(copy::Copy),
+    Completions(completions::Completions),
+}
+
+/// What the user typed or gave is at fault, and not the service.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct BadInput(String);
+
+/// Runs the `lacecast` program on the process's arguments.
+pub fn main() -> ExitCode {
+    let Err(error) = parse().and_then(run) else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    writeln!(io::stderr(), "error: {error:#}").ok();
+    ExitCode::from(match error.downcast_ref::<client::Error>() {
+        Some(error) if error.status() == Some(422) => 2,
+        Some(error) if error.status().is_none_or(|status| status >= 429) => 3,
+        _ if error.is::<BadInput>() => 2,
+        _ => 1,
+    })
+}
+
+fn parse() -> Result<Command> {
+    let matches = config_file::apply(Cli::command(), Cli::command().get_matches())?;
+    Ok(Cli::from_arg_matches(&matches)?.command)
+}
+
+fn run(command: Command) -> Result<()> {
+    let mut builder = match command {
+        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        process::survive_file_size_limit()?;
+        match command {
+            Command::Serve(command) => command.run().await,
+            Command::Plan(command) => command.run(),
+            Command::Register(command) => command.run().await,
+            Command::Retire(command) => command.run().await,
+            Command::Pages(command) => command.run().await,
+            Command::Status(command) => command.run().await,
+            Command::Schedule(command) => command.run().await,
+            Command::Next(command) => command.run().await,
+            Command::Transmit(command) => command.run().await,
+            Command::Monitor(command) => command.run().await,
+            Command::Health(command) => command.run().await,
+            Command::Verify(command) => command.run().await,
+            Command::Backup(command) => command.run().await,
+            Command::Copy(command) => command.run().await,
+            Command::Completions(command) => command.run(Cli::command()),
+        }
+    });
+    // A plan that is still being computed has no one left to answer.
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,96 @@
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use super::process::{self, Logging};
+use super::remote::Credentials;
+use super::terminal::{self, counted, or_dash, say};
+use crate::air::udp::{self, Interface};
+use crate::air::{Report, monitor};
+use crate::schedule::units::Micros;
+
+/// Receive what a transmitter sends, and check each page's worst gap against its window
+#[derive(Args)]
+pub struct Monitor {
+    /// Ask this server which pages are due, so that a silent one fails too
+    #[arg(long, env = "LACECAST_SERVER", value_name = "URL")]
+    server: Option<String>,
+    /// Receive datagrams on this unicast or multicast HOST:PORT [default: lines on standard input]
+    #[arg(long, value_name = "ADDRESS", value_parser = udp::resolve)]
+    udp: Option<SocketAddr>,
+    /// The interface to join a group on: its IPv4 address, or for IPv6 its index
+    #[arg(long, requires = "udp")]
+    interface: Option<Interface>,
+    /// Watch this channel; may be repeated [default: all]
+    #[arg(long, value_name = "N")]
+    channel: Vec<u32>,
+    /// How long to watch; 0 is until Ctrl-C or the end of the input
+    #[arg(long, default_value = "10s")]
+    duration: Micros,
+    /// How far a gap in real time may exceed the window and one slot
+    #[arg(long, default_value = "250ms", value_name = "DURATION")]
+    tolerance: Micros,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    credentials: Credentials,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+impl Monitor {
+    pub async fn run(self) -> Result<()> {
+        self.logging.start();
+        let server = self.server.as_deref().map(|server| self.credentials.client(server)).transpose()?;
+        let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
+        let socket = self.udp.map(|on| udp::receiver(on, self.interface)).transpose()?;
+        let (signal, time_up) = (process::stop_signal()?, tokio::time::sleep(self.duration.into()));
+        if let Some(socket) = &socket {
+            tracing::info!("listening on {}", socket.local_addr()?);
+        }
+        let stop = async {
+            tokio::select! {
+                () = signal => {}
+                () = time_up, if self.duration.0 > 0 => {}
+            }
+        };
+        let monitor =
+            monitor::Monitor { socket, server, channels: self.channel.clone(), tolerance: self.tolerance.into() };
+        let report = monitor.run(stop).await?;
+        let printed = if self.json { terminal::json(&report) } else { print_report(&report) };
+        // The verdict comes first: a closed pipe must not turn a miss into success.
+        ensure!(report.received > 0, "nothing was received; is a transmitter sending here?");
+        ensure!(report.ok, "{} missed the window", counted(report.missed as u64, "page"));
+        printed
+    }
+}
+
+fn print_report(report: &Report) -> Result<()> {
+    let rows = report.pages.iter().map(|page| {
+        let verdict = match (page.missed, page.silent) {
+            (true, true) => "MISSED: silent",
+            (true, false) => "MISSED",
+            (false, true) => "silent; retired? --server can tell",
+            (false, false) if page.window.is_none() => "window unknown; --server can tell",
+            (false, false) if page.received == 0 => "not due yet",
+            (false, false) => "ok",
+        };
+        let time = or_dash((page.worst_gap_us > 0).then(|| format!("{:.1} ms", page.worst_gap_us as f64 / 1e3)));
+        // A name from the network may hold anything, and this goes to a terminal.
+        let name = page.name.replace(char::is_control, "?");
+        let (id, channel, received) = (page.id.to_string(), page.channel.to_string(), page.received.to_string());
+        [id, name, channel, received, or_dash(page.window), page.worst_gap_slots.to_string(), time, verdict.into()]
+    });
+    terminal::table(
+        [">id", "name", ">channel", ">received", ">window", ">worst gap", ">in real time", "verdict"],
+        rows,
+    )?;
+    let Report { received, not_final, ignored, missed, .. } = report;
+    say(format!(
+        "\n{received} received ({not_final} not final), {ignored} ignored, {missed} of {} missed.",
+        counted(report.pages.len() as u64, "page")
+    ))
+}

@@ -1,0 +1,64 @@
+use std::io;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::remote::Remote;
+use super::terminal;
+use crate::http::pages::{PageFilter, PageList};
+use crate::limits;
+use crate::plan::{self, Assigned};
+
+/// List the pages that are not retired
+#[derive(Args)]
+pub struct Pages {
+    /// Only the pages of this channel
+    #[arg(long, value_name = "N")]
+    channel: Option<u32>,
+    /// Only names that hold this text, in any case
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    /// Stop after this many [default: all]
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Print CSV, which reads back as a page file
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Pages {
+    pub async fn run(self) -> Result<()> {
+        let client = self.remote.client()?;
+        let mut filter = PageFilter { channel: self.channel, search: self.search, ..PageFilter::default() };
+        let (most, mut pages) = (self.limit.unwrap_or(usize::MAX), Vec::new());
+        let bar = terminal::progress(client.status().await?.pages.min(most as u64)).with_message("pages");
+        while pages.len() < most {
+            filter.limit = Some((most - pages.len()).min(limits::LIST) as u64);
+            let mut list = client.pages(&filter).await?;
+            pages.append(&mut list.pages);
+            bar.set_position(pages.len() as u64);
+            filter.cursor = list.next_cursor;
+            if filter.cursor.is_none() {
+                break;
+            }
+        }
+        drop(bar);
+        if self.csv {
+            let rows = pages.into_iter().map(|page| Assigned {
+                name: page.name.into(),
+                window: page.window,
+                channel: page.channel,
+                period: Some(page.period),
+                offset: Some(page.offset),
+            });
+            return Ok(plan::write_csv(io::stdout().lock(), rows)?);
+        }
+        if self.remote.json {
+            terminal::json(&PageList { pages, next_cursor: filter.cursor })
+        } else {
+            terminal::page_table(&pages)
+        }
+    }
+}

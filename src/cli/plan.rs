@@ -1,0 +1,118 @@
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, value_parser};
+use serde::Serialize;
+
+use super::terminal::{self, counted, or_dash, say};
+use super::{BadInput, input};
+use crate::limits;
+use crate::plan::file::{PageFile, Row};
+use crate::plan::{self, Algorithm, Assigned, Report};
+use crate::schedule::Window;
+use crate::schedule::units::{SlotDuration, Unit};
+
+/// Count the channels that a list of pages needs, with no server
+#[derive(Args)]
+pub struct Plan {
+    /// A page file: CSV, TSV, JSON, JSON Lines or a bare list of windows; - is standard input
+    #[arg(required_unless_present = "harmonic", conflicts_with = "harmonic")]
+    file: Option<PathBuf>,
+    /// Plan a film in N segments, whose windows rise by one slot each
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=limits::FILE_PAGES.cast_signed()))]
+    harmonic: Option<u32>,
+    /// The window of the film's first segment, which is the viewer's longest wait [default: 1]
+    #[arg(long, value_name = "WINDOW", conflicts_with = "file")]
+    first_window: Option<String>,
+    /// How long a slot lasts, for windows that are durations
+    #[arg(long, default_value = "100ms", value_name = "DURATION")]
+    slot_duration: SlotDuration,
+    /// dynamic, tight, fixed:K, ladder, ladder:R1,R2,..., offline, next-fit, first-fit, dedicated:K,
+    /// dedicated-dynamic or any-fit-decreasing; may be repeated
+    #[arg(long, value_name = "NAME")]
+    algorithm: Vec<String>,
+    /// Print where the one --algorithm puts each page, as CSV or with --json as JSON
+    #[arg(long)]
+    assignment: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Output {
+    #[serde(flatten)]
+    report: Report,
+    /// The viewer's longest wait as a share of the film.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    longest_wait: Option<f64>,
+}
+
+impl Plan {
+    pub fn run(self) -> Result<()> {
+        let algorithms = self.algorithm.iter().map(|name| Algorithm::parse(name, self.slot_duration).map_err(BadInput));
+        let algorithms = algorithms.collect::<Result<Vec<_>, _>>()?;
+        if self.assignment && algorithms.len() != 1 {
+            anyhow::bail!(BadInput("--assignment needs exactly one --algorithm".into()));
+        }
+        let bar = terminal::progress(1).with_message("reading");
+        let first_window =
+            self.slot_duration.window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots).map_err(BadInput)?;
+        let file = match &self.file {
+            Some(path) => input::read_pages(path, self.slot_duration)?,
+            None => self.film(first_window)?,
+        };
+        if self.assignment {
+            bar.set_message(algorithms[0].to_string());
+            let rows = plan::assign(&file, &algorithms[0]).map_err(BadInput)?;
+            drop(bar);
+            return self.print_assignment(&algorithms[0], rows);
+        }
+        let report = plan::compare(&file.windows(), &algorithms, |algorithm, count| {
+            bar.inc(1);
+            bar.set_length(count as u64);
+            bar.set_message(algorithm.to_string());
+        });
+        drop(bar);
+        let longest_wait = self.harmonic.map(|segments| f64::from(first_window.get()) / f64::from(segments));
+        let output = Output { report: report.map_err(BadInput)?, longest_wait };
+        if self.json { terminal::json(&output) } else { print_table(&output) }
+    }
+
+    /// Segment i is needed i - 1 slots after the first, so it may come that much later.
+    fn film(&self, first_window: Window) -> Result<PageFile, BadInput> {
+        let mut file = PageFile::new(self.slot_duration, limits::FILE_PAGES);
+        for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
+            file.push(Row::of_window(0, &window.to_string())).map_err(|error| BadInput(error.cause))?;
+        }
+        Ok(file)
+    }
+
+    fn print_assignment(&self, algorithm: &Algorithm, rows: impl Iterator<Item = Assigned>) -> Result<()> {
+        #[derive(Serialize)]
+        struct Assignment {
+            algorithm: String,
+            pages: Vec<Assigned>,
+        }
+        if self.json {
+            return terminal::json(&Assignment { algorithm: algorithm.to_string(), pages: rows.collect() });
+        }
+        Ok(plan::write_csv(io::stdout().lock(), rows)?)
+    }
+}
+
+fn print_table(Output { report, longest_wait }: &Output) -> Result<()> {
+    let (pages, least) = (counted(report.pages as u64, "page"), counted(report.min_channels, "channel"));
+    say(format!("{pages} with a load of {:.3}: no schedule has fewer than {least} (H).", report.load))?;
+    if let Some(share) = longest_wait {
+        say(format!("A viewer waits at most {:.4}% of the film's length.", 100.0 * share))?;
+    }
+    say("")?;
+    let rows = report.results.iter().map(|result| {
+        let gives = if result.schedule { "a schedule" } else { "no schedule: bandwidth only" };
+        let over = format!("+{}", result.channels - report.min_channels);
+        [result.algorithm.clone(), result.channels.to_string(), over, or_dash(result.channel_bound), gives.into()]
+    });
+    terminal::table(["algorithm", ">channels", ">over H", ">proven bound", "gives"], rows)
+}

@@ -1,0 +1,65 @@
+//! Logs and signals, for the subcommands that keep running.
+
+use std::io::{self, IsTerminal};
+
+use clap::{Args, ValueEnum};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct Logging {
+    /// The least level to log on standard error; debug adds every request
+    #[arg(long, env = "LACECAST_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    log_level: Level,
+    /// How log lines are written
+    #[arg(long, env = "LACECAST_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    log_format: Format,
+}
+
+impl Logging {
+    pub fn start(&self) {
+        // Our own events only: sqlx logs parts of the database's URL.
+        let registry = tracing_subscriber::registry().with(Targets::new().with_target("lacecast", self.log_level));
+        // A log that cannot be written, as on a full disk, must not stop the service.
+        let lines =
+            tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+        match self.log_format {
+            Format::Text => registry
+                .with(lines.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()))
+                .init(),
+            Format::Json => registry.with(lines.json().flatten_event(true)).init(),
+        }
+    }
+}
+
+/// Once its signal is caught, a file-size limit is an error of the write and not the end of the process.
+pub fn survive_file_size_limit() -> io::Result<()> {
+    #[cfg(unix)]
+    drop(tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into())?);
+    Ok(())
+}
+
+/// Resolves on Ctrl-C or SIGTERM. Both are caught from the moment of the call.
+#[cfg(unix)]
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

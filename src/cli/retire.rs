@@ -1,0 +1,41 @@
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::remote::Remote;
+use super::terminal::{self, or_dash, say};
+use crate::http::pages::PageFilter;
+
+/// Take a page off the air, after the slots that are final
+#[derive(Args)]
+pub struct Retire {
+    /// The page's id
+    #[arg(required_unless_present = "name")]
+    id: Option<u64>,
+    /// The page's name, in place of its id
+    #[arg(long, conflicts_with = "id", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    name: Option<String>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Retire {
+    pub async fn run(self) -> Result<()> {
+        let client = self.remote.client()?;
+        let id = match self.id {
+            Some(id) => id,
+            None => {
+                let named = client.pages(&PageFilter { name: self.name.clone(), ..PageFilter::default() }).await?;
+                named
+                    .pages
+                    .first()
+                    .with_context(|| format!("no live page is named {:?}", self.name.unwrap_or_default()))?
+                    .id
+            }
+        };
+        let page = client.retire(id).await?;
+        if self.remote.json {
+            return terminal::json(&page);
+        }
+        say(format!("Page {id} ({}) is off the air from slot {}.", page.name, or_dash(page.end_slot)))
+    }
+}

@@ -1,0 +1,233 @@
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use clap::builder::{BoolishValueParser, RangedU64ValueParser};
+use clap::{Args, value_parser};
+use tokio::net::{TcpListener, TcpSocket};
+
+use super::process::{self, Logging};
+use super::{BadInput, input};
+use crate::air::udp::resolve;
+use crate::http::pages::OrderName;
+use crate::http::{self, Access, Server};
+use crate::limits;
+use crate::schedule::units::{Micros, SlotDuration};
+use crate::service::{self, Rejection, Service};
+use crate::store::{self, Location, Purpose, Store};
+
+/// Open files that are not connections: the database, its log, and connections being refused.
+const SPARE_FILES: u64 = 256;
+
+/// Run the service
+///
+/// A flag beats its environment variable, which beats the settings file. Tokens come from
+/// LACECAST_WRITE_TOKEN and LACECAST_READ_TOKEN, or from files.
+#[derive(Args)]
+pub struct Serve {
+    /// A TOML file of settings
+    #[arg(long, env = "LACECAST_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The address to listen on
+    #[arg(long, env = "LACECAST_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS", value_parser = resolve)]
+    listen: SocketAddr,
+    /// A SQLite file, created if it is missing, or postgres://...
+    #[arg(long, env = "LACECAST_DATABASE", hide_env_values = true, default_value = "lacecast.db")]
+    database: String,
+    /// From 1us to 1h; fixed when the database is made [default: the stored one, or 100ms]
+    #[arg(long, env = "LACECAST_SLOT_DURATION", value_name = "DURATION")]
+    slot_duration: Option<SlotDuration>,
+    /// How far ahead slots are final, and so how soon a change takes effect
+    #[arg(long, env = "LACECAST_LEAD", default_value = "500ms", value_name = "DURATION", value_parser = lead)]
+    lead: Micros,
+    /// dynamic, tight, fixed:K or ladder:R1,R2,... [default: the stored one, or dynamic]
+    #[arg(long, env = "LACECAST_POLICY")]
+    policy: Option<String>,
+    /// Refuse a page that needs more channels than this
+    #[arg(long, env = "LACECAST_MAX_CHANNELS", value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(limits::CHANNELS)))]
+    max_channels: Option<u32>,
+    /// Register this page file at start; safe to repeat
+    #[arg(long, env = "LACECAST_PAGES", value_name = "FILE")]
+    pages: Option<PathBuf>,
+    /// The order in which --pages are placed
+    #[arg(long, env = "LACECAST_ORDER", default_value = "given")]
+    order: OrderName,
+
+    /// A file of tokens that allow changes, one a line
+    #[arg(long, env = "LACECAST_WRITE_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    write_token_file: Option<PathBuf>,
+    /// A file of tokens that allow reading; without any, reading is open
+    #[arg(long, env = "LACECAST_READ_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    read_token_file: Option<PathBuf>,
+    /// Listen beyond loopback with no write token
+    #[arg(long, env = "LACECAST_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new(), help_heading = "Access")]
+    allow_anonymous: bool,
+    /// A host name that requests with no token may use
+    #[arg(long, env = "LACECAST_ALLOW_HOST", value_name = "NAME", value_delimiter = ',', help_heading = "Access")]
+    allow_host: Vec<String>,
+    /// A web origin, such as https://example.org, whose pages may call the API
+    #[arg(long, env = "LACECAST_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',', value_parser = origin, help_heading = "Access")]
+    cors_origin: Vec<String>,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, env = "LACECAST_TLS_CERT", value_name = "FILE", help_heading = "Access")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, env = "LACECAST_TLS_KEY", value_name = "FILE", help_heading = "Access")]
+    tls_key: Option<PathBuf>,
+
+    /// The most bytes of content in a page, up to 65000
+    #[arg(long, env = "LACECAST_MAX_PAGE_SIZE", default_value_t = limits::DEFAULT_PAGE_SIZE, value_name = "BYTES", value_parser = up_to(limits::PAGE_SIZE), help_heading = "Limits")]
+    max_page_size: usize,
+    /// The most pages that are not retired
+    #[arg(long, env = "LACECAST_MAX_PAGES", default_value_t = limits::DEFAULT_PAGES, value_name = "N", value_parser = value_parser!(u64).range(1..=4_000_000_000), help_heading = "Limits")]
+    max_pages: u64,
+    /// The most open connections
+    #[arg(long, env = "LACECAST_MAX_CONNECTIONS", default_value_t = limits::DEFAULT_CONNECTIONS, value_name = "N", value_parser = up_to(1_000_000), help_heading = "Limits")]
+    max_connections: usize,
+    /// The most streams and waiting requests
+    #[arg(long, env = "LACECAST_MAX_STREAMS", default_value_t = limits::DEFAULT_STREAMS, value_name = "N", value_parser = up_to(1_000_000), help_heading = "Limits")]
+    max_streams: usize,
+
+    #[command(flatten, next_help_heading = "Logs")]
+    logging: Logging,
+}
+
+fn up_to(most: usize) -> RangedU64ValueParser<usize> {
+    (1..=most as u64).into()
+}
+
+fn lead(text: &str) -> Result<Micros, String> {
+    let lead: Micros = text.parse()?;
+    if limits::LEAD < lead.into() { Err("the lead can be 24h at most".into()) } else { Ok(lead) }
+}
+
+/// An origin as a browser writes it.
+fn origin(text: &str) -> Result<String, &'static str> {
+    let url = reqwest::Url::parse(text).ok().filter(|url| url.origin().is_tuple() && url.path() == "/");
+    url.map(|url| url.origin().ascii_serialization())
+        .ok_or("write a scheme, a host and perhaps a port, such as https://example.org")
+}
+
+impl Serve {
+    /// All that can be refused without touching the database is refused first.
+    pub async fn run(self) -> Result<()> {
+        self.logging.start();
+        let location: Location = self.database.parse().map_err(|error| BadInput(format!("{error}")))?;
+        let config = service::Config {
+            slot_duration: self.slot_duration,
+            policy: self.policy.clone(),
+            lead: self.lead.into(),
+            max_channels: self.max_channels,
+            max_pages: self.max_pages,
+        };
+        if matches!(&location, Location::Sqlite(path) if !path.exists()) {
+            let head = config.first_head(0).map_err(|error| BadInput(format!("{error}")))?;
+            // A bad file must not leave behind a database that has fixed its slot duration.
+            let again_readable = self.pages.as_deref().filter(|path| path.is_file() || !path.exists() && *path != "-");
+            again_readable.map(|path| input::read_pages(path, head.slot_duration)).transpose()?;
+        }
+        let http = self.http_config()?;
+        let tls = match (&self.tls_cert, &self.tls_key) {
+            (Some(certificate), Some(key)) => Some(http::tls_acceptor(certificate, key)?),
+            (None, None) => None,
+            _ => bail!(BadInput("--tls-cert and --tls-key go together; give both or neither".into())),
+        };
+        let listener = bind(self.listen)
+            .with_context(|| format!("cannot listen on {}; choose another address with --listen", self.listen))?;
+
+        let store = store::open(&location, Purpose::Serve).await?;
+        let outcome = self.serve(store.clone(), &location, &config, http, tls, listener).await;
+        tokio::time::timeout(limits::SHUTDOWN_TIME, store.close()).await.ok();
+        outcome
+    }
+
+    async fn serve(
+        &self,
+        store: Arc<dyn Store>,
+        location: &Location,
+        config: &service::Config,
+        http: http::Config,
+        tls: Option<tokio_rustls::TlsAcceptor>,
+        listener: TcpListener,
+    ) -> Result<()> {
+        let (service, writer) =
+            Service::start(store, config).await.with_context(|| format!("cannot start on database {location}"))?;
+        let stop = process::stop_signal()?;
+        let (mut writer, scheme) = (tokio::spawn(writer.run()), if tls.is_some() { "https" } else { "http" });
+        let serving = async {
+            if let Some(path) = &self.pages {
+                register_file(&service, path, self.order).await?;
+            }
+            let server = Server::new(service.clone(), http, tls)?;
+            let (view, slot_duration) = (service.board.view(), service.board.clock.slot_duration);
+            let (policy, pages, channels) =
+                (&view.state.schedule.policy, view.state.live_pages(), view.state.schedule.channels());
+            tracing::info!(database = %location, %policy, %slot_duration, pages, channels, "listening on {scheme}://{}", listener.local_addr()?);
+            anyhow::Ok(tokio::spawn(server.run(listener)))
+        };
+        let mut server = serving.await;
+
+        // A service whose writer has died must not go on looking healthy.
+        if let Ok(server) = &mut server {
+            tokio::select! {
+                () = stop => tracing::info!("shutting down"),
+                outcome = &mut writer => bail!("the writer has stopped: {outcome:?}"),
+                outcome = server => bail!("the listener has stopped: {outcome:?}"),
+            }
+        }
+        service.stopping.cancel();
+        let finished = tokio::time::timeout(limits::LAST_WRITES_TIME, writer).await;
+        finished.context("the last writes did not finish; none of them was acknowledged")??;
+        Ok(server?.await?)
+    }
+
+    fn http_config(&self) -> Result<http::Config> {
+        let access = Access {
+            write_tokens: input::read_tokens(Some("LACECAST_WRITE_TOKEN"), self.write_token_file.as_deref())?,
+            read_tokens: input::read_tokens(Some("LACECAST_READ_TOKEN"), self.read_token_file.as_deref())?,
+            allow_anonymous: self.allow_anonymous,
+            loopback: self.listen.ip().to_canonical().is_loopback(),
+            allowed_hosts: self.allow_host.clone(),
+            cors_origins: self.cors_origin.clone(),
+        };
+        if !access.loopback && access.write_tokens.is_empty() && !access.allow_anonymous {
+            bail!(BadInput(format!(
+                "anyone who can reach {} could change the schedule; set LACECAST_WRITE_TOKEN, or pass --allow-anonymous",
+                self.listen
+            )));
+        }
+        let wanted = self.max_connections as u64 + SPARE_FILES;
+        let files = rlimit::increase_nofile_limit(wanted).unwrap_or(wanted).min(wanted);
+        let max_connections = files.saturating_sub(SPARE_FILES).max(1) as usize;
+        if max_connections < self.max_connections {
+            tracing::warn!("the limit on open files leaves room for {max_connections} connections only");
+        }
+        Ok(http::Config { access, max_page_size: self.max_page_size, max_connections, max_streams: self.max_streams })
+    }
+}
+
+/// With a deep backlog: every transmitter comes back at once after a restart.
+fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(4_096)
+}
+
+/// The whole file is one batch, so it is registered whole or not at all.
+async fn register_file(service: &Service, path: &Path, order: OrderName) -> Result<()> {
+    let (lines, pages): (Vec<_>, Vec<_>) = input::read_pages(path, service.board.clock.slot_duration)?.pages().unzip();
+    match service.register(pages, order.into()).await {
+        Ok(done) => tracing::info!(pages = lines.len(), new = done.created, "registered {}", path.display()),
+        // What is on air already must stay on air.
+        Err(rejection @ Rejection::Unavailable(_)) => {
+            tracing::error!("{} was not registered: {rejection}", path.display())
+        }
+        Err(rejection) => {
+            let line = rejection.index().map(|index| format!("line {}: ", lines[index])).unwrap_or_default();
+            bail!("{}: {line}{rejection}", path.display());
+        }
+    }
+    Ok(())
+}

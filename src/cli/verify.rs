@@ -1,0 +1,26 @@
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::terminal::{counted, say};
+use crate::service;
+use crate::store::{self, Location, Purpose};
+
+/// Check a database's integrity and its schedule, changing nothing; a server may be running
+#[derive(Args)]
+pub struct Verify {
+    /// A SQLite file or postgres://...
+    #[arg(long, env = "LACECAST_DATABASE", hide_env_values = true, default_value = "lacecast.db")]
+    database: String,
+}
+
+impl Verify {
+    pub async fn run(self) -> Result<()> {
+        let location: Location = self.database.parse()?;
+        let store = store::open(&location, Purpose::Inspect).await?;
+        let audited = service::audit(&*store).await;
+        store.close().await;
+        let state = audited.with_context(|| format!("database {location} fails the check"))?;
+        let (pages, channels) = (counted(state.live_pages(), "page"), counted(state.schedule.channels(), "channel"));
+        say(format!("{location} is sound: {pages} on {channels}, at revision {}.", state.revision))
+    }
+}
