@@ -5,7 +5,7 @@ use num_integer::Integer;
 
 use super::load::{Share, count_in, count_out};
 use super::splits::Splits;
-use super::tree::{Change, Tree};
+use super::tree::{Change, Run, Tree};
 use super::{ChannelId, Leaf, PageId, Period, Window};
 
 /// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
@@ -76,11 +76,9 @@ impl ZoneTotals {
         self.open_from(period).filter(|leaf| leaf.period == period)
     }
 
-    /// The periods that have an open leaf, longest first, from `most` down.
-    pub fn periods_down_from(&self, most: Period) -> impl Iterator<Item = Period> {
-        let below = |key: (Period, ChannelId, u32)| self.open.get_prev(&key).map(|found| found.0);
-        let longest = below((most, ChannelId(u32::MAX), u32::MAX));
-        std::iter::successors(longest, move |period| below((*period, ChannelId(0), 0)))
+    /// The longest period of at most `slots` that has an open leaf.
+    pub fn longest_open(&self, slots: u32) -> Option<Period> {
+        self.open.get_prev(&(Period::new(slots)?, ChannelId(u32::MAX), u32::MAX)).map(|found| found.0)
     }
 
     /// The periods that have an open leaf, shortest first.
@@ -113,6 +111,12 @@ impl Forest {
 
     pub fn zone(&self, zone: Zone) -> &ZoneTotals {
         &self.zones[zone as usize]
+    }
+
+    /// The runs of open leaves in a zone, shortest period first.
+    pub fn open_runs(&self, zone: Zone) -> impl Iterator<Item = Run> {
+        let runs = self.zone(zone).open.iter();
+        runs.filter_map(|(period, channel, offset)| Some(self.channel(*channel)?.tree.find(*period, *offset)?.run))
     }
 
     /// How many channels were ever opened.

@@ -49,6 +49,7 @@ impl SubAssign for Share {
 #[derive(Clone, Debug, Default)]
 pub struct Load {
     windows: OrdMap<Window, u32>,
+    pages: u64,
     lower: Share,
     rounded_terms: u64,
     ceiling: u32,
@@ -58,6 +59,7 @@ pub struct Load {
 impl Load {
     pub fn add(&mut self, window: Window) {
         count_in(&mut self.windows, window);
+        self.pages += 1;
         self.lower += Share::one_in(window.get());
         self.rounded_terms += u64::from(!window.get().is_power_of_two());
         self.update_ceiling();
@@ -66,6 +68,7 @@ impl Load {
     /// Takes out a window that was added.
     pub fn remove(&mut self, window: Window) {
         count_out(&mut self.windows, window);
+        self.pages -= 1;
         self.lower -= Share::one_in(window.get());
         self.rounded_terms -= u64::from(!window.get().is_power_of_two());
         self.update_ceiling();
@@ -79,6 +82,10 @@ impl Load {
     /// The k of `W*_dyn` and `B*_dyn`: the least k >= 1 with load <= k^2.
     pub fn k(&self) -> u32 {
         self.ceiling.saturating_sub(1).isqrt() + 1
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.pages
     }
 
     pub fn share(&self) -> Share {

@@ -14,12 +14,14 @@
 //! # Ok::<(), lacecast::schedule::Refusal>(())
 //! ```
 
+mod factors;
 mod forest;
 mod lace;
 pub(crate) mod load;
 mod offline;
 pub(crate) mod policy;
 mod scheduler;
+mod search;
 mod splits;
 #[cfg(test)]
 pub(crate) mod tests;

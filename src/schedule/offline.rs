@@ -1,6 +1,9 @@
 //! Placing many pages at once.
 
-use super::{Leaf, PageId, Refusal, Schedule, Window};
+use super::forest::Zone;
+use super::load::Share;
+use super::search::{self, Step};
+use super::{Leaf, PageId, Period, Policy, Refusal, Schedule, Window, tight};
 
 /// In which order the pages of a batch are placed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,28 +16,114 @@ pub enum Order {
     Best,
 }
 
+/// How many runs of open leaves the search is told of, beyond one for each page of the batch.
+const SPARE_RUNS: usize = 256;
+
 /// A schedule with the batch in it and the pages' leaves, or the index of a page that was refused.
 type Outcome = Result<(Schedule, Vec<Leaf>), (usize, Refusal)>;
 
 /// Places page `first + i` with window `windows[i]`, for each i, on a clone of `start`.
 pub fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) -> Outcome {
-    let mut sequence: Vec<usize> = (0..windows.len()).collect();
-    let given = in_sequence(start, first, windows, &sequence);
+    let batch = Batch { start, first, windows };
+    let mut best = batch.in_sequence(0..windows.len());
     if order == Order::Given {
-        return given;
+        return best;
     }
-    sequence.sort_by_key(|index| windows[*index]);
-    let rising = in_sequence(start, first, windows, &sequence);
-    let channels = |outcome: &Outcome| outcome.as_ref().map_or(u32::MAX, |(schedule, _)| schedule.channels());
-    if channels(&rising) < channels(&given) { rising } else { given }
+    // No page moves, so what the old ones lost to rounding is lost for good.
+    let load = windows.iter().fold(start.used().0, |sum, window| sum + Share::one_in(window.get()).0);
+    let fewest = start.channels().max(load.div_ceil(Share::ONE.0) as u32);
+    // The most channels that would be an improvement, if one is possible.
+    let to_beat = |best: &Outcome| {
+        let most = best
+            .as_ref()
+            .map_or(Some(start.max_channels.max(start.channels())), |best| best.0.channels().checked_sub(1));
+        most.filter(|most| *most >= fewest)
+    };
+    let Some(most) = to_beat(&best) else { return best };
+    let mut rising: Vec<usize> = (0..windows.len()).collect();
+    rising.sort_by_key(|index| windows[*index]);
+
+    if start.policy == Policy::Tight
+        && let Some(found) = batch.searched(&rising, fewest - start.channels(), most - start.channels())
+    {
+        best = Ok(found);
+        // Only the policy can use the pool's leaves, which the search does not see.
+        if start.forest.zone(Zone::Lace).channels == 0 {
+            return best;
+        }
+    }
+    // Falling order lets `W*_dyn` place the most pages while it has the fewest classes.
+    let orders: &[bool] = if start.policy == Policy::Tight { &[false] } else { &[false, true] };
+    for &falling in orders {
+        let Some(most) = to_beat(&best) else { break };
+        let other = if falling {
+            batch.in_sequence(rising.iter().rev().copied())
+        } else {
+            batch.in_sequence(rising.iter().copied())
+        };
+        if other.as_ref().is_ok_and(|(schedule, _)| schedule.channels() <= most) {
+            best = other;
+        }
+    }
+    best
 }
 
-fn in_sequence(start: &Schedule, first: PageId, windows: &[Window], sequence: &[usize]) -> Outcome {
-    let mut schedule = start.clone();
-    let mut leaves = vec![start.forest.spare_root(); windows.len()];
-    for &index in sequence {
-        leaves[index] =
-            schedule.place(PageId(first.0 + index as u64), windows[index]).map_err(|refusal| (index, refusal))?;
+struct Batch<'a> {
+    start: &'a Schedule,
+    first: PageId,
+    windows: &'a [Window],
+}
+
+impl Batch<'_> {
+    fn id(&self, index: usize) -> PageId {
+        PageId(self.first.0 + index as u64)
     }
-    Ok((schedule, leaves))
+
+    fn draft(&self) -> (Schedule, Vec<Leaf>) {
+        (self.start.clone(), vec![self.start.forest.spare_root(); self.windows.len()])
+    }
+
+    /// Leaves each page to the policy.
+    fn in_sequence(&self, sequence: impl Iterator<Item = usize>) -> Outcome {
+        let (mut schedule, mut leaves) = self.draft();
+        for index in sequence {
+            leaves[index] = schedule.place(self.id(index), self.windows[index]).map_err(|refusal| (index, refusal))?;
+        }
+        Ok((schedule, leaves))
+    }
+
+    /// The search's best, if it opens from `fewest` to `most` channels and keeps the guard.
+    fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
+        let windows = rising.iter().map(|index| self.windows[*index].get()).collect();
+        let open = self.start.forest.open_runs(Zone::General).take(rising.len() + SPARE_RUNS);
+        let steps = search::plan(windows, open.map(|run| (run.period.get(), run.count)), fewest, most)?;
+        let (schedule, leaves) = self.replay(rising, &steps)?;
+        (tight::within_guard(&schedule) || !tight::within_guard(self.start)).then_some((schedule, leaves))
+    }
+
+    /// Carries out a plan on the forest. Open leaves of one period are all alike to it.
+    fn replay(&self, rising: &[usize], steps: &[Step]) -> Option<(Schedule, Vec<Leaf>)> {
+        let (mut schedule, mut leaves) = self.draft();
+        let mut pages = rising.iter().copied();
+        for step in steps {
+            let arities = step.arities();
+            for (nth, index) in (0..step.pages).zip(&mut pages) {
+                // The pages fill the subtree depth first, so the nth finds open the highest node that it is first in.
+                let (mut depth, mut below) = (0, step.quotient);
+                while nth % below != 0 {
+                    below /= arities[depth];
+                    depth += 1;
+                }
+                let forest = &schedule.forest;
+                let open = match Period::new(step.open * (step.quotient / below))? {
+                    Period::ONE => forest.spare_root(),
+                    period => forest.zone(Zone::General).open_at(period)?,
+                };
+                let placement = forest.placement(Zone::General, open, arities[depth..].iter().copied());
+                schedule.apply(self.id(index), self.windows[index], &placement);
+                leaves[index] = placement.leaf();
+            }
+        }
+        Some((schedule, leaves))
+    }
 }

@@ -119,7 +119,9 @@ impl Schedule {
         match &self.policy {
             _ if self.any_retired => None,
             Policy::Dynamic => Some(dynamic_bound(h)),
-            Policy::Tight => tight::within_guard(self).then(|| dynamic_bound(h)),
+            // At the limit `tight` may take a leaf that the guard forbids, but it opens no more channels.
+            Policy::Tight => Some(dynamic_bound(h))
+                .filter(|bound| tight::within_guard(self) || self.at_limit() && u64::from(self.channels()) <= *bound),
             Policy::Fixed(k) => Some(fixed_bound(h, *k)),
             // Theorem 5.4, on the windows as rounded. All periods divide the longest, so a sum
             // that is not an integer misses one by 2^-32 or more, which fixed point can see.

@@ -1,56 +1,187 @@
 //! `tight`: best fit on general trees, behind a guard that keeps the bound of `W*_dyn`.
+//!
+//! The costs only rank the choices; the bound rests on the guard alone. `docs/tight.md` has the proof.
 
+use arrayvec::ArrayVec;
+
+use super::factors::{self, FINEST, largest_prime};
 use super::forest::{Placement, Zone};
 use super::lace::{self, round_down};
+use super::load::Share;
 use super::{Leaf, Period, Schedule, Window};
 
-/// How many open periods are weighed for a page, which bounds its cost.
-const CANDIDATES: usize = 48;
+/// After this many open periods for one page, only one in each octave is weighed.
+const CANDIDATES: u32 = 8;
+/// How many of the windows in the schedule have a say in the order of a page's splits.
+const VOTERS: usize = 16;
+/// The cost of a period that is one slot shorter than its window.
+const SLOT: u64 = 1 << 16;
 
 /// The leaf for a page, or `None` at the channel limit if no open leaf serves the window.
 pub fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
-    let (forest, k) = (&schedule.forest, schedule.load.k());
-    let general = forest.zone(Zone::General);
-    let reach = |open: Period| open.get() * round_down(window.get() / open.get(), 3 * k);
-    let split =
-        |open: Leaf| forest.placement(Zone::General, open, prime_factors(reach(open.period) / open.period.get()));
-    let candidates = general.periods_down_from(window.into()).take(CANDIDATES);
-    let best = candidates.max_by_key(|open| (reach(*open), *open)).and_then(|open| general.open_at(open));
-    if schedule.at_limit() {
-        return best.map(split).or_else(|| {
-            let open = forest.zone(Zone::Lace).periods_down_from(window.into()).next()?;
-            Some(lace::in_class(forest, open.times(1 << (window.get() / open.get()).ilog2())?))
-        });
+    let (forest, at_limit) = (&schedule.forest, schedule.at_limit());
+    let prices = Prices::new(schedule, window);
+    let affordable = |more: Share| guard(schedule, more, Share::one_in(window.get()));
+
+    let own = prices.best_in(schedule, Zone::General);
+    let pooled = prices.best_in(schedule, Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
+    let mut best = own.into_iter().chain(pooled).min_by_key(|fit| fit.cost);
+    if !at_limit && best.is_none_or(|best| best.cost > prices.channel) {
+        let root = prices.fit(Zone::General, Period::ONE);
+        if best.is_none_or(|best| best.cost > prices.channel + root.cost) && affordable(Share::ONE) {
+            best = Some(root);
+        }
     }
-    let wasteful =
-        |open: &Leaf| u64::from(window.get()) * u64::from(k) > u64::from(reach(open.period)) * u64::from(k + 1);
-    if best.as_ref().is_none_or(wasteful) && guard(schedule, 1.0, 1.0 / f64::from(window.get())) {
-        return Some(split(forest.spare_root()));
-    }
-    Some(best.map_or_else(|| lace::with_classes(forest, window, k), split))
+    let Some(fit) = best else {
+        return (!at_limit).then(|| lace::with_classes(forest, window, schedule.load.k()));
+    };
+    let open = match (fit.zone, fit.open) {
+        (Zone::Lace, open) => return Some(lace::in_class(forest, open.times(fit.quotient)?)),
+        (Zone::General, Period::ONE) => forest.spare_root(),
+        (Zone::General, open) => forest.zone(Zone::General).open_at(open)?,
+    };
+    Some(forest.placement(Zone::General, open, arities(schedule, open, fit.quotient)))
 }
 
 /// Whether `T + R <= B(L)`, from which the bound follows.
 pub fn within_guard(schedule: &Schedule) -> bool {
-    guard(schedule, 0.0, 0.0)
+    guard(schedule, Share(0), Share(0))
 }
 
-fn guard(schedule: &Schedule, more_channels: f64, more_load: f64) -> bool {
-    let load = schedule.load.share().to_f64() + more_load;
-    let budget = if load <= 1.0 { 1.0 + 2.0 * load } else { load + 3.0 * load.sqrt() - 1.0 };
-    let own = f64::from(schedule.forest.zone(Zone::General).channels) + more_channels;
-    own + schedule.forest.zone(Zone::Lace).used.to_f64() <= budget
+/// Whether `T + R <= B(L)` would hold with `T + R` and L grown by these amounts. T counts tight's own
+/// channels, R is the share of the slots that the pool's pages take, and L is the whole load.
+///
+/// The sums are those that the schedule will hold, to the last bit, so what passes here before a
+/// page is placed passes after it.
+fn guard(schedule: &Schedule, more_taken: Share, more_load: Share) -> bool {
+    let own = u128::from(schedule.forest.zone(Zone::General).channels) * Share::ONE.0;
+    own + schedule.forest.zone(Zone::Lace).used.0 + more_taken.0 <= budget(schedule.load.share().0 + more_load.0)
 }
 
-fn prime_factors(mut number: u32) -> Vec<u32> {
-    let (mut factors, mut factor) = (Vec::new(), 2);
-    while number > 1 {
-        if number % factor == 0 {
-            factors.push(factor);
-            number /= factor;
-        } else {
-            factor += 1;
+/// B(L): `1 + 2L` up to 1, then straight lines between the points of `L + 3 sqrt(L) - 1` where L is a
+/// square. They need no root, and are steep enough to pay for the pool's rounding.
+fn budget(load: u128) -> u128 {
+    let one = Share::ONE.0;
+    match u128::from(((load / one) as u32).isqrt()) {
+        0 => one + 2 * load,
+        root => load + (3 * root - 1) * one + 3 * (load - root * root * one) / (2 * root + 1),
+    }
+}
+
+/// A way to seat a page: an open leaf of period `open`, split `quotient` ways in all.
+#[derive(Clone, Copy)]
+struct Fit {
+    zone: Zone,
+    open: Period,
+    quotient: u32,
+    cost: u64,
+}
+
+impl Fit {
+    fn period(self) -> u32 {
+        self.open.get() * self.quotient
+    }
+}
+
+/// What a page is charged, besides `SLOT` for each slot by which its period falls short. The
+/// constants were fitted on seeded workloads, where halving or doubling one changes little.
+struct Prices {
+    window: u32,
+    /// For each sibling that the widest split leaves open. Only windows near this one or a multiple of
+    /// it can use them well, so the price falls as more such pages are to be expected.
+    sibling: u64,
+    /// For each halving of the leaf. Large leaves are kept for short windows, which have no other.
+    halving: u64,
+    /// For opening a channel. It falls as `1/k`, like the rounding loss that `W*_dyn` accepts.
+    channel: u64,
+}
+
+impl Prices {
+    fn new(schedule: &Schedule, window: Window) -> Self {
+        let (load, whole) = (&schedule.load, SLOT * u64::from(window.get()));
+        let (k, channels) = (u64::from(load.k()), u64::from(schedule.channels()));
+        // Repeats of the shortest window count for less: if windows are falling, none will use its leaves.
+        let shortest = load.windows().get_min().is_some_and(|(shortest, _)| window == *shortest);
+        let repeats = u64::from(load.windows().get(&window).copied().unwrap_or(0)) * if shortest { 1 } else { 4 };
+        // The load so far, counted in pages of this window.
+        let alike = (((load.share().0 >> 32) * u128::from(window.get())) >> 64) as u64;
+        let expected = 14 + repeats + 2 * alike.min(load.pages()).isqrt();
+        // Retirements leave more room open than arrivals do, in small leaves. While over k/2 channels'
+        // worth is open, filling those matters more than a close fit, or the channels would creep up.
+        let open = channels * SLOT - (schedule.used().0 / (Share::ONE.0 / u128::from(SLOT))) as u64;
+        let surplus = open.saturating_sub(k * SLOT / 2) / channels.max(1) * u64::from(window.get());
+        Self {
+            window: window.get(),
+            sibling: whole / expected,
+            halving: whole / (32 * k) + whole / (28 * expected.isqrt()) + 2 * surplus,
+            channel: 3 * whole / (8 * k),
         }
     }
-    factors
+
+    /// The cheapest fit among a bounded number of the zone's open leaves; `None` only if none serves.
+    fn best_in(&self, schedule: &Schedule, zone: Zone) -> Option<Fit> {
+        let leaves = schedule.forest.zone(zone);
+        let mut best = self.fit(zone, leaves.longest_open(self.window)?);
+        let mut open = best.open;
+        for weighed in 1.. {
+            // A shorter period with the same quotient could only lose more.
+            let quotient = self.window / open.get();
+            let most = if weighed < CANDIDATES { self.window / (quotient + 1) } else { open.get() / 2 };
+            if self.halving * u64::from((quotient + 1).ilog2()) >= best.cost {
+                break;
+            }
+            let Some(shorter) = leaves.longest_open(most) else { break };
+            open = shorter;
+            best = std::cmp::min_by_key(best, self.fit(zone, open), |fit| fit.cost);
+        }
+        Some(best)
+    }
+
+    /// The cheapest way to split a leaf of this period. The quotients weighed are `window / open` cut to
+    /// fewer and fewer leading bits; the pool's trees are binary below the root, and get one bit.
+    fn fit(&self, zone: Zone, open: Period) -> Fit {
+        let whole = self.window / open.get();
+        let mut quotient = round_down(whole, if zone == Zone::Lace { 1 } else { FINEST / 2 });
+        let mut best = Fit { zone, open, quotient, cost: u64::MAX };
+        while quotient > 0 {
+            let siblings = largest_prime(factors::odd_part(quotient)) - 1;
+            let cost = SLOT * u64::from(self.window - open.get() * quotient)
+                + self.sibling * u64::from(siblings)
+                + self.halving * u64::from(whole.ilog2());
+            if cost <= best.cost {
+                best = Fit { quotient, cost, ..best };
+            }
+            quotient &= quotient - 1;
+        }
+        best
+    }
+}
+
+/// The quotient's prime factors, in the order whose leftover leaves divide the windows of the most
+/// pages so far, and otherwise smallest first.
+fn arities(schedule: &Schedule, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
+    let mut primes = factors::primes(quotient);
+    if primes.first() == primes.last() {
+        return primes;
+    }
+    // Each voter is a window that the period so far divides: the quotient, and its number of pages.
+    let period = open.period.get();
+    let near = schedule.load.windows().range(Window::from(open.period)..).take(VOTERS);
+    let mut voters: ArrayVec<(u32, u32), VOTERS> = near
+        .filter(|(window, _)| window.get().is_multiple_of(period))
+        .map(|(window, pages)| (window.get() / period, *pages))
+        .collect();
+    for level in 0..primes.len() {
+        let votes = |prime: u32| -> u64 {
+            voters.iter().filter(|(rest, _)| rest.is_multiple_of(prime)).map(|(_, pages)| u64::from(*pages)).sum()
+        };
+        let winner = (level..primes.len()).rev().max_by_key(|at| votes(primes[*at])).unwrap_or(level);
+        primes[level..=winner].rotate_right(1);
+        voters.retain(|(rest, _)| rest.is_multiple_of(primes[level]));
+        voters.iter_mut().for_each(|(rest, _)| *rest /= primes[level]);
+        if voters.is_empty() {
+            break;
+        }
+    }
+    primes
 }
