@@ -1,12 +1,10 @@
-//! Prime factors by table, for quotients whose odd part is small.
+//! Prime factors by table. An odd part too large for the table counts as one prime, so it becomes a
+//! single wide split and no number takes long.
 
 use arrayvec::ArrayVec;
 
-/// A quotient's odd part stays below this. Rounding to that costs under 1/2048 of a page's share.
-pub const FINEST: u32 = 4096;
-
-static LARGEST_PRIME: [u16; FINEST as usize] = {
-    let mut table = [1; FINEST as usize];
+static LARGEST_PRIME: [u16; 4096] = {
+    let mut table = [1; 4096];
     let mut prime = 2;
     while prime < table.len() {
         if table[prime] == 1 {
@@ -27,7 +25,8 @@ pub fn odd_part(number: u32) -> u32 {
 
 /// The largest prime factor, or 1 for 1.
 pub fn largest_prime(quotient: u32) -> u32 {
-    u32::from(LARGEST_PRIME[odd_part(quotient) as usize]).max(quotient.min(2))
+    let odd = odd_part(quotient);
+    LARGEST_PRIME.get(odd as usize).map_or(odd, |prime| u32::from(*prime)).max(quotient.min(2))
 }
 
 /// The prime factors in rising order, with repeats.

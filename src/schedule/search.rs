@@ -5,7 +5,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::factors::{self, FINEST, largest_prime};
+use super::factors::{self, largest_prime};
 use super::lace::round_down;
 use super::load::Share;
 
@@ -13,10 +13,12 @@ use super::load::Share;
 const WORK: u64 = 60_000_000;
 /// Windows are rounded until at most this many differ, which bounds the cost of a pass.
 const DISTINCT_WINDOWS: usize = 1 << 14;
+/// The k of the finest rounding, both of those windows and of the quotients weighed after the exact one.
+const CLASSES: u32 = 2048;
 /// After this many open periods for one page, only one in each octave is weighed.
 const CANDIDATES: u32 = 256;
-/// The climb gives up after this many passes in a row that place no more pages.
-const PATIENCE: u32 = 2000;
+/// The work that one climb may do for each distinct window, counting at least 128 of them.
+const CLIMB_WORK: u64 = 10_000;
 /// The values of `Search::caution` that are tried.
 const CAUTIONS: [u64; 7] = [8, 2, 32, 4, 16, 1, 0];
 
@@ -102,7 +104,7 @@ struct Search {
 
 impl Search {
     fn new(mut windows: Vec<u32>, open: impl Iterator<Item = (u32, u32)>) -> Self {
-        let mut classes = FINEST / 2;
+        let mut classes = CLASSES;
         while windows.chunk_by(u32::eq).count() > DISTINCT_WINDOWS {
             windows.iter_mut().for_each(|window| *window = round_down(*window, classes));
             classes /= 2;
@@ -137,8 +139,8 @@ impl Search {
         if load(&self.windows[placed..]) / 3 > slack {
             return false;
         }
-        let (mut random, mut idle) = (0, 0);
-        while placed < self.windows.len() && idle < PATIENCE && self.work < WORK {
+        let (mut random, until) = (0, WORK.min(self.work + CLIMB_WORK * self.ends.len().max(128) as u64));
+        while placed < self.windows.len() && self.work < until {
             random = scramble(random);
             // Short windows weigh the most, so each octave of the list is picked equally often.
             let octave = (random >> 56) as u32 % (self.ends.len().ilog2() + 1);
@@ -146,7 +148,6 @@ impl Search {
             let twist = if self.twists[at] != 0 && random & 1 << 31 == 0 { 0 } else { random as u32 };
             let before = std::mem::replace(&mut self.twists[at], twist);
             let now = self.pass(channels);
-            idle = if now > placed { 0 } else { idle + 1 };
             if now >= placed {
                 placed = now;
             } else {
@@ -201,9 +202,9 @@ impl Search {
         {
             let open = stock.0[at].0;
             let whole = window / open;
-            let mut quotient = round_down(whole, FINEST / 2);
+            let mut quotient = whole;
             while quotient > 0 && 32 * u64::from(window - open * quotient) < least {
-                let last = self.windows.get(page + largest_prime(quotient) as usize - 1);
+                let last = self.windows[page..].get(largest_prime(quotient) as usize - 1);
                 let bound = last.map_or(window, |last| window.min(last - window));
                 let mut cost = 32 * u64::from(window - open * quotient) + self.caution * u64::from(bound);
                 if twist != 0 {
@@ -214,7 +215,7 @@ impl Search {
                 if cost < least {
                     (best, least) = (Some((at, quotient)), cost);
                 }
-                quotient = round_down(quotient - 1, FINEST / 2);
+                quotient = round_down(quotient - 1, CLASSES);
                 self.work += 1;
             }
             // A shorter period with the same quotient could only lose more.

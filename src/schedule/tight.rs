@@ -4,12 +4,14 @@
 
 use arrayvec::ArrayVec;
 
-use super::factors::{self, FINEST, largest_prime};
+use super::factors::{self, largest_prime};
 use super::forest::{Placement, Zone};
 use super::lace::{self, round_down};
 use super::load::Share;
 use super::{Leaf, Period, Schedule, Window};
 
+/// Quotients are cut to 12 leading bits, which costs under 1/2048 of a page's share.
+const CLASSES: u32 = 2048;
 /// After this many open periods for one page, only one in each octave is weighed.
 const CANDIDATES: u32 = 8;
 /// How many of the windows in the schedule have a say in the order of a page's splits.
@@ -19,9 +21,13 @@ const SLOT: u64 = 1 << 16;
 
 /// The leaf for a page, or `None` at the channel limit if no open leaf serves the window.
 pub fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
+    choose(schedule, window, |more| guard(schedule, more, Share::one_in(window.get())))
+}
+
+/// The cheapest choice among those whose addition to `T + R` is affordable, or else the pool.
+pub fn choose(schedule: &Schedule, window: Window, affordable: impl Fn(Share) -> bool) -> Option<Placement> {
     let (forest, at_limit) = (&schedule.forest, schedule.at_limit());
     let prices = Prices::new(schedule, window);
-    let affordable = |more: Share| guard(schedule, more, Share::one_in(window.get()));
 
     let own = prices.best_in(schedule, Zone::General);
     let pooled = prices.best_in(schedule, Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
@@ -60,7 +66,7 @@ fn guard(schedule: &Schedule, more_taken: Share, more_load: Share) -> bool {
 
 /// B(L): `1 + 2L` up to 1, then straight lines between the points of `L + 3 sqrt(L) - 1` where L is a
 /// square. They need no root, and are steep enough to pay for the pool's rounding.
-fn budget(load: u128) -> u128 {
+pub fn budget(load: u128) -> u128 {
     let one = Share::ONE.0;
     match u128::from(((load / one) as u32).isqrt()) {
         0 => one + 2 * load,
@@ -105,7 +111,7 @@ impl Prices {
         let repeats = u64::from(load.windows().get(&window).copied().unwrap_or(0)) * if shortest { 1 } else { 4 };
         // The load so far, counted in pages of this window.
         let alike = (((load.share().0 >> 32) * u128::from(window.get())) >> 64) as u64;
-        let expected = 14 + repeats + 2 * alike.min(load.pages()).isqrt();
+        let expected = 14 + repeats + alike.min(load.pages()).isqrt();
         // Retirements leave more room open than arrivals do, in small leaves. While over k/2 channels'
         // worth is open, filling those matters more than a close fit, or the channels would creep up.
         let open = channels * SLOT - (schedule.used().0 / (Share::ONE.0 / u128::from(SLOT))) as u64;
@@ -141,9 +147,9 @@ impl Prices {
     /// fewer and fewer leading bits; the pool's trees are binary below the root, and get one bit.
     fn fit(&self, zone: Zone, open: Period) -> Fit {
         let whole = self.window / open.get();
-        let mut quotient = round_down(whole, if zone == Zone::Lace { 1 } else { FINEST / 2 });
+        let mut quotient = round_down(whole, if zone == Zone::Lace { 1 } else { CLASSES });
         let mut best = Fit { zone, open, quotient, cost: u64::MAX };
-        while quotient > 0 {
+        while quotient > 0 && SLOT * u64::from(self.window - open.get() * quotient) <= best.cost {
             let siblings = largest_prime(factors::odd_part(quotient)) - 1;
             let cost = SLOT * u64::from(self.window - open.get() * quotient)
                 + self.sibling * u64::from(siblings)

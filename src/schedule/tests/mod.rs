@@ -1,6 +1,8 @@
 mod arithmetic;
+mod offline;
 mod paper;
 mod properties;
+mod tight;
 
 use super::*;
 
@@ -40,6 +42,18 @@ impl Run {
         self.last_id += 1;
         self.pages.push((id, window(slots), leaf));
         Ok(leaf)
+    }
+
+    pub fn place_all(&mut self, slots: &[u32], order: Order) -> Result<(), (usize, Refusal)> {
+        let windows: Vec<Window> = slots.iter().copied().map(window).collect();
+        for (leaf, window) in
+            self.schedule.place_all(PageId(self.last_id + 1), &windows, order)?.into_iter().zip(windows)
+        {
+            self.last_id += 1;
+            self.pages.push((PageId(self.last_id), window, leaf));
+        }
+        verify(self.pages.clone()).unwrap();
+        Ok(())
     }
 
     pub fn retire(&mut self, index: usize) {
