@@ -27,8 +27,7 @@ impl Backup {
         let scratch = tempfile::tempdir_in(folder).with_context(|| format!("cannot write in {}", folder.display()))?;
         let partial = scratch.path().join("backup.db");
         let head = export(&from, Purpose::Inspect, &Location::Sqlite(partial.clone())).await?;
-        // Closing folds the log into the file, and reports no failure to do so.
-        ensure!(!partial.with_extension("db-wal").exists(), "cannot finish {name}; is the disk full?");
+
         fs::rename(&partial, &self.file).with_context(|| format!("cannot create {name}"))?;
         if cfg!(unix) {
             File::open(folder)?.sync_all()?;

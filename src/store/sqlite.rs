@@ -41,7 +41,8 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         .filename(path)
         .create_if_missing(purpose.writes())
         .read_only(!purpose.writes())
-        .synchronous(SqliteSynchronous::Full)
+        // With the log this is FULL. Without it, the folder is synced as well.
+        .synchronous(SqliteSynchronous::Extra)
         .pragma("fullfsync", "ON")
         .pragma("journal_size_limit", "67108864")
         .statement_cache_capacity(CACHED_STATEMENTS)
@@ -55,7 +56,10 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         if !current {
             Sqlite::script(&mut connection, SET_APPLICATION_ID).await?;
         }
-        Sqlite::script(&mut connection, "PRAGMA journal_mode = WAL").await?;
+        // A copy is one transaction and needs no log, so it ends as a single file.
+        if purpose == Purpose::Serve {
+            Sqlite::script(&mut connection, "PRAGMA journal_mode = WAL").await?;
+        }
         Sqlite::MIGRATOR.run_direct(None, &mut connection, false).await?;
     } else {
         ensure!(current, "its schema is older than this program's; start the server on it once");
