@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
@@ -37,7 +37,7 @@ use crate::service::Service;
 const GRACE: Duration = Duration::from_millis(250);
 /// How many connections past the limit are told so at once. Any more are closed.
 const REFUSALS: usize = 128;
-/// How long a refused or closing connection is kept, so that the client can read its answer.
+/// How long a refused or closing connection may be silent. It is kept so that the client can read its answer.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
@@ -180,7 +180,11 @@ impl Connection {
             }
         }
         // Closing with a refused body unread would reset the connection and lose the answer.
-        stopping.run_until_cancelled(timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink()))).await;
+        let drain = async {
+            let mut scrap = vec![0; 32 * 1024];
+            while let Ok(Ok(1..)) = timeout(LINGER, stream.read(&mut scrap)).await {}
+        };
+        stopping.run_until_cancelled(timeout(self.patience(), drain)).await;
     }
 
     async fn answer(&self, request: hyper::Request<Incoming>) -> Result<axum::response::Response, Infallible> {

@@ -8,6 +8,8 @@ mod pages;
 mod rejection;
 mod roster;
 mod sampler;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod state;
 mod writer;

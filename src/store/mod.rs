@@ -7,6 +7,8 @@ mod records;
 mod rows;
 mod sql;
 mod sqlite;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

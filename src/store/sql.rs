@@ -39,7 +39,9 @@ const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
 const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
     WHERE content_version <> coalesce(version, 0) LIMIT 1";
-const COUNT_MISSING_PAGES: &str = "SELECT last_page - (SELECT count(*) FROM pages) FROM lacecast";
+const COUNT_PAGES: &str = "SELECT count(*) FROM pages";
+
+const NEVER_STARTED: &str = "no server has started on the database yet";
 
 /// How many rows an export holds in memory.
 const EXPORT_ROWS: usize = 1_024;
@@ -114,12 +116,17 @@ impl<DB: Statements> Sql<DB> {
 
     async fn snapshot(&self) -> Result<(Transaction<'static, DB>, Head)> {
         let mut snapshot = patiently::<DB, _>(self.readers.begin_with(DB::BEGIN_READ)).await?;
-        let head = Self::head_on(&mut snapshot).await?;
+        let head = Self::head_on(&mut snapshot).await?.context(NEVER_STARTED)?;
         Ok((snapshot, head))
     }
 
-    async fn head_on(connection: &mut DB::Connection) -> Result<Head> {
-        DB::query(connection, SELECT_HEAD, []).one(DB::head).await?.context("no server has started on the database yet")
+    async fn head_on(connection: &mut DB::Connection) -> Result<Option<Head>> {
+        let head = DB::query(connection, SELECT_HEAD, []).one(DB::head).await?;
+        if head.is_none() {
+            let pages = DB::query(connection, "SELECT 1 FROM pages LIMIT 1", []).all(|_| Ok(())).await?;
+            ensure!(pages.is_empty(), "table lacecast is damaged: there are pages, and its row is missing");
+        }
+        Ok(head)
     }
 }
 
@@ -136,7 +143,7 @@ impl<DB: Statements> Store for Sql<DB> {
 
     async fn lock(&self) -> Result<Option<Head>> {
         let mut session = self.take_session().await?;
-        let head = DB::query(&mut session.connection, SELECT_HEAD, []).one(DB::head).await?;
+        let head = Self::head_on(&mut session.connection).await?;
         self.put_back(session).await;
         Ok(head)
     }
@@ -179,7 +186,7 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn head(&self) -> Result<Head> {
-        Self::head_on(&mut *self.reader().await?).await
+        Self::head_on(&mut *self.reader().await?).await?.context(NEVER_STARTED)
     }
 
     async fn read(&self, since: Since, visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send)) -> Result<Head> {
@@ -190,6 +197,15 @@ impl<DB: Statements> Store for Sql<DB> {
             while let Some(row) = rows.next().await? {
                 visit(DB::page(&row)?)?;
             }
+        }
+        // No row is ever deleted. The leaf of one that is lost would be given out a second time.
+        if since.last_page.0 == 0 {
+            let rows = DB::query(&mut *snapshot, COUNT_PAGES, []).one(|row| DB::number(row, 0)).await?.unwrap_or(0);
+            ensure!(
+                rows == head.last_page.0,
+                "table pages is damaged: it has {rows} rows for {} pages",
+                head.last_page
+            );
         }
         Ok(head)
     }
@@ -242,16 +258,10 @@ impl<DB: Statements> Store for Sql<DB> {
                 DB::query(&mut *snapshot, sql, []).all(|row| Ok(DB::text(row, 0)?.replace('\n', " "))).await?;
             ensure!(findings == ["ok"], "the file is damaged: {}", findings.join("; "));
         }
-        let mut first = async |sql| DB::query(&mut *snapshot, sql, []).one(|row| DB::number::<i64>(row, 0)).await;
-        if let Some(id) = first(SELECT_LOST_CONTENT).await? {
+        let lost = DB::query(&mut *snapshot, SELECT_LOST_CONTENT, []).one(|row| DB::number::<i64>(row, 0)).await?;
+        if let Some(id) = lost {
             bail!("page {id} is damaged: the stored content is not the version that it names");
         }
-        let missing = first(COUNT_MISSING_PAGES).await?.unwrap_or(0);
-        ensure!(
-            missing == 0,
-            "the table of pages is damaged: its rows differ from the ids given out by {}",
-            missing.abs()
-        );
         Ok(())
     }
 

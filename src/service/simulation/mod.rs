@@ -1,0 +1,240 @@
+//! The real service on a fake clock and a faulty store. A seed replays a run:
+//!
+//!     SIMULATION_SEEDS=1234..1235 cargo test --lib simulation
+//!
+//! A third of the seeds run three servers on one shared store.
+
+mod disk;
+mod promises;
+mod scenarios;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Config, Done, Rejection, Service};
+use crate::page::{Content, Name, NewPage};
+use crate::schedule::tests::window;
+use crate::schedule::{Order, PageId, Slot};
+use disk::{Disk, Handle};
+use promises::Promises;
+
+const STEPS: u32 = 250;
+
+fn new_page(name: &str, slots: u32) -> NewPage {
+    NewPage { name: Name::new(name).unwrap(), window: window(slots), metadata: None }
+}
+
+fn config(lead_ms: u64) -> Config {
+    Config {
+        slot_duration: "50ms".parse().ok(),
+        policy: None,
+        lead: Duration::from_millis(lead_ms),
+        max_channels: None,
+        max_pages: 1_000,
+    }
+}
+
+/// A server. Dropping it is `kill -9`.
+struct Process {
+    handle: Arc<Handle>,
+    /// Empty while it starts.
+    service: Arc<Mutex<Option<Service>>>,
+    main: JoinHandle<()>,
+    requests: JoinSet<Result<Done, Rejection>>,
+}
+
+impl Process {
+    fn start(handle: Arc<Handle>, config: Config) -> Self {
+        let service = Arc::new(Mutex::new(None));
+        let (store, started) = (handle.clone(), service.clone());
+        let main = tokio::spawn(async move {
+            let Ok((service, writer)) = Service::start(store, &config).await else { return };
+            *started.lock() = Some(service.clone());
+            tokio::select! {
+                biased;
+                () = writer.run() => {}
+                () = transmit(service) => {}
+            }
+        });
+        Self { handle, service, main, requests: JoinSet::new() }
+    }
+
+    fn service(&self) -> Option<Service> {
+        self.service.lock().clone()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.main.abort();
+        self.handle.die();
+    }
+}
+
+/// Promise 6: whatever the disk and the wall clock do, each slot is handed out before it starts.
+async fn transmit(service: Service) {
+    let (began, first) = (Instant::now(), service.board.view());
+    for slot in (first.current_slot.0 + 1..).map(Slot) {
+        let starts = began + Duration::from_micros(service.board.clock.start_us(slot) - first.now_us);
+        service.board.due(slot).await;
+        assert!(Instant::now() <= starts + Duration::from_millis(1), "6: slot {slot} was handed out late");
+        tokio::time::sleep_until(starts - Duration::from_millis(100)).await;
+    }
+}
+
+struct World {
+    rng: fastrand::Rng,
+    disk: Arc<Mutex<Disk>>,
+    processes: Vec<Option<Process>>,
+    promises: Promises,
+    policy: &'static str,
+    launches: u32,
+    /// Some runs never retire, so that the bound on channels applies throughout.
+    retires: bool,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let (mut rng, servers) = (fastrand::Rng::with_seed(seed), if seed.is_multiple_of(3) { 3 } else { 1 });
+        let (policy, retires) = (if rng.bool() { "dynamic" } else { "tight" }, rng.u8(..5) > 0);
+        let processes = (0..servers).map(|_| None).collect();
+        Self {
+            rng,
+            disk: Disk::new(servers > 1),
+            processes,
+            promises: Promises::default(),
+            policy,
+            launches: 0,
+            retires,
+        }
+    }
+
+    /// Clears away the dead, starts new ones, takes in answers, and checks every promise.
+    async fn settle(&mut self) {
+        for place in &mut self.processes {
+            if let Some(process) = place {
+                while let Some(answer) = process.requests.try_join_next() {
+                    match answer {
+                        Ok(Ok(done)) => self.promises.acknowledged(&done, &self.disk.lock()),
+                        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                        _ => {}
+                    }
+                }
+                if let Some(service) = process.service() {
+                    self.promises.check(&service, &process.handle, &self.disk.lock(), self.rng.u64(..));
+                }
+                if process.main.is_finished() {
+                    (&mut process.main).await.unwrap();
+                    *place = None;
+                }
+            }
+            place.take_if(|process| process.handle.crashed.is_cancelled());
+            if place.is_none() {
+                self.launches += 1;
+                let config = Config {
+                    policy: Some(self.policy.into()),
+                    ..config(self.rng.choice([0, 100, 300, 300, 1_000]).unwrap())
+                };
+                *place = Some(Process::start(Handle::new(self.launches, self.disk.clone(), self.rng.u64(..)), config));
+            }
+        }
+    }
+
+    fn act(&mut self) {
+        let (rng, which) = (&mut self.rng.fork(), self.rng.usize(..self.processes.len()));
+        let Some((service, process)) =
+            self.processes[which].as_mut().and_then(|process| Some((process.service()?, process)))
+        else {
+            return;
+        };
+        // Few names, so that retries, conflicts and reuse after retirement all happen.
+        let mut page = || {
+            let name = rng.u32(..60);
+            new_page(&format!("p{name}"), 2 + name % 23 + u32::from(rng.u8(..20) == 0))
+        };
+        let (one, batch) = (vec![page()], (0..4).map(|_| page()).collect());
+        let id = PageId(rng.u64(1..=service.board.view().state.last_page.0 + 1));
+        let mut disk = self.disk.lock();
+        match rng.u8(..100) {
+            0..40 => drop(process.requests.spawn(async move { service.register(one, Order::Given).await })),
+            40..46 => drop(process.requests.spawn(async move { service.register(batch, Order::Given).await })),
+            46..48 => drop(process.requests.spawn(async move { service.register(batch, Order::Best).await })),
+            48..80 if self.retires => drop(process.requests.spawn(async move { service.retire(id).await })),
+            48..88 => drop(
+                process
+                    .requests
+                    .spawn(async move { service.put_content(id, Content::default(), Box::new(|_| true)).await }),
+            ),
+            88..92 => {
+                disk.note("requests cancelled");
+                process.requests.abort_all();
+            }
+            92..94 => process.handle.crashed.cancel(),
+            94..96 => service.stopping.cancel(),
+            _ => {
+                let step_us = rng.choice([300_000, 5_000_000, 590_000_000]).unwrap() * if rng.bool() { 1 } else { -1 };
+                disk.note(if step_us > 0 { "clock stepped forward" } else { "clock stepped back" });
+                disk.wall_step_us += step_us;
+            }
+        }
+    }
+
+    async fn run(&mut self) {
+        self.disk.lock().faulty = true;
+        for _ in 0..STEPS {
+            (0..self.rng.u8(..3)).for_each(|_| self.act());
+            let most_ms = self.rng.choice([2, 30, 300]).unwrap();
+            sleep(Duration::from_millis(self.rng.u64(1..=most_ms))).await;
+            self.settle().await;
+        }
+        // Once the faults end, every server recovers by itself.
+        self.disk.lock().faulty = false;
+        for _ in 0..20 {
+            sleep(Duration::from_secs(1)).await;
+            self.settle().await;
+        }
+        for (index, process) in self.processes.iter().flatten().enumerate() {
+            let service = process.service().expect("a server did not start");
+            let request = service.register(vec![new_page(&format!("last{index}"), 5)], Order::Given);
+            let done = timeout(Duration::from_secs(1), request).await.unwrap().expect("a server did not recover");
+            self.promises.acknowledged(&done, &self.disk.lock());
+            let view = service.board.view();
+            assert!(view.final_through.0 >= view.current_slot.0 + service.board.lead, "finality did not recover");
+        }
+        self.settle().await;
+    }
+}
+
+/// Returns the faults that struck, and all that was final.
+fn simulate(seed: u64) -> (BTreeMap<&'static str, u32>, String) {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let run = async {
+        let mut world = World::new(seed);
+        world.run().await;
+        (world.disk.lock().struck.clone(), format!("{:?}", world.promises.finals))
+    };
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run)));
+    outcome.unwrap_or_else(|_| panic!("replay this failure with SIMULATION_SEEDS={seed}..{}", seed + 1))
+}
+
+#[test]
+fn the_promises_hold_under_every_fault() {
+    let chosen = std::env::var("SIMULATION_SEEDS").ok();
+    let (from, to) = chosen.as_deref().unwrap_or("0..24").split_once("..").expect("SIMULATION_SEEDS is FROM..TO");
+    let mut struck = BTreeMap::<_, u32>::new();
+    for seed in from.parse().unwrap()..to.parse().unwrap() {
+        simulate(seed).0.into_iter().for_each(|(fault, count)| *struck.entry(fault).or_default() += count);
+    }
+    println!("{struck:#?}");
+    assert!(chosen.is_some() || struck.len() == 11, "some kind of fault never struck");
+}
+
+#[test]
+fn a_seed_replays_its_run() {
+    assert!([2, 3].into_iter().all(|seed| simulate(seed) == simulate(seed)));
+}

@@ -1,0 +1,88 @@
+//! Single stories on the simulation's clock and disk, with the exact slots that they must give.
+
+use futures_util::future::join_all;
+
+use super::*;
+use crate::limits;
+use crate::schedule::ChannelId;
+
+/// Slots last 50 ms, and the lead is four of them.
+async fn start(disk: &Arc<Mutex<Disk>>) -> (Process, Service) {
+    let process = Process::start(Handle::new(1, disk.clone(), 0), config(200));
+    sleep(Duration::from_millis(25)).await;
+    let service = process.service().unwrap();
+    (process, service)
+}
+
+async fn register(service: Service, name: &str, slots: u32) -> Result<crate::page::Page, Rejection> {
+    Ok(service.register(vec![new_page(name, slots)], Order::Given).await?.pages.remove(0))
+}
+
+#[tokio::test(start_paused = true)]
+async fn finality_waits_short_of_a_slow_commit_and_slots_go_on() {
+    let disk = Disk::new(false);
+    let (_process, service) = start(&disk).await;
+    disk.lock().next_commit_takes = Duration::from_secs(1);
+    let writing = tokio::spawn(register(service.clone(), "slow", 1));
+    sleep(Duration::from_millis(900)).await;
+    let view = service.board.view();
+    assert_eq!((view.current_slot, view.final_through, view.state.revision), (Slot(18), Slot(4), 0));
+    assert_eq!(writing.await.unwrap().unwrap().first_slot, Slot(5));
+    assert_eq!(service.board.view().final_through, Slot(24));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_stepped_back_across_a_crash_touches_no_final_slot() {
+    let disk = Disk::new(false);
+    let (process, service) = start(&disk).await;
+    sleep(Duration::from_secs(60)).await;
+    let before = service.board.view();
+    drop(process);
+    disk.lock().wall_step_us = -3_600_000_000;
+    let (_process, service) = start(&disk).await;
+    assert!((before.current_slot.0 - 30..=before.current_slot.0).contains(&service.board.view().current_slot.0));
+    assert!(register(service, "late", 1).await.unwrap().first_slot > before.final_through);
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_clean_stop_changes_wait_for_the_lead_alone() {
+    let disk = Disk::new(false);
+    let (mut process, service) = start(&disk).await;
+    let accepted = tokio::spawn(register(service.clone(), "accepted", 2));
+    tokio::task::yield_now().await;
+    service.stopping.cancel();
+    (&mut process.main).await.unwrap();
+    assert_eq!(accepted.await.unwrap().unwrap().id, PageId(1));
+    assert!(matches!(register(service, "refused", 2).await, Err(Rejection::ShuttingDown)));
+    drop(process);
+    let (_process, service) = start(&disk).await;
+    let now = service.board.view().current_slot;
+    assert_eq!(register(service, "next", 1).await.unwrap().first_slot, Slot(now.0 + 5));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
+    let (_process, service) = start(&Disk::new(false)).await;
+    let page = register(service.clone(), "brief", 1).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    let retired = service.retire(page.id).await.unwrap().pages.remove(0);
+    let last = Slot(retired.end_slot.unwrap().0 - 1);
+    sleep(limits::PAST).await;
+    let view = service.board.view();
+    assert!(service.board.oldest_slot(&view) <= last && view.state.on_air(ChannelId(1), last) == Some(&retired));
+    sleep(Duration::from_secs(1)).await;
+    let view = service.board.view();
+    assert!(service.board.oldest_slot(&view) > last && view.state.pages_after(PageId(0)).next().is_none());
+    assert_eq!(service.retire(page.id).await.unwrap().pages, [retired]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn writes_past_the_queue_are_refused_at_once() {
+    let disk = Disk::new(false);
+    let (_process, service) = start(&disk).await;
+    let answers =
+        join_all((0..=limits::QUEUED_WRITES).map(|_| tokio::task::unconstrained(register(service.clone(), "same", 2))))
+            .await;
+    assert_eq!(answers.iter().filter(|answer| matches!(answer, Err(Rejection::Busy))).count(), 1);
+    assert_eq!(answers.iter().flatten().filter(|page| page.id == PageId(1)).count(), limits::QUEUED_WRITES);
+}

@@ -1,0 +1,48 @@
+//! A new database for one test: a SQLite file, or one on the server that `LACECAST_TEST_POSTGRES` names.
+
+use futures_util::future::BoxFuture;
+use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
+
+pub struct Database {
+    /// As `--database` takes it.
+    pub location: String,
+    pub folder: tempfile::TempDir,
+}
+
+impl Database {
+    pub async fn new() -> Self {
+        if std::env::var_os("LACECAST_TEST_POSTGRES").is_some() { Self::postgres().await } else { Self::sqlite() }
+    }
+
+    pub fn sqlite() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { location: folder.path().join("lacecast.db").to_str().unwrap().into(), folder }
+    }
+
+    pub async fn postgres() -> Self {
+        let server = std::env::var("LACECAST_TEST_POSTGRES")
+            .expect("set LACECAST_TEST_POSTGRES to what `.ci/postgres start` prints");
+        let (folder, name) = (tempfile::tempdir().unwrap(), format!("test_{:x}", fastrand::u64(..)));
+        let mut connection = PgConnection::connect(&server).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}"))).execute(&mut connection).await.unwrap();
+        Self { location: server.replacen("/postgres?", &format!("/{name}?"), 1), folder }
+    }
+
+    /// Runs SQL behind the server's back.
+    pub async fn run(&self, sql: &'static str) {
+        self.hold(sql).await.await;
+    }
+
+    /// Likewise, but the connection and its transaction stay open until the result is awaited.
+    pub async fn hold(&self, sql: &'static str) -> BoxFuture<'static, ()> {
+        if self.location.starts_with("postgres") {
+            let mut connection = PgConnection::connect(&self.location).await.unwrap();
+            sqlx::raw_sql(sql).execute(&mut connection).await.unwrap();
+            Box::pin(async { connection.close().await.unwrap() })
+        } else {
+            let mut connection = SqliteConnection::connect(&self.location).await.unwrap();
+            sqlx::raw_sql(sql).execute(&mut connection).await.unwrap();
+            Box::pin(async { connection.close().await.unwrap() })
+        }
+    }
+}
