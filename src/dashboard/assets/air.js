@@ -1,0 +1,93 @@
+// On air: the coming slots of a few channels at a time.
+
+import { get } from "./api.js";
+import { h, patch } from "./dom.js";
+import { count, number, slotTime } from "./format.js";
+import { here, refreshNow } from "./route.js";
+import { card, channelLink, channelRange, pageKey, slotBox } from "./widgets.js";
+
+const LANES = 8;
+const MOST_SLOTS = 160;
+const SLOT_PX = { numbered: 34, named: 124 };
+/** Beyond this speed the eye cannot follow, and the timeline becomes a series of stills. */
+const FASTEST_PX_PER_S = 400;
+const reducedMotion = matchMedia("(prefers-reduced-motion: reduce)");
+
+/** @returns {import("./route.js").View} */
+export function airView() {
+  const caption = h("p", { class: "hint" });
+  const toggle = h("span");
+  const labels = h("div", { class: "lane-labels" });
+  const strip = h("div", { class: "strip" });
+  const final = h("div", { class: "final" }, h("span", {}, "Final"));
+  const frame = h("div", { class: "frame" }, strip, final);
+  const timeline = h("div", { class: "timeline" }, labels, frame);
+  const below = h("div", { class: "stack" });
+  const pause = h("button", { type: "button", onclick: togglePause }, "Pause");
+  let paused = false;
+  /** The layout that is drawn, which a pause holds. */
+  let drawn = "";
+  /** @type {Animation | undefined} */
+  let motion;
+
+  function togglePause() {
+    paused = !paused;
+    patch(pause, paused ? "Resume" : "Pause");
+    if (paused) motion?.pause();
+    else refreshNow();
+  }
+
+  /** @type {import("./route.js").View} */
+  const view = {
+    title: "On air",
+    element: card("Coming slots", h("div", { class: "row between" }, caption, h("div", { class: "row" }, toggle, pause)), timeline, below),
+    async refresh(context) {
+      const { status, query, signal } = context;
+      if (paused && drawn === location.hash) return;
+      const asked = performance.now();
+      timeline.hidden = status.last_channel === 0;
+      if (timeline.hidden) return patch(caption, "Nothing is on air yet. ", h("a", { href: "#/pages" }, "Register a page"), ".");
+
+      const slotMs = status.slot_duration_us / 1000;
+      const named = query.show ? query.show === "names" : slotMs >= 400;
+      const px = named ? SLOT_PX.named : SLOT_PX.numbered;
+      const tooFast = (px * 1000) / slotMs > FASTEST_PX_PER_S;
+      const moving = !tooFast && !reducedMotion.matches && !paused;
+      // Two seconds to spare keep the frame full until the next refresh.
+      const spare = moving ? Math.ceil(2000 / slotMs) : 0;
+      const slots = { from: status.current_slot, count: Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS), peek: true };
+      const { first, last, links } = channelRange(context, LANES);
+      /** @type {{channel: number, slots: import("./api.js").Slot[]}[]} */
+      const lanes = await Promise.all(Array.from({ length: last - first + 1 }, (_, index) =>
+        get(`v1/channels/${first + index}/slots`, slots, signal)));
+      if (paused && drawn === location.hash) return;
+      drawn = location.hash;
+      view.everyMs = moving ? 500 : 2000;
+
+      const ahead = Math.max(0, status.final_through - status.current_slot);
+      patch(caption,
+        tooFast && `Slots of ${slotTime(1, status)} are too fast to follow, so this is a still, taken every 2\u00a0s. `,
+        `Slot ${number(status.current_slot)} is at the left edge. `,
+        ahead ? `No change can touch the ${count(ahead, "slot")} (${slotTime(ahead, status)}) after it.` : "No slot after it is final.");
+      patch(toggle, h("a", { class: "button", href: here({ show: named ? "numbers" : "names" }) }, named ? "Show numbers" : "Show names"));
+      patch(labels, lanes.map((lane) => channelLink(lane.channel)));
+      const tickEvery = named ? 2 : 5;
+      patch(strip,
+        h("div", { class: "ruler", "aria-hidden": "true" }, lanes[0].slots.map(({ slot }) =>
+          h("span", { "data-key": slot }, slot % tickEvery === 0 && h("small", {}, number(slot))))),
+        lanes.map((lane) => h("div", { class: "lane", role: "group", "aria-label": `Channel ${lane.channel}` },
+          lane.slots.map((slot) => slotBox(slot, named)))));
+      patch(below, links, pageKey(lanes.flatMap((lane) => lane.slots)));
+      timeline.classList.toggle("named", named);
+      timeline.style.setProperty("--slot", `${px}px`);
+      final.hidden = ahead === 0;
+      final.style.width = `min(100%, ${(moving ? ahead : ahead + 1) * px}px)`;
+
+      motion?.cancel();
+      if (!moving) return;
+      motion = strip.animate({ translate: ["0", `${-(spare + 1) * px}px`] }, { duration: (spare + 1) * slotMs, fill: "forwards" });
+      motion.currentTime = (status.now_us % status.slot_duration_us) / 1000 + performance.now() - asked;
+    },
+  };
+  return view;
+}

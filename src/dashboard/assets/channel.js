@@ -1,0 +1,60 @@
+// One channel: its figures, its lace tree, its cycle and its pages.
+
+import { get } from "./api.js";
+import { h, patch } from "./dom.js";
+import { count, number, percent, slotTime } from "./format.js";
+import { pageTable } from "./page-table.js";
+import { perRevision } from "./route.js";
+import { laceTree } from "./tree.js";
+import { card, hint, pageKey, slotBox, tile } from "./widgets.js";
+
+/** @import { Channel, PageRef, Slot } from "./api.js" */
+
+const CYCLE_SLOTS = 256;
+
+/** @param {number} id @returns {import("./route.js").View} */
+export function channelView(id) {
+  const tiles = h("div", { class: "tiles" });
+  const cycle = h("div");
+  const tree = laceTree(id);
+  const pages = pageTable(id);
+  const details = h("div", { class: "stack" }, tree.element, cycle, pages.element);
+  const draw = perRevision(async ({ status, signal }) => {
+    /** @type {Channel} */
+    const channel = await get(`v1/channels/${id}`, {}, signal);
+    const length = channel.cycle_length;
+    const short = length !== null && length <= CYCLE_SLOTS;
+    /** @type {Slot[]} */
+    const slots = short ? await wholeCycle(id, signal)
+      : (await get(`v1/channels/${id}/slots`, { count: CYCLE_SLOTS, peek: true }, signal)).slots;
+    patch(tiles,
+      tile("Pages on it", number(channel.pages), h("a", { href: `#/air?channel=${id}` }, "See them on air")),
+      tile("Slots taken", percent(channel.utilization), `${percent(1 - channel.utilization)} idle`),
+      tile("Asked for", percent(channel.load), `${percent(channel.utilization - channel.load)} lost to rounding`),
+      tile("Cycle length", length === null ? "Over 2⁵³" : length > 1e9 ? length.toExponential(1) : number(length),
+        length === null ? "slots" : `slots, or ${slotTime(length, status)}`));
+    patch(cycle, card("Cycle",
+      hint(short ? `The channel repeats every ${count(length, "slot")}.`
+        : `The cycle is too long to lay out. These are the ${CYCLE_SLOTS} slots from slot ${number(slots[0].slot)}.`),
+      h("div", { class: "cycle" }, slots.map((slot) => slotBox(slot, false))),
+      pageKey(slots)));
+  });
+  return {
+    title: `Channel ${id}`,
+    element: h("div", { class: "stack" }, tiles, details),
+    async refresh(context) {
+      details.hidden = id > context.status.last_channel;
+      if (details.hidden) return patch(tiles, hint("There is no such channel. ", h("a", { href: "#/" }, "See the overview"), "."));
+      await Promise.all([draw(context), tree.refresh(context), pages.refresh(context)]);
+    },
+  };
+}
+
+/** @param {number} id @param {AbortSignal} signal @returns {Promise<Slot[]>} */
+async function wholeCycle(id, signal) {
+  /** @type {{cycle: (string | null)[] | null, entries: PageRef[]}} */
+  const { cycle, entries } = await get(`v1/channels/${id}/schedule`, { limit: CYCLE_SLOTS }, signal);
+  // The cycle can have grown since its length was read.
+  const names = cycle?.slice(0, CYCLE_SLOTS) ?? [];
+  return names.map((name, slot) => ({ slot, page: entries.find((page) => page.name === name) ?? null }));
+}

@@ -1,0 +1,70 @@
+// Building and updating elements. Text only ever becomes text nodes, so no name can be markup.
+
+/** @typedef {Node | string | false | null | undefined} Child */
+/** @typedef {Record<string, unknown> & {style?: Record<string, string | number>, onclick?: () => void}} Props */
+
+/** @param {(Child | Child[])[]} children */
+const nodes = (children) =>
+  children.flat().flatMap((child) => (child ? [typeof child === "string" ? new Text(child) : child] : []));
+
+/**
+ * @template {HTMLElement | SVGElement} E
+ * @param {E} element @param {Props} props @param {(Child | Child[])[]} children
+ */
+function fill(element, { style = {}, onclick, ...attributes }, children) {
+  // The Content-Security-Policy forbids the style attribute, but not the CSSOM.
+  for (const [name, value] of Object.entries(style)) element.style.setProperty(name, String(value));
+  for (const [name, value] of Object.entries(attributes)) {
+    if (value !== false && value != null) element.setAttribute(name, value === true ? "" : String(value));
+  }
+  element.onclick = onclick ?? null;
+  element.append(...nodes(children));
+  return element;
+}
+
+/**
+ * @template {keyof HTMLElementTagNameMap} T
+ * @param {T} tag @param {Props} props @param {(Child | Child[])[]} children
+ */
+export const h = (tag, props = {}, ...children) => fill(document.createElement(tag), props, children);
+
+/** @param {keyof SVGElementTagNameMap} tag @param {Props} props @param {(Child | Child[])[]} children */
+export const svg = (tag, props, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), props, children);
+
+/** @param {string} selector */
+export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
+
+/** @param {Node} node */
+const keyOf = (node) => (node instanceof Element ? node.getAttribute("data-key") : null);
+
+/**
+ * Gives `parent` these children by changing those it has, so focus, selection and scroll survive a refresh.
+ * An element with a `data-key` is only ever matched with one of the same key.
+ * @param {Element} parent @param {(Child | Child[])[]} children
+ */
+export function patch(parent, ...children) {
+  const wanted = nodes(children);
+  const keys = new Set(wanted.map(keyOf));
+  for (const old of [...parent.children]) if (!keys.has(keyOf(old)) && keyOf(old) !== null) old.remove();
+  wanted.forEach((node, index) => {
+    const old = parent.childNodes[index];
+    if (!old || keyOf(old) !== keyOf(node)) parent.insertBefore(node, old ?? null);
+    else if (old.nodeName !== node.nodeName) old.replaceWith(node);
+    else if (old instanceof Element) update(/** @type {HTMLElement} */ (old), /** @type {HTMLElement} */ (node));
+    else if (old.nodeValue !== node.nodeValue) old.nodeValue = node.nodeValue;
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild?.remove();
+}
+
+/** @param {HTMLElement} old @param {HTMLElement} fresh */
+function update(old, fresh) {
+  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) {
+    if (old.getAttribute(name) === value) continue;
+    if (name === "style") old.style.cssText = value;
+    else old.setAttribute(name, value);
+  }
+  old.onclick = fresh.onclick;
+  patch(old, [...fresh.childNodes]);
+}

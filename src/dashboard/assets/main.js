@@ -1,0 +1,96 @@
+// The shell: picks the view for the address, refreshes it, and says when something is wrong.
+
+import { airView } from "./air.js";
+import { codeOf, explain, request } from "./api.js";
+import { channelView } from "./channel.js";
+import { find, h, patch } from "./dom.js";
+import { duration, number, slotTime } from "./format.js";
+import { overview } from "./overview.js";
+import { pagesView } from "./pages.js";
+import { planView } from "./plan.js";
+import { route } from "./route.js";
+import { askToken } from "./token.js";
+
+const STATUS_TIMEOUT_MS = 5000;
+
+/** @type {{path: string, view: import("./route.js").View} | undefined} */
+let shown;
+let running = new AbortController();
+let timer = 0;
+let answeredAt = "";
+
+/** @param {string} path @returns {import("./route.js").View} */
+function viewAt(path) {
+  const channel = /^\/channels\/([1-9]\d{0,8})$/.exec(path);
+  if (channel) return channelView(Number(channel[1]));
+  return ({ "/air": airView, "/pages": pagesView, "/plan": planView }[path] ?? overview)();
+}
+
+/** @param {string} path */
+function show(path) {
+  const view = viewAt(path);
+  document.title = `${view.title} · lacecast`;
+  find("main").replaceChildren(h("h1", {}, view.title), view.element);
+  find("main").ariaBusy = "true";
+  for (const link of document.querySelectorAll("header nav a")) {
+    link.ariaCurrent = link.getAttribute("href") === `#${path}` ? "page" : null;
+  }
+  if (shown) {
+    find("main").focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+  return { path, view };
+}
+
+/** @param {import("./api.js").Status} status */
+const warnings = (status) => [
+  status.not_ready && `Changes are refused: ${status.not_ready}. Slots are still served.`,
+  status.final_through < status.current_slot && "Finality has stalled: slots go out on time, but marked not final.",
+  Math.abs(status.clock_offset_s) > 1 &&
+    `The server’s wall clock is ${duration(Math.abs(status.clock_offset_s) * 1e6)} from the slot clock.`,
+];
+
+/** @param {"Live" | "Offline" | "Locked"} state @param {(string | false | null)[]} alerts */
+function report(state, alerts) {
+  document.body.dataset.state = state;
+  patch(find("#connection"), state);
+  patch(find("#alerts"), alerts.map((text) => text && h("p", {}, text)));
+}
+
+/** One refresh runs at a time: a new one aborts the last, so an old answer never overwrites a newer. */
+async function refresh() {
+  clearTimeout(timer);
+  running.abort();
+  if (document.hidden) return;
+  const { signal } = (running = new AbortController());
+  const { path, query } = route();
+  if (shown?.path !== path) shown = show(path);
+  const { view } = shown;
+  try {
+    /** @type {import("./api.js").Status} */
+    const status = await request("v1/status", { signal }, STATUS_TIMEOUT_MS);
+    answeredAt = new Date().toLocaleTimeString();
+    await view.refresh({ status, query, signal });
+    report("Live", warnings(status));
+    patch(find("footer"), `lacecast ${status.version} · policy ${status.policy} · slots of ${slotTime(1, status)}`,
+      ` · revision ${number(status.revision)}`);
+    find("main").ariaBusy = null;
+  } catch (error) {
+    if (signal.aborted) return;
+    // Asking again each second would trap the operator in the prompt.
+    if (codeOf(error) === "unauthorized") return report("Locked", [`${explain(error)} Choose Token to enter one.`]);
+    const age = answeredAt && ` What you see is from ${answeredAt}.`;
+    if (codeOf(error) === "unreachable") report("Offline", [`${explain(error)} Trying again.${age}`]);
+    else report("Live", [explain(error)]);
+    if (!codeOf(error)) reportError(error);
+  }
+  if (!signal.aborted) timer = setTimeout(refresh, view.everyMs ?? 1000);
+}
+
+find("#token").onclick = async () => {
+  if (await askToken("A read token shows the dashboard; a write token also allows changes.")) await refresh();
+};
+addEventListener("hashchange", refresh);
+addEventListener("refresh", refresh);
+document.addEventListener("visibilitychange", refresh);
+void refresh();

@@ -1,0 +1,100 @@
+// A list of pages, with search, paging and retirement.
+
+import { explain, get, request } from "./api.js";
+import { ask } from "./dialog.js";
+import { h, patch } from "./dom.js";
+import { exportButton } from "./export.js";
+import { count, number, slotTime } from "./format.js";
+import { here, perRevision, refreshNow, route, whole } from "./route.js";
+import { card, cell, channelLink, hint, pageLabel, pager, table } from "./widgets.js";
+
+/** @import { Page, PageList, Query, Status } from "./api.js" */
+
+const ROWS = 50;
+/** The server looks at 100,000 pages a request, so one step of a search covers a million. */
+const SEARCH_REQUESTS = 10;
+const TYPING_PAUSE_MS = 200;
+
+/** @param {number} [channel] Lists only its pages. @returns {import("./route.js").Part} */
+export function pageTable(channel) {
+  const search = h("input", { type: "search", placeholder: "Search names", "aria-label": "Search names" });
+  const list = h("div", { class: "stack" });
+  const outcome = h("p", { role: "status", tabindex: -1 });
+  const load = perRevision(findPages);
+  const filter = () => ({ channel, search: route().query.search, name: route().query.name });
+  /** @type {Map<number, number>} A cursor only leads forward, so this remembers the one before each. */
+  const before = new Map();
+  let typing = 0;
+
+  search.oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(() => {
+      typing = 0;
+      before.clear();
+      if (search.isConnected) location.replace(here({ search: search.value, name: null, cursor: null }));
+    }, TYPING_PAUSE_MS);
+  };
+
+  /** @param {Page} page */
+  async function retire(page) {
+    const warning = h("p", {}, h("b", {}, h("bdi", {}, page.name)), " goes off the air after the slots that are already final. ",
+      "This cannot be undone: if it is registered again, it may get other slots.");
+    if (!(await ask("Retire this page?", "Retire", warning))) return;
+    try {
+      const { end_slot } = await request(`v1/pages/${page.id}`, { method: "DELETE" });
+      patch(outcome, h("span", { class: "good" }, "Retired ", h("bdi", {}, page.name)), ` from slot ${number(end_slot)}.`);
+    } catch (error) {
+      patch(outcome, h("span", { class: "bad" }, explain(error)));
+    }
+    // The button that had the focus is about to go.
+    outcome.focus();
+    refreshNow();
+  }
+
+  /** @param {Page} page @param {Status} status */
+  function row(page, status) {
+    /** @param {number} slots */
+    const both = (slots) => [count(slots, "slot"), h("small", {}, slotTime(slots, status))];
+    const turns = Math.max(0, Math.floor((status.current_slot - page.first_slot) / page.period) + 1);
+    const next = page.first_slot + turns * page.period;
+    return h("tr", { "data-key": page.id },
+      h("th", { scope: "row", class: "grow" }, h("span", { class: "page" }, pageLabel(page))),
+      cell("Channel", channelLink(page.channel)),
+      cell("Window", ...both(page.window)),
+      cell("Period", ...both(page.period)),
+      cell("Offset", number(page.offset)),
+      cell("Next broadcast", h("span", { class: "next", title: `Slot ${next}` }, `in ${slotTime(next - status.current_slot, status)}`)),
+      h("td", {}, h("button", { type: "button", "aria-label": `Retire ${page.name}`, onclick: () => retire(page) }, "Retire")));
+  }
+
+  return {
+    element: card("Live pages", h("div", { class: "row between" }, search, exportButton(filter)), outcome, list),
+    async refresh(context) {
+      const { query, status } = context;
+      const text = route().query.search ?? route().query.name ?? "";
+      if (!typing && search.value !== text) search.value = text;
+      const cursor = whole(query.cursor);
+      const { pages, next_cursor } = await load(context, filter(), cursor);
+      if (next_cursor) before.set(Number(next_cursor), cursor);
+      const none = next_cursor ? "No match so far; choose Next to search on." : text ? "No page matches." : "No pages here.";
+      const headings = ["Page", "Channel", "Window", "Period", "Offset", "Next broadcast", "Action"];
+      patch(list,
+        pages.length ? table(headings, pages.map((page) => row(page, status))) : hint(none),
+        pager(pages.length ? `Showing ${count(pages.length, "page")}${text || channel ? "" : ` of ${number(status.pages)}`}` : "",
+          cursor > 0 && here({ cursor: before.get(cursor) }), next_cursor !== null && here({ cursor: next_cursor })));
+    },
+  };
+}
+
+/** @param {import("./route.js").Context} context @param {Query} filter @param {number} cursor */
+async function findPages({ signal }, filter, cursor) {
+  /** @type {PageList} */
+  const found = { pages: [], next_cursor: String(cursor) };
+  for (let asked = 0; asked < SEARCH_REQUESTS && found.next_cursor && found.pages.length < ROWS; asked++) {
+    /** @type {PageList} */
+    const more = await get("v1/pages", { ...filter, cursor: found.next_cursor, limit: ROWS - found.pages.length }, signal);
+    found.pages.push(...more.pages);
+    found.next_cursor = more.next_cursor;
+  }
+  return found;
+}
