@@ -4,11 +4,12 @@ import { get } from "./api.js";
 import { h, patch } from "./dom.js";
 import { count, number, slotTime } from "./format.js";
 import { here, refreshNow } from "./route.js";
-import { card, channelLink, channelRange, pageKey, slotBox } from "./widgets.js";
+import { card, channelLink, channelRange, idDigits, pageKey, slotBox } from "./widgets.js";
 
 const LANES = 8;
 const MOST_SLOTS = 160;
-const SLOT_PX = { numbered: 34, named: 124 };
+const NAME_PX = 124;
+const DIGIT_PX = 8;
 /** Beyond this speed the eye cannot follow, and the timeline becomes a series of stills. */
 const FASTEST_PX_PER_S = 400;
 const reducedMotion = matchMedia("(prefers-reduced-motion: reduce)");
@@ -20,13 +21,15 @@ export function airView() {
   const labels = h("div", { class: "lane-labels" });
   const strip = h("div", { class: "strip" });
   const final = h("div", { class: "final" }, h("span", {}, "Final"));
-  const frame = h("div", { class: "frame" }, strip, final);
+  const frame = h("div", { class: "frame" }, final, strip);
   const timeline = h("div", { class: "timeline" }, labels, frame);
   const below = h("div", { class: "stack" });
   const pause = h("button", { type: "button", onclick: togglePause }, "Pause");
   let paused = false;
   /** The layout that is drawn, which a pause holds. */
   let drawn = "";
+  /** Of the longest page id seen. It only grows, so the width of a slot does not flicker. */
+  let digits = 3;
   /** @type {Animation | undefined} */
   let motion;
 
@@ -40,52 +43,98 @@ export function airView() {
   /** @type {import("./route.js").View} */
   const view = {
     title: "On air",
-    element: card("Coming slots", h("div", { class: "row between" }, caption, h("div", { class: "row" }, toggle, pause)), timeline, below),
+    element: card(
+      "Coming slots",
+      h("div", { class: "row between" }, caption, h("div", { class: "row" }, toggle, pause)),
+      timeline,
+      below,
+    ),
     async refresh(context) {
       const { status, query, signal } = context;
       if (paused && drawn === location.hash) return;
       const asked = performance.now();
       timeline.hidden = status.last_channel === 0;
-      if (timeline.hidden) return patch(caption, "Nothing is on air yet. ", h("a", { href: "#/pages" }, "Register a page"), ".");
+      if (timeline.hidden)
+        return patch(caption, "Nothing is on air yet. ", h("a", { href: "#/pages" }, "Register a page"), ".");
 
       const slotMs = status.slot_duration_us / 1000;
-      const named = query.show ? query.show === "names" : slotMs >= 400;
-      const px = named ? SLOT_PX.named : SLOT_PX.numbered;
+      digits = Math.max(digits, String(status.pages).length);
+      const named = query.show ? query.show === "names" : slotMs >= 400 || digits > 3;
+      const px = named ? NAME_PX : 10 + digits * DIGIT_PX;
       const tooFast = (px * 1000) / slotMs > FASTEST_PX_PER_S;
       const moving = !tooFast && !reducedMotion.matches && !paused;
       // Two seconds to spare keep the frame full until the next refresh.
       const spare = moving ? Math.ceil(2000 / slotMs) : 0;
-      const slots = { from: status.current_slot, count: Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS), peek: true };
+      const slots = {
+        from: status.current_slot,
+        count: Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS),
+        peek: true,
+      };
       const { first, last, links } = channelRange(context, LANES);
       /** @type {{channel: number, slots: import("./api.js").Slot[]}[]} */
-      const lanes = await Promise.all(Array.from({ length: last - first + 1 }, (_, index) =>
-        get(`v1/channels/${first + index}/slots`, slots, signal)));
+      const lanes = await Promise.all(
+        Array.from({ length: last - first + 1 }, (_, index) =>
+          get(`v1/channels/${first + index}/slots`, slots, signal),
+        ),
+      );
       if (paused && drawn === location.hash) return;
       drawn = location.hash;
+      const all = lanes.flatMap((lane) => lane.slots);
+      digits = Math.max(digits, idDigits(all));
       view.everyMs = moving ? 500 : 2000;
 
       const ahead = Math.max(0, status.final_through - status.current_slot);
-      patch(caption,
-        tooFast && `Slots of ${slotTime(1, status)} are too fast to follow, so this is a still, taken every 2\u00a0s. `,
-        `Slot ${number(status.current_slot)} is at the left edge. `,
-        ahead ? `No change can touch the ${count(ahead, "slot")} (${slotTime(ahead, status)}) after it.` : "No slot after it is final.");
-      patch(toggle, h("a", { class: "button", href: here({ show: named ? "numbers" : "names" }) }, named ? "Show numbers" : "Show names"));
-      patch(labels, lanes.map((lane) => channelLink(lane.channel)));
+      patch(
+        caption,
+        tooFast &&
+          `Slots of ${slotTime(1, status)} would pass too fast to read, so this is a still, taken every 2\u00a0s. `,
+        "The left edge is now. ",
+        ahead
+          ? `No change can touch the final part, which runs ${count(ahead, "slot")} (${slotTime(ahead, status)}) ahead.`
+          : "No coming slot is final.",
+      );
+      patch(
+        toggle,
+        h(
+          "a",
+          { class: "button", href: here({ show: named ? "numbers" : "names" }) },
+          named ? "Show numbers" : "Show names",
+        ),
+      );
+      patch(
+        labels,
+        lanes.map((lane) => channelLink(lane.channel)),
+      );
       const tickEvery = named ? 2 : 5;
-      patch(strip,
-        h("div", { class: "ruler", "aria-hidden": "true" }, lanes[0].slots.map(({ slot }) =>
-          h("span", { "data-key": slot }, slot % tickEvery === 0 && h("small", {}, number(slot))))),
-        lanes.map((lane) => h("div", { class: "lane", role: "group", "aria-label": `Channel ${lane.channel}` },
-          lane.slots.map((slot) => slotBox(slot, named)))));
-      patch(below, links, pageKey(lanes.flatMap((lane) => lane.slots)));
+      patch(
+        strip,
+        h(
+          "div",
+          { class: "ruler", "aria-hidden": "true" },
+          lanes[0].slots.map(({ slot }) =>
+            h("span", { "data-key": slot }, slot % tickEvery === 0 && h("small", {}, number(slot))),
+          ),
+        ),
+        lanes.map((lane) =>
+          h(
+            "div",
+            { class: "lane", role: "group", "aria-label": `Channel ${lane.channel}` },
+            lane.slots.map((slot) => slotBox(slot, named)),
+          ),
+        ),
+      );
+      patch(below, links, pageKey(all));
       timeline.classList.toggle("named", named);
       timeline.style.setProperty("--slot", `${px}px`);
       final.hidden = ahead === 0;
-      final.style.width = `min(100%, ${(moving ? ahead : ahead + 1) * px}px)`;
+      final.style.width = `min(101%, ${(moving ? ahead : ahead + 1) * px}px)`;
 
       motion?.cancel();
       if (!moving) return;
-      motion = strip.animate({ translate: ["0", `${-(spare + 1) * px}px`] }, { duration: (spare + 1) * slotMs, fill: "forwards" });
+      motion = strip.animate(
+        { translate: ["0", `${-(spare + 1) * px}px`] },
+        { duration: (spare + 1) * slotMs, fill: "forwards" },
+      );
       motion.currentTime = (status.now_us % status.slot_duration_us) / 1000 + performance.now() - asked;
     },
   };

@@ -63,9 +63,12 @@ export async function request(url, options, timeoutMs = 600_000) {
     // An answer with no code is a proxy's, speaking for a server that it cannot reach.
     if (!body?.code) throw new Problem("unreachable", "the server cannot be reached");
     if (body.code !== "unauthorized" && body.code !== "read_only") throw new Problem(body.code, body.detail);
-    const need = body.code === "read_only" ? "This token only reads, and changes need a write token"
-      : token ? "The server did not accept the token"
-      : "The server needs a token for this";
+    const need =
+      body.code === "read_only"
+        ? "This token only reads, and changes need a write token"
+        : token
+          ? "The server did not accept the token"
+          : "The server needs a token for this";
     if (!(await askToken(`${need}.`))) throw new Problem(body.code, need);
   }
 }

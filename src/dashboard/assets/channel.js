@@ -6,7 +6,7 @@ import { count, number, percent, slotTime } from "./format.js";
 import { pageTable } from "./page-table.js";
 import { perRevision } from "./route.js";
 import { laceTree } from "./tree.js";
-import { card, hint, pageKey, slotBox, tile } from "./widgets.js";
+import { card, hint, idDigits, pageKey, slotBox, tile } from "./widgets.js";
 
 /** @import { Channel, PageRef, Slot } from "./api.js" */
 
@@ -25,26 +25,45 @@ export function channelView(id) {
     const length = channel.cycle_length;
     const short = length !== null && length <= CYCLE_SLOTS;
     /** @type {Slot[]} */
-    const slots = short ? await wholeCycle(id, signal)
+    const slots = short
+      ? await wholeCycle(id, signal)
       : (await get(`v1/channels/${id}/slots`, { count: CYCLE_SLOTS, peek: true }, signal)).slots;
-    patch(tiles,
+    patch(
+      tiles,
       tile("Pages on it", number(channel.pages), h("a", { href: `#/air?channel=${id}` }, "See them on air")),
       tile("Slots taken", percent(channel.utilization), `${percent(1 - channel.utilization)} idle`),
       tile("Asked for", percent(channel.load), `${percent(channel.utilization - channel.load)} lost to rounding`),
-      tile("Cycle length", length === null ? "Over 2⁵³" : length > 1e9 ? length.toExponential(1) : number(length),
-        length === null ? "slots" : `slots, or ${slotTime(length, status)}`));
-    patch(cycle, card("Cycle",
-      hint(short ? `The channel repeats every ${count(length, "slot")}.`
-        : `The cycle is too long to lay out. These are the ${CYCLE_SLOTS} slots from slot ${number(slots[0].slot)}.`),
-      h("div", { class: "cycle" }, slots.map((slot) => slotBox(slot, false))),
-      pageKey(slots)));
+      tile(
+        "Cycle length",
+        length === null ? "Over 2⁵³" : length > 1e9 ? length.toExponential(1) : number(length),
+        length === null ? "slots" : `${length === 1 ? "slot" : "slots"}, or ${slotTime(length, status)}`,
+      ),
+    );
+    patch(
+      cycle,
+      card(
+        "Cycle",
+        hint(
+          short
+            ? `The channel repeats every ${count(length, "slot")}.`
+            : `The cycle is too long to lay out. These are the ${CYCLE_SLOTS} slots from slot ${number(slots[0].slot)}.`,
+        ),
+        h(
+          "div",
+          { class: "cycle", style: { "--span": idDigits(slots) > 3 ? 2 : 1 } },
+          slots.map((slot) => slotBox(slot, false)),
+        ),
+        pageKey(slots),
+      ),
+    );
   });
   return {
     title: `Channel ${id}`,
     element: h("div", { class: "stack" }, tiles, details),
     async refresh(context) {
       details.hidden = id > context.status.last_channel;
-      if (details.hidden) return patch(tiles, hint("There is no such channel. ", h("a", { href: "#/" }, "See the overview"), "."));
+      if (details.hidden)
+        return patch(tiles, hint("There is no such channel. ", h("a", { href: "#/" }, "See the overview"), "."));
       await Promise.all([draw(context), tree.refresh(context), pages.refresh(context)]);
     },
   };

@@ -6,7 +6,10 @@ import { storedToken } from "./token.js";
 
 const domNode = find("main");
 try {
-  Reflect.get(window, "SwaggerUIBundle")({
+  Reflect.get(
+    window,
+    "SwaggerUIBundle",
+  )({
     domNode,
     // "Try it out" calls the server that gave this page, under whatever prefix a proxy adds.
     spec: { ...(await get("openapi.json")), servers: [{ url: new URL(".", location.href).href.slice(0, -1) }] },

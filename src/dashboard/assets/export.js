@@ -34,7 +34,9 @@ export function exportButton(filter) {
         patch(progress, `${count(saved, "page")} so far…`);
         /** @type {import("./api.js").PageList} */
         const { pages, next_cursor } = await get("v1/pages", { ...query, cursor }, signal);
-        const lines = pages.map((page) => `${csvName(page.name)},${page.window},${page.channel},${page.period},${page.offset}\n`);
+        const lines = pages.map(
+          (page) => `${csvName(page.name)},${page.window},${page.channel},${page.period},${page.offset}\n`,
+        );
         parts.push(new Blob([lines.join("")]));
         saved += pages.length;
         cursor = next_cursor;

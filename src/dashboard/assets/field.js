@@ -2,7 +2,11 @@
 
 import { h, patch } from "./dom.js";
 
-/** @param {string} label @param {HTMLInputElement | HTMLTextAreaElement} input An input with an id. @param {string} advice */
+/**
+ * @param {string} label
+ * @param {HTMLInputElement | HTMLTextAreaElement} input An input with an id.
+ * @param {string} advice
+ */
 export function field(label, input, advice) {
   const help = h("p", { class: "hint", id: `${input.id}-help` }, advice);
   const error = h("p", { class: "bad", id: `${input.id}-error`, role: "alert" });
@@ -14,5 +18,10 @@ export function field(label, input, advice) {
     if (text) input.focus();
   }
   input.addEventListener("input", () => blame());
-  return { element: h("div", { class: "field" }, h("label", { for: input.id }, label), input, error, help), input, help, blame };
+  return {
+    element: h("div", { class: "field" }, h("label", { for: input.id }, label), input, error, help),
+    input,
+    help,
+    blame,
+  };
 }

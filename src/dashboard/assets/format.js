@@ -1,14 +1,21 @@
 // Numbers and durations for people.
 
 /** @type {[string, number][]} */
-const UNITS = [["years", 31_557_600e6], ["days", 86_400e6], ["h", 3_600e6], ["min", 60e6], ["s", 1e6], ["ms", 1e3]];
+const UNITS = [
+  ["years", 31_557_600e6],
+  ["days", 86_400e6],
+  ["h", 3_600e6],
+  ["min", 60e6],
+  ["s", 1e6],
+  ["ms", 1e3],
+];
 const decimals = new Intl.NumberFormat("en", { maximumFractionDigits: 2 });
 
 /** @param {number} value */
 export const number = (value) => decimals.format(Math.abs(value) < 0.005 ? 0 : value);
 
 /** @param {number} value @param {string} noun */
-export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const count = (value, noun) => `${number(value)} ${noun}${number(value) === "1" ? "" : "s"}`;
 
 /** Only all is 100%, and only nothing is 0%. @param {number} share */
 export function percent(share) {
@@ -25,5 +32,8 @@ export function duration(us) {
 /** @param {number} slots @param {import("./api.js").Status} status */
 export const slotTime = (slots, status) => duration(slots * status.slot_duration_us);
 
-/** The slot clock in Unix milliseconds. The browser's own clock may be wrong. @param {import("./api.js").Status} status */
+/**
+ * The slot clock in Unix milliseconds. The browser's own clock may be wrong.
+ * @param {import("./api.js").Status} status
+ */
 export const nowMs = (status) => Date.parse(status.epoch) + status.now_us / 1000;

@@ -30,12 +30,27 @@ export function historyChart() {
       const end = nowMs(status);
       const start = Math.max(Date.parse(status.epoch), seconds && end - seconds * 1000);
       const ranges = Object.entries(RANGES).map(([name, range]) =>
-        h("a", { href: here({ seconds: range }), "aria-current": range === seconds && "true" }, name));
-      patch(element, card("Over time",
-        h("div", { class: "row between" },
-          legend([["line channels", "Channels in use"], ["line minimum", "Minimum, H"], ["area", "Load"]]),
-          h("nav", { "aria-label": "Range" }, ranges)),
-        last.fault ? hint(last.fault) : plot([...last.samples, { ...status, at: new Date(end).toISOString() }], start, end)));
+        h("a", { href: here({ seconds: range }), "aria-current": range === seconds && "true" }, name),
+      );
+      patch(
+        element,
+        card(
+          "Over time",
+          h(
+            "div",
+            { class: "row between" },
+            legend([
+              ["line channels", "Channels in use"],
+              ["line minimum", "Minimum, H"],
+              ["area", "Load"],
+            ]),
+            h("nav", { "aria-label": "Range" }, ranges),
+          ),
+          last.fault
+            ? hint(last.fault)
+            : plot([...last.samples, { ...status, at: new Date(end).toISOString() }], start, end),
+        ),
+      );
     },
   };
 }
@@ -48,17 +63,32 @@ function plot(samples, start, end) {
   /** @param {Sample} sample */
   const x = (sample) => Math.max(0, (1000 * (Date.parse(sample.at) - start)) / (end - start || 1)).toFixed(1);
   /** A figure holds until the next sample. @param {"channels" | "min_channels" | "load"} field */
-  const steps = (field) => samples.map((sample, index) =>
-    `${index ? "H" : "M"}${x(sample)}${index ? "V" : " "}${(100 - (100 * sample[field]) / top).toFixed(2)}`).join("");
+  const steps = (field) =>
+    samples
+      .map(
+        (sample, index) =>
+          `${index ? "H" : "M"}${x(sample)}${index ? "V" : " "}${(100 - (100 * sample[field]) / top).toFixed(2)}`,
+      )
+      .join("");
   /** @type {Intl.DateTimeFormatOptions} */
   const style = end - start > 43_200_000 ? { dateStyle: "medium", timeStyle: "short" } : { timeStyle: "medium" };
   const label = `Channels went from ${samples[0].channels} to ${samples.at(-1)?.channels}, and peaked at ${peak}`;
-  return h("div", { class: "plot" },
-    h("div", { class: "y" }, [4, 3, 2, 1, 0].map((line) => h("span", {}, number((top * line) / 4)))),
-    svg("svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": label },
+  return h(
+    "div",
+    { class: "plot" },
+    h(
+      "div",
+      { class: "y" },
+      [4, 3, 2, 1, 0].map((line) => h("span", {}, number((top * line) / 4))),
+    ),
+    svg(
+      "svg",
+      { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": label },
       svg("path", { class: "grid", d: "M0 0H1000M0 25H1000M0 50H1000M0 75H1000M0 100H1000" }),
       svg("path", { class: "area", d: `${steps("load")}V100H${x(samples[0])}Z` }),
       svg("path", { class: "channels", d: steps("channels") }),
-      svg("path", { class: "minimum", d: steps("min_channels") })),
-    h("div", { class: "x" }, h("span", {}, new Date(start).toLocaleString(undefined, style)), h("span", {}, "now")));
+      svg("path", { class: "minimum", d: steps("min_channels") }),
+    ),
+    h("div", { class: "x" }, h("span", {}, new Date(start).toLocaleString(undefined, style)), h("span", {}, "now")),
+  );
 }

@@ -54,7 +54,10 @@ const warnings = (status) => [
 function report(state, alerts) {
   document.body.dataset.state = state;
   patch(find("#connection"), state);
-  patch(find("#alerts"), alerts.map((text) => text && h("p", {}, text)));
+  patch(
+    find("#alerts"),
+    alerts.map((text) => text && h("p", {}, text)),
+  );
 }
 
 /** One refresh runs at a time: a new one aborts the last, so an old answer never overwrites a newer. */
@@ -72,8 +75,11 @@ async function refresh() {
     answeredAt = new Date().toLocaleTimeString();
     await view.refresh({ status, query, signal });
     report("Live", warnings(status));
-    patch(find("footer"), `lacecast ${status.version} · policy ${status.policy} · slots of ${slotTime(1, status)}`,
-      ` · revision ${number(status.revision)}`);
+    patch(
+      find("footer"),
+      `lacecast ${status.version} · policy ${status.policy} · slots of ${slotTime(1, status)}`,
+      ` · revision ${number(status.revision)}`,
+    );
     find("main").ariaBusy = null;
   } catch (error) {
     if (signal.aborted) return;

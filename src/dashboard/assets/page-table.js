@@ -27,6 +27,7 @@ export function pageTable(channel) {
   let typing = 0;
 
   search.oninput = () => {
+    list.ariaBusy = "true";
     clearTimeout(typing);
     typing = setTimeout(() => {
       typing = 0;
@@ -37,12 +38,21 @@ export function pageTable(channel) {
 
   /** @param {Page} page */
   async function retire(page) {
-    const warning = h("p", {}, h("b", {}, h("bdi", {}, page.name)), " goes off the air after the slots that are already final. ",
-      "This cannot be undone: if it is registered again, it may get other slots.");
+    const warning = h(
+      "p",
+      {},
+      h("b", {}, h("bdi", {}, page.name)),
+      " goes off the air after the slots that are already final. ",
+      "This cannot be undone: if it is registered again, it may get other slots.",
+    );
     if (!(await ask("Retire this page?", "Retire", warning))) return;
     try {
       const { end_slot } = await request(`v1/pages/${page.id}`, { method: "DELETE" });
-      patch(outcome, h("span", { class: "good" }, "Retired ", h("bdi", {}, page.name)), ` from slot ${number(end_slot)}.`);
+      patch(
+        outcome,
+        h("span", { class: "good" }, "Retired ", h("bdi", {}, page.name)),
+        ` from slot ${number(end_slot)}.`,
+      );
     } catch (error) {
       patch(outcome, h("span", { class: "bad" }, explain(error)));
     }
@@ -57,14 +67,24 @@ export function pageTable(channel) {
     const both = (slots) => [count(slots, "slot"), h("small", {}, slotTime(slots, status))];
     const turns = Math.max(0, Math.floor((status.current_slot - page.first_slot) / page.period) + 1);
     const next = page.first_slot + turns * page.period;
-    return h("tr", { "data-key": page.id },
+    return h(
+      "tr",
+      { "data-key": page.id },
       h("th", { scope: "row", class: "grow" }, h("span", { class: "page" }, pageLabel(page))),
       cell("Channel", channelLink(page.channel)),
       cell("Window", ...both(page.window)),
       cell("Period", ...both(page.period)),
       cell("Offset", number(page.offset)),
-      cell("Next broadcast", h("span", { class: "next", title: `Slot ${next}` }, `in ${slotTime(next - status.current_slot, status)}`)),
-      h("td", {}, h("button", { type: "button", "aria-label": `Retire ${page.name}`, onclick: () => retire(page) }, "Retire")));
+      cell(
+        "Next broadcast",
+        h("span", { class: "next", title: `Slot ${next}` }, `in ${slotTime(next - status.current_slot, status)}`),
+      ),
+      h(
+        "td",
+        {},
+        h("button", { type: "button", "aria-label": `Retire ${page.name}`, onclick: () => retire(page) }, "Retire"),
+      ),
+    );
   }
 
   return {
@@ -75,13 +95,29 @@ export function pageTable(channel) {
       if (!typing && search.value !== text) search.value = text;
       const cursor = whole(query.cursor);
       const { pages, next_cursor } = await load(context, filter(), cursor);
+      if (!typing) list.ariaBusy = null;
       if (next_cursor) before.set(Number(next_cursor), cursor);
-      const none = next_cursor ? "No match so far; choose Next to search on." : text ? "No page matches." : "No pages here.";
+      const none = next_cursor
+        ? "No match so far; choose Next to search on."
+        : text
+          ? "No page matches."
+          : "No pages here.";
+      const total = text || channel || pages.length === status.pages ? "" : ` of ${number(status.pages)}`;
       const headings = ["Page", "Channel", "Window", "Period", "Offset", "Next broadcast", "Action"];
-      patch(list,
-        pages.length ? table(headings, pages.map((page) => row(page, status))) : hint(none),
-        pager(pages.length ? `Showing ${count(pages.length, "page")}${text || channel ? "" : ` of ${number(status.pages)}`}` : "",
-          cursor > 0 && here({ cursor: before.get(cursor) }), next_cursor !== null && here({ cursor: next_cursor })));
+      patch(
+        list,
+        pages.length
+          ? table(
+              headings,
+              pages.map((page) => row(page, status)),
+            )
+          : hint(none),
+        pager(
+          pages.length ? `Showing ${count(pages.length, "page")}${total}` : "",
+          cursor > 0 && here({ cursor: before.get(cursor) }),
+          next_cursor !== null && here({ cursor: next_cursor }),
+        ),
+      );
     },
   };
 }
@@ -92,7 +128,11 @@ async function findPages({ signal }, filter, cursor) {
   const found = { pages: [], next_cursor: String(cursor) };
   for (let asked = 0; asked < SEARCH_REQUESTS && found.next_cursor && found.pages.length < ROWS; asked++) {
     /** @type {PageList} */
-    const more = await get("v1/pages", { ...filter, cursor: found.next_cursor, limit: ROWS - found.pages.length }, signal);
+    const more = await get(
+      "v1/pages",
+      { ...filter, cursor: found.next_cursor, limit: ROWS - found.pages.length },
+      signal,
+    );
     found.pages.push(...more.pages);
     found.next_cursor = more.next_cursor;
   }

@@ -9,7 +9,11 @@ export function pagesView() {
   const parts = [registerForm(), pageTable()];
   return {
     title: "Pages",
-    element: h("div", { class: "stack" }, parts.map((part) => part.element)),
+    element: h(
+      "div",
+      { class: "stack" },
+      parts.map((part) => part.element),
+    ),
     async refresh(context) {
       await Promise.all(parts.map((part) => part.refresh(context)));
     },

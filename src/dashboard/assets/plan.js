@@ -18,15 +18,30 @@ const SHARED_CHARACTERS = 2000;
 /** @returns {import("./route.js").View} */
 export function planView() {
   const placeholder = "name,window,count\nalerts,500ms,2\nnews,3s,40";
-  const list = field("Page list", h("textarea", { id: "list", rows: 8, spellcheck: "false", placeholder }),
-    "CSV, TSV, JSON or a bare list of windows, in slots or as times.");
+  const list = field(
+    "Page list",
+    h("textarea", { id: "list", rows: 8, spellcheck: "false", placeholder }),
+    "CSV, TSV, JSON or a bare list of windows, in slots or as times.",
+  );
   const file = h("input", { type: "file", id: "file" });
   const upload = field("Or a page file", file, "");
   const live = h("input", { type: "checkbox" });
-  const results = h("div", { "aria-live": "polite" }, card("Channels needed",
-    hint("Give a list, take the live pages, or both. Each algorithm starts from an empty schedule, and nothing on air changes.")));
-  const form = h("form", { class: "stack" }, list.element, upload.element,
-    h("label", { class: "row" }, live, "Start with the live pages"), h("button", { class: "primary" }, "Compare"));
+  const results = h(
+    "div",
+    { "aria-live": "polite" },
+    card(
+      "Channels needed",
+      hint("Give a list, take the live pages, or both. Each algorithm starts afresh, and nothing on air changes."),
+    ),
+  );
+  const form = h(
+    "form",
+    { class: "stack" },
+    list.element,
+    upload.element,
+    h("label", { class: "row" }, live, "Start with the live pages"),
+    h("button", { class: "primary" }, "Compare"),
+  );
   let policy = "";
   /** The address that the form was last filled from, or saved to. */
   let address = "";
@@ -53,7 +68,10 @@ export function planView() {
     try {
       // A file goes as its bytes, whatever its type: the server works out the encoding and the format.
       const body = chosen ? new Blob([chosen], { type: "application/octet-stream" }) : text || json({ pages: [] });
-      patch(results, chart(await request(withQuery("v1/plan", { live: live.checked }), { method: "POST", body }), policy));
+      patch(
+        results,
+        chart(await request(withQuery("v1/plan", { live: live.checked }), { method: "POST", body }), policy),
+      );
     } catch (error) {
       patch(results, card("Channels needed", hint("No result.")));
       (chosen ? upload : list).blame(explain(error));
@@ -83,15 +101,32 @@ function chart({ pages, load, min_channels, results }, policy) {
   const most = Math.max(1, ...results.map((result) => result.channels));
   /** @param {boolean} schedule */
   const group = (schedule) =>
-    bars(results.filter((result) => result.schedule === schedule).sort((a, b) => a.channels - b.channels).map((result) => ({
-      label: result.algorithm === policy ? `${policy} (in use)` : result.algorithm,
-      value: result.channels,
-      look: schedule ? "asked" : "plain",
-      note: result.channels === min_channels ? "= H" : `H + ${number(result.channels - min_channels)}`,
-    })), most, min_channels);
-  return card("Channels needed",
-    h("p", {}, `${count(pages, "page")}, with a load of ${number(load)}. No schedule takes fewer than `,
-      h("b", {}, `H = ${count(min_channels, "channel")}`), ", the dashed line."),
-    h("h3", {}, "Schedules"), group(true),
-    h("h3", {}, "Bin packing"), hint("These count bandwidth only, and give no schedule."), group(false));
+    bars(
+      results
+        .filter((result) => result.schedule === schedule)
+        .sort((a, b) => a.channels - b.channels)
+        .map((result) => ({
+          label: result.algorithm === policy ? `${policy} (in use)` : result.algorithm,
+          value: result.channels,
+          look: schedule ? "asked" : "plain",
+          note: result.channels === min_channels ? "= H" : `H + ${number(result.channels - min_channels)}`,
+        })),
+      most,
+      min_channels,
+    );
+  return card(
+    "Channels needed",
+    h(
+      "p",
+      {},
+      `${count(pages, "page")}, with a load of ${number(load)}. No schedule takes fewer than `,
+      h("b", {}, `H = ${count(min_channels, "channel")}`),
+      ", the dashed line.",
+    ),
+    h("h3", {}, "Schedules"),
+    group(true),
+    h("h3", {}, "Bin packing"),
+    hint("These count bandwidth only, and give no schedule."),
+    group(false),
+  );
 }

@@ -9,12 +9,22 @@ import { card, channelLink } from "./widgets.js";
 
 /** @returns {import("./route.js").Part} */
 export function registerForm() {
-  const name = field("Name", h("input", { id: "name", autocomplete: "off", placeholder: "weather" }), "Unique among the live pages.");
+  const name = field(
+    "Name",
+    h("input", { id: "name", autocomplete: "off", placeholder: "weather" }),
+    "Unique among the live pages.",
+  );
   const window = field("Window", h("input", { id: "window", autocomplete: "off", placeholder: "2s" }), "");
   /** @type {Record<string, typeof name | undefined>} */
   const atFault = { invalid_name: name, name_taken: name, invalid_window: window, no_capacity: window };
   const outcome = h("p", { role: "status" });
-  const form = h("form", { class: "register" }, name.element, window.element, h("button", { class: "primary" }, "Register"));
+  const form = h(
+    "form",
+    { class: "register" },
+    name.element,
+    window.element,
+    h("button", { class: "primary" }, "Register"),
+  );
 
   form.onsubmit = async (event) => {
     event.preventDefault();
@@ -28,8 +38,15 @@ export function registerForm() {
     try {
       /** @type {import("./api.js").Page} */
       const page = await request("v1/pages", { method: "POST", body: json(wanted) });
-      patch(outcome, h("span", { class: "good" }, "Registered ", h("bdi", {}, page.name)), " on ", channelLink(page.channel),
-        `, every ${count(page.period, "slot")}. `, h("a", { href: `#/air?channel=${page.channel}` }, "See it on air"), ".");
+      patch(
+        outcome,
+        h("span", { class: "good" }, "Registered ", h("bdi", {}, page.name)),
+        " on ",
+        channelLink(page.channel),
+        `, every ${count(page.period, "slot")}. `,
+        h("a", { href: `#/air?channel=${page.channel}` }, "See it on air"),
+        ".",
+      );
       form.reset();
       name.input.focus();
       refreshNow();

@@ -12,7 +12,7 @@ import { card, hint, pageLink } from "./widgets.js";
  */
 
 /** Splits unfold by themselves until this many nodes show. */
-const UNFOLDED_NODES = 40;
+const UNFOLDED_NODES = 32;
 
 /** @param {TreeNode} node */
 const keyOf = (node) => `${node.period}:${node.offset}`;
@@ -34,50 +34,80 @@ export function laceTree(channel) {
   };
 
   /** Goes level by level, so it never asks for a node that a retirement has removed. */
-  const load = perRevision(/** @param {import("./route.js").Context} context @param {number} _clicks */ async ({ signal }, _clicks) => {
-    /** @param {import("./api.js").Query} query @returns {Promise<TreeNode>} */
-    const part = async (query) => (await get(`v1/channels/${channel}/tree`, { ...query, depth: 6 }, signal)).root;
-    const root = await part({});
-    const nodes = [root];
-    for (const node of nodes) {
-      if (node.arity === null) continue;
-      const key = keyOf(node);
-      const fits = nodes.length + (node.children?.length ?? node.arity) <= UNFOLDED_NODES;
-      if (!unfolded.has(key)) unfolded.set(key, node === root || fits);
-      if (!unfolded.get(key)) continue;
-      const from = starts.get(key);
-      if (from || !node.children) Object.assign(node, await part({ period: node.period, offset: node.offset, from }));
-      nodes.push(...(node.children ?? []));
-    }
-    patch(drawing, branch(root));
-  });
+  const load = perRevision(
+    /** @param {import("./route.js").Context} context @param {number} _clicks */ async ({ signal }, _clicks) => {
+      /** @param {import("./api.js").Query} query @returns {Promise<TreeNode>} */
+      const part = async (query) => (await get(`v1/channels/${channel}/tree`, { ...query, depth: 6 }, signal)).root;
+      const root = await part({});
+      const nodes = [root];
+      for (const node of nodes) {
+        if (node.arity === null) continue;
+        const key = keyOf(node);
+        const fits = nodes.length + (node.children?.length ?? node.arity) <= UNFOLDED_NODES;
+        if (!unfolded.has(key)) unfolded.set(key, node === root || fits);
+        if (!unfolded.get(key)) continue;
+        const from = starts.get(key);
+        if (from || !node.children) Object.assign(node, await part({ period: node.period, offset: node.offset, from }));
+        nodes.push(...(node.children ?? []));
+      }
+      patch(drawing, branch(root));
+    },
+  );
 
   /** @param {TreeNode} node @returns {HTMLElement} */
   function branch(node) {
     const key = keyOf(node);
     const slots = h("small", {}, `${number(node.offset)} mod ${number(node.period)}`);
     if (node.kind !== "split") {
-      const leaf = node.page ? pageLink(node.page) : node.count > 1 ? `${number(node.count)} open leaves, from` : "Open leaf";
+      const leaf = node.page
+        ? pageLink(node.page)
+        : node.count > 1
+          ? `${number(node.count)} open leaves, from`
+          : "Open leaf";
       return h("li", { "data-key": key }, h("div", { class: node.page ? "node" : "node open" }, leaf, slots));
     }
     const open = Boolean(unfolded.get(key));
     /** @param {string} text @param {number} from */
     const jump = (text, from) =>
-      h("li", { "data-key": text }, h("button", { type: "button", class: "node", onclick: click(() => starts.set(key, from)) }, text));
-    return h("li", { "data-key": key },
-      h("button", { type: "button", class: "node split", "aria-expanded": String(open), onclick: click(() => unfolded.set(key, !open)) },
-        `÷${number(node.arity ?? 0)}`, slots),
-      open && h("ul", {},
-        Boolean(starts.get(key)) && jump("First branches", 0),
-        node.children?.map(branch),
-        node.next_from !== null && jump("Next branches", node.next_from)));
+      h(
+        "li",
+        { "data-key": text },
+        h("button", { type: "button", class: "node", onclick: click(() => starts.set(key, from)) }, text),
+      );
+    return h(
+      "li",
+      { "data-key": key },
+      h(
+        "button",
+        {
+          type: "button",
+          class: "node split",
+          "aria-expanded": String(open),
+          onclick: click(() => unfolded.set(key, !open)),
+        },
+        `÷${number(node.arity ?? 0)}`,
+        slots,
+      ),
+      open &&
+        h(
+          "ul",
+          {},
+          Boolean(starts.get(key)) && jump("First branches", 0),
+          node.children?.map(branch),
+          node.next_from !== null && jump("Next branches", node.next_from),
+        ),
+    );
   }
 
   return {
-    element: card("Lace tree",
-      hint("“3 mod 8” is slots 3, 11, 19 and so on. A split (÷) deals its slots to its branches in turn; ",
-        "choose one to fold or unfold it. An open leaf is free for a new page."),
-      drawing),
+    element: card(
+      "Lace tree",
+      hint(
+        "“3 mod 8” is slots 3, 11, 19 and so on. A split (÷) deals its slots to its branches in turn; ",
+        "choose one to fold or unfold it. An open leaf is free for a new page.",
+      ),
+      drawing,
+    ),
     refresh: (context) => load(context, clicks),
   };
 }

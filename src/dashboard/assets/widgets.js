@@ -7,6 +7,9 @@ import { here, whole } from "./route.js";
 
 /** @typedef {import("./dom.js").Child} Child @typedef {import("./api.js").PageRef} PageRef */
 
+/** A longer key is no help in finding a page. */
+const KEY_PAGES = 96;
+
 /** @param {string} title @param {(Child | Child[])[]} content */
 export const card = (title, ...content) =>
   h("section", { class: "card", "aria-label": title }, h("h2", {}, title), ...content);
@@ -19,19 +22,36 @@ export const tile = (title, value, ...note) => card(title, h("p", { class: "figu
 
 /** @param {string[]} headings @param {HTMLElement[]} rows */
 export const table = (headings, rows) =>
-  h("table", {},
-    h("thead", {}, h("tr", {}, headings.map((text) => h("th", { scope: "col" }, text)))),
-    h("tbody", {}, rows));
+  h(
+    "table",
+    {},
+    h(
+      "thead",
+      {},
+      h(
+        "tr",
+        {},
+        headings.map((text) => h("th", { scope: "col" }, text)),
+      ),
+    ),
+    h("tbody", {}, rows),
+  );
 
-/** A cell that carries its heading, for screens too narrow for columns. @param {string} label @param {Child[]} content */
+/**
+ * A cell that carries its heading, for screens too narrow for columns.
+ * @param {string} label
+ * @param {Child[]} content
+ */
 export const cell = (label, ...content) => h("td", { "data-label": label }, content);
 
 /** A page's steady colour. Steps of the golden angle keep near ids far apart. @param {PageRef} page */
 export const hue = (page) => ({ "--hue": ((page.id * 137.508) % 360).toFixed(0) });
 
 /** @param {PageRef} page */
-export const pageLabel = (page) =>
-  [h("span", { class: "chip", style: hue(page) }, String(page.id)), h("bdi", {}, page.name)];
+export const pageLabel = (page) => [
+  h("span", { class: "chip", style: hue(page) }, String(page.id)),
+  h("bdi", {}, page.name),
+];
 
 /** @param {PageRef} page */
 export const pageLink = (page) =>
@@ -42,34 +62,50 @@ export const channelLink = (id) => h("a", { href: `#/channels/${id}` }, `Channel
 
 /** One slot, in its page's colour. @param {import("./api.js").Slot} slot @param {boolean} named */
 export const slotBox = ({ slot, page }, named) =>
-  h("span", {
-    class: page ? `slot taken digits-${String(page.id).length}` : "slot",
-    "data-key": slot,
-    style: page ? hue(page) : {},
-    title: `Slot ${slot}: ${page?.name ?? "idle"}`,
-  }, page && (named ? page.name : String(page.id)));
+  h(
+    "span",
+    {
+      class: page ? "slot taken" : "slot",
+      "data-key": slot,
+      style: page ? hue(page) : {},
+      title: `Slot ${slot}: ${page?.name ?? "idle"}`,
+    },
+    page && (named ? page.name : String(page.id)),
+  );
+
+/** The length of the longest page id in some slots. @param {import("./api.js").Slot[]} slots */
+export const idDigits = (slots) => String(Math.max(0, ...slots.map(({ page }) => page?.id ?? 0))).length;
 
 /** Names the pages in some slots. @param {import("./api.js").Slot[]} slots */
 export function pageKey(slots) {
-  const most = 60;
   const pages = [...new Map(slots.flatMap(({ page }) => (page ? [[page.id, page]] : []))).values()];
-  return h("div", { class: "page-key" },
-    pages.sort((a, b) => a.id - b.id).slice(0, most).map(pageLink),
-    pages.length > most && hint(`and ${pages.length - most} more; point at a slot for its name`));
+  if (pages.length > KEY_PAGES) return hint(`These slots carry ${pages.length} pages. Point at one for its name.`);
+  return h("div", { class: "page-key" }, pages.sort((a, b) => a.id - b.id).map(pageLink));
 }
 
 /** @param {number} share */
 export const width = (share) => ({ width: `${(100 * Math.max(share, 0) || 0).toFixed(2)}%` });
 
-/** Shares of the slots: those asked for, those that rounding adds, and the idle rest. @param {number} asked @param {number} used */
+/**
+ * Shares of the slots: those asked for, those that rounding adds, and the idle rest.
+ * @param {number} asked
+ * @param {number} used
+ */
 export const usageBar = (asked, used) =>
-  h("div", { class: "usage idle", "aria-hidden": "true" },
+  h(
+    "div",
+    { class: "usage idle", "aria-hidden": "true" },
     h("span", { class: "asked", style: width(asked) }),
-    h("span", { class: "lost", style: width(used - asked) }));
+    h("span", { class: "lost", style: width(used - asked) }),
+  );
 
 /** @param {[look: string, text: string][]} entries */
 export const legend = (entries) =>
-  h("ul", { class: "legend" }, entries.map(([look, text]) => h("li", {}, h("i", { class: look }), text)));
+  h(
+    "ul",
+    { class: "legend" },
+    entries.map(([look, text]) => h("li", {}, h("i", { class: look }), text)),
+  );
 
 /**
  * Bars on one scale, with a line at `mark`. A row with no value shows its note in place of a bar.
@@ -77,29 +113,52 @@ export const legend = (entries) =>
  * @param {number} most @param {number} mark
  */
 export const bars = (rows, most, mark) =>
-  h("dl", { class: "bars", style: { "--mark": width(mark / most).width } }, rows.map(({ label, value, look, note }) =>
-    h("div", {},
-      h("dt", {}, label),
-      value === null
-        ? h("dd", { class: "hint" }, note)
-        : h("dd", {},
-          h("div", { class: "track" }, h("span", { class: look, style: width(Math.min(value / most, 1)) })),
-          h("b", {}, number(value)),
-          note && h("small", {}, note)))));
+  h(
+    "dl",
+    { class: "bars", style: { "--mark": width(mark / most).width } },
+    rows.map(({ label, value, look, note }) =>
+      h(
+        "div",
+        {},
+        h("dt", {}, label),
+        value === null
+          ? h("dd", { class: "hint" }, note)
+          : h(
+              "dd",
+              {},
+              h("div", { class: "track" }, h("span", { class: look, style: width(Math.min(value / most, 1)) })),
+              h("b", {}, number(value)),
+              note && h("small", {}, note),
+            ),
+      ),
+    ),
+  );
 
 /** @param {string} summary @param {string | false} previous @param {string | false} next */
 export function pager(summary, previous, next) {
   /** @param {string} text @param {string | false} href */
   const link = (text, href) => h("a", { class: "button", href, "aria-disabled": !href && "true" }, text);
-  return h("div", { class: "row pager" }, hint(summary), (previous || next) && [link("Previous", previous), link("Next", next)]);
+  return h(
+    "div",
+    { class: "row pager" },
+    hint(summary),
+    (previous || next) && [link("Previous", previous), link("Next", next)],
+  );
 }
 
-/** The `size` channels around the address's `channel`, and the links to the others. @param {import("./route.js").Context} context @param {number} size */
+/**
+ * The `size` channels around the address's `channel`, and the links to the others.
+ * @param {import("./route.js").Context} context
+ * @param {number} size
+ */
 export function channelRange({ status, query }, size) {
   const wanted = Math.max(1, Math.min(whole(query.channel), status.last_channel));
   const first = wanted - ((wanted - 1) % size);
   const last = Math.min(first + size - 1, status.last_channel);
-  const links = pager(`Channels ${number(first)} to ${number(last)} of ${number(status.last_channel)}`,
-    first > 1 && here({ channel: first - size }), last < status.last_channel && here({ channel: last + 1 }));
+  const links = pager(
+    `Channels ${number(first)} to ${number(last)} of ${number(status.last_channel)}`,
+    first > 1 && here({ channel: first - size }),
+    last < status.last_channel && here({ channel: last + 1 }),
+  );
   return { first, last, links: status.last_channel > size && links };
 }
