@@ -1,0 +1,19 @@
+//! The real binary, driven as its users drive it, on loopback.
+//!
+//! With `LACECAST_TEST_POSTGRES` set, the same tests run on PostgreSQL. Tests that need it, or that
+//! wait out a timeout, are marked `ignore`; `.ci/run` runs them all.
+#![cfg(unix)]
+
+mod access;
+mod air;
+mod cli;
+mod cluster;
+mod content;
+mod database;
+mod faults;
+mod harness;
+mod limits;
+mod metrics;
+mod pages;
+mod slots;
+mod startup;

@@ -1,0 +1,36 @@
+use crate::harness::*;
+
+#[tokio::test]
+async fn the_metrics_are_right_and_include_all_that_the_shipped_files_name() {
+    let server = Server::new(&["--max-channels", "1"]).await;
+    server.post("/v1/pages/batch", batch("secret", [2, 5])).await.expect(201);
+    for (name, window) in [("secret0", 2), ("secret0", 3), ("x", 1), ("x", 0)] {
+        server.post("/v1/pages", json!({"name": name, "window": window})).await;
+    }
+    server.read("/v1/channels/1/next").await;
+    server.get("/secret").await;
+    let text = String::from_utf8(server.get("/metrics").await.bytes).unwrap();
+    for line in [
+        "lacecast_pages 2",
+        "lacecast_load 0.7",
+        "lacecast_channel_bound 5",
+        "lacecast_channel_utilization_ratio{channel=\"1\"} 0.75",
+        "lacecast_registrations_total{outcome=\"created\"} 2",
+        "lacecast_registrations_total{outcome=\"repeated\"} 1",
+        "lacecast_registrations_total{outcome=\"name_taken\"} 1",
+        "lacecast_registrations_total{outcome=\"no_capacity\"} 1",
+        "lacecast_registrations_total{outcome=\"invalid\"} 1",
+        "lacecast_http_request_duration_seconds_count{method=\"GET\",route=\"/v1/channels/{id}/next\",status=\"200\"} 1",
+    ] {
+        assert!(text.lines().any(|found| found == line), "{line}");
+    }
+    assert!(!text.contains("secret"));
+
+    for file in ["config/alerts.yml", "config/grafana.json"] {
+        let config = std::fs::read_to_string(file).unwrap();
+        let names =
+            config.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("lacecast_"));
+        let exists = |name: &str| text.lines().any(|line| line.split([' ', '{']).next() == Some(name));
+        assert!(names.inspect(|name| assert!(exists(name), "{file} names {name}")).count() > 5);
+    }
+}
