@@ -1,6 +1,5 @@
-//! The migrations and the dashboard are embedded by macros that cannot see a changed folder.
+//! The dashboard is embedded by a macro that cannot see a new file by itself.
 
 fn main() {
-    println!("cargo::rerun-if-changed=migrations");
     println!("cargo::rerun-if-changed=src/dashboard/assets");
 }

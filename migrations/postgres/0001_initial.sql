@@ -24,7 +24,7 @@ CREATE TABLE pages (
     first_slot      BIGINT  NOT NULL,
     end_slot        BIGINT,
     metadata        TEXT,
-    content_version BIGINT  NOT NULL,
+    content_version BIGINT  NOT NULL DEFAULT 0,
     changed         BIGINT
 );
 CREATE INDEX pages_changed ON pages (changed) WHERE changed IS NOT NULL;

@@ -25,7 +25,7 @@ CREATE TABLE pages (
     first_slot      INTEGER NOT NULL,
     end_slot        INTEGER,
     metadata        TEXT,
-    content_version INTEGER NOT NULL,
+    content_version INTEGER NOT NULL DEFAULT 0,
     changed         INTEGER           -- the revision that last set end_slot or content_version
 ) STRICT;
 CREATE INDEX pages_changed ON pages (changed) WHERE changed IS NOT NULL;

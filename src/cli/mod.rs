@@ -23,6 +23,7 @@ mod verify;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -88,7 +89,8 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    let runtime = builder.enable_all().build()?;
+    // When an idle thread ends, the allocator gives back what a batch left unused over a second ago.
+    let runtime = builder.enable_all().thread_keep_alive(Duration::from_millis(1_500)).build()?;
     let outcome = runtime.block_on(async {
         process::survive_file_size_limit()?;
         match command {

@@ -8,7 +8,7 @@ use super::remote::Remote;
 use super::terminal::{self, counted, say};
 use super::{BadInput, input};
 use crate::client::{self, Client, PageRequest};
-use crate::http::pages::{BatchResult, OrderName};
+use crate::http::batch::{BatchResult, OrderName};
 use crate::limits;
 use crate::page::NewPage;
 use crate::schedule::units::SlotDuration;

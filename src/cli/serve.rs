@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use super::process::{self, Logging};
 use super::{BadInput, input};
 use crate::air::udp::resolve;
-use crate::http::pages::OrderName;
+use crate::http::batch::OrderName;
 use crate::http::{self, Access, Server};
 use crate::limits;
 use crate::schedule::units::{Micros, SlotDuration};

@@ -8,8 +8,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
+use crate::http::batch::{BatchResult, OrderName};
 use crate::http::channels::ScheduleBody;
-use crate::http::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
+use crate::http::pages::{PageBody, PageFilter, PageList};
 use crate::http::problem::Problem;
 use crate::http::slots::{NextQuery, NextSlots, SlotBody, SlotList, SlotsQuery};
 use crate::http::status::Status;

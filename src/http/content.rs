@@ -64,7 +64,7 @@ pub async fn put_content(
     let content = Content { version: 0, media_type: media_type.into(), bytes };
     let done = app.service.put_content(id, content, Box::new(condition)).await?;
     let page = PageBody::new(&done.pages[0], &app.service.board.clock);
-    Ok((etag(page.content_version).map(|tag| [(ETAG, tag)]), changed(&done, page)).into_response())
+    Ok(changed(&done, (etag(page.content_version).map(|tag| [(ETAG, tag)]), axum::Json(page))))
 }
 
 /// Get a page's content

@@ -1,6 +1,7 @@
 //! The HTTP interface. Each resource has a file with its handlers, wire types and OpenAPI entries.
 
 mod access;
+pub mod batch;
 mod body;
 pub mod channels;
 mod conditions;

@@ -10,7 +10,7 @@ use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::{App, channels, content, metrics, pages, plan, problem, slots, status, stream, tree};
+use super::{App, batch, channels, content, metrics, pages, plan, problem, slots, status, stream, tree};
 
 /// A whole number of slots from 1 to 4294967295, or a duration, which rounds down to slots.
 #[derive(serde::Serialize, ToSchema)]
@@ -50,7 +50,7 @@ struct Api;
 pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
     let (router, mut api) = OpenApiRouter::with_openapi(Api::openapi())
         .routes(routes!(pages::register_page, pages::list_pages))
-        .routes(routes!(pages::register_batch))
+        .routes(routes!(batch::register_batch))
         .routes(routes!(pages::get_page, pages::retire_page))
         .routes(routes!(content::put_content, content::get_content))
         .routes(routes!(channels::list_channels))

@@ -21,12 +21,12 @@ use crate::page::{Metadata, Name, NewPage, Page};
 use crate::plan::file::scalar;
 use crate::schedule::units::{SlotDuration, Unit, quoted};
 use crate::schedule::{ChannelId, Order, PageId, Slot};
-use crate::service::{self, Clock, Done, background};
+use crate::service::{self, Clock, Done};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = NewPage, example = json!({"name": "weather", "window": "2s"}))]
-struct PageRequest<'a> {
+pub(super) struct PageRequest<'a> {
     /// 1 to 200 bytes with no control characters, unique among pages that are not retired.
     #[schema(value_type = String, min_length = 1, max_length = 200)]
     #[serde(borrow)]
@@ -41,7 +41,7 @@ struct PageRequest<'a> {
 }
 
 impl PageRequest<'_> {
-    fn check(self, slot: SlotDuration) -> Result<NewPage, Problem> {
+    pub fn check(self, slot: SlotDuration) -> Result<NewPage, Problem> {
         let name = serde_json::from_str::<CompactString>(self.name.get());
         let name = name
             .map_err(|_| format!("name {} is not a string of Unicode text; put it in quotes", quoted(self.name.get())));
@@ -53,35 +53,6 @@ impl PageRequest<'_> {
                 .map_err(|why| Problem::invalid("invalid_window", why))?,
             metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
         })
-    }
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(as = Batch)]
-struct BatchRequest<'a> {
-    #[schema(value_type = Vec<PageRequest>, max_items = 100000)]
-    #[serde(borrow)]
-    pages: &'a RawValue,
-    order: Option<OrderName>,
-}
-
-/// `best` lets the service choose the order, and under `tight` search for the fewest channels.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[schema(as = Order)]
-pub enum OrderName {
-    #[default]
-    Given,
-    Best,
-}
-
-impl From<OrderName> for Order {
-    fn from(name: OrderName) -> Self {
-        match name {
-            OrderName::Given => Self::Given,
-            OrderName::Best => Self::Best,
-        }
     }
 }
 
@@ -138,23 +109,15 @@ struct PageWithNext {
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub struct BatchResult {
-    /// In the request's order.
-    pub pages: Vec<PageBody>,
-    /// How many of them are new.
-    pub created: usize,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
 pub struct PageList {
     pub pages: Vec<PageBody>,
     pub next_cursor: Option<String>,
 }
 
 /// The status and headers of the answer to a change.
-pub(super) fn changed(done: &Done, body: impl Serialize) -> Response {
+pub(super) fn changed(done: &Done, rest: impl IntoResponse) -> Response {
     let status = if done.created > 0 { StatusCode::CREATED } else { StatusCode::OK };
-    (status, [(REVISION, done.revision)], Json(body)).into_response()
+    (status, [(REVISION, done.revision)], rest).into_response()
 }
 
 /// Register a page
@@ -174,53 +137,7 @@ pub(super) async fn register_page(State(app): AppState, headers: HeaderMap, body
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
     let done = app.service.register(vec![page], Order::Given).await?;
     let page = PageBody::new(&done.pages[0], clock);
-    Ok(([(LOCATION, format!("/v1/pages/{}", page.id))], changed(&done, page)).into_response())
-}
-
-/// Register many pages, or none
-///
-/// An error names the `index` of the page at fault.
-#[utoipa::path(post, path = "/v1/pages/batch", tag = "pages", request_body = BatchRequest, responses(
-    (status = 201, description = "Some page is new", body = BatchResult, headers(("Lacecast-Revision" = u64))),
-    (status = 200, description = "All were registered already", body = BatchResult),
-    (status = 409, description = "`name_taken` or `no_capacity`"),
-    (status = 422, description = "A page is not valid, or there are too many"),
-))]
-pub(super) async fn register_batch(State(app): AppState, headers: HeaderMap, body: Body) -> Result<Response, Problem> {
-    body::require_json(&headers)?;
-    let place = app.batches.take()?;
-    let bytes = body::read(body, limits::BULK_BODY_BYTES, "split the batch").await?;
-    // A task of its own keeps the place taken until the work is done, even if the client hangs up.
-    let work = tokio::spawn(async move {
-        let (_place, clock) = (place, app.service.board.clock);
-        let batch = background(move || read_batch(&bytes, clock.slot_duration)).await;
-        let (pages, order) = batch.inspect_err(|_| app.service.metrics.count_invalid())?;
-        let done = app.service.register(pages, order).await.map_err(|rejection| match rejection.index() {
-            Some(index) => Problem::from(rejection).at(index),
-            None => rejection.into(),
-        })?;
-        let answer = move || {
-            let pages = done.pages.iter().map(|page| PageBody::new(page, &clock)).collect();
-            changed(&done, BatchResult { pages, created: done.created })
-        };
-        Ok(background(answer).await)
-    });
-    work.await.unwrap_or_else(|_| Err(service::Rejection::ShuttingDown.into()))
-}
-
-fn read_batch(bytes: &[u8], slot: SlotDuration) -> Result<(Vec<NewPage>, Order), Problem> {
-    let batch: BatchRequest = body::object(bytes)?;
-    let mut pages = Vec::new();
-    body::each_page(batch.pages, |page: PageRequest| {
-        if pages.len() == limits::BATCH_PAGES {
-            return Err(Problem::invalid(
-                "too_many_pages",
-                format!("a batch holds {} pages at most; split it", limits::BATCH_PAGES),
-            ));
-        }
-        page.check(slot).map(|page| pages.push(page))
-    })?;
-    Ok((pages, batch.order.unwrap_or_default().into()))
+    Ok(changed(&done, ([(LOCATION, format!("/v1/pages/{}", page.id))], Json(page))))
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
@@ -313,5 +230,5 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
 ))]
 pub(super) async fn retire_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
     let done = app.service.retire(id).await?;
-    Ok(changed(&done, PageBody::new(&done.pages[0], &app.service.board.clock)))
+    Ok(changed(&done, Json(PageBody::new(&done.pages[0], &app.service.board.clock))))
 }

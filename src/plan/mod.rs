@@ -47,8 +47,11 @@ pub fn compare(
 ) -> Result<Report, String> {
     let mut load = Load::default();
     windows.iter().for_each(|window| load.add(*window));
-    let algorithms =
-        if algorithms.is_empty() { Algorithm::usual(load.windows().keys().copied()) } else { algorithms.to_vec() };
+    let algorithms = if algorithms.is_empty() {
+        Algorithm::usual(load.windows_from(1).map(|(window, _)| window))
+    } else {
+        algorithms.to_vec()
+    };
     let results = algorithms.iter().map(|algorithm| {
         starting(algorithm, algorithms.len());
         let outcome = algorithm.run(windows)?;

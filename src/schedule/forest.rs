@@ -3,7 +3,7 @@
 use imbl::{OrdMap, OrdSet};
 use num_integer::Integer;
 
-use super::load::{Share, count_in, count_out};
+use super::load::Share;
 use super::splits::Splits;
 use super::tree::{Change, Run, Tree};
 use super::{ChannelId, Leaf, PageId, Period, Window};
@@ -174,7 +174,7 @@ impl Forest {
         }
         let seated = channel.tree.insert(&placement.splits, offset, page, |change| totals.note(id, change));
         seated.ok_or("its leaf overlaps that of another page")?;
-        count_in(&mut channel.periods, period);
+        *channel.periods.entry(period).or_default() += 1;
         channel.load += Share::one_in(window.get());
         channel.used += Share::one_in(period.get());
         totals.used += Share::one_in(period.get());
@@ -186,7 +186,10 @@ impl Forest {
         let Some(channel) = self.channels.get_mut(&leaf.channel) else { return };
         let totals = &mut self.zones[channel.zone as usize];
         channel.tree.remove(leaf.offset, |change| totals.note(leaf.channel, change));
-        count_out(&mut channel.periods, leaf.period);
+        match channel.periods.get_mut(&leaf.period) {
+            Some(pages) if *pages > 1 => *pages -= 1,
+            _ => drop(channel.periods.remove(&leaf.period)),
+        }
         channel.load -= Share::one_in(window.get());
         channel.used -= Share::one_in(leaf.period.get());
         totals.used -= Share::one_in(leaf.period.get());

@@ -4,11 +4,12 @@ use std::ops::{AddAssign, SubAssign};
 use std::sync::Arc;
 
 use imbl::OrdMap;
-use imbl::ordmap::DiffItem;
+
 use num_bigint::BigInt;
 use num_rational::BigRational;
 
 use super::Window;
+use super::sorted::{Keyed, Sorted};
 
 /// A number of channels in fixed point. Each term is rounded down by less than 2^-96, and taking
 /// it out again undoes it, so a sum does not depend on the order of its terms.
@@ -41,6 +42,25 @@ impl SubAssign for Share {
     }
 }
 
+/// A window, and how many pages have it.
+#[derive(Clone, Copy)]
+struct Tally(Window, u32);
+
+impl Keyed for Tally {
+    type Key = u32;
+
+    fn key(&self) -> u32 {
+        self.0.get()
+    }
+}
+
+/// An exact sum, and the pages of each window that have come or gone since.
+#[derive(Clone, Debug)]
+struct Settled {
+    sum: Arc<BigRational>,
+    since: OrdMap<Window, i64>,
+}
+
 /// The sum of `1/w` over a multiset of windows, with its exact ceiling H.
 ///
 /// The true sum exceeds `lower` by less than one last place for each term that was rounded. Only
@@ -48,30 +68,36 @@ impl SubAssign for Share {
 /// sum that was settled, so landing on integers again and again stays cheap.
 #[derive(Clone, Debug, Default)]
 pub struct Load {
-    windows: OrdMap<Window, u32>,
+    windows: Sorted<Tally>,
     pages: u64,
     lower: Share,
     rounded_terms: u64,
     ceiling: u32,
-    settled: Option<Arc<(OrdMap<Window, u32>, BigRational)>>,
+    settled: Option<Settled>,
 }
 
 impl Load {
     pub fn add(&mut self, window: Window) {
-        count_in(&mut self.windows, window);
+        match self.windows.get_mut(window.get()) {
+            Some(tally) => tally.1 += 1,
+            None => self.windows.insert(Tally(window, 1)),
+        }
         self.pages += 1;
         self.lower += Share::one_in(window.get());
         self.rounded_terms += u64::from(!window.get().is_power_of_two());
-        self.update_ceiling();
+        self.update_ceiling(window, 1);
     }
 
     /// Takes out a window that was added.
     pub fn remove(&mut self, window: Window) {
-        count_out(&mut self.windows, window);
+        match self.windows.get_mut(window.get()) {
+            Some(tally) if tally.1 > 1 => tally.1 -= 1,
+            _ => drop(self.windows.remove(window.get())),
+        }
         self.pages -= 1;
         self.lower -= Share::one_in(window.get());
         self.rounded_terms -= u64::from(!window.get().is_power_of_two());
-        self.update_ceiling();
+        self.update_ceiling(window, -1);
     }
 
     /// H: no schedule has fewer channels.
@@ -92,12 +118,22 @@ impl Load {
         self.lower
     }
 
-    /// How many pages have each window.
-    pub fn windows(&self) -> &OrdMap<Window, u32> {
-        &self.windows
+    pub fn pages_of(&self, window: Window) -> u32 {
+        self.windows.get(window.get()).map_or(0, |tally| tally.1)
     }
 
-    fn update_ceiling(&mut self) {
+    /// The windows of `least` slots or more, rising, each with its number of pages.
+    pub fn windows_from(&self, least: u32) -> impl Iterator<Item = (Window, u32)> {
+        self.windows.after(least.saturating_sub(1)).map(|tally| (tally.0, tally.1))
+    }
+
+    fn update_ceiling(&mut self, window: Window, change: i64) {
+        if let Some(settled) = &mut self.settled {
+            *settled.since.entry(window).or_default() += change;
+        }
+        // With this much changed, starting afresh costs little more, and keeps no second list of windows.
+        self.settled.take_if(|settled| settled.since.len() > 16 + self.windows.len() / 8);
+
         let ceiling = |sum: u128| sum.div_ceil(Share::ONE.0) as u32;
         let least = ceiling(self.lower.0 + u128::from(self.rounded_terms > 0));
         let most = ceiling(self.lower.0 + u128::from(self.rounded_terms));
@@ -106,22 +142,19 @@ impl Load {
 
     /// Whether the exact sum is at most `integer`.
     fn settle(&mut self, integer: u32) -> bool {
-        let (before, sum) = self.settled.take().map(Arc::unwrap_or_clone).unwrap_or_default();
-        let changes = before.diff(&self.windows).map(|change| match change {
-            DiffItem::Add(window, count) => (*window, i64::from(*count)),
-            DiffItem::Remove(window, count) => (*window, -i64::from(*count)),
-            DiffItem::Update { old, new } => (*new.0, i64::from(*new.1) - i64::from(*old.1)),
-        });
-        let sum = add_unreduced(&sum, &exact_sum(&changes.collect::<Vec<_>>()));
+        let sum = match self.settled.take() {
+            Some(Settled { sum, since }) => add_unreduced(&sum, &exact_sum(&since.into_iter().collect::<Vec<_>>())),
+            None => exact_sum(&self.windows_from(1).map(|(window, pages)| (window, pages.into())).collect::<Vec<_>>()),
+        };
         let order = sum.numer().cmp(&(sum.denom() * integer));
-        let sum = if order.is_eq() { BigInt::from(integer).into() } else { sum };
-        self.settled = Some(Arc::new((self.windows.clone(), sum)));
+        let sum = Arc::new(if order.is_eq() { BigInt::from(integer).into() } else { sum });
+        self.settled = Some(Settled { sum, since: OrdMap::new() });
         order.is_le()
     }
 }
 
 /// The sum of `count / window`, not in lowest terms. Halving keeps the operands of equal size.
-pub fn exact_sum(terms: &[(Window, i64)]) -> BigRational {
+fn exact_sum(terms: &[(Window, i64)]) -> BigRational {
     match terms {
         [] => BigRational::default(),
         [(window, count)] => BigRational::new((*count).into(), window.get().into()),
@@ -135,20 +168,4 @@ pub fn exact_sum(terms: &[(Window, i64)]) -> BigRational {
 /// `a + b` without the gcd, which takes quadratic time on long numbers.
 fn add_unreduced(a: &BigRational, b: &BigRational) -> BigRational {
     BigRational::new_raw(a.numer() * b.denom() + b.numer() * a.denom(), a.denom() * b.denom())
-}
-
-/// Adds one `key` to a multiset.
-pub fn count_in<K: Ord + Copy>(counts: &mut OrdMap<K, u32>, key: K) {
-    match counts.get_mut(&key) {
-        Some(count) => *count += 1,
-        None => drop(counts.insert(key, 1)),
-    }
-}
-
-/// Takes one `key` out of a multiset.
-pub fn count_out<K: Ord + Copy>(counts: &mut OrdMap<K, u32>, key: K) {
-    match counts.get_mut(&key) {
-        Some(count) if *count > 1 => *count -= 1,
-        _ => drop(counts.remove(&key)),
-    }
 }

@@ -22,6 +22,7 @@ mod offline;
 pub(crate) mod policy;
 mod scheduler;
 mod search;
+pub(crate) mod sorted;
 mod splits;
 #[cfg(test)]
 pub(crate) mod tests;

@@ -88,7 +88,7 @@ impl Schedule {
     /// page does not hold that leaf.
     pub fn retire(&mut self, page: PageId, window: Window, leaf: Leaf) -> bool {
         let node = self.forest.channel(leaf.channel).and_then(|channel| channel.tree.find(leaf.period, leaf.offset));
-        let held = node.is_some_and(|node| node.page() == Some(page)) && self.load.windows().contains_key(&window);
+        let held = node.is_some_and(|node| node.page() == Some(page)) && self.load.pages_of(window) > 0;
         if held {
             self.forest.remove(window, leaf);
             self.load.remove(window);

@@ -107,8 +107,8 @@ impl Prices {
         let (load, whole) = (&schedule.load, SLOT * u64::from(window.get()));
         let (k, channels) = (u64::from(load.k()), u64::from(schedule.channels()));
         // Repeats of the shortest window count for less: if windows are falling, none will use its leaves.
-        let shortest = load.windows().get_min().is_some_and(|(shortest, _)| window == *shortest);
-        let repeats = u64::from(load.windows().get(&window).copied().unwrap_or(0)) * if shortest { 1 } else { 4 };
+        let shortest = load.windows_from(1).next().is_some_and(|(shortest, _)| window == shortest);
+        let repeats = u64::from(load.pages_of(window)) * if shortest { 1 } else { 4 };
         // The load so far, counted in pages of this window.
         let alike = (((load.share().0 >> 32) * u128::from(window.get())) >> 64) as u64;
         let expected = 14 + repeats + alike.min(load.pages()).isqrt();
@@ -172,10 +172,10 @@ fn arities(schedule: &Schedule, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> 
     }
     // Each voter is a window that the period so far divides: the quotient, and its number of pages.
     let period = open.period.get();
-    let near = schedule.load.windows().range(Window::from(open.period)..).take(VOTERS);
+    let near = schedule.load.windows_from(period).take(VOTERS);
     let mut voters: ArrayVec<(u32, u32), VOTERS> = near
         .filter(|(window, _)| window.get().is_multiple_of(period))
-        .map(|(window, pages)| (window.get() / period, *pages))
+        .map(|(window, pages)| (window.get() / period, pages))
         .collect();
     for level in 0..primes.len() {
         let votes = |prime: u32| -> u64 {

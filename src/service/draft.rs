@@ -72,6 +72,7 @@ impl Draft {
             };
             let leaves = leaves.map_err(|(at, refusal)| Rejection::Refused { index: fresh[at], refusal })?;
             let effect = self.board.hold(self.promised, COMMIT_TIME_A_PAGE * (fresh.len() as u32 - 1));
+            self.changes.added.reserve(fresh.len());
             for (&index, leaf) in fresh.iter().zip(leaves) {
                 let NewPage { name, window, metadata } = asked[index].clone();
                 let first_slot = leaf.first_from(effect);
@@ -88,9 +89,12 @@ impl Draft {
                 self.changes.added.push(PageRow::new(page.clone(), &self.state.schedule.placement_of(leaf)));
                 self.state.add(page);
             }
+            self.state.index_names_after(PageId(first.0 - 1));
             self.state.revision += 1;
         }
-        Ok((ids.iter().filter_map(|id| self.state.page(*id).cloned()).collect(), fresh.len()))
+        let mut pages = Vec::with_capacity(ids.len());
+        pages.extend(ids.iter().filter_map(|id| self.state.page(*id).cloned()));
+        Ok((pages, fresh.len()))
     }
 
     /// The id that each page has or will get, and the indices of the new ones. A page that is
@@ -98,8 +102,9 @@ impl Draft {
     fn identify(&self, asked: &[NewPage], first: PageId) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
         let (mut ids, mut fresh) = (Vec::with_capacity(asked.len()), Vec::new());
         let mut earlier = HashMap::with_capacity(asked.len());
+        let live = self.state.pages_named(&asked.iter().map(|page| page.name.as_str()).collect::<Vec<_>>());
         for (index, page) in asked.iter().enumerate() {
-            let (id, window, metadata) = match self.state.page_named(page.name.as_str()) {
+            let (id, window, metadata) = match live[index] {
                 Some(live) => (live.id, live.window, &live.metadata),
                 None => *earlier.entry(&page.name).or_insert_with(|| {
                     fresh.push(index);

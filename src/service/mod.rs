@@ -4,12 +4,13 @@ mod board;
 mod clock;
 mod draft;
 pub mod metrics;
-mod pages;
+
 mod rejection;
 mod roster;
 mod sampler;
 #[cfg(test)]
 mod simulation;
+
 mod startup;
 mod state;
 mod writer;
@@ -116,6 +117,10 @@ impl Service {
 
 /// Runs long work where it holds up no reader: on another thread, which yields the processor to them.
 pub async fn background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    // A second thread would keep a seed of the simulation from replaying.
+    if cfg!(test) {
+        return work();
+    }
     let outcome = tokio::task::spawn_blocking(|| {
         // Linux alone gives each thread a priority of its own.
         #[cfg(target_os = "linux")]

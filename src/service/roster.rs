@@ -1,21 +1,22 @@
 //! The pages of one channel.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::ops::Bound;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use imbl::OrdSet;
 
 use crate::page::Page;
+use crate::schedule::sorted::Sorted;
 use crate::schedule::{PageId, Period, Slot};
 
 /// Period, offset, end slot and id.
 type Ended = (Period, u32, Slot, PageId);
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Roster {
-    live: OrdSet<PageId>,
+    live: Sorted<PageId>,
     /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
     ended: OrdSet<Ended>,
     last_end: Slot,
@@ -40,7 +41,7 @@ impl Roster {
     pub fn remove(&mut self, page: &Page) {
         match ended(page) {
             None => {
-                self.live.remove(&page.id);
+                self.live.remove(page.id);
                 self.digest ^= digest(page);
             }
             Some(ended) => drop(self.ended.remove(&ended)),
@@ -52,7 +53,7 @@ impl Roster {
     }
 
     pub fn after(&self, id: PageId) -> impl Iterator<Item = PageId> {
-        self.live.range((Bound::Excluded(id), Bound::Unbounded)).copied()
+        self.live.after(id).copied()
     }
 
     /// Stands for the live pages and their content versions: the same on every server and after a restart.

@@ -14,7 +14,7 @@ use super::{Clock, Service, State, Writer};
 use crate::limits;
 use crate::schedule::units::SlotDuration;
 use crate::schedule::{PageId, Policy, Slot, verify};
-use crate::store::{Head, Store};
+use crate::store::{Changes, Head, Store};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -86,7 +86,7 @@ impl Service {
         if stored.as_ref() == Some(&head) {
             store.unlock().await;
         } else {
-            store.commit(&head).await?;
+            store.commit(&Changes::default(), &head).await?;
         }
 
         let horizon = clock.horizon(clock.slot_at(clock.now_us()));

@@ -3,35 +3,58 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use imbl::{OrdMap, OrdSet};
 
-use super::pages::PageTable;
 use super::roster::Roster;
 use crate::limits;
 use crate::page::Page;
+use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
 use crate::store::{Head, PageRow, Since, Store};
 
 /// Cloning is O(1). The writer changes a clone and publishes it once it is durable, so readers
 /// take no lock on it and a failed commit leaves no trace.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct State {
     pub schedule: Schedule,
     pub revision: u64,
     pub last_page: PageId,
     /// The live pages, and those retired within the past that is still answerable.
-    pages: PageTable,
+    pages: Sorted<Page>,
     /// Live pages by the hash of their name, which spares a second copy of each name.
-    names: OrdSet<(u64, PageId)>,
+    names: Sorted<Named>,
     rosters: OrdMap<ChannelId, Roster>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
 }
 
-fn name_hash(name: &str) -> u64 {
-    static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-    KEYS.hash_one(name)
+impl Keyed for Page {
+    type Key = PageId;
+
+    fn key(&self) -> PageId {
+        self.id
+    }
+}
+
+/// The hash of a name, and a page's id. Packed, it takes 12 bytes and not 16.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(Rust, packed(4))]
+struct Named(u32, PageId);
+
+impl Named {
+    fn new(name: &str, id: PageId) -> Self {
+        static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(KEYS.hash_one(name) as u32, id)
+    }
+}
+
+impl Keyed for Named {
+    type Key = Self;
+
+    fn key(&self) -> Self {
+        *self
+    }
 }
 
 impl State {
@@ -40,8 +63,8 @@ impl State {
             schedule: Schedule::new(Policy::default()).with_max_channels(max_channels),
             revision: 0,
             last_page: PageId(0),
-            pages: PageTable::default(),
-            names: OrdSet::new(),
+            pages: Sorted::default(),
+            names: Sorted::default(),
             rosters: OrdMap::new(),
             retired: OrdSet::new(),
         }
@@ -56,11 +79,30 @@ impl State {
     }
 
     pub fn page_named(&self, name: &str) -> Option<&Page> {
-        let hash = name_hash(name);
-        let next =
-            |from: PageId| self.names.get_next(&(hash, from)).filter(|found| found.0 == hash).map(|found| found.1);
-        let ids = std::iter::successors(next(PageId(0)), |id| next(PageId(id.0 + 1)));
-        ids.filter_map(|id| self.page(id)).find(|page| page.name.as_str() == name)
+        self.find_named(Named::new(name, PageId(0)), name)
+    }
+
+    /// The live page of each name. Looking them up in the index's order spares a cache miss for
+    /// each of its levels, which is most of what a large batch would cost.
+    pub(super) fn pages_named(&self, names: &[&str]) -> Vec<Option<&Page>> {
+        let mut order: Vec<_> = names.iter().map(|name| Named::new(name, PageId(0))).zip(0u32..).collect();
+        order.sort_unstable_by_key(|(first, _)| first.0);
+        let mut pages = vec![None; names.len()];
+        order.into_iter().for_each(|(first, at)| pages[at as usize] = self.find_named(first, names[at as usize]));
+        pages
+    }
+
+    fn find_named(&self, first: Named, name: &str) -> Option<&Page> {
+        let alike = self.names.after(first).take_while(|named| named.0 == first.0);
+        alike.filter_map(|named| self.page(named.1)).find(|page| page.name.as_str() == name)
+    }
+
+    /// Indexes the names of the pages that were added after `id`, likewise in order.
+    pub(super) fn index_names_after(&mut self, id: PageId) {
+        let live = self.pages.after(id).filter(|page| page.is_live());
+        let mut names: Vec<_> = live.map(|page| Named::new(page.name.as_str(), page.id)).collect();
+        names.sort_unstable();
+        names.into_iter().for_each(|named| self.names.insert(named));
     }
 
     /// The pages in memory with an id above `id`, retired ones included.
@@ -79,40 +121,39 @@ impl State {
         live.or_else(|| self.roster(channel)?.ended_after(slot).find_map(started))
     }
 
-    /// Adds a page whose id is above all others. If it is live, the schedule has seated it.
+    /// If the page is live, the schedule has seated it, and `index_names_after` is to follow.
     pub(super) fn add(&mut self, page: Page) {
-        match page.end_slot {
-            None => drop(self.names.insert((name_hash(page.name.as_str()), page.id))),
-            Some(end) => drop(self.retired.insert((end, page.id))),
-        }
-        self.last_page = page.id;
+        self.retired.extend(page.end_slot.map(|end| (end, page.id)));
+        self.last_page = self.last_page.max(page.id);
         self.rosters.entry(page.leaf.channel).or_default().add(&page);
-        self.pages.push(page);
+        self.pages.insert(page);
+    }
+
+    fn remove(&mut self, id: PageId) {
+        let Some(page) = self.pages.remove(id) else { return };
+        if let Some(end) = page.end_slot {
+            self.retired.remove(&(end, id));
+        }
+        self.rosters.entry(page.leaf.channel).or_default().remove(&page);
     }
 
     /// Gives a live page the `end_slot` and `content_version` of `changed`.
     pub(super) fn update(&mut self, changed: &Page) {
-        let Some(page) = self.pages.get_mut(changed.id).filter(|page| page.is_live()) else { return };
-        let roster = self.rosters.entry(page.leaf.channel).or_default();
-        roster.remove(page);
-        (page.end_slot, page.content_version) = (changed.end_slot, changed.content_version);
-        roster.add(page);
-        if let Some(end) = page.end_slot {
+        let Some(old) = self.page(changed.id).filter(|page| page.is_live()) else { return };
+        let page = Page { end_slot: changed.end_slot, content_version: changed.content_version, ..old.clone() };
+        if !page.is_live() {
             self.schedule.retire(page.id, page.window, page.leaf);
-            self.names.remove(&(name_hash(page.name.as_str()), page.id));
-            self.retired.insert((end, page.id));
+            self.names.remove(Named::new(page.name.as_str(), page.id));
         }
+        self.remove(page.id);
+        self.add(page);
     }
 
     /// The state without up to `most` pages that ended by `horizon`, if there are any.
     pub(super) fn without_ended(&self, horizon: Slot, most: usize) -> Option<Self> {
         let mut state = None;
         for ended in self.retired.iter().take_while(|ended| ended.0 <= horizon).take(most) {
-            let state = state.get_or_insert_with(|| self.clone());
-            state.retired.remove(ended);
-            if let Some(page) = state.pages.remove(ended.1) {
-                state.rosters.entry(page.leaf.channel).or_default().remove(&page);
-            }
+            state.get_or_insert_with(|| self.clone()).remove(ended.1);
         }
         state
     }
@@ -130,6 +171,10 @@ impl State {
             self.restore(row).with_context(|| format!("page {id} is damaged"))
         };
         let head = store.read(since, &mut visit).await?;
+        self.index_names_after(since.last_page);
+        if since.last_page == PageId(0) {
+            self.check_names()?;
+        }
         self.adopt(&head).context("the row of table lacecast is damaged")?;
         Ok((self, head))
     }
@@ -139,12 +184,19 @@ impl State {
         ensure!((1..=limits::CHANNELS).contains(&page.leaf.channel.0), "its channel is out of range");
         ensure!(page.leaf.first_from(page.first_slot) == page.first_slot, "its first slot is not at its offset");
         if page.is_live() {
-            if let Some(other) = self.page_named(page.name.as_str()) {
-                bail!("page {} has the same name", other.id);
-            }
             self.schedule.restore(page.id, page.window, &placement).map_err(|fault| anyhow!(fault))?;
         }
         self.add(page);
+        Ok(())
+    }
+
+    fn check_names(&self) -> Result<()> {
+        let names = || self.names.after(Named(0, PageId(0)));
+        for page in names().zip(names().skip(1)).filter(|(a, b)| a.0 == b.0).filter_map(|(_, later)| self.page(later.1))
+        {
+            let first = self.page_named(page.name.as_str()).map_or(page.id, |first| first.id);
+            ensure!(first == page.id, "page {} is damaged: page {first} has the same name", page.id);
+        }
         Ok(())
     }
 

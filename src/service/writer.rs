@@ -186,10 +186,10 @@ impl Writer {
         }
         let started = Instant::now();
         self.sampler.add_to(&mut changes, &state, &self.board.clock);
-        self.store.write(&changes).await?;
+
         let final_mark = head.final_mark.max(self.mark(self.pace().reserve));
         let head = Head { final_mark, clock_us: head.clock_us.max(self.board.clock.now_us()), ..state.stamp(&head) };
-        self.store.commit(&head).await?;
+        self.store.commit(&changes, &head).await?;
         self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
         self.sampler.stored(&changes);
 
@@ -199,7 +199,7 @@ impl Writer {
         self.publish(Arc::new(state), head);
         if long {
             // Freeing what a batch replaced takes long enough for a reader to notice.
-            background(move || drop((base, changes))).await;
+            tokio::spawn(background(move || drop((base, changes))));
         }
         Ok(answers)
     }
@@ -266,7 +266,7 @@ impl Writer {
         }
         let final_mark = Slot(self.board.hold(Slot(0), Duration::ZERO).0 - 1);
         let head = Head { final_mark, clock_us: self.board.clock.now_us(), ..self.head.clone() };
-        if let Err(error) = self.store.commit(&head).await {
+        if let Err(error) = self.store.commit(&Changes::default(), &head).await {
             self.fail(&error);
         }
     }

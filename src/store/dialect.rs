@@ -5,14 +5,18 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
-use sqlx::migrate::Migrator;
+use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::{Arguments, AssertSqlSafe, Executor, IntoArguments, SqlSafeStr};
 
 use super::rows::{Rows, Value};
+use super::statements::Statement;
 
 pub trait Dialect: Rows {
     const SHARED: bool;
-    const MIGRATOR: &Migrator;
+    /// In order, from version 1. A released one is never edited: its checksum is in every database.
+    const MIGRATIONS: &[&str];
+    /// How many statements that take values can be sent together.
+    const STATEMENTS_A_TRIP: usize;
     /// Starts a transaction that waits for any other writer.
     const BEGIN_WRITE: &str;
     /// Starts a transaction whose statements all see one snapshot.
@@ -28,6 +32,14 @@ pub trait Dialect: Rows {
     const INTEGRITY_CHECK: Option<&str>;
     /// How long to wait for an answer before the connection counts as lost.
     const PATIENCE: Duration;
+
+    /// `sqlx::migrate!` would do this, and compile both drivers a second time for it.
+    fn migrator() -> Migrator {
+        let migration = |(sql, version): (&&'static str, i64)| {
+            Migration::new(version, "lacecast".into(), MigrationType::Simple, sql.into_sql_str(), false)
+        };
+        Migrator::with_migrations(Self::MIGRATIONS.iter().zip(1..).map(migration).collect())
+    }
 }
 
 /// Runs statements on a connection, each within the dialect's patience.
@@ -39,7 +51,10 @@ pub trait Statements: Dialect {
     ) -> Fetching<'c, Self>;
 
     /// Runs one or more statements that take no values, in one round trip.
-    fn script(connection: &mut Self::Connection, sql: &'static str) -> impl Future<Output = Result<()>> + Send;
+    fn script(
+        connection: &mut Self::Connection,
+        sql: impl SqlSafeStr + Send,
+    ) -> impl Future<Output = Result<()>> + Send;
 
     fn query<'c, 'v>(
         connection: &'c mut Self::Connection,
@@ -55,52 +70,65 @@ pub trait Statements: Dialect {
         }
     }
 
-    /// Runs `{before} VALUES (...), (...) {after}` over all the rows.
-    fn insert<T: Sync, const N: usize>(
+    /// Runs the statements in order. Each round trip is made ready while the one before runs.
+    fn run<'v>(
         connection: &mut Self::Connection,
-        (before, after): (&'static str, &'static str),
-        rows: &[T],
-        values: fn(&T) -> [Value<'_>; N],
+        mut statements: Box<dyn Iterator<Item = Statement<'v>> + Send + 'v>,
     ) -> impl Future<Output = Result<()>> + Send {
         async move {
-            for rows in rows.chunks(ROWS_A_STATEMENT) {
-                let (mut sql, mut arguments) = (format!("{before} VALUES "), Self::Arguments::default());
-                for (index, row) in rows.iter().enumerate() {
-                    for (column, value) in values(row).into_iter().enumerate() {
-                        sql += if column > 0 {
-                            ","
-                        } else if index > 0 {
-                            "),("
-                        } else {
-                            "("
-                        };
-                        Self::bind(&mut arguments, [value])?;
-                        arguments.format_placeholder(&mut sql)?;
+            let mut next = Self::round_trip(&mut statements)?;
+            while let Some((sql, arguments)) = next {
+                let running = async {
+                    match arguments.len() {
+                        0 => Self::script(connection, AssertSqlSafe(sql)).await,
+                        _ => Self::stream(connection, AssertSqlSafe(sql), arguments).all(|_| Ok(())).await.map(drop),
                     }
-                }
-                // The text is made of constants and placeholders alone.
-                Self::stream(connection, AssertSqlSafe(sql + ") " + after), arguments).all(|_| Ok(())).await?;
+                };
+                let (ran, made) = tokio::join!(biased; running, async { Self::round_trip(&mut statements) });
+                next = ran.and(made)?;
             }
             Ok(())
         }
+    }
+
+    /// Joins as many of the statements as go in one round trip.
+    fn round_trip<'v>(
+        statements: &mut impl Iterator<Item = Statement<'v>>,
+    ) -> Result<Option<(String, Self::Arguments)>> {
+        let (mut sql, mut arguments) = (String::new(), Self::Arguments::default());
+        for statement in statements.take(Self::STATEMENTS_A_TRIP) {
+            let (is_long, mut pieces) = (statement.is_long(), statement.text.split('?'));
+            arguments.reserve(statement.values.len(), 0);
+            for (value, before) in statement.values.into_iter().zip(&mut pieces) {
+                sql += before;
+                Self::bind(&mut arguments, [value])?;
+                arguments.format_placeholder(&mut sql)?;
+            }
+            sql.extend(pieces.chain([";"]));
+            if is_long {
+                break;
+            }
+        }
+        Ok((!sql.is_empty()).then_some((sql, arguments)))
     }
 
     /// Refuses a database that another program or a later release made. Returns whether it has
     /// every migration.
     fn is_current(connection: &mut Self::Connection) -> impl Future<Output = Result<bool>> + Send {
         async move {
-            let mut has_table = async |name: &'static str| {
-                let count = Self::query(connection, Self::COUNT_TABLES, [Value::Text(Some(name))]);
-                anyhow::Ok(count.one(|row| Self::number::<u32>(row, 0)).await? > Some(0))
+            let count_tables = async |connection: &mut Self::Connection, name: &'static str| {
+                Self::query(connection, Self::COUNT_TABLES, [Value::Text(Some(name))])
+                    .one(|row| Self::number::<u32>(row, 0))
+                    .await
             };
-            if !has_table("_sqlx_migrations").await? {
+            if count_tables(connection, "_sqlx_migrations").await? == Some(0) {
                 return Ok(false);
             }
             let latest = Self::query(connection, "SELECT coalesce(max(version), 0) FROM _sqlx_migrations", []);
             let stored = latest.one(|row| Self::number::<i64>(row, 0)).await?.unwrap_or(0);
-            let ours = Self::query(connection, Self::COUNT_TABLES, [Value::Text(Some("lacecast"))]);
-            let known = Self::MIGRATOR.iter().map(|migration| migration.version).max().unwrap_or(0);
-            if stored > 0 && ours.one(|row| Self::number::<u32>(row, 0)).await? == Some(0) {
+
+            let known = Self::MIGRATIONS.len() as i64;
+            if stored > 0 && count_tables(connection, "lacecast").await? == Some(0) {
                 bail!("it belongs to another program; name an empty database, or one that lacecast made");
             }
             if stored > known {
@@ -110,10 +138,6 @@ pub trait Statements: Dialect {
         }
     }
 }
-
-/// Each length of statement is prepared once and cached, so this stays below the cache's size.
-const ROWS_A_STATEMENT: usize = 128;
-pub const CACHED_STATEMENTS: usize = 2 * ROWS_A_STATEMENT;
 
 impl<DB: Dialect> Statements for DB
 where
@@ -128,7 +152,7 @@ where
         Fetching(connection.fetch(sqlx::query_with(sql, arguments)))
     }
 
-    async fn script(connection: &mut DB::Connection, sql: &'static str) -> Result<()> {
+    async fn script(connection: &mut DB::Connection, sql: impl SqlSafeStr + Send) -> Result<()> {
         patiently::<DB, _>(connection.execute(sqlx::raw_sql(sql))).await.map(drop)
     }
 }

@@ -7,6 +7,7 @@ mod records;
 mod rows;
 mod sql;
 mod sqlite;
+mod statements;
 #[cfg(test)]
 mod tests;
 
@@ -23,7 +24,7 @@ use crate::schedule::PageId;
 
 /// A database.
 ///
-/// One task writes: `lock` or `write` starts a transaction, and `commit` or `unlock` ends it. An
+/// One task writes: a transaction starts when it is needed, and `commit` or `unlock` ends it. An
 /// error ends it too, and after an error from `commit` its outcome is unknown until the next
 /// `lock`. Any task may read, and never waits for the writer.
 #[async_trait]
@@ -40,8 +41,8 @@ pub trait Store: Send + Sync {
 
     async fn write(&self, changes: &Changes) -> Result<()>;
 
-    /// Makes what was written durable, together with the new head.
-    async fn commit(&self, head: &Head) -> Result<()>;
+    /// Makes what was written durable, together with these changes and the new head.
+    async fn commit(&self, changes: &Changes, head: &Head) -> Result<()>;
 
     async fn unlock(&self);
 

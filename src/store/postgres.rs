@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use sqlx::migrate::Migrator;
+
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use sqlx::{ConnectOptions, Connection, Postgres};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::dialect::{CACHED_STATEMENTS, Dialect, Statements, patiently};
+use super::dialect::{Dialect, Statements, patiently};
 use super::sql::Sql;
+use super::statements::CACHED_STATEMENTS;
 use super::{Purpose, Store};
 
 // Advisory locks are keyed by the table's oid, so services in different schemas do not meet.
@@ -23,7 +24,8 @@ const GREET_ALONE: &str = "SELECT 'another lacecast process is using it; stop th
 
 impl Dialect for Postgres {
     const SHARED: bool = true;
-    const MIGRATOR: &Migrator = &sqlx::migrate!("migrations/postgres");
+    const MIGRATIONS: &[&str] = &[include_str!("../../migrations/postgres/0001_initial.sql")];
+    const STATEMENTS_A_TRIP: usize = 1;
     // The timeouts end the session of a server that freezes while it holds the lock, between
     // statements or inside one. Read committed lets the statements after the lock see all that the
     // last holder did, whatever the database's default is.
@@ -48,7 +50,7 @@ pub async fn open(options: &PgConnectOptions, purpose: Purpose) -> Result<Arc<dy
     let mut connection = patiently::<Postgres, _>(options.connect()).await?;
     let current = Postgres::is_current(&mut connection).await?;
     if purpose.writes() {
-        Postgres::MIGRATOR.run_direct(None, &mut connection, false).await?;
+        Postgres::migrator().run_direct(None, &mut connection, false).await?;
     } else {
         ensure!(current, "it has no lacecast tables of this program's version; start the server on it once");
     }
@@ -62,7 +64,7 @@ pub async fn open(options: &PgConnectOptions, purpose: Purpose) -> Result<Arc<dy
         Purpose::Fill | Purpose::Drain => GREET_ALONE,
         Purpose::Inspect => "",
     };
-    Sql::new(pool(4).connect_lazy_with(options), greeting, hints, listener).await
+    Sql::open(pool(4).connect_lazy_with(options), greeting, hints, listener).await
 }
 
 fn pool(connections: u32) -> PgPoolOptions {

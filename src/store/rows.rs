@@ -1,5 +1,7 @@
 //! Records to and from SQL rows. What comes back is checked: a file can be damaged or edited.
 
+use std::str::FromStr;
+
 use anyhow::{Context, Result, anyhow};
 use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
@@ -9,14 +11,20 @@ use crate::page::{Content, Metadata, Name, Page};
 use crate::schedule::units::SlotDuration;
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
 
-/// The columns that `Rows::page` reads and `page_values` gives, in order.
-macro_rules! page_columns {
-    () => {
-        "id, name, window_slots, channel, period_slots, offset_slots, splits, general, first_slot, end_slot, metadata, \
-         content_version"
+/// Selects the pages that match a condition as one text, for `Rows::pages`. sqlx takes longer to
+/// hand over a row than the forest takes to seat it, and this is one row for many pages. Fields
+/// and pages are parted by control characters that neither a name nor JSON can hold.
+macro_rules! select_pages {
+    ($condition:literal) => {
+        concat!(
+            "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, ",
+            "CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), 'live'), content_version, name, metadata), ",
+            "'\x1e'), '') FROM pages WHERE ",
+            $condition
+        )
     };
 }
-pub(super) use page_columns;
+pub(super) use select_pages;
 
 /// A value that both databases can bind.
 pub enum Value<'a> {
@@ -36,60 +44,25 @@ pub fn signed<'a>(number: i64) -> Value<'a> {
     Value::Integer(Some(number))
 }
 
-pub fn end_slot<'a>(page: &Page) -> Value<'a> {
-    Value::Integer(page.end_slot.map(|slot| slot.0.cast_signed()))
-}
-
-pub fn page_values(row: &PageRow) -> [Value<'_>; 12] {
-    let page = &row.page;
-    [
-        integer(page.id.0),
-        Value::Text(Some(page.name.as_str())),
-        integer(page.window.get()),
-        integer(page.leaf.channel.0),
-        integer(page.leaf.period.get()),
-        integer(page.leaf.offset),
-        Value::Text(Some(&row.splits)),
-        Value::Boolean(row.zone == Zone::General),
-        integer(page.first_slot.0),
-        end_slot(page),
-        Value::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
-        integer(page.content_version),
-    ]
-}
-
-pub fn head_values(head: &Head) -> [Value<'_>; 9] {
-    [
-        signed(head.epoch_us),
-        integer(head.slot_duration.micros()),
-        Value::Text(Some(&head.policy)),
-        integer(head.revision),
-        integer(head.last_page.0),
-        integer(head.channels),
-        Value::Boolean(head.any_retired),
-        integer(head.final_mark.0),
-        integer(head.clock_us),
-    ]
-}
-
-pub fn content_values((page, content): &(PageId, Content)) -> [Value<'_>; 4] {
-    [integer(page.0), integer(content.version), Value::Text(Some(&content.media_type)), Value::Bytes(&content.bytes)]
-}
-
-pub fn sample_values(sample: &Sample) -> [Value<'_>; 5] {
-    let Sample { at_s, pages, channels, min_channels, load } = *sample;
-    [signed(at_s), integer(pages), integer(channels), integer(min_channels), Value::Real(load)]
-}
-
 /// Gathers sqlx's bounds on each column type, so that no other generic code has to state them.
 pub trait Rows: Database {
     fn bind<'a>(arguments: &mut Self::Arguments, values: impl IntoIterator<Item = Value<'a>>) -> Result<()>;
     fn number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<T>;
     fn text(row: &Self::Row, column: usize) -> Result<&str>;
     fn head(row: &Self::Row) -> Result<Head>;
-    fn page(row: &Self::Row) -> Result<PageRow>;
+
     fn content(row: &Self::Row) -> Result<(PageId, Content)>;
     fn sample(row: &Self::Row) -> Result<Sample>;
+
+    /// The answer to `select_pages!`, by id.
+    fn pages(row: &Self::Row) -> Result<Vec<PageRow>> {
+        let read = |text: &str| {
+            page(text).with_context(|| format!("page {} is damaged", text.split('\x1f').next().unwrap_or_default()))
+        };
+        let mut pages = Self::text(row, 0)?.split_terminator('\x1e').map(read).collect::<Result<Vec<_>>>()?;
+        pages.sort_unstable_by_key(|row| row.page.id);
+        Ok(pages)
+    }
 }
 
 impl<DB: Database> Rows for DB
@@ -142,30 +115,6 @@ where
         read().context("the row of table lacecast is damaged")
     }
 
-    fn page(row: &DB::Row) -> Result<PageRow> {
-        let id = PageId(Self::number(row, 0)?);
-        let read = || {
-            let metadata = row.try_get::<Option<&str>, _>(10)?.map(|json| RawValue::from_string(json.to_owned()));
-            let page = Page {
-                id,
-                name: Name::new(Self::text(row, 1)?).map_err(anyhow::Error::msg)?,
-                window: Window::new(Self::number(row, 2)?).context("its window is 0")?,
-                leaf: Leaf {
-                    channel: ChannelId(Self::number(row, 3)?),
-                    period: Period::new(Self::number(row, 4)?).context("its period is 0")?,
-                    offset: Self::number(row, 5)?,
-                },
-                first_slot: Slot(Self::number(row, 8)?),
-                end_slot: row.try_get::<Option<i64>, _>(9)?.map(u64::try_from).transpose()?.map(Slot),
-                metadata: metadata.transpose()?.map(Metadata::new).transpose().map_err(anyhow::Error::msg)?,
-                content_version: Self::number(row, 11)?,
-            };
-            let zone = if row.try_get(7)? { Zone::General } else { Zone::Lace };
-            anyhow::Ok(PageRow { page, zone, splits: Self::text(row, 6)?.into() })
-        };
-        read().with_context(|| format!("page {id} is damaged"))
-    }
-
     fn content(row: &DB::Row) -> Result<(PageId, Content)> {
         let (media_type, bytes) = (Self::text(row, 2)?.to_owned(), row.try_get::<&[u8], _>(3)?.to_vec());
         Ok((PageId(Self::number(row, 0)?), Content { version: Self::number(row, 1)?, media_type, bytes }))
@@ -180,4 +129,29 @@ where
             load: row.try_get(4)?,
         })
     }
+}
+
+fn page(text: &str) -> Result<PageRow> {
+    fn number<T: FromStr>(what: &str, text: &str) -> Result<T> {
+        text.parse().map_err(|_| anyhow!("its {what} of {text} is out of range"))
+    }
+    let mut fields = text.splitn(12, '\x1f');
+    let [id, window, channel, period, offset, splits, general, first_slot, end_slot, content_version, name] =
+        std::array::from_fn(|_| fields.next().unwrap_or_default());
+    let metadata = fields.next().map(|json| RawValue::from_string(json.to_owned())).transpose()?;
+    let page = Page {
+        id: PageId(number("id", id)?),
+        name: Name::new(name).map_err(anyhow::Error::msg)?,
+        window: Window::new(number("window", window)?).context("its window is 0")?,
+        leaf: Leaf {
+            channel: ChannelId(number("channel", channel)?),
+            period: Period::new(number("period", period)?).context("its period is 0")?,
+            offset: number("offset", offset)?,
+        },
+        first_slot: Slot(number("first slot", first_slot)?),
+        end_slot: (end_slot != "live").then(|| number("end slot", end_slot).map(Slot)).transpose()?,
+        metadata: metadata.map(Metadata::new).transpose().map_err(anyhow::Error::msg)?,
+        content_version: number("content version", content_version)?,
+    };
+    Ok(PageRow { page, zone: if general == "0" { Zone::Lace } else { Zone::General }, splits: splits.into() })
 }

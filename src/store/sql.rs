@@ -11,40 +11,32 @@ use sqlx::{ConnectOptions, Connection, Pool, Transaction};
 use tokio::sync::{Mutex, Notify};
 
 use super::dialect::{Statements, patiently};
-use super::rows::{self, integer, page_columns, signed};
+use super::rows::{integer, select_pages, signed};
+use super::statements::{self, Statement};
 use super::{Changes, Head, PageRow, Sample, Since, Store};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
 const SELECT_HEAD: &str = "SELECT epoch_us, slot_duration_us, policy, revision, last_page, channels, any_retired, \
     final_mark, clock_us FROM lacecast";
-const UPSERT_HEAD: &str = "INSERT INTO lacecast VALUES (1, $1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (id) DO UPDATE \
-    SET policy = $3, revision = $4, last_page = $5, channels = $6, any_retired = $7, final_mark = $8, clock_us = $9";
-const SELECT_CHANGED: &str = concat!("SELECT ", page_columns!(), " FROM pages WHERE changed > $1 AND id + 0 <= $2");
-const SELECT_NEW: &str = concat!(
-    "SELECT ",
-    page_columns!(),
-    " FROM pages WHERE id > $1 AND (end_slot IS NULL OR end_slot > $2) ORDER BY id"
-);
-const INSERT_PAGES: (&str, &str) = (concat!("INSERT INTO pages (", page_columns!(), ")"), "");
-const UPDATE_PAGE: &str = "UPDATE pages SET end_slot = $2, content_version = $3, changed = $4 WHERE id = $1";
-const UPSERT_CONTENT: (&str, &str) = (
-    "INSERT INTO contents",
-    "ON CONFLICT (page) DO UPDATE SET version = excluded.version, media_type = excluded.media_type, bytes = excluded.bytes",
-);
-const INSERT_SAMPLES: (&str, &str) = ("INSERT INTO samples", "ON CONFLICT DO NOTHING");
-const THIN_SAMPLES: &str =
-    "DELETE FROM samples WHERE at_s < $1 AND at_s NOT IN (SELECT max(at_s) FROM samples GROUP BY at_s / 3600)";
+// The sum keeps the planner on the index of changes, and off the whole range of ids.
+const SELECT_CHANGED: &str = select_pages!("changed > $1 AND changed <= $2 AND id + 0 <= $3");
+const SELECT_NEW: &str = select_pages!("id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3)");
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
 const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
     WHERE content_version <> coalesce(version, 0) LIMIT 1";
-const COUNT_PAGES: &str = "SELECT count(*) FROM pages";
+const COUNT_PAGES: &str = "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
 
 const NEVER_STARTED: &str = "no server has started on the database yet";
 
-/// How many rows an export holds in memory.
-const EXPORT_ROWS: usize = 1_024;
+/// How many rows are read at a time. No two changed pages have the same revision.
+const BLOCK: usize = 1_024;
+
+/// The bounds of `after < n <= through`, a block at a time.
+fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
+    (after..through).step_by(BLOCK).map(|after| [after, after + BLOCK as u64])
+}
 
 pub struct Sql<DB: Statements> {
     readers: Pool<DB>,
@@ -63,7 +55,7 @@ struct Session<DB: Statements> {
 }
 
 impl<DB: Statements> Sql<DB> {
-    pub async fn new(
+    pub async fn open(
         readers: Pool<DB>,
         greeting: &'static str,
         hints: Arc<Notify>,
@@ -84,26 +76,34 @@ impl<DB: Statements> Sql<DB> {
         }
     }
 
-    /// Takes the session, inside a transaction. The caller puts it back on success; a failure or a
-    /// cancellation drops the connection, and with it the transaction and the lock.
+    /// The caller puts the session back on success. A failure or a cancellation drops the
+    /// connection, and with it the transaction and the lock.
     async fn take_session(&self) -> Result<Session<DB>> {
-        let mut kept = self.writer.lock().await.take();
-        if let Some(session) = kept.take_if(|session| session.in_transaction) {
+        if let Some(session) = self.writer.lock().await.take() {
             return Ok(session);
-        }
-        // A connection that was closed while idle says nothing of the database.
-        if let Some(mut session) = kept {
-            match DB::script(&mut session.connection, DB::BEGIN_WRITE).await {
-                Ok(()) => return Ok(Session { in_transaction: true, ..session }),
-                Err(error) => tracing::debug!("reconnecting to the database: {error}"),
-            }
         }
         let mut session = self.connect().await?;
         if let Some(sql) = DB::MAKE_ROOM {
             DB::script(&mut session.connection, sql).await.ok();
         }
-        DB::script(&mut session.connection, DB::BEGIN_WRITE).await?;
-        Ok(Session { in_transaction: true, ..session })
+        Ok(session)
+    }
+
+    /// Writes in the open transaction or a new one, and commits if there is a head.
+    async fn run(&self, changes: &Changes, head: Option<&Head>) -> Result<()> {
+        let mut session = self.take_session().await?;
+        let begin = (!session.in_transaction).then(|| Statement::new(DB::BEGIN_WRITE, []));
+        let end = head.into_iter().flat_map(|head| [statements::of_head(head), Statement::new(DB::COMMIT, [])]);
+        let all: Box<dyn Iterator<Item = _> + Send> =
+            Box::new(begin.into_iter().chain(statements::of_changes(changes)).chain(end));
+        DB::run(&mut session.connection, all).await?;
+        self.put_back(Session { in_transaction: head.is_none(), ..session }).await;
+        Ok(())
+    }
+
+    async fn pages(connection: &mut DB::Connection, sql: &'static str, numbers: &[u64]) -> Result<Vec<PageRow>> {
+        let values: Vec<_> = numbers.iter().copied().map(integer).collect();
+        Ok(DB::query(connection, sql, values).one(DB::pages).await?.unwrap_or_default())
     }
 
     async fn put_back(&self, session: Session<DB>) {
@@ -118,6 +118,18 @@ impl<DB: Statements> Sql<DB> {
         let mut snapshot = patiently::<DB, _>(self.readers.begin_with(DB::BEGIN_READ)).await?;
         let head = Self::head_on(&mut snapshot).await?.context(NEVER_STARTED)?;
         Ok((snapshot, head))
+    }
+
+    /// No row is ever deleted. The leaf of one that is lost would be given out a second time.
+    async fn check_count(connection: &mut DB::Connection, head: &Head) -> Result<()> {
+        let counted = DB::query(connection, COUNT_PAGES, []).one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
+        let [rows, last] = counted.await?.unwrap_or([0, 0]);
+        let pages = head.last_page.0;
+        ensure!(
+            [rows, last] == [pages; 2],
+            "table pages is damaged: it has {rows} rows for {pages} pages, and its last id is {last}"
+        );
+        Ok(())
     }
 
     async fn head_on(connection: &mut DB::Connection) -> Result<Option<Head>> {
@@ -142,6 +154,12 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn lock(&self) -> Result<Option<Head>> {
+        // A connection that was closed while idle says nothing of the database, so it gets a second try.
+        let was_idle = self.writer.lock().await.as_ref().is_some_and(|session| !session.in_transaction);
+        match self.write(&Changes::default()).await {
+            Err(_) if was_idle => self.write(&Changes::default()).await?,
+            begun => begun?,
+        }
         let mut session = self.take_session().await?;
         let head = Self::head_on(&mut session.connection).await?;
         self.put_back(session).await;
@@ -149,31 +167,11 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn write(&self, changes: &Changes) -> Result<()> {
-        let mut session = self.take_session().await?;
-        let connection = &mut session.connection;
-        DB::insert(connection, INSERT_PAGES, &changes.added, rows::page_values).await?;
-        for (page, revision) in &changes.updated {
-            let values = [integer(page.id.0), rows::end_slot(page), integer(page.content_version), integer(*revision)];
-            DB::query(connection, UPDATE_PAGE, values).all(|_| Ok(())).await?;
-        }
-        // One at a time, since a page's content may change twice in a commit.
-        for content in changes.contents.chunks(1) {
-            DB::insert(connection, UPSERT_CONTENT, content, rows::content_values).await?;
-        }
-        DB::insert(connection, INSERT_SAMPLES, &changes.samples, rows::sample_values).await?;
-        if let Some(before_s) = changes.thin_samples_before_s {
-            DB::query(connection, THIN_SAMPLES, [signed(before_s)]).all(|_| Ok(())).await?;
-        }
-        self.put_back(session).await;
-        Ok(())
+        self.run(changes, None).await
     }
 
-    async fn commit(&self, head: &Head) -> Result<()> {
-        let mut session = self.take_session().await?;
-        DB::query(&mut session.connection, UPSERT_HEAD, rows::head_values(head)).all(|_| Ok(())).await?;
-        DB::script(&mut session.connection, DB::COMMIT).await?;
-        self.put_back(Session { in_transaction: false, ..session }).await;
-        Ok(())
+    async fn commit(&self, changes: &Changes, head: &Head) -> Result<()> {
+        self.run(changes, Some(head)).await
     }
 
     async fn unlock(&self) {
@@ -191,22 +189,23 @@ impl<DB: Statements> Store for Sql<DB> {
 
     async fn read(&self, since: Since, visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send)) -> Result<Head> {
         let (mut snapshot, head) = self.snapshot().await?;
-        let changed = (since.last_page.0 > 0).then_some((SELECT_CHANGED, [since.revision, since.last_page.0]));
-        for (sql, values) in changed.into_iter().chain([(SELECT_NEW, [since.last_page.0, since.horizon.0])]) {
-            let mut rows = DB::query(&mut *snapshot, sql, values.map(integer));
-            while let Some(row) = rows.next().await? {
-                visit(DB::page(&row)?)?;
-            }
+        let known = since.last_page.0;
+        if known == 0 {
+            Self::check_count(&mut snapshot, &head).await?;
         }
-        // No row is ever deleted. The leaf of one that is lost would be given out a second time.
-        if since.last_page.0 == 0 {
-            let rows = DB::query(&mut *snapshot, COUNT_PAGES, []).one(|row| DB::number(row, 0)).await?.unwrap_or(0);
-            ensure!(
-                rows == head.last_page.0,
-                "table pages is damaged: it has {rows} rows for {} pages",
-                head.last_page
-            );
+        for [after, through] in blocks(since.revision, if known > 0 { head.revision } else { 0 }) {
+            Self::pages(&mut snapshot, SELECT_CHANGED, &[after, through, known])
+                .await?
+                .into_iter()
+                .try_for_each(&mut *visit)?;
         }
+        for [after, through] in blocks(known, head.last_page.0) {
+            Self::pages(&mut snapshot, SELECT_NEW, &[after, through, since.horizon.0])
+                .await?
+                .into_iter()
+                .try_for_each(&mut *visit)?;
+        }
+
         Ok(head)
     }
 
@@ -215,8 +214,7 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
-        let sql = concat!("SELECT ", page_columns!(), " FROM pages WHERE id = $1");
-        DB::query(&mut *self.reader().await?, sql, [integer(id.0)]).one(|row| Ok(DB::page(row)?.page)).await
+        Ok(Self::pages(&mut *self.reader().await?, select_pages!("id = $1"), &[id.0]).await?.pop().map(|row| row.page))
     }
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {
@@ -231,23 +229,20 @@ impl<DB: Statements> Store for Sql<DB> {
     async fn export(&self, target: &dyn Store) -> Result<Head> {
         let (mut snapshot, head) = self.snapshot().await?;
         ensure!(target.lock().await?.is_none(), "the target holds a service's data already; name a new or empty one");
-        let mut rows = DB::query(&mut *snapshot, SELECT_NEW, [0, -1].map(signed));
-        while let added = rows.some(EXPORT_ROWS, DB::page).await?
-            && !added.is_empty()
-        {
+        Self::check_count(&mut snapshot, &head).await?;
+        for block in blocks(0, head.last_page.0) {
+            let added = Self::pages(&mut snapshot, select_pages!("id > $1 AND id <= $2"), &block).await?;
             target.write(&Changes { added, ..Changes::default() }).await?;
         }
-        drop(rows);
         let mut rows = DB::query(&mut *snapshot, "SELECT * FROM contents", []);
-        while let contents = rows.some(EXPORT_ROWS, DB::content).await?
+        while let contents = rows.some(BLOCK, DB::content).await?
             && !contents.is_empty()
         {
             target.write(&Changes { contents, ..Changes::default() }).await?;
         }
         drop(rows);
         let samples = DB::query(&mut *snapshot, "SELECT * FROM samples", []).all(DB::sample).await?;
-        target.write(&Changes { samples, ..Changes::default() }).await?;
-        target.commit(&head).await?;
+        target.commit(&Changes { samples, ..Changes::default() }, &head).await?;
         Ok(head)
     }
 

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use sqlx::migrate::Migrator;
+
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, Sqlite};
 
-use super::dialect::{CACHED_STATEMENTS, Dialect, Statements, patiently};
+use super::dialect::{Dialect, Statements, patiently};
 use super::sql::Sql;
+use super::statements::CACHED_STATEMENTS;
 use super::{Purpose, Store};
 
 /// The file header's application id: "lace" in ASCII.
@@ -21,7 +22,9 @@ const SET_APPLICATION_ID: &str = "PRAGMA application_id = 0x6c616365";
 
 impl Dialect for Sqlite {
     const SHARED: bool = false;
-    const MIGRATOR: &Migrator = &sqlx::migrate!("migrations/sqlite");
+    const MIGRATIONS: &[&str] = &[include_str!("../../migrations/sqlite/0001_initial.sql")];
+    // Each trip is a switch to the connection's thread and back. A small commit fits in one.
+    const STATEMENTS_A_TRIP: usize = 4;
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &str = "BEGIN";
     const COMMIT: &str = "COMMIT";
@@ -46,7 +49,6 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         .pragma("fullfsync", "ON")
         .pragma("journal_size_limit", "67108864")
         .statement_cache_capacity(CACHED_STATEMENTS)
-        .row_buffer_size(1_024)
         .disable_statement_logging();
 
     let mut connection = patiently::<Sqlite, _>(options.connect()).await?;
@@ -60,7 +62,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         if purpose == Purpose::Serve {
             Sqlite::script(&mut connection, "PRAGMA journal_mode = WAL").await?;
         }
-        Sqlite::MIGRATOR.run_direct(None, &mut connection, false).await?;
+        Sqlite::migrator().run_direct(None, &mut connection, false).await?;
     } else {
         ensure!(current, "its schema is older than this program's; start the server on it once");
     }
@@ -68,7 +70,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     // One reader stays open, so that reads need no new file when the disk is full.
     let readers = SqlitePoolOptions::new().max_connections(4).min_connections(1).idle_timeout(None).max_lifetime(None);
     let readers = patiently::<Sqlite, _>(readers.test_before_acquire(false).connect_with(options)).await?;
-    let store = Sql::new(readers, "", Arc::default(), lock).await?;
+    let store = Sql::open(readers, "", Arc::default(), lock).await?;
     connection.close().await?;
     Ok(store)
 }

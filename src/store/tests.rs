@@ -69,7 +69,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
     let store = opened(database, Purpose::Serve).await.unwrap();
     assert_eq!(store.lock().await.unwrap(), None);
     store.write(&Changes { added: (1..=300).map(row).collect(), ..Changes::default() }).await.unwrap();
-    store.commit(&head(1, 300)).await.unwrap();
+    store.commit(&Changes::default(), &head(1, 300)).await.unwrap();
     let content = Content { version: 2, media_type: "a/b".into(), bytes: vec![0, 255] };
     let changes = Changes {
         added: vec![row(301)],
@@ -84,7 +84,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
         thin_samples_before_s: Some(7_200),
     };
     store.write(&changes).await.unwrap();
-    store.commit(&head(2, 301)).await.unwrap();
+    store.commit(&Changes::default(), &head(2, 301)).await.unwrap();
     (store, content)
 }
 
@@ -126,7 +126,7 @@ async fn what_is_not_committed_is_never_seen() {
     add(303).await.unwrap();
     add(1).await.unwrap_err();
     assert_eq!(store.lock().await.unwrap(), Some(head(2, 301)));
-    store.commit(&head(3, 301)).await.unwrap();
+    store.commit(&Changes::default(), &head(3, 301)).await.unwrap();
     assert_eq!(rows(&*store, Since::default()).await.len(), 301);
 }
 

@@ -98,11 +98,11 @@ proptest! {
     }
 
     #[test]
-    fn load_matches_rationals(steps in prop::collection::vec((1u32..13, any::<bool>()), 0..150)) {
+    fn load_matches_rationals(steps in prop::collection::vec((prop_oneof![9 => 1u32..7, 1 => 1u32..60], any::<bool>()), 0..300)) {
         let (mut load, mut sum) = (Load::default(), BigRational::default());
         for (slots, remove) in steps {
             let term = BigRational::new(1.into(), slots.into());
-            if remove && load.windows().contains_key(&window(slots)) {
+            if remove && load.pages_of(window(slots)) > 0 {
                 load.remove(window(slots));
                 sum -= term;
             } else {

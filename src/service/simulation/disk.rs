@@ -193,7 +193,8 @@ impl Store for Handle {
         Ok(())
     }
 
-    async fn commit(&self, head: &Head) -> Result<()> {
+    async fn commit(&self, changes: &Changes, head: &Head) -> Result<()> {
+        self.write(changes).await?;
         let takes = std::mem::take(&mut self.disk.lock().next_commit_takes);
         sleep(takes).await;
         let image = Image { head: Some(head.clone()), ..self.writing().await? };

@@ -1,0 +1,52 @@
+//! Speed and memory of the release binary, each as a ratio to a baseline in the same run.
+//!
+//!     cargo bench --bench speed                  every part but `huge` and `postgres`
+//!     cargo bench --bench speed -- slots air     some parts
+//!
+//! It needs Linux, wrk and nginx. All traffic stays on loopback.
+
+mod air;
+mod baselines;
+#[path = "../../tests/api/database.rs"]
+#[expect(dead_code, reason = "shared with the tests")]
+mod database;
+#[path = "../../tests/api/harness.rs"]
+#[expect(dead_code, reason = "shared with the tests")]
+mod harness;
+mod load;
+mod reads;
+mod report;
+mod scale;
+mod workload;
+mod writes;
+
+/// The baselines get the allocator that the server has.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[tokio::main]
+async fn main() {
+    if let Ok(body) = std::env::var(baselines::BARE_BODY) {
+        return baselines::serve_bare(body).await;
+    }
+    let mut parts: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    if parts.is_empty() {
+        parts = ["slots", "latency", "lists", "writes", "bulk", "scale", "plan", "air"].map(String::from).into();
+    }
+    for part in parts {
+        println!("\n{part}");
+        match part.as_str() {
+            "slots" => reads::slots().await,
+            "latency" => reads::latency().await,
+            "lists" => reads::lists().await,
+            "writes" => writes::single().await,
+            "bulk" => writes::bulk().await,
+            "scale" => scale::service(100_000, 3, &workload::Windows::ALL).await,
+            "huge" => scale::service(1_000_000, 1, &[workload::Windows::AllDifferent]).await,
+            "plan" => scale::plan().await,
+            "air" => air::lateness().await,
+            "postgres" => writes::postgres().await,
+            _ => panic!("there is no such part; see benches/speed/main.rs"),
+        }
+    }
+}

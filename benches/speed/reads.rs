@@ -1,0 +1,80 @@
+//! The slot path, alone and beside writes; and reads whose cost must not grow.
+
+use reqwest::Method;
+
+use crate::baselines;
+use crate::harness::{Database, Server, Signal, send};
+use crate::load::{Probe, reading, registering};
+use crate::report::{ROUNDS, Target, quantile, ratio, rounds};
+use crate::workload::{MILLION, TOKEN, Windows, batch, filled, name, post_batch};
+
+pub const NEXT: &str = "/v1/channels/1/next";
+
+pub async fn next_rate(server: &Server) -> f64 {
+    reading(&format!("{}{NEXT}", server.url), 64).await
+}
+
+pub async fn slots() {
+    let databases = [Database::sqlite(), Database::sqlite()];
+    let (large, small) = (filled(&databases[0], MILLION).await, filled(&databases[1], 100).await);
+    let answer = send(large.request(Method::GET, &format!("{NEXT}?after=999999")).bearer_auth(TOKEN)).await;
+    assert!(answer.json["page"].is_object());
+    let body = String::from_utf8(answer.bytes).unwrap();
+    let (_bare, bare_url) = baselines::bare(&body).await;
+    let (mut nginx, nginx_url) = baselines::nginx(&body, databases[0].folder.path()).await;
+    let round = async || {
+        [reading(&bare_url, 64).await, next_rate(&large).await, next_rate(&small).await, reading(&nginx_url, 64).await]
+    };
+    let [bare, large, small, by_nginx] = rounds(ROUNDS, round).await;
+    nginx.stop(Signal::TERM).await;
+    ratio("next, a million pages / a bare axum route", &large, &bare, "requests/s", Target::AtLeast(0.85));
+    ratio("next, a million pages / nginx", &large, &by_nginx, "requests/s", Target::None);
+    ratio("next, a million pages / a hundred", &large, &small, "requests/s", Target::AtLeast(0.9));
+}
+
+pub async fn latency() {
+    let database = Database::sqlite();
+    let (server, mut from) = (filled(&database, MILLION).await, MILLION);
+    let (url, probe) = (format!("{}{NEXT}", server.url), || Probe::new(server.address()));
+    let round = async || {
+        let body = batch(Windows::Round, from..from + 100_000);
+        from += 100_000;
+        let latencies = [
+            probe().at_fixed_rate(NEXT, reading(&url, 16)).await,
+            probe().at_fixed_rate(NEXT, registering(&server.url, 16)).await,
+            probe().at_fixed_rate(NEXT, post_batch(&server, body)).await,
+        ];
+        latencies.map(|latencies| quantile(&latencies, 0.99))
+    };
+    let [reads, writes, batches] = rounds(ROUNDS, round).await;
+    ratio("p99 of next beside 16 writers / 16 readers", &writes, &reads, "us", Target::AtMost(3.0));
+    ratio("p99 of next during a batch of 100,000 / beside 16 readers", &batches, &reads, "us", Target::AtMost(3.0));
+}
+
+/// Both servers have the same 300 channels or so, so that only the number of pages differs.
+pub async fn lists() {
+    let databases = [Database::sqlite(), Database::sqlite()];
+    let (large, small) = (filled(&databases[0], MILLION).await, filled(&databases[1], 10_000).await);
+    let channels = async |server: &Server| {
+        send(server.request(Method::GET, "/v1/status").bearer_auth(TOKEN)).await.json["channels"].as_u64().unwrap()
+    };
+    let fillers = std::iter::repeat_n(1, (channels(&large).await - channels(&small).await) as usize);
+    post_batch(&small, crate::harness::batch("whole", fillers).to_string()).await;
+    let by_name = format!("/v1/pages?name={}", name(5_000));
+    for path in [
+        "/v1/status",
+        "/metrics",
+        "/v1/pages?cursor=5000",
+        "/v1/pages?channel=1",
+        &by_name,
+        "/v1/channels",
+        "/v1/channels/1/schedule",
+    ] {
+        let median = |server: &Server| {
+            let mut probe = Probe::new(server.address());
+            quantile(&(0..200).map(|_| probe.get(path)).collect::<Vec<_>>(), 0.5)
+        };
+        let [large, small] = rounds(ROUNDS, async || [median(&large), median(&small)]).await;
+        ratio(&format!("{path}, a million pages / 10,000"), &large, &small, "us", Target::None);
+    }
+}
