@@ -1,0 +1,38 @@
+# Two servers on one PostgreSQL, at ports 8081 and 8082 of this machine:
+#
+#   export POSTGRES_PASSWORD=$(openssl rand -hex 16) LACECAST_WRITE_TOKEN=$(openssl rand -hex 32)
+#   docker compose -f config/compose.yaml up --build
+name: lacecast
+
+x-server: &server
+  build: ..
+  restart: unless-stopped
+  depends_on:
+    postgres:
+      condition: service_healthy
+  environment:
+    LACECAST_DATABASE: postgres://lacecast@postgres/lacecast
+    PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
+    LACECAST_WRITE_TOKEN: ${LACECAST_WRITE_TOKEN:?set LACECAST_WRITE_TOKEN}
+
+services:
+  one:
+    <<: *server
+    ports: ["127.0.0.1:8081:8080"]
+  two:
+    <<: *server
+    ports: ["127.0.0.1:8082:8080"]
+  postgres:
+    image: postgres:17
+    restart: unless-stopped
+    environment:
+      POSTGRES_USER: lacecast
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
+    volumes: ["data:/var/lib/postgresql/data"]
+    healthcheck:
+      test: ["CMD", "pg_isready", "--host", "127.0.0.1", "--username", "lacecast"]
+      interval: 2s
+      retries: 30
+
+volumes:
+  data:
