@@ -44,5 +44,11 @@ fn unmarked(bytes: &[u8]) -> &'static Encoding {
     // Text in Windows-1252 all but never holds a valid UTF-8 sequence. A file that holds both is
     // damaged UTF-8, and reading it as Windows-1252 would garble its names without a word.
     let mut chunks = bytes.utf8_chunks();
-    if str::from_utf8(bytes).is_ok() || chunks.any(|chunk| !chunk.valid().is_ascii()) { UTF_8 } else { WINDOWS_1252 }
+    // Nor does it have four such bytes in a row, as every word in a Cyrillic or Asian code page does.
+    let is_foreign = || bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+    if str::from_utf8(bytes).is_ok() || chunks.any(|chunk| !chunk.valid().is_ascii()) || is_foreign() {
+        UTF_8
+    } else {
+        WINDOWS_1252
+    }
 }

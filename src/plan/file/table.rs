@@ -57,6 +57,7 @@ impl<'a> Table<'a> {
         for row in rows() {
             style.observe(row?.1.get(columns.window).map_or("", tidy));
         }
+        let mut sum = 0.0;
         for row in rows() {
             let (line, cells) = row?;
             let cell = |column: usize| cells.get(column).map_or("", tidy);
@@ -79,6 +80,13 @@ impl<'a> Table<'a> {
                 Some(escaped) if columns.is_assignment && looks_like_formula(escaped) => escaped,
                 _ => name,
             });
+            let value = window.parse().unwrap_or(0.0);
+            if name.is_some_and(is_total) && sum > 0.0 && f64::abs(value - sum) <= 1e-3 * sum {
+                return Err(at(line)(
+                    "this row is the total of those above, and not a page; remove it, or rename the page".into(),
+                ));
+            }
+            sum += value;
             file.push(Row {
                 line,
                 name,
@@ -90,6 +98,10 @@ impl<'a> Table<'a> {
         }
         Ok(())
     }
+}
+
+fn is_total(name: &str) -> bool {
+    ["total", "totals", "grand total", "sum"].iter().any(|word| name.trim_end_matches(':').eq_ignore_ascii_case(word))
 }
 
 /// Trims a cell. A space after the delimiter keeps csv from seeing the quotes, so they go here.

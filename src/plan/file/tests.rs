@@ -114,6 +114,8 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
         (b"[{\"name\": \"a\"}]", 1, "no key named window"),
         (b"{\"window\": 2}\n{\"window\": ", 2, "broken"),
         (b"name,window\ncaf\xc3\xa9,2\ncaf\xe9s,3", 3, "not valid UTF-8"),
+        (b"name,window\n\xcc\xee\xf2\xe5,2", 2, "save the file as UTF-8"),
+        (b"name,window\na,2\ntotal,9\nTotal,11", 4, "total of those above"),
         (b"PK\x03\x04", 1, "workbook"),
     ];
     for (bytes, line, cause) in cases {
