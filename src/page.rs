@@ -37,6 +37,16 @@ impl Page {
         self.end_slot.is_none()
     }
 
+    /// A hash of where the page is and which content it has. Sums of these are stored, so it must
+    /// never change.
+    pub fn digest(&self) -> u64 {
+        let leaf = [self.leaf.channel.0, self.leaf.period.get(), self.leaf.offset].map(u64::from);
+        [self.id.0, self.first_slot.0, self.content_version].into_iter().chain(leaf).fold(0, |hash: u64, word| {
+            let mixed = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            mixed ^ (mixed >> 29)
+        })
+    }
+
     /// The page's first broadcast at or after `from`, unless it is retired by then.
     pub fn next_from(&self, from: Slot) -> Option<Slot> {
         Some(self.leaf.first_from(from.max(self.first_slot))).filter(|next| self.end_slot.is_none_or(|end| *next < end))
@@ -117,4 +127,27 @@ pub struct Content {
     pub version: u64,
     pub media_type: String,
     pub bytes: Vec<u8>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::schedule::ChannelId;
+    use crate::schedule::tests::window;
+
+    #[test]
+    fn the_digest_is_the_one_that_databases_hold() {
+        let leaf = Leaf { channel: ChannelId(2), period: window(4).into(), offset: 3 };
+        let page = Page {
+            id: PageId(7),
+            name: Name::new("a").unwrap(),
+            window: window(5),
+            leaf,
+            first_slot: Slot(1203),
+            end_slot: None,
+            metadata: None,
+            content_version: 1,
+        };
+        assert_eq!(page.digest(), 3310766487905679559);
+    }
 }

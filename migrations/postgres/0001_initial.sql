@@ -9,7 +9,8 @@ CREATE TABLE lacecast (
     channels         BIGINT  NOT NULL,
     any_retired      BOOLEAN NOT NULL,
     final_mark       BIGINT  NOT NULL,
-    clock_us         BIGINT  NOT NULL
+    clock_us         BIGINT  NOT NULL,
+    digest           BIGINT  NOT NULL
 );
 
 CREATE TABLE pages (

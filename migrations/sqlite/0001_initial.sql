@@ -9,7 +9,8 @@ CREATE TABLE lacecast (
     channels         INTEGER NOT NULL, -- channels 1 to this exist, empty or not
     any_retired      INTEGER NOT NULL,
     final_mark       INTEGER NOT NULL, -- no later slot has been called final
-    clock_us         INTEGER NOT NULL  -- the slot clock at the last commit, from the epoch
+    clock_us         INTEGER NOT NULL, -- the slot clock at the last commit, from the epoch
+    digest           INTEGER NOT NULL  -- a checksum of the live pages
 ) STRICT;
 
 -- The forest is the union of the splits of the pages that have no end_slot.

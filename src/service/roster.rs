@@ -1,7 +1,5 @@
 //! The pages of one channel.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -29,7 +27,7 @@ impl Roster {
         match ended(page) {
             None => {
                 self.live.insert(page.id);
-                self.digest ^= digest(page);
+                self.digest ^= page.digest();
             }
             Some(ended) => {
                 self.last_end = self.last_end.max(ended.2);
@@ -42,7 +40,7 @@ impl Roster {
         match ended(page) {
             None => {
                 self.live.remove(page.id);
-                self.digest ^= digest(page);
+                self.digest ^= page.digest();
             }
             Some(ended) => drop(self.ended.remove(&ended)),
         }
@@ -77,12 +75,6 @@ impl Roster {
 
 fn ended(page: &Page) -> Option<Ended> {
     Some((page.leaf.period, page.leaf.offset, page.end_slot?, page.id))
-}
-
-fn digest(page: &Page) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    (page.id, page.first_slot, page.content_version).hash(&mut hasher);
-    hasher.finish()
 }
 
 /// When transmitters last asked this server for the channel's slots. It is not stored.

@@ -13,6 +13,9 @@ use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
 use crate::store::{Head, PageRow, Since, Store};
 
+/// As after a restore, or a failover to a standby that was behind.
+pub(super) const DIVERGED: &str = "it has lost changes that this server has shown; restart the server";
+
 /// Cloning is O(1). The writer changes a clone and publishes it once it is durable, so readers
 /// take no lock on it and a failed commit leaves no trace.
 #[derive(Clone)]
@@ -20,6 +23,7 @@ pub struct State {
     pub schedule: Schedule,
     pub revision: u64,
     pub last_page: PageId,
+    digest: u64,
     /// The live pages, and those retired within the past that is still answerable.
     pages: Sorted<Page>,
     /// Live pages by the hash of their name, which spares a second copy of each name.
@@ -63,6 +67,7 @@ impl State {
             schedule: Schedule::new(Policy::default()).with_max_channels(max_channels),
             revision: 0,
             last_page: PageId(0),
+            digest: 0,
             pages: Sorted::default(),
             names: Sorted::default(),
             rosters: OrdMap::new(),
@@ -123,7 +128,10 @@ impl State {
 
     /// If the page is live, the schedule has seated it, and `index_names_after` is to follow.
     pub(super) fn add(&mut self, page: Page) {
-        self.retired.extend(page.end_slot.map(|end| (end, page.id)));
+        match page.end_slot {
+            Some(end) => drop(self.retired.insert((end, page.id))),
+            None => self.digest ^= page.digest(),
+        }
         self.last_page = self.last_page.max(page.id);
         self.rosters.entry(page.leaf.channel).or_default().add(&page);
         self.pages.insert(page);
@@ -131,8 +139,9 @@ impl State {
 
     fn remove(&mut self, id: PageId) {
         let Some(page) = self.pages.remove(id) else { return };
-        if let Some(end) = page.end_slot {
-            self.retired.remove(&(end, id));
+        match page.end_slot {
+            Some(end) => drop(self.retired.remove(&(end, id))),
+            None => self.digest ^= page.digest(),
         }
         self.rosters.entry(page.leaf.channel).or_default().remove(&page);
     }
@@ -162,13 +171,15 @@ impl State {
     /// is asked: each page sits where its row says.
     pub async fn caught_up(mut self, store: &dyn Store, horizon: Slot) -> Result<(Self, Head)> {
         let since = Since { revision: self.revision, last_page: self.last_page, horizon };
+        // Rows that do not fit a state that was sound are of another past.
+        let blame = |damage: String| if since.revision == 0 { damage } else { DIVERGED.into() };
         let mut visit = |row: PageRow| {
             let id = row.page.id;
             if id <= since.last_page {
                 self.update(&row.page);
                 return Ok(());
             }
-            self.restore(row).with_context(|| format!("page {id} is damaged"))
+            self.restore(row).with_context(|| blame(format!("page {id} is damaged")))
         };
         let head = store.read(since, &mut visit).await?;
         self.index_names_after(since.last_page);
@@ -176,6 +187,7 @@ impl State {
             self.check_names()?;
         }
         self.adopt(&head).context("the row of table lacecast is damaged")?;
+        ensure!(self.digest == head.digest, blame("table pages is damaged: it does not match its checksum".into()));
         Ok((self, head))
     }
 
@@ -201,12 +213,6 @@ impl State {
     }
 
     fn adopt(&mut self, head: &Head) -> Result<()> {
-        ensure!(
-            head.last_page >= self.last_page,
-            "its last page is {}, but page {} exists",
-            head.last_page,
-            self.last_page
-        );
         let last_channel = self.rosters.get_max().map_or(0, |(channel, _)| channel.0);
         let counted = (last_channel..=limits::CHANNELS).contains(&head.channels);
         ensure!(counted, "it counts {} channels, but the last with a page is {last_channel}", head.channels);
@@ -227,6 +233,7 @@ impl State {
             last_page: self.last_page,
             channels: self.schedule.forest.created(),
             any_retired: self.schedule.any_retired,
+            digest: self.digest,
             ..head.clone()
         }
     }

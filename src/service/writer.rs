@@ -12,6 +12,7 @@ use super::board::Board;
 use super::draft::{Done, Draft, Request};
 use super::metrics::Metrics;
 use super::sampler::Sampler;
+use super::state::DIVERGED;
 use super::{Rejection, State, background};
 use crate::schedule::{Order, Slot};
 use crate::store::{Changes, Head, Store};
@@ -119,7 +120,10 @@ impl Writer {
             group.into_iter().map(|command| (command.request, command.reply)).unzip();
         let outcome = match self.board.fault() {
             Some(fault) => Err(fault),
-            None => self.transact(requests, long).await.map_err(|error| self.fail(&error)),
+            None => match self.transact(requests, long).await {
+                Ok(answers) => Ok(answers),
+                Err(error) => Err(self.fail(&error).await),
+            },
         };
         let answers = outcome
             .unwrap_or_else(|fault| replies.iter().map(|_| Err(Rejection::Unavailable(fault.clone()))).collect());
@@ -132,19 +136,19 @@ impl Writer {
     /// What no request asks for: following other servers, the mark, recovery and forgetting.
     pub(super) async fn upkeep(&mut self) {
         if let Err(error) = self.try_upkeep().await {
-            self.fail(&error);
+            self.fail(&error).await;
         }
     }
 
     async fn try_upkeep(&mut self) -> Result<()> {
+        // Without the lock, so that a server that cannot follow holds up no other.
+        let (state, head) = if self.store.is_shared() {
+            self.follow(self.store.head().await?).await?
+        } else {
+            (self.state.clone(), self.head.clone())
+        };
         if self.board.fault().is_none() {
-            let mut state = self.state.clone();
-            let mut head = self.head.clone();
-            if self.store.is_shared() {
-                (state, head) = self.follow(self.store.head().await?).await?;
-            }
-            let state = state.without_ended(self.horizon(), FORGET).map_or(state, Arc::new);
-            self.publish(state, head);
+            self.publish(state.without_ended(self.horizon(), FORGET).map_or(state, Arc::new), head);
         }
         if self.commit_is_due(&self.state, &self.head) {
             self.transact(Vec::new(), false).await?;
@@ -207,14 +211,9 @@ impl Writer {
     /// The state that goes with a head just read, or with a later one.
     async fn follow(&self, head: Head) -> Result<(Arc<State>, Head)> {
         let ours = &self.head;
-        let continues = head.epoch_us == ours.epoch_us && head.revision >= ours.revision;
-        ensure!(
-            continues,
-            "it is back at revision {}, and this server has shown {}; restart the server",
-            head.revision,
-            ours.revision
-        );
+        ensure!(head.epoch_us == ours.epoch_us && head.revision >= ours.revision, DIVERGED);
         if head.revision == ours.revision {
+            ensure!(head.digest == ours.digest, DIVERGED);
             return Ok((self.state.clone(), head));
         }
         let (state, head) = State::clone(&self.state).caught_up(&*self.store, self.horizon()).await?;
@@ -238,13 +237,14 @@ impl Writer {
         (self.state, self.head) = (state, head);
     }
 
-    fn fail(&mut self, error: &anyhow::Error) -> Arc<str> {
+    async fn fail(&mut self, error: &anyhow::Error) -> Arc<str> {
         let fault: Arc<str> = format!("{error:#}").into();
         if self.board.fault().as_ref() != Some(&fault) {
             tracing::error!("changes are refused until the database is available: {fault}");
         }
         self.metrics.store_failures.inc();
         self.board.post_fault(fault.clone());
+        self.store.unlock().await;
         fault
     }
 
@@ -267,7 +267,7 @@ impl Writer {
         let final_mark = Slot(self.board.hold(Slot(0), Duration::ZERO).0 - 1);
         let head = Head { final_mark, clock_us: self.board.clock.now_us(), ..self.head.clone() };
         if let Err(error) = self.store.commit(&Changes::default(), &head).await {
-            self.fail(&error);
+            self.fail(&error).await;
         }
     }
 }

@@ -18,6 +18,8 @@ pub struct Head {
     pub last_page: PageId,
     pub channels: u32,
     pub any_retired: bool,
+    /// The digests of the live pages, combined. It shows a server that the database's past is not its own.
+    pub digest: u64,
     /// No later slot has been called final.
     pub final_mark: Slot,
     /// The slot clock at the last commit, from the epoch.

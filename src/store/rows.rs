@@ -35,7 +35,7 @@ pub enum Value<'a> {
     Bytes(&'a [u8]),
 }
 
-/// Every number that is stored is below 2^63.
+/// Only a digest reaches 2^63, and is stored as negative.
 pub fn integer<'a>(number: impl Into<u64>) -> Value<'a> {
     Value::Integer(Some(number.into().cast_signed()))
 }
@@ -110,6 +110,7 @@ where
                 any_retired: row.try_get(6)?,
                 final_mark: Slot(Self::number(row, 7)?),
                 clock_us: Self::number(row, 8)?,
+                digest: Self::number::<i64>(row, 9)?.cast_unsigned(),
             })
         };
         read().context("the row of table lacecast is damaged")

@@ -18,7 +18,7 @@ use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
 const SELECT_HEAD: &str = "SELECT epoch_us, slot_duration_us, policy, revision, last_page, channels, any_retired, \
-    final_mark, clock_us FROM lacecast";
+    final_mark, clock_us, digest FROM lacecast";
 // The sum keeps the planner on the index of changes, and off the whole range of ids.
 const SELECT_CHANGED: &str = select_pages!("changed > $1 AND changed <= $2 AND id + 0 <= $3");
 const SELECT_NEW: &str = select_pages!("id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3)");

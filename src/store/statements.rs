@@ -79,10 +79,11 @@ pub fn of_head(head: &Head) -> Statement<'_> {
         Value::Boolean(head.any_retired),
         integer(head.final_mark.0),
         integer(head.clock_us),
+        integer(head.digest),
     ];
     let replace = "ON CONFLICT (id) DO UPDATE SET policy = excluded.policy, revision = excluded.revision, \
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
-        final_mark = excluded.final_mark, clock_us = excluded.clock_us";
+        final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest";
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 

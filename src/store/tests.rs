@@ -25,6 +25,7 @@ fn head(revision: u64, last_page: u64) -> Head {
         last_page,
         channels: 9,
         any_retired: true,
+        digest: u64::MAX,
         final_mark: Slot(7),
         clock_us: 1 << 40,
     }

@@ -86,3 +86,21 @@ async fn writes_past_the_queue_are_refused_at_once() {
     assert_eq!(answers.iter().filter(|answer| matches!(answer, Err(Rejection::Busy))).count(), 1);
     assert_eq!(answers.iter().flatten().filter(|page| page.id == PageId(1)).count(), limits::QUEUED_WRITES);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_server_whose_changes_the_database_lost_stays_out_and_holds_up_no_other() {
+    let disk = Disk::new(true);
+    let (_process, stale) = start(&disk).await;
+    let earlier = disk.lock().durable.clone();
+    register(stale.clone(), "lost", 2).await.unwrap();
+    disk.lock().durable = earlier;
+    assert!(matches!(register(stale.clone(), "refused", 2).await, Err(Rejection::Unavailable(_))));
+
+    let other = Process::start(Handle::new(2, disk.clone(), 0), config(200));
+    sleep(Duration::from_millis(100)).await;
+    for (name, slots) in [("same revision", 4), ("later revision", 8)] {
+        register(other.service().unwrap(), name, slots).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        assert!(stale.readiness().unwrap_err().to_string().contains("restart the server"));
+    }
+}
