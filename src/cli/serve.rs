@@ -14,7 +14,7 @@ use crate::http::batch::OrderName;
 use crate::http::{self, Access, Server};
 use crate::limits;
 use crate::schedule::units::{Micros, SlotDuration};
-use crate::service::{self, Rejection, Service};
+use crate::service::{self, Service};
 use crate::store::{self, Location, Purpose, Store};
 
 /// Open files that are not connections: the database, its log, and connections being refused.
@@ -220,13 +220,12 @@ async fn register_file(service: &Service, path: &Path, order: OrderName) -> Resu
     let (lines, pages): (Vec<_>, Vec<_>) = input::read_pages(path, service.board.clock.slot_duration)?.pages().unzip();
     match service.register(pages, order.into()).await {
         Ok(done) => tracing::info!(pages = lines.len(), new = done.created, "registered {}", path.display()),
-        // What is on air already must stay on air.
-        Err(rejection @ Rejection::Unavailable(_)) => {
-            tracing::error!("{} was not registered: {rejection}", path.display())
-        }
         Err(rejection) => {
             let line = rejection.index().map(|index| format!("line {}: ", lines[index])).unwrap_or_default();
-            bail!("{}: {line}{rejection}", path.display());
+            let refusal = format!("{} was not registered: {line}{rejection}", path.display());
+            // Changes that were accepted since can conflict with the file, and must not stop a start.
+            anyhow::ensure!(service.board.view().state.live_pages() > 0, refusal);
+            tracing::error!("{refusal}");
         }
     }
     Ok(())

@@ -71,6 +71,7 @@ async fn damage_is_named_by_a_start_and_by_verify() {
         ("UPDATE pages SET window_slots = 3 WHERE id = 2", "page 2 is damaged: its period is longer"),
         ("UPDATE pages SET splits = '3' WHERE id = 1", "do not multiply"),
         ("UPDATE pages SET channel = -1 WHERE id = 1", "channel of -1"),
+        ("UPDATE pages SET first_slot = first_slot + 2 WHERE id = 1", "checksum"),
         ("UPDATE pages SET name = 'p0'", "same name"),
         ("UPDATE lacecast SET channels = 0", "counts 0 channels"),
         ("DELETE FROM pages WHERE id = 2", "2 rows for 3 pages"),
@@ -150,10 +151,14 @@ async fn a_page_file_is_safe_to_load_at_every_start() {
     let server = Server::on(&database, &arguments).await;
     assert_eq!((pages.len(), server.status("revision").await), (24, 1));
     assert_eq!(server.all_pages().await, pages);
+    server.retire(4).await.expect(200);
+    server.register("headlines", 3).await;
     drop(server);
-    finish(&mut serve(&database, &["--pages", "-"]), "name,window\nnew,2\nheadlines,3")
+    let server = Server::on(&database, &arguments).await;
+    assert!(server.process.log().contains("line 5: name \"headlines\" is taken") && server.status("pages").await == 24);
+    finish(&mut serve(&Database::sqlite(), &["--pages", "-", "--max-channels", "1"]), "1\n1")
         .await
-        .assert_fails(1, "line 3: name \"headlines\" is taken");
+        .assert_fails(1, "line 2: window 1 needs");
 }
 
 #[tokio::test]
