@@ -43,14 +43,18 @@ pub struct Feed {
 }
 
 impl Feed {
-    /// The page for the slot and whether that is final. Earlier slots are dropped.
+    /// The page for the slot, and whether that is final.
     pub fn take(&mut self, slot: u64) -> Option<(Arc<Cast>, bool)> {
-        while let Some(first) = self.finals.first_entry().filter(|first| *first.key() <= slot) {
-            let (number, cast) = first.remove_entry();
-            if number == slot {
-                return Some((cast?, true));
-            }
+        self.forget_before(slot);
+        match self.finals.remove(&slot) {
+            Some(cast) => Some((cast?, true)),
+            None => Some((self.cycle.at(slot)?, false)),
         }
-        Some((self.cycle.at(slot)?, false))
+    }
+
+    pub fn forget_before(&mut self, slot: u64) {
+        while let Some(first) = self.finals.first_entry().filter(|first| *first.key() < slot) {
+            first.remove();
+        }
     }
 }

@@ -87,6 +87,8 @@ impl Fetcher {
         let casts: HashMap<_, _> =
             list.entries.into_iter().map(|entry| (entry.id, self.cast(entry, Urgency::AboutToAir))).collect();
         let mut feed = self.feed.lock();
+        // The sender does this too, unless its output is blocked.
+        feed.forget_before(current);
         for slot in list.slots.iter().take_while(|slot| slot.is_final && slot.slot <= current + self.link.reach) {
             feed.finals.insert(slot.slot, slot.page.as_ref().and_then(|page| casts.get(&page.id).cloned()));
             *next = slot.slot + 1;

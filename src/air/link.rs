@@ -9,6 +9,9 @@ use tokio::sync::Notify;
 use crate::client::Client;
 use crate::http::status::Status;
 
+/// Bounds the memory that a very long lead takes on each channel.
+const MOST_SLOTS_AHEAD: u64 = 100_000;
+
 pub struct Link {
     servers: Vec<Client>,
     in_use: AtomicUsize,
@@ -40,7 +43,7 @@ impl Link {
             epoch: first.status.epoch,
             slot_us,
             poll: Duration::from_micros((lead.saturating_mul(slot_us) / 4).clamp(5_000, 250_000)),
-            reach: lead.min(5_000_000 / slot_us).max(1) + 1,
+            reach: lead.clamp(1, MOST_SLOTS_AHEAD) + 1,
             restored: Notify::new(),
             origin: first.asked + (first.answered - first.asked) / 2,
             offset_us: first.status.now_us.cast_signed().into(),

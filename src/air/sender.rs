@@ -43,7 +43,7 @@ pub fn run(link: &Link, feeds: &Feeds, output: &Output, counts: &Counts) -> io::
         let packets = prepare(link, feeds, output, slot);
         let now_us = sleep_until(link, start_us);
         if now_us - start_us >= link.slot_us.min(LATE_US) {
-            let next = now_us / link.slot_us + 1;
+            let next = (now_us / link.slot_us).max(slot + 1);
             counts.skipped_slots.fetch_add(next - slot, Relaxed);
             slot = next;
             continue;
