@@ -50,7 +50,7 @@ struct App {
     streams: Places,
     batches: Places,
     plans: Places,
-    long_reads: Semaphore,
+    long_reads: Arc<Semaphore>,
 }
 
 type AppState = axum::extract::State<Arc<App>>;
@@ -62,7 +62,7 @@ impl App {
             streams: Places::new(config.max_streams, "streams and waiting requests"),
             batches: Places::new(limits::CONCURRENT_BATCHES, "batches"),
             plans: Places::new(limits::CONCURRENT_PLANS, "plans"),
-            long_reads: Semaphore::new(limits::CONCURRENT_LONG_READS),
+            long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
             service,
             config,
         })
@@ -74,8 +74,9 @@ impl App {
         if items <= 1_000 {
             return answer().into_response();
         }
-        let _turn = self.long_reads.acquire().await;
-        background(move || answer().into_response()).await
+        // The turn goes with the work, which a client that hangs up does not stop.
+        let turn = self.long_reads.clone().acquire_owned().await;
+        background(move || (answer().into_response(), turn)).await.0
     }
 }
 

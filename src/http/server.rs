@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use axum::body::Body;
 use axum::response::IntoResponse;
-use hyper::Method;
-use hyper::body::Incoming;
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
@@ -59,7 +59,7 @@ pub struct Server {
     tls: Option<TlsAcceptor>,
     places: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
-    /// Connections that have not made a request yet, oldest first, each with the means to end it.
+    /// Connections that have not made a whole request yet, oldest first, each with the means to end it.
     /// At the limit they give way, so slow connections cannot shut transmitters out.
     unproven: Mutex<BTreeMap<(Instant, u64), CancellationToken>>,
 }
@@ -67,8 +67,8 @@ pub struct Server {
 /// One accepted connection.
 struct Connection {
     server: Arc<Server>,
-    key: (Instant, u64),
-    proven: AtomicBool,
+    /// Held until the first request has come whole.
+    proof: Mutex<Option<Proof>>,
     admitted: bool,
     _place: OwnedSemaphorePermit,
 }
@@ -92,10 +92,10 @@ impl Server {
         for number in 0.. {
             match stopping.run_until_cancelled(listener.accept()).await {
                 Some(Ok((socket, _))) => {
-                    let Some(connection) = self.admit(number).await else { continue };
-                    let evicted = CancellationToken::new();
+                    let (key, evicted) = ((Instant::now(), number), CancellationToken::new());
+                    let Some(connection) = self.admit(Proof(self.clone(), key)).await else { continue };
                     if connection.admitted {
-                        self.unproven.lock().insert(connection.key, evicted.clone());
+                        self.unproven.lock().insert(key, evicted.clone());
                     }
                     tasks.spawn(evicted.run_until_cancelled_owned(connection.run(socket)));
                 }
@@ -111,7 +111,7 @@ impl Server {
         timeout(limits::SHUTDOWN_TIME, tasks.wait()).await.ok();
     }
 
-    async fn admit(self: &Arc<Self>, number: u64) -> Option<Connection> {
+    async fn admit(self: &Arc<Self>, proof: Proof) -> Option<Connection> {
         let mut place = self.places.clone().try_acquire_owned().ok();
         if place.is_none() {
             let oldest = self
@@ -128,13 +128,7 @@ impl Server {
         let admitted = place.is_some();
         let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
         self.front.app.metrics.connections.inc();
-        Some(Connection {
-            server: self.clone(),
-            key: (Instant::now(), number),
-            proven: AtomicBool::new(false),
-            admitted,
-            _place: place,
-        })
+        Some(Connection { server: self.clone(), proof: Mutex::new(Some(proof)), admitted, _place: place })
     }
 }
 
@@ -195,26 +189,33 @@ impl Connection {
             );
             return Ok(Problem::unavailable("too_many_connections", detail).into_response());
         }
-        // A read is whole once its headers are. A body may still come a byte at a time.
-        if request.method() == Method::GET {
-            self.prove();
-        }
-        let response = self.server.front.answer(request.map(Body::new)).await;
-        self.prove();
-        Ok(response)
-    }
+        let proof = self.proof.lock().take().filter(|_| !request.body().is_end_stream());
+        let Some(proof) = proof else {
+            return Ok(self.server.front.answer(request.map(Body::new)).await);
+        };
+        // A body may come a byte at a time. Handlers drop it once it is read, and the proof goes with it.
 
-    fn prove(&self) {
-        if !self.proven.load(Ordering::Relaxed) {
-            self.proven.store(true, Ordering::Relaxed);
-            self.server.unproven.lock().remove(&self.key);
-        }
+        let request = request.map(|body| {
+            Body::new(body.map_err(move |error| {
+                let _held = &proof;
+                error
+            }))
+        });
+        Ok(self.server.front.answer(request).await)
+    }
+}
+
+/// Dropping it takes a connection off the list of those that give way.
+struct Proof(Arc<Server>, (Instant, u64));
+
+impl Drop for Proof {
+    fn drop(&mut self) {
+        self.0.unproven.lock().remove(&self.1);
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.prove();
         self.server.front.app.metrics.connections.dec();
     }
 }

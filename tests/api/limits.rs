@@ -148,6 +148,19 @@ async fn slow_connections_give_way_and_working_ones_do_not() {
 }
 
 #[tokio::test]
+async fn a_write_that_is_being_served_does_not_give_way() {
+    let database = Database::sqlite();
+    let server = Server::on(&database, &["--max-connections", "1"]).await;
+    let lock = database.hold("BEGIN IMMEDIATE").await;
+    let mut write = begin(&server, "POST /v1/pages HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 23\r\n\r\n{\"name\":\"a\",\"window\":2}").await;
+    // Past the grace that any new connection gets.
+    tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+    server.get("/healthz").await.problem(503, "too_many_connections", "1 connections");
+    lock.await;
+    assert!(next_bytes(&mut write).await.starts_with("HTTP/1.1 201"));
+}
+
+#[tokio::test]
 #[ignore = "waits out the timeouts"]
 async fn long_slow_requests_are_timed_out() {
     let server = capped(&[]).await;
