@@ -7,18 +7,19 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::Router;
 use axum::extract::Request;
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION, RETRY_AFTER};
 use axum::http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
+use axum::{Json, Router};
 use tower::{Layer, Service};
 use tower_http::cors::CorsLayer;
 
 use super::access::Need;
 use super::params::bad_parameter;
 use super::problem::Problem;
-use super::{App, REVISION, openapi};
+use super::{App, REVISION, openapi, slots};
+use crate::schedule::ChannelId;
 use crate::schedule::units::quoted;
 use crate::{dashboard, limits};
 
@@ -30,6 +31,7 @@ pub struct Front {
     /// Each path's template, and whether it is open to all.
     routes: matchit::Router<(String, bool)>,
     cors: Option<CorsLayer>,
+    plain_next_seconds: prometheus::Histogram,
 }
 
 impl Front {
@@ -65,14 +67,42 @@ impl Front {
                 .expose_headers([ETAG, LOCATION, RETRY_AFTER, REVISION])
                 .max_age(Duration::from_secs(600))
         });
-        Ok(Self { router: router.with_state(app.clone()), app, routes, cors })
+        let plain_next_seconds = app.metrics.requests.with_label_values(&["GET", "/v1/channels/{id}/next", "200"]);
+        Ok(Self { router: router.with_state(app.clone()), app, routes, cors, plain_next_seconds })
     }
 
     pub async fn answer(&self, request: Request) -> Response {
+        match self.plain_next(&request) {
+            Some(response) => response,
+            None => Box::pin(self.with_cors(request)).await,
+        }
+    }
+
+    /// A transmitter's poll with no parameters, answered without the router, which would cost more
+    /// than the answer does. Anything else, and any error, takes the usual way.
+    fn plain_next(&self, request: &Request) -> Option<Response> {
+        let channel = request
+            .uri()
+            .path_and_query()?
+            .as_str()
+            .strip_prefix("/v1/channels/")?
+            .strip_suffix("/next")?
+            .parse()
+            .ok()?;
+        let is_plain = request.method() == Method::GET && !request.headers().contains_key(REVISION);
+        (is_plain && self.cors.is_none() && !tracing::enabled!(tracing::Level::DEBUG)).then_some(())?;
+        let started = Instant::now();
+        self.app.config.access.check(Need::Read, request.headers()).ok()?;
+        let response = Json(slots::upcoming(&self.app.service.board, ChannelId(channel))?).into_response();
+        self.plain_next_seconds.observe(started.elapsed().as_secs_f64());
+        Some(response)
+    }
+
+    async fn with_cors(&self, request: Request) -> Response {
         let Some(cors) = &self.cors else { return self.measured(request).await };
         let mut service =
             cors.layer(tower::service_fn(async |request| Ok::<_, Infallible>(self.measured(request).await)));
-        Box::pin(service.call(request)).await.into_response()
+        service.call(request).await.into_response()
     }
 
     async fn measured(&self, request: Request) -> Response {
@@ -99,7 +129,7 @@ impl Front {
     async fn guarded(&self, need: Need, request: Request) -> Result<Response, Problem> {
         self.app.config.access.check(need, request.headers())?;
         if let Some(revision) = request.headers().get(REVISION).cloned() {
-            Box::pin(self.reach(revision)).await?;
+            self.reach(revision).await?;
         }
         Ok(self.router.clone().call(request).await.into_response())
     }

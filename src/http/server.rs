@@ -19,12 +19,12 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::front::Front;
@@ -61,7 +61,7 @@ pub struct Server {
     refusals: Arc<Semaphore>,
     /// Connections that have not made a whole request yet, oldest first, each with the means to end it.
     /// At the limit they give way, so slow connections cannot shut transmitters out.
-    unproven: Mutex<BTreeMap<(Instant, u64), CancellationToken>>,
+    unproven: Mutex<BTreeMap<(Instant, u64), AbortHandle>>,
 }
 
 /// One accepted connection.
@@ -92,12 +92,12 @@ impl Server {
         for number in 0.. {
             match stopping.run_until_cancelled(listener.accept()).await {
                 Some(Ok((socket, _))) => {
-                    let (key, evicted) = ((Instant::now(), number), CancellationToken::new());
+                    let key = (Instant::now(), number);
                     let Some(connection) = self.admit(Proof(self.clone(), key)).await else { continue };
-                    if connection.admitted {
-                        self.unproven.lock().insert(key, evicted.clone());
-                    }
-                    tasks.spawn(evicted.run_until_cancelled_owned(connection.run(socket)));
+                    // Locked before the task starts, so that its proof cannot come first.
+                    let (admitted, mut unproven) = (connection.admitted, self.unproven.lock());
+                    let task = tasks.spawn(connection.run(socket));
+                    unproven.extend(admitted.then(|| (key, task.abort_handle())));
                 }
                 Some(Err(error)) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -121,7 +121,7 @@ impl Server {
                 .filter(|oldest| oldest.key().0.elapsed() > GRACE)
                 .map(|oldest| oldest.remove());
             if let Some(evicted) = oldest {
-                evicted.cancel();
+                evicted.abort();
                 place = self.places.clone().acquire_owned().await.ok();
             }
         }
@@ -160,11 +160,14 @@ impl Connection {
             http.timer(TokioTimer::new())
                 .header_read_timeout(self.patience())
                 .max_header_size(limits::HEADER_BYTES)
-                .keep_alive(self.admitted);
+                .keep_alive(self.admitted)
+                // Most answers are small, and one plain write of them is quicker than a gathering one.
+                .writev(false);
             let mut http = std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
-            let outcome = match stopping.run_until_cancelled(http.as_mut()).await {
-                Some(outcome) => outcome,
-                None => {
+            let outcome = tokio::select! {
+                biased;
+                outcome = http.as_mut() => outcome,
+                () = stopping.cancelled() => {
                     http.as_mut().graceful_shutdown();
                     http.await
                 }

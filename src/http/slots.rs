@@ -129,6 +129,13 @@ pub(super) async fn next_slot(
     Ok(Json(SlotBody::new(&view, &board.clock, id, slot)))
 }
 
+/// What `next_slot` gives with no parameters, if the channel exists.
+pub(super) fn upcoming(board: &Board, id: ChannelId) -> Option<SlotBody> {
+    let view = board.view();
+    poll(&view, id, None).ok()?;
+    Some(SlotBody::new(&view, &board.clock, id, Slot(view.current_slot.0 + 1)))
+}
+
 async fn wait(app: &App, slot: Slot) -> Result<(), Problem> {
     let _place = app.streams.take()?;
     let due = tokio::time::timeout(limits::SLOT_WAIT, app.service.board.due(slot));
