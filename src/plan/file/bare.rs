@@ -10,7 +10,10 @@ pub fn read(text: &str, file: &mut PageFile) -> Result<(), BadLine> {
     let cells = || lines().flat_map(|(line, number)| windows(line, alone).map(move |cell| (cell, number)));
     if let Some((cell, line)) = cells().next().filter(|(cell, _)| cell.starts_with(char::is_alphabetic)) {
         let cure = "give the file a header that names one window or period, such as name,window or name,period_ms";
-        return Err(at(line)(format!("{} is not a window, and no column is; {cure}", quoted(cell))));
+        return Err(at(line)(format!(
+            "no column is a window with a known unit, and {} is not one itself; {cure}",
+            quoted(cell)
+        )));
     }
     let mut style = Style::new(text.contains(';'));
     cells().for_each(|(cell, _)| style.observe(cell));

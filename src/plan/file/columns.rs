@@ -9,6 +9,7 @@ enum Role {
     Name,
     Count,
     Offset,
+    Unit,
     Metadata,
 }
 
@@ -19,9 +20,10 @@ fn role(header: &str) -> Option<Role> {
         if rest.is_empty() { Some(Unit::Slots) } else { Unit::parse(rest.strip_prefix("in").unwrap_or(rest)) }
     };
     match plain.as_str() {
-        "name" => Some(Role::Name),
+        "name" | "pagename" => Some(Role::Name),
         "count" => Some(Role::Count),
         "offset" => Some(Role::Offset),
+        "unit" | "units" => Some(Role::Unit),
         "metadata" => Some(Role::Metadata),
         // A plural, unless the s stands apart as the unit of seconds.
         "windows" if header.to_lowercase().contains("windows") => Some(Role::Window(Unit::Slots)),
@@ -42,6 +44,8 @@ pub struct Columns {
     pub name: Option<usize>,
     pub count: Option<usize>,
     pub metadata: Option<usize>,
+    /// A column of units, which might be meant for the windows.
+    pub units: Option<usize>,
     /// The table lists placed pages, as ours do: its period is a result and not a second window.
     pub is_assignment: bool,
 }
@@ -72,6 +76,7 @@ impl Columns {
         let name = only("name", &|role| role == Role::Name)?;
         let count = only("count", &|role| role == Role::Count)?;
         let metadata = only("metadata", &|role| role == Role::Metadata)?;
-        Ok(Some(Self { window, unit, name, count, metadata, is_assignment }))
+        let units = roles.iter().position(|role| *role == Some(Role::Unit)).filter(|_| unit == Unit::Slots);
+        Ok(Some(Self { window, unit, name, count, metadata, units, is_assignment }))
     }
 }

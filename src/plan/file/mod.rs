@@ -169,6 +169,10 @@ impl PageFile {
         self.pages
     }
 
+    pub fn has_unnamed(&self) -> bool {
+        self.entries.iter().any(|entry| entry.name.is_none())
+    }
+
     pub fn windows(&self) -> Vec<Window> {
         self.entries.iter().flat_map(|entry| std::iter::repeat_n(entry.window, entry.count as usize)).collect()
     }

@@ -5,6 +5,7 @@ use csv::{ReaderBuilder, StringRecord};
 use super::columns::Columns;
 use super::numbers::Style;
 use super::{BadLine, PageFile, Row, at, looks_like_formula};
+use crate::schedule::units::Unit;
 
 /// How many lines that are not blank may stand above the header.
 const TITLE_LINES: usize = 100;
@@ -72,6 +73,7 @@ impl<'a> Table<'a> {
                     char::from(self.delimiter)
                 )));
             }
+            self.check_doubts(&cell).map_err(|doubt| at(line)(doubt.into()))?;
             let window = style.normalize(cell(columns.window)).map_err(at(line))?;
             let count = columns.count.map(cell).filter(|count| !count.is_empty());
             let count =
@@ -97,6 +99,23 @@ impl<'a> Table<'a> {
             })?;
         }
         Ok(())
+    }
+
+    /// Refuses a row that would pass, and might well mean something else.
+    fn check_doubts<'c>(&self, cell: &impl Fn(usize) -> &'c str) -> Result<(), &'static str> {
+        let columns = &self.columns;
+        let is_bare = cell(columns.window).ends_with(|c: char| c.is_ascii_digit());
+        if cell(0).starts_with("# ") && !columns.is_assignment {
+            Err("the row could be a page or a comment; remove the row, or its #")
+        } else if is_bare && self.delimiter == b',' && cell(columns.window + 1) == "000" {
+            Err("the window is followed by \"000\", as if a thousands separator had split it; write it without one")
+        } else if is_bare
+            && columns.units.and_then(|units| Unit::parse(cell(units))).is_some_and(|unit| unit != Unit::Slots)
+        {
+            Err("a column of units is not read; put the unit in the window's cell, or in its header as in window_ms")
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -29,7 +29,7 @@ fn every_way_of_saving_gives_the_same_pages() {
         clean,
         "\u{feff}name,window\r\ncafé,20\r\nnews,3\r\n\x1a",
         "name,window\rcafé,20\rnews,3",
-        "sep=;\nName ; Window (s)\ncafé;2,0\nnews;0,3\n",
+        "sep=;\nPage Name ; Window (s)\ncafé;2,0\nnews;0,3\n",
         "NAME\tPERIOD_MS\tnote\ncafé\t2000\ta, b\nnews\t300.0\t\n",
         "Pages, by window,\n,,\n\nid, \"name\", window,\n1, \"café\", 20.0,\n,,\n\n# the rest\n2,news,0.3 s,\n",
         "Windows\nname;window\ncafé;2 s\nnews;3\n",
@@ -116,6 +116,9 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
         (b"name,window\ncaf\xc3\xa9,2\ncaf\xe9s,3", 3, "not valid UTF-8"),
         (b"name,window\n\xcc\xee\xf2\xe5,2", 2, "save the file as UTF-8"),
         (b"name,window\na,2\ntotal,9\nTotal,11", 4, "total of those above"),
+        (b"name,window\n# old,8", 2, "page or a comment"),
+        (b"name,window,notes\nb,1,000", 2, "thousands separator"),
+        (b"name,window,unit\na,2,s", 2, "column of units"),
         (b"PK\x03\x04", 1, "workbook"),
     ];
     for (bytes, line, cause) in cases {
