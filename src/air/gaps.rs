@@ -103,6 +103,14 @@ impl Gaps {
         self.tracks.iter().filter(|(_, track)| track.due.is_none_or(|(_, end)| end.is_none())).map(|(id, _)| *id)
     }
 
+    /// Whether the slots came at about their own pace, as those of a recording do not.
+    pub fn is_live(&self) -> bool {
+        let at_pace = |report: &PageReport, slot_us: u32| {
+            report.worst_gap_us > report.worst_gap_slots.saturating_mul(slot_us.into()) / 2
+        };
+        self.slot_us.is_some_and(|slot_us| self.tracks.values().any(|track| at_pace(&track.report, slot_us)))
+    }
+
     /// A gap in real time may exceed the window by one slot and `tolerance`.
     pub fn report(&self, now: Duration, tolerance: Duration) -> Report {
         let slot_us = self.slot_us.map(u64::from);

@@ -26,6 +26,8 @@ pub struct Monitor {
     /// Empty for all.
     pub channels: Vec<u32>,
     pub tolerance: Duration,
+    /// If a live input ends sooner, the rest of this time counts as silence.
+    pub at_least: Duration,
 }
 
 impl Monitor {
@@ -56,16 +58,17 @@ impl Monitor {
                 revision = self.consult(&gaps, revision).await.unwrap_or(revision);
             }
         };
-        tokio::select! {
-            () = stop => {}
-            () = follow => {}
-            outcome = end => outcome??,
-        }
+        let ended = tokio::select! {
+            () = stop => false,
+            () = follow => false,
+            outcome = end => outcome?.map(|()| true)?,
+        };
         let (now, watched) = (started.elapsed(), Mutex::new(std::mem::take(&mut *gaps.lock())));
         if let Err(error) = self.consult(&watched, revision).await {
             tracing::warn!("judging by the pages last listed: {error}");
         }
-        Ok(watched.into_inner().report(now, self.tolerance))
+        let gaps = watched.into_inner();
+        Ok(gaps.report(if ended && gaps.is_live() { now.max(self.at_least) } else { now }, self.tolerance))
     }
 
     /// Learns the server's pages, unless it is still at revision `known`. Returns its revision.

@@ -156,7 +156,10 @@ async fn warn_of_skips(counts: &Counts) {
         sleep(Duration::from_secs(1)).await;
         let total = counts.skipped_slots.load(Relaxed);
         if total > std::mem::replace(&mut known, total) {
-            tracing::warn!(skipped_slots = total, "late slots were skipped");
+            tracing::warn!(
+                skipped_slots = total,
+                "late slots were skipped; the machine is too busy, or the slots are too short for it"
+            );
         }
     }
 }

@@ -22,8 +22,9 @@ impl FromStr for Interface {
     }
 }
 
-pub fn resolve(text: &str) -> Result<SocketAddr, String> {
-    let found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT, such as 127.0.0.1:5000"))?;
+pub fn resolve(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
+    let found =
+        text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT, such as 127.0.0.1:{usual_port}"))?;
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the name has no address".into())
 }
 
@@ -64,6 +65,6 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
         (IpAddr::V6(group), Some(Interface::Index(index))) => socket.join_multicast_v6(&group, index),
         _ => bail!("--interface takes an address for IPv4, and an index for IPv6"),
     };
-    joined.with_context(|| format!("cannot join group {}", on.ip()))?;
+    joined.with_context(|| format!("cannot join group {}; add a route for it, or give --interface", on.ip()))?;
     Ok(socket.into())
 }

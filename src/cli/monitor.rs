@@ -18,7 +18,7 @@ pub struct Monitor {
     #[arg(long, env = "LACECAST_SERVER", value_name = "URL")]
     server: Option<String>,
     /// Receive datagrams on this unicast or multicast HOST:PORT [default: lines on standard input]
-    #[arg(long, value_name = "ADDRESS", value_parser = udp::resolve)]
+    #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 5000))]
     udp: Option<SocketAddr>,
     /// The interface to join a group on: its IPv4 address, or for IPv6 its index
     #[arg(long, requires = "udp")]
@@ -26,9 +26,9 @@ pub struct Monitor {
     /// Watch this channel; may be repeated [default: all]
     #[arg(long, value_name = "N")]
     channel: Vec<u32>,
-    /// How long to watch; 0 is until Ctrl-C or the end of the input
-    #[arg(long, default_value = "10s")]
-    duration: Micros,
+    /// How long to watch; 0 is until Ctrl-C or the end of the input [default: 10s, or to the end of the input]
+    #[arg(long)]
+    duration: Option<Micros>,
     /// How far a gap in real time may exceed the window and one slot
     #[arg(long, default_value = "250ms", value_name = "DURATION")]
     tolerance: Micros,
@@ -47,22 +47,28 @@ impl Monitor {
         let server = self.server.as_deref().map(|server| self.credentials.client(server)).transpose()?;
         let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
         let socket = self.udp.map(|on| udp::receiver(on, self.interface)).transpose()?;
-        let (signal, time_up) = (process::stop_signal()?, tokio::time::sleep(self.duration.into()));
+        let duration = self.duration.map_or(Duration::from_secs(10), Duration::from);
+        let (signal, time_up) = (process::stop_signal()?, tokio::time::sleep(duration));
         if let Some(socket) = &socket {
             tracing::info!("listening on {}", socket.local_addr()?);
         }
         let stop = async {
             tokio::select! {
                 () = signal => {}
-                () = time_up, if self.duration.0 > 0 => {}
+                () = time_up, if !duration.is_zero() => {}
             }
         };
-        let monitor =
-            monitor::Monitor { socket, server, channels: self.channel.clone(), tolerance: self.tolerance.into() };
+        let monitor = monitor::Monitor {
+            socket,
+            server,
+            channels: self.channel.clone(),
+            tolerance: self.tolerance.into(),
+            at_least: self.duration.map(Duration::from).unwrap_or_default(),
+        };
         let report = monitor.run(stop).await?;
         let printed = if self.json { terminal::json(&report) } else { print_report(&report) };
         // The verdict comes first: a closed pipe must not turn a miss into success.
-        ensure!(report.received > 0, "nothing was received; is a transmitter sending here?");
+        ensure!(report.received > 0, "nothing was received; is a transmitter sending here, and was a page due?");
         ensure!(report.ok, "{} missed the window", counted(report.missed as u64, "page"));
         printed
     }
@@ -75,6 +81,7 @@ fn print_report(report: &Report) -> Result<()> {
             (true, false) => "MISSED",
             (false, true) => "silent; retired? --server can tell",
             (false, false) if page.window.is_none() => "window unknown; --server can tell",
+            (false, false) if report.received == 0 => "not heard",
             (false, false) if page.received == 0 => "not due yet",
             (false, false) => "ok",
         };

@@ -30,7 +30,7 @@ pub struct Serve {
     #[arg(long, env = "LACECAST_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// The address to listen on
-    #[arg(long, env = "LACECAST_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS", value_parser = resolve)]
+    #[arg(long, env = "LACECAST_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS", value_parser = |text: &str| resolve(text, 8080))]
     listen: SocketAddr,
     /// A SQLite file, created if it is missing, or postgres://...
     #[arg(long, env = "LACECAST_DATABASE", hide_env_values = true, default_value = "lacecast.db")]
@@ -159,6 +159,7 @@ impl Serve {
             if let Some(path) = &self.pages {
                 register_file(&service, path, self.order).await?;
             }
+            warn_of_surprises(&service);
             let server = Server::new(service.clone(), http, tls)?;
             let (view, slot_duration) = (service.board.view(), service.board.clock.slot_duration);
             let (policy, pages, channels) =
@@ -204,6 +205,22 @@ impl Serve {
             tracing::warn!("the limit on open files leaves room for {max_connections} connections only");
         }
         Ok(http::Config { access, max_page_size: self.max_page_size, max_connections, max_streams: self.max_streams })
+    }
+}
+
+/// What is stored can make a setting do less than it seems to.
+fn warn_of_surprises(service: &Service) {
+    let (board, view) = (&service.board, service.board.view());
+    let wait = board.clock.slot_duration.times(view.final_through.0.saturating_sub(view.current_slot.0 + board.lead));
+    if wait > Micros(5_000_000) {
+        tracing::warn!(
+            "an earlier run called slots final for {} s beyond this lead; changes take effect after them",
+            wait.0 / 1_000_000
+        );
+    }
+    let channels = view.state.schedule.channels();
+    if let Some(limit) = service.max_channels.filter(|limit| channels > *limit) {
+        tracing::warn!("{channels} channels are in use, over the limit of {limit}; they stay, and no more are opened");
     }
 }
 

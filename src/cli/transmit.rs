@@ -18,7 +18,7 @@ pub struct Transmit {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     channel: Vec<u32>,
     /// Send datagrams to this unicast or multicast HOST:PORT [default: lines on standard output]
-    #[arg(long, value_name = "ADDRESS", value_parser = udp::resolve)]
+    #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 5000))]
     udp: Option<SocketAddr>,
     /// The datagrams' time to live [default: the system's, which is 1 for multicast]
     #[arg(long, requires = "udp")]

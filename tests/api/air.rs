@@ -1,6 +1,6 @@
 //! `serve`, `transmit` and `monitor` together.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 
 use tokio::net::UdpSocket;
 
@@ -164,6 +164,23 @@ async fn a_transmitter_that_was_held_up_skips_and_does_not_burst() {
     drop(lines);
     let ended = eventually("the closed pipe has ended it", async || transmitter.child.try_wait().unwrap()).await;
     assert!(ended.success());
+}
+
+#[tokio::test]
+async fn a_transmitter_that_dies_in_a_pipe_fails_the_monitor() {
+    let server = Server::new(&SLOTS).await;
+    server.register("a", 1).await;
+    let mut transmitter = Process::start(&mut server.command(&["transmit"]));
+    let mut monitor =
+        server.command(&["monitor", "--duration", "1h"]).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    let mut pipe = monitor.stdin.take().unwrap();
+    lines(&mut transmitter).take(6).for_each(|line| writeln!(pipe, "{line}").unwrap());
+    drop(pipe);
+    let output = monitor.wait_with_output().unwrap();
+    assert!(
+        !output.status.success() && str::from_utf8(&output.stdout).unwrap().contains("MISSED: silent"),
+        "{output:?}"
+    );
 }
 
 #[tokio::test]
