@@ -20,14 +20,22 @@ pub async fn slots() {
     let answer = send(large.request(Method::GET, &format!("{NEXT}?after=999999")).bearer_auth(TOKEN)).await;
     assert!(answer.json["page"].is_object());
     let body = String::from_utf8(answer.bytes).unwrap();
+    let after_url = format!("{}{NEXT}?after=999999", large.url);
     let (_bare, bare_url) = baselines::bare(&body).await;
     let (mut nginx, nginx_url) = baselines::nginx(&body, databases[0].folder.path()).await;
     let round = async || {
-        [reading(&bare_url, 64).await, next_rate(&large).await, next_rate(&small).await, reading(&nginx_url, 64).await]
+        [
+            reading(&bare_url, 64).await,
+            next_rate(&large).await,
+            next_rate(&small).await,
+            reading(&after_url, 64).await,
+            reading(&nginx_url, 64).await,
+        ]
     };
-    let [bare, large, small, by_nginx] = rounds(ROUNDS, round).await;
+    let [bare, large, small, after, by_nginx] = rounds(ROUNDS, round).await;
     nginx.stop(Signal::TERM).await;
     ratio("next, a million pages / a bare axum route", &large, &bare, "requests/s", Target::AtLeast(0.85));
+    ratio("next?after=, a million pages / a bare axum route", &after, &bare, "requests/s", Target::None);
     ratio("next, a million pages / nginx", &large, &by_nginx, "requests/s", Target::None);
     ratio("next, a million pages / a hundred", &large, &small, "requests/s", Target::AtLeast(0.9));
 }

@@ -30,6 +30,13 @@ pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
         let Some((setting, flag)) =
             settings().find(|setting| setting.get_id() == key).and_then(|setting| Some((setting, setting.get_long()?)))
         else {
+            if key.ends_with("_token") {
+                return Err(bad(format!(
+                    "unknown setting {key:?}; tokens come from LACECAST_{} or {key}_file",
+                    key.to_uppercase()
+                ))
+                .into());
+            }
             let known: Vec<_> = settings().map(|setting| setting.get_id().as_str()).collect();
             return Err(bad(format!("unknown setting {key:?}; the settings are {}", known.join(", "))).into());
         };

@@ -70,7 +70,10 @@ pub fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    writeln!(io::stderr(), "error: {error:#}").ok();
+    let needs_token = error.downcast_ref::<client::Error>().is_some_and(|error| error.status() == Some(401));
+    let hint =
+        if needs_token { " (set LACECAST_WRITE_TOKEN or LACECAST_READ_TOKEN, or give --token-file)" } else { "" };
+    writeln!(io::stderr(), "error: {error:#}{hint}").ok();
     ExitCode::from(match error.downcast_ref::<client::Error>() {
         Some(error) if error.status() == Some(422) => 2,
         Some(error) if error.status().is_none_or(|status| status >= 429) => 3,

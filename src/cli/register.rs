@@ -73,6 +73,11 @@ impl Register {
     async fn register_file(&self, client: &Client, path: &Path) -> Result<()> {
         let slot = SlotDuration::from_micros(client.status().await?.slot_duration_us).map_err(anyhow::Error::msg)?;
         let file = input::read_pages(path, slot)?;
+        if file.has_unnamed() {
+            eprintln!(
+                "warning: pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file"
+            );
+        }
         let (bar, mut pages) = (terminal::progress(file.len()).with_message("pages"), file.pages().peekable());
         let mut all = BatchResult { pages: Vec::new(), created: 0 };
         while pages.peek().is_some() {

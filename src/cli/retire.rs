@@ -9,7 +9,7 @@ use crate::http::pages::PageFilter;
 #[derive(Args)]
 pub struct Retire {
     /// The page's id
-    #[arg(required_unless_present = "name")]
+    #[arg(required_unless_present = "name", value_parser = |text: &str| text.parse::<u64>().map_err(|_| "give a number, or use --name"))]
     id: Option<u64>,
     /// The page's name, in place of its id
     #[arg(long, conflicts_with = "id", value_parser = clap::builder::NonEmptyStringValueParser::new())]

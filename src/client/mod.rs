@@ -19,7 +19,7 @@ use crate::page::Content;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot reach {server}: {cause}; is lacecast serve running there?")]
+    #[error("cannot reach {server}: {cause}; is lacecast serve running there, with that scheme?")]
     Unreachable { server: String, cause: String },
     #[error(transparent)]
     Refused(Box<Problem>),

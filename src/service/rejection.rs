@@ -20,7 +20,9 @@ pub enum Rejection {
     UnknownPage(PageId),
     #[error("page {0} is retired and can no longer change; register a new page")]
     Retired(PageId),
-    #[error("the content is at version {0}, which the request's condition rules out; get it again, then retry")]
+    #[error(
+        "the content is at version {0}, which the request's condition rules out; get it again, and send its ETag with the quotes"
+    )]
     Stale(u64),
     #[error("too many writes are queued; retry in a moment")]
     Busy,
