@@ -197,7 +197,6 @@ impl Connection {
             return Ok(self.server.front.answer(request.map(Body::new)).await);
         };
         // A body may come a byte at a time. Handlers drop it once it is read, and the proof goes with it.
-
         let request = request.map(|body| {
             Body::new(body.map_err(move |error| {
                 let _held = &proof;

@@ -126,7 +126,6 @@ pub trait Statements: Dialect {
             }
             let latest = Self::query(connection, "SELECT coalesce(max(version), 0) FROM _sqlx_migrations", []);
             let stored = latest.one(|row| Self::number::<i64>(row, 0)).await?.unwrap_or(0);
-
             let known = Self::MIGRATIONS.len() as i64;
             if stored > 0 && count_tables(connection, "lacecast").await? == Some(0) {
                 bail!("it belongs to another program; name an empty database, or one that lacecast made");

@@ -126,6 +126,8 @@ async fn what_is_not_committed_is_never_seen() {
     store.unlock().await;
     add(303).await.unwrap();
     add(1).await.unwrap_err();
+    // A commit may go to the database in one piece, and must still stop at its first error.
+    store.commit(&Changes { added: vec![row(1)], ..Changes::default() }, &head(9, 9)).await.unwrap_err();
     assert_eq!(store.lock().await.unwrap(), Some(head(2, 301)));
     store.commit(&Changes::default(), &head(3, 301)).await.unwrap();
     assert_eq!(rows(&*store, Since::default()).await.len(), 301);
