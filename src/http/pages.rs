@@ -20,7 +20,7 @@ use crate::limits;
 use crate::page::{Metadata, Name, NewPage, Page};
 use crate::plan::file::scalar;
 use crate::schedule::units::{SlotDuration, Unit, quoted};
-use crate::schedule::{ChannelId, Order, PageId, Slot};
+use crate::schedule::{ChannelId, Order, PageId};
 use crate::service::{self, Clock, Done};
 
 #[derive(Deserialize, ToSchema)]
@@ -215,7 +215,7 @@ fn find_pages(
 pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
     let (view, clock) = (app.service.board.view(), &app.service.board.clock);
     let page = app.service.page(&view, id).await?;
-    let next = page.next_from(Slot(view.current_slot.0 + 1));
+    let next = page.next_from(view.next_slot());
     let next_at = next.and_then(|slot| clock.starts_at(slot));
     Ok(Json(PageWithNext { page: PageBody::new(&page, clock), next_slot: next.map(|slot| slot.0), next_at })
         .into_response())

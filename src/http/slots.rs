@@ -116,9 +116,7 @@ pub(super) async fn next_slot(
     let board = &app.service.board;
     let mut view = board.view();
     poll(&view, id, query.peek)?;
-    let slot = query
-        .after
-        .map_or(Ok(Slot(view.current_slot.0 + 1)), |after| named_slot(&board.clock, "after", after, 1, 1))?;
+    let slot = query.after.map_or(Ok(view.next_slot()), |after| named_slot(&board.clock, "after", after, 1, 1))?;
     if query.wait == Some(true) && slot > board.due_through(&view) {
         drop(view);
         // Boxed, so that the requests that do not wait do not carry its timers.
@@ -133,7 +131,7 @@ pub(super) async fn next_slot(
 pub(super) fn upcoming(board: &Board, id: ChannelId) -> Option<SlotBody> {
     let view = board.view();
     poll(&view, id, None).ok()?;
-    Some(SlotBody::new(&view, &board.clock, id, Slot(view.current_slot.0 + 1)))
+    Some(SlotBody::new(&view, &board.clock, id, view.next_slot()))
 }
 
 async fn wait(app: &App, slot: Slot) -> Result<(), Problem> {
@@ -183,8 +181,7 @@ pub(super) async fn list_slots(
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
     let (view, clock) = (app.service.board.view(), app.service.board.clock);
     poll(&view, id, query.peek)?;
-    let from =
-        query.from.map_or(Ok(Slot(view.current_slot.0 + 1)), |from| named_slot(&clock, "from", from, 0, count))?;
+    let from = query.from.map_or(Ok(view.next_slot()), |from| named_slot(&clock, "from", from, 0, count))?;
     check_remembered(&app.service.board, &view, from)?;
     let schedule_etag = schedule_etag(params::roster(&view.state, id)?);
     let answer = move || {
@@ -221,7 +218,7 @@ pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) 
     let channels = view.state.schedule.forest.created() as usize;
     let answer = move || {
         let polled = channels_after(&view.state, 0).filter(|id| poll(&view, *id, query.peek).is_ok());
-        let slots = polled.map(|id| SlotBody::new(&view, &clock, id, Slot(view.current_slot.0 + 1))).collect();
+        let slots = polled.map(|id| SlotBody::new(&view, &clock, id, view.next_slot())).collect();
         Json(NextSlots { revision: view.state.revision, slots })
     };
     app.build(channels, answer).await

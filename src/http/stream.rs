@@ -41,7 +41,7 @@ pub async fn stream_slots(State(app): AppState, channel: ChannelId, headers: Hea
     let view = app.service.board.view();
     params::roster(&view.state, channel)?.activity.streamed.touch(view.now_us);
     let next = match headers.get("last-event-id").filter(|id| !id.is_empty()) {
-        None => Slot(view.current_slot.0 + 1),
+        None => view.next_slot(),
         Some(id) => {
             let last = id.to_str().ok().and_then(|id| id.parse().ok());
             let last = last.ok_or_else(|| {

@@ -43,6 +43,13 @@ pub struct View {
     pub final_through: Slot,
 }
 
+impl View {
+    /// The next slot to start.
+    pub fn next_slot(&self) -> Slot {
+        Slot(self.current_slot.0 + 1)
+    }
+}
+
 impl Board {
     pub(super) fn new(clock: Clock, lead: Duration, state: Arc<State>, mark: Slot) -> Self {
         let posted = RwLock::new(Posted { state, floor: mark, ceiling: mark, fault: None });
@@ -103,12 +110,16 @@ impl Board {
         while self.posted.read().state.revision < revision && postings.changed().await.is_ok() {}
     }
 
+    /// The slot that the lead will reach `delay` from now.
+    pub(super) fn lead_after(&self, delay: Duration) -> Slot {
+        Slot(self.clock.slot_at(self.clock.now_us() + delay.as_micros() as u64).0 + self.lead)
+    }
+
     /// Returns the slot in which a change takes effect, and holds finality short of it until the
     /// next `post`. It is after `promised`, and `delay` later than it need be.
     pub(super) fn hold(&self, promised: Slot, delay: Duration) -> Slot {
         let mut posted = self.posted.write();
-        let ahead = self.clock.slot_at(self.clock.now_us() + delay.as_micros() as u64).0 + self.lead;
-        let untouched = Slot(ahead).max(posted.floor).max(promised);
+        let untouched = self.lead_after(delay).max(posted.floor).max(promised);
         posted.ceiling = posted.ceiling.min(untouched);
         Slot(untouched.0 + 1)
     }

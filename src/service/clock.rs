@@ -51,6 +51,10 @@ impl Clock {
         Slot(current.0.saturating_sub(self.slots_in(limits::PAST)))
     }
 
+    pub fn horizon_now(&self) -> Slot {
+        self.horizon(self.slot_at(self.now_us()))
+    }
+
     /// `None` past the year 9999, which RFC 3339 cannot write.
     pub fn timestamp(&self, time_us: u64) -> Option<Timestamp> {
         Timestamp::from_microsecond(self.epoch_unix_us.checked_add_unsigned(time_us)?).ok()

@@ -90,9 +90,8 @@ impl Service {
             store.commit(&Changes::default(), &head).await?;
         }
 
-        let horizon = clock.horizon(clock.slot_at(clock.now_us()));
         let empty = State::empty(config.max_channels.unwrap_or(limits::CHANNELS));
-        let (state, head) = empty.caught_up(&*store, horizon).await.context("cannot load the schedule")?;
+        let (state, head) = empty.caught_up(&*store, clock.horizon_now()).await.context("cannot load the schedule")?;
         let state = Arc::new(state);
         let board = Arc::new(Board::new(clock, config.lead, state.clone(), head.final_mark));
 

@@ -148,7 +148,7 @@ impl Writer {
             (self.state.clone(), self.head.clone())
         };
         if self.board.fault().is_none() {
-            self.publish(state.without_ended(self.horizon(), FORGET).map_or(state, Arc::new), head);
+            self.publish(state.without_ended(self.board.clock.horizon_now(), FORGET).map_or(state, Arc::new), head);
         }
         if self.commit_is_due(&self.state, &self.head) {
             self.transact(Vec::new(), false).await?;
@@ -159,7 +159,7 @@ impl Writer {
 
     fn commit_is_due(&self, state: &State, head: &Head) -> bool {
         self.board.fault().is_some()
-            || head.final_mark < self.mark(self.pace().low)
+            || head.final_mark < self.board.lead_after(self.pace().low)
             || self.sampler.due(state, &self.board.clock).is_some()
     }
 
@@ -191,7 +191,7 @@ impl Writer {
         let started = Instant::now();
         self.sampler.add_to(&mut changes, &state, &self.board.clock);
 
-        let final_mark = head.final_mark.max(self.mark(self.pace().reserve));
+        let final_mark = head.final_mark.max(self.board.lead_after(self.pace().reserve));
         let head = Head { final_mark, clock_us: head.clock_us.max(self.board.clock.now_us()), ..state.stamp(&head) };
         self.store.commit(&changes, &head).await?;
         self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
@@ -216,7 +216,7 @@ impl Writer {
             ensure!(head.digest == ours.digest, DIVERGED);
             return Ok((self.state.clone(), head));
         }
-        let (state, head) = State::clone(&self.state).caught_up(&*self.store, self.horizon()).await?;
+        let (state, head) = State::clone(&self.state).caught_up(&*self.store, self.board.clock.horizon_now()).await?;
         Ok((Arc::new(state), head))
     }
 
@@ -246,17 +246,6 @@ impl Writer {
         self.board.post_fault(fault.clone());
         self.store.unlock().await;
         fault
-    }
-
-    /// The slot that the lead reaches `ahead` from now.
-    fn mark(&self, ahead: Duration) -> Slot {
-        let clock = &self.board.clock;
-        Slot(clock.slot_at(clock.now_us() + ahead.as_micros() as u64).0 + self.board.lead)
-    }
-
-    fn horizon(&self) -> Slot {
-        let clock = &self.board.clock;
-        clock.horizon(clock.slot_at(clock.now_us()))
     }
 
     /// Stops finality and lowers the mark to it, so that changes after a restart need not wait.
