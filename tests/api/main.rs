@@ -15,5 +15,6 @@ mod harness;
 mod limits;
 mod metrics;
 mod pages;
+mod releases;
 mod slots;
 mod startup;
