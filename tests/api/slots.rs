@@ -119,7 +119,7 @@ async fn what_is_too_old_is_named_as_gone() {
     server.register("b", 2).await;
     let retired = server.retire(2).await.expect(200);
     server.process.stop(Signal::TERM).await;
-    database.run("UPDATE lacecast SET epoch_us = epoch_us - 3600000000").await;
+    database.run("UPDATE lacecast SET epoch_us = epoch_us - 3600000000; UPDATE samples SET at_s = at_s - 3600").await;
 
     let server = Server::on(&database, &[]).await;
     server.get("/v1/channels/1/slots?from=5").await.problem(410, "slot_forgotten", "10 minutes");
