@@ -4,13 +4,19 @@
 //! reached through HTTP and the command line.
 
 mod air;
+mod api;
 pub mod cli;
 mod client;
 mod dashboard;
 mod http;
 mod limits;
 mod page;
+mod page_file;
 mod plan;
+mod policy_name;
+mod raw_json;
 pub mod schedule;
 mod service;
 mod store;
+mod text;
+mod units;

@@ -7,8 +7,8 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::limits;
-use crate::schedule::units::quoted;
 use crate::schedule::{Leaf, PageId, Slot, Window};
+use crate::text::quoted;
 
 /// What a client asks for.
 #[derive(Clone, Debug)]

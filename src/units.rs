@@ -7,7 +7,8 @@ use num_bigint::BigUint;
 use num_integer::Integer;
 use num_traits::{ToPrimitive, Zero};
 
-use super::Window;
+use crate::schedule::Window;
+use crate::text::quoted;
 
 /// The spellings of each unit of time, and its length in nanoseconds. The first spelling is printed.
 const TIME_UNITS: [(&[&str], u64); 7] = [
@@ -181,12 +182,4 @@ impl fmt::Display for SlotDuration {
 pub fn whole_number(text: &str) -> Option<u64> {
     let (number, exact) = Quantity::parse(text).filter(|quantity| quantity.unit.is_none())?.scaled(1, 1);
     exact.then_some(number)
-}
-
-/// Outside text as an error message shows it: quoted, escaped and cut short.
-pub fn quoted(text: &str) -> String {
-    match text.char_indices().nth(MAX_TEXT) {
-        Some((end, _)) => format!("{:?}...", &text[..end]),
-        None => format!("{text:?}"),
-    }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::http::channels::Entry;
+use crate::api::channels::Entry;
 use crate::page::Content;
 
 /// The feeds that are on air, by channel.

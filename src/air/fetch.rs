@@ -13,9 +13,9 @@ use tokio::time::{sleep, timeout};
 
 use super::feed::{Cast, Cycle, Feed, Feeds};
 use super::link::{Backoff, Link};
+use crate::api::channels::Entry;
+use crate::api::slots::SlotsQuery;
 use crate::client;
-use crate::http::channels::Entry;
-use crate::http::slots::SlotsQuery;
 
 /// The most slots in one request, which the server answers in place.
 const SLOTS_AT_ONCE: u64 = 1_000;

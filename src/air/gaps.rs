@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use serde::Serialize;
 
 use super::packet::Heard;
-use crate::http::pages::PageBody;
+use crate::api::pages::PageBody;
 use crate::limits;
 
 #[derive(Debug, Serialize)]

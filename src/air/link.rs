@@ -1,13 +1,14 @@
 //! The transmitter's hold on the service: which server to ask, and what time it is there.
 
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use tokio::sync::Notify;
 
+use crate::api::status::Status;
 use crate::client::Client;
-use crate::http::status::Status;
 
 /// Bounds the memory that a very long lead takes on each channel.
 const MOST_SLOTS_AHEAD: u64 = 100_000;

@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 
 use super::gaps::{Gaps, Report};
 use super::packet::{Heard, Packet};
+use crate::api::pages::PageFilter;
 use crate::client::{self, Client};
-use crate::http::pages::PageFilter;
 use crate::limits;
 
 /// Longer than the line of the largest page.

@@ -5,7 +5,7 @@ use compact_str::CompactString;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::http::slots::{PageRef, SlotBody};
+use crate::api::slots::{PageRef, SlotBody};
 
 const MAGIC: &[u8; 4] = b"LACE";
 const FORMAT: u8 = 1;

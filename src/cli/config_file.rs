@@ -8,7 +8,7 @@ use clap::parser::ValueSource;
 use clap::{ArgAction, ArgMatches, Command};
 use toml::{Table, Value};
 
-use super::{BadInput, input};
+use super::input::{self, BadInput};
 
 /// Parses the arguments again, with a flag for each setting that only the file gives.
 pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {

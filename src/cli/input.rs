@@ -6,14 +6,18 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::BadInput;
 use crate::http::Tokens;
 use crate::limits;
-use crate::plan::file::{PageFile, decode};
-use crate::schedule::units::SlotDuration;
+use crate::page_file::{PageFile, decode};
+use crate::units::SlotDuration;
 
 /// Settings, tokens and certificates.
 const SMALL_FILE_BYTES: u64 = 1024 * 1024;
+
+/// What the user typed or gave is at fault, and not the service.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadInput(pub String);
 
 pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
     let name = if path == "-" { "standard input".into() } else { path.to_string_lossy() };

@@ -29,6 +29,7 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::client;
+use input::BadInput;
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
 
@@ -58,11 +59,6 @@ enum Command {
     Copy(copy::Copy),
     Completions(completions::Completions),
 }
-
-/// What the user typed or gave is at fault, and not the service.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct BadInput(String);
 
 /// Runs the `lacecast` program on the process's arguments.
 pub fn main() -> ExitCode {

@@ -6,10 +6,11 @@ use clap::Args;
 
 use super::process::{self, Logging};
 use super::remote::Credentials;
-use super::terminal::{self, counted, or_dash, say};
+use super::terminal::{self, or_dash, say};
 use crate::air::udp::{self, Interface};
 use crate::air::{Report, monitor};
-use crate::schedule::units::Micros;
+use crate::text::counted;
+use crate::units::Micros;
 
 /// Receive what a transmitter sends, and check each page's worst gap against its window
 #[derive(Args)]

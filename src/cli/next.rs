@@ -3,7 +3,7 @@ use clap::Args;
 
 use super::remote::Remote;
 use super::terminal::{self, or_dash};
-use crate::http::slots::{NextQuery, SlotBody};
+use crate::api::slots::{NextQuery, SlotBody};
 
 /// Show the next slot of one channel, or of all
 #[derive(Args)]

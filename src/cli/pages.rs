@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::remote::Remote;
 use super::terminal;
-use crate::http::pages::{PageFilter, PageList};
+use crate::api::pages::{PageFilter, PageList};
 use crate::limits;
 use crate::plan::{self, Assigned};
 

@@ -5,13 +5,14 @@ use anyhow::Result;
 use clap::{Args, value_parser};
 use serde::Serialize;
 
-use super::terminal::{self, counted, or_dash, say};
-use super::{BadInput, input};
+use super::input::{self, BadInput};
+use super::terminal::{self, or_dash, say};
 use crate::limits;
-use crate::plan::file::{PageFile, Row};
+use crate::page_file::{PageFile, Row};
 use crate::plan::{self, Algorithm, Assigned, Report};
 use crate::schedule::Window;
-use crate::schedule::units::{SlotDuration, Unit};
+use crate::text::counted;
+use crate::units::{SlotDuration, Unit};
 
 /// Count the channels that a list of pages needs, with no server
 #[derive(Args)]

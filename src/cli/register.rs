@@ -4,14 +4,15 @@ use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::value::RawValue;
 
+use super::input::{self, BadInput};
 use super::remote::Remote;
-use super::terminal::{self, counted, say};
-use super::{BadInput, input};
+use super::terminal::{self, say};
+use crate::api::pages::{BatchResult, OrderName};
 use crate::client::{self, Client, PageRequest};
-use crate::http::batch::{BatchResult, OrderName};
 use crate::limits;
 use crate::page::NewPage;
-use crate::schedule::units::SlotDuration;
+use crate::text::counted;
+use crate::units::SlotDuration;
 
 /// Register one page, or a file of them; safe to repeat
 #[derive(Args)]

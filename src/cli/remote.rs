@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use reqwest::Certificate;
 
-use super::{BadInput, input};
+use super::input::{self, BadInput};
 use crate::client::Client;
 
 pub const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";

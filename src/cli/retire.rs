@@ -3,7 +3,7 @@ use clap::Args;
 
 use super::remote::Remote;
 use super::terminal::{self, or_dash, say};
-use crate::http::pages::PageFilter;
+use crate::api::pages::PageFilter;
 
 /// Take a page off the air, after the slots that are final
 #[derive(Args)]

@@ -2,7 +2,8 @@ use anyhow::Result;
 use clap::Args;
 
 use super::remote::Remote;
-use super::terminal::{self, counted, say};
+use super::terminal::{self, say};
+use crate::text::counted;
 
 /// A longer cycle is of no use on a screen.
 const SHOWN_SLOTS: usize = 64;

@@ -7,15 +7,15 @@ use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
 use tokio::net::{TcpListener, TcpSocket};
 
+use super::input::{self, BadInput};
 use super::process::{self, Logging};
-use super::{BadInput, input};
 use crate::air::udp::resolve;
-use crate::http::batch::OrderName;
+use crate::api::pages::OrderName;
 use crate::http::{self, Access, Server};
 use crate::limits;
-use crate::schedule::units::{Micros, SlotDuration};
 use crate::service::{self, Service};
 use crate::store::{self, Location, Purpose, Store};
+use crate::units::{Micros, SlotDuration};
 
 /// Open files that are not connections: the database, its log, and connections being refused.
 const SPARE_FILES: u64 = 256;

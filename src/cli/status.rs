@@ -3,7 +3,7 @@ use clap::Args;
 
 use super::remote::Remote;
 use super::terminal::{self, say};
-use crate::schedule::units::Micros;
+use crate::units::Micros;
 
 /// Show channels, load and the slot clock
 #[derive(Args)]

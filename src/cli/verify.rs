@@ -1,9 +1,10 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::terminal::{counted, say};
+use super::terminal::say;
 use crate::service;
 use crate::store::{self, Location, Purpose};
+use crate::text::counted;
 
 /// Check a database's integrity and its schedule, changing nothing; a server may be running
 #[derive(Args)]

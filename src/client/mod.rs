@@ -8,12 +8,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use crate::http::batch::{BatchResult, OrderName};
-use crate::http::channels::ScheduleBody;
-use crate::http::pages::{PageBody, PageFilter, PageList};
-use crate::http::problem::Problem;
-use crate::http::slots::{NextQuery, NextSlots, SlotBody, SlotList, SlotsQuery};
-use crate::http::status::Status;
+use crate::api::channels::ScheduleBody;
+use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
+use crate::api::problem::Problem;
+use crate::api::slots::{NextQuery, NextSlots, SlotBody, SlotList, SlotsQuery};
+use crate::api::status::Status;
 use crate::limits;
 use crate::page::Content;
 

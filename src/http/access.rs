@@ -6,8 +6,8 @@ use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, HeaderName, StatusCode};
 use subtle::{Choice, ConstantTimeEq};
 
-use super::problem::Problem;
-use crate::schedule::units::quoted;
+use crate::api::problem::Problem;
+use crate::text::quoted;
 
 /// Secrets, any of which is good. There is no `Debug`, so none can reach a log.
 #[derive(Clone, Default)]

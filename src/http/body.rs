@@ -7,9 +7,9 @@ use http_body_util::BodyExt;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::problem::Problem;
+use crate::api::problem::Problem;
 use crate::limits;
-use crate::plan::file::each_element;
+use crate::raw_json::each_element;
 
 /// `cure` says what to do about a body that is too large.
 pub async fn read(mut body: Body, most: usize, cure: &str) -> Result<Vec<u8>, Problem> {

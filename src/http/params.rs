@@ -6,11 +6,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
-use super::problem::Problem;
+use crate::api::problem::Problem;
 use crate::limits;
-use crate::schedule::units::quoted;
 use crate::schedule::{Channel, ChannelId, PageId};
 use crate::service::{Roster, State};
+use crate::text::quoted;
 
 /// The `{id}` of `/v1/<collection>/{id}/...`.
 fn id<T: std::str::FromStr>(parts: &Parts, what: &str) -> Result<T, Problem> {

@@ -16,16 +16,17 @@ use tower::{Layer, Service};
 use tower_http::cors::CorsLayer;
 
 use super::access::Need;
+use super::app::{App, REVISION};
 use super::params::bad_parameter;
-use super::problem::Problem;
-use super::{App, REVISION, openapi, slots};
+use super::routes::{self, slots};
+use crate::api::problem::Problem;
 use crate::schedule::ChannelId;
-use crate::schedule::units::quoted;
+use crate::text::quoted;
 use crate::{dashboard, limits};
 
 const METHODS: [Method; 5] = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::DELETE];
 
-pub struct Front {
+pub struct Pipeline {
     pub app: Arc<App>,
     router: Router,
     /// Each path's template, and whether it is open to all.
@@ -34,9 +35,9 @@ pub struct Front {
     plain_next_seconds: prometheus::Histogram,
 }
 
-impl Front {
+impl Pipeline {
     pub fn new(app: App) -> anyhow::Result<Self> {
-        let (app, (api, templates)) = (Arc::new(app), openapi::router()?);
+        let (app, (api, templates)) = (Arc::new(app), routes::router()?);
         let mut routes = matchit::Router::new();
         for template in templates {
             let public = matches!(template.as_str(), "/healthz" | "/readyz");

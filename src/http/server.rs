@@ -3,12 +3,10 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::path::Path;
 use std::sync::Arc;
-
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use axum::body::Body;
 use axum::response::IntoResponse;
 use http_body_util::BodyExt;
@@ -22,14 +20,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ServerConfig, crypto};
 use tokio_util::task::TaskTracker;
 
-use super::front::Front;
-use super::problem::Problem;
-use super::{App, Config};
+use super::app::{App, Config};
+use super::pipeline::Pipeline;
+use crate::api::problem::Problem;
 use crate::limits;
 use crate::service::Service;
 
@@ -40,22 +35,8 @@ const REFUSALS: usize = 128;
 /// How long a refused or closing connection may be silent. It is kept so that the client can read its answer.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
-    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let chain = chain.with_context(|| format!("cannot read a PEM certificate from {}", certificate.display()))?;
-    let key = PrivateKeyDer::from_pem_file(key)
-        .with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
-    let provider = crypto::aws_lc_rs::default_provider();
-    let builder = ServerConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
-    let config = builder
-        .with_no_client_auth()
-        .with_single_cert(chain, key)
-        .context("the TLS certificate and key do not go together")?;
-    Ok(Arc::new(config).into())
-}
-
 pub struct Server {
-    front: Front,
+    pipeline: Pipeline,
     tls: Option<TlsAcceptor>,
     places: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
@@ -76,9 +57,9 @@ struct Connection {
 impl Server {
     pub fn new(service: Service, config: Config, tls: Option<TlsAcceptor>) -> Result<Arc<Self>> {
         let places = Arc::new(Semaphore::new(config.max_connections));
-        let front = Front::new(App::new(service, config)?)?;
+        let pipeline = Pipeline::new(App::new(service, config)?)?;
         Ok(Arc::new(Self {
-            front,
+            pipeline,
             tls,
             places,
             refusals: Arc::new(Semaphore::new(REFUSALS)),
@@ -88,7 +69,7 @@ impl Server {
 
     /// Serves until the service stops, then gives the requests under way a moment to finish.
     pub async fn run(self: Arc<Self>, listener: TcpListener) {
-        let (stopping, tasks) = (&self.front.app.service.stopping, TaskTracker::new());
+        let (stopping, tasks) = (&self.pipeline.app.service.stopping, TaskTracker::new());
         for number in 0.. {
             match stopping.run_until_cancelled(listener.accept()).await {
                 Some(Ok((socket, _))) => {
@@ -127,7 +108,7 @@ impl Server {
         }
         let admitted = place.is_some();
         let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
-        self.front.app.metrics.connections.inc();
+        self.pipeline.app.metrics.connections.inc();
         Some(Connection { server: self.clone(), proof: Mutex::new(Some(proof)), admitted, _place: place })
     }
 }
@@ -153,7 +134,7 @@ impl Connection {
 
     async fn speak(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         // A token of its own, since every poll of a token takes its lock.
-        let stopping = self.server.front.app.service.stopping.child_token();
+        let stopping = self.server.pipeline.app.service.stopping.child_token();
         {
             let service = hyper::service::service_fn(|request| self.answer(request));
             let mut http = http1::Builder::new();
@@ -188,13 +169,13 @@ impl Connection {
         if !self.admitted {
             let detail = format!(
                 "{} connections are open, which is the limit; retry in a moment",
-                self.server.front.app.config.max_connections
+                self.server.pipeline.app.config.max_connections
             );
             return Ok(Problem::unavailable("too_many_connections", detail).into_response());
         }
         let proof = self.proof.lock().take().filter(|_| !request.body().is_end_stream());
         let Some(proof) = proof else {
-            return Ok(self.server.front.answer(request.map(Body::new)).await);
+            return Ok(self.server.pipeline.answer(request.map(Body::new)).await);
         };
         // A body may come a byte at a time. Handlers drop it once it is read, and the proof goes with it.
         let request = request.map(|body| {
@@ -203,7 +184,7 @@ impl Connection {
                 error
             }))
         });
-        Ok(self.server.front.answer(request).await)
+        Ok(self.server.pipeline.answer(request).await)
     }
 }
 
@@ -218,6 +199,6 @@ impl Drop for Proof {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.server.front.app.metrics.connections.dec();
+        self.server.pipeline.app.metrics.connections.dec();
     }
 }

@@ -1,8 +1,9 @@
 //! Windows and nothing else: one a line, or several parted by spaces, commas or semicolons.
 
+use super::bad_line::{BadLine, at};
+use super::list::{PageFile, Row};
 use super::numbers::{Style, could_be_grouped};
-use super::{BadLine, PageFile, Row, at};
-use crate::schedule::units::quoted;
+use crate::text::quoted;
 
 pub fn read(text: &str, file: &mut PageFile) -> Result<(), BadLine> {
     let lines = || text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));

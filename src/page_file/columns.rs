@@ -1,6 +1,7 @@
 //! Which column, or key of an object, means what.
 
-use crate::schedule::units::{Unit, quoted};
+use crate::text::quoted;
+use crate::units::Unit;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {

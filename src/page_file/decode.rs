@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::{BadLine, at};
+use super::bad_line::{BadLine, at};
 
 pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
     for (magic, what) in [

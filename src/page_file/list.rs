@@ -1,37 +1,13 @@
-//! Page files: CSV, TSV, JSON, JSON Lines or a bare list of windows, however they were saved.
-//!
-//! Each format yields rows of text. One builder turns those into pages, so that every format has
-//! the same rules and messages.
-
-mod bare;
-mod columns;
-pub mod decode;
-mod json;
-mod numbers;
-mod table;
-#[cfg(test)]
-mod tests;
+//! The pages of a file, checked row by row.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use json::{each_element, scalar};
-
+use super::bad_line::{BadLine, at};
 use crate::page::{Metadata, Name, NewPage};
 use crate::schedule::Window;
-use crate::schedule::units::{SlotDuration, Unit, quoted, whole_number};
-
-#[derive(Debug, PartialEq, thiserror::Error)]
-#[error("line {line}: {cause}")]
-pub struct BadLine {
-    pub line: usize,
-    pub cause: String,
-}
-
-/// Attaches a line to a cause.
-fn at(line: usize) -> impl Fn(String) -> BadLine {
-    move |cause| BadLine { line, cause }
-}
+use crate::text::quoted;
+use crate::units::{SlotDuration, Unit, whole_number};
 
 /// `count` pages of one window: the paper's compact form.
 #[derive(Debug)]
@@ -74,23 +50,6 @@ impl PageFile {
         Self { entries: Vec::new(), pages: 0, most_pages, slot }
     }
 
-    pub fn parse(bytes: &[u8], slot: SlotDuration, most_pages: u64) -> Result<Self, BadLine> {
-        let text = decode::text(bytes)?;
-        let mut file = Self::new(slot, most_pages);
-        if json::is_json(&text) {
-            json::read(&text, &mut file)?;
-        } else if let Some(table) = table::Table::find(&text)? {
-            table.read(&mut file)?;
-        } else {
-            bare::read(&text, &mut file)?;
-        }
-        if file.entries.is_empty() {
-            return Err(at(1)("the file lists no pages".into()));
-        }
-        file.check_names()?;
-        Ok(file)
-    }
-
     pub fn push(&mut self, row: Row<'_>) -> Result<(), BadLine> {
         let entry = self.entry(&row).map_err(at(row.line))?;
         self.pages += entry.count;
@@ -121,7 +80,7 @@ impl PageFile {
     }
 
     /// Refuses a repeated name, also one that `pages` would make up, without expanding any count.
-    fn check_names(&self) -> Result<(), BadLine> {
+    pub(super) fn check_names(&self) -> Result<(), BadLine> {
         let repeated = |name: &str, a: &Entry, b: &Entry| {
             at(a.line.max(b.line))(format!(
                 "name {} is on line {} too; rename or remove one",

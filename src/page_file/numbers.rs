@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::schedule::units::quoted;
+use crate::text::quoted;
 
 /// What the cells of a column show of how its numbers are written.
 #[derive(Default)]

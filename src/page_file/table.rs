@@ -2,10 +2,11 @@
 
 use csv::{ReaderBuilder, StringRecord};
 
+use super::bad_line::{BadLine, at};
 use super::columns::Columns;
+use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
-use super::{BadLine, PageFile, Row, at, looks_like_formula};
-use crate::schedule::units::Unit;
+use crate::units::Unit;
 
 /// How many lines that are not blank may stand above the header.
 const TITLE_LINES: usize = 100;

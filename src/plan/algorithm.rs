@@ -4,8 +4,10 @@ use std::fmt;
 use std::num::NonZeroU32;
 
 use super::packing::{Packer, Rule};
-use crate::schedule::units::{SlotDuration, quoted};
+use crate::policy_name;
 use crate::schedule::{Leaf, Order, PageId, Policy, Rungs, Schedule, Window};
+use crate::text::quoted;
+use crate::units::SlotDuration;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Algorithm {
@@ -48,7 +50,7 @@ impl Algorithm {
             return Ok(plain.clone());
         }
         match text.split_once(':').unwrap_or((text, "")) {
-            ("fixed" | "ladder", _) => Policy::parse(text, slot).map(Self::Online),
+            ("fixed" | "ladder", _) => policy_name::parse(text, slot).map(Self::Online),
             ("dedicated", k) => match k.trim().parse() {
                 Ok(k) => Ok(Self::Packing(Rule::Dedicated(k))),
                 Err(_) => {

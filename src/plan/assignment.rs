@@ -4,9 +4,8 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::Algorithm;
-use super::algorithm::Seats;
-use super::file::PageFile;
+use super::algorithm::{Algorithm, Seats};
+use crate::page_file::{PageFile, looks_like_formula};
 use crate::schedule::load::Load;
 use crate::schedule::{PageId, verify};
 
@@ -57,7 +56,7 @@ pub fn write_csv(out: impl Write, rows: impl Iterator<Item = Assigned>) -> io::R
     };
     table.write_record(["name", "window", "channel", "period", "offset"]).map_err(plain)?;
     for mut row in rows {
-        if super::file::looks_like_formula(&row.name) {
+        if looks_like_formula(&row.name) {
             row.name.insert(0, '\'');
         }
         table.serialize(row).map_err(plain)?;

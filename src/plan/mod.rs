@@ -1,8 +1,7 @@
-//! What-if comparisons of the algorithms, and the page files that they read.
+//! What-if comparisons of the algorithms.
 
 mod algorithm;
 mod assignment;
-pub mod file;
 mod packing;
 #[cfg(test)]
 mod tests;
@@ -10,11 +9,11 @@ mod tests;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-pub use algorithm::Algorithm;
-pub use assignment::{Assigned, assign, write_csv};
-
 use crate::schedule::Window;
 use crate::schedule::load::Load;
+
+pub use algorithm::Algorithm;
+pub use assignment::{Assigned, assign, write_csv};
 
 /// How many channels each algorithm takes for one list of pages.
 #[derive(Debug, Serialize, ToSchema)]

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 
 use crate::schedule::Window;
 use crate::schedule::load::{Load, Share};
-use crate::schedule::policy::{dynamic_bound, fixed_bound};
+use crate::schedule::policy::{dynamic, fixed};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rule {
@@ -53,8 +53,8 @@ impl Packer {
         match self.rule {
             Rule::NextFit => 2 * u64::from(h),          // Theorem 4.6
             Rule::FirstFit => 6 * u64::from(h) / 5 + 4, // Theorem 4.7
-            Rule::Dedicated(k) => fixed_bound(h, k),
-            Rule::DedicatedDynamic => dynamic_bound(h),
+            Rule::Dedicated(k) => fixed::bound(h, k),
+            Rule::DedicatedDynamic => dynamic::bound(h),
             Rule::AnyFitDecreasing => u64::from(h) + 1, // Theorem 3.1
         }
     }

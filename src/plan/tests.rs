@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use num_rational::BigRational;
 use proptest::prelude::*;
 
-use super::file::PageFile;
 use super::packing::{Packer, Rule};
 use super::*;
+use crate::page_file::PageFile;
 use crate::schedule::tests::{policy, seeded, window};
 use crate::schedule::{PageId, Schedule};
 

@@ -2,8 +2,10 @@
 
 use super::forest::Zone;
 use super::load::Share;
-use super::search::{self, Step};
-use super::{Leaf, PageId, Period, Policy, Refusal, Schedule, Window, tight};
+use super::policy::Policy;
+use super::policy::offline::{self, Step};
+use super::scheduler::{Refusal, Schedule};
+use super::types::{Leaf, PageId, Period, Window};
 
 /// In which order the pages of a batch are placed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,15 +24,30 @@ const SPARE_RUNS: usize = 256;
 /// A schedule with the batch in it and the pages' leaves, or the index of a page that was refused.
 type Outcome = Result<(Schedule, Vec<Leaf>), (usize, Refusal)>;
 
+impl Schedule {
+    /// Places all the pages or none, with ids from `first` on, and returns their leaves in the
+    /// same order. The error has the index of a page that was refused.
+    pub fn place_all(
+        &mut self,
+        first: PageId,
+        windows: &[Window],
+        order: Order,
+    ) -> Result<Vec<Leaf>, (usize, Refusal)> {
+        let (schedule, leaves) = arrange(self, first, windows, order)?;
+        *self = schedule;
+        Ok(leaves)
+    }
+}
+
 /// Places page `first + i` with window `windows[i]`, for each i, on a clone of `start`.
-pub fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) -> Outcome {
+fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) -> Outcome {
     let batch = Batch { start, first, windows };
     let mut best = batch.in_sequence(0..windows.len());
     if order == Order::Given {
         return best;
     }
     // No page moves, so what the old ones lost to rounding is lost for good.
-    let load = windows.iter().fold(start.used().0, |sum, window| sum + Share::one_in(window.get()).0);
+    let load = windows.iter().fold(start.forest.used().0, |sum, window| sum + Share::one_in(window.get()).0);
     let fewest = start.channels().max(load.div_ceil(Share::ONE.0) as u32);
     // The most channels that would be an improvement, if one is possible.
     let to_beat = |best: &Outcome| {
@@ -96,9 +113,9 @@ impl Batch<'_> {
     fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
         let windows = rising.iter().map(|index| self.windows[*index].get()).collect();
         let open = self.start.forest.open_runs(Zone::General).take(rising.len() + SPARE_RUNS);
-        let steps = search::plan(windows, open.map(|run| (run.period.get(), run.count)), fewest, most)?;
+        let steps = offline::plan(windows, open.map(|run| (run.period.get(), run.count)), fewest, most)?;
         let (schedule, leaves) = self.replay(rising, &steps)?;
-        (tight::within_guard(&schedule) || !tight::within_guard(self.start)).then_some((schedule, leaves))
+        (schedule.within_guard() || !self.start.within_guard()).then_some((schedule, leaves))
     }
 
     /// Carries out a plan on the forest. Open leaves of one period are all alike to it.

@@ -6,7 +6,7 @@ use num_integer::Integer;
 use super::load::Share;
 use super::splits::Splits;
 use super::tree::{Change, Run, Tree};
-use super::{ChannelId, Leaf, PageId, Period, Window};
+use super::types::{ChannelId, Leaf, PageId, Period, Window};
 
 /// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -127,6 +127,11 @@ impl Forest {
     /// How many channels carry a page.
     pub fn in_use(&self) -> u32 {
         self.created() - self.empty.len() as u32
+    }
+
+    /// The slots that pages take, in channels.
+    pub fn used(&self) -> Share {
+        Share(self.zone(Zone::Lace).used.0 + self.zone(Zone::General).used.0)
     }
 
     /// Creates empty channels until there are `count`.

@@ -4,12 +4,11 @@ use std::ops::{AddAssign, SubAssign};
 use std::sync::Arc;
 
 use imbl::OrdMap;
-
 use num_bigint::BigInt;
 use num_rational::BigRational;
 
-use super::Window;
 use super::sorted::{Keyed, Sorted};
+use super::types::Window;
 
 /// A number of channels in fixed point. Each term is rounded down by less than 2^-96, and taking
 /// it out again undoes it, so a sum does not depend on the order of its terms.

@@ -14,27 +14,25 @@
 //! # Ok::<(), lacecast::schedule::Refusal>(())
 //! ```
 
+mod batch;
 mod factors;
 mod forest;
-mod lace;
 pub(crate) mod load;
-mod offline;
 pub(crate) mod policy;
 mod scheduler;
-mod search;
 pub(crate) mod sorted;
 mod splits;
 #[cfg(test)]
 pub(crate) mod tests;
-mod tight;
 pub(crate) mod tree;
 mod types;
-pub(crate) mod units;
 mod verify;
 
+pub use batch::Order;
 pub(crate) use forest::{Channel, Placement, Zone};
-pub use offline::Order;
-pub use policy::{Policy, Rungs};
+pub use policy::Policy;
+pub use policy::ladder::Rungs;
 pub use scheduler::{Refusal, Schedule};
+pub(crate) use splits::Splits;
 pub use types::{ChannelId, Leaf, PageId, Period, Slot, Window};
 pub use verify::{Fault, verify};

@@ -1,9 +1,9 @@
 //! A forest under a policy: decide, then apply.
 
 use super::forest::{Forest, Placement, Zone};
-use super::load::{Load, Share};
-use super::policy::{dynamic_bound, fixed_bound};
-use super::{ChannelId, Leaf, Order, PageId, Policy, Slot, Window, lace, offline, tight};
+use super::load::Load;
+use super::policy::{Policy, dynamic, fixed, ladder, tight};
+use super::types::{ChannelId, Leaf, PageId, Slot, Window};
 
 /// Why a page got no leaf.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -71,19 +71,6 @@ impl Schedule {
         Ok(placement.leaf())
     }
 
-    /// Places all the pages or none, with ids from `first` on, and returns their leaves in the
-    /// same order. The error has the index of a page that was refused.
-    pub fn place_all(
-        &mut self,
-        first: PageId,
-        windows: &[Window],
-        order: Order,
-    ) -> Result<Vec<Leaf>, (usize, Refusal)> {
-        let leaves;
-        (*self, leaves) = offline::arrange(self, first, windows, order)?;
-        Ok(leaves)
-    }
-
     /// Frees the leaf that `page` got for `window`. Returns false, and changes nothing, if the
     /// page does not hold that leaf.
     pub fn retire(&mut self, page: PageId, window: Window, leaf: Leaf) -> bool {
@@ -115,23 +102,29 @@ impl Schedule {
     /// The most channels that the policy can have in use for this H, or `None` once its proof has
     /// stopped applying.
     pub fn channel_bound(&self) -> Option<u64> {
+        if self.any_retired {
+            return None;
+        }
         let h = self.min_channels();
         match &self.policy {
-            _ if self.any_retired => None,
-            Policy::Dynamic => Some(dynamic_bound(h)),
-            // At the limit `tight` may take a leaf that the guard forbids, but it opens no more channels.
-            Policy::Tight => Some(dynamic_bound(h))
-                .filter(|bound| tight::within_guard(self) || self.at_limit() && u64::from(self.channels()) <= *bound),
-            Policy::Fixed(k) => Some(fixed_bound(h, *k)),
-            // Theorem 5.4, on the windows as rounded. All periods divide the longest, so a sum
-            // that is not an integer misses one by 2^-32 or more, which fixed point can see.
-            Policy::Ladder(_) => Some(self.used().0.div_ceil(Share::ONE.0) as u64),
+            Policy::Dynamic => Some(dynamic::bound(h)),
+            Policy::Fixed(k) => Some(fixed::bound(h, *k)),
+            Policy::Ladder(_) => Some(ladder::bound(self.forest.used())),
+            Policy::Tight => {
+                let bound = dynamic::bound(h);
+                // At the limit `tight` may take a leaf that the guard forbids, but it opens no more channels.
+                let held_by_limit = self.at_limit() && u64::from(self.channels()) <= bound;
+                (self.within_guard() || held_by_limit).then_some(bound)
+            }
         }
     }
 
-    /// The slots that pages take, in channels.
-    pub(crate) fn used(&self) -> Share {
-        Share(self.forest.zone(Zone::Lace).used.0 + self.forest.zone(Zone::General).used.0)
+    pub(super) fn within_guard(&self) -> bool {
+        tight::within_guard(&self.forest, &self.load)
+    }
+
+    pub(super) fn decide_by_tight(&self, window: Window) -> Option<Placement> {
+        tight::decide(&self.forest, &self.load, self.at_limit(), window)
     }
 
     /// The placement that gave a seated page its leaf.
@@ -163,16 +156,18 @@ impl Schedule {
     /// The policy's choice, or `None` if that needs a channel past the limit.
     fn within_limit(&self, window: Window) -> Result<Option<Placement>, Refusal> {
         let placement = match &self.policy {
-            Policy::Dynamic => lace::with_classes(&self.forest, window, self.load.k()),
-            Policy::Fixed(k) => lace::with_classes(&self.forest, window, k.get()),
-            Policy::Tight => return Ok(tight::decide(self, window)),
+            Policy::Dynamic => dynamic::w_star_dyn(&self.forest, &self.load, window),
+            Policy::Fixed(k) => fixed::w_star_k(&self.forest, window, k.get()),
+            Policy::Tight => return Ok(self.decide_by_tight(window)),
             Policy::Ladder(rungs) => match rungs.up_to(window) {
                 [] => return Err(Refusal::BelowLadder { window, lowest: rungs.lowest() }),
-                rungs => lace::on_rungs(&self.forest, rungs),
+                rungs => ladder::w_d(&self.forest, rungs),
             },
         };
-        Ok(Some(placement)
-            .filter(|placement| !self.at_limit() || placement.channel != self.forest.spare_root().channel))
+        if self.at_limit() && placement.channel == self.forest.spare_root().channel {
+            return Ok(None);
+        }
+        Ok(Some(placement))
     }
 
     pub(super) fn no_capacity(&self, window: Window) -> Refusal {
@@ -185,7 +180,7 @@ impl Schedule {
             window,
             max_channels: self.max_channels,
             shortest_window: [Zone::Lace, Zone::General].into_iter().filter_map(shortest_in).min(),
-            tight_has_room: self.policy == Policy::Dynamic && tight::decide(self, window).is_some(),
+            tight_has_room: self.policy == Policy::Dynamic && self.decide_by_tight(window).is_some(),
         }
     }
 }

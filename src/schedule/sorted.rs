@@ -7,7 +7,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::PageId;
+use super::types::PageId;
 
 /// The most items in a node.
 const ITEMS: usize = 58;

@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use super::splits::Splits;
-use super::{PageId, Period, Slot};
+use super::types::{PageId, Period, Slot};
 
 #[derive(Clone, Debug, Default)]
 pub enum Tree {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use num_integer::Integer;
 
-use super::{Leaf, PageId, Window};
+use super::types::{Leaf, PageId, Window};
 
 /// What is wrong with a schedule.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -10,7 +10,8 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-use super::{Clock, State};
+use super::clock::Clock;
+use super::state::State;
 use crate::schedule::Slot;
 
 /// A slot that is not final is handed to those who wait this long before it starts, at most.

@@ -7,8 +7,8 @@ use tokio::time::Instant;
 
 use crate::limits;
 use crate::schedule::Slot;
-use crate::schedule::units::SlotDuration;
 use crate::store::Head;
+use crate::units::SlotDuration;
 
 /// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and
 /// then runs on the monotonic one, so a step of the wall clock cannot move it. Times in `_us` are

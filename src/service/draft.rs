@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::board::Board;
-use super::{Rejection, State};
+use super::rejection::Rejection;
+use super::state::State;
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId, Slot};
 use crate::store::{Changes, PageRow};

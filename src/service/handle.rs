@@ -1,19 +1,4 @@
-//! The running service: one writer, any number of readers, and the slot clock between them.
-
-mod board;
-mod clock;
-mod draft;
-pub mod metrics;
-
-mod rejection;
-mod roster;
-mod sampler;
-#[cfg(test)]
-mod simulation;
-
-mod startup;
-mod state;
-mod writer;
+//! What the rest of the program holds of the service: reads, and requests to the writer.
 
 use std::sync::Arc;
 
@@ -21,19 +6,13 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-pub use board::{Board, View};
-pub use clock::Clock;
-pub use draft::{Condition, Done};
-pub use rejection::Rejection;
-pub use roster::Roster;
-pub use startup::{Config, audit};
-pub use state::State;
-pub use writer::Writer;
-
+use super::board::{Board, View};
+use super::draft::{Condition, Done, Request};
+use super::rejection::Rejection;
+use super::{metrics, writer};
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId};
 use crate::store::{Sample, Store};
-use draft::Request;
 
 #[derive(Clone)]
 pub struct Service {
@@ -43,8 +22,8 @@ pub struct Service {
     pub max_channels: Option<u32>,
     /// Cancel it to refuse further writes and let the writer finish.
     pub stopping: CancellationToken,
-    store: Arc<dyn Store>,
-    commands: mpsc::Sender<writer::Command>,
+    pub(super) store: Arc<dyn Store>,
+    pub(super) commands: mpsc::Sender<writer::Command>,
 }
 
 impl Service {
@@ -112,25 +91,5 @@ impl Service {
             TrySendError::Closed(_) => Rejection::ShuttingDown,
         })?;
         answer.await.unwrap_or(Err(Rejection::ShuttingDown))
-    }
-}
-
-/// Runs long work where it holds up no reader: on another thread, which yields the processor to them.
-pub async fn background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    // A second thread would keep a seed of the simulation from replaying.
-    if cfg!(test) {
-        return work();
-    }
-    let outcome = tokio::task::spawn_blocking(|| {
-        // Linux alone gives each thread a priority of its own.
-        #[cfg(target_os = "linux")]
-        rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10).ok();
-        work()
-    });
-    match outcome.await.map_err(tokio::task::JoinError::try_into_panic) {
-        Ok(done) => done,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(Err(_)) => std::future::pending().await,
     }
 }

@@ -2,7 +2,7 @@
 
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
-use super::Rejection;
+use super::rejection::Rejection;
 use crate::schedule::Refusal;
 
 pub const LATENCY_BUCKETS_S: [f64; 14] =

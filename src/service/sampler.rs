@@ -1,6 +1,7 @@
 //! The record of usage over time, and the watch on the wall clock.
 
-use super::{Clock, State};
+use super::clock::Clock;
+use super::state::State;
 use crate::store::{Changes, Sample};
 
 /// Usage is sampled when it has changed, this many seconds apart at the least.

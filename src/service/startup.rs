@@ -8,13 +8,16 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::board::Board;
+use super::clock::Clock;
+use super::handle::Service;
 use super::metrics::Metrics;
 use super::sampler::Sampler;
-use super::{Clock, Service, State, Writer};
-use crate::limits;
-use crate::schedule::units::SlotDuration;
+use super::state::State;
+use super::writer::Writer;
 use crate::schedule::{PageId, Policy, Slot, verify};
 use crate::store::{Changes, Head, Store};
+use crate::units::SlotDuration;
+use crate::{limits, policy_name};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -31,7 +34,7 @@ impl Config {
     fn policy(&self, slot_duration: SlotDuration) -> Result<Option<Policy>> {
         self.policy
             .as_deref()
-            .map(|policy| Policy::parse(policy, slot_duration))
+            .map(|policy| policy_name::parse(policy, slot_duration))
             .transpose()
             .map_err(anyhow::Error::msg)
     }

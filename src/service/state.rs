@@ -7,11 +7,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use imbl::{OrdMap, OrdSet};
 
 use super::roster::Roster;
-use crate::limits;
 use crate::page::Page;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
 use crate::store::{Head, PageRow, Since, Store};
+use crate::{limits, policy_name};
 
 /// As after a restore, or a failover to a standby that was behind.
 pub(super) const DIVERGED: &str = "it has lost changes that this server has shown; restart the server";
@@ -216,7 +216,7 @@ impl State {
         let last_channel = self.rosters.get_max().map_or(0, |(channel, _)| channel.0);
         let counted = (last_channel..=limits::CHANNELS).contains(&head.channels);
         ensure!(counted, "it counts {} channels, but the last with a page is {last_channel}", head.channels);
-        self.schedule.policy = Policy::parse(&head.policy, head.slot_duration).map_err(anyhow::Error::msg)?;
+        self.schedule.policy = policy_name::parse(&head.policy, head.slot_duration).map_err(anyhow::Error::msg)?;
         self.schedule.any_retired = head.any_retired;
         self.schedule.forest.create_up_to(head.channels);
         if self.rosters.len() < head.channels as usize {

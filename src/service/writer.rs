@@ -8,12 +8,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::background::background;
 use super::board::Board;
 use super::draft::{Done, Draft, Request};
 use super::metrics::Metrics;
+use super::rejection::Rejection;
 use super::sampler::Sampler;
-use super::state::DIVERGED;
-use super::{Rejection, State, background};
+use super::state::{DIVERGED, State};
 use crate::schedule::{Order, Slot};
 use crate::store::{Changes, Head, Store};
 

@@ -1,10 +1,12 @@
 //! Durable storage, in SQLite or PostgreSQL, behind one interface.
 
 mod dialect;
+mod interface;
 mod location;
 mod postgres;
 mod records;
 mod rows;
+mod splits;
 mod sql;
 mod sqlite;
 mod statements;
@@ -14,81 +16,10 @@ mod tests;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use async_trait::async_trait;
 
+pub use interface::{Purpose, Store};
 pub use location::Location;
 pub use records::{Changes, Head, PageRow, Sample, Since};
-
-use crate::page::{Content, Page};
-use crate::schedule::PageId;
-
-/// A database.
-///
-/// One task writes: a transaction starts when it is needed, and `commit` or `unlock` ends it. An
-/// error ends it too, and after an error from `commit` its outcome is unknown until the next
-/// `lock`. Any task may read, and never waits for the writer.
-#[async_trait]
-pub trait Store: Send + Sync {
-    /// Whether other servers may be writing too.
-    fn is_shared(&self) -> bool;
-
-    /// Unix time in microseconds, by the clock that all of the database's servers can see.
-    async fn now_us(&self) -> Result<i64>;
-
-    /// Waits until no one else is writing, and returns the head, if there is one yet. A shared
-    /// store takes the lock back from a writer that goes quiet; locking again shows life.
-    async fn lock(&self) -> Result<Option<Head>>;
-
-    async fn write(&self, changes: &Changes) -> Result<()>;
-
-    /// Makes what was written durable, together with these changes and the new head.
-    async fn commit(&self, changes: &Changes, head: &Head) -> Result<()>;
-
-    async fn unlock(&self);
-
-    async fn head(&self) -> Result<Head>;
-
-    /// From one snapshot: visits the known pages that changed, then the new ones in id order, and
-    /// returns the head.
-    async fn read(&self, since: Since, visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send)) -> Result<Head>;
-
-    /// Resolves when another server may have committed. It is a hint, and can be lost.
-    async fn hint(&self);
-
-    async fn page(&self, id: PageId) -> Result<Option<Page>>;
-
-    async fn content(&self, id: PageId) -> Result<Option<Content>>;
-
-    /// The last sample before `from_s`, and the last of each `step_s` seconds since.
-    async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>>;
-
-    /// Copies one snapshot of everything into `target`, in one transaction.
-    async fn export(&self, target: &dyn Store) -> Result<Head>;
-
-    /// Runs the database's own checks, and compares tables that must agree.
-    async fn check(&self) -> Result<()>;
-
-    async fn close(&self);
-}
-
-/// What a database is opened for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// Creates and migrates it. A SQLite file takes one server at a time.
-    Serve,
-    /// Creates and migrates it, and keeps servers out.
-    Fill,
-    /// Changes nothing, beside any running server.
-    Inspect,
-    /// Changes nothing, and keeps servers out.
-    Drain,
-}
-
-impl Purpose {
-    fn writes(self) -> bool {
-        matches!(self, Self::Serve | Self::Fill)
-    }
-}
 
 pub async fn open(location: &Location, purpose: Purpose) -> Result<Arc<dyn Store>> {
     let opened = match location {

@@ -4,16 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use sqlx::{ConnectOptions, Connection, Postgres};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::dialect::{Dialect, Statements, patiently};
+use super::interface::{Purpose, Store};
 use super::sql::Sql;
 use super::statements::CACHED_STATEMENTS;
-use super::{Purpose, Store};
 
 // Advisory locks are keyed by the table's oid, so services in different schemas do not meet.
 // Lock 0 is the writer's. Lock 1 is shared by running servers, and exclusive during a copy.

@@ -3,8 +3,8 @@
 use compact_str::{CompactString, ToCompactString};
 
 use crate::page::{Content, Page};
-use crate::schedule::units::SlotDuration;
 use crate::schedule::{PageId, Placement, Slot, Zone};
+use crate::units::SlotDuration;
 
 /// The state of the service as a whole. Every commit replaces it.
 #[derive(Clone, Debug, PartialEq)]

@@ -6,10 +6,10 @@ use anyhow::{Context, Result, anyhow};
 use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
-use super::{Head, PageRow, Sample};
+use super::records::{Head, PageRow, Sample};
 use crate::page::{Content, Metadata, Name, Page};
-use crate::schedule::units::SlotDuration;
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
+use crate::units::SlotDuration;
 
 /// Selects the pages that match a condition as one text, for `Rows::pages`. sqlx takes longer to
 /// hand over a row than the forest takes to seat it, and this is one row for many pages. Fields

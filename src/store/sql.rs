@@ -11,9 +11,10 @@ use sqlx::{ConnectOptions, Connection, Pool, Transaction};
 use tokio::sync::{Mutex, Notify};
 
 use super::dialect::{Statements, patiently};
+use super::interface::Store;
+use super::records::{Changes, Head, PageRow, Sample, Since};
 use super::rows::{integer, select_pages, signed};
 use super::statements::{self, Statement};
-use super::{Changes, Head, PageRow, Sample, Since, Store};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 

@@ -7,14 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, Sqlite};
 
 use super::dialect::{Dialect, Statements, patiently};
+use super::interface::{Purpose, Store};
 use super::sql::Sql;
 use super::statements::CACHED_STATEMENTS;
-use super::{Purpose, Store};
 
 /// The file header's application id: "lace" in ASCII.
 const APPLICATION_ID: &[u8; 4] = b"lace";

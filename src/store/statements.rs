@@ -1,7 +1,7 @@
 //! What a commit says in SQL, in words that both databases understand.
 
+use super::records::{Changes, Head, PageRow};
 use super::rows::{Value, integer, signed};
-use super::{Changes, Head, PageRow};
 use crate::page::Page;
 use crate::schedule::Zone;
 

@@ -6,9 +6,9 @@ mod database;
 use serde_json::value::RawValue;
 
 use super::*;
-use crate::page::{Metadata, Name};
+use crate::page::{Content, Metadata, Name, Page};
 use crate::schedule::tests::window;
-use crate::schedule::{ChannelId, Placement, Slot, Zone};
+use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
 use database::Database;
 
 async fn opened(database: &Database, purpose: Purpose) -> Result<Arc<dyn Store>> {

@@ -12,6 +12,7 @@ mod content;
 mod database;
 mod faults;
 mod harness;
+mod layout;
 mod limits;
 mod metrics;
 mod pages;

@@ -8,59 +8,21 @@ use axum::http::HeaderMap;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use tokio::sync::OwnedSemaphorePermit;
-use utoipa::ToSchema;
 
-use super::pages::{PageBody, PageRequest, changed};
-use super::problem::Problem;
-use super::{AppState, body};
+use super::pages::{changed, check, page_body};
+use crate::api::pages::{BatchRequest, BatchResult, PageRequest};
+use crate::api::problem::Problem;
+use crate::http::app::AppState;
+use crate::http::body;
 use crate::limits;
 use crate::page::NewPage;
 use crate::schedule::Order;
-use crate::schedule::units::SlotDuration;
 use crate::service::{Clock, Done, Rejection, background};
+use crate::units::SlotDuration;
 
 /// How many pages of the answer are written at a time.
 const CHUNK_PAGES: usize = 256;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(as = Batch)]
-struct BatchRequest<'a> {
-    #[schema(value_type = Vec<PageRequest>, max_items = 100000)]
-    #[serde(borrow)]
-    pages: &'a RawValue,
-    order: Option<OrderName>,
-}
-
-/// `best` lets the service choose the order, and under `tight` search for the fewest channels.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[schema(as = Order)]
-pub enum OrderName {
-    #[default]
-    Given,
-    Best,
-}
-
-impl From<OrderName> for Order {
-    fn from(name: OrderName) -> Self {
-        match name {
-            OrderName::Given => Self::Given,
-            OrderName::Best => Self::Best,
-        }
-    }
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct BatchResult {
-    /// In the request's order.
-    pub pages: Vec<PageBody>,
-    /// How many of them are new.
-    pub created: usize,
-}
 
 /// Register many pages, or none
 ///
@@ -100,7 +62,8 @@ fn read_batch(bytes: &[u8], slot: SlotDuration) -> Result<(Vec<NewPage>, Order),
                 format!("a batch holds {} pages at most; split it", limits::BATCH_PAGES),
             ));
         }
-        page.check(slot).map(|page| pages.push(page))
+        pages.push(check(page, slot)?);
+        Ok(())
     })?;
     Ok((pages, batch.order.unwrap_or_default().into()))
 }
@@ -112,7 +75,7 @@ fn result_body(done: Arc<Done>, clock: Clock, place: OwnedSemaphorePermit) -> Bo
         let (_held, mut json) = (&place, Vec::with_capacity(256 * CHUNK_PAGES));
         for (index, page) in done.pages.iter().enumerate().skip(from).take(CHUNK_PAGES) {
             json.extend((index > 0).then_some(b','));
-            serde_json::to_writer(&mut json, &PageBody::new(page, &clock))?;
+            serde_json::to_writer(&mut json, &page_body(page, &clock))?;
         }
         serde_json::Result::Ok(json)
     });

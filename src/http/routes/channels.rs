@@ -5,50 +5,25 @@ use axum::extract::State;
 use axum::http::header::{CACHE_CONTROL, ETAG};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use compact_str::CompactString;
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::AppState;
-use super::conditions::Conditions;
-use super::params::{self, Paging, Query, first_of};
-use super::problem::Problem;
+use crate::api::channels::{Activity, ActivityList, ChannelBody, ChannelList, Entry, ScheduleBody};
+use crate::api::problem::Problem;
+use crate::http::app::AppState;
+use crate::http::conditions::Conditions;
+use crate::http::params::{self, Paging, Query, first_of};
 use crate::limits;
-use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::{self, Roster};
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Channel)]
-pub(super) struct ChannelBody {
-    pub id: u32,
-    pub pages: usize,
-    /// The share of the slots that pages take.
-    pub utilization: f64,
-    /// The share that their windows asked for.
-    pub load: f64,
-    /// Null past 2^53.
-    cycle_length: Option<u64>,
-}
-
-impl ChannelBody {
-    pub fn new(state: &service::State, id: ChannelId) -> Result<Self, Problem> {
-        let channel = params::channel(state, id)?;
-        Ok(Self {
-            id: id.0,
-            pages: params::roster(state, id)?.pages(),
-            utilization: channel.used.to_f64(),
-            load: channel.load.to_f64(),
-            cycle_length: channel.cycle_length(limits::JSON_INTEGER),
-        })
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-struct ChannelList {
-    channels: Vec<ChannelBody>,
-    next_cursor: Option<String>,
+pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<ChannelBody, Problem> {
+    let channel = params::channel(state, id)?;
+    Ok(ChannelBody {
+        id: id.0,
+        pages: params::roster(state, id)?.pages(),
+        utilization: channel.used.to_f64(),
+        load: channel.load.to_f64(),
+        cycle_length: channel.cycle_length(limits::JSON_INTEGER),
+    })
 }
 
 /// The channels with an id above `after`.
@@ -66,7 +41,7 @@ pub(super) fn channels_after(state: &service::State, after: u64) -> impl Iterato
 pub(super) async fn list_channels(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
     let ((after, limit), state) = (paging.read()?, app.service.board.view().state);
     let answer = move || {
-        let channels = channels_after(&state, after).flat_map(|id| ChannelBody::new(&state, id));
+        let channels = channels_after(&state, after).flat_map(|id| channel_body(&state, id));
         let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
         Json(ChannelList { channels, next_cursor })
     };
@@ -79,22 +54,7 @@ pub(super) async fn list_channels(State(app): AppState, Query(paging): Query<Pag
     (status = 404, description = "`unknown_channel`"),
 ))]
 pub(super) async fn get_channel(State(app): AppState, id: ChannelId) -> Result<Json<ChannelBody>, Problem> {
-    ChannelBody::new(&app.service.board.view().state, id).map(Json)
-}
-
-#[derive(Serialize, ToSchema)]
-struct Activity {
-    id: u32,
-    #[schema(value_type = Option<String>, format = DateTime)]
-    last_polled_at: Option<Timestamp>,
-    #[schema(value_type = Option<String>, format = DateTime)]
-    last_streamed_at: Option<Timestamp>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct ActivityList {
-    channels: Vec<Activity>,
-    next_cursor: Option<String>,
+    channel_body(&app.service.board.view().state, id).map(Json)
 }
 
 /// See when each channel was last polled or streamed
@@ -116,46 +76,6 @@ pub(super) async fn list_activity(State(app): AppState, Query(paging): Query<Pag
         Json(ActivityList { channels, next_cursor })
     };
     Ok(app.build(limit, answer).await)
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Entry {
-    pub id: u64,
-    #[schema(value_type = String)]
-    pub name: CompactString,
-    pub period: u32,
-    pub offset: u32,
-    pub first_slot: u64,
-    pub window: u32,
-    pub content_version: u64,
-}
-
-impl From<&Page> for Entry {
-    fn from(page: &Page) -> Self {
-        Self {
-            id: page.id.0,
-            name: page.name.as_str().into(),
-            period: page.leaf.period.get(),
-            offset: page.leaf.offset,
-            first_slot: page.first_slot.0,
-            window: page.window.get(),
-            content_version: page.content_version,
-        }
-    }
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[schema(as = Schedule)]
-pub struct ScheduleBody {
-    pub channel: u32,
-    pub revision: u64,
-    /// Null past 2^53.
-    pub cycle_length: Option<u64>,
-    /// `cycle[s mod cycle_length]` is the name of the page in slot s, or null. Null past 4096 slots.
-    #[schema(value_type = Option<Vec<Option<String>>>)]
-    pub cycle: Option<Vec<Option<CompactString>>>,
-    pub entries: Vec<Entry>,
-    pub next_cursor: Option<String>,
 }
 
 /// Weak, because `revision` in the body also counts changes to other channels.

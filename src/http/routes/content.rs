@@ -6,11 +6,13 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, E
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
-use super::conditions::Conditions;
-use super::openapi::Bytes;
-use super::pages::{PageBody, changed};
-use super::problem::Problem;
-use super::{AppState, body};
+use super::pages::{changed, page_body};
+use crate::api::pages::PageBody;
+use crate::api::problem::Problem;
+use crate::api::schema::Bytes;
+use crate::http::app::AppState;
+use crate::http::body;
+use crate::http::conditions::Conditions;
 use crate::limits;
 use crate::page::Content;
 use crate::schedule::PageId;
@@ -63,7 +65,7 @@ pub async fn put_content(
     };
     let content = Content { version: 0, media_type: media_type.into(), bytes };
     let done = app.service.put_content(id, content, Box::new(condition)).await?;
-    let page = PageBody::new(&done.pages[0], &app.service.board.clock);
+    let page = page_body(&done.pages[0], &app.service.board.clock);
     Ok(changed(&done, (etag(page.content_version).map(|tag| [(ETAG, tag)]), axum::Json(page))))
 }
 

@@ -3,34 +3,13 @@
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use prometheus::{Gauge, GaugeVec, HistogramOpts, HistogramVec, IntGauge, Opts, Registry, TextEncoder};
+use prometheus::{Gauge, GaugeVec, Opts, Registry, TextEncoder};
 
-use super::channels::{ChannelBody, channels_after};
-use super::problem::Problem;
-use super::status::Status;
-use super::{App, AppState};
+use super::channels::{channel_body, channels_after};
+use super::status::status;
+use crate::api::problem::Problem;
+use crate::http::app::{App, AppState};
 use crate::limits;
-use crate::service::metrics::LATENCY_BUCKETS_S;
-
-pub struct Metrics {
-    /// By method, route and status. Routes are templates, so no outside text becomes a label.
-    pub requests: HistogramVec,
-    pub connections: IntGauge,
-}
-
-impl Metrics {
-    pub fn new(registry: &Registry) -> prometheus::Result<Self> {
-        let requests = HistogramOpts::new(
-            "lacecast_http_request_duration_seconds",
-            "Time from a request's headers to its answer's.",
-        );
-        let requests = HistogramVec::new(requests.buckets(LATENCY_BUCKETS_S.into()), &["method", "route", "status"])?;
-        let connections = IntGauge::new("lacecast_http_connections", "Open connections.")?;
-        registry.register(Box::new(requests.clone()))?;
-        registry.register(Box::new(connections.clone()))?;
-        Ok(Self { requests, connections })
-    }
-}
 
 /// Get metrics for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "service", responses(
@@ -50,7 +29,7 @@ pub async fn get_metrics(State(app): AppState) -> Response {
 /// a figure that no longer applies is absent.
 fn scrape(app: &App) -> prometheus::Result<String> {
     let (view, registry) = (app.service.board.view(), Registry::new());
-    let status = Status::new(app, &view);
+    let status = status(app, &view);
     let seconds = |slots: f64| Some(slots * status.slot_duration_us as f64 / 1e6);
     for (name, help, value) in [
         ("pages", "Pages that are not retired.", Some(status.pages as f64)),
@@ -97,7 +76,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         )?,
     ];
     for id in channels_after(&view.state, 0).take(limits::METRIC_CHANNELS as usize) {
-        let (Ok(channel), Some(roster)) = (ChannelBody::new(&view.state, id), view.state.roster(id)) else { continue };
+        let (Ok(channel), Some(roster)) = (channel_body(&view.state, id), view.state.roster(id)) else { continue };
         let last_read_us = roster.activity.polled.get().max(roster.activity.streamed.get());
         let unread_s = last_read_us.map(|last_us| view.now_us.saturating_sub(last_us) as f64 / 1e6);
         for (gauge, value) in

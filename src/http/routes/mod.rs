@@ -1,31 +1,29 @@
-//! The routes, and the OpenAPI document that is generated from their handlers.
+//! The routes, a file for each resource, and the OpenAPI document that is generated from them.
+
+mod batch;
+mod channels;
+mod content;
+mod metrics;
+mod pages;
+mod plan;
+pub mod slots;
+mod status;
+mod stream;
+mod tree;
 
 use std::sync::Arc;
 
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
-use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::{App, batch, channels, content, metrics, pages, plan, problem, slots, status, stream, tree};
-
-/// A whole number of slots from 1 to 4294967295, or a duration, which rounds down to slots.
-#[derive(serde::Serialize, ToSchema)]
-#[serde(untagged)]
-#[schema(as = Window, examples(20, "2s", "500ms"))]
-#[expect(dead_code, reason = "a schema only: windows are read from their text, to keep every digit")]
-pub enum WindowInput {
-    Slots(u32),
-    Text(String),
-}
-
-#[derive(ToSchema)]
-#[schema(value_type = String, format = Binary)]
-#[expect(dead_code, reason = "a schema only")]
-pub struct Bytes(Vec<u8>);
+use super::app::App;
+use super::problem;
+use crate::api::problem::Problem;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -35,7 +33,7 @@ pub struct Bytes(Vec<u8>);
             slots for good.\n\nEvery error is `application/problem+json` with a stable `code`. The answer to a change has a \
             `Lacecast-Revision` header; send it with a request to any server of the service to read your own write.",
     ),
-    components(schemas(problem::Problem)),
+    components(schemas(Problem)),
     security((), ("token" = [])),
     tags(
         (name = "pages", description = "For those who publish"),

@@ -7,111 +7,49 @@ use axum::http::header::LOCATION;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use compact_str::CompactString;
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
 
-use super::openapi::WindowInput;
-use super::params::{self, Paging, Query};
-use super::problem::Problem;
-use super::{AppState, REVISION, body};
+use crate::api::pages::{PageBody, PageFilter, PageList, PageRequest, PageWithNext};
+use crate::api::problem::Problem;
+use crate::http::app::{AppState, REVISION};
+use crate::http::body;
+use crate::http::params::{self, Paging, Query};
 use crate::limits;
 use crate::page::{Metadata, Name, NewPage, Page};
-use crate::plan::file::scalar;
-use crate::schedule::units::{SlotDuration, Unit, quoted};
+use crate::raw_json::scalar;
 use crate::schedule::{ChannelId, Order, PageId};
 use crate::service::{self, Clock, Done};
+use crate::text::quoted;
+use crate::units::{SlotDuration, Unit};
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(as = NewPage, example = json!({"name": "weather", "window": "2s"}))]
-pub(super) struct PageRequest<'a> {
-    /// 1 to 200 bytes with no control characters, unique among pages that are not retired.
-    #[schema(value_type = String, min_length = 1, max_length = 200)]
-    #[serde(borrow)]
-    name: &'a RawValue,
-    #[schema(value_type = WindowInput)]
-    #[serde(borrow)]
-    window: &'a RawValue,
-    /// Any JSON up to 4 KiB, given back unchanged.
-    #[schema(value_type = Option<Value>)]
-    #[serde(borrow)]
-    metadata: Option<&'a RawValue>,
+/// The page that a request asks for, if it is valid.
+pub(super) fn check(request: PageRequest, slot: SlotDuration) -> Result<NewPage, Problem> {
+    let name = match serde_json::from_str::<CompactString>(request.name.get()) {
+        Ok(name) => Name::new(&name),
+        Err(_) => Err(format!("name {} is not a string of Unicode text; put it in quotes", quoted(request.name.get()))),
+    };
+    let window = slot.window(&scalar(request.window), Unit::Slots);
+    let metadata = request.metadata.map(|json| Metadata::new(json.to_owned())).transpose();
+    Ok(NewPage {
+        name: name.map_err(|why| Problem::invalid("invalid_name", why))?,
+        window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
+        metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
+    })
 }
 
-impl PageRequest<'_> {
-    pub fn check(self, slot: SlotDuration) -> Result<NewPage, Problem> {
-        let name = serde_json::from_str::<CompactString>(self.name.get());
-        let name = name
-            .map_err(|_| format!("name {} is not a string of Unicode text; put it in quotes", quoted(self.name.get())));
-        let metadata = self.metadata.map(|json| Metadata::new(json.to_owned())).transpose();
-        Ok(NewPage {
-            name: name.and_then(|name| Name::new(&name)).map_err(|why| Problem::invalid("invalid_name", why))?,
-            window: slot
-                .window(&scalar(self.window), Unit::Slots)
-                .map_err(|why| Problem::invalid("invalid_window", why))?,
-            metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
-        })
+pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
+    PageBody {
+        id: page.id.0,
+        name: page.name.as_str().into(),
+        window: page.window.get(),
+        channel: page.leaf.channel.0,
+        period: page.leaf.period.get(),
+        offset: page.leaf.offset,
+        first_slot: page.first_slot.0,
+        first_at: clock.starts_at(page.first_slot),
+        end_slot: page.end_slot.map(|slot| slot.0),
+        metadata: page.metadata.as_ref().map(|metadata| metadata.json().to_owned()),
+        content_version: page.content_version,
     }
-}
-
-/// A page is on air in the slots from `first_slot` on that equal `offset` modulo `period`.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-#[schema(as = Page)]
-pub struct PageBody {
-    pub id: u64,
-    #[schema(value_type = String)]
-    pub name: CompactString,
-    /// The longest wait that was asked for, in slots.
-    pub window: u32,
-    pub channel: u32,
-    pub period: u32,
-    pub offset: u32,
-    pub first_slot: u64,
-    /// Null if that is past the year 9999.
-    #[schema(value_type = Option<String>, format = DateTime)]
-    pub first_at: Option<Timestamp>,
-    /// The first slot in which a retired page is no longer on air.
-    pub end_slot: Option<u64>,
-    #[schema(value_type = Option<Value>)]
-    pub metadata: Option<Box<RawValue>>,
-    /// 0 until the page has content.
-    pub content_version: u64,
-}
-
-impl PageBody {
-    pub(super) fn new(page: &Page, clock: &Clock) -> Self {
-        Self {
-            id: page.id.0,
-            name: page.name.as_str().into(),
-            window: page.window.get(),
-            channel: page.leaf.channel.0,
-            period: page.leaf.period.get(),
-            offset: page.leaf.offset,
-            first_slot: page.first_slot.0,
-            first_at: clock.starts_at(page.first_slot),
-            end_slot: page.end_slot.map(|slot| slot.0),
-            metadata: page.metadata.as_ref().map(|metadata| metadata.json().to_owned()),
-            content_version: page.content_version,
-        }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-struct PageWithNext {
-    #[serde(flatten)]
-    page: PageBody,
-    /// Null once a retired page has had its last turn.
-    next_slot: Option<u64>,
-    #[schema(value_type = Option<String>, format = DateTime)]
-    next_at: Option<Timestamp>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct PageList {
-    pub pages: Vec<PageBody>,
-    pub next_cursor: Option<String>,
 }
 
 /// The status and headers of the answer to a change.
@@ -133,29 +71,11 @@ pub(super) async fn register_page(State(app): AppState, headers: HeaderMap, body
     body::require_json(&headers)?;
     let bytes = body::read(body, limits::BODY_BYTES, "use /v1/pages/batch for many pages").await?;
     let clock = &app.service.board.clock;
-    let page = body::object::<PageRequest>(&bytes).and_then(|page| page.check(clock.slot_duration));
+    let page = body::object::<PageRequest>(&bytes).and_then(|page| check(page, clock.slot_duration));
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
     let done = app.service.register(vec![page], Order::Given).await?;
-    let page = PageBody::new(&done.pages[0], clock);
+    let page = page_body(&done.pages[0], clock);
     Ok(changed(&done, ([(LOCATION, format!("/v1/pages/{}", page.id))], Json(page))))
-}
-
-#[derive(Default, Serialize, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct PageFilter {
-    /// Only the pages of this channel.
-    pub channel: Option<u32>,
-    /// Only the page with exactly this name.
-    pub name: Option<String>,
-    /// Only names that hold this text, in any case.
-    pub search: Option<String>,
-    /// How many to list, at most.
-    #[param(minimum = 1, maximum = 10000, default = 100)]
-    pub limit: Option<u64>,
-    /// The `next_cursor` of the answer before.
-    #[param(pattern = "^[0-9]{1,15}$")]
-    pub cursor: Option<String>,
 }
 
 /// List the pages that are not retired
@@ -200,7 +120,7 @@ fn find_pages(
         }
         if wanted {
             metadata_bytes += page.metadata.as_ref().map_or(0, |metadata| metadata.json().get().len());
-            pages.push(PageBody::new(page, clock));
+            pages.push(page_body(page, clock));
         }
         last = page.id;
     }
@@ -217,7 +137,7 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
     let page = app.service.page(&view, id).await?;
     let next = page.next_from(view.next_slot());
     let next_at = next.and_then(|slot| clock.starts_at(slot));
-    Ok(Json(PageWithNext { page: PageBody::new(&page, clock), next_slot: next.map(|slot| slot.0), next_at })
+    Ok(Json(PageWithNext { page: page_body(&page, clock), next_slot: next.map(|slot| slot.0), next_at })
         .into_response())
 }
 
@@ -230,5 +150,5 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
 ))]
 pub(super) async fn retire_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
     let done = app.service.retire(id).await?;
-    Ok(changed(&done, Json(PageBody::new(&done.pages[0], &app.service.board.clock))))
+    Ok(changed(&done, Json(page_body(&done.pages[0], &app.service.board.clock))))
 }

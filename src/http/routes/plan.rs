@@ -4,53 +4,20 @@ use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
-use serde::Deserialize;
 use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
 
-use super::openapi::WindowInput;
-use super::params::Query;
-use super::problem::Problem;
-use super::{AppState, body};
+use crate::api::plan::{PlanQuery, PlanRequest, PlannedPage};
+use crate::api::problem::Problem;
+use crate::http::app::AppState;
+use crate::http::body;
+use crate::http::params::Query;
 use crate::limits;
-use crate::plan::file::{PageFile, Row, scalar};
+use crate::page_file::{PageFile, Row};
 use crate::plan::{self, Algorithm, Report};
+use crate::raw_json::scalar;
 use crate::schedule::PageId;
-use crate::schedule::units::SlotDuration;
 use crate::service::background;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct PlanRequest<'a> {
-    #[schema(value_type = Vec<PlannedPage>, example = json!([{"window": 2}, {"window": "1s", "count": 8}]))]
-    #[serde(borrow)]
-    pages: &'a RawValue,
-    /// By default, `fixed:1` and each that takes no parameter and applies.
-    #[schema(value_type = Option<Vec<String>>, max_items = 16, example = json!(["dynamic", "tight"]))]
-    #[serde(borrow)]
-    algorithms: Option<&'a RawValue>,
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct PlannedPage<'a> {
-    #[schema(value_type = WindowInput)]
-    #[serde(borrow)]
-    window: &'a RawValue,
-    /// How many pages have this window.
-    #[schema(value_type = Option<u32>, minimum = 1, maximum = 2000000)]
-    #[serde(borrow)]
-    count: Option<&'a RawValue>,
-    name: Option<String>,
-}
-
-#[derive(Default, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct PlanQuery {
-    /// Put the live pages, by id, before those of the body.
-    live: Option<bool>,
-}
+use crate::units::SlotDuration;
 
 /// Compare the algorithms on a list of pages
 ///

@@ -14,10 +14,10 @@ use futures_util::{StreamExt, stream};
 use serde_json::json;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::params::{self, bad_parameter};
-use super::problem::Problem;
-use super::slots::{SlotBody, named_slot};
-use super::{App, AppState};
+use super::slots::{named_slot, slot_body};
+use crate::api::problem::Problem;
+use crate::http::app::{App, AppState};
+use crate::http::params::{self, bad_parameter};
 use crate::schedule::{ChannelId, Slot};
 
 /// The most slots in one write, which bounds what a slow reader makes us hold.
@@ -87,7 +87,7 @@ impl Reader {
             self.next = Slot(through + 1);
         }
         for slot in self.next.0..(board.due_through(&view).0 + 1).min(self.next.0 + CHUNK_SLOTS) {
-            let data = serde_json::to_string(&SlotBody::new(&view, &board.clock, self.channel, Slot(slot))).ok()?;
+            let data = serde_json::to_string(&slot_body(&view, &board.clock, self.channel, Slot(slot))).ok()?;
             write!(chunk, "id: {slot}\ndata: {data}\n\n").ok()?;
             self.next = Slot(slot + 1);
         }

@@ -2,66 +2,15 @@
 
 use axum::Json;
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
-use super::AppState;
-use super::params::{self, Query, bounded};
-use super::problem::Problem;
-use super::slots::PageRef;
-use crate::limits;
+use crate::api::problem::Problem;
+use crate::api::slots::PageRef;
+use crate::api::tree::{NodeKind, Tree, TreeNode, TreeQuery};
+use crate::http::app::AppState;
+use crate::http::params::{self, Query, bounded};
 use crate::schedule::tree::Node;
 use crate::schedule::{ChannelId, Period};
-use crate::service;
-
-#[derive(Default, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct TreeQuery {
-    /// With `offset`, the node to start from. The root has period 1.
-    #[param(minimum = 1, default = 1)]
-    period: Option<u32>,
-    #[param(default = 0)]
-    offset: Option<u32>,
-    /// How many levels to give below that node.
-    #[param(minimum = 1, maximum = 32, default = 8)]
-    depth: Option<u64>,
-    /// The `next_from` of a node that had too many children to list at once.
-    from: Option<u32>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Tree {
-    channel: u32,
-    revision: u64,
-    root: TreeNode,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-enum NodeKind {
-    Split,
-    Page,
-    Open,
-}
-
-/// The slots that equal `offset` modulo `period`.
-#[derive(Serialize, ToSchema)]
-struct TreeNode {
-    kind: NodeKind,
-    period: u32,
-    offset: u32,
-    /// Open siblings in a row are given as one node. Otherwise 1.
-    count: u32,
-    page: Option<PageRef>,
-    /// The number of children of a split.
-    arity: Option<u32>,
-    /// Null for a leaf, and for a split where the answer was cut: ask again from that node.
-    #[schema(no_recursion)]
-    children: Option<Vec<TreeNode>>,
-    /// Set if there are more children than are listed.
-    next_from: Option<u32>,
-}
+use crate::{limits, service};
 
 /// Get a channel's lace tree
 ///

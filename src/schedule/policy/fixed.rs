@@ -1,35 +1,42 @@
-//! The paper's algorithms: `W_d`, and `W*_k`, which runs one `W_d` for each class.
+//! `fixed:K`: the paper's `W*_k` (section 5.2), which runs one `W_d` for each of k classes.
+//!
+//! Lemma 5.6: rounding a window into a class costs less than `1/k` of its share. Each class leaves
+//! less than one channel open, so (Lemma 5.7) at most `H (k + 1) / k + k` channels are used.
 
-use super::forest::{Forest, Placement, Zone};
-use super::{Period, Window};
+use std::num::NonZeroU32;
 
-/// `W_d` (section 5.1.2): takes the deepest open leaf on one of the rungs, or else a new channel,
-/// and hangs from it a lace tree down to the last rung. Each rung divides the next.
-pub fn on_rungs(forest: &Forest, rungs: &[Period]) -> Placement {
-    let lace = forest.zone(Zone::Lace);
-    let open = rungs.iter().rev().find_map(|rung| lace.open_at(*rung)).unwrap_or_else(|| forest.spare_root());
-    let mut above = open.period;
-    let below = rungs.iter().filter(|rung| **rung > open.period);
-    forest.placement(Zone::Lace, open, below.map(|rung| rung.get() / std::mem::replace(&mut above, *rung).get()))
+use arrayvec::ArrayVec;
+
+use super::ladder::w_d;
+use crate::schedule::forest::{Forest, Placement};
+use crate::schedule::types::{Period, Window};
+
+/// `W*_k`: rounds the window down into a class, and places it by that class's `W_c`.
+pub fn w_star_k(forest: &Forest, window: Window, k: u32) -> Placement {
+    let period = Period::new(round_down(window.get(), k)).unwrap_or(Period::ONE);
+    w_c(forest, period)
 }
 
 /// `W_c` for a period `c * 2^v`: `W_d` on the rungs c, 2c, 4c, ... The odd part of an open leaf's
 /// period names its class, so the classes keep to their own channels.
-pub fn in_class(forest: &Forest, period: Period) -> Placement {
+pub fn w_c(forest: &Forest, period: Period) -> Placement {
     let doublings = period.get().trailing_zeros();
-    let rungs = (0..=doublings).rev().filter_map(|shift| Period::new(period.get() >> shift));
-    on_rungs(forest, &rungs.collect::<arrayvec::ArrayVec<_, 32>>())
+    let rungs: ArrayVec<Period, 32> =
+        (0..=doublings).rev().filter_map(|shift| Period::new(period.get() >> shift)).collect();
+    w_d(forest, &rungs)
 }
 
-/// `W*_k` (section 5.2).
-pub fn with_classes(forest: &Forest, window: Window, k: u32) -> Placement {
-    in_class(forest, Period::new(round_down(window.get(), k)).unwrap_or(Period::ONE))
-}
-
-/// Rounds down to the nearest `c * 2^v` with odd `c < 2k`, which loses under `1/k` (Lemma 5.6).
+/// Rounds down to the nearest `c * 2^v` with odd `c < 2k` (Lemma 5.6).
 pub fn round_down(slots: u32, k: u32) -> u32 {
     let most = k.saturating_mul(2);
-    let shift = most.leading_zeros().saturating_sub(slots.leading_zeros());
-    let shift = shift + u32::from(slots >> shift > most);
+    let mut shift = most.leading_zeros().saturating_sub(slots.leading_zeros());
+    if slots >> shift > most {
+        shift += 1;
+    }
     slots >> shift << shift
+}
+
+/// `H (k + 1) / k + k`, rounded down (Lemma 5.7, and Lemma 4.8 for bins).
+pub fn bound(h: u32, k: NonZeroU32) -> u64 {
+    u64::from(h) + u64::from(h / k) + u64::from(k.get())
 }

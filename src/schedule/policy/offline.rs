@@ -1,13 +1,13 @@
-//! The search behind best-order batches.
+//! `offline`: the search behind best-order batches.
 //!
 //! It works on counts, not trees: what can still be placed depends only on how many leaves of each
 //! period are open. A pass takes the windows in rising order, with the channels given up front.
 
 use arrayvec::ArrayVec;
 
-use super::factors::{self, largest_prime};
-use super::lace::round_down;
-use super::load::Share;
+use super::fixed::round_down;
+use crate::schedule::factors::{self, largest_prime};
+use crate::schedule::load::Share;
 
 /// The work that one search may do. A unit is about one period or one quotient weighed.
 const WORK: u64 = 60_000_000;

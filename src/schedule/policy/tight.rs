@@ -4,11 +4,12 @@
 
 use arrayvec::ArrayVec;
 
-use super::factors::{self, largest_prime};
-use super::forest::{Placement, Zone};
-use super::lace::{self, round_down};
-use super::load::Share;
-use super::{Leaf, Period, Schedule, Window};
+use super::dynamic::w_star_dyn;
+use super::fixed::{round_down, w_c};
+use crate::schedule::factors::{self, largest_prime};
+use crate::schedule::forest::{Forest, Placement, Zone};
+use crate::schedule::load::{Load, Share};
+use crate::schedule::types::{Leaf, Period, Window};
 
 /// Quotients are cut to 12 leading bits, which costs under 1/2048 of a page's share.
 const CLASSES: u32 = 2048;
@@ -20,17 +21,23 @@ const VOTERS: usize = 16;
 const SLOT: u64 = 1 << 16;
 
 /// The leaf for a page, or `None` at the channel limit if no open leaf serves the window.
-pub fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
-    choose(schedule, window, |more| guard(schedule, more, Share::one_in(window.get())))
+pub fn decide(forest: &Forest, load: &Load, at_limit: bool, window: Window) -> Option<Placement> {
+    let affordable = |more_taken| guard(forest, load, more_taken, Share::one_in(window.get()));
+    choose(forest, load, at_limit, window, affordable)
 }
 
 /// The cheapest choice among those whose addition to `T + R` is affordable, or else the pool.
-pub fn choose(schedule: &Schedule, window: Window, affordable: impl Fn(Share) -> bool) -> Option<Placement> {
-    let (forest, at_limit) = (&schedule.forest, schedule.at_limit());
-    let prices = Prices::new(schedule, window);
+pub fn choose(
+    forest: &Forest,
+    load: &Load,
+    at_limit: bool,
+    window: Window,
+    affordable: impl Fn(Share) -> bool,
+) -> Option<Placement> {
+    let prices = Prices::new(forest, load, window);
 
-    let own = prices.best_in(schedule, Zone::General);
-    let pooled = prices.best_in(schedule, Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
+    let own = prices.best_in(forest, Zone::General);
+    let pooled = prices.best_in(forest, Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
     let mut best = own.into_iter().chain(pooled).min_by_key(|fit| fit.cost);
     if !at_limit && best.is_none_or(|best| best.cost > prices.channel) {
         let root = prices.fit(Zone::General, Period::ONE);
@@ -38,20 +45,22 @@ pub fn choose(schedule: &Schedule, window: Window, affordable: impl Fn(Share) ->
             best = Some(root);
         }
     }
-    let Some(fit) = best else {
-        return (!at_limit).then(|| lace::with_classes(forest, window, schedule.load.k()));
+    let fit = match best {
+        Some(fit) => fit,
+        None if at_limit => return None,
+        None => return Some(w_star_dyn(forest, load, window)),
     };
     let open = match (fit.zone, fit.open) {
-        (Zone::Lace, open) => return Some(lace::in_class(forest, open.times(fit.quotient)?)),
+        (Zone::Lace, open) => return Some(w_c(forest, open.times(fit.quotient)?)),
         (Zone::General, Period::ONE) => forest.spare_root(),
         (Zone::General, open) => forest.zone(Zone::General).open_at(open)?,
     };
-    Some(forest.placement(Zone::General, open, arities(schedule, open, fit.quotient)))
+    Some(forest.placement(Zone::General, open, arities(load, open, fit.quotient)))
 }
 
 /// Whether `T + R <= B(L)`, from which the bound follows.
-pub fn within_guard(schedule: &Schedule) -> bool {
-    guard(schedule, Share(0), Share(0))
+pub fn within_guard(forest: &Forest, load: &Load) -> bool {
+    guard(forest, load, Share(0), Share(0))
 }
 
 /// Whether `T + R <= B(L)` would hold with `T + R` and L grown by these amounts. T counts tight's own
@@ -59,9 +68,10 @@ pub fn within_guard(schedule: &Schedule) -> bool {
 ///
 /// The sums are those that the schedule will hold, to the last bit, so what passes here before a
 /// page is placed passes after it.
-fn guard(schedule: &Schedule, more_taken: Share, more_load: Share) -> bool {
-    let own = u128::from(schedule.forest.zone(Zone::General).channels) * Share::ONE.0;
-    own + schedule.forest.zone(Zone::Lace).used.0 + more_taken.0 <= budget(schedule.load.share().0 + more_load.0)
+fn guard(forest: &Forest, load: &Load, more_taken: Share, more_load: Share) -> bool {
+    let own = u128::from(forest.zone(Zone::General).channels) * Share::ONE.0;
+    let pooled = forest.zone(Zone::Lace).used.0;
+    own + pooled + more_taken.0 <= budget(load.share().0 + more_load.0)
 }
 
 /// B(L): `1 + 2L` up to 1, then straight lines between the points of `L + 3 sqrt(L) - 1` where L is a
@@ -103,9 +113,9 @@ struct Prices {
 }
 
 impl Prices {
-    fn new(schedule: &Schedule, window: Window) -> Self {
-        let (load, whole) = (&schedule.load, SLOT * u64::from(window.get()));
-        let (k, channels) = (u64::from(load.k()), u64::from(schedule.channels()));
+    fn new(forest: &Forest, load: &Load, window: Window) -> Self {
+        let whole = SLOT * u64::from(window.get());
+        let (k, channels) = (u64::from(load.k()), u64::from(forest.in_use()));
         // Repeats of the shortest window count for less: if windows are falling, none will use its leaves.
         let shortest = load.windows_from(1).next().is_some_and(|(shortest, _)| window == shortest);
         let repeats = u64::from(load.pages_of(window)) * if shortest { 1 } else { 4 };
@@ -114,7 +124,7 @@ impl Prices {
         let expected = 14 + repeats + alike.min(load.pages()).isqrt();
         // Retirements leave more room open than arrivals do, in small leaves. While over k/2 channels'
         // worth is open, filling those matters more than a close fit, or the channels would creep up.
-        let open = channels * SLOT - (schedule.used().0 / (Share::ONE.0 / u128::from(SLOT))) as u64;
+        let open = channels * SLOT - (forest.used().0 / (Share::ONE.0 / u128::from(SLOT))) as u64;
         let surplus = open.saturating_sub(k * SLOT / 2) / channels.max(1) * u64::from(window.get());
         Self {
             window: window.get(),
@@ -125,8 +135,8 @@ impl Prices {
     }
 
     /// The cheapest fit among a bounded number of the zone's open leaves; `None` only if none serves.
-    fn best_in(&self, schedule: &Schedule, zone: Zone) -> Option<Fit> {
-        let leaves = schedule.forest.zone(zone);
+    fn best_in(&self, forest: &Forest, zone: Zone) -> Option<Fit> {
+        let leaves = forest.zone(zone);
         let mut best = self.fit(zone, leaves.longest_open(self.window)?);
         let mut open = best.open;
         for weighed in 1.. {
@@ -165,14 +175,14 @@ impl Prices {
 
 /// The quotient's prime factors, in the order whose leftover leaves divide the windows of the most
 /// pages so far, and otherwise smallest first.
-fn arities(schedule: &Schedule, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
+fn arities(load: &Load, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
     let mut primes = factors::primes(quotient);
     if primes.first() == primes.last() {
         return primes;
     }
     // Each voter is a window that the period so far divides: the quotient, and its number of pages.
     let period = open.period.get();
-    let near = schedule.load.windows_from(period).take(VOTERS);
+    let near = load.windows_from(period).take(VOTERS);
     let mut voters: ArrayVec<(u32, u32), VOTERS> = near
         .filter(|(window, _)| window.get().is_multiple_of(period))
         .map(|(window, pages)| (window.get() / period, pages))

@@ -3,10 +3,10 @@
 use num_rational::BigRational;
 use proptest::prelude::*;
 
-use super::super::load::Load;
-use super::super::splits::Splits;
-use super::super::units::{Micros, SlotDuration, Unit};
 use super::*;
+use crate::schedule::load::Load;
+use crate::schedule::splits::Splits;
+use crate::units::{Micros, SlotDuration, Unit};
 
 fn read(text: &str) -> Result<u32, String> {
     SlotDuration::default().window(text, Unit::Slots).map(Window::get)

@@ -4,14 +4,20 @@ mod paper;
 mod properties;
 mod tight;
 
+use super::policy::fixed::round_down;
 use super::*;
+use crate::policy_name;
 
 pub(crate) fn window(slots: u32) -> Window {
     Window::new(slots).unwrap()
 }
 
 pub(crate) fn policy(name: &str) -> Policy {
-    Policy::parse(name, Default::default()).unwrap()
+    policy_name::parse(name, Default::default()).unwrap()
+}
+
+fn within_guard(schedule: &Schedule) -> bool {
+    schedule.within_guard()
 }
 
 /// A schedule and the pages that were put in it.

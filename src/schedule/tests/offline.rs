@@ -2,7 +2,6 @@
 
 use fastrand::Rng;
 
-use super::super::tight::within_guard;
 use super::*;
 
 fn offline(windows: &[u32]) -> Run {

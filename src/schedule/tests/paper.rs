@@ -40,7 +40,7 @@ fn figure_4_step_by_step() {
 
 #[test]
 fn s_3_is_what_three_classes_round_to() {
-    let mut rounded: Vec<u32> = (1..=48).map(|slots| lace::round_down(slots, 3)).collect();
+    let mut rounded: Vec<u32> = (1..=48).map(|slots| round_down(slots, 3)).collect();
     rounded.dedup();
     assert_eq!(rounded, [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48]);
 }

@@ -2,9 +2,17 @@
 
 use fastrand::Rng;
 
-use super::super::load::Share;
-use super::super::tight::{budget, choose, decide, within_guard};
 use super::*;
+use crate::schedule::load::Share;
+use crate::schedule::policy::tight::budget;
+
+fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
+    schedule.decide_by_tight(window)
+}
+
+fn choose(schedule: &Schedule, window: Window, affordable: impl Fn(Share) -> bool) -> Option<Placement> {
+    policy::tight::choose(&schedule.forest, &schedule.load, schedule.at_limit(), window, affordable)
+}
 
 fn assert_within_bound(run: &Run) {
     let h = f64::from(run.schedule.min_channels());
@@ -108,7 +116,7 @@ fn the_budget_pays_for_the_pool_and_stays_under_the_curve() {
         let square = u128::from(k * k) * Share::ONE.0;
         assert_eq!(budget(square), square + u128::from(3 * k - 1) * Share::ONE.0);
         for slots in [1, 2, 3, 7, 4 * k + 3, (1 << 31) - 1, u32::MAX] {
-            let (asked, taken) = (Share::one_in(slots).0, Share::one_in(lace::round_down(slots, k)).0);
+            let (asked, taken) = (Share::one_in(slots).0, Share::one_in(round_down(slots, k)).0);
             // The page may start in the last step that has this k and end in the next.
             for load in [square - asked, square - asked / 2, square] {
                 assert!(budget(load) + taken <= budget(load + asked), "k {k}, window {slots}");

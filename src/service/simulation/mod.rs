@@ -16,7 +16,10 @@ use parking_lot::Mutex;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Config, Done, Rejection, Service};
+use super::draft::Done;
+use super::handle::Service;
+use super::rejection::Rejection;
+use super::startup::Config;
 use crate::page::{Content, Name, NewPage};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};

@@ -8,7 +8,8 @@ use futures_util::FutureExt;
 use super::disk::{Disk, Handle};
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{Done, Service};
+use crate::service::draft::Done;
+use crate::service::handle::Service;
 
 #[derive(Default)]
 pub struct Promises {

@@ -1,0 +1,82 @@
+//! Channels, their schedules and their activity.
+
+use compact_str::CompactString;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::page::Page;
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Channel)]
+pub struct ChannelBody {
+    pub id: u32,
+    pub pages: usize,
+    /// The share of the slots that pages take.
+    pub utilization: f64,
+    /// The share that their windows asked for.
+    pub load: f64,
+    /// Null past 2^53.
+    pub cycle_length: Option<u64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ChannelList {
+    pub channels: Vec<ChannelBody>,
+    pub next_cursor: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Activity {
+    pub id: u32,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub last_polled_at: Option<Timestamp>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub last_streamed_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ActivityList {
+    pub channels: Vec<Activity>,
+    pub next_cursor: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Entry {
+    pub id: u64,
+    #[schema(value_type = String)]
+    pub name: CompactString,
+    pub period: u32,
+    pub offset: u32,
+    pub first_slot: u64,
+    pub window: u32,
+    pub content_version: u64,
+}
+
+impl From<&Page> for Entry {
+    fn from(page: &Page) -> Self {
+        Self {
+            id: page.id.0,
+            name: page.name.as_str().into(),
+            period: page.leaf.period.get(),
+            offset: page.leaf.offset,
+            first_slot: page.first_slot.0,
+            window: page.window.get(),
+            content_version: page.content_version,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(as = Schedule)]
+pub struct ScheduleBody {
+    pub channel: u32,
+    pub revision: u64,
+    /// Null past 2^53.
+    pub cycle_length: Option<u64>,
+    /// `cycle[s mod cycle_length]` is the name of the page in slot s, or null. Null past 4096 slots.
+    #[schema(value_type = Option<Vec<Option<String>>>)]
+    pub cycle: Option<Vec<Option<CompactString>>>,
+    pub entries: Vec<Entry>,
+    pub next_cursor: Option<String>,
+}

@@ -1,0 +1,10 @@
+//! The wire types that the server and its clients share, a file for each resource.
+
+pub mod channels;
+pub mod pages;
+pub mod plan;
+pub mod problem;
+pub mod schema;
+pub mod slots;
+pub mod status;
+pub mod tree;

@@ -1,0 +1,40 @@
+//! A request for a what-if comparison. Its answer is `plan::Report`.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use utoipa::{IntoParams, ToSchema};
+
+use super::schema::WindowInput;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PlanRequest<'a> {
+    #[schema(value_type = Vec<PlannedPage>, example = json!([{"window": 2}, {"window": "1s", "count": 8}]))]
+    #[serde(borrow)]
+    pub pages: &'a RawValue,
+    /// By default, `fixed:1` and each that takes no parameter and applies.
+    #[schema(value_type = Option<Vec<String>>, max_items = 16, example = json!(["dynamic", "tight"]))]
+    #[serde(borrow)]
+    pub algorithms: Option<&'a RawValue>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PlannedPage<'a> {
+    #[schema(value_type = WindowInput)]
+    #[serde(borrow)]
+    pub window: &'a RawValue,
+    /// How many pages have this window.
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 2000000)]
+    #[serde(borrow)]
+    pub count: Option<&'a RawValue>,
+    pub name: Option<String>,
+}
+
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct PlanQuery {
+    /// Put the live pages, by id, before those of the body.
+    pub live: Option<bool>,
+}

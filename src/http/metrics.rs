@@ -1,0 +1,25 @@
+//! What the HTTP layer counts as it goes.
+
+use prometheus::{HistogramOpts, HistogramVec, IntGauge, Registry};
+
+use crate::service::metrics::LATENCY_BUCKETS_S;
+
+pub struct Metrics {
+    /// By method, route and status. Routes are templates, so no outside text becomes a label.
+    pub requests: HistogramVec,
+    pub connections: IntGauge,
+}
+
+impl Metrics {
+    pub fn new(registry: &Registry) -> prometheus::Result<Self> {
+        let requests = HistogramOpts::new(
+            "lacecast_http_request_duration_seconds",
+            "Time from a request's headers to its answer's.",
+        );
+        let requests = HistogramVec::new(requests.buckets(LATENCY_BUCKETS_S.into()), &["method", "route", "status"])?;
+        let connections = IntGauge::new("lacecast_http_connections", "Open connections.")?;
+        registry.register(Box::new(requests.clone()))?;
+        registry.register(Box::new(connections.clone()))?;
+        Ok(Self { requests, connections })
+    }
+}

@@ -1,0 +1,19 @@
+//! The HTTP server: connections, access and errors here, and a file for each resource in `routes`.
+
+mod access;
+mod app;
+mod body;
+mod conditions;
+mod metrics;
+mod params;
+mod pipeline;
+mod problem;
+mod quota;
+mod routes;
+mod server;
+mod tls;
+
+pub use access::{Access, Tokens};
+pub use app::Config;
+pub use server::Server;
+pub use tls::tls_acceptor;

@@ -1,0 +1,29 @@
+//! Policies as users type them. `Policy`'s `Display` writes the same form.
+
+use crate::schedule::{Policy, Rungs};
+use crate::text::quoted;
+use crate::units::{SlotDuration, Unit};
+
+/// Reads a policy's name. Rungs may be durations.
+pub fn parse(text: &str, slot: SlotDuration) -> Result<Policy, String> {
+    let policy = match text.split_once(':').unwrap_or((text, "")) {
+        ("dynamic", "") => Ok(Policy::Dynamic),
+        ("tight", "") => Ok(Policy::Tight),
+        ("fixed", k) => match k.trim().parse() {
+            Ok(k) => Ok(Policy::Fixed(k)),
+            Err(_) => Err("K must be a whole number from 1, as in fixed:2".into()),
+        },
+        ("ladder", "") => Err("list the rungs, as in ladder:2,6,30 or ladder:1s,5s".into()),
+        ("ladder", rungs) => ladder(rungs, slot),
+        _ => Err("no such policy; choose dynamic, tight, fixed:K or ladder:R1,R2,...".into()),
+    };
+    policy.map_err(|why| format!("policy {}: {why}", quoted(text)))
+}
+
+fn ladder(rungs: &str, slot: SlotDuration) -> Result<Policy, String> {
+    let mut windows = Vec::new();
+    for rung in rungs.split(',') {
+        windows.push(slot.window(rung, Unit::Slots)?);
+    }
+    Rungs::new(windows).map(Policy::Ladder)
+}

@@ -1,0 +1,38 @@
+//! Reading JSON that is kept as it was written.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{Deserializer, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+/// A string's text, or else the value as it is written, so that a number keeps every digit.
+pub fn scalar(value: &RawValue) -> Cow<'_, str> {
+    let text = value.get().starts_with('"').then(|| serde_json::from_str(value.get()).ok()).flatten();
+    text.map_or(value.get().into(), Cow::Owned)
+}
+
+/// Visits the elements of a value that is known to be an array, without collecting them.
+pub fn each_element<'a, E>(array: &'a RawValue, mut visit: impl FnMut(&'a RawValue) -> Result<(), E>) -> Result<(), E> {
+    struct Elements<F>(F);
+    impl<'a, F: FnMut(&'a RawValue) -> bool> Visitor<'a> for Elements<F> {
+        type Value = ();
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an array")
+        }
+
+        fn visit_seq<A: SeqAccess<'a>>(mut self, mut elements: A) -> Result<(), A::Error> {
+            while elements.next_element()?.is_some_and(&mut self.0) {}
+            Ok(())
+        }
+    }
+    let mut outcome = Ok(());
+    let visitor = Elements(|element| {
+        outcome = visit(element);
+        outcome.is_ok()
+    });
+    // The array is valid JSON, so the parser can only complain of being stopped early.
+    array.deserialize_seq(visitor).ok();
+    outcome
+}

@@ -1,0 +1,26 @@
+//! The running service: one writer, any number of readers, and the slot clock between them.
+
+mod background;
+mod board;
+mod clock;
+mod draft;
+mod handle;
+pub mod metrics;
+mod rejection;
+mod roster;
+mod sampler;
+#[cfg(test)]
+mod simulation;
+mod startup;
+mod state;
+mod writer;
+
+pub use background::background;
+pub use board::{Board, View};
+pub use clock::Clock;
+pub use draft::Done;
+pub use handle::Service;
+pub use rejection::Rejection;
+pub use roster::Roster;
+pub use startup::{Config, audit};
+pub use state::State;
