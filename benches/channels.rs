@@ -100,7 +100,8 @@ fn families() {
         let mut rows = [const { Vec::new() }; 3];
         for (load, seed) in LOADS.into_iter().flat_map(|load| (0..SEEDS).map(move |seed| (load, seed))) {
             let mut rng = Rng::with_seed(seed);
-            let (mut windows, mut missing) = (Vec::new(), f64::from(load) - rng.f64());
+            let mut windows = Vec::new();
+            let mut missing = f64::from(load) - rng.f64();
             while missing > 0.0 {
                 let window = draw(family, load, windows.len() as u32, &mut rng);
                 missing -= 1.0 / f64::from(window.get());
@@ -124,7 +125,8 @@ fn families() {
 fn harmonic() {
     header(&["channels", "offline fits 1..n", "bandwidth allows"]);
     for (channels, allowed) in (3..).zip([10, 30, 82, 226, 615, 1673, 4549, 12366]) {
-        let (mut fits, mut fails) = (allowed / 2, allowed + 1);
+        let mut fits = allowed / 2;
+        let mut fails = allowed + 1;
         while fails - fits > 1 {
             let n = u32::midpoint(fits, fails);
             let taken = schedule(Policy::Tight, Order::Best, &(1..=n).map(window).collect::<Vec<_>>()).channels();
@@ -143,10 +145,13 @@ fn churn() {
     for family in &FAMILIES[..3] {
         for policy in [Policy::Dynamic, Policy::Tight] {
             print!("| {family} | {policy} |");
-            let (mut schedule, mut pages, mut rng) = (Schedule::new(policy), Vec::new(), Rng::with_seed(0));
+            let mut schedule = Schedule::new(policy);
+            let mut pages = Vec::new();
+            let mut rng = Rng::with_seed(0);
             for step in 1..=STEPS {
                 if schedule.min_channels() <= LOAD {
-                    let (id, window) = (PageId(step.into()), draw(family, LOAD, step, &mut rng));
+                    let id = PageId(step.into());
+                    let window = draw(family, LOAD, step, &mut rng);
                     pages.push((id, window, schedule.place(id, window).expect("there is no channel limit")));
                 } else {
                     let (id, window, leaf) = pages.swap_remove(rng.u32(..pages.len() as u32) as usize);

@@ -41,15 +41,21 @@ impl Page {
     /// never change.
     pub fn digest(&self) -> u64 {
         let leaf = [self.leaf.channel.0, self.leaf.period.get(), self.leaf.offset].map(u64::from);
-        [self.id.0, self.first_slot.0, self.content_version].into_iter().chain(leaf).fold(0, |hash: u64, word| {
+        let mut hash: u64 = 0;
+        for word in [self.id.0, self.first_slot.0, self.content_version].into_iter().chain(leaf) {
             let mixed = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            mixed ^ (mixed >> 29)
-        })
+            hash = mixed ^ (mixed >> 29);
+        }
+        hash
     }
 
     /// The page's first broadcast at or after `from`, unless it is retired by then.
     pub fn next_from(&self, from: Slot) -> Option<Slot> {
-        Some(self.leaf.first_from(from.max(self.first_slot))).filter(|next| self.end_slot.is_none_or(|end| *next < end))
+        let next = self.leaf.first_from(from.max(self.first_slot));
+        match self.end_slot {
+            Some(end) if next >= end => None,
+            _ => Some(next),
+        }
     }
 }
 
@@ -81,7 +87,8 @@ pub struct Metadata(Box<RawValue>);
 
 impl Metadata {
     pub fn new(json: Box<RawValue>) -> Result<Arc<Self>, String> {
-        let (bytes, most) = (json.get().len(), limits::METADATA_BYTES);
+        let bytes = json.get().len();
+        let most = limits::METADATA_BYTES;
         if bytes > most {
             return Err(format!("metadata is {bytes} bytes long; shorten it to {most}"));
         }
@@ -106,7 +113,10 @@ impl PartialEq for Metadata {
 
 /// The depth of valid JSON. `RawValue` does not limit it, and the parsers of other clients do.
 fn nesting(json: &str) -> usize {
-    let (mut depth, mut deepest, mut in_string, mut escaped) = (0, 0, false, false);
+    let mut depth = 0;
+    let mut deepest = 0;
+    let mut in_string = false;
+    let mut escaped = false;
     for byte in json.bytes() {
         match byte {
             _ if escaped => escaped = false,

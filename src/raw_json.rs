@@ -8,8 +8,12 @@ use serde_json::value::RawValue;
 
 /// A string's text, or else the value as it is written, so that a number keeps every digit.
 pub fn scalar(value: &RawValue) -> Cow<'_, str> {
-    let text = value.get().starts_with('"').then(|| serde_json::from_str(value.get()).ok()).flatten();
-    text.map_or(value.get().into(), Cow::Owned)
+    if value.get().starts_with('"')
+        && let Ok(text) = serde_json::from_str(value.get())
+    {
+        return Cow::Owned(text);
+    }
+    Cow::Borrowed(value.get())
 }
 
 /// Visits the elements of a value that is known to be an array, without collecting them.

@@ -77,7 +77,9 @@ async fn insert(connection: &mut SqliteConnection, ids: impl Iterator<Item = i64
 /// One-row commits a second.
 pub async fn commit_loop() -> f64 {
     let database = Database::sqlite();
-    let (mut connection, started, mut rows) = (plain_table(&database).await, Instant::now(), 0);
+    let mut connection = plain_table(&database).await;
+    let started = Instant::now();
+    let mut rows = 0;
     while started.elapsed().as_secs() < SECONDS {
         rows += 1;
         insert(&mut connection, rows..=rows).await;
@@ -88,7 +90,8 @@ pub async fn commit_loop() -> f64 {
 /// Milliseconds to insert the rows, 100 to a statement and 100,000 to a transaction.
 pub async fn bulk_insert(rows: u64) -> f64 {
     let database = Database::sqlite();
-    let (mut connection, started) = (plain_table(&database).await, Instant::now());
+    let mut connection = plain_table(&database).await;
+    let started = Instant::now();
     for from in (0..rows.cast_signed()).step_by(100_000) {
         let mut transaction = connection.begin().await.unwrap();
         for from in (from..from + 100_000).step_by(100) {

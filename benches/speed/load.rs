@@ -48,10 +48,8 @@ impl Probe {
 
     /// Returns the microseconds that it took.
     pub fn get(&mut self, path: &str) -> f64 {
-        let (request, started) = (
-            format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {TOKEN}\r\n\r\n"),
-            Instant::now(),
-        );
+        let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {TOKEN}\r\n\r\n");
+        let started = Instant::now();
         self.0.get_mut().write_all(request.as_bytes()).unwrap();
         let head: Vec<String> =
             self.0.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
@@ -66,9 +64,11 @@ impl Probe {
     pub async fn at_fixed_rate(mut self, path: &'static str, during: impl Future) -> Vec<f64> {
         let (stop, stopped) = std::sync::mpsc::channel::<()>();
         let probing = tokio::task::spawn_blocking(move || {
-            let (started, mut latencies) = (Instant::now(), Vec::new());
+            let started = Instant::now();
+            let mut latencies = Vec::new();
             for due in (1..60_000).map(|count| started + Duration::from_millis(count)) {
-                let (behind, ahead) = (due.elapsed(), due.saturating_duration_since(Instant::now()));
+                let behind = due.elapsed();
+                let ahead = due.saturating_duration_since(Instant::now());
                 if stopped.recv_timeout(ahead).is_ok() {
                     break;
                 }

@@ -16,7 +16,8 @@ pub async fn next_rate(server: &Server) -> f64 {
 
 pub async fn slots() {
     let databases = [Database::sqlite(), Database::sqlite()];
-    let (large, small) = (filled(&databases[0], MILLION).await, filled(&databases[1], 100).await);
+    let large = filled(&databases[0], MILLION).await;
+    let small = filled(&databases[1], 100).await;
     let answer = send(large.request(Method::GET, &format!("{NEXT}?after=999999")).bearer_auth(TOKEN)).await;
     assert!(answer.json["page"].is_object());
     let body = String::from_utf8(answer.bytes).unwrap();
@@ -42,8 +43,10 @@ pub async fn slots() {
 
 pub async fn latency() {
     let database = Database::sqlite();
-    let (server, mut from) = (filled(&database, MILLION).await, MILLION);
-    let (url, probe) = (format!("{}{NEXT}", server.url), || Probe::new(server.address()));
+    let server = filled(&database, MILLION).await;
+    let mut from = MILLION;
+    let url = format!("{}{NEXT}", server.url);
+    let probe = || Probe::new(server.address());
     let round = async || {
         let body = batch(Windows::Round, from..from + 100_000);
         from += 100_000;
@@ -62,7 +65,8 @@ pub async fn latency() {
 /// Both servers have the same 300 channels or so, so that only the number of pages differs.
 pub async fn lists() {
     let databases = [Database::sqlite(), Database::sqlite()];
-    let (large, small) = (filled(&databases[0], MILLION).await, filled(&databases[1], 10_000).await);
+    let large = filled(&databases[0], MILLION).await;
+    let small = filled(&databases[1], 10_000).await;
     let channels = async |server: &Server| {
         send(server.request(Method::GET, "/v1/status").bearer_auth(TOKEN)).await.json["channels"].as_u64().unwrap()
     };

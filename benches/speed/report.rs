@@ -18,7 +18,9 @@ pub fn quantile(values: &[f64], share: f64) -> f64 {
 pub async fn rounds<const N: usize>(count: usize, mut round: impl AsyncFnMut() -> [f64; N]) -> [Vec<f64>; N] {
     let mut measures = std::array::from_fn(|_| Vec::new());
     for _ in 0..count {
-        round().await.into_iter().zip(&mut measures).for_each(|(value, values)| values.push(value));
+        for (value, values) in round().await.into_iter().zip(&mut measures) {
+            values.push(value);
+        }
     }
     measures
 }

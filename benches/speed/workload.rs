@@ -57,7 +57,8 @@ pub async fn start(database: &Database, arguments: &[&str]) -> Server {
 
 /// Returns the milliseconds that the request took, answer included.
 pub async fn post_batch(api: &Api, body: String) -> f64 {
-    let (request, started) = (api.posting("/v1/pages/batch", body).bearer_auth(TOKEN), Instant::now());
+    let request = api.posting("/v1/pages/batch", body).bearer_auth(TOKEN);
+    let started = Instant::now();
     let mut response = request.send().await.unwrap();
     assert_eq!(response.status(), 201);
     while response.chunk().await.unwrap().is_some() {}

@@ -40,12 +40,15 @@ pub async fn single() {
 pub async fn bulk() {
     for windows in Windows::ALL {
         let round = async || {
-            let (database, inserted) = (Database::sqlite(), baselines::bulk_insert(MILLION).await);
+            let database = Database::sqlite();
+            let inserted = baselines::bulk_insert(MILLION).await;
             let mut server = start(&database, &[]).await;
             let registered = fill(&server, windows, MILLION).await;
-            let (after_batches, at_rest) = (resident_bytes(&server), resting_bytes(&server).await);
+            let after_batches = resident_bytes(&server);
+            let at_rest = resting_bytes(&server).await;
             server.process.stop(Signal::TERM).await;
-            let (scanned, started) = (baselines::scan(&database).await, Instant::now());
+            let scanned = baselines::scan(&database).await;
+            let started = Instant::now();
             let server = start(&database, &[]).await;
             let restarted = started.elapsed().as_secs_f64() * 1e3;
             [
@@ -84,8 +87,10 @@ pub async fn bulk() {
 }
 
 pub async fn postgres() {
-    let (file, shared) = (Database::sqlite(), Database::postgres().await);
-    let (sqlite, first) = (filled(&file, MILLION).await, filled(&shared, MILLION).await);
+    let file = Database::sqlite();
+    let shared = Database::postgres().await;
+    let sqlite = filled(&file, MILLION).await;
+    let first = filled(&shared, MILLION).await;
     let [by_sqlite, by_postgres] =
         rounds(2 * ROUNDS - 1, async || [next_rate(&sqlite).await, next_rate(&first).await]).await;
     ratio("next on PostgreSQL / on SQLite", &by_postgres, &by_sqlite, "requests/s", Target::AtLeast(0.95));
@@ -111,10 +116,9 @@ pub async fn postgres() {
         let written =
             send(first.posting("/v1/pages", json!({"name": index.to_string(), "window": 100_000})).bearer_auth(TOKEN))
                 .await;
-        let (read, started) = (
-            second.request(Method::GET, "/healthz").header("lacecast-revision", written.header("lacecast-revision")),
-            Instant::now(),
-        );
+        let read =
+            second.request(Method::GET, "/healthz").header("lacecast-revision", written.header("lacecast-revision"));
+        let started = Instant::now();
         send(read).await.expect(200);
         delays.push(started.elapsed().as_secs_f64() * 1e6);
     }

@@ -21,7 +21,8 @@ pub struct Backup {
 impl Backup {
     /// The file gets its name only when it is whole, so a backup that exists can be trusted.
     pub async fn run(self) -> Result<()> {
-        let (from, name) = (self.database.parse()?, self.file.display());
+        let from = self.database.parse()?;
+        let name = self.file.display();
         ensure!(!self.file.exists(), "{name} exists already; name a new file");
         let folder = self.file.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
         let scratch = tempfile::tempdir_in(folder).with_context(|| format!("cannot write in {}", folder.display()))?;

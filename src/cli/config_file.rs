@@ -45,7 +45,8 @@ pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
         }
         for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
             match (setting.get_action(), value) {
-                (ArgAction::SetTrue, Value::Boolean(on)) => arguments.extend(on.then(|| format!("--{flag}").into())),
+                (ArgAction::SetTrue, Value::Boolean(true)) => arguments.push(format!("--{flag}").into()),
+                (ArgAction::SetTrue, Value::Boolean(false)) => {}
                 (ArgAction::SetTrue, _) => return Err(bad(format!("{key} must be true or false")).into()),
                 (_, Value::String(text)) => arguments.push(format!("--{flag}={text}").into()),
                 (_, Value::Integer(number)) => arguments.push(format!("--{flag}={number}").into()),

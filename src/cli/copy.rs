@@ -17,7 +17,8 @@ pub struct Copy {
 
 impl Copy {
     pub async fn run(self) -> Result<()> {
-        let (from, to) = (self.from.parse()?, self.to.parse()?);
+        let from = self.from.parse()?;
+        let to = self.to.parse()?;
         let head = export(&from, Purpose::Drain, &to).await?;
         say(format!("Copied {from} to {to}, at revision {}. Do not serve from the old one again.", head.revision))
     }

@@ -55,7 +55,8 @@ pub fn read_pages(path: &Path, slot: SlotDuration) -> Result<PageFile> {
 /// The tokens in an environment variable, or else in a file. A flag would show them to every user
 /// of the machine.
 pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens> {
-    match (variable.and_then(|name| Some((name, std::env::var_os(name)?))), file) {
+    let set = variable.and_then(|name| Some((name, std::env::var_os(name)?)));
+    match (set, file) {
         (Some((name, _)), Some(path)) => {
             Err(bad_file(path, format!("{name} is set too; give the tokens in one place")))
         }

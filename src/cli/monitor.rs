@@ -49,7 +49,8 @@ impl Monitor {
         let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
         let socket = self.udp.map(|on| udp::receiver(on, self.interface)).transpose()?;
         let duration = self.duration.map_or(Duration::from_secs(10), Duration::from);
-        let (signal, time_up) = (process::stop_signal()?, tokio::time::sleep(duration));
+        let signal = process::stop_signal()?;
+        let time_up = tokio::time::sleep(duration);
         if let Some(socket) = &socket {
             tracing::info!("listening on {}", socket.local_addr()?);
         }
@@ -89,7 +90,9 @@ fn print_report(report: &Report) -> Result<()> {
         let time = or_dash((page.worst_gap_us > 0).then(|| format!("{:.1} ms", page.worst_gap_us as f64 / 1e3)));
         // A name from the network may hold anything, and this goes to a terminal.
         let name = page.name.replace(char::is_control, "?");
-        let (id, channel, received) = (page.id.to_string(), page.channel.to_string(), page.received.to_string());
+        let id = page.id.to_string();
+        let channel = page.channel.to_string();
+        let received = page.received.to_string();
         [id, name, channel, received, or_dash(page.window), page.worst_gap_slots.to_string(), time, verdict.into()]
     });
     terminal::table(

@@ -35,8 +35,8 @@ impl Next {
 
 fn print_slots(slots: &[SlotBody]) -> Result<()> {
     let row = |slot: &SlotBody| {
-        let (starts_in, is_final) =
-            (format!("{:.1} ms", slot.starts_in_us as f64 / 1e3), if slot.is_final { "yes" } else { "no" });
+        let starts_in = format!("{:.1} ms", slot.starts_in_us as f64 / 1e3);
+        let is_final = if slot.is_final { "yes" } else { "no" };
         [
             slot.channel.to_string(),
             slot.slot.to_string(),

@@ -32,7 +32,8 @@ impl Pages {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let mut filter = PageFilter { channel: self.channel, search: self.search, ..PageFilter::default() };
-        let (most, mut pages) = (self.limit.unwrap_or(usize::MAX), Vec::new());
+        let most = self.limit.unwrap_or(usize::MAX);
+        let mut pages = Vec::new();
         let bar = terminal::progress(client.status().await?.pages.min(most as u64)).with_message("pages");
         while pages.len() < most {
             filter.limit = Some((most - pages.len()).min(limits::LIST) as u64);

@@ -104,7 +104,8 @@ impl Plan {
 }
 
 fn print_table(Output { report, longest_wait }: &Output) -> Result<()> {
-    let (pages, least) = (counted(report.pages as u64, "page"), counted(report.min_channels, "channel"));
+    let pages = counted(report.pages as u64, "page");
+    let least = counted(report.min_channels, "channel");
     say(format!("{pages} with a load of {:.3}: no schedule has fewer than {least} (H).", report.load))?;
     if let Some(share) = longest_wait {
         say(format!("A viewer waits at most {:.4}% of the film's length.", 100.0 * share))?;

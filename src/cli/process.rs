@@ -42,7 +42,7 @@ impl Logging {
 /// Once its signal is caught, a file-size limit is an error of the write and not the end of the process.
 pub fn survive_file_size_limit() -> io::Result<()> {
     #[cfg(unix)]
-    drop(tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into())?);
+    let _caught = tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into())?;
     Ok(())
 }
 
@@ -50,7 +50,8 @@ pub fn survive_file_size_limit() -> io::Result<()> {
 #[cfg(unix)]
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}
@@ -61,5 +62,7 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 
 #[cfg(not(unix))]
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
+    Ok(async {
+        tokio::signal::ctrl_c().await.ok();
+    })
 }

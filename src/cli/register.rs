@@ -79,10 +79,11 @@ impl Register {
                 "warning: pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file"
             );
         }
-        let (bar, mut pages) = (terminal::progress(file.len()).with_message("pages"), file.pages().peekable());
+        let bar = terminal::progress(file.len()).with_message("pages");
+        let mut pages = file.pages().peekable();
         let mut all = BatchResult { pages: Vec::new(), created: 0 };
         while pages.peek().is_some() {
-            let (lines, batch): (Vec<_>, Vec<_>) = next_batch(&mut pages).unzip();
+            let (lines, batch) = next_batch(&mut pages);
             let windows: Vec<_> = batch.iter().map(|page| page.window.to_string()).collect();
             let requests = batch.iter().zip(&windows).map(|(page, window)| PageRequest {
                 name: page.name.as_str(),
@@ -105,18 +106,22 @@ impl Register {
     }
 }
 
-/// As many pages as one request takes, by number and by size.
-fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> impl Iterator<Item = (usize, NewPage)> {
+/// As many pages as one request takes, by number and by size, with their lines.
+fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>, Vec<NewPage>) {
+    let mut lines = Vec::new();
+    let mut batch = Vec::new();
     let mut bytes = 0;
-    std::iter::from_fn(move || {
-        let (line, page) = (bytes < limits::BULK_BODY_BYTES - limits::BODY_BYTES).then(|| pages.next())??;
+    for (line, page) in pages {
+        let metadata_bytes = page.metadata.as_ref().map_or(0, |metadata| metadata.json().get().len());
         // Escapes can double a name.
-        bytes += 64
-            + 2 * page.name.as_str().len()
-            + page.metadata.as_ref().map_or(0, |metadata| metadata.json().get().len());
-        Some((line, page))
-    })
-    .take(limits::BATCH_PAGES)
+        bytes += 64 + 2 * page.name.as_str().len() + metadata_bytes;
+        lines.push(line);
+        batch.push(page);
+        if batch.len() == limits::BATCH_PAGES || bytes >= limits::BULK_BODY_BYTES - limits::BODY_BYTES {
+            break;
+        }
+    }
+    (lines, batch)
 }
 
 /// Turns an index in a batch into a line of the file, and says what earlier batches did.

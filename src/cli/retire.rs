@@ -1,4 +1,4 @@
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
 use super::remote::Remote;
@@ -24,12 +24,11 @@ impl Retire {
         let id = match self.id {
             Some(id) => id,
             None => {
-                let named = client.pages(&PageFilter { name: self.name.clone(), ..PageFilter::default() }).await?;
-                named
-                    .pages
-                    .first()
-                    .with_context(|| format!("no live page is named {:?}", self.name.unwrap_or_default()))?
-                    .id
+                let filter = PageFilter { name: self.name.clone(), ..PageFilter::default() };
+                match client.pages(&filter).await?.pages.first() {
+                    Some(page) => page.id,
+                    None => anyhow::bail!("no live page is named {:?}", self.name.unwrap_or_default()),
+                }
             }
         };
         let page = client.retire(id).await?;

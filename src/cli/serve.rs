@@ -124,8 +124,12 @@ impl Serve {
         if matches!(&location, Location::Sqlite(path) if !path.exists()) {
             let head = config.first_head(0).map_err(|error| BadInput(format!("{error}")))?;
             // A bad file must not leave behind a database that has fixed its slot duration.
-            let again_readable = self.pages.as_deref().filter(|path| path.is_file() || !path.exists() && *path != "-");
-            again_readable.map(|path| input::read_pages(path, head.slot_duration)).transpose()?;
+            if let Some(path) = &self.pages {
+                let is_pipe = *path == *"-" || path.exists() && !path.is_file();
+                if !is_pipe {
+                    input::read_pages(path, head.slot_duration)?;
+                }
+            }
         }
         let http = self.http_config()?;
         let tls = match (&self.tls_cert, &self.tls_key) {
@@ -154,16 +158,19 @@ impl Serve {
         let (service, writer) =
             Service::start(store, config).await.with_context(|| format!("cannot start on database {location}"))?;
         let stop = process::stop_signal()?;
-        let (mut writer, scheme) = (tokio::spawn(writer.run()), if tls.is_some() { "https" } else { "http" });
+        let mut writer = tokio::spawn(writer.run());
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
                 register_file(&service, path, self.order).await?;
             }
             warn_of_surprises(&service);
             let server = Server::new(service.clone(), http, tls)?;
-            let (view, slot_duration) = (service.board.view(), service.board.clock.slot_duration);
-            let (policy, pages, channels) =
-                (&view.state.schedule.policy, view.state.live_pages(), view.state.schedule.channels());
+            let view = service.board.view();
+            let slot_duration = service.board.clock.slot_duration;
+            let policy = &view.state.schedule.policy;
+            let pages = view.state.live_pages();
+            let channels = view.state.schedule.channels();
             tracing::info!(database = %location, %policy, %slot_duration, pages, channels, "listening on {scheme}://{}", listener.local_addr()?);
             anyhow::Ok(tokio::spawn(server.run(listener)))
         };
@@ -210,7 +217,8 @@ impl Serve {
 
 /// What is stored can make a setting do less than it seems to.
 fn warn_of_surprises(service: &Service) {
-    let (board, view) = (&service.board, service.board.view());
+    let board = &service.board;
+    let view = service.board.view();
     let wait = board.clock.slot_duration.times(view.final_through.0.saturating_sub(view.current_slot.0 + board.lead));
     if wait > Micros(5_000_000) {
         tracing::warn!(

@@ -32,6 +32,9 @@ impl Status {
             ("revision", status.revision.to_string()),
             ("changes", status.not_ready.map_or("accepted".into(), |why| format!("refused: {why}"))),
         ];
-        lines.iter().try_for_each(|(label, value)| say(format!("{label:<10}{value}")))
+        for (label, value) in lines {
+            say(format!("{label:<10}{value}"))?;
+        }
+        Ok(())
     }
 }

@@ -21,7 +21,8 @@ impl Verify {
         let audited = service::audit(&*store).await;
         store.close().await;
         let state = audited.with_context(|| format!("database {location} fails the check"))?;
-        let (pages, channels) = (counted(state.live_pages(), "page"), counted(state.schedule.channels(), "channel"));
+        let pages = counted(state.live_pages(), "page");
+        let channels = counted(state.schedule.channels(), "channel");
         say(format!("{location} is sound: {pages} on {channels}, at revision {}.", state.revision))
     }
 }

@@ -142,7 +142,8 @@ impl Client {
 
     /// The schedule with all its entries. `revision` is that of the first part fetched.
     pub async fn schedule(&self, channel: u32) -> Result<ScheduleBody> {
-        let (path, limit) = (format!("/v1/channels/{channel}/schedule"), limits::LIST.to_string());
+        let path = format!("/v1/channels/{channel}/schedule");
+        let limit = limits::LIST.to_string();
         let mut schedule: ScheduleBody = self.get(&path, &[("limit", &limit)]).await?;
         while let Some(cursor) = schedule.next_cursor.take() {
             let mut more: ScheduleBody = self.get(&path, &[("limit", &limit), ("cursor", &cursor)]).await?;
@@ -166,7 +167,10 @@ impl Client {
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.http.request(method, format!("{}{path}", self.server)).timeout(self.timeout);
-        self.token.iter().fold(request, RequestBuilder::bearer_auth)
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
     }
 
     async fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T> {

@@ -36,8 +36,11 @@ pub fn paths() -> impl Iterator<Item = String> {
 }
 
 pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let router = Router::new().route("/docs/", get(async || axum::response::Redirect::permanent("../docs")));
-    files().fold(router, |router, (path, name)| router.route(&path, get(async move || serve(name))))
+    let mut router = Router::new().route("/docs/", get(async || axum::response::Redirect::permanent("../docs")));
+    for (path, name) in files() {
+        router = router.route(&path, get(async move || serve(name)));
+    }
+    router
 }
 
 fn serve(name: &'static str) -> Response {

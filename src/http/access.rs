@@ -14,7 +14,7 @@ use crate::text::quoted;
 pub struct Tokens(Vec<String>);
 
 impl Tokens {
-    /// Reads tokens parted by commas, spaces or line breaks. The error never shows one.
+    /// Reads tokens separated by commas, spaces or line breaks. The error never shows one.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let words = text.split(|c: char| c == ',' || c.is_whitespace());
         let tokens: Vec<String> = words.filter(|word| !word.is_empty()).map(String::from).collect();
@@ -37,7 +37,11 @@ impl Tokens {
 
     /// The time taken shows nothing of a token but its length.
     fn accepts(&self, given: &[u8]) -> bool {
-        self.0.iter().fold(Choice::from(0), |any, token| any | token.as_bytes().ct_eq(given)).into()
+        let mut accepted = Choice::from(0);
+        for token in &self.0 {
+            accepted |= token.as_bytes().ct_eq(given);
+        }
+        accepted.into()
     }
 }
 
@@ -65,9 +69,7 @@ impl Access {
         if need == Need::Nothing {
             return Ok(());
         }
-        let token = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
-        let token =
-            token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, token)| token.trim_ascii());
+        let token = bearer_token(headers);
         let holds = |tokens: &Tokens| token.is_some_and(|token| tokens.accepts(token));
         // A browser adds no token by itself, so a request that has one is no forgery.
         if need == Need::Read && holds(&self.read_tokens) || holds(&self.write_tokens) {
@@ -78,7 +80,8 @@ impl Access {
             _ => self.read_tokens.is_empty(),
         };
         if open {
-            return self.check_host(headers).and_then(|()| self.check_origin(headers));
+            self.check_host(headers)?;
+            return self.check_origin(headers);
         }
         if holds(&self.read_tokens) {
             return Err(forbidden("read_only", "this token only reads; changes need a write token".into()));
@@ -128,9 +131,20 @@ impl Access {
                     || text(headers, HeaderName::from_static("sec-fetch-dest")) == Some("document")
             }
         };
+        if allowed {
+            return Ok(());
+        }
         let detail = "the request comes from a web page of another origin; list that with --cors-origin";
-        allowed.then_some(()).ok_or_else(|| forbidden("foreign_origin", detail.into()))
+        Err(forbidden("foreign_origin", detail.into()))
     }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    if !scheme.eq_ignore_ascii_case(b"bearer ") {
+        return None;
+    }
+    Some(token.trim_ascii())
 }
 
 /// A header that is not ASCII is present all the same, and matches nothing.

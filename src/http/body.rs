@@ -20,9 +20,11 @@ pub async fn read(mut body: Body, most: usize, cure: &str) -> Result<Vec<u8>, Pr
             format!("the body is over the limit of {most} bytes; {cure}"),
         )
     };
-    let declared =
-        usize::try_from(body.size_hint().lower()).ok().filter(|declared| *declared <= most).ok_or_else(too_large)?;
-    let mut bytes = Vec::with_capacity(declared);
+    let declared = body.size_hint().lower();
+    if declared > most as u64 {
+        return Err(too_large());
+    }
+    let mut bytes = Vec::with_capacity(declared as usize);
     let reading = async {
         while let Some(frame) = body.frame().await {
             let cut = |error| {
@@ -57,10 +59,11 @@ pub fn is_json(headers: &HeaderMap) -> bool {
 
 /// Insisting on the media type also keeps out what a form on a foreign web page can send.
 pub fn require_json(headers: &HeaderMap) -> Result<(), Problem> {
+    if is_json(headers) {
+        return Ok(());
+    }
     let detail = "the body must be JSON; send the header Content-Type: application/json";
-    is_json(headers)
-        .then_some(())
-        .ok_or_else(|| Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_media_type", detail))
+    Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_media_type", detail))
 }
 
 /// Reads a JSON object. Its fields should be raw values, for their own checks to name the cause.
@@ -88,9 +91,10 @@ pub fn each_page<'a, T: Deserialize<'a>>(
     if !pages.get().starts_with('[') {
         return Err(Problem::invalid("invalid_body", "pages must be an array of objects"));
     }
-    let mut indices = 0..;
+    let mut index = 0;
     each_element(pages, |page| {
-        let index = indices.next().unwrap_or_default();
-        fields(page).and_then(&mut visit).map_err(|problem| problem.at(index))
+        fields(page).and_then(&mut visit).map_err(|problem| problem.at(index))?;
+        index += 1;
+        Ok(())
     })
 }

@@ -9,7 +9,7 @@ use utoipa::IntoParams;
 use crate::api::problem::Problem;
 use crate::limits;
 use crate::schedule::{Channel, ChannelId, PageId};
-use crate::service::{Roster, State};
+use crate::service::{ChannelPages, State};
 use crate::text::quoted;
 
 /// The `{id}` of `/v1/<collection>/{id}/...`.
@@ -38,8 +38,8 @@ impl<S: Sync> FromRequestParts<S> for ChannelId {
     }
 }
 
-pub fn roster(state: &State, id: ChannelId) -> Result<&Roster, Problem> {
-    state.roster(id).ok_or_else(|| unknown("channel", &id.to_string()))
+pub fn channel_pages(state: &State, id: ChannelId) -> Result<&ChannelPages, Problem> {
+    state.channel_pages(id).ok_or_else(|| unknown("channel", &id.to_string()))
 }
 
 pub fn channel(state: &State, id: ChannelId) -> Result<&Channel, Problem> {
@@ -88,11 +88,12 @@ pub struct Paging {
 impl Paging {
     /// The id to list after, and how many to list. A cursor is the last id that was looked at.
     pub fn read(&self) -> Result<(u64, usize), Problem> {
-        let after = self.cursor.as_deref().filter(|cursor| !cursor.is_empty()).map_or(Ok(0), |cursor| {
-            cursor.parse().map_err(|_| {
+        let after = match self.cursor.as_deref() {
+            None | Some("") => 0,
+            Some(cursor) => cursor.parse().map_err(|_| {
                 bad_parameter(format!("cursor {} is not valid; pass a next_cursor as it came", quoted(cursor)))
-            })
-        })?;
+            })?,
+        };
         Ok((after, bounded("limit", self.limit, limits::DEFAULT_LIST, limits::LIST)?))
     }
 }

@@ -37,22 +37,22 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn new(app: App) -> anyhow::Result<Self> {
-        let (app, (api, templates)) = (Arc::new(app), routes::router()?);
+        let app = Arc::new(app);
+        let (api, templates) = routes::router()?;
         let mut routes = matchit::Router::new();
         for template in templates {
             let public = matches!(template.as_str(), "/healthz" | "/readyz");
             routes.insert(template.clone(), (template, public))?;
         }
-        dashboard::paths().try_for_each(|path| routes.insert(path, ("static".into(), true)))?;
+        for path in dashboard::paths() {
+            routes.insert(path, ("static".into(), true))?;
+        }
         let router = api.merge(dashboard::router()).fallback(unknown_route).method_not_allowed_fallback(wrong_method);
 
-        let origins = app
-            .config
-            .access
-            .cors_origins
-            .iter()
-            .map(|origin| origin.parse())
-            .collect::<Result<Vec<HeaderValue>, _>>()?;
+        let mut origins: Vec<HeaderValue> = Vec::new();
+        for origin in &app.config.access.cors_origins {
+            origins.push(origin.parse()?);
+        }
         let cors = (!origins.is_empty()).then(|| {
             CorsLayer::new()
                 .allow_origin(origins)
@@ -82,16 +82,13 @@ impl Pipeline {
     /// A transmitter's poll with no parameters, answered without the router, which would cost more
     /// than the answer does. Anything else, and any error, takes the usual way.
     fn plain_next(&self, request: &Request) -> Option<Response> {
-        let channel = request
-            .uri()
-            .path_and_query()?
-            .as_str()
-            .strip_prefix("/v1/channels/")?
-            .strip_suffix("/next")?
-            .parse()
-            .ok()?;
+        let target = request.uri().path_and_query()?.as_str();
+        let channel = target.strip_prefix("/v1/channels/")?.strip_suffix("/next")?;
+        let channel = channel.parse().ok()?;
         let is_plain = request.method() == Method::GET && !request.headers().contains_key(REVISION);
-        (is_plain && self.cors.is_none() && !tracing::enabled!(tracing::Level::DEBUG)).then_some(())?;
+        if !is_plain || self.cors.is_some() || tracing::enabled!(tracing::Level::DEBUG) {
+            return None;
+        }
         let started = Instant::now();
         self.app.config.access.check(Need::Read, request.headers()).ok()?;
         let response = Json(slots::upcoming(&self.app.service.board, ChannelId(channel))?).into_response();
@@ -121,7 +118,8 @@ impl Pipeline {
         let route = if waits { "/v1/channels/{id}/next?wait" } else { route };
 
         let response = self.guarded(need, request).await.into_response();
-        let (status, seconds) = (response.status(), started.elapsed().as_secs_f64());
+        let status = response.status();
+        let seconds = started.elapsed().as_secs_f64();
         self.app.metrics.requests.with_label_values(&[method, route, status.as_str()]).observe(seconds);
         tracing::debug!(method, route, status = status.as_u16(), seconds, "answered");
         response

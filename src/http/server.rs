@@ -42,14 +42,14 @@ pub struct Server {
     refusals: Arc<Semaphore>,
     /// Connections that have not made a whole request yet, oldest first, each with the means to end it.
     /// At the limit they give way, so slow connections cannot shut transmitters out.
-    unproven: Mutex<BTreeMap<(Instant, u64), AbortHandle>>,
+    on_probation: Mutex<BTreeMap<(Instant, u64), AbortHandle>>,
 }
 
 /// One accepted connection.
 struct Connection {
     server: Arc<Server>,
     /// Held until the first request has come whole.
-    proof: Mutex<Option<Proof>>,
+    probation: Mutex<Option<Probation>>,
     admitted: bool,
     _place: OwnedSemaphorePermit,
 }
@@ -63,22 +63,26 @@ impl Server {
             tls,
             places,
             refusals: Arc::new(Semaphore::new(REFUSALS)),
-            unproven: Mutex::default(),
+            on_probation: Mutex::default(),
         }))
     }
 
     /// Serves until the service stops, then gives the requests under way a moment to finish.
     pub async fn run(self: Arc<Self>, listener: TcpListener) {
-        let (stopping, tasks) = (&self.pipeline.app.service.stopping, TaskTracker::new());
+        let stopping = &self.pipeline.app.service.stopping;
+        let tasks = TaskTracker::new();
         for number in 0.. {
             match stopping.run_until_cancelled(listener.accept()).await {
                 Some(Ok((socket, _))) => {
                     let key = (Instant::now(), number);
-                    let Some(connection) = self.admit(Proof(self.clone(), key)).await else { continue };
-                    // Locked before the task starts, so that its proof cannot come first.
-                    let (admitted, mut unproven) = (connection.admitted, self.unproven.lock());
+                    let Some(connection) = self.admit(Probation(self.clone(), key)).await else { continue };
+                    // Locked before the task starts, so that its probation cannot end first.
+                    let admitted = connection.admitted;
+                    let mut on_probation = self.on_probation.lock();
                     let task = tasks.spawn(connection.run(socket));
-                    unproven.extend(admitted.then(|| (key, task.abort_handle())));
+                    if admitted {
+                        on_probation.insert(key, task.abort_handle());
+                    }
                 }
                 Some(Err(error)) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -92,24 +96,25 @@ impl Server {
         timeout(limits::SHUTDOWN_TIME, tasks.wait()).await.ok();
     }
 
-    async fn admit(self: &Arc<Self>, proof: Proof) -> Option<Connection> {
+    /// Ends the oldest connection that has had its grace and made no request. Returns whether there was one.
+    fn evict_oldest(&self) -> bool {
+        let task = match self.on_probation.lock().first_entry() {
+            Some(oldest) if oldest.key().0.elapsed() > GRACE => oldest.remove(),
+            _ => return false,
+        };
+        task.abort();
+        true
+    }
+
+    async fn admit(self: &Arc<Self>, probation: Probation) -> Option<Connection> {
         let mut place = self.places.clone().try_acquire_owned().ok();
-        if place.is_none() {
-            let oldest = self
-                .unproven
-                .lock()
-                .first_entry()
-                .filter(|oldest| oldest.key().0.elapsed() > GRACE)
-                .map(|oldest| oldest.remove());
-            if let Some(evicted) = oldest {
-                evicted.abort();
-                place = self.places.clone().acquire_owned().await.ok();
-            }
+        if place.is_none() && self.evict_oldest() {
+            place = self.places.clone().acquire_owned().await.ok();
         }
         let admitted = place.is_some();
         let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
         self.pipeline.app.metrics.connections.inc();
-        Some(Connection { server: self.clone(), proof: Mutex::new(Some(proof)), admitted, _place: place })
+        Some(Connection { server: self.clone(), probation: Mutex::new(Some(probation)), admitted, _place: place })
     }
 }
 
@@ -173,14 +178,14 @@ impl Connection {
             );
             return Ok(Problem::unavailable("too_many_connections", detail).into_response());
         }
-        let proof = self.proof.lock().take().filter(|_| !request.body().is_end_stream());
-        let Some(proof) = proof else {
+        let probation = self.probation.lock().take().filter(|_| !request.body().is_end_stream());
+        let Some(probation) = probation else {
             return Ok(self.server.pipeline.answer(request.map(Body::new)).await);
         };
-        // A body may come a byte at a time. Handlers drop it once it is read, and the proof goes with it.
+        // A body may come a byte at a time. Handlers drop it once it is read, and that ends the probation.
         let request = request.map(|body| {
             Body::new(body.map_err(move |error| {
-                let _held = &proof;
+                let _held = &probation;
                 error
             }))
         });
@@ -189,11 +194,11 @@ impl Connection {
 }
 
 /// Dropping it takes a connection off the list of those that give way.
-struct Proof(Arc<Server>, (Instant, u64));
+struct Probation(Arc<Server>, (Instant, u64));
 
-impl Drop for Proof {
+impl Drop for Probation {
     fn drop(&mut self) {
-        self.0.unproven.lock().remove(&self.1);
+        self.0.on_probation.lock().remove(&self.1);
     }
 }
 

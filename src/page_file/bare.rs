@@ -1,4 +1,4 @@
-//! Windows and nothing else: one a line, or several parted by spaces, commas or semicolons.
+//! Windows and nothing else: one a line, or several separated by spaces, commas or semicolons.
 
 use super::bad_line::{BadLine, at};
 use super::list::{PageFile, Row};
@@ -17,8 +17,14 @@ pub fn read(text: &str, file: &mut PageFile) -> Result<(), BadLine> {
         )));
     }
     let mut style = Style::new(text.contains(';'));
-    cells().for_each(|(cell, _)| style.observe(cell));
-    cells().try_for_each(|(cell, line)| file.push(Row::of_window(line, &style.normalize(cell).map_err(at(line))?)))
+    for (cell, _) in cells() {
+        style.observe(cell);
+    }
+    for (cell, line) in cells() {
+        let window = style.normalize(cell).map_err(at(line))?;
+        file.push(Row::of_window(line, &window))?;
+    }
+    Ok(())
 }
 
 fn windows(line: &str, alone: bool) -> impl Iterator<Item = &str> {
@@ -27,8 +33,8 @@ fn windows(line: &str, alone: bool) -> impl Iterator<Item = &str> {
         .split_once(',')
         .is_some_and(|(_, rest)| rest.starts_with(|c: char| c.is_ascii_digit()) && !rest.contains(','));
     let is_pair = alone && !could_be_grouped(line) && line.ends_with(|c: char| c.is_ascii_digit());
-    let commas_part = !line.contains([';', '\t']) && (!in_number || is_pair);
-    let cells = line.split(move |c| c == ';' || c == '\t' || c == ',' && commas_part);
+    let commas_separate = !line.contains([';', '\t']) && (!in_number || is_pair);
+    let cells = line.split(move |c| c == ';' || c == '\t' || c == ',' && commas_separate);
     cells.flat_map(|cell| words(cell.trim().trim_matches('"')))
 }
 

@@ -37,7 +37,8 @@ pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
 /// Every page file has digits, which UTF-16 pads with a zero byte on one side.
 fn unmarked(bytes: &[u8]) -> &'static Encoding {
     let zeros = |side: usize| bytes.iter().take(4_096).skip(side).step_by(2).filter(|byte| **byte == 0).count();
-    let (before, after) = (zeros(0), zeros(1));
+    let before = zeros(0);
+    let after = zeros(1);
     if before.max(after) * 8 > bytes.len().min(4_096) {
         return if after > before { UTF_16LE } else { UTF_16BE };
     }

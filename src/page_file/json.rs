@@ -66,7 +66,8 @@ impl Reader<'_> {
         }
         let metadata =
             given(columns.metadata).map(|json| Metadata::new(json.to_owned())).transpose().map_err(at(line))?;
-        let (name, count) = (given(columns.name).map(scalar), given(columns.count).map(scalar));
+        let name = given(columns.name).map(scalar);
+        let count = given(columns.count).map(scalar);
         let window = scalar(members[columns.window].1);
         self.file.push(Row {
             line,
@@ -90,13 +91,14 @@ fn members(object: &RawValue) -> serde_json::Result<Vec<(String, &RawValue)>> {
         }
 
         fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-            let members =
-                std::iter::from_fn(|| map.next_entry().transpose()).take(KEYS + 1).collect::<Result<Vec<_>, _>>()?;
-            if members.len() > KEYS {
-                Err(A::Error::custom(format!("the page has more than {KEYS} keys")))
-            } else {
-                Ok(members)
+            let mut members = Vec::new();
+            while let Some(member) = map.next_entry()? {
+                if members.len() == KEYS {
+                    return Err(A::Error::custom(format!("the page has more than {KEYS} keys")));
+                }
+                members.push(member);
             }
+            Ok(members)
         }
     }
     object.deserialize_map(Members)

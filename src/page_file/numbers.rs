@@ -11,7 +11,7 @@ pub struct Style {
     decimal_point: bool,
     /// Some number of four digits or more has no separator.
     ungrouped: bool,
-    /// Semicolons part the columns, as in the countries that write a thousand as 1.000.
+    /// Semicolons separate the columns, as in the countries that write a thousand as 1.000.
     semicolons: bool,
 }
 

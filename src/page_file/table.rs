@@ -27,12 +27,19 @@ impl<'a> Table<'a> {
     /// The first line that names a window column is the header, split by whichever delimiter gives
     /// it the most cells. Of a title and a header that both do, the header is nearer the rows.
     pub fn find(text: &'a str) -> Result<Option<Self>, BadLine> {
-        let (mut found, mut end): (Option<Self>, _) = (None, 0);
-        let lines = text.split_inclusive('\n').zip(1..).map(|(line, number)| {
+        let mut found: Option<Self> = None;
+        let mut end = 0;
+        let mut lines_left = TITLE_LINES;
+        for (line, header_line) in text.split_inclusive('\n').zip(1..) {
             end += line.len();
-            (line, number, &text[end..])
-        });
-        for (line, header_line, body) in lines.filter(|(line, ..)| !line.trim().is_empty()).take(TITLE_LINES) {
+            if line.trim().is_empty() {
+                continue;
+            }
+            if lines_left == 0 {
+                break;
+            }
+            lines_left -= 1;
+            let body = &text[end..];
             let mut best: Option<Self> = None;
             // A lone column gets the first, so that its decimal commas stay in their cells.
             for delimiter in *b"\t;,|" {
@@ -150,8 +157,11 @@ fn records(
     let mut reader =
         ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
     let rows = std::iter::from_fn(move || {
-        let (start, mut cells) = (reader.position().clone(), StringRecord::new());
-        reader.read_record(&mut cells).unwrap_or(false).then_some(())?;
+        let start = reader.position().clone();
+        let mut cells = StringRecord::new();
+        if !reader.read_record(&mut cells).unwrap_or(false) {
+            return None;
+        }
         // csv counts the blank lines before a row as its start.
         let written = &text[start.byte() as usize..reader.position().byte() as usize];
         let line = lines_above + start.line() as usize + written.bytes().take_while(|byte| *byte == b'\n').count();

@@ -34,11 +34,11 @@ const PLAIN: [(&str, Algorithm); 8] = [
 pub struct Outcome {
     pub channels: u32,
     pub bound: Option<u64>,
-    pub seats: Seats,
+    pub assignment: Assignment,
 }
 
 /// Where each page went, in the order given.
-pub enum Seats {
+pub enum Assignment {
     Leaves(Vec<Leaf>),
     /// Counted from 0.
     Bins(Vec<u32>),
@@ -86,13 +86,21 @@ impl Algorithm {
             Self::Packing(rule) => {
                 let mut packer = Packer::new(*rule);
                 let bins = packer.pack_all(windows);
-                return Ok(Outcome { channels: packer.bins(), bound: Some(packer.bound()), seats: Seats::Bins(bins) });
+                return Ok(Outcome {
+                    channels: packer.bins(),
+                    bound: Some(packer.bound()),
+                    assignment: Assignment::Bins(bins),
+                });
             }
         };
         let mut schedule = Schedule::new(policy);
         let leaves = schedule.place_all(PageId(1), windows, order);
         let leaves = leaves.map_err(|(index, refusal)| format!("{self} cannot place page {}: {refusal}", index + 1))?;
-        Ok(Outcome { channels: schedule.channels(), bound: schedule.channel_bound(), seats: Seats::Leaves(leaves) })
+        Ok(Outcome {
+            channels: schedule.channels(),
+            bound: schedule.channel_bound(),
+            assignment: Assignment::Leaves(leaves),
+        })
     }
 }
 
@@ -101,7 +109,10 @@ impl fmt::Display for Algorithm {
         match self {
             Self::Online(policy) => policy.fmt(f),
             Self::Packing(Rule::Dedicated(k)) => write!(f, "dedicated:{k}"),
-            _ => PLAIN.iter().filter(|(_, plain)| plain == self).try_for_each(|(name, _)| f.write_str(name)),
+            _ => {
+                let named = PLAIN.iter().find(|(_, plain)| plain == self);
+                f.write_str(named.map_or("", |(name, _)| name))
+            }
         }
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::algorithm::{Algorithm, Seats};
+use super::algorithm::{Algorithm, Assignment};
 use crate::page_file::{PageFile, looks_like_formula};
 use crate::schedule::load::Load;
 use crate::schedule::{PageId, verify};
@@ -23,23 +23,25 @@ pub struct Assigned {
 pub fn assign(file: &PageFile, algorithm: &Algorithm) -> Result<impl Iterator<Item = Assigned>, String> {
     let windows = file.windows();
     let outcome = algorithm.run(&windows)?;
-    match &outcome.seats {
-        Seats::Leaves(leaves) => {
+    match &outcome.assignment {
+        Assignment::Leaves(leaves) => {
             let pages = windows.iter().zip(leaves).zip(1..).map(|((window, leaf), id)| (PageId(id), *window, *leaf));
             verify(pages).map_err(|fault| format!("{algorithm} made a wrong schedule: {fault}"))?;
         }
-        Seats::Bins(bins) => {
+        Assignment::Bins(bins) => {
             let mut loads = vec![Load::default(); outcome.channels as usize];
-            windows.iter().zip(bins).for_each(|(window, bin)| loads[*bin as usize].add(*window));
+            for (window, bin) in windows.iter().zip(bins) {
+                loads[*bin as usize].add(*window);
+            }
             if let Some(bin) = loads.iter().position(|load| load.ceiling() > 1) {
                 return Err(format!("{algorithm} overfilled channel {}", bin + 1));
             }
         }
     }
     Ok(file.pages().enumerate().map(move |(index, (_, page))| {
-        let (channel, leaf) = match &outcome.seats {
-            Seats::Leaves(leaves) => (leaves[index].channel.0, Some(leaves[index])),
-            Seats::Bins(bins) => (bins[index] + 1, None),
+        let (channel, leaf) = match &outcome.assignment {
+            Assignment::Leaves(leaves) => (leaves[index].channel.0, Some(leaves[index])),
+            Assignment::Bins(bins) => (bins[index] + 1, None),
         };
         let (period, offset) = leaf.map(|leaf| (leaf.period.get(), leaf.offset)).unzip();
         Assigned { name: page.name.as_str().into(), window: page.window.get(), channel, period, offset }

@@ -24,12 +24,12 @@ pub struct Report {
     pub load: f64,
     /// H: no schedule has fewer channels.
     pub min_channels: u32,
-    pub results: Vec<Verdict>,
+    pub results: Vec<AlgorithmResult>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = PlanResult)]
-pub struct Verdict {
+pub struct AlgorithmResult {
     pub algorithm: String,
     pub channels: u32,
     /// The most that the algorithm is proven to take for this H.
@@ -45,22 +45,24 @@ pub fn compare(
     starting: impl Fn(&Algorithm, usize),
 ) -> Result<Report, String> {
     let mut load = Load::default();
-    windows.iter().for_each(|window| load.add(*window));
+    for window in windows.iter() {
+        load.add(*window);
+    }
     let algorithms = if algorithms.is_empty() {
         Algorithm::usual(load.windows_from(1).map(|(window, _)| window))
     } else {
         algorithms.to_vec()
     };
-    let results = algorithms.iter().map(|algorithm| {
+    let mut results = Vec::new();
+    for algorithm in &algorithms {
         starting(algorithm, algorithms.len());
         let outcome = algorithm.run(windows)?;
-        Ok(Verdict {
+        results.push(AlgorithmResult {
             algorithm: algorithm.to_string(),
             channels: outcome.channels,
             channel_bound: outcome.bound,
-            schedule: matches!(outcome.seats, algorithm::Seats::Leaves(_)),
-        })
-    });
-    let results = results.collect::<Result<_, String>>()?;
+            schedule: matches!(outcome.assignment, algorithm::Assignment::Leaves(_)),
+        });
+    }
     Ok(Report { pages: windows.len(), load: load.share().to_f64(), min_channels: load.ceiling(), results })
 }

@@ -66,7 +66,9 @@ impl Packer {
             order.sort_by_key(|index| windows[*index]);
         }
         let mut bins = vec![0; windows.len()];
-        order.into_iter().for_each(|index| bins[index] = self.pack(windows[index]));
+        for index in order {
+            bins[index] = self.pack(windows[index]);
+        }
         bins
     }
 
@@ -82,7 +84,8 @@ impl Packer {
         }
         let (bin, room) = self.dedicated.entry(window).or_default();
         if *room == 0 {
-            (*bin, *room) = (self.bins, window.get());
+            *bin = self.bins;
+            *room = window.get();
             self.bins += 1;
         }
         *room -= 1;
@@ -135,12 +138,22 @@ impl MinTree {
             if level.len() == 1 {
                 return;
             }
-            (value, at) = (value.min(level.get(at ^ 1).copied().unwrap_or(u64::MAX)), at / 2);
+            value = value.min(level.get(at ^ 1).copied().unwrap_or(u64::MAX));
+            at /= 2;
         }
     }
 
     fn first_at_most(&self, limit: u64) -> Option<usize> {
-        self.levels.last().filter(|top| top[0] <= limit)?;
-        Some(self.levels.iter().rev().fold(0, |above, level| 2 * above + usize::from(level[2 * above] > limit)))
+        if self.levels.last()?[0] > limit {
+            return None;
+        }
+        let mut at = 0;
+        for level in self.levels.iter().rev() {
+            at *= 2;
+            if level[at] > limit {
+                at += 1;
+            }
+        }
+        Some(at)
     }
 }

@@ -74,7 +74,8 @@ fn theorem_4_1_makes_every_online_algorithm_waste_room() {
             games.push((game, packer.bound()));
         }
         for name in ["dynamic", "tight", "fixed:1", "fixed:3", "ladder:2,4,8,16"] {
-            let (mut schedule, mut ids) = (Schedule::new(policy(name)), (1..).map(PageId));
+            let mut schedule = Schedule::new(policy(name));
+            let mut ids = (1..).map(PageId);
             let game =
                 play_adversary(h0, |slots| schedule.place(ids.next().unwrap(), window(slots)).unwrap().channel.0);
             games.push((game, schedule.channel_bound().unwrap()));
@@ -141,7 +142,8 @@ proptest! {
 
     #[test]
     fn first_fit_is_the_plain_scan_in_rationals(windows in prop::collection::vec(1u32..16, 1..80)) {
-        let (mut packer, mut bins) = (Packer::new(Rule::FirstFit), Vec::<BigRational>::new());
+let mut packer = Packer::new(Rule::FirstFit);
+let mut bins = Vec::<BigRational>::new();
         for slots in windows {
             let width = BigRational::new(1.into(), slots.into());
             let first = bins.iter().position(|load| load + &width <= BigRational::from_integer(1.into())).unwrap_or(bins.len());

@@ -47,13 +47,17 @@ fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) ->
         return best;
     }
     // No page moves, so what the old ones lost to rounding is lost for good.
-    let load = windows.iter().fold(start.forest.used().0, |sum, window| sum + Share::one_in(window.get()).0);
-    let fewest = start.channels().max(load.div_ceil(Share::ONE.0) as u32);
+    let mut load = start.forest.used();
+    for window in windows {
+        load += Share::one_in(window.get());
+    }
+    let fewest = start.channels().max(load.0.div_ceil(Share::ONE.0) as u32);
     // The most channels that would be an improvement, if one is possible.
     let to_beat = |best: &Outcome| {
-        let most = best
-            .as_ref()
-            .map_or(Some(start.max_channels.max(start.channels())), |best| best.0.channels().checked_sub(1));
+        let most = match best {
+            Ok((schedule, _)) => schedule.channels().checked_sub(1),
+            Err(_) => Some(start.max_channels.max(start.channels())),
+        };
         most.filter(|most| *most >= fewest)
     };
     let Some(most) = to_beat(&best) else { return best };
@@ -109,13 +113,16 @@ impl Batch<'_> {
         Ok((schedule, leaves))
     }
 
-    /// The search's best, if it opens from `fewest` to `most` channels and keeps the guard.
+    /// The search's best, if it opens from `fewest` to `most` channels and does not break a guard that held.
     fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
         let windows = rising.iter().map(|index| self.windows[*index].get()).collect();
         let open = self.start.forest.open_runs(Zone::General).take(rising.len() + SPARE_RUNS);
         let steps = offline::plan(windows, open.map(|run| (run.period.get(), run.count)), fewest, most)?;
         let (schedule, leaves) = self.replay(rising, &steps)?;
-        (schedule.within_guard() || !self.start.within_guard()).then_some((schedule, leaves))
+        if self.start.within_guard() && !schedule.within_guard() {
+            return None;
+        }
+        Some((schedule, leaves))
     }
 
     /// Carries out a plan on the forest. Open leaves of one period are all alike to it.
@@ -126,7 +133,8 @@ impl Batch<'_> {
             let arities = step.arities();
             for (nth, index) in (0..step.pages).zip(&mut pages) {
                 // The pages fill the subtree depth first, so the nth finds open the highest node that it is first in.
-                let (mut depth, mut below) = (0, step.quotient);
+                let mut depth = 0;
+                let mut below = step.quotient;
                 while nth % below != 0 {
                     below /= arities[depth];
                     depth += 1;

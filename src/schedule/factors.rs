@@ -31,7 +31,8 @@ pub fn largest_prime(quotient: u32) -> u32 {
 
 /// The prime factors in rising order, with repeats.
 pub fn primes(quotient: u32) -> ArrayVec<u32, 31> {
-    let (mut primes, mut odd) = (ArrayVec::new(), odd_part(quotient));
+    let mut primes = ArrayVec::new();
+    let mut odd = odd_part(quotient);
     while odd > 1 {
         let prime = largest_prime(odd);
         primes.push(prime);

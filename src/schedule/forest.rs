@@ -47,10 +47,15 @@ pub struct Channel {
 impl Channel {
     /// The least common multiple of the periods, if it is at most `most`.
     pub fn cycle_length(&self, most: u64) -> Option<u64> {
-        self.periods.keys().try_fold(1u64, |length, period| {
+        let mut length: u64 = 1;
+        for period in self.periods.keys() {
             let period = u64::from(period.get());
-            (length / length.gcd(&period)).checked_mul(period).filter(|length| *length <= most)
-        })
+            length = (length / length.gcd(&period)).checked_mul(period)?;
+            if length > most {
+                return None;
+            }
+        }
+        Some(length)
     }
 }
 
@@ -90,8 +95,12 @@ impl ZoneTotals {
     /// Empty channels are listed apart, so roots stay out of the index.
     fn note(&mut self, channel: ChannelId, change: Change) {
         match change {
-            Change::Opened(run) => drop(self.open.insert((run.period, channel, run.offset))),
-            Change::Closed(run) => drop(self.open.remove(&(run.period, channel, run.offset))),
+            Change::Opened(run) => {
+                self.open.insert((run.period, channel, run.offset));
+            }
+            Change::Closed(run) => {
+                self.open.remove(&(run.period, channel, run.offset));
+            }
         }
     }
 }
@@ -193,7 +202,9 @@ impl Forest {
         channel.tree.remove(leaf.offset, |change| totals.note(leaf.channel, change));
         match channel.periods.get_mut(&leaf.period) {
             Some(pages) if *pages > 1 => *pages -= 1,
-            _ => drop(channel.periods.remove(&leaf.period)),
+            _ => {
+                channel.periods.remove(&leaf.period);
+            }
         }
         channel.load -= Share::one_in(window.get());
         channel.used -= Share::one_in(leaf.period.get());

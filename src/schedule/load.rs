@@ -41,15 +41,17 @@ impl SubAssign for Share {
     }
 }
 
-/// A window, and how many pages have it.
 #[derive(Clone, Copy)]
-struct Tally(Window, u32);
+struct WindowCount {
+    window: Window,
+    pages: u32,
+}
 
-impl Keyed for Tally {
+impl Keyed for WindowCount {
     type Key = u32;
 
     fn key(&self) -> u32 {
-        self.0.get()
+        self.window.get()
     }
 }
 
@@ -67,7 +69,7 @@ struct Settled {
 /// sum that was settled, so landing on integers again and again stays cheap.
 #[derive(Clone, Debug, Default)]
 pub struct Load {
-    windows: Sorted<Tally>,
+    windows: Sorted<WindowCount>,
     pages: u64,
     lower: Share,
     rounded_terms: u64,
@@ -78,8 +80,8 @@ pub struct Load {
 impl Load {
     pub fn add(&mut self, window: Window) {
         match self.windows.get_mut(window.get()) {
-            Some(tally) => tally.1 += 1,
-            None => self.windows.insert(Tally(window, 1)),
+            Some(count) => count.pages += 1,
+            None => self.windows.insert(WindowCount { window, pages: 1 }),
         }
         self.pages += 1;
         self.lower += Share::one_in(window.get());
@@ -90,8 +92,10 @@ impl Load {
     /// Takes out a window that was added.
     pub fn remove(&mut self, window: Window) {
         match self.windows.get_mut(window.get()) {
-            Some(tally) if tally.1 > 1 => tally.1 -= 1,
-            _ => drop(self.windows.remove(window.get())),
+            Some(count) if count.pages > 1 => count.pages -= 1,
+            _ => {
+                self.windows.remove(window.get());
+            }
         }
         self.pages -= 1;
         self.lower -= Share::one_in(window.get());
@@ -118,20 +122,22 @@ impl Load {
     }
 
     pub fn pages_of(&self, window: Window) -> u32 {
-        self.windows.get(window.get()).map_or(0, |tally| tally.1)
+        self.windows.get(window.get()).map_or(0, |count| count.pages)
     }
 
     /// The windows of `least` slots or more, rising, each with its number of pages.
     pub fn windows_from(&self, least: u32) -> impl Iterator<Item = (Window, u32)> {
-        self.windows.after(least.saturating_sub(1)).map(|tally| (tally.0, tally.1))
+        self.windows.after(least.saturating_sub(1)).map(|count| (count.window, count.pages))
     }
 
     fn update_ceiling(&mut self, window: Window, change: i64) {
         if let Some(settled) = &mut self.settled {
             *settled.since.entry(window).or_default() += change;
+            // With this much changed, starting afresh costs little more, and keeps no second list of windows.
+            if settled.since.len() > 16 + self.windows.len() / 8 {
+                self.settled = None;
+            }
         }
-        // With this much changed, starting afresh costs little more, and keeps no second list of windows.
-        self.settled.take_if(|settled| settled.since.len() > 16 + self.windows.len() / 8);
 
         let ceiling = |sum: u128| sum.div_ceil(Share::ONE.0) as u32;
         let least = ceiling(self.lower.0 + u128::from(self.rounded_terms > 0));

@@ -71,11 +71,13 @@ fn put<E: Clone>(node: &mut Arc<Vec<E>>, width: usize, at: usize, entry: E) -> O
         node.reserve_exact(GROWTH.min(width - node.len()).max(1));
     }
     node.insert(at, entry);
-    (node.len() > width).then(|| {
-        let upper = node.split_off(width / 2);
-        *node = node.to_vec();
-        Arc::new(upper)
-    })
+    if node.len() <= width {
+        return None;
+    }
+    let upper = node.split_off(width / 2);
+    // A copy has no spare room.
+    *node = node.to_vec();
+    Some(Arc::new(upper))
 }
 
 impl<T: Keyed> Node<T> {
@@ -105,7 +107,8 @@ impl<T: Keyed> Node<T> {
                 Some((item, items.is_empty()))
             }
             Self::Children(children) => {
-                let (at, children) = (child_for(children, key), Arc::make_mut(children));
+                let at = child_for(children, key);
+                let children = Arc::make_mut(children);
                 let (item, emptied) = children[at].1.remove(key)?;
                 if emptied {
                     children.remove(at);
@@ -199,7 +202,9 @@ mod tests {
     #[test]
     fn it_is_a_sorted_set_whose_clones_never_change() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut set, mut model, mut snapshots) = (Sorted::default(), BTreeSet::new(), Vec::new());
+        let mut set = Sorted::default();
+        let mut model = BTreeSet::new();
+        let mut snapshots = Vec::new();
         let rising_then_falling = (20_000..28_000).chain((1..4_000).rev()).map(PageId);
         let mut keys: Vec<_> = rising_then_falling.chain((0..30_000).map(|_| PageId(rng.u64(1..30_000)))).collect();
         keys.extend(keys.clone().into_iter().rev());

@@ -60,14 +60,22 @@ impl Tree {
     /// Gives `page` the leaf that `splits` and `offset` lead to. `None` if the tree has another
     /// shape or a page on the way, and then nothing has changed.
     pub fn insert(&mut self, splits: &Splits, offset: u32, page: PageId, mut note: impl FnMut(Change)) -> Option<()> {
-        let (mut node, mut run, mut arities) = (self, Run::ROOT, splits.arities().iter().copied());
+        let mut node = self;
+        let mut run = Run::ROOT;
+        let mut arities = splits.arities().iter().copied();
         let mut growing = false;
         loop {
-            if matches!(node, Self::Open) && !std::mem::replace(&mut growing, true) {
+            if !growing && matches!(node, Self::Open) {
+                growing = true;
                 note(Change::Closed(run));
             }
-            let Some(wanted) = (if run.count > 1 { Some(1) } else { arities.next() }) else {
-                return growing.then(|| *node = Self::Page(page));
+            let next_arity = if run.count > 1 { Some(1) } else { arities.next() };
+            let Some(wanted) = next_arity else {
+                if !growing {
+                    return None;
+                }
+                *node = Self::Page(page);
+                return Some(());
             };
             let (side, runs) = run.towards(wanted, offset.into());
             if growing {
@@ -94,7 +102,10 @@ impl Tree {
             halves[side].remove_below(runs[side], offset, note);
             match (&halves[side], &halves[1 - side]) {
                 (Self::Open, Self::Open) => note(Change::Closed(runs[1 - side])),
-                (Self::Open, _) => return note(Change::Opened(runs[side])),
+                (Self::Open, _) => {
+                    note(Change::Opened(runs[side]));
+                    return;
+                }
                 _ => return,
             }
         }

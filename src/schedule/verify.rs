@@ -26,14 +26,21 @@ type Seat = (PageId, Leaf);
 /// Checks that each page is on time and that no slot has two pages. The leaves need not come
 /// from a tree; those that do are checked in O(n log n).
 pub fn verify(pages: impl IntoIterator<Item = (PageId, Window, Leaf)>) -> Result<(), Fault> {
-    let seats = pages.into_iter().map(|(page, window, leaf)| match leaf.period {
-        period if period > window.into() => Err(Fault::Late(page)),
-        period if leaf.offset >= period.get() => Err(Fault::Offset(page)),
-        _ => Ok((page, leaf)),
-    });
-    let mut seats = seats.collect::<Result<Vec<Seat>, Fault>>()?;
+    let mut seats: Vec<Seat> = Vec::new();
+    for (page, window, leaf) in pages {
+        if leaf.period > window.into() {
+            return Err(Fault::Late(page));
+        }
+        if leaf.offset >= leaf.period.get() {
+            return Err(Fault::Offset(page));
+        }
+        seats.push((page, leaf));
+    }
     seats.sort_unstable_by_key(|(_, leaf)| leaf.channel);
-    seats.chunk_by_mut(|a, b| a.1.channel == b.1.channel).try_for_each(disjoint)
+    for channel in seats.chunk_by_mut(|a, b| a.1.channel == b.1.channel) {
+        disjoint(channel)?;
+    }
+    Ok(())
 }
 
 /// Two leaves meet exactly when their offsets agree modulo the gcd of their periods. So leaves
@@ -42,16 +49,21 @@ fn disjoint(seats: &mut [Seat]) -> Result<(), Fault> {
     if seats.len() < 2 {
         return Ok(());
     }
-    let common = seats.iter().fold(0, |common, (_, leaf)| match leaf.period.get() {
-        period if period.is_multiple_of(common) => common,
-        period => period.gcd(&common),
-    });
+    let mut common = 0;
+    for (_, leaf) in seats.iter() {
+        if !leaf.period.get().is_multiple_of(common) {
+            common = leaf.period.get().gcd(&common);
+        }
+    }
     let residue = |seat: &Seat| seat.1.offset % common;
     seats.sort_unstable_by_key(residue);
     if seats.first().map(residue) == seats.last().map(residue) {
         return disjoint_by_pairs(seats);
     }
-    seats.chunk_by_mut(|a, b| residue(a) == residue(b)).try_for_each(disjoint)
+    for alike in seats.chunk_by_mut(|a, b| residue(a) == residue(b)) {
+        disjoint(alike)?;
+    }
+    Ok(())
 }
 
 /// Compares every period with every other.

@@ -108,7 +108,11 @@ impl Board {
     /// Waits until this server has seen the revision.
     pub async fn reached(&self, revision: u64) {
         let mut postings = self.postings.subscribe();
-        while self.posted.read().state.revision < revision && postings.changed().await.is_ok() {}
+        while self.posted.read().state.revision < revision {
+            if postings.changed().await.is_err() {
+                return;
+            }
+        }
     }
 
     /// The slot that the lead will reach `delay` from now.
@@ -129,7 +133,8 @@ impl Board {
     pub(super) fn post(&self, state: Arc<State>, mark: Slot) {
         let mut posted = self.posted.write();
         let old = std::mem::replace(&mut posted.state, state);
-        (posted.ceiling, posted.fault) = (mark, None);
+        posted.ceiling = mark;
+        posted.fault = None;
         drop(posted);
         self.postings.send_replace(());
         drop(old);

@@ -101,16 +101,21 @@ impl Draft {
     /// The id that each page has or will get, and the indices of the new ones. A page that is
     /// asked for again, in this request or a later one, is the same page.
     fn identify(&self, asked: &[NewPage], first: PageId) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
-        let (mut ids, mut fresh) = (Vec::with_capacity(asked.len()), Vec::new());
+        let mut ids = Vec::with_capacity(asked.len());
+        let mut fresh = Vec::new();
         let mut earlier = HashMap::with_capacity(asked.len());
         let live = self.state.pages_named(&asked.iter().map(|page| page.name.as_str()).collect::<Vec<_>>());
         for (index, page) in asked.iter().enumerate() {
             let (id, window, metadata) = match live[index] {
                 Some(live) => (live.id, live.window, &live.metadata),
-                None => *earlier.entry(&page.name).or_insert_with(|| {
-                    fresh.push(index);
-                    (PageId(first.0 + fresh.len() as u64 - 1), page.window, &page.metadata)
-                }),
+                None => {
+                    let next_id = PageId(first.0 + fresh.len() as u64);
+                    let known = *earlier.entry(&page.name).or_insert((next_id, page.window, &page.metadata));
+                    if known.0 == next_id {
+                        fresh.push(index);
+                    }
+                    known
+                }
             };
             if (window, metadata) != (page.window, &page.metadata) {
                 let holder = Some(id).filter(|id| *id < first);

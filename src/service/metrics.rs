@@ -36,7 +36,9 @@ impl Metrics {
         metrics.registry.register(Box::new(metrics.commit_seconds.clone()))?;
         metrics.registry.register(Box::new(metrics.store_failures.clone()))?;
         metrics.registry.register(Box::new(metrics.registrations.clone()))?;
-        OUTCOMES.iter().for_each(|outcome| metrics.count(outcome, 0));
+        for outcome in OUTCOMES.iter() {
+            metrics.count(outcome, 0);
+        }
         Ok(metrics)
     }
 

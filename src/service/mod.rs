@@ -2,12 +2,12 @@
 
 mod background;
 mod board;
+mod channel_pages;
 mod clock;
 mod draft;
 mod handle;
 pub mod metrics;
 mod rejection;
-mod roster;
 mod sampler;
 #[cfg(test)]
 mod simulation;
@@ -17,10 +17,10 @@ mod writer;
 
 pub use background::background;
 pub use board::{Board, View};
+pub use channel_pages::ChannelPages;
 pub use clock::Clock;
 pub use draft::Done;
 pub use handle::Service;
 pub use rejection::Rejection;
-pub use roster::Roster;
 pub use startup::{Config, audit};
 pub use state::State;

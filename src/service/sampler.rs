@@ -36,7 +36,9 @@ impl Sampler {
     pub fn add_to(&self, changes: &mut Changes, state: &State, clock: &Clock) {
         if let Some(sample) = self.due(state, clock) {
             let new_hour = self.last.is_none_or(|last| last.at_s / HOUR_S < sample.at_s / HOUR_S);
-            changes.thin_samples_before_s = new_hour.then_some(sample.at_s - DETAIL_S);
+            if new_hour {
+                changes.thin_samples_before_s = Some(sample.at_s - DETAIL_S);
+            }
             changes.samples.push(sample);
         }
     }

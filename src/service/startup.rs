@@ -99,7 +99,8 @@ impl Service {
         let board = Arc::new(Board::new(clock, config.lead, state.clone(), head.final_mark));
 
         let (commands, queue) = mpsc::channel(limits::QUEUED_WRITES);
-        let (metrics, stopping) = (Metrics::new()?, CancellationToken::new());
+        let metrics = Metrics::new()?;
+        let stopping = CancellationToken::new();
         let service = Self {
             board: board.clone(),
             metrics: metrics.clone(),

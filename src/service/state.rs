@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result, anyhow, ensure};
 use imbl::{OrdMap, OrdSet};
 
-use super::roster::Roster;
+use super::channel_pages::ChannelPages;
 use crate::page::Page;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
@@ -27,8 +27,8 @@ pub struct State {
     /// The live pages, and those retired within the past that is still answerable.
     pages: Sorted<Page>,
     /// Live pages by the hash of their name, which spares a second copy of each name.
-    names: Sorted<Named>,
-    rosters: OrdMap<ChannelId, Roster>,
+    names: Sorted<NameKey>,
+    channels: OrdMap<ChannelId, ChannelPages>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
 }
@@ -44,16 +44,16 @@ impl Keyed for Page {
 /// The hash of a name, and a page's id. Packed, it takes 12 bytes and not 16.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(Rust, packed(4))]
-struct Named(u32, PageId);
+struct NameKey(u32, PageId);
 
-impl Named {
+impl NameKey {
     fn new(name: &str, id: PageId) -> Self {
         static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         Self(KEYS.hash_one(name) as u32, id)
     }
 }
 
-impl Keyed for Named {
+impl Keyed for NameKey {
     type Key = Self;
 
     fn key(&self) -> Self {
@@ -70,7 +70,7 @@ impl State {
             digest: 0,
             pages: Sorted::default(),
             names: Sorted::default(),
-            rosters: OrdMap::new(),
+            channels: OrdMap::new(),
             retired: OrdSet::new(),
         }
     }
@@ -84,20 +84,22 @@ impl State {
     }
 
     pub fn page_named(&self, name: &str) -> Option<&Page> {
-        self.find_named(Named::new(name, PageId(0)), name)
+        self.find_named(NameKey::new(name, PageId(0)), name)
     }
 
     /// The live page of each name. Looking them up in the index's order spares a cache miss for
     /// each of its levels, which is most of what a large batch would cost.
     pub(super) fn pages_named(&self, names: &[&str]) -> Vec<Option<&Page>> {
-        let mut order: Vec<_> = names.iter().map(|name| Named::new(name, PageId(0))).zip(0u32..).collect();
+        let mut order: Vec<_> = names.iter().map(|name| NameKey::new(name, PageId(0))).zip(0u32..).collect();
         order.sort_unstable_by_key(|(first, _)| first.0);
         let mut pages = vec![None; names.len()];
-        order.into_iter().for_each(|(first, at)| pages[at as usize] = self.find_named(first, names[at as usize]));
+        for (first, at) in order {
+            pages[at as usize] = self.find_named(first, names[at as usize]);
+        }
         pages
     }
 
-    fn find_named(&self, first: Named, name: &str) -> Option<&Page> {
+    fn find_named(&self, first: NameKey, name: &str) -> Option<&Page> {
         let alike = self.names.after(first).take_while(|named| named.0 == first.0);
         alike.filter_map(|named| self.page(named.1)).find(|page| page.name.as_str() == name)
     }
@@ -105,9 +107,11 @@ impl State {
     /// Indexes the names of the pages that were added after `id`, likewise in order.
     pub(super) fn index_names_after(&mut self, id: PageId) {
         let live = self.pages.after(id).filter(|page| page.is_live());
-        let mut names: Vec<_> = live.map(|page| Named::new(page.name.as_str(), page.id)).collect();
+        let mut names: Vec<_> = live.map(|page| NameKey::new(page.name.as_str(), page.id)).collect();
         names.sort_unstable();
-        names.into_iter().for_each(|named| self.names.insert(named));
+        for named in names {
+            self.names.insert(named);
+        }
     }
 
     /// The pages in memory with an id above `id`, retired ones included.
@@ -115,35 +119,39 @@ impl State {
         self.pages.after(id)
     }
 
-    pub fn roster(&self, channel: ChannelId) -> Option<&Roster> {
-        self.rosters.get(&channel)
+    pub fn channel_pages(&self, channel: ChannelId) -> Option<&ChannelPages> {
+        self.channels.get(&channel)
     }
 
     /// The page that is, was or will be on air in this slot.
     pub fn on_air(&self, channel: ChannelId, slot: Slot) -> Option<&Page> {
         let started = |id: PageId| self.page(id).filter(|page| page.first_slot <= slot);
         let live = self.schedule.page_at(channel, slot).and_then(started);
-        live.or_else(|| self.roster(channel)?.ended_after(slot).find_map(started))
+        live.or_else(|| self.channel_pages(channel)?.ended_after(slot).find_map(started))
     }
 
     /// If the page is live, the schedule has seated it, and `index_names_after` is to follow.
     pub(super) fn add(&mut self, page: Page) {
         match page.end_slot {
-            Some(end) => drop(self.retired.insert((end, page.id))),
+            Some(end) => {
+                self.retired.insert((end, page.id));
+            }
             None => self.digest ^= page.digest(),
         }
         self.last_page = self.last_page.max(page.id);
-        self.rosters.entry(page.leaf.channel).or_default().add(&page);
+        self.channels.entry(page.leaf.channel).or_default().add(&page);
         self.pages.insert(page);
     }
 
     fn remove(&mut self, id: PageId) {
         let Some(page) = self.pages.remove(id) else { return };
         match page.end_slot {
-            Some(end) => drop(self.retired.remove(&(end, id))),
+            Some(end) => {
+                self.retired.remove(&(end, id));
+            }
             None => self.digest ^= page.digest(),
         }
-        self.rosters.entry(page.leaf.channel).or_default().remove(&page);
+        self.channels.entry(page.leaf.channel).or_default().remove(&page);
     }
 
     /// Gives a live page the `end_slot` and `content_version` of `changed`.
@@ -152,7 +160,7 @@ impl State {
         let page = Page { end_slot: changed.end_slot, content_version: changed.content_version, ..old.clone() };
         if !page.is_live() {
             self.schedule.retire(page.id, page.window, page.leaf);
-            self.names.remove(Named::new(page.name.as_str(), page.id));
+            self.names.remove(NameKey::new(page.name.as_str(), page.id));
         }
         self.remove(page.id);
         self.add(page);
@@ -160,11 +168,14 @@ impl State {
 
     /// The state without up to `most` pages that ended by `horizon`, if there are any.
     pub(super) fn without_ended(&self, horizon: Slot, most: usize) -> Option<Self> {
-        let mut state = None;
-        for ended in self.retired.iter().take_while(|ended| ended.0 <= horizon).take(most) {
-            state.get_or_insert_with(|| self.clone()).remove(ended.1);
+        if self.retired.get_min()?.0 > horizon {
+            return None;
         }
-        state
+        let mut state = self.clone();
+        for (_, id) in self.retired.iter().take_while(|(end, _)| *end <= horizon).take(most) {
+            state.remove(*id);
+        }
+        Some(state)
     }
 
     /// The state with what the store has beyond it, and the head that it then matches. No policy
@@ -192,7 +203,8 @@ impl State {
     }
 
     fn restore(&mut self, row: PageRow) -> Result<()> {
-        let (placement, page) = (row.placement().map_err(anyhow::Error::msg)?, row.page);
+        let placement = row.placement().map_err(anyhow::Error::msg)?;
+        let page = row.page;
         ensure!((1..=limits::CHANNELS).contains(&page.leaf.channel.0), "its channel is out of range");
         ensure!(page.leaf.first_from(page.first_slot) == page.first_slot, "its first slot is not at its offset");
         if page.is_live() {
@@ -203,26 +215,33 @@ impl State {
     }
 
     fn check_names(&self) -> Result<()> {
-        let names = || self.names.after(Named(0, PageId(0)));
-        for page in names().zip(names().skip(1)).filter(|(a, b)| a.0 == b.0).filter_map(|(_, later)| self.page(later.1))
-        {
-            let first = self.page_named(page.name.as_str()).map_or(page.id, |first| first.id);
-            ensure!(first == page.id, "page {} is damaged: page {first} has the same name", page.id);
+        let mut last_hash = None;
+        for key in self.names.after(NameKey(0, PageId(0))) {
+            if last_hash == Some(key.0)
+                && let Some(page) = self.page(key.1)
+            {
+                let first = self.page_named(page.name.as_str()).map_or(page.id, |first| first.id);
+                ensure!(first == page.id, "page {} is damaged: page {first} has the same name", page.id);
+            }
+            last_hash = Some(key.0);
         }
         Ok(())
     }
 
     fn adopt(&mut self, head: &Head) -> Result<()> {
-        let last_channel = self.rosters.get_max().map_or(0, |(channel, _)| channel.0);
+        let last_channel = self.channels.get_max().map_or(0, |(channel, _)| channel.0);
         let counted = (last_channel..=limits::CHANNELS).contains(&head.channels);
         ensure!(counted, "it counts {} channels, but the last with a page is {last_channel}", head.channels);
         self.schedule.policy = policy_name::parse(&head.policy, head.slot_duration).map_err(anyhow::Error::msg)?;
         self.schedule.any_retired = head.any_retired;
         self.schedule.forest.create_up_to(head.channels);
-        if self.rosters.len() < head.channels as usize {
-            (1..=head.channels).for_each(|channel| _ = self.rosters.entry(ChannelId(channel)).or_default());
+        if self.channels.len() < head.channels as usize {
+            for channel in 1..=head.channels {
+                self.channels.entry(ChannelId(channel)).or_default();
+            }
         }
-        (self.revision, self.last_page) = (head.revision, head.last_page);
+        self.revision = head.revision;
+        self.last_page = head.last_page;
         Ok(())
     }
 

@@ -37,7 +37,7 @@ impl Command {
 }
 
 /// How the mark of finality is kept ahead of the lead.
-struct Pace {
+struct MarkPace {
     tick: Duration,
     /// How far ahead each commit puts the mark.
     reserve: Duration,
@@ -46,11 +46,11 @@ struct Pace {
 }
 
 /// The reserve delays changes only after a crash, so it can be long.
-const ALONE: Pace =
-    Pace { tick: Duration::from_millis(250), reserve: Duration::from_secs(3), low: Duration::from_secs(2) };
+const ALONE: MarkPace =
+    MarkPace { tick: Duration::from_millis(250), reserve: Duration::from_secs(3), low: Duration::from_secs(2) };
 /// Another server may use the whole reserve, so it delays every change and must be short.
-const SHARED: Pace =
-    Pace { tick: Duration::from_millis(100), reserve: Duration::from_millis(600), low: Duration::from_millis(400) };
+const SHARED: MarkPace =
+    MarkPace { tick: Duration::from_millis(100), reserve: Duration::from_millis(600), low: Duration::from_millis(400) };
 
 pub struct Writer {
     pub(super) store: Arc<dyn Store>,
@@ -69,7 +69,8 @@ impl Writer {
     /// Runs until the service stops and every accepted write is answered.
     pub async fn run(mut self) {
         let mut ticks = tokio::time::interval(self.pace().tick);
-        let (store, stopping) = (self.store.clone(), self.stopping.clone());
+        let store = self.store.clone();
+        let stopping = self.stopping.clone();
         let mut held_over = None;
         loop {
             let first = match held_over.take() {
@@ -109,7 +110,7 @@ impl Writer {
         self.hand_back_reserve().await;
     }
 
-    fn pace(&self) -> &'static Pace {
+    fn pace(&self) -> &'static MarkPace {
         if self.store.is_shared() { &SHARED } else { &ALONE }
     }
 
@@ -168,15 +169,18 @@ impl Writer {
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
     async fn transact(&mut self, requests: Vec<Request>, long: bool) -> Result<Vec<Result<Done, Rejection>>> {
-        let (mut base, mut head) = (self.state.clone(), self.head.clone());
-        let (shared, recovering) = (self.store.is_shared(), self.board.fault().is_some());
+        let mut base = self.state.clone();
+        let mut head = self.head.clone();
+        let shared = self.store.is_shared();
+        let recovering = self.board.fault().is_some();
         if shared || recovering {
             let locked = self.store.lock().await?.context("the database has been emptied")?;
             (base, head) = self.keeping_lock(self.follow(locked)).await??;
         }
 
         let promised = if shared { head.final_mark } else { Slot(0) };
-        let (state, board) = (State::clone(&base), self.board.clone());
+        let state = State::clone(&base);
+        let board = self.board.clone();
         let mut draft = Draft { state, changes: Changes::default(), board, promised, max_pages: self.max_pages };
         let decide = move || {
             let answers: Vec<_> = requests.into_iter().map(|request| draft.decide(request)).collect();
@@ -227,7 +231,9 @@ impl Writer {
         loop {
             match tokio::time::timeout(Duration::from_secs(1), &mut work).await {
                 Ok(done) => return Ok(done),
-                Err(_) if self.store.is_shared() => drop(self.store.lock().await?),
+                Err(_) if self.store.is_shared() => {
+                    self.store.lock().await?;
+                }
                 Err(_) => {}
             }
         }
@@ -235,7 +241,8 @@ impl Writer {
 
     fn publish(&mut self, state: Arc<State>, head: Head) {
         self.board.post(state.clone(), head.final_mark);
-        (self.state, self.head) = (state, head);
+        self.state = state;
+        self.head = head;
     }
 
     async fn fail(&mut self, error: &anyhow::Error) -> Arc<str> {

@@ -95,9 +95,11 @@ pub trait Statements: Dialect {
     fn round_trip<'v>(
         statements: &mut impl Iterator<Item = Statement<'v>>,
     ) -> Result<Option<(String, Self::Arguments)>> {
-        let (mut sql, mut arguments) = (String::new(), Self::Arguments::default());
+        let mut sql = String::new();
+        let mut arguments = Self::Arguments::default();
         for statement in statements.take(Self::STATEMENTS_A_TRIP) {
-            let (is_long, mut pieces) = (statement.is_long(), statement.text.split('?'));
+            let is_long = statement.is_long();
+            let mut pieces = statement.text.split('?');
             arguments.reserve(statement.values.len(), 0);
             for (value, before) in statement.values.into_iter().zip(&mut pieces) {
                 sql += before;

@@ -13,7 +13,7 @@ use crate::units::SlotDuration;
 
 /// Selects the pages that match a condition as one text, for `Rows::pages`. sqlx takes longer to
 /// hand over a row than the forest takes to seat it, and this is one row for many pages. Fields
-/// and pages are parted by control characters that neither a name nor JSON can hold.
+/// and pages are separated by control characters that neither a name nor JSON can hold.
 macro_rules! select_pages {
     ($condition:literal) => {
         concat!(
@@ -78,14 +78,17 @@ where
 {
     fn bind<'a>(arguments: &mut DB::Arguments, values: impl IntoIterator<Item = Value<'a>>) -> Result<()> {
         use sqlx::Arguments;
-        let bound = values.into_iter().try_for_each(|value| match value {
-            Value::Integer(number) => arguments.add(number),
-            Value::Text(text) => arguments.add(text),
-            Value::Boolean(flag) => arguments.add(flag),
-            Value::Real(number) => arguments.add(number),
-            Value::Bytes(bytes) => arguments.add(bytes),
-        });
-        bound.map_err(|error| anyhow!(error))
+        for value in values {
+            let bound = match value {
+                Value::Integer(number) => arguments.add(number),
+                Value::Text(text) => arguments.add(text),
+                Value::Boolean(flag) => arguments.add(flag),
+                Value::Real(number) => arguments.add(number),
+                Value::Bytes(bytes) => arguments.add(bytes),
+            };
+            bound.map_err(|error| anyhow!(error))?;
+        }
+        Ok(())
     }
 
     fn number<T: TryFrom<i64>>(row: &DB::Row, column: usize) -> Result<T> {
@@ -117,7 +120,8 @@ where
     }
 
     fn content(row: &DB::Row) -> Result<(PageId, Content)> {
-        let (media_type, bytes) = (Self::text(row, 2)?.to_owned(), row.try_get::<&[u8], _>(3)?.to_vec());
+        let media_type = Self::text(row, 2)?.to_owned();
+        let bytes = row.try_get::<&[u8], _>(3)?.to_vec();
         Ok((PageId(Self::number(row, 0)?), Content { version: Self::number(row, 1)?, media_type, bytes }))
     }
 

@@ -93,8 +93,14 @@ impl<DB: Statements> Sql<DB> {
     /// Writes in the open transaction or a new one, and commits if there is a head.
     async fn run(&self, changes: &Changes, head: Option<&Head>) -> Result<()> {
         let mut session = self.take_session().await?;
-        let begin = (!session.in_transaction).then(|| Statement::new(DB::BEGIN_WRITE, []));
-        let end = head.into_iter().flat_map(|head| [statements::of_head(head), Statement::new(DB::COMMIT, [])]);
+        let mut begin = Vec::new();
+        if !session.in_transaction {
+            begin.push(Statement::new(DB::BEGIN_WRITE, []));
+        }
+        let mut end = Vec::new();
+        if let Some(head) = head {
+            end.extend([statements::of_head(head), Statement::new(DB::COMMIT, [])]);
+        }
         let all: Box<dyn Iterator<Item = _> + Send> =
             Box::new(begin.into_iter().chain(statements::of_changes(changes)).chain(end));
         DB::run(&mut session.connection, all).await?;
@@ -194,19 +200,17 @@ impl<DB: Statements> Store for Sql<DB> {
         if known == 0 {
             Self::check_count(&mut snapshot, &head).await?;
         }
-        for [after, through] in blocks(since.revision, if known > 0 { head.revision } else { 0 }) {
-            Self::pages(&mut snapshot, SELECT_CHANGED, &[after, through, known])
-                .await?
-                .into_iter()
-                .try_for_each(&mut *visit)?;
+        let changed_through = if known > 0 { head.revision } else { 0 };
+        for [after, through] in blocks(since.revision, changed_through) {
+            for row in Self::pages(&mut snapshot, SELECT_CHANGED, &[after, through, known]).await? {
+                visit(row)?;
+            }
         }
         for [after, through] in blocks(known, head.last_page.0) {
-            Self::pages(&mut snapshot, SELECT_NEW, &[after, through, since.horizon.0])
-                .await?
-                .into_iter()
-                .try_for_each(&mut *visit)?;
+            for row in Self::pages(&mut snapshot, SELECT_NEW, &[after, through, since.horizon.0]).await? {
+                visit(row)?;
+            }
         }
-
         Ok(head)
     }
 

@@ -16,7 +16,9 @@ async fn opened(database: &Database, purpose: Purpose) -> Result<Arc<dyn Store>>
 }
 
 fn head(revision: u64, last_page: u64) -> Head {
-    let (slot_duration, policy, last_page) = (Default::default(), "tight".into(), PageId(last_page));
+    let slot_duration = Default::default();
+    let policy = "tight".into();
+    let last_page = PageId(last_page);
     Head {
         epoch_us: 1 << 50,
         slot_duration,
@@ -41,7 +43,8 @@ fn row(id: u64) -> PageRow {
     let metadata = id
         .is_multiple_of(2)
         .then(|| Metadata::new(RawValue::from_string(r#"{"b": 1.0, "a": "\u0000"}"#.into()).unwrap()).unwrap());
-    let (name, first_slot) = (Name::new(&format!("päge '{id}")).unwrap(), Slot(1 << 53));
+    let name = Name::new(&format!("päge '{id}")).unwrap();
+    let first_slot = Slot(1 << 53);
     let page = Page {
         id: PageId(id),
         name,
@@ -135,9 +138,12 @@ async fn what_is_not_committed_is_never_seen() {
 
 #[tokio::test]
 async fn an_export_keeps_everything_and_needs_an_empty_target() {
-    let (first, second, third) = (Database::sqlite(), Database::new().await, Database::sqlite());
+    let first = Database::sqlite();
+    let second = Database::new().await;
+    let third = Database::sqlite();
     let (original, content) = filled(&first).await;
-    let (between, back) = (opened(&second, Purpose::Fill).await.unwrap(), opened(&third, Purpose::Fill).await.unwrap());
+    let between = opened(&second, Purpose::Fill).await.unwrap();
+    let back = opened(&third, Purpose::Fill).await.unwrap();
     original.export(&*between).await.unwrap();
     assert_eq!(between.export(&*back).await.unwrap(), head(2, 301));
     assert_eq!(rows(&*back, Since::default()).await, rows(&*original, Since::default()).await);

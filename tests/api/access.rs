@@ -104,7 +104,8 @@ async fn an_open_server_is_never_an_accident() {
 
 #[tokio::test]
 async fn tls_works_from_a_certificate_and_a_key() {
-    let (database, made) = (Database::new().await, rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+    let database = Database::new().await;
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     let [certificate, key] =
         [("cert.pem", made.cert.pem()), ("key.pem", made.signing_key.serialize_pem())].map(|(name, pem)| {
             let path = database.folder.path().join(name);

@@ -4,7 +4,8 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn plan_prints_what_the_server_answers() {
-    let (server, file) = (Server::new(&[]).await, "name;window;count\na;0,2 s;1\nb;6;3\nc;3 s;30\n");
+    let server = Server::new(&[]).await;
+    let file = "name;window;count\na;0,2 s;1\nb;6;3\nc;3 s;30\n";
     let printed = finish(&mut lacecast(&["plan", "-", "--json"]), file).await.json();
     assert_eq!((&printed["pages"], &printed["load"], &printed["min_channels"]), (&json!(34), &json!(2.0), &json!(2)));
     assert_eq!(

@@ -28,7 +28,8 @@ async fn three_servers(database: &Database) -> Vec<Server> {
 
 /// Registers pages until `done`, and takes each that fails to the next server, as a client should.
 async fn register_anywhere(apis: Vec<Api>, client: usize, done: Arc<AtomicBool>) -> Vec<Value> {
-    let (mut pages, mut turn) = (Vec::<Value>::new(), client);
+    let mut pages = Vec::<Value>::new();
+    let mut turn = client;
     for _ in 0..20_000 {
         let request = json!({"name": format!("{client}-{}", pages.len()), "window": 2 + (client + 97 * pages.len()).pow(2) % 1_999});
         match try_send(apis[turn % apis.len()].posting("/v1/pages", &request).timeout(Duration::from_secs(1))).await {
@@ -62,8 +63,9 @@ async fn make_progress(servers: &[&Server], ledger: &mut Ledger) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL"]
 async fn three_servers_give_one_serial_order_through_every_failure() {
-    let (database, done, mut ledger) =
-        (Database::postgres().await, Arc::new(AtomicBool::new(false)), Ledger::default());
+    let database = Database::postgres().await;
+    let done = Arc::new(AtomicBool::new(false));
+    let mut ledger = Ledger::default();
     let [mut a, b, c] = three_servers(&database).await.try_into().ok().unwrap();
     let apis = vec![a.api.clone(), b.api.clone(), c.api.clone()];
     let clients: JoinSet<_> = (0..9).map(|client| register_anywhere(apis.clone(), client, done.clone())).collect();
@@ -159,17 +161,20 @@ async fn a_client_reads_its_own_write_anywhere_and_a_transmitter_fails_over() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn copy_moves_a_stopped_service_there_and_back() {
-    let (first, second, third) = (Database::sqlite(), Database::postgres().await, Database::sqlite());
+    let first = Database::sqlite();
+    let second = Database::postgres().await;
+    let third = Database::sqlite();
     let copy = async |from: &Database, to: &Database| {
         finish(&mut lacecast(&["copy", "--from", &from.location, "--to", &to.location]), "").await
     };
-    let (mut server, mut ledger) =
-        (Server::on(&first, &["--policy", "tight", "--slot-duration", "20ms"]).await, Ledger::default());
+    let mut server = Server::on(&first, &["--policy", "tight", "--slot-duration", "20ms"]).await;
+    let mut ledger = Ledger::default();
     server.post("/v1/pages/batch", batch("p", 2..3_000)).await.expect(201);
     send(server.putting(1, "kept")).await.expect(201);
     server.retire(2).await.expect(200);
     for (from, to) in [(&first, &second), (&second, &third)] {
-        let (pages, status) = (server.all_pages().await, server.read("/v1/status").await);
+        let pages = server.all_pages().await;
+        let status = server.read("/v1/status").await;
         ledger.note_finals(&server, 1).await.unwrap();
         copy(from, to).await.assert_fails(1, "stop that one first");
         server.process.stop(Signal::TERM).await;

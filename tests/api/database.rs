@@ -22,7 +22,8 @@ impl Database {
     pub async fn postgres() -> Self {
         let server = std::env::var("LACECAST_TEST_POSTGRES")
             .expect("set LACECAST_TEST_POSTGRES to what `.ci/postgres start` prints");
-        let (folder, name) = (tempfile::tempdir().unwrap(), format!("test_{:x}", fastrand::u64(..)));
+        let folder = tempfile::tempdir().unwrap();
+        let name = format!("test_{:x}", fastrand::u64(..));
         let mut connection = PgConnection::connect(&server).await.unwrap();
         sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}"))).execute(&mut connection).await.unwrap();
         Self { location: server.replacen("/postgres?", &format!("/{name}?"), 1), folder }

@@ -72,7 +72,9 @@ async fn churn(api: Api, name: String) -> Vec<Value> {
 }
 
 async fn kill_under_load(rounds: u32) {
-    let (database, mut rng, mut all) = (Database::new().await, fastrand::Rng::with_seed(9), Ledger::default());
+    let database = Database::new().await;
+    let mut rng = fastrand::Rng::with_seed(9);
+    let mut all = Ledger::default();
     let mut last = Ledger::default();
     for round in 0..=rounds {
         let mut server = Server::on(&database, &["--slot-duration", "20ms", "--lead", "60ms"]).await;
@@ -110,8 +112,8 @@ async fn long_200_rounds_of_kill_9() {
 #[tokio::test]
 async fn a_commit_held_up_past_the_lead_changes_no_final_slot() {
     let database = Database::new().await;
-    let (server, mut ledger) =
-        (Server::on(&database, &["--slot-duration", "10ms", "--lead", "50ms"]).await, Ledger::default());
+    let server = Server::on(&database, &["--slot-duration", "10ms", "--lead", "50ms"]).await;
+    let mut ledger = Ledger::default();
     server.register("a", 2).await;
     let lock = database
         .hold(if database.location.starts_with("postgres") {
@@ -137,7 +139,8 @@ async fn a_commit_held_up_past_the_lead_changes_no_final_slot() {
 async fn a_full_disk_refuses_writes_and_is_recovered_from() {
     use rustix::process::{Resource, Rlimit, prlimit};
     let database = Database::sqlite();
-    let (server, mut ledger) = (Server::on(&database, &[]).await, Ledger::default());
+    let server = Server::on(&database, &[]).await;
+    let mut ledger = Ledger::default();
     let limit_files =
         |current| prlimit(Some(server.process.pid()), Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
     limit_files(Some(300_000));
@@ -174,7 +177,9 @@ async fn a_full_disk_refuses_writes_and_is_recovered_from() {
 
 #[tokio::test]
 async fn a_backup_under_load_verifies_and_serves_the_same_slots() {
-    let (database, copy, mut ledger) = (Database::new().await, Database::sqlite(), Ledger::default());
+    let database = Database::new().await;
+    let copy = Database::sqlite();
+    let mut ledger = Ledger::default();
     let mut server = Server::on(&database, &["--slot-duration", "10ms", "--lead", "50ms"]).await;
     let first = server.register("first", 2).await;
     send(server.putting(1, "kept")).await.expect(201);

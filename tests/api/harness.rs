@@ -44,7 +44,8 @@ impl Finished {
 }
 
 pub async fn finish(command: &mut Command, input: &str) -> Finished {
-    let (mut child, input) = (command.stdin(Stdio::piped()).spawn().unwrap(), input.to_owned());
+    let mut child = command.stdin(Stdio::piped()).spawn().unwrap();
+    let input = input.to_owned();
     let output = tokio::task::spawn_blocking(move || {
         child.stdin.take().unwrap().write_all(input.as_bytes()).ok();
         child.wait_with_output().unwrap()
@@ -75,7 +76,8 @@ pub struct Process {
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         let mut child = command.spawn().unwrap();
-        let (log, lines) = (Arc::<Mutex<String>>::default(), BufReader::new(child.stderr.take().unwrap()).lines());
+        let log = Arc::<Mutex<String>>::default();
+        let lines = BufReader::new(child.stderr.take().unwrap()).lines();
         let written = log.clone();
         std::thread::spawn(move || {
             lines.map_while(Result::ok).for_each(|line| *written.lock().unwrap() += &(line + "\n"))
@@ -160,7 +162,9 @@ impl Answer {
 
 pub async fn try_send(request: RequestBuilder) -> reqwest::Result<Answer> {
     let response = request.send().await?;
-    let (status, headers, bytes) = (response.status().as_u16(), response.headers().clone(), response.bytes().await?);
+    let status = response.status().as_u16();
+    let headers = response.headers().clone();
+    let bytes = response.bytes().await?;
     Ok(Answer { status, headers, json: serde_json::from_slice(&bytes).unwrap_or_default(), bytes: bytes.into() })
 }
 
@@ -213,7 +217,8 @@ impl Api {
     }
 
     pub async fn all_pages(&self) -> Vec<Value> {
-        let (mut pages, mut cursor) = (Vec::new(), json!(""));
+        let mut pages = Vec::new();
+        let mut cursor = json!("");
         while let Some(after) = cursor.as_str() {
             let mut list = self.read(&format!("/v1/pages?limit=10000&cursor={after}")).await;
             pages.append(list["pages"].as_array_mut().unwrap());

@@ -42,8 +42,8 @@ async fn next_bytes(stream: &mut TcpStream) -> String {
 async fn sizes() {
     let server = capped(&["--max-pages", "5"]).await;
     let page = |name: &str, metadata: String| format!(r#"{{"name": "{name}", "window": 9, "metadata": {metadata}}}"#);
-    let (text, nested) =
-        (|bytes: usize| format!("\"{}\"", "[".repeat(bytes - 2)), |depth| "[".repeat(depth) + &"]".repeat(depth));
+    let text = |bytes: usize| format!("\"{}\"", "[".repeat(bytes - 2));
+    let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
     let padded = |json: String, bytes: usize| " ".repeat(bytes - json.len()) + &json;
     for (at, past, status, code, cause) in [
         (page(&"n".repeat(200), text(2)), page(&"n".repeat(201), text(2)), 422, "invalid_name", "200"),
@@ -104,7 +104,8 @@ async fn the_largest_batch_and_the_searches_that_it_cuts_short() {
 async fn work_past_its_limit_is_refused_and_slots_go_on() {
     let server = capped(&["--max-streams", "2"]).await;
     server.register("a", 2).await;
-    let (mut held, mut streams) = (Vec::new(), Vec::new());
+    let mut held = Vec::new();
+    let mut streams = Vec::new();
     for (path, places) in [("/v1/plan", 2), ("/v1/pages/batch", 4)] {
         for _ in 0..places {
             held.push(stalled_post(&server, path).await);
@@ -165,7 +166,8 @@ async fn a_write_that_is_being_served_does_not_give_way() {
 async fn long_slow_requests_are_timed_out() {
     let server = capped(&[]).await;
     server.register("a", 2).await;
-    let (mut headers, mut body) = (begin(&server, "GET /he").await, stalled_post(&server, "/v1/pages").await);
+    let mut headers = begin(&server, "GET /he").await;
+    let mut body = stalled_post(&server, "/v1/pages").await;
     assert_eq!(server.read("/v1/channels/1/next?after=999999&wait=true").await["final"], false);
     assert_eq!(next_bytes(&mut headers).await, "");
     assert!(next_bytes(&mut body).await.starts_with("HTTP/1.1 408"));

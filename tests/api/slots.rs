@@ -76,7 +76,8 @@ async fn events(server: &Server, last_id: Option<u64>, count: usize) -> Vec<(Str
     let request = last_id
         .into_iter()
         .fold(server.request(Method::GET, "/v1/channels/1/stream"), |request, id| request.header("last-event-id", id));
-    let (mut response, mut text) = (request.send().await.unwrap(), String::new());
+    let mut response = request.send().await.unwrap();
+    let mut text = String::new();
     assert_eq!(response.headers()["content-type"], "text/event-stream");
     while text.matches("}\n\n").count() < count {
         text += str::from_utf8(&response.chunk().await.unwrap().unwrap()).unwrap();

@@ -26,7 +26,8 @@ async fn stopped(database: Database) -> Database {
 
 #[tokio::test]
 async fn a_start_that_cannot_work_says_why_and_touches_nothing() {
-    let (running, fresh) = (Database::sqlite(), Database::sqlite());
+    let running = Database::sqlite();
+    let fresh = Database::sqlite();
     let server = Server::on(&running, &[]).await;
     assert_refused(&fresh, &["--listen", server.address()], "cannot listen on").await;
     assert_refused(&fresh, &["--policy", "ladder:2,3"], "do not divide").await;
@@ -89,12 +90,14 @@ async fn damage_is_named_by_a_start_and_by_verify() {
 #[tokio::test]
 async fn restarts_change_no_placement() {
     for policy in ["dynamic", "tight"] {
-        let (mut rng, database) = (fastrand::Rng::with_seed(5), Database::new().await);
+        let mut rng = fastrand::Rng::with_seed(5);
+        let database = Database::new().await;
         let steady = Server::new(&["--policy", policy]).await;
         for round in 0..4 {
             let restarted = Server::on(&database, &["--policy", policy]).await;
             for index in 0..25 {
-                let (name, window) = (format!("{round}-{index}"), rng.u32(1..50));
+                let name = format!("{round}-{index}");
+                let window = rng.u32(1..50);
                 let [a, b] = [steady.register(&name, window).await, restarted.register(&name, window).await];
                 assert!(["id", "channel", "period", "offset"].iter().all(|field| a[field] == b[field]), "{a} {b}");
                 if index % 4 == 3 {
@@ -131,8 +134,8 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
 
 #[tokio::test]
 async fn the_shipped_settings_file_names_every_flag_and_loads() {
-    let (shipped, help) =
-        (include_str!("../../config/lacecast.toml"), finish(&mut lacecast(&["serve", "-h"]), "").await.out);
+    let shipped = include_str!("../../config/lacecast.toml");
+    let help = finish(&mut lacecast(&["serve", "-h"]), "").await.out;
     let flags = help
         .lines()
         .filter_map(|line| line.trim_start().strip_prefix("--")?.split(' ').next())
@@ -146,7 +149,8 @@ async fn the_shipped_settings_file_names_every_flag_and_loads() {
 
 #[tokio::test]
 async fn a_page_file_is_safe_to_load_at_every_start() {
-    let (database, arguments) = (Database::new().await, ["--pages", "config/example-pages.csv"]);
+    let database = Database::new().await;
+    let arguments = ["--pages", "config/example-pages.csv"];
     let pages = Server::on(&database, &arguments).await.all_pages().await;
     let server = Server::on(&database, &arguments).await;
     assert_eq!((pages.len(), server.status("revision").await), (24, 1));

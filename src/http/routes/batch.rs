@@ -72,9 +72,12 @@ fn read_batch(bytes: &[u8], slot: SlotDuration) -> Result<(Vec<NewPage>, Order),
 fn result_body(done: Arc<Done>, clock: Clock, place: OwnedSemaphorePermit) -> Body {
     let opening = format!(r#"{{"created":{},"pages":["#, done.created);
     let chunks = (0..done.pages.len()).step_by(CHUNK_PAGES).map(move |from| {
-        let (_held, mut json) = (&place, Vec::with_capacity(256 * CHUNK_PAGES));
+        let _held = &place;
+        let mut json = Vec::with_capacity(256 * CHUNK_PAGES);
         for (index, page) in done.pages.iter().enumerate().skip(from).take(CHUNK_PAGES) {
-            json.extend((index > 0).then_some(b','));
+            if index > 0 {
+                json.push(b',');
+            }
             serde_json::to_writer(&mut json, &page_body(page, &clock))?;
         }
         serde_json::Result::Ok(json)

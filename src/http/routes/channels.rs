@@ -13,13 +13,13 @@ use crate::http::conditions::Conditions;
 use crate::http::params::{self, Paging, Query, first_of};
 use crate::limits;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{self, Roster};
+use crate::service::{self, ChannelPages};
 
 pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<ChannelBody, Problem> {
     let channel = params::channel(state, id)?;
     Ok(ChannelBody {
         id: id.0,
-        pages: params::roster(state, id)?.pages(),
+        pages: params::channel_pages(state, id)?.pages(),
         utilization: channel.used.to_f64(),
         load: channel.load.to_f64(),
         cycle_length: channel.cycle_length(limits::JSON_INTEGER),
@@ -39,7 +39,8 @@ pub(super) fn channels_after(state: &service::State, after: u64) -> impl Iterato
     (status = 200, description = "Some channels", body = ChannelList),
 ))]
 pub(super) async fn list_channels(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
-    let ((after, limit), state) = (paging.read()?, app.service.board.view().state);
+    let (after, limit) = paging.read()?;
+    let state = app.service.board.view().state;
     let answer = move || {
         let channels = channels_after(&state, after).flat_map(|id| channel_body(&state, id));
         let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
@@ -64,10 +65,12 @@ pub(super) async fn get_channel(State(app): AppState, id: ChannelId) -> Result<J
     (status = 200, description = "Some channels", body = ActivityList),
 ))]
 pub(super) async fn list_activity(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
-    let ((after, limit), state, clock) = (paging.read()?, app.service.board.view().state, app.service.board.clock);
+    let (after, limit) = paging.read()?;
+    let state = app.service.board.view().state;
+    let clock = app.service.board.clock;
     let answer = move || {
         let channels = channels_after(&state, after).filter_map(|id| {
-            let activity = &state.roster(id)?.activity;
+            let activity = &state.channel_pages(id)?.activity;
             let [last_polled_at, last_streamed_at] =
                 [&activity.polled, &activity.streamed].map(|seen| clock.timestamp(seen.get()?));
             Some(Activity { id: id.0, last_polled_at, last_streamed_at })
@@ -79,8 +82,8 @@ pub(super) async fn list_activity(State(app): AppState, Query(paging): Query<Pag
 }
 
 /// Weak, because `revision` in the body also counts changes to other channels.
-pub(super) fn schedule_etag(roster: &Roster) -> String {
-    format!("W/\"{:016x}\"", roster.digest())
+pub(super) fn schedule_etag(channel_pages: &ChannelPages) -> String {
+    format!("W/\"{:016x}\"", channel_pages.digest())
 }
 
 /// Get a channel's cyclic schedule
@@ -100,8 +103,9 @@ pub(super) async fn get_schedule(
     Query(paging): Query<Paging>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let ((after, limit), state) = (paging.read()?, app.service.board.view().state);
-    let tag = schedule_etag(params::roster(&state, id)?);
+    let (after, limit) = paging.read()?;
+    let state = app.service.board.view().state;
+    let tag = schedule_etag(params::channel_pages(&state, id)?);
     let unchanged = Conditions::of(&headers).already_has(Some(&tag));
     let headers = [(ETAG, tag), (CACHE_CONTROL, "no-cache".into())];
     if unchanged {
@@ -109,11 +113,12 @@ pub(super) async fn get_schedule(
     }
     let cycle_length = params::channel(&state, id)?.cycle_length(limits::JSON_INTEGER);
     let laid_out = cycle_length.filter(|length| *length <= limits::CYCLE_SLOTS);
-    let work = limit.min(params::roster(&state, id)?.pages()) + laid_out.unwrap_or(0) as usize;
+    let work = limit.min(params::channel_pages(&state, id)?.pages()) + laid_out.unwrap_or(0) as usize;
     let answer = move || {
         let name_in = |slot| Some(state.page(state.schedule.page_at(id, Slot(slot))?)?.name.as_str().into());
         let cycle = laid_out.map(|length| (0..length).map(name_in).collect());
-        let entries = params::roster(&state, id)?.after(PageId(after)).filter_map(|id| state.page(id)).map(Entry::from);
+        let entries =
+            params::channel_pages(&state, id)?.after(PageId(after)).filter_map(|id| state.page(id)).map(Entry::from);
         let (entries, next_cursor) = first_of(entries, limit, |entry| entry.id);
         let body = ScheduleBody { channel: id.0, revision: state.revision, cycle_length, cycle, entries, next_cursor };
         Ok::<_, Problem>((headers, Json(body)))

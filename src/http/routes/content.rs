@@ -86,7 +86,8 @@ pub async fn put_content(
 pub async fn get_content(State(app): AppState, id: PageId, headers: HeaderMap) -> Result<Response, Problem> {
     let missing = || Problem::not_found("no_content", format!("page {id} has no content; PUT some to this address"));
     let content = app.service.content(id).await?.ok_or_else(missing)?;
-    let (conditions, tag) = (Conditions::of(&headers), etag(content.version).unwrap_or_default());
+    let conditions = Conditions::of(&headers);
+    let tag = etag(content.version).unwrap_or_default();
     if !conditions.matches(Some(&tag)) {
         return Err(Rejection::Stale(content.version).into());
     }

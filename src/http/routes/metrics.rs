@@ -28,7 +28,8 @@ pub async fn get_metrics(State(app): AppState) -> Response {
 /// Figures of the state go into a registry made for this scrape, so they are of one revision and
 /// a figure that no longer applies is absent.
 fn scrape(app: &App) -> prometheus::Result<String> {
-    let (view, registry) = (app.service.board.view(), Registry::new());
+    let view = app.service.board.view();
+    let registry = Registry::new();
     let status = status(app, &view);
     let seconds = |slots: f64| Some(slots * status.slot_duration_us as f64 / 1e6);
     for (name, help, value) in [
@@ -76,13 +77,17 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         )?,
     ];
     for id in channels_after(&view.state, 0).take(limits::METRIC_CHANNELS as usize) {
-        let (Ok(channel), Some(roster)) = (channel_body(&view.state, id), view.state.roster(id)) else { continue };
-        let last_read_us = roster.activity.polled.get().max(roster.activity.streamed.get());
+        let (Ok(channel), Some(channel_pages)) = (channel_body(&view.state, id), view.state.channel_pages(id)) else {
+            continue;
+        };
+        let last_read_us = channel_pages.activity.polled.get().max(channel_pages.activity.streamed.get());
         let unread_s = last_read_us.map(|last_us| view.now_us.saturating_sub(last_us) as f64 / 1e6);
         for (gauge, value) in
             gauges.iter().zip([Some(channel.pages as f64), Some(channel.utilization), Some(channel.load), unread_s])
         {
-            value.inspect(|value| gauge.with_label_values(&[id.to_string()]).set(*value));
+            if let Some(value) = value {
+                gauge.with_label_values(&[id.to_string()]).set(value);
+            }
         }
     }
     TextEncoder::new().encode_to_string(&[registry.gather(), app.service.metrics.registry.gather()].concat())

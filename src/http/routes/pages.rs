@@ -87,7 +87,8 @@ pub(super) async fn register_page(State(app): AppState, headers: HeaderMap, body
 ))]
 pub(super) async fn list_pages(State(app): AppState, Query(filter): Query<PageFilter>) -> Result<Response, Problem> {
     let (after, limit) = Paging { limit: filter.limit, cursor: filter.cursor.clone() }.read()?;
-    let (state, clock) = (app.service.board.view().state, app.service.board.clock);
+    let state = app.service.board.view().state;
+    let clock = app.service.board.clock;
     let work = if filter.search.is_some() { limit.max(state.live_pages() as usize / 10) } else { limit };
     Ok(app.build(work, move || find_pages(&state, &clock, &filter, PageId(after), limit).map(Json)).await)
 }
@@ -99,15 +100,17 @@ fn find_pages(
     after: PageId,
     limit: usize,
 ) -> Result<PageList, Problem> {
-    let roster = filter.channel.map(|channel| params::roster(state, ChannelId(channel))).transpose()?;
+    let channel_pages = filter.channel.map(|channel| params::channel_pages(state, ChannelId(channel))).transpose()?;
     let name = filter.name.as_deref().filter(|name| !name.is_empty());
-    let candidates: Box<dyn Iterator<Item = &Page>> = match (name, roster) {
+    let candidates: Box<dyn Iterator<Item = &Page>> = match (name, channel_pages) {
         (Some(name), _) => Box::new(state.page_named(name).filter(|page| page.id > after).into_iter()),
-        (None, Some(roster)) => Box::new(roster.after(after).filter_map(|id| state.page(id))),
+        (None, Some(channel_pages)) => Box::new(channel_pages.after(after).filter_map(|id| state.page(id))),
         (None, None) => Box::new(state.pages_after(after)),
     };
     let search = filter.search.as_deref().map(str::to_lowercase);
-    let (mut pages, mut metadata_bytes, mut last) = (Vec::new(), 0, after);
+    let mut pages = Vec::new();
+    let mut metadata_bytes = 0;
+    let mut last = after;
     for (looked_at, page) in candidates.enumerate() {
         let wanted = page.is_live()
             && filter.channel.is_none_or(|channel| page.leaf.channel.0 == channel)
@@ -133,7 +136,8 @@ fn find_pages(
     (status = 404, description = "`unknown_page`"),
 ))]
 pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
-    let (view, clock) = (app.service.board.view(), &app.service.board.clock);
+    let view = app.service.board.view();
+    let clock = &app.service.board.clock;
     let page = app.service.page(&view, id).await?;
     let next = page.next_from(view.next_slot());
     let next_at = next.and_then(|slot| clock.starts_at(slot));

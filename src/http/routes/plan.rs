@@ -38,7 +38,8 @@ pub async fn make_plan(
 ) -> Result<Json<Report>, Problem> {
     let place = app.plans.take()?;
     let bytes = body::read(body, limits::BULK_BODY_BYTES, "use count for pages of one window").await?;
-    let (is_json, slot) = (body::is_json(&headers), app.service.board.clock.slot_duration);
+    let is_json = body::is_json(&headers);
+    let slot = app.service.board.clock.slot_duration;
     let live = (query.live == Some(true)).then(|| app.service.board.view().state);
     let work = move || {
         let _place = place;
@@ -71,16 +72,21 @@ fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algor
     let request: PlanRequest = body::object(bytes)?;
     let mut file = PageFile::new(slot, limits::PLAN_PAGES);
     body::each_page(request.pages, |page: PlannedPage| {
-        let (window, count) = (scalar(page.window), page.count.map(scalar));
+        let window = scalar(page.window);
+        let count = page.count.map(scalar);
         let row = Row { name: page.name.as_deref(), count: count.as_deref(), ..Row::of_window(0, &window) };
         file.push(row).map_err(|error| Problem::invalid("invalid_page", error.cause))
     })?;
     let list = request.algorithms.map_or("[]", RawValue::get);
-    let names = (list.len() <= limits::BODY_BYTES).then(|| serde_json::from_str::<Vec<String>>(list).ok()).flatten();
-    let names = names.filter(|names| names.len() <= limits::PLAN_ALGORITHMS);
-    let names = names.ok_or_else(|| {
-        bad_algorithm(format!("algorithms must be an array of {} names at most", limits::PLAN_ALGORITHMS))
-    })?;
+    let not_a_list =
+        || bad_algorithm(format!("algorithms must be an array of {} names at most", limits::PLAN_ALGORITHMS));
+    if list.len() > limits::BODY_BYTES {
+        return Err(not_a_list());
+    }
+    let names: Vec<String> = serde_json::from_str(list).map_err(|_| not_a_list())?;
+    if names.len() > limits::PLAN_ALGORITHMS {
+        return Err(not_a_list());
+    }
     let algorithms = names.iter().map(|name| Algorithm::parse(name, slot).map_err(bad_algorithm));
     Ok((file, algorithms.collect::<Result<_, _>>()?))
 }

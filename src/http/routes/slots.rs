@@ -50,9 +50,9 @@ fn check_remembered(board: &Board, view: &View, slot: Slot) -> Result<(), Proble
 
 /// Looks the channel up, and notes that a transmitter has asked for it.
 fn poll(view: &View, channel: ChannelId, peek: Option<bool>) -> Result<(), Problem> {
-    let roster = params::roster(&view.state, channel)?;
+    let channel_pages = params::channel_pages(&view.state, channel)?;
     if peek != Some(true) {
-        roster.activity.polled.touch(view.now_us);
+        channel_pages.activity.polled.touch(view.now_us);
     }
     Ok(())
 }
@@ -110,17 +110,19 @@ pub(super) async fn list_slots(
     Query(query): Query<SlotsQuery>,
 ) -> Result<Response, Problem> {
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
-    let (view, clock) = (app.service.board.view(), app.service.board.clock);
+    let view = app.service.board.view();
+    let clock = app.service.board.clock;
     poll(&view, id, query.peek)?;
     let from = query.from.map_or(Ok(view.next_slot()), |from| named_slot(&clock, "from", from, 0, count))?;
     check_remembered(&app.service.board, &view, from)?;
-    let schedule_etag = schedule_etag(params::roster(&view.state, id)?);
+    let schedule_etag = schedule_etag(params::channel_pages(&view.state, id)?);
     let answer = move || {
         let slots: Vec<_> = (from.0..).take(count).map(|slot| slot_body(&view, &clock, id, Slot(slot))).collect();
         let pages = slots.iter().filter_map(|slot| view.state.page(PageId(slot.page.as_ref()?.id)));
         let entries =
             pages.map(|page| (page.id, page)).collect::<BTreeMap<_, _>>().into_values().map(Entry::from).collect();
-        let (revision, final_through) = (view.state.revision, view.final_through.0);
+        let revision = view.state.revision;
+        let final_through = view.final_through.0;
         Json(SlotList { channel: id.0, revision, final_through, slots, entries, schedule_etag })
     };
     Ok(app.build(count, answer).await)
@@ -131,7 +133,8 @@ pub(super) async fn list_slots(
     (status = 200, description = "The slots, from one revision", body = NextSlots),
 ))]
 pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) -> Response {
-    let (view, clock) = (app.service.board.view(), app.service.board.clock);
+    let view = app.service.board.view();
+    let clock = app.service.board.clock;
     let channels = view.state.schedule.forest.created() as usize;
     let answer = move || {
         let polled = channels_after(&view.state, 0).filter(|id| poll(&view, *id, query.peek).is_ok());

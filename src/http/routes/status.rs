@@ -12,7 +12,8 @@ use crate::limits;
 use crate::service::View;
 
 pub(super) fn status(app: &App, view: &View) -> Status {
-    let (board, schedule) = (&app.service.board, &view.state.schedule);
+    let board = &app.service.board;
+    let schedule = &view.state.schedule;
     Status {
         policy: schedule.policy.to_string(),
         revision: view.state.revision,

@@ -39,7 +39,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 )]
 pub async fn stream_slots(State(app): AppState, channel: ChannelId, headers: HeaderMap) -> Result<Response, Problem> {
     let view = app.service.board.view();
-    params::roster(&view.state, channel)?.activity.streamed.touch(view.now_us);
+    params::channel_pages(&view.state, channel)?.activity.streamed.touch(view.now_us);
     let next = match headers.get("last-event-id").filter(|id| !id.is_empty()) {
         None => view.next_slot(),
         Some(id) => {
@@ -72,12 +72,13 @@ struct Reader {
 impl Reader {
     /// `None` on shutdown.
     async fn chunk(&mut self) -> Option<String> {
-        let (board, stopping) = (&self.app.service.board, &self.app.service.stopping);
+        let board = &self.app.service.board;
+        let stopping = &self.app.service.stopping;
         // A reader that is catching up is always ready, and must not keep its thread.
         tokio::task::yield_now().await;
         let due = stopping.run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, board.due(self.next))).await?;
         let view = due.unwrap_or_else(|_| board.view());
-        view.state.roster(self.channel)?.activity.streamed.touch(view.now_us);
+        view.state.channel_pages(self.channel)?.activity.streamed.touch(view.now_us);
 
         let mut chunk = String::new();
         if self.next < board.clock.horizon(view.current_slot) {

@@ -26,8 +26,9 @@ pub async fn get_tree(
 ) -> Result<Json<Tree>, Problem> {
     let depth = bounded("depth", query.depth, 8, limits::TREE_DEPTH as usize)?;
     let state = app.service.board.view().state;
-    let (tree, period, offset) =
-        (&params::channel(&state, id)?.tree, query.period.unwrap_or(1), query.offset.unwrap_or(0));
+    let tree = &params::channel(&state, id)?.tree;
+    let period = query.period.unwrap_or(1);
+    let offset = query.offset.unwrap_or(0);
     let node = Period::new(period).and_then(|period| tree.find(period, offset)).ok_or_else(|| {
         Problem::not_found(
             "unknown_node",
@@ -40,7 +41,8 @@ pub async fn get_tree(
 
 /// The node, and up to `budget` nodes below it, shared evenly among the children that have any.
 fn describe(state: &service::State, node: Node<'_>, from: u32, depth: usize, budget: usize) -> TreeNode {
-    let (page, arity) = (node.page().and_then(|id| state.page(id)).map(PageRef::from), node.arity());
+    let page = node.page().and_then(|id| state.page(id)).map(PageRef::from);
+    let arity = node.arity();
     let kind = if arity.is_some() {
         NodeKind::Split
     } else if page.is_some() {
@@ -48,7 +50,9 @@ fn describe(state: &service::State, node: Node<'_>, from: u32, depth: usize, bud
     } else {
         NodeKind::Open
     };
-    let (period, offset, count) = (node.run.period.get(), node.run.offset, node.run.count);
+    let period = node.run.period.get();
+    let offset = node.run.offset;
+    let count = node.run.count;
     let mut described = TreeNode { kind, period, offset, count, page, arity, children: None, next_from: None };
     if kind != NodeKind::Split || depth == 0 {
         return described;
@@ -57,12 +61,15 @@ fn describe(state: &service::State, node: Node<'_>, from: u32, depth: usize, bud
     let listed: Vec<_> = rest.by_ref().take(limits::TREE_CHILDREN).collect();
     let Some(budget) = budget.checked_sub(listed.len()) else { return described };
     let share = budget / listed.iter().filter(|child| child.arity().is_some()).count().max(1);
-    let mut children: Vec<_> = listed.into_iter().map(|child| describe(state, child, 0, depth - 1, share)).collect();
-    children.dedup_by(|next, run| {
-        let both_open = next.kind == NodeKind::Open && run.kind == NodeKind::Open;
-        run.count += if both_open { next.count } else { 0 };
-        both_open
-    });
-    (described.children, described.next_from) = (Some(children), rest.next().map(|child| child.run.offset));
+    let mut children: Vec<TreeNode> = Vec::new();
+    for child in listed {
+        let child = describe(state, child, 0, depth - 1, share);
+        match children.last_mut() {
+            Some(run) if run.kind == NodeKind::Open && child.kind == NodeKind::Open => run.count += child.count,
+            _ => children.push(child),
+        }
+    }
+    described.children = Some(children);
+    described.next_from = rest.next().map(|child| child.run.offset);
     described
 }

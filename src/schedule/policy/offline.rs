@@ -49,28 +49,34 @@ impl Step {
 /// and in as few new channels as the search can manage, from `fewest` to `most`.
 pub fn plan(windows: Vec<u32>, open: impl Iterator<Item = (u32, u32)>, fewest: u32, most: u32) -> Option<Vec<Step>> {
     let mut search = Search::new(windows, open);
-    let (mut low, mut high, mut best) = (fewest, most + 1, None);
+    let mut low = fewest;
+    let mut high = most + 1;
+    let mut best = None;
     while low < high {
         // The answer is seldom far above the lower bound, so the probes start there.
         let channels = low + (low - fewest).min((high - low) / 2);
         match search.fit(channels, false) {
-            Some(steps) => (high, best) = (channels, Some(steps)),
+            Some(steps) => {
+                high = channels;
+                best = Some(steps);
+            }
             None => low = channels + 1,
         }
     }
     while high > fewest
         && let Some(steps) = search.fit(high - 1, true)
     {
-        (high, best) = (high - 1, Some(steps));
+        high -= 1;
+        best = Some(steps);
     }
     best
 }
 
 /// How many leaves of each period are open, by rising period. An unused channel is a leaf of period 1.
 #[derive(Clone, Default)]
-struct Stock(Vec<(u32, u64)>);
+struct OpenLeaves(Vec<(u32, u64)>);
 
-impl Stock {
+impl OpenLeaves {
     fn add(&mut self, period: u32, count: u32) {
         match self.0.binary_search_by_key(&period, |entry| entry.0) {
             Ok(at) => self.0[at].1 += u64::from(count),
@@ -92,7 +98,7 @@ struct Search {
     windows: Vec<u32>,
     /// For each distinct window, the index after its last page.
     ends: Vec<usize>,
-    stock: Stock,
+    leaves: OpenLeaves,
     /// How much a wide split is feared, in 32nds; see `choose`.
     caution: u64,
     /// For each distinct window, 0 or the seed of a departure from the greedy choice.
@@ -106,13 +112,17 @@ impl Search {
     fn new(mut windows: Vec<u32>, open: impl Iterator<Item = (u32, u32)>) -> Self {
         let mut classes = CLASSES;
         while windows.chunk_by(u32::eq).count() > DISTINCT_WINDOWS {
-            windows.iter_mut().for_each(|window| *window = round_down(*window, classes));
+            for window in windows.iter_mut() {
+                *window = round_down(*window, classes);
+            }
             classes /= 2;
         }
         let ends: Vec<usize> = (1..=windows.len()).filter(|end| windows.get(*end) != windows.get(end - 1)).collect();
-        let mut stock = Stock::default();
-        open.for_each(|(period, count)| stock.add(period, count));
-        Self { twists: vec![0; ends.len()], windows, ends, stock, caution: 0, steps: Vec::new(), work: 0 }
+        let mut leaves = OpenLeaves::default();
+        for (period, count) in open {
+            leaves.add(period, count);
+        }
+        Self { twists: vec![0; ends.len()], windows, ends, leaves, caution: 0, steps: Vec::new(), work: 0 }
     }
 
     /// Tries each caution on this many new channels and then, if asked, climbs from the best.
@@ -127,26 +137,31 @@ impl Search {
             }
         }
         self.caution = best.1;
-        (climb && self.climb(channels, best.0)).then(|| std::mem::take(&mut self.steps))
+        if climb && self.climb(channels, best.0) {
+            return Some(std::mem::take(&mut self.steps));
+        }
+        None
     }
 
     /// Twists one window's choice at a time, and keeps each twist that places no fewer pages.
     fn climb(&mut self, channels: u32, mut placed: usize) -> bool {
         let load = |windows: &[u32]| windows.iter().map(|window| Share::one_in(*window).0).sum::<u128>();
-        let open = self.stock.0.iter().map(|(period, count)| Share::one_in(*period).0 * u128::from(*count));
+        let open = self.leaves.0.iter().map(|(period, count)| Share::one_in(*period).0 * u128::from(*count));
         let slack = (u128::from(channels) * Share::ONE.0 + open.sum::<u128>()).saturating_sub(load(&self.windows));
         // A pass wastes the slack and the load that it leaves out. Climbing seldom removes three quarters of that.
         if load(&self.windows[placed..]) / 3 > slack {
             return false;
         }
-        let (mut random, until) = (0, WORK.min(self.work + CLIMB_WORK * self.ends.len().max(128) as u64));
+        let mut random = 0;
+        let until = WORK.min(self.work + CLIMB_WORK * self.ends.len().max(128) as u64);
         while placed < self.windows.len() && self.work < until {
             random = scramble(random);
             // Short windows weigh the most, so each octave of the list is picked equally often.
             let octave = (random >> 56) as u32 % (self.ends.len().ilog2() + 1);
             let at = (random >> 32) as usize % self.ends.len().min(2 << octave);
             let twist = if self.twists[at] != 0 && random & 1 << 31 == 0 { 0 } else { random as u32 };
-            let before = std::mem::replace(&mut self.twists[at], twist);
+            let before = self.twists[at];
+            self.twists[at] = twist;
             let now = self.pass(channels);
             if now >= placed {
                 placed = now;
@@ -160,47 +175,55 @@ impl Search {
     /// Places pages until leaves or work run out, and returns how many.
     fn pass(&mut self, channels: u32) -> usize {
         self.steps.clear();
-        let mut stock = self.stock.clone();
-        self.work += stock.0.len() as u64;
-        stock.add(1, channels);
-        let (mut placed, mut group) = (0, 0);
+        let mut leaves = self.leaves.clone();
+        self.work += leaves.0.len() as u64;
+        leaves.add(1, channels);
+        let mut placed = 0;
+        let mut group = 0;
         while group < self.ends.len() && self.work < WORK {
             let twist = self.twists[group];
-            let Some((at, quotient)) = self.choose(&stock, placed, twist) else { break };
-            let (open, count) = stock.0[at];
+            let Some((at, quotient)) = self.choose(&leaves, placed, twist) else { break };
+            let (open, count) = leaves.0[at];
             let waiting = u32::try_from(self.ends[group] - placed).unwrap_or(u32::MAX);
-            let leaves = count.min((waiting / quotient).max(1).into()) as u32;
-            let step = Step { open, quotient, pages: waiting.min(leaves * quotient), twist };
-            stock.0[at].1 -= u64::from(leaves);
-            if stock.0[at].1 == 0 {
-                stock.0.remove(at);
+            let taken = count.min((waiting / quotient).max(1).into()) as u32;
+            let step = Step { open, quotient, pages: waiting.min(taken * quotient), twist };
+            leaves.0[at].1 -= u64::from(taken);
+            if leaves.0[at].1 == 0 {
+                leaves.0.remove(at);
             }
             // The places left over, written in the mixed radix of the splits, are the leaves left open.
-            let (mut spare, mut period) = (leaves * quotient - step.pages, open * quotient);
+            let mut spare = taken * quotient - step.pages;
+            let mut period = open * quotient;
             for arity in step.arities().into_iter().rev() {
-                stock.add(period, spare % arity);
-                (spare, period) = (spare / arity, period / arity);
+                leaves.add(period, spare % arity);
+                spare /= arity;
+                period /= arity;
             }
             self.steps.push(step);
-            self.work += 16 + stock.0.len() as u64 / 64;
+            self.work += 16 + leaves.0.len() as u64 / 64;
             placed += step.pages as usize;
-            group += usize::from(placed == self.ends[group]);
+            if placed == self.ends[group] {
+                group += 1;
+            }
         }
         placed
     }
 
-    /// The stock entry and the quotient that cost this page least, the longest period on a tie.
+    /// The entry of `leaves` and the quotient that cost this page least, the longest period on a tie.
     ///
     /// The cost is the slots by which the period falls short of the window. A split into r also binds
     /// the next r - 1 pages to that period, so a part of what the last of them would lose is added.
-    fn choose(&mut self, stock: &Stock, page: usize, twist: u32) -> Option<(usize, u32)> {
+    fn choose(&mut self, leaves: &OpenLeaves, page: usize, twist: u32) -> Option<(usize, u32)> {
         let window = self.windows[page];
-        let (mut best, mut least) = (None, u64::MAX);
-        let (mut most, mut before, mut weighed) = (window, stock.0.len(), 0);
+        let mut best = None;
+        let mut least = u64::MAX;
+        let mut most = window;
+        let mut before = leaves.0.len();
+        let mut weighed = 0;
         while least > 0
-            && let Some(at) = stock.longest(most, before)
+            && let Some(at) = leaves.longest(most, before)
         {
-            let open = stock.0[at].0;
+            let open = leaves.0[at].0;
             let whole = window / open;
             let mut quotient = whole;
             while quotient > 0 && 32 * u64::from(window - open * quotient) < least {
@@ -213,7 +236,8 @@ impl Search {
                         scramble(u64::from(twist) << 32 ^ u64::from(open) << 16 ^ u64::from(quotient)) % (spread + 1);
                 }
                 if cost < least {
-                    (best, least) = (Some((at, quotient)), cost);
+                    best = Some((at, quotient));
+                    least = cost;
                 }
                 quotient = round_down(quotient - 1, CLASSES);
                 self.work += 1;

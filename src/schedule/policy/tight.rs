@@ -115,7 +115,8 @@ struct Prices {
 impl Prices {
     fn new(forest: &Forest, load: &Load, window: Window) -> Self {
         let whole = SLOT * u64::from(window.get());
-        let (k, channels) = (u64::from(load.k()), u64::from(forest.in_use()));
+        let k = u64::from(load.k());
+        let channels = u64::from(forest.in_use());
         // Repeats of the shortest window count for less: if windows are falling, none will use its leaves.
         let shortest = load.windows_from(1).next().is_some_and(|(shortest, _)| window == shortest);
         let repeats = u64::from(load.pages_of(window)) * if shortest { 1 } else { 4 };
@@ -194,7 +195,9 @@ fn arities(load: &Load, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
         let winner = (level..primes.len()).rev().max_by_key(|at| votes(primes[*at])).unwrap_or(level);
         primes[level..=winner].rotate_right(1);
         voters.retain(|(rest, _)| rest.is_multiple_of(primes[level]));
-        voters.iter_mut().for_each(|(rest, _)| *rest /= primes[level]);
+        for (rest, _) in voters.iter_mut() {
+            *rest /= primes[level];
+        }
         if voters.is_empty() {
             break;
         }

@@ -59,11 +59,14 @@ fn load_sees_a_miss_that_fixed_point_cannot() {
     // The counts solve sum(count / prime) = integer + 1 / product, and the product is past 2^96.
     let primes = [101u32, 103, 107, 109, 113, 127, 131, 137, 139, 149, 151, 157, 163, 167, 173];
     for sign in [1, -1] {
-        let (mut load, mut sum) = (Load::default(), 0.0);
+        let mut load = Load::default();
+        let mut sum = 0.0;
         for prime in primes {
             let others = primes.iter().filter(|p| **p != prime).fold(1, |product, p| product * p % prime);
             let count = (1..prime).find(|count| (i64::from(count * others) - sign) % i64::from(prime) == 0).unwrap();
-            (0..count).for_each(|_| load.add(window(prime)));
+            for _ in 0..count {
+                load.add(window(prime));
+            }
             sum += f64::from(count) / f64::from(prime);
         }
         assert_eq!(load.ceiling(), sum.round() as u32 + u32::from(sign > 0));
@@ -99,7 +102,8 @@ proptest! {
 
     #[test]
     fn load_matches_rationals(steps in prop::collection::vec((prop_oneof![9 => 1u32..7, 1 => 1u32..60], any::<bool>()), 0..300)) {
-        let (mut load, mut sum) = (Load::default(), BigRational::default());
+let mut load = Load::default();
+let mut sum = BigRational::default();
         for (slots, remove) in steps {
             let term = BigRational::new(1.into(), slots.into());
             if remove && load.pages_of(window(slots)) > 0 {

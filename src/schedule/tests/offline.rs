@@ -40,7 +40,8 @@ fn too_many_distinct_windows_are_rounded_and_still_fit() {
 
 #[test]
 fn best_is_never_worse_than_given_whatever_is_there_already() {
-    let (mut rng, mut gains) = (Rng::with_seed(2), 0);
+    let mut rng = Rng::with_seed(2);
+    let mut gains = 0;
     let names = ["tight", "tight", "dynamic", "fixed:3", "ladder:1,2,6,30"];
     for (round, name) in names.into_iter().cycle().take(60).enumerate() {
         let mut draw = |most: usize| -> Vec<u32> {
@@ -52,9 +53,14 @@ fn best_is_never_worse_than_given_whatever_is_there_already() {
             start.schedule.policy = Policy::Tight;
         }
         if round % 3 == 0 {
-            (0..start.pages.len() / 2).for_each(|index| start.retire(index));
+            for index in 0..start.pages.len() / 2 {
+                start.retire(index);
+            }
         }
-        let (windows, mut single, mut given, mut best) = (draw(80), start.clone(), start.clone(), start.clone());
+        let windows = draw(80);
+        let mut single = start.clone();
+        let mut given = start.clone();
+        let mut best = start.clone();
         for slots in &windows {
             single.place(*slots).unwrap();
         }

@@ -47,7 +47,8 @@ fn s_3_is_what_three_classes_round_to() {
 
 #[test]
 fn theorem_2_1_fills_two_channels_with_136_fillers() {
-    let (mut leaves, mut fillers) = (Vec::new(), 0);
+    let mut leaves = Vec::new();
+    let mut fillers = 0;
     for (channel, periods) in [(1, [15, 5, 5]), (2, [7, 21, 21])] {
         let leaf = |period, offset| Leaf { channel: ChannelId(channel), period: Period::new(period).unwrap(), offset };
         leaves.extend(periods.into_iter().zip(1..).map(|(period, offset)| leaf(period, offset)));

@@ -29,7 +29,8 @@ proptest! {
         for slots in windows {
             run.place(slots).unwrap();
             assert_sound(&run);
-            let (channels, h) = (f64::from(run.schedule.channels()), f64::from(run.schedule.min_channels()));
+let channels = f64::from(run.schedule.channels());
+let h = f64::from(run.schedule.min_channels());
             let proven = match name {
                 "dynamic" | "tight" => h + 4.0 * h.sqrt(), // Theorem 5.9
                 "fixed:1" => 2.0 * h + 1.0,                // Lemma 5.7
@@ -72,7 +73,8 @@ proptest! {
     #[test]
     fn retiring_and_restarting_change_no_decision(name in policies(), windows in windows(), seed: u64) {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut steady, mut restarting) = (Run::new(name), Run::new(name));
+let mut steady = Run::new(name);
+let mut restarting = Run::new(name);
         for slots in windows {
             prop_assert_eq!(steady.place(slots), restarting.place(slots));
             if rng.u8(..3) == 0 {

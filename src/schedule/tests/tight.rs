@@ -83,7 +83,8 @@ fn attack(mut run: Run, load: u32, harm: Harm, rng: &mut Rng, overruled: &mut Ov
 
 #[test]
 fn adaptive_adversaries_reach_the_guard_but_not_the_bound() {
-    let (mut rng, mut overruled) = (Rng::with_seed(1), Overruled::default());
+    let mut rng = Rng::with_seed(1);
+    let mut overruled = Overruled::default();
     for (load, rounds) in [(1, 120), (4, 30), (30, 1)] {
         for harm in HARMS {
             for _ in 0..rounds {
@@ -116,7 +117,8 @@ fn the_budget_pays_for_the_pool_and_stays_under_the_curve() {
         let square = u128::from(k * k) * Share::ONE.0;
         assert_eq!(budget(square), square + u128::from(3 * k - 1) * Share::ONE.0);
         for slots in [1, 2, 3, 7, 4 * k + 3, (1 << 31) - 1, u32::MAX] {
-            let (asked, taken) = (Share::one_in(slots).0, Share::one_in(round_down(slots, k)).0);
+            let asked = Share::one_in(slots).0;
+            let taken = Share::one_in(round_down(slots, k)).0;
             // The page may start in the last step that has this k and end in the next.
             for load in [square - asked, square - asked / 2, square] {
                 assert!(budget(load) + taken <= budget(load + asked), "k {k}, window {slots}");
@@ -205,7 +207,9 @@ fn no_family_takes_more_channels_than_under_dynamic() {
 #[test]
 fn churn_does_not_push_the_channels_up() {
     const STEPS: u32 = 15_000;
-    let (mut run, mut rng, mut excess) = (Run::new("tight"), Rng::with_seed(5), [0; 2]);
+    let mut run = Run::new("tight");
+    let mut rng = Rng::with_seed(5);
+    let mut excess = [0; 2];
     for step in 0..2 * STEPS {
         if run.schedule.min_channels() <= 60 {
             run.place(rng.u32(10..100)).unwrap();

@@ -63,7 +63,8 @@ impl Disk {
 
     fn persist(&mut self, image: Image) {
         self.history.insert(image.head.as_ref().unwrap().revision, image.clone());
-        (self.durable, self.limbo) = (image, None);
+        self.durable = image;
+        self.limbo = None;
     }
 
     pub fn note(&mut self, fault: &'static str) {
@@ -187,7 +188,9 @@ impl Store for Handle {
         }
         for (page, revision) in &changes.updated {
             let (row, changed) = image.rows.get_mut(&page.id).unwrap();
-            (row.page.end_slot, row.page.content_version, *changed) = (page.end_slot, page.content_version, *revision);
+            row.page.end_slot = page.end_slot;
+            row.page.content_version = page.content_version;
+            *changed = *revision;
         }
         image.contents.extend(changes.contents.iter().cloned());
         *self.transaction.lock() = Some(image);

@@ -54,7 +54,8 @@ struct Process {
 impl Process {
     fn start(handle: Arc<Handle>, config: Config) -> Self {
         let service = Arc::new(Mutex::new(None));
-        let (store, started) = (handle.clone(), service.clone());
+        let store = handle.clone();
+        let started = service.clone();
         let main = tokio::spawn(async move {
             let Ok((service, writer)) = Service::start(store, &config).await else { return };
             *started.lock() = Some(service.clone());
@@ -81,7 +82,8 @@ impl Drop for Process {
 
 /// Promise 6: whatever the disk and the wall clock do, each slot is handed out before it starts.
 async fn transmit(service: Service) {
-    let (began, first) = (Instant::now(), service.board.view());
+    let began = Instant::now();
+    let first = service.board.view();
     for slot in (first.current_slot.0 + 1..).map(Slot) {
         let starts = began + Duration::from_micros(service.board.clock.start_us(slot) - first.now_us);
         service.board.due(slot).await;
@@ -103,8 +105,10 @@ struct World {
 
 impl World {
     fn new(seed: u64) -> Self {
-        let (mut rng, servers) = (fastrand::Rng::with_seed(seed), if seed.is_multiple_of(3) { 3 } else { 1 });
-        let (policy, retires) = (if rng.bool() { "dynamic" } else { "tight" }, rng.u8(..5) > 0);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let servers = if seed.is_multiple_of(3) { 3 } else { 1 };
+        let policy = if rng.bool() { "dynamic" } else { "tight" };
+        let retires = rng.u8(..5) > 0;
         let processes = (0..servers).map(|_| None).collect();
         Self {
             rng,
@@ -149,7 +153,8 @@ impl World {
     }
 
     fn act(&mut self) {
-        let (rng, which) = (&mut self.rng.fork(), self.rng.usize(..self.processes.len()));
+        let rng = &mut self.rng.fork();
+        let which = self.rng.usize(..self.processes.len());
         let Some((service, process)) =
             self.processes[which].as_mut().and_then(|process| Some((process.service()?, process)))
         else {
@@ -160,19 +165,28 @@ impl World {
             let name = rng.u32(..60);
             new_page(&format!("p{name}"), 2 + name % 23 + u32::from(rng.u8(..20) == 0))
         };
-        let (one, batch) = (vec![page()], (0..4).map(|_| page()).collect());
+        let one = vec![page()];
+        let batch = (0..4).map(|_| page()).collect();
         let id = PageId(rng.u64(1..=service.board.view().state.last_page.0 + 1));
         let mut disk = self.disk.lock();
         match rng.u8(..100) {
-            0..40 => drop(process.requests.spawn(async move { service.register(one, Order::Given).await })),
-            40..46 => drop(process.requests.spawn(async move { service.register(batch, Order::Given).await })),
-            46..48 => drop(process.requests.spawn(async move { service.register(batch, Order::Best).await })),
-            48..80 if self.retires => drop(process.requests.spawn(async move { service.retire(id).await })),
-            48..88 => drop(
+            0..40 => {
+                process.requests.spawn(async move { service.register(one, Order::Given).await });
+            }
+            40..46 => {
+                process.requests.spawn(async move { service.register(batch, Order::Given).await });
+            }
+            46..48 => {
+                process.requests.spawn(async move { service.register(batch, Order::Best).await });
+            }
+            48..80 if self.retires => {
+                process.requests.spawn(async move { service.retire(id).await });
+            }
+            48..88 => {
                 process
                     .requests
-                    .spawn(async move { service.put_content(id, Content::default(), Box::new(|_| true)).await }),
-            ),
+                    .spawn(async move { service.put_content(id, Content::default(), Box::new(|_| true)).await });
+            }
             88..92 => {
                 disk.note("requests cancelled");
                 process.requests.abort_all();
@@ -190,7 +204,9 @@ impl World {
     async fn run(&mut self) {
         self.disk.lock().faulty = true;
         for _ in 0..STEPS {
-            (0..self.rng.u8(..3)).for_each(|_| self.act());
+            for _ in 0..self.rng.u8(..3) {
+                self.act();
+            }
             let most_ms = self.rng.choice([2, 30, 300]).unwrap();
             sleep(Duration::from_millis(self.rng.u64(1..=most_ms))).await;
             self.settle().await;
@@ -231,7 +247,9 @@ fn the_promises_hold_under_every_fault() {
     let (from, to) = chosen.as_deref().unwrap_or("0..24").split_once("..").expect("SIMULATION_SEEDS is FROM..TO");
     let mut struck = BTreeMap::<_, u32>::new();
     for seed in from.parse().unwrap()..to.parse().unwrap() {
-        simulate(seed).0.into_iter().for_each(|(fault, count)| *struck.entry(fault).or_default() += count);
+        for (fault, count) in simulate(seed).0 {
+            *struck.entry(fault).or_default() += count;
+        }
     }
     println!("{struck:#?}");
     assert!(chosen.is_some() || struck.len() == 11, "some kind of fault never struck");

@@ -48,8 +48,10 @@ impl Promises {
     }
 
     pub fn check(&mut self, service: &Service, handle: &Handle, disk: &Disk, old_slot: u64) {
-        let (calls, view) = (handle.calls.load(Relaxed), service.board.view());
-        let (state, schedule) = (&view.state, &view.state.schedule);
+        let calls = handle.calls.load(Relaxed);
+        let view = service.board.view();
+        let state = &view.state;
+        let schedule = &view.state.schedule;
         let image = disk.history.get(&state.revision).expect("4: a reader sees a revision that was never durable");
         let stored = || image.rows.values().map(|(row, _)| &row.page);
         assert!(disk.shared || state.revision >= self.acknowledged_revision, "4: an acknowledged change is gone");

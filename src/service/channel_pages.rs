@@ -13,7 +13,7 @@ use crate::schedule::{PageId, Period, Slot};
 type Ended = (Period, u32, Slot, PageId);
 
 #[derive(Clone, Default)]
-pub struct Roster {
+pub struct ChannelPages {
     live: Sorted<PageId>,
     /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
     ended: OrdSet<Ended>,
@@ -22,7 +22,7 @@ pub struct Roster {
     pub activity: Arc<Activity>,
 }
 
-impl Roster {
+impl ChannelPages {
     pub fn add(&mut self, page: &Page) {
         match ended(page) {
             None => {
@@ -42,7 +42,9 @@ impl Roster {
                 self.live.remove(page.id);
                 self.digest ^= page.digest();
             }
-            Some(ended) => drop(self.ended.remove(&ended)),
+            Some(ended) => {
+                self.ended.remove(&ended);
+            }
         }
     }
 
