@@ -31,42 +31,66 @@ fn window(slots: u32) -> Window {
 /// A verified schedule of the windows.
 fn schedule(policy: Policy, order: Order, windows: &[Window]) -> Schedule {
     let mut schedule = Schedule::new(policy);
-    let leaves = schedule.place_all(PageId(0), windows, order).expect("there is no channel limit");
-    verify((0..).zip(windows).zip(leaves).map(|((id, window), leaf)| (PageId(id), *window, leaf))).expect("a fault");
+    let leaves = schedule
+        .place_all(PageId(0), windows, order)
+        .expect("there is no channel limit");
+    verify(
+        (0..)
+            .zip(windows)
+            .zip(leaves)
+            .map(|((id, window), leaf)| (PageId(id), *window, leaf)),
+    )
+    .expect("a fault");
     schedule
 }
 
 /// H, and the channels of `dynamic`, `tight` and `offline`.
 fn compare(windows: &[Window]) -> [u32; 4] {
     let dynamic = schedule(Policy::Dynamic, Order::Given, windows);
-    let [tight, offline] = [Order::Given, Order::Best].map(|order| schedule(Policy::Tight, order, windows).channels());
+    let [tight, offline] =
+        [Order::Given, Order::Best].map(|order| schedule(Policy::Tight, order, windows).channels());
     [dynamic.min_channels(), dynamic.channels(), tight, offline]
 }
 
 fn header(columns: &[&str]) {
-    println!("\n| {} |\n|{}", columns.join(" | "), " --- |".repeat(columns.len()));
+    println!(
+        "\n| {} |\n|{}",
+        columns.join(" | "),
+        " --- |".repeat(columns.len())
+    );
 }
 
 /// Prints the sums of the rows that `compare` gave.
 fn total(label: &str, rows: &[[u32; 4]]) {
-    let [h, dynamic, tight, offline] = [0, 1, 2, 3].map(|column| rows.iter().map(|row| row[column]).sum::<u32>());
+    let [h, dynamic, tight, offline] =
+        [0, 1, 2, 3].map(|column| rows.iter().map(|row| row[column]).sum::<u32>());
     println!("| {label} | {h} | {dynamic} | {tight} | {offline} |");
 }
 
 fn cases(path: &Path) -> Result<(), Box<dyn Error>> {
-    let read = |path: &Path| fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()));
+    let read = |path: &Path| {
+        fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))
+    };
     header(&["file", "slot", "H", "dynamic", "tight", "offline"]);
     let mut rows = Vec::new();
     for case in read(path)?.lines().skip(1) {
         let [file, slot, ..] = case.split(',').collect::<Vec<_>>()[..] else {
             return Err(format!("case {case:?} does not start with file,slot_duration").into());
         };
-        let slot_us: u64 = slot.strip_suffix("us").ok_or("give slot durations as in 500us")?.parse()?;
+        let slot_us: u64 = slot
+            .strip_suffix("us")
+            .ok_or("give slot durations as in 500us")?
+            .parse()?;
         let mut windows = Vec::new();
         for page in read(&path.with_file_name(file))?.lines().skip(1) {
             let period_ms: f64 = page.rsplit(',').next().unwrap_or(page).parse()?;
-            let slots = ((period_ms * 1000.0).round() as u64).checked_div(slot_us).ok_or("a slot cannot last 0us")?;
-            windows.push(Window::new(slots.try_into()?).ok_or_else(|| format!("{page:?} is shorter than {slot}"))?);
+            let slots = ((period_ms * 1000.0).round() as u64)
+                .checked_div(slot_us)
+                .ok_or("a slot cannot last 0us")?;
+            windows.push(
+                Window::new(slots.try_into()?)
+                    .ok_or_else(|| format!("{page:?} is shorter than {slot}"))?,
+            );
         }
         rows.push(compare(&windows));
         total(&format!("{file} | {slot}"), &rows[rows.len() - 1..]);
@@ -77,7 +101,9 @@ fn cases(path: &Path) -> Result<(), Box<dyn Error>> {
 
 /// The nth window of a family that is to reach this load.
 fn draw(family: &str, load: u32, nth: u32, rng: &mut Rng) -> Window {
-    const ROUND: [u32; 16] = [5, 10, 15, 20, 25, 30, 50, 60, 100, 120, 200, 250, 300, 500, 600, 1000];
+    const ROUND: [u32; 16] = [
+        5, 10, 15, 20, 25, 30, 50, 60, 100, 120, 200, 250, 300, 500, 600, 1000,
+    ];
     window(match family {
         "uniform" => rng.u32(2..=500),
         // Density 1/w on 4..4096 by rejection, as `powf` differs between platforms.
@@ -98,7 +124,10 @@ fn families() {
     header(&["family", "order", "H", "dynamic", "tight", "offline"]);
     for family in FAMILIES {
         let mut rows = [const { Vec::new() }; 3];
-        for (load, seed) in LOADS.into_iter().flat_map(|load| (0..SEEDS).map(move |seed| (load, seed))) {
+        for (load, seed) in LOADS
+            .into_iter()
+            .flat_map(|load| (0..SEEDS).map(move |seed| (load, seed)))
+        {
             let mut rng = Rng::with_seed(seed);
             let mut windows = Vec::new();
             let mut missing = f64::from(load) - rng.f64();
@@ -129,8 +158,17 @@ fn harmonic() {
         let mut fails = allowed + 1;
         while fails - fits > 1 {
             let n = u32::midpoint(fits, fails);
-            let taken = schedule(Policy::Tight, Order::Best, &(1..=n).map(window).collect::<Vec<_>>()).channels();
-            *(if taken <= channels { &mut fits } else { &mut fails }) = n;
+            let taken = schedule(
+                Policy::Tight,
+                Order::Best,
+                &(1..=n).map(window).collect::<Vec<_>>(),
+            )
+            .channels();
+            *(if taken <= channels {
+                &mut fits
+            } else {
+                &mut fails
+            }) = n;
         }
         println!("| {channels} | {fits} | {allowed} |");
     }
@@ -141,7 +179,9 @@ fn churn() {
     const STEPS: u32 = 1_000_000;
     const LOAD: u32 = 100;
     println!("\nChannels over H after each tenth of {STEPS} steps at H = {LOAD}:");
-    header(&["family", "policy", "1", "2", "3", "4", "5", "6", "7", "8", "9", "10"]);
+    header(&[
+        "family", "policy", "1", "2", "3", "4", "5", "6", "7", "8", "9", "10",
+    ]);
     for family in &FAMILIES[..3] {
         for policy in [Policy::Dynamic, Policy::Tight] {
             print!("| {family} | {policy} |");
@@ -152,9 +192,16 @@ fn churn() {
                 if schedule.min_channels() <= LOAD {
                     let id = PageId(step.into());
                     let window = draw(family, LOAD, step, &mut rng);
-                    pages.push((id, window, schedule.place(id, window).expect("there is no channel limit")));
+                    pages.push((
+                        id,
+                        window,
+                        schedule
+                            .place(id, window)
+                            .expect("there is no channel limit"),
+                    ));
                 } else {
-                    let (id, window, leaf) = pages.swap_remove(rng.u32(..pages.len() as u32) as usize);
+                    let (id, window, leaf) =
+                        pages.swap_remove(rng.u32(..pages.len() as u32) as usize);
                     assert!(schedule.retire(id, window, leaf));
                 }
                 if step % (STEPS / 10) == 0 {

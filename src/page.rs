@@ -40,9 +40,17 @@ impl Page {
     /// A hash of where the page is and which content it has. Sums of these are stored, so it must
     /// never change.
     pub fn digest(&self) -> u64 {
-        let leaf = [self.leaf.channel.0, self.leaf.period.get(), self.leaf.offset].map(u64::from);
+        let leaf = [
+            self.leaf.channel.0,
+            self.leaf.period.get(),
+            self.leaf.offset,
+        ]
+        .map(u64::from);
         let mut hash: u64 = 0;
-        for word in [self.id.0, self.first_slot.0, self.content_version].into_iter().chain(leaf) {
+        for word in [self.id.0, self.first_slot.0, self.content_version]
+            .into_iter()
+            .chain(leaf)
+        {
             let mixed = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             hash = mixed ^ (mixed >> 29);
         }
@@ -68,9 +76,16 @@ impl Name {
         if name.is_empty() {
             Err(format!("the name is empty; give 1 to {most} bytes"))
         } else if name.len() > most {
-            Err(format!("name {} is {} bytes long; shorten it to {most}", quoted(name), name.len()))
+            Err(format!(
+                "name {} is {} bytes long; shorten it to {most}",
+                quoted(name),
+                name.len()
+            ))
         } else if name.contains(char::is_control) {
-            Err(format!("name {} holds a control character; remove it", quoted(name)))
+            Err(format!(
+                "name {} holds a control character; remove it",
+                quoted(name)
+            ))
         } else {
             Ok(Self(name.into()))
         }
@@ -90,10 +105,15 @@ impl Metadata {
         let bytes = json.get().len();
         let most = limits::METADATA_BYTES;
         if bytes > most {
-            return Err(format!("metadata is {bytes} bytes long; shorten it to {most}"));
+            return Err(format!(
+                "metadata is {bytes} bytes long; shorten it to {most}"
+            ));
         }
         if nesting(json.get()) > limits::METADATA_DEPTH {
-            return Err(format!("metadata is nested too deeply; keep to {} levels", limits::METADATA_DEPTH));
+            return Err(format!(
+                "metadata is nested too deeply; keep to {} levels",
+                limits::METADATA_DEPTH
+            ));
         }
         Ok(Arc::new(Self(json)))
     }
@@ -107,7 +127,8 @@ impl Metadata {
 impl PartialEq for Metadata {
     fn eq(&self, other: &Self) -> bool {
         let parsed = |metadata: &Self| serde_json::from_str::<Value>(metadata.0.get()).ok();
-        self.0.get() == other.0.get() || parsed(self).is_some_and(|ours| Some(ours) == parsed(other))
+        self.0.get() == other.0.get()
+            || parsed(self).is_some_and(|ours| Some(ours) == parsed(other))
     }
 }
 
@@ -147,7 +168,11 @@ mod tests {
 
     #[test]
     fn the_digest_is_the_one_that_databases_hold() {
-        let leaf = Leaf { channel: ChannelId(2), period: window(4).into(), offset: 3 };
+        let leaf = Leaf {
+            channel: ChannelId(2),
+            period: window(4).into(),
+            offset: 3,
+        };
         let page = Page {
             id: PageId(7),
             name: Name::new("a").unwrap(),

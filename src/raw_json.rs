@@ -17,7 +17,10 @@ pub fn scalar(value: &RawValue) -> Cow<'_, str> {
 }
 
 /// Visits the elements of a value that is known to be an array, without collecting them.
-pub fn each_element<'a, E>(array: &'a RawValue, mut visit: impl FnMut(&'a RawValue) -> Result<(), E>) -> Result<(), E> {
+pub fn each_element<'a, E>(
+    array: &'a RawValue,
+    mut visit: impl FnMut(&'a RawValue) -> Result<(), E>,
+) -> Result<(), E> {
     struct Elements<F>(F);
     impl<'a, F: FnMut(&'a RawValue) -> bool> Visitor<'a> for Elements<F> {
         type Value = ();

@@ -16,8 +16,22 @@ const TIME_UNITS: [(&[&str], u64); 7] = [
     (&["h", "hr", "hrs", "hour", "hours"], 3_600_000_000_000),
     (&["min", "m", "mins", "minute", "minutes"], 60_000_000_000),
     (&["s", "sec", "secs", "second", "seconds"], 1_000_000_000),
-    (&["ms", "msec", "millis", "millisecond", "milliseconds"], 1_000_000),
-    (&["us", "µs", "μs", "usec", "micros", "microsecond", "microseconds"], 1_000),
+    (
+        &["ms", "msec", "millis", "millisecond", "milliseconds"],
+        1_000_000,
+    ),
+    (
+        &[
+            "us",
+            "µs",
+            "μs",
+            "usec",
+            "micros",
+            "microsecond",
+            "microseconds",
+        ],
+        1_000,
+    ),
     (&["ns", "nsec", "nanosecond", "nanoseconds"], 1),
 ];
 
@@ -37,7 +51,9 @@ impl Unit {
         if ["slot", "slots"].iter().any(is) {
             return Some(Self::Slots);
         }
-        let (_, nanos) = TIME_UNITS.iter().find(|(spellings, _)| spellings.iter().any(is))?;
+        let (_, nanos) = TIME_UNITS
+            .iter()
+            .find(|(spellings, _)| spellings.iter().any(is))?;
         Some(Self::Time { nanos: *nanos })
     }
 }
@@ -60,9 +76,15 @@ impl Quantity {
         let number = number.strip_prefix('+').unwrap_or(number).trim_end();
         let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
         let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-        let digits = Some([whole, fraction].concat()).filter(|all| all.bytes().all(|b| b.is_ascii_digit()))?;
-        let exponent = i32::from(exponent.parse::<i16>().ok()?).clamp(-200, 200) - fraction.len() as i32;
-        Some(Self { digits: digits.parse().ok()?, exponent, unit })
+        let digits = Some([whole, fraction].concat())
+            .filter(|all| all.bytes().all(|b| b.is_ascii_digit()))?;
+        let exponent =
+            i32::from(exponent.parse::<i16>().ok()?).clamp(-200, 200) - fraction.len() as i32;
+        Some(Self {
+            digits: digits.parse().ok()?,
+            exponent,
+            unit,
+        })
     }
 
     /// The quantity times `times / over`, rounded down and saturated, and whether that was exact.
@@ -86,10 +108,16 @@ impl FromStr for Micros {
         match quantity.as_ref().map(|quantity| (quantity, quantity.unit)) {
             Some((quantity, Some(Unit::Time { nanos }))) => match quantity.scaled(nanos, 1_000) {
                 (micros, true) => Ok(Self(micros)),
-                _ => Err(format!("{} is not a whole number of microseconds; round it", quoted(text))),
+                _ => Err(format!(
+                    "{} is not a whole number of microseconds; round it",
+                    quoted(text)
+                )),
             },
             Some((quantity, None)) if quantity.digits.is_zero() => Ok(Self(0)),
-            _ => Err(format!("{} is not a duration; write a number and a unit, such as 100ms or 2s", quoted(text))),
+            _ => Err(format!(
+                "{} is not a duration; write a number and a unit, such as 100ms or 2s",
+                quoted(text)
+            )),
         }
     }
 }
@@ -97,7 +125,9 @@ impl FromStr for Micros {
 impl fmt::Display for Micros {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let nanos = u128::from(self.0) * 1_000;
-        let whole = TIME_UNITS.iter().find(|(_, unit)| nanos > 0 && nanos % u128::from(*unit) == 0);
+        let whole = TIME_UNITS
+            .iter()
+            .find(|(_, unit)| nanos > 0 && nanos % u128::from(*unit) == 0);
         match whole {
             Some((spellings, unit)) => write!(f, "{}{}", nanos / u128::from(*unit), spellings[0]),
             None => f.write_str("0s"),
@@ -119,7 +149,9 @@ impl SlotDuration {
     pub fn from_micros(micros: u64) -> Result<Self, String> {
         match Micros(micros) {
             length @ Micros(1..=3_600_000_000) => Ok(Self(length)),
-            length => Err(format!("a slot cannot last {length}; choose from 1us to 1h")),
+            length => Err(format!(
+                "a slot cannot last {length}; choose from 1us to 1h"
+            )),
         }
     }
 
@@ -140,21 +172,37 @@ impl SlotDuration {
         }
         let refuse = |why: &str| format!("window {} {why}", quoted(text));
         let Some(quantity) = Quantity::parse(text) else {
-            return Err(match text.trim().strip_prefix('-').and_then(Quantity::parse) {
-                Some(_) => refuse("is negative; ask for 1 slot or more"),
-                None => refuse("is neither a number of slots nor a duration; write it like 20, \"2s\" or \"500ms\""),
-            });
+            return Err(
+                match text.trim().strip_prefix('-').and_then(Quantity::parse) {
+                    Some(_) => refuse("is negative; ask for 1 slot or more"),
+                    None => refuse(
+                        "is neither a number of slots nor a duration; write it like 20, \"2s\" or \"500ms\"",
+                    ),
+                },
+            );
         };
         let slots = match quantity.unit.unwrap_or(bare) {
             Unit::Time { nanos } => quantity.scaled(nanos, self.micros() * 1_000).0,
             Unit::Slots => match quantity.scaled(1, 1) {
                 (slots, true) => slots,
-                _ => return Err(refuse("is not a whole number of slots; round it down, or add a unit such as s")),
+                _ => {
+                    return Err(refuse(
+                        "is not a whole number of slots; round it down, or add a unit such as s",
+                    ));
+                }
             },
         };
-        let slots = u32::try_from(slots)
-            .map_err(|_| refuse(&format!("is longer than {} slots; ask for that or less", u32::MAX)))?;
-        Window::new(slots).ok_or_else(|| refuse(&format!("is shorter than one slot ({self}); ask for {self} or more")))
+        let slots = u32::try_from(slots).map_err(|_| {
+            refuse(&format!(
+                "is longer than {} slots; ask for that or less",
+                u32::MAX
+            ))
+        })?;
+        Window::new(slots).ok_or_else(|| {
+            refuse(&format!(
+                "is shorter than one slot ({self}); ask for {self} or more"
+            ))
+        })
     }
 }
 
@@ -180,6 +228,8 @@ impl fmt::Display for SlotDuration {
 
 /// Reads a whole number written as `3`, `3.0` or `3e0`; one past 64 bits saturates.
 pub fn whole_number(text: &str) -> Option<u64> {
-    let (number, exact) = Quantity::parse(text).filter(|quantity| quantity.unit.is_none())?.scaled(1, 1);
+    let (number, exact) = Quantity::parse(text)
+        .filter(|quantity| quantity.unit.is_none())?
+        .scaled(1, 1);
     exact.then_some(number)
 }

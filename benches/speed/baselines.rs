@@ -17,39 +17,65 @@ pub const BARE_BODY: &str = "LACECAST_BENCH_BARE_BODY";
 
 pub async fn serve_bare(body: String) {
     let body: &str = body.leak();
-    let router = axum::Router::new()
-        .route("/", axum::routing::get(async move || ([("content-type", "application/json")], body)));
+    let router = axum::Router::new().route(
+        "/",
+        axum::routing::get(async move || ([("content-type", "application/json")], body)),
+    );
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     eprintln!("listening on http://{}/", listener.local_addr().unwrap());
-    axum::serve(listener.tap_io(|socket| socket.set_nodelay(true).unwrap()), router).await.unwrap();
+    axum::serve(
+        listener.tap_io(|socket| socket.set_nodelay(true).unwrap()),
+        router,
+    )
+    .await
+    .unwrap();
 }
 
 /// A process that answers its URL with `body`, from a bare axum route.
 pub async fn bare(body: &str) -> (Process, String) {
-    let mut process =
-        Process::start(Command::new(std::env::current_exe().unwrap()).env(BARE_BODY, body).stderr(Stdio::piped()));
+    let mut process = Process::start(
+        Command::new(std::env::current_exe().unwrap())
+            .env(BARE_BODY, body)
+            .stderr(Stdio::piped()),
+    );
     let url = process.logged("listening on ").await;
     (process, url)
 }
 
 /// Likewise from nginx. Stop it with SIGTERM, so that it takes its workers along.
 pub async fn nginx(body: &str, folder: &std::path::Path) -> (Process, String) {
-    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let address = std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
     let config = format!(
         "daemon off; worker_processes auto; pid nginx.pid; events {{}} http {{ access_log off; keepalive_requests 100000000; \
          server {{ listen {address} reuseport; default_type application/json; return 200 '{body}'; }} }}"
     );
     std::fs::write(folder.join("nginx.conf"), config).unwrap();
     let process = Process::start(
-        Command::new("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder).stderr(Stdio::piped()),
+        Command::new("nginx")
+            .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+            .arg(folder)
+            .stderr(Stdio::piped()),
     );
-    eventually("nginx listens", async || std::net::TcpStream::connect(address).ok()).await;
+    eventually("nginx listens", async || {
+        std::net::TcpStream::connect(address).ok()
+    })
+    .await;
     (process, format!("http://{address}/"))
 }
 
 async fn connect(database: &Database) -> SqliteConnection {
-    let options = SqliteConnectOptions::new().filename(&database.location).create_if_missing(true);
-    options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full).connect().await.unwrap()
+    let options = SqliteConnectOptions::new()
+        .filename(&database.location)
+        .create_if_missing(true);
+    options
+        .journal_mode(SqliteJournalMode::Wal)
+        .synchronous(SqliteSynchronous::Full)
+        .connect()
+        .await
+        .unwrap()
 }
 
 /// A new file, as durable as the service's, with a plain table of a page's values and no index.

@@ -20,14 +20,20 @@ async fn wrk(url: &str, connections: u32, script: Option<&str>) -> f64 {
         "-H",
         &format!("Authorization: Bearer {TOKEN}"),
     ]);
-    command.args(script.iter().flat_map(|script| ["-s", script])).args([
-        url,
-        "--",
-        &format!("{:010x}", fastrand::u64(..1 << 40)),
-    ]);
+    command
+        .args(script.iter().flat_map(|script| ["-s", script]))
+        .args([url, "--", &format!("{:010x}", fastrand::u64(..1 << 40))]);
     let out = finish(command.stdout(Stdio::piped()), "").await.out;
-    assert!(!out.contains("Non-2xx") && !out.contains("Socket errors"), "{out}");
-    out.lines().find_map(|line| line.strip_prefix("Requests/sec:")).expect("wrk gave no rate").trim().parse().unwrap()
+    assert!(
+        !out.contains("Non-2xx") && !out.contains("Socket errors"),
+        "{out}"
+    );
+    out.lines()
+        .find_map(|line| line.strip_prefix("Requests/sec:"))
+        .expect("wrk gave no rate")
+        .trim()
+        .parse()
+        .unwrap()
 }
 
 pub async fn reading(url: &str, connections: u32) -> f64 {
@@ -35,7 +41,12 @@ pub async fn reading(url: &str, connections: u32) -> f64 {
 }
 
 pub async fn registering(server: &str, connections: u32) -> f64 {
-    wrk(&format!("{server}/v1/pages"), connections, Some("benches/speed/register.lua")).await
+    wrk(
+        &format!("{server}/v1/pages"),
+        connections,
+        Some("benches/speed/register.lua"),
+    )
+    .await
 }
 
 /// One connection, one request at a time.
@@ -48,13 +59,25 @@ impl Probe {
 
     /// Returns the microseconds that it took.
     pub fn get(&mut self, path: &str) -> f64 {
-        let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {TOKEN}\r\n\r\n");
+        let request = format!(
+            "GET {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {TOKEN}\r\n\r\n"
+        );
         let started = Instant::now();
         self.0.get_mut().write_all(request.as_bytes()).unwrap();
-        let head: Vec<String> =
-            self.0.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        let head: Vec<String> = self
+            .0
+            .by_ref()
+            .lines()
+            .map(Result::unwrap)
+            .take_while(|line| !line.is_empty())
+            .collect();
         assert_eq!(head[0], "HTTP/1.1 200 OK");
-        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap().parse().unwrap();
+        let length = head
+            .iter()
+            .find_map(|line| line.strip_prefix("content-length: "))
+            .unwrap()
+            .parse()
+            .unwrap();
         self.0.read_exact(&mut vec![0; length]).unwrap();
         started.elapsed().as_secs_f64() * 1e6
     }

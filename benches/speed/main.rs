@@ -29,9 +29,16 @@ async fn main() {
     if let Ok(body) = std::env::var(baselines::BARE_BODY) {
         return baselines::serve_bare(body).await;
     }
-    let mut parts: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let mut parts: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
     if parts.is_empty() {
-        parts = ["slots", "latency", "lists", "writes", "bulk", "scale", "plan", "air"].map(String::from).into();
+        parts = [
+            "slots", "latency", "lists", "writes", "bulk", "scale", "plan", "air",
+        ]
+        .map(String::from)
+        .into();
     }
     for part in parts {
         println!("\n{part}");

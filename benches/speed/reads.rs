@@ -18,7 +18,12 @@ pub async fn slots() {
     let databases = [Database::sqlite(), Database::sqlite()];
     let large = filled(&databases[0], MILLION).await;
     let small = filled(&databases[1], 100).await;
-    let answer = send(large.request(Method::GET, &format!("{NEXT}?after=999999")).bearer_auth(TOKEN)).await;
+    let answer = send(
+        large
+            .request(Method::GET, &format!("{NEXT}?after=999999"))
+            .bearer_auth(TOKEN),
+    )
+    .await;
     assert!(answer.json["page"].is_object());
     let body = String::from_utf8(answer.bytes).unwrap();
     let after_url = format!("{}{NEXT}?after=999999", large.url);
@@ -35,10 +40,34 @@ pub async fn slots() {
     };
     let [bare, large, small, after, by_nginx] = rounds(ROUNDS, round).await;
     nginx.stop(Signal::TERM).await;
-    ratio("next, a million pages / a bare axum route", &large, &bare, "requests/s", Target::AtLeast(0.85));
-    ratio("next?after=, a million pages / a bare axum route", &after, &bare, "requests/s", Target::None);
-    ratio("next, a million pages / nginx", &large, &by_nginx, "requests/s", Target::None);
-    ratio("next, a million pages / a hundred", &large, &small, "requests/s", Target::AtLeast(0.9));
+    ratio(
+        "next, a million pages / a bare axum route",
+        &large,
+        &bare,
+        "requests/s",
+        Target::AtLeast(0.85),
+    );
+    ratio(
+        "next?after=, a million pages / a bare axum route",
+        &after,
+        &bare,
+        "requests/s",
+        Target::None,
+    );
+    ratio(
+        "next, a million pages / nginx",
+        &large,
+        &by_nginx,
+        "requests/s",
+        Target::None,
+    );
+    ratio(
+        "next, a million pages / a hundred",
+        &large,
+        &small,
+        "requests/s",
+        Target::AtLeast(0.9),
+    );
 }
 
 pub async fn latency() {
@@ -52,14 +81,28 @@ pub async fn latency() {
         from += 100_000;
         let latencies = [
             probe().at_fixed_rate(NEXT, reading(&url, 16)).await,
-            probe().at_fixed_rate(NEXT, registering(&server.url, 16)).await,
+            probe()
+                .at_fixed_rate(NEXT, registering(&server.url, 16))
+                .await,
             probe().at_fixed_rate(NEXT, post_batch(&server, body)).await,
         ];
         latencies.map(|latencies| quantile(&latencies, 0.99))
     };
     let [reads, writes, batches] = rounds(ROUNDS, round).await;
-    ratio("p99 of next beside 16 writers / 16 readers", &writes, &reads, "us", Target::AtMost(3.0));
-    ratio("p99 of next during a batch of 100,000 / beside 16 readers", &batches, &reads, "us", Target::AtMost(3.0));
+    ratio(
+        "p99 of next beside 16 writers / 16 readers",
+        &writes,
+        &reads,
+        "us",
+        Target::AtMost(3.0),
+    );
+    ratio(
+        "p99 of next during a batch of 100,000 / beside 16 readers",
+        &batches,
+        &reads,
+        "us",
+        Target::AtMost(3.0),
+    );
 }
 
 /// Both servers have the same 300 channels or so, so that only the number of pages differs.
@@ -68,9 +111,16 @@ pub async fn lists() {
     let large = filled(&databases[0], MILLION).await;
     let small = filled(&databases[1], 10_000).await;
     let channels = async |server: &Server| {
-        send(server.request(Method::GET, "/v1/status").bearer_auth(TOKEN)).await.json["channels"].as_u64().unwrap()
+        send(server.request(Method::GET, "/v1/status").bearer_auth(TOKEN))
+            .await
+            .json["channels"]
+            .as_u64()
+            .unwrap()
     };
-    let fillers = std::iter::repeat_n(1, (channels(&large).await - channels(&small).await) as usize);
+    let fillers = std::iter::repeat_n(
+        1,
+        (channels(&large).await - channels(&small).await) as usize,
+    );
     post_batch(&small, crate::harness::batch("whole", fillers).to_string()).await;
     let by_name = format!("/v1/pages?name={}", name(5_000));
     for path in [
@@ -87,6 +137,12 @@ pub async fn lists() {
             quantile(&(0..200).map(|_| probe.get(path)).collect::<Vec<_>>(), 0.5)
         };
         let [large, small] = rounds(ROUNDS, async || [median(&large), median(&small)]).await;
-        ratio(&format!("{path}, a million pages / 10,000"), &large, &small, "us", Target::None);
+        ratio(
+            &format!("{path}, a million pages / 10,000"),
+            &large,
+            &small,
+            "us",
+            Target::None,
+        );
     }
 }

@@ -15,7 +15,10 @@ pub fn quantile(values: &[f64], share: f64) -> f64 {
 }
 
 /// Runs the rounds, and returns each measure's values.
-pub async fn rounds<const N: usize>(count: usize, mut round: impl AsyncFnMut() -> [f64; N]) -> [Vec<f64>; N] {
+pub async fn rounds<const N: usize>(
+    count: usize,
+    mut round: impl AsyncFnMut() -> [f64; N],
+) -> [Vec<f64>; N] {
     let mut measures = std::array::from_fn(|_| Vec::new());
     for _ in 0..count {
         for (value, values) in round().await.into_iter().zip(&mut measures) {
@@ -27,20 +30,35 @@ pub async fn rounds<const N: usize>(count: usize, mut round: impl AsyncFnMut() -
 
 fn verdict(value: f64, target: &Target) -> String {
     match *target {
-        Target::AtLeast(least) => format!("{} >= {least}", if value >= least { "ok" } else { "MISSED" }),
-        Target::AtMost(most) => format!("{} <= {most}", if value <= most { "ok" } else { "MISSED" }),
+        Target::AtLeast(least) => format!(
+            "{} >= {least}",
+            if value >= least { "ok" } else { "MISSED" }
+        ),
+        Target::AtMost(most) => {
+            format!("{} <= {most}", if value <= most { "ok" } else { "MISSED" })
+        }
         Target::None => String::new(),
     }
 }
 
 /// Prints the median of the rounds' ratios, and the median of each side.
 pub fn ratio(what: &str, ours: &[f64], baseline: &[f64], unit: &str, target: Target) {
-    let ratios: Vec<f64> = ours.iter().zip(baseline).map(|(ours, baseline)| ours / baseline).collect();
+    let ratios: Vec<f64> = ours
+        .iter()
+        .zip(baseline)
+        .map(|(ours, baseline)| ours / baseline)
+        .collect();
     let [ratio, ours, baseline] = [&ratios[..], ours, baseline].map(|values| quantile(values, 0.5));
-    println!("  {what:<62}{ratio:>7.2}  {:<14} {ours:.0} / {baseline:.0} {unit}", verdict(ratio, &target));
+    println!(
+        "  {what:<62}{ratio:>7.2}  {:<14} {ours:.0} / {baseline:.0} {unit}",
+        verdict(ratio, &target)
+    );
 }
 
 pub fn figure(what: &str, values: &[f64], unit: &str, target: Target) {
     let value = quantile(values, 0.5);
-    println!("  {what:<62}{value:>7.0}  {:<14} {unit}", verdict(value, &target));
+    println!(
+        "  {what:<62}{value:>7.0}  {:<14} {unit}",
+        verdict(value, &target)
+    );
 }

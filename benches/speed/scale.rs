@@ -13,26 +13,46 @@ pub async fn service(pages: u64, count: usize, kinds: &[Windows]) {
                 let database = Database::sqlite();
                 let server = start(&database, &["--policy", policy]).await;
 
-                [fill(&server, windows, pages).await, resident_bytes(&server) / 1e6]
+                [
+                    fill(&server, windows, pages).await,
+                    resident_bytes(&server) / 1e6,
+                ]
             };
-            let round = async || [measure(pages).await, measure(10 * pages).await].concat().try_into().unwrap();
+            let round = async || {
+                [measure(pages).await, measure(10 * pages).await]
+                    .concat()
+                    .try_into()
+                    .unwrap()
+            };
             let [time, memory, tenfold_time, tenfold_memory] = rounds(count, round).await;
             ratio(
-                &format!("{policy}, {windows:?}: time, {} pages / {pages}", 10 * pages),
+                &format!(
+                    "{policy}, {windows:?}: time, {} pages / {pages}",
+                    10 * pages
+                ),
                 &tenfold_time,
                 &time,
                 "ms",
                 Target::AtMost(13.0),
             );
-            ratio(&format!("{policy}, {windows:?}: memory"), &tenfold_memory, &memory, "MB", Target::AtMost(11.0));
+            ratio(
+                &format!("{policy}, {windows:?}: memory"),
+                &tenfold_memory,
+                &memory,
+                "MB",
+                Target::AtMost(11.0),
+            );
         }
     }
 }
 
 pub async fn plan() {
     for windows in [Windows::Round, Windows::AllDifferent] {
-        let [small, large] = [100_000, 1_000_000]
-            .map(|pages| (0..pages).map(|index| format!("{}\n", windows.of(index))).collect::<String>());
+        let [small, large] = [100_000, 1_000_000].map(|pages| {
+            (0..pages)
+                .map(|index| format!("{}\n", windows.of(index)))
+                .collect::<String>()
+        });
         for algorithm in [
             "dynamic",
             "tight",
@@ -46,11 +66,28 @@ pub async fn plan() {
         ] {
             let measure = async |file: &str| {
                 let started = Instant::now();
-                assert_eq!(finish(&mut lacecast(&["plan", "-", "--algorithm", algorithm]), file).await.code, Some(0));
+                assert_eq!(
+                    finish(
+                        &mut lacecast(&["plan", "-", "--algorithm", algorithm]),
+                        file
+                    )
+                    .await
+                    .code,
+                    Some(0)
+                );
                 started.elapsed().as_secs_f64() * 1e3
             };
-            let [small, large] = rounds(ROUNDS, async || [measure(&small).await, measure(&large).await]).await;
-            ratio(&format!("{windows:?}, {algorithm}"), &large, &small, "ms", Target::AtMost(15.0));
+            let [small, large] = rounds(ROUNDS, async || {
+                [measure(&small).await, measure(&large).await]
+            })
+            .await;
+            ratio(
+                &format!("{windows:?}, {algorithm}"),
+                &large,
+                &small,
+                "ms",
+                Target::AtMost(15.0),
+            );
         }
     }
 }

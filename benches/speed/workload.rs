@@ -25,8 +25,9 @@ impl Windows {
 
     pub fn of(self, index: u64) -> u64 {
         match self {
-            Self::Round => [1_000, 2_500, 5_000, 6_000, 10_000, 30_000, 36_000, 60_000, 100_000]
-                [fastrand::Rng::with_seed(index).usize(..9)],
+            Self::Round => [
+                1_000, 2_500, 5_000, 6_000, 10_000, 30_000, 36_000, 60_000, 100_000,
+            ][fastrand::Rng::with_seed(index).usize(..9)],
             Self::AllDifferent => index + 1,
             Self::Huge => u64::from(u32::MAX) - index * 7_919 % 100_000_007,
             // The odd numbers from 1 to 199 add up to 10,000.
@@ -41,8 +42,15 @@ pub fn name(index: u64) -> String {
 }
 
 pub fn batch(windows: Windows, indices: Range<u64>) -> String {
-    let pages: Vec<_> =
-        indices.map(|index| format!(r#"{{"name":"{}","window":{}}}"#, name(index), windows.of(index))).collect();
+    let pages: Vec<_> = indices
+        .map(|index| {
+            format!(
+                r#"{{"name":"{}","window":{}}}"#,
+                name(index),
+                windows.of(index)
+            )
+        })
+        .collect();
     format!(r#"{{"pages":[{}]}}"#, pages.join(","))
 }
 
@@ -81,8 +89,12 @@ pub async fn filled(database: &Database, pages: u64) -> Server {
 }
 
 pub fn resident_bytes(server: &Server) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.process.child.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", server.process.child.id())).unwrap();
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .unwrap();
     1024.0 * line.trim_end_matches("kB").trim().parse::<f64>().unwrap()
 }
 

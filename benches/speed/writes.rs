@@ -9,15 +9,22 @@ use crate::harness::{Database, Signal, json, send};
 use crate::load::registering;
 use crate::reads::next_rate;
 use crate::report::{ROUNDS, Target, figure, quantile, ratio, rounds};
-use crate::workload::{MILLION, TOKEN, Windows, fill, filled, resident_bytes, resting_bytes, start};
+use crate::workload::{
+    MILLION, TOKEN, Windows, fill, filled, resident_bytes, resting_bytes, start,
+};
 
 pub async fn single() {
     let databases = [Database::sqlite(), Database::sqlite()];
-    for (what, server) in
-        [("new", start(&databases[0], &[]).await), ("a million pages", filled(&databases[1], MILLION).await)]
-    {
+    for (what, server) in [
+        ("new", start(&databases[0], &[]).await),
+        ("a million pages", filled(&databases[1], MILLION).await),
+    ] {
         let round = async || {
-            [registering(&server.url, 1).await, baselines::commit_loop().await, registering(&server.url, 64).await]
+            [
+                registering(&server.url, 1).await,
+                baselines::commit_loop().await,
+                registering(&server.url, 64).await,
+            ]
         };
         let [one, commits, many] = rounds(ROUNDS, round).await;
         ratio(
@@ -61,7 +68,15 @@ pub async fn bulk() {
                 resident_bytes(&server) / 1e6,
             ]
         };
-        let [inserted, registered, scanned, restarted, after_batches, at_rest, after_restart] = rounds(3, round).await;
+        let [
+            inserted,
+            registered,
+            scanned,
+            restarted,
+            after_batches,
+            at_rest,
+            after_restart,
+        ] = rounds(3, round).await;
         ratio(
             &format!("{windows:?}: a million pages by batches / a bulk insert"),
             &registered,
@@ -69,14 +84,25 @@ pub async fn bulk() {
             "ms",
             Target::AtMost(3.0),
         );
-        ratio(&format!("{windows:?}: restart / a scan"), &restarted, &scanned, "ms", Target::AtMost(1.5));
+        ratio(
+            &format!("{windows:?}: restart / a scan"),
+            &restarted,
+            &scanned,
+            "ms",
+            Target::AtMost(1.5),
+        );
         figure(
             &format!("{windows:?}: resident after the batches"),
             &after_batches,
             "bytes a page",
             Target::AtMost(250.0),
         );
-        figure(&format!("{windows:?}: resident 2 s later"), &at_rest, "bytes a page", Target::AtMost(250.0));
+        figure(
+            &format!("{windows:?}: resident 2 s later"),
+            &at_rest,
+            "bytes a page",
+            Target::AtMost(250.0),
+        );
         figure(
             &format!("{windows:?}: resident after the restart"),
             &after_restart,
@@ -91,9 +117,17 @@ pub async fn postgres() {
     let shared = Database::postgres().await;
     let sqlite = filled(&file, MILLION).await;
     let first = filled(&shared, MILLION).await;
-    let [by_sqlite, by_postgres] =
-        rounds(2 * ROUNDS - 1, async || [next_rate(&sqlite).await, next_rate(&first).await]).await;
-    ratio("next on PostgreSQL / on SQLite", &by_postgres, &by_sqlite, "requests/s", Target::AtLeast(0.95));
+    let [by_sqlite, by_postgres] = rounds(2 * ROUNDS - 1, async || {
+        [next_rate(&sqlite).await, next_rate(&first).await]
+    })
+    .await;
+    ratio(
+        "next on PostgreSQL / on SQLite",
+        &by_postgres,
+        &by_sqlite,
+        "requests/s",
+        Target::AtLeast(0.95),
+    );
 
     let second = start(&shared, &[]).await;
     let round = async || {
@@ -107,17 +141,42 @@ pub async fn postgres() {
         ]
     };
     let [both, many, one, sqlite_many, sqlite_one] = rounds(ROUNDS, round).await;
-    ratio("POST /v1/pages, 64 clients on one of two servers / SQLite", &many, &sqlite_many, "a second", Target::None);
-    ratio("POST /v1/pages, 32 clients on each / SQLite", &both, &sqlite_many, "a second", Target::None);
-    ratio("POST /v1/pages, one client / SQLite", &one, &sqlite_one, "a second", Target::None);
+    ratio(
+        "POST /v1/pages, 64 clients on one of two servers / SQLite",
+        &many,
+        &sqlite_many,
+        "a second",
+        Target::None,
+    );
+    ratio(
+        "POST /v1/pages, 32 clients on each / SQLite",
+        &both,
+        &sqlite_many,
+        "a second",
+        Target::None,
+    );
+    ratio(
+        "POST /v1/pages, one client / SQLite",
+        &one,
+        &sqlite_one,
+        "a second",
+        Target::None,
+    );
 
     let mut delays = Vec::new();
     for index in 0..1_000 {
-        let written =
-            send(first.posting("/v1/pages", json!({"name": index.to_string(), "window": 100_000})).bearer_auth(TOKEN))
-                .await;
-        let read =
-            second.request(Method::GET, "/healthz").header("lacecast-revision", written.header("lacecast-revision"));
+        let written = send(
+            first
+                .posting(
+                    "/v1/pages",
+                    json!({"name": index.to_string(), "window": 100_000}),
+                )
+                .bearer_auth(TOKEN),
+        )
+        .await;
+        let read = second
+            .request(Method::GET, "/healthz")
+            .header("lacecast-revision", written.header("lacecast-revision"));
         let started = Instant::now();
         send(read).await.expect(200);
         delays.push(started.elapsed().as_secs_f64() * 1e6);

@@ -23,14 +23,23 @@ pub struct Cycle(BTreeMap<u32, HashMap<u32, Arc<Cast>>>);
 
 impl Cycle {
     pub fn insert(&mut self, cast: Arc<Cast>) {
-        self.0.entry(cast.entry.period.max(1)).or_default().insert(cast.entry.offset, cast);
+        self.0
+            .entry(cast.entry.period.max(1))
+            .or_default()
+            .insert(cast.entry.offset, cast);
     }
 
     /// A long schedule comes in parts, and may hold both a retired page and the one that took its
     /// leaf. The later one is right.
     fn at(&self, slot: u64) -> Option<Arc<Cast>> {
-        let holders = self.0.iter().filter_map(|(period, pages)| pages.get(&((slot % u64::from(*period)) as u32)));
-        holders.filter(|cast| cast.entry.first_slot <= slot).max_by_key(|cast| cast.entry.id).cloned()
+        let holders = self
+            .0
+            .iter()
+            .filter_map(|(period, pages)| pages.get(&((slot % u64::from(*period)) as u32)));
+        holders
+            .filter(|cast| cast.entry.first_slot <= slot)
+            .max_by_key(|cast| cast.entry.id)
+            .cloned()
     }
 }
 
@@ -53,7 +62,11 @@ impl Feed {
     }
 
     pub fn forget_before(&mut self, slot: u64) {
-        while let Some(first) = self.finals.first_entry().filter(|first| *first.key() < slot) {
+        while let Some(first) = self
+            .finals
+            .first_entry()
+            .filter(|first| *first.key() < slot)
+        {
             first.remove();
         }
     }

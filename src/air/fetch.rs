@@ -44,21 +44,37 @@ pub struct Fetcher {
 impl Fetcher {
     pub async fn run(channel: u32, link: Arc<Link>, feeds: Arc<Feeds>) {
         let (feed, casts, wanted, more_wanted, schedule_etag) = Default::default();
-        let fetcher = Self { channel, link, feed, casts, wanted, more_wanted, schedule_etag };
+        let fetcher = Self {
+            channel,
+            link,
+            feed,
+            casts,
+            wanted,
+            more_wanted,
+            schedule_etag,
+        };
         let mut next = 0;
         while fetcher.fetch_slots(&mut next).await.is_err() {
             sleep(fetcher.link.poll).await;
         }
         let go_on_air = async {
             timeout(FIRST_CONTENTS, async {
-                while fetcher.fetch_contents(Urgency::AboutToAir).await.unwrap_or(false) {}
+                while fetcher
+                    .fetch_contents(Urgency::AboutToAir)
+                    .await
+                    .unwrap_or(false)
+                {}
             })
             .await
             .ok();
             feeds.lock().insert(channel, fetcher.feed.clone());
             fetcher.follow_contents().await;
         };
-        tokio::join!(go_on_air, fetcher.follow_slots(next), fetcher.follow_cycle());
+        tokio::join!(
+            go_on_air,
+            fetcher.follow_slots(next),
+            fetcher.follow_cycle()
+        );
     }
 
     async fn follow_slots(&self, mut next: u64) {
@@ -78,43 +94,79 @@ impl Fetcher {
     async fn fetch_slots(&self, next: &mut u64) -> client::Result<bool> {
         let current = self.link.current_slot();
         let from = (*next).max(current + 1);
-        let count = (current + self.link.reach + 1).saturating_sub(from).clamp(1, SLOTS_AT_ONCE);
+        let count = (current + self.link.reach + 1)
+            .saturating_sub(from)
+            .clamp(1, SLOTS_AT_ONCE);
         let list = self
             .link
             .server()
-            .slots(self.channel, &SlotsQuery { from: Some(from), count: Some(count), peek: None })
+            .slots(
+                self.channel,
+                &SlotsQuery {
+                    from: Some(from),
+                    count: Some(count),
+                    peek: None,
+                },
+            )
             .await?;
-        let casts: HashMap<_, _> =
-            list.entries.into_iter().map(|entry| (entry.id, self.cast(entry, Urgency::AboutToAir))).collect();
+        let casts: HashMap<_, _> = list
+            .entries
+            .into_iter()
+            .map(|entry| (entry.id, self.cast(entry, Urgency::AboutToAir)))
+            .collect();
         let mut feed = self.feed.lock();
         // The sender does this too, unless its output is blocked.
         feed.forget_before(current);
-        for slot in list.slots.iter().take_while(|slot| slot.is_final && slot.slot <= current + self.link.reach) {
-            feed.finals.insert(slot.slot, slot.page.as_ref().and_then(|page| casts.get(&page.id).cloned()));
+        for slot in list
+            .slots
+            .iter()
+            .take_while(|slot| slot.is_final && slot.slot <= current + self.link.reach)
+        {
+            feed.finals.insert(
+                slot.slot,
+                slot.page
+                    .as_ref()
+                    .and_then(|page| casts.get(&page.id).cloned()),
+            );
             *next = slot.slot + 1;
         }
         drop(feed);
-        self.schedule_etag.send_if_modified(|etag| std::mem::replace(etag, list.schedule_etag) != *etag);
+        self.schedule_etag
+            .send_if_modified(|etag| std::mem::replace(etag, list.schedule_etag) != *etag);
         Ok(*next == from + SLOTS_AT_ONCE)
     }
 
     async fn follow_cycle(&self) {
-        let (mut changes, mut revision, mut backoff) = (self.schedule_etag.subscribe(), 0, Backoff::default());
+        let (mut changes, mut revision, mut backoff) =
+            (self.schedule_etag.subscribe(), 0, Backoff::default());
         loop {
             let started = Instant::now();
-            let schedule =
-                self.link.server().clone().with_timeout(Duration::from_secs(10)).schedule(self.channel).await;
+            let schedule = self
+                .link
+                .server()
+                .clone()
+                .with_timeout(Duration::from_secs(10))
+                .schedule(self.channel)
+                .await;
             // Another server of the service may be behind the one that we heard last.
-            let Some(schedule) = schedule.ok().filter(|schedule| schedule.revision >= revision) else {
+            let Some(schedule) = schedule
+                .ok()
+                .filter(|schedule| schedule.revision >= revision)
+            else {
                 self.link.pause(&mut backoff).await;
                 continue;
             };
             (revision, backoff) = (schedule.revision, Backoff::default());
             let mut cycle = Cycle::default();
-            schedule.entries.into_iter().for_each(|entry| cycle.insert(self.cast(entry, Urgency::InCycle)));
+            schedule
+                .entries
+                .into_iter()
+                .for_each(|entry| cycle.insert(self.cast(entry, Urgency::InCycle)));
             let old = std::mem::replace(&mut self.feed.lock().cycle, cycle);
             drop(old);
-            self.casts.lock().retain(|_, cast| Arc::strong_count(cast) > 1);
+            self.casts
+                .lock()
+                .retain(|_, cast| Arc::strong_count(cast) > 1);
             // A long schedule that keeps changing takes a fifth of our time, and of the server's, at most.
             sleep((started.elapsed() * 4).min(Duration::from_secs(10))).await;
             changes.changed().await.ok();
@@ -156,15 +208,27 @@ impl Fetcher {
             }
             Ok(())
         });
-        join_all(fetches).await.into_iter().collect::<client::Result<()>>()?;
+        join_all(fetches)
+            .await
+            .into_iter()
+            .collect::<client::Result<()>>()?;
         Ok(!wanted.is_empty())
     }
 
     /// The one `Cast` of the entry's page. Its content is asked for if ours is older.
     fn cast(&self, entry: Entry, urgency: Urgency) -> Arc<Cast> {
         let (id, version) = (entry.id, entry.content_version);
-        let cast =
-            self.casts.lock().entry(id).or_insert_with(|| Arc::new(Cast { entry, content: Mutex::default() })).clone();
+        let cast = self
+            .casts
+            .lock()
+            .entry(id)
+            .or_insert_with(|| {
+                Arc::new(Cast {
+                    entry,
+                    content: Mutex::default(),
+                })
+            })
+            .clone();
         if cast.content.lock().version < version {
             self.wanted.lock().insert((urgency, id), version);
             self.more_wanted.notify_one();

@@ -70,7 +70,10 @@ impl Gaps {
         if heard.slot >= last {
             self.span = Some((first, heard.slot, at));
         }
-        self.slot_us = heard.slot_duration_us.filter(|slot_us| *slot_us > 0).or(self.slot_us);
+        self.slot_us = heard
+            .slot_duration_us
+            .filter(|slot_us| *slot_us > 0)
+            .or(self.slot_us);
         let Some(page) = heard.page else { return };
         let track = self.tracks.entry(page.id).or_default();
         let report = &mut track.report;
@@ -85,7 +88,8 @@ impl Gaps {
         }
         track.last_heard = Some((heard.slot, at));
         (report.id, report.name, report.channel) = (page.id, page.name, heard.channel);
-        (report.window, report.content_version) = (report.window.or(heard.window), heard.content_version);
+        (report.window, report.content_version) =
+            (report.window.or(heard.window), heard.content_version);
         report.received += 1;
         self.not_final += u64::from(heard.is_final == Some(false));
     }
@@ -95,12 +99,16 @@ impl Gaps {
         let track = self.tracks.entry(page.id).or_default();
         track.due = Some((page.first_slot, page.end_slot));
         let report = &mut track.report;
-        (report.id, report.name, report.channel, report.window) = (page.id, page.name, page.channel, Some(page.window));
+        (report.id, report.name, report.channel, report.window) =
+            (page.id, page.name, page.channel, Some(page.window));
     }
 
     /// The pages that are not known to be retired.
     pub fn unretired(&self) -> impl Iterator<Item = u64> {
-        self.tracks.iter().filter(|(_, track)| track.due.is_none_or(|(_, end)| end.is_none())).map(|(id, _)| *id)
+        self.tracks
+            .iter()
+            .filter(|(_, track)| track.due.is_none_or(|(_, end)| end.is_none()))
+            .map(|(id, _)| *id)
     }
 
     /// Whether the slots came at about their own pace, as those of a recording do not.
@@ -108,7 +116,11 @@ impl Gaps {
         let at_pace = |report: &PageReport, slot_us: u32| {
             report.worst_gap_us > report.worst_gap_slots.saturating_mul(slot_us.into()) / 2
         };
-        self.slot_us.is_some_and(|slot_us| self.tracks.values().any(|track| at_pace(&track.report, slot_us)))
+        self.slot_us.is_some_and(|slot_us| {
+            self.tracks
+                .values()
+                .any(|track| at_pace(&track.report, slot_us))
+        })
     }
 
     /// A gap in real time may exceed the window by one slot and `tolerance`.
@@ -117,35 +129,51 @@ impl Gaps {
         // The first and the last slot may have been heard in part, so neither is held against a page.
         let watched = self.span.map(|(first, last, at)| {
             let quiet_us = now.saturating_sub(at + tolerance).as_micros() as u64;
-            (first + 1, last + slot_us.map_or(0, |slot_us| quiet_us / slot_us))
+            (
+                first + 1,
+                last + slot_us.map_or(0, |slot_us| quiet_us / slot_us),
+            )
         });
         let judge = |track: &Track| {
             let mut report = track.report.clone();
             let window = report.window.map_or(u64::MAX, u64::from);
             if let Some((start, end)) = watched {
                 let (first_slot, end_slot) = track.due.unwrap_or_default();
-                let (before, end) = (start.max(first_slot) - 1, end.min(end_slot.unwrap_or(u64::MAX)));
+                let (before, end) = (
+                    start.max(first_slot) - 1,
+                    end.min(end_slot.unwrap_or(u64::MAX)),
+                );
                 let away = end.saturating_sub(track.last_heard.map_or(before, |(slot, _)| slot));
                 report.silent = away > window;
                 // Without a server, a late start may be a new page, and silence a retired one.
                 if track.due.is_some() {
-                    let waited = away.max(track.first_heard.map_or(0, |slot| slot.saturating_sub(before)));
+                    let waited = away.max(
+                        track
+                            .first_heard
+                            .map_or(0, |slot| slot.saturating_sub(before)),
+                    );
                     report.worst_gap_slots = report.worst_gap_slots.max(waited);
                     if waited > window {
-                        report.worst_gap_us = report.worst_gap_us.max(waited.saturating_mul(slot_us.unwrap_or(0)));
+                        report.worst_gap_us = report
+                            .worst_gap_us
+                            .max(waited.saturating_mul(slot_us.unwrap_or(0)));
                     }
                 }
             }
             let allowed_us = slot_us.map(|slot_us| {
-                slot_us.saturating_mul(window.saturating_add(1)).saturating_add(tolerance.as_micros() as u64)
+                slot_us
+                    .saturating_mul(window.saturating_add(1))
+                    .saturating_add(tolerance.as_micros() as u64)
             });
             report.missed = report.worst_gap_slots > window
                 || allowed_us.is_some_and(|allowed_us| report.worst_gap_us > allowed_us);
             report
         };
         let pages: Vec<_> = self.tracks.values().map(judge).collect();
-        let (received, missed) =
-            (pages.iter().map(|page| page.received).sum(), pages.iter().filter(|page| page.missed).count());
+        let (received, missed) = (
+            pages.iter().map(|page| page.received).sum(),
+            pages.iter().filter(|page| page.missed).count(),
+        );
         Report {
             ok: received > 0 && missed == 0,
             received,
@@ -164,20 +192,34 @@ mod tests {
     use super::*;
 
     /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
-    fn watch(slots: &[u64], late_ms: u64, due: Option<(u64, Option<u64>)>, ends_at_slot: u64) -> Report {
+    fn watch(
+        slots: &[u64],
+        late_ms: u64,
+        due: Option<(u64, Option<u64>)>,
+        ends_at_slot: u64,
+    ) -> Report {
         let (mut gaps, mut late) = (Gaps::default(), 0);
         for slot in 100..=120 {
             late += if slots.contains(&slot) { late_ms } else { 0 };
-            for (id, window) in [(1, 30), (2, 4)].into_iter().filter(|(id, _)| *id == 1 || slots.contains(&slot)) {
+            for (id, window) in [(1, 30), (2, 4)]
+                .into_iter()
+                .filter(|(id, _)| *id == 1 || slots.contains(&slot))
+            {
                 let line = json!({"channel": id, "slot": slot, "page": {"id": id, "name": "p"}, "window": window, "slot_duration_us": 10_000});
-                gaps.hear(serde_json::from_value(line).unwrap(), Duration::from_millis(10 * slot + late));
+                gaps.hear(
+                    serde_json::from_value(line).unwrap(),
+                    Duration::from_millis(10 * slot + late),
+                );
             }
         }
         if let Some((first_slot, end_slot)) = due {
             let page = json!({"id": 2, "name": "p", "window": 4, "channel": 2, "period": 4, "offset": 0, "first_slot": first_slot, "end_slot": end_slot, "content_version": 0});
             gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
         }
-        gaps.report(Duration::from_millis(10 * ends_at_slot), Duration::from_millis(20))
+        gaps.report(
+            Duration::from_millis(10 * ends_at_slot),
+            Duration::from_millis(20),
+        )
     }
 
     #[test]
@@ -198,7 +240,11 @@ mod tests {
             (&[], Some((118, None)), 3, true),
         ] {
             let report = watch(slots, 0, due, 120);
-            assert_eq!((report.pages[1].worst_gap_slots, report.ok), (gap, ok), "{slots:?} {due:?}");
+            assert_eq!(
+                (report.pages[1].worst_gap_slots, report.ok),
+                (gap, ok),
+                "{slots:?} {due:?}"
+            );
         }
     }
 
@@ -209,7 +255,10 @@ mod tests {
         assert_eq!(watch(&all, 31, None, 120).pages[1].worst_gap_us, 71_000);
         assert!(!watch(&all, 31, None, 120).ok);
         assert!(watch(&all, 0, Some((0, None)), 126).ok);
-        assert!(!watch(&all, 0, Some((0, None)), 127).ok, "the whole transmitter fell silent");
+        assert!(
+            !watch(&all, 0, Some((0, None)), 127).ok,
+            "the whole transmitter fell silent"
+        );
         assert!(!Gaps::default().report(Duration::ZERO, Duration::ZERO).ok);
     }
 }

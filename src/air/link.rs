@@ -37,7 +37,10 @@ pub struct Reading {
 
 impl Link {
     pub fn new(servers: Vec<Client>, in_use: usize, first: &Reading) -> Self {
-        let (slot_us, lead) = (first.status.slot_duration_us.max(1), first.status.lead_slots);
+        let (slot_us, lead) = (
+            first.status.slot_duration_us.max(1),
+            first.status.lead_slots,
+        );
         Self {
             servers,
             in_use: in_use.into(),
@@ -74,14 +77,21 @@ impl Link {
     /// The server read its clock at some time between the question and the answer. Ours moves only
     /// as far as that proves it wrong, so it follows drift and ignores slow answers.
     pub fn set_clock(&self, reading: &Reading) {
-        let offset_at = |at: Instant| reading.status.now_us.cast_signed() - (at - self.origin).as_micros() as i64;
-        self.offset_us
-            .store(self.offset_us.load(Relaxed).clamp(offset_at(reading.answered), offset_at(reading.asked)), Relaxed);
+        let offset_at = |at: Instant| {
+            reading.status.now_us.cast_signed() - (at - self.origin).as_micros() as i64
+        };
+        self.offset_us.store(
+            self.offset_us
+                .load(Relaxed)
+                .clamp(offset_at(reading.answered), offset_at(reading.asked)),
+            Relaxed,
+        );
     }
 
     /// The slot clock, from the epoch.
     pub fn now_us(&self) -> u64 {
-        (self.origin.elapsed().as_micros() as u64).saturating_add_signed(self.offset_us.load(Relaxed))
+        (self.origin.elapsed().as_micros() as u64)
+            .saturating_add_signed(self.offset_us.load(Relaxed))
     }
 
     pub fn current_slot(&self) -> u64 {
@@ -97,7 +107,10 @@ pub struct Backoff {
 
 impl Backoff {
     pub async fn wait(&mut self) {
-        tokio::time::sleep(Duration::from_millis(50 << self.failures.min(6)).min(Duration::from_secs(2))).await;
+        tokio::time::sleep(
+            Duration::from_millis(50 << self.failures.min(6)).min(Duration::from_secs(2)),
+        )
+        .await;
         self.failures = self.failures.saturating_add(1);
     }
 }

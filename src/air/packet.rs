@@ -51,7 +51,9 @@ impl<'a> Packet<'a> {
             bytes.split_off(..N)?.try_into().ok()
         }
         let rest = &mut datagram.strip_prefix(MAGIC)?;
-        let [FORMAT, flags] = take(rest)? else { return None };
+        let [FORMAT, flags] = take(rest)? else {
+            return None;
+        };
         let content_length = u16::from_be_bytes(take(rest)?);
         let packet = Self {
             is_final: flags & FINAL != 0,
@@ -61,7 +63,8 @@ impl<'a> Packet<'a> {
             page: u64::from_be_bytes(take(rest)?),
             content_version: u64::from_be_bytes(take(rest)?),
             slot_duration_us: u32::from_be_bytes(take(rest)?),
-            name: take(rest).and_then(|[length]| str::from_utf8(rest.split_off(..usize::from(length))?).ok())?,
+            name: take(rest)
+                .and_then(|[length]| str::from_utf8(rest.split_off(..usize::from(length))?).ok())?,
             content: rest,
         };
         (packet.content.len() == usize::from(content_length)).then_some(packet)
@@ -78,7 +81,10 @@ impl<'a> Packet<'a> {
             content_version: u64,
             content_base64: String,
         }
-        let page = Some(PageRef { id: self.page, name: self.name.into() });
+        let page = Some(PageRef {
+            id: self.page,
+            name: self.name.into(),
+        });
         let line = Line {
             slot: SlotBody {
                 channel: self.channel,
@@ -93,7 +99,9 @@ impl<'a> Packet<'a> {
             content_version: self.content_version,
             content_base64: base64::prelude::BASE64_STANDARD.encode(self.content),
         };
-        serde_json::to_string(&line).ok().map(|json| (json + "\n").into())
+        serde_json::to_string(&line)
+            .ok()
+            .map(|json| (json + "\n").into())
     }
 }
 
@@ -115,7 +123,10 @@ impl From<Packet<'_>> for Heard {
         Self {
             channel: packet.channel,
             slot: packet.slot,
-            page: Some(PageRef { id: packet.page, name: CompactString::from(packet.name) }),
+            page: Some(PageRef {
+                id: packet.page,
+                name: CompactString::from(packet.name),
+            }),
             is_final: Some(packet.is_final),
             window: Some(packet.window),
             slot_duration_us: Some(packet.slot_duration_us),
@@ -146,14 +157,33 @@ mod tests {
 
     #[test]
     fn the_datagram_is_the_one_in_the_docs() {
-        let hex: String = PACKET.datagram().unwrap().iter().map(|byte| format!("{byte:02x}")).collect();
-        assert!(include_str!("../../docs/on-air.md").replace([' ', '\n'], "").contains(&hex), "{hex}");
+        let hex: String = PACKET
+            .datagram()
+            .unwrap()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        assert!(
+            include_str!("../../docs/on-air.md")
+                .replace([' ', '\n'], "")
+                .contains(&hex),
+            "{hex}"
+        );
     }
 
     #[test]
     fn the_size_limits_fit_their_datagrams() {
         let name = "n".repeat(limits::NAME_BYTES);
-        let size = |content| Packet { name: &name, content: &vec![0; content], ..PACKET }.datagram().unwrap().len();
+        let size = |content| {
+            Packet {
+                name: &name,
+                content: &vec![0; content],
+                ..PACKET
+            }
+            .datagram()
+            .unwrap()
+            .len()
+        };
         assert!(size(limits::DEFAULT_PAGE_SIZE) <= 1500 - 40 - 8);
         assert!(size(limits::PAGE_SIZE) <= 65_535 - 20 - 8);
     }

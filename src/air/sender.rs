@@ -84,7 +84,10 @@ fn sleep_until(link: &Link, time_us: u64) -> u64 {
 }
 
 fn prepare(link: &Link, feeds: &Feeds, output: &Output, slot: u64) -> Vec<(Vec<u8>, bool)> {
-    let starts_at = link.epoch.checked_add(Duration::from_micros(slot * link.slot_us)).unwrap_or(Timestamp::MAX);
+    let starts_at = link
+        .epoch
+        .checked_add(Duration::from_micros(slot * link.slot_us))
+        .unwrap_or(Timestamp::MAX);
     let feeds = feeds.lock();
     let packets = feeds.iter().filter_map(|(channel, feed)| {
         let (cast, is_final) = feed.lock().take(slot)?;
@@ -100,7 +103,11 @@ fn prepare(link: &Link, feeds: &Feeds, output: &Output, slot: u64) -> Vec<(Vec<u
             content_version: content.version,
             content: &content.bytes,
         };
-        let bytes = if matches!(output, Output::Lines) { packet.line(starts_at) } else { packet.datagram() };
+        let bytes = if matches!(output, Output::Lines) {
+            packet.line(starts_at)
+        } else {
+            packet.datagram()
+        };
         Some((bytes?, is_final))
     });
     packets.collect()

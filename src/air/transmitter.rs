@@ -20,9 +20,17 @@ use crate::client::{self, Client};
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Sends the listed channels, or with none listed all of them, until `stop`.
-pub async fn run(servers: Vec<Client>, channels: &[u32], output: Output, stop: impl Future<Output = ()>) -> Result<()> {
+pub async fn run(
+    servers: Vec<Client>,
+    channels: &[u32],
+    output: Output,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
     let counts = Arc::new(Counts::default());
-    let servers = servers.into_iter().map(|server| server.with_timeout(PATIENCE)).collect();
+    let servers = servers
+        .into_iter()
+        .map(|server| server.with_timeout(PATIENCE))
+        .collect();
     tokio::select! {
         outcome = transmit(servers, channels, output, counts.clone()) => outcome,
         () = warn_of_skips(&counts) => Ok(()),
@@ -35,7 +43,12 @@ pub async fn run(servers: Vec<Client>, channels: &[u32], output: Output, stop: i
     }
 }
 
-async fn transmit(servers: Vec<Client>, channels: &[u32], output: Output, counts: Arc<Counts>) -> Result<()> {
+async fn transmit(
+    servers: Vec<Client>,
+    channels: &[u32],
+    output: Output,
+    counts: Arc<Counts>,
+) -> Result<()> {
     let (in_use, first) = first_contact(&servers).await?;
     let link = Arc::new(Link::new(servers, in_use, &first));
     let mut station = Station {
@@ -46,20 +59,35 @@ async fn transmit(servers: Vec<Client>, channels: &[u32], output: Output, counts
         fetchers: JoinSet::new(),
     };
     station.start_fetchers(first.status.last_channel);
-    for channel in channels.iter().filter(|channel| !station.started.contains(channel)) {
+    for channel in channels
+        .iter()
+        .filter(|channel| !station.started.contains(channel))
+    {
         tracing::warn!("channel {channel} does not exist yet; waiting for it");
     }
 
     // All channels go on air in the same slot, so that a receiver finds none of them late.
-    let (feeds, expected, (failed, failure)) = (station.feeds.clone(), station.started.len(), oneshot::channel());
-    std::thread::Builder::new().name("sender".into()).spawn(move || {
-        let waiting = Instant::now();
-        while feeds.lock().len() < expected && waiting.elapsed() < 2 * FIRST_CONTENTS {
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        tracing::info!(server = link.server().server(), channels = expected, "on air");
-        failed.send(sender::run(&link, &feeds, &output, &counts)).ok();
-    })?;
+    let (feeds, expected, (failed, failure)) = (
+        station.feeds.clone(),
+        station.started.len(),
+        oneshot::channel(),
+    );
+    std::thread::Builder::new()
+        .name("sender".into())
+        .spawn(move || {
+            let waiting = Instant::now();
+            while feeds.lock().len() < expected && waiting.elapsed() < 2 * FIRST_CONTENTS {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            tracing::info!(
+                server = link.server().server(),
+                channels = expected,
+                "on air"
+            );
+            failed
+                .send(sender::run(&link, &feeds, &output, &counts))
+                .ok();
+        })?;
     tokio::select! {
         outcome = station.watch() => outcome,
         error = failure => Err(error?.into()),
@@ -68,7 +96,11 @@ async fn transmit(servers: Vec<Client>, channels: &[u32], output: Output, counts
 
 async fn read_status(server: &Client) -> client::Result<Reading> {
     let asked = Instant::now();
-    Ok(Reading { status: server.status().await?, asked, answered: Instant::now() })
+    Ok(Reading {
+        status: server.status().await?,
+        asked,
+        answered: Instant::now(),
+    })
 }
 
 /// Waits for any server. A refusal, such as of the token, is not worth waiting out.
@@ -79,7 +111,9 @@ async fn first_contact(servers: &[Client]) -> Result<(usize, Reading)> {
             // The second answer comes over an open connection, and so tells the time better.
             match async { read_status(server).await.and(read_status(server).await) }.await {
                 Ok(reading) => return Ok((index, reading)),
-                Err(error) if error.status().is_some_and(|status| status < 429) => return Err(error.into()),
+                Err(error) if error.status().is_some_and(|status| status < 429) => {
+                    return Err(error.into());
+                }
                 Err(error) if !warned => tracing::warn!("{error}"),
                 Err(_) => {}
             }
@@ -99,10 +133,17 @@ struct Station<'a> {
 
 impl Station<'_> {
     fn start_fetchers(&mut self, last_channel: u32) {
-        let all = (self.started.len() as u32 + 1..=last_channel).filter(|_| self.channels.is_empty());
-        for channel in all.chain(self.channels.iter().copied().filter(|channel| *channel <= last_channel)) {
+        let all =
+            (self.started.len() as u32 + 1..=last_channel).filter(|_| self.channels.is_empty());
+        for channel in all.chain(
+            self.channels
+                .iter()
+                .copied()
+                .filter(|channel| *channel <= last_channel),
+        ) {
             if self.started.insert(channel) {
-                self.fetchers.spawn(Fetcher::run(channel, self.link.clone(), self.feeds.clone()));
+                self.fetchers
+                    .spawn(Fetcher::run(channel, self.link.clone(), self.feeds.clone()));
             }
         }
     }
@@ -116,7 +157,8 @@ impl Station<'_> {
             match read_status(server).await {
                 Ok(reading) => {
                     let status = &reading.status;
-                    let same = status.epoch == link.epoch && status.slot_duration_us == link.slot_us;
+                    let same =
+                        status.epoch == link.epoch && status.slot_duration_us == link.slot_us;
                     ensure!(
                         same,
                         "{} serves another schedule, of epoch {}; restart to follow it",

@@ -17,20 +17,29 @@ impl FromStr for Interface {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let interface = text.parse().map(Self::Address).or_else(|_| text.parse().map(Self::Index));
+        let interface = text
+            .parse()
+            .map(Self::Address)
+            .or_else(|_| text.parse().map(Self::Index));
         interface.map_err(|_| "give the interface's IPv4 address, or for IPv6 its index")
     }
 }
 
 pub fn resolve(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
-    let found =
-        text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT, such as 127.0.0.1:{usual_port}"))?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the name has no address".into())
+    let found = text
+        .to_socket_addrs()
+        .map_err(|error| format!("{error}; write HOST:PORT, such as 127.0.0.1:{usual_port}"))?;
+    found
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or_else(|| "the name has no address".into())
 }
 
 /// Without a `ttl`, the system's holds: 1 for multicast.
 pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> Result<UdpSocket> {
-    anyhow::ensure!(to.port() != 0, "cannot send to port 0; name the receivers' port");
+    anyhow::ensure!(
+        to.port() != 0,
+        "cannot send to port 0; name the receivers' port"
+    );
     let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None)?;
     match (to.ip(), ttl.map(u32::from)) {
         (_, None) => {}
@@ -41,9 +50,15 @@ pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> 
     }
     let chosen = match (to.ip(), interface) {
         (_, None) => Ok(()),
-        (IpAddr::V4(ip), Some(Interface::Address(local))) if ip.is_multicast() => socket.set_multicast_if_v4(&local),
-        (IpAddr::V4(_), Some(Interface::Address(local))) => socket.bind(&SocketAddr::from((local, 0)).into()),
-        (IpAddr::V6(ip), Some(Interface::Index(index))) if ip.is_multicast() => socket.set_multicast_if_v6(index),
+        (IpAddr::V4(ip), Some(Interface::Address(local))) if ip.is_multicast() => {
+            socket.set_multicast_if_v4(&local)
+        }
+        (IpAddr::V4(_), Some(Interface::Address(local))) => {
+            socket.bind(&SocketAddr::from((local, 0)).into())
+        }
+        (IpAddr::V6(ip), Some(Interface::Index(index))) if ip.is_multicast() => {
+            socket.set_multicast_if_v6(index)
+        }
         _ => bail!("--interface takes an address for IPv4, and an index for IPv6 multicast"),
     };
     chosen.context("cannot use that interface")?;
@@ -56,15 +71,26 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
     socket.set_reuse_address(on.ip().is_multicast())?;
     // All channels send at once. The system may grant less.
     socket.set_recv_buffer_size(8 << 20).ok();
-    socket.bind(&on.into()).with_context(|| format!("cannot listen on {on}"))?;
+    socket
+        .bind(&on.into())
+        .with_context(|| format!("cannot listen on {on}"))?;
     let joined = match (on.ip(), interface) {
         (ip, _) if !ip.is_multicast() => Ok(()),
         (IpAddr::V4(group), None) => socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED),
-        (IpAddr::V4(group), Some(Interface::Address(local))) => socket.join_multicast_v4(&group, &local),
+        (IpAddr::V4(group), Some(Interface::Address(local))) => {
+            socket.join_multicast_v4(&group, &local)
+        }
         (IpAddr::V6(group), None) => socket.join_multicast_v6(&group, 0),
-        (IpAddr::V6(group), Some(Interface::Index(index))) => socket.join_multicast_v6(&group, index),
+        (IpAddr::V6(group), Some(Interface::Index(index))) => {
+            socket.join_multicast_v6(&group, index)
+        }
         _ => bail!("--interface takes an address for IPv4, and an index for IPv6"),
     };
-    joined.with_context(|| format!("cannot join group {}; add a route for it, or give --interface", on.ip()))?;
+    joined.with_context(|| {
+        format!(
+            "cannot join group {}; add a route for it, or give --interface",
+            on.ip()
+        )
+    })?;
     Ok(socket.into())
 }

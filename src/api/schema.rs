@@ -6,7 +6,10 @@ use utoipa::ToSchema;
 #[derive(serde::Serialize, ToSchema)]
 #[serde(untagged)]
 #[schema(as = Window, examples(20, "2s", "500ms"))]
-#[expect(dead_code, reason = "a schema only: windows are read from their text, to keep every digit")]
+#[expect(
+    dead_code,
+    reason = "a schema only: windows are read from their text, to keep every digit"
+)]
 pub enum WindowInput {
     Slots(u32),
     Text(String),

@@ -33,7 +33,10 @@ pub struct PageRef {
 
 impl From<&Page> for PageRef {
     fn from(page: &Page) -> Self {
-        Self { id: page.id.0, name: page.name.as_str().into() }
+        Self {
+            id: page.id.0,
+            name: page.name.as_str().into(),
+        }
     }
 }
 

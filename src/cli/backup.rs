@@ -14,7 +14,12 @@ pub struct Backup {
     /// The file to create
     file: PathBuf,
     /// A SQLite file or postgres://...
-    #[arg(long, env = "LACECAST_DATABASE", hide_env_values = true, default_value = "lacecast.db")]
+    #[arg(
+        long,
+        env = "LACECAST_DATABASE",
+        hide_env_values = true,
+        default_value = "lacecast.db"
+    )]
     database: String,
 }
 
@@ -23,9 +28,17 @@ impl Backup {
     pub async fn run(self) -> Result<()> {
         let from = self.database.parse()?;
         let name = self.file.display();
-        ensure!(!self.file.exists(), "{name} exists already; name a new file");
-        let folder = self.file.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
-        let scratch = tempfile::tempdir_in(folder).with_context(|| format!("cannot write in {}", folder.display()))?;
+        ensure!(
+            !self.file.exists(),
+            "{name} exists already; name a new file"
+        );
+        let folder = self
+            .file
+            .parent()
+            .filter(|folder| *folder != "")
+            .unwrap_or(Path::new("."));
+        let scratch = tempfile::tempdir_in(folder)
+            .with_context(|| format!("cannot write in {}", folder.display()))?;
         let partial = scratch.path().join("backup.db");
         let head = export(&from, Purpose::Inspect, &Location::Sqlite(partial.clone())).await?;
 

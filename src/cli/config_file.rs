@@ -12,23 +12,37 @@ use super::input::{self, BadInput};
 
 /// Parses the arguments again, with a flag for each setting that only the file gives.
 pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
-    let (Some(serve), Some(given)) = (command.find_subcommand("serve"), matches.subcommand_matches("serve")) else {
+    let (Some(serve), Some(given)) = (
+        command.find_subcommand("serve"),
+        matches.subcommand_matches("serve"),
+    ) else {
         return Ok(matches);
     };
-    let Some(path) = given.get_one::<PathBuf>("config") else { return Ok(matches) };
+    let Some(path) = given.get_one::<PathBuf>("config") else {
+        return Ok(matches);
+    };
     let bad = |cause: String| BadInput(format!("{}: {cause}", path.display()));
     let text = input::read_text(path)?;
     // toml's own message quotes the line, which may hold a password.
     let table: Table = text.parse().map_err(|error: toml::de::Error| {
-        let line = 1 + text.bytes().take(error.span().unwrap_or_default().start).filter(|byte| *byte == b'\n').count();
+        let line = 1 + text
+            .bytes()
+            .take(error.span().unwrap_or_default().start)
+            .filter(|byte| *byte == b'\n')
+            .count();
         bad(format!("line {line}: {}", error.message()))
     })?;
 
-    let settings = || serve.get_arguments().filter(|setting| setting.get_id() != "config");
+    let settings = || {
+        serve
+            .get_arguments()
+            .filter(|setting| setting.get_id() != "config")
+    };
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
     for (key, value) in &table {
-        let Some((setting, flag)) =
-            settings().find(|setting| setting.get_id() == key).and_then(|setting| Some((setting, setting.get_long()?)))
+        let Some((setting, flag)) = settings()
+            .find(|setting| setting.get_id() == key)
+            .and_then(|setting| Some((setting, setting.get_long()?)))
         else {
             if key.ends_with("_token") {
                 return Err(bad(format!(
@@ -37,24 +51,48 @@ pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
                 ))
                 .into());
             }
-            let known: Vec<_> = settings().map(|setting| setting.get_id().as_str()).collect();
-            return Err(bad(format!("unknown setting {key:?}; the settings are {}", known.join(", "))).into());
+            let known: Vec<_> = settings()
+                .map(|setting| setting.get_id().as_str())
+                .collect();
+            return Err(bad(format!(
+                "unknown setting {key:?}; the settings are {}",
+                known.join(", ")
+            ))
+            .into());
         };
-        if matches!(given.value_source(key), Some(ValueSource::CommandLine | ValueSource::EnvVariable)) {
+        if matches!(
+            given.value_source(key),
+            Some(ValueSource::CommandLine | ValueSource::EnvVariable)
+        ) {
             continue;
         }
-        for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
+        for value in value
+            .as_array()
+            .map_or(std::slice::from_ref(value), Vec::as_slice)
+        {
             match (setting.get_action(), value) {
-                (ArgAction::SetTrue, Value::Boolean(true)) => arguments.push(format!("--{flag}").into()),
+                (ArgAction::SetTrue, Value::Boolean(true)) => {
+                    arguments.push(format!("--{flag}").into())
+                }
                 (ArgAction::SetTrue, Value::Boolean(false)) => {}
-                (ArgAction::SetTrue, _) => return Err(bad(format!("{key} must be true or false")).into()),
+                (ArgAction::SetTrue, _) => {
+                    return Err(bad(format!("{key} must be true or false")).into());
+                }
                 (_, Value::String(text)) => arguments.push(format!("--{flag}={text}").into()),
                 (_, Value::Integer(number)) => arguments.push(format!("--{flag}={number}").into()),
                 _ => return Err(bad(format!("{key} must be a string or a whole number")).into()),
             }
         }
     }
-    let first_line =
-        |error: clap::Error| error.to_string().lines().next().unwrap_or_default().replacen("error: ", "", 1);
-    Ok(command.try_get_matches_from(arguments).map_err(|error| bad(first_line(error)))?)
+    let first_line = |error: clap::Error| {
+        error
+            .to_string()
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .replacen("error: ", "", 1)
+    };
+    Ok(command
+        .try_get_matches_from(arguments)
+        .map_err(|error| bad(first_line(error)))?)
 }

@@ -20,7 +20,10 @@ impl Copy {
         let from = self.from.parse()?;
         let to = self.to.parse()?;
         let head = export(&from, Purpose::Drain, &to).await?;
-        say(format!("Copied {from} to {to}, at revision {}. Do not serve from the old one again.", head.revision))
+        say(format!(
+            "Copied {from} to {to}, at revision {}. Do not serve from the old one again.",
+            head.revision
+        ))
     }
 }
 
@@ -29,7 +32,10 @@ pub async fn export(from: &Location, purpose: Purpose, to: &Location) -> Result<
     let _spinner = terminal::spinner("copying");
     let source = store::open(from, purpose).await?;
     let target = store::open(to, Purpose::Fill).await?;
-    let head = source.export(&*target).await.with_context(|| format!("cannot copy {from} to {to}"));
+    let head = source
+        .export(&*target)
+        .await
+        .with_context(|| format!("cannot copy {from} to {to}"));
     source.close().await;
     target.close().await;
     head

@@ -18,8 +18,16 @@ pub struct Health {
 
 impl Health {
     pub async fn run(self) -> Result<()> {
-        self.remote.client()?.with_timeout(Duration::from_secs(3)).health(self.ready).await?;
+        self.remote
+            .client()?
+            .with_timeout(Duration::from_secs(3))
+            .health(self.ready)
+            .await?;
         let status = if self.ready { "ready" } else { "ok" };
-        if self.remote.json { terminal::json(&serde_json::json!({"status": status})) } else { terminal::say(status) }
+        if self.remote.json {
+            terminal::json(&serde_json::json!({"status": status}))
+        } else {
+            terminal::say(status)
+        }
     }
 }

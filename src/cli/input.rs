@@ -20,7 +20,11 @@ const SMALL_FILE_BYTES: u64 = 1024 * 1024;
 pub struct BadInput(pub String);
 
 pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
-    let name = if path == "-" { "standard input".into() } else { path.to_string_lossy() };
+    let name = if path == "-" {
+        "standard input".into()
+    } else {
+        path.to_string_lossy()
+    };
     BadInput(format!("{name}: {cause}")).into()
 }
 
@@ -38,18 +42,25 @@ pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
             }
             file.take(most + 1).read_to_end(&mut bytes)?;
         }
-        if bytes.len() as u64 > most { Err(too_large()) } else { Ok(bytes) }
+        if bytes.len() as u64 > most {
+            Err(too_large())
+        } else {
+            Ok(bytes)
+        }
     };
     attempt().map_err(|error| bad_file(path, error))
 }
 
 /// A small text file, however an editor saved it.
 pub fn read_text(path: &Path) -> Result<String> {
-    Ok(decode::text(&read(path, SMALL_FILE_BYTES)?).map_err(|error| bad_file(path, error))?.into_owned())
+    Ok(decode::text(&read(path, SMALL_FILE_BYTES)?)
+        .map_err(|error| bad_file(path, error))?
+        .into_owned())
 }
 
 pub fn read_pages(path: &Path, slot: SlotDuration) -> Result<PageFile> {
-    PageFile::parse(&read(path, limits::FILE_BYTES)?, slot, limits::FILE_PAGES).map_err(|error| bad_file(path, error))
+    PageFile::parse(&read(path, limits::FILE_BYTES)?, slot, limits::FILE_PAGES)
+        .map_err(|error| bad_file(path, error))
 }
 
 /// The tokens in an environment variable, or else in a file. A flag would show them to every user
@@ -57,13 +68,15 @@ pub fn read_pages(path: &Path, slot: SlotDuration) -> Result<PageFile> {
 pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens> {
     let set = variable.and_then(|name| Some((name, std::env::var_os(name)?)));
     match (set, file) {
-        (Some((name, _)), Some(path)) => {
-            Err(bad_file(path, format!("{name} is set too; give the tokens in one place")))
+        (Some((name, _)), Some(path)) => Err(bad_file(
+            path,
+            format!("{name} is set too; give the tokens in one place"),
+        )),
+        (Some((name, text)), None) => Ok(Tokens::parse(&text.to_string_lossy())
+            .map_err(|cause| BadInput(format!("{name}: {cause}")))?),
+        (None, Some(path)) => {
+            Tokens::parse(&read_text(path)?).map_err(|cause| bad_file(path, cause))
         }
-        (Some((name, text)), None) => {
-            Ok(Tokens::parse(&text.to_string_lossy()).map_err(|cause| BadInput(format!("{name}: {cause}")))?)
-        }
-        (None, Some(path)) => Tokens::parse(&read_text(path)?).map_err(|cause| bad_file(path, cause)),
         (None, None) => Ok(Tokens::default()),
     }
 }

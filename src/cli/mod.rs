@@ -31,7 +31,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::client;
 use input::BadInput;
 
-const EXIT_CODES: &str = "Exit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
+const EXIT_CODES: &str =
+    "Exit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
 
 /// A broadcast scheduler that guarantees each page's longest wait, on provably few channels.
 #[derive(Parser)]
@@ -62,13 +63,23 @@ enum Command {
 
 /// Runs the `lacecast` program on the process's arguments.
 pub fn main() -> ExitCode {
-    let Err(error) = parse().and_then(run) else { return ExitCode::SUCCESS };
-    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+    let Err(error) = parse().and_then(run) else {
+        return ExitCode::SUCCESS;
+    };
+    if error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+    {
         return ExitCode::SUCCESS;
     }
-    let needs_token = error.downcast_ref::<client::Error>().is_some_and(|error| error.status() == Some(401));
-    let hint =
-        if needs_token { " (set LACECAST_WRITE_TOKEN or LACECAST_READ_TOKEN, or give --token-file)" } else { "" };
+    let needs_token = error
+        .downcast_ref::<client::Error>()
+        .is_some_and(|error| error.status() == Some(401));
+    let hint = if needs_token {
+        " (set LACECAST_WRITE_TOKEN or LACECAST_READ_TOKEN, or give --token-file)"
+    } else {
+        ""
+    };
     writeln!(io::stderr(), "error: {error:#}{hint}").ok();
     ExitCode::from(match error.downcast_ref::<client::Error>() {
         Some(error) if error.status() == Some(422) => 2,
@@ -89,7 +100,10 @@ fn run(command: Command) -> Result<()> {
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     // When an idle thread ends, the allocator gives back what a batch left unused over a second ago.
-    let runtime = builder.enable_all().thread_keep_alive(Duration::from_millis(1_500)).build()?;
+    let runtime = builder
+        .enable_all()
+        .thread_keep_alive(Duration::from_millis(1_500))
+        .build()?;
     let outcome = runtime.block_on(async {
         process::survive_file_size_limit()?;
         match command {

@@ -45,10 +45,19 @@ pub struct Monitor {
 impl Monitor {
     pub async fn run(self) -> Result<()> {
         self.logging.start();
-        let server = self.server.as_deref().map(|server| self.credentials.client(server)).transpose()?;
+        let server = self
+            .server
+            .as_deref()
+            .map(|server| self.credentials.client(server))
+            .transpose()?;
         let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
-        let socket = self.udp.map(|on| udp::receiver(on, self.interface)).transpose()?;
-        let duration = self.duration.map_or(Duration::from_secs(10), Duration::from);
+        let socket = self
+            .udp
+            .map(|on| udp::receiver(on, self.interface))
+            .transpose()?;
+        let duration = self
+            .duration
+            .map_or(Duration::from_secs(10), Duration::from);
         let signal = process::stop_signal()?;
         let time_up = tokio::time::sleep(duration);
         if let Some(socket) = &socket {
@@ -68,10 +77,21 @@ impl Monitor {
             at_least: self.duration.map(Duration::from).unwrap_or_default(),
         };
         let report = monitor.run(stop).await?;
-        let printed = if self.json { terminal::json(&report) } else { print_report(&report) };
+        let printed = if self.json {
+            terminal::json(&report)
+        } else {
+            print_report(&report)
+        };
         // The verdict comes first: a closed pipe must not turn a miss into success.
-        ensure!(report.received > 0, "nothing was received; is a transmitter sending here, and was a page due?");
-        ensure!(report.ok, "{} missed the window", counted(report.missed as u64, "page"));
+        ensure!(
+            report.received > 0,
+            "nothing was received; is a transmitter sending here, and was a page due?"
+        );
+        ensure!(
+            report.ok,
+            "{} missed the window",
+            counted(report.missed as u64, "page")
+        );
         printed
     }
 }
@@ -87,19 +107,45 @@ fn print_report(report: &Report) -> Result<()> {
             (false, false) if page.received == 0 => "not due yet",
             (false, false) => "ok",
         };
-        let time = or_dash((page.worst_gap_us > 0).then(|| format!("{:.1} ms", page.worst_gap_us as f64 / 1e3)));
+        let time = or_dash(
+            (page.worst_gap_us > 0).then(|| format!("{:.1} ms", page.worst_gap_us as f64 / 1e3)),
+        );
         // A name from the network may hold anything, and this goes to a terminal.
         let name = page.name.replace(char::is_control, "?");
         let id = page.id.to_string();
         let channel = page.channel.to_string();
         let received = page.received.to_string();
-        [id, name, channel, received, or_dash(page.window), page.worst_gap_slots.to_string(), time, verdict.into()]
+        [
+            id,
+            name,
+            channel,
+            received,
+            or_dash(page.window),
+            page.worst_gap_slots.to_string(),
+            time,
+            verdict.into(),
+        ]
     });
     terminal::table(
-        [">id", "name", ">channel", ">received", ">window", ">worst gap", ">in real time", "verdict"],
+        [
+            ">id",
+            "name",
+            ">channel",
+            ">received",
+            ">window",
+            ">worst gap",
+            ">in real time",
+            "verdict",
+        ],
         rows,
     )?;
-    let Report { received, not_final, ignored, missed, .. } = report;
+    let Report {
+        received,
+        not_final,
+        ignored,
+        missed,
+        ..
+    } = report;
     say(format!(
         "\n{received} received ({not_final} not final), {ignored} ignored, {missed} of {} missed.",
         counted(report.pages.len() as u64, "page")

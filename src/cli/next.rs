@@ -25,11 +25,27 @@ impl Next {
         let client = self.remote.client()?;
         let Some(channel) = self.channel else {
             let all = client.peek_next_of_all().await?;
-            return if self.remote.json { terminal::json(&all) } else { print_slots(&all.slots) };
+            return if self.remote.json {
+                terminal::json(&all)
+            } else {
+                print_slots(&all.slots)
+            };
         };
-        let slot =
-            client.next(channel, &NextQuery { after: self.after, wait: Some(self.wait), peek: Some(true) }).await?;
-        if self.remote.json { terminal::json(&slot) } else { print_slots(&[slot]) }
+        let slot = client
+            .next(
+                channel,
+                &NextQuery {
+                    after: self.after,
+                    wait: Some(self.wait),
+                    peek: Some(true),
+                },
+            )
+            .await?;
+        if self.remote.json {
+            terminal::json(&slot)
+        } else {
+            print_slots(&[slot])
+        }
     }
 }
 
@@ -45,5 +61,8 @@ fn print_slots(slots: &[SlotBody]) -> Result<()> {
             or_dash(slot.page.as_ref().map(|page| &page.name)),
         ]
     };
-    terminal::table([">channel", ">slot", ">starts in", "final", "page"], slots.iter().map(row))
+    terminal::table(
+        [">channel", ">slot", ">starts in", "final", "page"],
+        slots.iter().map(row),
+    )
 }

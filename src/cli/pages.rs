@@ -31,10 +31,15 @@ pub struct Pages {
 impl Pages {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
-        let mut filter = PageFilter { channel: self.channel, search: self.search, ..PageFilter::default() };
+        let mut filter = PageFilter {
+            channel: self.channel,
+            search: self.search,
+            ..PageFilter::default()
+        };
         let most = self.limit.unwrap_or(usize::MAX);
         let mut pages = Vec::new();
-        let bar = terminal::progress(client.status().await?.pages.min(most as u64)).with_message("pages");
+        let bar =
+            terminal::progress(client.status().await?.pages.min(most as u64)).with_message("pages");
         while pages.len() < most {
             filter.limit = Some((most - pages.len()).min(limits::LIST) as u64);
             let mut list = client.pages(&filter).await?;
@@ -57,7 +62,10 @@ impl Pages {
             return Ok(plan::write_csv(io::stdout().lock(), rows)?);
         }
         if self.remote.json {
-            terminal::json(&PageList { pages, next_cursor: filter.cursor })
+            terminal::json(&PageList {
+                pages,
+                next_cursor: filter.cursor,
+            })
         } else {
             terminal::page_table(&pages)
         }

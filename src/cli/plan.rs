@@ -52,14 +52,21 @@ struct Output {
 
 impl Plan {
     pub fn run(self) -> Result<()> {
-        let algorithms = self.algorithm.iter().map(|name| Algorithm::parse(name, self.slot_duration).map_err(BadInput));
+        let algorithms = self
+            .algorithm
+            .iter()
+            .map(|name| Algorithm::parse(name, self.slot_duration).map_err(BadInput));
         let algorithms = algorithms.collect::<Result<Vec<_>, _>>()?;
         if self.assignment && algorithms.len() != 1 {
-            anyhow::bail!(BadInput("--assignment needs exactly one --algorithm".into()));
+            anyhow::bail!(BadInput(
+                "--assignment needs exactly one --algorithm".into()
+            ));
         }
         let bar = terminal::progress(1).with_message("reading");
-        let first_window =
-            self.slot_duration.window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots).map_err(BadInput)?;
+        let first_window = self
+            .slot_duration
+            .window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots)
+            .map_err(BadInput)?;
         let file = match &self.file {
             Some(path) => input::read_pages(path, self.slot_duration)?,
             None => self.film(first_window)?,
@@ -76,45 +83,92 @@ impl Plan {
             bar.set_message(algorithm.to_string());
         });
         drop(bar);
-        let longest_wait = self.harmonic.map(|segments| f64::from(first_window.get()) / f64::from(segments));
-        let output = Output { report: report.map_err(BadInput)?, longest_wait };
-        if self.json { terminal::json(&output) } else { print_table(&output) }
+        let longest_wait = self
+            .harmonic
+            .map(|segments| f64::from(first_window.get()) / f64::from(segments));
+        let output = Output {
+            report: report.map_err(BadInput)?,
+            longest_wait,
+        };
+        if self.json {
+            terminal::json(&output)
+        } else {
+            print_table(&output)
+        }
     }
 
     /// Segment i is needed i - 1 slots after the first, so it may come that much later.
     fn film(&self, first_window: Window) -> Result<PageFile, BadInput> {
         let mut file = PageFile::new(self.slot_duration, limits::FILE_PAGES);
         for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
-            file.push(Row::of_window(0, &window.to_string())).map_err(|error| BadInput(error.cause))?;
+            file.push(Row::of_window(0, &window.to_string()))
+                .map_err(|error| BadInput(error.cause))?;
         }
         Ok(file)
     }
 
-    fn print_assignment(&self, algorithm: &Algorithm, rows: impl Iterator<Item = Assigned>) -> Result<()> {
+    fn print_assignment(
+        &self,
+        algorithm: &Algorithm,
+        rows: impl Iterator<Item = Assigned>,
+    ) -> Result<()> {
         #[derive(Serialize)]
         struct Assignment {
             algorithm: String,
             pages: Vec<Assigned>,
         }
         if self.json {
-            return terminal::json(&Assignment { algorithm: algorithm.to_string(), pages: rows.collect() });
+            return terminal::json(&Assignment {
+                algorithm: algorithm.to_string(),
+                pages: rows.collect(),
+            });
         }
         Ok(plan::write_csv(io::stdout().lock(), rows)?)
     }
 }
 
-fn print_table(Output { report, longest_wait }: &Output) -> Result<()> {
+fn print_table(
+    Output {
+        report,
+        longest_wait,
+    }: &Output,
+) -> Result<()> {
     let pages = counted(report.pages as u64, "page");
     let least = counted(report.min_channels, "channel");
-    say(format!("{pages} with a load of {:.3}: no schedule has fewer than {least} (H).", report.load))?;
+    say(format!(
+        "{pages} with a load of {:.3}: no schedule has fewer than {least} (H).",
+        report.load
+    ))?;
     if let Some(share) = longest_wait {
-        say(format!("A viewer waits at most {:.4}% of the film's length.", 100.0 * share))?;
+        say(format!(
+            "A viewer waits at most {:.4}% of the film's length.",
+            100.0 * share
+        ))?;
     }
     say("")?;
     let rows = report.results.iter().map(|result| {
-        let gives = if result.schedule { "a schedule" } else { "no schedule: bandwidth only" };
+        let gives = if result.schedule {
+            "a schedule"
+        } else {
+            "no schedule: bandwidth only"
+        };
         let over = format!("+{}", result.channels - report.min_channels);
-        [result.algorithm.clone(), result.channels.to_string(), over, or_dash(result.channel_bound), gives.into()]
+        [
+            result.algorithm.clone(),
+            result.channels.to_string(),
+            over,
+            or_dash(result.channel_bound),
+            gives.into(),
+        ]
     });
-    terminal::table(["algorithm", ">channels", ">over H", ">proven bound", "gives"], rows)
+    terminal::table(
+        [
+            "algorithm",
+            ">channels",
+            ">over H",
+            ">proven bound",
+            "gives",
+        ],
+        rows,
+    )
 }

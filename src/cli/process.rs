@@ -16,23 +16,38 @@ enum Format {
 #[derive(Args)]
 pub struct Logging {
     /// The least level to log on standard error; debug adds every request
-    #[arg(long, env = "LACECAST_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    #[arg(
+        long,
+        env = "LACECAST_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
     log_level: Level,
     /// How log lines are written
-    #[arg(long, env = "LACECAST_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    #[arg(
+        long,
+        env = "LACECAST_LOG_FORMAT",
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
     log_format: Format,
 }
 
 impl Logging {
     pub fn start(&self) {
         // Our own events only: sqlx logs parts of the database's URL.
-        let registry = tracing_subscriber::registry().with(Targets::new().with_target("lacecast", self.log_level));
+        let registry = tracing_subscriber::registry()
+            .with(Targets::new().with_target("lacecast", self.log_level));
         // A log that cannot be written, as on a full disk, must not stop the service.
-        let lines =
-            tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
         match self.log_format {
             Format::Text => registry
-                .with(lines.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()))
+                .with(lines.with_ansi(
+                    io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none(),
+                ))
                 .init(),
             Format::Json => registry.with(lines.json().flatten_event(true)).init(),
         }

@@ -54,25 +54,50 @@ impl Register {
 
     async fn register_page(&self, client: &Client, name: &str, window: &str) -> Result<()> {
         let metadata = self.metadata.clone().map(RawValue::from_string).transpose();
-        let metadata = metadata.map_err(|error| BadInput(format!("--metadata is not JSON: {error}")))?;
+        let metadata =
+            metadata.map_err(|error| BadInput(format!("--metadata is not JSON: {error}")))?;
         // Read first, so that content that is too large registers nothing.
         let content = match &self.content {
-            Some(path) => Some(input::read(path, client.status().await?.max_page_size as u64)?),
+            Some(path) => Some(input::read(
+                path,
+                client.status().await?.max_page_size as u64,
+            )?),
             None => None,
         };
-        let mut page = client.register(&PageRequest { name, window, metadata: metadata.as_deref() }).await?;
+        let mut page = client
+            .register(&PageRequest {
+                name,
+                window,
+                metadata: metadata.as_deref(),
+            })
+            .await?;
         if let Some(bytes) = content {
-            let guess =
-                if str::from_utf8(&bytes).is_ok() { "text/plain; charset=utf-8" } else { "application/octet-stream" };
-            let stored = client.put_content(page.id, self.media_type.as_deref().unwrap_or(guess), bytes).await;
-            page = stored.with_context(|| format!("page {} is registered, but its content is not stored", page.id))?;
+            let guess = if str::from_utf8(&bytes).is_ok() {
+                "text/plain; charset=utf-8"
+            } else {
+                "application/octet-stream"
+            };
+            let stored = client
+                .put_content(page.id, self.media_type.as_deref().unwrap_or(guess), bytes)
+                .await;
+            page = stored.with_context(|| {
+                format!(
+                    "page {} is registered, but its content is not stored",
+                    page.id
+                )
+            })?;
         }
-        if self.remote.json { terminal::json(&page) } else { terminal::page_table(&[page]) }
+        if self.remote.json {
+            terminal::json(&page)
+        } else {
+            terminal::page_table(&[page])
+        }
     }
 
     /// The whole file is checked before any of it is sent.
     async fn register_file(&self, client: &Client, path: &Path) -> Result<()> {
-        let slot = SlotDuration::from_micros(client.status().await?.slot_duration_us).map_err(anyhow::Error::msg)?;
+        let slot = SlotDuration::from_micros(client.status().await?.slot_duration_us)
+            .map_err(anyhow::Error::msg)?;
         let file = input::read_pages(path, slot)?;
         if file.has_unnamed() {
             eprintln!(
@@ -81,16 +106,24 @@ impl Register {
         }
         let bar = terminal::progress(file.len()).with_message("pages");
         let mut pages = file.pages().peekable();
-        let mut all = BatchResult { pages: Vec::new(), created: 0 };
+        let mut all = BatchResult {
+            pages: Vec::new(),
+            created: 0,
+        };
         while pages.peek().is_some() {
             let (lines, batch) = next_batch(&mut pages);
             let windows: Vec<_> = batch.iter().map(|page| page.window.to_string()).collect();
-            let requests = batch.iter().zip(&windows).map(|(page, window)| PageRequest {
-                name: page.name.as_str(),
-                window,
-                metadata: page.metadata.as_ref().map(|metadata| metadata.json()),
-            });
-            let outcome = client.register_batch(&requests.collect::<Vec<_>>(), self.order).await;
+            let requests = batch
+                .iter()
+                .zip(&windows)
+                .map(|(page, window)| PageRequest {
+                    name: page.name.as_str(),
+                    window,
+                    metadata: page.metadata.as_ref().map(|metadata| metadata.json()),
+                });
+            let outcome = client
+                .register_batch(&requests.collect::<Vec<_>>(), self.order)
+                .await;
             let mut done = outcome.map_err(|error| blame(error, path, &lines, bar.position()))?;
             bar.inc(lines.len() as u64);
             all.created += done.created;
@@ -102,7 +135,11 @@ impl Register {
         if self.remote.json {
             return terminal::json(&all);
         }
-        say(format!("{}, {} new.", counted(file.len(), "page"), all.created))
+        say(format!(
+            "{}, {} new.",
+            counted(file.len(), "page"),
+            all.created
+        ))
     }
 }
 
@@ -112,12 +149,17 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
     let mut batch = Vec::new();
     let mut bytes = 0;
     for (line, page) in pages {
-        let metadata_bytes = page.metadata.as_ref().map_or(0, |metadata| metadata.json().get().len());
+        let metadata_bytes = page
+            .metadata
+            .as_ref()
+            .map_or(0, |metadata| metadata.json().get().len());
         // Escapes can double a name.
         bytes += 64 + 2 * page.name.as_str().len() + metadata_bytes;
         lines.push(line);
         batch.push(page);
-        if batch.len() == limits::BATCH_PAGES || bytes >= limits::BULK_BODY_BYTES - limits::BODY_BYTES {
+        if batch.len() == limits::BATCH_PAGES
+            || bytes >= limits::BULK_BODY_BYTES - limits::BODY_BYTES
+        {
             break;
         }
     }
@@ -128,12 +170,19 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
 fn blame(mut error: client::Error, path: &Path, lines: &[usize], registered: u64) -> anyhow::Error {
     let mut place = path.display().to_string();
     if let client::Error::Refused(problem) = &mut error
-        && let Some((index, line)) = problem.index.and_then(|index| Some((index, lines.get(index)?)))
+        && let Some((index, line)) = problem
+            .index
+            .and_then(|index| Some((index, lines.get(index)?)))
     {
-        problem.detail = problem.detail.replacen(&format!("pages[{index}]"), &format!("line {line}"), 1);
+        problem.detail =
+            problem
+                .detail
+                .replacen(&format!("pages[{index}]"), &format!("line {line}"), 1);
     }
     if registered > 0 {
-        place += &format!(" (its first {registered} pages are registered, and running this again is safe)");
+        place += &format!(
+            " (its first {registered} pages are registered, and running this again is safe)"
+        );
     }
     anyhow::Error::new(error).context(place)
 }

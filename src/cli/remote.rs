@@ -26,14 +26,22 @@ impl Credentials {
         let variable = ["LACECAST_WRITE_TOKEN", "LACECAST_READ_TOKEN"]
             .into_iter()
             .find(|variable| std::env::var_os(variable).is_some());
-        let tokens = input::read_tokens(variable.filter(|_| self.token_file.is_none()), self.token_file.as_deref())?;
+        let tokens = input::read_tokens(
+            variable.filter(|_| self.token_file.is_none()),
+            self.token_file.as_deref(),
+        )?;
         let authorities = self.ca_cert.as_deref().map(|path| {
-            let found =
-                Certificate::from_pem_bundle(input::read_text(path)?.as_bytes()).ok().filter(|found| !found.is_empty());
+            let found = Certificate::from_pem_bundle(input::read_text(path)?.as_bytes())
+                .ok()
+                .filter(|found| !found.is_empty());
             found.ok_or_else(|| input::bad_file(path, "it holds no PEM certificate"))
         });
-        Ok(Client::new(server, tokens.first(), authorities.transpose()?.unwrap_or_default())
-            .map_err(|error| BadInput(format!("{error:#}")))?)
+        Ok(Client::new(
+            server,
+            tokens.first(),
+            authorities.transpose()?.unwrap_or_default(),
+        )
+        .map_err(|error| BadInput(format!("{error:#}")))?)
     }
 }
 

@@ -24,10 +24,15 @@ impl Retire {
         let id = match self.id {
             Some(id) => id,
             None => {
-                let filter = PageFilter { name: self.name.clone(), ..PageFilter::default() };
+                let filter = PageFilter {
+                    name: self.name.clone(),
+                    ..PageFilter::default()
+                };
                 match client.pages(&filter).await?.pages.first() {
                     Some(page) => page.id,
-                    None => anyhow::bail!("no live page is named {:?}", self.name.unwrap_or_default()),
+                    None => {
+                        anyhow::bail!("no live page is named {:?}", self.name.unwrap_or_default())
+                    }
                 }
             }
         };
@@ -35,6 +40,10 @@ impl Retire {
         if self.remote.json {
             return terminal::json(&page);
         }
-        say(format!("Page {id} ({}) is off the air from slot {}.", page.name, or_dash(page.end_slot)))
+        say(format!(
+            "Page {id} ({}) is off the air from slot {}.",
+            page.name,
+            or_dash(page.end_slot)
+        ))
     }
 }

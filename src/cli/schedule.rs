@@ -23,20 +23,44 @@ impl Schedule {
         if self.remote.json {
             return terminal::json(&schedule);
         }
-        let length = schedule.cycle_length.map_or("over 2^53 slots".into(), |length| counted(length, "slot"));
+        let length = schedule
+            .cycle_length
+            .map_or("over 2^53 slots".into(), |length| counted(length, "slot"));
         say(format!(
             "Channel {} has {} in a cycle of {length}.",
             schedule.channel,
             counted(schedule.entries.len() as u64, "page")
         ))?;
         if let Some(cycle) = schedule.cycle.filter(|cycle| cycle.len() <= SHOWN_SLOTS) {
-            say(cycle.iter().map(|name| name.as_deref().unwrap_or("-")).collect::<Vec<_>>().join(" "))?;
+            say(cycle
+                .iter()
+                .map(|name| name.as_deref().unwrap_or("-"))
+                .collect::<Vec<_>>()
+                .join(" "))?;
         }
         say("")?;
         let rows = schedule.entries.iter().map(|entry| {
-            let [window, period, offset] = [entry.window, entry.period, entry.offset].map(|number| number.to_string());
-            [entry.id.to_string(), entry.name.to_string(), window, period, offset, entry.first_slot.to_string()]
+            let [window, period, offset] =
+                [entry.window, entry.period, entry.offset].map(|number| number.to_string());
+            [
+                entry.id.to_string(),
+                entry.name.to_string(),
+                window,
+                period,
+                offset,
+                entry.first_slot.to_string(),
+            ]
         });
-        terminal::table([">id", "name", ">window", ">period", ">offset", ">first slot"], rows)
+        terminal::table(
+            [
+                ">id",
+                "name",
+                ">window",
+                ">period",
+                ">offset",
+                ">first slot",
+            ],
+            rows,
+        )
     }
 }

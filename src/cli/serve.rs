@@ -33,7 +33,12 @@ pub struct Serve {
     #[arg(long, env = "LACECAST_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS", value_parser = |text: &str| resolve(text, 8080))]
     listen: SocketAddr,
     /// A SQLite file, created if it is missing, or postgres://...
-    #[arg(long, env = "LACECAST_DATABASE", hide_env_values = true, default_value = "lacecast.db")]
+    #[arg(
+        long,
+        env = "LACECAST_DATABASE",
+        hide_env_values = true,
+        default_value = "lacecast.db"
+    )]
     database: String,
     /// From 1us to 1h; fixed when the database is made [default: the stored one, or 100ms]
     #[arg(long, env = "LACECAST_SLOT_DURATION", value_name = "DURATION")]
@@ -55,25 +60,51 @@ pub struct Serve {
     order: OrderName,
 
     /// A file of tokens that allow changes, one a line
-    #[arg(long, env = "LACECAST_WRITE_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    #[arg(
+        long,
+        env = "LACECAST_WRITE_TOKEN_FILE",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
     write_token_file: Option<PathBuf>,
     /// A file of tokens that allow reading; without any, reading is open
-    #[arg(long, env = "LACECAST_READ_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    #[arg(
+        long,
+        env = "LACECAST_READ_TOKEN_FILE",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
     read_token_file: Option<PathBuf>,
     /// Listen beyond loopback with no write token
     #[arg(long, env = "LACECAST_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new(), help_heading = "Access")]
     allow_anonymous: bool,
     /// A host name that requests with no token may use
-    #[arg(long, env = "LACECAST_ALLOW_HOST", value_name = "NAME", value_delimiter = ',', help_heading = "Access")]
+    #[arg(
+        long,
+        env = "LACECAST_ALLOW_HOST",
+        value_name = "NAME",
+        value_delimiter = ',',
+        help_heading = "Access"
+    )]
     allow_host: Vec<String>,
     /// A web origin, such as https://example.org, whose pages may call the API
     #[arg(long, env = "LACECAST_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',', value_parser = origin, help_heading = "Access")]
     cors_origin: Vec<String>,
     /// Serve HTTPS with this PEM certificate chain
-    #[arg(long, env = "LACECAST_TLS_CERT", value_name = "FILE", help_heading = "Access")]
+    #[arg(
+        long,
+        env = "LACECAST_TLS_CERT",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
     tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key
-    #[arg(long, env = "LACECAST_TLS_KEY", value_name = "FILE", help_heading = "Access")]
+    #[arg(
+        long,
+        env = "LACECAST_TLS_KEY",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
     tls_key: Option<PathBuf>,
 
     /// The most bytes of content in a page, up to 65000
@@ -99,12 +130,18 @@ fn up_to(most: usize) -> RangedU64ValueParser<usize> {
 
 fn lead(text: &str) -> Result<Micros, String> {
     let lead: Micros = text.parse()?;
-    if limits::LEAD < lead.into() { Err("the lead can be 24h at most".into()) } else { Ok(lead) }
+    if limits::LEAD < lead.into() {
+        Err("the lead can be 24h at most".into())
+    } else {
+        Ok(lead)
+    }
 }
 
 /// An origin as a browser writes it.
 fn origin(text: &str) -> Result<String, &'static str> {
-    let url = reqwest::Url::parse(text).ok().filter(|url| url.origin().is_tuple() && url.path() == "/");
+    let url = reqwest::Url::parse(text)
+        .ok()
+        .filter(|url| url.origin().is_tuple() && url.path() == "/");
     url.map(|url| url.origin().ascii_serialization())
         .ok_or("write a scheme, a host and perhaps a port, such as https://example.org")
 }
@@ -113,7 +150,10 @@ impl Serve {
     /// All that can be refused without touching the database is refused first.
     pub async fn run(self) -> Result<()> {
         self.logging.start();
-        let location: Location = self.database.parse().map_err(|error| BadInput(format!("{error}")))?;
+        let location: Location = self
+            .database
+            .parse()
+            .map_err(|error| BadInput(format!("{error}")))?;
         let config = service::Config {
             slot_duration: self.slot_duration,
             policy: self.policy.clone(),
@@ -122,7 +162,9 @@ impl Serve {
             max_pages: self.max_pages,
         };
         if matches!(&location, Location::Sqlite(path) if !path.exists()) {
-            let head = config.first_head(0).map_err(|error| BadInput(format!("{error}")))?;
+            let head = config
+                .first_head(0)
+                .map_err(|error| BadInput(format!("{error}")))?;
             // A bad file must not leave behind a database that has fixed its slot duration.
             if let Some(path) = &self.pages {
                 let is_pipe = *path == *"-" || path.exists() && !path.is_file();
@@ -135,14 +177,24 @@ impl Serve {
         let tls = match (&self.tls_cert, &self.tls_key) {
             (Some(certificate), Some(key)) => Some(http::tls_acceptor(certificate, key)?),
             (None, None) => None,
-            _ => bail!(BadInput("--tls-cert and --tls-key go together; give both or neither".into())),
+            _ => bail!(BadInput(
+                "--tls-cert and --tls-key go together; give both or neither".into()
+            )),
         };
-        let listener = bind(self.listen)
-            .with_context(|| format!("cannot listen on {}; choose another address with --listen", self.listen))?;
+        let listener = bind(self.listen).with_context(|| {
+            format!(
+                "cannot listen on {}; choose another address with --listen",
+                self.listen
+            )
+        })?;
 
         let store = store::open(&location, Purpose::Serve).await?;
-        let outcome = self.serve(store.clone(), &location, &config, http, tls, listener).await;
-        tokio::time::timeout(limits::SHUTDOWN_TIME, store.close()).await.ok();
+        let outcome = self
+            .serve(store.clone(), &location, &config, http, tls, listener)
+            .await;
+        tokio::time::timeout(limits::SHUTDOWN_TIME, store.close())
+            .await
+            .ok();
         outcome
     }
 
@@ -155,8 +207,9 @@ impl Serve {
         tls: Option<tokio_rustls::TlsAcceptor>,
         listener: TcpListener,
     ) -> Result<()> {
-        let (service, writer) =
-            Service::start(store, config).await.with_context(|| format!("cannot start on database {location}"))?;
+        let (service, writer) = Service::start(store, config)
+            .await
+            .with_context(|| format!("cannot start on database {location}"))?;
         let stop = process::stop_signal()?;
         let mut writer = tokio::spawn(writer.run());
         let scheme = if tls.is_some() { "https" } else { "http" };
@@ -192,8 +245,14 @@ impl Serve {
 
     fn http_config(&self) -> Result<http::Config> {
         let access = Access {
-            write_tokens: input::read_tokens(Some("LACECAST_WRITE_TOKEN"), self.write_token_file.as_deref())?,
-            read_tokens: input::read_tokens(Some("LACECAST_READ_TOKEN"), self.read_token_file.as_deref())?,
+            write_tokens: input::read_tokens(
+                Some("LACECAST_WRITE_TOKEN"),
+                self.write_token_file.as_deref(),
+            )?,
+            read_tokens: input::read_tokens(
+                Some("LACECAST_READ_TOKEN"),
+                self.read_token_file.as_deref(),
+            )?,
             allow_anonymous: self.allow_anonymous,
             loopback: self.listen.ip().to_canonical().is_loopback(),
             allowed_hosts: self.allow_host.clone(),
@@ -206,12 +265,21 @@ impl Serve {
             )));
         }
         let wanted = self.max_connections as u64 + SPARE_FILES;
-        let files = rlimit::increase_nofile_limit(wanted).unwrap_or(wanted).min(wanted);
+        let files = rlimit::increase_nofile_limit(wanted)
+            .unwrap_or(wanted)
+            .min(wanted);
         let max_connections = files.saturating_sub(SPARE_FILES).max(1) as usize;
         if max_connections < self.max_connections {
-            tracing::warn!("the limit on open files leaves room for {max_connections} connections only");
+            tracing::warn!(
+                "the limit on open files leaves room for {max_connections} connections only"
+            );
         }
-        Ok(http::Config { access, max_page_size: self.max_page_size, max_connections, max_streams: self.max_streams })
+        Ok(http::Config {
+            access,
+            max_page_size: self.max_page_size,
+            max_connections,
+            max_streams: self.max_streams,
+        })
     }
 }
 
@@ -219,7 +287,11 @@ impl Serve {
 fn warn_of_surprises(service: &Service) {
     let board = &service.board;
     let view = service.board.view();
-    let wait = board.clock.slot_duration.times(view.final_through.0.saturating_sub(view.current_slot.0 + board.lead));
+    let wait = board.clock.slot_duration.times(
+        view.final_through
+            .0
+            .saturating_sub(view.current_slot.0 + board.lead),
+    );
     if wait > Micros(5_000_000) {
         tracing::warn!(
             "an earlier run called slots final for {} s beyond this lead; changes take effect after them",
@@ -228,13 +300,19 @@ fn warn_of_surprises(service: &Service) {
     }
     let channels = view.state.schedule.channels();
     if let Some(limit) = service.max_channels.filter(|limit| channels > *limit) {
-        tracing::warn!("{channels} channels are in use, over the limit of {limit}; they stay, and no more are opened");
+        tracing::warn!(
+            "{channels} channels are in use, over the limit of {limit}; they stay, and no more are opened"
+        );
     }
 }
 
 /// With a deep backlog: every transmitter comes back at once after a restart.
 fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
     socket.set_reuseaddr(cfg!(unix))?;
     socket.bind(address)?;
     socket.listen(4_096)
@@ -242,11 +320,22 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 
 /// The whole file is one batch, so it is registered whole or not at all.
 async fn register_file(service: &Service, path: &Path, order: OrderName) -> Result<()> {
-    let (lines, pages): (Vec<_>, Vec<_>) = input::read_pages(path, service.board.clock.slot_duration)?.pages().unzip();
+    let (lines, pages): (Vec<_>, Vec<_>) =
+        input::read_pages(path, service.board.clock.slot_duration)?
+            .pages()
+            .unzip();
     match service.register(pages, order.into()).await {
-        Ok(done) => tracing::info!(pages = lines.len(), new = done.created, "registered {}", path.display()),
+        Ok(done) => tracing::info!(
+            pages = lines.len(),
+            new = done.created,
+            "registered {}",
+            path.display()
+        ),
         Err(rejection) => {
-            let line = rejection.index().map(|index| format!("line {}: ", lines[index])).unwrap_or_default();
+            let line = rejection
+                .index()
+                .map(|index| format!("line {}: ", lines[index]))
+                .unwrap_or_default();
             let refusal = format!("{} was not registered: {line}{rejection}", path.display());
             // Changes that were accepted since can conflict with the file, and must not stop a start.
             anyhow::ensure!(service.board.view().state.live_pages() > 0, refusal);

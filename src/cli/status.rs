@@ -20,17 +20,49 @@ impl Status {
         }
         let bound = status
             .channel_bound
-            .map_or("no bound is proven any more".into(), |bound| format!("at most {bound} proven"));
-        let limit = status.max_channels.map(|limit| format!(", limit {limit}")).unwrap_or_default();
+            .map_or("no bound is proven any more".into(), |bound| {
+                format!("at most {bound} proven")
+            });
+        let limit = status
+            .max_channels
+            .map(|limit| format!(", limit {limit}"))
+            .unwrap_or_default();
         let lines = [
             ("policy", status.policy),
             ("pages", status.pages.to_string()),
-            ("channels", format!("{} (at least {} needed, {bound}{limit})", status.channels, status.min_channels)),
-            ("load", format!("{:.3} asked for, {:.3} taken", status.load, status.used)),
-            ("slots", format!("{} each, since {}", Micros(status.slot_duration_us), status.epoch)),
-            ("now", format!("slot {}, final through {}", status.current_slot, status.final_through)),
+            (
+                "channels",
+                format!(
+                    "{} (at least {} needed, {bound}{limit})",
+                    status.channels, status.min_channels
+                ),
+            ),
+            (
+                "load",
+                format!("{:.3} asked for, {:.3} taken", status.load, status.used),
+            ),
+            (
+                "slots",
+                format!(
+                    "{} each, since {}",
+                    Micros(status.slot_duration_us),
+                    status.epoch
+                ),
+            ),
+            (
+                "now",
+                format!(
+                    "slot {}, final through {}",
+                    status.current_slot, status.final_through
+                ),
+            ),
             ("revision", status.revision.to_string()),
-            ("changes", status.not_ready.map_or("accepted".into(), |why| format!("refused: {why}"))),
+            (
+                "changes",
+                status
+                    .not_ready
+                    .map_or("accepted".into(), |why| format!("refused: {why}")),
+            ),
         ];
         for (label, value) in lines {
             say(format!("{label:<10}{value}"))?;

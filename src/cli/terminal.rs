@@ -20,15 +20,23 @@ pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
 }
 
 /// Prints a table. A header that starts with `>` has its column set to the right.
-pub fn table<const N: usize>(headers: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> anyhow::Result<()> {
+pub fn table<const N: usize>(
+    headers: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> anyhow::Result<()> {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(headers.map(|header| header.trim_start_matches('>'))).add_rows(rows);
+    table
+        .load_style(presets::NOTHING)
+        .set_header(headers.map(|header| header.trim_start_matches('>')))
+        .add_rows(rows);
     for (column, header) in table.column_iter_mut().zip(headers) {
-        column.set_padding((0, 2)).set_cell_alignment(if header.starts_with('>') {
-            CellAlignment::Right
-        } else {
-            CellAlignment::Left
-        });
+        column
+            .set_padding((0, 2))
+            .set_cell_alignment(if header.starts_with('>') {
+                CellAlignment::Right
+            } else {
+                CellAlignment::Left
+            });
     }
     say(table.trim_fmt())
 }
@@ -37,9 +45,28 @@ pub fn page_table(pages: &[PageBody]) -> anyhow::Result<()> {
     let row = |page: &PageBody| {
         let [window, channel, period, offset] =
             [page.window, page.channel, page.period, page.offset].map(|number| number.to_string());
-        [page.id.to_string(), page.name.to_string(), window, channel, period, offset, page.first_slot.to_string()]
+        [
+            page.id.to_string(),
+            page.name.to_string(),
+            window,
+            channel,
+            period,
+            offset,
+            page.first_slot.to_string(),
+        ]
     };
-    table([">id", "name", ">window", ">channel", ">period", ">offset", ">first slot"], pages.iter().map(row))
+    table(
+        [
+            ">id",
+            "name",
+            ">window",
+            ">channel",
+            ">period",
+            ">offset",
+            ">first slot",
+        ],
+        pages.iter().map(row),
+    )
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
@@ -50,12 +77,16 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
 pub fn progress(length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {bar:30} {human_pos}/{human_len} {msg}")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear);
+    let bar = ProgressBar::new(length)
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear);
     bar.enable_steady_tick(Duration::from_millis(120));
     bar
 }
 
 /// Like `progress`, for work of unknown length.
 pub fn spinner(message: &'static str) -> ProgressBar {
-    progress(0).with_style(ProgressStyle::default_spinner()).with_message(message)
+    progress(0)
+        .with_style(ProgressStyle::default_spinner())
+        .with_message(message)
 }

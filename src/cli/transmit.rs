@@ -35,7 +35,11 @@ pub struct Transmit {
 impl Transmit {
     pub async fn run(self) -> Result<()> {
         self.logging.start();
-        let servers = self.server.iter().map(|server| self.credentials.client(server)).collect::<Result<_>>()?;
+        let servers = self
+            .server
+            .iter()
+            .map(|server| self.credentials.client(server))
+            .collect::<Result<_>>()?;
         let output = match self.udp {
             Some(to) => Output::Udp(udp::sender(to, self.ttl, self.interface)?, to),
             None => Output::Lines,

@@ -10,7 +10,12 @@ use crate::text::counted;
 #[derive(Args)]
 pub struct Verify {
     /// A SQLite file or postgres://...
-    #[arg(long, env = "LACECAST_DATABASE", hide_env_values = true, default_value = "lacecast.db")]
+    #[arg(
+        long,
+        env = "LACECAST_DATABASE",
+        hide_env_values = true,
+        default_value = "lacecast.db"
+    )]
     database: String,
 }
 
@@ -23,6 +28,9 @@ impl Verify {
         let state = audited.with_context(|| format!("database {location} fails the check"))?;
         let pages = counted(state.live_pages(), "page");
         let channels = counted(state.schedule.channels(), "channel");
-        say(format!("{location} is sound: {pages} on {channels}, at revision {}.", state.revision))
+        say(format!(
+            "{location} is sound: {pages} on {channels}, at revision {}.",
+            state.revision
+        ))
     }
 }

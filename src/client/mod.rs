@@ -57,12 +57,24 @@ pub struct Client {
 
 impl Client {
     /// With `authorities`, those alone are trusted; without, the system's are.
-    pub fn new(server: &str, token: Option<&str>, authorities: Vec<Certificate>) -> anyhow::Result<Self> {
-        let server = if server.contains("://") { server.to_owned() } else { format!("http://{server}") };
-        let url =
-            Url::parse(&server).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.password().is_none());
-        let url = url
-            .ok_or_else(|| anyhow::anyhow!("the server's address is not valid; write it like http://127.0.0.1:8080"))?;
+    pub fn new(
+        server: &str,
+        token: Option<&str>,
+        authorities: Vec<Certificate>,
+    ) -> anyhow::Result<Self> {
+        let server = if server.contains("://") {
+            server.to_owned()
+        } else {
+            format!("http://{server}")
+        };
+        let url = Url::parse(&server)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https") && url.password().is_none());
+        let url = url.ok_or_else(|| {
+            anyhow::anyhow!(
+                "the server's address is not valid; write it like http://127.0.0.1:8080"
+            )
+        })?;
         // The server closes a connection that is idle for long, so we let go of it first.
         let mut builder = reqwest::Client::builder()
             .connect_timeout(Duration::from_secs(5))
@@ -72,7 +84,12 @@ impl Client {
             builder = builder.tls_certs_only(authorities);
         }
         let server = url.as_str().trim_end_matches('/').to_owned();
-        Ok(Self { http: builder.build()?, server, token: token.map(String::from), timeout: Duration::from_secs(120) })
+        Ok(Self {
+            http: builder.build()?,
+            server,
+            token: token.map(String::from),
+            timeout: Duration::from_secs(120),
+        })
     }
 
     #[must_use]
@@ -85,7 +102,9 @@ impl Client {
     }
 
     pub async fn health(&self, ready: bool) -> Result<()> {
-        self.send(self.request(Method::GET, if ready { "/readyz" } else { "/healthz" })).await.map(drop)
+        self.send(self.request(Method::GET, if ready { "/readyz" } else { "/healthz" }))
+            .await
+            .map(drop)
     }
 
     pub async fn status(&self) -> Result<Status> {
@@ -93,16 +112,25 @@ impl Client {
     }
 
     pub async fn register(&self, page: &PageRequest<'_>) -> Result<PageBody> {
-        self.json(self.request(Method::POST, "/v1/pages").json(page)).await
+        self.json(self.request(Method::POST, "/v1/pages").json(page))
+            .await
     }
 
-    pub async fn register_batch(&self, pages: &[PageRequest<'_>], order: OrderName) -> Result<BatchResult> {
+    pub async fn register_batch(
+        &self,
+        pages: &[PageRequest<'_>],
+        order: OrderName,
+    ) -> Result<BatchResult> {
         #[derive(Serialize)]
         struct Batch<'a> {
             pages: &'a [PageRequest<'a>],
             order: OrderName,
         }
-        self.json(self.request(Method::POST, "/v1/pages/batch").json(&Batch { pages, order })).await
+        self.json(
+            self.request(Method::POST, "/v1/pages/batch")
+                .json(&Batch { pages, order }),
+        )
+        .await
     }
 
     pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
@@ -114,20 +142,31 @@ impl Client {
     }
 
     pub async fn retire(&self, id: u64) -> Result<PageBody> {
-        self.json(self.request(Method::DELETE, &format!("/v1/pages/{id}"))).await
+        self.json(self.request(Method::DELETE, &format!("/v1/pages/{id}")))
+            .await
     }
 
     pub async fn put_content(&self, id: u64, media_type: &str, bytes: Vec<u8>) -> Result<PageBody> {
         self.json(
-            self.request(Method::PUT, &format!("/v1/pages/{id}/content")).header(CONTENT_TYPE, media_type).body(bytes),
+            self.request(Method::PUT, &format!("/v1/pages/{id}/content"))
+                .header(CONTENT_TYPE, media_type)
+                .body(bytes),
         )
         .await
     }
 
     /// The version comes in the same answer as the bytes, so the two always agree.
     pub async fn content(&self, id: u64) -> Result<Content> {
-        let response = self.send(self.request(Method::GET, &format!("/v1/pages/{id}/content"))).await?;
-        let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let response = self
+            .send(self.request(Method::GET, &format!("/v1/pages/{id}/content")))
+            .await?;
+        let header = |name| {
+            response
+                .headers()
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+                .unwrap_or_default()
+        };
         let version = header(ETAG)
             .trim_matches(['W', '/', '"'])
             .parse()
@@ -136,7 +175,11 @@ impl Client {
         Ok(Content {
             version,
             media_type,
-            bytes: response.bytes().await.map_err(|error| self.unreachable(&error))?.into(),
+            bytes: response
+                .bytes()
+                .await
+                .map_err(|error| self.unreachable(&error))?
+                .into(),
         })
     }
 
@@ -146,7 +189,9 @@ impl Client {
         let limit = limits::LIST.to_string();
         let mut schedule: ScheduleBody = self.get(&path, &[("limit", &limit)]).await?;
         while let Some(cursor) = schedule.next_cursor.take() {
-            let mut more: ScheduleBody = self.get(&path, &[("limit", &limit), ("cursor", &cursor)]).await?;
+            let mut more: ScheduleBody = self
+                .get(&path, &[("limit", &limit), ("cursor", &cursor)])
+                .await?;
             schedule.entries.append(&mut more.entries);
             schedule.next_cursor = more.next_cursor;
         }
@@ -154,7 +199,8 @@ impl Client {
     }
 
     pub async fn next(&self, channel: u32, query: &NextQuery) -> Result<SlotBody> {
-        self.get(&format!("/v1/channels/{channel}/next"), query).await
+        self.get(&format!("/v1/channels/{channel}/next"), query)
+            .await
     }
 
     pub async fn peek_next_of_all(&self) -> Result<NextSlots> {
@@ -162,11 +208,15 @@ impl Client {
     }
 
     pub async fn slots(&self, channel: u32, query: &SlotsQuery) -> Result<SlotList> {
-        self.get(&format!("/v1/channels/{channel}/slots"), query).await
+        self.get(&format!("/v1/channels/{channel}/slots"), query)
+            .await
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        let request = self.http.request(method, format!("{}{path}", self.server)).timeout(self.timeout);
+        let request = self
+            .http
+            .request(method, format!("{}{path}", self.server))
+            .timeout(self.timeout);
         match &self.token {
             Some(token) => request.bearer_auth(token),
             None => request,
@@ -174,28 +224,48 @@ impl Client {
     }
 
     async fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T> {
-        self.json(self.request(Method::GET, path).query(query)).await
+        self.json(self.request(Method::GET, path).query(query))
+            .await
     }
 
     async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
-        let bytes = self.send(request).await?.bytes().await.map_err(|error| self.unreachable(&error))?;
+        let bytes = self
+            .send(request)
+            .await?
+            .bytes()
+            .await
+            .map_err(|error| self.unreachable(&error))?;
         serde_json::from_slice(&bytes).map_err(|error| self.strange(error))
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<Response> {
-        let response = request.send().await.map_err(|error| self.unreachable(&error))?;
+        let response = request
+            .send()
+            .await
+            .map_err(|error| self.unreachable(&error))?;
         match response.status() {
             status if status.is_success() => Ok(response),
-            status => Err(response.json().await.map_or_else(|_| self.strange(status), Error::Refused)),
+            status => Err(response
+                .json()
+                .await
+                .map_or_else(|_| self.strange(status), Error::Refused)),
         }
     }
 
     fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> Error {
-        let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-        Error::Unreachable { server: self.server.clone(), cause: root.to_string() }
+        let root = std::iter::successors(Some(error), |error| error.source())
+            .last()
+            .unwrap_or(error);
+        Error::Unreachable {
+            server: self.server.clone(),
+            cause: root.to_string(),
+        }
     }
 
     fn strange(&self, cause: impl ToString) -> Error {
-        Error::Strange { server: self.server.clone(), cause: cause.to_string() }
+        Error::Strange {
+            server: self.server.clone(),
+            cause: cause.to_string(),
+        }
     }
 }

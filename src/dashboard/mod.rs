@@ -23,7 +23,10 @@ const VIEWER: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'u
 
 /// Each path, and the name of the file that it serves.
 fn files() -> impl Iterator<Item = (String, &'static str)> {
-    let names = ASSETS.files().filter_map(|file| file.path().to_str()).chain(VIEWER_FILES);
+    let names = ASSETS
+        .files()
+        .filter_map(|file| file.path().to_str())
+        .chain(VIEWER_FILES);
     names.map(|name| match name {
         "index.html" => ("/".into(), name),
         "docs.html" => ("/docs".into(), name),
@@ -36,7 +39,10 @@ pub fn paths() -> impl Iterator<Item = String> {
 }
 
 pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let mut router = Router::new().route("/docs/", get(async || axum::response::Redirect::permanent("../docs")));
+    let mut router = Router::new().route(
+        "/docs/",
+        get(async || axum::response::Redirect::permanent("../docs")),
+    );
     for (path, name) in files() {
         router = router.route(&path, get(async move || serve(name)));
     }
@@ -44,8 +50,17 @@ pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
 }
 
 fn serve(name: &'static str) -> Response {
-    let viewer_file = || utoipa_swagger_ui::serve(name, Arc::default()).ok().flatten().map(|file| file.bytes);
-    let bytes = ASSETS.get_file(name).map(|file| file.contents().into()).or_else(viewer_file).unwrap_or_default();
+    let viewer_file = || {
+        utoipa_swagger_ui::serve(name, Arc::default())
+            .ok()
+            .flatten()
+            .map(|file| file.bytes)
+    };
+    let bytes = ASSETS
+        .get_file(name)
+        .map(|file| file.contents().into())
+        .or_else(viewer_file)
+        .unwrap_or_default();
     let media_type = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("css") => "text/css; charset=utf-8",
@@ -54,7 +69,10 @@ fn serve(name: &'static str) -> Response {
     };
     let headers = [
         (CONTENT_TYPE, media_type),
-        (CONTENT_SECURITY_POLICY, if name == "docs.html" { VIEWER } else { STRICT }),
+        (
+            CONTENT_SECURITY_POLICY,
+            if name == "docs.html" { VIEWER } else { STRICT },
+        ),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (REFERRER_POLICY, "no-referrer"),
         (CACHE_CONTROL, "no-cache"),

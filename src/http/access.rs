@@ -17,10 +17,16 @@ impl Tokens {
     /// Reads tokens separated by commas, spaces or line breaks. The error never shows one.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let words = text.split(|c: char| c == ',' || c.is_whitespace());
-        let tokens: Vec<String> = words.filter(|word| !word.is_empty()).map(String::from).collect();
+        let tokens: Vec<String> = words
+            .filter(|word| !word.is_empty())
+            .map(String::from)
+            .collect();
         if tokens.is_empty() {
             Err("it holds no token; put one there, or leave the setting out")
-        } else if tokens.iter().any(|token| !token.bytes().all(|byte| byte.is_ascii_graphic())) {
+        } else if tokens
+            .iter()
+            .any(|token| !token.bytes().all(|byte| byte.is_ascii_graphic()))
+        {
             Err("a token must be printable ASCII")
         } else {
             Ok(Self(tokens))
@@ -76,7 +82,10 @@ impl Access {
             return Ok(());
         }
         let open = match need {
-            Need::Write => self.write_tokens.is_empty() && (self.read_tokens.is_empty() || self.allow_anonymous),
+            Need::Write => {
+                self.write_tokens.is_empty()
+                    && (self.read_tokens.is_empty() || self.allow_anonymous)
+            }
             _ => self.read_tokens.is_empty(),
         };
         if open {
@@ -84,10 +93,21 @@ impl Access {
             return self.check_origin(headers);
         }
         if holds(&self.read_tokens) {
-            return Err(forbidden("read_only", "this token only reads; changes need a write token".into()));
+            return Err(forbidden(
+                "read_only",
+                "this token only reads; changes need a write token".into(),
+            ));
         }
-        let wanted = if need == Need::Write { "a write token" } else { "a token" };
-        let cause = if token.is_some() { "the token is not valid" } else { "no token was given" };
+        let wanted = if need == Need::Write {
+            "a write token"
+        } else {
+            "a token"
+        };
+        let cause = if token.is_some() {
+            "the token is not valid"
+        } else {
+            "no token was given"
+        };
         Err(Problem::new(
             StatusCode::UNAUTHORIZED,
             "unauthorized",
@@ -98,14 +118,24 @@ impl Access {
     /// A foreign site can point its own name at this server, and is then of the same origin. It
     /// cannot do that with an address, or with a name that has no dot.
     fn check_host(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let reads_are_public = !self.loopback && !self.write_tokens.is_empty() && self.allowed_hosts.is_empty();
-        let Some(authority) = text(headers, HOST).filter(|_| !reads_are_public) else { return Ok(()) };
-        let host =
-            authority.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(authority, |(host, _)| host);
+        let reads_are_public =
+            !self.loopback && !self.write_tokens.is_empty() && self.allowed_hosts.is_empty();
+        let Some(authority) = text(headers, HOST).filter(|_| !reads_are_public) else {
+            return Ok(());
+        };
+        let host = authority
+            .rsplit_once(':')
+            .filter(|(_, port)| !port.ends_with(']'))
+            .map_or(authority, |(host, _)| host);
         let is_local = !host.contains('.')
             || host.ends_with(".localhost")
             || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
-        if is_local || self.allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(host)) {
+        if is_local
+            || self
+                .allowed_hosts
+                .iter()
+                .any(|allowed| allowed.eq_ignore_ascii_case(host))
+        {
             return Ok(());
         }
         Err(forbidden(
@@ -123,7 +153,9 @@ impl Access {
             Some(origin) if self.cors_origins.iter().any(|listed| listed == origin) => true,
             Some(origin) => {
                 site == Some("same-origin")
-                    || origin.split_once("://").is_some_and(|(_, host)| Some(host) == text(headers, HOST))
+                    || origin
+                        .split_once("://")
+                        .is_some_and(|(_, host)| Some(host) == text(headers, HOST))
             }
             // Images and scripts are fetched with no origin. A link that is followed shows its page nothing.
             None => {
@@ -134,7 +166,8 @@ impl Access {
         if allowed {
             return Ok(());
         }
-        let detail = "the request comes from a web page of another origin; list that with --cors-origin";
+        let detail =
+            "the request comes from a web page of another origin; list that with --cors-origin";
         Err(forbidden("foreign_origin", detail.into()))
     }
 }
@@ -149,7 +182,9 @@ fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
 
 /// A header that is not ASCII is present all the same, and matches nothing.
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
-    headers.get(name).map(|value| value.to_str().unwrap_or("?.?"))
+    headers
+        .get(name)
+        .map(|value| value.to_str().unwrap_or("?.?"))
 }
 
 fn forbidden(code: &str, detail: String) -> Problem {

@@ -49,7 +49,11 @@ impl App {
 
     /// Builds an answer of about `items` things: in place if that is quick, and otherwise where it
     /// holds up no transmitter.
-    pub async fn build<R: IntoResponse>(&self, items: usize, answer: impl FnOnce() -> R + Send + 'static) -> Response {
+    pub async fn build<R: IntoResponse>(
+        &self,
+        items: usize,
+        answer: impl FnOnce() -> R + Send + 'static,
+    ) -> Response {
         if items <= 1_000 {
             return answer().into_response();
         }

@@ -42,18 +42,26 @@ pub async fn read(mut body: Body, most: usize, cure: &str) -> Result<Vec<u8>, Pr
         }
         Ok(())
     };
-    tokio::time::timeout(limits::BODY_TIME, reading).await.unwrap_or_else(|_| {
-        let detail = format!(
-            "the body took over {} s to arrive; send it faster, or in smaller parts",
-            limits::BODY_TIME.as_secs()
-        );
-        Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", detail))
-    })?;
+    tokio::time::timeout(limits::BODY_TIME, reading)
+        .await
+        .unwrap_or_else(|_| {
+            let detail = format!(
+                "the body took over {} s to arrive; send it faster, or in smaller parts",
+                limits::BODY_TIME.as_secs()
+            );
+            Err(Problem::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "body_timeout",
+                detail,
+            ))
+        })?;
     Ok(bytes)
 }
 
 pub fn is_json(headers: &HeaderMap) -> bool {
-    let essence = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    let essence = headers
+        .get(CONTENT_TYPE)
+        .and_then(|value| value.to_str().ok()?.split(';').next());
     essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case("application/json"))
 }
 
@@ -63,24 +71,37 @@ pub fn require_json(headers: &HeaderMap) -> Result<(), Problem> {
         return Ok(());
     }
     let detail = "the body must be JSON; send the header Content-Type: application/json";
-    Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_media_type", detail))
+    Err(Problem::new(
+        StatusCode::UNSUPPORTED_MEDIA_TYPE,
+        "unsupported_media_type",
+        detail,
+    ))
 }
 
 /// Reads a JSON object. Its fields should be raw values, for their own checks to name the cause.
 pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
-    let broken =
-        |error| Problem::new(StatusCode::BAD_REQUEST, "invalid_json", format!("the body is not valid JSON: {error}"));
+    let broken = |error| {
+        Problem::new(
+            StatusCode::BAD_REQUEST,
+            "invalid_json",
+            format!("the body is not valid JSON: {error}"),
+        )
+    };
     fields(serde_json::from_slice(bytes).map_err(broken)?)
 }
 
 /// serde would also take an array for a struct.
 pub fn fields<'a, T: Deserialize<'a>>(json: &'a RawValue) -> Result<T, Problem> {
     if !json.get().starts_with('{') {
-        return Err(Problem::invalid("invalid_body", "a JSON object is expected here; /docs shows its fields"));
+        return Err(Problem::invalid(
+            "invalid_body",
+            "a JSON object is expected here; /docs shows its fields",
+        ));
     }
-    serde_json::from_str(json.get())
-        .map_err(|error| Problem::invalid("invalid_body", format!("{error}; /docs shows the fields")))
+    serde_json::from_str(json.get()).map_err(|error| {
+        Problem::invalid("invalid_body", format!("{error}; /docs shows the fields"))
+    })
 }
 
 /// Visits each object of a body's `pages`, and blames an error on its index.
@@ -89,11 +110,16 @@ pub fn each_page<'a, T: Deserialize<'a>>(
     mut visit: impl FnMut(T) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
     if !pages.get().starts_with('[') {
-        return Err(Problem::invalid("invalid_body", "pages must be an array of objects"));
+        return Err(Problem::invalid(
+            "invalid_body",
+            "pages must be an array of objects",
+        ));
     }
     let mut index = 0;
     each_element(pages, |page| {
-        fields(page).and_then(&mut visit).map_err(|problem| problem.at(index))?;
+        fields(page)
+            .and_then(&mut visit)
+            .map_err(|problem| problem.at(index))?;
         index += 1;
         Ok(())
     })

@@ -11,25 +11,41 @@ pub struct Conditions {
 impl Conditions {
     pub fn of(headers: &HeaderMap) -> Self {
         let joined = |name: HeaderName| {
-            let lines = headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes()).into_owned());
+            let lines = headers
+                .get_all(name)
+                .iter()
+                .map(|line| String::from_utf8_lossy(line.as_bytes()).into_owned());
             lines.reduce(|all, line| all + "," + &line)
         };
-        Self { if_match: joined(IF_MATCH), if_none_match: joined(IF_NONE_MATCH) }
+        Self {
+            if_match: joined(IF_MATCH),
+            if_none_match: joined(IF_NONE_MATCH),
+        }
     }
 
     /// Whether `If-Match` allows the current tag, which is `None` if there is no resource yet.
     pub fn matches(&self, current: Option<&str>) -> bool {
-        self.if_match.as_deref().is_none_or(|list| current.is_some_and(|tag| any(list, |listed| listed == tag)))
+        self.if_match
+            .as_deref()
+            .is_none_or(|list| current.is_some_and(|tag| any(list, |listed| listed == tag)))
     }
 
     /// Whether `If-None-Match` shows that the client has the current tag.
     pub fn already_has(&self, current: Option<&str>) -> bool {
-        let same =
-            |list, tag: &str| any(list, |listed| listed.trim_start_matches("W/") == tag.trim_start_matches("W/"));
-        self.if_none_match.as_deref().zip(current).is_some_and(|(list, tag)| same(list, tag))
+        let same = |list, tag: &str| {
+            any(list, |listed| {
+                listed.trim_start_matches("W/") == tag.trim_start_matches("W/")
+            })
+        };
+        self.if_none_match
+            .as_deref()
+            .zip(current)
+            .is_some_and(|(list, tag)| same(list, tag))
     }
 }
 
 fn any(list: &str, wanted: impl Fn(&str) -> bool) -> bool {
-    list.split(',').map(str::trim).any(|listed| listed == "*" || wanted(listed))
+    list.split(',')
+        .map(str::trim)
+        .any(|listed| listed == "*" || wanted(listed))
 }

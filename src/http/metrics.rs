@@ -16,10 +16,16 @@ impl Metrics {
             "lacecast_http_request_duration_seconds",
             "Time from a request's headers to its answer's.",
         );
-        let requests = HistogramVec::new(requests.buckets(LATENCY_BUCKETS_S.into()), &["method", "route", "status"])?;
+        let requests = HistogramVec::new(
+            requests.buckets(LATENCY_BUCKETS_S.into()),
+            &["method", "route", "status"],
+        )?;
         let connections = IntGauge::new("lacecast_http_connections", "Open connections.")?;
         registry.register(Box::new(requests.clone()))?;
         registry.register(Box::new(connections.clone()))?;
-        Ok(Self { requests, connections })
+        Ok(Self {
+            requests,
+            connections,
+        })
     }
 }

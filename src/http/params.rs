@@ -19,7 +19,10 @@ fn id<T: std::str::FromStr>(parts: &Parts, what: &str) -> Result<T, Problem> {
 }
 
 fn unknown(what: &str, id: &str) -> Problem {
-    Problem::not_found(&format!("unknown_{what}"), format!("there is no {what} {id}; list them at /v1/{what}s"))
+    Problem::not_found(
+        &format!("unknown_{what}"),
+        format!("there is no {what} {id}; list them at /v1/{what}s"),
+    )
 }
 
 impl<S: Sync> FromRequestParts<S> for PageId {
@@ -39,11 +42,17 @@ impl<S: Sync> FromRequestParts<S> for ChannelId {
 }
 
 pub fn channel_pages(state: &State, id: ChannelId) -> Result<&ChannelPages, Problem> {
-    state.channel_pages(id).ok_or_else(|| unknown("channel", &id.to_string()))
+    state
+        .channel_pages(id)
+        .ok_or_else(|| unknown("channel", &id.to_string()))
 }
 
 pub fn channel(state: &State, id: ChannelId) -> Result<&Channel, Problem> {
-    state.schedule.forest.channel(id).ok_or_else(|| unknown("channel", &id.to_string()))
+    state
+        .schedule
+        .forest
+        .channel(id)
+        .ok_or_else(|| unknown("channel", &id.to_string()))
 }
 
 pub struct Query<T>(pub T);
@@ -52,11 +61,17 @@ impl<T: DeserializeOwned + Default, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let Some(query) = parts.uri.query() else { return Ok(Self(T::default())) };
+        let Some(query) = parts.uri.query() else {
+            return Ok(Self(T::default()));
+        };
         let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
         serde_path_to_error::deserialize(pairs)
             .map(Self)
-            .map_err(|error| bad_parameter(format!("query parameter {error}; /docs lists what this route takes")))
+            .map_err(|error| {
+                bad_parameter(format!(
+                    "query parameter {error}; /docs lists what this route takes"
+                ))
+            })
     }
 }
 
@@ -65,11 +80,18 @@ pub fn bad_parameter(detail: String) -> Problem {
 }
 
 /// A parameter that counts from 1 to `most`.
-pub fn bounded(name: &str, given: Option<u64>, default: usize, most: usize) -> Result<usize, Problem> {
+pub fn bounded(
+    name: &str,
+    given: Option<u64>,
+    default: usize,
+    most: usize,
+) -> Result<usize, Problem> {
     match given {
         None => Ok(default),
         Some(given) if (1..=most as u64).contains(&given) => Ok(given as usize),
-        Some(given) => Err(bad_parameter(format!("{name}={given} is out of range; ask for 1 to {most}"))),
+        Some(given) => Err(bad_parameter(format!(
+            "{name}={given} is out of range; ask for 1 to {most}"
+        ))),
     }
 }
 
@@ -91,10 +113,16 @@ impl Paging {
         let after = match self.cursor.as_deref() {
             None | Some("") => 0,
             Some(cursor) => cursor.parse().map_err(|_| {
-                bad_parameter(format!("cursor {} is not valid; pass a next_cursor as it came", quoted(cursor)))
+                bad_parameter(format!(
+                    "cursor {} is not valid; pass a next_cursor as it came",
+                    quoted(cursor)
+                ))
             })?,
         };
-        Ok((after, bounded("limit", self.limit, limits::DEFAULT_LIST, limits::LIST)?))
+        Ok((
+            after,
+            bounded("limit", self.limit, limits::DEFAULT_LIST, limits::LIST)?,
+        ))
     }
 }
 
@@ -105,6 +133,9 @@ pub fn first_of<T>(
     id: impl Fn(&T) -> u64,
 ) -> (Vec<T>, Option<String>) {
     let listed: Vec<T> = items.by_ref().take(limit).collect();
-    let next_cursor = items.next().and(listed.last()).map(|last| id(last).to_string());
+    let next_cursor = items
+        .next()
+        .and(listed.last())
+        .map(|last| id(last).to_string());
     (listed, next_cursor)
 }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::extract::Request;
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION, RETRY_AFTER};
+use axum::http::header::{
+    AUTHORIZATION, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION, RETRY_AFTER,
+};
 use axum::http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
@@ -24,7 +26,13 @@ use crate::schedule::ChannelId;
 use crate::text::quoted;
 use crate::{dashboard, limits};
 
-const METHODS: [Method; 5] = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::DELETE];
+const METHODS: [Method; 5] = [
+    Method::GET,
+    Method::HEAD,
+    Method::POST,
+    Method::PUT,
+    Method::DELETE,
+];
 
 pub struct Pipeline {
     pub app: Arc<App>,
@@ -47,7 +55,10 @@ impl Pipeline {
         for path in dashboard::paths() {
             routes.insert(path, ("static".into(), true))?;
         }
-        let router = api.merge(dashboard::router()).fallback(unknown_route).method_not_allowed_fallback(wrong_method);
+        let router = api
+            .merge(dashboard::router())
+            .fallback(unknown_route)
+            .method_not_allowed_fallback(wrong_method);
 
         let mut origins: Vec<HeaderValue> = Vec::new();
         for origin in &app.config.access.cors_origins {
@@ -68,8 +79,17 @@ impl Pipeline {
                 .expose_headers([ETAG, LOCATION, RETRY_AFTER, REVISION])
                 .max_age(Duration::from_secs(600))
         });
-        let plain_next_seconds = app.metrics.requests.with_label_values(&["GET", "/v1/channels/{id}/next", "200"]);
-        Ok(Self { router: router.with_state(app.clone()), app, routes, cors, plain_next_seconds })
+        let plain_next_seconds =
+            app.metrics
+                .requests
+                .with_label_values(&["GET", "/v1/channels/{id}/next", "200"]);
+        Ok(Self {
+            router: router.with_state(app.clone()),
+            app,
+            routes,
+            cors,
+            plain_next_seconds,
+        })
     }
 
     pub async fn answer(&self, request: Request) -> Response {
@@ -83,44 +103,75 @@ impl Pipeline {
     /// than the answer does. Anything else, and any error, takes the usual way.
     fn plain_next(&self, request: &Request) -> Option<Response> {
         let target = request.uri().path_and_query()?.as_str();
-        let channel = target.strip_prefix("/v1/channels/")?.strip_suffix("/next")?;
+        let channel = target
+            .strip_prefix("/v1/channels/")?
+            .strip_suffix("/next")?;
         let channel = channel.parse().ok()?;
         let is_plain = request.method() == Method::GET && !request.headers().contains_key(REVISION);
         if !is_plain || self.cors.is_some() || tracing::enabled!(tracing::Level::DEBUG) {
             return None;
         }
         let started = Instant::now();
-        self.app.config.access.check(Need::Read, request.headers()).ok()?;
-        let response = Json(slots::upcoming(&self.app.service.board, ChannelId(channel))?).into_response();
-        self.plain_next_seconds.observe(started.elapsed().as_secs_f64());
+        self.app
+            .config
+            .access
+            .check(Need::Read, request.headers())
+            .ok()?;
+        let response = Json(slots::upcoming(
+            &self.app.service.board,
+            ChannelId(channel),
+        )?)
+        .into_response();
+        self.plain_next_seconds
+            .observe(started.elapsed().as_secs_f64());
         Some(response)
     }
 
     async fn with_cors(&self, request: Request) -> Response {
-        let Some(cors) = &self.cors else { return self.measured(request).await };
-        let mut service =
-            cors.layer(tower::service_fn(async |request| Ok::<_, Infallible>(self.measured(request).await)));
+        let Some(cors) = &self.cors else {
+            return self.measured(request).await;
+        };
+        let mut service = cors.layer(tower::service_fn(async |request| {
+            Ok::<_, Infallible>(self.measured(request).await)
+        }));
         service.call(request).await.into_response()
     }
 
     async fn measured(&self, request: Request) -> Response {
         let started = Instant::now();
-        let (route, public) =
-            self.routes.at(request.uri().path()).map_or(("unknown", false), |found| (&found.value.0, found.value.1));
+        let (route, public) = self
+            .routes
+            .at(request.uri().path())
+            .map_or(("unknown", false), |found| (&found.value.0, found.value.1));
         let need = match *request.method() {
             _ if public => Need::Nothing,
             Method::POST | Method::PUT | Method::DELETE if route != "/v1/plan" => Need::Write,
             _ => Need::Read,
         };
-        let method = METHODS.iter().find(|known| *known == request.method()).map_or("other", Method::as_str);
+        let method = METHODS
+            .iter()
+            .find(|known| *known == request.method())
+            .map_or("other", Method::as_str);
         // A request that waits on purpose would drown the latency of those that do not.
-        let waits = route.ends_with("/next") && request.uri().query().is_some_and(|query| query.contains("wait=true"));
-        let route = if waits { "/v1/channels/{id}/next?wait" } else { route };
+        let waits = route.ends_with("/next")
+            && request
+                .uri()
+                .query()
+                .is_some_and(|query| query.contains("wait=true"));
+        let route = if waits {
+            "/v1/channels/{id}/next?wait"
+        } else {
+            route
+        };
 
         let response = self.guarded(need, request).await.into_response();
         let status = response.status();
         let seconds = started.elapsed().as_secs_f64();
-        self.app.metrics.requests.with_label_values(&[method, route, status.as_str()]).observe(seconds);
+        self.app
+            .metrics
+            .requests
+            .with_label_values(&[method, route, status.as_str()])
+            .observe(seconds);
         tracing::debug!(method, route, status = status.as_u16(), seconds, "answered");
         response
     }
@@ -135,9 +186,15 @@ impl Pipeline {
 
     async fn reach(&self, revision: HeaderValue) -> Result<(), Problem> {
         let revision = revision.to_str().ok().and_then(|text| text.parse().ok());
-        let revision =
-            revision.ok_or_else(|| bad_parameter("Lacecast-Revision is not a number; send it as it came".into()))?;
-        tokio::time::timeout(limits::REVISION_WAIT, self.app.service.board.reached(revision)).await.map_err(|_| {
+        let revision = revision.ok_or_else(|| {
+            bad_parameter("Lacecast-Revision is not a number; send it as it came".into())
+        })?;
+        tokio::time::timeout(
+            limits::REVISION_WAIT,
+            self.app.service.board.reached(revision),
+        )
+        .await
+        .map_err(|_| {
             Problem::unavailable(
                 "revision_not_reached",
                 format!("this server has not seen revision {revision} yet; retry, or ask another"),
@@ -147,7 +204,13 @@ impl Pipeline {
 }
 
 async fn unknown_route(uri: Uri) -> Problem {
-    Problem::not_found("unknown_route", format!("there is nothing at {}; /docs lists the routes", quoted(uri.path())))
+    Problem::not_found(
+        "unknown_route",
+        format!(
+            "there is nothing at {}; /docs lists the routes",
+            quoted(uri.path())
+        ),
+    )
 }
 
 async fn wrong_method(method: Method, uri: Uri) -> Problem {

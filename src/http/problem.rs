@@ -38,7 +38,11 @@ impl Problem {
 
     /// Blames one page of a list.
     pub(super) fn at(self, index: usize) -> Self {
-        Self { detail: format!("pages[{index}]: {}", self.detail), index: Some(index), ..self }
+        Self {
+            detail: format!("pages[{index}]: {}", self.detail),
+            index: Some(index),
+            ..self
+        }
     }
 }
 
@@ -47,16 +51,31 @@ impl From<Rejection> for Problem {
         let detail = rejection.to_string();
         match rejection {
             Rejection::NameTaken { .. } => Self::new(StatusCode::CONFLICT, "name_taken", detail),
-            Rejection::Refused { refusal: Refusal::NoCapacity { shortest_window, tight_has_room, .. }, .. } => Self {
+            Rejection::Refused {
+                refusal:
+                    Refusal::NoCapacity {
+                        shortest_window,
+                        tight_has_room,
+                        ..
+                    },
+                ..
+            } => Self {
                 shortest_window: shortest_window.map(|window| window.get()),
                 tight_has_room: Some(tight_has_room),
                 ..Self::new(StatusCode::CONFLICT, "no_capacity", detail)
             },
-            Rejection::Refused { refusal: Refusal::BelowLadder { .. }, .. } => Self::invalid("invalid_window", detail),
+            Rejection::Refused {
+                refusal: Refusal::BelowLadder { .. },
+                ..
+            } => Self::invalid("invalid_window", detail),
             Rejection::TooManyPages(_) => Self::invalid("too_many_pages", detail),
             Rejection::UnknownPage(_) => Self::not_found("unknown_page", detail),
             Rejection::Retired(_) => Self::new(StatusCode::CONFLICT, "page_retired", detail),
-            Rejection::Stale(_) => Self::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", detail),
+            Rejection::Stale(_) => Self::new(
+                StatusCode::PRECONDITION_FAILED,
+                "precondition_failed",
+                detail,
+            ),
             Rejection::Busy => Self::unavailable("queue_full", detail),
             Rejection::ShuttingDown => Self::unavailable("shutting_down", detail),
             Rejection::Unavailable(_) => Self::unavailable("store_unavailable", detail),
@@ -73,7 +92,9 @@ impl IntoResponse for Problem {
             StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, "Bearer"),
             _ => return response,
         };
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
         response
     }
 }

@@ -16,12 +16,19 @@ pub struct Quota {
 
 impl Quota {
     pub fn new(count: usize, what: &'static str) -> Self {
-        Self { free: Arc::new(Semaphore::new(count)), count, what }
+        Self {
+            free: Arc::new(Semaphore::new(count)),
+            count,
+            what,
+        }
     }
 
     pub fn take(&self) -> Result<OwnedSemaphorePermit, Problem> {
         self.free.clone().try_acquire_owned().map_err(|_| {
-            let detail = format!("{} {} are running, which is the limit; retry in a moment", self.count, self.what);
+            let detail = format!(
+                "{} {} are running, which is the limit; retry in a moment",
+                self.count, self.what
+            );
             Problem::new(StatusCode::TOO_MANY_REQUESTS, "too_many_requests", detail)
         })
     }

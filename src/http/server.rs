@@ -75,7 +75,9 @@ impl Server {
             match stopping.run_until_cancelled(listener.accept()).await {
                 Some(Ok((socket, _))) => {
                     let key = (Instant::now(), number);
-                    let Some(connection) = self.admit(Probation(self.clone(), key)).await else { continue };
+                    let Some(connection) = self.admit(Probation(self.clone(), key)).await else {
+                        continue;
+                    };
                     // Locked before the task starts, so that its probation cannot end first.
                     let admitted = connection.admitted;
                     let mut on_probation = self.on_probation.lock();
@@ -114,7 +116,12 @@ impl Server {
         let admitted = place.is_some();
         let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
         self.pipeline.app.metrics.connections.inc();
-        Some(Connection { server: self.clone(), probation: Mutex::new(Some(probation)), admitted, _place: place })
+        Some(Connection {
+            server: self.clone(),
+            probation: Mutex::new(Some(probation)),
+            admitted,
+            _place: place,
+        })
     }
 }
 
@@ -123,7 +130,9 @@ impl Connection {
         socket.set_nodelay(true).ok();
         // This also ends a connection whose peer is there but reads nothing.
         #[cfg(target_os = "linux")]
-        socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(limits::SEND_TIME)).ok();
+        socket2::SockRef::from(&socket)
+            .set_tcp_user_timeout(Some(limits::SEND_TIME))
+            .ok();
         match &self.server.tls {
             None => self.speak(socket).await,
             Some(tls) => match timeout(self.patience(), tls.accept(socket)).await {
@@ -134,7 +143,11 @@ impl Connection {
     }
 
     fn patience(&self) -> Duration {
-        if self.admitted { limits::HEADER_TIME } else { LINGER }
+        if self.admitted {
+            limits::HEADER_TIME
+        } else {
+            LINGER
+        }
     }
 
     async fn speak(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
@@ -149,7 +162,8 @@ impl Connection {
                 .keep_alive(self.admitted)
                 // Most answers are small, and one plain write of them is quicker than a gathering one.
                 .writev(false);
-            let mut http = std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
+            let mut http =
+                std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
             let outcome = tokio::select! {
                 biased;
                 outcome = http.as_mut() => outcome,
@@ -167,10 +181,15 @@ impl Connection {
             let mut scrap = vec![0; 32 * 1024];
             while let Ok(Ok(1..)) = timeout(LINGER, stream.read(&mut scrap)).await {}
         };
-        stopping.run_until_cancelled(timeout(self.patience(), drain)).await;
+        stopping
+            .run_until_cancelled(timeout(self.patience(), drain))
+            .await;
     }
 
-    async fn answer(&self, request: hyper::Request<Incoming>) -> Result<axum::response::Response, Infallible> {
+    async fn answer(
+        &self,
+        request: hyper::Request<Incoming>,
+    ) -> Result<axum::response::Response, Infallible> {
         if !self.admitted {
             let detail = format!(
                 "{} connections are open, which is the limit; retry in a moment",
@@ -178,7 +197,11 @@ impl Connection {
             );
             return Ok(Problem::unavailable("too_many_connections", detail).into_response());
         }
-        let probation = self.probation.lock().take().filter(|_| !request.body().is_end_stream());
+        let probation = self
+            .probation
+            .lock()
+            .take()
+            .filter(|_| !request.body().is_end_stream());
         let Some(probation) = probation else {
             return Ok(self.server.pipeline.answer(request.map(Body::new)).await);
         };

@@ -16,9 +16,17 @@ enum Role {
 
 /// Case, spacing and punctuation do not count: `Window (s)`, `period_ms` and `periodMs` all have a unit.
 fn role(header: &str) -> Option<Role> {
-    let plain: String = header.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+    let plain: String = header
+        .chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect();
     let unit = |rest: &str| {
-        if rest.is_empty() { Some(Unit::Slots) } else { Unit::parse(rest.strip_prefix("in").unwrap_or(rest)) }
+        if rest.is_empty() {
+            Some(Unit::Slots)
+        } else {
+            Unit::parse(rest.strip_prefix("in").unwrap_or(rest))
+        }
     };
     match plain.as_str() {
         "name" | "pagename" => Some(Role::Name),
@@ -55,7 +63,8 @@ impl Columns {
     /// `None` if no header names a window.
     pub fn find(headers: &[&str]) -> Result<Option<Self>, String> {
         let roles: Vec<_> = headers.iter().map(|header| role(header)).collect();
-        let is_assignment = roles.contains(&Some(Role::Offset)) && roles.contains(&Some(Role::Window(Unit::Slots)));
+        let is_assignment =
+            roles.contains(&Some(Role::Offset)) && roles.contains(&Some(Role::Window(Unit::Slots)));
         let only = |what: &str, wanted: &dyn Fn(Role) -> bool| {
             let mut found = (0..roles.len()).filter(|at| roles[*at].is_some_and(wanted));
             match (found.next(), found.next()) {
@@ -73,11 +82,24 @@ impl Columns {
             _ => None,
         };
         let window = only("window", &|role| unit_of(role).is_some())?;
-        let Some((window, unit)) = window.and_then(|at| Some((at, unit_of(roles[at]?)?))) else { return Ok(None) };
+        let Some((window, unit)) = window.and_then(|at| Some((at, unit_of(roles[at]?)?))) else {
+            return Ok(None);
+        };
         let name = only("name", &|role| role == Role::Name)?;
         let count = only("count", &|role| role == Role::Count)?;
         let metadata = only("metadata", &|role| role == Role::Metadata)?;
-        let units = roles.iter().position(|role| *role == Some(Role::Unit)).filter(|_| unit == Unit::Slots);
-        Ok(Some(Self { window, unit, name, count, metadata, units, is_assignment }))
+        let units = roles
+            .iter()
+            .position(|role| *role == Some(Role::Unit))
+            .filter(|_| unit == Unit::Slots);
+        Ok(Some(Self {
+            window,
+            unit,
+            name,
+            count,
+            metadata,
+            units,
+            is_assignment,
+        }))
     }
 }

@@ -28,7 +28,10 @@ pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
     match text.find(|c| c == '\0' || malformed && c == char::REPLACEMENT_CHARACTER) {
         Some(offset) => {
             let line = 1 + text[..offset].matches('\n').count();
-            Err(at(line)(format!("this is not valid {} text; save the file as UTF-8", encoding.name())))
+            Err(at(line)(format!(
+                "this is not valid {} text; save the file as UTF-8",
+                encoding.name()
+            )))
         }
         None => Ok(text),
     }
@@ -36,7 +39,15 @@ pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
 
 /// Every page file has digits, which UTF-16 pads with a zero byte on one side.
 fn unmarked(bytes: &[u8]) -> &'static Encoding {
-    let zeros = |side: usize| bytes.iter().take(4_096).skip(side).step_by(2).filter(|byte| **byte == 0).count();
+    let zeros = |side: usize| {
+        bytes
+            .iter()
+            .take(4_096)
+            .skip(side)
+            .step_by(2)
+            .filter(|byte| **byte == 0)
+            .count()
+    };
     let before = zeros(0);
     let after = zeros(1);
     if before.max(after) * 8 > bytes.len().min(4_096) {
@@ -46,8 +57,15 @@ fn unmarked(bytes: &[u8]) -> &'static Encoding {
     // damaged UTF-8, and reading it as Windows-1252 would garble its names without a word.
     let mut chunks = bytes.utf8_chunks();
     // Nor does it have four such bytes in a row, as every word in a Cyrillic or Asian code page does.
-    let is_foreign = || bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
-    if str::from_utf8(bytes).is_ok() || chunks.any(|chunk| !chunk.valid().is_ascii()) || is_foreign() {
+    let is_foreign = || {
+        bytes
+            .windows(4)
+            .any(|run| run.iter().all(|byte| !byte.is_ascii()))
+    };
+    if str::from_utf8(bytes).is_ok()
+        || chunks.any(|chunk| !chunk.valid().is_ascii())
+        || is_foreign()
+    {
         UTF_8
     } else {
         WINDOWS_1252

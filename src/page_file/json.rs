@@ -24,13 +24,26 @@ pub fn is_json(text: &str) -> bool {
 }
 
 pub fn read(text: &str, file: &mut PageFile) -> Result<(), BadLine> {
-    let mut reader = Reader { text, offset: 0, line: 1, file };
+    let mut reader = Reader {
+        text,
+        offset: 0,
+        line: 1,
+        file,
+    };
     for value in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
-        let value = value.map_err(|error| at(error.line())(format!("the JSON is broken: {error}")))?;
-        let wrapped = members(value)
-            .ok()
-            .and_then(|members| members.into_iter().find(|(key, _)| key.eq_ignore_ascii_case("pages")));
-        match wrapped.map(|(_, pages)| pages).into_iter().chain([value]).find(|list| list.get().starts_with('[')) {
+        let value =
+            value.map_err(|error| at(error.line())(format!("the JSON is broken: {error}")))?;
+        let wrapped = members(value).ok().and_then(|members| {
+            members
+                .into_iter()
+                .find(|(key, _)| key.eq_ignore_ascii_case("pages"))
+        });
+        match wrapped
+            .map(|(_, pages)| pages)
+            .into_iter()
+            .chain([value])
+            .find(|list| list.get().starts_with('['))
+        {
             Some(list) => each_element(list, |page| reader.page(page))?,
             None => reader.page(value)?,
         }
@@ -58,14 +71,20 @@ impl Reader<'_> {
         let members = members(page).map_err(|error| at(line)(error.to_string()))?;
         let keys: Vec<&str> = members.iter().map(|(key, _)| key.as_str()).collect();
         let columns = Columns::find(&keys).map_err(at(line))?;
-        let columns = columns.ok_or_else(|| at(line)("the page has no key named window or period".into()))?;
-        let given =
-            |column: Option<usize>| column.map(|column| members[column].1).filter(|value| value.get() != "null");
+        let columns =
+            columns.ok_or_else(|| at(line)("the page has no key named window or period".into()))?;
+        let given = |column: Option<usize>| {
+            column
+                .map(|column| members[column].1)
+                .filter(|value| value.get() != "null")
+        };
         if let Some(name) = given(columns.name).filter(|name| name.get().starts_with(['[', '{'])) {
             return Err(at(line)(format!("name {} is not text", quoted(name.get()))));
         }
-        let metadata =
-            given(columns.metadata).map(|json| Metadata::new(json.to_owned())).transpose().map_err(at(line))?;
+        let metadata = given(columns.metadata)
+            .map(|json| Metadata::new(json.to_owned()))
+            .transpose()
+            .map_err(at(line))?;
         let name = given(columns.name).map(scalar);
         let count = given(columns.count).map(scalar);
         let window = scalar(members[columns.window].1);
@@ -94,7 +113,9 @@ fn members(object: &RawValue) -> serde_json::Result<Vec<(String, &RawValue)>> {
             let mut members = Vec::new();
             while let Some(member) = map.next_entry()? {
                 if members.len() == KEYS {
-                    return Err(A::Error::custom(format!("the page has more than {KEYS} keys")));
+                    return Err(A::Error::custom(format!(
+                        "the page has more than {KEYS} keys"
+                    )));
                 }
                 members.push(member);
             }

@@ -40,14 +40,26 @@ pub struct Row<'a> {
 
 impl<'a> Row<'a> {
     pub fn of_window(line: usize, window: &'a str) -> Self {
-        Self { line, name: None, window, unit: Unit::Slots, count: None, metadata: None }
+        Self {
+            line,
+            name: None,
+            window,
+            unit: Unit::Slots,
+            count: None,
+            metadata: None,
+        }
     }
 }
 
 impl PageFile {
     /// An empty list that refuses to grow past `most_pages`.
     pub fn new(slot: SlotDuration, most_pages: u64) -> Self {
-        Self { entries: Vec::new(), pages: 0, most_pages, slot }
+        Self {
+            entries: Vec::new(),
+            pages: 0,
+            most_pages,
+            slot,
+        }
     }
 
     pub fn push(&mut self, row: Row<'_>) -> Result<(), BadLine> {
@@ -76,7 +88,13 @@ impl PageFile {
         if let Some(name) = name.as_ref().filter(|_| count > 1) {
             Name::new(&format!("{}-{count}", name.as_str()))?;
         }
-        Ok(Entry { line: row.line, name, window, count, metadata: row.metadata.clone() })
+        Ok(Entry {
+            line: row.line,
+            name,
+            window,
+            count,
+            metadata: row.metadata.clone(),
+        })
     }
 
     /// Refuses a repeated name, also one that `pages` would make up, without expanding any count.
@@ -107,12 +125,19 @@ impl PageFile {
             (last - entry.count < to).then_some(*entry)
         };
         for entry in &self.entries {
-            let Some(name) = entry.name.as_ref().map(Name::as_str) else { continue };
-            let other = match name.rsplit_once('-').and_then(|(stem, number)| Some((stem, canonical(number)?))) {
+            let Some(name) = entry.name.as_ref().map(Name::as_str) else {
+                continue;
+            };
+            let other = match name
+                .rsplit_once('-')
+                .and_then(|(stem, number)| Some((stem, canonical(number)?)))
+            {
                 _ if entry.count > 1 => unnamed_in(1, entry.count).filter(|_| name == UNNAMED),
                 Some((stem, number)) => {
-                    let counted =
-                        named.get(stem).copied().filter(|counted| counted.count > 1 && number <= counted.count);
+                    let counted = named
+                        .get(stem)
+                        .copied()
+                        .filter(|counted| counted.count > 1 && number <= counted.count);
                     counted.or(unnamed_in(number, number).filter(|_| stem == UNNAMED))
                 }
                 None => None,
@@ -133,13 +158,19 @@ impl PageFile {
     }
 
     pub fn windows(&self) -> Vec<Window> {
-        self.entries.iter().flat_map(|entry| std::iter::repeat_n(entry.window, entry.count as usize)).collect()
+        self.entries
+            .iter()
+            .flat_map(|entry| std::iter::repeat_n(entry.window, entry.count as usize))
+            .collect()
     }
 
     /// Each page, with its line. A row with a count gives `name-1`, `name-2`, ..., and the nth page
     /// of the file is `page-n` if it has no name, so a file always gives the same pages.
     pub fn pages(&self) -> impl Iterator<Item = (usize, NewPage)> {
-        let copies = self.entries.iter().flat_map(|entry| (1..=entry.count).map(move |copy| (entry, copy)));
+        let copies = self
+            .entries
+            .iter()
+            .flat_map(|entry| (1..=entry.count).map(move |copy| (entry, copy)));
         copies.zip(1u64..).map(|((entry, copy), position)| {
             let name = match &entry.name {
                 Some(name) if entry.count == 1 => Ok(name.clone()),
@@ -147,7 +178,14 @@ impl PageFile {
                 None => Name::new(&format!("{UNNAMED}-{position}")),
             };
             let name = name.expect("the longest name was checked with its row");
-            (entry.line, NewPage { name, window: entry.window, metadata: entry.metadata.clone() })
+            (
+                entry.line,
+                NewPage {
+                    name,
+                    window: entry.window,
+                    metadata: entry.metadata.clone(),
+                },
+            )
         })
     }
 }
@@ -156,10 +194,14 @@ const UNNAMED: &str = "page";
 
 /// A number from 1, if it is written as `pages` would write it.
 fn canonical(number: &str) -> Option<u64> {
-    number.parse().ok().filter(|_| !number.starts_with(['0', '+']))
+    number
+        .parse()
+        .ok()
+        .filter(|_| !number.starts_with(['0', '+']))
 }
 
 /// Whether a spreadsheet would run this text, or would once an escaping quote is taken off.
 pub fn looks_like_formula(name: &str) -> bool {
-    name.trim_start_matches(['\'', ' ']).starts_with(['=', '+', '-', '@'])
+    name.trim_start_matches(['\'', ' '])
+        .starts_with(['=', '+', '-', '@'])
 }

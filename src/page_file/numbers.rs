@@ -35,7 +35,10 @@ pub fn could_be_grouped(cell: &str) -> bool {
 
 impl Style {
     pub fn new(semicolons: bool) -> Self {
-        Self { semicolons, ..Self::default() }
+        Self {
+            semicolons,
+            ..Self::default()
+        }
     }
 
     pub fn observe(&mut self, cell: &str) {
@@ -49,9 +52,14 @@ impl Style {
 
     /// The cell with a decimal point. `1,000` passes only where other cells settle what it means.
     pub fn normalize<'a>(&self, cell: &'a str) -> Result<Cow<'a, str>, String> {
-        let (whole, Some(mark), fraction) = parts(cell) else { return Ok(cell.into()) };
+        let (whole, Some(mark), fraction) = parts(cell) else {
+            return Ok(cell.into());
+        };
         if cell.matches([',', '.']).count() > 1 {
-            return Err(format!("{} has thousands separators; write it without them", quoted(cell)));
+            return Err(format!(
+                "{} has thousands separators; write it without them",
+                quoted(cell)
+            ));
         }
         let (same_mark, other_mark) = match mark {
             ',' => (self.decimal_comma, self.decimal_point),

@@ -5,18 +5,28 @@ use crate::schedule::tests::seeded;
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<(String, u32)>, BadLine> {
     let file = PageFile::parse(bytes.as_ref(), SlotDuration::default(), 1_000)?;
-    Ok(file.pages().map(|(_, page)| (page.name.as_str().to_owned(), page.window.get())).collect())
+    Ok(file
+        .pages()
+        .map(|(_, page)| (page.name.as_str().to_owned(), page.window.get()))
+        .collect())
 }
 
 fn windows(text: &str) -> Vec<u32> {
-    read(text).unwrap_or_else(|error| panic!("{text:?}: {error}")).into_iter().map(|page| page.1).collect()
+    read(text)
+        .unwrap_or_else(|error| panic!("{text:?}: {error}"))
+        .into_iter()
+        .map(|page| page.1)
+        .collect()
 }
 
 #[test]
 fn every_way_of_saving_gives_the_same_pages() {
     let clean = "name,window\ncafé,20\nnews,3\n";
     let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
-        format!("{mark}{clean}").encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+        format!("{mark}{clean}")
+            .encode_utf16()
+            .flat_map(bytes)
+            .collect::<Vec<u8>>()
     };
     let mut forms = vec![
         utf16("\u{feff}", u16::to_le_bytes),
@@ -82,7 +92,10 @@ fn counts_and_missing_names_expand_the_same_every_time() {
     let pages =
         read(r#"[{"name": "a", "window": 4, "count": 2}, {"window": 8, "count": 2}, {"name": "a-3", "window": 2}]"#)
             .unwrap();
-    assert_eq!(pages.iter().map(|page| page.0.as_str()).collect::<Vec<_>>(), ["a-1", "a-2", "page-3", "page-4", "a-3"]);
+    assert_eq!(
+        pages.iter().map(|page| page.0.as_str()).collect::<Vec<_>>(),
+        ["a-1", "a-2", "page-3", "page-4", "a-3"]
+    );
 }
 
 #[test]
@@ -97,25 +110,53 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
         (b"name;window\na;1.000.000", 2, "thousands separators"),
         (b"name,window\n\n\na,1,000", 4, "3 cells"),
         (b"name,window,\na,1,000", 2, "3 cells"),
-        (b"Title\nname,window,period_ms\na,1,2", 2, "both \"window\" and \"period_ms\""),
+        (
+            b"Title\nname,window,period_ms\na,1,2",
+            2,
+            "both \"window\" and \"period_ms\"",
+        ),
         (b"name,window\r\na,2\r\nb,3\r\na,2", 4, "on line 2 too"),
         (b"name,window,count\na-2,2,1\na,2,5", 3, "on line 2 too"),
-        (b"[2,\n{\"name\": \"page-1\", \"window\": 2}]", 2, "on line 1 too"),
+        (
+            b"[2,\n{\"name\": \"page-1\", \"window\": 2}]",
+            2,
+            "on line 1 too",
+        ),
         (b"name,window\na,", 2, "window is missing"),
         (b"name,window\n,2", 2, "name is empty"),
         (b"name,window\na,50ms", 2, "shorter than one slot"),
         (b"window,note\n2,\"open\n3,x\n4,y", 2, "never closed"),
         (b"window,count\n2,0", 2, "from 1"),
-        (b"window,count\n2,600\n2,99999999999999999999999", 3, "more than 1000 pages"),
+        (
+            b"window,count\n2,600\n2,99999999999999999999999",
+            3,
+            "more than 1000 pages",
+        ),
         (b"name,interval\na,2", 1, "header"),
         (b"name,window\n", 1, "no pages"),
         (b"", 1, "no pages"),
-        (b"[\n{\"window\": 2},\n{\"window\": 2, \"window\": 3}]", 3, "both"),
+        (
+            b"[\n{\"window\": 2},\n{\"window\": 2, \"window\": 3}]",
+            3,
+            "both",
+        ),
         (b"[{\"name\": \"a\"}]", 1, "no key named window"),
         (b"{\"window\": 2}\n{\"window\": ", 2, "broken"),
-        (b"name,window\ncaf\xc3\xa9,2\ncaf\xe9s,3", 3, "not valid UTF-8"),
-        (b"name,window\n\xcc\xee\xf2\xe5,2", 2, "save the file as UTF-8"),
-        (b"name,window\na,2\ntotal,9\nTotal,11", 4, "total of those above"),
+        (
+            b"name,window\ncaf\xc3\xa9,2\ncaf\xe9s,3",
+            3,
+            "not valid UTF-8",
+        ),
+        (
+            b"name,window\n\xcc\xee\xf2\xe5,2",
+            2,
+            "save the file as UTF-8",
+        ),
+        (
+            b"name,window\na,2\ntotal,9\nTotal,11",
+            4,
+            "total of those above",
+        ),
         (b"name,window\n# old,8", 2, "page or a comment"),
         (b"name,window,notes\nb,1,000", 2, "thousands separator"),
         (b"name,window,unit\na,2,s", 2, "column of units"),
@@ -123,7 +164,11 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
     ];
     for (bytes, line, cause) in cases {
         let error = read(bytes).unwrap_err();
-        assert!(error.line == *line && error.cause.contains(cause), "{}: {error}", String::from_utf8_lossy(bytes));
+        assert!(
+            error.line == *line && error.cause.contains(cause),
+            "{}: {error}",
+            String::from_utf8_lossy(bytes)
+        );
     }
 }
 

@@ -27,8 +27,14 @@ const PLAIN: [(&str, Algorithm); 8] = [
     ("offline", Algorithm::Offline),
     ("next-fit", Algorithm::Packing(Rule::NextFit)),
     ("first-fit", Algorithm::Packing(Rule::FirstFit)),
-    ("dedicated-dynamic", Algorithm::Packing(Rule::DedicatedDynamic)),
-    ("any-fit-decreasing", Algorithm::Packing(Rule::AnyFitDecreasing)),
+    (
+        "dedicated-dynamic",
+        Algorithm::Packing(Rule::DedicatedDynamic),
+    ),
+    (
+        "any-fit-decreasing",
+        Algorithm::Packing(Rule::AnyFitDecreasing),
+    ),
 ];
 
 pub struct Outcome {
@@ -53,9 +59,10 @@ impl Algorithm {
             ("fixed" | "ladder", _) => policy_name::parse(text, slot).map(Self::Online),
             ("dedicated", k) => match k.trim().parse() {
                 Ok(k) => Ok(Self::Packing(Rule::Dedicated(k))),
-                Err(_) => {
-                    Err(format!("algorithm {}: K must be a whole number from 1, as in dedicated:3", quoted(text)))
-                }
+                Err(_) => Err(format!(
+                    "algorithm {}: K must be a whole number from 1, as in dedicated:3",
+                    quoted(text)
+                )),
             },
             _ => {
                 let plain = PLAIN.map(|(name, _)| name).join(", ");
@@ -70,8 +77,13 @@ impl Algorithm {
     /// `fixed:1`, and each that takes no parameter and applies to these windows.
     pub(super) fn usual(windows: impl Iterator<Item = Window>) -> Vec<Self> {
         let divisible = Rungs::new(windows).is_ok();
-        let plain = PLAIN.into_iter().map(|(_, plain)| plain).filter(|plain| divisible || *plain != Self::Ladder);
-        std::iter::once(Self::Online(Policy::Fixed(NonZeroU32::MIN))).chain(plain).collect()
+        let plain = PLAIN
+            .into_iter()
+            .map(|(_, plain)| plain)
+            .filter(|plain| divisible || *plain != Self::Ladder);
+        std::iter::once(Self::Online(Policy::Fixed(NonZeroU32::MIN)))
+            .chain(plain)
+            .collect()
     }
 
     pub(super) fn run(&self, windows: &[Window]) -> Result<Outcome, String> {
@@ -79,8 +91,8 @@ impl Algorithm {
             Self::Online(policy) => (policy.clone(), Order::Given),
             Self::Offline => (Policy::Tight, Order::Best),
             Self::Ladder => {
-                let rungs =
-                    Rungs::new(windows.iter().copied()).map_err(|why| format!("ladder does not apply: {why}"))?;
+                let rungs = Rungs::new(windows.iter().copied())
+                    .map_err(|why| format!("ladder does not apply: {why}"))?;
                 (Policy::Ladder(rungs), Order::Given)
             }
             Self::Packing(rule) => {
@@ -95,7 +107,9 @@ impl Algorithm {
         };
         let mut schedule = Schedule::new(policy);
         let leaves = schedule.place_all(PageId(1), windows, order);
-        let leaves = leaves.map_err(|(index, refusal)| format!("{self} cannot place page {}: {refusal}", index + 1))?;
+        let leaves = leaves.map_err(|(index, refusal)| {
+            format!("{self} cannot place page {}: {refusal}", index + 1)
+        })?;
         Ok(Outcome {
             channels: schedule.channels(),
             bound: schedule.channel_bound(),

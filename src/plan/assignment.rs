@@ -20,12 +20,19 @@ pub struct Assigned {
 }
 
 /// Runs the algorithm, and checks its answer by other means before giving it out.
-pub fn assign(file: &PageFile, algorithm: &Algorithm) -> Result<impl Iterator<Item = Assigned>, String> {
+pub fn assign(
+    file: &PageFile,
+    algorithm: &Algorithm,
+) -> Result<impl Iterator<Item = Assigned>, String> {
     let windows = file.windows();
     let outcome = algorithm.run(&windows)?;
     match &outcome.assignment {
         Assignment::Leaves(leaves) => {
-            let pages = windows.iter().zip(leaves).zip(1..).map(|((window, leaf), id)| (PageId(id), *window, *leaf));
+            let pages = windows
+                .iter()
+                .zip(leaves)
+                .zip(1..)
+                .map(|((window, leaf), id)| (PageId(id), *window, *leaf));
             verify(pages).map_err(|fault| format!("{algorithm} made a wrong schedule: {fault}"))?;
         }
         Assignment::Bins(bins) => {
@@ -44,19 +51,29 @@ pub fn assign(file: &PageFile, algorithm: &Algorithm) -> Result<impl Iterator<It
             Assignment::Bins(bins) => (bins[index] + 1, None),
         };
         let (period, offset) = leaf.map(|leaf| (leaf.period.get(), leaf.offset)).unzip();
-        Assigned { name: page.name.as_str().into(), window: page.window.get(), channel, period, offset }
+        Assigned {
+            name: page.name.as_str().into(),
+            window: page.window.get(),
+            channel,
+            period,
+            offset,
+        }
     }))
 }
 
 /// Writes a table that a spreadsheet opens safely, and that reads back as a page file.
 pub fn write_csv(out: impl Write, rows: impl Iterator<Item = Assigned>) -> io::Result<()> {
-    let mut table = csv::WriterBuilder::new().has_headers(false).from_writer(out);
+    let mut table = csv::WriterBuilder::new()
+        .has_headers(false)
+        .from_writer(out);
     // A closed pipe must keep its kind, which csv's own conversion hides.
     let plain = |error: csv::Error| match error.into_kind() {
         csv::ErrorKind::Io(error) => error,
         other => io::Error::other(format!("{other:?}")),
     };
-    table.write_record(["name", "window", "channel", "period", "offset"]).map_err(plain)?;
+    table
+        .write_record(["name", "window", "channel", "period", "offset"])
+        .map_err(plain)?;
     for mut row in rows {
         if looks_like_formula(&row.name) {
             row.name.insert(0, '\'');

@@ -64,5 +64,10 @@ pub fn compare(
             schedule: matches!(outcome.assignment, algorithm::Assignment::Leaves(_)),
         });
     }
-    Ok(Report { pages: windows.len(), load: load.share().to_f64(), min_channels: load.ceiling(), results })
+    Ok(Report {
+        pages: windows.len(),
+        load: load.share().to_f64(),
+        min_channels: load.ceiling(),
+        results,
+    })
 }

@@ -95,12 +95,16 @@ impl Packer {
     fn pack_mixed(&mut self, window: Window) -> u32 {
         let slots = u64::from(window.get());
         loop {
-            let at = self.shortest.first_at_most(slots).unwrap_or_else(|| self.open_mixed());
+            let at = self
+                .shortest
+                .first_at_most(slots)
+                .unwrap_or_else(|| self.open_mixed());
             let (bin, load) = &mut self.mixed[at];
             load.add(window);
             if load.ceiling() <= 1 {
                 let shortest = Share::ONE.0 / (Share::ONE.0 - load.share().0 + 1) + 1;
-                self.shortest.set(at, u64::try_from(shortest).unwrap_or(u64::MAX));
+                self.shortest
+                    .set(at, u64::try_from(shortest).unwrap_or(u64::MAX));
                 return *bin;
             }
             load.remove(window);

@@ -20,7 +20,11 @@ fn run(name: &str, windows: &[u32]) -> (u32, u32, u64) {
     let windows: Vec<_> = windows.iter().copied().map(window).collect();
     let report = compare(&windows, &[algorithm(name)], |_, _| {}).unwrap();
     assert_eq!(report.results[0].algorithm, name);
-    (report.results[0].channels, report.min_channels, report.results[0].channel_bound.unwrap())
+    (
+        report.results[0].channels,
+        report.min_channels,
+        report.results[0].channel_bound.unwrap(),
+    )
 }
 
 #[test]
@@ -52,7 +56,11 @@ fn play_adversary(h0: u32, mut place: impl FnMut(u32) -> u32) -> (usize, f64) {
         loop {
             bins.entry(place(i)).or_default().push(i);
             load += 1.0 / f64::from(i);
-            let pure: Vec<usize> = bins.values().filter(|bin| bin[0] == i).map(Vec::len).collect();
+            let pure: Vec<usize> = bins
+                .values()
+                .filter(|bin| bin[0] == i)
+                .map(Vec::len)
+                .collect();
             if pure.contains(&(i as usize - 1)) {
                 break;
             }
@@ -68,7 +76,12 @@ fn play_adversary(h0: u32, mut place: impl FnMut(u32) -> u32) -> (usize, f64) {
 fn theorem_4_1_makes_every_online_algorithm_waste_room() {
     for h0 in [1, 2, 3] {
         let mut games = Vec::new();
-        for rule in [Rule::NextFit, Rule::FirstFit, Rule::Dedicated(3.try_into().unwrap()), Rule::DedicatedDynamic] {
+        for rule in [
+            Rule::NextFit,
+            Rule::FirstFit,
+            Rule::Dedicated(3.try_into().unwrap()),
+            Rule::DedicatedDynamic,
+        ] {
             let mut packer = Packer::new(rule);
             let game = play_adversary(h0, |slots| packer.pack(window(slots)));
             games.push((game, packer.bound()));
@@ -76,13 +89,21 @@ fn theorem_4_1_makes_every_online_algorithm_waste_room() {
         for name in ["dynamic", "tight", "fixed:1", "fixed:3", "ladder:2,4,8,16"] {
             let mut schedule = Schedule::new(policy(name));
             let mut ids = (1..).map(PageId);
-            let game =
-                play_adversary(h0, |slots| schedule.place(ids.next().unwrap(), window(slots)).unwrap().channel.0);
+            let game = play_adversary(h0, |slots| {
+                schedule
+                    .place(ids.next().unwrap(), window(slots))
+                    .unwrap()
+                    .channel
+                    .0
+            });
             games.push((game, schedule.channel_bound().unwrap()));
         }
         for ((bins, load), bound) in games {
             assert!(load >= f64::from(h0), "claim 4.2");
-            assert!(bins as f64 - load >= f64::from(h0), "claim 4.3: {bins} bins for a load of {load}");
+            assert!(
+                bins as f64 - load >= f64::from(h0),
+                "claim 4.3: {bins} bins for a load of {load}"
+            );
             assert!(bins as u64 <= bound);
         }
     }
@@ -95,13 +116,25 @@ fn the_usual_algorithms_include_ladder_only_where_it_applies() {
         report
             .results
             .iter()
-            .map(|result| format!("{}{}", result.algorithm, if result.schedule { "" } else { "*" }))
+            .map(|result| {
+                format!(
+                    "{}{}",
+                    result.algorithm,
+                    if result.schedule { "" } else { "*" }
+                )
+            })
             .collect::<Vec<_>>()
             .join(" ")
     };
     let packing = "next-fit* first-fit* dedicated-dynamic* any-fit-decreasing*";
-    assert_eq!(names([6, 2, 30]), format!("fixed:1 dynamic tight ladder offline {packing}"));
-    assert_eq!(names([6, 2, 3]), format!("fixed:1 dynamic tight offline {packing}"));
+    assert_eq!(
+        names([6, 2, 30]),
+        format!("fixed:1 dynamic tight ladder offline {packing}")
+    );
+    assert_eq!(
+        names([6, 2, 3]),
+        format!("fixed:1 dynamic tight offline {packing}")
+    );
     let refused = compare(&[2, 3].map(window), &[algorithm("ladder")], |_, _| {}).unwrap_err();
     assert!(refused.contains("2 slots do not divide 3"), "{refused}");
 }
@@ -116,7 +149,11 @@ fn csv_keeps_formulas_as_text_and_reads_back() {
         str::from_utf8(&csv).unwrap(),
         "name,window,channel,period,offset\n'=1+1,4,1,4,0\n''@x,4,1,4,2\n\"a,b\",5,1,4,1\n"
     );
-    let pages = |file: &PageFile| file.pages().map(|(_, page)| (page.name, page.window)).collect::<Vec<_>>();
+    let pages = |file: &PageFile| {
+        file.pages()
+            .map(|(_, page)| (page.name, page.window))
+            .collect::<Vec<_>>()
+    };
     assert_eq!(pages(&read(&csv)), pages(&file));
 }
 

@@ -41,7 +41,11 @@ impl Schedule {
 
 /// Places page `first + i` with window `windows[i]`, for each i, on a clone of `start`.
 fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) -> Outcome {
-    let batch = Batch { start, first, windows };
+    let batch = Batch {
+        start,
+        first,
+        windows,
+    };
     let mut best = batch.in_sequence(0..windows.len());
     if order == Order::Given {
         return best;
@@ -60,12 +64,15 @@ fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) ->
         };
         most.filter(|most| *most >= fewest)
     };
-    let Some(most) = to_beat(&best) else { return best };
+    let Some(most) = to_beat(&best) else {
+        return best;
+    };
     let mut rising: Vec<usize> = (0..windows.len()).collect();
     rising.sort_by_key(|index| windows[*index]);
 
     if start.policy == Policy::Tight
-        && let Some(found) = batch.searched(&rising, fewest - start.channels(), most - start.channels())
+        && let Some(found) =
+            batch.searched(&rising, fewest - start.channels(), most - start.channels())
     {
         best = Ok(found);
         // Only the policy can use the pool's leaves, which the search does not see.
@@ -74,7 +81,11 @@ fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) ->
         }
     }
     // Falling order lets `W*_dyn` place the most pages while it has the fewest classes.
-    let orders: &[bool] = if start.policy == Policy::Tight { &[false] } else { &[false, true] };
+    let orders: &[bool] = if start.policy == Policy::Tight {
+        &[false]
+    } else {
+        &[false, true]
+    };
     for &falling in orders {
         let Some(most) = to_beat(&best) else { break };
         let other = if falling {
@@ -82,7 +93,10 @@ fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) ->
         } else {
             batch.in_sequence(rising.iter().copied())
         };
-        if other.as_ref().is_ok_and(|(schedule, _)| schedule.channels() <= most) {
+        if other
+            .as_ref()
+            .is_ok_and(|(schedule, _)| schedule.channels() <= most)
+        {
             best = other;
         }
     }
@@ -101,23 +115,40 @@ impl Batch<'_> {
     }
 
     fn draft(&self) -> (Schedule, Vec<Leaf>) {
-        (self.start.clone(), vec![self.start.forest.spare_root(); self.windows.len()])
+        (
+            self.start.clone(),
+            vec![self.start.forest.spare_root(); self.windows.len()],
+        )
     }
 
     /// Leaves each page to the policy.
     fn in_sequence(&self, sequence: impl Iterator<Item = usize>) -> Outcome {
         let (mut schedule, mut leaves) = self.draft();
         for index in sequence {
-            leaves[index] = schedule.place(self.id(index), self.windows[index]).map_err(|refusal| (index, refusal))?;
+            leaves[index] = schedule
+                .place(self.id(index), self.windows[index])
+                .map_err(|refusal| (index, refusal))?;
         }
         Ok((schedule, leaves))
     }
 
     /// The search's best, if it opens from `fewest` to `most` channels and does not break a guard that held.
     fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
-        let windows = rising.iter().map(|index| self.windows[*index].get()).collect();
-        let open = self.start.forest.open_runs(Zone::General).take(rising.len() + SPARE_RUNS);
-        let steps = offline::plan(windows, open.map(|run| (run.period.get(), run.count)), fewest, most)?;
+        let windows = rising
+            .iter()
+            .map(|index| self.windows[*index].get())
+            .collect();
+        let open = self
+            .start
+            .forest
+            .open_runs(Zone::General)
+            .take(rising.len() + SPARE_RUNS);
+        let steps = offline::plan(
+            windows,
+            open.map(|run| (run.period.get(), run.count)),
+            fewest,
+            most,
+        )?;
         let (schedule, leaves) = self.replay(rising, &steps)?;
         if self.start.within_guard() && !schedule.within_guard() {
             return None;
@@ -144,7 +175,8 @@ impl Batch<'_> {
                     Period::ONE => forest.spare_root(),
                     period => forest.zone(Zone::General).open_at(period)?,
                 };
-                let placement = forest.placement(Zone::General, open, arities[depth..].iter().copied());
+                let placement =
+                    forest.placement(Zone::General, open, arities[depth..].iter().copied());
                 schedule.apply(self.id(index), self.windows[index], &placement);
                 leaves[index] = placement.leaf();
             }

@@ -26,7 +26,10 @@ pub fn odd_part(number: u32) -> u32 {
 /// The largest prime factor, or 1 for 1.
 pub fn largest_prime(quotient: u32) -> u32 {
     let odd = odd_part(quotient);
-    LARGEST_PRIME.get(odd as usize).map_or(odd, |prime| u32::from(*prime)).max(quotient.min(2))
+    LARGEST_PRIME
+        .get(odd as usize)
+        .map_or(odd, |prime| u32::from(*prime))
+        .max(quotient.min(2))
 }
 
 /// The prime factors in rising order, with repeats.

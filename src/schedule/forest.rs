@@ -29,7 +29,11 @@ pub struct Placement {
 
 impl Placement {
     pub fn leaf(&self) -> Leaf {
-        Leaf { channel: self.channel, period: self.splits.period(), offset: self.offset }
+        Leaf {
+            channel: self.channel,
+            period: self.splits.period(),
+            offset: self.offset,
+        }
     }
 }
 
@@ -73,7 +77,11 @@ impl ZoneTotals {
     /// The first open leaf whose period is at least `period`, by period, channel and offset.
     pub fn open_from(&self, period: Period) -> Option<Leaf> {
         let &(period, channel, offset) = self.open.get_next(&(period, ChannelId(0), 0))?;
-        Some(Leaf { channel, period, offset })
+        Some(Leaf {
+            channel,
+            period,
+            offset,
+        })
     }
 
     /// The first open leaf of exactly this period.
@@ -83,12 +91,18 @@ impl ZoneTotals {
 
     /// The longest period of at most `slots` that has an open leaf.
     pub fn longest_open(&self, slots: u32) -> Option<Period> {
-        self.open.get_prev(&(Period::new(slots)?, ChannelId(u32::MAX), u32::MAX)).map(|found| found.0)
+        self.open
+            .get_prev(&(Period::new(slots)?, ChannelId(u32::MAX), u32::MAX))
+            .map(|found| found.0)
     }
 
     /// The periods that have an open leaf, shortest first.
     pub fn periods_up(&self) -> impl Iterator<Item = Period> {
-        let above = |period: Period| self.open.get_next(&(period, ChannelId(u32::MAX), u32::MAX)).map(|found| found.0);
+        let above = |period: Period| {
+            self.open
+                .get_next(&(period, ChannelId(u32::MAX), u32::MAX))
+                .map(|found| found.0)
+        };
         std::iter::successors(above(Period::ONE), move |period| above(*period))
     }
 
@@ -125,7 +139,9 @@ impl Forest {
     /// The runs of open leaves in a zone, shortest period first.
     pub fn open_runs(&self, zone: Zone) -> impl Iterator<Item = Run> {
         let runs = self.zone(zone).open.iter();
-        runs.filter_map(|(period, channel, offset)| Some(self.channel(*channel)?.tree.find(*period, *offset)?.run))
+        runs.filter_map(|(period, channel, offset)| {
+            Some(self.channel(*channel)?.tree.find(*period, *offset)?.run)
+        })
     }
 
     /// How many channels were ever opened.
@@ -153,23 +169,53 @@ impl Forest {
 
     /// The root of the first empty channel, or else of a new one.
     pub fn spare_root(&self) -> Leaf {
-        let channel = self.empty.get_min().copied().unwrap_or(ChannelId(self.created() + 1));
-        Leaf { channel, period: Period::ONE, offset: 0 }
+        let channel = self
+            .empty
+            .get_min()
+            .copied()
+            .unwrap_or(ChannelId(self.created() + 1));
+        Leaf {
+            channel,
+            period: Period::ONE,
+            offset: 0,
+        }
     }
 
     /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its first leaf.
-    pub fn placement(&self, zone: Zone, open: Leaf, ratios: impl IntoIterator<Item = u32>) -> Placement {
-        let mut splits =
-            self.channel(open.channel).map_or_else(Splits::root, |channel| channel.tree.splits_to(open.offset));
+    pub fn placement(
+        &self,
+        zone: Zone,
+        open: Leaf,
+        ratios: impl IntoIterator<Item = u32>,
+    ) -> Placement {
+        let mut splits = self
+            .channel(open.channel)
+            .map_or_else(Splits::root, |channel| channel.tree.splits_to(open.offset));
         for ratio in ratios {
-            splits.push(ratio).expect("a policy's period is at most a window");
+            splits
+                .push(ratio)
+                .expect("a policy's period is at most a window");
         }
-        Placement { channel: open.channel, zone, splits, offset: open.offset }
+        Placement {
+            channel: open.channel,
+            zone,
+            splits,
+            offset: open.offset,
+        }
     }
 
     /// Seats a page. An error says why the placement does not fit this forest.
-    pub fn insert(&mut self, page: PageId, window: Window, placement: &Placement) -> Result<(), &'static str> {
-        let Leaf { channel: id, period, offset } = placement.leaf();
+    pub fn insert(
+        &mut self,
+        page: PageId,
+        window: Window,
+        placement: &Placement,
+    ) -> Result<(), &'static str> {
+        let Leaf {
+            channel: id,
+            period,
+            offset,
+        } = placement.leaf();
         if period > window.into() {
             return Err("its period is longer than its window");
         }
@@ -177,7 +223,10 @@ impl Forest {
             return Err("its offset is not less than its period");
         }
         self.create_up_to(id.0);
-        let channel = self.channels.get_mut(&id).ok_or("its channel does not exist")?;
+        let channel = self
+            .channels
+            .get_mut(&id)
+            .ok_or("its channel does not exist")?;
         let totals = &mut self.zones[placement.zone as usize];
         if matches!(channel.tree, Tree::Open) {
             self.empty.remove(&id);
@@ -186,7 +235,11 @@ impl Forest {
         } else if channel.zone != placement.zone {
             return Err("its kind of tree is not that of its channel");
         }
-        let seated = channel.tree.insert(&placement.splits, offset, page, |change| totals.note(id, change));
+        let seated = channel
+            .tree
+            .insert(&placement.splits, offset, page, |change| {
+                totals.note(id, change)
+            });
         seated.ok_or("its leaf overlaps that of another page")?;
         *channel.periods.entry(period).or_default() += 1;
         channel.load += Share::one_in(window.get());
@@ -197,9 +250,13 @@ impl Forest {
 
     /// Opens the leaf of a seated page.
     pub fn remove(&mut self, window: Window, leaf: Leaf) {
-        let Some(channel) = self.channels.get_mut(&leaf.channel) else { return };
+        let Some(channel) = self.channels.get_mut(&leaf.channel) else {
+            return;
+        };
         let totals = &mut self.zones[channel.zone as usize];
-        channel.tree.remove(leaf.offset, |change| totals.note(leaf.channel, change));
+        channel
+            .tree
+            .remove(leaf.offset, |change| totals.note(leaf.channel, change));
         match channel.periods.get_mut(&leaf.period) {
             Some(pages) if *pages > 1 => *pages -= 1,
             _ => {

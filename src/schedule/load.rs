@@ -122,12 +122,16 @@ impl Load {
     }
 
     pub fn pages_of(&self, window: Window) -> u32 {
-        self.windows.get(window.get()).map_or(0, |count| count.pages)
+        self.windows
+            .get(window.get())
+            .map_or(0, |count| count.pages)
     }
 
     /// The windows of `least` slots or more, rising, each with its number of pages.
     pub fn windows_from(&self, least: u32) -> impl Iterator<Item = (Window, u32)> {
-        self.windows.after(least.saturating_sub(1)).map(|count| (count.window, count.pages))
+        self.windows
+            .after(least.saturating_sub(1))
+            .map(|count| (count.window, count.pages))
     }
 
     fn update_ceiling(&mut self, window: Window, change: i64) {
@@ -142,18 +146,36 @@ impl Load {
         let ceiling = |sum: u128| sum.div_ceil(Share::ONE.0) as u32;
         let least = ceiling(self.lower.0 + u128::from(self.rounded_terms > 0));
         let most = ceiling(self.lower.0 + u128::from(self.rounded_terms));
-        self.ceiling = if least == most || self.settle(least) { least } else { most };
+        self.ceiling = if least == most || self.settle(least) {
+            least
+        } else {
+            most
+        };
     }
 
     /// Whether the exact sum is at most `integer`.
     fn settle(&mut self, integer: u32) -> bool {
         let sum = match self.settled.take() {
-            Some(Settled { sum, since }) => add_unreduced(&sum, &exact_sum(&since.into_iter().collect::<Vec<_>>())),
-            None => exact_sum(&self.windows_from(1).map(|(window, pages)| (window, pages.into())).collect::<Vec<_>>()),
+            Some(Settled { sum, since }) => {
+                add_unreduced(&sum, &exact_sum(&since.into_iter().collect::<Vec<_>>()))
+            }
+            None => exact_sum(
+                &self
+                    .windows_from(1)
+                    .map(|(window, pages)| (window, pages.into()))
+                    .collect::<Vec<_>>(),
+            ),
         };
         let order = sum.numer().cmp(&(sum.denom() * integer));
-        let sum = Arc::new(if order.is_eq() { BigInt::from(integer).into() } else { sum });
-        self.settled = Some(Settled { sum, since: OrdMap::new() });
+        let sum = Arc::new(if order.is_eq() {
+            BigInt::from(integer).into()
+        } else {
+            sum
+        });
+        self.settled = Some(Settled {
+            sum,
+            since: OrdMap::new(),
+        });
         order.is_le()
     }
 }
@@ -172,5 +194,8 @@ fn exact_sum(terms: &[(Window, i64)]) -> BigRational {
 
 /// `a + b` without the gcd, which takes quadratic time on long numbers.
 fn add_unreduced(a: &BigRational, b: &BigRational) -> BigRational {
-    BigRational::new_raw(a.numer() * b.denom() + b.numer() * a.denom(), a.denom() * b.denom())
+    BigRational::new_raw(
+        a.numer() * b.denom() + b.numer() * a.denom(),
+        a.denom() * b.denom(),
+    )
 }

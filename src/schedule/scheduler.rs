@@ -36,7 +36,11 @@ fn cure(shortest_window: Option<Window>, tight_has_room: bool) -> String {
         Some(window) => format!("the shortest window that fits now is {window} slots"),
         None => "no window fits now, so retire a page or raise the limit".into(),
     };
-    fits + if tight_has_room { "; the tight policy would have found room" } else { "" }
+    fits + if tight_has_room {
+        "; the tight policy would have found room"
+    } else {
+        ""
+    }
 }
 
 /// The leaves of all pages. No page ever moves.
@@ -55,13 +59,22 @@ pub struct Schedule {
 impl Schedule {
     /// An empty schedule that opens as many channels as it needs.
     pub fn new(policy: Policy) -> Self {
-        Self { policy, max_channels: u32::MAX, forest: Forest::default(), load: Load::default(), any_retired: false }
+        Self {
+            policy,
+            max_channels: u32::MAX,
+            forest: Forest::default(),
+            load: Load::default(),
+            any_retired: false,
+        }
     }
 
     /// Refuses pages that would put more than `max_channels` in use.
     #[must_use]
     pub fn with_max_channels(self, max_channels: u32) -> Self {
-        Self { max_channels, ..self }
+        Self {
+            max_channels,
+            ..self
+        }
     }
 
     /// Gives a page its leaf, for good. `page` must not be in the schedule.
@@ -74,8 +87,12 @@ impl Schedule {
     /// Frees the leaf that `page` got for `window`. Returns false, and changes nothing, if the
     /// page does not hold that leaf.
     pub fn retire(&mut self, page: PageId, window: Window, leaf: Leaf) -> bool {
-        let node = self.forest.channel(leaf.channel).and_then(|channel| channel.tree.find(leaf.period, leaf.offset));
-        let held = node.is_some_and(|node| node.page() == Some(page)) && self.load.pages_of(window) > 0;
+        let node = self
+            .forest
+            .channel(leaf.channel)
+            .and_then(|channel| channel.tree.find(leaf.period, leaf.offset));
+        let held =
+            node.is_some_and(|node| node.page() == Some(page)) && self.load.pages_of(window) > 0;
         if held {
             self.forest.remove(window, leaf);
             self.load.remove(window);
@@ -129,12 +146,21 @@ impl Schedule {
 
     /// The placement that gave a seated page its leaf.
     pub(crate) fn placement_of(&self, leaf: Leaf) -> Placement {
-        let zone = self.forest.channel(leaf.channel).map(|channel| channel.zone).unwrap_or_default();
+        let zone = self
+            .forest
+            .channel(leaf.channel)
+            .map(|channel| channel.zone)
+            .unwrap_or_default();
         self.forest.placement(zone, leaf, [])
     }
 
     /// Seats a page where it was once placed, without asking the policy.
-    pub(crate) fn restore(&mut self, page: PageId, window: Window, placement: &Placement) -> Result<(), &'static str> {
+    pub(crate) fn restore(
+        &mut self,
+        page: PageId,
+        window: Window,
+        placement: &Placement,
+    ) -> Result<(), &'static str> {
         self.forest.insert(page, window, placement)?;
         self.load.add(window);
         Ok(())
@@ -142,7 +168,8 @@ impl Schedule {
 
     /// Applies a decision that was made on this very forest.
     pub(super) fn apply(&mut self, page: PageId, window: Window, placement: &Placement) {
-        self.restore(page, window, placement).expect("a policy takes an open leaf that serves the window");
+        self.restore(page, window, placement)
+            .expect("a policy takes an open leaf that serves the window");
     }
 
     pub(super) fn at_limit(&self) -> bool {
@@ -150,7 +177,8 @@ impl Schedule {
     }
 
     pub(super) fn decide(&self, window: Window) -> Result<Placement, Refusal> {
-        self.within_limit(window)?.ok_or_else(|| self.no_capacity(window))
+        self.within_limit(window)?
+            .ok_or_else(|| self.no_capacity(window))
     }
 
     /// The policy's choice, or `None` if that needs a channel past the limit.
@@ -160,7 +188,12 @@ impl Schedule {
             Policy::Fixed(k) => fixed::w_star_k(&self.forest, window, k.get()),
             Policy::Tight => return Ok(self.decide_by_tight(window)),
             Policy::Ladder(rungs) => match rungs.up_to(window) {
-                [] => return Err(Refusal::BelowLadder { window, lowest: rungs.lowest() }),
+                [] => {
+                    return Err(Refusal::BelowLadder {
+                        window,
+                        lowest: rungs.lowest(),
+                    });
+                }
                 rungs => ladder::w_d(&self.forest, rungs),
             },
         };
@@ -179,8 +212,12 @@ impl Schedule {
         Refusal::NoCapacity {
             window,
             max_channels: self.max_channels,
-            shortest_window: [Zone::Lace, Zone::General].into_iter().filter_map(shortest_in).min(),
-            tight_has_room: self.policy == Policy::Dynamic && self.decide_by_tight(window).is_some(),
+            shortest_window: [Zone::Lace, Zone::General]
+                .into_iter()
+                .filter_map(shortest_in)
+                .min(),
+            tight_has_room: self.policy == Policy::Dynamic
+                && self.decide_by_tight(window).is_some(),
         }
     }
 }

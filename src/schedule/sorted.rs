@@ -46,13 +46,18 @@ pub struct Sorted<T: Keyed> {
 
 impl<T: Keyed> Default for Sorted<T> {
     fn default() -> Self {
-        Self { root: Node::Items(Arc::default()), len: 0 }
+        Self {
+            root: Node::Items(Arc::default()),
+            len: 0,
+        }
     }
 }
 
 impl<T: Keyed> fmt::Debug for Sorted<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Sorted").field("len", &self.len).finish_non_exhaustive()
+        f.debug_struct("Sorted")
+            .field("len", &self.len)
+            .finish_non_exhaustive()
     }
 }
 
@@ -91,7 +96,8 @@ impl<T: Keyed> Node<T> {
             Self::Children(children) => {
                 let at = child_for(children, key);
                 let sibling = Arc::make_mut(children)[at].1.insert(item)?;
-                put(children, CHILDREN, at + 1, sibling).map(|upper| (upper[0].0, Self::Children(upper)))
+                put(children, CHILDREN, at + 1, sibling)
+                    .map(|upper| (upper[0].0, Self::Children(upper)))
             }
         }
     }
@@ -141,12 +147,11 @@ impl<T: Keyed> Node<T> {
     /// The first items above `key`, as far as they are in one node.
     fn run_after(&self, key: T::Key) -> Option<&[T]> {
         match self {
-            Self::Items(items) => {
-                Some(&items[items.partition_point(|item| item.key() <= key)..]).filter(|run| !run.is_empty())
-            }
-            Self::Children(children) => {
-                children[child_for(children, key)..].iter().find_map(|child| child.1.run_after(key))
-            }
+            Self::Items(items) => Some(&items[items.partition_point(|item| item.key() <= key)..])
+                .filter(|run| !run.is_empty()),
+            Self::Children(children) => children[child_for(children, key)..]
+                .iter()
+                .find_map(|child| child.1.run_after(key)),
         }
     }
 }
@@ -206,7 +211,9 @@ mod tests {
         let mut model = BTreeSet::new();
         let mut snapshots = Vec::new();
         let rising_then_falling = (20_000..28_000).chain((1..4_000).rev()).map(PageId);
-        let mut keys: Vec<_> = rising_then_falling.chain((0..30_000).map(|_| PageId(rng.u64(1..30_000)))).collect();
+        let mut keys: Vec<_> = rising_then_falling
+            .chain((0..30_000).map(|_| PageId(rng.u64(1..30_000))))
+            .collect();
         keys.extend(keys.clone().into_iter().rev());
         for (step, key) in keys.into_iter().enumerate() {
             assert_eq!(set.get(key), model.get(&key));
@@ -217,12 +224,20 @@ mod tests {
                 }
                 taken => assert_eq!(set.remove(key), taken),
             }
-            assert!(set.after(key).take(3).eq(model.range(PageId(key.0 + 1)..).take(3)));
+            assert!(
+                set.after(key)
+                    .take(3)
+                    .eq(model.range(PageId(key.0 + 1)..).take(3))
+            );
             if step % 5_000 == 0 {
                 snapshots.push((set.clone(), model.clone()));
             }
         }
         assert!(set.len() == 0 && matches!(set.root, Node::Items(_)));
-        assert!(snapshots.iter().all(|(set, model)| set.len() == model.len() && set.after(PageId(0)).eq(model)));
+        assert!(
+            snapshots
+                .iter()
+                .all(|(set, model)| set.len() == model.len() && set.after(PageId(0)).eq(model))
+        );
     }
 }

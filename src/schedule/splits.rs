@@ -14,7 +14,10 @@ pub struct Splits {
 
 impl Splits {
     pub fn root() -> Self {
-        Self { arities: ArrayVec::new(), period: Period::ONE }
+        Self {
+            arities: ArrayVec::new(),
+            period: Period::ONE,
+        }
     }
 
     /// Goes one level down, unless `arity` is 1. `None` if the period would outgrow every window.

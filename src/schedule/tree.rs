@@ -32,21 +32,41 @@ pub struct Run {
 }
 
 impl Run {
-    const ROOT: Self = Self { period: Period::ONE, offset: 0, count: 1, step: 1 };
+    const ROOT: Self = Self {
+        period: Period::ONE,
+        offset: 0,
+        count: 1,
+        step: 1,
+    };
 
     fn halves(self, arity: u32) -> [Self; 2] {
         let all = match self.period.times(arity) {
-            Some(period) if arity > 1 => Self { period, count: arity, step: self.period.get(), ..self },
+            Some(period) if arity > 1 => Self {
+                period,
+                count: arity,
+                step: self.period.get(),
+                ..self
+            },
             _ => self,
         };
         let left = all.count / 2;
-        [Self { count: left, ..all }, Self { offset: all.offset + left * all.step, count: all.count - left, ..all }]
+        [
+            Self { count: left, ..all },
+            Self {
+                offset: all.offset + left * all.step,
+                count: all.count - left,
+                ..all
+            },
+        ]
     }
 
     /// The index of the half that holds `slot`, and both halves.
     fn towards(self, arity: u32, slot: u64) -> (usize, [Self; 2]) {
         let halves = self.halves(arity);
-        (usize::from(slot % u64::from(halves[1].period.get()) >= u64::from(halves[1].offset)), halves)
+        (
+            usize::from(slot % u64::from(halves[1].period.get()) >= u64::from(halves[1].offset)),
+            halves,
+        )
     }
 }
 
@@ -59,7 +79,13 @@ pub enum Change {
 impl Tree {
     /// Gives `page` the leaf that `splits` and `offset` lead to. `None` if the tree has another
     /// shape or a page on the way, and then nothing has changed.
-    pub fn insert(&mut self, splits: &Splits, offset: u32, page: PageId, mut note: impl FnMut(Change)) -> Option<()> {
+    pub fn insert(
+        &mut self,
+        splits: &Splits,
+        offset: u32,
+        page: PageId,
+        mut note: impl FnMut(Change),
+    ) -> Option<()> {
         let mut node = self;
         let mut run = Run::ROOT;
         let mut arities = splits.arities().iter().copied();
@@ -69,7 +95,11 @@ impl Tree {
                 growing = true;
                 note(Change::Closed(run));
             }
-            let next_arity = if run.count > 1 { Some(1) } else { arities.next() };
+            let next_arity = if run.count > 1 {
+                Some(1)
+            } else {
+                arities.next()
+            };
             let Some(wanted) = next_arity else {
                 if !growing {
                     return None;
@@ -80,10 +110,15 @@ impl Tree {
             let (side, runs) = run.towards(wanted, offset.into());
             if growing {
                 note(Change::Opened(runs[1 - side]));
-                *node = Self::Fork { arity: wanted, halves: Arc::default() };
+                *node = Self::Fork {
+                    arity: wanted,
+                    halves: Arc::default(),
+                };
             }
             match node {
-                Self::Fork { arity, halves } if *arity == wanted => node = &mut Arc::make_mut(halves)[side],
+                Self::Fork { arity, halves } if *arity == wanted => {
+                    node = &mut Arc::make_mut(halves)[side]
+                }
                 _ => return None,
             }
             run = runs[side];
@@ -113,7 +148,10 @@ impl Tree {
     }
 
     pub fn root(&self) -> Node<'_> {
-        Node { tree: self, run: Run::ROOT }
+        Node {
+            tree: self,
+            run: Run::ROOT,
+        }
     }
 
     /// The nodes from the root to the leaf that holds `slot`.
@@ -121,7 +159,10 @@ impl Tree {
         std::iter::successors(Some(self.root()), move |node| match node.tree {
             Self::Fork { arity, halves } => {
                 let (side, runs) = node.run.towards(*arity, slot.0);
-                Some(Node { tree: &halves[side], run: runs[side] })
+                Some(Node {
+                    tree: &halves[side],
+                    run: runs[side],
+                })
             }
             _ => None,
         })
@@ -143,7 +184,9 @@ impl Tree {
     /// The node with this period and offset. For an open leaf, the run that it is in.
     pub fn find(&self, period: Period, offset: u32) -> Option<Node<'_>> {
         let mut nodes = self.descent(Slot(offset.into()));
-        nodes.find(|node| node.run.period == period && offset < period.get() && !node.is_halved_run())
+        nodes.find(|node| {
+            node.run.period == period && offset < period.get() && !node.is_halved_run()
+        })
     }
 }
 
@@ -179,7 +222,16 @@ impl<'a> Node<'a> {
         let halves = |node: Self| match node.tree {
             Tree::Fork { arity, halves } => {
                 let runs = node.run.halves(*arity);
-                vec![Node { tree: &halves[1], run: runs[1] }, Node { tree: &halves[0], run: runs[0] }]
+                vec![
+                    Node {
+                        tree: &halves[1],
+                        run: runs[1],
+                    },
+                    Node {
+                        tree: &halves[0],
+                        run: runs[0],
+                    },
+                ]
             }
             _ => Vec::new(),
         };

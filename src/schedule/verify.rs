@@ -73,8 +73,11 @@ fn disjoint_by_pairs(seats: &mut [Seat]) -> Result<(), Fault> {
     for (index, ours) in groups.iter().enumerate() {
         for theirs in &groups[index..] {
             let common = ours[0].1.period.get().gcd(&theirs[0].1.period.get());
-            let taken: HashMap<u32, usize> =
-                ours.iter().enumerate().map(|(at, seat)| (seat.1.offset % common, at)).collect();
+            let taken: HashMap<u32, usize> = ours
+                .iter()
+                .enumerate()
+                .map(|(at, seat)| (seat.1.offset % common, at))
+                .collect();
             for seat in *theirs {
                 let other = taken.get(&(seat.1.offset % common)).map(|at| &ours[*at]);
                 if let Some(other) = other.filter(|other| !std::ptr::eq(*other, seat)) {

@@ -12,7 +12,10 @@ pub async fn background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'st
         rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10).ok();
         work()
     });
-    match outcome.await.map_err(tokio::task::JoinError::try_into_panic) {
+    match outcome
+        .await
+        .map_err(tokio::task::JoinError::try_into_panic)
+    {
         Ok(done) => done,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.

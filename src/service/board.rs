@@ -53,16 +53,33 @@ impl View {
 
 impl Board {
     pub(super) fn new(clock: Clock, lead: Duration, state: Arc<State>, mark: Slot) -> Self {
-        let posted = RwLock::new(Posted { state, floor: mark, ceiling: mark, fault: None });
-        Self { clock, lead: clock.slots_in(lead), posted, postings: watch::Sender::new(()) }
+        let posted = RwLock::new(Posted {
+            state,
+            floor: mark,
+            ceiling: mark,
+            fault: None,
+        });
+        Self {
+            clock,
+            lead: clock.slots_in(lead),
+            posted,
+            postings: watch::Sender::new(()),
+        }
     }
 
     pub fn view(&self) -> View {
         let posted = self.posted.read();
         let now_us = self.clock.now_us();
         let current_slot = self.clock.slot_at(now_us);
-        let final_through = Slot(current_slot.0 + self.lead).min(posted.ceiling).max(posted.floor);
-        View { state: posted.state.clone(), now_us, current_slot, final_through }
+        let final_through = Slot(current_slot.0 + self.lead)
+            .min(posted.ceiling)
+            .max(posted.floor);
+        View {
+            state: posted.state.clone(),
+            now_us,
+            current_slot,
+            final_through,
+        }
     }
 
     /// Why changes cannot be stored just now.
@@ -72,12 +89,17 @@ impl Board {
 
     /// The first slot that can be answered. Until a page is retired, nothing is ever forgotten.
     pub fn oldest_slot(&self, view: &View) -> Slot {
-        if view.state.schedule.any_retired { self.clock.horizon(view.current_slot) } else { Slot(0) }
+        if view.state.schedule.any_retired {
+            self.clock.horizon(view.current_slot)
+        } else {
+            Slot(0)
+        }
     }
 
     /// The last slot that is final or about to start.
     pub fn due_through(&self, view: &View) -> Slot {
-        view.final_through.max(self.clock.slot_at(view.now_us + self.last_call_us()))
+        view.final_through
+            .max(self.clock.slot_at(view.now_us + self.last_call_us()))
     }
 
     fn last_call_us(&self) -> u64 {
@@ -92,7 +114,8 @@ impl Board {
             if slot <= self.due_through(&view) {
                 return view;
             }
-            let until = |time_us: u64| tokio::time::sleep(Duration::from_micros(time_us - view.now_us));
+            let until =
+                |time_us: u64| tokio::time::sleep(Duration::from_micros(time_us - view.now_us));
             // Only a stall of finality ends with a posting, so commits wake no one at other times.
             if slot.0 > view.current_slot.0 + self.lead {
                 until(self.clock.start_us(Slot(slot.0 - self.lead))).await;
@@ -117,7 +140,12 @@ impl Board {
 
     /// The slot that the lead will reach `delay` from now.
     pub(super) fn lead_after(&self, delay: Duration) -> Slot {
-        Slot(self.clock.slot_at(self.clock.now_us() + delay.as_micros() as u64).0 + self.lead)
+        Slot(
+            self.clock
+                .slot_at(self.clock.now_us() + delay.as_micros() as u64)
+                .0
+                + self.lead,
+        )
     }
 
     /// Returns the slot in which a change takes effect, and holds finality short of it until the

@@ -64,12 +64,21 @@ impl ChannelPages {
     /// For each period, the first retired page whose leaf holds `slot` and that ends after it.
     /// Later holders of that leaf started later still.
     pub fn ended_after(&self, slot: Slot) -> impl Iterator<Item = PageId> {
-        let shortest = self.ended.get_min().filter(|_| slot < self.last_end).map(|ended| ended.0);
-        let longer =
-            |period: &Period| self.ended.get_next(&(*period, u32::MAX, Slot(0), PageId(0))).map(|ended| ended.0);
+        let shortest = self
+            .ended
+            .get_min()
+            .filter(|_| slot < self.last_end)
+            .map(|ended| ended.0);
+        let longer = |period: &Period| {
+            self.ended
+                .get_next(&(*period, u32::MAX, Slot(0), PageId(0)))
+                .map(|ended| ended.0)
+        };
         std::iter::successors(shortest, longer).filter_map(move |period| {
             let offset = (slot.0 % u64::from(period.get())) as u32;
-            let found = self.ended.get_next(&(period, offset, Slot(slot.0 + 1), PageId(0)))?;
+            let found = self
+                .ended
+                .get_next(&(period, offset, Slot(slot.0 + 1), PageId(0)))?;
             (found.0 == period && found.1 == offset).then_some(found.3)
         })
     }

@@ -26,7 +26,12 @@ impl Clock {
     pub fn start(head: &Head, unix_us: i64) -> Self {
         let wall_us = u64::try_from(unix_us.saturating_sub(head.epoch_us)).unwrap_or(0);
         let set_to_us = wall_us.max(head.clock_us);
-        Self { slot_duration: head.slot_duration, epoch_unix_us: head.epoch_us, set_at: Instant::now(), set_to_us }
+        Self {
+            slot_duration: head.slot_duration,
+            epoch_unix_us: head.epoch_us,
+            set_at: Instant::now(),
+            set_to_us,
+        }
     }
 
     pub fn now_us(&self) -> u64 {
@@ -76,6 +81,9 @@ impl Clock {
 
     /// How far this machine's wall clock is ahead of the slot clock.
     pub fn wall_offset_s(&self) -> f64 {
-        (Timestamp::now().as_microsecond() as f64 - self.epoch_unix_us as f64 - self.now_us() as f64) / 1e6
+        (Timestamp::now().as_microsecond() as f64
+            - self.epoch_unix_us as f64
+            - self.now_us() as f64)
+            / 1e6
     }
 }

@@ -53,10 +53,18 @@ impl Draft {
                 (vec![page], usize::from(first))
             }
         };
-        Ok(Done { pages, created, revision: self.state.revision })
+        Ok(Done {
+            pages,
+            created,
+            revision: self.state.revision,
+        })
     }
 
-    fn register(&mut self, asked: &[NewPage], order: Order) -> Result<(Vec<Page>, usize), Rejection> {
+    fn register(
+        &mut self,
+        asked: &[NewPage],
+        order: Order,
+    ) -> Result<(Vec<Page>, usize), Rejection> {
         let first = PageId(self.state.last_page.0 + 1);
         let (ids, fresh) = self.identify(asked, first)?;
         if !fresh.is_empty() {
@@ -66,16 +74,28 @@ impl Draft {
             let windows: Vec<_> = fresh.iter().map(|index| asked[*index].window).collect();
             let leaves = match windows[..] {
                 // One page needs no copy to fall back on, and most requests are one page.
-                [window] if order == Order::Given => {
-                    self.state.schedule.place(first, window).map(|leaf| vec![leaf]).map_err(|refusal| (0, refusal))
-                }
+                [window] if order == Order::Given => self
+                    .state
+                    .schedule
+                    .place(first, window)
+                    .map(|leaf| vec![leaf])
+                    .map_err(|refusal| (0, refusal)),
                 _ => self.state.schedule.place_all(first, &windows, order),
             };
-            let leaves = leaves.map_err(|(at, refusal)| Rejection::Refused { index: fresh[at], refusal })?;
-            let effect = self.board.hold(self.promised, COMMIT_TIME_A_PAGE * (fresh.len() as u32 - 1));
+            let leaves = leaves.map_err(|(at, refusal)| Rejection::Refused {
+                index: fresh[at],
+                refusal,
+            })?;
+            let effect = self
+                .board
+                .hold(self.promised, COMMIT_TIME_A_PAGE * (fresh.len() as u32 - 1));
             self.changes.added.reserve(fresh.len());
             for (&index, leaf) in fresh.iter().zip(leaves) {
-                let NewPage { name, window, metadata } = asked[index].clone();
+                let NewPage {
+                    name,
+                    window,
+                    metadata,
+                } = asked[index].clone();
                 let first_slot = leaf.first_from(effect);
                 let page = Page {
                     id: ids[index],
@@ -87,7 +107,10 @@ impl Draft {
                     metadata,
                     content_version: 0,
                 };
-                self.changes.added.push(PageRow::new(page.clone(), &self.state.schedule.placement_of(leaf)));
+                self.changes.added.push(PageRow::new(
+                    page.clone(),
+                    &self.state.schedule.placement_of(leaf),
+                ));
                 self.state.add(page);
             }
             self.state.index_names_after(PageId(first.0 - 1));
@@ -100,17 +123,30 @@ impl Draft {
 
     /// The id that each page has or will get, and the indices of the new ones. A page that is
     /// asked for again, in this request or a later one, is the same page.
-    fn identify(&self, asked: &[NewPage], first: PageId) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
+    fn identify(
+        &self,
+        asked: &[NewPage],
+        first: PageId,
+    ) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
         let mut ids = Vec::with_capacity(asked.len());
         let mut fresh = Vec::new();
         let mut earlier = HashMap::with_capacity(asked.len());
-        let live = self.state.pages_named(&asked.iter().map(|page| page.name.as_str()).collect::<Vec<_>>());
+        let live = self.state.pages_named(
+            &asked
+                .iter()
+                .map(|page| page.name.as_str())
+                .collect::<Vec<_>>(),
+        );
         for (index, page) in asked.iter().enumerate() {
             let (id, window, metadata) = match live[index] {
                 Some(live) => (live.id, live.window, &live.metadata),
                 None => {
                     let next_id = PageId(first.0 + fresh.len() as u64);
-                    let known = *earlier.entry(&page.name).or_insert((next_id, page.window, &page.metadata));
+                    let known = *earlier.entry(&page.name).or_insert((
+                        next_id,
+                        page.window,
+                        &page.metadata,
+                    ));
                     if known.0 == next_id {
                         fresh.push(index);
                     }
@@ -119,7 +155,12 @@ impl Draft {
             };
             if (window, metadata) != (page.window, &page.metadata) {
                 let holder = Some(id).filter(|id| *id < first);
-                return Err(Rejection::NameTaken { index, name: page.name.clone(), holder, window });
+                return Err(Rejection::NameTaken {
+                    index,
+                    name: page.name.clone(),
+                    holder,
+                    window,
+                });
             }
             ids.push(id);
         }
@@ -132,14 +173,24 @@ impl Draft {
         Ok(self.update(Page { end_slot, ..page }))
     }
 
-    fn put_content(&mut self, id: PageId, content: Content, condition: &Condition) -> Result<Page, Rejection> {
+    fn put_content(
+        &mut self,
+        id: PageId,
+        content: Content,
+        condition: &Condition,
+    ) -> Result<Page, Rejection> {
         let page = self.live_page(id)?;
         if !condition(page.content_version) {
             return Err(Rejection::Stale(page.content_version));
         }
         let version = page.content_version + 1;
-        self.changes.contents.push((id, Content { version, ..content }));
-        Ok(self.update(Page { content_version: version, ..page }))
+        self.changes
+            .contents
+            .push((id, Content { version, ..content }));
+        Ok(self.update(Page {
+            content_version: version,
+            ..page
+        }))
     }
 
     fn live_page(&self, id: PageId) -> Result<Page, Rejection> {
@@ -153,7 +204,9 @@ impl Draft {
     fn update(&mut self, page: Page) -> Page {
         self.state.update(&page);
         self.state.revision += 1;
-        self.changes.updated.push((page.clone(), self.state.revision));
+        self.changes
+            .updated
+            .push((page.clone(), self.state.revision));
         page
     }
 }

@@ -31,7 +31,9 @@ impl Service {
     pub async fn register(&self, pages: Vec<NewPage>, order: Order) -> Result<Done, Rejection> {
         let outcome = self.submit(Request::Register(pages, order)).await;
         match &outcome {
-            Ok(done) => self.metrics.count_registered(done.pages.len(), done.created),
+            Ok(done) => self
+                .metrics
+                .count_registered(done.pages.len(), done.created),
             Err(rejection) => self.metrics.count_rejected(rejection),
         }
         outcome
@@ -42,14 +44,24 @@ impl Service {
         match self.submit(Request::Retire(id)).await {
             Err(Rejection::Retired(_)) => {
                 let view = self.board.view();
-                Ok(Done { pages: vec![self.page(&view, id).await?], created: 0, revision: view.state.revision })
+                Ok(Done {
+                    pages: vec![self.page(&view, id).await?],
+                    created: 0,
+                    revision: view.state.revision,
+                })
             }
             outcome => outcome,
         }
     }
 
-    pub async fn put_content(&self, id: PageId, content: Content, condition: Condition) -> Result<Done, Rejection> {
-        self.submit(Request::PutContent(id, content, condition)).await
+    pub async fn put_content(
+        &self,
+        id: PageId,
+        content: Content,
+        condition: Condition,
+    ) -> Result<Done, Rejection> {
+        self.submit(Request::PutContent(id, content, condition))
+            .await
     }
 
     /// Any page that ever was. Only one that is long retired has to come from the store.
@@ -63,7 +75,11 @@ impl Service {
 
     pub async fn content(&self, id: PageId) -> Result<Option<Content>, Rejection> {
         let page = self.page(&self.board.view(), id).await?;
-        Ok(if page.content_version == 0 { None } else { self.store.content(id).await? })
+        Ok(if page.content_version == 0 {
+            None
+        } else {
+            self.store.content(id).await?
+        })
     }
 
     pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>, Rejection> {
@@ -86,10 +102,12 @@ impl Service {
     async fn submit(&self, request: Request) -> Result<Done, Rejection> {
         self.readiness()?;
         let (reply, answer) = oneshot::channel();
-        self.commands.try_send(writer::Command { request, reply }).map_err(|error| match error {
-            TrySendError::Full(_) => Rejection::Busy,
-            TrySendError::Closed(_) => Rejection::ShuttingDown,
-        })?;
+        self.commands
+            .try_send(writer::Command { request, reply })
+            .map_err(|error| match error {
+                TrySendError::Full(_) => Rejection::Busy,
+                TrySendError::Closed(_) => Rejection::ShuttingDown,
+            })?;
         answer.await.unwrap_or(Err(Rejection::ShuttingDown))
     }
 }

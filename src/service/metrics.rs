@@ -5,10 +5,18 @@ use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Regi
 use super::rejection::Rejection;
 use crate::schedule::Refusal;
 
-pub const LATENCY_BUCKETS_S: [f64; 14] =
-    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
+pub const LATENCY_BUCKETS_S: [f64; 14] = [
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0,
+];
 
-const OUTCOMES: [&str; 6] = ["created", "repeated", "name_taken", "no_capacity", "invalid", "unavailable"];
+const OUTCOMES: [&str; 6] = [
+    "created",
+    "repeated",
+    "name_taken",
+    "no_capacity",
+    "invalid",
+    "unavailable",
+];
 
 #[derive(Clone)]
 pub struct Metrics {
@@ -20,10 +28,14 @@ pub struct Metrics {
 
 impl Metrics {
     pub(super) fn new() -> prometheus::Result<Self> {
-        let commits =
-            HistogramOpts::new("lacecast_commit_duration_seconds", "Time to write and commit one group of changes.");
-        let registrations =
-            Opts::new("lacecast_registrations_total", "Pages asked for, by outcome. A refused batch counts once.");
+        let commits = HistogramOpts::new(
+            "lacecast_commit_duration_seconds",
+            "Time to write and commit one group of changes.",
+        );
+        let registrations = Opts::new(
+            "lacecast_registrations_total",
+            "Pages asked for, by outcome. A refused batch counts once.",
+        );
         let metrics = Self {
             registry: Registry::new(),
             commit_seconds: Histogram::with_opts(commits.buckets(LATENCY_BUCKETS_S.into()))?,
@@ -33,9 +45,15 @@ impl Metrics {
             )?,
             registrations: IntCounterVec::new(registrations, &["outcome"])?,
         };
-        metrics.registry.register(Box::new(metrics.commit_seconds.clone()))?;
-        metrics.registry.register(Box::new(metrics.store_failures.clone()))?;
-        metrics.registry.register(Box::new(metrics.registrations.clone()))?;
+        metrics
+            .registry
+            .register(Box::new(metrics.commit_seconds.clone()))?;
+        metrics
+            .registry
+            .register(Box::new(metrics.store_failures.clone()))?;
+        metrics
+            .registry
+            .register(Box::new(metrics.registrations.clone()))?;
         for outcome in OUTCOMES.iter() {
             metrics.count(outcome, 0);
         }
@@ -43,7 +61,9 @@ impl Metrics {
     }
 
     fn count(&self, outcome: &str, pages: usize) {
-        self.registrations.with_label_values(&[outcome]).inc_by(pages as u64);
+        self.registrations
+            .with_label_values(&[outcome])
+            .inc_by(pages as u64);
     }
 
     /// Counts a registration that was turned away before it reached the writer.
@@ -59,7 +79,10 @@ impl Metrics {
     pub(super) fn count_rejected(&self, rejection: &Rejection) {
         let outcome = match rejection {
             Rejection::NameTaken { .. } => "name_taken",
-            Rejection::Refused { refusal: Refusal::BelowLadder { .. }, .. } => "invalid",
+            Rejection::Refused {
+                refusal: Refusal::BelowLadder { .. },
+                ..
+            } => "invalid",
             Rejection::Refused { .. } | Rejection::TooManyPages(_) => "no_capacity",
             _ => "unavailable",
         };

@@ -11,7 +11,12 @@ pub enum Rejection {
     #[error("name {:?} is taken by {} with a window of {window} slots, and this one's window or metadata differs; \
              choose another name, or retire that page first", name.as_str(),
             holder.map_or("an earlier page of the batch".into(), |id| format!("page {id}")))]
-    NameTaken { index: usize, name: Name, holder: Option<PageId>, window: Window },
+    NameTaken {
+        index: usize,
+        name: Name,
+        holder: Option<PageId>,
+        window: Window,
+    },
     #[error("{refusal}")]
     Refused { index: usize, refusal: Refusal },
     #[error("the service would hold more than {0} pages; retire some, or raise max_pages")]

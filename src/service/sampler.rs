@@ -28,14 +28,22 @@ impl Sampler {
             min_channels: schedule.min_channels(),
             load: schedule.load.share().to_f64(),
         };
-        let is_news =
-            |last: Sample| sample.at_s >= last.at_s + SPACING_S && last != Sample { at_s: last.at_s, ..sample };
+        let is_news = |last: Sample| {
+            sample.at_s >= last.at_s + SPACING_S
+                && last
+                    != Sample {
+                        at_s: last.at_s,
+                        ..sample
+                    }
+        };
         self.last.is_none_or(is_news).then_some(sample)
     }
 
     pub fn add_to(&self, changes: &mut Changes, state: &State, clock: &Clock) {
         if let Some(sample) = self.due(state, clock) {
-            let new_hour = self.last.is_none_or(|last| last.at_s / HOUR_S < sample.at_s / HOUR_S);
+            let new_hour = self
+                .last
+                .is_none_or(|last| last.at_s / HOUR_S < sample.at_s / HOUR_S);
             if new_hour {
                 changes.thin_samples_before_s = Some(sample.at_s - DETAIL_S);
             }

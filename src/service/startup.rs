@@ -64,11 +64,18 @@ impl Config {
             given == stored,
             "the database has a slot duration of {stored}, and {given} was given; leave the setting out, or start a new database"
         );
-        let (stored, Some(given)) = (&head.policy, self.policy(stored)?.map(|policy| policy.to_string())) else {
+        let (stored, Some(given)) = (
+            &head.policy,
+            self.policy(stored)?.map(|policy| policy.to_string()),
+        ) else {
             return Ok(None);
         };
         if (stored.as_str(), given.as_str()) == ("dynamic", "tight") {
-            return Ok(Some(Head { policy: given, revision: head.revision + 1, ..head.clone() }));
+            return Ok(Some(Head {
+                policy: given,
+                revision: head.revision + 1,
+                ..head.clone()
+            }));
         }
         ensure!(
             given == *stored,
@@ -84,7 +91,9 @@ impl Service {
         // Under the lock, so that servers that start together on an empty database agree.
         let stored = store.lock().await?;
         let unix_us = store.now_us().await?;
-        let head = stored.clone().map_or_else(|| config.first_head(unix_us), Ok)?;
+        let head = stored
+            .clone()
+            .map_or_else(|| config.first_head(unix_us), Ok)?;
         let head = config.reconcile(&head)?.unwrap_or(head);
         let clock = Clock::start(&head, unix_us);
         if stored.as_ref() == Some(&head) {
@@ -94,9 +103,17 @@ impl Service {
         }
 
         let empty = State::empty(config.max_channels.unwrap_or(limits::CHANNELS));
-        let (state, head) = empty.caught_up(&*store, clock.horizon_now()).await.context("cannot load the schedule")?;
+        let (state, head) = empty
+            .caught_up(&*store, clock.horizon_now())
+            .await
+            .context("cannot load the schedule")?;
         let state = Arc::new(state);
-        let board = Arc::new(Board::new(clock, config.lead, state.clone(), head.final_mark));
+        let board = Arc::new(Board::new(
+            clock,
+            config.lead,
+            state.clone(),
+            head.final_mark,
+        ));
 
         let (commands, queue) = mpsc::channel(limits::QUEUED_WRITES);
         let metrics = Metrics::new()?;
@@ -129,7 +146,13 @@ impl Service {
 /// Checks a database as a start would, and its schedule with the verifier as well.
 pub async fn audit(store: &dyn Store) -> Result<State> {
     store.check().await?;
-    let (state, _) = State::empty(limits::CHANNELS).caught_up(store, Slot(i64::MAX.cast_unsigned())).await?;
-    verify(state.pages_after(PageId(0)).map(|page| (page.id, page.window, page.leaf)))?;
+    let (state, _) = State::empty(limits::CHANNELS)
+        .caught_up(store, Slot(i64::MAX.cast_unsigned()))
+        .await?;
+    verify(
+        state
+            .pages_after(PageId(0))
+            .map(|page| (page.id, page.window, page.leaf)),
+    )?;
     Ok(state)
 }

@@ -14,7 +14,8 @@ use crate::store::{Head, PageRow, Since, Store};
 use crate::{limits, policy_name};
 
 /// As after a restore, or a failover to a standby that was behind.
-pub(super) const DIVERGED: &str = "it has lost changes that this server has shown; restart the server";
+pub(super) const DIVERGED: &str =
+    "it has lost changes that this server has shown; restart the server";
 
 /// Cloning is O(1). The writer changes a clone and publishes it once it is durable, so readers
 /// take no lock on it and a failed commit leaves no trace.
@@ -90,7 +91,11 @@ impl State {
     /// The live page of each name. Looking them up in the index's order spares a cache miss for
     /// each of its levels, which is most of what a large batch would cost.
     pub(super) fn pages_named(&self, names: &[&str]) -> Vec<Option<&Page>> {
-        let mut order: Vec<_> = names.iter().map(|name| NameKey::new(name, PageId(0))).zip(0u32..).collect();
+        let mut order: Vec<_> = names
+            .iter()
+            .map(|name| NameKey::new(name, PageId(0)))
+            .zip(0u32..)
+            .collect();
         order.sort_unstable_by_key(|(first, _)| first.0);
         let mut pages = vec![None; names.len()];
         for (first, at) in order {
@@ -100,14 +105,21 @@ impl State {
     }
 
     fn find_named(&self, first: NameKey, name: &str) -> Option<&Page> {
-        let alike = self.names.after(first).take_while(|named| named.0 == first.0);
-        alike.filter_map(|named| self.page(named.1)).find(|page| page.name.as_str() == name)
+        let alike = self
+            .names
+            .after(first)
+            .take_while(|named| named.0 == first.0);
+        alike
+            .filter_map(|named| self.page(named.1))
+            .find(|page| page.name.as_str() == name)
     }
 
     /// Indexes the names of the pages that were added after `id`, likewise in order.
     pub(super) fn index_names_after(&mut self, id: PageId) {
         let live = self.pages.after(id).filter(|page| page.is_live());
-        let mut names: Vec<_> = live.map(|page| NameKey::new(page.name.as_str(), page.id)).collect();
+        let mut names: Vec<_> = live
+            .map(|page| NameKey::new(page.name.as_str(), page.id))
+            .collect();
         names.sort_unstable();
         for named in names {
             self.names.insert(named);
@@ -127,7 +139,11 @@ impl State {
     pub fn on_air(&self, channel: ChannelId, slot: Slot) -> Option<&Page> {
         let started = |id: PageId| self.page(id).filter(|page| page.first_slot <= slot);
         let live = self.schedule.page_at(channel, slot).and_then(started);
-        live.or_else(|| self.channel_pages(channel)?.ended_after(slot).find_map(started))
+        live.or_else(|| {
+            self.channel_pages(channel)?
+                .ended_after(slot)
+                .find_map(started)
+        })
     }
 
     /// If the page is live, the schedule has seated it, and `index_names_after` is to follow.
@@ -139,25 +155,39 @@ impl State {
             None => self.digest ^= page.digest(),
         }
         self.last_page = self.last_page.max(page.id);
-        self.channels.entry(page.leaf.channel).or_default().add(&page);
+        self.channels
+            .entry(page.leaf.channel)
+            .or_default()
+            .add(&page);
         self.pages.insert(page);
     }
 
     fn remove(&mut self, id: PageId) {
-        let Some(page) = self.pages.remove(id) else { return };
+        let Some(page) = self.pages.remove(id) else {
+            return;
+        };
         match page.end_slot {
             Some(end) => {
                 self.retired.remove(&(end, id));
             }
             None => self.digest ^= page.digest(),
         }
-        self.channels.entry(page.leaf.channel).or_default().remove(&page);
+        self.channels
+            .entry(page.leaf.channel)
+            .or_default()
+            .remove(&page);
     }
 
     /// Gives a live page the `end_slot` and `content_version` of `changed`.
     pub(super) fn update(&mut self, changed: &Page) {
-        let Some(old) = self.page(changed.id).filter(|page| page.is_live()) else { return };
-        let page = Page { end_slot: changed.end_slot, content_version: changed.content_version, ..old.clone() };
+        let Some(old) = self.page(changed.id).filter(|page| page.is_live()) else {
+            return;
+        };
+        let page = Page {
+            end_slot: changed.end_slot,
+            content_version: changed.content_version,
+            ..old.clone()
+        };
         if !page.is_live() {
             self.schedule.retire(page.id, page.window, page.leaf);
             self.names.remove(NameKey::new(page.name.as_str(), page.id));
@@ -172,7 +202,12 @@ impl State {
             return None;
         }
         let mut state = self.clone();
-        for (_, id) in self.retired.iter().take_while(|(end, _)| *end <= horizon).take(most) {
+        for (_, id) in self
+            .retired
+            .iter()
+            .take_while(|(end, _)| *end <= horizon)
+            .take(most)
+        {
             state.remove(*id);
         }
         Some(state)
@@ -181,34 +216,57 @@ impl State {
     /// The state with what the store has beyond it, and the head that it then matches. No policy
     /// is asked: each page sits where its row says.
     pub async fn caught_up(mut self, store: &dyn Store, horizon: Slot) -> Result<(Self, Head)> {
-        let since = Since { revision: self.revision, last_page: self.last_page, horizon };
+        let since = Since {
+            revision: self.revision,
+            last_page: self.last_page,
+            horizon,
+        };
         // Rows that do not fit a state that was sound are of another past.
-        let blame = |damage: String| if since.revision == 0 { damage } else { DIVERGED.into() };
+        let blame = |damage: String| {
+            if since.revision == 0 {
+                damage
+            } else {
+                DIVERGED.into()
+            }
+        };
         let mut visit = |row: PageRow| {
             let id = row.page.id;
             if id <= since.last_page {
                 self.update(&row.page);
                 return Ok(());
             }
-            self.restore(row).with_context(|| blame(format!("page {id} is damaged")))
+            self.restore(row)
+                .with_context(|| blame(format!("page {id} is damaged")))
         };
         let head = store.read(since, &mut visit).await?;
         self.index_names_after(since.last_page);
         if since.last_page == PageId(0) {
             self.check_names()?;
         }
-        self.adopt(&head).context("the row of table lacecast is damaged")?;
-        ensure!(self.digest == head.digest, blame("table pages is damaged: it does not match its checksum".into()));
+        self.adopt(&head)
+            .context("the row of table lacecast is damaged")?;
+        ensure!(
+            self.digest == head.digest,
+            blame("table pages is damaged: it does not match its checksum".into())
+        );
         Ok((self, head))
     }
 
     fn restore(&mut self, row: PageRow) -> Result<()> {
         let placement = row.placement().map_err(anyhow::Error::msg)?;
         let page = row.page;
-        ensure!((1..=limits::CHANNELS).contains(&page.leaf.channel.0), "its channel is out of range");
-        ensure!(page.leaf.first_from(page.first_slot) == page.first_slot, "its first slot is not at its offset");
+        ensure!(
+            (1..=limits::CHANNELS).contains(&page.leaf.channel.0),
+            "its channel is out of range"
+        );
+        ensure!(
+            page.leaf.first_from(page.first_slot) == page.first_slot,
+            "its first slot is not at its offset"
+        );
         if page.is_live() {
-            self.schedule.restore(page.id, page.window, &placement).map_err(|fault| anyhow!(fault))?;
+            self.schedule
+                .restore(page.id, page.window, &placement)
+                .map_err(|fault| anyhow!(fault))?;
         }
         self.add(page);
         Ok(())
@@ -220,8 +278,14 @@ impl State {
             if last_hash == Some(key.0)
                 && let Some(page) = self.page(key.1)
             {
-                let first = self.page_named(page.name.as_str()).map_or(page.id, |first| first.id);
-                ensure!(first == page.id, "page {} is damaged: page {first} has the same name", page.id);
+                let first = self
+                    .page_named(page.name.as_str())
+                    .map_or(page.id, |first| first.id);
+                ensure!(
+                    first == page.id,
+                    "page {} is damaged: page {first} has the same name",
+                    page.id
+                );
             }
             last_hash = Some(key.0);
         }
@@ -231,8 +295,13 @@ impl State {
     fn adopt(&mut self, head: &Head) -> Result<()> {
         let last_channel = self.channels.get_max().map_or(0, |(channel, _)| channel.0);
         let counted = (last_channel..=limits::CHANNELS).contains(&head.channels);
-        ensure!(counted, "it counts {} channels, but the last with a page is {last_channel}", head.channels);
-        self.schedule.policy = policy_name::parse(&head.policy, head.slot_duration).map_err(anyhow::Error::msg)?;
+        ensure!(
+            counted,
+            "it counts {} channels, but the last with a page is {last_channel}",
+            head.channels
+        );
+        self.schedule.policy =
+            policy_name::parse(&head.policy, head.slot_duration).map_err(anyhow::Error::msg)?;
         self.schedule.any_retired = head.any_retired;
         self.schedule.forest.create_up_to(head.channels);
         if self.channels.len() < head.channels as usize {

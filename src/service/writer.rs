@@ -46,11 +46,17 @@ struct MarkPace {
 }
 
 /// The reserve delays changes only after a crash, so it can be long.
-const ALONE: MarkPace =
-    MarkPace { tick: Duration::from_millis(250), reserve: Duration::from_secs(3), low: Duration::from_secs(2) };
+const ALONE: MarkPace = MarkPace {
+    tick: Duration::from_millis(250),
+    reserve: Duration::from_secs(3),
+    low: Duration::from_secs(2),
+};
 /// Another server may use the whole reserve, so it delays every change and must be short.
-const SHARED: MarkPace =
-    MarkPace { tick: Duration::from_millis(100), reserve: Duration::from_millis(600), low: Duration::from_millis(400) };
+const SHARED: MarkPace = MarkPace {
+    tick: Duration::from_millis(100),
+    reserve: Duration::from_millis(600),
+    low: Duration::from_millis(400),
+};
 
 pub struct Writer {
     pub(super) store: Arc<dyn Store>,
@@ -111,15 +117,21 @@ impl Writer {
     }
 
     fn pace(&self) -> &'static MarkPace {
-        if self.store.is_shared() { &SHARED } else { &ALONE }
+        if self.store.is_shared() {
+            &SHARED
+        } else {
+            &ALONE
+        }
     }
 
     /// Answers only after the commit, even with a rejection: that may rest on an earlier request
     /// of the group.
     async fn serve(&mut self, group: Vec<Command>) {
         let long = group[0].is_long();
-        let (requests, replies): (Vec<_>, Vec<_>) =
-            group.into_iter().map(|command| (command.request, command.reply)).unzip();
+        let (requests, replies): (Vec<_>, Vec<_>) = group
+            .into_iter()
+            .map(|command| (command.request, command.reply))
+            .unzip();
         let outcome = match self.board.fault() {
             Some(fault) => Err(fault),
             None => match self.transact(requests, long).await {
@@ -127,8 +139,12 @@ impl Writer {
                 Err(error) => Err(self.fail(&error).await),
             },
         };
-        let answers = outcome
-            .unwrap_or_else(|fault| replies.iter().map(|_| Err(Rejection::Unavailable(fault.clone()))).collect());
+        let answers = outcome.unwrap_or_else(|fault| {
+            replies
+                .iter()
+                .map(|_| Err(Rejection::Unavailable(fault.clone())))
+                .collect()
+        });
         for (reply, answer) in replies.into_iter().zip(answers) {
             // A client that has hung up changes nothing: its write is done, whole.
             reply.send(answer).ok();
@@ -150,7 +166,12 @@ impl Writer {
             (self.state.clone(), self.head.clone())
         };
         if self.board.fault().is_none() {
-            self.publish(state.without_ended(self.board.clock.horizon_now(), FORGET).map_or(state, Arc::new), head);
+            self.publish(
+                state
+                    .without_ended(self.board.clock.horizon_now(), FORGET)
+                    .map_or(state, Arc::new),
+                head,
+            );
         }
         if self.commit_is_due(&self.state, &self.head) {
             self.transact(Vec::new(), false).await?;
@@ -168,25 +189,46 @@ impl Writer {
     /// After a failure, what the store holds is shown and finality moves on only once a later
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
-    async fn transact(&mut self, requests: Vec<Request>, long: bool) -> Result<Vec<Result<Done, Rejection>>> {
+    async fn transact(
+        &mut self,
+        requests: Vec<Request>,
+        long: bool,
+    ) -> Result<Vec<Result<Done, Rejection>>> {
         let mut base = self.state.clone();
         let mut head = self.head.clone();
         let shared = self.store.is_shared();
         let recovering = self.board.fault().is_some();
         if shared || recovering {
-            let locked = self.store.lock().await?.context("the database has been emptied")?;
+            let locked = self
+                .store
+                .lock()
+                .await?
+                .context("the database has been emptied")?;
             (base, head) = self.keeping_lock(self.follow(locked)).await??;
         }
 
         let promised = if shared { head.final_mark } else { Slot(0) };
         let state = State::clone(&base);
         let board = self.board.clone();
-        let mut draft = Draft { state, changes: Changes::default(), board, promised, max_pages: self.max_pages };
+        let mut draft = Draft {
+            state,
+            changes: Changes::default(),
+            board,
+            promised,
+            max_pages: self.max_pages,
+        };
         let decide = move || {
-            let answers: Vec<_> = requests.into_iter().map(|request| draft.decide(request)).collect();
+            let answers: Vec<_> = requests
+                .into_iter()
+                .map(|request| draft.decide(request))
+                .collect();
             (draft.state, draft.changes, answers)
         };
-        let (state, mut changes, answers) = if long { self.keeping_lock(background(decide)).await? } else { decide() };
+        let (state, mut changes, answers) = if long {
+            self.keeping_lock(background(decide)).await?
+        } else {
+            decide()
+        };
 
         if state.revision == base.revision && !self.commit_is_due(&base, &head) {
             self.store.unlock().await;
@@ -196,10 +238,18 @@ impl Writer {
         let started = Instant::now();
         self.sampler.add_to(&mut changes, &state, &self.board.clock);
 
-        let final_mark = head.final_mark.max(self.board.lead_after(self.pace().reserve));
-        let head = Head { final_mark, clock_us: head.clock_us.max(self.board.clock.now_us()), ..state.stamp(&head) };
+        let final_mark = head
+            .final_mark
+            .max(self.board.lead_after(self.pace().reserve));
+        let head = Head {
+            final_mark,
+            clock_us: head.clock_us.max(self.board.clock.now_us()),
+            ..state.stamp(&head)
+        };
         self.store.commit(&changes, &head).await?;
-        self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
+        self.metrics
+            .commit_seconds
+            .observe(started.elapsed().as_secs_f64());
         self.sampler.stored(&changes);
 
         if recovering {
@@ -216,12 +266,17 @@ impl Writer {
     /// The state that goes with a head just read, or with a later one.
     async fn follow(&self, head: Head) -> Result<(Arc<State>, Head)> {
         let ours = &self.head;
-        ensure!(head.epoch_us == ours.epoch_us && head.revision >= ours.revision, DIVERGED);
+        ensure!(
+            head.epoch_us == ours.epoch_us && head.revision >= ours.revision,
+            DIVERGED
+        );
         if head.revision == ours.revision {
             ensure!(head.digest == ours.digest, DIVERGED);
             return Ok((self.state.clone(), head));
         }
-        let (state, head) = State::clone(&self.state).caught_up(&*self.store, self.board.clock.horizon_now()).await?;
+        let (state, head) = State::clone(&self.state)
+            .caught_up(&*self.store, self.board.clock.horizon_now())
+            .await?;
         Ok((Arc::new(state), head))
     }
 
@@ -262,7 +317,11 @@ impl Writer {
             return;
         }
         let final_mark = Slot(self.board.hold(Slot(0), Duration::ZERO).0 - 1);
-        let head = Head { final_mark, clock_us: self.board.clock.now_us(), ..self.head.clone() };
+        let head = Head {
+            final_mark,
+            clock_us: self.board.clock.now_us(),
+            ..self.head.clone()
+        };
         if let Err(error) = self.store.commit(&Changes::default(), &head).await {
             self.fail(&error).await;
         }

@@ -36,7 +36,13 @@ pub trait Dialect: Rows {
     /// `sqlx::migrate!` would do this, and compile both drivers a second time for it.
     fn migrator() -> Migrator {
         let migration = |(sql, version): (&&'static str, i64)| {
-            Migration::new(version, "lacecast".into(), MigrationType::Simple, sql.into_sql_str(), false)
+            Migration::new(
+                version,
+                "lacecast".into(),
+                MigrationType::Simple,
+                sql.into_sql_str(),
+                false,
+            )
         };
         Migrator::with_migrations(Self::MIGRATIONS.iter().zip(1..).map(migration).collect())
     }
@@ -64,9 +70,10 @@ pub trait Statements: Dialect {
         let mut arguments = Self::Arguments::default();
         match Self::bind(&mut arguments, values) {
             Ok(()) => Self::stream(connection, sql, arguments),
-            Err(error) => {
-                Fetching(futures_util::stream::once(async { Err(sqlx::Error::Encode(error.into())) }).boxed())
-            }
+            Err(error) => Fetching(
+                futures_util::stream::once(async { Err(sqlx::Error::Encode(error.into())) })
+                    .boxed(),
+            ),
         }
     }
 
@@ -81,10 +88,14 @@ pub trait Statements: Dialect {
                 let running = async {
                     match arguments.len() {
                         0 => Self::script(connection, AssertSqlSafe(sql)).await,
-                        _ => Self::stream(connection, AssertSqlSafe(sql), arguments).all(|_| Ok(())).await.map(drop),
+                        _ => Self::stream(connection, AssertSqlSafe(sql), arguments)
+                            .all(|_| Ok(()))
+                            .await
+                            .map(drop),
                     }
                 };
-                let (ran, made) = tokio::join!(biased; running, async { Self::round_trip(&mut statements) });
+                let (ran, made) =
+                    tokio::join!(biased; running, async { Self::round_trip(&mut statements) });
                 next = ran.and(made)?;
             }
             Ok(())
@@ -126,14 +137,25 @@ pub trait Statements: Dialect {
             if count_tables(connection, "_sqlx_migrations").await? == Some(0) {
                 return Ok(false);
             }
-            let latest = Self::query(connection, "SELECT coalesce(max(version), 0) FROM _sqlx_migrations", []);
-            let stored = latest.one(|row| Self::number::<i64>(row, 0)).await?.unwrap_or(0);
+            let latest = Self::query(
+                connection,
+                "SELECT coalesce(max(version), 0) FROM _sqlx_migrations",
+                [],
+            );
+            let stored = latest
+                .one(|row| Self::number::<i64>(row, 0))
+                .await?
+                .unwrap_or(0);
             let known = Self::MIGRATIONS.len() as i64;
             if stored > 0 && count_tables(connection, "lacecast").await? == Some(0) {
-                bail!("it belongs to another program; name an empty database, or one that lacecast made");
+                bail!(
+                    "it belongs to another program; name an empty database, or one that lacecast made"
+                );
             }
             if stored > known {
-                bail!("its schema is version {stored}, newer than this program's {known}; upgrade lacecast");
+                bail!(
+                    "its schema is version {stored}, newer than this program's {known}; upgrade lacecast"
+                );
             }
             Ok(stored == known)
         }
@@ -154,7 +176,9 @@ where
     }
 
     async fn script(connection: &mut DB::Connection, sql: impl SqlSafeStr + Send) -> Result<()> {
-        patiently::<DB, _>(connection.execute(sqlx::raw_sql(sql))).await.map(drop)
+        patiently::<DB, _>(connection.execute(sqlx::raw_sql(sql)))
+            .await
+            .map(drop)
     }
 }
 
@@ -167,7 +191,11 @@ impl<DB: Dialect> Fetching<'_, DB> {
     }
 
     /// Reads up to `most` more rows.
-    pub async fn some<T>(&mut self, most: usize, read: impl Fn(&DB::Row) -> Result<T>) -> Result<Vec<T>> {
+    pub async fn some<T>(
+        &mut self,
+        most: usize,
+        read: impl Fn(&DB::Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut rows = Vec::new();
         while rows.len() < most
             && let Some(row) = self.next().await?
@@ -192,6 +220,9 @@ pub async fn patiently<DB: Dialect, T>(call: impl Future<Output = sqlx::Result<T
         Ok(Ok(answer)) => Ok(answer),
         Ok(Err(sqlx::Error::Database(error))) => Err(anyhow!("{}", error.message())),
         Ok(Err(error)) => Err(anyhow!("{error}")),
-        Err(_) => bail!("the database gave no answer in {} s", DB::PATIENCE.as_secs()),
+        Err(_) => bail!(
+            "the database gave no answer in {} s",
+            DB::PATIENCE.as_secs()
+        ),
     }
 }

@@ -35,7 +35,11 @@ pub trait Store: Send + Sync {
 
     /// From one snapshot: visits the known pages that changed, then the new ones in id order, and
     /// returns the head.
-    async fn read(&self, since: Since, visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send)) -> Result<Head>;
+    async fn read(
+        &self,
+        since: Since,
+        visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
+    ) -> Result<Head>;
 
     /// Resolves when another server may have committed. It is a hint, and can be lost.
     async fn hint(&self);

@@ -25,7 +25,9 @@ impl FromStr for Location {
                      with any special character in the password percent-encoded"
                 ),
             },
-            Some(_) => anyhow::bail!("the database URL has an unknown scheme; give a file's path or postgres://..."),
+            Some(_) => anyhow::bail!(
+                "the database URL has an unknown scheme; give a file's path or postgres://..."
+            ),
             None if text.is_empty() || text == ":memory:" || text.starts_with("file:") => {
                 anyhow::bail!("the database must be durable; give a file's path or postgres://...")
             }
@@ -40,7 +42,12 @@ impl fmt::Display for Location {
             Self::Sqlite(path) => path.display().fmt(f),
             Self::Postgres(options) => {
                 let name = options.get_database().unwrap_or_default();
-                write!(f, "postgres://{}:{}/{name}", options.get_host(), options.get_port())
+                write!(
+                    f,
+                    "postgres://{}:{}/{name}",
+                    options.get_host(),
+                    options.get_port()
+                )
             }
         }
     }

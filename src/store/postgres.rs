@@ -36,22 +36,36 @@ impl Dialect for Postgres {
     const BEGIN_READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
     const COMMIT: &str = "NOTIFY lacecast; COMMIT";
     const MAKE_ROOM: Option<&str> = None;
-    const COUNT_TABLES: &str = "SELECT count(*) FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1";
-    const NOW_US: Option<&str> = Some("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint");
+    const COUNT_TABLES: &str =
+        "SELECT count(*) FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1";
+    const NOW_US: Option<&str> =
+        Some("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint");
     const INTEGRITY_CHECK: Option<&str> = None;
     const PATIENCE: Duration = Duration::from_secs(10);
 }
 
 pub async fn open(options: &PgConnectOptions, purpose: Purpose) -> Result<Arc<dyn Store>> {
-    let options = options.clone().statement_cache_capacity(CACHED_STATEMENTS).disable_statement_logging();
-    let options = if options.get_application_name().is_none() { options.application_name("lacecast") } else { options };
+    let options = options
+        .clone()
+        .statement_cache_capacity(CACHED_STATEMENTS)
+        .disable_statement_logging();
+    let options = if options.get_application_name().is_none() {
+        options.application_name("lacecast")
+    } else {
+        options
+    };
 
     let mut connection = patiently::<Postgres, _>(options.connect()).await?;
     let current = Postgres::is_current(&mut connection).await?;
     if purpose.writes() {
-        Postgres::migrator().run_direct(None, &mut connection, false).await?;
+        Postgres::migrator()
+            .run_direct(None, &mut connection, false)
+            .await?;
     } else {
-        ensure!(current, "it has no lacecast tables of this program's version; start the server on it once");
+        ensure!(
+            current,
+            "it has no lacecast tables of this program's version; start the server on it once"
+        );
     }
     connection.close().await?;
 
@@ -63,11 +77,19 @@ pub async fn open(options: &PgConnectOptions, purpose: Purpose) -> Result<Arc<dy
         Purpose::Fill | Purpose::Drain => GREET_ALONE,
         Purpose::Inspect => "",
     };
-    Sql::open(pool(4).connect_lazy_with(options), greeting, hints, listener).await
+    Sql::open(
+        pool(4).connect_lazy_with(options),
+        greeting,
+        hints,
+        listener,
+    )
+    .await
 }
 
 fn pool(connections: u32) -> PgPoolOptions {
-    PgPoolOptions::new().max_connections(connections).acquire_timeout(Duration::from_secs(2))
+    PgPoolOptions::new()
+        .max_connections(connections)
+        .acquire_timeout(Duration::from_secs(2))
 }
 
 /// Passes on notifications. Those lost while the connection is down cost one poll's delay.

@@ -36,15 +36,26 @@ pub struct PageRow {
 
 impl PageRow {
     pub fn new(page: Page, placement: &Placement) -> Self {
-        Self { page, zone: placement.zone, splits: placement.splits.to_compact_string() }
+        Self {
+            page,
+            zone: placement.zone,
+            splits: placement.splits.to_compact_string(),
+        }
     }
 
     pub fn placement(&self) -> Result<Placement, String> {
         let leaf = self.page.leaf;
-        let placement =
-            Placement { channel: leaf.channel, zone: self.zone, splits: self.splits.parse()?, offset: leaf.offset };
+        let placement = Placement {
+            channel: leaf.channel,
+            zone: self.zone,
+            splits: self.splits.parse()?,
+            offset: leaf.offset,
+        };
         if placement.leaf() != leaf {
-            return Err(format!("its splits {} do not multiply to its period {}", self.splits, leaf.period));
+            return Err(format!(
+                "its splits {} do not multiply to its period {}",
+                self.splits, leaf.period
+            ));
         }
         Ok(placement)
     }

@@ -46,7 +46,10 @@ pub fn signed<'a>(number: i64) -> Value<'a> {
 
 /// Gathers sqlx's bounds on each column type, so that no other generic code has to state them.
 pub trait Rows: Database {
-    fn bind<'a>(arguments: &mut Self::Arguments, values: impl IntoIterator<Item = Value<'a>>) -> Result<()>;
+    fn bind<'a>(
+        arguments: &mut Self::Arguments,
+        values: impl IntoIterator<Item = Value<'a>>,
+    ) -> Result<()>;
     fn number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<T>;
     fn text(row: &Self::Row, column: usize) -> Result<&str>;
     fn head(row: &Self::Row) -> Result<Head>;
@@ -57,9 +60,17 @@ pub trait Rows: Database {
     /// The answer to `select_pages!`, by id.
     fn pages(row: &Self::Row) -> Result<Vec<PageRow>> {
         let read = |text: &str| {
-            page(text).with_context(|| format!("page {} is damaged", text.split('\x1f').next().unwrap_or_default()))
+            page(text).with_context(|| {
+                format!(
+                    "page {} is damaged",
+                    text.split('\x1f').next().unwrap_or_default()
+                )
+            })
         };
-        let mut pages = Self::text(row, 0)?.split_terminator('\x1e').map(read).collect::<Result<Vec<_>>>()?;
+        let mut pages = Self::text(row, 0)?
+            .split_terminator('\x1e')
+            .map(read)
+            .collect::<Result<Vec<_>>>()?;
         pages.sort_unstable_by_key(|row| row.page.id);
         Ok(pages)
     }
@@ -76,7 +87,10 @@ where
     for<'a> Option<i64>: Encode<'a, DB>,
     for<'a> Option<&'a str>: Encode<'a, DB>,
 {
-    fn bind<'a>(arguments: &mut DB::Arguments, values: impl IntoIterator<Item = Value<'a>>) -> Result<()> {
+    fn bind<'a>(
+        arguments: &mut DB::Arguments,
+        values: impl IntoIterator<Item = Value<'a>>,
+    ) -> Result<()> {
         use sqlx::Arguments;
         for value in values {
             let bound = match value {
@@ -94,7 +108,12 @@ where
     fn number<T: TryFrom<i64>>(row: &DB::Row, column: usize) -> Result<T> {
         use sqlx::Column;
         let number: i64 = row.try_get(column)?;
-        number.try_into().map_err(|_| anyhow!("its {} of {number} is out of range", row.column(column).name()))
+        number.try_into().map_err(|_| {
+            anyhow!(
+                "its {} of {number} is out of range",
+                row.column(column).name()
+            )
+        })
     }
 
     fn text(row: &DB::Row, column: usize) -> Result<&str> {
@@ -105,7 +124,8 @@ where
         let read = || {
             anyhow::Ok(Head {
                 epoch_us: Self::number(row, 0)?,
-                slot_duration: SlotDuration::from_micros(Self::number(row, 1)?).map_err(anyhow::Error::msg)?,
+                slot_duration: SlotDuration::from_micros(Self::number(row, 1)?)
+                    .map_err(anyhow::Error::msg)?,
                 policy: Self::text(row, 2)?.to_owned(),
                 revision: Self::number(row, 3)?,
                 last_page: PageId(Self::number(row, 4)?),
@@ -122,7 +142,14 @@ where
     fn content(row: &DB::Row) -> Result<(PageId, Content)> {
         let media_type = Self::text(row, 2)?.to_owned();
         let bytes = row.try_get::<&[u8], _>(3)?.to_vec();
-        Ok((PageId(Self::number(row, 0)?), Content { version: Self::number(row, 1)?, media_type, bytes }))
+        Ok((
+            PageId(Self::number(row, 0)?),
+            Content {
+                version: Self::number(row, 1)?,
+                media_type,
+                bytes,
+            },
+        ))
     }
 
     fn sample(row: &DB::Row) -> Result<Sample> {
@@ -138,12 +165,27 @@ where
 
 fn page(text: &str) -> Result<PageRow> {
     fn number<T: FromStr>(what: &str, text: &str) -> Result<T> {
-        text.parse().map_err(|_| anyhow!("its {what} of {text} is out of range"))
+        text.parse()
+            .map_err(|_| anyhow!("its {what} of {text} is out of range"))
     }
     let mut fields = text.splitn(12, '\x1f');
-    let [id, window, channel, period, offset, splits, general, first_slot, end_slot, content_version, name] =
-        std::array::from_fn(|_| fields.next().unwrap_or_default());
-    let metadata = fields.next().map(|json| RawValue::from_string(json.to_owned())).transpose()?;
+    let [
+        id,
+        window,
+        channel,
+        period,
+        offset,
+        splits,
+        general,
+        first_slot,
+        end_slot,
+        content_version,
+        name,
+    ] = std::array::from_fn(|_| fields.next().unwrap_or_default());
+    let metadata = fields
+        .next()
+        .map(|json| RawValue::from_string(json.to_owned()))
+        .transpose()?;
     let page = Page {
         id: PageId(number("id", id)?),
         name: Name::new(name).map_err(anyhow::Error::msg)?,
@@ -154,9 +196,22 @@ fn page(text: &str) -> Result<PageRow> {
             offset: number("offset", offset)?,
         },
         first_slot: Slot(number("first slot", first_slot)?),
-        end_slot: (end_slot != "live").then(|| number("end slot", end_slot).map(Slot)).transpose()?,
-        metadata: metadata.map(Metadata::new).transpose().map_err(anyhow::Error::msg)?,
+        end_slot: (end_slot != "live")
+            .then(|| number("end slot", end_slot).map(Slot))
+            .transpose()?,
+        metadata: metadata
+            .map(Metadata::new)
+            .transpose()
+            .map_err(anyhow::Error::msg)?,
         content_version: number("content version", content_version)?,
     };
-    Ok(PageRow { page, zone: if general == "0" { Zone::Lace } else { Zone::General }, splits: splits.into() })
+    Ok(PageRow {
+        page,
+        zone: if general == "0" {
+            Zone::Lace
+        } else {
+            Zone::General
+        },
+        splits: splits.into(),
+    })
 }

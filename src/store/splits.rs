@@ -26,7 +26,8 @@ impl FromStr for Splits {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        read(text).ok_or_else(|| format!("splits {text:?} are not a product such as 3*2^4 below 2^32"))
+        read(text)
+            .ok_or_else(|| format!("splits {text:?} are not a product such as 3*2^4 below 2^32"))
     }
 }
 

@@ -22,12 +22,14 @@ const SELECT_HEAD: &str = "SELECT epoch_us, slot_duration_us, policy, revision, 
     final_mark, clock_us, digest FROM lacecast";
 // The sum keeps the planner on the index of changes, and off the whole range of ids.
 const SELECT_CHANGED: &str = select_pages!("changed > $1 AND changed <= $2 AND id + 0 <= $3");
-const SELECT_NEW: &str = select_pages!("id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3)");
+const SELECT_NEW: &str =
+    select_pages!("id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3)");
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
 const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
     WHERE content_version <> coalesce(version, 0) LIMIT 1";
-const COUNT_PAGES: &str = "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
+const COUNT_PAGES: &str =
+    "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
 
 const NEVER_STARTED: &str = "no server has started on the database yet";
 
@@ -36,7 +38,9 @@ const BLOCK: usize = 1_024;
 
 /// The bounds of `after < n <= through`, a block at a time.
 fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
-    (after..through).step_by(BLOCK).map(|after| [after, after + BLOCK as u64])
+    (after..through)
+        .step_by(BLOCK)
+        .map(|after| [after, after + BLOCK as u64])
 }
 
 pub struct Sql<DB: Statements> {
@@ -62,18 +66,28 @@ impl<DB: Statements> Sql<DB> {
         hints: Arc<Notify>,
         keep: impl Any + Send + Sync,
     ) -> Result<Arc<dyn Store>> {
-        let mut store = Self { readers, writer: Mutex::new(None), greeting, hints, _keep: Box::new(keep) };
+        let mut store = Self {
+            readers,
+            writer: Mutex::new(None),
+            greeting,
+            hints,
+            _keep: Box::new(keep),
+        };
         *store.writer.get_mut() = Some(store.connect().await?);
         Ok(Arc::new(store))
     }
 
     async fn connect(&self) -> Result<Session<DB>> {
         let mut connection = patiently::<DB, _>(self.readers.connect_options().connect()).await?;
-        let objection =
-            DB::query(&mut connection, self.greeting, []).one(|row| Ok(DB::text(row, 0)?.to_owned())).await?;
+        let objection = DB::query(&mut connection, self.greeting, [])
+            .one(|row| Ok(DB::text(row, 0)?.to_owned()))
+            .await?;
         match objection {
             Some(objection) => bail!(objection),
-            None => Ok(Session { connection, in_transaction: false }),
+            None => Ok(Session {
+                connection,
+                in_transaction: false,
+            }),
         }
     }
 
@@ -101,16 +115,31 @@ impl<DB: Statements> Sql<DB> {
         if let Some(head) = head {
             end.extend([statements::of_head(head), Statement::new(DB::COMMIT, [])]);
         }
-        let all: Box<dyn Iterator<Item = _> + Send> =
-            Box::new(begin.into_iter().chain(statements::of_changes(changes)).chain(end));
+        let all: Box<dyn Iterator<Item = _> + Send> = Box::new(
+            begin
+                .into_iter()
+                .chain(statements::of_changes(changes))
+                .chain(end),
+        );
         DB::run(&mut session.connection, all).await?;
-        self.put_back(Session { in_transaction: head.is_none(), ..session }).await;
+        self.put_back(Session {
+            in_transaction: head.is_none(),
+            ..session
+        })
+        .await;
         Ok(())
     }
 
-    async fn pages(connection: &mut DB::Connection, sql: &'static str, numbers: &[u64]) -> Result<Vec<PageRow>> {
+    async fn pages(
+        connection: &mut DB::Connection,
+        sql: &'static str,
+        numbers: &[u64],
+    ) -> Result<Vec<PageRow>> {
         let values: Vec<_> = numbers.iter().copied().map(integer).collect();
-        Ok(DB::query(connection, sql, values).one(DB::pages).await?.unwrap_or_default())
+        Ok(DB::query(connection, sql, values)
+            .one(DB::pages)
+            .await?
+            .unwrap_or_default())
     }
 
     async fn put_back(&self, session: Session<DB>) {
@@ -129,7 +158,8 @@ impl<DB: Statements> Sql<DB> {
 
     /// No row is ever deleted. The leaf of one that is lost would be given out a second time.
     async fn check_count(connection: &mut DB::Connection, head: &Head) -> Result<()> {
-        let counted = DB::query(connection, COUNT_PAGES, []).one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
+        let counted = DB::query(connection, COUNT_PAGES, [])
+            .one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
         let [rows, last] = counted.await?.unwrap_or([0, 0]);
         let pages = head.last_page.0;
         ensure!(
@@ -142,8 +172,13 @@ impl<DB: Statements> Sql<DB> {
     async fn head_on(connection: &mut DB::Connection) -> Result<Option<Head>> {
         let head = DB::query(connection, SELECT_HEAD, []).one(DB::head).await?;
         if head.is_none() {
-            let pages = DB::query(connection, "SELECT 1 FROM pages LIMIT 1", []).all(|_| Ok(())).await?;
-            ensure!(pages.is_empty(), "table lacecast is damaged: there are pages, and its row is missing");
+            let pages = DB::query(connection, "SELECT 1 FROM pages LIMIT 1", [])
+                .all(|_| Ok(()))
+                .await?;
+            ensure!(
+                pages.is_empty(),
+                "table lacecast is damaged: there are pages, and its row is missing"
+            );
         }
         Ok(head)
     }
@@ -156,13 +191,23 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn now_us(&self) -> Result<i64> {
-        let Some(sql) = DB::NOW_US else { return Ok(jiff::Timestamp::try_from(SystemTime::now())?.as_microsecond()) };
-        DB::query(&mut *self.reader().await?, sql, []).one(|row| DB::number(row, 0)).await?.context("no time was given")
+        let Some(sql) = DB::NOW_US else {
+            return Ok(jiff::Timestamp::try_from(SystemTime::now())?.as_microsecond());
+        };
+        DB::query(&mut *self.reader().await?, sql, [])
+            .one(|row| DB::number(row, 0))
+            .await?
+            .context("no time was given")
     }
 
     async fn lock(&self) -> Result<Option<Head>> {
         // A connection that was closed while idle says nothing of the database, so it gets a second try.
-        let was_idle = self.writer.lock().await.as_ref().is_some_and(|session| !session.in_transaction);
+        let was_idle = self
+            .writer
+            .lock()
+            .await
+            .as_ref()
+            .is_some_and(|session| !session.in_transaction);
         match self.write(&Changes::default()).await {
             Err(_) if was_idle => self.write(&Changes::default()).await?,
             begun => begun?,
@@ -182,19 +227,35 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn unlock(&self) {
-        let taken = self.writer.lock().await.take_if(|session| session.in_transaction);
+        let taken = self
+            .writer
+            .lock()
+            .await
+            .take_if(|session| session.in_transaction);
         if let Some(mut session) = taken
-            && DB::script(&mut session.connection, "ROLLBACK").await.is_ok()
+            && DB::script(&mut session.connection, "ROLLBACK")
+                .await
+                .is_ok()
         {
-            self.put_back(Session { in_transaction: false, ..session }).await;
+            self.put_back(Session {
+                in_transaction: false,
+                ..session
+            })
+            .await;
         }
     }
 
     async fn head(&self) -> Result<Head> {
-        Self::head_on(&mut *self.reader().await?).await?.context(NEVER_STARTED)
+        Self::head_on(&mut *self.reader().await?)
+            .await?
+            .context(NEVER_STARTED)
     }
 
-    async fn read(&self, since: Since, visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send)) -> Result<Head> {
+    async fn read(
+        &self,
+        since: Since,
+        visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
+    ) -> Result<Head> {
         let (mut snapshot, head) = self.snapshot().await?;
         let known = since.last_page.0;
         if known == 0 {
@@ -207,7 +268,13 @@ impl<DB: Statements> Store for Sql<DB> {
             }
         }
         for [after, through] in blocks(known, head.last_page.0) {
-            for row in Self::pages(&mut snapshot, SELECT_NEW, &[after, through, since.horizon.0]).await? {
+            for row in Self::pages(
+                &mut snapshot,
+                SELECT_NEW,
+                &[after, through, since.horizon.0],
+            )
+            .await?
+            {
                 visit(row)?;
             }
         }
@@ -219,46 +286,92 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
-        Ok(Self::pages(&mut *self.reader().await?, select_pages!("id = $1"), &[id.0]).await?.pop().map(|row| row.page))
+        Ok(Self::pages(
+            &mut *self.reader().await?,
+            select_pages!("id = $1"),
+            &[id.0],
+        )
+        .await?
+        .pop()
+        .map(|row| row.page))
     }
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {
         let sql = "SELECT * FROM contents WHERE page = $1";
-        DB::query(&mut *self.reader().await?, sql, [integer(id.0)]).one(|row| Ok(DB::content(row)?.1)).await
+        DB::query(&mut *self.reader().await?, sql, [integer(id.0)])
+            .one(|row| Ok(DB::content(row)?.1))
+            .await
     }
 
     async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>> {
-        DB::query(&mut *self.reader().await?, SELECT_SAMPLES, [from_s, step_s].map(signed)).all(DB::sample).await
+        DB::query(
+            &mut *self.reader().await?,
+            SELECT_SAMPLES,
+            [from_s, step_s].map(signed),
+        )
+        .all(DB::sample)
+        .await
     }
 
     async fn export(&self, target: &dyn Store) -> Result<Head> {
         let (mut snapshot, head) = self.snapshot().await?;
-        ensure!(target.lock().await?.is_none(), "the target holds a service's data already; name a new or empty one");
+        ensure!(
+            target.lock().await?.is_none(),
+            "the target holds a service's data already; name a new or empty one"
+        );
         Self::check_count(&mut snapshot, &head).await?;
         for block in blocks(0, head.last_page.0) {
-            let added = Self::pages(&mut snapshot, select_pages!("id > $1 AND id <= $2"), &block).await?;
-            target.write(&Changes { added, ..Changes::default() }).await?;
+            let added =
+                Self::pages(&mut snapshot, select_pages!("id > $1 AND id <= $2"), &block).await?;
+            target
+                .write(&Changes {
+                    added,
+                    ..Changes::default()
+                })
+                .await?;
         }
         let mut rows = DB::query(&mut *snapshot, "SELECT * FROM contents", []);
         while let contents = rows.some(BLOCK, DB::content).await?
             && !contents.is_empty()
         {
-            target.write(&Changes { contents, ..Changes::default() }).await?;
+            target
+                .write(&Changes {
+                    contents,
+                    ..Changes::default()
+                })
+                .await?;
         }
         drop(rows);
-        let samples = DB::query(&mut *snapshot, "SELECT * FROM samples", []).all(DB::sample).await?;
-        target.commit(&Changes { samples, ..Changes::default() }, &head).await?;
+        let samples = DB::query(&mut *snapshot, "SELECT * FROM samples", [])
+            .all(DB::sample)
+            .await?;
+        target
+            .commit(
+                &Changes {
+                    samples,
+                    ..Changes::default()
+                },
+                &head,
+            )
+            .await?;
         Ok(head)
     }
 
     async fn check(&self) -> Result<()> {
         let (mut snapshot, _) = self.snapshot().await?;
         if let Some(sql) = DB::INTEGRITY_CHECK {
-            let findings =
-                DB::query(&mut *snapshot, sql, []).all(|row| Ok(DB::text(row, 0)?.replace('\n', " "))).await?;
-            ensure!(findings == ["ok"], "the file is damaged: {}", findings.join("; "));
+            let findings = DB::query(&mut *snapshot, sql, [])
+                .all(|row| Ok(DB::text(row, 0)?.replace('\n', " ")))
+                .await?;
+            ensure!(
+                findings == ["ok"],
+                "the file is damaged: {}",
+                findings.join("; ")
+            );
         }
-        let lost = DB::query(&mut *snapshot, SELECT_LOST_CONTENT, []).one(|row| DB::number::<i64>(row, 0)).await?;
+        let lost = DB::query(&mut *snapshot, SELECT_LOST_CONTENT, [])
+            .one(|row| DB::number::<i64>(row, 0))
+            .await?;
         if let Some(id) = lost {
             bail!("page {id} is damaged: the stored content is not the version that it names");
         }

@@ -29,7 +29,8 @@ impl Dialect for Sqlite {
     const COMMIT: &str = "COMMIT";
     // Once the log is folded into the file, its space is used again.
     const MAKE_ROOM: Option<&str> = Some("PRAGMA wal_checkpoint(PASSIVE)");
-    const COUNT_TABLES: &str = "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND name = $1";
+    const COUNT_TABLES: &str =
+        "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND name = $1";
     const NOW_US: Option<&str> = None;
     const INTEGRITY_CHECK: Option<&str> = Some("PRAGMA integrity_check(3)");
     // A local disk is slow or fails, and then says so; it does not go missing like a network.
@@ -38,7 +39,9 @@ impl Dialect for Sqlite {
 
 pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     check_header(path, purpose)?;
-    let lock = (purpose != Purpose::Inspect).then(|| lock(path)).transpose()?;
+    let lock = (purpose != Purpose::Inspect)
+        .then(|| lock(path))
+        .transpose()?;
     let options = SqliteConnectOptions::new()
         .filename(path)
         .create_if_missing(purpose.writes())
@@ -61,14 +64,24 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         if purpose == Purpose::Serve {
             Sqlite::script(&mut connection, "PRAGMA journal_mode = WAL").await?;
         }
-        Sqlite::migrator().run_direct(None, &mut connection, false).await?;
+        Sqlite::migrator()
+            .run_direct(None, &mut connection, false)
+            .await?;
     } else {
-        ensure!(current, "its schema is older than this program's; start the server on it once");
+        ensure!(
+            current,
+            "its schema is older than this program's; start the server on it once"
+        );
     }
 
     // One reader stays open, so that reads need no new file when the disk is full.
-    let readers = SqlitePoolOptions::new().max_connections(4).min_connections(1).idle_timeout(None).max_lifetime(None);
-    let readers = patiently::<Sqlite, _>(readers.test_before_acquire(false).connect_with(options)).await?;
+    let readers = SqlitePoolOptions::new()
+        .max_connections(4)
+        .min_connections(1)
+        .idle_timeout(None)
+        .max_lifetime(None);
+    let readers =
+        patiently::<Sqlite, _>(readers.test_before_acquire(false).connect_with(options)).await?;
     let store = Sql::open(readers, "", Arc::default(), lock).await?;
     connection.close().await?;
     Ok(store)
@@ -77,24 +90,39 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
 /// Looks at the file without SQLite, which might change one that is not ours.
 fn check_header(path: &Path, purpose: Purpose) -> Result<()> {
     let mut header = Vec::new();
-    match File::options().read(true).write(purpose.writes()).open(path) {
+    match File::options()
+        .read(true)
+        .write(purpose.writes())
+        .open(path)
+    {
         Err(error) if error.kind() == ErrorKind::NotFound && purpose.writes() => return Ok(()),
         file => file?.take(72).read_to_end(&mut header)?,
     };
     let ours = header.starts_with(b"SQLite format 3\0") && header.get(68..) == Some(APPLICATION_ID);
-    ensure!(ours || header.is_empty() && purpose.writes(), "it is not a lacecast database; name another file");
+    ensure!(
+        ours || header.is_empty() && purpose.writes(),
+        "it is not a lacecast database; name another file"
+    );
     Ok(())
 }
 
 /// Locks a file beside the database: a lock on the database itself would meet SQLite's own.
 fn lock(path: &Path) -> Result<File> {
-    let mut lock_path = path.canonicalize().unwrap_or_else(|_| path.to_owned()).into_os_string();
+    let mut lock_path = path
+        .canonicalize()
+        .unwrap_or_else(|_| path.to_owned())
+        .into_os_string();
     lock_path.push(".lock");
-    let file = File::options().create(true).append(true).open(PathBuf::from(lock_path));
+    let file = File::options()
+        .create(true)
+        .append(true)
+        .open(PathBuf::from(lock_path));
     let file = file.context("cannot write in its folder")?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => bail!("another lacecast process is using it; stop that one first"),
+        Err(TryLockError::WouldBlock) => {
+            bail!("another lacecast process is using it; stop that one first")
+        }
         Err(TryLockError::Error(error)) => Err(error).context("cannot lock it"),
     }
 }

@@ -19,13 +19,19 @@ pub struct Statement<'a> {
 
 impl<'a> Statement<'a> {
     pub fn new(text: &str, values: impl Into<Vec<Value<'a>>>) -> Self {
-        Self { text: text.into(), values: values.into() }
+        Self {
+            text: text.into(),
+            values: values.into(),
+        }
     }
 
     fn insert(into: &str, width: usize, values: Vec<Value<'a>>, then: &str) -> Self {
         let row = format!("({})", vec!["?"; width].join(","));
         Self {
-            text: format!("INSERT INTO {into} VALUES {} {then}", vec![row.as_str(); values.len() / width].join(",")),
+            text: format!(
+                "INSERT INTO {into} VALUES {} {then}",
+                vec![row.as_str(); values.len() / width].join(",")
+            ),
             values,
         }
     }
@@ -37,10 +43,22 @@ impl<'a> Statement<'a> {
 
 pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
     let (long, short) = changes.added.as_chunks::<LONG>();
-    let added = long.iter().map(<[_; LONG]>::as_slice).chain(short.chunks(SHORT)).map(insert_pages);
+    let added = long
+        .iter()
+        .map(<[_; LONG]>::as_slice)
+        .chain(short.chunks(SHORT))
+        .map(insert_pages);
     let updated = changes.updated.iter().map(|(page, revision)| {
-        let values = [end_slot(page), integer(page.content_version), integer(*revision), integer(page.id.0)];
-        Statement::new("UPDATE pages SET end_slot = ?, content_version = ?, changed = ? WHERE id = ?", values)
+        let values = [
+            end_slot(page),
+            integer(page.content_version),
+            integer(*revision),
+            integer(page.id.0),
+        ];
+        Statement::new(
+            "UPDATE pages SET end_slot = ?, content_version = ?, changed = ? WHERE id = ?",
+            values,
+        )
     });
     let contents = changes.contents.iter().map(|(page, content)| {
         let values = [integer(page.0), integer(content.version), Value::Text(Some(&content.media_type)), Value::Bytes(&content.bytes)];
@@ -64,7 +82,11 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
             "DELETE FROM samples WHERE at_s < ? AND at_s NOT IN (SELECT max(at_s) FROM samples GROUP BY at_s / 3600)";
         Statement::new(text, [signed(before_s)])
     });
-    added.chain(updated).chain(contents).chain(samples).chain(thinning)
+    added
+        .chain(updated)
+        .chain(contents)
+        .chain(samples)
+        .chain(thinning)
 }
 
 pub fn of_head(head: &Head) -> Statement<'_> {
@@ -89,9 +111,14 @@ pub fn of_head(head: &Head) -> Statement<'_> {
 
 /// Binding is most of an insert's cost, so the last three columns are left to their defaults if they can be.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
-    let plain =
-        rows.iter().all(|row| row.page.is_live() && row.page.metadata.is_none() && row.page.content_version == 0);
-    let (width, rest) = if plain { (9, "") } else { (12, ", end_slot, metadata, content_version") };
+    let plain = rows.iter().all(|row| {
+        row.page.is_live() && row.page.metadata.is_none() && row.page.content_version == 0
+    });
+    let (width, rest) = if plain {
+        (9, "")
+    } else {
+        (12, ", end_slot, metadata, content_version")
+    };
     let mut values = Vec::with_capacity(width * rows.len());
     for PageRow { page, zone, splits } in rows {
         values.extend([

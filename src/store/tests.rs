@@ -40,9 +40,10 @@ fn row(id: u64) -> PageRow {
         splits: "3*2^30".parse().unwrap(),
         offset: 3_000_000_000,
     };
-    let metadata = id
-        .is_multiple_of(2)
-        .then(|| Metadata::new(RawValue::from_string(r#"{"b": 1.0, "a": "\u0000"}"#.into()).unwrap()).unwrap());
+    let metadata = id.is_multiple_of(2).then(|| {
+        Metadata::new(RawValue::from_string(r#"{"b": 1.0, "a": "\u0000"}"#.into()).unwrap())
+            .unwrap()
+    });
     let name = Name::new(&format!("päge '{id}")).unwrap();
     let first_slot = Slot(1 << 53);
     let page = Page {
@@ -72,23 +73,64 @@ async fn rows(store: &dyn Store, since: Since) -> Vec<PageRow> {
 async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
     let store = opened(database, Purpose::Serve).await.unwrap();
     assert_eq!(store.lock().await.unwrap(), None);
-    store.write(&Changes { added: (1..=300).map(row).collect(), ..Changes::default() }).await.unwrap();
-    store.commit(&Changes::default(), &head(1, 300)).await.unwrap();
-    let content = Content { version: 2, media_type: "a/b".into(), bytes: vec![0, 255] };
+    store
+        .write(&Changes {
+            added: (1..=300).map(row).collect(),
+            ..Changes::default()
+        })
+        .await
+        .unwrap();
+    store
+        .commit(&Changes::default(), &head(1, 300))
+        .await
+        .unwrap();
+    let content = Content {
+        version: 2,
+        media_type: "a/b".into(),
+        bytes: vec![0, 255],
+    };
     let changes = Changes {
         added: vec![row(301)],
         updated: vec![
-            (Page { end_slot: Some(Slot(50)), ..row(1).page }, 2),
-            (Page { content_version: 2, ..row(2).page }, 2),
+            (
+                Page {
+                    end_slot: Some(Slot(50)),
+                    ..row(1).page
+                },
+                2,
+            ),
+            (
+                Page {
+                    content_version: 2,
+                    ..row(2).page
+                },
+                2,
+            ),
         ],
-        contents: vec![(PageId(2), Content { version: 1, ..Content::default() }), (PageId(2), content.clone())],
+        contents: vec![
+            (
+                PageId(2),
+                Content {
+                    version: 1,
+                    ..Content::default()
+                },
+            ),
+            (PageId(2), content.clone()),
+        ],
         samples: [10, 20, 3_599, 3_600, 3_610, 7_300, 7_301]
-            .map(|at_s| Sample { at_s, load: 0.1, ..Sample::default() })
+            .map(|at_s| Sample {
+                at_s,
+                load: 0.1,
+                ..Sample::default()
+            })
             .into(),
         thin_samples_before_s: Some(7_200),
     };
     store.write(&changes).await.unwrap();
-    store.commit(&Changes::default(), &head(2, 301)).await.unwrap();
+    store
+        .commit(&Changes::default(), &head(2, 301))
+        .await
+        .unwrap();
     (store, content)
 }
 
@@ -98,22 +140,68 @@ async fn what_is_committed_reads_back_whole_or_since_a_revision() {
     let (store, content) = filled(&database).await;
     store.check().await.unwrap();
     assert_eq!(store.head().await.unwrap(), head(2, 301));
-    assert_eq!(rows(&*store, Since::default()).await[2..], (3..=301).map(row).collect::<Vec<_>>());
-    assert_eq!(rows(&*store, Since { horizon: Slot(50), ..Since::default() }).await[0].page.id, PageId(2));
-    let mut news = rows(&*store, Since { revision: 1, last_page: PageId(300), horizon: Slot(0) }).await;
-    news[..2].sort_by_key(|row| row.page.id);
-    assert_eq!(news.iter().map(|row| row.page.id.0).collect::<Vec<_>>(), [1, 2, 301]);
-    assert_eq!(store.page(PageId(1)).await.unwrap().unwrap().end_slot, Some(Slot(50)));
     assert_eq!(
-        store.page(PageId(4)).await.unwrap().unwrap().metadata.unwrap().json().get(),
+        rows(&*store, Since::default()).await[2..],
+        (3..=301).map(row).collect::<Vec<_>>()
+    );
+    assert_eq!(
+        rows(
+            &*store,
+            Since {
+                horizon: Slot(50),
+                ..Since::default()
+            }
+        )
+        .await[0]
+            .page
+            .id,
+        PageId(2)
+    );
+    let mut news = rows(
+        &*store,
+        Since {
+            revision: 1,
+            last_page: PageId(300),
+            horizon: Slot(0),
+        },
+    )
+    .await;
+    news[..2].sort_by_key(|row| row.page.id);
+    assert_eq!(
+        news.iter().map(|row| row.page.id.0).collect::<Vec<_>>(),
+        [1, 2, 301]
+    );
+    assert_eq!(
+        store.page(PageId(1)).await.unwrap().unwrap().end_slot,
+        Some(Slot(50))
+    );
+    assert_eq!(
+        store
+            .page(PageId(4))
+            .await
+            .unwrap()
+            .unwrap()
+            .metadata
+            .unwrap()
+            .json()
+            .get(),
         r#"{"b": 1.0, "a": "\u0000"}"#
     );
     assert_eq!(
-        (store.content(PageId(2)).await.unwrap(), store.content(PageId(3)).await.unwrap()),
+        (
+            store.content(PageId(2)).await.unwrap(),
+            store.content(PageId(3)).await.unwrap()
+        ),
         (Some(content), None)
     );
     let times = async |from_s, step_s| {
-        store.samples(from_s, step_s).await.unwrap().iter().map(|sample| sample.at_s).collect::<Vec<_>>()
+        store
+            .samples(from_s, step_s)
+            .await
+            .unwrap()
+            .iter()
+            .map(|sample| sample.at_s)
+            .collect::<Vec<_>>()
     };
     assert_eq!(times(0, 1).await, [3_599, 3_610, 7_300, 7_301]);
     assert_eq!(times(5_000, 10).await, [3_610, 7_301]);
@@ -123,16 +211,35 @@ async fn what_is_committed_reads_back_whole_or_since_a_revision() {
 async fn what_is_not_committed_is_never_seen() {
     let database = Database::new().await;
     let (store, _) = filled(&database).await;
-    let add = async |id| store.write(&Changes { added: vec![row(id)], ..Changes::default() }).await;
+    let add = async |id| {
+        store
+            .write(&Changes {
+                added: vec![row(id)],
+                ..Changes::default()
+            })
+            .await
+    };
     add(302).await.unwrap();
     assert_eq!(store.page(PageId(302)).await.unwrap(), None);
     store.unlock().await;
     add(303).await.unwrap();
     add(1).await.unwrap_err();
     // A commit may go to the database in one piece, and must still stop at its first error.
-    store.commit(&Changes { added: vec![row(1)], ..Changes::default() }, &head(9, 9)).await.unwrap_err();
+    store
+        .commit(
+            &Changes {
+                added: vec![row(1)],
+                ..Changes::default()
+            },
+            &head(9, 9),
+        )
+        .await
+        .unwrap_err();
     assert_eq!(store.lock().await.unwrap(), Some(head(2, 301)));
-    store.commit(&Changes::default(), &head(3, 301)).await.unwrap();
+    store
+        .commit(&Changes::default(), &head(3, 301))
+        .await
+        .unwrap();
     assert_eq!(rows(&*store, Since::default()).await.len(), 301);
 }
 
@@ -146,10 +253,23 @@ async fn an_export_keeps_everything_and_needs_an_empty_target() {
     let back = opened(&third, Purpose::Fill).await.unwrap();
     original.export(&*between).await.unwrap();
     assert_eq!(between.export(&*back).await.unwrap(), head(2, 301));
-    assert_eq!(rows(&*back, Since::default()).await, rows(&*original, Since::default()).await);
+    assert_eq!(
+        rows(&*back, Since::default()).await,
+        rows(&*original, Since::default()).await
+    );
     assert_eq!(back.content(PageId(2)).await.unwrap(), Some(content));
-    assert_eq!(back.samples(0, 1).await.unwrap(), original.samples(0, 1).await.unwrap());
-    assert!(original.export(&*between).await.unwrap_err().to_string().contains("holds"));
+    assert_eq!(
+        back.samples(0, 1).await.unwrap(),
+        original.samples(0, 1).await.unwrap()
+    );
+    assert!(
+        original
+            .export(&*between)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("holds")
+    );
     assert!(!third.folder.path().join("lacecast.db-wal").exists());
 }
 
@@ -158,10 +278,28 @@ async fn a_copy_keeps_clear_of_a_server_and_the_check_finds_lost_rows() {
     let database = Database::new().await;
     let (store, _) = filled(&database).await;
     assert!(
-        format!("{:#}", opened(&database, Purpose::Drain).await.err().unwrap()).contains("another lacecast process")
+        format!(
+            "{:#}",
+            opened(&database, Purpose::Drain).await.err().unwrap()
+        )
+        .contains("another lacecast process")
     );
     database.run("DELETE FROM pages WHERE id = 7").await;
-    assert!(store.read(Since::default(), &mut |_| Ok(())).await.unwrap_err().to_string().contains("300 rows for 301"));
+    assert!(
+        store
+            .read(Since::default(), &mut |_| Ok(()))
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("300 rows for 301")
+    );
     database.run("DELETE FROM contents").await;
-    assert!(store.check().await.unwrap_err().to_string().contains("page 2 is damaged"));
+    assert!(
+        store
+            .check()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("page 2 is damaged")
+    );
 }

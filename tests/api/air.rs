@@ -50,14 +50,25 @@ impl Relay {
     async fn until(&mut self, wanted: impl Fn(&Datagram) -> bool) -> u64 {
         let mut bytes = [0; 2_000];
         for _ in 0..200 {
-            let length = tokio::time::timeout(std::time::Duration::from_secs(30), self.socket.recv(&mut bytes))
-                .await
+            let length = tokio::time::timeout(
+                std::time::Duration::from_secs(30),
+                self.socket.recv(&mut bytes),
+            )
+            .await
+            .unwrap()
+            .unwrap();
+            let number = |range: std::ops::Range<usize>| {
+                bytes[range]
+                    .iter()
+                    .fold(0, |sum, byte| sum << 8 | u64::from(*byte))
+            };
+            let (name, content) = str::from_utf8(&bytes[45..length])
                 .unwrap()
-                .unwrap();
-            let number =
-                |range: std::ops::Range<usize>| bytes[range].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte));
-            let (name, content) = str::from_utf8(&bytes[45..length]).unwrap().split_at(usize::from(bytes[44]));
-            assert_eq!((&bytes[..5], number(6..8)), (&b"LACE\x01"[..], content.len() as u64));
+                .split_at(usize::from(bytes[44]));
+            assert_eq!(
+                (&bytes[..5], number(6..8)),
+                (&b"LACE\x01"[..], content.len() as u64)
+            );
             let (name, content, is_final) = (name.into(), content.into(), bytes[5] & 1 == 1);
             let datagram = Datagram {
                 is_final,
@@ -67,8 +78,15 @@ impl Relay {
                 name,
                 content,
             };
-            for (_, address, _) in self.monitors.iter().filter(|monitor| monitor.2 != datagram.name) {
-                self.socket.send_to(&bytes[..length], address).await.unwrap();
+            for (_, address, _) in self
+                .monitors
+                .iter()
+                .filter(|monitor| monitor.2 != datagram.name)
+            {
+                self.socket
+                    .send_to(&bytes[..length], address)
+                    .await
+                    .unwrap();
             }
             let (found, slot) = (wanted(&datagram), datagram.slot);
             self.seen.push(datagram);
@@ -82,7 +100,13 @@ impl Relay {
     async fn verdict(&mut self) -> (bool, Value) {
         let (mut monitor, mut report) = (self.monitors.remove(0).0, String::new());
         let status = monitor.stop(Signal::INT).await;
-        monitor.child.stdout.take().unwrap().read_to_string(&mut report).unwrap();
+        monitor
+            .child
+            .stdout
+            .take()
+            .unwrap()
+            .read_to_string(&mut report)
+            .unwrap();
         (status.success(), serde_json::from_str(&report).unwrap())
     }
 }
@@ -93,40 +117,72 @@ async fn pages_reach_the_air_in_time_through_changes_and_a_crash() {
     let mut server = Server::on(&database, &SLOTS).await;
     for (id, name) in [(1, "news"), (2, "brief")] {
         server.register(name, 2).await;
-        send(server.putting(id, format!("{name} 1"))).await.expect(201);
+        send(server.putting(id, format!("{name} 1")))
+            .await
+            .expect(201);
     }
-    let mut relay =
-        Relay { socket: UdpSocket::bind("127.0.0.1:0").await.unwrap(), monitors: Vec::new(), seen: Vec::new() };
+    let mut relay = Relay {
+        socket: UdpSocket::bind("127.0.0.1:0").await.unwrap(),
+        monitors: Vec::new(),
+        seen: Vec::new(),
+    };
     relay.add_monitor(&server, "").await;
     relay.add_monitor(&server, "late").await;
-    let mut transmitter =
-        Process::start(&mut server.command(&["transmit", "--udp", &relay.socket.local_addr().unwrap().to_string()]));
+    let mut transmitter = Process::start(&mut server.command(&[
+        "transmit",
+        "--udp",
+        &relay.socket.local_addr().unwrap().to_string(),
+    ]));
     relay.until(|datagram| datagram.content == "brief 1").await;
 
     assert_eq!(server.register("late", 1).await["channel"], 2);
     send(server.putting(1, "news 2")).await.expect(200);
     let end = number(&server.retire(2).await.expect(200)["end_slot"]);
-    relay.until(|datagram| datagram.name == "late" && datagram.slot >= end).await;
+    relay
+        .until(|datagram| datagram.name == "late" && datagram.slot >= end)
+        .await;
 
     server.process.stop(Signal::KILL).await;
     let outage = relay.until(|datagram| !datagram.is_final).await;
     relay.until(|datagram| datagram.slot > outage + 2).await;
     let server = Server::on(&database, &["--listen", server.address()]).await;
     send(server.putting(1, "news 3")).await.expect(200);
-    relay.until(|datagram| datagram.is_final && datagram.content == "news 3").await;
+    relay
+        .until(|datagram| datagram.is_final && datagram.content == "news 3")
+        .await;
 
     let (passed, report) = relay.verdict().await;
-    assert!(passed && report["ignored"] == 2 && number(&report["not_final"]) > 2, "{report}");
+    assert!(
+        passed && report["ignored"] == 2 && number(&report["not_final"]) > 2,
+        "{report}"
+    );
     assert_eq!(column(&report["pages"], "worst_gap_slots"), [2, 2, 1]);
     let (passed, report) = relay.verdict().await;
-    assert!(!passed && column(&report["pages"], "missed") == [false, false, true], "{report}");
+    assert!(
+        !passed && column(&report["pages"], "missed") == [false, false, true],
+        "{report}"
+    );
 
-    assert!(relay.seen.is_sorted_by(|a, b| (a.slot, a.channel) < (b.slot, b.channel)), "nothing is repeated");
+    assert!(
+        relay
+            .seen
+            .is_sorted_by(|a, b| (a.slot, a.channel) < (b.slot, b.channel)),
+        "nothing is repeated"
+    );
     for datagram in &relay.seen {
-        let expected =
-            if datagram.version == 0 { String::new() } else { format!("{} {}", datagram.name, datagram.version) };
-        assert!(datagram.content == expected && (datagram.version == 0) == (datagram.name == "late"), "{datagram:?}");
-        assert_eq!(server.pages_in(datagram.channel, datagram.slot, 1).await[0]["name"], datagram.name);
+        let expected = if datagram.version == 0 {
+            String::new()
+        } else {
+            format!("{} {}", datagram.name, datagram.version)
+        };
+        assert!(
+            datagram.content == expected && (datagram.version == 0) == (datagram.name == "late"),
+            "{datagram:?}"
+        );
+        assert_eq!(
+            server.pages_in(datagram.channel, datagram.slot, 1).await[0]["name"],
+            datagram.name
+        );
     }
     assert!(transmitter.stop(Signal::TERM).await.success());
 }
@@ -141,7 +197,10 @@ pub fn lines(transmitter: &mut Process) -> impl Iterator<Item = Value> + use<> {
 #[tokio::test]
 async fn a_transmitter_that_was_held_up_skips_and_does_not_burst() {
     let server = Server::new(&["--slot-duration", "20ms", "--lead", "100ms"]).await;
-    server.post("/v1/pages/batch", batch("p", [1, 1])).await.expect(201);
+    server
+        .post("/v1/pages/batch", batch("p", [1, 1]))
+        .await
+        .expect(201);
     send(server.putting(2, "hi")).await.expect(201);
     let mut transmitter = Process::start(&mut server.command(&["transmit", "--channel", "2"]));
     let mut lines = lines(&mut transmitter);
@@ -152,17 +211,30 @@ async fn a_transmitter_that_was_held_up_skips_and_does_not_burst() {
     );
     assert_eq!(
         line["starts_at"],
-        server.read(&format!("/v1/channels/2/next?after={}", number(&line["slot"]) - 1)).await["starts_at"]
+        server
+            .read(&format!(
+                "/v1/channels/2/next?after={}",
+                number(&line["slot"]) - 1
+            ))
+            .await["starts_at"]
     );
 
     transmitter.signal(Signal::STOP);
     let stopped = server.status("current_slot").await + 5;
     server.until_slot(stopped + 20).await;
     transmitter.signal(Signal::CONT);
-    let resumed = lines.by_ref().map(|line| number(&line["slot"])).filter(|slot| *slot > stopped).nth(1).unwrap();
+    let resumed = lines
+        .by_ref()
+        .map(|line| number(&line["slot"]))
+        .filter(|slot| *slot > stopped)
+        .nth(1)
+        .unwrap();
     assert!(resumed > stopped + 20);
     drop(lines);
-    let ended = eventually("the closed pipe has ended it", async || transmitter.child.try_wait().unwrap()).await;
+    let ended = eventually("the closed pipe has ended it", async || {
+        transmitter.child.try_wait().unwrap()
+    })
+    .await;
     assert!(ended.success());
 }
 
@@ -171,27 +243,54 @@ async fn a_transmitter_that_dies_in_a_pipe_fails_the_monitor() {
     let server = Server::new(&SLOTS).await;
     server.register("a", 1).await;
     let mut transmitter = Process::start(&mut server.command(&["transmit"]));
-    let mut monitor =
-        server.command(&["monitor", "--duration", "1h"]).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    let mut monitor = server
+        .command(&["monitor", "--duration", "1h"])
+        .stdin(std::process::Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut pipe = monitor.stdin.take().unwrap();
-    lines(&mut transmitter).take(6).for_each(|line| writeln!(pipe, "{line}").unwrap());
+    lines(&mut transmitter)
+        .take(6)
+        .for_each(|line| writeln!(pipe, "{line}").unwrap());
     drop(pipe);
     let output = monitor.wait_with_output().unwrap();
     assert!(
-        !output.status.success() && str::from_utf8(&output.stdout).unwrap().contains("MISSED: silent"),
+        !output.status.success()
+            && str::from_utf8(&output.stdout)
+                .unwrap()
+                .contains("MISSED: silent"),
         "{output:?}"
     );
 }
 
 #[tokio::test]
 async fn the_monitor_reads_lines_and_fails_on_a_gap_or_on_nothing() {
-    let line = |slot| format!("{}\n", json!({"channel": 1, "slot": slot, "page": {"id": 1, "name": "a"}, "window": 4}));
-    let monitor = async |input: String| finish(&mut lacecast(&["monitor", "--duration", "0", "--json"]), &input).await;
+    let line = |slot| {
+        format!(
+            "{}\n",
+            json!({"channel": 1, "slot": slot, "page": {"id": 1, "name": "a"}, "window": 4})
+        )
+    };
+    let monitor = async |input: String| {
+        finish(
+            &mut lacecast(&["monitor", "--duration", "0", "--json"]),
+            &input,
+        )
+        .await
+    };
     let good = monitor(line(0) + "junk\n" + &"x".repeat(300_000) + "\n" + &line(4)).await;
     assert_eq!(
-        (good.code, &good.json()["ignored"], &good.json()["pages"][0]["worst_gap_slots"]),
+        (
+            good.code,
+            &good.json()["ignored"],
+            &good.json()["pages"][0]["worst_gap_slots"]
+        ),
         (Some(0), &json!(2), &json!(4))
     );
-    monitor(line(0) + &line(5)).await.assert_fails(1, "1 page missed");
-    monitor(String::new()).await.assert_fails(1, "nothing was received");
+    monitor(line(0) + &line(5))
+        .await
+        .assert_fails(1, "1 page missed");
+    monitor(String::new())
+        .await
+        .assert_fails(1, "nothing was received");
 }

@@ -6,65 +6,145 @@ use crate::harness::*;
 async fn plan_prints_what_the_server_answers() {
     let server = Server::new(&[]).await;
     let file = "name;window;count\na;0,2 s;1\nb;6;3\nc;3 s;30\n";
-    let printed = finish(&mut lacecast(&["plan", "-", "--json"]), file).await.json();
-    assert_eq!((&printed["pages"], &printed["load"], &printed["min_channels"]), (&json!(34), &json!(2.0), &json!(2)));
+    let printed = finish(&mut lacecast(&["plan", "-", "--json"]), file)
+        .await
+        .json();
+    assert_eq!(
+        (
+            &printed["pages"],
+            &printed["load"],
+            &printed["min_channels"]
+        ),
+        (&json!(34), &json!(2.0), &json!(2))
+    );
     assert_eq!(
         printed["results"][3],
         json!({"algorithm": "ladder", "channels": 2, "channel_bound": 2, "schedule": true})
     );
-    let request =
-        json!({"pages": [{"window": 2, "name": "a"}, {"window": "600ms", "count": 3}, {"window": 30, "count": 30}]});
+    let request = json!({"pages": [{"window": 2, "name": "a"}, {"window": "600ms", "count": 3}, {"window": 30, "count": 30}]});
     assert_eq!(server.post("/v1/plan", request).await.expect(200), printed);
-    assert_eq!(send(server.request(Method::POST, "/v1/plan").body(file)).await.expect(200), printed);
+    assert_eq!(
+        send(server.request(Method::POST, "/v1/plan").body(file))
+            .await
+            .expect(200),
+        printed
+    );
     assert_eq!(server.status("revision").await, 0);
 
     server.register("live", 1).await;
     let with_live = server
-        .post("/v1/plan?live=true", json!({"pages": [{"window": 2}], "algorithms": ["fixed:3"]}))
+        .post(
+            "/v1/plan?live=true",
+            json!({"pages": [{"window": 2}], "algorithms": ["fixed:3"]}),
+        )
         .await
         .expect(200);
-    assert_eq!((&with_live["load"], column(&with_live["results"], "algorithm")), (&json!(1.5), vec![json!("fixed:3")]));
     assert_eq!(
-        server.post("/v1/plan", json!({"pages": [{"window": 2}, {"window": 0}]})).await.problem(
-            422,
-            "invalid_page",
-            "shorter"
-        )["index"],
+        (
+            &with_live["load"],
+            column(&with_live["results"], "algorithm")
+        ),
+        (&json!(1.5), vec![json!("fixed:3")])
+    );
+    assert_eq!(
+        server
+            .post("/v1/plan", json!({"pages": [{"window": 2}, {"window": 0}]}))
+            .await
+            .problem(422, "invalid_page", "shorter")["index"],
         1
     );
 }
 
 #[tokio::test]
 async fn plan_explains_films_assignments_and_mistakes() {
-    let plan = async |arguments: &[&str], input| finish(&mut lacecast(&[&["plan"], arguments].concat()), input).await;
-    let film = plan(&["--harmonic", "40", "--first-window", "1s", "--algorithm", "offline"], "").await.out;
-    assert!(film.contains("40 pages with a load of 1.650") && film.contains("at most 25.0000% of the film"), "{film}");
-    let assignment = plan(&["-", "--algorithm", "first-fit", "--assignment", "--json"], "2 3 2").await.json();
+    let plan = async |arguments: &[&str], input| {
+        finish(&mut lacecast(&[&["plan"], arguments].concat()), input).await
+    };
+    let film = plan(
+        &[
+            "--harmonic",
+            "40",
+            "--first-window",
+            "1s",
+            "--algorithm",
+            "offline",
+        ],
+        "",
+    )
+    .await
+    .out;
+    assert!(
+        film.contains("40 pages with a load of 1.650")
+            && film.contains("at most 25.0000% of the film"),
+        "{film}"
+    );
+    let assignment = plan(
+        &["-", "--algorithm", "first-fit", "--assignment", "--json"],
+        "2 3 2",
+    )
+    .await
+    .json();
     assert_eq!(
         assignment["pages"][2],
         json!({"name": "page-3", "window": 2, "channel": 2, "period": null, "offset": null})
     );
-    plan(&["-"], "window\n2\nsoon").await.assert_fails(2, "standard input: line 3: window \"soon\"");
-    plan(&["-"], "window,count\n2,10000001").await.assert_fails(2, "more than 10000000 pages");
-    plan(&["-", "--algorithm", "best"], "2").await.assert_fails(2, "choose from");
-    plan(&["-", "--assignment"], "2").await.assert_fails(2, "one --algorithm");
+    plan(&["-"], "window\n2\nsoon")
+        .await
+        .assert_fails(2, "standard input: line 3: window \"soon\"");
+    plan(&["-"], "window,count\n2,10000001")
+        .await
+        .assert_fails(2, "more than 10000000 pages");
+    plan(&["-", "--algorithm", "best"], "2")
+        .await
+        .assert_fails(2, "choose from");
+    plan(&["-", "--assignment"], "2")
+        .await
+        .assert_fails(2, "one --algorithm");
 }
 
 #[tokio::test]
 async fn the_client_commands_cover_a_page_s_life() {
     let server = Server::new(&[]).await;
     let run = async |arguments: &[&str], input| finish(&mut server.command(arguments), input).await;
-    run(&["register", "--file", "-"], "name,window\na,2\nb,0").await.assert_fails(2, "line 3");
-    run(&["register", "big", "2", "--content", "-"], &*"x".repeat(1_201).leak()).await.assert_fails(2, "1200 bytes");
-    run(&["register", "a", "-1"], "").await.assert_fails(2, "negative");
+    run(&["register", "--file", "-"], "name,window\na,2\nb,0")
+        .await
+        .assert_fails(2, "line 3");
+    run(
+        &["register", "big", "2", "--content", "-"],
+        &*"x".repeat(1_201).leak(),
+    )
+    .await
+    .assert_fails(2, "1200 bytes");
+    run(&["register", "a", "-1"], "")
+        .await
+        .assert_fails(2, "negative");
     assert_eq!(server.status("revision").await, 0);
 
     assert_eq!(
-        run(&["register", "=a", "200ms", "--metadata", "[1]", "--content", "-", "--json"], "hello").await.json()["content_version"],
+        run(
+            &[
+                "register",
+                "=a",
+                "200ms",
+                "--metadata",
+                "[1]",
+                "--content",
+                "-",
+                "--json"
+            ],
+            "hello"
+        )
+        .await
+        .json()["content_version"],
         1
     );
     assert_eq!(
-        run(&["register", "--file", "-", "--order", "best"], "name,window,count\nb,4,2").await.out,
+        run(
+            &["register", "--file", "-", "--order", "best"],
+            "name,window,count\nb,4,2"
+        )
+        .await
+        .out,
         "2 pages, 2 new.\n"
     );
     run(&["register", "--file", "-"], "name,window\n\nc,2\nb-2,9")
@@ -74,16 +154,38 @@ async fn the_client_commands_cover_a_page_s_life() {
         run(&["pages", "--csv", "--limit", "2"], "").await.out,
         "name,window,channel,period,offset\n'=a,2,1,2,0\nb-1,4,1,4,1\n"
     );
-    assert!(run(&["schedule", "1"], "").await.out.contains("=a b-1 =a b-2"));
-    assert_eq!(run(&["next", "1", "--after", "1000002", "--json"], "").await.json()["page"]["name"], "b-2");
-    assert!(run(&["status"], "").await.out.contains("1 (at least 1 needed, at most 5 proven)"));
-    assert!(run(&["retire", "--name", "b-1"], "").await.out.starts_with("Page 2 (b-1) is off the air from slot"));
+    assert!(
+        run(&["schedule", "1"], "")
+            .await
+            .out
+            .contains("=a b-1 =a b-2")
+    );
+    assert_eq!(
+        run(&["next", "1", "--after", "1000002", "--json"], "")
+            .await
+            .json()["page"]["name"],
+        "b-2"
+    );
+    assert!(
+        run(&["status"], "")
+            .await
+            .out
+            .contains("1 (at least 1 needed, at most 5 proven)")
+    );
+    assert!(
+        run(&["retire", "--name", "b-1"], "")
+            .await
+            .out
+            .starts_with("Page 2 (b-1) is off the air from slot")
+    );
     run(&["retire", "9"], "").await.assert_fails(1, "no page 9");
     assert_eq!(run(&["health", "--ready"], "").await.out, "ready\n");
 
     let api = server.api.clone();
     drop(server);
-    finish(&mut api.command(&["status"]), "").await.assert_fails(3, "cannot reach");
+    finish(&mut api.command(&["status"]), "")
+        .await
+        .assert_fails(3, "cannot reach");
 }
 
 #[test]
@@ -97,6 +199,9 @@ fn a_closed_pipe_ends_quietly() {
     ] {
         let (_, writer) = std::io::pipe().unwrap();
         let output = lacecast(arguments).stdout(writer).output().unwrap();
-        assert!(output.status.success() && output.stderr.is_empty(), "{arguments:?}: {output:?}");
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{arguments:?}: {output:?}"
+        );
     }
 }

@@ -21,7 +21,12 @@ const AWAIT_BLOCKED_WRITER: &str = "SET statement_timeout = '30s'; DO $$ BEGIN \
 
 async fn three_servers(database: &Database) -> Vec<Server> {
     let servers = join_all((0..3).map(|_| Server::on(database, &SLOTS))).await;
-    let epochs = join_all(servers.iter().map(async |server| server.read("/v1/status").await["epoch"].take())).await;
+    let epochs = join_all(
+        servers
+            .iter()
+            .map(async |server| server.read("/v1/status").await["epoch"].take()),
+    )
+    .await;
     assert!(epochs.iter().all(|epoch| *epoch == epochs[0]));
     servers
 }
@@ -32,13 +37,23 @@ async fn register_anywhere(apis: Vec<Api>, client: usize, done: Arc<AtomicBool>)
     let mut turn = client;
     for _ in 0..20_000 {
         let request = json!({"name": format!("{client}-{}", pages.len()), "window": 2 + (client + 97 * pages.len()).pow(2) % 1_999});
-        match try_send(apis[turn % apis.len()].posting("/v1/pages", &request).timeout(Duration::from_secs(1))).await {
+        match try_send(
+            apis[turn % apis.len()]
+                .posting("/v1/pages", &request)
+                .timeout(Duration::from_secs(1)),
+        )
+        .await
+        {
             Ok(answer) if answer.status <= 201 => pages.push(answer.json),
             Ok(answer) if answer.status != 503 => panic!("{answer:?}"),
             _ => turn += 1,
         }
         // A page that got no answer may be registered, so it is asked for until it gets one.
-        if done.load(Relaxed) && pages.last().is_some_and(|page| page["name"] == request["name"]) {
+        if done.load(Relaxed)
+            && pages
+                .last()
+                .is_some_and(|page| page["name"] == request["name"])
+        {
             break;
         }
         tokio::time::sleep(Duration::from_millis(5)).await;
@@ -52,7 +67,9 @@ async fn make_progress(servers: &[&Server], ledger: &mut Ledger) {
     let reached = async || {
         let mut least = u64::MAX;
         for server in servers {
-            ledger.note_finals(server, server.status("last_channel").await).await;
+            ledger
+                .note_finals(server, server.status("last_channel").await)
+                .await;
             least = least.min(server.status("revision").await);
         }
         (least >= goal).then_some(())
@@ -68,7 +85,9 @@ async fn three_servers_give_one_serial_order_through_every_failure() {
     let mut ledger = Ledger::default();
     let [mut a, b, c] = three_servers(&database).await.try_into().ok().unwrap();
     let apis = vec![a.api.clone(), b.api.clone(), c.api.clone()];
-    let clients: JoinSet<_> = (0..9).map(|client| register_anywhere(apis.clone(), client, done.clone())).collect();
+    let clients: JoinSet<_> = (0..9)
+        .map(|client| register_anywhere(apis.clone(), client, done.clone()))
+        .collect();
     make_progress(&[&a, &b, &c], &mut ledger).await;
 
     a.process.stop(Signal::KILL).await;
@@ -83,21 +102,43 @@ async fn three_servers_give_one_serial_order_through_every_failure() {
     database.run(CUT_LISTENERS).await;
     make_progress(&[&a, &b, &c], &mut ledger).await;
 
-    let mut restart = std::process::Command::new(".ci/postgres").args(["restart", "3"]).spawn().unwrap();
+    let mut restart = std::process::Command::new(".ci/postgres")
+        .args(["restart", "3"])
+        .spawn()
+        .unwrap();
     eventually("slots go on, not final", async || {
         (c.read("/v1/channels/1/next").await["final"] == false).then_some(())
     })
     .await;
-    c.post("/v1/pages", json!({"name": "refused", "window": 2})).await.problem(503, "store_unavailable", "retry");
+    c.post("/v1/pages", json!({"name": "refused", "window": 2}))
+        .await
+        .problem(503, "store_unavailable", "retry");
     assert!(restart.wait().unwrap().success());
     make_progress(&[&a, &b, &c], &mut ledger).await;
 
     done.store(true, Relaxed);
-    ledger.pages.extend(clients.join_all().await.concat().into_iter().map(|page| (number(&page["id"]), page)));
-    let revision = a.post("/v1/pages/batch", json!({"pages": []})).await.header("lacecast-revision").to_owned();
+    ledger.pages.extend(
+        clients
+            .join_all()
+            .await
+            .concat()
+            .into_iter()
+            .map(|page| (number(&page["id"]), page)),
+    );
+    let revision = a
+        .post("/v1/pages/batch", json!({"pages": []}))
+        .await
+        .header("lacecast-revision")
+        .to_owned();
     for server in [&a, &b, &c] {
         assert_eq!(
-            send(server.request(Method::GET, "/v1/status").header("lacecast-revision", &revision)).await.expect(200)["pages"],
+            send(
+                server
+                    .request(Method::GET, "/v1/status")
+                    .header("lacecast-revision", &revision)
+            )
+            .await
+            .expect(200)["pages"],
             ledger.pages.len()
         );
         ledger.assert_kept_by(server).await;
@@ -105,10 +146,20 @@ async fn three_servers_give_one_serial_order_through_every_failure() {
     }
     let mut serial = Schedule::new(Policy::Dynamic);
     for (page, id) in ledger.pages.values().zip(1..) {
-        let leaf = serial.place(PageId(id), Window::new(number(&page["window"]) as u32).unwrap()).unwrap();
+        let leaf = serial
+            .place(
+                PageId(id),
+                Window::new(number(&page["window"]) as u32).unwrap(),
+            )
+            .unwrap();
         assert_eq!(
             ["id", "channel", "period", "offset"].map(|field| number(&page[field])),
-            [id, leaf.channel.0.into(), leaf.period.get().into(), leaf.offset.into()]
+            [
+                id,
+                leaf.channel.0.into(),
+                leaf.period.get().into(),
+                leaf.offset.into()
+            ]
         );
     }
 }
@@ -120,14 +171,22 @@ async fn a_server_that_freezes_with_the_lock_loses_it() {
     let servers = three_servers(&database).await;
     // The first server stops inside its transaction, where the locked table has held it.
     let table = database.hold("BEGIN; LOCK pages IN SHARE MODE").await;
-    let frozen = tokio::spawn(send(servers[0].posting("/v1/pages", json!({"name": "frozen", "window": 2}))));
+    let frozen = tokio::spawn(send(
+        servers[0].posting("/v1/pages", json!({"name": "frozen", "window": 2})),
+    ));
     database.run(AWAIT_BLOCKED_WRITER).await;
     servers[0].process.signal(Signal::STOP);
     table.await;
     assert_eq!(servers[1].register("other", 2).await["id"], 1);
     servers[0].process.signal(Signal::CONT);
-    frozen.await.unwrap().problem(503, "store_unavailable", "retry");
-    eventually("it is ready again", async || (servers[0].get("/readyz").await.status == 200).then_some(())).await;
+    frozen
+        .await
+        .unwrap()
+        .problem(503, "store_unavailable", "retry");
+    eventually("it is ready again", async || {
+        (servers[0].get("/readyz").await.status == 200).then_some(())
+    })
+    .await;
     assert_eq!(servers[0].register("frozen", 2).await["offset"], 1);
 }
 
@@ -144,13 +203,19 @@ async fn a_client_reads_its_own_write_anywhere_and_a_transmitter_fails_over() {
             .header("lacecast-revision", written.header("lacecast-revision"));
         assert_eq!(send(read).await.expect(200)["content_version"], round);
     }
-    send(servers[0].request(Method::GET, "/v1/status").header("lacecast-revision", 99)).await.problem(
-        503,
-        "revision_not_reached",
-        "99",
-    );
+    send(
+        servers[0]
+            .request(Method::GET, "/v1/status")
+            .header("lacecast-revision", 99),
+    )
+    .await
+    .problem(503, "revision_not_reached", "99");
 
-    let mut transmitter = Process::start(servers[0].command(&["transmit"]).args(["--server", &servers[1].url]));
+    let mut transmitter = Process::start(
+        servers[0]
+            .command(&["transmit"])
+            .args(["--server", &servers[1].url]),
+    );
     let mut lines = crate::air::lines(&mut transmitter).take(1_000);
     assert_eq!(lines.next().unwrap()["content_version"], 20);
     servers[0].process.stop(Signal::KILL).await;
@@ -165,11 +230,18 @@ async fn copy_moves_a_stopped_service_there_and_back() {
     let second = Database::postgres().await;
     let third = Database::sqlite();
     let copy = async |from: &Database, to: &Database| {
-        finish(&mut lacecast(&["copy", "--from", &from.location, "--to", &to.location]), "").await
+        finish(
+            &mut lacecast(&["copy", "--from", &from.location, "--to", &to.location]),
+            "",
+        )
+        .await
     };
     let mut server = Server::on(&first, &["--policy", "tight", "--slot-duration", "20ms"]).await;
     let mut ledger = Ledger::default();
-    server.post("/v1/pages/batch", batch("p", 2..3_000)).await.expect(201);
+    server
+        .post("/v1/pages/batch", batch("p", 2..3_000))
+        .await
+        .expect(201);
     send(server.putting(1, "kept")).await.expect(201);
     server.retire(2).await.expect(200);
     for (from, to) in [(&first, &second), (&second, &third)] {
@@ -179,9 +251,20 @@ async fn copy_moves_a_stopped_service_there_and_back() {
         copy(from, to).await.assert_fails(1, "stop that one first");
         server.process.stop(Signal::TERM).await;
         let copied = copy(from, to).await;
-        assert!(copied.code == Some(0) && !copied.out.contains("not-a-real-secret"), "{}", copied.err);
-        copy(from, to).await.assert_fails(1, "holds a service's data");
-        assert_eq!(finish(&mut lacecast(&["verify", "--database", &to.location]), "").await.code, Some(0));
+        assert!(
+            copied.code == Some(0) && !copied.out.contains("not-a-real-secret"),
+            "{}",
+            copied.err
+        );
+        copy(from, to)
+            .await
+            .assert_fails(1, "holds a service's data");
+        assert_eq!(
+            finish(&mut lacecast(&["verify", "--database", &to.location]), "")
+                .await
+                .code,
+            Some(0)
+        );
 
         server = Server::on(to, &[]).await;
         let now = server.read("/v1/status").await;
@@ -190,7 +273,13 @@ async fn copy_moves_a_stopped_service_there_and_back() {
                 .iter()
                 .all(|field| now[field] == status[field])
         );
-        assert_eq!((server.all_pages().await, server.get("/v1/pages/1/content").await.bytes), (pages, b"kept".into()));
+        assert_eq!(
+            (
+                server.all_pages().await,
+                server.get("/v1/pages/1/content").await.bytes
+            ),
+            (pages, b"kept".into())
+        );
         ledger.assert_kept_by(&server).await;
     }
 }

@@ -7,39 +7,81 @@ async fn content_has_versions_and_conditions_and_outlives_a_crash() {
     let database = Database::new().await;
     let server = Server::on(&database, &["--max-page-size", "16"]).await;
     let page = server.register("a", 4).await;
-    server.get("/v1/pages/1/content").await.problem(404, "no_content", "page 1");
-    send(server.putting(1, "x").header("if-match", "*")).await.problem(412, "precondition_failed", "version 0");
-    send(server.putting(1, "first").header("if-none-match", "*")).await.expect(201);
+    server
+        .get("/v1/pages/1/content")
+        .await
+        .problem(404, "no_content", "page 1");
+    send(server.putting(1, "x").header("if-match", "*"))
+        .await
+        .problem(412, "precondition_failed", "version 0");
+    send(server.putting(1, "first").header("if-none-match", "*"))
+        .await
+        .expect(201);
     let answer = send(
-        server.putting(1, vec![0xff; 16]).header("if-match", "\"7\", \"1\"").header("content-type", "image/svg+xml"),
+        server
+            .putting(1, vec![0xff; 16])
+            .header("if-match", "\"7\", \"1\"")
+            .header("content-type", "image/svg+xml"),
     )
     .await;
     assert_eq!(answer.header("etag"), "\"2\"");
     let changed = answer.expect(200);
-    assert!(["channel", "period", "offset", "first_slot"].iter().all(|field| changed[field] == page[field]));
+    assert!(
+        ["channel", "period", "offset", "first_slot"]
+            .iter()
+            .all(|field| changed[field] == page[field])
+    );
 
-    send(server.putting(1, vec![0; 17])).await.problem(413, "too_large", "16 bytes");
-    for (name, value) in [("if-match", "\"1\""), ("if-match", "W/\"2\""), ("if-none-match", "*")] {
-        send(server.putting(1, "stale").header(name, value)).await.problem(412, "precondition_failed", "version 2");
+    send(server.putting(1, vec![0; 17]))
+        .await
+        .problem(413, "too_large", "16 bytes");
+    for (name, value) in [
+        ("if-match", "\"1\""),
+        ("if-match", "W/\"2\""),
+        ("if-none-match", "*"),
+    ] {
+        send(server.putting(1, "stale").header(name, value))
+            .await
+            .problem(412, "precondition_failed", "version 2");
     }
-    send(server.putting(2, "x")).await.problem(404, "unknown_page", "page 2");
+    send(server.putting(2, "x"))
+        .await
+        .problem(404, "unknown_page", "page 2");
     drop(server);
 
     let server = Server::on(&database, &[]).await;
     let stored = server.get("/v1/pages/1/content").await;
     assert_eq!(
-        (&stored.bytes[..], stored.header("content-type"), stored.header("etag")),
+        (
+            &stored.bytes[..],
+            stored.header("content-type"),
+            stored.header("etag")
+        ),
         (&[0xff; 16][..], "image/svg+xml", "\"2\"")
     );
     assert!(
-        stored.header("content-security-policy").starts_with("sandbox;")
+        stored
+            .header("content-security-policy")
+            .starts_with("sandbox;")
             && stored.header("x-content-type-options") == "nosniff"
     );
     assert_eq!(
-        send(server.request(Method::GET, "/v1/pages/1/content").header("if-none-match", "W/\"2\"")).await.status,
+        send(
+            server
+                .request(Method::GET, "/v1/pages/1/content")
+                .header("if-none-match", "W/\"2\"")
+        )
+        .await
+        .status,
         304
     );
     server.retire(1).await.expect(200);
-    send(server.putting(1, "late")).await.problem(409, "page_retired", "page 1");
-    assert_eq!(server.get("/v1/pages/1/content").await.bytes, stored.bytes, "it is on air until its end slot");
+    send(server.putting(1, "late"))
+        .await
+        .problem(409, "page_retired", "page 1");
+    assert_eq!(
+        server.get("/v1/pages/1/content").await.bytes,
+        stored.bytes,
+        "it is on air until its end slot"
+    );
 }

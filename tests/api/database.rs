@@ -11,12 +11,19 @@ pub struct Database {
 
 impl Database {
     pub async fn new() -> Self {
-        if std::env::var_os("LACECAST_TEST_POSTGRES").is_some() { Self::postgres().await } else { Self::sqlite() }
+        if std::env::var_os("LACECAST_TEST_POSTGRES").is_some() {
+            Self::postgres().await
+        } else {
+            Self::sqlite()
+        }
     }
 
     pub fn sqlite() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { location: folder.path().join("lacecast.db").to_str().unwrap().into(), folder }
+        Self {
+            location: folder.path().join("lacecast.db").to_str().unwrap().into(),
+            folder,
+        }
     }
 
     pub async fn postgres() -> Self {
@@ -25,8 +32,14 @@ impl Database {
         let folder = tempfile::tempdir().unwrap();
         let name = format!("test_{:x}", fastrand::u64(..));
         let mut connection = PgConnection::connect(&server).await.unwrap();
-        sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}"))).execute(&mut connection).await.unwrap();
-        Self { location: server.replacen("/postgres?", &format!("/{name}?"), 1), folder }
+        sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}")))
+            .execute(&mut connection)
+            .await
+            .unwrap();
+        Self {
+            location: server.replacen("/postgres?", &format!("/{name}?"), 1),
+            folder,
+        }
     }
 
     /// Runs SQL behind the server's back.

@@ -15,14 +15,21 @@ pub use crate::database::Database;
 /// The binary, with none of the caller's settings.
 pub fn lacecast(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_lacecast"));
-    command.args(arguments).env_clear().stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .args(arguments)
+        .env_clear()
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     command
 }
 
 /// `serve` on a free port. The arguments can override both.
 pub fn serve(database: &Database, arguments: &[&str]) -> Command {
     let mut command = lacecast(&[&["serve"], arguments].concat());
-    command.env("LACECAST_DATABASE", &database.location).env("LACECAST_LISTEN", "127.0.0.1:0");
+    command
+        .env("LACECAST_DATABASE", &database.location)
+        .env("LACECAST_LISTEN", "127.0.0.1:0");
     command
 }
 
@@ -39,7 +46,12 @@ impl Finished {
 
     #[track_caller]
     pub fn assert_fails(&self, code: i32, cause: &str) {
-        assert!(self.code == Some(code) && self.err.contains(cause), "{:?}: {}", self.code, self.err);
+        assert!(
+            self.code == Some(code) && self.err.contains(cause),
+            "{:?}: {}",
+            self.code,
+            self.err
+        );
     }
 }
 
@@ -52,7 +64,11 @@ pub async fn finish(command: &mut Command, input: &str) -> Finished {
     });
     let output = output.await.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Finished { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+    Finished {
+        code: output.status.code(),
+        out: text(output.stdout),
+        err: text(output.stderr),
+    }
 }
 
 /// Polls until `check` gives something. The deadline is only there to end a test that would hang.
@@ -80,7 +96,9 @@ impl Process {
         let lines = BufReader::new(child.stderr.take().unwrap()).lines();
         let written = log.clone();
         std::thread::spawn(move || {
-            lines.map_while(Result::ok).for_each(|line| *written.lock().unwrap() += &(line + "\n"))
+            lines
+                .map_while(Result::ok)
+                .for_each(|line| *written.lock().unwrap() += &(line + "\n"))
         });
         Self { child, log }
     }
@@ -92,10 +110,14 @@ impl Process {
     /// Waits for the text in the log, and returns the word that follows it.
     pub async fn logged(&mut self, text: &str) -> String {
         eventually(text, async || {
-            let found =
-                self.log().split_once(text).map(|(_, rest)| rest.split([' ', '\n', '"']).next().unwrap().to_owned());
+            let found = self
+                .log()
+                .split_once(text)
+                .map(|(_, rest)| rest.split([' ', '\n', '"']).next().unwrap().to_owned());
             assert!(
-                found.is_some() || self.child.try_wait().unwrap().is_none() || self.log().is_empty(),
+                found.is_some()
+                    || self.child.try_wait().unwrap().is_none()
+                    || self.log().is_empty(),
                 "{}",
                 self.log()
             );
@@ -114,7 +136,10 @@ impl Process {
 
     pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);
-        eventually("the process has ended", async || self.child.try_wait().unwrap()).await
+        eventually("the process has ended", async || {
+            self.child.try_wait().unwrap()
+        })
+        .await
     }
 }
 
@@ -136,7 +161,9 @@ pub struct Answer {
 
 impl Answer {
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 
     #[track_caller]
@@ -148,14 +175,27 @@ impl Answer {
     /// Checks that this is a problem document whose detail holds `cause`.
     #[track_caller]
     pub fn problem(self, status: u16, code: &str, cause: &str) -> Value {
-        assert_eq!((self.status, self.header("content-type")), (status, "application/problem+json"), "{}", self.json);
-        assert_eq!((&self.json["status"], &self.json["code"]), (&json!(status), &json!(code)), "{}", self.json);
+        assert_eq!(
+            (self.status, self.header("content-type")),
+            (status, "application/problem+json"),
+            "{}",
+            self.json
+        );
+        assert_eq!(
+            (&self.json["status"], &self.json["code"]),
+            (&json!(status), &json!(code)),
+            "{}",
+            self.json
+        );
         assert!(
             self.json["title"].is_string() && self.json["detail"].as_str().unwrap().contains(cause),
             "{}",
             self.json
         );
-        assert_eq!(self.headers.contains_key("retry-after"), [429, 503].contains(&status));
+        assert_eq!(
+            self.headers.contains_key("retry-after"),
+            [429, 503].contains(&status)
+        );
         self.json
     }
 }
@@ -165,7 +205,12 @@ pub async fn try_send(request: RequestBuilder) -> reqwest::Result<Answer> {
     let status = response.status().as_u16();
     let headers = response.headers().clone();
     let bytes = response.bytes().await?;
-    Ok(Answer { status, headers, json: serde_json::from_slice(&bytes).unwrap_or_default(), bytes: bytes.into() })
+    Ok(Answer {
+        status,
+        headers,
+        json: serde_json::from_slice(&bytes).unwrap_or_default(),
+        bytes: bytes.into(),
+    })
 }
 
 pub async fn send(request: RequestBuilder) -> Answer {
@@ -193,7 +238,9 @@ impl Api {
     }
 
     pub fn posting(&self, path: &str, body: impl ToString) -> RequestBuilder {
-        self.request(Method::POST, path).header("content-type", "application/json").body(body.to_string())
+        self.request(Method::POST, path)
+            .header("content-type", "application/json")
+            .body(body.to_string())
     }
 
     pub async fn post(&self, path: &str, body: impl ToString) -> Answer {
@@ -201,15 +248,22 @@ impl Api {
     }
 
     pub async fn register(&self, name: &str, window: impl Into<Value>) -> Value {
-        self.post("/v1/pages", json!({"name": name, "window": window.into()})).await.expect(201)
+        self.post("/v1/pages", json!({"name": name, "window": window.into()}))
+            .await
+            .expect(201)
     }
 
     pub async fn retire(&self, id: impl std::fmt::Display) -> Answer {
         send(self.request(Method::DELETE, &format!("/v1/pages/{id}"))).await
     }
 
-    pub fn putting(&self, id: impl std::fmt::Display, content: impl Into<reqwest::Body>) -> RequestBuilder {
-        self.request(Method::PUT, &format!("/v1/pages/{id}/content")).body(content)
+    pub fn putting(
+        &self,
+        id: impl std::fmt::Display,
+        content: impl Into<reqwest::Body>,
+    ) -> RequestBuilder {
+        self.request(Method::PUT, &format!("/v1/pages/{id}/content"))
+            .body(content)
     }
 
     pub async fn status(&self, field: &str) -> u64 {
@@ -220,7 +274,9 @@ impl Api {
         let mut pages = Vec::new();
         let mut cursor = json!("");
         while let Some(after) = cursor.as_str() {
-            let mut list = self.read(&format!("/v1/pages?limit=10000&cursor={after}")).await;
+            let mut list = self
+                .read(&format!("/v1/pages?limit=10000&cursor={after}"))
+                .await;
             pages.append(list["pages"].as_array_mut().unwrap());
             cursor = list["next_cursor"].take();
         }
@@ -229,11 +285,21 @@ impl Api {
 
     /// The page of each of `count` slots.
     pub async fn pages_in(&self, channel: u64, from: u64, count: u64) -> Vec<Value> {
-        column(&self.read(&format!("/v1/channels/{channel}/slots?from={from}&count={count}")).await["slots"], "page")
+        column(
+            &self
+                .read(&format!(
+                    "/v1/channels/{channel}/slots?from={from}&count={count}"
+                ))
+                .await["slots"],
+            "page",
+        )
     }
 
     pub async fn until_slot(&self, slot: u64) {
-        eventually("the slot has come", async || (self.status("current_slot").await >= slot).then_some(())).await;
+        eventually("the slot has come", async || {
+            (self.status("current_slot").await >= slot).then_some(())
+        })
+        .await;
     }
 
     /// A client command, pointed at this server.
@@ -267,10 +333,21 @@ impl Server {
 
     pub async fn start(command: &mut Command) -> Self {
         let mut process = Process::start(command);
-        let http =
-            reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(Duration::from_secs(120)).build().unwrap();
-        let api = Api { url: process.logged("listening on ").await, http };
-        Self { process, api, _database: None }
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .timeout(Duration::from_secs(120))
+            .build()
+            .unwrap();
+        let api = Api {
+            url: process.logged("listening on ").await,
+            http,
+        };
+        Self {
+            process,
+            api,
+            _database: None,
+        }
     }
 }
 
@@ -284,12 +361,19 @@ impl std::ops::Deref for Server {
 
 #[track_caller]
 pub fn number(value: &Value) -> u64 {
-    value.as_u64().unwrap_or_else(|| panic!("{value} is not a number"))
+    value
+        .as_u64()
+        .unwrap_or_else(|| panic!("{value} is not a number"))
 }
 
 /// One field of each object in an array.
 pub fn column(objects: &Value, field: &str) -> Vec<Value> {
-    objects.as_array().unwrap().iter().map(|object| object[field].clone()).collect()
+    objects
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|object| object[field].clone())
+        .collect()
 }
 
 /// A batch of pages with these windows.

@@ -26,7 +26,8 @@ impl Paths {
                     self.note_use(item, path.clone());
                 }
             }
-            UseTree::Name(syn::UseName { ident }) | UseTree::Rename(syn::UseRename { ident, .. }) => {
+            UseTree::Name(syn::UseName { ident })
+            | UseTree::Rename(syn::UseRename { ident, .. }) => {
                 path.push(ident.to_string());
                 self.0.push(path);
             }
@@ -42,7 +43,12 @@ impl Visit<'_> for Paths {
 
     fn visit_path(&mut self, path: &syn::Path) {
         if path.segments.len() > 1 {
-            self.0.push(path.segments.iter().map(|segment| segment.ident.to_string()).collect());
+            self.0.push(
+                path.segments
+                    .iter()
+                    .map(|segment| segment.ident.to_string())
+                    .collect(),
+            );
         }
         visit::visit_path(self, path);
     }
@@ -120,7 +126,10 @@ fn no_files_import_each_other_in_a_circle() {
 
 #[test]
 fn imports_point_down_the_map() {
-    let map = include_str!("../../docs/architecture.md").split_once("| in `src/`").unwrap().1;
+    let map = include_str!("../../docs/architecture.md")
+        .split_once("| in `src/`")
+        .unwrap()
+        .1;
     let mut order = Vec::new();
     for row in map.lines().skip(2).take_while(|line| line.starts_with('|')) {
         for name in row.split('|').nth(1).unwrap().split(',') {
@@ -132,9 +141,15 @@ fn imports_point_down_the_map() {
     for (module, targets) in imports() {
         assert!(rank(&module).is_some(), "{module:?} is not on the map");
         for target in targets {
-            assert!(rank(&module) <= rank(&target), "{module:?} imports {target:?}");
+            assert!(
+                rank(&module) <= rank(&target),
+                "{module:?} imports {target:?}"
+            );
             let is_client_side = ["air", "client", "api"].contains(&module[0].as_str());
-            assert!(!is_client_side || !server_side.contains(&target[0].as_str()), "{module:?} imports {target:?}");
+            assert!(
+                !is_client_side || !server_side.contains(&target[0].as_str()),
+                "{module:?} imports {target:?}"
+            );
         }
     }
 }

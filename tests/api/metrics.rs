@@ -3,9 +3,14 @@ use crate::harness::*;
 #[tokio::test]
 async fn the_metrics_are_right_and_include_all_that_the_shipped_files_name() {
     let server = Server::new(&["--max-channels", "1"]).await;
-    server.post("/v1/pages/batch", batch("secret", [2, 5])).await.expect(201);
+    server
+        .post("/v1/pages/batch", batch("secret", [2, 5]))
+        .await
+        .expect(201);
     for (name, window) in [("secret0", 2), ("secret0", 3), ("x", 1), ("x", 0)] {
-        server.post("/v1/pages", json!({"name": name, "window": window})).await;
+        server
+            .post("/v1/pages", json!({"name": name, "window": window}))
+            .await;
     }
     server.read("/v1/channels/1/next").await;
     server.get("/secret").await;
@@ -28,9 +33,18 @@ async fn the_metrics_are_right_and_include_all_that_the_shipped_files_name() {
 
     for file in ["config/alerts.yml", "config/grafana.json"] {
         let config = std::fs::read_to_string(file).unwrap();
-        let names =
-            config.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("lacecast_"));
-        let exists = |name: &str| text.lines().any(|line| line.split([' ', '{']).next() == Some(name));
-        assert!(names.inspect(|name| assert!(exists(name), "{file} names {name}")).count() > 5);
+        let names = config
+            .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .filter(|word| word.starts_with("lacecast_"));
+        let exists = |name: &str| {
+            text.lines()
+                .any(|line| line.split([' ', '{']).next() == Some(name))
+        };
+        assert!(
+            names
+                .inspect(|name| assert!(exists(name), "{file} names {name}"))
+                .count()
+                > 5
+        );
     }
 }

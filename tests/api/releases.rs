@@ -17,7 +17,10 @@ struct Release {
 }
 
 fn entries(folder: impl AsRef<Path>) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut paths: Vec<_> = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     paths.sort();
     paths
 }
@@ -26,7 +29,10 @@ fn releases() -> Vec<Release> {
     let mut releases = Vec::new();
     for folder in entries("tests") {
         if folder.to_str().unwrap().starts_with("tests/release-") {
-            assert!(folder.join("main.rs").exists(), "{folder:?} does not pin the library");
+            assert!(
+                folder.join("main.rs").exists(),
+                "{folder:?} does not pin the library"
+            );
             releases.push(Release { folder });
         }
     }
@@ -58,11 +64,18 @@ impl Release {
         let stored = self.json("stored.json");
         assert_has_fields(&server.read("/v1/status").await, &stored["status"]);
         for page in stored["pages"].as_array().unwrap() {
-            assert_has_fields(&server.read(&format!("/v1/pages/{}", page["id"])).await, page);
+            assert_has_fields(
+                &server.read(&format!("/v1/pages/{}", page["id"])).await,
+                page,
+            );
         }
         for (id, content) in stored["contents"].as_object().unwrap() {
             let bytes = server.get(&format!("/v1/pages/{id}/content")).await.bytes;
-            assert_eq!(BASE64_STANDARD.encode(bytes), *content, "content of page {id}");
+            assert_eq!(
+                BASE64_STANDARD.encode(bytes),
+                *content,
+                "content of page {id}"
+            );
         }
     }
 }
@@ -87,8 +100,17 @@ async fn each_database_opens_whole_and_takes_a_new_page() {
         release.assert_served_whole(&server).await;
 
         let page = server.register("after the upgrade", 40).await;
-        assert_eq!(page["id"], release.json("stored.json")["pages"].as_array().unwrap().len() + 1);
-        let on_air = server.pages_in(number(&page["channel"]), number(&page["first_slot"]), 1).await;
+        assert_eq!(
+            page["id"],
+            release.json("stored.json")["pages"]
+                .as_array()
+                .unwrap()
+                .len()
+                + 1
+        );
+        let on_air = server
+            .pages_in(number(&page["channel"]), number(&page["first_slot"]), 1)
+            .await;
         assert_eq!(on_air[0]["id"], page["id"]);
         let pages = server.all_pages().await;
         server.process.stop(Signal::TERM).await;
@@ -106,8 +128,12 @@ async fn each_database_can_be_verified_and_copied_before_any_server_has_opened_i
         assert_succeeds(&["verify", "--database", &database.location]).await;
         assert_succeeds(&["backup", &backup.location, "--database", &database.location]).await;
         assert_succeeds(&["copy", "--from", &database.location, "--to", &copy.location]).await;
-        release.assert_served_whole(&Server::on(&backup, &[]).await).await;
-        release.assert_served_whole(&Server::on(&copy, &[]).await).await;
+        release
+            .assert_served_whole(&Server::on(&backup, &[]).await)
+            .await;
+        release
+            .assert_served_whole(&Server::on(&copy, &[]).await)
+            .await;
     }
 }
 
@@ -116,20 +142,36 @@ async fn each_database_can_be_verified_and_copied_before_any_server_has_opened_i
 fn no_released_postgresql_migration_is_edited() {
     for release in releases() {
         let dump = release.text("postgres.sql");
-        let applied: Vec<_> = dump.lines().filter(|line| line.contains("_sqlx_migrations VALUES")).collect();
+        let applied: Vec<_> = dump
+            .lines()
+            .filter(|line| line.contains("_sqlx_migrations VALUES"))
+            .collect();
         let files = entries("migrations/postgres");
         assert!((1..=files.len()).contains(&applied.len()));
         for (row, file) in applied.into_iter().zip(files) {
             let sql = sqlx::AssertSqlSafe(fs::read_to_string(&file).unwrap()).into_sql_str();
             let migration = Migration::new(1, "".into(), MigrationType::Simple, sql, false);
-            let checksum: String = migration.checksum.iter().map(|byte| format!("{byte:02x}")).collect();
+            let checksum: String = migration
+                .checksum
+                .iter()
+                .map(|byte| format!("{byte:02x}"))
+                .collect();
             assert!(row.contains(&checksum), "{file:?} has been edited");
         }
     }
 }
 
 /// Keys of an OpenAPI document that only describe, so that a later release may correct them.
-const DESCRIPTIVE: [&str; 8] = ["description", "summary", "example", "examples", "info", "tags", "format", "minimum"];
+const DESCRIPTIVE: [&str; 8] = [
+    "description",
+    "summary",
+    "example",
+    "examples",
+    "info",
+    "tags",
+    "format",
+    "minimum",
+];
 
 /// The places at which `released` has something that `today` lacks. Additions do not count.
 fn losses(released: &Value, today: &Value, place: &str) -> Vec<String> {
@@ -140,12 +182,19 @@ fn losses(released: &Value, today: &Value, place: &str) -> Vec<String> {
                 if DESCRIPTIVE.contains(&key.as_str()) && !place.ends_with("/properties") {
                     continue;
                 }
-                found.extend(losses(value, today.get(key).unwrap_or(&Value::Null), &format!("{place}/{key}")));
+                found.extend(losses(
+                    value,
+                    today.get(key).unwrap_or(&Value::Null),
+                    &format!("{place}/{key}"),
+                ));
             }
         }
         (Value::Array(released), Value::Array(today)) => {
             for item in released {
-                if !today.iter().any(|other| losses(item, other, place).is_empty()) {
+                if !today
+                    .iter()
+                    .any(|other| losses(item, other, place).is_empty())
+                {
                     found.push(format!("{place}: {item}"));
                 }
             }
@@ -161,7 +210,12 @@ fn required_fields(document: &Value, schema: &Value, place: &str, found: &mut BT
     match schema {
         Value::Object(members) => {
             if let Some(reference) = schema["$ref"].as_str() {
-                required_fields(document, document.pointer(&reference[1..]).unwrap(), place, found);
+                required_fields(
+                    document,
+                    document.pointer(&reference[1..]).unwrap(),
+                    place,
+                    found,
+                );
             }
             for field in schema["required"].as_array().into_iter().flatten() {
                 found.insert(format!("{place}: {field}"));
@@ -201,7 +255,11 @@ async fn every_route_and_field_is_still_there_and_none_is_newly_required() {
         for (path, operations) in released["paths"].as_object().unwrap() {
             for method in operations.as_object().unwrap().keys() {
                 let required_today = required_input(&today, path, method);
-                assert_eq!(required_today, required_input(&released, path, method), "{method} {path}");
+                assert_eq!(
+                    required_today,
+                    required_input(&released, path, method),
+                    "{method} {path}"
+                );
             }
         }
     }
@@ -227,7 +285,10 @@ async fn every_error_code_is_still_given() {
     for release in releases() {
         let database = release.database().await;
         let channels = release.json("stored.json")["status"]["channels"].to_string();
-        let mut command = serve(&database, &["--max-channels", &channels, "--max-page-size", "64"]);
+        let mut command = serve(
+            &database,
+            &["--max-channels", &channels, "--max-page-size", "64"],
+        );
         let server = Server::start(command.env("LACECAST_WRITE_TOKEN", "writer")).await;
         for error in release.json("errors.json").as_array().unwrap() {
             let code = error["code"].as_str().unwrap();
@@ -236,14 +297,18 @@ async fn every_error_code_is_still_given() {
                 continue;
             };
             let text = |field: &str| asked[field].as_str().unwrap_or_default().to_owned();
-            let mut request = server.request(text("method").parse().unwrap(), &text("path")).body(text("body"));
+            let mut request = server
+                .request(text("method").parse().unwrap(), &text("path"))
+                .body(text("body"));
             for (name, value) in asked["headers"].as_object().into_iter().flatten() {
                 request = request.header(name, value.as_str().unwrap());
             }
             if asked["headers"]["authorization"].is_null() {
                 request = request.bearer_auth("writer");
             }
-            send(request).await.problem(number(&error["status"]) as u16, code, "");
+            send(request)
+                .await
+                .problem(number(&error["status"]) as u16, code, "");
         }
     }
 }
@@ -254,12 +319,21 @@ async fn every_command_flag_and_variable_is_still_there() {
         for (command, names) in release.json("flags.json").as_object().unwrap() {
             let help = finish(&mut lacecast(&[command, "--help"]), "").await.out;
             // A flag counts where it heads an entry, and not where another entry mentions it.
-            let headings = help.lines().filter(|line| line.starts_with("      --") || line.starts_with("  -"));
-            let flags: Vec<_> = headings.flat_map(|line| line.split_whitespace().take(2)).collect();
-            let words: Vec<_> = help.split(|c: char| !c.is_ascii_uppercase() && c != '_').collect();
+            let headings = help
+                .lines()
+                .filter(|line| line.starts_with("      --") || line.starts_with("  -"));
+            let flags: Vec<_> = headings
+                .flat_map(|line| line.split_whitespace().take(2))
+                .collect();
+            let words: Vec<_> = help
+                .split(|c: char| !c.is_ascii_uppercase() && c != '_')
+                .collect();
             for name in names.as_array().unwrap() {
                 let name = name.as_str().unwrap();
-                assert!(flags.contains(&name) || words.contains(&name), "lacecast {command} has lost {name}");
+                assert!(
+                    flags.contains(&name) || words.contains(&name),
+                    "lacecast {command} has lost {name}"
+                );
             }
         }
     }
@@ -272,11 +346,17 @@ async fn every_setting_is_still_known_in_a_settings_file() {
     for release in releases() {
         for name in release.json("flags.json")["serve"].as_array().unwrap() {
             let flag = name.as_str().unwrap().strip_prefix("--");
-            let Some(flag) = flag.filter(|flag| !["help", "config"].contains(flag)) else { continue };
+            let Some(flag) = flag.filter(|flag| !["help", "config"].contains(flag)) else {
+                continue;
+            };
             // No setting takes a fraction, and only a known one gets as far as its value.
             let key = flag.replace('-', "_");
             fs::write(&path, format!("{key} = 0.5")).unwrap();
-            let refused = finish(&mut lacecast(&["serve", "--config", path.to_str().unwrap()]), "").await;
+            let refused = finish(
+                &mut lacecast(&["serve", "--config", path.to_str().unwrap()]),
+                "",
+            )
+            .await;
             refused.assert_fails(2, &format!("{key} must be"));
         }
     }

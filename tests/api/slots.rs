@@ -5,30 +5,44 @@ use crate::harness::*;
 #[tokio::test]
 async fn next_slots_and_cycle_agree_over_many_cycles() {
     let server = Server::new(&["--policy", "tight"]).await;
-    let pages = server.post("/v1/pages/batch", batch("p", [3, 6, 2, 9, 18, 5, 10, 30])).await.expect(201);
-    let from = column(&pages["pages"], "first_slot").iter().map(number).max().unwrap();
+    let pages = server
+        .post("/v1/pages/batch", batch("p", [3, 6, 2, 9, 18, 5, 10, 30]))
+        .await
+        .expect(201);
+    let from = column(&pages["pages"], "first_slot")
+        .iter()
+        .map(number)
+        .max()
+        .unwrap();
     for channel in 1..=server.status("channels").await {
-        let schedule = server.read(&format!("/v1/channels/{channel}/schedule")).await;
+        let schedule = server
+            .read(&format!("/v1/channels/{channel}/schedule"))
+            .await;
         let length = number(&schedule["cycle_length"]);
         for (slot, page) in (from..).zip(server.pages_in(channel, from, 5 * length).await) {
             assert_eq!(page["name"], schedule["cycle"][(slot % length) as usize]);
             let mut entries = schedule["entries"].as_array().unwrap().iter();
-            let holder = entries.find(|entry| slot % number(&entry["period"]) == number(&entry["offset"]));
+            let holder =
+                entries.find(|entry| slot % number(&entry["period"]) == number(&entry["offset"]));
             assert_eq!(page["id"], holder.unwrap_or(&json!(null))["id"]);
             if slot < from + 2 * length {
-                assert_eq!(server.read(&format!("/v1/channels/{channel}/next?after={}", slot - 1)).await["page"], page);
+                assert_eq!(
+                    server
+                        .read(&format!("/v1/channels/{channel}/next?after={}", slot - 1))
+                        .await["page"],
+                    page
+                );
             }
         }
     }
     let all = server.read("/v1/next").await;
-    assert_eq!(all["slots"].as_array().unwrap().len() as u64, server.status("channels").await);
-    assert!(
-        all["slots"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .all(|slot| slot["final"] == true && (1..=100_000).contains(&number(&slot["starts_in_us"])))
+    assert_eq!(
+        all["slots"].as_array().unwrap().len() as u64,
+        server.status("channels").await
     );
+    assert!(all["slots"].as_array().unwrap().iter().all(
+        |slot| slot["final"] == true && (1..=100_000).contains(&number(&slot["starts_in_us"]))
+    ));
 }
 
 #[tokio::test]
@@ -38,19 +52,36 @@ async fn a_cycle_of_billions_is_never_laid_out() {
     let rare = server.register("rare", u32::MAX).await;
     let schedule = server.read("/v1/channels/1/schedule").await;
     assert_eq!(
-        (&schedule["cycle_length"], &schedule["cycle"], column(&schedule["entries"], "id").len()),
+        (
+            &schedule["cycle_length"],
+            &schedule["cycle"],
+            column(&schedule["entries"], "id").len()
+        ),
         (&json!(1u64 << 31), &json!(null), 2)
     );
-    assert!(rare["first_at"].is_null() && number(&rare["first_slot"]) > 1 << 31, "{rare}");
+    assert!(
+        rare["first_at"].is_null() && number(&rare["first_slot"]) > 1 << 31,
+        "{rare}"
+    );
 }
 
 #[tokio::test]
 async fn the_schedule_has_an_etag_that_follows_its_own_channel() {
     let server = Server::new(&[]).await;
     server.register("a", 2).await;
-    let tag = server.get("/v1/channels/1/schedule").await.header("etag").to_owned();
+    let tag = server
+        .get("/v1/channels/1/schedule")
+        .await
+        .header("etag")
+        .to_owned();
     let status = async || {
-        send(server.request(Method::GET, "/v1/channels/1/schedule").header("if-none-match", &tag)).await.status
+        send(
+            server
+                .request(Method::GET, "/v1/channels/1/schedule")
+                .header("if-none-match", &tag),
+        )
+        .await
+        .status
     };
     server.register("elsewhere", 1).await;
     assert_eq!(status().await, 304);
@@ -64,18 +95,32 @@ async fn wait_holds_until_the_slot_is_final() {
     server.register("a", 2).await;
     assert!(server.read("/v1/activity").await["channels"][0]["last_polled_at"].is_null());
     let after = server.status("final_through").await + 30;
-    assert_eq!(server.read(&format!("/v1/channels/1/next?after={}&peek=true", after + 100_000)).await["final"], false);
+    assert_eq!(
+        server
+            .read(&format!(
+                "/v1/channels/1/next?after={}&peek=true",
+                after + 100_000
+            ))
+            .await["final"],
+        false
+    );
     assert!(server.read("/v1/activity").await["channels"][0]["last_polled_at"].is_null());
-    let slot = server.read(&format!("/v1/channels/1/next?after={after}&wait=true")).await;
-    assert_eq!((number(&slot["slot"]), &slot["final"]), (after + 1, &json!(true)));
+    let slot = server
+        .read(&format!("/v1/channels/1/next?after={after}&wait=true"))
+        .await;
+    assert_eq!(
+        (number(&slot["slot"]), &slot["final"]),
+        (after + 1, &json!(true))
+    );
     assert!(server.read("/v1/activity").await["channels"][0]["last_polled_at"].is_string());
 }
 
 /// The first `count` events of channel 1's stream: name, id and data.
 async fn events(server: &Server, last_id: Option<u64>, count: usize) -> Vec<(String, u64, Value)> {
-    let request = last_id
-        .into_iter()
-        .fold(server.request(Method::GET, "/v1/channels/1/stream"), |request, id| request.header("last-event-id", id));
+    let request = last_id.into_iter().fold(
+        server.request(Method::GET, "/v1/channels/1/stream"),
+        |request, id| request.header("last-event-id", id),
+    );
     let mut response = request.send().await.unwrap();
     let mut text = String::new();
     assert_eq!(response.headers()["content-type"], "text/event-stream");
@@ -104,10 +149,14 @@ async fn a_resumed_stream_has_no_hole_and_no_repeat() {
     assert!(
         seen.iter()
             .zip(first..)
-            .all(|((name, id, slot), expected)| name.is_empty() && *id == expected && slot["slot"] == expected)
+            .all(|((name, id, slot), expected)| name.is_empty()
+                && *id == expected
+                && slot["slot"] == expected)
     );
     assert_eq!(
-        seen.iter().map(|event| event.2["page"].clone()).collect::<Vec<_>>(),
+        seen.iter()
+            .map(|event| event.2["page"].clone())
+            .collect::<Vec<_>>(),
         server.pages_in(1, first, 650).await
     );
 }
@@ -123,39 +172,91 @@ async fn what_is_too_old_is_named_as_gone() {
     database.run("UPDATE lacecast SET epoch_us = epoch_us - 3600000000; UPDATE samples SET at_s = at_s - 3600").await;
 
     let server = Server::on(&database, &[]).await;
-    server.get("/v1/channels/1/slots?from=5").await.problem(410, "slot_forgotten", "10 minutes");
-    assert_eq!(server.pages_in(1, server.status("current_slot").await - 5_900, 2).await.len(), 2);
-    assert_eq!(server.read("/v1/pages/2").await["end_slot"], retired["end_slot"]);
+    server
+        .get("/v1/channels/1/slots?from=5")
+        .await
+        .problem(410, "slot_forgotten", "10 minutes");
+    assert_eq!(
+        server
+            .pages_in(1, server.status("current_slot").await - 5_900, 2)
+            .await
+            .len(),
+        2
+    );
+    assert_eq!(
+        server.read("/v1/pages/2").await["end_slot"],
+        retired["end_slot"]
+    );
     let seen = events(&server, Some(4), 2).await;
     assert_eq!(
-        (seen[0].0.as_str(), &seen[0].2["from"], number(&seen[0].2["through"]) + 1),
+        (
+            seen[0].0.as_str(),
+            &seen[0].2["from"],
+            number(&seen[0].2["through"]) + 1
+        ),
         ("missed", &json!(5), seen[1].1)
     );
     let history = server.read("/v1/history?seconds=3600").await;
-    assert_eq!(history["samples"][0]["pages"], 0, "the first run's sample is kept");
+    assert_eq!(
+        history["samples"][0]["pages"], 0,
+        "the first run's sample is kept"
+    );
 }
 
 #[tokio::test]
 async fn a_tree_comes_in_bounded_parts() {
     let server = Server::new(&["--policy", "ladder:1009,2018"]).await;
-    server.post("/v1/pages/batch", batch("p", [2018].into_iter().chain([1009; 70]))).await.expect(201);
+    server
+        .post(
+            "/v1/pages/batch",
+            batch("p", [2018].into_iter().chain([1009; 70])),
+        )
+        .await
+        .expect(201);
     let root = server.read("/v1/channels/1/tree?depth=1").await["root"].take();
     assert_eq!(
-        (&root["arity"], column(&root["children"], "kind").len(), &root["next_from"]),
+        (
+            &root["arity"],
+            column(&root["children"], "kind").len(),
+            &root["next_from"]
+        ),
         (&json!(1009), 64, &json!(64))
     );
-    assert_eq!((&root["children"][0]["kind"], &root["children"][0]["children"]), (&json!("split"), &json!(null)));
+    assert_eq!(
+        (
+            &root["children"][0]["kind"],
+            &root["children"][0]["children"]
+        ),
+        (&json!("split"), &json!(null))
+    );
     let rest = server.read("/v1/channels/1/tree?from=64").await["root"]["children"].take();
     assert_eq!(
-        (&rest[6]["page"]["name"], &rest[7]["kind"], &rest[7]["count"], &rest[8]),
+        (
+            &rest[6]["page"]["name"],
+            &rest[7]["kind"],
+            &rest[7]["count"],
+            &rest[8]
+        ),
         (&json!("p70"), &json!("open"), &json!(938), &json!(null))
     );
-    let split = server.read("/v1/channels/1/tree?period=1009&offset=0").await["root"].take();
+    let split = server
+        .read("/v1/channels/1/tree?period=1009&offset=0")
+        .await["root"]
+        .take();
     assert_eq!(
-        (column(&split["children"], "kind"), column(&split["children"], "offset")),
-        (vec![json!("page"), json!("open")], vec![json!(0), json!(1009)])
+        (
+            column(&split["children"], "kind"),
+            column(&split["children"], "offset")
+        ),
+        (
+            vec![json!("page"), json!("open")],
+            vec![json!(0), json!(1009)]
+        )
     );
-    server.get("/v1/channels/1/tree?period=7").await.problem(404, "unknown_node", "period 7");
+    server
+        .get("/v1/channels/1/tree?period=7")
+        .await
+        .problem(404, "unknown_node", "period 7");
 }
 
 #[tokio::test]
@@ -163,8 +264,16 @@ async fn a_tree_comes_in_bounded_parts() {
 async fn the_guide_s_transmitter_prints_each_slot_once() {
     let server = Server::new(&["--slot-duration", "20ms", "--lead", "60ms"]).await;
     server.register("a", 2).await;
-    let guide = include_str!("../../docs/on-air.md").split_once("## Writing a transmitter").unwrap().1;
-    let script = guide.split("```").nth(1).unwrap().strip_prefix("sh").unwrap();
+    let guide = include_str!("../../docs/on-air.md")
+        .split_once("## Writing a transmitter")
+        .unwrap()
+        .1;
+    let script = guide
+        .split("```")
+        .nth(1)
+        .unwrap()
+        .strip_prefix("sh")
+        .unwrap();
     let mut shell = std::process::Command::new("sh");
     shell
         .args(["-c", script])
@@ -172,7 +281,9 @@ async fn the_guide_s_transmitter_prints_each_slot_once() {
         .env("no_proxy", "*")
         .stdout(std::process::Stdio::piped());
     let printed = finish(&mut shell, "").await.out;
-    let slots: Vec<u64> =
-        printed.lines().map(|line| number(&serde_json::from_str::<Value>(line).unwrap()["slot"])).collect();
+    let slots: Vec<u64> = printed
+        .lines()
+        .map(|line| number(&serde_json::from_str::<Value>(line).unwrap()["slot"]))
+        .collect();
     assert_eq!(slots, (slots[0]..slots[0] + 10).collect::<Vec<_>>());
 }

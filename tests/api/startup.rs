@@ -9,7 +9,9 @@ async fn assert_refused(database: &Database, arguments: &[&str], cause: &str) {
     let before = fs::read(&database.location).ok();
     let finished = finish(&mut serve(database, arguments), "").await;
     assert!(
-        finished.code != Some(0) && finished.err.lines().count() == 1 && finished.err.contains(cause),
+        finished.code != Some(0)
+            && finished.err.lines().count() == 1
+            && finished.err.contains(cause),
         "{}",
         finished.err
     );
@@ -19,7 +21,10 @@ async fn assert_refused(database: &Database, arguments: &[&str], cause: &str) {
 /// A database whose server has stopped, with pages of windows 2, 4 and 4.
 async fn stopped(database: Database) -> Database {
     let mut server = Server::on(&database, &["--slot-duration", "20ms"]).await;
-    server.post("/v1/pages/batch", batch("p", [2, 4, 4])).await.expect(201);
+    server
+        .post("/v1/pages/batch", batch("p", [2, 4, 4]))
+        .await
+        .expect(201);
     assert!(server.process.stop(Signal::INT).await.success());
     database
 }
@@ -32,8 +37,18 @@ async fn a_start_that_cannot_work_says_why_and_touches_nothing() {
     assert_refused(&fresh, &["--listen", server.address()], "cannot listen on").await;
     assert_refused(&fresh, &["--policy", "ladder:2,3"], "do not divide").await;
     assert_refused(&fresh, &["--pages", "no-such-file.csv"], "no-such-file.csv").await;
-    assert_refused(&fresh, &["--database", &format!("{}/x/y.db", fresh.location)], "cannot write in its folder").await;
-    assert_refused(&fresh, &["--database", &running.location], "another lacecast process").await;
+    assert_refused(
+        &fresh,
+        &["--database", &format!("{}/x/y.db", fresh.location)],
+        "cannot write in its folder",
+    )
+    .await;
+    assert_refused(
+        &fresh,
+        &["--database", &running.location],
+        "another lacecast process",
+    )
+    .await;
     assert_eq!(fs::read_dir(&fresh.folder).unwrap().count(), 0);
 
     fs::write(&fresh.location, "a letter").unwrap();
@@ -42,48 +57,105 @@ async fn a_start_that_cannot_work_says_why_and_touches_nothing() {
     fresh.run("CREATE TABLE recipes (name)").await;
     assert_refused(&fresh, &[], "not a lacecast database").await;
 
-    let refused = finish(&mut serve(&fresh, &["--database", "postgres://user:hunter2@127.0.0.1:bad/x"]), "").await;
+    let refused = finish(
+        &mut serve(
+            &fresh,
+            &["--database", "postgres://user:hunter2@127.0.0.1:bad/x"],
+        ),
+        "",
+    )
+    .await;
     assert!(refused.err.contains("URL is not valid") && !refused.err.contains("hunter2"));
 }
 
 #[tokio::test]
 async fn stored_settings_hold_and_a_contradiction_is_refused() {
     let database = stopped(Database::new().await).await;
-    assert_refused(&database, &["--slot-duration", "1s"], "20ms, and 1s was given").await;
-    assert_refused(&database, &["--policy", "fixed:2"], "dynamic, and fixed:2 was given").await;
+    assert_refused(
+        &database,
+        &["--slot-duration", "1s"],
+        "20ms, and 1s was given",
+    )
+    .await;
+    assert_refused(
+        &database,
+        &["--policy", "fixed:2"],
+        "dynamic, and fixed:2 was given",
+    )
+    .await;
     let mut server = Server::on(&database, &[]).await;
     let pages = server.all_pages().await;
     server.process.stop(Signal::TERM).await;
-    Server::on(&database, &["--policy", "tight"]).await.process.stop(Signal::TERM).await;
-    assert_refused(&database, &["--policy", "dynamic"], "tight, and dynamic was given").await;
+    Server::on(&database, &["--policy", "tight"])
+        .await
+        .process
+        .stop(Signal::TERM)
+        .await;
+    assert_refused(
+        &database,
+        &["--policy", "dynamic"],
+        "tight, and dynamic was given",
+    )
+    .await;
 
     let mut server = Server::on(&database, &[]).await;
-    assert_eq!((server.status("slot_duration_us").await, server.all_pages().await), (20_000, pages));
+    assert_eq!(
+        (
+            server.status("slot_duration_us").await,
+            server.all_pages().await
+        ),
+        (20_000, pages)
+    );
     assert_eq!(server.register("seven", 7).await["period"], 6);
     server.process.stop(Signal::TERM).await;
-    database.run("UPDATE _sqlx_migrations SET version = 99").await;
+    database
+        .run("UPDATE _sqlx_migrations SET version = 99")
+        .await;
     assert_refused(&database, &[], "version 99, newer").await;
 }
 
 #[tokio::test]
 async fn damage_is_named_by_a_start_and_by_verify() {
     for (damage, fault) in [
-        ("UPDATE pages SET offset_slots = 2, first_slot = 2 WHERE id = 3", "page 3 is damaged: its leaf overlaps"),
-        ("UPDATE pages SET window_slots = 3 WHERE id = 2", "page 2 is damaged: its period is longer"),
-        ("UPDATE pages SET splits = '3' WHERE id = 1", "do not multiply"),
-        ("UPDATE pages SET channel = -1 WHERE id = 1", "channel of -1"),
-        ("UPDATE pages SET first_slot = first_slot + 2 WHERE id = 1", "checksum"),
+        (
+            "UPDATE pages SET offset_slots = 2, first_slot = 2 WHERE id = 3",
+            "page 3 is damaged: its leaf overlaps",
+        ),
+        (
+            "UPDATE pages SET window_slots = 3 WHERE id = 2",
+            "page 2 is damaged: its period is longer",
+        ),
+        (
+            "UPDATE pages SET splits = '3' WHERE id = 1",
+            "do not multiply",
+        ),
+        (
+            "UPDATE pages SET channel = -1 WHERE id = 1",
+            "channel of -1",
+        ),
+        (
+            "UPDATE pages SET first_slot = first_slot + 2 WHERE id = 1",
+            "checksum",
+        ),
         ("UPDATE pages SET name = 'p0'", "same name"),
         ("UPDATE lacecast SET channels = 0", "counts 0 channels"),
         ("DELETE FROM pages WHERE id = 2", "2 rows for 3 pages"),
         ("DELETE FROM lacecast", "table lacecast"),
     ] {
         let database = stopped(Database::new().await).await;
-        let verify = async || finish(&mut lacecast(&["verify", "--database", &database.location]), "").await;
+        let verify = async || {
+            finish(
+                &mut lacecast(&["verify", "--database", &database.location]),
+                "",
+            )
+            .await
+        };
         assert!(verify().await.out.contains("3 pages on 1 channel"));
         database.run(damage).await;
         verify().await.assert_fails(1, fault);
-        finish(&mut serve(&database, &[]), "").await.assert_fails(1, fault);
+        finish(&mut serve(&database, &[]), "")
+            .await
+            .assert_fails(1, fault);
     }
 }
 
@@ -98,14 +170,31 @@ async fn restarts_change_no_placement() {
             for index in 0..25 {
                 let name = format!("{round}-{index}");
                 let window = rng.u32(1..50);
-                let [a, b] = [steady.register(&name, window).await, restarted.register(&name, window).await];
-                assert!(["id", "channel", "period", "offset"].iter().all(|field| a[field] == b[field]), "{a} {b}");
+                let [a, b] = [
+                    steady.register(&name, window).await,
+                    restarted.register(&name, window).await,
+                ];
+                assert!(
+                    ["id", "channel", "period", "offset"]
+                        .iter()
+                        .all(|field| a[field] == b[field]),
+                    "{a} {b}"
+                );
                 if index % 4 == 3 {
                     let id = rng.u64(1..=number(&a["id"]));
-                    assert_eq!([steady.retire(id).await.status, restarted.retire(id).await.status], [200, 200]);
+                    assert_eq!(
+                        [
+                            steady.retire(id).await.status,
+                            restarted.retire(id).await.status
+                        ],
+                        [200, 200]
+                    );
                 }
             }
-            assert_eq!(steady.status("revision").await, restarted.status("revision").await);
+            assert_eq!(
+                steady.status("revision").await,
+                restarted.status("revision").await
+            );
         }
     }
 }
@@ -126,10 +215,30 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
     }
     fs::write(&path, "slot_duration = \"5ms\"\nlead = \"1s\"\nmax_channels = 1\nlog_format = \"json\"\nallow_host = [\"a.example\", \"b.example\"]").unwrap();
     let mut command = serve(&database, &[&config[..], &["--max-channels", "3"]].concat());
-    let server = Server::start(command.env("LACECAST_LEAD", "11ms").env("LACECAST_MAX_CHANNELS", "2")).await;
-    let status = send(server.request(Method::GET, "/v1/status").header("host", "b.example")).await.expect(200);
-    assert_eq!(["slot_duration_us", "lead_slots", "max_channels"].map(|field| number(&status[field])), [5_000, 3, 3]);
-    assert!(server.process.log().lines().all(|line| serde_json::from_str::<Value>(line).unwrap()["level"].is_string()));
+    let server = Server::start(
+        command
+            .env("LACECAST_LEAD", "11ms")
+            .env("LACECAST_MAX_CHANNELS", "2"),
+    )
+    .await;
+    let status = send(
+        server
+            .request(Method::GET, "/v1/status")
+            .header("host", "b.example"),
+    )
+    .await
+    .expect(200);
+    assert_eq!(
+        ["slot_duration_us", "lead_slots", "max_channels"].map(|field| number(&status[field])),
+        [5_000, 3, 3]
+    );
+    assert!(
+        server
+            .process
+            .log()
+            .lines()
+            .all(|line| serde_json::from_str::<Value>(line).unwrap()["level"].is_string())
+    );
 }
 
 #[tokio::test]
@@ -141,10 +250,21 @@ async fn the_shipped_settings_file_names_every_flag_and_loads() {
         .filter_map(|line| line.trim_start().strip_prefix("--")?.split(' ').next())
         .filter(|flag| *flag != "config");
     assert!(
-        flags.inspect(|flag| assert!(shipped.contains(&format!("{} = ", flag.replace('-', "_"))), "{flag}")).count()
+        flags
+            .inspect(|flag| assert!(
+                shipped.contains(&format!("{} = ", flag.replace('-', "_"))),
+                "{flag}"
+            ))
+            .count()
             > 15
     );
-    assert_eq!(Server::new(&["--config", "config/lacecast.toml"]).await.status("lead_slots").await, 5);
+    assert_eq!(
+        Server::new(&["--config", "config/lacecast.toml"])
+            .await
+            .status("lead_slots")
+            .await,
+        5
+    );
 }
 
 #[tokio::test]
@@ -159,20 +279,41 @@ async fn a_page_file_is_safe_to_load_at_every_start() {
     server.register("headlines", 3).await;
     drop(server);
     let server = Server::on(&database, &arguments).await;
-    assert!(server.process.log().contains("line 5: name \"headlines\" is taken") && server.status("pages").await == 24);
-    finish(&mut serve(&Database::sqlite(), &["--pages", "-", "--max-channels", "1"]), "1\n1")
-        .await
-        .assert_fails(1, "line 2: window 1 needs");
+    assert!(
+        server
+            .process
+            .log()
+            .contains("line 5: name \"headlines\" is taken")
+            && server.status("pages").await == 24
+    );
+    finish(
+        &mut serve(
+            &Database::sqlite(),
+            &["--pages", "-", "--max-channels", "1"],
+        ),
+        "1\n1",
+    )
+    .await
+    .assert_fails(1, "line 2: window 1 needs");
 }
 
 #[tokio::test]
 async fn shutdown_ends_streams_and_waiting_requests() {
     let mut server = Server::new(&[]).await;
     server.register("a", 2).await;
-    let stream = server.request(Method::GET, "/v1/channels/1/stream").send().await.unwrap();
-    let waiting = tokio::spawn(send(server.request(Method::GET, "/v1/channels/1/next?after=9999999&wait=true")));
+    let stream = server
+        .request(Method::GET, "/v1/channels/1/stream")
+        .send()
+        .await
+        .unwrap();
+    let waiting = tokio::spawn(send(
+        server.request(Method::GET, "/v1/channels/1/next?after=9999999&wait=true"),
+    ));
     let both = async || {
-        str::from_utf8(&server.get("/metrics").await.bytes).unwrap().contains("lacecast_streams 2").then_some(())
+        str::from_utf8(&server.get("/metrics").await.bytes)
+            .unwrap()
+            .contains("lacecast_streams 2")
+            .then_some(())
     };
     eventually("both are open", both).await;
     assert!(server.process.stop(Signal::TERM).await.success());

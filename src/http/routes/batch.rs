@@ -33,7 +33,11 @@ const CHUNK_PAGES: usize = 256;
     (status = 409, description = "`name_taken` or `no_capacity`"),
     (status = 422, description = "A page is not valid, or there are too many"),
 ))]
-pub(super) async fn register_batch(State(app): AppState, headers: HeaderMap, body: Body) -> Result<Response, Problem> {
+pub(super) async fn register_batch(
+    State(app): AppState,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
     body::require_json(&headers)?;
     let place = app.batches.take()?;
     let bytes = body::read(body, limits::BULK_BODY_BYTES, "split the batch").await?;
@@ -42,14 +46,25 @@ pub(super) async fn register_batch(State(app): AppState, headers: HeaderMap, bod
         let clock = app.service.board.clock;
         let batch = background(move || read_batch(&bytes, clock.slot_duration)).await;
         let (pages, order) = batch.inspect_err(|_| app.service.metrics.count_invalid())?;
-        let done = app.service.register(pages, order).await.map_err(|rejection| match rejection.index() {
-            Some(index) => Problem::from(rejection).at(index),
-            None => rejection.into(),
-        })?;
+        let done = app
+            .service
+            .register(pages, order)
+            .await
+            .map_err(|rejection| match rejection.index() {
+                Some(index) => Problem::from(rejection).at(index),
+                None => rejection.into(),
+            })?;
         let done = Arc::new(done);
-        Ok(changed(&done, ([(CONTENT_TYPE, "application/json")], result_body(done.clone(), clock, place))))
+        Ok(changed(
+            &done,
+            (
+                [(CONTENT_TYPE, "application/json")],
+                result_body(done.clone(), clock, place),
+            ),
+        ))
     });
-    work.await.unwrap_or_else(|_| Err(Rejection::ShuttingDown.into()))
+    work.await
+        .unwrap_or_else(|_| Err(Rejection::ShuttingDown.into()))
 }
 
 fn read_batch(bytes: &[u8], slot: SlotDuration) -> Result<(Vec<NewPage>, Order), Problem> {
@@ -59,7 +74,10 @@ fn read_batch(bytes: &[u8], slot: SlotDuration) -> Result<(Vec<NewPage>, Order),
         if pages.len() == limits::BATCH_PAGES {
             return Err(Problem::invalid(
                 "too_many_pages",
-                format!("a batch holds {} pages at most; split it", limits::BATCH_PAGES),
+                format!(
+                    "a batch holds {} pages at most; split it",
+                    limits::BATCH_PAGES
+                ),
             ));
         }
         pages.push(check(page, slot)?);
@@ -82,7 +100,9 @@ fn result_body(done: Arc<Done>, clock: Clock, place: OwnedSemaphorePermit) -> Bo
         }
         serde_json::Result::Ok(json)
     });
-    let all = std::iter::once(Ok(opening.into_bytes())).chain(chunks).chain([Ok(b"]}".into())]);
+    let all = std::iter::once(Ok(opening.into_bytes()))
+        .chain(chunks)
+        .chain([Ok(b"]}".into())]);
     Body::from_stream(stream::iter(all).then(async |chunk| {
         tokio::task::yield_now().await;
         chunk

@@ -27,7 +27,10 @@ pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<Chan
 }
 
 /// The channels with an id above `after`.
-pub(super) fn channels_after(state: &service::State, after: u64) -> impl Iterator<Item = ChannelId> + use<> {
+pub(super) fn channels_after(
+    state: &service::State,
+    after: u64,
+) -> impl Iterator<Item = ChannelId> + use<> {
     let created = state.schedule.forest.created();
     (after.min(created.into()) as u32 + 1..=created).map(ChannelId)
 }
@@ -38,13 +41,19 @@ pub(super) fn channels_after(state: &service::State, after: u64) -> impl Iterato
 #[utoipa::path(get, path = "/v1/channels", tag = "channels", params(Paging), responses(
     (status = 200, description = "Some channels", body = ChannelList),
 ))]
-pub(super) async fn list_channels(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
+pub(super) async fn list_channels(
+    State(app): AppState,
+    Query(paging): Query<Paging>,
+) -> Result<Response, Problem> {
     let (after, limit) = paging.read()?;
     let state = app.service.board.view().state;
     let answer = move || {
         let channels = channels_after(&state, after).flat_map(|id| channel_body(&state, id));
         let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
-        Json(ChannelList { channels, next_cursor })
+        Json(ChannelList {
+            channels,
+            next_cursor,
+        })
     };
     Ok(app.build(limit, answer).await)
 }
@@ -54,7 +63,10 @@ pub(super) async fn list_channels(State(app): AppState, Query(paging): Query<Pag
     (status = 200, description = "The channel", body = ChannelBody),
     (status = 404, description = "`unknown_channel`"),
 ))]
-pub(super) async fn get_channel(State(app): AppState, id: ChannelId) -> Result<Json<ChannelBody>, Problem> {
+pub(super) async fn get_channel(
+    State(app): AppState,
+    id: ChannelId,
+) -> Result<Json<ChannelBody>, Problem> {
     channel_body(&app.service.board.view().state, id).map(Json)
 }
 
@@ -64,7 +76,10 @@ pub(super) async fn get_channel(State(app): AppState, id: ChannelId) -> Result<J
 #[utoipa::path(get, path = "/v1/activity", tag = "channels", params(Paging), responses(
     (status = 200, description = "Some channels", body = ActivityList),
 ))]
-pub(super) async fn list_activity(State(app): AppState, Query(paging): Query<Paging>) -> Result<Response, Problem> {
+pub(super) async fn list_activity(
+    State(app): AppState,
+    Query(paging): Query<Paging>,
+) -> Result<Response, Problem> {
     let (after, limit) = paging.read()?;
     let state = app.service.board.view().state;
     let clock = app.service.board.clock;
@@ -73,10 +88,17 @@ pub(super) async fn list_activity(State(app): AppState, Query(paging): Query<Pag
             let activity = &state.channel_pages(id)?.activity;
             let [last_polled_at, last_streamed_at] =
                 [&activity.polled, &activity.streamed].map(|seen| clock.timestamp(seen.get()?));
-            Some(Activity { id: id.0, last_polled_at, last_streamed_at })
+            Some(Activity {
+                id: id.0,
+                last_polled_at,
+                last_streamed_at,
+            })
         });
         let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
-        Json(ActivityList { channels, next_cursor })
+        Json(ActivityList {
+            channels,
+            next_cursor,
+        })
     };
     Ok(app.build(limit, answer).await)
 }
@@ -113,14 +135,32 @@ pub(super) async fn get_schedule(
     }
     let cycle_length = params::channel(&state, id)?.cycle_length(limits::JSON_INTEGER);
     let laid_out = cycle_length.filter(|length| *length <= limits::CYCLE_SLOTS);
-    let work = limit.min(params::channel_pages(&state, id)?.pages()) + laid_out.unwrap_or(0) as usize;
+    let work =
+        limit.min(params::channel_pages(&state, id)?.pages()) + laid_out.unwrap_or(0) as usize;
     let answer = move || {
-        let name_in = |slot| Some(state.page(state.schedule.page_at(id, Slot(slot))?)?.name.as_str().into());
+        let name_in = |slot| {
+            Some(
+                state
+                    .page(state.schedule.page_at(id, Slot(slot))?)?
+                    .name
+                    .as_str()
+                    .into(),
+            )
+        };
         let cycle = laid_out.map(|length| (0..length).map(name_in).collect());
-        let entries =
-            params::channel_pages(&state, id)?.after(PageId(after)).filter_map(|id| state.page(id)).map(Entry::from);
+        let entries = params::channel_pages(&state, id)?
+            .after(PageId(after))
+            .filter_map(|id| state.page(id))
+            .map(Entry::from);
         let (entries, next_cursor) = first_of(entries, limit, |entry| entry.id);
-        let body = ScheduleBody { channel: id.0, revision: state.revision, cycle_length, cycle, entries, next_cursor };
+        let body = ScheduleBody {
+            channel: id.0,
+            revision: state.revision,
+            cycle_length,
+            cycle,
+            entries,
+            next_cursor,
+        };
         Ok::<_, Problem>((headers, Json(body)))
     };
     Ok(app.build(work, answer).await)

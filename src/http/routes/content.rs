@@ -2,7 +2,9 @@
 
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS,
+};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
@@ -47,7 +49,9 @@ pub async fn put_content(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let media_type = headers.get(CONTENT_TYPE).map_or(Ok("application/octet-stream"), |value| value.to_str());
+    let media_type = headers
+        .get(CONTENT_TYPE)
+        .map_or(Ok("application/octet-stream"), |value| value.to_str());
     let media_type = media_type
         .ok()
         .filter(|text| text.contains('/') && text.len() <= limits::MEDIA_TYPE_BYTES)
@@ -58,15 +62,34 @@ pub async fn put_content(
             );
             Problem::invalid("invalid_media_type", detail)
         })?;
-    let bytes = body::read(body, app.config.max_page_size, "shorten the content, or raise max_page_size").await?;
+    let bytes = body::read(
+        body,
+        app.config.max_page_size,
+        "shorten the content, or raise max_page_size",
+    )
+    .await?;
     let conditions = Conditions::of(&headers);
     let condition = move |version| {
-        conditions.matches(etag(version).as_deref()) && !conditions.already_has(etag(version).as_deref())
+        conditions.matches(etag(version).as_deref())
+            && !conditions.already_has(etag(version).as_deref())
     };
-    let content = Content { version: 0, media_type: media_type.into(), bytes };
-    let done = app.service.put_content(id, content, Box::new(condition)).await?;
+    let content = Content {
+        version: 0,
+        media_type: media_type.into(),
+        bytes,
+    };
+    let done = app
+        .service
+        .put_content(id, content, Box::new(condition))
+        .await?;
     let page = page_body(&done.pages[0], &app.service.board.clock);
-    Ok(changed(&done, (etag(page.content_version).map(|tag| [(ETAG, tag)]), axum::Json(page))))
+    Ok(changed(
+        &done,
+        (
+            etag(page.content_version).map(|tag| [(ETAG, tag)]),
+            axum::Json(page),
+        ),
+    ))
 }
 
 /// Get a page's content
@@ -83,8 +106,17 @@ pub async fn put_content(
         (status = 412, description = "`precondition_failed`"),
     ),
 )]
-pub async fn get_content(State(app): AppState, id: PageId, headers: HeaderMap) -> Result<Response, Problem> {
-    let missing = || Problem::not_found("no_content", format!("page {id} has no content; PUT some to this address"));
+pub async fn get_content(
+    State(app): AppState,
+    id: PageId,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let missing = || {
+        Problem::not_found(
+            "no_content",
+            format!("page {id} has no content; PUT some to this address"),
+        )
+    };
     let content = app.service.content(id).await?.ok_or_else(missing)?;
     let conditions = Conditions::of(&headers);
     let tag = etag(content.version).unwrap_or_default();

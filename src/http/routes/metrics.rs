@@ -20,7 +20,9 @@ pub async fn get_metrics(State(app): AppState) -> Response {
     let scraped = app.clone();
     let answer = move || match scrape(&scraped) {
         Ok(text) => ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
-        Err(error) => Problem::unavailable("metrics_unavailable", error.to_string()).into_response(),
+        Err(error) => {
+            Problem::unavailable("metrics_unavailable", error.to_string()).into_response()
+        }
     };
     app.build(series, answer).await
 }
@@ -33,28 +35,76 @@ fn scrape(app: &App) -> prometheus::Result<String> {
     let status = status(app, &view);
     let seconds = |slots: f64| Some(slots * status.slot_duration_us as f64 / 1e6);
     for (name, help, value) in [
-        ("pages", "Pages that are not retired.", Some(status.pages as f64)),
-        ("channels", "Channels that carry a page.", Some(status.channels.into())),
-        ("min_channels", "H: no schedule of these pages has fewer channels.", Some(status.min_channels.into())),
+        (
+            "pages",
+            "Pages that are not retired.",
+            Some(status.pages as f64),
+        ),
+        (
+            "channels",
+            "Channels that carry a page.",
+            Some(status.channels.into()),
+        ),
+        (
+            "min_channels",
+            "H: no schedule of these pages has fewer channels.",
+            Some(status.min_channels.into()),
+        ),
         (
             "channel_bound",
             "The most channels that the policy is proven to take.",
             status.channel_bound.map(|bound| bound as f64),
         ),
-        ("max_channels", "The operator's limit on channels.", status.max_channels.map(f64::from)),
-        ("load", "The sum of 1/window, in channels.", Some(status.load)),
-        ("used", "The sum of 1/period, in channels.", Some(status.used)),
-        ("revision", "The number of changes that this server has seen.", Some(status.revision as f64)),
-        ("ready", "1 if changes are accepted.", Some(u8::from(status.not_ready.is_none()).into())),
-        ("lead_seconds", "How far finality should be ahead of the current slot.", seconds(status.lead_slots as f64)),
+        (
+            "max_channels",
+            "The operator's limit on channels.",
+            status.max_channels.map(f64::from),
+        ),
+        (
+            "load",
+            "The sum of 1/window, in channels.",
+            Some(status.load),
+        ),
+        (
+            "used",
+            "The sum of 1/period, in channels.",
+            Some(status.used),
+        ),
+        (
+            "revision",
+            "The number of changes that this server has seen.",
+            Some(status.revision as f64),
+        ),
+        (
+            "ready",
+            "1 if changes are accepted.",
+            Some(u8::from(status.not_ready.is_none()).into()),
+        ),
+        (
+            "lead_seconds",
+            "How far finality should be ahead of the current slot.",
+            seconds(status.lead_slots as f64),
+        ),
         (
             "final_ahead_seconds",
             "How far finality is ahead of the current slot.",
             seconds(status.final_through as f64 - status.current_slot as f64),
         ),
-        ("clock_offset_seconds", "How far the wall clock is ahead of the slot clock.", Some(status.clock_offset_s)),
-        ("write_queue_depth", "Changes that wait for the writer.", Some(app.service.queued_writes() as f64)),
-        ("streams", "Open streams and waiting requests.", Some(app.streams.taken() as f64)),
+        (
+            "clock_offset_seconds",
+            "How far the wall clock is ahead of the slot clock.",
+            Some(status.clock_offset_s),
+        ),
+        (
+            "write_queue_depth",
+            "Changes that wait for the writer.",
+            Some(app.service.queued_writes() as f64),
+        ),
+        (
+            "streams",
+            "Open streams and waiting requests.",
+            Some(app.streams.taken() as f64),
+        ),
     ] {
         if let Some(value) = value {
             let gauge = Gauge::new(format!("lacecast_{name}"), help)?;
@@ -64,31 +114,50 @@ fn scrape(app: &App) -> prometheus::Result<String> {
     }
 
     let by_channel = |name: &str, help: &str| {
-        let gauges = GaugeVec::new(Opts::new(format!("lacecast_channel_{name}"), help), &["channel"])?;
+        let gauges = GaugeVec::new(
+            Opts::new(format!("lacecast_channel_{name}"), help),
+            &["channel"],
+        )?;
         registry.register(Box::new(gauges.clone())).map(|()| gauges)
     };
     let gauges = [
         by_channel("pages", "Pages on the channel.")?,
-        by_channel("utilization_ratio", "The share of the channel's slots that pages take.")?,
-        by_channel("load_ratio", "The share of the channel's slots that windows asked for.")?,
+        by_channel(
+            "utilization_ratio",
+            "The share of the channel's slots that pages take.",
+        )?,
+        by_channel(
+            "load_ratio",
+            "The share of the channel's slots that windows asked for.",
+        )?,
         by_channel(
             "unread_seconds",
             "Time since the channel was last polled or streamed here. Absent if it never was.",
         )?,
     ];
     for id in channels_after(&view.state, 0).take(limits::METRIC_CHANNELS as usize) {
-        let (Ok(channel), Some(channel_pages)) = (channel_body(&view.state, id), view.state.channel_pages(id)) else {
+        let (Ok(channel), Some(channel_pages)) =
+            (channel_body(&view.state, id), view.state.channel_pages(id))
+        else {
             continue;
         };
-        let last_read_us = channel_pages.activity.polled.get().max(channel_pages.activity.streamed.get());
+        let last_read_us = channel_pages
+            .activity
+            .polled
+            .get()
+            .max(channel_pages.activity.streamed.get());
         let unread_s = last_read_us.map(|last_us| view.now_us.saturating_sub(last_us) as f64 / 1e6);
-        for (gauge, value) in
-            gauges.iter().zip([Some(channel.pages as f64), Some(channel.utilization), Some(channel.load), unread_s])
-        {
+        for (gauge, value) in gauges.iter().zip([
+            Some(channel.pages as f64),
+            Some(channel.utilization),
+            Some(channel.load),
+            unread_s,
+        ]) {
             if let Some(value) = value {
                 gauge.with_label_values(&[id.to_string()]).set(value);
             }
         }
     }
-    TextEncoder::new().encode_to_string(&[registry.gather(), app.service.metrics.registry.gather()].concat())
+    TextEncoder::new()
+        .encode_to_string(&[registry.gather(), app.service.metrics.registry.gather()].concat())
 }

@@ -69,20 +69,43 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .split_for_parts();
     add_what_all_routes_share(&mut api);
     let document = axum::body::Bytes::from(serde_json::to_vec(&api)?);
-    let serve_document = async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
-    let templates = api.paths.paths.into_keys().chain(["/openapi.json".into()]).collect();
-    Ok((router.route("/openapi.json", axum::routing::get(serve_document)), templates))
+    let serve_document =
+        async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
+    let templates = api
+        .paths
+        .paths
+        .into_keys()
+        .chain(["/openapi.json".into()])
+        .collect();
+    Ok((
+        router.route("/openapi.json", axum::routing::get(serve_document)),
+        templates,
+    ))
 }
 
 fn add_what_all_routes_share(api: &mut utoipa::openapi::OpenApi) {
     let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    api.components.get_or_insert_default().add_security_scheme("token", token);
+    api.components
+        .get_or_insert_default()
+        .add_security_scheme("token", token);
     for path in api.paths.paths.values_mut() {
-        for operation in [&mut path.get, &mut path.post, &mut path.put, &mut path.delete].into_iter().flatten() {
+        for operation in [
+            &mut path.get,
+            &mut path.post,
+            &mut path.put,
+            &mut path.delete,
+        ]
+        .into_iter()
+        .flatten()
+        {
             let responses = &mut operation.responses.responses;
+            responses.insert(
+                "4XX".into(),
+                Response::new("The request is not valid, not allowed, or past a limit").into(),
+            );
             responses
-                .insert("4XX".into(), Response::new("The request is not valid, not allowed, or past a limit").into());
-            responses.entry("503".into()).or_insert(Response::new("Not now: see `code` and `Retry-After`").into());
+                .entry("503".into())
+                .or_insert(Response::new("Not now: see `code` and `Retry-After`").into());
             for (_, response) in responses.range_mut("4".to_owned()..) {
                 if let RefOr::T(response) = response {
                     response.content.insert(

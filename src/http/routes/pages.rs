@@ -25,10 +25,16 @@ use crate::units::{SlotDuration, Unit};
 pub(super) fn check(request: PageRequest, slot: SlotDuration) -> Result<NewPage, Problem> {
     let name = match serde_json::from_str::<CompactString>(request.name.get()) {
         Ok(name) => Name::new(&name),
-        Err(_) => Err(format!("name {} is not a string of Unicode text; put it in quotes", quoted(request.name.get()))),
+        Err(_) => Err(format!(
+            "name {} is not a string of Unicode text; put it in quotes",
+            quoted(request.name.get())
+        )),
     };
     let window = slot.window(&scalar(request.window), Unit::Slots);
-    let metadata = request.metadata.map(|json| Metadata::new(json.to_owned())).transpose();
+    let metadata = request
+        .metadata
+        .map(|json| Metadata::new(json.to_owned()))
+        .transpose();
     Ok(NewPage {
         name: name.map_err(|why| Problem::invalid("invalid_name", why))?,
         window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
@@ -47,14 +53,21 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
         first_slot: page.first_slot.0,
         first_at: clock.starts_at(page.first_slot),
         end_slot: page.end_slot.map(|slot| slot.0),
-        metadata: page.metadata.as_ref().map(|metadata| metadata.json().to_owned()),
+        metadata: page
+            .metadata
+            .as_ref()
+            .map(|metadata| metadata.json().to_owned()),
         content_version: page.content_version,
     }
 }
 
 /// The status and headers of the answer to a change.
 pub(super) fn changed(done: &Done, rest: impl IntoResponse) -> Response {
-    let status = if done.created > 0 { StatusCode::CREATED } else { StatusCode::OK };
+    let status = if done.created > 0 {
+        StatusCode::CREATED
+    } else {
+        StatusCode::OK
+    };
     (status, [(REVISION, done.revision)], rest).into_response()
 }
 
@@ -67,15 +80,28 @@ pub(super) fn changed(done: &Done, rest: impl IntoResponse) -> Response {
     (status = 409, description = "`name_taken` or `no_capacity`"),
     (status = 422, description = "`invalid_name`, `invalid_window`, `invalid_metadata`, `invalid_body` or `too_many_pages`"),
 ))]
-pub(super) async fn register_page(State(app): AppState, headers: HeaderMap, body: Body) -> Result<Response, Problem> {
+pub(super) async fn register_page(
+    State(app): AppState,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
     body::require_json(&headers)?;
-    let bytes = body::read(body, limits::BODY_BYTES, "use /v1/pages/batch for many pages").await?;
+    let bytes = body::read(
+        body,
+        limits::BODY_BYTES,
+        "use /v1/pages/batch for many pages",
+    )
+    .await?;
     let clock = &app.service.board.clock;
-    let page = body::object::<PageRequest>(&bytes).and_then(|page| check(page, clock.slot_duration));
+    let page =
+        body::object::<PageRequest>(&bytes).and_then(|page| check(page, clock.slot_duration));
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
     let done = app.service.register(vec![page], Order::Given).await?;
     let page = page_body(&done.pages[0], clock);
-    Ok(changed(&done, ([(LOCATION, format!("/v1/pages/{}", page.id))], Json(page))))
+    Ok(changed(
+        &done,
+        ([(LOCATION, format!("/v1/pages/{}", page.id))], Json(page)),
+    ))
 }
 
 /// List the pages that are not retired
@@ -85,12 +111,27 @@ pub(super) async fn register_page(State(app): AppState, headers: HeaderMap, body
     (status = 200, description = "Some pages", body = PageList),
     (status = 404, description = "`unknown_channel`"),
 ))]
-pub(super) async fn list_pages(State(app): AppState, Query(filter): Query<PageFilter>) -> Result<Response, Problem> {
-    let (after, limit) = Paging { limit: filter.limit, cursor: filter.cursor.clone() }.read()?;
+pub(super) async fn list_pages(
+    State(app): AppState,
+    Query(filter): Query<PageFilter>,
+) -> Result<Response, Problem> {
+    let (after, limit) = Paging {
+        limit: filter.limit,
+        cursor: filter.cursor.clone(),
+    }
+    .read()?;
     let state = app.service.board.view().state;
     let clock = app.service.board.clock;
-    let work = if filter.search.is_some() { limit.max(state.live_pages() as usize / 10) } else { limit };
-    Ok(app.build(work, move || find_pages(&state, &clock, &filter, PageId(after), limit).map(Json)).await)
+    let work = if filter.search.is_some() {
+        limit.max(state.live_pages() as usize / 10)
+    } else {
+        limit
+    };
+    Ok(app
+        .build(work, move || {
+            find_pages(&state, &clock, &filter, PageId(after), limit).map(Json)
+        })
+        .await)
 }
 
 fn find_pages(
@@ -100,11 +141,21 @@ fn find_pages(
     after: PageId,
     limit: usize,
 ) -> Result<PageList, Problem> {
-    let channel_pages = filter.channel.map(|channel| params::channel_pages(state, ChannelId(channel))).transpose()?;
+    let channel_pages = filter
+        .channel
+        .map(|channel| params::channel_pages(state, ChannelId(channel)))
+        .transpose()?;
     let name = filter.name.as_deref().filter(|name| !name.is_empty());
     let candidates: Box<dyn Iterator<Item = &Page>> = match (name, channel_pages) {
-        (Some(name), _) => Box::new(state.page_named(name).filter(|page| page.id > after).into_iter()),
-        (None, Some(channel_pages)) => Box::new(channel_pages.after(after).filter_map(|id| state.page(id))),
+        (Some(name), _) => Box::new(
+            state
+                .page_named(name)
+                .filter(|page| page.id > after)
+                .into_iter(),
+        ),
+        (None, Some(channel_pages)) => {
+            Box::new(channel_pages.after(after).filter_map(|id| state.page(id)))
+        }
         (None, None) => Box::new(state.pages_after(after)),
     };
     let search = filter.search.as_deref().map(str::to_lowercase);
@@ -113,21 +164,32 @@ fn find_pages(
     let mut last = after;
     for (looked_at, page) in candidates.enumerate() {
         let wanted = page.is_live()
-            && filter.channel.is_none_or(|channel| page.leaf.channel.0 == channel)
-            && search
-                .as_ref()
-                .is_none_or(|text| CompactString::from_str_to_lowercase(page.name.as_str()).contains(text));
+            && filter
+                .channel
+                .is_none_or(|channel| page.leaf.channel.0 == channel)
+            && search.as_ref().is_none_or(|text| {
+                CompactString::from_str_to_lowercase(page.name.as_str()).contains(text)
+            });
         let full = pages.len() == limit || metadata_bytes > limits::LIST_METADATA_BYTES;
         if wanted && full || looked_at == limits::SEARCH_PAGES {
-            return Ok(PageList { pages, next_cursor: Some(last.to_string()) });
+            return Ok(PageList {
+                pages,
+                next_cursor: Some(last.to_string()),
+            });
         }
         if wanted {
-            metadata_bytes += page.metadata.as_ref().map_or(0, |metadata| metadata.json().get().len());
+            metadata_bytes += page
+                .metadata
+                .as_ref()
+                .map_or(0, |metadata| metadata.json().get().len());
             pages.push(page_body(page, clock));
         }
         last = page.id;
     }
-    Ok(PageList { pages, next_cursor: None })
+    Ok(PageList {
+        pages,
+        next_cursor: None,
+    })
 }
 
 /// Get a page and its next broadcast
@@ -141,8 +203,12 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
     let page = app.service.page(&view, id).await?;
     let next = page.next_from(view.next_slot());
     let next_at = next.and_then(|slot| clock.starts_at(slot));
-    Ok(Json(PageWithNext { page: page_body(&page, clock), next_slot: next.map(|slot| slot.0), next_at })
-        .into_response())
+    Ok(Json(PageWithNext {
+        page: page_body(&page, clock),
+        next_slot: next.map(|slot| slot.0),
+        next_at,
+    })
+    .into_response())
 }
 
 /// Retire a page
@@ -154,5 +220,8 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
 ))]
 pub(super) async fn retire_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
     let done = app.service.retire(id).await?;
-    Ok(changed(&done, Json(page_body(&done.pages[0], &app.service.board.clock))))
+    Ok(changed(
+        &done,
+        Json(page_body(&done.pages[0], &app.service.board.clock)),
+    ))
 }

@@ -37,7 +37,12 @@ pub async fn make_plan(
     body: Body,
 ) -> Result<Json<Report>, Problem> {
     let place = app.plans.take()?;
-    let bytes = body::read(body, limits::BULK_BODY_BYTES, "use count for pages of one window").await?;
+    let bytes = body::read(
+        body,
+        limits::BULK_BODY_BYTES,
+        "use count for pages of one window",
+    )
+    .await?;
     let is_json = body::is_json(&headers);
     let slot = app.service.board.clock.slot_duration;
     let live = (query.live == Some(true)).then(|| app.service.board.view().state);
@@ -47,7 +52,10 @@ pub async fn make_plan(
             read_request(&bytes, slot)?
         } else {
             let file = PageFile::parse(&bytes, slot, limits::PLAN_PAGES);
-            (file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?, Vec::new())
+            (
+                file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?,
+                Vec::new(),
+            )
         };
         let pages = file.len() + live.as_ref().map_or(0, |state| state.live_pages());
         if pages > limits::PLAN_PAGES {
@@ -57,7 +65,10 @@ pub async fn make_plan(
             );
             return Err(Problem::invalid("too_many_pages", detail));
         }
-        let live = live.iter().flat_map(|state| state.pages_after(PageId(0))).filter(|page| page.is_live());
+        let live = live
+            .iter()
+            .flat_map(|state| state.pages_after(PageId(0)))
+            .filter(|page| page.is_live());
         let windows: Vec<_> = live.map(|page| page.window).chain(file.windows()).collect();
         plan::compare(&windows, &algorithms, |_, _| {}).map_err(bad_algorithm)
     };
@@ -74,12 +85,21 @@ fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algor
     body::each_page(request.pages, |page: PlannedPage| {
         let window = scalar(page.window);
         let count = page.count.map(scalar);
-        let row = Row { name: page.name.as_deref(), count: count.as_deref(), ..Row::of_window(0, &window) };
-        file.push(row).map_err(|error| Problem::invalid("invalid_page", error.cause))
+        let row = Row {
+            name: page.name.as_deref(),
+            count: count.as_deref(),
+            ..Row::of_window(0, &window)
+        };
+        file.push(row)
+            .map_err(|error| Problem::invalid("invalid_page", error.cause))
     })?;
     let list = request.algorithms.map_or("[]", RawValue::get);
-    let not_a_list =
-        || bad_algorithm(format!("algorithms must be an array of {} names at most", limits::PLAN_ALGORITHMS));
+    let not_a_list = || {
+        bad_algorithm(format!(
+            "algorithms must be an array of {} names at most",
+            limits::PLAN_ALGORITHMS
+        ))
+    };
     if list.len() > limits::BODY_BYTES {
         return Err(not_a_list());
     }
@@ -87,6 +107,8 @@ fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algor
     if names.len() > limits::PLAN_ALGORITHMS {
         return Err(not_a_list());
     }
-    let algorithms = names.iter().map(|name| Algorithm::parse(name, slot).map_err(bad_algorithm));
+    let algorithms = names
+        .iter()
+        .map(|name| Algorithm::parse(name, slot).map_err(bad_algorithm));
     Ok((file, algorithms.collect::<Result<_, _>>()?))
 }

@@ -30,10 +30,18 @@ pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Sl
 }
 
 /// The slot that is `skip` after the one a client named, if it and `count - 1` more can be written down.
-pub(super) fn named_slot(clock: &Clock, name: &str, number: u64, skip: u64, count: usize) -> Result<Slot, Problem> {
+pub(super) fn named_slot(
+    clock: &Clock,
+    name: &str,
+    number: u64,
+    skip: u64,
+    count: usize,
+) -> Result<Slot, Problem> {
     let most = clock.last_slot().0 - skip - (count as u64 - 1);
     if number > most {
-        return Err(bad_parameter(format!("{name}={number} is too far in the future; ask for {most} or less")));
+        return Err(bad_parameter(format!(
+            "{name}={number} is too far in the future; ask for {most} or less"
+        )));
     }
     Ok(Slot(number + skip))
 }
@@ -41,8 +49,10 @@ pub(super) fn named_slot(clock: &Clock, name: &str, number: u64, skip: u64, coun
 fn check_remembered(board: &Board, view: &View, slot: Slot) -> Result<(), Problem> {
     let oldest = board.oldest_slot(view);
     if slot < oldest {
-        let detail =
-            format!("slot {slot} is over {} minutes old; ask for slot {oldest} or later", limits::PAST.as_secs() / 60);
+        let detail = format!(
+            "slot {slot} is over {} minutes old; ask for slot {oldest} or later",
+            limits::PAST.as_secs() / 60
+        );
         return Err(Problem::new(StatusCode::GONE, "slot_forgotten", detail));
     }
     Ok(())
@@ -71,7 +81,9 @@ pub(super) async fn next_slot(
     let board = &app.service.board;
     let mut view = board.view();
     poll(&view, id, query.peek)?;
-    let slot = query.after.map_or(Ok(view.next_slot()), |after| named_slot(&board.clock, "after", after, 1, 1))?;
+    let slot = query.after.map_or(Ok(view.next_slot()), |after| {
+        named_slot(&board.clock, "after", after, 1, 1)
+    })?;
     if query.wait == Some(true) && slot > board.due_through(&view) {
         drop(view);
         // Boxed, so that the requests that do not wait do not carry its timers.
@@ -113,17 +125,35 @@ pub(super) async fn list_slots(
     let view = app.service.board.view();
     let clock = app.service.board.clock;
     poll(&view, id, query.peek)?;
-    let from = query.from.map_or(Ok(view.next_slot()), |from| named_slot(&clock, "from", from, 0, count))?;
+    let from = query.from.map_or(Ok(view.next_slot()), |from| {
+        named_slot(&clock, "from", from, 0, count)
+    })?;
     check_remembered(&app.service.board, &view, from)?;
     let schedule_etag = schedule_etag(params::channel_pages(&view.state, id)?);
     let answer = move || {
-        let slots: Vec<_> = (from.0..).take(count).map(|slot| slot_body(&view, &clock, id, Slot(slot))).collect();
-        let pages = slots.iter().filter_map(|slot| view.state.page(PageId(slot.page.as_ref()?.id)));
-        let entries =
-            pages.map(|page| (page.id, page)).collect::<BTreeMap<_, _>>().into_values().map(Entry::from).collect();
+        let slots: Vec<_> = (from.0..)
+            .take(count)
+            .map(|slot| slot_body(&view, &clock, id, Slot(slot)))
+            .collect();
+        let pages = slots
+            .iter()
+            .filter_map(|slot| view.state.page(PageId(slot.page.as_ref()?.id)));
+        let entries = pages
+            .map(|page| (page.id, page))
+            .collect::<BTreeMap<_, _>>()
+            .into_values()
+            .map(Entry::from)
+            .collect();
         let revision = view.state.revision;
         let final_through = view.final_through.0;
-        Json(SlotList { channel: id.0, revision, final_through, slots, entries, schedule_etag })
+        Json(SlotList {
+            channel: id.0,
+            revision,
+            final_through,
+            slots,
+            entries,
+            schedule_etag,
+        })
     };
     Ok(app.build(count, answer).await)
 }
@@ -137,9 +167,15 @@ pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) 
     let clock = app.service.board.clock;
     let channels = view.state.schedule.forest.created() as usize;
     let answer = move || {
-        let polled = channels_after(&view.state, 0).filter(|id| poll(&view, *id, query.peek).is_ok());
-        let slots = polled.map(|id| slot_body(&view, &clock, id, view.next_slot())).collect();
-        Json(NextSlots { revision: view.state.revision, slots })
+        let polled =
+            channels_after(&view.state, 0).filter(|id| poll(&view, *id, query.peek).is_ok());
+        let slots = polled
+            .map(|id| slot_body(&view, &clock, id, view.next_slot()))
+            .collect();
+        Json(NextSlots {
+            revision: view.state.revision,
+            slots,
+        })
     };
     app.build(channels, answer).await
 }

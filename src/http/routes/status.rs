@@ -56,10 +56,13 @@ pub(super) async fn get_history(
 ) -> Result<Json<History>, Problem> {
     let clock = &app.service.board.clock;
     let now_us = clock.now_us();
-    let seconds =
-        (bounded("seconds", query.seconds, usize::MAX, u32::MAX as usize)? as u64).min(now_us / 1_000_000 + 1);
+    let seconds = (bounded("seconds", query.seconds, usize::MAX, u32::MAX as usize)? as u64)
+        .min(now_us / 1_000_000 + 1);
     let step_s = seconds.div_ceil(limits::HISTORY_POINTS).cast_signed();
-    let samples = app.service.samples(clock.unix_s(now_us) - seconds.cast_signed(), step_s).await?;
+    let samples = app
+        .service
+        .samples(clock.unix_s(now_us) - seconds.cast_signed(), step_s)
+        .await?;
     let samples = samples.into_iter().map(|sample| Sample {
         at: Timestamp::from_second(sample.at_s).unwrap_or_default(),
         pages: sample.pages,
@@ -67,7 +70,9 @@ pub(super) async fn get_history(
         min_channels: sample.min_channels,
         load: sample.load,
     });
-    Ok(Json(History { samples: samples.collect() }))
+    Ok(Json(History {
+        samples: samples.collect(),
+    }))
 }
 
 /// Check that the process serves

@@ -37,22 +37,40 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
         (status = 429, description = "`too_many_requests`: over `max_streams`"),
     ),
 )]
-pub async fn stream_slots(State(app): AppState, channel: ChannelId, headers: HeaderMap) -> Result<Response, Problem> {
+pub async fn stream_slots(
+    State(app): AppState,
+    channel: ChannelId,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
     let view = app.service.board.view();
-    params::channel_pages(&view.state, channel)?.activity.streamed.touch(view.now_us);
+    params::channel_pages(&view.state, channel)?
+        .activity
+        .streamed
+        .touch(view.now_us);
     let next = match headers.get("last-event-id").filter(|id| !id.is_empty()) {
         None => view.next_slot(),
         Some(id) => {
             let last = id.to_str().ok().and_then(|id| id.parse().ok());
             let last = last.ok_or_else(|| {
-                bad_parameter("Last-Event-ID is not a slot number; send the id of the last event".into())
+                bad_parameter(
+                    "Last-Event-ID is not a slot number; send the id of the last event".into(),
+                )
             })?;
             named_slot(&app.service.board.clock, "Last-Event-ID", last, 1, 1)?
         }
     };
-    let reader = Reader { _place: app.streams.take()?, app, channel, next };
-    let chunks = stream::unfold(reader, |mut reader| async { Some((reader.chunk().await?, reader)) });
-    let chunks = stream::iter([": slots\n\n".to_owned()]).chain(chunks).map(Ok::<_, Infallible>);
+    let reader = Reader {
+        _place: app.streams.take()?,
+        app,
+        channel,
+        next,
+    };
+    let chunks = stream::unfold(reader, |mut reader| async {
+        Some((reader.chunk().await?, reader))
+    });
+    let chunks = stream::iter([": slots\n\n".to_owned()])
+        .chain(chunks)
+        .map(Ok::<_, Infallible>);
     let headers = [
         (CONTENT_TYPE, "text/event-stream"),
         (CACHE_CONTROL, "no-store"),
@@ -76,22 +94,35 @@ impl Reader {
         let stopping = &self.app.service.stopping;
         // A reader that is catching up is always ready, and must not keep its thread.
         tokio::task::yield_now().await;
-        let due = stopping.run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, board.due(self.next))).await?;
+        let due = stopping
+            .run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, board.due(self.next)))
+            .await?;
         let view = due.unwrap_or_else(|_| board.view());
-        view.state.channel_pages(self.channel)?.activity.streamed.touch(view.now_us);
+        view.state
+            .channel_pages(self.channel)?
+            .activity
+            .streamed
+            .touch(view.now_us);
 
         let mut chunk = String::new();
         if self.next < board.clock.horizon(view.current_slot) {
             let through = view.current_slot.0;
-            let missed = json!({"channel": self.channel.0, "from": self.next.0, "through": through});
+            let missed =
+                json!({"channel": self.channel.0, "from": self.next.0, "through": through});
             write!(chunk, "event: missed\nid: {through}\ndata: {missed}\n\n").ok()?;
             self.next = Slot(through + 1);
         }
         for slot in self.next.0..(board.due_through(&view).0 + 1).min(self.next.0 + CHUNK_SLOTS) {
-            let data = serde_json::to_string(&slot_body(&view, &board.clock, self.channel, Slot(slot))).ok()?;
+            let data =
+                serde_json::to_string(&slot_body(&view, &board.clock, self.channel, Slot(slot)))
+                    .ok()?;
             write!(chunk, "id: {slot}\ndata: {data}\n\n").ok()?;
             self.next = Slot(slot + 1);
         }
-        Some(if chunk.is_empty() { ": waiting\n\n".into() } else { chunk })
+        Some(if chunk.is_empty() {
+            ": waiting\n\n".into()
+        } else {
+            chunk
+        })
     }
 }

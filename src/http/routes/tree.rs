@@ -35,12 +35,28 @@ pub async fn get_tree(
             format!("channel {id} has no node of period {period} and offset {offset}; start from the root"),
         )
     })?;
-    let root = describe(&state, node, query.from.unwrap_or(0), depth, limits::TREE_NODES - 1);
-    Ok(Json(Tree { channel: id.0, revision: state.revision, root }))
+    let root = describe(
+        &state,
+        node,
+        query.from.unwrap_or(0),
+        depth,
+        limits::TREE_NODES - 1,
+    );
+    Ok(Json(Tree {
+        channel: id.0,
+        revision: state.revision,
+        root,
+    }))
 }
 
 /// The node, and up to `budget` nodes below it, shared evenly among the children that have any.
-fn describe(state: &service::State, node: Node<'_>, from: u32, depth: usize, budget: usize) -> TreeNode {
+fn describe(
+    state: &service::State,
+    node: Node<'_>,
+    from: u32,
+    depth: usize,
+    budget: usize,
+) -> TreeNode {
     let page = node.page().and_then(|id| state.page(id)).map(PageRef::from);
     let arity = node.arity();
     let kind = if arity.is_some() {
@@ -53,19 +69,37 @@ fn describe(state: &service::State, node: Node<'_>, from: u32, depth: usize, bud
     let period = node.run.period.get();
     let offset = node.run.offset;
     let count = node.run.count;
-    let mut described = TreeNode { kind, period, offset, count, page, arity, children: None, next_from: None };
+    let mut described = TreeNode {
+        kind,
+        period,
+        offset,
+        count,
+        page,
+        arity,
+        children: None,
+        next_from: None,
+    };
     if kind != NodeKind::Split || depth == 0 {
         return described;
     }
     let mut rest = node.children(from);
     let listed: Vec<_> = rest.by_ref().take(limits::TREE_CHILDREN).collect();
-    let Some(budget) = budget.checked_sub(listed.len()) else { return described };
-    let share = budget / listed.iter().filter(|child| child.arity().is_some()).count().max(1);
+    let Some(budget) = budget.checked_sub(listed.len()) else {
+        return described;
+    };
+    let share = budget
+        / listed
+            .iter()
+            .filter(|child| child.arity().is_some())
+            .count()
+            .max(1);
     let mut children: Vec<TreeNode> = Vec::new();
     for child in listed {
         let child = describe(state, child, 0, depth - 1, share);
         match children.last_mut() {
-            Some(run) if run.kind == NodeKind::Open && child.kind == NodeKind::Open => run.count += child.count,
+            Some(run) if run.kind == NodeKind::Open && child.kind == NodeKind::Open => {
+                run.count += child.count
+            }
             _ => children.push(child),
         }
     }

@@ -21,8 +21,10 @@ pub fn w_star_k(forest: &Forest, window: Window, k: u32) -> Placement {
 /// period names its class, so the classes keep to their own channels.
 pub fn w_c(forest: &Forest, period: Period) -> Placement {
     let doublings = period.get().trailing_zeros();
-    let rungs: ArrayVec<Period, 32> =
-        (0..=doublings).rev().filter_map(|shift| Period::new(period.get() >> shift)).collect();
+    let rungs: ArrayVec<Period, 32> = (0..=doublings)
+        .rev()
+        .filter_map(|shift| Period::new(period.get() >> shift))
+        .collect();
     w_d(forest, &rungs)
 }
 

@@ -39,10 +39,14 @@ impl Rungs {
         let mut rungs: Vec<Period> = windows.into_iter().map(Period::from).collect();
         rungs.sort_unstable();
         rungs.dedup();
-        match rungs.windows(2).find(|pair| pair[1].get() % pair[0].get() != 0) {
-            Some(pair) => {
-                Err(format!("each rung must divide the next, and {} slots do not divide {}", pair[0], pair[1]))
-            }
+        match rungs
+            .windows(2)
+            .find(|pair| pair[1].get() % pair[0].get() != 0)
+        {
+            Some(pair) => Err(format!(
+                "each rung must divide the next, and {} slots do not divide {}",
+                pair[0], pair[1]
+            )),
             None if rungs.is_empty() => Err("a ladder needs at least one rung".into()),
             None => Ok(Self(rungs.into())),
         }

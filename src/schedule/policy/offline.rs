@@ -47,7 +47,12 @@ impl Step {
 
 /// Steps that place all of `windows`, which rise, in the open leaves, given as rising `(period, count)`,
 /// and in as few new channels as the search can manage, from `fewest` to `most`.
-pub fn plan(windows: Vec<u32>, open: impl Iterator<Item = (u32, u32)>, fewest: u32, most: u32) -> Option<Vec<Step>> {
+pub fn plan(
+    windows: Vec<u32>,
+    open: impl Iterator<Item = (u32, u32)>,
+    fewest: u32,
+    most: u32,
+) -> Option<Vec<Step>> {
     let mut search = Search::new(windows, open);
     let mut low = fewest;
     let mut high = most + 1;
@@ -89,7 +94,9 @@ impl OpenLeaves {
     fn longest(&self, most: u32, before: usize) -> Option<usize> {
         match self.0[..before].last()? {
             (period, _) if *period <= most => Some(before - 1),
-            _ => self.0[..before].partition_point(|entry| entry.0 <= most).checked_sub(1),
+            _ => self.0[..before]
+                .partition_point(|entry| entry.0 <= most)
+                .checked_sub(1),
         }
     }
 }
@@ -117,12 +124,22 @@ impl Search {
             }
             classes /= 2;
         }
-        let ends: Vec<usize> = (1..=windows.len()).filter(|end| windows.get(*end) != windows.get(end - 1)).collect();
+        let ends: Vec<usize> = (1..=windows.len())
+            .filter(|end| windows.get(*end) != windows.get(end - 1))
+            .collect();
         let mut leaves = OpenLeaves::default();
         for (period, count) in open {
             leaves.add(period, count);
         }
-        Self { twists: vec![0; ends.len()], windows, ends, leaves, caution: 0, steps: Vec::new(), work: 0 }
+        Self {
+            twists: vec![0; ends.len()],
+            windows,
+            ends,
+            leaves,
+            caution: 0,
+            steps: Vec::new(),
+            work: 0,
+        }
     }
 
     /// Tries each caution on this many new channels and then, if asked, climbs from the best.
@@ -145,9 +162,19 @@ impl Search {
 
     /// Twists one window's choice at a time, and keeps each twist that places no fewer pages.
     fn climb(&mut self, channels: u32, mut placed: usize) -> bool {
-        let load = |windows: &[u32]| windows.iter().map(|window| Share::one_in(*window).0).sum::<u128>();
-        let open = self.leaves.0.iter().map(|(period, count)| Share::one_in(*period).0 * u128::from(*count));
-        let slack = (u128::from(channels) * Share::ONE.0 + open.sum::<u128>()).saturating_sub(load(&self.windows));
+        let load = |windows: &[u32]| {
+            windows
+                .iter()
+                .map(|window| Share::one_in(*window).0)
+                .sum::<u128>()
+        };
+        let open = self
+            .leaves
+            .0
+            .iter()
+            .map(|(period, count)| Share::one_in(*period).0 * u128::from(*count));
+        let slack = (u128::from(channels) * Share::ONE.0 + open.sum::<u128>())
+            .saturating_sub(load(&self.windows));
         // A pass wastes the slack and the load that it leaves out. Climbing seldom removes three quarters of that.
         if load(&self.windows[placed..]) / 3 > slack {
             return false;
@@ -159,7 +186,11 @@ impl Search {
             // Short windows weigh the most, so each octave of the list is picked equally often.
             let octave = (random >> 56) as u32 % (self.ends.len().ilog2() + 1);
             let at = (random >> 32) as usize % self.ends.len().min(2 << octave);
-            let twist = if self.twists[at] != 0 && random & 1 << 31 == 0 { 0 } else { random as u32 };
+            let twist = if self.twists[at] != 0 && random & 1 << 31 == 0 {
+                0
+            } else {
+                random as u32
+            };
             let before = self.twists[at];
             self.twists[at] = twist;
             let now = self.pass(channels);
@@ -182,11 +213,18 @@ impl Search {
         let mut group = 0;
         while group < self.ends.len() && self.work < WORK {
             let twist = self.twists[group];
-            let Some((at, quotient)) = self.choose(&leaves, placed, twist) else { break };
+            let Some((at, quotient)) = self.choose(&leaves, placed, twist) else {
+                break;
+            };
             let (open, count) = leaves.0[at];
             let waiting = u32::try_from(self.ends[group] - placed).unwrap_or(u32::MAX);
             let taken = count.min((waiting / quotient).max(1).into()) as u32;
-            let step = Step { open, quotient, pages: waiting.min(taken * quotient), twist };
+            let step = Step {
+                open,
+                quotient,
+                pages: waiting.min(taken * quotient),
+                twist,
+            };
             leaves.0[at].1 -= u64::from(taken);
             if leaves.0[at].1 == 0 {
                 leaves.0.remove(at);
@@ -229,11 +267,13 @@ impl Search {
             while quotient > 0 && 32 * u64::from(window - open * quotient) < least {
                 let last = self.windows[page..].get(largest_prime(quotient) as usize - 1);
                 let bound = last.map_or(window, |last| window.min(last - window));
-                let mut cost = 32 * u64::from(window - open * quotient) + self.caution * u64::from(bound);
+                let mut cost =
+                    32 * u64::from(window - open * quotient) + self.caution * u64::from(bound);
                 if twist != 0 {
                     let spread = (8 * u64::from(window)) >> (twist % 8);
-                    cost +=
-                        scramble(u64::from(twist) << 32 ^ u64::from(open) << 16 ^ u64::from(quotient)) % (spread + 1);
+                    cost += scramble(
+                        u64::from(twist) << 32 ^ u64::from(open) << 16 ^ u64::from(quotient),
+                    ) % (spread + 1);
                 }
                 if cost < least {
                     best = Some((at, quotient));
@@ -244,7 +284,11 @@ impl Search {
             }
             // A shorter period with the same quotient could only lose more.
             weighed += 1;
-            most = if weighed < CANDIDATES { window / whole.saturating_add(1) } else { open / 2 };
+            most = if weighed < CANDIDATES {
+                window / whole.saturating_add(1)
+            } else {
+                open / 2
+            };
             before = at;
             self.work += 1;
         }

@@ -37,11 +37,14 @@ pub fn choose(
     let prices = Prices::new(forest, load, window);
 
     let own = prices.best_in(forest, Zone::General);
-    let pooled = prices.best_in(forest, Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
+    let pooled = prices
+        .best_in(forest, Zone::Lace)
+        .filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
     let mut best = own.into_iter().chain(pooled).min_by_key(|fit| fit.cost);
     if !at_limit && best.is_none_or(|best| best.cost > prices.channel) {
         let root = prices.fit(Zone::General, Period::ONE);
-        if best.is_none_or(|best| best.cost > prices.channel + root.cost) && affordable(Share::ONE) {
+        if best.is_none_or(|best| best.cost > prices.channel + root.cost) && affordable(Share::ONE)
+        {
             best = Some(root);
         }
     }
@@ -118,7 +121,10 @@ impl Prices {
         let k = u64::from(load.k());
         let channels = u64::from(forest.in_use());
         // Repeats of the shortest window count for less: if windows are falling, none will use its leaves.
-        let shortest = load.windows_from(1).next().is_some_and(|(shortest, _)| window == shortest);
+        let shortest = load
+            .windows_from(1)
+            .next()
+            .is_some_and(|(shortest, _)| window == shortest);
         let repeats = u64::from(load.pages_of(window)) * if shortest { 1 } else { 4 };
         // The load so far, counted in pages of this window.
         let alike = (((load.share().0 >> 32) * u128::from(window.get())) >> 64) as u64;
@@ -143,11 +149,17 @@ impl Prices {
         for weighed in 1.. {
             // A shorter period with the same quotient could only lose more.
             let quotient = self.window / open.get();
-            let most = if weighed < CANDIDATES { self.window / (quotient + 1) } else { open.get() / 2 };
+            let most = if weighed < CANDIDATES {
+                self.window / (quotient + 1)
+            } else {
+                open.get() / 2
+            };
             if self.halving * u64::from((quotient + 1).ilog2()) >= best.cost {
                 break;
             }
-            let Some(shorter) = leaves.longest_open(most) else { break };
+            let Some(shorter) = leaves.longest_open(most) else {
+                break;
+            };
             open = shorter;
             best = std::cmp::min_by_key(best, self.fit(zone, open), |fit| fit.cost);
         }
@@ -159,14 +171,23 @@ impl Prices {
     fn fit(&self, zone: Zone, open: Period) -> Fit {
         let whole = self.window / open.get();
         let mut quotient = round_down(whole, if zone == Zone::Lace { 1 } else { CLASSES });
-        let mut best = Fit { zone, open, quotient, cost: u64::MAX };
+        let mut best = Fit {
+            zone,
+            open,
+            quotient,
+            cost: u64::MAX,
+        };
         while quotient > 0 && SLOT * u64::from(self.window - open.get() * quotient) <= best.cost {
             let siblings = largest_prime(factors::odd_part(quotient)) - 1;
             let cost = SLOT * u64::from(self.window - open.get() * quotient)
                 + self.sibling * u64::from(siblings)
                 + self.halving * u64::from(whole.ilog2());
             if cost <= best.cost {
-                best = Fit { quotient, cost, ..best };
+                best = Fit {
+                    quotient,
+                    cost,
+                    ..best
+                };
             }
             quotient &= quotient - 1;
         }
@@ -190,9 +211,16 @@ fn arities(load: &Load, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
         .collect();
     for level in 0..primes.len() {
         let votes = |prime: u32| -> u64 {
-            voters.iter().filter(|(rest, _)| rest.is_multiple_of(prime)).map(|(_, pages)| u64::from(*pages)).sum()
+            voters
+                .iter()
+                .filter(|(rest, _)| rest.is_multiple_of(prime))
+                .map(|(_, pages)| u64::from(*pages))
+                .sum()
         };
-        let winner = (level..primes.len()).rev().max_by_key(|at| votes(primes[*at])).unwrap_or(level);
+        let winner = (level..primes.len())
+            .rev()
+            .max_by_key(|at| votes(primes[*at]))
+            .unwrap_or(level);
         primes[level..=winner].rotate_right(1);
         voters.retain(|(rest, _)| rest.is_multiple_of(primes[level]));
         for (rest, _) in voters.iter_mut() {

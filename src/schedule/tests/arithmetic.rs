@@ -9,17 +9,31 @@ use crate::schedule::splits::Splits;
 use crate::units::{Micros, SlotDuration, Unit};
 
 fn read(text: &str) -> Result<u32, String> {
-    SlotDuration::default().window(text, Unit::Slots).map(Window::get)
+    SlotDuration::default()
+        .window(text, Unit::Slots)
+        .map(Window::get)
 }
 
 #[test]
 fn windows_convert_exactly() {
-    for (text, slots) in
-        [("20", 20), ("20.0", 20), (" 2e1 ", 20), ("2s", 20), ("1.5 s", 15), ("0.3 s", 3), ("599ms", 5)]
-    {
+    for (text, slots) in [
+        ("20", 20),
+        ("20.0", 20),
+        (" 2e1 ", 20),
+        ("2s", 20),
+        ("1.5 s", 15),
+        ("0.3 s", 3),
+        ("599ms", 5),
+    ] {
         assert_eq!(read(text), Ok(slots), "{text}");
     }
-    for (text, slots) in [("4294967295", u32::MAX), ("1 Min", 600), ("100000µs", 1), ("7 slots", 7), (".5s", 5)] {
+    for (text, slots) in [
+        ("4294967295", u32::MAX),
+        ("1 Min", 600),
+        ("100000µs", 1),
+        ("7 slots", 7),
+        (".5s", 5),
+    ] {
         assert_eq!(read(text), Ok(slots), "{text}");
     }
     assert_eq!(read("0.29999999999999999999s"), Ok(2));
@@ -27,7 +41,10 @@ fn windows_convert_exactly() {
 
 #[test]
 fn bad_windows_name_the_cause() {
-    assert_eq!(read("50ms").unwrap_err(), r#"window "50ms" is shorter than one slot (100ms); ask for 100ms or more"#);
+    assert_eq!(
+        read("50ms").unwrap_err(),
+        r#"window "50ms" is shorter than one slot (100ms); ask for 100ms or more"#
+    );
     for (text, cause) in [
         ("0", "shorter than one slot"),
         ("-1", "negative"),
@@ -40,13 +57,19 @@ fn bad_windows_name_the_cause() {
         ("1_0", "neither"),
         ("2 fortnights", "neither"),
     ] {
-        assert!(read(text).unwrap_err().contains(cause), "{text}: {:?}", read(text));
+        assert!(
+            read(text).unwrap_err().contains(cause),
+            "{text}: {:?}",
+            read(text)
+        );
     }
 }
 
 #[test]
 fn durations_print_as_they_read() {
-    for text in ["1us", "66666us", "100ms", "1500ms", "2s", "90min", "1h", "0s"] {
+    for text in [
+        "1us", "66666us", "100ms", "1500ms", "2s", "90min", "1h", "0s",
+    ] {
         assert_eq!(text.parse::<Micros>().unwrap().to_string(), text);
     }
     for text in ["0s", "61min", "100", "1.5us", "5 slots"] {
@@ -57,13 +80,20 @@ fn durations_print_as_they_read() {
 #[test]
 fn load_sees_a_miss_that_fixed_point_cannot() {
     // The counts solve sum(count / prime) = integer + 1 / product, and the product is past 2^96.
-    let primes = [101u32, 103, 107, 109, 113, 127, 131, 137, 139, 149, 151, 157, 163, 167, 173];
+    let primes = [
+        101u32, 103, 107, 109, 113, 127, 131, 137, 139, 149, 151, 157, 163, 167, 173,
+    ];
     for sign in [1, -1] {
         let mut load = Load::default();
         let mut sum = 0.0;
         for prime in primes {
-            let others = primes.iter().filter(|p| **p != prime).fold(1, |product, p| product * p % prime);
-            let count = (1..prime).find(|count| (i64::from(count * others) - sign) % i64::from(prime) == 0).unwrap();
+            let others = primes
+                .iter()
+                .filter(|p| **p != prime)
+                .fold(1, |product, p| product * p % prime);
+            let count = (1..prime)
+                .find(|count| (i64::from(count * others) - sign) % i64::from(prime) == 0)
+                .unwrap();
             for _ in 0..count {
                 load.add(window(prime));
             }
@@ -74,17 +104,37 @@ fn load_sees_a_miss_that_fixed_point_cannot() {
 }
 
 fn leaf(period: u32, offset: u32) -> Leaf {
-    Leaf { channel: ChannelId(1), period: Period::new(period).unwrap(), offset }
+    Leaf {
+        channel: ChannelId(1),
+        period: Period::new(period).unwrap(),
+        offset,
+    }
 }
 
 #[test]
 fn verifier_names_each_fault() {
     let page = |id, slots, leaf| (PageId(id), window(slots), leaf);
-    assert_eq!(verify([page(1, 3, leaf(4, 0))]), Err(Fault::Late(PageId(1))));
-    assert_eq!(verify([page(1, 4, leaf(4, 4))]), Err(Fault::Offset(PageId(1))));
-    assert_eq!(verify([page(1, 4, leaf(4, 1)), page(2, 6, leaf(6, 3))]), Err(Fault::Collision(PageId(1), PageId(2))));
+    assert_eq!(
+        verify([page(1, 3, leaf(4, 0))]),
+        Err(Fault::Late(PageId(1)))
+    );
+    assert_eq!(
+        verify([page(1, 4, leaf(4, 4))]),
+        Err(Fault::Offset(PageId(1)))
+    );
+    assert_eq!(
+        verify([page(1, 4, leaf(4, 1)), page(2, 6, leaf(6, 3))]),
+        Err(Fault::Collision(PageId(1), PageId(2)))
+    );
     // No tree gives this one: the periods have no common factor.
-    assert_eq!(verify([page(1, 6, leaf(6, 0)), page(2, 10, leaf(10, 1)), page(3, 15, leaf(15, 2))]), Ok(()));
+    assert_eq!(
+        verify([
+            page(1, 6, leaf(6, 0)),
+            page(2, 10, leaf(10, 1)),
+            page(3, 15, leaf(15, 2))
+        ]),
+        Ok(())
+    );
 }
 
 proptest! {

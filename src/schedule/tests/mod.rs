@@ -30,7 +30,11 @@ pub(super) struct Run {
 
 impl Run {
     pub fn new(name: &str) -> Self {
-        Self { schedule: Schedule::new(policy(name)), pages: Vec::new(), last_id: 0 }
+        Self {
+            schedule: Schedule::new(policy(name)),
+            pages: Vec::new(),
+            last_id: 0,
+        }
     }
 
     pub fn of(name: &str, windows: &[u32]) -> Self {
@@ -52,8 +56,11 @@ impl Run {
 
     pub fn place_all(&mut self, slots: &[u32], order: Order) -> Result<(), (usize, Refusal)> {
         let windows: Vec<Window> = slots.iter().copied().map(window).collect();
-        for (leaf, window) in
-            self.schedule.place_all(PageId(self.last_id + 1), &windows, order)?.into_iter().zip(windows)
+        for (leaf, window) in self
+            .schedule
+            .place_all(PageId(self.last_id + 1), &windows, order)?
+            .into_iter()
+            .zip(windows)
         {
             self.last_id += 1;
             self.pages.push((PageId(self.last_id), window, leaf));
@@ -69,7 +76,8 @@ impl Run {
 
     /// The schedule as a restart rebuilds it: from each page's splits as text, in another order.
     pub fn restarted(&self) -> Self {
-        let mut schedule = Schedule::new(self.schedule.policy.clone()).with_max_channels(self.schedule.max_channels);
+        let mut schedule = Schedule::new(self.schedule.policy.clone())
+            .with_max_channels(self.schedule.max_channels);
         schedule.forest.create_up_to(self.schedule.forest.created());
         schedule.any_retired = self.schedule.any_retired;
         for (id, window, leaf) in self.pages.iter().rev() {
@@ -77,19 +85,26 @@ impl Run {
             placement.splits = placement.splits.to_string().parse().unwrap();
             schedule.restore(*id, *window, &placement).unwrap();
         }
-        Self { schedule, ..self.clone() }
+        Self {
+            schedule,
+            ..self.clone()
+        }
     }
 
     /// The period of every open leaf on a channel in use, sorted.
     pub fn open_periods(&self) -> Vec<u32> {
         let forest = &self.schedule.forest;
-        let mut nodes: Vec<_> =
-            (1..=forest.created()).map(|id| forest.channel(ChannelId(id)).unwrap().tree.root()).collect();
+        let mut nodes: Vec<_> = (1..=forest.created())
+            .map(|id| forest.channel(ChannelId(id)).unwrap().tree.root())
+            .collect();
         let mut periods = Vec::new();
         while let Some(node) = nodes.pop() {
             nodes.extend(node.children(0));
             if node.page().is_none() && node.arity().is_none() && node.run.period.get() > 1 {
-                periods.extend(std::iter::repeat_n(node.run.period.get(), node.run.count as usize));
+                periods.extend(std::iter::repeat_n(
+                    node.run.period.get(),
+                    node.run.count as usize,
+                ));
             }
         }
         periods.sort_unstable();
@@ -98,8 +113,11 @@ impl Run {
 
     /// A channel's first slots, with pages as letters and idle slots as dots.
     pub fn on_air(&self, channel: u32, slots: u64) -> String {
-        let letter =
-            |slot| self.schedule.page_at(ChannelId(channel), Slot(slot)).map_or('.', |id| (b'@' + id.0 as u8) as char);
+        let letter = |slot| {
+            self.schedule
+                .page_at(ChannelId(channel), Slot(slot))
+                .map_or('.', |id| (b'@' + id.0 as u8) as char)
+        };
         (0..slots).map(letter).collect()
     }
 }
@@ -107,7 +125,11 @@ impl Run {
 /// Property tests run the same cases every time; `PROPTEST_RNG_SEED` picks others.
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
-    let mut config = Config { cases, failure_persistence: None, ..Config::default() };
+    let mut config = Config {
+        cases,
+        failure_persistence: None,
+        ..Config::default()
+    };
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(2007);
     }

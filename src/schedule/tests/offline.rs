@@ -13,20 +13,38 @@ fn offline(windows: &[u32]) -> Run {
 #[test]
 fn harmonic_windows_fit_in_any_order() {
     let mut rng = Rng::with_seed(1);
-    for (pages, channels) in [(9, 3), (25, 4), (73, 5), (201, 6), (565, 7), (1522, 8), (4284, 9), (11637, 10)] {
+    for (pages, channels) in [
+        (9, 3),
+        (25, 4),
+        (73, 5),
+        (201, 6),
+        (565, 7),
+        (1522, 8),
+        (4284, 9),
+        (11637, 10),
+    ] {
         let mut windows: Vec<u32> = (1..=pages).collect();
         rng.shuffle(&mut windows);
         assert_eq!(offline(&windows).schedule.channels(), channels);
     }
     for pages in 26..73 {
-        assert!(offline(&(1..=pages).rev().collect::<Vec<_>>()).schedule.channels() <= 5);
+        assert!(
+            offline(&(1..=pages).rev().collect::<Vec<_>>())
+                .schedule
+                .channels()
+                <= 5
+        );
     }
 }
 
 #[test]
 fn exact_fits_are_found() {
     // 5003 is a prime beyond the table of factors.
-    for windows in [vec![5003; 5003], [[7; 7], [14; 7], [14; 7]].concat(), vec![15, 10, 5, 15, 10, 5, 15, 5]] {
+    for windows in [
+        vec![5003; 5003],
+        [[7; 7], [14; 7], [14; 7]].concat(),
+        vec![15, 10, 5, 15, 10, 5, 15, 5],
+    ] {
         let schedule = offline(&windows).schedule;
         assert_eq!(schedule.channels(), schedule.min_channels());
     }
@@ -46,7 +64,9 @@ fn best_is_never_worse_than_given_whatever_is_there_already() {
     for (round, name) in names.into_iter().cycle().take(60).enumerate() {
         let mut draw = |most: usize| -> Vec<u32> {
             let longest = [12, 60, 400, u32::MAX][rng.usize(..4)];
-            (0..rng.usize(..most)).map(|_| rng.u32(1..=longest)).collect()
+            (0..rng.usize(..most))
+                .map(|_| rng.u32(1..=longest))
+                .collect()
         };
         let mut start = Run::of(name, &draw(40));
         if round % 2 == 0 && name == "dynamic" {
@@ -70,10 +90,22 @@ fn best_is_never_worse_than_given_whatever_is_there_already() {
         assert_eq!(given.pages, single.pages);
         assert!(best.schedule.channels() <= given.schedule.channels());
         gains += given.schedule.channels() - best.schedule.channels();
-        assert_eq!(best.schedule.forest.created(), best.schedule.channels().max(start.schedule.forest.created()));
-        assert_eq!(best.schedule.channel_bound().is_some(), !start.schedule.any_retired);
+        assert_eq!(
+            best.schedule.forest.created(),
+            best.schedule
+                .channels()
+                .max(start.schedule.forest.created())
+        );
+        assert_eq!(
+            best.schedule.channel_bound().is_some(),
+            !start.schedule.any_retired
+        );
         for (id, _, leaf) in &best.pages {
-            assert_eq!(best.schedule.page_at(leaf.channel, Slot(leaf.offset.into())), Some(*id));
+            assert_eq!(
+                best.schedule
+                    .page_at(leaf.channel, Slot(leaf.offset.into())),
+                Some(*id)
+            );
         }
         assert_eq!(best.restarted().place(7), best.place(7));
     }
@@ -102,6 +134,12 @@ fn other_policies_keep_their_periods_and_gain_by_order() {
     let windows = [3, 3, 3, 3, 3, 3, 1, 1];
     let mut run = Run::new("dynamic");
     run.place_all(&windows, Order::Best).unwrap();
-    assert_eq!((Run::of("dynamic", &windows).schedule.channels(), run.schedule.channels()), (5, 4));
+    assert_eq!(
+        (
+            Run::of("dynamic", &windows).schedule.channels(),
+            run.schedule.channels()
+        ),
+        (5, 4)
+    );
     assert_eq!(run.schedule.forest.zone(Zone::General).channels, 0);
 }

@@ -5,18 +5,31 @@ use proptest::prelude::*;
 use super::*;
 
 fn windows() -> impl Strategy<Value = Vec<u32>> {
-    prop::collection::vec(prop_oneof![4 => 1u32..12, 4 => 1u32..400, 1 => 1u32..=u32::MAX], 1..120)
+    prop::collection::vec(
+        prop_oneof![4 => 1u32..12, 4 => 1u32..400, 1 => 1u32..=u32::MAX],
+        1..120,
+    )
 }
 
 fn policies() -> impl Strategy<Value = &'static str> {
-    prop::sample::select(vec!["dynamic", "tight", "fixed:1", "fixed:4", "ladder:1,3,6,30,210"])
+    prop::sample::select(vec![
+        "dynamic",
+        "tight",
+        "fixed:1",
+        "fixed:4",
+        "ladder:1,3,6,30,210",
+    ])
 }
 
 fn assert_sound(run: &Run) {
     verify(run.pages.clone()).unwrap();
     for (id, _, leaf) in &run.pages {
         let third_turn = u64::from(leaf.offset) + 2 * u64::from(leaf.period.get());
-        assert_eq!(run.schedule.page_at(leaf.channel, Slot(third_turn)), Some(*id), "page {id} moved");
+        assert_eq!(
+            run.schedule.page_at(leaf.channel, Slot(third_turn)),
+            Some(*id),
+            "page {id} moved"
+        );
     }
 }
 
@@ -113,10 +126,21 @@ let mut restarting = Run::new(name);
 #[test]
 fn a_wide_node_costs_only_its_pages() {
     let run = Run::of("ladder:4294967291", &[u32::MAX; 3]);
-    let root = run.schedule.forest.channel(ChannelId(1)).unwrap().tree.root();
+    let root = run
+        .schedule
+        .forest
+        .channel(ChannelId(1))
+        .unwrap()
+        .tree
+        .root();
     assert_eq!(run.on_air(1, 4), "ABC.");
     assert!(root.children(0).count() < 40);
-    assert_eq!(root.children(0).map(|child| u64::from(child.run.count)).sum::<u64>(), 4_294_967_291);
+    assert_eq!(
+        root.children(0)
+            .map(|child| u64::from(child.run.count))
+            .sum::<u64>(),
+        4_294_967_291
+    );
 }
 
 #[test]
@@ -130,7 +154,18 @@ fn a_placement_that_does_not_fit_is_refused() {
         ("2", 3, 4, "offset"),
         ("2^2", 1, 3, "window"),
     ] {
-        let placement = Placement { channel: ChannelId(1), zone: Zone::Lace, splits: splits.parse().unwrap(), offset };
-        assert!(run.schedule.clone().restore(PageId(2), window(slots), &placement).unwrap_err().contains(cause));
+        let placement = Placement {
+            channel: ChannelId(1),
+            zone: Zone::Lace,
+            splits: splits.parse().unwrap(),
+            offset,
+        };
+        assert!(
+            run.schedule
+                .clone()
+                .restore(PageId(2), window(slots), &placement)
+                .unwrap_err()
+                .contains(cause)
+        );
     }
 }

@@ -10,8 +10,18 @@ fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
     schedule.decide_by_tight(window)
 }
 
-fn choose(schedule: &Schedule, window: Window, affordable: impl Fn(Share) -> bool) -> Option<Placement> {
-    policy::tight::choose(&schedule.forest, &schedule.load, schedule.at_limit(), window, affordable)
+fn choose(
+    schedule: &Schedule,
+    window: Window,
+    affordable: impl Fn(Share) -> bool,
+) -> Option<Placement> {
+    policy::tight::choose(
+        &schedule.forest,
+        &schedule.load,
+        schedule.at_limit(),
+        window,
+        affordable,
+    )
 }
 
 fn assert_within_bound(run: &Run) {
@@ -44,12 +54,19 @@ const HARMS: [Harm; 4] = [
     // Nearness to the guard: T + R - B(L).
     |after, _, _| {
         let pool = after.forest.zone(Zone::Lace).used.to_f64();
-        f64::from(after.forest.zone(Zone::General).channels) + pool - Share(budget(after.load.share().0)).to_f64()
+        f64::from(after.forest.zone(Zone::General).channels) + pool
+            - Share(budget(after.load.share().0)).to_f64()
     },
     // Spoiling the large leaves with light pages, until a short window finds none and goes to the pool.
     |after, slots, _| {
-        let shortest = after.forest.zone(Zone::General).periods_up().next().map_or(0, Period::get);
-        f64::from(100 * after.forest.zone(Zone::Lace).channels + shortest.min(5)) - 1.0 / f64::from(slots)
+        let shortest = after
+            .forest
+            .zone(Zone::General)
+            .periods_up()
+            .next()
+            .map_or(0, Period::get);
+        f64::from(100 * after.forest.zone(Zone::Lace).channels + shortest.min(5))
+            - 1.0 / f64::from(slots)
     },
 ];
 
@@ -61,18 +78,26 @@ fn attack(mut run: Run, load: u32, harm: Harm, rng: &mut Rng, overruled: &mut Ov
         let schedule = &run.schedule;
         let spare = schedule.forest.spare_root().channel;
         let open = schedule.forest.zone(Zone::General).periods_up().take(3);
-        let near_misses = open.flat_map(|period| [period.get() - 1, 2 * period.get() - 1]).filter(|slots| *slots < 40);
-        let tried = near_misses.chain([rng.u32(2..longest), rng.u32(2..longest)]).map(|slots| {
-            let mut after = schedule.clone();
-            let leaf = after.place(PageId(0), window(slots)).unwrap();
-            (harm(&after, slots, leaf), slots)
-        });
+        let near_misses = open
+            .flat_map(|period| [period.get() - 1, 2 * period.get() - 1])
+            .filter(|slots| *slots < 40);
+        let tried = near_misses
+            .chain([rng.u32(2..longest), rng.u32(2..longest)])
+            .map(|slots| {
+                let mut after = schedule.clone();
+                let leaf = after.place(PageId(0), window(slots)).unwrap();
+                (harm(&after, slots, leaf), slots)
+            });
         let slots = tried.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1;
 
         let wanted = choose(schedule, window(slots), |_| true).unwrap();
         let taken = decide(schedule, window(slots)).unwrap();
         if wanted.channel == spare && wanted != taken {
-            *(if taken.zone == Zone::General { &mut overruled.own_leaf } else { &mut overruled.pool }) += 1;
+            *(if taken.zone == Zone::General {
+                &mut overruled.own_leaf
+            } else {
+                &mut overruled.pool
+            }) += 1;
         }
         run.place(slots).unwrap();
         assert!(within_guard(&run.schedule));
@@ -88,11 +113,20 @@ fn adaptive_adversaries_reach_the_guard_but_not_the_bound() {
     for (load, rounds) in [(1, 120), (4, 30), (30, 1)] {
         for harm in HARMS {
             for _ in 0..rounds {
-                attack(Run::of("tight", &[rng.u32(2..30)]), load, harm, &mut rng, &mut overruled);
+                attack(
+                    Run::of("tight", &[rng.u32(2..30)]),
+                    load,
+                    harm,
+                    &mut rng,
+                    &mut overruled,
+                );
             }
         }
     }
-    assert!(overruled.own_leaf > 0 && overruled.pool > 0, "{overruled:?}");
+    assert!(
+        overruled.own_leaf > 0 && overruled.pool > 0,
+        "{overruled:?}"
+    );
 }
 
 #[test]
@@ -106,7 +140,13 @@ fn the_bound_survives_a_switch_from_dynamic_at_its_worst() {
             assert!(within_guard(&run.schedule));
         }
         for harm in HARMS {
-            attack(switched(run.clone()), 2 * load + 2, harm, &mut rng, &mut Overruled::default());
+            attack(
+                switched(run.clone()),
+                2 * load + 2,
+                harm,
+                &mut rng,
+                &mut Overruled::default(),
+            );
         }
     }
 }
@@ -115,13 +155,19 @@ fn the_bound_survives_a_switch_from_dynamic_at_its_worst() {
 fn the_budget_pays_for_the_pool_and_stays_under_the_curve() {
     for k in [1, 2, 3, 10, 1000, 60_000] {
         let square = u128::from(k * k) * Share::ONE.0;
-        assert_eq!(budget(square), square + u128::from(3 * k - 1) * Share::ONE.0);
+        assert_eq!(
+            budget(square),
+            square + u128::from(3 * k - 1) * Share::ONE.0
+        );
         for slots in [1, 2, 3, 7, 4 * k + 3, (1 << 31) - 1, u32::MAX] {
             let asked = Share::one_in(slots).0;
             let taken = Share::one_in(round_down(slots, k)).0;
             // The page may start in the last step that has this k and end in the next.
             for load in [square - asked, square - asked / 2, square] {
-                assert!(budget(load) + taken <= budget(load + asked), "k {k}, window {slots}");
+                assert!(
+                    budget(load) + taken <= budget(load + asked),
+                    "k {k}, window {slots}"
+                );
             }
         }
     }
@@ -140,7 +186,13 @@ fn after_a_switch_the_pool_fills_before_a_channel_opens() {
 #[test]
 fn a_poor_leaf_of_the_pool_is_taken_only_if_the_guard_can_pay() {
     let run = switched(Run::of("dynamic", &[1, 1, 2]));
-    let period = |room| choose(&run.schedule, window(3), |more| more <= room).unwrap().leaf().period.get();
+    let period = |room| {
+        choose(&run.schedule, window(3), |more| more <= room)
+            .unwrap()
+            .leaf()
+            .period
+            .get()
+    };
     assert_eq!((period(Share::one_in(2)), period(Share::one_in(3))), (2, 3));
 }
 
@@ -156,12 +208,22 @@ fn at_the_limit_any_leaf_of_either_zone_serves() {
         run.schedule.max_channels = limit;
         for _ in 0..100 {
             let slots = rng.u32(2..60);
-            let serves = run.schedule.channels() < limit || run.open_periods().iter().any(|period| *period <= slots);
+            let serves = run.schedule.channels() < limit
+                || run.open_periods().iter().any(|period| *period <= slots);
             assert_eq!(run.place(slots).is_ok(), serves);
             assert_within_bound(&run);
         }
-        for placement in run.pages.iter().map(|(_, _, leaf)| run.schedule.placement_of(*leaf)) {
-            let binary_below_root = placement.splits.arities().iter().skip(1).all(|arity| *arity == 2);
+        for placement in run
+            .pages
+            .iter()
+            .map(|(_, _, leaf)| run.schedule.placement_of(*leaf))
+        {
+            let binary_below_root = placement
+                .splits
+                .arities()
+                .iter()
+                .skip(1)
+                .all(|arity| *arity == 2);
             assert!(placement.zone == Zone::General || binary_below_root);
         }
         verify(run.pages).unwrap();
@@ -172,7 +234,10 @@ fn at_the_limit_any_leaf_of_either_zone_serves() {
 fn splits_follow_the_windows_seen_before() {
     let splits = |seen: &[u32]| {
         // Every channel is full, so the page opens one.
-        decide(&Run::of("tight", seen).schedule, window(6)).unwrap().splits.to_string()
+        decide(&Run::of("tight", seen).schedule, window(6))
+            .unwrap()
+            .splits
+            .to_string()
     };
     assert_eq!(splits(&[1, 1, 2, 2]), "2*3");
     assert_eq!(splits(&[1, 1, 3, 3, 3]), "3*2");
@@ -200,7 +265,10 @@ fn no_family_takes_more_channels_than_under_dynamic() {
                 *dynamic += Run::of("dynamic", &windows).schedule.channels();
             }
         }
-        assert!(totals.iter().all(|[tight, dynamic]| tight <= dynamic), "family {family}: {totals:?}");
+        assert!(
+            totals.iter().all(|[tight, dynamic]| tight <= dynamic),
+            "family {family}: {totals:?}"
+        );
     }
 }
 
@@ -219,7 +287,10 @@ fn churn_does_not_push_the_channels_up() {
         excess[(step / STEPS) as usize] += run.schedule.channels() - run.schedule.min_channels();
     }
     let [early, late] = excess.map(|sum| sum / STEPS);
-    assert!(late <= early + 2 && late <= 10, "{early} channels over H at first, then {late}");
+    assert!(
+        late <= early + 2 && late <= 10,
+        "{early} channels over H at first, then {late}"
+    );
     verify(run.pages).unwrap();
 }
 
@@ -227,8 +298,16 @@ fn churn_does_not_push_the_channels_up() {
 fn windows_that_all_differ_leave_few_open_runs() {
     let mut rng = Rng::with_seed(6);
     let long = (0..5000).map(|_| u32::MAX - rng.u32(..1 << 30)).collect();
-    for windows in [(1..=5000).collect::<Vec<u32>>(), (1..=5000).rev().collect(), long] {
-        let runs = Run::of("tight", &windows).schedule.forest.open_runs(Zone::General).count();
+    for windows in [
+        (1..=5000).collect::<Vec<u32>>(),
+        (1..=5000).rev().collect(),
+        long,
+    ] {
+        let runs = Run::of("tight", &windows)
+            .schedule
+            .forest
+            .open_runs(Zone::General)
+            .count();
         assert!(runs < windows.len() / 10, "{runs} open runs");
     }
 }

@@ -62,7 +62,8 @@ impl Disk {
     }
 
     fn persist(&mut self, image: Image) {
-        self.history.insert(image.head.as_ref().unwrap().revision, image.clone());
+        self.history
+            .insert(image.head.as_ref().unwrap().revision, image.clone());
         self.durable = image;
         self.limbo = None;
     }
@@ -85,7 +86,14 @@ pub struct Handle {
 impl Handle {
     pub fn new(id: u32, disk: Arc<Mutex<Disk>>, seed: u64) -> Arc<Self> {
         let (transaction, crashed, calls) = Default::default();
-        Arc::new(Self { id, disk, rng: Mutex::new(fastrand::Rng::with_seed(seed)), transaction, crashed, calls })
+        Arc::new(Self {
+            id,
+            disk,
+            rng: Mutex::new(fastrand::Rng::with_seed(seed)),
+            transaction,
+            crashed,
+            calls,
+        })
     }
 
     fn strikes(&self, fault: &'static str, one_in: u32) -> bool {
@@ -109,7 +117,10 @@ impl Handle {
     }
 
     fn release(&self) {
-        self.disk.lock().holder.take_if(|holder| holder.0 == self.id);
+        self.disk
+            .lock()
+            .holder
+            .take_if(|holder| holder.0 == self.id);
         *self.transaction.lock() = None;
     }
 
@@ -138,7 +149,10 @@ impl Handle {
         while self.transaction.lock().is_none() {
             sleep(Duration::from_millis(1)).await;
             let mut disk = self.disk.lock();
-            if disk.holder.is_none_or(|holder| disk.shared && holder.1.elapsed() > Duration::from_secs(3)) {
+            if disk
+                .holder
+                .is_none_or(|holder| disk.shared && holder.1.elapsed() > Duration::from_secs(3))
+            {
                 disk.holder = Some((self.id, Instant::now()));
                 *self.transaction.lock() = Some(disk.durable.clone());
             }
@@ -201,14 +215,20 @@ impl Store for Handle {
         self.write(changes).await?;
         let takes = std::mem::take(&mut self.disk.lock().next_commit_takes);
         sleep(takes).await;
-        let image = Image { head: Some(head.clone()), ..self.writing().await? };
+        let image = Image {
+            head: Some(head.clone()),
+            ..self.writing().await?
+        };
         self.release();
         if !self.is_shared() && self.strikes("failed sync", 25) {
             self.disk.lock().limbo = Some(image);
             bail!("simulated failure of a sync");
         }
         self.disk.lock().persist(image);
-        ensure!(!self.strikes("lost answer", 40), "simulated loss of the commit's answer");
+        ensure!(
+            !self.strikes("lost answer", 40),
+            "simulated loss of the commit's answer"
+        );
         self.step().await
     }
 
@@ -220,11 +240,19 @@ impl Store for Handle {
         self.reading().await?.head.context("no head")
     }
 
-    async fn read(&self, since: Since, visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send)) -> Result<Head> {
+    async fn read(
+        &self,
+        since: Since,
+        visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
+    ) -> Result<Head> {
         let image = self.reading().await?;
         for (row, changed) in image.rows.values() {
             let of_interest = row.page.end_slot.is_none_or(|end| end > since.horizon);
-            if if row.page.id <= since.last_page { *changed > since.revision } else { of_interest } {
+            if if row.page.id <= since.last_page {
+                *changed > since.revision
+            } else {
+                of_interest
+            } {
                 visit(row.clone())?;
             }
         }
@@ -236,7 +264,12 @@ impl Store for Handle {
     }
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
-        Ok(self.reading().await?.rows.get(&id).map(|(row, _)| row.page.clone()))
+        Ok(self
+            .reading()
+            .await?
+            .rows
+            .get(&id)
+            .map(|(row, _)| row.page.clone()))
     }
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {

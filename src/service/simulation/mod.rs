@@ -29,7 +29,11 @@ use promises::Promises;
 const STEPS: u32 = 250;
 
 fn new_page(name: &str, slots: u32) -> NewPage {
-    NewPage { name: Name::new(name).unwrap(), window: window(slots), metadata: None }
+    NewPage {
+        name: Name::new(name).unwrap(),
+        window: window(slots),
+        metadata: None,
+    }
 }
 
 fn config(lead_ms: u64) -> Config {
@@ -57,7 +61,9 @@ impl Process {
         let store = handle.clone();
         let started = service.clone();
         let main = tokio::spawn(async move {
-            let Ok((service, writer)) = Service::start(store, &config).await else { return };
+            let Ok((service, writer)) = Service::start(store, &config).await else {
+                return;
+            };
             *started.lock() = Some(service.clone());
             tokio::select! {
                 biased;
@@ -65,7 +71,12 @@ impl Process {
                 () = transmit(service) => {}
             }
         });
-        Self { handle, service, main, requests: JoinSet::new() }
+        Self {
+            handle,
+            service,
+            main,
+            requests: JoinSet::new(),
+        }
     }
 
     fn service(&self) -> Option<Service> {
@@ -85,9 +96,13 @@ async fn transmit(service: Service) {
     let began = Instant::now();
     let first = service.board.view();
     for slot in (first.current_slot.0 + 1..).map(Slot) {
-        let starts = began + Duration::from_micros(service.board.clock.start_us(slot) - first.now_us);
+        let starts =
+            began + Duration::from_micros(service.board.clock.start_us(slot) - first.now_us);
         service.board.due(slot).await;
-        assert!(Instant::now() <= starts + Duration::from_millis(1), "6: slot {slot} was handed out late");
+        assert!(
+            Instant::now() <= starts + Duration::from_millis(1),
+            "6: slot {slot} was handed out late"
+        );
         tokio::time::sleep_until(starts - Duration::from_millis(100)).await;
     }
 }
@@ -128,12 +143,19 @@ impl World {
                 while let Some(answer) = process.requests.try_join_next() {
                     match answer {
                         Ok(Ok(done)) => self.promises.acknowledged(&done, &self.disk.lock()),
-                        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                        Err(error) if error.is_panic() => {
+                            std::panic::resume_unwind(error.into_panic())
+                        }
                         _ => {}
                     }
                 }
                 if let Some(service) = process.service() {
-                    self.promises.check(&service, &process.handle, &self.disk.lock(), self.rng.u64(..));
+                    self.promises.check(
+                        &service,
+                        &process.handle,
+                        &self.disk.lock(),
+                        self.rng.u64(..),
+                    );
                 }
                 if process.main.is_finished() {
                     (&mut process.main).await.unwrap();
@@ -147,7 +169,10 @@ impl World {
                     policy: Some(self.policy.into()),
                     ..config(self.rng.choice([0, 100, 300, 300, 1_000]).unwrap())
                 };
-                *place = Some(Process::start(Handle::new(self.launches, self.disk.clone(), self.rng.u64(..)), config));
+                *place = Some(Process::start(
+                    Handle::new(self.launches, self.disk.clone(), self.rng.u64(..)),
+                    config,
+                ));
             }
         }
     }
@@ -155,15 +180,19 @@ impl World {
     fn act(&mut self) {
         let rng = &mut self.rng.fork();
         let which = self.rng.usize(..self.processes.len());
-        let Some((service, process)) =
-            self.processes[which].as_mut().and_then(|process| Some((process.service()?, process)))
+        let Some((service, process)) = self.processes[which]
+            .as_mut()
+            .and_then(|process| Some((process.service()?, process)))
         else {
             return;
         };
         // Few names, so that retries, conflicts and reuse after retirement all happen.
         let mut page = || {
             let name = rng.u32(..60);
-            new_page(&format!("p{name}"), 2 + name % 23 + u32::from(rng.u8(..20) == 0))
+            new_page(
+                &format!("p{name}"),
+                2 + name % 23 + u32::from(rng.u8(..20) == 0),
+            )
         };
         let one = vec![page()];
         let batch = (0..4).map(|_| page()).collect();
@@ -171,21 +200,31 @@ impl World {
         let mut disk = self.disk.lock();
         match rng.u8(..100) {
             0..40 => {
-                process.requests.spawn(async move { service.register(one, Order::Given).await });
-            }
-            40..46 => {
-                process.requests.spawn(async move { service.register(batch, Order::Given).await });
-            }
-            46..48 => {
-                process.requests.spawn(async move { service.register(batch, Order::Best).await });
-            }
-            48..80 if self.retires => {
-                process.requests.spawn(async move { service.retire(id).await });
-            }
-            48..88 => {
                 process
                     .requests
-                    .spawn(async move { service.put_content(id, Content::default(), Box::new(|_| true)).await });
+                    .spawn(async move { service.register(one, Order::Given).await });
+            }
+            40..46 => {
+                process
+                    .requests
+                    .spawn(async move { service.register(batch, Order::Given).await });
+            }
+            46..48 => {
+                process
+                    .requests
+                    .spawn(async move { service.register(batch, Order::Best).await });
+            }
+            48..80 if self.retires => {
+                process
+                    .requests
+                    .spawn(async move { service.retire(id).await });
+            }
+            48..88 => {
+                process.requests.spawn(async move {
+                    service
+                        .put_content(id, Content::default(), Box::new(|_| true))
+                        .await
+                });
             }
             88..92 => {
                 disk.note("requests cancelled");
@@ -194,8 +233,13 @@ impl World {
             92..94 => process.handle.crashed.cancel(),
             94..96 => service.stopping.cancel(),
             _ => {
-                let step_us = rng.choice([300_000, 5_000_000, 590_000_000]).unwrap() * if rng.bool() { 1 } else { -1 };
-                disk.note(if step_us > 0 { "clock stepped forward" } else { "clock stepped back" });
+                let step_us = rng.choice([300_000, 5_000_000, 590_000_000]).unwrap()
+                    * if rng.bool() { 1 } else { -1 };
+                disk.note(if step_us > 0 {
+                    "clock stepped forward"
+                } else {
+                    "clock stepped back"
+                });
                 disk.wall_step_us += step_us;
             }
         }
@@ -219,11 +263,18 @@ impl World {
         }
         for (index, process) in self.processes.iter().flatten().enumerate() {
             let service = process.service().expect("a server did not start");
-            let request = service.register(vec![new_page(&format!("last{index}"), 5)], Order::Given);
-            let done = timeout(Duration::from_secs(1), request).await.unwrap().expect("a server did not recover");
+            let request =
+                service.register(vec![new_page(&format!("last{index}"), 5)], Order::Given);
+            let done = timeout(Duration::from_secs(1), request)
+                .await
+                .unwrap()
+                .expect("a server did not recover");
             self.promises.acknowledged(&done, &self.disk.lock());
             let view = service.board.view();
-            assert!(view.final_through.0 >= view.current_slot.0 + service.board.lead, "finality did not recover");
+            assert!(
+                view.final_through.0 >= view.current_slot.0 + service.board.lead,
+                "finality did not recover"
+            );
         }
         self.settle().await;
     }
@@ -231,20 +282,36 @@ impl World {
 
 /// Returns the faults that struck, and all that was final.
 fn simulate(seed: u64) -> (BTreeMap<&'static str, u32>, String) {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
     let run = async {
         let mut world = World::new(seed);
         world.run().await;
-        (world.disk.lock().struck.clone(), format!("{:?}", world.promises.finals))
+        (
+            world.disk.lock().struck.clone(),
+            format!("{:?}", world.promises.finals),
+        )
     };
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run)));
-    outcome.unwrap_or_else(|_| panic!("replay this failure with SIMULATION_SEEDS={seed}..{}", seed + 1))
+    outcome.unwrap_or_else(|_| {
+        panic!(
+            "replay this failure with SIMULATION_SEEDS={seed}..{}",
+            seed + 1
+        )
+    })
 }
 
 #[test]
 fn the_promises_hold_under_every_fault() {
     let chosen = std::env::var("SIMULATION_SEEDS").ok();
-    let (from, to) = chosen.as_deref().unwrap_or("0..24").split_once("..").expect("SIMULATION_SEEDS is FROM..TO");
+    let (from, to) = chosen
+        .as_deref()
+        .unwrap_or("0..24")
+        .split_once("..")
+        .expect("SIMULATION_SEEDS is FROM..TO");
     let mut struck = BTreeMap::<_, u32>::new();
     for seed in from.parse().unwrap()..to.parse().unwrap() {
         for (fault, count) in simulate(seed).0 {
@@ -252,10 +319,17 @@ fn the_promises_hold_under_every_fault() {
         }
     }
     println!("{struck:#?}");
-    assert!(chosen.is_some() || struck.len() == 11, "some kind of fault never struck");
+    assert!(
+        chosen.is_some() || struck.len() == 11,
+        "some kind of fault never struck"
+    );
 }
 
 #[test]
 fn a_seed_replays_its_run() {
-    assert!([2, 3].into_iter().all(|seed| simulate(seed) == simulate(seed)));
+    assert!(
+        [2, 3]
+            .into_iter()
+            .all(|seed| simulate(seed) == simulate(seed))
+    );
 }

@@ -30,18 +30,35 @@ impl Promises {
             "2: page {} moved",
             page.id
         );
-        assert!(page.end_slot.is_none() || page.end_slot == first.end_slot, "2: page {} ended twice", page.id);
+        assert!(
+            page.end_slot.is_none() || page.end_slot == first.end_slot,
+            "2: page {} ended twice",
+            page.id
+        );
     }
 
     pub fn acknowledged(&mut self, done: &Done, disk: &Disk) {
         self.acknowledged_revision = self.acknowledged_revision.max(done.revision);
         for page in &done.pages {
             self.irrevocable(page);
-            let stored = &disk.durable.rows.get(&page.id).expect("4: an acknowledged page is not on disk").0.page;
+            let stored = &disk
+                .durable
+                .rows
+                .get(&page.id)
+                .expect("4: an acknowledged page is not on disk")
+                .0
+                .page;
             self.irrevocable(stored);
-            assert!(page.is_live() || !stored.is_live(), "4: an acknowledged retirement is not on disk");
             assert!(
-                disk.durable.contents.get(&page.id).map_or(0, |content| content.version) >= page.content_version,
+                page.is_live() || !stored.is_live(),
+                "4: an acknowledged retirement is not on disk"
+            );
+            assert!(
+                disk.durable
+                    .contents
+                    .get(&page.id)
+                    .map_or(0, |content| content.version)
+                    >= page.content_version,
                 "4: content was lost"
             );
         }
@@ -52,26 +69,45 @@ impl Promises {
         let view = service.board.view();
         let state = &view.state;
         let schedule = &view.state.schedule;
-        let image = disk.history.get(&state.revision).expect("4: a reader sees a revision that was never durable");
+        let image = disk
+            .history
+            .get(&state.revision)
+            .expect("4: a reader sees a revision that was never durable");
         let stored = || image.rows.values().map(|(row, _)| &row.page);
-        assert!(disk.shared || state.revision >= self.acknowledged_revision, "4: an acknowledged change is gone");
         assert!(
-            stored().filter(|page| page.is_live()).eq(state.pages_after(PageId(0)).filter(|page| page.is_live())),
+            disk.shared || state.revision >= self.acknowledged_revision,
+            "4: an acknowledged change is gone"
+        );
+        assert!(
+            stored()
+                .filter(|page| page.is_live())
+                .eq(state.pages_after(PageId(0)).filter(|page| page.is_live())),
             "4: memory and disk differ"
         );
 
-        let h =
-            stored().filter(|page| page.is_live()).map(|page| 1.0 / f64::from(page.window.get())).sum::<f64>().ceil();
+        let h = stored()
+            .filter(|page| page.is_live())
+            .map(|page| 1.0 / f64::from(page.window.get()))
+            .sum::<f64>()
+            .ceil();
         if stored().all(Page::is_live) {
             assert!(
-                f64::from(schedule.channels()) <= h + 4.0 * h.sqrt() && schedule.channel_bound().is_some(),
+                f64::from(schedule.channels()) <= h + 4.0 * h.sqrt()
+                    && schedule.channel_bound().is_some(),
                 "3: too many channels"
             );
         } else {
-            assert_eq!(schedule.channel_bound(), None, "3: a bound is claimed after a retirement");
+            assert_eq!(
+                schedule.channel_bound(),
+                None,
+                "3: a bound is claimed after a retirement"
+            );
         }
 
-        let last_final = self.finals.last_key_value().map_or(Slot(0), |(slot, _)| *slot);
+        let last_final = self
+            .finals
+            .last_key_value()
+            .map_or(Slot(0), |(slot, _)| *slot);
         assert!(
             disk.shared || view.final_through >= last_final,
             "5: finality went back from {last_final} to {}",
@@ -84,10 +120,15 @@ impl Promises {
             last_final.0,
             oldest + old_slot % (view.current_slot.0 - oldest + 1),
         ];
-        let slots: BTreeSet<u64> =
-            centres.into_iter().flat_map(|centre| centre.saturating_sub(12).max(oldest)..centre + 4).collect();
+        let slots: BTreeSet<u64> = centres
+            .into_iter()
+            .flat_map(|centre| centre.saturating_sub(12).max(oldest)..centre + 4)
+            .collect();
         let pages: Vec<&Page> = stored()
-            .filter(|page| page.end_slot.is_none_or(|end| slots.first().is_some_and(|first| end.0 > *first)))
+            .filter(|page| {
+                page.end_slot
+                    .is_none_or(|end| slots.first().is_some_and(|first| end.0 > *first))
+            })
             .collect();
         for slot in slots.into_iter().map(Slot) {
             let due = |page: &&&Page| {
@@ -95,21 +136,47 @@ impl Promises {
                     && page.first_slot <= slot
                     && page.end_slot.is_none_or(|end| slot < end)
             };
-            let mut table: Vec<_> = pages.iter().filter(due).map(|page| (page.leaf.channel, page.id)).collect();
+            let mut table: Vec<_> = pages
+                .iter()
+                .filter(due)
+                .map(|page| (page.leaf.channel, page.id))
+                .collect();
             table.sort();
             let channels = (1..=schedule.forest.created()).map(ChannelId);
-            let on_air: Vec<_> =
-                channels.filter_map(|channel| Some((channel, state.on_air(channel, slot)?.id))).collect();
-            assert_eq!(on_air, table, "1: slot {slot} is shared or has the wrong page");
+            let on_air: Vec<_> = channels
+                .filter_map(|channel| Some((channel, state.on_air(channel, slot)?.id)))
+                .collect();
+            assert_eq!(
+                on_air, table,
+                "1: slot {slot} is shared or has the wrong page"
+            );
             if slot <= view.final_through {
-                assert_eq!(*self.finals.entry(slot).or_insert(table), on_air, "5: final slot {slot} changed");
+                assert_eq!(
+                    *self.finals.entry(slot).or_insert(table),
+                    on_air,
+                    "5: final slot {slot} changed"
+                );
             }
         }
 
         for page in stored().filter(|page| page.is_live()) {
-            assert!(page.leaf.period <= page.window.into(), "1: page {} is late", page.id);
-            self.irrevocable(&service.page(&view, page.id).now_or_never().expect("6: a read waited").unwrap());
+            assert!(
+                page.leaf.period <= page.window.into(),
+                "1: page {} is late",
+                page.id
+            );
+            self.irrevocable(
+                &service
+                    .page(&view, page.id)
+                    .now_or_never()
+                    .expect("6: a read waited")
+                    .unwrap(),
+            );
         }
-        assert_eq!(handle.calls.load(Relaxed), calls, "6: a read touched the store");
+        assert_eq!(
+            handle.calls.load(Relaxed),
+            calls,
+            "6: a read touched the store"
+        );
     }
 }

@@ -14,8 +14,16 @@ async fn start(disk: &Arc<Mutex<Disk>>) -> (Process, Service) {
     (process, service)
 }
 
-async fn register(service: Service, name: &str, slots: u32) -> Result<crate::page::Page, Rejection> {
-    Ok(service.register(vec![new_page(name, slots)], Order::Given).await?.pages.remove(0))
+async fn register(
+    service: Service,
+    name: &str,
+    slots: u32,
+) -> Result<crate::page::Page, Rejection> {
+    Ok(service
+        .register(vec![new_page(name, slots)], Order::Given)
+        .await?
+        .pages
+        .remove(0))
 }
 
 #[tokio::test(start_paused = true)]
@@ -26,7 +34,10 @@ async fn finality_waits_short_of_a_slow_commit_and_slots_go_on() {
     let writing = tokio::spawn(register(service.clone(), "slow", 1));
     sleep(Duration::from_millis(900)).await;
     let view = service.board.view();
-    assert_eq!((view.current_slot, view.final_through, view.state.revision), (Slot(18), Slot(4), 0));
+    assert_eq!(
+        (view.current_slot, view.final_through, view.state.revision),
+        (Slot(18), Slot(4), 0)
+    );
     assert_eq!(writing.await.unwrap().unwrap().first_slot, Slot(5));
     assert_eq!(service.board.view().final_through, Slot(24));
 }
@@ -40,7 +51,10 @@ async fn a_clock_stepped_back_across_a_crash_touches_no_final_slot() {
     drop(process);
     disk.lock().wall_step_us = -3_600_000_000;
     let (_process, service) = start(&disk).await;
-    assert!((before.current_slot.0 - 30..=before.current_slot.0).contains(&service.board.view().current_slot.0));
+    assert!(
+        (before.current_slot.0 - 30..=before.current_slot.0)
+            .contains(&service.board.view().current_slot.0)
+    );
     assert!(register(service, "late", 1).await.unwrap().first_slot > before.final_through);
 }
 
@@ -53,11 +67,17 @@ async fn after_a_clean_stop_changes_wait_for_the_lead_alone() {
     service.stopping.cancel();
     (&mut process.main).await.unwrap();
     assert_eq!(accepted.await.unwrap().unwrap().id, PageId(1));
-    assert!(matches!(register(service, "refused", 2).await, Err(Rejection::ShuttingDown)));
+    assert!(matches!(
+        register(service, "refused", 2).await,
+        Err(Rejection::ShuttingDown)
+    ));
     drop(process);
     let (_process, service) = start(&disk).await;
     let now = service.board.view().current_slot;
-    assert_eq!(register(service, "next", 1).await.unwrap().first_slot, Slot(now.0 + 5));
+    assert_eq!(
+        register(service, "next", 1).await.unwrap().first_slot,
+        Slot(now.0 + 5)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -69,10 +89,16 @@ async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
     let last = Slot(retired.end_slot.unwrap().0 - 1);
     sleep(limits::PAST).await;
     let view = service.board.view();
-    assert!(service.board.oldest_slot(&view) <= last && view.state.on_air(ChannelId(1), last) == Some(&retired));
+    assert!(
+        service.board.oldest_slot(&view) <= last
+            && view.state.on_air(ChannelId(1), last) == Some(&retired)
+    );
     sleep(Duration::from_secs(1)).await;
     let view = service.board.view();
-    assert!(service.board.oldest_slot(&view) > last && view.state.pages_after(PageId(0)).next().is_none());
+    assert!(
+        service.board.oldest_slot(&view) > last
+            && view.state.pages_after(PageId(0)).next().is_none()
+    );
     assert_eq!(service.retire(page.id).await.unwrap().pages, [retired]);
 }
 
@@ -80,11 +106,26 @@ async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
 async fn writes_past_the_queue_are_refused_at_once() {
     let disk = Disk::new(false);
     let (_process, service) = start(&disk).await;
-    let answers =
-        join_all((0..=limits::QUEUED_WRITES).map(|_| tokio::task::unconstrained(register(service.clone(), "same", 2))))
-            .await;
-    assert_eq!(answers.iter().filter(|answer| matches!(answer, Err(Rejection::Busy))).count(), 1);
-    assert_eq!(answers.iter().flatten().filter(|page| page.id == PageId(1)).count(), limits::QUEUED_WRITES);
+    let answers = join_all(
+        (0..=limits::QUEUED_WRITES)
+            .map(|_| tokio::task::unconstrained(register(service.clone(), "same", 2))),
+    )
+    .await;
+    assert_eq!(
+        answers
+            .iter()
+            .filter(|answer| matches!(answer, Err(Rejection::Busy)))
+            .count(),
+        1
+    );
+    assert_eq!(
+        answers
+            .iter()
+            .flatten()
+            .filter(|page| page.id == PageId(1))
+            .count(),
+        limits::QUEUED_WRITES
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -94,13 +135,24 @@ async fn a_server_whose_changes_the_database_lost_stays_out_and_holds_up_no_othe
     let earlier = disk.lock().durable.clone();
     register(stale.clone(), "lost", 2).await.unwrap();
     disk.lock().durable = earlier;
-    assert!(matches!(register(stale.clone(), "refused", 2).await, Err(Rejection::Unavailable(_))));
+    assert!(matches!(
+        register(stale.clone(), "refused", 2).await,
+        Err(Rejection::Unavailable(_))
+    ));
 
     let other = Process::start(Handle::new(2, disk.clone(), 0), config(200));
     sleep(Duration::from_millis(100)).await;
     for (name, slots) in [("same revision", 4), ("later revision", 8)] {
-        register(other.service().unwrap(), name, slots).await.unwrap();
+        register(other.service().unwrap(), name, slots)
+            .await
+            .unwrap();
         sleep(Duration::from_secs(1)).await;
-        assert!(stale.readiness().unwrap_err().to_string().contains("restart the server"));
+        assert!(
+            stale
+                .readiness()
+                .unwrap_err()
+                .to_string()
+                .contains("restart the server")
+        );
     }
 }
