@@ -5,6 +5,7 @@
 
 mod air;
 mod api;
+mod certificates;
 pub mod cli;
 mod client;
 mod dashboard;

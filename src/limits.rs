@@ -12,12 +12,14 @@ pub const DEFAULT_PAGE_SIZE: usize = 1_200;
 pub const PAGE_SIZE: usize = 65_000;
 
 pub const DEFAULT_PAGES: u64 = 20_000_000;
+/// Retired pages in memory, beyond the room that live pages leave.
+pub const RETIRED_PAGES: u64 = 1_000_000;
 pub const CHANNELS: u32 = 1_000_000;
 pub const BATCH_PAGES: usize = 100_000;
 /// Pages in a file or a plan on the command line, after `count` is applied.
 pub const FILE_PAGES: u64 = 10_000_000;
 pub const FILE_BYTES: u64 = 512 * 1024 * 1024;
-/// Pages in a plan that the server computes.
+/// Pages in a plan that the server computes, and in all that it computes at once.
 pub const PLAN_PAGES: u64 = 2_000_000;
 pub const PLAN_ALGORITHMS: usize = 16;
 
@@ -30,6 +32,9 @@ pub const HEADER_TIME: Duration = Duration::from_secs(15);
 pub const BODY_TIME: Duration = Duration::from_secs(30);
 /// How long a client may leave an answer unread.
 pub const SEND_TIME: Duration = Duration::from_secs(30);
+
+/// Long answers that wait to be read, all together.
+pub const UNREAD_BYTES: usize = 128 * 1024 * 1024;
 
 pub const DEFAULT_CONNECTIONS: usize = 10_000;
 /// Streams and `wait=true` requests together.

@@ -5,6 +5,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::copy::export;
+use super::input;
 use super::terminal::say;
 use crate::store::{Location, Purpose};
 
@@ -26,7 +27,7 @@ pub struct Backup {
 impl Backup {
     /// The file gets its name only when it is whole, so a backup that exists can be trusted.
     pub async fn run(self) -> Result<()> {
-        let from = self.database.parse()?;
+        let from = input::database(&self.database)?;
         let name = self.file.display();
         ensure!(
             !self.file.exists(),

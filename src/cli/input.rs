@@ -6,9 +6,12 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::terminal;
 use crate::http::Tokens;
 use crate::limits;
 use crate::page_file::{PageFile, decode};
+use crate::store::Location;
+use crate::text::quoted;
 use crate::units::SlotDuration;
 
 /// Settings, tokens and certificates.
@@ -79,4 +82,16 @@ pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens
         }
         (None, None) => Ok(Tokens::default()),
     }
+}
+
+/// Reads where a database is, and warns of what has no effect there.
+pub fn database(text: &str) -> Result<Location> {
+    let location: Location = text.parse().map_err(|error| BadInput(format!("{error}")))?;
+    for name in location.ignored_parameters() {
+        terminal::warn(format!(
+            "the database URL's parameter {} has no effect",
+            quoted(name)
+        ));
+    }
+    Ok(location)
 }

@@ -4,6 +4,7 @@ mod backup;
 mod completions;
 mod config_file;
 mod copy;
+mod environment;
 mod health;
 mod input;
 mod monitor;
@@ -95,6 +96,14 @@ fn parse() -> Result<Command> {
 }
 
 fn run(command: Command) -> Result<()> {
+    match &command {
+        Command::Serve(command) => command.logging.start(),
+        Command::Transmit(command) => command.logging.start(),
+        Command::Monitor(command) => command.logging.start(),
+        _ => {}
+    }
+    environment::warn_of_unknown_variables(&Cli::command());
+
     let mut builder = match command {
         Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),

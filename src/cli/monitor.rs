@@ -39,12 +39,11 @@ pub struct Monitor {
     #[command(flatten)]
     credentials: Credentials,
     #[command(flatten)]
-    logging: Logging,
+    pub logging: Logging,
 }
 
 impl Monitor {
     pub async fn run(self) -> Result<()> {
-        self.logging.start();
         let server = self
             .server
             .as_deref()

@@ -100,8 +100,8 @@ impl Register {
             .map_err(anyhow::Error::msg)?;
         let file = input::read_pages(path, slot)?;
         if file.has_unnamed() {
-            eprintln!(
-                "warning: pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file"
+            terminal::warn(
+                "pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file",
             );
         }
         let bar = terminal::progress(file.len()).with_message("pages");

@@ -4,9 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use reqwest::Certificate;
 
+use super::environment::{READ_TOKEN, WRITE_TOKEN};
 use super::input::{self, BadInput};
+use crate::certificates::Authorities;
 use crate::client::Client;
 
 pub const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
@@ -23,25 +24,20 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn client(&self, server: &str) -> Result<Client> {
-        let variable = ["LACECAST_WRITE_TOKEN", "LACECAST_READ_TOKEN"]
+        let variable = [WRITE_TOKEN, READ_TOKEN]
             .into_iter()
             .find(|variable| std::env::var_os(variable).is_some());
         let tokens = input::read_tokens(
             variable.filter(|_| self.token_file.is_none()),
             self.token_file.as_deref(),
         )?;
-        let authorities = self.ca_cert.as_deref().map(|path| {
-            let found = Certificate::from_pem_bundle(input::read_text(path)?.as_bytes())
-                .ok()
-                .filter(|found| !found.is_empty());
-            found.ok_or_else(|| input::bad_file(path, "it holds no PEM certificate"))
-        });
-        Ok(Client::new(
-            server,
-            tokens.first(),
-            authorities.transpose()?.unwrap_or_default(),
-        )
-        .map_err(|error| BadInput(format!("{error:#}")))?)
+        let mut authorities = None;
+        if let Some(path) = &self.ca_cert {
+            let read = Authorities::from_pem(input::read_text(path)?.as_bytes());
+            authorities = Some(read.map_err(|error| input::bad_file(path, error))?);
+        }
+        Client::new(server, tokens.first(), authorities)
+            .map_err(|error| BadInput(format!("{error:#}")).into())
     }
 }
 

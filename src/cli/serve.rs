@@ -7,6 +7,7 @@ use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
 use tokio::net::{TcpListener, TcpSocket};
 
+use super::environment::{READ_TOKEN, WRITE_TOKEN};
 use super::input::{self, BadInput};
 use super::process::{self, Logging};
 use crate::air::udp::resolve;
@@ -121,7 +122,7 @@ pub struct Serve {
     max_streams: usize,
 
     #[command(flatten, next_help_heading = "Logs")]
-    logging: Logging,
+    pub logging: Logging,
 }
 
 fn up_to(most: usize) -> RangedU64ValueParser<usize> {
@@ -149,17 +150,14 @@ fn origin(text: &str) -> Result<String, &'static str> {
 impl Serve {
     /// All that can be refused without touching the database is refused first.
     pub async fn run(self) -> Result<()> {
-        self.logging.start();
-        let location: Location = self
-            .database
-            .parse()
-            .map_err(|error| BadInput(format!("{error}")))?;
+        let location = input::database(&self.database)?;
         let config = service::Config {
             slot_duration: self.slot_duration,
             policy: self.policy.clone(),
             lead: self.lead.into(),
             max_channels: self.max_channels,
             max_pages: self.max_pages,
+            max_retired_pages: limits::RETIRED_PAGES,
         };
         if matches!(&location, Location::Sqlite(path) if !path.exists()) {
             let head = config
@@ -215,7 +213,7 @@ impl Serve {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
-                register_file(&service, path, self.order).await?;
+                register_at_start(&service, path, self.order).await?;
             }
             warn_of_surprises(&service);
             let server = Server::new(service.clone(), http, tls)?;
@@ -245,14 +243,8 @@ impl Serve {
 
     fn http_config(&self) -> Result<http::Config> {
         let access = Access {
-            write_tokens: input::read_tokens(
-                Some("LACECAST_WRITE_TOKEN"),
-                self.write_token_file.as_deref(),
-            )?,
-            read_tokens: input::read_tokens(
-                Some("LACECAST_READ_TOKEN"),
-                self.read_token_file.as_deref(),
-            )?,
+            write_tokens: input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?,
+            read_tokens: input::read_tokens(Some(READ_TOKEN), self.read_token_file.as_deref())?,
             allow_anonymous: self.allow_anonymous,
             loopback: self.listen.ip().to_canonical().is_loopback(),
             allowed_hosts: self.allow_host.clone(),
@@ -318,29 +310,34 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(4_096)
 }
 
+/// What is stored must go on air, whatever has happened to the file or been accepted since.
+async fn register_at_start(service: &Service, path: &Path, order: OrderName) -> Result<()> {
+    match register_file(service, path, order).await {
+        Err(error) if service.board.view().state.live_pages() > 0 => {
+            tracing::error!("{error:#}; serving the stored pages");
+            Ok(())
+        }
+        outcome => outcome,
+    }
+}
+
 /// The whole file is one batch, so it is registered whole or not at all.
 async fn register_file(service: &Service, path: &Path, order: OrderName) -> Result<()> {
-    let (lines, pages): (Vec<_>, Vec<_>) =
-        input::read_pages(path, service.board.clock.slot_duration)?
-            .pages()
-            .unzip();
+    let file = input::read_pages(path, service.board.clock.slot_duration)?;
+    let (lines, pages): (Vec<_>, Vec<_>) = file.pages().unzip();
+    drop(file);
+    let name = path.display();
     match service.register(pages, order.into()).await {
-        Ok(done) => tracing::info!(
-            pages = lines.len(),
-            new = done.created,
-            "registered {}",
-            path.display()
-        ),
-        Err(rejection) => {
-            let line = rejection
-                .index()
-                .map(|index| format!("line {}: ", lines[index]))
-                .unwrap_or_default();
-            let refusal = format!("{} was not registered: {line}{rejection}", path.display());
-            // Changes that were accepted since can conflict with the file, and must not stop a start.
-            anyhow::ensure!(service.board.view().state.live_pages() > 0, refusal);
-            tracing::error!("{refusal}");
+        Ok(done) => {
+            tracing::info!(pages = lines.len(), new = done.created, "registered {name}");
+            Ok(())
         }
+        Err(rejection) => match rejection.index() {
+            Some(index) => bail!(
+                "{name} was not registered: line {}: {rejection}",
+                lines[index]
+            ),
+            None => bail!("{name} was not registered: {rejection}"),
+        },
     }
-    Ok(())
 }

@@ -13,6 +13,15 @@ pub fn say(text: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
+/// Warns in the log if the command keeps one, and else on standard error.
+pub fn warn(text: impl std::fmt::Display) {
+    if tracing::dispatcher::has_been_set() {
+        tracing::warn!("{text}");
+    } else {
+        writeln!(io::stderr(), "warning: {text}").ok();
+    }
+}
+
 pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     serde_json::to_writer(&mut out, value).map_err(io::Error::from)?;

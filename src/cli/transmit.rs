@@ -29,12 +29,11 @@ pub struct Transmit {
     #[command(flatten)]
     credentials: Credentials,
     #[command(flatten)]
-    logging: Logging,
+    pub logging: Logging,
 }
 
 impl Transmit {
     pub async fn run(self) -> Result<()> {
-        self.logging.start();
         let servers = self
             .server
             .iter()

@@ -1,9 +1,10 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
+use super::input;
 use super::terminal::say;
 use crate::service;
-use crate::store::{self, Location, Purpose};
+use crate::store::{self, Purpose};
 use crate::text::counted;
 
 /// Check a database's integrity and its schedule, changing nothing; a server may be running
@@ -21,7 +22,7 @@ pub struct Verify {
 
 impl Verify {
     pub async fn run(self) -> Result<()> {
-        let location: Location = self.database.parse()?;
+        let location = input::database(&self.database)?;
         let store = store::open(&location, Purpose::Inspect).await?;
         let audited = service::audit(&*store).await;
         store.close().await;

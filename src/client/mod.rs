@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use reqwest::header::{CONTENT_TYPE, ETAG};
-use reqwest::{Certificate, Method, RequestBuilder, Response, Url};
+use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
+use url::Host;
 
 use crate::api::channels::ScheduleBody;
 use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
 use crate::api::problem::Problem;
 use crate::api::slots::{NextQuery, NextSlots, SlotBody, SlotList, SlotsQuery};
 use crate::api::status::Status;
+use crate::certificates::{self, Authorities};
 use crate::limits;
 use crate::page::Content;
 
@@ -60,7 +62,7 @@ impl Client {
     pub fn new(
         server: &str,
         token: Option<&str>,
-        authorities: Vec<Certificate>,
+        authorities: Option<Authorities>,
     ) -> anyhow::Result<Self> {
         let server = if server.contains("://") {
             server.to_owned()
@@ -79,9 +81,16 @@ impl Client {
         let mut builder = reqwest::Client::builder()
             .connect_timeout(Duration::from_secs(5))
             .pool_idle_timeout(limits::HEADER_TIME / 2);
-        // Plain HTTP must work on a machine with no certificates at all.
-        if url.scheme() == "http" || !authorities.is_empty() {
-            builder = builder.tls_certs_only(authorities);
+        if let Some(authorities) = authorities {
+            builder = builder
+                .tls_backend_preconfigured(authorities.client_config(true)?.with_no_client_auth());
+        } else if url.scheme() == "http" {
+            // Plain HTTP must work on a machine with no certificates at all.
+            builder = builder.tls_certs_only([]);
+        }
+        // A proxy would get the token, and could not reach this machine's loopback anyway.
+        if is_this_machine(&url) {
+            builder = builder.no_proxy();
         }
         let server = url.as_str().trim_end_matches('/').to_owned();
         Ok(Self {
@@ -258,7 +267,7 @@ impl Client {
             .unwrap_or(error);
         Error::Unreachable {
             server: self.server.clone(),
-            cause: root.to_string(),
+            cause: certificates::explain(root),
         }
     }
 
@@ -268,4 +277,16 @@ impl Client {
             cause: cause.to_string(),
         }
     }
+}
+
+fn is_this_machine(url: &Url) -> bool {
+    let address = match url.host() {
+        Some(Host::Ipv4(address)) => address.into(),
+        Some(Host::Ipv6(address)) => address.to_canonical(),
+        Some(Host::Domain(name)) => {
+            return name.trim_end_matches('.').rsplit('.').next() == Some("localhost");
+        }
+        None => return false,
+    };
+    address.is_loopback() || address.is_unspecified()
 }

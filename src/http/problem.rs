@@ -68,6 +68,9 @@ impl From<Rejection> for Problem {
                 refusal: Refusal::BelowLadder { .. },
                 ..
             } => Self::invalid("invalid_window", detail),
+            Rejection::Unstorable { in_name: true, .. } => Self::invalid("invalid_name", detail),
+            Rejection::Unstorable { .. } => Self::invalid("invalid_metadata", detail),
+            Rejection::TooManyRetired(_) => Self::unavailable("too_many_retired", detail),
             Rejection::TooManyPages(_) => Self::invalid("too_many_pages", detail),
             Rejection::UnknownPage(_) => Self::not_found("unknown_page", detail),
             Rejection::Retired(_) => Self::new(StatusCode::CONFLICT, "page_retired", detail),

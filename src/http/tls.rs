@@ -3,11 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ServerConfig, crypto};
+use tokio_rustls::rustls::{Error, ServerConfig};
+
+use crate::certificates;
 
 pub fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     let chain =
@@ -20,12 +22,18 @@ pub fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     })?;
     let key = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
-    let provider = crypto::aws_lc_rs::default_provider();
-    let builder = ServerConfig::builder_with_provider(provider.into())
+    let builder = ServerConfig::builder_with_provider(certificates::provider())
         .with_safe_default_protocol_versions()?;
-    let config = builder
-        .with_no_client_auth()
-        .with_single_cert(chain, key)
-        .context("the TLS certificate and key do not go together")?;
-    Ok(Arc::new(config).into())
+    match builder.with_no_client_auth().with_single_cert(chain, key) {
+        Ok(config) => Ok(Arc::new(config).into()),
+        Err(Error::InconsistentKeys(_)) => bail!("the TLS certificate and key do not go together"),
+        Err(Error::NoCertificatesPresented) => {
+            bail!("{} holds no PEM certificate", certificate.display())
+        }
+        Err(error) => bail!(
+            "cannot serve TLS with {}: {}",
+            certificate.display(),
+            certificates::explain(&error)
+        ),
+    }
 }

@@ -114,10 +114,13 @@ impl Board {
             if slot <= self.due_through(&view) {
                 return view;
             }
-            let until =
-                |time_us: u64| tokio::time::sleep(Duration::from_micros(time_us - view.now_us));
+            let now_us = view.now_us;
+            let is_past_lead = slot.0 > view.current_slot.0 + self.lead;
+            // A view keeps its whole revision in memory.
+            drop(view);
+            let until = |time_us: u64| tokio::time::sleep(Duration::from_micros(time_us - now_us));
             // Only a stall of finality ends with a posting, so commits wake no one at other times.
-            if slot.0 > view.current_slot.0 + self.lead {
+            if is_past_lead {
                 until(self.clock.start_us(Slot(slot.0 - self.lead))).await;
             } else {
                 tokio::select! {

@@ -38,7 +38,14 @@ pub struct Draft {
     pub board: Arc<Board>,
     /// Other servers may have called slots up to this one final.
     pub promised: Slot,
-    pub max_pages: u64,
+    pub limits: PageLimits,
+}
+
+/// How many pages may be in memory.
+#[derive(Clone, Copy, Debug)]
+pub struct PageLimits {
+    pub live: u64,
+    pub retired: u64,
 }
 
 impl Draft {
@@ -68,9 +75,7 @@ impl Draft {
         let first = PageId(self.state.last_page.0 + 1);
         let (ids, fresh) = self.identify(asked, first)?;
         if !fresh.is_empty() {
-            if self.state.live_pages() + fresh.len() as u64 > self.max_pages {
-                return Err(Rejection::TooManyPages(self.max_pages));
-            }
+            self.check_room(fresh.len() as u64)?;
             let windows: Vec<_> = fresh.iter().map(|index| asked[*index].window).collect();
             let leaves = match windows[..] {
                 // One page needs no copy to fall back on, and most requests are one page.
@@ -119,6 +124,19 @@ impl Draft {
         let mut pages = Vec::with_capacity(ids.len());
         pages.extend(ids.iter().filter_map(|id| self.state.page(*id).cloned()));
         Ok((pages, fresh.len()))
+    }
+
+    fn check_room(&self, new_pages: u64) -> Result<(), Rejection> {
+        let live = self.state.live_pages() + new_pages;
+        if live > self.limits.live {
+            return Err(Rejection::TooManyPages(self.limits.live));
+        }
+        // Retired pages may also use the room that live ones leave.
+        let retired = self.state.retired_pages();
+        if live + retired > self.limits.live + self.limits.retired {
+            return Err(Rejection::TooManyRetired(retired));
+        }
+        Ok(())
     }
 
     /// The id that each page has or will get, and the indices of the new ones. A page that is

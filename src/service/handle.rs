@@ -1,5 +1,6 @@
 //! What the rest of the program holds of the service: reads, and requests to the writer.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use tokio::sync::mpsc::error::TrySendError;
@@ -29,7 +30,10 @@ pub struct Service {
 impl Service {
     /// Registers all the pages or none.
     pub async fn register(&self, pages: Vec<NewPage>, order: Order) -> Result<Done, Rejection> {
-        let outcome = self.submit(Request::Register(pages, order)).await;
+        let outcome = match self.check_encoding(&pages).await {
+            Ok(()) => self.submit(Request::Register(pages, order)).await,
+            Err(rejection) => Err(rejection),
+        };
         match &outcome {
             Ok(done) => self
                 .metrics
@@ -97,6 +101,40 @@ impl Service {
             Some(fault) => Err(Rejection::Unavailable(fault)),
             None => Ok(()),
         }
+    }
+
+    /// Text that the database cannot hold would fail its whole group's commit, so it stays out of the queue.
+    async fn check_encoding(&self, pages: &[NewPage]) -> Result<(), Rejection> {
+        let Some(encoding) = self.store.narrow_encoding() else {
+            return Ok(());
+        };
+        let mut characters = Vec::new();
+        let mut first_use = HashMap::new();
+        for (index, page) in pages.iter().enumerate() {
+            let metadata = page
+                .metadata
+                .as_ref()
+                .map_or("", |metadata| metadata.json().get());
+            for character in page.name.as_str().chars().chain(metadata.chars()) {
+                if !character.is_ascii() && !first_use.contains_key(&character) {
+                    first_use.insert(character, index);
+                    characters.push(character);
+                }
+            }
+        }
+        if characters.is_empty() {
+            return Ok(());
+        }
+        let Some(character) = self.store.first_unstorable(&characters).await? else {
+            return Ok(());
+        };
+        let index = first_use[&character];
+        Err(Rejection::Unstorable {
+            index,
+            in_name: pages[index].name.as_str().contains(character),
+            character,
+            encoding: encoding.into(),
+        })
     }
 
     async fn submit(&self, request: Request) -> Result<Done, Rejection> {

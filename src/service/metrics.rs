@@ -82,7 +82,8 @@ impl Metrics {
             Rejection::Refused {
                 refusal: Refusal::BelowLadder { .. },
                 ..
-            } => "invalid",
+            }
+            | Rejection::Unstorable { .. } => "invalid",
             Rejection::Refused { .. } | Rejection::TooManyPages(_) => "no_capacity",
             _ => "unavailable",
         };

@@ -21,6 +21,19 @@ pub enum Rejection {
     Refused { index: usize, refusal: Refusal },
     #[error("the service would hold more than {0} pages; retire some, or raise max_pages")]
     TooManyPages(u64),
+    #[error(
+        "the database's encoding, {encoding}, has no {character:?}; leave that character out, or move to a UTF8 database with lacecast copy"
+    )]
+    Unstorable {
+        index: usize,
+        in_name: bool,
+        character: char,
+        encoding: String,
+    },
+    #[error(
+        "{0} retired pages are still in memory, which is the limit; each leaves 10 minutes after its end, so retry then"
+    )]
+    TooManyRetired(u64),
     #[error("there is no page {0}; list them at /v1/pages")]
     UnknownPage(PageId),
     #[error("page {0} is retired and can no longer change; register a new page")]
@@ -41,7 +54,9 @@ impl Rejection {
     /// Which page of a request is at fault.
     pub fn index(&self) -> Option<usize> {
         match self {
-            Self::NameTaken { index, .. } | Self::Refused { index, .. } => Some(*index),
+            Self::NameTaken { index, .. }
+            | Self::Refused { index, .. }
+            | Self::Unstorable { index, .. } => Some(*index),
             _ => None,
         }
     }

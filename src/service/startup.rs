@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::board::Board;
 use super::clock::Clock;
+use super::draft::PageLimits;
 use super::handle::Service;
 use super::metrics::Metrics;
 use super::sampler::Sampler;
@@ -28,6 +29,7 @@ pub struct Config {
     pub lead: Duration,
     pub max_channels: Option<u32>,
     pub max_pages: u64,
+    pub max_retired_pages: u64,
 }
 
 impl Config {
@@ -132,7 +134,10 @@ impl Service {
             metrics,
             queue,
             stopping,
-            max_pages: config.max_pages,
+            limits: PageLimits {
+                live: config.max_pages,
+                retired: config.max_retired_pages,
+            },
             state,
             head,
             sampler: Sampler::default(),

@@ -80,6 +80,11 @@ impl State {
         self.names.len() as u64
     }
 
+    /// Those that are still in memory.
+    pub fn retired_pages(&self) -> u64 {
+        self.retired.len() as u64
+    }
+
     pub fn page(&self, id: PageId) -> Option<&Page> {
         self.pages.get(id)
     }

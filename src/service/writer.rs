@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::background::background;
 use super::board::Board;
+use super::draft::PageLimits;
 use super::draft::{Done, Draft, Request};
 use super::metrics::Metrics;
 use super::rejection::Rejection;
@@ -24,6 +25,9 @@ const GROUP: usize = 512;
 const SMALL_BATCH: usize = 32;
 /// The most retired pages that one tick drops from memory.
 const FORGET: usize = 10_000;
+
+/// Longer than a frozen server keeps the lock between two statements.
+const LONG_WAIT: Duration = Duration::from_secs(4);
 
 pub struct Command {
     pub request: Request,
@@ -64,7 +68,7 @@ pub struct Writer {
     pub(super) metrics: Metrics,
     pub(super) queue: mpsc::Receiver<Command>,
     pub(super) stopping: CancellationToken,
-    pub(super) max_pages: u64,
+    pub(super) limits: PageLimits,
     /// The last that was published, and its head.
     pub(super) state: Arc<State>,
     pub(super) head: Head,
@@ -161,7 +165,8 @@ impl Writer {
     async fn try_upkeep(&mut self) -> Result<()> {
         // Without the lock, so that a server that cannot follow holds up no other.
         let (state, head) = if self.store.is_shared() {
-            self.follow(self.store.head().await?).await?
+            let head = self.owning_up(self.store.head()).await?;
+            self.follow(head).await?
         } else {
             (self.state.clone(), self.head.clone())
         };
@@ -199,11 +204,8 @@ impl Writer {
         let shared = self.store.is_shared();
         let recovering = self.board.fault().is_some();
         if shared || recovering {
-            let locked = self
-                .store
-                .lock()
-                .await?
-                .context("the database has been emptied")?;
+            let locked = self.owning_up(self.store.lock()).await?;
+            let locked = locked.context("the database has been emptied")?;
             (base, head) = self.keeping_lock(self.follow(locked)).await??;
         }
 
@@ -215,7 +217,7 @@ impl Writer {
             changes: Changes::default(),
             board,
             promised,
-            max_pages: self.max_pages,
+            limits: self.limits,
         };
         let decide = move || {
             let answers: Vec<_> = requests
@@ -278,6 +280,20 @@ impl Writer {
             .caught_up(&*self.store, self.board.clock.horizon_now())
             .await?;
         Ok((Arc::new(state), head))
+    }
+
+    /// Waits for a shared store, and stops calling this server ready if that takes long.
+    async fn owning_up<T>(&self, call: impl Future<Output = T>) -> T {
+        let mut call = std::pin::pin!(call);
+        if let Ok(answer) = tokio::time::timeout(LONG_WAIT, &mut call).await {
+            return answer;
+        }
+        if self.board.fault().is_none() {
+            let fault = "it is silent, or another server is holding its lock";
+            tracing::warn!("changes are refused until the database is available: {fault}");
+            self.board.post_fault(fault.into());
+        }
+        call.await
     }
 
     /// Shows a shared store each second that this server is at work and not frozen.

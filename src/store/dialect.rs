@@ -10,6 +10,9 @@ use sqlx::{Arguments, AssertSqlSafe, Executor, IntoArguments, SqlSafeStr};
 
 use super::rows::{Rows, Value};
 use super::statements::Statement;
+use crate::certificates;
+
+pub type Options<DB> = <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
 
 pub trait Dialect: Rows {
     const SHARED: bool;
@@ -22,8 +25,8 @@ pub trait Dialect: Rows {
     /// Starts a transaction whose statements all see one snapshot.
     const BEGIN_READ: &str;
     const COMMIT: &str;
-    /// Frees room after a failure, if it can.
-    const MAKE_ROOM: Option<&str>;
+    /// Runs when the writer connects again after a failure, and removes what causes it can.
+    const RECOVER: &str;
     /// Counts the tables that are named `$1`.
     const COUNT_TABLES: &str;
     /// Unix time in microseconds. Without it, the database runs on this machine's clock.
@@ -125,9 +128,9 @@ pub trait Statements: Dialect {
         Ok((!sql.is_empty()).then_some((sql, arguments)))
     }
 
-    /// Refuses a database that another program or a later release made. Returns whether it has
-    /// every migration.
-    fn is_current(connection: &mut Self::Connection) -> impl Future<Output = Result<bool>> + Send {
+    /// Refuses a database that another program or a later release made. Returns how many
+    /// migrations it has had.
+    fn version(connection: &mut Self::Connection) -> impl Future<Output = Result<usize>> + Send {
         async move {
             let count_tables = async |connection: &mut Self::Connection, name: &'static str| {
                 Self::query(connection, Self::COUNT_TABLES, [Value::Text(Some(name))])
@@ -135,7 +138,7 @@ pub trait Statements: Dialect {
                     .await
             };
             if count_tables(connection, "_sqlx_migrations").await? == Some(0) {
-                return Ok(false);
+                return Ok(0);
             }
             let latest = Self::query(
                 connection,
@@ -157,7 +160,7 @@ pub trait Statements: Dialect {
                     "its schema is version {stored}, newer than this program's {known}; upgrade lacecast"
                 );
             }
-            Ok(stored == known)
+            Ok(usize::try_from(stored)?)
         }
     }
 }
@@ -214,12 +217,20 @@ impl<DB: Dialect> Fetching<'_, DB> {
     }
 }
 
+/// A text has a character that the database's encoding lacks.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Untranslatable(String);
+
 /// sqlx's errors print their source and also chain it, so only the text is kept.
 pub async fn patiently<DB: Dialect, T>(call: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
     match tokio::time::timeout(DB::PATIENCE, call).await {
         Ok(Ok(answer)) => Ok(answer),
-        Ok(Err(sqlx::Error::Database(error))) => Err(anyhow!("{}", error.message())),
-        Ok(Err(error)) => Err(anyhow!("{error}")),
+        Ok(Err(sqlx::Error::Database(error))) => match error.code().as_deref() {
+            Some("22P05") => Err(Untranslatable(error.message().into()).into()),
+            _ => Err(anyhow!("{}", error.message())),
+        },
+        Ok(Err(error)) => Err(anyhow!(certificates::explain(&error))),
         Err(_) => bail!(
             "the database gave no answer in {} s",
             DB::PATIENCE.as_secs()

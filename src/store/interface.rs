@@ -11,7 +11,8 @@ use crate::schedule::PageId;
 ///
 /// One task writes: a transaction starts when it is needed, and `commit` or `unlock` ends it. An
 /// error ends it too, and after an error from `commit` its outcome is unknown until the next
-/// `lock`. Any task may read, and never waits for the writer.
+/// `lock`. Any task may read pages, contents and samples: that never waits for the writer, and
+/// shares no connection with what the writer reads.
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Whether other servers may be writing too.
@@ -50,6 +51,12 @@ pub trait Store: Send + Sync {
 
     /// The last sample before `from_s`, and the last of each `step_s` seconds since.
     async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>>;
+
+    /// The name of the database's encoding, if that lacks some of Unicode.
+    fn narrow_encoding(&self) -> Option<&str>;
+
+    /// The first of the characters that the database's encoding lacks.
+    async fn first_unstorable(&self, characters: &[char]) -> Result<Option<char>>;
 
     /// Copies one snapshot of everything into `target`, in one transaction.
     async fn export(&self, target: &dyn Store) -> Result<Head>;

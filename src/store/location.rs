@@ -4,13 +4,21 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use sqlx::postgres::PgConnectOptions;
+use anyhow::bail;
+
+use super::postgres::url::PostgresUrl;
+
+/// Settings that make a text a connection string, as libpq and .NET write them.
+const KEYWORDS: [&str; 11] = [
+    "host", "hostaddr", "server", "port", "dbname", "database", "user", "username", "password",
+    "pwd", "sslmode",
+];
 
 /// Neither `Display` nor any error shows a password, and there is no `Debug` that would.
 #[derive(Clone)]
 pub enum Location {
     Sqlite(PathBuf),
-    Postgres(Box<PgConnectOptions>),
+    Postgres(Box<PostgresUrl>),
 }
 
 impl FromStr for Location {
@@ -18,20 +26,49 @@ impl FromStr for Location {
 
     fn from_str(text: &str) -> anyhow::Result<Self> {
         match text.split_once("://") {
-            Some(("postgres" | "postgresql", _)) => match text.parse() {
-                Ok(options) => Ok(Self::Postgres(Box::new(options))),
-                Err(_) => anyhow::bail!(
-                    "the database URL is not valid; write postgres://USER:PASSWORD@HOST:PORT/NAME?sslmode=MODE, \
-                     with any special character in the password percent-encoded"
-                ),
-            },
-            Some(_) => anyhow::bail!(
+            Some(("postgres" | "postgresql", _)) => {
+                Ok(Self::Postgres(Box::new(PostgresUrl::parse(text)?)))
+            }
+            Some(_) => bail!(
                 "the database URL has an unknown scheme; give a file's path or postgres://..."
             ),
             None if text.is_empty() || text == ":memory:" || text.starts_with("file:") => {
-                anyhow::bail!("the database must be durable; give a file's path or postgres://...")
+                bail!("the database must be durable; give a file's path or postgres://...")
             }
+            None if looks_like_a_server(text) => bail!(
+                "the database looks like a server's address, and not like a file; write it as \
+                 postgres://USER:PASSWORD@HOST:PORT/NAME, or start a file's path with ./"
+            ),
             None => Ok(Self::Sqlite(text.into())),
+        }
+    }
+}
+
+/// Whether this is a connection string or a mistyped URL, whose password would become a file's name.
+fn looks_like_a_server(text: &str) -> bool {
+    if text.starts_with(['.', '/']) {
+        return false;
+    }
+    let text = text.to_lowercase();
+    let has_keyword = text.match_indices('=').any(|(at, _)| {
+        let word = text[..at]
+            .trim_end()
+            .rsplit([' ', '\t', '\n', ';', '&', '?', '"', '\''])
+            .next();
+        word.is_some_and(|word| KEYWORDS.contains(&word))
+    });
+    let has_password = text
+        .split_once('@')
+        .is_some_and(|(user, _)| user.contains(':') && !user.contains('\\'));
+    has_keyword || has_password || text.starts_with("postgres:") || text.starts_with("postgresql:")
+}
+
+impl Location {
+    /// The names of the URL's parameters that have no effect.
+    pub fn ignored_parameters(&self) -> &[String] {
+        match self {
+            Self::Sqlite(_) => &[],
+            Self::Postgres(url) => &url.ignored,
         }
     }
 }
@@ -40,7 +77,8 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Sqlite(path) => path.display().fmt(f),
-            Self::Postgres(options) => {
+            Self::Postgres(url) => {
+                let options = &url.options;
                 let name = options.get_database().unwrap_or_default();
                 write!(
                     f,

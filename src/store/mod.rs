@@ -3,6 +3,7 @@
 mod dialect;
 mod interface;
 mod location;
+mod pool;
 mod postgres;
 mod records;
 mod rows;
@@ -24,7 +25,7 @@ pub use records::{Changes, Head, PageRow, Sample, Since};
 pub async fn open(location: &Location, purpose: Purpose) -> Result<Arc<dyn Store>> {
     let opened = match location {
         Location::Sqlite(path) => sqlite::open(path, purpose).await,
-        Location::Postgres(options) => postgres::open(options, purpose).await,
+        Location::Postgres(url) => postgres::open(url, purpose).await,
     };
     opened.with_context(|| format!("cannot open database {location}"))
 }

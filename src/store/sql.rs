@@ -6,13 +6,14 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
-use sqlx::pool::PoolConnection;
-use sqlx::{ConnectOptions, Connection, Pool, Transaction};
+use sqlx::Connection;
 use tokio::sync::{Mutex, Notify};
 
-use super::dialect::{Statements, patiently};
+use super::dialect::{Options, Statements, Untranslatable};
 use super::interface::Store;
+use super::pool::{Lease, Pool};
 use super::records::{Changes, Head, PageRow, Sample, Since};
+use super::rows::Value;
 use super::rows::{integer, select_pages, signed};
 use super::statements::{self, Statement};
 use crate::page::{Content, Page};
@@ -43,14 +44,26 @@ fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
         .map(|after| [after, after + BLOCK as u64])
 }
 
+/// How many connections serve clients' reads.
+const READERS: usize = 4;
+
 pub struct Sql<DB: Statements> {
     readers: Pool<DB>,
+    /// What the writer reads with, so that no client can hold it up.
+    follower: Pool<DB>,
     writer: Mutex<Option<Session<DB>>>,
+    setup: Setup,
+}
+
+/// What opening a database has found out and made ready.
+pub struct Setup {
     /// Runs on each new connection of the writer. A row in its answer is a reason to stop.
-    greeting: &'static str,
-    hints: Arc<Notify>,
+    pub greeting: &'static str,
+    pub hints: Arc<Notify>,
+    /// The database's encoding, if that lacks some of Unicode.
+    pub narrow_encoding: Option<String>,
     /// Whatever must live as long as the store.
-    _keep: Box<dyn Any + Send + Sync>,
+    pub _keep: Box<dyn Any + Send + Sync>,
 }
 
 /// The writer's own connection, so that it never waits for one and pays for no pool's pings.
@@ -60,26 +73,20 @@ struct Session<DB: Statements> {
 }
 
 impl<DB: Statements> Sql<DB> {
-    pub async fn open(
-        readers: Pool<DB>,
-        greeting: &'static str,
-        hints: Arc<Notify>,
-        keep: impl Any + Send + Sync,
-    ) -> Result<Arc<dyn Store>> {
+    pub async fn open(options: Options<DB>, setup: Setup) -> Result<Arc<dyn Store>> {
         let mut store = Self {
-            readers,
+            readers: Pool::new(options.clone(), READERS),
+            follower: Pool::new(options, 1),
             writer: Mutex::new(None),
-            greeting,
-            hints,
-            _keep: Box::new(keep),
+            setup,
         };
         *store.writer.get_mut() = Some(store.connect().await?);
         Ok(Arc::new(store))
     }
 
     async fn connect(&self) -> Result<Session<DB>> {
-        let mut connection = patiently::<DB, _>(self.readers.connect_options().connect()).await?;
-        let objection = DB::query(&mut connection, self.greeting, [])
+        let mut connection = self.follower.connect().await?;
+        let objection = DB::query(&mut connection, self.setup.greeting, [])
             .one(|row| Ok(DB::text(row, 0)?.to_owned()))
             .await?;
         match objection {
@@ -98,9 +105,7 @@ impl<DB: Statements> Sql<DB> {
             return Ok(session);
         }
         let mut session = self.connect().await?;
-        if let Some(sql) = DB::MAKE_ROOM {
-            DB::script(&mut session.connection, sql).await.ok();
-        }
+        DB::script(&mut session.connection, DB::RECOVER).await.ok();
         Ok(session)
     }
 
@@ -146,14 +151,44 @@ impl<DB: Statements> Sql<DB> {
         *self.writer.lock().await = Some(session);
     }
 
-    async fn reader(&self) -> Result<PoolConnection<DB>> {
-        patiently::<DB, _>(self.readers.acquire()).await
+    /// Runs one statement on a connection of the pool.
+    async fn select<T: Send>(
+        pool: &Pool<DB>,
+        sql: &'static str,
+        values: Vec<Value<'_>>,
+        read: fn(&DB::Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut lease = pool.lease().await?;
+        let rows = DB::query(&mut lease, sql, values).all(read).await?;
+        lease.finish();
+        Ok(rows)
     }
 
-    async fn snapshot(&self) -> Result<(Transaction<'static, DB>, Head)> {
-        let mut snapshot = patiently::<DB, _>(self.readers.begin_with(DB::BEGIN_READ)).await?;
+    async fn begin_snapshot(&self) -> Result<(Lease<'_, DB>, Head)> {
+        let mut snapshot = self.follower.lease().await?;
+        DB::script(&mut snapshot, DB::BEGIN_READ).await?;
         let head = Self::head_on(&mut snapshot).await?.context(NEVER_STARTED)?;
         Ok((snapshot, head))
+    }
+
+    async fn end_snapshot(mut snapshot: Lease<'_, DB>) -> Result<()> {
+        DB::script(&mut snapshot, "ROLLBACK").await?;
+        snapshot.finish();
+        Ok(())
+    }
+
+    /// Whether the text survives the way into the database's encoding and back.
+    async fn can_hold(&self, text: &str) -> Result<bool> {
+        let values = vec![Value::Text(Some(text))];
+        match Self::select(&self.readers, "SELECT $1", values, |row| {
+            Ok(DB::text(row, 0)?.to_owned())
+        })
+        .await
+        {
+            Ok(echo) => Ok(echo == [text]),
+            Err(error) if error.is::<Untranslatable>() => Ok(false),
+            Err(error) => Err(error),
+        }
     }
 
     /// No row is ever deleted. The leaf of one that is lost would be given out a second time.
@@ -194,10 +229,9 @@ impl<DB: Statements> Store for Sql<DB> {
         let Some(sql) = DB::NOW_US else {
             return Ok(jiff::Timestamp::try_from(SystemTime::now())?.as_microsecond());
         };
-        DB::query(&mut *self.reader().await?, sql, [])
-            .one(|row| DB::number(row, 0))
-            .await?
-            .context("no time was given")
+        let mut times =
+            Self::select(&self.follower, sql, Vec::new(), |row| DB::number(row, 0)).await?;
+        times.pop().context("no time was given")
     }
 
     async fn lock(&self) -> Result<Option<Head>> {
@@ -246,9 +280,10 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn head(&self) -> Result<Head> {
-        Self::head_on(&mut *self.reader().await?)
-            .await?
-            .context(NEVER_STARTED)
+        let mut lease = self.follower.lease().await?;
+        let head = Self::head_on(&mut lease).await?;
+        lease.finish();
+        head.context(NEVER_STARTED)
     }
 
     async fn read(
@@ -256,7 +291,7 @@ impl<DB: Statements> Store for Sql<DB> {
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
     ) -> Result<Head> {
-        let (mut snapshot, head) = self.snapshot().await?;
+        let (mut snapshot, head) = self.begin_snapshot().await?;
         let known = since.last_page.0;
         if known == 0 {
             Self::check_count(&mut snapshot, &head).await?;
@@ -278,43 +313,58 @@ impl<DB: Statements> Store for Sql<DB> {
                 visit(row)?;
             }
         }
+        Self::end_snapshot(snapshot).await?;
         Ok(head)
     }
 
     async fn hint(&self) {
-        self.hints.notified().await;
+        self.setup.hints.notified().await;
     }
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
-        Ok(Self::pages(
-            &mut *self.reader().await?,
-            select_pages!("id = $1"),
-            &[id.0],
-        )
-        .await?
-        .pop()
-        .map(|row| row.page))
+        let sql = select_pages!("id = $1");
+        let found = Self::select(&self.readers, sql, vec![integer(id.0)], DB::pages).await?;
+        Ok(found.into_iter().flatten().next().map(|row| row.page))
     }
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {
         let sql = "SELECT * FROM contents WHERE page = $1";
-        DB::query(&mut *self.reader().await?, sql, [integer(id.0)])
-            .one(|row| Ok(DB::content(row)?.1))
-            .await
+        let mut found = Self::select(&self.readers, sql, vec![integer(id.0)], DB::content).await?;
+        Ok(found.pop().map(|(_, content)| content))
     }
 
     async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>> {
-        DB::query(
-            &mut *self.reader().await?,
-            SELECT_SAMPLES,
-            [from_s, step_s].map(signed),
-        )
-        .all(DB::sample)
-        .await
+        let values = vec![signed(from_s), signed(step_s)];
+        Self::select(&self.readers, SELECT_SAMPLES, values, DB::sample).await
+    }
+
+    fn narrow_encoding(&self) -> Option<&str> {
+        self.setup.narrow_encoding.as_deref()
+    }
+
+    async fn first_unstorable(&self, characters: &[char]) -> Result<Option<char>> {
+        // The characters before `good` can be stored, and those before `bad` cannot all be.
+        let mut good = 0;
+        let mut bad = characters.len();
+        if self.can_hold(&String::from_iter(characters)).await? {
+            return Ok(None);
+        }
+        while good + 1 < bad {
+            let middle = good.midpoint(bad);
+            if self
+                .can_hold(&String::from_iter(&characters[good..middle]))
+                .await?
+            {
+                good = middle;
+            } else {
+                bad = middle;
+            }
+        }
+        Ok(characters.get(good).copied())
     }
 
     async fn export(&self, target: &dyn Store) -> Result<Head> {
-        let (mut snapshot, head) = self.snapshot().await?;
+        let (mut snapshot, head) = self.begin_snapshot().await?;
         ensure!(
             target.lock().await?.is_none(),
             "the target holds a service's data already; name a new or empty one"
@@ -330,7 +380,7 @@ impl<DB: Statements> Store for Sql<DB> {
                 })
                 .await?;
         }
-        let mut rows = DB::query(&mut *snapshot, "SELECT * FROM contents", []);
+        let mut rows = DB::query(&mut snapshot, "SELECT * FROM contents", []);
         while let contents = rows.some(BLOCK, DB::content).await?
             && !contents.is_empty()
         {
@@ -342,7 +392,7 @@ impl<DB: Statements> Store for Sql<DB> {
                 .await?;
         }
         drop(rows);
-        let samples = DB::query(&mut *snapshot, "SELECT * FROM samples", [])
+        let samples = DB::query(&mut snapshot, "SELECT * FROM samples", [])
             .all(DB::sample)
             .await?;
         target
@@ -354,13 +404,14 @@ impl<DB: Statements> Store for Sql<DB> {
                 &head,
             )
             .await?;
+        Self::end_snapshot(snapshot).await?;
         Ok(head)
     }
 
     async fn check(&self) -> Result<()> {
-        let (mut snapshot, _) = self.snapshot().await?;
+        let (mut snapshot, _) = self.begin_snapshot().await?;
         if let Some(sql) = DB::INTEGRITY_CHECK {
-            let findings = DB::query(&mut *snapshot, sql, [])
+            let findings = DB::query(&mut snapshot, sql, [])
                 .all(|row| Ok(DB::text(row, 0)?.replace('\n', " ")))
                 .await?;
             ensure!(
@@ -369,18 +420,19 @@ impl<DB: Statements> Store for Sql<DB> {
                 findings.join("; ")
             );
         }
-        let lost = DB::query(&mut *snapshot, SELECT_LOST_CONTENT, [])
+        let lost = DB::query(&mut snapshot, SELECT_LOST_CONTENT, [])
             .one(|row| DB::number::<i64>(row, 0))
             .await?;
         if let Some(id) = lost {
             bail!("page {id} is damaged: the stored content is not the version that it names");
         }
-        Ok(())
+        Self::end_snapshot(snapshot).await
     }
 
     async fn close(&self) {
         // The writer goes last: the last connection to a SQLite file folds the log into it.
         self.readers.close().await;
+        self.follower.close().await;
         if let Some(session) = self.writer.lock().await.take() {
             session.connection.close().await.ok();
         }

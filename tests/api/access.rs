@@ -1,6 +1,7 @@
 use reqwest::Method;
 
 use crate::harness::*;
+use crate::relay::Relay;
 
 #[tokio::test]
 async fn every_route_asks_for_the_right_token() {
@@ -208,4 +209,23 @@ async fn tls_works_from_a_certificate_and_a_key() {
         Some(0),
         "an unknown authority is not trusted"
     );
+}
+
+#[tokio::test]
+async fn a_token_for_this_machine_goes_to_no_proxy() {
+    let server = Server::new(&[]).await;
+    let proxy = Relay::to(server.address()).await;
+    for host in ["127.0.0.1", "localhost"] {
+        let mut command = lacecast(&["health", "--server", &server.url.replace("127.0.0.1", host)]);
+        for variable in ["HTTP_PROXY", "http_proxy", "ALL_PROXY"] {
+            command.env(variable, format!("http://{}", proxy.address));
+        }
+        assert_eq!(
+            finish(command.env("LACECAST_READ_TOKEN", "secret"), "")
+                .await
+                .out,
+            "ok\n"
+        );
+    }
+    assert_eq!((proxy.connections(), proxy.count("secret")), (0, 0));
 }

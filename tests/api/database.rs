@@ -27,12 +27,17 @@ impl Database {
     }
 
     pub async fn postgres() -> Self {
+        Self::postgres_with("").await
+    }
+
+    /// `options` go to CREATE DATABASE.
+    pub async fn postgres_with(options: &str) -> Self {
         let server = std::env::var("LACECAST_TEST_POSTGRES")
             .expect("set LACECAST_TEST_POSTGRES to what `.ci/postgres start` prints");
         let folder = tempfile::tempdir().unwrap();
         let name = format!("test_{:x}", fastrand::u64(..));
         let mut connection = PgConnection::connect(&server).await.unwrap();
-        sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}")))
+        sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name} {options}")))
             .execute(&mut connection)
             .await
             .unwrap();

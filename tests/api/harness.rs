@@ -71,6 +71,22 @@ pub async fn finish(command: &mut Command, input: &str) -> Finished {
     }
 }
 
+/// Checks that a server does not start, and says why. Returns its log.
+pub async fn refused_start(command: &mut Command, cause: &str) -> String {
+    let mut process = Process::start(command);
+    let last_words = async || {
+        Some(process.log()).filter(|log| log.contains("error: ") || log.contains("listening on"))
+    };
+    let log = eventually("it has started or failed", last_words).await;
+    assert!(
+        log.contains(cause) && !log.contains("listening on"),
+        "{log}"
+    );
+    let ended = eventually("it has ended", async || process.child.try_wait().unwrap()).await;
+    assert!(!ended.success());
+    log
+}
+
 /// Polls until `check` gives something. The deadline is only there to end a test that would hang.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + Duration::from_secs(60);
@@ -268,6 +284,13 @@ impl Api {
 
     pub async fn status(&self, field: &str) -> u64 {
         number(&self.read("/v1/status").await[field])
+    }
+
+    /// The value of one series of `/metrics`.
+    pub async fn metric(&self, series: &str) -> Option<f64> {
+        let text = String::from_utf8(self.get("/metrics").await.bytes).unwrap();
+        text.lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
     }
 
     pub async fn all_pages(&self) -> Vec<Value> {

@@ -6,6 +6,7 @@
 
 mod access;
 mod air;
+mod certificates;
 mod cli;
 mod cluster;
 mod content;
@@ -16,6 +17,9 @@ mod layout;
 mod limits;
 mod metrics;
 mod pages;
+mod postgres;
+mod relay;
 mod releases;
 mod slots;
+mod sqlite;
 mod startup;

@@ -320,3 +320,35 @@ async fn shutdown_ends_streams_and_waiting_requests() {
     assert_eq!(waiting.await.unwrap().expect(200)["final"], false);
     stream.bytes().await.expect("the stream ends cleanly");
 }
+
+#[tokio::test]
+async fn a_bad_page_file_does_not_stop_a_server_that_has_pages() {
+    let database = stopped(Database::new().await).await;
+    let path = database.folder.path().join("pages.csv");
+    let arguments = ["--pages", path.to_str().unwrap()];
+    let server = Server::on(&database, &arguments).await;
+    assert!(server.process.log().contains("pages.csv: No such file"));
+    drop(server);
+    fs::write(&path, "name,window\nnew,4\ntypo,4x\n").unwrap();
+    let server = Server::on(&database, &arguments).await;
+    assert!(server.process.log().contains("line 3: window \"4x\""));
+    assert_eq!(server.status("pages").await, 3);
+}
+
+#[tokio::test]
+async fn a_misspelt_variable_gets_a_warning_that_does_not_show_its_value() {
+    let database = Database::sqlite();
+    let mut command = serve(&database, &[]);
+    command
+        .env("LACECAST_WRITE_TOKENS", "hunter2")
+        .env("LACECAST_SERVER", "for the clients");
+    let server = Server::start(&mut command).await;
+    let log = server.process.log();
+    assert!(log.contains("did you mean LACECAST_WRITE_TOKEN?"), "{log}");
+    assert!(
+        !log.contains("hunter2") && !log.contains("LACECAST_SERVER"),
+        "{log}"
+    );
+    let client = finish(server.command(&["status"]).env("lacecast_sever", "x"), "").await;
+    assert!(client.code == Some(0) && client.err.contains("did you mean LACECAST_SERVER?"));
+}

@@ -280,6 +280,14 @@ impl Store for Handle {
         bail!("samples are not simulated")
     }
 
+    fn narrow_encoding(&self) -> Option<&str> {
+        None
+    }
+
+    async fn first_unstorable(&self, _: &[char]) -> Result<Option<char>> {
+        Ok(None)
+    }
+
     async fn export(&self, _: &dyn Store) -> Result<Head> {
         bail!("copies are not simulated")
     }

@@ -43,6 +43,7 @@ fn config(lead_ms: u64) -> Config {
         lead: Duration::from_millis(lead_ms),
         max_channels: None,
         max_pages: 1_000,
+        max_retired_pages: 1_000,
     }
 }
 

@@ -156,3 +156,23 @@ async fn a_server_whose_changes_the_database_lost_stays_out_and_holds_up_no_othe
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn registration_waits_while_too_many_retired_pages_are_in_memory() {
+    let config = Config {
+        max_pages: 2,
+        max_retired_pages: 3,
+        ..config(200)
+    };
+    let process = Process::start(Handle::new(1, Disk::new(false), 0), config);
+    sleep(Duration::from_millis(25)).await;
+    let service = process.service().unwrap();
+    for _ in 0..5 {
+        let page = register(service.clone(), "brief", 2).await.unwrap();
+        service.retire(page.id).await.unwrap();
+    }
+    let refused = register(service.clone(), "brief", 2).await;
+    assert!(matches!(refused, Err(Rejection::TooManyRetired(5))));
+    sleep(limits::PAST + Duration::from_secs(1)).await;
+    assert_eq!(register(service, "brief", 2).await.unwrap().id, PageId(6));
+}

@@ -1,19 +1,22 @@
 //! Opening a SQLite file.
 
-use std::fs::{File, TryLockError};
+mod claim;
+
+use std::fs::File;
 use std::io::{ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
+use anyhow::{Result, ensure};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, Sqlite};
 
 use super::dialect::{Dialect, Statements, patiently};
 use super::interface::{Purpose, Store};
-use super::sql::Sql;
+use super::sql::{Setup, Sql};
 use super::statements::CACHED_STATEMENTS;
+use claim::Claim;
 
 /// The file header's application id: "lace" in ASCII.
 const APPLICATION_ID: &[u8; 4] = b"lace";
@@ -21,14 +24,14 @@ const SET_APPLICATION_ID: &str = "PRAGMA application_id = 0x6c616365";
 
 impl Dialect for Sqlite {
     const SHARED: bool = false;
-    const MIGRATIONS: &[&str] = &[include_str!("../../migrations/sqlite/0001_initial.sql")];
+    const MIGRATIONS: &[&str] = &[include_str!("../../../migrations/sqlite/0001_initial.sql")];
     // Each trip is a switch to the connection's thread and back. A small commit fits in one.
     const STATEMENTS_A_TRIP: usize = 4;
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &str = "BEGIN";
     const COMMIT: &str = "COMMIT";
     // Once the log is folded into the file, its space is used again.
-    const MAKE_ROOM: Option<&str> = Some("PRAGMA wal_checkpoint(PASSIVE)");
+    const RECOVER: &str = "PRAGMA wal_checkpoint(PASSIVE)";
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND name = $1";
     const NOW_US: Option<&str> = None;
@@ -39,12 +42,10 @@ impl Dialect for Sqlite {
 
 pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     check_header(path, purpose)?;
-    let lock = (purpose != Purpose::Inspect)
-        .then(|| lock(path))
-        .transpose()?;
+    let claim = Claim::take(path, purpose).await?;
     let options = SqliteConnectOptions::new()
-        .filename(path)
-        .create_if_missing(purpose.writes())
+        .filename(&claim.path)
+        .immutable(claim.immutable)
         .read_only(!purpose.writes())
         // With the log this is FULL. Without it, the folder is synced as well.
         .synchronous(SqliteSynchronous::Extra)
@@ -54,7 +55,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         .disable_statement_logging();
 
     let mut connection = patiently::<Sqlite, _>(options.connect()).await?;
-    let current = Sqlite::is_current(&mut connection).await?;
+    let current = Sqlite::version(&mut connection).await? == Sqlite::MIGRATIONS.len();
     if purpose.writes() {
         // The id goes in before the log is turned on, so that it is in the file itself at once.
         if !current {
@@ -74,15 +75,13 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         );
     }
 
-    // One reader stays open, so that reads need no new file when the disk is full.
-    let readers = SqlitePoolOptions::new()
-        .max_connections(4)
-        .min_connections(1)
-        .idle_timeout(None)
-        .max_lifetime(None);
-    let readers =
-        patiently::<Sqlite, _>(readers.test_before_acquire(false).connect_with(options)).await?;
-    let store = Sql::open(readers, "", Arc::default(), lock).await?;
+    let setup = Setup {
+        greeting: "",
+        hints: Arc::default(),
+        narrow_encoding: None,
+        _keep: Box::new(claim.opened()?),
+    };
+    let store = Sql::<Sqlite>::open(options, setup).await?;
     connection.close().await?;
     Ok(store)
 }
@@ -104,25 +103,4 @@ fn check_header(path: &Path, purpose: Purpose) -> Result<()> {
         "it is not a lacecast database; name another file"
     );
     Ok(())
-}
-
-/// Locks a file beside the database: a lock on the database itself would meet SQLite's own.
-fn lock(path: &Path) -> Result<File> {
-    let mut lock_path = path
-        .canonicalize()
-        .unwrap_or_else(|_| path.to_owned())
-        .into_os_string();
-    lock_path.push(".lock");
-    let file = File::options()
-        .create(true)
-        .append(true)
-        .open(PathBuf::from(lock_path));
-    let file = file.context("cannot write in its folder")?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => {
-            bail!("another lacecast process is using it; stop that one first")
-        }
-        Err(TryLockError::Error(error)) => Err(error).context("cannot lock it"),
-    }
 }

@@ -1,0 +1,159 @@
+//! Opening a PostgreSQL database, which several servers share.
+
+#[cfg(target_os = "linux")]
+mod tunnel;
+pub mod url;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
+use sqlx::{ConnectOptions, Connection, Postgres};
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::dialect::{Dialect, Statements, patiently};
+use super::interface::{Purpose, Store};
+use super::rows::Rows;
+use super::sql::{Setup, Sql};
+use super::statements::CACHED_STATEMENTS;
+use sqlx::Executor;
+use url::PostgresUrl;
+
+// Advisory locks are keyed by the table's oid, so services in different schemas do not meet.
+// Lock 0 is the writer's. Lock 1 is shared by running servers, and exclusive during a copy.
+const GREET_AS_SERVER: &str = "SELECT 'lacecast copy is using it; wait for that to finish' \
+    WHERE NOT pg_try_advisory_lock_shared('lacecast'::regclass::oid::int, 1)";
+const GREET_ALONE: &str = "SELECT 'another lacecast process is using it; stop that one first' \
+    WHERE NOT pg_try_advisory_lock('lacecast'::regclass::oid::int, 1)";
+
+// SQL_ASCII stores any bytes as they come.
+const NARROW_ENCODING: &str = "SELECT name FROM current_setting('server_encoding') AS name \
+    WHERE name NOT IN ('UTF8', 'SQL_ASCII')";
+
+impl Dialect for Postgres {
+    const SHARED: bool = true;
+    const MIGRATIONS: &[&str] = &[include_str!(
+        "../../../migrations/postgres/0001_initial.sql"
+    )];
+    const STATEMENTS_A_TRIP: usize = 1;
+    // The timeouts end the session of a server that freezes while it holds the lock, between
+    // statements or inside one. Read committed lets the statements after the lock see all that the
+    // last holder did, whatever the database's default is.
+    const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
+        SET LOCAL idle_in_transaction_session_timeout = '3s'; \
+        SET LOCAL statement_timeout = '8s'; \
+        SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'; \
+        SELECT pg_advisory_xact_lock('lacecast'::regclass::oid::int, 0)";
+    const BEGIN_READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
+    const COMMIT: &str = "NOTIFY lacecast; COMMIT";
+    // Neither timeout runs while PostgreSQL waits for the rest of a statement that has begun to
+    // arrive. So whoever has waited out `statement_timeout` for the lock ends such a holder's session.
+    const RECOVER: &str = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
+        WHERE locktype = 'advisory' AND granted AND datname = current_database() \
+        AND classid = 'lacecast'::regclass AND objid = 0 AND objsubid = 2 \
+        AND wait_event_type = 'Client' AND state_change < clock_timestamp() - interval '6s'";
+    const COUNT_TABLES: &str =
+        "SELECT count(*) FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1";
+    const NOW_US: Option<&str> =
+        Some("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint");
+    const INTEGRITY_CHECK: Option<&str> = None;
+    const PATIENCE: Duration = Duration::from_secs(10);
+}
+
+pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>> {
+    // Poolers refuse `extra_float_digits`, and floats travel in binary anyway.
+    let mut options = url
+        .options
+        .clone()
+        .extra_float_digits(None)
+        .statement_cache_capacity(CACHED_STATEMENTS)
+        .disable_statement_logging();
+    if options.get_application_name().is_none() {
+        options = options.application_name("lacecast");
+    }
+    let mut tasks = Vec::new();
+    #[cfg(target_os = "linux")]
+    if let Some(tls) = &url.tls {
+        let task;
+        (options, task) = tunnel::start(options, tls)?;
+        tasks.push(task);
+    }
+
+    let mut connection = patiently::<Postgres, _>(options.connect()).await?;
+    let version = Postgres::version(&mut connection).await?;
+    let narrow_encoding = Postgres::query(&mut connection, NARROW_ENCODING, [])
+        .one(|row| Ok(Postgres::text(row, 0)?.to_owned()))
+        .await?;
+    if purpose.writes() {
+        if version == 0
+            && let Some(encoding) = &narrow_encoding
+        {
+            bail!(
+                "its encoding is {encoding}, which cannot hold every name; make one with CREATE DATABASE ... ENCODING 'UTF8' TEMPLATE template0"
+            );
+        }
+        Postgres::migrator()
+            .run_direct(None, &mut connection, false)
+            .await?;
+    } else {
+        ensure!(
+            version == Postgres::MIGRATIONS.len(),
+            "it has no lacecast tables of this program's version; start the server on it once"
+        );
+    }
+    patiently::<Postgres, _>(connection.close()).await?;
+
+    let hints = Arc::new(Notify::new());
+    if purpose == Purpose::Serve {
+        let listening = listen(options.clone(), hints.clone());
+        tasks.push(AbortOnDropHandle::new(tokio::spawn(listening)));
+    }
+    let greeting = match purpose {
+        Purpose::Serve => GREET_AS_SERVER,
+        Purpose::Fill | Purpose::Drain => GREET_ALONE,
+        Purpose::Inspect => "",
+    };
+    Sql::<Postgres>::open(
+        options,
+        Setup {
+            greeting,
+            hints,
+            narrow_encoding,
+            _keep: Box::new(tasks),
+        },
+    )
+    .await
+}
+
+/// Passes on notifications. Those lost while the connection is down cost one poll's delay.
+async fn listen(options: PgConnectOptions, hints: Arc<Notify>) {
+    loop {
+        let Err(error) = listen_once(&options, &hints).await;
+        tracing::debug!("no notifications from the database: {error}");
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// Each attempt has a pool of its own, since a silent connection never frees its place in one.
+async fn listen_once(options: &PgConnectOptions, hints: &Notify) -> Result<Infallible> {
+    let pool = PgPoolOptions::new()
+        .max_connections(1)
+        .connect_lazy_with(options.clone());
+    let mut listener = patiently::<Postgres, _>(PgListener::connect_with(&pool)).await?;
+    listener.eager_reconnect(false);
+    patiently::<Postgres, _>(listener.listen("lacecast")).await?;
+    loop {
+        match tokio::time::timeout(Postgres::PATIENCE, listener.try_recv()).await {
+            Ok(notification) => {
+                ensure!(notification?.is_some(), "the connection was lost");
+                hints.notify_one();
+            }
+            Err(_) => {
+                patiently::<Postgres, _>(listener.execute("SELECT 1")).await?;
+            }
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! TLS to PostgreSQL that trusts the authorities in `sslrootcert` and no others.
+//!
+//! sqlx always adds the system's authorities, and takes no verifier of ours. So it speaks plain text
+//! to a socket inside this process, and each of its connections is carried on from there.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixListener, UnixStream};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{PrivateKeyDer, ServerName};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::url::TlsFiles;
+use crate::certificates::{self, Authorities};
+
+/// The message with which a client asks PostgreSQL for TLS.
+const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
+
+struct Upstream {
+    host: String,
+    port: u16,
+    name: ServerName<'static>,
+    connector: TlsConnector,
+}
+
+/// Returns options that lead into the tunnel, and the task that keeps it open.
+pub fn start(
+    options: PgConnectOptions,
+    files: &TlsFiles,
+) -> Result<(PgConnectOptions, AbortOnDropHandle<()>)> {
+    ensure!(
+        options.get_socket().is_none() && !options.get_host().starts_with('/'),
+        "PostgreSQL has no TLS on a Unix socket; name a host, or leave sslmode out"
+    );
+    let check_name = matches!(options.get_ssl_mode(), PgSslMode::VerifyFull);
+    let authorities = pem(&files.authorities).and_then(|pem| Authorities::from_pem(&pem));
+    let config = authorities
+        .context("sslrootcert")?
+        .client_config(check_name)?;
+    let config = match (&files.certificate, &files.key) {
+        (None, None) => config.with_no_client_auth(),
+        (Some(certificate), Some(key)) => {
+            let chain = pem(certificate)
+                .and_then(|pem| certificates::from_pem(&pem))
+                .context("sslcert")?;
+            let key =
+                PrivateKeyDer::from_pem_slice(&pem(key).context("sslkey")?).context("sslkey")?;
+            config
+                .with_client_auth_cert(chain, key)
+                .map_err(|error| anyhow!("sslcert: {}", certificates::explain(&error)))?
+        }
+        _ => bail!("sslcert and sslkey go together; give both or neither"),
+    };
+    let name = options.get_host().trim_matches(['[', ']']).to_owned();
+    let upstream = Upstream {
+        host: files.address.clone().unwrap_or_else(|| name.clone()),
+        port: options.get_port(),
+        name: ServerName::try_from(name)?,
+        connector: Arc::new(config).into(),
+    };
+
+    // A name that starts with a zero byte is no file, so no folder needs to be writable.
+    let folder = format!(
+        "\0lacecast-{:x}",
+        RandomState::new().hash_one(std::process::id())
+    );
+    let listener = UnixListener::bind(format!("{folder}/.s.PGSQL.{}", upstream.port))?;
+    let task = AbortOnDropHandle::new(tokio::spawn(accept(listener, Arc::new(upstream))));
+    Ok((options.socket(folder).ssl_mode(PgSslMode::Disable), task))
+}
+
+fn pem(path_or_text: &str) -> Result<Vec<u8>> {
+    if path_or_text.trim_start().starts_with("-----BEGIN") {
+        return Ok(path_or_text.into());
+    }
+    std::fs::read(path_or_text).with_context(|| format!("cannot read {path_or_text}"))
+}
+
+async fn accept(listener: UnixListener, upstream: Arc<Upstream>) {
+    let own_pid = Some(std::process::id().cast_signed());
+    loop {
+        match listener.accept().await {
+            // Another process would borrow our client certificate.
+            Ok((local, _)) if local.peer_cred().is_ok_and(|peer| peer.pid() == own_pid) => {
+                tokio::spawn(carry(local, upstream.clone()));
+            }
+            Ok(_) => {}
+            Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+        }
+    }
+}
+
+/// Ends as soon as either side does, so a connection that was given up on leaves nothing behind.
+async fn carry(mut local: UnixStream, upstream: Arc<Upstream>) {
+    let (mut from_local, mut to_local) = local.split();
+    let connecting = tokio::time::timeout(std::time::Duration::from_secs(10), upstream.connect());
+    match connecting.await {
+        Ok(Ok(remote)) => {
+            let (mut from_remote, mut to_remote) = tokio::io::split(remote);
+            tokio::select! {
+                _ = tokio::io::copy(&mut from_local, &mut to_remote) => {}
+                _ = tokio::io::copy(&mut from_remote, &mut to_local) => {}
+            }
+        }
+        Ok(Err(error)) => {
+            to_local
+                .write_all(&error_response(&certificates::explain(&*error)))
+                .await
+                .ok();
+            // sqlx reads the error only once it has sent its first message.
+            tokio::io::copy(&mut from_local, &mut tokio::io::sink())
+                .await
+                .ok();
+        }
+        Err(_) => {}
+    }
+}
+
+impl Upstream {
+    async fn connect(&self) -> Result<TlsStream<TcpStream>> {
+        let mut socket = TcpStream::connect((self.host.as_str(), self.port)).await?;
+        socket.set_nodelay(true)?;
+        socket.write_all(&SSL_REQUEST).await?;
+        ensure!(
+            socket.read_u8().await? == b'S',
+            "the server does not support TLS"
+        );
+        Ok(self.connector.connect(self.name.clone(), socket).await?)
+    }
+}
+
+/// An error as PostgreSQL itself would send it. 08001 is "unable to establish a connection".
+fn error_response(message: &str) -> Vec<u8> {
+    let fields = format!("SFATAL\0C08001\0M{message}\0\0");
+    let length = 4 + fields.len() as u32;
+    [b"E", &length.to_be_bytes()[..], fields.as_bytes()].concat()
+}

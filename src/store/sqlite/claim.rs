@@ -1,0 +1,170 @@
+//! Who may use a SQLite file, and how to read one without leaving anything beside it.
+
+use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempDir;
+
+use crate::store::interface::Purpose;
+
+const IN_USE: &str = "another lacecast process is using it; stop that one first";
+
+/// Bytes of the database file that stand for a lock. SQLite's own lie at 1 GiB.
+#[derive(Clone, Copy)]
+enum Byte {
+    /// Held alone by whoever writes, and shared by those who keep writers out.
+    Owner = 0,
+    /// Shared by those who read the file with no log, and held alone while a writer opens one.
+    AtRest = 1,
+}
+
+#[derive(Clone, Copy)]
+enum Hold {
+    Alone,
+    Shared,
+    Released,
+}
+
+/// The right to use a database. It must outlive the connections: closing `file` ends SQLite's own locks too.
+pub struct Claim {
+    /// What SQLite should open.
+    pub path: PathBuf,
+    /// Nothing can change the file, so SQLite needs no `-wal` and `-shm` files to read it.
+    pub immutable: bool,
+    file: File,
+    purpose: Purpose,
+    _lock_file: Option<File>,
+    _scratch: Option<TempDir>,
+}
+
+impl Claim {
+    pub async fn take(path: &Path, purpose: Purpose) -> Result<Self> {
+        // A link has no real path until its target exists, so the file is made first.
+        let writes = purpose.writes();
+        let file = File::options()
+            .read(true)
+            .append(writes)
+            .create(writes)
+            .open(path);
+        let file = file.context("cannot write in its folder")?;
+        let path = path.canonicalize()?;
+
+        let mut lock_file = None;
+        if purpose != Purpose::Inspect {
+            let hold = if writes { Hold::Alone } else { Hold::Shared };
+            ensure!(try_lock(&file, Byte::Owner, hold)?, IN_USE);
+            lock_file = lock_beside(&path, writes)?;
+        }
+        let mut claim = Self {
+            path,
+            immutable: false,
+            file,
+            purpose,
+            _lock_file: lock_file,
+            _scratch: None,
+        };
+        if writes {
+            claim.wait_for_rest(Hold::Alone).await?;
+        } else {
+            claim.wait_for_rest(Hold::Shared).await?;
+            claim.prepare_to_read()?;
+        }
+        Ok(claim)
+    }
+
+    /// Says that SQLite has the file open, with its log if there is to be one.
+    pub fn opened(self) -> Result<Self> {
+        if self.purpose != Purpose::Fill && !self.immutable {
+            try_lock(&self.file, Byte::AtRest, Hold::Released)?;
+        }
+        Ok(self)
+    }
+
+    async fn wait_for_rest(&self, hold: Hold) -> Result<()> {
+        for tenth in 0..6_000 {
+            if try_lock(&self.file, Byte::AtRest, hold)? {
+                return Ok(());
+            }
+            if tenth == 10 {
+                tracing::info!("waiting for a backup or a check of the database to finish");
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        bail!(IN_USE)
+    }
+
+    /// SQLite makes the `-wal` and `-shm` files that it misses, and a reader cannot remove them. They
+    /// would be the reader's, and shut the database's owner out.
+    fn prepare_to_read(&mut self) -> Result<()> {
+        let log = beside(&self.path, "-wal");
+        if !log.exists() {
+            // After a crash in mid-copy, only SQLite can tell what the file holds.
+            self.immutable = !beside(&self.path, "-journal").exists();
+        } else if !beside(&self.path, "-shm").exists() {
+            let scratch = tempfile::tempdir().context("cannot make a folder to read its log in")?;
+            let copy = scratch.path().join("copy.db");
+            std::io::copy(&mut &self.file, &mut File::create(&copy)?)?;
+            fs::copy(log, beside(&copy, "-wal"))?;
+            self.path = copy;
+            self._scratch = Some(scratch);
+        }
+        Ok(())
+    }
+}
+
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+/// Locks the `.lock` file, which is all that other systems and the first release go by. One that
+/// belongs to another user serves as well, and only a writer makes one.
+fn lock_beside(path: &Path, create: bool) -> Result<Option<File>> {
+    let path = beside(path, ".lock");
+    let file = match File::options().append(true).create(create).open(&path) {
+        Ok(file) => file,
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        Err(_) if path.exists() => File::open(&path).context("cannot open its .lock file")?,
+        Err(error) => return Err(error).context("cannot write in its folder"),
+    };
+    match file.try_lock() {
+        Ok(()) => Ok(Some(file)),
+        Err(TryLockError::WouldBlock) => bail!(IN_USE),
+        Err(TryLockError::Error(error)) => Err(error).context("cannot lock it"),
+    }
+}
+
+/// Locks a byte of the file itself, so that a hard link, a bind mount or a new name is no way around.
+#[cfg(target_os = "linux")]
+fn try_lock(file: &File, byte: Byte, hold: Hold) -> Result<bool> {
+    use nix::errno::Errno;
+    use nix::fcntl::{FcntlArg, fcntl};
+    use nix::libc;
+
+    let kind = match hold {
+        Hold::Alone => libc::F_WRLCK,
+        Hold::Shared => libc::F_RDLCK,
+        Hold::Released => libc::F_UNLCK,
+    };
+    let lock = libc::flock {
+        l_type: kind as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: byte as _,
+        l_len: 1,
+        l_pid: 0,
+    };
+    match fcntl(file, FcntlArg::F_OFD_SETLK(&lock)) {
+        Ok(_) => Ok(true),
+        Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
+        Err(error) => Err(error).context("cannot lock it"),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn try_lock(_: &File, _: Byte, _: Hold) -> Result<bool> {
+    Ok(true)
+}
