@@ -29,6 +29,8 @@ pub struct App {
     pub streams: Quota,
     pub batches: Quota,
     pub plans: Quota,
+    /// Plans that are too large to be in memory together take turns.
+    pub planned_pages: Arc<Semaphore>,
     long_reads: Arc<Semaphore>,
 }
 
@@ -41,6 +43,7 @@ impl App {
             streams: Quota::new(config.max_streams, "streams and waiting requests"),
             batches: Quota::new(limits::CONCURRENT_BATCHES, "batches"),
             plans: Quota::new(limits::CONCURRENT_PLANS, "plans"),
+            planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
             long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
             service,
             config,

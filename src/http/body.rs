@@ -1,7 +1,7 @@
 //! Reading a request's body, within limits of size and time.
 
 use axum::body::{Body, HttpBody};
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, TRANSFER_ENCODING};
 use axum::http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
 use serde::Deserialize;
@@ -10,9 +10,17 @@ use serde_json::value::RawValue;
 use crate::api::problem::Problem;
 use crate::limits;
 use crate::raw_json::each_element;
+use crate::text::quoted;
 
 /// `cure` says what to do about a body that is too large.
-pub async fn read(mut body: Body, most: usize, cure: &str) -> Result<Vec<u8>, Problem> {
+pub async fn read(
+    headers: &HeaderMap,
+    mut body: Body,
+    most: usize,
+    cure: &str,
+) -> Result<Vec<u8>, Problem> {
+    require_whole(headers, &body)?;
+    require_uncoded(headers)?;
     let too_large = || {
         Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -56,6 +64,50 @@ pub async fn read(mut body: Body, most: usize, cure: &str) -> Result<Vec<u8>, Pr
             ))
         })?;
     Ok(bytes)
+}
+
+/// A part of a body would be taken for all of it (RFC 9110, section 14.5).
+fn require_whole(headers: &HeaderMap, body: &Body) -> Result<(), Problem> {
+    for range in headers.get_all(CONTENT_RANGE) {
+        let is_whole =
+            |length: u64| length > 0 && *range == format!("bytes 0-{}/{length}", length - 1);
+        if !body.size_hint().exact().is_some_and(is_whole) {
+            let detail = "an upload cannot be resumed or sent in parts; send the whole body, with no Content-Range";
+            return Err(Problem::new(
+                StatusCode::BAD_REQUEST,
+                "partial_body",
+                detail,
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// A compressed body would be taken for its compressed bytes.
+fn require_uncoded(headers: &HeaderMap) -> Result<(), Problem> {
+    for name in [CONTENT_ENCODING, TRANSFER_ENCODING] {
+        for value in headers.get_all(&name) {
+            for coding in String::from_utf8_lossy(value.as_bytes())
+                .to_lowercase()
+                .split(',')
+            {
+                let coding = coding.trim();
+                let is_undone = coding == "chunked" && name == TRANSFER_ENCODING;
+                if !is_undone && !matches!(coding, "" | "identity") {
+                    let detail = format!(
+                        "the body has the {name} {}, which is not decoded; send it as it is meant to be read, without that header",
+                        quoted(coding)
+                    );
+                    return Err(Problem::new(
+                        StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                        "unsupported_encoding",
+                        detail,
+                    ));
+                }
+            }
+        }
+    }
+    Ok(())
 }
 
 pub fn is_json(headers: &HeaderMap) -> bool {

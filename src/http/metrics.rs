@@ -1,6 +1,7 @@
 //! What the HTTP layer counts as it goes.
 
 use prometheus::{HistogramOpts, HistogramVec, IntGauge, Registry};
+use prometheus::{IntCounterVec, Opts};
 
 use crate::service::metrics::LATENCY_BUCKETS_S;
 
@@ -8,6 +9,8 @@ pub struct Metrics {
     /// By method, route and status. Routes are templates, so no outside text becomes a label.
     pub requests: HistogramVec,
     pub connections: IntGauge,
+    /// By reason.
+    pub refused: IntCounterVec,
 }
 
 impl Metrics {
@@ -23,9 +26,19 @@ impl Metrics {
         let connections = IntGauge::new("lacecast_http_connections", "Open connections.")?;
         registry.register(Box::new(requests.clone()))?;
         registry.register(Box::new(connections.clone()))?;
+        let refused = Opts::new(
+            "lacecast_http_connections_refused_total",
+            "Connections that were turned away, by reason.",
+        );
+        let refused = IntCounterVec::new(refused, &["reason"])?;
+        for reason in ["limit", "evicted", "tls", "accept_error"] {
+            refused.with_label_values(&[reason]);
+        }
+        registry.register(Box::new(refused.clone()))?;
         Ok(Self {
             requests,
             connections,
+            refused,
         })
     }
 }

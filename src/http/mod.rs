@@ -5,6 +5,7 @@ mod app;
 mod body;
 mod conditions;
 mod metrics;
+mod outbox;
 mod params;
 mod pipeline;
 mod problem;

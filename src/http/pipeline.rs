@@ -19,6 +19,7 @@ use tower_http::cors::CorsLayer;
 
 use super::access::Need;
 use super::app::{App, REVISION};
+use super::outbox::Outbox;
 use super::params::bad_parameter;
 use super::routes::{self, slots};
 use crate::api::problem::Problem;
@@ -40,6 +41,7 @@ pub struct Pipeline {
     /// Each path's template, and whether it is open to all.
     routes: matchit::Router<(String, bool)>,
     cors: Option<CorsLayer>,
+    outbox: Outbox,
     plain_next_seconds: prometheus::Histogram,
 }
 
@@ -88,6 +90,7 @@ impl Pipeline {
             app,
             routes,
             cors,
+            outbox: Outbox::new(),
             plain_next_seconds,
         })
     }
@@ -165,6 +168,7 @@ impl Pipeline {
         };
 
         let response = self.guarded(need, request).await.into_response();
+        let response = self.outbox.admit(response);
         let status = response.status();
         let seconds = started.elapsed().as_secs_f64();
         self.app

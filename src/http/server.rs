@@ -23,6 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::app::{App, Config};
+use super::outbox::PIECE_BYTES;
 use super::pipeline::Pipeline;
 use crate::api::problem::Problem;
 use crate::limits;
@@ -34,6 +35,9 @@ const GRACE: Duration = Duration::from_millis(250);
 const REFUSALS: usize = 128;
 /// How long a refused or closing connection may be silent. It is kept so that the client can read its answer.
 const LINGER: Duration = Duration::from_secs(2);
+
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 64 * 1024;
 
 pub struct Server {
     pipeline: Pipeline,
@@ -88,6 +92,7 @@ impl Server {
                 }
                 Some(Err(error)) => {
                     tracing::warn!("cannot accept a connection: {error}");
+                    self.count_refused("accept_error");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
                 None => break,
@@ -98,6 +103,15 @@ impl Server {
         timeout(limits::SHUTDOWN_TIME, tasks.wait()).await.ok();
     }
 
+    fn count_refused(&self, reason: &str) {
+        self.pipeline
+            .app
+            .metrics
+            .refused
+            .with_label_values(&[reason])
+            .inc();
+    }
+
     /// Ends the oldest connection that has had its grace and made no request. Returns whether there was one.
     fn evict_oldest(&self) -> bool {
         let task = match self.on_probation.lock().first_entry() {
@@ -105,6 +119,7 @@ impl Server {
             _ => return false,
         };
         task.abort();
+        self.count_refused("evicted");
         true
     }
 
@@ -114,6 +129,9 @@ impl Server {
             place = self.places.clone().acquire_owned().await.ok();
         }
         let admitted = place.is_some();
+        if !admitted {
+            self.count_refused("limit");
+        }
         let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
         self.pipeline.app.metrics.connections.inc();
         Some(Connection {
@@ -128,16 +146,22 @@ impl Server {
 impl Connection {
     async fn run(self, socket: TcpStream) {
         socket.set_nodelay(true).ok();
-        // This also ends a connection whose peer is there but reads nothing.
         #[cfg(target_os = "linux")]
-        socket2::SockRef::from(&socket)
-            .set_tcp_user_timeout(Some(limits::SEND_TIME))
-            .ok();
+        {
+            let socket = socket2::SockRef::from(&socket);
+            // This also ends a connection whose peer is there but reads nothing.
+            socket.set_tcp_user_timeout(Some(limits::SEND_TIME)).ok();
+            // The kernel would otherwise hold megabytes for such a peer.
+            socket.set_tcp_notsent_lowat(UNSENT_BYTES).ok();
+        }
         match &self.server.tls {
             None => self.speak(socket).await,
             Some(tls) => match timeout(self.patience(), tls.accept(socket)).await {
                 Ok(Ok(stream)) => Box::pin(self.speak(stream)).await,
-                _ => tracing::debug!("a TLS handshake failed"),
+                _ => {
+                    tracing::debug!("a TLS handshake failed");
+                    self.server.count_refused("tls");
+                }
             },
         }
     }
@@ -159,6 +183,8 @@ impl Connection {
             http.timer(TokioTimer::new())
                 .header_read_timeout(self.patience())
                 .max_header_size(limits::HEADER_BYTES)
+                // For reading and for writing. By default, a client that stops reading costs 400 KB.
+                .max_buf_size(limits::HEADER_BYTES + PIECE_BYTES)
                 .keep_alive(self.admitted)
                 // Most answers are small, and one plain write of them is quicker than a gathering one.
                 .writev(false);

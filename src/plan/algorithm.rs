@@ -37,6 +37,10 @@ const PLAIN: [(&str, Algorithm); 8] = [
     ),
 ];
 
+/// How many pages are placed between two looks at whether anyone still waits for the plan.
+const STEP_PAGES: usize = 16_384;
+const ABANDONED: &str = "the plan was abandoned";
+
 pub struct Outcome {
     pub channels: u32,
     pub bound: Option<u64>,
@@ -86,7 +90,12 @@ impl Algorithm {
             .collect()
     }
 
-    pub(super) fn run(&self, windows: &[Window]) -> Result<Outcome, String> {
+    /// Gives up, with an error, soon after `abandoned` turns true.
+    pub(super) fn run(
+        &self,
+        windows: &[Window],
+        abandoned: &impl Fn() -> bool,
+    ) -> Result<Outcome, String> {
         let (policy, order) = match self {
             Self::Online(policy) => (policy.clone(), Order::Given),
             Self::Offline => (Policy::Tight, Order::Best),
@@ -97,7 +106,7 @@ impl Algorithm {
             }
             Self::Packing(rule) => {
                 let mut packer = Packer::new(*rule);
-                let bins = packer.pack_all(windows);
+                let bins = packer.pack_all(windows, abandoned).ok_or(ABANDONED)?;
                 return Ok(Outcome {
                     channels: packer.bins(),
                     bound: Some(packer.bound()),
@@ -106,10 +115,28 @@ impl Algorithm {
             }
         };
         let mut schedule = Schedule::new(policy);
-        let leaves = schedule.place_all(PageId(1), windows, order);
-        let leaves = leaves.map_err(|(index, refusal)| {
-            format!("{self} cannot place page {}: {refusal}", index + 1)
-        })?;
+        let mut leaves = Vec::with_capacity(windows.len());
+        // The best order is that of all the pages together.
+        let step = if order == Order::Given {
+            STEP_PAGES
+        } else {
+            windows.len().max(1)
+        };
+        for some in windows.chunks(step) {
+            if abandoned() {
+                return Err(ABANDONED.into());
+            }
+            let done = leaves.len();
+            match schedule.place_all(PageId(done as u64 + 1), some, order) {
+                Ok(placed) => leaves.extend(placed),
+                Err((index, refusal)) => {
+                    return Err(format!(
+                        "{self} cannot place page {}: {refusal}",
+                        done + index + 1
+                    ));
+                }
+            }
+        }
         Ok(Outcome {
             channels: schedule.channels(),
             bound: schedule.channel_bound(),

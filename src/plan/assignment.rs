@@ -25,7 +25,7 @@ pub fn assign(
     algorithm: &Algorithm,
 ) -> Result<impl Iterator<Item = Assigned>, String> {
     let windows = file.windows();
-    let outcome = algorithm.run(&windows)?;
+    let outcome = algorithm.run(&windows, &|| false)?;
     match &outcome.assignment {
         Assignment::Leaves(leaves) => {
             let pages = windows

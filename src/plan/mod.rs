@@ -44,6 +44,16 @@ pub fn compare(
     algorithms: &[Algorithm],
     starting: impl Fn(&Algorithm, usize),
 ) -> Result<Report, String> {
+    compare_until(windows, algorithms, starting, || false)
+}
+
+/// Like `compare`, but it gives up soon after `abandoned` turns true.
+pub fn compare_until(
+    windows: &[Window],
+    algorithms: &[Algorithm],
+    starting: impl Fn(&Algorithm, usize),
+    abandoned: impl Fn() -> bool,
+) -> Result<Report, String> {
     let mut load = Load::default();
     for window in windows.iter() {
         load.add(*window);
@@ -56,7 +66,7 @@ pub fn compare(
     let mut results = Vec::new();
     for algorithm in &algorithms {
         starting(algorithm, algorithms.len());
-        let outcome = algorithm.run(windows)?;
+        let outcome = algorithm.run(windows, &abandoned)?;
         results.push(AlgorithmResult {
             algorithm: algorithm.to_string(),
             channels: outcome.channels,

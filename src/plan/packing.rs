@@ -59,17 +59,24 @@ impl Packer {
         }
     }
 
-    /// The bin of each item, in the order given.
-    pub fn pack_all(&mut self, windows: &[Window]) -> Vec<u32> {
+    /// The bin of each item, in the order given, unless the work is abandoned first.
+    pub fn pack_all(
+        &mut self,
+        windows: &[Window],
+        abandoned: &impl Fn() -> bool,
+    ) -> Option<Vec<u32>> {
         let mut order: Vec<usize> = (0..windows.len()).collect();
         if self.rule == Rule::AnyFitDecreasing {
             order.sort_by_key(|index| windows[*index]);
         }
         let mut bins = vec![0; windows.len()];
         for index in order {
+            if abandoned() {
+                return None;
+            }
             bins[index] = self.pack(windows[index]);
         }
-        bins
+        Some(bins)
     }
 
     pub fn pack(&mut self, window: Window) -> u32 {

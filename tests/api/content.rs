@@ -85,3 +85,57 @@ async fn content_has_versions_and_conditions_and_outlives_a_crash() {
         "it is on air until its end slot"
     );
 }
+
+#[tokio::test]
+async fn a_part_or_a_compressed_body_is_never_taken_for_the_content() {
+    let server = Server::new(&[]).await;
+    server.register("a", 4).await;
+    send(
+        server
+            .putting(1, "whole")
+            .header("content-range", "bytes 0-4/5")
+            .header("content-encoding", "identity"),
+    )
+    .await
+    .expect(201);
+    for (name, value, status, code, cause) in [
+        (
+            "content-range",
+            "bytes 5-8/9",
+            400,
+            "partial_body",
+            "Content-Range",
+        ),
+        (
+            "content-range",
+            "bytes 0-3/9",
+            400,
+            "partial_body",
+            "Content-Range",
+        ),
+        (
+            "content-encoding",
+            "gzip",
+            415,
+            "unsupported_encoding",
+            "gzip",
+        ),
+        (
+            "content-encoding",
+            "identity, BR",
+            415,
+            "unsupported_encoding",
+            "br",
+        ),
+    ] {
+        send(server.putting(1, "tail").header(name, value))
+            .await
+            .problem(status, code, cause);
+        for path in ["/v1/pages", "/v1/pages/batch", "/v1/plan"] {
+            send(server.posting(path, "tail").header(name, value))
+                .await
+                .problem(status, code, cause);
+        }
+    }
+    assert_eq!(server.get("/v1/pages/1/content").await.bytes, b"whole");
+}

@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 
 use crate::harness::*;
 
-async fn capped(arguments: &[&str]) -> Server {
+pub async fn capped(arguments: &[&str]) -> Server {
     let server = Server::new(arguments).await;
     #[cfg(target_os = "linux")]
     {
@@ -26,21 +26,21 @@ async fn capped(arguments: &[&str]) -> Server {
 }
 
 /// Opens a connection and sends the start of a request.
-async fn begin(server: &Server, start: &str) -> TcpStream {
+pub async fn begin(server: &Server, start: &str) -> TcpStream {
     let mut stream = TcpStream::connect(server.address()).await.unwrap();
     stream.write_all(start.as_bytes()).await.unwrap();
     stream
 }
 
 /// A request that has sent its headers and none of its body.
-async fn stalled_post(server: &Server, path: &str) -> TcpStream {
+pub async fn stalled_post(server: &Server, path: &str) -> TcpStream {
     let mut stream = begin(server, &format!("POST {path} HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 9\r\nExpect: 100-continue\r\n\r\n")).await;
     assert!(next_bytes(&mut stream).await.starts_with("HTTP/1.1 100"));
     stream
 }
 
 /// Empty once the server has closed the connection.
-async fn next_bytes(stream: &mut TcpStream) -> String {
+pub async fn next_bytes(stream: &mut TcpStream) -> String {
     let mut bytes = Vec::with_capacity(4_096);
     stream.read_buf(&mut bytes).await.ok();
     String::from_utf8(bytes).unwrap()
@@ -297,4 +297,169 @@ async fn long_slow_requests_are_timed_out() {
     );
     assert_eq!(next_bytes(&mut headers).await, "");
     assert!(next_bytes(&mut body).await.starts_with("HTTP/1.1 408"));
+}
+
+#[tokio::test]
+async fn connections_that_are_turned_away_are_counted() {
+    let server = Server::new(&["--max-connections", "2"]).await;
+    let refused = async |reason: &str| {
+        server
+            .metric(&format!(
+                "lacecast_http_connections_refused_total{{reason=\"{reason}\"}}"
+            ))
+            .await
+    };
+    assert_eq!(refused("limit").await, Some(0.0));
+    let mut working = begin(&server, "GET /healthz HTTP/1.1\r\n\r\n").await;
+    assert!(next_bytes(&mut working).await.starts_with("HTTP/1.1 200"));
+    let mut third = begin(&server, "GET /healthz HTTP/1.1\r\n\r\n").await;
+    assert!(next_bytes(&mut third).await.starts_with("HTTP/1.1 503"));
+    assert_eq!(refused("limit").await, Some(1.0));
+}
+
+#[tokio::test]
+async fn settings_and_files() {
+    let database = Database::sqlite();
+    for (flag, at, past, cause) in [
+        ("--lead", "24h", "86401s", "24h at most"),
+        ("--max-page-size", "65000", "65001", "65000"),
+        ("--max-channels", "1000000", "1000001", "1000000"),
+    ] {
+        Server::new(&[flag, at]).await;
+        refused_start(&mut serve(&database, &[flag, past]), cause).await;
+    }
+    let path = database.folder.path().join("pages.csv");
+    std::fs::File::create(&path)
+        .unwrap()
+        .set_len((512 << 20) + 1)
+        .unwrap();
+    let planned = finish(&mut lacecast(&["plan", path.to_str().unwrap()]), "").await;
+    planned.assert_fails(2, "over the limit of 536870912 bytes");
+}
+
+#[tokio::test]
+async fn headers_numbers_and_waits() {
+    let server = capped(&["--slot-duration", "1us", "--lead", "1ms"]).await;
+    server.register("a", 2).await;
+    let typed = |bytes: usize| {
+        server
+            .putting(1, "x")
+            .header("content-type", format!("a/{}", "b".repeat(bytes - 2)))
+    };
+    send(typed(200)).await.expect(201);
+    send(typed(201))
+        .await
+        .problem(422, "invalid_media_type", "200");
+    let slot = |number: u64| format!("/v1/channels/1/slots?count=1&from={number}");
+    server.read(&slot(1 << 53)).await;
+    server
+        .get(&slot((1 << 53) + 1))
+        .await
+        .problem(422, "invalid_parameter", "too far");
+    let ahead = server
+        .request(Method::GET, "/v1/status")
+        .header("lacecast-revision", 3);
+    send(ahead)
+        .await
+        .problem(503, "revision_not_reached", "revision 3");
+}
+
+/// A batch of pages with the most metadata.
+pub fn heavy_batch(prefix: &str, pages: usize) -> Value {
+    let mut batch = batch(prefix, vec![1 << 20; pages]);
+    for page in batch["pages"].as_array_mut().unwrap() {
+        page["metadata"] = "m".repeat(4_094).into();
+    }
+    batch
+}
+
+#[tokio::test]
+async fn long_lists_and_trees_are_cut() {
+    let server = capped(&[]).await;
+    server
+        .post("/v1/pages/batch", heavy_batch("p", 1_026))
+        .await
+        .expect(201);
+    let list = server.read("/v1/pages?limit=10000").await;
+    assert_eq!(
+        (column(&list["pages"], "id").len(), &list["next_cursor"]),
+        (1_025, &json!("1025"))
+    );
+    assert!(server.read("/v1/pages?limit=10000&cursor=1").await["next_cursor"].is_null());
+
+    let tree = server
+        .read("/v1/channels/1/tree?depth=32")
+        .await
+        .to_string();
+    assert!((200..=1_000).contains(&tree.matches("\"kind\"").count()));
+    assert!(tree.contains(r#""arity":2,"children":null"#));
+}
+
+/// A request whose client has little room for the answer, and does not read it.
+pub async fn unread(server: &Server, path: &str, headers: &str) -> TcpStream {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(4_096).unwrap();
+    let mut stream = socket
+        .connect(server.address().parse().unwrap())
+        .await
+        .unwrap();
+    stream
+        .write_all(format!("GET {path} HTTP/1.1\r\n{headers}\r\n").as_bytes())
+        .await
+        .unwrap();
+    stream.readable().await.unwrap();
+    stream
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+#[ignore = "waits out the timeouts"]
+async fn unread_answers_are_bounded_in_size_and_in_time() {
+    let server = capped(&[]).await;
+    server
+        .post("/v1/pages/batch", heavy_batch("p", 1_000))
+        .await
+        .expect(201);
+    let path = "/v1/pages?limit=1000";
+    let bytes = server.get(path).await.bytes.len();
+    let mut idle = begin(&server, "GET /healthz HTTP/1.1\r\n\r\n").await;
+    assert!(next_bytes(&mut idle).await.starts_with("HTTP/1.1 200"));
+    let mut waiting = Vec::new();
+    for _ in 0..(128 << 20) / bytes {
+        waiting.push(unread(&server, path, "").await);
+    }
+    server
+        .get(path)
+        .await
+        .problem(429, "too_many_requests", "waiting to be read");
+    server.read("/v1/channels/1/next").await;
+
+    assert_eq!(
+        next_bytes(&mut idle).await,
+        "",
+        "the time between requests is limited too"
+    );
+    let closed =
+        async || (server.metric("lacecast_http_connections").await == Some(1.0)).then_some(());
+    eventually("the unread answers are given up", closed).await;
+    server.read(path).await;
+}
+
+#[tokio::test]
+#[ignore = "slow in a debug build"]
+async fn the_millionth_channel_is_the_last() {
+    let server = capped(&[]).await;
+    for round in 0..10 {
+        let answer = server
+            .posting("/v1/pages/batch", batch(&format!("{round}-"), vec![1; 100_000]))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(answer.status(), 201);
+    }
+    assert_eq!(server.status("channels").await, 1_000_000);
+    server
+        .post("/v1/pages", json!({"name": "one more", "window": 1}))
+        .await
+        .problem(409, "no_capacity", "limit of 1000000");
 }

@@ -15,6 +15,7 @@ mod faults;
 mod harness;
 mod layout;
 mod limits;
+mod memory;
 mod metrics;
 mod pages;
 mod postgres;

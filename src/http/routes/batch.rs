@@ -40,7 +40,7 @@ pub(super) async fn register_batch(
 ) -> Result<Response, Problem> {
     body::require_json(&headers)?;
     let place = app.batches.take()?;
-    let bytes = body::read(body, limits::BULK_BODY_BYTES, "split the batch").await?;
+    let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "split the batch").await?;
     // A task of its own keeps the place taken until the work is done, even if the client hangs up.
     let work = tokio::spawn(async move {
         let clock = app.service.board.clock;

@@ -63,6 +63,7 @@ pub async fn put_content(
             Problem::invalid("invalid_media_type", detail)
         })?;
     let bytes = body::read(
+        &headers,
         body,
         app.config.max_page_size,
         "shorten the content, or raise max_page_size",

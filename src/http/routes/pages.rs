@@ -87,6 +87,7 @@ pub(super) async fn register_page(
 ) -> Result<Response, Problem> {
     body::require_json(&headers)?;
     let bytes = body::read(
+        &headers,
         body,
         limits::BODY_BYTES,
         "use /v1/pages/batch for many pages",

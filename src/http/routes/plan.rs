@@ -5,6 +5,7 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use serde_json::value::RawValue;
+use tokio_util::sync::CancellationToken;
 
 use crate::api::plan::{PlanQuery, PlanRequest, PlannedPage};
 use crate::api::problem::Problem;
@@ -16,6 +17,8 @@ use crate::page_file::{PageFile, Row};
 use crate::plan::{self, Algorithm, Report};
 use crate::raw_json::scalar;
 use crate::schedule::PageId;
+use crate::schedule::Window;
+use crate::service;
 use crate::service::background;
 use crate::units::SlotDuration;
 
@@ -38,6 +41,7 @@ pub async fn make_plan(
 ) -> Result<Json<Report>, Problem> {
     let place = app.plans.take()?;
     let bytes = body::read(
+        &headers,
         body,
         limits::BULK_BODY_BYTES,
         "use count for pages of one window",
@@ -46,33 +50,62 @@ pub async fn make_plan(
     let is_json = body::is_json(&headers);
     let slot = app.service.board.clock.slot_duration;
     let live = (query.live == Some(true)).then(|| app.service.board.view().state);
-    let work = move || {
-        let _place = place;
-        let (file, algorithms) = if is_json {
-            read_request(&bytes, slot)?
-        } else {
-            let file = PageFile::parse(&bytes, slot, limits::PLAN_PAGES);
-            (
-                file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?,
-                Vec::new(),
-            )
-        };
-        let pages = file.len() + live.as_ref().map_or(0, |state| state.live_pages());
-        if pages > limits::PLAN_PAGES {
-            let detail = format!(
-                "that makes {pages} pages, and the server plans {} at most; use lacecast plan",
-                limits::PLAN_PAGES
-            );
-            return Err(Problem::invalid("too_many_pages", detail));
-        }
-        let live = live
-            .iter()
-            .flat_map(|state| state.pages_after(PageId(0)))
-            .filter(|page| page.is_live());
-        let windows: Vec<_> = live.map(|page| page.window).chain(file.windows()).collect();
-        plan::compare(&windows, &algorithms, |_, _| {}).map_err(bad_algorithm)
+    // The place goes with the work, which outlives a client that hangs up by a moment.
+    let read = background(move || {
+        let read = read_pages(&bytes, is_json, slot, live.as_deref());
+        (read, place)
+    });
+    let (read, place) = read.await;
+    let (windows, algorithms) = read?;
+
+    let room = app
+        .planned_pages
+        .clone()
+        .acquire_many_owned(windows.len() as u32)
+        .await;
+    let client_left = CancellationToken::new();
+    let _on_leaving = client_left.clone().drop_guard();
+    let report = background(move || {
+        let _held = (place, room);
+        plan::compare_until(
+            &windows,
+            &algorithms,
+            |_, _| {},
+            || client_left.is_cancelled(),
+        )
+    });
+    report.await.map(Json).map_err(bad_algorithm)
+}
+
+/// The windows of the live pages, if those are given, and then of the body's.
+fn read_pages(
+    bytes: &[u8],
+    is_json: bool,
+    slot: SlotDuration,
+    live: Option<&service::State>,
+) -> Result<(Vec<Window>, Vec<Algorithm>), Problem> {
+    let (file, algorithms) = if is_json {
+        read_request(bytes, slot)?
+    } else {
+        let file = PageFile::parse(bytes, slot, limits::PLAN_PAGES);
+        let file =
+            file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?;
+        (file, Vec::new())
     };
-    background(work).await.map(Json)
+    let pages = file.len() + live.map_or(0, service::State::live_pages);
+    if pages > limits::PLAN_PAGES {
+        let detail = format!(
+            "that makes {pages} pages, and the server plans {} at most; use lacecast plan",
+            limits::PLAN_PAGES
+        );
+        return Err(Problem::invalid("too_many_pages", detail));
+    }
+    let live = live
+        .iter()
+        .flat_map(|state| state.pages_after(PageId(0)))
+        .filter(|page| page.is_live());
+    let windows = live.map(|page| page.window).chain(file.windows()).collect();
+    Ok((windows, algorithms))
 }
 
 fn bad_algorithm(detail: String) -> Problem {

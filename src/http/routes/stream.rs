@@ -20,8 +20,8 @@ use crate::http::app::{App, AppState};
 use crate::http::params::{self, bad_parameter};
 use crate::schedule::{ChannelId, Slot};
 
-/// The most slots in one write, which bounds what a slow reader makes us hold.
-const CHUNK_SLOTS: u64 = 128;
+/// A write ends with the slot that takes it past this, which bounds what a slow reader makes us hold.
+const CHUNK_BYTES: usize = 7 * 1024;
 /// A comment goes out this often when slots are long, so that proxies keep the connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
@@ -112,7 +112,10 @@ impl Reader {
             write!(chunk, "event: missed\nid: {through}\ndata: {missed}\n\n").ok()?;
             self.next = Slot(through + 1);
         }
-        for slot in self.next.0..(board.due_through(&view).0 + 1).min(self.next.0 + CHUNK_SLOTS) {
+        for slot in self.next.0..=board.due_through(&view).0 {
+            if chunk.len() > CHUNK_BYTES {
+                break;
+            }
             let data =
                 serde_json::to_string(&slot_body(&view, &board.clock, self.channel, Slot(slot)))
                     .ok()?;

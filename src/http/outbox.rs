@@ -1,0 +1,91 @@
+//! A bound on the memory of answers that their clients have not read yet.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use axum::body::{Body, Bytes, HttpBody};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use hyper::body::{Frame, SizeHint};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::api::problem::Problem;
+use crate::limits;
+
+/// hyper copies each piece into the connection's buffer, which never shrinks again.
+pub const PIECE_BYTES: usize = 8 * 1024;
+
+pub struct Outbox {
+    free_bytes: Arc<Semaphore>,
+}
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self {
+            free_bytes: Arc::new(Semaphore::new(limits::UNREAD_BYTES)),
+        }
+    }
+
+    /// Sends a long answer in pieces, or refuses it if too much is unread. The answers to changes
+    /// are short or streamed, so none of them is refused.
+    pub fn admit(&self, response: Response) -> Response {
+        let room = match response.body().size_hint().exact() {
+            Some(bytes) if bytes <= 2 * PIECE_BYTES as u64 => return response,
+            Some(bytes) => {
+                let bytes = bytes.min(limits::UNREAD_BYTES as u64) as u32;
+                let Ok(room) = self.free_bytes.clone().try_acquire_many_owned(bytes) else {
+                    let detail = "too many long answers are waiting to be read; retry in a moment, or ask for less";
+                    return Problem::new(
+                        StatusCode::TOO_MANY_REQUESTS,
+                        "too_many_requests",
+                        detail,
+                    )
+                    .into_response();
+                };
+                Some(room)
+            }
+            None => None,
+        };
+        response.map(|body| {
+            Body::new(Pieces {
+                body,
+                rest: Bytes::new(),
+                _room: room,
+            })
+        })
+    }
+}
+
+struct Pieces {
+    body: Body,
+    /// What has been taken from `body` and not passed on.
+    rest: Bytes,
+    _room: Option<OwnedSemaphorePermit>,
+}
+
+impl HttpBody for Pieces {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        while self.rest.is_empty() {
+            match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+                Some(Ok(frame)) => self.rest = frame.into_data().unwrap_or_default(),
+                end => return Poll::Ready(end),
+            }
+        }
+        let length = self.rest.len().min(PIECE_BYTES);
+        Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(length)))))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self.body.size_hint().exact() {
+            Some(bytes) => SizeHint::with_exact(bytes + self.rest.len() as u64),
+            None => SizeHint::new(),
+        }
+    }
+}
