@@ -7,6 +7,8 @@ name: lacecast
 x-server: &server
   build: ..
   restart: unless-stopped
+  # Accepted writes get 20 s to commit.
+  stop_grace_period: 30s
   depends_on:
     postgres:
       condition: service_healthy
