@@ -22,6 +22,13 @@ groups:
           summary: "No transmitter reads channel {{ $labels.channel }}"
           description: The channel has pages, and nothing has polled or streamed it lately. Check its transmitter.
 
+      - alert: LacecastSlotsSkipped
+        expr: increase(lacecast_transmitter_skipped_slots_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Transmitter {{ $labels.transmitter }} has skipped slots"
+          description: Pages may have missed their windows. The transmitter's log names the cause.
+
       - alert: LacecastNotReady
         expr: lacecast_ready == 0
         for: 1m

@@ -21,3 +21,4 @@ mod service;
 mod store;
 mod text;
 mod units;
+mod uptime;

@@ -60,6 +60,17 @@ pub const TREE_CHILDREN: usize = 64;
 pub const METRIC_CHANNELS: u32 = 1_000;
 pub const HISTORY_POINTS: u64 = 500;
 
+/// How many updates the change feed remembers, and how many revisions that added pages.
+pub const JOURNAL_MARKS: usize = 200_000;
+/// A part of the change feed ends early once it holds this much content.
+pub const FEED_CONTENT_BYTES: usize = 2 * 1024 * 1024;
+pub const CONCURRENT_FEED_PARTS: usize = 4;
+/// Ranges in a list of channels.
+pub const CHANNEL_RANGES: usize = 1_000;
+pub const TRANSMITTERS: usize = 1_000;
+/// How long a transmitter that has fallen silent stays listed.
+pub const TRANSMITTER_TIME: Duration = Duration::from_secs(3_600);
+
 pub const LEAD: Duration = Duration::from_secs(24 * 3600);
 pub const SLOT_WAIT: Duration = Duration::from_secs(30);
 pub const REVISION_WAIT: Duration = Duration::from_secs(3);

@@ -1,5 +1,7 @@
 //! The wire types that the server and its clients share, a file for each resource.
 
+pub mod changes;
+pub mod channel_set;
 pub mod channels;
 pub mod pages;
 pub mod plan;

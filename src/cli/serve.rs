@@ -17,6 +17,7 @@ use crate::limits;
 use crate::service::{self, Service};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, SlotDuration};
+use crate::uptime;
 
 /// Open files that are not connections: the database, its log, and connections being refused.
 const SPARE_FILES: u64 = 256;
@@ -158,6 +159,8 @@ impl Serve {
             max_channels: self.max_channels,
             max_pages: self.max_pages,
             max_retired_pages: limits::RETIRED_PAGES,
+            uptime: uptime::now_us,
+            boot: uptime::boot_id(),
         };
         if matches!(&location, Location::Sqlite(path) if !path.exists()) {
             let head = config

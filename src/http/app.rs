@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 use super::access::Access;
 use super::metrics;
 use super::quota::Quota;
+use super::transmitters::Transmitters;
 use crate::limits;
 use crate::service::{Service, background};
 
@@ -31,6 +32,8 @@ pub struct App {
     pub plans: Quota,
     /// Plans that are too large to be in memory together take turns.
     pub planned_pages: Arc<Semaphore>,
+    pub feed_parts: Semaphore,
+    pub transmitters: Transmitters,
     long_reads: Arc<Semaphore>,
 }
 
@@ -44,6 +47,8 @@ impl App {
             batches: Quota::new(limits::CONCURRENT_BATCHES, "batches"),
             plans: Quota::new(limits::CONCURRENT_PLANS, "plans"),
             planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
+            feed_parts: Semaphore::new(limits::CONCURRENT_FEED_PARTS),
+            transmitters: Transmitters::default(),
             long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
             service,
             config,

@@ -13,8 +13,11 @@ mod quota;
 mod routes;
 mod server;
 mod tls;
+mod transmitters;
 
 pub use access::{Access, Tokens};
 pub use app::Config;
 pub use server::Server;
 pub use tls::tls_acceptor;
+#[cfg(test)]
+pub use {app::App, pipeline::Pipeline};

@@ -23,9 +23,9 @@ use super::outbox::Outbox;
 use super::params::bad_parameter;
 use super::routes::{self, slots};
 use crate::api::problem::Problem;
+use crate::dashboard;
 use crate::schedule::ChannelId;
 use crate::text::quoted;
-use crate::{dashboard, limits};
 
 const METHODS: [Method; 5] = [
     Method::GET,
@@ -193,17 +193,7 @@ impl Pipeline {
         let revision = revision.ok_or_else(|| {
             bad_parameter("Lacecast-Revision is not a number; send it as it came".into())
         })?;
-        tokio::time::timeout(
-            limits::REVISION_WAIT,
-            self.app.service.board.reached(revision),
-        )
-        .await
-        .map_err(|_| {
-            Problem::unavailable(
-                "revision_not_reached",
-                format!("this server has not seen revision {revision} yet; retry, or ask another"),
-            )
-        })
+        Ok(self.app.service.reach(revision).await?)
     }
 }
 

@@ -79,6 +79,11 @@ impl From<Rejection> for Problem {
                 "precondition_failed",
                 detail,
             ),
+            Rejection::RevisionNotReached(_) => Self::unavailable("revision_not_reached", detail),
+            Rejection::ChangesForgotten(_) => {
+                Self::new(StatusCode::GONE, "changes_forgotten", detail)
+            }
+            Rejection::AnotherPast(_) => Self::new(StatusCode::GONE, "another_past", detail),
             Rejection::Busy => Self::unavailable("queue_full", detail),
             Rejection::ShuttingDown => Self::unavailable("shutting_down", detail),
             Rejection::Unavailable(_) => Self::unavailable("store_unavailable", detail),

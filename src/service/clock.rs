@@ -3,39 +3,47 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use tokio::time::Instant;
 
 use crate::limits;
 use crate::schedule::Slot;
 use crate::store::Head;
 use crate::units::SlotDuration;
+use crate::uptime::Uptime;
 
 /// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and
-/// then runs on the monotonic one, so a step of the wall clock cannot move it. Times in `_us` are
+/// then runs on the machine's uptime, so a step of the wall clock cannot move it. Times in `_us` are
 /// microseconds from the epoch.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     pub slot_duration: SlotDuration,
     epoch_unix_us: i64,
-    set_at: Instant,
-    set_to_us: u64,
+    uptime: Uptime,
+    /// The slot clock minus the uptime.
+    pub(super) offset_us: i64,
 }
 
 impl Clock {
-    /// A wall clock that is behind the last time stored is not believed.
-    pub fn start(head: &Head, unix_us: i64) -> Self {
-        let wall_us = u64::try_from(unix_us.saturating_sub(head.epoch_us)).unwrap_or(0);
-        let set_to_us = wall_us.max(head.clock_us);
+    /// A wall clock is not believed if it is behind the last time stored, or behind where an earlier
+    /// run's clock would be by now. That is `earlier_offset_us`, if the machine has not booted since.
+    pub fn start(
+        head: &Head,
+        unix_us: i64,
+        uptime: Uptime,
+        earlier_offset_us: Option<i64>,
+    ) -> Self {
+        let wall_us = unix_us.saturating_sub(head.epoch_us);
+        let start_us = wall_us.max(head.clock_us.cast_signed());
+        let offset_us = start_us - uptime().cast_signed();
         Self {
             slot_duration: head.slot_duration,
             epoch_unix_us: head.epoch_us,
-            set_at: Instant::now(),
-            set_to_us,
+            uptime,
+            offset_us: offset_us.max(earlier_offset_us.unwrap_or(i64::MIN)),
         }
     }
 
     pub fn now_us(&self) -> u64 {
-        self.set_to_us + self.set_at.elapsed().as_micros() as u64
+        (self.uptime)().saturating_add_signed(self.offset_us)
     }
 
     pub fn slot_at(&self, time_us: u64) -> Slot {

@@ -118,8 +118,12 @@ impl Draft {
                 ));
                 self.state.add(page);
             }
-            self.state.index_names_after(PageId(first.0 - 1));
+            let last_before = PageId(first.0 - 1);
+            self.state.index_names_after(last_before);
             self.state.revision += 1;
+            self.state
+                .journal
+                .note_addition(self.state.revision, last_before);
         }
         let mut pages = Vec::with_capacity(ids.len());
         pages.extend(ids.iter().filter_map(|id| self.state.page(*id).cloned()));
@@ -222,6 +226,7 @@ impl Draft {
     fn update(&mut self, page: Page) -> Page {
         self.state.update(&page);
         self.state.revision += 1;
+        self.state.journal.note_update(self.state.revision, page.id);
         self.changes
             .updated
             .push((page.clone(), self.state.revision));

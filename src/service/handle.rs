@@ -11,6 +11,7 @@ use super::board::{Board, View};
 use super::draft::{Condition, Done, Request};
 use super::rejection::Rejection;
 use super::{metrics, writer};
+use crate::limits;
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId};
 use crate::store::{Sample, Store};
@@ -88,6 +89,14 @@ impl Service {
 
     pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>, Rejection> {
         Ok(self.store.samples(from_s, step_s).await?)
+    }
+
+    /// Waits a while for a revision that another server has made.
+    pub async fn reach(&self, revision: u64) -> Result<(), Rejection> {
+        let reached = tokio::time::timeout(limits::REVISION_WAIT, self.board.reached(revision));
+        reached
+            .await
+            .map_err(|_| Rejection::RevisionNotReached(revision))
     }
 
     pub fn queued_writes(&self) -> usize {

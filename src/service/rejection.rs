@@ -42,6 +42,16 @@ pub enum Rejection {
         "the content is at version {0}, which the request's condition rules out; get it again, and send its ETag with the quotes"
     )]
     Stale(u64),
+    #[error("this server has not seen revision {0} yet; retry, or ask another")]
+    RevisionNotReached(u64),
+    #[error(
+        "the changes since revision {0} are no longer known here; start from a snapshot, by leaving since out"
+    )]
+    ChangesForgotten(u64),
+    #[error(
+        "the service never had the revision {0} that you saw, as after a restore; drop your copy, and start from a snapshot by leaving since out"
+    )]
+    AnotherPast(u64),
     #[error("too many writes are queued; retry in a moment")]
     Busy,
     #[error("the server is shutting down; retry when it is back")]

@@ -11,13 +11,16 @@ use super::board::Board;
 use super::clock::Clock;
 use super::draft::PageLimits;
 use super::handle::Service;
+use super::journal;
 use super::metrics::Metrics;
 use super::sampler::Sampler;
 use super::state::State;
 use super::writer::Writer;
 use crate::schedule::{PageId, Policy, Slot, verify};
+use crate::store::ClockAnchor;
 use crate::store::{Changes, Head, Store};
 use crate::units::SlotDuration;
+use crate::uptime::Uptime;
 use crate::{limits, policy_name};
 
 #[derive(Clone, Debug)]
@@ -30,6 +33,9 @@ pub struct Config {
     pub max_channels: Option<u32>,
     pub max_pages: u64,
     pub max_retired_pages: u64,
+    pub uptime: Uptime,
+    /// Names the moment that `uptime` counts from.
+    pub boot: Option<String>,
 }
 
 impl Config {
@@ -92,12 +98,19 @@ impl Service {
     pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Self, Writer)> {
         // Under the lock, so that servers that start together on an empty database agree.
         let stored = store.lock().await?;
+        let earlier = store.clock_anchor().await?;
+        let earlier = earlier.filter(|anchor| Some(&anchor.boot) == config.boot.as_ref());
         let unix_us = store.now_us().await?;
         let head = stored
             .clone()
             .map_or_else(|| config.first_head(unix_us), Ok)?;
         let head = config.reconcile(&head)?.unwrap_or(head);
-        let clock = Clock::start(&head, unix_us);
+        let clock = Clock::start(
+            &head,
+            unix_us,
+            config.uptime,
+            earlier.map(|anchor| anchor.offset_us),
+        );
         if stored.as_ref() == Some(&head) {
             store.unlock().await;
         } else {
@@ -141,6 +154,11 @@ impl Service {
             state,
             head,
             sampler: Sampler::default(),
+            new_past: Some(journal::random_name()),
+            new_anchor: config.boot.clone().map(|boot| ClockAnchor {
+                boot,
+                offset_us: clock.offset_us,
+            }),
         };
         // Slots are final from the first request on. If the disk is full, reads start all the same.
         writer.upkeep().await;

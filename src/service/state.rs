@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use imbl::{OrdMap, OrdSet};
 
 use super::channel_pages::ChannelPages;
+use super::journal::Journal;
 use crate::page::Page;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
@@ -24,6 +25,7 @@ pub struct State {
     pub schedule: Schedule,
     pub revision: u64,
     pub last_page: PageId,
+    pub journal: Journal,
     digest: u64,
     /// The live pages, and those retired within the past that is still answerable.
     pages: Sorted<Page>,
@@ -68,6 +70,7 @@ impl State {
             schedule: Schedule::new(Policy::default()).with_max_channels(max_channels),
             revision: 0,
             last_page: PageId(0),
+            journal: Journal::default(),
             digest: 0,
             pages: Sorted::default(),
             names: Sorted::default(),
@@ -236,6 +239,11 @@ impl State {
         };
         let mut visit = |row: PageRow| {
             let id = row.page.id;
+            if since.revision > 0
+                && let Some(revision) = row.changed
+            {
+                self.journal.note_update(revision, id);
+            }
             if id <= since.last_page {
                 self.update(&row.page);
                 return Ok(());
@@ -243,7 +251,16 @@ impl State {
             self.restore(row)
                 .with_context(|| blame(format!("page {id} is damaged")))
         };
-        let head = store.read(since, &mut visit).await?;
+        let loaded = store.read(since, &mut visit).await?;
+        let head = loaded.head;
+        for past in loaded.pasts {
+            self.journal.note_past(past);
+        }
+        if since.revision == 0 {
+            self.journal.floor = head.revision;
+        } else if head.last_page > since.last_page {
+            self.journal.note_addition(head.revision, since.last_page);
+        }
         self.index_names_after(since.last_page);
         if since.last_page == PageId(0) {
             self.check_names()?;

@@ -12,12 +12,14 @@ use super::background::background;
 use super::board::Board;
 use super::draft::PageLimits;
 use super::draft::{Done, Draft, Request};
+use super::journal;
 use super::metrics::Metrics;
 use super::rejection::Rejection;
 use super::sampler::Sampler;
 use super::state::{DIVERGED, State};
 use crate::schedule::{Order, Slot};
 use crate::store::{Changes, Head, Store};
+use crate::store::{ClockAnchor, Past};
 
 /// The most requests in one commit.
 const GROUP: usize = 512;
@@ -73,6 +75,10 @@ pub struct Writer {
     pub(super) state: Arc<State>,
     pub(super) head: Head,
     pub(super) sampler: Sampler,
+    /// Goes with the next change: after a start or a fault, the database may have lost revisions.
+    pub(super) new_past: Option<u64>,
+    /// Goes with the next commit.
+    pub(super) new_anchor: Option<ClockAnchor>,
 }
 
 impl Writer {
@@ -187,6 +193,7 @@ impl Writer {
 
     fn commit_is_due(&self, state: &State, head: &Head) -> bool {
         self.board.fault().is_some()
+            || self.new_anchor.is_some()
             || head.final_mark < self.board.lead_after(self.pace().low)
             || self.sampler.due(state, &self.board.clock).is_some()
     }
@@ -226,7 +233,7 @@ impl Writer {
                 .collect();
             (draft.state, draft.changes, answers)
         };
-        let (state, mut changes, answers) = if long {
+        let (mut state, mut changes, answers) = if long {
             self.keeping_lock(background(decide)).await?
         } else {
             decide()
@@ -238,6 +245,17 @@ impl Writer {
             return Ok(answers);
         }
         let started = Instant::now();
+        changes.anchor = self.new_anchor.take();
+        if state.revision > base.revision
+            && let Some(name) = self.new_past.take()
+        {
+            let past = Past {
+                first_revision: base.revision + 1,
+                name,
+            };
+            state.journal.note_past(past);
+            changes.pasts.push(past);
+        }
         self.sampler.add_to(&mut changes, &state, &self.board.clock);
 
         let final_mark = head
@@ -248,7 +266,10 @@ impl Writer {
             clock_us: head.clock_us.max(self.board.clock.now_us()),
             ..state.stamp(&head)
         };
-        self.store.commit(&changes, &head).await?;
+        if let Err(error) = self.store.commit(&changes, &head).await {
+            self.new_anchor = changes.anchor;
+            return Err(error);
+        }
         self.metrics
             .commit_seconds
             .observe(started.elapsed().as_secs_f64());
@@ -322,6 +343,7 @@ impl Writer {
             tracing::error!("changes are refused until the database is available: {fault}");
         }
         self.metrics.store_failures.inc();
+        self.new_past = Some(journal::random_name());
         self.board.post_fault(fault.clone());
         self.store.unlock().await;
         fault

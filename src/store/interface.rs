@@ -4,8 +4,11 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::records::{Changes, Head, PageRow, Sample, Since};
+use super::records::{ClockAnchor, Loaded};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
+
+pub const CONTENTS_AT_ONCE: usize = 64;
 
 /// A database.
 ///
@@ -34,13 +37,14 @@ pub trait Store: Send + Sync {
 
     async fn head(&self) -> Result<Head>;
 
-    /// From one snapshot: visits the known pages that changed, then the new ones in id order, and
-    /// returns the head.
+    /// From one snapshot: visits the known pages that changed, then the new ones in id order.
     async fn read(
         &self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Head>;
+    ) -> Result<Loaded>;
+
+    async fn clock_anchor(&self) -> Result<Option<ClockAnchor>>;
 
     /// Resolves when another server may have committed. It is a hint, and can be lost.
     async fn hint(&self);
@@ -48,6 +52,12 @@ pub trait Store: Send + Sync {
     async fn page(&self, id: PageId) -> Result<Option<Page>>;
 
     async fn content(&self, id: PageId) -> Result<Option<Content>>;
+
+    /// The contents of up to `CONTENTS_AT_ONCE` pages, in any order.
+    async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
+
+    /// The latest revision, read as a client reads.
+    async fn revision(&self) -> Result<u64>;
 
     /// The last sample before `from_s`, and the last of each `step_s` seconds since.
     async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>>;

@@ -18,9 +18,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-pub use interface::{Purpose, Store};
+pub use interface::{CONTENTS_AT_ONCE, Purpose, Store};
 pub use location::Location;
-pub use records::{Changes, Head, PageRow, Sample, Since};
+#[cfg(test)]
+pub use records::Loaded;
+pub use records::{Changes, ClockAnchor, Head, PageRow, Past, Sample, Since};
 
 pub async fn open(location: &Location, purpose: Purpose) -> Result<Arc<dyn Store>> {
     let opened = match location {

@@ -32,6 +32,8 @@ pub struct PageRow {
     pub page: Page,
     pub zone: Zone,
     pub splits: CompactString,
+    /// The revision that last updated the page, if any has.
+    pub changed: Option<u64>,
 }
 
 impl PageRow {
@@ -40,6 +42,7 @@ impl PageRow {
             page,
             zone: placement.zone,
             splits: placement.splits.to_compact_string(),
+            changed: None,
         }
     }
 
@@ -76,6 +79,8 @@ pub struct Changes {
     /// Pages with a new `end_slot` or `content_version`, and the revision that gave it.
     pub updated: Vec<(Page, u64)>,
     pub contents: Vec<(PageId, Content)>,
+    pub pasts: Vec<Past>,
+    pub anchor: Option<ClockAnchor>,
     pub samples: Vec<Sample>,
     /// Keep one sample an hour of those before this time.
     pub thin_samples_before_s: Option<i64>,
@@ -88,4 +93,27 @@ pub struct Since {
     pub last_page: PageId,
     /// New pages that ended at or before this slot are of no interest.
     pub horizon: Slot,
+}
+
+/// Names the revisions from `first_revision` until the next such record. A restored database reaches
+/// its lost revisions again, but under another name.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Past {
+    pub first_revision: u64,
+    pub name: u64,
+}
+
+/// The slot clock minus the machine's uptime, which holds until the machine boots again.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClockAnchor {
+    pub boot: String,
+    pub offset_us: i64,
+}
+
+/// What a read of the store gives besides pages.
+#[derive(Debug)]
+pub struct Loaded {
+    pub head: Head,
+    /// Those that the reader does not know yet.
+    pub pasts: Vec<Past>,
 }

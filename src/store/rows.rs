@@ -18,7 +18,7 @@ macro_rules! select_pages {
     ($condition:literal) => {
         concat!(
             "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, ",
-            "CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), 'live'), content_version, name, metadata), ",
+            "CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), 'live'), content_version, coalesce(changed, 0), name, metadata), ",
             "'\x1e'), '') FROM pages WHERE ",
             $condition
         )
@@ -168,7 +168,7 @@ fn page(text: &str) -> Result<PageRow> {
         text.parse()
             .map_err(|_| anyhow!("its {what} of {text} is out of range"))
     }
-    let mut fields = text.splitn(12, '\x1f');
+    let mut fields = text.splitn(13, '\x1f');
     let [
         id,
         window,
@@ -180,6 +180,7 @@ fn page(text: &str) -> Result<PageRow> {
         first_slot,
         end_slot,
         content_version,
+        changed,
         name,
     ] = std::array::from_fn(|_| fields.next().unwrap_or_default());
     let metadata = fields
@@ -213,5 +214,6 @@ fn page(text: &str) -> Result<PageRow> {
             Zone::General
         },
         splits: splits.into(),
+        changed: Some(number("revision", changed)?).filter(|revision| *revision > 0),
     })
 }

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,9 +11,11 @@ use sqlx::Connection;
 use tokio::sync::{Mutex, Notify};
 
 use super::dialect::{Options, Statements, Untranslatable};
+use super::interface::CONTENTS_AT_ONCE;
 use super::interface::Store;
 use super::pool::{Lease, Pool};
 use super::records::{Changes, Head, PageRow, Sample, Since};
+use super::records::{ClockAnchor, Loaded, Past};
 use super::rows::Value;
 use super::rows::{integer, select_pages, signed};
 use super::statements::{self, Statement};
@@ -32,7 +35,7 @@ const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON pa
 const COUNT_PAGES: &str =
     "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
 
-const NEVER_STARTED: &str = "no server has started on the database yet";
+pub const NEVER_STARTED: &str = "no server has started on the database yet";
 
 /// How many rows are read at a time. No two changed pages have the same revision.
 const BLOCK: usize = 1_024;
@@ -57,6 +60,8 @@ pub struct Sql<DB: Statements> {
 
 /// What opening a database has found out and made ready.
 pub struct Setup {
+    /// How many migrations it has had. One that is opened for reading is left as it is.
+    pub version: usize,
     /// Runs on each new connection of the writer. A row in its answer is a reason to stop.
     pub greeting: &'static str,
     pub hints: Arc<Notify>,
@@ -145,6 +150,26 @@ impl<DB: Statements> Sql<DB> {
             .one(DB::pages)
             .await?
             .unwrap_or_default())
+    }
+
+    async fn pasts_after(
+        &self,
+        connection: &mut DB::Connection,
+        revision: u64,
+    ) -> Result<Vec<Past>> {
+        if self.setup.version < 2 {
+            return Ok(Vec::new());
+        }
+        let sql = "SELECT first_revision, name FROM pasts WHERE first_revision > $1";
+        let read = |row: &DB::Row| {
+            Ok(Past {
+                first_revision: DB::number(row, 0)?,
+                name: DB::number(row, 1)?,
+            })
+        };
+        DB::query(connection, sql, [integer(revision)])
+            .all(read)
+            .await
     }
 
     async fn put_back(&self, session: Session<DB>) {
@@ -290,7 +315,7 @@ impl<DB: Statements> Store for Sql<DB> {
         &self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Head> {
+    ) -> Result<Loaded> {
         let (mut snapshot, head) = self.begin_snapshot().await?;
         let known = since.last_page.0;
         if known == 0 {
@@ -313,8 +338,22 @@ impl<DB: Statements> Store for Sql<DB> {
                 visit(row)?;
             }
         }
+        let pasts = self.pasts_after(&mut snapshot, since.revision).await?;
         Self::end_snapshot(snapshot).await?;
-        Ok(head)
+        Ok(Loaded { head, pasts })
+    }
+
+    async fn clock_anchor(&self) -> Result<Option<ClockAnchor>> {
+        let sql = "SELECT boot, offset_us FROM clock_anchor";
+        let read = |row: &DB::Row| {
+            Ok(ClockAnchor {
+                boot: DB::text(row, 0)?.to_owned(),
+                offset_us: DB::number(row, 1)?,
+            })
+        };
+        Ok(Self::select(&self.follower, sql, Vec::new(), read)
+            .await?
+            .pop())
     }
 
     async fn hint(&self) {
@@ -331,6 +370,27 @@ impl<DB: Statements> Store for Sql<DB> {
         let sql = "SELECT * FROM contents WHERE page = $1";
         let mut found = Self::select(&self.readers, sql, vec![integer(id.0)], DB::content).await?;
         Ok(found.pop().map(|(_, content)| content))
+    }
+
+    async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>> {
+        // One text for any number of ids, so it is prepared once. No page has the id 0.
+        static SQL: LazyLock<String> = LazyLock::new(|| {
+            let places: Vec<_> = (1..=CONTENTS_AT_ONCE)
+                .map(|number| format!("${number}"))
+                .collect();
+            format!(
+                "SELECT * FROM contents WHERE page IN ({})",
+                places.join(",")
+            )
+        });
+        let mut values: Vec<_> = ids.iter().map(|id| integer(id.0)).collect();
+        values.resize_with(CONTENTS_AT_ONCE, || signed(0));
+        Self::select(&self.readers, SQL.as_str(), values, DB::content).await
+    }
+
+    async fn revision(&self) -> Result<u64> {
+        let mut heads = Self::select(&self.readers, SELECT_HEAD, Vec::new(), DB::head).await?;
+        Ok(heads.pop().context(NEVER_STARTED)?.revision)
     }
 
     async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>> {
@@ -395,10 +455,12 @@ impl<DB: Statements> Store for Sql<DB> {
         let samples = DB::query(&mut snapshot, "SELECT * FROM samples", [])
             .all(DB::sample)
             .await?;
+        let pasts = self.pasts_after(&mut snapshot, 0).await?;
         target
             .commit(
                 &Changes {
                     samples,
+                    pasts,
                     ..Changes::default()
                 },
                 &head,

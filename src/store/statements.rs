@@ -82,8 +82,24 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
             "DELETE FROM samples WHERE at_s < ? AND at_s NOT IN (SELECT max(at_s) FROM samples GROUP BY at_s / 3600)";
         Statement::new(text, [signed(before_s)])
     });
+    let pasts = changes.pasts.iter().map(|past| {
+        let values = vec![integer(past.first_revision), integer(past.name)];
+        Statement::insert("pasts", values.len(), values, "")
+    });
+    let anchor = changes.anchor.as_ref().map(|anchor| {
+        let values = vec![
+            signed(1),
+            Value::Text(Some(&anchor.boot)),
+            signed(anchor.offset_us),
+        ];
+        let replace =
+            "ON CONFLICT (id) DO UPDATE SET boot = excluded.boot, offset_us = excluded.offset_us";
+        Statement::insert("clock_anchor", values.len(), values, replace)
+    });
     added
         .chain(updated)
+        .chain(pasts)
+        .chain(anchor)
         .chain(contents)
         .chain(samples)
         .chain(thinning)
@@ -109,7 +125,7 @@ pub fn of_head(head: &Head) -> Statement<'_> {
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 
-/// Binding is most of an insert's cost, so the last three columns are left to their defaults if they can be.
+/// Binding is most of an insert's cost, so the last four columns are left to their defaults if they can be.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
     let plain = rows.iter().all(|row| {
         row.page.is_live() && row.page.metadata.is_none() && row.page.content_version == 0
@@ -117,10 +133,16 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
     let (width, rest) = if plain {
         (9, "")
     } else {
-        (12, ", end_slot, metadata, content_version")
+        (13, ", end_slot, metadata, content_version, changed")
     };
     let mut values = Vec::with_capacity(width * rows.len());
-    for PageRow { page, zone, splits } in rows {
+    for PageRow {
+        page,
+        zone,
+        splits,
+        changed,
+    } in rows
+    {
         values.extend([
             integer(page.id.0),
             Value::Text(Some(page.name.as_str())),
@@ -137,6 +159,7 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
                 end_slot(page),
                 Value::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
                 integer(page.content_version),
+                Value::Integer(changed.map(u64::cast_signed)),
             ]);
         }
     }

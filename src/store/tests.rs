@@ -11,6 +11,11 @@ use crate::schedule::tests::window;
 use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
 use database::Database;
 
+const PAST: Past = Past {
+    first_revision: 2,
+    name: 1 << 52,
+};
+
 async fn opened(database: &Database, purpose: Purpose) -> Result<Arc<dyn Store>> {
     open(&database.location.parse()?, purpose).await
 }
@@ -125,6 +130,11 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
             })
             .into(),
         thin_samples_before_s: Some(7_200),
+        pasts: vec![PAST],
+        anchor: Some(ClockAnchor {
+            boot: "boot".into(),
+            offset_us: -5,
+        }),
     };
     store.write(&changes).await.unwrap();
     store
@@ -302,4 +312,27 @@ async fn a_copy_keeps_clear_of_a_server_and_the_check_finds_lost_rows() {
             .to_string()
             .contains("page 2 is damaged")
     );
+}
+
+#[tokio::test]
+async fn pasts_are_copied_and_the_anchor_stays_with_its_machine() {
+    let database = Database::new().await;
+    let (store, content) = filled(&database).await;
+    let target = Database::sqlite();
+    let copy = opened(&target, Purpose::Fill).await.unwrap();
+    store.export(&*copy).await.unwrap();
+    assert_eq!(
+        copy.read(Since::default(), &mut |_| Ok(()))
+            .await
+            .unwrap()
+            .pasts,
+        [PAST]
+    );
+    assert_eq!(store.clock_anchor().await.unwrap().unwrap().offset_us, -5);
+    assert_eq!(copy.clock_anchor().await.unwrap(), None);
+    assert_eq!(
+        store.contents(&[PageId(3), PageId(2)]).await.unwrap(),
+        [(PageId(2), content)]
+    );
+    assert_eq!(store.revision().await.unwrap(), 2);
 }

@@ -283,3 +283,19 @@ async fn copy_moves_a_stopped_service_there_and_back() {
         ledger.assert_kept_by(&server).await;
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn the_feed_can_be_followed_across_servers() {
+    let database = Database::postgres().await;
+    let servers = three_servers(&database).await;
+    let revision = servers[0]
+        .post("/v1/pages", json!({"name": "first", "window": 9}))
+        .await
+        .header("lacecast-revision")
+        .to_owned();
+    for server in &servers {
+        server.read(&format!("/v1/changes?since={revision}")).await;
+    }
+    crate::changes::follow_through_changes(&[&servers[0], &servers[1], &servers[2]]).await;
+}

@@ -451,7 +451,10 @@ async fn the_millionth_channel_is_the_last() {
     let server = capped(&[]).await;
     for round in 0..10 {
         let answer = server
-            .posting("/v1/pages/batch", batch(&format!("{round}-"), vec![1; 100_000]))
+            .posting(
+                "/v1/pages/batch",
+                batch(&format!("{round}-"), vec![1; 100_000]),
+            )
             .send()
             .await
             .unwrap();

@@ -7,6 +7,7 @@
 mod access;
 mod air;
 mod certificates;
+mod changes;
 mod cli;
 mod cluster;
 mod content;

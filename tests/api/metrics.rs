@@ -14,6 +14,7 @@ async fn the_metrics_are_right_and_include_all_that_the_shipped_files_name() {
     }
     server.read("/v1/channels/1/next").await;
     server.get("/secret").await;
+    server.read("/v1/changes?transmitter=north").await;
     let text = String::from_utf8(server.get("/metrics").await.bytes).unwrap();
     for line in [
         "lacecast_pages 2",

@@ -109,7 +109,7 @@ async fn stored_settings_hold_and_a_contradiction_is_refused() {
     assert_eq!(server.register("seven", 7).await["period"], 6);
     server.process.stop(Signal::TERM).await;
     database
-        .run("UPDATE _sqlx_migrations SET version = 99")
+        .run("UPDATE _sqlx_migrations SET version = 99 WHERE version = 1")
         .await;
     assert_refused(&database, &[], "version 99, newer").await;
 }

@@ -20,6 +20,17 @@ tests:
           - { labels: '{channel="2"}', value: 1 }
           - { labels: '{channel="3"}', value: 1 }
 
+  - name: a transmitter alerts while it skips, and not for old skips
+    interval: 1m
+    input_series:
+      - { series: 'lacecast_transmitter_skipped_slots_total{transmitter="now"}', values: 0x8 3x2 }
+      - { series: 'lacecast_transmitter_skipped_slots_total{transmitter="once"}', values: 0 7x10 }
+    promql_expr_test:
+      - expr: count by (transmitter) (ALERTS{alertname="LacecastSlotsSkipped", alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - { labels: '{transmitter="now"}', value: 1 }
+
   - name: every other rule fires for a sick server, and none for a healthy one
     interval: 1m
     input_series:

@@ -11,6 +11,7 @@ use crate::api::problem::Problem;
 use crate::http::app::AppState;
 use crate::http::conditions::Conditions;
 use crate::http::params::{self, Paging, Query, first_of};
+use crate::http::transmitters::last_heard_us;
 use crate::limits;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::{self, ChannelPages};
@@ -72,7 +73,7 @@ pub(super) async fn get_channel(
 
 /// See when each channel was last polled or streamed
 ///
-/// On this server, since it started. Requests with `peek=true` do not count.
+/// On this server, since it started. A transmitter that reports through `/v1/changes` polls all its channels. Requests with `peek=true` do not count.
 #[utoipa::path(get, path = "/v1/activity", tag = "channels", params(Paging), responses(
     (status = 200, description = "Some channels", body = ActivityList),
 ))]
@@ -83,15 +84,18 @@ pub(super) async fn list_activity(
     let (after, limit) = paging.read()?;
     let state = app.service.board.view().state;
     let clock = app.service.board.clock;
+    let reports = app.transmitters.reports(clock.now_us());
     let answer = move || {
         let channels = channels_after(&state, after).filter_map(|id| {
             let activity = &state.channel_pages(id)?.activity;
-            let [last_polled_at, last_streamed_at] =
-                [&activity.polled, &activity.streamed].map(|seen| clock.timestamp(seen.get()?));
+            let polled_us = activity.polled.get().max(last_heard_us(&reports, id.0));
             Some(Activity {
                 id: id.0,
-                last_polled_at,
-                last_streamed_at,
+                last_polled_at: polled_us.and_then(|time_us| clock.timestamp(time_us)),
+                last_streamed_at: activity
+                    .streamed
+                    .get()
+                    .and_then(|time_us| clock.timestamp(time_us)),
             })
         });
         let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());

@@ -1,14 +1,18 @@
 //! `/metrics`, in Prometheus's text format.
 
+use std::sync::Arc;
+
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
+use prometheus::IntCounterVec;
 use prometheus::{Gauge, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::channels::{channel_body, channels_after};
 use super::status::status;
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
+use crate::http::transmitters::{Report, last_heard_us};
 use crate::limits;
 
 /// Get metrics for Prometheus
@@ -113,6 +117,9 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         }
     }
 
+    let reports = app.transmitters.reports(view.now_us);
+    add_transmitters(&registry, &reports, view.now_us)?;
+
     let by_channel = |name: &str, help: &str| {
         let gauges = GaugeVec::new(
             Opts::new(format!("lacecast_channel_{name}"), help),
@@ -146,6 +153,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
             .polled
             .get()
             .max(channel_pages.activity.streamed.get());
+        let last_read_us = last_read_us.max(last_heard_us(&reports, id.0));
         let unread_s = last_read_us.map(|last_us| view.now_us.saturating_sub(last_us) as f64 / 1e6);
         for (gauge, value) in gauges.iter().zip([
             Some(channel.pages as f64),
@@ -160,4 +168,53 @@ fn scrape(app: &App) -> prometheus::Result<String> {
     }
     TextEncoder::new()
         .encode_to_string(&[registry.gather(), app.service.metrics.registry.gather()].concat())
+}
+
+fn add_transmitters(
+    registry: &Registry,
+    reports: &[Arc<Report>],
+    now_us: u64,
+) -> prometheus::Result<()> {
+    let options = |name: &str, help: &str| Opts::new(format!("lacecast_transmitter_{name}"), help);
+    let counter = |name: &str, help: &str| {
+        let counter = IntCounterVec::new(options(name, help), &["transmitter"])?;
+        registry
+            .register(Box::new(counter.clone()))
+            .map(|()| counter)
+    };
+    let sent = counter("sent_total", "Packets sent.")?;
+    let late = counter(
+        "late_slots_total",
+        "Packets sent after their slot was over.",
+    )?;
+    let skipped = counter("skipped_slots_total", "Packets that were due and not sent.")?;
+    let not_final = counter(
+        "not_final_total",
+        "Packets sent before their slot was known to be final.",
+    )?;
+    let steps = counter("clock_steps_total", "Jumps of the server's clock.")?;
+    let unheard = GaugeVec::new(
+        options("unheard_seconds", "Time since its last report here."),
+        &["transmitter"],
+    )?;
+    registry.register(Box::new(unheard.clone()))?;
+    for report in reports {
+        let name = [&report.name];
+        sent.with_label_values(&name).inc_by(report.counts.sent);
+        late.with_label_values(&name)
+            .inc_by(report.counts.late_slots);
+        skipped
+            .with_label_values(&name)
+            .inc_by(report.counts.skipped_slots);
+        not_final
+            .with_label_values(&name)
+            .inc_by(report.counts.not_final);
+        steps
+            .with_label_values(&name)
+            .inc_by(report.counts.clock_steps);
+        unheard
+            .with_label_values(&name)
+            .set(now_us.saturating_sub(report.heard_us) as f64 / 1e6);
+    }
+    Ok(())
 }

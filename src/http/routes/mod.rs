@@ -1,6 +1,7 @@
 //! The routes, a file for each resource, and the OpenAPI document that is generated from them.
 
 mod batch;
+mod changes;
 mod channels;
 mod content;
 mod metrics;
@@ -9,6 +10,7 @@ mod plan;
 pub mod slots;
 mod status;
 mod stream;
+mod transmitters;
 mod tree;
 
 use std::sync::Arc;
@@ -60,6 +62,8 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .routes(routes!(slots::list_slots))
         .routes(routes!(slots::next_slots))
         .routes(routes!(stream::stream_slots))
+        .routes(routes!(changes::list_changes))
+        .routes(routes!(transmitters::list_transmitters))
         .routes(routes!(status::get_status))
         .routes(routes!(status::get_history))
         .routes(routes!(status::check_health))

@@ -16,12 +16,15 @@ use tokio_util::sync::CancellationToken;
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 use crate::store::{Changes, Head, PageRow, Sample, Since, Store};
+use crate::store::{ClockAnchor, Loaded, Past};
 
-/// All that a commit leaves on disk. Each row has the revision that last changed it.
+/// All that a commit leaves on disk.
 #[derive(Clone, Default)]
 pub struct Image {
     pub head: Option<Head>,
-    pub rows: OrdMap<PageId, (PageRow, u64)>,
+    pub rows: OrdMap<PageId, PageRow>,
+    pasts: Vec<Past>,
+    anchor: Option<ClockAnchor>,
     pub contents: OrdMap<PageId, Content>,
 }
 
@@ -195,17 +198,19 @@ impl Store for Handle {
         let mut image = self.writing().await?;
         for row in &changes.added {
             assert!(
-                image.rows.insert(row.page.id, (row.clone(), 0)).is_none(),
+                image.rows.insert(row.page.id, row.clone()).is_none(),
                 "page id {} was given twice",
                 row.page.id
             );
         }
         for (page, revision) in &changes.updated {
-            let (row, changed) = image.rows.get_mut(&page.id).unwrap();
+            let row = image.rows.get_mut(&page.id).unwrap();
             row.page.end_slot = page.end_slot;
             row.page.content_version = page.content_version;
-            *changed = *revision;
+            row.changed = Some(*revision);
         }
+        image.pasts.extend(&changes.pasts);
+        image.anchor = changes.anchor.clone().or(image.anchor);
         image.contents.extend(changes.contents.iter().cloned());
         *self.transaction.lock() = Some(image);
         Ok(())
@@ -244,19 +249,43 @@ impl Store for Handle {
         &self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Head> {
+    ) -> Result<Loaded> {
         let image = self.reading().await?;
-        for (row, changed) in image.rows.values() {
+        for row in image.rows.values() {
             let of_interest = row.page.end_slot.is_none_or(|end| end > since.horizon);
             if if row.page.id <= since.last_page {
-                *changed > since.revision
+                row.changed > Some(since.revision)
             } else {
                 of_interest
             } {
                 visit(row.clone())?;
             }
         }
-        image.head.context("no head")
+        let pasts = image
+            .pasts
+            .into_iter()
+            .filter(|past| past.first_revision > since.revision)
+            .collect();
+        Ok(Loaded {
+            head: image.head.context("no head")?,
+            pasts,
+        })
+    }
+
+    async fn clock_anchor(&self) -> Result<Option<ClockAnchor>> {
+        Ok(self.reading().await?.anchor)
+    }
+
+    async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>> {
+        let image = self.reading().await?;
+        Ok(ids
+            .iter()
+            .filter_map(|id| Some((*id, image.contents.get(id)?.clone())))
+            .collect())
+    }
+
+    async fn revision(&self) -> Result<u64> {
+        Ok(self.head().await?.revision)
     }
 
     async fn hint(&self) {
@@ -269,7 +298,7 @@ impl Store for Handle {
             .await?
             .rows
             .get(&id)
-            .map(|(row, _)| row.page.clone()))
+            .map(|row| row.page.clone()))
     }
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {

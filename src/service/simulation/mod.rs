@@ -28,6 +28,14 @@ use promises::Promises;
 
 const STEPS: u32 = 250;
 
+/// The time of the paused runtime. Each test has a thread of its own, and may run several in turn.
+fn true_us() -> u64 {
+    thread_local! {
+        static START: Instant = Instant::now() - Duration::from_secs(3_600);
+    }
+    START.with(|start| start.elapsed().as_micros() as u64)
+}
+
 fn new_page(name: &str, slots: u32) -> NewPage {
     NewPage {
         name: Name::new(name).unwrap(),
@@ -44,6 +52,8 @@ fn config(lead_ms: u64) -> Config {
         max_channels: None,
         max_pages: 1_000,
         max_retired_pages: 1_000,
+        uptime: true_us,
+        boot: None,
     }
 }
 

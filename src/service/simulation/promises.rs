@@ -46,7 +46,6 @@ impl Promises {
                 .rows
                 .get(&page.id)
                 .expect("4: an acknowledged page is not on disk")
-                .0
                 .page;
             self.irrevocable(stored);
             assert!(
@@ -73,7 +72,7 @@ impl Promises {
             .history
             .get(&state.revision)
             .expect("4: a reader sees a revision that was never durable");
-        let stored = || image.rows.values().map(|(row, _)| &row.page);
+        let stored = || image.rows.values().map(|row| &row.page);
         assert!(
             disk.shared || state.revision >= self.acknowledged_revision,
             "4: an acknowledged change is gone"

@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::dialect::{Dialect, Statements, patiently};
 use super::interface::{Purpose, Store};
 use super::rows::Rows;
-use super::sql::{Setup, Sql};
+use super::sql::{NEVER_STARTED, Setup, Sql};
 use super::statements::CACHED_STATEMENTS;
 use sqlx::Executor;
 use url::PostgresUrl;
@@ -35,9 +35,10 @@ const NARROW_ENCODING: &str = "SELECT name FROM current_setting('server_encoding
 
 impl Dialect for Postgres {
     const SHARED: bool = true;
-    const MIGRATIONS: &[&str] = &[include_str!(
-        "../../../migrations/postgres/0001_initial.sql"
-    )];
+    const MIGRATIONS: &[&str] = &[
+        include_str!("../../../migrations/postgres/0001_initial.sql"),
+        include_str!("../../../migrations/postgres/0002_changes.sql"),
+    ];
     const STATEMENTS_A_TRIP: usize = 1;
     // The timeouts end the session of a server that freezes while it holds the lock, between
     // statements or inside one. Read committed lets the statements after the lock see all that the
@@ -83,7 +84,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
     }
 
     let mut connection = patiently::<Postgres, _>(options.connect()).await?;
-    let version = Postgres::version(&mut connection).await?;
+    let mut version = Postgres::version(&mut connection).await?;
     let narrow_encoding = Postgres::query(&mut connection, NARROW_ENCODING, [])
         .one(|row| Ok(Postgres::text(row, 0)?.to_owned()))
         .await?;
@@ -98,12 +99,9 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
         Postgres::migrator()
             .run_direct(None, &mut connection, false)
             .await?;
-    } else {
-        ensure!(
-            version == Postgres::MIGRATIONS.len(),
-            "it has no lacecast tables of this program's version; start the server on it once"
-        );
+        version = Postgres::MIGRATIONS.len();
     }
+    ensure!(version > 0, NEVER_STARTED);
     patiently::<Postgres, _>(connection.close()).await?;
 
     let hints = Arc::new(Notify::new());
@@ -119,6 +117,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
     Sql::<Postgres>::open(
         options,
         Setup {
+            version,
             greeting,
             hints,
             narrow_encoding,

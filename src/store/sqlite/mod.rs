@@ -14,7 +14,7 @@ use sqlx::{ConnectOptions, Connection, Sqlite};
 
 use super::dialect::{Dialect, Statements, patiently};
 use super::interface::{Purpose, Store};
-use super::sql::{Setup, Sql};
+use super::sql::{NEVER_STARTED, Setup, Sql};
 use super::statements::CACHED_STATEMENTS;
 use claim::Claim;
 
@@ -24,7 +24,10 @@ const SET_APPLICATION_ID: &str = "PRAGMA application_id = 0x6c616365";
 
 impl Dialect for Sqlite {
     const SHARED: bool = false;
-    const MIGRATIONS: &[&str] = &[include_str!("../../../migrations/sqlite/0001_initial.sql")];
+    const MIGRATIONS: &[&str] = &[
+        include_str!("../../../migrations/sqlite/0001_initial.sql"),
+        include_str!("../../../migrations/sqlite/0002_changes.sql"),
+    ];
     // Each trip is a switch to the connection's thread and back. A small commit fits in one.
     const STATEMENTS_A_TRIP: usize = 4;
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
@@ -55,10 +58,10 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         .disable_statement_logging();
 
     let mut connection = patiently::<Sqlite, _>(options.connect()).await?;
-    let current = Sqlite::version(&mut connection).await? == Sqlite::MIGRATIONS.len();
+    let mut version = Sqlite::version(&mut connection).await?;
     if purpose.writes() {
         // The id goes in before the log is turned on, so that it is in the file itself at once.
-        if !current {
+        if version == 0 {
             Sqlite::script(&mut connection, SET_APPLICATION_ID).await?;
         }
         // A copy is one transaction and needs no log, so it ends as a single file.
@@ -68,14 +71,12 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         Sqlite::migrator()
             .run_direct(None, &mut connection, false)
             .await?;
-    } else {
-        ensure!(
-            current,
-            "its schema is older than this program's; start the server on it once"
-        );
+        version = Sqlite::MIGRATIONS.len();
     }
 
+    ensure!(version > 0, NEVER_STARTED);
     let setup = Setup {
+        version,
         greeting: "",
         hints: Arc::default(),
         narrow_encoding: None,

@@ -1,0 +1,165 @@
+//! `/v1/changes`: a snapshot of the schedule, and what has changed since.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::Response;
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::transmitters::note_report;
+use crate::api::changes::{Change, ChangeList, ChangesQuery};
+use crate::api::channel_set::ChannelSet;
+use crate::api::problem::Problem;
+use crate::http::app::{App, AppState};
+use crate::http::params::{Query, bad_parameter, bounded};
+use crate::limits;
+use crate::service::View;
+use crate::service::feed::{self, Position, Selection};
+use crate::text::quoted;
+use crate::units::Micros;
+
+/// Follow the schedule
+///
+/// Ask with no `since` for a snapshot, and from then on with the `revision` and `past` of the last answer. Either may come in
+/// several parts: follow `next_cursor` until it is null. Pages never move, so such a copy tells every slot.
+#[utoipa::path(get, path = "/v1/changes", tag = "slots", params(ChangesQuery), responses(
+    (status = 200, description = "Some changes, and the server's time", body = ChangeList),
+    (status = 410, description = "`changes_forgotten` or `another_past`: start from a snapshot again"),
+))]
+pub(super) async fn list_changes(
+    State(app): AppState,
+    Query(query): Query<ChangesQuery>,
+) -> Result<Response, Problem> {
+    let clock = app.service.board.clock;
+    let asked_us = clock.now_us();
+    let wait = read_wait(query.wait.as_deref())?;
+    let channels = match &query.channels {
+        Some(text) => text.parse().map_err(bad_parameter)?,
+        None => ChannelSet::all(),
+    };
+    let selection = Selection {
+        pages: &|page| channels.contains(page.leaf.channel.0),
+        with_content: query.content == Some(true),
+        limit: bounded("limit", query.limit, limits::LIST, limits::LIST)?,
+    };
+    note_report(&app, &query, &channels)?;
+
+    let from = position(&app, &query).await?;
+    let is_up_to_date =
+        |view: &View| query.cursor.is_none() && query.since == Some(view.state.revision);
+    if !wait.is_zero() && is_up_to_date(&app.service.board.view()) {
+        hold(&app, from.seen(), wait).await?;
+    }
+    // Parts take turns, for the memory of their contents. One that is empty need not.
+    let mut view = app.service.board.view();
+    let mut _turn = None;
+    if !is_up_to_date(&view) {
+        drop(view);
+        _turn = Some(app.feed_parts.acquire().await);
+        view = app.service.board.view();
+    }
+    let part = app.service.changes(&view, from, &selection).await?;
+
+    let now_us = clock.now_us();
+    let state = &view.state;
+    let is_last = part.rest.is_none();
+    let mut list = ChangeList {
+        changes: Vec::new(),
+        next_cursor: part.rest.map(|rest| rest.to_string()),
+        revision: is_last.then_some(state.revision),
+        past: format!("{:x}", state.journal.past_of(state.revision)),
+        final_through: is_last.then_some(view.final_through.0),
+        epoch: clock.timestamp(0).unwrap_or_default(),
+        slot_duration_us: clock.slot_duration.micros(),
+        lead_slots: app.service.board.lead,
+        last_channel: state.schedule.forest.created(),
+        now_us,
+        held_us: now_us - asked_us,
+    };
+    let contents = part
+        .changes
+        .iter()
+        .filter_map(|change| change.content.as_ref());
+    let work =
+        part.changes.len() + contents.map(|content| content.bytes.len()).sum::<usize>() / 200;
+    let answer = move || {
+        list.changes = part.changes.into_iter().map(change_body).collect();
+        Json(list)
+    };
+    Ok(app.build(work, answer).await)
+}
+
+fn read_wait(text: Option<&str>) -> Result<Duration, Problem> {
+    match text {
+        None | Some("false") => Ok(Duration::ZERO),
+        Some("true") => Ok(limits::SLOT_WAIT),
+        Some(text) => match text.parse::<Micros>() {
+            Ok(wait) => Ok(limits::SLOT_WAIT.min(wait.into())),
+            Err(_) => Err(bad_parameter(format!(
+                "wait={} is not valid; write true, or a duration such as 250ms",
+                quoted(text)
+            ))),
+        },
+    }
+}
+
+/// How far the client's copy has come, if that is a place in this service's past.
+async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> {
+    let service = &app.service;
+    let not_as_it_came = |name: &str, text: &str| {
+        bad_parameter(format!(
+            "{name} {} is not valid; pass it as it came",
+            quoted(text)
+        ))
+    };
+    let position = match (&query.cursor, query.since) {
+        (Some(cursor), _) => {
+            let position: Position = cursor
+                .parse()
+                .map_err(|()| not_as_it_came("cursor", cursor))?;
+            service.catch_up_with(position.seen()).await?;
+            position
+        }
+        (None, Some(since @ 1..)) => {
+            let read = |past: &str| {
+                u64::from_str_radix(past, 16).map_err(|_| not_as_it_came("past", past))
+            };
+            let past = query.past.as_deref().map(read).transpose()?;
+            service.catch_up_with(since).await?;
+            Position::at(&service.board.view().state, since, past)
+        }
+        (None, _) => Position::start(&service.board.view().state),
+    };
+    service.check_past(&service.board.view().state, position)?;
+    Ok(position)
+}
+
+/// Waits for a revision after this one.
+async fn hold(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
+    let _place = app.streams.take()?;
+    let changed = tokio::time::timeout(wait, app.service.board.reached(revision + 1));
+    app.service.stopping.run_until_cancelled(changed).await;
+    Ok(())
+}
+
+fn change_body(change: feed::Change) -> Change {
+    let page = change.page;
+    Change {
+        id: page.id.0,
+        name: page.name.as_str().into(),
+        window: page.window.get(),
+        channel: page.leaf.channel.0,
+        period: page.leaf.period.get(),
+        offset: page.leaf.offset,
+        first_slot: page.first_slot.0,
+        end_slot: page.end_slot.map(|slot| slot.0),
+        content_version: change
+            .content
+            .as_ref()
+            .map_or(page.content_version, |content| content.version),
+        content_base64: change
+            .content
+            .map(|content| BASE64_STANDARD.encode(content.bytes)),
+    }
+}

@@ -1,0 +1,71 @@
+//! `/v1/transmitters`: what really went out.
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::Response;
+
+use crate::api::changes::{ChangesQuery, Transmitter, TransmitterCounts, TransmitterList};
+use crate::api::channel_set::ChannelSet;
+use crate::api::problem::Problem;
+use crate::http::app::{App, AppState};
+use crate::http::params::bad_parameter;
+use crate::http::transmitters::Report;
+use crate::limits;
+use crate::page::Name;
+
+/// Takes in the report that a request for changes may carry.
+pub(super) fn note_report(
+    app: &App,
+    query: &ChangesQuery,
+    channels: &ChannelSet,
+) -> Result<(), Problem> {
+    let Some(name) = &query.transmitter else {
+        return Ok(());
+    };
+    Name::new(name).map_err(|why| bad_parameter(format!("transmitter: {why}")))?;
+    app.transmitters.note(Report {
+        name: name.clone(),
+        channels: channels.clone(),
+        counts: TransmitterCounts {
+            sent: query.sent.unwrap_or(0),
+            late_slots: query.late_slots.unwrap_or(0),
+            skipped_slots: query.skipped_slots.unwrap_or(0),
+            not_final: query.not_final.unwrap_or(0),
+            clock_steps: query.clock_steps.unwrap_or(0),
+        },
+        heard_us: app.service.board.clock.now_us(),
+    });
+    Ok(())
+}
+
+/// List the transmitters
+///
+/// Those that have reported to this server through `/v1/changes` in the last hour, by name; 1,000 at most.
+#[utoipa::path(get, path = "/v1/transmitters", tag = "service", responses(
+    (status = 200, description = "The transmitters", body = TransmitterList),
+))]
+pub(super) async fn list_transmitters(State(app): AppState) -> Response {
+    let clock = app.service.board.clock;
+    let last_channel = app.service.board.view().state.schedule.forest.created();
+    let reports = app.transmitters.reports(clock.now_us());
+    let work = reports.len() * (1 + last_channel.min(limits::METRIC_CHANNELS) as usize / 20);
+    let describe = move |report: &Report| {
+        let existing = report
+            .channels
+            .iter()
+            .take_while(|channel| *channel <= last_channel);
+        Transmitter {
+            name: report.name.clone(),
+            channels: existing.take(limits::METRIC_CHANNELS as usize).collect(),
+            all_channels: report.channels.is_all(),
+            last_heard_at: clock.timestamp(report.heard_us).unwrap_or_default(),
+            counts: report.counts,
+        }
+    };
+    let answer = move || {
+        Json(TransmitterList {
+            transmitters: reports.iter().map(|report| describe(report)).collect(),
+        })
+    };
+    app.build(work, answer).await
+}

@@ -1,0 +1,246 @@
+//! The change feed: what a copy of the schedule lacks, in bounded parts.
+//!
+//! A change is a page's whole record as it is now, so applying one twice does no harm. A part has
+//! the updates of pages that the copy knows, in order of revision, and then new pages by id. So a
+//! page's end always comes before the page that takes its leaf, and a snapshot is just the feed of
+//! a copy that knows no page. The parts need not come from one revision, or from one server.
+
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+use std::str::FromStr;
+
+use super::board::View;
+use super::handle::Service;
+use super::journal::{Mark, end_of};
+use super::rejection::Rejection;
+use super::state::State;
+use crate::limits;
+use crate::page::{Content, Page};
+use crate::schedule::PageId;
+use crate::store::CONTENTS_AT_ONCE;
+
+/// How far a copy has come.
+#[derive(Clone, Copy, Debug)]
+pub struct Position {
+    /// The latest revision that it has heard from, and which past that was of.
+    seen: u64,
+    past: u64,
+    updates_through: Mark,
+    pages_through: PageId,
+}
+
+impl Position {
+    /// That of a copy with no pages.
+    pub fn start(state: &State) -> Self {
+        Self::in_state(state, end_of(state.revision), PageId(0))
+    }
+
+    /// That of a copy which is whole at a revision that the state has reached.
+    pub fn at(state: &State, revision: u64, past: Option<u64>) -> Self {
+        Self {
+            seen: revision,
+            past: past.unwrap_or_else(|| state.journal.past_of(revision)),
+            updates_through: end_of(revision),
+            pages_through: state
+                .journal
+                .additions_after(revision)
+                .unwrap_or(state.last_page),
+        }
+    }
+
+    fn in_state(state: &State, updates_through: Mark, pages_through: PageId) -> Self {
+        let seen = state.revision;
+        Self {
+            seen,
+            past: state.journal.past_of(seen),
+            updates_through,
+            pages_through,
+        }
+    }
+
+    pub fn seen(&self) -> u64 {
+        self.seen
+    }
+}
+
+/// As a cursor.
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (revision, page) = self.updates_through;
+        write!(
+            f,
+            "{:x}-{:x}-{revision:x}-{:x}-{:x}",
+            self.seen, self.past, page.0, self.pages_through.0
+        )
+    }
+}
+
+impl FromStr for Position {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let numbers: Result<Vec<_>, _> = text
+            .split('-')
+            .map(|number| u64::from_str_radix(number, 16))
+            .collect();
+        let Ok(&[seen, past, revision, page, pages_through]) = numbers.as_deref() else {
+            return Err(());
+        };
+        Ok(Self {
+            seen,
+            past,
+            updates_through: (revision, PageId(page)),
+            pages_through: PageId(pages_through),
+        })
+    }
+}
+
+/// What a client wants of the feed.
+pub struct Selection<'a> {
+    pub pages: &'a (dyn Fn(&Page) -> bool + Sync),
+    pub with_content: bool,
+    pub limit: usize,
+}
+
+pub struct Part {
+    pub changes: Vec<Change>,
+    /// Where to go on, unless the copy is now whole.
+    pub rest: Option<Position>,
+}
+
+pub struct Change {
+    pub page: Page,
+    /// It can be of a later version than the page names.
+    pub content: Option<Content>,
+    /// Where a copy is without this change and those after it.
+    before: Position,
+}
+
+impl Service {
+    /// Waits until this server has a revision that a client has seen, perhaps on another server.
+    pub async fn catch_up_with(&self, revision: u64) -> Result<(), Rejection> {
+        if self.board.view().state.revision >= revision {
+            return Ok(());
+        }
+        if self.store.revision().await? < revision {
+            return Err(self.another_past(revision));
+        }
+        self.reach(revision).await
+    }
+
+    /// A server with a fault may itself be the one whose past is lost, so it does not judge.
+    fn another_past(&self, revision: u64) -> Rejection {
+        match self.board.fault() {
+            Some(fault) => Rejection::Unavailable(fault),
+            None => Rejection::AnotherPast(revision),
+        }
+    }
+
+    pub fn check_past(&self, state: &State, position: Position) -> Result<(), Rejection> {
+        if state.journal.past_of(position.seen) != position.past {
+            return Err(self.another_past(position.seen));
+        }
+        Ok(())
+    }
+
+    /// The next part for a copy whose past has been checked.
+    pub async fn changes(
+        &self,
+        view: &View,
+        from: Position,
+        selection: &Selection<'_>,
+    ) -> Result<Part, Rejection> {
+        let mut part = select(&view.state, from, selection)?;
+        if selection.with_content {
+            self.add_contents(&mut part).await?;
+        }
+        Ok(part)
+    }
+
+    /// Cuts the part short once it holds enough bytes.
+    async fn add_contents(&self, part: &mut Part) -> Result<(), Rejection> {
+        let lacking: Vec<usize> = (0..part.changes.len())
+            .filter(|at| part.changes[*at].page.content_version > 0)
+            .collect();
+        let mut bytes = 0;
+        for some in lacking.chunks(CONTENTS_AT_ONCE) {
+            if bytes >= limits::FEED_CONTENT_BYTES {
+                part.rest = Some(part.changes[some[0]].before);
+                part.changes.truncate(some[0]);
+                break;
+            }
+            let ids: Vec<_> = some.iter().map(|at| part.changes[*at].page.id).collect();
+            let mut contents: HashMap<_, _> =
+                self.store.contents(&ids).await?.into_iter().collect();
+            for (at, id) in some.iter().zip(ids) {
+                let lost = || {
+                    Rejection::Unavailable(format!("it has lost the content of page {id}").into())
+                };
+                let content = contents.remove(&id).ok_or_else(lost)?;
+                bytes += content.bytes.len();
+                part.changes[*at].content = Some(content);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, Rejection> {
+    let forgotten = Rejection::ChangesForgotten(from.updates_through.0);
+    if from.pages_through > PageId(0) && from.updates_through < end_of(state.journal.floor) {
+        return Err(forgotten);
+    }
+    let mut position = Position::in_state(state, from.updates_through, from.pages_through);
+    let mut changes = Vec::new();
+    let mut looked_at = 0;
+    let is_full = |changes: &[Change], looked_at| {
+        changes.len() == selection.limit || looked_at == limits::SEARCH_PAGES
+    };
+
+    let mut listed = HashSet::new();
+    for mark in state.journal.updates_after(from.updates_through) {
+        if is_full(&changes, looked_at) {
+            return Ok(Part {
+                changes,
+                rest: Some(position),
+            });
+        }
+        looked_at += 1;
+        if mark.1 <= from.pages_through && listed.insert(mark.1) {
+            let Some(page) = state.page(mark.1) else {
+                return Err(forgotten);
+            };
+            if (selection.pages)(page) {
+                changes.push(Change {
+                    page: page.clone(),
+                    content: None,
+                    before: position,
+                });
+            }
+        }
+        position.updates_through = mark;
+    }
+    position.updates_through = end_of(state.revision);
+
+    for page in state.pages_after(from.pages_through) {
+        if is_full(&changes, looked_at) {
+            return Ok(Part {
+                changes,
+                rest: Some(position),
+            });
+        }
+        looked_at += 1;
+        if (selection.pages)(page) {
+            changes.push(Change {
+                page: page.clone(),
+                content: None,
+                before: position,
+            });
+        }
+        position.pages_through = page.id;
+    }
+    Ok(Part {
+        changes,
+        rest: None,
+    })
+}
