@@ -18,6 +18,8 @@ mod policy_name;
 mod raw_json;
 pub mod schedule;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod text;
 mod units;

@@ -73,6 +73,8 @@ pub const TRANSMITTER_TIME: Duration = Duration::from_secs(3_600);
 
 pub const LEAD: Duration = Duration::from_secs(24 * 3600);
 pub const SLOT_WAIT: Duration = Duration::from_secs(30);
+/// A wait for changes that is no longer does not count among the streams.
+pub const SHORT_WAIT: Duration = Duration::from_secs(1);
 pub const REVISION_WAIT: Duration = Duration::from_secs(3);
 /// How long a slot stays answerable.
 pub const PAST: Duration = Duration::from_secs(600);

@@ -66,10 +66,14 @@ pub async fn lateness() {
             }),
         );
     }
-    let (bare, late): (_, Vec<f64>) = (
-        bare.join().unwrap(),
-        sent.iter().map(|sent| sent.1).collect(),
-    );
+    let bare = bare.join().unwrap();
+    // A slot that was skipped counts as late for ever.
+    let span = sent[sent.len() - 1].0 - sent[0].0 + 1;
+    let skipped = (span as usize).saturating_sub(sent.len().div_ceil(CHANNELS));
+    let mut late: Vec<f64> = sent.iter().map(|sent| sent.1).collect();
+    let tenth = late.len() / 10;
+    let drift = quantile(&late[9 * tenth..], 0.5) - quantile(&late[..tenth], 0.5);
+    late.extend(std::iter::repeat_n(f64::INFINITY, skipped * CHANNELS));
     for (what, share, target) in [
         ("median", 0.5, Target::None),
         ("p99", 0.99, Target::AtMost(2.0)),
@@ -83,20 +87,17 @@ pub async fn lateness() {
             target,
         );
     }
-    let tenth = late.len() / 10;
-    let drift = quantile(&late[9 * tenth..], 0.5) - quantile(&late[..tenth], 0.5);
     figure(
         "drift: median of the last tenth - of the first",
         &[drift],
         "us",
         Target::None,
     );
-    let span = sent[sent.len() - 1].0 - sent[0].0 + 1;
     figure(
         &format!("slots skipped of {span}"),
-        &[(span - (sent.len() / CHANNELS) as i64) as f64],
+        &[skipped as f64],
         "",
-        Target::None,
+        Target::AtMost(0.0),
     );
     figure(
         "wakes of the bare loop that were over a slot late",

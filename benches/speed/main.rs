@@ -17,6 +17,7 @@ mod load;
 mod reads;
 mod report;
 mod scale;
+mod throughput;
 mod workload;
 mod writes;
 
@@ -35,7 +36,15 @@ async fn main() {
         .collect();
     if parts.is_empty() {
         parts = [
-            "slots", "latency", "lists", "writes", "bulk", "scale", "plan", "air",
+            "slots",
+            "latency",
+            "lists",
+            "writes",
+            "bulk",
+            "scale",
+            "plan",
+            "air",
+            "throughput",
         ]
         .map(String::from)
         .into();
@@ -52,6 +61,7 @@ async fn main() {
             "huge" => scale::service(1_000_000, 1, &[workload::Windows::AllDifferent]).await,
             "plan" => scale::plan().await,
             "air" => air::lateness().await,
+            "throughput" => throughput::throughput().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }

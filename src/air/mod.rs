@@ -1,14 +1,6 @@
-//! The transmitter, which puts pages on the air, and the monitor, which proves that they arrive.
+//! The transmitter, which puts pages on the air, and the monitor, which checks that they arrive.
 
-mod feed;
-mod fetch;
-mod gaps;
-mod link;
 pub mod monitor;
-mod packet;
-mod sender;
-pub mod transmitter;
+pub mod packet;
+pub mod transmit;
 pub mod udp;
-
-pub use gaps::Report;
-pub use sender::Output;

@@ -1,5 +1,7 @@
 //! One page in one slot, as a datagram or a JSON line. `docs/on-air.md` gives both formats.
 
+use std::time::Duration;
+
 use base64::Engine;
 use compact_str::CompactString;
 use jiff::Timestamp;
@@ -26,8 +28,8 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// `None` if the name or the content is too long for the format; a server accepts neither.
-    pub fn datagram(&self) -> Option<Vec<u8>> {
+    /// Appends the datagram, unless the name or the content is too long for the format. A server accepts neither.
+    pub fn write_datagram(&self, out: &mut Vec<u8>) -> Option<()> {
         let parts: [&[u8]; 12] = [
             MAGIC,
             &[FORMAT, if self.is_final { FINAL } else { 0 }],
@@ -42,7 +44,10 @@ impl<'a> Packet<'a> {
             self.name.as_bytes(),
             self.content,
         ];
-        Some(parts.concat())
+        for part in parts {
+            out.extend_from_slice(part);
+        }
+        Some(())
     }
 
     /// `None` for a datagram that is foreign, cut, or of another format.
@@ -70,8 +75,8 @@ impl<'a> Packet<'a> {
         (packet.content.len() == usize::from(content_length)).then_some(packet)
     }
 
-    /// A slot as the server gives it, with what else a datagram carries. It is written as the slot starts.
-    pub fn line(&self, starts_at: Timestamp) -> Option<Vec<u8>> {
+    /// Appends a slot as the server gives it, with what else a datagram carries. It is written as the slot starts.
+    pub fn write_line(&self, epoch: Timestamp, out: &mut Vec<u8>) -> Option<()> {
         #[derive(Serialize)]
         struct Line {
             #[serde(flatten)]
@@ -81,6 +86,8 @@ impl<'a> Packet<'a> {
             content_version: u64,
             content_base64: String,
         }
+        let start = Duration::from_micros(self.slot.saturating_mul(self.slot_duration_us.into()));
+        let starts_at = epoch.checked_add(start).unwrap_or(Timestamp::MAX);
         let page = Some(PageRef {
             id: self.page,
             name: self.name.into(),
@@ -99,9 +106,9 @@ impl<'a> Packet<'a> {
             content_version: self.content_version,
             content_base64: base64::prelude::BASE64_STANDARD.encode(self.content),
         };
-        serde_json::to_string(&line)
-            .ok()
-            .map(|json| (json + "\n").into())
+        serde_json::to_writer(&mut *out, &line).ok()?;
+        out.push(b'\n');
+        Some(())
     }
 }
 
@@ -142,6 +149,14 @@ mod tests {
     use super::*;
     use crate::limits;
     use crate::schedule::tests::seeded;
+
+    impl Packet<'_> {
+        fn datagram(&self) -> Option<Vec<u8>> {
+            let mut bytes = Vec::new();
+            self.write_datagram(&mut bytes)?;
+            Some(bytes)
+        }
+    }
 
     const PACKET: Packet<'static> = Packet {
         channel: 1,

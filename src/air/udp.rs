@@ -1,6 +1,7 @@
-//! Sockets for unicast and multicast.
+//! Sockets for unicast, multicast and broadcast.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{Ipv6Addr, SocketAddrV6};
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail};
@@ -17,15 +18,33 @@ impl FromStr for Interface {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let interface = text
-            .parse()
-            .map(Self::Address)
-            .or_else(|_| text.parse().map(Self::Index));
-        interface.map_err(|_| "give the interface's IPv4 address, or for IPv6 its index")
+        if let Ok(address) = text.parse() {
+            return Ok(Self::Address(address));
+        }
+        index_of(text)
+            .map(Self::Index)
+            .ok_or("give the interface's IPv4 address, or for IPv6 its name or index")
     }
 }
 
+fn index_of(interface: &str) -> Option<u32> {
+    #[cfg(target_os = "linux")]
+    if let Ok(index) = nix::net::if_::if_nametoindex(interface) {
+        return Some(index);
+    }
+    interface.parse().ok()
+}
+
+/// Reads `HOST:PORT`. A link-local address may name its interface, as in `[ff02::1%eth0]:5000`.
 pub fn resolve(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
+    let mut text = text.to_owned();
+    if let Some((address, rest)) = text.split_once('%')
+        && let Some((interface, port)) = rest.split_once(']')
+    {
+        let index =
+            index_of(interface).ok_or_else(|| format!("there is no interface {interface}"))?;
+        text = format!("{address}%{index}]{port}");
+    }
     let found = text
         .to_socket_addrs()
         .map_err(|error| format!("{error}; write HOST:PORT, such as 127.0.0.1:{usual_port}"))?;
@@ -36,11 +55,9 @@ pub fn resolve(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
 
 /// Without a `ttl`, the system's holds: 1 for multicast.
 pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> Result<UdpSocket> {
-    anyhow::ensure!(
-        to.port() != 0,
-        "cannot send to port 0; name the receivers' port"
-    );
     let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None)?;
+    // Only the routing table can tell which addresses are for broadcast.
+    socket.set_broadcast(to.is_ipv4())?;
     match (to.ip(), ttl.map(u32::from)) {
         (_, None) => {}
         (IpAddr::V4(ip), Some(ttl)) if ip.is_multicast() => socket.set_multicast_ttl_v4(ttl)?,
@@ -59,7 +76,7 @@ pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> 
         (IpAddr::V6(ip), Some(Interface::Index(index))) if ip.is_multicast() => {
             socket.set_multicast_if_v6(index)
         }
-        _ => bail!("--interface takes an address for IPv4, and an index for IPv6 multicast"),
+        _ => bail!("--interface takes an address for IPv4, and a name or index for IPv6 multicast"),
     };
     chosen.context("cannot use that interface")?;
     Ok(socket.into())
@@ -71,20 +88,21 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
     socket.set_reuse_address(on.ip().is_multicast())?;
     // All channels send at once. The system may grant less.
     socket.set_recv_buffer_size(8 << 20).ok();
-    socket
-        .bind(&on.into())
-        .with_context(|| format!("cannot listen on {on}"))?;
-    let joined = match (on.ip(), interface) {
-        (ip, _) if !ip.is_multicast() => Ok(()),
-        (IpAddr::V4(group), None) => socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED),
-        (IpAddr::V4(group), Some(Interface::Address(local))) => {
-            socket.join_multicast_v4(&group, &local)
+    let mut local = on;
+    let joined = match (&mut local, interface) {
+        _ if !on.ip().is_multicast() => Ok(()),
+        (SocketAddr::V4(group), None) => {
+            socket.join_multicast_v4(group.ip(), &Ipv4Addr::UNSPECIFIED)
         }
-        (IpAddr::V6(group), None) => socket.join_multicast_v6(&group, 0),
-        (IpAddr::V6(group), Some(Interface::Index(index))) => {
-            socket.join_multicast_v6(&group, index)
+        (SocketAddr::V4(group), Some(Interface::Address(address))) => {
+            socket.join_multicast_v4(group.ip(), &address)
         }
-        _ => bail!("--interface takes an address for IPv4, and an index for IPv6"),
+        (SocketAddr::V6(group), None) => join_v6(&socket, group),
+        (SocketAddr::V6(group), Some(Interface::Index(index))) => {
+            group.set_scope_id(index);
+            join_v6(&socket, group)
+        }
+        _ => bail!("--interface takes an address for IPv4, and a name or index for IPv6"),
     };
     joined.with_context(|| {
         format!(
@@ -92,5 +110,21 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
             on.ip()
         )
     })?;
+    socket
+        .bind(&local.into())
+        .with_context(|| format!("cannot listen on {on}"))?;
     Ok(socket.into())
+}
+
+/// Joins the group, and changes its address to the one to bind. A link-local group can be bound only
+/// together with its interface; with none, the routing table chooses one for the membership alone.
+fn join_v6(socket: &Socket, group: &mut SocketAddrV6) -> std::io::Result<()> {
+    socket.join_multicast_v6(group.ip(), group.scope_id())?;
+    let is_link_local = group.ip().segments()[0] & 0xf <= 2;
+    if is_link_local && group.scope_id() == 0 {
+        group.set_ip(Ipv6Addr::UNSPECIFIED);
+        #[cfg(target_os = "linux")]
+        socket.set_multicast_all_v6(false)?;
+    }
+    Ok(())
 }

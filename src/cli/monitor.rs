@@ -7,8 +7,8 @@ use clap::Args;
 use super::process::{self, Logging};
 use super::remote::Credentials;
 use super::terminal::{self, or_dash, say};
+use crate::air::monitor::{self, Report};
 use crate::air::udp::{self, Interface};
-use crate::air::{Report, monitor};
 use crate::text::counted;
 use crate::units::Micros;
 
@@ -18,10 +18,10 @@ pub struct Monitor {
     /// Ask this server which pages are due, so that a silent one fails too
     #[arg(long, env = "LACECAST_SERVER", value_name = "URL")]
     server: Option<String>,
-    /// Receive datagrams on this unicast or multicast HOST:PORT [default: lines on standard input]
+    /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; may be repeated [default: lines on standard input]
     #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 5000))]
-    udp: Option<SocketAddr>,
-    /// The interface to join a group on: its IPv4 address, or for IPv6 its index
+    udp: Vec<SocketAddr>,
+    /// The interface to join a group on: its IPv4 address, or for IPv6 its name or index
     #[arg(long, requires = "udp")]
     interface: Option<Interface>,
     /// Watch this channel; may be repeated [default: all]
@@ -50,16 +50,16 @@ impl Monitor {
             .map(|server| self.credentials.client(server))
             .transpose()?;
         let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
-        let socket = self
-            .udp
-            .map(|on| udp::receiver(on, self.interface))
-            .transpose()?;
+        let mut sockets = Vec::new();
+        for address in &self.udp {
+            sockets.push(udp::receiver(*address, self.interface)?);
+        }
         let duration = self
             .duration
             .map_or(Duration::from_secs(10), Duration::from);
         let signal = process::stop_signal()?;
         let time_up = tokio::time::sleep(duration);
-        if let Some(socket) = &socket {
+        for socket in &sockets {
             tracing::info!("listening on {}", socket.local_addr()?);
         }
         let stop = async {
@@ -69,7 +69,7 @@ impl Monitor {
             }
         };
         let monitor = monitor::Monitor {
-            socket,
+            sockets,
             server,
             channels: self.channel.clone(),
             tolerance: self.tolerance.into(),
@@ -98,6 +98,7 @@ impl Monitor {
 fn print_report(report: &Report) -> Result<()> {
     let rows = report.pages.iter().map(|page| {
         let verdict = match (page.missed, page.silent) {
+            _ if page.foreign => "MISSED: another service's page is on air in its place",
             (true, true) => "MISSED: silent",
             (true, false) => "MISSED",
             (false, true) => "silent; retired? --server can tell",

@@ -2,21 +2,21 @@
 
 use std::time::Duration;
 
-use reqwest::header::{CONTENT_TYPE, ETAG};
+use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use url::Host;
 
+use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::api::channels::ScheduleBody;
 use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
 use crate::api::problem::Problem;
-use crate::api::slots::{NextQuery, NextSlots, SlotBody, SlotList, SlotsQuery};
+use crate::api::slots::{NextQuery, NextSlots, SlotBody};
 use crate::api::status::Status;
 use crate::certificates::{self, Authorities};
 use crate::limits;
-use crate::page::Content;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,6 +29,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// The code of a refusal.
+    pub fn code(&self) -> Option<&str> {
+        match self {
+            Self::Refused(problem) => Some(&problem.code),
+            _ => None,
+        }
+    }
+
     /// The HTTP status of a refusal.
     pub fn status(&self) -> Option<u16> {
         match self {
@@ -164,34 +172,6 @@ impl Client {
         .await
     }
 
-    /// The version comes in the same answer as the bytes, so the two always agree.
-    pub async fn content(&self, id: u64) -> Result<Content> {
-        let response = self
-            .send(self.request(Method::GET, &format!("/v1/pages/{id}/content")))
-            .await?;
-        let header = |name| {
-            response
-                .headers()
-                .get(name)
-                .and_then(|value| value.to_str().ok())
-                .unwrap_or_default()
-        };
-        let version = header(ETAG)
-            .trim_matches(['W', '/', '"'])
-            .parse()
-            .map_err(|_| self.strange("its ETag is not a version"))?;
-        let media_type = header(CONTENT_TYPE).to_owned();
-        Ok(Content {
-            version,
-            media_type,
-            bytes: response
-                .bytes()
-                .await
-                .map_err(|error| self.unreachable(&error))?
-                .into(),
-        })
-    }
-
     /// The schedule with all its entries. `revision` is that of the first part fetched.
     pub async fn schedule(&self, channel: u32) -> Result<ScheduleBody> {
         let path = format!("/v1/channels/{channel}/schedule");
@@ -216,9 +196,8 @@ impl Client {
         self.get("/v1/next", &[("peek", true)]).await
     }
 
-    pub async fn slots(&self, channel: u32, query: &SlotsQuery) -> Result<SlotList> {
-        self.get(&format!("/v1/channels/{channel}/slots"), query)
-            .await
+    pub async fn changes(&self, query: &ChangesQuery) -> Result<ChangeList> {
+        self.get("/v1/changes", query).await
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {

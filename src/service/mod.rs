@@ -11,8 +11,6 @@ mod journal;
 pub mod metrics;
 mod rejection;
 mod sampler;
-#[cfg(test)]
-mod simulation;
 mod startup;
 mod state;
 mod writer;

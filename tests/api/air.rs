@@ -202,7 +202,8 @@ async fn a_transmitter_that_was_held_up_skips_and_does_not_burst() {
         .await
         .expect(201);
     send(server.putting(2, "hi")).await.expect(201);
-    let mut transmitter = Process::start(&mut server.command(&["transmit", "--channel", "2"]));
+    let mut transmitter =
+        Process::start(&mut server.command(&["transmit", "--channel", "2", "--max-late", "0"]));
     let mut lines = lines(&mut transmitter);
     let line = lines.next().unwrap();
     assert_eq!(

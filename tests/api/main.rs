@@ -25,3 +25,4 @@ mod releases;
 mod slots;
 mod sqlite;
 mod startup;
+mod transmitter;

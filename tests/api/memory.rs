@@ -63,19 +63,10 @@ async fn stalled_streams(server: &Server, count: usize) -> Vec<TcpStream> {
 
 /// Waits until the server has filled every buffer that it will.
 async fn until_idle(server: &Server) {
-    let busy_ticks = || {
-        let stat =
-            std::fs::read_to_string(format!("/proc/{}/stat", server.process.child.id())).unwrap();
-        stat.split(' ')
-            .skip(13)
-            .take(2)
-            .map(|ticks| ticks.parse::<u64>().unwrap())
-            .sum::<u64>()
-    };
     for _ in 0..600 {
-        let before = busy_ticks();
+        let before = server.process.cpu_seconds();
         tokio::time::sleep(Duration::from_millis(500)).await;
-        if busy_ticks() - before < 5 {
+        if server.process.cpu_seconds() - before < 0.05 {
             return;
         }
     }

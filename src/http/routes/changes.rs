@@ -137,7 +137,12 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
 
 /// Waits for a revision after this one.
 async fn hold(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
-    let _place = app.streams.take()?;
+    // Streams that take every place must not make transmitters fail.
+    let _place = if wait > limits::SHORT_WAIT {
+        Some(app.streams.take()?)
+    } else {
+        None
+    };
     let changed = tokio::time::timeout(wait, app.service.board.reached(revision + 1));
     app.service.stopping.run_until_cancelled(changed).await;
     Ok(())

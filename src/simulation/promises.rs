@@ -8,8 +8,8 @@ use futures_util::FutureExt;
 use super::disk::{Disk, Handle};
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::draft::Done;
-use crate::service::handle::Service;
+use crate::service::Done;
+use crate::service::Service;
 
 #[derive(Default)]
 pub struct Promises {

@@ -4,6 +4,7 @@
 //!
 //! A third of the seeds run three servers on one shared store.
 
+mod air;
 mod disk;
 mod promises;
 mod scenarios;
@@ -16,13 +17,13 @@ use parking_lot::Mutex;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::draft::Done;
-use super::handle::Service;
-use super::rejection::Rejection;
-use super::startup::Config;
 use crate::page::{Content, Name, NewPage};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};
+use crate::service::Config;
+use crate::service::Done;
+use crate::service::Rejection;
+use crate::service::Service;
 use disk::{Disk, Handle};
 use promises::Promises;
 
@@ -293,19 +294,22 @@ impl World {
 
 /// Returns the faults that struck, and all that was final.
 fn simulate(seed: u64) -> (BTreeMap<&'static str, u32>, String) {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .start_paused(true)
-        .build()
-        .unwrap();
-    let run = async {
+    on_paused_clock(seed, async {
         let mut world = World::new(seed);
         world.run().await;
         (
             world.disk.lock().struck.clone(),
             format!("{:?}", world.promises.finals),
         )
-    };
+    })
+}
+
+fn on_paused_clock<T>(seed: u64, run: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run)));
     outcome.unwrap_or_else(|_| {
         panic!(
@@ -315,16 +319,21 @@ fn simulate(seed: u64) -> (BTreeMap<&'static str, u32>, String) {
     })
 }
 
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let Ok(chosen) = std::env::var("SIMULATION_SEEDS") else {
+        return 0..usual;
+    };
+    let (from, to) = chosen
+        .split_once("..")
+        .expect("SIMULATION_SEEDS is FROM..TO");
+    from.parse().unwrap()..to.parse().unwrap()
+}
+
 #[test]
 fn the_promises_hold_under_every_fault() {
     let chosen = std::env::var("SIMULATION_SEEDS").ok();
-    let (from, to) = chosen
-        .as_deref()
-        .unwrap_or("0..24")
-        .split_once("..")
-        .expect("SIMULATION_SEEDS is FROM..TO");
     let mut struck = BTreeMap::<_, u32>::new();
-    for seed in from.parse().unwrap()..to.parse().unwrap() {
+    for seed in seeds(24) {
         for (fault, count) in simulate(seed).0 {
             *struck.entry(fault).or_default() += count;
         }

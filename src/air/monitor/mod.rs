@@ -1,5 +1,7 @@
 //! `lacecast monitor`: receives packets, and asks the server which pages are due.
 
+mod gaps;
+
 use std::collections::HashSet;
 use std::io::{self, BufRead, Read};
 use std::net::UdpSocket;
@@ -8,20 +10,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::mpsc;
 
-use super::gaps::{Gaps, Report};
-use super::packet::{Heard, Packet};
+use crate::air::packet::{Heard, Packet};
 use crate::api::pages::PageFilter;
 use crate::client::{self, Client};
 use crate::limits;
+use gaps::Gaps;
+pub use gaps::Report;
 
 /// Longer than the line of the largest page.
 const LINE_BYTES: u64 = 128 * 1024;
 
 pub struct Monitor {
-    /// Without it, lines are read from standard input.
-    pub socket: Option<UdpSocket>,
+    /// With none, lines are read from standard input.
+    pub sockets: Vec<UdpSocket>,
     pub server: Option<Client>,
     /// Empty for all.
     pub channels: Vec<u32>,
@@ -33,52 +36,46 @@ pub struct Monitor {
 impl Monitor {
     /// Watches until `stop` or the end of the input.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<Report> {
-        let (gaps, started) = (Arc::new(Mutex::new(Gaps::default())), Instant::now());
-        let (socket, channels, heard_by, (ended, end)) = (
-            self.socket.take(),
-            self.channels.clone(),
-            gaps.clone(),
-            oneshot::channel(),
-        );
-        // A thread of its own notes each arrival at once, whatever else is going on.
-        std::thread::Builder::new()
-            .name("receiver".into())
-            .spawn(move || {
-                let note = |heard: Option<Heard>| {
-                    let at = started.elapsed();
-                    match heard {
-                        Some(heard) if channels.is_empty() || channels.contains(&heard.channel) => {
-                            heard_by.lock().hear(heard, at)
-                        }
-                        Some(_) => {}
-                        None => heard_by.lock().ignored += 1,
-                    }
-                };
-                ended
-                    .send(socket.map_or_else(
-                        || receive_lines(&note),
-                        |socket| receive_datagrams(&socket, &note),
-                    ))
-                    .ok();
-            })?;
+        let gaps = Arc::new(Mutex::new(Gaps::default()));
+        let started = Instant::now();
+        let (ended, mut end) = mpsc::unbounded_channel();
+        let mut inputs: Vec<_> = self.sockets.drain(..).map(Some).collect();
+        if inputs.is_empty() {
+            inputs.push(None);
+        }
+        // Each input has a thread, which notes an arrival at once, whatever else is going on.
+        for socket in inputs {
+            let note = noter(gaps.clone(), self.channels.clone(), started);
+            let ended = ended.clone();
+            std::thread::Builder::new()
+                .name("receiver".into())
+                .spawn(move || {
+                    let outcome = match socket {
+                        Some(socket) => receive_datagrams(&socket, &note),
+                        None => receive_lines(&note),
+                    };
+                    ended.send(outcome).ok();
+                })?;
+        }
 
-        let mut revision = self.consult(&gaps, None).await?;
+        let mut revision = self.consult(&gaps, started, None).await?;
         let follow = async {
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
-                revision = self.consult(&gaps, revision).await.unwrap_or(revision);
+                revision = self
+                    .consult(&gaps, started, revision)
+                    .await
+                    .unwrap_or(revision);
             }
         };
         let ended = tokio::select! {
             () = stop => false,
             () = follow => false,
-            outcome = end => outcome?.map(|()| true)?,
+            Some(outcome) = end.recv() => outcome.map(|()| true)?,
         };
-        let (now, watched) = (
-            started.elapsed(),
-            Mutex::new(std::mem::take(&mut *gaps.lock())),
-        );
-        if let Err(error) = self.consult(&watched, revision).await {
+        let now = started.elapsed();
+        let watched = Mutex::new(std::mem::take(&mut *gaps.lock()));
+        if let Err(error) = self.consult(&watched, started, revision).await {
             tracing::warn!("judging by the pages last listed: {error}");
         }
         let gaps = watched.into_inner();
@@ -93,21 +90,31 @@ impl Monitor {
     }
 
     /// Learns the server's pages, unless it is still at revision `known`. Returns its revision.
-    async fn consult(&self, gaps: &Mutex<Gaps>, known: Option<u64>) -> client::Result<Option<u64>> {
+    async fn consult(
+        &self,
+        gaps: &Mutex<Gaps>,
+        started: Instant,
+        known: Option<u64>,
+    ) -> client::Result<Option<u64>> {
         let Some(server) = &self.server else {
             return Ok(None);
         };
-        let revision = Some(server.status().await?.revision);
+        let asked = started.elapsed();
+        let status = server.status().await?;
+        gaps.lock().note_server(
+            status.slot_duration_us,
+            status.now_us,
+            asked..started.elapsed(),
+        );
+        let revision = Some(status.revision);
         if revision == known {
             return Ok(revision);
         }
-        let (mut filter, mut listed) = (
-            PageFilter {
-                limit: Some(limits::LIST as u64),
-                ..PageFilter::default()
-            },
-            HashSet::new(),
-        );
+        let mut filter = PageFilter {
+            limit: Some(limits::LIST as u64),
+            ..PageFilter::default()
+        };
+        let mut listed = HashSet::new();
         loop {
             let list = server.pages(&filter).await?;
             for page in list
@@ -136,6 +143,20 @@ impl Monitor {
             }
         }
         Ok(revision)
+    }
+}
+
+/// What a receiving thread does with each packet, which is `None` if it is foreign or cut.
+fn noter(gaps: Arc<Mutex<Gaps>>, channels: Vec<u32>, started: Instant) -> impl Fn(Option<Heard>) {
+    move |heard| {
+        let at = started.elapsed();
+        match heard {
+            Some(heard) if channels.is_empty() || channels.contains(&heard.channel) => {
+                gaps.lock().hear(heard, at)
+            }
+            Some(_) => {}
+            None => gaps.lock().ignored += 1,
+        }
     }
 }
 

@@ -1,0 +1,341 @@
+//! Keeping the playout's copy of the schedule up to date: a snapshot, then one request at a time.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::counts::Cause;
+use super::playout::Playout;
+use super::servers::{Answer, ChangeSource, Servers};
+use super::timetable::{Entry, Timetable};
+use crate::api::changes::{Change, ChangesQuery};
+use crate::api::channel_set::ChannelSet;
+use crate::client;
+use crate::units::Micros;
+use crate::uptime::Uptime;
+
+/// The server holds a request for a quarter of the lead, within these bounds. The lower keeps an
+/// idle transmitter under ten requests a second.
+const SHORTEST_HOLD_US: u64 = 105_000;
+const LONGEST_HOLD_US: u64 = 500_000;
+/// Changes that keep coming are gathered for this long.
+const GATHER: Duration = Duration::from_millis(5);
+/// How many changes are applied before the sender gets a turn.
+const CHANGES_A_TURN: usize = 64;
+
+pub struct Settings {
+    pub name: String,
+    pub channels: ChannelSet,
+    pub max_late: Duration,
+    pub uptime: Uptime,
+}
+
+/// What the follower and the sender share. Neither holds the lock across I/O.
+pub struct Shared {
+    pub playout: Mutex<Playout>,
+    /// Wakes a sender that waits.
+    pub news: Condvar,
+}
+
+pub struct Follower<S> {
+    settings: Settings,
+    servers: Servers<S>,
+    pub shared: Arc<Shared>,
+    pub epoch: Timestamp,
+    pub slot_us: u64,
+    lead_slots: u64,
+    /// Where the copy stands: a revision and its past, or a cursor.
+    position: ChangesQuery,
+    /// A snapshot that is not whole yet. The old timetable stays on air meanwhile.
+    snapshot: Option<Snapshot>,
+}
+
+struct Snapshot {
+    pages: BTreeMap<u64, Entry>,
+    /// Whether the timetable on air is of the same past, so that an id means the same page in both.
+    continues: bool,
+}
+
+impl<S: ChangeSource> Follower<S> {
+    /// Waits for a server, and loads the whole schedule with its contents. A refusal, such as of the
+    /// token, is not worth waiting out.
+    pub async fn start(sources: Vec<S>, settings: Settings) -> Result<Self> {
+        let mut servers = Servers::new(sources, settings.uptime);
+        let query = query_for(&settings, ChangesQuery::default());
+        let first = loop {
+            match servers.ask(&query, Duration::ZERO).await {
+                Ok(answer) => {
+                    servers.accept(&answer.list);
+                    break answer;
+                }
+                Err(error) if error.status() == Some(404) => {
+                    return Err(error).context(
+                        "the server has no feed of changes; upgrade it before its transmitters",
+                    );
+                }
+                Err(error) if error.status().is_some_and(|status| status < 429) => {
+                    return Err(error.into());
+                }
+                Err(error) => servers.failed(&error, "waiting for a server").await,
+            }
+        };
+        let slot_us = first.list.slot_duration_us;
+        ensure!(
+            slot_us > 0,
+            "{} gives a slot duration of 0",
+            servers.address()
+        );
+        let playout = Playout::new(slot_us, settings.max_late, first.reading);
+        let mut follower = Self {
+            settings,
+            servers,
+            shared: Arc::new(Shared {
+                playout: Mutex::new(playout),
+                news: Condvar::new(),
+            }),
+            epoch: first.list.epoch,
+            slot_us,
+            lead_slots: first.list.lead_slots,
+            position: ChangesQuery::default(),
+            snapshot: Some(Snapshot {
+                pages: BTreeMap::new(),
+                continues: false,
+            }),
+        };
+        follower.warn_of_missing_channels(first.list.last_channel);
+        follower.take(first)?;
+        while follower.snapshot.is_some() {
+            follower.step().await?;
+        }
+        Ok(follower)
+    }
+
+    fn warn_of_missing_channels(&self, last_channel: u32) {
+        let channels = &self.settings.channels;
+        if !channels.is_all() {
+            for channel in channels.iter().filter(|channel| *channel > last_channel) {
+                tracing::warn!("channel {channel} does not exist yet; waiting for it");
+            }
+        }
+    }
+
+    pub fn server(&self) -> &str {
+        self.servers.address()
+    }
+
+    /// Ends only if the server turns out to have another broadcast altogether.
+    pub async fn run(&mut self) -> anyhow::Error {
+        loop {
+            if let Err(error) = self.step().await {
+                return error;
+            }
+        }
+    }
+
+    /// Tells the server the last counts, if it is there.
+    pub async fn sign_off(&mut self) {
+        let query = ChangesQuery {
+            limit: Some(1),
+            ..self.query()
+        };
+        self.servers.ask(&query, Duration::ZERO).await.ok();
+    }
+
+    async fn step(&mut self) -> Result<()> {
+        let lead_us = self.lead_slots.saturating_mul(self.slot_us);
+        let hold = Duration::from_micros((lead_us / 4).clamp(SHORTEST_HOLD_US, LONGEST_HOLD_US));
+        let query = self.query();
+        let asked = tokio::time::Instant::now();
+        let answer = match self.servers.ask(&query, hold).await {
+            Ok(answer) => answer,
+            Err(error)
+                if error.status() == Some(410)
+                    && (query.since.is_some() || query.cursor.is_some()) =>
+            {
+                self.start_snapshot(&error);
+                return Ok(());
+            }
+            Err(error) => {
+                self.servers
+                    .failed(&error, "keeping the last known schedule on air")
+                    .await;
+                return Ok(());
+            }
+        };
+        let is_last_part = answer.list.next_cursor.is_none();
+        let pause = if answer.list.revision == query.since {
+            answer.hold
+        } else {
+            GATHER
+        };
+        if self.servers.accept(&answer.list) {
+            self.take(answer)?;
+        }
+        if is_last_part {
+            // A server that is stopping holds nothing.
+            tokio::time::sleep_until(asked + pause).await;
+        }
+        Ok(())
+    }
+
+    fn query(&self) -> ChangesQuery {
+        let counts = self.shared.playout.lock().counts.totals;
+        ChangesQuery {
+            sent: Some(counts.sent),
+            late_slots: Some(counts.late_slots),
+            skipped_slots: Some(counts.skipped_slots),
+            not_final: Some(counts.not_final),
+            clock_steps: Some(counts.clock_steps),
+            ..query_for(&self.settings, self.position.clone())
+        }
+    }
+
+    fn start_snapshot(&mut self, refusal: &client::Error) {
+        let server = self.servers.address();
+        let mut continues = self
+            .snapshot
+            .as_ref()
+            .is_none_or(|snapshot| snapshot.continues);
+        if refusal.code() == Some("another_past") {
+            self.shared.playout.lock().final_through = None;
+            continues = false;
+            tracing::warn!(
+                "{server} has another past, as after a restore; starting from a new snapshot"
+            );
+        } else {
+            tracing::info!(
+                "{server} no longer has the changes that were missed; starting from a new snapshot"
+            );
+        }
+        self.snapshot = Some(Snapshot {
+            pages: BTreeMap::new(),
+            continues,
+        });
+        self.position = ChangesQuery::default();
+    }
+
+    fn take(
+        &mut self,
+        Answer {
+            mut list, reading, ..
+        }: Answer,
+    ) -> Result<()> {
+        ensure!(
+            list.epoch == self.epoch && list.slot_duration_us == self.slot_us,
+            "{} serves another schedule, of epoch {}; restart to follow it",
+            self.servers.address(),
+            list.epoch
+        );
+        self.note_lead(list.lead_slots);
+        let step_us = self.shared.playout.lock().set_clock(reading);
+        if let Some(step_us) = step_us {
+            let way = if step_us > 0 { "forward" } else { "back" };
+            let seconds = step_us.unsigned_abs() as f64 / 1e6;
+            tracing::warn!(
+                "the server's clock stepped {way} by {seconds:.3} s; a page may wait twice its window, once"
+            );
+        }
+        let entries = self.entries(std::mem::take(&mut list.changes))?;
+        match self.snapshot.take() {
+            Some(mut snapshot) => {
+                snapshot
+                    .pages
+                    .extend(entries.into_iter().map(|entry| (entry.id, entry)));
+                if list.next_cursor.is_some() {
+                    self.snapshot = Some(snapshot);
+                } else {
+                    self.put_on_air(snapshot);
+                }
+            }
+            None => self.apply(entries),
+        }
+        let mut playout = self.shared.playout.lock();
+        playout.final_through = playout.final_through.max(list.final_through);
+        self.shared.news.notify_one();
+        self.position = match list.next_cursor {
+            None => ChangesQuery {
+                since: list.revision,
+                past: Some(list.past),
+                ..ChangesQuery::default()
+            },
+            cursor => ChangesQuery {
+                cursor,
+                ..ChangesQuery::default()
+            },
+        };
+        Ok(())
+    }
+
+    fn note_lead(&mut self, lead_slots: u64) {
+        if lead_slots != self.lead_slots {
+            tracing::info!(
+                "the lead is now {}",
+                Micros(lead_slots.saturating_mul(self.slot_us))
+            );
+            self.lead_slots = lead_slots;
+        }
+    }
+
+    fn entries(&self, changes: Vec<Change>) -> Result<Vec<Entry>> {
+        let ours = changes
+            .into_iter()
+            .filter(|change| self.settings.channels.contains(change.channel));
+        let entries: Result<_> = ours.map(Entry::try_from).collect();
+        entries.with_context(|| {
+            format!(
+                "{} does not answer like a lacecast server",
+                self.servers.address()
+            )
+        })
+    }
+
+    fn apply(&self, entries: Vec<Entry>) {
+        let mut playout = self.shared.playout.lock();
+        for (index, entry) in entries.into_iter().enumerate() {
+            playout.apply(entry, (self.settings.uptime)());
+            if index % CHANGES_A_TURN == CHANGES_A_TURN - 1 {
+                MutexGuard::bump(&mut playout);
+            }
+        }
+    }
+
+    /// The work that grows with the schedule is done without the lock.
+    fn put_on_air(&self, snapshot: Snapshot) {
+        let playout = self.shared.playout.lock();
+        let position = playout.position((self.settings.uptime)());
+        let known_through = playout.timetable().last_id();
+        let on_air_since = playout.timetable().first_position();
+        drop(playout);
+        let mut missed = 0;
+        if snapshot.continues {
+            for entry in snapshot
+                .pages
+                .values()
+                .filter(|entry| entry.id > known_through)
+            {
+                missed += entry.broadcasts(entry.first_slot.max(on_air_since), position);
+            }
+        }
+        let timetable = Timetable::new(snapshot.pages, position);
+
+        let mut playout = self.shared.playout.lock();
+        playout.counts.skip(Cause::LateNews, missed);
+        let old = playout.replace(timetable, (self.settings.uptime)());
+        drop(playout);
+        drop(old);
+    }
+}
+
+fn query_for(settings: &Settings, position: ChangesQuery) -> ChangesQuery {
+    let channels = Some(&settings.channels).filter(|channels| !channels.is_all());
+    ChangesQuery {
+        content: Some(true),
+        channels: channels.map(|channels| channels.for_request().to_string()),
+        transmitter: Some(settings.name.clone()),
+        ..position
+    }
+}

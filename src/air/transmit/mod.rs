@@ -1,0 +1,139 @@
+//! `lacecast transmit`: a follower keeps a copy of the schedule, and a sender plays it out.
+//!
+//! Pages never move, so the copy tells every slot. The sender does the same whether the server is up
+//! or down, and only the `final` flag differs.
+
+pub mod counts;
+mod datagrams;
+pub mod follower;
+pub mod output;
+mod pacer;
+pub mod playout;
+mod server_clock;
+pub mod servers;
+mod timetable;
+
+use std::io;
+use std::pin::pin;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use parking_lot::MutexGuard;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use crate::client::Client;
+use crate::uptime;
+use follower::{Follower, Settings, Shared};
+use output::{Output, Routes};
+use playout::{HEARTBEAT, Next};
+
+/// Timers stand still during a suspend, and the slot clock does not.
+const LONGEST_SLEEP: Duration = Duration::from_millis(250);
+const SIGN_OFF_TIME: Duration = Duration::from_millis(300);
+
+/// Sends until `stop`. With no `routes`, it writes lines on standard output.
+pub async fn run(
+    servers: Vec<Client>,
+    settings: Settings,
+    routes: Option<Routes>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let mut stop = pin!(stop);
+    let mut follower = tokio::select! {
+        started = Follower::start(servers, settings) => started?,
+        () = &mut stop => return Ok(()),
+    };
+    let shared = follower.shared.clone();
+    let pages = shared.playout.lock().timetable().pages();
+    tracing::info!(server = follower.server(), pages, "on air");
+
+    // A thread of its own, since tokio's timers tick by the millisecond.
+    let output = Output::new(routes, follower.epoch, follower.slot_us);
+    let stopping = CancellationToken::new();
+    let (ended, mut end) = oneshot::channel();
+    let sender = (shared.clone(), stopping.clone());
+    std::thread::Builder::new()
+        .name("sender".into())
+        .spawn(move || {
+            ended.send(send(&sender.0, output, &sender.1)).ok();
+        })?;
+    tokio::select! {
+        error = follower.run() => return Err(error),
+        outcome = &mut end => return Ok(outcome??),
+        () = watch(&shared) => {}
+        () = stop => {}
+    }
+
+    stopping.cancel();
+    shared.news.notify_one();
+    tokio::time::timeout(SIGN_OFF_TIME, end).await.ok();
+    tokio::time::timeout(SIGN_OFF_TIME, follower.sign_off())
+        .await
+        .ok();
+    log_skips(&shared);
+    let playout = shared.playout.lock();
+    let counts = playout.counts.totals;
+    let send_errors = playout.counts.send_errors;
+    tracing::info!(
+        sent = counts.sent,
+        not_final = counts.not_final,
+        late_slots = counts.late_slots,
+        skipped_slots = counts.skipped_slots,
+        clock_steps = counts.clock_steps,
+        send_errors,
+        "stopped"
+    );
+    ensure!(
+        counts.sent > 0 || send_errors == 0,
+        "no datagram could be sent; the log above says why"
+    );
+    Ok(())
+}
+
+fn send(shared: &Shared, mut output: Output, stopping: &CancellationToken) -> io::Result<()> {
+    // By default Linux may wake a thread 50 us late, to gather timers.
+    #[cfg(target_os = "linux")]
+    rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1)).ok();
+    let mut playout = shared.playout.lock();
+    while !stopping.is_cancelled() {
+        let now_us = uptime::now_us();
+        match playout.poll(now_us, |packet, is_late| output.push(packet, is_late)) {
+            Next::Send => {
+                MutexGuard::unlocked_fair(&mut playout, || output.send())?;
+                playout.output_took(uptime::now_us() - now_us);
+                output.settle(&mut playout.counts);
+            }
+            Next::Wait(time) => {
+                shared.news.wait_for(&mut playout, time.min(LONGEST_SLEEP));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Keeps the heartbeat, and logs skipped slots each second and late ones every ten.
+async fn watch(shared: &Shared) {
+    let mut logged_late = 0;
+    for beat in 1u64.. {
+        tokio::time::sleep(HEARTBEAT).await;
+        let mut playout = shared.playout.lock();
+        playout.heartbeat(uptime::now_us());
+        let late = playout.counts.totals.late_slots;
+        drop(playout);
+        if beat.is_multiple_of(10) {
+            log_skips(shared);
+        }
+        if beat.is_multiple_of(100) && late > logged_late {
+            tracing::info!(late_slots = late - logged_late, "slots went out late");
+            logged_late = late;
+        }
+    }
+}
+
+fn log_skips(shared: &Shared) {
+    let skips = std::mem::take(&mut shared.playout.lock().counts.unlogged);
+    for (cause, skipped_slots) in skips {
+        tracing::warn!(skipped_slots, "slots were skipped: {cause}");
+    }
+}
