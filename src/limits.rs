@@ -16,6 +16,8 @@ pub const DEFAULT_PAGES: u64 = 20_000_000;
 pub const RETIRED_PAGES: u64 = 1_000_000;
 pub const CHANNELS: u32 = 1_000_000;
 pub const BATCH_PAGES: usize = 100_000;
+/// Pages that one round of compaction replaces.
+pub const COMPACTED_PAGES: usize = 100_000;
 /// Pages in a file or a plan on the command line, after `count` is applied.
 pub const FILE_PAGES: u64 = 10_000_000;
 pub const FILE_BYTES: u64 = 512 * 1024 * 1024;

@@ -1,5 +1,6 @@
 //! A page as every layer above the schedule knows it.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use compact_str::CompactString;
@@ -11,11 +12,47 @@ use crate::schedule::{Leaf, PageId, Slot, Window};
 use crate::text::quoted;
 
 /// What a client asks for.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct NewPage {
     pub name: Name,
     pub window: Window,
     pub metadata: Option<Arc<Metadata>>,
+    /// The metadata was given as null, and not just left out.
+    pub clears_metadata: bool,
+    pub content: Option<Arc<Content>>,
+    pub from: Option<Moment>,
+    pub until: Option<Moment>,
+}
+
+impl NewPage {
+    /// Metadata that is null is the same here as none.
+    pub fn asks_the_same_as(&self, other: &Self) -> bool {
+        *self
+            == Self {
+                clears_metadata: self.clears_metadata,
+                ..other.clone()
+            }
+    }
+
+    pub fn new(name: Name, window: Window) -> Self {
+        Self {
+            name,
+            window,
+            metadata: None,
+            clears_metadata: false,
+            content: None,
+            from: None,
+            until: None,
+        }
+    }
+}
+
+/// A time that a client gave, as the first slot that starts then or later.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Moment {
+    pub slot: Slot,
+    /// It was given as a duration from now, so a retry names another slot.
+    pub is_relative: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,19 +62,108 @@ pub struct Page {
     pub window: Window,
     pub leaf: Leaf,
     pub first_slot: Slot,
-    /// The first slot in which a retired page is no longer on air.
-    pub end_slot: Option<Slot>,
+    pub life: Life,
     pub metadata: Option<Arc<Metadata>>,
     /// 0 until the page has content.
     pub content_version: u64,
 }
 
+/// How a page starts and ends.
+///
+/// | the page | `end_slot` | `keeps_leaf` | `replaced_by` | has its name | has its leaf |
+/// | --- | --- | --- | --- | --- | --- |
+/// | stays | none | | | yes | yes |
+/// | has an `until` | set | yes | | yes | yes |
+/// | is handing over | set | yes | set | no | yes |
+/// | is retired | set | no | perhaps | no | no |
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Milestones {
+    /// The start that was asked for.
+    pub from: Option<Slot>,
+    /// The first slot in which it is no longer on air.
+    pub end_slot: Option<Slot>,
+    /// Its end lies ahead of every change so far.
+    pub keeps_leaf: bool,
+    pub replaces: Option<PageId>,
+    pub replaced_by: Option<PageId>,
+}
+
+impl Milestones {
+    pub const NONE: Self = Self {
+        from: None,
+        end_slot: None,
+        keeps_leaf: false,
+        replaces: None,
+        replaced_by: None,
+    };
+}
+
+/// `Milestones` that take one word while there are none, as for most pages.
+#[derive(Clone, Debug, Default)]
+pub struct Life(Option<Arc<Milestones>>);
+
+impl From<Milestones> for Life {
+    fn from(milestones: Milestones) -> Self {
+        Self((milestones != Milestones::NONE).then(|| Arc::new(milestones)))
+    }
+}
+
+impl Deref for Life {
+    type Target = Milestones;
+
+    fn deref(&self) -> &Milestones {
+        self.0.as_deref().unwrap_or(&Milestones::NONE)
+    }
+}
+
+impl DerefMut for Life {
+    fn deref_mut(&mut self) -> &mut Milestones {
+        Arc::make_mut(self.0.get_or_insert_with(|| Arc::new(Milestones::NONE)))
+    }
+}
+
+impl PartialEq for Life {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
 impl Page {
+    /// Whether it has its name, is listed, and can be changed.
     pub fn is_live(&self) -> bool {
-        self.end_slot.is_none()
+        self.is_seated() && self.life.replaced_by.is_none()
     }
 
-    /// A hash of where the page is and which content it has. Sums of these are stored, so it must
+    /// Whether it has its leaf in the forest.
+    pub fn is_seated(&self) -> bool {
+        self.life.end_slot.is_none() || self.life.keeps_leaf
+    }
+
+    /// Ends it, and gives up its leaf. It must have no broadcast from the slot on in which that takes effect.
+    pub fn retire(&mut self, end_slot: Slot) {
+        self.life.end_slot = Some(end_slot);
+        self.life.keeps_leaf = false;
+    }
+
+    /// Gives it an end, or none, and lets it keep its leaf until then.
+    pub fn set_end(&mut self, end_slot: Option<Slot>) {
+        self.life = Milestones {
+            end_slot,
+            keeps_leaf: end_slot.is_some(),
+            ..*self.life
+        }
+        .into();
+    }
+
+    /// Its last broadcast, if it has an end and is ever on air.
+    pub fn last_slot(&self) -> Option<Slot> {
+        let span = self.life.end_slot?.0.checked_sub(self.first_slot.0 + 1)?;
+        Some(Slot(
+            self.first_slot.0 + span - span % u64::from(self.leaf.period.get()),
+        ))
+    }
+
+    /// A hash of where and when the page is, and which content it has. Sums of these are stored, so it must
     /// never change.
     pub fn digest(&self) -> u64 {
         let leaf = [
@@ -50,6 +176,7 @@ impl Page {
         for word in [self.id.0, self.first_slot.0, self.content_version]
             .into_iter()
             .chain(leaf)
+            .chain(self.life.end_slot.map(|slot| slot.0))
         {
             let mixed = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             hash = mixed ^ (mixed >> 29);
@@ -60,7 +187,7 @@ impl Page {
     /// The page's first broadcast at or after `from`, unless it is retired by then.
     pub fn next_from(&self, from: Slot) -> Option<Slot> {
         let next = self.leaf.first_from(from.max(self.first_slot));
-        match self.end_slot {
+        match self.life.end_slot {
             Some(end) if next >= end => None,
             _ => Some(next),
         }
@@ -179,7 +306,7 @@ mod tests {
             window: window(5),
             leaf,
             first_slot: Slot(1203),
-            end_slot: None,
+            life: Life::default(),
             metadata: None,
             content_version: 1,
         };

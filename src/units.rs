@@ -233,3 +233,24 @@ pub fn whole_number(text: &str) -> Option<u64> {
         .scaled(1, 1);
     exact.then_some(number)
 }
+
+/// A time as a user types it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum When {
+    At(jiff::Timestamp),
+    /// From now.
+    In(Micros),
+}
+
+impl FromStr for When {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Ok(duration) = text.parse() {
+            return Ok(Self::In(duration));
+        }
+        text.trim().parse().map(Self::At).map_err(|_| {
+format!("{} is not a time; write it with its zone, as in 2030-01-31T18:00:00Z, or as a duration from now, such as 10min", quoted(text))
+})
+    }
+}

@@ -9,3 +9,12 @@ CREATE TABLE clock_anchor (
     boot      TEXT   NOT NULL,
     offset_us BIGINT NOT NULL
 );
+
+ALTER TABLE pages
+    ADD COLUMN keeps_leaf  BIGINT,
+    ADD COLUMN from_slot   BIGINT,
+    ADD COLUMN replaces    BIGINT,
+    ADD COLUMN replaced_by BIGINT;
+
+DROP INDEX pages_changed;
+CREATE INDEX pages_changed ON pages (changed, id) WHERE changed IS NOT NULL;

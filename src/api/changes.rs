@@ -58,6 +58,30 @@ pub struct ChangeList {
     pub held_us: u64,
 }
 
+impl ChangesQuery {
+    /// Whether it asks for the first part of a snapshot.
+    pub fn is_start(&self) -> bool {
+        self.since.is_none() && self.cursor.is_none()
+    }
+}
+
+impl ChangeList {
+    /// What to ask next, to go on from here.
+    pub fn next_query(&self) -> ChangesQuery {
+        match self.next_cursor.clone() {
+            None => ChangesQuery {
+                since: self.revision,
+                past: Some(self.past.clone()),
+                ..ChangesQuery::default()
+            },
+            cursor => ChangesQuery {
+                cursor,
+                ..ChangesQuery::default()
+            },
+        }
+    }
+}
+
 /// A page as it is now. It has the slots from `first_slot`, and before `end_slot`, that equal `offset` modulo `period`.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Change {
@@ -70,6 +94,9 @@ pub struct Change {
     pub offset: u32,
     pub first_slot: u64,
     pub end_slot: Option<u64>,
+    /// The page that takes over its name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaced_by: Option<u64>,
     /// 0 until the page has content.
     pub content_version: u64,
     /// With `content=true`, if the page has content.

@@ -49,6 +49,9 @@ pub struct Entry {
     pub period: u32,
     pub offset: u32,
     pub first_slot: u64,
+    /// Only if the page has an end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub end_slot: Option<u64>,
     pub window: u32,
     pub content_version: u64,
 }
@@ -61,6 +64,7 @@ impl From<&Page> for Entry {
             period: page.leaf.period.get(),
             offset: page.leaf.offset,
             first_slot: page.first_slot.0,
+            end_slot: page.life.end_slot.map(|slot| slot.0),
             window: page.window.get(),
             content_version: page.content_version,
         }

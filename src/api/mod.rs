@@ -1,5 +1,6 @@
 //! The wire types that the server and its clients share, a file for each resource.
 
+pub mod apply;
 pub mod changes;
 pub mod channel_set;
 pub mod channels;

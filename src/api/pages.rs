@@ -22,8 +22,25 @@ pub struct PageRequest<'a> {
     pub window: &'a RawValue,
     /// Any JSON up to 4 KiB, given back unchanged.
     #[schema(value_type = Option<Value>)]
-    #[serde(borrow)]
+    #[serde(borrow, default, deserialize_with = "given")]
     pub metadata: Option<&'a RawValue>,
+    /// What the page says. It is stored in the same commit, so the page is never on air without it.
+    pub content_base64: Option<String>,
+    /// That of the content; `application/octet-stream` by default.
+    pub media_type: Option<String>,
+    /// Not on air before this time: RFC 3339, or a duration from now.
+    #[schema(value_type = Option<String>, examples("2030-01-31T18:00:00Z", "10min"))]
+    #[serde(borrow)]
+    pub from: Option<&'a RawValue>,
+    /// Off the air from this time on.
+    #[schema(value_type = Option<String>)]
+    #[serde(borrow)]
+    pub until: Option<&'a RawValue>,
+}
+
+/// Tells a null from a field that is left out.
+fn given<'a, D: serde::Deserializer<'a>>(json: D) -> Result<Option<&'a RawValue>, D::Error> {
+    Deserialize::deserialize(json).map(Some)
 }
 
 /// A page is on air in the slots from `first_slot` on that equal `offset` modulo `period`.
@@ -42,12 +59,17 @@ pub struct PageBody {
     /// Null if that is past the year 9999.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub first_at: Option<Timestamp>,
-    /// The first slot in which a retired page is no longer on air.
+    /// The first slot in which it is no longer on air: once it is retired or replaced, or if it has an `until`.
     pub end_slot: Option<u64>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub end_at: Option<Timestamp>,
     #[schema(value_type = Option<Value>)]
     pub metadata: Option<Box<RawValue>>,
     /// 0 until the page has content.
     pub content_version: u64,
+    /// The page that had this name before, and ends when this one starts.
+    pub replaces: Option<u64>,
+    pub replaced_by: Option<u64>,
 }
 
 #[derive(Serialize, ToSchema)]

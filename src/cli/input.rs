@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::terminal;
+use crate::client;
 use crate::http::Tokens;
 use crate::limits;
 use crate::page_file::{PageFile, decode};
@@ -94,4 +95,26 @@ pub fn database(text: &str) -> Result<Location> {
         ));
     }
     Ok(location)
+}
+
+/// Turns an index in a request into a line of the file.
+pub fn blame_line(mut error: client::Error, lines: &[usize]) -> anyhow::Error {
+    if let client::Error::Refused(problem) = &mut error
+        && let Some(index) = problem.index
+        && let Some(line) = lines.get(index)
+    {
+        problem.detail =
+            problem
+                .detail
+                .replacen(&format!("pages[{index}]"), &format!("line {line}"), 1);
+    }
+    error.into()
+}
+
+pub fn warn_of_unnamed(file: &PageFile) {
+    if file.has_unnamed() {
+        terminal::warn(
+            "pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file",
+        );
+    }
 }

@@ -1,6 +1,8 @@
 //! The command line. Each subcommand has a file with its arguments and its output.
 
+mod apply;
 mod backup;
+mod compact;
 mod completions;
 mod config_file;
 mod copy;
@@ -48,7 +50,9 @@ enum Command {
     Serve(Box<serve::Serve>),
     Plan(plan::Plan),
     Register(register::Register),
+    Apply(apply::Apply),
     Retire(retire::Retire),
+    Compact(compact::Compact),
     Pages(pages::Pages),
     Status(status::Status),
     Schedule(schedule::Schedule),
@@ -119,6 +123,8 @@ fn run(command: Command) -> Result<()> {
             Command::Serve(command) => command.run().await,
             Command::Plan(command) => command.run(),
             Command::Register(command) => command.run().await,
+            Command::Apply(command) => command.run().await,
+            Command::Compact(command) => command.run().await,
             Command::Retire(command) => command.run().await,
             Command::Pages(command) => command.run().await,
             Command::Status(command) => command.run().await,

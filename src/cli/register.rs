@@ -1,14 +1,14 @@
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use serde_json::value::RawValue;
 
 use super::input::{self, BadInput};
 use super::remote::Remote;
 use super::terminal::{self, say};
-use crate::api::pages::{BatchResult, OrderName};
-use crate::client::{self, Client, PageRequest};
+use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter};
+use crate::client::{self, Client, ListRequest, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
 use crate::text::counted;
@@ -32,8 +32,17 @@ pub struct Register {
     /// The content's media type [default: text/plain for UTF-8, or else application/octet-stream]
     #[arg(long, value_name = "TYPE", requires = "content")]
     media_type: Option<String>,
+    /// Not on air before this time: RFC 3339, or a duration from now
+    #[arg(long, value_name = "TIME")]
+    from: Option<String>,
+    /// Off the air from this time on
+    #[arg(long, value_name = "TIME")]
+    until: Option<String>,
+    /// If the name is taken, change that page with no gap. It keeps the metadata and content that are not given
+    #[arg(long)]
+    replace: bool,
     /// Register the pages of this page file; - is standard input
-    #[arg(long, conflicts_with_all = ["name", "window", "metadata", "content"])]
+    #[arg(long, conflicts_with_all = ["name", "window", "metadata", "content", "from", "until", "replace"])]
     file: Option<PathBuf>,
     /// The order in which the file's pages are placed
     #[arg(long, default_value = "given")]
@@ -64,29 +73,22 @@ impl Register {
             )?),
             None => None,
         };
-        let mut page = client
-            .register(&PageRequest {
-                name,
-                window,
-                metadata: metadata.as_deref(),
-            })
-            .await?;
-        if let Some(bytes) = content {
-            let guess = if str::from_utf8(&bytes).is_ok() {
-                "text/plain; charset=utf-8"
-            } else {
-                "application/octet-stream"
-            };
-            let stored = client
-                .put_content(page.id, self.media_type.as_deref().unwrap_or(guess), bytes)
-                .await;
-            page = stored.with_context(|| {
-                format!(
-                    "page {} is registered, but its content is not stored",
-                    page.id
-                )
-            })?;
+        let mut request = PageRequest {
+            name: name.into(),
+            window: window.into(),
+            metadata,
+            from: self.from.clone(),
+            until: self.until.clone(),
+            ..PageRequest::default()
+        };
+        if let Some(bytes) = &content {
+            request.set_content(bytes, self.media_type.as_deref());
         }
+        let page = if self.replace {
+            replace(client, request).await?
+        } else {
+            register(client, request, content).await?
+        };
         if self.remote.json {
             terminal::json(&page)
         } else {
@@ -99,11 +101,7 @@ impl Register {
         let slot = SlotDuration::from_micros(client.status().await?.slot_duration_us)
             .map_err(anyhow::Error::msg)?;
         let file = input::read_pages(path, slot)?;
-        if file.has_unnamed() {
-            terminal::warn(
-                "pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file",
-            );
-        }
+        input::warn_of_unnamed(&file);
         let bar = terminal::progress(file.len()).with_message("pages");
         let mut pages = file.pages().peekable();
         let mut all = BatchResult {
@@ -112,18 +110,8 @@ impl Register {
         };
         while pages.peek().is_some() {
             let (lines, batch) = next_batch(&mut pages);
-            let windows: Vec<_> = batch.iter().map(|page| page.window.to_string()).collect();
-            let requests = batch
-                .iter()
-                .zip(&windows)
-                .map(|(page, window)| PageRequest {
-                    name: page.name.as_str(),
-                    window,
-                    metadata: page.metadata.as_ref().map(|metadata| metadata.json()),
-                });
-            let outcome = client
-                .register_batch(&requests.collect::<Vec<_>>(), self.order)
-                .await;
+            let requests: Vec<_> = batch.iter().map(PageRequest::from).collect();
+            let outcome = client.register_batch(&requests, self.order).await;
             let mut done = outcome.map_err(|error| blame(error, path, &lines, bar.position()))?;
             bar.inc(lines.len() as u64);
             all.created += done.created;
@@ -166,23 +154,56 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
     (lines, batch)
 }
 
-/// Turns an index in a batch into a line of the file, and says what earlier batches did.
-fn blame(mut error: client::Error, path: &Path, lines: &[usize], registered: u64) -> anyhow::Error {
+/// Names the line, and says what earlier batches did.
+fn blame(error: client::Error, path: &Path, lines: &[usize], registered: u64) -> anyhow::Error {
     let mut place = path.display().to_string();
-    if let client::Error::Refused(problem) = &mut error
-        && let Some((index, line)) = problem
-            .index
-            .and_then(|index| Some((index, lines.get(index)?)))
-    {
-        problem.detail =
-            problem
-                .detail
-                .replacen(&format!("pages[{index}]"), &format!("line {line}"), 1);
-    }
     if registered > 0 {
         place += &format!(
             " (its first {registered} pages are registered, and running this again is safe)"
         );
     }
-    anyhow::Error::new(error).context(place)
+    input::blame_line(error, lines).context(place)
+}
+
+/// A page that is registered already, and differs in its content alone, gets the new content.
+async fn register(
+    client: &Client,
+    mut request: PageRequest,
+    content: Option<Vec<u8>>,
+) -> Result<PageBody> {
+    let outcome = client.register(&request).await;
+    let is_taken = outcome
+        .as_ref()
+        .is_err_and(|error| error.code() == Some("name_taken"));
+    let Some(bytes) = content.filter(|_| is_taken) else {
+        return Ok(outcome?);
+    };
+    request.content_base64 = None;
+    let media_type = request.media_type.take().unwrap_or_default();
+    let page = client.register(&request).await?;
+    Ok(client.put_content(page.id, &media_type, bytes).await?)
+}
+
+async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
+    let filter = PageFilter {
+        name: Some(request.name.clone()),
+        ..PageFilter::default()
+    };
+    let applied = client
+        .apply(&ListRequest {
+            pages: vec![request],
+            ..ListRequest::default()
+        })
+        .await;
+    let mut applied = applied.map_err(|mut error| {
+        if let client::Error::Refused(problem) = &mut error {
+            problem.detail = problem.detail.replacen("pages[0]: ", "", 1);
+        }
+        error
+    })?;
+    if let Some(change) = applied.changes.pop() {
+        return Ok(change.page);
+    }
+    let unchanged = client.pages(&filter).await?.pages.pop();
+    Ok(unchanged.ok_or_else(|| BadInput("--until has passed; give a later time".into()))?)
 }

@@ -3,6 +3,7 @@ use clap::Args;
 
 use super::remote::Remote;
 use super::terminal::{self, say};
+use crate::text::counted;
 use crate::units::Micros;
 
 /// Show channels, load and the slot clock
@@ -14,7 +15,8 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self) -> Result<()> {
-        let status = self.remote.client()?.status().await?;
+        let client = self.remote.client()?;
+        let status = client.status().await?;
         if self.remote.json {
             return terminal::json(&status);
         }
@@ -66,6 +68,17 @@ impl Status {
         ];
         for (label, value) in lines {
             say(format!("{label:<10}{value}"))?;
+        }
+        // It is only a hint, so a server that is too busy to give it is no error.
+        if status.channels > status.min_channels
+            && let Ok(round) = client.preview_compaction().await
+            && round.replaced > 0
+        {
+            let freed = counted(round.channels_before - round.channels_after, "channel");
+            say(format!(
+                "\nlacecast compact would give back {freed}, by replacing {}.",
+                counted(round.replaced as u64, "page")
+            ))?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::Serialize;
@@ -9,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use url::Host;
 
+use crate::api::apply::{ApplyResult, CompactRequest, CompactResult};
 use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::api::channels::ScheduleBody;
 use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
@@ -17,6 +19,7 @@ use crate::api::slots::{NextQuery, NextSlots, SlotBody};
 use crate::api::status::Status;
 use crate::certificates::{self, Authorities};
 use crate::limits;
+use crate::page::NewPage;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -48,13 +51,56 @@ impl Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-#[derive(Serialize)]
-pub struct PageRequest<'a> {
-    pub name: &'a str,
-    /// Slots or a duration; the server reads it.
-    pub window: &'a str,
+#[derive(Clone, Default, Serialize)]
+pub struct PageRequest {
+    pub name: String,
+    /// Slots or a duration; the server reads it, as it does the times.
+    pub window: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub metadata: Option<&'a RawValue>,
+    pub metadata: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub content_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<String>,
+}
+
+impl From<&NewPage> for PageRequest {
+    fn from(page: &NewPage) -> Self {
+        Self {
+            name: page.name.as_str().into(),
+            window: page.window.to_string(),
+            metadata: page
+                .metadata
+                .as_ref()
+                .map(|metadata| metadata.json().to_owned()),
+            ..Self::default()
+        }
+    }
+}
+
+impl PageRequest {
+    /// With no `media_type`, UTF-8 is taken for text.
+    pub fn set_content(&mut self, bytes: &[u8], media_type: Option<&str>) {
+        let guess = match str::from_utf8(bytes) {
+            Ok(_) => "text/plain; charset=utf-8",
+            Err(_) => "application/octet-stream",
+        };
+        self.content_base64 = Some(BASE64_STANDARD.encode(bytes));
+        self.media_type = Some(media_type.unwrap_or(guess).into());
+    }
+}
+
+#[derive(Default, Serialize)]
+pub struct ListRequest {
+    pub pages: Vec<PageRequest>,
+    pub prune: bool,
+    pub prefix: Option<String>,
+    pub dry_run: bool,
+    pub order: OrderName,
 }
 
 #[derive(Clone)]
@@ -128,19 +174,19 @@ impl Client {
         self.get("/v1/status", &()).await
     }
 
-    pub async fn register(&self, page: &PageRequest<'_>) -> Result<PageBody> {
+    pub async fn register(&self, page: &PageRequest) -> Result<PageBody> {
         self.json(self.request(Method::POST, "/v1/pages").json(page))
             .await
     }
 
     pub async fn register_batch(
         &self,
-        pages: &[PageRequest<'_>],
+        pages: &[PageRequest],
         order: OrderName,
     ) -> Result<BatchResult> {
         #[derive(Serialize)]
         struct Batch<'a> {
-            pages: &'a [PageRequest<'a>],
+            pages: &'a [PageRequest],
             order: OrderName,
         }
         self.json(
@@ -150,12 +196,25 @@ impl Client {
         .await
     }
 
-    pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
-        self.get("/v1/pages", filter).await
+    pub async fn apply(&self, list: &ListRequest) -> Result<ApplyResult> {
+        self.json(self.request(Method::POST, "/v1/pages/apply").json(list))
+            .await
     }
 
-    pub async fn page(&self, id: u64) -> Result<PageBody> {
-        self.get(&format!("/v1/pages/{id}"), &()).await
+    pub async fn compact(&self) -> Result<CompactResult> {
+        self.json(
+            self.request(Method::POST, "/v1/compact")
+                .json(&CompactRequest::default()),
+        )
+        .await
+    }
+
+    pub async fn preview_compaction(&self) -> Result<CompactResult> {
+        self.get("/v1/compact", &()).await
+    }
+
+    pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
+        self.get("/v1/pages", filter).await
     }
 
     pub async fn retire(&self, id: u64) -> Result<PageBody> {

@@ -36,6 +36,14 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, detail)
     }
 
+    /// A rejection of a list, which names the page at fault if there is one.
+    pub(super) fn of_list(rejection: Rejection) -> Self {
+        match rejection.index() {
+            Some(index) => Self::from(rejection).at(index),
+            None => rejection.into(),
+        }
+    }
+
     /// Blames one page of a list.
     pub(super) fn at(self, index: usize) -> Self {
         Self {
@@ -73,7 +81,11 @@ impl From<Rejection> for Problem {
             Rejection::TooManyRetired(_) => Self::unavailable("too_many_retired", detail),
             Rejection::TooManyPages(_) => Self::invalid("too_many_pages", detail),
             Rejection::UnknownPage(_) => Self::not_found("unknown_page", detail),
-            Rejection::Retired(_) => Self::new(StatusCode::CONFLICT, "page_retired", detail),
+            Rejection::Over { .. } => Self::invalid("invalid_time", detail),
+            Rejection::Started { .. } => Self::new(StatusCode::CONFLICT, "page_started", detail),
+            Rejection::Retired(_) | Rejection::Replaced { .. } => {
+                Self::new(StatusCode::CONFLICT, "page_retired", detail)
+            }
             Rejection::Stale(_) => Self::new(
                 StatusCode::PRECONDITION_FAILED,
                 "precondition_failed",
@@ -84,7 +96,7 @@ impl From<Rejection> for Problem {
                 Self::new(StatusCode::GONE, "changes_forgotten", detail)
             }
             Rejection::AnotherPast(_) => Self::new(StatusCode::GONE, "another_past", detail),
-            Rejection::Busy => Self::unavailable("queue_full", detail),
+            Rejection::Busy | Rejection::CompareAgain => Self::unavailable("queue_full", detail),
             Rejection::ShuttingDown => Self::unavailable("shutting_down", detail),
             Rejection::Unavailable(_) => Self::unavailable("store_unavailable", detail),
         }

@@ -14,13 +14,14 @@ enum Role {
     Metadata,
 }
 
+pub fn plain(header: &str) -> String {
+    let letters = header.chars().filter(|c| c.is_alphanumeric());
+    letters.flat_map(char::to_lowercase).collect()
+}
+
 /// Case, spacing and punctuation do not count: `Window (s)`, `period_ms` and `periodMs` all have a unit.
 fn role(header: &str) -> Option<Role> {
-    let plain: String = header
-        .chars()
-        .filter(|c| c.is_alphanumeric())
-        .flat_map(char::to_lowercase)
-        .collect();
+    let plain = plain(header);
     let unit = |rest: &str| {
         if rest.is_empty() {
             Some(Unit::Slots)

@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 
 use super::bad_line::{BadLine, at};
 use super::columns::Columns;
+use super::details::DetailColumns;
 use super::list::{PageFile, Row};
 use crate::page::Metadata;
 use crate::raw_json::{each_element, scalar};
@@ -88,6 +89,13 @@ impl Reader<'_> {
         let name = given(columns.name).map(scalar);
         let count = given(columns.count).map(scalar);
         let window = scalar(members[columns.window].1);
+        let mut details = None;
+        if self.file.reads_details {
+            let text = |column| Some(scalar(given(Some(column))?).into_owned());
+            details = DetailColumns::find(&keys)
+                .and_then(|columns| columns.read(text))
+                .map_err(at(line))?;
+        }
         self.file.push(Row {
             line,
             name: name.as_deref(),
@@ -95,6 +103,7 @@ impl Reader<'_> {
             unit: columns.unit,
             count: count.as_deref(),
             metadata,
+            details,
         })
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::bad_line::{BadLine, at};
+use super::details::Details;
 use crate::page::{Metadata, Name, NewPage};
 use crate::schedule::Window;
 use crate::text::quoted;
@@ -17,10 +18,13 @@ struct Entry {
     window: Window,
     count: u64,
     metadata: Option<Arc<Metadata>>,
+    details: Option<Box<Details>>,
 }
 
 #[derive(Debug)]
 pub struct PageFile {
+    /// Only `apply` reads them. To the others they are columns like any that is ignored.
+    pub(super) reads_details: bool,
     entries: Vec<Entry>,
     pages: u64,
     most_pages: u64,
@@ -36,6 +40,7 @@ pub struct Row<'a> {
     pub unit: Unit,
     pub count: Option<&'a str>,
     pub metadata: Option<Arc<Metadata>>,
+    pub details: Option<Box<Details>>,
 }
 
 impl<'a> Row<'a> {
@@ -47,6 +52,7 @@ impl<'a> Row<'a> {
             unit: Unit::Slots,
             count: None,
             metadata: None,
+            details: None,
         }
     }
 }
@@ -55,6 +61,7 @@ impl PageFile {
     /// An empty list that refuses to grow past `most_pages`.
     pub fn new(slot: SlotDuration, most_pages: u64) -> Self {
         Self {
+            reads_details: false,
             entries: Vec::new(),
             pages: 0,
             most_pages,
@@ -94,6 +101,7 @@ impl PageFile {
             window,
             count,
             metadata: row.metadata.clone(),
+            details: row.details.clone(),
         })
     }
 
@@ -164,6 +172,13 @@ impl PageFile {
             .collect()
     }
 
+    /// What else each of `pages` has, in the same order.
+    pub fn details(&self) -> impl Iterator<Item = Option<&Details>> {
+        self.entries
+            .iter()
+            .flat_map(|entry| std::iter::repeat_n(entry.details.as_deref(), entry.count as usize))
+    }
+
     /// Each page, with its line. A row with a count gives `name-1`, `name-2`, ..., and the nth page
     /// of the file is `page-n` if it has no name, so a file always gives the same pages.
     pub fn pages(&self) -> impl Iterator<Item = (usize, NewPage)> {
@@ -181,9 +196,8 @@ impl PageFile {
             (
                 entry.line,
                 NewPage {
-                    name,
-                    window: entry.window,
                     metadata: entry.metadata.clone(),
+                    ..NewPage::new(name, entry.window)
                 },
             )
         })

@@ -7,6 +7,7 @@ mod bad_line;
 mod bare;
 mod columns;
 pub mod decode;
+mod details;
 mod json;
 mod list;
 mod numbers;
@@ -15,14 +16,30 @@ mod table;
 mod tests;
 
 pub use bad_line::BadLine;
+pub use details::Details;
 pub use list::{PageFile, Row, looks_like_formula};
 
 use crate::units::SlotDuration;
 
 impl PageFile {
     pub fn parse(bytes: &[u8], slot: SlotDuration, most_pages: u64) -> Result<Self, BadLine> {
-        let text = decode::text(bytes)?;
+        Self::new(slot, most_pages).read(bytes)
+    }
+
+    /// Also reads the columns of `Details`.
+    pub fn parse_with_details(
+        bytes: &[u8],
+        slot: SlotDuration,
+        most_pages: u64,
+    ) -> Result<Self, BadLine> {
         let mut file = Self::new(slot, most_pages);
+        file.reads_details = true;
+        file.read(bytes)
+    }
+
+    fn read(self, bytes: &[u8]) -> Result<Self, BadLine> {
+        let text = decode::text(bytes)?;
+        let mut file = self;
         if json::is_json(&text) {
             json::read(&text, &mut file)?;
         } else if let Some(table) = table::Table::find(&text)? {

@@ -4,6 +4,7 @@ use csv::{ReaderBuilder, StringRecord};
 
 use super::bad_line::{BadLine, at};
 use super::columns::Columns;
+use super::details::DetailColumns;
 use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
 use crate::units::Unit;
@@ -21,6 +22,7 @@ pub struct Table<'a> {
     /// The headers, up to the last that is not empty.
     width: usize,
     columns: Columns,
+    headers: StringRecord,
 }
 
 impl<'a> Table<'a> {
@@ -57,6 +59,7 @@ impl<'a> Table<'a> {
                         delimiter,
                         width: filled(&cells),
                         columns,
+                        headers: cells.clone(),
                     });
                 }
             }
@@ -77,6 +80,11 @@ impl<'a> Table<'a> {
         let mut style = Style::new(self.delimiter == b';');
         for row in rows() {
             style.observe(row?.1.get(columns.window).map_or("", tidy));
+        }
+        let mut details = DetailColumns::default();
+        if file.reads_details {
+            let headers: Vec<_> = self.headers.iter().map(tidy).collect();
+            details = DetailColumns::find(&headers).map_err(at(self.header_line))?;
         }
         let mut sum = 0.0;
         for row in rows() {
@@ -121,6 +129,8 @@ impl<'a> Table<'a> {
                 ));
             }
             sum += value;
+            let filled_in = |column| Some(cell(column).to_owned()).filter(|text| !text.is_empty());
+            let details = details.read(filled_in).map_err(at(line))?;
             file.push(Row {
                 line,
                 name,
@@ -128,6 +138,7 @@ impl<'a> Table<'a> {
                 unit: columns.unit,
                 count: count.as_deref(),
                 metadata: None,
+                details,
             })?;
         }
         Ok(())

@@ -187,3 +187,43 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn details_are_read_from_a_table_and_from_json_alike() {
+    let details = |text: &str| {
+        let file =
+            PageFile::parse_with_details(text.as_bytes(), "100ms".parse().unwrap(), 10).unwrap();
+        file.details()
+            .map(|details| details.cloned())
+            .collect::<Vec<_>>()
+    };
+    let first = Details {
+        content: Some("Sunny; 21".into()),
+        until: Some("1h".into()),
+        ..Details::default()
+    };
+    let second = Details {
+        file: Some("b.txt".into()),
+        from: Some("2030-01-01T00:00:00Z".into()),
+        ..Details::default()
+    };
+    let expected = [Some(first), Some(second), None];
+    assert_eq!(
+        details(
+            "Name;Window;Content;File;From;Until\na;2;\"Sunny; 21\";;;1h\nb;2;;b.txt;2030-01-01T00:00:00Z;\nc;2;;;;"
+        ),
+        expected
+    );
+    assert_eq!(
+        details(
+            r#"[{"name": "a", "window": 2, "content": "Sunny; 21", "until": "1h"},
+            {"name": "b", "window": 2, "file": "b.txt", "from": "2030-01-01T00:00:00Z"},
+            {"name": "c", "window": 2, "until": null}]"#
+        ),
+        expected
+    );
+    assert!(
+        read(b"name,window,until\na,2,whenever").is_ok(),
+        "other commands ignore these columns"
+    );
+}

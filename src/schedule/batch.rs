@@ -5,6 +5,7 @@ use super::load::Share;
 use super::policy::Policy;
 use super::policy::offline::{self, Step};
 use super::scheduler::{Refusal, Schedule};
+use super::types::Slot;
 use super::types::{Leaf, PageId, Period, Window};
 
 /// In which order the pages of a batch are placed.
@@ -33,19 +34,34 @@ impl Schedule {
         windows: &[Window],
         order: Order,
     ) -> Result<Vec<Leaf>, (usize, Refusal)> {
-        let (schedule, leaves) = arrange(self, first, windows, order)?;
+        self.place_all_from(first, windows, &|_| Slot(0), order)
+    }
+
+    /// Likewise, with each page as soon as may be from the slot that `start` gives for its index.
+    pub(crate) fn place_all_from(
+        &mut self,
+        first: PageId,
+        windows: &[Window],
+        start: &dyn Fn(usize) -> Slot,
+        order: Order,
+    ) -> Result<Vec<Leaf>, (usize, Refusal)> {
+        let (schedule, leaves) = arrange(
+            Batch {
+                start: self,
+                first,
+                windows,
+                first_slots: start,
+            },
+            order,
+        )?;
         *self = schedule;
         Ok(leaves)
     }
 }
 
 /// Places page `first + i` with window `windows[i]`, for each i, on a clone of `start`.
-fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) -> Outcome {
-    let batch = Batch {
-        start,
-        first,
-        windows,
-    };
+fn arrange(batch: Batch, order: Order) -> Outcome {
+    let Batch { start, windows, .. } = batch;
     let mut best = batch.in_sequence(0..windows.len());
     if order == Order::Given {
         return best;
@@ -103,10 +119,13 @@ fn arrange(start: &Schedule, first: PageId, windows: &[Window], order: Order) ->
     best
 }
 
+#[derive(Clone, Copy)]
 struct Batch<'a> {
     start: &'a Schedule,
     first: PageId,
     windows: &'a [Window],
+    /// The slot from which each page may be on air.
+    first_slots: &'a dyn Fn(usize) -> Slot,
 }
 
 impl Batch<'_> {
@@ -126,7 +145,11 @@ impl Batch<'_> {
         let (mut schedule, mut leaves) = self.draft();
         for index in sequence {
             leaves[index] = schedule
-                .place(self.id(index), self.windows[index])
+                .place_from(
+                    self.id(index),
+                    self.windows[index],
+                    (self.first_slots)(index),
+                )
                 .map_err(|refusal| (index, refusal))?;
         }
         Ok((schedule, leaves))
@@ -170,10 +193,11 @@ impl Batch<'_> {
                     below /= arities[depth];
                     depth += 1;
                 }
+                schedule.forest.soonest_from = (self.first_slots)(index);
                 let forest = &schedule.forest;
                 let open = match Period::new(step.open * (step.quotient / below))? {
                     Period::ONE => forest.spare_root(),
-                    period => forest.zone(Zone::General).open_at(period)?,
+                    period => forest.open_at(Zone::General, period)?,
                 };
                 let placement =
                     forest.placement(Zone::General, open, arities[depth..].iter().copied());

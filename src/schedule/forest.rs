@@ -6,6 +6,7 @@ use num_integer::Integer;
 use super::load::Share;
 use super::splits::Splits;
 use super::tree::{Change, Run, Tree};
+use super::types::Slot;
 use super::types::{ChannelId, Leaf, PageId, Period, Window};
 
 /// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
@@ -75,18 +76,13 @@ pub struct ZoneTotals {
 
 impl ZoneTotals {
     /// The first open leaf whose period is at least `period`, by period, channel and offset.
-    pub fn open_from(&self, period: Period) -> Option<Leaf> {
+    fn open_from(&self, period: Period) -> Option<Leaf> {
         let &(period, channel, offset) = self.open.get_next(&(period, ChannelId(0), 0))?;
         Some(Leaf {
             channel,
             period,
             offset,
         })
-    }
-
-    /// The first open leaf of exactly this period.
-    pub fn open_at(&self, period: Period) -> Option<Leaf> {
-        self.open_from(period).filter(|leaf| leaf.period == period)
     }
 
     /// The longest period of at most `slots` that has an open leaf.
@@ -125,6 +121,8 @@ pub struct Forest {
     channels: OrdMap<ChannelId, Channel>,
     empty: OrdSet<ChannelId>,
     zones: [ZoneTotals; 2],
+    /// Among leaves that are otherwise alike, a page gets the one that comes soonest from this slot.
+    pub soonest_from: Slot,
 }
 
 impl Forest {
@@ -134,6 +132,38 @@ impl Forest {
 
     pub fn zone(&self, zone: Zone) -> &ZoneTotals {
         &self.zones[zone as usize]
+    }
+
+    /// An open leaf of exactly this period, on the first channel that has one.
+    pub fn open_at(&self, zone: Zone, period: Period) -> Option<Leaf> {
+        let totals = self.zone(zone);
+        let first = totals
+            .open_from(period)
+            .filter(|leaf| leaf.period == period)?;
+        let phase = (self.soonest_from.0 % u64::from(period.get())) as u32;
+        if first.offset < phase
+            && let Some(&(found, channel, offset)) =
+                totals.open.get_next(&(period, first.channel, phase))
+            && (found, channel) == (period, first.channel)
+        {
+            return Some(Leaf { offset, ..first });
+        }
+        Some(first)
+    }
+
+    /// The open leaf that has this slot of the channel, if no page has it.
+    pub fn open_around(&self, channel: ChannelId, slot: Slot) -> Option<Leaf> {
+        let period = self.channel(channel)?.tree.open_period_at(slot)?;
+        Some(Leaf {
+            channel,
+            period,
+            offset: (slot.0 % u64::from(period.get())) as u32,
+        })
+    }
+
+    /// Whether a page there would put one more channel in use.
+    pub fn is_spare(&self, channel: ChannelId) -> bool {
+        channel.0 > self.created() || self.empty.contains(&channel)
     }
 
     /// The runs of open leaves in a zone, shortest period first.
@@ -181,7 +211,7 @@ impl Forest {
         }
     }
 
-    /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its first leaf.
+    /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its soonest leaf.
     pub fn placement(
         &self,
         zone: Zone,
@@ -196,11 +226,13 @@ impl Forest {
                 .push(ratio)
                 .expect("a policy's period is at most a window");
         }
+        let soonest = open.first_from(self.soonest_from);
+        let offset = (soonest.0 % u64::from(splits.period().get())) as u32;
         Placement {
             channel: open.channel,
             zone,
             splits,
-            offset: open.offset,
+            offset,
         }
     }
 

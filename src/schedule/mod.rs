@@ -15,6 +15,7 @@
 //! ```
 
 mod batch;
+pub(crate) mod compaction;
 mod factors;
 mod forest;
 pub(crate) mod load;
@@ -22,6 +23,7 @@ pub(crate) mod policy;
 mod scheduler;
 pub(crate) mod sorted;
 mod splits;
+pub(crate) mod succession;
 #[cfg(test)]
 pub(crate) mod tests;
 pub(crate) mod tree;

@@ -79,6 +79,17 @@ impl Schedule {
 
     /// Gives a page its leaf, for good. `page` must not be in the schedule.
     pub fn place(&mut self, page: PageId, window: Window) -> Result<Leaf, Refusal> {
+        self.place_from(page, window, Slot(0))
+    }
+
+    /// Likewise, on the offset that comes soonest from `start`. Its channel and period do not depend on that.
+    pub(crate) fn place_from(
+        &mut self,
+        page: PageId,
+        window: Window,
+        start: Slot,
+    ) -> Result<Leaf, Refusal> {
+        self.forest.soonest_from = start;
         let placement = self.decide(window)?;
         self.apply(page, window, &placement);
         Ok(placement.leaf())
@@ -94,11 +105,16 @@ impl Schedule {
         let held =
             node.is_some_and(|node| node.page() == Some(page)) && self.load.pages_of(window) > 0;
         if held {
+            self.discount(window);
             self.forest.remove(window, leaf);
-            self.load.remove(window);
-            self.any_retired = true;
         }
         held
+    }
+
+    /// Takes a page out of the load, while it keeps its leaf.
+    pub(crate) fn discount(&mut self, window: Window) {
+        self.load.remove(window);
+        self.any_retired = true;
     }
 
     /// The page that has this slot of the channel.
@@ -182,7 +198,7 @@ impl Schedule {
     }
 
     /// The policy's choice, or `None` if that needs a channel past the limit.
-    fn within_limit(&self, window: Window) -> Result<Option<Placement>, Refusal> {
+    pub(super) fn within_limit(&self, window: Window) -> Result<Option<Placement>, Refusal> {
         let placement = match &self.policy {
             Policy::Dynamic => dynamic::w_star_dyn(&self.forest, &self.load, window),
             Policy::Fixed(k) => fixed::w_star_k(&self.forest, window, k.get()),
@@ -197,7 +213,7 @@ impl Schedule {
                 rungs => ladder::w_d(&self.forest, rungs),
             },
         };
-        if self.at_limit() && placement.channel == self.forest.spare_root().channel {
+        if self.at_limit() && self.forest.is_spare(placement.channel) {
             return Ok(None);
         }
         Ok(Some(placement))

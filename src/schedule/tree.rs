@@ -172,6 +172,12 @@ impl Tree {
         self.descent(slot).last()?.page()
     }
 
+    /// The period of the leaf that holds `slot`, if that is open.
+    pub fn open_period_at(&self, slot: Slot) -> Option<Period> {
+        let leaf = self.descent(slot).last()?;
+        matches!(leaf.tree, Self::Open).then_some(leaf.run.period)
+    }
+
     /// The splits that lead to the leaf that holds slot `offset`.
     pub fn splits_to(&self, offset: u32) -> Splits {
         let mut splits = Splits::root();

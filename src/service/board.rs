@@ -160,6 +160,17 @@ impl Board {
         Slot(untouched.0 + 1)
     }
 
+    /// What `hold` would return, with nothing held.
+    pub(super) fn soonest_effect(&self, promised: Slot, delay: Duration) -> Slot {
+        Slot(
+            self.lead_after(delay)
+                .max(self.posted.read().floor)
+                .max(promised)
+                .0
+                + 1,
+        )
+    }
+
     /// Shows a durable state, with the mark that was stored with it.
     pub(super) fn post(&self, state: Arc<State>, mark: Slot) {
         let mut posted = self.posted.write();

@@ -9,12 +9,14 @@ use crate::page::Page;
 use crate::schedule::sorted::Sorted;
 use crate::schedule::{PageId, Period, Slot};
 
-/// Period, offset, end slot and id.
+/// Period, offset, last broadcast and id.
 type Ended = (Period, u32, Slot, PageId);
 
 #[derive(Clone, Default)]
 pub struct ChannelPages {
-    live: Sorted<PageId>,
+    seated: Sorted<PageId>,
+    /// How many of those are handing over.
+    leaving: usize,
     /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
     ended: OrdSet<Ended>,
     last_end: Slot,
@@ -24,50 +26,51 @@ pub struct ChannelPages {
 
 impl ChannelPages {
     pub fn add(&mut self, page: &Page) {
-        match ended(page) {
-            None => {
-                self.live.insert(page.id);
-                self.digest ^= page.digest();
-            }
-            Some(ended) => {
-                self.last_end = self.last_end.max(ended.2);
-                self.ended.insert(ended);
-            }
+        if page.is_seated() {
+            self.seated.insert(page.id);
+            self.leaving += usize::from(!page.is_live());
+            self.digest ^= page.digest();
+        } else if let Some(ended) = ended(page) {
+            self.last_end = self.last_end.max(ended.2);
+            self.ended.insert(ended);
         }
     }
 
     pub fn remove(&mut self, page: &Page) {
-        match ended(page) {
-            None => {
-                self.live.remove(page.id);
-                self.digest ^= page.digest();
-            }
-            Some(ended) => {
-                self.ended.remove(&ended);
-            }
+        if page.is_seated() {
+            self.seated.remove(page.id);
+            self.leaving -= usize::from(!page.is_live());
+            self.digest ^= page.digest();
+        } else if let Some(ended) = ended(page) {
+            self.ended.remove(&ended);
         }
     }
 
+    /// Those that have a leaf.
     pub fn pages(&self) -> usize {
-        self.live.len()
+        self.seated.len()
+    }
+
+    pub fn live_pages(&self) -> usize {
+        self.seated.len() - self.leaving
     }
 
     pub fn after(&self, id: PageId) -> impl Iterator<Item = PageId> {
-        self.live.after(id).copied()
+        self.seated.after(id).copied()
     }
 
-    /// Stands for the live pages and their content versions: the same on every server and after a restart.
+    /// Stands for the seated pages and their content versions: the same on every server and after a restart.
     pub fn digest(&self) -> u64 {
         self.digest
     }
 
-    /// For each period, the first retired page whose leaf holds `slot` and that ends after it.
+    /// For each period, the first retired page whose leaf holds `slot` and whose last broadcast is no earlier.
     /// Later holders of that leaf started later still.
     pub fn ended_after(&self, slot: Slot) -> impl Iterator<Item = PageId> {
         let shortest = self
             .ended
             .get_min()
-            .filter(|_| slot < self.last_end)
+            .filter(|_| slot <= self.last_end)
             .map(|ended| ended.0);
         let longer = |period: &Period| {
             self.ended
@@ -76,16 +79,19 @@ impl ChannelPages {
         };
         std::iter::successors(shortest, longer).filter_map(move |period| {
             let offset = (slot.0 % u64::from(period.get())) as u32;
-            let found = self
-                .ended
-                .get_next(&(period, offset, Slot(slot.0 + 1), PageId(0)))?;
+            let found = self.ended.get_next(&(period, offset, slot, PageId(0)))?;
             (found.0 == period && found.1 == offset).then_some(found.3)
         })
     }
 }
 
 fn ended(page: &Page) -> Option<Ended> {
-    Some((page.leaf.period, page.leaf.offset, page.end_slot?, page.id))
+    Some((
+        page.leaf.period,
+        page.leaf.offset,
+        page.last_slot()?,
+        page.id,
+    ))
 }
 
 /// When transmitters last asked this server for the channel's slots. It is not stored.

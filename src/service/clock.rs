@@ -5,9 +5,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::limits;
+use crate::page::Moment;
 use crate::schedule::Slot;
 use crate::store::Head;
 use crate::units::SlotDuration;
+use crate::units::{Micros, When};
 use crate::uptime::Uptime;
 
 /// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and
@@ -75,6 +77,21 @@ impl Clock {
 
     pub fn starts_at(&self, slot: Slot) -> Option<Timestamp> {
         self.timestamp(self.start_us(slot))
+    }
+
+    /// The first slot that starts at this time or later, unless that is past the last.
+    pub fn moment(&self, when: When) -> Option<Moment> {
+        let time_us = match when {
+            When::At(time) => {
+                u64::try_from(time.as_microsecond() - self.epoch_unix_us).unwrap_or(0)
+            }
+            When::In(Micros(delay_us)) => self.now_us().checked_add(delay_us)?,
+        };
+        let slot = Slot(time_us.div_ceil(self.slot_duration.micros()));
+        (slot <= self.last_slot()).then_some(Moment {
+            slot,
+            is_relative: matches!(when, When::In(_)),
+        })
     }
 
     pub fn unix_s(&self, time_us: u64) -> i64 {

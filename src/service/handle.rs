@@ -1,19 +1,20 @@
 //! What the rest of the program holds of the service: reads, and requests to the writer.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use super::background::background;
 use super::board::{Board, View};
-use super::draft::{Condition, Done, Request};
+use super::draft::{Condition, Done, Draft, PageLimits, Request};
 use super::rejection::Rejection;
+use super::state::State;
 use super::{metrics, writer};
 use crate::limits;
-use crate::page::{Content, NewPage, Page};
-use crate::schedule::{Order, PageId};
+use crate::page::{Content, Page};
+use crate::schedule::PageId;
 use crate::store::{Sample, Store};
 
 #[derive(Clone)]
@@ -24,39 +25,43 @@ pub struct Service {
     pub max_channels: Option<u32>,
     /// Cancel it to refuse further writes and let the writer finish.
     pub stopping: CancellationToken,
+    pub(super) limits: PageLimits,
     pub(super) store: Arc<dyn Store>,
     pub(super) commands: mpsc::Sender<writer::Command>,
 }
 
 impl Service {
-    /// Registers all the pages or none.
-    pub async fn register(&self, pages: Vec<NewPage>, order: Order) -> Result<Done, Rejection> {
-        let outcome = match self.check_encoding(&pages).await {
-            Ok(()) => self.submit(Request::Register(pages, order)).await,
-            Err(rejection) => Err(rejection),
-        };
-        match &outcome {
-            Ok(done) => self
-                .metrics
-                .count_registered(done.pages.len(), done.created),
-            Err(rejection) => self.metrics.count_rejected(rejection),
-        }
-        outcome
-    }
-
     /// Retiring a page again gives the same answer.
     pub async fn retire(&self, id: PageId) -> Result<Done, Rejection> {
         match self.submit(Request::Retire(id)).await {
-            Err(Rejection::Retired(_)) => {
+            Err(Rejection::Retired(_) | Rejection::Replaced { .. }) => {
                 let view = self.board.view();
+                let page = self.page(&view, id).await?;
                 Ok(Done {
-                    pages: vec![self.page(&view, id).await?],
-                    created: 0,
                     revision: view.state.revision,
+                    ..Done::of(vec![page], 0)
                 })
             }
             outcome => outcome,
         }
+    }
+
+    /// One round.
+    pub async fn compact(&self, dry_run: bool) -> Result<Done, Rejection> {
+        if dry_run {
+            self.try_out(Request::Compact).await
+        } else {
+            self.submit(Request::Compact).await
+        }
+    }
+
+    /// What a request would give now. It is decided on the readers' view, and so waits for no write.
+    pub(super) async fn try_out(&self, request: Request) -> Result<Done, Rejection> {
+        let state = State::clone(&self.board.view().state);
+        let revision = state.revision;
+        let mut draft = Draft::trial(state, self.board.clone(), self.limits);
+        let done = background(move || draft.decide(request)).await?;
+        Ok(Done { revision, ..done })
     }
 
     pub async fn put_content(
@@ -112,41 +117,7 @@ impl Service {
         }
     }
 
-    /// Text that the database cannot hold would fail its whole group's commit, so it stays out of the queue.
-    async fn check_encoding(&self, pages: &[NewPage]) -> Result<(), Rejection> {
-        let Some(encoding) = self.store.narrow_encoding() else {
-            return Ok(());
-        };
-        let mut characters = Vec::new();
-        let mut first_use = HashMap::new();
-        for (index, page) in pages.iter().enumerate() {
-            let metadata = page
-                .metadata
-                .as_ref()
-                .map_or("", |metadata| metadata.json().get());
-            for character in page.name.as_str().chars().chain(metadata.chars()) {
-                if !character.is_ascii() && !first_use.contains_key(&character) {
-                    first_use.insert(character, index);
-                    characters.push(character);
-                }
-            }
-        }
-        if characters.is_empty() {
-            return Ok(());
-        }
-        let Some(character) = self.store.first_unstorable(&characters).await? else {
-            return Ok(());
-        };
-        let index = first_use[&character];
-        Err(Rejection::Unstorable {
-            index,
-            in_name: pages[index].name.as_str().contains(character),
-            character,
-            encoding: encoding.into(),
-        })
-    }
-
-    async fn submit(&self, request: Request) -> Result<Done, Rejection> {
+    pub(super) async fn submit(&self, request: Request) -> Result<Done, Rejection> {
         self.readiness()?;
         let (reply, answer) = oneshot::channel();
         self.commands

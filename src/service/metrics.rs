@@ -71,9 +71,9 @@ impl Metrics {
         self.count("invalid", 1);
     }
 
-    pub(super) fn count_registered(&self, asked: usize, created: usize) {
+    pub(super) fn count_registered(&self, created: usize, repeated: usize) {
         self.count("created", created);
-        self.count("repeated", asked - created);
+        self.count("repeated", repeated);
     }
 
     pub(super) fn count_rejected(&self, rejection: &Rejection) {
@@ -83,7 +83,9 @@ impl Metrics {
                 refusal: Refusal::BelowLadder { .. },
                 ..
             }
-            | Rejection::Unstorable { .. } => "invalid",
+            | Rejection::Unstorable { .. }
+            | Rejection::Over { .. }
+            | Rejection::Started { .. } => "invalid",
             Rejection::Refused { .. } | Rejection::TooManyPages(_) => "no_capacity",
             _ => "unavailable",
         };

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use crate::page::Name;
 use crate::schedule::{PageId, Refusal, Window};
 
+const CHANGING_A_PAGE: &str = "choose another name, or change that page with lacecast register --replace or lacecast apply (POST /v1/pages/apply)";
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Rejection {
     /// `holder` is `None` when the other page is earlier in the same request.
-    #[error("name {:?} is taken by {} with a window of {window} slots, and this one's window or metadata differs; \
-             choose another name, or retire that page first", name.as_str(),
-            holder.map_or("an earlier page of the batch".into(), |id| format!("page {id}")))]
+    #[error("name {:?} is taken by {} with a window of {window} slots, and this one differs from it; {}", name.as_str(),
+            holder.map_or("an earlier page of the batch".into(), |id| format!("page {id}")),
+            holder.map_or("rename or remove one", |_| CHANGING_A_PAGE))]
     NameTaken {
         index: usize,
         name: Name,
@@ -34,6 +36,17 @@ pub enum Rejection {
         "{0} retired pages are still in memory, which is the limit; each leaves 10 minutes after its end, so retry then"
     )]
     TooManyRetired(u64),
+    #[error("until has passed, or comes before a change could take effect; give a later time")]
+    Over { index: usize },
+    #[error(
+        "the page is on air already, and from lies ahead; leave from out, or retire the page first"
+    )]
+    Started { index: usize },
+    #[error("page {id} has been replaced by page {by}; change that one")]
+    Replaced { id: PageId, by: PageId },
+    /// It never reaches a client: the service compares, and asks again.
+    #[error("a content has changed since it was compared")]
+    CompareAgain,
     #[error("there is no page {0}; list them at /v1/pages")]
     UnknownPage(PageId),
     #[error("page {0} is retired and can no longer change; register a new page")]
@@ -66,7 +79,9 @@ impl Rejection {
         match self {
             Self::NameTaken { index, .. }
             | Self::Refused { index, .. }
-            | Self::Unstorable { index, .. } => Some(*index),
+            | Self::Unstorable { index, .. }
+            | Self::Over { index }
+            | Self::Started { index } => Some(*index),
             _ => None,
         }
     }

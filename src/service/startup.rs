@@ -137,6 +137,10 @@ impl Service {
             board: board.clone(),
             metrics: metrics.clone(),
             max_channels: config.max_channels,
+            limits: PageLimits {
+                live: config.max_pages,
+                retired: config.max_retired_pages,
+            },
             store: store.clone(),
             commands,
             stopping: stopping.clone(),
@@ -147,13 +151,11 @@ impl Service {
             metrics,
             queue,
             stopping,
-            limits: PageLimits {
-                live: config.max_pages,
-                retired: config.max_retired_pages,
-            },
+            limits: service.limits,
             state,
             head,
             sampler: Sampler::default(),
+            freed_through: Slot(0),
             new_past: Some(journal::random_name()),
             new_anchor: config.boot.clone().map(|boot| ClockAnchor {
                 boot,

@@ -8,7 +8,9 @@ use imbl::{OrdMap, OrdSet};
 
 use super::channel_pages::ChannelPages;
 use super::journal::Journal;
+use crate::page::NewPage;
 use crate::page::Page;
+use crate::schedule::compaction::Occupancy;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
 use crate::store::{Head, PageRow, Since, Store};
@@ -27,13 +29,15 @@ pub struct State {
     pub last_page: PageId,
     pub journal: Journal,
     digest: u64,
-    /// The live pages, and those retired within the past that is still answerable.
+    /// The seated pages, and those retired within the past that is still answerable.
     pages: Sorted<Page>,
     /// Live pages by the hash of their name, which spares a second copy of each name.
     names: Sorted<NameKey>,
     channels: OrdMap<ChannelId, ChannelPages>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
+    /// Likewise, those that have an end and keep their leaf.
+    ending: OrdSet<(Slot, PageId)>,
 }
 
 impl Keyed for Page {
@@ -76,6 +80,7 @@ impl State {
             names: Sorted::default(),
             channels: OrdMap::new(),
             retired: OrdSet::new(),
+            ending: OrdSet::new(),
         }
     }
 
@@ -83,9 +88,8 @@ impl State {
         self.names.len() as u64
     }
 
-    /// Those that are still in memory.
-    pub fn retired_pages(&self) -> u64 {
-        self.retired.len() as u64
+    pub fn pages_in_memory(&self) -> u64 {
+        self.pages.len() as u64
     }
 
     pub fn page(&self, id: PageId) -> Option<&Page> {
@@ -98,16 +102,16 @@ impl State {
 
     /// The live page of each name. Looking them up in the index's order spares a cache miss for
     /// each of its levels, which is most of what a large batch would cost.
-    pub(super) fn pages_named(&self, names: &[&str]) -> Vec<Option<&Page>> {
-        let mut order: Vec<_> = names
+    pub(super) fn pages_named(&self, asked: &[NewPage]) -> Vec<Option<&Page>> {
+        let mut order: Vec<_> = asked
             .iter()
-            .map(|name| NameKey::new(name, PageId(0)))
+            .map(|page| NameKey::new(page.name.as_str(), PageId(0)))
             .zip(0u32..)
             .collect();
         order.sort_unstable_by_key(|(first, _)| first.0);
-        let mut pages = vec![None; names.len()];
+        let mut pages = vec![None; asked.len()];
         for (first, at) in order {
-            pages[at as usize] = self.find_named(first, names[at as usize]);
+            pages[at as usize] = self.find_named(first, asked[at as usize].name.as_str());
         }
         pages
     }
@@ -145,7 +149,10 @@ impl State {
 
     /// The page that is, was or will be on air in this slot.
     pub fn on_air(&self, channel: ChannelId, slot: Slot) -> Option<&Page> {
-        let started = |id: PageId| self.page(id).filter(|page| page.first_slot <= slot);
+        let within = |page: &&Page| {
+            page.first_slot <= slot && page.life.end_slot.is_none_or(|end| slot < end)
+        };
+        let started = |id: PageId| self.page(id).filter(within);
         let live = self.schedule.page_at(channel, slot).and_then(started);
         live.or_else(|| {
             self.channel_pages(channel)?
@@ -154,13 +161,41 @@ impl State {
         })
     }
 
-    /// If the page is live, the schedule has seated it, and `index_names_after` is to follow.
+    /// The seated pages that end by this slot, earliest first.
+    pub(super) fn ending_by(&self, slot: Slot) -> impl Iterator<Item = PageId> {
+        self.ending
+            .iter()
+            .take_while(move |(end, _)| *end <= slot)
+            .map(|(_, id)| *id)
+    }
+
+    pub(super) fn has_ends_ahead(&self) -> bool {
+        !self.ending.is_empty()
+    }
+
+    /// The channels that are in use, with their live pages counted.
+    pub(super) fn occupancy(&self) -> impl Iterator<Item = Occupancy> {
+        let in_use = self.channels.iter().filter(|(_, pages)| pages.pages() > 0);
+        in_use.map(|(channel, pages)| Occupancy {
+            channel: *channel,
+            pages: pages.live_pages(),
+        })
+    }
+
+    /// How many channels will be in use once every handover is over.
+    pub(super) fn settled_channels(&self) -> u32 {
+        self.occupancy()
+            .filter(|occupancy| occupancy.pages > 0)
+            .count() as u32
+    }
+
+    /// The schedule has seated the page if it has a leaf, and `index_names_after` is to follow.
     pub(super) fn add(&mut self, page: Page) {
-        match page.end_slot {
-            Some(end) => {
-                self.retired.insert((end, page.id));
-            }
-            None => self.digest ^= page.digest(),
+        if page.is_seated() {
+            self.digest ^= page.digest();
+        }
+        if let Some(end) = page.life.end_slot {
+            self.by_end(&page).insert((end, page.id));
         }
         self.last_page = self.last_page.max(page.id);
         self.channels
@@ -170,37 +205,51 @@ impl State {
         self.pages.insert(page);
     }
 
-    fn remove(&mut self, id: PageId) {
-        let Some(page) = self.pages.remove(id) else {
-            return;
-        };
-        match page.end_slot {
-            Some(end) => {
-                self.retired.remove(&(end, id));
-            }
-            None => self.digest ^= page.digest(),
+    fn remove(&mut self, id: PageId) -> Option<Page> {
+        let page = self.pages.remove(id)?;
+        if page.is_seated() {
+            self.digest ^= page.digest();
+        }
+        if let Some(end) = page.life.end_slot {
+            self.by_end(&page).remove(&(end, id));
         }
         self.channels
             .entry(page.leaf.channel)
             .or_default()
             .remove(&page);
+        Some(page)
     }
 
-    /// Gives a live page the `end_slot` and `content_version` of `changed`.
+    fn by_end(&mut self, page: &Page) -> &mut OrdSet<(Slot, PageId)> {
+        if page.is_seated() {
+            &mut self.ending
+        } else {
+            &mut self.retired
+        }
+    }
+
+    /// Takes in a change to a seated page. It may lose its name or its leaf, and never regains either.
     pub(super) fn update(&mut self, changed: &Page) {
-        let Some(old) = self.page(changed.id).filter(|page| page.is_live()) else {
+        if !self.page(changed.id).is_some_and(Page::is_seated) {
+            return;
+        }
+        let Some(old) = self.remove(changed.id) else {
             return;
         };
+        // Only a database with another past could differ in these, and its checksum will then.
         let page = Page {
-            end_slot: changed.end_slot,
-            content_version: changed.content_version,
-            ..old.clone()
+            name: old.name.clone(),
+            window: old.window,
+            leaf: old.leaf,
+            ..changed.clone()
         };
-        if !page.is_live() {
-            self.schedule.retire(page.id, page.window, page.leaf);
+        if old.is_live() && !page.is_live() {
+            self.schedule.discount(page.window);
             self.names.remove(NameKey::new(page.name.as_str(), page.id));
         }
-        self.remove(page.id);
+        if !page.is_seated() {
+            self.schedule.forest.remove(page.window, page.leaf);
+        }
         self.add(page);
     }
 
@@ -285,10 +334,13 @@ impl State {
             page.leaf.first_from(page.first_slot) == page.first_slot,
             "its first slot is not at its offset"
         );
-        if page.is_live() {
+        if page.is_seated() {
             self.schedule
                 .restore(page.id, page.window, &placement)
                 .map_err(|fault| anyhow!(fault))?;
+            if !page.is_live() {
+                self.schedule.discount(page.window);
+            }
         }
         self.add(page);
         Ok(())

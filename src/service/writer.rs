@@ -10,21 +10,21 @@ use tokio_util::sync::CancellationToken;
 
 use super::background::background;
 use super::board::Board;
-use super::draft::PageLimits;
-use super::draft::{Done, Draft, Request};
+use super::draft::{Done, Draft, PageLimits, Request};
 use super::journal;
 use super::metrics::Metrics;
 use super::rejection::Rejection;
 use super::sampler::Sampler;
 use super::state::{DIVERGED, State};
-use crate::schedule::{Order, Slot};
-use crate::store::{Changes, Head, Store};
-use crate::store::{ClockAnchor, Past};
+use crate::schedule::Slot;
+use crate::store::{Changes, ClockAnchor, Head, Past, Store};
 
 /// The most requests in one commit.
 const GROUP: usize = 512;
-/// A batch of more pages is decided off the request threads, and commits alone.
-const SMALL_BATCH: usize = 32;
+/// With more pages than this about to end, any request is decided off the request threads.
+const FEW_ENDS: usize = 32;
+/// The most pages that one tick retires because their end has come.
+const ENDS: usize = 20_000;
 /// The most retired pages that one tick drops from memory.
 const FORGET: usize = 10_000;
 
@@ -34,12 +34,6 @@ const LONG_WAIT: Duration = Duration::from_secs(4);
 pub struct Command {
     pub request: Request,
     pub reply: oneshot::Sender<Result<Done, Rejection>>,
-}
-
-impl Command {
-    fn is_long(&self) -> bool {
-        matches!(&self.request, Request::Register(pages, order) if pages.len() > SMALL_BATCH || *order != Order::Given)
-    }
 }
 
 /// How the mark of finality is kept ahead of the lead.
@@ -75,6 +69,8 @@ pub struct Writer {
     pub(super) state: Arc<State>,
     pub(super) head: Head,
     pub(super) sampler: Sampler,
+    /// A leaf that is open now may have been taken up to this slot. The stored mark is never below it.
+    pub(super) freed_through: Slot,
     /// Goes with the next change: after a start or a fault, the database may have lost revisions.
     pub(super) new_past: Option<u64>,
     /// Goes with the next commit.
@@ -114,9 +110,9 @@ impl Writer {
                 },
             };
             let mut group = vec![first];
-            while !group[0].is_long() && group.len() < GROUP && held_over.is_none() {
+            while !group[0].request.is_long() && group.len() < GROUP && held_over.is_none() {
                 match self.queue.try_recv() {
-                    Ok(command) if command.is_long() => held_over = Some(command),
+                    Ok(command) if command.request.is_long() => held_over = Some(command),
                     Ok(command) => group.push(command),
                     Err(_) => break,
                 }
@@ -137,7 +133,7 @@ impl Writer {
     /// Answers only after the commit, even with a rejection: that may rest on an earlier request
     /// of the group.
     async fn serve(&mut self, group: Vec<Command>) {
-        let long = group[0].is_long();
+        let long = group[0].request.is_long() || self.ends_are_due(FEW_ENDS);
         let (requests, replies): (Vec<_>, Vec<_>) = group
             .into_iter()
             .map(|command| (command.request, command.reply))
@@ -184,11 +180,32 @@ impl Writer {
                 head,
             );
         }
-        if self.commit_is_due(&self.state, &self.head) {
-            self.transact(Vec::new(), false).await?;
+        if self.commit_is_due(&self.state, &self.head) || self.ends_are_due(0) {
+            self.transact(Vec::new(), self.ends_are_due(FEW_ENDS))
+                .await?;
         }
         self.sampler.watch_clock(&self.board.clock);
         Ok(())
+    }
+
+    /// Whether more than `count` pages have an end that no change could touch any more.
+    fn ends_are_due(&self, count: usize) -> bool {
+        if !self.state.has_ends_ahead() {
+            return false;
+        }
+        let effect = self
+            .board
+            .soonest_effect(self.promised(&self.head), Duration::ZERO);
+        self.state.ending_by(effect).nth(count).is_some()
+    }
+
+    /// Other servers may have called any slot up to the mark final.
+    fn promised(&self, head: &Head) -> Slot {
+        if self.store.is_shared() {
+            head.final_mark
+        } else {
+            self.freed_through
+        }
     }
 
     fn commit_is_due(&self, state: &State, head: &Head) -> bool {
@@ -216,28 +233,32 @@ impl Writer {
             (base, head) = self.keeping_lock(self.follow(locked)).await??;
         }
 
-        let promised = if shared { head.final_mark } else { Slot(0) };
-        let state = State::clone(&base);
-        let board = self.board.clone();
-        let mut draft = Draft {
-            state,
-            changes: Changes::default(),
-            board,
-            promised,
-            limits: self.limits,
-        };
+        let mut draft = Draft::new(
+            State::clone(&base),
+            self.board.clone(),
+            self.promised(&head),
+            self.limits,
+        );
         let decide = move || {
+            draft.end_due_pages(ENDS);
             let answers: Vec<_> = requests
                 .into_iter()
                 .map(|request| draft.decide(request))
                 .collect();
-            (draft.state, draft.changes, answers)
+            (draft, answers)
         };
-        let (mut state, mut changes, answers) = if long {
+        let (draft, answers) = if long {
             self.keeping_lock(background(decide)).await?
         } else {
             decide()
         };
+        let Draft {
+            mut state,
+            mut changes,
+            promised,
+            ..
+        } = draft;
+        self.freed_through = promised;
 
         if state.revision == base.revision && !self.commit_is_due(&base, &head) {
             self.store.unlock().await;
@@ -258,9 +279,8 @@ impl Writer {
         }
         self.sampler.add_to(&mut changes, &state, &self.board.clock);
 
-        let final_mark = head
-            .final_mark
-            .max(self.board.lead_after(self.pace().reserve));
+        let reserve = self.board.lead_after(self.pace().reserve);
+        let final_mark = head.final_mark.max(reserve).max(promised);
         let head = Head {
             final_mark,
             clock_us: head.clock_us.max(self.board.clock.now_us()),
@@ -354,7 +374,7 @@ impl Writer {
         if self.store.is_shared() || self.board.fault().is_some() {
             return;
         }
-        let final_mark = Slot(self.board.hold(Slot(0), Duration::ZERO).0 - 1);
+        let final_mark = Slot(self.board.hold(self.freed_through, Duration::ZERO).0 - 1);
         let head = Head {
             final_mark,
             clock_us: self.board.clock.now_us(),

@@ -263,11 +263,21 @@ impl Broadcast {
     async fn change_pages(&mut self) {
         for _ in 0..8 {
             let live = self.stored().into_iter().filter(Page::is_live);
-            match (self.rng.u8(..3), self.rng.choice(live.collect::<Vec<_>>())) {
+            match (self.rng.u8(..5), self.rng.choice(live.collect::<Vec<_>>())) {
                 (0, Some(page)) if page.id.0 > 2 => {
                     self.service().retire(page.id).await.unwrap();
                 }
                 (1, Some(page)) => self.set_content(&page).await,
+                (2, Some(page)) => {
+                    let list = vec![new_page(page.name.as_str(), self.rng.u32(1..20))];
+                    self.service()
+                        .apply(list, Order::Given, Applying::default(), false)
+                        .await
+                        .unwrap();
+                }
+                (3, _) => {
+                    self.service().compact(false).await.unwrap();
+                }
                 _ => self.add_page("later").await,
             }
             sleep(Duration::from_millis(self.rng.u64(..200))).await;

@@ -205,9 +205,12 @@ impl Store for Handle {
         }
         for (page, revision) in &changes.updated {
             let row = image.rows.get_mut(&page.id).unwrap();
-            row.page.end_slot = page.end_slot;
-            row.page.content_version = page.content_version;
+            row.page = page.clone();
             row.changed = Some(*revision);
+        }
+        for (heir, page) in &changes.inherited_contents {
+            let content = image.contents[page].clone();
+            image.contents.insert(*heir, content);
         }
         image.pasts.extend(&changes.pasts);
         image.anchor = changes.anchor.clone().or(image.anchor);
@@ -252,7 +255,7 @@ impl Store for Handle {
     ) -> Result<Loaded> {
         let image = self.reading().await?;
         for row in image.rows.values() {
-            let of_interest = row.page.end_slot.is_none_or(|end| end > since.horizon);
+            let of_interest = row.page.is_seated() || row.page.life.end_slot > Some(since.horizon);
             if if row.page.id <= since.last_page {
                 row.changed > Some(since.revision)
             } else {

@@ -6,6 +6,8 @@
 
 mod air;
 mod disk;
+mod edits;
+mod names;
 mod promises;
 mod scenarios;
 
@@ -20,6 +22,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::page::{Content, Name, NewPage};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};
+use crate::service::Applying;
 use crate::service::Config;
 use crate::service::Done;
 use crate::service::Rejection;
@@ -38,11 +41,7 @@ fn true_us() -> u64 {
 }
 
 fn new_page(name: &str, slots: u32) -> NewPage {
-    NewPage {
-        name: Name::new(name).unwrap(),
-        window: window(slots),
-        metadata: None,
-    }
+    NewPage::new(Name::new(name).unwrap(), window(slots))
 }
 
 fn config(lead_ms: u64) -> Config {
@@ -126,6 +125,7 @@ struct World {
     promises: Promises,
     policy: &'static str,
     launches: u32,
+    max_channels: Option<u32>,
     /// Some runs never retire, so that the bound on channels applies throughout.
     retires: bool,
 }
@@ -136,6 +136,7 @@ impl World {
         let servers = if seed.is_multiple_of(3) { 3 } else { 1 };
         let policy = if rng.bool() { "dynamic" } else { "tight" };
         let retires = rng.u8(..5) > 0;
+        let max_channels = rng.choice([None, Some(2), Some(4)]).unwrap();
         let processes = (0..servers).map(|_| None).collect();
         Self {
             rng,
@@ -144,6 +145,7 @@ impl World {
             promises: Promises::default(),
             policy,
             launches: 0,
+            max_channels,
             retires,
         }
     }
@@ -179,6 +181,7 @@ impl World {
                 self.launches += 1;
                 let config = Config {
                     policy: Some(self.policy.into()),
+                    max_channels: self.max_channels,
                     ..config(self.rng.choice([0, 100, 300, 300, 1_000]).unwrap())
                 };
                 *place = Some(Process::start(
@@ -211,6 +214,17 @@ impl World {
         let id = PageId(rng.u64(1..=service.board.view().state.last_page.0 + 1));
         let mut disk = self.disk.lock();
         match rng.u8(..100) {
+            0..22 if self.retires => {
+                let (pages, applying) = edits::list(rng, &service.board.view());
+                process.requests.spawn(async move {
+                    service.apply(pages, Order::Given, applying, false).await
+                });
+            }
+            22..26 if self.retires => {
+                process
+                    .requests
+                    .spawn(async move { service.compact(false).await });
+            }
             0..40 => {
                 process
                     .requests
@@ -226,16 +240,15 @@ impl World {
                     .requests
                     .spawn(async move { service.register(batch, Order::Best).await });
             }
-            48..80 if self.retires => {
+            48..70 if self.retires => {
                 process
                     .requests
                     .spawn(async move { service.retire(id).await });
             }
             48..88 => {
+                let content = edits::content(rng);
                 process.requests.spawn(async move {
-                    service
-                        .put_content(id, Content::default(), Box::new(|_| true))
-                        .await
+                    service.put_content(id, content, Box::new(|_| true)).await
                 });
             }
             88..92 => {
@@ -275,8 +288,13 @@ impl World {
         }
         for (index, process) in self.processes.iter().flatten().enumerate() {
             let service = process.service().expect("a server did not start");
-            let request =
-                service.register(vec![new_page(&format!("last{index}"), 5)], Order::Given);
+            // Pruning makes room, at the channel limit too.
+            let everything = Applying {
+                prune: true,
+                ..Applying::default()
+            };
+            let last = vec![new_page(&format!("last{index}"), 5)];
+            let request = service.apply(last, Order::Given, everything, false);
             let done = timeout(Duration::from_secs(1), request)
                 .await
                 .unwrap()
@@ -292,15 +310,15 @@ impl World {
     }
 }
 
-/// Returns the faults that struck, and all that was final.
+/// Returns the faults and the kinds of change that happened, and all that was final.
 fn simulate(seed: u64) -> (BTreeMap<&'static str, u32>, String) {
     on_paused_clock(seed, async {
         let mut world = World::new(seed);
         world.run().await;
-        (
-            world.disk.lock().struck.clone(),
-            format!("{:?}", world.promises.finals),
-        )
+        let disk = world.disk.lock();
+        let mut happened = disk.struck.clone();
+        names::count_changes(&disk.durable, &mut happened);
+        (happened, format!("{:?}", world.promises.finals))
     })
 }
 
@@ -340,8 +358,8 @@ fn the_promises_hold_under_every_fault() {
     }
     println!("{struck:#?}");
     assert!(
-        chosen.is_some() || struck.len() == 11,
-        "some kind of fault never struck"
+        chosen.is_some() || struck.len() == 17,
+        "some kind of fault or change never happened"
     );
 }
 

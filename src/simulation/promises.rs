@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::FutureExt;
 
 use super::disk::{Disk, Handle};
+use super::names;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::Done;
@@ -18,23 +19,29 @@ pub struct Promises {
     /// What each slot that was called final had on the channels. Those not listed were idle or did not exist.
     pub finals: BTreeMap<Slot, Vec<(ChannelId, PageId)>>,
     acknowledged_revision: u64,
+    /// Those of the pages that have given up their leaves. Until then a user may change an end.
+    ends: BTreeMap<PageId, Option<Slot>>,
+    /// The revisions whose whole table has been checked.
+    checked: BTreeSet<u64>,
 }
 
 impl Promises {
     fn irrevocable(&mut self, page: &Page) {
         let first = self.pages.entry(page.id).or_insert_with(|| page.clone());
-        first.end_slot = first.end_slot.or(page.end_slot);
         assert_eq!(
-            (&first.name, first.leaf, first.first_slot),
-            (&page.name, page.leaf, page.first_slot),
+            (&first.name, first.window, first.leaf),
+            (&page.name, page.window, page.leaf),
             "2: page {} moved",
             page.id
         );
-        assert!(
-            page.end_slot.is_none() || page.end_slot == first.end_slot,
-            "2: page {} ended twice",
-            page.id
-        );
+        if !page.is_seated() {
+            assert_eq!(
+                *self.ends.entry(page.id).or_insert(page.life.end_slot),
+                page.life.end_slot,
+                "2: page {} ended twice",
+                page.id
+            );
+        }
     }
 
     pub fn acknowledged(&mut self, done: &Done, disk: &Disk) {
@@ -84,6 +91,10 @@ impl Promises {
             "4: memory and disk differ"
         );
 
+        if self.checked.insert(state.revision) {
+            names::check(image, view.current_slot.0);
+        }
+
         let h = stored()
             .filter(|page| page.is_live())
             .map(|page| 1.0 / f64::from(page.window.get()))
@@ -95,7 +106,7 @@ impl Promises {
                     && schedule.channel_bound().is_some(),
                 "3: too many channels"
             );
-        } else {
+        } else if !stored().all(Page::is_seated) {
             assert_eq!(
                 schedule.channel_bound(),
                 None,
@@ -125,7 +136,8 @@ impl Promises {
             .collect();
         let pages: Vec<&Page> = stored()
             .filter(|page| {
-                page.end_slot
+                page.life
+                    .end_slot
                     .is_none_or(|end| slots.first().is_some_and(|first| end.0 > *first))
             })
             .collect();
@@ -133,7 +145,7 @@ impl Promises {
             let due = |page: &&&Page| {
                 slot.0 % u64::from(page.leaf.period.get()) == u64::from(page.leaf.offset)
                     && page.first_slot <= slot
-                    && page.end_slot.is_none_or(|end| slot < end)
+                    && page.life.end_slot.is_none_or(|end| slot < end)
             };
             let mut table: Vec<_> = pages
                 .iter()

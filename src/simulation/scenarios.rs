@@ -86,7 +86,7 @@ async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
     let page = register(service.clone(), "brief", 1).await.unwrap();
     sleep(Duration::from_secs(1)).await;
     let retired = service.retire(page.id).await.unwrap().pages.remove(0);
-    let last = Slot(retired.end_slot.unwrap().0 - 1);
+    let last = Slot(retired.life.end_slot.unwrap().0 - 1);
     sleep(limits::PAST).await;
     let view = service.board.view();
     assert!(

@@ -76,8 +76,11 @@ pub struct Sample {
 #[derive(Clone, Debug, Default)]
 pub struct Changes {
     pub added: Vec<PageRow>,
-    /// Pages with a new `end_slot` or `content_version`, and the revision that gave it.
+    /// Pages as they are after a change, each with the revision that made it. The last of a page holds.
     pub updated: Vec<(Page, u64)>,
+    /// New pages, each with the page whose content it gets as that was stored before these changes.
+    pub inherited_contents: Vec<(PageId, PageId)>,
+    /// The last of a page holds, also over an inherited one.
     pub contents: Vec<(PageId, Content)>,
     pub pasts: Vec<Past>,
     pub anchor: Option<ClockAnchor>,

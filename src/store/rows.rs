@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
 use super::records::{Head, PageRow, Sample};
+use crate::page::Milestones;
 use crate::page::{Content, Metadata, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
 use crate::units::SlotDuration;
@@ -14,17 +15,20 @@ use crate::units::SlotDuration;
 /// Selects the pages that match a condition as one text, for `Rows::pages`. sqlx takes longer to
 /// hand over a row than the forest takes to seat it, and this is one row for many pages. Fields
 /// and pages are separated by control characters that neither a name nor JSON can hold.
-macro_rules! select_pages {
-    ($condition:literal) => {
-        concat!(
-            "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, ",
-            "CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), 'live'), content_version, coalesce(changed, 0), name, metadata), ",
-            "'\x1e'), '') FROM pages WHERE ",
-            $condition
-        )
+pub fn select_pages(schema_version: usize, condition: &str) -> String {
+    let pages = match schema_version {
+        1 => {
+            "(SELECT *, 0 AS keeps_leaf, CAST(NULL AS BIGINT) AS from_slot, 0 AS replaces, 0 AS replaced_by FROM pages) AS pages"
+        }
+        _ => "pages",
     };
+    format!(
+        "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, \
+         CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), ''), coalesce(keeps_leaf, 0), \
+         coalesce(CAST(from_slot AS TEXT), ''), coalesce(replaces, 0), coalesce(replaced_by, 0), content_version, \
+         coalesce(changed, 0), name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
+    )
 }
-pub(super) use select_pages;
 
 /// A value that both databases can bind.
 pub enum Value<'a> {
@@ -38,6 +42,10 @@ pub enum Value<'a> {
 /// Only a digest reaches 2^63, and is stored as negative.
 pub fn integer<'a>(number: impl Into<u64>) -> Value<'a> {
     Value::Integer(Some(number.into().cast_signed()))
+}
+
+pub fn optional<'a>(number: Option<u64>) -> Value<'a> {
+    Value::Integer(number.map(u64::cast_signed))
 }
 
 pub fn signed<'a>(number: i64) -> Value<'a> {
@@ -57,7 +65,7 @@ pub trait Rows: Database {
     fn content(row: &Self::Row) -> Result<(PageId, Content)>;
     fn sample(row: &Self::Row) -> Result<Sample>;
 
-    /// The answer to `select_pages!`, by id.
+    /// The answer to `select_pages`, by id.
     fn pages(row: &Self::Row) -> Result<Vec<PageRow>> {
         let read = |text: &str| {
             page(text).with_context(|| {
@@ -168,7 +176,7 @@ fn page(text: &str) -> Result<PageRow> {
         text.parse()
             .map_err(|_| anyhow!("its {what} of {text} is out of range"))
     }
-    let mut fields = text.splitn(13, '\x1f');
+    let mut fields = text.splitn(17, '\x1f');
     let [
         id,
         window,
@@ -179,6 +187,10 @@ fn page(text: &str) -> Result<PageRow> {
         general,
         first_slot,
         end_slot,
+        keeps_leaf,
+        from,
+        replaces,
+        replaced_by,
         content_version,
         changed,
         name,
@@ -187,6 +199,19 @@ fn page(text: &str) -> Result<PageRow> {
         .next()
         .map(|json| RawValue::from_string(json.to_owned()))
         .transpose()?;
+    let slot = |what: &str, text: &str| match text {
+        "" => Ok(None),
+        _ => number(what, text).map(|slot| Some(Slot(slot))),
+    };
+    let other_page =
+        |what: &str, text: &str| number(what, text).map(|id| Some(PageId(id)).filter(|_| id > 0));
+    let milestones = Milestones {
+        from: slot("start", from)?,
+        end_slot: slot("end slot", end_slot)?,
+        keeps_leaf: keeps_leaf == "1",
+        replaces: other_page("predecessor", replaces)?,
+        replaced_by: other_page("successor", replaced_by)?,
+    };
     let page = Page {
         id: PageId(number("id", id)?),
         name: Name::new(name).map_err(anyhow::Error::msg)?,
@@ -197,9 +222,7 @@ fn page(text: &str) -> Result<PageRow> {
             offset: number("offset", offset)?,
         },
         first_slot: Slot(number("first slot", first_slot)?),
-        end_slot: (end_slot != "live")
-            .then(|| number("end slot", end_slot).map(Slot))
-            .transpose()?,
+        life: milestones.into(),
         metadata: metadata
             .map(Metadata::new)
             .transpose()

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
+use sqlx::AssertSqlSafe;
 use sqlx::Connection;
 use tokio::sync::{Mutex, Notify};
 
@@ -24,10 +25,10 @@ use crate::schedule::PageId;
 
 const SELECT_HEAD: &str = "SELECT epoch_us, slot_duration_us, policy, revision, last_page, channels, any_retired, \
     final_mark, clock_us, digest FROM lacecast";
-// The sum keeps the planner on the index of changes, and off the whole range of ids.
-const SELECT_CHANGED: &str = select_pages!("changed > $1 AND changed <= $2 AND id + 0 <= $3");
-const SELECT_NEW: &str =
-    select_pages!("id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3)");
+// Conditions for `select_pages`.
+const CHANGED: &str = "id IN (SELECT id FROM pages WHERE changed IS NOT NULL AND (changed, id) > ($1, $2) \
+    ORDER BY changed, id LIMIT 1024)";
+const NEW: &str = "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
 const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
@@ -37,7 +38,7 @@ const COUNT_PAGES: &str =
 
 pub const NEVER_STARTED: &str = "no server has started on the database yet";
 
-/// How many rows are read at a time. No two changed pages have the same revision.
+/// How many rows are read at a time, here and in `CHANGED`.
 const BLOCK: usize = 1_024;
 
 /// The bounds of `after < n <= through`, a block at a time.
@@ -141,10 +142,12 @@ impl<DB: Statements> Sql<DB> {
     }
 
     async fn pages(
+        &self,
         connection: &mut DB::Connection,
-        sql: &'static str,
+        condition: &str,
         numbers: &[u64],
     ) -> Result<Vec<PageRow>> {
+        let sql = AssertSqlSafe(select_pages(self.setup.version, condition));
         let values: Vec<_> = numbers.iter().copied().map(integer).collect();
         Ok(DB::query(connection, sql, values)
             .one(DB::pages)
@@ -321,19 +324,22 @@ impl<DB: Statements> Store for Sql<DB> {
         if known == 0 {
             Self::check_count(&mut snapshot, &head).await?;
         }
-        let changed_through = if known > 0 { head.revision } else { 0 };
-        for [after, through] in blocks(since.revision, changed_through) {
-            for row in Self::pages(&mut snapshot, SELECT_CHANGED, &[after, through, known]).await? {
-                visit(row)?;
+        let mut after = [since.revision, i64::MAX.cast_unsigned()];
+        let mut is_last_block = known == 0;
+        while !is_last_block {
+            let rows = self.pages(&mut snapshot, CHANGED, &after).await?;
+            is_last_block = rows.len() < BLOCK;
+            for row in rows {
+                after = after.max([row.changed.unwrap_or(0), row.page.id.0]);
+                if row.page.id.0 <= known {
+                    visit(row)?;
+                }
             }
         }
         for [after, through] in blocks(known, head.last_page.0) {
-            for row in Self::pages(
-                &mut snapshot,
-                SELECT_NEW,
-                &[after, through, since.horizon.0],
-            )
-            .await?
+            for row in self
+                .pages(&mut snapshot, NEW, &[after, through, since.horizon.0])
+                .await?
             {
                 visit(row)?;
             }
@@ -361,9 +367,10 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
-        let sql = select_pages!("id = $1");
-        let found = Self::select(&self.readers, sql, vec![integer(id.0)], DB::pages).await?;
-        Ok(found.into_iter().flatten().next().map(|row| row.page))
+        let mut lease = self.readers.lease().await?;
+        let mut found = self.pages(&mut lease, "id = $1", &[id.0]).await?;
+        lease.finish();
+        Ok(found.pop().map(|row| row.page))
     }
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {
@@ -431,8 +438,9 @@ impl<DB: Statements> Store for Sql<DB> {
         );
         Self::check_count(&mut snapshot, &head).await?;
         for block in blocks(0, head.last_page.0) {
-            let added =
-                Self::pages(&mut snapshot, select_pages!("id > $1 AND id <= $2"), &block).await?;
+            let added = self
+                .pages(&mut snapshot, "id > $1 AND id <= $2", &block)
+                .await?;
             target
                 .write(&Changes {
                     added,

@@ -1,15 +1,21 @@
 //! What a commit says in SQL, in words that both databases understand.
 
+use std::collections::BTreeMap;
+
 use super::records::{Changes, Head, PageRow};
+use super::rows::optional;
 use super::rows::{Value, integer, signed};
+use crate::page::Milestones;
 use crate::page::Page;
+use crate::schedule::PageId;
 use crate::schedule::Zone;
 
-/// Each text of a statement is prepared once and cached. So rows go in as many as `LONG` at a
-/// time, or else no more than `SHORT`, and the cache has room for every such length.
+/// Each text of a statement is prepared once and cached. So new pages go in as many as `LONG` at a
+/// time, or else no more than `SHORT`, other rows in powers of two up to `SHORT`, and the cache has
+/// room for every such length.
 const LONG: usize = 1_024;
 const SHORT: usize = 128;
-pub const CACHED_STATEMENTS: usize = 2 * SHORT;
+pub const CACHED_STATEMENTS: usize = 3 * SHORT;
 
 /// Each `?` of the text, which is made of constants alone, stands for one of the values.
 pub struct Statement<'a> {
@@ -26,12 +32,14 @@ impl<'a> Statement<'a> {
     }
 
     fn insert(into: &str, width: usize, values: Vec<Value<'a>>, then: &str) -> Self {
+        Self::with_rows(&format!("INSERT INTO {into}"), width, values, then)
+    }
+
+    fn with_rows(before: &str, width: usize, values: Vec<Value<'a>>, after: &str) -> Self {
         let row = format!("({})", vec!["?"; width].join(","));
+        let rows = vec![row.as_str(); values.len() / width].join(",");
         Self {
-            text: format!(
-                "INSERT INTO {into} VALUES {} {then}",
-                vec![row.as_str(); values.len() / width].join(",")
-            ),
+            text: format!("{before} VALUES {rows} {after}"),
             values,
         }
     }
@@ -48,22 +56,31 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         .map(<[_; LONG]>::as_slice)
         .chain(short.chunks(SHORT))
         .map(insert_pages);
-    let updated = changes.updated.iter().map(|(page, revision)| {
-        let values = [
-            end_slot(page),
-            integer(page.content_version),
-            integer(*revision),
-            integer(page.id.0),
-        ];
-        Statement::new(
-            "UPDATE pages SET end_slot = ?, content_version = ?, changed = ? WHERE id = ?",
-            values,
+    let updated = in_blocks(last_of_each(&changes.updated, |(page, _)| page.id)).map(update_pages);
+    let inherited = in_blocks(changes.inherited_contents.iter().collect()).map(|pairs| {
+        let values = pairs
+            .iter()
+            .flat_map(|(heir, page)| [integer(heir.0), integer(page.0)]);
+        let select = "INSERT INTO contents SELECT pairs.column1, version, media_type, bytes FROM (";
+        Statement::with_rows(
+            select,
+            2,
+            values.collect(),
+            ") AS pairs JOIN contents ON page = pairs.column2",
         )
     });
-    let contents = changes.contents.iter().map(|(page, content)| {
-        let values = [integer(page.0), integer(content.version), Value::Text(Some(&content.media_type)), Value::Bytes(&content.bytes)];
-        let replace = "ON CONFLICT (page) DO UPDATE SET version = excluded.version, media_type = excluded.media_type, bytes = excluded.bytes";
-        Statement::insert("contents", values.len(), values.into(), replace)
+    let contents = in_blocks(last_of_each(&changes.contents, |(page, _)| *page)).map(|contents| {
+        let values = contents.into_iter().flat_map(|(page, content)| {
+            [
+                integer(page.0),
+                integer(content.version),
+                Value::Text(Some(&content.media_type)),
+                Value::Bytes(&content.bytes),
+            ]
+        });
+        let replace = "ON CONFLICT (page) DO UPDATE SET version = excluded.version, \
+            media_type = excluded.media_type, bytes = excluded.bytes";
+        Statement::insert("contents", 4, values.collect(), replace)
     });
     let samples = changes.samples.chunks(SHORT).map(|samples| {
         let values = samples.iter().flat_map(|sample| {
@@ -100,6 +117,7 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         .chain(updated)
         .chain(pasts)
         .chain(anchor)
+        .chain(inherited)
         .chain(contents)
         .chain(samples)
         .chain(thinning)
@@ -125,17 +143,72 @@ pub fn of_head(head: &Head) -> Statement<'_> {
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 
-/// Binding is most of an insert's cost, so the last four columns are left to their defaults if they can be.
+/// One statement cannot change a row twice.
+fn last_of_each<T>(items: &[T], page: impl Fn(&T) -> PageId) -> Vec<&T> {
+    let mut last = BTreeMap::new();
+    for item in items {
+        last.insert(page(item), item);
+    }
+    last.into_values().collect()
+}
+
+fn in_blocks<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
+    let mut items = items.into_iter();
+    std::iter::from_fn(move || {
+        let length = 1 << items.len().min(SHORT).checked_ilog2()?;
+        Some(items.by_ref().take(length).collect())
+    })
+}
+
+/// The columns that a change can set, besides `first_slot`. A page that is only registered has their defaults.
+const CHANGEABLE: [&str; 8] = [
+    "end_slot",
+    "keeps_leaf",
+    "from_slot",
+    "replaces",
+    "replaced_by",
+    "metadata",
+    "content_version",
+    "changed",
+];
+
+fn changeable(page: &Page, changed: Option<u64>) -> [Value<'_>; 8] {
+    let life = &page.life;
+    [
+        optional(life.end_slot.map(|slot| slot.0)),
+        optional(life.keeps_leaf.then_some(1)),
+        optional(life.from.map(|slot| slot.0)),
+        optional(life.replaces.map(|id| id.0)),
+        optional(life.replaced_by.map(|id| id.0)),
+        Value::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
+        integer(page.content_version),
+        optional(changed),
+    ]
+}
+
+/// Binding is most of an insert's cost, so columns are left to their defaults if they can be.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
-    let plain = rows.iter().all(|row| {
-        row.page.is_live() && row.page.metadata.is_none() && row.page.content_version == 0
-    });
-    let (width, rest) = if plain {
-        (9, "")
-    } else {
-        (13, ", end_slot, metadata, content_version, changed")
+    let is_plain = |page: &Page| {
+        *page.life == Milestones::NONE && page.metadata.is_none() && page.content_version == 0
     };
-    let mut values = Vec::with_capacity(width * rows.len());
+    let all_are_plain = rows
+        .iter()
+        .all(|row| is_plain(&row.page) && row.changed.is_none());
+    let mut columns = vec![
+        "id",
+        "name",
+        "window_slots",
+        "channel",
+        "period_slots",
+        "offset_slots",
+        "splits",
+        "general",
+        "first_slot",
+    ];
+    if !all_are_plain {
+        columns.extend(CHANGEABLE);
+    }
+    let mut values = Vec::with_capacity(columns.len() * rows.len());
     for PageRow {
         page,
         zone,
@@ -154,21 +227,32 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
             Value::Boolean(*zone == Zone::General),
             integer(page.first_slot.0),
         ]);
-        if !plain {
-            values.extend([
-                end_slot(page),
-                Value::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
-                integer(page.content_version),
-                Value::Integer(changed.map(u64::cast_signed)),
-            ]);
+        if !all_are_plain {
+            values.extend(changeable(page, *changed));
         }
     }
-    let into = format!(
-        "pages (id, name, window_slots, channel, period_slots, offset_slots, splits, general, first_slot{rest})"
-    );
-    Statement::insert(&into, width, values, "")
+    Statement::insert(
+        &format!("pages ({})", columns.join(", ")),
+        columns.len(),
+        values,
+        "",
+    )
 }
 
-fn end_slot<'a>(page: &Page) -> Value<'a> {
-    Value::Integer(page.end_slot.map(|slot| slot.0.cast_signed()))
+fn update_pages(pages: Vec<&(Page, u64)>) -> Statement<'_> {
+    let mut update = String::from("UPDATE pages SET first_slot = given.column2");
+    for (column, number) in CHANGEABLE.iter().zip(3..) {
+        update += &format!(", {column} = given.column{number}");
+    }
+    let mut values = Vec::new();
+    for (page, revision) in pages {
+        values.extend([integer(page.id.0), integer(page.first_slot.0)]);
+        values.extend(changeable(page, Some(*revision)));
+    }
+    Statement::with_rows(
+        &(update + " FROM ("),
+        2 + CHANGEABLE.len(),
+        values,
+        ") AS given WHERE id = given.column1",
+    )
 }

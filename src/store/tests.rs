@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 
 use super::*;
 use crate::page::{Content, Metadata, Name, Page};
+use crate::page::{Life, Milestones};
 use crate::schedule::tests::window;
 use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
 use database::Database;
@@ -57,7 +58,7 @@ fn row(id: u64) -> PageRow {
         window: window(u32::MAX),
         leaf: placement.leaf(),
         first_slot,
-        end_slot: None,
+        life: Life::default(),
         metadata,
         content_version: 0,
     };
@@ -99,7 +100,11 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
         updated: vec![
             (
                 Page {
-                    end_slot: Some(Slot(50)),
+                    life: Milestones {
+                        end_slot: Some(Slot(50)),
+                        ..Milestones::NONE
+                    }
+                    .into(),
                     ..row(1).page
                 },
                 2,
@@ -130,6 +135,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
             })
             .into(),
         thin_samples_before_s: Some(7_200),
+        inherited_contents: Vec::new(),
         pasts: vec![PAST],
         anchor: Some(ClockAnchor {
             boot: "boot".into(),
@@ -182,7 +188,7 @@ async fn what_is_committed_reads_back_whole_or_since_a_revision() {
         [1, 2, 301]
     );
     assert_eq!(
-        store.page(PageId(1)).await.unwrap().unwrap().end_slot,
+        store.page(PageId(1)).await.unwrap().unwrap().life.end_slot,
         Some(Slot(50))
     );
     assert_eq!(
@@ -335,4 +341,67 @@ async fn pasts_are_copied_and_the_anchor_stays_with_its_machine() {
         [(PageId(2), content)]
     );
     assert_eq!(store.revision().await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn one_revision_can_update_more_pages_than_a_block_holds() {
+    let database = Database::new().await;
+    let (store, content) = filled(&database).await;
+    let added = Changes {
+        added: (302..=2_500).map(row).collect(),
+        ..Changes::default()
+    };
+    store.commit(&added, &head(3, 2_500)).await.unwrap();
+    let changed = |id| {
+        let milestones = Milestones {
+            from: Some(Slot(0)),
+            end_slot: Some(Slot(id)),
+            keeps_leaf: true,
+            replaces: Some(PageId(1)),
+            replaced_by: Some(PageId(2)),
+        };
+        Page {
+            life: milestones.into(),
+            first_slot: Slot(9),
+            metadata: row(id + 1).page.metadata,
+            ..row(id).page
+        }
+    };
+    let changes = Changes {
+        updated: [(row(3).page, 4)]
+            .into_iter()
+            .chain((3..=2_500).map(|id| (changed(id), 4)))
+            .collect(),
+        inherited_contents: vec![
+            (PageId(7), PageId(2)),
+            (PageId(8), PageId(2)),
+            (PageId(9), PageId(2)),
+        ],
+        ..Changes::default()
+    };
+    store.commit(&changes, &head(4, 2_500)).await.unwrap();
+    let news = rows(
+        &*store,
+        Since {
+            revision: 3,
+            last_page: PageId(2_500),
+            horizon: Slot(0),
+        },
+    )
+    .await;
+    assert!(
+        news.into_iter()
+            .map(|row| row.page)
+            .eq((3..=2_500).map(changed))
+    );
+    assert_eq!(store.content(PageId(9)).await.unwrap(), Some(content));
+    let after_their_ends = Since {
+        horizon: Slot(9_999),
+        ..Since::default()
+    };
+    assert_eq!(
+        rows(&*store, after_their_ends).await.len(),
+        2_499,
+        "they keep their leaves"
+    );
 }

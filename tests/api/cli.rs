@@ -150,18 +150,26 @@ async fn the_client_commands_cover_a_page_s_life() {
     run(&["register", "--file", "-"], "name,window\n\nc,2\nb-2,9")
         .await
         .assert_fails(1, "line 4: name \"b-2\" is taken");
+    let offsets = column(&server.all_pages().await.into(), "offset");
     assert_eq!(
         run(&["pages", "--csv", "--limit", "2"], "").await.out,
-        "name,window,channel,period,offset\n'=a,2,1,2,0\nb-1,4,1,4,1\n"
+        format!(
+            "name,window,channel,period,offset\n'=a,2,1,2,{}\nb-1,4,1,4,{}\n",
+            offsets[0], offsets[1]
+        )
     );
+    let mut cycle = ["=a"; 4];
+    cycle[number(&offsets[1]) as usize] = "b-1";
+    cycle[number(&offsets[2]) as usize] = "b-2";
     assert!(
         run(&["schedule", "1"], "")
             .await
             .out
-            .contains("=a b-1 =a b-2")
+            .contains(&cycle.join(" "))
     );
+    let before_b2 = (999_999 + number(&offsets[2])).to_string();
     assert_eq!(
-        run(&["next", "1", "--after", "1000002", "--json"], "")
+        run(&["next", "1", "--after", &before_b2, "--json"], "")
             .await
             .json()["page"]["name"],
         "b-2"

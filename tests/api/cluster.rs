@@ -153,13 +153,8 @@ async fn three_servers_give_one_serial_order_through_every_failure() {
             )
             .unwrap();
         assert_eq!(
-            ["id", "channel", "period", "offset"].map(|field| number(&page[field])),
-            [
-                id,
-                leaf.channel.0.into(),
-                leaf.period.get().into(),
-                leaf.offset.into()
-            ]
+            ["id", "channel", "period"].map(|field| number(&page[field])),
+            [id, leaf.channel.0.into(), leaf.period.get().into()]
         );
     }
 }
@@ -177,7 +172,8 @@ async fn a_server_that_freezes_with_the_lock_loses_it() {
     database.run(AWAIT_BLOCKED_WRITER).await;
     servers[0].process.signal(Signal::STOP);
     table.await;
-    assert_eq!(servers[1].register("other", 2).await["id"], 1);
+    let other = servers[1].register("other", 2).await;
+    assert_eq!(other["id"], 1);
     servers[0].process.signal(Signal::CONT);
     frozen
         .await
@@ -187,7 +183,10 @@ async fn a_server_that_freezes_with_the_lock_loses_it() {
         (servers[0].get("/readyz").await.status == 200).then_some(())
     })
     .await;
-    assert_eq!(servers[0].register("frozen", 2).await["offset"], 1);
+    assert_eq!(
+        number(&servers[0].register("frozen", 2).await["offset"]),
+        1 - number(&other["offset"])
+    );
 }
 
 #[tokio::test]

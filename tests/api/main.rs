@@ -6,6 +6,7 @@
 
 mod access;
 mod air;
+mod apply;
 mod certificates;
 mod changes;
 mod cli;
@@ -13,6 +14,7 @@ mod cluster;
 mod content;
 mod database;
 mod faults;
+mod handover;
 mod harness;
 mod layout;
 mod limits;

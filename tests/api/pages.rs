@@ -23,12 +23,12 @@ async fn a_page_is_registered_once_and_a_retry_is_safe() {
     );
     let page = answer.expect(201);
     assert_eq!(
-        ["id", "window", "channel", "period", "offset"].map(|field| number(&page[field])),
-        [1, 5, 1, 4, 0]
+        ["id", "window", "channel", "period"].map(|field| number(&page[field])),
+        [1, 5, 1, 4]
     );
     assert!(
         number(&page["first_slot"]) > before
-            && number(&page["first_slot"]).is_multiple_of(4)
+            && number(&page["first_slot"]) % 4 == page["offset"]
             && page["end_slot"].is_null()
     );
 

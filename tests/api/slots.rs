@@ -59,9 +59,12 @@ async fn a_cycle_of_billions_is_never_laid_out() {
         ),
         (&json!(1u64 << 31), &json!(null), 2)
     );
+    assert!(rare["first_at"].is_string(), "{rare}");
+    // Its sibling is half a cycle away.
+    let sibling = server.register("sibling", u32::MAX).await;
     assert!(
-        rare["first_at"].is_null() && number(&rare["first_slot"]) > 1 << 31,
-        "{rare}"
+        sibling["first_at"].is_null() && number(&sibling["first_slot"]) > 1 << 30,
+        "{sibling}"
     );
 }
 
@@ -205,14 +208,18 @@ async fn what_is_too_old_is_named_as_gone() {
 
 #[tokio::test]
 async fn a_tree_comes_in_bounded_parts() {
-    let server = Server::new(&["--policy", "ladder:1009,2018"]).await;
-    server
-        .post(
-            "/v1/pages/batch",
-            batch("p", [2018].into_iter().chain([1009; 70])),
-        )
-        .await
-        .expect(201);
+    let server = Server::new(&["--policy", "ladder:1009,2018", "--slot-duration", "1s"]).await;
+    // With a start at the beginning of a cycle, the soonest offsets are the lowest.
+    let epoch: jiff::Timestamp = server.read("/v1/status").await["epoch"]
+        .as_str()
+        .unwrap()
+        .parse()
+        .unwrap();
+    let mut pages = batch("p", [2018].into_iter().chain([1009; 70]));
+    for page in pages["pages"].as_array_mut().unwrap() {
+        page["from"] = json!(epoch + jiff::SignedDuration::from_secs(2018));
+    }
+    server.post("/v1/pages/batch", pages).await.expect(201);
     let root = server.read("/v1/channels/1/tree?depth=1").await["root"].take();
     assert_eq!(
         (

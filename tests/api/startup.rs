@@ -118,7 +118,7 @@ async fn stored_settings_hold_and_a_contradiction_is_refused() {
 async fn damage_is_named_by_a_start_and_by_verify() {
     for (damage, fault) in [
         (
-            "UPDATE pages SET offset_slots = 2, first_slot = 2 WHERE id = 3",
+            "UPDATE pages SET (offset_slots, first_slot) = (SELECT offset_slots, first_slot FROM pages WHERE id = 2) WHERE id = 3",
             "page 3 is damaged: its leaf overlaps",
         ),
         (
@@ -164,9 +164,11 @@ async fn restarts_change_no_placement() {
     for policy in ["dynamic", "tight"] {
         let mut rng = fastrand::Rng::with_seed(5);
         let database = Database::new().await;
-        let steady = Server::new(&["--policy", policy]).await;
+        // Offsets depend on the slot in which a change takes effect, so the slots are long.
+        let arguments = ["--policy", policy, "--slot-duration", "1h"];
+        let steady = Server::new(&arguments).await;
         for round in 0..4 {
-            let restarted = Server::on(&database, &["--policy", policy]).await;
+            let restarted = Server::on(&database, &arguments).await;
             for index in 0..25 {
                 let name = format!("{round}-{index}");
                 let window = rng.u32(1..50);

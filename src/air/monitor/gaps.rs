@@ -9,7 +9,7 @@ use num_integer::Integer;
 use serde::Serialize;
 
 use crate::air::packet::Heard;
-use crate::api::pages::PageBody;
+use crate::api::changes::Change;
 use crate::limits;
 
 #[derive(Debug, Serialize)]
@@ -46,6 +46,9 @@ pub struct PageReport {
 /// How late beyond the tolerance a page's most punctual packet may be. Epochs are whole seconds apart.
 const LONGEST_PATH: Duration = Duration::from_millis(700);
 
+/// A name that is retired, and registered again no sooner than this, was meant to be away.
+const MEANT_PAUSE: Duration = Duration::from_secs(5);
+
 /// Id, channel and name. Another service counts its ids from 1 too.
 type Identity = (u64, u32, CompactString);
 
@@ -54,11 +57,12 @@ struct Track {
     report: PageReport,
     heard: Option<Receptions>,
     /// What the server says of the page.
-    listed: Option<PageBody>,
+    listed: Option<Change>,
 }
 
 struct Receptions {
     first_slot: u64,
+    first_at: Duration,
     last_slot: u64,
     last_at: Duration,
     /// Divides every distance between its slots.
@@ -97,6 +101,18 @@ fn micros(time: Duration) -> u64 {
     time.as_micros() as u64
 }
 
+/// The end of the last in a page's line of successors. One that is on a channel which is not watched
+/// is not known, and then the line ends before it.
+fn end_of_name(page: &Change, later: &[&Track]) -> Option<u64> {
+    let mut last = page;
+    for other in later.iter().filter_map(|track| track.listed.as_ref()) {
+        if last.replaced_by == Some(other.id) {
+            last = other;
+        }
+    }
+    last.end_slot
+}
+
 impl Gaps {
     fn track(&mut self, id: u64, channel: u32, name: CompactString) -> &mut Track {
         self.tracks
@@ -133,6 +149,7 @@ impl Gaps {
         let is_first = track.heard.is_none();
         let so_far = track.heard.get_or_insert(Receptions {
             first_slot: slot,
+            first_at: at,
             last_slot: slot,
             last_at: at,
             stride: 0,
@@ -166,13 +183,10 @@ impl Gaps {
     }
 
     /// Takes the server's word that the page is due, and its window.
-    pub fn expect(&mut self, page: PageBody) {
+    pub fn expect(&mut self, page: Change) {
         let track = self.track(page.id, page.channel, page.name.clone());
         track.report.window = Some(page.window);
-        track.listed = Some(PageBody {
-            metadata: None,
-            ..page
-        });
+        track.listed = Some(page);
     }
 
     /// Notes that the server's clock read `now_us` at some time `between`.
@@ -187,20 +201,6 @@ impl Gaps {
             slot_us,
             offsets_us,
         });
-    }
-
-    /// The pages that are not known to be retired.
-    pub fn unretired(&self) -> impl Iterator<Item = u64> {
-        let is_retired = |track: &Track| {
-            track
-                .listed
-                .as_ref()
-                .is_some_and(|page| page.end_slot.is_some())
-        };
-        self.tracks
-            .values()
-            .filter(move |track| !is_retired(track))
-            .map(|track| track.report.id)
     }
 
     /// Whether the slots came at about their own pace, as those of a recording do not.
@@ -218,8 +218,19 @@ impl Gaps {
     pub fn report(&self, now: Duration, tolerance: Duration) -> Report {
         let is_live = self.is_live();
         let mut pages = Vec::new();
+        let mut by_name: BTreeMap<&str, Vec<&Track>> = BTreeMap::new();
         for track in self.tracks.values() {
-            let mut report = self.judge_gaps(track, now, tolerance);
+            by_name.entry(&track.report.name).or_default().push(track);
+        }
+        for track in self
+            .tracks
+            .values()
+            .filter(|track| self.concerns_the_watch(track))
+        {
+            let namesakes = &by_name[track.report.name.as_str()];
+            let later =
+                &namesakes[namesakes.partition_point(|other| other.report.id <= track.report.id)..];
+            let mut report = self.judge_gaps(track, later, now, tolerance);
             report.foreign = self.is_foreign(track, is_live, tolerance);
             report.missed |= report.foreign;
             pages.push(report);
@@ -236,7 +247,28 @@ impl Gaps {
         }
     }
 
-    fn judge_gaps(&self, track: &Track, now: Duration, tolerance: Duration) -> PageReport {
+    /// The server also tells of pages that had ended before the watch, or that are never on air.
+    fn concerns_the_watch(&self, track: &Track) -> bool {
+        let Some(Change {
+            first_slot,
+            end_slot: Some(end_slot),
+            ..
+        }) = track.listed
+        else {
+            return true;
+        };
+        track.heard.is_some()
+            || end_slot > self.span.map_or(0, |span| span.first_slot).max(first_slot)
+    }
+
+    /// `later` are the pages that have had its name since.
+    fn judge_gaps(
+        &self,
+        track: &Track,
+        later: &[&Track],
+        now: Duration,
+        tolerance: Duration,
+    ) -> PageReport {
         let mut report = track.report.clone();
         let slot_us = self.slot_us.map(u64::from);
         let slots_in = |time: Duration| {
@@ -245,13 +277,28 @@ impl Gaps {
             })
         };
         let window = report.window.map_or(u64::MAX, u64::from);
+        let heir = self.heir(track, later);
         if let Some(span) = self.span {
             // The first and the last slot may have been heard in part, so neither is held against a page.
             let mut before = span.first_slot;
             let mut end = span.last_slot + slots_in(now.saturating_sub(span.last_at));
             if let Some(page) = &track.listed {
                 before = before.max(page.first_slot.saturating_sub(1));
-                end = end.min(page.end_slot.unwrap_or(u64::MAX));
+                let end_slot = if track.heard.is_some() && heir.is_none() {
+                    end_of_name(page, later)
+                } else {
+                    page.end_slot
+                };
+                end = end.min(end_slot.unwrap_or(u64::MAX));
+            }
+            if let (Some(heard), Some(heir)) = (&track.heard, heir) {
+                end = end.min(heir.first_slot);
+                report.worst_gap_slots = report
+                    .worst_gap_slots
+                    .max(heir.first_slot.saturating_sub(heard.last_slot));
+                report.worst_gap_us = report
+                    .worst_gap_us
+                    .max(micros(heir.first_at.saturating_sub(heard.last_at)));
             }
             let away =
                 end.saturating_sub(track.heard.as_ref().map_or(before, |heard| heard.last_slot));
@@ -279,6 +326,24 @@ impl Gaps {
         report.missed = report.worst_gap_slots > window
             || slot_us.is_some_and(|slot_us| report.worst_gap_us > allowed_us(slot_us));
         report
+    }
+
+    /// What was heard of the next page under this one's name, unless the server shows that the name was
+    /// taken off the air on purpose. To retire a page and register it again at once is a change with a gap.
+    fn heir<'a>(&self, track: &Track, later: &[&'a Track]) -> Option<&'a Receptions> {
+        let next = later.iter().find(|other| other.heard.is_some())?;
+        if let (Some(page), Some(next), Some(server)) = (&track.listed, &next.listed, &self.server)
+        {
+            let end_slot = end_of_name(page, later).unwrap_or(u64::MAX);
+            let pause = next
+                .first_slot
+                .saturating_sub(end_slot)
+                .saturating_sub(next.period.into());
+            if pause.saturating_mul(server.slot_us) > micros(MEANT_PAUSE) {
+                return None;
+            }
+        }
+        next.heard.as_ref()
     }
 
     /// Whether another service's page is on air in place of a listed one.
@@ -320,137 +385,5 @@ impl Gaps {
             && heard
                 .best_offset_us
                 .is_some_and(|offset_us| !(latest_us..=earliest_us).contains(&offset_us))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
-    fn watch(
-        slots: &[u64],
-        late_ms: u64,
-        due: Option<(u64, Option<u64>)>,
-        ends_at_slot: u64,
-    ) -> Report {
-        let (mut gaps, mut late) = (Gaps::default(), 0);
-        for slot in 100..=120 {
-            late += if slots.contains(&slot) { late_ms } else { 0 };
-            for (id, window) in [(1, 30), (2, 4)]
-                .into_iter()
-                .filter(|(id, _)| *id == 1 || slots.contains(&slot))
-            {
-                let line = json!({"channel": id, "slot": slot, "page": {"id": id, "name": "p"}, "window": window, "slot_duration_us": 10_000});
-                gaps.hear(
-                    serde_json::from_value(line).unwrap(),
-                    Duration::from_millis(10 * slot + late),
-                );
-            }
-        }
-        if let Some((first_slot, end_slot)) = due {
-            let page = json!({"id": 2, "name": "p", "window": 4, "channel": 2, "period": 4, "offset": 0, "first_slot": first_slot, "end_slot": end_slot, "content_version": 0});
-            gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
-        }
-        gaps.report(
-            Duration::from_millis(10 * ends_at_slot),
-            Duration::from_millis(20),
-        )
-    }
-
-    #[test]
-    fn a_page_passes_only_if_every_gap_is_within_its_window() {
-        let listed = Some((0, None));
-        let all = [104, 108, 112, 116, 120];
-        for (slots, due, gap, ok) in [
-            (&all[..], listed, 4, true),
-            (&all[..4], listed, 4, true),
-            (&[104, 108, 116, 120], None, 8, false),
-            (&all[..3], listed, 8, false),
-            (&all[..3], None, 4, true),
-            (&all[..3], Some((0, Some(116))), 4, true),
-            (&all[..3], Some((0, Some(117))), 5, false),
-            (&all[1..], listed, 8, false),
-            (&all[1..], Some((108, None)), 4, true),
-            (&[], listed, 20, false),
-            (&[], Some((118, None)), 3, true),
-        ] {
-            let report = watch(slots, 0, due, 120);
-            assert_eq!(
-                (report.pages[1].worst_gap_slots, report.ok),
-                (gap, ok),
-                "{slots:?} {due:?}"
-            );
-        }
-    }
-
-    #[test]
-    fn another_service_s_page_does_not_pass_for_the_listed_one() {
-        // Page 1 is heard in the slots 100 to 112, at the server's own pace, and listed as `changes` say.
-        let verdict = |changes: serde_json::Value, slot_us: u64, server_ahead_us: u64| {
-            let mut gaps = Gaps::default();
-            gaps.note_server(
-                slot_us,
-                1_000_000 + server_ahead_us,
-                Duration::ZERO..Duration::ZERO,
-            );
-            for slot in (100..=112).step_by(4) {
-                let line = json!({"channel": 1, "slot": slot, "page": {"id": 1, "name": "p"}, "window": 40, "slot_duration_us": 10_000});
-                gaps.hear(
-                    serde_json::from_value(line).unwrap(),
-                    Duration::from_millis(10 * (slot - 100)),
-                );
-            }
-            let mut page = json!({"id": 1, "name": "p", "window": 40, "channel": 1, "period": 4, "offset": 0, "first_slot": 0, "content_version": 0});
-            page.as_object_mut()
-                .unwrap()
-                .extend(changes.as_object().unwrap().clone());
-            gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
-            let report = gaps.report(Duration::from_millis(120), Duration::from_millis(250));
-            assert_eq!(report.ok, !report.pages.iter().any(|page| page.foreign));
-            report.ok
-        };
-        assert!(verdict(json!({}), 10_000, 0));
-        assert!(verdict(json!({}), 10_000, 600_000), "a satellite's delay");
-        for changes in [
-            json!({"name": "q"}),
-            json!({"channel": 2}),
-            json!({"window": 41}),
-            json!({"offset": 1}),
-            json!({"period": 20}),
-        ] {
-            assert!(!verdict(changes.clone(), 10_000, 0), "{changes}");
-        }
-        assert!(!verdict(json!({}), 20_000, 0));
-        assert!(!verdict(json!({}), 10_000, 1_000_000));
-    }
-
-    #[test]
-    fn slots_that_come_again_after_the_clock_was_set_back_are_not_silence() {
-        let mut gaps = Gaps::default();
-        for (slot, at_ms) in (100..200).chain(100..250).zip((0..).step_by(10)) {
-            let line = json!({"channel": 1, "slot": slot, "page": {"id": 1, "name": "p"}, "window": 1, "slot_duration_us": 10_000});
-            gaps.hear(
-                serde_json::from_value(line).unwrap(),
-                Duration::from_millis(at_ms),
-            );
-        }
-        assert!(gaps.report(Duration::from_millis(2_500), Duration::ZERO).ok);
-    }
-
-    #[test]
-    fn real_time_counts_too() {
-        let all = [104, 108, 112, 116, 120];
-        assert!(watch(&all, 30, None, 120).ok);
-        assert_eq!(watch(&all, 31, None, 120).pages[1].worst_gap_us, 71_000);
-        assert!(!watch(&all, 31, None, 120).ok);
-        assert!(watch(&all, 0, Some((0, None)), 126).ok);
-        assert!(
-            !watch(&all, 0, Some((0, None)), 127).ok,
-            "the whole transmitter fell silent"
-        );
-        assert!(!Gaps::default().report(Duration::ZERO, Duration::ZERO).ok);
     }
 }

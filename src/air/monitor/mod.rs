@@ -1,8 +1,9 @@
 //! `lacecast monitor`: receives packets, and asks the server which pages are due.
 
 mod gaps;
+#[cfg(test)]
+mod tests;
 
-use std::collections::HashSet;
 use std::io::{self, BufRead, Read};
 use std::net::UdpSocket;
 use std::sync::Arc;
@@ -12,11 +13,11 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use crate::air::packet::{Heard, Packet};
-use crate::api::pages::PageFilter;
+use super::packet::{Heard, Packet};
+use crate::api::changes::ChangesQuery;
 use crate::client::{self, Client};
-use crate::limits;
 use gaps::Gaps;
+
 pub use gaps::Report;
 
 /// Longer than the line of the largest page.
@@ -58,14 +59,12 @@ impl Monitor {
                 })?;
         }
 
-        let mut revision = self.consult(&gaps, started, None).await?;
+        let mut position = ChangesQuery::default();
+        self.consult(&gaps, started, &mut position).await?;
         let follow = async {
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
-                revision = self
-                    .consult(&gaps, started, revision)
-                    .await
-                    .unwrap_or(revision);
+                self.consult(&gaps, started, &mut position).await.ok();
             }
         };
         let ended = tokio::select! {
@@ -75,7 +74,7 @@ impl Monitor {
         };
         let now = started.elapsed();
         let watched = Mutex::new(std::mem::take(&mut *gaps.lock()));
-        if let Err(error) = self.consult(&watched, started, revision).await {
+        if let Err(error) = self.consult(&watched, started, &mut position).await {
             tracing::warn!("judging by the pages last listed: {error}");
         }
         let gaps = watched.into_inner();
@@ -89,60 +88,37 @@ impl Monitor {
         ))
     }
 
-    /// Learns the server's pages, unless it is still at revision `known`. Returns its revision.
+    /// Learns what has changed on the server since `position`, and moves that on.
     async fn consult(
         &self,
         gaps: &Mutex<Gaps>,
         started: Instant,
-        known: Option<u64>,
-    ) -> client::Result<Option<u64>> {
+        position: &mut ChangesQuery,
+    ) -> client::Result<()> {
         let Some(server) = &self.server else {
-            return Ok(None);
+            return Ok(());
         };
-        let asked = started.elapsed();
-        let status = server.status().await?;
-        gaps.lock().note_server(
-            status.slot_duration_us,
-            status.now_us,
-            asked..started.elapsed(),
-        );
-        let revision = Some(status.revision);
-        if revision == known {
-            return Ok(revision);
-        }
-        let mut filter = PageFilter {
-            limit: Some(limits::LIST as u64),
-            ..PageFilter::default()
-        };
-        let mut listed = HashSet::new();
         loop {
-            let list = server.pages(&filter).await?;
-            for page in list
-                .pages
-                .into_iter()
-                .filter(|page| self.channels.is_empty() || self.channels.contains(&page.channel))
-            {
-                listed.insert(page.id);
-                gaps.lock().expect(page);
+            let asked = started.elapsed();
+            let list = match server.changes(position).await {
+                Err(error) if error.status() == Some(410) && !position.is_start() => {
+                    *position = ChangesQuery::default();
+                    continue;
+                }
+                answer => answer?,
+            };
+            *position = list.next_query();
+            let mut gaps = gaps.lock();
+            gaps.note_server(list.slot_duration_us, list.now_us, asked..started.elapsed());
+            for page in list.changes {
+                if self.channels.is_empty() || self.channels.contains(&page.channel) {
+                    gaps.expect(page);
+                }
             }
-            filter.cursor = list.next_cursor;
-            if filter.cursor.is_none() {
-                break;
-            }
-        }
-        let gone: Vec<u64> = gaps
-            .lock()
-            .unretired()
-            .filter(|id| !listed.contains(id))
-            .collect();
-        for id in gone {
-            match server.page(id).await {
-                Ok(page) => gaps.lock().expect(page),
-                Err(error) if error.status() == Some(404) => {}
-                Err(error) => return Err(error),
+            if list.next_cursor.is_none() {
+                return Ok(());
             }
         }
-        Ok(revision)
     }
 }
 

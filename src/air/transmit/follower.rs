@@ -152,10 +152,7 @@ impl<S: ChangeSource> Follower<S> {
         let asked = tokio::time::Instant::now();
         let answer = match self.servers.ask(&query, hold).await {
             Ok(answer) => answer,
-            Err(error)
-                if error.status() == Some(410)
-                    && (query.since.is_some() || query.cursor.is_some()) =>
-            {
+            Err(error) if error.status() == Some(410) && !query.is_start() => {
                 self.start_snapshot(&error);
                 return Ok(());
             }
@@ -256,17 +253,7 @@ impl<S: ChangeSource> Follower<S> {
         let mut playout = self.shared.playout.lock();
         playout.final_through = playout.final_through.max(list.final_through);
         self.shared.news.notify_one();
-        self.position = match list.next_cursor {
-            None => ChangesQuery {
-                since: list.revision,
-                past: Some(list.past),
-                ..ChangesQuery::default()
-            },
-            cursor => ChangesQuery {
-                cursor,
-                ..ChangesQuery::default()
-            },
-        };
+        self.position = list.next_query();
         Ok(())
     }
 

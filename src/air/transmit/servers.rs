@@ -11,6 +11,7 @@ use crate::uptime::Uptime;
 const PATIENCE: Duration = Duration::from_secs(1);
 /// For a part of a snapshot, which can be megabytes.
 const LONGEST_PATIENCE: Duration = Duration::from_secs(30);
+const OVERDUE: Duration = Duration::from_millis(250);
 /// The pause after all servers have failed doubles between these two.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -80,10 +81,20 @@ impl<S: ChangeSource> Servers<S> {
             wait: Some(format!("{}us", hold.as_micros())),
             ..query.clone()
         };
-        let asked_us = (self.uptime)();
-        let list = self.sources[self.asked]
-            .changes(&query, hold + patience)
-            .await?;
+        let (asked_us, list) = loop {
+            let asked_us = (self.uptime)();
+            match self.sources[self.asked]
+                .changes(&query, hold + patience)
+                .await
+            {
+                Ok(list) => break (asked_us, list),
+                // A time-out that comes this late was this process standing still, and says nothing of the server.
+                Err(_)
+                    if Duration::from_micros((self.uptime)() - asked_us)
+                        > hold + patience + OVERDUE => {}
+                Err(error) => return Err(error),
+            }
+        };
         let reading = Reading {
             server_us: list.now_us,
             earliest_us: asked_us.saturating_add(list.held_us),

@@ -142,7 +142,7 @@ impl Timetable {
         if let Some(old) = self.pages.get(&entry.id) {
             queued_for = Some(old.next);
             entry.has_started = old.has_started;
-            if old.next < old.end_slot {
+            if old.next < old.end_slot && old.first_slot == entry.first_slot {
                 entry.next = old.next.min(entry.end_slot);
             }
         }

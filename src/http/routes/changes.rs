@@ -158,7 +158,8 @@ fn change_body(change: feed::Change) -> Change {
         period: page.leaf.period.get(),
         offset: page.leaf.offset,
         first_slot: page.first_slot.0,
-        end_slot: page.end_slot.map(|slot| slot.0),
+        end_slot: page.life.end_slot.map(|slot| slot.0),
+        replaced_by: page.life.replaced_by.map(|id| id.0),
         content_version: change
             .content
             .as_ref()

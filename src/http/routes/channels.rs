@@ -114,7 +114,7 @@ pub(super) fn schedule_etag(channel_pages: &ChannelPages) -> String {
 
 /// Get a channel's cyclic schedule
 ///
-/// It holds the pages that are not retired, each from its `first_slot`. The `ETag` changes with them and with their content versions.
+/// It holds the pages that have a leaf, each from its `first_slot` and up to any `end_slot`. The `ETag` changes with them and with their content versions.
 #[utoipa::path(get, path = "/v1/channels/{id}/schedule", tag = "channels",
     params(("id" = u32, Path, minimum = 1), Paging, ("If-None-Match" = Option<String>, Header, nullable = false)),
     responses(

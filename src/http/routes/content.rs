@@ -8,6 +8,7 @@ use axum::http::header::{
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
+use super::page_input;
 use super::pages::{changed, page_body};
 use crate::api::pages::PageBody;
 use crate::api::problem::Problem;
@@ -15,7 +16,6 @@ use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::conditions::Conditions;
-use crate::limits;
 use crate::page::Content;
 use crate::schedule::PageId;
 use crate::service::Rejection;
@@ -49,19 +49,10 @@ pub async fn put_content(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let media_type = headers
-        .get(CONTENT_TYPE)
-        .map_or(Ok("application/octet-stream"), |value| value.to_str());
-    let media_type = media_type
-        .ok()
-        .filter(|text| text.contains('/') && text.len() <= limits::MEDIA_TYPE_BYTES)
-        .ok_or_else(|| {
-            let detail = format!(
-                "Content-Type must be a media type such as text/plain, in {} bytes of ASCII at most",
-                limits::MEDIA_TYPE_BYTES
-            );
-            Problem::invalid("invalid_media_type", detail)
-        })?;
+    let media_type = page_input::media_type(
+        "Content-Type",
+        headers.get(CONTENT_TYPE).map(|value| value.as_bytes()),
+    )?;
     let bytes = body::read(
         &headers,
         body,
@@ -76,7 +67,7 @@ pub async fn put_content(
     };
     let content = Content {
         version: 0,
-        media_type: media_type.into(),
+        media_type,
         bytes,
     };
     let done = app

@@ -1,10 +1,14 @@
 //! The routes, a file for each resource, and the OpenAPI document that is generated from them.
 
+mod apply;
 mod batch;
+mod bulk;
 mod changes;
 mod channels;
+mod compact;
 mod content;
 mod metrics;
+mod page_input;
 mod pages;
 mod plan;
 pub mod slots;
@@ -51,6 +55,8 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
     let (router, mut api) = OpenApiRouter::with_openapi(Api::openapi())
         .routes(routes!(pages::register_page, pages::list_pages))
         .routes(routes!(batch::register_batch))
+        .routes(routes!(apply::apply_list))
+        .routes(routes!(compact::compact, compact::preview_compaction))
         .routes(routes!(pages::get_page, pages::retire_page))
         .routes(routes!(content::put_content, content::get_content))
         .routes(routes!(channels::list_channels))

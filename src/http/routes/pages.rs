@@ -8,39 +8,16 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use compact_str::CompactString;
 
+use super::page_input;
 use crate::api::pages::{PageBody, PageFilter, PageList, PageRequest, PageWithNext};
 use crate::api::problem::Problem;
 use crate::http::app::{AppState, REVISION};
 use crate::http::body;
 use crate::http::params::{self, Paging, Query};
 use crate::limits;
-use crate::page::{Metadata, Name, NewPage, Page};
-use crate::raw_json::scalar;
+use crate::page::Page;
 use crate::schedule::{ChannelId, Order, PageId};
 use crate::service::{self, Clock, Done};
-use crate::text::quoted;
-use crate::units::{SlotDuration, Unit};
-
-/// The page that a request asks for, if it is valid.
-pub(super) fn check(request: PageRequest, slot: SlotDuration) -> Result<NewPage, Problem> {
-    let name = match serde_json::from_str::<CompactString>(request.name.get()) {
-        Ok(name) => Name::new(&name),
-        Err(_) => Err(format!(
-            "name {} is not a string of Unicode text; put it in quotes",
-            quoted(request.name.get())
-        )),
-    };
-    let window = slot.window(&scalar(request.window), Unit::Slots);
-    let metadata = request
-        .metadata
-        .map(|json| Metadata::new(json.to_owned()))
-        .transpose();
-    Ok(NewPage {
-        name: name.map_err(|why| Problem::invalid("invalid_name", why))?,
-        window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
-        metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
-    })
-}
 
 pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
     PageBody {
@@ -52,7 +29,10 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
         offset: page.leaf.offset,
         first_slot: page.first_slot.0,
         first_at: clock.starts_at(page.first_slot),
-        end_slot: page.end_slot.map(|slot| slot.0),
+        end_slot: page.life.end_slot.map(|slot| slot.0),
+        end_at: page.life.end_slot.and_then(|slot| clock.starts_at(slot)),
+        replaces: page.life.replaces.map(|id| id.0),
+        replaced_by: page.life.replaced_by.map(|id| id.0),
         metadata: page
             .metadata
             .as_ref()
@@ -78,7 +58,7 @@ pub(super) fn changed(done: &Done, rest: impl IntoResponse) -> Response {
     (status = 201, description = "The new page", body = PageBody, headers(("Location" = String), ("Lacecast-Revision" = u64))),
     (status = 200, description = "The page was registered already", body = PageBody),
     (status = 409, description = "`name_taken` or `no_capacity`"),
-    (status = 422, description = "`invalid_name`, `invalid_window`, `invalid_metadata`, `invalid_body` or `too_many_pages`"),
+    (status = 422, description = "`invalid_name`, `invalid_window`, `invalid_metadata`, `invalid_content`, `invalid_time`, `invalid_body` or `too_many_pages`"),
 ))]
 pub(super) async fn register_page(
     State(app): AppState,
@@ -89,13 +69,12 @@ pub(super) async fn register_page(
     let bytes = body::read(
         &headers,
         body,
-        limits::BODY_BYTES,
+        page_input::body_limit(&app),
         "use /v1/pages/batch for many pages",
     )
     .await?;
     let clock = &app.service.board.clock;
-    let page =
-        body::object::<PageRequest>(&bytes).and_then(|page| check(page, clock.slot_duration));
+    let page = body::object::<PageRequest>(&bytes).and_then(|page| page_input::check(page, &app));
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
     let done = app.service.register(vec![page], Order::Given).await?;
     let page = page_body(&done.pages[0], clock);

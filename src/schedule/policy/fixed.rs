@@ -13,19 +13,27 @@ use crate::schedule::types::{Period, Window};
 
 /// `W*_k`: rounds the window down into a class, and places it by that class's `W_c`.
 pub fn w_star_k(forest: &Forest, window: Window, k: u32) -> Placement {
-    let period = Period::new(round_down(window.get(), k)).unwrap_or(Period::ONE);
-    w_c(forest, period)
+    w_c(forest, period_for(window, k))
+}
+
+/// The period that `W*_k` gives a window.
+pub fn period_for(window: Window, k: u32) -> Period {
+    Period::new(round_down(window.get(), k)).unwrap_or(Period::ONE)
 }
 
 /// `W_c` for a period `c * 2^v`: `W_d` on the rungs c, 2c, 4c, ... The odd part of an open leaf's
 /// period names its class, so the classes keep to their own channels.
 pub fn w_c(forest: &Forest, period: Period) -> Placement {
+    w_d(forest, &rungs_to(period))
+}
+
+/// The rungs of a period's class, down to that period.
+pub fn rungs_to(period: Period) -> ArrayVec<Period, 32> {
     let doublings = period.get().trailing_zeros();
-    let rungs: ArrayVec<Period, 32> = (0..=doublings)
+    (0..=doublings)
         .rev()
         .filter_map(|shift| Period::new(period.get() >> shift))
-        .collect();
-    w_d(forest, &rungs)
+        .collect()
 }
 
 /// Rounds down to the nearest `c * 2^v` with odd `c < 2k` (Lemma 5.6).

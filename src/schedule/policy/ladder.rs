@@ -5,22 +5,33 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
 use crate::schedule::forest::{Forest, Placement, Zone};
 use crate::schedule::load::Share;
+use crate::schedule::types::Leaf;
 use crate::schedule::types::{Period, Window};
 
 /// `W_d`: takes the deepest open leaf on one of the rungs, or else a new channel, and hangs from it
 /// a lace tree down to the last rung. Each rung divides the next.
 pub fn w_d(forest: &Forest, rungs: &[Period]) -> Placement {
-    let lace = forest.zone(Zone::Lace);
-    let deepest = rungs.iter().rev().find_map(|rung| lace.open_at(*rung));
+    let deepest = rungs
+        .iter()
+        .rev()
+        .find_map(|rung| forest.open_at(Zone::Lace, *rung));
     let open = deepest.unwrap_or_else(|| forest.spare_root());
-    let mut placement = forest.placement(Zone::Lace, open, []);
+    hang(forest, open, rungs)
+}
+
+/// Hangs a lace tree from an open leaf that is a root or on one of the rungs, down to the last rung.
+pub fn hang(forest: &Forest, open: Leaf, rungs: &[Period]) -> Placement {
+    let mut ratios = ArrayVec::<u32, 32>::new();
+    let mut above = open.period;
     for rung in rungs.iter().filter(|rung| **rung > open.period) {
-        let ratio = rung.get() / placement.splits.period().get();
-        placement.splits.push(ratio);
+        ratios.push(rung.get() / above.get());
+        above = *rung;
     }
-    placement
+    forest.placement(Zone::Lace, open, ratios)
 }
 
 /// Theorem 5.4, on the windows as rounded. All periods divide the longest, so a sum that is not an

@@ -53,12 +53,19 @@ pub fn choose(
         None if at_limit => return None,
         None => return Some(w_star_dyn(forest, load, window)),
     };
+
     let open = match (fit.zone, fit.open) {
         (Zone::Lace, open) => return Some(w_c(forest, open.times(fit.quotient)?)),
         (Zone::General, Period::ONE) => forest.spare_root(),
-        (Zone::General, open) => forest.zone(Zone::General).open_at(open)?,
+        (Zone::General, open) => forest.open_at(Zone::General, open)?,
     };
     Some(forest.placement(Zone::General, open, arities(load, open, fit.quotient)))
+}
+
+/// The cheapest way to split this open leaf of a general tree, which serves the window.
+pub fn split(forest: &Forest, load: &Load, open: Leaf, window: Window) -> Placement {
+    let fit = Prices::new(forest, load, window).fit(Zone::General, open.period);
+    forest.placement(Zone::General, open, arities(load, open, fit.quotient))
 }
 
 /// Whether `T + R <= B(L)`, from which the bound follows.

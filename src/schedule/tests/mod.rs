@@ -1,4 +1,5 @@
 mod arithmetic;
+mod changes;
 mod offline;
 mod paper;
 mod properties;

@@ -1,0 +1,186 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::input;
+use super::remote::Remote;
+use super::terminal::{self, say};
+use crate::api::apply::{ActionName, ApplyResult};
+use crate::api::pages::OrderName;
+use crate::client::{ListRequest, PageRequest};
+use crate::limits;
+use crate::page_file::{Details, PageFile};
+use crate::text::counted;
+use crate::units::SlotDuration;
+
+/// Make the schedule match a page file, all or nothing, with no gap; safe to repeat
+///
+/// Besides name and window, it reads the columns content, file, media_type, from and until. Content and
+/// metadata that are left out are kept.
+#[derive(Args)]
+pub struct Apply {
+    /// A page file; - is standard input. Paths in its column file start from its folder
+    file: PathBuf,
+    /// Retire the pages that are not listed
+    #[arg(long)]
+    prune: bool,
+    /// Leave alone the unlisted pages whose names do not start with this
+    #[arg(long, value_name = "TEXT")]
+    prefix: Option<String>,
+    /// Print what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// The order in which new pages are placed
+    #[arg(long, default_value = "given")]
+    order: OrderName,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Apply {
+    pub async fn run(self) -> Result<()> {
+        let client = self.remote.client()?;
+        let status = client.status().await?;
+        let slot =
+            SlotDuration::from_micros(status.slot_duration_us).map_err(anyhow::Error::msg)?;
+        let bytes = input::read(&self.file, limits::FILE_BYTES)?;
+        let file = PageFile::parse_with_details(&bytes, slot, limits::BATCH_PAGES as u64)
+            .map_err(|error| input::bad_file(&self.file, error))?;
+        input::warn_of_unnamed(&file);
+
+        let spinner = terminal::spinner("applying");
+        let mut list = ListRequest {
+            pages: Vec::new(),
+            prune: self.prune,
+            prefix: self.prefix.clone(),
+            dry_run: self.dry_run,
+            order: self.order,
+        };
+        let mut lines = Vec::new();
+        for ((line, page), details) in file.pages().zip(file.details()) {
+            let mut request = PageRequest::from(&page);
+            if let Some(details) = details {
+                let added = self.add_details(&mut request, details, status.max_page_size);
+                added.map_err(|error| {
+                    input::bad_file(&self.file, format!("line {line}: {error}"))
+                })?;
+            }
+            list.pages.push(request);
+            lines.push(line);
+        }
+        let applied = client
+            .apply(&list)
+            .await
+            .map_err(|error| input::blame_line(error, &lines));
+        let applied =
+            applied.with_context(|| format!("{} was not applied", self.file.display()))?;
+        drop(spinner);
+        if self.remote.json {
+            terminal::json(&applied)
+        } else {
+            self.print(&applied, slot)
+        }
+    }
+
+    fn add_details(
+        &self,
+        request: &mut PageRequest,
+        details: &Details,
+        max_page_size: usize,
+    ) -> Result<()> {
+        request.from = details.from.clone();
+        request.until = details.until.clone();
+        request.content_base64 = details.content_base64.clone();
+        let media_type = details.media_type.as_deref();
+        if let Some(text) = &details.content {
+            anyhow::ensure!(
+                text.len() <= max_page_size,
+                "the content is over the limit of {max_page_size} bytes"
+            );
+            request.set_content(text.as_bytes(), media_type);
+        } else if let Some(path) = &details.file {
+            // The dot keeps a file named - from meaning standard input.
+            let folder = self
+                .file
+                .parent()
+                .filter(|folder| *folder != "")
+                .unwrap_or(Path::new("."));
+            request.set_content(
+                &input::read(&folder.join(path), max_page_size as u64)?,
+                media_type,
+            );
+        } else if request.content_base64.is_some() {
+            request.media_type = details.media_type.clone();
+        }
+        Ok(())
+    }
+
+    fn print(&self, applied: &ApplyResult, slot: SlotDuration) -> Result<()> {
+        if !applied.changes.is_empty() {
+            let rows = applied.changes.iter().map(|change| {
+                let page = &change.page;
+                let window = format!(
+                    "{} ({})",
+                    slot.times(page.window.into()),
+                    counted(page.window, "slot")
+                );
+                [
+                    word(change.action).into(),
+                    page.name.to_string(),
+                    page.id.to_string(),
+                    window,
+                    page.channel.to_string(),
+                ]
+            });
+            terminal::table(["action", "name", ">id", ">window", ">channel"], rows)?;
+            say("")?;
+        }
+        let mut counts = Vec::new();
+        for action in [
+            ActionName::Added,
+            ActionName::Replaced,
+            ActionName::Updated,
+            ActionName::Retired,
+        ] {
+            let count = applied
+                .changes
+                .iter()
+                .filter(|change| change.action == action)
+                .count();
+            counts.push(format!("{count} {}", word(action)));
+        }
+        say(format!(
+            "{}, {} unchanged. Channels: {} before, {} after.",
+            counts.join(", "),
+            applied.unchanged,
+            applied.channels_before,
+            applied.channels
+        ))?;
+        if applied.expired > 0 {
+            say(format!(
+                "Listed, and off the air because until has passed: {}.",
+                counted(applied.expired as u64, "page")
+            ))?;
+        }
+        if applied.unlisted > 0 {
+            say(format!(
+                "On air and not listed: {}, which --prune would retire.",
+                counted(applied.unlisted, "page")
+            ))?;
+        }
+        if self.dry_run {
+            eprintln!("This was a dry run; nothing has changed.");
+        }
+        Ok(())
+    }
+}
+
+fn word(action: ActionName) -> &'static str {
+    match action {
+        ActionName::Added => "added",
+        ActionName::Replaced => "replaced",
+        ActionName::Updated => "updated",
+        ActionName::Retired => "retired",
+    }
+}

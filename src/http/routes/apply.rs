@@ -1,0 +1,108 @@
+//! `/v1/pages/apply`: making the schedule match a list.
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Response};
+
+use super::pages::page_body;
+use super::{bulk, page_input};
+use crate::api::apply::{ActionName, AppliedChange, ApplyRequest, ApplyResult};
+use crate::api::problem::Problem;
+use crate::http::app::{App, AppState, REVISION};
+use crate::http::body;
+use crate::page::NewPage;
+use crate::schedule::Order;
+use crate::service::{Action, Applying, background};
+
+const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
+
+/// Make the schedule match a list
+///
+/// All or nothing, and safe to repeat. A page with a new window is replaced: it keeps its name, metadata and content, and
+/// its name is never away for longer than the old window. An error names the `index` of the page at fault.
+#[utoipa::path(post, path = "/v1/pages/apply", tag = "pages", request_body = ApplyRequest, responses(
+    (status = 200, description = "What has changed, or would", body = ApplyResult, headers(("Lacecast-Revision" = u64))),
+    (status = 409, description = "`no_capacity`, `name_taken` or `page_started`; nothing has changed"),
+    (status = 422, description = "A page is not valid, there are too many, or `empty_list`"),
+))]
+pub(super) async fn apply_list(
+    State(app): AppState,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    let (place, bytes) = bulk::receive(&app, &headers, body, TOO_LONG).await?;
+    bulk::to_the_end(async move {
+        let reader = app.clone();
+        let asked = background(move || read(&bytes, &reader)).await;
+        let asked = asked.inspect_err(|_| app.service.metrics.count_invalid())?;
+        let done = app
+            .service
+            .apply(asked.pages, asked.order, asked.applying, asked.dry_run)
+            .await;
+        let done = done.map_err(Problem::of_list)?;
+
+        let empty = ApplyResult {
+            revision: done.revision,
+            channels_before: done.channels_before,
+            channels: done.channels_after,
+            unchanged: done.unchanged,
+            expired: done.expired,
+            unlisted: done.unlisted,
+            changes: Vec::new(),
+        };
+        let clock = app.service.board.clock;
+        let changes = done
+            .actions
+            .into_iter()
+            .zip(done.pages)
+            .map(move |(action, page)| AppliedChange {
+                name: page.name.as_str().into(),
+                action: name_of(action),
+                page: page_body(&page, &clock),
+            });
+        Ok((
+            [(REVISION, done.revision)],
+            bulk::answer(&empty, "changes", changes, place),
+        )
+            .into_response())
+    })
+    .await
+}
+
+struct Asked {
+    pages: Vec<NewPage>,
+    order: Order,
+    applying: Applying,
+    dry_run: bool,
+}
+
+fn read(bytes: &[u8], app: &App) -> Result<Asked, Problem> {
+    let request: ApplyRequest = body::object(bytes)?;
+    let pages = page_input::check_all(request.pages, app, TOO_LONG)?;
+    let prune = request.prune == Some(true);
+    if prune && pages.is_empty() {
+        return Err(Problem::invalid(
+            "empty_list",
+            "pruning to an empty list would retire every page; list at least one, or retire them one by one",
+        ));
+    }
+    Ok(Asked {
+        pages,
+        order: request.order.unwrap_or_default().into(),
+        applying: Applying {
+            prune,
+            prefix: request.prefix.unwrap_or_default(),
+        },
+        dry_run: request.dry_run == Some(true),
+    })
+}
+
+fn name_of(action: Action) -> ActionName {
+    match action {
+        Action::Added => ActionName::Added,
+        Action::Replaced => ActionName::Replaced,
+        Action::Updated => ActionName::Updated,
+        Action::Retired => ActionName::Retired,
+    }
+}

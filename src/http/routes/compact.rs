@@ -1,0 +1,71 @@
+//! `/v1/compact`: giving channels back.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Response};
+use jiff::Timestamp;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::bulk;
+use crate::api::apply::{CompactRequest, CompactResult};
+use crate::api::problem::Problem;
+use crate::http::app::{App, AppState, REVISION};
+use crate::http::body;
+use crate::limits;
+
+/// Compact the schedule by one round
+///
+/// It empties whole channels, by replacing their pages with successors of the same window on the channels that stay. It never
+/// opens a channel, and no name is away for longer than its window. Repeat it after `done_at`, until it replaces nothing.
+#[utoipa::path(post, path = "/v1/compact", tag = "channels", request_body(content = Option<CompactRequest>), responses(
+    (status = 200, description = "What the round does, or would", body = CompactResult, headers(("Lacecast-Revision" = u64))),
+))]
+pub(super) async fn compact(
+    State(app): AppState,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    let bytes = body::read(&headers, body, limits::BODY_BYTES, "send dry_run alone").await?;
+    let mut request = CompactRequest::default();
+    if !bytes.is_empty() {
+        body::require_json(&headers)?;
+        request = body::object(&bytes)?;
+    }
+    let place = app.batches.take()?;
+    bulk::to_the_end(round(app, request.dry_run == Some(true), place)).await
+}
+
+/// See what a round of compaction would do
+///
+/// The same as a dry run, for those who may only read.
+#[utoipa::path(get, path = "/v1/compact", tag = "channels", responses(
+    (status = 200, description = "What the round would do", body = CompactResult),
+    (status = 429, description = "`too_many_requests`: two plans are running"),
+))]
+pub(super) async fn preview_compaction(State(app): AppState) -> Result<Response, Problem> {
+    // Readers must not take the places of those who write.
+    let place = app.plans.take()?;
+    bulk::to_the_end(round(app, true, place)).await
+}
+
+async fn round(
+    app: Arc<App>,
+    dry_run: bool,
+    _place: OwnedSemaphorePermit,
+) -> Result<Response, Problem> {
+    let done = app.service.compact(dry_run).await?;
+    let board = &app.service.board;
+    let done_slot = done.done_slot.unwrap_or_else(|| board.view().current_slot);
+    let result = CompactResult {
+        channels_before: done.channels_before,
+        channels_after: done.channels_after,
+        replaced: done.pages.len(),
+        done_at: board.clock.starts_at(done_slot).unwrap_or(Timestamp::MAX),
+        done_slot: done_slot.0,
+    };
+    Ok(([(REVISION, done.revision)], Json(result)).into_response())
+}

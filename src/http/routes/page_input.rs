@@ -1,0 +1,161 @@
+//! Reading the pages that a request asks for.
+
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use compact_str::CompactString;
+use serde_json::value::RawValue;
+
+use crate::api::pages::PageRequest;
+use crate::api::problem::Problem;
+use crate::http::app::App;
+use crate::http::body;
+use crate::limits;
+use crate::page::{Content, Metadata, Moment, Name, NewPage};
+use crate::raw_json::scalar;
+use crate::text::quoted;
+use crate::units::Unit;
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+/// The body of one page has room for the largest content.
+pub fn body_limit(app: &App) -> usize {
+    limits::BODY_BYTES.max(limits::BODY_BYTES / 4 + app.config.max_page_size * 3 / 2)
+}
+
+/// The page that a request asks for, if it is valid.
+pub fn check(request: PageRequest, app: &App) -> Result<NewPage, Problem> {
+    let name = match serde_json::from_str::<CompactString>(request.name.get()) {
+        Ok(name) => Name::new(&name),
+        Err(_) => Err(format!(
+            "name {} is not a string of Unicode text; put it in quotes",
+            quoted(request.name.get())
+        )),
+    };
+    let window = app
+        .service
+        .board
+        .clock
+        .slot_duration
+        .window(&scalar(request.window), Unit::Slots);
+    let clears_metadata = request.metadata.is_some_and(|json| json.get() == "null");
+    let metadata = request
+        .metadata
+        .filter(|_| !clears_metadata)
+        .map(|json| Metadata::new(json.to_owned()))
+        .transpose();
+    let page = NewPage {
+        name: name.map_err(|why| Problem::invalid("invalid_name", why))?,
+        window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
+        metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
+        clears_metadata,
+        content: content(&request, app)?,
+        from: moment("from", request.from, app)?,
+        until: moment("until", request.until, app)?,
+    };
+    if let (Some(from), Some(until)) = (page.from, page.until)
+        && until.slot <= from.slot
+    {
+        return Err(Problem::invalid(
+            "invalid_time",
+            "until is not at least a slot after from; swap them, or widen the span",
+        ));
+    }
+    Ok(page)
+}
+
+/// The pages of a batch or a list. `cure` says what to do about too many.
+pub fn check_all(pages: &RawValue, app: &App, cure: &str) -> Result<Vec<NewPage>, Problem> {
+    let mut checked = Vec::new();
+    body::each_page(pages, |page: PageRequest| {
+        if checked.len() == limits::BATCH_PAGES {
+            return Err(Problem::invalid(
+                "too_many_pages",
+                format!(
+                    "a batch holds {} pages at most; {cure}",
+                    limits::BATCH_PAGES
+                ),
+            ));
+        }
+        checked.push(check(page, app)?);
+        Ok(())
+    })?;
+    Ok(checked)
+}
+
+/// `what` is the header or field that it came in.
+pub fn media_type(what: &str, given: Option<&[u8]>) -> Result<String, Problem> {
+    let bytes = given.unwrap_or(b"application/octet-stream");
+    let is_visible = bytes.iter().all(|byte| matches!(byte, b' '..=b'~' | b'\t'));
+    if !is_visible || !bytes.contains(&b'/') || bytes.len() > limits::MEDIA_TYPE_BYTES {
+        let detail = format!(
+            "{what} must be a media type such as text/plain, in {} bytes of ASCII at most",
+            limits::MEDIA_TYPE_BYTES
+        );
+        return Err(Problem::invalid("invalid_media_type", detail));
+    }
+    Ok(String::from_utf8_lossy(bytes).trim().into())
+}
+
+fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Problem> {
+    let Some(base64) = &request.content_base64 else {
+        if request.media_type.is_some() {
+            return Err(Problem::invalid(
+                "invalid_content",
+                "media_type describes content_base64; give both or neither",
+            ));
+        }
+        return Ok(None);
+    };
+    // The base64 command breaks its lines.
+    let bytes = BASE64.decode(base64.replace(['\r', '\n'], ""));
+    let bytes = bytes.map_err(|error| {
+        Problem::invalid(
+            "invalid_content",
+            format!("content_base64 is not standard Base64: {error}"),
+        )
+    })?;
+    let most = app.config.max_page_size;
+    if bytes.len() > most {
+        let detail = format!(
+            "the content is {} bytes long, over the limit of {most}; shorten it, or raise max_page_size",
+            bytes.len()
+        );
+        return Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "too_large",
+            detail,
+        ));
+    }
+    let media_type = media_type(
+        "media_type",
+        request.media_type.as_deref().map(str::as_bytes),
+    )?;
+    Ok(Some(Arc::new(Content {
+        version: 0,
+        media_type,
+        bytes,
+    })))
+}
+
+fn moment(field: &str, given: Option<&RawValue>, app: &App) -> Result<Option<Moment>, Problem> {
+    let Some(json) = given else { return Ok(None) };
+    let text = scalar(json);
+    let invalid = |why: String| Problem::invalid("invalid_time", format!("{field} {why}"));
+    let moment = app
+        .service
+        .board
+        .clock
+        .moment(text.parse().map_err(invalid)?);
+    moment.map(Some).ok_or_else(|| {
+        invalid(format!(
+            "{} is too far in the future; leave it out",
+            quoted(&text)
+        ))
+    })
+}

@@ -1,0 +1,80 @@
+//! The columns that `apply` reads besides: what a page says, and when.
+
+use super::columns::plain;
+use crate::text::quoted;
+use crate::units::When;
+
+/// Each is `None` where its cell is empty.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Details {
+    /// The text itself.
+    pub content: Option<String>,
+    pub content_base64: Option<String>,
+    /// The path of a file that holds the content.
+    pub file: Option<String>,
+    pub media_type: Option<String>,
+    pub from: Option<String>,
+    pub until: Option<String>,
+}
+
+const HEADERS: [&str; 6] = [
+    "content",
+    "contentbase64",
+    "file",
+    "mediatype",
+    "from",
+    "until",
+];
+
+/// The position of each of `HEADERS`.
+#[derive(Clone, Debug, Default)]
+pub struct DetailColumns([Option<usize>; 6]);
+
+impl DetailColumns {
+    pub fn find(headers: &[&str]) -> Result<Self, String> {
+        let mut columns = Self::default();
+        for (position, header) in headers.iter().enumerate() {
+            let plain = plain(header);
+            if let Some(kind) = HEADERS.iter().position(|known| *known == plain) {
+                if columns.0[kind].is_some() {
+                    return Err(format!(
+                        "there are two columns {}; remove or rename one",
+                        quoted(header)
+                    ));
+                }
+                columns.0[kind] = Some(position);
+            }
+        }
+        Ok(columns)
+    }
+
+    pub fn read(
+        &self,
+        cell: impl Fn(usize) -> Option<String>,
+    ) -> Result<Option<Box<Details>>, String> {
+        let [content, content_base64, file, media_type, from, until] =
+            self.0.map(|position| cell(position?));
+        let details = Details {
+            content,
+            content_base64,
+            file,
+            media_type,
+            from,
+            until,
+        };
+        if [&details.content, &details.content_base64, &details.file]
+            .into_iter()
+            .flatten()
+            .count()
+            > 1
+        {
+            return Err("the content is given twice; fill in either content or file".into());
+        }
+        for (what, time) in [("from", &details.from), ("until", &details.until)] {
+            if let Some(Err(why)) = time.as_deref().map(str::parse::<When>) {
+                return Err(format!("{what} {why}"));
+            }
+        }
+        Ok((details != Details::default()).then(|| Box::new(details)))
+    }
+}

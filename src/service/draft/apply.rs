@@ -1,0 +1,304 @@
+//! Making the schedule match a list, all or nothing.
+
+use std::collections::{HashMap, HashSet};
+
+use super::edits::Draft;
+use super::request::{Action, Applying, Done, List};
+use crate::page::{NewPage, Page};
+use crate::schedule::succession::Predecessor;
+use crate::schedule::{PageId, Refusal, Slot};
+use crate::service::rejection::Rejection;
+
+/// A list against the schedule. Pages are named by their index in the list.
+#[derive(Default)]
+struct Difference {
+    added: Vec<usize>,
+    changed: Vec<Edit>,
+    /// Those that are pruned, or whose listed end has passed.
+    retired: Vec<Page>,
+    unchanged: usize,
+    expired: usize,
+    unlisted: u64,
+}
+
+struct Edit {
+    index: usize,
+    /// As it is to be, but for its window and content.
+    page: Page,
+    has_new_content: bool,
+}
+
+impl Difference {
+    /// A replacement writes a page, its successor and perhaps a content.
+    fn rows(&self) -> usize {
+        2 * self.added.len() + 3 * self.changed.len() + self.retired.len()
+    }
+}
+
+impl Draft {
+    pub(super) fn apply(&mut self, list: &List, applying: &Applying) -> Result<Done, Rejection> {
+        let soonest = self.soonest_effect();
+        self.end_pages_by(soonest, usize::MAX);
+        let mut difference = self.compare(list, applying, soonest)?;
+        let channels_before = self.state.settled_channels();
+        let mut changes = Vec::new();
+        if difference.rows() > 0 {
+            let effect = self.take_effect(self.time_for(difference.rows(), list.order));
+            if effect != soonest {
+                difference = self.compare(list, applying, effect)?;
+            }
+            changes = self.carry_out(list, &difference, effect)?;
+        }
+        let (actions, pages) = changes.into_iter().unzip();
+        Ok(Done {
+            pages,
+            actions,
+            created: difference.added.len(),
+            unchanged: difference.unchanged,
+            expired: difference.expired,
+            unlisted: difference.unlisted,
+            channels_before,
+            channels_after: self.state.settled_channels(),
+            ..Done::default()
+        })
+    }
+
+    fn compare(
+        &self,
+        list: &List,
+        applying: &Applying,
+        effect: Slot,
+    ) -> Result<Difference, Rejection> {
+        let mut difference = Difference::default();
+        let mut first_use = HashMap::with_capacity(list.pages.len());
+        let live = self.state.pages_named(&list.pages);
+        for (index, asked) in list.pages.iter().enumerate() {
+            let first = *first_use.entry(&asked.name).or_insert(index);
+            if first != index {
+                if list.pages[first] != *asked {
+                    return Err(Rejection::NameTaken {
+                        index,
+                        name: asked.name.clone(),
+                        holder: None,
+                        window: list.pages[first].window,
+                    });
+                }
+                continue;
+            }
+            let is_over = asked.until.is_some_and(|until| until.slot <= effect);
+            match live[index] {
+                None if is_over => {
+                    difference.unchanged += 1;
+                    difference.expired += 1;
+                }
+                None => difference.added.push(index),
+                Some(page) if is_over => difference.retired.push(page.clone()),
+                Some(page) => {
+                    let edit = Edit {
+                        index,
+                        page: edited(page, asked, effect).ok_or(Rejection::Started { index })?,
+                        has_new_content: !list.content_matches(index, page)?,
+                    };
+                    if edit.page == *page && asked.window == page.window && !edit.has_new_content {
+                        difference.unchanged += 1;
+                    } else {
+                        difference.changed.push(edit);
+                    }
+                }
+            }
+        }
+
+        let listed: HashSet<PageId> = live.iter().flatten().map(|page| page.id).collect();
+        difference.unlisted = self.state.live_pages() - listed.len() as u64;
+        if difference.unlisted > 0 && (applying.prune || !applying.prefix.is_empty()) {
+            let is_unlisted = |page: &&Page| {
+                page.is_live()
+                    && page.name.as_str().starts_with(&applying.prefix)
+                    && !listed.contains(&page.id)
+            };
+            let unlisted = self.state.pages_after(PageId(0)).filter(is_unlisted);
+            if applying.prune {
+                difference.retired.extend(unlisted.cloned());
+                difference.unlisted = 0;
+            } else {
+                difference.unlisted = unlisted.count() as u64;
+            }
+        }
+        Ok(difference)
+    }
+
+    /// Handovers take room for two pages for a while. If that leaves too little, it is tried again with as few as can be.
+    fn carry_out(
+        &mut self,
+        list: &List,
+        difference: &Difference,
+        effect: Slot,
+    ) -> Result<Vec<(Action, Page)>, Rejection> {
+        if difference.rows() == 0 {
+            return Ok(Vec::new());
+        }
+        let replaced = difference
+            .changed
+            .iter()
+            .filter(|edit| list.pages[edit.index].window != edit.page.window)
+            .count() as u64;
+        let added = difference.added.len() as u64;
+        self.check_room(
+            self.state.live_pages() + added - difference.retired.len() as u64,
+            added + replaced,
+        )?;
+        let mut attempt = self.clone();
+        let mut outcome = attempt.edit(list, difference, effect, false);
+        if replaced > 0 && matches!(outcome, Err((_, Refusal::NoCapacity { .. }))) {
+            attempt = self.clone();
+            outcome = attempt.edit(list, difference, effect, true);
+        }
+        let changes = outcome.map_err(|(index, refusal)| Rejection::Refused { index, refusal })?;
+        *self = attempt;
+        Ok(changes)
+    }
+
+    /// What frees room comes first: retirements, longer windows, shorter ones, and last new pages.
+    /// The changes are given in the list's order, and then the retirements.
+    fn edit(
+        &mut self,
+        list: &List,
+        difference: &Difference,
+        effect: Slot,
+        sparingly: bool,
+    ) -> Result<Vec<(Action, Page)>, (usize, Refusal)> {
+        let last_before = self.state.last_page;
+        self.state.revision += 1;
+        let mut changes = Vec::new();
+        for page in &difference.retired {
+            changes.push((
+                usize::MAX,
+                Action::Retired,
+                self.retire(page.clone(), effect),
+            ));
+        }
+
+        let mut edits: Vec<&Edit> = difference.changed.iter().collect();
+        edits.sort_by_key(|edit| list.pages[edit.index].window < edit.page.window);
+        for edit in edits {
+            let asked = &list.pages[edit.index];
+            let page = self.change(edit, asked, effect);
+            if asked.window == page.window {
+                changes.push((edit.index, Action::Updated, page));
+            } else {
+                let successor = self.change_window(page, asked, effect, sparingly);
+                changes.push((
+                    edit.index,
+                    Action::Replaced,
+                    successor.map_err(|refusal| (edit.index, refusal))?,
+                ));
+            }
+        }
+
+        let last_successor = self.state.last_page;
+        let asked: Vec<&NewPage> = difference
+            .added
+            .iter()
+            .map(|index| &list.pages[*index])
+            .collect();
+        self.place(&asked, list.order, effect)
+            .map_err(|(at, refusal)| (difference.added[at], refusal))?;
+        for (index, page) in difference
+            .added
+            .iter()
+            .zip(self.state.pages_after(last_successor))
+        {
+            changes.push((*index, Action::Added, page.clone()));
+        }
+        self.added_after(last_before);
+        changes.sort_by_key(|(index, ..)| *index);
+        Ok(changes
+            .into_iter()
+            .map(|(_, action, page)| (action, page))
+            .collect())
+    }
+
+    /// Makes every change but that of the window.
+    fn change(&mut self, edit: &Edit, asked: &NewPage, effect: Slot) -> Page {
+        let mut page = edit.page.clone();
+        if self
+            .state
+            .page(page.id)
+            .is_some_and(|old| old.life.from != page.life.from)
+        {
+            // None of them has been on air.
+            self.retire_predecessors(&page, effect);
+        }
+        if let Some(content) = asked.content.as_ref().filter(|_| edit.has_new_content) {
+            self.set_content(&mut page, content);
+        }
+        if self.state.page(page.id) != Some(&page) {
+            self.update(page.clone());
+            self.end_predecessors(&page);
+        }
+        page
+    }
+
+    fn change_window(
+        &mut self,
+        page: Page,
+        asked: &NewPage,
+        effect: Slot,
+        sparingly: bool,
+    ) -> Result<Page, Refusal> {
+        let start = page.life.from.map_or(effect, |from| from.max(effect));
+        let next = page.leaf.first_from(start.max(page.first_slot));
+        // A page that has not been on air yet may be what a predecessor is waiting for.
+        let slack = if next > page.first_slot {
+            page.window.get() - page.leaf.period.get()
+        } else {
+            0
+        };
+        let old = Predecessor {
+            window: page.window,
+            leaf: page.leaf,
+            next,
+            deadline: Slot(next.0 + u64::from(slack)),
+        };
+        let succession = self
+            .state
+            .schedule
+            .succession(old, asked.window, start, sparingly)?;
+        self.free_leaves_from(effect);
+        Ok(self.replace(page, asked.window, &succession, start))
+    }
+}
+
+/// The page with the metadata, start and end that are asked for. `None` if it would have to go off
+/// the air to wait for its start.
+fn edited(page: &Page, asked: &NewPage, effect: Slot) -> Option<Page> {
+    let mut edited = page.clone();
+    if asked.metadata.is_some() && asked.metadata != page.metadata || asked.clears_metadata {
+        edited.metadata = asked.metadata.clone();
+    }
+    let until = asked.until.map(|until| until.slot);
+    if until != page.life.end_slot {
+        edited.set_end(until);
+    }
+
+    let is_ahead = |slot: &Slot| *slot > effect;
+    let from = asked.from.map(|from| from.slot);
+    let waits_until = page.life.from.filter(is_ahead);
+    if from.filter(is_ahead) == waits_until {
+        return Some(edited);
+    }
+    let has_started =
+        waits_until.is_none() && (page.first_slot < effect || page.life.replaces.is_some());
+    if has_started {
+        // A duration from now was counted from the first time that it was given.
+        return asked
+            .from
+            .is_some_and(|from| from.is_relative)
+            .then_some(edited);
+    }
+    edited.life.from = from;
+    edited.first_slot = page
+        .leaf
+        .first_from(from.map_or(effect, |from| from.max(effect)));
+    Some(edited)
+}

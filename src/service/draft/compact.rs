@@ -1,0 +1,70 @@
+//! One round of compaction: replacement with the same window.
+
+use super::edits::Draft;
+use super::request::Done;
+use crate::limits;
+use crate::schedule::compaction::Seat;
+use crate::schedule::succession::Succession;
+use crate::schedule::{ChannelId, Order, PageId};
+use crate::service::rejection::Rejection;
+
+impl Draft {
+    pub(super) fn compact(&mut self) -> Result<Done, Rejection> {
+        self.state.schedule.forest.soonest_from = self.soonest_effect();
+        let state = &self.state;
+        let seats_of = |channel: ChannelId| {
+            let ids = state
+                .channel_pages(channel)
+                .into_iter()
+                .flat_map(|pages| pages.after(PageId(0)));
+            let pages = ids.filter_map(|id| state.page(id));
+            pages
+                .map(|page| Seat {
+                    page: page.id,
+                    window: page.window,
+                    leaf: page.leaf,
+                    is_leaving: !page.is_live(),
+                })
+                .collect()
+        };
+        let channels: Vec<_> = state.occupancy().collect();
+        let round = state
+            .schedule
+            .compaction(&channels, &seats_of, limits::COMPACTED_PAGES);
+        let mut done = Done {
+            channels_before: state.settled_channels(),
+            ..Done::default()
+        };
+        self.check_room(state.live_pages(), round.moves.len() as u64)?;
+
+        if !round.moves.is_empty() {
+            let effect = self.take_effect(self.time_for(3 * round.moves.len(), Order::Given));
+            let last_before = self.state.last_page;
+            self.state.revision += 1;
+            for (id, placement) in round.moves {
+                let Ok(page) = self.live_page(id) else {
+                    continue;
+                };
+                let start = page.life.from.map_or(effect, |from| from.max(effect));
+                let window = page.window;
+                let successor = self.replace(
+                    page,
+                    window,
+                    &Succession {
+                        placement,
+                        overlaps: true,
+                    },
+                    start,
+                );
+                let old = self.state.page(id).filter(|old| old.is_seated());
+                done.done_slot = done
+                    .done_slot
+                    .max(old.map_or(Some(effect), |old| old.life.end_slot));
+                done.pages.push(successor);
+            }
+            self.added_after(last_before);
+        }
+        done.channels_after = done.channels_before - round.channels_emptied;
+        Ok(done)
+    }
+}

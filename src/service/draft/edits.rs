@@ -1,0 +1,379 @@
+//! The steps that every kind of change is made of.
+//!
+//! A change takes effect in one slot, E, that no answer has called final. A leaf is free from its
+//! page's end, so before a change is decided every page that ends by E gives up its leaf. For that to
+//! be safe E never goes back, whichever server decides the next change.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::page::{Content, Milestones, NewPage, Page};
+use crate::schedule::succession::Succession;
+use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Slot};
+use crate::schedule::{Refusal, Window};
+use crate::service::board::Board;
+use crate::service::rejection::Rejection;
+use crate::service::state::State;
+use crate::store::{Changes, PageRow};
+
+/// A change starts this much later for each row past its first, so that finality runs on while it commits.
+const COMMIT_TIME_A_ROW: Duration = Duration::from_micros(15);
+/// Likewise for the search of a best-order batch, up to its longest.
+const SEARCH_TIME_A_PAGE: Duration = Duration::from_micros(500);
+const SEARCH_TIME: Duration = Duration::from_millis(600);
+
+#[derive(Clone)]
+pub struct Draft {
+    pub state: State,
+    pub changes: Changes,
+    /// No change may take effect in this slot or before. It may be final, or have had a leaf that is open now.
+    pub promised: Slot,
+    board: Arc<Board>,
+    limits: PageLimits,
+    /// A trial is never committed, so it holds no finality back.
+    is_trial: bool,
+    /// Where the content of a page is, if this draft has given it one.
+    new_contents: HashMap<PageId, NewContent>,
+}
+
+#[derive(Clone, Copy)]
+enum NewContent {
+    /// At this index of the changes' contents.
+    Given(usize),
+    /// Stored for this page.
+    Inherited(PageId),
+}
+
+/// How many pages may be in memory.
+#[derive(Clone, Copy, Debug)]
+pub struct PageLimits {
+    pub live: u64,
+    pub retired: u64,
+}
+
+impl Draft {
+    pub fn new(state: State, board: Arc<Board>, promised: Slot, limits: PageLimits) -> Self {
+        Self {
+            state,
+            changes: Changes::default(),
+            promised,
+            board,
+            limits,
+            is_trial: false,
+            new_contents: HashMap::new(),
+        }
+    }
+
+    pub fn trial(state: State, board: Arc<Board>, limits: PageLimits) -> Self {
+        Self {
+            is_trial: true,
+            ..Self::new(state, board, Slot(0), limits)
+        }
+    }
+
+    /// E, for a change that is decided and committed within `delay`.
+    pub(super) fn take_effect(&mut self, delay: Duration) -> Slot {
+        let effect = self.hold(delay);
+        self.end_pages_by(effect, usize::MAX);
+        effect
+    }
+
+    /// E alone, for a change that has been decided on the leaves that were open before.
+    pub(super) fn hold(&self, delay: Duration) -> Slot {
+        if self.is_trial {
+            self.board.soonest_effect(self.promised, delay)
+        } else {
+            self.board.hold(self.promised, delay)
+        }
+    }
+
+    pub(super) fn soonest_effect(&self) -> Slot {
+        self.board.soonest_effect(self.promised, Duration::ZERO)
+    }
+
+    pub(super) fn time_for(&self, rows: usize, order: Order) -> Duration {
+        let rows = u32::try_from(rows).unwrap_or(u32::MAX);
+        let commit = COMMIT_TIME_A_ROW * rows.saturating_sub(1);
+        match (order, &self.state.schedule.policy) {
+            (Order::Best, Policy::Tight) => commit + SEARCH_TIME.min(SEARCH_TIME_A_PAGE * rows),
+            _ => commit,
+        }
+    }
+
+    /// Retires up to `most` pages whose end no change could touch any more. That alters no slot.
+    pub fn end_due_pages(&mut self, most: usize) {
+        if self.state.has_ends_ahead() {
+            self.end_pages_by(self.soonest_effect(), most);
+        }
+    }
+
+    pub(super) fn end_pages_by(&mut self, slot: Slot, most: usize) {
+        let due: Vec<Page> = self
+            .state
+            .ending_by(slot)
+            .take(most)
+            .filter_map(|id| self.state.page(id).cloned())
+            .collect();
+        if !due.is_empty() {
+            self.state.revision += 1;
+        }
+        for mut page in due {
+            page.life.keeps_leaf = false;
+            self.free_leaves_from(page.life.end_slot.unwrap_or(slot));
+            self.update(page);
+        }
+    }
+
+    pub(super) fn free_leaves_from(&mut self, slot: Slot) {
+        self.promised = self.promised.max(Slot(slot.0.saturating_sub(1)));
+    }
+
+    pub(super) fn live_page(&self, id: PageId) -> Result<Page, Rejection> {
+        match self.state.page(id) {
+            Some(page) if page.is_live() => Ok(page.clone()),
+            Some(page) if let Some(by) = page.life.replaced_by => {
+                Err(Rejection::Replaced { id, by })
+            }
+            _ if (1..=self.state.last_page.0).contains(&id.0) => Err(Rejection::Retired(id)),
+            _ => Err(Rejection::UnknownPage(id)),
+        }
+    }
+
+    /// `live` is how many live pages there will be, and `new` how many more pages in all.
+    pub(super) fn check_room(&self, live: u64, new: u64) -> Result<(), Rejection> {
+        if live > self.limits.live.max(self.state.live_pages()) {
+            return Err(Rejection::TooManyPages(self.limits.live));
+        }
+        // Retired pages may also use the room that live ones leave.
+        let in_memory = self.state.pages_in_memory();
+        if new > 0 && in_memory + new > self.limits.live + self.limits.retired {
+            return Err(Rejection::TooManyRetired(
+                in_memory - self.state.live_pages(),
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn next_id(&self) -> PageId {
+        PageId(self.state.last_page.0 + 1)
+    }
+
+    /// Stores a change to a seated page, as part of the state's revision.
+    pub(super) fn update(&mut self, page: Page) {
+        self.state.update(&page);
+        self.state.journal.note_update(self.state.revision, page.id);
+        self.changes.updated.push((page, self.state.revision));
+    }
+
+    /// Stores a page that the schedule has seated. `added_after` is to follow.
+    pub(super) fn add(&mut self, page: Page, placement: &Placement) {
+        self.changes
+            .added
+            .push(PageRow::new(page.clone(), placement));
+        self.state.add(page);
+    }
+
+    /// Finishes the pages that the state's revision has added after this one.
+    pub(super) fn added_after(&mut self, last_before: PageId) {
+        if self.state.last_page > last_before {
+            self.state.index_names_after(last_before);
+            self.state
+                .journal
+                .note_addition(self.state.revision, last_before);
+        }
+    }
+
+    /// Places new pages, all or none, under the next ids. An error has an index into `asked`.
+    pub(super) fn place(
+        &mut self,
+        asked: &[&NewPage],
+        order: Order,
+        effect: Slot,
+    ) -> Result<(), (usize, Refusal)> {
+        let first = self.next_id();
+        let start = |index: usize| {
+            asked[index]
+                .from
+                .map_or(effect, |from| from.slot.max(effect))
+        };
+        let schedule = &mut self.state.schedule;
+        let leaves = match asked {
+            // One page needs no copy to fall back on, and most requests are one page.
+            [page] if order == Order::Given => vec![
+                schedule
+                    .place_from(first, page.window, start(0))
+                    .map_err(|refusal| (0, refusal))?,
+            ],
+            _ => {
+                let windows: Vec<_> = asked.iter().map(|page| page.window).collect();
+                schedule.place_all_from(first, &windows, &start, order)?
+            }
+        };
+        self.changes.added.reserve(asked.len());
+        for (index, leaf) in leaves.into_iter().enumerate() {
+            let page = self.new_page(asked[index], leaf, start(index));
+            self.add(page, &self.state.schedule.placement_of(leaf));
+        }
+        Ok(())
+    }
+
+    fn new_page(&mut self, asked: &NewPage, leaf: Leaf, start: Slot) -> Page {
+        let end_slot = asked.until.map(|until| until.slot);
+        let milestones = Milestones {
+            from: asked.from.map(|from| from.slot),
+            end_slot,
+            keeps_leaf: end_slot.is_some(),
+            ..Milestones::NONE
+        };
+        let mut page = Page {
+            id: self.next_id(),
+            name: asked.name.clone(),
+            window: asked.window,
+            leaf,
+            first_slot: leaf.first_from(start),
+            life: milestones.into(),
+            metadata: asked.metadata.clone(),
+            content_version: 0,
+        };
+        if let Some(content) = &asked.content {
+            self.set_content(&mut page, content);
+        }
+        page
+    }
+
+    /// The pages before this one, under its name, that are still handing over; the latest first.
+    pub(super) fn predecessors(&self, page: &Page) -> Vec<Page> {
+        let mut found = Vec::new();
+        let mut link = page.life.replaces;
+        // One that was replaced before it started is retired, and may stand between two that are not.
+        while let Some(earlier) = link.and_then(|id| self.state.page(id)) {
+            if earlier.is_seated() {
+                found.push(earlier.clone());
+            } else if earlier.last_slot().is_some() {
+                break;
+            }
+            link = earlier.life.replaces;
+        }
+        found
+    }
+
+    /// Gives the page the next version of its content. Its predecessors send that too, until they end.
+    pub(super) fn set_content(&mut self, page: &mut Page, content: &Content) {
+        page.content_version += 1;
+        let content = Content {
+            version: page.content_version,
+            ..content.clone()
+        };
+        for mut earlier in self.predecessors(page) {
+            earlier.content_version = content.version;
+            self.store_content(earlier.id, content.clone());
+            self.update(earlier);
+        }
+        self.store_content(page.id, content);
+    }
+
+    fn store_content(&mut self, page: PageId, content: Content) {
+        self.new_contents
+            .insert(page, NewContent::Given(self.changes.contents.len()));
+        self.changes.contents.push((page, content));
+    }
+
+    /// Ends a live page in slot `effect`, and any predecessor with it. Returns it.
+    pub(super) fn retire(&mut self, mut page: Page, effect: Slot) -> Page {
+        self.retire_predecessors(&page, effect);
+        page.retire(effect);
+        self.update(page.clone());
+        page
+    }
+
+    pub(super) fn retire_predecessors(&mut self, page: &Page, effect: Slot) {
+        self.free_leaves_from(effect);
+        for mut earlier in self.predecessors(page) {
+            earlier.retire(effect);
+            self.update(earlier);
+        }
+    }
+
+    /// Replaces a live page by one that is like it in all but its window and leaf, and returns that.
+    /// Unless they overlap, the old page has no broadcast from `start` on, and gives up its leaf at once.
+    pub(super) fn replace(
+        &mut self,
+        mut old: Page,
+        window: Window,
+        succession: &Succession,
+        start: Slot,
+    ) -> Page {
+        let placement = &succession.placement;
+        let leaf = placement.leaf();
+        let successor = Page {
+            id: self.next_id(),
+            window,
+            leaf,
+            first_slot: leaf.first_from(start),
+            life: Milestones {
+                replaces: Some(old.id),
+                ..*old.life
+            }
+            .into(),
+            ..old.clone()
+        };
+        old.life.replaced_by = Some(successor.id);
+        if succession.overlaps && old.first_slot < successor.first_slot {
+            let end = old
+                .life
+                .end_slot
+                .map_or(successor.first_slot, |end| end.min(successor.first_slot));
+            old.set_end(Some(end));
+        } else {
+            let next = old.leaf.first_from(start.max(old.first_slot));
+            old.retire(next.min(successor.first_slot));
+        }
+        self.update(old.clone());
+        self.state
+            .schedule
+            .restore(successor.id, window, placement)
+            .expect("the leaf was found open");
+        match self.new_contents.get(&old.id).copied() {
+            _ if old.content_version == 0 => {}
+            Some(NewContent::Given(index)) => {
+                self.store_content(successor.id, self.changes.contents[index].1.clone())
+            }
+            stored => {
+                let owner = if let Some(NewContent::Inherited(owner)) = stored {
+                    owner
+                } else {
+                    old.id
+                };
+                self.new_contents
+                    .insert(successor.id, NewContent::Inherited(owner));
+                self.changes.inherited_contents.push((successor.id, owner));
+            }
+        }
+        self.add(successor.clone(), placement);
+        self.end_predecessors(&successor);
+        successor
+    }
+
+    /// Lets each predecessor of a live page run until the next page of that name starts, or the name ends.
+    pub(super) fn end_predecessors(&mut self, page: &Page) {
+        let mut next_start = page.first_slot;
+        for mut earlier in self.predecessors(page) {
+            let before = earlier.clone();
+            if next_start <= earlier.first_slot {
+                // It will never be on air.
+                earlier.retire(next_start);
+            } else {
+                earlier.set_end(Some(
+                    page.life
+                        .end_slot
+                        .map_or(next_start, |end| end.min(next_start)),
+                ));
+                next_start = earlier.first_slot;
+            }
+            if earlier != before {
+                self.update(earlier);
+            }
+        }
+    }
+}

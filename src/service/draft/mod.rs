@@ -1,0 +1,56 @@
+//! Deciding requests, one at a time, on a state that no reader sees yet.
+
+mod apply;
+mod compact;
+mod edits;
+mod register;
+mod request;
+
+pub use edits::{Draft, PageLimits};
+pub use request::{Action, Applying, Comparison, Condition, Done, List, Request};
+
+use super::rejection::Rejection;
+use crate::page::{Content, Page};
+use crate::schedule::PageId;
+
+impl Draft {
+    /// A rejected request changes nothing.
+    pub fn decide(&mut self, request: Request) -> Result<Done, Rejection> {
+        self.end_due_pages(usize::MAX);
+        let mut done = match request {
+            Request::Register(list) => self.register(&list)?,
+            Request::Apply(list, applying) => self.apply(&list, &applying)?,
+            Request::Compact => self.compact()?,
+            Request::Retire(id) => {
+                self.live_page(id)?;
+                let effect = self.take_effect(std::time::Duration::ZERO);
+                let page = self.live_page(id)?;
+                self.state.revision += 1;
+                Done::of(vec![self.retire(page, effect)], 0)
+            }
+            Request::PutContent(id, content, condition) => {
+                let page = self.put_content(id, content, &condition)?;
+                let is_first = page.content_version == 1;
+                Done::of(vec![page], usize::from(is_first))
+            }
+        };
+        done.revision = self.state.revision;
+        Ok(done)
+    }
+
+    fn put_content(
+        &mut self,
+        id: PageId,
+        content: Content,
+        condition: &Condition,
+    ) -> Result<Page, Rejection> {
+        let mut page = self.live_page(id)?;
+        if !condition(page.content_version) {
+            return Err(Rejection::Stale(page.content_version));
+        }
+        self.state.revision += 1;
+        self.set_content(&mut page, &content);
+        self.update(page.clone());
+        Ok(page)
+    }
+}

@@ -1,0 +1,40 @@
+//! What a user who keeps a list might ask for next.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::new_page;
+use crate::page::{Content, Moment, NewPage};
+use crate::schedule::Slot;
+use crate::service::{Applying, View};
+
+pub fn content(rng: &mut Rng) -> Content {
+    Content {
+        bytes: vec![rng.u8(..4)],
+        ..Content::default()
+    }
+}
+
+/// Few names, so that a page is often changed again during its handover.
+pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
+    let moment = |slots_ahead: u64| Moment {
+        slot: Slot(view.current_slot.0 + slots_ahead),
+        is_relative: false,
+    };
+    let names = rng.choice([4, 20, 60]).unwrap();
+    let mut pages = Vec::new();
+    for name in rng.choose_multiple(0..names, 1 + rng.clone().usize(..4)) {
+        let mut page = new_page(&format!("p{name}"), rng.u32(2..40));
+        let start = if rng.u8(..8) == 0 { rng.u64(..80) } else { 0 };
+        page.from = (start > 0).then(|| moment(start));
+        page.until = (rng.u8(..4) == 0).then(|| moment(start + rng.u64(1..120)));
+        page.content = (rng.u8(..3) == 0).then(|| Arc::new(content(rng)));
+        pages.push(page);
+    }
+    let applying = Applying {
+        prune: rng.u8(..12) == 0,
+        prefix: format!("p{}", rng.u8(1..6)),
+    };
+    (pages, applying)
+}

@@ -1,0 +1,98 @@
+//! Promise 1 by name: what a stored revision says of every slot, past and to come.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::disk::Image;
+use crate::page::Page;
+
+/// How far around a slot the table reaches. It is longer than any window, `from` or `until` of the simulation.
+const REACH: u64 = 250;
+
+/// The page's broadcasts near `now`, from its row alone.
+fn broadcasts(page: &Page, now: u64) -> impl Iterator<Item = u64> {
+    let end = page.life.end_slot.map_or(u64::MAX, |end| end.0);
+    let slots = page.first_slot.0.max(now.saturating_sub(REACH))..end.min(now + REACH);
+    let period = u64::from(page.leaf.period.get());
+    slots.filter(move |slot| slot % period == u64::from(page.leaf.offset))
+}
+
+pub fn check(image: &Image, now: u64) {
+    let pages = || image.rows.values().map(|row| &row.page);
+    let mut table = HashMap::new();
+    for page in pages() {
+        for slot in broadcasts(page, now) {
+            let other = table.insert((page.leaf.channel, slot), page.id);
+            assert_eq!(other, None, "1: page {} shares slot {slot}", page.id);
+        }
+    }
+    for first in pages().filter(|page| page.life.replaces.is_none()) {
+        let successor = |page: &&Page| Some(&image.rows[&page.life.replaced_by?].page);
+        let line: Vec<&Page> = std::iter::successors(Some(first), successor).collect();
+        check_gaps(&line, now);
+        check_contents(&line, image);
+    }
+}
+
+/// `line` is a page and its successors. One that is replaced before it is on air has promised nothing.
+fn check_gaps(line: &[&Page], now: u64) {
+    let mut heard = BTreeMap::new();
+    for page in line {
+        assert_eq!(page.name, line[0].name);
+        heard.extend(broadcasts(page, now).map(|slot| (slot, *page)));
+    }
+    let end = line[line.len() - 1]
+        .life
+        .end_slot
+        .map_or(u64::MAX, |end| end.0);
+    let next_slots = heard.keys().copied().skip(1).chain([end.min(now + REACH)]);
+    for ((slot, page), next) in heard.iter().zip(next_slots) {
+        assert!(
+            next.saturating_sub(*slot) <= page.window.get().into(),
+            "1: {:?} is away from slot {slot} to {next}: {line:#?}",
+            page.name
+        );
+    }
+}
+
+fn check_contents(line: &[&Page], image: &Image) {
+    let ever_on_air = |page: &&Page| page.is_seated() || page.last_slot().is_some();
+    let line: Vec<&Page> = line.iter().copied().filter(ever_on_air).collect();
+    for pair in line.windows(2) {
+        let [old, new] = [pair[0], pair[1]].map(|page| image.contents.get(&page.id));
+        let versions = [old, new].map(|content| content.map_or(0, |content| content.version));
+        assert_eq!(versions, [pair[0].content_version, pair[1].content_version]);
+        assert!(
+            versions[0] < versions[1] || old == new,
+            "page {} has lost its predecessor's content",
+            pair[1].id
+        );
+    }
+}
+
+/// Counts the kinds of change that have left a trace, so that a test can tell that each was tried.
+pub fn count_changes(image: &Image, counts: &mut BTreeMap<&'static str, u32>) {
+    for page in image.rows.values().map(|row| &row.page) {
+        let mut count = |kind, happened: bool| {
+            if happened {
+                *counts.entry(kind).or_default() += 1;
+            }
+        };
+        count("a page had a start", page.life.from.is_some());
+        let Some(old) = page.life.replaces.map(|id| &image.rows[&id].page) else {
+            continue;
+        };
+        count("a window grew", page.window > old.window);
+        count("a window shrank", page.window < old.window);
+        count("a page was compacted", page.window == old.window);
+        count(
+            "a successor was replaced before its start",
+            old.life.replaces.is_some() && old.last_slot().is_none(),
+        );
+        count(
+            "a successor was retired before its start",
+            page.life.replaced_by.is_none()
+                && page.life.end_slot.is_some()
+                && page.last_slot().is_none(),
+        );
+    }
+}
