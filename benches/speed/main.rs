@@ -7,6 +7,7 @@
 
 mod air;
 mod baselines;
+mod changes;
 #[path = "../../tests/api/database.rs"]
 #[expect(dead_code, reason = "shared with the tests")]
 mod database;
@@ -42,6 +43,8 @@ async fn main() {
             "writes",
             "bulk",
             "scale",
+            "apply",
+            "compact",
             "plan",
             "air",
             "throughput",
@@ -59,6 +62,8 @@ async fn main() {
             "bulk" => writes::bulk().await,
             "scale" => scale::service(100_000, 3, &workload::Windows::ALL).await,
             "huge" => scale::service(1_000_000, 1, &[workload::Windows::AllDifferent]).await,
+            "apply" => changes::unchanged_list().await,
+            "compact" => changes::compaction().await,
             "plan" => scale::plan().await,
             "air" => air::lateness().await,
             "throughput" => throughput::throughput().await,
