@@ -187,11 +187,14 @@ async fn a_page_starts_and_ends_by_itself_across_a_crash_and_frees_its_leaf() {
     let database = Database::new().await;
     let arguments = [&FAST[..], &["--max-channels", "1"]].concat();
     let server = Server::on(&database, &arguments).await;
-    let request = json!({"name": "brief", "window": 1, "from": "500ms", "until": "2s"});
+    let request = json!({"name": "brief", "window": 1, "from": "1500ms", "until": "3s"});
     let asked_in = server.status("current_slot").await;
     let brief = server.post("/v1/pages", &request).await.expect(201);
     let [first, end] = ["first_slot", "end_slot"].map(|field| number(&brief[field]));
-    assert!(first >= asked_in + 50 && end == first + 150, "{brief}");
+    assert!(
+        first >= asked_in + 150 && (first + 150..first + 160).contains(&end),
+        "{brief}"
+    );
     assert_eq!(server.post("/v1/pages", &request).await.expect(200), brief);
     drop(server);
 

@@ -9,6 +9,9 @@ const THREE_PAGES = "name,window\nnews,2\nweather,5\ntides,40\n";
 const MARKUP = "<img src=x onerror=alert(1)>";
 const TOKENS = { LACECAST_READ_TOKEN: "reader-0123456789", LACECAST_WRITE_TOKEN: "writer-0123456789" };
 
+// Offsets depend on the slot in which pages start, and with slots this long that is always the same.
+const FROM_SLOT_2 = ["--slot-duration", "1h"];
+
 let browser;
 before(async () => (browser = await launchBrowser()));
 after(() => browser?.close());
@@ -126,7 +129,7 @@ scenario(
 
 scenario(
   "a tree opens on demand, and a refresh disturbs nothing",
-  { pages: "name,window,count\np,256,200\n" },
+  { pages: "name,window,count\np,256,200\n", args: FROM_SLOT_2 },
   async ({ page, server }) => {
     await open(page, "/channels/1");
     const tree = card(page, "Lace tree");
@@ -158,13 +161,13 @@ scenario(
 
 scenario(
   "a wide split is listed a part at a time",
-  { pages: "name,window,count\np,101,100\n", args: ["--policy", "ladder:101"] },
+  { pages: "name,window,count\np,101,100\n", args: ["--policy", "ladder:101", ...FROM_SLOT_2] },
   async ({ page }) => {
     await open(page, "/channels/1");
     const tree = card(page, "Lace tree");
     await button(page, "Next branches").click();
     await sees(tree, "99 mod 101");
-    assert.equal(await tree.getByRole("link").count(), 36);
+    assert.equal(await tree.getByRole("link").count(), 37);
   },
 );
 
