@@ -9,6 +9,7 @@ mod certificates;
 pub mod cli;
 mod client;
 mod dashboard;
+mod file;
 mod http;
 mod limits;
 mod page;

@@ -11,6 +11,22 @@ pub const DEFAULT_PAGE_SIZE: usize = 1_200;
 /// With the longest name and the header, this fits the largest UDP datagram.
 pub const PAGE_SIZE: usize = 65_000;
 
+/// With its headers, a part of a file fits an Ethernet frame over IPv4 or IPv6.
+pub const DEFAULT_PART_SIZE: u16 = 1_400;
+pub const PART_SIZES: std::ops::RangeInclusive<u16> = 128..=65_000;
+/// The most that `max_file_size` can be, and that a receiver takes.
+pub const FILE_SIZE: u64 = 1 << 30;
+pub const FILES: usize = 100_000;
+/// Strands of one file.
+pub const STRANDS: usize = 256;
+/// What a receiver keeps track of: symbols of unfinished files, and files whether finished or not.
+pub const RECEIVED_SYMBOLS: usize = 3_000_000;
+pub const RECEIVED_OBJECTS: usize = 2 * FILES;
+pub const CONCURRENT_UPLOADS: usize = 16;
+pub const CONCURRENT_DOWNLOADS: usize = 256;
+/// An upload that has stored nothing for this long may be cleared away.
+pub const UPLOAD_TIME: Duration = Duration::from_secs(300);
+
 pub const DEFAULT_PAGES: u64 = 20_000_000;
 /// Retired pages in memory, beyond the room that live pages leave.
 pub const RETIRED_PAGES: u64 = 1_000_000;

@@ -7,6 +7,8 @@ use compact_str::CompactString;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::file::File;
+use crate::file::FilePath;
 use crate::limits;
 use crate::schedule::{Leaf, PageId, Slot, Window};
 use crate::text::quoted;
@@ -76,7 +78,7 @@ pub struct Page {
 /// | has an `until` | set | yes | | yes | yes |
 /// | is handing over | set | yes | set | no | yes |
 /// | is retired | set | no | perhaps | no | no |
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Milestones {
     /// The start that was asked for.
     pub from: Option<Slot>,
@@ -86,6 +88,8 @@ pub struct Milestones {
     pub keeps_leaf: bool,
     pub replaces: Option<PageId>,
     pub replaced_by: Option<PageId>,
+    /// The file that it is a strand of. It starts and ends with that, and only bears its name.
+    pub file: Option<Arc<File>>,
 }
 
 impl Milestones {
@@ -95,6 +99,7 @@ impl Milestones {
         keeps_leaf: false,
         replaces: None,
         replaced_by: None,
+        file: None,
     };
 }
 
@@ -112,7 +117,8 @@ impl Deref for Life {
     type Target = Milestones;
 
     fn deref(&self) -> &Milestones {
-        self.0.as_deref().unwrap_or(&Milestones::NONE)
+        static NONE: Milestones = Milestones::NONE;
+        self.0.as_deref().unwrap_or(&NONE)
     }
 }
 
@@ -129,7 +135,12 @@ impl PartialEq for Life {
 }
 
 impl Page {
-    /// Whether it has its name, is listed, and can be changed.
+    /// Whether it holds its name, is listed, and can be changed.
+    pub fn is_listed(&self) -> bool {
+        self.is_live() && self.life.file.is_none()
+    }
+
+    /// Whether it is neither retired nor replaced.
     pub fn is_live(&self) -> bool {
         self.is_seated() && self.life.replaced_by.is_none()
     }
@@ -150,7 +161,7 @@ impl Page {
         self.life = Milestones {
             end_slot,
             keeps_leaf: end_slot.is_some(),
-            ..*self.life
+            ..Milestones::clone(&self.life)
         }
         .into();
     }
@@ -220,6 +231,12 @@ impl Name {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+impl From<&FilePath> for Name {
+    fn from(path: &FilePath) -> Self {
+        Self(path.as_str().into())
     }
 }
 

@@ -1,6 +1,8 @@
-//! The transmitter, which puts pages on the air, and the monitor, which checks that they arrive.
+//! The transmitter, the receiver of files, and the monitor, which checks that all arrives in time.
 
+pub mod flute;
 pub mod monitor;
 pub mod packet;
+pub mod receive;
 pub mod transmit;
 pub mod udp;

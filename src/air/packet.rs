@@ -5,9 +5,13 @@ use std::time::Duration;
 use base64::Engine;
 use compact_str::CompactString;
 use jiff::Timestamp;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
+use crate::api::files::FilePart;
 use crate::api::slots::{PageRef, SlotBody};
+use crate::file::File;
+use crate::schedule::{Leaf, Slot};
 
 const MAGIC: &[u8; 4] = b"LACE";
 const FORMAT: u8 = 1;
@@ -25,11 +29,17 @@ pub struct Packet<'a> {
     /// 0 if the page has no content.
     pub content_version: u64,
     pub content: &'a [u8],
+    /// For a strand, its file and leaf. Its `content` is a whole FLUTE packet.
+    pub file: Option<(&'a File, Leaf)>,
 }
 
 impl<'a> Packet<'a> {
     /// Appends the datagram, unless the name or the content is too long for the format. A server accepts neither.
     pub fn write_datagram(&self, out: &mut Vec<u8>) -> Option<()> {
+        if self.file.is_some() {
+            out.extend_from_slice(self.content);
+            return Some(());
+        }
         let parts: [&[u8]; 12] = [
             MAGIC,
             &[FORMAT, if self.is_final { FINAL } else { 0 }],
@@ -71,6 +81,7 @@ impl<'a> Packet<'a> {
             name: take(rest)
                 .and_then(|[length]| str::from_utf8(rest.split_off(..usize::from(length))?).ok())?,
             content: rest,
+            file: None,
         };
         (packet.content.len() == usize::from(content_length)).then_some(packet)
     }
@@ -100,6 +111,9 @@ impl<'a> Packet<'a> {
                 starts_in_us: 0,
                 is_final: self.is_final,
                 page,
+                file: self
+                    .file
+                    .map(|(file, leaf)| Box::new(FilePart::new(file, leaf, Slot(self.slot)))),
             },
             slot_duration_us: self.slot_duration_us,
             window: self.window,
@@ -123,6 +137,9 @@ pub struct Heard {
     pub window: Option<u32>,
     pub slot_duration_us: Option<u32>,
     pub content_version: Option<u64>,
+    /// If it is given, the content is a FLUTE packet.
+    pub file: Option<IgnoredAny>,
+    pub content_base64: Option<String>,
 }
 
 impl From<Packet<'_>> for Heard {
@@ -138,6 +155,8 @@ impl From<Packet<'_>> for Heard {
             window: Some(packet.window),
             slot_duration_us: Some(packet.slot_duration_us),
             content_version: Some(packet.content_version),
+            file: None,
+            content_base64: None,
         }
     }
 }
@@ -168,6 +187,7 @@ mod tests {
         window: 5,
         content_version: 2,
         content: b"hi",
+        file: None,
     };
 
     #[test]

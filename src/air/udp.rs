@@ -116,6 +116,18 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
     Ok(socket.into())
 }
 
+/// Hands over each datagram, until the socket fails.
+pub fn receive_each(socket: &UdpSocket, mut take: impl FnMut(&[u8])) -> std::io::Error {
+    let mut buffer = vec![0; usize::from(u16::MAX)];
+    loop {
+        match socket.recv(&mut buffer) {
+            Ok(length) => take(&buffer[..length]),
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            Err(error) => return error,
+        }
+    }
+}
+
 /// Joins the group, and changes its address to the one to bind. A link-local group can be bound only
 /// together with its interface; with none, the routing table chooses one for the membership alone.
 fn join_v6(socket: &Socket, group: &mut SocketAddrV6) -> std::io::Result<()> {

@@ -5,6 +5,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::files::FileLayout;
+
 #[derive(Clone, Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -102,6 +104,9 @@ pub struct Change {
     /// With `content=true`, if the page has content.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub content_base64: Option<String>,
+    /// For a strand, the file that it carries.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<Box<FileLayout>>,
 }
 
 /// Since the transmitter started. A slot counts once for each channel that has a page in it.

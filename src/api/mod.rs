@@ -4,6 +4,7 @@ pub mod apply;
 pub mod changes;
 pub mod channel_set;
 pub mod channels;
+pub mod files;
 pub mod pages;
 pub mod plan;
 pub mod problem;

@@ -70,6 +70,9 @@ pub struct PageBody {
     /// The page that had this name before, and ends when this one starts.
     pub replaces: Option<u64>,
     pub replaced_by: Option<u64>,
+    /// For a strand, the id of its file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<u64>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -96,6 +99,8 @@ pub struct PageFilter {
     pub channel: Option<u32>,
     /// Only the page with exactly this name.
     pub name: Option<String>,
+    /// The strands of the file with this id, which are not listed otherwise.
+    pub file: Option<u64>,
     /// Only names that hold this text, in any case.
     pub search: Option<String>,
     /// How many to list, at most.

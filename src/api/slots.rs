@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::channels::Entry;
+use super::files::FilePart;
 use crate::page::Page;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -22,6 +23,9 @@ pub struct SlotBody {
     pub is_final: bool,
     /// Null when the slot is idle.
     pub page: Option<PageRef>,
+    /// Given when the page is a strand.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<Box<FilePart>>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

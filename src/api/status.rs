@@ -10,7 +10,7 @@ pub struct Status {
     pub policy: String,
     /// Counts the changes, and only grows.
     pub revision: u64,
-    /// Pages that are not retired.
+    /// Pages that are not retired, without the strands of files.
     pub pages: u64,
     /// Channels that carry a page.
     pub channels: u32,
@@ -41,6 +41,16 @@ pub struct Status {
     /// Why changes are refused now, if they are.
     pub not_ready: Option<String>,
     pub max_page_size: usize,
+    #[serde(default)]
+    pub files: u64,
+    /// The bytes of a file in one slot.
+    #[serde(default)]
+    pub part_size: u16,
+    /// That of a channel which is full of files, in bits of IP packets a second.
+    #[serde(default)]
+    pub rate_bps: u64,
+    #[serde(default)]
+    pub max_file_size: u64,
     pub version: String,
 }
 

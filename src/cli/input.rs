@@ -118,3 +118,12 @@ pub fn warn_of_unnamed(file: &PageFile) {
         );
     }
 }
+
+pub fn part_size(text: &str) -> Result<u16, String> {
+    let (least, most) = limits::PART_SIZES.into_inner();
+    let size = text
+        .parse()
+        .ok()
+        .filter(|size| limits::PART_SIZES.contains(size));
+    size.ok_or_else(|| format!("a part has from {least} to {most} bytes"))
+}

@@ -9,11 +9,15 @@ mod copy;
 mod environment;
 mod health;
 mod input;
+mod local_files;
 mod monitor;
 mod next;
 mod pages;
 mod plan;
+mod plan_folder;
 mod process;
+mod publish;
+mod receive;
 mod register;
 mod remote;
 mod retire;
@@ -53,11 +57,13 @@ enum Command {
     Apply(apply::Apply),
     Retire(retire::Retire),
     Compact(compact::Compact),
+    Publish(publish::Publish),
     Pages(pages::Pages),
     Status(status::Status),
     Schedule(schedule::Schedule),
     Next(next::Next),
     Transmit(transmit::Transmit),
+    Receive(receive::Receive),
     Monitor(monitor::Monitor),
     Health(health::Health),
     Verify(verify::Verify),
@@ -104,6 +110,7 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(command) => command.logging.start(),
         Command::Transmit(command) => command.logging.start(),
         Command::Monitor(command) => command.logging.start(),
+        Command::Receive(command) => command.logging.start(),
         _ => {}
     }
     environment::warn_of_unknown_variables(&Cli::command());
@@ -132,6 +139,8 @@ fn run(command: Command) -> Result<()> {
             Command::Next(command) => command.run().await,
             Command::Transmit(command) => command.run().await,
             Command::Monitor(command) => command.run().await,
+            Command::Publish(command) => command.run().await,
+            Command::Receive(command) => command.run().await,
             Command::Health(command) => command.run().await,
             Command::Verify(command) => command.run().await,
             Command::Backup(command) => command.run().await,

@@ -7,12 +7,13 @@ use clap::Args;
 use super::process::{self, Logging};
 use super::remote::Credentials;
 use super::terminal::{self, or_dash, say};
+use crate::air::monitor::FileReport;
 use crate::air::monitor::{self, Report};
 use crate::air::udp::{self, Interface};
 use crate::text::counted;
 use crate::units::Micros;
 
-/// Receive what a transmitter sends, and check each page's worst gap against its window
+/// Receive what a transmitter sends, and check each page and file against its window
 #[derive(Args)]
 pub struct Monitor {
     /// Ask this server which pages are due, so that a silent one fails too
@@ -89,13 +90,50 @@ impl Monitor {
         ensure!(
             report.ok,
             "{} missed the window",
-            counted(report.missed as u64, "page")
+            counted(report.missed as u64, noun(&report))
         );
         printed
     }
 }
 
-fn print_report(report: &Report) -> Result<()> {
+fn noun(report: &Report) -> &'static str {
+    match (report.pages.is_empty(), report.files.is_empty()) {
+        (_, true) => "page",
+        (true, false) => "file",
+        (false, false) => "item",
+    }
+}
+
+fn print_files(files: &[FileReport]) -> Result<()> {
+    let rows = files.iter().map(|file| {
+        let verdict = match (file.missed, file.whole) {
+            (true, _) => "MISSED",
+            (false, true) => "ok",
+            (false, false) => "not due whole yet",
+        };
+        [
+            file.path.clone(),
+            or_dash(file.version),
+            file.received.to_string(),
+            or_dash(file.window_us.map(terminal::seconds)),
+            terminal::seconds(file.worst_wait_us),
+            verdict.into(),
+        ]
+    });
+    terminal::table(
+        [
+            "file",
+            ">version",
+            ">received",
+            ">window",
+            ">worst wait",
+            "verdict",
+        ],
+        rows,
+    )
+}
+
+fn print_pages(report: &Report) -> Result<()> {
     let rows = report.pages.iter().map(|page| {
         let verdict = match (page.missed, page.silent) {
             _ if page.foreign => "MISSED: another service's page is on air in its place",
@@ -138,7 +176,16 @@ fn print_report(report: &Report) -> Result<()> {
             "verdict",
         ],
         rows,
-    )?;
+    )
+}
+
+fn print_report(report: &Report) -> Result<()> {
+    if !report.pages.is_empty() || report.files.is_empty() {
+        print_pages(report)?;
+    }
+    if !report.files.is_empty() {
+        print_files(&report.files)?;
+    }
     let Report {
         received,
         not_final,
@@ -148,6 +195,9 @@ fn print_report(report: &Report) -> Result<()> {
     } = report;
     say(format!(
         "\n{received} received ({not_final} not final), {ignored} ignored, {missed} of {} missed.",
-        counted(report.pages.len() as u64, "page")
+        counted(
+            (report.pages.len() + report.files.len()) as u64,
+            noun(report)
+        )
     ))
 }

@@ -6,6 +6,7 @@ use clap::{Args, value_parser};
 use serde::Serialize;
 
 use super::input::{self, BadInput};
+use super::plan_folder::FolderOptions;
 use super::terminal::{self, or_dash, say};
 use crate::limits;
 use crate::page_file::{PageFile, Row};
@@ -14,10 +15,10 @@ use crate::schedule::Window;
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
 
-/// Count the channels that a list of pages needs, with no server
+/// Count the channels that a list of pages or a folder of files needs, with no server
 #[derive(Args)]
 pub struct Plan {
-    /// A page file: CSV, TSV, JSON, JSON Lines or a bare list of windows; - is standard input
+    /// A page file: CSV, TSV, JSON, JSON Lines or a bare list of windows; - is standard input. Or a folder
     #[arg(required_unless_present = "harmonic", conflicts_with = "harmonic")]
     file: Option<PathBuf>,
     /// Plan a film in N segments, whose windows rise by one slot each
@@ -39,6 +40,8 @@ pub struct Plan {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    folder: FolderOptions,
 }
 
 #[derive(Serialize)]
@@ -52,6 +55,13 @@ struct Output {
 
 impl Plan {
     pub fn run(self) -> Result<()> {
+        if let Some(path) = self
+            .file
+            .as_ref()
+            .filter(|path| path.is_dir() || self.folder.window.is_some())
+        {
+            return self.folder.plan(path, self.json);
+        }
         let algorithms = self
             .algorithm
             .iter()

@@ -17,6 +17,7 @@ use crate::limits;
 use crate::service::{self, Service};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, SlotDuration};
+use crate::units::{Rate, Size};
 use crate::uptime;
 
 /// Open files that are not connections: the database, its log, and connections being refused.
@@ -45,6 +46,12 @@ pub struct Serve {
     /// From 1us to 1h; fixed when the database is made [default: the stored one, or 100ms]
     #[arg(long, env = "LACECAST_SLOT_DURATION", value_name = "DURATION")]
     slot_duration: Option<SlotDuration>,
+    /// A channel's rate in bits of IP packets a second, such as 2Mbit: another way to give the slot duration
+    #[arg(long, env = "LACECAST_RATE", conflicts_with = "slot_duration")]
+    rate: Option<Rate>,
+    /// The bytes of a file in one slot; fixed when the database is made [default: the stored one, or 1400]
+    #[arg(long, env = "LACECAST_PART_SIZE", value_name = "BYTES", value_parser = input::part_size)]
+    part_size: Option<u16>,
     /// How far ahead slots are final, and so how soon a change takes effect
     #[arg(long, env = "LACECAST_LEAD", default_value = "500ms", value_name = "DURATION", value_parser = lead)]
     lead: Micros,
@@ -112,6 +119,9 @@ pub struct Serve {
     /// The most bytes of content in a page, up to 65000
     #[arg(long, env = "LACECAST_MAX_PAGE_SIZE", default_value_t = limits::DEFAULT_PAGE_SIZE, value_name = "BYTES", value_parser = up_to(limits::PAGE_SIZE), help_heading = "Limits")]
     max_page_size: usize,
+    /// The most bytes in a file, up to 1GiB
+    #[arg(long, env = "LACECAST_MAX_FILE_SIZE", default_value = "100MiB", value_name = "SIZE", value_parser = max_file_size, help_heading = "Limits")]
+    max_file_size: u64,
     /// The most pages that are not retired
     #[arg(long, env = "LACECAST_MAX_PAGES", default_value_t = limits::DEFAULT_PAGES, value_name = "N", value_parser = value_parser!(u64).range(1..=4_000_000_000), help_heading = "Limits")]
     max_pages: u64,
@@ -128,6 +138,13 @@ pub struct Serve {
 
 fn up_to(most: usize) -> RangedU64ValueParser<usize> {
     (1..=most as u64).into()
+}
+
+fn max_file_size(text: &str) -> Result<u64, String> {
+    match text.parse()? {
+        Size(bytes @ ..=limits::FILE_SIZE) => Ok(bytes),
+        _ => Err("a file can have 1GiB at most".into()),
+    }
 }
 
 fn lead(text: &str) -> Result<Micros, String> {
@@ -154,6 +171,8 @@ impl Serve {
         let location = input::database(&self.database)?;
         let config = service::Config {
             slot_duration: self.slot_duration,
+            rate: self.rate,
+            part_size: self.part_size,
             policy: self.policy.clone(),
             lead: self.lead.into(),
             max_channels: self.max_channels,
@@ -213,6 +232,7 @@ impl Serve {
             .with_context(|| format!("cannot start on database {location}"))?;
         let stop = process::stop_signal()?;
         let mut writer = tokio::spawn(writer.run());
+        let sweeper = tokio::spawn(service.clone().sweeper().await);
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
@@ -238,6 +258,7 @@ impl Serve {
                 outcome = server => bail!("the listener has stopped: {outcome:?}"),
             }
         }
+        sweeper.abort();
         service.stopping.cancel();
         let finished = tokio::time::timeout(limits::LAST_WRITES_TIME, writer).await;
         finished.context("the last writes did not finish; none of them was acknowledged")??;
@@ -272,6 +293,7 @@ impl Serve {
         Ok(http::Config {
             access,
             max_page_size: self.max_page_size,
+            max_file_size: self.max_file_size,
             max_connections,
             max_streams: self.max_streams,
         })
@@ -316,7 +338,7 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 /// What is stored must go on air, whatever has happened to the file or been accepted since.
 async fn register_at_start(service: &Service, path: &Path, order: OrderName) -> Result<()> {
     match register_file(service, path, order).await {
-        Err(error) if service.board.view().state.live_pages() > 0 => {
+        Err(error) if service.board.view().state.schedule.channels() > 0 => {
             tracing::error!("{error:#}; serving the stored pages");
             Ok(())
         }

@@ -5,6 +5,7 @@ use super::remote::Remote;
 use super::terminal::{self, say};
 use crate::text::counted;
 use crate::units::Micros;
+use crate::units::Rate;
 
 /// Show channels, load and the slot clock
 #[derive(Args)]
@@ -32,6 +33,14 @@ impl Status {
         let lines = [
             ("policy", status.policy),
             ("pages", status.pages.to_string()),
+            (
+                "files",
+                format!(
+                    "{}, at up to {} a channel",
+                    status.files,
+                    Rate(status.rate_bps)
+                ),
+            ),
             (
                 "channels",
                 format!(

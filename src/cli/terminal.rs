@@ -78,6 +78,11 @@ pub fn page_table(pages: &[PageBody]) -> anyhow::Result<()> {
     )
 }
 
+/// A measured time.
+pub fn seconds(micros: u64) -> String {
+    format!("{:.2} s", micros as f64 / 1e6)
+}
+
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
@@ -91,6 +96,14 @@ pub fn progress(length: u64) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear);
     bar.enable_steady_tick(Duration::from_millis(120));
     bar
+}
+
+/// Like `progress`, for bytes.
+pub fn transfer(bytes: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template(
+        "{spinner} {bar:30} {decimal_bytes}/{decimal_total_bytes} {wide_msg}",
+    );
+    progress(bytes).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 /// Like `progress`, for work of unknown length.

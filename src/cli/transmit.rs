@@ -16,6 +16,9 @@ use crate::page::Name;
 use crate::units::Micros;
 use crate::uptime;
 
+const NO_CHANNEL_TWICE: &str =
+    "--udp is given twice with no channel; write CHANNEL=ADDRESS for all but one";
+
 /// Send each slot at its start, as JSON Lines or UDP datagrams
 #[derive(Args)]
 pub struct Transmit {
@@ -35,6 +38,9 @@ pub struct Transmit {
     /// The name that the server lists this transmitter by [default: the host's name and the process id]
     #[arg(long, value_parser = Name::new)]
     name: Option<Name>,
+    /// Send all files in one FLUTE session of this TSI, for receivers that follow only one [default: one for each file]
+    #[arg(long, value_name = "N")]
+    tsi: Option<u32>,
     /// The datagrams' time to live [default: the system's, which is 1 for multicast]
     #[arg(long, requires = "udp")]
     ttl: Option<u8>,
@@ -77,7 +83,7 @@ impl Transmit {
         if !self.udp.is_empty() {
             routes = Some(Routes::new(&self.udp, self.ttl, self.interface)?);
         }
-        transmit::run(servers, settings, routes, process::stop_signal()?).await
+        transmit::run(servers, settings, routes, self.tsi, process::stop_signal()?).await
     }
 
     /// Those of `--channel`, or else all that have somewhere to go.
@@ -85,10 +91,13 @@ impl Transmit {
         let mut routed = BTreeSet::new();
         for (channel, _) in &self.udp {
             if !routed.insert(*channel) {
-                return Err(BadInput(match channel {
-Some(channel) => format!("--udp gives channel {channel} two addresses; keep one"),
-None => "--udp is given twice with no channel; write CHANNEL=ADDRESS for all but one".into(),
-}));
+                let why = match channel {
+                    Some(channel) => {
+                        format!("--udp gives channel {channel} two addresses; keep one")
+                    }
+                    None => NO_CHANNEL_TWICE.into(),
+                };
+                return Err(BadInput(why));
             }
         }
         let all_are_routed = routed.is_empty() || routed.contains(&None);

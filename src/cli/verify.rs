@@ -27,7 +27,10 @@ impl Verify {
         let audited = service::audit(&*store).await;
         store.close().await;
         let state = audited.with_context(|| format!("database {location} fails the check"))?;
-        let pages = counted(state.live_pages(), "page");
+        let mut pages = counted(state.live_pages(), "page");
+        if !state.files.is_empty() {
+            pages += &format!(" and {}", counted(state.files.len() as u64, "file"));
+        }
         let channels = counted(state.schedule.channels(), "channel");
         say(format!(
             "{location} is sound: {pages} on {channels}, at revision {}.",

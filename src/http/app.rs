@@ -19,6 +19,7 @@ pub const REVISION: HeaderName = HeaderName::from_static("lacecast-revision");
 pub struct Config {
     pub access: Access,
     pub max_page_size: usize,
+    pub max_file_size: u64,
     pub max_connections: usize,
     pub max_streams: usize,
 }
@@ -30,6 +31,8 @@ pub struct App {
     pub streams: Quota,
     pub batches: Quota,
     pub plans: Quota,
+    pub uploads: Quota,
+    pub downloads: Quota,
     /// Plans that are too large to be in memory together take turns.
     pub planned_pages: Arc<Semaphore>,
     pub feed_parts: Semaphore,
@@ -46,6 +49,8 @@ impl App {
             streams: Quota::new(config.max_streams, "streams and waiting requests"),
             batches: Quota::new(limits::CONCURRENT_BATCHES, "batches"),
             plans: Quota::new(limits::CONCURRENT_PLANS, "plans"),
+            uploads: Quota::new(limits::CONCURRENT_UPLOADS, "uploads"),
+            downloads: Quota::new(limits::CONCURRENT_DOWNLOADS, "downloads"),
             planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
             feed_parts: Semaphore::new(limits::CONCURRENT_FEED_PARTS),
             transmitters: Transmitters::default(),

@@ -1,68 +1,96 @@
 //! Reading a request's body, within limits of size and time.
 
+use axum::body::Bytes;
 use axum::body::{Body, HttpBody};
 use axum::http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, TRANSFER_ENCODING};
 use axum::http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
 use serde::Deserialize;
 use serde_json::value::RawValue;
+use tokio::time::{Instant, timeout_at};
 
 use crate::api::problem::Problem;
 use crate::limits;
 use crate::raw_json::each_element;
 use crate::text::quoted;
 
-/// `cure` says what to do about a body that is too large.
+/// A body that is read a frame at a time.
+pub struct Frames<'a> {
+    body: Body,
+    length: u64,
+    most: u64,
+    /// What to do about a body that is too large.
+    cure: &'a str,
+}
+
+impl<'a> Frames<'a> {
+    /// Refuses what the headers alone rule out.
+    pub fn new(headers: &HeaderMap, body: Body, most: u64, cure: &'a str) -> Result<Self, Problem> {
+        require_whole(headers, &body)?;
+        require_uncoded(headers)?;
+        let frames = Self {
+            body,
+            length: 0,
+            most,
+            cure,
+        };
+        frames.check_length(frames.body.size_hint().lower())?;
+        Ok(frames)
+    }
+
+    /// How much is still to come, if the client has said.
+    pub fn declared(&self) -> Option<u64> {
+        self.body.size_hint().exact()
+    }
+
+    /// `None` at the end. The frame must come within `BODY_TIME` of `since`.
+    pub async fn next(&mut self, since: Instant) -> Result<Option<Bytes>, Problem> {
+        let frame = timeout_at(since + limits::BODY_TIME, self.body.frame()).await;
+        let frame = frame.map_err(|_| {
+            let seconds = limits::BODY_TIME.as_secs();
+            let detail = format!(
+                "the body took over {seconds} s to arrive; send it faster, or in smaller parts"
+            );
+            Problem::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", detail)
+        })?;
+        let frame = frame.transpose().map_err(|error| {
+            let detail = format!("the body was cut off ({error}); send it again");
+            Problem::new(StatusCode::BAD_REQUEST, "incomplete_body", detail)
+        })?;
+        let data = frame.map(|frame| frame.into_data().unwrap_or_default());
+        self.length += data.as_ref().map_or(0, |data| data.len() as u64);
+        self.check_length(self.length)?;
+        Ok(data)
+    }
+
+    fn check_length(&self, length: u64) -> Result<(), Problem> {
+        if length > self.most {
+            let detail = format!(
+                "the body is over the limit of {} bytes; {}",
+                self.most, self.cure
+            );
+            return Err(Problem::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "too_large",
+                detail,
+            ));
+        }
+        Ok(())
+    }
+}
+
 pub async fn read(
     headers: &HeaderMap,
-    mut body: Body,
+    body: Body,
     most: usize,
     cure: &str,
 ) -> Result<Vec<u8>, Problem> {
-    require_whole(headers, &body)?;
-    require_uncoded(headers)?;
-    let too_large = || {
-        Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "too_large",
-            format!("the body is over the limit of {most} bytes; {cure}"),
-        )
-    };
-    let declared = body.size_hint().lower();
-    if declared > most as u64 {
-        return Err(too_large());
+    let mut frames = Frames::new(headers, body, most as u64, cure)?;
+    let mut bytes = Vec::with_capacity(frames.declared().unwrap_or(0) as usize);
+    let started = Instant::now();
+    while let Some(data) = frames.next(started).await? {
+        bytes.extend_from_slice(&data);
     }
-    let mut bytes = Vec::with_capacity(declared as usize);
-    let reading = async {
-        while let Some(frame) = body.frame().await {
-            let cut = |error| {
-                Problem::new(
-                    StatusCode::BAD_REQUEST,
-                    "incomplete_body",
-                    format!("the body was cut off ({error}); send it again"),
-                )
-            };
-            let data = frame.map_err(cut)?.into_data().unwrap_or_default();
-            if bytes.len() + data.len() > most {
-                return Err(too_large());
-            }
-            bytes.extend_from_slice(&data);
-        }
-        Ok(())
-    };
-    tokio::time::timeout(limits::BODY_TIME, reading)
-        .await
-        .unwrap_or_else(|_| {
-            let detail = format!(
-                "the body took over {} s to arrive; send it faster, or in smaller parts",
-                limits::BODY_TIME.as_secs()
-            );
-            Err(Problem::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "body_timeout",
-                detail,
-            ))
-        })?;
     Ok(bytes)
 }
 

@@ -2,11 +2,13 @@
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
 use crate::api::problem::Problem;
+use crate::file::FilePath;
 use crate::limits;
 use crate::schedule::{Channel, ChannelId, PageId};
 use crate::service::{ChannelPages, State};
@@ -38,6 +40,22 @@ impl<S: Sync> FromRequestParts<S> for ChannelId {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
         id(parts, "channel").map(Self)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for FilePath {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let encoded = parts
+            .uri
+            .path()
+            .strip_prefix("/v1/files/")
+            .unwrap_or_default();
+        let path = percent_decode_str(encoded).decode_utf8();
+        let path = path.map_err(|_| format!("path {} is not UTF-8", quoted(encoded)));
+        path.and_then(|path| Self::new(&path))
+            .map_err(|why| Problem::invalid("invalid_path", why))
     }
 }
 

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use axum::extract::Request;
 use axum::http::header::{
-    AUTHORIZATION, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION, RETRY_AFTER,
+    AUTHORIZATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, IF_RANGE, LOCATION,
+    RANGE, RETRY_AFTER,
 };
 use axum::http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
@@ -75,10 +76,12 @@ impl Pipeline {
                     CONTENT_TYPE,
                     IF_MATCH,
                     IF_NONE_MATCH,
+                    IF_RANGE,
+                    RANGE,
                     REVISION,
                     HeaderName::from_static("last-event-id"),
                 ])
-                .expose_headers([ETAG, LOCATION, RETRY_AFTER, REVISION])
+                .expose_headers([CONTENT_RANGE, ETAG, LOCATION, RETRY_AFTER, REVISION])
                 .max_age(Duration::from_secs(600))
         });
         let plain_next_seconds =
@@ -148,7 +151,9 @@ impl Pipeline {
             .map_or(("unknown", false), |found| (&found.value.0, found.value.1));
         let need = match *request.method() {
             _ if public => Need::Nothing,
-            Method::POST | Method::PUT | Method::DELETE if route != "/v1/plan" => Need::Write,
+            Method::POST | Method::PUT | Method::DELETE if !route.starts_with("/v1/plan") => {
+                Need::Write
+            }
             _ => Need::Read,
         };
         let method = METHODS

@@ -81,12 +81,25 @@ impl From<Rejection> for Problem {
             Rejection::TooManyRetired(_) => Self::unavailable("too_many_retired", detail),
             Rejection::TooManyPages(_) => Self::invalid("too_many_pages", detail),
             Rejection::UnknownPage(_) => Self::not_found("unknown_page", detail),
+            Rejection::Strand { .. } => Self::new(StatusCode::CONFLICT, "page_is_strand", detail),
+            Rejection::UnknownFile(_) => Self::not_found("unknown_file", detail),
+            Rejection::NoRoom {
+                shortest_window, ..
+            } => Self {
+                shortest_window: shortest_window.map(|window| window.get()),
+                ..Self::new(StatusCode::CONFLICT, "no_capacity", detail)
+            },
+            Rejection::TooManyFiles => Self::invalid("too_many_files", detail),
+            Rejection::VersionGone => Self::new(StatusCode::GONE, "version_gone", detail),
+            Rejection::UploadLapsed => {
+                Self::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", detail)
+            }
             Rejection::Over { .. } => Self::invalid("invalid_time", detail),
             Rejection::Started { .. } => Self::new(StatusCode::CONFLICT, "page_started", detail),
             Rejection::Retired(_) | Rejection::Replaced { .. } => {
                 Self::new(StatusCode::CONFLICT, "page_retired", detail)
             }
-            Rejection::Stale(_) => Self::new(
+            Rejection::Stale(_) | Rejection::StaleFile => Self::new(
                 StatusCode::PRECONDITION_FAILED,
                 "precondition_failed",
                 detail,

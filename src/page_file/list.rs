@@ -172,6 +172,13 @@ impl PageFile {
             .collect()
     }
 
+    /// Whether each of `pages` has a name of its own, in the same order.
+    pub fn named(&self) -> impl Iterator<Item = bool> {
+        self.entries
+            .iter()
+            .flat_map(|entry| std::iter::repeat_n(entry.name.is_some(), entry.count as usize))
+    }
+
     /// What else each of `pages` has, in the same order.
     pub fn details(&self) -> impl Iterator<Item = Option<&Details>> {
         self.entries

@@ -2,6 +2,7 @@
 
 mod algorithm;
 mod assignment;
+pub mod files;
 mod packing;
 #[cfg(test)]
 mod tests;

@@ -30,6 +30,8 @@ pub struct Occupancy {
     pub channel: ChannelId,
     /// Those that are not leaving.
     pub pages: usize,
+    /// Some of them cannot be replaced, so it cannot be emptied.
+    pub stays: bool,
 }
 
 #[derive(Default)]
@@ -54,6 +56,7 @@ impl Schedule {
                 .map_or(Share(0), |channel| channel.used)
         };
         let mut emptiest_first = channels.to_vec();
+        emptiest_first.retain(|occupancy| !occupancy.stays);
         emptiest_first.sort_by_key(|occupancy| (used(occupancy.channel), occupancy.pages));
         let mut fewest_pages_first = emptiest_first.clone();
         fewest_pages_first.sort_by_key(|occupancy| occupancy.pages);
@@ -122,9 +125,10 @@ impl<'a> Search<'a> {
         for occupancy in draining {
             self.unseat(occupancy.channel);
         }
-        let spare = in_use
-            .len()
-            .saturating_sub(self.start.min_channels() as usize);
+        let spare = self
+            .after
+            .channels()
+            .saturating_sub(self.start.min_channels()) as usize;
         let mut together = Vec::new();
         let mut pages = 0;
         for occupancy in in_use.iter().take(spare) {

@@ -17,6 +17,8 @@ pub struct ChannelPages {
     seated: Sorted<PageId>,
     /// How many of those are handing over.
     leaving: usize,
+    /// And how many are strands of files.
+    strands: usize,
     /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
     ended: OrdSet<Ended>,
     last_end: Slot,
@@ -29,6 +31,7 @@ impl ChannelPages {
         if page.is_seated() {
             self.seated.insert(page.id);
             self.leaving += usize::from(!page.is_live());
+            self.strands += usize::from(page.life.file.is_some());
             self.digest ^= page.digest();
         } else if let Some(ended) = ended(page) {
             self.last_end = self.last_end.max(ended.2);
@@ -40,6 +43,7 @@ impl ChannelPages {
         if page.is_seated() {
             self.seated.remove(page.id);
             self.leaving -= usize::from(!page.is_live());
+            self.strands -= usize::from(page.life.file.is_some());
             self.digest ^= page.digest();
         } else if let Some(ended) = ended(page) {
             self.ended.remove(&ended);
@@ -49,6 +53,10 @@ impl ChannelPages {
     /// Those that have a leaf.
     pub fn pages(&self) -> usize {
         self.seated.len()
+    }
+
+    pub fn has_strands(&self) -> bool {
+        self.strands > 0
     }
 
     pub fn live_pages(&self) -> usize {

@@ -194,7 +194,7 @@ fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, 
     let mut changes = Vec::new();
     let mut looked_at = 0;
     let is_full = |changes: &[Change], looked_at| {
-        changes.len() == selection.limit || looked_at == limits::SEARCH_PAGES
+        changes.len() == selection.limit || looked_at >= limits::SEARCH_PAGES
     };
 
     let mut listed = HashSet::new();
@@ -211,6 +211,7 @@ fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, 
                 return Err(forgotten);
             };
             if (selection.pages)(page) {
+                looked_at += weight(page);
                 changes.push(Change {
                     page: page.clone(),
                     content: None,
@@ -231,6 +232,7 @@ fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, 
         }
         looked_at += 1;
         if (selection.pages)(page) {
+            looked_at += weight(page);
             changes.push(Change {
                 page: page.clone(),
                 content: None,
@@ -243,4 +245,12 @@ fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, 
         changes,
         rest: None,
     })
+}
+
+/// A strand comes with its file's whole layout, so it counts as more pages looked at. That keeps a part to a few MiB.
+fn weight(page: &Page) -> usize {
+    page.life
+        .file
+        .as_ref()
+        .map_or(0, |file| 20 + 2 * file.strands.len())
 }

@@ -1,7 +1,9 @@
 //! What the rest of the program holds of the service: reads, and requests to the writer.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
@@ -23,10 +25,13 @@ pub struct Service {
     pub metrics: metrics::Metrics,
     /// The operator's limit, if there is one.
     pub max_channels: Option<u32>,
+    pub part_size: u16,
     /// Cancel it to refuse further writes and let the writer finish.
     pub stopping: CancellationToken,
     pub(super) limits: PageLimits,
     pub(super) store: Arc<dyn Store>,
+    /// This server's uploads that are over. Those that no file has can be swept at once.
+    pub(super) finished_uploads: Arc<Mutex<HashSet<u64>>>,
     pub(super) commands: mpsc::Sender<writer::Command>,
 }
 

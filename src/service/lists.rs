@@ -122,7 +122,7 @@ impl Service {
     }
 
     /// Text that the database cannot hold would fail its whole group's commit, so it stays out of the queue.
-    async fn check_encoding(&self, pages: &[NewPage]) -> Result<(), Rejection> {
+    pub(super) async fn check_encoding(&self, pages: &[NewPage]) -> Result<(), Rejection> {
         let Some(encoding) = self.store.narrow_encoding() else {
             return Ok(());
         };

@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
+use crate::file::FilePath;
+use crate::file::fit::{Trial, Wish};
+use crate::limits;
 use crate::page::Name;
 use crate::schedule::{PageId, Refusal, Window};
+use crate::text::counted;
 
 const CHANGING_A_PAGE: &str = "choose another name, or change that page with lacecast register --replace or lacecast apply (POST /v1/pages/apply)";
 
@@ -44,6 +48,30 @@ pub enum Rejection {
     Started { index: usize },
     #[error("page {id} has been replaced by page {by}; change that one")]
     Replaced { id: PageId, by: PageId },
+    #[error("page {id} is a strand of the file {:?}; change or remove that file", path.as_str())]
+    Strand { id: PageId, path: FilePath },
+    #[error("there is no file {:?}; list them at /v1/files", .0.as_str())]
+    UnknownFile(FilePath),
+    #[error("{detail}")]
+    NoRoom {
+        detail: String,
+        shortest_window: Option<Window>,
+    },
+    #[error(
+        "the service holds {} files, which is the limit; remove some",
+        limits::FILES
+    )]
+    TooManyFiles,
+    #[error(
+        "the request's condition rules out the file as it is now; get it again, and send its ETag with the quotes"
+    )]
+    StaleFile,
+    #[error(
+        "that version of the file has been replaced, and its bytes are gone; get the file again"
+    )]
+    VersionGone,
+    #[error("the upload took over {} s for one MiB; send it again, faster", limits::UPLOAD_TIME.as_secs())]
+    UploadLapsed,
     /// It never reaches a client: the service compares, and asks again.
     #[error("a content has changed since it was compared")]
     CompareAgain,
@@ -74,6 +102,30 @@ pub enum Rejection {
 }
 
 impl Rejection {
+    /// For files that do not fit the trial's schedule.
+    pub fn no_room(trial: &Trial, wishes: &[Wish]) -> Self {
+        let shortest_window = trial.shortest_window(wishes);
+        let cure = match shortest_window {
+            Some(window) => {
+                let millis = trial.slot.times(window.get().into()).0.div_ceil(1_000);
+                format!(
+                    "the shortest window that fits now is {window} slots ({} s)",
+                    millis as f64 / 1e3
+                )
+            }
+            None => "no window fits now, so remove something or allow more channels".into(),
+        };
+        let needed: f64 = wishes.iter().map(Wish::share).sum();
+        Self::NoRoom {
+            detail: format!(
+                "there is no room for {} that would take {:.0}% of a channel; {cure}",
+                counted(wishes.len() as u64, "file"),
+                100.0 * needed
+            ),
+            shortest_window,
+        }
+    }
+
     /// Which page of a request is at fault.
     pub fn index(&self) -> Option<usize> {
         match self {

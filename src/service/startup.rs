@@ -16,9 +16,11 @@ use super::metrics::Metrics;
 use super::sampler::Sampler;
 use super::state::State;
 use super::writer::Writer;
+use crate::file::{rate_of, slot_at_rate};
 use crate::schedule::{PageId, Policy, Slot, verify};
 use crate::store::ClockAnchor;
 use crate::store::{Changes, Head, Store};
+use crate::units::Rate;
 use crate::units::SlotDuration;
 use crate::uptime::Uptime;
 use crate::{limits, policy_name};
@@ -27,6 +29,9 @@ use crate::{limits, policy_name};
 pub struct Config {
     /// Fixed when the database is made. `None` takes the stored one.
     pub slot_duration: Option<SlotDuration>,
+    /// Another way to give it.
+    pub rate: Option<Rate>,
+    pub part_size: Option<u16>,
     /// Likewise. It stays text until the slot duration is known, since rungs may be durations.
     pub policy: Option<String>,
     pub lead: Duration,
@@ -47,13 +52,23 @@ impl Config {
             .map_err(anyhow::Error::msg)
     }
 
+    fn slot_duration(&self, part_size: u16) -> Result<Option<SlotDuration>> {
+        let at_rate = self.rate.map(|rate| slot_at_rate(rate, part_size));
+        Ok(at_rate
+            .transpose()
+            .map_err(anyhow::Error::msg)?
+            .or(self.slot_duration))
+    }
+
     /// The head of a new database.
     pub fn first_head(&self, unix_us: i64) -> Result<Head> {
-        let slot_duration = self.slot_duration.unwrap_or_default();
+        let part_size = self.part_size.unwrap_or(limits::DEFAULT_PART_SIZE);
+        let slot_duration = self.slot_duration(part_size)?.unwrap_or_default();
         Ok(Head {
             epoch_us: unix_us - unix_us.rem_euclid(1_000_000),
             slot_duration,
             policy: self.policy(slot_duration)?.unwrap_or_default().to_string(),
+            part_size,
             revision: 0,
             last_page: PageId(0),
             channels: 0,
@@ -66,8 +81,21 @@ impl Config {
 
     /// Refuses settings that contradict the database. Returns the new head if the policy changes.
     fn reconcile(&self, head: &Head) -> Result<Option<Head>> {
+        let stored = head.part_size;
+        let given = self.part_size.unwrap_or(stored);
+        ensure!(
+            given == stored,
+            "the database has a part size of {stored}, and {given} was given; leave the setting out, or start a new database"
+        );
         let stored = head.slot_duration;
-        let given = self.slot_duration.unwrap_or(stored);
+        let given = self.slot_duration(head.part_size)?.unwrap_or(stored);
+        if let Some(rate) = self.rate {
+            let stored_rate = rate_of(stored, head.part_size);
+            ensure!(
+                given == stored,
+                "the database has a rate of {stored_rate}, and {rate} was given; leave the setting out, or start a new database"
+            );
+        }
         ensure!(
             given == stored,
             "the database has a slot duration of {stored}, and {given} was given; leave the setting out, or start a new database"
@@ -137,6 +165,8 @@ impl Service {
             board: board.clone(),
             metrics: metrics.clone(),
             max_channels: config.max_channels,
+            part_size: head.part_size,
+            finished_uploads: Arc::default(),
             limits: PageLimits {
                 live: config.max_pages,
                 retired: config.max_retired_pages,

@@ -1,6 +1,7 @@
 //! All that the service knows at one revision.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -8,6 +9,7 @@ use imbl::{OrdMap, OrdSet};
 
 use super::channel_pages::ChannelPages;
 use super::journal::Journal;
+use crate::file::{File, FilePath};
 use crate::page::NewPage;
 use crate::page::Page;
 use crate::schedule::compaction::Occupancy;
@@ -34,6 +36,8 @@ pub struct State {
     /// Live pages by the hash of their name, which spares a second copy of each name.
     names: Sorted<NameKey>,
     channels: OrdMap<ChannelId, ChannelPages>,
+    /// Those that are on air.
+    pub files: OrdMap<FilePath, Arc<File>>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
     /// Likewise, those that have an end and keep their leaf.
@@ -79,6 +83,7 @@ impl State {
             pages: Sorted::default(),
             names: Sorted::default(),
             channels: OrdMap::new(),
+            files: OrdMap::new(),
             retired: OrdSet::new(),
             ending: OrdSet::new(),
         }
@@ -128,7 +133,7 @@ impl State {
 
     /// Indexes the names of the pages that were added after `id`, likewise in order.
     pub(super) fn index_names_after(&mut self, id: PageId) {
-        let live = self.pages.after(id).filter(|page| page.is_live());
+        let live = self.pages.after(id).filter(|page| page.is_listed());
         let mut names: Vec<_> = live
             .map(|page| NameKey::new(page.name.as_str(), page.id))
             .collect();
@@ -179,6 +184,7 @@ impl State {
         in_use.map(|(channel, pages)| Occupancy {
             channel: *channel,
             pages: pages.live_pages(),
+            stays: pages.has_strands(),
         })
     }
 
@@ -197,6 +203,9 @@ impl State {
         if let Some(end) = page.life.end_slot {
             self.by_end(&page).insert((end, page.id));
         }
+        if let Some(file) = file_led_by(&page) {
+            self.files.insert(file.path.clone(), file.clone());
+        }
         self.last_page = self.last_page.max(page.id);
         self.channels
             .entry(page.leaf.channel)
@@ -207,6 +216,9 @@ impl State {
 
     fn remove(&mut self, id: PageId) -> Option<Page> {
         let page = self.pages.remove(id)?;
+        if let Some(file) = file_led_by(&page) {
+            self.files.remove(&file.path);
+        }
         if page.is_seated() {
             self.digest ^= page.digest();
         }
@@ -245,6 +257,8 @@ impl State {
         };
         if old.is_live() && !page.is_live() {
             self.schedule.discount(page.window);
+        }
+        if old.is_listed() && !page.is_listed() {
             self.names.remove(NameKey::new(page.name.as_str(), page.id));
         }
         if !page.is_seated() {
@@ -399,4 +413,12 @@ impl State {
             ..head.clone()
         }
     }
+}
+
+/// The file that is on air with this page as its first strand.
+fn file_led_by(page: &Page) -> Option<&Arc<File>> {
+    page.life
+        .file
+        .as_ref()
+        .filter(|file| page.is_seated() && file.first_page == page.id)
 }

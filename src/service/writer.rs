@@ -260,7 +260,8 @@ impl Writer {
         } = draft;
         self.freed_through = promised;
 
-        if state.revision == base.revision && !self.commit_is_due(&base, &head) {
+        let is_unchanged = state.revision == base.revision && changes.uploads.is_empty();
+        if is_unchanged && !self.commit_is_due(&base, &head) {
             self.store.unlock().await;
             self.publish(base, head);
             return Ok(answers);

@@ -212,6 +212,7 @@ impl Broadcast {
         let limits = http::Config {
             access: Default::default(),
             max_page_size: 100,
+            max_file_size: 0,
             max_connections: 9,
             max_streams: 9,
         };

@@ -287,6 +287,26 @@ impl Store for Handle {
             .collect())
     }
 
+    async fn piece(&self, _: u64, _: u32) -> Result<Option<Vec<u8>>> {
+        bail!("the bytes of files are not simulated")
+    }
+
+    async fn loose_uploads(&self) -> Result<Vec<(u64, u64)>> {
+        bail!("the bytes of files are not simulated")
+    }
+
+    async fn last_file(&self, path: &str) -> Result<Option<PageId>> {
+        let image = self.reading().await?;
+        let files = image
+            .rows
+            .values()
+            .filter_map(|row| row.page.life.file.as_ref());
+        Ok(files
+            .filter(|file| file.path.as_str() == path)
+            .map(|file| file.first_page)
+            .max())
+    }
+
     async fn revision(&self) -> Result<u64> {
         Ok(self.head().await?.revision)
     }

@@ -1,13 +1,17 @@
-//! What a user who keeps a list might ask for next.
+//! What a user who keeps a list or publishes files might ask for next.
 
 use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::new_page;
+use crate::file::FilePath;
 use crate::page::{Content, Moment, NewPage};
 use crate::schedule::Slot;
+use crate::schedule::tests::window;
 use crate::service::{Applying, View};
+use crate::service::{Done, NewFile, Rejection, Service};
+use crate::units::Loss;
 
 pub fn content(rng: &mut Rng) -> Content {
     Content {
@@ -37,4 +41,21 @@ pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
         prefix: format!("p{}", rng.u8(1..6)),
     };
     (pages, applying)
+}
+
+pub async fn change_file(service: Service, mut rng: Rng) -> Result<Done, Rejection> {
+    let path = FilePath::new(&format!("p{}", rng.u8(..3))).unwrap();
+    if rng.u8(..4) == 0 {
+        return service.remove_file(path, Box::new(|_| true)).await;
+    }
+    let asked = NewFile {
+        path,
+        media_type: "text/plain".into(),
+        window: window(rng.u32(10..40)),
+        loss: Loss::NONE,
+        condition: Box::new(|_| true),
+    };
+    let mut upload = service.start_upload(&asked, None).await?;
+    upload.write(&vec![0; rng.usize(..12_000)]).await?;
+    upload.publish(asked).await
 }

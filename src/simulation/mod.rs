@@ -47,6 +47,8 @@ fn new_page(name: &str, slots: u32) -> NewPage {
 fn config(lead_ms: u64) -> Config {
     Config {
         slot_duration: "50ms".parse().ok(),
+        rate: None,
+        part_size: None,
         policy: None,
         lead: Duration::from_millis(lead_ms),
         max_channels: None,
@@ -225,6 +227,11 @@ impl World {
                     .requests
                     .spawn(async move { service.compact(false).await });
             }
+            26..32 if self.retires => {
+                process
+                    .requests
+                    .spawn(edits::change_file(service, rng.fork()));
+            }
             0..40 => {
                 process
                     .requests
@@ -288,7 +295,13 @@ impl World {
         }
         for (index, process) in self.processes.iter().flatten().enumerate() {
             let service = process.service().expect("a server did not start");
-            // Pruning makes room, at the channel limit too.
+            // This makes room, at the channel limit too.
+            for path in service.board.view().state.files.keys() {
+                service
+                    .remove_file(path.clone(), Box::new(|_| true))
+                    .await
+                    .expect("a server did not recover");
+            }
             let everything = Applying {
                 prune: true,
                 ..Applying::default()
@@ -358,7 +371,7 @@ fn the_promises_hold_under_every_fault() {
     }
     println!("{struck:#?}");
     assert!(
-        chosen.is_some() || struck.len() == 17,
+        chosen.is_some() || struck.len() == 18,
         "some kind of fault or change never happened"
     );
 }

@@ -31,6 +31,38 @@ pub fn check(image: &Image, now: u64) {
         check_gaps(&line, now);
         check_contents(&line, image);
     }
+    check_files(image);
+}
+
+/// A version's strands start and end together, carry all its parts, and end before the next version starts.
+fn check_files(image: &Image) {
+    let mut ends = HashMap::new();
+    for first in image.rows.values().map(|row| &row.page) {
+        let Some(file) = first
+            .life
+            .file
+            .as_ref()
+            .filter(|file| file.first_page == first.id)
+        else {
+            continue;
+        };
+        let strands: Vec<&Page> = file.pages().map(|id| &image.rows[&id].page).collect();
+        assert!(
+            strands.iter().all(|strand| strand.life == first.life),
+            "4: {file:?} is there in part"
+        );
+        let carried: u32 = strands
+            .iter()
+            .map(|strand| file.window.get() / strand.leaf.period.get())
+            .sum();
+        assert!(carried >= file.coding.parts, "1: {file:?} is late");
+        if let Some(end_before) = ends.insert(&file.path, first.life.end_slot) {
+            assert!(
+                end_before.is_some_and(|end| end <= file.first_slot),
+                "1: {file:?} overlaps the version before"
+            );
+        }
+    }
 }
 
 /// `line` is a page and its successors. One that is replaced before it is on air has promised nothing.
@@ -77,6 +109,10 @@ pub fn count_changes(image: &Image, counts: &mut BTreeMap<&'static str, u32>) {
                 *counts.entry(kind).or_default() += 1;
             }
         };
+        count(
+            "a file was changed",
+            page.life.file.as_ref().is_some_and(|file| file.version > 1),
+        );
         count("a page had a start", page.life.from.is_some());
         let Some(old) = page.life.replaces.map(|id| &image.rows[&id].page) else {
             continue;

@@ -27,6 +27,8 @@ pub trait Dialect: Rows {
     const COMMIT: &str;
     /// Runs when the writer connects again after a failure, and removes what causes it can.
     const RECOVER: &str;
+    /// Hands free space back to the file system, if the database does not do so by itself.
+    const SHRINK: Option<&str>;
     /// Counts the tables that are named `$1`.
     const COUNT_TABLES: &str;
     /// Unix time in microseconds. Without it, the database runs on this machine's clock.

@@ -56,6 +56,15 @@ pub trait Store: Send + Sync {
     /// The contents of up to `CONTENTS_AT_ONCE` pages, in any order.
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
 
+    /// `None` once it has been swept away.
+    async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>>;
+
+    /// Some of the uploads that no file has, each with the time until which it is kept; the soonest first.
+    async fn loose_uploads(&self) -> Result<Vec<(u64, u64)>>;
+
+    /// The first strand of the last file that had this path.
+    async fn last_file(&self, path: &str) -> Result<Option<PageId>>;
+
     /// The latest revision, read as a client reads.
     async fn revision(&self) -> Result<u64>;
 

@@ -1,6 +1,7 @@
 //! Durable storage, in SQLite or PostgreSQL, behind one interface.
 
 mod dialect;
+mod files;
 mod interface;
 mod location;
 mod pool;
@@ -22,7 +23,7 @@ pub use interface::{CONTENTS_AT_ONCE, Purpose, Store};
 pub use location::Location;
 #[cfg(test)]
 pub use records::Loaded;
-pub use records::{Changes, ClockAnchor, Head, PageRow, Past, Sample, Since};
+pub use records::{Changes, ClockAnchor, Head, PageRow, Past, Piece, Sample, Since};
 
 pub async fn open(location: &Location, purpose: Purpose) -> Result<Arc<dyn Store>> {
     let opened = match location {

@@ -13,6 +13,8 @@ pub struct Head {
     pub epoch_us: i64,
     pub slot_duration: SlotDuration,
     pub policy: String,
+    /// The bytes of a file in one slot.
+    pub part_size: u16,
     /// Counts the changes.
     pub revision: u64,
     pub last_page: PageId,
@@ -82,11 +84,35 @@ pub struct Changes {
     pub inherited_contents: Vec<(PageId, PageId)>,
     /// The last of a page holds, also over an inherited one.
     pub contents: Vec<(PageId, Content)>,
+    pub uploads: UploadChanges,
     pub pasts: Vec<Past>,
     pub anchor: Option<ClockAnchor>,
     pub samples: Vec<Sample>,
     /// Keep one sample an hour of those before this time.
     pub thin_samples_before_s: Option<i64>,
+}
+
+/// What happens to the bytes of files, in this order.
+#[derive(Clone, Debug, Default)]
+pub struct UploadChanges {
+    pub pieces: Vec<Piece>,
+    /// Each upload with the time until which it is kept, or with none if a file has it now.
+    pub kept_until_us: Vec<(u64, Option<u64>)>,
+    /// Those to delete some pieces of, if no file has them.
+    pub swept: Vec<u64>,
+}
+
+impl UploadChanges {
+    pub fn is_empty(&self) -> bool {
+        self.pieces.is_empty() && self.kept_until_us.is_empty() && self.swept.is_empty()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Piece {
+    pub upload: u64,
+    pub number: u32,
+    pub bytes: Vec<u8>,
 }
 
 /// What a reader knows already.

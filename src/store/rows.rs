@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
 use super::records::{Head, PageRow, Sample};
+use crate::limits;
 use crate::page::Milestones;
 use crate::page::{Content, Metadata, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
@@ -18,14 +19,14 @@ use crate::units::SlotDuration;
 pub fn select_pages(schema_version: usize, condition: &str) -> String {
     let pages = match schema_version {
         1 => {
-            "(SELECT *, 0 AS keeps_leaf, CAST(NULL AS BIGINT) AS from_slot, 0 AS replaces, 0 AS replaced_by FROM pages) AS pages"
+            "(SELECT *, 0 AS keeps_leaf, CAST(NULL AS BIGINT) AS from_slot, 0 AS replaces, 0 AS replaced_by, 0 AS file FROM pages) AS pages"
         }
         _ => "pages",
     };
     format!(
         "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, \
          CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), ''), coalesce(keeps_leaf, 0), \
-         coalesce(CAST(from_slot AS TEXT), ''), coalesce(replaces, 0), coalesce(replaced_by, 0), content_version, \
+         coalesce(CAST(from_slot AS TEXT), ''), coalesce(replaces, 0), coalesce(replaced_by, 0), coalesce(file, 0), content_version, \
          coalesce(changed, 0), name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
     )
 }
@@ -34,6 +35,7 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
 pub enum Value<'a> {
     Integer(Option<i64>),
     Text(Option<&'a str>),
+    OwnedText(String),
     Boolean(bool),
     Real(f64),
     Bytes(&'a [u8]),
@@ -60,13 +62,14 @@ pub trait Rows: Database {
     ) -> Result<()>;
     fn number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<T>;
     fn text(row: &Self::Row, column: usize) -> Result<&str>;
+    fn bytes(row: &Self::Row, column: usize) -> Result<Vec<u8>>;
     fn head(row: &Self::Row) -> Result<Head>;
 
     fn content(row: &Self::Row) -> Result<(PageId, Content)>;
     fn sample(row: &Self::Row) -> Result<Sample>;
 
-    /// The answer to `select_pages`, by id.
-    fn pages(row: &Self::Row) -> Result<Vec<PageRow>> {
+    /// The answer to `select_pages`, by id. A strand comes with its file's `first_page`.
+    fn pages(row: &Self::Row) -> Result<Vec<(PageRow, Option<PageId>)>> {
         let read = |text: &str| {
             page(text).with_context(|| {
                 format!(
@@ -79,7 +82,7 @@ pub trait Rows: Database {
             .split_terminator('\x1e')
             .map(read)
             .collect::<Result<Vec<_>>>()?;
-        pages.sort_unstable_by_key(|row| row.page.id);
+        pages.sort_unstable_by_key(|(row, _)| row.page.id);
         Ok(pages)
     }
 }
@@ -92,6 +95,7 @@ where
     for<'a> bool: Type<DB> + Encode<'a, DB> + Decode<'a, DB>,
     for<'a> &'a str: Type<DB> + Encode<'a, DB> + Decode<'a, DB>,
     for<'a> &'a [u8]: Type<DB> + Encode<'a, DB> + Decode<'a, DB>,
+    for<'a> String: Type<DB> + Encode<'a, DB>,
     for<'a> Option<i64>: Encode<'a, DB>,
     for<'a> Option<&'a str>: Encode<'a, DB>,
 {
@@ -104,6 +108,7 @@ where
             let bound = match value {
                 Value::Integer(number) => arguments.add(number),
                 Value::Text(text) => arguments.add(text),
+                Value::OwnedText(text) => arguments.add(text),
                 Value::Boolean(flag) => arguments.add(flag),
                 Value::Real(number) => arguments.add(number),
                 Value::Bytes(bytes) => arguments.add(bytes),
@@ -128,20 +133,30 @@ where
         Ok(row.try_get(column)?)
     }
 
+    fn bytes(row: &DB::Row, column: usize) -> Result<Vec<u8>> {
+        Ok(row.try_get::<&[u8], _>(column)?.to_vec())
+    }
+
     fn head(row: &DB::Row) -> Result<Head> {
         let read = || {
             anyhow::Ok(Head {
-                epoch_us: Self::number(row, 0)?,
-                slot_duration: SlotDuration::from_micros(Self::number(row, 1)?)
+                epoch_us: Self::number(row, 1)?,
+                slot_duration: SlotDuration::from_micros(Self::number(row, 2)?)
                     .map_err(anyhow::Error::msg)?,
-                policy: Self::text(row, 2)?.to_owned(),
-                revision: Self::number(row, 3)?,
-                last_page: PageId(Self::number(row, 4)?),
-                channels: Self::number(row, 5)?,
-                any_retired: row.try_get(6)?,
-                final_mark: Slot(Self::number(row, 7)?),
-                clock_us: Self::number(row, 8)?,
-                digest: Self::number::<i64>(row, 9)?.cast_unsigned(),
+                policy: Self::text(row, 3)?.to_owned(),
+                revision: Self::number(row, 4)?,
+                last_page: PageId(Self::number(row, 5)?),
+                channels: Self::number(row, 6)?,
+                any_retired: row.try_get(7)?,
+                final_mark: Slot(Self::number(row, 8)?),
+                clock_us: Self::number(row, 9)?,
+                digest: Self::number::<i64>(row, 10)?.cast_unsigned(),
+                // A database of format 1 that is only read has no such column.
+                part_size: if row.len() > 11 {
+                    Self::number(row, 11)?
+                } else {
+                    limits::DEFAULT_PART_SIZE
+                },
             })
         };
         read().context("the row of table lacecast is damaged")
@@ -149,7 +164,7 @@ where
 
     fn content(row: &DB::Row) -> Result<(PageId, Content)> {
         let media_type = Self::text(row, 2)?.to_owned();
-        let bytes = row.try_get::<&[u8], _>(3)?.to_vec();
+        let bytes = Self::bytes(row, 3)?;
         Ok((
             PageId(Self::number(row, 0)?),
             Content {
@@ -171,12 +186,12 @@ where
     }
 }
 
-fn page(text: &str) -> Result<PageRow> {
+fn page(text: &str) -> Result<(PageRow, Option<PageId>)> {
     fn number<T: FromStr>(what: &str, text: &str) -> Result<T> {
         text.parse()
             .map_err(|_| anyhow!("its {what} of {text} is out of range"))
     }
-    let mut fields = text.splitn(17, '\x1f');
+    let mut fields = text.splitn(18, '\x1f');
     let [
         id,
         window,
@@ -191,6 +206,7 @@ fn page(text: &str) -> Result<PageRow> {
         from,
         replaces,
         replaced_by,
+        file,
         content_version,
         changed,
         name,
@@ -211,6 +227,7 @@ fn page(text: &str) -> Result<PageRow> {
         keeps_leaf: keeps_leaf == "1",
         replaces: other_page("predecessor", replaces)?,
         replaced_by: other_page("successor", replaced_by)?,
+        file: None,
     };
     let page = Page {
         id: PageId(number("id", id)?),
@@ -229,7 +246,7 @@ fn page(text: &str) -> Result<PageRow> {
             .map_err(anyhow::Error::msg)?,
         content_version: number("content version", content_version)?,
     };
-    Ok(PageRow {
+    let row = PageRow {
         page,
         zone: if general == "0" {
             Zone::Lace
@@ -238,5 +255,6 @@ fn page(text: &str) -> Result<PageRow> {
         },
         splits: splits.into(),
         changed: Some(number("revision", changed)?).filter(|revision| *revision > 0),
-    })
+    };
+    Ok((row, other_page("file", file)?))
 }

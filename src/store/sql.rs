@@ -12,6 +12,7 @@ use sqlx::Connection;
 use tokio::sync::{Mutex, Notify};
 
 use super::dialect::{Options, Statements, Untranslatable};
+use super::files;
 use super::interface::CONTENTS_AT_ONCE;
 use super::interface::Store;
 use super::pool::{Lease, Pool};
@@ -23,8 +24,7 @@ use super::statements::{self, Statement};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
-const SELECT_HEAD: &str = "SELECT epoch_us, slot_duration_us, policy, revision, last_page, channels, any_retired, \
-    final_mark, clock_us, digest FROM lacecast";
+const SELECT_HEAD: &str = "SELECT * FROM lacecast";
 // Conditions for `select_pages`.
 const CHANGED: &str = "id IN (SELECT id FROM pages WHERE changed IS NOT NULL AND (changed, id) > ($1, $2) \
     ORDER BY changed, id LIMIT 1024)";
@@ -123,6 +123,9 @@ impl<DB: Statements> Sql<DB> {
             begin.push(Statement::new(DB::BEGIN_WRITE, []));
         }
         let mut end = Vec::new();
+        if let Some(shrink) = DB::SHRINK.filter(|_| !changes.uploads.swept.is_empty()) {
+            end.push(Statement::new(shrink, []));
+        }
         if let Some(head) = head {
             end.extend([statements::of_head(head), Statement::new(DB::COMMIT, [])]);
         }
@@ -149,10 +152,8 @@ impl<DB: Statements> Sql<DB> {
     ) -> Result<Vec<PageRow>> {
         let sql = AssertSqlSafe(select_pages(self.setup.version, condition));
         let values: Vec<_> = numbers.iter().copied().map(integer).collect();
-        Ok(DB::query(connection, sql, values)
-            .one(DB::pages)
-            .await?
-            .unwrap_or_default())
+        let rows = DB::query(connection, sql, values).one(DB::pages).await?;
+        files::attach::<DB>(connection, rows.unwrap_or_default()).await
     }
 
     async fn pasts_after(
@@ -395,6 +396,37 @@ impl<DB: Statements> Store for Sql<DB> {
         Self::select(&self.readers, SQL.as_str(), values, DB::content).await
     }
 
+    async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>> {
+        let values = vec![integer(upload), integer(number)];
+        Ok(
+            Self::select(&self.readers, files::SELECT_PIECE, values, |row| {
+                DB::bytes(row, 0)
+            })
+            .await?
+            .pop(),
+        )
+    }
+
+    async fn loose_uploads(&self) -> Result<Vec<(u64, u64)>> {
+        let sql =
+            "SELECT upload, kept_until_us FROM loose_uploads ORDER BY kept_until_us LIMIT 256";
+        Self::select(&self.readers, sql, Vec::new(), |row| {
+            Ok((DB::number(row, 0)?, DB::number(row, 1)?))
+        })
+        .await
+    }
+
+    async fn last_file(&self, path: &str) -> Result<Option<PageId>> {
+        let sql = "SELECT first_page FROM files WHERE path = $1 ORDER BY first_page DESC LIMIT 1";
+        let values = vec![Value::Text(Some(path))];
+        Ok(
+            Self::select(&self.readers, sql, values, |row| DB::number(row, 0))
+                .await?
+                .pop()
+                .map(PageId),
+        )
+    }
+
     async fn revision(&self) -> Result<u64> {
         let mut heads = Self::select(&self.readers, SELECT_HEAD, Vec::new(), DB::head).await?;
         Ok(heads.pop().context(NEVER_STARTED)?.revision)
@@ -460,6 +492,9 @@ impl<DB: Statements> Store for Sql<DB> {
                 .await?;
         }
         drop(rows);
+        if self.setup.version >= 2 {
+            files::export::<DB>(&mut snapshot, target).await?;
+        }
         let samples = DB::query(&mut snapshot, "SELECT * FROM samples", [])
             .all(DB::sample)
             .await?;
@@ -495,6 +530,9 @@ impl<DB: Statements> Store for Sql<DB> {
             .await?;
         if let Some(id) = lost {
             bail!("page {id} is damaged: the stored content is not the version that it names");
+        }
+        if self.setup.version >= 2 {
+            files::check::<DB>(&mut snapshot).await?;
         }
         Self::end_snapshot(snapshot).await
     }

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use super::records::UploadChanges;
 use super::records::{Changes, Head, PageRow};
 use super::rows::optional;
 use super::rows::{Value, integer, signed};
+use crate::file::{File, Strand};
 use crate::page::Milestones;
 use crate::page::Page;
 use crate::schedule::PageId;
@@ -113,7 +115,13 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
             "ON CONFLICT (id) DO UPDATE SET boot = excluded.boot, offset_us = excluded.offset_us";
         Statement::insert("clock_anchor", values.len(), values, replace)
     });
+    let files = changes.added.iter().filter_map(|row| {
+        let file = row.page.life.file.as_ref()?;
+        (file.first_page == row.page.id).then(|| insert_file(file))
+    });
     added
+        .chain(files)
+        .chain(of_uploads(&changes.uploads))
         .chain(updated)
         .chain(pasts)
         .chain(anchor)
@@ -121,6 +129,71 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         .chain(contents)
         .chain(samples)
         .chain(thinning)
+}
+
+fn insert_file(file: &File) -> Statement<'_> {
+    let strand = |Strand { window, leaf }: &Strand| {
+        format!("{window}:{}:{}:{}", leaf.channel, leaf.period, leaf.offset)
+    };
+    let strands: Vec<String> = file.strands.iter().map(strand).collect();
+    let values = vec![
+        integer(file.first_page.0),
+        integer(file.id),
+        Value::Text(Some(file.path.as_str())),
+        integer(file.version),
+        integer(file.object),
+        Value::Text(Some(&file.media_type)),
+        integer(file.window.get()),
+        integer(file.coding.size),
+        integer(file.coding.part_size),
+        integer(file.coding.loss.millionths()),
+        integer(file.coding.parts),
+        integer(file.coding.fdt_parts),
+        Value::Text(Some(&file.sums.sha256)),
+        Value::Text(Some(&file.sums.md5)),
+        integer(file.upload),
+        integer(file.first_slot.0),
+        Value::OwnedText(strands.join(" ")),
+    ];
+    Statement::insert("files", values.len(), values, "")
+}
+
+fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + Send {
+    let pieces = uploads.pieces.iter().map(|piece| {
+        let values = vec![
+            integer(piece.upload),
+            integer(piece.number),
+            Value::Bytes(&piece.bytes),
+        ];
+        Statement::insert("pieces", values.len(), values, "")
+    });
+    let kept = uploads
+        .kept_until_us
+        .iter()
+        .map(|&(upload, until_us)| match until_us {
+            Some(until_us) => {
+                let renew =
+                    "ON CONFLICT (upload) DO UPDATE SET kept_until_us = excluded.kept_until_us";
+                Statement::insert(
+                    "loose_uploads",
+                    2,
+                    vec![integer(upload), integer(until_us)],
+                    renew,
+                )
+            }
+            None => Statement::new(
+                "DELETE FROM loose_uploads WHERE upload = ?",
+                [integer(upload)],
+            ),
+        });
+    // 4 MiB at a time, so that no other write waits long.
+    let sweeps = uploads.swept.iter().flat_map(|&upload| {
+        let pieces = "DELETE FROM pieces WHERE upload IN (SELECT upload FROM loose_uploads WHERE upload = ?) \
+            AND number IN (SELECT number FROM pieces WHERE upload = ? ORDER BY number DESC LIMIT 16)";
+        let last = "DELETE FROM loose_uploads WHERE upload = ? AND NOT EXISTS (SELECT 1 FROM pieces WHERE upload = ?)";
+        [pieces, last].map(|text| Statement::new(text, [integer(upload), integer(upload)]))
+    });
+    pieces.chain(kept).chain(sweeps)
 }
 
 pub fn of_head(head: &Head) -> Statement<'_> {
@@ -136,6 +209,7 @@ pub fn of_head(head: &Head) -> Statement<'_> {
         integer(head.final_mark.0),
         integer(head.clock_us),
         integer(head.digest),
+        integer(head.part_size),
     ];
     let replace = "ON CONFLICT (id) DO UPDATE SET policy = excluded.policy, revision = excluded.revision, \
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
@@ -207,6 +281,7 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
     ];
     if !all_are_plain {
         columns.extend(CHANGEABLE);
+        columns.push("file");
     }
     let mut values = Vec::with_capacity(columns.len() * rows.len());
     for PageRow {
@@ -229,6 +304,9 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
         ]);
         if !all_are_plain {
             values.extend(changeable(page, *changed));
+            values.push(optional(
+                page.life.file.as_ref().map(|file| file.first_page.0),
+            ));
         }
     }
     Statement::insert(

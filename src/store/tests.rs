@@ -1,6 +1,7 @@
 //! The store's contract, on whichever database the environment names.
 
 #[path = "../../tests/api/database.rs"]
+#[expect(dead_code, reason = "shared with the tests of the binary")]
 mod database;
 
 use serde_json::value::RawValue;
@@ -26,6 +27,7 @@ fn head(revision: u64, last_page: u64) -> Head {
     let policy = "tight".into();
     let last_page = PageId(last_page);
     Head {
+        part_size: 1_000,
         epoch_us: 1 << 50,
         slot_duration,
         policy,
@@ -96,6 +98,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
         bytes: vec![0, 255],
     };
     let changes = Changes {
+        uploads: Default::default(),
         added: vec![row(301)],
         updated: vec![
             (
@@ -354,6 +357,7 @@ async fn one_revision_can_update_more_pages_than_a_block_holds() {
     store.commit(&added, &head(3, 2_500)).await.unwrap();
     let changed = |id| {
         let milestones = Milestones {
+            file: None,
             from: Some(Slot(0)),
             end_slot: Some(Slot(id)),
             keeps_leaf: true,

@@ -320,18 +320,3 @@ async fn compaction_gives_channels_back_when_asked() {
     assert_eq!(content_of(&server, &moved).await, b"kept");
     assert!(!run(&["status"]).await.out.contains("lacecast compact"));
 }
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn a_page_ends_on_every_server_when_its_own_is_gone() {
-    let database = Database::postgres().await;
-    let first = Server::on(&database, &FAST).await;
-    let second = Server::on(&database, &FAST).await;
-    let request = json!({"name": "brief", "window": 1, "until": "2s"});
-    let end = number(&first.post("/v1/pages", request).await.expect(201)["end_slot"]);
-    drop(first);
-    second.until_slot(end).await;
-    let next = second.register("next", 1).await;
-    assert!(next["channel"] == 1 && number(&next["first_slot"]) >= end);
-    assert_eq!(column(&second.all_pages().await.into(), "name"), ["next"]);
-}

@@ -10,6 +10,7 @@ use reqwest::Method;
 use tokio::task::JoinSet;
 
 use crate::faults::Ledger;
+use crate::files::{noise, putting};
 use crate::harness::*;
 
 const SLOTS: [&str; 4] = ["--slot-duration", "20ms", "--lead", "200ms"];
@@ -297,4 +298,44 @@ async fn the_feed_can_be_followed_across_servers() {
         server.read(&format!("/v1/changes?since={revision}")).await;
     }
     crate::changes::follow_through_changes(&[&servers[0], &servers[1], &servers[2]]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn another_server_has_each_version_of_a_file() {
+    let database = Database::postgres().await;
+    let servers = [
+        Server::on(&database, &["--rate", "100Mbit"]).await,
+        Server::on(&database, &["--rate", "100Mbit"]).await,
+    ];
+    for seed in 0..4 {
+        let bytes = noise(seed as u64, 1_300_000 + 100_000 * seed);
+        let written = send(putting(&servers[seed % 2], "a?window=1s", bytes.clone())).await;
+        let request = servers[1 - seed % 2].request(Method::GET, "/v1/files/a");
+        assert!(
+            send(request.header("lacecast-revision", written.header("lacecast-revision")))
+                .await
+                .bytes
+                == bytes
+        );
+    }
+    eventually("the old versions are gone", async || {
+        (database.count("SELECT count(*) FROM pieces").await == 7).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_page_ends_on_every_server_when_its_own_is_gone() {
+    let database = Database::postgres().await;
+    let first = Server::on(&database, &["--slot-duration", "10ms", "--lead", "50ms"]).await;
+    let second = Server::on(&database, &["--slot-duration", "10ms", "--lead", "50ms"]).await;
+    let request = json!({"name": "brief", "window": 1, "until": "2s"});
+    let end = number(&first.post("/v1/pages", request).await.expect(201)["end_slot"]);
+    drop(first);
+    second.until_slot(end).await;
+    let next = second.register("next", 1).await;
+    assert!(next["channel"] == 1 && number(&next["first_slot"]) >= end);
+    assert_eq!(column(&second.all_pages().await.into(), "name"), ["next"]);
 }

@@ -52,7 +52,25 @@ impl Database {
         self.hold(sql).await.await;
     }
 
-    /// Likewise, but the connection and its transaction stay open until the result is awaited.
+    pub async fn count(&self, sql: &'static str) -> i64 {
+        if self.location.starts_with("postgres") {
+            let mut connection = PgConnection::connect(&self.location).await.unwrap();
+            sqlx::query_scalar(sql)
+                .fetch_one(&mut connection)
+                .await
+                .unwrap()
+        } else {
+            let mut connection = SqliteConnection::connect(&self.location).await.unwrap();
+            let count = sqlx::query_scalar(sql)
+                .fetch_one(&mut connection)
+                .await
+                .unwrap();
+            connection.close().await.unwrap();
+            count
+        }
+    }
+
+    /// Like `run`, but the connection and its transaction stay open until the result is awaited.
     pub async fn hold(&self, sql: &'static str) -> BoxFuture<'static, ()> {
         if self.location.starts_with("postgres") {
             let mut connection = PgConnection::connect(&self.location).await.unwrap();

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 use num_integer::Integer;
 use serde::Serialize;
 
+use super::files::{FileReport, Files};
+use crate::air::flute::FlutePacket;
 use crate::air::packet::Heard;
 use crate::api::changes::Change;
 use crate::limits;
@@ -20,9 +23,10 @@ pub struct Report {
     pub not_final: u64,
     /// Datagrams or lines that were foreign or cut.
     pub ignored: u64,
-    /// Pages that missed their window.
+    /// Pages and files that missed their window.
     pub missed: usize,
     pub pages: Vec<PageReport>,
+    pub files: Vec<FileReport>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -95,6 +99,9 @@ pub struct Gaps {
     server: Option<ServerTime>,
     not_final: u64,
     pub ignored: u64,
+    files: Files,
+    /// The first line of a file: when its slot starts, and when it came.
+    first_part: Option<(Duration, Duration)>,
 }
 
 fn micros(time: Duration) -> u64 {
@@ -143,6 +150,10 @@ impl Gaps {
         span.last_at = span.last_at.max(at);
         let slot_us = heard.slot_duration_us.filter(|slot_us| *slot_us > 0);
         self.slot_us = slot_us.or(self.slot_us);
+        self.files.first_heard.get_or_insert(at);
+        if heard.file.is_some() {
+            return self.hear_line_of_file(&heard, at);
+        }
         let Some(page) = heard.page else { return };
 
         let track = self.track(page.id, heard.channel, page.name);
@@ -182,8 +193,37 @@ impl Gaps {
         self.not_final += u64::from(heard.is_final == Some(false));
     }
 
+    /// A line counts no sooner than its slot says, so that a recording is judged by its slots.
+    fn hear_line_of_file(&mut self, heard: &Heard, at: Duration) {
+        let start =
+            Duration::from_micros(heard.slot.saturating_mul(self.slot_us.unwrap_or(0).into()));
+        let (first_start, first_at) = *self.first_part.get_or_insert((start, at));
+        let bytes = heard
+            .content_base64
+            .as_ref()
+            .and_then(|text| BASE64_STANDARD.decode(text).ok());
+        self.hear_part(
+            &bytes.unwrap_or_default(),
+            at.max(first_at + start.saturating_sub(first_start)),
+        );
+    }
+
+    /// Takes a datagram that is not a page's.
+    pub fn hear_part(&mut self, datagram: &[u8], at: Duration) {
+        match FlutePacket::read(datagram) {
+            Some(packet) => {
+                self.files.first_heard.get_or_insert(at);
+                self.files.hear(&packet, at);
+            }
+            None => self.ignored += 1,
+        }
+    }
+
     /// Takes the server's word that the page is due, and its window.
     pub fn expect(&mut self, page: Change) {
+        if let Some(layout) = page.file {
+            return self.files.expect(*layout, page.end_slot);
+        }
         let track = self.track(page.id, page.channel, page.name.clone());
         track.report.window = Some(page.window);
         track.listed = Some(page);
@@ -193,6 +233,7 @@ impl Gaps {
     pub fn note_server(&mut self, slot_us: u64, now_us: u64, between: Range<Duration>) {
         let offset_at = |time| now_us.wrapping_sub(micros(time)).cast_signed();
         let mut offsets_us = offset_at(between.end)..offset_at(between.start);
+        self.files.server_us = Some((slot_us, offsets_us.start));
         if let Some(known) = &self.server {
             offsets_us = offsets_us.start.min(known.offsets_us.start)
                 ..offsets_us.end.max(known.offsets_us.end);
@@ -235,8 +276,14 @@ impl Gaps {
             report.missed |= report.foreign;
             pages.push(report);
         }
-        let received = pages.iter().map(|page| page.received).sum();
-        let missed = pages.iter().filter(|page| page.missed).count();
+        let files = self.files.report(now, tolerance);
+        let received = pages
+            .iter()
+            .map(|page| page.received)
+            .chain(files.iter().map(|file| file.received))
+            .sum();
+        let missed = pages.iter().filter(|page| page.missed).count()
+            + files.iter().filter(|file| file.missed).count();
         Report {
             ok: received > 0 && missed == 0,
             received,
@@ -244,6 +291,7 @@ impl Gaps {
             ignored: self.ignored,
             missed,
             pages,
+            files,
         }
     }
 

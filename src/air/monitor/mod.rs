@@ -1,5 +1,6 @@
 //! `lacecast monitor`: receives packets, and asks the server which pages are due.
 
+mod files;
 mod gaps;
 #[cfg(test)]
 mod tests;
@@ -14,10 +15,12 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::packet::{Heard, Packet};
+use super::udp;
 use crate::api::changes::ChangesQuery;
 use crate::client::{self, Client};
 use gaps::Gaps;
 
+pub use files::FileReport;
 pub use gaps::Report;
 
 /// Longer than the line of the largest page.
@@ -46,14 +49,20 @@ impl Monitor {
         }
         // Each input has a thread, which notes an arrival at once, whatever else is going on.
         for socket in inputs {
-            let note = noter(gaps.clone(), self.channels.clone(), started);
+            let ear = Ear {
+                gaps: gaps.clone(),
+                channels: self.channels.clone(),
+                started,
+            };
             let ended = ended.clone();
             std::thread::Builder::new()
                 .name("receiver".into())
                 .spawn(move || {
                     let outcome = match socket {
-                        Some(socket) => receive_datagrams(&socket, &note),
-                        None => receive_lines(&note),
+                        Some(socket) => Err(udp::receive_each(&socket, |datagram| {
+                            ear.datagram(datagram)
+                        })),
+                        None => receive_lines(&ear),
                     };
                     ended.send(outcome).ok();
                 })?;
@@ -111,7 +120,10 @@ impl Monitor {
             let mut gaps = gaps.lock();
             gaps.note_server(list.slot_duration_us, list.now_us, asked..started.elapsed());
             for page in list.changes {
-                if self.channels.is_empty() || self.channels.contains(&page.channel) {
+                // A file can be on any channels, so only a watch of all can judge it.
+                if self.channels.is_empty()
+                    || page.file.is_none() && self.channels.contains(&page.channel)
+                {
                     gaps.expect(page);
                 }
             }
@@ -122,32 +134,38 @@ impl Monitor {
     }
 }
 
-/// What a receiving thread does with each packet, which is `None` if it is foreign or cut.
-fn noter(gaps: Arc<Mutex<Gaps>>, channels: Vec<u32>, started: Instant) -> impl Fn(Option<Heard>) {
-    move |heard| {
-        let at = started.elapsed();
+/// What a receiving thread does with each packet.
+struct Ear {
+    gaps: Arc<Mutex<Gaps>>,
+    channels: Vec<u32>,
+    started: Instant,
+}
+
+impl Ear {
+    fn datagram(&self, datagram: &[u8]) {
+        let at = self.started.elapsed();
+        match Packet::from_datagram(datagram) {
+            None if self.channels.is_empty() => self.gaps.lock().hear_part(datagram, at),
+            packet => self.note(packet.map(Heard::from)),
+        }
+    }
+
+    /// `None` is what was foreign or cut.
+    fn note(&self, heard: Option<Heard>) {
+        let at = self.started.elapsed();
+        let is_watched = |heard: &Heard| {
+            self.channels.is_empty()
+                || heard.file.is_none() && self.channels.contains(&heard.channel)
+        };
         match heard {
-            Some(heard) if channels.is_empty() || channels.contains(&heard.channel) => {
-                gaps.lock().hear(heard, at)
-            }
+            Some(heard) if is_watched(&heard) => self.gaps.lock().hear(heard, at),
             Some(_) => {}
-            None => gaps.lock().ignored += 1,
+            None => self.gaps.lock().ignored += 1,
         }
     }
 }
 
-fn receive_datagrams(socket: &UdpSocket, note: &impl Fn(Option<Heard>)) -> io::Result<()> {
-    let mut buffer = vec![0; usize::from(u16::MAX)];
-    loop {
-        match socket.recv(&mut buffer) {
-            Ok(length) => note(Packet::from_datagram(&buffer[..length]).map(Heard::from)),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-}
-
-fn receive_lines(note: &impl Fn(Option<Heard>)) -> io::Result<()> {
+fn receive_lines(ear: &Ear) -> io::Result<()> {
     let (mut input, mut line) = (io::stdin().lock(), Vec::new());
     while input
         .by_ref()
@@ -159,7 +177,9 @@ fn receive_lines(note: &impl Fn(Option<Heard>)) -> io::Result<()> {
             input.skip_until(b'\n')?;
         }
         if !line.trim_ascii().is_empty() {
-            note(serde_json::from_slice(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)).ok());
+            ear.note(
+                serde_json::from_slice(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)).ok(),
+            );
         }
         line.clear();
     }

@@ -3,6 +3,8 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::gaps::{Gaps, Report};
+use crate::air::flute::Encoder;
+use crate::file::tests::{seated, trial, wish};
 
 /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
 fn watch(
@@ -163,4 +165,26 @@ fn a_name_is_followed_from_a_page_to_its_successor() {
         assert!(!is_ok(113, with_server, true));
     }
     assert!(!is_ok(112, true, false));
+}
+
+#[test]
+fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
+    // A file of ten symbols and a window of 20 slots, sent in each of 100 slots of 10 ms.
+    let verdict = |loss: &str, is_lost: &dyn Fn(u64) -> bool| {
+        let file = seated(&mut trial("dynamic", 2), &wish(14_000, loss, 20)).unwrap();
+        let encoder = Encoder::new(&file, vec![0; 14_000], 10_000, None);
+        let mut gaps = Gaps::default();
+        for broadcast in (0..100).filter(|broadcast| !is_lost(*broadcast)) {
+            let mut packet = Vec::new();
+            encoder.write(broadcast, &mut packet);
+            gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
+        }
+        let report = gaps.report(Duration::from_secs(1), Duration::ZERO);
+        (report.ok, report.files[0].worst_wait_us / 10_000)
+    };
+    assert_eq!(verdict("0", &|_| false), (true, 11));
+    assert_eq!(verdict("0", &|broadcast| broadcast == 50), (false, 22));
+    assert_eq!(verdict("0", &|broadcast| broadcast % 11 == 3), (false, 99));
+    assert!(verdict("10%", &|broadcast| broadcast % 10 == 3).0);
+    assert!(!verdict("10%", &|broadcast| (40..50).contains(&broadcast)).0);
 }

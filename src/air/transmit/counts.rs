@@ -19,6 +19,10 @@ pub enum Cause {
         "a new page became known only after its slots: the server was out of reach, or its commit took longer than the lead"
     )]
     LateNews,
+    #[error(
+        "a file's bytes had not been fetched yet: the server was out of reach, or the way to it is too slow"
+    )]
+    NoBytes,
     #[error("{0}")]
     CannotSend(String),
 }

@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::counts::Cause;
+use super::library::Library;
 use super::playout::Playout;
 use super::servers::{Answer, ChangeSource, Servers};
 use super::timetable::{Entry, Timetable};
@@ -39,6 +40,7 @@ pub struct Shared {
     pub playout: Mutex<Playout>,
     /// Wakes a sender that waits.
     pub news: Condvar,
+    pub library: Library,
 }
 
 pub struct Follower<S> {
@@ -96,6 +98,7 @@ impl<S: ChangeSource> Follower<S> {
             shared: Arc::new(Shared {
                 playout: Mutex::new(playout),
                 news: Condvar::new(),
+                library: Library::default(),
             }),
             epoch: first.list.epoch,
             slot_us,
@@ -271,7 +274,9 @@ impl<S: ChangeSource> Follower<S> {
         let ours = changes
             .into_iter()
             .filter(|change| self.settings.channels.contains(change.channel));
-        let entries: Result<_> = ours.map(Entry::try_from).collect();
+        let entries: Result<_> = ours
+            .map(|change| Entry::new(change, &self.shared.library))
+            .collect();
         entries.with_context(|| {
             format!(
                 "{} does not answer like a lacecast server",

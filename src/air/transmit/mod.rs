@@ -6,6 +6,7 @@
 pub mod counts;
 mod datagrams;
 pub mod follower;
+mod library;
 pub mod output;
 mod pacer;
 pub mod playout;
@@ -25,11 +26,14 @@ use tokio_util::sync::CancellationToken;
 use crate::client::Client;
 use crate::uptime;
 use follower::{Follower, Settings, Shared};
+use library::Fetching;
 use output::{Output, Routes};
 use playout::{HEARTBEAT, Next};
 
 /// Timers stand still during a suspend, and the slot clock does not.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
+/// How long a start waits for files. After that, what is here goes on air without the rest.
+const FIRST_FETCH_TIME: Duration = Duration::from_secs(5);
 const SIGN_OFF_TIME: Duration = Duration::from_millis(300);
 
 /// Sends until `stop`. With no `routes`, it writes lines on standard output.
@@ -37,14 +41,30 @@ pub async fn run(
     servers: Vec<Client>,
     settings: Settings,
     routes: Option<Routes>,
+    tsi: Option<u32>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     let mut stop = pin!(stop);
     let mut follower = tokio::select! {
-        started = Follower::start(servers, settings) => started?,
+        started = Follower::start(servers.clone(), settings) => started?,
         () = &mut stop => return Ok(()),
     };
     let shared = follower.shared.clone();
+    let fetching = Fetching {
+        servers,
+        slot_us: follower.slot_us,
+        tsi,
+    };
+    let mut library = pin!(shared.library.keep(&fetching));
+    if !shared.library.is_whole() {
+        tokio::select! {
+            error = follower.run() => return Err(error),
+            () = &mut library => {}
+            _ = tokio::time::timeout(FIRST_FETCH_TIME, files_are_here(&shared)) => {}
+            () = &mut stop => return Ok(()),
+        }
+        shared.playout.lock().start(uptime::now_us());
+    }
     let pages = shared.playout.lock().timetable().pages();
     tracing::info!(server = follower.server(), pages, "on air");
 
@@ -59,11 +79,12 @@ pub async fn run(
             ended.send(send(&sender.0, output, &sender.1)).ok();
         })?;
     tokio::select! {
-        error = follower.run() => return Err(error),
-        outcome = &mut end => return Ok(outcome??),
-        () = watch(&shared) => {}
-        () = stop => {}
-    }
+            error = follower.run() => return Err(error),
+            outcome = &mut end => return Ok(outcome??),
+            () = watch(&shared) => {}
+    () = library => {}
+            () = stop => {}
+        }
 
     stopping.cancel();
     shared.news.notify_one();
@@ -89,6 +110,12 @@ pub async fn run(
         "no datagram could be sent; the log above says why"
     );
     Ok(())
+}
+
+async fn files_are_here(shared: &Shared) {
+    while !shared.library.is_whole() {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
 }
 
 fn send(shared: &Shared, mut output: Output, stopping: &CancellationToken) -> io::Result<()> {

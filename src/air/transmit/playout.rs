@@ -7,6 +7,7 @@ use super::pacer::Pacer;
 use super::server_clock::{Reading, ServerClock};
 use super::timetable::{Entry, Timetable};
 use crate::air::packet::Packet;
+use crate::schedule::Slot;
 
 /// A group ends with the slot that takes it past this many packets.
 const GROUP_PACKETS: u64 = 1_024;
@@ -24,6 +25,8 @@ pub struct Playout {
     delays: Delays,
     heartbeat_us: u64,
     pub counts: Counts,
+    /// Where the packet of a file's part is made.
+    part: Vec<u8>,
 }
 
 /// What has held the sender up since it was last on time.
@@ -69,6 +72,7 @@ impl Playout {
             delays: Delays::default(),
             heartbeat_us: reading.latest_us,
             counts: Counts::default(),
+            part: Vec::new(),
         }
     }
 
@@ -104,7 +108,20 @@ impl Playout {
             let is_final = Some(slot) <= self.final_through;
             self.timetable.take(slot, |entry| {
                 packets += 1;
-                send(&packet(entry, slot, is_final, self.slot_us), is_late);
+                let mut packet = packet(entry, slot, is_final, self.slot_us);
+                if let Some(carried) = &entry.carried {
+                    let Some(encoder) = carried.encoder.get() else {
+                        return self.counts.skip(Cause::NoBytes, 1);
+                    };
+                    self.part.clear();
+                    encoder.write(
+                        carried.file.broadcast(entry.leaf, Slot(slot)),
+                        &mut self.part,
+                    );
+                    packet.content = &self.part;
+                    packet.file = Some((&carried.file, entry.leaf));
+                }
+                send(&packet, is_late);
             });
         }
         if !self.pacer.is_late(first, now_us) {
@@ -168,6 +185,12 @@ impl Playout {
         }
     }
 
+    /// For a sender that starts a while after the first timetable was made.
+    pub fn start(&mut self, local_us: u64) {
+        self.timetable.take_over_at(self.next_to_start(local_us));
+        self.heartbeat_us = local_us;
+    }
+
     /// Puts another timetable on air, and returns the old one.
     pub fn replace(&mut self, mut timetable: Timetable, local_us: u64) -> Timetable {
         timetable.take_over_at(self.position(local_us));
@@ -186,5 +209,6 @@ fn packet(entry: &Entry, slot: u64, is_final: bool, slot_us: u64) -> Packet<'_> 
         window: entry.window,
         content_version: entry.content_version,
         content: &entry.content,
+        file: None,
     }
 }

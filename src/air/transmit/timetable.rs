@@ -5,11 +5,13 @@
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 
+use super::library::{Carried, Library};
 use crate::api::changes::Change;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
 
@@ -23,16 +25,16 @@ pub struct Entry {
     end_slot: u64,
     pub content_version: u64,
     pub content: Box<[u8]>,
+    /// For a strand.
+    pub carried: Option<Arc<Carried>>,
     /// Its next broadcast, or else its end. It is queued for this slot.
     next: u64,
     /// Its first slot had passed when the clock was set back.
     has_started: bool,
 }
 
-impl TryFrom<Change> for Entry {
-    type Error = anyhow::Error;
-
-    fn try_from(change: Change) -> Result<Self> {
+impl Entry {
+    pub fn new(change: Change, library: &Library) -> Result<Self> {
         let id = change.id;
         let period =
             Period::new(change.period).with_context(|| format!("page {id} has a period of 0"))?;
@@ -40,6 +42,11 @@ impl TryFrom<Change> for Entry {
             change.content_base64.is_some() == (change.content_version > 0),
             "page {id} came without its content"
         );
+        let file = change.file.map(|layout| {
+            layout
+                .into_file()
+                .with_context(|| format!("page {id} has a file that cannot be"))
+        });
         Ok(Self {
             id,
             name: change.name,
@@ -55,13 +62,12 @@ impl TryFrom<Change> for Entry {
             content: BASE64_STANDARD
                 .decode(change.content_base64.unwrap_or_default())?
                 .into(),
+            carried: file.transpose()?.map(|file| library.carry(file)),
             next: 0,
             has_started: false,
         })
     }
-}
 
-impl Entry {
     fn next_from(&self, slot: u64) -> u64 {
         self.leaf.first_from(Slot(slot)).0.min(self.end_slot)
     }

@@ -160,6 +160,7 @@ fn change_body(change: feed::Change) -> Change {
         first_slot: page.first_slot.0,
         end_slot: page.life.end_slot.map(|slot| slot.0),
         replaced_by: page.life.replaced_by.map(|id| id.0),
+        file: page.life.file.as_deref().map(|file| Box::new(file.into())),
         content_version: change
             .content
             .as_ref()

@@ -2,6 +2,7 @@
 
 use axum::body::Body;
 use axum::extract::State;
+use axum::http::HeaderName;
 use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS,
 };
@@ -22,6 +23,19 @@ use crate::service::Rejection;
 
 fn etag(version: u64) -> Option<String> {
     (version > 0).then(|| format!("\"{version}\""))
+}
+
+/// For whatever a client has stored. The sandbox gives HTML or SVG an origin of its own, and no scripts.
+pub(super) fn stored_headers(etag: String) -> [(HeaderName, String); 4] {
+    [
+        (ETAG, etag),
+        (CACHE_CONTROL, "no-cache".into()),
+        (
+            CONTENT_SECURITY_POLICY,
+            "sandbox; default-src 'none'".into(),
+        ),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
+    ]
 }
 
 /// Set a page's content
@@ -57,7 +71,7 @@ pub async fn put_content(
         &headers,
         body,
         app.config.max_page_size,
-        "shorten the content, or raise max_page_size",
+        "shorten the content, raise max_page_size, or send it as a file with lacecast publish",
     )
     .await?;
     let conditions = Conditions::of(&headers);
@@ -115,13 +129,7 @@ pub async fn get_content(
     if !conditions.matches(Some(&tag)) {
         return Err(Rejection::Stale(content.version).into());
     }
-    // The sandbox gives stored HTML or SVG an origin of its own, and no scripts.
-    let headers = [
-        (ETAG, tag.as_str()),
-        (CACHE_CONTROL, "no-cache"),
-        (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    ];
+    let headers = stored_headers(tag.clone());
     if conditions.already_has(Some(&tag)) {
         return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
     }

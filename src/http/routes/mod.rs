@@ -7,6 +7,9 @@ mod changes;
 mod channels;
 mod compact;
 mod content;
+mod download;
+mod file_plan;
+mod files;
 mod metrics;
 mod page_input;
 mod pages;
@@ -43,6 +46,7 @@ use crate::api::problem::Problem;
     security((), ("token" = [])),
     tags(
         (name = "pages", description = "For those who publish"),
+        (name = "files", description = "Whole files, each within its window"),
         (name = "slots", description = "For transmitters"),
         (name = "channels", description = "Usage and schedules"),
         (name = "service", description = "For operators"),
@@ -59,6 +63,13 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .routes(routes!(compact::compact, compact::preview_compaction))
         .routes(routes!(pages::get_page, pages::retire_page))
         .routes(routes!(content::put_content, content::get_content))
+        .routes(routes!(files::list_files))
+        .routes(routes!(
+            files::put_file,
+            files::remove_file,
+            download::get_file
+        ))
+        .routes(routes!(file_plan::plan_files))
         .routes(routes!(channels::list_channels))
         .routes(routes!(channels::get_channel))
         .routes(routes!(channels::get_schedule))
@@ -78,15 +89,21 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .routes(routes!(metrics::get_metrics))
         .split_for_parts();
     add_what_all_routes_share(&mut api);
-    let document = axum::body::Bytes::from(serde_json::to_vec(&api)?);
-    let serve_document =
-        async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
     let templates = api
         .paths
         .paths
-        .into_keys()
+        .keys()
+        .cloned()
         .chain(["/openapi.json".into()])
         .collect();
+    // OpenAPI has no way to say that a parameter may hold slashes.
+    let paths = std::mem::take(&mut api.paths.paths).into_iter();
+    api.paths.paths = paths
+        .map(|(template, path)| (template.replace("{*", "{"), path))
+        .collect();
+    let document = axum::body::Bytes::from(serde_json::to_vec(&api)?);
+    let serve_document =
+        async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
     Ok((
         router.route("/openapi.json", axum::routing::get(serve_document)),
         templates,

@@ -38,6 +38,7 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
             .as_ref()
             .map(|metadata| metadata.json().to_owned()),
         content_version: page.content_version,
+        file: page.life.file.as_ref().map(|file| file.id),
     }
 }
 
@@ -104,6 +105,8 @@ pub(super) async fn list_pages(
     let clock = app.service.board.clock;
     let work = if filter.search.is_some() {
         limit.max(state.live_pages() as usize / 10)
+    } else if filter.file.is_some() {
+        state.files.len() / 10
     } else {
         limit
     };
@@ -127,6 +130,18 @@ fn find_pages(
         .transpose()?;
     let name = filter.name.as_deref().filter(|name| !name.is_empty());
     let candidates: Box<dyn Iterator<Item = &Page>> = match (name, channel_pages) {
+        _ if let Some(id) = filter.file => {
+            let strands = state
+                .files
+                .values()
+                .filter(move |file| file.id == id)
+                .flat_map(|file| file.pages());
+            Box::new(
+                strands
+                    .filter(|id| *id > after)
+                    .filter_map(|id| state.page(id)),
+            )
+        }
         (Some(name), _) => Box::new(
             state
                 .page_named(name)
@@ -143,7 +158,8 @@ fn find_pages(
     let mut metadata_bytes = 0;
     let mut last = after;
     for (looked_at, page) in candidates.enumerate() {
-        let wanted = page.is_live()
+        let wanted = (page.is_listed() || filter.file.is_some())
+            && name.is_none_or(|name| page.name.as_str() == name)
             && filter
                 .channel
                 .is_none_or(|channel| page.leaf.channel.0 == channel)

@@ -10,22 +10,33 @@ use jiff::Timestamp;
 
 use super::channels::{channels_after, schedule_etag};
 use crate::api::channels::Entry;
+use crate::api::files::FilePart;
 use crate::api::problem::Problem;
 use crate::api::slots::{NextQuery, NextSlots, PageRef, Peek, SlotBody, SlotList, SlotsQuery};
 use crate::http::app::{App, AppState};
 use crate::http::params::{self, Query, bad_parameter, bounded};
 use crate::limits;
+use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::{Board, Clock, View};
 
 pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Slot) -> SlotBody {
+    let page = view.state.on_air(channel, slot);
+    let part = |page: &Page| {
+        Some(Box::new(FilePart::new(
+            page.life.file.as_ref()?,
+            page.leaf,
+            slot,
+        )))
+    };
     SlotBody {
         channel: channel.0,
         slot: slot.0,
         starts_at: clock.starts_at(slot).unwrap_or(Timestamp::MAX),
         starts_in_us: clock.start_us(slot).wrapping_sub(view.now_us).cast_signed(),
         is_final: slot <= view.final_through,
-        page: view.state.on_air(channel, slot).map(PageRef::from),
+        page: page.map(PageRef::from),
+        file: page.and_then(part),
     }
 }
 

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 
 use crate::api::problem::Problem;
 use crate::api::status::{Health, History, HistoryQuery, Sample, Status};
+use crate::file::rate_of;
 use crate::http::app::{App, AppState};
 use crate::http::params::{Query, bounded};
 use crate::limits;
@@ -34,6 +35,10 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         clock_offset_s: (board.clock.wall_offset_s() * 1e3).round() / 1e3 + 0.0,
         not_ready: app.service.readiness().err().map(|why| why.to_string()),
         max_page_size: app.config.max_page_size,
+        files: view.state.files.len() as u64,
+        part_size: app.service.part_size,
+        rate_bps: rate_of(board.clock.slot_duration, app.service.part_size).0,
+        max_file_size: app.config.max_file_size,
         version: env!("CARGO_PKG_VERSION").into(),
     }
 }

@@ -119,6 +119,7 @@ impl Run {
                 .map(|channel| Occupancy {
                     channel,
                     pages: seats_of(channel).len(),
+                    stays: false,
                 })
                 .filter(|used| used.pages > 0)
                 .collect();

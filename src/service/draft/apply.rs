@@ -112,7 +112,7 @@ impl Draft {
         difference.unlisted = self.state.live_pages() - listed.len() as u64;
         if difference.unlisted > 0 && (applying.prune || !applying.prefix.is_empty()) {
             let is_unlisted = |page: &&Page| {
-                page.is_live()
+                page.is_listed()
                     && page.name.as_str().starts_with(&applying.prefix)
                     && !listed.contains(&page.id)
             };

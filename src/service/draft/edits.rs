@@ -29,7 +29,7 @@ pub struct Draft {
     pub changes: Changes,
     /// No change may take effect in this slot or before. It may be final, or have had a leaf that is open now.
     pub promised: Slot,
-    board: Arc<Board>,
+    pub(super) board: Arc<Board>,
     limits: PageLimits,
     /// A trial is never committed, so it holds no finality back.
     is_trial: bool,
@@ -131,7 +131,11 @@ impl Draft {
 
     pub(super) fn live_page(&self, id: PageId) -> Result<Page, Rejection> {
         match self.state.page(id) {
-            Some(page) if page.is_live() => Ok(page.clone()),
+            Some(page) if page.is_listed() => Ok(page.clone()),
+            Some(page) if let Some(file) = &page.life.file => Err(Rejection::Strand {
+                id,
+                path: file.path.clone(),
+            }),
             Some(page) if let Some(by) = page.life.replaced_by => {
                 Err(Rejection::Replaced { id, by })
             }
@@ -313,7 +317,7 @@ impl Draft {
             first_slot: leaf.first_from(start),
             life: Milestones {
                 replaces: Some(old.id),
-                ..*old.life
+                ..Milestones::clone(&old.life)
             }
             .into(),
             ..old.clone()

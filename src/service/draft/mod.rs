@@ -3,11 +3,15 @@
 mod apply;
 mod compact;
 mod edits;
+mod files;
 mod register;
 mod request;
 
 pub use edits::{Draft, PageLimits};
-pub use request::{Action, Applying, Comparison, Condition, Done, List, Request};
+pub use request::{
+    Action, Applying, Chunk, Comparison, Condition, Done, FileCondition, List, NewFile,
+    Publication, Request,
+};
 
 use super::rejection::Rejection;
 use crate::page::{Content, Page};
@@ -21,6 +25,13 @@ impl Draft {
             Request::Register(list) => self.register(&list)?,
             Request::Apply(list, applying) => self.apply(&list, &applying)?,
             Request::Compact => self.compact()?,
+            Request::Upload(chunk) => self.upload(chunk)?,
+            Request::Publish(publication) => self.publish(*publication)?,
+            Request::RemoveFile(path, condition) => self.remove_file(path, &condition)?,
+            Request::Sweep(upload) => {
+                self.changes.uploads.swept.push(upload);
+                Done::default()
+            }
             Request::Retire(id) => {
                 self.live_page(id)?;
                 let effect = self.take_effect(std::time::Duration::ZERO);

@@ -3,9 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use crate::file::{Coding, File, FilePath, Sums};
 use crate::page::{Content, NewPage, Page};
+use crate::schedule::Window;
 use crate::schedule::{Order, PageId, Slot};
 use crate::service::rejection::Rejection;
+use crate::store::Piece;
+use crate::units::Loss;
 
 /// A request for more pages is decided off the request threads, and commits alone.
 const SMALL_LIST: usize = 32;
@@ -16,6 +20,12 @@ pub enum Request {
     Compact,
     Retire(PageId),
     PutContent(PageId, Content, Condition),
+    /// Stores bytes that no file has yet.
+    Upload(Chunk),
+    Publish(Box<Publication>),
+    RemoveFile(FilePath, FileCondition),
+    /// Deletes some of the bytes of an upload, unless a file has them.
+    Sweep(u64),
 }
 
 impl Request {
@@ -25,14 +35,45 @@ impl Request {
             Self::Register(list) | Self::Apply(list, _) => {
                 list.pages.len() > SMALL_LIST || list.order != Order::Given
             }
-            Self::Compact => true,
-            Self::Retire(_) | Self::PutContent(..) => false,
+            Self::Compact | Self::Publish(_) => true,
+            Self::Retire(_)
+            | Self::PutContent(..)
+            | Self::Upload(_)
+            | Self::RemoveFile(..)
+            | Self::Sweep(_) => false,
         }
     }
 }
 
 /// Says whether a change may go ahead, given the content's version (0 for none).
 pub type Condition = Box<dyn Fn(u64) -> bool + Send>;
+
+/// Likewise, given the file that has the path now.
+pub type FileCondition = Box<dyn Fn(Option<&File>) -> bool + Send + Sync>;
+
+/// The next pieces of an upload.
+pub struct Chunk {
+    pub upload: u64,
+    pub pieces: Vec<Piece>,
+    /// When the pieces before were sent to be stored, if there are any.
+    pub last_stored_us: Option<u64>,
+}
+
+/// A file that a client asks for.
+pub struct NewFile {
+    pub path: FilePath,
+    pub media_type: String,
+    pub window: Window,
+    pub loss: Loss,
+    pub condition: FileCondition,
+}
+
+pub struct Publication {
+    pub asked: NewFile,
+    pub coding: Coding,
+    pub sums: Sums,
+    pub last_chunk: Chunk,
+}
 
 /// Pages that a client asks for.
 pub struct List {

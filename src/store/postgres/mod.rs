@@ -56,6 +56,7 @@ impl Dialect for Postgres {
         WHERE locktype = 'advisory' AND granted AND datname = current_database() \
         AND classid = 'lacecast'::regclass AND objid = 0 AND objsubid = 2 \
         AND wait_event_type = 'Client' AND state_change < clock_timestamp() - interval '6s'";
+    const SHRINK: Option<&str> = None;
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1";
     const NOW_US: Option<&str> =

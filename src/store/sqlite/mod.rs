@@ -35,6 +35,7 @@ impl Dialect for Sqlite {
     const COMMIT: &str = "COMMIT";
     // Once the log is folded into the file, its space is used again.
     const RECOVER: &str = "PRAGMA wal_checkpoint(PASSIVE)";
+    const SHRINK: Option<&str> = Some("PRAGMA incremental_vacuum(2048)");
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND name = $1";
     const NOW_US: Option<&str> = None;
@@ -62,6 +63,8 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     if purpose.writes() {
         // The id goes in before the log is turned on, so that it is in the file itself at once.
         if version == 0 {
+            // Only a new file can be made one that shrinks.
+            Sqlite::script(&mut connection, "PRAGMA auto_vacuum = INCREMENTAL").await?;
             Sqlite::script(&mut connection, SET_APPLICATION_ID).await?;
         }
         // A copy is one transaction and needs no log, so it ends as a single file.

@@ -1,0 +1,9 @@
+//! Files on the wire: FLUTE version 1 over ALC and LCT. `docs/files.md` gives the choices made.
+
+mod encoder;
+mod fdt;
+mod packet;
+
+pub use encoder::Encoder;
+pub use fdt::Description;
+pub use packet::{FlutePacket, ObjectId};

@@ -1,0 +1,137 @@
+//! Finding the files that a user names, and the paths that they get on air.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Result, bail};
+use walkdir::WalkDir;
+
+use super::input::{self, BadInput, bad_file};
+use crate::file::FilePath;
+use crate::limits;
+use crate::page_file::PageFile;
+use crate::schedule::Window;
+use crate::units::SlotDuration;
+
+#[derive(Clone)]
+pub struct LocalFile {
+    pub path: FilePath,
+    pub source: PathBuf,
+    pub size: u64,
+    pub modified: Option<SystemTime>,
+    /// From a list.
+    pub window: Option<Window>,
+}
+
+impl LocalFile {
+    fn new(source: &Path, name: &str) -> Result<Self> {
+        let found = fs::metadata(source).map_err(|error| bad_file(source, error))?;
+        if !found.is_file() {
+            return Err(bad_file(source, "it is not a plain file"));
+        }
+        if found.len() > limits::FILE_SIZE {
+            return Err(bad_file(source, "it is over the limit of 1GiB; split it"));
+        }
+        Ok(Self {
+            path: FilePath::new(name).map_err(|why| bad_file(source, why))?,
+            source: source.into(),
+            size: found.len(),
+            modified: found.modified().ok(),
+            window: None,
+        })
+    }
+}
+
+/// A file goes by its own name, and a folder's files by their paths inside it.
+pub fn in_paths(paths: &[PathBuf], prefix: &str) -> Result<Vec<LocalFile>> {
+    let mut files = Vec::new();
+    for path in paths {
+        if path.is_dir() {
+            walk(path, prefix, &mut files)?;
+        } else {
+            let name = slashed(Path::new(path.file_name().unwrap_or_default()), path)?;
+            files.push(LocalFile::new(path, &format!("{prefix}{name}"))?);
+        }
+    }
+    distinct(files)
+}
+
+fn walk(folder: &Path, prefix: &str, files: &mut Vec<LocalFile>) -> Result<()> {
+    let real_folder = folder
+        .canonicalize()
+        .map_err(|error| bad_file(folder, error))?;
+    for entry in WalkDir::new(folder).follow_links(true).sort_by_file_name() {
+        let entry = entry.map_err(|error| {
+            let cause = error.io_error().map_or(
+                "it is a link to a folder that holds it".into(),
+                ToString::to_string,
+            );
+            bad_file(error.path().unwrap_or(folder), cause)
+        })?;
+        let source = entry.path();
+        if entry.path_is_symlink()
+            && !source
+                .canonicalize()
+                .is_ok_and(|real| real.starts_with(&real_folder))
+        {
+            return Err(bad_file(
+                source,
+                "it is a link that leads out of the folder; remove it, or copy its target in",
+            ));
+        }
+        if !entry.file_type().is_dir() {
+            let name = slashed(source.strip_prefix(folder)?, source)?;
+            files.push(LocalFile::new(source, &format!("{prefix}{name}"))?);
+        }
+    }
+    Ok(())
+}
+
+fn slashed(relative: &Path, source: &Path) -> Result<String> {
+    let segments: Option<Vec<&str>> = relative.iter().map(|segment| segment.to_str()).collect();
+    Ok(segments
+        .ok_or_else(|| bad_file(source, "its name is not UTF-8; rename it"))?
+        .join("/"))
+}
+
+/// The files of a page file's column `file`. Each goes by its `name`, or else by that path.
+pub fn in_list(list: &Path, prefix: &str, slot: SlotDuration) -> Result<Vec<LocalFile>> {
+    let bytes = input::read(list, limits::FILE_BYTES)?;
+    let rows = PageFile::parse_with_details(&bytes, slot, limits::FILES as u64)
+        .map_err(|error| bad_file(list, error))?;
+    let folder = list.parent().unwrap_or(Path::new(""));
+    let mut files = Vec::new();
+    for (((line, page), details), is_named) in rows.pages().zip(rows.details()).zip(rows.named()) {
+        let bad_line = |cause: String| bad_file(list, format!("line {line}: {cause}"));
+        let source = details.and_then(|details| details.file.as_deref());
+        let source =
+            source.ok_or_else(|| bad_line("there is no path in a column \"file\"".into()))?;
+        let name = if is_named {
+            page.name.as_str()
+        } else {
+            source.trim_start_matches("./")
+        };
+        let file = LocalFile::new(&folder.join(source), &format!("{prefix}{name}"));
+        files.push(LocalFile {
+            window: Some(page.window),
+            ..file.map_err(|error| bad_line(error.to_string()))?
+        });
+    }
+    distinct(files)
+}
+
+fn distinct(files: Vec<LocalFile>) -> Result<Vec<LocalFile>> {
+    let mut sources = HashMap::new();
+    for file in &files {
+        if let Some(other) = sources.insert(&file.path, &file.source) {
+            let (first, second) = (other.display(), file.source.display());
+            bail!(BadInput(format!(
+                "{first} and {second} would both be {:?} on air; publish one with --prefix",
+                file.path.as_str()
+            )));
+        }
+    }
+    Ok(files)
+}

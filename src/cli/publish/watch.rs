@@ -1,0 +1,133 @@
+//! Publishing again whenever the system says that something has changed.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::{Event, EventKind, RecursiveMode, Watcher};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
+
+use super::options::Publish;
+use super::output;
+use super::round::Publisher;
+use crate::cli::{process, terminal};
+
+/// A file counts as written once nothing has happened to it for this long.
+const QUIET: Duration = Duration::from_millis(500);
+/// Linux tells when a writer closes a file. One that keeps it open gets this long.
+const QUIET_WHILE_OPEN: Duration =
+    Duration::from_secs(if cfg!(target_os = "linux") { 30 } else { 2 });
+const RETRY: Duration = Duration::from_secs(5);
+
+pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> {
+    let mut stop = pin!(process::stop_signal()?);
+    let (sender, mut events) = mpsc::unbounded_channel();
+    let mut watcher = notify::recommended_watcher(move |event| drop(sender.send(event)))?;
+    for (path, mode) in watched(options) {
+        watcher
+            .watch(&real(&path), mode)
+            .with_context(|| format!("cannot watch {}", path.display()))?;
+    }
+    let first = publisher.round(&|_| false).await?;
+    output::print(&first, options)?;
+
+    // Each path that has changed, with the time from which it counts as written.
+    let mut changed = HashMap::<PathBuf, Instant>::new();
+    let mut again_at = first.held_for.map(|time| Instant::now() + time);
+    let mut last_error = String::new();
+    loop {
+        let next = changed.values().copied().chain(again_at).min();
+        tokio::select! {
+            biased;
+            () = &mut stop => return Ok(()),
+            Some(event) = events.recv() => {
+                note(event, &mut changed, &mut again_at);
+                continue;
+            }
+            () = sleep_until(next.unwrap_or_else(Instant::now)), if next.is_some() => {}
+        }
+        for (path, _) in changed.extract_if(|_, written_at| *written_at <= Instant::now()) {
+            publisher.forget_sum(&path);
+        }
+        let is_being_written =
+            |source: &Path| !changed.is_empty() && changed.contains_key(&real(source));
+        let outcome = tokio::select! {
+            () = &mut stop => return Ok(()),
+            outcome = publisher.round(&is_being_written) => outcome,
+        };
+        again_at = match outcome {
+            Ok(outcome) => {
+                last_error.clear();
+                if !outcome.changes.is_empty() {
+                    output::print(&outcome, options)?;
+                }
+                outcome.held_for.map(|time| Instant::now() + time)
+            }
+            Err(error) => {
+                let error = format!("{error:#}; trying again");
+                if error != last_error {
+                    terminal::warn(&error);
+                    last_error = error;
+                }
+                Some(Instant::now() + RETRY)
+            }
+        };
+    }
+}
+
+/// Editors save a file by replacing it, so a single file is watched through its folder.
+fn watched(options: &Publish) -> Vec<(PathBuf, RecursiveMode)> {
+    let folder_of = |file: &Path| {
+        file.parent()
+            .filter(|folder| *folder != "")
+            .unwrap_or(Path::new("."))
+            .to_owned()
+    };
+    let given = options.paths.iter().map(|path| match path.is_dir() {
+        true => (path.clone(), RecursiveMode::Recursive),
+        false => (folder_of(path), RecursiveMode::NonRecursive),
+    });
+    given
+        .chain(
+            options
+                .list
+                .iter()
+                .map(|list| (folder_of(list), RecursiveMode::Recursive)),
+        )
+        .collect()
+}
+
+/// The name that the system's notifications give.
+fn real(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.into())
+}
+
+fn note(
+    event: notify::Result<Event>,
+    changed: &mut HashMap<PathBuf, Instant>,
+    again_at: &mut Option<Instant>,
+) {
+    let now = Instant::now();
+    let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
+        *again_at = Some(now + QUIET);
+        return;
+    };
+    for path in event.paths {
+        let written_at = match event.kind {
+            EventKind::Modify(ModifyKind::Data(_)) => now + QUIET_WHILE_OPEN,
+            EventKind::Access(AccessKind::Close(AccessMode::Write)) | EventKind::Remove(_) => {
+                now + QUIET
+            }
+            EventKind::Modify(ModifyKind::Name(_)) => now + QUIET,
+            EventKind::Access(_) => continue,
+            _ => changed
+                .get(&path)
+                .map_or(now + QUIET, |known| (now + QUIET).max(*known)),
+        };
+        changed.insert(path, written_at);
+    }
+}

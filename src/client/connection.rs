@@ -1,0 +1,334 @@
+//! The connection to a server, and the requests about pages and slots.
+
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{Method, RequestBuilder, Response, Url};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+use url::Host;
+
+use crate::api::apply::{ApplyResult, CompactRequest, CompactResult};
+use crate::api::changes::{ChangeList, ChangesQuery};
+use crate::api::channels::ScheduleBody;
+use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
+use crate::api::problem::Problem;
+use crate::api::slots::{NextQuery, NextSlots, SlotBody};
+use crate::api::status::Status;
+use crate::certificates::{self, Authorities};
+use crate::limits;
+use crate::page::NewPage;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot reach {server}: {cause}; is lacecast serve running there, with that scheme?")]
+    Unreachable { server: String, cause: String },
+    #[error(transparent)]
+    Refused(Box<Problem>),
+    #[error("{server} does not answer like a lacecast server: {cause}")]
+    Strange { server: String, cause: String },
+}
+
+impl Error {
+    /// The code of a refusal.
+    pub fn code(&self) -> Option<&str> {
+        match self {
+            Self::Refused(problem) => Some(&problem.code),
+            _ => None,
+        }
+    }
+
+    /// The HTTP status of a refusal.
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Refused(problem) => Some(problem.status),
+            _ => None,
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Default, Serialize)]
+pub struct PageRequest {
+    pub name: String,
+    /// Slots or a duration; the server reads it, as it does the times.
+    pub window: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub metadata: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub content_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<String>,
+}
+
+impl From<&NewPage> for PageRequest {
+    fn from(page: &NewPage) -> Self {
+        Self {
+            name: page.name.as_str().into(),
+            window: page.window.to_string(),
+            metadata: page
+                .metadata
+                .as_ref()
+                .map(|metadata| metadata.json().to_owned()),
+            ..Self::default()
+        }
+    }
+}
+
+impl PageRequest {
+    /// With no `media_type`, UTF-8 is taken for text.
+    pub fn set_content(&mut self, bytes: &[u8], media_type: Option<&str>) {
+        let guess = match str::from_utf8(bytes) {
+            Ok(_) => "text/plain; charset=utf-8",
+            Err(_) => "application/octet-stream",
+        };
+        self.content_base64 = Some(BASE64_STANDARD.encode(bytes));
+        self.media_type = Some(media_type.unwrap_or(guess).into());
+    }
+}
+
+#[derive(Default, Serialize)]
+pub struct ListRequest {
+    pub pages: Vec<PageRequest>,
+    pub prune: bool,
+    pub prefix: Option<String>,
+    pub dry_run: bool,
+    pub order: OrderName,
+}
+
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    server: String,
+    token: Option<String>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// With `authorities`, those alone are trusted; without, the system's are.
+    pub fn new(
+        server: &str,
+        token: Option<&str>,
+        authorities: Option<Authorities>,
+    ) -> anyhow::Result<Self> {
+        let server = if server.contains("://") {
+            server.to_owned()
+        } else {
+            format!("http://{server}")
+        };
+        let url = Url::parse(&server)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https") && url.password().is_none());
+        let url = url.ok_or_else(|| {
+            anyhow::anyhow!(
+                "the server's address is not valid; write it like http://127.0.0.1:8080"
+            )
+        })?;
+        // The server closes a connection that is idle for long, so we let go of it first.
+        let mut builder = reqwest::Client::builder()
+            .connect_timeout(Duration::from_secs(5))
+            .pool_idle_timeout(limits::HEADER_TIME / 2);
+        if let Some(authorities) = authorities {
+            builder = builder
+                .tls_backend_preconfigured(authorities.client_config(true)?.with_no_client_auth());
+        } else if url.scheme() == "http" {
+            // Plain HTTP must work on a machine with no certificates at all.
+            builder = builder.tls_certs_only([]);
+        }
+        // A proxy would get the token, and could not reach this machine's loopback anyway.
+        if is_this_machine(&url) {
+            builder = builder.no_proxy();
+        }
+        let server = url.as_str().trim_end_matches('/').to_owned();
+        Ok(Self {
+            http: builder.build()?,
+            server,
+            token: token.map(String::from),
+            timeout: Duration::from_secs(120),
+        })
+    }
+
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    pub fn server(&self) -> &str {
+        &self.server
+    }
+
+    pub async fn health(&self, ready: bool) -> Result<()> {
+        self.send(self.request(Method::GET, if ready { "/readyz" } else { "/healthz" }))
+            .await
+            .map(drop)
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        self.get("/v1/status", &()).await
+    }
+
+    pub async fn register(&self, page: &PageRequest) -> Result<PageBody> {
+        self.json(self.request(Method::POST, "/v1/pages").json(page))
+            .await
+    }
+
+    pub async fn register_batch(
+        &self,
+        pages: &[PageRequest],
+        order: OrderName,
+    ) -> Result<BatchResult> {
+        #[derive(Serialize)]
+        struct Batch<'a> {
+            pages: &'a [PageRequest],
+            order: OrderName,
+        }
+        self.json(
+            self.request(Method::POST, "/v1/pages/batch")
+                .json(&Batch { pages, order }),
+        )
+        .await
+    }
+
+    pub async fn apply(&self, list: &ListRequest) -> Result<ApplyResult> {
+        self.json(self.request(Method::POST, "/v1/pages/apply").json(list))
+            .await
+    }
+
+    pub async fn compact(&self) -> Result<CompactResult> {
+        self.json(
+            self.request(Method::POST, "/v1/compact")
+                .json(&CompactRequest::default()),
+        )
+        .await
+    }
+
+    pub async fn preview_compaction(&self) -> Result<CompactResult> {
+        self.get("/v1/compact", &()).await
+    }
+
+    pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
+        self.get("/v1/pages", filter).await
+    }
+
+    pub async fn retire(&self, id: u64) -> Result<PageBody> {
+        self.json(self.request(Method::DELETE, &format!("/v1/pages/{id}")))
+            .await
+    }
+
+    pub async fn put_content(&self, id: u64, media_type: &str, bytes: Vec<u8>) -> Result<PageBody> {
+        self.json(
+            self.request(Method::PUT, &format!("/v1/pages/{id}/content"))
+                .header(CONTENT_TYPE, media_type)
+                .body(bytes),
+        )
+        .await
+    }
+
+    /// The schedule with all its entries. `revision` is that of the first part fetched.
+    pub async fn schedule(&self, channel: u32) -> Result<ScheduleBody> {
+        let path = format!("/v1/channels/{channel}/schedule");
+        let limit = limits::LIST.to_string();
+        let mut schedule: ScheduleBody = self.get(&path, &[("limit", &limit)]).await?;
+        while let Some(cursor) = schedule.next_cursor.take() {
+            let mut more: ScheduleBody = self
+                .get(&path, &[("limit", &limit), ("cursor", &cursor)])
+                .await?;
+            schedule.entries.append(&mut more.entries);
+            schedule.next_cursor = more.next_cursor;
+        }
+        Ok(schedule)
+    }
+
+    pub async fn next(&self, channel: u32, query: &NextQuery) -> Result<SlotBody> {
+        self.get(&format!("/v1/channels/{channel}/next"), query)
+            .await
+    }
+
+    pub async fn peek_next_of_all(&self) -> Result<NextSlots> {
+        self.get("/v1/next", &[("peek", true)]).await
+    }
+
+    pub async fn changes(&self, query: &ChangesQuery) -> Result<ChangeList> {
+        self.get("/v1/changes", query).await
+    }
+
+    pub(super) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        let request = self
+            .http
+            .request(method, format!("{}{path}", self.server))
+            .timeout(self.timeout);
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
+    }
+
+    pub(super) async fn get<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: &impl Serialize,
+    ) -> Result<T> {
+        self.json(self.request(Method::GET, path).query(query))
+            .await
+    }
+
+    pub(super) async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        let bytes = self
+            .send(request)
+            .await?
+            .bytes()
+            .await
+            .map_err(|error| self.unreachable(&error))?;
+        serde_json::from_slice(&bytes).map_err(|error| self.strange(error))
+    }
+
+    pub(super) async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        let response = request
+            .send()
+            .await
+            .map_err(|error| self.unreachable(&error))?;
+        match response.status() {
+            status if status.is_success() => Ok(response),
+            status => Err(response
+                .json()
+                .await
+                .map_or_else(|_| self.strange(status), Error::Refused)),
+        }
+    }
+
+    pub(super) fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> Error {
+        let root = std::iter::successors(Some(error), |error| error.source())
+            .last()
+            .unwrap_or(error);
+        Error::Unreachable {
+            server: self.server.clone(),
+            cause: certificates::explain(root),
+        }
+    }
+
+    fn strange(&self, cause: impl ToString) -> Error {
+        Error::Strange {
+            server: self.server.clone(),
+            cause: cause.to_string(),
+        }
+    }
+}
+
+fn is_this_machine(url: &Url) -> bool {
+    let address = match url.host() {
+        Some(Host::Ipv4(address)) => address.into(),
+        Some(Host::Ipv6(address)) => address.to_canonical(),
+        Some(Host::Domain(name)) => {
+            return name.trim_end_matches('.').rsplit('.').next() == Some("localhost");
+        }
+        None => return false,
+    };
+    address.is_loopback() || address.is_unspecified()
+}

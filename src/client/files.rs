@@ -1,0 +1,115 @@
+//! The requests about files, whose bytes are sent and taken a little at a time.
+
+use std::io::{self, Read};
+use std::time::Duration;
+
+use futures_util::stream;
+use http_body_util::StreamBody;
+use hyper::body::{Bytes, Frame};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::header::CONTENT_LENGTH;
+use reqwest::{Body, Method, Response};
+use tokio::time::timeout;
+
+use super::connection::{Client, Result};
+use crate::api::files::{
+    FileBody, FileFilter, FileList, FilePlan, FilePlanRequest, GetFileQuery, PutFileQuery,
+};
+use crate::file::{FilePath, PIECE_BYTES};
+use crate::limits;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'/')
+    .remove(b'.')
+    .remove(b'-')
+    .remove(b'_');
+/// A transfer may take as long as it keeps moving.
+const TRANSFER_TIME: Duration = Duration::from_secs(7 * 24 * 3_600);
+const SILENCE: Duration = Duration::from_secs(10);
+
+fn route(path: &str) -> String {
+    format!("/v1/files/{}", utf8_percent_encode(path, ESCAPED))
+}
+
+pub struct Download<'a> {
+    client: &'a Client,
+    response: Response,
+}
+
+impl Download<'_> {
+    /// `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        let chunk = timeout(SILENCE, self.response.chunk()).await;
+        let chunk = chunk.map_err(|error| self.client.unreachable(&error))?;
+        chunk.map_err(|error| self.client.unreachable(&error))
+    }
+}
+
+impl Client {
+    /// All that start with the prefix.
+    pub async fn files(&self, prefix: &str) -> Result<Vec<FileBody>> {
+        let mut filter = FileFilter {
+            prefix: Some(prefix.into()),
+            limit: Some(limits::LIST as u64),
+            cursor: None,
+        };
+        let mut files = Vec::new();
+        loop {
+            let list: FileList = self.get("/v1/files", &filter).await?;
+            files.extend(list.files);
+            filter.cursor = list.next_cursor;
+            if filter.cursor.is_none() {
+                return Ok(files);
+            }
+        }
+    }
+
+    pub async fn plan_files(&self, request: &FilePlanRequest) -> Result<FilePlan> {
+        self.json(self.request(Method::POST, "/v1/plan/files").json(request))
+            .await
+    }
+
+    /// Sends `size` bytes of the source.
+    pub async fn put_file(
+        &self,
+        path: &FilePath,
+        query: &PutFileQuery,
+        source: impl Read + Send + Sync + 'static,
+        size: u64,
+    ) -> Result<FileBody> {
+        let frames = stream::try_unfold(source.take(size), async |mut source| {
+            let mut bytes = Vec::with_capacity(PIECE_BYTES);
+            source
+                .by_ref()
+                .take(PIECE_BYTES as u64)
+                .read_to_end(&mut bytes)?;
+            io::Result::Ok((!bytes.is_empty()).then(|| (Frame::data(Bytes::from(bytes)), source)))
+        });
+        let request = self
+            .request(Method::PUT, &route(path.as_str()))
+            .query(query)
+            .timeout(TRANSFER_TIME);
+        self.json(
+            request
+                .header(CONTENT_LENGTH, size)
+                .body(Body::wrap(StreamBody::new(frames))),
+        )
+        .await
+    }
+
+    pub async fn remove_file(&self, path: &str) -> Result<FileBody> {
+        self.json(self.request(Method::DELETE, &route(path))).await
+    }
+
+    /// The version that the `strand` carries, or else the one on air.
+    pub async fn download(&self, path: &FilePath, strand: Option<u64>) -> Result<Download<'_>> {
+        let request = self
+            .request(Method::GET, &route(path.as_str()))
+            .query(&GetFileQuery { page: strand });
+        let response = timeout(SILENCE, self.send(request.timeout(TRANSFER_TIME))).await;
+        Ok(Download {
+            client: self,
+            response: response.map_err(|error| self.unreachable(&error))??,
+        })
+    }
+}

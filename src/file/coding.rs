@@ -1,0 +1,212 @@
+//! How a file is cut into parts, and which of them each of its broadcasts carries.
+
+use super::odds;
+use crate::limits;
+use crate::schedule::Window;
+use crate::units::{Loss, Rate, SlotDuration};
+
+/// Those of FLUTE, UDP and IPv6.
+const HEADER_BYTES: u64 = 20 + 8 + 40;
+/// Some receivers read only one block, and others keep no more than this of one.
+const SINGLE_BLOCK_BYTES: u64 = 10 << 20;
+const PLAIN_BLOCK_BYTES: u32 = 4 << 20;
+/// Larger blocks need fewer spare symbols, and take longer to decode.
+const CODED_BLOCK_BYTES: u32 = 12 << 20;
+const CODED_BLOCK_SYMBOLS: u32 = 8_192;
+/// The widths of RaptorQ's block number and symbol id.
+const CODED_BLOCKS: u32 = 255;
+const SYMBOL_IDS: u32 = 1 << 24;
+/// What a receiver is taken to decode, in bytes a microsecond.
+const DECODING_SPEED: u64 = 50;
+
+/// The shortest slot in which a channel stays within the rate.
+pub fn slot_at_rate(rate: Rate, part_size: u16) -> Result<SlotDuration, String> {
+    match packet_bits(part_size) * 1_000_000 {
+        most if rate.0 > most => Err(format!(
+            "a channel cannot be faster than {}; use several",
+            Rate(most)
+        )),
+        bits => SlotDuration::from_micros(bits.div_ceil(rate.0))
+            .map_err(|why| format!("{rate} is too slow: {why}")),
+    }
+}
+
+/// That of a channel which is full of files.
+pub fn rate_of(slot: SlotDuration, part_size: u16) -> Rate {
+    Rate((packet_bits(part_size) * 1_000_000).div_ceil(slot.micros()))
+}
+
+fn packet_bits(part_size: u16) -> u64 {
+    8 * (u64::from(part_size) + HEADER_BYTES)
+}
+
+/// The values are the FEC encoding ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    NoCode = 0,
+    RaptorQ = 6,
+}
+
+impl Scheme {
+    pub fn from_id(id: u8) -> Option<Self> {
+        [Self::NoCode, Self::RaptorQ]
+            .into_iter()
+            .find(|scheme| *scheme as u8 == id)
+    }
+}
+
+/// Symbols shared out evenly among source blocks, the longer blocks first.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Blocks {
+    pub symbols: u32,
+    pub count: u32,
+}
+
+impl Blocks {
+    /// As few as there can be, of `longest` symbols at most.
+    pub fn up_to(longest: u32, symbols: u32) -> Self {
+        Self {
+            symbols,
+            count: symbols.div_ceil(longest).max(1),
+        }
+    }
+
+    /// The block's first symbol, counted through the file.
+    pub fn start(self, block: u32) -> u32 {
+        block * (self.symbols / self.count) + block.min(self.symbols % self.count)
+    }
+
+    pub fn len(self, block: u32) -> u32 {
+        self.start(block + 1) - self.start(block)
+    }
+
+    fn block_of(self, symbol: u32) -> u32 {
+        let longer = self.symbols % self.count;
+        match symbol.checked_sub(self.start(longer)) {
+            None => symbol / self.len(0),
+            Some(rest) => longer + rest / self.len(longer),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Part {
+    /// The packet that describes the file.
+    Fdt,
+    Symbol {
+        block: u32,
+        id: u32,
+    },
+}
+
+/// Any `parts` broadcasts in a row give a receiver the file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Coding {
+    pub size: u64,
+    pub part_size: u16,
+    pub loss: Loss,
+    /// These two are stored, so that a better estimate of the odds changes no file that is on air.
+    pub parts: u32,
+    pub fdt_parts: u32,
+}
+
+impl Coding {
+    /// `size` and `part_size` are within their limits.
+    pub fn new(size: u64, part_size: u16, loss: Loss) -> Self {
+        let mut coding = Self {
+            size,
+            part_size,
+            loss,
+            parts: 0,
+            fdt_parts: 1,
+        };
+        if loss != Loss::NONE {
+            coding.fdt_parts = odds::copies(loss.share());
+        }
+        let blocks = coding.blocks();
+        let symbols = match coding.scheme() {
+            // Some receivers finish an empty file only on an empty symbol that follows its FDT.
+            Scheme::NoCode if size == 0 => {
+                coding.fdt_parts *= 2;
+                coding.fdt_parts
+            }
+            Scheme::NoCode => blocks.symbols,
+            Scheme::RaptorQ => {
+                blocks.count * odds::symbols(blocks.len(0), blocks.count, loss.share())
+            }
+        };
+        coding.parts = symbols + coding.fdt_parts;
+        coding
+    }
+
+    /// For one that was read from outside.
+    pub fn is_sound(&self) -> bool {
+        self.size <= limits::FILE_SIZE
+            && limits::PART_SIZES.contains(&self.part_size)
+            && self.fdt_parts < self.parts
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        if self.loss == Loss::NONE || self.size == 0 {
+            Scheme::NoCode
+        } else {
+            Scheme::RaptorQ
+        }
+    }
+
+    pub fn blocks(&self) -> Blocks {
+        let part_size = u32::from(self.part_size);
+        let symbols = self.size.div_ceil(part_size.into()) as u32;
+        let longest = match self.scheme() {
+            Scheme::NoCode if self.size <= SINGLE_BLOCK_BYTES => u16::MAX.into(),
+            Scheme::NoCode => PLAIN_BLOCK_BYTES / part_size,
+            Scheme::RaptorQ => CODED_BLOCK_SYMBOLS
+                .min(CODED_BLOCK_BYTES / part_size)
+                .max(symbols.div_ceil(CODED_BLOCKS)),
+        };
+        Blocks::up_to(longest, symbols)
+    }
+
+    /// The slots in which all parts must go out. The blocks of a large coded file become whole
+    /// together, so up to a quarter of the window is left for decoding them.
+    pub fn span(&self, window: Window, slot: SlotDuration) -> u32 {
+        let mut decoding = 0;
+        if self.scheme() == Scheme::RaptorQ && self.blocks().count > 1 {
+            decoding = (self.size / DECODING_SPEED / slot.micros()) as u32;
+        }
+        window.get() - decoding.min(window.get() / 4)
+    }
+
+    /// What the file's broadcast of this number carries. The FDTs are spread evenly over each round of `parts`.
+    pub fn part(&self, broadcast: u64) -> Part {
+        let (parts, fdts) = (u64::from(self.parts), u64::from(self.fdt_parts));
+        let (round, place) = (broadcast / parts, broadcast % parts);
+        let fdts_before = |place: u64| (place * fdts).div_ceil(parts);
+        if fdts_before(place + 1) > fdts_before(place) {
+            return Part::Fdt;
+        }
+        let symbol = round * (parts - fdts) + place - fdts_before(place);
+        let blocks = self.blocks();
+        match self.scheme() {
+            Scheme::NoCode if self.size == 0 => Part::Symbol { block: 0, id: 0 },
+            Scheme::NoCode => {
+                let symbol = (symbol % u64::from(blocks.symbols)) as u32;
+                let block = blocks.block_of(symbol);
+                Part::Symbol {
+                    block,
+                    id: symbol - blocks.start(block),
+                }
+            }
+            // The blocks take turns, so that a burst of loss falls on all alike. Every symbol is a repair symbol.
+            Scheme::RaptorQ => {
+                let block = (symbol % u64::from(blocks.count)) as u32;
+                let source = blocks.len(block);
+                let turn = symbol / u64::from(blocks.count) % u64::from(SYMBOL_IDS - source);
+                Part::Symbol {
+                    block,
+                    id: source + turn as u32,
+                }
+            }
+        }
+    }
+}

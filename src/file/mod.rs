@@ -1,0 +1,13 @@
+//! Files, a layer above pages: a file is cut into parts, and rides on a few pages, its strands.
+
+mod coding;
+pub mod fit;
+mod odds;
+mod path;
+mod record;
+#[cfg(test)]
+pub mod tests;
+
+pub use coding::{Blocks, Coding, Part, Scheme, rate_of, slot_at_rate};
+pub use path::FilePath;
+pub use record::{File, PIECE_BYTES, Strand, Sums};

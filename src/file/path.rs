@@ -1,0 +1,50 @@
+//! A file's name.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::sync::Arc;
+
+use crate::limits;
+use crate::text::quoted;
+
+/// Segments between `/`, none of which could lead out of a folder.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FilePath(Arc<str>);
+
+impl FilePath {
+    pub fn new(path: &str) -> Result<Self, String> {
+        let refuse = |why: &str| Err(format!("path {} {why}", quoted(path)));
+        if path.len() > limits::NAME_BYTES {
+            refuse(&format!(
+                "is {} bytes long; shorten it to {}",
+                path.len(),
+                limits::NAME_BYTES
+            ))
+        } else if path.contains(char::is_control) {
+            refuse("holds a control character; remove it")
+        } else if path
+            .split('/')
+            .any(|segment| matches!(segment, "" | "." | ".."))
+        {
+            refuse("has a segment that is empty, . or ..; write it like maps/coast.png")
+        } else {
+            Ok(Self(path.into()))
+        }
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Borrow<str> for FilePath {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for FilePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,83 @@
+//! One version of a file. It never changes, and is on air for as long as its strands are.
+
+use super::coding::Coding;
+use super::path::FilePath;
+use crate::schedule::{Leaf, PageId, Slot, Window};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct File {
+    /// That of the first strand of its first version.
+    pub id: u64,
+    pub path: FilePath,
+    pub version: u64,
+    /// Gives FLUTE its TOI and FDT instance id. It grows with time, so not even a restored database repeats one.
+    pub object: u64,
+    pub media_type: String,
+    pub window: Window,
+    pub coding: Coding,
+    pub sums: Sums,
+    /// Names its bytes in the store.
+    pub upload: u64,
+    /// Its strands are the pages from this one on.
+    pub first_page: PageId,
+    pub strands: Vec<Strand>,
+    pub first_slot: Slot,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Strand {
+    pub window: Window,
+    pub leaf: Leaf,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Sums {
+    /// In hex. It tells whether bytes are the same.
+    pub sha256: String,
+    /// In Base64, as FLUTE carries it.
+    pub md5: String,
+}
+
+/// A file's bytes are stored in numbered pieces of this size, but for the last.
+pub const PIECE_BYTES: usize = 256 * 1024;
+
+impl File {
+    pub fn pages(&self) -> impl Iterator<Item = PageId> + use<> {
+        (self.first_page.0..).take(self.strands.len()).map(PageId)
+    }
+
+    /// How many its bytes are stored in.
+    pub fn pieces(&self) -> u32 {
+        self.coding.size.div_ceil(PIECE_BYTES as u64) as u32
+    }
+
+    /// By its start, a receiver that has listened since `first_slot` has the file.
+    pub fn complete_slot(&self) -> Slot {
+        Slot(self.first_slot.0 + u64::from(self.window.get()))
+    }
+
+    /// The channels' worth of slots that it takes.
+    pub fn share(&self) -> f64 {
+        self.strands
+            .iter()
+            .map(|strand| 1.0 / f64::from(strand.leaf.period.get()))
+            .sum()
+    }
+
+    /// The number of the broadcast in this slot of this leaf. All strands count together, by slot and then by
+    /// channel. A strand of period p has at least `W / p` of any W slots, so their sum is a run of numbers.
+    pub fn broadcast(&self, leaf: Leaf, slot: Slot) -> u64 {
+        let mut before = 0;
+        let mut before_first = 0;
+        for Strand { leaf: other, .. } in &self.strands {
+            let turns_before = |slot: u64| {
+                slot.saturating_sub(other.offset.into())
+                    .div_ceil(other.period.get().into())
+            };
+            before += turns_before(slot.0 + u64::from(other.channel < leaf.channel));
+            before_first += turns_before(self.first_slot.0);
+        }
+        // A clock that is set back can bring slots before the first.
+        before.checked_sub(before_first).unwrap_or(before)
+    }
+}

@@ -1,0 +1,112 @@
+//! `/v1/plan/files`: whether files would fit, before any of them is sent.
+
+use std::collections::HashSet;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+
+use super::files::window_and_loss;
+use crate::api::files::{FilePlan, FilePlanRequest, PlannedFile};
+use crate::api::problem::Problem;
+use crate::file::fit::{self, Wish};
+use crate::file::{Coding, FilePath};
+use crate::http::app::{App, AppState};
+use crate::http::body;
+use crate::limits;
+use crate::service::{Rejection, background};
+
+/// See whether files would fit
+///
+/// It changes nothing, and reserves nothing.
+#[utoipa::path(post, path = "/v1/plan/files", tag = "files", request_body = FilePlanRequest, responses(
+    (status = 200, description = "They would fit", body = FilePlan),
+    (status = 409, description = "`no_capacity`. They would fit if none had a window under `shortest_window`"),
+))]
+pub(super) async fn plan_files(
+    State(app): AppState,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<FilePlan>, Problem> {
+    body::require_json(&headers)?;
+    let place = app.plans.take()?;
+    let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "plan fewer files").await?;
+    // The place goes with the work, which a client that hangs up does not stop.
+    let (plan, _) = background(move || {
+        (
+            body::object(&bytes).and_then(|request| plan(&app, &request)),
+            place,
+        )
+    })
+    .await;
+    plan.map(Json)
+}
+
+fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
+    if request.files.len() > limits::FILES {
+        return Err(Rejection::TooManyFiles.into());
+    }
+    let mut named = HashSet::new();
+    for path in request
+        .files
+        .iter()
+        .map(|file| &file.path)
+        .chain(&request.remove)
+    {
+        if !named.insert(path) {
+            return Err(Problem::invalid(
+                "invalid_path",
+                format!("path {path:?} is given twice"),
+            ));
+        }
+    }
+    let mut trial = app.service.trial();
+    for path in &request.remove {
+        if let Ok(file) = app.service.file(&read_path(path)?) {
+            trial.remove(&file);
+        }
+    }
+    let wishes = request.files.iter().map(|file| wish(app, file));
+    let wishes: Vec<Wish> = wishes.collect::<Result<_, _>>()?;
+    let before = trial.clone();
+    if !trial.seat_all(&wishes) {
+        return Err(Rejection::no_room(&before, &wishes).into());
+    }
+    Ok(FilePlan {
+        channels: trial.schedule.channels(),
+        used: trial.schedule.forest.used().to_f64(),
+        order: fit::order(&wishes),
+    })
+}
+
+fn read_path(path: &str) -> Result<FilePath, Problem> {
+    FilePath::new(path).map_err(|why| Problem::invalid("invalid_path", why))
+}
+
+fn wish(app: &App, file: &PlannedFile) -> Result<Wish, Problem> {
+    let old = app.service.file(&read_path(&file.path)?).ok();
+    let most = app.config.max_file_size;
+    if file.size > most {
+        let detail = format!(
+            "{:?} is over the limit of {most} bytes; raise the server's max_file_size, up to 1GiB",
+            file.path
+        );
+        return Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "too_large",
+            detail,
+        ));
+    }
+    let (window, loss) = window_and_loss(
+        app,
+        Some(&file.window),
+        file.loss.as_deref(),
+        old.as_deref(),
+    )?;
+    Ok(Wish {
+        coding: Coding::new(file.size, app.service.part_size, loss),
+        window,
+        old,
+    })
+}

@@ -1,0 +1,236 @@
+//! `/v1/files`: putting, listing and removing.
+
+use std::ops::Bound;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{CONTENT_TYPE, ETAG};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::Response;
+use tokio::time::Instant;
+
+use super::page_input;
+use super::pages::changed;
+use crate::api::files::{FileBody, FileFilter, FileList, PutFileQuery};
+use crate::api::problem::Problem;
+use crate::api::schema::Bytes;
+use crate::file::{File, FilePath};
+use crate::http::app::{App, AppState};
+use crate::http::body::Frames;
+use crate::http::conditions::Conditions;
+use crate::http::params::{Query, bounded};
+use crate::limits;
+use crate::schedule::{Slot, Window};
+use crate::service::{Clock, Done, FileCondition, NewFile, Rejection};
+use crate::units::{Loss, Unit};
+
+pub(super) fn etag(file: &File) -> String {
+    format!("\"{}\"", file.sums.sha256)
+}
+
+fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
+    FileBody {
+        id: file.id,
+        path: file.path.to_string(),
+        size: file.coding.size,
+        media_type: file.media_type.clone(),
+        sha256: file.sums.sha256.clone(),
+        version: file.version,
+        window: file.window.get(),
+        loss: file.coding.loss.share(),
+        parts: file.coding.parts,
+        pages: file.pages().map(|id| id.0).collect(),
+        share: file.share(),
+        first_slot: file.first_slot.0,
+        first_at: clock.starts_at(file.first_slot),
+        complete_slot: file.complete_slot().0,
+        complete_at: clock.starts_at(file.complete_slot()),
+        end_at: end_slot.and_then(|slot| clock.starts_at(slot)),
+    }
+}
+
+/// The record of the file whose strands were changed.
+fn answer(done: &Done, clock: &Clock) -> Response {
+    let strand = &done.pages[0].life;
+    let file = strand
+        .file
+        .as_ref()
+        .expect("the pages of a change to a file are its strands");
+    changed(
+        done,
+        (
+            [(ETAG, etag(file))],
+            Json(file_body(file, strand.end_slot, clock)),
+        ),
+    )
+}
+
+fn condition(headers: &HeaderMap) -> FileCondition {
+    let conditions = Conditions::of(headers);
+    Box::new(move |file| {
+        let tag = file.map(etag);
+        conditions.matches(tag.as_deref()) && !conditions.already_has(tag.as_deref())
+    })
+}
+
+/// What is left out stays as the old version has it.
+pub(super) fn window_and_loss(
+    app: &App,
+    window: Option<&str>,
+    loss: Option<&str>,
+    old: Option<&File>,
+) -> Result<(Window, Loss), Problem> {
+    let window = match (window, old) {
+        (Some(text), _) => app
+            .service
+            .board
+            .clock
+            .slot_duration
+            .window(text, Unit::Slots),
+        (None, Some(old)) => Ok(old.window),
+        (None, None) => Err("a new file needs a window; add ?window=60s".into()),
+    };
+    let loss = loss.map_or(
+        Ok(old.map_or(Loss::NONE, |old| old.coding.loss)),
+        str::parse,
+    );
+    Ok((
+        window.map_err(|why| Problem::invalid("invalid_window", why))?,
+        loss.map_err(|why| Problem::invalid("invalid_loss", why))?,
+    ))
+}
+
+/// Put a file on air
+///
+/// A receiver that listens for one window, from `first_at` on, has the whole file. The same bytes again change nothing. If
+/// anything goes wrong, the old version stays on air.
+#[utoipa::path(put, path = "/v1/files/{*path}", tag = "files",
+    params(
+        ("path" = String, Path, description = "Segments between slashes, in 200 bytes at most"),
+        PutFileQuery,
+        ("If-Match" = Option<String>, Header, nullable = false, description = "Change only these bytes"),
+        ("If-None-Match" = Option<String>, Header, nullable = false, description = "`*`: only if there is no such file"),
+    ),
+    request_body(content = Bytes, content_type = "application/octet-stream", description = "Any media type, which is stored too"),
+    responses(
+        (status = 201, description = "The new file", body = FileBody, headers(("ETag" = String))),
+        (status = 200, description = "A new version, or the same one again", body = FileBody, headers(("ETag" = String))),
+        (status = 409, description = "`no_capacity`, with `shortest_window`"),
+        (status = 412, description = "`precondition_failed`"),
+        (status = 413, description = "`too_large`: over `max_file_size`"),
+        (status = 422, description = "`invalid_path`, `invalid_window`, `invalid_loss` or `too_many_files`"),
+    ),
+)]
+pub(super) async fn put_file(
+    State(app): AppState,
+    path: FilePath,
+    Query(query): Query<PutFileQuery>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    let mut frames = Frames::new(
+        &headers,
+        body,
+        app.config.max_file_size,
+        "raise max_file_size, up to 1GiB",
+    )?;
+    let old = app.service.file(&path).ok();
+    let (window, loss) = window_and_loss(
+        &app,
+        query.window.as_deref(),
+        query.loss.as_deref(),
+        old.as_deref(),
+    )?;
+    let media_type = match (headers.get(CONTENT_TYPE), old) {
+        (Some(given), _) => page_input::media_type("Content-Type", Some(given.as_bytes()))?,
+        (None, Some(old)) => old.media_type.clone(),
+        (None, None) => mime_guess::from_path(path.as_str())
+            .first_or_octet_stream()
+            .to_string(),
+    };
+    let asked = NewFile {
+        path,
+        media_type,
+        window,
+        loss,
+        condition: condition(&headers),
+    };
+
+    let _place = app.uploads.take()?;
+    let started = app.service.start_upload(&asked, frames.declared()).await;
+    let mut upload = started.map_err(|rejection| match rejection {
+        Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
+        rejection => rejection.into(),
+    })?;
+    while let Some(bytes) = frames.next(Instant::now()).await? {
+        upload.write(&bytes).await?;
+    }
+    if query
+        .sha256
+        .is_some_and(|sum| !sum.eq_ignore_ascii_case(&upload.sums().sha256))
+    {
+        let detail = "the body does not have the given sha256; if the file changed while it was read, send it again";
+        return Err(Problem::new(StatusCode::BAD_REQUEST, "wrong_sum", detail));
+    }
+    Ok(answer(
+        &upload.publish(asked).await?,
+        &app.service.board.clock,
+    ))
+}
+
+/// Take a file off the air
+///
+/// Receivers keep what they have. Safe to repeat.
+#[utoipa::path(delete, path = "/v1/files/{*path}", tag = "files",
+    params(("path" = String, Path), ("If-Match" = Option<String>, Header, nullable = false)),
+    responses(
+        (status = 200, description = "The file, with its `end_at`", body = FileBody),
+        (status = 404, description = "`unknown_file`"),
+    ),
+)]
+pub(super) async fn remove_file(
+    State(app): AppState,
+    path: FilePath,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let done = app.service.remove_file(path, condition(&headers)).await?;
+    Ok(answer(&done, &app.service.board.clock))
+}
+
+/// List the files that are on air
+///
+/// By path.
+#[utoipa::path(get, path = "/v1/files", tag = "files", params(FileFilter), responses(
+    (status = 200, description = "Some files", body = FileList),
+))]
+pub(super) async fn list_files(
+    State(app): AppState,
+    Query(filter): Query<FileFilter>,
+) -> Result<Response, Problem> {
+    let limit = bounded("limit", filter.limit, limits::DEFAULT_LIST, limits::LIST)?;
+    let state = app.service.board.view().state;
+    let clock = app.service.board.clock;
+    let answer = move || {
+        let prefix = filter.prefix.unwrap_or_default();
+        let start = match &filter.cursor {
+            Some(cursor) if *cursor >= prefix => Bound::Excluded(cursor.as_str()),
+            _ => Bound::Included(prefix.as_str()),
+        };
+        let mut matching = state
+            .files
+            .range::<_, str>((start, Bound::Unbounded))
+            .take_while(|(path, _)| path.as_str().starts_with(&prefix));
+        let files: Vec<_> = matching
+            .by_ref()
+            .take(limit)
+            .map(|(_, file)| file_body(file, None, &clock))
+            .collect();
+        let next_cursor = matching
+            .next()
+            .and(files.last())
+            .map(|last| last.path.clone());
+        Json(FileList { files, next_cursor })
+    };
+    Ok(app.build(limit, answer).await)
+}

@@ -1,0 +1,207 @@
+//! Putting a version of a file on air, and taking it off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::edits::Draft;
+use super::request::{Chunk, Done, FileCondition, Publication};
+use crate::file::fit::{Trial, Wish};
+use crate::file::{Coding, File, FilePath, Scheme, Strand};
+use crate::limits;
+use crate::page::{Milestones, Name, Page};
+use crate::schedule::{Placement, Slot, Window};
+use crate::service::rejection::Rejection;
+
+/// What a transmitter is given to fetch a file: this long, and a microsecond for every `FETCHED_BYTES`.
+const FETCH_TIME: Duration = Duration::from_millis(250);
+const FETCHED_BYTES: u64 = 25;
+/// The bytes of an old version stay for this long after its end, for those who are still reading them.
+const OLD_BYTES_US: u64 = 5_000_000;
+
+impl Draft {
+    pub(super) fn upload(&mut self, chunk: Chunk) -> Result<Done, Rejection> {
+        self.check_lease(&chunk)?;
+        // Twice the limit, so that no server sweeps what another, by its own clock, still accepts.
+        let until_us = self.board.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
+        self.changes
+            .uploads
+            .kept_until_us
+            .push((chunk.upload, Some(until_us)));
+        self.changes.uploads.pieces.extend(chunk.pieces);
+        Ok(Done::default())
+    }
+
+    fn check_lease(&self, chunk: &Chunk) -> Result<(), Rejection> {
+        let now_us = self.board.clock.now_us();
+        match chunk.last_stored_us {
+            Some(last_us)
+                if Duration::from_micros(now_us.saturating_sub(last_us)) > limits::UPLOAD_TIME =>
+            {
+                Err(Rejection::UploadLapsed)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The old version ends where the change takes effect, so the new one may have its leaves.
+    pub(super) fn publish(&mut self, publication: Publication) -> Result<Done, Rejection> {
+        let Publication {
+            asked,
+            coding,
+            sums,
+            last_chunk,
+        } = publication;
+        let old = self.state.files.get(&asked.path).cloned();
+        if !(asked.condition)(old.as_deref()) {
+            return Err(Rejection::StaleFile);
+        }
+        if let Some(old) = &old
+            && (&old.sums, old.window, old.coding.loss, &old.media_type)
+                == (&sums, asked.window, asked.loss, &asked.media_type)
+        {
+            return Ok(Done::of(self.strands(old), 0));
+        }
+        self.check_lease(&last_chunk)?;
+        if old.is_none() && self.state.files.len() >= limits::FILES {
+            return Err(Rejection::TooManyFiles);
+        }
+
+        let effect = self.take_effect(Duration::ZERO);
+        let first_slot = effect.max(self.fetched_by(&coding));
+        let seats = self.find_seats(
+            Wish {
+                coding,
+                window: asked.window,
+                old: old.clone(),
+            },
+            first_slot,
+        )?;
+        self.check_room(self.state.live_pages(), seats.len() as u64)?;
+        let first_page = self.next_id();
+        let file = Arc::new(File {
+            id: old.as_ref().map_or(first_page.0, |old| old.id),
+            path: asked.path,
+            version: old.as_ref().map_or(1, |old| old.version + 1),
+            object: self.next_object(effect, old.as_deref()),
+            media_type: asked.media_type,
+            window: asked.window,
+            coding,
+            sums,
+            upload: last_chunk.upload,
+            first_page,
+            strands: seats
+                .iter()
+                .map(|(window, placement)| Strand {
+                    window: *window,
+                    leaf: placement.leaf(),
+                })
+                .collect(),
+            first_slot,
+        });
+
+        self.state.revision += 1;
+        if let Some(old) = &old {
+            self.take_off_air(old, effect);
+        }
+        self.put_on_air(&file, &seats);
+        self.changes.uploads.pieces.extend(last_chunk.pieces);
+        self.changes.uploads.kept_until_us.push((file.upload, None));
+        Ok(Done::of(self.strands(&file), usize::from(old.is_none())))
+    }
+
+    pub(super) fn remove_file(
+        &mut self,
+        path: FilePath,
+        condition: &FileCondition,
+    ) -> Result<Done, Rejection> {
+        let Some(file) = self.state.files.get(&path).cloned() else {
+            return Err(Rejection::UnknownFile(path));
+        };
+        if !condition(Some(&file)) {
+            return Err(Rejection::StaleFile);
+        }
+        let effect = self.take_effect(Duration::ZERO);
+        self.state.revision += 1;
+        self.take_off_air(&file, effect);
+        Ok(Done::of(self.strands(&file), 0))
+    }
+
+    /// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder.
+    fn fetched_by(&self, coding: &Coding) -> Slot {
+        let passes = if coding.scheme() == Scheme::RaptorQ {
+            2
+        } else {
+            1
+        };
+        let clock = &self.board.clock;
+        let time = FETCH_TIME + Duration::from_micros(passes * coding.size / FETCHED_BYTES);
+        Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
+    }
+
+    fn find_seats(&self, wish: Wish, start: Slot) -> Result<Vec<(Window, Placement)>, Rejection> {
+        let trial = Trial {
+            schedule: self.state.schedule.clone(),
+            slot: self.board.clock.slot_duration,
+            start,
+        };
+        trial
+            .clone()
+            .seat(&wish)
+            .ok_or_else(|| Rejection::no_room(&trial, &[wish]))
+    }
+
+    /// Receivers ignore a TOI of 0, and an FDT that has the same 20-bit id as the one before.
+    fn next_object(&self, effect: Slot, old: Option<&File>) -> u64 {
+        let mut object =
+            self.board.clock.unix_s(0).unsigned_abs() + effect.0 + 3 * self.next_id().0;
+        while object as u32 == 0
+            || old.is_some_and(|old| (old.object ^ object).trailing_zeros() >= 20)
+        {
+            object += 1;
+        }
+        object
+    }
+
+    fn strands(&self, file: &File) -> Vec<Page> {
+        file.pages()
+            .filter_map(|id| self.state.page(id).cloned())
+            .collect()
+    }
+
+    fn take_off_air(&mut self, file: &File, effect: Slot) {
+        for strand in self.strands(file) {
+            self.retire(strand, effect);
+        }
+        let until_us = self.board.clock.start_us(effect) + OLD_BYTES_US;
+        self.changes
+            .uploads
+            .kept_until_us
+            .push((file.upload, Some(until_us)));
+    }
+
+    fn put_on_air(&mut self, file: &Arc<File>, seats: &[(Window, Placement)]) {
+        let last_before = self.state.last_page;
+        let milestones = Milestones {
+            file: Some(file.clone()),
+            ..Milestones::NONE
+        };
+        for (id, (window, placement)) in file.pages().zip(seats) {
+            self.state
+                .schedule
+                .restore(id, *window, placement)
+                .expect("the leaf was found open");
+            let strand = Page {
+                id,
+                name: Name::from(&file.path),
+                window: *window,
+                leaf: placement.leaf(),
+                first_slot: placement.leaf().first_from(file.first_slot),
+                life: milestones.clone().into(),
+                metadata: None,
+                content_version: 0,
+            };
+            self.add(strand, placement);
+        }
+        self.added_after(last_before);
+    }
+}

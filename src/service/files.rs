@@ -1,0 +1,191 @@
+//! The bytes of files on their way in and out, a few pieces at a time.
+
+use std::mem;
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use md5::Md5;
+use sha2::{Digest, Sha256};
+
+use super::background::background;
+use super::draft::{Chunk, Done, FileCondition, NewFile, Publication, Request};
+use super::handle::Service;
+use super::journal;
+use super::rejection::Rejection;
+use crate::file::fit::{Trial, Wish};
+use crate::file::{Coding, File, FilePath, PIECE_BYTES, Sums};
+use crate::page::{Name, NewPage};
+use crate::store::Piece;
+use crate::text::hex;
+
+/// How many go into one commit. Other writes wait for no more than that.
+const PIECES_A_COMMIT: usize = 4;
+
+/// A file that is arriving. Dropped before it is published, it is swept away.
+pub struct Upload {
+    service: Service,
+    id: u64,
+    size: u64,
+    sha256: Sha256,
+    md5: Md5,
+    /// Those that are not stored yet. The last may not be full.
+    pieces: Vec<Piece>,
+    last_stored_us: Option<u64>,
+}
+
+impl Upload {
+    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), Rejection> {
+        self.sha256.update(bytes);
+        self.md5.update(bytes);
+        while !bytes.is_empty() {
+            if self.size.is_multiple_of(PIECE_BYTES as u64) {
+                self.start_piece().await?;
+            }
+            let last = self.pieces.len() - 1;
+            let piece = &mut self.pieces[last].bytes;
+            let (taken, rest) = bytes.split_at(bytes.len().min(PIECE_BYTES - piece.len()));
+            piece.extend_from_slice(taken);
+            self.size += taken.len() as u64;
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    async fn start_piece(&mut self) -> Result<(), Rejection> {
+        if self.pieces.len() == PIECES_A_COMMIT {
+            let chunk = self.take_chunk();
+            self.last_stored_us = Some(self.service.board.clock.now_us());
+            self.service.submit(Request::Upload(chunk)).await?;
+        }
+        self.pieces.push(Piece {
+            upload: self.id,
+            number: (self.size / PIECE_BYTES as u64) as u32,
+            bytes: Vec::with_capacity(PIECE_BYTES),
+        });
+        Ok(())
+    }
+
+    fn take_chunk(&mut self) -> Chunk {
+        Chunk {
+            upload: self.id,
+            pieces: mem::take(&mut self.pieces),
+            last_stored_us: self.last_stored_us,
+        }
+    }
+
+    pub fn sums(&self) -> Sums {
+        Sums {
+            sha256: hex(&self.sha256.clone().finalize()),
+            md5: BASE64_STANDARD.encode(self.md5.clone().finalize()),
+        }
+    }
+
+    /// Commits the last bytes, the record and the strands together. The answer's pages are the strands.
+    pub async fn publish(mut self, asked: NewFile) -> Result<Done, Rejection> {
+        let (size, part_size, loss) = (self.size, self.service.part_size, asked.loss);
+        let publication = Publication {
+            asked,
+            coding: background(move || Coding::new(size, part_size, loss)).await,
+            sums: self.sums(),
+            last_chunk: self.take_chunk(),
+        };
+        self.service
+            .submit(Request::Publish(Box::new(publication)))
+            .await
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        if self.last_stored_us.is_some() {
+            self.service.finished_uploads.lock().insert(self.id);
+        }
+    }
+}
+
+impl Service {
+    /// Refuses at once what can be refused without the bytes, whose `size` may be known.
+    pub async fn start_upload(
+        &self,
+        asked: &NewFile,
+        size: Option<u64>,
+    ) -> Result<Upload, Rejection> {
+        self.readiness()?;
+        self.check_encoding(&[NewPage::new(Name::from(&asked.path), asked.window)])
+            .await?;
+        let old = self.file(&asked.path).ok();
+        if !(asked.condition)(old.as_deref()) {
+            return Err(Rejection::StaleFile);
+        }
+        if let Some(size) = size {
+            let (trial, part_size, window, loss) =
+                (self.trial(), self.part_size, asked.window, asked.loss);
+            let fit = move || {
+                let wishes = [Wish {
+                    coding: Coding::new(size, part_size, loss),
+                    window,
+                    old,
+                }];
+                if trial.clone().seat_all(&wishes) {
+                    Ok(())
+                } else {
+                    Err(Rejection::no_room(&trial, &wishes))
+                }
+            };
+            background(fit).await?;
+        }
+        Ok(Upload {
+            service: self.clone(),
+            id: journal::random_name(),
+            size: 0,
+            sha256: Sha256::new(),
+            md5: Md5::new(),
+            pieces: Vec::new(),
+            last_stored_us: None,
+        })
+    }
+
+    /// The schedule as it is, to try files on.
+    pub fn trial(&self) -> Trial {
+        let view = self.board.view();
+        Trial {
+            schedule: view.state.schedule.clone(),
+            slot: self.board.clock.slot_duration,
+            start: view.final_through,
+        }
+    }
+
+    /// The version that is on air.
+    pub fn file(&self, path: &FilePath) -> Result<Arc<File>, Rejection> {
+        let file = self.board.view().state.files.get(path).cloned();
+        file.ok_or_else(|| Rejection::UnknownFile(path.clone()))
+    }
+
+    pub async fn piece(&self, file: &File, number: u32) -> Result<Vec<u8>, Rejection> {
+        self.store
+            .piece(file.upload, number)
+            .await?
+            .ok_or(Rejection::VersionGone)
+    }
+
+    /// Removing a file again gives the same answer.
+    pub async fn remove_file(
+        &self,
+        path: FilePath,
+        condition: FileCondition,
+    ) -> Result<Done, Rejection> {
+        let path = match self.submit(Request::RemoveFile(path, condition)).await {
+            Err(Rejection::UnknownFile(path)) => path,
+            outcome => return outcome,
+        };
+        let first_page = self.store.last_file(path.as_str()).await?;
+        let view = self.board.view();
+        let strand = self
+            .page(&view, first_page.ok_or(Rejection::UnknownFile(path))?)
+            .await?;
+        Ok(Done {
+            revision: view.state.revision,
+            ..Done::of(vec![strand], 0)
+        })
+    }
+}

@@ -1,0 +1,180 @@
+//! The tables of files: their rows, and what reads and checks them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use sha2::{Digest, Sha256};
+use sqlx::AssertSqlSafe;
+
+use super::dialect::Statements;
+use super::interface::Store;
+use super::records::{Changes, PageRow, Piece};
+use super::rows::integer;
+use crate::file::{Coding, File, FilePath, Strand, Sums};
+use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
+use crate::text::hex;
+use crate::units::Loss;
+
+const SELECT_ON_AIR: &str =
+    "SELECT files.* FROM files JOIN pages ON pages.id = first_page WHERE end_slot IS NULL";
+pub const SELECT_PIECE: &str = "SELECT bytes FROM pieces WHERE upload = $1 AND number = $2";
+
+/// Gives the strands among some pages their files. Each page comes with the `first_page` that it names.
+pub async fn attach<DB: Statements>(
+    connection: &mut DB::Connection,
+    rows: Vec<(PageRow, Option<PageId>)>,
+) -> Result<Vec<PageRow>> {
+    let named: std::collections::BTreeSet<PageId> =
+        rows.iter().filter_map(|(_, file)| *file).collect();
+    let named: Vec<PageId> = named.into_iter().collect();
+    let mut files = HashMap::new();
+    for some in named.chunks(64) {
+        // One text for any number of ids, so it is prepared once.
+        let places: Vec<_> = (1..=64).map(|number| format!("${number}")).collect();
+        let sql = AssertSqlSafe(format!(
+            "SELECT * FROM files WHERE first_page IN ({})",
+            places.join(",")
+        ));
+        let ids: Vec<_> = some
+            .iter()
+            .cycle()
+            .take(64)
+            .map(|id| integer(id.0))
+            .collect();
+        for file in DB::query(connection, sql, ids).all(read::<DB>).await? {
+            files.insert(file.first_page, Arc::new(file));
+        }
+    }
+    let mut attached = Vec::with_capacity(rows.len());
+    for (mut row, named) in rows {
+        if let Some(first_page) = named {
+            let page = &mut row.page;
+            let ours = Strand {
+                window: page.window,
+                leaf: page.leaf,
+            };
+            let lists_it = |file: &&Arc<File>| {
+                file.pages()
+                    .zip(&file.strands)
+                    .any(|listed| listed == (page.id, &ours))
+            };
+            let file = files.get(&first_page).filter(lists_it);
+            let file = file.with_context(|| {
+                format!("page {} is damaged: no file has it as a strand", page.id)
+            })?;
+            page.life.file = Some(file.clone());
+        }
+        attached.push(row);
+    }
+    Ok(attached)
+}
+
+fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
+    let read = || {
+        let text = |column| DB::text(row, column).map(String::from);
+        let coding = Coding {
+            size: DB::number(row, 7)?,
+            part_size: DB::number(row, 8)?,
+            loss: Loss::from_millionths(DB::number(row, 9)?).context("its loss is out of range")?,
+            parts: DB::number(row, 10)?,
+            fdt_parts: DB::number(row, 11)?,
+        };
+        ensure!(coding.is_sound(), "its size or its parts are out of range");
+        anyhow::Ok(File {
+            first_page: PageId(DB::number(row, 0)?),
+            id: DB::number(row, 1)?,
+            path: FilePath::new(&text(2)?).map_err(anyhow::Error::msg)?,
+            version: DB::number(row, 3)?,
+            object: DB::number(row, 4)?,
+            media_type: text(5)?,
+            window: Window::new(DB::number(row, 6)?).context("its window is 0")?,
+            coding,
+            sums: Sums {
+                sha256: text(12)?,
+                md5: text(13)?,
+            },
+            upload: DB::number(row, 14)?,
+            first_slot: Slot(DB::number(row, 15)?),
+            strands: text(16)?
+                .split(' ')
+                .map(strand)
+                .collect::<Option<_>>()
+                .context("its strands cannot be read")?,
+        })
+    };
+    read().with_context(|| format!("file {:?} is damaged", DB::text(row, 2).unwrap_or_default()))
+}
+
+fn strand(text: &str) -> Option<Strand> {
+    let mut numbers = text.split(':').map(|number| number.parse().ok());
+    let mut next = || numbers.next().flatten();
+    Some(Strand {
+        window: Window::new(next()?)?,
+        leaf: Leaf {
+            channel: ChannelId(next()?),
+            period: Period::new(next()?)?,
+            offset: next()?,
+        },
+    })
+}
+
+async fn piece<DB: Statements>(
+    connection: &mut DB::Connection,
+    file: &File,
+    number: u32,
+) -> Result<Vec<u8>> {
+    let found = DB::query(
+        connection,
+        SELECT_PIECE,
+        [integer(file.upload), integer(number)],
+    );
+    let found = found.one(|row| DB::bytes(row, 0)).await?;
+    found.with_context(|| {
+        format!(
+            "file {:?} is damaged: piece {number} of its bytes is missing",
+            file.path.as_str()
+        )
+    })
+}
+
+/// Copies the bytes of the files that are on air.
+pub async fn export<DB: Statements>(
+    snapshot: &mut DB::Connection,
+    target: &dyn Store,
+) -> Result<()> {
+    for file in DB::query(snapshot, SELECT_ON_AIR, [])
+        .all(read::<DB>)
+        .await?
+    {
+        for number in 0..file.pieces() {
+            let mut changes = Changes::default();
+            changes.uploads.pieces.push(Piece {
+                upload: file.upload,
+                number,
+                bytes: piece::<DB>(snapshot, &file, number).await?,
+            });
+            target.write(&changes).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Holds the bytes of each file that is on air to its sum.
+pub async fn check<DB: Statements>(snapshot: &mut DB::Connection) -> Result<()> {
+    for file in DB::query(snapshot, SELECT_ON_AIR, [])
+        .all(read::<DB>)
+        .await?
+    {
+        let mut sha256 = Sha256::new();
+        for number in 0..file.pieces() {
+            sha256.update(piece::<DB>(snapshot, &file, number).await?);
+        }
+        ensure!(
+            hex(&sha256.finalize()) == file.sums.sha256,
+            "file {:?} is damaged: its bytes do not match its checksum",
+            file.path.as_str()
+        );
+    }
+    Ok(())
+}
