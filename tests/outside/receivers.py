@@ -1,0 +1,156 @@
+"""What lacecast sends, judged by programs that are not ours: flute-alc and tshark.
+
+python receivers.py BINARY [JOINS]
+
+JOINS is how many times a lossy receiver tunes in for each case: 1000 for the full run.
+"""
+
+import base64
+import contextlib
+import json
+import logging
+import os
+import random
+import re
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from flute import receiver
+
+BINARY = sys.argv[1]
+JOINS = int(sys.argv[2]) if len(sys.argv) > 2 else 60
+PART = 1400
+PORT = 4000
+ENDPOINT = receiver.UDPEndpoint("224.0.0.1", PORT)
+
+
+def say(text):
+    print(text, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def running(*arguments):
+    process = subprocess.Popen([BINARY, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env={})
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextlib.contextmanager
+def published(files, window, *options):
+    """A server with these files on air. Gives its address, the files' records and a scratch folder."""
+    with tempfile.TemporaryDirectory() as scratch:
+        source = Path(scratch, "source")
+        for name, content in files.items():
+            (source / name).parent.mkdir(parents=True, exist_ok=True)
+            (source / name).write_bytes(content)
+        serve = ["serve", "--database", f"{scratch}/db", "--listen", "127.0.0.1:0", "--rate", "20Mbit"]
+        with running(*serve, "--max-channels", "1") as server:
+            url = next(found[0] for line in server.stderr if (found := re.search(r"http://[\d.:]+", line)))
+            publish = [BINARY, "publish", source, "--server", url, "--window", str(window), "--json", *options]
+            changes = json.loads(subprocess.check_output(publish, env={}))["changes"]
+            yield url, [change["file"] for change in changes], Path(scratch)
+
+
+def record(url, records, slots):
+    """The packets of so many slots, from when the promise holds: (slot, path, bytes)."""
+    first = max(file["first_slot"] for file in records)
+    packets = []
+    with running("transmit", "--server", url, "--max-late", "60s") as transmitter:
+        for line in map(json.loads, transmitter.stdout):
+            if packets and line["slot"] >= packets[0][0] + slots:
+                return packets
+            if line["slot"] >= first:
+                packets.append((line["slot"], line["file"]["path"], base64.b64decode(line["content_base64"])))
+    raise AssertionError("the transmitter stopped")
+
+
+def received(packets, scratch, files):
+    """The names of the files that a new receiver, at its default settings, has byte for byte."""
+    folder = scratch / "received"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    judge = receiver.MultiReceiver(receiver.ObjectWriterBuilder(str(folder)), receiver.Config())
+    for packet in packets:
+        judge.push(ENDPOINT, packet)
+    return {name for name in files if (folder / name).is_file() and (folder / name).read_bytes() == files[name]}
+
+
+def in_window(packets, start, window):
+    return [packet for slot, _, packet in packets if start <= slot < start + window]
+
+
+def every_start_has_every_file():
+    rng = random.Random(16)
+    sizes = {"empty": 0, "one": 1, "a b/100% & <c>.txt": PART, "東京/météo": PART + 1, "large.bin": 150_000}
+    sizes |= {f"many/{number}": rng.randrange(9_000) for number in range(12)}
+    files = {name: rng.randbytes(size) for name, size in sizes.items()}
+    window = 256
+    with published(files, window) as (url, records, scratch):
+        packets = record(url, records, 2 * window + 1)
+        starts = [slot for slot, _, _ in packets if slot <= packets[0][0] + window]
+        for start in starts:
+            missing = files.keys() - received(in_window(packets, start, window), scratch, files)
+            assert not missing, f"tuning in at slot {start} misses {missing}"
+        say(f"flute-alc has all {len(files)} files within the window, from each of {len(starts)} packets")
+        dissect(url, scratch, "0")
+
+
+def dissect(url, scratch, scheme):
+    """Datagrams from the real socket, wrapped as a capture."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
+        listener.bind(("127.0.0.1", 0))
+        listener.settimeout(30)
+        with running("transmit", "--server", url, "--udp", f"127.0.0.1:{listener.getsockname()[1]}"):
+            datagrams = [listener.recv(65_535) for _ in range(1_000)]
+    assert max(map(len, datagrams)) + 8 + 40 <= 1500
+    capture = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65_535, 101)
+    loopback = socket.inet_aton("127.0.0.1")
+    for datagram in datagrams:
+        udp = struct.pack(">HHHH", PORT, PORT, 8 + len(datagram), 0) + datagram
+        packet = struct.pack(">BBHIBBH4s4s", 0x45, 0, 20 + len(udp), 0, 64, 17, 0, loopback, loopback) + udp
+        capture += struct.pack("<IIII", 0, 0, len(packet), len(packet)) + packet
+    (scratch / "air.pcap").write_bytes(capture)
+    command = ["tshark", "-r", scratch / "air.pcap", "-d", f"udp.port=={PORT},alc", "-T", "fields"]
+    for field in ["rmt-lct.toi", "rmt-lct.codepoint", "rmt-lct.flute_version", "_ws.malformed", "_ws.expert"]:
+        command += ["-e", field]
+    rows = [row.split("\t") for row in subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).splitlines()]
+    kinds = {(toi == "0", *rest) for toi, *rest in rows}
+    assert len(rows) == len(datagrams) and kinds == {(True, "0", "1", "", ""), (False, scheme, "", "", "")}, kinds
+    say(f"tshark finds nothing malformed in {len(rows)} packets of FEC encoding {scheme}")
+
+
+def a_lossy_receiver_has_the_file():
+    rng = random.Random(17)
+    files = {str(symbols): rng.randbytes(symbols * PART) for symbols in [1, 10, 100, 2_000]}
+    window = 3_500
+    failures = []
+    for percent in [1, 10, 30]:
+        with published(files, window, "--loss", f"{percent}%") as (url, records, scratch):
+            packets = record(url, records, 2 * window)
+            for name in files:
+                own = [packet for packet in packets if packet[1] == name]
+                missed = 0
+                for _ in range(JOINS):
+                    sent = in_window(own, packets[0][0] + rng.randrange(window), window)
+                    heard = [packet for packet in sent if rng.randrange(100) >= percent]
+                    missed += name not in received(heard, scratch, files)
+                say(f"{name:>5} symbols at {percent:>2}% loss: {JOINS - missed} of {JOINS} within the window")
+                failures.append(missed)
+            dissect(url, scratch, "6")
+    # A short run has too few joins to hold each case to 99.5% by itself.
+    assert sum(failures) <= max(5, JOINS * len(failures) // 200) and max(failures) <= max(2, JOINS // 200)
+
+
+# flute-alc announces each file on standard output, and warns of each symbol that comes before its FDT.
+logging.disable(logging.WARNING)
+os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+every_start_has_every_file()
+a_lossy_receiver_has_the_file()
