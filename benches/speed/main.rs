@@ -11,9 +11,11 @@ mod changes;
 #[path = "../../tests/api/database.rs"]
 #[expect(dead_code, reason = "shared with the tests")]
 mod database;
+mod file_sets;
 #[path = "../../tests/api/harness.rs"]
 #[expect(dead_code, reason = "shared with the tests")]
 mod harness;
+mod large_files;
 mod load;
 mod reads;
 mod report;
@@ -48,6 +50,9 @@ async fn main() {
             "plan",
             "air",
             "throughput",
+            "files",
+            "loss",
+            "large",
         ]
         .map(String::from)
         .into();
@@ -67,6 +72,9 @@ async fn main() {
             "plan" => scale::plan().await,
             "air" => air::lateness().await,
             "throughput" => throughput::throughput().await,
+            "files" => file_sets::fit_and_churn().await,
+            "loss" => file_sets::reserved_for_loss().await,
+            "large" => large_files::large().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }
