@@ -37,6 +37,8 @@ pub const COMPACTED_PAGES: usize = 100_000;
 /// Pages in a file or a plan on the command line, after `count` is applied.
 pub const FILE_PAGES: u64 = 10_000_000;
 pub const FILE_BYTES: u64 = 512 * 1024 * 1024;
+/// A workbook, unpacked.
+pub const WORKBOOK_BYTES: u64 = 64 * 1024 * 1024;
 /// Pages in a plan that the server computes, and in all that it computes at once.
 pub const PLAN_PAGES: u64 = 2_000_000;
 pub const PLAN_ALGORITHMS: usize = 16;

@@ -15,6 +15,9 @@ pub fn parse(text: &str, slot: SlotDuration) -> Result<Policy, String> {
         },
         ("ladder", "") => Err("list the rungs, as in ladder:2,6,30 or ladder:1s,5s".into()),
         ("ladder", rungs) => ladder(rungs, slot),
+        ("offline", "") => {
+            Err("that is a way to place a whole list; use --policy tight --order best".into())
+        }
         _ => Err("no such policy; choose dynamic, tight, fixed:K or ladder:R1,R2,...".into()),
     };
     policy.map_err(|why| format!("policy {}: {why}", quoted(text)))

@@ -20,3 +20,18 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
+
+/// The first twenty of some names, quoted.
+pub fn listed(names: &[impl AsRef<str>]) -> String {
+    let shown: Vec<String> = names
+        .iter()
+        .take(20)
+        .map(|name| quoted(name.as_ref()))
+        .collect();
+    shown.join(", ")
+        + if names.len() > shown.len() {
+            ", ..."
+        } else {
+            ""
+        }
+}

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use crate::page::Page;
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Channel)]
 pub struct ChannelBody {
     pub id: u32,
@@ -20,7 +20,7 @@ pub struct ChannelBody {
     pub cycle_length: Option<u64>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct ChannelList {
     pub channels: Vec<ChannelBody>,
     pub next_cursor: Option<String>,

@@ -10,7 +10,8 @@ use crate::units::Loss;
 
 /// One version of a file.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-#[schema(as = File)]
+// Generated clients have a `File` of their own.
+#[schema(as = FileRecord)]
 pub struct FileBody {
     /// The same for all versions.
     pub id: u64,

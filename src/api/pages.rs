@@ -89,6 +89,9 @@ pub struct PageWithNext {
 pub struct PageList {
     pub pages: Vec<PageBody>,
     pub next_cursor: Option<String>,
+    /// With it, a saved list keeps its meaning on a server with other slots.
+    #[serde(default)]
+    pub slot_duration_us: u64,
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]

@@ -37,4 +37,13 @@ pub struct PlannedPage<'a> {
 pub struct PlanQuery {
     /// Put the live pages, by id, before those of the body.
     pub live: Option<bool>,
+    /// For a page file: the header of the column that has the windows, or its number if there is no header.
+    pub window_column: Option<String>,
+    pub name_column: Option<String>,
+    /// What a window with no unit of its own counts: `slots`, `ms`, `s`, `Hz`, ...
+    pub unit: Option<String>,
+    /// The sheet of a workbook, by name or number.
+    pub sheet: Option<String>,
+    /// Leave out the rows whose window is 0, blank or a word.
+    pub skip_aperiodic: Option<bool>,
 }

@@ -10,7 +10,7 @@ use crate::api::apply::{ActionName, ApplyResult};
 use crate::api::pages::OrderName;
 use crate::client::{ListRequest, PageRequest};
 use crate::limits;
-use crate::page_file::{Details, PageFile};
+use crate::page_file::{Choices, Details, Options};
 use crate::text::counted;
 use crate::units::SlotDuration;
 
@@ -36,6 +36,8 @@ pub struct Apply {
     order: OrderName,
     #[command(flatten)]
     remote: Remote,
+    #[command(flatten)]
+    choices: Choices,
 }
 
 impl Apply {
@@ -44,9 +46,12 @@ impl Apply {
         let status = client.status().await?;
         let slot =
             SlotDuration::from_micros(status.slot_duration_us).map_err(anyhow::Error::msg)?;
-        let bytes = input::read(&self.file, limits::FILE_BYTES)?;
-        let file = PageFile::parse_with_details(&bytes, slot, limits::BATCH_PAGES as u64)
-            .map_err(|error| input::bad_file(&self.file, error))?;
+        let options = Options {
+            most_pages: limits::BATCH_PAGES as u64,
+            reads_details: true,
+            ..input::list_options(&self.choices, slot)
+        };
+        let file = input::read_pages(&self.file, &options)?;
         input::warn_of_unnamed(&file);
 
         let spinner = terminal::spinner("applying");
@@ -96,7 +101,8 @@ impl Apply {
         if let Some(text) = &details.content {
             anyhow::ensure!(
                 text.len() <= max_page_size,
-                "the content is over the limit of {max_page_size} bytes"
+                "the content is over the limit of {max_page_size} bytes{}",
+                input::TOO_LARGE_FOR_A_PAGE
             );
             request.set_content(text.as_bytes(), media_type);
         } else if let Some(path) = &details.file {
@@ -107,7 +113,7 @@ impl Apply {
                 .filter(|folder| *folder != "")
                 .unwrap_or(Path::new("."));
             request.set_content(
-                &input::read(&folder.join(path), max_page_size as u64)?,
+                &input::read_content(&folder.join(path), max_page_size)?,
                 media_type,
             );
         } else if request.content_base64.is_some() {
@@ -120,11 +126,7 @@ impl Apply {
         if !applied.changes.is_empty() {
             let rows = applied.changes.iter().map(|change| {
                 let page = &change.page;
-                let window = format!(
-                    "{} ({})",
-                    slot.times(page.window.into()),
-                    counted(page.window, "slot")
-                );
+                let window = terminal::slots(page.window, slot);
                 [
                     word(change.action).into(),
                     page.name.to_string(),

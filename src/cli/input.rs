@@ -1,5 +1,6 @@
 //! Files that the user names.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -10,6 +11,7 @@ use super::terminal;
 use crate::client;
 use crate::http::Tokens;
 use crate::limits;
+use crate::page_file::{Choices, Options};
 use crate::page_file::{PageFile, decode};
 use crate::store::Location;
 use crate::text::quoted;
@@ -23,18 +25,31 @@ const SMALL_FILE_BYTES: u64 = 1024 * 1024;
 #[error("{0}")]
 pub struct BadInput(pub String);
 
-pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
-    let name = if path == "-" {
+fn shown(path: &Path) -> Cow<'_, str> {
+    if path == "-" {
         "standard input".into()
     } else {
         path.to_string_lossy()
-    };
-    BadInput(format!("{name}: {cause}")).into()
+    }
+}
+
+pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
+    BadInput(format!("{}: {cause}", shown(path))).into()
 }
 
 /// Reads a file, or with `-` standard input, of `most` bytes at most.
 pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
-    let too_large = || io::Error::other(format!("it is over the limit of {most} bytes"));
+    read_up_to(path, most, "")
+}
+
+pub fn read_content(path: &Path, max_page_size: usize) -> Result<Vec<u8>> {
+    read_up_to(path, max_page_size as u64, TOO_LARGE_FOR_A_PAGE)
+}
+
+pub const TOO_LARGE_FOR_A_PAGE: &str = " for a page; send it as a file with lacecast publish";
+
+fn read_up_to(path: &Path, most: u64, cure: &str) -> Result<Vec<u8>> {
+    let too_large = || io::Error::other(format!("it is over the limit of {most} bytes{cure}"));
     let attempt = || {
         let mut bytes = Vec::new();
         if path == "-" {
@@ -62,9 +77,26 @@ pub fn read_text(path: &Path) -> Result<String> {
         .into_owned())
 }
 
-pub fn read_pages(path: &Path, slot: SlotDuration) -> Result<PageFile> {
-    PageFile::parse(&read(path, limits::FILE_BYTES)?, slot, limits::FILE_PAGES)
+/// Says how it read the file.
+pub fn read_pages(path: &Path, options: &Options) -> Result<PageFile> {
+    let file = parse_pages(path, options)?;
+    terminal::note(format!("{}: {}", shown(path), file.reading.summary));
+    if let Some(warning) = &file.reading.warning {
+        terminal::warn(warning);
+    }
+    Ok(file)
+}
+
+pub fn parse_pages(path: &Path, options: &Options) -> Result<PageFile> {
+    PageFile::parse(&read(path, limits::FILE_BYTES)?, options)
         .map_err(|error| bad_file(path, error))
+}
+
+pub fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
+    Options {
+        choices: choices.clone(),
+        ..Options::new(slot, limits::FILE_PAGES)
+    }
 }
 
 /// The tokens in an environment variable, or else in a file. A flag would show them to every user
@@ -112,7 +144,7 @@ pub fn blame_line(mut error: client::Error, lines: &[usize]) -> anyhow::Error {
 }
 
 pub fn warn_of_unnamed(file: &PageFile) {
-    if file.has_unnamed() {
+    if file.has_unnamed() && file.reading.warning.is_none() {
         terminal::warn(
             "pages with no column \"name\" are named page-1, page-2, ..., as they are in any other such file",
         );

@@ -8,12 +8,11 @@ use std::time::SystemTime;
 use anyhow::{Result, bail};
 use walkdir::WalkDir;
 
-use super::input::{self, BadInput, bad_file};
+use super::input::{BadInput, bad_file};
 use crate::file::FilePath;
 use crate::limits;
 use crate::page_file::PageFile;
 use crate::schedule::Window;
-use crate::units::SlotDuration;
 
 #[derive(Clone)]
 pub struct LocalFile {
@@ -97,10 +96,7 @@ fn slashed(relative: &Path, source: &Path) -> Result<String> {
 }
 
 /// The files of a page file's column `file`. Each goes by its `name`, or else by that path.
-pub fn in_list(list: &Path, prefix: &str, slot: SlotDuration) -> Result<Vec<LocalFile>> {
-    let bytes = input::read(list, limits::FILE_BYTES)?;
-    let rows = PageFile::parse_with_details(&bytes, slot, limits::FILES as u64)
-        .map_err(|error| bad_file(list, error))?;
+pub fn in_list(list: &Path, rows: &PageFile, prefix: &str) -> Result<Vec<LocalFile>> {
     let folder = list.parent().unwrap_or(Path::new(""));
     let mut files = Vec::new();
     for (((line, page), details), is_named) in rows.pages().zip(rows.details()).zip(rows.named()) {

@@ -2,11 +2,13 @@
 
 mod apply;
 mod backup;
+mod channels;
 mod compact;
 mod completions;
 mod config_file;
 mod copy;
 mod environment;
+mod files;
 mod health;
 mod input;
 mod local_files;
@@ -23,10 +25,12 @@ mod remote;
 mod retire;
 mod schedule;
 mod serve;
+mod show;
 mod status;
 mod terminal;
 mod transmit;
 mod verify;
+mod wording;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -58,7 +62,11 @@ enum Command {
     Retire(retire::Retire),
     Compact(compact::Compact),
     Publish(publish::Publish),
+    #[command(visible_alias = "list", alias = "ls")]
     Pages(pages::Pages),
+    Files(files::Files),
+    Show(show::Show),
+    Channels(channels::Channels),
     Status(status::Status),
     Schedule(schedule::Schedule),
     Next(next::Next),
@@ -70,6 +78,8 @@ enum Command {
     Backup(backup::Backup),
     Copy(copy::Copy),
     Completions(completions::Completions),
+    /// Print the version
+    Version,
 }
 
 /// Runs the `lacecast` program on the process's arguments.
@@ -91,7 +101,8 @@ pub fn main() -> ExitCode {
     } else {
         ""
     };
-    writeln!(io::stderr(), "error: {error:#}{hint}").ok();
+    let message = wording::for_the_command_line(&format!("{error:#}"));
+    writeln!(io::stderr(), "error: {message}{hint}").ok();
     ExitCode::from(match error.downcast_ref::<client::Error>() {
         Some(error) if error.status() == Some(422) => 2,
         Some(error) if error.status().is_none_or(|status| status >= 429) => 3,
@@ -101,7 +112,10 @@ pub fn main() -> ExitCode {
 }
 
 fn parse() -> Result<Command> {
-    let matches = config_file::apply(Cli::command(), Cli::command().get_matches())?;
+    let matches = config_file::apply(
+        Cli::command(),
+        wording::with_examples(Cli::command()).get_matches(),
+    )?;
     Ok(Cli::from_arg_matches(&matches)?.command)
 }
 
@@ -134,6 +148,10 @@ fn run(command: Command) -> Result<()> {
             Command::Compact(command) => command.run().await,
             Command::Retire(command) => command.run().await,
             Command::Pages(command) => command.run().await,
+            Command::Files(command) => command.run().await,
+            Command::Show(command) => command.run().await,
+            Command::Channels(command) => command.run().await,
+            Command::Version => terminal::say(Cli::command().render_version().trim_end()),
             Command::Status(command) => command.run().await,
             Command::Schedule(command) => command.run().await,
             Command::Next(command) => command.run().await,
@@ -151,4 +169,23 @@ fn run(command: Command) -> Result<()> {
     // A plan that is still being computed has no one left to answer.
     runtime.shutdown_background();
     outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        for command in wording::with_examples(Cli::command()).get_subcommands() {
+            let help = command.get_after_help().unwrap().to_string();
+            assert!(help.lines().count() > 1, "{command} has none");
+            for example in help.lines().skip(1) {
+                assert!(
+                    Cli::try_parse_from(example.split_whitespace()).is_ok(),
+                    "{example}"
+                );
+            }
+        }
+    }
 }

@@ -36,6 +36,7 @@ impl Pages {
             search: self.search,
             ..PageFilter::default()
         };
+        let slot = client.slot_duration().await?;
         let most = self.limit.unwrap_or(usize::MAX);
         let mut pages = Vec::new();
         let bar =
@@ -59,15 +60,16 @@ impl Pages {
                 period: Some(page.period),
                 offset: Some(page.offset),
             });
-            return Ok(plan::write_csv(io::stdout().lock(), rows)?);
+            return Ok(plan::write_csv(io::stdout().lock(), rows, slot)?);
         }
         if self.remote.json {
             terminal::json(&PageList {
                 pages,
                 next_cursor: filter.cursor,
+                slot_duration_us: slot.micros(),
             })
         } else {
-            terminal::page_table(&pages)
+            terminal::page_table(&pages, slot)
         }
     }
 }

@@ -9,16 +9,19 @@ use super::input::{self, BadInput};
 use super::plan_folder::FolderOptions;
 use super::terminal::{self, or_dash, say};
 use crate::limits;
+use crate::page_file::{Choices, Options};
 use crate::page_file::{PageFile, Row};
+use crate::plan::AlgorithmResult;
 use crate::plan::{self, Algorithm, Assigned, Report};
 use crate::schedule::Window;
+use crate::schedule::{Policy, Rungs};
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
 
 /// Count the channels that a list of pages or a folder of files needs, with no server
 #[derive(Args)]
 pub struct Plan {
-    /// A page file: CSV, TSV, JSON, JSON Lines or a bare list of windows; - is standard input. Or a folder
+    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or a folder
     #[arg(required_unless_present = "harmonic", conflicts_with = "harmonic")]
     file: Option<PathBuf>,
     /// Plan a film in N segments, whose windows rise by one slot each
@@ -40,6 +43,8 @@ pub struct Plan {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    choices: Choices,
     #[command(flatten)]
     folder: FolderOptions,
 }
@@ -78,7 +83,12 @@ impl Plan {
             .window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots)
             .map_err(BadInput)?;
         let file = match &self.file {
-            Some(path) => input::read_pages(path, self.slot_duration)?,
+            Some(path) => bar.suspend(|| {
+                input::read_pages(
+                    path,
+                    &input::list_options(&self.choices, self.slot_duration),
+                )
+            })?,
             None => self.film(first_window)?,
         };
         if self.assignment {
@@ -97,19 +107,59 @@ impl Plan {
             .harmonic
             .map(|segments| f64::from(first_window.get()) / f64::from(segments));
         let output = Output {
-            report: report.map_err(BadInput)?,
+            report: Report {
+                reading: self.file.as_ref().map(|_| file.reading.clone()),
+                ..report.map_err(BadInput)?
+            },
             longest_wait,
         };
         if self.json {
             terminal::json(&output)
         } else {
-            print_table(&output)
+            print_table(&output)?;
+            self.print_best(&output.report, &file)
         }
+    }
+
+    /// Of equal results, the one that asks the least of the user wins.
+    fn print_best(&self, report: &Report, file: &PageFile) -> Result<()> {
+        let rank = |name: &str| {
+            ["dynamic", "tight", "ladder"]
+                .iter()
+                .position(|known| *known == name)
+                .unwrap_or(3)
+        };
+        let schedules = report.results.iter().filter(|result| result.schedule);
+        let Some(best) = schedules.min_by_key(|result| (result.channels, rank(&result.algorithm)))
+        else {
+            return Ok(());
+        };
+        let mut words: Vec<String> = vec![
+            "--slot-duration".into(),
+            self.slot_duration.to_string(),
+            "--policy".into(),
+        ];
+        match best.algorithm.as_str() {
+            "offline" => words.extend(["tight", "--order", "best"].map(String::from)),
+            "ladder" => words
+                .push(Policy::Ladder(Rungs::new(file.windows()).map_err(BadInput)?).to_string()),
+            policy => words.push(policy.into()),
+        }
+        if let Some(path) = &self.file {
+            words.extend(["--pages".into(), path.display().to_string()]);
+            words.extend(self.choices.as_flags());
+        }
+        let words: Vec<_> = words.iter().map(|word| for_a_shell(word)).collect();
+        say(format!(
+            "\nFor {}:\n\n    lacecast serve {}",
+            counted(best.channels, "channel"),
+            words.join(" ")
+        ))
     }
 
     /// Segment i is needed i - 1 slots after the first, so it may come that much later.
     fn film(&self, first_window: Window) -> Result<PageFile, BadInput> {
-        let mut file = PageFile::new(self.slot_duration, limits::FILE_PAGES);
+        let mut file = PageFile::new(Options::new(self.slot_duration, limits::FILE_PAGES));
         for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
             file.push(Row::of_window(0, &window.to_string()))
                 .map_err(|error| BadInput(error.cause))?;
@@ -125,15 +175,21 @@ impl Plan {
         #[derive(Serialize)]
         struct Assignment {
             algorithm: String,
+            slot_duration_us: u64,
             pages: Vec<Assigned>,
         }
         if self.json {
             return terminal::json(&Assignment {
                 algorithm: algorithm.to_string(),
+                slot_duration_us: self.slot_duration.micros(),
                 pages: rows.collect(),
             });
         }
-        Ok(plan::write_csv(io::stdout().lock(), rows)?)
+        Ok(plan::write_csv(
+            io::stdout().lock(),
+            rows,
+            self.slot_duration,
+        )?)
     }
 }
 
@@ -155,30 +211,36 @@ fn print_table(
             100.0 * share
         ))?;
     }
-    say("")?;
-    let rows = report.results.iter().map(|result| {
-        let gives = if result.schedule {
-            "a schedule"
-        } else {
-            "no schedule: bandwidth only"
+    for (has_schedule, title) in [(true, "algorithm"), (false, "bandwidth only: no schedule")] {
+        let results = report
+            .results
+            .iter()
+            .filter(|result| result.schedule == has_schedule);
+        let row = |result: &AlgorithmResult| {
+            let over = format!("+{}", result.channels - report.min_channels);
+            [
+                result.algorithm.clone(),
+                result.channels.to_string(),
+                over,
+                or_dash(result.channel_bound),
+            ]
         };
-        let over = format!("+{}", result.channels - report.min_channels);
-        [
-            result.algorithm.clone(),
-            result.channels.to_string(),
-            over,
-            or_dash(result.channel_bound),
-            gives.into(),
-        ]
-    });
-    terminal::table(
-        [
-            "algorithm",
-            ">channels",
-            ">over H",
-            ">proven bound",
-            "gives",
-        ],
-        rows,
-    )
+        let rows: Vec<_> = results.map(row).collect();
+        if !rows.is_empty() {
+            say("")?;
+            terminal::table([title, ">channels", ">over H", ">proven bound"], rows)?;
+        }
+    }
+    Ok(())
+}
+
+fn for_a_shell(word: &str) -> String {
+    if word
+        .chars()
+        .all(|c| c.is_alphanumeric() || "-_./:,".contains(c))
+    {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
 }

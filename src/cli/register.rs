@@ -7,12 +7,12 @@ use serde_json::value::RawValue;
 use super::input::{self, BadInput};
 use super::remote::Remote;
 use super::terminal::{self, say};
-use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter};
+use crate::api::pages::{BatchResult, OrderName, PageBody};
 use crate::client::{self, Client, ListRequest, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
+use crate::page_file::Choices;
 use crate::text::counted;
-use crate::units::SlotDuration;
 
 /// Register one page, or a file of them; safe to repeat
 #[derive(Args)]
@@ -49,6 +49,8 @@ pub struct Register {
     order: OrderName,
     #[command(flatten)]
     remote: Remote,
+    #[command(flatten)]
+    choices: Choices,
 }
 
 impl Register {
@@ -67,9 +69,9 @@ impl Register {
             metadata.map_err(|error| BadInput(format!("--metadata is not JSON: {error}")))?;
         // Read first, so that content that is too large registers nothing.
         let content = match &self.content {
-            Some(path) => Some(input::read(
+            Some(path) => Some(input::read_content(
                 path,
-                client.status().await?.max_page_size as u64,
+                client.status().await?.max_page_size,
             )?),
             None => None,
         };
@@ -92,15 +94,16 @@ impl Register {
         if self.remote.json {
             terminal::json(&page)
         } else {
-            terminal::page_table(&[page])
+            terminal::page_table(&[page], client.slot_duration().await?)
         }
     }
 
     /// The whole file is checked before any of it is sent.
     async fn register_file(&self, client: &Client, path: &Path) -> Result<()> {
-        let slot = SlotDuration::from_micros(client.status().await?.slot_duration_us)
-            .map_err(anyhow::Error::msg)?;
-        let file = input::read_pages(path, slot)?;
+        let file = input::read_pages(
+            path,
+            &input::list_options(&self.choices, client.slot_duration().await?),
+        )?;
         input::warn_of_unnamed(&file);
         let bar = terminal::progress(file.len()).with_message("pages");
         let mut pages = file.pages().peekable();
@@ -185,10 +188,7 @@ async fn register(
 }
 
 async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
-    let filter = PageFilter {
-        name: Some(request.name.clone()),
-        ..PageFilter::default()
-    };
+    let name = request.name.clone();
     let applied = client
         .apply(&ListRequest {
             pages: vec![request],
@@ -204,6 +204,6 @@ async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
     if let Some(change) = applied.changes.pop() {
         return Ok(change.page);
     }
-    let unchanged = client.pages(&filter).await?.pages.pop();
+    let unchanged = client.page_named(&name).await?;
     Ok(unchanged.ok_or_else(|| BadInput("--until has passed; give a later time".into()))?)
 }

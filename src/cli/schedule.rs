@@ -19,13 +19,17 @@ pub struct Schedule {
 
 impl Schedule {
     pub async fn run(self) -> Result<()> {
-        let schedule = self.remote.client()?.schedule(self.channel).await?;
+        let client = self.remote.client()?;
+        let schedule = client.schedule(self.channel).await?;
         if self.remote.json {
             return terminal::json(&schedule);
         }
+        let slot = client.slot_duration().await?;
         let length = schedule
             .cycle_length
-            .map_or("over 2^53 slots".into(), |length| counted(length, "slot"));
+            .map_or("over 2^53 slots".into(), |length| {
+                terminal::slots(length, slot)
+            });
         say(format!(
             "Channel {} has {} in a cycle of {length}.",
             schedule.channel,
@@ -40,8 +44,9 @@ impl Schedule {
         }
         say("")?;
         let rows = schedule.entries.iter().map(|entry| {
-            let [window, period, offset] =
-                [entry.window, entry.period, entry.offset].map(|number| number.to_string());
+            let [window, period] =
+                [entry.window, entry.period].map(|count| terminal::slots(count, slot));
+            let offset = entry.offset.to_string();
             [
                 entry.id.to_string(),
                 entry.name.to_string(),

@@ -14,6 +14,7 @@ use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
 use crate::http::{self, Access, Server};
 use crate::limits;
+use crate::page_file::Choices;
 use crate::service::{self, Service};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, SlotDuration};
@@ -132,6 +133,8 @@ pub struct Serve {
     #[arg(long, env = "LACECAST_MAX_STREAMS", default_value_t = limits::DEFAULT_STREAMS, value_name = "N", value_parser = up_to(1_000_000), help_heading = "Limits")]
     max_streams: usize,
 
+    #[command(flatten)]
+    choices: Choices,
     #[command(flatten, next_help_heading = "Logs")]
     pub logging: Logging,
 }
@@ -149,7 +152,7 @@ fn max_file_size(text: &str) -> Result<u64, String> {
 
 fn lead(text: &str) -> Result<Micros, String> {
     let lead: Micros = text.parse()?;
-    if limits::LEAD < lead.into() {
+    if limits::LEAD < std::time::Duration::from(lead) {
         Err("the lead can be 24h at most".into())
     } else {
         Ok(lead)
@@ -189,7 +192,10 @@ impl Serve {
             if let Some(path) = &self.pages {
                 let is_pipe = *path == *"-" || path.exists() && !path.is_file();
                 if !is_pipe {
-                    input::read_pages(path, head.slot_duration)?;
+                    input::parse_pages(
+                        path,
+                        &input::list_options(&self.choices, head.slot_duration),
+                    )?;
                 }
             }
         }
@@ -236,7 +242,7 @@ impl Serve {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
-                register_at_start(&service, path, self.order).await?;
+                register_at_start(&service, path, &self.choices, self.order).await?;
             }
             warn_of_surprises(&service);
             let server = Server::new(service.clone(), http, tls)?;
@@ -336,8 +342,13 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 }
 
 /// What is stored must go on air, whatever has happened to the file or been accepted since.
-async fn register_at_start(service: &Service, path: &Path, order: OrderName) -> Result<()> {
-    match register_file(service, path, order).await {
+async fn register_at_start(
+    service: &Service,
+    path: &Path,
+    choices: &Choices,
+    order: OrderName,
+) -> Result<()> {
+    match register_file(service, path, choices, order).await {
         Err(error) if service.board.view().state.schedule.channels() > 0 => {
             tracing::error!("{error:#}; serving the stored pages");
             Ok(())
@@ -347,8 +358,16 @@ async fn register_at_start(service: &Service, path: &Path, order: OrderName) -> 
 }
 
 /// The whole file is one batch, so it is registered whole or not at all.
-async fn register_file(service: &Service, path: &Path, order: OrderName) -> Result<()> {
-    let file = input::read_pages(path, service.board.clock.slot_duration)?;
+async fn register_file(
+    service: &Service,
+    path: &Path,
+    choices: &Choices,
+    order: OrderName,
+) -> Result<()> {
+    let file = input::read_pages(
+        path,
+        &input::list_options(choices, service.board.clock.slot_duration),
+    )?;
     let (lines, pages): (Vec<_>, Vec<_>) = file.pages().unzip();
     drop(file);
     let name = path.display();

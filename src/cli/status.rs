@@ -75,9 +75,7 @@ impl Status {
                     .map_or("accepted".into(), |why| format!("refused: {why}")),
             ),
         ];
-        for (label, value) in lines {
-            say(format!("{label:<10}{value}"))?;
-        }
+        terminal::fields(lines)?;
         // It is only a hint, so a server that is too busy to give it is no error.
         if status.channels > status.min_channels
             && let Ok(round) = client.preview_compaction().await

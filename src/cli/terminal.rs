@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::api::pages::PageBody;
+use crate::text::counted;
+use crate::units::SlotDuration;
 
 pub fn say(text: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
@@ -19,6 +22,15 @@ pub fn warn(text: impl std::fmt::Display) {
         tracing::warn!("{text}");
     } else {
         writeln!(io::stderr(), "warning: {text}").ok();
+    }
+}
+
+/// Like `warn`, for what is only good to know.
+pub fn note(text: impl std::fmt::Display) {
+    if tracing::dispatcher::has_been_set() {
+        tracing::info!("{text}");
+    } else {
+        writeln!(io::stderr(), "{text}").ok();
     }
 }
 
@@ -50,18 +62,16 @@ pub fn table<const N: usize>(
     say(table.trim_fmt())
 }
 
-pub fn page_table(pages: &[PageBody]) -> anyhow::Result<()> {
+pub fn page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Result<()> {
     let row = |page: &PageBody| {
-        let [window, channel, period, offset] =
-            [page.window, page.channel, page.period, page.offset].map(|number| number.to_string());
         [
             page.id.to_string(),
             page.name.to_string(),
-            window,
-            channel,
-            period,
-            offset,
-            page.first_slot.to_string(),
+            slots(page.window, slot),
+            page.channel.to_string(),
+            slots(page.period, slot),
+            page.offset.to_string(),
+            moment(page.first_slot, page.first_at),
         ]
     };
     table(
@@ -72,10 +82,45 @@ pub fn page_table(pages: &[PageBody]) -> anyhow::Result<()> {
             ">channel",
             ">period",
             ">offset",
-            ">first slot",
+            "first slot",
         ],
         pages.iter().map(row),
     )
+}
+
+/// A name and a value on each line.
+pub fn fields(lines: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<()> {
+    lines
+        .into_iter()
+        .try_for_each(|(label, value)| say(format!("{label:<10}{value}")))
+}
+
+/// As in `2 s (20 slots)`.
+pub fn slots(count: impl Into<u64>, slot: SlotDuration) -> String {
+    let count = count.into();
+    let micros = slot.times(count).0 as f64;
+    // Each unit is used from the first figure on.
+    let units = [
+        (172_800e6, 86_400e6, "d"),
+        (7_200e6, 3_600e6, "h"),
+        (120e6, 60e6, "min"),
+        (1e6, 1e6, "s"),
+        (1e3, 1e3, "ms"),
+    ];
+    let (_, length, unit) = units
+        .into_iter()
+        .find(|(from, ..)| micros >= *from)
+        .unwrap_or((0.0, 1.0, "us"));
+    format!(
+        "{} {unit} ({})",
+        (100.0 * micros / length).round() / 100.0,
+        counted(count, "slot")
+    )
+}
+
+/// As in `68 (2026-12-20T10:00:06.8Z)`.
+pub fn moment(slot: u64, time: Option<Timestamp>) -> String {
+    time.map_or(slot.to_string(), |time| format!("{slot} ({time:.1})"))
 }
 
 /// A measured time.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder, Response, Url};
+use serde::Deserialize;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -13,6 +14,8 @@ use url::Host;
 use crate::api::apply::{ApplyResult, CompactRequest, CompactResult};
 use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::api::channels::ScheduleBody;
+use crate::api::channels::{ChannelBody, ChannelList};
+use crate::api::pages::PageWithNext;
 use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList};
 use crate::api::problem::Problem;
 use crate::api::slots::{NextQuery, NextSlots, SlotBody};
@@ -20,6 +23,7 @@ use crate::api::status::Status;
 use crate::certificates::{self, Authorities};
 use crate::limits;
 use crate::page::NewPage;
+use crate::units::SlotDuration;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -172,6 +176,65 @@ impl Client {
 
     pub async fn status(&self) -> Result<Status> {
         self.get("/v1/status", &()).await
+    }
+
+    pub async fn slot_duration(&self) -> Result<SlotDuration> {
+        SlotDuration::from_micros(self.status().await?.slot_duration_us)
+            .map_err(|why| self.strange(why))
+    }
+
+    pub async fn page(&self, id: u64) -> Result<PageWithNext> {
+        // serde cannot flatten a page, whose metadata is kept as it was written.
+        #[derive(Deserialize)]
+        struct Next {
+            next_slot: Option<u64>,
+            next_at: Option<jiff::Timestamp>,
+        }
+        let json: Box<RawValue> = self.get(&format!("/v1/pages/{id}"), &()).await?;
+        let Next { next_slot, next_at } =
+            serde_json::from_str(json.get()).map_err(|error| self.strange(error))?;
+        let page = serde_json::from_str(json.get()).map_err(|error| self.strange(error))?;
+        Ok(PageWithNext {
+            page,
+            next_slot,
+            next_at,
+        })
+    }
+
+    /// The listed page of this name.
+    pub async fn page_named(&self, name: &str) -> Result<Option<PageBody>> {
+        let filter = PageFilter {
+            name: Some(name.into()),
+            ..PageFilter::default()
+        };
+        Ok(self.pages(&filter).await?.pages.pop())
+    }
+
+    pub async fn content(&self, id: u64) -> Result<Vec<u8>> {
+        let response = self
+            .send(self.request(Method::GET, &format!("/v1/pages/{id}/content")))
+            .await?;
+        Ok(response
+            .bytes()
+            .await
+            .map_err(|error| self.unreachable(&error))?
+            .into())
+    }
+
+    pub async fn channels(&self) -> Result<Vec<ChannelBody>> {
+        let mut channels = Vec::new();
+        let mut cursor = Some(String::new());
+        while let Some(after) = cursor {
+            let list: ChannelList = self
+                .get(
+                    "/v1/channels",
+                    &[("limit", limits::LIST.to_string()), ("cursor", after)],
+                )
+                .await?;
+            channels.extend(list.channels);
+            cursor = list.next_cursor;
+        }
+        Ok(channels)
     }
 
     pub async fn register(&self, page: &PageRequest) -> Result<PageBody> {

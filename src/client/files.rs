@@ -64,6 +64,16 @@ impl Client {
         }
     }
 
+    pub async fn file(&self, path: &str) -> Result<Option<FileBody>> {
+        let filter = FileFilter {
+            prefix: Some(path.into()),
+            limit: Some(1),
+            cursor: None,
+        };
+        let mut list: FileList = self.get("/v1/files", &filter).await?;
+        Ok(list.files.pop_if(|file| file.path == path))
+    }
+
     pub async fn plan_files(&self, request: &FilePlanRequest) -> Result<FilePlan> {
         self.json(self.request(Method::POST, "/v1/plan/files").json(request))
             .await

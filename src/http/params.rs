@@ -1,5 +1,7 @@
 //! What a request says in its path and query. axum's own extractors reject in plain text.
 
+use std::sync::Arc;
+
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use percent_encoding::percent_decode_str;
@@ -7,6 +9,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
+use super::app::App;
 use crate::api::problem::Problem;
 use crate::file::FilePath;
 use crate::limits;
@@ -15,8 +18,12 @@ use crate::service::{ChannelPages, State};
 use crate::text::quoted;
 
 /// The `{id}` of `/v1/<collection>/{id}/...`.
+fn id_text(parts: &Parts) -> &str {
+    parts.uri.path().split('/').nth(3).unwrap_or_default()
+}
+
 fn id<T: std::str::FromStr>(parts: &Parts, what: &str) -> Result<T, Problem> {
-    let text = parts.uri.path().split('/').nth(3).unwrap_or_default();
+    let text = id_text(parts);
     text.parse().map_err(|_| unknown(what, &quoted(text)))
 }
 
@@ -27,11 +34,28 @@ fn unknown(what: &str, id: &str) -> Problem {
     )
 }
 
-impl<S: Sync> FromRequestParts<S> for PageId {
+/// A name passes from page to page, so it stands for an id only in a read.
+impl FromRequestParts<Arc<App>> for PageId {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        id(parts, "page").map(Self)
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
+        let unknown = match id(parts, "page") {
+            Ok(id) => return Ok(Self(id)),
+            Err(unknown) => unknown,
+        };
+        let name = percent_decode_str(id_text(parts)).decode_utf8_lossy();
+        match app.service.board.view().state.page_named(&name) {
+            Some(page) if parts.method.is_safe() => Ok(page.id),
+            Some(page) => {
+                let detail = format!(
+                    "a change names its page by id, and that of {} is {}",
+                    quoted(&name),
+                    page.id
+                );
+                Err(Problem::not_found("unknown_page", detail))
+            }
+            None => Err(unknown),
+        }
     }
 }
 

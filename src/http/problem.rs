@@ -4,6 +4,7 @@ use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 
+use crate::api::problem::CODES;
 use crate::api::problem::Problem;
 use crate::schedule::Refusal;
 use crate::service::Rejection;
@@ -12,6 +13,7 @@ pub const MEDIA_TYPE: &str = "application/problem+json";
 
 impl Problem {
     pub(super) fn new(status: StatusCode, code: &str, detail: impl Into<String>) -> Self {
+        debug_assert!(CODES.contains(&code), "{code} is not listed");
         let title = status.canonical_reason().unwrap_or_default().into();
         Self {
             status: status.as_u16(),

@@ -1,11 +1,13 @@
 //! Windows and nothing else: one a line, or several separated by spaces, commas or semicolons.
 
-use super::bad_line::{BadLine, at};
+use super::bad_line::{BadFile, at};
 use super::list::{PageFile, Row};
 use super::numbers::{Style, could_be_grouped};
-use crate::text::quoted;
+use super::options::Options;
+use crate::units::{Unit, is_quantity};
 
-pub fn read(text: &str, file: &mut PageFile) -> Result<(), BadLine> {
+/// `None` if the first thing in it is a word, so that it cannot be meant as such a list.
+pub fn read(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> {
     let lines = || {
         text.lines()
             .map(str::trim)
@@ -15,25 +17,27 @@ pub fn read(text: &str, file: &mut PageFile) -> Result<(), BadLine> {
     let alone = lines().nth(1).is_none();
     let cells =
         || lines().flat_map(|(line, number)| windows(line, alone).map(move |cell| (cell, number)));
-    if let Some((cell, line)) = cells()
+    if cells()
         .next()
-        .filter(|(cell, _)| cell.starts_with(char::is_alphabetic))
+        .is_some_and(|(cell, _)| cell.starts_with(char::is_alphabetic) && !is_quantity(cell))
     {
-        let cure = "give the file a header that names one window or period, such as name,window or name,period_ms";
-        return Err(at(line)(format!(
-            "no column is a window with a known unit, and {} is not one itself; {cure}",
-            quoted(cell)
-        )));
+        return None;
     }
     let mut style = Style::new(text.contains(';'));
     for (cell, _) in cells() {
         style.observe(cell);
     }
-    for (cell, line) in cells() {
-        let window = style.normalize(cell).map_err(at(line))?;
-        file.push(Row::of_window(line, &window))?;
-    }
-    Ok(())
+    let unit = options.choices.unit.unwrap_or(Unit::Slots);
+    let mut file = PageFile::new(options.clone());
+    file.reading.unit = Some(unit.to_string());
+    let taken = cells().try_for_each(|(cell, line)| match style.normalize(cell) {
+        Ok(window) => file.take(Row {
+            unit: Some(unit),
+            ..Row::of_window(line, &window)
+        }),
+        Err(cause) => file.note(at(line)(cause)),
+    });
+    Some(taken.and_then(|()| file.finish("a bare list of windows")))
 }
 
 fn windows(line: &str, alone: bool) -> impl Iterator<Item = &str> {

@@ -1,56 +1,27 @@
 //! Which column, or key of an object, means what.
 
-use crate::text::quoted;
+use super::details::DetailColumns;
+use super::headers::{Role, could_be_window, name_rank, plain, role, unit_of};
+use super::options::Options;
+use super::reading::Reading;
+use crate::text::{listed, quoted};
 use crate::units::Unit;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Role {
-    Window(Unit),
-    Period(Unit),
-    Name,
-    Count,
-    Offset,
-    Unit,
-    Metadata,
-}
-
-pub fn plain(header: &str) -> String {
-    let letters = header.chars().filter(|c| c.is_alphanumeric());
-    letters.flat_map(char::to_lowercase).collect()
-}
-
-/// Case, spacing and punctuation do not count: `Window (s)`, `period_ms` and `periodMs` all have a unit.
-fn role(header: &str) -> Option<Role> {
-    let plain = plain(header);
-    let unit = |rest: &str| {
-        if rest.is_empty() {
-            Some(Unit::Slots)
-        } else {
-            Unit::parse(rest.strip_prefix("in").unwrap_or(rest))
-        }
-    };
-    match plain.as_str() {
-        "name" | "pagename" => Some(Role::Name),
-        "count" => Some(Role::Count),
-        "offset" => Some(Role::Offset),
-        "unit" | "units" => Some(Role::Unit),
-        "metadata" => Some(Role::Metadata),
-        // A plural, unless the s stands apart as the unit of seconds.
-        "windows" if header.to_lowercase().contains("windows") => Some(Role::Window(Unit::Slots)),
-        "periods" if header.to_lowercase().contains("periods") => Some(Role::Period(Unit::Slots)),
-        _ => match (plain.strip_prefix("window"), plain.strip_prefix("period")) {
-            (Some(rest), _) => unit(rest).map(Role::Window),
-            (_, Some(rest)) => unit(rest).map(Role::Period),
-            _ => None,
-        },
-    }
+/// Which headers count.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Vocabulary {
+    /// `window`, `period` and `name`.
+    Plain,
+    /// The field's usual ones too, where there is no plain one.
+    Wide,
 }
 
 /// Positions among the headers.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Columns {
     pub window: usize,
-    pub unit: Unit,
+    /// `None` if nothing tells what a bare number counts.
+    pub unit: Option<Unit>,
     pub name: Option<usize>,
     pub count: Option<usize>,
     pub metadata: Option<usize>,
@@ -58,49 +29,163 @@ pub struct Columns {
     pub units: Option<usize>,
     /// The table lists placed pages, as ours do: its period is a result and not a second window.
     pub is_assignment: bool,
+    /// It has every column of our own exports, so how long its slots were can be trusted.
+    pub is_export: bool,
+    pub slot_duration: Option<usize>,
+    pub details: DetailColumns,
+}
+
+/// The one column that is `wanted`, if there is any.
+fn only(
+    headers: &[&str],
+    what: &str,
+    cure: &str,
+    wanted: impl Fn(usize) -> bool,
+) -> Result<Option<usize>, String> {
+    let mut found = (0..headers.len()).filter(|at| wanted(*at));
+    match (found.next(), found.next()) {
+        (Some(a), Some(b)) => Err(format!(
+            "both {} and {} give the {what}; {cure}. The columns are {}",
+            quoted(headers[a]),
+            quoted(headers[b]),
+            listed(headers)
+        )),
+        (first, _) => Ok(first),
+    }
+}
+
+/// The column that a user named: exactly, or else in any case and spacing.
+fn chosen(headers: &[&str], name: &str) -> Option<usize> {
+    let loosely = || {
+        headers
+            .iter()
+            .position(|header| plain(header) == plain(name) && !header.is_empty())
+    };
+    headers
+        .iter()
+        .position(|header| *header == name)
+        .or_else(loosely)
 }
 
 impl Columns {
     /// `None` if no header names a window.
-    pub fn find(headers: &[&str]) -> Result<Option<Self>, String> {
+    pub fn find(
+        headers: &[&str],
+        vocabulary: Vocabulary,
+        options: &Options,
+    ) -> Result<Option<Self>, String> {
+        let choices = &options.choices;
         let roles: Vec<_> = headers.iter().map(|header| role(header)).collect();
         let is_assignment =
             roles.contains(&Some(Role::Offset)) && roles.contains(&Some(Role::Window(Unit::Slots)));
-        let only = |what: &str, wanted: &dyn Fn(Role) -> bool| {
-            let mut found = (0..roles.len()).filter(|at| roles[*at].is_some_and(wanted));
-            match (found.next(), found.next()) {
-                (Some(a), Some(b)) => Err(format!(
-                    "both {} and {} give the {what}; remove or rename one",
-                    quoted(headers[a]),
-                    quoted(headers[b])
-                )),
-                (first, _) => Ok(first),
+        let choose = |flag| format!("choose one with {}", options.spell(flag));
+        let window = match &choices.window_column {
+            Some(name) => chosen(headers, name),
+            None => {
+                let is_plain = |at: usize| {
+                    matches!(roles[at], Some(Role::Window(_)))
+                        || matches!(roles[at], Some(Role::Period(_))) && !is_assignment
+                };
+                match only(headers, "window", &choose("window-column"), is_plain)? {
+                    None if vocabulary == Vocabulary::Wide => {
+                        only(headers, "window", &choose("window-column"), |at| {
+                            could_be_window(headers[at])
+                        })?
+                    }
+                    plain => plain,
+                }
             }
         };
-        let unit_of = |role| match role {
-            Role::Window(unit) => Some(unit),
-            Role::Period(unit) if !is_assignment => Some(unit),
-            _ => None,
-        };
-        let window = only("window", &|role| unit_of(role).is_some())?;
-        let Some((window, unit)) = window.and_then(|at| Some((at, unit_of(roles[at]?)?))) else {
+        let Some(window) = window else {
             return Ok(None);
         };
-        let name = only("name", &|role| role == Role::Name)?;
-        let count = only("count", &|role| role == Role::Count)?;
-        let metadata = only("metadata", &|role| role == Role::Metadata)?;
-        let units = roles
+
+        let with_role =
+            |what, cure: &str, wanted| only(headers, what, cure, |at| roles[at] == Some(wanted));
+        let name = match &choices.name_column {
+            Some(name) => {
+                let missing = || {
+                    format!(
+                        "there is no column {} for {}; the columns are {}",
+                        quoted(name),
+                        options.spell("name-column"),
+                        listed(headers)
+                    )
+                };
+                Some(chosen(headers, name).ok_or_else(missing)?)
+            }
+            None => match with_role("name", &choose("name-column"), Role::Name)? {
+                None if vocabulary == Vocabulary::Wide || choices.window_column.is_some() => {
+                    let best = headers.iter().filter_map(|header| name_rank(header)).min();
+                    only(headers, "name", &choose("name-column"), |at| {
+                        best.is_some() && name_rank(headers[at]) == best
+                    })?
+                }
+                plain => plain,
+            },
+        };
+        let unit = choices.unit.or_else(|| unit_of(headers[window]));
+        let is_export = ["name", "window", "channel", "period", "offset"]
             .iter()
-            .position(|role| *role == Some(Role::Unit))
-            .filter(|_| unit == Unit::Slots);
+            .all(|column| headers.contains(column));
+        let first_with = |wanted| roles.iter().position(|role| *role == Some(wanted));
         Ok(Some(Self {
             window,
             unit,
             name,
-            count,
-            metadata,
-            units,
+            count: with_role("count", "remove or rename one", Role::Count)?,
+            metadata: with_role("metadata", "remove or rename one", Role::Metadata)?,
+            units: first_with(Role::Unit)
+                .filter(|_| unit == Some(Unit::Slots) && choices.unit.is_none()),
             is_assignment,
+            is_export,
+            slot_duration: first_with(Role::SlotDuration).filter(|_| is_export),
+            details: if options.reads_details {
+                DetailColumns::find(headers)?
+            } else {
+                DetailColumns::default()
+            },
         }))
+    }
+
+    /// Adds what is taken and what is ignored to what the reading says.
+    pub fn describe(&self, headers: &[&str], options: &Options, reading: &mut Reading) {
+        let header = |at: usize| headers[at].to_owned();
+        reading
+            .window_column
+            .get_or_insert_with(|| header(self.window));
+        reading.name_column = reading.name_column.take().or(self.name.map(header));
+        reading.unit = reading
+            .unit
+            .take()
+            .or(self.unit.map(|unit| unit.to_string()));
+        let others: Vec<usize> = [self.count, self.metadata, self.slot_duration]
+            .into_iter()
+            .flatten()
+            .chain(self.details.positions())
+            .collect();
+        for at in (0..headers.len())
+            .filter(|at| *at != self.window && Some(*at) != self.name && !headers[*at].is_empty())
+        {
+            let list = if others.contains(&at) {
+                &mut reading.other_columns
+            } else {
+                &mut reading.ignored_columns
+            };
+            if list.len() < 100 && !list.contains(&header(at)) {
+                list.push(header(at));
+            }
+        }
+        let likeliest = headers
+            .iter()
+            .filter(|header| name_rank(header).is_some())
+            .min_by_key(|header| name_rank(header));
+        if let Some(header) = likeliest.filter(|_| self.name.is_none()) {
+            let flag = options.spell("name-column");
+            reading.warning = Some(format!(
+                "each row is a page with no name; if {} has the names, say so with {flag}",
+                quoted(header)
+            ));
+        }
     }
 }

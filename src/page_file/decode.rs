@@ -8,12 +8,16 @@ use super::bad_line::{BadLine, at};
 
 pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
     for (magic, what) in [
-        (&b"PK\x03\x04"[..], "a workbook or an archive"),
-        (b"\xd0\xcf\x11\xe0", "a workbook"),
+        (
+            &b"\xd0\xcf\x11\xe0"[..],
+            "a workbook that is old or has a password",
+        ),
         (b"\x1f\x8b", "compressed"),
     ] {
         if bytes.starts_with(magic) {
-            return Err(at(1)(format!("the file is {what}; save the pages as CSV")));
+            return Err(at(1)(format!(
+                "the file is {what}; save the pages as .xlsx or CSV"
+            )));
         }
     }
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (unmarked(bytes), 0));

@@ -1,6 +1,6 @@
 //! The columns that `apply` reads besides: what a page says, and when.
 
-use super::columns::plain;
+use super::headers::plain;
 use crate::text::quoted;
 use crate::units::When;
 
@@ -46,6 +46,10 @@ impl DetailColumns {
             }
         }
         Ok(columns)
+    }
+
+    pub fn positions(&self) -> impl Iterator<Item = usize> {
+        self.0.into_iter().flatten()
     }
 
     pub fn read(

@@ -3,12 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::bad_line::BadFile;
 use super::bad_line::{BadLine, at};
 use super::details::Details;
+use super::options::Options;
+use super::reading::Reading;
 use crate::page::{Metadata, Name, NewPage};
 use crate::schedule::Window;
+use crate::text::listed;
 use crate::text::quoted;
 use crate::units::{SlotDuration, Unit, whole_number};
+use crate::units::{is_zero, lacks_unit};
 
 /// `count` pages of one window: the paper's compact form.
 #[derive(Debug)]
@@ -23,13 +28,17 @@ struct Entry {
 
 #[derive(Debug)]
 pub struct PageFile {
-    /// Only `apply` reads them. To the others they are columns like any that is ignored.
-    pub(super) reads_details: bool,
+    pub(super) options: Options,
+    pub reading: Reading,
     entries: Vec<Entry>,
     pages: u64,
-    most_pages: u64,
-    slot: SlotDuration,
+    bad_lines: Vec<BadLine>,
+    /// Some of those have no period.
+    has_aperiodic: bool,
 }
+
+/// How many are reported together.
+const BAD_LINES: usize = 10;
 
 /// A row as it is written.
 pub struct Row<'a> {
@@ -37,7 +46,9 @@ pub struct Row<'a> {
     pub name: Option<&'a str>,
     pub window: &'a str,
     /// What the window counts if it has no unit of its own.
-    pub unit: Unit,
+    pub unit: Option<Unit>,
+    /// If that is slots, how long they were, in microseconds.
+    pub slot_duration: Option<&'a str>,
     pub count: Option<&'a str>,
     pub metadata: Option<Arc<Metadata>>,
     pub details: Option<Box<Details>>,
@@ -49,7 +60,8 @@ impl<'a> Row<'a> {
             line,
             name: None,
             window,
-            unit: Unit::Slots,
+            unit: Some(Unit::Slots),
+            slot_duration: None,
             count: None,
             metadata: None,
             details: None,
@@ -58,15 +70,126 @@ impl<'a> Row<'a> {
 }
 
 impl PageFile {
-    /// An empty list that refuses to grow past `most_pages`.
-    pub fn new(slot: SlotDuration, most_pages: u64) -> Self {
+    pub fn new(options: Options) -> Self {
         Self {
-            reads_details: false,
+            options,
+            reading: Reading::default(),
             entries: Vec::new(),
             pages: 0,
-            most_pages,
-            slot,
+            bad_lines: Vec::new(),
+            has_aperiodic: false,
         }
+    }
+
+    /// Like `push`, for a row of a file. A bad one is noted, and an error means that reading should stop.
+    pub(super) fn take(&mut self, row: Row<'_>) -> Result<(), BadFile> {
+        if is_aperiodic(row.window) {
+            if self.options.choices.skip_aperiodic {
+                self.reading.skipped_rows += 1;
+                return Ok(());
+            }
+            self.has_aperiodic = true;
+        } else if row.unit.is_none() && lacks_unit(row.window) {
+            let reading = &self.reading;
+            let columns: Vec<_> = [&reading.name_column, &reading.window_column]
+                .into_iter()
+                .flatten()
+                .chain(&reading.other_columns)
+                .chain(&reading.ignored_columns)
+                .collect();
+            return Err(at(row.line)(format!(
+                "window {} has no unit, and nor has its column {}; give one, such as ms, with {}. The columns are {}",
+                quoted(row.window),
+                quoted(reading.window_column.as_deref().unwrap_or_default()),
+                self.options.spell("unit"),
+                listed(&columns)
+            ))
+            .into());
+        }
+        self.push(row).or_else(|bad_line| self.note(bad_line))
+    }
+
+    pub(super) fn note(&mut self, bad_line: BadLine) -> Result<(), BadFile> {
+        if self.bad_lines.len() == BAD_LINES {
+            let mut refusal = self.refusal();
+            refusal.remarks.insert(0, "and there are more".into());
+            return Err(refusal);
+        }
+        self.bad_lines.push(bad_line);
+        Ok(())
+    }
+
+    fn refusal(&mut self) -> BadFile {
+        let cure = || {
+            format!(
+                "to leave out the rows with no period, give {}",
+                self.options.spell("skip-aperiodic")
+            )
+        };
+        BadFile {
+            remarks: self.has_aperiodic.then(cure).into_iter().collect(),
+            lines: std::mem::take(&mut self.bad_lines),
+        }
+    }
+
+    /// The list, if all its rows were good.
+    pub(super) fn finish(mut self, format: &str) -> Result<Self, BadFile> {
+        self.merge_repeats()?;
+        if !self.bad_lines.is_empty() {
+            self.bad_lines.sort_by_key(|bad_line| bad_line.line);
+            return Err(self.refusal());
+        }
+        if self.pages == 0 {
+            return Err(at(1)("the file lists no pages".into()).into());
+        }
+        self.check_names()?;
+        self.reading.format = format.into();
+        self.reading.summarize();
+        Ok(self)
+    }
+
+    /// Rows that say the same of one name are one page, as in a list with a row for each signal of a message.
+    fn merge_repeats(&mut self) -> Result<(), BadFile> {
+        let mut first_of = HashMap::new();
+        let mut is_repeat = Vec::with_capacity(self.entries.len());
+        let mut conflicts = Vec::new();
+        for entry in &self.entries {
+            let first = entry.name.as_ref().map_or(entry, |name| {
+                *first_of.entry(name.as_str()).or_insert(entry)
+            });
+            is_repeat.push(!std::ptr::eq(first, entry));
+            let differs = (first.window, first.count, &first.metadata, &first.details)
+                != (entry.window, entry.count, &entry.metadata, &entry.details);
+            if let Some(name) = entry
+                .name
+                .as_ref()
+                .filter(|_| differs && conflicts.len() <= BAD_LINES)
+            {
+                conflicts.push(repeated(name.as_str(), first, entry));
+            }
+        }
+        conflicts
+            .into_iter()
+            .try_for_each(|conflict| self.note(conflict))?;
+        let rows = self.entries.len();
+        let mut is_repeat = is_repeat.into_iter();
+        self.entries.retain(|_| is_repeat.next() == Some(false));
+        self.reading.repeated_rows = (rows - self.entries.len()) as u64;
+        self.pages = self.entries.iter().map(|entry| entry.count).sum();
+        Ok(())
+    }
+
+    fn window(&self, row: &Row<'_>) -> Result<Window, String> {
+        let mut unit = row.unit.unwrap_or(Unit::Slots);
+        if let Some(text) = row.slot_duration.filter(|_| unit == Unit::Slots) {
+            let micros = whole_number(text).ok_or_else(|| {
+                format!("slot_duration_us {} is not a whole number", quoted(text))
+            })?;
+            unit = Unit::Time {
+                nanos: 1_000 * SlotDuration::from_micros(micros)?.micros(),
+            };
+        }
+        self.options.slot.window(row.window, unit)
     }
 
     pub fn push(&mut self, row: Row<'_>) -> Result<(), BadLine> {
@@ -80,15 +203,15 @@ impl PageFile {
         if row.window.is_empty() {
             return Err("the window is missing; fill it in, or remove the row".into());
         }
-        let window = self.slot.window(row.window, row.unit)?;
+        let window = self.window(row)?;
         let count = row.count.map_or(Ok(1), |text| {
             let count = whole_number(text).filter(|count| *count > 0);
             count.ok_or_else(|| format!("count {} is not a whole number from 1", quoted(text)))
         })?;
-        if count > self.most_pages - self.pages {
+        if count > self.options.most_pages - self.pages {
             return Err(format!(
                 "this makes more than {} pages, the limit; lower the counts or split the list",
-                self.most_pages
+                self.options.most_pages
             ));
         }
         let name = row.name.map(Name::new).transpose()?;
@@ -105,15 +228,8 @@ impl PageFile {
         })
     }
 
-    /// Refuses a repeated name, also one that `pages` would make up, without expanding any count.
-    pub(super) fn check_names(&self) -> Result<(), BadLine> {
-        let repeated = |name: &str, a: &Entry, b: &Entry| {
-            at(a.line.max(b.line))(format!(
-                "name {} is on line {} too; rename or remove one",
-                quoted(name),
-                a.line.min(b.line)
-            ))
-        };
+    /// Refuses a name that `pages` would make up too, without expanding any count.
+    fn check_names(&self) -> Result<(), BadLine> {
         let mut named = HashMap::new();
         let mut unnamed = Vec::new();
         let mut position = 0;
@@ -121,9 +237,7 @@ impl PageFile {
             match &entry.name {
                 None => unnamed.push((position + entry.count, entry)),
                 Some(name) => {
-                    if let Some(first) = named.insert(name.as_str(), entry) {
-                        return Err(repeated(name.as_str(), first, entry));
-                    }
+                    named.insert(name.as_str(), entry);
                 }
             }
             position += entry.count;
@@ -212,6 +326,21 @@ impl PageFile {
 }
 
 const UNNAMED: &str = "page";
+
+fn repeated(name: &str, a: &Entry, b: &Entry) -> BadLine {
+    let cause = format!(
+        "name {} is on line {} too, and the two differ; rename or remove one",
+        quoted(name),
+        a.line.min(b.line)
+    );
+    at(a.line.max(b.line))(cause)
+}
+
+/// Whether the window is blank, zero, or a word. A spreadsheet's error, such as #REF!, is none of those.
+fn is_aperiodic(window: &str) -> bool {
+    let could_be_zero = window.starts_with(['0', '.', 'P']);
+    !window.contains(|c: char| c.is_numeric() || c == '#') || could_be_zero && is_zero(window)
+}
 
 /// A number from 1, if it is written as `pages` would write it.
 fn canonical(number: &str) -> Option<u64> {

@@ -1,18 +1,23 @@
-//! Delimited text with a header.
+//! Delimited text, with a header or without.
 
 use csv::{ReaderBuilder, StringRecord};
 
-use super::bad_line::{BadLine, at};
-use super::columns::Columns;
-use super::details::DetailColumns;
+use super::bad_line::{BadFile, BadLine, at};
+use super::columns::{Columns, Vocabulary};
 use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
-use crate::units::Unit;
+use super::options::Options;
+use crate::units::{Unit, is_quantity};
 
 /// How many lines that are not blank may stand above the header.
-const TITLE_LINES: usize = 100;
+pub const TITLE_LINES: usize = 100;
+/// A lone column gets the first, so that its decimal commas stay in their cells.
+pub const DELIMITERS: &[u8] = b"\t;,|";
 /// The most columns that a spreadsheet has. It bounds the memory that one row can take.
 const COLUMNS: usize = 16_384;
+
+/// Stands for a line break within a cell of a sheet, so that each of its rows stays one line.
+pub const LINE_BREAK: &str = "\u{2028}";
 
 pub struct Table<'a> {
     /// All that follows the header.
@@ -20,7 +25,7 @@ pub struct Table<'a> {
     header_line: usize,
     delimiter: u8,
     /// The headers, up to the last that is not empty.
-    width: usize,
+    pub width: usize,
     columns: Columns,
     headers: StringRecord,
 }
@@ -28,7 +33,12 @@ pub struct Table<'a> {
 impl<'a> Table<'a> {
     /// The first line that names a window column is the header, split by whichever delimiter gives
     /// it the most cells. Of a title and a header that both do, the header is nearer the rows.
-    pub fn find(text: &'a str) -> Result<Option<Self>, BadLine> {
+    pub fn find(
+        text: &'a str,
+        delimiters: &[u8],
+        vocabulary: Vocabulary,
+        options: &Options,
+    ) -> Result<Option<Self>, BadLine> {
         let mut found: Option<Self> = None;
         let mut end = 0;
         let mut lines_left = TITLE_LINES;
@@ -43,8 +53,7 @@ impl<'a> Table<'a> {
             lines_left -= 1;
             let body = &text[end..];
             let mut best: Option<Self> = None;
-            // A lone column gets the first, so that its decimal commas stay in their cells.
-            for delimiter in *b"\t;,|" {
+            for &delimiter in delimiters {
                 let Some(Ok((_, cells))) = records(line, delimiter, header_line - 1).next() else {
                     continue;
                 };
@@ -52,7 +61,10 @@ impl<'a> Table<'a> {
                 let wider = best
                     .as_ref()
                     .is_none_or(|best| headers.len() > 1 && filled(&cells) >= best.width);
-                if wider && let Some(columns) = Columns::find(&headers).map_err(at(header_line))? {
+                if wider
+                    && let Some(columns) =
+                        Columns::find(&headers, vocabulary, options).map_err(at(header_line))?
+                {
                     best = Some(Self {
                         body,
                         header_line,
@@ -74,74 +86,131 @@ impl<'a> Table<'a> {
         Ok(found)
     }
 
-    pub fn read(&self, file: &mut PageFile) -> Result<(), BadLine> {
-        let columns = &self.columns;
+    /// A name and a window on each line, or the columns that the options give by number.
+    pub fn headless(
+        text: &'a str,
+        delimiters: &[u8],
+        options: &Options,
+    ) -> Result<Option<Self>, BadLine> {
+        let Some((delimiter, first)) = widest_row(text, delimiters, 1) else {
+            return Ok(None);
+        };
+        let width = filled(&first);
+        let headers: StringRecord = (1..=width)
+            .map(|number| format!("column {number}"))
+            .collect();
+        let numbered =
+            |choice: &Option<String>| choice.as_ref().map(|number| format!("column {number}"));
+        let mut options = options.clone();
+        let choices = &mut options.choices;
+        choices.unit = choices.unit.or(Some(Unit::Slots));
+        choices.name_column = numbered(&choices.name_column);
+        choices.window_column = numbered(&choices.window_column);
+        if choices.window_column.is_none() {
+            if width != 2
+                || is_quantity(tidy(&first[0]))
+                || !is_quantity(&tidy(&first[1]).replace(',', "."))
+            {
+                return Ok(None);
+            }
+            choices.name_column.get_or_insert("column 1".into());
+            choices.window_column = Some("column 2".into());
+        }
+        let columns =
+            Columns::find(&Vec::from_iter(&headers), Vocabulary::Plain, &options).map_err(at(1))?;
+        Ok(columns.map(|columns| Self {
+            body: text,
+            header_line: 0,
+            delimiter,
+            width,
+            columns,
+            headers,
+        }))
+    }
+
+    pub fn read(&self, format: &str, options: &Options) -> Result<PageFile, BadFile> {
+        let mut file = PageFile::new(options.clone());
+        let headers: Vec<_> = self.headers.iter().map(tidy).collect();
+        // Only JSON can hold metadata.
+        let read = Columns {
+            metadata: None,
+            ..self.columns.clone()
+        };
+        read.describe(&headers, options, &mut file.reading);
+
         let rows = || records(self.body, self.delimiter, self.header_line);
         let mut style = Style::new(self.delimiter == b';');
         for row in rows() {
-            style.observe(row?.1.get(columns.window).map_or("", tidy));
-        }
-        let mut details = DetailColumns::default();
-        if file.reads_details {
-            let headers: Vec<_> = self.headers.iter().map(tidy).collect();
-            details = DetailColumns::find(&headers).map_err(at(self.header_line))?;
+            style.observe(row?.1.get(self.columns.window).map_or("", tidy));
         }
         let mut sum = 0.0;
         for row in rows() {
             let (line, cells) = row?;
-            let cell = |column: usize| cells.get(column).map_or("", tidy);
-            let is_comment = cell(0).starts_with("# ") && filled(&cells) == 1;
-            if filled(&cells) == 0 || is_comment {
-                continue;
+            let is_comment = filled(&cells) == 1 && tidy(&cells[0]).starts_with("# ");
+            if filled(&cells) > 0 && !is_comment {
+                match self.read_row(line, &cells, &style, &mut sum, &mut file) {
+                    Ok(taken) => taken?,
+                    Err(cause) => file.note(at(line)(cause))?,
+                }
             }
-            if filled(&cells) > self.width {
-                let counts = format!(
-                    "the row has {} cells and the header {}",
-                    filled(&cells),
-                    self.width
-                );
-                return Err(at(line)(format!(
-                    "{counts}; quote a cell that holds {:?}, and write numbers without separators",
-                    char::from(self.delimiter)
-                )));
-            }
-            self.check_doubts(&cell)
-                .map_err(|doubt| at(line)(doubt.into()))?;
-            let window = style.normalize(cell(columns.window)).map_err(at(line))?;
-            let count = columns.count.map(cell).filter(|count| !count.is_empty());
-            let count = count
-                .map(|count| Style::new(self.delimiter == b';').normalize(count))
-                .transpose()
-                .map_err(at(line))?;
-            let name = columns
-                .name
-                .map(cell)
-                .map(|name| match name.strip_prefix('\'') {
-                    Some(escaped) if columns.is_assignment && looks_like_formula(escaped) => {
-                        escaped
-                    }
-                    _ => name,
-                });
-            let value = window.parse().unwrap_or(0.0);
-            if name.is_some_and(is_total) && sum > 0.0 && f64::abs(value - sum) <= 1e-3 * sum {
-                return Err(at(line)(
-                    "this row is the total of those above, and not a page; remove it, or rename the page".into(),
-                ));
-            }
-            sum += value;
-            let filled_in = |column| Some(cell(column).to_owned()).filter(|text| !text.is_empty());
-            let details = details.read(filled_in).map_err(at(line))?;
-            file.push(Row {
-                line,
-                name,
-                window: &window,
-                unit: columns.unit,
-                count: count.as_deref(),
-                metadata: None,
-                details,
-            })?;
         }
-        Ok(())
+        file.finish(format)
+    }
+
+    /// The outer error is the row's own, and the inner one ends the reading. `sum` is that of the windows above.
+    fn read_row(
+        &self,
+        line: usize,
+        cells: &StringRecord,
+        style: &Style,
+        sum: &mut f64,
+        file: &mut PageFile,
+    ) -> Result<Result<(), BadFile>, String> {
+        let columns = &self.columns;
+        let cell = |column: usize| cells.get(column).map_or("", tidy);
+        let filled_in = |column: Option<usize>| column.map(cell).filter(|text| !text.is_empty());
+        if filled(cells) > self.width {
+            return Err(format!(
+                "the row has {} cells and the {} {}; quote a cell that holds {:?}, and write numbers without separators",
+                filled(cells),
+                if self.header_line > 0 {
+                    "header"
+                } else {
+                    "first"
+                },
+                self.width,
+                char::from(self.delimiter)
+            ));
+        }
+        self.check_doubts(&cell)?;
+        let window = style.normalize(cell(columns.window))?;
+        let count = filled_in(columns.count)
+            .map(|count| Style::new(self.delimiter == b';').normalize(count))
+            .transpose()?;
+        let name = columns
+            .name
+            .map(cell)
+            .map(|name| match name.strip_prefix('\'') {
+                Some(escaped) if columns.is_assignment && looks_like_formula(escaped) => escaped,
+                _ => name,
+            });
+        let value = window.parse().unwrap_or(0.0);
+        if name.is_some_and(is_total) && *sum > 0.0 && f64::abs(value - *sum) <= 1e-3 * *sum {
+            return Err("this row is the total of those above, and not a page; remove it, or rename the page".into());
+        }
+        *sum += value;
+        Ok(file.take(Row {
+            line,
+            name,
+            window: &window,
+            unit: columns.unit,
+            slot_duration: filled_in(columns.slot_duration),
+            count: count.as_deref(),
+            metadata: None,
+            details: columns
+                .details
+                .read(|column| Some(filled_in(Some(column))?.replace(LINE_BREAK, "\n")))?,
+        }))
     }
 
     /// Refuses a row that would pass, and might well mean something else.
@@ -158,7 +227,7 @@ impl<'a> Table<'a> {
             && columns
                 .units
                 .and_then(|units| Unit::parse(cell(units)))
-                .is_some_and(|unit| unit != Unit::Slots)
+                .is_some_and(|unit| matches!(unit, Unit::Time { .. }))
         {
             Err(
                 "a column of units is not read; put the unit in the window's cell, or in its header as in window_ms",
@@ -167,6 +236,34 @@ impl<'a> Table<'a> {
             Ok(())
         }
     }
+}
+
+/// Of the first few rows, the first with the most cells, and the delimiter that gives those.
+fn widest_row(text: &str, delimiters: &[u8], rows: usize) -> Option<(u8, StringRecord)> {
+    let lines = text
+        .lines()
+        .filter(|line| !line.trim().is_empty() && !line.starts_with("# "))
+        .take(rows);
+    let split = |line| {
+        delimiters.iter().filter_map(move |&delimiter| {
+            Some((delimiter, records(line, delimiter, 0).next()?.ok()?.1))
+        })
+    };
+    lines
+        .flat_map(split)
+        .min_by_key(|(_, cells)| std::cmp::Reverse(filled(cells)))
+}
+
+/// What a file with no known header seems to call its columns.
+pub fn likely_headers(text: &str, delimiters: &[u8]) -> Vec<String> {
+    let widest = widest_row(text, delimiters, TITLE_LINES)
+        .unwrap_or_default()
+        .1;
+    widest
+        .iter()
+        .take(filled(&widest))
+        .map(|cell| tidy(cell).into())
+        .collect()
 }
 
 fn is_total(name: &str) -> bool {

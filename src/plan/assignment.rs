@@ -8,6 +8,7 @@ use super::algorithm::{Algorithm, Assignment};
 use crate::page_file::{PageFile, looks_like_formula};
 use crate::schedule::load::Load;
 use crate::schedule::{PageId, verify};
+use crate::units::SlotDuration;
 
 /// Bin packing gives no period and no offset.
 #[derive(Serialize)]
@@ -62,7 +63,11 @@ pub fn assign(
 }
 
 /// Writes a table that a spreadsheet opens safely, and that reads back as a page file.
-pub fn write_csv(out: impl Write, rows: impl Iterator<Item = Assigned>) -> io::Result<()> {
+pub fn write_csv(
+    out: impl Write,
+    rows: impl Iterator<Item = Assigned>,
+    slot: SlotDuration,
+) -> io::Result<()> {
     let mut table = csv::WriterBuilder::new()
         .has_headers(false)
         .from_writer(out);
@@ -72,13 +77,20 @@ pub fn write_csv(out: impl Write, rows: impl Iterator<Item = Assigned>) -> io::R
         other => io::Error::other(format!("{other:?}")),
     };
     table
-        .write_record(["name", "window", "channel", "period", "offset"])
+        .write_record([
+            "name",
+            "window",
+            "channel",
+            "period",
+            "offset",
+            "slot_duration_us",
+        ])
         .map_err(plain)?;
     for mut row in rows {
         if looks_like_formula(&row.name) {
             row.name.insert(0, '\'');
         }
-        table.serialize(row).map_err(plain)?;
+        table.serialize((row, slot.micros())).map_err(plain)?;
     }
     table.flush()
 }

@@ -10,6 +10,7 @@ mod tests;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::page_file::Reading;
 use crate::schedule::Window;
 use crate::schedule::load::Load;
 
@@ -26,6 +27,9 @@ pub struct Report {
     /// H: no schedule has fewer channels.
     pub min_channels: u32,
     pub results: Vec<AlgorithmResult>,
+    /// How the page file was read, if there was one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reading: Option<Reading>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -80,5 +84,6 @@ pub fn compare_until(
         load: load.share().to_f64(),
         min_channels: load.ceiling(),
         results,
+        reading: None,
     })
 }

@@ -7,6 +7,7 @@ use proptest::prelude::*;
 
 use super::packing::{Packer, Rule};
 use super::*;
+use crate::page_file::Options;
 use crate::page_file::PageFile;
 use crate::schedule::tests::{policy, seeded, window};
 use crate::schedule::{PageId, Schedule};
@@ -141,13 +142,19 @@ fn the_usual_algorithms_include_ladder_only_where_it_applies() {
 
 #[test]
 fn csv_keeps_formulas_as_text_and_reads_back() {
-    let read = |bytes: &[u8]| PageFile::parse(bytes, Default::default(), 10).unwrap();
+    let read =
+        |bytes: &[u8]| PageFile::parse(bytes, &Options::new(Default::default(), 10)).unwrap();
     let file = read(b"name,window\n=1+1,4\n'@x,4\n\"a,b\",5\n");
     let mut csv = Vec::new();
-    write_csv(&mut csv, assign(&file, &algorithm("dynamic")).unwrap()).unwrap();
+    write_csv(
+        &mut csv,
+        assign(&file, &algorithm("dynamic")).unwrap(),
+        Default::default(),
+    )
+    .unwrap();
     assert_eq!(
         str::from_utf8(&csv).unwrap(),
-        "name,window,channel,period,offset\n'=1+1,4,1,4,0\n''@x,4,1,4,2\n\"a,b\",5,1,4,1\n"
+        "name,window,channel,period,offset,slot_duration_us\n'=1+1,4,1,4,0,100000\n''@x,4,1,4,2,100000\n\"a,b\",5,1,4,1,100000\n"
     );
     let pages = |file: &PageFile| {
         file.pages()

@@ -6,7 +6,7 @@ use crate::harness::*;
 async fn plan_prints_what_the_server_answers() {
     let server = Server::new(&[]).await;
     let file = "name;window;count\na;0,2 s;1\nb;6;3\nc;3 s;30\n";
-    let printed = finish(&mut lacecast(&["plan", "-", "--json"]), file)
+    let mut printed = finish(&mut lacecast(&["plan", "-", "--json"]), file)
         .await
         .json();
     assert_eq!(
@@ -22,13 +22,18 @@ async fn plan_prints_what_the_server_answers() {
         json!({"algorithm": "ladder", "channels": 2, "channel_bound": 2, "schedule": true})
     );
     let request = json!({"pages": [{"window": 2, "name": "a"}, {"window": "600ms", "count": 3}, {"window": 30, "count": 30}]});
-    assert_eq!(server.post("/v1/plan", request).await.expect(200), printed);
+
     assert_eq!(
         send(server.request(Method::POST, "/v1/plan").body(file))
             .await
             .expect(200),
         printed
     );
+    assert_eq!(
+        printed.as_object_mut().unwrap().remove("reading").unwrap()["window_column"],
+        "window"
+    );
+    assert_eq!(server.post("/v1/plan", request).await.expect(200), printed);
     assert_eq!(server.status("revision").await, 0);
 
     server.register("live", 1).await;
@@ -154,7 +159,7 @@ async fn the_client_commands_cover_a_page_s_life() {
     assert_eq!(
         run(&["pages", "--csv", "--limit", "2"], "").await.out,
         format!(
-            "name,window,channel,period,offset\n'=a,2,1,2,{}\nb-1,4,1,4,{}\n",
+            "name,window,channel,period,offset,slot_duration_us\n'=a,2,1,2,{},100000\nb-1,4,1,4,{},100000\n",
             offsets[0], offsets[1]
         )
     );

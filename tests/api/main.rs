@@ -15,6 +15,7 @@ mod content;
 mod database;
 mod faults;
 mod files;
+mod habits;
 mod handover;
 mod harness;
 mod layout;

@@ -200,9 +200,22 @@ fn losses(released: &Value, today: &Value, place: &str) -> Vec<String> {
             }
         }
         _ if released == today => {}
+        // Client generators cannot send this type, so it is declared as bytes. `habits.rs` sends it still.
+        _ if place.contains("/v1/plan/post/requestBody/content/text/plain") => {}
+        // These were wrong: no window was ever 0, and half of them are past a signed 32-bit number.
+        _ if place.ends_with("/format")
+            && (released, today) == (&json!("int32"), &json!("int64")) => {}
+        _ if is_least_window(place) && (released, today) == (&json!(0), &json!(1)) => {}
         _ => found.push(place.to_owned()),
     }
     found
+}
+
+fn is_least_window(place: &str) -> bool {
+    let field = place.strip_suffix("/minimum").unwrap_or_default();
+    ["window", "/period", "/Window/oneOf"]
+        .iter()
+        .any(|name| field.ends_with(name))
 }
 
 /// Notes each field that a body of this schema must have.

@@ -221,7 +221,12 @@ scenario(
       await page.getByLabel("Page list").fill("window\nsoon");
       await button(page, "Compare").click();
       await sees(page.locator("#list-error"), /soon/);
+      await page.getByLabel("Page list").fill("Frame,Cycle,Sender\nspeed,200,ecu");
+      await button(page, "Compare").click();
+      await page.getByLabel("Unit").fill("ms");
     });
+    await button(page, "Compare").click();
+    await sees(results, /windows from "Cycle" in ms, names from "Frame"; ignored "Sender"/);
   },
 );
 
@@ -349,8 +354,8 @@ scenario("exported names are quoted, and are never formulas", {}, async ({ page,
   await open(page, "/pages");
   const written = ["plain", '"a,""b"""', "'=1+1", "'' @x", "'-1", "'tis"];
   assert.deepEqual(await exported(page), [
-    "name,window,channel,period,offset",
-    ...written.map((name, index) => `${name},9,1,8,${pages[index].offset}`),
+    "name,window,channel,period,offset,slot_duration_us",
+    ...written.map((name, index) => `${name},9,1,8,${pages[index].offset},100000`),
   ]);
 });
 

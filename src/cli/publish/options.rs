@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::cli::remote::Remote;
+use crate::page_file::Choices;
 use crate::units::Loss;
 
 /// Put files on air, each within a window; only what has changed is sent
@@ -45,4 +46,6 @@ pub struct Publish {
     pub(super) dry_run: bool,
     #[command(flatten)]
     pub(super) remote: Remote,
+    #[command(flatten)]
+    pub(super) choices: Choices,
 }

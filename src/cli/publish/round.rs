@@ -13,11 +13,14 @@ use sha2::{Digest, Sha256};
 use super::options::Publish;
 use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
 use crate::api::status::Status;
+use crate::cli::input;
 use crate::cli::input::{BadInput, bad_file};
 use crate::cli::local_files::{self, LocalFile};
 use crate::cli::terminal;
 use crate::client::{self, Client};
 use crate::file::{Coding, PIECE_BYTES};
+use crate::limits;
+use crate::page_file::Options;
 use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::schedule::Window;
@@ -95,7 +98,20 @@ impl<'a> Publisher<'a> {
         let slot =
             SlotDuration::from_micros(status.slot_duration_us).map_err(anyhow::Error::msg)?;
         let local = match &options.list {
-            Some(list) => local_files::in_list(list, &options.prefix, slot)?,
+            Some(list) => {
+                let reading = Options {
+                    most_pages: limits::FILES as u64,
+                    reads_details: true,
+                    ..input::list_options(&options.choices, slot)
+                };
+                // A watch says how it reads the list once.
+                let read = if self.sums.is_empty() {
+                    input::read_pages
+                } else {
+                    input::parse_pages
+                };
+                local_files::in_list(list, &read(list, &reading)?, &options.prefix)?
+            }
             None => local_files::in_paths(&options.paths, &options.prefix)?,
         };
         if local.is_empty() && (options.prune || !options.watch) {

@@ -9,7 +9,7 @@ import { askToken, storedToken } from "./token.js";
  *   lead_slots: number, clock_offset_s: number, not_ready: string | null, version: string}} Status
  * @typedef {{id: number, name: string}} PageRef
  * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number}} Page
- * @typedef {{pages: Page[], next_cursor: string | null}} PageList
+ * @typedef {{pages: Page[], next_cursor: string | null, slot_duration_us?: number}} PageList
  * @typedef {{id: number, pages: number, utilization: number, load: number, cycle_length: number | null}} Channel
  * @typedef {{id: number, last_polled_at: string | null, last_streamed_at: string | null}} Activity
  * @typedef {{slot: number, page: PageRef | null}} Slot

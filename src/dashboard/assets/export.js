@@ -22,7 +22,7 @@ export function exportButton(filter) {
   async function run() {
     const { signal } = (running = new AbortController());
     const query = { ...filter(), limit: PAGES_A_REQUEST };
-    const parts = [new Blob(["name,window,channel,period,offset\n"])];
+    const parts = [new Blob(["name,window,channel,period,offset,slot_duration_us\n"])];
     let saved = 0;
     patch(button, "Cancel export");
     try {
@@ -33,9 +33,9 @@ export function exportButton(filter) {
         if (!button.isConnected) running.abort();
         patch(progress, `${count(saved, "page")} so far…`);
         /** @type {import("./api.js").PageList} */
-        const { pages, next_cursor } = await get("v1/pages", { ...query, cursor }, signal);
+        const { pages, next_cursor, slot_duration_us } = await get("v1/pages", { ...query, cursor }, signal);
         const lines = pages.map(
-          (page) => `${csvName(page.name)},${page.window},${page.channel},${page.period},${page.offset}\n`,
+          (page) => `${[csvName(page.name), page.window, page.channel, page.period, page.offset, slot_duration_us]}\n`,
         );
         parts.push(new Blob([lines.join("")]));
         saved += pages.length;

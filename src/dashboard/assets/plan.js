@@ -2,14 +2,15 @@
 
 import { explain, json, request, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
-import { field } from "./field.js";
 import { count, number } from "./format.js";
+import { listInput, readingNote } from "./list-input.js";
 import { route } from "./route.js";
 import { bars, card, hint } from "./widgets.js";
 
 /**
  * @typedef {{algorithm: string, channels: number, schedule: boolean}} Result
- * @typedef {{pages: number, load: number, min_channels: number, results: Result[]}} Plan
+ * @typedef {{pages: number, load: number, min_channels: number, results: Result[],
+ *   reading?: import("./list-input.js").Reading}} Plan
  */
 
 /** A list up to this long goes into the address, so the comparison can be shared. */
@@ -17,14 +18,7 @@ const SHARED_CHARACTERS = 2000;
 
 /** @returns {import("./route.js").View} */
 export function planView() {
-  const placeholder = "name,window,count\nalerts,500ms,2\nnews,3s,40";
-  const list = field(
-    "Page list",
-    h("textarea", { id: "list", rows: 8, spellcheck: "false", placeholder }),
-    "CSV, TSV, JSON or a bare list of windows, in slots or as times.",
-  );
-  const file = h("input", { type: "file", id: "file" });
-  const upload = field("Or a page file", file, "");
+  const list = listInput("CSV, a workbook, JSON, a Markdown table or a bare list of windows, in slots or as times.");
   const live = h("input", { type: "checkbox" });
   const results = h(
     "div",
@@ -38,7 +32,6 @@ export function planView() {
     "form",
     { class: "stack" },
     list.element,
-    upload.element,
     h("label", { class: "row" }, live, "Start with the live pages"),
     h("button", { class: "primary" }, "Compare"),
   );
@@ -46,8 +39,6 @@ export function planView() {
   /** The address that the form was last filled from, or saved to. */
   let address = "";
 
-  file.onchange = () => (list.input.value = "");
-  list.input.addEventListener("input", () => (file.value = ""));
   form.onsubmit = (event) => {
     event.preventDefault();
     void compare();
@@ -55,26 +46,22 @@ export function planView() {
 
   async function compare() {
     if (form.ariaBusy) return;
-    const text = list.input.value.trim() && list.input.value;
-    const chosen = file.files?.[0];
-    upload.blame();
-    list.blame(text || chosen || live.checked ? "" : "Give a list or a file, or start with the live pages.");
-    if (list.input.ariaInvalid) return;
-    const shared = !chosen && text.length <= SHARED_CHARACTERS;
-    history.replaceState(null, "", withQuery("#/plan", shared ? { live: live.checked, list: text } : {}));
+    const [text, body] = [list.text(), list.body()];
+    const isEmpty = !body && !live.checked;
+    list.blame(isEmpty ? "Give a list or a file, or start with the live pages." : "");
+    if (isEmpty) return;
+    const query = { live: live.checked, ...list.query() };
+    const shared = body === text && text.length <= SHARED_CHARACTERS;
+    history.replaceState(null, "", withQuery("#/plan", shared ? { ...query, list: text } : {}));
     address = location.hash;
     form.ariaBusy = "true";
     patch(results, card("Channels needed", hint("Comparing…"), h("progress")));
     try {
-      // A file goes as its bytes, whatever its type: the server works out the encoding and the format.
-      const body = chosen ? new Blob([chosen], { type: "application/octet-stream" }) : text || json({ pages: [] });
-      patch(
-        results,
-        chart(await request(withQuery("v1/plan", { live: live.checked }), { method: "POST", body }), policy),
-      );
+      const plan = await request(withQuery("v1/plan", query), { method: "POST", body: body || json({ pages: [] }) });
+      patch(results, chart(plan, policy));
     } catch (error) {
       patch(results, card("Channels needed", hint("No result.")));
-      (chosen ? upload : list).blame(explain(error));
+      list.blame(explain(error));
     }
     form.ariaBusy = null;
   }
@@ -89,7 +76,7 @@ export function planView() {
       address = location.hash;
       if (!query.list && !query.live) return;
       form.reset();
-      list.input.value = query.list ?? "";
+      list.fill(query);
       live.checked = query.live === "true";
       void compare();
     },
@@ -97,7 +84,7 @@ export function planView() {
 }
 
 /** @param {Plan} plan @param {string} policy */
-function chart({ pages, load, min_channels, results }, policy) {
+function chart({ pages, load, min_channels, results, reading }, policy) {
   const most = Math.max(1, ...results.map((result) => result.channels));
   /** @param {boolean} schedule */
   const group = (schedule) =>
@@ -123,6 +110,7 @@ function chart({ pages, load, min_channels, results }, policy) {
       h("b", {}, `H = ${count(min_channels, "channel")}`),
       ", the dashed line.",
     ),
+    readingNote(reading),
     h("h3", {}, "Schedules"),
     group(true),
     h("h3", {}, "Bin packing"),

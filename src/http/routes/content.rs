@@ -106,7 +106,8 @@ pub async fn put_content(
         ("If-None-Match" = Option<String>, Header, nullable = false),
     ),
     responses(
-        (status = 200, description = "The bytes, in the media type that they were stored with", content(("*/*")), headers(("ETag" = String))),
+        (status = 200, description = "The bytes, in the media type that they were stored with", 
+            content((Bytes = "application/octet-stream"), ("*/*")), headers(("ETag" = String))),
         (status = 304, description = "The client has this version"),
         (status = 404, description = "`unknown_page` or `no_content`"),
         (status = 412, description = "`precondition_failed`"),

@@ -7,6 +7,7 @@ mod changes;
 mod channels;
 mod compact;
 mod content;
+mod document;
 mod download;
 mod file_plan;
 mod files;
@@ -25,13 +26,10 @@ use std::sync::Arc;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{Content, Ref, RefOr, Response};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::app::App;
-use super::problem;
 use crate::api::problem::Problem;
 
 #[derive(OpenApi)]
@@ -56,7 +54,7 @@ struct Api;
 
 /// The API's router, and the templates of its paths.
 pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
-    let (router, mut api) = OpenApiRouter::with_openapi(Api::openapi())
+    let (router, api) = OpenApiRouter::with_openapi(Api::openapi())
         .routes(routes!(pages::register_page, pages::list_pages))
         .routes(routes!(batch::register_batch))
         .routes(routes!(apply::apply_list))
@@ -88,7 +86,6 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .routes(routes!(plan::make_plan))
         .routes(routes!(metrics::get_metrics))
         .split_for_parts();
-    add_what_all_routes_share(&mut api);
     let templates = api
         .paths
         .paths
@@ -96,51 +93,11 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .cloned()
         .chain(["/openapi.json".into()])
         .collect();
-    // OpenAPI has no way to say that a parameter may hold slashes.
-    let paths = std::mem::take(&mut api.paths.paths).into_iter();
-    api.paths.paths = paths
-        .map(|(template, path)| (template.replace("{*", "{"), path))
-        .collect();
-    let document = axum::body::Bytes::from(serde_json::to_vec(&api)?);
+    let document = axum::body::Bytes::from(document::finish(&api)?);
     let serve_document =
         async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
     Ok((
         router.route("/openapi.json", axum::routing::get(serve_document)),
         templates,
     ))
-}
-
-fn add_what_all_routes_share(api: &mut utoipa::openapi::OpenApi) {
-    let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    api.components
-        .get_or_insert_default()
-        .add_security_scheme("token", token);
-    for path in api.paths.paths.values_mut() {
-        for operation in [
-            &mut path.get,
-            &mut path.post,
-            &mut path.put,
-            &mut path.delete,
-        ]
-        .into_iter()
-        .flatten()
-        {
-            let responses = &mut operation.responses.responses;
-            responses.insert(
-                "4XX".into(),
-                Response::new("The request is not valid, not allowed, or past a limit").into(),
-            );
-            responses
-                .entry("503".into())
-                .or_insert(Response::new("Not now: see `code` and `Retry-After`").into());
-            for (_, response) in responses.range_mut("4".to_owned()..) {
-                if let RefOr::T(response) = response {
-                    response.content.insert(
-                        problem::MEDIA_TYPE.into(),
-                        Content::new(Some(Ref::from_schema_name("Problem"))).into(),
-                    );
-                }
-            }
-        }
-    }
 }

@@ -171,6 +171,7 @@ fn find_pages(
             return Ok(PageList {
                 pages,
                 next_cursor: Some(last.to_string()),
+                slot_duration_us: clock.slot_duration.micros(),
             });
         }
         if wanted {
@@ -185,10 +186,13 @@ fn find_pages(
     Ok(PageList {
         pages,
         next_cursor: None,
+        slot_duration_us: clock.slot_duration.micros(),
     })
 }
 
 /// Get a page and its next broadcast
+///
+/// A listed page's name can stand for its id here, unless that name is a number.
 #[utoipa::path(get, path = "/v1/pages/{id}", tag = "pages", params(("id" = u64, Path, minimum = 1)), responses(
     (status = 200, description = "The page, retired or not", body = PageWithNext),
     (status = 404, description = "`unknown_page`"),

@@ -9,10 +9,13 @@ use tokio_util::sync::CancellationToken;
 
 use crate::api::plan::{PlanQuery, PlanRequest, PlannedPage};
 use crate::api::problem::Problem;
+use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::params::Query;
+use crate::http::params::bad_parameter;
 use crate::limits;
+use crate::page_file::{Asker, Choices, Options, Reading};
 use crate::page_file::{PageFile, Row};
 use crate::plan::{self, Algorithm, Report};
 use crate::raw_json::scalar;
@@ -24,9 +27,10 @@ use crate::units::SlotDuration;
 
 /// Compare the algorithms on a list of pages
 ///
-/// This changes nothing, and starts from an empty schedule. A body that is not `application/json` is read as a page file.
+/// This changes nothing, and starts from an empty schedule. A body of any type but `application/json`, such as
+/// `text/plain`, is read as a page file.
 #[utoipa::path(post, path = "/v1/plan", tag = "service", params(PlanQuery),
-    request_body(content((PlanRequest = "application/json"), (String = "text/plain", example = json!("name,window\nweather,2s\n")))),
+    request_body(content((PlanRequest = "application/json"), (Bytes = "application/octet-stream"))),
     responses(
         (status = 200, description = "What `lacecast plan --json` prints", body = Report),
         (status = 422, description = "`invalid_page`, `invalid_page_file`, `invalid_algorithm` or `too_many_pages`"),
@@ -48,15 +52,19 @@ pub async fn make_plan(
     )
     .await?;
     let is_json = body::is_json(&headers);
-    let slot = app.service.board.clock.slot_duration;
+    let options = reading_options(&query, app.service.board.clock.slot_duration)?;
     let live = (query.live == Some(true)).then(|| app.service.board.view().state);
     // The place goes with the work, which outlives a client that hangs up by a moment.
     let read = background(move || {
-        let read = read_pages(&bytes, is_json, slot, live.as_deref());
+        let read = read_pages(&bytes, is_json, &options, live.as_deref());
         (read, place)
     });
     let (read, place) = read.await;
-    let (windows, algorithms) = read?;
+    let Question {
+        windows,
+        algorithms,
+        reading,
+    } = read?;
 
     let room = app
         .planned_pages
@@ -74,20 +82,45 @@ pub async fn make_plan(
             || client_left.is_cancelled(),
         )
     });
-    report.await.map(Json).map_err(bad_algorithm)
+    Ok(Json(Report {
+        reading,
+        ..report.await.map_err(bad_algorithm)?
+    }))
+}
+
+fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<Options, Problem> {
+    let unit = query.unit.as_deref().map(str::parse).transpose();
+    let choices = Choices {
+        window_column: query.window_column.clone(),
+        name_column: query.name_column.clone(),
+        unit: unit.map_err(|why| bad_parameter(format!("unit is not valid; {why}")))?,
+        sheet: query.sheet.clone(),
+        skip_aperiodic: query.skip_aperiodic == Some(true),
+    };
+    Ok(Options {
+        choices,
+        asker: Asker::Http,
+        ..Options::new(slot, limits::PLAN_PAGES)
+    })
+}
+
+struct Question {
+    windows: Vec<Window>,
+    algorithms: Vec<Algorithm>,
+    reading: Option<Reading>,
 }
 
 /// The windows of the live pages, if those are given, and then of the body's.
 fn read_pages(
     bytes: &[u8],
     is_json: bool,
-    slot: SlotDuration,
+    options: &Options,
     live: Option<&service::State>,
-) -> Result<(Vec<Window>, Vec<Algorithm>), Problem> {
+) -> Result<Question, Problem> {
     let (file, algorithms) = if is_json {
-        read_request(bytes, slot)?
+        read_request(bytes, options.slot)?
     } else {
-        let file = PageFile::parse(bytes, slot, limits::PLAN_PAGES);
+        let file = PageFile::parse(bytes, options);
         let file =
             file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?;
         (file, Vec::new())
@@ -105,7 +138,11 @@ fn read_pages(
         .flat_map(|state| state.pages_after(PageId(0)))
         .filter(|page| page.is_live());
     let windows = live.map(|page| page.window).chain(file.windows()).collect();
-    Ok((windows, algorithms))
+    Ok(Question {
+        windows,
+        algorithms,
+        reading: (!is_json).then_some(file.reading),
+    })
 }
 
 fn bad_algorithm(detail: String) -> Problem {
@@ -114,7 +151,7 @@ fn bad_algorithm(detail: String) -> Problem {
 
 fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algorithm>), Problem> {
     let request: PlanRequest = body::object(bytes)?;
-    let mut file = PageFile::new(slot, limits::PLAN_PAGES);
+    let mut file = PageFile::new(Options::new(slot, limits::PLAN_PAGES));
     body::each_page(request.pages, |page: PlannedPage| {
         let window = scalar(page.window);
         let count = page.count.map(scalar);

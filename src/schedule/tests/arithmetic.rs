@@ -43,7 +43,7 @@ fn windows_convert_exactly() {
 fn bad_windows_name_the_cause() {
     assert_eq!(
         read("50ms").unwrap_err(),
-        r#"window "50ms" is shorter than one slot (100ms); ask for 100ms or more"#
+        r#"window "50ms" is shorter than one slot (100ms); ask for 100ms or more, or use a shorter --slot-duration"#
     );
     for (text, cause) in [
         ("0", "shorter than one slot"),

@@ -1,14 +1,12 @@
+//! The forms that the first release read, which must keep their results.
+
 use proptest::prelude::*;
 
 use super::*;
 use crate::schedule::tests::seeded;
 
-fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<(String, u32)>, BadLine> {
-    let file = PageFile::parse(bytes.as_ref(), SlotDuration::default(), 1_000)?;
-    Ok(file
-        .pages()
-        .map(|(_, page)| (page.name.as_str().to_owned(), page.window.get()))
-        .collect())
+fn read(bytes: impl AsRef<[u8]>) -> Result<Pages, BadFile> {
+    Ok(read_with(bytes, "100ms", &Choices::default())?.0)
 }
 
 fn windows(text: &str) -> Vec<u32> {
@@ -115,7 +113,7 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
             2,
             "both \"window\" and \"period_ms\"",
         ),
-        (b"name,window\r\na,2\r\nb,3\r\na,2", 4, "on line 2 too"),
+        (b"name,window\r\na,2\r\nb,3\r\na,4", 4, "on line 2 too"),
         (b"name,window,count\na-2,2,1\na,2,5", 3, "on line 2 too"),
         (
             b"[2,\n{\"name\": \"page-1\", \"window\": 2}]",
@@ -132,7 +130,8 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
             3,
             "more than 1000 pages",
         ),
-        (b"name,interval\na,2", 1, "header"),
+        (b"name,interval\na,2", 2, "--unit"),
+        (b"name,size\na,2", 1, "--window-column"),
         (b"name,window\n", 1, "no pages"),
         (b"", 1, "no pages"),
         (
@@ -160,12 +159,15 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
         (b"name,window\n# old,8", 2, "page or a comment"),
         (b"name,window,notes\nb,1,000", 2, "thousands separator"),
         (b"name,window,unit\na,2,s", 2, "column of units"),
-        (b"PK\x03\x04", 1, "workbook"),
+        (b"\xd0\xcf\x11\xe0", 1, "workbook"),
     ];
     for (bytes, line, cause) in cases {
         let error = read(bytes).unwrap_err();
         assert!(
-            error.line == *line && error.cause.contains(cause),
+            error
+                .lines
+                .last()
+                .is_some_and(|last| last.line == *line && last.cause.contains(cause)),
             "{}: {error}",
             String::from_utf8_lossy(bytes)
         );
@@ -191,8 +193,11 @@ proptest! {
 #[test]
 fn details_are_read_from_a_table_and_from_json_alike() {
     let details = |text: &str| {
-        let file =
-            PageFile::parse_with_details(text.as_bytes(), "100ms".parse().unwrap(), 10).unwrap();
+        let options = Options {
+            reads_details: true,
+            ..Options::new(Default::default(), 10)
+        };
+        let file = PageFile::parse(text.as_bytes(), &options).unwrap();
         file.details()
             .map(|details| details.cloned())
             .collect::<Vec<_>>()

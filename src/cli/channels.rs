@@ -1,0 +1,44 @@
+use anyhow::Result;
+use clap::Args;
+
+use super::remote::Remote;
+use super::terminal::{self, or_dash};
+use crate::api::channels::{ChannelBody, ChannelList};
+
+/// List the channels, and how full each is
+#[derive(Args)]
+pub struct Channels {
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Channels {
+    pub async fn run(self) -> Result<()> {
+        let client = self.remote.client()?;
+        let channels = client.channels().await?;
+        if self.remote.json {
+            return terminal::json(&ChannelList {
+                channels,
+                next_cursor: None,
+            });
+        }
+        let slot = client.slot_duration().await?;
+        let row = |channel: &ChannelBody| {
+            [
+                channel.id.to_string(),
+                channel.pages.to_string(),
+                format!("{:.1}%", 100.0 * channel.utilization),
+                format!("{:.1}%", 100.0 * channel.load),
+                or_dash(
+                    channel
+                        .cycle_length
+                        .map(|length| terminal::slots(length, slot)),
+                ),
+            ]
+        };
+        terminal::table(
+            [">channel", ">pages", ">taken", ">asked for", ">cycle"],
+            channels.iter().map(row),
+        )
+    }
+}

@@ -1,0 +1,175 @@
+use std::io::{self, Write};
+
+use anyhow::{Result, bail};
+use clap::Args;
+use indicatif::DecimalBytes;
+
+use super::remote::Remote;
+use super::terminal::{self, moment, slots};
+use crate::api::files::FileBody;
+use crate::api::pages::PageWithNext;
+use crate::client::Client;
+use crate::file::FilePath;
+use crate::units::SlotDuration;
+
+/// Show one page or file
+#[derive(Args)]
+pub struct Show {
+    /// A page's name, or else a file's path, or else a page's id
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    name: String,
+    /// Write its content to standard output, and nothing else
+    #[arg(long, conflicts_with = "json")]
+    content: bool,
+    /// Take the file, if a page has the same name
+    #[arg(long)]
+    file: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Show {
+    pub async fn run(self) -> Result<()> {
+        let client = self.remote.client()?;
+        if !self.file
+            && let Some(page) = client.page_named(&self.name).await?
+        {
+            return self.show_page(&client, page.id).await;
+        }
+        if let Some(file) = client.file(&self.name).await? {
+            return self.show_file(&client, &file).await;
+        }
+        match self.name.parse() {
+            Ok(id) if !self.file => self.show_page(&client, id).await,
+            _ => bail!(
+                "nothing on air is named {:?}; lacecast pages and lacecast files list what is",
+                self.name
+            ),
+        }
+    }
+
+    async fn show_page(&self, client: &Client, id: u64) -> Result<()> {
+        if self.content {
+            return Ok(io::stdout().write_all(&client.content(id).await?)?);
+        }
+        let page = client.page(id).await?;
+        if self.remote.json {
+            terminal::json(&page)
+        } else {
+            print_page(&page, client.slot_duration().await?)
+        }
+    }
+
+    async fn show_file(&self, client: &Client, file: &FileBody) -> Result<()> {
+        if !self.content {
+            return if self.remote.json {
+                terminal::json(file)
+            } else {
+                print_file(file, client.slot_duration().await?)
+            };
+        }
+        let mut download = client
+            .download(
+                &FilePath::new(&file.path).map_err(anyhow::Error::msg)?,
+                None,
+            )
+            .await?;
+        while let Some(bytes) = download.next().await? {
+            io::stdout().write_all(&bytes)?;
+        }
+        Ok(())
+    }
+}
+
+fn print_page(
+    PageWithNext {
+        page,
+        next_slot,
+        next_at,
+    }: &PageWithNext,
+    slot: SlotDuration,
+) -> Result<()> {
+    let content = match page.content_version {
+        0 => "none".into(),
+        version => format!("version {version}, which --content prints"),
+    };
+    let lines = [
+        ("page", Some(format!("{} (id {})", page.name, page.id))),
+        ("window", Some(slots(page.window, slot))),
+        (
+            "period",
+            Some(format!(
+                "{}, at offset {} of channel {}",
+                slots(page.period, slot),
+                page.offset,
+                page.channel
+            )),
+        ),
+        (
+            "first",
+            Some(format!("slot {}", moment(page.first_slot, page.first_at))),
+        ),
+        (
+            "next",
+            next_slot.map(|next| format!("slot {}", moment(next, *next_at))),
+        ),
+        (
+            "end",
+            page.end_slot
+                .map(|end| format!("slot {}", moment(end, page.end_at))),
+        ),
+        ("replaces", page.replaces.map(|id| format!("page {id}"))),
+        ("successor", page.replaced_by.map(|id| format!("page {id}"))),
+        ("content", Some(content)),
+        ("metadata", page.metadata.as_ref().map(ToString::to_string)),
+    ];
+    terminal::fields(
+        lines
+            .into_iter()
+            .filter_map(|(label, value)| Some((label, value?))),
+    )
+}
+
+fn print_file(file: &FileBody, slot: SlotDuration) -> Result<()> {
+    let strands: Vec<String> = file.pages.iter().map(u64::to_string).collect();
+    terminal::fields([
+        (
+            "file",
+            format!("{} (id {}, version {})", file.path, file.id, file.version),
+        ),
+        (
+            "content",
+            format!(
+                "{} of {}, which --content prints",
+                DecimalBytes(file.size),
+                file.media_type
+            ),
+        ),
+        ("sha256", file.sha256.clone()),
+        (
+            "window",
+            format!(
+                "{}, at a loss of {:.1}%",
+                slots(file.window, slot),
+                100.0 * file.loss
+            ),
+        ),
+        (
+            "share",
+            format!(
+                "{:.2}% of a channel, for {} parts",
+                100.0 * file.share,
+                file.parts
+            ),
+        ),
+        ("strands", strands.join(", ")),
+        (
+            "first",
+            format!("slot {}", moment(file.first_slot, file.first_at)),
+        ),
+        (
+            "complete",
+            format!("slot {}", moment(file.complete_slot, file.complete_at)),
+        ),
+    ])
+}

@@ -1,0 +1,75 @@
+//! The examples in `--help`, and the server's errors in the words of the command line.
+
+use clap::Command;
+
+/// Each begins with its command.
+const EXAMPLES: [&str; 31] = [
+    "serve --pages pages.csv",
+    "serve --rate 2Mbit --max-channels 1",
+    "plan pages.csv --slot-duration 10ms",
+    "plan messages.xlsx --window-column CycleTime --unit ms --skip-aperiodic",
+    "plan docs/ --window 60s",
+    "register weather 2s --content forecast.txt",
+    "register weather 5s --replace",
+    "register --file pages.csv --order best",
+    "apply pages.csv --prune --dry-run",
+    "retire weather 17",
+    "compact",
+    "publish docs/ --window 60s",
+    "publish maps/ --prefix maps/ --window 10min --loss 10% --prune --watch",
+    "pages --search weather",
+    "files --prefix maps/",
+    "show weather",
+    "show maps/coast.png --content",
+    "channels",
+    "status",
+    "schedule 1",
+    "next 1 --wait",
+    "transmit --udp 127.0.0.1:4000",
+    "receive received/ --udp 127.0.0.1:4000",
+    "monitor --server http://127.0.0.1:8080 --udp 127.0.0.1:4000 --duration 5s",
+    "health",
+    "verify --database lacecast.db",
+    "backup backup.db --database lacecast.db",
+    "copy --from lacecast.db --to postgres://user@host/lacecast",
+    "completions bash",
+    "version",
+    "pages --csv",
+];
+
+/// What the server tells a program, and what a user of the command line can do instead.
+const PHRASES: [(&str, &str); 9] = [
+    ("list them at /v1/pages", "list them with lacecast pages"),
+    (
+        "list them at /v1/channels",
+        "list them with lacecast channels",
+    ),
+    ("list them at /v1/files", "list them with lacecast files"),
+    (" (POST /v1/pages/apply)", ""),
+    (
+        "PUT some to this address",
+        "give it some with lacecast register --replace --content",
+    ),
+    ("raise max_pages", "raise serve --max-pages"),
+    ("raise max_page_size", "raise serve --max-page-size"),
+    ("raise max_file_size", "raise serve --max-file-size"),
+    ("raise the limit", "raise serve --max-channels"),
+];
+
+pub fn with_examples(command: Command) -> Command {
+    command.mut_subcommands(|subcommand| {
+        let own = EXAMPLES
+            .iter()
+            .filter(|example| example.split(' ').next() == Some(subcommand.get_name()));
+        let lines: String = own
+            .map(|example| format!("\n  lacecast {example}"))
+            .collect();
+        subcommand.after_help(format!("Example:{lines}"))
+    })
+}
+
+pub fn for_the_command_line(error: &str) -> String {
+    PHRASES.iter().fold(error.into(), |text, (theirs, ours)| {
+        text.replace(theirs, ours)
+    })
+}

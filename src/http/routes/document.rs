@@ -1,0 +1,104 @@
+//! What the OpenAPI document says of all routes alike, and what its generator cannot say.
+
+use serde_json::{Map, Value, json};
+
+use crate::api::problem::CODES;
+use crate::http::problem::MEDIA_TYPE;
+
+/// Fields that count slots from 1.
+const WINDOWS: [&str; 3] = ["window", "shortest_window", "period"];
+
+pub fn finish(api: &utoipa::openapi::OpenApi) -> serde_json::Result<Vec<u8>> {
+    let mut document = serde_json::to_value(api)?;
+    let mut paths = Map::new();
+    for (template, mut operations) in document["paths"]
+        .take()
+        .as_object()
+        .cloned()
+        .unwrap_or_default()
+    {
+        for (method, operation) in operations.as_object_mut().into_iter().flatten() {
+            add_problems(operation);
+            if template.starts_with("/v1/") {
+                add_revision(
+                    operation,
+                    method != "get" && !template.starts_with("/v1/plan"),
+                );
+            }
+        }
+        // OpenAPI has no way to say that a parameter may hold slashes.
+        paths.insert(template.replace("{*", "{"), operations);
+    }
+    document["paths"] = paths.into();
+
+    let components = &mut document["components"];
+    components["securitySchemes"]["token"] = json!({"type": "http", "scheme": "bearer"});
+    let code = &mut components["schemas"]["Problem"]["properties"]["code"];
+    // A plain enum would make a generated client fail on a code that a later release adds.
+    code["x-extensible-enum"] = json!(CODES[..]);
+    code["description"] = json!(format!(
+        "Stable, for programs. More may be added to these: `{}`.",
+        CODES.join("`, `")
+    ));
+    widen_integers(&mut components["schemas"]["Window"], true);
+    widen_integers(&mut document, false);
+    serde_json::to_vec(&document)
+}
+
+fn add_problems(operation: &mut Value) {
+    let responses = &mut operation["responses"];
+    responses["4XX"] =
+        json!({"description": "The request is not valid, not allowed, or past a limit"});
+    if responses["503"].is_null() {
+        responses["503"] = json!({"description": "Not now: see `code` and `Retry-After`"});
+    }
+    for (status, response) in responses.as_object_mut().into_iter().flatten() {
+        if status.as_str() >= "4" {
+            response["content"][MEDIA_TYPE] =
+                json!({"schema": {"$ref": "#/components/schemas/Problem"}});
+        }
+    }
+}
+
+fn add_revision(operation: &mut Value, is_change: bool) {
+    let schema = json!({"type": "integer", "format": "int64", "minimum": 0});
+    let description =
+        "Answer from this revision or a later one, to read your own write on any server";
+    let mut parameters = operation["parameters"]
+        .as_array()
+        .cloned()
+        .unwrap_or_default();
+    parameters.push(json!({"name": "Lacecast-Revision", "in": "header", "required": false, "description": description, "schema": schema}));
+    operation["parameters"] = parameters.into();
+    for (status, response) in operation["responses"].as_object_mut().into_iter().flatten() {
+        if is_change && status.starts_with('2') {
+            response["headers"]["Lacecast-Revision"] =
+                json!({"description": "The revision that holds the change", "schema": schema});
+        }
+    }
+}
+
+/// The generator calls an unsigned 32-bit number an `int32`, which is signed and holds half as much.
+fn widen_integers(schema: &mut Value, is_window: bool) {
+    match schema {
+        Value::Object(members) => {
+            if members
+                .get("format")
+                .is_some_and(|format| format == "int32")
+            {
+                members.insert("format".into(), "int64".into());
+                members.entry("maximum").or_insert(u32::MAX.into());
+                if is_window {
+                    members.insert("minimum".into(), 1.into());
+                }
+            }
+            for (key, member) in members {
+                widen_integers(member, is_window || WINDOWS.contains(&key.as_str()));
+            }
+        }
+        Value::Array(items) => items
+            .iter_mut()
+            .for_each(|item| widen_integers(item, is_window)),
+        _ => {}
+    }
+}

@@ -1,0 +1,149 @@
+//! What one header, or key of an object, can mean.
+
+use crate::units::Unit;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Window(Unit),
+    Period(Unit),
+    Name,
+    Count,
+    Offset,
+    Unit,
+    Metadata,
+    SlotDuration,
+}
+
+pub fn plain(header: &str) -> String {
+    let letters = header.chars().filter(|c| c.is_alphanumeric());
+    letters.flat_map(char::to_lowercase).collect()
+}
+
+/// The plain headers. Case, spacing and punctuation do not count: `Window (s)`, `period_ms` and `periodMs` all have a unit.
+pub fn role(header: &str) -> Option<Role> {
+    let plain = plain(header);
+    let unit = |rest: &str| {
+        if rest.is_empty() {
+            Some(Unit::Slots)
+        } else {
+            Unit::parse(rest.strip_prefix("in").unwrap_or(rest))
+                .filter(|unit| !matches!(unit, Unit::Frequency { .. }))
+        }
+    };
+    match plain.as_str() {
+        "name" | "pagename" => Some(Role::Name),
+        "count" => Some(Role::Count),
+        "offset" => Some(Role::Offset),
+        "unit" | "units" => Some(Role::Unit),
+        "metadata" => Some(Role::Metadata),
+        "slotdurationus" => Some(Role::SlotDuration),
+        // A plural, unless the s stands apart as the unit of seconds.
+        "windows" if header.to_lowercase().contains("windows") => Some(Role::Window(Unit::Slots)),
+        "periods" if header.to_lowercase().contains("periods") => Some(Role::Period(Unit::Slots)),
+        _ => match (plain.strip_prefix("window"), plain.strip_prefix("period")) {
+            (Some(rest), _) => unit(rest).map(Role::Window),
+            (_, Some(rest)) => unit(rest).map(Role::Period),
+            _ => None,
+        },
+    }
+}
+
+/// What the field's headers for a window end with, before any unit.
+const WINDOW_ENDINGS: [&str; 19] = [
+    "window",
+    "period",
+    "periodtime",
+    "periodicity",
+    "cycle",
+    "cycletime",
+    "interval",
+    "intervaltime",
+    "every",
+    "maxwait",
+    "maxwaittime",
+    "maximumwait",
+    "longestwait",
+    "maxgap",
+    "repetition",
+    "repetitiontime",
+    "rate",
+    "frequency",
+    "freq",
+];
+/// Those that end so and mean something else.
+const OTHER_ENDINGS: [&str; 6] = [
+    "dutycycle",
+    "lifecycle",
+    "bitrate",
+    "baudrate",
+    "datarate",
+    "errorrate",
+];
+/// What a header calls a page, the likeliest first. Each may be followed by `name`.
+const NAME_WORDS: [&[&str]; 3] = [
+    &["", "page"],
+    &["message", "msg", "frame", "pdu", "topic"],
+    &["title", "label", "item"],
+];
+/// A longer header is a sentence.
+const HEADER_WORDS: usize = 6;
+
+/// In lower case. A capital after a small letter starts a word too.
+fn words(header: &str) -> Vec<String> {
+    let mut words = vec![String::new()];
+    let mut last = ' ';
+    for character in header.chars().take(200) {
+        if !character.is_alphanumeric()
+            || character.is_uppercase() && last.is_lowercase() && !(last == 'k' && character == 'H')
+        {
+            words.push(String::new());
+        }
+        if let Some(word) = words.last_mut().filter(|_| character.is_alphanumeric()) {
+            word.extend(character.to_lowercase());
+        }
+        last = character;
+    }
+    words.retain(|word| !word.is_empty());
+    words
+}
+
+/// The header without the unit at its end, and that unit.
+fn split_unit(header: &str) -> (Vec<String>, Option<Unit>) {
+    let mut words = words(header);
+    let unit = words.last().and_then(|word| Unit::parse(word));
+    if unit.is_some() {
+        words.pop();
+        words.pop_if(|word| word == "in");
+    }
+    (words, unit)
+}
+
+pub fn unit_of(header: &str) -> Option<Unit> {
+    match role(header) {
+        Some(Role::Window(unit) | Role::Period(unit)) => Some(unit),
+        _ => split_unit(header).1,
+    }
+}
+
+/// Whether it is one of the field's usual headers for a window, such as `Cycle Time (ms)` or `rate_hz`.
+pub fn could_be_window(header: &str) -> bool {
+    let (words, unit) = split_unit(header);
+    let stem = words.concat();
+    let ends_with = |endings: &[&str]| endings.iter().any(|ending| stem.ends_with(ending));
+    let is_frequency = matches!(unit, Some(Unit::Frequency { .. }));
+    let is_whole_ending =
+        (0..words.len()).any(|from| WINDOW_ENDINGS.contains(&words[from..].concat().as_str()));
+    words.len() <= HEADER_WORDS
+        && (is_whole_ending && !ends_with(&OTHER_ENDINGS) || is_frequency && words.is_empty())
+}
+
+/// How likely the header is that of the names, the lower the likelier.
+pub fn name_rank(header: &str) -> Option<usize> {
+    let plain = plain(header);
+    let word = plain.strip_suffix("name").unwrap_or(&plain);
+    let rank = NAME_WORDS
+        .iter()
+        .position(|words| words.contains(&word))
+        .filter(|_| !plain.is_empty());
+    rank.or(plain.ends_with("name").then_some(NAME_WORDS.len()))
+}

@@ -1,0 +1,184 @@
+//! Which reading a file gets.
+
+use super::bad_line::{BadFile, at};
+use super::columns::Vocabulary::{Plain, Wide};
+use super::list::PageFile;
+use super::options::Options;
+use super::table::{DELIMITERS, Table, likely_headers};
+use super::workbook::{self, Sheet};
+use super::{bare, decode, foreign, json, layouts};
+use crate::text::{listed, quoted};
+
+const TAB: &[u8] = b"\t";
+
+impl PageFile {
+    pub fn parse(bytes: &[u8], options: &Options) -> Result<Self, BadFile> {
+        if workbook::is_archive(bytes) {
+            return read_workbook(bytes, options);
+        }
+        if options.choices.sheet.is_some() {
+            return Err(BadFile::whole(format!(
+                "it is not a workbook; leave {} out",
+                options.spell("sheet")
+            )));
+        }
+        let text = decode::text(bytes)?;
+        let refusal = match read_plainly(&text, options) {
+            Some(Ok(file)) => return Ok(file),
+            Some(Err(refusal)) => Some(refusal),
+            None => None,
+        };
+        if let Some(table) = layouts::markdown(&text, options)? {
+            return read_cells(&table, "a Markdown table", options);
+        }
+        if let Some(inside) = layouts::fenced(&text) {
+            return Self::parse(inside.as_bytes(), options);
+        }
+        if let Some(format) = foreign::format_of(&text) {
+            return Err(BadFile::whole(format!(
+                "it is {format}, which is not read; write its names and windows as CSV or JSON"
+            )));
+        }
+        match refusal {
+            Some(refusal) if json::is_json(&text) => Err(refusal),
+            refusal => read_otherwise(&text, refusal, options),
+        }
+    }
+}
+
+/// JSON, a table with a plain header, or a bare list. `None` if it is none of those.
+fn read_plainly(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> {
+    if json::is_json(text) {
+        return Some(json::read(text, options));
+    }
+    match Table::find(text, DELIMITERS, Plain, options) {
+        Ok(Some(table)) => Some(table.read("a table", options)),
+        Ok(None)
+            if options.choices.window_column.is_some() || options.choices.name_column.is_some() =>
+        {
+            None
+        }
+        Ok(None) => bare::read(text, options),
+        Err(bad_line) => Some(Err(bad_line.into())),
+    }
+}
+
+/// For text that the plain readings refuse. Another header counts only if it has more columns than theirs.
+fn read_otherwise(
+    text: &str,
+    refusal: Option<BadFile>,
+    options: &Options,
+) -> Result<PageFile, BadFile> {
+    let plain_width = Table::find(text, DELIMITERS, Plain, options)?.map_or(0, |table| table.width);
+    let wide =
+        Table::find(text, DELIMITERS, Wide, options)?.filter(|table| table.width > plain_width);
+    let width = wide.as_ref().map_or(plain_width, |table| table.width);
+    if width <= 1
+        && let Some(table) = layouts::spaced(text, options)
+    {
+        return read_cells(&table, "columns set off by spaces", options);
+    }
+    if let Some(table) = wide {
+        return table.read("a table", options);
+    }
+    if plain_width == 0 {
+        let spaced = layouts::spaced_without_header(text);
+        for (text, delimiters) in [(text, DELIMITERS), (&spaced, TAB)] {
+            if let Some(table) = Table::headless(text, delimiters, options)? {
+                return table.read("a table with no header", options);
+            }
+        }
+        if refusal.is_none() {
+            let (delimited, spaced) = (
+                likely_headers(text, DELIMITERS),
+                likely_headers(&spaced, TAB),
+            );
+            return Err(no_window(
+                if delimited.len() > 1 {
+                    &delimited
+                } else {
+                    &spaced
+                },
+                options,
+            ));
+        }
+    }
+    Err(refusal.unwrap_or_else(|| no_window(&likely_headers(text, DELIMITERS), options)))
+}
+
+/// Tab-separated text that stands for a table in another form.
+fn read_cells(text: &str, format: &str, options: &Options) -> Result<PageFile, BadFile> {
+    let table = match Table::find(text, TAB, Wide, options)? {
+        None => Table::headless(text, TAB, options)?,
+        found => found,
+    };
+    let headers = likely_headers(text, TAB);
+    match table {
+        Some(table) => table.read(format, options),
+        None if headers.len() <= 1
+            && let Some(outcome) = bare::read(text, options) =>
+        {
+            outcome
+        }
+        None => Err(no_window(&headers, options)),
+    }
+}
+
+fn no_window(headers: &[String], options: &Options) -> BadFile {
+    let flag = options.spell("window-column");
+    let cause = match &options.choices.window_column {
+        Some(name) => format!("there is no column {} for {flag}", quoted(name)),
+        None => format!(
+            "no header names a window; choose a column with {flag}, by its header or else its number"
+        ),
+    };
+    at(1)(format!("{cause}. The columns are {}", listed(headers))).into()
+}
+
+fn read_workbook(bytes: &[u8], options: &Options) -> Result<PageFile, BadFile> {
+    let sheets = workbook::sheets(bytes).map_err(BadFile::whole)?;
+    let flag = options.spell("sheet");
+    let names =
+        |sheets: &[&Sheet]| listed(&sheets.iter().map(|sheet| &sheet.name).collect::<Vec<_>>());
+    let all: Vec<&Sheet> = sheets.iter().collect();
+    let sheet = if let Some(choice) = &options.choices.sheet {
+        let by_name = sheets
+            .iter()
+            .find(|sheet| sheet.name.eq_ignore_ascii_case(choice));
+        let by_number = || sheets.get(choice.parse::<usize>().ok()?.checked_sub(1)?);
+        let missing = || {
+            format!(
+                "there is no sheet {} for {flag}; the sheets are {}",
+                quoted(choice),
+                names(&all)
+            )
+        };
+        by_name.or_else(by_number).ok_or_else(missing)
+    } else {
+        let with_windows = sheets
+            .iter()
+            .filter(|sheet| !matches!(Table::find(&sheet.text, TAB, Wide, options), Ok(None)));
+        match with_windows.collect::<Vec<_>>()[..] {
+            [sheet] => Ok(sheet),
+            [] => sheets
+                .iter()
+                .find(|sheet| !sheet.text.trim().is_empty())
+                .ok_or("the workbook lists no pages".into()),
+            ref several => Err(format!(
+                "the sheets {} all have windows; choose one with {flag}",
+                names(several)
+            )),
+        }
+    };
+    let sheet = sheet.map_err(BadFile::whole)?;
+    let format = format!("the sheet {}", quoted(&sheet.name));
+    read_cells(&sheet.text, &format, options).map_err(|mut refusal| {
+        if sheets.len() > 1 {
+            refusal.remarks.push(format!(
+                "that is {format}; {flag} chooses among {}",
+                names(&all)
+            ));
+        }
+        refusal
+    })
+}

@@ -1,0 +1,364 @@
+//! Lists as people keep them.
+
+use fastrand::Rng;
+
+use super::*;
+
+fn list(name: &str) -> Vec<u8> {
+    std::fs::read(format!("{}/tests/lists/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+#[track_caller]
+fn accepted(bytes: impl AsRef<[u8]>, given: &str) -> (Pages, Reading) {
+    let text = String::from_utf8_lossy(bytes.as_ref());
+    read_with(&bytes, "10ms", &flags(given)).unwrap_or_else(|error| panic!("{text}\n{error}"))
+}
+
+#[track_caller]
+fn assert_refused(bytes: impl AsRef<[u8]>, given: &str, phrases: &[&str]) {
+    let refusal = read_with(bytes, "10ms", &flags(given))
+        .unwrap_err()
+        .to_string();
+    assert!(
+        phrases.iter().all(|phrase| refusal.contains(phrase)),
+        "{refusal}"
+    );
+}
+
+fn windows(pages: Pages) -> Vec<u32> {
+    pages.into_iter().map(|page| page.1).collect()
+}
+
+#[test]
+fn each_sample_list_gives_its_result() {
+    for (name, given, said) in [
+        ("by_name.json", "", "a JSON map"),
+        (
+            "cycle_time.csv",
+            "",
+            r#"windows from "Cycle Time (ms)" in ms, names from "Message""#,
+        ),
+        ("event_rows.csv", "--skip-aperiodic", "3 rows skipped"),
+        ("hz_values.csv", "", "a table"),
+        ("ignored_columns.csv", "", r#"ignored "enabled", "channel""#),
+        ("interval.csv", "", "in ms"),
+        ("max_wait.csv", "", r#"names from "page""#),
+        ("no_header.csv", "", "no header"),
+        ("no_unit.csv", "--unit=ms", "in ms"),
+        ("rate_hz.csv", "", "in Hz"),
+        (
+            "row_per_signal.csv",
+            "--name-column=Frame Name",
+            "1 row merged",
+        ),
+        ("spaces.txt", "", "spaces"),
+        ("table.md", "", "Markdown"),
+        ("wrapped.json", "", r#"under "messages""#),
+    ] {
+        let (pages, reading) = accepted(list(name), given);
+        assert!(
+            pages == speed_and_doors() && reading.summary.contains(said),
+            "{name}: {pages:?} {reading:?}"
+        );
+    }
+    assert_eq!(
+        windows(accepted(list("long_times.csv"), "").0),
+        [540_000; 4]
+    );
+    let (pages, reading) = accepted(list("id_and_interval.txt"), "");
+    assert_eq!(
+        (windows(pages), reading.summary),
+        (
+            vec![30, 100, 33, 200],
+            "read as a bare list of windows in slots".into()
+        )
+    );
+    let (pages, reading) = accepted(list("row_per_signal.csv"), "");
+    assert_eq!(pages[2], ("page-3".into(), 10));
+    assert!(
+        reading
+            .warning
+            .unwrap()
+            .contains(r#""Frame Name" has the names, say so with --name-column"#)
+    );
+    assert_refused(
+        list("event_rows.csv"),
+        "",
+        &["line 3:", "line 4:", "line 5:", "--skip-aperiodic"],
+    );
+    assert_refused(
+        list("no_unit.csv"),
+        "",
+        &["--unit", r#""Name", "Cycle Time""#],
+    );
+    assert_refused(
+        list("three_bad_rows.csv"),
+        "",
+        &["line 2:", "line 3:", "line 4:"],
+    );
+}
+
+#[test]
+fn other_shapes_give_the_same_pages() {
+    for (text, given) in [
+        (
+            "CAN matrix\n\nID;Frame Name;Signal Name;Baud rate;GenMsgCycleTime [ms]\n1;speed;a;500;20,0\n1;speed;b;500;20,0\n2;doors;c;500;100",
+            "",
+        ),
+        ("Title,Every\nspeed,PT0.02S\ndoors,00:00:00.1", ""),
+        ("topic\tUpdate rate (Hz)\nspeed\t50\ndoors\t10", ""),
+        (
+            "Send every cycle.\n\n| a | b |\n|---|---|\n| 1 | 2 |\n\nMessage | Interval\n:-- | --:\n`speed` | 20 ms\n\n## More\n\n| Message | Interval |\n|--|--|\n| **doors** | 100 ms |\n\nThe end.",
+            "",
+        ),
+        (
+            "Frame Name  Note     Cycle Time (ms)\n----------  -------  ---------------\nspeed       a b      20\ndoors                100\n",
+            "",
+        ),
+        ("name interval (ms)\nspeed 20\ndoors 100", ""),
+        ("speed 20 ms\ndoors 100 ms", ""),
+        (
+            "Here it is:\n\n```json\n{\"speed\": 2, \"doors\": 10}\n```\n",
+            "",
+        ),
+        ("speed;0,02 s\ndoors;0,1 s", ""),
+        (
+            "7 speed 20000000\n8 doors 100000000",
+            "--window-column=3|--name-column=2|--unit=ns",
+        ),
+        (
+            "name,min interval,max interval\nspeed,1,20\ndoors,1,100",
+            "--window-column=Max Interval|--unit=ms",
+        ),
+        (r#"{"rates": {"speed": "50 Hz", "doors": "10 Hz"}}"#, ""),
+        (
+            r#"{"speed": {"cycle_time_ms": 20, "id": 1}, "doors": {"cycle_time_ms": 100}}"#,
+            "",
+        ),
+        (
+            r#"{"v": 1, "frames": [{"frame": "speed", "every": 20}, {"frame": "horn"}, {"frame": "doors", "every": 100}]}"#,
+            "--unit=ms|--skip-aperiodic",
+        ),
+    ] {
+        assert_eq!(accepted(text, given).0, speed_and_doors(), "{text}");
+    }
+}
+
+#[test]
+fn a_refusal_names_the_format_or_the_columns_and_the_flag() {
+    for (text, given, phrases) in [
+        (
+            "pages:\n  - name: speed\n    window: 20ms\n",
+            "",
+            &["YAML"][..],
+        ),
+        ("speed: 20ms\ndoors: 100ms\n", "", &["YAML"]),
+        (
+            "[[pages]]\nname = \"speed\"\nwindow = \"20ms\"\n",
+            "",
+            &["TOML"],
+        ),
+        (
+            "VERSION \"\"\n\nBO_ 100 Speed: 8 ECU\n SG_ front : 0|8@1+ (1,0) [0|0] \"\" X\n",
+            "",
+            &["DBC"],
+        ),
+        (
+            "Bus A\nid,Takt,Sender\n1,20,x",
+            "",
+            &["--window-column", r#""id", "Takt", "Sender""#],
+        ),
+        (
+            "| id | Takt |\n|---|---|\n| 1 | 20 |",
+            "",
+            &["--window-column", r#""id", "Takt""#],
+        ),
+        (
+            "name,interval_ms,rate_hz\na,20,50",
+            "",
+            &["both", "--window-column"],
+        ),
+        (
+            "message,frame,interval_ms\na,b,20",
+            "",
+            &["both", "--name-column"],
+        ),
+        (
+            "name,window\na,2",
+            "--window-column=cycle",
+            &[r#"no column "cycle""#, r#""name", "window""#],
+        ),
+        (
+            "name,window\na,2",
+            "--name-column=id",
+            &[r#"no column "id""#],
+        ),
+        ("name,window\na,2", "--sheet=1", &["not a workbook"]),
+        (
+            "name,window\na,2\nb,5x\nc,#REF!\nd,２",
+            "--skip-aperiodic",
+            &["line 3", "line 4", "line 5"],
+        ),
+        ("// rates\n{\"speed\": 2}", "", &["JSON with comments"]),
+        (r#"{"a": [2], "b": [3]}"#, "", &["several lists"]),
+    ] {
+        assert_refused(text, given, phrases);
+    }
+    let refusal = read_with(
+        format!("name,window\n{}", "a,-1\n".repeat(30)),
+        "10ms",
+        &flags(""),
+    )
+    .unwrap_err();
+    assert_eq!(
+        (refusal.lines.len(), &refusal.remarks[0][..]),
+        (10, "and there are more")
+    );
+}
+
+#[test]
+fn the_new_headers_change_no_list_that_has_a_plain_one() {
+    for text in [
+        "window,interval_ms,message\n3,20,a",
+        "window,period_hz,unit\n3,9,Hz",
+        "window,offset,slot_duration_us\n3,0,1000000",
+        "# Cycle time\n3",
+    ] {
+        assert_eq!(accepted(text, "").0, [("page-1".into(), 3)], "{text}");
+    }
+    assert_eq!(windows(accepted("1h 30min", "").0), [360_000, 180_000]);
+}
+
+#[test]
+fn an_export_keeps_its_times_on_other_slots() {
+    let csv = "name,window,channel,period,offset,slot_duration_us\nspeed,20,1,16,0,1000\ndoors,100,1,64,1,1000";
+    let json = r#"{"slot_duration_us": 1000, "pages": [{"name": "speed", "window": 20, "channel": 1, "period": 16, "offset": 0}, {"name": "doors", "window": 100, "channel": 1, "period": 64, "offset": 1}]}"#;
+    for export in [csv, json] {
+        let (pages, reading) = accepted(export, "");
+        assert!(
+            pages == speed_and_doors() && reading.summary.contains(r#"also "slot_duration_us""#)
+        );
+    }
+}
+
+/// A list of these names and windows in milliseconds, in one of the forms.
+fn written(pages: &[(String, u32)], form: usize, rng: &mut Rng) -> Vec<u8> {
+    let mut window = |ms: u32| match rng.u8(..6) {
+        0 => format!("{ms}ms"),
+        1 => format!("{}.{:03}0 s", ms / 1_000, ms % 1_000),
+        2 => format!("{}m{}s{}ms", ms / 60_000, ms / 1_000 % 60, ms % 1_000),
+        3 => format!(
+            "{:02}:{:02}:{:02}.{:03}",
+            ms / 3_600_000,
+            ms / 60_000 % 60,
+            ms / 1_000 % 60,
+            ms % 1_000
+        ),
+        4 => format!("PT{}.{:03}S", ms / 1_000, ms % 1_000),
+        _ => format!("{}us", u64::from(ms) * 1_000),
+    };
+    let rows: Vec<(&str, String)> = pages
+        .iter()
+        .map(|(name, ms)| (name.as_str(), window(*ms)))
+        .collect();
+    let name = rng
+        .choice(["name", "Message", "Frame Name", "page", "Title"])
+        .unwrap();
+    let time = rng
+        .choice(["Cycle Time", "interval", "every", "Max wait"])
+        .unwrap();
+    let lines = |line: &dyn Fn(&str, &str) -> String, between: &str| {
+        rows.iter()
+            .map(|(name, window)| line(name, window))
+            .collect::<Vec<_>>()
+            .join(between)
+    };
+    let delimiter = rng.choice([",", ";", "\t", "|"]).unwrap();
+    let text = match form {
+        0 => format!(
+            "{name}{delimiter}{time}\n{}",
+            lines(&|name, window| format!("{name}{delimiter}{window}"), "\n")
+        ),
+        1 => lines(&|name, window| format!("{name}{delimiter}{window}"), "\r\n"),
+        2 => format!(
+            "Prose.\n\n| {name} | {time} |\n|---|--:|\n{}\n\nMore.",
+            lines(&|name, window| format!("| {name} | {window} |"), "\n")
+        ),
+        3 => format!(
+            "{name:<20}{time}\n{}",
+            lines(&|name, window| format!("{name:<20}{window}"), "\n")
+        ),
+        4 => format!(
+            r#"{{"list": [{}]}}"#,
+            lines(
+                &|own, window| format!(r#"{{"{name}": "{own}", "{time}": "{window}"}}"#),
+                ","
+            )
+        ),
+        5 => lines(
+            &|own, window| format!(r#"{{"{name}": "{own}", "{time}": "{window}"}}"#),
+            "\n",
+        ),
+        6 => format!(
+            "{{{}}}",
+            lines(&|name, window| format!(r#""{name}": "{window}""#), ",\n")
+        ),
+        _ => {
+            let mut cells = vec![vec![name, time]];
+            cells.extend(rows.iter().map(|(name, window)| vec![*name, window]));
+            return if form == 7 {
+                workbooks::xlsx(&[("a", cells)])
+            } else {
+                workbooks::ods_of(&cells)
+            };
+        }
+    };
+    match rng.u8(..3) {
+        0 => format!("\u{feff}{text}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
+        _ => text.into(),
+    }
+}
+
+#[test]
+fn random_lists_read_back_in_every_form_and_mutated_ones_cause_no_panic() {
+    let mut rng = Rng::with_seed(18);
+    let choices = [
+        "",
+        "--skip-aperiodic|--unit=Hz",
+        "--window-column=2|--name-column=1",
+    ]
+    .map(flags);
+    for round in 0..450 {
+        let name = |index: usize, rng: &mut Rng| {
+            format!(
+                "{}{index}",
+                rng.choice(["speed_", "Tür ", "a/b-", "東京"]).unwrap()
+            )
+        };
+        let pages: Pages = (0..rng.usize(1..6))
+            .map(|index| (name(index, &mut rng), rng.u32(1..9_000_000)))
+            .collect();
+        let bytes = written(&pages, round % 9, &mut rng);
+        let read = read_with(&bytes, "1ms", &choices[0]).map(|read| read.0);
+        assert_eq!(read, Ok(pages), "{}", String::from_utf8_lossy(&bytes));
+        for _ in 0..12 {
+            let mut mutated = bytes.clone();
+            for _ in 0..rng.u8(1..4) {
+                let at = rng.usize(..mutated.len());
+                match rng.u8(..3) {
+                    0 => mutated[at] = rng.u8(..),
+                    1 => mutated.insert(at, *rng.choice(b" \t\n|-,;:\"[]{}0").unwrap()),
+                    _ => mutated.truncate(at + 1),
+                }
+            }
+            if let Ok((pages, _)) = read_with(&mutated, "1ms", &choices[rng.usize(..3)]) {
+                let names: std::collections::HashSet<_> =
+                    pages.iter().map(|page| &page.0).collect();
+                assert!(!pages.is_empty() && names.len() == pages.len());
+            }
+        }
+    }
+}

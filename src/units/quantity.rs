@@ -1,0 +1,239 @@
+//! A number with its unit, kept exactly.
+
+use std::fmt;
+use std::str::FromStr;
+
+use num_bigint::BigUint;
+use num_integer::Integer;
+use num_traits::{ToPrimitive, Zero};
+
+/// The spellings of each unit of time, and its length in nanoseconds. The first spelling is printed.
+pub const TIME_UNITS: [(&[&str], u64); 7] = [
+    (&["d", "day", "days"], 86_400_000_000_000),
+    (&["h", "hr", "hrs", "hour", "hours"], 3_600_000_000_000),
+    (&["min", "m", "mins", "minute", "minutes"], 60_000_000_000),
+    (&["s", "sec", "secs", "second", "seconds"], 1_000_000_000),
+    (
+        &["ms", "msec", "millis", "millisecond", "milliseconds"],
+        1_000_000,
+    ),
+    (
+        &[
+            "us",
+            "µs",
+            "μs",
+            "usec",
+            "micros",
+            "microsecond",
+            "microseconds",
+        ],
+        1_000,
+    ),
+    (&["ns", "nsec", "nanosecond", "nanoseconds"], 1),
+];
+
+/// No quantity needs more characters, and the limit bounds the arithmetic.
+const MAX_TEXT: usize = 64;
+
+/// What a number counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    Slots,
+    Time {
+        nanos: u64,
+    },
+    /// Turns a second.
+    Frequency {
+        hertz: u64,
+    },
+}
+
+impl Unit {
+    pub fn parse(word: &str) -> Option<Self> {
+        let is = |spelling: &&str| spelling.eq_ignore_ascii_case(word);
+        if ["slot", "slots"].iter().any(is) {
+            return Some(Self::Slots);
+        }
+        if let Some((_, hertz)) = [("hz", 1), ("hertz", 1), ("khz", 1_000)]
+            .iter()
+            .find(|(spelling, _)| is(spelling))
+        {
+            return Some(Self::Frequency { hertz: *hertz });
+        }
+        let (_, nanos) = TIME_UNITS
+            .iter()
+            .find(|(spellings, _)| spellings.iter().any(is))?;
+        Some(Self::Time { nanos: *nanos })
+    }
+}
+
+impl fmt::Display for Unit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match *self {
+            Self::Slots => "slots",
+            Self::Time { nanos } => TIME_UNITS
+                .iter()
+                .find(|unit| unit.1 == nanos)
+                .map_or("ns", |unit| unit.0[0]),
+            Self::Frequency { hertz: 1 } => "Hz",
+            Self::Frequency { .. } => "kHz",
+        })
+    }
+}
+
+impl FromStr for Unit {
+    type Err = String;
+
+    fn from_str(word: &str) -> Result<Self, String> {
+        Self::parse(word.trim())
+            .ok_or_else(|| "choose slots, ns, us, ms, s, min, h, d, Hz or kHz".into())
+    }
+}
+
+/// A non-negative decimal, `digits * 10^exponent`, with the unit that followed it.
+pub struct Quantity {
+    pub digits: BigUint,
+    exponent: i32,
+    pub unit: Option<Unit>,
+}
+
+impl Quantity {
+    /// Also reads a duration in several units: `1h30m`, `01:30:00` or `PT1H30M`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let text = Some(text.trim()).filter(|text| text.len() <= MAX_TEXT)?;
+        if let Some(simple) = Self::simple(text) {
+            return Some(simple);
+        }
+        let spelled = match text.strip_prefix(['P', 'p']) {
+            Some(iso) => spell_iso(iso)?,
+            None if text.contains(':') => spell_clock(text)?,
+            None => text.into(),
+        };
+        Self::sum(&spelled.replace(',', "."))
+    }
+
+    /// Lengths of time, each in a smaller unit than the one before.
+    fn sum(mut text: &str) -> Option<Self> {
+        const PLACES: i32 = 2 * MAX_TEXT as i32;
+        let mut digits = BigUint::ZERO;
+        let mut last_nanos = u64::MAX;
+        while !text.is_empty() || last_nanos == u64::MAX {
+            let unit_at = text.find(char::is_alphabetic)?;
+            let end = text[unit_at..]
+                .find(|c: char| !c.is_alphabetic())
+                .map_or(text.len(), |length| unit_at + length);
+            let term = match text[..end].strip_suffix('W') {
+                Some(weeks) => Self {
+                    unit: Some(Unit::Time {
+                        nanos: 7 * TIME_UNITS[0].1,
+                    }),
+                    ..Self::simple(weeks)?
+                },
+                None => Self::simple(&text[..end])?,
+            };
+            let Some(Unit::Time { nanos }) = term.unit else {
+                return None;
+            };
+            if nanos >= last_nanos {
+                return None;
+            }
+            digits += term.digits * nanos * power_of_ten(PLACES + term.exponent);
+            last_nanos = nanos;
+            text = text[end..].trim_start();
+        }
+        Some(Self {
+            digits,
+            exponent: -PLACES,
+            unit: Some(Unit::Time { nanos: 1 }),
+        })
+    }
+
+    fn simple(text: &str) -> Option<Self> {
+        let number = text.trim_end_matches(char::is_alphabetic);
+        let unit = match &text[number.len()..] {
+            "" => None,
+            word => Some(Unit::parse(word)?),
+        };
+        let number = number.strip_prefix('+').unwrap_or(number).trim_end();
+        let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
+        let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+        let digits = Some([whole, fraction].concat())
+            .filter(|all| all.bytes().all(|b| b.is_ascii_digit()))?;
+        let exponent =
+            i32::from(exponent.parse::<i16>().ok()?).clamp(-200, 200) - fraction.len() as i32;
+        Some(Self {
+            digits: digits.parse().ok()?,
+            exponent,
+            unit,
+        })
+    }
+
+    /// The quantity times `times / over`, rounded down and saturated, and whether that was exact.
+    pub fn scaled(&self, times: u64, over: u64) -> (u64, bool) {
+        let numerator = &self.digits * times * power_of_ten(self.exponent);
+        let (quotient, rest) = numerator.div_rem(&(power_of_ten(-self.exponent) * over));
+        (quotient.to_u64().unwrap_or(u64::MAX), rest.is_zero())
+    }
+
+    /// `times / over` divided by the quantity, rounded down and saturated.
+    pub fn inverted(&self, times: u64, over: u64) -> u64 {
+        let divisor = &self.digits * over * power_of_ten(self.exponent);
+        if divisor.is_zero() {
+            return u64::MAX;
+        }
+        (power_of_ten(-self.exponent) * times / divisor)
+            .to_u64()
+            .unwrap_or(u64::MAX)
+    }
+}
+
+/// 1 for a negative exponent.
+fn power_of_ten(exponent: i32) -> BigUint {
+    BigUint::from(10u32).pow(exponent.max(0).unsigned_abs())
+}
+
+/// `1DT2H` as `1D2H`. Years and months have no one length.
+fn spell_iso(text: &str) -> Option<String> {
+    let text = text.to_ascii_uppercase();
+    let (days, time) = text.split_once('T').unwrap_or((&text, ""));
+    let has_only = |part: &str, units: &str| {
+        part.chars()
+            .all(|c| !c.is_alphabetic() || units.contains(c))
+    };
+    (has_only(days, "WD") && has_only(time, "HMS")).then(|| format!("{days}{time}"))
+}
+
+/// `01:30:00` as `01h30m00s`. With two fields, it could be hours or minutes.
+fn spell_clock(text: &str) -> Option<String> {
+    let [hours, minutes, seconds] = text.split(':').collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let is_under_60 = |field: &str| {
+        matches!(
+            field.as_bytes(),
+            [b'0'..=b'5', b'0'..=b'9'] | [b'0'..=b'5', b'0'..=b'9', b'.' | b',', ..]
+        )
+    };
+    (is_under_60(minutes) && is_under_60(seconds)).then(|| format!("{hours}h{minutes}m{seconds}s"))
+}
+
+/// Reads a whole number written as `3`, `3.0` or `3e0`; one past 64 bits saturates.
+pub fn whole_number(text: &str) -> Option<u64> {
+    let (number, exact) = Quantity::parse(text)
+        .filter(|quantity| quantity.unit.is_none())?
+        .scaled(1, 1);
+    exact.then_some(number)
+}
+
+pub fn is_quantity(text: &str) -> bool {
+    Quantity::parse(text).is_some()
+}
+
+pub fn is_zero(text: &str) -> bool {
+    Quantity::parse(text).is_some_and(|quantity| quantity.digits.is_zero())
+}
+
+/// Whether it is a number and no more.
+pub fn lacks_unit(text: &str) -> bool {
+    Quantity::parse(text).is_some_and(|quantity| quantity.unit.is_none())
+}
