@@ -45,7 +45,7 @@ pub struct ChangeList {
     pub revision: Option<u64>,
     /// Send it back with `since`.
     pub past: String,
-    /// Your copy is right for good up to this slot. Null until the last part.
+    /// Your copy is final up to this slot. Null until the last part.
     pub final_through: Option<u64>,
     /// When slot 0 started.
     #[schema(value_type = String, format = DateTime)]

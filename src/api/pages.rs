@@ -59,6 +59,10 @@ pub struct PageBody {
     /// Null if that is past the year 9999.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub first_at: Option<Timestamp>,
+    /// The `from` that was asked for, if any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub from_at: Option<Timestamp>,
     /// The first slot in which it is no longer on air: once it is retired or replaced, or if it has an `until`.
     pub end_slot: Option<u64>,
     #[schema(value_type = Option<String>, format = DateTime)]

@@ -1,10 +1,13 @@
-//! A request for a what-if comparison. Its answer is `plan::Report`.
+//! A request for a what-if comparison, whose answer is `plan::Report`; and a page file as it was read.
 
 use serde::Deserialize;
+use serde::Serialize;
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
+use super::pages::PageRequest;
 use super::schema::WindowInput;
+use crate::page_file::Reading;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -46,4 +49,27 @@ pub struct PlanQuery {
     pub sheet: Option<String>,
     /// Leave out the rows whose window is 0, blank or a word.
     pub skip_aperiodic: Option<bool>,
+}
+
+/// A page file's pages, as `/v1/pages/apply` takes them.
+#[derive(Serialize, ToSchema)]
+pub struct ReadList {
+    // The dashboard cuts the text of `pages` out of the answer, so it comes first and `lines` next.
+    #[schema(value_type = Vec<PageRequest>)]
+    pub pages: Vec<ListedPage>,
+    /// The line of each.
+    pub lines: Vec<usize>,
+    pub reading: Reading,
+}
+
+#[derive(Serialize)]
+pub struct ListedPage {
+    pub name: String,
+    pub window: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub metadata: Option<Box<RawValue>>,
+    pub content_base64: Option<String>,
+    pub media_type: Option<String>,
+    pub from: Option<String>,
+    pub until: Option<String>,
 }

@@ -36,7 +36,7 @@ impl Status {
             (
                 "files",
                 format!(
-                    "{}, at up to {} a channel",
+                    "{}, at up to {:.1} a channel",
                     status.files,
                     Rate(status.rate_bps)
                 ),

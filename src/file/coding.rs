@@ -16,8 +16,9 @@ const CODED_BLOCK_SYMBOLS: u32 = 8_192;
 /// The widths of RaptorQ's block number and symbol id.
 const CODED_BLOCKS: u32 = 255;
 const SYMBOL_IDS: u32 = 1 << 24;
-/// What a receiver is taken to decode, in bytes a microsecond.
+/// What a receiver is taken to manage, in bytes a microsecond.
 const DECODING_SPEED: u64 = 50;
+const WRITING_SPEED: u64 = 100;
 
 /// The shortest slot in which a channel stays within the rate.
 pub fn slot_at_rate(rate: Rate, part_size: u16) -> Result<SlotDuration, String> {
@@ -167,14 +168,17 @@ impl Coding {
         Blocks::up_to(longest, symbols)
     }
 
-    /// The slots in which all parts must go out. The blocks of a large coded file become whole
-    /// together, so up to a quarter of the window is left for decoding them.
+    /// The slots in which all parts must go out. The rest of the window is for the receiver to check and
+    /// write the file: up to a fiftieth, or a quarter where many coded blocks become whole together.
     pub fn span(&self, window: Window, slot: SlotDuration) -> u32 {
-        let mut decoding = 0;
-        if self.scheme() == Scheme::RaptorQ && self.blocks().count > 1 {
-            decoding = (self.size / DECODING_SPEED / slot.micros()) as u32;
-        }
-        window.get() - decoding.min(window.get() / 4)
+        let is_slow = self.scheme() == Scheme::RaptorQ && self.blocks().count > 1;
+        let (speed, part_of_window) = if is_slow {
+            (DECODING_SPEED, 4)
+        } else {
+            (WRITING_SPEED, 50)
+        };
+        let finishing = (self.size / speed / slot.micros()) as u32;
+        window.get() - finishing.min(window.get() / part_of_window)
     }
 
     /// What the file's broadcast of this number carries. The FDTs are spread evenly over each round of `parts`.

@@ -56,7 +56,12 @@ impl fmt::Display for Rate {
             .into_iter()
             .find(|(_, factor)| self.0 >= *factor)
             .unwrap_or(("", 1));
-        write!(f, "{}{prefix}bit", self.0 as f64 / factor as f64)
+        let mut number = self.0 as f64 / factor as f64;
+        if let Some(places) = f.precision() {
+            let scale = 10f64.powi(places as i32);
+            number = (number * scale).round() / scale;
+        }
+        write!(f, "{number}{prefix}bit")
     }
 }
 

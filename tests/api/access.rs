@@ -63,7 +63,9 @@ async fn every_route_asks_for_the_right_token() {
         }
         let expected = match (method.as_str(), path) {
             (_, "/healthz" | "/readyz") => [None; 4],
-            ("GET", _) | (_, "/v1/plan" | "/v1/plan/files") => [Some(401), Some(401), None, None],
+            ("GET", _) | (_, "/v1/plan" | "/v1/plan/files" | "/v1/plan/list") => {
+                [Some(401), Some(401), None, None]
+            }
             _ => [Some(401), Some(401), Some(403), None],
         };
         assert_eq!(statuses, expected, "{method} {path}");

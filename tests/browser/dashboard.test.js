@@ -2,44 +2,12 @@
 
 import assert from "node:assert/strict";
 import { readFile } from "node:fs/promises";
-import { after, before, test } from "node:test";
-import { launchBrowser, startServer, withTab } from "./harness.js";
+import { MARKUP, THREE_PAGES, button, card, link, open, refusal, scenario, sees } from "./scenario.js";
 
-const THREE_PAGES = "name,window\nnews,2\nweather,5\ntides,40\n";
-const MARKUP = "<img src=x onerror=alert(1)>";
 const TOKENS = { LACECAST_READ_TOKEN: "reader-0123456789", LACECAST_WRITE_TOKEN: "writer-0123456789" };
 
 // Offsets depend on the slot in which pages start, and with slots this long that is always the same.
 const FROM_SLOT_2 = ["--slot-duration", "1h"];
-
-let browser;
-before(async () => (browser = await launchBrowser()));
-after(() => browser?.close());
-
-function scenario(name, { tab, ...setup }, run) {
-  test(name, { timeout: 120_000 }, async (t) => {
-    const server = await startServer(setup);
-    t.after(server.remove);
-    await withTab(browser, server, tab, (session) => run({ ...session, server }));
-  });
-}
-
-const card = (page, name) => page.getByRole("region", { name, exact: true });
-const button = (page, name) => page.getByRole("button", { name, exact: true });
-const link = (page, name) => page.getByRole("link", { name, exact: true });
-const sees = (within, text) =>
-  within
-    .getByText(text, { exact: typeof text === "string" })
-    .first()
-    .waitFor();
-const refusal = (statuses) =>
-  new RegExp(`^Failed to load resource: the server responded with a status of (${statuses}) `);
-
-async function open(page, path) {
-  await page.goto("about:blank");
-  await page.goto(`/#${path}`);
-  await page.locator("[data-state=Live] main:not([aria-busy])").waitFor();
-}
 
 async function register(page, name, window) {
   await page.getByLabel("Name", { exact: true }).fill(name);
@@ -63,7 +31,7 @@ scenario("from the first run to a page on air", {}, async ({ page, server }) => 
   await card(page, "No pages yet").getByRole("link", { name: "Register a page" }).click();
   await register(page, "weather", "500ms");
   const row = page.getByRole("row", { name: /weather/ });
-  assert.match(await row.innerText(), /5 slots\s*500\sms\s+4 slots\s*400\sms/);
+  assert.match(await row.innerText(), /500\sms\s*5 slots\s+400\sms\s*4 slots/);
 
   await link(page, "See it on air").click();
   await page
@@ -96,10 +64,13 @@ scenario(
     await card(page, "Over time")
       .getByRole("img", { name: /peaked at 1$/ })
       .waitFor();
-    await sees(page, "No transmitter is reading");
+    await sees(card(page, "Next: put it on air"), /lacecast transmit --server/);
+    assert.equal(await page.locator("main .bad").count(), 0);
     await server.call("GET", "/v1/channels/1/next");
     await sees(page, "Keeping up");
     await sees(card(page, "Channels"), /^Polled/);
+    await card(page, "Over time").getByRole("img").hover();
+    await sees(card(page, "Over time"), /1 channel, minimum 1, load 0.73, 3 pages/);
   },
 );
 
@@ -305,7 +276,7 @@ for (const [name, setup] of [
   ["motion is unwanted", { tab: { reducedMotion: "reduce" } }],
 ]) {
   scenario(`the timeline is still when ${name}`, { pages: THREE_PAGES, ...setup }, async ({ page }) => {
-    await open(page, "/air");
+    await open(page, "/air?zoom=0");
     await page
       .getByTitle(/: news$/)
       .first()

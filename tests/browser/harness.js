@@ -28,6 +28,7 @@ export async function startServer({ pages, args = [], env = {} } = {}) {
   const folder = mkdtempSync(join(tmpdir(), "lacecast-browser-"));
   if (pages) writeFileSync(join(folder, "pages.csv"), pages);
   let child;
+  const clients = [];
   const server = {
     url: "",
     /** A second start takes the port of the first. */
@@ -49,7 +50,12 @@ export async function startServer({ pages, args = [], env = {} } = {}) {
     async kill() {
       if (child.kill("SIGKILL")) await once(child, "close");
     },
+    /** Runs a client command until the server is removed. */
+    run(...args) {
+      clients.push(spawn(BINARY, [...args, "--server", server.url], { env, stdio: "ignore" }));
+    },
     async remove() {
+      for (const client of clients) client.kill("SIGKILL");
       await server.kill();
       rmSync(folder, { recursive: true });
     },

@@ -41,7 +41,7 @@ pub fn print(outcome: &Outcome, options: &Publish) -> Result<()> {
     }
     let channels = outcome.max_channels.unwrap_or(outcome.channels).max(1);
     say(format!(
-        "{}, {} unchanged. {:.1}% of the link is taken: {} of {}.",
+        "{}, {} unchanged. {:.1}% of the link is taken: {} of {:.1}.",
         counts.join(", "),
         outcome.unchanged,
         100.0 * outcome.used / f64::from(channels),

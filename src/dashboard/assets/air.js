@@ -1,13 +1,18 @@
 // On air: the coming slots of a few channels at a time.
 
 import { get } from "./api.js";
+import { barcode, timeAxis } from "./barcode.js";
 import { h, patch } from "./dom.js";
-import { count, number, slotTime } from "./format.js";
+import { clockTime, count, slotTime } from "./format.js";
 import { here, refreshNow } from "./route.js";
 import { card, channelLink, channelRange, idDigits, pageKey, slotBox } from "./widgets.js";
 
 const LANES = 8;
 const MOST_SLOTS = 160;
+/** The slots that each zoom shows, after the closest, in which each slot is a box. */
+const ZOOMS = [0, 100, 300, 1000, 3000];
+/** Slots shorter than this open zoomed out, since a row of boxes would show only an instant. */
+const SHORT_SLOT_MS = 10;
 const NAME_PX = 124;
 const DIGIT_PX = 8;
 /** Beyond this speed the eye cannot follow, and the timeline becomes a series of stills. */
@@ -17,7 +22,7 @@ const reducedMotion = matchMedia("(prefers-reduced-motion: reduce)");
 /** @returns {import("./route.js").View} */
 export function airView() {
   const caption = h("p", { class: "hint" });
-  const toggle = h("span");
+  const toggle = h("span", { class: "row" });
   const labels = h("div", { class: "lane-labels" });
   const strip = h("div", { class: "strip" });
   const final = h("div", { class: "final" }, h("span", {}, "Final"));
@@ -59,15 +64,17 @@ export function airView() {
 
       const slotMs = status.slot_duration_us / 1000;
       digits = Math.max(digits, String(status.pages).length);
+      const zoom =
+        ZOOMS.find((slots) => String(slots) === query.zoom) ?? (query.show || slotMs >= SHORT_SLOT_MS ? 0 : 300);
       const named = query.show ? query.show === "names" : slotMs >= 400 || digits > 3;
-      const px = named ? NAME_PX : 10 + digits * DIGIT_PX;
-      const tooFast = (px * 1000) / slotMs > FASTEST_PX_PER_S;
-      const moving = !tooFast && !reducedMotion.matches && !paused;
+      const px = zoom ? (frame.clientWidth || zoom) / zoom : named ? NAME_PX : 10 + digits * DIGIT_PX;
+      const tooFast = !zoom && (px * 1000) / slotMs > FASTEST_PX_PER_S;
+      const moving = !zoom && !tooFast && !reducedMotion.matches && !paused;
       // Two seconds to spare keep the frame full until the next refresh.
       const spare = moving ? Math.ceil(2000 / slotMs) : 0;
       const slots = {
         from: status.current_slot,
-        count: Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS),
+        count: zoom || Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS),
         peek: true,
       };
       const { first, last, links } = channelRange(context, LANES);
@@ -88,40 +95,24 @@ export function airView() {
         caption,
         tooFast &&
           `Slots of ${slotTime(1, status)} would pass too fast to read, so this is a still, taken every 2\u00a0s. `,
+        zoom > 0 &&
+          `The next ${slotTime(zoom, status)}, taken every 2\u00a0s. Point at a stripe to see that page’s slots. `,
         "The left edge is now. ",
         ahead
           ? `No change can touch the final part, which runs ${count(ahead, "slot")} (${slotTime(ahead, status)}) ahead.`
           : "No coming slot is final.",
       );
-      patch(
-        toggle,
-        h(
-          "a",
-          { class: "button", href: here({ show: named ? "numbers" : "names" }) },
-          named ? "Show numbers" : "Show names",
-        ),
-      );
+      patch(toggle, controls(zoom, named));
       patch(
         labels,
         lanes.map((lane) => channelLink(lane.channel)),
       );
-      const tickEvery = named ? 2 : 5;
+      strip.classList.toggle("wide", zoom > 0);
       patch(
         strip,
-        h(
-          "div",
-          { class: "ruler", "aria-hidden": "true" },
-          lanes[0].slots.map(({ slot }) =>
-            h("span", { "data-key": slot }, slot % tickEvery === 0 && h("small", {}, number(slot))),
-          ),
-        ),
-        lanes.map((lane) =>
-          h(
-            "div",
-            { class: "lane", role: "group", "aria-label": `Channel ${lane.channel}` },
-            lane.slots.map((slot) => slotBox(slot, named)),
-          ),
-        ),
+        zoom
+          ? [timeAxis(zoom * status.slot_duration_us, frame.clientWidth), ...lanes.map(barcode)]
+          : boxes(lanes, named, status),
       );
       patch(below, links, pageKey(all));
       timeline.classList.toggle("named", named);
@@ -139,4 +130,48 @@ export function airView() {
     },
   };
   return view;
+}
+
+/** @param {number} zoom @param {boolean} named */
+function controls(zoom, named) {
+  /** @param {string} text @param {number | undefined} slots */
+  const link = (text, slots) =>
+    h(
+      "a",
+      {
+        class: "button",
+        href: slots !== undefined && here({ zoom: String(slots) }),
+        "aria-disabled": slots === undefined && "true",
+      },
+      text,
+    );
+  const level = ZOOMS.indexOf(zoom);
+  return [
+    !zoom &&
+      h(
+        "a",
+        { class: "button", href: here({ show: named ? "numbers" : "names" }) },
+        named ? "Show numbers" : "Show names",
+      ),
+    link("Zoom in", ZOOMS[level - 1]),
+    link("Zoom out", ZOOMS[level + 1]),
+  ];
+}
+
+/** @param {{channel: number, slots: import("./api.js").Slot[]}[]} lanes @param {boolean} named @param {import("./api.js").Status} status */
+function boxes(lanes, named, status) {
+  const tickEvery = named ? 2 : 5;
+  const ticks = lanes[0].slots.map(({ slot }) =>
+    h("span", { "data-key": slot }, slot % tickEvery === 0 && h("small", {}, clockTime(slot, status))),
+  );
+  return [
+    h("div", { class: "ruler", "aria-hidden": "true" }, ticks),
+    ...lanes.map((lane) =>
+      h(
+        "div",
+        { class: "lane", role: "group", "aria-label": `Channel ${lane.channel}` },
+        lane.slots.map((slot) => slotBox(slot, named)),
+      ),
+    ),
+  ];
 }

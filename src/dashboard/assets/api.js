@@ -6,13 +6,19 @@ import { askToken, storedToken } from "./token.js";
  * @typedef {{policy: string, revision: number, pages: number, channels: number, load: number, used: number,
  *   min_channels: number, channel_bound: number | null, max_channels: number | null, last_channel: number,
  *   slot_duration_us: number, epoch: string, now_us: number, current_slot: number, final_through: number,
- *   lead_slots: number, clock_offset_s: number, not_ready: string | null, version: string}} Status
+ *   lead_slots: number, clock_offset_s: number, not_ready: string | null, version: string, files: number,
+ *   rate_bps: number, max_page_size: number}} Status
  * @typedef {{id: number, name: string}} PageRef
- * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number}} Page
+ * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number,
+ *   first_at: string | null, from_at?: string, end_slot: number | null, end_at: string | null, metadata: unknown,
+ *   content_version: number, replaces: number | null, replaced_by: number | null, file?: number}} Page
  * @typedef {{pages: Page[], next_cursor: string | null, slot_duration_us?: number}} PageList
  * @typedef {{id: number, pages: number, utilization: number, load: number, cycle_length: number | null}} Channel
  * @typedef {{id: number, last_polled_at: string | null, last_streamed_at: string | null}} Activity
  * @typedef {{slot: number, page: PageRef | null}} Slot
+ * @typedef {{path: string, size: number, version: number, window: number, loss: number, share: number,
+ *   first_slot: number, complete_slot: number}} FileRecord
+ * @typedef {(url: string, options: RequestInit & {signal: AbortSignal}) => Promise<Response>} Send
  * @typedef {Record<string, string | number | boolean | null | undefined>} Query
  */
 
@@ -46,22 +52,34 @@ export const get = (path, query = {}, signal) => request(withQuery(path, query),
 /** @param {unknown} value */
 export const json = (value) => new Blob([JSON.stringify(value)], { type: "application/json" });
 
-/**
- * Asks for a token when the server wants one, and then tries again.
- * @param {string} url @param {RequestInit} options @param {number} timeoutMs
- * @returns {Promise<any>}
- */
+/** The address of a file, whose slashes stay as they are. @param {string} path */
+export const fileUrl = (path) => `v1/files/${path.split("/").map(encodeURIComponent).join("/")}`;
+
+/** @param {string} url @param {RequestInit} options @param {number} timeoutMs @returns {Promise<any>} */
 export async function request(url, options, timeoutMs = 600_000) {
+  const body = await (await answer(url, options, timeoutMs)).json().catch(() => null);
+  options.signal?.throwIfAborted();
+  if (!body) throw unreachable();
+  return body;
+}
+
+const unreachable = () => new Problem("unreachable", "the server cannot be reached");
+
+/**
+ * A successful answer. It asks for a token when the server wants one, and then tries again.
+ * @param {string} url @param {RequestInit} options @param {number} timeoutMs @param {Send} send
+ */
+export async function answer(url, options, timeoutMs, send = fetch) {
   for (;;) {
     const token = storedToken();
     const signal = AbortSignal.any([AbortSignal.timeout(timeoutMs), ...(options.signal ? [options.signal] : [])]);
     const headers = new Headers(token ? { Authorization: `Bearer ${token}` } : {});
-    const response = await fetch(url, { ...options, headers, signal, cache: "no-store" }).catch(() => null);
+    const response = await send(url, { ...options, headers, signal, cache: "no-store" }).catch(() => null);
+    if (response?.ok) return response;
     const body = await response?.json().catch(() => null);
     options.signal?.throwIfAborted();
-    if (response?.ok && body) return body;
     // An answer with no code is a proxy's, speaking for a server that it cannot reach.
-    if (!body?.code) throw new Problem("unreachable", "the server cannot be reached");
+    if (!body?.code) throw unreachable();
     if (body.code !== "unauthorized" && body.code !== "read_only") throw new Problem(body.code, body.detail);
     const need =
       body.code === "read_only"

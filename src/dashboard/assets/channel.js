@@ -8,7 +8,7 @@ import { perRevision } from "./route.js";
 import { laceTree } from "./tree.js";
 import { card, hint, idDigits, pageKey, slotBox, tile } from "./widgets.js";
 
-/** @import { Channel, PageRef, Slot } from "./api.js" */
+/** @import { Channel, Page, Slot } from "./api.js" */
 
 const CYCLE_SLOTS = 256;
 
@@ -71,9 +71,10 @@ export function channelView(id) {
 
 /** @param {number} id @param {AbortSignal} signal @returns {Promise<Slot[]>} */
 async function wholeCycle(id, signal) {
-  /** @type {{cycle: (string | null)[] | null, entries: PageRef[]}} */
+  /** @type {{cycle: (string | null)[] | null, entries: Page[]}} */
   const { cycle, entries } = await get(`v1/channels/${id}/schedule`, { limit: CYCLE_SLOTS }, signal);
   // The cycle can have grown since its length was read.
   const names = cycle?.slice(0, CYCLE_SLOTS) ?? [];
-  return names.map((name, slot) => ({ slot, page: entries.find((page) => page.name === name) ?? null }));
+  // The strands of a file share its name, and so do a page and its successor.
+  return names.map((_, slot) => ({ slot, page: entries.find((page) => slot % page.period === page.offset) ?? null }));
 }

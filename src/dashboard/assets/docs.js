@@ -4,6 +4,12 @@ import { explain, get } from "./api.js";
 import { find, h } from "./dom.js";
 import { storedToken } from "./token.js";
 
+// Swagger UI has dark styles, and leaves turning them on to the page.
+const dark = matchMedia("(prefers-color-scheme: dark)");
+const followSystem = () => document.documentElement.classList.toggle("dark-mode", dark.matches);
+dark.onchange = followSystem;
+followSystem();
+
 const domNode = find("main");
 try {
   Reflect.get(

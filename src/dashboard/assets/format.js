@@ -37,3 +37,33 @@ export const slotTime = (slots, status) => duration(slots * status.slot_duration
  * @param {import("./api.js").Status} status
  */
 export const nowMs = (status) => Date.parse(status.epoch) + status.now_us / 1000;
+
+/** @param {number} value @param {string[]} units Each a thousand times the one before. */
+function scaled(value, units) {
+  const step = Math.max(0, Math.min(units.length - 1, Math.floor(Math.log10(value * 1.0005 || 1) / 3)));
+  return `${Number((value / 1000 ** step).toPrecision(3))}\u00a0${units[step]}`;
+}
+
+/** @param {number} size */
+export const bytes = (size) => scaled(size, ["B", "kB", "MB", "GB"]);
+
+/** @param {number} channels @param {import("./api.js").Status} status */
+export const bitRate = (channels, status) =>
+  scaled(Math.max(0, Math.round(channels * status.rate_bps)), ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
+
+/** The time of day at which a slot starts, as finely as slots need. @param {number} slot @param {import("./api.js").Status} status */
+export function clockTime(slot, { epoch, slot_duration_us: us }) {
+  const fractionalSecondDigits = us >= 1e6 ? undefined : us % 100_000 ? 3 : 1;
+  const time = new Date(Date.parse(epoch) + (slot * us) / 1000);
+  if (Number.isNaN(time.getTime())) return "";
+  return time.toLocaleTimeString("en-GB", {
+    hour: "2-digit",
+    minute: "2-digit",
+    second: "2-digit",
+    fractionalSecondDigits,
+  });
+}
+
+/** @param {string | null | undefined} time */
+export const dateTime = (time) =>
+  time ? new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" }) : "far in the future";

@@ -64,4 +64,6 @@ export function listInput(advice) {
 
 /** How the server read the list. @param {Reading | undefined} reading */
 export const readingNote = (reading) =>
-  reading ? [hint(`The list was ${reading.summary}.`), reading.warning && h("p", { class: "bad" }, reading.warning)] : [];
+  reading
+    ? [hint(`The list was ${reading.summary}.`), reading.warning && h("p", { class: "bad" }, reading.warning)]
+    : [];

@@ -4,8 +4,11 @@ import { airView } from "./air.js";
 import { codeOf, explain, request } from "./api.js";
 import { channelView } from "./channel.js";
 import { find, h, patch } from "./dom.js";
+import { filesView } from "./files.js";
 import { duration, number, slotTime } from "./format.js";
+import { importView } from "./import.js";
 import { overview } from "./overview.js";
+import { pageView } from "./page.js";
 import { pagesView } from "./pages.js";
 import { planView } from "./plan.js";
 import { route } from "./route.js";
@@ -23,7 +26,10 @@ let answeredAt = "";
 function viewAt(path) {
   const channel = /^\/channels\/([1-9]\d{0,8})$/.exec(path);
   if (channel) return channelView(Number(channel[1]));
-  return ({ "/air": airView, "/pages": pagesView, "/plan": planView }[path] ?? overview)();
+  const page = /^\/pages\/([1-9]\d{0,14})$/.exec(path);
+  if (page) return pageView(Number(page[1]));
+  const views = { "/air": airView, "/pages": pagesView, "/files": filesView, "/import": importView, "/plan": planView };
+  return (views[/** @type {keyof typeof views} */ (path)] ?? overview)();
 }
 
 /** @param {string} path */

@@ -1,11 +1,13 @@
 // The overview: how many channels, how full, how near the minimum, and whether they are being read.
 
 import { get } from "./api.js";
+import { compactionOffer } from "./compaction.js";
 import { h, patch } from "./dom.js";
-import { count, duration, nowMs, number, percent, slotTime } from "./format.js";
+import { bitRate, count, duration, nowMs, number, percent, slotTime } from "./format.js";
 import { historyChart } from "./history.js";
 import { perRevision } from "./route.js";
 import { skyline } from "./skyline.js";
+import { startHint, transmitCommand, transmitterList } from "./transmitters.js";
 import { bars, card, cell, channelLink, channelRange, hint, legend, table, tile, usageBar } from "./widgets.js";
 
 /** @import { Activity, Channel, Status } from "./api.js" */
@@ -19,12 +21,13 @@ export function overview() {
   const top = h("div", { class: "stack" });
   const list = h("div");
   const history = historyChart();
+  const offer = compactionOffer();
   const loadChannels = perRevision(({ signal }, /** @type {number} */ cursor) =>
     get("v1/channels", { cursor, limit: BLOCK }, signal),
   );
   return {
     title: "Overview",
-    element: h("div", { class: "stack" }, top, list, history.element),
+    element: h("div", { class: "stack" }, top, offer.element, list, history.element),
     async refresh(context) {
       const { status, signal } = context;
       history.element.hidden = status.last_channel === 0;
@@ -38,13 +41,19 @@ export function overview() {
       const { channels } = await loadChannels(context, cursor);
       /** @type {{channels: Activity[]}} */
       const activity = await get("v1/activity", { cursor, limit: BLOCK }, signal);
+      /** @type {{transmitters: import("./transmitters.js").Transmitter[]}} */
+      const { transmitters } = await get("v1/transmitters", {}, signal);
       const rows = channels.map((channel, index) => ({ ...channel, ...reading(activity.channels[index], status) }));
+      const isNew =
+        !transmitters.length &&
+        activity.channels.every((channel) => !channel.last_polled_at && !channel.last_streamed_at);
       patch(
         top,
-        h("div", { class: "tiles" }, headlines(status), transmitters(rows, status)),
+        h("div", { class: "tiles" }, headlines(status), channelsRead(rows, status, isNew)),
+        isNew ? startHint() : transmitters.length > 0 && transmitterList(transmitters, status),
         h("div", { class: "halves" }, bounds(status), capacity(status)),
       );
-      const shown = rows.filter(({ id }) => id >= first && id <= last).map(channelRow);
+      const shown = rows.filter(({ id }) => id >= first && id <= last).map((row) => channelRow(row, isNew));
       patch(
         list,
         card(
@@ -54,7 +63,7 @@ export function overview() {
           links,
         ),
       );
-      await history.refresh(context);
+      await Promise.all([history.refresh(context), offer.refresh(context)]);
     },
   };
 }
@@ -66,25 +75,23 @@ const firstRun = (status) =>
     h(
       "p",
       {},
-      "A page has a name and a window: the longest that a receiver may wait for it. lacecast gives each page ",
-      `its own slots, on as few channels as it can. Here a slot lasts ${slotTime(1, status)}.`,
+      "A page has a name and a window: the longest that a receiver may wait for it. lacecast assigns each page ",
+      `slots of its own, on as few channels as it can. Here a slot lasts ${slotTime(1, status)}.`,
     ),
     h(
       "div",
       { class: "row" },
       h("a", { class: "button primary", href: "#/pages" }, "Register a page"),
-      h("a", { class: "button", href: "#/plan" }, "Try a page list first"),
+      h("a", { class: "button", href: "#/import" }, "Import a list"),
+      h("a", { class: "button", href: "#/files" }, "Put files on air"),
     ),
-    h("p", {}, "Or start the server with a file of pages, then put them on air:"),
-    h(
-      "pre",
-      {},
-      `lacecast serve --pages pages.csv\nlacecast transmit --server ${new URL(".", location.href).href.slice(0, -1)}`,
-    ),
+    h("p", {}, "Then start a transmitter:"),
+    h("pre", {}, transmitCommand()),
   );
 
 /** @param {Status} status */
-function headlines({ channels, min_channels, pages, load, used }) {
+function headlines(status) {
+  const { channels, min_channels, pages, files, load, used } = status;
   const idle = number(channels - used);
   const above = channels - min_channels;
   return [
@@ -96,9 +103,13 @@ function headlines({ channels, min_channels, pages, load, used }) {
     tile(
       "Slots taken",
       percent(channels && used / channels),
-      `${idle} ${idle === "1" ? "channel’s" : "channels’"} worth is idle`,
+      files
+        ? `${bitRate(used, status)} of ${bitRate(channels, status)}`
+        : `${idle} ${idle === "1" ? "channel’s" : "channels’"} worth is idle`,
     ),
-    tile("Pages", number(pages), `They ask for ${count(load, "channel")}`),
+    files
+      ? tile("Pages and files", `${number(pages)} + ${number(files)}`, `They ask for ${bitRate(load, status)}`)
+      : tile("Pages", number(pages), `They ask for ${count(load, "channel")}`),
   ];
 }
 
@@ -122,8 +133,8 @@ function reading(activity, status) {
 
 /** @typedef {Channel & ReturnType<typeof reading>} Row */
 
-/** @param {Row[]} rows @param {Status} status */
-function transmitters(rows, status) {
+/** @param {Row[]} rows @param {Status} status @param {boolean} isNew No transmitter has come yet, which is no fault. */
+function channelsRead(rows, status, isNew) {
   const busy = rows.filter((row) => row.pages > 0);
   const silent = busy.filter((row) => !row.read);
   const some =
@@ -139,7 +150,8 @@ function transmitters(rows, status) {
   return tile(
     "Channels being read",
     `${number(busy.length - silent.length)} of ${number(busy.length)}`,
-    busy.length ? h("span", { class: silent.length ? "bad" : "good" }, verdict) : "Nothing to send",
+    isNew && "Waiting for a transmitter",
+    !isNew && (busy.length ? h("span", { class: silent.length ? "bad" : "good" }, verdict) : "Nothing to send"),
     status.last_channel > BLOCK && ` (of channels ${rows[0].id} to ${rows.at(-1)?.id})`,
   );
 }
@@ -169,11 +181,12 @@ function bounds({ channels, min_channels, channel_bound, max_channels, policy })
 }
 
 /** @param {Status} status */
-function capacity({ channels, load, used }) {
+function capacity(status) {
+  const { channels, load, used, files } = status;
   /** @param {string} look @param {string} label @param {number} amount @returns {[string, string]} */
   const part = (look, label, amount) => [
     look,
-    `${label} ${number(amount)} (${percent(channels && amount / channels)})`,
+    `${label} ${files ? bitRate(amount, status) : number(amount)} (${percent(channels && amount / channels)})`,
   ];
   return card(
     "Where the capacity goes",
@@ -183,12 +196,12 @@ function capacity({ channels, load, used }) {
       part("lost", "Lost to rounding", used - load),
       part("idle", "Idle", channels - used),
     ]),
-    hint("In channels. A page whose window is rounded down goes out more often than it asked."),
+    hint(!files && "In channels. ", "A page whose window is rounded down goes out more often than it asked."),
   );
 }
 
-/** @param {Row} row */
-const channelRow = (row) =>
+/** @param {Row} row @param {boolean} isNew */
+const channelRow = (row, isNew) =>
   h(
     "tr",
     { "data-key": row.id },
@@ -196,5 +209,5 @@ const channelRow = (row) =>
     h("td", { class: "grow", title: `${percent(row.load)} asked for` }, usageBar(row.load, row.utilization)),
     cell("Taken", percent(row.utilization)),
     cell("Pages", number(row.pages)),
-    cell("Transmitter", h("span", { class: row.read ? "good" : row.pages ? "bad" : "hint" }, row.lastRead)),
+    cell("Transmitter", h("span", { class: row.read ? "good" : row.pages && !isNew ? "bad" : "hint" }, row.lastRead)),
   );

@@ -1,16 +1,15 @@
 // A list of pages, with search, paging and retirement.
 
-import { explain, get, request } from "./api.js";
-import { ask } from "./dialog.js";
+import { get } from "./api.js";
 import { h, patch } from "./dom.js";
 import { exportButton } from "./export.js";
 import { count, number, slotTime } from "./format.js";
-import { here, perRevision, refreshNow, route, whole } from "./route.js";
-import { card, cell, channelLink, hint, pageLabel, pager, table } from "./widgets.js";
+import { retire } from "./retire.js";
+import { here, perRevision, route, whole } from "./route.js";
+import { card, cell, channelLink, hint, listRows, pageLink, pager, slotsAndTime, table } from "./widgets.js";
 
 /** @import { Page, PageList, Query, Status } from "./api.js" */
 
-const ROWS = 50;
 /** The server looks at 100,000 pages a request, so one step of a search covers a million. */
 const SEARCH_REQUESTS = 10;
 const TYPING_PAUSE_MS = 200;
@@ -36,44 +35,17 @@ export function pageTable(channel) {
     }, TYPING_PAUSE_MS);
   };
 
-  /** @param {Page} page */
-  async function retire(page) {
-    const warning = h(
-      "p",
-      {},
-      h("b", {}, h("bdi", {}, page.name)),
-      " goes off the air after the slots that are already final. ",
-      "This cannot be undone: if it is registered again, it may get other slots.",
-    );
-    if (!(await ask("Retire this page?", "Retire", warning))) return;
-    try {
-      const { end_slot } = await request(`v1/pages/${page.id}`, { method: "DELETE" });
-      patch(
-        outcome,
-        h("span", { class: "good" }, "Retired ", h("bdi", {}, page.name)),
-        ` from slot ${number(end_slot)}.`,
-      );
-    } catch (error) {
-      patch(outcome, h("span", { class: "bad" }, explain(error)));
-    }
-    // The button that had the focus is about to go.
-    outcome.focus();
-    refreshNow();
-  }
-
   /** @param {Page} page @param {Status} status */
   function row(page, status) {
-    /** @param {number} slots */
-    const both = (slots) => [count(slots, "slot"), h("small", {}, slotTime(slots, status))];
     const turns = Math.max(0, Math.floor((status.current_slot - page.first_slot) / page.period) + 1);
     const next = page.first_slot + turns * page.period;
     return h(
       "tr",
-      { "data-key": page.id },
-      h("th", { scope: "row", class: "grow" }, h("span", { class: "page" }, pageLabel(page))),
+      { "data-key": page.id, class: "brief" },
+      h("th", { scope: "row", class: "grow" }, pageLink(page)),
       cell("Channel", channelLink(page.channel)),
-      cell("Window", ...both(page.window)),
-      cell("Period", ...both(page.period)),
+      cell("Window", ...slotsAndTime(page.window, status)),
+      cell("Period", ...slotsAndTime(page.period, status)),
       cell("Offset", number(page.offset)),
       cell(
         "Next broadcast",
@@ -82,7 +54,11 @@ export function pageTable(channel) {
       h(
         "td",
         {},
-        h("button", { type: "button", "aria-label": `Retire ${page.name}`, onclick: () => retire(page) }, "Retire"),
+        h(
+          "button",
+          { type: "button", "aria-label": `Retire ${page.name}`, onclick: () => retire(page, outcome) },
+          "Retire",
+        ),
       ),
     );
   }
@@ -126,11 +102,11 @@ export function pageTable(channel) {
 async function findPages({ signal }, filter, cursor) {
   /** @type {PageList} */
   const found = { pages: [], next_cursor: String(cursor) };
-  for (let asked = 0; asked < SEARCH_REQUESTS && found.next_cursor && found.pages.length < ROWS; asked++) {
+  for (let asked = 0; asked < SEARCH_REQUESTS && found.next_cursor && found.pages.length < listRows(); asked++) {
     /** @type {PageList} */
     const more = await get(
       "v1/pages",
-      { ...filter, cursor: found.next_cursor, limit: ROWS - found.pages.length },
+      { ...filter, cursor: found.next_cursor, limit: listRows() - found.pages.length },
       signal,
     );
     found.pages.push(...more.pages);

@@ -1,14 +1,14 @@
 // The pieces that several views are made of.
 
-import { withQuery } from "./api.js";
-import { h } from "./dom.js";
-import { number } from "./format.js";
-import { here, whole } from "./route.js";
+import { explain } from "./api.js";
+import { h, patch } from "./dom.js";
+import { count, number, slotTime } from "./format.js";
+import { here, refreshNow, whole } from "./route.js";
 
 /** @typedef {import("./dom.js").Child} Child @typedef {import("./api.js").PageRef} PageRef */
 
 /** A longer key is no help in finding a page. */
-const KEY_PAGES = 96;
+const KEY_PAGES = 24;
 
 /** @param {string} title @param {(Child | Child[])[]} content */
 export const card = (title, ...content) =>
@@ -44,6 +44,36 @@ export const table = (headings, rows) =>
  */
 export const cell = (label, ...content) => h("td", { "data-label": label }, content);
 
+/** Slots and their time, for a cell. @param {number} slots @param {import("./api.js").Status} status */
+export const slotsAndTime = (slots, status) => [slotTime(slots, status), h("small", {}, count(slots, "slot"))];
+
+/** How many rows a list shows at once. */
+export const listRows = () => (matchMedia("(max-width: 640px)").matches ? 15 : 50);
+
+/**
+ * Makes a change, and says in `outcome` how it went.
+ * @param {HTMLElement} outcome @param {() => Promise<Child[]>} change Gives the words for a success.
+ */
+export async function attempt(outcome, change) {
+  patch(outcome);
+  try {
+    patch(outcome, h("span", { class: "good" }, await change()));
+  } catch (error) {
+    patch(outcome, h("span", { class: "bad" }, explain(error)));
+  }
+  refreshNow();
+}
+
+/** Runs `submit` for the form, one at a time. @param {HTMLFormElement} form @param {() => Promise<void>} submit */
+export function onSubmit(form, submit) {
+  form.onsubmit = async (event) => {
+    event.preventDefault();
+    if (form.ariaBusy) return;
+    form.ariaBusy = "true";
+    await submit().finally(() => (form.ariaBusy = null));
+  };
+}
+
 /** A page's steady colour. Steps of the golden angle keep near ids far apart. @param {PageRef} page */
 export const hue = (page) => ({ "--hue": ((page.id * 137.508) % 360).toFixed(0) });
 
@@ -55,7 +85,7 @@ export const pageLabel = (page) => [
 
 /** @param {PageRef} page */
 export const pageLink = (page) =>
-  h("a", { class: "page", "data-key": page.id, href: withQuery("#/pages", { name: page.name }) }, pageLabel(page));
+  h("a", { class: "page", "data-key": page.id, href: `#/pages/${page.id}` }, pageLabel(page));
 
 /** @param {number} id */
 export const channelLink = (id) => h("a", { href: `#/channels/${id}` }, `Channel\u00a0${id}`);

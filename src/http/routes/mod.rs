@@ -11,6 +11,7 @@ mod document;
 mod download;
 mod file_plan;
 mod files;
+mod list;
 mod metrics;
 mod page_input;
 mod pages;
@@ -37,7 +38,7 @@ use crate::api::problem::Problem;
     info(
         title = "lacecast",
         description = "Register pages, each with a window: the longest a receiver may wait for it. Each gets a channel and \
-            slots for good.\n\nEvery error is `application/problem+json` with a stable `code`. The answer to a change has a \
+            slots that never change.\n\nEvery error is `application/problem+json` with a stable `code`. The answer to a change has a \
             `Lacecast-Revision` header; send it with a request to any server of the service to read your own write.",
     ),
     components(schemas(Problem)),
@@ -84,6 +85,7 @@ pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
         .routes(routes!(status::check_health))
         .routes(routes!(status::check_readiness))
         .routes(routes!(plan::make_plan))
+        .routes(routes!(list::read_list))
         .routes(routes!(metrics::get_metrics))
         .split_for_parts();
     let templates = api

@@ -29,6 +29,7 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
         offset: page.leaf.offset,
         first_slot: page.first_slot.0,
         first_at: clock.starts_at(page.first_slot),
+        from_at: page.life.from.and_then(|slot| clock.starts_at(slot)),
         end_slot: page.life.end_slot.map(|slot| slot.0),
         end_at: page.life.end_slot.and_then(|slot| clock.starts_at(slot)),
         replaces: page.life.replaces.map(|id| id.0),
@@ -54,7 +55,7 @@ pub(super) fn changed(done: &Done, rest: impl IntoResponse) -> Response {
 
 /// Register a page
 ///
-/// The page gets its channel and slots for good. The same request again gives the same page, so a retry is safe.
+/// The page gets a channel and slots that never change. The same request again gives the same page, so a retry is safe.
 #[utoipa::path(post, path = "/v1/pages", tag = "pages", request_body = PageRequest, responses(
     (status = 201, description = "The new page", body = PageBody, headers(("Location" = String), ("Lacecast-Revision" = u64))),
     (status = 200, description = "The page was registered already", body = PageBody),

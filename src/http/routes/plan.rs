@@ -88,7 +88,7 @@ pub async fn make_plan(
     }))
 }
 
-fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<Options, Problem> {
+pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<Options, Problem> {
     let unit = query.unit.as_deref().map(str::parse).transpose();
     let choices = Choices {
         window_column: query.window_column.clone(),

@@ -1,0 +1,154 @@
+// Import: read a list, show what it would change, and apply it.
+
+import { answer, explain, request, withQuery } from "./api.js";
+import { h, patch } from "./dom.js";
+import { field } from "./field.js";
+import { count, number } from "./format.js";
+import { listInput, readingNote } from "./list-input.js";
+import { refreshNow } from "./route.js";
+import { card, cell, hint, listRows, onSubmit, slotsAndTime, table } from "./widgets.js";
+
+/**
+ * @typedef {{name: string, action: string, page: import("./api.js").Page}} Change
+ * @typedef {{changes: Change[], unchanged: number, unlisted: number, channels_before: number, channels: number}} Applied
+ * @typedef {{pages: string, lines: number[], reading: import("./list-input.js").Reading}} List `pages` is JSON.
+ */
+
+const TITLE = "What would change";
+/** What takes a page off the air comes first, so that a long list cannot hide it. */
+const ACTIONS = ["retired", "replaced", "updated", "added"];
+
+/** @returns {import("./route.js").View} */
+export function importView() {
+  const input = listInput(
+    "Names and windows, and perhaps content, from and until: as CSV, a workbook, JSON or a Markdown table.",
+  );
+  const prune = h("input", { type: "checkbox" });
+  const prefix = field("Only those whose names start with", h("input", { id: "prefix" }), "");
+  const form = h(
+    "form",
+    { class: "stack" },
+    input.element,
+    h("label", { class: "row" }, prune, "Retire the pages that are not listed"),
+    prefix.element,
+    h("button", { class: "primary" }, "Preview"),
+  );
+  const results = h("div", { "aria-live": "polite" });
+  /** @type {import("./api.js").Status} */
+  let status;
+
+  /** A preview is of one list, so it goes as soon as the form changes. */
+  function reset() {
+    prefix.element.hidden = !prune.checked;
+    patch(
+      results,
+      card(
+        TITLE,
+        hint("Give a list to see what it would add, replace and retire. Nothing changes until you apply it."),
+      ),
+    );
+  }
+  form.addEventListener("input", reset);
+  reset();
+
+  /** @returns {Promise<List>} */
+  async function read() {
+    const response = await answer(
+      withQuery("v1/plan/list", input.query()),
+      { method: "POST", body: input.body() },
+      600_000,
+    );
+    const text = await response.text();
+    // The pages go back as they came: parsing would round the long numbers in their metadata.
+    const { lines, reading } = JSON.parse(text);
+    return { pages: text.slice('{"pages":'.length, text.lastIndexOf(',"lines":[')), lines, reading };
+  }
+
+  /** @param {List} list @param {boolean} dry_run @returns {Promise<Applied>} */
+  function apply({ pages, lines }, dry_run) {
+    const terms = JSON.stringify({ dry_run, prune: prune.checked, prefix: prune.checked ? prefix.input.value : "" });
+    const body = new Blob([`{"pages":${pages},${terms.slice(1)}`], { type: "application/json" });
+    return request("v1/pages/apply", { method: "POST", body }).catch((/** @type {Error} */ error) => {
+      error.message = error.message.replace(/pages\[(\d+)\]/, (_, index) => `line ${lines[index]}`);
+      throw error;
+    });
+  }
+
+  /** @param {List} list */
+  async function confirm(list) {
+    patch(results, card(TITLE, hint("Applying…"), h("progress")));
+    try {
+      const applied = await apply(list, false);
+      const done = h(
+        "p",
+        { class: "good" },
+        "The list is applied. ",
+        h("a", { href: "#/pages" }, "See the pages"),
+        ".",
+      );
+      patch(results, card("What changed", done, changes(applied, status)));
+      refreshNow();
+    } catch (error) {
+      reset();
+      input.blame(explain(error));
+    }
+  }
+
+  onSubmit(form, async () => {
+    input.blame(input.body() ? "" : "Give a list or a file.");
+    if (!input.body()) return;
+    try {
+      const list = await read();
+      const tried = await apply(list, true);
+      const button = h(
+        "div",
+        {},
+        h("button", { type: "button", class: "primary", onclick: () => confirm(list) }, "Apply"),
+      );
+      patch(
+        results,
+        card(TITLE, readingNote(list.reading), changes(tried, status), tried.changes.length > 0 && button),
+      );
+    } catch (error) {
+      reset();
+      input.blame(explain(error));
+    }
+  });
+
+  return {
+    title: "Import a list",
+    element: h("div", { class: "plan" }, card("List", form), results),
+    async refresh(context) {
+      status = context.status;
+    },
+  };
+}
+
+/** @param {Applied} applied @param {import("./api.js").Status} status */
+function changes({ changes, unchanged, unlisted, channels_before, channels }, status) {
+  const groups = ACTIONS.map((action) => changes.filter((change) => change.action === action));
+  const counts = groups.map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
+  const rows = groups
+    .flat()
+    .slice(0, listRows())
+    .map(({ name, action, page }) =>
+      h(
+        "tr",
+        {},
+        h("th", { scope: "row", class: "grow" }, h("bdi", {}, name)),
+        cell("Change", action),
+        cell("Window", ...slotsAndTime(page.window, status)),
+        cell("Channel", number(page.channel)),
+      ),
+    );
+  return [
+    h(
+      "p",
+      {},
+      `${counts.join(", ")}, ${number(unchanged)} unchanged. Channels: ${number(channels_before)} before, ${number(channels)} after.`,
+    ),
+    unlisted > 0 && hint(`Not listed, and left on air: ${count(unlisted, "page")}.`),
+    rows.length > 0 && table(["Page", "Change", "Window", "Channel"], rows),
+    changes.length > rows.length && hint(`And ${count(changes.length - rows.length, "more change")}.`),
+  ];
+}

@@ -1,0 +1,87 @@
+// The forms that change one page: its window, its content and its end.
+
+import { json, request } from "./api.js";
+import { h, patch } from "./dom.js";
+import { field } from "./field.js";
+import { bytes, dateTime, slotTime } from "./format.js";
+import { retire } from "./retire.js";
+import { attempt, card, onSubmit } from "./widgets.js";
+
+/** @import { Page, Status } from "./api.js" */
+
+export function pageEditor() {
+  /** @type {Page} */
+  let page;
+  /** The content that the text box was last filled with, so that a refresh spoils no typing. */
+  let filled = "";
+  let type = "";
+  const outcome = h("p", { role: "status", tabindex: -1 });
+  const window = field("New window", h("input", { id: "window", autocomplete: "off", required: true }), "");
+  const until = field(
+    "End",
+    h("input", { id: "until", autocomplete: "off", placeholder: "10min" }),
+    "A duration from now, or a time such as 2030-01-31T18:00:00Z. Empty for none.",
+  );
+  const text = field("Content", h("textarea", { id: "content", rows: 3 }), "");
+  const file = h("input", { type: "file", "aria-label": "Or take the content from a file" });
+
+  /** A list of one page. What it leaves out of `from` and `until` would be removed. @param {object} changes */
+  async function apply(changes) {
+    const wanted = { name: page.name, window: page.window, from: page.from_at, until: page.end_at, ...changes };
+    const applied = await request("v1/pages/apply", { method: "POST", body: json({ pages: [wanted] }) }).catch(
+      (error) => {
+        error.message = error.message.replace("pages[0]: ", "");
+        throw error;
+      },
+    );
+    return /** @type {Page} */ (applied.changes[0]?.page ?? page);
+  }
+
+  /** @param {string} action @param {HTMLElement[]} inputs @param {() => Promise<import("./dom.js").Child[]>} change */
+  function form(action, inputs, change) {
+    const element = h("form", { class: "stack" }, inputs, h("div", {}, h("button", {}, action)));
+    onSubmit(element, () => attempt(outcome, change));
+    return element;
+  }
+
+  const forms = h(
+    "div",
+    { class: "thirds" },
+    form("Change window", [window.element], async () => {
+      const successor = await apply({ window: window.input.value.trim() });
+      if (successor.id === page.id) return ["It has that window already."];
+      location.hash = `#/pages/${successor.id}`;
+      return [`Page ${successor.id} takes over.`];
+    }),
+    form("Save content", [text.element, file], async () => {
+      const body = file.files?.[0] ?? new Blob([text.input.value], { type: type || "text/plain; charset=utf-8" });
+      const { content_version } = await request(`v1/pages/${page.id}/content`, { method: "PUT", body });
+      file.value = "";
+      return [`Saved as version ${content_version}.`];
+    }),
+    form("Set end", [until.element], async () => {
+      const { end_at } = await apply({ until: until.input.value.trim() || null });
+      return [end_at ? `It ends on ${dateTime(end_at)}.` : "It has no end."];
+    }),
+  );
+  const editor = card(
+    "Change this page",
+    forms,
+    h("div", {}, h("button", { type: "button", onclick: () => retire(page, outcome) }, "Retire now")),
+  );
+
+  return {
+    element: h("div", { class: "stack" }, outcome, editor),
+    /** @param {Page | null} changeable @param {import("./page.js").Content | null} content @param {Status} status */
+    show(changeable, content, status) {
+      editor.hidden = !changeable;
+      if (!changeable) return;
+      page = changeable;
+      type = content?.text ? content.type : "";
+      if (text.input.value === filled) text.input.value = content?.text ?? "";
+      filled = (content?.text ?? "").replaceAll("\r\n", "\n");
+      patch(window.help, `A time, or a number of ${slotTime(1, status)} slots. A successor takes over with no gap.`);
+      patch(text.help, `Up to ${bytes(status.max_page_size)}, typed here or from a file.`);
+    },
+  };
+}

@@ -1,0 +1,114 @@
+// One page: its window and period, its coming broadcasts, what it says, and the pages before and after it.
+
+import { answer, codeOf, get, withQuery } from "./api.js";
+import { h, patch } from "./dom.js";
+import { bytes, clockTime, count, dateTime, number, percent, slotTime } from "./format.js";
+import { pageEditor } from "./page-editor.js";
+import { perRevision } from "./route.js";
+import { card, cell, channelLink, hint, pageLabel, table, tile } from "./widgets.js";
+
+/** @import { Page, Status } from "./api.js" */
+/** @typedef {{type: string, size: number, text: string | null}} Content `text` is null if it is not UTF-8. */
+
+const BROADCASTS = 6;
+
+/** @param {number} id @returns {import("./route.js").View} */
+export function pageView(id) {
+  const top = h("div", { class: "stack" });
+  const bottom = h("div", { class: "halves" });
+  const editor = pageEditor();
+  const load = perRevision(async ({ signal }) => {
+    /** @type {Page | null} */
+    const page = await get(`v1/pages/${id}`, {}, signal).catch((error) => {
+      if (codeOf(error) !== "unknown_page") throw error;
+      return null;
+    });
+    return { page, content: page?.content_version ? await loadContent(id, signal) : null };
+  });
+  return {
+    title: `Page ${id}`,
+    element: h("div", { class: "stack" }, top, editor.element, bottom),
+    async refresh(context) {
+      const { status } = context;
+      const { page, content } = await load(context);
+      editor.show(page && isChangeable(page, status) ? page : null, content, status);
+      if (!page) return patch(top, hint("There is no such page. ", h("a", { href: "#/pages" }, "See the list"), "."));
+      patch(top, h("p", { class: "page subject" }, pageLabel(page)), lineage(page, status), figures(page, status));
+      patch(bottom, broadcasts(page, status), says(page, content));
+    },
+  };
+}
+
+/** @param {number} id @param {AbortSignal} signal @returns {Promise<Content>} */
+async function loadContent(id, signal) {
+  const response = await answer(`v1/pages/${id}/content`, { signal }, 30_000);
+  const buffer = await response.arrayBuffer();
+  const text = new TextDecoder("utf-8", { ignoreBOM: true }).decode(buffer);
+  const isText = !text.includes("\ufffd") && !text.includes("\0");
+  return { type: response.headers.get("content-type") ?? "", size: buffer.byteLength, text: isText ? text : null };
+}
+
+/** An end that no change can touch any more is a retirement. @param {Page} page @param {Status} status */
+const isChangeable = (page, status) =>
+  !page.file && !page.replaced_by && (page.end_slot === null || page.end_slot > status.final_through + 1);
+
+/** @param {Page} page @param {Status} status */
+function lineage({ name, file, replaces, replaced_by, end_slot, end_at }, status) {
+  /** @param {number} id */
+  const link = (id) => h("a", { href: `#/pages/${id}` }, `page ${id}`);
+  const hasEnded = end_slot !== null && end_slot <= status.current_slot;
+  return h(
+    "p",
+    {},
+    file ? ["It is a strand of ", h("a", { href: withQuery("#/files", { prefix: name }) }, "a file"), ". "] : [],
+    replaces ? ["It replaces ", link(replaces), ". "] : [],
+    replaced_by ? ["Its successor is ", link(replaced_by), ". "] : [],
+    end_slot === null ? "It has no end." : `It ${hasEnded ? "went" : "goes"} off the air on ${dateTime(end_at)}.`,
+  );
+}
+
+/** @param {Page} page @param {Status} status */
+function figures({ window, period, offset, channel }, status) {
+  const spare = window - period;
+  return h(
+    "div",
+    { class: "tiles" },
+    tile("Window", slotTime(window, status), `${count(window, "slot")}: the longest wait allowed`),
+    tile(
+      "Period",
+      slotTime(period, status),
+      `${count(period, "slot")}: ${spare ? `${slotTime(spare, status)} to spare` : "just in time"}`,
+    ),
+    tile("Share of its channel", percent(1 / period), `It asked for ${percent(1 / window)}`),
+    tile("Slots", `${number(offset)} mod ${number(period)}`, "On ", channelLink(channel)),
+  );
+}
+
+/** @param {Page} page @param {Status} status */
+function broadcasts({ first_slot, period, end_slot }, status) {
+  const turn = Math.max(0, Math.floor((status.current_slot - first_slot) / period) + 1);
+  const slots = Array.from({ length: BROADCASTS }, (_, index) => first_slot + (turn + index) * period);
+  const rows = slots
+    .filter((slot) => end_slot === null || slot < end_slot)
+    .map((slot) =>
+      h(
+        "tr",
+        {},
+        cell("At", clockTime(slot, status)),
+        cell("In", slotTime(slot - status.current_slot, status)),
+        cell("Slot", number(slot)),
+      ),
+    );
+  return card("Coming broadcasts", rows.length ? table(["At", "In", "Slot"], rows) : hint("It has had its last."));
+}
+
+/** @param {Page} page @param {Content | null} content */
+const says = (page, content) =>
+  card(
+    "Content and metadata",
+    content
+      ? hint(`Version ${page.content_version}: ${bytes(content.size)} of ${content.type}.`)
+      : hint(page.file ? "It carries parts of its file." : "It has no content, and goes out empty."),
+    content?.text && h("pre", {}, content.text),
+    page.metadata === null ? hint("It has no metadata.") : h("pre", {}, JSON.stringify(page.metadata, null, 2)),
+  );

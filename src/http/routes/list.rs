@@ -1,0 +1,106 @@
+//! `/v1/plan/list`: reading a page file, for clients that cannot.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::plan::reading_options;
+use crate::api::plan::{ListedPage, PlanQuery, ReadList};
+use crate::api::problem::Problem;
+use crate::api::schema::Bytes;
+use crate::http::app::AppState;
+use crate::http::body;
+use crate::http::params::Query;
+use crate::limits;
+use crate::page_file::{Options, PageFile};
+use crate::service::background;
+
+/// Read a page file
+///
+/// This changes nothing. Send the answer's `pages` to `/v1/pages/apply`. `live` has no effect here.
+#[utoipa::path(post, path = "/v1/plan/list", tag = "pages", params(PlanQuery),
+    request_body(content = Bytes, content_type = "application/octet-stream"),
+    responses(
+        (status = 200, description = "The pages, and how they were read", body = ReadList),
+        (status = 422, description = "`invalid_page_file`"),
+    ),
+)]
+pub(super) async fn read_list(
+    State(app): AppState,
+    Query(query): Query<PlanQuery>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    let options = Options {
+        most_pages: limits::BATCH_PAGES as u64,
+        reads_details: true,
+        ..reading_options(&query, app.service.board.clock.slot_duration)?
+    };
+    let place = app.plans.take()?;
+    let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "split the list").await?;
+    // The place goes with the work, which a client that hangs up does not stop.
+    let work = move || {
+        (
+            read(&bytes, &options).map(|list| Json(list).into_response()),
+            place,
+        )
+    };
+    background(work)
+        .await
+        .0
+        .map_err(|why| Problem::invalid("invalid_page_file", why))
+}
+
+fn read(bytes: &[u8], options: &Options) -> Result<ReadList, String> {
+    let file = PageFile::parse(bytes, options).map_err(|error| error.to_string())?;
+    let mut list = ReadList {
+        pages: Vec::new(),
+        lines: Vec::new(),
+        reading: file.reading.clone(),
+    };
+    let mut bytes = 0;
+    for ((line, page), details) in file.pages().zip(file.details()) {
+        let details = details.cloned().unwrap_or_default();
+        if details.file.is_some() {
+            return Err(format!(
+                "line {line}: the server cannot read the column file; use lacecast apply, or a column content"
+            ));
+        }
+        let media_type = match (&details.content, &details.content_base64) {
+            (Some(_), _) => details
+                .media_type
+                .or(Some("text/plain; charset=utf-8".into())),
+            (None, encoded) => details.media_type.filter(|_| encoded.is_some()),
+        };
+        let listed = ListedPage {
+            name: page.name.as_str().into(),
+            window: page.window.get(),
+            metadata: page.metadata.map(|metadata| metadata.json().to_owned()),
+            content_base64: details
+                .content
+                .map(|text| BASE64_STANDARD.encode(text))
+                .or(details.content_base64),
+            media_type,
+            from: details.from,
+            until: details.until,
+        };
+        // A count repeats all that its row has.
+        let texts = [
+            listed.metadata.as_deref().map(|json| json.get()),
+            listed.content_base64.as_deref(),
+            listed.media_type.as_deref(),
+        ];
+        bytes += texts.into_iter().flatten().map(str::len).sum::<usize>();
+        if bytes > limits::BULK_BODY_BYTES {
+            return Err(format!(
+                "line {line}: the pages are too large to apply together; split the list"
+            ));
+        }
+        list.pages.push(listed);
+        list.lines.push(line);
+    }
+    Ok(list)
+}

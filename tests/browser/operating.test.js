@@ -1,0 +1,181 @@
+// Running the service from the dashboard: changing pages, lists, files and compaction.
+
+import assert from "node:assert/strict";
+import axe from "axe-core";
+import { MARKUP, THREE_PAGES, button, card, link, open, refusal, scenario, sees } from "./scenario.js";
+
+async function assertAccessible(page) {
+  await page.evaluate(axe.source);
+  for (const colorScheme of ["light", "dark"]) {
+    await page.emulateMedia({ colorScheme });
+    const { violations } = await page.evaluate(() => window.axe.run());
+    const found = violations.map(({ id, nodes }) => `${id}: ${nodes[0].html} ${nodes[0].failureSummary}`);
+    assert.deepEqual(found, [], `${page.url()} in ${colorScheme}`);
+  }
+}
+
+const names = async (server) =>
+  (await server.call("GET", "/v1/pages")).pages.map(({ name, window }) => `${name} ${window}`);
+
+scenario(
+  "a page's window, content and end are changed from its view",
+  { pages: THREE_PAGES },
+  async ({ page, server, expecting }) => {
+    await open(page, "/pages");
+    await page.getByRole("link", { name: /weather/ }).click();
+    await sees(card(page, "Window"), /^500\sms$/);
+    await page.getByLabel("Content", { exact: true }).fill(MARKUP);
+    await button(page, "Save content").click();
+    await sees(card(page, "Content and metadata"), MARKUP);
+    await page.getByLabel("End", { exact: true }).fill("1h");
+    await button(page, "Set end").click();
+    await sees(page, /It goes off the air on/);
+    const { end_slot } = await server.call("GET", "/v1/pages/2");
+    await assertAccessible(page);
+
+    await expecting(refusal(422), async () => {
+      await page.getByLabel("New window").fill("soon");
+      await button(page, "Change window").click();
+      await sees(page, /^Window "soon" is neither/);
+    });
+    await page.getByLabel("New window").fill("2s");
+    await button(page, "Change window").click();
+    await sees(card(page, "Window"), /^2\ss$/);
+    await sees(card(page, "Content and metadata"), MARKUP);
+    const successor = await server.call("GET", "/v1/pages/weather");
+    assert.deepEqual([successor.window, successor.replaces, successor.end_slot], [20, 2, end_slot]);
+    await link(page, "page 2").click();
+    await sees(page, /Its successor is/);
+    assert.equal(await button(page, "Change window").count(), 0);
+  },
+);
+
+scenario("a list is previewed, and then applied", { pages: THREE_PAGES }, async ({ page, server, expecting }) => {
+  await open(page, "/import");
+  await expecting(refusal(422), async () => {
+    await page.getByLabel("Page list").fill("name,window,from,until\n\nlate,4,2h,1h");
+    await button(page, "Preview").click();
+    await sees(page.locator("#list-error"), /^Line 3: until/);
+  });
+  const list =
+    '[{"name": "news", "window": 2}, {"name": "weather", "window": "1s"}, {"name": "sport", "window": 8, "content": "1-0", "metadata": 12345678901234567891}]';
+  await page.getByLabel("Page list").fill(list);
+  await page.getByLabel("Retire the pages that are not listed").check();
+  await button(page, "Preview").click();
+  await sees(page, /^1 retired, 1 replaced, 0 updated, 1 added, 1 unchanged/);
+  assert.deepEqual(await names(server), ["news 2", "weather 5", "tides 40"]);
+  await assertAccessible(page);
+  await button(page, "Apply").click();
+  await sees(page, /The list is applied/);
+  assert.deepEqual(await names(server), ["news 2", "weather 10", "sport 8"]);
+  assert.equal(await (await fetch(`${server.url}/v1/pages/sport/content`)).text(), "1-0");
+  assert.match(await (await fetch(`${server.url}/v1/pages/sport`)).text(), /12345678901234567891/);
+});
+
+scenario(
+  "a dropped file goes on air, and is replaced and removed",
+  { args: ["--rate", "100kbit", "--max-channels", "1"] },
+  async ({ page, server, expecting }) => {
+    async function drop(name, size) {
+      const dataTransfer = await page.evaluateHandle(
+        ([name, size]) => {
+          const dropped = new DataTransfer();
+          dropped.items.add(new File([new Uint8Array(size)], name));
+          return dropped;
+        },
+        [name, size],
+      );
+      await page.locator(".drop").dispatchEvent("drop", { dataTransfer });
+    }
+    await open(page, "/files");
+    await sees(card(page, "Link"), /^100\skbit\/s$/);
+    await page.getByLabel("Window").fill("10s");
+    await expecting(refusal(409), async () => {
+      await drop("large", 900_000);
+      await sees(page, /the shortest window that fits now/);
+    });
+    await drop(MARKUP, 50_000);
+    await sees(card(page, "Files on air"), MARKUP);
+    await sees(card(page, "Files on air"), /^50\skB$/);
+    await assertAccessible(page);
+
+    const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, `Replace ${MARKUP}`).click()]);
+    await chooser.setFiles({ name: "other", mimeType: "text/plain", buffer: Buffer.alloc(60_000) });
+    await sees(card(page, "Files on air"), /^60\skB$/);
+    assert.deepEqual(
+      (await server.call("GET", "/v1/files")).files.map(({ path, version }) => [path, version]),
+      [[MARKUP, 2]],
+    );
+
+    server.run("transmit", "--name", MARKUP);
+    await link(page, "Overview").click();
+    await sees(card(page, "Transmitters"), MARKUP);
+    await sees(card(page, "Transmitters").locator("[data-label=Sent]"), /^[1-9]/);
+    await sees(card(page, "Slots taken"), /kbit\/s of 100\skbit\/s/);
+    await assertAccessible(page);
+    await open(page, "/air?show=names");
+    await sees(page.locator(".lane"), MARKUP);
+    assert.equal(await page.locator("main img").count(), 0);
+
+    await link(page, "Files").click();
+    await button(page, `Remove ${MARKUP}`).click();
+    await button(page.getByRole("dialog"), "Remove").click();
+    await sees(page, "No files yet.");
+  },
+);
+
+scenario(
+  "compaction is offered when it would free channels",
+  { pages: "name,window,count\np,4,8\n" },
+  async ({ page, server }) => {
+    for (const id of [3, 4, 6, 7, 8]) await server.call("DELETE", `/v1/pages/${id}`);
+    await open(page, "/");
+    await sees(page, "Compaction would go from 2 to 1 channel, by replacing 1 page.");
+    await assertAccessible(page);
+    await button(page, "Compact…").click();
+    await button(page.getByRole("dialog"), "Compact").click();
+    await sees(card(page, "Channels in use"), "The fewest possible");
+    await card(page, "Channels can be given back").waitFor({ state: "detached" });
+    assert.equal((await server.call("GET", "/v1/status")).channels, 1);
+  },
+);
+
+scenario(
+  "short slots open zoomed out, under an axis in time",
+  { pages: THREE_PAGES, args: ["--slot-duration", "1ms"] },
+  async ({ page }) => {
+    await open(page, "/air");
+    await sees(page, /^\+100\sms$/);
+    await link(page, "Zoom out").click();
+    await sees(page, /The next 1\ss/);
+    await assertAccessible(page);
+  },
+);
+
+for (const width of [1280, 360]) {
+  scenario(
+    `every view is accessible, and fits ${width} px`,
+    { pages: "name,window,count\np,64,100\n", tab: { viewport: { width, height: 800 }, reducedMotion: "reduce" } },
+    async ({ page }) => {
+      for (const path of ["/", "/air", "/pages", "/pages/1", "/channels/1", "/files", "/import", "/plan"]) {
+        await open(page, path);
+        await assertAccessible(page);
+        const [wide, tall] = await page.evaluate(() => [
+          document.documentElement.scrollWidth,
+          document.documentElement.scrollHeight,
+        ]);
+        assert.ok(wide === width && (width > 360 || path !== "/pages" || tall < 2500), `${path} is ${wide} by ${tall}`);
+      }
+    },
+  );
+}
+
+scenario("the API viewer follows the system's dark mode", { tab: { colorScheme: "dark" } }, async ({ page }) => {
+  await page.goto("/docs");
+  await sees(page, "Register a page");
+  const ground = await page
+    .locator(".swagger-ui")
+    .first()
+    .evaluate((element) => getComputedStyle(element).backgroundColor);
+  assert.ok(ground.match(/\d+/g).every((level) => level < 80) && !ground.startsWith("rgba"), ground);
+});
