@@ -178,7 +178,7 @@ async fn the_largest_batch_and_the_searches_that_it_cuts_short() {
     server.register("needle", 2).await;
     assert_eq!(
         server.read("/v1/pages?search=needle").await,
-        json!({"pages": [], "next_cursor": "100000"})
+        json!({"pages": [], "next_cursor": "100000", "slot_duration_us": 100_000})
     );
     assert_eq!(
         server.read("/v1/pages?search=needle&cursor=100000").await["pages"][0]["id"],

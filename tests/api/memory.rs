@@ -113,6 +113,9 @@ async fn everything_at_its_limit_at_once_fits_the_budget() {
         "--max-pages",
         &PAGES.to_string(),
     ];
+    // These take so long to make that the server would close an idle connection meanwhile.
+    let batches = [0, 1, 2, 3].map(|batch| heavy_batch(&format!("{batch}-"), 16_000).to_string());
+    let plans = [1, 1].map(largest_plan);
     let server = Server::new(&[&SHORT_SLOTS[..], &limits].concat()).await;
     let retired = 1_000;
     let total = budget("the process")
@@ -142,9 +145,8 @@ async fn everything_at_its_limit_at_once_fits_the_budget() {
         .await
         .expect(201);
     let work = async {
-        let batches = (0..4)
-            .map(|batch| server.post("/v1/pages/batch", heavy_batch(&format!("{batch}-"), 16_000)));
-        let plans = [1, 1].map(|window| server.post("/v1/plan", largest_plan(window)));
+        let batches = batches.map(|body| server.post("/v1/pages/batch", body));
+        let plans = plans.map(|body| server.post("/v1/plan", body));
         tokio::join!(join_all(batches), join_all(plans))
     };
     let crowd = async {
