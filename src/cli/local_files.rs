@@ -2,17 +2,20 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, bail};
+use sha2::{Digest, Sha256};
 use walkdir::WalkDir;
 
 use super::input::{BadInput, bad_file};
-use crate::file::FilePath;
+use crate::file::{FilePath, PIECE_BYTES};
 use crate::limits;
 use crate::page_file::PageFile;
 use crate::schedule::Window;
+use crate::text::hex;
 
 #[derive(Clone)]
 pub struct LocalFile {
@@ -40,6 +43,25 @@ impl LocalFile {
             modified: found.modified().ok(),
             window: None,
         })
+    }
+
+    /// Fails if the file is no longer as it was found. The server checks an upload against this sum,
+    /// so a mix of two versions never goes on air.
+    pub fn sha256(&self) -> io::Result<String> {
+        let source = fs::File::open(&self.source)?;
+        let mut unread = (&source).take(self.size);
+        let mut sha256 = Sha256::new();
+        let mut buffer = vec![0; PIECE_BYTES];
+        while let length @ 1.. = unread.read(&mut buffer)? {
+            sha256.update(&buffer[..length]);
+        }
+        let read = source.metadata()?;
+        if (read.len(), read.modified().ok()) != (self.size, self.modified) {
+            return Err(io::Error::other(
+                "it changed while it was read, so nothing was sent",
+            ));
+        }
+        Ok(hex(&sha256.finalize()))
     }
 }
 
@@ -130,4 +152,19 @@ fn distinct(files: Vec<LocalFile>) -> Result<Vec<LocalFile>> {
         }
     }
     Ok(files)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_changed_since_it_was_found_has_no_sum() {
+        let source = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&source, "abc").unwrap();
+        let file = LocalFile::new(source.path(), "a").unwrap();
+        assert!(file.sha256().unwrap().starts_with("ba7816bf"));
+        fs::write(&source, "a longer version").unwrap();
+        assert!(file.sha256().unwrap_err().to_string().contains("changed"));
+    }
 }

@@ -390,14 +390,64 @@ async fn a_watch_waits_for_the_writer_and_for_the_receivers() {
     fs::write(source.path().join("a"), "eleven byte").unwrap();
     let mut slow = fs::File::create(source.path().join("b")).unwrap();
     slow.write_all(b"half").unwrap();
+    let mut silent = fs::File::create(source.path().join("c")).unwrap();
     let second = on_air("a", 11).await;
     assert!(number(&second["first_slot"]) >= number(&first["complete_slot"]));
     slow.write_all(b"rest").unwrap();
     drop(slow);
     assert_eq!(on_air("b", 8).await["version"], 1);
+    silent.write_all(b"late").unwrap();
+    drop(silent);
+    assert_eq!(on_air("c", 4).await["version"], 1);
     fs::remove_file(source.path().join("a")).unwrap();
     eventually("it is pruned", async || {
-        (server.status("files").await == 1).then_some(())
+        (server.status("files").await == 2).then_some(())
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_watch_follows_a_swapped_folder_and_a_list_s_files_elsewhere() {
+    let root = folder(&[
+        ("site/a", 1),
+        ("next/a", 2),
+        ("data/q", 1),
+        ("lists/files.csv", 0),
+    ]);
+    let at = |path: &str| format!("{}/{path}", name(&root));
+    fs::write(
+        at("lists/files.csv"),
+        "file,name,window\n../data/q,q,100ms\n",
+    )
+    .unwrap();
+    let server = Server::new(&LINK).await;
+    let _folder = Process::start(&mut server.command(&[
+        "publish",
+        &at("site"),
+        "--window",
+        "100ms",
+        "--watch",
+    ]));
+    let _list = Process::start(&mut server.command(&[
+        "publish",
+        "--list",
+        &at("lists/files.csv"),
+        "--watch",
+    ]));
+    // Sooner than a rescan would find them.
+    let on_air = async |sizes: [u64; 2]| {
+        let sizes = async || {
+            (column(&server.read("/v1/files").await["files"], "size") == sizes).then_some(())
+        };
+        tokio::time::timeout(Duration::from_secs(20), eventually("the sizes", sizes))
+            .await
+            .unwrap();
+    };
+    on_air([1, 1]).await;
+    fs::rename(at("site"), at("old")).unwrap();
+    fs::rename(at("next"), at("site")).unwrap();
+    on_air([2, 1]).await;
+    fs::write(at("site/a"), "333").unwrap();
+    fs::write(at("data/q"), "4444").unwrap();
+    on_air([3, 4]).await;
 }

@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 
 use super::options::Publish;
 use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
@@ -18,13 +17,12 @@ use crate::cli::input::{BadInput, bad_file};
 use crate::cli::local_files::{self, LocalFile};
 use crate::cli::terminal;
 use crate::client::{self, Client};
-use crate::file::{Coding, PIECE_BYTES};
+use crate::file::Coding;
 use crate::limits;
 use crate::page_file::Options;
 use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::schedule::Window;
-use crate::text::hex;
 use crate::units::{Loss, SlotDuration, Unit};
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -89,6 +87,11 @@ impl<'a> Publisher<'a> {
     /// Has the file read again, even if its size and time are the same.
     pub fn forget_sum(&mut self, source: &Path) {
         self.sums.remove(source);
+    }
+
+    /// The real paths of the files that have been read.
+    pub fn sources(&self) -> impl Iterator<Item = &PathBuf> {
+        self.sums.keys()
     }
 
     /// A file that `is_being_written` is left as it is on air.
@@ -218,13 +221,7 @@ impl<'a> Publisher<'a> {
         {
             return Ok(sum.clone());
         }
-        let mut source = File::open(&file.source)?.take(file.size);
-        let mut sha256 = Sha256::new();
-        let mut buffer = vec![0; PIECE_BYTES];
-        while let length @ 1.. = source.read(&mut buffer)? {
-            sha256.update(&buffer[..length]);
-        }
-        let sum = hex(&sha256.finalize());
+        let sum = file.sha256()?;
         self.sums
             .insert(real, (file.size, file.modified, sum.clone()));
         Ok(sum)

@@ -1,12 +1,12 @@
 //! Publishing again whenever the system says that something has changed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind};
 use notify::{Event, EventKind, RecursiveMode, Watcher};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
@@ -22,6 +22,8 @@ const QUIET: Duration = Duration::from_millis(500);
 const QUIET_WHILE_OPEN: Duration =
     Duration::from_secs(if cfg!(target_os = "linux") { 30 } else { 2 });
 const RETRY: Duration = Duration::from_secs(5);
+/// Some changes bring no notification: a link that is pointed elsewhere, or a write from another machine.
+const RESCAN: Duration = Duration::from_secs(30);
 
 pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> {
     let mut stop = pin!(process::stop_signal()?);
@@ -33,14 +35,15 @@ pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> 
             .with_context(|| format!("cannot watch {}", path.display()))?;
     }
     let first = publisher.round(&|_| false).await?;
+    renew(&mut watcher, options, &publisher);
     output::print(&first, options)?;
 
     // Each path that has changed, with the time from which it counts as written.
     let mut changed = HashMap::<PathBuf, Instant>::new();
-    let mut again_at = first.held_for.map(|time| Instant::now() + time);
+    let mut again_at = after(first.held_for);
     let mut last_error = String::new();
     loop {
-        let next = changed.values().copied().chain(again_at).min();
+        let next = changed.values().copied().fold(again_at, Instant::min);
         tokio::select! {
             biased;
             () = &mut stop => return Ok(()),
@@ -48,11 +51,12 @@ pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> 
                 note(event, &mut changed, &mut again_at);
                 continue;
             }
-            () = sleep_until(next.unwrap_or_else(Instant::now)), if next.is_some() => {}
+            () = sleep_until(next) => {}
         }
         for (path, _) in changed.extract_if(|_, written_at| *written_at <= Instant::now()) {
             publisher.forget_sum(&path);
         }
+        renew(&mut watcher, options, &publisher);
         let is_being_written =
             |source: &Path| !changed.is_empty() && changed.contains_key(&real(source));
         let outcome = tokio::select! {
@@ -65,7 +69,7 @@ pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> 
                 if !outcome.changes.is_empty() {
                     output::print(&outcome, options)?;
                 }
-                outcome.held_for.map(|time| Instant::now() + time)
+                after(outcome.held_for)
             }
             Err(error) => {
                 let error = format!("{error:#}; trying again");
@@ -73,9 +77,33 @@ pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> 
                     terminal::warn(&error);
                     last_error = error;
                 }
-                Some(Instant::now() + RETRY)
+                Instant::now() + RETRY
             }
         };
+    }
+}
+
+/// When the next round is due if nothing changes.
+fn after(held_for: Option<Duration>) -> Instant {
+    Instant::now() + held_for.unwrap_or(RESCAN).min(RESCAN)
+}
+
+/// A watch stays with a folder that is moved away, so the one that now has its name needs another.
+/// A list's files may lie outside its folder. What cannot be watched is left to the rescan.
+fn renew(watcher: &mut impl Watcher, options: &Publish, publisher: &Publisher) {
+    let mut roots = Vec::new();
+    for (path, mode) in watched(options) {
+        let root = real(&path);
+        drop(watcher.watch(&root, mode));
+        roots.push(root);
+    }
+    let outside: HashSet<&Path> = publisher
+        .sources()
+        .filter(|source| !roots.iter().any(|root| source.starts_with(root)))
+        .filter_map(|source| source.parent())
+        .collect();
+    for folder in outside {
+        drop(watcher.watch(folder, RecursiveMode::NonRecursive));
     }
 }
 
@@ -109,16 +137,22 @@ fn real(path: &Path) -> PathBuf {
 fn note(
     event: notify::Result<Event>,
     changed: &mut HashMap<PathBuf, Instant>,
-    again_at: &mut Option<Instant>,
+    again_at: &mut Instant,
 ) {
     let now = Instant::now();
     let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
-        *again_at = Some(now + QUIET);
+        *again_at = now + QUIET;
         return;
     };
     for path in event.paths {
         let written_at = match event.kind {
             EventKind::Modify(ModifyKind::Data(_)) => now + QUIET_WHILE_OPEN,
+            // Its writer has opened it and written nothing yet.
+            EventKind::Create(CreateKind::File)
+                if path.metadata().is_ok_and(|file| file.len() == 0) =>
+            {
+                now + QUIET_WHILE_OPEN
+            }
             EventKind::Access(AccessKind::Close(AccessMode::Write)) | EventKind::Remove(_) => {
                 now + QUIET
             }
