@@ -75,7 +75,7 @@ impl Receive {
         if let [first, ..] = &report.incomplete[..] {
             let files = counted(report.incomplete.len() as u64, "file");
             anyhow::bail!(
-                "{files} did not come whole, such as {first:?}; listen for a whole window, on every channel"
+                "{files} did not come whole, such as {first:?}; mend what any warning above names, and listen for a whole window, on every channel"
             );
         }
         ensure!(

@@ -12,6 +12,9 @@ use crate::air::flute::{Description, FlutePacket};
 use crate::api::files::FileLayout;
 use crate::file::Scheme;
 
+/// How many of a block's symbols are remembered until its FDT says how many it needs.
+const UNDESCRIBED_SYMBOLS: usize = 1_000;
+
 #[derive(Clone, Debug, Serialize)]
 pub struct FileReport {
     pub path: String,
@@ -38,8 +41,8 @@ struct Track {
     description: Option<Description>,
     /// The times of each need's last packets.
     needs: HashMap<Need, VecDeque<Duration>>,
-    /// The last symbol of each block, so that a second transmitter's copy does not count.
-    last_symbols: HashMap<u32, u32>,
+    /// As many of each block's last symbols as it needs, so that a second transmitter's copies do not count.
+    last_symbols: HashMap<u32, VecDeque<u32>>,
     received: u64,
     heard: Option<(Duration, Duration)>,
     worst_wait: Duration,
@@ -54,6 +57,18 @@ impl Track {
         match need {
             Need::Block(block) => Some(self.description.as_ref()?.blocks.len(block) as usize),
             _ => Some(1),
+        }
+    }
+
+    fn note_coded(&mut self, block: u32, symbol: u32, at: Duration) {
+        let needed = self
+            .packets_for(Need::Block(block))
+            .unwrap_or(UNDESCRIBED_SYMBOLS);
+        let last = self.last_symbols.entry(block).or_default();
+        if !last.contains(&symbol) {
+            last.push_front(symbol);
+            last.truncate(needed);
+            self.note(Need::Block(block), at);
         }
     }
 
@@ -124,10 +139,8 @@ impl Files {
                     .description
                     .as_ref()
                     .is_none_or(|file| packet.block < file.blocks.count);
-                if is_known
-                    && track.last_symbols.insert(packet.block, packet.symbol) != Some(packet.symbol)
-                {
-                    track.note(Need::Block(packet.block), at);
+                if is_known {
+                    track.note_coded(packet.block, packet.symbol, at);
                 }
             }
         }

@@ -174,10 +174,16 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
         let file = seated(&mut trial("dynamic", 2), &wish(14_000, loss, 20)).unwrap();
         let encoder = Encoder::new(&file, vec![0; 14_000], 10_000, None);
         let mut gaps = Gaps::default();
+        let mut previous = Vec::new();
         for broadcast in (0..100).filter(|broadcast| !is_lost(*broadcast)) {
             let mut packet = Vec::new();
             encoder.write(broadcast, &mut packet);
             gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
+            // Copies of coded packets from a second path, which lags, bring nothing new.
+            if loss != "0" && broadcast > 0 {
+                gaps.hear_part(&previous, Duration::from_millis(10 * broadcast));
+            }
+            previous = packet;
         }
         let report = gaps.report(Duration::from_secs(1), Duration::ZERO);
         (report.ok, report.files[0].worst_wait_us / 10_000)
@@ -186,5 +192,6 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
     assert_eq!(verdict("0", &|broadcast| broadcast == 50), (false, 22));
     assert_eq!(verdict("0", &|broadcast| broadcast % 11 == 3), (false, 99));
     assert!(verdict("10%", &|broadcast| broadcast % 10 == 3).0);
+    assert!(!verdict("10%", &|broadcast| broadcast % 5 > 2).0);
     assert!(!verdict("10%", &|broadcast| (40..50).contains(&broadcast)).0);
 }

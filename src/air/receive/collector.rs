@@ -81,6 +81,8 @@ impl Object {
 pub struct Collector {
     spool: Arc<Spool>,
     objects: HashMap<ObjectId, Object>,
+    /// Files that were announced, and forgotten before they were whole.
+    abandoned: BTreeSet<FilePath>,
     ready: VecDeque<ObjectId>,
     is_assembling: bool,
     tidied_at: Duration,
@@ -96,6 +98,7 @@ impl Collector {
         Self {
             spool,
             objects: HashMap::new(),
+            abandoned: BTreeSet::new(),
             ready: VecDeque::new(),
             is_assembling: false,
             tidied_at: Duration::ZERO,
@@ -221,6 +224,7 @@ impl Collector {
             Ok(Outcome::InPlace) => {
                 object.start_over(&self.spool);
                 object.stage = Stage::InPlace;
+                self.abandoned.remove(path);
             }
             Ok(Outcome::WrongSum) => {
                 object.start_over(&self.spool);
@@ -245,6 +249,7 @@ impl Collector {
             .filter(|object| object.stage != Stage::InPlace);
         unfinished
             .filter_map(|object| Some(object.description.as_ref()?.path.clone()))
+            .chain(self.abandoned.iter().cloned())
             .collect()
     }
 
@@ -256,9 +261,17 @@ impl Collector {
             object.stage != Stage::Ready
                 && window.is_some_and(|window| now > object.last_heard + 2 * window + PATIENCE)
         };
-        for (_, mut object) in self.objects.extract_if(is_gone) {
-            object.start_over(&self.spool);
+        for (_, object) in self.objects.extract_if(is_gone).collect::<Vec<_>>() {
+            self.forget(object);
         }
+    }
+
+    fn forget(&mut self, mut object: Object) {
+        if object.stage != Stage::InPlace && self.abandoned.len() < limits::RECEIVED_OBJECTS {
+            self.abandoned
+                .extend(object.description.take().map(|file| file.path));
+        }
+        object.start_over(&self.spool);
     }
 
     fn is_full(&self) -> bool {
@@ -286,9 +299,9 @@ impl Collector {
             let lacks_objects = self.objects.len() > limits::RECEIVED_OBJECTS / 10 * 9;
             let lacks_symbols = self.spool.len() > self.most_symbols / 10 * 9;
             if (lacks_objects || lacks_symbols && !self.objects[&id].symbols.is_empty())
-                && let Some(mut object) = self.objects.remove(&id)
+                && let Some(object) = self.objects.remove(&id)
             {
-                object.start_over(&self.spool);
+                self.forget(object);
             }
         }
         !self.is_full()

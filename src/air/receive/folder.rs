@@ -41,6 +41,10 @@ impl Folder {
             }
             target.push(segment);
         }
+        if fs::symlink_metadata(&target).is_ok_and(|found| found.is_dir()) {
+            let why = format!("{} is a folder, so remove it", target.display());
+            return Err(io::Error::other(why));
+        }
         draft.as_file().sync_data()?;
         draft
             .persist(target)
@@ -54,7 +58,7 @@ fn enter(folder: &Path) -> io::Result<()> {
     match fs::symlink_metadata(folder) {
         Ok(found) if found.is_dir() => Ok(()),
         Ok(_) => Err(io::Error::other(format!(
-            "{} is a file or a link, and not a folder",
+            "{} is a file or a link, and not a folder, so remove it",
             folder.display()
         ))),
         Err(error) if error.kind() == ErrorKind::NotFound => fs::create_dir(folder),

@@ -159,6 +159,22 @@ fn the_old_version_stays_until_the_new_one_is_whole_and_sound() {
 }
 
 #[test]
+fn a_file_that_left_the_air_unfinished_is_still_reported_much_later() {
+    let (gone, other) = (Sent::new("a", 7, 5_000, "0"), Sent::new("b", 8, 10, "0"));
+    let mut receiver = Receiver::new();
+    receiver.hear(gone.packets_from(0).take(2));
+    receiver.now += Duration::from_secs(3_600);
+    receiver.hear(other.packets_from(0));
+    assert_eq!(receiver.spool.len(), 0);
+    assert_eq!(
+        receiver.collector.unfinished(),
+        [gone.file.path.clone()].into()
+    );
+    receiver.hear(gone.packets_from(0));
+    assert!(receiver.collector.unfinished().is_empty());
+}
+
+#[test]
 fn no_name_from_the_network_writes_outside_the_folder() {
     let mut receiver = Receiver::new();
     let root = receiver.root.path().to_owned();
