@@ -32,6 +32,16 @@ impl FilePath {
         }
     }
 
+    /// A path of a set that would be this one's folder, or lie inside it. No receiver could hold both.
+    /// `first_from` gives the set's first path at or after a text.
+    pub fn clash<'a>(&self, first_from: impl Fn(&str) -> Option<&'a Self>) -> Option<&'a Self> {
+        let inside = format!("{self}/");
+        let mut folders = self.0.match_indices('/').map(|(end, _)| &self.0[..end]);
+        folders
+            .find_map(|folder| first_from(folder).filter(|found| found.as_str() == folder))
+            .or_else(|| first_from(&inside).filter(|found| found.0.starts_with(&inside)))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -92,6 +92,7 @@ impl From<Rejection> for Problem {
                 ..Self::new(StatusCode::CONFLICT, "no_capacity", detail)
             },
             Rejection::TooManyFiles => Self::invalid("too_many_files", detail),
+            Rejection::PathClash(..) => Self::invalid("invalid_path", detail),
             Rejection::VersionGone => Self::new(StatusCode::GONE, "version_gone", detail),
             Rejection::UploadLapsed => {
                 Self::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", detail)

@@ -62,6 +62,8 @@ pub enum Rejection {
         limits::FILES
     )]
     TooManyFiles,
+    #[error("paths {:?} and {:?} would make one name both a file and a folder; remove or rename one", .0.as_str(), .1.as_str())]
+    PathClash(FilePath, FilePath),
     #[error(
         "the request's condition rules out the file as it is now; get it again, and send its ETag with the quotes"
     )]

@@ -284,6 +284,31 @@ async fn a_bad_request_is_named_and_the_old_version_stays() {
 }
 
 #[tokio::test]
+async fn no_name_is_both_a_file_and_a_folder() {
+    let server = Server::new(&LINK).await;
+    for path in ["x/y", "x.txt", "x/y-z", "x/yz"] {
+        put(&server, &format!("{path}?window=1s"), "a")
+            .await
+            .expect(201);
+    }
+    let plan = async |path: &str, remove: &[&str]| {
+        let files = json!([{"path": path, "size": 1, "window": "1s"}]);
+        server
+            .post("/v1/plan/files", json!({"files": files, "remove": remove}))
+            .await
+    };
+    for path in ["x", "x/y/z"] {
+        put(&server, &format!("{path}?window=1s"), "a")
+            .await
+            .problem(422, "invalid_path", "\"x/y\"");
+        plan(path, &[])
+            .await
+            .problem(422, "invalid_path", "\"x/y\"");
+    }
+    plan("x/y/z", &["x/y"]).await.expect(200);
+}
+
+#[tokio::test]
 async fn old_versions_repeats_and_broken_uploads_give_their_space_back() {
     let database = Database::sqlite();
     let mut server = Server::on(&database, &LINK).await;

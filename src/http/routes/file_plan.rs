@@ -1,6 +1,7 @@
 //! `/v1/plan/files`: whether files would fit, before any of them is sent.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Bound;
 
 use axum::Json;
 use axum::body::Body;
@@ -61,6 +62,7 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
             ));
         }
     }
+    check_paths(app, request)?;
     let mut trial = app.service.trial();
     for path in &request.remove {
         if let Ok(file) = app.service.file(&read_path(path)?) {
@@ -78,6 +80,31 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
         used: trial.schedule.forest.used().to_f64(),
         order: fit::order(&wishes),
     })
+}
+
+/// Checks the paths that would be on air afterwards.
+fn check_paths(app: &App, request: &FilePlanRequest) -> Result<(), Problem> {
+    let on_air = app.service.board.view().state.files.clone();
+    let mut paths: BTreeSet<FilePath> = on_air.keys().cloned().collect();
+    for path in &request.remove {
+        paths.remove(path.as_str());
+    }
+    for file in &request.files {
+        let path = read_path(&file.path)?;
+        let first_from = |text: &str| {
+            paths
+                .range::<str, _>((Bound::Included(text), Bound::Unbounded))
+                .next()
+        };
+        if let Some(other) = path.clash(first_from) {
+            return Err(Rejection::PathClash(path, other.clone()).into());
+        }
+        paths.insert(path);
+    }
+    if paths.len() > limits::FILES {
+        return Err(Rejection::TooManyFiles.into());
+    }
+    Ok(())
 }
 
 fn read_path(path: &str) -> Result<FilePath, Problem> {

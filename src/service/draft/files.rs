@@ -65,6 +65,10 @@ impl Draft {
         if old.is_none() && self.state.files.len() >= limits::FILES {
             return Err(Rejection::TooManyFiles);
         }
+        let first_from = |text: &str| Some(self.state.files.get_next(text)?.0);
+        if let Some(other) = asked.path.clash(first_from) {
+            return Err(Rejection::PathClash(asked.path, other.clone()));
+        }
 
         let effect = self.take_effect(Duration::ZERO);
         let first_slot = effect.max(self.fetched_by(&coding));
