@@ -77,7 +77,7 @@ async fn a_file_is_put_changed_listed_and_removed() {
         noise(3, 50_000)
     );
 
-    for path in ["maps", "maps/z", "mapt"] {
+    for path in ["maps.txt", "maps/z", "mapt"] {
         put(&server, &format!("{path}?window=1s"), "")
             .await
             .expect(201);

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use reqwest::header::HeaderMap;
 use reqwest::{Method, RequestBuilder};
 pub use rustix::process::Signal;
+use rustix::process::{WaitId, WaitIdOptions, waitid};
 pub use serde_json::{Value, json};
 
 pub use crate::database::Database;
@@ -159,6 +160,10 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(self.pid(), signal).unwrap();
+        // Its other threads run on until the one that takes the signal gets a core.
+        if signal == Signal::STOP {
+            waitid(WaitId::Pid(self.pid()), WaitIdOptions::STOPPED).unwrap();
+        }
     }
 
     pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
