@@ -6,18 +6,12 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 
-use axum::body::Body;
-use http_body_util::BodyExt;
-use tokio::sync::Notify;
-
+use super::network::{Network, Reach};
 use super::*;
 use crate::air::transmit::counts::Cause;
 use crate::air::transmit::follower::{Follower, Settings, Shared};
 use crate::air::transmit::playout::{HEARTBEAT, Next};
-use crate::air::transmit::servers::ChangeSource;
-use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::api::channel_set::ChannelSet;
-use crate::client;
 use crate::http::{self, App, Pipeline};
 use crate::page::Page;
 
@@ -33,79 +27,6 @@ thread_local! {
 fn server_uptime_us() -> u64 {
     let (booted_us, paused_us) = MACHINE.get();
     paused_us.unwrap_or_else(true_us) - booted_us
-}
-
-#[derive(Clone, Default)]
-enum Reach {
-    #[default]
-    Refused,
-    Silent,
-    Open(Arc<Pipeline>),
-}
-
-#[derive(Clone, Default)]
-struct Network {
-    reach: Arc<Mutex<Reach>>,
-    /// Ends the requests under way.
-    cut: Arc<Notify>,
-    requests: Arc<Mutex<u64>>,
-}
-
-impl Network {
-    fn set(&self, reach: Reach) -> Reach {
-        self.cut.notify_waiters();
-        std::mem::replace(&mut *self.reach.lock(), reach)
-    }
-}
-
-impl ChangeSource for Network {
-    fn address(&self) -> &str {
-        "simulated"
-    }
-
-    async fn changes(
-        &self,
-        query: &ChangesQuery,
-        patience: Duration,
-    ) -> client::Result<ChangeList> {
-        *self.requests.lock() += 1;
-        let lost = || client::Error::Unreachable {
-            server: "simulated".into(),
-            cause: "no answer".into(),
-        };
-        let reach = self.reach.lock().clone();
-        let exchange = async {
-            let pipeline = match reach {
-                Reach::Refused => return Err(lost()),
-                Reach::Silent => std::future::pending().await,
-                Reach::Open(pipeline) => pipeline,
-            };
-            // Small parts, so that snapshots take several.
-            let query = serde_urlencoded::to_string(ChangesQuery {
-                limit: Some(5),
-                ..query.clone()
-            })
-            .unwrap();
-            let request = axum::http::Request::get(format!("/v1/changes?{query}"))
-                .body(Body::empty())
-                .unwrap();
-            sleep(Duration::from_millis(1)).await;
-            let (head, body) = pipeline.answer(request).await.into_parts();
-            let bytes = body.collect().await.unwrap().to_bytes();
-            sleep(Duration::from_millis(1)).await;
-            match head.status.is_success() {
-                true => Ok(serde_json::from_slice(&bytes).unwrap()),
-                false => Err(client::Error::Refused(
-                    serde_json::from_slice(&bytes).unwrap(),
-                )),
-            }
-        };
-        tokio::select! {
-            biased;
-            () = self.cut.notified() => Err(lost()),
-            answer = timeout(patience, exchange) => answer.unwrap_or_else(|_| Err(lost())),
-        }
-    }
 }
 
 #[derive(Clone, Debug)]

@@ -8,6 +8,7 @@ mod air;
 mod disk;
 mod edits;
 mod names;
+mod network;
 mod promises;
 mod scenarios;
 
