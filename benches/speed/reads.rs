@@ -26,7 +26,9 @@ pub async fn slots() {
     .await;
     assert!(answer.json["page"].is_object());
     let body = String::from_utf8(answer.bytes).unwrap();
-    let after_url = format!("{}{NEXT}?after=999999", large.url);
+    // A slot that has passed is due, and stays answerable for longer than the rounds take.
+    let now = send(large.request(Method::GET, NEXT).bearer_auth(TOKEN)).await;
+    let after_url = format!("{}{NEXT}?wait=true&after={}", large.url, now.json["slot"]);
     let (_bare, bare_url) = baselines::bare(&body).await;
     let (mut nginx, nginx_url) = baselines::nginx(&body, databases[0].folder.path()).await;
     let round = async || {
@@ -48,9 +50,9 @@ pub async fn slots() {
         Target::AtLeast(0.85),
     );
     ratio(
-        "next?after=, a million pages / a bare axum route",
+        "next?wait=true&after= for a due slot, a million pages / nginx",
         &after,
-        &bare,
+        &by_nginx,
         "requests/s",
         Target::None,
     );
