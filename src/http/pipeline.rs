@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use axum::extract::Request;
 use axum::http::header::{
-    AUTHORIZATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, IF_RANGE, LOCATION,
-    RANGE, RETRY_AFTER,
+    AUTHORIZATION, CONNECTION, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
+    IF_RANGE, LOCATION, RANGE, RETRY_AFTER,
 };
 use axum::http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
@@ -173,8 +173,15 @@ impl Pipeline {
         };
 
         let response = self.guarded(need, request).await.into_response();
-        let response = self.outbox.admit(response);
+        let mut response = self.outbox.admit(response);
         let status = response.status();
+        // An upload can be refused before its body is read. hyper may then close the connection
+        // unannounced, under the client's next request.
+        if method == "PUT" && !status.is_success() {
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         let seconds = started.elapsed().as_secs_f64();
         self.app
             .metrics

@@ -245,9 +245,9 @@ async fn a_bad_request_is_named_and_the_old_version_stays() {
         ("a%ff?window=1s", 422, "invalid_path", "UTF-8"),
         ("a%0a?window=1s", 422, "invalid_path", "control"),
     ] {
-        put(&server, target, "new")
-            .await
-            .problem(status, code, cause);
+        let answer = put(&server, target, "new").await;
+        assert_eq!(answer.header("connection"), "close");
+        answer.problem(status, code, cause);
     }
     let refusal = put(&server, "b?window=10", noise(1, 28_000)).await.problem(
         409,
