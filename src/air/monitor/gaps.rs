@@ -77,12 +77,24 @@ struct Receptions {
     best_offset_us: Option<i64>,
 }
 
-/// The first slot heard of any page, the last, and when anything was last heard.
+/// The first slot that was heard and the last, and when.
 #[derive(Clone, Copy)]
 struct Span {
     first_slot: u64,
+    first_at: Duration,
     last_slot: u64,
     last_at: Duration,
+}
+
+impl Span {
+    fn of(slot: u64, at: Duration) -> Self {
+        Self {
+            first_slot: slot,
+            first_at: at,
+            last_slot: slot,
+            last_at: at,
+        }
+    }
 }
 
 struct ServerTime {
@@ -141,11 +153,7 @@ impl Gaps {
             self.ignored += 1;
             return;
         }
-        let span = self.span.get_or_insert(Span {
-            first_slot: slot,
-            last_slot: slot,
-            last_at: at,
-        });
+        let span = self.span.get_or_insert(Span::of(slot, at));
         span.last_slot = span.last_slot.max(slot);
         span.last_at = span.last_at.max(at);
         let slot_us = heard.slot_duration_us.filter(|slot_us| *slot_us > 0);
@@ -249,10 +257,23 @@ impl Gaps {
         let Some(slot_us) = self.slot_us else {
             return false;
         };
-        let at_pace = |report: &PageReport| {
-            report.worst_gap_us > report.worst_gap_slots.saturating_mul(slot_us.into()) / 2
+        let at_pace = |time_us: u64, slots: u64| time_us > slots.saturating_mul(slot_us.into()) / 2;
+        let page_at_pace =
+            |track: &Track| at_pace(track.report.worst_gap_us, track.report.worst_gap_slots);
+        let all_at_pace = |span: Span| {
+            let slots = span.last_slot - span.first_slot;
+            slots > 0 && at_pace(micros(span.last_at - span.first_at), slots)
         };
-        self.tracks.values().any(|track| at_pace(&track.report))
+        self.tracks.values().any(page_at_pace) || self.span.is_some_and(all_at_pace)
+    }
+
+    /// A file's datagrams name no slot. If only those were heard, the server's clock tells when that began.
+    fn watched(&self) -> Option<Span> {
+        self.span.or_else(|| {
+            let (server, at) = (self.server.as_ref()?, self.files.first_heard?);
+            let server_us = micros(at).saturating_add_signed(server.offsets_us.start);
+            Some(Span::of(server_us.checked_div(server.slot_us)?, at))
+        })
     }
 
     /// A gap in real time may exceed the window by one slot and `tolerance`.
@@ -306,7 +327,11 @@ impl Gaps {
             return true;
         };
         track.heard.is_some()
-            || end_slot > self.span.map_or(0, |span| span.first_slot).max(first_slot)
+            || end_slot
+                > self
+                    .watched()
+                    .map_or(0, |span| span.first_slot)
+                    .max(first_slot)
     }
 
     /// `later` are the pages that have had its name since.
@@ -318,7 +343,12 @@ impl Gaps {
         tolerance: Duration,
     ) -> PageReport {
         let mut report = track.report.clone();
-        let slot_us = self.slot_us.map(u64::from);
+        let listed_slot_us = self.server.as_ref().map(|server| server.slot_us);
+        let slot_us = self
+            .slot_us
+            .map(u64::from)
+            .or(listed_slot_us)
+            .filter(|slot_us| *slot_us > 0);
         let slots_in = |time: Duration| {
             slot_us.map_or(0, |slot_us| {
                 micros(time.saturating_sub(tolerance)) / slot_us
@@ -326,7 +356,7 @@ impl Gaps {
         };
         let window = report.window.map_or(u64::MAX, u64::from);
         let heir = self.heir(track, later);
-        if let Some(span) = self.span {
+        if let Some(span) = self.watched() {
             // The first and the last slot may have been heard in part, so neither is held against a page.
             let mut before = span.first_slot;
             let mut end = span.last_slot + slots_in(now.saturating_sub(span.last_at));
@@ -421,17 +451,17 @@ impl Gaps {
             return true;
         }
         // A twin with the same list still counts its slots from another epoch.
-        let earliest_us = server
+        let most_us = server
             .offsets_us
             .end
             .saturating_add_unsigned(micros(tolerance));
-        let latest_us = server
+        let least_us = server
             .offsets_us
             .start
             .saturating_sub_unsigned(micros(tolerance + LONGEST_PATH));
         is_live
             && heard
                 .best_offset_us
-                .is_some_and(|offset_us| !(latest_us..=earliest_us).contains(&offset_us))
+                .is_some_and(|offset_us| !(least_us..=most_us).contains(&offset_us))
     }
 }

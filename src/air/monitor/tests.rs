@@ -195,3 +195,38 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
     assert!(!verdict("10%", &|broadcast| broadcast % 5 > 2).0);
     assert!(!verdict("10%", &|broadcast| (40..50).contains(&broadcast)).0);
 }
+
+#[test]
+fn a_silent_page_is_missed_where_only_a_file_is_heard() {
+    let file = seated(&mut trial("dynamic", 2), &wish(14_000, "0", 20)).unwrap();
+    let encoder = Encoder::new(&file, vec![0; 14_000], 10_000, None);
+    for (window, ok) in [(64, false), (128, true)] {
+        let mut gaps = Gaps::default();
+        gaps.note_server(10_000, 5_000_000, Duration::ZERO..Duration::ZERO);
+        let page = json!({"id": 9, "name": "p", "window": window, "channel": 2, "period": window, "offset": 0, "first_slot": 0, "content_version": 0});
+        gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
+        for broadcast in 0..100 {
+            let mut packet = Vec::new();
+            encoder.write(broadcast, &mut packet);
+            gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
+        }
+        let report = gaps.report(Duration::from_secs(1), Duration::ZERO);
+        assert_eq!((report.ok, report.pages[0].silent), (ok, !ok));
+    }
+}
+
+#[test]
+fn lines_with_no_page_tell_a_live_input_from_a_recording() {
+    for (ms_a_slot, is_live) in [(10, true), (1, false)] {
+        let mut gaps = Gaps::default();
+        for slot in 100..110 {
+            let line =
+                json!({"channel": 1, "slot": slot, "page": null, "slot_duration_us": 10_000});
+            gaps.hear(
+                serde_json::from_value(line).unwrap(),
+                Duration::from_millis(ms_a_slot * slot),
+            );
+        }
+        assert_eq!(gaps.is_live(), is_live);
+    }
+}
