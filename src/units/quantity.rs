@@ -107,8 +107,9 @@ impl Quantity {
         let spelled = match text.strip_prefix(['P', 'p']) {
             Some(iso) => spell_iso(iso)?,
             None if text.contains(':') => spell_clock(text)?,
-            None => text.into(),
+            None => return Self::sum(text),
         };
+        // Only in these two forms can a comma be nothing but a decimal mark.
         Self::sum(&spelled.replace(',', "."))
     }
 

@@ -65,6 +65,8 @@ fn a_duration_reads_the_same_in_every_form() {
         "-PT1S",
         "50Hz",
         "1h 2slots",
+        "3,600s",
+        "1h 1,000s",
     ] {
         assert!(text.parse::<Micros>().is_err(), "{text}");
     }
