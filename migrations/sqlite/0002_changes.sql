@@ -12,13 +12,13 @@ CREATE TABLE clock_anchor (
     offset_us INTEGER NOT NULL  -- the slot clock minus the uptime
 ) STRICT;
 
--- The forest is now the union of the splits of the pages that have no end_slot or keep their leaf.
+-- The forest is the union of the splits of the pages that have no end_slot or keep their leaf.
 ALTER TABLE pages ADD COLUMN keeps_leaf INTEGER;  -- 1 until a change takes effect at or after end_slot
 ALTER TABLE pages ADD COLUMN from_slot INTEGER;   -- the start that was asked for
 ALTER TABLE pages ADD COLUMN replaces INTEGER;
 ALTER TABLE pages ADD COLUMN replaced_by INTEGER;
 
--- One revision can now update many pages.
+-- One revision can update many pages.
 DROP INDEX pages_changed;
 CREATE INDEX pages_changed ON pages (changed, id) WHERE changed IS NOT NULL;
 

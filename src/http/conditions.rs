@@ -23,6 +23,10 @@ impl Conditions {
         }
     }
 
+    pub fn allow_change(&self, current: Option<&str>) -> bool {
+        self.matches(current) && !self.already_has(current)
+    }
+
     /// Whether `If-Match` allows the current tag, which is `None` if there is no resource yet.
     pub fn matches(&self, current: Option<&str>) -> bool {
         self.if_match

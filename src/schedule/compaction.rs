@@ -3,6 +3,7 @@
 //! A page keeps its leaf until its successor is on air, so successors go only into leaves that are
 //! open now, on channels that stay. A channel is emptied whole or left alone.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::factors::odd_part;
@@ -42,8 +43,8 @@ pub struct Round {
 }
 
 impl Schedule {
-    /// Decides, and changes nothing. It empties as many channels as it finds a way to, and among
-    /// such ways takes the one that moves the fewest pages, which are `most_moves` at most.
+    /// Decides, and changes nothing. Of two greedy searches it takes the one that empties more channels, or
+    /// else moves fewer pages. It moves `most_moves` at most.
     pub(crate) fn compaction(
         &self,
         channels: &[Occupancy],
@@ -68,9 +69,8 @@ impl Schedule {
             search.run(&order);
             work_left = search.work_left;
             let round = search.finish();
-            if (round.channels_emptied, best.moves.len())
-                > (best.channels_emptied, round.moves.len())
-            {
+            let merit = |round: &Round| (round.channels_emptied, Reverse(round.moves.len()));
+            if merit(&round) > merit(&best) {
                 best = round;
             }
         }

@@ -28,7 +28,7 @@ impl Schedule {
     /// 1. where the policy puts it beside the old page, in a channel that is in use (make before break),
     ///    unless `sparingly`, since that takes room for both for a while;
     /// 2. inside or around the old leaf, with the period that the policy gives;
-    /// 3. where the policy puts it without the old page, if that is soon enough and takes no more channels;
+    /// 3. where the policy puts it without the old page, if that is soon enough and opens no channel;
     /// 4. beside the old page on a new channel;
     /// 5. inside or around the old leaf, with the longest period that its channel allows.
     pub(crate) fn succession(
@@ -72,12 +72,11 @@ impl Schedule {
         if let Some(placement) = alone.by_policy_under(open, window) {
             return at_once(placement);
         }
-        if let Some(placement) = alone.within_limit(window)? {
-            let takes_more =
-                alone.forest.is_spare(placement.channel) && alone.channels() == self.channels();
-            if !takes_more && placement.leaf().first_from(start) <= old.deadline {
-                return at_once(placement);
-            }
+        if let Some(placement) = alone.within_limit(window)?
+            && !alone.forest.is_spare(placement.channel)
+            && placement.leaf().first_from(start) <= old.deadline
+        {
+            return at_once(placement);
         }
         if let Some(placement) = beside {
             return overlapping(placement);

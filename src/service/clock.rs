@@ -80,12 +80,12 @@ impl Clock {
     }
 
     /// The first slot that starts at this time or later, unless that is past the last.
-    pub fn moment(&self, when: When) -> Option<Moment> {
+    pub fn moment(&self, when: When, now_us: u64) -> Option<Moment> {
         let time_us = match when {
             When::At(time) => {
                 u64::try_from(time.as_microsecond() - self.epoch_unix_us).unwrap_or(0)
             }
-            When::In(Micros(delay_us)) => self.now_us().checked_add(delay_us)?,
+            When::In(Micros(delay_us)) => now_us.checked_add(delay_us)?,
         };
         let slot = Slot(time_us.div_ceil(self.slot_duration.micros()));
         (slot <= self.last_slot()).then_some(Moment {

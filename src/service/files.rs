@@ -89,9 +89,14 @@ impl Upload {
             sums: self.sums(),
             last_chunk: self.take_chunk(),
         };
-        self.service
-            .submit(Request::Publish(Box::new(publication)))
-            .await
+        let request = Request::Publish(Box::new(publication));
+        let done = self.service.submit(request).await?;
+        let file = done.pages.first().and_then(|page| page.life.file.as_ref());
+        if file.is_some_and(|file| file.upload == self.id) {
+            // It is the file's now, and is kept for a while even if that is replaced at once.
+            self.last_stored_us = None;
+        }
+        Ok(done)
     }
 }
 

@@ -39,15 +39,24 @@ impl Service {
     /// Retiring a page again gives the same answer.
     pub async fn retire(&self, id: PageId) -> Result<Done, Rejection> {
         match self.submit(Request::Retire(id)).await {
-            Err(Rejection::Retired(_) | Rejection::Replaced { .. }) => {
+            Err(Rejection::Retired(_)) => {
                 let view = self.board.view();
-                let page = self.page(&view, id).await?;
+                let page = self.ended_page(&view, id).await?;
                 Ok(Done {
                     revision: view.state.revision,
                     ..Done::of(vec![page], 0)
                 })
             }
             outcome => outcome,
+        }
+    }
+
+    /// A page that the writer has called retired. If it has left memory, only the store knows whether it was replaced.
+    async fn ended_page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
+        let page = self.page(view, id).await?;
+        match page.life.replaced_by {
+            Some(by) => Err(Rejection::Replaced { id, by }),
+            None => Ok(page),
         }
     }
 
@@ -75,8 +84,13 @@ impl Service {
         content: Content,
         condition: Condition,
     ) -> Result<Done, Rejection> {
-        self.submit(Request::PutContent(id, content, condition))
-            .await
+        let outcome = self
+            .submit(Request::PutContent(id, content, condition))
+            .await;
+        if matches!(outcome, Err(Rejection::Retired(_))) {
+            self.ended_page(&self.board.view(), id).await?;
+        }
+        outcome
     }
 
     /// Any page that ever was. Only one that is long retired has to come from the store.

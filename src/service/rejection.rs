@@ -37,7 +37,8 @@ pub enum Rejection {
         encoding: String,
     },
     #[error(
-        "{0} retired pages are still in memory, which is the limit; each leaves 10 minutes after its end, so retry then"
+        "{0} retired pages are still in memory, which is the limit; each leaves {minutes} minutes after its end, so retry then",
+        minutes = limits::PAST.as_secs() / 60
     )]
     TooManyRetired(u64),
     #[error("until has passed, or comes before a change could take effect; give a later time")]

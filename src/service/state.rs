@@ -89,6 +89,7 @@ impl State {
         }
     }
 
+    /// Those that are listed, which strands are not.
     pub fn live_pages(&self) -> u64 {
         self.names.len() as u64
     }

@@ -20,7 +20,7 @@ pub struct Head {
     pub last_page: PageId,
     pub channels: u32,
     pub any_retired: bool,
-    /// The digests of the live pages, combined. It shows a server that the database's past is not its own.
+    /// The digests of the seated pages, combined. It shows a server that the database's past is not its own.
     pub digest: u64,
     /// No later slot has been called final.
     pub final_mark: Slot,

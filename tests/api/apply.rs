@@ -89,6 +89,10 @@ async fn a_list_is_applied_whole_and_once() {
     send(server.putting(2, "late"))
         .await
         .problem(409, "page_retired", "replaced by page 6");
+    server
+        .retire(2)
+        .await
+        .problem(409, "page_retired", "replaced by page 6");
 }
 
 #[tokio::test]
@@ -113,6 +117,12 @@ async fn a_list_that_cannot_be_applied_changes_nothing_and_says_why() {
         ),
         (
             json!({"name": "p0", "window": 2, "from": "2100-01-01T00:00:00Z"}),
+            409,
+            "page_started",
+            "on air already",
+        ),
+        (
+            json!({"name": "p0", "window": 2, "from": "1h"}),
             409,
             "page_started",
             "on air already",
@@ -319,4 +329,23 @@ async fn compaction_gives_channels_back_when_asked() {
     );
     assert_eq!(content_of(&server, &moved).await, b"kept");
     assert!(!run(&["status"]).await.out.contains("lacecast compact"));
+}
+
+#[tokio::test]
+async fn compaction_does_not_wait_for_a_page_that_has_not_started() {
+    // Its new leaf comes round before its old one in one case, and after it in the other.
+    for retired in [3, 4] {
+        let server = Server::new(&FAST).await;
+        let waiting = json!({"name": "waiting", "window": 2, "from": "30d"});
+        server.post("/v1/pages", waiting).await.expect(201);
+        server
+            .post("/v1/pages/batch", batch("p", [2; 3]))
+            .await
+            .expect(201);
+        server.retire(2).await.expect(200);
+        server.retire(retired).await.expect(200);
+        let round = server.post("/v1/compact", json!({})).await.expect(200);
+        assert_eq!(server.read("/v1/pages/waiting").await["replaces"], 1);
+        assert!(number(&round["done_slot"]) < server.status("final_through").await + 100);
+    }
 }

@@ -75,10 +75,7 @@ pub async fn put_content(
     )
     .await?;
     let conditions = Conditions::of(&headers);
-    let condition = move |version| {
-        conditions.matches(etag(version).as_deref())
-            && !conditions.already_has(etag(version).as_deref())
-    };
+    let condition = move |version| conditions.allow_change(etag(version).as_deref());
     let content = Content {
         version: 0,
         media_type,

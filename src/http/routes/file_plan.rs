@@ -116,7 +116,7 @@ fn wish(app: &App, file: &PlannedFile) -> Result<Wish, Problem> {
     let most = app.config.max_file_size;
     if file.size > most {
         let detail = format!(
-            "{:?} is over the limit of {most} bytes; raise the server's max_file_size, up to 1GiB",
+            "{:?} is over the limit of {most} bytes; raise max_file_size, up to 1GiB",
             file.path
         );
         return Err(Problem::new(

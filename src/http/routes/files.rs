@@ -68,10 +68,7 @@ fn answer(done: &Done, clock: &Clock) -> Response {
 
 fn condition(headers: &HeaderMap) -> FileCondition {
     let conditions = Conditions::of(headers);
-    Box::new(move |file| {
-        let tag = file.map(etag);
-        conditions.matches(tag.as_deref()) && !conditions.already_has(tag.as_deref())
-    })
+    Box::new(move |file| conditions.allow_change(file.map(etag).as_deref()))
 }
 
 /// What is left out stays as the old version has it.

@@ -28,8 +28,8 @@ pub fn body_limit(app: &App) -> usize {
     limits::BODY_BYTES.max(limits::BODY_BYTES / 4 + app.config.max_page_size * 3 / 2)
 }
 
-/// The page that a request asks for, if it is valid.
-pub fn check(request: PageRequest, app: &App) -> Result<NewPage, Problem> {
+/// The page that a request asks for, if it is valid. Durations count from `now_us`.
+pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Problem> {
     let name = match serde_json::from_str::<CompactString>(request.name.get()) {
         Ok(name) => Name::new(&name),
         Err(_) => Err(format!(
@@ -55,8 +55,8 @@ pub fn check(request: PageRequest, app: &App) -> Result<NewPage, Problem> {
         metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
         clears_metadata,
         content: content(&request, app)?,
-        from: moment("from", request.from, app)?,
-        until: moment("until", request.until, app)?,
+        from: moment("from", request.from, app, now_us)?,
+        until: moment("until", request.until, app, now_us)?,
     };
     if let (Some(from), Some(until)) = (page.from, page.until)
         && until.slot <= from.slot
@@ -71,6 +71,7 @@ pub fn check(request: PageRequest, app: &App) -> Result<NewPage, Problem> {
 
 /// The pages of a batch or a list. `cure` says what to do about too many.
 pub fn check_all(pages: &RawValue, app: &App, cure: &str) -> Result<Vec<NewPage>, Problem> {
+    let now_us = app.service.board.clock.now_us();
     let mut checked = Vec::new();
     body::each_page(pages, |page: PageRequest| {
         if checked.len() == limits::BATCH_PAGES {
@@ -82,7 +83,7 @@ pub fn check_all(pages: &RawValue, app: &App, cure: &str) -> Result<Vec<NewPage>
                 ),
             ));
         }
-        checked.push(check(page, app)?);
+        checked.push(check(page, app, now_us)?);
         Ok(())
     })?;
     Ok(checked)
@@ -143,7 +144,12 @@ fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Pro
     })))
 }
 
-fn moment(field: &str, given: Option<&RawValue>, app: &App) -> Result<Option<Moment>, Problem> {
+fn moment(
+    field: &str,
+    given: Option<&RawValue>,
+    app: &App,
+    now_us: u64,
+) -> Result<Option<Moment>, Problem> {
     let Some(json) = given else { return Ok(None) };
     let text = scalar(json);
     let invalid = |why: String| Problem::invalid("invalid_time", format!("{field} {why}"));
@@ -151,7 +157,7 @@ fn moment(field: &str, given: Option<&RawValue>, app: &App) -> Result<Option<Mom
         .service
         .board
         .clock
-        .moment(text.parse().map_err(invalid)?);
+        .moment(text.parse().map_err(invalid)?, now_us);
     moment.map(Some).ok_or_else(|| {
         invalid(format!(
             "{} is too far in the future; leave it out",

@@ -76,7 +76,8 @@ pub(super) async fn register_page(
     )
     .await?;
     let clock = &app.service.board.clock;
-    let page = body::object::<PageRequest>(&bytes).and_then(|page| page_input::check(page, &app));
+    let page = body::object::<PageRequest>(&bytes)
+        .and_then(|page| page_input::check(page, &app, clock.now_us()));
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
     let done = app.service.register(vec![page], Order::Given).await?;
     let page = page_body(&done.pages[0], clock);
@@ -218,6 +219,7 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
 #[utoipa::path(delete, path = "/v1/pages/{id}", tag = "pages", params(("id" = u64, Path, minimum = 1)), responses(
     (status = 200, description = "The page, with its `end_slot`", body = PageBody, headers(("Lacecast-Revision" = u64))),
     (status = 404, description = "`unknown_page`"),
+    (status = 409, description = "`page_retired` if a successor has its name, or `page_is_strand`"),
 ))]
 pub(super) async fn retire_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
     let done = app.service.retire(id).await?;

@@ -125,7 +125,12 @@ fn read_pages(
             file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?;
         (file, Vec::new())
     };
-    let pages = file.len() + live.map_or(0, service::State::live_pages);
+    let live = live
+        .iter()
+        .flat_map(|state| state.pages_after(PageId(0)))
+        .filter(|page| page.is_live());
+    let mut windows: Vec<Window> = live.map(|page| page.window).collect();
+    let pages = windows.len() as u64 + file.len();
     if pages > limits::PLAN_PAGES {
         let detail = format!(
             "that makes {pages} pages, and the server plans {} at most; use lacecast plan",
@@ -133,11 +138,7 @@ fn read_pages(
         );
         return Err(Problem::invalid("too_many_pages", detail));
     }
-    let live = live
-        .iter()
-        .flat_map(|state| state.pages_after(PageId(0)))
-        .filter(|page| page.is_live());
-    let windows = live.map(|page| page.window).chain(file.windows()).collect();
+    windows.extend(file.windows());
     Ok(Question {
         windows,
         algorithms,

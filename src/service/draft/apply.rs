@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::edits::Draft;
+use super::edits::{Draft, ROWS_A_REPLACEMENT, start_of};
 use super::request::{Action, Applying, Done, List};
 use crate::page::{NewPage, Page};
 use crate::schedule::succession::Predecessor;
@@ -29,9 +29,8 @@ struct Edit {
 }
 
 impl Difference {
-    /// A replacement writes a page, its successor and perhaps a content.
     fn rows(&self) -> usize {
-        2 * self.added.len() + 3 * self.changed.len() + self.retired.len()
+        2 * self.added.len() + ROWS_A_REPLACEMENT * self.changed.len() + self.retired.len()
     }
 }
 
@@ -96,7 +95,7 @@ impl Draft {
                 Some(page) => {
                     let edit = Edit {
                         index,
-                        page: edited(page, asked, effect).ok_or(Rejection::Started { index })?,
+                        page: as_asked(page, asked, effect).ok_or(Rejection::Started { index })?,
                         has_new_content: !list.content_matches(index, page)?,
                     };
                     if edit.page == *page && asked.window == page.window && !edit.has_new_content {
@@ -147,20 +146,19 @@ impl Draft {
             self.state.live_pages() + added - difference.retired.len() as u64,
             added + replaced,
         )?;
-        let mut attempt = self.clone();
-        let mut outcome = attempt.edit(list, difference, effect, false);
+        let mut attempt = |sparingly| {
+            self.all_or_none(|draft| draft.make_changes(list, difference, effect, sparingly))
+        };
+        let mut outcome = attempt(false);
         if replaced > 0 && matches!(outcome, Err((_, Refusal::NoCapacity { .. }))) {
-            attempt = self.clone();
-            outcome = attempt.edit(list, difference, effect, true);
+            outcome = attempt(true);
         }
-        let changes = outcome.map_err(|(index, refusal)| Rejection::Refused { index, refusal })?;
-        *self = attempt;
-        Ok(changes)
+        outcome.map_err(|(index, refusal)| Rejection::Refused { index, refusal })
     }
 
     /// What frees room comes first: retirements, longer windows, shorter ones, and last new pages.
     /// The changes are given in the list's order, and then the retirements.
-    fn edit(
+    fn make_changes(
         &mut self,
         list: &List,
         difference: &Difference,
@@ -182,7 +180,7 @@ impl Draft {
         edits.sort_by_key(|edit| list.pages[edit.index].window < edit.page.window);
         for edit in edits {
             let asked = &list.pages[edit.index];
-            let page = self.change(edit, asked, effect);
+            let page = self.update_in_place(edit, asked, effect);
             if asked.window == page.window {
                 changes.push((edit.index, Action::Updated, page));
             } else {
@@ -219,7 +217,7 @@ impl Draft {
     }
 
     /// Makes every change but that of the window.
-    fn change(&mut self, edit: &Edit, asked: &NewPage, effect: Slot) -> Page {
+    fn update_in_place(&mut self, edit: &Edit, asked: &NewPage, effect: Slot) -> Page {
         let mut page = edit.page.clone();
         if self
             .state
@@ -246,7 +244,7 @@ impl Draft {
         effect: Slot,
         sparingly: bool,
     ) -> Result<Page, Refusal> {
-        let start = page.life.from.map_or(effect, |from| from.max(effect));
+        let start = start_of(page.life.from, effect);
         let next = page.leaf.first_from(start.max(page.first_slot));
         // A page that has not been on air yet may be what a predecessor is waiting for.
         let slack = if next > page.first_slot {
@@ -271,7 +269,7 @@ impl Draft {
 
 /// The page with the metadata, start and end that are asked for. `None` if it would have to go off
 /// the air to wait for its start.
-fn edited(page: &Page, asked: &NewPage, effect: Slot) -> Option<Page> {
+fn as_asked(page: &Page, asked: &NewPage, effect: Slot) -> Option<Page> {
     let mut edited = page.clone();
     if asked.metadata.is_some() && asked.metadata != page.metadata || asked.clears_metadata {
         edited.metadata = asked.metadata.clone();
@@ -290,15 +288,12 @@ fn edited(page: &Page, asked: &NewPage, effect: Slot) -> Option<Page> {
     let has_started =
         waits_until.is_none() && (page.first_slot < effect || page.life.replaces.is_some());
     if has_started {
-        // A duration from now was counted from the first time that it was given.
-        return asked
-            .from
-            .is_some_and(|from| from.is_relative)
-            .then_some(edited);
+        // The duration that it once waited for may still be in the list.
+        let has_waited =
+            page.life.from.is_some() && asked.from.is_some_and(|from| from.is_relative);
+        return has_waited.then_some(edited);
     }
     edited.life.from = from;
-    edited.first_slot = page
-        .leaf
-        .first_from(from.map_or(effect, |from| from.max(effect)));
+    edited.first_slot = page.leaf.first_from(start_of(from, effect));
     Some(edited)
 }

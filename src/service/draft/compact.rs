@@ -1,6 +1,6 @@
 //! One round of compaction: replacement with the same window.
 
-use super::edits::Draft;
+use super::edits::{Draft, ROWS_A_REPLACEMENT, start_of};
 use super::request::Done;
 use crate::limits;
 use crate::schedule::compaction::Seat;
@@ -38,14 +38,15 @@ impl Draft {
         self.check_room(state.live_pages(), round.moves.len() as u64)?;
 
         if !round.moves.is_empty() {
-            let effect = self.take_effect(self.time_for(3 * round.moves.len(), Order::Given));
+            let effect = self
+                .take_effect(self.time_for(ROWS_A_REPLACEMENT * round.moves.len(), Order::Given));
             let last_before = self.state.last_page;
             self.state.revision += 1;
             for (id, placement) in round.moves {
                 let Ok(page) = self.live_page(id) else {
                     continue;
                 };
-                let start = page.life.from.map_or(effect, |from| from.max(effect));
+                let start = start_of(page.life.from, effect);
                 let window = page.window;
                 let successor = self.replace(
                     page,

@@ -19,11 +19,12 @@ use crate::store::{Changes, PageRow};
 
 /// A change starts this much later for each row past its first, so that finality runs on while it commits.
 const COMMIT_TIME_A_ROW: Duration = Duration::from_micros(15);
-/// Likewise for the search of a best-order batch, up to its longest.
+/// A replacement writes a page, its successor and perhaps a content.
+pub(super) const ROWS_A_REPLACEMENT: usize = 3;
+/// A change also starts later for the search of a best-order batch, up to its longest.
 const SEARCH_TIME_A_PAGE: Duration = Duration::from_micros(500);
 const SEARCH_TIME: Duration = Duration::from_millis(600);
 
-#[derive(Clone)]
 pub struct Draft {
     pub state: State,
     pub changes: Changes,
@@ -74,18 +75,35 @@ impl Draft {
 
     /// E, for a change that is decided and committed within `delay`.
     pub(super) fn take_effect(&mut self, delay: Duration) -> Slot {
-        let effect = self.hold(delay);
+        let effect = if self.is_trial {
+            self.board.soonest_effect(self.promised, delay)
+        } else {
+            self.board.hold(self.promised, delay)
+        };
         self.end_pages_by(effect, usize::MAX);
         effect
     }
 
-    /// E alone, for a change that has been decided on the leaves that were open before.
-    pub(super) fn hold(&self, delay: Duration) -> Slot {
-        if self.is_trial {
-            self.board.soonest_effect(self.promised, delay)
-        } else {
-            self.board.hold(self.promised, delay)
+    /// Makes the edits, or none of them if they fail.
+    pub(super) fn all_or_none<T, E>(
+        &mut self,
+        edits: impl FnOnce(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let before = (self.state.clone(), self.promised, self.new_contents.clone());
+        // The changes are those of a whole group of requests, and too many to copy.
+        let added = self.changes.added.len();
+        let updated = self.changes.updated.len();
+        let inherited = self.changes.inherited_contents.len();
+        let contents = self.changes.contents.len();
+        let outcome = edits(self);
+        if outcome.is_err() {
+            (self.state, self.promised, self.new_contents) = before;
+            self.changes.added.truncate(added);
+            self.changes.updated.truncate(updated);
+            self.changes.inherited_contents.truncate(inherited);
+            self.changes.contents.truncate(contents);
         }
+        outcome
     }
 
     pub(super) fn soonest_effect(&self) -> Slot {
@@ -196,11 +214,7 @@ impl Draft {
         effect: Slot,
     ) -> Result<(), (usize, Refusal)> {
         let first = self.next_id();
-        let start = |index: usize| {
-            asked[index]
-                .from
-                .map_or(effect, |from| from.slot.max(effect))
-        };
+        let start = |index: usize| start_of(asked[index].from.map(|from| from.slot), effect);
         let schedule = &mut self.state.schedule;
         let leaves = match asked {
             // One page needs no copy to fall back on, and most requests are one page.
@@ -323,12 +337,10 @@ impl Draft {
             ..old.clone()
         };
         old.life.replaced_by = Some(successor.id);
-        if succession.overlaps && old.first_slot < successor.first_slot {
-            let end = old
-                .life
-                .end_slot
-                .map_or(successor.first_slot, |end| end.min(successor.first_slot));
-            old.set_end(Some(end));
+        // A page that is waiting for its `from` has no gap to keep.
+        let is_waiting = old.life.from == Some(start);
+        if succession.overlaps && !is_waiting && old.first_slot < successor.first_slot {
+            old.set_end(Some(end_before(&old, successor.first_slot)));
         } else {
             let next = old.leaf.first_from(start.max(old.first_slot));
             old.retire(next.min(successor.first_slot));
@@ -338,25 +350,24 @@ impl Draft {
             .schedule
             .restore(successor.id, window, placement)
             .expect("the leaf was found open");
-        match self.new_contents.get(&old.id).copied() {
-            _ if old.content_version == 0 => {}
-            Some(NewContent::Given(index)) => {
-                self.store_content(successor.id, self.changes.contents[index].1.clone())
-            }
-            stored => {
-                let owner = if let Some(NewContent::Inherited(owner)) = stored {
-                    owner
-                } else {
-                    old.id
-                };
-                self.new_contents
-                    .insert(successor.id, NewContent::Inherited(owner));
-                self.changes.inherited_contents.push((successor.id, owner));
-            }
+        if old.content_version > 0 {
+            self.inherit_content(successor.id, old.id);
         }
         self.add(successor.clone(), placement);
         self.end_predecessors(&successor);
         successor
+    }
+
+    fn inherit_content(&mut self, heir: PageId, page: PageId) {
+        let owner = match self.new_contents.get(&page).copied() {
+            Some(NewContent::Given(index)) => {
+                return self.store_content(heir, self.changes.contents[index].1.clone());
+            }
+            Some(NewContent::Inherited(owner)) => owner,
+            None => page,
+        };
+        self.new_contents.insert(heir, NewContent::Inherited(owner));
+        self.changes.inherited_contents.push((heir, owner));
     }
 
     /// Lets each predecessor of a live page run until the next page of that name starts, or the name ends.
@@ -368,11 +379,7 @@ impl Draft {
                 // It will never be on air.
                 earlier.retire(next_start);
             } else {
-                earlier.set_end(Some(
-                    page.life
-                        .end_slot
-                        .map_or(next_start, |end| end.min(next_start)),
-                ));
+                earlier.set_end(Some(end_before(page, next_start)));
                 next_start = earlier.first_slot;
             }
             if earlier != before {
@@ -380,4 +387,14 @@ impl Draft {
             }
         }
     }
+}
+
+/// The slot from which a page may be on air.
+pub(super) fn start_of(from: Option<Slot>, effect: Slot) -> Slot {
+    from.map_or(effect, |from| from.max(effect))
+}
+
+/// The slot, or the page's own end if that is sooner.
+fn end_before(page: &Page, slot: Slot) -> Slot {
+    page.life.end_slot.map_or(slot, |end| end.min(slot))
 }

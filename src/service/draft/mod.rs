@@ -18,7 +18,7 @@ use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
 impl Draft {
-    /// A rejected request changes nothing.
+    /// A rejected request changes no slot.
     pub fn decide(&mut self, request: Request) -> Result<Done, Rejection> {
         self.end_due_pages(usize::MAX);
         let mut done = match request {
