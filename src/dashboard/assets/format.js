@@ -51,6 +51,16 @@ export const bytes = (size) => scaled(size, ["B", "kB", "MB", "GB"]);
 export const bitRate = (channels, status) =>
   scaled(Math.max(0, Math.round(channels * status.rate_bps)), ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
 
+/**
+ * The slots of a page's next broadcasts, `most` at most.
+ * @param {import("./api.js").Page} page @param {import("./api.js").Status} status @param {number} most
+ */
+export function comingSlots({ first_slot, period, end_slot }, { current_slot }, most) {
+  const turn = Math.max(0, Math.floor((current_slot - first_slot) / period) + 1);
+  const slots = Array.from({ length: most }, (_, index) => first_slot + (turn + index) * period);
+  return slots.filter((slot) => end_slot === null || slot < end_slot);
+}
+
 /** The time of day at which a slot starts, as finely as slots need. @param {number} slot @param {import("./api.js").Status} status */
 export function clockTime(slot, { epoch, slot_duration_us: us }) {
   const fractionalSecondDigits = us >= 1e6 ? undefined : us % 100_000 ? 3 : 1;

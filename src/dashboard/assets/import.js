@@ -37,8 +37,11 @@ export function importView() {
   /** @type {import("./api.js").Status} */
   let status;
 
-  /** A preview is of one list, so it goes as soon as the form changes. */
+  let edits = 0;
+
+  /** A preview is of one list, so it goes as soon as the form changes, even one that is still on its way. */
   function reset() {
+    edits += 1;
     prefix.element.hidden = !prune.checked;
     patch(
       results,
@@ -98,8 +101,10 @@ export function importView() {
     input.blame(input.body() ? "" : "Give a list or a file.");
     if (!input.body()) return;
     try {
+      const editsBefore = edits;
       const list = await read();
       const tried = await apply(list, true);
+      if (edits !== editsBefore) return;
       const button = h(
         "div",
         {},

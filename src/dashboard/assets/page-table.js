@@ -3,7 +3,7 @@
 import { get } from "./api.js";
 import { h, patch } from "./dom.js";
 import { exportButton } from "./export.js";
-import { count, number, slotTime } from "./format.js";
+import { comingSlots, count, number, slotTime } from "./format.js";
 import { retire } from "./retire.js";
 import { here, perRevision, route, whole } from "./route.js";
 import { card, cell, channelLink, hint, listRows, pageLink, pager, slotsAndTime, table } from "./widgets.js";
@@ -37,8 +37,7 @@ export function pageTable(channel) {
 
   /** @param {Page} page @param {Status} status */
   function row(page, status) {
-    const turns = Math.max(0, Math.floor((status.current_slot - page.first_slot) / page.period) + 1);
-    const next = page.first_slot + turns * page.period;
+    const next = comingSlots(page, status, 1).at(0);
     return h(
       "tr",
       { "data-key": page.id, class: "brief" },
@@ -49,7 +48,9 @@ export function pageTable(channel) {
       cell("Offset", number(page.offset)),
       cell(
         "Next broadcast",
-        h("span", { class: "next", title: `Slot ${next}` }, `in ${slotTime(next - status.current_slot, status)}`),
+        next === undefined
+          ? "none before its end"
+          : h("span", { class: "next", title: `Slot ${next}` }, `in ${slotTime(next - status.current_slot, status)}`),
       ),
       h(
         "td",

@@ -2,7 +2,7 @@
 
 import { answer, codeOf, get, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
-import { bytes, clockTime, count, dateTime, number, percent, slotTime } from "./format.js";
+import { bytes, clockTime, comingSlots, count, dateTime, number, percent, slotTime } from "./format.js";
 import { pageEditor } from "./page-editor.js";
 import { perRevision } from "./route.js";
 import { card, cell, channelLink, hint, pageLabel, table, tile } from "./widgets.js";
@@ -85,20 +85,16 @@ function figures({ window, period, offset, channel }, status) {
 }
 
 /** @param {Page} page @param {Status} status */
-function broadcasts({ first_slot, period, end_slot }, status) {
-  const turn = Math.max(0, Math.floor((status.current_slot - first_slot) / period) + 1);
-  const slots = Array.from({ length: BROADCASTS }, (_, index) => first_slot + (turn + index) * period);
-  const rows = slots
-    .filter((slot) => end_slot === null || slot < end_slot)
-    .map((slot) =>
-      h(
-        "tr",
-        {},
-        cell("At", clockTime(slot, status)),
-        cell("In", slotTime(slot - status.current_slot, status)),
-        cell("Slot", number(slot)),
-      ),
-    );
+function broadcasts(page, status) {
+  const rows = comingSlots(page, status, BROADCASTS).map((slot) =>
+    h(
+      "tr",
+      {},
+      cell("At", clockTime(slot, status)),
+      cell("In", slotTime(slot - status.current_slot, status)),
+      cell("Slot", number(slot)),
+    ),
+  );
   return card("Coming broadcasts", rows.length ? table(["At", "In", "Slot"], rows) : hint("It has had its last."));
 }
 
