@@ -35,8 +35,16 @@ pub const BATCH_PAGES: usize = 100_000;
 /// Pages that one round of compaction replaces.
 pub const COMPACTED_PAGES: usize = 100_000;
 /// Pages in a file or a plan on the command line, after `count` is applied.
-pub const FILE_PAGES: u64 = 10_000_000;
-pub const FILE_BYTES: u64 = 512 * 1024 * 1024;
+pub const PAGE_FILE_PAGES: u64 = 10_000_000;
+pub const PAGE_FILE_BYTES: u64 = 512 * 1024 * 1024;
+/// The most columns that a spreadsheet has. It bounds the memory that one row can take.
+pub const COLUMNS: usize = 16_384;
+/// Likewise, the keys of one page in JSON.
+pub const KEYS: usize = 1_000;
+/// How many lines that are not blank may stand above a header.
+pub const TITLE_LINES: usize = 100;
+/// A file of settings, tokens or certificates.
+pub const SMALL_FILE_BYTES: u64 = 1024 * 1024;
 /// A workbook, unpacked.
 pub const WORKBOOK_BYTES: u64 = 64 * 1024 * 1024;
 /// Pages in a plan that the server computes, and in all that it computes at once.

@@ -1,4 +1,4 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
@@ -8,9 +8,9 @@ use super::remote::Remote;
 use super::terminal::{self, say};
 use crate::api::apply::{ActionName, ApplyResult};
 use crate::api::pages::OrderName;
-use crate::client::{ListRequest, PageRequest};
+use crate::client::{ApplyRequest, PageRequest};
 use crate::limits;
-use crate::page_file::{Choices, Details, Options};
+use crate::page_file::{Choices, Details, Options, WantedDetails};
 use crate::text::counted;
 use crate::units::SlotDuration;
 
@@ -48,14 +48,14 @@ impl Apply {
             SlotDuration::from_micros(status.slot_duration_us).map_err(anyhow::Error::msg)?;
         let options = Options {
             most_pages: limits::BATCH_PAGES as u64,
-            reads_details: true,
+            details: WantedDetails::All,
             ..input::list_options(&self.choices, slot)
         };
         let file = input::read_pages(&self.file, &options)?;
         input::warn_of_unnamed(&file);
 
         let spinner = terminal::spinner("applying");
-        let mut list = ListRequest {
+        let mut list = ApplyRequest {
             pages: Vec::new(),
             prune: self.prune,
             prefix: self.prefix.clone(),
@@ -107,11 +107,7 @@ impl Apply {
             request.set_content(text.as_bytes(), media_type);
         } else if let Some(path) = &details.file {
             // The dot keeps a file named - from meaning standard input.
-            let folder = self
-                .file
-                .parent()
-                .filter(|folder| *folder != "")
-                .unwrap_or(Path::new("."));
+            let folder = input::folder_of(&self.file);
             request.set_content(
                 &input::read_content(&folder.join(path), max_page_size)?,
                 media_type,

@@ -1,10 +1,11 @@
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::copy::export;
+use super::database::Database;
 use super::input;
 use super::terminal::say;
 use crate::store::{Location, Purpose};
@@ -14,30 +15,20 @@ use crate::store::{Location, Purpose};
 pub struct Backup {
     /// The file to create
     file: PathBuf,
-    /// A SQLite file or postgres://...
-    #[arg(
-        long,
-        env = "LACECAST_DATABASE",
-        hide_env_values = true,
-        default_value = "lacecast.db"
-    )]
-    database: String,
+    #[command(flatten)]
+    database: Database,
 }
 
 impl Backup {
     /// The file gets its name only when it is whole, so a backup that exists can be trusted.
     pub async fn run(self) -> Result<()> {
-        let from = input::database(&self.database)?;
+        let from = self.database.location()?;
         let name = self.file.display();
         ensure!(
             !self.file.exists(),
             "{name} exists already; name a new file"
         );
-        let folder = self
-            .file
-            .parent()
-            .filter(|folder| *folder != "")
-            .unwrap_or(Path::new("."));
+        let folder = input::folder_of(&self.file);
         let scratch = tempfile::tempdir_in(folder)
             .with_context(|| format!("cannot write in {}", folder.display()))?;
         let partial = scratch.path().join("backup.db");

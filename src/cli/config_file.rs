@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::parser::ValueSource;
-use clap::{ArgAction, ArgMatches, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 use toml::{Table, Value};
 
 use super::input::{self, BadInput};
@@ -60,10 +60,7 @@ pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
             ))
             .into());
         };
-        if matches!(
-            given.value_source(key),
-            Some(ValueSource::CommandLine | ValueSource::EnvVariable)
-        ) {
+        if settings().any(|other| is_given(given, other) && sets_the_same(serve, setting, other)) {
             continue;
         }
         for value in value
@@ -95,4 +92,18 @@ pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
     Ok(command
         .try_get_matches_from(arguments)
         .map_err(|error| bad(first_line(error)))?)
+}
+
+fn is_given(matches: &ArgMatches, setting: &Arg) -> bool {
+    matches!(
+        matches.value_source(setting.get_id().as_str()),
+        Some(ValueSource::CommandLine | ValueSource::EnvVariable)
+    )
+}
+
+/// Two settings that exclude each other, as `rate` and `slot_duration` do, are two ways to say one thing.
+fn sets_the_same(command: &Command, a: &Arg, b: &Arg) -> bool {
+    a == b
+        || command.get_arg_conflicts_with(a).contains(&b)
+        || command.get_arg_conflicts_with(b).contains(&a)
 }

@@ -1,7 +1,7 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::input;
+use super::database;
 use super::terminal::{self, say};
 use crate::store::{self, Head, Location, Purpose};
 
@@ -18,8 +18,8 @@ pub struct Copy {
 
 impl Copy {
     pub async fn run(self) -> Result<()> {
-        let from = input::database(&self.from)?;
-        let to = input::database(&self.to)?;
+        let from = database::location(&self.from)?;
+        let to = database::location(&self.to)?;
         let head = export(&from, Purpose::Drain, &to).await?;
         say(format!(
             "Copied {from} to {to}, at revision {}. Do not serve from the old one again.",

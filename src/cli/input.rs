@@ -10,15 +10,9 @@ use anyhow::Result;
 use super::terminal;
 use crate::client;
 use crate::http::Tokens;
-use crate::limits;
-use crate::page_file::{Choices, Options};
-use crate::page_file::{PageFile, decode};
-use crate::store::Location;
-use crate::text::quoted;
+use crate::limits::{self, SMALL_FILE_BYTES};
+use crate::page_file::{Choices, Options, PageFile, decode};
 use crate::units::SlotDuration;
-
-/// Settings, tokens and certificates.
-const SMALL_FILE_BYTES: u64 = 1024 * 1024;
 
 /// What the user typed or gave is at fault, and not the service.
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +29,13 @@ fn shown(path: &Path) -> Cow<'_, str> {
 
 pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
     BadInput(format!("{}: {cause}", shown(path))).into()
+}
+
+/// `.` for a bare name.
+pub fn folder_of(file: &Path) -> &Path {
+    file.parent()
+        .filter(|folder| *folder != "")
+        .unwrap_or(Path::new("."))
 }
 
 /// Reads a file, or with `-` standard input, of `most` bytes at most.
@@ -88,14 +89,14 @@ pub fn read_pages(path: &Path, options: &Options) -> Result<PageFile> {
 }
 
 pub fn parse_pages(path: &Path, options: &Options) -> Result<PageFile> {
-    PageFile::parse(&read(path, limits::FILE_BYTES)?, options)
+    PageFile::parse(&read(path, limits::PAGE_FILE_BYTES)?, options)
         .map_err(|error| bad_file(path, error))
 }
 
 pub fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
     Options {
         choices: choices.clone(),
-        ..Options::new(slot, limits::FILE_PAGES)
+        ..Options::new(slot, limits::PAGE_FILE_PAGES)
     }
 }
 
@@ -115,18 +116,6 @@ pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens
         }
         (None, None) => Ok(Tokens::default()),
     }
-}
-
-/// Reads where a database is, and warns of what has no effect there.
-pub fn database(text: &str) -> Result<Location> {
-    let location: Location = text.parse().map_err(|error| BadInput(format!("{error}")))?;
-    for name in location.ignored_parameters() {
-        terminal::warn(format!(
-            "the database URL's parameter {} has no effect",
-            quoted(name)
-        ));
-    }
-    Ok(location)
 }
 
 /// Turns an index in a request into a line of the file.

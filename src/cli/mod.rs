@@ -7,6 +7,7 @@ mod compact;
 mod completions;
 mod config_file;
 mod copy;
+mod database;
 mod environment;
 mod files;
 mod health;

@@ -25,7 +25,7 @@ pub struct Plan {
     #[arg(required_unless_present = "harmonic", conflicts_with = "harmonic")]
     file: Option<PathBuf>,
     /// Plan a film in N segments, whose windows rise by one slot each
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=limits::FILE_PAGES.cast_signed()))]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=limits::PAGE_FILE_PAGES.cast_signed()))]
     harmonic: Option<u32>,
     /// The window of the film's first segment, which is the viewer's longest wait [default: 1]
     #[arg(long, value_name = "WINDOW", conflicts_with = "file")]
@@ -159,7 +159,7 @@ impl Plan {
 
     /// Segment i is needed i - 1 slots after the first, so it may come that much later.
     fn film(&self, first_window: Window) -> Result<PageFile, BadInput> {
-        let mut file = PageFile::new(Options::new(self.slot_duration, limits::FILE_PAGES));
+        let mut file = PageFile::new(Options::new(self.slot_duration, limits::PAGE_FILE_PAGES));
         for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
             file.push(Row::of_window(0, &window.to_string()))
                 .map_err(|error| BadInput(error.cause))?;

@@ -8,7 +8,7 @@ use super::input::{self, BadInput};
 use super::remote::Remote;
 use super::terminal::{self, say};
 use crate::api::pages::{BatchResult, OrderName, PageBody};
-use crate::client::{self, Client, ListRequest, PageRequest};
+use crate::client::{self, ApplyRequest, Client, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
 use crate::page_file::Choices;
@@ -190,9 +190,9 @@ async fn register(
 async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
     let name = request.name.clone();
     let applied = client
-        .apply(&ListRequest {
+        .apply(&ApplyRequest {
             pages: vec![request],
-            ..ListRequest::default()
+            ..ApplyRequest::default()
         })
         .await;
     let mut applied = applied.map_err(|mut error| {

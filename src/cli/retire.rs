@@ -35,19 +35,21 @@ impl Retire {
             ids.push(id_of(&client, name).await?);
         }
         let mut pages: Vec<PageBody> = Vec::new();
+        // A closed pipe must not leave the rest on air.
+        let mut printed = Ok(());
         for id in ids {
             let page = client.retire(id).await?;
-            if !self.remote.json {
+            if !self.remote.json && printed.is_ok() {
                 let end = moment(page.end_slot.unwrap_or_default(), page.end_at);
-                say(format!(
+                printed = say(format!(
                     "Page {id} ({}) is off the air from slot {end}.",
                     page.name
-                ))?;
+                ));
             }
             pages.push(page);
         }
         match &pages[..] {
-            _ if !self.remote.json => Ok(()),
+            _ if !self.remote.json => printed,
             [page] => terminal::json(page),
             _ => terminal::json(&Retired { pages }),
         }

@@ -7,6 +7,7 @@ use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
 use tokio::net::{TcpListener, TcpSocket};
 
+use super::database::Database;
 use super::environment::{READ_TOKEN, WRITE_TOKEN};
 use super::input::{self, BadInput};
 use super::process::{self, Logging};
@@ -26,8 +27,8 @@ const SPARE_FILES: u64 = 256;
 
 /// Run the service
 ///
-/// A flag beats its environment variable, which beats the settings file. Tokens come from
-/// LACECAST_WRITE_TOKEN and LACECAST_READ_TOKEN, or from files.
+/// A SQLite file that is missing is created. A flag beats its environment variable, which beats the
+/// settings file. Tokens come from LACECAST_WRITE_TOKEN and LACECAST_READ_TOKEN, or from files.
 #[derive(Args)]
 pub struct Serve {
     /// A TOML file of settings
@@ -36,14 +37,8 @@ pub struct Serve {
     /// The address to listen on
     #[arg(long, env = "LACECAST_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS", value_parser = |text: &str| resolve(text, 8080))]
     listen: SocketAddr,
-    /// A SQLite file, created if it is missing, or postgres://...
-    #[arg(
-        long,
-        env = "LACECAST_DATABASE",
-        hide_env_values = true,
-        default_value = "lacecast.db"
-    )]
-    database: String,
+    #[command(flatten)]
+    database: Database,
     /// From 1us to 1h; fixed when the database is made [default: the stored one, or 100ms]
     #[arg(long, env = "LACECAST_SLOT_DURATION", value_name = "DURATION")]
     slot_duration: Option<SlotDuration>,
@@ -171,7 +166,7 @@ fn origin(text: &str) -> Result<String, &'static str> {
 impl Serve {
     /// All that can be refused without touching the database is refused first.
     pub async fn run(self) -> Result<()> {
-        let location = input::database(&self.database)?;
+        let location = self.database.location()?;
         let config = service::Config {
             slot_duration: self.slot_duration,
             rate: self.rate,

@@ -34,6 +34,12 @@ impl Show {
         if !self.file
             && let Some(page) = client.page_named(&self.name).await?
         {
+            if self.name.parse::<u64>().is_ok_and(|id| id != page.id) {
+                terminal::warn(format!(
+                    "this is the page named {}, whose id is {}; lacecast retire takes a number for an id",
+                    self.name, page.id
+                ));
+            }
             return self.show_page(&client, page.id).await;
         }
         if let Some(file) = client.file(&self.name).await? {

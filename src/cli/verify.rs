@@ -1,7 +1,7 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::input;
+use super::database::Database;
 use super::terminal::say;
 use crate::service;
 use crate::store::{self, Purpose};
@@ -10,19 +10,13 @@ use crate::text::counted;
 /// Check a database's integrity and its schedule, changing nothing; a server may be running
 #[derive(Args)]
 pub struct Verify {
-    /// A SQLite file or postgres://...
-    #[arg(
-        long,
-        env = "LACECAST_DATABASE",
-        hide_env_values = true,
-        default_value = "lacecast.db"
-    )]
-    database: String,
+    #[command(flatten)]
+    database: Database,
 }
 
 impl Verify {
     pub async fn run(self) -> Result<()> {
-        let location = input::database(&self.database)?;
+        let location = self.database.location()?;
         let store = store::open(&location, Purpose::Inspect).await?;
         let audited = service::audit(&*store).await;
         store.close().await;

@@ -99,7 +99,7 @@ impl PageRequest {
 }
 
 #[derive(Default, Serialize)]
-pub struct ListRequest {
+pub struct ApplyRequest {
     pub pages: Vec<PageRequest>,
     pub prune: bool,
     pub prefix: Option<String>,
@@ -259,7 +259,7 @@ impl Client {
         .await
     }
 
-    pub async fn apply(&self, list: &ListRequest) -> Result<ApplyResult> {
+    pub async fn apply(&self, list: &ApplyRequest) -> Result<ApplyResult> {
         self.json(self.request(Method::POST, "/v1/pages/apply").json(list))
             .await
     }

@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures_util::stream;
 use http_body_util::StreamBody;
 use hyper::body::{Bytes, Frame};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::CONTENT_LENGTH;
 use reqwest::{Body, Method, Response};
 use tokio::time::timeout;
@@ -15,20 +14,15 @@ use super::connection::{Client, Result};
 use crate::api::files::{
     FileBody, FileFilter, FileList, FilePlan, FilePlanRequest, GetFileQuery, PutFileQuery,
 };
-use crate::file::{FilePath, PIECE_BYTES};
+use crate::file::{FilePath, PIECE_BYTES, in_url};
 use crate::limits;
 
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'/')
-    .remove(b'.')
-    .remove(b'-')
-    .remove(b'_');
 /// A transfer may take as long as it keeps moving.
 const TRANSFER_TIME: Duration = Duration::from_secs(7 * 24 * 3_600);
 const SILENCE: Duration = Duration::from_secs(10);
 
 fn route(path: &str) -> String {
-    format!("/v1/files/{}", utf8_percent_encode(path, ESCAPED))
+    format!("/v1/files/{}", in_url(path))
 }
 
 pub struct Download<'a> {

@@ -3,4 +3,4 @@
 mod connection;
 mod files;
 
-pub use connection::{Client, Error, ListRequest, PageRequest, Result};
+pub use connection::{ApplyRequest, Client, Error, PageRequest, Result};

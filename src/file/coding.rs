@@ -15,7 +15,7 @@ const CODED_BLOCK_BYTES: u32 = 12 << 20;
 const CODED_BLOCK_SYMBOLS: u32 = 8_192;
 /// The widths of RaptorQ's block number and symbol id.
 const CODED_BLOCKS: u32 = 255;
-const SYMBOL_IDS: u32 = 1 << 24;
+pub const SYMBOL_IDS: u32 = 1 << 24;
 /// What a receiver is taken to manage, in bytes a microsecond.
 const DECODING_SPEED: u64 = 50;
 const WRITING_SPEED: u64 = 100;

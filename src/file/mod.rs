@@ -8,6 +8,6 @@ mod record;
 #[cfg(test)]
 pub mod tests;
 
-pub use coding::{Blocks, Coding, Part, Scheme, rate_of, slot_at_rate};
-pub use path::FilePath;
+pub use coding::{Blocks, Coding, Part, SYMBOL_IDS, Scheme, rate_of, slot_at_rate};
+pub use path::{FilePath, in_url};
 pub use record::{File, PIECE_BYTES, Strand, Sums};

@@ -140,11 +140,7 @@ impl Columns {
             is_assignment,
             is_export,
             slot_duration: first_with(Role::SlotDuration).filter(|_| is_export),
-            details: if options.reads_details {
-                DetailColumns::find(headers)?
-            } else {
-                DetailColumns::default()
-            },
+            details: DetailColumns::find(headers, options.details)?,
         }))
     }
 

@@ -26,16 +26,36 @@ const HEADERS: [&str; 6] = [
     "until",
 ];
 
+/// Which of `Details` a command reads. To it, the others are columns like any that is ignored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WantedDetails {
+    None,
+    File,
+    All,
+}
+
+impl WantedDetails {
+    fn includes(self, header: &str) -> bool {
+        match self {
+            Self::None => false,
+            Self::File => header == "file",
+            Self::All => true,
+        }
+    }
+}
+
 /// The position of each of `HEADERS`.
 #[derive(Clone, Debug, Default)]
 pub struct DetailColumns([Option<usize>; 6]);
 
 impl DetailColumns {
-    pub fn find(headers: &[&str]) -> Result<Self, String> {
+    pub fn find(headers: &[&str], wanted: WantedDetails) -> Result<Self, String> {
         let mut columns = Self::default();
         for (position, header) in headers.iter().enumerate() {
             let plain = plain(header);
-            if let Some(kind) = HEADERS.iter().position(|known| *known == plain) {
+            if let Some(kind) = HEADERS.iter().position(|known| *known == plain)
+                && wanted.includes(&plain)
+            {
                 if columns.0[kind].is_some() {
                     return Err(format!(
                         "there are two columns {}; remove or rename one",

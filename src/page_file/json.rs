@@ -10,13 +10,11 @@ use super::columns::{Columns, Vocabulary};
 use super::headers::could_be_window;
 use super::list::{PageFile, Row};
 use super::options::Options;
+use crate::limits::KEYS;
 use crate::page::Metadata;
 use crate::raw_json::{each_element, scalar};
 use crate::text::{listed, quoted};
 use crate::units::{Unit, is_quantity};
-
-/// The most keys in one page, which bounds the memory that it can take.
-const KEYS: usize = 1_000;
 
 /// A title in square brackets is not JSON.
 pub fn is_json(text: &str) -> bool {
@@ -134,9 +132,19 @@ impl Reader<'_> {
     /// A map may well have a page that is called "rate", so the wider headers count only beside a name.
     fn is_page(&self, members: &Members) -> bool {
         let find = |vocabulary| Columns::find(&keys(members), vocabulary, self.options);
-        members.len() <= KEYS
-            && (!matches!(find(Vocabulary::Plain), Ok(None))
-                || matches!(find(Vocabulary::Wide), Ok(Some(Columns { name: Some(at), .. })) if !is_object(members[at].1) && !is_quantity(&scalar(members[at].1))))
+        let could_be_name =
+            |at: usize| !is_object(members[at].1) && !is_quantity(&scalar(members[at].1));
+        if members.len() > KEYS {
+            return false;
+        }
+        match find(Vocabulary::Plain) {
+            Ok(None) => {
+                let wide = find(Vocabulary::Wide).ok().flatten();
+                wide.and_then(|columns| columns.name)
+                    .is_some_and(could_be_name)
+            }
+            _ => true,
+        }
     }
 
     /// Whether the one member of an object holds pages by name, and is not a page itself.

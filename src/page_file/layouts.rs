@@ -3,7 +3,7 @@
 use super::bad_line::{BadLine, at};
 use super::columns::{Columns, Vocabulary};
 use super::options::Options;
-use super::table::TITLE_LINES;
+use crate::limits::TITLE_LINES;
 use crate::units::Unit;
 
 pub fn push_row(text: &mut String, cells: &[impl AsRef<str>]) {

@@ -25,7 +25,7 @@ mod table;
 mod tests;
 mod workbook;
 
-pub use details::Details;
+pub use details::{Details, WantedDetails};
 pub use list::{PageFile, Row, looks_like_formula};
 pub use options::{Asker, Choices, Options};
 pub use reading::Reading;

@@ -1,5 +1,6 @@
 //! What a user can say about how a file is to be read.
 
+use super::details::WantedDetails;
 use crate::units::{SlotDuration, Unit};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -53,8 +54,7 @@ pub struct Options {
     pub choices: Choices,
     pub slot: SlotDuration,
     pub most_pages: u64,
-    /// Only `apply` and `publish` read `Details`. To the others those are columns like any that is ignored.
-    pub reads_details: bool,
+    pub details: WantedDetails,
     pub asker: Asker,
 }
 
@@ -64,7 +64,7 @@ impl Options {
             choices: Choices::default(),
             slot,
             most_pages,
-            reads_details: false,
+            details: WantedDetails::None,
             asker: Asker::CommandLine,
         }
     }

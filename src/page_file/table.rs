@@ -7,14 +7,12 @@ use super::columns::{Columns, Vocabulary};
 use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
 use super::options::Options;
+use crate::limits::COLUMNS;
+use crate::limits::TITLE_LINES;
 use crate::units::{Unit, is_quantity};
 
-/// How many lines that are not blank may stand above the header.
-pub const TITLE_LINES: usize = 100;
 /// A lone column gets the first, so that its decimal commas stay in their cells.
 pub const DELIMITERS: &[u8] = b"\t;,|";
-/// The most columns that a spreadsheet has. It bounds the memory that one row can take.
-const COLUMNS: usize = 16_384;
 
 /// Stands for a line break within a cell of a sheet, so that each of its rows stays one line.
 pub const LINE_BREAK: &str = "\u{2028}";

@@ -152,7 +152,10 @@ impl Sheets {
             return Ok(());
         }
         let column = column as usize;
-        if row < self.row || row == self.row && column < self.cells.len() || column >= 16_384 {
+        if column >= limits::COLUMNS {
+            return Err(broken("a cell lies past a spreadsheet's last column"));
+        }
+        if row < self.row || row == self.row && column < self.cells.len() {
             return Err(broken("its cells are out of order"));
         }
         if row > self.row {

@@ -53,8 +53,21 @@ impl Visit<'_> for Paths {
         visit::visit_path(self, path);
     }
 
-    /// The only modules that are written inside a file are its tests.
-    fn visit_item_mod(&mut self, _: &ItemMod) {}
+    /// Inside an inline module, the first `super` is the file itself.
+    fn visit_item_mod(&mut self, module: &ItemMod) {
+        if module.ident == "tests" {
+            return;
+        }
+        let outside = self.0.len();
+        visit::visit_item_mod(self, module);
+        for path in self.0.split_off(outside) {
+            match path.strip_prefix(&["super".to_owned()]) {
+                Some(rest) if rest[0] == "super" => self.0.push(rest.to_vec()),
+                Some(_) => {}
+                None => self.0.push(path),
+            }
+        }
+    }
 }
 
 fn find_modules(folder: &Path, parent: &Module, found: &mut BTreeMap<Module, PathBuf>) {

@@ -3,22 +3,18 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 use quick_xml::escape::escape;
 use serde::Deserialize;
 
-use crate::file::{Blocks, File, FilePath, Scheme};
+use crate::file::{Blocks, File, FilePath, Scheme, in_url};
 use crate::limits;
 use crate::text::quoted;
 
 /// Version 2's namespace stops some receivers. The last second that NTP's first era has is the latest that all accept.
 const OPENING: &str = r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" xmlns:lace="urn:lacecast" Expires="4294967295">"#;
 const URL_START: &str = "file:///";
-const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'/')
-    .remove(b'.')
-    .remove(b'-')
-    .remove(b'_');
+
 /// A packet of an FDT has this many more bytes of header than one of data.
 const EXTRA_HEADER_BYTES: usize = 20;
 /// RaptorQ's own limit on a block, and ours on what is decoded in memory.
@@ -75,7 +71,7 @@ pub fn write(file: &File, toi: u64, window: Duration) -> String {
 fn location(path: &str) -> String {
     let is_too_long = escape(path).len() > 3 * limits::NAME_BYTES;
     if is_too_long || path.contains([':', '\u{fffe}', '\u{ffff}']) {
-        format!("{URL_START}{}", utf8_percent_encode(path, ESCAPED_IN_URLS))
+        format!("{URL_START}{}", in_url(path))
     } else {
         path.into()
     }

@@ -2,7 +2,7 @@
 
 use super::assembly::Place;
 use crate::air::flute::Description;
-use crate::file::Scheme;
+use crate::file::{SYMBOL_IDS, Scheme};
 
 #[derive(Default)]
 pub struct Losses {
@@ -21,7 +21,7 @@ impl Losses {
                 let count = u64::from(blocks.count);
                 (
                     turn * count + u64::from(block),
-                    u64::from((1 << 24) - blocks.len(0)) * count,
+                    u64::from(SYMBOL_IDS - blocks.len(0)) * count,
                 )
             }
         };

@@ -20,6 +20,7 @@ use crate::client::{self, Client};
 use crate::file::Coding;
 use crate::limits;
 use crate::page_file::Options;
+use crate::page_file::WantedDetails;
 use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::schedule::Window;
@@ -73,6 +74,8 @@ pub struct Publisher<'a> {
     client: Client,
     /// By real path, so that a watch reads only what has changed.
     sums: HashMap<PathBuf, (u64, Option<SystemTime>, String)>,
+    /// A watch says only once how it reads the list.
+    has_described_list: bool,
 }
 
 impl<'a> Publisher<'a> {
@@ -81,6 +84,7 @@ impl<'a> Publisher<'a> {
             options,
             client: options.remote.client()?,
             sums: HashMap::new(),
+            has_described_list: false,
         })
     }
 
@@ -104,16 +108,16 @@ impl<'a> Publisher<'a> {
             Some(list) => {
                 let reading = Options {
                     most_pages: limits::FILES as u64,
-                    reads_details: true,
+                    details: WantedDetails::File,
                     ..input::list_options(&options.choices, slot)
                 };
-                // A watch says how it reads the list once.
-                let read = if self.sums.is_empty() {
-                    input::read_pages
+                let rows = if self.has_described_list {
+                    input::parse_pages(list, &reading)?
                 } else {
-                    input::parse_pages
+                    input::read_pages(list, &reading)?
                 };
-                local_files::in_list(list, &read(list, &reading)?, &options.prefix)?
+                self.has_described_list = true;
+                local_files::in_list(list, &rows, &options.prefix)?
             }
             None => local_files::in_paths(&options.paths, &options.prefix)?,
         };
@@ -280,25 +284,16 @@ impl<'a> Publisher<'a> {
             .filter_map(|file| Some((file, file.action?)))
             .collect();
         let bar = terminal::transfer(due.iter().map(|(file, _)| file.local.size).sum());
-        for (
-            Wanted {
-                local,
-                window,
-                loss,
-                sha256,
-                ..
-            },
-            action,
-        ) in due
-        {
+        for (wanted, action) in due {
+            let local = &wanted.local;
             let path = local.path.to_string();
             let mut file = None;
             if !dry_run {
                 bar.set_message(path.clone());
                 let query = PutFileQuery {
-                    window: Some(window.to_string()),
-                    loss: Some(loss.share().to_string()),
-                    sha256: Some(sha256.clone()),
+                    window: Some(wanted.window.to_string()),
+                    loss: Some(wanted.loss.share().to_string()),
+                    sha256: Some(wanted.sha256.clone()),
                 };
                 let source =
                     File::open(&local.source).map_err(|error| bad_file(&local.source, error))?;

@@ -14,7 +14,8 @@ use tokio::time::{Instant, sleep_until};
 use super::options::Publish;
 use super::output;
 use super::round::Publisher;
-use crate::cli::{process, terminal};
+use crate::cli::input::folder_of;
+use crate::cli::{process, terminal, wording};
 
 /// A file counts as written once nothing has happened to it for this long.
 const QUIET: Duration = Duration::from_millis(500);
@@ -72,7 +73,7 @@ pub async fn run(options: &Publish, mut publisher: Publisher<'_>) -> Result<()> 
                 after(outcome.held_for)
             }
             Err(error) => {
-                let error = format!("{error:#}; trying again");
+                let error = wording::for_the_command_line(&format!("{error:#}; trying again"));
                 if error != last_error {
                     terminal::warn(&error);
                     last_error = error;
@@ -109,22 +110,16 @@ fn renew(watcher: &mut impl Watcher, options: &Publish, publisher: &Publisher) {
 
 /// Editors save a file by replacing it, so a single file is watched through its folder.
 fn watched(options: &Publish) -> Vec<(PathBuf, RecursiveMode)> {
-    let folder_of = |file: &Path| {
-        file.parent()
-            .filter(|folder| *folder != "")
-            .unwrap_or(Path::new("."))
-            .to_owned()
-    };
     let given = options.paths.iter().map(|path| match path.is_dir() {
         true => (path.clone(), RecursiveMode::Recursive),
-        false => (folder_of(path), RecursiveMode::NonRecursive),
+        false => (folder_of(path).into(), RecursiveMode::NonRecursive),
     });
     given
         .chain(
             options
                 .list
                 .iter()
-                .map(|list| (folder_of(list), RecursiveMode::Recursive)),
+                .map(|list| (folder_of(list).into(), RecursiveMode::Recursive)),
         )
         .collect()
 }

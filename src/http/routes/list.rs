@@ -15,6 +15,7 @@ use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::params::Query;
 use crate::limits;
+use crate::page_file::WantedDetails;
 use crate::page_file::{Options, PageFile};
 use crate::service::background;
 
@@ -36,7 +37,7 @@ pub(super) async fn read_list(
 ) -> Result<Response, Problem> {
     let options = Options {
         most_pages: limits::BATCH_PAGES as u64,
-        reads_details: true,
+        details: WantedDetails::All,
         ..reading_options(&query, app.service.board.clock.slot_duration)?
     };
     let place = app.plans.take()?;

@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::page_file::WantedDetails;
 use crate::schedule::tests::seeded;
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<Pages, BadFile> {
@@ -194,7 +195,7 @@ proptest! {
 fn details_are_read_from_a_table_and_from_json_alike() {
     let details = |text: &str| {
         let options = Options {
-            reads_details: true,
+            details: WantedDetails::All,
             ..Options::new(Default::default(), 10)
         };
         let file = PageFile::parse(text.as_bytes(), &options).unwrap();

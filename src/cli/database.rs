@@ -1,0 +1,40 @@
+//! The database that the user names.
+
+use anyhow::Result;
+use clap::Args;
+
+use super::input::BadInput;
+use super::terminal;
+use crate::store::Location;
+use crate::text::quoted;
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Database {
+    /// A SQLite file or postgres://...
+    #[arg(
+        long,
+        env = "LACECAST_DATABASE",
+        hide_env_values = true,
+        default_value = "lacecast.db"
+    )]
+    database: String,
+}
+
+impl Database {
+    pub fn location(&self) -> Result<Location> {
+        location(&self.database)
+    }
+}
+
+/// Reads where a database is, and warns of what has no effect there.
+pub fn location(text: &str) -> Result<Location> {
+    let location: Location = text.parse().map_err(|error| BadInput(format!("{error}")))?;
+    for name in location.ignored_parameters() {
+        terminal::warn(format!(
+            "the database URL's parameter {} has no effect",
+            quoted(name)
+        ));
+    }
+    Ok(location)
+}
