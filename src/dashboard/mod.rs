@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
-use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::response::{IntoResponse, Redirect, Response};
 use include_dir::{Dir, include_dir};
 
 static ASSETS: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/dashboard/assets");
 
 /// The files of Swagger UI that `/docs` loads.
 const VIEWER_FILES: [&str; 2] = ["swagger-ui.css", "swagger-ui-bundle.js"];
+
+/// Not a file: from there, the viewer's relative links would lead astray.
+const DOCS_FOLDER: &str = "docs/";
 
 const STRICT: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
@@ -22,34 +23,24 @@ const VIEWER: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'u
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 /// Each path, and the name of the file that it serves.
-fn files() -> impl Iterator<Item = (String, &'static str)> {
+pub fn files() -> impl Iterator<Item = (String, &'static str)> {
     let names = ASSETS
         .files()
         .filter_map(|file| file.path().to_str())
-        .chain(VIEWER_FILES);
+        .chain(VIEWER_FILES)
+        .chain([DOCS_FOLDER]);
     names.map(|name| match name {
         "index.html" => ("/".into(), name),
         "docs.html" => ("/docs".into(), name),
+        DOCS_FOLDER => ("/docs/".into(), name),
         _ => (format!("/assets/{name}"), name),
     })
 }
 
-pub fn paths() -> impl Iterator<Item = String> {
-    files().map(|(path, _)| path).chain(["/docs/".into()])
-}
-
-pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let mut router = Router::new().route(
-        "/docs/",
-        get(async || axum::response::Redirect::permanent("../docs")),
-    );
-    for (path, name) in files() {
-        router = router.route(&path, get(async move || serve(name)));
+pub fn serve(name: &'static str) -> Response {
+    if name == DOCS_FOLDER {
+        return Redirect::permanent("../docs").into_response();
     }
-    router
-}
-
-fn serve(name: &'static str) -> Response {
     let viewer_file = || {
         utoipa_swagger_ui::serve(name, Arc::default())
             .ok()

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
-use axum::http::{HeaderMap, HeaderName, StatusCode};
+use axum::http::{HeaderMap, HeaderName, Method, StatusCode};
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::api::problem::Problem;
@@ -57,6 +57,12 @@ pub enum Need {
     Nothing,
     Read,
     Write,
+}
+
+/// A plan is posted, and changes nothing.
+pub fn is_change(method: &Method, template: &str) -> bool {
+    matches!(*method, Method::POST | Method::PUT | Method::DELETE)
+        && !template.starts_with("/v1/plan")
 }
 
 #[derive(Default)]

@@ -4,12 +4,14 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use axum::body::Body;
-use axum::response::IntoResponse;
-use http_body_util::BodyExt;
+use axum::http::HeaderValue;
+use axum::http::header::CONNECTION;
+use axum::response::{IntoResponse, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -23,6 +25,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::app::{App, Config};
+use super::incoming::Watched;
 use super::outbox::PIECE_BYTES;
 use super::pipeline::Pipeline;
 use crate::api::problem::Problem;
@@ -101,6 +104,14 @@ impl Server {
         drop(listener);
         tasks.close();
         timeout(limits::SHUTDOWN_TIME, tasks.wait()).await.ok();
+    }
+
+    fn too_many_connections(&self) -> Response {
+        let detail = format!(
+            "{} connections are open, which is the limit; retry in a moment",
+            self.pipeline.app.config.max_connections
+        );
+        Problem::unavailable("too_many_connections", detail).into_response()
     }
 
     fn count_refused(&self, reason: &str) {
@@ -212,33 +223,37 @@ impl Connection {
             .await;
     }
 
-    async fn answer(
+    fn answer(
         &self,
         request: hyper::Request<Incoming>,
-    ) -> Result<axum::response::Response, Infallible> {
-        if !self.admitted {
-            let detail = format!(
-                "{} connections are open, which is the limit; retry in a moment",
-                self.server.pipeline.app.config.max_connections
-            );
-            return Ok(Problem::unavailable("too_many_connections", detail).into_response());
-        }
-        let probation = self
-            .probation
-            .lock()
-            .take()
-            .filter(|_| !request.body().is_end_stream());
-        let Some(probation) = probation else {
-            return Ok(self.server.pipeline.answer(request.map(Body::new)).await);
-        };
-        // A body may come a byte at a time. Handlers drop it once it is read, and that ends the probation.
+    ) -> impl Future<Output = Result<Response, Infallible>> {
+        let pipeline = &self.server.pipeline;
+        let probation = self.probation.lock().take();
+        let mut is_read = None;
         let request = request.map(|body| {
-            Body::new(body.map_err(move |error| {
-                let _held = &probation;
-                error
-            }))
+            if body.is_end_stream() {
+                return Body::empty();
+            }
+            // A body may come a byte at a time, so the probation lasts until it is read.
+            Body::new(Watched {
+                body,
+                is_read: Arc::clone(is_read.insert(Arc::default())),
+                _held: probation,
+            })
         });
-        Ok(self.server.pipeline.answer(request).await)
+        let answering = self.admitted.then(|| pipeline.answer(request));
+        async move {
+            let mut response = match answering {
+                Some(answering) => answering.await,
+                None => self.server.too_many_connections(),
+            };
+            // hyper may otherwise close the connection unannounced, under the client's next request.
+            if is_read.is_some_and(|is_read| !is_read.load(Ordering::Relaxed)) {
+                let close = HeaderValue::from_static("close");
+                response.headers_mut().insert(CONNECTION, close);
+            }
+            Ok(response)
+        }
     }
 }
 

@@ -246,7 +246,11 @@ async fn a_bad_request_is_named_and_the_old_version_stays() {
         ("a%0a?window=1s", 422, "invalid_path", "control"),
     ] {
         let answer = put(&server, target, "new").await;
-        assert_eq!(answer.header("connection"), "close");
+        let is_read = code == "wrong_sum";
+        assert!(
+            is_read || answer.header("connection") == "close",
+            "{target}"
+        );
         answer.problem(status, code, cause);
     }
     let refusal = put(&server, "b?window=10", noise(1, 28_000)).await.problem(

@@ -192,11 +192,17 @@ async fn bad_input_names_its_cause_and_changes_nothing() {
         server.get(path).await.problem(status, code, cause);
     }
     let answer = send(server.request(Method::PATCH, "/v1/pages")).await;
-    assert!(answer.header("allow").contains("POST"));
+    assert_eq!(answer.header("allow"), "GET,HEAD,POST");
     answer.problem(405, "method_not_allowed", "PATCH");
-    send(server.request(Method::POST, "/v1/pages").body("{}"))
-        .await
-        .problem(415, "unsupported_media_type", "Content-Type");
+    let unread = send(server.request(Method::POST, "/v1/pages").body("{}")).await;
+    assert_eq!(unread.header("connection"), "close");
+    unread.problem(415, "unsupported_media_type", "Content-Type");
+    let get = server.get("/v1/channels/1/schedule").await;
+    let head = send(server.request(Method::HEAD, "/v1/channels/1/schedule")).await;
+    assert_eq!(
+        (head.status, head.header("content-length"), head.bytes.len()),
+        (200, &*get.bytes.len().to_string(), 0)
+    );
     assert_eq!(server.status("revision").await, 1);
 }
 

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -12,6 +11,7 @@ use crate::api::changes::{Change, ChangeList, ChangesQuery};
 use crate::api::channel_set::ChannelSet;
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
+use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter, bounded};
 use crate::limits;
 use crate::service::View;

@@ -1,6 +1,5 @@
 //! `/v1/channels`: usage, activity and each channel's cyclic schedule.
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::header::{CACHE_CONTROL, ETAG};
 use axum::http::{HeaderMap, StatusCode};
@@ -10,6 +9,7 @@ use crate::api::channels::{Activity, ActivityList, ChannelBody, ChannelList, Ent
 use crate::api::problem::Problem;
 use crate::http::app::AppState;
 use crate::http::conditions::Conditions;
+use crate::http::json::Json;
 use crate::http::params::{self, Paging, Query, first_of};
 use crate::http::transmitters::last_heard_us;
 use crate::limits;

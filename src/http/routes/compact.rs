@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -15,6 +14,7 @@ use crate::api::apply::{CompactRequest, CompactResult};
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
+use crate::http::json::Json;
 use crate::limits;
 
 /// Compact the schedule by one round

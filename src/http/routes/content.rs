@@ -17,6 +17,7 @@ use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::conditions::Conditions;
+use crate::http::json::Json;
 use crate::page::Content;
 use crate::schedule::PageId;
 use crate::service::Rejection;
@@ -90,7 +91,7 @@ pub async fn put_content(
         &done,
         (
             etag(page.content_version).map(|tag| [(ETAG, tag)]),
-            axum::Json(page),
+            Json(page),
         ),
     ))
 }

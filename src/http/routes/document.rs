@@ -1,15 +1,22 @@
 //! What the OpenAPI document says of all routes alike, and what its generator cannot say.
 
+use anyhow::Result;
+use axum::http::Method;
 use serde_json::{Map, Value, json};
 
 use crate::api::problem::CODES;
+use crate::http::access::is_change;
 use crate::http::problem::MEDIA_TYPE;
 
 /// Fields that count slots from 1.
 const WINDOWS: [&str; 3] = ["window", "shortest_window", "period"];
 
-pub fn finish(api: &utoipa::openapi::OpenApi) -> serde_json::Result<Vec<u8>> {
-    let mut document = serde_json::to_value(api)?;
+/// The document writes methods in lower case.
+pub fn method_named(key: &str) -> Result<Method> {
+    Ok(key.to_uppercase().parse()?)
+}
+
+pub fn finish(mut document: Value) -> Result<Vec<u8>> {
     let mut paths = Map::new();
     for (template, mut operations) in document["paths"]
         .take()
@@ -20,10 +27,7 @@ pub fn finish(api: &utoipa::openapi::OpenApi) -> serde_json::Result<Vec<u8>> {
         for (method, operation) in operations.as_object_mut().into_iter().flatten() {
             add_problems(operation);
             if template.starts_with("/v1/") {
-                add_revision(
-                    operation,
-                    method != "get" && !template.starts_with("/v1/plan"),
-                );
+                add_revision(operation, is_change(&method_named(method)?, &template));
             }
         }
         // OpenAPI has no way to say that a parameter may hold slashes.
@@ -42,7 +46,7 @@ pub fn finish(api: &utoipa::openapi::OpenApi) -> serde_json::Result<Vec<u8>> {
     ));
     widen_integers(&mut components["schemas"]["Window"], true);
     widen_integers(&mut document, false);
-    serde_json::to_vec(&document)
+    Ok(serde_json::to_vec(&document)?)
 }
 
 fn add_problems(operation: &mut Value) {

@@ -3,7 +3,6 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Bound;
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
@@ -15,6 +14,7 @@ use crate::file::fit::{self, Wish};
 use crate::file::{Coding, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body;
+use crate::http::json::Json;
 use crate::limits;
 use crate::service::{Rejection, background};
 

@@ -2,7 +2,6 @@
 
 use std::ops::Bound;
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::header::{CONTENT_TYPE, ETAG};
@@ -19,6 +18,7 @@ use crate::file::{File, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body::Frames;
 use crate::http::conditions::Conditions;
+use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
 use crate::schedule::{Slot, Window};

@@ -11,27 +11,28 @@ mod document;
 mod download;
 mod file_plan;
 mod files;
-mod list;
 mod metrics;
 mod page_input;
 mod pages;
 mod plan;
-pub mod slots;
+mod plan_list;
+mod slots;
 mod status;
 mod stream;
 mod transmitters;
 mod tree;
 
-use std::sync::Arc;
+use std::collections::HashMap;
 
+use anyhow::{Context, Result};
+use axum::body::Bytes;
+use axum::http::Method;
 use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
 use utoipa::OpenApi;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
-use super::app::App;
+use super::router::{Handler, Route, Router, handler};
 use crate::api::problem::Problem;
+use crate::dashboard;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -53,53 +54,91 @@ use crate::api::problem::Problem;
 )]
 struct Api;
 
-/// The API's router, and the templates of its paths.
-pub fn router() -> serde_json::Result<(axum::Router<Arc<App>>, Vec<String>)> {
-    let (router, api) = OpenApiRouter::with_openapi(Api::openapi())
-        .routes(routes!(pages::register_page, pages::list_pages))
-        .routes(routes!(batch::register_batch))
-        .routes(routes!(apply::apply_list))
-        .routes(routes!(compact::compact, compact::preview_compaction))
-        .routes(routes!(pages::get_page, pages::retire_page))
-        .routes(routes!(content::put_content, content::get_content))
-        .routes(routes!(files::list_files))
-        .routes(routes!(
-            files::put_file,
-            files::remove_file,
-            download::get_file
-        ))
-        .routes(routes!(file_plan::plan_files))
-        .routes(routes!(channels::list_channels))
-        .routes(routes!(channels::get_channel))
-        .routes(routes!(channels::get_schedule))
-        .routes(routes!(channels::list_activity))
-        .routes(routes!(tree::get_tree))
-        .routes(routes!(slots::next_slot))
-        .routes(routes!(slots::list_slots))
-        .routes(routes!(slots::next_slots))
-        .routes(routes!(stream::stream_slots))
-        .routes(routes!(changes::list_changes))
-        .routes(routes!(transmitters::list_transmitters))
-        .routes(routes!(status::get_status))
-        .routes(routes!(status::get_history))
-        .routes(routes!(status::check_health))
-        .routes(routes!(status::check_readiness))
-        .routes(routes!(plan::make_plan))
-        .routes(routes!(list::read_list))
-        .routes(routes!(metrics::get_metrics))
-        .split_for_parts();
-    let templates = api
-        .paths
-        .paths
-        .keys()
-        .cloned()
-        .chain(["/openapi.json".into()])
-        .collect();
-    let document = axum::body::Bytes::from(document::finish(&api)?);
-    let serve_document =
-        async move || ([(CONTENT_TYPE, "application/json")], document).into_response();
-    Ok((
-        router.route("/openapi.json", axum::routing::get(serve_document)),
-        templates,
-    ))
+/// Defines `Operations`, which describes the handlers, and `handlers`, which has them by operation id.
+macro_rules! operations {
+    ($($resource:ident::$function:ident,)*) => {
+        #[derive(OpenApi)]
+        #[openapi(paths($($resource::$function),*))]
+        struct Operations;
+
+        fn handlers() -> HashMap<&'static str, Handler> {
+            HashMap::from([$((stringify!($function), handler($resource::$function))),*])
+        }
+    };
+}
+
+operations! {
+    pages::register_page,
+    pages::list_pages,
+    batch::register_batch,
+    apply::apply_list,
+    compact::compact,
+    compact::preview_compaction,
+    pages::get_page,
+    pages::retire_page,
+    content::put_content,
+    content::get_content,
+    files::list_files,
+    files::put_file,
+    files::remove_file,
+    download::get_file,
+    file_plan::plan_files,
+    channels::list_channels,
+    channels::get_channel,
+    channels::get_schedule,
+    channels::list_activity,
+    tree::get_tree,
+    slots::next_slot,
+    slots::list_slots,
+    slots::next_slots,
+    stream::stream_slots,
+    changes::list_changes,
+    transmitters::list_transmitters,
+    status::get_status,
+    status::get_history,
+    status::check_health,
+    status::check_readiness,
+    plan::make_plan,
+    plan_list::read_list,
+    metrics::get_metrics,
+}
+
+/// Each handler is served at the path and method that its own description gives.
+pub fn router() -> Result<Router> {
+    let document = serde_json::to_value(Api::openapi().merge_from(Operations::openapi()))?;
+    let mut unrouted = handlers();
+    let mut routes = Vec::new();
+    for (template, operations) in document["paths"].as_object().into_iter().flatten() {
+        let mut handlers = Vec::new();
+        for (method, operation) in operations.as_object().into_iter().flatten() {
+            let id = operation["operationId"].as_str().unwrap_or_default();
+            let handler = unrouted.remove(id).context("an operation has no handler")?;
+            handlers.push((document::method_named(method)?, handler));
+        }
+        let route = Route {
+            label: template.clone(),
+            is_public: matches!(template.as_str(), "/healthz" | "/readyz"),
+            handlers,
+        };
+        routes.push((template.clone(), route));
+    }
+
+    let document = Bytes::from(document::finish(document)?);
+    let serve_document = async move || ([(CONTENT_TYPE, "application/json")], document);
+    let route = Route {
+        label: "/openapi.json".into(),
+        is_public: false,
+        handlers: vec![(Method::GET, handler(serve_document))],
+    };
+    routes.push((route.label.clone(), route));
+
+    for (path, name) in dashboard::files() {
+        let route = Route {
+            label: "static".into(),
+            is_public: true,
+            handlers: vec![(Method::GET, handler(async move || dashboard::serve(name)))],
+        };
+        routes.push((path, route));
+    }
+    Ok(Router::new(routes)?)
 }

@@ -1,6 +1,5 @@
 //! `/v1/pages`: registering, finding and retiring.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::header::LOCATION;
@@ -13,6 +12,7 @@ use crate::api::pages::{PageBody, PageFilter, PageList, PageRequest, PageWithNex
 use crate::api::problem::Problem;
 use crate::http::app::{AppState, REVISION};
 use crate::http::body;
+use crate::http::json::Json;
 use crate::http::params::{self, Paging, Query};
 use crate::limits;
 use crate::page::Page;

@@ -1,6 +1,5 @@
 //! `/v1/plan`: what-if comparisons.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -12,6 +11,7 @@ use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
+use crate::http::json::Json;
 use crate::http::params::Query;
 use crate::http::params::bad_parameter;
 use crate::limits;

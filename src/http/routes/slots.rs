@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
@@ -14,6 +13,7 @@ use crate::api::files::FilePart;
 use crate::api::problem::Problem;
 use crate::api::slots::{NextQuery, NextSlots, PageRef, Peek, SlotBody, SlotList, SlotsQuery};
 use crate::http::app::{App, AppState};
+use crate::http::json::Json;
 use crate::http::params::{self, Query, bad_parameter, bounded};
 use crate::limits;
 use crate::page::Page;
@@ -103,13 +103,6 @@ pub(super) async fn next_slot(
     }
     check_remembered(board, &view, slot)?;
     Ok(Json(slot_body(&view, &board.clock, id, slot)))
-}
-
-/// What `next_slot` gives with no parameters, if the channel exists.
-pub fn upcoming(board: &Board, id: ChannelId) -> Option<SlotBody> {
-    let view = board.view();
-    poll(&view, id, None).ok()?;
-    Some(slot_body(&view, &board.clock, id, view.next_slot()))
 }
 
 async fn wait(app: &App, slot: Slot) -> Result<(), Problem> {

@@ -1,6 +1,5 @@
 //! How the service is doing: now, over time, and for health checks.
 
-use axum::Json;
 use axum::extract::State;
 use jiff::Timestamp;
 
@@ -8,6 +7,7 @@ use crate::api::problem::Problem;
 use crate::api::status::{Health, History, HistoryQuery, Sample, Status};
 use crate::file::rate_of;
 use crate::http::app::{App, AppState};
+use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
 use crate::service::View;

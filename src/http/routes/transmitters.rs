@@ -1,6 +1,5 @@
 //! `/v1/transmitters`: what really went out.
 
-use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 
@@ -8,6 +7,7 @@ use crate::api::changes::{ChangesQuery, Transmitter, TransmitterCounts, Transmit
 use crate::api::channel_set::ChannelSet;
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
+use crate::http::json::Json;
 use crate::http::params::bad_parameter;
 use crate::http::transmitters::Report;
 use crate::limits;

@@ -1,12 +1,12 @@
 //! `/v1/channels/{id}/tree`: a bounded part of a channel's lace tree.
 
-use axum::Json;
 use axum::extract::State;
 
 use crate::api::problem::Problem;
 use crate::api::slots::PageRef;
 use crate::api::tree::{NodeKind, Tree, TreeNode, TreeQuery};
 use crate::http::app::AppState;
+use crate::http::json::Json;
 use crate::http::params::{self, Query, bounded};
 use crate::schedule::tree::Node;
 use crate::schedule::{ChannelId, Period};

@@ -1,6 +1,5 @@
 //! `/v1/plan/list`: reading a page file, for clients that cannot.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -13,6 +12,7 @@ use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
+use crate::http::json::Json;
 use crate::http::params::Query;
 use crate::limits;
 use crate::page_file::WantedDetails;
