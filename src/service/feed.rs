@@ -17,7 +17,7 @@ use super::state::State;
 use crate::limits;
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
-use crate::store::CONTENTS_AT_ONCE;
+use crate::store::IDS_AT_ONCE;
 
 /// How far a copy has come.
 #[derive(Clone, Copy, Debug)]
@@ -163,7 +163,7 @@ impl Service {
             .filter(|at| part.changes[*at].page.content_version > 0)
             .collect();
         let mut bytes = 0;
-        for some in lacking.chunks(CONTENTS_AT_ONCE) {
+        for some in lacking.chunks(IDS_AT_ONCE) {
             if bytes >= limits::FEED_CONTENT_BYTES {
                 part.rest = Some(part.changes[some[0]].before);
                 part.changes.truncate(some[0]);

@@ -9,7 +9,7 @@ use super::handle::Service;
 use super::rejection::Rejection;
 use crate::page::NewPage;
 use crate::schedule::Order;
-use crate::store::CONTENTS_AT_ONCE;
+use crate::store::IDS_AT_ONCE;
 
 /// How often a list's contents are compared, while others keep changing them.
 const TRIES: u32 = 3;
@@ -88,7 +88,7 @@ impl Service {
         let with_content: Vec<usize> = (0..pages.len())
             .filter(|index| pages[*index].content.is_some())
             .collect();
-        for indices in with_content.chunks(CONTENTS_AT_ONCE) {
+        for indices in with_content.chunks(IDS_AT_ONCE) {
             let state = self.board.view().state;
             let mut holders = Vec::new();
             for &index in indices {

@@ -1,6 +1,6 @@
 //! The tables of files: their rows, and what reads and checks them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -8,9 +8,9 @@ use sha2::{Digest, Sha256};
 use sqlx::AssertSqlSafe;
 
 use super::dialect::Statements;
-use super::interface::Store;
+use super::interface::{IDS_AT_ONCE, Store};
 use super::records::{Changes, PageRow, Piece};
-use super::rows::integer;
+use super::rows::{integer, select_among};
 use crate::file::{Coding, File, FilePath, Strand, Sums};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::text::hex;
@@ -25,23 +25,12 @@ pub async fn attach<DB: Statements>(
     connection: &mut DB::Connection,
     rows: Vec<(PageRow, Option<PageId>)>,
 ) -> Result<Vec<PageRow>> {
-    let named: std::collections::BTreeSet<PageId> =
-        rows.iter().filter_map(|(_, file)| *file).collect();
+    let named: BTreeSet<PageId> = rows.iter().filter_map(|(_, file)| *file).collect();
     let named: Vec<PageId> = named.into_iter().collect();
     let mut files = HashMap::new();
-    for some in named.chunks(64) {
-        // One text for any number of ids, so it is prepared once.
-        let places: Vec<_> = (1..=64).map(|number| format!("${number}")).collect();
-        let sql = AssertSqlSafe(format!(
-            "SELECT * FROM files WHERE first_page IN ({})",
-            places.join(",")
-        ));
-        let ids: Vec<_> = some
-            .iter()
-            .cycle()
-            .take(64)
-            .map(|id| integer(id.0))
-            .collect();
+    for some in named.chunks(IDS_AT_ONCE) {
+        let (sql, ids) = select_among("files", "first_page", some);
+        let sql = AssertSqlSafe(sql);
         for file in DB::query(connection, sql, ids).all(read::<DB>).await? {
             files.insert(file.first_page, Arc::new(file));
         }

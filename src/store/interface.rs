@@ -8,7 +8,7 @@ use super::records::{ClockAnchor, Loaded};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
-pub const CONTENTS_AT_ONCE: usize = 64;
+pub const IDS_AT_ONCE: usize = 64;
 
 /// A database.
 ///
@@ -53,7 +53,7 @@ pub trait Store: Send + Sync {
 
     async fn content(&self, id: PageId) -> Result<Option<Content>>;
 
-    /// The contents of up to `CONTENTS_AT_ONCE` pages, in any order.
+    /// The contents of up to `IDS_AT_ONCE` pages, in any order.
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
 
     /// `None` once it has been swept away.

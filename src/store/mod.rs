@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-pub use interface::{CONTENTS_AT_ONCE, Purpose, Store};
+pub use interface::{IDS_AT_ONCE, Purpose, Store};
 pub use location::Location;
 #[cfg(test)]
 pub use records::Loaded;

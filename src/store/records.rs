@@ -92,6 +92,31 @@ pub struct Changes {
     pub thin_samples_before_s: Option<i64>,
 }
 
+impl Changes {
+    /// Every field is named, so that a new one cannot be forgotten here.
+    pub(super) fn only_adds(&self) -> bool {
+        let Self {
+            added: _,
+            updated,
+            inherited_contents,
+            contents,
+            uploads,
+            pasts,
+            anchor,
+            samples,
+            thin_samples_before_s,
+        } = self;
+        updated.is_empty()
+            && inherited_contents.is_empty()
+            && contents.is_empty()
+            && uploads.is_empty()
+            && pasts.is_empty()
+            && anchor.is_none()
+            && samples.is_empty()
+            && thin_samples_before_s.is_none()
+    }
+}
+
 /// What happens to the bytes of files, in this order.
 #[derive(Clone, Debug, Default)]
 pub struct UploadChanges {

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
+use super::interface::IDS_AT_ONCE;
 use super::records::{Head, PageRow, Sample};
 use crate::limits;
 use crate::page::Milestones;
@@ -29,6 +30,21 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
          coalesce(CAST(from_slot AS TEXT), ''), coalesce(replaces, 0), coalesce(replaced_by, 0), coalesce(file, 0), content_version, \
          coalesce(changed, 0), name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
     )
+}
+
+/// Selects the rows that have one of up to `IDS_AT_ONCE` ids. The text is the same for any number of
+/// them, so it is prepared once. No page has the id 0.
+pub fn select_among(table: &str, column: &str, ids: &[PageId]) -> (String, Vec<Value<'static>>) {
+    let places: Vec<_> = (1..=IDS_AT_ONCE)
+        .map(|number| format!("${number}"))
+        .collect();
+    let mut values: Vec<_> = ids.iter().map(|id| integer(id.0)).collect();
+    values.resize_with(IDS_AT_ONCE, || signed(0));
+    let sql = format!(
+        "SELECT * FROM {table} WHERE {column} IN ({})",
+        places.join(",")
+    );
+    (sql, values)
 }
 
 /// A value that both databases can bind.

@@ -2,32 +2,25 @@
 
 use std::any::Any;
 use std::sync::Arc;
-use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
-use sqlx::AssertSqlSafe;
-use sqlx::Connection;
+use sqlx::{AssertSqlSafe, Connection, SqlSafeStr};
 use tokio::sync::{Mutex, Notify};
 
 use super::dialect::{Options, Statements, Untranslatable};
 use super::files;
-use super::interface::CONTENTS_AT_ONCE;
 use super::interface::Store;
 use super::pool::{Lease, Pool};
-use super::records::{Changes, Head, PageRow, Sample, Since};
-use super::records::{ClockAnchor, Loaded, Past};
-use super::rows::Value;
-use super::rows::{integer, select_pages, signed};
+use super::records::{Changes, ClockAnchor, Head, Loaded, PageRow, Past, Sample, Since};
+use super::rows::{Value, integer, select_among, select_pages, signed};
 use super::statements::{self, Statement};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
 const SELECT_HEAD: &str = "SELECT * FROM lacecast";
-// Conditions for `select_pages`.
-const CHANGED: &str = "id IN (SELECT id FROM pages WHERE changed IS NOT NULL AND (changed, id) > ($1, $2) \
-    ORDER BY changed, id LIMIT 1024)";
+/// A condition for `select_pages`.
 const NEW: &str = "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
@@ -38,7 +31,7 @@ const COUNT_PAGES: &str =
 
 pub const NEVER_STARTED: &str = "no server has started on the database yet";
 
-/// How many rows are read at a time, here and in `CHANGED`.
+/// How many rows are read at a time.
 const BLOCK: usize = 1_024;
 
 /// The bounds of `after < n <= through`, a block at a time.
@@ -65,6 +58,8 @@ pub struct Setup {
     pub version: usize,
     /// Runs on each new connection of the writer. A row in its answer is a reason to stop.
     pub greeting: &'static str,
+    /// The greeting has made what `statements::in_one_step` needs.
+    pub has_one_step: bool,
     pub hints: Arc<Notify>,
     /// The database's encoding, if that lacks some of Unicode.
     pub narrow_encoding: Option<String>,
@@ -118,23 +113,13 @@ impl<DB: Statements> Sql<DB> {
     /// Writes in the open transaction or a new one, and commits if there is a head.
     async fn run(&self, changes: &Changes, head: Option<&Head>) -> Result<()> {
         let mut session = self.take_session().await?;
-        let mut begin = Vec::new();
-        if !session.in_transaction {
-            begin.push(Statement::new(DB::BEGIN_WRITE, []));
-        }
-        let mut end = Vec::new();
-        if let Some(shrink) = DB::SHRINK.filter(|_| !changes.uploads.swept.is_empty()) {
-            end.push(Statement::new(shrink, []));
-        }
-        if let Some(head) = head {
-            end.extend([statements::of_head(head), Statement::new(DB::COMMIT, [])]);
-        }
-        let all: Box<dyn Iterator<Item = _> + Send> = Box::new(
-            begin
-                .into_iter()
-                .chain(statements::of_changes(changes))
-                .chain(end),
-        );
+        let one_step = head
+            .filter(|_| self.setup.has_one_step && !session.in_transaction)
+            .and_then(|head| statements::in_one_step(changes, head));
+        let all = match one_step {
+            Some(statement) => Box::new(std::iter::once(statement)),
+            None => Self::in_steps(session.in_transaction, changes, head),
+        };
         DB::run(&mut session.connection, all).await?;
         self.put_back(Session {
             in_transaction: head.is_none(),
@@ -142,6 +127,27 @@ impl<DB: Statements> Sql<DB> {
         })
         .await;
         Ok(())
+    }
+
+    fn in_steps<'a>(
+        in_transaction: bool,
+        changes: &'a Changes,
+        head: Option<&'a Head>,
+    ) -> Box<dyn Iterator<Item = Statement<'a>> + Send + 'a> {
+        let begin = (!in_transaction).then(|| Statement::new(DB::BEGIN_WRITE, []));
+        let mut end = Vec::new();
+        if let Some(shrink) = DB::SHRINK.filter(|_| !changes.uploads.swept.is_empty()) {
+            end.push(Statement::new(shrink, []));
+        }
+        if let Some(head) = head {
+            end.extend([statements::of_head(head), Statement::new(DB::COMMIT, [])]);
+        }
+        Box::new(
+            begin
+                .into_iter()
+                .chain(statements::of_changes(changes))
+                .chain(end),
+        )
     }
 
     async fn pages(
@@ -183,7 +189,7 @@ impl<DB: Statements> Sql<DB> {
     /// Runs one statement on a connection of the pool.
     async fn select<T: Send>(
         pool: &Pool<DB>,
-        sql: &'static str,
+        sql: impl SqlSafeStr + Send,
         values: Vec<Value<'_>>,
         read: fn(&DB::Row) -> Result<T>,
     ) -> Result<Vec<T>> {
@@ -326,9 +332,13 @@ impl<DB: Statements> Store for Sql<DB> {
             Self::check_count(&mut snapshot, &head).await?;
         }
         let mut after = [since.revision, i64::MAX.cast_unsigned()];
+        let changed = format!(
+            "id IN (SELECT id FROM pages WHERE changed IS NOT NULL AND (changed, id) > ($1, $2) \
+             ORDER BY changed, id LIMIT {BLOCK})"
+        );
         let mut is_last_block = known == 0;
         while !is_last_block {
-            let rows = self.pages(&mut snapshot, CHANGED, &after).await?;
+            let rows = self.pages(&mut snapshot, &changed, &after).await?;
             is_last_block = rows.len() < BLOCK;
             for row in rows {
                 after = after.max([row.changed.unwrap_or(0), row.page.id.0]);
@@ -381,19 +391,8 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>> {
-        // One text for any number of ids, so it is prepared once. No page has the id 0.
-        static SQL: LazyLock<String> = LazyLock::new(|| {
-            let places: Vec<_> = (1..=CONTENTS_AT_ONCE)
-                .map(|number| format!("${number}"))
-                .collect();
-            format!(
-                "SELECT * FROM contents WHERE page IN ({})",
-                places.join(",")
-            )
-        });
-        let mut values: Vec<_> = ids.iter().map(|id| integer(id.0)).collect();
-        values.resize_with(CONTENTS_AT_ONCE, || signed(0));
-        Self::select(&self.readers, SQL.as_str(), values, DB::content).await
+        let (sql, values) = select_among("contents", "page", ids);
+        Self::select(&self.readers, AssertSqlSafe(sql), values, DB::content).await
     }
 
     async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>> {

@@ -196,8 +196,24 @@ fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + 
     pieces.chain(kept).chain(sweeps)
 }
 
-pub fn of_head(head: &Head) -> Statement<'_> {
-    let values = [
+/// A whole commit as one statement, if it only adds a plain page: see `sqlite/one_step.sql`. For a group,
+/// the trigger would cost more than it saves.
+pub fn in_one_step<'a>(changes: &'a Changes, head: &'a Head) -> Option<Statement<'a>> {
+    let [row] = &changes.added[..] else {
+        return None;
+    };
+    if !is_plain(row) || !changes.only_adds() {
+        return None;
+    }
+    let values: Vec<_> = plain_values(row)
+        .into_iter()
+        .chain(head_values(head))
+        .collect();
+    Some(Statement::insert("one_step", values.len(), values, ""))
+}
+
+fn head_values(head: &Head) -> [Value<'_>; 12] {
+    [
         signed(1),
         signed(head.epoch_us),
         integer(head.slot_duration.micros()),
@@ -210,7 +226,11 @@ pub fn of_head(head: &Head) -> Statement<'_> {
         integer(head.clock_us),
         integer(head.digest),
         integer(head.part_size),
-    ];
+    ]
+}
+
+pub fn of_head(head: &Head) -> Statement<'_> {
+    let values = head_values(head);
     let replace = "ON CONFLICT (id) DO UPDATE SET policy = excluded.policy, revision = excluded.revision, \
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
         final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest";
@@ -260,53 +280,57 @@ fn changeable(page: &Page, changed: Option<u64>) -> [Value<'_>; 8] {
     ]
 }
 
+/// The columns that every page has.
+const PLAIN: [&str; 9] = [
+    "id",
+    "name",
+    "window_slots",
+    "channel",
+    "period_slots",
+    "offset_slots",
+    "splits",
+    "general",
+    "first_slot",
+];
+
+fn plain_values(row: &PageRow) -> [Value<'_>; 9] {
+    let page = &row.page;
+    [
+        integer(page.id.0),
+        Value::Text(Some(page.name.as_str())),
+        integer(page.window.get()),
+        integer(page.leaf.channel.0),
+        integer(page.leaf.period.get()),
+        integer(page.leaf.offset),
+        Value::Text(Some(&row.splits)),
+        Value::Boolean(row.zone == Zone::General),
+        integer(page.first_slot.0),
+    ]
+}
+
+/// Whether all its other columns have their defaults.
+fn is_plain(PageRow { page, changed, .. }: &PageRow) -> bool {
+    *page.life == Milestones::NONE
+        && page.metadata.is_none()
+        && page.content_version == 0
+        && changed.is_none()
+}
+
 /// Binding is most of an insert's cost, so columns are left to their defaults if they can be.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
-    let is_plain = |page: &Page| {
-        *page.life == Milestones::NONE && page.metadata.is_none() && page.content_version == 0
-    };
-    let all_are_plain = rows
-        .iter()
-        .all(|row| is_plain(&row.page) && row.changed.is_none());
-    let mut columns = vec![
-        "id",
-        "name",
-        "window_slots",
-        "channel",
-        "period_slots",
-        "offset_slots",
-        "splits",
-        "general",
-        "first_slot",
-    ];
+    let all_are_plain = rows.iter().all(is_plain);
+    let mut columns = PLAIN.to_vec();
     if !all_are_plain {
         columns.extend(CHANGEABLE);
         columns.push("file");
     }
     let mut values = Vec::with_capacity(columns.len() * rows.len());
-    for PageRow {
-        page,
-        zone,
-        splits,
-        changed,
-    } in rows
-    {
-        values.extend([
-            integer(page.id.0),
-            Value::Text(Some(page.name.as_str())),
-            integer(page.window.get()),
-            integer(page.leaf.channel.0),
-            integer(page.leaf.period.get()),
-            integer(page.leaf.offset),
-            Value::Text(Some(splits)),
-            Value::Boolean(*zone == Zone::General),
-            integer(page.first_slot.0),
-        ]);
+    for row in rows {
+        values.extend(plain_values(row));
         if !all_are_plain {
-            values.extend(changeable(page, *changed));
-            values.push(optional(
-                page.life.file.as_ref().map(|file| file.first_page.0),
-            ));
+            let file = row.page.life.file.as_ref();
+            values.extend(changeable(&row.page, row.changed));
+            values.push(optional(file.map(|file| file.first_page.0)));
         }
     }
     Statement::insert(

@@ -1,7 +1,6 @@
 //! The store's contract, on whichever database the environment names.
 
 #[path = "../../tests/api/database.rs"]
-#[expect(dead_code, reason = "shared with the tests of the binary")]
 mod database;
 
 use serde_json::value::RawValue;
@@ -408,4 +407,29 @@ async fn one_revision_can_update_more_pages_than_a_block_holds() {
         2_499,
         "they keep their leaves"
     );
+}
+
+#[tokio::test]
+async fn a_lone_page_is_stored_with_its_head_or_not_at_all() {
+    let database = Database::sqlite();
+    let (store, _) = filled(&database).await;
+    let adding = |id: u64| Changes {
+        added: vec![row(id)],
+        ..Changes::default()
+    };
+    store.commit(&adding(302), &head(3, 302)).await.unwrap();
+    // A page with an odd id is plain.
+    store.commit(&adding(303), &head(4, 303)).await.unwrap();
+    database.run("CREATE TRIGGER spoil BEFORE INSERT ON lacecast BEGIN SELECT raise(ABORT, 'no head'); END").await;
+    let failure = store.commit(&adding(305), &head(5, 305)).await.unwrap_err();
+    assert_eq!(failure.to_string(), "no head");
+
+    let since = Since {
+        revision: 3,
+        last_page: PageId(302),
+        ..Since::default()
+    };
+    assert_eq!(rows(&*store, since).await, [row(303)]);
+    assert_eq!(store.head().await.unwrap(), head(4, 303));
+    assert_eq!(database.count("SELECT count(*) FROM pages").await, 303);
 }

@@ -120,6 +120,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
         Setup {
             version,
             greeting,
+            has_one_step: false,
             hints,
             narrow_encoding,
             _keep: Box::new(tasks),

@@ -78,9 +78,15 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     }
 
     ensure!(version > 0, NEVER_STARTED);
+    let has_one_step = purpose == Purpose::Serve;
     let setup = Setup {
         version,
-        greeting: "",
+        greeting: if has_one_step {
+            include_str!("one_step.sql")
+        } else {
+            ""
+        },
+        has_one_step,
         hints: Arc::default(),
         narrow_encoding: None,
         _keep: Box::new(claim.opened()?),
