@@ -59,14 +59,41 @@ impl Run {
             },
         ]
     }
+}
 
-    /// The index of the half that holds `slot`, and both halves.
-    fn towards(self, arity: u32, slot: u64) -> (usize, [Self; 2]) {
-        let halves = self.halves(arity);
-        (
-            usize::from(slot % u64::from(halves[1].period.get()) >= u64::from(halves[1].offset)),
-            halves,
-        )
+/// One slot's way down from the root.
+#[derive(Clone, Copy)]
+struct Way {
+    /// How far it has come.
+    run: Run,
+    /// Which of the run's siblings holds the slot, and how often that one has come round before it.
+    sibling: u32,
+    turns: u64,
+}
+
+impl Way {
+    fn to(slot: u64) -> Self {
+        Self {
+            run: Run::ROOT,
+            sibling: 0,
+            turns: slot,
+        }
+    }
+
+    /// Goes into the half of a fork that holds the slot. Returns its index, and the other half.
+    fn step(&mut self, arity: u32) -> (usize, Run) {
+        (self.turns, self.sibling) = match u64::from(arity) {
+            1 => (self.turns, self.sibling),
+            // Most nodes have two children, and a division would be most of the time that a walk takes.
+            2 => (self.turns / 2, (self.turns % 2) as u32),
+            arity => (self.turns / arity, (self.turns % arity) as u32),
+        };
+        let halves = self.run.halves(arity);
+        let is_right = self.sibling >= halves[0].count;
+        self.sibling -= u32::from(is_right) * halves[0].count;
+        let side = usize::from(is_right);
+        self.run = halves[side];
+        (side, halves[1 - side])
     }
 }
 
@@ -87,15 +114,15 @@ impl Tree {
         mut note: impl FnMut(Change),
     ) -> Option<()> {
         let mut node = self;
-        let mut run = Run::ROOT;
+        let mut way = Way::to(offset.into());
         let mut arities = splits.arities().iter().copied();
         let mut growing = false;
         loop {
             if !growing && matches!(node, Self::Open) {
                 growing = true;
-                note(Change::Closed(run));
+                note(Change::Closed(way.run));
             }
-            let next_arity = if run.count > 1 {
+            let next_arity = if way.run.count > 1 {
                 Some(1)
             } else {
                 arities.next()
@@ -107,9 +134,9 @@ impl Tree {
                 *node = Self::Page(page);
                 return Some(());
             };
-            let (side, runs) = run.towards(wanted, offset.into());
+            let (side, other) = way.step(wanted);
             if growing {
-                note(Change::Opened(runs[1 - side]));
+                note(Change::Opened(other));
                 *node = Self::Fork {
                     arity: wanted,
                     halves: Arc::default(),
@@ -121,24 +148,23 @@ impl Tree {
                 }
                 _ => return None,
             }
-            run = runs[side];
         }
     }
 
     /// Opens the leaf that holds slot `offset`, and merges siblings that are then all open.
     pub fn remove(&mut self, offset: u32, mut note: impl FnMut(Change)) {
-        self.remove_below(Run::ROOT, offset, &mut note);
+        self.remove_below(Way::to(offset.into()), &mut note);
     }
 
-    fn remove_below(&mut self, run: Run, offset: u32, note: &mut impl FnMut(Change)) {
+    fn remove_below(&mut self, mut way: Way, note: &mut impl FnMut(Change)) {
         if let Self::Fork { arity, halves } = self {
-            let (side, runs) = run.towards(*arity, offset.into());
+            let (side, other) = way.step(*arity);
             let halves = Arc::make_mut(halves);
-            halves[side].remove_below(runs[side], offset, note);
+            halves[side].remove_below(way, note);
             match (&halves[side], &halves[1 - side]) {
-                (Self::Open, Self::Open) => note(Change::Closed(runs[1 - side])),
+                (Self::Open, Self::Open) => note(Change::Closed(other)),
                 (Self::Open, _) => {
-                    note(Change::Opened(runs[side]));
+                    note(Change::Opened(way.run));
                     return;
                 }
                 _ => return,
@@ -156,12 +182,13 @@ impl Tree {
 
     /// The nodes from the root to the leaf that holds `slot`.
     fn descent(&self, slot: Slot) -> impl Iterator<Item = Node<'_>> {
+        let mut way = Way::to(slot.0);
         std::iter::successors(Some(self.root()), move |node| match node.tree {
             Self::Fork { arity, halves } => {
-                let (side, runs) = node.run.towards(*arity, slot.0);
+                let (side, _) = way.step(*arity);
                 Some(Node {
                     tree: &halves[side],
-                    run: runs[side],
+                    run: way.run,
                 })
             }
             _ => None,
