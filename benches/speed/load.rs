@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::harness::finish;
 use crate::workload::TOKEN;
 
-pub const SECONDS: u64 = 3;
+pub const SECONDS: u64 = 1;
 
 /// Requests a second. Every answer must be a success.
 async fn wrk(url: &str, connections: u32, script: Option<&str>) -> f64 {

@@ -5,7 +5,7 @@ use reqwest::Method;
 use crate::baselines;
 use crate::harness::{Database, Server, Signal, send};
 use crate::load::{Probe, reading, registering};
-use crate::report::{ROUNDS, Target, quantile, ratio, rounds};
+use crate::report::{LONG_ROUNDS, ROUNDS, Target, quantile, ratio, rounds};
 use crate::workload::{MILLION, TOKEN, Windows, batch, filled, name, post_batch};
 
 pub const NEXT: &str = "/v1/channels/1/next";
@@ -54,14 +54,14 @@ pub async fn slots() {
         &after,
         &by_nginx,
         "requests/s",
-        Target::None,
+        Target::AtLeast(0.9),
     );
     ratio(
         "next, a million pages / nginx",
         &large,
         &by_nginx,
         "requests/s",
-        Target::None,
+        Target::AtLeast(0.9),
     );
     ratio(
         "next, a million pages / a hundred",
@@ -90,7 +90,7 @@ pub async fn latency() {
         ];
         latencies.map(|latencies| quantile(&latencies, 0.99))
     };
-    let [reads, writes, batches] = rounds(ROUNDS, round).await;
+    let [reads, writes, batches] = rounds(LONG_ROUNDS, round).await;
     ratio(
         "p99 of next beside 16 writers / 16 readers",
         &writes,

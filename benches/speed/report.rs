@@ -1,6 +1,9 @@
 //! Interleaved rounds, and one line for each figure.
 
-pub const ROUNDS: usize = 5;
+/// Many short rounds, since a shared host changes its pace from one second to the next.
+pub const ROUNDS: usize = 21;
+/// Where a round registers a million pages, or 100,000.
+pub const LONG_ROUNDS: usize = 9;
 
 pub enum Target {
     AtLeast(f64),

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::harness::{Database, finish, lacecast};
-use crate::report::{ROUNDS, Target, ratio, rounds};
+use crate::report::{LONG_ROUNDS, Target, ratio, rounds};
 use crate::workload::{Windows, fill, resident_bytes, start};
 
 pub async fn service(pages: u64, count: usize, kinds: &[Windows]) {
@@ -77,7 +77,7 @@ pub async fn plan() {
                 );
                 started.elapsed().as_secs_f64() * 1e3
             };
-            let [small, large] = rounds(ROUNDS, async || {
+            let [small, large] = rounds(LONG_ROUNDS, async || {
                 [measure(&small).await, measure(&large).await]
             })
             .await;

@@ -8,7 +8,7 @@ use crate::baselines;
 use crate::harness::{Database, Signal, json, send};
 use crate::load::registering;
 use crate::reads::next_rate;
-use crate::report::{ROUNDS, Target, figure, quantile, ratio, rounds};
+use crate::report::{LONG_ROUNDS, ROUNDS, Target, figure, quantile, ratio, rounds};
 use crate::workload::{
     MILLION, TOKEN, Windows, fill, filled, resident_bytes, resting_bytes, start,
 };
@@ -76,7 +76,7 @@ pub async fn bulk() {
             after_batches,
             at_rest,
             after_restart,
-        ] = rounds(3, round).await;
+        ] = rounds(LONG_ROUNDS, round).await;
         ratio(
             &format!("{windows:?}: a million pages by batches / a bulk insert"),
             &registered,
@@ -117,7 +117,7 @@ pub async fn postgres() {
     let shared = Database::postgres().await;
     let sqlite = filled(&file, MILLION).await;
     let first = filled(&shared, MILLION).await;
-    let [by_sqlite, by_postgres] = rounds(2 * ROUNDS - 1, async || {
+    let [by_sqlite, by_postgres] = rounds(ROUNDS, async || {
         [next_rate(&sqlite).await, next_rate(&first).await]
     })
     .await;
