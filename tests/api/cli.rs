@@ -218,3 +218,19 @@ fn a_closed_pipe_ends_quietly() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_closed_pipe_leaves_no_page_on_air_that_was_to_be_retired() {
+    let server = Server::new(&[]).await;
+    server
+        .post("/v1/pages/batch", batch("p", [8; 3]))
+        .await
+        .expect(201);
+    let (_, writer) = std::io::pipe().unwrap();
+    let status = server
+        .command(&["retire", "1", "2", "3"])
+        .stdout(writer)
+        .status();
+    assert!(status.unwrap().success());
+    assert_eq!(server.status("pages").await, 0);
+}

@@ -354,3 +354,18 @@ async fn a_misspelt_variable_gets_a_warning_that_does_not_show_its_value() {
     let client = finish(server.command(&["status"]).env("lacecast_sever", "x"), "").await;
     assert!(client.code == Some(0) && client.err.contains("did you mean LACECAST_SERVER?"));
 }
+
+#[tokio::test]
+async fn a_flag_beats_the_file_s_other_way_to_say_the_same() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("lacecast.toml");
+    std::fs::write(&path, "rate = \"2Mbit\"").unwrap();
+    let server = Server::new(&[
+        "--config",
+        path.to_str().unwrap(),
+        "--slot-duration",
+        "10ms",
+    ])
+    .await;
+    assert_eq!(server.status("slot_duration_us").await, 10_000);
+}
