@@ -7,8 +7,7 @@ use compact_str::CompactString;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::file::File;
-use crate::file::FilePath;
+use crate::file::{File, FilePath};
 use crate::limits;
 use crate::schedule::{Leaf, PageId, Slot, Window};
 use crate::text::quoted;

@@ -1,7 +1,6 @@
 //! A request for a what-if comparison, whose answer is `plan::Report`; and a page file as it was read.
 
-use serde::Deserialize;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 

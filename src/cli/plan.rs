@@ -9,12 +9,9 @@ use super::input::{self, BadInput};
 use super::plan_folder::FolderOptions;
 use super::terminal::{self, or_dash, say};
 use crate::limits;
-use crate::page_file::{Choices, Options};
-use crate::page_file::{PageFile, Row};
-use crate::plan::AlgorithmResult;
-use crate::plan::{self, Algorithm, Assigned, Report};
-use crate::schedule::Window;
-use crate::schedule::{Policy, Rungs};
+use crate::page_file::{Choices, Options, PageFile, Row};
+use crate::plan::{self, Algorithm, AlgorithmResult, Assigned, Report};
+use crate::schedule::{Policy, Rungs, Window};
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
 

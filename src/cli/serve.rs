@@ -14,13 +14,11 @@ use super::process::{self, Logging};
 use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
 use crate::http::{self, Access, Server};
-use crate::limits;
 use crate::page_file::Choices;
 use crate::service::{self, Service};
 use crate::store::{self, Location, Purpose, Store};
-use crate::units::{Micros, SlotDuration};
-use crate::units::{Rate, Size};
-use crate::uptime;
+use crate::units::{Micros, Rate, Size, SlotDuration};
+use crate::{limits, uptime};
 
 /// Open files that are not connections: the database, its log, and connections being refused.
 const SPARE_FILES: u64 = 256;

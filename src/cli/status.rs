@@ -4,8 +4,7 @@ use clap::Args;
 use super::remote::Remote;
 use super::terminal::{self, say};
 use crate::text::counted;
-use crate::units::Micros;
-use crate::units::Rate;
+use crate::units::{Micros, Rate};
 
 /// Show channels, load and the slot clock
 #[derive(Args)]

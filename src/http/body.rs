@@ -1,7 +1,6 @@
 //! Reading a request's body, within limits of size and time.
 
-use axum::body::Bytes;
-use axum::body::{Body, HttpBody};
+use axum::body::{Body, Bytes, HttpBody};
 use axum::http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, TRANSFER_ENCODING};
 use axum::http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;

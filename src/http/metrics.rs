@@ -1,7 +1,6 @@
 //! What the HTTP layer counts as it goes.
 
-use prometheus::{HistogramOpts, HistogramVec, IntGauge, Registry};
-use prometheus::{IntCounterVec, Opts};
+use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
 
 use crate::service::metrics::LATENCY_BUCKETS_S;
 

@@ -5,8 +5,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use super::json::Json;
-use crate::api::problem::CODES;
-use crate::api::problem::Problem;
+use crate::api::problem::{CODES, Problem};
 use crate::schedule::Refusal;
 use crate::service::Rejection;
 

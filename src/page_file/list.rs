@@ -3,17 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::bad_line::BadFile;
-use super::bad_line::{BadLine, at};
+use super::bad_line::{BadFile, BadLine, at};
 use super::details::Details;
 use super::options::Options;
 use super::reading::Reading;
 use crate::page::{Metadata, Name, NewPage};
 use crate::schedule::Window;
-use crate::text::listed;
-use crate::text::quoted;
-use crate::units::{SlotDuration, Unit, whole_number};
-use crate::units::{is_zero, lacks_unit};
+use crate::text::{listed, quoted};
+use crate::units::{SlotDuration, Unit, is_zero, lacks_unit, whole_number};
 
 /// `count` pages of one window: the paper's compact form.
 #[derive(Debug)]

@@ -7,8 +7,7 @@ use super::columns::{Columns, Vocabulary};
 use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
 use super::options::Options;
-use crate::limits::COLUMNS;
-use crate::limits::TITLE_LINES;
+use crate::limits::{COLUMNS, TITLE_LINES};
 use crate::units::{Unit, is_quantity};
 
 /// A lone column gets the first, so that its decimal commas stay in their cells.

@@ -7,8 +7,7 @@ use proptest::prelude::*;
 
 use super::packing::{Packer, Rule};
 use super::*;
-use crate::page_file::Options;
-use crate::page_file::PageFile;
+use crate::page_file::{Options, PageFile};
 use crate::schedule::tests::{policy, seeded, window};
 use crate::schedule::{PageId, Schedule};
 

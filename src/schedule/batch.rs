@@ -5,8 +5,7 @@ use super::load::Share;
 use super::policy::Policy;
 use super::policy::offline::{self, Step};
 use super::scheduler::{Refusal, Schedule};
-use super::types::Slot;
-use super::types::{Leaf, PageId, Period, Window};
+use super::types::{Leaf, PageId, Period, Slot, Window};
 
 /// In which order the pages of a batch are placed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -6,8 +6,7 @@ use num_integer::Integer;
 use super::load::Share;
 use super::splits::Splits;
 use super::tree::{Change, Run, Tree};
-use super::types::Slot;
-use super::types::{ChannelId, Leaf, PageId, Period, Window};
+use super::types::{ChannelId, Leaf, PageId, Period, Slot, Window};
 
 /// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,8 +8,7 @@ use crate::limits;
 use crate::page::Moment;
 use crate::schedule::Slot;
 use crate::store::Head;
-use crate::units::SlotDuration;
-use crate::units::{Micros, When};
+use crate::units::{Micros, SlotDuration, When};
 use crate::uptime::Uptime;
 
 /// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and

@@ -18,10 +18,8 @@ use super::state::State;
 use super::writer::Writer;
 use crate::file::{rate_of, slot_at_rate};
 use crate::schedule::{PageId, Policy, Slot, verify};
-use crate::store::ClockAnchor;
-use crate::store::{Changes, Head, Store};
-use crate::units::Rate;
-use crate::units::SlotDuration;
+use crate::store::{Changes, ClockAnchor, Head, Store};
+use crate::units::{Rate, SlotDuration};
 use crate::uptime::Uptime;
 use crate::{limits, policy_name};
 

@@ -1,8 +1,7 @@
 //! All that the service knows at one revision.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use imbl::{OrdMap, OrdSet};
@@ -10,8 +9,7 @@ use imbl::{OrdMap, OrdSet};
 use super::channel_pages::ChannelPages;
 use super::journal::Journal;
 use crate::file::{File, FilePath};
-use crate::page::NewPage;
-use crate::page::Page;
+use crate::page::{NewPage, Page};
 use crate::schedule::compaction::Occupancy;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};

@@ -15,8 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
-use crate::store::{Changes, Head, PageRow, Sample, Since, Store};
-use crate::store::{ClockAnchor, Loaded, Past};
+use crate::store::{Changes, ClockAnchor, Head, Loaded, PageRow, Past, Sample, Since, Store};
 
 /// All that a commit leaves on disk.
 #[derive(Clone, Default)]

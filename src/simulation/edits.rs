@@ -9,8 +9,7 @@ use crate::file::FilePath;
 use crate::page::{Content, Moment, NewPage};
 use crate::schedule::Slot;
 use crate::schedule::tests::window;
-use crate::service::{Applying, View};
-use crate::service::{Done, NewFile, Rejection, Service};
+use crate::service::{Applying, Done, NewFile, Rejection, Service, View};
 use crate::units::Loss;
 
 pub fn content(rng: &mut Rng) -> Content {

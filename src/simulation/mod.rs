@@ -23,11 +23,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::page::{Content, Name, NewPage};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};
-use crate::service::Applying;
-use crate::service::Config;
-use crate::service::Done;
-use crate::service::Rejection;
-use crate::service::Service;
+use crate::service::{Applying, Config, Done, Rejection, Service};
 use disk::{Disk, Handle};
 use promises::Promises;
 

@@ -9,8 +9,7 @@ use super::disk::{Disk, Handle};
 use super::names;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::Done;
-use crate::service::Service;
+use crate::service::{Done, Service};
 
 #[derive(Default)]
 pub struct Promises {

@@ -3,8 +3,7 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::records::{Changes, Head, PageRow, Sample, Since};
-use super::records::{ClockAnchor, Loaded};
+use super::records::{Changes, ClockAnchor, Head, Loaded, PageRow, Sample, Since};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 

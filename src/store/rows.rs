@@ -9,8 +9,7 @@ use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 use super::interface::IDS_AT_ONCE;
 use super::records::{Head, PageRow, Sample};
 use crate::limits;
-use crate::page::Milestones;
-use crate::page::{Content, Metadata, Name, Page};
+use crate::page::{Content, Metadata, Milestones, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
 use crate::units::SlotDuration;
 

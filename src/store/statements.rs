@@ -2,15 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::records::UploadChanges;
-use super::records::{Changes, Head, PageRow};
-use super::rows::optional;
-use super::rows::{Value, integer, signed};
+use super::records::{Changes, Head, PageRow, UploadChanges};
+use super::rows::{Value, integer, optional, signed};
 use crate::file::{File, Strand};
-use crate::page::Milestones;
-use crate::page::Page;
-use crate::schedule::PageId;
-use crate::schedule::Zone;
+use crate::page::{Milestones, Page};
+use crate::schedule::{PageId, Zone};
 
 /// Each text of a statement is prepared once and cached. So new pages go in as many as `LONG` at a
 /// time, or else no more than `SHORT`, other rows in powers of two up to `SHORT`, and the cache has

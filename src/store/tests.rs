@@ -6,8 +6,7 @@ mod database;
 use serde_json::value::RawValue;
 
 use super::*;
-use crate::page::{Content, Metadata, Name, Page};
-use crate::page::{Life, Milestones};
+use crate::page::{Content, Life, Metadata, Milestones, Name, Page};
 use crate::schedule::tests::window;
 use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
 use database::Database;

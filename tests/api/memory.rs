@@ -9,8 +9,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
 use crate::harness::*;
-use crate::limits::next_bytes;
-use crate::limits::{begin, capped, heavy_batch, unread};
+use crate::limits::{begin, capped, heavy_batch, next_bytes, unread};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

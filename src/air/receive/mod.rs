@@ -12,14 +12,13 @@ mod spool;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::io;
 use std::net::UdpSocket;
 use std::path::Path;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;

@@ -12,19 +12,16 @@ use serde::Serialize;
 use super::options::Publish;
 use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
 use crate::api::status::Status;
-use crate::cli::input;
 use crate::cli::input::{BadInput, bad_file};
 use crate::cli::local_files::{self, LocalFile};
-use crate::cli::terminal;
+use crate::cli::{input, terminal};
 use crate::client::{self, Client};
 use crate::file::Coding;
-use crate::limits;
-use crate::page_file::Options;
-use crate::page_file::WantedDetails;
+use crate::page_file::{Options, WantedDetails};
 use crate::plan::files::FileSet;
-use crate::policy_name;
 use crate::schedule::Window;
 use crate::units::{Loss, SlotDuration, Unit};
+use crate::{limits, policy_name};
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]

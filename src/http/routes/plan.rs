@@ -12,18 +12,14 @@ use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::json::Json;
-use crate::http::params::Query;
-use crate::http::params::bad_parameter;
-use crate::limits;
-use crate::page_file::{Asker, Choices, Options, Reading};
-use crate::page_file::{PageFile, Row};
+use crate::http::params::{Query, bad_parameter};
+use crate::page_file::{Asker, Choices, Options, PageFile, Reading, Row};
 use crate::plan::{self, Algorithm, Report};
 use crate::raw_json::scalar;
-use crate::schedule::PageId;
-use crate::schedule::Window;
-use crate::service;
+use crate::schedule::{PageId, Window};
 use crate::service::background;
 use crate::units::SlotDuration;
+use crate::{limits, service};
 
 /// Compare the algorithms on a list of pages
 ///

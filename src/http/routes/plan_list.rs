@@ -15,8 +15,7 @@ use crate::http::body;
 use crate::http::json::Json;
 use crate::http::params::Query;
 use crate::limits;
-use crate::page_file::WantedDetails;
-use crate::page_file::{Options, PageFile};
+use crate::page_file::{Options, PageFile, WantedDetails};
 use crate::service::background;
 
 /// Read a page file

@@ -9,8 +9,7 @@ use arrayvec::ArrayVec;
 
 use crate::schedule::forest::{Forest, Placement, Zone};
 use crate::schedule::load::Share;
-use crate::schedule::types::Leaf;
-use crate::schedule::types::{Period, Window};
+use crate::schedule::types::{Leaf, Period, Window};
 
 /// `W_d`: takes the deepest open leaf on one of the rungs, or else a new channel, and hangs from it
 /// a lace tree down to the last rung. Each rung divides the next.

@@ -10,8 +10,7 @@ use std::time::Duration;
 
 use crate::page::{Content, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
-use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Slot};
-use crate::schedule::{Refusal, Window};
+use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Refusal, Slot, Window};
 use crate::service::board::Board;
 use crate::service::rejection::Rejection;
 use crate::service::state::State;

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use crate::file::{Coding, File, FilePath, Sums};
 use crate::page::{Content, NewPage, Page};
-use crate::schedule::Window;
-use crate::schedule::{Order, PageId, Slot};
+use crate::schedule::{Order, PageId, Slot, Window};
 use crate::service::rejection::Rejection;
 use crate::store::Piece;
 use crate::units::Loss;

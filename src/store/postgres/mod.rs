@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection, Postgres};
+use sqlx::{ConnectOptions, Connection, Executor, Postgres};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -19,7 +19,6 @@ use super::interface::{Purpose, Store};
 use super::rows::Rows;
 use super::sql::{NEVER_STARTED, Setup, Sql};
 use super::statements::CACHED_STATEMENTS;
-use sqlx::Executor;
 use url::PostgresUrl;
 
 // Advisory locks are keyed by the table's oid, so services in different schemas do not meet.
