@@ -49,34 +49,13 @@ pub async fn bulk() {
         let round = async || {
             let database = Database::sqlite();
             let inserted = baselines::bulk_insert(MILLION).await;
-            let mut server = start(&database, &[]).await;
+            let server = start(&database, &[]).await;
             let registered = fill(&server, windows, MILLION).await;
             let after_batches = resident_bytes(&server);
             let at_rest = resting_bytes(&server).await;
-            server.process.stop(Signal::TERM).await;
-            let scanned = baselines::scan(&database).await;
-            let started = Instant::now();
-            let server = start(&database, &[]).await;
-            let restarted = started.elapsed().as_secs_f64() * 1e3;
-            [
-                inserted,
-                registered,
-                scanned,
-                restarted,
-                after_batches / 1e6,
-                at_rest / 1e6,
-                resident_bytes(&server) / 1e6,
-            ]
+            [inserted, registered, after_batches / 1e6, at_rest / 1e6]
         };
-        let [
-            inserted,
-            registered,
-            scanned,
-            restarted,
-            after_batches,
-            at_rest,
-            after_restart,
-        ] = rounds(LONG_ROUNDS, round).await;
+        let [inserted, registered, after_batches, at_rest] = rounds(LONG_ROUNDS, round).await;
         ratio(
             &format!("{windows:?}: a million pages by batches / a bulk insert"),
             &registered,
@@ -84,6 +63,25 @@ pub async fn bulk() {
             "ms",
             Target::AtMost(3.0),
         );
+        bytes_a_page(windows, "after the batches", &after_batches);
+        bytes_a_page(windows, "2 s later", &at_rest);
+    }
+}
+
+pub async fn restart() {
+    for windows in Windows::ALL {
+        let database = Database::sqlite();
+        let mut server = start(&database, &[]).await;
+        fill(&server, windows, MILLION).await;
+        let round = async || {
+            server.process.stop(Signal::TERM).await;
+            let scanned = baselines::scan(&database).await;
+            let started = Instant::now();
+            server = start(&database, &[]).await;
+            let restarted = started.elapsed().as_secs_f64() * 1e3;
+            [scanned, restarted, resident_bytes(&server) / 1e6]
+        };
+        let [scanned, restarted, resident] = rounds(3, round).await;
         ratio(
             &format!("{windows:?}: restart / a scan"),
             &restarted,
@@ -91,25 +89,17 @@ pub async fn bulk() {
             "ms",
             Target::AtMost(1.5),
         );
-        figure(
-            &format!("{windows:?}: resident after the batches"),
-            &after_batches,
-            "bytes a page",
-            Target::AtMost(250.0),
-        );
-        figure(
-            &format!("{windows:?}: resident 2 s later"),
-            &at_rest,
-            "bytes a page",
-            Target::AtMost(250.0),
-        );
-        figure(
-            &format!("{windows:?}: resident after the restart"),
-            &after_restart,
-            "bytes a page",
-            Target::AtMost(250.0),
-        );
+        bytes_a_page(windows, "after the restart", &resident);
     }
+}
+
+fn bytes_a_page(windows: Windows, when: &str, values: &[f64]) {
+    figure(
+        &format!("{windows:?}: resident {when}"),
+        values,
+        "bytes a page",
+        Target::AtMost(250.0),
+    );
 }
 
 pub async fn postgres() {
