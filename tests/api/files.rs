@@ -435,3 +435,41 @@ async fn a_full_disk_refuses_the_upload_and_the_old_version_stays() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_version_that_is_replaced_at_once_keeps_its_bytes_until_its_end() {
+    let database = Database::new().await;
+    let server = Server::on(&database, &[&LINK[..], &["--lead", "1min"]].concat()).await;
+    let first = noise(1, 1_300_000);
+    put(&server, "a?window=1s", first.clone()).await.expect(201);
+    put(&server, "a", "second").await.expect(200);
+    // A repeat that is stored in several commits is swept, which shows that the sweeper has been by.
+    put(&server, "b?window=1s", noise(2, 1_300_000))
+        .await
+        .expect(201);
+    put(&server, "b", noise(2, 1_300_000)).await.expect(200);
+    eventually("the repeat is gone", async || {
+        (database.count("SELECT count(*) FROM loose_uploads").await <= 1).then_some(())
+    })
+    .await;
+    assert!(server.get("/v1/files/a?page=1").await.bytes == first);
+}
+
+#[tokio::test]
+async fn plans_count_files_and_their_strands_against_the_limits() {
+    let server = Server::new(&LINK).await;
+    put(&server, "a?window=1s", "a").await.expect(201);
+    let pages = json!({"pages": [{"window": 1_000_000, "count": 2_000_000}]});
+    server.post("/v1/plan?live=true", pages).await.problem(
+        422,
+        "too_many_pages",
+        "plans 2000000 at most",
+    );
+    let files: Vec<_> = (0..100_000)
+        .map(|number| json!({"path": number.to_string(), "size": 1, "window": "1h"}))
+        .collect();
+    server
+        .post("/v1/plan/files", json!({"files": files}))
+        .await
+        .problem(422, "too_many_files", "100000");
+}
