@@ -347,14 +347,16 @@ impl<DB: Statements> Store for Sql<DB> {
                 }
             }
         }
+        // The database reads each block while the one before is visited.
+        let mut rows = Vec::new();
         for [after, through] in blocks(known, head.last_page.0) {
-            for row in self
-                .pages(&mut snapshot, NEW, &[after, through, since.horizon.0])
-                .await?
-            {
-                visit(row)?;
-            }
+            let bounds = [after, through, since.horizon.0];
+            let reading = self.pages(&mut snapshot, NEW, &bounds);
+            let visiting = async { rows.into_iter().try_for_each(&mut *visit) };
+            let (read, visited) = tokio::join!(biased; reading, visiting);
+            rows = visited.and(read)?;
         }
+        rows.into_iter().try_for_each(visit)?;
         let pasts = self.pasts_after(&mut snapshot, since.revision).await?;
         Self::end_snapshot(snapshot).await?;
         Ok(Loaded { head, pasts })
