@@ -4,42 +4,24 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use sqlx::{AssertSqlSafe, Connection, SqlSafeStr};
 use tokio::sync::{Mutex, Notify};
 
 use super::dialect::{Options, Statements, Untranslatable};
-use super::files;
 use super::interface::Store;
-use super::pool::{Lease, Pool};
-use super::records::{Changes, ClockAnchor, Head, Loaded, PageRow, Past, Sample, Since};
-use super::rows::{Value, integer, select_among, select_pages, signed};
+use super::pool::Pool;
+use super::records::{Changes, ClockAnchor, Head, Loaded, PageRow, Sample, Since};
+use super::rows::{Value, integer, select_among, signed};
+use super::snapshot::{NEVER_STARTED, SELECT_HEAD, Snapshot, read_head, read_pages};
 use super::statements::{self, Statement};
+use super::{files, one_step};
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
 
-const SELECT_HEAD: &str = "SELECT * FROM lacecast";
-/// A condition for `select_pages`.
-const NEW: &str = "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
-const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
-    WHERE content_version <> coalesce(version, 0) LIMIT 1";
-const COUNT_PAGES: &str =
-    "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
-
-pub const NEVER_STARTED: &str = "no server has started on the database yet";
-
-/// How many rows are read at a time.
-const BLOCK: usize = 1_024;
-
-/// The bounds of `after < n <= through`, a block at a time.
-fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
-    (after..through)
-        .step_by(BLOCK)
-        .map(|after| [after, after + BLOCK as u64])
-}
 
 /// How many connections serve clients' reads.
 const READERS: usize = 4;
@@ -58,7 +40,7 @@ pub struct Setup {
     pub version: usize,
     /// Runs on each new connection of the writer. A row in its answer is a reason to stop.
     pub greeting: &'static str,
-    /// The greeting has made what `statements::in_one_step` needs.
+    /// Whether to commit by `one_step` where that can be done.
     pub has_one_step: bool,
     pub hints: Arc<Notify>,
     /// The database's encoding, if that lacks some of Unicode.
@@ -90,13 +72,16 @@ impl<DB: Statements> Sql<DB> {
         let objection = DB::query(&mut connection, self.setup.greeting, [])
             .one(|row| Ok(DB::text(row, 0)?.to_owned()))
             .await?;
-        match objection {
-            Some(objection) => bail!(objection),
-            None => Ok(Session {
-                connection,
-                in_transaction: false,
-            }),
+        if let Some(objection) = objection {
+            bail!(objection);
         }
+        if self.setup.has_one_step {
+            DB::script(&mut connection, AssertSqlSafe(one_step::definition())).await?;
+        }
+        Ok(Session {
+            connection,
+            in_transaction: false,
+        })
     }
 
     /// The caller puts the session back on success. A failure or a cancellation drops the
@@ -115,7 +100,7 @@ impl<DB: Statements> Sql<DB> {
         let mut session = self.take_session().await?;
         let one_step = head
             .filter(|_| self.setup.has_one_step && !session.in_transaction)
-            .and_then(|head| statements::in_one_step(changes, head));
+            .and_then(|head| one_step::statement(changes, head));
         let all = match one_step {
             Some(statement) => Box::new(std::iter::once(statement)),
             None => Self::in_steps(session.in_transaction, changes, head),
@@ -150,38 +135,6 @@ impl<DB: Statements> Sql<DB> {
         )
     }
 
-    async fn pages(
-        &self,
-        connection: &mut DB::Connection,
-        condition: &str,
-        numbers: &[u64],
-    ) -> Result<Vec<PageRow>> {
-        let sql = AssertSqlSafe(select_pages(self.setup.version, condition));
-        let values: Vec<_> = numbers.iter().copied().map(integer).collect();
-        let rows = DB::query(connection, sql, values).one(DB::pages).await?;
-        files::attach::<DB>(connection, rows.unwrap_or_default()).await
-    }
-
-    async fn pasts_after(
-        &self,
-        connection: &mut DB::Connection,
-        revision: u64,
-    ) -> Result<Vec<Past>> {
-        if self.setup.version < 2 {
-            return Ok(Vec::new());
-        }
-        let sql = "SELECT first_revision, name FROM pasts WHERE first_revision > $1";
-        let read = |row: &DB::Row| {
-            Ok(Past {
-                first_revision: DB::number(row, 0)?,
-                name: DB::number(row, 1)?,
-            })
-        };
-        DB::query(connection, sql, [integer(revision)])
-            .all(read)
-            .await
-    }
-
     async fn put_back(&self, session: Session<DB>) {
         *self.writer.lock().await = Some(session);
     }
@@ -199,17 +152,8 @@ impl<DB: Statements> Sql<DB> {
         Ok(rows)
     }
 
-    async fn begin_snapshot(&self) -> Result<(Lease<'_, DB>, Head)> {
-        let mut snapshot = self.follower.lease().await?;
-        DB::script(&mut snapshot, DB::BEGIN_READ).await?;
-        let head = Self::head_on(&mut snapshot).await?.context(NEVER_STARTED)?;
-        Ok((snapshot, head))
-    }
-
-    async fn end_snapshot(mut snapshot: Lease<'_, DB>) -> Result<()> {
-        DB::script(&mut snapshot, "ROLLBACK").await?;
-        snapshot.finish();
-        Ok(())
+    async fn snapshot(&self) -> Result<Snapshot<'_, DB>> {
+        Snapshot::begin(&self.follower, self.setup.version).await
     }
 
     /// Whether the text survives the way into the database's encoding and back.
@@ -224,33 +168,6 @@ impl<DB: Statements> Sql<DB> {
             Err(error) if error.is::<Untranslatable>() => Ok(false),
             Err(error) => Err(error),
         }
-    }
-
-    /// No row is ever deleted. The leaf of one that is lost would be given out a second time.
-    async fn check_count(connection: &mut DB::Connection, head: &Head) -> Result<()> {
-        let counted = DB::query(connection, COUNT_PAGES, [])
-            .one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
-        let [rows, last] = counted.await?.unwrap_or([0, 0]);
-        let pages = head.last_page.0;
-        ensure!(
-            [rows, last] == [pages; 2],
-            "table pages is damaged: it has {rows} rows for {pages} pages, and its last id is {last}"
-        );
-        Ok(())
-    }
-
-    async fn head_on(connection: &mut DB::Connection) -> Result<Option<Head>> {
-        let head = DB::query(connection, SELECT_HEAD, []).one(DB::head).await?;
-        if head.is_none() {
-            let pages = DB::query(connection, "SELECT 1 FROM pages LIMIT 1", [])
-                .all(|_| Ok(()))
-                .await?;
-            ensure!(
-                pages.is_empty(),
-                "table lacecast is damaged: there are pages, and its row is missing"
-            );
-        }
-        Ok(head)
     }
 }
 
@@ -282,7 +199,7 @@ impl<DB: Statements> Store for Sql<DB> {
             begun => begun?,
         }
         let mut session = self.take_session().await?;
-        let head = Self::head_on(&mut session.connection).await?;
+        let head = read_head::<DB>(&mut session.connection).await?;
         self.put_back(session).await;
         Ok(head)
     }
@@ -316,7 +233,7 @@ impl<DB: Statements> Store for Sql<DB> {
 
     async fn head(&self) -> Result<Head> {
         let mut lease = self.follower.lease().await?;
-        let head = Self::head_on(&mut lease).await?;
+        let head = read_head::<DB>(&mut lease).await?;
         lease.finish();
         head.context(NEVER_STARTED)
     }
@@ -326,40 +243,7 @@ impl<DB: Statements> Store for Sql<DB> {
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
     ) -> Result<Loaded> {
-        let (mut snapshot, head) = self.begin_snapshot().await?;
-        let known = since.last_page.0;
-        if known == 0 {
-            Self::check_count(&mut snapshot, &head).await?;
-        }
-        let mut after = [since.revision, i64::MAX.cast_unsigned()];
-        let changed = format!(
-            "id IN (SELECT id FROM pages WHERE changed IS NOT NULL AND (changed, id) > ($1, $2) \
-             ORDER BY changed, id LIMIT {BLOCK})"
-        );
-        let mut is_last_block = known == 0;
-        while !is_last_block {
-            let rows = self.pages(&mut snapshot, &changed, &after).await?;
-            is_last_block = rows.len() < BLOCK;
-            for row in rows {
-                after = after.max([row.changed.unwrap_or(0), row.page.id.0]);
-                if row.page.id.0 <= known {
-                    visit(row)?;
-                }
-            }
-        }
-        // The database reads each block while the one before is visited.
-        let mut rows = Vec::new();
-        for [after, through] in blocks(known, head.last_page.0) {
-            let bounds = [after, through, since.horizon.0];
-            let reading = self.pages(&mut snapshot, NEW, &bounds);
-            let visiting = async { rows.into_iter().try_for_each(&mut *visit) };
-            let (read, visited) = tokio::join!(biased; reading, visiting);
-            rows = visited.and(read)?;
-        }
-        rows.into_iter().try_for_each(visit)?;
-        let pasts = self.pasts_after(&mut snapshot, since.revision).await?;
-        Self::end_snapshot(snapshot).await?;
-        Ok(Loaded { head, pasts })
+        self.snapshot().await?.read(since, visit).await
     }
 
     async fn clock_anchor(&self) -> Result<Option<ClockAnchor>> {
@@ -381,7 +265,8 @@ impl<DB: Statements> Store for Sql<DB> {
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
         let mut lease = self.readers.lease().await?;
-        let mut found = self.pages(&mut lease, "id = $1", &[id.0]).await?;
+        let mut found =
+            read_pages::<DB>(&mut lease, self.setup.version, "id = $1", &[id.0]).await?;
         lease.finish();
         Ok(found.pop().map(|row| row.page))
     }
@@ -464,78 +349,11 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn export(&self, target: &dyn Store) -> Result<Head> {
-        let (mut snapshot, head) = self.begin_snapshot().await?;
-        ensure!(
-            target.lock().await?.is_none(),
-            "the target holds a service's data already; name a new or empty one"
-        );
-        Self::check_count(&mut snapshot, &head).await?;
-        for block in blocks(0, head.last_page.0) {
-            let added = self
-                .pages(&mut snapshot, "id > $1 AND id <= $2", &block)
-                .await?;
-            target
-                .write(&Changes {
-                    added,
-                    ..Changes::default()
-                })
-                .await?;
-        }
-        let mut rows = DB::query(&mut snapshot, "SELECT * FROM contents", []);
-        while let contents = rows.some(BLOCK, DB::content).await?
-            && !contents.is_empty()
-        {
-            target
-                .write(&Changes {
-                    contents,
-                    ..Changes::default()
-                })
-                .await?;
-        }
-        drop(rows);
-        if self.setup.version >= 2 {
-            files::export::<DB>(&mut snapshot, target).await?;
-        }
-        let samples = DB::query(&mut snapshot, "SELECT * FROM samples", [])
-            .all(DB::sample)
-            .await?;
-        let pasts = self.pasts_after(&mut snapshot, 0).await?;
-        target
-            .commit(
-                &Changes {
-                    samples,
-                    pasts,
-                    ..Changes::default()
-                },
-                &head,
-            )
-            .await?;
-        Self::end_snapshot(snapshot).await?;
-        Ok(head)
+        self.snapshot().await?.export(target).await
     }
 
     async fn check(&self) -> Result<()> {
-        let (mut snapshot, _) = self.begin_snapshot().await?;
-        if let Some(sql) = DB::INTEGRITY_CHECK {
-            let findings = DB::query(&mut snapshot, sql, [])
-                .all(|row| Ok(DB::text(row, 0)?.replace('\n', " ")))
-                .await?;
-            ensure!(
-                findings == ["ok"],
-                "the file is damaged: {}",
-                findings.join("; ")
-            );
-        }
-        let lost = DB::query(&mut snapshot, SELECT_LOST_CONTENT, [])
-            .one(|row| DB::number::<i64>(row, 0))
-            .await?;
-        if let Some(id) = lost {
-            bail!("page {id} is damaged: the stored content is not the version that it names");
-        }
-        if self.setup.version >= 2 {
-            files::check::<DB>(&mut snapshot).await?;
-        }
-        Self::end_snapshot(snapshot).await
+        self.snapshot().await?.check().await
     }
 
     async fn close(&self) {

@@ -29,7 +29,7 @@ impl<'a> Statement<'a> {
         }
     }
 
-    fn insert(into: &str, width: usize, values: Vec<Value<'a>>, then: &str) -> Self {
+    pub fn insert(into: &str, width: usize, values: Vec<Value<'a>>, then: &str) -> Self {
         Self::with_rows(&format!("INSERT INTO {into}"), width, values, then)
     }
 
@@ -192,23 +192,9 @@ fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + 
     pieces.chain(kept).chain(sweeps)
 }
 
-/// A whole commit as one statement, if it only adds a plain page: see `sqlite/one_step.sql`. For a group,
-/// the trigger would cost more than it saves.
-pub fn in_one_step<'a>(changes: &'a Changes, head: &'a Head) -> Option<Statement<'a>> {
-    let [row] = &changes.added[..] else {
-        return None;
-    };
-    if !is_plain(row) || !changes.only_adds() {
-        return None;
-    }
-    let values: Vec<_> = plain_values(row)
-        .into_iter()
-        .chain(head_values(head))
-        .collect();
-    Some(Statement::insert("one_step", values.len(), values, ""))
-}
+pub const HEAD_COLUMNS: usize = 12;
 
-fn head_values(head: &Head) -> [Value<'_>; 12] {
+pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
     [
         signed(1),
         signed(head.epoch_us),
@@ -277,7 +263,7 @@ fn changeable(page: &Page, changed: Option<u64>) -> [Value<'_>; 8] {
 }
 
 /// The columns that every page has.
-const PLAIN: [&str; 9] = [
+pub const PLAIN: [&str; 9] = [
     "id",
     "name",
     "window_slots",
@@ -289,7 +275,7 @@ const PLAIN: [&str; 9] = [
     "first_slot",
 ];
 
-fn plain_values(row: &PageRow) -> [Value<'_>; 9] {
+pub fn plain_values(row: &PageRow) -> [Value<'_>; 9] {
     let page = &row.page;
     [
         integer(page.id.0),
@@ -305,7 +291,7 @@ fn plain_values(row: &PageRow) -> [Value<'_>; 9] {
 }
 
 /// Whether all its other columns have their defaults.
-fn is_plain(PageRow { page, changed, .. }: &PageRow) -> bool {
+pub fn is_plain(PageRow { page, changed, .. }: &PageRow) -> bool {
     *page.life == Milestones::NONE
         && page.metadata.is_none()
         && page.content_version == 0

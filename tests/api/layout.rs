@@ -78,7 +78,6 @@ fn find_modules(folder: &Path, parent: &Module, found: &mut BTreeMap<Module, Pat
         match name.as_str() {
             "tests" | "simulation" | "assets" | "lib" | "main" => {}
             _ if path.is_dir() => find_modules(&path, &module, found),
-            _ if path.extension().is_some_and(|extension| extension == "sql") => {}
             "mod" => {
                 found.insert(parent.clone(), path);
             }

@@ -17,7 +17,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::dialect::{Dialect, Statements, patiently};
 use super::interface::{Purpose, Store};
 use super::rows::Rows;
-use super::sql::{NEVER_STARTED, Setup, Sql};
+use super::snapshot::NEVER_STARTED;
+use super::sql::{Setup, Sql};
 use super::statements::CACHED_STATEMENTS;
 use url::PostgresUrl;
 

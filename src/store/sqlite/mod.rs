@@ -14,7 +14,8 @@ use sqlx::{ConnectOptions, Connection, Sqlite};
 
 use super::dialect::{Dialect, Statements, patiently};
 use super::interface::{Purpose, Store};
-use super::sql::{NEVER_STARTED, Setup, Sql};
+use super::snapshot::NEVER_STARTED;
+use super::sql::{Setup, Sql};
 use super::statements::CACHED_STATEMENTS;
 use claim::Claim;
 
@@ -78,15 +79,10 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     }
 
     ensure!(version > 0, NEVER_STARTED);
-    let has_one_step = purpose == Purpose::Serve;
     let setup = Setup {
         version,
-        greeting: if has_one_step {
-            include_str!("one_step.sql")
-        } else {
-            ""
-        },
-        has_one_step,
+        greeting: "",
+        has_one_step: purpose == Purpose::Serve,
         hints: Arc::default(),
         narrow_encoding: None,
         _keep: Box::new(claim.opened()?),

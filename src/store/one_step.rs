@@ -1,0 +1,40 @@
+//! A lone registration as one SQLite statement, which is its own transaction. Each further statement
+//! would wake the writer once more.
+
+use super::records::{Changes, Head};
+use super::statements::{HEAD_COLUMNS, PLAIN, Statement, head_values, is_plain, plain_values};
+
+/// A view whose trigger takes a row apart into a page and the head. Both last as long as the
+/// connection, and are not stored.
+pub fn definition() -> String {
+    let numbers = 0..PLAIN.len() + HEAD_COLUMNS;
+    let columns: Vec<_> = numbers.clone().map(|n| format!("0 AS value{n}")).collect();
+    let values: Vec<_> = numbers.map(|n| format!("new.value{n}")).collect();
+    let (page, head) = values.split_at(PLAIN.len());
+    format!(
+        "CREATE TEMP VIEW one_step AS SELECT {} WHERE false;
+        CREATE TEMP TRIGGER one_step INSTEAD OF INSERT ON one_step BEGIN
+            INSERT INTO pages ({}) VALUES ({});
+            REPLACE INTO lacecast VALUES ({});
+        END;",
+        columns.join(","),
+        PLAIN.join(","),
+        page.join(","),
+        head.join(",")
+    )
+}
+
+/// The whole commit, if it only adds a plain page. For a group, the trigger would cost more than it saves.
+pub fn statement<'a>(changes: &'a Changes, head: &'a Head) -> Option<Statement<'a>> {
+    let [row] = &changes.added[..] else {
+        return None;
+    };
+    if !is_plain(row) || !changes.only_adds() {
+        return None;
+    }
+    let values: Vec<_> = plain_values(row)
+        .into_iter()
+        .chain(head_values(head))
+        .collect();
+    Some(Statement::insert("one_step", values.len(), values, ""))
+}

@@ -1,0 +1,227 @@
+//! Reading a database as it is at one revision: to catch up with it, to copy it, or to check it.
+
+use anyhow::{Context, Result, bail, ensure};
+use sqlx::AssertSqlSafe;
+
+use super::dialect::Statements;
+use super::files;
+use super::interface::Store;
+use super::pool::{Lease, Pool};
+use super::records::{Changes, Head, Loaded, PageRow, Past, Since};
+use super::rows::{integer, select_pages};
+
+pub const SELECT_HEAD: &str = "SELECT * FROM lacecast";
+/// A condition for `select_pages`.
+const NEW: &str = "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
+const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
+    WHERE content_version <> coalesce(version, 0) LIMIT 1";
+const COUNT_PAGES: &str =
+    "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
+
+pub const NEVER_STARTED: &str = "no server has started on the database yet";
+
+/// How many rows are read at a time.
+const BLOCK: usize = 1_024;
+
+/// The bounds of `after < n <= through`, a block at a time.
+fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
+    (after..through)
+        .step_by(BLOCK)
+        .map(|after| [after, after + BLOCK as u64])
+}
+
+pub async fn read_head<DB: Statements>(connection: &mut DB::Connection) -> Result<Option<Head>> {
+    let head = DB::query(connection, SELECT_HEAD, []).one(DB::head).await?;
+    if head.is_none() {
+        let pages = DB::query(connection, "SELECT 1 FROM pages LIMIT 1", [])
+            .all(|_| Ok(()))
+            .await?;
+        ensure!(
+            pages.is_empty(),
+            "table lacecast is damaged: there are pages, and its row is missing"
+        );
+    }
+    Ok(head)
+}
+
+/// `version` is the schema's.
+pub async fn read_pages<DB: Statements>(
+    connection: &mut DB::Connection,
+    version: usize,
+    condition: &str,
+    numbers: &[u64],
+) -> Result<Vec<PageRow>> {
+    let sql = AssertSqlSafe(select_pages(version, condition));
+    let values: Vec<_> = numbers.iter().copied().map(integer).collect();
+    let rows = DB::query(connection, sql, values).one(DB::pages).await?;
+    files::attach::<DB>(connection, rows.unwrap_or_default()).await
+}
+
+pub struct Snapshot<'a, DB: Statements> {
+    lease: Lease<'a, DB>,
+    head: Head,
+    /// The schema's.
+    version: usize,
+}
+
+impl<'a, DB: Statements> Snapshot<'a, DB> {
+    pub async fn begin(pool: &'a Pool<DB>, version: usize) -> Result<Self> {
+        let mut lease = pool.lease().await?;
+        DB::script(&mut lease, DB::BEGIN_READ).await?;
+        let head = read_head::<DB>(&mut lease).await?.context(NEVER_STARTED)?;
+        Ok(Self {
+            lease,
+            head,
+            version,
+        })
+    }
+
+    async fn end(mut self) -> Result<Head> {
+        DB::script(&mut self.lease, "ROLLBACK").await?;
+        self.lease.finish();
+        Ok(self.head)
+    }
+
+    pub async fn read(
+        mut self,
+        since: Since,
+        visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
+    ) -> Result<Loaded> {
+        let known = since.last_page.0;
+        if known == 0 {
+            self.check_count().await?;
+        }
+        let mut after = [since.revision, i64::MAX.cast_unsigned()];
+        let changed = format!(
+            "id IN (SELECT id FROM pages WHERE changed IS NOT NULL AND (changed, id) > ($1, $2) \
+             ORDER BY changed, id LIMIT {BLOCK})"
+        );
+        let mut is_last_block = known == 0;
+        while !is_last_block {
+            let rows = self.pages(&changed, &after).await?;
+            is_last_block = rows.len() < BLOCK;
+            for row in rows {
+                after = after.max([row.changed.unwrap_or(0), row.page.id.0]);
+                if row.page.id.0 <= known {
+                    visit(row)?;
+                }
+            }
+        }
+        // The database reads each block while the one before is visited.
+        let mut rows = Vec::new();
+        for [after, through] in blocks(known, self.head.last_page.0) {
+            let bounds = [after, through, since.horizon.0];
+            let reading = self.pages(NEW, &bounds);
+            let visiting = async { rows.into_iter().try_for_each(&mut *visit) };
+            let (read, visited) = tokio::join!(biased; reading, visiting);
+            rows = visited.and(read)?;
+        }
+        rows.into_iter().try_for_each(visit)?;
+        let pasts = self.pasts_after(since.revision).await?;
+        let head = self.end().await?;
+        Ok(Loaded { head, pasts })
+    }
+
+    pub async fn export(mut self, target: &dyn Store) -> Result<Head> {
+        ensure!(
+            target.lock().await?.is_none(),
+            "the target holds a service's data already; name a new or empty one"
+        );
+        self.check_count().await?;
+        for block in blocks(0, self.head.last_page.0) {
+            let added = self.pages("id > $1 AND id <= $2", &block).await?;
+            target
+                .write(&Changes {
+                    added,
+                    ..Changes::default()
+                })
+                .await?;
+        }
+        let mut rows = DB::query(&mut self.lease, "SELECT * FROM contents", []);
+        while let contents = rows.some(BLOCK, DB::content).await?
+            && !contents.is_empty()
+        {
+            target
+                .write(&Changes {
+                    contents,
+                    ..Changes::default()
+                })
+                .await?;
+        }
+        drop(rows);
+        if self.version >= 2 {
+            files::export::<DB>(&mut self.lease, target).await?;
+        }
+        let samples = DB::query(&mut self.lease, "SELECT * FROM samples", [])
+            .all(DB::sample)
+            .await?;
+        let pasts = self.pasts_after(0).await?;
+        target
+            .commit(
+                &Changes {
+                    samples,
+                    pasts,
+                    ..Changes::default()
+                },
+                &self.head,
+            )
+            .await?;
+        self.end().await
+    }
+
+    pub async fn check(mut self) -> Result<()> {
+        if let Some(sql) = DB::INTEGRITY_CHECK {
+            let findings = DB::query(&mut self.lease, sql, [])
+                .all(|row| Ok(DB::text(row, 0)?.replace('\n', " ")))
+                .await?;
+            ensure!(
+                findings == ["ok"],
+                "the file is damaged: {}",
+                findings.join("; ")
+            );
+        }
+        let lost = DB::query(&mut self.lease, SELECT_LOST_CONTENT, [])
+            .one(|row| DB::number::<i64>(row, 0))
+            .await?;
+        if let Some(id) = lost {
+            bail!("page {id} is damaged: the stored content is not the version that it names");
+        }
+        if self.version >= 2 {
+            files::check::<DB>(&mut self.lease).await?;
+        }
+        self.end().await.map(drop)
+    }
+
+    async fn pages(&mut self, condition: &str, numbers: &[u64]) -> Result<Vec<PageRow>> {
+        read_pages::<DB>(&mut self.lease, self.version, condition, numbers).await
+    }
+
+    async fn pasts_after(&mut self, revision: u64) -> Result<Vec<Past>> {
+        if self.version < 2 {
+            return Ok(Vec::new());
+        }
+        let sql = "SELECT first_revision, name FROM pasts WHERE first_revision > $1";
+        let read = |row: &DB::Row| {
+            Ok(Past {
+                first_revision: DB::number(row, 0)?,
+                name: DB::number(row, 1)?,
+            })
+        };
+        DB::query(&mut self.lease, sql, [integer(revision)])
+            .all(read)
+            .await
+    }
+
+    /// No row is ever deleted. The leaf of one that is lost would be given out a second time.
+    async fn check_count(&mut self) -> Result<()> {
+        let counted = DB::query(&mut self.lease, COUNT_PAGES, [])
+            .one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
+        let [rows, last] = counted.await?.unwrap_or([0, 0]);
+        let pages = self.head.last_page.0;
+        ensure!(
+            [rows, last] == [pages; 2],
+            "table pages is damaged: it has {rows} rows for {pages} pages, and its last id is {last}"
+        );
+        Ok(())
+    }
+}
