@@ -106,10 +106,6 @@ impl<T: DeserializeOwned + Default, S: Sync> FromRequestParts<S> for Query<T> {
         let Some(query) = parts.uri.query() else {
             return Ok(Self(T::default()));
         };
-        if let Ok(parameters) = serde_urlencoded::from_str(query) {
-            return Ok(Self(parameters));
-        }
-        // Slower, and names the parameter at fault.
         let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
         serde_path_to_error::deserialize(pairs)
             .map(Self)
