@@ -59,10 +59,25 @@ pub enum Need {
     Write,
 }
 
-/// A plan is posted, and changes nothing.
-pub fn is_change(method: &Method, template: &str) -> bool {
-    matches!(*method, Method::POST | Method::PUT | Method::DELETE)
-        && !template.starts_with("/v1/plan")
+impl Need {
+    /// The most that a request to an API route can need.
+    pub fn of_route(template: &str) -> Self {
+        match template {
+            "/healthz" | "/readyz" => Self::Nothing,
+            // A plan is posted, and changes nothing.
+            _ if template.starts_with("/v1/plan") => Self::Read,
+            _ => Self::Write,
+        }
+    }
+
+    /// What is left of a route's need for one method.
+    pub fn for_method(self, method: &Method) -> Self {
+        let can_change = matches!(*method, Method::POST | Method::PUT | Method::DELETE);
+        match self {
+            Self::Write if !can_change => Self::Read,
+            need => need,
+        }
+    }
 }
 
 #[derive(Default)]

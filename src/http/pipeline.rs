@@ -18,7 +18,6 @@ use futures_util::future::Either;
 use tower::{Layer, Service};
 use tower_http::cors::CorsLayer;
 
-use super::access::{Need, is_change};
 use super::app::{App, REVISION};
 use super::outbox::Outbox;
 use super::params::bad_parameter;
@@ -128,13 +127,7 @@ impl Pipeline {
     }
 
     fn guarded<'a>(&'a self, route: &'a Route, request: Request) -> Answering<'a> {
-        let need = if route.is_public {
-            Need::Nothing
-        } else if is_change(request.method(), &route.label) {
-            Need::Write
-        } else {
-            Need::Read
-        };
+        let need = route.need.for_method(request.method());
         if let Err(problem) = self.app.config.access.check(need, request.headers()) {
             return at_once(problem);
         }

@@ -11,6 +11,7 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::{self, BoxFuture};
 
+use super::access::Need;
 use super::app::App;
 use crate::api::problem::Problem;
 use crate::text::quoted;
@@ -36,8 +37,7 @@ pub fn at_once(answer: impl IntoResponse) -> Answering<'static> {
 pub struct Route {
     /// Its name in logs and metrics.
     pub label: String,
-    /// It needs no token.
-    pub is_public: bool,
+    pub need: Need,
     pub handlers: Vec<(Method, Handler)>,
 }
 
@@ -88,7 +88,7 @@ impl Router {
         }
         let unknown = Route {
             label: "unknown".into(),
-            is_public: false,
+            need: Need::Write,
             handlers: Vec::new(),
         };
         Ok(Self { routes, unknown })

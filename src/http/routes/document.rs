@@ -5,7 +5,7 @@ use axum::http::Method;
 use serde_json::{Map, Value, json};
 
 use crate::api::problem::CODES;
-use crate::http::access::is_change;
+use crate::http::access::Need;
 use crate::http::problem::MEDIA_TYPE;
 
 /// Fields that count slots from 1.
@@ -27,7 +27,8 @@ pub fn finish(mut document: Value) -> Result<Vec<u8>> {
         for (method, operation) in operations.as_object_mut().into_iter().flatten() {
             add_problems(operation);
             if template.starts_with("/v1/") {
-                add_revision(operation, is_change(&method_named(method)?, &template));
+                let need = Need::of_route(&template).for_method(&method_named(method)?);
+                add_revision(operation, need == Need::Write);
             }
         }
         // OpenAPI has no way to say that a parameter may hold slashes.

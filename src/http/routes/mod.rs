@@ -30,6 +30,7 @@ use axum::http::Method;
 use axum::http::header::CONTENT_TYPE;
 use utoipa::OpenApi;
 
+use super::access::Need;
 use super::router::{Handler, Route, Router, handler};
 use crate::api::problem::Problem;
 use crate::dashboard;
@@ -117,7 +118,7 @@ pub fn router() -> Result<Router> {
         }
         let route = Route {
             label: template.clone(),
-            is_public: matches!(template.as_str(), "/healthz" | "/readyz"),
+            need: Need::of_route(template),
             handlers,
         };
         routes.push((template.clone(), route));
@@ -127,7 +128,7 @@ pub fn router() -> Result<Router> {
     let serve_document = async move || ([(CONTENT_TYPE, "application/json")], document);
     let route = Route {
         label: "/openapi.json".into(),
-        is_public: false,
+        need: Need::Write,
         handlers: vec![(Method::GET, handler(serve_document))],
     };
     routes.push((route.label.clone(), route));
@@ -135,7 +136,7 @@ pub fn router() -> Result<Router> {
     for (path, name) in dashboard::files() {
         let route = Route {
             label: "static".into(),
-            is_public: true,
+            need: Need::Nothing,
             handlers: vec![(Method::GET, handler(async move || dashboard::serve(name)))],
         };
         routes.push((path, route));
