@@ -1,6 +1,6 @@
 //! `/v1/plan/files`: whether files would fit, before any of them is sent.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::ops::Bound;
 
 use axum::body::Body;
@@ -48,28 +48,27 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
     if request.files.len() > limits::FILES {
         return Err(Rejection::TooManyFiles.into());
     }
-    let mut named = HashSet::new();
-    for path in request
-        .files
-        .iter()
-        .map(|file| &file.path)
-        .chain(&request.remove)
-    {
-        if !named.insert(path) {
-            return Err(Problem::invalid(
-                "invalid_path",
-                format!("path {path:?} is given twice"),
-            ));
+    let mut named = BTreeSet::new();
+    let mut read = |text: &String| {
+        let path = FilePath::new(text).map_err(|why| Problem::invalid("invalid_path", why))?;
+        if !named.insert(path.clone()) {
+            let detail = format!("path {text:?} is given twice");
+            return Err(Problem::invalid("invalid_path", detail));
         }
-    }
-    check_paths(app, request)?;
+        Ok(path)
+    };
+    let added = request.files.iter().map(|file| read(&file.path));
+    let added: Vec<FilePath> = added.collect::<Result<_, _>>()?;
+    let removed: Vec<FilePath> = request.remove.iter().map(read).collect::<Result<_, _>>()?;
+    check_paths(app, &added, &removed)?;
     let mut trial = app.service.trial();
-    for path in &request.remove {
-        if let Ok(file) = app.service.file(&read_path(path)?) {
+    for path in &removed {
+        if let Ok(file) = app.service.file(path) {
             trial.remove(&file);
         }
     }
-    let wishes = request.files.iter().map(|file| wish(app, file));
+    let files = added.iter().zip(&request.files);
+    let wishes = files.map(|(path, file)| wish(app, path, file));
     let wishes: Vec<Wish> = wishes.collect::<Result<_, _>>()?;
     let before = trial.clone();
     if !trial.seat_all(&wishes) {
@@ -83,14 +82,13 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
 }
 
 /// Checks the paths that would be on air afterwards.
-fn check_paths(app: &App, request: &FilePlanRequest) -> Result<(), Problem> {
+fn check_paths(app: &App, added: &[FilePath], removed: &[FilePath]) -> Result<(), Problem> {
     let on_air = app.service.board.view().state.files.clone();
     let mut paths: BTreeSet<FilePath> = on_air.keys().cloned().collect();
-    for path in &request.remove {
-        paths.remove(path.as_str());
+    for path in removed {
+        paths.remove(path);
     }
-    for file in &request.files {
-        let path = read_path(&file.path)?;
+    for path in added.iter().cloned() {
         let first_from = |text: &str| {
             paths
                 .range::<str, _>((Bound::Included(text), Bound::Unbounded))
@@ -107,12 +105,8 @@ fn check_paths(app: &App, request: &FilePlanRequest) -> Result<(), Problem> {
     Ok(())
 }
 
-fn read_path(path: &str) -> Result<FilePath, Problem> {
-    FilePath::new(path).map_err(|why| Problem::invalid("invalid_path", why))
-}
-
-fn wish(app: &App, file: &PlannedFile) -> Result<Wish, Problem> {
-    let old = app.service.file(&read_path(&file.path)?).ok();
+fn wish(app: &App, path: &FilePath, file: &PlannedFile) -> Result<Wish, Problem> {
+    let old = app.service.file(path).ok();
     let most = app.config.max_file_size;
     if file.size > most {
         let detail = format!(
