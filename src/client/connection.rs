@@ -119,6 +119,10 @@ impl Client {
         token: Option<&str>,
         authorities: Option<Authorities>,
     ) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            !server.contains(','),
+            "only transmit takes several servers; name one with --server"
+        );
         let server = if server.contains("://") {
             server.to_owned()
         } else {

@@ -234,3 +234,12 @@ async fn a_closed_pipe_leaves_no_page_on_air_that_was_to_be_retired() {
     assert!(status.unwrap().success());
     assert_eq!(server.status("pages").await, 0);
 }
+
+#[tokio::test]
+async fn a_transmitter_s_list_of_servers_is_refused_by_name_elsewhere() {
+    let mut status = lacecast(&["status"]);
+    status.env("LACECAST_SERVER", "127.0.0.1:1,127.0.0.1:2");
+    finish(&mut status, "")
+        .await
+        .assert_fails(2, "only transmit");
+}
