@@ -160,25 +160,26 @@ pub fn require_json(headers: &HeaderMap) -> Result<(), Problem> {
 /// Reads a JSON object. Its fields should be raw values, for their own checks to name the cause.
 pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
-    let broken = |error| {
-        Problem::new(
-            StatusCode::BAD_REQUEST,
-            "invalid_json",
-            format!("the body is not valid JSON: {error}"),
-        )
-    };
-    fields(serde_json::from_slice(bytes).map_err(broken)?)
+    if let Ok(Ok(object)) = str::from_utf8(bytes).map(fields) {
+        return Ok(object);
+    }
+    // JSON that is broken is called so, whatever was found wrong before the break.
+    let json: &RawValue = serde_json::from_slice(bytes).map_err(|error| {
+        let detail = format!("the body is not valid JSON: {error}");
+        Problem::new(StatusCode::BAD_REQUEST, "invalid_json", detail)
+    })?;
+    fields(json.get())
 }
 
 /// serde would also take an array for a struct.
-pub fn fields<'a, T: Deserialize<'a>>(json: &'a RawValue) -> Result<T, Problem> {
-    if !json.get().starts_with('{') {
+fn fields<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, Problem> {
+    if !json.trim_start().starts_with('{') {
         return Err(Problem::invalid(
             "invalid_body",
             "a JSON object is expected here; /docs shows its fields",
         ));
     }
-    serde_json::from_str(json.get()).map_err(|error| {
+    serde_json::from_str(json).map_err(|error| {
         Problem::invalid("invalid_body", format!("{error}; /docs shows the fields"))
     })
 }
@@ -196,7 +197,7 @@ pub fn each_page<'a, T: Deserialize<'a>>(
     }
     let mut index = 0;
     each_element(pages, |page| {
-        fields(page)
+        fields(page.get())
             .and_then(&mut visit)
             .map_err(|problem| problem.at(index))?;
         index += 1;

@@ -3,9 +3,12 @@
 //! imbl serves everywhere else. Its nodes have a fixed size and are half empty when keys only
 //! rise, as ids do, which doubles the memory of a page. This B-tree's nodes are as large as what
 //! they hold. It drops empty nodes and merges none, so memory still follows the items.
+//!
+//! triomphe's `Arc` has no weak count, so it sees that a node is unshared without an atomic write.
 
 use std::fmt;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use super::types::PageId;
 

@@ -5,7 +5,7 @@
 //! node with a billion children costs no more than its pages do, and open siblings merge by the
 //! same rule at every level. Nodes are shared between clones and copied on write.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::splits::Splits;
 use super::types::{PageId, Period, Slot};
@@ -88,12 +88,15 @@ impl Way {
             2 => (self.turns / 2, (self.turns % 2) as u32),
             arity => (self.turns / arity, (self.turns % arity) as u32),
         };
-        let halves = self.run.halves(arity);
-        let is_right = self.sibling >= halves[0].count;
-        self.sibling -= u32::from(is_right) * halves[0].count;
-        let side = usize::from(is_right);
-        self.run = halves[side];
-        (side, halves[1 - side])
+        let [left, right] = self.run.halves(arity);
+        if self.sibling < left.count {
+            self.run = left;
+            (0, right)
+        } else {
+            self.sibling -= left.count;
+            self.run = right;
+            (1, left)
+        }
     }
 }
 

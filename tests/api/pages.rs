@@ -144,6 +144,13 @@ async fn bad_input_names_its_cause_and_changes_nothing() {
             "Unicode",
         ),
         (r#"{"name": "x", "#, 400, "invalid_json", "line 1"),
+        (r#"{"nmae": "x", "#, 400, "invalid_json", "EOF"),
+        (
+            r#"{"name": "x", "window": 2} 1"#,
+            400,
+            "invalid_json",
+            "trailing",
+        ),
         ("", 400, "invalid_json", "EOF"),
     ] {
         server

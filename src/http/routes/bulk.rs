@@ -16,6 +16,8 @@ use crate::service::Rejection;
 
 /// How many items of an answer are written at a time.
 const CHUNK_ITEMS: usize = 256;
+/// Enough for most pages.
+const ITEM_BYTES: usize = 320;
 
 /// Takes one of the places for batches, and reads the body.
 pub async fn receive(
@@ -52,19 +54,12 @@ pub fn answer<T: Serialize + Send + 'static>(
     let mut opening = serde_json::to_string(empty).unwrap_or_default();
     let array = format!("\"{field}\":[");
     let closing = opening.split_off(opening.find(&array).map_or(0, |at| at + array.len()));
-    let chunks = stream::iter(items.enumerate())
-        .chunks(CHUNK_ITEMS)
-        .then(async |items| {
-            tokio::task::yield_now().await;
-            let mut json = Vec::with_capacity(256 * CHUNK_ITEMS);
-            for (index, item) in items {
-                if index > 0 {
-                    json.push(b',');
-                }
-                serde_json::to_writer(&mut json, &item)?;
-            }
-            serde_json::Result::Ok(json)
-        });
+    let mut items = items.enumerate();
+    let chunks = std::iter::from_fn(move || write(items.by_ref().take(CHUNK_ITEMS)).transpose());
+    let chunks = stream::iter(chunks).then(async |chunk| {
+        tokio::task::yield_now().await;
+        chunk
+    });
     let end = stream::once(async move {
         drop(place);
         Ok(closing.into_bytes())
@@ -73,4 +68,18 @@ pub fn answer<T: Serialize + Send + 'static>(
         .chain(chunks)
         .chain(end);
     ([(CONTENT_TYPE, "application/json")], Body::from_stream(all)).into_response()
+}
+
+/// Some of an array's items, each with its index. `None` if there are none.
+fn write(
+    items: impl Iterator<Item = (usize, impl Serialize)>,
+) -> serde_json::Result<Option<Vec<u8>>> {
+    let mut json = Vec::with_capacity(ITEM_BYTES * CHUNK_ITEMS);
+    for (index, item) in items {
+        if index > 0 {
+            json.push(b',');
+        }
+        serde_json::to_writer(&mut json, &item)?;
+    }
+    Ok(Some(json).filter(|json| !json.is_empty()))
 }

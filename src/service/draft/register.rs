@@ -32,8 +32,13 @@ impl Draft {
             self.state.revision += 1;
             self.added_after(last_before);
         }
+        let added = &self.changes.added[self.changes.added.len() - fresh.len()..];
+        let page = |id: &PageId| match id.0.checked_sub(last_before.0 + 1) {
+            Some(nth) => Some(&added[nth as usize].page),
+            None => self.state.page(*id),
+        };
         let mut pages = Vec::with_capacity(ids.len());
-        pages.extend(ids.iter().filter_map(|id| self.state.page(*id).cloned()));
+        pages.extend(ids.iter().filter_map(page).cloned());
         Ok(Done::of(pages, fresh.len()))
     }
 
