@@ -67,6 +67,8 @@ pub const UNREAD_BYTES: usize = 128 * 1024 * 1024;
 pub const DEFAULT_CONNECTIONS: usize = 10_000;
 /// Streams and `wait=true` requests together.
 pub const DEFAULT_STREAMS: usize = 4_000;
+/// The most that can be asked for to answer requests.
+pub const THREADS: usize = 1_024;
 pub const QUEUED_WRITES: usize = 4_096;
 pub const CONCURRENT_BATCHES: usize = 4;
 pub const CONCURRENT_PLANS: usize = 2;

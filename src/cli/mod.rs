@@ -130,10 +130,13 @@ fn run(command: Command) -> Result<()> {
     }
     environment::warn_of_unknown_variables(&Cli::command());
 
-    let mut builder = match command {
-        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
-    };
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    if let Command::Serve(command) = &command {
+        builder = tokio::runtime::Builder::new_multi_thread();
+        builder.worker_threads(command.request_threads());
+        // A busy thread looks for new requests after this many turns. tokio's 61 let a download hold up a poll.
+        builder.event_interval(16);
+    }
     // When an idle thread ends, the allocator gives back what a batch left unused over a second ago.
     let runtime = builder
         .enable_all()

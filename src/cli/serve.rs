@@ -15,7 +15,7 @@ use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
 use crate::http::{self, Access, Server};
 use crate::page_file::Choices;
-use crate::service::{self, Service};
+use crate::service::{self, Service, on_own_thread};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, Rate, Size, SlotDuration};
 use crate::{limits, uptime};
@@ -125,6 +125,9 @@ pub struct Serve {
     /// The most streams and waiting requests
     #[arg(long, env = "LACECAST_MAX_STREAMS", default_value_t = limits::DEFAULT_STREAMS, value_name = "N", value_parser = up_to(1_000_000), help_heading = "Limits")]
     max_streams: usize,
+    /// The threads that answer requests [default: one for each core but one, which is left to the writer]
+    #[arg(long, env = "LACECAST_THREADS", value_name = "N", value_parser = up_to(limits::THREADS), help_heading = "Limits")]
+    threads: Option<usize>,
 
     #[command(flatten)]
     choices: Choices,
@@ -162,6 +165,13 @@ fn origin(text: &str) -> Result<String, &'static str> {
 }
 
 impl Serve {
+    /// With a thread for every core, they would take turns with the writer, the database and any
+    /// transmitter on this machine, and hand requests to each other meanwhile.
+    pub fn request_threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads.unwrap_or((cores - 1).max(1))
+    }
+
     /// All that can be refused without touching the database is refused first.
     pub async fn run(self) -> Result<()> {
         let location = self.database.location()?;
@@ -230,7 +240,7 @@ impl Serve {
             .await
             .with_context(|| format!("cannot start on database {location}"))?;
         let stop = process::stop_signal()?;
-        let mut writer = tokio::spawn(writer.run());
+        let mut writer = on_own_thread("writer", writer.run())?;
         let sweeper = tokio::spawn(service.clone().sweeper().await);
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
@@ -253,14 +263,17 @@ impl Serve {
         if let Ok(server) = &mut server {
             tokio::select! {
                 () = stop => tracing::info!("shutting down"),
-                outcome = &mut writer => bail!("the writer has stopped: {outcome:?}"),
+                _ = &mut writer => bail!("the writer has stopped"),
                 outcome = server => bail!("the listener has stopped: {outcome:?}"),
             }
         }
         sweeper.abort();
         service.stopping.cancel();
         let finished = tokio::time::timeout(limits::LAST_WRITES_TIME, writer).await;
-        finished.context("the last writes did not finish; none of them was acknowledged")??;
+        finished
+            .ok()
+            .and_then(Result::ok)
+            .context("the last writes did not finish; none of them was acknowledged")?;
         Ok(server?.await?)
     }
 

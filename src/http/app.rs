@@ -13,6 +13,9 @@ use super::transmitters::Transmitters;
 use crate::limits;
 use crate::service::{Service, background};
 
+/// An answer of this many things takes about 0.2 ms to build.
+const QUICK_ITEMS: usize = 256;
+
 /// On the answer to a change, the revision that holds it. On a request, the least revision to answer from.
 pub const REVISION: HeaderName = HeaderName::from_static("lacecast-revision");
 
@@ -67,7 +70,7 @@ impl App {
         items: usize,
         answer: impl FnOnce() -> R + Send + 'static,
     ) -> Response {
-        if items <= 1_000 {
+        if items <= QUICK_ITEMS {
             return answer().into_response();
         }
         // The turn goes with the work, which a client that hangs up does not stop.

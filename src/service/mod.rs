@@ -18,7 +18,7 @@ mod state;
 mod sweeper;
 mod writer;
 
-pub use background::background;
+pub use background::{background, on_own_thread};
 pub use board::{Board, View};
 pub use channel_pages::ChannelPages;
 pub use clock::Clock;

@@ -184,6 +184,7 @@ impl Service {
             head,
             sampler: Sampler::default(),
             freed_through: Slot(0),
+            outdated: None,
             new_past: Some(journal::random_name()),
             new_anchor: config.boot.clone().map(|boot| ClockAnchor {
                 boot,

@@ -21,7 +21,7 @@ use crate::store::{Changes, ClockAnchor, Head, Past, Store};
 
 /// The most requests in one commit.
 const GROUP: usize = 512;
-/// With more pages than this about to end, any request is decided off the request threads.
+/// With more pages than this about to end, any request is decided in the background.
 const FEW_ENDS: usize = 32;
 /// The most pages that one tick retires because their end has come.
 const ENDS: usize = 20_000;
@@ -68,6 +68,8 @@ pub struct Writer {
     /// The last that was published, and its head.
     pub(super) state: Arc<State>,
     pub(super) head: Head,
+    /// The one before. It is freed while the next commit syncs, when no request waits for that work.
+    pub(super) outdated: Option<Arc<State>>,
     pub(super) sampler: Sampler,
     /// A leaf that is open now may have been taken up to this slot. The stored mark is never below it.
     pub(super) freed_through: Slot,
@@ -159,6 +161,7 @@ impl Writer {
 
     /// What no request asks for: following other servers, the mark, recovery and forgetting.
     pub(super) async fn upkeep(&mut self) {
+        self.outdated = None;
         if let Err(error) = self.try_upkeep().await {
             self.fail(&error).await;
         }
@@ -287,7 +290,10 @@ impl Writer {
             clock_us: head.clock_us.max(self.board.clock.now_us()),
             ..state.stamp(&head)
         };
-        if let Err(error) = self.store.commit(&changes, &head).await {
+        let outdated = self.outdated.take();
+        let committing = self.store.commit(&changes, &head);
+        let (committed, ()) = tokio::join!(biased; committing, async { drop(outdated) });
+        if let Err(error) = committed {
             self.new_anchor = changes.anchor;
             return Err(error);
         }
@@ -303,6 +309,8 @@ impl Writer {
         if long {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
+        } else {
+            self.outdated = Some(base);
         }
         Ok(answers)
     }

@@ -269,6 +269,21 @@ async fn the_shipped_settings_file_names_every_flag_and_loads() {
     );
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_writer_has_a_thread_and_requests_have_as_many_as_are_asked_for() {
+    let server = Server::new(&["--threads", "7"]).await;
+    let names = async || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", server.process.child.id()));
+        let name =
+            |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("comm")).ok();
+        let names: Vec<_> = threads.unwrap().flatten().filter_map(name).collect();
+        let count = |start| names.iter().filter(|name| name.starts_with(start)).count();
+        ((count("writer"), count("tokio")) == (1, 7)).then_some(())
+    };
+    eventually("the threads have their names", names).await;
+}
+
 #[tokio::test]
 async fn a_page_file_is_safe_to_load_at_every_start() {
     let database = Database::new().await;

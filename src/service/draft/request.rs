@@ -10,7 +10,7 @@ use crate::service::rejection::Rejection;
 use crate::store::Piece;
 use crate::units::Loss;
 
-/// A request for more pages is decided off the request threads, and commits alone.
+/// A request for more pages is decided in the background, and commits alone.
 const SMALL_LIST: usize = 32;
 
 pub enum Request {
