@@ -1,7 +1,8 @@
 //! The dashboard and the API viewer: static files, embedded in the binary.
 
-use std::sync::Arc;
+mod viewer;
 
+use axum::body::Bytes;
 use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
@@ -9,9 +10,6 @@ use axum::response::{IntoResponse, Redirect, Response};
 use include_dir::{Dir, include_dir};
 
 static ASSETS: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/dashboard/assets");
-
-/// The files of Swagger UI that `/docs` loads.
-const VIEWER_FILES: [&str; 2] = ["swagger-ui.css", "swagger-ui-bundle.js"];
 
 /// Not a file: from there, the viewer's relative links would lead astray.
 const DOCS_FOLDER: &str = "docs/";
@@ -27,7 +25,7 @@ pub fn files() -> impl Iterator<Item = (String, &'static str)> {
     let names = ASSETS
         .files()
         .filter_map(|file| file.path().to_str())
-        .chain(VIEWER_FILES)
+        .chain(viewer::FILES.iter().map(|file| file.name))
         .chain([DOCS_FOLDER]);
     names.map(|name| match name {
         "index.html" => ("/".into(), name),
@@ -37,21 +35,15 @@ pub fn files() -> impl Iterator<Item = (String, &'static str)> {
     })
 }
 
-pub fn serve(name: &'static str) -> Response {
+pub async fn serve(name: &'static str) -> Response {
     if name == DOCS_FOLDER {
         return Redirect::permanent("../docs").into_response();
     }
-    let viewer_file = || {
-        utoipa_swagger_ui::serve(name, Arc::default())
-            .ok()
-            .flatten()
-            .map(|file| file.bytes)
+    let embedded = ASSETS.get_file(name).map(|file| file.contents());
+    let bytes = match viewer::FILES.iter().find(|file| file.name == name) {
+        Some(file) => file.bytes().await,
+        None => Bytes::from_static(embedded.unwrap_or_default()),
     };
-    let bytes = ASSETS
-        .get_file(name)
-        .map(|file| file.contents().into())
-        .or_else(viewer_file)
-        .unwrap_or_default();
     let media_type = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("css") => "text/css; charset=utf-8",

@@ -137,7 +137,7 @@ pub fn router() -> Result<Router> {
         let route = Route {
             label: "static".into(),
             need: Need::Nothing,
-            handlers: vec![(Method::GET, handler(async move || dashboard::serve(name)))],
+            handlers: vec![(Method::GET, handler(move || dashboard::serve(name)))],
         };
         routes.push((path, route));
     }
