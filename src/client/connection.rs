@@ -112,6 +112,14 @@ pub struct Client {
     timeout: Duration,
 }
 
+/// Whether a comma parts two addresses. One within a path, such as a proxy's prefix, does not.
+fn is_list(server: &str) -> bool {
+    server.split_once(',').is_some_and(|(first, rest)| {
+        let is_in_path = first.replace("://", "").contains('/');
+        !is_in_path || rest.contains("://")
+    })
+}
+
 impl Client {
     /// With `authorities`, those alone are trusted; without, the system's are.
     pub fn new(
@@ -120,7 +128,7 @@ impl Client {
         authorities: Option<Authorities>,
     ) -> anyhow::Result<Self> {
         anyhow::ensure!(
-            !server.contains(','),
+            !is_list(server),
             "only transmit takes several servers; name one with --server"
         );
         let server = if server.contains("://") {

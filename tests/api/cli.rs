@@ -243,3 +243,16 @@ async fn a_transmitter_s_list_of_servers_is_refused_by_name_elsewhere() {
         .await
         .assert_fails(2, "only transmit");
 }
+
+#[tokio::test]
+async fn a_comma_in_a_server_s_path_makes_no_list() {
+    let server = Server::new(&[]).await;
+    let prefixed = format!("http://{}/a,b", server.address());
+    finish(&mut lacecast(&["status", "--server", &prefixed]), "")
+        .await
+        .assert_fails(1, "/a,b/v1/status");
+    let two = format!("{prefixed},{prefixed}");
+    finish(&mut lacecast(&["status", "--server", &two]), "")
+        .await
+        .assert_fails(2, "only transmit");
+}
