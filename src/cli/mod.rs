@@ -130,13 +130,16 @@ fn run(command: Command) -> Result<()> {
     }
     environment::warn_of_unknown_variables(&Cli::command());
 
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    if let Command::Serve(command) = &command {
-        builder = tokio::runtime::Builder::new_multi_thread();
-        builder.worker_threads(command.request_threads());
-        // A busy thread looks for new requests after this many turns. tokio's 61 let a download hold up a poll.
-        builder.event_interval(16);
-    }
+    let mut builder = match &command {
+        Command::Serve(command) => {
+            let mut builder = tokio::runtime::Builder::new_multi_thread();
+            builder.worker_threads(command.request_threads());
+            // A busy thread looks for new requests after this many turns. tokio's 61 let a download hold up a poll.
+            builder.event_interval(16);
+            builder
+        }
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
     // When an idle thread ends, the allocator gives back what a batch left unused over a second ago.
     let runtime = builder
         .enable_all()
