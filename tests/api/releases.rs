@@ -5,10 +5,13 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use jiff::Timestamp;
 use sqlx::SqlSafeStr;
 use sqlx::migrate::{Migration, MigrationType};
+use tokio::net::UdpSocket;
 
 use crate::harness::*;
 
@@ -62,8 +65,16 @@ impl Release {
 
     async fn assert_served_whole(&self, server: &Server) {
         let stored = self.json("stored.json");
-        assert_has_fields(&server.read("/v1/status").await, &stored["status"]);
-        for page in stored["pages"].as_array().unwrap() {
+        let mut status = stored["status"].clone();
+        let pages = stored["pages"].as_array().unwrap();
+        let listed = pages.iter().filter(|page| is_listed(page)).count();
+        // A stored page's `until` will pass one day, and that end is a change.
+        if status["pages"] != listed {
+            status["pages"] = listed.into();
+            status.as_object_mut().unwrap().remove("revision");
+        }
+        assert_has_fields(&server.read("/v1/status").await, &status);
+        for page in pages {
             assert_has_fields(
                 &server.read(&format!("/v1/pages/{}", page["id"])).await,
                 page,
@@ -77,7 +88,53 @@ impl Release {
                 "content of page {id}"
             );
         }
+        self.assert_files_served(server).await;
     }
+
+    async fn assert_files_served(&self, server: &Server) {
+        let stored = self.json("stored.json");
+        let released = stored["files"].as_array().cloned().unwrap_or_default();
+        let list = server.read("/v1/files").await;
+        let today = list["files"].as_array().unwrap();
+        assert_eq!(today.len(), released.len(), "{list}");
+        for (today, released) in today.iter().zip(&released) {
+            assert_has_fields(today, released);
+        }
+        for (path, bytes) in self.files() {
+            let answer = server.get(&format!("/v1/files/{path}")).await;
+            assert!(answer.status == 200 && answer.bytes == bytes, "{path}");
+        }
+    }
+
+    /// The path and the bytes of each file that was on air.
+    fn files(&self) -> Vec<(String, Vec<u8>)> {
+        let stored = self.json("stored.json");
+        let mut files = Vec::new();
+        for (path, content) in stored["file_contents"].as_object().into_iter().flatten() {
+            let bytes = BASE64_STANDARD.decode(content.as_str().unwrap()).unwrap();
+            files.push((path.clone(), bytes));
+        }
+        files
+    }
+
+    /// Sends the recorded datagrams, in bursts that the smallest socket buffer holds.
+    async fn replay_air(&self, address: &str) {
+        let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        for (index, line) in self.text("air.txt").lines().enumerate() {
+            let datagram = BASE64_STANDARD.decode(line).unwrap();
+            socket.send_to(&datagram, address).await.unwrap();
+            if index % 8 == 0 {
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+        }
+    }
+}
+
+fn is_listed(page: &Value) -> bool {
+    let ends_later = page["end_at"]
+        .as_str()
+        .is_some_and(|end| end.parse::<Timestamp>().unwrap() > Timestamp::now());
+    (page["end_slot"].is_null() || ends_later) && page["file"].is_null()
 }
 
 #[track_caller]
@@ -115,7 +172,9 @@ async fn each_database_opens_whole_and_takes_a_new_page() {
         let pages = server.all_pages().await;
         server.process.stop(Signal::TERM).await;
         assert_succeeds(&["verify", "--database", &database.location]).await;
-        assert_eq!(Server::on(&database, &[]).await.all_pages().await, pages);
+        let server = Server::on(&database, &[]).await;
+        assert_eq!(server.all_pages().await, pages);
+        release.assert_files_served(&server).await;
     }
 }
 
@@ -134,6 +193,33 @@ async fn each_database_can_be_verified_and_copied_before_any_server_has_opened_i
         release
             .assert_served_whole(&Server::on(&copy, &[]).await)
             .await;
+    }
+}
+
+#[tokio::test]
+async fn the_receiver_gets_every_file_from_the_recorded_air() {
+    for release in releases() {
+        let files = release.files();
+        if files.is_empty() {
+            continue;
+        }
+        let folder = tempfile::tempdir().unwrap();
+        let mut command = lacecast(&["receive", "--udp", "127.0.0.1:0"]);
+        let mut receiver = Process::start(command.arg(folder.path()));
+        let address = receiver.logged("listening on ").await;
+        // A receiver that gets no core for a while still loses datagrams, so the recording is repeated.
+        eventually("every file has come", async || {
+            release.replay_air(&address).await;
+            let has_come = |(path, _): &(String, _)| folder.path().join(path).exists();
+            files.iter().all(has_come).then_some(())
+        })
+        .await;
+        let ended = receiver.stop(Signal::TERM).await;
+        assert!(ended.success(), "{}", receiver.log());
+        for (path, bytes) in files {
+            let received = fs::read(folder.path().join(&path)).unwrap();
+            assert!(received == bytes, "{path}");
+        }
     }
 }
 
