@@ -1,8 +1,11 @@
 //! Reading a request's body, within limits of size and time.
 
 use axum::body::{Body, Bytes, HttpBody};
-use axum::http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, TRANSFER_ENCODING};
-use axum::http::{HeaderMap, StatusCode};
+use axum::extract::Request;
+use axum::http::header::{
+    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, TRANSFER_ENCODING,
+};
+use axum::http::{HeaderMap, Method, StatusCode, Version};
 use http_body_util::BodyExt;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -91,6 +94,31 @@ pub async fn read(
         bytes.extend_from_slice(&data);
     }
     Ok(bytes)
+}
+
+/// An HTTP/1.0 body with no length would be taken for an empty one (RFC 1945, section 7.2.2).
+/// In HTTP/1.1, a request with neither a length nor chunks is how clients send an empty body.
+pub fn require_length(request: &Request) -> Result<(), Problem> {
+    let headers = request.headers();
+    if request.version() != Version::HTTP_10 || headers.contains_key(CONTENT_LENGTH) {
+        return Ok(());
+    }
+    let has_body = match *request.method() {
+        // Only this route's body is optional, and a body that it takes has a media type.
+        Method::POST if request.uri().path() == "/v1/compact" => headers.contains_key(CONTENT_TYPE),
+        Method::POST | Method::PUT => true,
+        _ => false,
+    };
+    if !has_body {
+        return Ok(());
+    }
+    let detail = "the request is HTTP/1.0 and has no Content-Length, so its body cannot be read; \
+        send that header, or use HTTP/1.1";
+    Err(Problem::new(
+        StatusCode::BAD_REQUEST,
+        "incomplete_body",
+        detail,
+    ))
 }
 
 /// A part of a body would be taken for all of it (RFC 9110, section 14.5).

@@ -13,6 +13,7 @@ use futures_util::future::{self, BoxFuture};
 
 use super::access::Need;
 use super::app::App;
+use super::body;
 use crate::api::problem::Problem;
 use crate::text::quoted;
 
@@ -48,9 +49,12 @@ impl Route {
             &Method::HEAD => &Method::GET,
             method => method,
         };
-        match self.handlers.iter().find(|(taken, _)| taken == method) {
-            Some((_, handler)) => handler(request, app.clone()),
-            None => at_once(self.refuse(&request)),
+        let Some((_, handler)) = self.handlers.iter().find(|(taken, _)| taken == method) else {
+            return at_once(self.refuse(&request));
+        };
+        match body::require_length(&request) {
+            Ok(()) => handler(request, app.clone()),
+            Err(problem) => at_once(problem),
         }
     }
 

@@ -1,6 +1,8 @@
 use reqwest::Method;
+use tokio::io::AsyncReadExt;
 
 use crate::harness::*;
+use crate::limits::begin;
 
 #[tokio::test]
 async fn content_has_versions_and_conditions_and_outlives_a_crash() {
@@ -138,4 +140,56 @@ async fn a_part_or_a_compressed_body_is_never_taken_for_the_content() {
         }
     }
     assert_eq!(server.get("/v1/pages/1/content").await.bytes, b"whole");
+}
+
+/// The whole answer to a request that is written by hand.
+async fn answer_to(server: &Server, request: &str) -> String {
+    let mut answer = String::new();
+    let mut stream = begin(server, request).await;
+    stream.read_to_string(&mut answer).await.unwrap();
+    answer
+}
+
+#[tokio::test]
+async fn a_body_of_unknown_length_is_never_taken_for_an_empty_one() {
+    let server = Server::new(&[]).await;
+    server.register("a", 4).await;
+    let stored = ["/v1/pages/1/content", "/v1/files/a?window=100"];
+    for path in stored {
+        let request = server.request(Method::PUT, path).body("whole");
+        send(request).await.expect(201);
+    }
+    let revision = server.status("revision").await;
+
+    let document = server.read("/openapi.json").await;
+    for (template, operations) in document["paths"].as_object().unwrap() {
+        let path = template.replace("{id}", "1").replace("{path}", "a");
+        for (method, operation) in operations.as_object().unwrap() {
+            if operation["requestBody"].is_null() {
+                continue;
+            }
+            let method = method.to_uppercase();
+            let request =
+                format!("{method} {path} HTTP/1.0\r\nContent-Type: application/json\r\n\r\n{{}}");
+            let answer = answer_to(&server, &request).await;
+            assert!(
+                answer.starts_with("HTTP/1.0 400") && answer.contains("no Content-Length"),
+                "{method} {path}: {answer}"
+            );
+        }
+    }
+    let untyped = answer_to(&server, "PUT /v1/files/a HTTP/1.0\r\n\r\nnew").await;
+    assert!(untyped.contains("incomplete_body"), "{untyped}");
+    assert_eq!(server.status("revision").await, revision);
+
+    for request in [
+        "PUT /v1/files/a HTTP/1.0\r\nContent-Length: 3\r\n\r\nnew",
+        "PUT /v1/files/a HTTP/1.0\r\nContent-Length: 0\r\n\r\n",
+        "PUT /v1/pages/1/content HTTP/1.1\r\nConnection: close\r\n\r\n",
+        "POST /v1/compact HTTP/1.0\r\n\r\n",
+        "DELETE /v1/files/a HTTP/1.0\r\n\r\n",
+    ] {
+        let answer = answer_to(&server, request).await;
+        assert!(answer.contains(" 200 OK\r\n"), "{request}: {answer}");
+    }
 }
