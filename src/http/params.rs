@@ -1,7 +1,5 @@
 //! What a request says in its path and query. axum's own extractors reject in plain text.
 
-use std::sync::Arc;
-
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use percent_encoding::percent_decode_str;
@@ -14,7 +12,7 @@ use crate::api::problem::Problem;
 use crate::file::FilePath;
 use crate::limits;
 use crate::schedule::{Channel, ChannelId, PageId};
-use crate::service::{ChannelPages, State};
+use crate::service::{ChannelPages, Done, Rejection, State};
 use crate::text::quoted;
 
 /// The `{id}` of `/v1/<collection>/{id}/...`.
@@ -34,28 +32,58 @@ fn unknown(what: &str, id: &str) -> Problem {
     )
 }
 
-/// A name passes from page to page, so it stands for an id only in a read.
-impl FromRequestParts<Arc<App>> for PageId {
+/// How often a change by name follows the name to a successor.
+const MOST_SUCCESSORS: usize = 16;
+
+/// How a path names a page. Digits are always an id: one that no page has yet may be given out at any moment.
+pub enum PageKey {
+    Id(PageId),
+    Name(String),
+}
+
+impl<S: Sync> FromRequestParts<S> for PageKey {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
-        let unknown = match id(parts, "page") {
-            Ok(id) => return Ok(Self(id)),
-            Err(unknown) => unknown,
-        };
-        let name = percent_decode_str(id_text(parts)).decode_utf8_lossy();
-        match app.service.board.view().state.page_named(&name) {
-            Some(page) if parts.method.is_safe() => Ok(page.id),
-            Some(page) => {
-                let detail = format!(
-                    "a change names its page by id, and that of {} is {}",
-                    quoted(&name),
-                    page.id
-                );
-                Err(Problem::not_found("unknown_page", detail))
-            }
-            None => Err(unknown),
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let text = id_text(parts);
+        if !text.starts_with('+')
+            && let Ok(id) = text.parse()
+        {
+            return Ok(Self::Id(PageId(id)));
         }
+        match percent_decode_str(text).decode_utf8() {
+            Ok(name) => Ok(Self::Name(name.into())),
+            Err(_) => Err(unknown("page", &quoted(text))),
+        }
+    }
+}
+
+impl PageKey {
+    pub fn id(&self, app: &App) -> Result<PageId, Problem> {
+        match self {
+            Self::Id(id) => Ok(*id),
+            Self::Name(name) => {
+                let view = app.service.board.view();
+                let id = view.state.page_named(name).map(|page| page.id);
+                id.ok_or_else(|| unknown("page", &quoted(name)))
+            }
+        }
+    }
+
+    /// Changes the page. A name can pass to a successor while the change waits for the writer, and the change follows it.
+    pub async fn change<Outcome: Future<Output = Result<Done, Rejection>>>(
+        &self,
+        app: &App,
+        change: impl Fn(PageId) -> Outcome,
+    ) -> Result<Done, Problem> {
+        let mut id = self.id(app)?;
+        for _ in 0..MOST_SUCCESSORS {
+            match (change(id).await, self) {
+                (Err(Rejection::Replaced { by, .. }), Self::Name(_)) => id = by.max(self.id(app)?),
+                (outcome, _) => return Ok(outcome?),
+            }
+        }
+        Ok(change(id).await?)
     }
 }
 

@@ -388,3 +388,40 @@ async fn a_retired_page_keeps_its_final_slots_and_hands_over_its_leaf() {
         .await
         .problem(404, "unknown_page", "page 3");
 }
+
+#[tokio::test]
+async fn a_name_stands_for_an_id_unless_it_is_a_number() {
+    let server = Server::new(&[]).await;
+    for name in ["2", "a/b c", "+1", "\u{fffd}"] {
+        server.register(name, 8).await;
+    }
+    for (key, id) in [("a%2Fb%20c", 2), ("+1", 3)] {
+        assert_eq!(send(server.putting(key, key)).await.expect(201)["id"], id);
+        let content = server.get(&format!("/v1/pages/{key}/content")).await;
+        assert_eq!(content.bytes, key.as_bytes());
+        assert_eq!(server.retire(key).await.expect(200)["id"], id);
+        server.retire(key).await.problem(404, "unknown_page", "");
+    }
+    assert_eq!(server.retire("2").await.expect(200)["name"], "a/b c");
+    server
+        .retire("%ff")
+        .await
+        .problem(404, "unknown_page", "%ff");
+    assert_eq!(server.status("pages").await, 2);
+}
+
+#[tokio::test]
+async fn a_change_by_name_follows_the_name_to_each_successor() {
+    let server = Server::new(&[]).await;
+    server.register("a", 100).await;
+    for round in 1..=30 {
+        let list = json!({"pages": [{"name": "a", "window": 100 + round}]});
+        let (replaced, put) = tokio::join!(
+            server.post("/v1/pages/apply", list),
+            send(server.putting("a", round.to_string()))
+        );
+        replaced.expect(200);
+        assert_eq!(put.json["content_version"], round, "{}", put.json);
+    }
+    assert_eq!(server.get("/v1/pages/31/content").await.bytes, b"30");
+}

@@ -17,8 +17,8 @@ use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::conditions::Conditions;
 use crate::http::json::Json;
+use crate::http::params::PageKey;
 use crate::page::Content;
-use crate::schedule::PageId;
 use crate::service::Rejection;
 
 fn etag(version: u64) -> Option<String> {
@@ -43,7 +43,7 @@ pub(super) fn stored_headers(etag: String) -> [(HeaderName, String); 4] {
 /// Each change gets a new version, which is the `ETag`. The page does not move.
 #[utoipa::path(put, path = "/v1/pages/{id}/content", tag = "pages",
     params(
-        ("id" = u64, Path, minimum = 1),
+        ("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number"),
         ("If-Match" = Option<String>, Header, nullable = false, description = "Change only this version"),
         ("If-None-Match" = Option<String>, Header, nullable = false, description = "`*`: only if there is no content yet"),
     ),
@@ -59,7 +59,7 @@ pub(super) fn stored_headers(etag: String) -> [(HeaderName, String); 4] {
 )]
 pub async fn put_content(
     State(app): AppState,
-    id: PageId,
+    key: PageKey,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -74,17 +74,18 @@ pub async fn put_content(
         "shorten the content, raise max_page_size, or send it as a file with lacecast publish",
     )
     .await?;
-    let conditions = Conditions::of(&headers);
-    let condition = move |version| conditions.allow_change(etag(version).as_deref());
     let content = Content {
         version: 0,
         media_type,
         bytes,
     };
-    let done = app
-        .service
-        .put_content(id, content, Box::new(condition))
-        .await?;
+    let put = |id| {
+        let conditions = Conditions::of(&headers);
+        let condition = move |version| conditions.allow_change(etag(version).as_deref());
+        app.service
+            .put_content(id, content.clone(), Box::new(condition))
+    };
+    let done = key.change(&app, put).await?;
     let page = page_body(&done.pages[0], &app.service.board.clock);
     Ok(changed(
         &done,
@@ -98,7 +99,7 @@ pub async fn put_content(
 /// Get a page's content
 #[utoipa::path(get, path = "/v1/pages/{id}/content", tag = "pages",
     params(
-        ("id" = u64, Path, minimum = 1),
+        ("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number"),
         ("If-Match" = Option<String>, Header, nullable = false),
         ("If-None-Match" = Option<String>, Header, nullable = false),
     ),
@@ -112,9 +113,10 @@ pub async fn put_content(
 )]
 pub async fn get_content(
     State(app): AppState,
-    id: PageId,
+    key: PageKey,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
+    let id = key.id(&app)?;
     let missing = || {
         Problem::not_found(
             "no_content",

@@ -13,7 +13,7 @@ use crate::api::problem::Problem;
 use crate::http::app::{AppState, REVISION};
 use crate::http::body;
 use crate::http::json::Json;
-use crate::http::params::{self, Paging, Query};
+use crate::http::params::{self, PageKey, Paging, Query};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, Order, PageId};
@@ -193,13 +193,13 @@ fn find_pages(
 }
 
 /// Get a page and its next broadcast
-///
-/// A listed page's name can stand for its id here, unless that name is a number.
-#[utoipa::path(get, path = "/v1/pages/{id}", tag = "pages", params(("id" = u64, Path, minimum = 1)), responses(
+#[utoipa::path(get, path = "/v1/pages/{id}", tag = "pages",
+    params(("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number")), responses(
     (status = 200, description = "The page, retired or not", body = PageWithNext),
     (status = 404, description = "`unknown_page`"),
 ))]
-pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
+pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Response, Problem> {
+    let id = key.id(&app)?;
     let view = app.service.board.view();
     let clock = &app.service.board.clock;
     let page = app.service.page(&view, id).await?;
@@ -215,14 +215,15 @@ pub(super) async fn get_page(State(app): AppState, id: PageId) -> Result<Respons
 
 /// Retire a page
 ///
-/// It stays on air through the slots that are final, and its name is free at once. Safe to repeat.
-#[utoipa::path(delete, path = "/v1/pages/{id}", tag = "pages", params(("id" = u64, Path, minimum = 1)), responses(
+/// It stays on air through the slots that are final, and its name is free at once. By id, it is safe to repeat.
+#[utoipa::path(delete, path = "/v1/pages/{id}", tag = "pages",
+    params(("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number")), responses(
     (status = 200, description = "The page, with its `end_slot`", body = PageBody, headers(("Lacecast-Revision" = u64))),
     (status = 404, description = "`unknown_page`"),
     (status = 409, description = "`page_retired` if a successor has its name, or `page_is_strand`"),
 ))]
-pub(super) async fn retire_page(State(app): AppState, id: PageId) -> Result<Response, Problem> {
-    let done = app.service.retire(id).await?;
+pub(super) async fn retire_page(State(app): AppState, key: PageKey) -> Result<Response, Problem> {
+    let done = key.change(&app, |id| app.service.retire(id)).await?;
     Ok(changed(
         &done,
         Json(page_body(&done.pages[0], &app.service.board.clock)),
