@@ -38,7 +38,7 @@ pub struct Register {
     /// Off the air from this time on
     #[arg(long, value_name = "TIME")]
     until: Option<String>,
-    /// If the name is taken, change that page with no gap. It keeps the metadata and content that are not given
+    /// If the name is taken, change that page with no gap. It keeps the metadata and content that are not given, but not --from and --until
     #[arg(long)]
     replace: bool,
     /// Register the pages of this page file; - is standard input
@@ -189,6 +189,7 @@ async fn register(
 
 async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
     let name = request.name.clone();
+    let old = client.page_named(&name).await?;
     let applied = client
         .apply(&ApplyRequest {
             pages: vec![request],
@@ -202,8 +203,25 @@ async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
         error
     })?;
     if let Some(change) = applied.changes.pop() {
+        if let Some(old) = &old {
+            warn_of_dropped_times(old, &change.page);
+        }
         return Ok(change.page);
     }
     let unchanged = client.page_named(&name).await?;
     Ok(unchanged.ok_or_else(|| BadInput("--until has passed; give a later time".into()))?)
+}
+
+/// A page that is replaced has only the start and the end that are given again.
+fn warn_of_dropped_times(old: &PageBody, new: &PageBody) {
+    if let (Some(until), None) = (old.end_at, new.end_slot) {
+        terminal::warn(format!(
+            "the page was to end at {until}, and now has no end; to keep that end, run this again with --until {until}"
+        ));
+    }
+    if let (Some(from), None) = (old.from_at, new.from_at) {
+        terminal::warn(format!(
+            "the page was to wait until {from}, and now starts at once; --replace keeps a start only if --from gives it"
+        ));
+    }
 }

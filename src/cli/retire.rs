@@ -10,7 +10,7 @@ use crate::client::Client;
 /// Take pages off the air, after the slots that are final
 #[derive(Args)]
 pub struct Retire {
-    /// Their ids or names
+    /// Their ids or names. A number is an id, if a page has that id
     #[arg(value_name = "PAGE", required_unless_present = "name", value_parser = NonEmptyStringValueParser::new())]
     pages: Vec<String>,
     /// A page's name, even if that is a number; may be repeated
@@ -24,26 +24,23 @@ impl Retire {
     /// All are looked up first, so that a slip in one retires none.
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
-        let mut ids = Vec::new();
+        let mut targets = Vec::new();
         for page in &self.pages {
-            ids.push(match page.parse() {
-                Ok(id) => client.page(id).await?.page.id,
-                Err(_) => id_of(&client, page).await?,
-            });
+            targets.push(Target::by_id_or_name(&client, page).await?);
         }
         for name in &self.name {
-            ids.push(id_of(&client, name).await?);
+            targets.push(Target::by_name(&client, name).await?);
         }
         let mut pages: Vec<PageBody> = Vec::new();
         // A closed pipe must not leave the rest on air.
         let mut printed = Ok(());
-        for id in ids {
-            let page = client.retire(id).await?;
+        for target in targets {
+            let page = target.retire(&client).await?;
             if !self.remote.json && printed.is_ok() {
                 let end = moment(page.end_slot.unwrap_or_default(), page.end_at);
                 printed = say(format!(
-                    "Page {id} ({}) is off the air from slot {end}.",
-                    page.name
+                    "Page {} ({}) is off the air from slot {end}.",
+                    page.id, page.name
                 ));
             }
             pages.push(page);
@@ -61,9 +58,48 @@ struct Retired {
     pages: Vec<PageBody>,
 }
 
-async fn id_of(client: &Client, name: &str) -> Result<u64> {
-    let page = client.page_named(name).await?;
-    Ok(page
-        .with_context(|| format!("no live page is named {name:?}; lacecast pages lists them"))?
-        .id)
+/// A page that the user has asked to retire.
+struct Target<'a> {
+    id: u64,
+    /// Set if the user gave the name, and not the id.
+    name: Option<&'a str>,
+}
+
+impl<'a> Target<'a> {
+    async fn by_id_or_name(client: &Client, text: &'a str) -> Result<Self> {
+        let Some(id) = text.parse().ok().filter(|_| !text.starts_with('+')) else {
+            return Self::by_name(client, text).await;
+        };
+        let Err(error) = client.page(id).await else {
+            return Ok(Self { id, name: None });
+        };
+        if error.code() == Some("unknown_page")
+            && let Ok(named) = Self::by_name(client, text).await
+        {
+            return Ok(named);
+        }
+        Err(error.into())
+    }
+
+    async fn by_name(client: &Client, name: &'a str) -> Result<Self> {
+        let page = client.page_named(name).await?;
+        let page = page.with_context(|| {
+            format!("no live page is named {name:?}; lacecast pages lists them")
+        })?;
+        Ok(Self {
+            id: page.id,
+            name: Some(name),
+        })
+    }
+
+    /// A name may have passed to a successor since it was looked up.
+    async fn retire(&self, client: &Client) -> Result<PageBody> {
+        match (client.retire(self.id).await, self.name) {
+            (Err(error), Some(name)) if error.code() == Some("page_retired") => {
+                let successor = Self::by_name(client, name).await?;
+                Ok(client.retire(successor.id).await?)
+            }
+            (outcome, _) => Ok(outcome?),
+        }
+    }
 }

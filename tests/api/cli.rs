@@ -1,6 +1,9 @@
+use std::time::Duration;
+
 use reqwest::Method;
 
 use crate::harness::*;
+use crate::relay::Relay;
 
 #[tokio::test]
 async fn plan_prints_what_the_server_answers() {
@@ -255,4 +258,62 @@ async fn a_comma_in_a_server_s_path_makes_no_list() {
     finish(&mut lacecast(&["status", "--server", &two]), "")
         .await
         .assert_fails(2, "only transmit");
+}
+
+#[tokio::test]
+async fn retire_takes_a_number_for_a_name_if_no_page_has_that_id() {
+    let server = Server::new(&[]).await;
+    for name in ["2", "404", "+1"] {
+        server.register(name, 8).await;
+    }
+    for (argument, id) in [("404", 2), ("2", 2), ("+1", 3)] {
+        let retired = finish(&mut server.command(&["retire", argument, "--json"]), "").await;
+        assert_eq!(retired.json()["id"], id);
+    }
+}
+
+#[tokio::test]
+async fn retire_follows_a_name_to_a_successor() {
+    let server = Server::new(&[]).await;
+    server.register("a", 8).await;
+    let relay = Relay::to(server.address()).await;
+    relay.delay("DELETE /v1/pages/1 ", Duration::from_secs(1));
+    let replace = async {
+        let is_held = async || (relay.delayed() > 0).then_some(());
+        eventually("the name has been looked up", is_held).await;
+        let list = json!({"pages": [{"name": "a", "window": 16}]});
+        server.post("/v1/pages/apply", list).await.expect(200);
+    };
+    let mut retire = lacecast(&["retire", "a", "--server", &relay.address]);
+    let (retired, ()) = tokio::join!(finish(&mut retire, ""), replace);
+    assert_eq!(retired.code, Some(0), "{}", retired.err);
+}
+
+#[tokio::test]
+async fn replace_warns_of_a_start_or_an_end_that_it_drops() {
+    let server = Server::new(&[]).await;
+    let warnings = async |arguments: &[&str]| {
+        let mut command = server.command(&[&["register", "a", "--replace"], arguments].concat());
+        let finished = finish(&mut command, "").await;
+        assert_eq!(finished.code, Some(0), "{}", finished.err);
+        finished.err
+    };
+    for window in ["8", "16"] {
+        assert_eq!(
+            warnings(&[window, "--from", "1h", "--until", "2h"]).await,
+            ""
+        );
+    }
+    let dropped = warnings(&["16", "--until", "3h"]).await;
+    assert!(
+        dropped.contains("--from") && !dropped.contains("--until"),
+        "{dropped}"
+    );
+    let end = server.read("/v1/pages/a").await["end_at"].take();
+    let dropped = warnings(&["32"]).await;
+    assert!(
+        dropped.contains(&format!("--until {}", end.as_str().unwrap())),
+        "{dropped}"
+    );
+    assert_eq!(warnings(&["64"]).await, "");
 }
