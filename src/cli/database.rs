@@ -6,7 +6,6 @@ use clap::Args;
 use super::input::BadInput;
 use super::terminal;
 use crate::store::Location;
-use crate::text::quoted;
 
 #[derive(Args)]
 #[group(skip)]
@@ -30,11 +29,8 @@ impl Database {
 /// Reads where a database is, and warns of what has no effect there.
 pub fn location(text: &str) -> Result<Location> {
     let location: Location = text.parse().map_err(|error| BadInput(format!("{error}")))?;
-    for name in location.ignored_parameters() {
-        terminal::warn(format!(
-            "the database URL's parameter {} has no effect",
-            quoted(name)
-        ));
+    for warning in location.warnings() {
+        terminal::warn(warning);
     }
     Ok(location)
 }

@@ -64,11 +64,11 @@ fn looks_like_a_server(text: &str) -> bool {
 }
 
 impl Location {
-    /// The names of the URL's parameters that have no effect.
-    pub fn ignored_parameters(&self) -> &[String] {
+    /// Each names a setting that has no effect.
+    pub fn warnings(&self) -> &[String] {
         match self {
             Self::Sqlite(_) => &[],
-            Self::Postgres(url) => &url.ignored,
+            Self::Postgres(url) => &url.warnings,
         }
     }
 }
@@ -80,12 +80,7 @@ impl fmt::Display for Location {
             Self::Postgres(url) => {
                 let options = &url.options;
                 let name = options.get_database().unwrap_or_default();
-                write!(
-                    f,
-                    "postgres://{}:{}/{name}",
-                    options.get_host(),
-                    options.get_port()
-                )
+                write!(f, "postgres://{}:{}/{name}", url.server, options.get_port())
             }
         }
     }

@@ -6,6 +6,9 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use reqwest::Method;
+use sqlx::{Connection, PgConnection};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, UnixListener};
 use tokio::task::JoinSet;
 
 use crate::certificates::{self_signed, version_1};
@@ -55,6 +58,10 @@ async fn a_parameter_that_asks_for_a_schema_or_for_security_is_refused() {
         ("sslmode=verify-full&sslcrl=list.pem", "does not give"),
         ("sslpassword=hunter2", "does not give"),
         ("sslmode=verify-ca", "name your authority"),
+        ("service=news", "pg_service.conf"),
+        ("host=127.0.0.1,127.0.0.1", "several hosts"),
+        ("hostaddr=127.0.0.1,127.0.0.1", "several hosts"),
+        ("port=1,1", "several hosts"),
     ] {
         let log = refused_start(&mut serve(&database, &["--database", &url(query)]), cause).await;
         assert!(!log.contains("hunter2"), "{log}");
@@ -62,6 +69,9 @@ async fn a_parameter_that_asks_for_a_schema_or_for_security_is_refused() {
     for (variable, value) in [
         ("PGCHANNELBINDING", "require"),
         ("PGSSLMODE", "verify_full"),
+        ("PGSERVICE", "news"),
+        ("PGHOSTADDR", "localhost"),
+        ("PGHOSTADDR", "127.0.0.1,127.0.0.1"),
     ] {
         refused_start(
             serve(&database, &["--database", &url("")]).env(variable, value),
@@ -69,6 +79,12 @@ async fn a_parameter_that_asks_for_a_schema_or_for_security_is_refused() {
         )
         .await;
     }
+    let two = format!("postgres://user:hunter2@{0},{0}/x", relay.address);
+    refused_start(
+        &mut serve(&database, &["--database", &two]),
+        "several hosts",
+    )
+    .await;
     let split = format!("postgres://{}/hunter2@db/x", relay.address);
     let log = refused_start(
         &mut serve(&database, &["--database", &split]),
@@ -77,6 +93,123 @@ async fn a_parameter_that_asks_for_a_schema_or_for_security_is_refused() {
     .await;
     assert!(!log.contains("hunter2"), "{log}");
     assert_eq!(relay.connections(), 0);
+}
+
+/// Asks a client for its password as PostgreSQL does. Returns all that the client has said, with spaces for zero bytes.
+async fn hear_login(mut client: impl AsyncRead + AsyncWrite + Unpin) -> String {
+    const ASK_FOR_PASSWORD: &[u8] = b"R\0\0\0\x08\0\0\0\x03";
+    let mut said = Vec::new();
+    loop {
+        let length = client.read_u32().await.unwrap() as usize;
+        said.resize(length - 4, 0);
+        client.read_exact(&mut said).await.unwrap();
+        let asks_for_tls = length == 8;
+        if !asks_for_tls {
+            break;
+        }
+        client.write_all(b"N").await.unwrap();
+    }
+    client.write_all(ASK_FOR_PASSWORD).await.unwrap();
+    client.shutdown().await.unwrap();
+    client.read_to_end(&mut said).await.unwrap();
+    String::from_utf8_lossy(&said).replace('\0', " ")
+}
+
+#[tokio::test]
+async fn a_url_leads_where_it_leads_psql() {
+    let temporary = tempfile::tempdir().unwrap();
+    let folder = temporary.path().to_str().unwrap();
+    let tcp = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = tcp.local_addr().unwrap().port().to_string();
+    let socket = UnixListener::bind(format!("{folder}/.s.PGSQL.{port}")).unwrap();
+    for (url, server, said) in [
+        ("/db?hostaddr=127.0.0.1", "127.0.0.1", "database db "),
+        ("/db?host=FOLDER&hostaddr=127.0.0.1", "127.0.0.1", ""),
+        ("/db?host=FOLDER&host=127.0.0.1", "127.0.0.1", ""),
+        ("localhost/db?hostaddr=127.0.0.1", "127.0.0.1", ""),
+        ("ann@/db?host=FOLDER", folder, "user ann "),
+        ("ann:a+b@:PORT/db", folder, "a+b "),
+        ("127.0.0.1/db?host=FOLDER&sslmode=require", folder, ""),
+        ("127.0.0.1/db?password=a+b%20c#d", "127.0.0.1", "a+b c#d "),
+        ("ann:a#b%2F@127.0.0.1/db", "127.0.0.1", "a#b/ "),
+        ("127.0.0.1/db?options=-c+a%3Db", "127.0.0.1", "-c a=b "),
+    ] {
+        let url = format!("postgresql://{url}")
+            .replace("PORT", &port)
+            .replace("FOLDER", folder);
+        let mut verify = lacecast(&["verify", "--database", &url]);
+        let mut process = Process::start(verify.env("PGHOST", folder).env("PGPORT", &port));
+        let (reached, login) = tokio::select! {
+            Ok((client, _)) = tcp.accept() => ("127.0.0.1", hear_login(client).await),
+            Ok((client, _)) = socket.accept() => (folder, hear_login(client).await),
+            _ = process.logged("error: ") => panic!("{url}: {}", process.log()),
+        };
+        assert!(
+            reached == server && login.contains(said),
+            "{url}: {reached}: {login}"
+        );
+        let named = process.logged("cannot open database ").await;
+        assert_eq!(named, format!("postgres://{server}:{port}/db:"));
+    }
+    let mut verify = lacecast(&["verify", "--database", "postgres:///db"]);
+    finish(verify.env("PGHOST", folder).env("PGPORT", "none"), "")
+        .await
+        .assert_fails(2, "PGPORT");
+}
+
+#[tokio::test]
+async fn a_list_of_revoked_certificates_is_never_passed_over_in_silence() {
+    let home = tempfile::tempdir().unwrap();
+    fs::create_dir(home.path().join(".postgresql")).unwrap();
+    for name in ["root.crt", "root.crl"] {
+        fs::write(home.path().join(".postgresql").join(name), "").unwrap();
+    }
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let _hanging_up = tokio::spawn(async move { while listener.accept().await.is_ok() {} });
+    for (mode, code, cause) in [
+        ("verify-full", 2, "root.crl lists revoked"),
+        ("verify-ca", 2, "root.crl lists revoked"),
+        ("require", 2, "root.crl lists revoked"),
+        ("prefer", 1, "root.crl has no effect"),
+    ] {
+        let url = format!("postgres://{address}/x?sslmode={mode}");
+        let mut verify = lacecast(&["verify", "--database", &url]);
+        finish(verify.env("HOME", home.path()), "")
+            .await
+            .assert_fails(code, cause);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn allow_and_prefer_take_the_way_that_the_server_admits() {
+    let rules = std::env::var("LACECAST_TEST_CLUSTER").unwrap() + "/data/pg_hba.conf";
+    for (mode, rejected, one_way) in [
+        ("allow", "hostnossl", "disable"),
+        ("prefer", "hostssl", "require"),
+    ] {
+        let database = Database::postgres().await;
+        let name = database.location.split(['/', '?']).nth(3).unwrap();
+        let others = fs::read_to_string(&rules).unwrap();
+        fs::write(
+            &rules,
+            format!("{rejected} {name} all all reject\n{others}"),
+        )
+        .unwrap();
+        database.run("SELECT pg_reload_conf()").await;
+        let url = |mode: &str| with_query(&database, &format!("sslmode={mode}"));
+        let is_rejected = async || PgConnection::connect(&url(one_way)).await.err();
+        eventually("the rule holds", is_rejected).await;
+
+        refused_start(
+            &mut serve(&database, &["--database", &url(one_way)]),
+            "pg_hba.conf",
+        )
+        .await;
+        let server = Server::on(&database, &["--database", &url(mode)]).await;
+        server.register("a", 4).await;
+    }
 }
 
 #[tokio::test]
@@ -136,7 +269,6 @@ async fn sslrootcert_is_the_only_authority_whenever_it_is_given() {
 
 /// Answers one request for TLS as PostgreSQL does, and shakes hands with this certificate.
 async fn tls_front(certificate: &str, key: &str) -> (String, tokio::task::JoinHandle<bool>) {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
     use tokio_rustls::rustls::pki_types::pem::PemObject;
     use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
     use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -155,7 +287,7 @@ async fn tls_front(certificate: &str, key: &str) -> (String, tokio::task::JoinHa
         .unwrap()
         .with_no_client_auth()
         .with_cert_resolver(resolver);
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("postgres://user@{}/x", listener.local_addr().unwrap());
     let shaken = tokio::spawn(async move {
         let (mut socket, _) = listener.accept().await.unwrap();

@@ -1,5 +1,7 @@
 //! Opening a PostgreSQL database, which several servers share.
 
+mod fallback;
+mod parameters;
 #[cfg(target_os = "linux")]
 mod tunnel;
 pub mod url;
@@ -84,7 +86,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
         tasks.push(task);
     }
 
-    let mut connection = patiently::<Postgres, _>(options.connect()).await?;
+    let mut connection = patiently::<Postgres, _>(fallback::connect(&mut options)).await?;
     let mut version = Postgres::version(&mut connection).await?;
     let narrow_encoding = Postgres::query(&mut connection, NARROW_ENCODING, [])
         .one(|row| Ok(Postgres::text(row, 0)?.to_owned()))

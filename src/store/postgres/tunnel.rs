@@ -34,10 +34,6 @@ pub fn start(
     options: PgConnectOptions,
     files: &TlsFiles,
 ) -> Result<(PgConnectOptions, AbortOnDropHandle<()>)> {
-    ensure!(
-        options.get_socket().is_none() && !options.get_host().starts_with('/'),
-        "PostgreSQL has no TLS on a Unix socket; name a host, or leave sslmode out"
-    );
     let check_name = matches!(options.get_ssl_mode(), PgSslMode::VerifyFull);
     let authorities = pem(&files.authorities).and_then(|pem| Authorities::from_pem(&pem));
     let config = authorities

@@ -1,13 +1,15 @@
 //! Reading a PostgreSQL URL. sqlx passes over what it does not know, which could merge two services
 //! or drop their encryption, so every parameter is judged here first.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use url::Url;
 
+use super::parameters::Parameters;
 use crate::text::quoted;
 
 /// The parameters that sqlx reads, besides `options[NAME]`.
@@ -65,13 +67,18 @@ const SECURITY_VARIABLES: [(&str, &str); 9] = [
     ("PGSSLMINPROTOCOLVERSION", "ssl_min_protocol_version"),
 ];
 
+const INVALID: &str = "the database URL is not valid; write postgres://USER:PASSWORD@HOST:PORT/NAME?sslmode=MODE, \
+    with any special character in the password percent-encoded";
+
 #[derive(Clone)]
 pub struct PostgresUrl {
     pub options: PgConnectOptions,
     /// Set if the server must be vouched for by given authorities alone.
     pub tls: Option<TlsFiles>,
-    /// The names of the parameters that have no effect.
-    pub ignored: Vec<String>,
+    /// Where connections go, for messages: a host, an address or a socket's folder.
+    pub server: String,
+    /// Each names a setting that has no effect.
+    pub warnings: Vec<String>,
 }
 
 /// Each is a path, or PEM text itself.
@@ -87,96 +94,167 @@ pub struct TlsFiles {
 impl PostgresUrl {
     /// No error shows a value from the URL: any of them may be a password in the wrong place.
     pub fn parse(text: &str) -> Result<Self> {
-        let invalid = || {
-            anyhow!(
-                "the database URL is not valid; write postgres://USER:PASSWORD@HOST:PORT/NAME?sslmode=MODE, \
-                 with any special character in the password percent-encoded"
-            )
+        let parameters = Parameters::parse(text).ok_or_else(|| anyhow!(INVALID))?;
+        require_one_server(&parameters)?;
+        let options = connect_options(&parameters)?;
+        check_variables(&parameters)?;
+        let warnings = judge_unknown(&parameters, encrypts(&options))?;
+        let address = parameters.setting(&["hostaddr"], "PGHOSTADDR");
+        let socket = options.get_socket().map(|path| path.display().to_string());
+        let mut url = Self {
+            server: address
+                .or(socket)
+                .unwrap_or_else(|| options.get_host().into()),
+            options,
+            tls: None,
+            warnings,
         };
-        let url = Url::parse(text).map_err(|_| invalid())?;
-        if has_split_password(&url) {
-            return Err(invalid());
+        if url.server.starts_with('/') {
+            // PostgreSQL has no TLS on a Unix socket, and psql asks for none there.
+            url.options = url.options.ssl_mode(PgSslMode::Disable);
+            return Ok(url);
         }
-        let mut options = PgConnectOptions::from_url(&url).map_err(|_| invalid())?;
-        let setting = |names: &[&str], variable: &str| {
-            let given = url
-                .query_pairs()
-                .filter(|(name, _)| names.contains(&&**name))
-                .last();
-            let value = given
-                .map(|(_, value)| value.into_owned())
-                .or_else(|| std::env::var(variable).ok());
-            value.filter(|value| !value.is_empty())
-        };
-        if setting(&["sslmode", "ssl-mode"], "PGSSLMODE")
-            .is_some_and(|mode| mode.parse::<PgSslMode>().is_err())
-        {
-            bail!(
-                "PGSSLMODE is not valid; choose disable, prefer, require, verify-ca or verify-full"
-            );
-        }
-        let encrypts = matches!(
-            options.get_ssl_mode(),
-            PgSslMode::Require | PgSslMode::VerifyCa | PgSslMode::VerifyFull
-        );
+        url.with_authorities(&parameters)?.without_revocations()
+    }
 
-        let mut ignored = Vec::new();
-        for (name, value) in url.query_pairs() {
-            let is_known =
-                KNOWN.contains(&&*name) || name.starts_with("options[") && name.ends_with(']');
-            if !is_known {
-                judge(&name, &value, encrypts).map_err(|why| {
-                    anyhow!("the database URL's parameter {} {why}", quoted(&name))
-                })?;
-                ignored.push(name.into_owned());
-            }
-        }
-        for (variable, name) in SECURITY_VARIABLES {
-            let overridden = ignored.iter().any(|given| given == name);
-            if !overridden && let Ok(value) = std::env::var(variable) {
-                judge(name, &value, encrypts).map_err(|why| anyhow!("{variable} {why}"))?;
-            }
-        }
-
-        // As in psql, `require` checks the certificate as soon as there is an authority to check it by.
-        let authorities = setting(&["sslrootcert", "ssl-root-cert", "ssl-ca"], "PGSSLROOTCERT")
-            .or_else(default_authorities);
-        let mut tls = None;
+    /// As in psql, `require` checks the certificate as soon as there is an authority to check it by.
+    fn with_authorities(mut self, parameters: &Parameters) -> Result<Self> {
+        let authorities = parameters
+            .setting(&["sslrootcert", "ssl-root-cert", "ssl-ca"], "PGSSLROOTCERT")
+            .or_else(|| default_file("root.crt"));
         if authorities.as_deref() == Some("system") {
-            options = options
+            self.options = self
+                .options
                 .ssl_mode(PgSslMode::VerifyFull)
                 .ssl_root_cert_from_pem(Vec::new());
-        } else if encrypts && let Some(authorities) = authorities {
-            if matches!(options.get_ssl_mode(), PgSslMode::Require) {
-                options = options
+        } else if encrypts(&self.options)
+            && let Some(authorities) = authorities
+        {
+            if matches!(self.options.get_ssl_mode(), PgSslMode::Require) {
+                self.options = self
+                    .options
                     .ssl_mode(PgSslMode::VerifyCa)
                     .ssl_root_cert(&authorities);
             }
-            tls = Some(TlsFiles {
+            self.tls = Some(TlsFiles {
                 authorities,
-                certificate: setting(&["sslcert", "ssl-cert"], "PGSSLCERT"),
-                key: setting(&["sslkey", "ssl-key"], "PGSSLKEY"),
-                address: setting(&["hostaddr"], "PGHOSTADDR"),
+                certificate: parameters.setting(&["sslcert", "ssl-cert"], "PGSSLCERT"),
+                key: parameters.setting(&["sslkey", "ssl-key"], "PGSSLKEY"),
+                address: parameters.setting(&["hostaddr"], "PGHOSTADDR"),
             });
-        } else if matches!(options.get_ssl_mode(), PgSslMode::VerifyCa) {
+        } else if matches!(self.options.get_ssl_mode(), PgSslMode::VerifyCa) {
             bail!(
                 "sslmode=verify-ca with no sslrootcert would accept any public certificate; \
                  name your authority in sslrootcert, or use verify-full"
             );
         }
-        Ok(Self {
-            options,
-            tls,
-            ignored,
-        })
+        Ok(self)
+    }
+
+    /// psql reads `root.crl` unasked, and a certificate that it would refuse must not pass here as checked.
+    fn without_revocations(mut self) -> Result<Self> {
+        let Some(list) = default_file("root.crl") else {
+            return Ok(self);
+        };
+        match self.options.get_ssl_mode() {
+            PgSslMode::VerifyCa | PgSslMode::VerifyFull => bail!(
+                "{list} lists revoked certificates, and lacecast cannot check such a list; to connect \
+                 without that check, move the file or give lacecast another HOME"
+            ),
+            PgSslMode::Disable => {}
+            _ => self.warnings.push(format!(
+                "{list} has no effect, since the database's certificate is not checked"
+            )),
+        }
+        Ok(self)
     }
 }
 
-/// Whether a `/`, `?` or `#` in a password has ended the host early, and left the rest where it would be logged.
-fn has_split_password(url: &Url) -> bool {
-    let in_path = url.username().is_empty() && url.path().contains('@');
-    let in_query = url.query_pairs().any(|(name, _)| name.contains('@'));
-    in_path || in_query || url.fragment().is_some_and(|rest| rest.contains('@'))
+fn is_known(name: &str) -> bool {
+    KNOWN.contains(&name) || name.starts_with("options[") && name.ends_with(']')
+}
+
+fn encrypts(options: &PgConnectOptions) -> bool {
+    matches!(
+        options.get_ssl_mode(),
+        PgSslMode::Require | PgSslMode::VerifyCa | PgSslMode::VerifyFull
+    )
+}
+
+/// Refuses the ways of choosing a server that psql has and sqlx lacks.
+fn require_one_server(parameters: &Parameters) -> Result<()> {
+    ensure!(
+        parameters.setting(&["service"], "PGSERVICE").is_none(),
+        "PGSERVICE or the database URL's parameter \"service\" is set, and lacecast reads no pg_service.conf; \
+         remove that setting, and write the service's parameters in the URL"
+    );
+    for (name, variable) in [
+        ("host", "PGHOST"),
+        ("hostaddr", "PGHOSTADDR"),
+        ("port", "PGPORT"),
+    ] {
+        let value = parameters.setting(&[name], variable).unwrap_or_default();
+        ensure!(
+            !value.contains(','),
+            "the database URL's {name}, or else {variable}, is a list, and lacecast does not take several hosts; \
+             give one name or address that always leads to the primary"
+        );
+    }
+    Ok(())
+}
+
+/// sqlx gets each known parameter in a query, and one host: it would prefer a socket to any host or address after it.
+fn connect_options(parameters: &Parameters) -> Result<PgConnectOptions> {
+    let mut host = parameters.setting(&["host"], "PGHOST");
+    if let Some(address) = parameters.setting(&["hostaddr"], "PGHOSTADDR") {
+        host = host.filter(|name| !name.starts_with('/')).or(Some(address));
+    }
+    let others = parameters
+        .iter()
+        .filter(|(name, _)| is_known(name) && *name != "host");
+    let query = others.chain(host.as_deref().map(|host| ("host", host)));
+    let url = Url::parse_with_params("postgres:///", query)?;
+    PgConnectOptions::from_url(&url).map_err(|_| anyhow!(INVALID))
+}
+
+/// sqlx takes its default in place of a variable that it cannot read. The URL's own values have been checked.
+fn check_variables(parameters: &Parameters) -> Result<()> {
+    if let Some(mode) = parameters.setting(&["sslmode", "ssl-mode"], "PGSSLMODE") {
+        ensure!(
+            mode.parse::<PgSslMode>().is_ok(),
+            "PGSSLMODE is not valid; choose disable, allow, prefer, require, verify-ca or verify-full"
+        );
+    }
+    if let Some(port) = parameters.setting(&["port"], "PGPORT") {
+        ensure!(
+            port.parse::<u16>().is_ok(),
+            "PGPORT is not valid; give a port's number"
+        );
+    }
+    if let Some(address) = parameters.setting(&["hostaddr"], "PGHOSTADDR") {
+        ensure!(
+            address.parse::<IpAddr>().is_ok(),
+            "PGHOSTADDR is not valid; give an IP address, or put a name in PGHOST"
+        );
+    }
+    Ok(())
+}
+
+/// Refuses the parameters and variables that sqlx must not pass over. Returns a warning for each other unknown parameter.
+fn judge_unknown(parameters: &Parameters, encrypts: bool) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    for (name, value) in parameters.iter().filter(|(name, _)| !is_known(name)) {
+        let parameter = format!("the database URL's parameter {}", quoted(name));
+        judge(name, value, encrypts).map_err(|why| anyhow!("{parameter} {why}"))?;
+        warnings.push(format!("{parameter} has no effect"));
+    }
+    for (variable, name) in SECURITY_VARIABLES {
+        let overridden = parameters.iter().any(|(given, _)| given == name);
+        if !overridden && let Ok(value) = std::env::var(variable) {
+            judge(name, &value, encrypts).map_err(|why| anyhow!("{variable} {why}"))?;
+        }
+    }
+    Ok(warnings)
 }
 
 /// Says why a parameter that has no effect cannot be passed over.
@@ -208,9 +286,9 @@ fn judge(name: &str, value: &str, encrypts: bool) -> Result<(), &'static str> {
     }
 }
 
-/// The file that libpq reads when none is named.
-fn default_authorities() -> Option<String> {
-    let path: PathBuf = std::env::home_dir()?.join(".postgresql/root.crt");
+/// A file that libpq reads when none is named, if it exists.
+fn default_file(name: &str) -> Option<String> {
+    let path: PathBuf = std::env::home_dir()?.join(".postgresql").join(name);
     if !path.exists() {
         return None;
     }
