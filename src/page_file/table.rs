@@ -144,7 +144,7 @@ impl<'a> Table<'a> {
         for row in rows() {
             let (line, cells) = row?;
             let is_comment = filled(&cells) == 1 && tidy(&cells[0]).starts_with("# ");
-            if filled(&cells) > 0 && !is_comment {
+            if filled(&cells) > 0 && !is_comment && !self.repeats_header(&cells) {
                 match self.read_row(line, &cells, &style, &mut sum, &mut file) {
                     Ok(taken) => taken?,
                     Err(cause) => file.note(at(line)(cause))?,
@@ -152,6 +152,17 @@ impl<'a> Table<'a> {
             }
         }
         file.finish(format)
+    }
+
+    /// As the second row of a header does, where cells are merged down.
+    fn repeats_header(&self, cells: &StringRecord) -> bool {
+        let columns = &self.columns;
+        let mut read = [Some(columns.window), columns.name, columns.count]
+            .into_iter()
+            .flatten()
+            .chain(columns.details.positions());
+        read.all(|column| cells.get(column) == self.headers.get(column))
+            && !cells.get(columns.window).is_some_and(is_quantity)
     }
 
     /// The outer error is the row's own, and the inner one ends the reading. `sum` is that of the windows above.

@@ -43,6 +43,18 @@ fn ods(rows: &str) -> Vec<u8> {
     ])
 }
 
+fn xlsx_with(parts: &[(&str, &str)]) -> Vec<u8> {
+    zipped(&Vec::from_iter(
+        parts.iter().map(|(name, text)| (*name, text.as_bytes())),
+    ))
+}
+
+fn empty_rows(count: u64) -> String {
+    format!(
+        r#"<table:table-row table:number-rows-repeated="{count}"><table:table-cell table:number-columns-repeated="1024"/></table:table-row>"#
+    )
+}
+
 fn text_cell(text: &str) -> String {
     format!(
         r#"<table:table-cell office:value-type="string"><text:p>{text}</text:p></table:table-cell>"#
@@ -108,10 +120,9 @@ fn numbers_and_times_are_read_as_the_sheet_shows_them() {
     );
 
     let time = r#"<table:table-cell office:value-type="time" office:time-value="PT01H30M00S"/>"#;
-    let empty_rest = r#"<table:table-row table:number-rows-repeated="1048000"><table:table-cell table:number-columns-repeated="1024"/></table:table-row>"#;
     let rows = ods_row(text_cell("name") + &text_cell("every"))
         + &ods_row(text_cell("a") + time)
-        + empty_rest;
+        + &empty_rows(1_048_000);
     assert_eq!(
         read_with(ods(&rows), "10ms", &flags("")).unwrap().0,
         [("a".into(), 540_000)]
@@ -155,7 +166,7 @@ fn the_sheet_is_the_one_with_windows_or_the_one_that_is_named() {
 
 #[test]
 fn a_small_file_that_unpacks_to_a_huge_one_is_refused() {
-    let repeated = |rows: u32, columns: u32, text: &str| {
+    let repeated = |rows: u64, columns: u64, text: &str| {
         let cell = text_cell(text).replace(
             "-cell ",
             &format!(r#"-cell table:number-columns-repeated="{columns}" "#),
@@ -164,12 +175,129 @@ fn a_small_file_that_unpacks_to_a_huge_one_is_refused() {
             r#"<table:table-row table:number-rows-repeated="{rows}">{cell}</table:table-row>"#
         ))
     };
+    let long = "x".repeat(100_000);
+    let long_font = format!(
+        r#"<styleSheet><fonts><font><name val="{long}"/></font></fonts><cellXfs>{}</cellXfs></styleSheet>"#,
+        r#"<xf fontId="0"/>"#.repeat(2_000)
+    );
+    let long_path = format!(r#"<Relationship Target="{long}"/>"#);
     for bomb in [
         zipped(&[("xl/sharedStrings.xml", &vec![b' '; 65 << 20])]),
-        repeated(5_000, 5_000, "2"),
+        repeated(6_000, 6_000, "2"),
         repeated(100_000, 1, &"x".repeat(9_000)),
+        repeated(1 << 32, 100, "2"),
+        repeated(u64::MAX, u64::MAX, "2"),
+        repeated(1, 1 << 32, "2"),
+        repeated(1, 1, r#"<text:s text:c="4294967296"/>"#),
+        ods(&(empty_rows(1 << 32) + &ods_row(text_cell("2")))),
+        xlsx_with(&[("xl/styles.xml", &long_font)]),
+        xlsx_with(&[("xl/styles.xml", &"<xf/>".repeat(300_000))]),
+        xlsx_with(&[
+            ("xl/workbook.xml", &"<sheet/>".repeat(1_000)),
+            ("xl/_rels/workbook.xml.rels", &long_path),
+        ]),
+        xlsx_with(&[
+            ("xl/workbook.xml", &"<sheet/>".repeat(50_000)),
+            ("xl/sheet.xml", &long),
+        ]),
     ] {
         assert!(bomb.len() < 1 << 20 && refusal(&bomb, "").contains("when it is unpacked"));
     }
     assert!(refusal(&zipped(&[("letter.txt", b"hello")]), "").contains("not a workbook"));
+}
+
+#[test]
+fn empty_rows_drawings_and_far_cells_do_not_make_an_ods_file_large() {
+    let text_box = "<draw:frame><draw:text-box><text:p>A note that is long enough to count, were it repeated for each of the empty rows.</text:p></draw:text-box></draw:frame>".repeat(3);
+    let comment = "<office:annotation><text:p>Checked</text:p></office:annotation>";
+    let gap = r#"<table:table-cell table:number-columns-repeated="16000"/>"#;
+    let content = [
+        ods_row(text_cell("name") + &text_cell("window")),
+        ods_row(text_cell("a<text:s/>&amp; <text:span>b</text:span>") + &text_cell("2")),
+        ods_row(
+            format!("<table:table-cell>{comment}<text:p>c</text:p>{text_box}</table:table-cell>")
+                + &text_cell("10"),
+        ),
+        empty_rows(1_048_573),
+        format!(
+            r#"</table:table><table:table table:name="b"><table:shapes>{text_box}</table:shapes>"#
+        ),
+        empty_rows(1_000_000),
+        ods_row(gap.to_owned() + &text_cell("far off")),
+    ];
+    let (pages, _) = read_with(ods(&content.concat()), "10ms", &flags("")).unwrap();
+    assert_eq!(pages, [("a & b".into(), 2), ("c".into(), 10)]);
+}
+
+#[test]
+fn a_number_has_the_unit_that_its_format_shows() {
+    for (value, code, shown, window) in [
+        (500.0, r#"0 "ms""#, "500 ms", 50),
+        (500.0, r"0\ \m\s", "500ms", 50),
+        (1_500.0, r#"#,##0" ms"_);[Red]\-0"#, "1.500 ms", 150),
+        (1.26, r#""every "0.0" s""#, "every 1,3 s", 126),
+        (20.0, r#"General" Hz""#, "20 Hz", 5),
+        (1_500.0, r#"[=0]"none";0.0," s""#, "1.5 s", 150),
+        (500.0, r#"0" turns""#, "500 turns", 500),
+    ] {
+        let mut workbook = Workbook::new();
+        let sheet = workbook.add_worksheet();
+        sheet.write(0, 0, "window").unwrap();
+        let format = Format::new().set_num_format(code);
+        sheet.write_with_format(1, 0, value, &format).unwrap();
+        let cell = format!(
+            r#"<table:table-cell office:value-type="float" office:value="{value}"><text:p>{shown}</text:p></table:table-cell>"#
+        );
+        let rows = ods_row(text_cell("window")) + &ods_row(cell);
+        for bytes in [workbook.save_to_buffer().unwrap(), ods(&rows)] {
+            let (pages, _) = read_with(bytes, "10ms", &flags("")).unwrap();
+            assert_eq!(pages, [("page-1".into(), window)], "{code}");
+        }
+    }
+}
+
+#[test]
+fn a_merged_cell_counts_in_each_of_its_rows() {
+    let mut workbook = Workbook::new();
+    let sheet = workbook.add_worksheet();
+    for (top, left, bottom, right, text) in [
+        (0, 0, 0, 2, "Cycle time"),
+        (1, 0, 2, 0, "Message"),
+        (1, 1, 2, 1, "Cycle time"),
+        (3, 0, 4, 0, "a"),
+        (3, 1, 5, 1, "20ms"),
+        (6, 0, 100, 0, "c"),
+    ] {
+        sheet
+            .merge_range(top, left, bottom, right, text, &Format::new())
+            .unwrap();
+    }
+    sheet
+        .write_column(1, 2, ["Signal", "bit", "x", "y"])
+        .unwrap();
+    sheet.write(5, 0, "b").unwrap().write(6, 1, "1s").unwrap();
+
+    let tall = |text, rows: u32| {
+        text_cell(text).replace(
+            "-cell ",
+            &format!(r#"-cell table:number-rows-spanned="{rows}" "#),
+        )
+    };
+    let covered = "<table:covered-table-cell/>";
+    let rows = [
+        text_cell("Message") + &text_cell("Cycle time") + &text_cell("Signal"),
+        tall("a", 2) + &tall("20ms", 3),
+        covered.repeat(2) + &text_cell("y"),
+        text_cell("b") + covered,
+        text_cell("c") + &text_cell("1s"),
+    ];
+    for bytes in [
+        workbook.save_to_buffer().unwrap(),
+        ods(&rows.map(ods_row).concat()),
+    ] {
+        for given in ["", "--skip-aperiodic"] {
+            let (pages, _) = read_with(&bytes, "10ms", &flags(given)).unwrap();
+            assert_eq!(pages, [("a".into(), 2), ("b".into(), 2), ("c".into(), 100)]);
+        }
+    }
 }

@@ -1,0 +1,69 @@
+//! The cells of an `.xlsx` file.
+
+use std::collections::HashMap;
+use std::io::Cursor;
+
+use calamine::{Data, Reader, SheetType, Xlsx};
+
+use super::sheets::{Sheet, Sheets, broken};
+use super::shown::Format;
+
+pub fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
+    let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(broken)?;
+    let mut sheets = Sheets::default();
+    for sheet in workbook.sheets_metadata().to_vec() {
+        if sheet.typ == SheetType::WorkSheet {
+            read_sheet(&mut workbook, &sheet.name, &mut sheets)?;
+        }
+        sheets.end_sheet(sheet.name)?;
+    }
+    Ok(sheets.done)
+}
+
+/// Cell by cell, since two cells that are far apart would make a range of billions.
+fn read_sheet(
+    workbook: &mut Xlsx<Cursor<&[u8]>>,
+    name: &str,
+    sheets: &mut Sheets,
+) -> Result<(), String> {
+    let merged = workbook.merge_cells_by_sheet_name(name).map_err(broken)?;
+    let last_rows: HashMap<_, _> = merged.iter().map(|area| (area.start, area.end.0)).collect();
+    let mut cells = workbook.worksheet_cells_reader(name).map_err(broken)?;
+    let mut formats = HashMap::new();
+    while let Some((cell, style)) = cells.next_cell_with_style_id().map_err(broken)? {
+        let format = *formats.entry(style).or_insert_with(|| {
+            let style = cells.styles().get(style);
+            let format = style.and_then(|style| style.number_format.as_ref());
+            Format::parse(format.map_or("", |format| &format.format_code))
+        });
+        let (row, column) = cell.get_position();
+        let last_row = last_rows.get(&(row, column)).copied().unwrap_or(row);
+        let text = text_of(cell.get_value().clone().into(), format);
+        sheets.add(row.into(), column.into(), &text, last_row.into())?;
+    }
+    Ok(())
+}
+
+/// A cell as it would be typed.
+fn text_of(value: Data, format: Format) -> String {
+    match value {
+        Data::Float(number) => format.show(number),
+        Data::DateTime(time) if time.is_duration() || time.as_f64() < 32.0 => {
+            let micros = (time.as_f64() * 86_400e6).round() as u64;
+            let seconds = micros / 1_000_000;
+            format!(
+                "{}:{:02}:{:02}.{:06}",
+                seconds / 3_600,
+                seconds / 60 % 60,
+                seconds % 60,
+                micros % 1_000_000
+            )
+        }
+        Data::DateTime(time) if time.as_f64() < 3e6 => {
+            let (year, month, day, hour, minute, second, _) = time.to_ymd_hms_milli();
+            format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}")
+        }
+        Data::DateTime(_) => "#DATE".into(),
+        other => other.to_string(),
+    }
+}
