@@ -67,6 +67,29 @@ fn chosen(headers: &[&str], name: &str) -> Option<usize> {
         .or_else(loosely)
 }
 
+/// Whether a line is a row of pages, although a cell of it may read like a header: the word
+/// "Cycle", or the number of the chosen column. `width_above` is the most cells in a line above it.
+pub fn is_row(cells: &[impl AsRef<str>], width_above: usize, options: &Options) -> bool {
+    let cells = || cells.iter().map(AsRef::as_ref);
+    let width = cells().count();
+    let is_inside_table = width_above >= width.max(2);
+    let has_names = || match &options.choices.name_column {
+        Some(name) => name.parse::<usize>().is_err(),
+        None => cells().any(|cell| name_rank(cell).is_some()),
+    };
+    let has_number = || cells().any(|cell| cell.starts_with(|c: char| c.is_ascii_digit()));
+    match options
+        .choices
+        .window_column
+        .as_deref()
+        .map(str::parse::<usize>)
+    {
+        Some(Ok(number)) => is_inside_table || number <= width && !has_names(),
+        Some(Err(_)) => false,
+        None => is_inside_table && has_number() && !has_names(),
+    }
+}
+
 impl Columns {
     /// `None` if no header names a window.
     pub fn find(

@@ -1,7 +1,7 @@
 //! Tables that are laid out for the eye. Each becomes tab-separated text with its rows on the same lines.
 
 use super::bad_line::{BadLine, at};
-use super::columns::{Columns, Vocabulary};
+use super::columns::{Columns, Vocabulary, is_row};
 use super::options::Options;
 use crate::limits::TITLE_LINES;
 use crate::units::Unit;
@@ -159,13 +159,20 @@ pub fn spaced(text: &str, options: &Options) -> Option<String> {
         })
     };
     let mut pairs = lines().zip(lines().skip(1)).take(TITLE_LINES);
+    let mut widths_above = [0; 2];
     let (header_index, headers) = pairs.find_map(|((index, line), (_, below))| {
-        [2, 1].into_iter().find_map(|least_gap| {
-            let headers = spaced_cells(line, least_gap);
-            let fits = headers.len() > 1
-                && (least_gap > 1 || spaced_cells(below, 1).len() == headers.len());
-            (fits && has_windows(&texts(headers.clone()), options)).then_some((index, headers))
-        })
+        [2, 1]
+            .into_iter()
+            .zip(&mut widths_above)
+            .find_map(|(least_gap, width_above)| {
+                let headers = spaced_cells(line, least_gap);
+                let cells = texts(headers.clone());
+                let is_row = is_row(&cells, *width_above, options);
+                *width_above = cells.len().max(*width_above);
+                let fits = headers.len() > 1
+                    && (least_gap > 1 || spaced_cells(below, 1).len() == headers.len());
+                (fits && !is_row && has_windows(&cells, options)).then_some((index, headers))
+            })
     })?;
     let mut table = "\n".repeat(header_index);
     push_row(&mut table, &texts(headers.clone()));

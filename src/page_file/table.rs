@@ -3,7 +3,7 @@
 use csv::{ReaderBuilder, StringRecord};
 
 use super::bad_line::{BadFile, BadLine, at};
-use super::columns::{Columns, Vocabulary};
+use super::columns::{Columns, Vocabulary, is_row};
 use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
 use super::options::Options;
@@ -39,6 +39,7 @@ impl<'a> Table<'a> {
         let mut found: Option<Self> = None;
         let mut end = 0;
         let mut lines_left = TITLE_LINES;
+        let mut widths_above = vec![0; delimiters.len()];
         for (line, header_line) in text.split_inclusive('\n').zip(1..) {
             end += line.len();
             if line.trim().is_empty() {
@@ -50,15 +51,18 @@ impl<'a> Table<'a> {
             lines_left -= 1;
             let body = &text[end..];
             let mut best: Option<Self> = None;
-            for &delimiter in delimiters {
+            for (&delimiter, width_above) in delimiters.iter().zip(&mut widths_above) {
                 let Some(Ok((_, cells))) = records(line, delimiter, header_line - 1).next() else {
                     continue;
                 };
                 let headers: Vec<&str> = cells.iter().map(tidy).collect();
+                let is_row = is_row(&headers[..filled(&cells)], *width_above, options);
+                *width_above = filled(&cells).max(*width_above);
                 let wider = best
                     .as_ref()
                     .is_none_or(|best| headers.len() > 1 && filled(&cells) >= best.width);
                 if wider
+                    && !is_row
                     && let Some(columns) =
                         Columns::find(&headers, vocabulary, options).map_err(at(header_line))?
                 {

@@ -362,3 +362,52 @@ fn random_lists_read_back_in_every_form_and_mutated_ones_cause_no_panic() {
         }
     }
 }
+
+#[test]
+fn a_row_is_not_taken_for_a_header() {
+    let rows = [
+        vec!["a", "3", "100"],
+        vec!["b", "7", "200"],
+        vec!["c", "9", "500"],
+    ];
+    for first in 0..rows.len() {
+        let mut rows = rows.to_vec();
+        rows.swap(0, first);
+        let joined = |gap| Vec::from_iter(rows.iter().map(|row| row.join(gap))).join("\n");
+        let mut forms =
+            Vec::from([",", ", ", ";", "\t", " ", "   "].map(|gap| Vec::from(joined(gap))));
+        forms.extend([
+            workbooks::xlsx(&[("a", rows.clone())]),
+            workbooks::ods_of(&rows),
+        ]);
+        for form in forms {
+            let mut pages = accepted(form, "--window-column=3|--name-column=1|--unit=ms").0;
+            pages.sort();
+            assert_eq!(
+                pages,
+                [("a".into(), 10), ("b".into(), 20), ("c".into(), 50)]
+            );
+        }
+    }
+    for (text, given) in [
+        ("a,3,100\nb,7,200", "--window-column=3"),
+        ("a,1,100\nitem,0.3,200", "--window-column=03"),
+        ("a,1,100\nitem,3,200", "--window-column=3"),
+        ("name,1,2\na,100,5\nb,200,5", "--window-column=1"),
+        ("id,2024,2025\na,100,5\nb,200,5", "--window-column=2024"),
+        (r#"[{"1": 100}, {"1": 200}]"#, "--window-column=1"),
+        ("Message,Type,Cycle Time\na,Period,100\nb,Period,200", ""),
+        ("Bus,A,Rev,3\nname,window,0,1\na,100\nb,200", ""),
+    ] {
+        assert_eq!(
+            windows(accepted(text, &format!("{given}|--unit=ms")).0),
+            [10, 20],
+            "{text}"
+        );
+    }
+    assert_refused(
+        "Botschaft,Art,Takt\na,Cycle,100\nb,Cycle,200",
+        "",
+        &["no header names a window", r#""Botschaft", "Art", "Takt""#],
+    );
+}
