@@ -1,7 +1,7 @@
 //! Which column, or key of an object, means what.
 
 use super::details::DetailColumns;
-use super::headers::{Role, could_be_window, name_rank, plain, role, unit_of};
+use super::headers::{Role, could_be_window, name_rank, plain, role, unit_of, window_part};
 use super::options::Options;
 use super::reading::Reading;
 use crate::text::{listed, quoted};
@@ -109,14 +109,17 @@ impl Columns {
                     matches!(roles[at], Some(Role::Window(_)))
                         || matches!(roles[at], Some(Role::Period(_))) && !is_assignment
                 };
-                match only(headers, "window", &choose("window-column"), is_plain)? {
-                    None if vocabulary == Vocabulary::Wide => {
-                        only(headers, "window", &choose("window-column"), |at| {
-                            could_be_window(headers[at])
-                        })?
-                    }
-                    plain => plain,
+                let cure = choose("window-column");
+                let mut window = only(headers, "window", &cure, is_plain)?;
+                if window.is_none() && vocabulary == Vocabulary::Wide {
+                    window = only(headers, "window", &cure, |at| could_be_window(headers[at]))?;
                 }
+                if window.is_none() && vocabulary == Vocabulary::Wide {
+                    window = only(headers, "window", &cure, |at| {
+                        window_part(headers[at]).is_some()
+                    })?;
+                }
+                window
             }
         };
         let Some(window) = window else {

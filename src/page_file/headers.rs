@@ -118,10 +118,29 @@ fn split_unit(header: &str) -> (Vec<String>, Option<Unit>) {
     (words, unit)
 }
 
+/// The header without what it has in other scripts, as in `Cycle Time (ms) 周期`.
+fn latin_part(header: &str) -> String {
+    // Greek begins here, and its μ may be part of a unit.
+    let is_foreign = |c: char| c.is_alphabetic() && c >= '\u{370}' && c != 'μ';
+    header.replace(is_foreign, " ")
+}
+
+/// Of a header in two languages, the part that could be a window's.
+pub fn window_part(header: &str) -> Option<String> {
+    let latin = latin_part(header);
+    let halves = latin
+        .split(['\n', '\u{2028}'])
+        .flat_map(|line| line.split(" / "));
+    let mut parts = [latin.as_str()].into_iter().chain(halves);
+    parts.find(|part| could_be_window(part)).map(str::to_owned)
+}
+
 pub fn unit_of(header: &str) -> Option<Unit> {
     match role(header) {
         Some(Role::Window(unit) | Role::Period(unit)) => Some(unit),
-        _ => split_unit(header).1,
+        _ => split_unit(header)
+            .1
+            .or_else(|| split_unit(&window_part(header)?).1),
     }
 }
 
@@ -139,6 +158,11 @@ pub fn could_be_window(header: &str) -> bool {
 
 /// How likely the header is that of the names, the lower the likelier.
 pub fn name_rank(header: &str) -> Option<usize> {
+    let in_two_languages = || Some(rank_as_written(&latin_part(header))? + NAME_WORDS.len() + 1);
+    rank_as_written(header).or_else(in_two_languages)
+}
+
+fn rank_as_written(header: &str) -> Option<usize> {
     let plain = plain(header);
     let word = plain.strip_suffix("name").unwrap_or(&plain);
     let rank = NAME_WORDS

@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 use super::bad_line::{BadFile, at};
 use super::columns::{Columns, Vocabulary};
-use super::headers::could_be_window;
+use super::headers::window_part;
 use super::list::{PageFile, Row};
 use super::options::Options;
 use crate::limits::KEYS;
@@ -269,7 +269,7 @@ impl Reader<'_> {
 
     fn lacks_window(&self, members: &Members) -> bool {
         !members.iter().any(|(key, _)| {
-            could_be_window(key) || Some(key) == self.options.choices.window_column.as_ref()
+            window_part(key).is_some() || Some(key) == self.options.choices.window_column.as_ref()
         })
     }
 }

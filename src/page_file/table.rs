@@ -37,11 +37,14 @@ impl<'a> Table<'a> {
         options: &Options,
     ) -> Result<Option<Self>, BadLine> {
         let mut found: Option<Self> = None;
-        let mut end = 0;
+        let mut body = text;
+        let mut header_line = 0;
         let mut lines_left = TITLE_LINES;
         let mut widths_above = vec![0; delimiters.len()];
-        for (line, header_line) in text.split_inclusive('\n').zip(1..) {
-            end += line.len();
+        while !body.is_empty() {
+            let line;
+            (line, body) = body.split_at(row_length(body));
+            header_line += line.lines().count();
             if line.trim().is_empty() {
                 continue;
             }
@@ -49,7 +52,6 @@ impl<'a> Table<'a> {
                 break;
             }
             lines_left -= 1;
-            let body = &text[end..];
             let mut best: Option<Self> = None;
             for (&delimiter, width_above) in delimiters.iter().zip(&mut widths_above) {
                 let Some(Ok((_, cells))) = records(line, delimiter, header_line - 1).next() else {
@@ -248,6 +250,29 @@ impl<'a> Table<'a> {
             Ok(())
         }
     }
+}
+
+/// The bytes of the first line, or of several if a quoted cell goes on below.
+fn row_length(text: &str) -> usize {
+    let mut lines = text.split_inclusive('\n');
+    let first = lines.next().unwrap_or_default();
+    let has_odd_quotes = |line: &str| line.matches('"').count() % 2 == 1;
+    let opens_cell = first.rsplit_once('"').is_some_and(|(before, _)| {
+        before
+            .bytes()
+            .next_back()
+            .is_none_or(|byte| DELIMITERS.contains(&byte))
+    });
+    if opens_cell && has_odd_quotes(first) {
+        let mut length = first.len();
+        for line in lines.take(TITLE_LINES) {
+            length += line.len();
+            if has_odd_quotes(line) {
+                return length;
+            }
+        }
+    }
+    first.len()
 }
 
 /// Of the first few rows, the first with the most cells, and the delimiter that gives those.

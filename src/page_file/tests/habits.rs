@@ -411,3 +411,34 @@ fn a_row_is_not_taken_for_a_header() {
         &["no header names a window", r#""Botschaft", "Art", "Takt""#],
     );
 }
+
+#[test]
+fn a_header_may_be_in_two_languages() {
+    for (name, window) in [
+        ("Message 报文", "Cycle Time (ms) 周期"),
+        ("报文Message", "周期Cycle Time(ms)"),
+        ("Msg Name\n报文名称", "Msg Cycle Time\n报文周期(ms)"),
+        ("Name / Имя", "Period, ms / Период, мс"),
+        ("Message", "Cycle Time (ms) / Zykluszeit"),
+        ("Message", "Cycle Time (ms)\nZykluszeit"),
+    ] {
+        let csv = format!("\"{name}\",Type,\"{window}\"\nspeed,Cycle,20\ndoors,Cycle,100");
+        let rows = vec![
+            vec![name, "Type", window],
+            vec!["speed", "Cycle", "20"],
+            vec!["doors", "Cycle", "100"],
+        ];
+        for form in [csv.into(), workbooks::xlsx(&[("a", rows)])] {
+            assert_eq!(accepted(form, "").0, speed_and_doors(), "{window}");
+        }
+    }
+    assert_refused(
+        "name,\"Cycle Time\n周期(毫秒)\"\na,20",
+        "",
+        &["line 3", "--unit"],
+    );
+    assert_eq!(
+        windows(accepted("interval_ms,Fast cycle 快\n20,10", "").0),
+        [2]
+    );
+}
