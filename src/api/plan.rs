@@ -46,6 +46,8 @@ pub struct PlanQuery {
     pub unit: Option<String>,
     /// The sheet of a workbook, by name or number.
     pub sheet: Option<String>,
+    /// The encoding of a text file, such as `windows-1250`. By default Unicode, or else `windows-1252`.
+    pub encoding: Option<String>,
     /// Leave out the rows whose window is 0, blank or a word.
     pub skip_aperiodic: Option<bool>,
 }

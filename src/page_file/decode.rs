@@ -6,7 +6,29 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::bad_line::{BadLine, at};
 
+pub fn encoding_named(name: &str) -> Result<&'static Encoding, String> {
+    Encoding::for_label_no_replacement(name.as_bytes()).ok_or_else(|| {
+        "choose one such as utf-8, windows-1250, iso-8859-2, shift_jis or gbk".into()
+    })
+}
+
+/// For a file whose encoding the user cannot name.
 pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
+    text_in(bytes, encoding_of(bytes, None), "save the file as UTF-8")
+}
+
+/// A byte-order mark overrules the encoding that was named.
+pub fn encoding_of(bytes: &[u8], named: Option<&'static Encoding>) -> &'static Encoding {
+    let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
+    marked.or(named).unwrap_or_else(|| unmarked(bytes))
+}
+
+/// `cure` is for bytes that are not valid in the encoding.
+pub fn text_in<'a>(
+    bytes: &'a [u8],
+    encoding: &'static Encoding,
+    cure: &str,
+) -> Result<Cow<'a, str>, BadLine> {
     for (magic, what) in [
         (
             &b"\xd0\xcf\x11\xe0"[..],
@@ -20,8 +42,7 @@ pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
             )));
         }
     }
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (unmarked(bytes), 0));
-    let (mut text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (mut text, malformed) = encoding.decode_with_bom_removal(bytes);
     if text.contains('\r') {
         text = text.replace("\r\n", "\n").replace('\r', "\n").into();
     }
@@ -33,7 +54,7 @@ pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
         Some(offset) => {
             let line = 1 + text[..offset].matches('\n').count();
             Err(at(line)(format!(
-                "this is not valid {} text; save the file as UTF-8",
+                "this is not valid {} text; {cure}",
                 encoding.name()
             )))
         }

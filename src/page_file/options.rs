@@ -1,5 +1,8 @@
 //! What a user can say about how a file is to be read.
 
+use encoding_rs::Encoding;
+
+use super::decode::encoding_named;
 use super::details::WantedDetails;
 use crate::units::{SlotDuration, Unit};
 
@@ -18,6 +21,9 @@ pub struct Choices {
     /// The sheet of a workbook: its name or number [default: the one that has windows]
     #[arg(long)]
     pub sheet: Option<String>,
+    /// The encoding of a text file, such as windows-1250 [default: Unicode, or else windows-1252]
+    #[arg(long, value_parser = encoding_named)]
+    pub encoding: Option<&'static Encoding>,
     /// Leave out the rows whose window is 0, blank, or a word such as Event
     #[arg(long)]
     pub skip_aperiodic: bool,
@@ -31,6 +37,10 @@ impl Choices {
             ("--name-column", self.name_column.clone()),
             ("--unit", self.unit.map(|unit| unit.to_string())),
             ("--sheet", self.sheet.clone()),
+            (
+                "--encoding",
+                self.encoding.map(|encoding| encoding.name().into()),
+            ),
         ];
         let given = valued
             .into_iter()

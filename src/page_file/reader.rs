@@ -1,5 +1,7 @@
 //! Which reading a file gets.
 
+use encoding_rs::WINDOWS_1252;
+
 use super::bad_line::{BadFile, at};
 use super::columns::Vocabulary::{Plain, Wide};
 use super::list::PageFile;
@@ -22,27 +24,39 @@ impl PageFile {
                 options.spell("sheet")
             )));
         }
-        let text = decode::text(bytes)?;
-        let refusal = match read_plainly(&text, options) {
-            Some(Ok(file)) => return Ok(file),
-            Some(Err(refusal)) => Some(refusal),
-            None => None,
-        };
-        if let Some(table) = layouts::markdown(&text, options)? {
-            return read_cells(&table, "a Markdown table", options);
+        let flag = options.spell("encoding");
+        let encoding = decode::encoding_of(bytes, options.choices.encoding);
+        let cure = format!("save the file as UTF-8, or name its encoding with {flag}");
+        let mut file = read_text(&decode::text_in(bytes, encoding, &cure)?, options)?;
+        if encoding == WINDOWS_1252 && options.choices.encoding.is_none() {
+            file.reading.summary += &format!(
+                "; the text was assumed to be windows-1252, so if its letters are wrong, give {flag}"
+            );
         }
-        if let Some(inside) = layouts::fenced(&text) {
-            return Self::parse(inside.as_bytes(), options);
-        }
-        if let Some(format) = foreign::format_of(&text) {
-            return Err(BadFile::whole(format!(
-                "it is {format}, which is not read; write its names and windows as CSV or JSON"
-            )));
-        }
-        match refusal {
-            Some(refusal) if json::is_json(&text) => Err(refusal),
-            refusal => read_otherwise(&text, refusal, options),
-        }
+        Ok(file)
+    }
+}
+
+fn read_text(text: &str, options: &Options) -> Result<PageFile, BadFile> {
+    let refusal = match read_plainly(text, options) {
+        Some(Ok(file)) => return Ok(file),
+        Some(Err(refusal)) => Some(refusal),
+        None => None,
+    };
+    if let Some(table) = layouts::markdown(text, options)? {
+        return read_cells(&table, "a Markdown table", options);
+    }
+    if let Some(inside) = layouts::fenced(text) {
+        return read_text(&inside, options);
+    }
+    if let Some(format) = foreign::format_of(text) {
+        return Err(BadFile::whole(format!(
+            "it is {format}, which is not read; write its names and windows as CSV or JSON"
+        )));
+    }
+    match refusal {
+        Some(refusal) if json::is_json(text) => Err(refusal),
+        refusal => read_otherwise(text, refusal, options),
     }
 }
 

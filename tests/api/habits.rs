@@ -163,6 +163,32 @@ async fn a_plan_over_http_takes_the_same_choices_and_names_them_its_own_way() {
 }
 
 #[tokio::test]
+async fn a_list_has_the_encoding_that_a_setting_or_a_query_names() {
+    let polish = &b"name,window\n\xa3\xf3d\x9f,2\n"[..];
+    let folder = tempfile::tempdir().unwrap();
+    let [list, settings] = ["pages.csv", "settings.toml"].map(|name| folder.path().join(name));
+    std::fs::write(&list, polish).unwrap();
+    std::fs::write(&settings, "encoding = 'windows-1250'").unwrap();
+    let [list, settings] = [&list, &settings].map(|path| path.to_str().unwrap());
+    let server = Server::new(&["--config", settings, "--pages", list]).await;
+    assert_eq!(server.read("/v1/pages/1").await["name"], "Łódź");
+    let planned = finish(&mut lacecast(&["plan", list, "--encoding", "cp1250"]), "").await;
+    assert!(planned.out.contains("--encoding windows-1250"));
+
+    let read = async |encoding: &str| {
+        let path = format!("/v1/plan/list?encoding={encoding}");
+        send(server.request(Method::POST, &path).body(polish)).await
+    };
+    assert_eq!(read("cp1250").await.expect(200)["pages"][0]["name"], "Łódź");
+    read("utf-8")
+        .await
+        .problem(422, "invalid_page_file", "the option encoding");
+    read("polish")
+        .await
+        .problem(422, "invalid_parameter", "windows-1250");
+}
+
+#[tokio::test]
 async fn the_document_and_the_guide_list_the_same_error_codes_and_windows_have_their_range() {
     let document = Server::new(&[]).await.read("/openapi.json").await;
     let schemas = &document["components"]["schemas"];

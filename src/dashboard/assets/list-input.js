@@ -11,6 +11,7 @@ const OPTIONS = {
   name_column: "Name column",
   unit: "Unit, such as ms or Hz",
   sheet: "Sheet",
+  encoding: "File's encoding, such as windows-1250",
 };
 
 /** @param {string} advice What the list may be. */
@@ -44,6 +45,8 @@ export function listInput(advice) {
     /** @returns {import("./api.js").Query} */
     query: () => ({
       ...Object.fromEntries(options.map(({ input }) => [input.id, input.value.trim()])),
+      // Typed text always goes as UTF-8.
+      ...(file.files?.[0] ? {} : { encoding: "" }),
       skip_aperiodic: skip.checked,
     }),
     /** @param {Record<string, string | undefined>} query */

@@ -13,7 +13,7 @@ use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter};
-use crate::page_file::{Asker, Choices, Options, PageFile, Reading, Row};
+use crate::page_file::{Asker, Choices, Options, PageFile, Reading, Row, decode};
 use crate::plan::{self, Algorithm, Report};
 use crate::raw_json::scalar;
 use crate::schedule::{PageId, Window};
@@ -86,11 +86,17 @@ pub async fn make_plan(
 
 pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<Options, Problem> {
     let unit = query.unit.as_deref().map(str::parse).transpose();
+    let encoding = query
+        .encoding
+        .as_deref()
+        .map(decode::encoding_named)
+        .transpose();
     let choices = Choices {
         window_column: query.window_column.clone(),
         name_column: query.name_column.clone(),
         unit: unit.map_err(|why| bad_parameter(format!("unit is not valid; {why}")))?,
         sheet: query.sheet.clone(),
+        encoding: encoding.map_err(|why| bad_parameter(format!("encoding is not valid; {why}")))?,
         skip_aperiodic: query.skip_aperiodic == Some(true),
     };
     Ok(Options {

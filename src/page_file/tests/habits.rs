@@ -442,3 +442,22 @@ fn a_header_may_be_in_two_languages() {
         [2]
     );
 }
+
+#[test]
+fn an_encoding_is_named_or_said_to_be_assumed() {
+    let polish = b"name,window\n\xa3\xf3d\x9f,2\n";
+    let summary = accepted(polish, "").1.summary;
+    assert!(summary.contains("assumed to be windows-1252") && summary.contains("--encoding"));
+    for form in [
+        polish.to_vec(),
+        [b"Prose, here.\n```\n", &polish[..], b"```\n"].concat(),
+        "\u{feff}name,window\nŁódź,2".into(),
+    ] {
+        let (pages, reading) = accepted(form, "--encoding=cp1250");
+        assert_eq!(pages, [("Łódź".into(), 2)]);
+        assert!(!reading.summary.contains("assumed"));
+    }
+    let japanese = b"name,window\n\x93\x8c\x8b\x9e,2";
+    assert_refused(japanese, "", &["line 2", "--encoding"]);
+    assert_eq!(accepted(japanese, "--encoding=shift_jis").0[0].0, "東京");
+}
