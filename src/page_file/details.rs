@@ -68,6 +68,10 @@ impl DetailColumns {
         Ok(columns)
     }
 
+    pub fn content(&self) -> Option<usize> {
+        self.0[0]
+    }
+
     pub fn positions(&self) -> impl Iterator<Item = usize> {
         self.0.into_iter().flatten()
     }

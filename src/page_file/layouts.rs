@@ -6,13 +6,18 @@ use super::options::Options;
 use crate::limits::TITLE_LINES;
 use crate::units::Unit;
 
+pub fn in_quotes(cell: &str) -> String {
+    format!("\"{}\"", cell.replace('"', "\"\""))
+}
+
 pub fn push_row(text: &mut String, cells: &[impl AsRef<str>]) {
     for (index, cell) in cells.iter().map(AsRef::as_ref).enumerate() {
         if index > 0 {
             text.push('\t');
         }
-        if cell.contains(['"', '\t']) {
-            *text += &format!("\"{}\"", cell.replace('"', "\"\""));
+        let has_outer_spaces = cell.trim() != cell && !cell.trim().is_empty();
+        if cell.contains(['"', '\t']) || has_outer_spaces && !cell.starts_with("# ") {
+            *text += &in_quotes(cell);
         } else {
             *text += cell;
         }

@@ -4,6 +4,7 @@ use csv::{ReaderBuilder, StringRecord};
 
 use super::bad_line::{BadFile, BadLine, at};
 use super::columns::{Columns, Vocabulary, is_row};
+use super::layouts::in_quotes;
 use super::list::{PageFile, Row, looks_like_formula};
 use super::numbers::Style;
 use super::options::Options;
@@ -25,6 +26,13 @@ pub struct Table<'a> {
     pub width: usize,
     columns: Columns,
     headers: StringRecord,
+}
+
+struct Record<'a> {
+    line: usize,
+    cells: StringRecord,
+    /// With its quotes, which the cells have lost.
+    written: &'a str,
 }
 
 impl<'a> Table<'a> {
@@ -54,7 +62,9 @@ impl<'a> Table<'a> {
             lines_left -= 1;
             let mut best: Option<Self> = None;
             for (&delimiter, width_above) in delimiters.iter().zip(&mut widths_above) {
-                let Some(Ok((_, cells))) = records(line, delimiter, header_line - 1).next() else {
+                let Some(Ok(Record { cells, .. })) =
+                    records(line, delimiter, header_line - 1).next()
+                else {
                     continue;
                 };
                 let headers: Vec<&str> = cells.iter().map(tidy).collect();
@@ -144,16 +154,17 @@ impl<'a> Table<'a> {
         let rows = || records(self.body, self.delimiter, self.header_line);
         let mut style = Style::new(self.delimiter == b';');
         for row in rows() {
-            style.observe(row?.1.get(self.columns.window).map_or("", tidy));
+            style.observe(row?.cells.get(self.columns.window).map_or("", tidy));
         }
         let mut sum = 0.0;
         for row in rows() {
-            let (line, cells) = row?;
-            let is_comment = filled(&cells) == 1 && tidy(&cells[0]).starts_with("# ");
-            if filled(&cells) > 0 && !is_comment && !self.repeats_header(&cells) {
-                match self.read_row(line, &cells, &style, &mut sum, &mut file) {
+            let row = row?;
+            let cells = &row.cells;
+            let is_comment = filled(cells) == 1 && tidy(&cells[0]).starts_with("# ");
+            if filled(cells) > 0 && !is_comment && !self.repeats_header(cells) {
+                match self.read_row(&row, &style, &mut sum, &mut file) {
                     Ok(taken) => taken?,
-                    Err(cause) => file.note(at(line)(cause))?,
+                    Err(cause) => file.note(at(row.line)(cause))?,
                 }
             }
         }
@@ -174,13 +185,13 @@ impl<'a> Table<'a> {
     /// The outer error is the row's own, and the inner one ends the reading. `sum` is that of the windows above.
     fn read_row(
         &self,
-        line: usize,
-        cells: &StringRecord,
+        row: &Record<'_>,
         style: &Style,
         sum: &mut f64,
         file: &mut PageFile,
     ) -> Result<Result<(), BadFile>, String> {
         let columns = &self.columns;
+        let cells = &row.cells;
         let cell = |column: usize| cells.get(column).map_or("", tidy);
         let filled_in = |column: Option<usize>| column.map(cell).filter(|text| !text.is_empty());
         if filled(cells) > self.width {
@@ -213,17 +224,26 @@ impl<'a> Table<'a> {
             return Err("this row is the total of those above, and not a page; remove it, or rename the page".into());
         }
         *sum += value;
+        let detail = |column: usize| {
+            let whole = cells.get(column).filter(|text| !text.is_empty())?;
+            let keeps_spaces = Some(column) == columns.details.content()
+                && row.written.contains(&in_quotes(whole));
+            let text = if keeps_spaces {
+                whole
+            } else {
+                filled_in(Some(column))?
+            };
+            Some(text.replace(LINE_BREAK, "\n"))
+        };
         Ok(file.take(Row {
-            line,
+            line: row.line,
             name,
             window: &window,
             unit: columns.unit,
             slot_duration: filled_in(columns.slot_duration),
             count: count.as_deref(),
             metadata: None,
-            details: columns
-                .details
-                .read(|column| Some(filled_in(Some(column))?.replace(LINE_BREAK, "\n")))?,
+            details: columns.details.read(detail)?,
         }))
     }
 
@@ -283,7 +303,7 @@ fn widest_row(text: &str, delimiters: &[u8], rows: usize) -> Option<(u8, StringR
         .take(rows);
     let split = |line| {
         delimiters.iter().filter_map(move |&delimiter| {
-            Some((delimiter, records(line, delimiter, 0).next()?.ok()?.1))
+            Some((delimiter, records(line, delimiter, 0).next()?.ok()?.cells))
         })
     };
     lines
@@ -335,7 +355,7 @@ fn records(
     text: &str,
     delimiter: u8,
     lines_above: usize,
-) -> impl Iterator<Item = Result<(usize, StringRecord), BadLine>> {
+) -> impl Iterator<Item = Result<Record<'_>, BadLine>> {
     let too_wide = text.lines().position(|line| {
         line.len() > COLUMNS && line.bytes().filter(|b| *b == delimiter).count() > COLUMNS
     });
@@ -364,7 +384,11 @@ fn records(
         if written.trim().contains('\n') && written.matches('"').count() % 2 == 1 {
             return Some(Err(at(line)("a quote is opened and never closed".into())));
         }
-        Some(Ok((line, cells)))
+        Some(Ok(Record {
+            line,
+            cells,
+            written,
+        }))
     });
     too_wide.into_iter().chain(rows)
 }

@@ -461,3 +461,29 @@ fn an_encoding_is_named_or_said_to_be_assumed() {
     assert_refused(japanese, "", &["line 2", "--encoding"]);
     assert_eq!(accepted(japanese, "--encoding=shift_jis").0[0].0, "東京");
 }
+
+#[test]
+fn content_keeps_its_outer_spaces_in_quotes_and_in_a_sheet() {
+    let options = Options {
+        details: WantedDetails::All,
+        ..Options::new(Default::default(), 10)
+    };
+    let rows = vec![
+        vec!["name", "window", "content"],
+        vec![" a ", "2", " say \"hi\"\n"],
+        vec!["b", "2", "  21 "],
+        vec!["c", "2", "x"],
+    ];
+    for form in [
+        "name,window,content\n\" a \",2,\" say \"\"hi\"\"\n\"\nb, 2, \"  21 \"\nc, 2, x ".into(),
+        workbooks::ods_of(&rows),
+        workbooks::xlsx(&[("a", rows)]),
+    ] {
+        let file = PageFile::parse(&form, &options).unwrap();
+        let contents = file
+            .details()
+            .map(|details| details.unwrap().content.as_deref().unwrap());
+        assert_eq!(Vec::from_iter(contents), [" say \"hi\"\n", "  21 ", "x"]);
+        assert_eq!(file.pages().next().unwrap().1.name.as_str(), "a");
+    }
+}
