@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::bad_line::{BadFile, BadLine, at};
 use super::details::Details;
 use super::options::Options;
-use super::reading::Reading;
+use super::reading::{Reading, Written};
 use crate::page::{Metadata, Name, NewPage};
 use crate::schedule::Window;
 use crate::text::{listed, quoted};
@@ -32,7 +32,11 @@ pub struct PageFile {
     bad_lines: Vec<BadLine>,
     /// Some of those have no period.
     has_aperiodic: bool,
+    written: Written,
 }
+
+/// A list with less load than this probably has times, such as microseconds, that were read as slots.
+const LEAST_LIKELY_LOAD: f64 = 0.001;
 
 /// How many are reported together.
 const BAD_LINES: usize = 10;
@@ -75,6 +79,7 @@ impl PageFile {
             pages: 0,
             bad_lines: Vec::new(),
             has_aperiodic: false,
+            written: Written::default(),
         }
     }
 
@@ -102,6 +107,11 @@ impl PageFile {
                 listed(&columns)
             ))
             .into());
+        }
+        if row.window.contains(':') || row.window.ends_with(char::is_alphabetic) {
+            self.written.with_units = true;
+        } else {
+            self.written.as_bare_numbers = true;
         }
         self.push(row).or_else(|bad_line| self.note(bad_line))
     }
@@ -141,8 +151,29 @@ impl PageFile {
         }
         self.check_names()?;
         self.reading.format = format.into();
-        self.reading.summarize();
+        self.reading.summarize(self.written);
+        if self.assumed_slots() && self.load() < LEAST_LIKELY_LOAD {
+            self.reading.summary += &format!(
+                "; the load is under {LEAST_LIKELY_LOAD}, so if the numbers are times, give {}",
+                self.options.spell("unit")
+            );
+        }
         Ok(self)
+    }
+
+    /// Whether every window counts slots, and no option, header or exported slot duration said so.
+    fn assumed_slots(&self) -> bool {
+        let reading = &self.reading;
+        let mut headers = reading.window_column.iter().chain(&reading.other_columns);
+        reading.unit == Some(Unit::Slots.to_string())
+            && !self.written.with_units
+            && self.options.choices.unit.is_none()
+            && !headers.any(|header| header.to_lowercase().contains("slot"))
+    }
+
+    fn load(&self) -> f64 {
+        let share = |entry: &Entry| entry.count as f64 / f64::from(entry.window.get());
+        self.entries.iter().map(share).sum()
     }
 
     /// Rows that say the same of one name are one page, as in a list with a row for each signal of a message.

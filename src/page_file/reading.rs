@@ -25,14 +25,24 @@ pub struct Reading {
     pub warning: Option<String>,
 }
 
+/// How the windows of a list are written.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Written {
+    pub as_bare_numbers: bool,
+    pub with_units: bool,
+}
+
 impl Reading {
-    pub(super) fn summarize(&mut self) {
+    pub(super) fn summarize(&mut self, written: Written) {
         let mut line = format!("read as {}", self.format);
         if let Some(column) = &self.window_column {
             line += &format!(": windows from {}", quoted(column));
         }
-        if let Some(unit) = &self.unit {
+        if let Some(unit) = self.unit.as_ref().filter(|_| written.as_bare_numbers) {
             line += &format!(" in {unit}");
+            if written.with_units {
+                line += " where they have no unit";
+            }
         }
         match &self.name_column {
             Some(column) => line += &format!(", names from {}", quoted(column)),

@@ -487,3 +487,28 @@ fn content_keeps_its_outer_spaces_in_quotes_and_in_a_sheet() {
         assert_eq!(file.pages().next().unwrap().1.name.as_str(), "a");
     }
 }
+
+#[test]
+fn the_summary_names_a_unit_only_for_bare_numbers_and_doubts_a_tiny_load() {
+    for (text, ending) in [
+        ("2s 0:01:00 5Hz", "a bare list of windows"),
+        ("2s 4", "in slots where they have no unit"),
+        ("window\n2s", r#"from "window", with no names"#),
+        (r#"{"a": "2s"}"#, "names to windows"),
+        ("1000", "in slots"),
+        ("10000 20000", "if the numbers are times, give --unit"),
+        ("a,10000\nb,20000", "give --unit"),
+        ("window\n10000", "give --unit"),
+        ("window_slots\n10000", "with no names"),
+        ("window_s\n10000", "with no names"),
+    ] {
+        let summary = accepted(text, "").1.summary;
+        assert!(summary.ends_with(ending), "{summary}");
+    }
+    assert!(
+        accepted("10000", "--unit=slots")
+            .1
+            .summary
+            .ends_with("in slots")
+    );
+}
