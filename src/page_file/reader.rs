@@ -44,7 +44,10 @@ fn read_text(text: &str, options: &Options) -> Result<PageFile, BadFile> {
         None => None,
     };
     if let Some(table) = layouts::markdown(text, options)? {
-        return read_cells(&table, "a Markdown table", options);
+        return match Table::with_header(&table, options)? {
+            Some(table) => table.read("a Markdown table", options),
+            None => Err(no_window(&likely_headers(&table, TAB), options)),
+        };
     }
     if let Some(inside) = layouts::fenced(text) {
         return read_text(&inside, options);

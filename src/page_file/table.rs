@@ -44,6 +44,21 @@ impl<'a> Table<'a> {
         vocabulary: Vocabulary,
         options: &Options,
     ) -> Result<Option<Self>, BadLine> {
+        Self::search(text, delimiters, vocabulary, false, options)
+    }
+
+    /// For tab-separated text that is known to start with its header, whatever the cells hold.
+    pub fn with_header(text: &'a str, options: &Options) -> Result<Option<Self>, BadLine> {
+        Self::search(text, b"\t", Vocabulary::Wide, true, options)
+    }
+
+    fn search(
+        text: &'a str,
+        delimiters: &[u8],
+        vocabulary: Vocabulary,
+        starts_with_header: bool,
+        options: &Options,
+    ) -> Result<Option<Self>, BadLine> {
         let mut found: Option<Self> = None;
         let mut body = text;
         let mut header_line = 0;
@@ -74,7 +89,7 @@ impl<'a> Table<'a> {
                     .as_ref()
                     .is_none_or(|best| headers.len() > 1 && filled(&cells) >= best.width);
                 if wider
-                    && !is_row
+                    && (!is_row || starts_with_header && found.is_none())
                     && let Some(columns) =
                         Columns::find(&headers, vocabulary, options).map_err(at(header_line))?
                 {

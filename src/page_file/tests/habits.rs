@@ -391,7 +391,10 @@ fn a_row_is_not_taken_for_a_header() {
     }
     for (text, given) in [
         ("a,3,100\nb,7,200", "--window-column=3"),
-        ("a,1,100\nitem,0.3,200", "--window-column=03"),
+        (
+            "|id|1|2|\n|-|-|-|\n|a|5|100|\n|b|5|200|",
+            "--window-column=2",
+        ),
         ("a,1,100\nitem,3,200", "--window-column=3"),
         ("name,1,2\na,100,5\nb,200,5", "--window-column=1"),
         ("id,2024,2025\na,100,5\nb,200,5", "--window-column=2024"),
