@@ -125,7 +125,13 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
 /// belongs to another user serves as well, and only a writer makes one.
 fn lock_beside(path: &Path, create: bool) -> Result<Option<File>> {
     let path = beside(path, ".lock");
-    let file = match File::options().append(true).create(create).open(&path) {
+    // Windows cannot lock a file that is open only for appending.
+    let opened = File::options()
+        .read(true)
+        .append(true)
+        .create(create)
+        .open(&path);
+    let file = match opened {
         Ok(file) => file,
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         Err(_) if path.exists() => File::open(&path).context("cannot open its .lock file")?,
@@ -167,4 +173,16 @@ fn try_lock(file: &File, byte: Byte, hold: Hold) -> Result<bool> {
 #[cfg(not(target_os = "linux"))]
 fn try_lock(_: &File, _: Byte, _: Hold) -> Result<bool> {
     Ok(true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_file_is_open_for_reading_as_windows_needs() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = lock_beside(&folder.path().join("a.db"), true).unwrap();
+        assert_eq!(std::io::read_to_string(file.unwrap()).unwrap(), "");
+    }
 }
