@@ -2,6 +2,8 @@
 //!
 //! A file needs its FDT, and either each plain symbol once or so many coded symbols of each block. Each of
 //! those is a need. Whoever tunes in just after a packet waits until its need has been met again.
+//!
+//! The times of the needs take far more memory than a report, so they are dropped once a version has left the air.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
@@ -14,6 +16,12 @@ use crate::file::Scheme;
 
 /// How many of a block's symbols are remembered until its FDT says how many it needs.
 const UNDESCRIBED_SYMBOLS: usize = 1_000;
+/// A version is taken to have left the air once it has been silent for two windows and this long.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// With no window given, the time that this many packets took stands in for one.
+const TELLING_PACKETS: u64 = 16;
+/// The fewest packets between two searches for versions that are silent.
+const SWEEP_PACKETS: usize = 1_000;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct FileReport {
@@ -36,6 +44,37 @@ enum Need {
     Block(u32),
 }
 
+impl Need {
+    /// A packet can name any block and symbol, in either scheme.
+    fn is_of(self, file: &Description) -> bool {
+        let blocks = file.blocks;
+        match (self, file.scheme) {
+            (Self::Fdt, _) => true,
+            // An empty file has one empty symbol.
+            (Self::Symbol(block, symbol), Scheme::NoCode) => {
+                block < blocks.count && symbol < blocks.len(block).max(1)
+            }
+            (Self::Block(block), Scheme::RaptorQ) => block < blocks.count,
+            _ => false,
+        }
+    }
+}
+
+/// What the server says of a version.
+struct Listed {
+    path: String,
+    version: u64,
+    window: u32,
+    first_slot: u64,
+    end_slot: Option<u64>,
+}
+
+impl Listed {
+    fn window(&self, slot_us: u64) -> Duration {
+        Duration::from_micros(slot_us.saturating_mul(self.window.into()))
+    }
+}
+
 #[derive(Default)]
 struct Track {
     description: Option<Description>,
@@ -48,11 +87,25 @@ struct Track {
     worst_wait: Duration,
     /// When the slowest need was first met.
     first_met: Duration,
-    /// What the server says: the layout, and its end.
-    listed: Option<(FileLayout, Option<u64>)>,
+    /// What `whole_since` was when the needs were dropped.
+    was_whole_since: Option<Duration>,
+    listed: Option<Listed>,
 }
 
 impl Track {
+    fn describe(&mut self, file: Description) {
+        if self.description.as_ref() != Some(&file) {
+            self.needs.retain(|need, _| need.is_of(&file));
+            self.description = Some(file);
+        }
+    }
+
+    fn has(&self, need: Need) -> bool {
+        self.description
+            .as_ref()
+            .is_none_or(|file| need.is_of(file))
+    }
+
     fn packets_for(&self, need: Need) -> Option<usize> {
         match need {
             Need::Block(block) => Some(self.description.as_ref()?.blocks.len(block) as usize),
@@ -80,8 +133,11 @@ impl Track {
         let was_short = packets.is_some_and(|packets| times.len() < packets);
         times.push_back(at);
         let Some(packets) = packets else { return };
-        if was_short {
-            self.first_met = at;
+        match self.was_whole_since {
+            _ if !was_short => {}
+            // The version is back, and the need was last met no earlier than this.
+            Some(since) => self.worst_wait = self.worst_wait.max(at.saturating_sub(since)),
+            None => self.first_met = at,
         }
         while times.len() > packets {
             self.worst_wait = self.worst_wait.max(times[packets].saturating_sub(times[0]));
@@ -91,19 +147,42 @@ impl Track {
 
     /// The earliest packet that the last whole hearing rests on, if there has been one.
     fn whole_since(&self) -> Option<Duration> {
+        self.needs_met_since().or(self.was_whole_since)
+    }
+
+    fn needs_met_since(&self) -> Option<Duration> {
         let file = self.description.as_ref()?;
         let needs = match file.scheme {
             Scheme::NoCode => file.blocks.symbols.max(1),
             Scheme::RaptorQ => file.blocks.count,
         };
-        let since = self
-            .needs
-            .iter()
-            .map(|(need, times)| Some(times[times.len().checked_sub(self.packets_for(*need)?)?]));
+        let since = self.needs.iter().map(|(need, times)| {
+            let first = times.len().checked_sub(self.packets_for(*need)?)?;
+            times.get(first).copied()
+        });
         since
             .min()
             .flatten()
             .filter(|_| self.needs.len() > needs as usize)
+    }
+
+    /// Keeps only what the report rests on.
+    fn drop_needs(&mut self) {
+        self.was_whole_since = self.whole_since();
+        self.needs = HashMap::new();
+        self.last_symbols = HashMap::new();
+    }
+
+    fn has_long_been_silent(&self, now: Duration, slot_us: Option<u64>) -> bool {
+        let Some((first, last)) = self.heard else {
+            return false;
+        };
+        let listed = self.listed.as_ref().zip(slot_us);
+        let window = listed
+            .map(|(listed, slot_us)| listed.window(slot_us))
+            .or_else(|| self.description.as_ref()?.window)
+            .or_else(|| (self.received >= TELLING_PACKETS).then(|| last.saturating_sub(first)));
+        window.is_some_and(|window| now.saturating_sub(last) > 2 * window + PATIENCE)
     }
 }
 
@@ -111,6 +190,9 @@ impl Track {
 #[derive(Default)]
 pub struct Files {
     tracks: BTreeMap<u64, Track>,
+    /// The last versions of each path: the TOI, and when it was first described.
+    versions: HashMap<String, Vec<(u64, Duration)>>,
+    packets_since_sweep: usize,
     /// When anything at all was first heard.
     pub first_heard: Option<Duration>,
     /// The slot duration, and the server's clock when the watch began.
@@ -120,36 +202,91 @@ pub struct Files {
 impl Files {
     pub fn hear(&mut self, packet: &FlutePacket, at: Duration) {
         if packet.is_fdt() {
-            for file in Description::read_all(packet.payload)
-                .into_iter()
-                .flatten()
-                .flatten()
-            {
-                let track = self.tracks.entry(file.toi).or_default();
-                track.description = Some(file);
-                track.note(Need::Fdt, at);
+            let files = Description::read_all(packet.payload).unwrap_or_default();
+            for file in files.into_iter().flatten() {
+                self.hear_description(file, at);
             }
-            return;
+        } else {
+            self.hear_symbol(packet, at);
         }
+        self.packets_since_sweep += 1;
+        if self.packets_since_sweep > self.tracks.len().max(SWEEP_PACKETS) {
+            self.sweep(at);
+        }
+    }
+
+    fn hear_description(&mut self, file: Description, at: Duration) {
+        if self
+            .tracks
+            .entry(file.toi)
+            .or_default()
+            .description
+            .is_none()
+        {
+            self.note_version(&file, at);
+        }
+        let track = self.tracks.entry(file.toi).or_default();
+        track.describe(file);
+        track.note(Need::Fdt, at);
+    }
+
+    fn hear_symbol(&mut self, packet: &FlutePacket, at: Duration) {
         let track = self.tracks.entry(packet.object.toi).or_default();
-        match packet.scheme {
-            Scheme::NoCode => track.note(Need::Symbol(packet.block, packet.symbol), at),
-            Scheme::RaptorQ => {
-                let is_known = track
-                    .description
-                    .as_ref()
-                    .is_none_or(|file| packet.block < file.blocks.count);
-                if is_known {
-                    track.note_coded(packet.block, packet.symbol, at);
-                }
+        let need = match packet.scheme {
+            Scheme::NoCode => Need::Symbol(packet.block, packet.symbol),
+            Scheme::RaptorQ => Need::Block(packet.block),
+        };
+        match need {
+            _ if !track.has(need) => {}
+            Need::Block(block) => track.note_coded(block, packet.symbol, at),
+            _ => track.note(need, at),
+        }
+    }
+
+    /// A version has left the air if it was silent for the whole life of a later one. Its successor's
+    /// start is not enough, since a second transmitter may lag.
+    fn note_version(&mut self, file: &Description, at: Duration) {
+        let versions = self.versions.entry(file.path.to_string()).or_default();
+        let previous_began = versions.last().map_or(at, |(_, began)| *began);
+        versions.retain(|(toi, _)| {
+            let track = self.tracks.entry(*toi).or_default();
+            let has_left = track.heard.is_some_and(|(_, last)| last < previous_began);
+            if has_left {
+                track.drop_needs();
+            }
+            !has_left
+        });
+        versions.push((file.toi, at));
+    }
+
+    /// For versions that nothing follows: those of deleted files, and those whose FDT was never heard.
+    fn sweep(&mut self, now: Duration) {
+        self.packets_since_sweep = 0;
+        let slot_us = self.server_us.map(|(slot_us, _)| slot_us);
+        for track in self.tracks.values_mut() {
+            if track.has_long_been_silent(now, slot_us) {
+                track.drop_needs();
             }
         }
+    }
+
+    /// How many needs and symbols there is memory for.
+    #[cfg(test)]
+    pub fn capacity(&self) -> usize {
+        let of_track = |track: &Track| track.needs.capacity() + track.last_symbols.capacity();
+        self.tracks.values().map(of_track).sum()
     }
 
     /// Takes the server's word that the file is due.
     pub fn expect(&mut self, layout: FileLayout, end_slot: Option<u64>) {
         let toi = (layout.object as u32).into();
-        self.tracks.entry(toi).or_default().listed = Some((layout, end_slot));
+        self.tracks.entry(toi).or_default().listed = Some(Listed {
+            path: layout.path,
+            version: layout.version,
+            window: layout.window,
+            first_slot: layout.first_slot,
+            end_slot,
+        });
     }
 
     pub fn report(&self, now: Duration, tolerance: Duration) -> Vec<FileReport> {
@@ -165,20 +302,19 @@ impl Files {
     /// With no server, a file is due from its first packet to its last.
     fn judge(&self, track: &Track, now: Duration, tolerance: Duration) -> Option<FileReport> {
         let (path, window, start, end) = match (&track.listed, self.server_us) {
-            (Some((layout, end_slot)), Some((slot_us, began_us))) => {
+            (Some(listed), Some((slot_us, began_us))) => {
                 let time = |slot: u64| {
                     Duration::from_micros(
                         slot.saturating_mul(slot_us)
                             .saturating_add_signed(-began_us),
                     )
                 };
-                let window = Duration::from_micros(slot_us.saturating_mul(layout.window.into()));
-                let start = time(layout.first_slot).max(self.first_heard.unwrap_or_default());
+                let start = time(listed.first_slot).max(self.first_heard.unwrap_or_default());
                 (
-                    layout.path.clone(),
-                    Some(window),
+                    listed.path.clone(),
+                    Some(listed.window(slot_us)),
                     start,
-                    end_slot.map_or(now, time).min(now),
+                    listed.end_slot.map_or(now, time).min(now),
                 )
             }
             _ => {
@@ -197,7 +333,7 @@ impl Files {
         let slot = Duration::from_micros(self.server_us.map_or(0, |(slot_us, _)| slot_us));
         Some(FileReport {
             path,
-            version: track.listed.as_ref().map(|(layout, _)| layout.version),
+            version: track.listed.as_ref().map(|listed| listed.version),
             window_us: window.map(|window| window.as_micros() as u64),
             received: track.received,
             worst_wait_us: worst_wait.as_micros() as u64,

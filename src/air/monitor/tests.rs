@@ -1,10 +1,14 @@
 use std::time::Duration;
 
+use proptest::prelude::*;
 use serde_json::json;
 
+use super::files::Files;
 use super::gaps::{Gaps, Report};
-use crate::air::flute::Encoder;
+use crate::air::flute::{Encoder, FlutePacket};
+use crate::file::FilePath;
 use crate::file::tests::{seated, trial, wish};
+use crate::schedule::tests::seeded;
 
 /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
 fn watch(
@@ -228,5 +232,120 @@ fn lines_with_no_page_tell_a_live_input_from_a_recording() {
             );
         }
         assert_eq!(gaps.is_live(), is_live);
+    }
+}
+
+/// Two rounds of a version with a window of 20 slots of 10 ms.
+fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
+    let mut file = seated(&mut trial("dynamic", 2), &wish(size, loss, 20)).unwrap();
+    file.path = FilePath::new(path).unwrap();
+    file.object = object;
+    let encoder = Encoder::new(&file, vec![0; size as usize], 10_000, None);
+    let packet = |broadcast| {
+        let mut packet = Vec::new();
+        encoder.write(broadcast, &mut packet);
+        packet
+    };
+    (0..2 * u64::from(file.coding.parts)).map(packet).collect()
+}
+
+/// Hears a packet each 10 ms, from `now` on.
+fn hear_all(files: &mut Files, packets: &[Vec<u8>], now: &mut Duration) {
+    for packet in packets {
+        files.hear(&FlutePacket::read(packet).unwrap(), *now);
+        *now += Duration::from_millis(10);
+    }
+}
+
+#[test]
+fn a_coded_symbol_is_no_part_of_an_empty_file() {
+    let packets = packets_of("a", 7, 0, "0");
+    let mut coded = packets[1].clone();
+    coded[3] = 6;
+    for place in 0..=packets.len() {
+        let (mut files, mut now) = (Files::default(), Duration::ZERO);
+        let mut packets = packets.clone();
+        packets.insert(place, coded.clone());
+        hear_all(&mut files, &packets, &mut now);
+        let report = &files.report(now, Duration::ZERO)[0];
+        assert!(report.whole && !report.missed, "{place}: {report:?}");
+    }
+}
+
+#[test]
+fn versions_that_have_left_the_air_keep_only_their_reports() {
+    let watch = |path: fn(u64) -> String, loss: &str, pause_s: u64, versions: u64| {
+        let (mut files, mut now) = (Files::default(), Duration::ZERO);
+        let mut alone = Vec::new();
+        for object in 1..=versions {
+            let packets = packets_of(&path(object), object, 14_000, loss);
+            // Some versions are replaced before they are whole.
+            let packets = &packets[..packets.len() - 7 * (object as usize % 3)];
+            let (mut only, mut end) = (Files::default(), now);
+            hear_all(&mut only, packets, &mut end);
+            alone.extend(only.report(end, Duration::ZERO));
+            hear_all(&mut files, packets, &mut now);
+            now += Duration::from_secs(pause_s);
+        }
+        assert_eq!(json!(files.report(now, Duration::ZERO)), json!(alone));
+        files.capacity()
+    };
+    for loss in ["0", "10%"] {
+        let replaced = |versions| watch(|_| "a".into(), loss, 0, versions);
+        assert_eq!(replaced(90), replaced(9));
+    }
+    let deleted = |versions| watch(|object| format!("{object:03}"), "0", 100, versions);
+    assert!(deleted(600) < 2 * deleted(50));
+}
+
+#[test]
+fn a_version_that_comes_back_is_judged_by_its_absence() {
+    let (mut files, mut now) = (Files::default(), Duration::ZERO);
+    for object in [1, 1, 1, 2, 3, 1] {
+        hear_all(&mut files, &packets_of("a", object, 14_000, "0"), &mut now);
+    }
+    let report = &files.report(now, Duration::ZERO)[0];
+    assert!(report.whole && report.missed);
+    // It was away for four rounds of 110 ms, and the rounds before and after count in full.
+    assert_eq!(report.worst_wait_us, 650_000);
+}
+
+/// An FDT of the object 1, or a symbol of it, with numbers from the edges of their ranges.
+fn odd_packet() -> impl Strategy<Value = Vec<u8>> {
+    let edge = || prop::sample::select(vec![0u64, 1, 2, 255, 1_400, 65_535, 1 << 30, u64::MAX]);
+    let scheme = || prop::sample::select(vec![0u8, 6]);
+    let info = prop::sample::select(vec!["AQABAQ==", "AgABAQ==", "/wABAQ=="]);
+    let fdt = (scheme(), [edge(), edge(), edge(), edge()], info).prop_map(|(scheme, [size, block, symbol, window], info)| {
+        let xml = format!(
+            r#"<FDT-Instance><File Content-Location="a" TOI="1" Content-Length="{size}" FEC-OTI-FEC-Encoding-ID="{scheme}" FEC-OTI-Maximum-Source-Block-Length="{block}" FEC-OTI-Encoding-Symbol-Length="{symbol}" FEC-OTI-Scheme-Specific-Info="{info}" Window-us="{window}"/></FDT-Instance>"#
+        );
+        let mut packet = Vec::new();
+        FlutePacket::write_fdt(1, 1, xml.as_bytes(), &mut packet);
+        packet
+    });
+    let id = prop::array::uniform4(prop::sample::select(vec![0u8, 0, 0, 1, 255]));
+    let symbol = (scheme(), id).prop_map(|(scheme, id)| {
+        [
+            [0x10, 0xa0, 4, scheme],
+            [0; 4],
+            [0, 0, 0, 1],
+            [0, 0, 0, 1],
+            id,
+        ]
+        .concat()
+    });
+    prop_oneof![fdt, symbol]
+}
+
+proptest! {
+    #![proptest_config(seeded(512))]
+
+    #[test]
+    fn no_packets_make_the_monitor_panic(packets in prop::collection::vec(odd_packet(), 1..30)) {
+        let mut gaps = Gaps::default();
+        for (packet, at) in packets.iter().zip((0..).map(Duration::from_secs)) {
+            gaps.hear_part(packet, at);
+            prop_assert_eq!(gaps.report(at, Duration::ZERO).ignored, 0);
+        }
     }
 }
