@@ -2,9 +2,13 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, ToSocketAddrs, UdpSocket};
 use std::str::FromStr;
+use std::sync::Once;
 
 use anyhow::{Context, Result, bail};
 use socket2::{Domain, Socket, Type};
+
+/// All channels send at once, and a receiver may be kept from its socket for a moment.
+const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
 
 /// Each address family names an interface in its own way.
 #[derive(Clone, Copy, Debug)]
@@ -81,12 +85,14 @@ pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> 
     Ok(socket.into())
 }
 
-/// Joins the group if the address is one.
+/// Joins the group if the address is one. With an `interface`, the group is heard on no other.
 pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(on), Type::DGRAM, None)?;
     socket.set_reuse_address(on.ip().is_multicast())?;
-    // All channels send at once. The system may grant less.
-    socket.set_recv_buffer_size(8 << 20).ok();
+    enlarge_receive_buffer(&socket)?;
+    if interface.is_some() && !on.ip().is_multicast() {
+        tracing::warn!("--interface is for multicast groups, so {on} is heard on every interface");
+    }
     let mut local = on;
     let joined = match (&mut local, interface) {
         _ if !on.ip().is_multicast() => Ok(()),
@@ -94,6 +100,9 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
             socket.join_multicast_v4(group.ip(), &Ipv4Addr::UNSPECIFIED)
         }
         (SocketAddr::V4(group), Some(Interface::Address(address))) => {
+            // By default Linux also delivers from each interface where another socket has joined.
+            #[cfg(target_os = "linux")]
+            socket.set_multicast_all_v4(false)?;
             socket.join_multicast_v4(group.ip(), &address)
         }
         (SocketAddr::V6(group), None) => join_v6(&socket, group),
@@ -113,6 +122,27 @@ pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocke
         .bind(&local.into())
         .with_context(|| format!("cannot listen on {on}"))?;
     Ok(socket.into())
+}
+
+/// Warns, once for all sockets, if the system grants less than was asked.
+fn enlarge_receive_buffer(socket: &Socket) -> std::io::Result<()> {
+    static WARNING: Once = Once::new();
+    socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES).ok();
+    let reported = socket.recv_buffer_size()?;
+    // Linux reports twice what it has granted.
+    let (granted, setting) = if cfg!(target_os = "linux") {
+        (reported / 2, "net.core.rmem_max")
+    } else {
+        (reported, "the system's limit on socket buffers")
+    };
+    if granted < RECEIVE_BUFFER_BYTES {
+        WARNING.call_once(|| {
+            tracing::warn!(
+                "the receive buffer is capped at {granted} bytes, so a fast broadcast may lose datagrams; raise {setting} to {RECEIVE_BUFFER_BYTES}"
+            );
+        });
+    }
+    Ok(())
 }
 
 /// Hands over each datagram, until the socket fails.
@@ -136,6 +166,17 @@ fn join_v6(socket: &Socket, group: &mut SocketAddrV6) -> std::io::Result<()> {
         group.set_ip(Ipv6Addr::UNSPECIFIED);
         #[cfg(target_os = "linux")]
         socket.set_multicast_all_v6(false)?;
+    }
+    // Linux matches an IPv6 membership by its group alone, and `bind` heeds only a link-local scope.
+    #[cfg(target_os = "linux")]
+    if !is_link_local
+        && let Some(index) = std::num::NonZeroU32::new(group.scope_id())
+        && let Err(error) = socket.bind_device_by_index_v6(Some(index))
+    {
+        tracing::warn!(
+            "{} may be heard on other interfaces too: {error}; use Linux 5.7 or later",
+            group.ip()
+        );
     }
     Ok(())
 }
