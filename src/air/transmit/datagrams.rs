@@ -1,40 +1,79 @@
-//! Sending many datagrams with few system calls.
+//! Sending many datagrams to one address, with few system calls and no waiting.
 
+use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-pub struct Datagram<'a> {
-    pub to: SocketAddr,
-    pub bytes: &'a [u8],
+use rustix::io::Errno;
+use socket2::SockRef;
+
+/// Linux doubles this. It is then still under the 208 KiB that Linux holds for a host that does not answer
+/// ARP, so that such a host fills the socket, and its datagrams are not all discarded in silence.
+const SEND_BUFFER_BYTES: usize = 96 << 10;
+/// The longest datagram that is one packet on Ethernet.
+const UNFRAGMENTED_BYTES: usize = 1_472;
+
+/// Why a datagram was not taken.
+pub enum Refusal {
+    SocketFull,
+    /// The interface's queue, which all sockets share, has no room.
+    LinkFull,
+    Failed(io::Error),
 }
 
 pub struct Socket {
     socket: UdpSocket,
+    to: SocketAddr,
     /// Datagrams of this size or more cannot be segmented, as one past the path's MTU cannot.
     #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     segment_limit: usize,
+    /// Why the kernel has discarded a datagram that it had taken.
+    pub loss: Option<io::Error>,
 }
 
 impl Socket {
     /// Sends each datagram as one.
-    pub fn new(socket: UdpSocket) -> Self {
-        Self {
+    pub fn new(socket: UdpSocket, to: SocketAddr) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        SockRef::from(&socket).set_send_buffer_size(SEND_BUFFER_BYTES)?;
+        let socket = Self {
             socket,
+            to,
             segment_limit: 0,
+            loss: None,
+        };
+        #[cfg(target_os = "linux")]
+        socket.ask_for_errors();
+        Ok(socket)
+    }
+
+    /// Sends some of the datagrams, from the first on, and returns how many. A refusal is the first one's.
+    pub fn send(&mut self, datagrams: &[&[u8]]) -> Result<usize, Refusal> {
+        // The first fragments of a refused datagram may have gone out, and retries would fill the link with them.
+        let is_one_packet = datagrams[0].len() <= UNFRAGMENTED_BYTES;
+        let refusal = |error: io::Error| match Errno::from_io_error(&error) {
+            Some(Errno::WOULDBLOCK) => Refusal::SocketFull,
+            Some(Errno::NOBUFS) if is_one_packet => Refusal::LinkFull,
+            _ => Refusal::Failed(error),
+        };
+        let first_error = match self.send_some(datagrams).map_err(refusal) {
+            Err(Refusal::Failed(error)) => error,
+            outcome => return outcome,
+        };
+        // The error may be news of an earlier datagram, such as a closed port. That is told only once.
+        let outcome = self.send_some(datagrams).map_err(refusal);
+        let was_news = !matches!(outcome, Err(Refusal::Failed(_)));
+        if was_news && first_error.kind() == io::ErrorKind::HostUnreachable {
+            self.loss = Some(first_error);
         }
+        outcome
     }
 
-    /// Lets the kernel take a run of equal datagrams as one buffer, and cut it up itself. That is several
-    /// times cheaper, but a capture on this machine shows the run uncut.
-    pub fn allow_segmenting(&mut self) {
-        self.segment_limit = usize::MAX;
-    }
-
-    /// Sends some of the datagrams, from the first on, and returns how many. An error is the first one's.
     #[cfg(not(target_os = "linux"))]
-    pub fn send(&mut self, datagrams: &[Datagram]) -> std::io::Result<usize> {
-        self.socket
-            .send_to(datagrams[0].bytes, datagrams[0].to)
-            .map(|_| 1)
+    pub fn allow_segmenting(&mut self) {}
+
+    #[cfg(not(target_os = "linux"))]
+    fn send_some(&mut self, datagrams: &[&[u8]]) -> io::Result<usize> {
+        self.socket.send_to(datagrams[0], self.to).map(|_| 1)
     }
 }
 
@@ -44,11 +83,13 @@ mod linux {
     use std::os::fd::AsRawFd;
 
     use nix::errno::Errno;
-    use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
+    use nix::sys::socket::{
+        ControlMessage, MsgFlags, SockaddrStorage, getsockopt, sendmsg, setsockopt, sockopt,
+    };
     use rustix::net::addr::SocketAddrArg;
     use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, sendmmsg};
 
-    use super::{Datagram, Socket};
+    use super::Socket;
 
     /// The kernel's limits on one segmented buffer.
     const SEGMENTS: usize = 64;
@@ -56,14 +97,30 @@ mod linux {
     const MESSAGES: usize = 128;
 
     impl Socket {
-        /// Sends some of the datagrams, from the first on, and returns how many. An error is the first one's.
-        pub fn send(&mut self, datagrams: &[Datagram]) -> io::Result<usize> {
+        /// Otherwise Linux says that it has sent a datagram which the interface's queue had no room for.
+        /// The reports that come with the errors are never read, so they get the least room.
+        pub(super) fn ask_for_errors(&self) {
+            setsockopt(&self.socket, sockopt::RcvBuf, &0).ok();
+            setsockopt(&self.socket, sockopt::Ipv4RecvErr, &true).ok();
+            if self.to.is_ipv6() {
+                setsockopt(&self.socket, sockopt::Ipv6RecvErr, &true).ok();
+            }
+        }
+
+        /// Lets the kernel take a run of equal datagrams as one buffer, and cut it up itself. That is several
+        /// times cheaper, but a capture on this machine shows the run uncut.
+        pub fn allow_segmenting(&mut self) {
+            // A kernel before 4.18 ignores the size that comes with a run, and sends the run as one datagram.
+            if getsockopt(&self.socket, sockopt::UdpGsoSegment).is_ok() {
+                self.segment_limit = usize::MAX;
+            }
+        }
+
+        pub(super) fn send_some(&mut self, datagrams: &[&[u8]]) -> io::Result<usize> {
             let run = self.run(datagrams);
             if run > 1 {
                 match self.send_segmented(&datagrams[..run]) {
-                    Err(Errno::EINVAL | Errno::EMSGSIZE) => {
-                        self.segment_limit = datagrams[0].bytes.len()
-                    }
+                    Err(Errno::EINVAL | Errno::EMSGSIZE) => self.segment_limit = datagrams[0].len(),
                     Err(Errno::EIO | Errno::ENOPROTOOPT | Errno::EOPNOTSUPP) => {
                         self.segment_limit = 0
                     }
@@ -75,34 +132,30 @@ mod linux {
             self.send_each(&datagrams[..next_run.unwrap_or(most)])
         }
 
-        /// How many can go as one buffer: all to one address and of one size, but for a shorter last one.
-        fn run(&self, datagrams: &[Datagram]) -> usize {
-            let first = &datagrams[0];
-            let size = first.bytes.len();
+        /// How many can go as one buffer: all of one size, but for a shorter last one.
+        fn run(&self, datagrams: &[&[u8]]) -> usize {
+            let size = datagrams[0].len();
             if size >= self.segment_limit {
                 return 1;
             }
             let mut run = 0;
             for datagram in datagrams.iter().take(SEGMENTS.min(SEGMENTED_BYTES / size)) {
-                if datagram.to != first.to || datagram.bytes.len() > size {
+                if datagram.len() > size {
                     break;
                 }
                 run += 1;
-                if datagram.bytes.len() < size {
+                if datagram.len() < size {
                     break;
                 }
             }
             run
         }
 
-        fn send_segmented(&self, run: &[Datagram]) -> nix::Result<usize> {
-            let parts: Vec<_> = run
-                .iter()
-                .map(|datagram| IoSlice::new(datagram.bytes))
-                .collect();
-            let size = run[0].bytes.len() as u16;
+        fn send_segmented(&self, run: &[&[u8]]) -> nix::Result<usize> {
+            let parts: Vec<_> = run.iter().map(|datagram| IoSlice::new(datagram)).collect();
+            let size = run[0].len() as u16;
             let control = [ControlMessage::UdpGsoSegments(&size)];
-            let to = SockaddrStorage::from(run[0].to);
+            let to = SockaddrStorage::from(self.to);
             sendmsg(
                 self.socket.as_raw_fd(),
                 &parts,
@@ -112,12 +165,12 @@ mod linux {
             )
         }
 
-        fn send_each(&self, datagrams: &[Datagram]) -> io::Result<usize> {
+        fn send_each(&self, datagrams: &[&[u8]]) -> io::Result<usize> {
             let mut parts = Vec::with_capacity(datagrams.len());
             for datagram in datagrams {
                 parts.push((
-                    datagram.to.as_any(),
-                    [IoSlice::new(datagram.bytes)],
+                    self.to.as_any(),
+                    [IoSlice::new(datagram)],
                     SendAncillaryBuffer::default(),
                 ));
             }
@@ -126,6 +179,39 @@ mod linux {
                 .map(|(to, bytes, control)| MMsgHdr::new_with_addr(to, bytes, control))
                 .collect();
             Ok(sendmmsg(&self.socket, &mut messages, SendFlags::empty())?)
+        }
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::os::fd::OwnedFd;
+    use std::os::unix::net::UnixDatagram;
+
+    use super::*;
+
+    #[test]
+    fn runs_are_segmented_only_if_the_kernel_knows_how() {
+        let segments = |socket: UdpSocket| {
+            let mut socket = Socket::new(socket, ([127, 0, 0, 1], 9).into()).unwrap();
+            socket.allow_segmenting();
+            socket.segment_limit > 0
+        };
+        assert!(segments(UdpSocket::bind("127.0.0.1:0").unwrap()));
+        // Like UDP in an old kernel, this socket does not have the option.
+        let without = OwnedFd::from(UnixDatagram::unbound().unwrap());
+        assert!(!segments(without.into()));
+    }
+
+    #[test]
+    fn a_closed_port_costs_no_later_datagram() {
+        let to = UdpSocket::bind("127.0.0.1:0").unwrap();
+        // A connected socket takes nothing from others, and keeps the port from other tests.
+        to.connect("127.0.0.1:9").unwrap();
+        let from = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let mut socket = Socket::new(from, to.local_addr().unwrap()).unwrap();
+        for _ in 0..100 {
+            assert!(matches!(socket.send(&[b"a"]), Ok(1)));
         }
     }
 }

@@ -45,6 +45,7 @@ pub async fn run(
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     let mut stop = pin!(stop);
+    let max_late = settings.max_late;
     let mut follower = tokio::select! {
         started = Follower::start(servers.clone(), settings) => started?,
         () = &mut stop => return Ok(()),
@@ -69,7 +70,7 @@ pub async fn run(
     tracing::info!(server = follower.server(), pages, "on air");
 
     // A thread of its own, since tokio's timers tick by the millisecond.
-    let output = Output::new(routes, follower.epoch, follower.slot_us);
+    let output = Output::new(routes, follower.epoch, follower.slot_us).with_max_late(max_late);
     let stopping = CancellationToken::new();
     let (ended, mut end) = oneshot::channel();
     let sender = (shared.clone(), stopping.clone());
@@ -131,7 +132,12 @@ fn send(shared: &Shared, mut output: Output, stopping: &CancellationToken) -> io
                 playout.output_took(uptime::now_us() - now_us);
                 output.settle(&mut playout.counts);
             }
+            Next::Wait(_) if output.retry_in().is_zero() => {
+                MutexGuard::unlocked_fair(&mut playout, || output.send())?;
+                output.settle(&mut playout.counts);
+            }
             Next::Wait(time) => {
+                let time = time.min(output.retry_in());
                 shared.news.wait_for(&mut playout, time.min(LONGEST_SLEEP));
             }
         }

@@ -1,0 +1,207 @@
+//! One address, with a socket and a queue of its own, so that it can hold up no other.
+//!
+//! The kernel charges a datagram to its socket until it has left the machine. Datagrams for a slow link,
+//! or for a host that does not answer ARP, would thus fill a socket that other addresses share.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::air::transmit::counts::Cause;
+use crate::air::transmit::datagrams::{Refusal, Socket};
+use crate::air::udp::{self, Interface};
+
+/// About a second of a gigabit link.
+const QUEUE_BYTES: usize = 128 << 20;
+/// How many datagrams of earlier groups go out in one turn. Other addresses wait meanwhile.
+const OLD_DATAGRAMS: usize = 256;
+/// How many datagrams the socket is offered at once.
+const BATCH: usize = 128;
+/// A full socket lasts a gigabit link a millisecond. The pause grows while the socket takes nothing.
+const SHORTEST_PAUSE: Duration = Duration::from_micros(100);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+/// An interface's queue, of 1,000 packets as a rule, lasts a gigabit link 12 ms.
+const LINK_PAUSE: Duration = Duration::from_millis(1);
+
+pub struct Queued {
+    pub bytes: Vec<u8>,
+    pub since: Instant,
+    pub is_final: bool,
+    pub is_late: bool,
+}
+
+pub enum Outcome {
+    Sent { is_final: bool, is_late: bool },
+    Skipped(Cause, u64),
+}
+
+/// How long a datagram may be in the queue.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    /// After this it is late.
+    pub on_time: Duration,
+    /// After this it is dropped.
+    pub longest: Duration,
+}
+
+pub struct Destination {
+    to: SocketAddr,
+    ttl: Option<u8>,
+    interface: Option<Interface>,
+    /// Without one, each turn opens a socket and closes it.
+    socket: Option<Socket>,
+    queue: VecDeque<Queued>,
+    queued_bytes: usize,
+    /// How many datagrams have come since the last turn.
+    new_datagrams: usize,
+    paused_until: Instant,
+    pub last_sent: Instant,
+}
+
+impl Destination {
+    pub fn new(
+        to: SocketAddr,
+        ttl: Option<u8>,
+        interface: Option<Interface>,
+        keeps_socket: bool,
+    ) -> Result<Self> {
+        let now = Instant::now();
+        let mut destination = Self {
+            to,
+            ttl,
+            interface,
+            socket: None,
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            new_datagrams: 0,
+            paused_until: now,
+            last_sent: now,
+        };
+        // Wrong settings fail the start, whether the socket is kept or not.
+        let socket = destination.open()?;
+        destination.socket = keeps_socket.then_some(socket);
+        Ok(destination)
+    }
+
+    fn open(&self) -> Result<Socket> {
+        let socket = udp::sender(self.to, self.ttl, self.interface)?;
+        Ok(Socket::new(socket, self.to)?)
+    }
+
+    pub fn allow_segmenting(&mut self) {
+        if let Some(socket) = &mut self.socket {
+            socket.allow_segmenting();
+        }
+    }
+
+    pub fn push(&mut self, datagram: Queued) -> Result<(), Cause> {
+        if self.queued_bytes >= QUEUE_BYTES {
+            return Err(self.too_slow());
+        }
+        self.queued_bytes += datagram.bytes.len();
+        self.new_datagrams += 1;
+        self.queue.push_back(datagram);
+        Ok(())
+    }
+
+    /// `None` if the queue is empty.
+    pub fn next_try(&self) -> Option<Instant> {
+        self.queue.front().map(|_| self.paused_until)
+    }
+
+    /// Takes a turn: sends what there is room for, and never waits.
+    pub fn send(&mut self, now: Instant, patience: Patience, outcomes: &mut Vec<Outcome>) {
+        let new_datagrams = std::mem::take(&mut self.new_datagrams);
+        // A new datagram gets a try, however long its group took to make.
+        let old_datagrams = self.queue.len() - new_datagrams;
+        let expired = self
+            .queue
+            .partition_point(|datagram| now - datagram.since > patience.longest)
+            .min(old_datagrams);
+        if expired > 0 {
+            outcomes.push(self.skip(expired, self.too_slow()));
+        }
+        let is_paused = now < self.paused_until && expired < old_datagrams;
+        if is_paused {
+            return;
+        }
+        let turn = self.queue.len().min(new_datagrams + OLD_DATAGRAMS);
+        let keeps_socket = self.socket.is_some();
+        match self.socket.take().map_or_else(|| self.open(), Ok) {
+            Ok(mut socket) => {
+                self.send_on(&mut socket, turn, now, patience, outcomes);
+                self.socket = keeps_socket.then_some(socket);
+            }
+            Err(error) => outcomes.push(self.skip(turn, self.cannot_send(error))),
+        }
+    }
+
+    fn send_on(
+        &mut self,
+        socket: &mut Socket,
+        turn: usize,
+        now: Instant,
+        patience: Patience,
+        outcomes: &mut Vec<Outcome>,
+    ) {
+        let rest = self.queue.len() - turn;
+        while self.queue.len() > rest {
+            let batch = self.queue.iter().take(BATCH.min(self.queue.len() - rest));
+            let batch: Vec<_> = batch.map(|datagram| &datagram.bytes[..]).collect();
+            match socket.send(&batch) {
+                Ok(mut sent) => {
+                    // The lost datagram was counted as sent, and a count never falls. This one stands in for it.
+                    if let Some(error) = socket.loss.take() {
+                        outcomes.push(self.skip(1, self.cannot_send(error)));
+                        sent -= 1;
+                    }
+                    self.note_sent(sent, now, patience, outcomes);
+                }
+                Err(Refusal::Failed(error)) => outcomes.push(self.skip(1, self.cannot_send(error))),
+                Err(Refusal::SocketFull) => {
+                    let pause = (now - self.last_sent.max(self.queue[0].since)) / 4;
+                    self.paused_until = now + pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+                    return;
+                }
+                Err(Refusal::LinkFull) => {
+                    self.paused_until = now + LINK_PAUSE;
+                    return;
+                }
+            }
+        }
+    }
+
+    fn note_sent(
+        &mut self,
+        count: usize,
+        now: Instant,
+        patience: Patience,
+        outcomes: &mut Vec<Outcome>,
+    ) {
+        self.last_sent = now;
+        for datagram in self.queue.drain(..count) {
+            self.queued_bytes -= datagram.bytes.len();
+            outcomes.push(Outcome::Sent {
+                is_final: datagram.is_final,
+                is_late: datagram.is_late || now - datagram.since >= patience.on_time,
+            });
+        }
+    }
+
+    fn skip(&mut self, count: usize, cause: Cause) -> Outcome {
+        for datagram in self.queue.drain(..count) {
+            self.queued_bytes -= datagram.bytes.len();
+        }
+        Outcome::Skipped(cause, count as u64)
+    }
+
+    fn too_slow(&self) -> Cause {
+        self.cannot_send("its host does not answer, or the link to it is too slow for its channels")
+    }
+
+    fn cannot_send(&self, why: impl std::fmt::Display) -> Cause {
+        Cause::CannotSend(format!("cannot send to {}: {why}", self.to))
+    }
+}

@@ -1,0 +1,208 @@
+//! Where packets go: lines on standard output, or datagrams to each channel's address.
+
+mod destination;
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use jiff::Timestamp;
+
+use super::counts::{Cause, Counts};
+use crate::air::packet::Packet;
+use crate::air::udp::Interface;
+use destination::{Destination, Outcome, Patience, Queued};
+
+/// Slots this short come in groups, which is when segmenting pays.
+const SHORT_SLOT_US: u32 = 500;
+/// Each socket takes one of the machine's ephemeral ports, of which there may be only 16,384.
+const KEPT_SOCKETS: u64 = 8_192;
+/// No datagram's header is longer, apart from its name.
+const HEADER_BYTES: usize = 45;
+
+/// The addresses of the channels.
+#[derive(Default)]
+pub struct Routes {
+    destinations: Vec<Destination>,
+    /// These three hold indexes of `destinations`.
+    by_channel: HashMap<u32, usize>,
+    other_channels: Option<usize>,
+    with_queue: Vec<usize>,
+}
+
+impl Routes {
+    /// An address with no channel is that of all the others.
+    pub fn new(
+        addresses: &[(Option<u32>, SocketAddr)],
+        ttl: Option<u8>,
+        interface: Option<Interface>,
+    ) -> Result<Self> {
+        let most_sockets = most_sockets();
+        let mut routes = Self::default();
+        let mut indexes = HashMap::new();
+        for &(channel, to) in addresses {
+            ensure!(
+                to.port() != 0,
+                "cannot send to port 0; name the receivers' port"
+            );
+            let index = *indexes.entry(to).or_insert(routes.destinations.len());
+            if index == routes.destinations.len() {
+                let destination = Destination::new(to, ttl, interface, index < most_sockets)?;
+                routes.destinations.push(destination);
+            }
+            match channel {
+                Some(channel) => {
+                    routes.by_channel.insert(channel, index);
+                }
+                None => routes.other_channels = Some(index),
+            }
+        }
+        if indexes.len() > most_sockets {
+            tracing::warn!(
+                "only {most_sockets} addresses keep a socket, and sending to the others is slower; raise the limit on open files to {}, or give each transmitter fewer addresses",
+                2 * KEPT_SOCKETS
+            );
+        }
+        Ok(routes)
+    }
+
+    fn push(&mut self, channel: u32, datagram: Queued) -> Result<(), Cause> {
+        let index = self.by_channel.get(&channel).copied();
+        let index = index
+            .or(self.other_channels)
+            .ok_or_else(|| Cause::CannotSend(format!("channel {channel} has no address")))?;
+        let destination = &mut self.destinations[index];
+        if destination.next_try().is_none() {
+            self.with_queue.push(index);
+        }
+        destination.push(datagram)
+    }
+
+    fn send(&mut self, patience: Patience, outcomes: &mut Vec<Outcome>) {
+        let now = Instant::now();
+        // On a full link that they share, the room goes to the address that has waited longest.
+        self.with_queue
+            .sort_by_key(|index| self.destinations[*index].last_sent);
+        self.with_queue.retain(|index| {
+            let destination = &mut self.destinations[*index];
+            destination.send(now, patience, outcomes);
+            destination.next_try().is_some()
+        });
+    }
+
+    fn next_try(&self) -> Option<Instant> {
+        self.with_queue
+            .iter()
+            .filter_map(|index| self.destinations[*index].next_try())
+            .min()
+    }
+}
+
+/// Half of the open files are left for the connections to servers.
+fn most_sockets() -> usize {
+    let wanted = 2 * KEPT_SOCKETS;
+    let files = rlimit::increase_nofile_limit(wanted).unwrap_or(wanted);
+    (files.min(wanted) / 2) as usize
+}
+
+/// Gathers the packets of a group, and sends them together.
+pub struct Output {
+    /// Without any, packets are written as lines.
+    routes: Option<Routes>,
+    epoch: Timestamp,
+    patience: Patience,
+    lines: Vec<u8>,
+    /// When the first packet of the group came.
+    group_at: Option<Instant>,
+    outcomes: Vec<Outcome>,
+}
+
+impl Output {
+    pub fn new(mut routes: Option<Routes>, epoch: Timestamp, slot_us: u64) -> Self {
+        if let Some(routes) = &mut routes
+            && slot_us < SHORT_SLOT_US.into()
+        {
+            for destination in &mut routes.destinations {
+                destination.allow_segmenting();
+            }
+        }
+        let on_time = Duration::from_micros(slot_us).max(Duration::from_millis(1));
+        Self {
+            routes,
+            epoch,
+            patience: Patience {
+                on_time,
+                longest: on_time,
+            },
+            lines: Vec::new(),
+            group_at: None,
+            outcomes: Vec::new(),
+        }
+    }
+
+    /// Lets a datagram wait this long for a link that is full, even if its slot is over.
+    pub fn with_max_late(mut self, max_late: Duration) -> Self {
+        self.patience.longest = self.patience.on_time.max(max_late);
+        self
+    }
+
+    pub fn push(&mut self, packet: &Packet, is_late: bool) {
+        if let Err(cause) = self.try_push(packet, is_late) {
+            self.outcomes.push(Outcome::Skipped(cause, 1));
+        }
+    }
+
+    fn try_push(&mut self, packet: &Packet, is_late: bool) -> Result<(), Cause> {
+        let is_final = packet.is_final;
+        let too_long =
+            || Cause::CannotSend(format!("page {} is too long for a packet", packet.page));
+        let Some(routes) = &mut self.routes else {
+            packet
+                .write_line(self.epoch, &mut self.lines)
+                .ok_or_else(too_long)?;
+            self.outcomes.push(Outcome::Sent { is_final, is_late });
+            return Ok(());
+        };
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + packet.name.len() + packet.content.len());
+        packet.write_datagram(&mut bytes).ok_or_else(too_long)?;
+        let datagram = Queued {
+            bytes,
+            since: *self.group_at.get_or_insert_with(Instant::now),
+            is_final,
+            is_late,
+        };
+        routes.push(packet.channel, datagram)
+    }
+
+    /// Only standard output can block, or fail for good. A network that is down comes back, and
+    /// datagrams that find no room stay for a later call.
+    pub fn send(&mut self) -> io::Result<()> {
+        let Some(routes) = &mut self.routes else {
+            return io::stdout().write_all(&self.lines);
+        };
+        routes.send(self.patience, &mut self.outcomes);
+        Ok(())
+    }
+
+    /// How soon to call `send` again for datagrams that found no room, even with no new packets.
+    pub fn retry_in(&self) -> Duration {
+        let next_try = self.routes.as_ref().and_then(Routes::next_try);
+        next_try.map_or(Duration::MAX, |time| {
+            time.saturating_duration_since(Instant::now())
+        })
+    }
+
+    /// Counts what was sent or given up, and makes room for the next group.
+    pub fn settle(&mut self, counts: &mut Counts) {
+        self.lines.clear();
+        self.group_at = None;
+        for outcome in self.outcomes.drain(..) {
+            match outcome {
+                Outcome::Sent { is_final, is_late } => counts.sent(is_final, is_late),
+                Outcome::Skipped(cause, packets) => counts.skip(cause, packets),
+            }
+        }
+    }
+}
