@@ -295,3 +295,138 @@ async fn the_monitor_reads_lines_and_fails_on_a_gap_or_on_nothing() {
         .await
         .assert_fails(1, "nothing was received");
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_capped_receive_buffer_gets_one_warning() {
+    let cap = std::fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap();
+    let is_capped = cap.trim().parse::<u64>().unwrap() < 8 << 20;
+    let mut monitor = lacecast(&["monitor", "--duration", "1ms"]);
+    monitor.args(["--udp", "127.0.0.1:0", "--udp", "127.0.0.1:0"]);
+    let log = finish(&mut monitor, "").await.err;
+    let warnings = log.matches("raise net.core.rmem_max to 8388608").count();
+    assert_eq!(warnings, usize::from(is_capped), "{log}");
+}
+
+/// Links that are dead, slow or full, in a network namespace of the test's own.
+#[cfg(target_os = "linux")]
+mod network {
+    use std::process::{Command, Stdio};
+
+    use crate::harness::*;
+
+    /// `link NAME N` adds an interface at 10.0.N.1, with nobody but `NAME-far` at its other end.
+    /// `serve SLOT N` starts a server with N full channels of 1200-byte pages.
+    const PRELUDE: &str = r#"
+        set -e
+        trap 'kill $running 2>/dev/null || true' EXIT
+        ip link set lo up
+        link() {
+            ip link add name $1 type veth peer name $1-far
+            ip address add 10.0.$2.1/24 dev $1
+            ip address add fe80::$2/64 dev $1 nodad
+            ip address add fd00:$2::1/64 dev $1 nodad
+            ip link set $1 up
+            ip link set $1-far up
+        }
+        start() {
+            timeout 60 "$0" "$@" & running="$running $!"
+        }
+        serve() {
+            echo name,window,content >pages.csv
+            seq -f "p%g,1,$(printf %01200d 0)" $2 >>pages.csv
+            start serve --slot-duration $1 --lead 1s
+            timeout 60 sh -c 'until "$0" health; do sleep 0.1; done' "$0"
+            "$0" apply pages.csv
+        }
+        watch="$0 monitor --server 127.0.0.1:8080 --tolerance 2s"
+    "#;
+
+    /// Returns what the script and its processes have logged.
+    async fn passes(script: &str) -> String {
+        let folder = tempfile::tempdir().unwrap();
+        let mut command = Command::new("unshare");
+        command
+            .args(["--map-root-user", "--net", "sh", "-c"])
+            .args([&[PRELUDE, script].concat(), env!("CARGO_BIN_EXE_lacecast")])
+            .current_dir(&folder)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        let done = finish(&mut command, "").await;
+        assert_eq!(done.code, Some(0), "{}{}", done.out, done.err);
+        done.err
+    }
+
+    /// Channel 1 goes over a slow link, 2 to 40 to hosts that are off, and 41 to the monitor.
+    const BAD_ADDRESSES: &str = r#"
+        link off 1
+        link slow 2
+        ip neighbour add 10.0.2.2 lladdr 02:00:00:00:00:02 dev slow
+        tc qdisc add dev slow root tbf rate 50kbit burst 2k limit 1m
+        serve 10ms 41
+        addresses="--udp 1=10.0.2.2:5000 $(seq 2 40 | sed 's/.*/--udp &=10.0.1.&:5000/')"
+        start transmit --max-late 2s $addresses --udp 41=127.0.0.1:5000
+        $watch --udp 127.0.0.1:5000 --channel 41 --duration 8s
+    "#;
+
+    #[tokio::test]
+    #[ignore = "needs a network namespace and iproute2"]
+    async fn dead_and_slow_addresses_hold_up_no_other() {
+        let log = passes(BAD_ADDRESSES).await;
+        for cause in [
+            "10.0.2.2:5000: its host does not answer, or the link to it is too slow",
+            "10.0.1.2:5000: its host does not answer",
+            ":5000: No route to host",
+        ] {
+            assert!(log.contains(cause), "{log}");
+        }
+        assert!(!log.contains("cannot send to 127.0.0.1"), "{log}");
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a network namespace and iproute2"]
+    async fn addresses_beyond_the_limit_on_open_files_are_served_too() {
+        let log =
+            passes(&BAD_ADDRESSES.replace("start transmit", "ulimit -n 40; start transmit")).await;
+        assert!(log.contains("only 20 addresses keep a socket"), "{log}");
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a network namespace and iproute2"]
+    async fn a_burst_waits_for_room_on_a_full_link() {
+        // The shorter queue is full before the socket is, and the longer one never.
+        for queue in ["20k", "1m"] {
+            let script = format!(
+                r#"
+                link near 1
+                tc qdisc add dev near root tbf rate 10mbit burst 2k limit {queue}
+                serve 1s 300
+                start transmit --max-late 5s --udp '[ff02::1234%near]:5000'
+                $watch --udp '[ff02::1234%near-far]:5000' --duration 6s
+                "#
+            );
+            let log = passes(&script).await;
+            assert!(!log.contains("slots were skipped"), "{log}");
+        }
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a network namespace and iproute2"]
+    async fn a_group_is_heard_only_on_the_interface_that_was_named() {
+        let script = r#"
+            link live 1
+            link dead 2
+            serve 20ms 1
+            check() {
+                start transmit --udp $1 --interface $2
+                start monitor --udp $1 --interface $2 --duration 0
+                $watch --udp $1 --interface $2 --duration 2s
+                $watch --udp $1 --interface $3 --duration 1s 2>&1 | grep 'nothing was received'
+            }
+            check 239.255.0.1:5000 10.0.1.1 10.0.2.1
+            check '[ff05::1234]:5000' live dead
+            check '[ff02::1234]:5000' live dead
+        "#;
+        passes(script).await;
+    }
+}
