@@ -22,6 +22,9 @@ pub const STRANDS: usize = 256;
 /// What a receiver keeps track of: symbols of unfinished files, and files whether finished or not.
 pub const RECEIVED_SYMBOLS: usize = 3_000_000;
 pub const RECEIVED_OBJECTS: usize = 2 * FILES;
+/// One FDT that a receiver takes, and all those that are partly there.
+pub const FDT_BYTES: u64 = 8 << 20;
+pub const PARTIAL_FDT_BYTES: usize = 64 << 20;
 pub const CONCURRENT_UPLOADS: usize = 16;
 pub const CONCURRENT_DOWNLOADS: usize = 256;
 /// An upload that has stored nothing for this long may be cleared away.

@@ -102,6 +102,8 @@ pub struct PlannedFile {
     /// Slots or a duration.
     pub window: String,
     pub loss: Option<String>,
+    /// In hex. It tells whether the file on air would stay as it is.
+    pub sha256: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -153,10 +155,17 @@ pub struct FileLayout {
     pub parts: u32,
     /// How many of the parts are the FDT.
     pub fdt_parts: u32,
+    /// How many packets one copy of the FDT takes.
+    #[serde(default = "one")]
+    pub fdt_symbols: u32,
     pub first_slot: u64,
     /// The strands have the ids from this one on.
     pub first_page: u64,
     pub strands: Vec<StrandLayout>,
+}
+
+fn one() -> u32 {
+    1
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -189,6 +198,7 @@ impl From<&File> for FileLayout {
             part_size: file.coding.part_size,
             parts: file.coding.parts,
             fdt_parts: file.coding.fdt_parts,
+            fdt_symbols: file.coding.fdt_symbols,
             first_slot: file.first_slot.0,
             first_page: file.first_page.0,
             strands: file.strands.iter().map(strand).collect(),
@@ -215,6 +225,7 @@ impl FileLayout {
             loss: Loss::from_millionths(self.loss_millionths.into())?,
             parts: self.parts,
             fdt_parts: self.fdt_parts,
+            fdt_symbols: self.fdt_symbols,
         };
         Some(File {
             id: self.id,

@@ -61,7 +61,12 @@ impl FolderOptions {
         }
         let coded = local.iter().map(|file| {
             (
-                Coding::new(file.size, part_size, self.loss.unwrap_or_default()),
+                Coding::new(
+                    &file.path,
+                    file.size,
+                    part_size,
+                    self.loss.unwrap_or_default(),
+                ),
                 window,
             )
         });

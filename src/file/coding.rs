@@ -1,12 +1,19 @@
 //! How a file is cut into parts, and which of them each of its broadcasts carries.
 
 use super::odds;
+use super::path::FilePath;
 use crate::limits;
 use crate::schedule::Window;
 use crate::units::{Loss, Rate, SlotDuration};
 
 /// Those of FLUTE, UDP and IPv6.
 const HEADER_BYTES: u64 = 20 + 8 + 40;
+/// A packet of an FDT has this many more bytes of header than one of data.
+const FDT_EXTENSION_BYTES: usize = 20;
+/// The most XML that describes a file, apart from its location, with room for a signature.
+const FDT_BYTES: usize = 800;
+/// The last packet of an FDT leaves at least this much of its slot for a signed slice of the roll.
+pub const ROLL_BYTES: usize = 104;
 /// Some receivers read only one block, and others keep no more than this of one.
 const SINGLE_BLOCK_BYTES: u64 = 10 << 20;
 const PLAIN_BLOCK_BYTES: u32 = 4 << 20;
@@ -92,8 +99,8 @@ impl Blocks {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Part {
-    /// The packet that describes the file.
-    Fdt,
+    /// This symbol of the FDT, which describes the file.
+    Fdt(u32),
     Symbol {
         block: u32,
         id: u32,
@@ -106,23 +113,29 @@ pub struct Coding {
     pub size: u64,
     pub part_size: u16,
     pub loss: Loss,
-    /// These two are stored, so that a better estimate of the odds changes no file that is on air.
+    /// These three are stored, so that a better estimate changes no file that is on air.
     pub parts: u32,
     pub fdt_parts: u32,
+    /// How many packets one copy of the FDT takes. It is 1 unless parts are small.
+    pub fdt_symbols: u32,
 }
 
 impl Coding {
     /// `size` and `part_size` are within their limits.
-    pub fn new(size: u64, part_size: u16, loss: Loss) -> Self {
+    pub fn new(path: &FilePath, size: u64, part_size: u16, loss: Loss) -> Self {
         let mut coding = Self {
             size,
             part_size,
             loss,
             parts: 0,
-            fdt_parts: 1,
+            fdt_parts: 0,
+            fdt_symbols: 0,
         };
+        let fdt_bytes = FDT_BYTES + path.location().len() + ROLL_BYTES;
+        coding.fdt_symbols = fdt_bytes.div_ceil(coding.fdt_symbol_size()) as u32;
+        coding.fdt_parts = coding.fdt_symbols;
         if loss != Loss::NONE {
-            coding.fdt_parts = odds::copies(loss.share());
+            coding.fdt_parts *= odds::copies(coding.fdt_symbols, loss.share());
         }
         let blocks = coding.blocks();
         let symbols = match coding.scheme() {
@@ -144,7 +157,13 @@ impl Coding {
     pub fn is_sound(&self) -> bool {
         self.size <= limits::FILE_SIZE
             && limits::PART_SIZES.contains(&self.part_size)
+            && (1..=self.fdt_parts).contains(&self.fdt_symbols)
             && self.fdt_parts < self.parts
+    }
+
+    /// How many bytes of an FDT a slot has room for.
+    pub fn fdt_symbol_size(&self) -> usize {
+        usize::from(self.part_size) - FDT_EXTENSION_BYTES
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -187,7 +206,7 @@ impl Coding {
         let (round, place) = (broadcast / parts, broadcast % parts);
         let fdts_before = |place: u64| (place * fdts).div_ceil(parts);
         if fdts_before(place + 1) > fdts_before(place) {
-            return Part::Fdt;
+            return Part::Fdt(fdts_before(place) as u32 % self.fdt_symbols);
         }
         let symbol = round * (parts - fdts) + place - fdts_before(place);
         let blocks = self.blocks();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::coding::Coding;
 use super::record::File;
 use crate::limits;
-use crate::schedule::{PageId, Placement, Refusal, Schedule, Slot, Window};
+use crate::schedule::{PageId, Placement, Refusal, Schedule, Window};
 use crate::units::SlotDuration;
 
 /// The last strand may waste this part of the file's share.
@@ -46,13 +46,11 @@ impl Wish {
     }
 }
 
-/// A schedule to try files on.
+/// A schedule to try files on. It knows no time, so what fits in one trial fits in the next.
 #[derive(Clone)]
 pub struct Trial {
     pub schedule: Schedule,
     pub slot: SlotDuration,
-    /// When new strands start.
-    pub start: Slot,
 }
 
 impl Trial {
@@ -182,7 +180,7 @@ impl Trial {
     /// A refusal gives the shortest window that would be accepted.
     fn place(&mut self, slots: u32) -> Result<(Window, Placement), Option<Window>> {
         let window = Window::new(slots).ok_or(None)?;
-        match self.schedule.place_from(TRIAL, window, self.start) {
+        match self.schedule.place(TRIAL, window) {
             Ok(leaf) => Ok((window, self.schedule.placement_of(leaf))),
             Err(Refusal::NoCapacity {
                 shortest_window, ..

@@ -8,6 +8,6 @@ mod record;
 #[cfg(test)]
 pub mod tests;
 
-pub use coding::{Blocks, Coding, Part, SYMBOL_IDS, Scheme, rate_of, slot_at_rate};
+pub use coding::{Blocks, Coding, Part, ROLL_BYTES, SYMBOL_IDS, Scheme, rate_of, slot_at_rate};
 pub use path::{FilePath, in_url};
-pub use record::{File, PIECE_BYTES, Strand, Sums};
+pub use record::{File, PIECE_BYTES, Strand, Sums, fdt_instance};

@@ -7,9 +7,9 @@ const RISK: f64 = 0.0005;
 /// RaptorQ fails with exactly K symbols less often than this, and each further one multiplies by it again.
 const DECODER_FAILURE: f64 = 0.01;
 
-/// How many copies of a packet it takes for one to arrive.
-pub fn copies(loss: f64) -> u32 {
-    (RISK.ln() / loss.ln()).ceil() as u32
+/// How many copies of each of some packets it takes for all of them to arrive.
+pub fn copies(packets: u32, loss: f64) -> u32 {
+    ((RISK / f64::from(packets)).ln() / loss.ln()).ceil() as u32
 }
 
 /// How many symbols each of `blocks` blocks of `source` symbols needs in a window.

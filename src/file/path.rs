@@ -1,10 +1,11 @@
 //! A file's name.
 
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use quick_xml::escape::escape;
 
 use crate::limits;
 use crate::text::quoted;
@@ -42,6 +43,18 @@ impl FilePath {
         folders
             .find_map(|folder| first_from(folder).filter(|found| found.as_str() == folder))
             .or_else(|| first_from(&inside).filter(|found| found.0.starts_with(&inside)))
+    }
+
+    /// The path as an FDT gives it, in XML. Receivers use a location as the file's name without decoding it, so the
+    /// path goes as it is. One that could pass for a URL, or that XML cannot hold in a packet, becomes a URL.
+    pub fn location(&self) -> Cow<'_, str> {
+        let escaped = escape(self.as_str());
+        let is_too_long = escaped.len() > 3 * limits::NAME_BYTES;
+        if is_too_long || self.0.contains([':', '\u{fffe}', '\u{ffff}']) {
+            format!("file:///{}", in_url(&self.0)).into()
+        } else {
+            escaped
+        }
     }
 
     pub fn as_str(&self) -> &str {

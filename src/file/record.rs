@@ -10,7 +10,7 @@ pub struct File {
     pub id: u64,
     pub path: FilePath,
     pub version: u64,
-    /// Gives FLUTE its TOI and FDT instance id. It grows with time, so not even a restored database repeats one.
+    /// Gives FLUTE its TOI and FDT instance id. It is random, so neither another service nor a restored database repeats it.
     pub object: u64,
     pub media_type: String,
     pub window: Window,
@@ -40,6 +40,11 @@ pub struct Sums {
 
 /// A file's bytes are stored in numbered pieces of this size, but for the last.
 pub const PIECE_BYTES: usize = 256 * 1024;
+
+/// The FDT instance id of a version's `object`.
+pub fn fdt_instance(object: u64) -> u32 {
+    (object % (1 << 20)) as u32
+}
 
 impl File {
     pub fn pages(&self) -> impl Iterator<Item = PageId> + use<> {

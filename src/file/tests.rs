@@ -13,13 +13,16 @@ pub fn trial(policy_name: &str, max_channels: u32) -> Trial {
     Trial {
         schedule: Schedule::new(policy(policy_name)).with_max_channels(max_channels),
         slot: SlotDuration::default(),
-        start: Slot(1_234),
     }
+}
+
+fn coding(size: u64, loss: Loss) -> Coding {
+    Coding::new(&FilePath::new("a").unwrap(), size, 1_400, loss)
 }
 
 pub fn wish(size: u64, loss: &str, slots: u32) -> Wish {
     Wish {
-        coding: Coding::new(size, 1_400, loss.parse().unwrap()),
+        coding: coding(size, loss.parse().unwrap()),
         window: window(slots),
         old: None,
     }
@@ -48,7 +51,7 @@ pub fn seated(trial: &mut Trial, wish: &Wish) -> Option<File> {
                 leaf: placement.leaf(),
             })
             .collect(),
-        first_slot: trial.start,
+        first_slot: Slot(1_234),
     })
 }
 
@@ -86,8 +89,8 @@ fn any_window_holds_every_part_under_each_policy() {
                 for from in [1_234, rng.u64(1_234..9_999), rng.u64(1_234..1 << 53)] {
                     let parts = heard(&file, from);
                     let symbols: HashSet<_> =
-                        parts.iter().filter(|part| **part != Part::Fdt).collect();
-                    let fdts = parts.iter().filter(|part| **part == Part::Fdt).count() as u32;
+                        parts.iter().filter(|part| **part != Part::Fdt(0)).collect();
+                    let fdts = parts.iter().filter(|part| **part == Part::Fdt(0)).count() as u32;
                     let Coding {
                         parts: all,
                         fdt_parts,
@@ -114,7 +117,7 @@ fn any_window_holds_every_part_under_each_policy() {
 
 #[test]
 fn the_symbols_of_a_file_of_several_blocks_are_each_sent_once_a_round() {
-    let coding = Coding::new(11_000_001, 1_400, Loss::NONE);
+    let coding = coding(11_000_001, Loss::NONE);
     let blocks = coding.blocks();
     assert_eq!(
         (blocks.symbols, blocks.count, coding.parts),
@@ -126,19 +129,19 @@ fn the_symbols_of_a_file_of_several_blocks_are_each_sent_once_a_round() {
     assert!(
         (0..7_859)
             .map(|number| coding.part(number))
-            .eq([Part::Fdt].into_iter().chain(expected))
+            .eq([Part::Fdt(0)].into_iter().chain(expected))
     );
 }
 
 #[test]
 fn symbol_ids_wrap_to_the_first_repair_symbol() {
-    let coding = Coding::new(140_000, 1_400, "10%".parse().unwrap());
+    let coding = coding(140_000, "10%".parse().unwrap());
     let per_round = u64::from(coding.parts - coding.fdt_parts);
     let round = ((1 << 24) - 100) / per_round;
     let ids: Vec<u32> = (round * u64::from(coding.parts)..)
         .take(coding.parts as usize)
         .filter_map(|number| match coding.part(number) {
-            Part::Fdt => None,
+            Part::Fdt(_) => None,
             Part::Symbol { id, .. } => Some(id),
         })
         .collect();
@@ -153,6 +156,7 @@ fn enough_is_sent_for_a_loss_and_little_more() {
     let mut rng = Rng::with_seed(17);
     for (symbols, percent) in [(1, 50), (10, 30), (100, 10)] {
         let coding = Coding::new(
+            &FilePath::new("a").unwrap(),
             1_400 * symbols,
             1_400,
             format!("{percent}%").parse().unwrap(),

@@ -3,7 +3,7 @@
 use crate::file::fit::{Trial, Wish};
 use crate::file::{Coding, rate_of, slot_at_rate};
 use crate::limits;
-use crate::schedule::{Policy, Schedule, Slot, Window};
+use crate::schedule::{Policy, Schedule, Window};
 use crate::units::{Micros, Rate, SlotDuration};
 
 /// Files on an empty schedule, each with its window as a time.
@@ -32,7 +32,6 @@ impl FileSet {
         let mut trial = Trial {
             schedule: Schedule::new(self.policy.clone()).with_max_channels(max_channels),
             slot,
-            start: Slot(0),
         };
         trial
             .seat_all(&self.wishes(slot)?)

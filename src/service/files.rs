@@ -83,9 +83,10 @@ impl Upload {
     /// Commits the last bytes, the record and the strands together. The answer's pages are the strands.
     pub async fn publish(mut self, asked: NewFile) -> Result<Done, Rejection> {
         let (size, part_size, loss) = (self.size, self.service.part_size, asked.loss);
+        let path = asked.path.clone();
         let publication = Publication {
             asked,
-            coding: background(move || Coding::new(size, part_size, loss)).await,
+            coding: background(move || Coding::new(&path, size, part_size, loss)).await,
             sums: self.sums(),
             last_chunk: self.take_chunk(),
         };
@@ -125,9 +126,10 @@ impl Service {
         if let Some(size) = size {
             let (trial, part_size, window, loss) =
                 (self.trial(), self.part_size, asked.window, asked.loss);
+            let path = asked.path.clone();
             let fit = move || {
                 let wishes = [Wish {
-                    coding: Coding::new(size, part_size, loss),
+                    coding: Coding::new(&path, size, part_size, loss),
                     window,
                     old,
                 }];
@@ -152,11 +154,9 @@ impl Service {
 
     /// The schedule as it is, to try files on.
     pub fn trial(&self) -> Trial {
-        let view = self.board.view();
         Trial {
-            schedule: view.state.schedule.clone(),
+            schedule: self.board.view().state.schedule.clone(),
             slot: self.board.clock.slot_duration,
-            start: view.final_through,
         }
     }
 

@@ -110,10 +110,11 @@ impl Rejection {
         let shortest_window = trial.shortest_window(wishes);
         let cure = match shortest_window {
             Some(window) => {
-                let millis = trial.slot.times(window.get().into()).0.div_ceil(1_000);
+                // Not rounded: a longer window does not always fit where a shorter one does.
+                let micros = trial.slot.times(window.get().into()).0;
                 format!(
                     "the shortest window that fits now is {window} slots ({} s)",
-                    millis as f64 / 1e3
+                    micros as f64 / 1e6
                 )
             }
             None => "no window fits now, so remove something or allow more channels".into(),

@@ -8,7 +8,7 @@ use imbl::{OrdMap, OrdSet};
 
 use super::channel_pages::ChannelPages;
 use super::journal::Journal;
-use crate::file::{File, FilePath};
+use crate::file::{File, FilePath, fdt_instance};
 use crate::page::{NewPage, Page};
 use crate::schedule::compaction::Occupancy;
 use crate::schedule::sorted::{Keyed, Sorted};
@@ -36,6 +36,8 @@ pub struct State {
     channels: OrdMap<ChannelId, ChannelPages>,
     /// Those that are on air.
     pub files: OrdMap<FilePath, Arc<File>>,
+    /// Those of the files on air, which may all share one FLUTE session.
+    pub(super) fdt_instances: OrdSet<u32>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
     /// Likewise, those that have an end and keep their leaf.
@@ -82,6 +84,7 @@ impl State {
             names: Sorted::default(),
             channels: OrdMap::new(),
             files: OrdMap::new(),
+            fdt_instances: OrdSet::new(),
             retired: OrdSet::new(),
             ending: OrdSet::new(),
         }
@@ -204,6 +207,7 @@ impl State {
         }
         if let Some(file) = file_led_by(&page) {
             self.files.insert(file.path.clone(), file.clone());
+            self.fdt_instances.insert(fdt_instance(file.object));
         }
         self.last_page = self.last_page.max(page.id);
         self.channels
@@ -217,6 +221,7 @@ impl State {
         let page = self.pages.remove(id)?;
         if let Some(file) = file_led_by(&page) {
             self.files.remove(&file.path);
+            self.fdt_instances.remove(&fdt_instance(file.object));
         }
         if page.is_seated() {
             self.digest ^= page.digest();

@@ -68,6 +68,7 @@ fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
             loss: Loss::from_millionths(DB::number(row, 9)?).context("its loss is out of range")?,
             parts: DB::number(row, 10)?,
             fdt_parts: DB::number(row, 11)?,
+            fdt_symbols: DB::added_number(row, 17)?.unwrap_or(1),
         };
         ensure!(coding.is_sound(), "its size or its parts are out of range");
         anyhow::Ok(File {

@@ -80,6 +80,13 @@ pub trait Rows: Database {
     fn bytes(row: &Self::Row, column: usize) -> Result<Vec<u8>>;
     fn head(row: &Self::Row) -> Result<Head>;
 
+    /// A column that a migration has added. An older database that is only read does not have it.
+    fn added_number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<Option<T>> {
+        (column < row.len())
+            .then(|| Self::number(row, column))
+            .transpose()
+    }
+
     fn content(row: &Self::Row) -> Result<(PageId, Content)>;
     fn sample(row: &Self::Row) -> Result<Sample>;
 
@@ -166,12 +173,7 @@ where
                 final_mark: Slot(Self::number(row, 8)?),
                 clock_us: Self::number(row, 9)?,
                 digest: Self::number::<i64>(row, 10)?.cast_unsigned(),
-                // A database of format 1 that is only read has no such column.
-                part_size: if row.len() > 11 {
-                    Self::number(row, 11)?
-                } else {
-                    limits::DEFAULT_PART_SIZE
-                },
+                part_size: Self::added_number(row, 11)?.unwrap_or(limits::DEFAULT_PART_SIZE),
             })
         };
         read().context("the row of table lacecast is damaged")

@@ -150,6 +150,7 @@ fn insert_file(file: &File) -> Statement<'_> {
         integer(file.upload),
         integer(file.first_slot.0),
         Value::OwnedText(strands.join(" ")),
+        integer(file.coding.fdt_symbols),
     ];
     Statement::insert("files", values.len(), values, "")
 }

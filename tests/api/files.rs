@@ -473,3 +473,45 @@ async fn plans_count_files_and_their_strands_against_the_limits() {
         .await
         .problem(422, "too_many_files", "100000");
 }
+
+#[tokio::test]
+async fn near_capacity_a_plan_keeps_its_answer_and_what_it_accepts_goes_through() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    for policy in ["dynamic", "tight"] {
+        let server = Server::new(&[&LINK[..], &["--policy", policy]].concat()).await;
+        let mut sizes = Vec::new();
+        for _ in 0..4 {
+            sizes.resize(12, 0);
+            sizes.fill_with(|| rng.usize(1..60_000));
+            let plan = async |window: &str| {
+                let file =
+                    |(at, size)| json!({"path": format!("f{at}"), "size": size, "window": window});
+                let files: Vec<_> = sizes.iter().enumerate().map(file).collect();
+                server.post("/v1/plan/files", json!({"files": files})).await
+            };
+            let refusal = plan("50").await.problem(409, "no_capacity", "shortest");
+            let detail = refusal["detail"].as_str().unwrap();
+            let as_time = detail.split(['(', ')']).nth(1).unwrap();
+            for _ in 0..10 {
+                assert_eq!(plan("50").await.json, refusal);
+            }
+            for at in plan(as_time).await.expect(200)["order"].as_array().unwrap() {
+                let target = format!("f{at}?window={}", as_time.replace(' ', ""));
+                let bytes = noise(rng.u64(..), sizes[number(at) as usize]);
+                let file = put(&server, &target, bytes).await.json;
+                assert_eq!(file["window"], refusal["shortest_window"], "{file}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn two_new_servers_give_their_first_files_different_ids_on_air() {
+    let object = async || {
+        let server = Server::new(&["--slot-duration", "1h"]).await;
+        put(&server, "a?window=10", "a").await.expect(201);
+        number(&server.read("/v1/changes").await["changes"][0]["file"]["object"]) as u32
+    };
+    let (first, second) = tokio::join!(object(), object());
+    assert!(first.abs_diff(second) > 10);
+}

@@ -5,13 +5,13 @@ use std::time::Duration;
 use raptorq::{ObjectTransmissionInformation, SourceBlockEncoder};
 
 use super::fdt;
-use super::packet::{FlutePacket, ObjectId};
-use crate::file::{Coding, File, Part, Scheme};
+use super::packet::{FlutePacket, ObjectId, fdt_packets};
+use crate::file::{Coding, File, Part, Scheme, fdt_instance};
 
 pub struct Encoder {
     object: ObjectId,
     coding: Coding,
-    fdt_packet: Vec<u8>,
+    fdt_packets: Vec<Vec<u8>>,
     symbols: Symbols,
 }
 
@@ -31,17 +31,20 @@ impl Encoder {
         };
         let window = Duration::from_micros(slot_us.saturating_mul(file.window.get().into()));
         let xml = fdt::write(file, object.toi, window);
-        let mut fdt_packet = Vec::new();
-        FlutePacket::write_fdt(
-            object.tsi,
-            file.object as u32,
-            xml.as_bytes(),
-            &mut fdt_packet,
-        );
+        let symbol_size = match file.coding.fdt_symbols {
+            // A version from before FDTs were cut up has one slot for it, however small its parts are.
+            1 => xml.len(),
+            _ => file.coding.fdt_symbol_size(),
+        };
         Self {
             object,
             coding: file.coding,
-            fdt_packet,
+            fdt_packets: fdt_packets(
+                object.tsi,
+                fdt_instance(file.object),
+                xml.as_bytes(),
+                symbol_size,
+            ),
             symbols: match file.coding.scheme() {
                 Scheme::NoCode => Symbols::Plain(bytes),
                 Scheme::RaptorQ => Symbols::Coded(block_encoders(&file.coding, bytes)),
@@ -51,14 +54,16 @@ impl Encoder {
 
     /// Appends the packet of the file's broadcast of this number.
     pub fn write(&self, broadcast: u64, out: &mut Vec<u8>) {
-        let Part::Symbol { block, id } = self.coding.part(broadcast) else {
-            return out.extend_from_slice(&self.fdt_packet);
+        let (block, id) = match self.coding.part(broadcast) {
+            Part::Fdt(symbol) => return out.extend_from_slice(&self.fdt_packets[symbol as usize]),
+            Part::Symbol { block, id } => (block, id),
         };
         let mut write = |payload: &[u8]| {
             let scheme = self.coding.scheme();
             FlutePacket {
                 object: self.object,
                 scheme,
+                extensions: &[],
                 block,
                 symbol: id,
                 payload,

@@ -7,16 +7,15 @@ use percent_encoding::percent_decode_str;
 use quick_xml::escape::escape;
 use serde::Deserialize;
 
-use crate::file::{Blocks, File, FilePath, Scheme, in_url};
+use crate::file::{Blocks, File, FilePath, ROLL_BYTES, Scheme};
 use crate::limits;
 use crate::text::quoted;
 
 /// Version 2's namespace stops some receivers. The last second that NTP's first era has is the latest that all accept.
 const OPENING: &str = r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" xmlns:lace="urn:lacecast" Expires="4294967295">"#;
+const CLOSING: &str = "/></FDT-Instance>";
 const URL_START: &str = "file:///";
 
-/// A packet of an FDT has this many more bytes of header than one of data.
-const EXTRA_HEADER_BYTES: usize = 20;
 /// RaptorQ's own limit on a block, and ours on what is decoded in memory.
 const BLOCK_SYMBOLS: u32 = 56_403;
 const BLOCK_BYTES: u64 = 32 << 20;
@@ -35,13 +34,13 @@ pub struct Description {
     pub window: Option<Duration>,
 }
 
-/// An FDT of this file alone. The media type is left out where it would make the packet larger than a part's.
+/// An FDT of this file alone, padded to reach into the last of its symbols. The media type is left out where it has no room.
 pub fn write(file: &File, toi: u64, window: Duration) -> String {
     let coding = &file.coding;
     let blocks = coding.blocks();
     let mut attributes = format!(
         r#"Content-Location="{}" TOI="{toi}" Content-Length="{size}" Transfer-Length="{size}" Content-MD5="{}" FEC-OTI-FEC-Encoding-ID="{}" FEC-OTI-Maximum-Source-Block-Length="{}" FEC-OTI-Encoding-Symbol-Length="{}" lace:Window-us="{}""#,
-        escape(location(file.path.as_str())),
+        file.path.location(),
         escape(file.sums.md5.as_str()),
         coding.scheme() as u8,
         blocks.len(0).max(1),
@@ -54,27 +53,16 @@ pub fn write(file: &File, toi: u64, window: Duration) -> String {
         let info = BASE64_STANDARD.encode([blocks.count as u8, 0, 1, 1]);
         attributes += &format!(r#" FEC-OTI-Scheme-Specific-Info="{info}""#);
     }
-    let with = |more: &str| format!("{OPENING}<File {attributes}{more}/></FDT-Instance>");
-    let typed = with(&format!(
-        r#" Content-Type="{}""#,
-        escape(file.media_type.as_str())
-    ));
-    if typed.len() + EXTRA_HEADER_BYTES <= coding.part_size.into() {
-        typed
-    } else {
-        with("")
+    let opening = format!("{OPENING}<File {attributes}");
+    let mut media_type = format!(r#" Content-Type="{}""#, escape(file.media_type.as_str()));
+    let symbol_size = coding.fdt_symbol_size();
+    let before_last = (coding.fdt_symbols as usize - 1) * symbol_size;
+    if opening.len() + media_type.len() + CLOSING.len() + ROLL_BYTES > before_last + symbol_size {
+        media_type.clear();
     }
-}
-
-/// Receivers use a location as the file's name without decoding it, so the path goes as it is. One
-/// that could pass for a URL, or that XML cannot hold in a packet, becomes a URL.
-fn location(path: &str) -> String {
-    let is_too_long = escape(path).len() > 3 * limits::NAME_BYTES;
-    if is_too_long || path.contains([':', '\u{fffe}', '\u{ffff}']) {
-        format!("{URL_START}{}", in_url(path))
-    } else {
-        path.into()
-    }
+    let length = opening.len() + media_type.len() + CLOSING.len();
+    let padding = " ".repeat((before_last + 1).saturating_sub(length));
+    [&opening, &media_type, &padding, CLOSING].concat()
 }
 
 #[derive(Deserialize)]

@@ -2,8 +2,12 @@
 
 mod encoder;
 mod fdt;
+mod instances;
 mod packet;
 
 pub use encoder::Encoder;
 pub use fdt::Description;
+pub use instances::Instances;
+#[cfg(test)]
+pub use packet::fdt_packets;
 pub use packet::{FlutePacket, ObjectId};

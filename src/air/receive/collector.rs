@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::assembly::{Job, Outcome, Place};
 use super::losses::Losses;
 use super::spool::{Cell, Spool};
-use crate::air::flute::{Description, FlutePacket, ObjectId};
+use crate::air::flute::{Description, FlutePacket, Instances, ObjectId};
 use crate::file::FilePath;
 use crate::limits;
 
@@ -80,6 +80,7 @@ impl Object {
 
 pub struct Collector {
     spool: Arc<Spool>,
+    instances: Instances,
     objects: HashMap<ObjectId, Object>,
     /// Files that were announced, and forgotten before they were whole.
     abandoned: BTreeSet<FilePath>,
@@ -97,6 +98,7 @@ impl Collector {
     pub fn new(spool: Arc<Spool>) -> Self {
         Self {
             spool,
+            instances: Instances::default(),
             objects: HashMap::new(),
             abandoned: BTreeSet::new(),
             ready: VecDeque::new(),
@@ -125,8 +127,11 @@ impl Collector {
         if !packet.is_fdt() {
             return self.hear_symbol(&packet, at);
         }
-        let Some(files) = Description::read_all(packet.payload) else {
-            self.warn("an FDT is damaged, or is in several packets, which is not supported".into());
+        let Some(xml) = self.instances.hear(&packet) else {
+            return Ok(());
+        };
+        let Some(files) = Description::read_all(&xml) else {
+            self.warn("an FDT is damaged".into());
             return Ok(());
         };
         for file in files {

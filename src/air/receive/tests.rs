@@ -10,9 +10,9 @@ use tempfile::TempDir;
 use super::collector::Collector;
 use super::folder::Folder;
 use super::spool::Spool;
-use crate::air::flute::{Encoder, FlutePacket};
+use crate::air::flute::{Encoder, FlutePacket, fdt_packets};
 use crate::file::tests::{seated, trial, wish};
-use crate::file::{File, FilePath};
+use crate::file::{Coding, File, FilePath};
 
 struct Sent {
     file: File,
@@ -109,19 +109,28 @@ fn one_window_from_any_packet_gives_the_file_under_its_name() {
 }
 
 #[test]
-fn no_packet_passes_1500_bytes_on_ipv6() {
-    let mut sent = Sent::new(&format!("{}:", "&".repeat(199)), 7, 3_000, "0");
-    sent.file.media_type = format!("a/{}", "\"".repeat(198));
-    for path in ["\"".repeat(200), ":".repeat(200), "short".into()] {
-        sent.file.path = FilePath::new(&path).unwrap();
-        sent.encoder = Encoder::new(&sent.file, sent.bytes.clone(), 3_600_000_000, None);
-        assert!(
-            sent.packets_from(0).all(|packet| packet.len() <= 1_420),
-            "{path}"
-        );
-        let mut receiver = Receiver::new();
-        receiver.hear(sent.packets_from(0));
-        assert!(receiver.has(&sent));
+fn no_packet_is_larger_than_a_part_and_its_header() {
+    let paths = [
+        "\"".repeat(200),
+        ":".repeat(200),
+        "é".repeat(100),
+        "a".into(),
+    ];
+    for path in paths {
+        for (part_size, loss) in [(128, "0"), (200, "10%"), (555, "0"), (1_400, "10%")] {
+            for (size, media_type) in [(0, "é".repeat(100)), (3_000, "\"".repeat(200))] {
+                let mut sent = Sent::new(&path, u32::MAX.into(), size, loss);
+                let file = &mut sent.file;
+                file.media_type = media_type;
+                file.coding = Coding::new(&file.path, size as u64, part_size, file.coding.loss);
+                sent.encoder = Encoder::new(file, sent.bytes.clone(), 3_600_000_000, None);
+                let longest = sent.packets_from(0).map(|packet| packet.len()).max();
+                assert!(longest <= Some(usize::from(part_size) + 20), "{path}");
+                let mut receiver = Receiver::new();
+                receiver.hear(sent.packets_from(3));
+                assert!(receiver.has(&sent), "{path} in parts of {part_size}");
+            }
+        }
     }
 }
 
@@ -193,9 +202,13 @@ fn no_name_from_the_network_writes_outside_the_folder() {
         "link/out",
         "fine",
     ] {
-        let mut forged = Vec::new();
-        FlutePacket::write_fdt(1, 1, xml.replace("NAME", name).as_bytes(), &mut forged);
-        receiver.hear([forged, sent.packet(1)]);
+        receiver.hear(fdt_packets(
+            1,
+            1,
+            xml.replace("NAME", name).as_bytes(),
+            1_400,
+        ));
+        receiver.hear([sent.packet(1)]);
     }
     assert!(root.join("in/fine").exists() && fs::read_dir(&root).unwrap().count() == 1);
 }

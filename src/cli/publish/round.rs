@@ -241,6 +241,7 @@ impl<'a> Publisher<'a> {
             size: file.local.size,
             window: file.window.to_string(),
             loss: Some(file.loss.share().to_string()),
+            sha256: Some(file.sha256.clone()),
         };
         let request = FilePlanRequest {
             files: wanted.iter().map(planned).collect(),
@@ -321,7 +322,12 @@ impl<'a> Publisher<'a> {
 fn rate_that_would_do(wanted: &[Wanted], status: &Status, slot: SlotDuration) -> Option<String> {
     let coded = |file: &Wanted| {
         (
-            Coding::new(file.local.size, status.part_size, file.loss),
+            Coding::new(
+                &file.local.path,
+                file.local.size,
+                status.part_size,
+                file.loss,
+            ),
             slot.times(file.window.get().into()),
         )
     };

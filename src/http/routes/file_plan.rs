@@ -11,7 +11,7 @@ use super::files::window_and_loss;
 use crate::api::files::{FilePlan, FilePlanRequest, PlannedFile};
 use crate::api::problem::Problem;
 use crate::file::fit::{self, Wish};
-use crate::file::{Coding, FilePath};
+use crate::file::{Coding, File, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body;
 use crate::http::json::Json;
@@ -125,8 +125,17 @@ fn wish(app: &App, path: &FilePath, file: &PlannedFile) -> Result<Wish, Problem>
         file.loss.as_deref(),
         old.as_deref(),
     )?;
+    // A file that does not change keeps the parts that it has, whichever release counted them.
+    let is_unchanged = |old: &File| {
+        (Some(&old.sums.sha256), old.window, old.coding.loss)
+            == (file.sha256.as_ref(), window, loss)
+    };
+    let coding = match &old {
+        Some(old) if is_unchanged(old) => old.coding,
+        _ => Coding::new(path, file.size, app.service.part_size, loss),
+    };
     Ok(Wish {
-        coding: Coding::new(file.size, app.service.part_size, loss),
+        coding,
         window,
         old,
     })

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::edits::Draft;
 use super::request::{Chunk, Done, FileCondition, Publication};
 use crate::file::fit::{Trial, Wish};
-use crate::file::{Coding, File, FilePath, Scheme, Strand};
+use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
 use crate::limits;
 use crate::page::{Milestones, Name, Page};
 use crate::schedule::{Placement, Slot, Window};
@@ -72,21 +72,18 @@ impl Draft {
 
         let effect = self.take_effect(Duration::ZERO);
         let first_slot = effect.max(self.fetched_by(&coding));
-        let seats = self.find_seats(
-            Wish {
-                coding,
-                window: asked.window,
-                old: old.clone(),
-            },
-            first_slot,
-        )?;
+        let seats = self.find_seats(Wish {
+            coding,
+            window: asked.window,
+            old: old.clone(),
+        })?;
         self.check_room(self.state.live_pages(), seats.len() as u64)?;
         let first_page = self.next_id();
         let file = Arc::new(File {
             id: old.as_ref().map_or(first_page.0, |old| old.id),
             path: asked.path,
             version: old.as_ref().map_or(1, |old| old.version + 1),
-            object: self.next_object(effect, old.as_deref()),
+            object: self.new_object(last_chunk.upload),
             media_type: asked.media_type,
             window: asked.window,
             coding,
@@ -142,11 +139,10 @@ impl Draft {
         Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
     }
 
-    fn find_seats(&self, wish: Wish, start: Slot) -> Result<Vec<(Window, Placement)>, Rejection> {
+    fn find_seats(&self, wish: Wish) -> Result<Vec<(Window, Placement)>, Rejection> {
         let trial = Trial {
             schedule: self.state.schedule.clone(),
             slot: self.board.clock.slot_duration,
-            start,
         };
         trial
             .clone()
@@ -154,13 +150,10 @@ impl Draft {
             .ok_or_else(|| Rejection::no_room(&trial, &[wish]))
     }
 
-    /// Receivers ignore a TOI of 0, and an FDT that has the same 20-bit id as the one before.
-    fn next_object(&self, effect: Slot, old: Option<&File>) -> u64 {
-        let mut object =
-            self.board.clock.unix_s(0).unsigned_abs() + effect.0 + 3 * self.next_id().0;
-        while object as u32 == 0
-            || old.is_some_and(|old| (old.object ^ object).trailing_zeros() >= 20)
-        {
+    /// The upload's name is random. Receivers ignore a TOI of 0, and an FDT whose instance id they have just had.
+    fn new_object(&self, upload: u64) -> u64 {
+        let mut object = upload % (limits::JSON_INTEGER / 2);
+        while object as u32 == 0 || self.state.fdt_instances.contains(&fdt_instance(object)) {
             object += 1;
         }
         object

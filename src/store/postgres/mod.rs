@@ -40,6 +40,7 @@ impl Dialect for Postgres {
     const MIGRATIONS: &[&str] = &[
         include_str!("../../../migrations/postgres/0001_initial.sql"),
         include_str!("../../../migrations/postgres/0002_changes.sql"),
+        include_str!("../../../migrations/postgres/0003_far_end.sql"),
     ];
     const STATEMENTS_A_TRIP: usize = 1;
     // The timeouts end the session of a server that freezes while it holds the lock, between

@@ -28,6 +28,7 @@ impl Dialect for Sqlite {
     const MIGRATIONS: &[&str] = &[
         include_str!("../../../migrations/sqlite/0001_initial.sql"),
         include_str!("../../../migrations/sqlite/0002_changes.sql"),
+        include_str!("../../../migrations/sqlite/0003_far_end.sql"),
     ];
     // Each trip is a switch to the connection's thread and back. A small commit fits in one.
     const STATEMENTS_A_TRIP: usize = 4;
