@@ -97,6 +97,8 @@ pub const HISTORY_POINTS: u64 = 500;
 pub const JOURNAL_MARKS: usize = 200_000;
 /// A part of the change feed ends early once it holds this much content.
 pub const FEED_CONTENT_BYTES: usize = 2 * 1024 * 1024;
+/// A file of up to this size can come with its strand in the change feed.
+pub const FEED_FILE_BYTES: u64 = 16 * 1024;
 pub const CONCURRENT_FEED_PARTS: usize = 4;
 /// Ranges in a list of channels.
 pub const CHANNEL_RANGES: usize = 1_000;

@@ -1,2 +1,9 @@
 -- The same tables as in migrations/sqlite, where the columns are explained.
 ALTER TABLE files ADD COLUMN fdt_symbols BIGINT NOT NULL DEFAULT 1;
+CREATE INDEX files_upload ON files (upload);
+
+ALTER TABLE lacecast
+    ADD COLUMN max_channels    BIGINT NOT NULL DEFAULT 0,
+    ADD COLUMN forgotten_pages BIGINT NOT NULL DEFAULT 0,
+    ADD COLUMN forgotten_slot  BIGINT NOT NULL DEFAULT 0;
+CREATE INDEX pages_end ON pages (end_slot, id DESC) WHERE end_slot IS NOT NULL;

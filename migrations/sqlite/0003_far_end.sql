@@ -1,1 +1,9 @@
 ALTER TABLE files ADD COLUMN fdt_symbols INTEGER NOT NULL DEFAULT 1; -- the packets of one copy of its FDT
+CREATE INDEX files_upload ON files (upload);
+
+ALTER TABLE lacecast ADD COLUMN max_channels INTEGER NOT NULL DEFAULT 0; -- the last run's limit, or 0
+
+-- How many retired pages have been deleted, and the latest end among them.
+ALTER TABLE lacecast ADD COLUMN forgotten_pages INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE lacecast ADD COLUMN forgotten_slot INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX pages_end ON pages (end_slot, id DESC) WHERE end_slot IS NOT NULL;

@@ -21,6 +21,11 @@ pub struct ChangesQuery {
     pub wait: Option<String>,
     /// Give each page's content too.
     pub content: Option<bool>,
+    /// With `content`, leave out a content that your copy should have: under the page's id, or under `replaces`, in the
+    /// same `content_version`. If it turns out not to, ask again without this.
+    pub skip_known: Option<bool>,
+    /// Give the bytes of each new file of up to 16 KiB too, which spares a round trip.
+    pub small_files: Option<bool>,
     /// Only the pages of these channels, as in `1,3-5`.
     pub channels: Option<String>,
     /// How many changes to list, at most.
@@ -96,6 +101,9 @@ pub struct Change {
     pub offset: u32,
     pub first_slot: u64,
     pub end_slot: Option<u64>,
+    /// The page whose name it takes over.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<u64>,
     /// The page that takes over its name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replaced_by: Option<u64>,
@@ -107,6 +115,9 @@ pub struct Change {
     /// For a strand, the file that it carries.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<Box<FileLayout>>,
+    /// With `small_files=true`, the file's bytes. Only the first of its strands in an answer has them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file_base64: Option<String>,
 }
 
 /// Since the transmitter started. A slot counts once for each channel that has a page in it.

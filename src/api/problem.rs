@@ -25,11 +25,12 @@ pub struct Problem {
 }
 
 /// Every code that a server gives.
-pub const CODES: [&str; 54] = [
+pub const CODES: [&str; 55] = [
     "another_past",
     "bad_range",
     "body_timeout",
     "changes_forgotten",
+    "disk_full",
     "empty_list",
     "foreign_host",
     "foreign_origin",

@@ -55,6 +55,9 @@ pub struct Serve {
     /// Refuse a page that needs more channels than this
     #[arg(long, env = "LACECAST_MAX_CHANNELS", value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(limits::CHANNELS)))]
     max_channels: Option<u32>,
+    /// Delete retired pages and the records of old file versions this long after their end, such as 30d [default: keep them]
+    #[arg(long, env = "LACECAST_KEEP_RETIRED", value_name = "DURATION")]
+    keep_retired: Option<Micros>,
     /// Register this page file at start; safe to repeat
     #[arg(long, env = "LACECAST_PAGES", value_name = "FILE")]
     pages: Option<PathBuf>,
@@ -187,6 +190,15 @@ impl Serve {
             uptime: uptime::now_us,
             boot: uptime::boot_id(),
         };
+        if self.rate.is_some()
+            && self
+                .part_size
+                .is_some_and(|part| self.max_page_size > part.into())
+        {
+            tracing::warn!(
+                "a page with more content than --part-size takes its channel past --rate; lower --max-page-size to refuse such pages"
+            );
+        }
         if matches!(&location, Location::Sqlite(path) if !path.exists()) {
             let head = config
                 .first_head(0)
@@ -241,7 +253,12 @@ impl Serve {
             .with_context(|| format!("cannot start on database {location}"))?;
         let stop = process::stop_signal()?;
         let mut writer = on_own_thread("writer", writer.run())?;
-        let sweeper = tokio::spawn(service.clone().sweeper().await);
+        let sweeper = tokio::spawn(
+            service
+                .clone()
+                .sweeper(self.keep_retired.map(Into::into))
+                .await,
+        );
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {

@@ -77,13 +77,14 @@ impl Transmit {
                 .map_or_else(default_name, |name| name.as_str().into()),
             channels: self.channels()?,
             max_late: self.max_late.into(),
+            tsi: self.tsi,
             uptime: uptime::now_us,
         };
         let mut routes = None;
         if !self.udp.is_empty() {
             routes = Some(Routes::new(&self.udp, self.ttl, self.interface)?);
         }
-        transmit::run(servers, settings, routes, self.tsi, process::stop_signal()?).await
+        transmit::run(servers, settings, routes, process::stop_signal()?).await
     }
 
     /// Those of `--channel`, or else all that have somewhere to go.

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use hyper::body::Bytes;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tokio::time::timeout;
 use url::Host;
 
 use crate::api::apply::{ApplyResult, CompactRequest, CompactResult};
@@ -110,6 +112,25 @@ pub struct Client {
     server: String,
     token: Option<String>,
     timeout: Duration,
+}
+
+/// A transfer may take as long as it keeps moving.
+pub(super) const TRANSFER_TIME: Duration = Duration::from_secs(7 * 24 * 3_600);
+
+/// An answer that is taken a little at a time.
+pub struct Download<'a> {
+    client: &'a Client,
+    response: Response,
+    longest_silence: Duration,
+}
+
+impl Download<'_> {
+    /// `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        let chunk = timeout(self.longest_silence, self.response.chunk()).await;
+        let chunk = chunk.map_err(|error| self.client.unreachable(&error))?;
+        chunk.map_err(|error| self.client.unreachable(&error))
+    }
 }
 
 /// Whether a comma parts two addresses. One within a path, such as a proxy's prefix, does not.
@@ -328,7 +349,35 @@ impl Client {
     }
 
     pub async fn changes(&self, query: &ChangesQuery) -> Result<ChangeList> {
-        self.get("/v1/changes", query).await
+        self.changes_within(query, self.timeout).await
+    }
+
+    /// A long answer on a slow way is waited for, and a frozen server is not.
+    pub async fn changes_within(
+        &self,
+        query: &ChangesQuery,
+        longest_silence: Duration,
+    ) -> Result<ChangeList> {
+        let request = self.request(Method::GET, "/v1/changes").query(query);
+        let mut download = self.start_download(request, longest_silence).await?;
+        let mut json = Vec::new();
+        while let Some(chunk) = download.next().await? {
+            json.extend_from_slice(&chunk);
+        }
+        serde_json::from_slice(&json).map_err(|error| self.strange(error))
+    }
+
+    pub(super) async fn start_download(
+        &self,
+        request: RequestBuilder,
+        longest_silence: Duration,
+    ) -> Result<Download<'_>> {
+        let response = timeout(longest_silence, self.send(request.timeout(TRANSFER_TIME))).await;
+        Ok(Download {
+            client: self,
+            response: response.map_err(|error| self.unreachable(&error))??,
+            longest_silence,
+        })
     }
 
     pub(super) fn request(&self, method: Method, path: &str) -> RequestBuilder {

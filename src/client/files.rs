@@ -7,36 +7,19 @@ use futures_util::stream;
 use http_body_util::StreamBody;
 use hyper::body::{Bytes, Frame};
 use reqwest::header::CONTENT_LENGTH;
-use reqwest::{Body, Method, Response};
-use tokio::time::timeout;
+use reqwest::{Body, Method};
 
-use super::connection::{Client, Result};
+use super::connection::{Client, Download, Result, TRANSFER_TIME};
 use crate::api::files::{
     FileBody, FileFilter, FileList, FilePlan, FilePlanRequest, GetFileQuery, PutFileQuery,
 };
 use crate::file::{FilePath, PIECE_BYTES, in_url};
 use crate::limits;
 
-/// A transfer may take as long as it keeps moving.
-const TRANSFER_TIME: Duration = Duration::from_secs(7 * 24 * 3_600);
 const SILENCE: Duration = Duration::from_secs(10);
 
 fn route(path: &str) -> String {
     format!("/v1/files/{}", in_url(path))
-}
-
-pub struct Download<'a> {
-    client: &'a Client,
-    response: Response,
-}
-
-impl Download<'_> {
-    /// `None` at the end.
-    pub async fn next(&mut self) -> Result<Option<Bytes>> {
-        let chunk = timeout(SILENCE, self.response.chunk()).await;
-        let chunk = chunk.map_err(|error| self.client.unreachable(&error))?;
-        chunk.map_err(|error| self.client.unreachable(&error))
-    }
 }
 
 impl Client {
@@ -110,10 +93,6 @@ impl Client {
         let request = self
             .request(Method::GET, &route(path.as_str()))
             .query(&GetFileQuery { page: strand });
-        let response = timeout(SILENCE, self.send(request.timeout(TRANSFER_TIME))).await;
-        Ok(Download {
-            client: self,
-            response: response.map_err(|error| self.unreachable(&error))??,
-        })
+        self.start_download(request, SILENCE).await
     }
 }

@@ -82,7 +82,10 @@ impl From<Rejection> for Problem {
             Rejection::Unstorable { .. } => Self::invalid("invalid_metadata", detail),
             Rejection::TooManyRetired(_) => Self::unavailable("too_many_retired", detail),
             Rejection::TooManyPages(_) => Self::invalid("too_many_pages", detail),
-            Rejection::UnknownPage(_) => Self::not_found("unknown_page", detail),
+            Rejection::UnknownPage(_) | Rejection::ForgottenPage(_) => {
+                Self::not_found("unknown_page", detail)
+            }
+            Rejection::DiskFull => Self::new(StatusCode::INSUFFICIENT_STORAGE, "disk_full", detail),
             Rejection::Strand { .. } => Self::new(StatusCode::CONFLICT, "page_is_strand", detail),
             Rejection::UnknownFile(_) => Self::not_found("unknown_file", detail),
             Rejection::NoRoom {

@@ -90,7 +90,8 @@ impl Board {
     /// The first slot that can be answered. Until a page is retired, nothing is ever forgotten.
     pub fn oldest_slot(&self, view: &View) -> Slot {
         if view.state.schedule.any_retired {
-            self.clock.horizon(view.current_slot)
+            let horizon = self.clock.horizon(view.current_slot);
+            horizon.max(view.state.forgotten.slot)
         } else {
             Slot(0)
         }

@@ -99,6 +99,9 @@ impl FromStr for Position {
 pub struct Selection<'a> {
     pub pages: &'a (dyn Fn(&Page) -> bool + Sync),
     pub with_content: bool,
+    /// Contents that the copy should have are left out. It can tell if it has not, and ask again.
+    pub skips_known: bool,
+    pub with_small_files: bool,
     pub limit: usize,
 }
 
@@ -112,8 +115,36 @@ pub struct Change {
     pub page: Page,
     /// It can be of a later version than the page names.
     pub content: Option<Content>,
+    pub file_bytes: Option<Vec<u8>>,
+    lacks: Lack,
     /// Where a copy is without this change and those after it.
     before: Position,
+}
+
+/// What is still to be read from the store.
+#[derive(Clone, Copy, PartialEq)]
+enum Lack {
+    Nothing,
+    Content,
+    Upload(u64),
+}
+
+impl Change {
+    fn new(page: &Page, lacks: Lack, before: Position) -> Self {
+        Self {
+            page: page.clone(),
+            content: None,
+            file_bytes: None,
+            lacks,
+            before,
+        }
+    }
+
+    /// Those of its content or its file.
+    pub fn bytes(&self) -> usize {
+        let content = self.content.as_ref().map(|content| &content.bytes);
+        content.or(self.file_bytes.as_ref()).map_or(0, Vec::len)
+    }
 }
 
 impl Service {
@@ -150,17 +181,9 @@ impl Service {
         from: Position,
         selection: &Selection<'_>,
     ) -> Result<Part, Rejection> {
-        let mut part = select(&view.state, from, selection)?;
-        if selection.with_content {
-            self.add_contents(&mut part).await?;
-        }
-        Ok(part)
-    }
-
-    /// Cuts the part short once it holds enough bytes.
-    async fn add_contents(&self, part: &mut Part) -> Result<(), Rejection> {
+        let mut part = select(view, from, selection)?;
         let lacking: Vec<usize> = (0..part.changes.len())
-            .filter(|at| part.changes[*at].page.content_version > 0)
+            .filter(|at| part.changes[*at].lacks != Lack::Nothing)
             .collect();
         let mut bytes = 0;
         for some in lacking.chunks(IDS_AT_ONCE) {
@@ -169,23 +192,85 @@ impl Service {
                 part.changes.truncate(some[0]);
                 break;
             }
-            let ids: Vec<_> = some.iter().map(|at| part.changes[*at].page.id).collect();
-            let mut contents: HashMap<_, _> =
-                self.store.contents(&ids).await?.into_iter().collect();
-            for (at, id) in some.iter().zip(ids) {
-                let lost = || {
-                    Rejection::Unavailable(format!("it has lost the content of page {id}").into())
-                };
-                let content = contents.remove(&id).ok_or_else(lost)?;
-                bytes += content.bytes.len();
-                part.changes[*at].content = Some(content);
+            let changes = &mut part.changes[some[0]..=some[some.len() - 1]];
+            self.add_contents(changes).await?;
+            self.add_files(changes).await?;
+            bytes += changes.iter().map(Change::bytes).sum::<usize>();
+        }
+        Ok(part)
+    }
+
+    async fn add_contents(&self, changes: &mut [Change]) -> Result<(), Rejection> {
+        let is_lacking = |change: &Change| change.lacks == Lack::Content;
+        let lacking = changes.iter().filter(|change| is_lacking(change));
+        let ids: Vec<_> = lacking.map(|change| change.page.id).collect();
+        let mut contents: HashMap<_, _> = self.store.contents(&ids).await?.into_iter().collect();
+        for change in changes.iter_mut().filter(|change| is_lacking(change)) {
+            let id = change.page.id;
+            change.content = contents.remove(&id);
+            if change.content.is_none() && change.page.is_seated() {
+                let lost = format!("it has lost the content of page {id}");
+                return Err(Rejection::Unavailable(lost.into()));
             }
+            // A page that is long over may have been deleted with its content.
+            if change.content.is_none() {
+                change.page.content_version = 0;
+            }
+        }
+        Ok(())
+    }
+
+    /// A version that has been swept away comes without its bytes.
+    async fn add_files(&self, changes: &mut [Change]) -> Result<(), Rejection> {
+        let upload = |change: &Change| match change.lacks {
+            Lack::Upload(upload) => Some(upload),
+            _ => None,
+        };
+        let uploads: Vec<_> = changes.iter().filter_map(upload).collect();
+        let pieces = self.store.first_pieces(&uploads).await?;
+        let mut pieces: HashMap<_, _> = pieces.into_iter().collect();
+        for change in changes {
+            change.file_bytes = upload(change).and_then(|upload| pieces.remove(&upload));
         }
         Ok(())
     }
 }
 
-fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, Rejection> {
+impl Selection<'_> {
+    fn content_lack(&self, page: &Page, is_known: bool) -> Lack {
+        if self.with_content && page.content_version > 0 && !(self.skips_known && is_known) {
+            Lack::Content
+        } else {
+            Lack::Nothing
+        }
+    }
+
+    /// What a page that is new to the copy must come with. `last` is the change before it.
+    fn new_page_lack(&self, view: &View, page: &Page, last: Option<&Change>) -> Lack {
+        let Some(file) = &page.life.file else {
+            // The pages of one name count their versions together.
+            let predecessor = page.life.replaces.and_then(|id| view.state.page(id));
+            let is_known = predecessor.is_some_and(|old| {
+                old.content_version == page.content_version && (self.pages)(old)
+            });
+            return self.content_lack(page, is_known);
+        };
+        let is_first = last.is_none_or(|last| !(file.first_page..page.id).contains(&last.page.id));
+        let is_over = page
+            .life
+            .end_slot
+            .is_some_and(|end| end < view.current_slot);
+        let is_small = file.coding.size <= limits::FEED_FILE_BYTES;
+        if self.with_small_files && is_small && is_first && !is_over {
+            Lack::Upload(file.upload)
+        } else {
+            Lack::Nothing
+        }
+    }
+}
+
+fn select(view: &View, from: Position, selection: &Selection) -> Result<Part, Rejection> {
+    let state = &*view.state;
     let forgotten = Rejection::ChangesForgotten(from.updates_through.0);
     if from.pages_through > PageId(0) && from.updates_through < end_of(state.journal.floor) {
         return Err(forgotten);
@@ -212,11 +297,8 @@ fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, 
             };
             if (selection.pages)(page) {
                 looked_at += weight(page);
-                changes.push(Change {
-                    page: page.clone(),
-                    content: None,
-                    before: position,
-                });
+                let lacks = selection.content_lack(page, !state.journal.changed_content(mark));
+                changes.push(Change::new(page, lacks, position));
             }
         }
         position.updates_through = mark;
@@ -233,11 +315,8 @@ fn select(state: &State, from: Position, selection: &Selection) -> Result<Part, 
         looked_at += 1;
         if (selection.pages)(page) {
             looked_at += weight(page);
-            changes.push(Change {
-                page: page.clone(),
-                content: None,
-                before: position,
-            });
+            let lacks = selection.new_page_lack(view, page, changes.last());
+            changes.push(Change::new(page, lacks, position));
         }
         position.pages_through = page.id;
     }

@@ -91,13 +91,7 @@ impl Upload {
             last_chunk: self.take_chunk(),
         };
         let request = Request::Publish(Box::new(publication));
-        let done = self.service.submit(request).await?;
-        let file = done.pages.first().and_then(|page| page.life.file.as_ref());
-        if file.is_some_and(|file| file.upload == self.id) {
-            // It is the file's now, and is kept for a while even if that is replaced at once.
-            self.last_stored_us = None;
-        }
-        Ok(done)
+        self.service.submit(request).await
     }
 }
 
@@ -122,6 +116,17 @@ impl Service {
         let old = self.file(&asked.path).ok();
         if !(asked.condition)(old.as_deref()) {
             return Err(Rejection::StaleFile);
+        }
+        if size.is_none_or(|size| size > PIECE_BYTES as u64) {
+            drop(self.sweeping.read().await);
+            if self
+                .store
+                .room()
+                .await?
+                .is_some_and(|room| size > Some(room))
+            {
+                return Err(Rejection::DiskFull);
+            }
         }
         if let Some(size) = size {
             let (trial, part_size, window, loss) =

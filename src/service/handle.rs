@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{RwLock, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::background::background;
@@ -32,6 +32,8 @@ pub struct Service {
     pub(super) store: Arc<dyn Store>,
     /// This server's uploads that are over. Those that no file has can be swept at once.
     pub(super) finished_uploads: Arc<Mutex<HashSet<u64>>>,
+    /// Large uploads wait to start while the sweeper holds it, so that they cannot outrun the sweeper.
+    pub(super) sweeping: Arc<RwLock<()>>,
     pub(super) commands: mpsc::Sender<writer::Command>,
 }
 
@@ -93,13 +95,25 @@ impl Service {
         outcome
     }
 
-    /// Any page that ever was. Only one that is long retired has to come from the store.
+    /// Any page that is stored. Only one that is long retired, or may have been deleted, has to come from the store.
     pub async fn page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
-        let page = match view.state.page(id) {
-            None if id <= view.state.last_page => self.store.page(id).await?,
-            page => page.cloned(),
+        let state = &view.state;
+        if !(1..=state.last_page.0).contains(&id.0) {
+            return Err(Rejection::UnknownPage(id));
+        }
+        let is_kept = |page: &&Page| {
+            page.life
+                .end_slot
+                .is_none_or(|end| end > state.forgotten.slot)
         };
-        page.ok_or(Rejection::UnknownPage(id))
+        match state.page(id).filter(is_kept) {
+            Some(page) => Ok(page.clone()),
+            None => self
+                .store
+                .page(id)
+                .await?
+                .ok_or(Rejection::ForgottenPage(id)),
+        }
     }
 
     pub async fn content(&self, id: PageId) -> Result<Option<Content>, Rejection> {

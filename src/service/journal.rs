@@ -38,6 +38,8 @@ pub struct Journal {
     /// Ids only rise, so a revision that adds pages needs one mark: that of the last page before them.
     additions: Sorted<Mark>,
     updates: Sorted<Mark>,
+    /// The updates that gave a page a new content.
+    contents: Sorted<Mark>,
     /// Names, by first revision. Revisions before the first have the name 0.
     pasts: OrdMap<u64, u64>,
 }
@@ -53,6 +55,14 @@ impl Journal {
 
     pub fn note_update(&mut self, revision: u64, page: PageId) {
         note(&mut self.updates, (revision, page), &mut self.floor);
+    }
+
+    pub fn note_content(&mut self, revision: u64, page: PageId) {
+        note(&mut self.contents, (revision, page), &mut self.floor);
+    }
+
+    pub fn changed_content(&self, update: Mark) -> bool {
+        self.contents.get(update).is_some()
     }
 
     pub fn note_past(&mut self, past: Past) {

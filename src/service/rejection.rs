@@ -75,6 +75,12 @@ pub enum Rejection {
     VersionGone,
     #[error("the upload took over {} s for one MiB; send it again, faster", limits::UPLOAD_TIME.as_secs())]
     UploadLapsed,
+    #[error(
+        "the database's disk has no room for this, beside the little that the server needs to work; remove some files, whose space is free a few seconds later, or free space on that disk"
+    )]
+    DiskFull,
+    #[error("page {0} was retired, and its record has been deleted since, as keep_retired asks")]
+    ForgottenPage(PageId),
     /// It never reaches a client: the service compares, and asks again.
     #[error("a content has changed since it was compared")]
     CompareAgain,

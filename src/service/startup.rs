@@ -18,7 +18,7 @@ use super::state::State;
 use super::writer::Writer;
 use crate::file::{rate_of, slot_at_rate};
 use crate::schedule::{PageId, Policy, Slot, verify};
-use crate::store::{Changes, ClockAnchor, Head, Store};
+use crate::store::{Changes, ClockAnchor, Forgotten, Head, Store};
 use crate::units::{Rate, SlotDuration};
 use crate::uptime::Uptime;
 use crate::{limits, policy_name};
@@ -74,6 +74,8 @@ impl Config {
             digest: 0,
             final_mark: Slot(0),
             clock_us: 0,
+            max_channels: self.max_channels,
+            forgotten: Forgotten::default(),
         })
     }
 
@@ -131,6 +133,11 @@ impl Service {
             .clone()
             .map_or_else(|| config.first_head(unix_us), Ok)?;
         let head = config.reconcile(&head)?.unwrap_or(head);
+        if let (Some(limit), None) = (head.max_channels, config.max_channels) {
+            tracing::warn!(
+                "the last run had --max-channels {limit}, and this one opens as many channels as it needs; give the flag again to keep the limit"
+            );
+        }
         let clock = Clock::start(
             &head,
             unix_us,
@@ -165,6 +172,7 @@ impl Service {
             max_channels: config.max_channels,
             part_size: head.part_size,
             finished_uploads: Arc::default(),
+            sweeping: Arc::default(),
             limits: PageLimits {
                 live: config.max_pages,
                 retired: config.max_retired_pages,
@@ -180,6 +188,7 @@ impl Service {
             queue,
             stopping,
             limits: service.limits,
+            max_channels: config.max_channels,
             state,
             head,
             sampler: Sampler::default(),

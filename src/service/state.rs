@@ -13,7 +13,7 @@ use crate::page::{NewPage, Page};
 use crate::schedule::compaction::Occupancy;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
-use crate::store::{Head, PageRow, Since, Store};
+use crate::store::{Forgotten, Head, PageRow, Since, Store};
 use crate::{limits, policy_name};
 
 /// As after a restore, or a failover to a standby that was behind.
@@ -28,6 +28,7 @@ pub struct State {
     pub revision: u64,
     pub last_page: PageId,
     pub journal: Journal,
+    pub forgotten: Forgotten,
     digest: u64,
     /// The seated pages, and those retired within the past that is still answerable.
     pages: Sorted<Page>,
@@ -79,6 +80,7 @@ impl State {
             revision: 0,
             last_page: PageId(0),
             journal: Journal::default(),
+            forgotten: Forgotten::default(),
             digest: 0,
             pages: Sorted::default(),
             names: Sorted::default(),
@@ -244,6 +246,15 @@ impl State {
         }
     }
 
+    /// Notes for the feed a change that is about to be taken in.
+    pub(super) fn note_update(&mut self, revision: u64, changed: &Page) {
+        self.journal.note_update(revision, changed.id);
+        let version = self.page(changed.id).map_or(0, |old| old.content_version);
+        if changed.content_version != version {
+            self.journal.note_content(revision, changed.id);
+        }
+    }
+
     /// Takes in a change to a seated page. It may lose its name or its leaf, and never regains either.
     pub(super) fn update(&mut self, changed: &Page) {
         if !self.page(changed.id).is_some_and(Page::is_seated) {
@@ -309,7 +320,7 @@ impl State {
             if since.revision > 0
                 && let Some(revision) = row.changed
             {
-                self.journal.note_update(revision, id);
+                self.note_update(revision, &row.page);
             }
             if id <= since.last_page {
                 self.update(&row.page);
@@ -403,6 +414,7 @@ impl State {
         }
         self.revision = head.revision;
         self.last_page = head.last_page;
+        self.forgotten = head.forgotten;
         Ok(())
     }
 
@@ -414,6 +426,7 @@ impl State {
             channels: self.schedule.forest.created(),
             any_retired: self.schedule.any_retired,
             digest: self.digest,
+            forgotten: self.forgotten,
             ..head.clone()
         }
     }

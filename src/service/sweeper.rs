@@ -1,49 +1,127 @@
-//! Giving back the space of old versions and broken uploads.
+//! Giving back the space of old versions, broken uploads and retired pages.
 
 use std::time::Duration;
 
-use super::draft::Request;
+use super::draft::{OLD_BYTES_US, Request};
 use super::handle::Service;
 use super::rejection::Rejection;
+use crate::file::PIECE_BYTES;
+use crate::store::{LooseUpload, SWEPT_PIECES};
 
-const PAUSE: Duration = Duration::from_secs(2);
+const PAUSE: Duration = Duration::from_millis(200);
+/// What one commit deletes.
+const SWEPT_BYTES: u64 = (SWEPT_PIECES * PIECE_BYTES) as u64;
+/// Versions that are over stay for those who are still reading them, while they take no more room than this or the files on air.
+const OLD_BYTES: u64 = 16 << 20;
 
 impl Service {
-    /// Call it before any upload starts, and run what it returns for as long as the service.
-    pub async fn sweeper(self) -> impl Future<Output = ()> {
+    /// Call it before any upload starts, and run what it returns for as long as the service. With no
+    /// `keep_retired`, retired pages stay for good.
+    pub async fn sweeper(self, keep_retired: Option<Duration>) -> impl Future<Output = ()> {
         // With no other server, every upload that was under way has died with the last run.
         if !self.store.is_shared() {
             let left_behind = self.store.loose_uploads().await.unwrap_or_default();
             self.finished_uploads
                 .lock()
-                .extend(left_behind.into_iter().map(|(upload, _)| upload));
+                .extend(left_behind.iter().map(|loose| loose.upload));
         }
         async move {
+            let mut has_deleted = false;
+            let mut known_failures = 0;
             loop {
                 // The writer reports a failing database, and the next round tries again.
-                if !matches!(self.sweep().await, Ok(true)) {
-                    tokio::time::sleep(PAUSE).await;
+                let mut is_busy = self.sweep().await.unwrap_or(false);
+                if let Some(time) = keep_retired {
+                    is_busy |= self.forget_retired(time).await.unwrap_or(false);
                 }
+                has_deleted |= is_busy;
+                if is_busy {
+                    continue;
+                }
+                // A commit that failed for lack of room leaves dead rows too.
+                let failures = self.metrics.store_failures.get();
+                if has_deleted || failures > known_failures {
+                    self.store.reclaim().await.ok();
+                }
+                (has_deleted, known_failures) = (false, failures);
+                tokio::time::sleep(PAUSE).await;
             }
         }
     }
 
-    /// Returns whether there may be more to do.
+    /// Returns whether there was anything to delete.
     async fn sweep(&self) -> Result<bool, Rejection> {
+        let due = self.due_uploads().await?;
+        if due.is_empty() {
+            return Ok(false);
+        }
+        let _new_uploads_wait = self.sweeping.write().await;
+        let mut commit = Vec::new();
+        let mut bytes = 0;
+        for loose in due {
+            for _ in 0..loose.bytes.div_ceil(SWEPT_BYTES).max(1) {
+                if bytes + loose.bytes.min(SWEPT_BYTES) > SWEPT_BYTES {
+                    self.submit(Request::Sweep(std::mem::take(&mut commit)))
+                        .await?;
+                    bytes = 0;
+                }
+                commit.push(loose.upload);
+                bytes += loose.bytes.min(SWEPT_BYTES);
+            }
+        }
+        self.submit(Request::Sweep(commit)).await?;
+        Ok(true)
+    }
+
+    async fn due_uploads(&self) -> Result<Vec<LooseUpload>, Rejection> {
         let mut gone = self.finished_uploads.lock().clone();
         let now_us = self.board.clock.now_us();
         let mut due = Vec::new();
-        for (upload, kept_until_us) in self.store.loose_uploads().await? {
-            if gone.remove(&upload) || kept_until_us < now_us {
-                due.push(upload);
+        let mut over = Vec::new();
+        for loose in self.store.loose_uploads().await? {
+            let is_broken = !loose.is_version && gone.remove(&loose.upload);
+            if is_broken || loose.kept_until_us < now_us {
+                due.push(loose);
+            } else if loose.is_version && loose.kept_until_us < now_us + OLD_BYTES_US {
+                over.push(loose);
             }
         }
         self.finished_uploads
             .lock()
             .retain(|upload| !gone.contains(upload));
-        for upload in &due {
-            self.submit(Request::Sweep(*upload)).await?;
+
+        let mut excess: u64 = over.iter().map(|loose| loose.bytes).sum();
+        if excess > OLD_BYTES {
+            let state = self.board.view().state;
+            let on_air: u64 = state.files.values().map(|file| file.coding.size).sum();
+            excess = excess.saturating_sub(on_air.max(OLD_BYTES));
+            for loose in over {
+                let Some(rest) = excess.checked_sub(loose.bytes) else {
+                    break;
+                };
+                excess = rest;
+                due.push(loose);
+            }
         }
-        Ok(!due.is_empty())
+        Ok(due)
+    }
+
+    /// Returns whether there was anything to delete.
+    async fn forget_retired(&self, kept_for: Duration) -> Result<bool, Rejection> {
+        let view = self.board.view();
+        let before = view.state.forgotten;
+        let Some(time_us) = view.now_us.checked_sub(kept_for.as_micros() as u64) else {
+            return Ok(false);
+        };
+        drop(view);
+        let pages = self
+            .store
+            .retired_by(self.board.clock.slot_at(time_us))
+            .await?;
+        if pages.is_empty() {
+            return Ok(false);
+        }
+        self.submit(Request::Forget { pages, before }).await?;
+        Ok(true)
     }
 }

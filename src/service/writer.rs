@@ -16,6 +16,7 @@ use super::metrics::Metrics;
 use super::rejection::Rejection;
 use super::sampler::Sampler;
 use super::state::{DIVERGED, State};
+use crate::limits;
 use crate::schedule::Slot;
 use crate::store::{Changes, ClockAnchor, Head, Past, Store};
 
@@ -65,6 +66,7 @@ pub struct Writer {
     pub(super) queue: mpsc::Receiver<Command>,
     pub(super) stopping: CancellationToken,
     pub(super) limits: PageLimits,
+    pub(super) max_channels: Option<u32>,
     /// The last that was published, and its head.
     pub(super) state: Arc<State>,
     pub(super) head: Head,
@@ -242,6 +244,9 @@ impl Writer {
             self.promised(&head),
             self.limits,
         );
+        if requests.iter().any(Request::is_bulky) {
+            draft.room = self.store.room().await?;
+        }
         let decide = move || {
             draft.end_due_pages(ENDS);
             let answers: Vec<_> = requests
@@ -288,6 +293,7 @@ impl Writer {
         let head = Head {
             final_mark,
             clock_us: head.clock_us.max(self.board.clock.now_us()),
+            max_channels: self.max_channels,
             ..state.stamp(&head)
         };
         let outdated = self.outdated.take();
@@ -326,10 +332,19 @@ impl Writer {
             ensure!(head.digest == ours.digest, DIVERGED);
             return Ok((self.state.clone(), head));
         }
-        let (state, head) = State::clone(&self.state)
-            .caught_up(&*self.store, self.board.clock.horizon_now())
-            .await?;
-        Ok((Arc::new(state), head))
+        let horizon = self.board.clock.horizon_now();
+        let mut loaded = State::clone(&self.state)
+            .caught_up(&*self.store, horizon)
+            .await;
+        // Pages may have ended and been deleted while this server was away. Then only a new start shows what is left.
+        if loaded.is_err() && head.forgotten.pages > ours.forgotten.pages {
+            let empty = State::empty(self.max_channels.unwrap_or(limits::CHANNELS));
+            let (state, head) = empty.caught_up(&*self.store, horizon).await?;
+            let past = |state: &State| state.journal.past_of(ours.revision);
+            ensure!(past(&state) == past(&self.state), DIVERGED);
+            loaded = Ok((state, head));
+        }
+        loaded.map(|(state, head)| (Arc::new(state), head))
     }
 
     /// Waits for a shared store, and stops calling this server ready if that takes long.

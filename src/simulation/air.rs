@@ -343,6 +343,7 @@ async fn broadcast(seed: u64) -> BTreeSet<i64> {
         name: "simulated".into(),
         channels: ChannelSet::all(),
         max_late: Duration::from_secs(1),
+        tsi: None,
         uptime: true_us,
     };
     let mut follower = Follower::start(vec![world.network.clone()], settings)

@@ -14,8 +14,10 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::page::{Content, Page};
-use crate::schedule::PageId;
-use crate::store::{Changes, ClockAnchor, Head, Loaded, PageRow, Past, Sample, Since, Store};
+use crate::schedule::{PageId, Slot};
+use crate::store::{
+    Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Past, Sample, Since, Store,
+};
 
 /// All that a commit leaves on disk.
 #[derive(Clone, Default)]
@@ -25,6 +27,7 @@ pub struct Image {
     pasts: Vec<Past>,
     anchor: Option<ClockAnchor>,
     pub contents: OrdMap<PageId, Content>,
+    pub pieces: OrdMap<(u64, u32), Vec<u8>>,
 }
 
 pub struct Disk {
@@ -211,6 +214,11 @@ impl Store for Handle {
             let content = image.contents[page].clone();
             image.contents.insert(*heir, content);
         }
+        for piece in &changes.uploads.pieces {
+            image
+                .pieces
+                .insert((piece.upload, piece.number), piece.bytes.clone());
+        }
         image.pasts.extend(&changes.pasts);
         image.anchor = changes.anchor.clone().or(image.anchor);
         image.contents.extend(changes.contents.iter().cloned());
@@ -286,12 +294,30 @@ impl Store for Handle {
             .collect())
     }
 
-    async fn piece(&self, _: u64, _: u32) -> Result<Option<Vec<u8>>> {
-        bail!("the bytes of files are not simulated")
+    async fn first_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>> {
+        let image = self.reading().await?;
+        let first = |upload: &u64| Some((*upload, image.pieces.get(&(*upload, 0))?.clone()));
+        Ok(uploads.iter().filter_map(first).collect())
     }
 
-    async fn loose_uploads(&self) -> Result<Vec<(u64, u64)>> {
-        bail!("the bytes of files are not simulated")
+    async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>> {
+        Ok(self.reading().await?.pieces.get(&(upload, number)).cloned())
+    }
+
+    async fn loose_uploads(&self) -> Result<Vec<LooseUpload>> {
+        bail!("sweeping is not simulated")
+    }
+
+    async fn retired_by(&self, _: Slot) -> Result<Vec<(PageId, Slot)>> {
+        bail!("sweeping is not simulated")
+    }
+
+    async fn room(&self) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    async fn reclaim(&self) -> Result<()> {
+        bail!("sweeping is not simulated")
     }
 
     async fn last_file(&self, path: &str) -> Result<Option<PageId>> {

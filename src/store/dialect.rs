@@ -29,6 +29,8 @@ pub trait Dialect: Rows {
     const RECOVER: &str;
     /// Hands free space back to the file system, if the database does not do so by itself.
     const SHRINK: Option<&str>;
+    /// Runs beside the writer after deletions, and makes their space free for use.
+    const RECLAIM: &str;
     /// Counts the tables that are named `$1`.
     const COUNT_TABLES: &str;
     /// Unix time in microseconds. Without it, the database runs on this machine's clock.

@@ -18,6 +18,12 @@ use crate::units::Loss;
 
 const SELECT_ON_AIR: &str =
     "SELECT files.* FROM files JOIN pages ON pages.id = first_page WHERE end_slot IS NULL";
+const SELECT_OLD_VERSIONS: &str =
+    "SELECT upload, kept_until_us FROM loose_uploads WHERE upload IN (SELECT upload FROM files)";
+pub const SELECT_LOOSE: &str = "SELECT upload, kept_until_us, \
+    (SELECT coalesce(sum(length(bytes)), 0) FROM pieces WHERE upload = loose.upload), \
+    (SELECT count(*) FROM files WHERE upload = loose.upload) \
+    FROM (SELECT * FROM loose_uploads ORDER BY kept_until_us LIMIT 1024) AS loose ORDER BY kept_until_us";
 pub const SELECT_PIECE: &str = "SELECT bytes FROM pieces WHERE upload = $1 AND number = $2";
 
 /// Gives the strands among some pages their files. Each page comes with the `first_page` that it names.
@@ -26,7 +32,7 @@ pub async fn attach<DB: Statements>(
     rows: Vec<(PageRow, Option<PageId>)>,
 ) -> Result<Vec<PageRow>> {
     let named: BTreeSet<PageId> = rows.iter().filter_map(|(_, file)| *file).collect();
-    let named: Vec<PageId> = named.into_iter().collect();
+    let named: Vec<u64> = named.into_iter().map(|id| id.0).collect();
     let mut files = HashMap::new();
     for some in named.chunks(IDS_AT_ONCE) {
         let (sql, ids) = select_among("files", "first_page", some);
@@ -111,43 +117,57 @@ fn strand(text: &str) -> Option<Strand> {
 
 async fn piece<DB: Statements>(
     connection: &mut DB::Connection,
-    file: &File,
+    upload: u64,
     number: u32,
-) -> Result<Vec<u8>> {
-    let found = DB::query(
-        connection,
-        SELECT_PIECE,
-        [integer(file.upload), integer(number)],
-    );
-    let found = found.one(|row| DB::bytes(row, 0)).await?;
-    found.with_context(|| {
-        format!(
-            "file {:?} is damaged: piece {number} of its bytes is missing",
-            file.path.as_str()
-        )
-    })
+) -> Result<Option<Vec<u8>>> {
+    let found = DB::query(connection, SELECT_PIECE, [integer(upload), integer(number)]);
+    found.one(|row| DB::bytes(row, 0)).await
 }
 
-/// Copies the bytes of the files that are on air.
+fn missing_piece(file: &File, number: u32) -> String {
+    let path = file.path.as_str();
+    format!("file {path:?} is damaged: piece {number} of its bytes is missing")
+}
+
+/// Copies the bytes of the files that are on air, and of old versions, which may still be due in final slots.
 pub async fn export<DB: Statements>(
     snapshot: &mut DB::Connection,
     target: &dyn Store,
 ) -> Result<()> {
-    for file in DB::query(snapshot, SELECT_ON_AIR, [])
-        .all(read::<DB>)
-        .await?
-    {
-        for number in 0..file.pieces() {
-            let mut changes = Changes::default();
-            changes.uploads.pieces.push(Piece {
-                upload: file.upload,
-                number,
-                bytes: piece::<DB>(snapshot, &file, number).await?,
-            });
-            target.write(&changes).await?;
-        }
+    let on_air = DB::query(snapshot, SELECT_ON_AIR, []).all(read::<DB>);
+    for file in on_air.await? {
+        let copied = export_upload::<DB>(snapshot, file.upload, target).await?;
+        ensure!(copied >= file.pieces(), missing_piece(&file, copied));
     }
-    Ok(())
+    let old = DB::query(snapshot, SELECT_OLD_VERSIONS, [])
+        .all(|row| Ok((DB::number(row, 0)?, Some(DB::number(row, 1)?))))
+        .await?;
+    for (upload, _) in &old {
+        export_upload::<DB>(snapshot, *upload, target).await?;
+    }
+    let mut changes = Changes::default();
+    changes.uploads.kept_until_us = old;
+    target.write(&changes).await
+}
+
+/// Returns how many pieces there were.
+async fn export_upload<DB: Statements>(
+    snapshot: &mut DB::Connection,
+    upload: u64,
+    target: &dyn Store,
+) -> Result<u32> {
+    let mut number = 0;
+    while let Some(bytes) = piece::<DB>(snapshot, upload, number).await? {
+        let mut changes = Changes::default();
+        changes.uploads.pieces.push(Piece {
+            upload,
+            number,
+            bytes,
+        });
+        target.write(&changes).await?;
+        number += 1;
+    }
+    Ok(number)
 }
 
 /// Holds the bytes of each file that is on air to its sum.
@@ -158,7 +178,8 @@ pub async fn check<DB: Statements>(snapshot: &mut DB::Connection) -> Result<()> 
     {
         let mut sha256 = Sha256::new();
         for number in 0..file.pieces() {
-            sha256.update(piece::<DB>(snapshot, &file, number).await?);
+            let bytes = piece::<DB>(snapshot, file.upload, number).await?;
+            sha256.update(bytes.with_context(|| missing_piece(&file, number))?);
         }
         ensure!(
             hex(&sha256.finalize()) == file.sums.sha256,

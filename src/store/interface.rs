@@ -3,11 +3,13 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::records::{Changes, ClockAnchor, Head, Loaded, PageRow, Sample, Since};
+use super::records::{Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Sample, Since};
 use crate::page::{Content, Page};
-use crate::schedule::PageId;
+use crate::schedule::{PageId, Slot};
 
 pub const IDS_AT_ONCE: usize = 64;
+/// How many pieces of an upload one sweep deletes, so that no other write waits long.
+pub const SWEPT_PIECES: usize = 16;
 
 /// A database.
 ///
@@ -55,11 +57,24 @@ pub trait Store: Send + Sync {
     /// The contents of up to `IDS_AT_ONCE` pages, in any order.
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
 
+    /// Likewise, the first piece of each of some uploads.
+    async fn first_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>>;
+
     /// `None` once it has been swept away.
     async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>>;
 
-    /// Some of the uploads that no file has, each with the time until which it is kept; the soonest first.
-    async fn loose_uploads(&self) -> Result<Vec<(u64, u64)>>;
+    /// Some of the uploads that no file on air has; those that are kept for the shortest time first.
+    async fn loose_uploads(&self) -> Result<Vec<LooseUpload>>;
+
+    /// Some of the pages that ended by this slot, with their ends; the earliest first. A file's first strand
+    /// comes after its others, which cannot be read without it.
+    async fn retired_by(&self, slot: Slot) -> Result<Vec<(PageId, Slot)>>;
+
+    /// How many bytes can be stored and still leave room to work, if the database can tell.
+    async fn room(&self) -> Result<Option<u64>>;
+
+    /// Makes the space of what has been deleted free for use.
+    async fn reclaim(&self) -> Result<()>;
 
     /// The first strand of the last file that had this path.
     async fn last_file(&self, path: &str) -> Result<Option<PageId>>;

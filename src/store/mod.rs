@@ -1,6 +1,7 @@
 //! Durable storage, in SQLite or PostgreSQL, behind one interface.
 
 mod dialect;
+mod disk;
 mod files;
 mod interface;
 mod location;
@@ -21,11 +22,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-pub use interface::{IDS_AT_ONCE, Purpose, Store};
+pub use interface::{IDS_AT_ONCE, Purpose, SWEPT_PIECES, Store};
 pub use location::Location;
 #[cfg(test)]
 pub use records::Loaded;
-pub use records::{Changes, ClockAnchor, Head, PageRow, Past, Piece, Sample, Since};
+pub use records::{
+    Changes, ClockAnchor, Forgotten, Head, LooseUpload, PageRow, Past, Piece, Sample, Since,
+};
 
 pub async fn open(location: &Location, purpose: Purpose) -> Result<Arc<dyn Store>> {
     let opened = match location {

@@ -2,9 +2,13 @@
 
 use compact_str::{CompactString, ToCompactString};
 
+use crate::limits;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Placement, Slot, Zone};
 use crate::units::SlotDuration;
+
+/// What a stored page takes beside its name and metadata, roughly.
+const ROW_BYTES: usize = 64;
 
 /// The state of the service as a whole. Every commit replaces it.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,6 +30,17 @@ pub struct Head {
     pub final_mark: Slot,
     /// The slot clock at the last commit, from the epoch.
     pub clock_us: u64,
+    /// The limit of the server that committed last.
+    pub max_channels: Option<u32>,
+    pub forgotten: Forgotten,
+}
+
+/// The retired pages that have been deleted.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Forgotten {
+    pub pages: u64,
+    /// The latest end among them.
+    pub slot: Slot,
 }
 
 /// A page with the way to its leaf.
@@ -85,6 +100,8 @@ pub struct Changes {
     /// The last of a page holds, also over an inherited one.
     pub contents: Vec<(PageId, Content)>,
     pub uploads: UploadChanges,
+    /// Retired pages to delete, with their contents and their files' records.
+    pub forgotten: Vec<PageId>,
     pub pasts: Vec<Past>,
     pub anchor: Option<ClockAnchor>,
     pub samples: Vec<Sample>,
@@ -93,6 +110,26 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// About how much a database grows by them. The size of an inherited content is not known here.
+    pub fn bytes(&self) -> u64 {
+        let row = |row: &PageRow| {
+            let metadata = row.page.metadata.as_ref();
+            ROW_BYTES
+                + row.page.name.as_str().len()
+                + metadata.map_or(0, |it| it.json().get().len())
+        };
+        let rows = self.added.iter().map(row);
+        let contents = self.contents.iter().map(|(_, content)| content.bytes.len());
+        let pieces = self.uploads.pieces.iter().map(|piece| piece.bytes.len());
+        let inherited = self.inherited_contents.len() * limits::DEFAULT_PAGE_SIZE;
+        (rows.chain(contents).chain(pieces).sum::<usize>() + inherited) as u64
+    }
+
+    /// Whether they leave free space behind.
+    pub(super) fn delete(&self) -> bool {
+        !self.uploads.swept.is_empty() || !self.forgotten.is_empty()
+    }
+
     /// Every field is named, so that a new one cannot be forgotten here.
     pub(super) fn only_adds(&self) -> bool {
         let Self {
@@ -101,6 +138,7 @@ impl Changes {
             inherited_contents,
             contents,
             uploads,
+            forgotten,
             pasts,
             anchor,
             samples,
@@ -110,6 +148,7 @@ impl Changes {
             && inherited_contents.is_empty()
             && contents.is_empty()
             && uploads.is_empty()
+            && forgotten.is_empty()
             && pasts.is_empty()
             && anchor.is_none()
             && samples.is_empty()
@@ -138,6 +177,16 @@ pub struct Piece {
     pub upload: u64,
     pub number: u32,
     pub bytes: Vec<u8>,
+}
+
+/// Bytes that no file on air has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LooseUpload {
+    pub upload: u64,
+    pub kept_until_us: u64,
+    pub bytes: u64,
+    /// It is an old version of a file, and not an upload that is under way or broken.
+    pub is_version: bool,
 }
 
 /// What a reader knows already.

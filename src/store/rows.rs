@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
 use super::interface::IDS_AT_ONCE;
-use super::records::{Head, PageRow, Sample};
+use super::records::{Forgotten, Head, PageRow, Sample};
 use crate::limits;
 use crate::page::{Content, Metadata, Milestones, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
@@ -32,12 +32,12 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
 }
 
 /// Selects the rows that have one of up to `IDS_AT_ONCE` ids. The text is the same for any number of
-/// them, so it is prepared once. No page has the id 0.
-pub fn select_among(table: &str, column: &str, ids: &[PageId]) -> (String, Vec<Value<'static>>) {
+/// them, so it is prepared once. Nothing has the id 0.
+pub fn select_among(table: &str, column: &str, ids: &[u64]) -> (String, Vec<Value<'static>>) {
     let places: Vec<_> = (1..=IDS_AT_ONCE)
         .map(|number| format!("${number}"))
         .collect();
-    let mut values: Vec<_> = ids.iter().map(|id| integer(id.0)).collect();
+    let mut values: Vec<_> = ids.iter().map(|id| integer(*id)).collect();
     values.resize_with(IDS_AT_ONCE, || signed(0));
     let sql = format!(
         "SELECT * FROM {table} WHERE {column} IN ({})",
@@ -174,6 +174,11 @@ where
                 clock_us: Self::number(row, 9)?,
                 digest: Self::number::<i64>(row, 10)?.cast_unsigned(),
                 part_size: Self::added_number(row, 11)?.unwrap_or(limits::DEFAULT_PART_SIZE),
+                max_channels: Self::added_number(row, 12)?.filter(|limit| *limit > 0),
+                forgotten: Forgotten {
+                    pages: Self::added_number(row, 13)?.unwrap_or(0),
+                    slot: Slot(Self::added_number(row, 14)?.unwrap_or(0)),
+                },
             })
         };
         read().context("the row of table lacecast is damaged")

@@ -212,14 +212,18 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
             .await
     }
 
-    /// No row is ever deleted. The leaf of one that is lost would be given out a second time.
+    /// The leaf of a row that is lost would be given out a second time.
     async fn check_count(&mut self) -> Result<()> {
         let counted = DB::query(&mut self.lease, COUNT_PAGES, [])
             .one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
         let [rows, last] = counted.await?.unwrap_or([0, 0]);
-        let pages = self.head.last_page.0;
+        let pages = self
+            .head
+            .last_page
+            .0
+            .saturating_sub(self.head.forgotten.pages);
         ensure!(
-            [rows, last] == [pages; 2],
+            rows == pages && last <= self.head.last_page.0,
             "table pages is damaged: it has {rows} rows for {pages} pages, and its last id is {last}"
         );
         Ok(())

@@ -1,6 +1,7 @@
 //! The store on any SQL database.
 
 use std::any::Any;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -12,13 +13,13 @@ use tokio::sync::{Mutex, Notify};
 use super::dialect::{Options, Statements, Untranslatable};
 use super::interface::Store;
 use super::pool::Pool;
-use super::records::{Changes, ClockAnchor, Head, Loaded, PageRow, Sample, Since};
+use super::records::{Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Sample, Since};
 use super::rows::{Value, integer, select_among, signed};
 use super::snapshot::{NEVER_STARTED, SELECT_HEAD, Snapshot, read_head, read_pages};
 use super::statements::{self, Statement};
-use super::{files, one_step};
+use super::{disk, files, one_step};
 use crate::page::{Content, Page};
-use crate::schedule::PageId;
+use crate::schedule::{PageId, Slot};
 
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
@@ -43,6 +44,8 @@ pub struct Setup {
     /// Whether to commit by `one_step` where that can be done.
     pub has_one_step: bool,
     pub hints: Arc<Notify>,
+    /// Where it is, if it is a file on this machine.
+    pub file: Option<PathBuf>,
     /// The database's encoding, if that lacks some of Unicode.
     pub narrow_encoding: Option<String>,
     /// Whatever must live as long as the store.
@@ -121,7 +124,7 @@ impl<DB: Statements> Sql<DB> {
     ) -> Box<dyn Iterator<Item = Statement<'a>> + Send + 'a> {
         let begin = (!in_transaction).then(|| Statement::new(DB::BEGIN_WRITE, []));
         let mut end = Vec::new();
-        if let Some(shrink) = DB::SHRINK.filter(|_| !changes.uploads.swept.is_empty()) {
+        if let Some(shrink) = DB::SHRINK.filter(|_| changes.delete()) {
             end.push(Statement::new(shrink, []));
         }
         if let Some(head) = head {
@@ -278,8 +281,21 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>> {
-        let (sql, values) = select_among("contents", "page", ids);
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let ids: Vec<u64> = ids.iter().map(|id| id.0).collect();
+        let (sql, values) = select_among("contents", "page", &ids);
         Self::select(&self.readers, AssertSqlSafe(sql), values, DB::content).await
+    }
+
+    async fn first_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>> {
+        if uploads.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (sql, values) = select_among("pieces", "number = 0 AND upload", uploads);
+        let read = |row: &DB::Row| Ok((DB::number(row, 0)?, DB::bytes(row, 2)?));
+        Self::select(&self.readers, AssertSqlSafe(sql), values, read).await
     }
 
     async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>> {
@@ -293,13 +309,39 @@ impl<DB: Statements> Store for Sql<DB> {
         )
     }
 
-    async fn loose_uploads(&self) -> Result<Vec<(u64, u64)>> {
-        let sql =
-            "SELECT upload, kept_until_us FROM loose_uploads ORDER BY kept_until_us LIMIT 256";
-        Self::select(&self.readers, sql, Vec::new(), |row| {
-            Ok((DB::number(row, 0)?, DB::number(row, 1)?))
-        })
-        .await
+    async fn loose_uploads(&self) -> Result<Vec<LooseUpload>> {
+        let read = |row: &DB::Row| {
+            Ok(LooseUpload {
+                upload: DB::number(row, 0)?,
+                kept_until_us: DB::number(row, 1)?,
+                bytes: DB::number(row, 2)?,
+                is_version: DB::number::<u64>(row, 3)? > 0,
+            })
+        };
+        Self::select(&self.readers, files::SELECT_LOOSE, Vec::new(), read).await
+    }
+
+    async fn retired_by(&self, slot: Slot) -> Result<Vec<(PageId, Slot)>> {
+        let sql = "SELECT id, end_slot FROM pages WHERE end_slot <= $1 AND keeps_leaf IS NULL \
+            ORDER BY end_slot, id DESC LIMIT 1024";
+        let read = |row: &DB::Row| Ok((PageId(DB::number(row, 0)?), Slot(DB::number(row, 1)?)));
+        Self::select(&self.readers, sql, vec![integer(slot.0)], read).await
+    }
+
+    async fn room(&self) -> Result<Option<u64>> {
+        let Some(path) = &self.setup.file else {
+            return Ok(None);
+        };
+        let read = |row: &DB::Row| DB::number(row, 0);
+        let mut used = Self::select(&self.follower, disk::SELECT_USED, Vec::new(), read).await?;
+        Ok(used.pop().and_then(|used| disk::room(path, used)))
+    }
+
+    async fn reclaim(&self) -> Result<()> {
+        let mut lease = self.readers.lease().await?;
+        DB::script(&mut lease, DB::RECLAIM).await?;
+        lease.finish();
+        Ok(())
     }
 
     async fn last_file(&self, path: &str) -> Result<Option<PageId>> {

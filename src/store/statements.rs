@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::interface::SWEPT_PIECES;
 use super::records::{Changes, Head, PageRow, UploadChanges};
 use super::rows::{Value, integer, optional, signed};
 use crate::file::{File, Strand};
@@ -115,6 +116,17 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         let file = row.page.life.file.as_ref()?;
         (file.first_page == row.page.id).then(|| insert_file(file))
     });
+    let forgotten = in_blocks(changes.forgotten.clone()).flat_map(|ids| {
+        [
+            "contents WHERE page",
+            "files WHERE first_page",
+            "pages WHERE id",
+        ]
+        .map(|rows| {
+            let values = ids.iter().map(|id| integer(id.0)).collect();
+            Statement::with_rows(&format!("DELETE FROM {rows} IN ("), 1, values, ")")
+        })
+    });
     added
         .chain(files)
         .chain(of_uploads(&changes.uploads))
@@ -123,6 +135,7 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         .chain(anchor)
         .chain(inherited)
         .chain(contents)
+        .chain(forgotten)
         .chain(samples)
         .chain(thinning)
 }
@@ -183,17 +196,16 @@ fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + 
                 [integer(upload)],
             ),
         });
-    // 4 MiB at a time, so that no other write waits long.
     let sweeps = uploads.swept.iter().flat_map(|&upload| {
-        let pieces = "DELETE FROM pieces WHERE upload IN (SELECT upload FROM loose_uploads WHERE upload = ?) \
-            AND number IN (SELECT number FROM pieces WHERE upload = ? ORDER BY number DESC LIMIT 16)";
+        let pieces = format!("DELETE FROM pieces WHERE upload IN (SELECT upload FROM loose_uploads WHERE upload = ?) \
+            AND number IN (SELECT number FROM pieces WHERE upload = ? ORDER BY number DESC LIMIT {SWEPT_PIECES})");
         let last = "DELETE FROM loose_uploads WHERE upload = ? AND NOT EXISTS (SELECT 1 FROM pieces WHERE upload = ?)";
-        [pieces, last].map(|text| Statement::new(text, [integer(upload), integer(upload)]))
+        [&pieces, last].map(|text| Statement::new(text, [integer(upload), integer(upload)]))
     });
     pieces.chain(kept).chain(sweeps)
 }
 
-pub const HEAD_COLUMNS: usize = 12;
+pub const HEAD_COLUMNS: usize = 15;
 
 pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
     [
@@ -209,6 +221,9 @@ pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
         integer(head.clock_us),
         integer(head.digest),
         integer(head.part_size),
+        integer(head.max_channels.unwrap_or(0)),
+        integer(head.forgotten.pages),
+        integer(head.forgotten.slot.0),
     ]
 }
 
@@ -216,7 +231,9 @@ pub fn of_head(head: &Head) -> Statement<'_> {
     let values = head_values(head);
     let replace = "ON CONFLICT (id) DO UPDATE SET policy = excluded.policy, revision = excluded.revision, \
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
-        final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest";
+        final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest, \
+        max_channels = excluded.max_channels, forgotten_pages = excluded.forgotten_pages, \
+        forgotten_slot = excluded.forgotten_slot";
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 

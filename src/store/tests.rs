@@ -25,6 +25,8 @@ fn head(revision: u64, last_page: u64) -> Head {
     let policy = "tight".into();
     let last_page = PageId(last_page);
     Head {
+        max_channels: Some(9),
+        forgotten: Forgotten::default(),
         part_size: 1_000,
         epoch_us: 1 << 50,
         slot_duration,
@@ -96,6 +98,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
         bytes: vec![0, 255],
     };
     let changes = Changes {
+        forgotten: Vec::new(),
         uploads: Default::default(),
         added: vec![row(301)],
         updated: vec![

@@ -339,3 +339,33 @@ async fn a_page_ends_on_every_server_when_its_own_is_gone() {
     assert!(next["channel"] == 1 && number(&next["first_slot"]) >= end);
     assert_eq!(column(&second.all_pages().await.into(), "name"), ["next"]);
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_server_that_was_frozen_while_a_page_was_retired_and_deleted_catches_up() {
+    let database = Database::postgres().await;
+    let deleting = Server::on(&database, &["--keep-retired", "1ms"]).await;
+    deleting.register("gone", 2).await;
+    let frozen = Server::on(&database, &[]).await;
+    frozen.process.signal(Signal::STOP);
+    eventually("it is retired", async || {
+        (deleting.retire(1).await.status == 200).then_some(())
+    })
+    .await;
+    eventually("it is deleted", async || {
+        (database.count("SELECT count(*) FROM pages").await == 0).then_some(())
+    })
+    .await;
+    frozen.process.signal(Signal::CONT);
+    let page = eventually("it takes a page", async || {
+        let answer = frozen
+            .post("/v1/pages", json!({"name": "new", "window": 2}))
+            .await;
+        (answer.status < 300).then_some(answer.json)
+    })
+    .await;
+    assert_eq!(
+        (&page["id"], frozen.all_pages().await.len()),
+        (&json!(2), 1)
+    );
+}

@@ -7,7 +7,7 @@ use reqwest::{Method, RequestBuilder};
 
 use crate::harness::*;
 
-const LINK: [&str; 4] = ["--rate", "100Mbit", "--max-channels", "1"];
+pub const LINK: [&str; 4] = ["--rate", "100Mbit", "--max-channels", "1"];
 
 pub fn noise(seed: u64, size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
@@ -20,11 +20,11 @@ pub fn putting(api: &Api, target: &str, bytes: impl Into<reqwest::Body>) -> Requ
         .body(bytes)
 }
 
-async fn put(api: &Api, target: &str, bytes: impl Into<reqwest::Body>) -> Answer {
+pub async fn put(api: &Api, target: &str, bytes: impl Into<reqwest::Body>) -> Answer {
     send(putting(api, target, bytes)).await
 }
 
-async fn remove(api: &Api, path: &str) -> Answer {
+pub async fn remove(api: &Api, path: &str) -> Answer {
     send(api.request(Method::DELETE, &format!("/v1/files/{path}"))).await
 }
 

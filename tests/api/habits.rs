@@ -40,10 +40,6 @@ async fn pages_files_and_channels_are_shown_and_retired_by_name() {
         b"hi"
     );
     assert_eq!(server.read("/v1/pages/p0").await["id"], 2);
-    server
-        .retire("p0")
-        .await
-        .problem(404, "unknown_page", "that of \"p0\" is 2");
 
     run(&["retire", "p0", "99"])
         .await

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::air::flute::{Description, FlutePacket};
+use crate::air::flute::{Description, FlutePacket, Instances};
 use crate::api::files::FileLayout;
 use crate::file::Scheme;
 
@@ -192,6 +192,7 @@ pub struct Files {
     tracks: BTreeMap<u64, Track>,
     /// The last versions of each path: the TOI, and when it was first described.
     versions: HashMap<String, Vec<(u64, Duration)>>,
+    instances: Instances,
     packets_since_sweep: usize,
     /// When anything at all was first heard.
     pub first_heard: Option<Duration>,
@@ -202,7 +203,10 @@ pub struct Files {
 impl Files {
     pub fn hear(&mut self, packet: &FlutePacket, at: Duration) {
         if packet.is_fdt() {
-            let files = Description::read_all(packet.payload).unwrap_or_default();
+            let xml = self.instances.hear(packet);
+            let files = xml
+                .and_then(|xml| Description::read_all(&xml))
+                .unwrap_or_default();
             for file in files.into_iter().flatten() {
                 self.hear_description(file, at);
             }

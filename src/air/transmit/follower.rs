@@ -15,9 +15,9 @@ use super::servers::{Answer, ChangeSource, Servers};
 use super::timetable::{Entry, Timetable};
 use crate::api::changes::{Change, ChangesQuery};
 use crate::api::channel_set::ChannelSet;
-use crate::client;
 use crate::units::Micros;
 use crate::uptime::Uptime;
+use crate::{client, limits};
 
 /// The server holds a request for a quarter of the lead, within these bounds. The lower keeps an
 /// idle transmitter under ten requests a second.
@@ -27,11 +27,15 @@ const LONGEST_HOLD_US: u64 = 500_000;
 const GATHER: Duration = Duration::from_millis(5);
 /// How many changes are applied before the sender gets a turn.
 const CHANGES_A_TURN: usize = 64;
+/// The most changes that wait for a successor. The largest list has half as many.
+const HELD_CHANGES: usize = 4 * limits::BATCH_PAGES;
 
 pub struct Settings {
     pub name: String,
     pub channels: ChannelSet,
     pub max_late: Duration,
+    /// The FLUTE session of all files, if they are to share one.
+    pub tsi: Option<u32>,
     pub uptime: Uptime,
 }
 
@@ -54,10 +58,16 @@ pub struct Follower<S> {
     position: ChangesQuery,
     /// A snapshot that is not whole yet. The old timetable stays on air meanwhile.
     snapshot: Option<Snapshot>,
+    /// Pages that are not in the timetable yet: a snapshot's, or changes that wait for a successor.
+    held: BTreeMap<u64, Entry>,
+    /// The last successor that a change has named. No page is ended before its successor is known.
+    last_successor: u64,
+    /// The last answer left out a content that is not here, and is to be asked for again in full.
+    lacks_content: bool,
 }
 
+#[derive(Clone, Copy)]
 struct Snapshot {
-    pages: BTreeMap<u64, Entry>,
     /// Whether the timetable on air is of the same past, so that an id means the same page in both.
     continues: bool,
 }
@@ -74,9 +84,11 @@ impl<S: ChangeSource> Follower<S> {
                     servers.accept(&answer.list);
                     break answer;
                 }
-                Err(error) if error.status() == Some(404) => {
+                Err(error)
+                    if matches!(error.code(), Some("unknown_route" | "invalid_parameter")) =>
+                {
                     return Err(error).context(
-                        "the server has no feed of changes; upgrade it before its transmitters",
+                        "the server may be older than this transmitter; upgrade servers first",
                     );
                 }
                 Err(error) if error.status().is_some_and(|status| status < 429) => {
@@ -92,22 +104,23 @@ impl<S: ChangeSource> Follower<S> {
             servers.address()
         );
         let playout = Playout::new(slot_us, settings.max_late, first.reading);
+        let library = Library::new(slot_us, settings.tsi);
         let mut follower = Self {
             settings,
             servers,
             shared: Arc::new(Shared {
                 playout: Mutex::new(playout),
                 news: Condvar::new(),
-                library: Library::default(),
+                library,
             }),
             epoch: first.list.epoch,
             slot_us,
             lead_slots: first.list.lead_slots,
             position: ChangesQuery::default(),
-            snapshot: Some(Snapshot {
-                pages: BTreeMap::new(),
-                continues: false,
-            }),
+            snapshot: Some(Snapshot { continues: false }),
+            held: BTreeMap::new(),
+            last_successor: 0,
+            lacks_content: false,
         };
         follower.warn_of_missing_channels(first.list.last_channel);
         follower.take(first)?;
@@ -175,7 +188,7 @@ impl<S: ChangeSource> Follower<S> {
         if self.servers.accept(&answer.list) {
             self.take(answer)?;
         }
-        if is_last_part {
+        if is_last_part && !self.lacks_content {
             // A server that is stopping holds nothing.
             tokio::time::sleep_until(asked + pause).await;
         }
@@ -185,6 +198,7 @@ impl<S: ChangeSource> Follower<S> {
     fn query(&self) -> ChangesQuery {
         let counts = self.shared.playout.lock().counts.totals;
         ChangesQuery {
+            skip_known: Some(self.snapshot.is_none() && !self.lacks_content),
             sent: Some(counts.sent),
             late_slots: Some(counts.late_slots),
             skipped_slots: Some(counts.skipped_slots),
@@ -196,10 +210,7 @@ impl<S: ChangeSource> Follower<S> {
 
     fn start_snapshot(&mut self, refusal: &client::Error) {
         let server = self.servers.address();
-        let mut continues = self
-            .snapshot
-            .as_ref()
-            .is_none_or(|snapshot| snapshot.continues);
+        let mut continues = self.snapshot.is_none_or(|snapshot| snapshot.continues);
         if refusal.code() == Some("another_past") {
             self.shared.playout.lock().final_through = None;
             continues = false;
@@ -211,10 +222,9 @@ impl<S: ChangeSource> Follower<S> {
                 "{server} no longer has the changes that were missed; starting from a new snapshot"
             );
         }
-        self.snapshot = Some(Snapshot {
-            pages: BTreeMap::new(),
-            continues,
-        });
+        self.snapshot = Some(Snapshot { continues });
+        self.held.clear();
+        self.last_successor = 0;
         self.position = ChangesQuery::default();
     }
 
@@ -231,6 +241,7 @@ impl<S: ChangeSource> Follower<S> {
             list.epoch
         );
         self.note_lead(list.lead_slots);
+        self.shared.library.follow(self.servers.followed());
         let step_us = self.shared.playout.lock().set_clock(reading);
         if let Some(step_us) = step_us {
             let way = if step_us > 0 { "forward" } else { "back" };
@@ -239,19 +250,20 @@ impl<S: ChangeSource> Follower<S> {
                 "the server's clock stepped {way} by {seconds:.3} s; a page may wait twice its window, once"
             );
         }
-        let entries = self.entries(std::mem::take(&mut list.changes))?;
-        match self.snapshot.take() {
-            Some(mut snapshot) => {
-                snapshot
-                    .pages
-                    .extend(entries.into_iter().map(|entry| (entry.id, entry)));
-                if list.next_cursor.is_some() {
-                    self.snapshot = Some(snapshot);
-                } else {
-                    self.put_on_air(snapshot);
-                }
-            }
-            None => self.apply(entries),
+        let taken = self.hold(std::mem::take(&mut list.changes));
+        let server = self.servers.address();
+        self.lacks_content =
+            !taken.with_context(|| format!("{server} does not answer like a lacecast server"))?;
+        if self.lacks_content {
+            return Ok(());
+        }
+        let last_held = self.held.last_key_value().map_or(0, |(id, _)| *id);
+        let is_whole = list.next_cursor.is_none();
+        let has_successors = last_held >= self.last_successor || self.held.len() > HELD_CHANGES;
+        match self.snapshot {
+            Some(snapshot) if is_whole => self.put_on_air(snapshot),
+            None if is_whole || has_successors => self.apply(),
+            _ => {}
         }
         let mut playout = self.shared.playout.lock();
         playout.final_through = playout.final_through.max(list.final_through);
@@ -270,24 +282,39 @@ impl<S: ChangeSource> Follower<S> {
         }
     }
 
-    fn entries(&self, changes: Vec<Change>) -> Result<Vec<Entry>> {
-        let ours = changes
-            .into_iter()
-            .filter(|change| self.settings.channels.contains(change.channel));
-        let entries: Result<_> = ours
-            .map(|change| Entry::new(change, &self.shared.library))
-            .collect();
-        entries.with_context(|| {
-            format!(
-                "{} does not answer like a lacecast server",
-                self.servers.address()
-            )
-        })
+    /// Returns false, and stops, at a change whose content has been left out and is not here.
+    fn hold(&mut self, changes: Vec<Change>) -> Result<bool> {
+        let skips_known = self.snapshot.is_none() && !self.lacks_content;
+        for change in changes {
+            if !self.settings.channels.contains(change.channel) {
+                continue;
+            }
+            let mut known = None;
+            if skips_known && change.content_version > 0 && change.content_base64.is_none() {
+                known = self.known_content(&change);
+                if known.is_none() {
+                    return Ok(false);
+                }
+            }
+            self.last_successor = self.last_successor.max(change.replaced_by.unwrap_or(0));
+            let entry = Entry::new(change, known, &self.shared.library)?;
+            self.held.insert(entry.id, entry);
+        }
+        Ok(true)
     }
 
-    fn apply(&self, entries: Vec<Entry>) {
+    fn known_content(&self, change: &Change) -> Option<Arc<[u8]>> {
+        let playout = self.shared.playout.lock();
+        let ids = [change.id].into_iter().chain(change.replaces);
+        ids.filter_map(|id| self.held.get(&id).or_else(|| playout.timetable().page(id)))
+            .find(|entry| entry.content_version == change.content_version)
+            .and_then(|entry| entry.content.clone())
+    }
+
+    fn apply(&mut self) {
+        self.last_successor = 0;
         let mut playout = self.shared.playout.lock();
-        for (index, entry) in entries.into_iter().enumerate() {
+        for (index, entry) in std::mem::take(&mut self.held).into_values().enumerate() {
             playout.apply(entry, (self.settings.uptime)());
             if index % CHANGES_A_TURN == CHANGES_A_TURN - 1 {
                 MutexGuard::bump(&mut playout);
@@ -296,7 +323,10 @@ impl<S: ChangeSource> Follower<S> {
     }
 
     /// The work that grows with the schedule is done without the lock.
-    fn put_on_air(&self, snapshot: Snapshot) {
+    fn put_on_air(&mut self, snapshot: Snapshot) {
+        let pages = std::mem::take(&mut self.held);
+        self.snapshot = None;
+        self.last_successor = 0;
         let playout = self.shared.playout.lock();
         let position = playout.position((self.settings.uptime)());
         let known_through = playout.timetable().last_id();
@@ -304,15 +334,11 @@ impl<S: ChangeSource> Follower<S> {
         drop(playout);
         let mut missed = 0;
         if snapshot.continues {
-            for entry in snapshot
-                .pages
-                .values()
-                .filter(|entry| entry.id > known_through)
-            {
+            for entry in pages.values().filter(|entry| entry.id > known_through) {
                 missed += entry.broadcasts(entry.first_slot.max(on_air_since), position);
             }
         }
-        let timetable = Timetable::new(snapshot.pages, position);
+        let timetable = Timetable::new(pages, position);
 
         let mut playout = self.shared.playout.lock();
         playout.counts.skip(Cause::LateNews, missed);
@@ -326,6 +352,7 @@ fn query_for(settings: &Settings, position: ChangesQuery) -> ChangesQuery {
     let channels = Some(&settings.channels).filter(|channels| !channels.is_all());
     ChangesQuery {
         content: Some(true),
+        small_files: Some(true),
         channels: channels.map(|channels| channels.for_request().to_string()),
         transmitter: Some(settings.name.clone()),
         ..position

@@ -1,7 +1,9 @@
 //! The files that strands carry, and fetching their bytes beside the schedule.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -9,17 +11,21 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, watch};
 
 use crate::air::flute::Encoder;
 use crate::client::Client;
 use crate::file::File;
+use crate::schedule::PageId;
 use crate::text::hex;
 
-/// Large files take turns, so that the first is on air soon. Small ones do not wait for them.
+/// Large files take turns, so that the first is on air soon. Small ones do not wait for them, and wait for
+/// their round trips side by side.
 const LARGE_BYTES: u64 = 4 << 20;
-const SMALL_AT_ONCE: usize = 3;
+const SMALL_AT_ONCE: usize = 128;
 const RETRY: Duration = Duration::from_millis(250);
+/// A fetch turns to the next server after this many failures.
+const TRIES_A_SERVER: usize = 4;
 const TIDYING: Duration = Duration::from_secs(1);
 
 pub struct Carried {
@@ -28,34 +34,58 @@ pub struct Carried {
     pub encoder: OnceLock<Encoder>,
 }
 
-#[derive(Default)]
 pub struct Library {
-    /// By `object`, which no other past repeats.
-    files: Mutex<HashMap<u64, Arc<Carried>>>,
-    unfetched: Mutex<Vec<u64>>,
+    slot_us: u64,
+    tsi: Option<u32>,
+    /// By `object` and first strand.
+    files: Mutex<HashMap<(u64, PageId), Arc<Carried>>>,
+    unfetched: Mutex<Vec<Weak<Carried>>>,
     news: Notify,
-}
-
-/// How files are fetched and sent.
-pub struct Fetching {
-    pub servers: Vec<Client>,
-    pub slot_us: u64,
-    pub tsi: Option<u32>,
+    /// The index of the server that is known to be answering.
+    followed: watch::Sender<usize>,
+    fetched: AtomicU64,
 }
 
 impl Library {
-    /// The one copy that all of the file's strands share, in this snapshot and the next.
-    pub fn carry(&self, file: File) -> Arc<Carried> {
+    pub fn new(slot_us: u64, tsi: Option<u32>) -> Self {
+        Self {
+            slot_us,
+            tsi,
+            files: Mutex::default(),
+            unfetched: Mutex::default(),
+            news: Notify::new(),
+            followed: watch::Sender::new(0),
+            fetched: AtomicU64::new(0),
+        }
+    }
+
+    pub fn follow(&self, server: usize) {
+        self.followed
+            .send_if_modified(|followed| std::mem::replace(followed, server) != server);
+    }
+
+    /// The one copy that all of the file's strands share, in this snapshot and the next. A restored
+    /// database can give another file the same ids, so the whole record is compared.
+    pub fn carry(&self, file: File, bytes: Option<Vec<u8>>) -> Arc<Carried> {
+        let key = (file.object, file.first_page);
         let mut files = self.files.lock();
-        let carried = files.entry(file.object).or_insert_with(|| {
-            self.unfetched.lock().push(file.object);
-            self.news.notify_one();
-            Arc::new(Carried {
-                file,
-                encoder: OnceLock::new(),
-            })
+        if let Some(carried) = files.get(&key).filter(|carried| carried.file == file) {
+            return carried.clone();
+        }
+        let bytes = bytes
+            .or((file.coding.size == 0).then(Vec::new))
+            .filter(|bytes| hex(&Sha256::digest(bytes)) == file.sums.sha256);
+        let encoder = bytes.map(|bytes| Encoder::new(&file, bytes, self.slot_us, self.tsi));
+        let carried = Arc::new(Carried {
+            file,
+            encoder: encoder.map_or_else(OnceLock::new, OnceLock::from),
         });
-        carried.clone()
+        if carried.encoder.get().is_none() {
+            self.unfetched.lock().push(Arc::downgrade(&carried));
+            self.news.notify_one();
+        }
+        files.insert(key, carried.clone());
+        carried
     }
 
     /// Whether every file that a strand carries has its bytes.
@@ -66,21 +96,25 @@ impl Library {
             .all(|carried| carried.encoder.get().is_some() || Arc::strong_count(carried) == 1)
     }
 
+    /// How many files have been fetched so far.
+    pub fn fetched(&self) -> u64 {
+        self.fetched.load(Relaxed)
+    }
+
     /// Fetches each new file, and forgets those that no strand carries. Freeing them here spares the sender.
-    pub async fn keep(&self, fetching: &Fetching) {
+    pub async fn keep(&self, servers: &[Client]) {
         let (large, small) = (Semaphore::new(1), Semaphore::new(SMALL_AT_ONCE));
         let mut fetches = FuturesUnordered::new();
         let mut tidying = tokio::time::interval(TIDYING);
         loop {
-            for object in std::mem::take(&mut *self.unfetched.lock()) {
-                if let Some(file) = self.wanted(object) {
-                    let turns = if file.coding.size > LARGE_BYTES {
-                        &large
-                    } else {
-                        &small
-                    };
-                    fetches.push(self.fetch(file, fetching, turns));
-                }
+            for carried in std::mem::take(&mut *self.unfetched.lock()) {
+                let size = carried.upgrade().map(|carried| carried.file.coding.size);
+                let turns = if size > Some(LARGE_BYTES) {
+                    &large
+                } else {
+                    &small
+                };
+                fetches.push(self.fetch(carried, servers, turns));
             }
             tokio::select! {
                 () = self.news.notified() => {}
@@ -91,61 +125,75 @@ impl Library {
     }
 
     /// The file, if a strand carries it. If none does it is forgotten, so that it would be fetched if one came to.
-    fn wanted(&self, object: u64) -> Option<File> {
+    fn wanted(&self, carried: &Weak<Carried>) -> Option<File> {
+        let carried = carried.upgrade()?;
+        let key = (carried.file.object, carried.file.first_page);
         let mut files = self.files.lock();
-        let carried = files.get(&object)?;
-        if Arc::strong_count(carried) > 1 {
-            return Some(carried.file.clone());
+        let is_listed = files
+            .get(&key)
+            .is_some_and(|ours| Arc::ptr_eq(ours, &carried));
+        if is_listed && Arc::strong_count(&carried) == 2 {
+            files.remove(&key);
+            return None;
         }
-        files.remove(&object);
-        None
+        Some(carried.file.clone())
     }
 
-    /// Tries each server in turn, for as long as the file is wanted.
-    async fn fetch(&self, file: File, fetching: &Fetching, turns: &Semaphore) {
-        for (attempt, server) in fetching.servers.iter().cycle().enumerate() {
+    /// Asks the followed server first, and starts again as soon as another is followed.
+    async fn fetch(&self, carried: Weak<Carried>, servers: &[Client], turns: &Semaphore) {
+        let mut followed = self.followed.subscribe();
+        let mut failures = 0;
+        loop {
             let turn = turns.acquire().await;
-            if self.wanted(file.object).is_none() {
+            let Some(file) = self.wanted(&carried) else {
                 return;
-            }
-            match encoder(server, &file, fetching).await {
+            };
+            let index = *followed.borrow_and_update() + failures / TRIES_A_SERVER;
+            let outcome = tokio::select! {
+                outcome = Box::pin(self.download(&servers[index % servers.len()], &file)) => outcome,
+                _ = followed.changed() => {
+                    failures = 0;
+                    continue;
+                }
+            };
+            match outcome {
                 Ok(encoder) => {
-                    if let Some(carried) = self.files.lock().get(&file.object) {
+                    if let Some(carried) = carried.upgrade() {
                         carried.encoder.set(encoder).ok();
                     }
+                    self.fetched.fetch_add(1, Relaxed);
                     return;
                 }
-                // Another server may only be a moment behind.
-                Err(error) if attempt == fetching.servers.len() => {
-                    tracing::warn!(
-                        path = file.path.as_str(),
-                        "cannot fetch a file, and will keep trying: {error}"
-                    );
-                }
+                // The first failure may only be that of a version which has just been replaced.
+                Err(error) if failures == 1 => tracing::warn!(
+                    path = file.path.as_str(),
+                    "cannot fetch a file, and will keep trying: {error}"
+                ),
                 Err(_) => {}
             }
+            failures += 1;
             drop(turn);
             tokio::time::sleep(RETRY).await;
         }
     }
-}
 
-async fn encoder(server: &Client, file: &File, fetching: &Fetching) -> Result<Encoder> {
-    let size = file.coding.size as usize;
-    let mut download = server.download(&file.path, Some(file.first_page.0)).await?;
-    // With room to pad the last symbol.
-    let mut bytes = Vec::with_capacity(size + usize::from(file.coding.part_size));
-    let mut sha256 = Sha256::new();
-    while bytes.len() <= size
-        && let Some(chunk) = download.next().await?
-    {
-        sha256.update(&chunk);
-        bytes.extend_from_slice(&chunk);
+    async fn download(&self, server: &Client, file: &File) -> Result<Encoder> {
+        let size = file.coding.size as usize;
+        let mut download = server.download(&file.path, Some(file.first_page.0)).await?;
+        // With room to pad the last symbol.
+        let mut bytes = Vec::with_capacity(size + usize::from(file.coding.part_size));
+        let mut sha256 = Sha256::new();
+        while bytes.len() <= size
+            && let Some(chunk) = download.next().await?
+        {
+            sha256.update(&chunk);
+            bytes.extend_from_slice(&chunk);
+        }
+        ensure!(
+            bytes.len() == size && hex(&sha256.finalize()) == file.sums.sha256,
+            "its bytes do not match its checksum"
+        );
+        let (file, slot_us, tsi) = (file.clone(), self.slot_us, self.tsi);
+        Ok(tokio::task::spawn_blocking(move || Encoder::new(&file, bytes, slot_us, tsi)).await?)
     }
-    ensure!(
-        bytes.len() == size && hex(&sha256.finalize()) == file.sums.sha256,
-        "its bytes do not match its checksum"
-    );
-    let (file, slot_us, tsi) = (file.clone(), fetching.slot_us, fetching.tsi);
-    Ok(tokio::task::spawn_blocking(move || Encoder::new(&file, bytes, slot_us, tsi)).await?)
 }

@@ -16,7 +16,7 @@ mod timetable;
 
 use std::io;
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use parking_lot::MutexGuard;
@@ -26,13 +26,13 @@ use tokio_util::sync::CancellationToken;
 use crate::client::Client;
 use crate::uptime;
 use follower::{Follower, Settings, Shared};
-use library::Fetching;
+use library::Library;
 use output::{Output, Routes};
 use playout::{HEARTBEAT, Next};
 
 /// Timers stand still during a suspend, and the slot clock does not.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
-/// How long a start waits for files. After that, what is here goes on air without the rest.
+/// A start waits for files until none has come for this long. Then what is here goes on air without the rest.
 const FIRST_FETCH_TIME: Duration = Duration::from_secs(5);
 const SIGN_OFF_TIME: Duration = Duration::from_millis(300);
 
@@ -41,7 +41,6 @@ pub async fn run(
     servers: Vec<Client>,
     settings: Settings,
     routes: Option<Routes>,
-    tsi: Option<u32>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     let mut stop = pin!(stop);
@@ -51,17 +50,12 @@ pub async fn run(
         () = &mut stop => return Ok(()),
     };
     let shared = follower.shared.clone();
-    let fetching = Fetching {
-        servers,
-        slot_us: follower.slot_us,
-        tsi,
-    };
-    let mut library = pin!(shared.library.keep(&fetching));
+    let mut library = pin!(shared.library.keep(&servers));
     if !shared.library.is_whole() {
         tokio::select! {
             error = follower.run() => return Err(error),
             () = &mut library => {}
-            _ = tokio::time::timeout(FIRST_FETCH_TIME, files_are_here(&shared)) => {}
+            () = first_fetches(&shared.library) => {}
             () = &mut stop => return Ok(()),
         }
         shared.playout.lock().start(uptime::now_us());
@@ -80,12 +74,12 @@ pub async fn run(
             ended.send(send(&sender.0, output, &sender.1)).ok();
         })?;
     tokio::select! {
-            error = follower.run() => return Err(error),
-            outcome = &mut end => return Ok(outcome??),
-            () = watch(&shared) => {}
-    () = library => {}
-            () = stop => {}
-        }
+        error = follower.run() => return Err(error),
+        outcome = &mut end => return Ok(outcome??),
+        () = watch(&shared) => {}
+        () = library => {}
+        () = stop => {}
+    }
 
     stopping.cancel();
     shared.news.notify_one();
@@ -113,9 +107,13 @@ pub async fn run(
     Ok(())
 }
 
-async fn files_are_here(shared: &Shared) {
-    while !shared.library.is_whole() {
-        tokio::time::sleep(Duration::from_millis(10)).await;
+async fn first_fetches(library: &Library) {
+    let mut last = (library.fetched(), Instant::now());
+    while !library.is_whole() && last.1.elapsed() < FIRST_FETCH_TIME {
+        tokio::time::sleep(Duration::from_millis(25)).await;
+        if library.fetched() > last.0 {
+            last = (library.fetched(), Instant::now());
+        }
     }
 }
 

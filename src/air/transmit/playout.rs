@@ -208,7 +208,7 @@ fn packet(entry: &Entry, slot: u64, is_final: bool, slot_us: u64) -> Packet<'_> 
         name: &entry.name,
         window: entry.window,
         content_version: entry.content_version,
-        content: &entry.content,
+        content: entry.content.as_deref().unwrap_or_default(),
         file: None,
     }
 }

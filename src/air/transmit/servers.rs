@@ -7,9 +7,10 @@ use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::client::{self, Client};
 use crate::uptime::Uptime;
 
-/// A server that takes this much longer than it was asked to counts as down. It doubles with each failure.
+/// A server that is silent for this much longer than it was asked to be counts as down. It doubles with each failure.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// For a part of a snapshot, which can be megabytes.
+/// For a further part of an answer, or a snapshot, which take a while to build.
+const PART_PATIENCE: Duration = Duration::from_secs(3);
 const LONGEST_PATIENCE: Duration = Duration::from_secs(30);
 const OVERDUE: Duration = Duration::from_millis(250);
 /// The pause after all servers have failed doubles between these two.
@@ -29,7 +30,7 @@ impl ChangeSource for Client {
     }
 
     async fn changes(&self, query: &ChangesQuery, timeout: Duration) -> client::Result<ChangeList> {
-        Client::changes(&self.clone().with_timeout(timeout), query).await
+        self.changes_within(query, timeout).await
     }
 }
 
@@ -65,6 +66,11 @@ impl<S: ChangeSource> Servers<S> {
         self.sources[self.asked].address()
     }
 
+    /// The index of the server whose answers are being used.
+    pub fn followed(&self) -> usize {
+        self.followed
+    }
+
     /// Lets the server hold the answer for up to `hold` while nothing changes.
     pub async fn ask(&self, query: &ChangesQuery, hold: Duration) -> client::Result<Answer> {
         // After a failure, the time and finality are wanted at once.
@@ -74,9 +80,10 @@ impl<S: ChangeSource> Servers<S> {
             hold
         };
         let patience = match query.since {
-            Some(_) => LONGEST_PATIENCE.min(PATIENCE * self.doubling()),
-            None => LONGEST_PATIENCE,
+            Some(_) => PATIENCE,
+            None => PART_PATIENCE,
         };
+        let patience = LONGEST_PATIENCE.min(patience * self.doubling());
         let query = ChangesQuery {
             wait: Some(format!("{}us", hold.as_micros())),
             ..query.clone()

@@ -24,7 +24,8 @@ pub struct Entry {
     pub first_slot: u64,
     end_slot: u64,
     pub content_version: u64,
-    pub content: Box<[u8]>,
+    /// A successor shares it with the page that it replaces.
+    pub content: Option<Arc<[u8]>>,
     /// For a strand.
     pub carried: Option<Arc<Carried>>,
     /// Its next broadcast, or else its end. It is queued for this slot.
@@ -34,12 +35,17 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(change: Change, library: &Library) -> Result<Self> {
+    /// `known` is the content, if the change came without it.
+    pub fn new(change: Change, known: Option<Arc<[u8]>>, library: &Library) -> Result<Self> {
         let id = change.id;
         let period =
             Period::new(change.period).with_context(|| format!("page {id} has a period of 0"))?;
+        let decoded =
+            |text: Option<String>| text.map(|text| BASE64_STANDARD.decode(text)).transpose();
+        let content = decoded(change.content_base64)?.map(Arc::from).or(known);
+        let file_bytes = decoded(change.file_base64)?;
         ensure!(
-            change.content_base64.is_some() == (change.content_version > 0),
+            content.is_some() == (change.content_version > 0),
             "page {id} came without its content"
         );
         let file = change.file.map(|layout| {
@@ -59,10 +65,10 @@ impl Entry {
             first_slot: change.first_slot,
             end_slot: change.end_slot.unwrap_or(u64::MAX),
             content_version: change.content_version,
-            content: BASE64_STANDARD
-                .decode(change.content_base64.unwrap_or_default())?
-                .into(),
-            carried: file.transpose()?.map(|file| library.carry(file)),
+            content,
+            carried: file
+                .transpose()?
+                .map(|file| library.carry(file, file_bytes)),
             next: 0,
             has_started: false,
         })
@@ -132,6 +138,10 @@ impl Timetable {
 
     pub fn pages(&self) -> usize {
         self.pages.len()
+    }
+
+    pub fn page(&self, id: u64) -> Option<&Entry> {
+        self.pages.get(&id)
     }
 
     pub fn last_id(&self) -> u64 {

@@ -41,6 +41,8 @@ pub(super) async fn list_changes(
     let selection = Selection {
         pages: &|page| channels.contains(page.leaf.channel.0),
         with_content: query.content == Some(true),
+        skips_known: query.skip_known == Some(true),
+        with_small_files: query.small_files == Some(true),
         limit: bounded("limit", query.limit, limits::LIST, limits::LIST)?,
     };
     note_report(&app, &query, &channels)?;
@@ -77,12 +79,8 @@ pub(super) async fn list_changes(
         now_us,
         held_us: now_us - asked_us,
     };
-    let contents = part
-        .changes
-        .iter()
-        .filter_map(|change| change.content.as_ref());
-    let work =
-        part.changes.len() + contents.map(|content| content.bytes.len()).sum::<usize>() / 200;
+    let bytes: usize = part.changes.iter().map(feed::Change::bytes).sum();
+    let work = part.changes.len() + bytes / 200;
     let answer = move || {
         list.changes = part.changes.into_iter().map(change_body).collect();
         Json(list)
@@ -159,6 +157,7 @@ fn change_body(change: feed::Change) -> Change {
         offset: page.leaf.offset,
         first_slot: page.first_slot.0,
         end_slot: page.life.end_slot.map(|slot| slot.0),
+        replaces: page.life.replaces.map(|id| id.0),
         replaced_by: page.life.replaced_by.map(|id| id.0),
         file: page.life.file.as_deref().map(|file| Box::new(file.into())),
         content_version: change
@@ -168,5 +167,6 @@ fn change_body(change: feed::Change) -> Change {
         content_base64: change
             .content
             .map(|content| BASE64_STANDARD.encode(content.bytes)),
+        file_base64: change.file_bytes.map(|bytes| BASE64_STANDARD.encode(bytes)),
     }
 }

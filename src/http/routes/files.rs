@@ -117,6 +117,7 @@ pub(super) fn window_and_loss(
         (status = 412, description = "`precondition_failed`"),
         (status = 413, description = "`too_large`: over `max_file_size`"),
         (status = 422, description = "`invalid_path`, `invalid_window`, `invalid_loss` or `too_many_files`"),
+        (status = 507, description = "`disk_full`"),
     ),
 )]
 pub(super) async fn put_file(

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::edits::{Draft, ROWS_A_REPLACEMENT, start_of};
+use super::edits::{Draft, ROWS_A_REPLACEMENT, content_bytes, start_of};
 use super::request::{Action, Applying, Done, List};
 use crate::page::{NewPage, Page};
 use crate::schedule::succession::Predecessor;
@@ -32,6 +32,12 @@ impl Difference {
     fn rows(&self) -> usize {
         2 * self.added.len() + ROWS_A_REPLACEMENT * self.changed.len() + self.retired.len()
     }
+
+    fn with_new_content(&self) -> impl Iterator<Item = usize> {
+        let edited = self.changed.iter().filter(|edit| edit.has_new_content);
+        let added = self.added.iter().copied();
+        added.chain(edited.map(|edit| edit.index))
+    }
 }
 
 impl Draft {
@@ -42,11 +48,13 @@ impl Draft {
         let channels_before = self.state.settled_channels();
         let mut changes = Vec::new();
         if difference.rows() > 0 {
-            let effect = self.take_effect(self.time_for(difference.rows(), list.order));
+            let bytes = content_bytes(difference.with_new_content().map(|at| &list.pages[at]));
+            let effect = self.take_effect(self.time_for(difference.rows(), bytes, list.order));
             if effect != soonest {
                 difference = self.compare(list, applying, effect)?;
             }
             changes = self.carry_out(list, &difference, effect)?;
+            self.nothing_before(effect);
         }
         let (actions, pages) = changes.into_iter().unzip();
         Ok(Done {
@@ -262,7 +270,7 @@ impl Draft {
             .state
             .schedule
             .succession(old, asked.window, start, sparingly)?;
-        self.free_leaves_from(effect);
+        self.nothing_before(effect);
         Ok(self.replace(page, asked.window, &succession, start))
     }
 }

@@ -38,8 +38,11 @@ impl Draft {
         self.check_room(state.live_pages(), round.moves.len() as u64)?;
 
         if !round.moves.is_empty() {
-            let effect = self
-                .take_effect(self.time_for(ROWS_A_REPLACEMENT * round.moves.len(), Order::Given));
+            let effect = self.take_effect(self.time_for(
+                ROWS_A_REPLACEMENT * round.moves.len(),
+                0,
+                Order::Given,
+            ));
             let last_before = self.state.last_page;
             self.state.revision += 1;
             for (id, placement) in round.moves {
@@ -64,6 +67,7 @@ impl Draft {
                 done.pages.push(successor);
             }
             self.added_after(last_before);
+            self.nothing_before(effect);
         }
         done.channels_after = done.channels_before - round.channels_emptied;
         Ok(done)

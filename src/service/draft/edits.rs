@@ -16,8 +16,11 @@ use crate::service::rejection::Rejection;
 use crate::service::state::State;
 use crate::store::{Changes, PageRow};
 
-/// A change starts this much later for each row past its first, so that finality runs on while it commits.
-const COMMIT_TIME_A_ROW: Duration = Duration::from_micros(15);
+/// A change starts this much later for each row past its first, so that finality runs on while it commits
+/// and transmitters read it.
+const TIME_A_ROW: Duration = Duration::from_micros(25);
+/// Likewise a microsecond for this many bytes of content. A transmitter is given as long for a file.
+pub(super) const BYTES_A_MICROSECOND: u64 = 25;
 /// A replacement writes a page, its successor and perhaps a content.
 pub(super) const ROWS_A_REPLACEMENT: usize = 3;
 /// A change also starts later for the search of a best-order batch, up to its longest.
@@ -29,6 +32,8 @@ pub struct Draft {
     pub changes: Changes,
     /// No change may take effect in this slot or before. It may be final, or have had a leaf that is open now.
     pub promised: Slot,
+    /// How many bytes the store has room for, if that is known.
+    pub room: Option<u64>,
     pub(super) board: Arc<Board>,
     limits: PageLimits,
     /// A trial is never committed, so it holds no finality back.
@@ -58,6 +63,7 @@ impl Draft {
             state,
             changes: Changes::default(),
             promised,
+            room: None,
             board,
             limits,
             is_trial: false,
@@ -94,6 +100,8 @@ impl Draft {
         let updated = self.changes.updated.len();
         let inherited = self.changes.inherited_contents.len();
         let contents = self.changes.contents.len();
+        let pieces = self.changes.uploads.pieces.len();
+        let kept = self.changes.uploads.kept_until_us.len();
         let outcome = edits(self);
         if outcome.is_err() {
             (self.state, self.promised, self.new_contents) = before;
@@ -101,6 +109,8 @@ impl Draft {
             self.changes.updated.truncate(updated);
             self.changes.inherited_contents.truncate(inherited);
             self.changes.contents.truncate(contents);
+            self.changes.uploads.pieces.truncate(pieces);
+            self.changes.uploads.kept_until_us.truncate(kept);
         }
         outcome
     }
@@ -109,9 +119,10 @@ impl Draft {
         self.board.soonest_effect(self.promised, Duration::ZERO)
     }
 
-    pub(super) fn time_for(&self, rows: usize, order: Order) -> Duration {
+    pub(super) fn time_for(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {
         let rows = u32::try_from(rows).unwrap_or(u32::MAX);
-        let commit = COMMIT_TIME_A_ROW * rows.saturating_sub(1);
+        let commit = TIME_A_ROW * rows.saturating_sub(1)
+            + Duration::from_micros(content_bytes / BYTES_A_MICROSECOND);
         match (order, &self.state.schedule.policy) {
             (Order::Best, Policy::Tight) => commit + SEARCH_TIME.min(SEARCH_TIME_A_PAGE * rows),
             _ => commit,
@@ -137,12 +148,13 @@ impl Draft {
         }
         for mut page in due {
             page.life.keeps_leaf = false;
-            self.free_leaves_from(page.life.end_slot.unwrap_or(slot));
+            self.nothing_before(page.life.end_slot.unwrap_or(slot));
             self.update(page);
         }
     }
 
-    pub(super) fn free_leaves_from(&mut self, slot: Slot) {
+    /// For leaves that are free from this slot, and for a long change, which transmitters read before any later one.
+    pub(super) fn nothing_before(&mut self, slot: Slot) {
         self.promised = self.promised.max(Slot(slot.0.saturating_sub(1)));
     }
 
@@ -182,8 +194,8 @@ impl Draft {
 
     /// Stores a change to a seated page, as part of the state's revision.
     pub(super) fn update(&mut self, page: Page) {
+        self.state.note_update(self.state.revision, &page);
         self.state.update(&page);
-        self.state.journal.note_update(self.state.revision, page.id);
         self.changes.updated.push((page, self.state.revision));
     }
 
@@ -305,7 +317,7 @@ impl Draft {
     }
 
     pub(super) fn retire_predecessors(&mut self, page: &Page, effect: Slot) {
-        self.free_leaves_from(effect);
+        self.nothing_before(effect);
         for mut earlier in self.predecessors(page) {
             earlier.retire(effect);
             self.update(earlier);
@@ -386,6 +398,11 @@ impl Draft {
             }
         }
     }
+}
+
+pub(super) fn content_bytes<'a>(pages: impl Iterator<Item = &'a NewPage>) -> u64 {
+    let contents = pages.filter_map(|page| page.content.as_ref());
+    contents.map(|content| content.bytes.len() as u64).sum()
 }
 
 /// The slot from which a page may be on air.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::edits::Draft;
+use super::edits::{BYTES_A_MICROSECOND, Draft};
 use super::request::{Chunk, Done, FileCondition, Publication};
 use crate::file::fit::{Trial, Wish};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
@@ -12,11 +12,12 @@ use crate::page::{Milestones, Name, Page};
 use crate::schedule::{Placement, Slot, Window};
 use crate::service::rejection::Rejection;
 
-/// What a transmitter is given to fetch a file: this long, and a microsecond for every `FETCHED_BYTES`.
-const FETCH_TIME: Duration = Duration::from_millis(250);
-const FETCHED_BYTES: u64 = 25;
+/// What a transmitter that is a round trip of 200 ms away is given to hear of a file. A small one comes with the news.
+const NEWS_TIME: Duration = Duration::from_millis(400);
+/// For a larger file it also has to connect, agree on TLS and ask.
+const REQUEST_TIME: Duration = Duration::from_millis(600);
 /// The bytes of an old version stay for this long after its end, for those who are still reading them.
-const OLD_BYTES_US: u64 = 5_000_000;
+pub const OLD_BYTES_US: u64 = 5_000_000;
 
 impl Draft {
     pub(super) fn upload(&mut self, chunk: Chunk) -> Result<Done, Rejection> {
@@ -135,7 +136,11 @@ impl Draft {
             1
         };
         let clock = &self.board.clock;
-        let time = FETCH_TIME + Duration::from_micros(passes * coding.size / FETCHED_BYTES);
+        let mut time =
+            NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_A_MICROSECOND);
+        if coding.size > limits::FEED_FILE_BYTES {
+            time += REQUEST_TIME;
+        }
         Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
     }
 
@@ -169,7 +174,13 @@ impl Draft {
         for strand in self.strands(file) {
             self.retire(strand, effect);
         }
-        let until_us = self.board.clock.start_us(effect) + OLD_BYTES_US;
+        // A version that is never due is over at once.
+        let end_us = if file.first_slot < effect {
+            self.board.clock.start_us(effect)
+        } else {
+            self.board.clock.now_us()
+        };
+        let until_us = end_us + OLD_BYTES_US;
         self.changes
             .uploads
             .kept_until_us

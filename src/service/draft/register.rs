@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::edits::Draft;
+use super::edits::{Draft, content_bytes};
 use super::request::{Done, List};
 use crate::page::{Moment, NewPage, Page};
 use crate::schedule::{PageId, Slot};
@@ -17,7 +17,8 @@ impl Draft {
             self.check_room(self.state.live_pages() + new, new)?;
             let asked: Vec<&NewPage> = fresh.iter().map(|index| &list.pages[*index]).collect();
             let rows = asked.len() + asked.iter().filter(|page| page.content.is_some()).count();
-            let effect = self.take_effect(self.time_for(rows, list.order));
+            let bytes = content_bytes(asked.iter().copied());
+            let effect = self.take_effect(self.time_for(rows, bytes, list.order));
             if let Some(at) = asked
                 .iter()
                 .position(|page| page.until.is_some_and(|until| until.slot <= effect))
@@ -31,6 +32,7 @@ impl Draft {
             })?;
             self.state.revision += 1;
             self.added_after(last_before);
+            self.nothing_before(effect);
         }
         let added = &self.changes.added[self.changes.added.len() - fresh.len()..];
         let page = |id: &PageId| match id.0.checked_sub(last_before.0 + 1) {

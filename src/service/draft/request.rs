@@ -7,7 +7,7 @@ use crate::file::{Coding, File, FilePath, Sums};
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId, Slot, Window};
 use crate::service::rejection::Rejection;
-use crate::store::Piece;
+use crate::store::{Forgotten, Piece};
 use crate::units::Loss;
 
 /// A request for more pages is decided in the background, and commits alone.
@@ -23,8 +23,13 @@ pub enum Request {
     Upload(Chunk),
     Publish(Box<Publication>),
     RemoveFile(FilePath, FileCondition),
-    /// Deletes some of the bytes of an upload, unless a file has them.
-    Sweep(u64),
+    /// Deletes some of the bytes of each upload, unless a file has them.
+    Sweep(Vec<u64>),
+    /// Deletes retired pages, each given with its end, unless another server has deleted any since `before`.
+    Forget {
+        pages: Vec<(PageId, Slot)>,
+        before: Forgotten,
+    },
 }
 
 impl Request {
@@ -39,8 +44,14 @@ impl Request {
             | Self::PutContent(..)
             | Self::Upload(_)
             | Self::RemoveFile(..)
-            | Self::Sweep(_) => false,
+            | Self::Sweep(_)
+            | Self::Forget { .. } => false,
         }
+    }
+
+    /// Whether it can store so much that the disk's room is worth asking for.
+    pub fn is_bulky(&self) -> bool {
+        self.is_long() || matches!(self, Self::Upload(_))
     }
 }
 

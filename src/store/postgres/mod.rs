@@ -60,6 +60,8 @@ impl Dialect for Postgres {
         AND classid = 'lacecast'::regclass AND objid = 0 AND objsubid = 2 \
         AND wait_event_type = 'Client' AND state_change < clock_timestamp() - interval '6s'";
     const SHRINK: Option<&str> = None;
+    // Autovacuum comes by only once a minute.
+    const RECLAIM: &str = "VACUUM (SKIP_LOCKED) pieces";
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1";
     const NOW_US: Option<&str> =
@@ -125,6 +127,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
             greeting,
             has_one_step: false,
             hints,
+            file: None,
             narrow_encoding,
             _keep: Box::new(tasks),
         },

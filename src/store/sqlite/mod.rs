@@ -13,6 +13,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, Sqlite};
 
 use super::dialect::{Dialect, Statements, patiently};
+use super::disk::RESERVE_BYTES;
 use super::interface::{Purpose, Store};
 use super::snapshot::NEVER_STARTED;
 use super::sql::{Setup, Sql};
@@ -37,7 +38,9 @@ impl Dialect for Sqlite {
     const COMMIT: &str = "COMMIT";
     // Once the log is folded into the file, its space is used again.
     const RECOVER: &str = "PRAGMA wal_checkpoint(PASSIVE)";
-    const SHRINK: Option<&str> = Some("PRAGMA incremental_vacuum(2048)");
+    const SHRINK: Option<&str> = Some("PRAGMA incremental_vacuum(1280)");
+    // The file shrinks only then.
+    const RECLAIM: &str = "PRAGMA wal_checkpoint(PASSIVE)";
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND name = $1";
     const NOW_US: Option<&str> = None;
@@ -56,7 +59,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         // With the log this is FULL. Without it, the folder is synced as well.
         .synchronous(SqliteSynchronous::Extra)
         .pragma("fullfsync", "ON")
-        .pragma("journal_size_limit", "67108864")
+        .pragma("journal_size_limit", RESERVE_BYTES.to_string())
         .statement_cache_capacity(CACHED_STATEMENTS)
         .disable_statement_logging();
 
@@ -85,6 +88,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         greeting: "",
         has_one_step: purpose == Purpose::Serve,
         hints: Arc::default(),
+        file: Some(claim.path.clone()),
         narrow_encoding: None,
         _keep: Box::new(claim.opened()?),
     };
