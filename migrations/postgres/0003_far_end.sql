@@ -7,3 +7,7 @@ ALTER TABLE lacecast
     ADD COLUMN forgotten_pages BIGINT NOT NULL DEFAULT 0,
     ADD COLUMN forgotten_slot  BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX pages_end ON pages (end_slot, id DESC) WHERE end_slot IS NOT NULL;
+
+-- Only takes room, to give it up when the disk is full: deleting and vacuuming need a little too.
+-- Its column is too short to get a TOAST table, whose index TRUNCATE would need room to rebuild.
+CREATE TABLE reserve (filler CHAR(400) NOT NULL);

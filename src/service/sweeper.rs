@@ -26,7 +26,8 @@ impl Service {
                 .extend(left_behind.iter().map(|loose| loose.upload));
         }
         async move {
-            let mut has_deleted = false;
+            // The last run may have left something to reclaim.
+            let mut has_deleted = true;
             let mut known_failures = 0;
             loop {
                 // The writer reports a failing database, and the next round tries again.
@@ -38,10 +39,10 @@ impl Service {
                 if is_busy {
                     continue;
                 }
-                // A commit that failed for lack of room leaves dead rows too.
                 let failures = self.metrics.store_failures.get();
-                if has_deleted || failures > known_failures {
-                    self.store.reclaim().await.ok();
+                let has_failed = failures > known_failures;
+                if has_deleted || has_failed {
+                    self.store.reclaim(has_failed, has_deleted).await.ok();
                 }
                 (has_deleted, known_failures) = (false, failures);
                 tokio::time::sleep(PAUSE).await;

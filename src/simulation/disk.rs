@@ -316,7 +316,7 @@ impl Store for Handle {
         Ok(None)
     }
 
-    async fn reclaim(&self) -> Result<()> {
+    async fn reclaim(&self, _: bool, _: bool) -> Result<()> {
         bail!("sweeping is not simulated")
     }
 

@@ -31,6 +31,9 @@ pub trait Dialect: Rows {
     const SHRINK: Option<&str>;
     /// Runs beside the writer after deletions, and makes their space free for use.
     const RECLAIM: &str;
+    /// For a database that cannot tell its free space: these set a little room aside, and give it up.
+    const TAKE_RESERVE: Option<&str> = None;
+    const FREE_RESERVE: Option<&str> = None;
     /// Counts the tables that are named `$1`.
     const COUNT_TABLES: &str;
     /// Unix time in microseconds. Without it, the database runs on this machine's clock.

@@ -73,8 +73,8 @@ pub trait Store: Send + Sync {
     /// How many bytes can be stored and still leave room to work, if the database can tell.
     async fn room(&self) -> Result<Option<u64>>;
 
-    /// Makes the space of what has been deleted free for use.
-    async fn reclaim(&self) -> Result<()>;
+    /// Makes the space of what has been deleted free for use, and that of a commit that has failed, perhaps for lack of room.
+    async fn reclaim(&self, has_failed: bool, has_deleted: bool) -> Result<()>;
 
     /// The first strand of the last file that had this path.
     async fn last_file(&self, path: &str) -> Result<Option<PageId>>;

@@ -337,9 +337,16 @@ impl<DB: Statements> Store for Sql<DB> {
         Ok(used.pop().and_then(|used| disk::room(path, used)))
     }
 
-    async fn reclaim(&self) -> Result<()> {
+    async fn reclaim(&self, has_failed: bool, has_deleted: bool) -> Result<()> {
         let mut lease = self.readers.lease().await?;
-        DB::script(&mut lease, DB::RECLAIM).await?;
+        let steps = [
+            DB::FREE_RESERVE.filter(|_| has_failed),
+            Some(DB::RECLAIM),
+            DB::TAKE_RESERVE.filter(|_| has_deleted),
+        ];
+        for sql in steps.into_iter().flatten() {
+            DB::script(&mut lease, sql).await?;
+        }
         lease.finish();
         Ok(())
     }

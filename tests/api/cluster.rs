@@ -1,5 +1,6 @@
 //! Several servers on one PostgreSQL. One test restarts it, so run these by themselves.
 
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use reqwest::Method;
 use tokio::task::JoinSet;
 
 use crate::faults::Ledger;
-use crate::files::{noise, putting};
+use crate::files::{LINK, noise, putting, remove};
 use crate::harness::*;
 
 const SLOTS: [&str; 4] = ["--slot-duration", "20ms", "--lead", "200ms"];
@@ -368,4 +369,58 @@ async fn a_server_that_was_frozen_while_a_page_was_retired_and_deleted_catches_u
         (&page["id"], frozen.all_pages().await.len()),
         (&json!(2), 1)
     );
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL, and root to mount a small disk"]
+async fn a_server_recovers_from_an_upload_that_has_filled_the_disk() {
+    struct Mounted(tempfile::TempDir);
+    impl Drop for Mounted {
+        fn drop(&mut self) {
+            Command::new("umount")
+                .arg("-l")
+                .arg(self.0.path())
+                .status()
+                .ok();
+        }
+    }
+    let disk = Mounted(tempfile::tempdir().unwrap());
+    let path = disk.0.path().display();
+    let script = format!("mount -t tmpfs -o size=30m disk {path} && chown postgres {path}");
+    assert!(
+        Command::new("sh")
+            .args(["-c", &script])
+            .status()
+            .unwrap()
+            .success()
+    );
+    let admin = Database::postgres().await;
+    admin
+        .run(format!("CREATE TABLESPACE small LOCATION '{path}'").leak())
+        .await;
+    let database = Database::postgres_with("TABLESPACE small").await;
+    let mut server = Server::on(&database, &LINK).await;
+    for _ in 0..2 {
+        if let Ok(answer) = try_send(putting(&server, "a?window=1h", noise(1, 40_000_000))).await {
+            answer.problem(503, "store_unavailable", "No space left");
+        }
+        eventually("there is room again", async || {
+            let answer = try_send(putting(&server, "a?window=1h", noise(1, 10_000_000))).await;
+            (answer.ok()?.status == 201).then_some(())
+        })
+        .await;
+        remove(&server, "a").await.expect(200);
+    }
+    server.process.stop(Signal::TERM).await;
+    let name = database
+        .location
+        .rsplit_once('/')
+        .unwrap()
+        .1
+        .split('?')
+        .next()
+        .unwrap();
+    admin
+        .run(format!("DROP DATABASE {name} WITH (FORCE)").leak())
+        .await;
 }

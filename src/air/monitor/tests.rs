@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::files::Files;
 use super::gaps::{Gaps, Report};
-use crate::air::flute::{Encoder, FlutePacket};
+use crate::air::flute::{Encoder, FlutePacket, fdt_packets};
 use crate::file::FilePath;
 use crate::file::tests::{seated, trial, wish};
 use crate::schedule::tests::seeded;
@@ -319,9 +319,7 @@ fn odd_packet() -> impl Strategy<Value = Vec<u8>> {
         let xml = format!(
             r#"<FDT-Instance><File Content-Location="a" TOI="1" Content-Length="{size}" FEC-OTI-FEC-Encoding-ID="{scheme}" FEC-OTI-Maximum-Source-Block-Length="{block}" FEC-OTI-Encoding-Symbol-Length="{symbol}" FEC-OTI-Scheme-Specific-Info="{info}" Window-us="{window}"/></FDT-Instance>"#
         );
-        let mut packet = Vec::new();
-        FlutePacket::write_fdt(1, 1, xml.as_bytes(), &mut packet);
-        packet
+        fdt_packets(1, 1, xml.as_bytes(), 1_400).remove(0)
     });
     let id = prop::array::uniform4(prop::sample::select(vec![0u8, 0, 0, 1, 255]));
     let symbol = (scheme(), id).prop_map(|(scheme, id)| {

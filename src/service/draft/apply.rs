@@ -14,6 +14,8 @@ use crate::service::rejection::Rejection;
 struct Difference {
     added: Vec<usize>,
     changed: Vec<Edit>,
+    /// How many of those get another window.
+    replaced: usize,
     /// Those that are pruned, or whose listed end has passed.
     retired: Vec<Page>,
     unchanged: usize,
@@ -30,7 +32,8 @@ struct Edit {
 
 impl Difference {
     fn rows(&self) -> usize {
-        2 * self.added.len() + ROWS_A_REPLACEMENT * self.changed.len() + self.retired.len()
+        let in_place = self.added.len() + self.changed.len() - self.replaced;
+        2 * in_place + ROWS_A_REPLACEMENT * self.replaced + self.retired.len()
     }
 
     fn with_new_content(&self) -> impl Iterator<Item = usize> {
@@ -109,6 +112,7 @@ impl Draft {
                     if edit.page == *page && asked.window == page.window && !edit.has_new_content {
                         difference.unchanged += 1;
                     } else {
+                        difference.replaced += usize::from(asked.window != page.window);
                         difference.changed.push(edit);
                     }
                 }
@@ -144,11 +148,7 @@ impl Draft {
         if difference.rows() == 0 {
             return Ok(Vec::new());
         }
-        let replaced = difference
-            .changed
-            .iter()
-            .filter(|edit| list.pages[edit.index].window != edit.page.window)
-            .count() as u64;
+        let replaced = difference.replaced as u64;
         let added = difference.added.len() as u64;
         self.check_room(
             self.state.live_pages() + added - difference.retired.len() as u64,

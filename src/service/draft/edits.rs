@@ -21,8 +21,8 @@ use crate::store::{Changes, PageRow};
 const TIME_A_ROW: Duration = Duration::from_micros(25);
 /// Likewise a microsecond for this many bytes of content. A transmitter is given as long for a file.
 pub(super) const BYTES_A_MICROSECOND: u64 = 25;
-/// A replacement writes a page, its successor and perhaps a content.
-pub(super) const ROWS_A_REPLACEMENT: usize = 3;
+/// A replacement writes a page, its successor and perhaps a content, and the feed has both pages.
+pub(super) const ROWS_A_REPLACEMENT: usize = 5;
 /// A change also starts later for the search of a best-order batch, up to its longest.
 const SEARCH_TIME_A_PAGE: Duration = Duration::from_micros(500);
 const SEARCH_TIME: Duration = Duration::from_millis(600);

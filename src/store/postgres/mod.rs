@@ -62,6 +62,10 @@ impl Dialect for Postgres {
     const SHRINK: Option<&str> = None;
     // Autovacuum comes by only once a minute.
     const RECLAIM: &str = "VACUUM (SKIP_LOCKED) pieces";
+    const TAKE_RESERVE: Option<&str> = Some(
+        "INSERT INTO reserve SELECT '' FROM generate_series(1, 2500) WHERE NOT EXISTS (SELECT FROM reserve)",
+    );
+    const FREE_RESERVE: Option<&str> = Some("TRUNCATE reserve");
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1";
     const NOW_US: Option<&str> =
