@@ -11,3 +11,6 @@ CREATE INDEX pages_end ON pages (end_slot, id DESC) WHERE end_slot IS NOT NULL;
 -- Only takes room, to give it up when the disk is full: deleting and vacuuming need a little too.
 -- Its column is too short to get a TOAST table, whose index TRUNCATE would need room to rebuild.
 CREATE TABLE reserve (filler CHAR(400) NOT NULL);
+
+ALTER TABLE lacecast ADD COLUMN broadcast BIGINT NOT NULL DEFAULT 0;
+UPDATE lacecast SET broadcast = coalesce((SELECT min(upload) FROM files) % 4294967295 + 1, 0);

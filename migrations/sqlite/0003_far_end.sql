@@ -7,3 +7,7 @@ ALTER TABLE lacecast ADD COLUMN max_channels INTEGER NOT NULL DEFAULT 0; -- the 
 ALTER TABLE lacecast ADD COLUMN forgotten_pages INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE lacecast ADD COLUMN forgotten_slot INTEGER NOT NULL DEFAULT 0;
 CREATE INDEX pages_end ON pages (end_slot, id DESC) WHERE end_slot IS NOT NULL;
+
+-- Tells this service's files from another's on air. It is 0 until the first file.
+ALTER TABLE lacecast ADD COLUMN broadcast INTEGER NOT NULL DEFAULT 0;
+UPDATE lacecast SET broadcast = coalesce((SELECT min(upload) FROM files) % 4294967295 + 1, 0);

@@ -55,6 +55,8 @@ pub struct ChangeList {
     /// When slot 0 started.
     #[schema(value_type = String, format = DateTime)]
     pub epoch: Timestamp,
+    /// The id that the roll and the FDTs carry. Null until the service has had a file.
+    pub broadcast: Option<u32>,
     pub slot_duration_us: u64,
     pub lead_slots: u64,
     /// Channels 1 to this exist.

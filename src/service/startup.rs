@@ -76,6 +76,7 @@ impl Config {
             clock_us: 0,
             max_channels: self.max_channels,
             forgotten: Forgotten::default(),
+            broadcast: None,
         })
     }
 

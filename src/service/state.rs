@@ -29,6 +29,7 @@ pub struct State {
     pub last_page: PageId,
     pub journal: Journal,
     pub forgotten: Forgotten,
+    pub broadcast: Option<u32>,
     digest: u64,
     /// The seated pages, and those retired within the past that is still answerable.
     pages: Sorted<Page>,
@@ -81,6 +82,7 @@ impl State {
             last_page: PageId(0),
             journal: Journal::default(),
             forgotten: Forgotten::default(),
+            broadcast: None,
             digest: 0,
             pages: Sorted::default(),
             names: Sorted::default(),
@@ -415,6 +417,7 @@ impl State {
         self.revision = head.revision;
         self.last_page = head.last_page;
         self.forgotten = head.forgotten;
+        self.broadcast = head.broadcast;
         Ok(())
     }
 
@@ -427,6 +430,7 @@ impl State {
             any_retired: self.schedule.any_retired,
             digest: self.digest,
             forgotten: self.forgotten,
+            broadcast: self.broadcast,
             ..head.clone()
         }
     }

@@ -33,6 +33,8 @@ pub struct Head {
     /// The limit of the server that committed last.
     pub max_channels: Option<u32>,
     pub forgotten: Forgotten,
+    /// Tells the files of this service from those of another on air. It is chosen with the first file.
+    pub broadcast: Option<u32>,
 }
 
 /// The retired pages that have been deleted.

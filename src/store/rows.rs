@@ -179,6 +179,7 @@ where
                     pages: Self::added_number(row, 13)?.unwrap_or(0),
                     slot: Slot(Self::added_number(row, 14)?.unwrap_or(0)),
                 },
+                broadcast: Self::added_number(row, 15)?.filter(|id| *id > 0),
             })
         };
         read().context("the row of table lacecast is damaged")

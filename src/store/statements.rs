@@ -205,7 +205,7 @@ fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + 
     pieces.chain(kept).chain(sweeps)
 }
 
-pub const HEAD_COLUMNS: usize = 15;
+pub const HEAD_COLUMNS: usize = 16;
 
 pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
     [
@@ -224,6 +224,7 @@ pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
         integer(head.max_channels.unwrap_or(0)),
         integer(head.forgotten.pages),
         integer(head.forgotten.slot.0),
+        integer(head.broadcast.unwrap_or(0)),
     ]
 }
 
@@ -233,7 +234,7 @@ pub fn of_head(head: &Head) -> Statement<'_> {
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
         final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest, \
         max_channels = excluded.max_channels, forgotten_pages = excluded.forgotten_pages, \
-        forgotten_slot = excluded.forgotten_slot";
+        forgotten_slot = excluded.forgotten_slot, broadcast = excluded.broadcast";
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 

@@ -26,6 +26,7 @@ fn head(revision: u64, last_page: u64) -> Head {
     let last_page = PageId(last_page);
     Head {
         max_channels: Some(9),
+        broadcast: Some(u32::MAX),
         forgotten: Forgotten::default(),
         part_size: 1_000,
         epoch_us: 1 << 50,

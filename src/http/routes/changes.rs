@@ -73,6 +73,7 @@ pub(super) async fn list_changes(
         past: format!("{:x}", state.journal.past_of(state.revision)),
         final_through: is_last.then_some(view.final_through.0),
         epoch: clock.timestamp(0).unwrap_or_default(),
+        broadcast: state.broadcast,
         slot_duration_us: clock.slot_duration.micros(),
         lead_slots: app.service.board.lead,
         last_channel: state.schedule.forest.created(),

@@ -179,7 +179,7 @@ pub(super) async fn put_file(
 
 /// Take a file off the air
 ///
-/// Receivers keep what they have. Safe to repeat.
+/// Receivers keep their copies, unless they mirror removals. Safe to repeat.
 #[utoipa::path(delete, path = "/v1/files/{*path}", tag = "files",
     params(("path" = String, Path), ("If-Match" = Option<String>, Header, nullable = false)),
     responses(

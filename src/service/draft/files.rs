@@ -106,6 +106,8 @@ impl Draft {
             self.take_off_air(old, effect);
         }
         self.put_on_air(&file, &seats);
+        let random = (file.upload % u64::from(u32::MAX)) as u32;
+        self.state.broadcast.get_or_insert(random + 1);
         self.changes.uploads.pieces.extend(last_chunk.pieces);
         self.changes.uploads.kept_until_us.push((file.upload, None));
         Ok(Done::of(self.strands(&file), usize::from(old.is_none())))
@@ -155,10 +157,11 @@ impl Draft {
             .ok_or_else(|| Rejection::no_room(&trial, &[wish]))
     }
 
-    /// The upload's name is random. Receivers ignore a TOI of 0, and an FDT whose instance id they have just had.
+    /// The upload's name is random. Receivers ignore an FDT whose instance id they have just had, and 0 is that of the empty one.
     fn new_object(&self, upload: u64) -> u64 {
         let mut object = upload % (limits::JSON_INTEGER / 2);
-        while object as u32 == 0 || self.state.fdt_instances.contains(&fdt_instance(object)) {
+        while fdt_instance(object) == 0 || self.state.fdt_instances.contains(&fdt_instance(object))
+        {
             object += 1;
         }
         object
