@@ -19,9 +19,12 @@ pub const FILE_SIZE: u64 = 1 << 30;
 pub const FILES: usize = 100_000;
 /// Strands of one file.
 pub const STRANDS: usize = 256;
-/// What a receiver keeps track of: symbols of unfinished files, and files whether finished or not.
+/// What a receiver keeps track of: symbols of unfinished files, paths, their versions, rolls, and names of pages.
 pub const RECEIVED_SYMBOLS: usize = 3_000_000;
-pub const RECEIVED_OBJECTS: usize = 2 * FILES;
+pub const RECEIVED_PATHS: usize = 2 * FILES;
+pub const RECEIVED_OBJECTS: usize = 3 * FILES;
+pub const RECEIVED_ROLLS: usize = 8;
+pub const RECEIVED_PAGES: usize = 1_000_000;
 /// One FDT that a receiver takes, and all those that are partly there.
 pub const FDT_BYTES: u64 = 8 << 20;
 pub const PARTIAL_FDT_BYTES: usize = 64 << 20;

@@ -18,6 +18,7 @@ mod harness;
 mod large_files;
 mod load;
 mod reads;
+mod receiver;
 mod report;
 mod scale;
 mod throughput;
@@ -54,6 +55,7 @@ async fn main() {
             "files",
             "loss",
             "large",
+            "receiver",
         ]
         .map(String::from)
         .into();
@@ -77,6 +79,7 @@ async fn main() {
             "files" => file_sets::fit_and_churn().await,
             "loss" => file_sets::reserved_for_loss().await,
             "large" => large_files::large().await,
+            "receiver" => receiver::ten_times_the_files().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }

@@ -34,9 +34,29 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
+    /// A FLUTE packet that belongs to no page, and only carries the roll.
+    pub fn roll_call(channel: u32, slot: u64, is_final: bool, content: &'a [u8]) -> Self {
+        Self {
+            channel,
+            slot,
+            is_final,
+            slot_duration_us: 0,
+            page: 0,
+            name: "",
+            window: 0,
+            content_version: 0,
+            content,
+            file: None,
+        }
+    }
+
+    pub fn is_roll_call(&self) -> bool {
+        self.page == 0
+    }
+
     /// Appends the datagram, unless the name or the content is too long for the format. A server accepts neither.
     pub fn write_datagram(&self, out: &mut Vec<u8>) -> Option<()> {
-        if self.file.is_some() {
+        if self.file.is_some() || self.is_roll_call() {
             out.extend_from_slice(self.content);
             return Some(());
         }

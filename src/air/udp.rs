@@ -86,24 +86,36 @@ pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> 
 }
 
 /// Joins the group if the address is one. With an `interface`, the group is heard on no other.
-pub fn receiver(on: SocketAddr, interface: Option<Interface>) -> Result<UdpSocket> {
+/// With a `source`, an IPv4 group is joined for that sender alone.
+pub fn receiver(
+    on: SocketAddr,
+    interface: Option<Interface>,
+    source: Option<IpAddr>,
+) -> Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(on), Type::DGRAM, None)?;
     socket.set_reuse_address(on.ip().is_multicast())?;
     enlarge_receive_buffer(&socket)?;
     if interface.is_some() && !on.ip().is_multicast() {
         tracing::warn!("--interface is for multicast groups, so {on} is heard on every interface");
     }
+    let join_v4 = |group: &Ipv4Addr, interface: &Ipv4Addr| match source {
+        Some(IpAddr::V4(source)) => socket.join_ssm_v4(&source, group, interface),
+        _ => socket.join_multicast_v4(group, interface),
+    };
+    if on.is_ipv6() && on.ip().is_multicast() && source.is_some() {
+        tracing::warn!(
+            "{on} is joined for any source, and other senders are dropped here; a network that needs a source-specific join needs an IPv4 group"
+        );
+    }
     let mut local = on;
     let joined = match (&mut local, interface) {
         _ if !on.ip().is_multicast() => Ok(()),
-        (SocketAddr::V4(group), None) => {
-            socket.join_multicast_v4(group.ip(), &Ipv4Addr::UNSPECIFIED)
-        }
+        (SocketAddr::V4(group), None) => join_v4(group.ip(), &Ipv4Addr::UNSPECIFIED),
         (SocketAddr::V4(group), Some(Interface::Address(address))) => {
             // By default Linux also delivers from each interface where another socket has joined.
             #[cfg(target_os = "linux")]
             socket.set_multicast_all_v4(false)?;
-            socket.join_multicast_v4(group.ip(), &address)
+            join_v4(group.ip(), &address)
         }
         (SocketAddr::V6(group), None) => join_v6(&socket, group),
         (SocketAddr::V6(group), Some(Interface::Index(index))) => {
@@ -145,12 +157,12 @@ fn enlarge_receive_buffer(socket: &Socket) -> std::io::Result<()> {
     Ok(())
 }
 
-/// Hands over each datagram, until the socket fails.
-pub fn receive_each(socket: &UdpSocket, mut take: impl FnMut(&[u8])) -> std::io::Error {
+/// Hands over each datagram with its sender, until the socket fails.
+pub fn receive_each(socket: &UdpSocket, mut take: impl FnMut(&[u8], IpAddr)) -> std::io::Error {
     let mut buffer = vec![0; usize::from(u16::MAX)];
     loop {
-        match socket.recv(&mut buffer) {
-            Ok(length) => take(&buffer[..length]),
+        match socket.recv_from(&mut buffer) {
+            Ok((length, from)) => take(&buffer[..length], from.ip().to_canonical()),
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
             Err(error) => return error,
         }

@@ -8,9 +8,14 @@ use super::terminal;
 pub const WRITE_TOKEN: &str = "LACECAST_WRITE_TOKEN";
 pub const READ_TOKEN: &str = "LACECAST_READ_TOKEN";
 
+/// `receive --exec` sets these for its command.
+pub const HOOK_FILE: &str = "LACECAST_FILE";
+pub const HOOK_PATH: &str = "LACECAST_PATH";
+pub const HOOK_EVENT: &str = "LACECAST_EVENT";
+
 /// A variable of another subcommand is no mistake: one environment often serves several.
 pub fn warn_of_unknown_variables(program: &Command) {
-    let mut known = vec![WRITE_TOKEN, READ_TOKEN];
+    let mut known = vec![WRITE_TOKEN, READ_TOKEN, HOOK_FILE, HOOK_PATH, HOOK_EVENT];
     for argument in program.get_subcommands().flat_map(Command::get_arguments) {
         known.extend(argument.get_env().and_then(|name| name.to_str()));
     }

@@ -52,7 +52,7 @@ impl Monitor {
         let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
         let mut sockets = Vec::new();
         for address in &self.udp {
-            sockets.push(udp::receiver(*address, self.interface)?);
+            sockets.push(udp::receiver(*address, self.interface, None)?);
         }
         let duration = self
             .duration

@@ -9,7 +9,7 @@ use super::process::{self, Logging};
 use super::remote::{Credentials, DEFAULT_SERVER};
 use crate::air::transmit;
 use crate::air::transmit::follower::Settings;
-use crate::air::transmit::output::Routes;
+use crate::air::transmit::output::{Routes, Traffic};
 use crate::air::udp::{self, Interface};
 use crate::api::channel_set::ChannelSet;
 use crate::page::Name;
@@ -28,10 +28,10 @@ pub struct Transmit {
     /// Send this channel; may be repeated [default: all, new ones included]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     channel: Vec<u32>,
-    /// Send datagrams to this unicast, multicast or broadcast HOST:PORT; may be repeated. With CHANNEL= it is
-    /// that channel's, and without, that of all others [default: lines on standard output]
-    #[arg(long, value_name = "[CHANNEL=]ADDRESS", value_parser = destination)]
-    udp: Vec<(Option<u32>, SocketAddr)>,
+    /// Send datagrams to this unicast, multicast or broadcast HOST:PORT; may be repeated. With a channel's number,
+    /// pages=, files= or raptorq= before it, it gets only those packets, and without, all the others [default: lines on standard output]
+    #[arg(long, value_name = "[WHAT=]ADDRESS", value_parser = destination)]
+    udp: Vec<(Traffic, SocketAddr)>,
     /// Send a late slot up to this long after its start; 0 drops a slot once it is over
     #[arg(long, default_value = "1s", value_name = "DURATION")]
     max_late: Micros,
@@ -53,14 +53,18 @@ pub struct Transmit {
     pub logging: Logging,
 }
 
-fn destination(text: &str) -> Result<(Option<u32>, SocketAddr), String> {
-    let Some((channel, address)) = text.split_once('=') else {
-        return Ok((None, udp::resolve(text, 5000)?));
+fn destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
+    let Some((what, address)) = text.split_once('=') else {
+        return Ok((Traffic::Others, udp::resolve(text, 5000)?));
     };
-    match channel.trim().parse() {
-        Ok(channel @ 1..) => Ok((Some(channel), udp::resolve(address, 5000)?)),
-        _ => Err("a channel is a number from 1, as in 2=239.255.0.2:5000".into()),
-    }
+    let traffic = match (what.trim(), what.trim().parse()) {
+        ("pages", _) => Traffic::Pages,
+        ("files", _) => Traffic::Files,
+        ("raptorq", _) => Traffic::RaptorQ,
+        (_, Ok(channel @ 1..)) => Traffic::Channel(channel),
+        _ => return Err("a channel is a number from 1, as in 2=239.255.0.2:5000; or write pages=, files= or raptorq=".into()),
+    };
+    Ok((traffic, udp::resolve(address, 5000)?))
 }
 
 impl Transmit {
@@ -90,20 +94,27 @@ impl Transmit {
     /// Those of `--channel`, or else all that have somewhere to go.
     fn channels(&self) -> Result<ChannelSet, BadInput> {
         let mut routed = BTreeSet::new();
-        for (channel, _) in &self.udp {
-            if !routed.insert(*channel) {
-                let why = match channel {
-                    Some(channel) => {
+        for (traffic, _) in &self.udp {
+            if !routed.insert(*traffic) {
+                return Err(BadInput(match traffic {
+                    Traffic::Channel(channel) => {
                         format!("--udp gives channel {channel} two addresses; keep one")
                     }
-                    None => NO_CHANNEL_TWICE.into(),
-                };
-                return Err(BadInput(why));
+                    Traffic::Others => NO_CHANNEL_TWICE.into(),
+                    _ => "--udp gives one kind of packet two addresses; keep one".into(),
+                }));
             }
         }
-        let all_are_routed = routed.is_empty() || routed.contains(&None);
+        let channel_of = |traffic: &Traffic| match traffic {
+            Traffic::Channel(channel) => Some(*channel),
+            _ => None,
+        };
+        // With `None`, some address takes packets of every channel.
+        let routed: Option<Vec<u32>> = routed.iter().map(channel_of).collect();
+        let routed = routed.unwrap_or_default();
+        let all_are_routed = routed.is_empty();
         for channel in &self.channel {
-            if !all_are_routed && !routed.contains(&Some(*channel)) {
+            if !all_are_routed && !routed.contains(channel) {
                 return Err(BadInput(format!(
                     "channel {channel} has no address; add --udp {channel}=ADDRESS"
                 )));
@@ -111,7 +122,7 @@ impl Transmit {
         }
         Ok(match self.channel[..] {
             [] if all_are_routed => ChannelSet::all(),
-            [] => ChannelSet::of(routed.into_iter().flatten()),
+            [] => ChannelSet::of(routed),
             _ => ChannelSet::of(self.channel.iter().copied()),
         })
     }

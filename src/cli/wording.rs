@@ -3,7 +3,7 @@
 use clap::Command;
 
 /// Each begins with its command.
-const EXAMPLES: [&str; 31] = [
+const EXAMPLES: &[&str] = &[
     "serve --pages pages.csv",
     "serve --rate 2Mbit --max-channels 1",
     "plan pages.csv --slot-duration 10ms",
@@ -27,6 +27,8 @@ const EXAMPLES: [&str; 31] = [
     "next 1 --wait",
     "transmit --udp 127.0.0.1:4000",
     "receive received/ --udp 127.0.0.1:4000",
+    "receive mirror/ --udp 239.255.0.1:4000 --delete --status-file status.json",
+    "receive --pages --udp 127.0.0.1:4000",
     "monitor --server http://127.0.0.1:8080 --udp 127.0.0.1:4000 --duration 5s",
     "health",
     "verify --database lacecast.db",

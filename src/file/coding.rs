@@ -1,5 +1,7 @@
 //! How a file is cut into parts, and which of them each of its broadcasts carries.
 
+use serde::{Deserialize, Serialize};
+
 use super::odds;
 use super::path::FilePath;
 use crate::limits;
@@ -49,7 +51,7 @@ fn packet_bits(part_size: u16) -> u64 {
 }
 
 /// The values are the FEC encoding ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scheme {
     NoCode = 0,
     RaptorQ = 6,
@@ -64,7 +66,7 @@ impl Scheme {
 }
 
 /// Symbols shared out evenly among source blocks, the longer blocks first.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Blocks {
     pub symbols: u32,
     pub count: u32,

@@ -2,6 +2,7 @@
 
 mod coding;
 pub mod fit;
+mod globs;
 mod odds;
 mod path;
 mod record;
@@ -9,5 +10,6 @@ mod record;
 pub mod tests;
 
 pub use coding::{Blocks, Coding, Part, ROLL_BYTES, SYMBOL_IDS, Scheme, rate_of, slot_at_rate};
+pub use globs::Globs;
 pub use path::{FilePath, in_url};
 pub use record::{File, PIECE_BYTES, Strand, Sums, fdt_instance};

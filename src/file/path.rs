@@ -6,12 +6,15 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quick_xml::escape::escape;
+use serde::{Deserialize, Serialize};
+use url::{ParseError, Url};
 
 use crate::limits;
 use crate::text::quoted;
 
 /// Segments between `/`, none of which could lead out of a folder.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
 pub struct FilePath(Arc<str>);
 
 impl FilePath {
@@ -50,7 +53,8 @@ impl FilePath {
     pub fn location(&self) -> Cow<'_, str> {
         let escaped = escape(self.as_str());
         let is_too_long = escaped.len() > 3 * limits::NAME_BYTES;
-        if is_too_long || self.0.contains([':', '\u{fffe}', '\u{ffff}']) {
+        let is_url = Url::parse(&self.0) != Err(ParseError::RelativeUrlWithoutBase);
+        if is_too_long || is_url || self.0.contains(['\u{fffe}', '\u{ffff}']) {
             format!("file:///{}", in_url(&self.0)).into()
         } else {
             escaped
@@ -59,6 +63,14 @@ impl FilePath {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+impl TryFrom<String> for FilePath {
+    type Error = String;
+
+    fn try_from(path: String) -> Result<Self, String> {
+        Self::new(&path)
     }
 }
 
@@ -80,6 +92,11 @@ pub fn in_url(path: &str) -> impl fmt::Display {
         .remove(b'/')
         .remove(b'.')
         .remove(b'-')
-        .remove(b'_');
+        .remove(b'_')
+        .remove(b':')
+        .remove(b'+')
+        .remove(b',')
+        .remove(b'=')
+        .remove(b'@');
     utf8_percent_encode(path, ESCAPED)
 }

@@ -51,6 +51,10 @@ impl File {
         (self.first_page.0..).take(self.strands.len()).map(PageId)
     }
 
+    pub fn toi(&self) -> u32 {
+        self.object as u32
+    }
+
     /// How many its bytes are stored in.
     pub fn pieces(&self) -> u32 {
         self.coding.size.div_ceil(PIECE_BYTES as u64) as u32

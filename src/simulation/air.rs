@@ -15,7 +15,7 @@ use crate::api::channel_set::ChannelSet;
 use crate::http::{self, App, Pipeline};
 use crate::page::Page;
 
-const SLOT_US: u64 = 50_000;
+pub const SLOT_US: u64 = 50_000;
 /// The simulated timers tick by the millisecond, and the network takes a few.
 const JITTER_US: u64 = 6_000;
 
@@ -106,10 +106,10 @@ const EVENTS: [Event; 10] = [
     Event::Restore,
 ];
 
-struct Broadcast {
-    rng: fastrand::Rng,
-    disk: Arc<Mutex<Disk>>,
-    network: Network,
+pub struct Broadcast {
+    pub rng: fastrand::Rng,
+    pub disk: Arc<Mutex<Disk>>,
+    pub network: Network,
     server: Option<(Service, Arc<Handle>, JoinHandle<()>)>,
     boots: u32,
     names: u32,
@@ -117,11 +117,38 @@ struct Broadcast {
 }
 
 impl Broadcast {
-    fn service(&self) -> &Service {
+    pub async fn start(seed: u64) -> Self {
+        MACHINE.set((0, None));
+        let mut world = Self {
+            rng: fastrand::Rng::with_seed(seed),
+            disk: Disk::new(seed.is_multiple_of(3)),
+            network: Network::default(),
+            server: None,
+            boots: 0,
+            names: 0,
+            stalled_until: Arc::new(Mutex::new(Instant::now())),
+        };
+        world.start_server().await;
+        world
+    }
+
+    pub async fn transmitter(&self) -> Follower<Network> {
+        let settings = Settings {
+            name: "simulated".into(),
+            channels: ChannelSet::all(),
+            max_late: Duration::from_secs(1),
+            tsi: None,
+            uptime: true_us,
+        };
+        let started = Follower::start(vec![self.network.clone()], settings);
+        started.await.unwrap()
+    }
+
+    pub fn service(&self) -> &Service {
         &self.server.as_ref().unwrap().0
     }
 
-    async fn start_server(&mut self) {
+    pub async fn start_server(&mut self) {
         let lead_ms = self.rng.choice([300, 500, 3_000]).unwrap();
         let config = Config {
             uptime: server_uptime_us,
@@ -142,7 +169,7 @@ impl Broadcast {
         self.server = Some((service, handle, tokio::spawn(writer.run())));
     }
 
-    fn kill_server(&mut self) {
+    pub fn kill_server(&mut self) {
         self.network.set(Reach::Refused);
         let (_, handle, writer) = self.server.take().unwrap();
         writer.abort();
@@ -172,7 +199,7 @@ impl Broadcast {
         self.set_content(&done.pages[0]).await;
     }
 
-    fn stored(&self) -> Vec<Page> {
+    pub fn stored(&self) -> Vec<Page> {
         self.disk
             .lock()
             .durable
@@ -325,30 +352,11 @@ fn worst_gap_us(page: &Page, heard: &[Reception], until_us: u64) -> u64 {
 
 /// Returns the directions in which the clock stepped.
 async fn broadcast(seed: u64) -> BTreeSet<i64> {
-    MACHINE.set((0, None));
-    let mut world = Broadcast {
-        rng: fastrand::Rng::with_seed(seed),
-        disk: Disk::new(seed.is_multiple_of(3)),
-        network: Network::default(),
-        server: None,
-        boots: 0,
-        names: 0,
-        stalled_until: Arc::new(Mutex::new(Instant::now())),
-    };
-    world.start_server().await;
+    let mut world = Broadcast::start(seed).await;
     for _ in 0..12 {
         world.add_page("first").await;
     }
-    let settings = Settings {
-        name: "simulated".into(),
-        channels: ChannelSet::all(),
-        max_late: Duration::from_secs(1),
-        tsi: None,
-        uptime: true_us,
-    };
-    let mut follower = Follower::start(vec![world.network.clone()], settings)
-        .await
-        .unwrap();
+    let mut follower = world.transmitter().await;
     let shared = follower.shared.clone();
     let air = Arc::<Mutex<Vec<Reception>>>::default();
 

@@ -26,6 +26,7 @@ mod metrics;
 mod pages;
 mod postgres;
 mod publish;
+mod receive;
 mod relay;
 mod releases;
 mod slots;

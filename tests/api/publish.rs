@@ -13,9 +13,9 @@ use crate::air::lines;
 use crate::files::{noise, putting};
 use crate::harness::*;
 
-const LINK: [&str; 4] = ["--rate", "10Mbit", "--max-channels", "1"];
+pub const LINK: [&str; 4] = ["--rate", "10Mbit", "--max-channels", "1"];
 
-fn folder(files: &[(&str, usize)]) -> TempDir {
+pub fn folder(files: &[(&str, usize)]) -> TempDir {
     let folder = TempDir::new().unwrap();
     for (seed, (name, size)) in files.iter().enumerate() {
         let path = folder.path().join(name);
@@ -25,13 +25,14 @@ fn folder(files: &[(&str, usize)]) -> TempDir {
     folder
 }
 
-fn name(folder: &TempDir) -> &str {
+pub fn name(folder: &TempDir) -> &str {
     folder.path().to_str().unwrap()
 }
 
 fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let entries = walkdir::WalkDir::new(folder).into_iter().flatten();
     entries
+        .filter(|entry| !entry.path().starts_with(folder.join(".lacecast")))
         .filter_map(|entry| {
             Some((
                 entry.path().strip_prefix(folder).unwrap().into(),
@@ -41,7 +42,7 @@ fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
         .collect()
 }
 
-async fn until_alike(a: &TempDir, b: &TempDir) {
+pub async fn until_alike(a: &TempDir, b: &TempDir) {
     eventually("the folders are alike", async || {
         (contents(a.path()) == contents(b.path())).then_some(())
     })
@@ -49,19 +50,14 @@ async fn until_alike(a: &TempDir, b: &TempDir) {
 }
 
 /// A receiver, and its address.
-async fn receive(into: &TempDir) -> (Process, String) {
-    let mut receiver = Process::start(&mut lacecast(&[
-        "receive",
-        name(into),
-        "--udp",
-        "127.0.0.1:0",
-        "--json",
-    ]));
+pub async fn receive(into: &TempDir, flags: &[&str]) -> (Process, String) {
+    let mut command = lacecast(&["receive", name(into), "--udp", "127.0.0.1:0", "--json"]);
+    let mut receiver = Process::start(command.args(flags));
     let address = receiver.logged("listening on ").await;
     (receiver, address)
 }
 
-async fn report(mut process: Process) -> (bool, Value) {
+pub async fn report(mut process: Process) -> (bool, Value) {
     let status = process.stop(Signal::INT).await;
     let mut report = String::new();
     process
@@ -100,7 +96,7 @@ async fn a_folder_arrives_intact_across_a_crash_and_an_update() {
         "{out}"
     );
 
-    let (receiver, address) = receive(&target).await;
+    let (receiver, address) = receive(&target, &[]).await;
     let mut transmitter = Process::start(&mut server.command(&["transmit", "--udp", &address]));
     transmitter.logged("on air").await;
     let listen = server.address().to_owned();
@@ -132,7 +128,7 @@ async fn a_folder_arrives_through_a_relay_that_drops_a_tenth() {
         finish(&mut server.command(&arguments), "").await.code,
         Some(0)
     );
-    let (receiver, address) = receive(&target).await;
+    let (receiver, address) = receive(&target, &[]).await;
     let relay = UdpSocket::bind("127.0.0.1:0").unwrap();
     relay
         .set_read_timeout(Some(Duration::from_secs(10)))

@@ -1,4 +1,4 @@
-"""What lacecast sends, judged by programs that are not ours: flute-alc and tshark.
+"""What lacecast sends and receives, judged by programs that are not ours: flute-alc and tshark.
 
 python receivers.py BINARY [JOINS]
 
@@ -18,9 +18,10 @@ import struct
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from flute import receiver
+from flute import receiver, sender
 
 BINARY = sys.argv[1]
 JOINS = int(sys.argv[2]) if len(sys.argv) > 2 else 60
@@ -90,6 +91,7 @@ def in_window(packets, start, window):
 def every_start_has_every_file():
     rng = random.Random(16)
     sizes = {"empty": 0, "one": 1, "a b/100% & <c>.txt": PART, "東京/météo": PART + 1, "large.bin": 150_000}
+    sizes |= {"T10:00.json": 5, "logs/T10:00 é.json": 5}
     sizes |= {f"many/{number}": rng.randrange(9_000) for number in range(12)}
     files = {name: rng.randbytes(size) for name, size in sizes.items()}
     window = 256
@@ -149,8 +151,31 @@ def a_lossy_receiver_has_the_file():
     assert sum(failures) <= max(5, JOINS * len(failures) // 200) and max(failures) <= max(2, JOINS // 200)
 
 
+def the_default_sender_s_files_arrive():
+    rng = random.Random(18)
+    files = {f"a b/{size}": rng.randbytes(size) for size in [1, PART, 100_000, *range(20, 40)]}
+    theirs = sender.Sender(1, sender.Oti.new_no_code(PART, 64), sender.Config())
+    for name, content in files.items():
+        theirs.add_object_from_buffer(content, "application/octet-stream", f"file:///{name}", None)
+    theirs.publish()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        running("receive", folder, "--udp", "127.0.0.1:0", "--json", "--duration", "3s") as ours,
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link,
+    ):
+        port = next(int(found[1]) for line in ours.stderr if (found := re.search(r"listening on .*:(\d+)", line)))
+        for packet in iter(theirs.read, None):
+            link.sendto(bytes(packet), ("127.0.0.1", port))
+            time.sleep(0.002)
+        report = json.load(ours.stdout)
+        assert report["ok"] and report["complete"] is None, report
+        assert {name: Path(folder, name).read_bytes() for name in files} == files
+    say(f"lacecast receive has all {len(files)} files from flute-alc's sender")
+
+
 # flute-alc announces each file on standard output, and warns of each symbol that comes before its FDT.
 logging.disable(logging.WARNING)
 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 every_start_has_every_file()
+the_default_sender_s_files_arrive()
 a_lossy_receiver_has_the_file()

@@ -4,14 +4,33 @@ use std::time::Duration;
 
 use raptorq::{ObjectTransmissionInformation, SourceBlockEncoder};
 
-use super::fdt;
-use super::packet::{FlutePacket, ObjectId, fdt_packets};
-use crate::file::{Coding, File, Part, Scheme, fdt_instance};
+use super::description::Version;
+use super::fdt::Fdt;
+use super::packet::{FlutePacket, ObjectId, SEQUENCE_NUMBERS};
+use crate::file::{Coding, File, Part, Scheme};
+
+/// What all the files of a transmitter share.
+#[derive(Clone, Copy, Default)]
+pub struct Origin {
+    pub broadcast: u32,
+    /// The Unix time of slot 0.
+    pub epoch_us: u64,
+    pub slot_us: u64,
+    /// With none, each file has a session of its own, which is what lets other receivers follow many files at once.
+    pub tsi: Option<u32>,
+}
+
+impl Origin {
+    pub fn unix_us(&self, slot: u64) -> u64 {
+        self.epoch_us
+            .saturating_add(slot.saturating_mul(self.slot_us))
+    }
+}
 
 pub struct Encoder {
     object: ObjectId,
     coding: Coding,
-    fdt_packets: Vec<Vec<u8>>,
+    fdt: Fdt,
     symbols: Symbols,
 }
 
@@ -22,29 +41,21 @@ enum Symbols {
 }
 
 impl Encoder {
-    /// For RaptorQ this takes a while. With no `tsi` the file has a session of its own, which is what
-    /// lets other receivers follow many files at once.
-    pub fn new(file: &File, bytes: Vec<u8>, slot_us: u64, tsi: Option<u32>) -> Self {
+    /// For RaptorQ this takes a while.
+    pub fn new(file: &File, bytes: Vec<u8>, origin: &Origin) -> Self {
         let object = ObjectId {
-            tsi: tsi.unwrap_or(file.id as u32).into(),
-            toi: (file.object as u32).into(),
+            tsi: origin.tsi.unwrap_or(file.id as u32).into(),
+            toi: file.toi().into(),
         };
-        let window = Duration::from_micros(slot_us.saturating_mul(file.window.get().into()));
-        let xml = fdt::write(file, object.toi, window);
-        let symbol_size = match file.coding.fdt_symbols {
-            // A version from before FDTs were cut up has one slot for it, however small its parts are.
-            1 => xml.len(),
-            _ => file.coding.fdt_symbol_size(),
+        let window = Duration::from_micros(origin.slot_us.saturating_mul(file.window.get().into()));
+        let version = Version {
+            broadcast: origin.broadcast,
+            start_us: origin.unix_us(file.first_slot.0),
         };
         Self {
             object,
             coding: file.coding,
-            fdt_packets: fdt_packets(
-                object.tsi,
-                fdt_instance(file.object),
-                xml.as_bytes(),
-                symbol_size,
-            ),
+            fdt: Fdt::of(file, object, window, version),
             symbols: match file.coding.scheme() {
                 Scheme::NoCode => Symbols::Plain(bytes),
                 Scheme::RaptorQ => Symbols::Coded(block_encoders(&file.coding, bytes)),
@@ -52,23 +63,36 @@ impl Encoder {
         }
     }
 
-    /// Appends the packet of the file's broadcast of this number.
-    pub fn write(&self, broadcast: u64, out: &mut Vec<u8>) {
+    /// Appends the packet of the file's broadcast of this number. For one of the FDT, `extend` is told how many
+    /// bytes of the slot are left, and may fill them with header extensions.
+    pub fn write(
+        &self,
+        broadcast: u64,
+        extend: impl FnOnce(usize, &mut Vec<u8>),
+        out: &mut Vec<u8>,
+    ) {
+        let sequence = 1 + (broadcast % u64::from(SEQUENCE_NUMBERS)) as u32;
         let (block, id) = match self.coding.part(broadcast) {
-            Part::Fdt(symbol) => return out.extend_from_slice(&self.fdt_packets[symbol as usize]),
+            Part::Fdt(symbol) => {
+                let taken = self.fdt.payload(symbol).len();
+                let room = self.coding.fdt_symbol_size().saturating_sub(taken);
+                return self
+                    .fdt
+                    .write(symbol, sequence, |header| extend(room, header), out);
+            }
             Part::Symbol { block, id } => (block, id),
         };
         let mut write = |payload: &[u8]| {
-            let scheme = self.coding.scheme();
-            FlutePacket {
+            let packet = FlutePacket {
+                sequence,
                 object: self.object,
-                scheme,
+                scheme: self.coding.scheme(),
                 extensions: &[],
                 block,
                 symbol: id,
                 payload,
-            }
-            .write(out);
+            };
+            packet.write(out);
         };
         let blocks = self.coding.blocks();
         match &self.symbols {

@@ -1,51 +1,136 @@
-//! The file delivery table: the XML that tells a receiver what an object is.
+//! The file delivery table, as it is sent: the XML that tells a receiver what an object is.
 
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use percent_encoding::percent_decode_str;
 use quick_xml::escape::escape;
-use serde::Deserialize;
 
-use crate::file::{Blocks, File, FilePath, ROLL_BYTES, Scheme};
-use crate::limits;
-use crate::text::quoted;
+use super::description::Version;
+use super::packet::{EXT_FDT, EXT_FTI, FlutePacket, ObjectId};
+use crate::file::{File, ROLL_BYTES, Scheme, fdt_instance};
 
 /// Version 2's namespace stops some receivers. The last second that NTP's first era has is the latest that all accept.
 const OPENING: &str = r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" xmlns:lace="urn:lacecast" Expires="4294967295">"#;
-const CLOSING: &str = "/></FDT-Instance>";
-const URL_START: &str = "file:///";
+const CLOSING: &str = "</FDT-Instance>";
+const FLUTE_VERSION: u32 = 1;
 
-/// RaptorQ's own limit on a block, and ours on what is decoded in memory.
-const BLOCK_SYMBOLS: u32 = 56_403;
-const BLOCK_BYTES: u64 = 32 << 20;
-
-/// One object, as an FDT describes it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Description {
-    pub toi: u64,
-    pub path: FilePath,
-    pub size: u64,
-    pub md5_base64: Option<String>,
-    pub scheme: Scheme,
-    pub symbol_size: u16,
-    pub blocks: Blocks,
-    /// Only our own transmitter gives it.
-    pub window: Option<Duration>,
+/// An instance, in one block.
+pub struct Fdt {
+    pub tsi: u64,
+    pub instance: u32,
+    pub xml: Box<str>,
+    pub symbol_size: usize,
 }
 
-/// An FDT of this file alone, padded to reach into the last of its symbols. The media type is left out where it has no room.
-pub fn write(file: &File, toi: u64, window: Duration) -> String {
+impl Fdt {
+    /// One that lists no file, and only carries the roll.
+    pub fn empty(tsi: u64) -> Self {
+        const XML: &str =
+            r#"<FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" Expires="4294967295"/>"#;
+        Self {
+            tsi,
+            instance: 0,
+            xml: XML.into(),
+            symbol_size: XML.len(),
+        }
+    }
+
+    /// That of this file alone, padded to reach into the last of its symbols. The media type is left out where it has no room.
+    pub fn of(file: &File, object: ObjectId, window: Duration, version: Version) -> Self {
+        let coding = &file.coding;
+        let opening = format!(
+            "{OPENING}<File {}",
+            attributes(file, object, window, version)
+        );
+        let mut media_type = format!(r#" Content-Type="{}""#, escape(file.media_type.as_str()));
+        let length = |media_type: &str| opening.len() + media_type.len() + 2 + CLOSING.len();
+        let symbol_size = coding.fdt_symbol_size();
+        let before_last = (coding.fdt_symbols as usize - 1) * symbol_size;
+        if length(&media_type) + ROLL_BYTES > before_last + symbol_size {
+            media_type.clear();
+        }
+        let padding = " ".repeat((before_last + 1).saturating_sub(length(&media_type)));
+        let xml = [&opening, &media_type, &padding, "/>", CLOSING].concat();
+        Self {
+            tsi: object.tsi,
+            instance: fdt_instance(file.object),
+            // A version from before FDTs were cut up has one slot for it, however small its parts are.
+            symbol_size: if before_last == 0 {
+                xml.len()
+            } else {
+                symbol_size
+            },
+            xml: xml.into(),
+        }
+    }
+
+    pub fn payload(&self, symbol: u32) -> &[u8] {
+        let mut symbols = self.xml.as_bytes().chunks(self.symbol_size);
+        symbols.nth(symbol as usize).unwrap_or_default()
+    }
+
+    /// Appends the packet of a symbol. `extend` may add header extensions.
+    pub fn write(
+        &self,
+        symbol: u32,
+        sequence: u32,
+        extend: impl FnOnce(&mut Vec<u8>),
+        out: &mut Vec<u8>,
+    ) {
+        let first_word = u32::from(EXT_FDT) << 24 | FLUTE_VERSION << 20 | self.instance;
+        let mut extensions = Vec::with_capacity(512);
+        extensions.extend(first_word.to_be_bytes());
+        // Only an FDT has EXT_FTI: some receivers cannot join in mid-file if data has it too.
+        extensions.extend([EXT_FTI, 4]);
+        // 48 bits of transfer length and 16 reserved ones, the symbol's length, and the symbols in a block.
+        extensions.extend(((self.xml.len() as u64) << 16).to_be_bytes());
+        extensions.extend((self.symbol_size as u16).to_be_bytes());
+        extensions.extend((self.xml.len().div_ceil(self.symbol_size) as u32).to_be_bytes());
+        extend(&mut extensions);
+        let packet = FlutePacket {
+            sequence,
+            object: ObjectId {
+                tsi: self.tsi,
+                toi: 0,
+            },
+            scheme: Scheme::NoCode,
+            extensions: &extensions,
+            block: 0,
+            symbol,
+            payload: self.payload(symbol),
+        };
+        packet.write(out);
+    }
+
+    /// Any XML, as one packet.
+    #[cfg(test)]
+    pub fn packet(tsi: u64, xml: &str) -> Vec<u8> {
+        let fdt = Self {
+            tsi,
+            instance: 1,
+            xml: xml.into(),
+            symbol_size: xml.len(),
+        };
+        let mut packet = Vec::new();
+        fdt.write(0, 0, |_| {}, &mut packet);
+        packet
+    }
+}
+
+fn attributes(file: &File, object: ObjectId, window: Duration, version: Version) -> String {
     let coding = &file.coding;
     let blocks = coding.blocks();
     let mut attributes = format!(
-        r#"Content-Location="{}" TOI="{toi}" Content-Length="{size}" Transfer-Length="{size}" Content-MD5="{}" FEC-OTI-FEC-Encoding-ID="{}" FEC-OTI-Maximum-Source-Block-Length="{}" FEC-OTI-Encoding-Symbol-Length="{}" lace:Window-us="{}""#,
+        r#"Content-Location="{}" TOI="{}" Content-Length="{size}" Transfer-Length="{size}" Content-MD5="{}" FEC-OTI-FEC-Encoding-ID="{}" FEC-OTI-Maximum-Source-Block-Length="{}" FEC-OTI-Encoding-Symbol-Length="{}" lace:Window-us="{}" lace:Broadcast="{}" lace:Start-us="{}""#,
         file.path.location(),
+        object.toi,
         escape(file.sums.md5.as_str()),
         coding.scheme() as u8,
         blocks.len(0).max(1),
         coding.part_size,
         window.as_micros(),
+        version.broadcast,
+        version.start_us,
         size = coding.size,
     );
     if coding.scheme() == Scheme::RaptorQ {
@@ -53,119 +138,5 @@ pub fn write(file: &File, toi: u64, window: Duration) -> String {
         let info = BASE64_STANDARD.encode([blocks.count as u8, 0, 1, 1]);
         attributes += &format!(r#" FEC-OTI-Scheme-Specific-Info="{info}""#);
     }
-    let opening = format!("{OPENING}<File {attributes}");
-    let mut media_type = format!(r#" Content-Type="{}""#, escape(file.media_type.as_str()));
-    let symbol_size = coding.fdt_symbol_size();
-    let before_last = (coding.fdt_symbols as usize - 1) * symbol_size;
-    if opening.len() + media_type.len() + CLOSING.len() + ROLL_BYTES > before_last + symbol_size {
-        media_type.clear();
-    }
-    let length = opening.len() + media_type.len() + CLOSING.len();
-    let padding = " ".repeat((before_last + 1).saturating_sub(length));
-    [&opening, &media_type, &padding, CLOSING].concat()
-}
-
-#[derive(Deserialize)]
-struct Instance {
-    #[serde(rename = "File", default)]
-    files: Vec<Entry>,
-}
-
-#[derive(Deserialize)]
-struct Entry {
-    #[serde(rename = "@Content-Location")]
-    location: String,
-    #[serde(rename = "@TOI")]
-    toi: u64,
-    #[serde(rename = "@Content-Length")]
-    size: Option<u64>,
-    #[serde(rename = "@Content-Encoding")]
-    encoding: Option<String>,
-    #[serde(rename = "@Content-MD5")]
-    md5_base64: Option<String>,
-    #[serde(rename = "@FEC-OTI-FEC-Encoding-ID")]
-    scheme: Option<u8>,
-    #[serde(rename = "@FEC-OTI-Maximum-Source-Block-Length")]
-    longest_block: Option<u32>,
-    #[serde(rename = "@FEC-OTI-Encoding-Symbol-Length")]
-    symbol_size: Option<u16>,
-    #[serde(rename = "@FEC-OTI-Scheme-Specific-Info")]
-    scheme_info: Option<String>,
-    #[serde(rename = "@lace:Window-us", alias = "@Window-us")]
-    window_us: Option<u64>,
-}
-
-impl Description {
-    /// Each object of an FDT, or why it cannot be received. `None` if this is not a whole FDT.
-    pub fn read_all(xml: &[u8]) -> Option<Vec<Result<Self, String>>> {
-        let instance: Instance = quick_xml::de::from_str(str::from_utf8(xml).ok()?).ok()?;
-        Some(instance.files.iter().map(Self::read).collect())
-    }
-
-    fn read(entry: &Entry) -> Result<Self, String> {
-        let path = match entry.location.strip_prefix(URL_START) {
-            Some(encoded) => FilePath::new(&percent_decode_str(encoded).decode_utf8_lossy())?,
-            None => FilePath::new(&entry.location)?,
-        };
-        let refuse = |why: &str| format!("file {} {why}", quoted(path.as_str()));
-        if entry.size > Some(limits::FILE_SIZE) {
-            return Err(refuse("is over 1GiB"));
-        }
-        Self::with_coding(entry, path.clone())
-            .ok_or_else(|| refuse("is coded in a way that is not supported"))
-    }
-
-    fn with_coding(entry: &Entry, path: FilePath) -> Option<Self> {
-        let size = entry
-            .size
-            .filter(|_| entry.encoding.is_none() && entry.toi > 0)?;
-        let scheme = Scheme::from_id(entry.scheme?)?;
-        let symbol_size = entry.symbol_size.filter(|bytes| *bytes > 0)?;
-        let symbols = size.div_ceil(symbol_size.into()) as u32;
-        let blocks = match scheme {
-            Scheme::NoCode => {
-                Blocks::up_to(entry.longest_block.filter(|symbols| *symbols > 0)?, symbols)
-            }
-            Scheme::RaptorQ => {
-                let [count @ 1..=255, 0, 1, _] =
-                    BASE64_STANDARD.decode(entry.scheme_info.as_ref()?).ok()?[..]
-                else {
-                    return None;
-                };
-                let blocks = Blocks {
-                    symbols,
-                    count: count.into(),
-                };
-                let longest = blocks.len(0);
-                let is_small = longest <= BLOCK_SYMBOLS
-                    && u64::from(longest) * u64::from(symbol_size) <= BLOCK_BYTES;
-                Some(blocks).filter(|_| is_small && symbols >= blocks.count)?
-            }
-        };
-        Some(Self {
-            toi: entry.toi,
-            path,
-            size,
-            md5_base64: entry.md5_base64.clone(),
-            scheme,
-            symbol_size,
-            blocks,
-            window: entry.window_us.map(Duration::from_micros),
-        })
-    }
-
-    /// Whether the object can have a symbol of this place and length.
-    pub fn admits(&self, block: u32, symbol: u32, length: usize) -> bool {
-        if block >= self.blocks.count {
-            return false;
-        }
-        let full = u64::from(self.symbol_size);
-        match self.scheme {
-            Scheme::RaptorQ => length as u64 == full,
-            Scheme::NoCode => {
-                let before = u64::from(self.blocks.start(block) + symbol) * full;
-                symbol < self.blocks.len(block) && length as u64 == full.min(self.size - before)
-            }
-        }
-    }
+    attributes
 }

@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::io::Read;
 
+use super::compression::Compression;
 use super::packet::{FlutePacket, Transfer};
-use crate::file::Blocks;
 use crate::limits;
 
 /// What keeping one symbol costs beside its bytes, with its share of an instance.
@@ -30,11 +31,26 @@ struct Partial {
 impl Instances {
     /// Takes a packet of an FDT. Returns the whole FDT if the packet was the last that it lacked.
     pub fn hear<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
-        let length = packet.payload.len() as u64;
-        let Some(transfer) = packet.transfer().filter(|whole| whole.length > length) else {
+        let sent = self.join(packet)?;
+        let compression = packet.compression()?;
+        if compression == Compression::None {
+            return Some(sent);
+        }
+        let mut xml = Vec::new();
+        let mut inflated = compression.inflate(&*sent).take(limits::FDT_BYTES);
+        // What is cut short is no FDT, and is reported as damaged.
+        inflated.read_to_end(&mut xml).ok();
+        Some(xml.into())
+    }
+
+    fn join<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
+        let Some(transfer) = packet.transfer() else {
             return Some(packet.payload.into());
         };
-        let (number, symbols) = place(packet, transfer)?;
+        let (number, symbol) = source_symbol(packet, transfer)?;
+        if transfer.blocks.symbols == 1 {
+            return Some(symbol.into());
+        }
         if self.cost > limits::PARTIAL_FDT_BYTES {
             self.drop_older_half();
         }
@@ -42,15 +58,11 @@ impl Instances {
         let partial = self.partial.entry(key).or_default();
         self.packets += 1;
         partial.last_packet = self.packets;
-        if partial
-            .symbols
-            .insert(number, packet.payload.into())
-            .is_none()
-        {
-            partial.cost += packet.payload.len() + SYMBOL_COST;
-            self.cost += packet.payload.len() + SYMBOL_COST;
+        if partial.symbols.insert(number, symbol.into()).is_none() {
+            partial.cost += symbol.len() + SYMBOL_COST;
+            self.cost += symbol.len() + SYMBOL_COST;
         }
-        if partial.symbols.len() < symbols as usize {
+        if partial.symbols.len() < transfer.blocks.symbols as usize {
             return None;
         }
         let whole = self.partial.remove(&key)?;
@@ -67,18 +79,16 @@ impl Instances {
     }
 }
 
-/// The symbol's number through the instance, and how many there are. `None` if it does not belong there.
-fn place(packet: &FlutePacket, transfer: Transfer) -> Option<(u32, u32)> {
-    let size = u64::from(transfer.symbol_size);
-    if transfer.length > limits::FDT_BYTES || size == 0 || transfer.longest_block == 0 {
-        return None;
-    }
-    let symbols = transfer.length.div_ceil(size) as u32;
-    let blocks = Blocks::up_to(transfer.longest_block, symbols);
-    if packet.block >= blocks.count || packet.symbol >= blocks.len(packet.block) {
+/// The symbol's number through the instance, and its bytes with no padding. `None` for a repair symbol, since an
+/// FDT comes round again soon, and for one that does not belong to the instance.
+fn source_symbol<'a>(packet: &FlutePacket<'a>, transfer: Transfer) -> Option<(u32, &'a [u8])> {
+    let blocks = transfer.blocks;
+    let is_source = packet.block < blocks.count && packet.symbol < blocks.len(packet.block);
+    if transfer.length > limits::FDT_BYTES || !is_source {
         return None;
     }
     let number = blocks.start(packet.block) + packet.symbol;
-    let expected = size.min(transfer.length - u64::from(number) * size);
-    (packet.payload.len() as u64 == expected).then_some((number, symbols))
+    let size = u64::from(transfer.symbol_size);
+    let length = size.min(transfer.length - u64::from(number) * size);
+    Some((number, packet.payload.get(..length as usize)?))
 }

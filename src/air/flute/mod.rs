@@ -1,13 +1,16 @@
-//! Files on the wire: FLUTE version 1 over ALC and LCT. `docs/files.md` gives the choices made.
+//! Files on the wire: FLUTE version 1 over ALC and LCT. `docs/flute.md` gives the choices made.
 
+mod compression;
+mod description;
 mod encoder;
 mod fdt;
 mod instances;
 mod packet;
+pub mod roll;
 
-pub use encoder::Encoder;
-pub use fdt::Description;
+pub use compression::Compression;
+pub use description::{Description, Refusal};
+pub use encoder::{Encoder, Origin};
+pub use fdt::Fdt;
 pub use instances::Instances;
-#[cfg(test)]
-pub use packet::fdt_packets;
-pub use packet::{FlutePacket, ObjectId};
+pub use packet::{FlutePacket, ObjectId, SEQUENCE_NUMBERS};

@@ -1,15 +1,20 @@
 //! The header of a FLUTE packet. It is written in one shape, and read in any.
 
-use crate::file::{Scheme, fdt_instance};
+use serde::{Deserialize, Serialize};
+
+use super::compression::Compression;
+use crate::file::{Blocks, Scheme, fdt_instance};
 
 /// LCT version 1, then the flags for a TSI and a TOI of 32 bits each.
 const VERSION_AND_FLAGS: [u8; 2] = [0x10, 0xa0];
-const EXT_FTI: u8 = 64;
-const EXT_FDT: u8 = 192;
-const FLUTE_VERSION: u32 = 1;
+pub(super) const EXT_FTI: u8 = 64;
+pub(super) const EXT_FDT: u8 = 192;
+const EXT_CENC: u8 = 193;
+/// A file's packets are numbered from 1 to this, and round again.
+pub const SEQUENCE_NUMBERS: u32 = (1 << 31) - 1;
 
 /// A session's TSI, and an object's TOI. The TOI 0 is the FDT's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId {
     pub tsi: u64,
     pub toi: u64,
@@ -17,6 +22,8 @@ pub struct ObjectId {
 
 #[derive(Debug, PartialEq)]
 pub struct FlutePacket<'a> {
+    /// The field for congestion control. Our transmitter numbers each file's packets in it, which shows the loss.
+    pub sequence: u32,
     pub object: ObjectId,
     pub scheme: Scheme,
     /// The header's extensions, one after another.
@@ -26,12 +33,12 @@ pub struct FlutePacket<'a> {
     pub payload: &'a [u8],
 }
 
-/// What EXT_FTI says of an object in Compact No-Code.
+/// What EXT_FTI says of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Transfer {
     pub length: u64,
     pub symbol_size: u16,
-    pub longest_block: u32,
+    pub blocks: Blocks,
 }
 
 /// How many bits of the FEC payload id number the symbol. The others number its block.
@@ -42,42 +49,13 @@ fn symbol_bits(scheme: Scheme) -> u32 {
     }
 }
 
-/// The packets of an FDT instance, in one block. Only they have EXT_FTI: some receivers cannot join in
-/// mid-file if data has it too.
-pub fn fdt_packets(tsi: u64, instance: u32, xml: &[u8], symbol_size: usize) -> Vec<Vec<u8>> {
-    let symbols = xml.chunks(symbol_size);
-    let mut extensions = Vec::with_capacity(20);
-    let first_word = u32::from(EXT_FDT) << 24 | FLUTE_VERSION << 20 | instance;
-    extensions.extend(first_word.to_be_bytes());
-    extensions.extend([EXT_FTI, 4]);
-    // 48 bits of transfer length and 16 reserved ones, the symbol's length, and the symbols in a block.
-    extensions.extend(((xml.len() as u64) << 16).to_be_bytes());
-    extensions.extend((symbol_size.min(xml.len()) as u16).to_be_bytes());
-    extensions.extend((symbols.len() as u32).to_be_bytes());
-    let mut packets = Vec::with_capacity(symbols.len());
-    for (payload, symbol) in symbols.zip(0..) {
-        let packet = FlutePacket {
-            object: ObjectId { tsi, toi: 0 },
-            scheme: Scheme::NoCode,
-            extensions: &extensions,
-            block: 0,
-            symbol,
-            payload,
-        };
-        let mut bytes = Vec::with_capacity(40 + payload.len());
-        packet.write(&mut bytes);
-        packets.push(bytes);
-    }
-    packets
-}
-
 impl<'a> FlutePacket<'a> {
     pub fn is_fdt(&self) -> bool {
         self.object.toi == 0
     }
 
     /// The first extension of this type, with its type and length.
-    fn extension(&self, wanted: u8) -> Option<&'a [u8]> {
+    pub(super) fn extension(&self, wanted: u8) -> Option<&'a [u8]> {
         let mut rest = self.extensions;
         loop {
             let [kind, words] = *rest.first_chunk()?;
@@ -90,19 +68,45 @@ impl<'a> FlutePacket<'a> {
         }
     }
 
+    /// For data, that of the FDT that our own transmitter would describe it in.
     pub fn fdt_instance(&self) -> Option<u32> {
+        if !self.is_fdt() {
+            return Some(fdt_instance(self.object.toi));
+        }
         let word = self.extension(EXT_FDT)?.first_chunk()?;
         Some(fdt_instance(u32::from_be_bytes(*word).into()))
     }
 
-    pub fn transfer(&self) -> Option<Transfer> {
-        let fields = self.extension(EXT_FTI)?.get(2..)?;
-        let (length, fields) = fields.split_first_chunk()?;
-        let (symbol_size, fields) = fields.split_first_chunk()?;
-        (self.scheme == Scheme::NoCode).then_some(Transfer {
-            length: u64::from_be_bytes(*length) >> 16,
-            symbol_size: u16::from_be_bytes(*symbol_size),
-            longest_block: u32::from_be_bytes(*fields.first_chunk()?),
+    pub(super) fn compression(&self) -> Option<Compression> {
+        let id = self.extension(EXT_CENC).and_then(|word| word.get(1));
+        Compression::from_id(id.copied().unwrap_or(0))
+    }
+
+    pub(super) fn transfer(&self) -> Option<Transfer> {
+        let fields: &[u8; 16] = self.extension(EXT_FTI)?.first_chunk()?;
+        let short = |at: usize| u16::from_be_bytes([fields[at], fields[at + 1]]);
+        let first_bits = u64::from_be_bytes(*fields[2..].first_chunk()?);
+        let (length, symbol_size) = match self.scheme {
+            Scheme::NoCode => (first_bits >> 16, short(10)),
+            Scheme::RaptorQ => (first_bits >> 24, short(8)),
+        };
+        if symbol_size == 0 {
+            return None;
+        }
+        let symbols = length.div_ceil(symbol_size.into()).try_into().ok()?;
+        let blocks = match self.scheme {
+            Scheme::NoCode => {
+                Blocks::up_to(u32::from_be_bytes(*fields.last_chunk()?).max(1), symbols)
+            }
+            Scheme::RaptorQ => Blocks {
+                symbols,
+                count: fields[10].max(1).into(),
+            },
+        };
+        Some(Transfer {
+            length,
+            symbol_size,
+            blocks,
         })
     }
 
@@ -110,8 +114,7 @@ impl<'a> FlutePacket<'a> {
         let words = 4 + self.extensions.len() / 4;
         out.extend(VERSION_AND_FLAGS);
         out.extend([words as u8, self.scheme as u8]);
-        // There is no congestion control.
-        out.extend([0; 4]);
+        out.extend(self.sequence.to_be_bytes());
         out.extend((self.object.tsi as u32).to_be_bytes());
         out.extend((self.object.toi as u32).to_be_bytes());
         out.extend_from_slice(self.extensions);
@@ -121,17 +124,28 @@ impl<'a> FlutePacket<'a> {
 
     /// `None` for a datagram that is foreign, cut, or of another FEC scheme.
     pub fn read(datagram: &'a [u8]) -> Option<Self> {
-        let [first, flags, words, codepoint] = *datagram.first_chunk()?;
-        let scheme = Scheme::from_id(codepoint).filter(|_| first >> 4 == 1)?;
+        Self::read_in(datagram, Scheme::from_id(*datagram.get(3)?)?)
+    }
+
+    /// The FEC encoding id of a datagram that `read` has refused for that alone.
+    pub fn unknown_scheme(datagram: &[u8]) -> Option<u8> {
+        FlutePacket::read_in(datagram, Scheme::NoCode)?;
+        datagram.get(3).copied()
+    }
+
+    fn read_in(datagram: &'a [u8], scheme: Scheme) -> Option<Self> {
+        let [first @ 0x10..0x20, flags, words, _] = *datagram.first_chunk()? else {
+            return None;
+        };
         let (header, rest) = datagram.split_at_checked(4 * usize::from(words))?;
         let congestion_bytes = 4 + 4 * usize::from(first >> 2 & 3);
         let half_word = 2 * usize::from(flags >> 4 & 1);
-        let mut fields = header.get(4 + congestion_bytes..)?;
+        let (congestion, mut fields) = header.get(4..)?.split_at_checked(congestion_bytes)?;
         let mut number = |words: u8| {
             let bytes = fields.split_off(..4 * usize::from(words) + half_word)?;
-            bytes.iter().try_fold(0u64, |sum, byte| {
-                Some(sum.checked_mul(256)? + u64::from(*byte))
-            })
+            // A TOI can have 112 bits. Folded, those of a session still differ.
+            let fold = |sum: u64, byte: &u8| sum.rotate_left(8) ^ u64::from(*byte);
+            Some(bytes.iter().fold(0, fold))
         };
         let object = ObjectId {
             tsi: number(flags >> 7)?,
@@ -141,6 +155,7 @@ impl<'a> FlutePacket<'a> {
         let payload_id = u32::from_be_bytes(*payload_id);
         let bits = symbol_bits(scheme);
         Some(Self {
+            sequence: u32::from_be_bytes(*congestion.first_chunk()?),
             object,
             scheme,
             extensions: fields,

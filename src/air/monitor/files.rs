@@ -205,7 +205,7 @@ impl Files {
         if packet.is_fdt() {
             let xml = self.instances.hear(packet);
             let files = xml
-                .and_then(|xml| Description::read_all(&xml))
+                .and_then(|xml| Description::read_all(packet.object.tsi, &xml))
                 .unwrap_or_default();
             for file in files.into_iter().flatten() {
                 self.hear_description(file, at);
@@ -222,14 +222,14 @@ impl Files {
     fn hear_description(&mut self, file: Description, at: Duration) {
         if self
             .tracks
-            .entry(file.toi)
+            .entry(file.object.toi)
             .or_default()
             .description
             .is_none()
         {
             self.note_version(&file, at);
         }
-        let track = self.tracks.entry(file.toi).or_default();
+        let track = self.tracks.entry(file.object.toi).or_default();
         track.describe(file);
         track.note(Need::Fdt, at);
     }
@@ -260,7 +260,7 @@ impl Files {
             }
             !has_left
         });
-        versions.push((file.toi, at));
+        versions.push((file.object.toi, at));
     }
 
     /// For versions that nothing follows: those of deleted files, and those whose FDT was never heard.

@@ -59,7 +59,7 @@ impl Monitor {
                 .name("receiver".into())
                 .spawn(move || {
                     let outcome = match socket {
-                        Some(socket) => Err(udp::receive_each(&socket, |datagram| {
+                        Some(socket) => Err(udp::receive_each(&socket, |datagram, _| {
                             ear.datagram(datagram)
                         })),
                         None => receive_lines(&ear),

@@ -5,10 +5,17 @@ use serde_json::json;
 
 use super::files::Files;
 use super::gaps::{Gaps, Report};
-use crate::air::flute::{Encoder, FlutePacket, fdt_packets};
+use crate::air::flute::{Encoder, Fdt, FlutePacket, Origin};
 use crate::file::FilePath;
 use crate::file::tests::{seated, trial, wish};
 use crate::schedule::tests::seeded;
+
+const ORIGIN: Origin = Origin {
+    broadcast: 1,
+    epoch_us: 0,
+    slot_us: 10_000,
+    tsi: None,
+};
 
 /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
 fn watch(
@@ -176,12 +183,12 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
     // A file of ten symbols and a window of 20 slots, sent in each of 100 slots of 10 ms.
     let verdict = |loss: &str, is_lost: &dyn Fn(u64) -> bool| {
         let file = seated(&mut trial("dynamic", 2), &wish(14_000, loss, 20)).unwrap();
-        let encoder = Encoder::new(&file, vec![0; 14_000], 10_000, None);
+        let encoder = Encoder::new(&file, vec![0; 14_000], &ORIGIN);
         let mut gaps = Gaps::default();
         let mut previous = Vec::new();
         for broadcast in (0..100).filter(|broadcast| !is_lost(*broadcast)) {
             let mut packet = Vec::new();
-            encoder.write(broadcast, &mut packet);
+            encoder.write(broadcast, |_, _| {}, &mut packet);
             gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
             // Copies of coded packets from a second path, which lags, bring nothing new.
             if loss != "0" && broadcast > 0 {
@@ -203,7 +210,7 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
 #[test]
 fn a_silent_page_is_missed_where_only_a_file_is_heard() {
     let file = seated(&mut trial("dynamic", 2), &wish(14_000, "0", 20)).unwrap();
-    let encoder = Encoder::new(&file, vec![0; 14_000], 10_000, None);
+    let encoder = Encoder::new(&file, vec![0; 14_000], &ORIGIN);
     for (window, ok) in [(64, false), (128, true)] {
         let mut gaps = Gaps::default();
         gaps.note_server(10_000, 5_000_000, Duration::ZERO..Duration::ZERO);
@@ -211,7 +218,7 @@ fn a_silent_page_is_missed_where_only_a_file_is_heard() {
         gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
         for broadcast in 0..100 {
             let mut packet = Vec::new();
-            encoder.write(broadcast, &mut packet);
+            encoder.write(broadcast, |_, _| {}, &mut packet);
             gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
         }
         let report = gaps.report(Duration::from_secs(1), Duration::ZERO);
@@ -240,10 +247,10 @@ fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
     let mut file = seated(&mut trial("dynamic", 2), &wish(size, loss, 20)).unwrap();
     file.path = FilePath::new(path).unwrap();
     file.object = object;
-    let encoder = Encoder::new(&file, vec![0; size as usize], 10_000, None);
+    let encoder = Encoder::new(&file, vec![0; size as usize], &ORIGIN);
     let packet = |broadcast| {
         let mut packet = Vec::new();
-        encoder.write(broadcast, &mut packet);
+        encoder.write(broadcast, |_, _| {}, &mut packet);
         packet
     };
     (0..2 * u64::from(file.coding.parts)).map(packet).collect()
@@ -319,7 +326,7 @@ fn odd_packet() -> impl Strategy<Value = Vec<u8>> {
         let xml = format!(
             r#"<FDT-Instance><File Content-Location="a" TOI="1" Content-Length="{size}" FEC-OTI-FEC-Encoding-ID="{scheme}" FEC-OTI-Maximum-Source-Block-Length="{block}" FEC-OTI-Encoding-Symbol-Length="{symbol}" FEC-OTI-Scheme-Specific-Info="{info}" Window-us="{window}"/></FDT-Instance>"#
         );
-        fdt_packets(1, 1, xml.as_bytes(), 1_400).remove(0)
+        Fdt::packet(1, &xml)
     });
     let id = prop::array::uniform4(prop::sample::select(vec![0u8, 0, 0, 1, 255]));
     let symbol = (scheme(), id).prop_map(|(scheme, id)| {

@@ -1,97 +1,132 @@
-//! From enough symbols to a file that is checked and in place.
+//! From enough symbols to the bytes of a file, checked.
 
-use std::io::{self, BufWriter, Write};
-use std::time::Duration;
+use std::collections::BTreeMap;
+use std::io::{self, Cursor, Read, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
 use raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder};
 
-use super::folder::Folder;
-use super::spool::{Cell, Spool};
-use crate::air::flute::{Description, ObjectId};
+use super::spool::Stream;
+use crate::air::flute::{Compression, Description};
 use crate::file::Scheme;
 
-/// With this many symbols to spare RaptorQ does not fail, and takes its faster way.
-const SPARE_SYMBOLS: u32 = 32;
+/// The symbols of an object, by block.
+pub type Streams = BTreeMap<u32, Stream>;
 
-/// A block, and a symbol's id in it.
-pub type Place = (u32, u32);
+const COPY_BYTES: usize = 256 << 10;
 
-pub struct Job {
-    pub object: ObjectId,
-    pub description: Description,
-    pub first_heard: Duration,
-    pub symbols: Vec<(Place, Cell)>,
+/// The symbols of a block that the description admits, by id. The last of an id holds.
+fn admitted<'a>(
+    file: &Description,
+    block: u32,
+    stream: &Stream,
+    bytes: &'a [u8],
+) -> BTreeMap<u32, &'a [u8]> {
+    let symbols = stream.symbols(bytes);
+    symbols
+        .filter(|(id, symbol)| file.admits(block, *id, symbol.len()))
+        .collect()
 }
 
-#[derive(Debug, PartialEq)]
-pub enum Outcome {
-    InPlace,
-    /// RaptorQ needs another symbol, as it does about once in 200 times.
-    NeedsMore,
-    WrongSum,
-}
-
-impl Job {
-    pub fn assemble(&self, spool: &Spool, folder: &Folder) -> io::Result<Outcome> {
-        let file = &self.description;
-        let mut symbols = self.symbols.clone();
-        symbols.sort_unstable_by_key(|(place, _)| *place);
-        let mut draft = folder.draft()?;
-        let mut out = BufWriter::with_capacity(1 << 18, draft.as_file_mut());
-        let mut md5 = Md5::new();
-        let mut left = file.size as usize;
-        let mut write = |bytes: &[u8]| {
-            let unpadded = &bytes[..bytes.len().min(left)];
-            left -= unpadded.len();
-            md5.update(unpadded);
-            out.write_all(unpadded)
+/// Gives each block of RaptorQ all its source symbols. Returns false if one needs another symbol first.
+pub fn decode(file: &Description, streams: &mut Streams) -> io::Result<bool> {
+    if file.scheme == Scheme::NoCode || file.sent_size == 0 {
+        return Ok(true);
+    }
+    let size = usize::from(file.symbol_size);
+    for (&block, stream) in streams.range_mut(..file.blocks.count) {
+        let needed = file.blocks.len(block);
+        let bytes = stream.read()?;
+        let symbols = admitted(file, block, stream, &bytes);
+        if symbols.range(..needed).count() == needed as usize {
+            continue;
+        }
+        let packet = |(id, symbol): (u32, &[u8])| {
+            let mut padded = symbol.to_vec();
+            padded.resize(size, 0);
+            EncodingPacket::new(PayloadId::new(0, id), padded)
         };
-        for block in symbols.chunk_by(|(a, _), (b, _)| a.0 == b.0) {
-            if file.scheme == Scheme::NoCode {
-                block
-                    .iter()
-                    .try_for_each(|(_, cell)| write(&spool.get(*cell)?))?;
-            } else if let Some(bytes) = self.decode(block, spool)? {
-                write(&bytes)?;
-            } else {
-                return Ok(Outcome::NeedsMore);
-            }
+        let length = u64::from(needed) * size as u64;
+        let config = ObjectTransmissionInformation::new(length, file.symbol_size, 1, 1, 1);
+        let mut decoder = SourceBlockDecoder::new(0, &config, length);
+        let Some(source) = decoder.decode(symbols.into_iter().map(packet)) else {
+            return Ok(false);
+        };
+        *stream = stream.sibling();
+        for (symbol, id) in source.chunks(size).zip(0..) {
+            stream.push(id, symbol)?;
         }
-        out.flush()?;
-        drop(out);
-        let sum = BASE64_STANDARD.encode(md5.finalize());
-        if file
-            .md5_base64
-            .as_ref()
-            .is_some_and(|announced| *announced != sum)
-        {
-            return Ok(Outcome::WrongSum);
-        }
-        folder.put(draft, &file.path)?;
-        Ok(Outcome::InPlace)
     }
+    Ok(true)
+}
 
-    fn decode(&self, symbols: &[(Place, Cell)], spool: &Spool) -> io::Result<Option<Vec<u8>>> {
-        let Description {
-            blocks,
-            symbol_size,
-            ..
-        } = self.description;
-        let ((block, _), _) = symbols[0];
-        let mut packets = Vec::new();
-        for ((_, id), cell) in symbols
-            .iter()
-            .take((blocks.len(block) + SPARE_SYMBOLS) as usize)
-        {
-            packets.push(EncodingPacket::new(
-                PayloadId::new(block as u8, *id),
-                spool.get(*cell)?,
-            ));
+/// An object's source symbols in order. Each block leaves the spool as it is read.
+struct Source<'a> {
+    file: &'a Description,
+    streams: Streams,
+    block: Cursor<Vec<u8>>,
+    /// Of the bytes as they were sent, if those are not the file's own.
+    md5: Option<Md5>,
+}
+
+impl Read for Source<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let is_read = self.block.position() == self.block.get_ref().len() as u64;
+        if is_read && let Some((block, stream)) = self.streams.pop_first() {
+            let bytes = stream.read()?;
+            let file = self.file;
+            let mut ordered = Vec::with_capacity(bytes.len());
+            for (id, symbol) in admitted(file, block, &stream, &bytes) {
+                let before = u64::from(file.blocks.start(block) + id) * u64::from(file.symbol_size);
+                if id < file.blocks.len(block) {
+                    let unpadded = (symbol.len() as u64).min(file.sent_size - before);
+                    ordered.extend_from_slice(&symbol[..unpadded as usize]);
+                }
+            }
+            if let Some(md5) = &mut self.md5 {
+                md5.update(&ordered);
+            }
+            self.block = Cursor::new(ordered);
         }
-        let bytes = u64::from(blocks.len(block)) * u64::from(symbol_size);
-        let config = ObjectTransmissionInformation::new(bytes, symbol_size, 1, 1, 1);
-        Ok(SourceBlockDecoder::new(block as u8, &config, bytes).decode(packets))
+        self.block.read(out)
     }
+}
+
+/// Writes the file, and returns its MD5 sum; or `None` if it is not what was announced.
+pub fn write(
+    file: &Description,
+    streams: Streams,
+    out: &mut impl Write,
+) -> io::Result<Option<String>> {
+    let mut source = Source {
+        file,
+        streams,
+        block: Cursor::default(),
+        md5: (file.compression != Compression::None).then(Md5::new),
+    };
+    // One byte more shows that it is too long, however far it would inflate.
+    let inflated = file.compression.inflate(&mut source).take(file.size + 1);
+    let (size, md5) = match copy(inflated, out, file.size) {
+        Err(error) if error.raw_os_error().is_none() => return Ok(None),
+        copied => copied?,
+    };
+    // Senders differ on whether the sum is taken before or after compression.
+    let sent_md5 = source.md5.map(|md5| BASE64_STANDARD.encode(md5.finalize()));
+    let announced = file.md5_base64.as_ref();
+    let has_sum = announced.is_none_or(|sum| *sum == md5 || Some(sum) == sent_md5.as_ref());
+    Ok((size == file.size && has_sum).then_some(md5))
+}
+
+/// Returns how many bytes there were, and their MD5 sum in Base64.
+pub fn copy(mut from: impl Read, to: &mut impl Write, expected: u64) -> io::Result<(u64, String)> {
+    let mut buffer = vec![0; COPY_BYTES.min(expected as usize + 1)];
+    let mut md5 = Md5::new();
+    let mut size = 0;
+    while let length @ 1.. = from.read(&mut buffer)? {
+        md5.update(&buffer[..length]);
+        to.write_all(&buffer[..length])?;
+        size += length as u64;
+    }
+    Ok((size, BASE64_STANDARD.encode(md5.finalize())))
 }

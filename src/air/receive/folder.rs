@@ -1,19 +1,69 @@
-//! Putting a file in place: whole or not at all, and never outside the folder.
+//! The folder on disk. A file is put in place whole or not at all, and no name leads out of the folder.
 
-use std::fs;
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Component, Path, PathBuf};
 
-use tempfile::NamedTempFile;
+use serde::{Deserialize, Serialize};
+use tempfile::{NamedTempFile, TempPath};
 
 use crate::file::FilePath;
 
-pub struct Folder(PathBuf);
+/// Where the state is by default. It is never written from the air, since a later run might trust it.
+pub const STATE_FOLDER: &str = ".lacecast";
+const DRAFT_PREFIX: &str = ".lacecast-draft-";
+/// For more drafts than this, one sync of the file system is quicker than one for each.
+const FEW_DRAFTS: usize = 2;
+
+/// What changes whenever anyone changes a file.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stamp([u64; 3]);
+
+impl Stamp {
+    #[cfg(unix)]
+    fn of(file: &Metadata) -> Self {
+        use std::os::unix::fs::MetadataExt;
+        let changed_ns = file
+            .ctime()
+            .wrapping_mul(1_000_000_000)
+            .wrapping_add(file.ctime_nsec());
+        Self([file.len(), file.ino(), changed_ns.cast_unsigned()])
+    }
+
+    #[cfg(not(unix))]
+    fn of(file: &Metadata) -> Self {
+        let modified = file.modified().ok();
+        let age = modified.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+        Self([file.len(), 0, age.unwrap_or_default().as_nanos() as u64])
+    }
+
+    pub fn size(self) -> u64 {
+        self.0[0]
+    }
+}
+
+pub struct Folder {
+    root: PathBuf,
+    /// Its real path.
+    state: Option<PathBuf>,
+}
 
 impl Folder {
-    pub fn create(path: &Path) -> io::Result<Self> {
-        fs::create_dir_all(path)?;
-        Ok(Self(path.into()))
+    /// Both folders exist.
+    pub fn open(root: &Path, state: Option<&Path>) -> io::Result<Self> {
+        let folder = Self {
+            root: root.canonicalize()?,
+            state: state.map(Path::canonicalize).transpose()?,
+        };
+        if folder.state.as_ref() == Some(&folder.root) {
+            return Err(io::Error::other("it cannot be the state's folder too"));
+        }
+        for entry in fs::read_dir(root)?.flatten() {
+            if entry.file_name().to_str().is_some_and(is_abandoned_draft) {
+                fs::remove_file(entry.path()).ok();
+            }
+        }
+        Ok(folder)
     }
 
     /// A file to write, which is deleted unless it is put in place.
@@ -21,11 +71,57 @@ impl Folder {
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        builder.prefix(".lacecast-").tempfile_in(&self.0)
+        let prefix = format!("{DRAFT_PREFIX}{}-", std::process::id());
+        builder.prefix(&prefix).tempfile_in(&self.root)
     }
 
-    pub fn put(&self, draft: NamedTempFile, path: &FilePath) -> io::Result<()> {
-        let mut target = self.0.clone();
+    /// Makes the drafts durable, so that a power cut leaves the old version or the new one.
+    pub fn sync<'a>(&self, drafts: impl ExactSizeIterator<Item = &'a TempPath>) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        if drafts.len() > FEW_DRAFTS {
+            return Ok(rustix::fs::syncfs(File::open(&self.root)?)?);
+        }
+        for draft in drafts {
+            File::options().write(true).open(draft)?.sync_data()?;
+        }
+        Ok(())
+    }
+
+    pub fn put(&self, draft: TempPath, path: &FilePath) -> io::Result<Stamp> {
+        let target = self.locate(path, true)?;
+        if fs::symlink_metadata(&target).is_ok_and(|found| found.is_dir()) {
+            let why = format!("{} is a folder, so remove it", target.display());
+            return Err(io::Error::other(why));
+        }
+        draft.persist(&target).map_err(|failure| failure.error)?;
+        Ok(Stamp::of(&fs::symlink_metadata(target)?))
+    }
+
+    /// `None` unless a plain file has the path.
+    pub fn stamp(&self, path: &FilePath) -> Option<Stamp> {
+        let found = fs::symlink_metadata(self.locate(path, false).ok()?).ok()?;
+        found.is_file().then(|| Stamp::of(&found))
+    }
+
+    pub fn read(&self, path: &FilePath) -> io::Result<File> {
+        File::open(self.locate(path, false)?)
+    }
+
+    /// The folders that the file leaves empty go with it.
+    pub fn remove(&self, path: &FilePath) -> io::Result<()> {
+        let target = self.locate(path, false)?;
+        fs::remove_file(&target)?;
+        let mut folders = target
+            .ancestors()
+            .skip(1)
+            .take_while(|folder| *folder != self.root);
+        folders.try_for_each(fs::remove_dir).ok();
+        Ok(())
+    }
+
+    /// Where the path leads, through no link.
+    fn locate(&self, path: &FilePath, makes_folders: bool) -> io::Result<PathBuf> {
+        let mut target = self.root.clone();
         for (depth, segment) in path.as_str().split('/').enumerate() {
             // On Windows, a backslash or a drive's letter could lead anywhere.
             if !Path::new(segment)
@@ -37,31 +133,48 @@ impl Folder {
                 ));
             }
             if depth > 0 {
-                enter(&target)?;
+                enter(&target, makes_folders)?;
             }
             target.push(segment);
+            // Some file systems ignore case.
+            let is_same = |other: &Path| target.as_os_str().eq_ignore_ascii_case(other);
+            let is_default_state = depth == 0 && segment.eq_ignore_ascii_case(STATE_FOLDER);
+            if is_default_state || self.state.as_deref().is_some_and(is_same) {
+                return Err(io::Error::other("its path is that of the receiver's state"));
+            }
         }
-        if fs::symlink_metadata(&target).is_ok_and(|found| found.is_dir()) {
-            let why = format!("{} is a folder, so remove it", target.display());
-            return Err(io::Error::other(why));
-        }
-        draft.as_file().sync_data()?;
-        draft
-            .persist(target)
-            .map(drop)
-            .map_err(|failure| failure.error)
+        Ok(target)
     }
 }
 
 /// Makes sure of a folder that is no link.
-fn enter(folder: &Path) -> io::Result<()> {
+fn enter(folder: &Path, makes_it: bool) -> io::Result<()> {
     match fs::symlink_metadata(folder) {
         Ok(found) if found.is_dir() => Ok(()),
         Ok(_) => Err(io::Error::other(format!(
             "{} is a file or a link, and not a folder, so remove it",
             folder.display()
         ))),
-        Err(error) if error.kind() == ErrorKind::NotFound => fs::create_dir(folder),
+        Err(error) if makes_it && error.kind() == ErrorKind::NotFound => fs::create_dir(folder),
         Err(error) => Err(error),
     }
+}
+
+/// Whether a file is the draft of a process that is gone.
+fn is_abandoned_draft(name: &str) -> bool {
+    let writer = name
+        .strip_prefix(DRAFT_PREFIX)
+        .and_then(|rest| rest.split_once('-'));
+    let Some(id) = writer.and_then(|(id, _)| id.parse::<u32>().ok()) else {
+        return false;
+    };
+    #[cfg(unix)]
+    if let Some(pid) = i32::try_from(id)
+        .ok()
+        .and_then(rustix::process::Pid::from_raw)
+    {
+        let is_gone = rustix::process::test_kill_process(pid) == Err(rustix::io::Errno::SRCH);
+        return is_gone || id == std::process::id();
+    }
+    false
 }

@@ -1,40 +1,70 @@
-//! The loss that a receiver sees. A transmitter sends a file's symbols in order, so a gap shows what is missing.
+//! The loss that a receiver sees. Packets are numbered, so a gap that stays open shows what is missing.
 
-use super::assembly::Place;
-use crate::air::flute::Description;
-use crate::file::{SYMBOL_IDS, Scheme};
+use std::collections::HashMap;
+
+use crate::air::flute::{FlutePacket, SEQUENCE_NUMBERS};
+use crate::limits;
+
+/// The numbers heard of one file or page.
+#[derive(Default)]
+pub struct Sequence {
+    highest: Option<u64>,
+    /// Bit n is set if the number n below the highest is no gap.
+    filled: u128,
+    gaps: u64,
+}
 
 #[derive(Default)]
 pub struct Losses {
     came: u64,
     pub lost: u64,
+    /// By TSI and FDT instance id, which a version's FDT and its data share.
+    versions: HashMap<(u64, Option<u32>), Sequence>,
 }
 
 impl Losses {
-    /// `last` is the number of the object's latest symbol, and is moved on.
-    pub fn note(&mut self, file: &Description, (block, id): Place, last: &mut Option<u64>) {
-        let blocks = file.blocks;
-        let (number, round) = match file.scheme {
-            Scheme::NoCode => (u64::from(blocks.start(block) + id), blocks.symbols.into()),
-            Scheme::RaptorQ => {
-                let turn = u64::from(id.saturating_sub(blocks.len(block)));
-                let count = u64::from(blocks.count);
-                (
-                    turn * count + u64::from(block),
-                    u64::from(SYMBOL_IDS - blocks.len(0)) * count,
-                )
-            }
-        };
-        if let Some(last) = *last {
-            let step = (number + round - last % round) % round;
-            // A repeat, or one that was overtaken.
-            if step == 0 || step > round.div_ceil(2) {
-                return;
-            }
-            self.came += 1;
-            self.lost += step - 1;
+    pub fn note_numbered(&mut self, packet: &FlutePacket) {
+        if packet.sequence == 0 {
+            return;
         }
-        *last = Some(number);
+        if self.versions.len() > limits::RECEIVED_PATHS {
+            self.versions.clear();
+        }
+        let key = (packet.object.tsi, packet.fdt_instance());
+        let mut sequence = self.versions.remove(&key).unwrap_or_default();
+        self.note(
+            &mut sequence,
+            packet.sequence.into(),
+            SEQUENCE_NUMBERS.into(),
+        );
+        self.versions.insert(key, sequence);
+    }
+
+    /// The numbers start again after `round`.
+    pub fn note(&mut self, sequence: &mut Sequence, number: u64, round: u64) {
+        let number = number % round;
+        let Some(highest) = sequence.highest else {
+            (sequence.highest, sequence.filled) = (Some(number), u128::MAX);
+            return;
+        };
+        let ahead = (number + round - highest % round) % round;
+        let bit = |place: u64| 1u128.unbounded_shl(place.min(128) as u32);
+        if (1..=round / 2).contains(&ahead) {
+            sequence.highest = Some(number);
+            sequence.filled = sequence.filled.unbounded_shl(ahead.min(128) as u32) | 1;
+            sequence.gaps += ahead - 1;
+            self.lost += ahead - 1;
+            self.came += 1;
+            return;
+        }
+        // One that was overtaken fills its gap. From far back, it cannot be told from a repeat.
+        let place = bit((round - ahead) % round);
+        if sequence.filled & place == 0 && sequence.gaps > 0 {
+            sequence.filled |= place;
+            sequence.gaps -= 1;
+            self.lost -= 1;
+            self.came += 1;
+        }
     }
 
     pub fn share(&self) -> f64 {

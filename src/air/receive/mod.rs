@@ -1,196 +1,302 @@
-//! `lacecast receive`: from datagrams to files in a folder, with no server.
+//! `lacecast receive`: from datagrams to files in a folder and the contents of pages, with no server.
 //!
 //! The `flute` crate's receiver keeps each unfinished file in memory, and limits files one by one and not
 //! together. This one keeps symbols on disk, so its memory is bounded whatever is on air.
+//!
+//! Each socket has a thread that only reads. One more runs the station, and one the keeper, so that no
+//! packet waits for a sync.
 
 mod assembly;
+mod catalogue;
 mod collector;
 mod folder;
+mod keeper;
+mod link;
 mod losses;
+mod object;
+mod orders;
+mod pages;
+mod report;
+mod rolls;
 mod spool;
+mod state;
+mod station;
 #[cfg(test)]
-mod tests;
+pub mod tests;
+mod warnings;
 
-use std::collections::BTreeMap;
-use std::net::UdpSocket;
-use std::path::Path;
+use std::net::{IpAddr, UdpSocket};
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use serde::Serialize;
 
 use super::udp;
-use crate::limits;
-use assembly::{Job, Outcome};
-use collector::Collector;
-use folder::Folder;
-use spool::Spool;
+pub use catalogue::Filter;
+pub use folder::STATE_FOLDER;
+use keeper::{Done, Job, Keeper};
+pub use report::{Arrival, News, Report, Status};
+pub use station::Settings;
+use station::Station;
 
 /// Datagrams wait in memory while the disk is slow, up to this much.
 const QUEUED_BYTES: usize = 32 << 20;
+const TICK: Duration = Duration::from_secs(1);
+/// How many files the keeper looks at in each tick.
+const PATROLLED_FILES: usize = 5_000;
+/// Work that grows with the number of files takes no more than one part in this many of the time.
+const SPARE_TIME: u32 = 20;
+const SHORTEST_CHECK: Duration = Duration::from_millis(2);
+/// How long the end is put off for a version that is about to take over. It was published before the end was due.
+const CHANGE_TIME: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Serialize)]
-pub struct Arrival {
-    pub path: String,
-    pub size: u64,
-    /// When it was in place.
-    pub at: Timestamp,
-    /// The same, from the start of listening.
-    pub after_us: u64,
-    /// The same, from its own first packet.
-    pub took_us: u64,
-    pub window_us: Option<u64>,
-}
-
-#[derive(Serialize)]
-pub struct Report {
-    /// A file came, and so did some version of every file that was announced.
-    pub ok: bool,
-    /// The last version of each.
-    pub files: Vec<Arrival>,
-    /// The paths of those that did not come.
-    pub incomplete: Vec<String>,
-    pub packets: u64,
-    /// Datagrams that were not FLUTE, as those of pages are not.
-    pub ignored: u64,
-    /// Symbols that are missing between those that came, and their share.
-    pub lost: u64,
-    pub loss: f64,
+pub struct Listening {
+    pub sockets: Vec<UdpSocket>,
+    /// The one sender to hear.
+    pub source: Option<IpAddr>,
+    pub ends_when_complete: bool,
 }
 
 enum Event {
     Datagram(Vec<u8>),
-    Assembled(Box<Job>, io::Result<Outcome>),
+    OtherSender,
+    Done(Vec<Done>),
+    /// All jobs before an inspection are done, and every file has been looked at.
+    Inspected,
     Failed(io::Error),
     Stop,
 }
 
-/// Receives until `stop`, and tells of each file as it comes.
+enum Task {
+    Job(Job),
+    Inspect,
+}
+
+/// Receives until `stop`, or until no one takes the news.
 pub async fn run(
-    sockets: Vec<UdpSocket>,
-    folder: &Path,
+    settings: Settings,
+    listening: Listening,
     stop: impl Future<Output = ()>,
-    tell: impl FnMut(&Arrival) + Send + 'static,
+    news: SyncSender<News>,
 ) -> Result<Report> {
-    let cannot_write = || format!("cannot write in {}", folder.display());
-    let target = Folder::create(folder).with_context(cannot_write)?;
-    let spool = Arc::new(Spool::new_in(folder).with_context(cannot_write)?);
     let (events, queue) = mpsc::channel();
     let queued_bytes = Arc::new(AtomicUsize::new(0));
-    for socket in sockets {
+    let (started, started_at) = (Instant::now(), Timestamp::now());
+    for socket in listening.sockets {
         let (events, queued_bytes) = (events.clone(), queued_bytes.clone());
+        let listen = move || listen(&socket, listening.source, &events, &queued_bytes);
         thread::Builder::new()
             .name("receiver".into())
-            .spawn(move || {
-                let error = udp::receive_each(&socket, |datagram| {
-                    if queued_bytes.load(Relaxed) < QUEUED_BYTES {
-                        queued_bytes.fetch_add(queued_size(datagram), Relaxed);
-                        events.send(Event::Datagram(datagram.into())).ok();
-                    }
-                });
-                events.send(Event::Failed(error)).ok();
-            })?;
+            .spawn(listen)?;
     }
-    let jobs = start_assembler(spool.clone(), target, events.clone())?;
-    let mut collecting = tokio::task::spawn_blocking(move || {
-        collect(Collector::new(spool), &queue, &queued_bytes, &jobs, tell)
-    });
+    let (mut station, keeper) = Station::open(settings)?;
+    station.started_at = started_at;
+    let (tasks, task_queue) = mpsc::channel();
+    let done = events.clone();
+    let keep = move || keep(keeper, &task_queue, &done);
+    thread::Builder::new().name("keeper".into()).spawn(keep)?;
+
+    let session = Session {
+        station,
+        started,
+        queued_bytes,
+        tasks,
+        news,
+        next_tick: Duration::ZERO,
+        next_save: TICK,
+        next_check: listening.ends_when_complete.then_some(Duration::ZERO),
+        complete_since: None,
+        inspections: 0,
+        is_stopping: false,
+    };
+    let mut receiving = tokio::task::spawn_blocking(move || session.run(&queue));
     let report = tokio::select! {
-        report = &mut collecting => report,
+        report = &mut receiving => report,
         () = stop => {
             events.send(Event::Stop).ok();
-            collecting.await
+            receiving.await
         }
     };
-    report?.with_context(|| format!("cannot go on receiving in {}", folder.display()))
+    report?.context("cannot go on receiving")
 }
 
 fn queued_size(datagram: &[u8]) -> usize {
     datagram.len() + 64
 }
 
-/// Decoding and writing have a thread of their own, so that no packet waits for them.
-fn start_assembler(
-    spool: Arc<Spool>,
-    folder: Folder,
-    events: mpsc::Sender<Event>,
-) -> io::Result<mpsc::Sender<Job>> {
-    let (jobs, queue) = mpsc::channel::<Job>();
-    thread::Builder::new()
-        .name("assembler".into())
-        .spawn(move || {
-            for job in queue {
-                let outcome = job.assemble(&spool, &folder);
-                events.send(Event::Assembled(Box::new(job), outcome)).ok();
-            }
-        })?;
-    Ok(jobs)
+fn listen(
+    socket: &UdpSocket,
+    source: Option<IpAddr>,
+    events: &Sender<Event>,
+    queued: &AtomicUsize,
+) {
+    let error = udp::receive_each(socket, |datagram, sender| {
+        if queued.load(Relaxed) >= QUEUED_BYTES {
+            return;
+        }
+        if source.is_some_and(|source| source != sender) {
+            queued.fetch_add(queued_size(&[]), Relaxed);
+            events.send(Event::OtherSender).ok();
+        } else {
+            queued.fetch_add(queued_size(datagram), Relaxed);
+            events.send(Event::Datagram(datagram.into())).ok();
+        }
+    });
+    events.send(Event::Failed(error)).ok();
 }
 
-/// After `Stop`, it still finishes the files that have all their symbols.
-fn collect(
-    mut collector: Collector,
-    queue: &mpsc::Receiver<Event>,
-    queued_bytes: &AtomicUsize,
-    jobs: &mpsc::Sender<Job>,
-    mut tell: impl FnMut(&Arrival),
-) -> io::Result<Report> {
-    let started = Instant::now();
-    let micros = |time: Duration| time.as_micros() as u64;
-    let mut arrivals = BTreeMap::new();
-    let mut is_stopping = false;
-    for event in queue {
-        let now = started.elapsed();
-        match event {
-            Event::Datagram(_) if is_stopping => {}
-            Event::Datagram(datagram) => {
-                queued_bytes.fetch_sub(queued_size(&datagram), Relaxed);
-                collector.hear(&datagram, now)?;
-            }
-            Event::Assembled(job, outcome) => {
-                let file = &job.description;
-                if matches!(outcome, Ok(Outcome::InPlace)) {
-                    let arrival = Arrival {
-                        path: file.path.to_string(),
-                        size: file.size,
-                        at: Timestamp::now(),
-                        after_us: micros(now),
-                        took_us: micros(now - job.first_heard),
-                        window_us: file.window.map(micros),
-                    };
-                    tell(&arrival);
-                    if arrivals.len() < limits::FILES || arrivals.contains_key(&file.path) {
-                        arrivals.insert(file.path.clone(), arrival);
-                    }
+fn keep(mut keeper: Option<Keeper>, tasks: &Receiver<Task>, events: &Sender<Event>) {
+    let mut next_patrol = Instant::now() + TICK;
+    loop {
+        let first = match tasks.recv_timeout(next_patrol.saturating_duration_since(Instant::now()))
+        {
+            Err(RecvTimeoutError::Disconnected) => return,
+            task => task.ok(),
+        };
+        let mut inspects = false;
+        let mut jobs = first
+            .into_iter()
+            .chain(tasks.try_iter())
+            .map_while(|task| match task {
+                Task::Job(job) => Some(job),
+                Task::Inspect => {
+                    inspects = true;
+                    None
                 }
-                collector.settle(&job, outcome);
-            }
-            Event::Failed(error) => return Err(error),
-            Event::Stop => is_stopping = true,
+            });
+        let is_due = Instant::now() >= next_patrol;
+        if is_due {
+            next_patrol = Instant::now() + TICK;
         }
-        if let Some(job) = collector.next_job() {
-            jobs.send(job).ok();
-        } else if is_stopping && !collector.is_assembling() {
-            break;
+        match &mut keeper {
+            None => drop(jobs.next()),
+            Some(keeper) => {
+                events.send(Event::Done(keeper.work(jobs))).ok();
+                if inspects || is_due {
+                    let files = if inspects {
+                        usize::MAX
+                    } else {
+                        PATROLLED_FILES
+                    };
+                    events.send(Event::Done(keeper.patrol(files))).ok();
+                }
+            }
+        }
+        if inspects {
+            events.send(Event::Inspected).ok();
         }
     }
-    let incomplete = collector
-        .unfinished()
-        .into_iter()
-        .filter(|path| !arrivals.contains_key(path));
-    let incomplete: Vec<String> = incomplete.map(|path| path.to_string()).collect();
-    Ok(Report {
-        ok: !arrivals.is_empty() && incomplete.is_empty(),
-        files: arrivals.into_values().collect(),
-        incomplete,
-        packets: collector.packets,
-        ignored: collector.ignored,
-        lost: collector.losses.lost,
-        loss: collector.losses.share(),
-    })
+}
+
+/// Gives the station its events and the time.
+struct Session {
+    station: Station,
+    started: Instant,
+    queued_bytes: Arc<AtomicUsize>,
+    tasks: Sender<Task>,
+    news: SyncSender<News>,
+    next_tick: Duration,
+    next_save: Duration,
+    /// When to see whether every file is in place, if that ends the run.
+    next_check: Option<Duration>,
+    complete_since: Option<Duration>,
+    /// How many the keeper has not finished.
+    inspections: u32,
+    is_stopping: bool,
+}
+
+impl Session {
+    /// After `Stop`, it still finishes the files that have all their symbols.
+    fn run(mut self, events: &Receiver<Event>) -> io::Result<Report> {
+        let mut is_over = false;
+        while !is_over {
+            let due = self
+                .next_check
+                .map_or(self.next_tick, |check| check.min(self.next_tick));
+            let event = events.recv_timeout(due.saturating_sub(self.started.elapsed()));
+            let now = self.started.elapsed();
+            match event {
+                Ok(Event::Datagram(datagram)) => {
+                    self.queued_bytes.fetch_sub(queued_size(&datagram), Relaxed);
+                    if !self.is_stopping {
+                        self.station.hear(&datagram, now);
+                    }
+                }
+                Ok(Event::OtherSender) => {
+                    self.queued_bytes.fetch_sub(queued_size(&[]), Relaxed);
+                    self.station.ignored += 1;
+                }
+                Ok(Event::Done(done)) => self.station.settle(done, now),
+                Ok(Event::Inspected) => {
+                    self.inspections -= 1;
+                    is_over = self.inspections == 0 && (self.is_stopping || self.is_complete(now));
+                }
+                Ok(Event::Failed(error)) => return Err(error),
+                Ok(Event::Stop) => self.stop(),
+                Err(_) => {}
+            }
+            self.keep_time(now);
+            self.pass_on();
+        }
+        self.station.save();
+        Ok(self.station.into_report())
+    }
+
+    fn stop(&mut self) {
+        if !std::mem::replace(&mut self.is_stopping, true) {
+            self.inspect();
+        }
+    }
+
+    fn inspect(&mut self) {
+        self.inspections += 1;
+        self.tasks.send(Task::Inspect).ok();
+    }
+
+    fn is_complete(&mut self, now: Duration) -> bool {
+        if self.station.status().complete != Some(true) {
+            return false;
+        }
+        let since = *self.complete_since.get_or_insert(now);
+        !self.station.collector.is_changing() || now > since + CHANGE_TIME
+    }
+
+    fn keep_time(&mut self, now: Duration) {
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            if !self.is_stopping {
+                self.station.tick(now);
+            }
+            self.station.news.push(News::Status(self.station.status()));
+            if now >= self.next_save {
+                let saving = Instant::now();
+                self.station.save();
+                self.next_save = now + SPARE_TIME * saving.elapsed();
+            }
+        }
+        if self.next_check.is_some_and(|check| now >= check) {
+            let checking = Instant::now();
+            if self.inspections == 0 && self.is_complete(now) {
+                self.inspect();
+            }
+            self.next_check = Some(now + SHORTEST_CHECK.max(SPARE_TIME * checking.elapsed()));
+        }
+    }
+
+    fn pass_on(&mut self) {
+        for job in self.station.jobs.drain(..) {
+            self.tasks.send(Task::Job(job)).ok();
+        }
+        let mut news = self.station.news.drain(..);
+        let is_heard = news.all(|news| self.news.send(news).is_ok());
+        drop(news);
+        if !is_heard {
+            self.stop();
+        }
+    }
 }

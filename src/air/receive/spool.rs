@@ -1,104 +1,258 @@
-//! Where symbols wait until their file is whole: one file with no name, which leaves no trace.
+//! Where symbols wait until their file is whole: one file, shared out in pages. Each block of each object
+//! has a stream of pages, whose room goes back to the disk as soon as the block has been read.
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-/// Where one symbol is.
-#[derive(Clone, Copy)]
-pub struct Cell {
-    /// In `GRAIN`s.
-    place: u32,
-    pub length: u16,
+use crate::air::flute::ObjectId;
+
+const PAGE_BYTES: usize = 4_096;
+/// A stream's last symbols wait in memory, up to these bounds for one and for all.
+const TAIL_BYTES: usize = 128 << 10;
+const ALL_TAILS_BYTES: usize = 32 << 20;
+/// A symbol is stored after a checksum, its id and its length.
+const HEADER_BYTES: usize = 4 + 4 + 2;
+
+pub struct Spool {
+    pages: Mutex<Pages>,
+    tails_bytes: AtomicUsize,
 }
 
-const GRAIN: u64 = 64;
-
-impl Cell {
-    fn grains(length: u16) -> u32 {
-        u64::from(length).div_ceil(GRAIN) as u32
-    }
-}
-
-pub struct Spool(Mutex<Cells>);
-
-struct Cells {
+struct Pages {
     file: File,
-    end: u32,
-    taken: usize,
-    /// Places to use again, by their size.
-    free: HashMap<u32, Vec<u32>>,
-    free_count: usize,
+    count: u32,
+    free: BTreeSet<u32>,
+    /// The process is ending, and the next is to find the streams.
+    is_kept: bool,
+}
+
+/// Where a stream's bytes are, for the next run.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Extent {
+    pages: Vec<u32>,
+    bytes: usize,
+}
+
+/// The offset and the length of each run of pages that follow each other.
+fn runs(pages: &[u32]) -> impl Iterator<Item = (u64, usize)> {
+    let runs = pages.chunk_by(|a, b| a.checked_add(1) == Some(*b));
+    runs.map(|run| {
+        (
+            u64::from(run[0]) * PAGE_BYTES as u64,
+            run.len() * PAGE_BYTES,
+        )
+    })
+}
+
+impl Pages {
+    fn take(&mut self) -> io::Result<u32> {
+        if let Some(page) = self.free.pop_first() {
+            return Ok(page);
+        }
+        self.count = self
+            .count
+            .checked_add(1)
+            .ok_or(io::ErrorKind::FileTooLarge)?;
+        Ok(self.count - 1)
+    }
+
+    fn release(&mut self, pages: &[u32]) {
+        if pages.is_empty() || self.is_kept {
+            return;
+        }
+        self.free.extend(pages);
+        #[cfg(target_os = "linux")]
+        for (offset, length) in runs(pages) {
+            use rustix::fs::{FallocateFlags as Flags, fallocate};
+            fallocate(
+                &self.file,
+                Flags::PUNCH_HOLE | Flags::KEEP_SIZE,
+                offset,
+                length as u64,
+            )
+            .ok();
+        }
+        let before = self.count;
+        while self.count > 0 && self.free.remove(&(self.count - 1)) {
+            self.count -= 1;
+        }
+        if self.count < before {
+            self.file
+                .set_len(u64::from(self.count) * PAGE_BYTES as u64)
+                .ok();
+        }
+    }
 }
 
 impl Spool {
-    pub fn new_in(folder: &Path) -> io::Result<Self> {
-        Ok(Self(Mutex::new(Cells {
-            file: tempfile::tempfile_in(folder)?,
-            end: 0,
-            taken: 0,
-            free: HashMap::new(),
-            free_count: 0,
-        })))
-    }
-
-    /// How many symbols it holds.
-    pub fn len(&self) -> usize {
-        self.0.lock().taken
-    }
-
-    pub fn put(&self, symbol: &[u8]) -> io::Result<Cell> {
-        let cells = &mut *self.0.lock();
-        let length = u16::try_from(symbol.len()).map_err(io::Error::other)?;
-        let grains = Cell::grains(length);
-        let place = match cells.free.get_mut(&grains).and_then(Vec::pop) {
-            Some(place) => {
-                cells.free_count -= 1;
-                place
-            }
-            None => {
-                let end = cells
-                    .end
-                    .checked_add(grains)
-                    .ok_or(io::ErrorKind::FileTooLarge)?;
-                std::mem::replace(&mut cells.end, end)
-            }
+    /// What an earlier run has left in the file is free, unless a stream is recalled before the first write.
+    pub fn new(file: File) -> io::Result<Arc<Self>> {
+        let count = file.metadata()?.len().div_ceil(PAGE_BYTES as u64);
+        let count = u32::try_from(count).map_err(io::Error::other)?;
+        let pages = Pages {
+            file,
+            count,
+            free: (0..count).collect(),
+            is_kept: false,
         };
-        cells.file.seek(SeekFrom::Start(u64::from(place) * GRAIN))?;
-        cells.file.write_all(symbol)?;
-        cells.taken += 1;
-        Ok(Cell { place, length })
+        Ok(Arc::new(Self {
+            pages: Mutex::new(pages),
+            tails_bytes: AtomicUsize::new(0),
+        }))
     }
 
-    pub fn get(&self, cell: Cell) -> io::Result<Vec<u8>> {
-        let file = &mut self.0.lock().file;
-        let mut symbol = vec![0; cell.length.into()];
-        file.seek(SeekFrom::Start(u64::from(cell.place) * GRAIN))?;
-        file.read_exact(&mut symbol)?;
-        Ok(symbol)
+    /// Gives the disk back the pages that no recalled stream has.
+    pub fn trim(&self) {
+        let mut pages = self.pages.lock();
+        let free: Vec<u32> = pages.free.iter().copied().collect();
+        pages.release(&free);
     }
 
-    /// The disk's space is given back whenever nothing is waiting.
-    pub fn free(&self, freed: impl IntoIterator<Item = Cell>) {
-        let cells = &mut *self.0.lock();
-        for cell in freed {
-            cells.taken -= 1;
-            if cells.free_count < crate::limits::RECEIVED_SYMBOLS {
-                cells.free_count += 1;
-                cells
-                    .free
-                    .entry(Cell::grains(cell.length))
-                    .or_default()
-                    .push(cell.place);
-            }
+    pub fn keep(&self) {
+        self.pages.lock().is_kept = true;
+    }
+
+    /// What all streams hold.
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        let pages = self.pages.lock();
+        (pages.count as usize - pages.free.len()) * PAGE_BYTES + self.tails_bytes.load(Relaxed)
+    }
+}
+
+/// The symbols of one block, in the order that they came.
+pub struct Stream {
+    spool: Arc<Spool>,
+    /// The checksums start from this, so that another stream's symbols in a reused page never pass for its own.
+    seed: u32,
+    stored: Extent,
+    tail: Vec<u8>,
+}
+
+impl Stream {
+    pub fn new(spool: &Arc<Spool>, object: ObjectId, block: u32) -> Self {
+        let names = [object.tsi, object.toi, block.into()].map(u64::to_be_bytes);
+        Self {
+            spool: spool.clone(),
+            seed: crc32fast::hash(names.as_flattened()),
+            stored: Extent::default(),
+            tail: Vec::new(),
         }
-        if cells.taken == 0 && cells.end > 0 && cells.file.set_len(0).is_ok() {
-            cells.end = 0;
-            cells.free = HashMap::new();
-            cells.free_count = 0;
+    }
+
+    /// Takes over what an earlier run has stored, as far as it is sound, and tells `found` each id and length.
+    pub fn recall(&mut self, extent: &Extent, mut found: impl FnMut(u32, usize)) {
+        let mut pages = self.spool.pages.lock();
+        let ours = extent
+            .pages
+            .iter()
+            .take_while(|page| pages.free.remove(page));
+        self.stored.pages = ours.copied().collect();
+        drop(pages);
+        self.stored.bytes = extent.bytes.min(self.stored.pages.len() * PAGE_BYTES);
+        let bytes = self.read().unwrap_or_default();
+        let mut sound = 0;
+        for (id, symbol) in self.symbols(&bytes) {
+            found(id, symbol.len());
+            sound += HEADER_BYTES + symbol.len();
         }
+        self.stored.bytes = sound;
+    }
+
+    /// An empty stream for the same block.
+    pub fn sibling(&self) -> Self {
+        Self {
+            spool: self.spool.clone(),
+            seed: self.seed,
+            stored: Extent::default(),
+            tail: Vec::new(),
+        }
+    }
+
+    fn checksum(&self, record: &[u8]) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.seed);
+        hasher.update(record);
+        hasher.finalize().to_be_bytes()
+    }
+
+    /// A symbol is no longer than a datagram.
+    pub fn push(&mut self, id: u32, symbol: &[u8]) -> io::Result<()> {
+        let start = self.tail.len();
+        self.tail.reserve(HEADER_BYTES + symbol.len());
+        self.tail.extend([0; 4]);
+        self.tail.extend(id.to_be_bytes());
+        self.tail.extend((symbol.len() as u16).to_be_bytes());
+        self.tail.extend_from_slice(symbol);
+        let checksum = self.checksum(&self.tail[start + 4..]);
+        self.tail[start..start + 4].copy_from_slice(&checksum);
+        let added = self.tail.len() - start;
+        let all_tails = self.spool.tails_bytes.fetch_add(added, Relaxed);
+        if self.tail.len() >= TAIL_BYTES || all_tails >= ALL_TAILS_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Writes the tail, and returns where the whole stream is.
+    pub fn flush(&mut self) -> io::Result<&Extent> {
+        if self.tail.is_empty() {
+            return Ok(&self.stored);
+        }
+        let mut pages = self.spool.pages.lock();
+        let end = self.stored.bytes + self.tail.len();
+        while self.stored.pages.len() * PAGE_BYTES < end {
+            self.stored.pages.push(pages.take()?);
+        }
+        let mut rest = &self.tail[..];
+        let mut taken = self.stored.bytes % PAGE_BYTES;
+        for (offset, length) in runs(&self.stored.pages[self.stored.bytes / PAGE_BYTES..]) {
+            let (bytes, later) = rest.split_at(rest.len().min(length - taken));
+            pages.file.seek(SeekFrom::Start(offset + taken as u64))?;
+            pages.file.write_all(bytes)?;
+            (rest, taken) = (later, 0);
+        }
+        self.spool.tails_bytes.fetch_sub(self.tail.len(), Relaxed);
+        (self.stored.bytes, self.tail) = (end, Vec::new());
+        Ok(&self.stored)
+    }
+
+    /// All its bytes, for `symbols`.
+    pub fn read(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(self.stored.bytes + self.tail.len());
+        for (offset, length) in runs(&self.stored.pages) {
+            let file = &mut self.spool.pages.lock().file;
+            file.seek(SeekFrom::Start(offset))?;
+            let length = length.min(self.stored.bytes - bytes.len());
+            file.take(length as u64).read_to_end(&mut bytes)?;
+        }
+        bytes.extend_from_slice(&self.tail);
+        Ok(bytes)
+    }
+
+    /// Each symbol with its id, up to the first that is damaged.
+    pub fn symbols<'a>(&self, mut bytes: &'a [u8]) -> impl Iterator<Item = (u32, &'a [u8])> {
+        std::iter::from_fn(move || {
+            let (checksum, rest) = bytes.split_first_chunk::<4>()?;
+            let [a, b, c, d, high, low] = *rest.first_chunk()?;
+            let length = usize::from(u16::from_be_bytes([high, low]));
+            let (record, later) = rest.split_at_checked(6 + length)?;
+            bytes = later;
+            (self.checksum(record) == *checksum)
+                .then(|| (u32::from_be_bytes([a, b, c, d]), &record[6..]))
+        })
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.spool.tails_bytes.fetch_sub(self.tail.len(), Relaxed);
+        self.spool.pages.lock().release(&self.stored.pages);
     }
 }

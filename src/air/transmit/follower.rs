@@ -13,6 +13,7 @@ use super::library::Library;
 use super::playout::Playout;
 use super::servers::{Answer, ChangeSource, Servers};
 use super::timetable::{Entry, Timetable};
+use crate::air::flute::Origin;
 use crate::api::changes::{Change, ChangesQuery};
 use crate::api::channel_set::ChannelSet;
 use crate::units::Micros;
@@ -104,14 +105,13 @@ impl<S: ChangeSource> Follower<S> {
             servers.address()
         );
         let playout = Playout::new(slot_us, settings.max_late, first.reading);
-        let library = Library::new(slot_us, settings.tsi);
         let mut follower = Self {
             settings,
             servers,
             shared: Arc::new(Shared {
                 playout: Mutex::new(playout),
                 news: Condvar::new(),
-                library,
+                library: Library::default(),
             }),
             epoch: first.list.epoch,
             slot_us,
@@ -241,7 +241,19 @@ impl<S: ChangeSource> Follower<S> {
             list.epoch
         );
         self.note_lead(list.lead_slots);
-        self.shared.library.follow(self.servers.followed());
+        let origin = Origin {
+            broadcast: list.broadcast.unwrap_or_default(),
+            epoch_us: self.epoch.as_microsecond().unsigned_abs(),
+            slot_us: self.slot_us,
+            tsi: self.settings.tsi,
+        };
+        self.shared.library.follow(self.servers.followed(), origin);
+        let channels = &self.settings.channels;
+        let knows_all =
+            channels.is_all() || (1..=list.last_channel).all(|id| channels.contains(id));
+        if !knows_all {
+            self.shared.playout.lock().caller = None;
+        }
         let step_us = self.shared.playout.lock().set_clock(reading);
         if let Some(step_us) = step_us {
             let way = if step_us > 0 { "forward" } else { "back" };
@@ -267,6 +279,10 @@ impl<S: ChangeSource> Follower<S> {
         }
         let mut playout = self.shared.playout.lock();
         playout.final_through = playout.final_through.max(list.final_through);
+        if is_whole {
+            playout.caller = Some(origin).filter(|_| knows_all && list.broadcast.is_some());
+            playout.last_channel = list.last_channel;
+        }
         self.shared.news.notify_one();
         self.position = list.next_query();
         Ok(())
@@ -297,6 +313,10 @@ impl<S: ChangeSource> Follower<S> {
                 }
             }
             self.last_successor = self.last_successor.max(change.replaced_by.unwrap_or(0));
+            if change.file.is_some() && change.end_slot.is_some() {
+                // Only the last part tells whether the file has another version, or has left the air.
+                self.last_successor = u64::MAX;
+            }
             let entry = Entry::new(change, known, &self.shared.library)?;
             self.held.insert(entry.id, entry);
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use tokio::sync::{Notify, Semaphore, watch};
 
-use crate::air::flute::Encoder;
+use crate::air::flute::{Encoder, Origin};
 use crate::client::Client;
 use crate::file::File;
 use crate::schedule::PageId;
@@ -34,9 +34,9 @@ pub struct Carried {
     pub encoder: OnceLock<Encoder>,
 }
 
+#[derive(Default)]
 pub struct Library {
-    slot_us: u64,
-    tsi: Option<u32>,
+    origin: Mutex<Origin>,
     /// By `object` and first strand.
     files: Mutex<HashMap<(u64, PageId), Arc<Carried>>>,
     unfetched: Mutex<Vec<Weak<Carried>>>,
@@ -47,19 +47,9 @@ pub struct Library {
 }
 
 impl Library {
-    pub fn new(slot_us: u64, tsi: Option<u32>) -> Self {
-        Self {
-            slot_us,
-            tsi,
-            files: Mutex::default(),
-            unfetched: Mutex::default(),
-            news: Notify::new(),
-            followed: watch::Sender::new(0),
-            fetched: AtomicU64::new(0),
-        }
-    }
-
-    pub fn follow(&self, server: usize) {
+    /// Notes which server has just answered, and what it has said of the broadcast.
+    pub fn follow(&self, server: usize, origin: Origin) {
+        *self.origin.lock() = origin;
         self.followed
             .send_if_modified(|followed| std::mem::replace(followed, server) != server);
     }
@@ -75,7 +65,7 @@ impl Library {
         let bytes = bytes
             .or((file.coding.size == 0).then(Vec::new))
             .filter(|bytes| hex(&Sha256::digest(bytes)) == file.sums.sha256);
-        let encoder = bytes.map(|bytes| Encoder::new(&file, bytes, self.slot_us, self.tsi));
+        let encoder = bytes.map(|bytes| Encoder::new(&file, bytes, &self.origin.lock()));
         let carried = Arc::new(Carried {
             file,
             encoder: encoder.map_or_else(OnceLock::new, OnceLock::from),
@@ -193,7 +183,7 @@ impl Library {
             bytes.len() == size && hex(&sha256.finalize()) == file.sums.sha256,
             "its bytes do not match its checksum"
         );
-        let (file, slot_us, tsi) = (file.clone(), self.slot_us, self.tsi);
-        Ok(tokio::task::spawn_blocking(move || Encoder::new(&file, bytes, slot_us, tsi)).await?)
+        let (file, origin) = (file.clone(), *self.origin.lock());
+        Ok(tokio::task::spawn_blocking(move || Encoder::new(&file, bytes, &origin)).await?)
     }
 }

@@ -10,6 +10,7 @@ mod library;
 pub mod output;
 mod pacer;
 pub mod playout;
+mod roll;
 mod server_clock;
 pub mod servers;
 mod timetable;

@@ -4,13 +4,20 @@ use std::time::Duration;
 
 use super::counts::{Cause, Counts};
 use super::pacer::Pacer;
+use super::roll::Roll;
 use super::server_clock::{Reading, ServerClock};
 use super::timetable::{Entry, Timetable};
+use crate::air::flute::roll::Slice;
+use crate::air::flute::{Fdt, Origin};
 use crate::air::packet::Packet;
+use crate::file::ROLL_BYTES;
 use crate::schedule::Slot;
 
 /// A group ends with the slot that takes it past this many packets.
 const GROUP_PACKETS: u64 = 1_024;
+
+/// A roll that is owed is called in an idle slot once no FDT has carried it for this long.
+const CALL_US: u64 = 500_000;
 
 pub const HEARTBEAT: Duration = Duration::from_millis(100);
 
@@ -22,6 +29,11 @@ pub struct Playout {
     timetable: Timetable,
     /// The timetable is right for good up to this slot.
     pub final_through: Option<u64>,
+    /// Set if the service has had a file, and this transmitter knows them all, and so may call the roll.
+    pub caller: Option<Origin>,
+    pub last_channel: u32,
+    /// The first slot in which the roll may be called with no file's FDT.
+    call_slot: u64,
     delays: Delays,
     heartbeat_us: u64,
     pub counts: Counts,
@@ -69,6 +81,9 @@ impl Playout {
             pacer: Pacer::new(slot_us, max_late.as_micros() as u64),
             timetable: Timetable::default(),
             final_through: None,
+            caller: None,
+            last_channel: 0,
+            call_slot: 0,
             delays: Delays::default(),
             heartbeat_us: reading.latest_us,
             counts: Counts::default(),
@@ -89,7 +104,7 @@ impl Playout {
         }
 
         let current = self.pacer.slot_at(now_us);
-        let first = self.timetable.next_slot(current).unwrap_or(u64::MAX);
+        let first = self.next_slot(current).unwrap_or(u64::MAX);
         if self.pacer.start_us(first) > now_us {
             self.delays = Delays::default();
         }
@@ -100,34 +115,81 @@ impl Playout {
         }
         let last = self.pacer.start_group(first, now_us);
         let mut packets = 0;
-        while let Some(slot) = self.timetable.next_slot(current)
+        while let Some(slot) = self.next_slot(current)
             && slot <= last
             && packets < GROUP_PACKETS
         {
             let is_late = self.pacer.is_late(slot, now_us);
-            let is_final = Some(slot) <= self.final_through;
-            self.timetable.take(slot, |entry| {
+            self.play(slot, |packet| {
                 packets += 1;
-                let mut packet = packet(entry, slot, is_final, self.slot_us);
-                if let Some(carried) = &entry.carried {
-                    let Some(encoder) = carried.encoder.get() else {
-                        return self.counts.skip(Cause::NoBytes, 1);
-                    };
-                    self.part.clear();
-                    encoder.write(
-                        carried.file.broadcast(entry.leaf, Slot(slot)),
-                        &mut self.part,
-                    );
-                    packet.content = &self.part;
-                    packet.file = Some((&carried.file, entry.leaf));
-                }
-                send(&packet, is_late);
+                send(packet, is_late);
             });
         }
         if !self.pacer.is_late(first, now_us) {
             self.delays = Delays::default();
         }
         Next::Send
+    }
+
+    /// The next slot that has anything to send.
+    fn next_slot(&mut self, current: u64) -> Option<u64> {
+        let due = self.timetable.next_slot(current);
+        if !self.owes_call() {
+            self.call_slot = self.call_slot.max(current + 1);
+            return due;
+        }
+        self.call_slot = self.call_slot.max(self.timetable.position());
+        Some(due.unwrap_or(u64::MAX).min(self.call_slot))
+    }
+
+    fn owes_call(&self) -> bool {
+        self.caller.is_some() && self.final_through.is_some() && self.timetable.roll.is_owed()
+    }
+
+    fn play(&mut self, slot: u64, mut send: impl FnMut(&Packet)) {
+        let is_final = Some(slot) <= self.final_through;
+        let caller = self.caller.zip(self.final_through);
+        let next_call = slot + CALL_US.div_ceil(self.slot_us);
+        // A transmitter that has lost its server knows of no file that started after its last final slot.
+        let call = |roll: &mut Roll, room: usize, header: &mut Vec<u8>| {
+            let (origin, final_through) = caller.filter(|_| Slice::capacity(room) > 0)?;
+            let time_ms = origin.unix_us(slot.min(final_through)) / 1_000;
+            roll.next_slice(Slice::capacity(room), slot, origin.broadcast, time_ms)
+                .write(header);
+            Some(next_call)
+        };
+        let mut idle_channel = 1;
+        self.timetable.take(slot, |entry, roll| {
+            idle_channel += u32::from(entry.leaf.channel.0 == idle_channel);
+            let mut packet = packet(entry, slot, is_final, self.slot_us);
+            if let Some(carried) = &entry.carried {
+                let Some(encoder) = carried.encoder.get() else {
+                    return self.counts.skip(Cause::NoBytes, 1);
+                };
+                self.part.clear();
+                let extend = |room, header: &mut Vec<u8>| {
+                    self.call_slot = call(roll, room, header).unwrap_or(self.call_slot);
+                };
+                let broadcast = carried.file.broadcast(entry.leaf, Slot(slot));
+                encoder.write(broadcast, extend, &mut self.part);
+                packet.content = &self.part;
+                packet.file = Some((&carried.file, entry.leaf));
+            }
+            send(&packet);
+        });
+
+        if self.owes_call() && self.call_slot <= slot && idle_channel <= self.last_channel {
+            let tsi = self.caller.and_then(|origin| origin.tsi).unwrap_or(0);
+            let fdt = Fdt::empty(tsi.into());
+            let room = self.timetable.roll.fdt_bytes.saturating_sub(fdt.xml.len());
+            self.part.clear();
+            let extend = |header: &mut Vec<u8>| {
+                call(&mut self.timetable.roll, room.max(ROLL_BYTES), header);
+            };
+            fdt.write(0, 0, extend, &mut self.part);
+            self.call_slot = next_call;
+            send(&Packet::roll_call(idle_channel, slot, is_final, &self.part));
+        }
     }
 
     /// Another thread calls this every `HEARTBEAT`. When it does not, the whole process has stood still,
@@ -156,6 +218,7 @@ impl Playout {
             return Some(step_us);
         }
         self.pacer.forget();
+        self.call_slot = 0;
         let next = self.next_to_start(reading.latest_us);
         if next + 1 < self.timetable.position() {
             self.timetable.rewind(next);

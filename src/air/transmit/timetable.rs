@@ -12,7 +12,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 
 use super::library::{Carried, Library};
+use super::roll::Roll;
 use crate::api::changes::Change;
+use crate::file::File;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
 
 /// A page and its content. They are replaced together, so no packet lacks its content or mixes versions.
@@ -86,6 +88,12 @@ impl Entry {
         span.div_ceil(self.leaf.period.get().into())
     }
 
+    /// The file whose first strand it is.
+    fn leads(&self) -> Option<&File> {
+        let file = &self.carried.as_ref()?.file;
+        (file.first_page.0 == self.id).then_some(file)
+    }
+
     fn turn(&self) -> Turn {
         Reverse((self.next, self.leaf.channel.0, self.id))
     }
@@ -103,14 +111,19 @@ pub struct Timetable {
     /// Where `position` began.
     first_position: u64,
     last_id: u64,
+    pub roll: Roll,
 }
 
 impl Timetable {
     pub fn new(mut pages: BTreeMap<u64, Entry>, position: u64) -> Self {
         let last_id = pages.last_key_value().map_or(0, |(id, _)| *id);
         pages.retain(|_, entry| entry.end_slot > position);
+        let mut roll = Roll::default();
         for entry in pages.values_mut() {
             entry.next = entry.next_from(position.max(entry.first_slot));
+            if let Some(file) = entry.leads() {
+                roll.note(file, entry.end_slot);
+            }
         }
         let turns = pages.values().map(Entry::turn).collect();
         Self {
@@ -119,6 +132,7 @@ impl Timetable {
             position,
             first_position: position,
             last_id,
+            roll,
         }
     }
 
@@ -169,6 +183,9 @@ impl Timetable {
         if queued_for != Some(entry.next) {
             self.turns.push(entry.turn());
         }
+        if let Some(file) = entry.leads() {
+            self.roll.note(file, entry.end_slot);
+        }
         self.pages.insert(entry.id, entry);
         if self.turns.len() > 2 * self.pages.len() + 1_024 {
             self.turns = self.pages.values().map(Entry::turn).collect();
@@ -183,42 +200,51 @@ impl Timetable {
             match self.pages.get(&id) {
                 Some(entry) if entry.next != slot => {}
                 Some(entry) if slot < entry.end_slot || slot > current => return Some(slot),
-                _ => {
-                    self.pages.remove(&id);
-                }
+                _ => self.remove(id),
             }
             self.turns.pop();
         }
     }
 
+    fn remove(&mut self, id: u64) {
+        if let Some(file) = self.pages.remove(&id).as_ref().and_then(Entry::leads) {
+            self.roll.remove(file);
+        }
+    }
+
     /// Hands out the pages of the slot that `next_slot` named, by channel.
-    pub fn take(&mut self, slot: u64, send: impl FnMut(&Entry)) {
+    pub fn take(&mut self, slot: u64, send: impl FnMut(&Entry, &mut Roll)) {
         self.advance(slot + 1, send);
     }
 
     /// Goes on to `slot` without sending. Returns how many broadcasts that leaves out.
     pub fn skip_to(&mut self, slot: u64) -> u64 {
         let mut skipped = 0;
-        self.advance(slot, |entry| skipped += entry.broadcasts(entry.next, slot));
+        self.advance(slot, |entry, _| {
+            skipped += entry.broadcasts(entry.next, slot)
+        });
         skipped
     }
 
     /// Visits each page that is due before `slot`, and queues it anew from there.
-    fn advance(&mut self, slot: u64, mut visit: impl FnMut(&Entry)) {
-        while let Some(mut turn) = self.turns.peek_mut() {
+    fn advance(&mut self, slot: u64, mut visit: impl FnMut(&Entry, &mut Roll)) {
+        loop {
+            let Some(mut turn) = self.turns.peek_mut() else {
+                break;
+            };
             let Reverse((due, _, id)) = *turn;
             if due >= slot {
                 break;
             }
             match self.pages.get_mut(&id) {
                 Some(entry) if entry.next == due && due < entry.end_slot => {
-                    visit(entry);
+                    visit(entry, &mut self.roll);
                     entry.next = entry.next_from(slot);
                     *turn = entry.turn();
                 }
                 Some(entry) if entry.next == due => {
-                    self.pages.remove(&id);
                     PeekMut::pop(turn);
+                    self.remove(id);
                 }
                 _ => {
                     PeekMut::pop(turn);

@@ -2,7 +2,7 @@
 
 mod destination;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -13,6 +13,7 @@ use jiff::Timestamp;
 use super::counts::{Cause, Counts};
 use crate::air::packet::Packet;
 use crate::air::udp::Interface;
+use crate::file::Scheme;
 use destination::{Destination, Outcome, Patience, Queued};
 
 /// Slots this short come in groups, which is when segmenting pays.
@@ -22,27 +23,50 @@ const KEPT_SOCKETS: u64 = 8_192;
 /// No datagram's header is longer, apart from its name.
 const HEADER_BYTES: usize = 45;
 
+/// Which packets an address gets. Each goes by the first of these that has an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Traffic {
+    /// The files that have a `loss`, which some receivers cannot bear.
+    RaptorQ,
+    Files,
+    Pages,
+    Channel(u32),
+    Others,
+}
+
+impl Traffic {
+    fn of(packet: &Packet) -> impl Iterator<Item = Self> {
+        let kinds: &[Self] = match packet.file {
+            Some((file, _)) if file.coding.scheme() == Scheme::RaptorQ => {
+                &[Self::RaptorQ, Self::Files]
+            }
+            None if !packet.is_roll_call() => &[Self::Pages],
+            _ => &[Self::Files],
+        };
+        let rest = [Self::Channel(packet.channel), Self::Others];
+        kinds.iter().copied().chain(rest)
+    }
+}
+
 /// The addresses of the channels.
 #[derive(Default)]
 pub struct Routes {
     destinations: Vec<Destination>,
-    /// These three hold indexes of `destinations`.
-    by_channel: HashMap<u32, usize>,
-    other_channels: Option<usize>,
+    /// These two hold indexes of `destinations`.
+    by_traffic: BTreeMap<Traffic, usize>,
     with_queue: Vec<usize>,
 }
 
 impl Routes {
-    /// An address with no channel is that of all the others.
     pub fn new(
-        addresses: &[(Option<u32>, SocketAddr)],
+        addresses: &[(Traffic, SocketAddr)],
         ttl: Option<u8>,
         interface: Option<Interface>,
     ) -> Result<Self> {
         let most_sockets = most_sockets();
         let mut routes = Self::default();
         let mut indexes = HashMap::new();
-        for &(channel, to) in addresses {
+        for &(traffic, to) in addresses {
             ensure!(
                 to.port() != 0,
                 "cannot send to port 0; name the receivers' port"
@@ -52,12 +76,7 @@ impl Routes {
                 let destination = Destination::new(to, ttl, interface, index < most_sockets)?;
                 routes.destinations.push(destination);
             }
-            match channel {
-                Some(channel) => {
-                    routes.by_channel.insert(channel, index);
-                }
-                None => routes.other_channels = Some(index),
-            }
+            routes.by_traffic.insert(traffic, index);
         }
         if indexes.len() > most_sockets {
             tracing::warn!(
@@ -68,11 +87,11 @@ impl Routes {
         Ok(routes)
     }
 
-    fn push(&mut self, channel: u32, datagram: Queued) -> Result<(), Cause> {
-        let index = self.by_channel.get(&channel).copied();
-        let index = index
-            .or(self.other_channels)
-            .ok_or_else(|| Cause::CannotSend(format!("channel {channel} has no address")))?;
+    /// What has no address is not meant to be sent.
+    fn push(&mut self, packet: &Packet, datagram: Queued) -> Result<(), Cause> {
+        let Some(&index) = Traffic::of(packet).find_map(|kind| self.by_traffic.get(&kind)) else {
+            return Ok(());
+        };
         let destination = &mut self.destinations[index];
         if destination.next_try().is_none() {
             self.with_queue.push(index);
@@ -159,6 +178,10 @@ impl Output {
         let too_long =
             || Cause::CannotSend(format!("page {} is too long for a packet", packet.page));
         let Some(routes) = &mut self.routes else {
+            // Those who read lines expect a page in each.
+            if packet.is_roll_call() {
+                return Ok(());
+            }
             packet
                 .write_line(self.epoch, &mut self.lines)
                 .ok_or_else(too_long)?;
@@ -173,7 +196,7 @@ impl Output {
             is_final,
             is_late,
         };
-        routes.push(packet.channel, datagram)
+        routes.push(packet, datagram)
     }
 
     /// Only standard output can block, or fail for good. A network that is down comes back, and

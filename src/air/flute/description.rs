@@ -1,0 +1,253 @@
+//! What an FDT says of each object, whoever has sent it.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
+use quick_xml::Reader;
+use quick_xml::escape::unescape;
+use quick_xml::events::{BytesStart, Event};
+use serde::{Deserialize, Serialize};
+
+use super::compression::Compression;
+use super::packet::ObjectId;
+use crate::file::{Blocks, FilePath, Scheme};
+use crate::limits;
+
+/// RaptorQ's own limit on a block, and ours on what is decoded in memory.
+const CODED_BLOCK_SYMBOLS: u32 = 56_403;
+const CODED_BLOCK_BYTES: u64 = 32 << 20;
+/// A plain block is put in order in memory.
+const PLAIN_BLOCK_BYTES: u64 = 128 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Description {
+    pub object: ObjectId,
+    pub path: FilePath,
+    pub size: u64,
+    /// The size on air, which differs if the file is compressed.
+    pub sent_size: u64,
+    pub compression: Compression,
+    pub md5_base64: Option<String>,
+    pub scheme: Scheme,
+    pub symbol_size: u16,
+    pub blocks: Blocks,
+    /// Only our own transmitter gives these two.
+    pub window: Option<Duration>,
+    pub version: Option<Version>,
+}
+
+/// What tells which of two versions is newer, whatever order they come in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version {
+    pub broadcast: u32,
+    /// The Unix time of its first slot.
+    pub start_us: u64,
+}
+
+/// A file that cannot be received.
+#[derive(Debug)]
+pub struct Refusal {
+    pub name: String,
+    /// It does not name the file, so that one warning serves for all that share it.
+    pub cause: String,
+}
+
+/// An element's attributes, by their local names and as they are written.
+type Attributes<'a> = Vec<(&'a str, std::borrow::Cow<'a, str>)>;
+
+/// A `File`, which inherits from its `FDT-Instance`.
+struct Entry<'a> {
+    own: Attributes<'a>,
+    inherited: &'a [(String, String)],
+}
+
+fn attributes<'a>(element: &'a BytesStart) -> Option<Attributes<'a>> {
+    let mut all = element.attributes();
+    all.with_checks(false);
+    all.map(|attribute| {
+        let attribute = attribute.ok()?;
+        Some((attribute.key.local_name().into_inner(), attribute.value))
+    })
+    .collect()
+}
+
+impl Entry<'_> {
+    fn text(&self, name: &str) -> Option<String> {
+        let own = self.own.iter().map(|(key, value)| (*key, &**value));
+        let inherited = self.inherited.iter().map(|(key, value)| (&**key, &**value));
+        let (_, value) = own.chain(inherited).find(|(key, _)| *key == name)?;
+        Some(unescape(value).ok()?.into())
+    }
+
+    fn number<T: FromStr>(&self, name: &str) -> Result<T, String> {
+        let number = self.text(name).and_then(|text| text.trim().parse().ok());
+        number.ok_or_else(|| format!("its FDT gives no valid {name}"))
+    }
+
+    fn blocks(&self, scheme: Scheme, symbols: u32) -> Result<Blocks, String> {
+        if scheme == Scheme::NoCode {
+            let longest: u32 = self.number("FEC-OTI-Maximum-Source-Block-Length")?;
+            return Ok(Blocks::up_to(longest.max(1), symbols));
+        }
+        let info = self
+            .text("FEC-OTI-Scheme-Specific-Info")
+            .unwrap_or_default();
+        match BASE64_STANDARD.decode(info).unwrap_or_default()[..] {
+            [count, 0, 1, _] => Ok(Blocks {
+                symbols,
+                count: count.max(1).into(),
+            }),
+            _ => Err("its RaptorQ has sub-blocks, or no valid parameters".into()),
+        }
+    }
+
+    fn describe(&self, tsi: u64, path: &str) -> Result<Description, String> {
+        let path = FilePath::new(path)
+            .map_err(|_| "its path is over 200 bytes long, or could lead out of the folder")?;
+        let scheme = self.number("FEC-OTI-FEC-Encoding-ID")?;
+        let scheme = Scheme::from_id(scheme).ok_or_else(|| Description::unknown_scheme(scheme))?;
+        let compression =
+            Compression::from_name(&self.text("Content-Encoding").unwrap_or_default())
+                .ok_or("its Content-Encoding is none of gzip, deflate and zlib")?;
+        let (size, sent_size) = (
+            self.number("Content-Length"),
+            self.number("Transfer-Length"),
+        );
+        let (size, sent_size): (u64, u64) = match compression {
+            Compression::None => size.or(sent_size).map(|size| (size, size))?,
+            _ => (size?, sent_size?),
+        };
+        if size.max(sent_size) > limits::FILE_SIZE {
+            return Err("it is over 1GiB".into());
+        }
+        let symbol_size: u16 = self.number("FEC-OTI-Encoding-Symbol-Length")?;
+        let symbols = sent_size.div_ceil(symbol_size.max(1).into()) as u32;
+        let toi: u128 = self.number("TOI")?;
+        let version = self
+            .number("Broadcast")
+            .ok()
+            .zip(self.number("Start-us").ok());
+        let file = Description {
+            object: ObjectId {
+                tsi,
+                toi: toi as u64 ^ (toi >> 64) as u64,
+            },
+            path,
+            size,
+            sent_size,
+            compression,
+            md5_base64: self.text("Content-MD5"),
+            scheme,
+            symbol_size,
+            blocks: self.blocks(scheme, symbols)?,
+            window: self.number("Window-us").ok().map(Duration::from_micros),
+            version: version.map(|(broadcast, start_us)| Version {
+                broadcast,
+                start_us,
+            }),
+        };
+        if !file.is_sound() {
+            return Err("its blocks are too large, or its FEC parameters are not valid".into());
+        }
+        Ok(file)
+    }
+}
+
+/// Of a URL, only the path counts.
+fn path_of(location: &str) -> String {
+    let Some((_, rest)) = location.split_once("://") else {
+        return location.into();
+    };
+    let path = rest.split_once('/').map_or(rest, |(_, path)| path);
+    let path = path.split(['?', '#']).next().unwrap_or_default();
+    percent_decode_str(path).decode_utf8_lossy().into()
+}
+
+impl Description {
+    /// Each object of an FDT, or why it cannot be received. `None` if this is not a whole FDT.
+    pub fn read_all(tsi: u64, xml: &[u8]) -> Option<Vec<Result<Self, Refusal>>> {
+        let mut reader = Reader::from_str(str::from_utf8(xml).ok()?);
+        reader.config_mut().expand_empty_elements = true;
+        let mut inherited = Vec::new();
+        let mut files = Vec::new();
+        loop {
+            let element = match reader.read_event().ok()? {
+                Event::Start(element) => element,
+                Event::End(end) if end.local_name().into_inner() == "FDT-Instance" => {
+                    return Some(files);
+                }
+                Event::Eof => return None,
+                _ => continue,
+            };
+            let own = attributes(&element)?;
+            match element.local_name().into_inner() {
+                "FDT-Instance" => {
+                    let shared = own.into_iter().filter(|(key, _)| {
+                        key.starts_with("FEC-OTI-") || *key == "Content-Encoding"
+                    });
+                    let owned = shared.map(|(key, value)| (key.into(), value.into()));
+                    inherited = owned.take(16).collect();
+                }
+                "File" if files.len() < limits::FILES => {
+                    let entry = Entry {
+                        own,
+                        inherited: &inherited,
+                    };
+                    let name = path_of(&entry.text("Content-Location")?);
+                    let file = entry.describe(tsi, &name);
+                    files.push(file.map_err(|cause| Refusal { name, cause }));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub fn unknown_scheme(id: u8) -> String {
+        format!(
+            "FEC encoding {id} is not supported; have the sender use Compact No-Code (0) or RaptorQ (6)"
+        )
+    }
+
+    /// For one that was read from outside.
+    pub fn is_sound(&self) -> bool {
+        let (blocks, symbol_size) = (self.blocks, u64::from(self.symbol_size));
+        if self.object.toi == 0 || symbol_size == 0 || blocks.count == 0 {
+            return false;
+        }
+        let (most_symbols, most_bytes) = match self.scheme {
+            Scheme::NoCode => (1 << 16, PLAIN_BLOCK_BYTES),
+            Scheme::RaptorQ => (CODED_BLOCK_SYMBOLS, CODED_BLOCK_BYTES),
+        };
+        self.size.max(self.sent_size) <= limits::FILE_SIZE
+            && self.sent_size.div_ceil(symbol_size) == u64::from(blocks.symbols)
+            && blocks.count <= blocks.symbols.clamp(1, 1 << 16)
+            && blocks.len(0) <= most_symbols
+            && u64::from(blocks.len(0)) * symbol_size <= most_bytes
+    }
+
+    /// Whether the symbols of one serve the other.
+    pub fn has_same_symbols(&self, other: &Self) -> bool {
+        let alike = Self {
+            window: self.window,
+            version: self.version,
+            ..other.clone()
+        };
+        *self == alike
+    }
+
+    /// Whether the object can have a symbol of this place and length.
+    pub fn admits(&self, block: u32, symbol: u32, length: usize) -> bool {
+        if block >= self.blocks.count {
+            return false;
+        }
+        let full = u64::from(self.symbol_size);
+        if symbol >= self.blocks.len(block) {
+            return self.scheme == Scheme::RaptorQ && length as u64 == full;
+        }
+        // Some senders pad the last symbol, and some do not.
+        let before = u64::from(self.blocks.start(block) + symbol) * full;
+        (full.min(self.sent_size - before)..=full).contains(&(length as u64))
+    }
+}

@@ -1,0 +1,116 @@
+//! The roll: the list of the files on air, by a hash of their paths. Each FDT carries a slice of it.
+//!
+//! The hashes lie on a circle, and a slice lists all that are on one arc. So each slice is a proof by
+//! itself: a path whose hash is on the arc and is not listed has left the air. `docs/flute.md` has the format.
+
+use std::ops::RangeInclusive;
+
+use sha2::{Digest, Sha256};
+
+use super::packet::FlutePacket;
+use crate::file::FilePath;
+
+const EXT_ROLL: u8 = 100;
+/// Other receivers are known to pass over an extension of this size.
+const EXTENSION_BYTES: usize = 256;
+const HEADER_BYTES: usize = 24;
+const ENTRY_BYTES: usize = 12;
+const FORMAT: u8 = 1;
+const IS_CHANGING: u8 = 0x80;
+
+pub fn hash(path: &FilePath) -> u64 {
+    number(&Sha256::digest(path.as_str())[..8])
+}
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .fold(0, |sum, byte| sum << 8 | u64::from(*byte))
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Slice {
+    pub broadcast: u32,
+    /// The Unix time as of which it is right.
+    pub time_ms: u64,
+    /// How many the whole roll lists.
+    pub files: u32,
+    /// Some file has a new version that is about to take over.
+    pub is_changing: bool,
+    /// Each file's hash and TOI, in order round the circle. The arc starts with the first.
+    pub entries: Vec<(u64, u32)>,
+    /// The hash that the arc ends before. If it starts there too, it is the whole circle.
+    pub next: u64,
+}
+
+impl Slice {
+    /// How many files a slice can list in this many bytes.
+    pub fn capacity(room: usize) -> usize {
+        room.min(EXTENSION_BYTES).saturating_sub(HEADER_BYTES) / ENTRY_BYTES
+    }
+
+    /// An empty roll has one slice, which is the whole circle.
+    pub fn first(&self) -> u64 {
+        self.entries.first().map_or(self.next, |(hash, _)| *hash)
+    }
+
+    /// Its arc, in one piece or two.
+    pub fn arc(&self) -> impl Iterator<Item = RangeInclusive<u64>> + use<> {
+        let (first, last) = (self.first(), self.next.wrapping_sub(1));
+        let pieces = if first <= last {
+            [Some(first..=last), None]
+        } else {
+            [Some(first..=u64::MAX), Some(0..=last)]
+        };
+        pieces.into_iter().flatten()
+    }
+
+    /// Appends the header extension.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let words = (HEADER_BYTES + ENTRY_BYTES * self.entries.len()) / 4;
+        let flags = if self.is_changing { IS_CHANGING } else { 0 };
+        out.extend([EXT_ROLL, words as u8, flags | FORMAT]);
+        out.extend(&self.files.to_be_bytes()[1..]);
+        out.extend(&self.time_ms.to_be_bytes()[2..]);
+        out.extend(self.broadcast.to_be_bytes());
+        out.extend(self.next.to_be_bytes());
+        for (hash, toi) in &self.entries {
+            out.extend(hash.to_be_bytes());
+            out.extend(toi.to_be_bytes());
+        }
+    }
+
+    /// `None` if the packet has none, or one that no transmitter could have written.
+    pub fn read(packet: &FlutePacket) -> Option<Self> {
+        let (header, entries) = packet
+            .extension(EXT_ROLL)?
+            .split_first_chunk::<HEADER_BYTES>()?;
+        let (entries, []) = entries.as_chunks::<ENTRY_BYTES>() else {
+            return None;
+        };
+        let entry = |entry: &[u8; ENTRY_BYTES]| (number(&entry[..8]), number(&entry[8..]) as u32);
+        let slice = Self {
+            is_changing: header[2] & IS_CHANGING != 0,
+            files: number(&header[3..6]) as u32,
+            time_ms: number(&header[6..12]),
+            broadcast: number(&header[12..16]) as u32,
+            next: number(&header[16..]),
+            entries: entries.iter().map(entry).collect(),
+        };
+        (header[2] & !IS_CHANGING == FORMAT && slice.is_sound()).then_some(slice)
+    }
+
+    fn is_sound(&self) -> bool {
+        let first = self.first();
+        let along = self
+            .entries
+            .iter()
+            .map(|(hash, _)| hash.wrapping_sub(first));
+        let last = self.next.wrapping_sub(first).wrapping_sub(1);
+        let listed = self.entries.len();
+        along.clone().is_sorted_by(|a, b| a < b)
+            && along.max() <= Some(last)
+            && listed <= self.files as usize
+            && (listed == self.files as usize) == (self.next == first)
+    }
+}

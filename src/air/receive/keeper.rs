@@ -1,0 +1,309 @@
+//! The slow work on the folder: assembling, syncing, removing, and seeing that files stay as they were put.
+
+use std::collections::HashSet;
+use std::io;
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
+
+use tempfile::TempPath;
+
+use super::assembly::{self, Streams};
+use super::folder::{Folder, Stamp};
+use super::orders::{Order, Outcome};
+use super::state::{Change, Record, Records, State};
+use super::warnings::Warnings;
+use crate::air::flute::Description;
+use crate::file::FilePath;
+use crate::text::quoted;
+
+/// An order with the symbols that it needs, and an outcome with those that it gives back.
+pub type Job = (Order, Streams);
+pub type Done = (Outcome, Streams);
+
+/// Drafts wait for a sync together, up to these bounds.
+const DRAFTS: usize = 1_024;
+const DRAFT_BYTES: u64 = 16 << 20;
+
+struct Draft {
+    file: Arc<Description>,
+    md5_base64: String,
+    path: TempPath,
+}
+
+pub struct Keeper {
+    folder: Folder,
+    state: Option<State>,
+    records: Records,
+    /// What the state does not have yet, and how many lines it has. `None` if it is to be written anew.
+    changes: Vec<Change>,
+    lines: Option<usize>,
+    /// The last path that was patrolled.
+    patrolled: Option<FilePath>,
+    /// The recorded files that someone else has changed.
+    lost: HashSet<FilePath>,
+    drafts: Vec<Draft>,
+    draft_paths: HashSet<FilePath>,
+    draft_bytes: u64,
+    done: Vec<Done>,
+    warnings: Warnings,
+}
+
+impl Keeper {
+    pub fn new(folder: Folder, state: Option<State>) -> io::Result<Self> {
+        Ok(Self {
+            folder,
+            records: state
+                .as_ref()
+                .map(State::records)
+                .transpose()?
+                .unwrap_or_default(),
+            state,
+            changes: Vec::new(),
+            lines: None,
+            patrolled: None,
+            lost: HashSet::new(),
+            drafts: Vec::new(),
+            draft_paths: HashSet::new(),
+            draft_bytes: 0,
+            done: Vec::new(),
+            warnings: Warnings::default(),
+        })
+    }
+
+    pub fn placed(&self) -> impl Iterator<Item = Arc<Description>> {
+        self.records.values().map(|record| record.file.clone())
+    }
+
+    /// Carries out the first of the jobs, at least, and as many more as share a sync with it.
+    pub fn work(&mut self, jobs: impl Iterator<Item = Job>) -> Vec<Done> {
+        for (order, streams) in jobs.take(4 * DRAFTS) {
+            match order {
+                Order::Check(file) => self.check(file),
+                Order::Assemble(file) => self.assemble(file, streams),
+                Order::Remove { path, was_heard } => self.remove(path, was_heard),
+                Order::Forget(path) => self.forget(&path),
+                Order::Discard(_) => {}
+            }
+            if self.drafts.len() >= DRAFTS || self.draft_bytes >= DRAFT_BYTES {
+                break;
+            }
+        }
+        self.put_drafts();
+        self.finish()
+    }
+
+    /// Looks at up to `most` files, going on from those of the last patrol.
+    pub fn patrol(&mut self, most: usize) -> Vec<Done> {
+        let after = self.patrolled.take().filter(|_| most < self.records.len());
+        let paths = self
+            .records
+            .range((after.map_or(Unbounded, Excluded), Unbounded));
+        let paths: Vec<FilePath> = paths.take(most).map(|(path, _)| path.clone()).collect();
+        self.patrolled = paths.last().filter(|_| paths.len() == most).cloned();
+        for path in paths {
+            self.intact_md5(&path);
+        }
+        self.finish()
+    }
+
+    fn finish(&mut self) -> Vec<Done> {
+        if let Err(error) = self.save() {
+            self.warnings
+                .give(&format!("cannot save the state: {error}"));
+        }
+        std::mem::take(&mut self.done)
+    }
+
+    fn save(&mut self) -> io::Result<()> {
+        let changes = std::mem::take(&mut self.changes);
+        let Some(state) = &self.state else {
+            return Ok(());
+        };
+        let lines = self.lines.take().map(|lines| lines + changes.len());
+        self.lines = match lines.filter(|lines| *lines < 2 * self.records.len() + 1_000) {
+            Some(_) if changes.is_empty() => lines,
+            Some(_) => state.append(&changes).map(|()| lines)?,
+            None => state
+                .write_records(&self.records)
+                .map(|()| Some(self.records.len()))?,
+        };
+        Ok(())
+    }
+
+    fn tell(&mut self, outcome: Outcome) {
+        self.done.push((outcome, Streams::new()));
+    }
+
+    fn record(&mut self, record: Record) {
+        self.lost.remove(&record.file.path);
+        self.records
+            .insert(record.file.path.clone(), record.clone());
+        self.changes.push(Change::Placed(record));
+    }
+
+    fn forget(&mut self, path: &FilePath) {
+        self.put_draft_of(path);
+        self.lost.remove(path);
+        if self.records.remove(path).is_some() {
+            self.changes.push(Change::Gone(path.clone()));
+        }
+    }
+
+    /// Reads the file at this path, if it has this size.
+    fn read_md5(&self, path: &FilePath, size: u64) -> Option<(String, Stamp)> {
+        let stamp = self
+            .folder
+            .stamp(path)
+            .filter(|stamp| stamp.size() == size)?;
+        let (_, md5) = assembly::copy(self.folder.read(path).ok()?, &mut io::sink(), size).ok()?;
+        Some((md5, stamp))
+    }
+
+    /// The sum of a recorded file that is as it was put. It is read only if it has been touched.
+    fn intact_md5(&mut self, path: &FilePath) -> Option<String> {
+        let record = self
+            .records
+            .get(path)
+            .filter(|_| !self.lost.contains(path))?;
+        if self.folder.stamp(path) == Some(record.stamp) {
+            return Some(record.md5_base64.clone());
+        }
+        match self.read_md5(path, record.file.size) {
+            Some((md5, stamp)) if md5 == record.md5_base64 => {
+                self.record(Record {
+                    stamp,
+                    ..record.clone()
+                });
+                Some(md5)
+            }
+            _ => {
+                self.lost.insert(path.clone());
+                self.tell(Outcome::Lost(path.clone()));
+                None
+            }
+        }
+    }
+
+    /// Takes the file in the folder for this version, if it has this sum.
+    fn adopt(&mut self, file: &Arc<Description>, md5_base64: &str) -> bool {
+        self.put_draft_of(&file.path);
+        let known = self
+            .intact_md5(&file.path)
+            .zip(self.records.get(&file.path));
+        let known = known.map(|(md5, record)| (md5, record.stamp));
+        let found = known.or_else(|| self.read_md5(&file.path, file.size));
+        let Some((md5_base64, stamp)) = found.filter(|(md5, _)| md5 == md5_base64) else {
+            return false;
+        };
+        let record = self.records.get(&file.path);
+        if record.is_none_or(|record| (&record.file, record.stamp) != (file, stamp)) {
+            self.record(Record {
+                file: file.clone(),
+                md5_base64,
+                stamp,
+            });
+        }
+        self.tell(Outcome::InPlace {
+            file: file.clone(),
+            is_written: false,
+        });
+        true
+    }
+
+    fn check(&mut self, file: Arc<Description>) {
+        if let Some(md5) = &file.md5_base64 {
+            self.adopt(&file, md5);
+        }
+    }
+
+    fn assemble(&mut self, file: Arc<Description>, mut streams: Streams) {
+        let written = assembly::decode(&file, &mut streams).and_then(|is_decoded| {
+            if !is_decoded {
+                self.done.push((Outcome::NeedsMore(file.clone()), streams));
+                return Ok(());
+            }
+            let (mut out, path) = self.folder.draft()?.into_parts();
+            match assembly::write(&file, streams, &mut out)? {
+                None => self.tell(Outcome::Damaged(file.clone())),
+                Some(md5) if self.adopt(&file, &md5) => {}
+                Some(md5_base64) => {
+                    self.draft_paths.insert(file.path.clone());
+                    self.draft_bytes += file.size;
+                    self.drafts.push(Draft {
+                        file: file.clone(),
+                        md5_base64,
+                        path,
+                    });
+                }
+            }
+            Ok(())
+        });
+        if let Err(error) = written {
+            self.tell(Outcome::Failed(file.object, error.to_string()));
+        }
+    }
+
+    /// What happens to one path happens in order.
+    fn put_draft_of(&mut self, path: &FilePath) {
+        if self.draft_paths.contains(path) {
+            self.put_drafts();
+        }
+    }
+
+    fn put_drafts(&mut self) {
+        (self.draft_paths, self.draft_bytes) = Default::default();
+        let drafts = std::mem::take(&mut self.drafts);
+        let synced = self.folder.sync(drafts.iter().map(|draft| &draft.path));
+        let synced = synced.map_err(|error| error.to_string());
+        for Draft {
+            file,
+            md5_base64,
+            path,
+        } in drafts
+        {
+            let put = |()| {
+                self.folder
+                    .put(path, &file.path)
+                    .map_err(|error| error.to_string())
+            };
+            match synced.clone().and_then(put) {
+                Ok(stamp) => {
+                    self.record(Record {
+                        file: file.clone(),
+                        md5_base64,
+                        stamp,
+                    });
+                    self.tell(Outcome::InPlace {
+                        file,
+                        is_written: true,
+                    });
+                }
+                Err(cause) => self.tell(Outcome::Failed(file.object, cause)),
+            }
+        }
+    }
+
+    fn remove(&mut self, path: FilePath, was_heard: bool) {
+        self.put_draft_of(&path);
+        let is_ours = was_heard || self.intact_md5(&path).is_some();
+        let name = quoted(path.as_str());
+        match self
+            .folder
+            .stamp(&path)
+            .map(|_| is_ours.then(|| self.folder.remove(&path)))
+        {
+            None => {}
+            Some(None) => tracing::warn!(
+                "file {name} has left the air, and stays because it has been changed here"
+            ),
+            Some(Some(Ok(()))) => self.tell(Outcome::Removed(path.clone())),
+            Some(Some(Err(error))) => {
+                // The record stays, so the next run tries again.
+                return self
+                    .warnings
+                    .give(&format!("cannot remove file {name}: {error}"));
+            }
+        }
+        self.forget(&path);
+    }
+}

@@ -1,0 +1,157 @@
+//! What a receiver keeps across restarts. What is damaged in it is passed over, and comes by air again.
+//!
+//! | file | holds |
+//! | --- | --- |
+//! | `files.jsonl` | a line for each file that was put in place or given up; the last of a path holds |
+//! | `spool` | the symbols of unfinished files |
+//! | `unfinished.jsonl` | a line for each of those files, with where its symbols are |
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::folder::Stamp;
+use super::spool::Extent;
+use crate::air::flute::{Description, ObjectId};
+use crate::file::FilePath;
+
+const FILES: &str = "files.jsonl";
+const UNFINISHED: &str = "unfinished.jsonl";
+/// Longer than the line of an unfinished file of the largest size.
+const LINE_BYTES: u64 = 16 << 20;
+
+/// A file that this receiver has put in the folder, or has found there as it is on air.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    pub file: Arc<Description>,
+    pub md5_base64: String,
+    pub stamp: Stamp,
+}
+
+pub type Records = BTreeMap<FilePath, Record>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Placed(Record),
+    Gone(FilePath),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unfinished {
+    pub object: ObjectId,
+    pub file: Option<Arc<Description>>,
+    pub blocks: Vec<(u32, Extent)>,
+}
+
+#[derive(Clone)]
+pub struct State(PathBuf);
+
+impl State {
+    /// Returns the spool too, whose lock keeps other receivers out.
+    pub fn open(folder: &Path) -> io::Result<(Self, File)> {
+        fs::create_dir_all(folder)?;
+        let mut options = File::options();
+        options.read(true).write(true).create(true).truncate(false);
+        let spool = options.open(folder.join("spool"))?;
+        if let Err(TryLockError::WouldBlock) = spool.try_lock() {
+            return Err(io::Error::other("another receiver is using it"));
+        }
+        Ok((Self(folder.into()), spool))
+    }
+
+    pub fn records(&self) -> io::Result<Records> {
+        let mut records = Records::new();
+        self.read(FILES, |change| {
+            match change {
+                Change::Placed(record) if !record.file.is_sound() => None,
+                Change::Placed(record) => records.insert(record.file.path.clone(), record),
+                Change::Gone(path) => records.remove(&path),
+            };
+        })?;
+        Ok(records)
+    }
+
+    pub fn append(&self, changes: &[Change]) -> io::Result<()> {
+        write_lines(
+            File::options().append(true).open(self.0.join(FILES))?,
+            changes.iter(),
+        )
+    }
+
+    pub fn write_records(&self, records: &Records) -> io::Result<()> {
+        self.replace(FILES, records.values().cloned().map(Change::Placed), true)
+    }
+
+    pub fn each_unfinished(&self, mut visit: impl FnMut(Unfinished)) -> io::Result<()> {
+        self.read(UNFINISHED, |line: Unfinished| {
+            let file = line.file.as_ref();
+            if file.is_none_or(|file| file.is_sound() && file.object == line.object) {
+                visit(line);
+            }
+        })
+    }
+
+    /// It is not synced, since the symbols are not either. Each has a checksum.
+    pub fn write_unfinished(&self, lines: impl Iterator<Item = Unfinished>) -> io::Result<()> {
+        self.replace(UNFINISHED, lines, false)
+    }
+
+    fn read<T: DeserializeOwned>(&self, name: &str, mut visit: impl FnMut(T)) -> io::Result<()> {
+        let path = self.0.join(name);
+        let mut lines = match File::open(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            file => BufReader::new(file?),
+        };
+        let (mut line, mut damaged) = (Vec::new(), 0);
+        while lines
+            .by_ref()
+            .take(LINE_BYTES)
+            .read_until(b'\n', &mut line)?
+            > 0
+        {
+            match serde_json::from_slice(&line) {
+                Ok(value) => visit(value),
+                Err(_) => damaged += 1,
+            }
+            line.clear();
+        }
+        if damaged > 0 {
+            tracing::warn!(
+                lines = damaged,
+                "{} is damaged; what it has lost will be received again",
+                path.display()
+            );
+        }
+        Ok(())
+    }
+
+    fn replace(
+        &self,
+        name: &str,
+        lines: impl Iterator<Item = impl Serialize>,
+        is_synced: bool,
+    ) -> io::Result<()> {
+        let draft = self.0.join(format!("{name}.new"));
+        let file = File::create(&draft)?;
+        write_lines(&file, lines)?;
+        if is_synced {
+            file.sync_data()?;
+        }
+        fs::rename(draft, self.0.join(name))
+    }
+}
+
+fn write_lines(file: impl Write, lines: impl Iterator<Item = impl Serialize>) -> io::Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, file);
+    for line in lines {
+        serde_json::to_writer(&mut out, &line)?;
+        out.write_all(b"\n")?;
+    }
+    out.flush()
+}

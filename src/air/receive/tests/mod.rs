@@ -1,0 +1,219 @@
+//! The station and the keeper on a real folder, with the time in the test's hands.
+
+mod damage;
+mod foreign;
+mod mirror;
+mod symbols;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use fastrand::Rng;
+use md5::{Digest, Md5};
+use tempfile::TempDir;
+
+use super::keeper::Keeper;
+use super::station::{Settings, Station};
+use super::{News, STATE_FOLDER, Status};
+use crate::air::flute::roll::{self, Slice};
+use crate::air::flute::{Encoder, Fdt, Origin};
+use crate::file::tests::{seated, trial, wish};
+use crate::file::{File, FilePath};
+use crate::schedule::Slot;
+
+const SECOND: Duration = Duration::from_secs(1);
+/// Its slots last a millisecond, so a time of the tests is a slot too.
+const ORIGIN: Origin = Origin {
+    broadcast: 1,
+    epoch_us: 0,
+    slot_us: 1_000,
+    tsi: None,
+};
+
+/// One version of a file, with a window of 10 s. It starts `object` seconds after the epoch.
+struct Sent {
+    file: File,
+    bytes: Vec<u8>,
+    encoder: Encoder,
+}
+
+impl Sent {
+    fn new(path: &str, object: u64, size: usize, loss: &str) -> Self {
+        let mut bytes = vec![0; size];
+        Rng::with_seed(object).fill(&mut bytes);
+        let mut file = seated(&mut trial("dynamic", 9), &wish(size as u64, loss, 10_000)).unwrap();
+        file.path = FilePath::new(path).unwrap();
+        (file.object, file.first_slot) = (object, Slot(1_000 * object));
+        file.sums.md5 = BASE64_STANDARD.encode(Md5::digest(&bytes));
+        let encoder = Encoder::new(&file, bytes.clone(), &ORIGIN);
+        Self {
+            file,
+            bytes,
+            encoder,
+        }
+    }
+
+    fn from(mut self, origin: &Origin) -> Self {
+        self.encoder = Encoder::new(&self.file, self.bytes.clone(), origin);
+        self
+    }
+
+    fn packet(&self, broadcast: u64) -> Vec<u8> {
+        let mut packet = Vec::new();
+        self.encoder.write(broadcast, |_, _| {}, &mut packet);
+        packet
+    }
+
+    /// Those of one window.
+    fn packets_from(&self, broadcast: u64) -> impl Iterator<Item = Vec<u8>> {
+        (broadcast..)
+            .take(self.file.coding.parts as usize)
+            .map(|broadcast| self.packet(broadcast))
+    }
+}
+
+/// The whole roll of broadcast 1, as of this second.
+fn slice(second: u64, files: &[&Sent]) -> Slice {
+    let entry = |sent: &&Sent| (roll::hash(&sent.file.path), sent.file.toi());
+    let mut entries: Vec<_> = files.iter().map(entry).collect();
+    entries.sort_unstable();
+    Slice {
+        broadcast: 1,
+        time_ms: 1_000 * second,
+        files: entries.len() as u32,
+        is_changing: false,
+        next: entries.first().map_or(0, |(hash, _)| *hash),
+        entries,
+    }
+}
+
+fn call(slice: Slice) -> [Vec<u8>; 1] {
+    let mut packet = Vec::new();
+    Fdt::empty(0).write(0, 0, |header| slice.write(header), &mut packet);
+    [packet]
+}
+
+pub struct Receiver {
+    pub station: Station,
+    keeper: Keeper,
+    settings: Settings,
+    pub now: Duration,
+    root: TempDir,
+}
+
+impl Receiver {
+    fn new() -> Self {
+        Self::with(|_| {})
+    }
+
+    /// As with `--delete`.
+    pub fn mirror() -> Self {
+        Self::with(|settings| {
+            settings.deletes = true;
+            settings.state = settings.folder.as_ref().map(|root| root.join(STATE_FOLDER));
+        })
+    }
+
+    fn with(choose: impl FnOnce(&mut Settings)) -> Self {
+        let root = TempDir::new().unwrap();
+        let mut settings = Settings {
+            folder: Some(root.path().join("in")),
+            wants_pages: true,
+            ..Settings::default()
+        };
+        choose(&mut settings);
+        Self::open(root, settings)
+    }
+
+    fn open(root: TempDir, settings: Settings) -> Self {
+        let (station, keeper) = Station::open(settings.clone()).unwrap();
+        Self {
+            station,
+            keeper: keeper.unwrap(),
+            settings,
+            now: Duration::ZERO,
+            root,
+        }
+    }
+
+    /// `meanwhile` gets the folder. With no `save` first, it is `kill -9`.
+    pub fn restart(self, meanwhile: impl FnOnce(&Path)) -> Self {
+        let folder = self.path("");
+        self.station.into_report();
+        meanwhile(&folder);
+        Self::open(self.root, self.settings)
+    }
+
+    pub fn path(&self, path: &str) -> PathBuf {
+        self.root.path().join("in").join(path)
+    }
+
+    fn hear(&mut self, packets: impl IntoIterator<Item = Vec<u8>>) {
+        for packet in packets {
+            self.now += Duration::from_millis(1);
+            self.station.hear(&packet, self.now);
+            self.work();
+        }
+    }
+
+    pub fn work(&mut self) {
+        while !self.station.jobs.is_empty() {
+            let mut jobs = std::mem::take(&mut self.station.jobs).into_iter();
+            while jobs.len() > 0 {
+                self.station.settle(self.keeper.work(&mut jobs), self.now);
+            }
+        }
+    }
+
+    /// What each second brings, and then the status.
+    pub fn tick(&mut self) -> Status {
+        self.station.tick(self.now);
+        self.work();
+        self.station
+            .settle(self.keeper.patrol(usize::MAX), self.now);
+        self.station.status()
+    }
+
+    /// Hears the packets once a second for this many seconds.
+    fn hear_for(&mut self, seconds: u64, packets: impl Fn(u64) -> Vec<Vec<u8>>) {
+        for second in 0..seconds {
+            self.now += SECOND;
+            self.hear(packets(second));
+            self.tick();
+        }
+    }
+
+    fn has(&self, sent: &Sent) -> bool {
+        fs::read(self.path(sent.file.path.as_str())).is_ok_and(|bytes| bytes == sent.bytes)
+    }
+
+    /// Every file but the state's.
+    pub fn files(&self) -> BTreeMap<String, Vec<u8>> {
+        let root = self.path("");
+        let entries = walkdir::WalkDir::new(&root).into_iter();
+        let entries = entries
+            .filter_entry(|entry| entry.file_name() != STATE_FOLDER)
+            .flatten();
+        let file = |entry: walkdir::DirEntry| {
+            let name = entry.path().strip_prefix(&root).ok()?.to_str()?.to_owned();
+            Some((name, fs::read(entry.path()).ok()?))
+        };
+        entries.filter_map(file).collect()
+    }
+
+    fn spooled_bytes(&self) -> usize {
+        self.station.spool.as_ref().unwrap().bytes()
+    }
+
+    /// The paths that have been written since the last call.
+    pub fn written(&mut self) -> Vec<String> {
+        let path = |news| match news {
+            News::Arrived(file) => Some(file.path.to_string()),
+            _ => None,
+        };
+        self.station.news.drain(..).filter_map(path).collect()
+    }
+}

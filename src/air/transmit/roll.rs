@@ -1,0 +1,92 @@
+//! Calling the roll: which version of each file is on air, a slice at a time.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+
+use crate::air::flute::roll::{self, Slice};
+use crate::file::File;
+use crate::schedule::PageId;
+
+/// How many times a removal is told, where the FDTs of the other files are too rare to tell it soon.
+const ROUNDS_A_REMOVAL: usize = 8;
+
+struct Version {
+    toi: u32,
+    end_slot: u64,
+}
+
+#[derive(Default)]
+pub struct Roll {
+    /// By the path's hash, and then the oldest first. That is the one on air; a new file is listed before it starts.
+    versions: BTreeMap<(u64, PageId), Version>,
+    files: u32,
+    /// Where the next slice starts.
+    cursor: u64,
+    /// How many more entries are to go out before the last removal has been told often enough.
+    owed_entries: usize,
+    /// What a slot has room for, once a file has shown it.
+    pub fdt_bytes: usize,
+}
+
+impl Roll {
+    pub fn note(&mut self, file: &File, end_slot: u64) {
+        let hash = roll::hash(&file.path);
+        self.files += u32::from(!self.lists(hash));
+        self.fdt_bytes = file.coding.fdt_symbol_size();
+        let toi = file.toi();
+        self.versions
+            .insert((hash, file.first_page), Version { toi, end_slot });
+    }
+
+    pub fn remove(&mut self, file: &File) {
+        let hash = roll::hash(&file.path);
+        if self.versions.remove(&(hash, file.first_page)).is_some() && !self.lists(hash) {
+            self.files -= 1;
+            self.owed_entries = ROUNDS_A_REMOVAL * self.files as usize;
+        }
+    }
+
+    fn lists(&self, hash: u64) -> bool {
+        let mut from = self.versions.range((hash, PageId(0))..);
+        from.next().is_some_and(|((found, _), _)| *found == hash)
+    }
+
+    /// Whether receivers need to hear the roll even if no file's FDT is due.
+    pub fn is_owed(&self) -> bool {
+        self.files == 0 || self.owed_entries > 0
+    }
+
+    /// The next slice, with up to `most` files, as it is in this slot.
+    pub fn next_slice(&mut self, most: usize, slot: u64, broadcast: u32, time_ms: u64) -> Slice {
+        let cursor = if self.files as usize <= most {
+            0
+        } else {
+            self.cursor
+        };
+        let start = (cursor, PageId(0));
+        let before = self.versions.range((Unbounded, Excluded(start)));
+        let circle = self.versions.range(start..).chain(before);
+        let mut entries: Vec<(u64, u32)> = Vec::with_capacity(most);
+        let mut next = None;
+        for (&(hash, _), version) in circle.filter(|(_, version)| version.end_slot > slot) {
+            if entries.last().is_some_and(|(last, _)| *last == hash) {
+                continue;
+            }
+            if entries.len() == most {
+                next = Some(hash);
+                break;
+            }
+            entries.push((hash, version.toi));
+        }
+        self.cursor = next.unwrap_or(0);
+        self.owed_entries = self.owed_entries.saturating_sub(entries.len());
+        Slice {
+            broadcast,
+            time_ms,
+            files: next.map_or(entries.len() as u32, |_| self.files),
+            is_changing: self.versions.len() > self.files as usize,
+            next: next.or(entries.first().map(|(hash, _)| *hash)).unwrap_or(0),
+            entries,
+        }
+    }
+}

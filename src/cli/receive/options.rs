@@ -1,0 +1,107 @@
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use crate::air::receive::{Filter, STATE_FOLDER, Settings};
+use crate::air::udp::{self, Interface};
+use crate::cli::input::BadInput;
+use crate::cli::process::Logging;
+use crate::file::Globs;
+use crate::units::Micros;
+
+/// Receive the files that are on air into a folder, or print the contents of pages; it needs no server
+///
+/// Each file is checked, and then takes the place of its old version in one step. It exits with 0 only if every
+/// wanted file on air is in place.
+#[derive(Args)]
+pub struct Receive {
+    /// Created if it is missing
+    #[arg(required_unless_present = "pages")]
+    pub(super) folder: Option<PathBuf>,
+    /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; repeat it for each channel's
+    #[arg(long, required = true, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 4000))]
+    pub(super) udp: Vec<SocketAddr>,
+    /// The interface to join a group on: its IPv4 address, or for IPv6 its name or index
+    #[arg(long)]
+    pub(super) interface: Option<Interface>,
+    /// Hear only the sender that has this IP address
+    #[arg(long, value_name = "ADDRESS", value_parser = source)]
+    pub(super) source: Option<IpAddr>,
+    /// Print a JSON line when a page is first heard with content, and when its content changes
+    #[arg(long)]
+    pub(super) pages: bool,
+    /// Take only the files that match this pattern, written as in .gitignore; may be repeated
+    #[arg(long, value_name = "GLOB", requires = "folder")]
+    include: Vec<String>,
+    /// Leave out the files that match this pattern; may be repeated
+    #[arg(long, value_name = "GLOB", requires = "folder")]
+    exclude: Vec<String>,
+    /// Remove a file that has left the air, if this receiver put it there or has seen it on air
+    #[arg(long, requires = "folder")]
+    delete: bool,
+    /// Keep unfinished files and what is known across restarts in this folder [default with --delete: FOLDER/.lacecast]
+    #[arg(long, value_name = "DIR", requires = "folder")]
+    state: Option<PathBuf>,
+    /// Run this shell command after each file is put in place or removed, with the file as $1
+    ///
+    /// LACECAST_FILE is the same, LACECAST_PATH is the path on air, and LACECAST_EVENT is received or removed.
+    #[arg(long, value_name = "COMMAND", requires = "folder")]
+    pub(super) exec: Option<String>,
+    /// Exit as soon as every wanted file on air is in place
+    #[arg(long, requires = "folder")]
+    pub(super) until_complete: bool,
+    /// How long to listen [default: until Ctrl-C]
+    #[arg(long)]
+    pub(super) duration: Option<Micros>,
+    /// Rewrite this file with the status each second: JSON, or Prometheus text if its name ends in .prom
+    #[arg(long, value_name = "FILE")]
+    pub(super) status_file: Option<PathBuf>,
+    /// Print one JSON report at the end, and log each file as it comes
+    #[arg(long)]
+    pub(super) json: bool,
+    #[command(flatten)]
+    pub logging: Logging,
+}
+
+fn source(text: &str) -> Result<IpAddr, &'static str> {
+    let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
+    let address = address.or_else(|_| text.parse().map(|sender: SocketAddr| sender.ip()));
+    match address {
+        Ok(address) if !address.is_multicast() && !address.is_unspecified() => {
+            Ok(address.to_canonical())
+        }
+        _ => Err("give the sender's own IP address, such as 192.0.2.7"),
+    }
+}
+
+impl Receive {
+    pub(super) fn settings(&self) -> Result<Settings, BadInput> {
+        let globs = |flag: &str, patterns: &[String]| {
+            Globs::new(patterns).map_err(|why| BadInput(format!("{flag}: {why}")))
+        };
+        if let Some(source) = self.source
+            && let Some(on) = self.udp.iter().find(|on| on.is_ipv4() != source.is_ipv4())
+            && !(on.is_ipv6() && on.ip().is_unspecified())
+        {
+            return Err(BadInput(format!(
+                "{source} cannot send to {on}; give --source in the same IP version"
+            )));
+        }
+        let default_state = self.folder.as_ref().filter(|_| self.delete);
+        Ok(Settings {
+            folder: self.folder.clone(),
+            state: self
+                .state
+                .clone()
+                .or(default_state.map(|folder| folder.join(STATE_FOLDER))),
+            filter: Filter {
+                include: globs("--include", &self.include)?,
+                exclude: globs("--exclude", &self.exclude)?,
+            },
+            deletes: self.delete,
+            wants_pages: self.pages,
+        })
+    }
+}

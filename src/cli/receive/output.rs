@@ -1,0 +1,173 @@
+//! What `receive` prints, and how it ends.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use indicatif::{DecimalBytes, ProgressBar};
+use jiff::Timestamp;
+
+use super::hook::Hook;
+use super::options::Receive;
+use super::status_file;
+use crate::air::receive::{Arrival, News, Report, Status};
+use crate::cli::input::bad_file;
+use crate::cli::terminal::{self, say, seconds};
+use crate::text::counted;
+
+/// `--until-complete` warns once packets have come for this many statuses, and no roll with them.
+const ROLL_STATUSES: u32 = 60;
+
+pub struct Output {
+    pub hook: Option<Hook>,
+    /// Standard output is taken by JSON, so files are logged.
+    logs_files: bool,
+    status_file: Option<PathBuf>,
+    status_file_fails: bool,
+    /// How many more statuses may pass with no roll, if the end depends on one.
+    awaits_roll: Option<u32>,
+    bar: ProgressBar,
+}
+
+impl Output {
+    pub fn new(options: &Receive, hook: Option<Hook>) -> Result<Self> {
+        if let Some(path) = &options.status_file {
+            status_file::write(path, &Status::default()).map_err(|error| bad_file(path, error))?;
+        }
+        Ok(Self {
+            hook,
+            logs_files: options.json || options.pages,
+            status_file: options.status_file.clone(),
+            status_file_fails: false,
+            awaits_roll: options.until_complete.then_some(ROLL_STATUSES),
+            bar: match options.pages {
+                true => ProgressBar::hidden(),
+                false => terminal::spinner("listening"),
+            },
+        })
+    }
+
+    /// Fails only if the pages cannot be printed.
+    pub fn tell(&mut self, news: News) -> Result<()> {
+        match news {
+            News::Page(page) => return terminal::json(&page),
+            News::Arrived(Arrival {
+                path,
+                size,
+                at,
+                after_us,
+                ..
+            }) => {
+                let line = format!(
+                    "{path}, {}, after {}",
+                    DecimalBytes(size),
+                    seconds(after_us)
+                );
+                self.print_file("received ", &line, at);
+                self.hook
+                    .iter()
+                    .for_each(|hook| hook.run("received", &path));
+            }
+            News::Removed(path, at) => {
+                self.print_file("", &format!("removed {path}"), at);
+                self.hook.iter().for_each(|hook| hook.run("removed", &path));
+            }
+            News::Status(status) => self.show(&status),
+        }
+        Ok(())
+    }
+
+    fn print_file(&self, in_log: &str, line: &str, at: Timestamp) {
+        self.bar.suspend(|| {
+            if self.logs_files {
+                tracing::info!("{in_log}{line}");
+            } else {
+                say(format!("{at:.0}  {line}")).ok();
+            }
+        });
+    }
+
+    fn show(&mut self, status: &Status) {
+        self.bar.set_message(progress(status));
+        if let Some(path) = &self.status_file {
+            let failure = status_file::write(path, status).err();
+            if let Some(error) = failure.as_ref().filter(|_| !self.status_file_fails) {
+                tracing::warn!("cannot write {}: {error}", path.display());
+            }
+            self.status_file_fails = failure.is_some();
+        }
+        self.awaits_roll = match self.awaits_roll {
+            Some(_) if status.files_on_air.is_some() => None,
+            Some(0) => {
+                tracing::warn!(
+                    "the sender calls no roll, so --until-complete cannot tell when to end; give --duration too"
+                );
+                None
+            }
+            Some(left) => Some(left - u32::from(status.files_in_place > 0)),
+            None => None,
+        };
+    }
+
+    pub fn conclude(mut self, report: &Report, options: &Receive) -> Result<()> {
+        self.show(&report.status);
+        self.bar.finish_and_clear();
+        let text = if options.json {
+            serde_json::to_string(report)?
+        } else {
+            summary(report, options)
+        };
+        let printed = if options.pages {
+            writeln!(io::stderr(), "{text}").map_err(Into::into)
+        } else {
+            say(text)
+        };
+        let status = &report.status;
+        let cure =
+            "mend what any warning above names, and listen for a whole window, on every channel";
+        let files = counted(status.files_missing as u64, "file");
+        match report.incomplete.first() {
+            _ if report.ok => printed,
+            Some(first) => bail!("{files} did not come whole, such as {first:?}; {cure}"),
+            None if status.files_missing > 0 => bail!("{files} on air did not come at all; {cure}"),
+            None if status.files_in_place > 0 => {
+                bail!("not all of the roll was heard, so files may be missing; {cure}")
+            }
+            None if options.folder.is_none() => {
+                bail!("no page came; is a transmitter sending pages here?")
+            }
+            None if report.page_packets > 0 => {
+                bail!("no file came, only pages; print those with --pages")
+            }
+            None => {
+                bail!("no file came; is a transmitter sending here, and was a whole window heard?")
+            }
+        }
+    }
+}
+
+fn progress(status: &Status) -> String {
+    let in_place = status.files_in_place;
+    match status.files_on_air {
+        Some(on_air) => format!("{in_place} of {}", counted(on_air as u64, "file")),
+        None => counted(in_place as u64, "file"),
+    }
+}
+
+fn summary(report: &Report, options: &Receive) -> String {
+    let packets = counted(report.packets, "packet");
+    let loss = format!("with a loss of {:.1}%", 100.0 * report.status.loss);
+    if options.folder.is_none() {
+        return format!("{packets} came, {loss}.");
+    }
+    let doubt = match report.status.complete {
+        None if report.status.files_in_place > 0 => {
+            " Whether that is all on air is unknown: no recent roll lists the files."
+        }
+        _ => "",
+    };
+    format!(
+        "{} from {packets}, {loss}.{doubt}",
+        progress(&report.status)
+    )
+}

@@ -1,0 +1,73 @@
+//! `--status-file`: a reader sees one whole status or the next, never a part.
+
+use std::fmt::Write;
+use std::path::Path;
+use std::{fs, io};
+
+use crate::air::receive::Status;
+
+pub fn write(path: &Path, status: &Status) -> io::Result<()> {
+    let text = if path.extension().is_some_and(|ending| ending == "prom") {
+        metrics(status)
+    } else {
+        serde_json::to_string(status)? + "\n"
+    };
+    let mut draft = path.as_os_str().to_owned();
+    draft.push(".new");
+    let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
+    if written.is_err() {
+        fs::remove_file(draft).ok();
+    }
+    written
+}
+
+/// What is unknown has no sample.
+fn metrics(status: &Status) -> String {
+    let last_packet = status
+        .last_packet_at
+        .map(|time| time.as_millisecond() as f64 / 1e3);
+    let gauges = [
+        (
+            "complete",
+            "1 if every wanted file on air is in place.",
+            status.complete.map(f64::from),
+        ),
+        (
+            "files_on_air",
+            "Wanted files on air.",
+            status.files_on_air.map(|files| files as f64),
+        ),
+        (
+            "files_in_place",
+            "Those that are in place.",
+            Some(status.files_in_place as f64),
+        ),
+        (
+            "files_missing",
+            "Those that are known not to be.",
+            Some(status.files_missing as f64),
+        ),
+        (
+            "last_packet_timestamp_seconds",
+            "When the last packet came, or 0.",
+            Some(last_packet.unwrap_or(0.0)),
+        ),
+        (
+            "loss_ratio",
+            "The share of packets lost since the start.",
+            Some(status.loss),
+        ),
+    ];
+    let mut text = String::new();
+    for (name, help, value) in gauges {
+        let name = format!("lacecast_receiver_{name}");
+        if let Some(value) = value {
+            writeln!(
+                text,
+                "# HELP {name} {help}\n# TYPE {name} gauge\n{name} {value}"
+            )
+            .ok();
+        }
+    }
+    text
+}

@@ -1,0 +1,35 @@
+//! Choosing files by patterns, which are those of `.gitignore`.
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+
+#[derive(Clone)]
+pub struct Globs(Gitignore);
+
+impl Globs {
+    pub fn new(patterns: &[String]) -> Result<Self, String> {
+        let mut builder = GitignoreBuilder::new(".");
+        builder.allow_unclosed_class(false);
+        for pattern in patterns {
+            builder
+                .add_line(None, pattern)
+                .map_err(|error| error.to_string())?;
+        }
+        builder.build().map(Self).map_err(|error| error.to_string())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether the file, or a folder that it lies in, matches.
+    pub fn match_file(&self, path: &str) -> bool {
+        let path = path.trim_start_matches('/');
+        self.0.matched_path_or_any_parents(path, false).is_ignore()
+    }
+}
+
+impl Default for Globs {
+    fn default() -> Self {
+        Self(Gitignore::empty())
+    }
+}
