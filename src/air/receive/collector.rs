@@ -14,6 +14,7 @@ use super::rolls::{PATIENCE, Rolls};
 use super::warnings::Warnings;
 use crate::air::flute::roll::{self, Slice};
 use crate::air::flute::{Description, FlutePacket, Instances, ObjectId, Refusal};
+use crate::file::FilePath;
 use crate::limits;
 use crate::text::{counted, quoted};
 
@@ -279,10 +280,8 @@ impl Collector {
         }
         if !entry.is_wanted || entry.is_in_place() {
             self.restart(id, Stage::Done);
-        } else if let Some(object) = self.objects.get_mut(&id) {
-            object.stage = Stage::Collecting;
-            object.due = file.window.map(|window| now + window + GRACE);
-            self.assemble_if_whole(id);
+        } else {
+            self.collect(&file, now);
         }
         self.catalogue.insert(hash, entry);
     }
@@ -319,12 +318,7 @@ impl Collector {
     pub fn settle(&mut self, outcome: &Outcome, now: Duration) {
         match outcome {
             Outcome::InPlace { file, .. } => {
-                if let Some(entry) = self.catalogue.get_mut(&roll::hash(&file.path)) {
-                    entry.placed = Some(file.clone());
-                    if entry.is_in_place() && entry.is_announced {
-                        self.restart(file.object, Stage::Done);
-                    }
-                }
+                self.note_placed(&file.path, Some(file), now);
             }
             Outcome::NeedsMore(file) if self.is_in(file, Stage::Assembling) => {
                 self.objects.entry(file.object).or_default().stage = Stage::Collecting;
@@ -339,20 +333,48 @@ impl Collector {
             }
             Outcome::Failed(id, cause) => self.rest(*id, cause, now),
             Outcome::Lost(path) => {
-                let Some(entry) = self.catalogue.get_mut(&roll::hash(path)) else {
-                    return;
-                };
-                entry.placed = None;
-                let (file, is_wanted) = (entry.current.clone(), entry.is_wanted);
-                if is_wanted && self.is_in(&file, Stage::Done) {
+                if self.note_placed(path, None, now) {
                     let path = quoted(path.as_str());
                     tracing::warn!(
                         "file {path} has been changed or deleted here; receiving it again"
                     );
-                    self.restart(file.object, Stage::Aside);
                 }
             }
             Outcome::NeedsMore(_) | Outcome::Damaged(_) | Outcome::Removed(_) => {}
+        }
+    }
+
+    /// Notes what the folder has now. Returns whether that undoes a version that was done.
+    fn note_placed(
+        &mut self,
+        path: &FilePath,
+        placed: Option<&Arc<Description>>,
+        now: Duration,
+    ) -> bool {
+        let Some(entry) = self.catalogue.get_mut(&roll::hash(path)) else {
+            return false;
+        };
+        entry.placed = placed.cloned();
+        if !entry.is_announced || !entry.is_wanted {
+            return false;
+        }
+        let current = entry.current.clone();
+        if entry.is_in_place() {
+            self.restart(current.object, Stage::Done);
+            return false;
+        }
+        let was_done = self.is_in(&current, Stage::Done);
+        if was_done {
+            self.collect(&current, now);
+        }
+        was_done
+    }
+
+    fn collect(&mut self, file: &Description, now: Duration) {
+        if let Some(object) = self.objects.get_mut(&file.object) {
+            object.stage = Stage::Collecting;
+            object.due = file.window.map(|window| now + window + GRACE);
+            self.assemble_if_whole(file.object);
         }
     }
 

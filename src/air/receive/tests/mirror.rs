@@ -241,3 +241,21 @@ fn a_new_database_takes_over_and_the_old_one_s_files_stay() {
     assert!(receiver.has(&kept) && receiver.has(&new));
     assert_eq!(counts(&receiver.tick()), (Some(true), Some(1), 1));
 }
+
+#[test]
+fn a_version_that_lands_after_it_has_lost_is_replaced_again() {
+    let (restored, lost) = (Sent::new("a", 7, 9, "0"), Sent::new("a", 8, 9, "0"));
+    let mut receiver = Receiver::new();
+    receiver.hear(restored.packets_from(0));
+    // The disk lags behind all of these.
+    for packet in lost
+        .packets_from(0)
+        .chain(call(slice(9, &[&restored])))
+        .chain([restored.packet(0)])
+    {
+        receiver.station.hear(&packet, receiver.now);
+    }
+    receiver.work();
+    receiver.hear(restored.packets_from(0));
+    assert!(receiver.has(&restored));
+}
