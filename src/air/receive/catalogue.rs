@@ -9,7 +9,7 @@ use super::rolls::{Rolls, patience_with};
 use crate::air::flute::Description;
 use crate::file::{FilePath, Globs};
 
-/// A sender that counts its TOIs up never has two on air that are further apart.
+/// The first release with files counted its TOIs up, and had no two of a file on air that were further apart.
 const NEAR_TOIS: u64 = 1 << 24;
 
 /// The files that are wanted.
@@ -63,7 +63,8 @@ pub fn supersedes(
     if let Some((version, current_version)) = file.version.zip(current.version) {
         return version.start_us > current_version.start_us;
     }
-    let is_counted_earlier = file.object.tsi == current.object.tsi
+    let is_counted_earlier = file.window.is_some()
+        && file.object.tsi == current.object.tsi
         && (1..NEAR_TOIS).contains(&current.object.toi.wrapping_sub(file.object.toi));
     object.first_heard > current_object.first_heard && !is_counted_earlier
 }
@@ -86,13 +87,12 @@ impl Tally {
         let mut tally = Self::default();
         let mut named = 0;
         for (hash, entry) in catalogue {
-            let mut is_on_air = entry.is_announced;
-            let mut is_in_place = entry.is_in_place();
-            for toi in rolls.listed(*hash) {
-                named += 1;
-                is_on_air = true;
-                is_in_place &= toi == entry.current.object.toi;
-            }
+            named += rolls.listed(*hash).count();
+            // The roll of a database that has been replaced lingers for a while.
+            let listed = rolls.listed(*hash).max().map(|(_, toi)| toi);
+            let is_on_air = entry.is_announced || listed.is_some();
+            let is_in_place =
+                entry.is_in_place() && listed.is_none_or(|toi| toi == entry.current.object.toi);
             if is_on_air && entry.is_wanted && is_in_place {
                 tally.in_place += 1;
             } else if is_on_air && entry.is_wanted {

@@ -397,6 +397,9 @@ impl Collector {
     pub fn tidy(&mut self, now: Duration, since: Duration) {
         let ended = self.rolls.forget_ended();
         if !ended.is_empty() {
+            tracing::warn!(
+                "one broadcast has fallen silent while another goes on; its files are no longer waited for"
+            );
             for entry in self.catalogue.values_mut() {
                 let version = entry.current.version;
                 if version.is_some_and(|version| ended.contains(&version.broadcast)) {

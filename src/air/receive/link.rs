@@ -10,9 +10,11 @@ const EARLY_PACKETS: u64 = 4;
 /// Pauses are remembered for two eras of this many packets.
 const ERA_PACKETS: u64 = 200;
 
+/// The packets of files, or those of pages. Each may have a path of its own.
 #[derive(Default)]
 pub struct Link {
-    packets: u64,
+    what: &'static str,
+    pub packets: u64,
     pub last_packet: Option<Duration>,
     /// The two longest pauses of this era, and of the one before. The very longest may have been a fault.
     pauses: [[Duration; 2]; 2],
@@ -22,13 +24,26 @@ pub struct Link {
 }
 
 impl Link {
+    pub fn of(what: &'static str) -> Self {
+        Self {
+            what,
+            ..Self::default()
+        }
+    }
+
     pub fn hear(&mut self, now: Duration) {
-        self.check(now);
+        if self.packets > 0 {
+            self.check(now);
+        }
         let pause = now - self.last_packet.unwrap_or(now);
         if std::mem::take(&mut self.is_silent) {
             self.alive_since = now;
             match self.last_packet {
-                Some(_) => tracing::info!("the link is back, after {:.1} s", pause.as_secs_f64()),
+                Some(_) => tracing::info!(
+                    "the link is back for {}, after {:.1} s",
+                    self.what,
+                    pause.as_secs_f64()
+                ),
                 None => tracing::info!("the link is up"),
             }
         }
@@ -50,7 +65,11 @@ impl Link {
         let pause = now - self.last_packet.unwrap_or_default();
         if pause > limit && !self.is_silent {
             self.is_silent = true;
-            tracing::warn!("the link is silent: no packet for {} s", pause.as_secs());
+            tracing::warn!(
+                "the link is silent: no packet of {} for {} s",
+                self.what,
+                pause.as_secs()
+            );
         }
     }
 }

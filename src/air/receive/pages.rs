@@ -31,10 +31,6 @@ struct Name {
 pub struct Pages(HashMap<CompactString, Name>);
 
 impl Pages {
-    pub fn names(&self) -> usize {
-        self.0.len()
-    }
-
     /// Returns whether the packet's content is news.
     pub fn hear(&mut self, packet: &Packet, now: Duration, losses: &mut Losses) -> bool {
         if self.0.len() >= limits::RECEIVED_PAGES && !self.0.contains_key(packet.name) {

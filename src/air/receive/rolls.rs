@@ -33,8 +33,8 @@ struct Roll {
     files: u32,
     is_changing: bool,
     heard_at: Duration,
-    /// These two tell how long it can take for the next slice to come.
-    longest_gap: Duration,
+    first_heard_at: Duration,
+    /// The next slice is due within this.
     shortest_window: Option<Duration>,
     /// Since when, and for how many slices, only earlier times have been heard.
     behind: Option<(Duration, u32)>,
@@ -128,10 +128,9 @@ impl Rolls {
             return false;
         }
         let roll = self.rolls.entry(slice.broadcast).or_insert_with(|| Roll {
-            heard_at: now,
+            first_heard_at: now,
             ..Roll::default()
         });
-        roll.longest_gap = roll.longest_gap.max(now - roll.heard_at);
         roll.heard_at = now;
         if roll.arcs.len() > limits::RECEIVED_PATHS {
             (roll.arcs, roll.covered) = Default::default();
@@ -162,9 +161,7 @@ impl Rolls {
     /// Forgets the rolls that have fallen silent while other FDTs keep coming, and returns their broadcasts.
     pub fn forget_ended(&mut self) -> Vec<u32> {
         let has_ended = |_: &u32, roll: &mut Roll| {
-            let gap = roll
-                .longest_gap
-                .max(roll.shortest_window.unwrap_or_default());
+            let gap = roll.shortest_window.unwrap_or_default();
             roll.heard_at + PATIENCE + gap < self.last_fdt
         };
         self.rolls
@@ -183,13 +180,10 @@ impl Rolls {
         self.rolls.values().any(|roll| roll.is_changing)
     }
 
-    /// The versions of a path that are listed: one for each broadcast that has it.
-    pub fn listed(&self, hash: u64) -> impl Iterator<Item = u64> {
-        let versions = self
-            .rolls
-            .values()
-            .filter_map(move |roll| roll.arcs.get(&hash)?.toi);
-        versions.map(u64::from)
+    /// The versions of a path that are listed, one for each broadcast that has it, each with when that was last heard.
+    pub fn listed(&self, hash: u64) -> impl Iterator<Item = (Duration, u64)> {
+        let version = move |roll: &Roll| Some((roll.heard_at, roll.arcs.get(&hash)?.toi?.into()));
+        self.rolls.values().filter_map(version)
     }
 
     pub fn all_listed(&self) -> impl Iterator<Item = u64> {
@@ -199,18 +193,17 @@ impl Rolls {
 
     /// Whether its own broadcast's roll shows that the version is over.
     pub fn have_dropped(&self, hash: u64, file: &Description, last_heard: Duration) -> bool {
-        let Some(version) = file.version else {
-            return false;
+        let proof = || {
+            let version = file.version?;
+            let roll = self.rolls.get(&version.broadcast)?;
+            let (start, arc) = roll.arc_at(hash)?;
+            let is_listed = start == hash && arc.toi.map(u64::from) == Some(file.object.toi);
+            // A slice from before its start could not know of it, unless a clock has been set back.
+            let knows_of_it = arc.time_ms.saturating_mul(1_000) >= version.start_us
+                || arc.heard_at > last_heard.max(roll.first_heard_at) + patience_with(file);
+            Some(!is_listed && knows_of_it)
         };
-        let roll = self.rolls.get(&version.broadcast);
-        roll.and_then(|roll| roll.arc_at(hash))
-            .is_some_and(|(start, arc)| {
-                let is_listed = start == hash && arc.toi.map(u64::from) == Some(file.object.toi);
-                // A slice from before its start could not know of it, unless a clock has been set back.
-                let knows_of_it = arc.time_ms.saturating_mul(1_000) >= version.start_us
-                    || arc.heard_at > last_heard + patience_with(file);
-                !is_listed && knows_of_it
-            })
+        proof().unwrap_or(false)
     }
 }
 

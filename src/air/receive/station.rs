@@ -45,6 +45,7 @@ pub struct Station {
     pub collector: Collector,
     pages: Option<Pages>,
     link: Link,
+    page_link: Link,
     /// The wall clock when `now` was 0.
     pub started_at: Timestamp,
     pub spool: Option<Arc<Spool>>,
@@ -52,7 +53,7 @@ pub struct Station {
     state: Option<State>,
     has_unsaved: bool,
     arrivals: BTreeMap<FilePath, Arrival>,
-    packets: u64,
+    file_packets: u64,
     page_packets: u64,
     pub ignored: u64,
     /// For the keeper, in order.
@@ -66,14 +67,15 @@ impl Station {
         let mut station = Self {
             collector: Collector::new(settings.filter, settings.deletes),
             pages: settings.wants_pages.then(Pages::default),
-            link: Link::default(),
+            link: Link::of("files"),
+            page_link: Link::of("pages"),
             started_at: Timestamp::UNIX_EPOCH,
             spool: None,
             streams: HashMap::new(),
             state: None,
             has_unsaved: false,
             arrivals: BTreeMap::new(),
-            packets: 0,
+            file_packets: 0,
             page_packets: 0,
             ignored: 0,
             jobs: Vec::new(),
@@ -144,13 +146,13 @@ impl Station {
                 let cause = Description::unknown_scheme(scheme);
                 self.collector.warnings.give(&cause);
             }
-            return;
         }
-        self.packets += 1;
-        self.link.hear(now);
     }
 
     fn hear_page(&mut self, packet: &Packet, now: Duration) {
+        if self.pages.is_some() {
+            self.page_link.hear(now);
+        }
         let losses = &mut self.collector.losses;
         if self
             .pages
@@ -169,9 +171,11 @@ impl Station {
     }
 
     fn hear_part(&mut self, packet: &FlutePacket, now: Duration) {
+        self.file_packets += 1;
         let Some(spool) = &self.spool else {
             return;
         };
+        self.link.hear(now);
         if self.collector.hear(packet, now) {
             self.has_unsaved = true;
             let streams = self.streams.entry(packet.object).or_default();
@@ -244,7 +248,14 @@ impl Station {
 
     /// To be called about once a second.
     pub fn tick(&mut self, now: Duration) {
-        self.link.check(now);
+        // Where pages and files are both wanted, only one of them may be on air.
+        let wants_files = self.spool.is_some();
+        if wants_files && (self.link.packets > 0 || self.page_link.packets == 0) {
+            self.link.check(now);
+        }
+        if !wants_files || self.page_link.packets > 0 {
+            self.page_link.check(now);
+        }
         if !self.link.is_silent {
             self.collector.tidy(now, self.link.alive_since);
             self.pass_orders();
@@ -292,7 +303,11 @@ impl Station {
                 .map(String::from)
                 .collect(),
             files_missing: tally.lacking(),
-            last_packet_at: self.link.last_packet.map(|time| self.time(time)),
+            last_packet_at: self
+                .link
+                .last_packet
+                .max(self.page_link.last_packet)
+                .map(|time| self.time(time)),
             loss: self.collector.losses.share(),
         }
     }
@@ -303,10 +318,11 @@ impl Station {
             spool.keep();
         }
         let tally = self.collector.tally(self.link.alive_since);
-        let has_pages = self.pages.as_ref().is_some_and(|pages| pages.names() > 0);
+        let status = self.status_of(&tally);
+        let has_only_pages = self.page_link.packets > 0 && self.link.packets == 0;
         let ok = match tally.unnamed {
-            Some(_) => tally.is_complete() == Some(true),
-            None => tally.lacking() == 0 && (tally.in_place > 0 || has_pages),
+            Some(_) => status.complete == Some(true),
+            None => tally.lacking() == 0 && (tally.in_place > 0 || has_only_pages),
         };
         Report {
             ok,
@@ -314,11 +330,11 @@ impl Station {
                 .into_iter()
                 .map(String::from)
                 .collect(),
-            packets: self.packets,
+            packets: self.file_packets + self.page_packets,
             page_packets: self.page_packets,
             ignored: self.ignored,
             lost: self.collector.losses.lost,
-            status: self.status_of(&tally),
+            status,
             files: self.arrivals.into_values().collect(),
         }
     }

@@ -59,7 +59,10 @@ impl Library {
     pub fn carry(&self, file: File, bytes: Option<Vec<u8>>) -> Arc<Carried> {
         let key = (file.object, file.first_page);
         let mut files = self.files.lock();
-        if let Some(carried) = files.get(&key).filter(|carried| carried.file == file) {
+        let serves = |carried: &&Arc<Carried>| {
+            carried.file == file && (carried.encoder.get().is_some() || bytes.is_none())
+        };
+        if let Some(carried) = files.get(&key).filter(serves) {
             return carried.clone();
         }
         let bytes = bytes

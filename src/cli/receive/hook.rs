@@ -49,13 +49,10 @@ impl Hook {
         }
     }
 
-    /// Waits for the commands that are queued, unless `stop` comes first.
-    pub async fn finish(self, stop: impl Future<Output = ()>) {
+    /// Waits for the commands that are queued.
+    pub async fn finish(self) {
         drop(self.queue);
-        tokio::select! {
-            _ = self.running => {}
-            () = stop => tracing::warn!("--exec has not finished, and is not run for the last files"),
-        }
+        self.running.await.ok();
     }
 }
 

@@ -5,11 +5,11 @@ mod options;
 mod output;
 mod status_file;
 
-use std::pin::pin;
 use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use tokio_util::sync::CancellationToken;
 
 use super::process;
 use crate::air::receive::{self, Listening};
@@ -20,13 +20,13 @@ use output::Output;
 
 /// How many lines wait for a reader that is slow.
 const QUEUED_NEWS: usize = 50_000;
-/// After Ctrl-C, how long the lines and the commands that are still queued get.
-const LAST_WORK_TIME: Duration = Duration::from_secs(5);
+/// After Ctrl-C, how long the files, the lines and the commands that are still queued get.
+const LAST_WORK_TIME: Duration = Duration::from_secs(20);
 
 impl Receive {
     pub async fn run(self) -> Result<()> {
         let settings = self.settings()?;
-        let mut signal = pin!(process::stop_signal()?);
+        let signal = process::stop_signal()?;
         let mut listening = Listening {
             sockets: Vec::new(),
             source: self.source,
@@ -49,28 +49,32 @@ impl Receive {
         });
 
         let duration = self.duration.map(Duration::from).unwrap_or_default();
-        let mut is_signalled = false;
+        let signalled = CancellationToken::new();
         let stop = async {
             tokio::select! {
-                () = &mut signal => is_signalled = true,
+                () = signalled.cancelled() => {}
                 () = tokio::time::sleep(duration), if !duration.is_zero() => {}
             }
         };
-        let report = receive::run(settings, listening, stop, news).await?;
-        let mut out_of_patience = pin!(async {
-            if !is_signalled {
-                signal.await;
+        let work = async {
+            let report = receive::run(settings, listening, stop, news).await?;
+            let (mut output, told) = telling.await?;
+            if let Some(hook) = output.hook.take() {
+                hook.finish().await;
             }
-            tokio::time::sleep(LAST_WORK_TIME).await;
-        });
-        let (mut output, told) = tokio::select! {
-            told = telling => told?,
-            () = &mut out_of_patience => bail!("stopped with lines unwritten: standard output is not being read"),
+            told?;
+            output.conclude(&report, &self)
         };
-        if let Some(hook) = output.hook.take() {
-            hook.finish(out_of_patience).await;
+        let out_of_patience = async {
+            signal.await;
+            signalled.cancel();
+            tokio::time::sleep(LAST_WORK_TIME).await;
+        };
+        tokio::select! {
+            outcome = work => outcome,
+            () = out_of_patience => bail!(
+                "stopped with work undone: --exec has not been run for the last files, standard output is not being read, or the disk is slow"
+            ),
         }
-        told?;
-        output.conclude(&report, &self)
     }
 }

@@ -100,7 +100,7 @@ impl Output {
             Some(_) if status.files_on_air.is_some() => None,
             Some(0) => {
                 tracing::warn!(
-                    "the sender calls no roll, so --until-complete cannot tell when to end; give --duration too"
+                    "the sender calls no roll, so --until-complete cannot tell when to end; use --duration in its place"
                 );
                 None
             }
@@ -127,11 +127,20 @@ impl Output {
             "mend what any warning above names, and listen for a whole window, on every channel";
         let files = counted(status.files_missing as u64, "file");
         match report.incomplete.first() {
+            _ if report.ok && options.until_complete && status.complete.is_none() => {
+                bail!(
+                    "the sender calls no roll, so it is unknown whether every file is here; leave --until-complete out"
+                )
+            }
             _ if report.ok => printed,
             Some(first) => bail!("{files} did not come whole, such as {first:?}; {cure}"),
-            None if status.files_missing > 0 => bail!("{files} on air did not come at all; {cure}"),
+            None if status.files_missing > 0 => {
+                bail!("{files} on air did not come at all, not even by name; {cure}")
+            }
             None if status.files_in_place > 0 => {
-                bail!("not all of the roll was heard, so files may be missing; {cure}")
+                bail!(
+                    "the link has fallen silent, or not all of the roll was heard, so files may be missing; {cure}"
+                )
             }
             None if options.folder.is_none() => {
                 bail!("no page came; is a transmitter sending pages here?")

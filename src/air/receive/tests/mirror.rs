@@ -2,6 +2,7 @@
 
 use super::super::Filter;
 use super::*;
+use crate::air::packet::Packet;
 use crate::file::Globs;
 
 fn counts(status: &Status) -> (Option<bool>, Option<usize>, usize) {
@@ -19,7 +20,12 @@ fn a_late_packet_or_a_slower_path_never_brings_an_old_version_back() {
         receiver.now += 60 * SECOND;
         receiver.hear(old.packets_from(0));
         let mut receiver = receiver.restart(|_| {});
-        receiver.hear(old.packets_from(0));
+        receiver.now += 60 * SECOND;
+        receiver.hear(
+            call(slice(7, &[&old]))
+                .into_iter()
+                .chain(old.packets_from(0)),
+        );
         assert!(receiver.has(&new));
     }
 }
@@ -258,4 +264,24 @@ fn a_version_that_lands_after_it_has_lost_is_replaced_again() {
     receiver.work();
     receiver.hear(restored.packets_from(0));
     assert!(receiver.has(&restored));
+}
+
+#[test]
+fn there_is_no_success_once_the_files_have_fallen_silent_even_if_pages_go_on() {
+    let sent = Sent::new("a", 7, 9_000, "0");
+    let mut receiver = Receiver::new();
+    receiver.hear(
+        call(slice(9, &[&sent]))
+            .into_iter()
+            .chain(sent.packets_from(0)),
+    );
+    let mut page = Vec::new();
+    let packet = Packet {
+        page: 1,
+        ..Packet::roll_call(1, 1, true, &[])
+    };
+    packet.write_datagram(&mut page).unwrap();
+    receiver.hear_for(20, |_| vec![page.clone()]);
+    let report = receiver.station.into_report();
+    assert!(!report.ok && report.status.complete.is_none() && report.page_packets == 20);
 }

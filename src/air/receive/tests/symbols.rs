@@ -176,7 +176,7 @@ fn reordered_and_repeated_packets_are_no_loss_and_lost_ones_are() {
 #[test]
 fn a_silence_is_a_pause_that_is_long_for_this_link() {
     for (pause_ms, silent_after_s) in [(1, 4), (400, 4), (20_000, 81)] {
-        let mut link = Link::default();
+        let mut link = Link::of("files");
         let mut now = Duration::ZERO;
         for _ in 0..2 {
             for _ in 0..500 {
