@@ -9,7 +9,7 @@ use crate::harness::{Process, Server, Signal, Value, finish, json, lacecast, num
 use crate::report::{self, Target};
 use crate::workload::resident_bytes;
 
-fn write_noise(path: &Path, size: usize) {
+pub fn write_noise(path: &Path, size: usize) {
     let mut bytes = vec![0; size];
     fastrand::Rng::with_seed(size as u64).fill(&mut bytes);
     std::fs::write(path, bytes).unwrap();

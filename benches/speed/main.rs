@@ -3,7 +3,7 @@
 //!     cargo bench --bench speed                  every part but `huge` and `postgres`
 //!     cargo bench --bench speed -- slots air     some parts
 //!
-//! It needs Linux, wrk and nginx. All traffic stays on loopback.
+//! It needs Linux, wrk, nginx and udpcast. All traffic stays on loopback, or in network namespaces of its own.
 
 mod air;
 mod baselines;
@@ -12,6 +12,7 @@ mod changes;
 #[expect(dead_code, reason = "shared with the tests")]
 mod database;
 mod file_sets;
+mod fill;
 #[path = "../../tests/api/harness.rs"]
 #[expect(dead_code, reason = "shared with the tests")]
 mod harness;
@@ -56,6 +57,9 @@ async fn main() {
             "loss",
             "large",
             "receiver",
+            "fill",
+            "new",
+            "extras",
         ]
         .map(String::from)
         .into();
@@ -80,6 +84,9 @@ async fn main() {
             "loss" => file_sets::reserved_for_loss().await,
             "large" => large_files::large().await,
             "receiver" => receiver::ten_times_the_files().await,
+            "fill" => fill::waits().await,
+            "new" => fill::new_files().await,
+            "extras" => fill::cost().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }

@@ -11,17 +11,19 @@ use serde::{Deserialize, Serialize};
 use crate::api::files::FilePart;
 use crate::api::slots::{PageRef, SlotBody};
 use crate::file::File;
-use crate::schedule::{Leaf, Slot};
 
 const MAGIC: &[u8; 4] = b"LACE";
 const FORMAT: u8 = 1;
 const FINAL: u8 = 1;
+const EXTRA: u8 = 2;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Packet<'a> {
     pub channel: u32,
     pub slot: u64,
     pub is_final: bool,
+    /// It is in a slot that the schedule leaves idle.
+    pub is_extra: bool,
     pub slot_duration_us: u32,
     pub page: u64,
     pub name: &'a str,
@@ -29,8 +31,8 @@ pub struct Packet<'a> {
     /// 0 if the page has no content.
     pub content_version: u64,
     pub content: &'a [u8],
-    /// For a strand, its file and leaf. Its `content` is a whole FLUTE packet.
-    pub file: Option<(&'a File, Leaf)>,
+    /// For a strand, its file and the packet's number. Its `content` is a whole FLUTE packet.
+    pub file: Option<(&'a File, u64)>,
 }
 
 impl<'a> Packet<'a> {
@@ -40,6 +42,7 @@ impl<'a> Packet<'a> {
             channel,
             slot,
             is_final,
+            is_extra: true,
             slot_duration_us: 0,
             page: 0,
             name: "",
@@ -62,7 +65,10 @@ impl<'a> Packet<'a> {
         }
         let parts: [&[u8]; 12] = [
             MAGIC,
-            &[FORMAT, if self.is_final { FINAL } else { 0 }],
+            &[
+                FORMAT,
+                FINAL * u8::from(self.is_final) + EXTRA * u8::from(self.is_extra),
+            ],
             &u16::try_from(self.content.len()).ok()?.to_be_bytes(),
             &self.channel.to_be_bytes(),
             &self.window.to_be_bytes(),
@@ -92,6 +98,7 @@ impl<'a> Packet<'a> {
         let content_length = u16::from_be_bytes(take(rest)?);
         let packet = Self {
             is_final: flags & FINAL != 0,
+            is_extra: flags & EXTRA != 0,
             channel: u32::from_be_bytes(take(rest)?),
             window: u32::from_be_bytes(take(rest)?),
             slot: u64::from_be_bytes(take(rest)?),
@@ -116,6 +123,8 @@ impl<'a> Packet<'a> {
             window: u32,
             content_version: u64,
             content_base64: String,
+            #[serde(skip_serializing_if = "std::ops::Not::not")]
+            extra: bool,
         }
         let start = Duration::from_micros(self.slot.saturating_mul(self.slot_duration_us.into()));
         let starts_at = epoch.checked_add(start).unwrap_or(Timestamp::MAX);
@@ -133,12 +142,13 @@ impl<'a> Packet<'a> {
                 page,
                 file: self
                     .file
-                    .map(|(file, leaf)| Box::new(FilePart::new(file, leaf, Slot(self.slot)))),
+                    .map(|(file, number)| Box::new(FilePart::new(file, number))),
             },
             slot_duration_us: self.slot_duration_us,
             window: self.window,
             content_version: self.content_version,
             content_base64: base64::prelude::BASE64_STANDARD.encode(self.content),
+            extra: self.is_extra,
         };
         serde_json::to_writer(&mut *out, &line).ok()?;
         out.push(b'\n');
@@ -154,6 +164,8 @@ pub struct Heard {
     pub page: Option<PageRef>,
     #[serde(rename = "final")]
     pub is_final: Option<bool>,
+    #[serde(default)]
+    pub extra: bool,
     pub window: Option<u32>,
     pub slot_duration_us: Option<u32>,
     pub content_version: Option<u64>,
@@ -172,6 +184,7 @@ impl From<Packet<'_>> for Heard {
                 name: CompactString::from(packet.name),
             }),
             is_final: Some(packet.is_final),
+            extra: packet.is_extra,
             window: Some(packet.window),
             slot_duration_us: Some(packet.slot_duration_us),
             content_version: Some(packet.content_version),
@@ -201,6 +214,7 @@ mod tests {
         channel: 1,
         slot: 1207,
         is_final: true,
+        is_extra: false,
         slot_duration_us: 100_000,
         page: 7,
         name: "news",
@@ -247,8 +261,8 @@ mod tests {
         #![proptest_config(seeded(256))]
 
         #[test]
-        fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool) {
-            let packet = Packet { name: &name, content: &content, slot, is_final, ..PACKET };
+        fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool, is_extra: bool) {
+            let packet = Packet { name: &name, content: &content, slot, is_final, is_extra, ..PACKET };
             let datagram = packet.datagram().unwrap();
             prop_assert_eq!(Packet::from_datagram(&datagram), Some(packet));
             prop_assert!((0..datagram.len()).all(|cut| Packet::from_datagram(&datagram[..cut]).is_none()));

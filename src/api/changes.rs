@@ -34,6 +34,7 @@ pub struct ChangesQuery {
     /// A name to be listed by in `/v1/transmitters`, with the counts that follow.
     pub transmitter: Option<String>,
     pub sent: Option<u64>,
+    pub extras: Option<u64>,
     pub late_slots: Option<u64>,
     pub skipped_slots: Option<u64>,
     pub not_final: Option<u64>,
@@ -126,6 +127,8 @@ pub struct Change {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
 pub struct TransmitterCounts {
     pub sent: u64,
+    /// Packets that it added in idle slots. They are in no other count.
+    pub extras: u64,
     /// Sent, but after the slot was over.
     pub late_slots: u64,
     /// Due, and not sent.

@@ -127,12 +127,12 @@ pub struct FilePart {
 }
 
 impl FilePart {
-    pub fn new(file: &File, leaf: Leaf, slot: Slot) -> Self {
+    pub fn new(file: &File, broadcast: u64) -> Self {
         Self {
             id: file.id,
             path: file.path.to_string(),
             version: file.version,
-            part: (file.broadcast(leaf, slot) % u64::from(file.coding.parts)) as u32,
+            part: (broadcast % u64::from(file.coding.parts)) as u32,
         }
     }
 }

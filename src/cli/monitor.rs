@@ -83,7 +83,7 @@ impl Monitor {
         };
         // The verdict comes first: a closed pipe must not turn a miss into success.
         ensure!(
-            report.received > 0,
+            report.received + report.extras > 0,
             "nothing was received; is a transmitter sending here, and was a page due?"
         );
         ensure!(
@@ -116,6 +116,7 @@ fn print_files(files: &[FileReport]) -> Result<()> {
             file.received.to_string(),
             or_dash(file.window_us.map(terminal::seconds)),
             terminal::seconds(file.worst_wait_us),
+            or_dash(file.real_wait_us.map(terminal::seconds)),
             verdict.into(),
         ]
     });
@@ -126,6 +127,7 @@ fn print_files(files: &[FileReport]) -> Result<()> {
             ">received",
             ">window",
             ">worst wait",
+            ">with extras",
             "verdict",
         ],
         rows,
@@ -144,9 +146,7 @@ fn print_pages(report: &Report) -> Result<()> {
             (false, false) if page.received == 0 => "not due yet",
             (false, false) => "ok",
         };
-        let time = or_dash(
-            (page.worst_gap_us > 0).then(|| format!("{:.1} ms", page.worst_gap_us as f64 / 1e3)),
-        );
+        let time = |us: u64| or_dash((us > 0).then(|| format!("{:.1} ms", us as f64 / 1e3)));
         // A name from the network may hold anything, and this goes to a terminal.
         let name = page.name.replace(char::is_control, "?");
         let id = page.id.to_string();
@@ -159,7 +159,8 @@ fn print_pages(report: &Report) -> Result<()> {
             received,
             or_dash(page.window),
             page.worst_gap_slots.to_string(),
-            time,
+            time(page.worst_gap_us),
+            time(page.real_gap_us * u64::from(report.extras > 0)),
             verdict.into(),
         ]
     });
@@ -172,6 +173,7 @@ fn print_pages(report: &Report) -> Result<()> {
             ">window",
             ">worst gap",
             ">in real time",
+            ">with extras",
             "verdict",
         ],
         rows,
@@ -192,8 +194,12 @@ fn print_report(report: &Report) -> Result<()> {
         missed,
         ..
     } = report;
+    let extras = match report.extras {
+        0 => String::new(),
+        extras => format!(" and {}", counted(extras, "extra")),
+    };
     say(format!(
-        "\n{received} received ({not_final} not final), {ignored} ignored, {missed} of {} missed.",
+        "\n{received} received ({not_final} not final){extras}, {ignored} ignored, {missed} of {} missed.",
         counted(
             (report.pages.len() + report.files.len()) as u64,
             noun(report)

@@ -13,7 +13,7 @@ use crate::air::transmit::output::{Routes, Traffic};
 use crate::air::udp::{self, Interface};
 use crate::api::channel_set::ChannelSet;
 use crate::page::Name;
-use crate::units::Micros;
+use crate::units::{Micros, Share};
 use crate::uptime;
 
 const NO_CHANNEL_TWICE: &str =
@@ -32,6 +32,9 @@ pub struct Transmit {
     /// pages=, files= or raptorq= before it, it gets only those packets, and without, all the others [default: lines on standard output]
     #[arg(long, value_name = "[WHAT=]ADDRESS", value_parser = destination)]
     udp: Vec<(Traffic, SocketAddr)>,
+    /// Repeat pages and files in idle slots, until each channel is this full, such as 80% [default with no SHARE: 100%]
+    #[arg(long, value_name = "SHARE", num_args = 0..=1, default_missing_value = "100%")]
+    fill: Option<Share>,
     /// Send a late slot up to this long after its start; 0 drops a slot once it is over
     #[arg(long, default_value = "1s", value_name = "DURATION")]
     max_late: Micros,
@@ -82,6 +85,7 @@ impl Transmit {
             channels: self.channels()?,
             max_late: self.max_late.into(),
             tsi: self.tsi,
+            fill: self.fill,
             uptime: uptime::now_us,
         };
         let mut routes = None;

@@ -26,6 +26,7 @@ const EXAMPLES: &[&str] = &[
     "schedule 1",
     "next 1 --wait",
     "transmit --udp 127.0.0.1:4000",
+    "transmit --udp 239.255.0.1:4000 --fill 80%",
     "receive received/ --udp 127.0.0.1:4000",
     "receive mirror/ --udp 239.255.0.1:4000 --delete --status-file status.json",
     "receive --pages --udp 127.0.0.1:4000",

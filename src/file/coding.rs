@@ -90,12 +90,22 @@ impl Blocks {
         self.start(block + 1) - self.start(block)
     }
 
-    fn block_of(self, symbol: u32) -> u32 {
+    /// The block of a symbol that is counted through the file, and its id there.
+    fn place(self, symbol: u32) -> (u32, u32) {
         let longer = self.symbols % self.count;
-        match symbol.checked_sub(self.start(longer)) {
+        let block = match symbol.checked_sub(self.start(longer)) {
             None => symbol / self.len(0),
             Some(rest) => longer + rest / self.len(longer),
-        }
+        };
+        (block, symbol - self.start(block))
+    }
+
+    /// The block of the nth repair symbol, and which of that block's it is. The blocks take turns, so that a burst
+    /// of loss falls on all alike.
+    fn repair_turn(self, symbol: u64) -> (u32, u32) {
+        let block = (symbol % u64::from(self.count)) as u32;
+        let turn = symbol / u64::from(self.count) % u64::from(SYMBOL_IDS - self.len(block));
+        (block, turn as u32)
     }
 }
 
@@ -202,36 +212,47 @@ impl Coding {
         window.get() - finishing.min(window.get() / part_of_window)
     }
 
-    /// What the file's broadcast of this number carries. The FDTs are spread evenly over each round of `parts`.
+    /// What the file's broadcast of this number carries.
     pub fn part(&self, broadcast: u64) -> Part {
-        let (parts, fdts) = (u64::from(self.parts), u64::from(self.fdt_parts));
-        let (round, place) = (broadcast / parts, broadcast % parts);
-        let fdts_before = |place: u64| (place * fdts).div_ceil(parts);
-        if fdts_before(place + 1) > fdts_before(place) {
-            return Part::Fdt(fdts_before(place) as u32 % self.fdt_symbols);
-        }
-        let symbol = round * (parts - fdts) + place - fdts_before(place);
-        let blocks = self.blocks();
-        match self.scheme() {
-            Scheme::NoCode if self.size == 0 => Part::Symbol { block: 0, id: 0 },
-            Scheme::NoCode => {
-                let symbol = (symbol % u64::from(blocks.symbols)) as u32;
-                let block = blocks.block_of(symbol);
-                Part::Symbol {
-                    block,
-                    id: symbol - blocks.start(block),
-                }
-            }
-            // The blocks take turns, so that a burst of loss falls on all alike. Every symbol is a repair symbol.
+        self.part_by(broadcast, |symbol, blocks| match self.scheme() {
+            Scheme::NoCode => blocks.place((symbol % u64::from(blocks.symbols)) as u32),
+            // Every symbol is a repair symbol.
             Scheme::RaptorQ => {
-                let block = (symbol % u64::from(blocks.count)) as u32;
-                let source = blocks.len(block);
-                let turn = symbol / u64::from(blocks.count) % u64::from(SYMBOL_IDS - source);
-                Part::Symbol {
-                    block,
-                    id: source + turn as u32,
-                }
+                let (block, turn) = blocks.repair_turn(symbol);
+                (block, blocks.len(block) + turn)
             }
+        })
+    }
+
+    /// What the file's extra of this number carries. Extras go through the symbols backwards, so that those of a
+    /// new version meet its scheduled ones halfway. With RaptorQ they have the source symbols once, which need no
+    /// decoding, and then the repair symbols from the last id down.
+    pub fn extra_part(&self, number: u64) -> Part {
+        self.part_by(number, |symbol, blocks| {
+            let source = u64::from(blocks.symbols);
+            if self.scheme() == Scheme::NoCode || symbol < source {
+                return blocks.place((source - 1 - symbol % source) as u32);
+            }
+            let (block, turn) = blocks.repair_turn(symbol - source);
+            (block, SYMBOL_IDS - 1 - turn)
+        })
+    }
+
+    /// The FDTs are spread evenly over each round of `parts`. `place` gives the block and id of the nth symbol between them.
+    fn part_by(&self, number: u64, place: impl Fn(u64, Blocks) -> (u32, u32)) -> Part {
+        let (parts, fdts) = (u64::from(self.parts), u64::from(self.fdt_parts));
+        let (round, turn) = (number / parts, number % parts);
+        let fdts_before = |turn: u64| (turn * fdts).div_ceil(parts);
+        if fdts_before(turn + 1) > fdts_before(turn) {
+            return Part::Fdt(fdts_before(turn) as u32 % self.fdt_symbols);
         }
+        let (block, id) = match self.size {
+            0 => (0, 0),
+            _ => place(
+                round * (parts - fdts) + turn - fdts_before(turn),
+                self.blocks(),
+            ),
+        };
+        Part::Symbol { block, id }
     }
 }

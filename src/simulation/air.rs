@@ -14,6 +14,7 @@ use crate::air::transmit::playout::{HEARTBEAT, Next};
 use crate::api::channel_set::ChannelSet;
 use crate::http::{self, App, Pipeline};
 use crate::page::Page;
+use crate::units::Share;
 
 pub const SLOT_US: u64 = 50_000;
 /// The simulated timers tick by the millisecond, and the network takes a few.
@@ -132,12 +133,13 @@ impl Broadcast {
         world
     }
 
-    pub async fn transmitter(&self) -> Follower<Network> {
+    pub async fn transmitter(&self, fill: Option<Share>) -> Follower<Network> {
         let settings = Settings {
             name: "simulated".into(),
             channels: ChannelSet::all(),
             max_late: Duration::from_secs(1),
             tsi: None,
+            fill,
             uptime: true_us,
         };
         let started = Follower::start(vec![self.network.clone()], settings);
@@ -356,7 +358,7 @@ async fn broadcast(seed: u64) -> BTreeSet<i64> {
     for _ in 0..12 {
         world.add_page("first").await;
     }
-    let mut follower = world.transmitter().await;
+    let mut follower = world.transmitter(None).await;
     let shared = follower.shared.clone();
     let air = Arc::<Mutex<Vec<Reception>>>::default();
 

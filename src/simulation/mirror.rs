@@ -12,6 +12,7 @@ use crate::air::transmit::follower::Shared;
 use crate::air::transmit::playout::Next;
 use crate::file::{File, FilePath};
 use crate::service::NewFile;
+use crate::units::Share;
 
 const STEP_MS: u64 = 25;
 const LONGEST_WINDOW: u32 = 80;
@@ -277,7 +278,8 @@ impl World {
 
     /// Runs a new transmitter for so long, and acts on the world in the first part of that.
     async fn run(&mut self, acting_ms: u64, then: impl AsyncFnOnce(&mut Self, &Shared)) {
-        let mut follower = self.broadcast.transmitter().await;
+        let fill = self.rng.choice([None, None, Some(Share(700_000))]).unwrap();
+        let mut follower = self.broadcast.transmitter(fill).await;
         let shared = follower.shared.clone();
         let story = async {
             for _ in 0..acting_ms / 400 {
@@ -363,7 +365,8 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
     if on_air.is_empty() {
         world.happened.insert("an empty roll");
     }
-    assert_eq!(world.inspect(), (on_air, true));
+    let status = world.receiver().tick();
+    assert_eq!(world.inspect(), (on_air, true), "{status:?}");
     world.happened
 }
 

@@ -7,6 +7,7 @@
 mod air;
 mod disk;
 mod edits;
+mod extras;
 mod mirror;
 mod names;
 mod network;

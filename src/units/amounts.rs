@@ -124,20 +124,46 @@ impl FromStr for Loss {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (number, scale) = text
-            .trim()
-            .strip_suffix('%')
-            .map_or((text, 1_000_000), |percent| (percent, 10_000));
-        let read = || {
-            let number = Quantity::parse(number).filter(|number| number.unit.is_none())?;
-            let (millionths, is_exact) = number.scaled(scale, 1);
-            Self::from_millionths(millionths.saturating_add(u64::from(!is_exact)))
-        };
-        read().ok_or_else(|| {
-            format!(
-                "loss {} is not a share from 0 to 50%; write it like 0.1 or 10%",
-                quoted(text)
-            )
-        })
+        millionths(text)
+            .and_then(Self::from_millionths)
+            .ok_or_else(|| {
+                format!(
+                    "loss {} is not a share from 0 to 50%; write it like 0.1 or 10%",
+                    quoted(text)
+                )
+            })
     }
+}
+
+/// A part of a channel's slots, in millionths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Share(pub u32);
+
+impl Share {
+    pub const WHOLE: Self = Self(1_000_000);
+}
+
+impl FromStr for Share {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match millionths(text) {
+            Some(millionths @ 1..=1_000_000) => Ok(Self(millionths as u32)),
+            _ => Err(format!(
+                "{} is not a share above 0 and up to 100%; write it like 0.8 or 80%",
+                quoted(text)
+            )),
+        }
+    }
+}
+
+/// Of a share that is written like `0.1` or `10%`, rounded up.
+fn millionths(text: &str) -> Option<u64> {
+    let (number, scale) = text
+        .trim()
+        .strip_suffix('%')
+        .map_or((text, 1_000_000), |percent| (percent, 10_000));
+    let number = Quantity::parse(number).filter(|number| number.unit.is_none())?;
+    let (millionths, is_exact) = number.scaled(scale, 1);
+    Some(millionths.saturating_add(u64::from(!is_exact)))
 }

@@ -6,6 +6,6 @@ mod quantity;
 mod tests;
 mod time;
 
-pub use amounts::{Loss, Rate, Size};
+pub use amounts::{Loss, Rate, Share, Size};
 pub use quantity::{Unit, is_quantity, is_zero, lacks_unit, whole_number};
 pub use time::{Micros, SlotDuration, When};

@@ -266,3 +266,44 @@ async fn flags_that_cannot_work_are_refused_with_their_cause() {
             .assert_fails(code, cause);
     }
 }
+
+#[tokio::test]
+async fn with_extras_a_folder_and_a_page_come_long_before_their_windows_end() {
+    let source = folder(&[("empty", 0), ("a", 100), ("b", 300_000)]);
+    let server = Server::new(&LINK).await;
+    publish(&server, &source, "1h").await;
+    put(&server, "coded?window=1h&loss=0.1", noise(1, 200_000))
+        .await
+        .expect(201);
+    server.register("page", "1h").await;
+    let target = TempDir::new().unwrap();
+    let (mut receiver, address) = receive(&target, &["--until-complete"]).await;
+    let _transmitter = transmit(&server, &["--udp", &address, "--fill"]);
+    assert_eq!(exit_code(&mut receiver).await, Some(0));
+    assert!(fs::read(target.path().join("coded")).unwrap() == noise(1, 200_000));
+    eventually("the extras are counted", async || {
+        let report = server.read("/v1/transmitters").await["transmitters"][0].take();
+        (number(&report["extras"]) > 300 + number(&report["sent"])).then_some(())
+    })
+    .await;
+
+    let mut lined = transmit(&server, &["--fill", "50%"]);
+    let air: Vec<_> = lines(&mut lined).take(1_500).collect();
+    assert!(air.iter().filter(|line| line["extra"] == true).count() > 1_400);
+    let recording: String = air.iter().map(|line| format!("{line}\n")).collect();
+    let judged = finish(&mut lacecast(&["monitor", "--json"]), &recording)
+        .await
+        .json();
+    let waits = column(&judged["files"], "real_wait_us");
+    assert!(
+        waits.len() == 4 && waits.iter().all(Value::is_u64),
+        "{judged}"
+    );
+    assert!(
+        judged["ok"] == true && number(&judged["received"]) < 100,
+        "{judged}"
+    );
+    finish(&mut server.command(&["transmit", "--fill", "120%"]), "")
+        .await
+        .assert_fails(2, "up to 100%");
+}

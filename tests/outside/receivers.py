@@ -60,11 +60,11 @@ def published(files, window, *options):
             yield url, [change["file"] for change in changes], Path(scratch)
 
 
-def record(url, records, slots):
+def record(url, records, slots, *options):
     """The packets of so many slots, from when the promise holds: (slot, path, bytes)."""
     first = max(file["first_slot"] for file in records)
     packets = []
-    with running("transmit", "--server", url, "--max-late", "60s") as transmitter:
+    with running("transmit", "--server", url, "--max-late", "60s", *options) as transmitter:
         for line in map(json.loads, transmitter.stdout):
             if packets and line["slot"] >= packets[0][0] + slots:
                 return packets
@@ -151,6 +151,19 @@ def a_lossy_receiver_has_the_file():
     assert sum(failures) <= max(5, JOINS * len(failures) // 200) and max(failures) <= max(2, JOINS // 200)
 
 
+def extras_shorten_the_wait():
+    rng = random.Random(19)
+    files = {f"f{number}": rng.randbytes(rng.randrange(30_000)) for number in range(20)}
+    for loss in ["0", "5%"]:
+        with published(files, "1min", "--loss", loss) as (url, records, scratch):
+            parts = sum(file["parts"] for file in records)
+            packets = [packet for _, _, packet in record(url, records, 12 * parts, "--fill")]
+            for start in range(0, len(packets) - 2 * parts, 37):
+                missing = files.keys() - received(packets[start : start + parts * 11 // 10], scratch, files)
+                assert not missing, f"tuning in at packet {start} misses {missing}"
+            say(f"with extras and a loss of {loss}, flute-alc has all files within 1.1 times their {parts} packets")
+
+
 def the_default_sender_s_files_arrive():
     rng = random.Random(18)
     files = {f"a b/{size}": rng.randbytes(size) for size in [1, PART, 100_000, *range(20, 40)]}
@@ -177,5 +190,6 @@ def the_default_sender_s_files_arrive():
 logging.disable(logging.WARNING)
 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 every_start_has_every_file()
+extras_shorten_the_wait()
 the_default_sender_s_files_arrive()
 a_lossy_receiver_has_the_file()

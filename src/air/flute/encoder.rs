@@ -6,7 +6,7 @@ use raptorq::{ObjectTransmissionInformation, SourceBlockEncoder};
 
 use super::description::Version;
 use super::fdt::Fdt;
-use super::packet::{FlutePacket, ObjectId, SEQUENCE_NUMBERS};
+use super::packet::{EXTRA, FlutePacket, ObjectId, SEQUENCE_NUMBERS};
 use crate::file::{Coding, File, Part, Scheme};
 
 /// What all the files of a transmitter share.
@@ -18,6 +18,7 @@ pub struct Origin {
     pub slot_us: u64,
     /// With none, each file has a session of its own, which is what lets other receivers follow many files at once.
     pub tsi: Option<u32>,
+    pub has_extras: bool,
 }
 
 impl Origin {
@@ -31,18 +32,29 @@ pub struct Encoder {
     object: ObjectId,
     coding: Coding,
     fdt: Fdt,
-    symbols: Symbols,
+    /// The file's bytes, if any packet carries them as they are.
+    source: Vec<u8>,
+    /// With RaptorQ, one for each block.
+    repair: Vec<SourceBlockEncoder>,
 }
 
-enum Symbols {
-    Plain(Vec<u8>),
-    /// One for each block.
-    Coded(Vec<SourceBlockEncoder>),
+/// Which of a file's packets. Extras have a counter of their own.
+#[derive(Clone, Copy)]
+pub enum Number {
+    Scheduled(u64),
+    Extra(u64),
+}
+
+impl Number {
+    pub fn get(self) -> u64 {
+        let (Self::Scheduled(number) | Self::Extra(number)) = self;
+        number
+    }
 }
 
 impl Encoder {
     /// For RaptorQ this takes a while.
-    pub fn new(file: &File, bytes: Vec<u8>, origin: &Origin) -> Self {
+    pub fn new(file: &File, mut bytes: Vec<u8>, origin: &Origin) -> Self {
         let object = ObjectId {
             tsi: origin.tsi.unwrap_or(file.id as u32).into(),
             toi: file.toi().into(),
@@ -52,27 +64,36 @@ impl Encoder {
             broadcast: origin.broadcast,
             start_us: origin.unix_us(file.first_slot.0),
         };
+        let mut repair = Vec::new();
+        if file.coding.scheme() == Scheme::RaptorQ {
+            repair = block_encoders(&file.coding, &mut bytes);
+            if !origin.has_extras {
+                bytes = Vec::new();
+            }
+        }
         Self {
             object,
             coding: file.coding,
             fdt: Fdt::of(file, object, window, version),
-            symbols: match file.coding.scheme() {
-                Scheme::NoCode => Symbols::Plain(bytes),
-                Scheme::RaptorQ => Symbols::Coded(block_encoders(&file.coding, bytes)),
-            },
+            source: bytes,
+            repair,
         }
     }
 
-    /// Appends the packet of the file's broadcast of this number. For one of the FDT, `extend` is told how many
+    /// Appends a packet. For one of the FDT, `extend` is told how many
     /// bytes of the slot are left, and may fill them with header extensions.
     pub fn write(
         &self,
-        broadcast: u64,
+        number: Number,
         extend: impl FnOnce(usize, &mut Vec<u8>),
         out: &mut Vec<u8>,
     ) {
-        let sequence = 1 + (broadcast % u64::from(SEQUENCE_NUMBERS)) as u32;
-        let (block, id) = match self.coding.part(broadcast) {
+        let (part, mark) = match number {
+            Number::Scheduled(number) => (self.coding.part(number), 0),
+            Number::Extra(number) => (self.coding.extra_part(number), EXTRA),
+        };
+        let sequence = mark + 1 + (number.get() % u64::from(SEQUENCE_NUMBERS)) as u32;
+        let (block, id) = match part {
             Part::Fdt(symbol) => {
                 let taken = self.fdt.payload(symbol).len();
                 let room = self.coding.fdt_symbol_size().saturating_sub(taken);
@@ -95,23 +116,25 @@ impl Encoder {
             packet.write(out);
         };
         let blocks = self.coding.blocks();
-        match &self.symbols {
-            Symbols::Plain(bytes) => {
-                let mut symbols = bytes.chunks(self.coding.part_size.into());
+        match (
+            self.repair.get(block as usize),
+            id.checked_sub(blocks.len(block)),
+        ) {
+            (Some(encoder), Some(turn)) => write(encoder.repair_packets(turn, 1)[0].data()),
+            _ => {
+                let mut symbols = self.source.chunks(self.coding.part_size.into());
                 write(
                     symbols
                         .nth((blocks.start(block) + id) as usize)
                         .unwrap_or_default(),
                 );
             }
-            Symbols::Coded(encoders) => {
-                write(encoders[block as usize].repair_packets(id - blocks.len(block), 1)[0].data())
-            }
         }
     }
 }
 
-fn block_encoders(coding: &Coding, mut bytes: Vec<u8>) -> Vec<SourceBlockEncoder> {
+/// Pads the last symbol.
+fn block_encoders(coding: &Coding, bytes: &mut Vec<u8>) -> Vec<SourceBlockEncoder> {
     let blocks = coding.blocks();
     let part_size = usize::from(coding.part_size);
     bytes.resize(blocks.symbols as usize * part_size, 0);

@@ -10,7 +10,7 @@ pub mod roll;
 
 pub use compression::Compression;
 pub use description::{Description, Refusal};
-pub use encoder::{Encoder, Origin};
+pub use encoder::{Encoder, Number, Origin};
 pub use fdt::Fdt;
 pub use instances::Instances;
 pub use packet::{FlutePacket, ObjectId, SEQUENCE_NUMBERS};

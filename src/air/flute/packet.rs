@@ -11,7 +11,9 @@ pub(super) const EXT_FTI: u8 = 64;
 pub(super) const EXT_FDT: u8 = 192;
 const EXT_CENC: u8 = 193;
 /// A file's packets are numbered from 1 to this, and round again.
-pub const SEQUENCE_NUMBERS: u32 = (1 << 31) - 1;
+pub const SEQUENCE_NUMBERS: u32 = EXTRA - 1;
+/// This bit of the number marks an extra.
+pub(super) const EXTRA: u32 = 1 << 31;
 
 /// A session's TSI, and an object's TOI. The TOI 0 is the FDT's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -52,6 +54,10 @@ fn symbol_bits(scheme: Scheme) -> u32 {
 impl<'a> FlutePacket<'a> {
     pub fn is_fdt(&self) -> bool {
         self.object.toi == 0
+    }
+
+    pub fn is_extra(&self) -> bool {
+        self.sequence & EXTRA != 0
     }
 
     /// The first extension of this type, with its type and length.

@@ -5,7 +5,7 @@
 //!
 //! The times of the needs take far more memory than a report, so they are dropped once a version has left the air.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -32,6 +32,8 @@ pub struct FileReport {
     pub received: u64,
     /// For a receiver that tuned in at the worst moment. It counts a wait that had not ended when the watch did.
     pub worst_wait_us: u64,
+    /// The same with extras too, if any came and the file was heard whole.
+    pub real_wait_us: Option<u64>,
     /// It was heard whole at least once.
     pub whole: bool,
     pub missed: bool,
@@ -293,12 +295,36 @@ impl Files {
         });
     }
 
-    pub fn report(&self, now: Duration, tolerance: Duration) -> Vec<FileReport> {
-        let mut reports: Vec<_> = self
-            .tracks
-            .values()
-            .filter_map(|track| self.judge(track, now, tolerance))
-            .collect();
+    /// `real` has heard the extras too.
+    pub fn report(
+        &self,
+        now: Duration,
+        tolerance: Duration,
+        real: Option<&Self>,
+    ) -> Vec<FileReport> {
+        let mut reports = Vec::new();
+        let unheard = Track::default();
+        let real_tois = real.iter().flat_map(|real| real.tracks.keys());
+        for toi in self.tracks.keys().chain(real_tois).collect::<BTreeSet<_>>() {
+            let really = real.and_then(|real| real.judge(real.tracks.get(toi)?, now, tolerance));
+            let promised = self.judge(self.tracks.get(toi).unwrap_or(&unheard), now, tolerance);
+            let real_wait_us = really
+                .as_ref()
+                .filter(|file| file.whole)
+                .map(|file| file.worst_wait_us);
+            // A file of which only extras were heard has nothing to be judged by.
+            let unjudged = really.map(|file| FileReport {
+                received: 0,
+                worst_wait_us: 0,
+                whole: false,
+                missed: false,
+                ..file
+            });
+            reports.extend(promised.or(unjudged).map(|file| FileReport {
+                real_wait_us,
+                ..file
+            }));
+        }
         reports.sort_by(|a, b| (&a.path, a.version).cmp(&(&b.path, b.version)));
         reports
     }
@@ -341,6 +367,7 @@ impl Files {
             window_us: window.map(|window| window.as_micros() as u64),
             received: track.received,
             worst_wait_us: worst_wait.as_micros() as u64,
+            real_wait_us: None,
             whole: whole_since.is_some(),
             missed: window.is_some_and(|window| worst_wait > window + slot + tolerance),
         })

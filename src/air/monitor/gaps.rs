@@ -21,6 +21,8 @@ pub struct Report {
     pub ok: bool,
     pub received: u64,
     pub not_final: u64,
+    /// Packets in idle slots. They are in no other count, and keep no promise.
+    pub extras: u64,
     /// Datagrams or lines that were foreign or cut.
     pub ignored: u64,
     /// Pages and files that missed their window.
@@ -40,6 +42,8 @@ pub struct PageReport {
     pub content_version: Option<u64>,
     pub worst_gap_slots: u64,
     pub worst_gap_us: u64,
+    /// The worst gap with extras too, between two packets that came.
+    pub real_gap_us: u64,
     pub missed: bool,
     /// It had been away for longer than its window when the watch ended.
     pub silent: bool,
@@ -60,6 +64,8 @@ type Identity = (u64, u32, CompactString);
 struct Track {
     report: PageReport,
     heard: Option<Receptions>,
+    /// When its last packet came, extra or not.
+    last_at: Option<Duration>,
     /// What the server says of the page.
     listed: Option<Change>,
 }
@@ -110,8 +116,11 @@ pub struct Gaps {
     slot_us: Option<u32>,
     server: Option<ServerTime>,
     not_final: u64,
+    extras: u64,
     pub ignored: u64,
     files: Files,
+    /// The same with extras too, from the first of those on.
+    real_files: Option<Files>,
     /// The first line of a file: when its slot starts, and when it came.
     first_part: Option<(Duration, Duration)>,
 }
@@ -165,6 +174,13 @@ impl Gaps {
         let Some(page) = heard.page else { return };
 
         let track = self.track(page.id, heard.channel, page.name);
+        let last_at = track.last_at.replace(at).unwrap_or(at);
+        let real_gap_us = micros(at.saturating_sub(last_at));
+        track.report.real_gap_us = track.report.real_gap_us.max(real_gap_us);
+        if heard.extra {
+            self.extras += 1;
+            return;
+        }
         let is_first = track.heard.is_none();
         let so_far = track.heard.get_or_insert(Receptions {
             first_slot: slot,
@@ -218,12 +234,19 @@ impl Gaps {
 
     /// Takes a datagram that is not a page's.
     pub fn hear_part(&mut self, datagram: &[u8], at: Duration) {
-        match FlutePacket::read(datagram) {
-            Some(packet) => {
-                self.files.first_heard.get_or_insert(at);
-                self.files.hear(&packet, at);
-            }
-            None => self.ignored += 1,
+        let Some(packet) = FlutePacket::read(datagram) else {
+            self.ignored += 1;
+            return;
+        };
+        self.files.first_heard.get_or_insert(at);
+        if packet.is_extra() {
+            self.extras += 1;
+            self.real_files.get_or_insert_default();
+        } else {
+            self.files.hear(&packet, at);
+        }
+        if let Some(files) = &mut self.real_files {
+            files.hear(&packet, at);
         }
     }
 
@@ -297,7 +320,7 @@ impl Gaps {
             report.missed |= report.foreign;
             pages.push(report);
         }
-        let files = self.files.report(now, tolerance);
+        let files = self.files.report(now, tolerance, self.real_files.as_ref());
         let received = pages
             .iter()
             .map(|page| page.received)
@@ -306,9 +329,10 @@ impl Gaps {
         let missed = pages.iter().filter(|page| page.missed).count()
             + files.iter().filter(|file| file.missed).count();
         Report {
-            ok: received > 0 && missed == 0,
+            ok: received + self.extras > 0 && missed == 0,
             received,
             not_final: self.not_final,
+            extras: self.extras,
             ignored: self.ignored,
             missed,
             pages,

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::files::Files;
 use super::gaps::{Gaps, Report};
-use crate::air::flute::{Encoder, Fdt, FlutePacket, Origin};
+use crate::air::flute::{Encoder, Fdt, FlutePacket, Number, Origin};
 use crate::file::FilePath;
 use crate::file::tests::{seated, trial, wish};
 use crate::schedule::tests::seeded;
@@ -15,6 +15,7 @@ const ORIGIN: Origin = Origin {
     epoch_us: 0,
     slot_us: 10_000,
     tsi: None,
+    has_extras: true,
 };
 
 /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
@@ -188,7 +189,7 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
         let mut previous = Vec::new();
         for broadcast in (0..100).filter(|broadcast| !is_lost(*broadcast)) {
             let mut packet = Vec::new();
-            encoder.write(broadcast, |_, _| {}, &mut packet);
+            encoder.write(Number::Scheduled(broadcast), |_, _| {}, &mut packet);
             gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
             // Copies of coded packets from a second path, which lags, bring nothing new.
             if loss != "0" && broadcast > 0 {
@@ -218,7 +219,7 @@ fn a_silent_page_is_missed_where_only_a_file_is_heard() {
         gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
         for broadcast in 0..100 {
             let mut packet = Vec::new();
-            encoder.write(broadcast, |_, _| {}, &mut packet);
+            encoder.write(Number::Scheduled(broadcast), |_, _| {}, &mut packet);
             gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
         }
         let report = gaps.report(Duration::from_secs(1), Duration::ZERO);
@@ -250,7 +251,7 @@ fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
     let encoder = Encoder::new(&file, vec![0; size as usize], &ORIGIN);
     let packet = |broadcast| {
         let mut packet = Vec::new();
-        encoder.write(broadcast, |_, _| {}, &mut packet);
+        encoder.write(Number::Scheduled(broadcast), |_, _| {}, &mut packet);
         packet
     };
     (0..2 * u64::from(file.coding.parts)).map(packet).collect()
@@ -274,7 +275,7 @@ fn a_coded_symbol_is_no_part_of_an_empty_file() {
         let mut packets = packets.clone();
         packets.insert(place, coded.clone());
         hear_all(&mut files, &packets, &mut now);
-        let report = &files.report(now, Duration::ZERO)[0];
+        let report = &files.report(now, Duration::ZERO, None)[0];
         assert!(report.whole && !report.missed, "{place}: {report:?}");
     }
 }
@@ -290,11 +291,11 @@ fn versions_that_have_left_the_air_keep_only_their_reports() {
             let packets = &packets[..packets.len() - 7 * (object as usize % 3)];
             let (mut only, mut end) = (Files::default(), now);
             hear_all(&mut only, packets, &mut end);
-            alone.extend(only.report(end, Duration::ZERO));
+            alone.extend(only.report(end, Duration::ZERO, None));
             hear_all(&mut files, packets, &mut now);
             now += Duration::from_secs(pause_s);
         }
-        assert_eq!(json!(files.report(now, Duration::ZERO)), json!(alone));
+        assert_eq!(json!(files.report(now, Duration::ZERO, None)), json!(alone));
         files.capacity()
     };
     for loss in ["0", "10%"] {
@@ -311,7 +312,7 @@ fn a_version_that_comes_back_is_judged_by_its_absence() {
     for object in [1, 1, 1, 2, 3, 1] {
         hear_all(&mut files, &packets_of("a", object, 14_000, "0"), &mut now);
     }
-    let report = &files.report(now, Duration::ZERO)[0];
+    let report = &files.report(now, Duration::ZERO, None)[0];
     assert!(report.whole && report.missed);
     // It was away for four rounds of 110 ms, and the rounds before and after count in full.
     assert_eq!(report.worst_wait_us, 650_000);

@@ -5,6 +5,9 @@ use std::collections::HashMap;
 use crate::air::flute::{FlutePacket, SEQUENCE_NUMBERS};
 use crate::limits;
 
+/// After this many from far back, the sender has started counting again.
+const RENUMBERED: u32 = 256;
+
 /// The numbers heard of one file or page.
 #[derive(Default)]
 pub struct Sequence {
@@ -12,14 +15,16 @@ pub struct Sequence {
     /// Bit n is set if the number n below the highest is no gap.
     filled: u128,
     gaps: u64,
+    /// How many in a row have come from far back.
+    far_back: u32,
 }
 
 #[derive(Default)]
 pub struct Losses {
     came: u64,
     pub lost: u64,
-    /// By TSI and FDT instance id, which a version's FDT and its data share.
-    versions: HashMap<(u64, Option<u32>), Sequence>,
+    /// By TSI and FDT instance id, which a version's FDT and its data share, and apart for extras.
+    versions: HashMap<(u64, Option<u32>, bool), Sequence>,
 }
 
 impl Losses {
@@ -30,7 +35,7 @@ impl Losses {
         if self.versions.len() > limits::RECEIVED_PATHS {
             self.versions.clear();
         }
-        let key = (packet.object.tsi, packet.fdt_instance());
+        let key = (packet.object.tsi, packet.fdt_instance(), packet.is_extra());
         let mut sequence = self.versions.remove(&key).unwrap_or_default();
         self.note(
             &mut sequence,
@@ -50,7 +55,7 @@ impl Losses {
         let ahead = (number + round - highest % round) % round;
         let bit = |place: u64| 1u128.unbounded_shl(place.min(128) as u32);
         if (1..=round / 2).contains(&ahead) {
-            sequence.highest = Some(number);
+            (sequence.highest, sequence.far_back) = (Some(number), 0);
             sequence.filled = sequence.filled.unbounded_shl(ahead.min(128) as u32) | 1;
             sequence.gaps += ahead - 1;
             self.lost += ahead - 1;
@@ -59,7 +64,10 @@ impl Losses {
         }
         // One that was overtaken fills its gap. From far back, it cannot be told from a repeat.
         let place = bit((round - ahead) % round);
-        if sequence.filled & place == 0 && sequence.gaps > 0 {
+        sequence.far_back += u32::from(place == 0);
+        if sequence.far_back > RENUMBERED {
+            *sequence = Sequence::default();
+        } else if sequence.filled & place == 0 && sequence.gaps > 0 {
             sequence.filled |= place;
             sequence.gaps -= 1;
             self.lost -= 1;

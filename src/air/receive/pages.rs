@@ -22,7 +22,9 @@ struct Name {
     heard_at: Duration,
     /// Since when only older packets have come.
     behind_since: Option<Duration>,
-    /// What its slots so far are all apart by. It is 0 until there are two.
+    /// The page and the slot of the last packet that was no extra.
+    scheduled: (u64, u64),
+    /// What those slots so far are all apart by. It is 0 until there are two.
     period: u64,
     sequence: Sequence,
 }
@@ -38,7 +40,9 @@ impl Pages {
         }
         let content_hash = self.0.hasher().hash_one(packet.content);
         let name = self.0.entry(packet.name.into()).or_default();
-        name.count(packet, losses);
+        if !packet.is_extra {
+            name.count(packet, losses);
+        }
         let is_later = packet.slot >= name.slot
             && (packet.page > name.id || packet.content_version >= name.version);
         // A restore, a new database or a step of the clock goes back for good. A late packet does not.
@@ -62,8 +66,9 @@ impl Pages {
 
 impl Name {
     fn count(&mut self, packet: &Packet, losses: &mut Losses) {
-        let period = if packet.page == self.id {
-            self.period.gcd(&packet.slot.abs_diff(self.slot))
+        let (id, slot) = std::mem::replace(&mut self.scheduled, (packet.page, packet.slot));
+        let period = if packet.page == id {
+            self.period.gcd(&packet.slot.abs_diff(slot))
         } else {
             0
         };

@@ -9,14 +9,16 @@ use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::counts::Cause;
+use super::entry::Entry;
+use super::extras::Extras;
 use super::library::Library;
 use super::playout::Playout;
 use super::servers::{Answer, ChangeSource, Servers};
-use super::timetable::{Entry, Timetable};
+use super::timetable::Timetable;
 use crate::air::flute::Origin;
 use crate::api::changes::{Change, ChangesQuery};
 use crate::api::channel_set::ChannelSet;
-use crate::units::Micros;
+use crate::units::{Micros, Share};
 use crate::uptime::Uptime;
 use crate::{client, limits};
 
@@ -37,6 +39,8 @@ pub struct Settings {
     pub max_late: Duration,
     /// The FLUTE session of all files, if they are to share one.
     pub tsi: Option<u32>,
+    /// How full each channel is made with extras.
+    pub fill: Option<Share>,
     pub uptime: Uptime,
 }
 
@@ -200,6 +204,7 @@ impl<S: ChangeSource> Follower<S> {
         ChangesQuery {
             skip_known: Some(self.snapshot.is_none() && !self.lacks_content),
             sent: Some(counts.sent),
+            extras: Some(counts.extras),
             late_slots: Some(counts.late_slots),
             skipped_slots: Some(counts.skipped_slots),
             not_final: Some(counts.not_final),
@@ -212,7 +217,7 @@ impl<S: ChangeSource> Follower<S> {
         let server = self.servers.address();
         let mut continues = self.snapshot.is_none_or(|snapshot| snapshot.continues);
         if refusal.code() == Some("another_past") {
-            self.shared.playout.lock().final_through = None;
+            self.shared.playout.lock().packets.final_through = None;
             continues = false;
             tracing::warn!(
                 "{server} has another past, as after a restore; starting from a new snapshot"
@@ -246,13 +251,14 @@ impl<S: ChangeSource> Follower<S> {
             epoch_us: self.epoch.as_microsecond().unsigned_abs(),
             slot_us: self.slot_us,
             tsi: self.settings.tsi,
+            has_extras: self.settings.fill.is_some(),
         };
         self.shared.library.follow(self.servers.followed(), origin);
         let channels = &self.settings.channels;
         let knows_all =
             channels.is_all() || (1..=list.last_channel).all(|id| channels.contains(id));
         if !knows_all {
-            self.shared.playout.lock().caller = None;
+            self.shared.playout.lock().packets.caller = None;
         }
         let step_us = self.shared.playout.lock().set_clock(reading);
         if let Some(step_us) = step_us {
@@ -278,9 +284,9 @@ impl<S: ChangeSource> Follower<S> {
             _ => {}
         }
         let mut playout = self.shared.playout.lock();
-        playout.final_through = playout.final_through.max(list.final_through);
+        playout.packets.final_through = playout.packets.final_through.max(list.final_through);
         if is_whole {
-            playout.caller = Some(origin).filter(|_| knows_all && list.broadcast.is_some());
+            playout.packets.caller = Some(origin).filter(|_| knows_all && list.broadcast.is_some());
             playout.last_channel = list.last_channel;
         }
         self.shared.news.notify_one();
@@ -358,7 +364,11 @@ impl<S: ChangeSource> Follower<S> {
                 missed += entry.broadcasts(entry.first_slot.max(on_air_since), position);
             }
         }
-        let timetable = Timetable::new(pages, position);
+        let extras = self
+            .settings
+            .fill
+            .map(|share| Extras::new(share, self.slot_us));
+        let timetable = Timetable::new(pages, position, extras);
 
         let mut playout = self.shared.playout.lock();
         playout.counts.skip(Cause::LateNews, missed);

@@ -5,10 +5,13 @@
 
 pub mod counts;
 mod datagrams;
+mod entry;
+mod extras;
 pub mod follower;
 mod library;
 pub mod output;
 mod pacer;
+mod packets;
 pub mod playout;
 mod roll;
 mod server_clock;
@@ -94,6 +97,7 @@ pub async fn run(
     let send_errors = playout.counts.send_errors;
     tracing::info!(
         sent = counts.sent,
+        extras = counts.extras,
         not_final = counts.not_final,
         late_slots = counts.late_slots,
         skipped_slots = counts.skipped_slots,

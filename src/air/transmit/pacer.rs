@@ -61,7 +61,25 @@ impl Pacer {
 
     /// Whether the slot is over, by more than grouping explains.
     pub fn is_late(&self, slot: u64, now_us: u64) -> bool {
-        now_us - self.start_us(slot) >= self.slot_us.max(2 * self.group_us)
+        slot < self.first_on_time(now_us)
+    }
+
+    pub fn first_on_time(&self, now_us: u64) -> u64 {
+        let over = now_us.checked_sub(self.on_time_us());
+        over.map_or(0, |time_us| self.slot_at(time_us) + 1)
+    }
+
+    fn on_time_us(&self) -> u64 {
+        self.slot_us.max(2 * self.group_us)
+    }
+
+    /// How long a group that starts with this slot may take, and leave the next group on time and the machine a share.
+    pub fn spare_us(&self, first: u64, now_us: u64) -> u64 {
+        let span_us = self.slot_us.max(self.group_us);
+        let next_is_late_us = self.start_us(first) + span_us + self.on_time_us();
+        (span_us * 3)
+            .div_ceil(4)
+            .min(next_is_late_us.saturating_sub(now_us))
     }
 
     /// After the clock has been set back, when the last group went out means nothing.

@@ -3,42 +3,33 @@
 use std::time::Duration;
 
 use super::counts::{Cause, Counts};
+use super::entry::Entry;
 use super::pacer::Pacer;
-use super::roll::Roll;
+use super::packets::Packets;
 use super::server_clock::{Reading, ServerClock};
-use super::timetable::{Entry, Timetable};
-use crate::air::flute::roll::Slice;
-use crate::air::flute::{Fdt, Origin};
+use super::timetable::Timetable;
 use crate::air::packet::Packet;
-use crate::file::ROLL_BYTES;
-use crate::schedule::Slot;
 
 /// A group ends with the slot that takes it past this many packets.
 const GROUP_PACKETS: u64 = 1_024;
-
-/// A roll that is owed is called in an idle slot once no FDT has carried it for this long.
-const CALL_US: u64 = 500_000;
 
 pub const HEARTBEAT: Duration = Duration::from_millis(100);
 
 /// Times named `local_us` are this machine's uptime.
 pub struct Playout {
-    slot_us: u64,
     clock: ServerClock,
     pacer: Pacer,
     timetable: Timetable,
-    /// The timetable is right for good up to this slot.
-    pub final_through: Option<u64>,
-    /// Set if the service has had a file, and this transmitter knows them all, and so may call the roll.
-    pub caller: Option<Origin>,
+    pub packets: Packets,
     pub last_channel: u32,
-    /// The first slot in which the roll may be called with no file's FDT.
-    call_slot: u64,
     delays: Delays,
     heartbeat_us: u64,
     pub counts: Counts,
-    /// Where the packet of a file's part is made.
-    part: Vec<u8>,
+    /// The channels that have a packet in the slot that is being played, in order.
+    busy: Vec<u32>,
+    /// How many packets the last group had, and what one packet takes to make and send.
+    group_packets: u64,
+    packet_ns: u64,
 }
 
 /// What has held the sender up since it was last on time.
@@ -76,18 +67,17 @@ impl Playout {
     /// With no pages yet.
     pub fn new(slot_us: u64, max_late: Duration, reading: Reading) -> Self {
         Self {
-            slot_us,
             clock: ServerClock::new(reading),
             pacer: Pacer::new(slot_us, max_late.as_micros() as u64),
             timetable: Timetable::default(),
-            final_through: None,
-            caller: None,
+            packets: Packets::new(slot_us),
             last_channel: 0,
-            call_slot: 0,
             delays: Delays::default(),
             heartbeat_us: reading.latest_us,
             counts: Counts::default(),
-            part: Vec::new(),
+            busy: Vec::new(),
+            group_packets: 0,
+            packet_ns: 1_000,
         }
     }
 
@@ -103,8 +93,7 @@ impl Playout {
             self.counts.skip(self.delays.cause(), skipped);
         }
 
-        let current = self.pacer.slot_at(now_us);
-        let first = self.next_slot(current).unwrap_or(u64::MAX);
+        let first = self.next_slot(now_us).unwrap_or(u64::MAX);
         if self.pacer.start_us(first) > now_us {
             self.delays = Delays::default();
         }
@@ -114,82 +103,76 @@ impl Playout {
             return Next::Wait(Duration::from_micros(time_us - now_us));
         }
         let last = self.pacer.start_group(first, now_us);
+        let affordable = 1_000 * self.pacer.spare_us(first, now_us) / self.packet_ns;
         let mut packets = 0;
-        while let Some(slot) = self.next_slot(current)
+        while let Some(slot) = self.next_slot(now_us)
             && slot <= last
             && packets < GROUP_PACKETS
         {
             let is_late = self.pacer.is_late(slot, now_us);
-            self.play(slot, |packet| {
+            let room = affordable.saturating_sub(packets) * u64::from(!is_late);
+            self.play(slot, room, |packet| {
                 packets += 1;
                 send(packet, is_late);
             });
         }
+        self.group_packets = packets;
         if !self.pacer.is_late(first, now_us) {
             self.delays = Delays::default();
         }
         Next::Send
     }
 
-    /// The next slot that has anything to send.
-    fn next_slot(&mut self, current: u64) -> Option<u64> {
+    /// The next slot that has anything to send. Idle slots that are late already are passed over.
+    fn next_slot(&mut self, now_us: u64) -> Option<u64> {
+        let current = self.pacer.slot_at(now_us);
         let due = self.timetable.next_slot(current);
-        if !self.owes_call() {
-            self.call_slot = self.call_slot.max(current + 1);
-            return due;
-        }
-        self.call_slot = self.call_slot.max(self.timetable.position());
-        Some(due.unwrap_or(u64::MAX).min(self.call_slot))
+        let position = self.timetable.position();
+        let owes_call = self.packets.owes_call(&self.timetable.roll);
+        let earliest_call = if owes_call { position } else { current + 1 };
+        self.packets.call_slot = self.packets.call_slot.max(earliest_call);
+        let call = owes_call.then_some(self.packets.call_slot);
+        let fills = self
+            .timetable
+            .extras
+            .as_ref()
+            .is_some_and(|extras| extras.has_channels());
+        let idle = fills.then(|| position.max(self.pacer.first_on_time(now_us)));
+        [due, call, idle].into_iter().flatten().min()
     }
 
-    fn owes_call(&self) -> bool {
-        self.caller.is_some() && self.final_through.is_some() && self.timetable.roll.is_owed()
-    }
-
-    fn play(&mut self, slot: u64, mut send: impl FnMut(&Packet)) {
-        let is_final = Some(slot) <= self.final_through;
-        let caller = self.caller.zip(self.final_through);
-        let next_call = slot + CALL_US.div_ceil(self.slot_us);
-        // A transmitter that has lost its server knows of no file that started after its last final slot.
-        let call = |roll: &mut Roll, room: usize, header: &mut Vec<u8>| {
-            let (origin, final_through) = caller.filter(|_| Slice::capacity(room) > 0)?;
-            let time_ms = origin.unix_us(slot.min(final_through)) / 1_000;
-            roll.next_slice(Slice::capacity(room), slot, origin.broadcast, time_ms)
-                .write(header);
-            Some(next_call)
-        };
-        let mut idle_channel = 1;
+    /// Sends the scheduled packets of the slot, and then extras while there is `room` for packets.
+    fn play(&mut self, slot: u64, room: u64, mut send: impl FnMut(&Packet)) {
+        self.busy.clear();
         self.timetable.take(slot, |entry, roll| {
-            idle_channel += u32::from(entry.leaf.channel.0 == idle_channel);
-            let mut packet = packet(entry, slot, is_final, self.slot_us);
-            if let Some(carried) = &entry.carried {
-                let Some(encoder) = carried.encoder.get() else {
-                    return self.counts.skip(Cause::NoBytes, 1);
-                };
-                self.part.clear();
-                let extend = |room, header: &mut Vec<u8>| {
-                    self.call_slot = call(roll, room, header).unwrap_or(self.call_slot);
-                };
-                let broadcast = carried.file.broadcast(entry.leaf, Slot(slot));
-                encoder.write(broadcast, extend, &mut self.part);
-                packet.content = &self.part;
-                packet.file = Some((&carried.file, entry.leaf));
+            self.busy.push(entry.leaf.channel.0);
+            match self.packets.of(entry, slot, None, roll) {
+                Some(packet) => send(&packet),
+                None => self.counts.skip(Cause::NoBytes, 1),
             }
-            send(&packet);
         });
-
-        if self.owes_call() && self.call_slot <= slot && idle_channel <= self.last_channel {
-            let tsi = self.caller.and_then(|origin| origin.tsi).unwrap_or(0);
-            let fdt = Fdt::empty(tsi.into());
-            let room = self.timetable.roll.fdt_bytes.saturating_sub(fdt.xml.len());
-            self.part.clear();
-            let extend = |header: &mut Vec<u8>| {
-                call(&mut self.timetable.roll, room.max(ROLL_BYTES), header);
-            };
-            fdt.write(0, 0, extend, &mut self.part);
-            self.call_slot = next_call;
-            send(&Packet::roll_call(idle_channel, slot, is_final, &self.part));
+        if self.packets.call_slot <= slot && self.packets.owes_call(&self.timetable.roll) {
+            let before = (1..)
+                .zip(&self.busy)
+                .take_while(|(id, busy)| id == *busy)
+                .count();
+            let channel = before as u32 + 1;
+            if channel <= self.last_channel {
+                self.busy.insert(before, channel);
+                send(
+                    &self
+                        .packets
+                        .roll_call(channel, slot, &mut self.timetable.roll),
+                );
+            }
         }
+        let most = room.saturating_sub(self.busy.len() as u64);
+        self.timetable.fill(slot, &self.busy, most, |extra, roll| {
+            let place = Some((extra.number, extra.channel));
+            if let Some(packet) = self.packets.of(extra.entry, slot, place, roll) {
+                send(&packet);
+            }
+        });
     }
 
     /// Another thread calls this every `HEARTBEAT`. When it does not, the whole process has stood still,
@@ -203,6 +186,13 @@ impl Playout {
     /// Notes how long the output took over the last group.
     pub fn output_took(&mut self, time_us: u64) {
         self.delays.output_us += time_us;
+        // It rises slowly, since one group that was slow may only have lost its core.
+        let most_ns = self.packet_ns + self.packet_ns / 4;
+        self.packet_ns = match (1_000 * time_us).checked_div(self.group_packets) {
+            Some(taken_ns) => taken_ns.min(most_ns),
+            None => self.packet_ns - self.packet_ns / 8,
+        }
+        .max(100);
     }
 
     /// Takes in the server's time. Returns how far its clock has jumped, if it has.
@@ -218,7 +208,7 @@ impl Playout {
             return Some(step_us);
         }
         self.pacer.forget();
-        self.call_slot = 0;
+        self.packets.call_slot = 0;
         let next = self.next_to_start(reading.latest_us);
         if next + 1 < self.timetable.position() {
             self.timetable.rewind(next);
@@ -258,20 +248,5 @@ impl Playout {
     pub fn replace(&mut self, mut timetable: Timetable, local_us: u64) -> Timetable {
         timetable.take_over_at(self.position(local_us));
         std::mem::replace(&mut self.timetable, timetable)
-    }
-}
-
-fn packet(entry: &Entry, slot: u64, is_final: bool, slot_us: u64) -> Packet<'_> {
-    Packet {
-        channel: entry.leaf.channel.0,
-        slot,
-        is_final: is_final && slot >= entry.first_slot,
-        slot_duration_us: slot_us as u32,
-        page: entry.id,
-        name: &entry.name,
-        window: entry.window,
-        content_version: entry.content_version,
-        content: entry.content.as_deref().unwrap_or_default(),
-        file: None,
     }
 }

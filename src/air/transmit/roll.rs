@@ -51,6 +51,18 @@ impl Roll {
         from.next().is_some_and(|((found, _), _)| *found == hash)
     }
 
+    /// The slot by which all earlier versions of the file have ended.
+    pub fn end_before(&self, file: &File) -> u64 {
+        let hash = roll::hash(&file.path);
+        let earlier = self
+            .versions
+            .range((hash, PageId(0))..(hash, file.first_page));
+        earlier
+            .map(|(_, version)| version.end_slot)
+            .max()
+            .unwrap_or(0)
+    }
+
     /// Whether receivers need to hear the roll even if no file's FDT is due.
     pub fn is_owed(&self) -> bool {
         self.files == 0 || self.owed_entries > 0

@@ -5,102 +5,17 @@
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BinaryHeap};
-use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
-use base64::prelude::{BASE64_STANDARD, Engine};
-use compact_str::CompactString;
-
-use super::library::{Carried, Library};
+use super::entry::Entry;
+use super::extras::{Extra, Extras};
 use super::roll::Roll;
-use crate::api::changes::Change;
-use crate::file::File;
-use crate::schedule::{ChannelId, Leaf, Period, Slot};
-
-/// A page and its content. They are replaced together, so no packet lacks its content or mixes versions.
-pub struct Entry {
-    pub id: u64,
-    pub name: CompactString,
-    pub window: u32,
-    pub leaf: Leaf,
-    pub first_slot: u64,
-    end_slot: u64,
-    pub content_version: u64,
-    /// A successor shares it with the page that it replaces.
-    pub content: Option<Arc<[u8]>>,
-    /// For a strand.
-    pub carried: Option<Arc<Carried>>,
-    /// Its next broadcast, or else its end. It is queued for this slot.
-    next: u64,
-    /// Its first slot had passed when the clock was set back.
-    has_started: bool,
-}
-
-impl Entry {
-    /// `known` is the content, if the change came without it.
-    pub fn new(change: Change, known: Option<Arc<[u8]>>, library: &Library) -> Result<Self> {
-        let id = change.id;
-        let period =
-            Period::new(change.period).with_context(|| format!("page {id} has a period of 0"))?;
-        let decoded =
-            |text: Option<String>| text.map(|text| BASE64_STANDARD.decode(text)).transpose();
-        let content = decoded(change.content_base64)?.map(Arc::from).or(known);
-        let file_bytes = decoded(change.file_base64)?;
-        ensure!(
-            content.is_some() == (change.content_version > 0),
-            "page {id} came without its content"
-        );
-        let file = change.file.map(|layout| {
-            layout
-                .into_file()
-                .with_context(|| format!("page {id} has a file that cannot be"))
-        });
-        Ok(Self {
-            id,
-            name: change.name,
-            window: change.window,
-            leaf: Leaf {
-                channel: ChannelId(change.channel),
-                period,
-                offset: change.offset,
-            },
-            first_slot: change.first_slot,
-            end_slot: change.end_slot.unwrap_or(u64::MAX),
-            content_version: change.content_version,
-            content,
-            carried: file
-                .transpose()?
-                .map(|file| library.carry(file, file_bytes)),
-            next: 0,
-            has_started: false,
-        })
-    }
-
-    fn next_from(&self, slot: u64) -> u64 {
-        self.leaf.first_from(Slot(slot)).0.min(self.end_slot)
-    }
-
-    /// How many of its leaf's slots lie from `from` up to `before`, and before its end.
-    pub fn broadcasts(&self, from: u64, before: u64) -> u64 {
-        let span = before
-            .min(self.end_slot)
-            .saturating_sub(self.next_from(from));
-        span.div_ceil(self.leaf.period.get().into())
-    }
-
-    /// The file whose first strand it is.
-    fn leads(&self) -> Option<&File> {
-        let file = &self.carried.as_ref()?.file;
-        (file.first_page.0 == self.id).then_some(file)
-    }
-
-    fn turn(&self) -> Turn {
-        Reverse((self.next, self.leaf.channel.0, self.id))
-    }
-}
 
 /// Slot, channel and page, the earliest first. One whose slot is not its page's `next` is stale.
 type Turn = Reverse<(u64, u32, u64)>;
+
+fn turn_of(entry: &Entry) -> Turn {
+    Reverse((entry.next, entry.leaf.channel.0, entry.id))
+}
 
 #[derive(Default)]
 pub struct Timetable {
@@ -112,10 +27,12 @@ pub struct Timetable {
     first_position: u64,
     last_id: u64,
     pub roll: Roll,
+    /// Set if idle slots are filled.
+    pub extras: Option<Extras>,
 }
 
 impl Timetable {
-    pub fn new(mut pages: BTreeMap<u64, Entry>, position: u64) -> Self {
+    pub fn new(mut pages: BTreeMap<u64, Entry>, position: u64, mut extras: Option<Extras>) -> Self {
         let last_id = pages.last_key_value().map_or(0, |(id, _)| *id);
         pages.retain(|_, entry| entry.end_slot > position);
         let mut roll = Roll::default();
@@ -124,8 +41,11 @@ impl Timetable {
             if let Some(file) = entry.leads() {
                 roll.note(file, entry.end_slot);
             }
+            if let Some(extras) = &mut extras {
+                extras.add(entry, entry.first_slot > position);
+            }
         }
-        let turns = pages.values().map(Entry::turn).collect();
+        let turns = pages.values().map(turn_of).collect();
         Self {
             pages,
             turns,
@@ -133,6 +53,7 @@ impl Timetable {
             first_position: position,
             last_id,
             roll,
+            extras,
         }
     }
 
@@ -181,14 +102,21 @@ impl Timetable {
             missed = entry.broadcasts(entry.first_slot.max(self.first_position), from);
         }
         if queued_for != Some(entry.next) {
-            self.turns.push(entry.turn());
+            self.turns.push(turn_of(&entry));
         }
         if let Some(file) = entry.leads() {
             self.roll.note(file, entry.end_slot);
         }
+        if let Some(extras) = &mut self.extras {
+            match self.pages.get(&entry.id) {
+                None => extras.add(&entry, true),
+                Some(old) => extras.update(old, &entry),
+            }
+            extras.tidy(&self.pages, entry.id);
+        }
         self.pages.insert(entry.id, entry);
         if self.turns.len() > 2 * self.pages.len() + 1_024 {
-            self.turns = self.pages.values().map(Entry::turn).collect();
+            self.turns = self.pages.values().map(turn_of).collect();
         }
         missed
     }
@@ -207,8 +135,30 @@ impl Timetable {
     }
 
     fn remove(&mut self, id: u64) {
-        if let Some(file) = self.pages.remove(&id).as_ref().and_then(Entry::leads) {
+        let Some(entry) = self.pages.remove(&id) else {
+            return;
+        };
+        if let Some(file) = entry.leads() {
             self.roll.remove(file);
+        }
+        if let Some(extras) = &mut self.extras {
+            extras.remove(&entry);
+        }
+    }
+
+    /// Hands out up to `most` extras for the idle channels of the slot that was just taken. `busy` is sorted.
+    pub fn fill(
+        &mut self,
+        slot: u64,
+        busy: &[u32],
+        most: u64,
+        mut send: impl FnMut(Extra, &mut Roll),
+    ) {
+        if let Some(extras) = &mut self.extras {
+            extras.start_due(slot, &self.pages, &self.roll);
+            extras.fill(slot, busy, most, &self.pages, |extra| {
+                send(extra, &mut self.roll)
+            });
         }
     }
 
@@ -240,7 +190,7 @@ impl Timetable {
                 Some(entry) if entry.next == due && due < entry.end_slot => {
                     visit(entry, &mut self.roll);
                     entry.next = entry.next_from(slot);
-                    *turn = entry.turn();
+                    *turn = turn_of(entry);
                 }
                 Some(entry) if entry.next == due => {
                     PeekMut::pop(turn);
@@ -265,7 +215,10 @@ impl Timetable {
                 entry.first_slot
             });
         }
-        self.turns = self.pages.values().map(Entry::turn).collect();
+        self.turns = self.pages.values().map(turn_of).collect();
+        if let Some(extras) = &mut self.extras {
+            extras.rewind();
+        }
         self.position = slot;
         self.first_position = self.first_position.min(slot);
     }

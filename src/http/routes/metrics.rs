@@ -186,6 +186,7 @@ fn add_transmitters(
         "late_slots_total",
         "Packets sent after their slot was over.",
     )?;
+    let extras = counter("extras_total", "Packets added in idle slots.")?;
     let skipped = counter("skipped_slots_total", "Packets that were due and not sent.")?;
     let not_final = counter(
         "not_final_total",
@@ -202,6 +203,7 @@ fn add_transmitters(
         sent.with_label_values(&name).inc_by(report.counts.sent);
         late.with_label_values(&name)
             .inc_by(report.counts.late_slots);
+        extras.with_label_values(&name).inc_by(report.counts.extras);
         skipped
             .with_label_values(&name)
             .inc_by(report.counts.skipped_slots);

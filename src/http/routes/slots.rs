@@ -23,10 +23,10 @@ use crate::service::{Board, Clock, View};
 pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Slot) -> SlotBody {
     let page = view.state.on_air(channel, slot);
     let part = |page: &Page| {
+        let file = page.life.file.as_ref()?;
         Some(Box::new(FilePart::new(
-            page.life.file.as_ref()?,
-            page.leaf,
-            slot,
+            file,
+            file.broadcast(page.leaf, slot),
         )))
     };
     SlotBody {

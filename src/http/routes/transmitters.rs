@@ -28,6 +28,7 @@ pub(super) fn note_report(
         channels: channels.clone(),
         counts: TransmitterCounts {
             sent: query.sent.unwrap_or(0),
+            extras: query.extras.unwrap_or(0),
             late_slots: query.late_slots.unwrap_or(0),
             skipped_slots: query.skipped_slots.unwrap_or(0),
             not_final: query.not_final.unwrap_or(0),

@@ -111,7 +111,7 @@ proptest! {
         let count = if entries.is_empty() { 0 } else { 100 };
         let slice = Slice { entries, next, files: count, ..slice(rng.u64(..1 << 36), &[]) };
         let mut packet = Vec::new();
-        Sent::new("a", 7, 10, "0").encoder.write(0, |_, header| slice.write(header), &mut packet);
+        Sent::new("a", 7, 10, "0").encoder.write(Number::Scheduled(0), |_, header| slice.write(header), &mut packet);
         prop_assert_eq!(Slice::read(&FlutePacket::read(&packet).unwrap()), Some(slice));
 
         damage(&mut packet, &mut rng);

@@ -19,7 +19,7 @@ use super::keeper::Keeper;
 use super::station::{Settings, Station};
 use super::{News, STATE_FOLDER, Status};
 use crate::air::flute::roll::{self, Slice};
-use crate::air::flute::{Encoder, Fdt, Origin};
+use crate::air::flute::{Encoder, Fdt, Number, Origin};
 use crate::file::tests::{seated, trial, wish};
 use crate::file::{File, FilePath};
 use crate::schedule::Slot;
@@ -31,6 +31,7 @@ const ORIGIN: Origin = Origin {
     epoch_us: 0,
     slot_us: 1_000,
     tsi: None,
+    has_extras: true,
 };
 
 /// One version of a file, with a window of 10 s. It starts `object` seconds after the epoch.
@@ -63,7 +64,8 @@ impl Sent {
 
     fn packet(&self, broadcast: u64) -> Vec<u8> {
         let mut packet = Vec::new();
-        self.encoder.write(broadcast, |_, _| {}, &mut packet);
+        self.encoder
+            .write(Number::Scheduled(broadcast), |_, _| {}, &mut packet);
         packet
     }
 

@@ -30,10 +30,15 @@ pub struct Queued {
     pub since: Instant,
     pub is_final: bool,
     pub is_late: bool,
+    pub is_extra: bool,
 }
 
 pub enum Outcome {
-    Sent { is_final: bool, is_late: bool },
+    Sent {
+        is_final: bool,
+        is_late: bool,
+        is_extra: bool,
+    },
     Skipped(Cause, u64),
 }
 
@@ -100,6 +105,10 @@ impl Destination {
         if self.queued_bytes >= QUEUE_BYTES {
             return Err(self.too_slow());
         }
+        let has_backlog = self.queue.len() > self.new_datagrams;
+        if datagram.is_extra && has_backlog {
+            return Ok(());
+        }
         self.queued_bytes += datagram.bytes.len();
         self.new_datagrams += 1;
         self.queue.push_back(datagram);
@@ -111,9 +120,24 @@ impl Destination {
         self.queue.front().map(|_| self.paused_until)
     }
 
-    /// Takes a turn: sends what there is room for, and never waits.
+    /// Sends what there is room for, and never waits. An extra gets no second try.
     pub fn send(&mut self, now: Instant, patience: Patience, outcomes: &mut Vec<Outcome>) {
+        self.take_turn(now, patience, outcomes);
         let new_datagrams = std::mem::take(&mut self.new_datagrams);
+        for datagram in self
+            .queue
+            .split_off(self.queue.len().saturating_sub(new_datagrams))
+        {
+            if datagram.is_extra {
+                self.queued_bytes -= datagram.bytes.len();
+            } else {
+                self.queue.push_back(datagram);
+            }
+        }
+    }
+
+    fn take_turn(&mut self, now: Instant, patience: Patience, outcomes: &mut Vec<Outcome>) {
+        let new_datagrams = self.new_datagrams;
         // A new datagram gets a try, however long its group took to make.
         let old_datagrams = self.queue.len() - new_datagrams;
         let expired = self
@@ -185,16 +209,19 @@ impl Destination {
             self.queued_bytes -= datagram.bytes.len();
             outcomes.push(Outcome::Sent {
                 is_final: datagram.is_final,
+                is_extra: datagram.is_extra,
                 is_late: datagram.is_late || now - datagram.since >= patience.on_time,
             });
         }
     }
 
     fn skip(&mut self, count: usize, cause: Cause) -> Outcome {
+        let mut scheduled = 0;
         for datagram in self.queue.drain(..count) {
             self.queued_bytes -= datagram.bytes.len();
+            scheduled += u64::from(!datagram.is_extra);
         }
-        Outcome::Skipped(cause, count as u64)
+        Outcome::Skipped(cause, scheduled)
     }
 
     fn too_slow(&self) -> Cause {

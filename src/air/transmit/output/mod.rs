@@ -168,13 +168,15 @@ impl Output {
     }
 
     pub fn push(&mut self, packet: &Packet, is_late: bool) {
-        if let Err(cause) = self.try_push(packet, is_late) {
+        if let Err(cause) = self.try_push(packet, is_late)
+            && !packet.is_extra
+        {
             self.outcomes.push(Outcome::Skipped(cause, 1));
         }
     }
 
     fn try_push(&mut self, packet: &Packet, is_late: bool) -> Result<(), Cause> {
-        let is_final = packet.is_final;
+        let (is_final, is_extra) = (packet.is_final, packet.is_extra);
         let too_long =
             || Cause::CannotSend(format!("page {} is too long for a packet", packet.page));
         let Some(routes) = &mut self.routes else {
@@ -185,7 +187,11 @@ impl Output {
             packet
                 .write_line(self.epoch, &mut self.lines)
                 .ok_or_else(too_long)?;
-            self.outcomes.push(Outcome::Sent { is_final, is_late });
+            self.outcomes.push(Outcome::Sent {
+                is_final,
+                is_late,
+                is_extra,
+            });
             return Ok(());
         };
         let mut bytes = Vec::with_capacity(HEADER_BYTES + packet.name.len() + packet.content.len());
@@ -195,6 +201,7 @@ impl Output {
             since: *self.group_at.get_or_insert_with(Instant::now),
             is_final,
             is_late,
+            is_extra,
         };
         routes.push(packet, datagram)
     }
@@ -223,7 +230,10 @@ impl Output {
         self.group_at = None;
         for outcome in self.outcomes.drain(..) {
             match outcome {
-                Outcome::Sent { is_final, is_late } => counts.sent(is_final, is_late),
+                Outcome::Sent { is_extra: true, .. } => counts.totals.extras += 1,
+                Outcome::Sent {
+                    is_final, is_late, ..
+                } => counts.sent(is_final, is_late),
                 Outcome::Skipped(cause, packets) => counts.skip(cause, packets),
             }
         }
