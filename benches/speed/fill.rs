@@ -26,7 +26,7 @@ async fn fill(server: &Server, to: &str) -> Process {
 }
 
 /// Returns the link's own time for what has changed, in milliseconds, and the last first slot.
-async fn publish(server: &Server, path: &Path, flags: &[&str]) -> (f64, u64) {
+pub async fn publish(server: &Server, path: &Path, flags: &[&str]) -> (f64, u64) {
     let mut command = server.command(&["publish", "--json"]);
     let published = finish(command.arg(path).args(flags), "").await.json();
     let files = column(&published["changes"], "file");
@@ -132,19 +132,21 @@ fn flute_loop(folder: &Path) {
     let wait = |moment: usize| {
         let written = std::rc::Rc::new(ObjectWriterBufferBuilder::new(true));
         let mut receiver = MultiReceiver::new(written.clone(), None, false);
-        let waited = air[parts + moment * 131..].iter().position(|packet| {
-            if let Some(packet) = packet {
-                receiver.push(&endpoint, packet, start).ok();
-            }
-            let objects = written.objects.borrow();
-            let whole = objects
-                .iter()
-                .map(|object| object.borrow())
-                .filter(|object| object.complete);
-            let names: std::collections::HashSet<_> =
-                whole.map(|it| it.meta.content_location.clone()).collect();
-            names.len() == files
-        });
+        let waited = air[parts + moment * 131 % (10 * parts)..]
+            .iter()
+            .position(|packet| {
+                if let Some(packet) = packet {
+                    receiver.push(&endpoint, packet, start).ok();
+                }
+                let objects = written.objects.borrow();
+                let whole = objects
+                    .iter()
+                    .map(|object| object.borrow())
+                    .filter(|object| object.complete);
+                let names: std::collections::HashSet<_> =
+                    whole.map(|it| it.meta.content_location.clone()).collect();
+                names.len() == files
+            });
         waited.map_or(f64::INFINITY, |slots| slots as f64)
     };
     let waits: Vec<f64> = (0..MOMENTS).map(wait).collect();

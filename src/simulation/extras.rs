@@ -314,11 +314,8 @@ fn what_is_new_goes_first_and_the_rest_in_proportion() {
             .filter(|sent| sent.slot > changed_in + 1)
             .map(|sent| sent.name.as_str());
         let order: Vec<_> = after.by_ref().take_while(|name| *name != "half").collect();
-        let last = |name| order.iter().rposition(|other| *other == name);
-        assert!(
-            last("rare") <= Some(0) && last("small") < last("large") && order.len() >= 13,
-            "{order:?}"
-        );
+        let wanted = [&["rare", "small", "small"][..], &["large"; 13]].concat();
+        assert!(order.starts_with(&wanted), "{order:?}");
         assert!(extras().any(|sent| sent.content_version == 1 && sent.slot <= changed_in + 3));
     });
 }

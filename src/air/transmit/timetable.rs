@@ -42,7 +42,11 @@ impl Timetable {
                 roll.note(file, entry.end_slot);
             }
             if let Some(extras) = &mut extras {
-                extras.add(entry, entry.first_slot > position);
+                // A strand's own first slot can be a window after its file's.
+                let is_new = entry
+                    .leads()
+                    .is_some_and(|file| file.first_slot.0 > position);
+                extras.add(entry, is_new);
             }
         }
         let turns = pages.values().map(turn_of).collect();
