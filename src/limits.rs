@@ -25,6 +25,8 @@ pub const RECEIVED_PATHS: usize = 2 * FILES;
 pub const RECEIVED_OBJECTS: usize = 3 * FILES;
 pub const RECEIVED_ROLLS: usize = 8;
 pub const RECEIVED_PAGES: usize = 1_000_000;
+/// What a receiver that has `--trust` keeps on disk of symbols that no signed description has claimed.
+pub const UNTRUSTED_BYTES: u64 = 2 * FILE_SIZE;
 /// One FDT that a receiver takes, and all those that are partly there.
 pub const FDT_BYTES: u64 = 8 << 20;
 pub const PARTIAL_FDT_BYTES: usize = 64 << 20;

@@ -22,6 +22,7 @@ mod reads;
 mod receiver;
 mod report;
 mod scale;
+mod signing;
 mod throughput;
 mod workload;
 mod writes;
@@ -60,6 +61,7 @@ async fn main() {
             "fill",
             "new",
             "extras",
+            "signing",
         ]
         .map(String::from)
         .into();
@@ -87,6 +89,7 @@ async fn main() {
             "fill" => fill::waits().await,
             "new" => fill::new_files().await,
             "extras" => fill::cost().await,
+            "signing" => signing::cost().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }

@@ -4,5 +4,6 @@ pub mod flute;
 pub mod monitor;
 pub mod packet;
 pub mod receive;
+pub mod signing;
 pub mod transmit;
 pub mod udp;

@@ -2,20 +2,30 @@
 
 use std::time::Duration;
 
-use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 use jiff::Timestamp;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
+use super::signing::{Kind, Signature, Signer};
 use crate::api::files::FilePart;
 use crate::api::slots::{PageRef, SlotBody};
 use crate::file::File;
 
 const MAGIC: &[u8; 4] = b"LACE";
 const FORMAT: u8 = 1;
+const SIGNED_FORMAT: u8 = 2;
 const FINAL: u8 = 1;
 const EXTRA: u8 = 2;
+
+/// What format 2 adds to a page.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Seal {
+    /// A Unix time at which this was the page's content.
+    pub time_ms: u64,
+    pub signature: Signature,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Packet<'a> {
@@ -33,6 +43,7 @@ pub struct Packet<'a> {
     pub content: &'a [u8],
     /// For a strand, its file and the packet's number. Its `content` is a whole FLUTE packet.
     pub file: Option<(&'a File, u64)>,
+    pub seal: Option<Seal>,
 }
 
 impl<'a> Packet<'a> {
@@ -50,7 +61,27 @@ impl<'a> Packet<'a> {
             content_version: 0,
             content,
             file: None,
+            seal: None,
         }
+    }
+
+    /// All that is the same in each broadcast of a version, and that a receiver acts on.
+    pub fn signed_bytes(&self, time_ms: u64) -> Vec<u8> {
+        let parts: [&[u8]; 7] = [
+            &self.page.to_be_bytes(),
+            &self.content_version.to_be_bytes(),
+            &self.slot_duration_us.to_be_bytes(),
+            &[self.name.len() as u8],
+            self.name.as_bytes(),
+            self.content,
+            &time_ms.to_be_bytes(),
+        ];
+        parts.concat()
+    }
+
+    pub fn sign(&self, signer: &Signer, time_ms: u64) -> Seal {
+        let signature = signer.sign(Kind::Page, &self.signed_bytes(time_ms));
+        Seal { time_ms, signature }
     }
 
     pub fn is_roll_call(&self) -> bool {
@@ -66,7 +97,7 @@ impl<'a> Packet<'a> {
         let parts: [&[u8]; 12] = [
             MAGIC,
             &[
-                FORMAT,
+                self.seal.map_or(FORMAT, |_| SIGNED_FORMAT),
                 FINAL * u8::from(self.is_final) + EXTRA * u8::from(self.is_extra),
             ],
             &u16::try_from(self.content.len()).ok()?.to_be_bytes(),
@@ -83,6 +114,10 @@ impl<'a> Packet<'a> {
         for part in parts {
             out.extend_from_slice(part);
         }
+        if let Some(seal) = &self.seal {
+            out.extend(seal.time_ms.to_be_bytes());
+            out.extend(seal.signature);
+        }
         Some(())
     }
 
@@ -92,11 +127,11 @@ impl<'a> Packet<'a> {
             bytes.split_off(..N)?.try_into().ok()
         }
         let rest = &mut datagram.strip_prefix(MAGIC)?;
-        let [FORMAT, flags] = take(rest)? else {
+        let [format @ (FORMAT | SIGNED_FORMAT), flags] = take(rest)? else {
             return None;
         };
         let content_length = u16::from_be_bytes(take(rest)?);
-        let packet = Self {
+        let mut packet = Self {
             is_final: flags & FINAL != 0,
             is_extra: flags & EXTRA != 0,
             channel: u32::from_be_bytes(take(rest)?),
@@ -107,10 +142,17 @@ impl<'a> Packet<'a> {
             slot_duration_us: u32::from_be_bytes(take(rest)?),
             name: take(rest)
                 .and_then(|[length]| str::from_utf8(rest.split_off(..usize::from(length))?).ok())?,
-            content: rest,
+            content: rest.split_off(..usize::from(content_length))?,
             file: None,
+            seal: None,
         };
-        (packet.content.len() == usize::from(content_length)).then_some(packet)
+        if format == SIGNED_FORMAT {
+            packet.seal = Some(Seal {
+                time_ms: u64::from_be_bytes(take(rest)?),
+                signature: take(rest)?,
+            });
+        }
+        rest.is_empty().then_some(packet)
     }
 
     /// Appends a slot as the server gives it, with what else a datagram carries. It is written as the slot starts.
@@ -125,6 +167,10 @@ impl<'a> Packet<'a> {
             content_base64: String,
             #[serde(skip_serializing_if = "std::ops::Not::not")]
             extra: bool,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            signed_at_ms: Option<u64>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            signature_base64: Option<String>,
         }
         let start = Duration::from_micros(self.slot.saturating_mul(self.slot_duration_us.into()));
         let starts_at = epoch.checked_add(start).unwrap_or(Timestamp::MAX);
@@ -147,8 +193,10 @@ impl<'a> Packet<'a> {
             slot_duration_us: self.slot_duration_us,
             window: self.window,
             content_version: self.content_version,
-            content_base64: base64::prelude::BASE64_STANDARD.encode(self.content),
+            content_base64: BASE64_STANDARD.encode(self.content),
             extra: self.is_extra,
+            signed_at_ms: self.seal.map(|seal| seal.time_ms),
+            signature_base64: self.seal.map(|seal| BASE64_STANDARD.encode(seal.signature)),
         };
         serde_json::to_writer(&mut *out, &line).ok()?;
         out.push(b'\n');
@@ -222,6 +270,7 @@ mod tests {
         content_version: 2,
         content: b"hi",
         file: None,
+        seal: None,
     };
 
     #[test]
@@ -254,15 +303,16 @@ mod tests {
             .len()
         };
         assert!(size(limits::DEFAULT_PAGE_SIZE) <= 1500 - 40 - 8);
-        assert!(size(limits::PAGE_SIZE) <= 65_535 - 20 - 8);
+        assert!(size(limits::PAGE_SIZE) + size_of::<Seal>() <= 65_535 - 20 - 8);
     }
 
     proptest! {
         #![proptest_config(seeded(256))]
 
         #[test]
-        fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool, is_extra: bool) {
-            let packet = Packet { name: &name, content: &content, slot, is_final, is_extra, ..PACKET };
+        fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool, is_extra: bool, time_ms: Option<u64>) {
+            let seal = time_ms.map(|time_ms| Seal { time_ms, signature: [7; 64] });
+            let packet = Packet { name: &name, content: &content, slot, is_final, is_extra, seal, ..PACKET };
             let datagram = packet.datagram().unwrap();
             prop_assert_eq!(Packet::from_datagram(&datagram), Some(packet));
             prop_assert!((0..datagram.len()).all(|cut| Packet::from_datagram(&datagram[..cut]).is_none()));

@@ -148,3 +148,13 @@ pub fn part_size(text: &str) -> Result<u16, String> {
         .filter(|size| limits::PART_SIZES.contains(size));
     size.ok_or_else(|| format!("a part has from {least} to {most} bytes"))
 }
+
+/// `parse` gets the file's bytes. No key file is longer than a few kB.
+pub fn read_key<T>(path: &Path, parse: fn(&[u8]) -> Result<T, String>) -> Result<T, BadInput> {
+    let mut pem = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(1 << 20).read_to_end(&mut pem));
+    let key = read
+        .map_err(|error| error.to_string())
+        .and_then(|_| parse(&pem));
+    key.map_err(|why| BadInput(format!("cannot use the key {}: {why}", path.display())))
+}

@@ -1,12 +1,14 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Args, value_parser};
 
-use super::input::BadInput;
+use super::input::{BadInput, read_key};
 use super::process::{self, Logging};
 use super::remote::{Credentials, DEFAULT_SERVER};
+use crate::air::signing::Signer;
 use crate::air::transmit;
 use crate::air::transmit::follower::Settings;
 use crate::air::transmit::output::{Routes, Traffic};
@@ -35,6 +37,9 @@ pub struct Transmit {
     /// Repeat pages and files in idle slots, until each channel is this full, such as 80% [default with no SHARE: 100%]
     #[arg(long, value_name = "SHARE", num_args = 0..=1, default_missing_value = "100%")]
     fill: Option<Share>,
+    /// Sign files, pages and the roll with this Ed25519 private key in PEM, for `receive --trust`
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
     /// Send a late slot up to this long after its start; 0 drops a slot once it is over
     #[arg(long, default_value = "1s", value_name = "DURATION")]
     max_late: Micros,
@@ -72,6 +77,10 @@ fn destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
 
 impl Transmit {
     pub async fn run(self) -> Result<()> {
+        let signer = self
+            .key
+            .as_deref()
+            .map(|path| read_key(path, Signer::from_pem));
         let servers = self
             .server
             .iter()
@@ -86,6 +95,9 @@ impl Transmit {
             max_late: self.max_late.into(),
             tsi: self.tsi,
             fill: self.fill,
+            signer: signer
+                .transpose()?
+                .map(|signer| &*Box::leak(Box::new(signer))),
             uptime: uptime::now_us,
         };
         let mut routes = None;

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use super::network::{Network, Reach};
 use super::*;
+use crate::air::signing::Signer;
 use crate::air::transmit::counts::Cause;
 use crate::air::transmit::follower::{Follower, Settings, Shared};
 use crate::air::transmit::playout::{HEARTBEAT, Next};
@@ -108,6 +109,7 @@ const EVENTS: [Event; 10] = [
 ];
 
 pub struct Broadcast {
+    pub signer: Option<&'static Signer>,
     pub rng: fastrand::Rng,
     pub disk: Arc<Mutex<Disk>>,
     pub network: Network,
@@ -127,6 +129,7 @@ impl Broadcast {
             server: None,
             boots: 0,
             names: 0,
+            signer: None,
             stalled_until: Arc::new(Mutex::new(Instant::now())),
         };
         world.start_server().await;
@@ -140,6 +143,7 @@ impl Broadcast {
             max_late: Duration::from_secs(1),
             tsi: None,
             fill,
+            signer: self.signer,
             uptime: true_us,
         };
         let started = Follower::start(vec![self.network.clone()], settings);

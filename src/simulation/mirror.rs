@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::air::{Broadcast, SLOT_US};
 use super::*;
 use crate::air::receive::tests::Receiver;
+use crate::air::signing::tests::keys;
 use crate::air::transmit::follower::Shared;
 use crate::air::transmit::playout::Next;
 use crate::file::{File, FilePath};
@@ -18,6 +19,8 @@ const STEP_MS: u64 = 25;
 const LONGEST_WINDOW: u32 = 80;
 const LONGEST_DELAY_MS: u64 = 3_000;
 
+/// A datagram, and what was on air when it was sent, if that is known.
+type UnderWay = (Vec<u8>, Option<Arc<Versions>>);
 /// The number of each path's version. They are counted through all paths and all pasts.
 type Versions = BTreeMap<String, u64>;
 
@@ -41,8 +44,8 @@ struct Link {
     /// How much slower a second path is, if there is one.
     second_path_ms: Option<u64>,
     dead_until_us: u64,
-    /// By arrival and number, each with what was on air when it was sent, if it is an FDT and that is known.
-    under_way: BTreeMap<(u64, u64), (Vec<u8>, Option<Arc<Versions>>)>,
+    /// By arrival and number.
+    under_way: BTreeMap<(u64, u64), UnderWay>,
     packets: u64,
 }
 
@@ -309,6 +312,7 @@ impl World {
 
 async fn mirror(seed: u64) -> BTreeSet<&'static str> {
     let mut rng = Rng::with_seed(seed);
+    let (signer, trusted) = (seed % 2 == 1).then(|| keys(1)).unzip();
     let mut world = World {
         broadcast: Broadcast::start(seed).await,
         link: Link {
@@ -317,7 +321,7 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
             second_path_ms: rng.choice([None, Some(10), Some(2_000)]).unwrap(),
             ..Link::default()
         },
-        receiver: Some(Receiver::mirror()),
+        receiver: Some(Receiver::trusting(trusted)),
         paths: rng.choice([1, 4, 12, 45]).unwrap(),
         rng,
         published: Vec::new(),
@@ -327,6 +331,7 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
         placed: Versions::new(),
         happened: BTreeSet::new(),
     };
+    world.broadcast.signer = signer;
     fs::write(world.receiver().path("mine"), "local").unwrap();
     for path in 0..world.paths {
         world.publish(path).await;

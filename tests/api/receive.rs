@@ -307,3 +307,60 @@ async fn with_extras_a_folder_and_a_page_come_long_before_their_windows_end() {
         .await
         .assert_fails(2, "up to 100%");
 }
+
+#[tokio::test]
+async fn a_receiver_that_trusts_a_key_takes_what_it_signs_and_says_why_it_takes_nothing_else() {
+    let keys = TempDir::new().unwrap();
+    let [private, public, missing] =
+        ["private", "public", "missing"].map(|file| format!("{}/{file}", name(&keys)));
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+    fs::write(&private, key.serialize_pem()).unwrap();
+    fs::write(&public, key.public_key_pem()).unwrap();
+    let server = Server::new(&LINK).await;
+    let source = folder(&[("a", 10), ("b/c", 30_000)]);
+    publish(&server, &source, "300ms").await;
+    let page = serde_json::json!({"name": "p", "window": "100ms", "content_base64": "aGk="});
+    server.post("/v1/pages", page).await.expect(201);
+
+    let target = TempDir::new().unwrap();
+    let (mut receiver, address) = receive(
+        &target,
+        &["--trust", &public, "--pages", "--until-complete"],
+    )
+    .await;
+    let unsigned = transmit(&server, &["--udp", &address]);
+    receiver.logged("it is not signed").await;
+    drop(unsigned);
+    assert_eq!(fs::read_dir(&target).unwrap().count(), 1);
+    let _signed = transmit(&server, &["--udp", &address, "--key", &private]);
+    assert_eq!(exit_code(&mut receiver).await, Some(0));
+    until_alike(&source, &target).await;
+
+    for (arguments, cause) in [
+        (&["transmit", "--key", &public][..], "it is a public key"),
+        (&["transmit", "--key", &missing], "cannot use the key"),
+        (
+            &[
+                "receive",
+                "--pages",
+                "--udp",
+                "127.0.0.1:0",
+                "--trust",
+                &private,
+            ],
+            "it is a private key",
+        ),
+    ] {
+        let refused = finish(&mut lacecast(arguments), "").await;
+        assert!(
+            refused.code == Some(2) && refused.err.contains(cause),
+            "{}",
+            refused.err
+        );
+        assert!(
+            !refused
+                .err
+                .contains(key.serialize_pem().lines().nth(1).unwrap())
+        );
+    }
+}

@@ -1,4 +1,4 @@
-"""What lacecast sends and receives, judged by programs that are not ours: flute-alc and tshark.
+"""What lacecast sends and receives, judged by programs that are not ours: flute-alc, tshark and openssl.
 
 python receivers.py BINARY [JOINS]
 
@@ -102,16 +102,19 @@ def every_start_has_every_file():
             missing = files.keys() - received(in_window(packets, start, window), scratch, files)
             assert not missing, f"tuning in at slot {start} misses {missing}"
         say(f"flute-alc has all {len(files)} files within the window, from each of {len(starts)} packets")
-        dissect(url, scratch, "0")
+        dissect(captured(url), scratch, "0")
 
 
-def dissect(url, scratch, scheme):
-    """Datagrams from the real socket, wrapped as a capture."""
+def captured(url, *options):
+    """Datagrams from the real socket."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
         listener.bind(("127.0.0.1", 0))
         listener.settimeout(30)
-        with running("transmit", "--server", url, "--udp", f"127.0.0.1:{listener.getsockname()[1]}"):
-            datagrams = [listener.recv(65_535) for _ in range(1_000)]
+        with running("transmit", "--server", url, "--udp", f"127.0.0.1:{listener.getsockname()[1]}", *options):
+            return [listener.recv(65_535) for _ in range(1_000)]
+
+
+def dissect(datagrams, scratch, scheme):
     assert max(map(len, datagrams)) + 8 + 40 <= 1500
     capture = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65_535, 101)
     loopback = socket.inet_aton("127.0.0.1")
@@ -146,7 +149,7 @@ def a_lossy_receiver_has_the_file():
                     missed += name not in received(heard, scratch, files)
                 say(f"{name:>5} symbols at {percent:>2}% loss: {JOINS - missed} of {JOINS} within the window")
                 failures.append(missed)
-            dissect(url, scratch, "6")
+            dissect(captured(url), scratch, "6")
     # A short run has too few joins to hold each case to 99.5% by itself.
     assert sum(failures) <= max(5, JOINS * len(failures) // 200) and max(failures) <= max(2, JOINS // 200)
 
@@ -162,6 +165,48 @@ def extras_shorten_the_wait():
                 missing = files.keys() - received(packets[start : start + parts * 11 // 10], scratch, files)
                 assert not missing, f"tuning in at packet {start} misses {missing}"
             say(f"with extras and a loss of {loss}, flute-alc has all files within 1.1 times their {parts} packets")
+
+
+def signatures(datagram):
+    """Each kind, its signed bytes and its signature, as docs/signing.md describes them."""
+    if datagram[:5] == b"LACE\x02":
+        yield "page", datagram[24:-64], datagram[-64:]
+    elif datagram[12:16] == bytes(4):
+        header, xml = datagram[16 : 4 * datagram[2]], datagram[4 * datagram[2] + 4 :]
+        if found := re.search(rb' lace:Signature="([^"]*)"', xml):
+            yield "file", bytes(4) + datagram[8:12] + xml[: found.start(1)] + xml[found.end(1) :], base64.b64decode(found[1])
+        extensions = {}
+        while header:
+            length = 4 if header[0] >= 128 else 4 * header[1]
+            extensions[header[0]], header = header[:length], header[length:]
+        if 100 in extensions:
+            yield "roll", extensions[100], extensions[1][4:]
+
+
+def signed_air_is_read_as_before_and_openssl_agrees():
+    rng = random.Random(19)
+    files = {f"é {number}": rng.randbytes(rng.randrange(5_000)) for number in range(30)}
+    with published(files, 256) as (url, _, scratch):
+        key, public = scratch / "key.pem", scratch / "public.pem"
+        subprocess.run(["openssl", "genpkey", "-algorithm", "ed25519", "-out", key], check=True)
+        subprocess.run(["openssl", "pkey", "-pubout", "-in", key, "-out", public], check=True)
+        subprocess.run([BINARY, "register", "page", "64", "--content", public, "--server", url], check=True, env={})
+        time.sleep(1)
+        datagrams = captured(url, "--key", key)
+        parts = [datagram for datagram in datagrams if not datagram.startswith(b"LACE")]
+        assert received(parts, scratch, files) == files.keys()
+        dissect(parts, scratch, "0")
+        signed = {kind: rest for datagram in datagrams for kind, *rest in signatures(datagram)}
+        assert signed.keys() == {"file", "page", "roll"}
+        for kind, (body, signature) in signed.items():
+            (scratch / "signature").write_bytes(signature)
+            for label in signed:
+                (scratch / "message").write_bytes(f"lacecast {label} 1\n".encode() + body)
+                verify = ["openssl", "pkeyutl", "-verify", "-pubin", "-inkey", public, "-rawin"]
+                verify += ["-in", scratch / "message", "-sigfile", scratch / "signature"]
+                passes = subprocess.run(verify, capture_output=True, check=False).returncode == 0
+                assert passes == (label == kind), f"a {kind}'s signature, as a {label}'s"
+        say("flute-alc has all signed files, and openssl verifies a signature of each kind")
 
 
 def the_default_sender_s_files_arrive():
@@ -191,5 +236,6 @@ logging.disable(logging.WARNING)
 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 every_start_has_every_file()
 extras_shorten_the_wait()
+signed_air_is_read_as_before_and_openssl_agrees()
 the_default_sender_s_files_arrive()
 a_lossy_receiver_has_the_file()

@@ -30,6 +30,8 @@ pub struct Description {
     pub sent_size: u64,
     pub compression: Compression,
     pub md5_base64: Option<String>,
+    /// In hex. A receiver keeps it only if it has checked the signature.
+    pub sha256: Option<String>,
     pub scheme: Scheme,
     pub symbol_size: u16,
     pub blocks: Blocks,
@@ -139,6 +141,7 @@ impl Entry<'_> {
             sent_size,
             compression,
             md5_base64: self.text("Content-MD5"),
+            sha256: self.text("SHA-256"),
             scheme,
             symbol_size,
             blocks: self.blocks(scheme, symbols)?,
@@ -208,6 +211,15 @@ impl Description {
         format!(
             "FEC encoding {id} is not supported; have the sender use Compact No-Code (0) or RaptorQ (6)"
         )
+    }
+
+    /// The strongest checksum that it has.
+    pub fn sum(&self) -> Option<&String> {
+        self.sha256.as_ref().or(self.md5_base64.as_ref())
+    }
+
+    pub fn start_us(&self) -> u64 {
+        self.version.map_or(0, |version| version.start_us)
     }
 
     /// For one that was read from outside.

@@ -7,6 +7,7 @@ use raptorq::{ObjectTransmissionInformation, SourceBlockEncoder};
 use super::description::Version;
 use super::fdt::Fdt;
 use super::packet::{EXTRA, FlutePacket, ObjectId, SEQUENCE_NUMBERS};
+use crate::air::signing::Signer;
 use crate::file::{Coding, File, Part, Scheme};
 
 /// What all the files of a transmitter share.
@@ -19,6 +20,7 @@ pub struct Origin {
     /// With none, each file has a session of its own, which is what lets other receivers follow many files at once.
     pub tsi: Option<u32>,
     pub has_extras: bool,
+    pub signer: Option<&'static Signer>,
 }
 
 impl Origin {
@@ -74,7 +76,7 @@ impl Encoder {
         Self {
             object,
             coding: file.coding,
-            fdt: Fdt::of(file, object, window, version),
+            fdt: Fdt::of(file, object, window, version, origin.signer),
             source: bytes,
             repair,
         }

@@ -1,5 +1,6 @@
 //! The file delivery table, as it is sent: the XML that tells a receiver what an object is.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -7,11 +8,14 @@ use quick_xml::escape::escape;
 
 use super::description::Version;
 use super::packet::{EXT_FDT, EXT_FTI, FlutePacket, ObjectId};
+use crate::air::signing::{Kind, Signature, Signer};
 use crate::file::{File, ROLL_BYTES, Scheme, fdt_instance};
 
 /// Version 2's namespace stops some receivers. The last second that NTP's first era has is the latest that all accept.
 const OPENING: &str = r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" xmlns:lace="urn:lacecast" Expires="4294967295">"#;
 const CLOSING: &str = "</FDT-Instance>";
+const SIGNATURE_OPENING: &str = r#" lace:Signature=""#;
+const SIGNATURE_CHARACTERS: usize = 88;
 const FLUTE_VERSION: u32 = 1;
 
 /// An instance, in one block.
@@ -36,12 +40,25 @@ impl Fdt {
     }
 
     /// That of this file alone, padded to reach into the last of its symbols. The media type is left out where it has no room.
-    pub fn of(file: &File, object: ObjectId, window: Duration, version: Version) -> Self {
+    pub fn of(
+        file: &File,
+        object: ObjectId,
+        window: Duration,
+        version: Version,
+        signer: Option<&Signer>,
+    ) -> Self {
         let coding = &file.coding;
-        let opening = format!(
+        let mut opening = format!(
             "{OPENING}<File {}",
             attributes(file, object, window, version)
         );
+        if signer.is_some() {
+            let blank = " ".repeat(SIGNATURE_CHARACTERS);
+            opening += &format!(
+                r#" lace:SHA-256="{}"{SIGNATURE_OPENING}{blank}""#,
+                file.sums.sha256
+            );
+        }
         let mut media_type = format!(r#" Content-Type="{}""#, escape(file.media_type.as_str()));
         let length = |media_type: &str| opening.len() + media_type.len() + 2 + CLOSING.len();
         let symbol_size = coding.fdt_symbol_size();
@@ -50,7 +67,15 @@ impl Fdt {
             media_type.clear();
         }
         let padding = " ".repeat((before_last + 1).saturating_sub(length(&media_type)));
-        let xml = [&opening, &media_type, &padding, "/>", CLOSING].concat();
+        let mut xml = [&opening, &media_type, &padding, "/>", CLOSING].concat();
+        if let Some(signer) = signer {
+            let place = opening.len() - 1 - SIGNATURE_CHARACTERS..opening.len() - 1;
+            let signature = signer.sign(
+                Kind::File,
+                &signed_bytes(object.tsi, xml.as_bytes(), &place),
+            );
+            xml.replace_range(place, &BASE64_STANDARD.encode(signature));
+        }
         Self {
             tsi: object.tsi,
             instance: fdt_instance(file.object),
@@ -62,6 +87,14 @@ impl Fdt {
             },
             xml: xml.into(),
         }
+    }
+
+    /// What a whole FDT claims to have signed, and its signature.
+    pub fn signed(tsi: u64, xml: &[u8]) -> Option<(Vec<u8>, Signature)> {
+        let start = str::from_utf8(xml).ok()?.find(SIGNATURE_OPENING)? + SIGNATURE_OPENING.len();
+        let place = start..start + SIGNATURE_CHARACTERS;
+        let signature = BASE64_STANDARD.decode(xml.get(place.clone())?).ok()?;
+        Some((signed_bytes(tsi, xml, &place), signature.try_into().ok()?))
     }
 
     pub fn payload(&self, symbol: u32) -> &[u8] {
@@ -115,6 +148,15 @@ impl Fdt {
         fdt.write(0, 0, |_| {}, &mut packet);
         packet
     }
+}
+
+fn signed_bytes(tsi: u64, xml: &[u8], signature: &Range<usize>) -> Vec<u8> {
+    [
+        &tsi.to_be_bytes(),
+        &xml[..signature.start],
+        &xml[signature.end..],
+    ]
+    .concat()
 }
 
 fn attributes(file: &File, object: ObjectId, window: Duration, version: Version) -> String {

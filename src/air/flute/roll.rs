@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use sha2::{Digest, Sha256};
 
 use super::packet::FlutePacket;
+use crate::air::signing::Signature;
 use crate::file::FilePath;
 
 const EXT_ROLL: u8 = 100;
@@ -17,6 +18,22 @@ const HEADER_BYTES: usize = 24;
 const ENTRY_BYTES: usize = 12;
 const FORMAT: u8 = 1;
 const IS_CHANGING: u8 = 0x80;
+/// EXT_AUTH, of 17 words. The signature of the packet's slice follows.
+const AUTH_HEADER: [u8; 4] = [1, 17, 0, 0];
+pub const AUTH_BYTES: usize = AUTH_HEADER.len() + size_of::<Signature>();
+
+pub fn write_signature(signature: &Signature, out: &mut Vec<u8>) {
+    out.extend(AUTH_HEADER);
+    out.extend(signature);
+}
+
+/// The bytes of the packet's slice, and their signature.
+pub fn signed<'a>(packet: &FlutePacket<'a>) -> Option<(&'a [u8], Signature)> {
+    let signature = packet
+        .extension(AUTH_HEADER[0])?
+        .strip_prefix(&AUTH_HEADER)?;
+    Some((packet.extension(EXT_ROLL)?, signature.try_into().ok()?))
+}
 
 pub fn hash(path: &FilePath) -> u64 {
     number(&Sha256::digest(path.as_str())[..8])

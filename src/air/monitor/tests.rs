@@ -16,6 +16,7 @@ const ORIGIN: Origin = Origin {
     slot_us: 10_000,
     tsi: None,
     has_extras: true,
+    signer: None,
 };
 
 /// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.

@@ -6,10 +6,12 @@ use std::io::{self, Cursor, Read, Write};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
 use raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder};
+use sha2::Sha256;
 
 use super::spool::Stream;
 use crate::air::flute::{Compression, Description};
 use crate::file::Scheme;
+use crate::text::hex;
 
 /// The symbols of an object, by block.
 pub type Streams = BTreeMap<u32, Stream>;
@@ -93,7 +95,7 @@ impl Read for Source<'_> {
     }
 }
 
-/// Writes the file, and returns its MD5 sum; or `None` if it is not what was announced.
+/// Writes the file, and returns its sum; or `None` if it is not what was announced.
 pub fn write(
     file: &Description,
     streams: Streams,
@@ -103,30 +105,44 @@ pub fn write(
         file,
         streams,
         block: Cursor::default(),
-        md5: (file.compression != Compression::None).then(Md5::new),
+        md5: (file.compression != Compression::None && file.sha256.is_none()).then(Md5::new),
     };
     // One byte more shows that it is too long, however far it would inflate.
     let inflated = file.compression.inflate(&mut source).take(file.size + 1);
-    let (size, md5) = match copy(inflated, out, file.size) {
+    let (size, sum) = match copy(inflated, out, file) {
         Err(error) if error.raw_os_error().is_none() => return Ok(None),
         copied => copied?,
     };
     // Senders differ on whether the sum is taken before or after compression.
     let sent_md5 = source.md5.map(|md5| BASE64_STANDARD.encode(md5.finalize()));
-    let announced = file.md5_base64.as_ref();
-    let has_sum = announced.is_none_or(|sum| *sum == md5 || Some(sum) == sent_md5.as_ref());
-    Ok((size == file.size && has_sum).then_some(md5))
+    let has_sum = file
+        .sum()
+        .is_none_or(|announced| *announced == sum || Some(announced) == sent_md5.as_ref());
+    Ok((size == file.size && has_sum).then_some(sum))
 }
 
-/// Returns how many bytes there were, and their MD5 sum in Base64.
-pub fn copy(mut from: impl Read, to: &mut impl Write, expected: u64) -> io::Result<(u64, String)> {
+/// Returns how many bytes there were, and their sum: SHA-256 for a signed file, and else MD5.
+pub fn copy(from: impl Read, to: &mut impl Write, file: &Description) -> io::Result<(u64, String)> {
+    if file.sha256.is_some() {
+        let (size, sum) = copy_through(Sha256::new(), from, to, file.size)?;
+        return Ok((size, hex(&sum)));
+    }
+    let (size, sum) = copy_through(Md5::new(), from, to, file.size)?;
+    Ok((size, BASE64_STANDARD.encode(sum)))
+}
+
+fn copy_through(
+    mut sum: impl Digest,
+    mut from: impl Read,
+    to: &mut impl Write,
+    expected: u64,
+) -> io::Result<(u64, Vec<u8>)> {
     let mut buffer = vec![0; COPY_BYTES.min(expected as usize + 1)];
-    let mut md5 = Md5::new();
     let mut size = 0;
     while let length @ 1.. = from.read(&mut buffer)? {
-        md5.update(&buffer[..length]);
+        sum.update(&buffer[..length]);
         to.write_all(&buffer[..length])?;
         size += length as u64;
     }
-    Ok((size, BASE64_STANDARD.encode(md5.finalize())))
+    Ok((size, sum.finalize().to_vec()))
 }

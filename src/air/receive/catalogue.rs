@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::object::Object;
 use super::rolls::{Rolls, patience_with};
 use crate::air::flute::Description;
-use crate::file::{FilePath, Globs};
+use crate::file::Globs;
 
 /// The first release with files counted its TOIs up, and had no two of a file on air that were further apart.
 const NEAR_TOIS: u64 = 1 << 24;
@@ -38,7 +38,9 @@ pub struct Entry {
 
 impl Entry {
     pub fn is_in_place(&self) -> bool {
-        self.placed.as_ref() == Some(&self.current)
+        let is_current =
+            |placed: &Arc<_>| Arc::ptr_eq(placed, &self.current) || *placed == self.current;
+        self.placed.as_ref().is_some_and(is_current)
     }
 }
 
@@ -54,6 +56,12 @@ pub fn supersedes(
 ) -> bool {
     if rolls.have_dropped(hash, current, current_object.last_heard) {
         return true;
+    }
+    if rolls.trusted_ms.is_some() {
+        // Whoever jams and replays decides what stays on air, so only signed times count.
+        let took_over = rolls.listed_us(hash, file) >= Some(current.start_us())
+            && rolls.listed_us(hash, current).is_none();
+        return current.sha256.is_none() || file.start_us() > current.start_us() || took_over;
     }
     // A clock can be set back, and a database restored. What stays on air wins in the end.
     let alone_since = current_object.last_heard.max(object.heard_since);
@@ -71,32 +79,35 @@ pub fn supersedes(
 
 /// The wanted files that are on air, against the folder.
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct Tally<'a> {
     pub in_place: usize,
-    pub missing: Vec<FilePath>,
+    pub missing: Vec<&'a str>,
     /// Those that cannot be received.
-    pub refused: Vec<String>,
+    pub refused: Vec<&'a str>,
     /// Those that a roll counts, and whose names have not been heard. `None` with no roll.
     pub unnamed: Option<usize>,
     /// Slices since the last silence cover all hashes.
     pub knows_all: bool,
 }
 
-impl Tally {
-    pub fn of(catalogue: &Catalogue, rolls: &Rolls, alive_since: Duration) -> Self {
+impl<'a> Tally<'a> {
+    pub fn of(catalogue: &'a Catalogue, rolls: &Rolls, alive_since: Duration) -> Self {
         let mut tally = Self::default();
         let mut named = 0;
         for (hash, entry) in catalogue {
-            named += rolls.listed(*hash).count();
             // The roll of a database that has been replaced lingers for a while.
-            let listed = rolls.listed(*hash).max().map(|(_, toi)| toi);
+            let listed = rolls
+                .listed(*hash)
+                .inspect(|_| named += 1)
+                .max()
+                .map(|(_, toi)| toi);
             let is_on_air = entry.is_announced || listed.is_some();
             let is_in_place =
                 entry.is_in_place() && listed.is_none_or(|toi| toi == entry.current.object.toi);
             if is_on_air && entry.is_wanted && is_in_place {
                 tally.in_place += 1;
             } else if is_on_air && entry.is_wanted {
-                tally.missing.push(entry.current.path.clone());
+                tally.missing.push(entry.current.path.as_str());
             }
         }
         tally.unnamed = rolls.files().map(|files| files.saturating_sub(named));

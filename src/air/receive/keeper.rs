@@ -26,7 +26,7 @@ const DRAFT_BYTES: u64 = 16 << 20;
 
 struct Draft {
     file: Arc<Description>,
-    md5_base64: String,
+    sum: String,
     path: TempPath,
 }
 
@@ -101,7 +101,7 @@ impl Keeper {
         let paths: Vec<FilePath> = paths.take(most).map(|(path, _)| path.clone()).collect();
         self.patrolled = paths.last().filter(|_| paths.len() == most).cloned();
         for path in paths {
-            self.intact_md5(&path);
+            self.intact_sum(&path);
         }
         self.finish()
     }
@@ -149,32 +149,33 @@ impl Keeper {
         }
     }
 
-    /// Reads the file at this path, if it has this size.
-    fn read_md5(&self, path: &FilePath, size: u64) -> Option<(String, Stamp)> {
+    /// Reads the file at its path, if it has its size.
+    fn read_sum(&self, file: &Description) -> Option<(String, Stamp)> {
+        let (path, size) = (&file.path, file.size);
         let stamp = self
             .folder
             .stamp(path)
             .filter(|stamp| stamp.size() == size)?;
-        let (_, md5) = assembly::copy(self.folder.read(path).ok()?, &mut io::sink(), size).ok()?;
-        Some((md5, stamp))
+        let (_, sum) = assembly::copy(self.folder.read(path).ok()?, &mut io::sink(), file).ok()?;
+        Some((sum, stamp))
     }
 
     /// The sum of a recorded file that is as it was put. It is read only if it has been touched.
-    fn intact_md5(&mut self, path: &FilePath) -> Option<String> {
+    fn intact_sum(&mut self, path: &FilePath) -> Option<String> {
         let record = self
             .records
             .get(path)
             .filter(|_| !self.lost.contains(path))?;
         if self.folder.stamp(path) == Some(record.stamp) {
-            return Some(record.md5_base64.clone());
+            return Some(record.sum.clone());
         }
-        match self.read_md5(path, record.file.size) {
-            Some((md5, stamp)) if md5 == record.md5_base64 => {
+        match self.read_sum(&record.file) {
+            Some((sum, stamp)) if sum == record.sum => {
                 self.record(Record {
                     stamp,
                     ..record.clone()
                 });
-                Some(md5)
+                Some(sum)
             }
             _ => {
                 self.lost.insert(path.clone());
@@ -185,21 +186,23 @@ impl Keeper {
     }
 
     /// Takes the file in the folder for this version, if it has this sum.
-    fn adopt(&mut self, file: &Arc<Description>, md5_base64: &str) -> bool {
+    fn adopt(&mut self, file: &Arc<Description>, wanted: &str) -> bool {
         self.put_draft_of(&file.path);
         let known = self
-            .intact_md5(&file.path)
+            .intact_sum(&file.path)
             .zip(self.records.get(&file.path));
-        let known = known.map(|(md5, record)| (md5, record.stamp));
-        let found = known.or_else(|| self.read_md5(&file.path, file.size));
-        let Some((md5_base64, stamp)) = found.filter(|(md5, _)| md5 == md5_base64) else {
+        let known =
+            known.filter(|(_, record)| record.file.sha256.is_some() == file.sha256.is_some());
+        let known = known.map(|(sum, record)| (sum, record.stamp));
+        let found = known.or_else(|| self.read_sum(file));
+        let Some((sum, stamp)) = found.filter(|(sum, _)| sum == wanted) else {
             return false;
         };
         let record = self.records.get(&file.path);
         if record.is_none_or(|record| (&record.file, record.stamp) != (file, stamp)) {
             self.record(Record {
                 file: file.clone(),
-                md5_base64,
+                sum,
                 stamp,
             });
         }
@@ -211,8 +214,8 @@ impl Keeper {
     }
 
     fn check(&mut self, file: Arc<Description>) {
-        if let Some(md5) = &file.md5_base64 {
-            self.adopt(&file, md5);
+        if let Some(sum) = file.sum() {
+            self.adopt(&file, sum);
         }
     }
 
@@ -225,13 +228,13 @@ impl Keeper {
             let (mut out, path) = self.folder.draft()?.into_parts();
             match assembly::write(&file, streams, &mut out)? {
                 None => self.tell(Outcome::Damaged(file.clone())),
-                Some(md5) if self.adopt(&file, &md5) => {}
-                Some(md5_base64) => {
+                Some(sum) if self.adopt(&file, &sum) => {}
+                Some(sum) => {
                     self.draft_paths.insert(file.path.clone());
                     self.draft_bytes += file.size;
                     self.drafts.push(Draft {
                         file: file.clone(),
-                        md5_base64,
+                        sum,
                         path,
                     });
                 }
@@ -255,12 +258,7 @@ impl Keeper {
         let drafts = std::mem::take(&mut self.drafts);
         let synced = self.folder.sync(drafts.iter().map(|draft| &draft.path));
         let synced = synced.map_err(|error| error.to_string());
-        for Draft {
-            file,
-            md5_base64,
-            path,
-        } in drafts
-        {
+        for Draft { file, sum, path } in drafts {
             let put = |()| {
                 self.folder
                     .put(path, &file.path)
@@ -270,7 +268,7 @@ impl Keeper {
                 Ok(stamp) => {
                     self.record(Record {
                         file: file.clone(),
-                        md5_base64,
+                        sum,
                         stamp,
                     });
                     self.tell(Outcome::InPlace {
@@ -285,7 +283,7 @@ impl Keeper {
 
     fn remove(&mut self, path: FilePath, was_heard: bool) {
         self.put_draft_of(&path);
-        let is_ours = was_heard || self.intact_md5(&path).is_some();
+        let is_ours = was_heard || self.intact_sum(&path).is_some();
         let name = quoted(path.as_str());
         match self
             .folder

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::losses::{Losses, Sequence};
 use super::rolls::{PATIENCE, patience_with};
+use super::spool::Spool;
 use crate::air::flute::{Description, FlutePacket};
 use crate::file::{SYMBOL_IDS, Scheme};
 
@@ -18,6 +19,8 @@ const UNDESCRIBED_BLOCK_BYTES: usize = 13 << 20;
 pub enum Stage {
     #[default]
     Collecting,
+    /// It is signed, and could be a replay. Its symbols are kept until the roll tells.
+    Waiting,
     /// Its symbols are on their way to the folder.
     Assembling,
     /// It could not be written, and is tried again from this time.
@@ -36,6 +39,8 @@ pub struct Object {
     /// The length of each symbol, by block and id.
     blocks: BTreeMap<u32, HashMap<u32, u16>>,
     pub symbols: usize,
+    /// The most disk that its symbols can take.
+    pub bytes: u64,
     full_blocks: u32,
     /// When its first and its last packet came. One that is only known from an earlier run has had none.
     pub first_heard: Option<Duration>,
@@ -71,6 +76,7 @@ impl Object {
         if symbols.len() >= most || symbols.contains_key(&id) {
             return false;
         }
+        self.bytes += Spool::growth(length, symbols.is_empty());
         symbols.insert(id, length as u16);
         self.symbols += 1;
         self.full_blocks += u32::from(Some(symbols.len()) == needed);
@@ -94,9 +100,24 @@ impl Object {
         file.is_some_and(|file| file.sent_size == 0 || self.full_blocks == file.blocks.count)
     }
 
+    /// Whether it would take no more symbols.
+    pub fn is_full(&self) -> bool {
+        let most = |file: &Description| {
+            file.blocks.symbols as usize + SPARE_SYMBOLS * file.blocks.count as usize
+        };
+        self.file
+            .as_deref()
+            .is_some_and(|file| self.symbols >= most(file))
+    }
+
+    /// Whether it is described, and taken to be on air.
+    pub fn is_current(&self) -> bool {
+        self.file.is_some() && !matches!(self.stage, Stage::Waiting | Stage::Aside)
+    }
+
     /// Returns whether it had anything.
     pub fn drop_symbols(&mut self) -> bool {
-        (self.symbols, self.full_blocks) = (0, 0);
+        (self.symbols, self.bytes, self.full_blocks) = (0, 0, 0);
         !std::mem::take(&mut self.blocks).is_empty()
     }
 

@@ -43,6 +43,9 @@ pub struct Status {
     pub files_missing: usize,
     pub last_packet_at: Option<Timestamp>,
     pub loss: f64,
+    /// With `--trust`, the descriptions, pages and slices that were unsigned, forged or replayed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rejected: Option<u64>,
 }
 
 #[derive(Serialize)]

@@ -118,6 +118,8 @@ pub struct Rolls {
     rolls: BTreeMap<u32, Roll>,
     /// When any FDT last came, with a slice or without.
     pub last_fdt: Duration,
+    /// With `--trust`, the time of the latest slice of this run or any before it, or 0. Then only signed times count.
+    pub trusted_ms: Option<u64>,
 }
 
 impl Rolls {
@@ -191,6 +193,19 @@ impl Rolls {
         arcs.filter_map(|arc| arc.toi.map(u64::from))
     }
 
+    /// Whether only a slice that has not come yet can tell the version from a replay.
+    pub fn must_tell(&self, hash: u64, file: &Description) -> bool {
+        let is_old = |trusted_ms: u64| trusted_ms > 0 && file.start_us() / 1_000 <= trusted_ms;
+        let arc = || self.rolls.get(&file.version?.broadcast)?.arc_at(hash);
+        self.trusted_ms.is_some_and(is_old) && arc().is_none()
+    }
+
+    /// The time of the slice that lists this version, in microseconds.
+    pub fn listed_us(&self, hash: u64, file: &Description) -> Option<u64> {
+        let arc = self.rolls.get(&file.version?.broadcast)?.arcs.get(&hash)?;
+        (arc.toi.map(u64::from) == Some(file.object.toi)).then(|| arc.time_ms.saturating_mul(1_000))
+    }
+
     /// Whether its own broadcast's roll shows that the version is over.
     pub fn have_dropped(&self, hash: u64, file: &Description, last_heard: Duration) -> bool {
         let proof = || {
@@ -200,7 +215,8 @@ impl Rolls {
             let is_listed = start == hash && arc.toi.map(u64::from) == Some(file.object.toi);
             // A slice from before its start could not know of it, unless a clock has been set back.
             let knows_of_it = arc.time_ms.saturating_mul(1_000) >= version.start_us
-                || arc.heard_at > last_heard.max(roll.first_heard_at) + patience_with(file);
+                || self.trusted_ms.is_none()
+                    && arc.heard_at > last_heard.max(roll.first_heard_at) + patience_with(file);
             Some(!is_listed && knows_of_it)
         };
         proof().unwrap_or(false)

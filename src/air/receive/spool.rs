@@ -115,6 +115,21 @@ impl Spool {
         pages.release(&free);
     }
 
+    /// The most that one more symbol adds.
+    pub fn growth(length: usize, is_first: bool) -> u64 {
+        (HEADER_BYTES + length + PAGE_BYTES * usize::from(is_first)) as u64
+    }
+
+    /// What its disk has left once the tails are written, if the system tells.
+    pub fn free_bytes(&self) -> u64 {
+        #[cfg(unix)]
+        if let Ok(disk) = rustix::fs::fstatvfs(&self.pages.lock().file) {
+            let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+            return free.saturating_sub(self.tails_bytes.load(Relaxed) as u64);
+        }
+        u64::MAX
+    }
+
     pub fn keep(&self) {
         self.pages.lock().is_kept = true;
     }

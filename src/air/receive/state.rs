@@ -5,6 +5,8 @@
 //! | `files.jsonl` | a line for each file that was put in place or given up; the last of a path holds |
 //! | `spool` | the symbols of unfinished files |
 //! | `unfinished.jsonl` | a line for each of those files, with where its symbols are |
+//! | `trusted-time` | with `--trust`, the Unix time of the latest slice of the roll, in milliseconds |
+//! | `pages.jsonl` | with `--trust`, a line for each content of a page; the last of a name holds |
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
@@ -22,6 +24,7 @@ use crate::file::FilePath;
 
 const FILES: &str = "files.jsonl";
 const UNFINISHED: &str = "unfinished.jsonl";
+const TRUSTED_TIME: &str = "trusted-time";
 /// Longer than the line of an unfinished file of the largest size.
 const LINE_BYTES: u64 = 16 << 20;
 
@@ -29,7 +32,8 @@ const LINE_BYTES: u64 = 16 << 20;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Record {
     pub file: Arc<Description>,
-    pub md5_base64: String,
+    /// Of the kind that `Description::sum` is, or else MD5.
+    pub sum: String,
     pub stamp: Stamp,
 }
 
@@ -78,10 +82,30 @@ impl State {
     }
 
     pub fn append(&self, changes: &[Change]) -> io::Result<()> {
+        self.append_to(FILES, changes)
+    }
+
+    pub fn append_to(&self, name: &str, lines: &[impl Serialize]) -> io::Result<()> {
         write_lines(
-            File::options().append(true).open(self.0.join(FILES))?,
-            changes.iter(),
+            File::options().append(true).open(self.0.join(name))?,
+            lines.iter(),
         )
+    }
+
+    pub fn trusted_ms(&self) -> io::Result<u64> {
+        let mut trusted_ms = 0;
+        self.read(TRUSTED_TIME, |time_ms| trusted_ms = time_ms)?;
+        Ok(trusted_ms)
+    }
+
+    /// It is written over in place, at one length, so that a full disk does not stop it.
+    pub fn write_trusted_ms(&self, time_ms: u64) -> io::Result<()> {
+        let mut options = File::options();
+        options.write(true).create(true).truncate(false);
+        let line = format!("{time_ms:20}\n");
+        options
+            .open(self.0.join(TRUSTED_TIME))?
+            .write_all(line.as_bytes())
     }
 
     pub fn write_records(&self, records: &Records) -> io::Result<()> {
@@ -102,7 +126,11 @@ impl State {
         self.replace(UNFINISHED, lines, false)
     }
 
-    fn read<T: DeserializeOwned>(&self, name: &str, mut visit: impl FnMut(T)) -> io::Result<()> {
+    pub fn read<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        mut visit: impl FnMut(T),
+    ) -> io::Result<()> {
         let path = self.0.join(name);
         let mut lines = match File::open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
@@ -131,7 +159,7 @@ impl State {
         Ok(())
     }
 
-    fn replace(
+    pub fn replace(
         &self,
         name: &str,
         lines: impl Iterator<Item = impl Serialize>,

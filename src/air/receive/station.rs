@@ -2,10 +2,10 @@
 //! wants kept, and passes jobs to the keeper.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -15,21 +15,26 @@ use super::assembly::Streams;
 use super::catalogue::{Filter, Tally};
 use super::collector::Collector;
 use super::folder::Folder;
+use super::guard::Guard;
 use super::keeper::{Done, Job, Keeper};
 use super::link::Link;
 use super::object::Stage;
 use super::orders::{Order, Outcome};
 use super::pages::Pages;
 use super::report::{Arrival, News, PageContent, Report, Status};
+use super::signed_pages::{Age, SignedPages};
 use super::spool::{Spool, Stream};
 use super::state::{State, Unfinished};
 use crate::air::flute::{Description, FlutePacket, ObjectId};
 use crate::air::packet::Packet;
+use crate::air::signing::{Kind, PublicKey};
 use crate::file::FilePath;
 use crate::limits;
 
 /// How many missing paths a status names.
 const MISSING_PATHS: usize = 1_000;
+/// The disk is looked at after this much that is not trusted.
+const UNCHECKED_BYTES: u64 = 2 << 20;
 
 #[derive(Clone, Default)]
 pub struct Settings {
@@ -39,11 +44,14 @@ pub struct Settings {
     pub filter: Filter,
     pub deletes: bool,
     pub wants_pages: bool,
+    /// With none, no signature is checked.
+    pub trusted: Vec<PublicKey>,
 }
 
 pub struct Station {
     pub collector: Collector,
     pages: Option<Pages>,
+    signed_pages: SignedPages,
     link: Link,
     page_link: Link,
     /// The wall clock when `now` was 0.
@@ -51,7 +59,10 @@ pub struct Station {
     pub spool: Option<Arc<Spool>>,
     streams: HashMap<ObjectId, Streams>,
     state: Option<State>,
+    /// Keeps other receivers out of the state, if no spool does.
+    lock: Option<fs::File>,
     has_unsaved: bool,
+    unchecked_bytes: u64,
     arrivals: BTreeMap<FilePath, Arrival>,
     file_packets: u64,
     page_packets: u64,
@@ -65,7 +76,12 @@ impl Station {
     /// There is a keeper if there is a folder.
     pub fn open(settings: Settings) -> Result<(Self, Option<Keeper>)> {
         let mut station = Self {
-            collector: Collector::new(settings.filter, settings.deletes),
+            collector: Collector::new(
+                settings.filter,
+                settings.deletes,
+                Guard::new(settings.trusted),
+            ),
+            signed_pages: SignedPages::default(),
             pages: settings.wants_pages.then(Pages::default),
             link: Link::of("files"),
             page_link: Link::of("pages"),
@@ -73,7 +89,9 @@ impl Station {
             spool: None,
             streams: HashMap::new(),
             state: None,
+            lock: None,
             has_unsaved: false,
+            unchecked_bytes: 0,
             arrivals: BTreeMap::new(),
             file_packets: 0,
             page_packets: 0,
@@ -81,23 +99,35 @@ impl Station {
             jobs: Vec::new(),
             news: Vec::new(),
         };
+        let mut kept_spool = None;
+        if let Some(folder) = &settings.state {
+            let cannot_keep = || format!("cannot keep the state in {}", folder.display());
+            kept_spool = Some(station.open_state(folder).with_context(cannot_keep)?);
+        }
         let Some(root) = &settings.folder else {
+            station.lock = kept_spool;
             return Ok((station, None));
         };
         let cannot_write = || format!("cannot write in {}", root.display());
         fs::create_dir_all(root).with_context(cannot_write)?;
         // Making it shows that the folder can be written.
-        let mut spool = tempfile::tempfile_in(root).with_context(cannot_write)?;
-        if let Some(folder) = &settings.state {
-            let cannot_keep = || format!("cannot keep the state in {}", folder.display());
-            let (state, file) = State::open(folder).with_context(cannot_keep)?;
-            (station.state, spool) = (Some(state), file);
-        }
+        let spool = tempfile::tempfile_in(root).with_context(cannot_write)?;
         let folder = Folder::open(root, settings.state.as_deref()).with_context(cannot_write)?;
         let keeper = station
-            .recall(folder, spool)
+            .recall(folder, kept_spool.unwrap_or(spool))
             .context("cannot read the state")?;
         Ok((station, Some(keeper)))
+    }
+
+    /// Returns the state's spool.
+    fn open_state(&mut self, folder: &Path) -> io::Result<fs::File> {
+        let (state, spool) = State::open(folder)?;
+        if let Some(trusted_ms) = &mut self.collector.rolls.trusted_ms {
+            *trusted_ms = state.trusted_ms()?;
+            self.signed_pages.recall(&state)?;
+        }
+        self.state = Some(state);
+        Ok(spool)
     }
 
     fn recall(&mut self, folder: Folder, spool: fs::File) -> Result<Keeper> {
@@ -150,15 +180,28 @@ impl Station {
     }
 
     fn hear_page(&mut self, packet: &Packet, now: Duration) {
-        if self.pages.is_some() {
-            self.page_link.hear(now);
+        let Some(pages) = &mut self.pages else {
+            return;
+        };
+        let mut age = None;
+        if let Some(guard) = &mut self.collector.guard {
+            let signed = packet
+                .seal
+                .map(|seal| (packet.signed_bytes(seal.time_ms), seal.signature));
+            if !guard.admits(Kind::Page, signed) {
+                return;
+            }
+            if *age.insert(self.signed_pages.hear(packet)) == Age::Old {
+                return guard.reject_replay(Kind::Page);
+            }
         }
-        let losses = &mut self.collector.losses;
-        if self
-            .pages
-            .as_mut()
-            .is_some_and(|pages| pages.hear(packet, now, losses))
-        {
+        self.page_link.hear(now);
+        let seems_new = pages.hear(packet, now, &mut self.collector.losses);
+        let saved = self.signed_pages.save(self.state.as_ref());
+        self.warn_if_unsaved(saved);
+        if age.map_or(seems_new, |age| {
+            age == Age::New && packet.content_version > 0
+        }) {
             self.news.push(News::Page(PageContent {
                 name: packet.name.into(),
                 id: packet.page,
@@ -175,8 +218,12 @@ impl Station {
         let Some(spool) = &self.spool else {
             return;
         };
-        self.link.hear(now);
-        if self.collector.hear(packet, now) {
+        let trusted_ms = self.collector.rolls.trusted_ms;
+        let heard = self.collector.hear(packet, now);
+        if heard.is_ours {
+            self.link.hear(now);
+        }
+        if heard.is_kept {
             self.has_unsaved = true;
             let streams = self.streams.entry(packet.object).or_default();
             let new = || Stream::new(spool, packet.object, packet.block);
@@ -186,7 +233,27 @@ impl Station {
                 self.collector.settle(&failed, now);
             }
         }
+        if heard.is_kept && !heard.is_ours {
+            self.unchecked_bytes += Spool::growth(packet.payload.len(), true);
+            if self.unchecked_bytes > UNCHECKED_BYTES {
+                self.unchecked_bytes = 0;
+                self.collector.keep_disk_for_trusted(spool.free_bytes());
+            }
+        }
+        // The time is written down before anything is done on its word.
+        if let Some((state, time_ms)) = self.state.as_ref().zip(self.collector.rolls.trusted_ms)
+            && Some(time_ms) != trusted_ms
+        {
+            self.warn_if_unsaved(state.write_trusted_ms(time_ms));
+        }
         self.pass_orders();
+    }
+
+    fn warn_if_unsaved(&mut self, saved: io::Result<()>) {
+        if let Err(error) = saved {
+            let warning = format!("cannot save the state: {error}");
+            self.collector.warnings.give(&warning);
+        }
     }
 
     fn pass_orders(&mut self) {
@@ -258,8 +325,11 @@ impl Station {
         }
         if !self.link.is_silent {
             self.collector.tidy(now, self.link.alive_since);
-            self.pass_orders();
         }
+        if let Some((spool, _)) = self.spool.as_ref().zip(self.collector.guard.as_ref()) {
+            self.collector.keep_disk_for_trusted(spool.free_bytes());
+        }
+        self.pass_orders();
     }
 
     /// Writes down the unfinished files, if there is a state.
@@ -278,13 +348,9 @@ impl Station {
                 .filter_map(|(block, stream)| Some((*block, stream.flush().ok()?.clone())))
                 .collect(),
         });
-        match state.write_unfinished(unfinished) {
-            Ok(()) => self.has_unsaved = false,
-            Err(error) => self
-                .collector
-                .warnings
-                .give(&format!("cannot save the state: {error}")),
-        }
+        let saved = state.write_unfinished(unfinished);
+        self.has_unsaved = saved.is_err();
+        self.warn_if_unsaved(saved);
     }
 
     pub fn status(&self) -> Status {
@@ -297,11 +363,7 @@ impl Station {
             complete: tally.is_complete().filter(|_| is_known),
             files_on_air: is_known.then(|| tally.in_place + tally.lacking()),
             files_in_place: tally.in_place,
-            missing: missing_paths(tally)
-                .into_iter()
-                .take(MISSING_PATHS)
-                .map(String::from)
-                .collect(),
+            missing: missing_paths(tally, MISSING_PATHS),
             files_missing: tally.lacking(),
             last_packet_at: self
                 .link
@@ -309,6 +371,7 @@ impl Station {
                 .max(self.page_link.last_packet)
                 .map(|time| self.time(time)),
             loss: self.collector.losses.share(),
+            rejected: self.collector.guard.as_ref().map(|guard| guard.rejected),
         }
     }
 
@@ -326,10 +389,7 @@ impl Station {
         };
         Report {
             ok,
-            incomplete: missing_paths(&tally)
-                .into_iter()
-                .map(String::from)
-                .collect(),
+            incomplete: missing_paths(&tally, usize::MAX),
             packets: self.file_packets + self.page_packets,
             page_packets: self.page_packets,
             ignored: self.ignored,
@@ -340,11 +400,13 @@ impl Station {
     }
 }
 
-fn missing_paths(tally: &Tally) -> Vec<&str> {
-    let missing = tally.missing.iter().map(FilePath::as_str);
-    let mut paths: Vec<&str> = missing
-        .chain(tally.refused.iter().map(String::as_str))
-        .collect();
+/// The first of them in order.
+fn missing_paths(tally: &Tally, most: usize) -> Vec<String> {
+    let mut paths = [&tally.missing[..], &tally.refused].concat();
+    if most < paths.len() {
+        paths.select_nth_unstable(most);
+        paths.truncate(most);
+    }
     paths.sort_unstable();
-    paths
+    paths.into_iter().map(String::from).collect()
 }

@@ -1,5 +1,6 @@
 //! One page in a transmitter's copy of the schedule.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -7,6 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 
 use super::library::{Carried, Library};
+use crate::air::packet::Seal;
 use crate::api::changes::Change;
 use crate::file::File;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
@@ -22,6 +24,9 @@ pub struct Entry {
     pub content_version: u64,
     /// A successor shares it with the page that it replaces.
     pub content: Option<Arc<[u8]>>,
+    /// The Unix time at which the server gave this content, and the signature, once it has been needed.
+    pub known_ms: u64,
+    pub seal: OnceCell<Box<Seal>>,
     /// For a strand.
     pub carried: Option<Arc<Carried>>,
     /// Its next broadcast, or else its end. It is queued for this slot.
@@ -32,7 +37,12 @@ pub struct Entry {
 
 impl Entry {
     /// `known` is the content, if the change came without it.
-    pub fn new(change: Change, known: Option<Arc<[u8]>>, library: &Library) -> Result<Self> {
+    pub fn new(
+        change: Change,
+        known: Option<Arc<[u8]>>,
+        known_ms: u64,
+        library: &Library,
+    ) -> Result<Self> {
         let id = change.id;
         let period =
             Period::new(change.period).with_context(|| format!("page {id} has a period of 0"))?;
@@ -62,6 +72,8 @@ impl Entry {
             end_slot: change.end_slot.unwrap_or(u64::MAX),
             content_version: change.content_version,
             content,
+            known_ms,
+            seal: OnceCell::new(),
             carried: file
                 .transpose()?
                 .map(|file| library.carry(file, file_bytes)),

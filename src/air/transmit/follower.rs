@@ -16,6 +16,7 @@ use super::playout::Playout;
 use super::servers::{Answer, ChangeSource, Servers};
 use super::timetable::Timetable;
 use crate::air::flute::Origin;
+use crate::air::signing::Signer;
 use crate::api::changes::{Change, ChangesQuery};
 use crate::api::channel_set::ChannelSet;
 use crate::units::{Micros, Share};
@@ -41,6 +42,7 @@ pub struct Settings {
     pub tsi: Option<u32>,
     /// How full each channel is made with extras.
     pub fill: Option<Share>,
+    pub signer: Option<&'static Signer>,
     pub uptime: Uptime,
 }
 
@@ -108,7 +110,8 @@ impl<S: ChangeSource> Follower<S> {
             "{} gives a slot duration of 0",
             servers.address()
         );
-        let playout = Playout::new(slot_us, settings.max_late, first.reading);
+        let mut playout = Playout::new(slot_us, settings.max_late, first.reading);
+        playout.packets.signer = settings.signer;
         let mut follower = Self {
             settings,
             servers,
@@ -252,6 +255,7 @@ impl<S: ChangeSource> Follower<S> {
             slot_us: self.slot_us,
             tsi: self.settings.tsi,
             has_extras: self.settings.fill.is_some(),
+            signer: self.settings.signer,
         };
         self.shared.library.follow(self.servers.followed(), origin);
         let channels = &self.settings.channels;
@@ -268,7 +272,8 @@ impl<S: ChangeSource> Follower<S> {
                 "the server's clock stepped {way} by {seconds:.3} s; a page may wait twice its window, once"
             );
         }
-        let taken = self.hold(std::mem::take(&mut list.changes));
+        let now_ms = origin.epoch_us.saturating_add(list.now_us) / 1_000;
+        let taken = self.hold(std::mem::take(&mut list.changes), now_ms);
         let server = self.servers.address();
         self.lacks_content =
             !taken.with_context(|| format!("{server} does not answer like a lacecast server"))?;
@@ -305,7 +310,7 @@ impl<S: ChangeSource> Follower<S> {
     }
 
     /// Returns false, and stops, at a change whose content has been left out and is not here.
-    fn hold(&mut self, changes: Vec<Change>) -> Result<bool> {
+    fn hold(&mut self, changes: Vec<Change>, now_ms: u64) -> Result<bool> {
         let skips_known = self.snapshot.is_none() && !self.lacks_content;
         for change in changes {
             if !self.settings.channels.contains(change.channel) {
@@ -323,7 +328,7 @@ impl<S: ChangeSource> Follower<S> {
                 // Only the last part tells whether the file has another version, or has left the air.
                 self.last_successor = u64::MAX;
             }
-            let entry = Entry::new(change, known, &self.shared.library)?;
+            let entry = Entry::new(change, known, now_ms, &self.shared.library)?;
             self.held.insert(entry.id, entry);
         }
         Ok(true)

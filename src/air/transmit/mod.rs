@@ -16,6 +16,7 @@ pub mod playout;
 mod roll;
 mod server_clock;
 pub mod servers;
+mod signed_slices;
 mod timetable;
 
 use std::io;

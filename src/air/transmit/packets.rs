@@ -2,9 +2,11 @@
 
 use super::entry::Entry;
 use super::roll::Roll;
-use crate::air::flute::roll::Slice;
+use super::signed_slices::SignedSlices;
+use crate::air::flute::roll::{AUTH_BYTES, Slice};
 use crate::air::flute::{Fdt, Number, Origin};
 use crate::air::packet::Packet;
+use crate::air::signing::Signer;
 use crate::file::ROLL_BYTES;
 use crate::schedule::Slot;
 
@@ -20,6 +22,8 @@ pub struct Packets {
     pub caller: Option<Origin>,
     /// The first slot in which the roll may be called with no file's FDT.
     pub call_slot: u64,
+    pub signer: Option<&'static Signer>,
+    signed_slices: SignedSlices,
     /// Where a FLUTE packet is made.
     flute: Vec<u8>,
 }
@@ -38,14 +42,19 @@ impl Packets {
 
     /// Appends the roll's next slice to a header, if that may be done and there is room.
     fn call(&mut self, roll: &mut Roll, slot: u64, room: usize, header: &mut Vec<u8>) {
-        let most = Slice::capacity(room);
+        let most = Slice::capacity(room.saturating_sub(self.signer.map_or(0, |_| AUTH_BYTES)));
         if let Some((origin, final_through)) = self.caller.zip(self.final_through)
             && most > 0
         {
             // A transmitter that has lost its server knows of no file that started after its last final slot.
             let time_ms = origin.unix_us(slot.min(final_through)) / 1_000;
-            roll.next_slice(most, slot, origin.broadcast, time_ms)
-                .write(header);
+            let slice = roll.next_slice(most, slot, &origin, time_ms);
+            match self.signer {
+                Some(signer) => self
+                    .signed_slices
+                    .write(signer, slice, roll.changes, header),
+                None => slice.write(header),
+            }
             self.call_slot = slot + CALL_US.div_ceil(self.slot_us);
         }
     }
@@ -72,6 +81,7 @@ impl Packets {
             content_version: entry.content_version,
             content: entry.content.as_deref().unwrap_or_default(),
             file: None,
+            seal: None,
         };
         if let Some(carried) = &entry.carried {
             let encoder = carried.encoder.get()?;
@@ -89,6 +99,9 @@ impl Packets {
             self.flute = flute;
             packet.content = &self.flute;
             packet.file = Some((&carried.file, number.get()));
+        } else if let Some(signer) = self.signer {
+            let sign = || Box::new(packet.sign(signer, entry.known_ms));
+            packet.seal = Some(**entry.seal.get_or_init(sign));
         }
         Some(packet)
     }

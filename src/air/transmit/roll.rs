@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
+use crate::air::flute::Origin;
 use crate::air::flute::roll::{self, Slice};
 use crate::file::File;
 use crate::schedule::PageId;
@@ -26,11 +27,14 @@ pub struct Roll {
     owed_entries: usize,
     /// What a slot has room for, once a file has shown it.
     pub fdt_bytes: usize,
+    /// Counts up whenever a slice could come out differently.
+    pub changes: u64,
 }
 
 impl Roll {
     pub fn note(&mut self, file: &File, end_slot: u64) {
         let hash = roll::hash(&file.path);
+        self.changes += 1;
         self.files += u32::from(!self.lists(hash));
         self.fdt_bytes = file.coding.fdt_symbol_size();
         let toi = file.toi();
@@ -40,6 +44,7 @@ impl Roll {
 
     pub fn remove(&mut self, file: &File) {
         let hash = roll::hash(&file.path);
+        self.changes += 1;
         if self.versions.remove(&(hash, file.first_page)).is_some() && !self.lists(hash) {
             self.files -= 1;
             self.owed_entries = ROUNDS_A_REMOVAL * self.files as usize;
@@ -68,8 +73,9 @@ impl Roll {
         self.files == 0 || self.owed_entries > 0
     }
 
-    /// The next slice, with up to `most` files, as it is in this slot.
-    pub fn next_slice(&mut self, most: usize, slot: u64, broadcast: u32, time_ms: u64) -> Slice {
+    /// The next slice, with up to `most` files, as it is in this slot. Where slices are signed, each round
+    /// starts at the lowest hash, so that the same slices come again.
+    pub fn next_slice(&mut self, most: usize, slot: u64, origin: &Origin, time_ms: u64) -> Slice {
         let cursor = if self.files as usize <= most {
             0
         } else {
@@ -84,7 +90,8 @@ impl Roll {
             if entries.last().is_some_and(|(last, _)| *last == hash) {
                 continue;
             }
-            if entries.len() == most {
+            let has_wrapped = entries.last().is_some_and(|(last, _)| hash < *last);
+            if entries.len() == most || has_wrapped && origin.signer.is_some() {
                 next = Some(hash);
                 break;
             }
@@ -93,7 +100,7 @@ impl Roll {
         self.cursor = next.unwrap_or(0);
         self.owed_entries = self.owed_entries.saturating_sub(entries.len());
         Slice {
-            broadcast,
+            broadcast: origin.broadcast,
             time_ms,
             files: next.map_or(entries.len() as u32, |_| self.files),
             is_changing: self.versions.len() > self.files as usize,

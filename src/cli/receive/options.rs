@@ -5,8 +5,9 @@ use anyhow::Result;
 use clap::Args;
 
 use crate::air::receive::{Filter, STATE_FOLDER, Settings};
+use crate::air::signing::PublicKey;
 use crate::air::udp::{self, Interface};
-use crate::cli::input::BadInput;
+use crate::cli::input::{BadInput, read_key};
 use crate::cli::process::Logging;
 use crate::file::Globs;
 use crate::units::Micros;
@@ -29,6 +30,9 @@ pub struct Receive {
     /// Hear only the sender that has this IP address
     #[arg(long, value_name = "ADDRESS", value_parser = source)]
     pub(super) source: Option<IpAddr>,
+    /// Take only what is signed by this Ed25519 public key in PEM; may be repeated
+    #[arg(long, value_name = "FILE")]
+    trust: Vec<PathBuf>,
     /// Print a JSON line when a page is first heard with content, and when its content changes
     #[arg(long)]
     pub(super) pages: bool,
@@ -41,8 +45,8 @@ pub struct Receive {
     /// Remove a file that has left the air, if this receiver put it there or has seen it on air
     #[arg(long, requires = "folder")]
     delete: bool,
-    /// Keep unfinished files and what is known across restarts in this folder [default with --delete: FOLDER/.lacecast]
-    #[arg(long, value_name = "DIR", requires = "folder")]
+    /// Keep unfinished files and what is known across restarts in this folder [default with --delete or --trust: FOLDER/.lacecast]
+    #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
     /// Run this shell command after each file is put in place or removed, with the file as $1
     ///
@@ -89,7 +93,15 @@ impl Receive {
                 "{source} cannot send to {on}; give --source in the same IP version"
             )));
         }
-        let default_state = self.folder.as_ref().filter(|_| self.delete);
+        let mut trusted = Vec::new();
+        for path in &self.trust {
+            trusted.extend(read_key(path, PublicKey::all_from_pem)?);
+        }
+        self.warn_of_exposure();
+        let default_state = self
+            .folder
+            .as_ref()
+            .filter(|_| self.delete || !trusted.is_empty());
         Ok(Settings {
             folder: self.folder.clone(),
             state: self
@@ -102,6 +114,26 @@ impl Receive {
             },
             deletes: self.delete,
             wants_pages: self.pages,
+            trusted,
         })
+    }
+
+    fn warn_of_exposure(&self) {
+        let open = self
+            .udp
+            .iter()
+            .find(|on| !on.ip().to_canonical().is_loopback());
+        if let Some(address) =
+            open.filter(|_| self.trust.is_empty() && (self.delete || self.exec.is_some()))
+        {
+            tracing::warn!(
+                "whoever can send to {address} can set off --delete and --exec; sign the air with `transmit --key`, and add --trust"
+            );
+        }
+        if !self.trust.is_empty() && self.folder.is_none() && self.state.is_none() {
+            tracing::warn!(
+                "old contents can be replayed after a restart; add --state to prevent that"
+            );
+        }
     }
 }

@@ -142,6 +142,11 @@ impl Output {
                     "the link has fallen silent, or not all of the roll was heard, so files may be missing; {cure}"
                 )
             }
+            None if status.rejected > Some(0) && status.last_packet_at.is_none() => {
+                bail!(
+                    "nothing came but unsigned, foreign or old packets; give the transmitter --key, with the private key that belongs to --trust"
+                )
+            }
             None if options.folder.is_none() => {
                 bail!("no page came; is a transmitter sending pages here?")
             }
@@ -165,7 +170,10 @@ fn progress(status: &Status) -> String {
 
 fn summary(report: &Report, options: &Receive) -> String {
     let packets = counted(report.packets, "packet");
-    let loss = format!("with a loss of {:.1}%", 100.0 * report.status.loss);
+    let mut loss = format!("with a loss of {:.1}%", 100.0 * report.status.loss);
+    if let Some(rejected @ 1..) = report.status.rejected {
+        loss += &format!(", and {rejected} rejected");
+    }
     if options.folder.is_none() {
         return format!("{packets} came, {loss}.");
     }

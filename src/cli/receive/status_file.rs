@@ -57,6 +57,11 @@ fn metrics(status: &Status) -> String {
             "The share of packets lost since the start.",
             Some(status.loss),
         ),
+        (
+            "rejected",
+            "Unsigned, forged or replayed packets since the start.",
+            status.rejected.map(|packets| packets as f64),
+        ),
     ];
     let mut text = String::new();
     for (name, help, value) in gauges {

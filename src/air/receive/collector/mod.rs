@@ -1,38 +1,50 @@
 //! All that a receiver decides about files, with no clock and no I/O: which symbols to keep, and what
 //! to put in place or remove.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap, HashSet};
+mod tidying;
+
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::catalogue::{Catalogue, Entry, Filter, Tally, supersedes};
+use super::guard::Guard;
 use super::losses::Losses;
 use super::object::{Object, Stage};
 use super::orders::{Order, Outcome};
 use super::rolls::{PATIENCE, Rolls};
 use super::warnings::Warnings;
 use crate::air::flute::roll::{self, Slice};
-use crate::air::flute::{Description, FlutePacket, Instances, ObjectId, Refusal};
+use crate::air::flute::{Description, Fdt, FlutePacket, Instances, ObjectId, Refusal};
+use crate::air::signing::Kind;
 use crate::file::FilePath;
 use crate::limits;
-use crate::text::{counted, quoted};
+use crate::text::quoted;
 
 /// What a file is allowed beyond its window before it is called overdue.
 const GRACE: Duration = Duration::from_secs(1);
 /// After a failed write, an object leaves the disk to the others for this long.
 const REST: Duration = Duration::from_secs(2);
 const REFUSED_NAMES: usize = 1_000;
-/// A refused file is taken to have left the air once it has been silent for this long, and a roll can tell the rest.
-const REFUSED_TIME: Duration = Duration::from_secs(60);
+
+pub struct Heard {
+    /// It belongs to what is on air, as far as signatures tell. With no `--trust`, all packets do.
+    pub is_ours: bool,
+    /// It is a symbol, and is to be stored before any order is carried out.
+    pub is_kept: bool,
+}
 
 pub struct Collector {
+    pub guard: Option<Guard>,
     filter: Filter,
     deletes: bool,
     instances: Instances,
     objects: HashMap<ObjectId, Object>,
     catalogue: Catalogue,
-    rolls: Rolls,
+    pub rolls: Rolls,
+    /// The objects in `Stage::Waiting`, by the hash of the path.
+    waiting: BTreeSet<(u64, ObjectId)>,
     /// When each was last heard.
     refused: BTreeMap<String, Duration>,
     /// Symbols kept, as of the last tidying, and since.
@@ -44,14 +56,18 @@ pub struct Collector {
 }
 
 impl Collector {
-    pub fn new(filter: Filter, deletes: bool) -> Self {
+    pub fn new(filter: Filter, deletes: bool, guard: Option<Guard>) -> Self {
+        let mut rolls = Rolls::default();
+        rolls.trusted_ms = guard.as_ref().map(|_| 0);
         Self {
+            guard,
             filter,
             deletes,
             instances: Instances::default(),
             objects: HashMap::new(),
             catalogue: Catalogue::new(),
-            rolls: Rolls::default(),
+            rolls,
+            waiting: BTreeSet::new(),
             refused: BTreeMap::new(),
             symbols: 0,
             most_symbols: limits::RECEIVED_SYMBOLS,
@@ -67,7 +83,7 @@ impl Collector {
         let entry = Entry {
             is_wanted: self.filter.wants(file.path.as_str()),
             is_announced: false,
-            placed: Some(file.clone()),
+            placed: Some(file.clone()).filter(|file| self.believes(file)),
             current: file,
         };
         self.catalogue
@@ -80,12 +96,18 @@ impl Collector {
         id: ObjectId,
         file: Option<Arc<Description>>,
     ) -> &mut Object {
+        let file = file.filter(|file| self.believes(file));
         let object = self.objects.entry(id).or_default();
         if let Some(file) = file {
             object.describe(file);
             object.stage = Stage::Aside;
         }
         object
+    }
+
+    /// An earlier run may have had no `--trust`.
+    fn believes(&self, file: &Description) -> bool {
+        self.guard.is_none() || file.sha256.is_some()
     }
 
     pub fn object(&self, id: ObjectId) -> Option<&Object> {
@@ -96,38 +118,82 @@ impl Collector {
         self.rolls.is_changing()
     }
 
-    /// Returns whether the packet is a symbol to keep. It is to be stored before any order is carried out.
-    pub fn hear(&mut self, packet: &FlutePacket, now: Duration) -> bool {
-        self.losses.note_numbered(packet);
-        let is_kept = if packet.is_fdt() {
-            self.hear_fdt(packet, now);
-            false
+    pub fn hear(&mut self, packet: &FlutePacket, now: Duration) -> Heard {
+        let is_kept = !packet.is_fdt() && self.hear_symbol(packet, now);
+        let is_ours = if packet.is_fdt() {
+            self.hear_roll(packet, now) | self.hear_fdt(packet, now) | self.guard.is_none()
         } else {
-            self.hear_symbol(packet, now)
+            self.guard.is_none() || self.is_current(packet.object)
         };
+        if is_ours {
+            self.losses.note_numbered(packet);
+        }
+        if is_ours && packet.is_fdt() {
+            self.rolls.last_fdt = now;
+        }
         if self.symbols > self.most_symbols || self.objects.len() > limits::RECEIVED_OBJECTS {
             self.make_room(now);
         }
-        is_kept
+        Heard { is_ours, is_kept }
     }
 
-    fn hear_fdt(&mut self, packet: &FlutePacket, now: Duration) {
-        self.rolls.last_fdt = now;
-        if let Some(slice) = Slice::read(packet) {
-            self.hear_slice(&slice, now);
-        }
+    fn is_current(&self, id: ObjectId) -> bool {
+        self.objects.get(&id).is_some_and(Object::is_current)
+    }
+
+    /// Returns whether the packet ends an FDT that has a current version.
+    fn hear_fdt(&mut self, packet: &FlutePacket, now: Duration) -> bool {
+        let tsi = packet.object.tsi;
         let Some(xml) = self.instances.hear(packet) else {
-            return;
+            return false;
         };
-        let Some(files) = Description::read_all(packet.object.tsi, &xml) else {
-            return self.warnings.give("an FDT is damaged");
+        if let Some(guard) = &mut self.guard
+            && (*xml == *Fdt::empty(tsi).xml.as_bytes()
+                || !guard.admits(Kind::File, Fdt::signed(tsi, &xml)))
+        {
+            return false;
+        }
+        let Some(files) = Description::read_all(tsi, &xml) else {
+            self.warnings.give("an FDT is damaged");
+            return false;
         };
+        let mut has_current = false;
         for file in files {
             match file {
-                Ok(file) => self.hear_description(file, now),
+                Ok(mut file) => {
+                    file.sha256.take_if(|_| self.guard.is_none());
+                    let id = file.object;
+                    self.hear_description(file, now);
+                    has_current |= self.is_current(id);
+                }
                 Err(refusal) => self.hear_refusal(refusal, now),
             }
         }
+        has_current
+    }
+
+    /// Returns whether the packet has a slice that may be believed.
+    fn hear_roll(&mut self, packet: &FlutePacket, now: Duration) -> bool {
+        let Some(slice) = Slice::read(packet) else {
+            return false;
+        };
+        if let Some((guard, trusted_ms)) = self.guard.as_mut().zip(self.rolls.trusted_ms.as_mut()) {
+            if !guard.admits(Kind::Roll, roll::signed(packet)) {
+                return false;
+            }
+            // One that is only a little behind is late, or from a second transmitter.
+            if Duration::from_millis(trusted_ms.saturating_sub(slice.time_ms)) > PATIENCE {
+                guard.reject_replay(Kind::Roll);
+            }
+            match slice.time_ms.cmp(trusted_ms) {
+                Ordering::Less => return false,
+                Ordering::Equal => {}
+                Ordering::Greater => guard.forget_slices(),
+            }
+            *trusted_ms = slice.time_ms;
+        }
+        self.hear_slice(&slice, now);
+        true
     }
 
     fn hear_slice(&mut self, slice: &Slice, now: Duration) {
@@ -144,6 +210,21 @@ impl Collector {
         let left: Vec<u64> = on_arc.filter(has_left).map(|(hash, _)| *hash).collect();
         for hash in left {
             self.take_off_air(hash);
+        }
+        let [least, most] = [0, u64::MAX].map(|id| ObjectId { tsi: id, toi: id });
+        for piece in slice.arc() {
+            let on_arc = (*piece.start(), least)..=(*piece.end(), most);
+            let told: Vec<_> = self.waiting.extract_if(on_arc, |_| true).collect();
+            for (_, id) in told {
+                if self
+                    .objects
+                    .get(&id)
+                    .is_some_and(|object| object.stage == Stage::Waiting)
+                {
+                    self.consider(id, now);
+                    self.count_replay(id);
+                }
+            }
         }
     }
 
@@ -185,6 +266,7 @@ impl Collector {
             // An older transmitter beside a newer one says less of the same object.
             Some(known) if known.has_same_symbols(&file) && file.version.is_none() => {}
             Some(known) if *known == file => {}
+            Some(known) if self.guard.is_some() && known.start_us() > file.start_us() => {}
             known => {
                 // Its TOI may have been given to another file.
                 if known.is_some_and(|known| !known.has_same_symbols(&file))
@@ -198,6 +280,16 @@ impl Collector {
         }
         if object.stage == Stage::Aside {
             self.consider(id, now);
+            self.count_replay(id);
+        }
+    }
+
+    /// For an object that has just been considered.
+    fn count_replay(&mut self, id: ObjectId) {
+        if let Some((guard, object)) = self.guard.as_mut().zip(self.objects.get(&id))
+            && object.stage == Stage::Aside
+        {
+            guard.reject_replay(Kind::File);
         }
     }
 
@@ -219,7 +311,7 @@ impl Collector {
             _ => {}
         }
         let object = self.objects.entry(id).or_default();
-        let is_kept = object.stage == Stage::Collecting
+        let is_kept = matches!(object.stage, Stage::Collecting | Stage::Waiting)
             && object.add(packet.block, packet.symbol, packet.payload.len());
         if is_kept {
             self.symbols += 1;
@@ -237,6 +329,11 @@ impl Collector {
             return;
         };
         let hash = roll::hash(&file.path);
+        if self.rolls.must_tell(hash, &file) {
+            self.objects.entry(id).or_default().stage = Stage::Waiting;
+            self.waiting.insert((hash, id));
+            return;
+        }
         let current = self.catalogue.get(&hash).map(|entry| entry.current.clone());
         let rival = current.filter(|current| current.object != id);
         let rival = rival.and_then(|current| {
@@ -288,6 +385,7 @@ impl Collector {
 
     fn assemble_if_whole(&mut self, id: ObjectId) {
         if let Some(object) = self.objects.get_mut(&id)
+            && object.stage == Stage::Collecting
             && let Some(file) = object.file.clone().filter(|_| object.has_enough())
         {
             object.stage = Stage::Assembling;
@@ -321,7 +419,12 @@ impl Collector {
                 self.note_placed(&file.path, Some(file), now);
             }
             Outcome::NeedsMore(file) if self.is_in(file, Stage::Assembling) => {
-                self.objects.entry(file.object).or_default().stage = Stage::Collecting;
+                let object = self.objects.entry(file.object).or_default();
+                object.stage = Stage::Collecting;
+                // Only forged symbols can be so many and still not enough.
+                if object.is_full() {
+                    self.restart(file.object, Stage::Collecting);
+                }
             }
             Outcome::Damaged(file) if self.is_in(file, Stage::Assembling) => {
                 self.restart(file.object, Stage::Collecting);
@@ -393,134 +496,9 @@ impl Collector {
         }
     }
 
-    /// To be called about once a second while the link is alive, as it has been `since`.
-    pub fn tidy(&mut self, now: Duration, since: Duration) {
-        let ended = self.rolls.forget_ended();
-        if !ended.is_empty() {
-            tracing::warn!(
-                "one broadcast has fallen silent while another goes on; its files are no longer waited for"
-            );
-            for entry in self.catalogue.values_mut() {
-                let version = entry.current.version;
-                if version.is_some_and(|version| ended.contains(&version.broadcast)) {
-                    entry.is_announced = false;
-                    self.objects.entry(entry.current.object).or_default().stage = Stage::Aside;
-                }
-            }
-        }
-        if !self.refused.is_empty() && self.rolls.is_whole_since(since) {
-            self.refused.retain(|_, heard| now < *heard + REFUSED_TIME);
-        }
-        if self.catalogue.len() > limits::RECEIVED_PATHS / 10 * 9 {
-            let is_off_air = |hash: &u64, entry: &mut Entry| {
-                !entry.is_announced && self.rolls.listed(*hash).next().is_none()
-            };
-            for (_, entry) in self.catalogue.extract_if(.., is_off_air) {
-                self.orders.push(Order::Forget(entry.current.path.clone()));
-            }
-        }
-        self.forget_silent(now, since);
-        self.warn_of_overdue(now, since);
-    }
-
-    fn forget_silent(&mut self, now: Duration, since: Duration) {
-        let mut listed: Option<HashSet<u64>> = None;
-        let mut silent = Vec::new();
-        for (id, object) in &self.objects {
-            let silence = now.saturating_sub(object.last_heard.max(since));
-            let holds_nothing = object.stage == Stage::Done || object.stage == Stage::Assembling;
-            if silence < PATIENCE || holds_nothing {
-                continue;
-            }
-            // The roll is the better judge of an object whose FDT has not come.
-            let is_gone = if object.file.is_none() && self.rolls.files().is_some() {
-                let listed = listed.get_or_insert_with(|| self.rolls.all_listed().collect());
-                Some(listed.len()) >= self.rolls.files() && !listed.contains(&id.toi)
-                    || silence > 8 * object.patience()
-            } else {
-                silence > object.patience()
-            };
-            if is_gone {
-                silent.push(*id);
-            }
-        }
-        for id in silent {
-            self.forget(id);
-        }
-        self.symbols = self.objects.values().map(|object| object.symbols).sum();
-    }
-
-    /// The current version of a path loses only its symbols.
-    fn forget(&mut self, id: ObjectId) {
-        let Some(object) = self.objects.get(&id) else {
-            return;
-        };
-        let entry = object
-            .file
-            .as_ref()
-            .and_then(|file| self.catalogue.get(&roll::hash(&file.path)));
-        let is_current = entry.is_some_and(|entry| entry.current.object == id);
-        self.restart(id, object.stage);
-        if !is_current {
-            self.objects.remove(&id);
-        }
-    }
-
-    fn warn_of_overdue(&mut self, now: Duration, since: Duration) {
-        let mut overdue = Vec::new();
-        for object in self.objects.values_mut() {
-            if let Some(file) = &object.file
-                && let Some(window) = file.window
-                && object
-                    .due
-                    .take_if(|due| (*due).max(since + window) < now)
-                    .is_some()
-            {
-                overdue.push((&file.path, window));
-            }
-        }
-        if let Some((path, window)) = overdue.iter().min() {
-            let others = match overdue.len() as u64 - 1 {
-                0 => String::new(),
-                others => format!(", as are {}", counted(others, "other file")),
-            };
-            tracing::warn!(
-                "file {} is overdue{others}: it has not come whole within its window of {:.1} s",
-                quoted(path.as_str()),
-                window.as_secs_f64()
-            );
-        }
-    }
-
-    /// Frees a tenth. What has fallen silent goes first, and then the youngest, so that the oldest can finish.
-    fn make_room(&mut self, now: Duration) {
-        self.symbols = self.objects.values().map(|object| object.symbols).sum();
-        let has_room = |collector: &Self| {
-            collector.symbols <= collector.most_symbols / 10 * 9
-                && collector.objects.len() <= limits::RECEIVED_OBJECTS / 10 * 9
-        };
-        if has_room(self) {
-            return;
-        }
-        self.warnings.give("more is on air than can be kept at once, so some files will take longer than their windows");
-        let rank = |(id, object): (&ObjectId, &Object)| {
-            let is_on_air = now <= object.last_heard + object.patience();
-            (is_on_air, Reverse(object.first_heard), *id, object.symbols)
-        };
-        let mut order: Vec<_> = self.objects.iter().map(rank).collect();
-        order.sort_unstable();
-        for (_, _, id, symbols) in order {
-            if has_room(self) {
-                break;
-            }
-            self.symbols -= symbols;
-            self.forget(id);
-        }
-    }
-
-    pub fn tally(&self, alive_since: Duration) -> Tally {
+    pub fn tally(&self, alive_since: Duration) -> Tally<'_> {
         Tally {
-            refused: self.refused.keys().cloned().collect(),
+            refused: self.refused.keys().map(String::as_str).collect(),
             ..Tally::of(&self.catalogue, &self.rolls, alive_since)
         }
     }

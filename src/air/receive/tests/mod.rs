@@ -3,6 +3,7 @@
 mod damage;
 mod foreign;
 mod mirror;
+mod signed;
 mod symbols;
 
 use std::collections::BTreeMap;
@@ -20,6 +21,7 @@ use super::station::{Settings, Station};
 use super::{News, STATE_FOLDER, Status};
 use crate::air::flute::roll::{self, Slice};
 use crate::air::flute::{Encoder, Fdt, Number, Origin};
+use crate::air::signing::PublicKey;
 use crate::file::tests::{seated, trial, wish};
 use crate::file::{File, FilePath};
 use crate::schedule::Slot;
@@ -32,6 +34,7 @@ const ORIGIN: Origin = Origin {
     slot_us: 1_000,
     tsi: None,
     has_extras: true,
+    signer: None,
 };
 
 /// One version of a file, with a window of 10 s. It starts `object` seconds after the epoch.
@@ -49,6 +52,7 @@ impl Sent {
         file.path = FilePath::new(path).unwrap();
         (file.object, file.first_slot) = (object, Slot(1_000 * object));
         file.sums.md5 = BASE64_STANDARD.encode(Md5::digest(&bytes));
+        file.sums.sha256 = crate::text::hex(&sha2::Sha256::digest(&bytes));
         let encoder = Encoder::new(&file, bytes.clone(), &ORIGIN);
         Self {
             file,
@@ -112,8 +116,14 @@ impl Receiver {
     }
 
     /// As with `--delete`.
-    pub fn mirror() -> Self {
+    fn mirror() -> Self {
+        Self::trusting([])
+    }
+
+    /// As with `--delete`, and `--trust` for each key.
+    pub fn trusting(keys: impl IntoIterator<Item = PublicKey>) -> Self {
         Self::with(|settings| {
+            settings.trusted = keys.into_iter().collect();
             settings.deletes = true;
             settings.state = settings.folder.as_ref().map(|root| root.join(STATE_FOLDER));
         })

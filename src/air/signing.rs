@@ -1,0 +1,163 @@
+//! Ed25519 keys, and the signatures on air. `docs/signing.md` gives the signed bytes.
+
+use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, ParsedPublicKey};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer};
+
+pub type Signature = [u8; 64];
+
+/// What comes before the 32 bytes of an Ed25519 public key in DER, by RFC 8410.
+const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+const MAKE_PRIVATE: &str = "make one with `openssl genpkey -algorithm ed25519`";
+const MAKE_PUBLIC: &str = "get one with `openssl pkey -pubout -in PRIVATE_KEY`";
+
+/// Each kind's signed bytes start differently, so that no signature passes for another kind's.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    File,
+    Page,
+    Roll,
+}
+
+impl Kind {
+    pub fn message(self, body: &[u8]) -> Vec<u8> {
+        let label = match self {
+            Self::File => b"lacecast file 1\n",
+            Self::Page => b"lacecast page 1\n",
+            Self::Roll => b"lacecast roll 1\n",
+        };
+        [label, body].concat()
+    }
+}
+
+/// It has no `Debug`, so it cannot be logged. No error quotes a key file either.
+pub struct Signer(Ed25519KeyPair);
+
+impl Signer {
+    pub fn from_pem(pem: &[u8]) -> Result<Self, String> {
+        let pem = without_mark(pem);
+        let what = match PrivateKeyDer::from_pem_slice(pem) {
+            Ok(key) => match Ed25519KeyPair::from_pkcs8(key.secret_der()) {
+                Ok(pair) => return Ok(Self(pair)),
+                Err(_) => "its private key is not an Ed25519 key",
+            },
+            Err(_) if SubjectPublicKeyInfoDer::from_pem_slice(pem).is_ok() => {
+                return Err("it is a public key; give the private key that belongs to it".into());
+            }
+            Err(_) => "it has no private key in PEM, or one that needs a passphrase",
+        };
+        Err(format!("{what}; {MAKE_PRIVATE}"))
+    }
+
+    pub fn sign(&self, kind: Kind, body: &[u8]) -> Signature {
+        let mut signature = [0; 64];
+        signature.copy_from_slice(self.0.sign(&kind.message(body)).as_ref());
+        signature
+    }
+}
+
+#[derive(Clone)]
+pub struct PublicKey(ParsedPublicKey);
+
+impl PublicKey {
+    /// All that the file has, and at least one.
+    pub fn all_from_pem(pem: &[u8]) -> Result<Vec<Self>, String> {
+        let pem = without_mark(pem);
+        if PrivateKeyDer::from_pem_slice(pem).is_ok() {
+            return Err(format!(
+                "it is a private key, which belongs on the transmitter alone; a receiver needs the public key, so {MAKE_PUBLIC}"
+            ));
+        }
+        let keys: Result<Vec<_>, _> = SubjectPublicKeyInfoDer::pem_slice_iter(pem).collect();
+        let keys = keys.ok().filter(|keys| !keys.is_empty());
+        let keys = keys.ok_or_else(|| format!("it has no public key in PEM; {MAKE_PUBLIC}"))?;
+        let parse = |der: &SubjectPublicKeyInfoDer| {
+            let bytes = der.strip_prefix(PUBLIC_KEY_PREFIX)?;
+            ParsedPublicKey::new(&ED25519, bytes).ok().map(Self)
+        };
+        let keys: Option<Vec<Self>> = keys.iter().map(parse).collect();
+        keys.ok_or_else(|| "its public key is not an Ed25519 key".into())
+    }
+
+    /// `message` is from `Kind::message`.
+    pub fn has_signed(&self, message: &[u8], signature: &Signature) -> bool {
+        self.0.verify_sig(message, signature).is_ok()
+    }
+}
+
+/// Some editors put a byte order mark first.
+fn without_mark(pem: &[u8]) -> &[u8] {
+    pem.strip_prefix(b"\xef\xbb\xbf").unwrap_or(pem)
+}
+
+#[cfg(test)]
+pub mod tests {
+    use aws_lc_rs::signature::KeyPair;
+
+    use super::*;
+
+    pub fn keys(seed: u8) -> (&'static Signer, PublicKey) {
+        let pair = Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap();
+        let public = ParsedPublicKey::new(&ED25519, pair.public_key()).unwrap();
+        (Box::leak(Box::new(Signer(pair))), PublicKey(public))
+    }
+
+    #[test]
+    fn a_signature_of_one_kind_passes_for_no_other() {
+        let (signer, public) = keys(1);
+        let kinds = [Kind::File, Kind::Page, Kind::Roll];
+        for (signed, checked) in kinds.iter().flat_map(|a| kinds.map(|b| (*a, b))) {
+            let passes = public.has_signed(&checked.message(b"x"), &signer.sign(signed, b"x"));
+            assert_eq!(passes, signed as u8 == checked as u8);
+        }
+    }
+
+    #[test]
+    fn a_wrong_key_file_is_told_from_a_right_one() {
+        let ours = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+        let other = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+        let (private, public) = (ours.serialize_pem(), ours.public_key_pem());
+        for (pem, as_private, as_public) in [
+            (private.clone(), "", "it is a private key"),
+            (
+                format!("\u{feff}{}", private.replace('\n', "\r\n")),
+                "",
+                "it is a private key",
+            ),
+            (public.clone(), "it is a public key", ""),
+            (public.repeat(2), "it is a public key", ""),
+            (
+                other.serialize_pem(),
+                "its private key is not an Ed25519",
+                "it is a private key",
+            ),
+            (
+                other.public_key_pem(),
+                "it is a public key",
+                "its public key is not an Ed25519",
+            ),
+            (
+                private[..60].into(),
+                "it has no private key",
+                "it has no public key",
+            ),
+            (
+                String::new(),
+                "it has no private key",
+                "it has no public key",
+            ),
+        ] {
+            let errors = [
+                Signer::from_pem(pem.as_bytes()).err(),
+                PublicKey::all_from_pem(pem.as_bytes()).err(),
+            ];
+            for (error, wanted) in errors.iter().zip([as_private, as_public]) {
+                assert_eq!(error.is_none(), wanted.is_empty(), "{error:?}");
+                assert!(
+                    error.iter().all(|error| error.starts_with(wanted)),
+                    "{error:?}"
+                );
+            }
+        }
+    }
+}
