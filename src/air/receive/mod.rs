@@ -25,6 +25,7 @@ mod state;
 mod station;
 #[cfg(test)]
 pub mod tests;
+mod tidying;
 mod warnings;
 
 use std::net::{IpAddr, UdpSocket};

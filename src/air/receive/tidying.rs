@@ -4,12 +4,12 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::Collector;
+use super::catalogue::Entry;
+use super::collector::Collector;
+use super::object::{Object, Stage};
+use super::orders::Order;
+use super::rolls::PATIENCE;
 use crate::air::flute::{ObjectId, roll};
-use crate::air::receive::catalogue::Entry;
-use crate::air::receive::object::{Object, Stage};
-use crate::air::receive::orders::Order;
-use crate::air::receive::rolls::PATIENCE;
 use crate::limits;
 use crate::text::{counted, quoted};
 

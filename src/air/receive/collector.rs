@@ -1,8 +1,6 @@
 //! All that a receiver decides about files, with no clock and no I/O: which symbols to keep, and what
 //! to put in place or remove.
 
-mod tidying;
-
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -40,15 +38,15 @@ pub struct Collector {
     filter: Filter,
     deletes: bool,
     instances: Instances,
-    objects: HashMap<ObjectId, Object>,
-    catalogue: Catalogue,
+    pub(super) objects: HashMap<ObjectId, Object>,
+    pub(super) catalogue: Catalogue,
     pub rolls: Rolls,
     /// The objects in `Stage::Waiting`, by the hash of the path.
-    waiting: BTreeSet<(u64, ObjectId)>,
+    pub(super) waiting: BTreeSet<(u64, ObjectId)>,
     /// When each was last heard.
-    refused: BTreeMap<String, Duration>,
+    pub(super) refused: BTreeMap<String, Duration>,
     /// Symbols kept, as of the last tidying, and since.
-    symbols: usize,
+    pub(super) symbols: usize,
     pub most_symbols: usize,
     pub orders: Vec<Order>,
     pub losses: Losses,
@@ -394,7 +392,7 @@ impl Collector {
     }
 
     /// Puts an object in this stage, with no symbols.
-    fn restart(&mut self, id: ObjectId, stage: Stage) {
+    pub(super) fn restart(&mut self, id: ObjectId, stage: Stage) {
         let Some(object) = self.objects.get_mut(&id) else {
             return;
         };
