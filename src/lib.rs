@@ -5,6 +5,7 @@
 
 mod air;
 mod api;
+mod bad_input;
 mod certificates;
 pub mod cli;
 mod client;
@@ -16,6 +17,7 @@ mod page;
 mod page_file;
 mod plan;
 mod policy_name;
+mod publish;
 mod raw_json;
 pub mod schedule;
 mod service;

@@ -1,6 +1,5 @@
 //! Files that the user names.
 
-use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -8,35 +7,13 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::terminal;
+use crate::bad_input::shown;
+pub use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::client;
 use crate::http::Tokens;
 use crate::limits::{self, SMALL_FILE_BYTES};
 use crate::page_file::{Choices, Options, PageFile, decode};
 use crate::units::SlotDuration;
-
-/// What the user typed or gave is at fault, and not the service.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct BadInput(pub String);
-
-fn shown(path: &Path) -> Cow<'_, str> {
-    if path == "-" {
-        "standard input".into()
-    } else {
-        path.to_string_lossy()
-    }
-}
-
-pub fn bad_file(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
-    BadInput(format!("{}: {cause}", shown(path))).into()
-}
-
-/// `.` for a bare name.
-pub fn folder_of(file: &Path) -> &Path {
-    file.parent()
-        .filter(|folder| *folder != "")
-        .unwrap_or(Path::new("."))
-}
 
 /// Reads a file, or with `-` standard input, of `most` bytes at most.
 pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {

@@ -12,7 +12,6 @@ mod environment;
 mod files;
 mod health;
 mod input;
-mod local_files;
 mod monitor;
 mod next;
 mod pages;

@@ -8,11 +8,11 @@ use indicatif::DecimalBytes;
 use serde::Serialize;
 
 use super::input::{self, BadInput, bad_file};
-use super::local_files;
 use super::terminal::{self, say};
 use crate::file::{Coding, slot_at_rate};
 use crate::limits;
 use crate::plan::files::FileSet;
+use crate::publish::local as local_files;
 use crate::schedule::Policy;
 use crate::text::counted;
 use crate::units::{Loss, Micros, Rate};

@@ -10,7 +10,7 @@ use anyhow::{Result, bail};
 use sha2::{Digest, Sha256};
 use walkdir::WalkDir;
 
-use super::input::{BadInput, bad_file};
+use crate::bad_input::{BadInput, bad_file};
 use crate::file::{FilePath, PIECE_BYTES};
 use crate::limits;
 use crate::page_file::PageFile;
