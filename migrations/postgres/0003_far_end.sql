@@ -1,5 +1,10 @@
 -- The same tables as in migrations/sqlite, where the columns are explained.
 ALTER TABLE files ADD COLUMN fdt_symbols BIGINT NOT NULL DEFAULT 1;
+ALTER TABLE files ADD COLUMN wants_gzip BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE files ADD COLUMN modified_s BIGINT NOT NULL DEFAULT -1;
+ALTER TABLE files ADD COLUMN executable BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE files ADD COLUMN original_size BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE files ADD COLUMN packed_sha256 TEXT NOT NULL DEFAULT '';
 CREATE INDEX files_upload ON files (upload);
 
 ALTER TABLE lacecast

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::file::{Coding, File, FilePath, Strand, Sums};
+use crate::file::{Coding, File, FilePath, Packed, Strand, Sums, Traits};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::units::Loss;
 
@@ -26,6 +26,17 @@ pub struct FileBody {
     pub window: u32,
     /// The share of packets that it may lose.
     pub loss: f64,
+    /// Whether it goes out in gzip when that makes it smaller.
+    #[serde(default)]
+    pub gzip: bool,
+    /// Its size on air, which is under `size` if it is compressed.
+    #[serde(default)]
+    pub sent_size: u64,
+    /// The time of last change that receivers give it.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub modified: Option<Timestamp>,
+    #[serde(default)]
+    pub executable: bool,
     /// How many packets it needs in each window.
     pub parts: u32,
     /// Its strands.
@@ -72,6 +83,13 @@ pub struct PutFileQuery {
     pub window: Option<String>,
     /// The share of packets that a receiver may lose, up to a half: `0.1` or `10%`. Left out on a change, it stays.
     pub loss: Option<String>,
+    /// Send it in gzip, if that makes it smaller. Left out on a change, it stays.
+    pub gzip: Option<bool>,
+    /// The time of last change that receivers give it, in whole seconds from 1970 on. A new time alone changes nothing.
+    #[param(value_type = Option<String>, format = DateTime)]
+    pub modified: Option<Timestamp>,
+    /// Whether receivers make it executable. Left out on a change, it stays.
+    pub executable: Option<bool>,
     /// Refuse the body unless it has this sum, in hex.
     pub sha256: Option<String>,
 }
@@ -82,6 +100,8 @@ pub struct PutFileQuery {
 pub struct GetFileQuery {
     /// Give the version that this strand carries. An old one is kept for a few seconds after its end.
     pub page: Option<u64>,
+    /// Give the bytes that go on air, which may be in gzip.
+    pub as_sent: Option<bool>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -99,6 +119,9 @@ pub struct FilePlanRequest {
 pub struct PlannedFile {
     pub path: String,
     pub size: u64,
+    /// Its size in gzip, if it would go out so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sent_size: Option<u64>,
     /// Slots or a duration.
     pub window: String,
     pub loss: Option<String>,
@@ -145,10 +168,20 @@ pub struct FileLayout {
     pub version: u64,
     /// Its low 32 bits are the TOI, and its low 20 the FDT instance id.
     pub object: u64,
+    /// On air.
     pub size: u64,
     pub media_type: String,
+    /// These two are of the original bytes, so a transmitter that knows no `gzip` finds no bytes that fit.
     pub sha256: String,
     pub md5_base64: String,
+    /// Set if it goes out in gzip.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gzip: Option<GzipLayout>,
+    /// In seconds from 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub modified_s: Option<u64>,
+    #[serde(default)]
+    pub executable: bool,
     pub window: u32,
     pub loss_millionths: u32,
     pub part_size: u16,
@@ -162,6 +195,13 @@ pub struct FileLayout {
     /// The strands have the ids from this one on.
     pub first_page: u64,
     pub strands: Vec<StrandLayout>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct GzipLayout {
+    pub original_size: u64,
+    /// Of the compressed bytes.
+    pub sha256: String,
 }
 
 fn one() -> u32 {
@@ -193,6 +233,17 @@ impl From<&File> for FileLayout {
             media_type: file.media_type.clone(),
             sha256: file.sums.sha256.clone(),
             md5_base64: file.sums.md5.clone(),
+            gzip: file.packed.clone().map(
+                |Packed {
+                     original_size,
+                     sha256,
+                 }| GzipLayout {
+                    original_size,
+                    sha256,
+                },
+            ),
+            modified_s: file.traits.modified_s,
+            executable: file.traits.is_executable,
             window: file.window.get(),
             loss_millionths: file.coding.loss.millionths(),
             part_size: file.coding.part_size,
@@ -239,6 +290,20 @@ impl FileLayout {
                 sha256: self.sha256,
                 md5: self.md5_base64,
             },
+            traits: Traits {
+                wants_gzip: self.gzip.is_some(),
+                modified_s: self.modified_s,
+                is_executable: self.executable,
+            },
+            packed: self.gzip.map(
+                |GzipLayout {
+                     original_size,
+                     sha256,
+                 }| Packed {
+                    original_size,
+                    sha256,
+                },
+            ),
             upload: 0,
             first_page: PageId(self.first_page),
             strands: self

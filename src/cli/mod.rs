@@ -9,6 +9,7 @@ mod config_file;
 mod copy;
 mod database;
 mod environment;
+mod file_rules;
 mod files;
 mod health;
 mod input;

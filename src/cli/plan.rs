@@ -2,7 +2,7 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, value_parser};
+use clap::{ArgGroup, Args, value_parser};
 use serde::Serialize;
 
 use super::input::{self, BadInput};
@@ -17,15 +17,18 @@ use crate::units::{SlotDuration, Unit};
 
 /// Count the channels that a list of pages or a folder of files needs, with no server
 #[derive(Args)]
+#[command(group = ArgGroup::new("for_pages").multiple(true)
+    .args(["harmonic", "algorithm", "assignment", "slot_duration"])
+    .conflicts_with_all(["file_rules", "rate", "part_size"]))]
 pub struct Plan {
-    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or a folder
-    #[arg(required_unless_present = "harmonic", conflicts_with = "harmonic")]
-    file: Option<PathBuf>,
+    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or files and folders, as for publish
+    #[arg(value_name = "PATH", required_unless_present_any = ["harmonic", "list"], conflicts_with = "harmonic")]
+    paths: Vec<PathBuf>,
     /// Plan a film in N segments, whose windows rise by one slot each
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=limits::PAGE_FILE_PAGES.cast_signed()))]
     harmonic: Option<u32>,
     /// The window of the film's first segment, which is the viewer's longest wait [default: 1]
-    #[arg(long, value_name = "WINDOW", conflicts_with = "file")]
+    #[arg(long, value_name = "WINDOW", conflicts_with = "paths")]
     first_window: Option<String>,
     /// How long a slot lasts, for windows that are durations
     #[arg(long, default_value = "100ms", value_name = "DURATION")]
@@ -57,12 +60,11 @@ struct Output {
 
 impl Plan {
     pub fn run(self) -> Result<()> {
-        if let Some(path) = self
-            .file
-            .as_ref()
-            .filter(|path| path.is_dir() || self.folder.window.is_some())
+        if self.folder.are_given()
+            || self.paths.len() > 1
+            || self.paths.iter().any(|path| path.is_dir())
         {
-            return self.folder.plan(path, self.json);
+            return self.folder.plan(&self.paths, &self.choices, self.json);
         }
         let algorithms = self
             .algorithm
@@ -79,7 +81,7 @@ impl Plan {
             .slot_duration
             .window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots)
             .map_err(BadInput)?;
-        let file = match &self.file {
+        let file = match self.paths.first() {
             Some(path) => bar.suspend(|| {
                 input::read_pages(
                     path,
@@ -88,6 +90,23 @@ impl Plan {
             })?,
             None => self.film(first_window)?,
         };
+        let has_files = file
+            .reading
+            .ignored_columns
+            .iter()
+            .any(|name| name.trim().eq_ignore_ascii_case("file"));
+        if has_files && algorithms.is_empty() && self.paths[0] != *"-" {
+            bar.finish_and_clear();
+            if self.folder.lists_large_files(&self.paths, &self.choices) {
+                terminal::note(
+                    "its files are too large for pages, so it is planned as a list for publish",
+                );
+                return self.folder.plan(&self.paths, &self.choices, self.json);
+            }
+            terminal::note(
+                "each row is planned as one page; to plan its files for publish, give it as --list",
+            );
+        }
         if self.assignment {
             bar.set_message(algorithms[0].to_string());
             let rows = plan::assign(&file, &algorithms[0]).map_err(BadInput)?;
@@ -105,7 +124,7 @@ impl Plan {
             .map(|segments| f64::from(first_window.get()) / f64::from(segments));
         let output = Output {
             report: Report {
-                reading: self.file.as_ref().map(|_| file.reading.clone()),
+                reading: self.paths.first().map(|_| file.reading.clone()),
                 ..report.map_err(BadInput)?
             },
             longest_wait,
@@ -142,7 +161,7 @@ impl Plan {
                 .push(Policy::Ladder(Rungs::new(file.windows()).map_err(BadInput)?).to_string()),
             policy => words.push(policy.into()),
         }
-        if let Some(path) = &self.file {
+        if let Some(path) = self.paths.first() {
             words.extend(["--pages".into(), path.display().to_string()]);
             words.extend(self.choices.as_flags());
         }

@@ -1,36 +1,35 @@
-//! `lacecast plan` for a folder of files.
+//! `lacecast plan` for the files that `publish` would send.
 
-use std::path::Path;
+use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use indicatif::DecimalBytes;
 use serde::Serialize;
 
-use super::input::{self, BadInput, bad_file};
+use super::file_rules::{self, FileRules};
+use super::input::{self, BadInput};
 use super::terminal::{self, say};
 use crate::file::{Coding, slot_at_rate};
 use crate::limits;
+use crate::page_file::Choices;
 use crate::plan::files::FileSet;
-use crate::publish::local as local_files;
+use crate::publish::local::LocalFile;
+use crate::publish::voice::Voice;
 use crate::schedule::Policy;
 use crate::text::counted;
-use crate::units::{Loss, Micros, Rate};
+use crate::units::{Micros, Rate, SlotDuration};
 
 #[derive(Args)]
-#[command(next_help_heading = "For a folder")]
+#[command(next_help_heading = "Files")]
 pub struct FolderOptions {
-    /// The longest a receiver may wait for each file, such as 60s
-    #[arg(long, conflicts_with_all = ["harmonic", "algorithm", "assignment", "slot_duration"])]
-    pub window: Option<Micros>,
-    /// The share of packets that a receiver may lose, such as 10%
-    #[arg(long, requires = "window")]
-    loss: Option<Loss>,
+    #[command(flatten)]
+    rules: FileRules,
     /// Count the channels needed at this rate [default: find the lowest rate at which one serves]
-    #[arg(long, requires = "window")]
+    #[arg(long)]
     rate: Option<Rate>,
     /// The bytes of a file in one slot [default: 1400]
-    #[arg(long, requires = "window", value_name = "BYTES", value_parser = input::part_size)]
+    #[arg(long, value_name = "BYTES", value_parser = input::part_size)]
     part_size: Option<u16>,
 }
 
@@ -47,30 +46,64 @@ struct Output {
 }
 
 impl FolderOptions {
-    pub fn plan(&self, folder: &Path, is_json: bool) -> Result<()> {
-        let window = self.window.ok_or_else(|| {
-            bad_file(
-                folder,
-                "it is a folder; give its files a window, as in --window 60s",
-            )
-        })?;
+    pub fn are_given(&self) -> bool {
+        self.rules.are_given() || self.rate.is_some() || self.part_size.is_some()
+    }
+
+    /// Whether the path is a list of files, and one of them is too large to be a page's content.
+    pub fn lists_large_files(&self, paths: &[PathBuf], choices: &Choices) -> bool {
+        let is_large = |file: &LocalFile| file.stamp.size > limits::DEFAULT_PAGE_SIZE as u64;
+        let files = self.find(paths, choices, 1_000, &mut silence());
+        files.is_ok_and(|files| files.iter().any(is_large))
+    }
+
+    fn find(
+        &self,
+        paths: &[PathBuf],
+        choices: &Choices,
+        slot_us: u64,
+        voice: &mut Voice,
+    ) -> Result<Vec<LocalFile>> {
+        let slot = SlotDuration::from_micros(slot_us).map_err(BadInput)?;
+        let rules = self.rules.rules(paths, choices)?;
+        let files = rules.find(slot, voice)?.whole()?;
+        rules.warn(&files, slot, voice);
+        Ok(files)
+    }
+
+    pub fn plan(&self, paths: &[PathBuf], choices: &Choices, is_json: bool) -> Result<()> {
         let part_size = self.part_size.unwrap_or(limits::DEFAULT_PART_SIZE);
-        let local = local_files::in_paths(&[folder.into()], "")?;
-        if local.is_empty() {
-            return Err(bad_file(folder, "it holds no files"));
+        // With no rate yet, windows are read in milliseconds.
+        let slot_us = match self.rate {
+            Some(rate) => slot_at_rate(rate, part_size).map_err(BadInput)?.micros(),
+            None => 1_000,
+        };
+        if self.rate.is_none() {
+            // A window that counts slots is the same at any duration of a slot.
+            let [coarse, fine] = [slot_us, slot_us / 2]
+                .map(|slot_us| self.find(paths, choices, slot_us, &mut silence()));
+            if coarse?
+                .iter()
+                .zip(&fine?)
+                .any(|(a, b)| a.window == b.window && a.window.get() < u32::MAX)
+            {
+                bail!(BadInput("a window in slots is not a duration until the rate is known; write it like 60s, or give --rate".into()));
+            }
         }
-        let coded = local.iter().map(|file| {
-            (
-                Coding::new(
-                    &file.path,
-                    file.size,
-                    part_size,
-                    self.loss.unwrap_or_default(),
-                ),
-                window,
-            )
-        });
-        let files: Vec<_> = coded.collect();
+        let local = self.find(paths, choices, slot_us, &mut file_rules::voice())?;
+        let mut files = Vec::new();
+        for file in &local {
+            let packed_size = self.rules.gzip.then(|| file.packed_size()).transpose();
+            let packed_size = packed_size.map_err(|error| input::bad_file(&file.source, error))?;
+            let size = packed_size.flatten().unwrap_or(file.stamp.size);
+            let coding = Coding::new(&file.path, size, part_size, file.loss.unwrap_or_default());
+            files.push((coding, Micros(u64::from(file.window.get()) * slot_us)));
+        }
+        let Some(window) = files.iter().map(|(_, window)| window.0).min().map(Micros) else {
+            bail!(BadInput(
+                "there is nothing to plan: it holds no files".into()
+            ));
+        };
 
         let spinner = terminal::spinner("planning");
         let mut plans = Vec::new();
@@ -96,7 +129,7 @@ impl FolderOptions {
             };
             plans.push(Output {
                 files: files.len(),
-                bytes: local.iter().map(|file| file.size).sum(),
+                bytes: local.iter().map(|file| file.stamp.size).sum(),
                 parts: files
                     .iter()
                     .map(|(coding, _)| u64::from(coding.parts))
@@ -116,6 +149,10 @@ impl FolderOptions {
             print(&plans[0], &plans[1], self.part_size)
         }
     }
+}
+
+fn silence() -> Voice {
+    Voice::new(drop, drop, terminal::transfer)
 }
 
 fn print(plan: &Output, tight: &Output, part_size: Option<u16>) -> Result<()> {

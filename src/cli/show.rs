@@ -77,7 +77,7 @@ impl Show {
         let mut download = client
             .download(
                 &FilePath::new(&file.path).map_err(anyhow::Error::msg)?,
-                None,
+                &Default::default(),
             )
             .await?;
         while let Some(bytes) = download.next().await? {

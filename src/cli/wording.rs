@@ -17,6 +17,7 @@ const EXAMPLES: &[&str] = &[
     "compact",
     "publish docs/ --window 60s",
     "publish maps/ --prefix maps/ --window 10min --loss 10% --prune --watch",
+    "publish site/ --window 2min --window-for 'alerts/**=2s' --exclude .git --gzip",
     "pages --search weather",
     "files --prefix maps/",
     "show weather",

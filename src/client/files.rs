@@ -88,11 +88,10 @@ impl Client {
         self.json(self.request(Method::DELETE, &route(path))).await
     }
 
-    /// The version that the `strand` carries, or else the one on air.
-    pub async fn download(&self, path: &FilePath, strand: Option<u64>) -> Result<Download<'_>> {
+    pub async fn download(&self, path: &FilePath, query: &GetFileQuery) -> Result<Download<'_>> {
         let request = self
             .request(Method::GET, &route(path.as_str()))
-            .query(&GetFileQuery { page: strand });
+            .query(query);
         self.start_download(request, SILENCE).await
     }
 }

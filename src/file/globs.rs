@@ -21,6 +21,10 @@ impl Globs {
         self.0.is_empty()
     }
 
+    pub fn match_folder(&self, path: &str) -> bool {
+        self.0.matched(path, true).is_ignore()
+    }
+
     /// Whether the file, or a folder that it lies in, matches.
     pub fn match_file(&self, path: &str) -> bool {
         let path = path.trim_start_matches('/');

@@ -3,6 +3,7 @@
 mod coding;
 pub mod fit;
 mod globs;
+pub mod gzip;
 mod odds;
 mod path;
 mod record;
@@ -12,4 +13,6 @@ pub mod tests;
 pub use coding::{Blocks, Coding, Part, ROLL_BYTES, SYMBOL_IDS, Scheme, rate_of, slot_at_rate};
 pub use globs::Globs;
 pub use path::{FilePath, in_url};
-pub use record::{File, PIECE_BYTES, Strand, Sums, fdt_instance};
+pub use record::{
+    FIRST_PACKED_PIECE, File, PIECE_BYTES, Packed, Strand, Sums, Traits, fdt_instance,
+};

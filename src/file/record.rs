@@ -1,5 +1,7 @@
 //! One version of a file. It never changes, and is on air for as long as its strands are.
 
+use std::ops::Range;
+
 use super::coding::Coding;
 use super::path::FilePath;
 use crate::schedule::{Leaf, PageId, Slot, Window};
@@ -15,7 +17,11 @@ pub struct File {
     pub media_type: String,
     pub window: Window,
     pub coding: Coding,
+    /// Those of the original bytes.
     pub sums: Sums,
+    pub traits: Traits,
+    /// Set if the file goes out in gzip. Then `coding` is that of the compressed bytes.
+    pub packed: Option<Packed>,
     /// Names its bytes in the store.
     pub upload: u64,
     /// Its strands are the pages from this one on.
@@ -38,12 +44,44 @@ pub struct Sums {
     pub md5: String,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Traits {
+    /// It is to go out in gzip, if that makes it smaller.
+    pub wants_gzip: bool,
+    /// The Unix time of its last change, in seconds.
+    pub modified_s: Option<u64>,
+    pub is_executable: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Packed {
+    pub original_size: u64,
+    /// Of the compressed bytes, in hex.
+    pub sha256: String,
+}
+
+/// The compressed bytes are stored beside the original, in the pieces from this number on.
+pub const FIRST_PACKED_PIECE: u32 = 1 << 16;
 /// A file's bytes are stored in numbered pieces of this size, but for the last.
 pub const PIECE_BYTES: usize = 256 * 1024;
 
 /// The FDT instance id of a version's `object`.
 pub fn fdt_instance(object: u64) -> u32 {
     (object % (1 << 20)) as u32
+}
+
+/// One form of a file's bytes.
+#[derive(Clone, Copy)]
+pub struct Stored<'a> {
+    pub first_piece: u32,
+    pub size: u64,
+    pub sha256: &'a str,
+}
+
+impl Stored<'_> {
+    pub fn pieces(&self) -> Range<u32> {
+        self.first_piece..self.first_piece + self.size.div_ceil(PIECE_BYTES as u64) as u32
+    }
 }
 
 impl File {
@@ -55,9 +93,31 @@ impl File {
         self.object as u32
     }
 
-    /// How many its bytes are stored in.
-    pub fn pieces(&self) -> u32 {
-        self.coding.size.div_ceil(PIECE_BYTES as u64) as u32
+    pub fn original(&self) -> Stored<'_> {
+        Stored {
+            first_piece: 0,
+            size: self
+                .packed
+                .as_ref()
+                .map_or(self.coding.size, |packed| packed.original_size),
+            sha256: &self.sums.sha256,
+        }
+    }
+
+    /// All that is stored of it.
+    pub fn forms(&self) -> Vec<Stored<'_>> {
+        let packed = self.packed.as_ref().map(|_| self.as_sent());
+        [self.original()].into_iter().chain(packed).collect()
+    }
+
+    pub fn as_sent(&self) -> Stored<'_> {
+        self.packed
+            .as_ref()
+            .map_or(self.original(), |packed| Stored {
+                first_piece: FIRST_PACKED_PIECE,
+                size: self.coding.size,
+                sha256: &packed.sha256,
+            })
     }
 
     /// By its start, a receiver that has listened since `first_slot` has the file.

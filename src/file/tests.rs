@@ -42,6 +42,8 @@ pub fn seated(trial: &mut Trial, wish: &Wish) -> Option<File> {
         window: wish.window,
         coding: wish.coding,
         sums: Sums::default(),
+        traits: Default::default(),
+        packed: None,
         upload: 0,
         first_page: PageId(1),
         strands: strands

@@ -1,4 +1,4 @@
-//! The columns that `apply` reads besides: what a page says, and when.
+//! The columns that `apply` and `publish` read besides: what a page says, and when.
 
 use super::headers::plain;
 use crate::text::quoted;
@@ -15,15 +15,17 @@ pub struct Details {
     pub media_type: Option<String>,
     pub from: Option<String>,
     pub until: Option<String>,
+    pub loss: Option<String>,
 }
 
-const HEADERS: [&str; 6] = [
+const HEADERS: [&str; 7] = [
     "content",
     "contentbase64",
     "file",
     "mediatype",
     "from",
     "until",
+    "loss",
 ];
 
 /// Which of `Details` a command reads. To it, the others are columns like any that is ignored.
@@ -38,15 +40,15 @@ impl WantedDetails {
     fn includes(self, header: &str) -> bool {
         match self {
             Self::None => false,
-            Self::File => header == "file",
-            Self::All => true,
+            Self::File => matches!(header, "file" | "loss"),
+            Self::All => header != "loss",
         }
     }
 }
 
 /// The position of each of `HEADERS`.
 #[derive(Clone, Debug, Default)]
-pub struct DetailColumns([Option<usize>; 6]);
+pub struct DetailColumns([Option<usize>; 7]);
 
 impl DetailColumns {
     pub fn find(headers: &[&str], wanted: WantedDetails) -> Result<Self, String> {
@@ -80,7 +82,7 @@ impl DetailColumns {
         &self,
         cell: impl Fn(usize) -> Option<String>,
     ) -> Result<Option<Box<Details>>, String> {
-        let [content, content_base64, file, media_type, from, until] =
+        let [content, content_base64, file, media_type, from, until, loss] =
             self.0.map(|position| cell(position?));
         let details = Details {
             content,
@@ -89,6 +91,7 @@ impl DetailColumns {
             media_type,
             from,
             until,
+            loss,
         };
         if [&details.content, &details.content_base64, &details.file]
             .into_iter()

@@ -1,3 +1,11 @@
 //! What `lacecast publish` decides. It prints nothing, and knows no flags.
 
+mod gate;
 pub mod local;
+pub mod outcome;
+mod requests;
+pub mod round;
+pub mod rules;
+pub mod voice;
+pub mod watch;
+mod writers;

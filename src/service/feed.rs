@@ -227,7 +227,7 @@ impl Service {
             _ => None,
         };
         let uploads: Vec<_> = changes.iter().filter_map(upload).collect();
-        let pieces = self.store.first_pieces(&uploads).await?;
+        let pieces = self.store.last_pieces(&uploads).await?;
         let mut pieces: HashMap<_, _> = pieces.into_iter().collect();
         for change in changes {
             change.file_bytes = upload(change).and_then(|upload| pieces.remove(&upload));

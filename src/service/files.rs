@@ -1,5 +1,6 @@
 //! The bytes of files on their way in and out, a few pieces at a time.
 
+use std::io::Write;
 use std::mem;
 use std::sync::Arc;
 
@@ -13,7 +14,8 @@ use super::handle::Service;
 use super::journal;
 use super::rejection::Rejection;
 use crate::file::fit::{Trial, Wish};
-use crate::file::{Coding, File, FilePath, PIECE_BYTES, Sums};
+use crate::file::gzip::{self, Packer};
+use crate::file::{Coding, FIRST_PACKED_PIECE, File, FilePath, PIECE_BYTES, Packed, Sums};
 use crate::page::{Name, NewPage};
 use crate::store::Piece;
 use crate::text::hex;
@@ -31,6 +33,46 @@ pub struct Upload {
     /// Those that are not stored yet. The last may not be full.
     pieces: Vec<Piece>,
     last_stored_us: Option<u64>,
+    packing: Option<Packing>,
+}
+
+/// The compressed bytes, which are stored as they come too.
+struct Packing {
+    packer: Packer,
+    /// These three are of the pieces that have been cut so far.
+    pieces: Vec<Piece>,
+    size: u64,
+    sha256: Sha256,
+}
+
+impl Packing {
+    /// Takes in the next piece of the original.
+    fn pack(mut self, upload: u64, original: &[u8], is_last: bool) -> Self {
+        let mut packed = self.packer.write_all(original);
+        if is_last {
+            packed = packed.and_then(|()| self.packer.try_finish());
+        }
+        packed.expect("memory can always be written to");
+        let output = self.packer.get_mut();
+        let ready = output.len()
+            - if is_last {
+                0
+            } else {
+                output.len() % PIECE_BYTES
+            };
+        for bytes in output[..ready].chunks(PIECE_BYTES) {
+            let number = FIRST_PACKED_PIECE + (self.size / PIECE_BYTES as u64) as u32;
+            self.sha256.update(bytes);
+            self.size += bytes.len() as u64;
+            self.pieces.push(Piece {
+                upload,
+                number,
+                bytes: bytes.into(),
+            });
+        }
+        output.drain(..ready);
+        self
+    }
 }
 
 impl Upload {
@@ -51,7 +93,18 @@ impl Upload {
         Ok(())
     }
 
+    /// Compresses the latest piece.
+    async fn pack(&mut self, is_last: bool) {
+        if let Some(piece) = self.pieces.last()
+            && let Some(packing) = self.packing.take()
+        {
+            let (upload, bytes) = (self.id, piece.bytes.clone());
+            self.packing = Some(background(move || packing.pack(upload, &bytes, is_last)).await);
+        }
+    }
+
     async fn start_piece(&mut self) -> Result<(), Rejection> {
+        self.pack(false).await;
         if self.pieces.len() == PIECES_A_COMMIT {
             let chunk = self.take_chunk();
             self.last_stored_us = Some(self.service.board.clock.now_us());
@@ -66,6 +119,9 @@ impl Upload {
     }
 
     fn take_chunk(&mut self) -> Chunk {
+        if let Some(packing) = &mut self.packing {
+            self.pieces.append(&mut packing.pieces);
+        }
         Chunk {
             upload: self.id,
             pieces: mem::take(&mut self.pieces),
@@ -82,12 +138,22 @@ impl Upload {
 
     /// Commits the last bytes, the record and the strands together. The answer's pages are the strands.
     pub async fn publish(mut self, asked: NewFile) -> Result<Done, Rejection> {
-        let (size, part_size, loss) = (self.size, self.service.part_size, asked.loss);
+        self.pack(true).await;
+        self.packing.take_if(|packing| packing.size >= self.size);
+        let size = self
+            .packing
+            .as_ref()
+            .map_or(self.size, |packing| packing.size);
+        let (part_size, loss) = (self.service.part_size, asked.loss);
         let path = asked.path.clone();
         let publication = Publication {
             asked,
             coding: background(move || Coding::new(&path, size, part_size, loss)).await,
             sums: self.sums(),
+            packed: self.packing.as_ref().map(|packing| Packed {
+                original_size: self.size,
+                sha256: hex(&packing.sha256.clone().finalize()),
+            }),
             last_chunk: self.take_chunk(),
         };
         let request = Request::Publish(Box::new(publication));
@@ -128,7 +194,7 @@ impl Service {
                 return Err(Rejection::DiskFull);
             }
         }
-        if let Some(size) = size {
+        if let Some(size) = size.filter(|_| !asked.traits.wants_gzip) {
             let (trial, part_size, window, loss) =
                 (self.trial(), self.part_size, asked.window, asked.loss);
             let path = asked.path.clone();
@@ -154,6 +220,12 @@ impl Service {
             md5: Md5::new(),
             pieces: Vec::new(),
             last_stored_us: None,
+            packing: asked.traits.wants_gzip.then(|| Packing {
+                packer: gzip::packer(),
+                pieces: Vec::new(),
+                size: 0,
+                sha256: Sha256::new(),
+            }),
         })
     }
 

@@ -94,7 +94,12 @@ impl Service {
         let mut excess: u64 = over.iter().map(|loose| loose.bytes).sum();
         if excess > OLD_BYTES {
             let state = self.board.view().state;
-            let on_air: u64 = state.files.values().map(|file| file.coding.size).sum();
+            let on_air: u64 = state
+                .files
+                .values()
+                .flat_map(|file| file.forms())
+                .map(|stored| stored.size)
+                .sum();
             excess = excess.saturating_sub(on_air.max(OLD_BYTES));
             for loose in over {
                 let Some(rest) = excess.checked_sub(loose.bytes) else {

@@ -294,10 +294,16 @@ impl Store for Handle {
             .collect())
     }
 
-    async fn first_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>> {
+    async fn last_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>> {
         let image = self.reading().await?;
-        let first = |upload: &u64| Some((*upload, image.pieces.get(&(*upload, 0))?.clone()));
-        Ok(uploads.iter().filter_map(first).collect())
+        let last = |upload: &u64| {
+            let piece = |number| image.pieces.get(&(*upload, number));
+            Some((
+                *upload,
+                piece(crate::file::FIRST_PACKED_PIECE).or(piece(0))?.clone(),
+            ))
+        };
+        Ok(uploads.iter().filter_map(last).collect())
     }
 
     async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>> {

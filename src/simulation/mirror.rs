@@ -106,6 +106,10 @@ impl World {
         bytes[..8].copy_from_slice(&version.to_be_bytes());
         self.published.push(bytes.clone());
         let asked = NewFile {
+            traits: crate::file::Traits {
+                wants_gzip: version.is_multiple_of(3),
+                ..Default::default()
+            },
             path: FilePath::new(&format!("d{}/f{path}", path % 3)).unwrap(),
             media_type: format!("version/{version}"),
             window: window(self.rng.u32(LONGEST_WINDOW / 2..=LONGEST_WINDOW)),

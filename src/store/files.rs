@@ -11,7 +11,7 @@ use super::dialect::Statements;
 use super::interface::{IDS_AT_ONCE, Store};
 use super::records::{Changes, PageRow, Piece};
 use super::rows::{integer, select_among};
-use crate::file::{Coding, File, FilePath, Strand, Sums};
+use crate::file::{Coding, FIRST_PACKED_PIECE, File, FilePath, Packed, Strand, Sums, Traits};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::text::hex;
 use crate::units::Loss;
@@ -90,6 +90,18 @@ fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
                 sha256: text(12)?,
                 md5: text(13)?,
             },
+            traits: Traits {
+                wants_gzip: DB::added_number(row, 18)? == Some(1),
+                modified_s: DB::added_number::<i64>(row, 19)?.and_then(|time| time.try_into().ok()),
+                is_executable: DB::added_number(row, 20)? == Some(1),
+            },
+            packed: match DB::added_number(row, 21)? {
+                None | Some(0) => None,
+                Some(original_size) => Some(Packed {
+                    original_size,
+                    sha256: text(22)?,
+                }),
+            },
             upload: DB::number(row, 14)?,
             first_slot: Slot(DB::number(row, 15)?),
             strands: text(16)?
@@ -136,27 +148,32 @@ pub async fn export<DB: Statements>(
 ) -> Result<()> {
     let on_air = DB::query(snapshot, SELECT_ON_AIR, []).all(read::<DB>);
     for file in on_air.await? {
-        let copied = export_upload::<DB>(snapshot, file.upload, target).await?;
-        ensure!(copied >= file.pieces(), missing_piece(&file, copied));
+        for stored in file.forms() {
+            let end =
+                export_upload::<DB>(snapshot, file.upload, stored.first_piece, target).await?;
+            ensure!(end >= stored.pieces().end, missing_piece(&file, end));
+        }
     }
     let old = DB::query(snapshot, SELECT_OLD_VERSIONS, [])
         .all(|row| Ok((DB::number(row, 0)?, Some(DB::number(row, 1)?))))
         .await?;
     for (upload, _) in &old {
-        export_upload::<DB>(snapshot, *upload, target).await?;
+        for first_piece in [0, FIRST_PACKED_PIECE] {
+            export_upload::<DB>(snapshot, *upload, first_piece, target).await?;
+        }
     }
     let mut changes = Changes::default();
     changes.uploads.kept_until_us = old;
     target.write(&changes).await
 }
 
-/// Returns how many pieces there were.
+/// Copies the pieces from this `number` on, and returns the first number that has none.
 async fn export_upload<DB: Statements>(
     snapshot: &mut DB::Connection,
     upload: u64,
+    mut number: u32,
     target: &dyn Store,
 ) -> Result<u32> {
-    let mut number = 0;
     while let Some(bytes) = piece::<DB>(snapshot, upload, number).await? {
         let mut changes = Changes::default();
         changes.uploads.pieces.push(Piece {
@@ -176,16 +193,18 @@ pub async fn check<DB: Statements>(snapshot: &mut DB::Connection) -> Result<()> 
         .all(read::<DB>)
         .await?
     {
-        let mut sha256 = Sha256::new();
-        for number in 0..file.pieces() {
-            let bytes = piece::<DB>(snapshot, file.upload, number).await?;
-            sha256.update(bytes.with_context(|| missing_piece(&file, number))?);
+        for stored in file.forms() {
+            let mut sha256 = Sha256::new();
+            for number in stored.pieces() {
+                let bytes = piece::<DB>(snapshot, file.upload, number).await?;
+                sha256.update(bytes.with_context(|| missing_piece(&file, number))?);
+            }
+            ensure!(
+                hex(&sha256.finalize()) == stored.sha256,
+                "file {:?} is damaged: its bytes do not match its checksum",
+                file.path.as_str()
+            );
         }
-        ensure!(
-            hex(&sha256.finalize()) == file.sums.sha256,
-            "file {:?} is damaged: its bytes do not match its checksum",
-            file.path.as_str()
-        );
     }
     Ok(())
 }

@@ -57,8 +57,8 @@ pub trait Store: Send + Sync {
     /// The contents of up to `IDS_AT_ONCE` pages, in any order.
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
 
-    /// Likewise, the first piece of each of some uploads.
-    async fn first_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>>;
+    /// Likewise, the last piece of each of some uploads. Of a file that is small on air, that is all that goes out.
+    async fn last_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>>;
 
     /// `None` once it has been swept away.
     async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>>;

@@ -289,11 +289,12 @@ impl<DB: Statements> Store for Sql<DB> {
         Self::select(&self.readers, AssertSqlSafe(sql), values, DB::content).await
     }
 
-    async fn first_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>> {
+    async fn last_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>> {
         if uploads.is_empty() {
             return Ok(Vec::new());
         }
-        let (sql, values) = select_among("pieces", "number = 0 AND upload", uploads);
+        let last = "number = (SELECT max(number) FROM pieces AS others WHERE others.upload = pieces.upload) AND upload";
+        let (sql, values) = select_among("pieces", last, uploads);
         let read = |row: &DB::Row| Ok((DB::number(row, 0)?, DB::bytes(row, 2)?));
         Self::select(&self.readers, AssertSqlSafe(sql), values, read).await
     }

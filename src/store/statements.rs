@@ -145,6 +145,7 @@ fn insert_file(file: &File) -> Statement<'_> {
         format!("{window}:{}:{}:{}", leaf.channel, leaf.period, leaf.offset)
     };
     let strands: Vec<String> = file.strands.iter().map(strand).collect();
+    let packed = file.packed.as_ref();
     let values = vec![
         integer(file.first_page.0),
         integer(file.id),
@@ -164,6 +165,11 @@ fn insert_file(file: &File) -> Statement<'_> {
         integer(file.first_slot.0),
         Value::OwnedText(strands.join(" ")),
         integer(file.coding.fdt_symbols),
+        integer(file.traits.wants_gzip),
+        Value::Integer(Some(file.traits.modified_s.map_or(-1, u64::cast_signed))),
+        integer(file.traits.is_executable),
+        integer(packed.map_or(0, |packed| packed.original_size)),
+        Value::Text(Some(packed.map_or("", |packed| &packed.sha256))),
     ];
     Statement::insert("files", values.len(), values, "")
 }

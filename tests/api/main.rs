@@ -26,6 +26,8 @@ mod metrics;
 mod pages;
 mod postgres;
 mod publish;
+#[cfg(target_os = "linux")]
+mod publish_rules;
 mod receive;
 mod relay;
 mod releases;

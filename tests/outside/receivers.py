@@ -167,6 +167,16 @@ def extras_shorten_the_wait():
             say(f"with extras and a loss of {loss}, flute-alc has all files within 1.1 times their {parts} packets")
 
 
+def gzip_is_inflated():
+    rng = random.Random(20)
+    files = {"text": b"words " * 70_000, "hex": rng.randbytes(50_000).hex().encode(), "noise": rng.randbytes(3_000)}
+    for loss in ["0", "5%"]:
+        with published(files, 256, "--gzip", "--loss", loss) as (url, records, scratch):
+            assert sum(file["sent_size"] for file in records) < 70_000
+            assert received([packet for _, _, packet in record(url, records, 256)], scratch, files) == files.keys()
+    say("flute-alc has the original bytes of files in gzip, with and without loss")
+
+
 def signatures(datagram):
     """Each kind, its signed bytes and its signature, as docs/signing.md describes them."""
     if datagram[:5] == b"LACE\x02":
@@ -236,6 +246,7 @@ logging.disable(logging.WARNING)
 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 every_start_has_every_file()
 extras_shorten_the_wait()
+gzip_is_inflated()
 signed_air_is_read_as_before_and_openssl_agrees()
 the_default_sender_s_files_arrive()
 a_lossy_receiver_has_the_file()

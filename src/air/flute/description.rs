@@ -35,7 +35,9 @@ pub struct Description {
     pub scheme: Scheme,
     pub symbol_size: u16,
     pub blocks: Blocks,
-    /// Only our own transmitter gives these two.
+    /// Only our own transmitter gives these four.
+    pub modified_s: Option<u64>,
+    pub is_executable: bool,
     pub window: Option<Duration>,
     pub version: Option<Version>,
 }
@@ -145,6 +147,8 @@ impl Entry<'_> {
             scheme,
             symbol_size,
             blocks: self.blocks(scheme, symbols)?,
+            modified_s: self.number("Modified-s").ok(),
+            is_executable: self.number("Executable") == Ok(1),
             window: self.number("Window-us").ok().map(Duration::from_micros),
             version: version.map(|(broadcast, start_us)| Version {
                 broadcast,
@@ -242,6 +246,8 @@ impl Description {
     /// Whether the symbols of one serve the other.
     pub fn has_same_symbols(&self, other: &Self) -> bool {
         let alike = Self {
+            modified_s: self.modified_s,
+            is_executable: self.is_executable,
             window: self.window,
             version: self.version,
             ..other.clone()

@@ -163,7 +163,7 @@ fn attributes(file: &File, object: ObjectId, window: Duration, version: Version)
     let coding = &file.coding;
     let blocks = coding.blocks();
     let mut attributes = format!(
-        r#"Content-Location="{}" TOI="{}" Content-Length="{size}" Transfer-Length="{size}" Content-MD5="{}" FEC-OTI-FEC-Encoding-ID="{}" FEC-OTI-Maximum-Source-Block-Length="{}" FEC-OTI-Encoding-Symbol-Length="{}" lace:Window-us="{}" lace:Broadcast="{}" lace:Start-us="{}""#,
+        r#"Content-Location="{}" TOI="{}" Content-Length="{size}" Transfer-Length="{sent_size}" Content-MD5="{}" FEC-OTI-FEC-Encoding-ID="{}" FEC-OTI-Maximum-Source-Block-Length="{}" FEC-OTI-Encoding-Symbol-Length="{}" lace:Window-us="{}" lace:Broadcast="{}" lace:Start-us="{}""#,
         file.path.location(),
         object.toi,
         escape(file.sums.md5.as_str()),
@@ -173,8 +173,18 @@ fn attributes(file: &File, object: ObjectId, window: Duration, version: Version)
         window.as_micros(),
         version.broadcast,
         version.start_us,
-        size = coding.size,
+        size = file.original().size,
+        sent_size = coding.size,
     );
+    if file.packed.is_some() {
+        attributes += r#" Content-Encoding="gzip""#;
+    }
+    if let Some(time) = file.traits.modified_s {
+        attributes += &format!(r#" lace:Modified-s="{time}""#);
+    }
+    if file.traits.is_executable {
+        attributes += r#" lace:Executable="1""#;
+    }
     if coding.scheme() == Scheme::RaptorQ {
         // The number of blocks, one sub-block, and an alignment of one byte.
         let info = BASE64_STANDARD.encode([blocks.count as u8, 0, 1, 1]);

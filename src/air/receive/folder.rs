@@ -3,10 +3,12 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use tempfile::{NamedTempFile, TempPath};
 
+use crate::air::flute::Description;
 use crate::file::FilePath;
 
 /// Where the state is by default. It is never written from the air, since a later run might trust it.
@@ -33,7 +35,7 @@ impl Stamp {
     #[cfg(not(unix))]
     fn of(file: &Metadata) -> Self {
         let modified = file.modified().ok();
-        let age = modified.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+        let age = modified.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
         Self([file.len(), 0, age.unwrap_or_default().as_nanos() as u64])
     }
 
@@ -144,6 +146,33 @@ impl Folder {
             }
         }
         Ok(target)
+    }
+}
+
+/// Gives a file the time and the executable bit that came with it. A file system that has neither still gets the file.
+pub fn give_traits(target: &File, file: &Description) {
+    let time = file
+        .modified_s
+        .and_then(|time| UNIX_EPOCH.checked_add(Duration::from_secs(time)));
+    let Ok(found) = target.metadata() else {
+        return;
+    };
+    if let Some(time) = time.filter(|time| found.modified().ok() != Some(*time)) {
+        target.set_modified(time).ok();
+    }
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::PermissionsExt;
+        let old = found.permissions().mode();
+        // Whoever may read it may run it.
+        let mode = if file.is_executable {
+            old | (old & 0o444) >> 2
+        } else {
+            old & !0o111
+        };
+        if mode != old {
+            target.set_permissions(PermissionsExt::from_mode(mode)).ok();
+        }
     }
 }
 

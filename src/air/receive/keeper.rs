@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tempfile::TempPath;
 
 use super::assembly::{self, Streams};
-use super::folder::{Folder, Stamp};
+use super::folder::{Folder, Stamp, give_traits};
 use super::orders::{Order, Outcome};
 use super::state::{Change, Record, Records, State};
 use super::warnings::Warnings;
@@ -195,10 +195,17 @@ impl Keeper {
             known.filter(|(_, record)| record.file.sha256.is_some() == file.sha256.is_some());
         let known = known.map(|(sum, record)| (sum, record.stamp));
         let found = known.or_else(|| self.read_sum(file));
-        let Some((sum, stamp)) = found.filter(|(sum, _)| sum == wanted) else {
+        let Some((sum, mut stamp)) = found.filter(|(sum, _)| sum == wanted) else {
             return false;
         };
         let record = self.records.get(&file.path);
+        let has_traits = |file: &Description| file.modified_s.is_some() || file.is_executable;
+        if (has_traits(file) || record.is_some_and(|record| has_traits(&record.file)))
+            && let Ok(found) = self.folder.read(&file.path)
+        {
+            give_traits(&found, file);
+            stamp = self.folder.stamp(&file.path).unwrap_or(stamp);
+        }
         if record.is_none_or(|record| (&record.file, record.stamp) != (file, stamp)) {
             self.record(Record {
                 file: file.clone(),
@@ -230,6 +237,7 @@ impl Keeper {
                 None => self.tell(Outcome::Damaged(file.clone())),
                 Some(sum) if self.adopt(&file, &sum) => {}
                 Some(sum) => {
+                    give_traits(&out, &file);
                     self.draft_paths.insert(file.path.clone());
                     self.draft_bytes += file.size;
                     self.drafts.push(Draft {

@@ -14,6 +14,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::{Notify, Semaphore, watch};
 
 use crate::air::flute::{Encoder, Origin};
+use crate::api::files::GetFileQuery;
 use crate::client::Client;
 use crate::file::File;
 use crate::schedule::PageId;
@@ -67,7 +68,7 @@ impl Library {
         }
         let bytes = bytes
             .or((file.coding.size == 0).then(Vec::new))
-            .filter(|bytes| hex(&Sha256::digest(bytes)) == file.sums.sha256);
+            .filter(|bytes| hex(&Sha256::digest(bytes)) == file.as_sent().sha256);
         let encoder = bytes.map(|bytes| Encoder::new(&file, bytes, &self.origin.lock()));
         let carried = Arc::new(Carried {
             file,
@@ -172,7 +173,11 @@ impl Library {
 
     async fn download(&self, server: &Client, file: &File) -> Result<Encoder> {
         let size = file.coding.size as usize;
-        let mut download = server.download(&file.path, Some(file.first_page.0)).await?;
+        let query = GetFileQuery {
+            page: Some(file.first_page.0),
+            as_sent: file.packed.as_ref().map(|_| true),
+        };
+        let mut download = server.download(&file.path, &query).await?;
         // With room to pad the last symbol.
         let mut bytes = Vec::with_capacity(size + usize::from(file.coding.part_size));
         let mut sha256 = Sha256::new();
@@ -183,7 +188,7 @@ impl Library {
             bytes.extend_from_slice(&chunk);
         }
         ensure!(
-            bytes.len() == size && hex(&sha256.finalize()) == file.sums.sha256,
+            bytes.len() == size && hex(&sha256.finalize()) == file.as_sent().sha256,
             "its bytes do not match its checksum"
         );
         let (file, origin) = (file.clone(), *self.origin.lock());

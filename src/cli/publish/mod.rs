@@ -2,20 +2,31 @@
 
 mod options;
 mod output;
-mod round;
-mod watch;
 
 use anyhow::Result;
 
+use super::{file_rules, process};
+use crate::publish::round::Publisher;
+use crate::publish::watch;
 pub use options::Publish;
-use round::Publisher;
 
 impl Publish {
     pub async fn run(self) -> Result<()> {
-        let mut publisher = Publisher::new(&self)?;
-        if self.watch {
-            return watch::run(&self, publisher).await;
+        let mut publisher = Publisher {
+            rules: self.files.rules(&self.paths, &self.choices)?,
+            client: self.remote.client()?,
+            voice: file_rules::voice(),
+            prunes: self.prune,
+            is_dry_run: self.dry_run,
+            watch: None,
+        };
+        if !self.watch {
+            return output::print(&publisher.round().await?, &self);
         }
-        output::print(&publisher.round(&|_| false).await?, &self)
+        let stop = process::stop_signal()?;
+        tokio::select! {
+            () = stop => Ok(()),
+            outcome = watch::run(publisher, |outcome| output::print(outcome, &self)) => outcome,
+        }
     }
 }

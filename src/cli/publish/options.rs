@@ -2,9 +2,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::cli::file_rules::FileRules;
 use crate::cli::remote::Remote;
 use crate::page_file::Choices;
-use crate::units::Loss;
 
 /// Put files on air, each within a window; only what has changed is sent
 ///
@@ -18,23 +18,6 @@ pub struct Publish {
         requires = "window"
     )]
     pub(super) paths: Vec<PathBuf>,
-    /// The longest a receiver may wait for each file: a duration such as 60s, or slots
-    #[arg(long, allow_negative_numbers = true)]
-    pub(super) window: Option<String>,
-    /// A page file with a column file, for a window each. Paths start from its folder
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["paths", "window"])]
-    pub(super) list: Option<PathBuf>,
-    /// Keep the window for a receiver that loses this share of packets, up to 50% [default: as it is, or 0]
-    #[arg(long)]
-    pub(super) loss: Option<Loss>,
-    /// Put this before each path, as in maps/
-    #[arg(
-        long,
-        value_name = "TEXT",
-        default_value = "",
-        hide_default_value = true
-    )]
-    pub(super) prefix: String,
     /// Remove the other files whose paths start with the prefix
     #[arg(long)]
     pub(super) prune: bool,
@@ -48,4 +31,6 @@ pub struct Publish {
     pub(super) remote: Remote,
     #[command(flatten)]
     pub(super) choices: Choices,
+    #[command(flatten)]
+    pub(super) files: FileRules,
 }

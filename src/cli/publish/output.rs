@@ -4,8 +4,8 @@ use anyhow::Result;
 use indicatif::DecimalBytes;
 
 use super::options::Publish;
-use super::round::{Action, Outcome};
 use crate::cli::terminal::{self, say};
+use crate::publish::outcome::{Action, Outcome};
 use crate::text::counted;
 use crate::units::Rate;
 
@@ -32,11 +32,15 @@ pub fn print(outcome: &Outcome, options: &Publish) -> Result<()> {
                 word.into(),
                 change.path.clone(),
                 DecimalBytes(change.size).to_string(),
+                terminal::seconds(u64::from(change.window) * outcome.slot_duration_us),
             ]
         }));
     }
+    if outcome.held > 0 {
+        counts.push(format!("{} held", outcome.held));
+    }
     if !rows.is_empty() {
-        terminal::table(["action", "path", ">size"], rows)?;
+        terminal::table(["action", "path", ">size", ">window"], rows)?;
         say("")?;
     }
     let channels = outcome.max_channels.unwrap_or(outcome.channels).max(1);

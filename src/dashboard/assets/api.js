@@ -17,7 +17,7 @@ import { askToken, storedToken } from "./token.js";
  * @typedef {{id: number, last_polled_at: string | null, last_streamed_at: string | null}} Activity
  * @typedef {{slot: number, page: PageRef | null}} Slot
  * @typedef {{path: string, size: number, version: number, window: number, loss: number, share: number,
- *   first_slot: number, complete_slot: number}} FileRecord
+ *   first_slot: number, complete_slot: number, gzip: boolean}} FileRecord
  * @typedef {(url: string, options: RequestInit & {signal: AbortSignal}) => Promise<Response>} Send
  * @typedef {Record<string, string | number | boolean | null | undefined>} Query
  */

@@ -7,6 +7,7 @@ import { bytes, count } from "./format.js";
 import { attempt, card, hint } from "./widgets.js";
 
 /** @typedef {{path: string, file: File}} Chosen */
+/** @typedef {{window: string, loss?: string, gzip?: string}} Terms */
 
 const TRANSFER_MS = 24 * 3600_000;
 
@@ -48,6 +49,14 @@ async function droppedFiles(dropped) {
   return (await Promise.all(found)).flat();
 }
 
+/** About the size that the server will compress it to. @param {File} file */
+async function sizeInGzip(file) {
+  const reader = file.stream().pipeThrough(new CompressionStream("gzip")).getReader();
+  let size = 0;
+  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) size += chunk.value.length;
+  return size;
+}
+
 export function uploader() {
   const window = field("Window", h("input", { id: "window", value: "60s" }), "The longest wait for each whole file.");
   const loss = field(
@@ -56,6 +65,7 @@ export function uploader() {
     "The share of packets that may be lost, if any.",
   );
   const prefix = field("Prefix", h("input", { id: "prefix", placeholder: "maps/" }), "Goes before each name.");
+  const gzip = h("input", { type: "checkbox" });
   const chooser = h("input", { type: "file", multiple: true, "aria-label": "Choose files" });
   const zone = h("div", { class: "drop" }, hint("Drop files or folders here, or choose them."), chooser);
   const bar = h("progress", { "aria-label": "Upload" });
@@ -66,9 +76,13 @@ export function uploader() {
   /** @type {AbortController | undefined} */
   let running;
 
-  /** @param {Chosen[]} chosen @param {{window: string, loss?: string}} terms @param {AbortSignal} signal */
+  /** @param {Chosen[]} chosen @param {Terms} terms @param {AbortSignal} signal */
   async function sendAll(chosen, terms, signal) {
-    const files = chosen.map(({ path, file }) => ({ path, size: file.size, ...terms }));
+    const files = [];
+    for (const { path, file } of chosen) {
+      const sent = terms.gzip === "true" ? await sizeInGzip(file) : undefined;
+      files.push({ path, size: file.size, sent_size: sent, window: terms.window, loss: terms.loss });
+    }
     /** @type {{order: number[]}} */
     const { order } = await request("v1/plan/files", { method: "POST", body: json({ files }), signal });
     bar.max = files.reduce((sum, { size }) => sum + size, 1);
@@ -82,7 +96,7 @@ export function uploader() {
     return ["Put ", chosen.length === 1 ? h("bdi", {}, chosen[0].path) : count(chosen.length, "file"), " on air."];
   }
 
-  /** @param {Chosen[]} chosen @param {{window: string, loss?: string}} terms */
+  /** @param {Chosen[]} chosen @param {Terms} terms */
   async function upload(chosen, terms) {
     if (running || !chosen.length) return;
     const { signal } = (running = new AbortController());
@@ -99,7 +113,7 @@ export function uploader() {
   const add = (chosen) =>
     upload(
       chosen.map(({ path, file }) => ({ path: prefix.input.value.trim() + path, file })),
-      { window: window.input.value.trim(), loss: loss.input.value.trim() || undefined },
+      { window: window.input.value.trim(), loss: loss.input.value.trim() || undefined, gzip: String(gzip.checked) },
     );
 
   chooser.onchange = async () => {
@@ -121,6 +135,7 @@ export function uploader() {
     element: card(
       "Put files on air",
       h("div", { class: "thirds" }, window.element, loss.element, prefix.element),
+      h("label", { class: "row" }, gzip, "Compress each file that gzip makes smaller"),
       zone,
       progress,
       outcome,
@@ -132,7 +147,7 @@ export function uploader() {
       input.onchange = () =>
         upload(
           [...(input.files ?? [])].map((file) => ({ path: old.path, file })),
-          { window: String(old.window) },
+          { window: String(old.window), gzip: String(old.gzip) },
         );
       input.click();
     },

@@ -13,7 +13,6 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 
 use super::content::stored_headers;
-use super::files::etag;
 use crate::api::files::GetFileQuery;
 use crate::api::problem::Problem;
 use crate::api::schema;
@@ -51,7 +50,15 @@ pub(super) async fn get_file(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let file = find(&app, path, query.page).await?;
-    let tag = etag(&file);
+    let stored = match query.as_sent {
+        Some(true) => file.as_sent(),
+        _ => file.original(),
+    };
+    let (tag, size, first_piece) = (
+        format!("\"{}\"", stored.sha256),
+        stored.size,
+        stored.first_piece,
+    );
     let conditions = Conditions::of(&headers);
     if !conditions.matches(Some(&tag)) {
         return Err(Rejection::StaleFile.into());
@@ -60,7 +67,6 @@ pub(super) async fn get_file(
         return Ok((StatusCode::NOT_MODIFIED, stored_headers(tag)).into_response());
     }
 
-    let size = file.coding.size;
     let may_be_part = headers.get(IF_RANGE).is_none_or(|known| *known == tag);
     let asked = headers
         .get(RANGE)
@@ -87,7 +93,7 @@ pub(super) async fn get_file(
         (CONTENT_LENGTH, (range.end - range.start).to_string()),
         (ACCEPT_RANGES, "bytes".into()),
     ];
-    let body = stream_bytes(app, file, range).await?;
+    let body = stream_bytes(app, file, first_piece, range).await?;
     Ok((status, stored_headers(tag), described, content_range, body).into_response())
 }
 
@@ -119,7 +125,12 @@ fn read_range(header: &str, size: u64) -> Option<Range<u64>> {
 }
 
 /// The first piece is read at once, so that a failure there is still a clear answer.
-async fn stream_bytes(app: Arc<App>, file: Arc<File>, range: Range<u64>) -> Result<Body, Problem> {
+async fn stream_bytes(
+    app: Arc<App>,
+    file: Arc<File>,
+    first_piece: u32,
+    range: Range<u64>,
+) -> Result<Body, Problem> {
     const PIECE: u64 = PIECE_BYTES as u64;
     let place = app.downloads.take()?;
     let numbers = range.start / PIECE..range.end.div_ceil(PIECE);
@@ -127,7 +138,11 @@ async fn stream_bytes(app: Arc<App>, file: Arc<File>, range: Range<u64>) -> Resu
         let _held = &place;
         let (app, file, range) = (app.clone(), file.clone(), range.clone());
         async move {
-            let piece = Bytes::from(app.service.piece(&file, number as u32).await?);
+            let piece = Bytes::from(
+                app.service
+                    .piece(&file, first_piece + number as u32)
+                    .await?,
+            );
             let within =
                 |offset: u64| (offset.saturating_sub(number * PIECE) as usize).min(piece.len());
             Ok::<_, Rejection>(piece.slice(within(range.start)..within(range.end)))

@@ -125,14 +125,19 @@ fn wish(app: &App, path: &FilePath, file: &PlannedFile) -> Result<Wish, Problem>
         file.loss.as_deref(),
         old.as_deref(),
     )?;
+    let size = file.sent_size.unwrap_or(file.size).min(file.size);
     // A file that does not change keeps the parts that it has, whichever release counted them.
     let is_unchanged = |old: &File| {
-        (Some(&old.sums.sha256), old.window, old.coding.loss)
-            == (file.sha256.as_ref(), window, loss)
+        (
+            Some(&old.sums.sha256),
+            old.coding.size,
+            old.window,
+            old.coding.loss,
+        ) == (file.sha256.as_ref(), size, window, loss)
     };
     let coding = match &old {
         Some(old) if is_unchanged(old) => old.coding,
-        _ => Coding::new(path, file.size, app.service.part_size, loss),
+        _ => Coding::new(path, size, app.service.part_size, loss),
     };
     Ok(Wish {
         coding,

@@ -14,7 +14,7 @@ use super::pages::changed;
 use crate::api::files::{FileBody, FileFilter, FileList, PutFileQuery};
 use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
-use crate::file::{File, FilePath};
+use crate::file::{File, FilePath, Traits};
 use crate::http::app::{App, AppState};
 use crate::http::body::Frames;
 use crate::http::conditions::Conditions;
@@ -25,7 +25,7 @@ use crate::schedule::{Slot, Window};
 use crate::service::{Clock, Done, FileCondition, NewFile, Rejection};
 use crate::units::{Loss, Unit};
 
-pub(super) fn etag(file: &File) -> String {
+fn etag(file: &File) -> String {
     format!("\"{}\"", file.sums.sha256)
 }
 
@@ -33,12 +33,19 @@ fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
     FileBody {
         id: file.id,
         path: file.path.to_string(),
-        size: file.coding.size,
+        size: file.original().size,
         media_type: file.media_type.clone(),
         sha256: file.sums.sha256.clone(),
         version: file.version,
         window: file.window.get(),
         loss: file.coding.loss.share(),
+        gzip: file.traits.wants_gzip,
+        sent_size: file.coding.size,
+        modified: file
+            .traits
+            .modified_s
+            .and_then(|time| jiff::Timestamp::from_second(time.cast_signed()).ok()),
+        executable: file.traits.is_executable,
         parts: file.coding.parts,
         pages: file.pages().map(|id| id.0).collect(),
         share: file.share(),
@@ -140,6 +147,14 @@ pub(super) async fn put_file(
         query.loss.as_deref(),
         old.as_deref(),
     )?;
+    let old_traits = old.as_ref().map(|old| old.traits).unwrap_or_default();
+    let traits = Traits {
+        wants_gzip: query.gzip.unwrap_or(old_traits.wants_gzip),
+        modified_s: query
+            .modified
+            .map(|time| time.as_second().max(0).unsigned_abs()),
+        is_executable: query.executable.unwrap_or(old_traits.is_executable),
+    };
     let media_type = match (headers.get(CONTENT_TYPE), old) {
         (Some(given), _) => page_input::media_type("Content-Type", Some(given.as_bytes()))?,
         (None, Some(old)) => old.media_type.clone(),
@@ -152,6 +167,7 @@ pub(super) async fn put_file(
         media_type,
         window,
         loss,
+        traits,
         condition: condition(&headers),
     };
 

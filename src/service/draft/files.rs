@@ -50,6 +50,7 @@ impl Draft {
             asked,
             coding,
             sums,
+            packed,
             last_chunk,
         } = publication;
         let old = self.state.files.get(&asked.path).cloned();
@@ -59,6 +60,8 @@ impl Draft {
         if let Some(old) = &old
             && (&old.sums, old.window, old.coding.loss, &old.media_type)
                 == (&sums, asked.window, asked.loss, &asked.media_type)
+            // A new time alone is not worth sending the file again.
+            && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
         {
             return Ok(Done::of(self.strands(old), 0));
         }
@@ -89,6 +92,8 @@ impl Draft {
             window: asked.window,
             coding,
             sums,
+            traits: asked.traits,
+            packed,
             upload: last_chunk.upload,
             first_page,
             strands: seats

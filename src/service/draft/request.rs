@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::file::{Coding, File, FilePath, Sums};
+use crate::file::{Coding, File, FilePath, Packed, Sums, Traits};
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId, Slot, Window};
 use crate::service::rejection::Rejection;
@@ -75,6 +75,7 @@ pub struct NewFile {
     pub media_type: String,
     pub window: Window,
     pub loss: Loss,
+    pub traits: Traits,
     pub condition: FileCondition,
 }
 
@@ -82,6 +83,7 @@ pub struct Publication {
     pub asked: NewFile,
     pub coding: Coding,
     pub sums: Sums,
+    pub packed: Option<Packed>,
     pub last_chunk: Chunk,
 }
 

@@ -1,0 +1,98 @@
+//! The flags that `publish` and `plan` share: those that change what goes on air.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::input::{self, BadInput};
+use super::{terminal, wording};
+use crate::file::Globs;
+use crate::page_file::Choices;
+use crate::publish::rules::{Rules, Source};
+use crate::publish::voice::Voice;
+use crate::units::Loss;
+
+#[derive(Args)]
+#[group(id = "file_rules", multiple = true)]
+#[command(next_help_heading = "Files")]
+pub struct FileRules {
+    /// The longest a receiver may wait for each file: a duration such as 60s, or slots
+    #[arg(long, allow_negative_numbers = true)]
+    pub window: Option<String>,
+    /// Another window for the files that match, as in 'alerts/**=2s'; may be repeated, and the last that matches counts
+    #[arg(long, value_name = "GLOB=WINDOW")]
+    window_for: Vec<String>,
+    /// A page file with the columns file and window, and perhaps name and loss. Paths start from its folder
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["paths", "window"])]
+    pub list: Option<PathBuf>,
+    /// Leave out the files that match this pattern, written as in .gitignore; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
+    /// Keep the window for a receiver that loses this share of packets, up to 50% [default: as it is, or 0]
+    #[arg(long)]
+    loss: Option<Loss>,
+    /// Send each file in gzip, if that makes it smaller
+    #[arg(long)]
+    pub gzip: bool,
+    /// Put this before each path, as in maps/
+    #[arg(long, value_name = "TEXT")]
+    prefix: Option<String>,
+}
+
+impl FileRules {
+    pub fn are_given(&self) -> bool {
+        let texts = [&self.window, &self.prefix].into_iter().flatten();
+        let mut texts = texts.chain(&self.window_for).chain(&self.exclude);
+        texts.next().is_some() || self.list.is_some() || self.loss.is_some() || self.gzip
+    }
+
+    /// With no window, the one path is a list.
+    pub fn rules(&self, paths: &[PathBuf], choices: &Choices) -> Result<Rules, BadInput> {
+        let source = match (&self.window, self.list.as_ref().or(paths.first())) {
+            (Some(window), _) => Source::Paths {
+                paths: paths.into(),
+                window: window.clone(),
+            },
+            (None, Some(path)) if paths.len() <= 1 && !path.is_dir() => Source::List {
+                path: path.clone(),
+                choices: choices.clone(),
+                read: input::parse_pages,
+            },
+            (None, path) => {
+                let path = path.cloned().unwrap_or_default();
+                let what = if path.is_dir() {
+                    "it is a folder"
+                } else {
+                    "it is one of several paths"
+                };
+                return Err(BadInput(format!(
+                    "{}: {what}; give its files a window, as in --window 60s",
+                    path.display()
+                )));
+            }
+        };
+        let window_for = |text: &String| {
+            let cure = || format!("{text:?} is not GLOB=WINDOW; write it like 'alerts/**=2s'");
+            let (glob, window) = text
+                .rsplit_once('=')
+                .filter(|(glob, _)| !glob.is_empty())
+                .ok_or_else(cure)?;
+            Ok((Globs::new(&[glob.into()])?, window.into()))
+        };
+        let windows: Result<_, String> = self.window_for.iter().map(window_for).collect();
+        Ok(Rules {
+            source,
+            prefix: self.prefix.clone().unwrap_or_default(),
+            exclude: Globs::new(&self.exclude)
+                .map_err(|why| BadInput(format!("--exclude: {why}")))?,
+            windows: windows.map_err(|why| BadInput(format!("--window-for: {why}")))?,
+            loss: self.loss,
+            wants_gzip: self.gzip,
+        })
+    }
+}
+
+pub fn voice() -> Voice {
+    let warn = |text: String| terminal::warn(wording::for_the_command_line(&text));
+    Voice::new(warn, terminal::note, terminal::transfer)
+}

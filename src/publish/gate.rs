@@ -1,0 +1,266 @@
+//! When a watched file may go out. It reads no clock and no file: times count from 1970, and come as arguments.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::local::{Identity, Stamp};
+use super::writers::Writer;
+
+/// A file counts as written once it is closed, and nothing has happened to it for this long.
+pub const QUIET: Duration = Duration::from_millis(500);
+/// The same for a file that is open, or may be. Only Linux tells when a writer closes one.
+const QUIET_WHILE_OPEN: Duration =
+    Duration::from_secs(if cfg!(target_os = "linux") { 30 } else { 2 });
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    Go,
+    /// It keeps changing, and has waited for a window. If it is open, it may go only as a longer form of what is on air.
+    AsItStands {
+        must_extend: bool,
+    },
+    /// Ask again after this long.
+    Wait(Duration),
+    BeingWritten,
+}
+
+#[derive(Default)]
+struct Seen {
+    stamp: Stamp,
+    /// When it got that stamp, at the latest.
+    stamped_at: Duration,
+    /// This file has been whole once, so it is not being written for the first time.
+    settled: Option<Identity>,
+    waiting_since: Option<Duration>,
+    round: u64,
+}
+
+#[derive(Default)]
+pub struct Gate {
+    /// Both are by real path. A notification tells when a file was written, and whether it has been closed since.
+    files: HashMap<PathBuf, Seen>,
+    notified: HashMap<PathBuf, (Duration, bool)>,
+    /// Since when each path on air has had no file, and since when its change has been held.
+    absent: HashMap<String, (Duration, u64)>,
+    held: HashMap<String, (Duration, u64)>,
+    round: u64,
+}
+
+impl Gate {
+    pub fn notify(&mut self, real: PathBuf, is_closed: bool, now: Duration) {
+        self.notified.insert(real, (now, is_closed));
+    }
+
+    pub fn judge(
+        &mut self,
+        real: &Path,
+        stamp: Stamp,
+        writer: Writer,
+        is_on_air: bool,
+        window: Duration,
+        now: Duration,
+    ) -> Verdict {
+        let writer = match (writer, self.notified.get(real)) {
+            (Writer::None | Writer::Unknown, Some((_, false))) => Writer::Unknown,
+            (Writer::Unknown, Some((_, true))) => Writer::None,
+            (writer, _) => writer,
+        };
+        let seen = self.files.entry(real.into()).or_default();
+        if seen.stamp != stamp {
+            // Another machine's clock may be ahead.
+            (seen.stamp, seen.stamped_at) = (stamp, stamp.changed.min(now));
+        }
+        let is_start = self.round == 0;
+        seen.round = self.round;
+        let was_whole = is_start && (is_on_air || writer != Writer::Writing);
+        if writer == Writer::None || was_whole {
+            seen.settled = Some(stamp.identity);
+        }
+        let is_settled = seen.settled == Some(stamp.identity);
+        let quiet = if writer == Writer::None {
+            QUIET
+        } else {
+            QUIET_WHILE_OPEN
+        };
+        let until_quiet = (seen.stamped_at + quiet).saturating_sub(now);
+        let until_due =
+            (*seen.waiting_since.get_or_insert(now) + window.max(2 * QUIET)).saturating_sub(now);
+        match writer {
+            Writer::Appending | Writer::Writing if !is_settled => Verdict::BeingWritten,
+            _ if until_quiet.is_zero() => {
+                (seen.settled, seen.waiting_since) = (Some(stamp.identity), None);
+                Verdict::Go
+            }
+            _ if !is_settled => Verdict::BeingWritten,
+            _ if until_due.is_zero() => Verdict::AsItStands {
+                must_extend: matches!(writer, Writer::Writing | Writer::Unknown),
+            },
+            _ => Verdict::Wait(until_quiet.min(until_due)),
+        }
+    }
+
+    /// A file that has gone as it stands waits for another window.
+    pub fn has_gone(&mut self, real: &Path) {
+        if let Some(seen) = self.files.get_mut(real) {
+            seen.waiting_since = None;
+        }
+    }
+
+    /// Some programs replace a file by deleting it first.
+    pub fn may_remove(&mut self, path: &str, now: Duration) -> bool {
+        now >= since(&mut self.absent, path, self.round, now) + QUIET
+    }
+
+    /// How long a change waits for receivers to finish the version before, which takes `rest`.
+    /// A change to a shorter window waits no longer than that window, for which the old version may have been on air already.
+    pub fn hold(
+        &mut self,
+        path: &str,
+        rest: Duration,
+        [old_window, window]: [Duration; 2],
+        now: Duration,
+    ) -> Duration {
+        let since = since(&mut self.held, path, self.round, now);
+        if window >= old_window {
+            return rest;
+        }
+        rest.saturating_sub(old_window - window)
+            .min((since + window).saturating_sub(now))
+    }
+
+    /// Forgets what this round has not asked about.
+    pub fn end_round(&mut self, now: Duration) {
+        let round = self.round;
+        self.files.retain(|_, seen| seen.round == round);
+        self.absent.retain(|_, (_, asked)| *asked == round);
+        self.held.retain(|_, (_, asked)| *asked == round);
+        self.notified
+            .retain(|_, (at, _)| now < *at + 2 * QUIET_WHILE_OPEN);
+        self.round += 1;
+    }
+}
+
+fn since(
+    times: &mut HashMap<String, (Duration, u64)>,
+    path: &str,
+    round: u64,
+    now: Duration,
+) -> Duration {
+    let (since, asked) = times.entry(path.into()).or_insert((now, round));
+    *asked = round;
+    *since
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// One round at `now_ms`, for the file of this inode, which changed at `changed_ms` and has a window of 5 s.
+    fn round(gate: &mut Gate, inode: u64, changed_ms: u64, writer: Writer, now_ms: u64) -> Verdict {
+        let stamp = Stamp {
+            identity: (1, inode, None),
+            changed: Duration::from_millis(changed_ms),
+            ..Stamp::default()
+        };
+        let now = Duration::from_millis(now_ms);
+        let verdict = gate.judge(Path::new("/a"), stamp, writer, false, 5 * SECOND, now);
+        gate.end_round(now);
+        verdict
+    }
+
+    #[test]
+    fn a_file_that_is_written_for_the_first_time_waits_however_long_its_writer_pauses() {
+        let gate = &mut Gate::default();
+        for now_ms in [1_000, 9_000, 900_000] {
+            assert_eq!(
+                round(gate, 1, 0, Writer::Writing, now_ms),
+                Verdict::BeingWritten
+            );
+        }
+        assert_eq!(
+            round(gate, 1, 900_000, Writer::None, 900_100),
+            Verdict::Wait(SECOND * 2 / 5)
+        );
+        assert_eq!(round(gate, 1, 900_000, Writer::None, 900_500), Verdict::Go);
+        // Another file takes its name.
+        for writer in [Writer::Writing, Writer::Appending] {
+            assert_eq!(
+                round(gate, 2, 901_000, writer, 990_000),
+                Verdict::BeingWritten
+            );
+        }
+    }
+
+    #[test]
+    fn a_writer_that_cannot_be_seen_is_known_by_notifications_or_waited_out() {
+        let gate = &mut Gate::default();
+        gate.end_round(Duration::ZERO);
+        assert_eq!(
+            round(gate, 1, 0, Writer::Unknown, 9_000),
+            Verdict::BeingWritten
+        );
+        gate.notify("/a".into(), false, 9 * SECOND);
+        assert_eq!(
+            round(gate, 1, 9_000, Writer::None, 20_000),
+            Verdict::BeingWritten
+        );
+        gate.notify("/a".into(), true, 20 * SECOND);
+        assert_eq!(round(gate, 1, 9_000, Writer::Unknown, 20_000), Verdict::Go);
+    }
+
+    #[test]
+    fn a_log_goes_as_it_stands_once_in_each_window() {
+        for (writer, must_extend) in [
+            (Writer::None, false),
+            (Writer::Appending, false),
+            (Writer::Writing, true),
+        ] {
+            let gate = &mut Gate::default();
+            assert_eq!(round(gate, 1, 0, Writer::None, 1_000), Verdict::Go);
+            let mut sent = Vec::new();
+            for now_ms in (2_000..14_000).step_by(500) {
+                if round(gate, 1, now_ms - 100, writer, now_ms)
+                    == (Verdict::AsItStands { must_extend })
+                {
+                    gate.has_gone(Path::new("/a"));
+                    sent.push(now_ms);
+                }
+            }
+            assert_eq!(sent, [7_000, 12_500], "{writer:?}");
+        }
+    }
+
+    #[test]
+    fn a_change_is_held_no_longer_than_its_new_window() {
+        let mut gate = Gate::default();
+        let mut hold = |rest: u32, window: u32, now: u32| {
+            gate.hold(
+                "a",
+                rest * SECOND,
+                [120 * SECOND, window * SECOND],
+                now * SECOND,
+            )
+            .as_secs()
+        };
+        assert_eq!(
+            [hold(125, 2, 0), hold(124, 2, 1), hold(123, 2, 2)],
+            [2, 1, 0]
+        );
+        assert_eq!(
+            [hold(100, 60, 2), hold(100, 120, 2), hold(100, 500, 2)],
+            [40, 100, 100]
+        );
+    }
+
+    #[test]
+    fn a_file_that_is_away_for_a_moment_is_not_removed() {
+        let mut gate = Gate::default();
+        assert!(!gate.may_remove("a", SECOND));
+        gate.end_round(SECOND);
+        gate.end_round(2 * SECOND);
+        assert!(!gate.may_remove("a", 3 * SECOND) && gate.may_remove("a", 4 * SECOND));
+    }
+}

@@ -1,0 +1,71 @@
+//! What a round wants, and what it has done.
+
+use serde::Serialize;
+
+use super::local::LocalFile;
+use crate::api::files::FileBody;
+use crate::api::status::Status;
+use crate::units::{Loss, SlotDuration};
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Added,
+    Updated,
+    Removed,
+}
+
+#[derive(Serialize)]
+pub struct Change {
+    pub path: String,
+    pub action: Action,
+    pub size: u64,
+    /// In slots.
+    pub window: u32,
+    /// Null in a dry run.
+    pub file: Option<FileBody>,
+}
+
+#[derive(Serialize)]
+pub struct Outcome {
+    pub changes: Vec<Change>,
+    pub unchanged: usize,
+    /// Files under the prefix that stay on air and are not among these.
+    pub unlisted: usize,
+    pub channels: u32,
+    pub max_channels: Option<u32>,
+    /// The channels' worth of slots that is taken, by pages too.
+    pub used: f64,
+    pub rate_bps: u64,
+    pub slot_duration_us: u64,
+    /// Changed files that a watch is holding back.
+    pub held: usize,
+}
+
+/// A file as it should be on air.
+pub struct Wanted {
+    pub local: LocalFile,
+    pub loss: Loss,
+    pub sums: Sums,
+    /// `None` if it is so already.
+    pub action: Option<Action>,
+}
+
+#[derive(Clone)]
+pub struct Sums {
+    pub sha256: String,
+    /// Set if it is to go out in gzip.
+    pub packed_size: Option<u64>,
+}
+
+impl Wanted {
+    pub fn sent_size(&self) -> u64 {
+        self.sums.packed_size.unwrap_or(self.local.stamp.size)
+    }
+}
+
+/// The server, as a round found it.
+pub struct Server {
+    pub status: Status,
+    pub slot: SlotDuration,
+}

@@ -1,0 +1,105 @@
+//! What a round asks of the server.
+
+use std::fs::File;
+
+use anyhow::{Context, Error, Result};
+use jiff::Timestamp;
+
+use super::local::LocalFile;
+use super::outcome::{Server, Wanted};
+use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
+use crate::api::status::Status;
+use crate::bad_input::bad_file;
+use crate::client::{self, Client};
+use crate::file::Coding;
+use crate::plan::files::FileSet;
+use crate::policy_name;
+use crate::units::SlotDuration;
+
+/// Unchanged files are planned too, so that the window which a refusal names would do for all.
+pub async fn plan(
+    client: &Client,
+    wanted: &[Wanted],
+    removed: &[FileBody],
+    server: &Server,
+) -> Result<FilePlan> {
+    let planned = |file: &Wanted| PlannedFile {
+        path: file.local.path.to_string(),
+        size: file.local.stamp.size,
+        sent_size: file.sums.packed_size,
+        window: file.local.window.to_string(),
+        loss: Some(file.loss.share().to_string()),
+        sha256: Some(file.sums.sha256.clone()),
+    };
+    let request = FilePlanRequest {
+        files: wanted.iter().map(planned).collect(),
+        remove: removed.iter().map(|file| file.path.clone()).collect(),
+    };
+    let mut plan = client.plan_files(&request).await;
+    if let Err(client::Error::Refused(problem)) = &mut plan
+        && problem.code == "no_capacity"
+    {
+        problem.detail +=
+            &rate_that_would_do(wanted, &server.status, server.slot).unwrap_or_default();
+    }
+    plan.context("nothing was sent")
+}
+
+pub async fn put(
+    client: &Client,
+    wanted: &Wanted,
+    bar: &indicatif::ProgressBar,
+) -> Result<FileBody> {
+    let LocalFile {
+        path,
+        source,
+        stamp,
+        window,
+        ..
+    } = &wanted.local;
+    let query = PutFileQuery {
+        window: Some(window.to_string()),
+        loss: Some(wanted.loss.share().to_string()),
+        gzip: Some(wanted.sums.packed_size.is_some()),
+        modified: stamp
+            .modified
+            .and_then(|time| Timestamp::from_second(time.as_secs().cast_signed()).ok()),
+        executable: Some(stamp.is_executable),
+        sha256: Some(wanted.sums.sha256.clone()),
+    };
+    let bytes = File::open(source).map_err(|error| bad_file(source, error))?;
+    let sent = client.put_file(path, &query, bar.wrap_read(bytes), stamp.size);
+    Ok(sent.await?)
+}
+/// Whether the server has refused what was asked, and is itself well.
+pub fn is_refusal(error: &Error) -> bool {
+    let status = error.downcast_ref().and_then(client::Error::status);
+    matches!(status, Some(400 | 409 | 413 | 422 | 507))
+}
+
+/// The end of a refusal's sentence.
+fn rate_that_would_do(wanted: &[Wanted], status: &Status, slot: SlotDuration) -> Option<String> {
+    let coded = |file: &Wanted| {
+        (
+            Coding::new(
+                &file.local.path,
+                file.sent_size(),
+                status.part_size,
+                file.loss,
+            ),
+            slot.times(file.local.window.get().into()),
+        )
+    };
+    let set = FileSet {
+        files: wanted.iter().map(coded).collect(),
+        part_size: status.part_size,
+        policy: policy_name::parse(&status.policy, slot).ok()?,
+    };
+    Some(match set.lowest_rate(status.max_channels.unwrap_or(1)) {
+        Some(rate) if rate.0 > status.rate_bps => {
+            format!("; or start a new database with --rate {rate}")
+        }
+        Some(_) => "; they would fit but for what else is on air".into(),
+        None => "; no rate is fast enough for this window".into(),
+    })
+}

@@ -1,0 +1,413 @@
+//! One round of publishing: compare, see that all fits, and send what differs.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Error, Result, bail};
+use jiff::Timestamp;
+
+use super::gate::{Gate, QUIET, Verdict};
+use super::local::{LocalFile, Stamp};
+use super::outcome::{Action, Change, Outcome, Server, Sums, Wanted};
+use super::requests::{self, is_refusal};
+use super::rules::{Found, Rules};
+use super::voice::Voice;
+use super::writers::Writers;
+use crate::api::files::{FileBody, FilePlan};
+use crate::bad_input::{BadInput, bad_file};
+use crate::client::Client;
+use crate::units::SlotDuration;
+
+/// How soon a watch looks again at a file that is open, or that the server has refused.
+const POLL: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(5);
+
+pub fn now() -> Duration {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+}
+
+pub struct Publisher {
+    pub rules: Rules,
+    pub client: Client,
+    pub voice: Voice,
+    pub prunes: bool,
+    pub is_dry_run: bool,
+    pub watch: Option<Watch>,
+}
+
+/// What a watch keeps from round to round.
+#[derive(Default)]
+pub struct Watch {
+    pub(super) gate: Gate,
+    /// By real path, so that only what has changed is read.
+    sums: HashMap<PathBuf, (Stamp, Sums)>,
+    /// When the last round wants another, if nothing changes.
+    pub(super) again_at: Option<Duration>,
+    /// What the last round has looked at: whole folders, and single files.
+    pub(super) folders: HashSet<PathBuf>,
+    pub(super) named: HashSet<PathBuf>,
+    pub(super) has_published: bool,
+}
+
+impl Watch {
+    fn again_in(&mut self, time: Duration) {
+        self.again_at = Some(self.again_at.unwrap_or(Duration::MAX).min(now() + time));
+    }
+}
+
+impl Publisher {
+    pub async fn round(&mut self) -> Result<Outcome> {
+        let status = self.client.status().await?;
+        let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
+        let server = Server { status, slot };
+        let (local, unread) = self.find(slot)?;
+        // After the stamps and before the sums, so a writer is either seen here, or changes the stamp.
+        let writers = self.watch.as_ref().map(|_| Writers::look());
+        let on_air = self.client.files(&self.rules.prefix).await?;
+        let mut others: BTreeMap<_, _> = on_air
+            .into_iter()
+            .map(|file| (file.path.clone(), file))
+            .collect();
+
+        let (mut wanted, mut held) = (Vec::new(), 0);
+        let reading = (self.voice.transfer)(local.iter().map(|file| file.stamp.size).sum())
+            .with_message("comparing");
+        for file in local {
+            let old = others.remove(file.path.as_str());
+            reading.inc(file.stamp.size);
+            let decided = match &writers {
+                Some(writers) => self.admit(file, old.as_ref(), writers, &server),
+                None => self.compare(file, old.as_ref(), false, &server).map(Some),
+            };
+            match decided {
+                Ok(Some(file)) => wanted.push(file),
+                Ok(None) => held += 1,
+                Err(fault) => self.pass_over(fault)?,
+            }
+        }
+        drop(reading);
+        others.retain(|path, _| !self.lies_in(path, &unread));
+        let unlisted = if self.prunes { 0 } else { others.len() };
+        let removed: Vec<_> = others
+            .into_values()
+            .filter(|old| self.prunes && self.may_remove(&old.path))
+            .collect();
+
+        let has_published = self.watch.as_ref().is_some_and(|watch| watch.has_published);
+        let is_idle =
+            has_published && removed.is_empty() && wanted.iter().all(|file| file.action.is_none());
+        let unplanned = || FilePlan {
+            channels: server.status.channels,
+            used: server.status.used,
+            order: (0..wanted.len()).collect(),
+        };
+        let plan = match is_idle {
+            true => Ok(unplanned()),
+            false => requests::plan(&self.client, &wanted, &removed, &server).await,
+        };
+        let plan = match plan {
+            // One file that does not fit must not hold up the others, so each is tried alone.
+            Err(error) if has_published && is_refusal(&error) => unplanned(),
+            plan => plan?,
+        };
+        let changes = self.send(&wanted, &plan, removed).await?;
+        self.voice.end_round();
+        if let Some(watch) = &mut self.watch {
+            watch.gate.end_round(now());
+            watch.has_published = true;
+        }
+        Ok(Outcome {
+            changes,
+            unchanged: wanted.iter().filter(|file| file.action.is_none()).count(),
+            unlisted,
+            channels: plan.channels,
+            max_channels: server.status.max_channels,
+            used: plan.used,
+            rate_bps: server.status.rate_bps,
+            slot_duration_us: slot.micros(),
+            held,
+        })
+    }
+
+    /// The files, and the paths on air of what could not be read.
+    fn find(&mut self, slot: SlotDuration) -> Result<(Vec<LocalFile>, HashSet<String>)> {
+        let Found {
+            files,
+            faults,
+            folders,
+            named,
+        } = self.rules.find(slot, &mut self.voice)?;
+        let mut unread = HashSet::new();
+        for (path, fault) in faults {
+            if files.is_empty()
+                && self
+                    .watch
+                    .as_ref()
+                    .is_some_and(|watch| !watch.has_published)
+            {
+                return Err(fault);
+            }
+            self.pass_over(fault)?;
+            unread.insert(path);
+        }
+        if let Some(watch) = &mut self.watch {
+            (watch.folders, watch.named) = (folders, named);
+            let present: HashSet<_> = files.iter().map(|file| &file.real).collect();
+            watch.sums.retain(|real, _| present.contains(real));
+        }
+        if files.is_empty() && unread.is_empty() && (self.prunes || self.watch.is_none()) {
+            bail!(BadInput(
+                "there are no files to publish, so nothing was changed".into()
+            ));
+        }
+        self.rules.warn(&files, slot, &mut self.voice);
+        Ok((files, unread))
+    }
+
+    fn lies_in(&self, path: &str, places: &HashSet<String>) -> bool {
+        let mut folders = path.match_indices('/').map(|(end, _)| &path[..end]);
+        places.contains(path)
+            || places.contains(&self.rules.prefix)
+            || folders.any(|folder| places.contains(folder))
+    }
+
+    /// One file's fault ends a single round, and a watch goes on with the others.
+    fn pass_over(&mut self, fault: Error) -> Result<()> {
+        let Some(watch) = &mut self.watch else {
+            return Err(fault);
+        };
+        watch.again_in(RETRY);
+        self.voice.warn(format!(
+            "{fault:#}. It stays as it is on air, and the other files go on"
+        ));
+        Ok(())
+    }
+
+    fn may_remove(&mut self, path: &str) -> bool {
+        self.watch.as_mut().is_none_or(|watch| {
+            watch.again_in(QUIET);
+            !watch.has_published || watch.gate.may_remove(path, now())
+        })
+    }
+
+    /// For a watch. `None` if the file is to stay as it is on air for now.
+    fn admit(
+        &mut self,
+        file: LocalFile,
+        old: Option<&FileBody>,
+        writers: &Writers,
+        server: &Server,
+    ) -> Result<Option<Wanted>> {
+        let times = |slots: u64| Duration::from(server.slot.times(slots));
+        let (path, window) = (file.path.clone(), times(file.window.get().into()));
+        let watch = self.watch.get_or_insert_default();
+        let verdict = watch.gate.judge(
+            &file.real,
+            file.stamp,
+            writers.of(&file.stamp),
+            old.is_some(),
+            window,
+            now(),
+        );
+        let extends = |old: &FileBody| {
+            old.size < file.stamp.size && file.sha256(old.size).is_ok_and(|sum| sum == old.sha256)
+        };
+        let may_grow = match verdict {
+            Verdict::Go => false,
+            Verdict::AsItStands { .. } if old.is_some_and(extends) => true,
+            Verdict::AsItStands { must_extend: false } => old.is_none() && file.stamp.size > 0,
+            Verdict::Wait(time) => {
+                watch.again_in(time);
+                return Ok(None);
+            }
+            Verdict::AsItStands { .. } | Verdict::BeingWritten => {
+                watch.again_in(POLL);
+                self.voice.note(format!("open {path}"), || {
+                    format!("{path} is held until its writer has finished")
+                });
+                return Ok(None);
+            }
+        };
+        let compared = self.compare(file.clone(), old, may_grow, server);
+        let watch = self.watch.get_or_insert_default();
+        if compared.is_err() && file.stamp_now().ok() != Some(file.stamp) {
+            watch.again_in(QUIET);
+            return Ok(None);
+        }
+        let wanted = compared?;
+        if let Some(old) = old.filter(|_| wanted.action.is_some()) {
+            // A change takes effect after the slots that are final.
+            let rest = times(
+                old.complete_slot
+                    .saturating_sub(server.status.final_through + 1),
+            );
+            let hold = watch.gate.hold(
+                path.as_str(),
+                rest,
+                [times(old.window.into()), window],
+                now(),
+            );
+            if !hold.is_zero() {
+                watch.again_in(hold);
+                let until = Timestamp::now().checked_add(hold).unwrap_or(Timestamp::MAX);
+                let text = || {
+                    format!(
+                        "the change of {path} is held until {until:.0}, so that receivers can finish the version before"
+                    )
+                };
+                self.voice.note(format!("held {path}"), text);
+                return Ok(None);
+            }
+        }
+        if verdict != Verdict::Go {
+            watch.gate.has_gone(&file.real);
+            self.voice.note(format!("stands {path}"), || {
+                format!("{path} keeps changing, and goes out as it stands")
+            });
+        }
+        Ok(Some(wanted))
+    }
+
+    fn compare(
+        &mut self,
+        local: LocalFile,
+        old: Option<&FileBody>,
+        may_grow: bool,
+        server: &Server,
+    ) -> Result<Wanted> {
+        let most = server.status.max_file_size;
+        if local.stamp.size > most {
+            let why = format!(
+                "it is over the server's limit of {most} bytes; raise that with serve --max-file-size"
+            );
+            return Err(bad_file(&local.source, why));
+        }
+        let old_loss = old.and_then(|old| old.loss.to_string().parse().ok());
+        let loss = local.loss.or(old_loss).unwrap_or_default();
+        let sums = self
+            .sums(&local, old, may_grow)
+            .map_err(|error| bad_file(&local.source, error))?;
+        let is_same = |old: &FileBody| {
+            (&old.sha256, old.window, old_loss) == (&sums.sha256, local.window.get(), Some(loss))
+                && (is_packed(old), old.executable)
+                    == (sums.packed_size.is_some(), local.stamp.is_executable)
+        };
+        let action = match old {
+            None => Some(Action::Added),
+            Some(old) => (!is_same(old)).then_some(Action::Updated),
+        };
+        Ok(Wanted {
+            local,
+            loss,
+            sums,
+            action,
+        })
+    }
+
+    /// Fails if the file is no longer as it was found. The server checks an upload against the sum,
+    /// so a mix of two versions never goes on air.
+    fn sums(
+        &mut self,
+        file: &LocalFile,
+        old: Option<&FileBody>,
+        may_grow: bool,
+    ) -> std::io::Result<Sums> {
+        let known = self
+            .watch
+            .as_ref()
+            .and_then(|watch| watch.sums.get(&file.real));
+        if let Some((_, sums)) = known.filter(|(stamp, _)| *stamp == file.stamp) {
+            return Ok(sums.clone());
+        }
+        let sha256 = file.sha256(file.stamp.size)?;
+        let packed_size = match old {
+            _ if !self.rules.wants_gzip => None,
+            Some(old) if old.sha256 == sha256 && is_packed(old) => Some(old.sent_size),
+            _ => file.packed_size()?,
+        };
+        let read = file.stamp_now()?;
+        if read != file.stamp && !(may_grow && read.size > file.stamp.size) {
+            return Err(std::io::Error::other(
+                "it changed while it was read, so nothing was sent",
+            ));
+        }
+        let sums = Sums {
+            sha256,
+            packed_size,
+        };
+        if let Some(watch) = &mut self.watch {
+            watch
+                .sums
+                .insert(file.real.clone(), (file.stamp, sums.clone()));
+        }
+        Ok(sums)
+    }
+
+    async fn send(
+        &mut self,
+        wanted: &[Wanted],
+        plan: &FilePlan,
+        removed: Vec<FileBody>,
+    ) -> Result<Vec<Change>> {
+        let mut changes = Vec::new();
+        for old in removed {
+            let file = match self.is_dry_run {
+                true => None,
+                false => Some(self.client.remove_file(&old.path).await?),
+            };
+            changes.push(Change {
+                path: old.path,
+                action: Action::Removed,
+                size: old.size,
+                window: old.window,
+                file,
+            });
+        }
+        let in_order = plan.order.iter().filter_map(|index| wanted.get(*index));
+        let due: Vec<_> = in_order
+            .filter_map(|file| Some((file, file.action?)))
+            .collect();
+        let bar = (self.voice.transfer)(due.iter().map(|(file, _)| file.local.stamp.size).sum());
+        for (wanted, action) in due {
+            let local = &wanted.local;
+            let path = local.path.to_string();
+            bar.set_message(path.clone());
+            let sent = match self.is_dry_run {
+                true => Ok(None),
+                false => requests::put(&self.client, wanted, &bar).await.map(Some),
+            };
+            let file = match sent {
+                Ok(file) => file,
+                Err(fault)
+                    if self.watch.is_some()
+                        && (is_refusal(&fault) || local.stamp_now().ok() != Some(local.stamp)) =>
+                {
+                    self.pass_over(fault.context(format!("{path} was not published")))?;
+                    continue;
+                }
+                Err(error) => {
+                    let done = changes.len();
+                    return Err(error.context(format!(
+                        "{path} was not published, after {done} changes; running this again is safe"
+                    )));
+                }
+            };
+            changes.push(Change {
+                path,
+                action,
+                size: local.stamp.size,
+                window: local.window.get(),
+                file,
+            });
+        }
+        changes.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(changes)
+    }
+}
+
+fn is_packed(file: &FileBody) -> bool {
+    file.gzip && file.sent_size < file.size
+}

@@ -1,0 +1,336 @@
+//! Which files go on air, by what path, and on what terms.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Error, Result, bail};
+use walkdir::WalkDir;
+
+use super::local::{LocalFile, real};
+use super::voice::Voice;
+use crate::bad_input::{BadInput, bad_file};
+use crate::file::Globs;
+use crate::limits;
+use crate::page_file::{Choices, Options, PageFile, WantedDetails};
+use crate::schedule::Window;
+use crate::units::{Loss, SlotDuration, Unit};
+
+/// Folders and files that are seldom meant for everyone.
+const PRIVATE_NAMES: [&str; 14] = [
+    ".git",
+    ".hg",
+    ".svn",
+    ".bzr",
+    ".jj",
+    "CVS",
+    ".ssh",
+    ".aws",
+    ".env",
+    ".netrc",
+    ".npmrc",
+    ".htpasswd",
+    "id_rsa",
+    "id_ed25519",
+];
+
+pub enum Source {
+    /// A file goes by its own name, and a folder's files by their paths inside it.
+    Paths { paths: Vec<PathBuf>, window: String },
+    /// The files of a page file's column `file`. Each goes by its `name`, or else by that path.
+    List {
+        path: PathBuf,
+        choices: Choices,
+        read: fn(&Path, &Options) -> Result<PageFile>,
+    },
+}
+
+/// Patterns match a path without the prefix.
+pub struct Rules {
+    pub source: Source,
+    pub prefix: String,
+    pub exclude: Globs,
+    /// Of those that match, the last counts.
+    pub windows: Vec<(Globs, String)>,
+    pub loss: Option<Loss>,
+    pub wants_gzip: bool,
+}
+
+#[derive(Default)]
+pub struct Found {
+    pub files: Vec<LocalFile>,
+    /// Each with the path on air of the file or the folder that could not be read. That of the root is the prefix.
+    pub faults: Vec<(String, Error)>,
+    /// The real paths of the folders that were walked, and of what was named outside them.
+    pub folders: HashSet<PathBuf>,
+    pub named: HashSet<PathBuf>,
+}
+
+impl Found {
+    /// Fails on the first fault.
+    pub fn whole(self) -> Result<Vec<LocalFile>> {
+        match self.faults.into_iter().next() {
+            Some((_, fault)) => Err(fault),
+            None => Ok(self.files),
+        }
+    }
+}
+
+struct Search<'a> {
+    rules: &'a Rules,
+    windows: Vec<(&'a Globs, Window)>,
+    found: Found,
+}
+
+impl Rules {
+    pub fn find(&self, slot: SlotDuration, voice: &mut Voice) -> Result<Found> {
+        let window = |text: &str| slot.window(text, Unit::Slots).map_err(BadInput);
+        let mut search = Search {
+            rules: self,
+            windows: Vec::new(),
+            found: Found::default(),
+        };
+        for (globs, text) in &self.windows {
+            search.windows.push((globs, window(text)?));
+        }
+        match &self.source {
+            Source::Paths {
+                paths,
+                window: text,
+            } => {
+                for path in paths {
+                    search.take_path(path, window(text)?);
+                }
+            }
+            Source::List {
+                path,
+                choices,
+                read,
+            } => {
+                let options = Options {
+                    choices: choices.clone(),
+                    details: WantedDetails::File,
+                    ..Options::new(slot, limits::FILES as u64)
+                };
+                let rows = read(path, &options)?;
+                let summary = format!("{}: {}", path.display(), rows.reading.summary);
+                voice.note("the list".into(), || summary);
+                rows.reading
+                    .warning
+                    .iter()
+                    .for_each(|warning| voice.warn(warning.clone()));
+                search.take_list(path, &rows);
+            }
+        }
+        check_distinct(&search.found.files)?;
+        Ok(search.found)
+    }
+
+    /// Of what is allowed, and is seldom meant.
+    pub fn warn(&self, files: &[LocalFile], slot: SlotDuration, voice: &mut Voice) {
+        let prefix = &self.prefix;
+        if let Some(file) = files
+            .first()
+            .filter(|_| prefix.ends_with(char::is_alphanumeric))
+        {
+            voice.warn(format!(
+                "--prefix {prefix} gives paths such as {}; for a folder, write --prefix {prefix}/",
+                file.path
+            ));
+        }
+        let general = match &self.source {
+            Source::Paths { window, .. } => Some(window),
+            Source::List { .. } => None,
+        };
+        for text in self.windows.iter().map(|(_, text)| text).chain(general) {
+            if let Ok(slots) = text.trim().parse::<u32>() {
+                let seconds = slot.times(slots.into()).0 as f64 / 1e6;
+                voice.warn(format!("a window of {slots} counts slots, and is {seconds:.3} s here; for seconds, write {slots}s"));
+            }
+        }
+        for file in files {
+            let is_private =
+                |name: &&str| PRIVATE_NAMES.contains(name) || name.starts_with(".env.");
+            if let Some(name) = file.path.as_str()[prefix.len()..]
+                .split('/')
+                .find(is_private)
+            {
+                voice.warn(format!("{name} is among what goes on air, for anyone to read; leave it out with --exclude {name}"));
+            }
+        }
+    }
+}
+
+impl Search<'_> {
+    /// `adapt` gets the file or the fault.
+    fn take(
+        &mut self,
+        source: &Path,
+        real: PathBuf,
+        name: &str,
+        window: Window,
+        adapt: impl FnOnce(Result<LocalFile>) -> Result<LocalFile>,
+    ) {
+        if self.rules.exclude.match_file(name) {
+            return;
+        }
+        let rule = self
+            .windows
+            .iter()
+            .rfind(|(globs, _)| globs.match_file(name));
+        let window = rule.map_or(window, |(_, window)| *window);
+        let path = format!("{}{name}", self.rules.prefix);
+        let with_loss = |file| LocalFile {
+            loss: self.rules.loss,
+            ..file
+        };
+        match adapt(LocalFile::new(source, real, &path, window).map(with_loss)) {
+            Ok(file) => self.found.files.push(file),
+            Err(fault) => self.found.faults.push((path, fault)),
+        }
+    }
+
+    fn fault(&mut self, name: &str, fault: Error) {
+        self.found
+            .faults
+            .push((format!("{}{name}", self.rules.prefix), fault));
+    }
+
+    fn take_path(&mut self, path: &Path, window: Window) {
+        self.found.named.insert(real(path));
+        match (
+            path.metadata(),
+            path.file_name().and_then(|name| name.to_str()),
+        ) {
+            // It may have been a folder, with any paths in it.
+            (Err(error), _) => self.fault("", bad_file(path, error)),
+            (Ok(found), _) if found.is_dir() => self.walk(path, window),
+            (_, Some(name)) => self.take(path, real(path), name, window, |file| file),
+            (_, None) => self.fault("", bad_file(path, "its name is not UTF-8; rename it")),
+        }
+    }
+
+    fn walk(&mut self, folder: &Path, window: Window) {
+        let (rules, root) = (self.rules, real(folder));
+        let name_of = |source: &Path| {
+            let segments = source.strip_prefix(folder).unwrap_or(Path::new("")).iter();
+            segments
+                .map(|segment| segment.to_string_lossy())
+                .collect::<Vec<_>>()
+                .join("/")
+        };
+        let curable = |fault: Error| {
+            Error::from(BadInput(format!("{fault}, or leave it out with --exclude")))
+        };
+        // The real path of the folder at each depth.
+        let mut real_folders: Vec<PathBuf> = Vec::new();
+        let mut entries = WalkDir::new(folder)
+            .follow_links(true)
+            .sort_by_file_name()
+            .into_iter();
+        while let Some(entry) = entries.next() {
+            let source = match &entry {
+                Ok(entry) => entry.path(),
+                Err(error) => error.path().unwrap_or(folder),
+            };
+            let (source, name) = (source.to_owned(), name_of(source));
+            let is_folder = entry
+                .as_ref()
+                .map_or_else(|_| source.is_dir(), |entry| entry.file_type().is_dir());
+            let is_excluded = !name.is_empty()
+                && match is_folder {
+                    true => rules.exclude.match_folder(&name),
+                    false => rules.exclude.match_file(&name),
+                };
+            let entry = match entry {
+                Ok(entry) => entry,
+                Err(_) if is_excluded => continue,
+                Err(error) => {
+                    let cause = error.io_error().map_or(
+                        "it is a link to a folder that holds it".into(),
+                        ToString::to_string,
+                    );
+                    self.fault(
+                        &name,
+                        curable(bad_file(&source, format!("{cause}; mend that"))),
+                    );
+                    continue;
+                }
+            };
+            real_folders.truncate(entry.depth());
+            let real = match real_folders.last().filter(|_| !entry.path_is_symlink()) {
+                Some(parent) => parent.join(entry.file_name()),
+                None => real(&source),
+            };
+            let fault = if !real.starts_with(&root) {
+                Some("it is a link that leads out of the folder; remove it, copy its target in")
+            } else {
+                (entry.depth() > 0 && entry.file_name().to_str().is_none())
+                    .then_some("its name is not UTF-8; rename it")
+            };
+            if is_excluded || fault.is_some() {
+                if is_folder {
+                    entries.skip_current_dir();
+                }
+                if let Some(cause) = fault.filter(|_| !is_excluded) {
+                    self.fault(&name, curable(bad_file(&source, cause)));
+                }
+            } else if is_folder {
+                self.found.folders.insert(real.clone());
+                real_folders.push(real);
+            } else {
+                self.take(&source, real, &name, window, |file| file.map_err(curable));
+            }
+        }
+    }
+
+    fn take_list(&mut self, list: &Path, rows: &PageFile) {
+        self.found.named.insert(real(list));
+        let folder = list.parent().unwrap_or(Path::new(""));
+        for (((line, page), details), is_named) in
+            rows.pages().zip(rows.details()).zip(rows.named())
+        {
+            let bad_line = |cause: String| bad_file(list, format!("line {line}: {cause}"));
+            let Some((details, file)) =
+                details.and_then(|details| Some((details, details.file.as_deref()?)))
+            else {
+                self.fault("", bad_line("there is no path in a column \"file\"".into()));
+                continue;
+            };
+            let name = if is_named {
+                page.name.as_str()
+            } else {
+                file.trim_start_matches("./")
+            };
+            let source = folder.join(file);
+            let real = real(&source);
+            self.found.named.insert(real.clone());
+            self.take(&source, real, name, page.window, |file| {
+                let file = file.map_err(|fault| bad_line(fault.to_string()))?;
+                let loss = details
+                    .loss
+                    .as_deref()
+                    .map(str::parse)
+                    .transpose()
+                    .map_err(bad_line)?;
+                Ok(LocalFile {
+                    loss: loss.or(file.loss),
+                    ..file
+                })
+            });
+        }
+    }
+}
+
+fn check_distinct(files: &[LocalFile]) -> Result<()> {
+    let mut sources = HashMap::new();
+    for file in files {
+        if let Some(other) = sources.insert(&file.path, &file.source) {
+            let (first, second) = (other.display(), file.source.display());
+            bail!(BadInput(format!(
+                "{first} and {second} would both be {:?} on air; publish one with --prefix",
+                file.path.as_str()
+            )));
+        }
+    }
+    Ok(())
+}

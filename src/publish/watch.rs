@@ -1,0 +1,159 @@
+//! Publishing again whenever the system says that something has changed.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind};
+use notify::{Event, EventKind, RecursiveMode, Watcher};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::gate::QUIET;
+use super::local::{Identity, Stamp};
+use super::outcome::Outcome;
+use super::round::{Publisher, Watch, now};
+use crate::client;
+
+const RETRY: Duration = Duration::from_secs(2);
+/// Some changes bring no notification: a link that is pointed elsewhere, or a write from another machine.
+const RESCAN: Duration = Duration::from_secs(30);
+/// Rounds that send nothing take no more than one part in this many of the time.
+const SPARE_TIME: u32 = 4;
+
+/// Ends only on an error of the first round. `tell` gets that round, and each that changes something.
+pub async fn run(
+    mut publisher: Publisher,
+    mut tell: impl FnMut(&Outcome) -> Result<()>,
+) -> Result<()> {
+    let (sender, mut events) = mpsc::unbounded_channel();
+    let mut watcher = notify::recommended_watcher(move |event| drop(sender.send(event)))?;
+    let mut watched = HashMap::new();
+    let mut has_told = false;
+    loop {
+        let started = Instant::now();
+        let is_first = !publisher.watch.get_or_insert_default().has_published;
+        let outcome = publisher.round().await;
+        let mut earliest = Instant::now();
+        match outcome {
+            // The first round may hold everything, as when the files have only just been written.
+            Ok(outcome) if outcome.changes.is_empty() && (has_told || outcome.held > 0) => {
+                earliest += (SPARE_TIME - 1) * started.elapsed();
+            }
+            Ok(outcome) => {
+                tell(&outcome)?;
+                has_told = true;
+            }
+            Err(error) if is_first && !is_away(&error) => return Err(error),
+            Err(error) => {
+                publisher.voice.warn(format!("{error:#}; trying again"));
+                sleep(RETRY).await;
+                publisher.watch.get_or_insert_default().again_at = Some(now());
+            }
+        }
+        let watch = publisher.watch.get_or_insert_default();
+        let wanted = watch
+            .again_at
+            .take()
+            .map_or(RESCAN, |time| time.saturating_sub(now()));
+        let mut due = Instant::now() + wanted.min(RESCAN);
+        // What happened in a folder before it was watched shows in the next round.
+        if renew(&mut watcher, &mut watched, watch) {
+            due = due.min(Instant::now() + QUIET);
+        }
+        loop {
+            tokio::select! {
+                Some(event) = events.recv() => {
+                    if note(event, watch, &mut watched) {
+                        due = due.min(Instant::now() + QUIET);
+                    }
+                }
+                () = sleep_until(due.max(earliest)) => break,
+            }
+        }
+        while let Ok(event) = events.try_recv() {
+            note(event, watch, &mut watched);
+        }
+    }
+}
+
+fn is_away(error: &anyhow::Error) -> bool {
+    let error = error.downcast_ref::<client::Error>();
+    error.is_some_and(|error| {
+        matches!(error, client::Error::Unreachable { .. }) || error.status() >= Some(429)
+    })
+}
+
+/// Watches each folder by itself, so that one which cannot be watched is alone in being left to the rescan.
+/// Editors save a file by replacing it, so a single file is watched through its folder. Returns whether any folder is new.
+fn renew(
+    watcher: &mut impl Watcher,
+    watched: &mut HashMap<PathBuf, Identity>,
+    watch: &Watch,
+) -> bool {
+    let parents = watch.named.iter().filter_map(|file| file.parent());
+    let mut wanted = HashMap::new();
+    for folder in watch.folders.iter().map(PathBuf::as_path).chain(parents) {
+        if !wanted.contains_key(folder)
+            && let Ok(found) = folder.metadata()
+        {
+            wanted.insert(folder.to_owned(), Stamp::of(&found).identity);
+        }
+    }
+    for (folder, _) in watched.extract_if(|folder, identity| wanted.get(folder) != Some(identity)) {
+        watcher.unwatch(&folder).ok();
+    }
+    let has_new = wanted.len() > watched.len();
+    for folder in wanted
+        .keys()
+        .filter(|folder| !watched.contains_key(*folder))
+    {
+        watcher.watch(folder, RecursiveMode::NonRecursive).ok();
+    }
+    *watched = wanted;
+    has_new
+}
+
+/// Returns whether the event calls for a round.
+fn note(
+    event: notify::Result<Event>,
+    watch: &mut Watch,
+    watched: &mut HashMap<PathBuf, Identity>,
+) -> bool {
+    let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
+        return true;
+    };
+    let mut matters = false;
+    for path in event.paths {
+        let is_in_folder = path
+            .parent()
+            .is_some_and(|folder| watch.folders.contains(folder));
+        if !is_in_folder && !watch.named.contains(&path) && !watched.contains_key(&path) {
+            continue;
+        }
+        match event.kind {
+            EventKind::Modify(ModifyKind::Data(_)) => watch.gate.notify(path, false, now()),
+            // Its writer has opened it and written nothing yet.
+            EventKind::Create(CreateKind::File)
+                if path.metadata().is_ok_and(|file| file.len() == 0) =>
+            {
+                watch.gate.notify(path, false, now());
+            }
+            EventKind::Access(AccessKind::Close(AccessMode::Write)) => {
+                watch.gate.notify(path, true, now())
+            }
+            EventKind::Modify(ModifyKind::Name(_)) | EventKind::Remove(_) => {
+                // A folder that is made in the place of another can get the same inode.
+                if let Some(identity) = watched.get_mut(&path) {
+                    *identity = Identity::default();
+                }
+                watch.gate.notify(path, true, now());
+            }
+            EventKind::Access(_) => continue,
+            _ => {}
+        }
+        matters = true;
+    }
+    matters
+}
