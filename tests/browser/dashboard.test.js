@@ -194,6 +194,7 @@ scenario(
       await sees(page.locator("#list-error"), /soon/);
       await page.getByLabel("Page list").fill("Frame,Cycle,Sender\nspeed,200,ecu");
       await button(page, "Compare").click();
+      await sees(page.locator("#list-error"), /Cycle/);
       await page.getByLabel("Unit").fill("ms");
     });
     await button(page, "Compare").click();
