@@ -33,6 +33,7 @@ struct Seen {
     /// This file has been whole once, so it is not being written for the first time.
     settled: Option<Identity>,
     waiting_since: Option<Duration>,
+    was_open: bool,
     round: u64,
 }
 
@@ -70,6 +71,12 @@ impl Gate {
         if seen.stamp != stamp {
             // Another machine's clock may be ahead.
             (seen.stamp, seen.stamped_at) = (stamp, stamp.changed.min(now));
+        }
+        // One long write that has just ended is no log.
+        if std::mem::replace(&mut seen.was_open, writer == Writer::Writing)
+            && writer == Writer::None
+        {
+            seen.waiting_since = None;
         }
         let is_start = self.round == 0;
         seen.round = self.round;
@@ -185,10 +192,16 @@ mod tests {
             Verdict::Wait(SECOND * 2 / 5)
         );
         assert_eq!(round(gate, 1, 900_000, Writer::None, 900_500), Verdict::Go);
+        // It is written over, for longer than its window.
+        round(gate, 1, 900_600, Writer::Writing, 900_700);
+        assert_eq!(
+            round(gate, 1, 910_000, Writer::None, 910_000),
+            Verdict::Wait(QUIET)
+        );
         // Another file takes its name.
         for writer in [Writer::Writing, Writer::Appending] {
             assert_eq!(
-                round(gate, 2, 901_000, writer, 990_000),
+                round(gate, 2, 911_000, writer, 990_000),
                 Verdict::BeingWritten
             );
         }

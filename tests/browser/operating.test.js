@@ -107,6 +107,11 @@ scenario(
       [[MARKUP, 2]],
     );
 
+    await page.getByLabel("Compress each file").check();
+    await drop("large", 900_000);
+    await sees(card(page, "Files on air"), /^900\skB$/);
+    await server.call("DELETE", "/v1/files/large");
+
     server.run("transmit", "--name", MARKUP);
     await link(page, "Overview").click();
     await sees(card(page, "Transmitters"), MARKUP);
