@@ -157,3 +157,31 @@ fn note(
     }
     matters
 }
+
+#[cfg(test)]
+mod tests {
+    use notify::event::DataChange;
+
+    use super::*;
+
+    #[test]
+    fn what_lies_beside_a_list_is_not_watched_and_calls_for_no_round() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::create_dir(folder.path().join("unreadable")).unwrap();
+        let (mut watch, mut watched) = (Watch::default(), HashMap::new());
+        watch.named.insert(folder.path().join("list.csv"));
+        let mut watcher = notify::NullWatcher;
+        assert!(renew(&mut watcher, &mut watched, &watch));
+        assert!(!renew(&mut watcher, &mut watched, &watch));
+        assert!(watched.keys().eq([folder.path()]));
+        for (name, matters) in [
+            ("list.csv", true),
+            ("publish.log", false),
+            ("unreadable", false),
+        ] {
+            let written = Event::new(EventKind::Modify(ModifyKind::Data(DataChange::Any)));
+            let event = Ok(written.add_path(folder.path().join(name)));
+            assert_eq!(note(event, &mut watch, &mut watched), matters, "{name}");
+        }
+    }
+}
