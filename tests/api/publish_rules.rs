@@ -20,6 +20,11 @@ async fn until_listed(server: &Server, field: &str, wanted: Value) {
     eventually(&format!("{field} is {wanted}"), is_so).await;
 }
 
+async fn serve_as_planned(plan: &Value) -> Server {
+    let rate = format!("{}bit", plan["rate_bps"]);
+    Server::new(&["--rate", &rate, "--max-channels", "1"]).await
+}
+
 fn watch(server: &Server, flags: &[&str]) -> Process {
     Process::start(
         server
@@ -43,13 +48,7 @@ async fn plan_names_a_rate_at_which_publish_with_the_same_rules_fits() {
     let plan = finish(lacecast(&["plan", "--json"]).args(&rules), "")
         .await
         .json();
-    let server = Server::new(&[
-        "--rate",
-        &format!("{}bit", plan["rate_bps"]),
-        "--max-channels",
-        "1",
-    ])
-    .await;
+    let server = serve_as_planned(&plan).await;
     let published = finish(server.command(&["publish"]).args(&rules), "").await;
     assert!(
         published.code == Some(0) && published.err.is_empty(),
@@ -93,13 +92,7 @@ async fn a_list_has_a_loss_for_each_file_and_is_planned_by_their_sizes() {
     let plan = finish(&mut lacecast(&["plan", &list, "--json"]), "")
         .await
         .json();
-    let server = Server::new(&[
-        "--rate",
-        &format!("{}bit", plan["rate_bps"]),
-        "--max-channels",
-        "1",
-    ])
-    .await;
+    let server = serve_as_planned(&plan).await;
     finish(
         &mut server.command(&["publish", "--list", &list, "--json"]),
         "",
