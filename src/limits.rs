@@ -17,6 +17,9 @@ pub const PART_SIZES: std::ops::RangeInclusive<u16> = 128..=65_000;
 /// The most that `max_file_size` can be, and that a receiver takes.
 pub const FILE_SIZE: u64 = 1 << 30;
 pub const FILES: usize = 100_000;
+/// A film's playlist, and one of its segments.
+pub const PLAYLIST_BYTES: u64 = 32 << 20;
+pub const SEGMENT_TIME: Duration = Duration::from_secs(24 * 3600);
 /// Strands of one file.
 pub const STRANDS: usize = 256;
 /// What a receiver keeps track of: symbols of unfinished files, paths, their versions, rolls, and names of pages.

@@ -13,6 +13,7 @@ mod changes;
 mod database;
 mod file_sets;
 mod fill;
+mod film;
 #[path = "../../tests/api/harness.rs"]
 #[expect(dead_code, reason = "shared with the tests")]
 mod harness;
@@ -62,6 +63,7 @@ async fn main() {
             "new",
             "extras",
             "signing",
+            "film",
         ]
         .map(String::from)
         .into();
@@ -90,6 +92,7 @@ async fn main() {
             "new" => fill::new_files().await,
             "extras" => fill::cost().await,
             "signing" => signing::cost().await,
+            "film" => film::planning().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::file::{Coding, File, FilePath, Packed, Strand, Sums, Traits};
+use crate::file::{Coding, File, FilePath, Packed, Risk, Strand, Sums, Traits};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::units::Loss;
 
@@ -83,6 +83,9 @@ pub struct PutFileQuery {
     pub window: Option<String>,
     /// The share of packets that a receiver may lose, up to a half: `0.1` or `10%`. Left out on a change, it stays.
     pub loss: Option<String>,
+    /// With `loss`, the chance that such a receiver misses the window: from 1e-9 to 0.001, which is the default on a change too.
+    #[param(value_type = Option<f64>)]
+    pub risk: Option<Risk>,
     /// Send it in gzip, if that makes it smaller. Left out on a change, it stays.
     pub gzip: Option<bool>,
     /// The time of last change that receivers give it, in whole seconds from 1970 on. A new time alone changes nothing.
@@ -125,6 +128,9 @@ pub struct PlannedFile {
     /// Slots or a duration.
     pub window: String,
     pub loss: Option<String>,
+    #[schema(value_type = Option<f64>)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub risk: Option<Risk>,
     /// In hex. It tells whether the file on air would stay as it is.
     pub sha256: Option<String>,
 }

@@ -10,7 +10,7 @@ use crate::file::Globs;
 use crate::page_file::Choices;
 use crate::publish::rules::{Rules, Source};
 use crate::publish::voice::Voice;
-use crate::units::Loss;
+use crate::units::{Loss, Micros};
 
 #[derive(Args)]
 #[group(id = "file_rules", multiple = true)]
@@ -25,6 +25,9 @@ pub struct FileRules {
     /// A page file with the columns file and window, and perhaps name and loss. Paths start from its folder
     #[arg(long, value_name = "FILE", conflicts_with_all = ["paths", "window"])]
     pub list: Option<PathBuf>,
+    /// The path is a film's HLS playlist: let a viewer who tunes in at any moment start within this time, such as 30s
+    #[arg(long, value_name = "DURATION", conflicts_with_all = ["window", "list"])]
+    pub start_within: Option<Micros>,
     /// Leave out the files that match this pattern, written as in .gitignore; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
@@ -43,11 +46,18 @@ impl FileRules {
     pub fn are_given(&self) -> bool {
         let texts = [&self.window, &self.prefix].into_iter().flatten();
         let mut texts = texts.chain(&self.window_for).chain(&self.exclude);
-        texts.next().is_some() || self.list.is_some() || self.loss.is_some() || self.gzip
+        texts.next().is_some()
+            || self.list.is_some()
+            || self.start_within.is_some()
+            || self.loss.is_some()
+            || self.gzip
     }
 
     /// With no window, the one path is a list.
     pub fn rules(&self, paths: &[PathBuf], choices: &Choices) -> Result<Rules, BadInput> {
+        if let Some(wait) = self.start_within {
+            return self.film_rules(paths, wait);
+        }
         let source = match (&self.window, self.list.as_ref().or(paths.first())) {
             (Some(window), _) => Source::Paths {
                 paths: paths.into(),
@@ -71,6 +81,26 @@ impl FileRules {
                 )));
             }
         };
+        self.with_source(source)
+    }
+
+    pub fn film_rules(&self, paths: &[PathBuf], wait: Micros) -> Result<Rules, BadInput> {
+        let [playlist] = paths else {
+            return Err(BadInput(
+                "give one playlist at a time; --prefix gives each film a folder of its own".into(),
+            ));
+        };
+        if !self.window_for.is_empty() || !self.exclude.is_empty() {
+            return Err(BadInput(
+                "a film needs each segment at its own time; leave out --window-for and --exclude"
+                    .into(),
+            ));
+        }
+        let playlist = playlist.clone();
+        self.with_source(Source::Film { playlist, wait })
+    }
+
+    fn with_source(&self, source: Source) -> Result<Rules, BadInput> {
         let window_for = |text: &String| {
             let cure = || format!("{text:?} is not GLOB=WINDOW; write it like 'alerts/**=2s'");
             let (glob, window) = text

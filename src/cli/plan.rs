@@ -1,5 +1,5 @@
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::{ArgGroup, Args, value_parser};
@@ -15,13 +15,13 @@ use crate::schedule::{Policy, Rungs, Window};
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
 
-/// Count the channels that a list of pages or a folder of files needs, with no server
+/// Count the channels that a list of pages, a folder of files or a film needs, with no server
 #[derive(Args)]
 #[command(group = ArgGroup::new("for_pages").multiple(true)
     .args(["harmonic", "algorithm", "assignment", "slot_duration"])
     .conflicts_with_all(["file_rules", "rate", "part_size"]))]
 pub struct Plan {
-    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or files and folders, as for publish
+    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or files, folders or a film's playlist, as for publish
     #[arg(value_name = "PATH", required_unless_present_any = ["harmonic", "list"], conflicts_with = "harmonic")]
     paths: Vec<PathBuf>,
     /// Plan a film in N segments, whose windows rise by one slot each
@@ -61,6 +61,7 @@ struct Output {
 impl Plan {
     pub fn run(self) -> Result<()> {
         if self.folder.are_given()
+            || self.folder.names_playlist(&self.paths)
             || self.paths.len() > 1
             || self.paths.iter().any(|path| path.is_dir())
         {
@@ -133,12 +134,17 @@ impl Plan {
             terminal::json(&output)
         } else {
             print_table(&output)?;
-            self.print_best(&output.report, &file)
+            match self.paths.first() {
+                Some(path) => self.print_best(&output.report, &file, path),
+                None => say(
+                    "\nTo broadcast a real film, plan its HLS playlist:\n\n    lacecast plan film.m3u8 --start-within 30s",
+                ),
+            }
         }
     }
 
     /// Of equal results, the one that asks the least of the user wins.
-    fn print_best(&self, report: &Report, file: &PageFile) -> Result<()> {
+    fn print_best(&self, report: &Report, file: &PageFile, path: &Path) -> Result<()> {
         let rank = |name: &str| {
             ["dynamic", "tight", "ladder"]
                 .iter()
@@ -161,10 +167,8 @@ impl Plan {
                 .push(Policy::Ladder(Rungs::new(file.windows()).map_err(BadInput)?).to_string()),
             policy => words.push(policy.into()),
         }
-        if let Some(path) = self.paths.first() {
-            words.extend(["--pages".into(), path.display().to_string()]);
-            words.extend(self.choices.as_flags());
-        }
+        words.extend(["--pages".into(), path.display().to_string()]);
+        words.extend(self.choices.as_flags());
         let words: Vec<_> = words.iter().map(|word| for_a_shell(word)).collect();
         say(format!(
             "\nFor {}:\n\n    lacecast serve {}",

@@ -13,19 +13,23 @@ use super::terminal::{self, say};
 use crate::file::{Coding, slot_at_rate};
 use crate::limits;
 use crate::page_file::Choices;
-use crate::plan::files::FileSet;
+use crate::plan::files::{FileSet, shortest_wait};
+use crate::publish::film::Film;
 use crate::publish::local::LocalFile;
+use crate::publish::rules::Rules;
 use crate::publish::voice::Voice;
 use crate::schedule::Policy;
 use crate::text::counted;
 use crate::units::{Micros, Rate, SlotDuration};
+
+const LONGEST_WAIT: Micros = Micros(24 * 3_600_000_000);
 
 #[derive(Args)]
 #[command(next_help_heading = "Files")]
 pub struct FolderOptions {
     #[command(flatten)]
     rules: FileRules,
-    /// Count the channels needed at this rate [default: find the lowest rate at which one serves]
+    /// Count the channels needed at this rate, or find a film's shortest wait [default: find the lowest rate at which one channel serves]
     #[arg(long)]
     rate: Option<Rate>,
     /// The bytes of a file in one slot [default: 1400]
@@ -43,6 +47,42 @@ struct Output {
     load: f64,
     channels: u32,
     policy: String,
+    #[serde(flatten)]
+    film: Option<FilmOutput>,
+}
+
+#[derive(Serialize)]
+struct FilmOutput {
+    length_us: u64,
+    start_within_us: u64,
+    film_rate_bps: u64,
+    /// The rate of all channels, and the least that any broadcast needs, as multiples of the film's own.
+    times_film_rate: f64,
+    limit: f64,
+}
+
+impl FilmOutput {
+    fn new(film: &Film, wait: Micros, bytes: u64, link_bps: f64) -> Self {
+        let film_bps = 8.0 * bytes as f64 / film.length.as_secs_f64();
+        Self {
+            length_us: film.length.as_micros() as u64,
+            start_within_us: wait.0,
+            film_rate_bps: film_bps as u64,
+            times_film_rate: link_bps / film_bps,
+            limit: film.limit(wait),
+        }
+    }
+
+    fn describe(&self) -> String {
+        format!(
+            "The film lasts {:.0} s at {:.2}. For --start-within {}s it gets {:.2} times that rate; the limit, ln(1 + L/D), is {:.2}.",
+            self.length_us as f64 / 1e6,
+            Rate(self.film_rate_bps),
+            self.start_within_us as f64 / 1e6,
+            self.times_film_rate,
+            self.limit
+        )
+    }
 }
 
 impl FolderOptions {
@@ -53,66 +93,120 @@ impl FolderOptions {
     /// Whether the path is a list of files, and one of them is too large to be a page's content.
     pub fn lists_large_files(&self, paths: &[PathBuf], choices: &Choices) -> bool {
         let is_large = |file: &LocalFile| file.stamp.size > limits::DEFAULT_PAGE_SIZE as u64;
-        let files = self.find(paths, choices, 1_000, &mut silence());
-        files.is_ok_and(|files| files.iter().any(is_large))
-    }
-
-    fn find(
-        &self,
-        paths: &[PathBuf],
-        choices: &Choices,
-        slot_us: u64,
-        voice: &mut Voice,
-    ) -> Result<Vec<LocalFile>> {
-        let slot = SlotDuration::from_micros(slot_us).map_err(BadInput)?;
-        let rules = self.rules.rules(paths, choices)?;
-        let files = rules.find(slot, voice)?.whole()?;
-        rules.warn(&files, slot, voice);
-        Ok(files)
+        let mut silence = Voice::new(drop, drop, terminal::transfer);
+        let mut files = || {
+            find(
+                &self.rules.rules(paths, choices)?,
+                self.slot()?,
+                &mut silence,
+            )
+        };
+        files().is_ok_and(|files| files.iter().any(is_large))
     }
 
     pub fn plan(&self, paths: &[PathBuf], choices: &Choices, is_json: bool) -> Result<()> {
-        let part_size = self.part_size.unwrap_or(limits::DEFAULT_PART_SIZE);
-        // With no rate yet, windows are read in milliseconds.
-        let slot_us = match self.rate {
-            Some(rate) => slot_at_rate(rate, part_size).map_err(BadInput)?.micros(),
-            None => 1_000,
-        };
-        if self.rate.is_none() {
-            // A window that counts slots is the same at any duration of a slot.
-            let [coarse, fine] = [slot_us, slot_us / 2]
-                .map(|slot_us| self.find(paths, choices, slot_us, &mut silence()));
-            if coarse?
-                .iter()
-                .zip(&fine?)
-                .any(|(a, b)| a.window == b.window && a.window.get() < u32::MAX)
-            {
-                bail!(BadInput("a window in slots is not a duration until the rate is known; write it like 60s, or give --rate".into()));
-            }
+        if self.rules.start_within.is_some() || self.names_playlist(paths) {
+            return self.plan_film(paths, is_json);
         }
-        let local = self.find(paths, choices, slot_us, &mut file_rules::voice())?;
-        let mut files = Vec::new();
-        for file in &local {
+        let rules = self.rules.rules(paths, choices)?;
+        if self.rate.is_none() && rules.counts_slots()? {
+            bail!(BadInput("a window in slots is not a duration until the rate is known; write it like 60s, or give --rate".into()));
+        }
+        let slot = self.slot()?;
+        let local = find(&rules, slot, &mut file_rules::voice())?;
+        let windows = local
+            .iter()
+            .map(|file| slot.times(file.window.get().into()));
+        let files = self.codings(&local)?.into_iter().zip(windows).collect();
+        self.report(&local, files, None, is_json)
+    }
+
+    /// With `--window`, a playlist is a file like any other.
+    pub fn names_playlist(&self, paths: &[PathBuf]) -> bool {
+        let is_playlist = |path: &PathBuf| {
+            path.extension()
+                .is_some_and(|it| it.eq_ignore_ascii_case("m3u8"))
+        };
+        self.rules.window.is_none() && paths.iter().any(is_playlist)
+    }
+
+    fn plan_film(&self, paths: &[PathBuf], is_json: bool) -> Result<()> {
+        let rules = self
+            .rules
+            .film_rules(paths, self.rules.start_within.unwrap_or(LONGEST_WAIT))?;
+        let slot = self.slot()?;
+        let local = find(&rules, slot, &mut file_rules::voice())?;
+        let (film, codings) = (Film::read(&paths[0], &rules.prefix)?, self.codings(&local)?);
+        let files_for = |wait: Micros| {
+            let windows = film.windows(wait).map(|(_, window)| window);
+            codings.iter().copied().zip(windows).collect()
+        };
+        let wait = match (self.rules.start_within, self.rate) {
+            (Some(wait), _) => wait,
+            (None, Some(rate)) => {
+                let set_for = |wait: Micros| self.set(files_for(wait), Policy::Dynamic);
+                shortest_wait(slot, LONGEST_WAIT, set_for).ok_or_else(|| {
+                    BadInput(format!("at {rate}, the wait would be over {LONGEST_WAIT}; give a higher --rate"))
+                })?
+            }
+            (None, None) => bail!(BadInput(
+                "to plan a film, give --start-within 30s for the rate that it needs, or --rate 10Mbit for the shortest wait".into()
+            )),
+        };
+        self.report(&local, files_for(wait), Some((&film, wait)), is_json)
+    }
+
+    fn part_size(&self) -> u16 {
+        self.part_size.unwrap_or(limits::DEFAULT_PART_SIZE)
+    }
+
+    /// With no rate yet, windows are read in milliseconds.
+    fn slot(&self) -> Result<SlotDuration, BadInput> {
+        let slot = match self.rate {
+            Some(rate) => slot_at_rate(rate, self.part_size()),
+            None => SlotDuration::from_micros(1_000),
+        };
+        slot.map_err(BadInput)
+    }
+
+    fn codings(&self, local: &[LocalFile]) -> Result<Vec<Coding>> {
+        let coding = |file: &LocalFile| {
             let packed_size = self.rules.gzip.then(|| file.packed_size()).transpose();
             let packed_size = packed_size.map_err(|error| input::bad_file(&file.source, error))?;
             let size = packed_size.flatten().unwrap_or(file.stamp.size);
-            let coding = Coding::new(&file.path, size, part_size, file.loss.unwrap_or_default());
-            files.push((coding, Micros(u64::from(file.window.get()) * slot_us)));
+            Ok(file.coding(size, self.part_size(), file.loss.unwrap_or_default()))
+        };
+        local.iter().map(coding).collect()
+    }
+
+    fn set(&self, files: Vec<(Coding, Micros)>, policy: Policy) -> FileSet {
+        FileSet {
+            files,
+            part_size: self.part_size(),
+            policy,
         }
-        let Some(window) = files.iter().map(|(_, window)| window.0).min().map(Micros) else {
+    }
+
+    fn report(
+        &self,
+        local: &[LocalFile],
+        files: Vec<(Coding, Micros)>,
+        film: Option<(&Film, Micros)>,
+        is_json: bool,
+    ) -> Result<()> {
+        let Some(window) = files.iter().map(|(_, window)| *window).min() else {
             bail!(BadInput(
                 "there is nothing to plan: it holds no files".into()
             ));
         };
-
+        let (part_size, bytes) = (
+            self.part_size(),
+            local.iter().map(|file| file.stamp.size).sum(),
+        );
         let spinner = terminal::spinner("planning");
         let mut plans = Vec::new();
         for policy in [Policy::Dynamic, Policy::Tight] {
-            let set = FileSet {
-                files: files.clone(),
-                part_size,
-                policy,
-            };
+            let set = self.set(files.clone(), policy);
             let rate = self.rate.or_else(|| set.lowest_rate(1));
             let too_short = || {
                 BadInput(format!(
@@ -127,9 +221,15 @@ impl FolderOptions {
                     "at {rate}, a window of {window} is under one slot, or a file needs over {most} channels; give more of either"
                 ))
             };
+            let channels = match self.rate {
+                Some(_) => set.channels(slot).ok_or_else(too_slow)?,
+                None => 1,
+            };
+            let link_bps = rate.0 as f64 * f64::from(channels);
             plans.push(Output {
+                film: film.map(|(film, wait)| FilmOutput::new(film, wait, bytes, link_bps)),
                 files: files.len(),
-                bytes: local.iter().map(|file| file.stamp.size).sum(),
+                bytes,
                 parts: files
                     .iter()
                     .map(|(coding, _)| u64::from(coding.parts))
@@ -137,7 +237,7 @@ impl FolderOptions {
                 rate_bps: rate.0,
                 slot_duration_us: slot.micros(),
                 load: set.load(slot),
-                channels: set.channels(slot).ok_or_else(too_slow)?,
+                channels,
                 policy: set.policy.to_string(),
             });
         }
@@ -151,8 +251,10 @@ impl FolderOptions {
     }
 }
 
-fn silence() -> Voice {
-    Voice::new(drop, drop, terminal::transfer)
+fn find(rules: &Rules, slot: SlotDuration, voice: &mut Voice) -> Result<Vec<LocalFile>> {
+    let files = rules.find(slot, voice)?.whole()?;
+    rules.warn(&files, slot, voice);
+    Ok(files)
 }
 
 fn print(plan: &Output, tight: &Output, part_size: Option<u16>) -> Result<()> {
@@ -169,8 +271,11 @@ fn print(plan: &Output, tight: &Output, part_size: Option<u16>) -> Result<()> {
         DecimalBytes(bytes),
         counted(parts, "packet")
     ))?;
+    if let Some(film) = &plan.film {
+        say(film.describe())?;
+    }
     say(format!(
-        "At {} they have a load of {load:.3}, and need {}:\n",
+        "At {} the files have a load of {load:.3}, and need {}:\n",
         Rate(plan.rate_bps),
         counted(plan.channels, "channel")
     ))?;

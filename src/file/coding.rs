@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::odds;
+use super::odds::{self, Risk};
 use super::path::FilePath;
 use crate::limits;
 use crate::schedule::Window;
@@ -134,7 +134,7 @@ pub struct Coding {
 
 impl Coding {
     /// `size` and `part_size` are within their limits.
-    pub fn new(path: &FilePath, size: u64, part_size: u16, loss: Loss) -> Self {
+    pub fn new(path: &FilePath, size: u64, part_size: u16, loss: Loss, risk: Risk) -> Self {
         let mut coding = Self {
             size,
             part_size,
@@ -147,7 +147,7 @@ impl Coding {
         coding.fdt_symbols = fdt_bytes.div_ceil(coding.fdt_symbol_size()) as u32;
         coding.fdt_parts = coding.fdt_symbols;
         if loss != Loss::NONE {
-            coding.fdt_parts *= odds::copies(coding.fdt_symbols, loss.share());
+            coding.fdt_parts *= odds::copies(coding.fdt_symbols, loss.share(), risk);
         }
         let blocks = coding.blocks();
         let symbols = match coding.scheme() {
@@ -158,7 +158,7 @@ impl Coding {
             }
             Scheme::NoCode => blocks.symbols,
             Scheme::RaptorQ => {
-                blocks.count * odds::symbols(blocks.len(0), blocks.count, loss.share())
+                blocks.count * odds::symbols(blocks.len(0), blocks.count, loss.share(), risk)
             }
         };
         coding.parts = symbols + coding.fdt_parts;

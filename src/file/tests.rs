@@ -17,7 +17,13 @@ pub fn trial(policy_name: &str, max_channels: u32) -> Trial {
 }
 
 fn coding(size: u64, loss: Loss) -> Coding {
-    Coding::new(&FilePath::new("a").unwrap(), size, 1_400, loss)
+    Coding::new(
+        &FilePath::new("a").unwrap(),
+        size,
+        1_400,
+        loss,
+        Risk::default(),
+    )
 }
 
 pub fn wish(size: u64, loss: &str, slots: u32) -> Wish {
@@ -157,12 +163,7 @@ fn symbol_ids_wrap_to_the_first_repair_symbol() {
 fn enough_is_sent_for_a_loss_and_little_more() {
     let mut rng = Rng::with_seed(17);
     for (symbols, percent) in [(1, 50), (10, 30), (100, 10)] {
-        let coding = Coding::new(
-            &FilePath::new("a").unwrap(),
-            1_400 * symbols,
-            1_400,
-            format!("{percent}%").parse().unwrap(),
-        );
+        let coding = coding(1_400 * symbols, format!("{percent}%").parse().unwrap());
         let mut arrive = |sent: u32| (0..sent).filter(|_| rng.u32(..100) >= percent).count() as u64;
         let failures = (0..20_000)
             .filter(|_| {

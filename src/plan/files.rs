@@ -1,10 +1,15 @@
 //! How many channels files need at a rate, and what rate they need on so many channels.
 
-use crate::file::fit::{Trial, Wish};
+use std::iter;
+
+use crate::file::fit::{self, Trial, Wish};
 use crate::file::{Coding, rate_of, slot_at_rate};
 use crate::limits;
 use crate::schedule::{Policy, Schedule, Window};
 use crate::units::{Micros, Rate, SlotDuration};
+
+/// What rounding wastes on this many files is much the same at any rate, so a trial that fails shows what rate is lacking.
+const MANY_FILES: usize = 100;
 
 /// Files on an empty schedule, each with its window as a time.
 pub struct FileSet {
@@ -27,15 +32,25 @@ impl FileSet {
         self.files.iter().map(wish).collect()
     }
 
-    /// The channels that they take, if that is within the limit.
-    fn seat(&self, slot: SlotDuration, max_channels: u32) -> Option<u32> {
+    /// The channels that they take; or if that is over the limit, the channels' worth of slots that is lacking.
+    fn seat(&self, slot: SlotDuration, max_channels: u32) -> Result<u32, f64> {
         let mut trial = Trial {
             schedule: Schedule::new(self.policy.clone()).with_max_channels(max_channels),
             slot,
         };
-        trial
-            .seat_all(&self.wishes(slot)?)
-            .then(|| trial.schedule.channels())
+        let wishes = self.wishes(slot).ok_or(0.0)?;
+        let order = fit::order(&wishes);
+        for (turn, index) in order.iter().enumerate() {
+            let used = trial.schedule.forest.used().to_f64();
+            if trial.seat(&wishes[*index]).is_none() {
+                let unseated: f64 = order[turn..]
+                    .iter()
+                    .map(|index| wishes[*index].share())
+                    .sum();
+                return Err((used + unseated - f64::from(max_channels)).max(0.0));
+            }
+        }
+        Ok(trial.schedule.channels())
     }
 
     /// The channels' worth of slots that they ask for.
@@ -45,11 +60,11 @@ impl FileSet {
 
     /// The lowest limit on channels at which they fit.
     pub fn channels(&self, slot: SlotDuration) -> Option<u32> {
-        let unlimited = self.seat(slot, limits::CHANNELS)?;
+        let unlimited = self.seat(slot, limits::CHANNELS).ok()?;
         let mut lower = self.load(slot).ceil() as u32..unlimited;
         Some(
             lower
-                .find(|channels| self.seat(slot, *channels).is_some())
+                .find(|channels| self.seat(slot, *channels).is_ok())
                 .unwrap_or(unlimited),
         )
     }
@@ -66,14 +81,51 @@ impl FileSet {
         let mut rate = (share * fastest.0 as f64 / f64::from(channels)) as u64;
         let mut last_tried = None;
         while rate <= fastest.0 {
-            let step = 10u64.pow(rate.max(1).ilog10().saturating_sub(2));
-            rate = (rate / step + 1) * step;
+            rate = next_in_three_digits(rate);
             let slot = slot_at_rate(Rate(rate), self.part_size).ok();
-            if slot != last_tried && slot.is_some_and(|slot| self.seat(slot, channels).is_some()) {
-                return Some(Rate(rate));
+            let seated = slot
+                .filter(|_| slot != last_tried)
+                .map(|slot| self.seat(slot, channels));
+            match seated {
+                Some(Ok(_)) => return Some(Rate(rate)),
+                Some(Err(lacking)) if self.files.len() >= MANY_FILES => {
+                    rate += (rate as f64 * lacking / f64::from(channels)) as u64;
+                }
+                _ => {}
             }
             last_tried = slot;
         }
         None
     }
+}
+
+/// The shortest wait, in three digits, at which the files of a film fit on one channel.
+pub fn shortest_wait(
+    slot: SlotDuration,
+    longest: Micros,
+    set_for: impl Fn(Micros) -> FileSet,
+) -> Option<Micros> {
+    // The load falls as the wait grows, and takes no trial to work out.
+    let (mut too_short_us, mut enough_us) = (slot.micros(), longest.0);
+    while too_short_us + 1 < enough_us {
+        let middle_us = too_short_us.midpoint(enough_us);
+        let set = set_for(Micros(middle_us));
+        if set.wishes(slot).is_some() && set.load(slot) <= 1.0 {
+            enough_us = middle_us;
+        } else {
+            too_short_us = middle_us;
+        }
+    }
+    let waits = iter::successors(Some(next_in_three_digits(too_short_us)), |us| {
+        Some(next_in_three_digits(*us))
+    });
+    waits
+        .map(Micros)
+        .take_while(|wait| *wait <= longest)
+        .find(|wait| set_for(*wait).seat(slot, 1).is_ok())
+}
+
+fn next_in_three_digits(number: u64) -> u64 {
+    let step = 10u64.pow(number.max(1).ilog10().saturating_sub(2));
+    (number / step + 1) * step
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use sha2::{Digest, Sha256};
 
 use crate::bad_input::bad_file;
-use crate::file::{FilePath, PIECE_BYTES, gzip};
+use crate::file::{Coding, FilePath, PIECE_BYTES, Risk, gzip};
 use crate::limits;
 use crate::schedule::Window;
 use crate::text::hex;
@@ -67,6 +67,8 @@ pub struct LocalFile {
     pub stamp: Stamp,
     pub window: Window,
     pub loss: Option<Loss>,
+    /// Only the files of a film have one of their own.
+    pub risk: Option<Risk>,
 }
 
 impl LocalFile {
@@ -85,7 +87,13 @@ impl LocalFile {
             stamp: Stamp::of(&found),
             window,
             loss: None,
+            risk: None,
         })
+    }
+
+    pub fn coding(&self, sent_size: u64, part_size: u16, loss: Loss) -> Coding {
+        let risk = self.risk.unwrap_or_default();
+        Coding::new(&self.path, sent_size, part_size, loss, risk)
     }
 
     /// Of its first `bytes`.

@@ -1,5 +1,6 @@
 //! What `lacecast publish` decides. It prints nothing, and knows no flags.
 
+pub mod film;
 mod gate;
 pub mod local;
 pub mod outcome;

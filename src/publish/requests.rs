@@ -11,7 +11,6 @@ use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFil
 use crate::api::status::Status;
 use crate::bad_input::bad_file;
 use crate::client::{self, Client};
-use crate::file::Coding;
 use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::units::SlotDuration;
@@ -29,6 +28,7 @@ pub async fn plan(
         sent_size: file.sums.packed_size,
         window: file.local.window.to_string(),
         loss: Some(file.loss.share().to_string()),
+        risk: file.local.risk,
         sha256: Some(file.sums.sha256.clone()),
     };
     let request = FilePlanRequest {
@@ -60,6 +60,7 @@ pub async fn put(
     let query = PutFileQuery {
         window: Some(window.to_string()),
         loss: Some(wanted.loss.share().to_string()),
+        risk: wanted.local.risk,
         gzip: Some(wanted.sums.packed_size.is_some()),
         modified: stamp
             .modified
@@ -81,12 +82,8 @@ pub fn is_refusal(error: &Error) -> bool {
 fn rate_that_would_do(wanted: &[Wanted], status: &Status, slot: SlotDuration) -> Option<String> {
     let coded = |file: &Wanted| {
         (
-            Coding::new(
-                &file.local.path,
-                file.sent_size(),
-                status.part_size,
-                file.loss,
-            ),
+            file.local
+                .coding(file.sent_size(), status.part_size, file.loss),
             slot.times(file.local.window.get().into()),
         )
     };

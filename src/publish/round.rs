@@ -294,6 +294,11 @@ impl Publisher {
             (&old.sha256, old.window, old_loss) == (&sums.sha256, local.window.get(), Some(loss))
                 && (is_packed(old), old.executable)
                     == (sums.packed_size.is_some(), local.stamp.is_executable)
+                && !local.risk.unwrap_or_default().outgrows(old.parts, || {
+                    local
+                        .coding(old.sent_size, server.status.part_size, loss)
+                        .parts
+                })
         };
         let action = match old {
             None => Some(Action::Added),

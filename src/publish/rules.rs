@@ -6,14 +6,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Error, Result, bail};
 use walkdir::WalkDir;
 
+use super::film::Film;
 use super::local::{LocalFile, real};
 use super::voice::Voice;
-use crate::bad_input::{BadInput, bad_file};
+use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::file::Globs;
 use crate::limits;
 use crate::page_file::{Choices, Options, PageFile, WantedDetails};
 use crate::schedule::Window;
-use crate::units::{Loss, SlotDuration, Unit};
+use crate::units::{Loss, Micros, SlotDuration, Unit};
 
 /// Folders and files that are seldom meant for everyone.
 const PRIVATE_NAMES: [&str; 14] = [
@@ -42,6 +43,8 @@ pub enum Source {
         choices: Choices,
         read: fn(&Path, &Options) -> Result<PageFile>,
     },
+    /// A playlist goes by its own name, and its segments by their paths from its folder.
+    Film { playlist: PathBuf, wait: Micros },
 }
 
 /// Patterns match a path without the prefix.
@@ -101,17 +104,13 @@ impl Rules {
                     search.take_path(path, window(text)?);
                 }
             }
+            Source::Film { playlist, wait } => search.take_film(playlist, *wait, slot)?,
             Source::List {
                 path,
                 choices,
                 read,
             } => {
-                let options = Options {
-                    choices: choices.clone(),
-                    details: WantedDetails::File,
-                    ..Options::new(slot, limits::FILES as u64)
-                };
-                let rows = read(path, &options)?;
+                let rows = read(path, &list_options(choices, slot))?;
                 let summary = format!("{}: {}", path.display(), rows.reading.summary);
                 voice.note("the list".into(), || summary);
                 rows.reading
@@ -123,6 +122,36 @@ impl Rules {
         }
         check_distinct(&search.found.files)?;
         Ok(search.found)
+    }
+
+    /// Whether any window counts slots, and so is no duration until the rate is known.
+    pub fn counts_slots(&self) -> Result<bool> {
+        let windows_at = |slot_us: u64| -> Result<Vec<Window>> {
+            let slot = SlotDuration::from_micros(slot_us).map_err(BadInput)?;
+            let typed = self
+                .typed_windows()
+                .map(|text| slot.window(text, Unit::Slots));
+            let mut windows = typed.collect::<Result<Vec<_>, _>>().map_err(BadInput)?;
+            if let Source::List {
+                path,
+                choices,
+                read,
+            } = &self.source
+            {
+                windows.extend(read(path, &list_options(choices, slot))?.windows());
+            }
+            Ok(windows)
+        };
+        let mut pairs = windows_at(1_000)?.into_iter().zip(windows_at(500)?);
+        Ok(pairs.any(|(coarse, fine)| coarse == fine))
+    }
+
+    fn typed_windows(&self) -> impl Iterator<Item = &String> {
+        let general = match &self.source {
+            Source::Paths { window, .. } => Some(window),
+            _ => None,
+        };
+        self.windows.iter().map(|(_, text)| text).chain(general)
     }
 
     /// Of what is allowed, and is seldom meant.
@@ -137,11 +166,7 @@ impl Rules {
                 file.path
             ));
         }
-        let general = match &self.source {
-            Source::Paths { window, .. } => Some(window),
-            Source::List { .. } => None,
-        };
-        for text in self.windows.iter().map(|(_, text)| text).chain(general) {
+        for text in self.typed_windows() {
             if let Ok(slots) = text.trim().parse::<u32>() {
                 let seconds = slot.times(slots.into()).0 as f64 / 1e6;
                 voice.warn(format!("a window of {slots} counts slots, and is {seconds:.3} s here; for seconds, write {slots}s"));
@@ -283,6 +308,42 @@ impl Search<'_> {
         }
     }
 
+    /// A film with a fault is not published in part.
+    fn take_film(&mut self, playlist: &Path, wait: Micros, slot: SlotDuration) -> Result<()> {
+        let prefix = &self.rules.prefix;
+        let film = Film::read(playlist, prefix)?;
+        let (folder, root) = (folder_of(playlist), real(folder_of(playlist)));
+        for (index, (path, window)) in film.windows(wait).enumerate() {
+            let slots = u32::try_from(window.0 / slot.micros()).unwrap_or(u32::MAX);
+            let Some(window) = Window::new(slots) else {
+                bail!(BadInput(format!(
+                    "--start-within {wait} is too short for slots of {slot}; allow a longer wait"
+                )));
+            };
+            let source = folder.join(&path.as_str()[prefix.len()..]);
+            let real = real(&source);
+            if index > 0 && !source.exists() {
+                let why = format!(
+                    "its segment {} is missing; make the film again",
+                    source.display()
+                );
+                return Err(bad_file(playlist, why));
+            }
+            if index > 0 && !real.starts_with(&root) {
+                let why =
+                    "it is a link that leads out of the playlist's folder; copy its target in";
+                return Err(bad_file(&source, why));
+            }
+            self.found.named.insert(real.clone());
+            self.found.files.push(LocalFile {
+                loss: self.rules.loss,
+                risk: Some(film.risk()),
+                ..LocalFile::new(&source, real, path.as_str(), window)?
+            });
+        }
+        Ok(())
+    }
+
     fn take_list(&mut self, list: &Path, rows: &PageFile) {
         self.found.named.insert(real(list));
         let folder = list.parent().unwrap_or(Path::new(""));
@@ -318,6 +379,14 @@ impl Search<'_> {
                 })
             });
         }
+    }
+}
+
+fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
+    Options {
+        choices: choices.clone(),
+        details: WantedDetails::File,
+        ..Options::new(slot, limits::FILES as u64)
     }
 }
 

@@ -144,11 +144,11 @@ impl Upload {
             .packing
             .as_ref()
             .map_or(self.size, |packing| packing.size);
-        let (part_size, loss) = (self.service.part_size, asked.loss);
+        let (part_size, loss, risk) = (self.service.part_size, asked.loss, asked.risk);
         let path = asked.path.clone();
         let publication = Publication {
             asked,
-            coding: background(move || Coding::new(&path, size, part_size, loss)).await,
+            coding: background(move || Coding::new(&path, size, part_size, loss, risk)).await,
             sums: self.sums(),
             packed: self.packing.as_ref().map(|packing| Packed {
                 original_size: self.size,
@@ -197,10 +197,10 @@ impl Service {
         if let Some(size) = size.filter(|_| !asked.traits.wants_gzip) {
             let (trial, part_size, window, loss) =
                 (self.trial(), self.part_size, asked.window, asked.loss);
-            let path = asked.path.clone();
+            let (path, risk) = (asked.path.clone(), asked.risk);
             let fit = move || {
                 let wishes = [Wish {
-                    coding: Coding::new(&path, size, part_size, loss),
+                    coding: Coding::new(&path, size, part_size, loss, risk),
                     window,
                     old,
                 }];

@@ -48,6 +48,7 @@ pub async fn change_file(service: Service, mut rng: Rng) -> Result<Done, Rejecti
         return service.remove_file(path, Box::new(|_| true)).await;
     }
     let asked = NewFile {
+        risk: Default::default(),
         traits: Default::default(),
         path,
         media_type: "text/plain".into(),

@@ -90,6 +90,7 @@ fn slots(count: u64) -> tokio::time::Sleep {
 /// Returns how many parts it has.
 async fn publish(service: &Service, path: &str, bytes: &[u8], slots: u32, loss: &str) -> u32 {
     let asked = NewFile {
+        risk: Default::default(),
         traits: Default::default(),
         path: FilePath::new(path).unwrap(),
         media_type: "a/b".into(),

@@ -106,6 +106,7 @@ impl World {
         bytes[..8].copy_from_slice(&version.to_be_bytes());
         self.published.push(bytes.clone());
         let asked = NewFile {
+            risk: Default::default(),
             traits: crate::file::Traits {
                 wants_gzip: version.is_multiple_of(3),
                 ..Default::default()

@@ -8,6 +8,7 @@ mod air;
 mod disk;
 mod edits;
 mod extras;
+mod film;
 mod mirror;
 mod names;
 mod network;

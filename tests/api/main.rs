@@ -15,6 +15,7 @@ mod content;
 mod database;
 mod faults;
 mod files;
+mod film;
 mod following;
 mod habits;
 mod handover;

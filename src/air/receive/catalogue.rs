@@ -1,13 +1,13 @@
 //! Which version of each path is on air, and whether the folder has it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::object::Object;
 use super::rolls::{Rolls, patience_with};
 use crate::air::flute::Description;
-use crate::file::Globs;
+use crate::file::{FilePath, Globs};
 
 /// The first release with files counted its TOIs up, and had no two of a file on air that were further apart.
 const NEAR_TOIS: u64 = 1 << 24;
@@ -18,11 +18,15 @@ pub struct Filter {
     /// With none, all are.
     pub include: Globs,
     pub exclude: Globs,
+    /// Once a film's playlist is known, the files that are still to be played.
+    pub only: Option<HashSet<FilePath>>,
 }
 
 impl Filter {
     pub fn wants(&self, path: &str) -> bool {
-        (self.include.is_empty() || self.include.match_file(path)) && !self.exclude.match_file(path)
+        (self.include.is_empty() || self.include.match_file(path))
+            && !self.exclude.match_file(path)
+            && self.only.as_ref().is_none_or(|only| only.contains(path))
     }
 }
 

@@ -35,7 +35,7 @@ pub struct Heard {
 
 pub struct Collector {
     pub guard: Option<Guard>,
-    filter: Filter,
+    pub filter: Filter,
     deletes: bool,
     instances: Instances,
     pub(super) objects: HashMap<ObjectId, Object>,

@@ -17,6 +17,8 @@ mod losses;
 mod object;
 mod orders;
 mod pages;
+pub mod playback;
+mod player;
 mod report;
 mod rolls;
 mod signed_pages;
@@ -26,8 +28,10 @@ mod station;
 #[cfg(test)]
 pub mod tests;
 mod tidying;
+mod wants;
 mod warnings;
 
+use std::fs::File;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -40,9 +44,11 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 
 use super::udp;
+use crate::file::FilePath;
 pub use catalogue::Filter;
 pub use folder::STATE_FOLDER;
 use keeper::{Done, Job, Keeper};
+use player::Player;
 pub use report::{Arrival, News, Report, Status};
 pub use station::Settings;
 use station::Station;
@@ -63,6 +69,16 @@ pub struct Listening {
     /// The one sender to hear.
     pub source: Option<IpAddr>,
     pub ends_when_complete: bool,
+    pub film: Option<Film>,
+}
+
+/// A film to play, whose end is that of the run.
+pub struct Film {
+    pub playlist: FilePath,
+    /// The folder is temporary.
+    pub is_scratch: bool,
+    /// It blocks while the player is paused, so it gets a thread of its own.
+    pub play: fn(File) -> io::Result<()>,
 }
 
 enum Event {
@@ -71,6 +87,7 @@ enum Event {
     Done(Vec<Done>),
     /// All jobs before an inspection are done, and every file has been looked at.
     Inspected,
+    Played(io::Result<()>),
     Failed(io::Error),
     Stop,
 }
@@ -97,7 +114,20 @@ pub async fn run(
             .name("receiver".into())
             .spawn(listen)?;
     }
+    let root = settings.folder.clone();
     let (mut station, keeper) = Station::open(settings)?;
+    let (segments, segment_queue) = mpsc::channel();
+    let mut player = None;
+    if let Some((film, root)) = listening.film.zip(root) {
+        player = Some(Player::new(film.playlist, &root, film.is_scratch)?);
+        let events = events.clone();
+        let play = move || {
+            for segment in segment_queue {
+                events.send(Event::Played((film.play)(segment))).ok();
+            }
+        };
+        thread::Builder::new().name("player".into()).spawn(play)?;
+    }
     station.started_at = started_at;
     let (tasks, task_queue) = mpsc::channel();
     let done = events.clone();
@@ -116,6 +146,10 @@ pub async fn run(
         complete_since: None,
         inspections: 0,
         is_stopping: false,
+        player,
+        segments,
+        is_playing: false,
+        failure: None,
     };
     let mut receiving = tokio::task::spawn_blocking(move || session.run(&queue));
     let report = tokio::select! {
@@ -125,7 +159,7 @@ pub async fn run(
             receiving.await
         }
     };
-    report?.context("cannot go on receiving")
+    report?
 }
 
 fn queued_size(datagram: &[u8]) -> usize {
@@ -211,18 +245,24 @@ struct Session {
     /// How many the keeper has not finished.
     inspections: u32,
     is_stopping: bool,
+    player: Option<Player>,
+    segments: Sender<File>,
+    /// A segment is on its way to the player.
+    is_playing: bool,
+    failure: Option<anyhow::Error>,
 }
 
 impl Session {
     /// After `Stop`, it still finishes the files that have all their symbols.
-    fn run(mut self, events: &Receiver<Event>) -> io::Result<Report> {
+    fn run(mut self, events: &Receiver<Event>) -> Result<Report> {
         let mut is_over = false;
         while !is_over {
-            let due = self
-                .next_check
-                .map_or(self.next_tick, |check| check.min(self.next_tick));
+            let cue_at = self.player.as_ref().and_then(|player| player.wake_at);
+            let times = [self.next_check, cue_at].into_iter().flatten();
+            let due = times.fold(self.next_tick, Duration::min);
             let event = events.recv_timeout(due.saturating_sub(self.started.elapsed()));
             let now = self.started.elapsed();
+            let may_cue = now >= due || matches!(event, Ok(Event::Done(_) | Event::Played(_)));
             match event {
                 Ok(Event::Datagram(datagram)) => {
                     self.queued_bytes.fetch_sub(queued_size(&datagram), Relaxed);
@@ -239,15 +279,54 @@ impl Session {
                     self.inspections -= 1;
                     is_over = self.inspections == 0 && (self.is_stopping || self.is_complete(now));
                 }
-                Ok(Event::Failed(error)) => return Err(error),
+                Ok(Event::Played(played)) => {
+                    self.is_playing = false;
+                    self.stop_on_failure(played.context("cannot write the film"));
+                }
+                Ok(Event::Failed(error)) => return Err(error).context("cannot go on receiving"),
                 Ok(Event::Stop) => self.stop(),
                 Err(_) => {}
+            }
+            if may_cue {
+                let cued = self.cue(now);
+                self.stop_on_failure(cued);
             }
             self.keep_time(now);
             self.pass_on();
         }
         self.station.save();
-        Ok(self.station.into_report())
+        if let Some(failure) = self.failure {
+            return Err(failure);
+        }
+        let mut report = self.station.into_report();
+        if let Some(player) = self.player {
+            report.ok = player.is_over;
+            report.unplayed = (!player.is_over).then(|| player.progress());
+        }
+        Ok(report)
+    }
+
+    /// The keeper finishes first, so that a temporary folder can be removed.
+    fn stop_on_failure(&mut self, outcome: Result<()>) {
+        if let Err(failure) = outcome {
+            self.failure = Some(failure);
+            self.stop();
+        }
+    }
+
+    fn cue(&mut self, now: Duration) -> Result<()> {
+        let Some(player) = &mut self.player else {
+            return Ok(());
+        };
+        if self.is_playing || self.is_stopping {
+            player.wake_at = None;
+        } else if let Some(segment) = player.poll(&mut self.station, now)? {
+            self.is_playing = self.segments.send(segment).is_ok();
+        } else if player.is_over {
+            self.stop();
+        }
+        self.station.pass_orders();
+        Ok(())
     }
 
     fn stop(&mut self) {

@@ -63,6 +63,9 @@ pub struct Report {
     pub ignored: u64,
     /// Packets that are missing between those that came.
     pub lost: u64,
+    /// With `--play`, how far it came if the film was cut short.
+    #[serde(skip)]
+    pub unplayed: Option<String>,
     #[serde(flatten)]
     pub status: Status,
 }

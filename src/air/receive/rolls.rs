@@ -141,6 +141,14 @@ impl Rolls {
         roll.take(slice, now)
     }
 
+    /// When this version started, by the receiver's own clock.
+    pub fn start_of(&self, file: &Description) -> Option<Duration> {
+        let version = file.version?;
+        let roll = self.rolls.get(&version.broadcast)?;
+        let start = roll.heard_at + Duration::from_micros(version.start_us);
+        Some(start.saturating_sub(Duration::from_millis(roll.time_ms)))
+    }
+
     /// After a silence, what the slices said may be long out of date. It still shows what had left the air by then.
     pub fn is_whole_since(&self, since: Duration) -> bool {
         let is_recent = |roll: &Roll| roll.arcs.values().all(|arc| arc.heard_at >= since);

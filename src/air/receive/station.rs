@@ -21,6 +21,7 @@ use super::link::Link;
 use super::object::Stage;
 use super::orders::{Order, Outcome};
 use super::pages::Pages;
+use super::playback::Sighting;
 use super::report::{Arrival, News, PageContent, Report, Status};
 use super::signed_pages::{Age, SignedPages};
 use super::spool::{Spool, Stream};
@@ -65,6 +66,7 @@ pub struct Station {
     unchecked_bytes: u64,
     arrivals: BTreeMap<FilePath, Arrival>,
     file_packets: u64,
+    first_part_at: Option<Duration>,
     page_packets: u64,
     pub ignored: u64,
     /// For the keeper, in order.
@@ -94,6 +96,7 @@ impl Station {
             unchecked_bytes: 0,
             arrivals: BTreeMap::new(),
             file_packets: 0,
+            first_part_at: None,
             page_packets: 0,
             ignored: 0,
             jobs: Vec::new(),
@@ -215,6 +218,7 @@ impl Station {
 
     fn hear_part(&mut self, packet: &FlutePacket, now: Duration) {
         self.file_packets += 1;
+        self.first_part_at.get_or_insert(now);
         let Some(spool) = &self.spool else {
             return;
         };
@@ -256,7 +260,7 @@ impl Station {
         }
     }
 
-    fn pass_orders(&mut self) {
+    pub fn pass_orders(&mut self) {
         for order in self.collector.orders.drain(..) {
             let streams = match &order {
                 Order::Discard(id) => self.streams.remove(id),
@@ -353,6 +357,18 @@ impl Station {
         self.warn_if_unsaved(saved);
     }
 
+    pub fn sighting(&self, path: &FilePath, now: Duration) -> Sighting {
+        let first_part_at = self.first_part_at.filter(|_| !self.link.is_silent);
+        let listening_since = first_part_at.unwrap_or(now).max(self.link.alive_since);
+        let file = self.collector.on_air(path);
+        let start = file.and_then(|file| self.collector.rolls.start_of(file));
+        Sighting {
+            is_in_place: self.collector.in_place(path).is_some(),
+            since: listening_since.max(start.unwrap_or_default()),
+            window: file.and_then(|file| file.window),
+        }
+    }
+
     pub fn status(&self) -> Status {
         self.status_of(&self.collector.tally(self.link.alive_since))
     }
@@ -394,6 +410,7 @@ impl Station {
             page_packets: self.page_packets,
             ignored: self.ignored,
             lost: self.collector.losses.lost,
+            unplayed: None,
             status,
             files: self.arrivals.into_values().collect(),
         }

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{ArgGroup, Args};
 
 use crate::cli::file_rules::FileRules;
 use crate::cli::remote::Remote;
@@ -10,18 +10,19 @@ use crate::page_file::Choices;
 ///
 /// A folder's files are named by their paths inside it. If they do not all fit, nothing is sent.
 #[derive(Args)]
+#[command(group = ArgGroup::new("windows").args(["window", "start_within"]))]
 pub struct Publish {
-    /// Files and folders
+    /// Files and folders, or with --start-within a film's playlist
     #[arg(
         value_name = "PATH",
         required_unless_present = "list",
-        requires = "window"
+        requires = "windows"
     )]
     pub(super) paths: Vec<PathBuf>,
     /// Remove the other files whose paths start with the prefix
     #[arg(long)]
     pub(super) prune: bool,
-    /// Go on, and publish each change once receivers have had time for the version before
+    /// Keep running, and publish each change once receivers have had time for the version before
     #[arg(long, conflicts_with = "dry_run")]
     pub(super) watch: bool,
     /// Print what would change, and change nothing

@@ -3,16 +3,17 @@
 mod hook;
 mod options;
 mod output;
+mod pipe;
 mod status_file;
 
 use std::sync::mpsc;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use tokio_util::sync::CancellationToken;
 
 use super::process;
-use crate::air::receive::{self, Listening};
+use crate::air::receive::{self, Film, Listening};
 use crate::air::udp;
 use hook::Hook;
 pub use options::Receive;
@@ -25,12 +26,23 @@ const LAST_WORK_TIME: Duration = Duration::from_secs(20);
 
 impl Receive {
     pub async fn run(self) -> Result<()> {
-        let settings = self.settings()?;
+        let mut settings = self.settings()?;
+        let mut scratch = None;
+        if self.play.is_some() && self.folder.is_none() {
+            let folder = tempfile::tempdir()
+                .context("cannot make a temporary folder; give a FOLDER, or set TMPDIR")?;
+            settings.folder = Some(scratch.insert(folder).path().into());
+        }
         let signal = process::stop_signal()?;
         let mut listening = Listening {
             sockets: Vec::new(),
             source: self.source,
             ends_when_complete: self.until_complete,
+            film: self.play.clone().map(|playlist| Film {
+                playlist,
+                is_scratch: scratch.is_some(),
+                play: pipe::play,
+            }),
         };
         for address in &self.udp {
             let socket = udp::receiver(*address, self.interface, self.source)?;
@@ -53,6 +65,7 @@ impl Receive {
         let stop = async {
             tokio::select! {
                 () = signalled.cancelled() => {}
+                () = pipe::closed(), if self.play.is_some() => {}
                 () = tokio::time::sleep(duration), if !duration.is_zero() => {}
             }
         };
@@ -63,6 +76,9 @@ impl Receive {
                 hook.finish().await;
             }
             told?;
+            if self.play.is_some() && pipe::is_closed() {
+                return Ok(());
+            }
             output.conclude(&report, &self)
         };
         let out_of_patience = async {

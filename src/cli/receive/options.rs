@@ -1,3 +1,4 @@
+use std::io::{self, IsTerminal};
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
@@ -9,17 +10,17 @@ use crate::air::signing::PublicKey;
 use crate::air::udp::{self, Interface};
 use crate::cli::input::{BadInput, read_key};
 use crate::cli::process::Logging;
-use crate::file::Globs;
+use crate::file::{FilePath, Globs};
 use crate::units::Micros;
 
-/// Receive the files that are on air into a folder, or print the contents of pages; it needs no server
+/// Receive the files that are on air into a folder, print the contents of pages, or play a film; it needs no server
 ///
 /// Each file is checked, and then takes the place of its old version in one step. It exits with 0 only if every
 /// wanted file on air is in place.
 #[derive(Args)]
 pub struct Receive {
     /// Created if it is missing
-    #[arg(required_unless_present = "pages")]
+    #[arg(required_unless_present_any = ["pages", "play"])]
     pub(super) folder: Option<PathBuf>,
     /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; repeat it for each channel's
     #[arg(long, required = true, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 4000))]
@@ -36,6 +37,9 @@ pub struct Receive {
     /// Print a JSON line when a page is first heard with content, and when its content changes
     #[arg(long)]
     pub(super) pages: bool,
+    /// Write the film that has this playlist on air to standard output, for a player, and exit at its end
+    #[arg(long, value_name = "PLAYLIST", value_parser = FilePath::new, conflicts_with_all = ["pages", "until_complete"])]
+    pub(super) play: Option<FilePath>,
     /// Take only the files that match this pattern, written as in .gitignore; may be repeated
     #[arg(long, value_name = "GLOB", requires = "folder")]
     include: Vec<String>,
@@ -81,6 +85,11 @@ fn source(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 impl Receive {
+    /// Whether pages or a film go to standard output, so that nothing else may.
+    pub(super) fn takes_output(&self) -> bool {
+        self.pages || self.play.is_some()
+    }
+
     pub(super) fn settings(&self) -> Result<Settings, BadInput> {
         let globs = |flag: &str, patterns: &[String]| {
             Globs::new(patterns).map_err(|why| BadInput(format!("{flag}: {why}")))
@@ -97,6 +106,23 @@ impl Receive {
         for path in &self.trust {
             trusted.extend(read_key(path, PublicKey::all_from_pem)?);
         }
+        let filter = Filter {
+            include: globs("--include", &self.include)?,
+            exclude: globs("--exclude", &self.exclude)?,
+            only: None,
+        };
+        if let Some(playlist) = &self.play {
+            if !filter.wants(playlist.as_str()) {
+                return Err(BadInput(format!(
+                    "--include or --exclude leaves out {playlist}, which is to be played"
+                )));
+            }
+            if io::stdout().is_terminal() {
+                return Err(BadInput(
+                    "--play writes the film to standard output; add | ffplay - or > film.ts".into(),
+                ));
+            }
+        }
         self.warn_of_exposure();
         let default_state = self
             .folder
@@ -108,10 +134,7 @@ impl Receive {
                 .state
                 .clone()
                 .or(default_state.map(|folder| folder.join(STATE_FOLDER))),
-            filter: Filter {
-                include: globs("--include", &self.include)?,
-                exclude: globs("--exclude", &self.exclude)?,
-            },
+            filter,
             deletes: self.delete,
             wants_pages: self.pages,
             trusted,

@@ -20,8 +20,10 @@ const ROLL_STATUSES: u32 = 60;
 
 pub struct Output {
     pub hook: Option<Hook>,
-    /// Standard output is taken by JSON, so files are logged.
+    /// Standard output is taken, so files are logged.
     logs_files: bool,
+    /// The files are only on their way to a player.
+    hides_files: bool,
     status_file: Option<PathBuf>,
     status_file_fails: bool,
     /// How many more statuses may pass with no roll, if the end depends on one.
@@ -36,11 +38,12 @@ impl Output {
         }
         Ok(Self {
             hook,
-            logs_files: options.json || options.pages,
+            logs_files: options.json || options.takes_output(),
+            hides_files: options.folder.is_none(),
             status_file: options.status_file.clone(),
             status_file_fails: false,
             awaits_roll: options.until_complete.then_some(ROLL_STATUSES),
-            bar: match options.pages {
+            bar: match options.takes_output() {
                 true => ProgressBar::hidden(),
                 false => terminal::spinner("listening"),
             },
@@ -78,6 +81,9 @@ impl Output {
     }
 
     fn print_file(&self, in_log: &str, line: &str, at: Timestamp) {
+        if self.hides_files {
+            return;
+        }
         self.bar.suspend(|| {
             if self.logs_files {
                 tracing::info!("{in_log}{line}");
@@ -117,11 +123,14 @@ impl Output {
         } else {
             summary(report, options)
         };
-        let printed = if options.pages {
+        let printed = if options.takes_output() {
             writeln!(io::stderr(), "{text}").map_err(Into::into)
         } else {
             say(text)
         };
+        if let Some(progress) = &report.unplayed {
+            bail!("stopped before the end of the film: {progress}");
+        }
         let status = &report.status;
         let cure =
             "mend what any warning above names, and listen for a whole window, on every channel";

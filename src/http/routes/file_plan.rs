@@ -135,9 +135,13 @@ fn wish(app: &App, path: &FilePath, file: &PlannedFile) -> Result<Wish, Problem>
             old.coding.loss,
         ) == (file.sha256.as_ref(), size, window, loss)
     };
+    let risk = file.risk.unwrap_or_default();
+    let coded = || Coding::new(path, size, app.service.part_size, loss, risk);
     let coding = match &old {
-        Some(old) if is_unchanged(old) => old.coding,
-        _ => Coding::new(path, size, app.service.part_size, loss),
+        Some(old) if is_unchanged(old) && !risk.outgrows(old.coding.parts, || coded().parts) => {
+            old.coding
+        }
+        _ => coded(),
     };
     Ok(Wish {
         coding,

@@ -167,6 +167,7 @@ pub(super) async fn put_file(
         media_type,
         window,
         loss,
+        risk: query.risk.unwrap_or_default(),
         traits,
         condition: condition(&headers),
     };

@@ -62,6 +62,7 @@ impl Draft {
                 == (&sums, asked.window, asked.loss, &asked.media_type)
             // A new time alone is not worth sending the file again.
             && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
+            && !asked.risk.outgrows(old.coding.parts, || coding.parts)
         {
             return Ok(Done::of(self.strands(old), 0));
         }

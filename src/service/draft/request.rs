@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::file::{Coding, File, FilePath, Packed, Sums, Traits};
+use crate::file::{Coding, File, FilePath, Packed, Risk, Sums, Traits};
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId, Slot, Window};
 use crate::service::rejection::Rejection;
@@ -75,6 +75,7 @@ pub struct NewFile {
     pub media_type: String,
     pub window: Window,
     pub loss: Loss,
+    pub risk: Risk,
     pub traits: Traits,
     pub condition: FileCondition,
 }

@@ -209,6 +209,7 @@ fn unwanted_files_are_neither_written_nor_waited_for_nor_deleted() {
     let mut receiver = Receiver::with(|settings| {
         settings.deletes = true;
         settings.filter = Filter {
+            only: None,
             include: globs("maps/"),
             exclude: globs("*.tmp"),
         };

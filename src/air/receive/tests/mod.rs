@@ -1,6 +1,7 @@
 //! The station and the keeper on a real folder, with the time in the test's hands.
 
 mod damage;
+mod film;
 mod foreign;
 mod mirror;
 mod signed;
@@ -48,6 +49,11 @@ impl Sent {
     fn new(path: &str, object: u64, size: usize, loss: &str) -> Self {
         let mut bytes = vec![0; size];
         Rng::with_seed(object).fill(&mut bytes);
+        Self::holding(path, object, bytes, loss)
+    }
+
+    fn holding(path: &str, object: u64, bytes: Vec<u8>, loss: &str) -> Self {
+        let size = bytes.len();
         let mut file = seated(&mut trial("dynamic", 9), &wish(size as u64, loss, 10_000)).unwrap();
         file.path = FilePath::new(path).unwrap();
         (file.object, file.first_slot) = (object, Slot(1_000 * object));

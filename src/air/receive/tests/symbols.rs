@@ -42,7 +42,13 @@ fn no_packet_is_larger_than_a_part_and_its_header() {
                 let mut sent = Sent::new(&path, u32::MAX.into(), size, loss);
                 let file = &mut sent.file;
                 file.media_type = media_type;
-                file.coding = Coding::new(&file.path, size as u64, part_size, file.coding.loss);
+                file.coding = Coding::new(
+                    &file.path,
+                    size as u64,
+                    part_size,
+                    file.coding.loss,
+                    Default::default(),
+                );
                 let sent = sent.from(&Origin {
                     broadcast: u32::MAX,
                     slot_us: 3_600_000_000,

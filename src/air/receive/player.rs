@@ -1,0 +1,151 @@
+//! `receive --play`: reading the playlist from the folder, and handing out its segments as the playback says.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+
+use super::folder::Folder;
+use super::playback::{Cue, Playback};
+use super::station::Station;
+use crate::air::flute::Description;
+use crate::file::FilePath;
+use crate::file::playlist::{Playlist, Segment};
+use crate::text::{counted, quoted};
+
+pub struct Player {
+    path: FilePath,
+    folder: Folder,
+    /// The folder is temporary, and is to hold only what is still to be played.
+    is_scratch: bool,
+    /// With the version of the playlist that it follows.
+    playback: Option<(Playback, Arc<Description>)>,
+    /// The index at which each path is played for the last time.
+    last_uses: HashMap<FilePath, usize>,
+    /// When to poll again, if nothing arrives before.
+    pub wake_at: Option<Duration>,
+    pub is_over: bool,
+}
+
+impl Player {
+    pub fn new(path: FilePath, root: &Path, is_scratch: bool) -> Result<Self> {
+        Ok(Self {
+            path,
+            folder: Folder::open(root, None)?,
+            is_scratch,
+            playback: None,
+            last_uses: HashMap::new(),
+            wake_at: None,
+            is_over: false,
+        })
+    }
+
+    /// Returns the next segment if it may be played. The next call comes once the player has taken it.
+    pub fn poll(&mut self, station: &mut Station, now: Duration) -> Result<Option<File>> {
+        self.wake_at = None;
+        self.follow_playlist(station)?;
+        let Some((playback, _)) = &mut self.playback else {
+            return Ok(None);
+        };
+        let (index, stall) = match playback.poll(now, |path| station.sighting(path, now)) {
+            Cue::Give { index, stall } => (index, stall),
+            Cue::Late { index } => {
+                let Segment { path, at } = &playback.segments[index];
+                let (path, at) = (quoted(path.as_str()), at.as_secs_f64());
+                tracing::warn!("segment {path}, {at:.1} s into the film, is late; waiting for it");
+                return Ok(None);
+            }
+            Cue::Wait(None) if station.collector.on_air(&self.path).is_none() => {
+                bail!("the film has left the air; {}", self.progress())
+            }
+            Cue::Wait(time) => {
+                self.wake_at = time;
+                return Ok(None);
+            }
+            Cue::End => {
+                self.is_over = true;
+                return Ok(None);
+            }
+        };
+        if index == 0 {
+            tracing::info!("playing, after {:.1} s", now.as_secs_f64());
+        } else if !stall.is_zero() {
+            tracing::info!(
+                "playing again, after a stall of {:.1} s",
+                stall.as_secs_f64()
+            );
+        }
+        let path = &playback.segments[index].path;
+        let segment = self
+            .folder
+            .read(path)
+            .with_context(|| format!("cannot read {path}"))?;
+        if self.is_scratch && self.last_uses.get(path) == Some(&index) {
+            station.collector.give_up(path);
+        }
+        Ok(Some(segment))
+    }
+
+    /// Until the film has started, a new version of the playlist takes the place of the old one.
+    fn follow_playlist(&mut self, station: &mut Station) -> Result<()> {
+        let Some(version) = station.collector.in_place(&self.path).cloned() else {
+            return Ok(());
+        };
+        let old = self.playback.as_ref();
+        if old.is_some_and(|(_, known)| Arc::ptr_eq(known, &version)) {
+            return Ok(());
+        }
+        let cannot_play = || format!("cannot play {}", quoted(self.path.as_str()));
+        let file = self.folder.read(&self.path).with_context(cannot_play)?;
+        let Playlist { segments, length } = Playlist::read(file, &self.path)
+            .map_err(anyhow::Error::msg)
+            .with_context(cannot_play)?;
+        if let Some((playback, known)) = self.playback.as_mut().filter(|(it, _)| it.next > 0) {
+            if playback.segments != segments {
+                bail!(
+                    "another film has taken this one's place on air; {}",
+                    self.progress()
+                );
+            }
+            *known = version;
+            return Ok(());
+        }
+        let paths = || segments.iter().map(|segment| segment.path.clone());
+        if self.is_scratch {
+            station
+                .collector
+                .want_only(paths().chain([self.path.clone()]).collect());
+        }
+        if let Some(path) = paths().find(|path| !station.collector.filter.wants(path.as_str())) {
+            bail!(
+                "{}: --include or --exclude leaves out its segment {path}",
+                cannot_play()
+            );
+        }
+        let count = counted(segments.len() as u64, "segment");
+        tracing::info!(
+            "the film has {count}, and lasts {:.0} s",
+            length.as_secs_f64()
+        );
+        self.last_uses = paths().zip(0..).collect();
+        self.playback = Some((Playback::new(self.path.clone(), segments), version));
+        Ok(())
+    }
+
+    /// For a film that has not been played to its end.
+    pub fn progress(&self) -> String {
+        match &self.playback {
+            Some((playback, _)) => {
+                let all = counted(playback.segments.len() as u64, "segment");
+                format!("{} of its {all} went to the player", playback.next)
+            }
+            None => format!(
+                "its playlist {} never came; is that its path on air, with any prefix, and is a transmitter sending here?",
+                quoted(self.path.as_str())
+            ),
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! An HLS media playlist (RFC 8216), as the publisher and the receiver both read it.
+
+use std::io::Read;
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+use quick_m3u8::config::ParsingOptions;
+use quick_m3u8::tag::KnownTag;
+use quick_m3u8::tag::hls::Tag;
+use quick_m3u8::{HlsLine, Reader};
+
+use super::path::FilePath;
+use crate::limits;
+use crate::text::quoted;
+
+const MASTER: &str = "this is a master playlist; give one of the media playlists that it lists";
+const RANGES: &str =
+    "byte ranges are not supported; make a file of each segment, without ffmpeg's single_file";
+const ENCRYPTED: &str = "the segments are encrypted; make the film again with no key";
+const LIVE: &str = "it has no #EXT-X-ENDLIST, so it is live or cut short; let ffmpeg finish, with -hls_playlist_type vod";
+
+/// A media segment, or an initial one.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Segment {
+    pub path: FilePath,
+    /// When the player needs it, from the start of the film.
+    pub at: Duration,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Playlist {
+    /// In the order of playing. A path may come more than once.
+    pub segments: Vec<Segment>,
+    pub length: Duration,
+}
+
+/// A playlist as far as it has been read.
+struct Draft<'a> {
+    playlist: Playlist,
+    folder: &'a str,
+    options: ParsingOptions,
+    /// Of the segment whose name is to follow.
+    duration: Option<Duration>,
+    initial: Option<FilePath>,
+    has_end: bool,
+}
+
+impl Playlist {
+    /// `path` is the playlist's own on air. The segments get theirs from the same folder.
+    pub fn read(source: impl Read, path: &FilePath) -> Result<Self, String> {
+        let mut bytes = Vec::new();
+        let read = source
+            .take(limits::PLAYLIST_BYTES + 1)
+            .read_to_end(&mut bytes);
+        read.map_err(|error| error.to_string())?;
+        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+        if !text.trim_start().starts_with("#EXTM3U") {
+            return Err("it does not start with #EXTM3U, so it is not an HLS playlist; make one with ffmpeg -i FILM -c copy -hls_time 2 -hls_playlist_type vod film.m3u8".into());
+        }
+        if bytes.len() as u64 > limits::PLAYLIST_BYTES {
+            return Err("it is over the limit of 32MiB; make longer segments".into());
+        }
+        if is_malformed {
+            return Err("it is not valid UTF-8; save it as UTF-8".into());
+        }
+        let mut options = ParsingOptions::builder();
+        options
+            .with_parsing_for_inf()
+            .with_parsing_for_map()
+            .with_parsing_for_key();
+        let mut draft = Draft {
+            playlist: Self::default(),
+            folder: path.as_str().trim_end_matches(|c| c != '/'),
+            options: options.build(),
+            duration: None,
+            initial: None,
+            has_end: false,
+        };
+        let text = text.replace("\r\n", "\n");
+        for (line, number) in text.split(['\n', '\r']).zip(1..) {
+            draft
+                .take(line.trim())
+                .map_err(|why| format!("line {number}: {why}"))?;
+        }
+        if !draft.has_end {
+            Err(LIVE.into())
+        } else if draft.duration.is_some() {
+            Err("its last #EXTINF has no segment; remove that line".into())
+        } else if draft.playlist.length.is_zero() {
+            Err("it lists nothing to play; make the film again".into())
+        } else {
+            Ok(draft.playlist)
+        }
+    }
+}
+
+impl Draft<'_> {
+    fn take(&mut self, line: &str) -> Result<(), String> {
+        let not_valid = || format!("{} is not valid HLS; make the playlist again", quoted(line));
+        let read = Reader::from_str(line, self.options.clone()).read_line();
+        match read.map_err(|_| not_valid())? {
+            Some(HlsLine::Uri(uri)) => {
+                let unmeasured = || {
+                    format!(
+                        "{} has no #EXTINF before it; give its duration",
+                        quoted(&uri)
+                    )
+                };
+                let duration = self.duration.take().ok_or_else(unmeasured)?;
+                self.push(self.resolve(&uri)?)?;
+                self.playlist.length += duration;
+            }
+            Some(HlsLine::KnownTag(KnownTag::Hls(tag))) => match tag {
+                Tag::Inf(_) if self.duration.is_some() => {
+                    return Err(
+                        "the #EXTINF before this one has no segment; remove one of them".into(),
+                    );
+                }
+                Tag::Inf(tag) => {
+                    let duration = Duration::try_from_secs_f64(tag.duration()).ok();
+                    let duration = duration.filter(|duration| *duration <= limits::SEGMENT_TIME);
+                    self.duration = Some(duration.ok_or_else(not_valid)?);
+                }
+                Tag::Map(tag) if tag.byterange().is_some() => return Err(RANGES.into()),
+                Tag::Map(tag) => {
+                    let path = self.resolve(tag.uri())?;
+                    if self.initial.replace(path.clone()).as_ref() != Some(&path) {
+                        self.push(path)?;
+                    }
+                }
+                Tag::Key(tag) if tag.method().to_string() != "NONE" => return Err(ENCRYPTED.into()),
+                _ => {}
+            },
+            Some(HlsLine::UnknownTag(tag)) => match tag.name() {
+                _ if tag.validation_error().is_some() => return Err(not_valid()),
+                "-X-STREAM-INF" | "-X-I-FRAME-STREAM-INF" | "-X-MEDIA" => return Err(MASTER.into()),
+                "-X-BYTERANGE" => return Err(RANGES.into()),
+                "-X-ENDLIST" => self.has_end = true,
+                _ => {}
+            },
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, path: FilePath) -> Result<(), String> {
+        if self.playlist.segments.len() + 1 >= limits::FILES {
+            return Err(
+                "there are more segments than files can be on air; make them longer".into(),
+            );
+        }
+        let at = self.playlist.length;
+        self.playlist.segments.push(Segment { path, at });
+        Ok(())
+    }
+
+    fn resolve(&self, uri: &str) -> Result<FilePath, String> {
+        let refuse = |why: &str| Err(format!("segment {} {why}", quoted(uri)));
+        if uri.contains("://") || uri.starts_with("//") {
+            return refuse(
+                "is remote; copy the film here with ffmpeg -i URL -c copy -hls_playlist_type vod film.m3u8",
+            );
+        }
+        let decoded = percent_decode_str(uri).decode_utf8().unwrap_or(uri.into());
+        if decoded.starts_with('/') || decoded.split('/').any(|name| name == "..") {
+            return refuse(
+                "is not named from inside the playlist's folder; move it there, and name it like film0.ts",
+            );
+        }
+        let names: Vec<&str> = decoded.split('/').filter(|name| *name != ".").collect();
+        FilePath::new(&format!("{}{}", self.folder, names.join("/")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<Playlist, String> {
+        Playlist::read(text.as_bytes(), &FilePath::new("films/a.m3u8").unwrap())
+    }
+
+    #[test]
+    fn segments_get_their_paths_and_times_however_the_playlist_was_saved() {
+        let text = "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-KEY:METHOD=NONE\n#EXT-X-MAP:URI=\"init.mp4\"\n\
+            #EXTINF:2.5,A title, with a comma\n./a%20b.m4s\n\n# a comment\n#EXT-X-MAP:URI=\"init.mp4\"\n#EXTINF:10\nhd/50% off.m4s\n\
+            #EXT-X-DISCONTINUITY\n#EXTINF:0.25,\n#EXT-X-MAP:URI=\"other.mp4\"\na b.m4s\n#EXT-X-ENDLIST";
+        let playlist = read(text).unwrap();
+        let found: Vec<_> = playlist
+            .segments
+            .iter()
+            .map(|it| (it.path.as_str(), it.at.as_millis()))
+            .collect();
+        let wanted = [
+            ("films/init.mp4", 0),
+            ("films/a b.m4s", 0),
+            ("films/hd/50% off.m4s", 2_500),
+            ("films/other.mp4", 12_500),
+            ("films/a b.m4s", 12_500),
+        ];
+        assert_eq!(found, wanted);
+        assert_eq!(playlist.length.as_millis(), 12_750);
+        for ending in ["\r\n", "\r", " \n"] {
+            let saved = format!("\u{feff}{}{ending}", text.replace('\n', ending));
+            assert_eq!(read(&saved).unwrap(), playlist, "{ending:?}");
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_broadcast_is_refused_with_its_cause() {
+        for (body, cause) in [
+            (
+                "#EXT-X-STREAM-INF:BANDWIDTH=1\nlow.m3u8",
+                "line 2: this is a master playlist",
+            ),
+            (
+                "#EXTINF:2,\n#EXT-X-BYTERANGE:10@0\na.ts",
+                "line 3: byte ranges",
+            ),
+            ("#EXT-X-MAP:URI=\"a.mp4\",BYTERANGE=\"10@0\"", "byte ranges"),
+            ("#EXT-X-KEY:METHOD=AES-128,URI=\"k\"", "encrypted"),
+            ("#EXT-X-KEY:METHOD=NEW,URI=\"k\"", "encrypted"),
+            ("#EXTINF:2,\nhttps://example.org/a.ts", "is remote"),
+            ("#EXT-X-MAP:URI=\"//example.org/a.mp4\"", "is remote"),
+            ("#EXTINF:2,\n../a.ts", "inside the playlist's folder"),
+            (
+                "#EXTINF:2,\nb/%2e%2e/%2E%2E%2fa.ts",
+                "inside the playlist's folder",
+            ),
+            (
+                "#EXT-X-MAP:URI=\"/etc/passwd\"",
+                "inside the playlist's folder",
+            ),
+            ("#EXTINF:2,\na%00.ts", "control character"),
+            ("a.ts", "no #EXTINF"),
+            ("#EXTINF:2,\n#EXTINF:2,\na.ts", "has no segment"),
+            ("#EXTINF:2,\na.ts\n#EXTINF:2,", "has no segment"),
+            ("#EXTINF:-1,\na.ts", "not valid"),
+            ("#EXTINF:nan,\na.ts", "not valid"),
+            ("#EXTINF:1e19,\na.ts", "not valid"),
+            ("#EXTINF:two,\na.ts", "not valid"),
+            ("#EXT-X-MAP:init.mp4", "not valid"),
+            ("", "nothing to play"),
+        ] {
+            let error = read(&format!("#EXTM3U\n{body}\n#EXT-X-ENDLIST\n")).unwrap_err();
+            assert!(error.contains(cause), "{body}: {error}");
+        }
+        assert!(
+            read("#EXTM3U\n#EXTINF:2,\na.ts\n")
+                .unwrap_err()
+                .contains("live")
+        );
+        assert!(read("\0\0\0 ftypisom").unwrap_err().contains("ffmpeg -i"));
+    }
+}
