@@ -1,36 +1,14 @@
-//! The command line. Each subcommand has a file with its arguments and its output.
+//! The command line. The subcommands are in `commands/`, and what they share is here.
 
-mod apply;
-mod backup;
-mod channels;
-mod compact;
-mod completions;
+mod commands;
 mod config_file;
-mod copy;
 mod database;
 mod environment;
 mod file_rules;
-mod files;
-mod health;
 mod input;
-mod monitor;
-mod next;
-mod pages;
-mod plan;
-mod plan_folder;
 mod process;
-mod publish;
-mod receive;
-mod register;
 mod remote;
-mod retire;
-mod schedule;
-mod serve;
-mod show;
-mod status;
 mod terminal;
-mod transmit;
-mod verify;
 mod wording;
 
 use std::io::{self, Write};
@@ -38,9 +16,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::client;
+use commands::Command;
 use input::BadInput;
 
 const EXIT_CODES: &str =
@@ -52,35 +31,6 @@ const EXIT_CODES: &str =
 struct Cli {
     #[command(subcommand)]
     command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    Serve(Box<serve::Serve>),
-    Plan(plan::Plan),
-    Register(register::Register),
-    Apply(apply::Apply),
-    Retire(retire::Retire),
-    Compact(compact::Compact),
-    Publish(publish::Publish),
-    #[command(visible_alias = "list", alias = "ls")]
-    Pages(pages::Pages),
-    Files(files::Files),
-    Show(show::Show),
-    Channels(channels::Channels),
-    Status(status::Status),
-    Schedule(schedule::Schedule),
-    Next(next::Next),
-    Transmit(transmit::Transmit),
-    Receive(receive::Receive),
-    Monitor(monitor::Monitor),
-    Health(health::Health),
-    Verify(verify::Verify),
-    Backup(backup::Backup),
-    Copy(copy::Copy),
-    Completions(completions::Completions),
-    /// Print the version
-    Version,
 }
 
 /// Runs the `lacecast` program on the process's arguments.
@@ -121,12 +71,8 @@ fn parse() -> Result<Command> {
 }
 
 fn run(command: Command) -> Result<()> {
-    match &command {
-        Command::Serve(command) => command.logging.start(),
-        Command::Transmit(command) => command.logging.start(),
-        Command::Monitor(command) => command.logging.start(),
-        Command::Receive(command) => command.logging.start(),
-        _ => {}
+    if let Some(logging) = command.logging() {
+        logging.start();
     }
     environment::warn_of_unknown_variables(&Cli::command());
 
@@ -147,31 +93,7 @@ fn run(command: Command) -> Result<()> {
         .build()?;
     let outcome = runtime.block_on(async {
         process::survive_file_size_limit()?;
-        match command {
-            Command::Serve(command) => command.run().await,
-            Command::Plan(command) => command.run(),
-            Command::Register(command) => command.run().await,
-            Command::Apply(command) => command.run().await,
-            Command::Compact(command) => command.run().await,
-            Command::Retire(command) => command.run().await,
-            Command::Pages(command) => command.run().await,
-            Command::Files(command) => command.run().await,
-            Command::Show(command) => command.run().await,
-            Command::Channels(command) => command.run().await,
-            Command::Version => terminal::say(Cli::command().render_version().trim_end()),
-            Command::Status(command) => command.run().await,
-            Command::Schedule(command) => command.run().await,
-            Command::Next(command) => command.run().await,
-            Command::Transmit(command) => command.run().await,
-            Command::Monitor(command) => command.run().await,
-            Command::Publish(command) => command.run().await,
-            Command::Receive(command) => command.run().await,
-            Command::Health(command) => command.run().await,
-            Command::Verify(command) => command.run().await,
-            Command::Backup(command) => command.run().await,
-            Command::Copy(command) => command.run().await,
-            Command::Completions(command) => command.run(Cli::command()),
-        }
+        command.run(Cli::command).await
     });
     // A plan that is still being computed has no one left to answer.
     runtime.shutdown_background();

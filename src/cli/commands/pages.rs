@@ -3,9 +3,9 @@ use std::io;
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::Remote;
-use super::terminal;
 use crate::api::pages::{PageFilter, PageList};
+use crate::cli::remote::Remote;
+use crate::cli::terminal;
 use crate::limits;
 use crate::plan::{self, Assigned};
 

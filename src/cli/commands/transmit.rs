@@ -5,15 +5,15 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, value_parser};
 
-use super::input::{BadInput, read_key};
-use super::process::{self, Logging};
-use super::remote::{Credentials, DEFAULT_SERVER};
 use crate::air::signing::Signer;
 use crate::air::transmit;
 use crate::air::transmit::follower::Settings;
 use crate::air::transmit::output::{Routes, Traffic};
 use crate::air::udp::{self, Interface};
 use crate::api::channel_set::ChannelSet;
+use crate::cli::input::{BadInput, read_key};
+use crate::cli::process::{self, Logging};
+use crate::cli::remote::{Credentials, DEFAULT_SERVER};
 use crate::page::Name;
 use crate::units::{Micros, Share};
 use crate::uptime;

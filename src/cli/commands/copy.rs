@@ -1,8 +1,8 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::database;
-use super::terminal::{self, say};
+use crate::cli::database;
+use crate::cli::terminal::{self, say};
 use crate::store::{self, Head, Location, Purpose};
 
 /// Move a stopped service's data between SQLite and PostgreSQL, either way

@@ -4,10 +4,10 @@ use anyhow::{Result, bail};
 use clap::Args;
 use indicatif::DecimalBytes;
 
-use super::remote::Remote;
-use super::terminal::{self, moment, slots};
 use crate::api::files::FileBody;
 use crate::api::pages::PageWithNext;
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, moment, slots};
 use crate::client::Client;
 use crate::file::FilePath;
 use crate::units::SlotDuration;

@@ -4,9 +4,9 @@ use anyhow::Result;
 use clap::Args;
 use indicatif::ProgressBar;
 
-use super::remote::Remote;
-use super::terminal::{self, say};
 use crate::api::apply::CompactResult;
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, say};
 use crate::client::Client;
 use crate::text::counted;
 

@@ -1,8 +1,8 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::database::Database;
-use super::terminal::say;
+use crate::cli::database::Database;
+use crate::cli::terminal::say;
 use crate::service;
 use crate::store::{self, Purpose};
 use crate::text::counted;

@@ -5,9 +5,9 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::copy::export;
-use super::database::Database;
-use super::input;
-use super::terminal::say;
+use crate::cli::database::Database;
+use crate::cli::input;
+use crate::cli::terminal::say;
 use crate::store::{Location, Purpose};
 
 /// Write a consistent copy of a database to a new SQLite file; a server may be running

@@ -1,8 +1,8 @@
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::Remote;
-use super::terminal::{self, say};
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, say};
 use crate::text::counted;
 
 /// A longer cycle is of no use on a screen.

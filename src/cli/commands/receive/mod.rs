@@ -12,9 +12,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use tokio_util::sync::CancellationToken;
 
-use super::process;
 use crate::air::receive::{self, Film, Listening};
 use crate::air::udp;
+use crate::cli::process;
 use hook::Hook;
 pub use options::Receive;
 use output::Output;

@@ -2,9 +2,9 @@ use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
-use super::remote::Remote;
-use super::terminal::{self, moment, say};
 use crate::api::pages::PageBody;
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, moment, say};
 use crate::client::Client;
 
 /// Take pages off the air, after the slots that are final

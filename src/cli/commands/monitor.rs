@@ -4,11 +4,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::process::{self, Logging};
-use super::remote::Credentials;
-use super::terminal::{self, or_dash, say};
 use crate::air::monitor::{self, FileReport, Report};
 use crate::air::udp::{self, Interface};
+use crate::cli::process::{self, Logging};
+use crate::cli::remote::Credentials;
+use crate::cli::terminal::{self, or_dash, say};
 use crate::text::counted;
 use crate::units::Micros;
 

@@ -3,8 +3,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::Remote;
-use super::terminal;
+use crate::cli::remote::Remote;
+use crate::cli::terminal;
 
 /// Exit with 0 if the server is alive, as a container's health check needs
 #[derive(Args)]

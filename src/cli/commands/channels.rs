@@ -1,9 +1,9 @@
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::Remote;
-use super::terminal::{self, or_dash};
 use crate::api::channels::{ChannelBody, ChannelList};
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, or_dash};
 
 /// List the channels, and how full each is
 #[derive(Args)]

@@ -3,11 +3,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::input;
-use super::remote::Remote;
-use super::terminal::{self, say};
 use crate::api::apply::{ActionName, ApplyResult};
 use crate::api::pages::OrderName;
+use crate::cli::input;
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, say};
 use crate::client::{ApplyRequest, PageRequest};
 use crate::limits;
 use crate::page_file::{Choices, Details, Options, WantedDetails};

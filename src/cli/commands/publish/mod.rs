@@ -5,7 +5,7 @@ mod output;
 
 use anyhow::Result;
 
-use super::{file_rules, process};
+use crate::cli::{file_rules, process};
 use crate::publish::round::Publisher;
 use crate::publish::watch;
 pub use options::Publish;

@@ -2,9 +2,9 @@ use anyhow::Result;
 use clap::Args;
 use indicatif::DecimalBytes;
 
-use super::remote::Remote;
-use super::terminal;
 use crate::api::files::{FileBody, FileList};
+use crate::cli::remote::Remote;
+use crate::cli::terminal;
 
 /// List the files that are on air
 #[derive(Args)]

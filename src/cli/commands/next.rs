@@ -1,9 +1,9 @@
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::Remote;
-use super::terminal::{self, or_dash};
 use crate::api::slots::{NextQuery, SlotBody};
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, or_dash};
 
 /// Show the next slot of one channel, or of all
 #[derive(Args)]

@@ -7,12 +7,12 @@ use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
 use tokio::net::{TcpListener, TcpSocket};
 
-use super::database::Database;
-use super::environment::{READ_TOKEN, WRITE_TOKEN};
-use super::input::{self, BadInput};
-use super::process::{self, Logging};
 use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
+use crate::cli::database::Database;
+use crate::cli::environment::{READ_TOKEN, WRITE_TOKEN};
+use crate::cli::input::{self, BadInput};
+use crate::cli::process::{self, Logging};
 use crate::http::{self, Access, Server};
 use crate::page_file::Choices;
 use crate::service::{self, Service, on_own_thread};

@@ -7,9 +7,9 @@ use clap::Args;
 use indicatif::DecimalBytes;
 use serde::Serialize;
 
-use super::file_rules::{self, FileRules};
-use super::input::{self, BadInput};
-use super::terminal::{self, say};
+use crate::cli::file_rules::{self, FileRules};
+use crate::cli::input::{self, BadInput};
+use crate::cli::terminal::{self, say};
 use crate::file::{Coding, slot_at_rate};
 use crate::limits;
 use crate::page_file::Choices;

@@ -1,3 +1,7 @@
+//! `lacecast plan`, and its report for lists of pages.
+
+mod files;
+
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -5,15 +9,15 @@ use anyhow::Result;
 use clap::{ArgGroup, Args, value_parser};
 use serde::Serialize;
 
-use super::input::{self, BadInput};
-use super::plan_folder::FolderOptions;
-use super::terminal::{self, or_dash, say};
+use crate::cli::input::{self, BadInput};
+use crate::cli::terminal::{self, or_dash, say};
 use crate::limits;
 use crate::page_file::{Choices, Options, PageFile, Row};
 use crate::plan::{self, Algorithm, AlgorithmResult, Assigned, Report};
 use crate::schedule::{Policy, Rungs, Window};
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
+use files::FolderOptions;
 
 /// Count the channels that a list of pages, a folder of files or a film needs, with no server
 #[derive(Args)]

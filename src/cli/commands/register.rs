@@ -4,10 +4,10 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::value::RawValue;
 
-use super::input::{self, BadInput};
-use super::remote::Remote;
-use super::terminal::{self, say};
 use crate::api::pages::{BatchResult, OrderName, PageBody};
+use crate::cli::input::{self, BadInput};
+use crate::cli::remote::Remote;
+use crate::cli::terminal::{self, say};
 use crate::client::{self, ApplyRequest, Client, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
