@@ -19,14 +19,14 @@ const TRIAL: PageId = PageId(u64::MAX);
 
 /// A file that is to go on air.
 #[derive(Clone)]
-pub struct Wish {
+pub struct UnplacedFile {
     pub coding: Coding,
     pub window: Window,
     /// The version that it replaces.
     pub old: Option<Arc<File>>,
 }
 
-impl Wish {
+impl UnplacedFile {
     fn with_window_of_at_least(&self, least: Window) -> Self {
         Self {
             window: self.window.max(least),
@@ -62,17 +62,17 @@ impl Trial {
 
     /// Seats the file in place of its old version, and returns each strand's window and place.
     /// After `None`, the trial is of no more use.
-    pub fn seat(&mut self, wish: &Wish) -> Option<Vec<(Window, Placement)>> {
-        let span = wish.coding.span(wish.window, self.slot);
-        let Some(old) = &wish.old else {
-            return self.choose(wish.coding.parts, span);
+    pub fn seat(&mut self, unplaced: &UnplacedFile) -> Option<Vec<(Window, Placement)>> {
+        let span = unplaced.coding.span(unplaced.window, self.slot);
+        let Some(old) = &unplaced.old else {
+            return self.choose(unplaced.coding.parts, span);
         };
         let before = self.clone();
-        if (old.coding.parts, old.window) != (wish.coding.parts, wish.window)
-            || !serves(old, wish.coding.parts, span)
+        if (old.coding.parts, old.window) != (unplaced.coding.parts, unplaced.window)
+            || !serves(old, unplaced.coding.parts, span)
         {
             self.remove(old);
-            if let Some(strands) = self.choose(wish.coding.parts, span) {
+            if let Some(strands) = self.choose(unplaced.coding.parts, span) {
                 return Some(strands);
             }
         }
@@ -82,29 +82,32 @@ impl Trial {
             .strands
             .iter()
             .map(|strand| (strand.window, self.schedule.placement_of(strand.leaf)));
-        serves(old, wish.coding.parts, span).then(|| again.collect())
+        serves(old, unplaced.coding.parts, span).then(|| again.collect())
     }
 
     /// Seats the files in the `order` that suits them, and says whether all fit.
-    pub fn seat_all(&mut self, wishes: &[Wish]) -> bool {
-        order(wishes)
+    pub fn seat_all(&mut self, unplaced_files: &[UnplacedFile]) -> bool {
+        order(unplaced_files)
             .into_iter()
-            .all(|index| self.seat(&wishes[index]).is_some())
+            .all(|index| self.seat(&unplaced_files[index]).is_some())
     }
 
     /// For files that do not fit: a window that would do, if none had a shorter one, where one slot less would not.
-    pub fn shortest_window(&self, wishes: &[Wish]) -> Option<Window> {
+    pub fn shortest_window(&self, unplaced_files: &[UnplacedFile]) -> Option<Window> {
         let fits = |slots: u32| {
             let Some(least) = Window::new(slots) else {
                 return false;
             };
-            let longer: Vec<_> = wishes
+            let longer: Vec<_> = unplaced_files
                 .iter()
-                .map(|wish| wish.with_window_of_at_least(least))
+                .map(|unplaced| unplaced.with_window_of_at_least(least))
                 .collect();
             self.clone().seat_all(&longer)
         };
-        let mut too_short = wishes.iter().map(|wish| wish.window.get()).min()?;
+        let mut too_short = unplaced_files
+            .iter()
+            .map(|unplaced| unplaced.window.get())
+            .min()?;
         let mut enough = too_short.saturating_mul(2);
         while !fits(enough) {
             if enough == u32::MAX {
@@ -199,10 +202,10 @@ fn serves(file: &File, parts: u32, span: u32) -> bool {
 }
 
 /// Indices of the files: first those that give room back, and then the largest share first.
-pub fn order(wishes: &[Wish]) -> Vec<usize> {
-    let mut order: Vec<usize> = (0..wishes.len()).collect();
+pub fn order(unplaced_files: &[UnplacedFile]) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..unplaced_files.len()).collect();
     order.sort_by(|a, b| {
-        let (a, b) = (&wishes[*a], &wishes[*b]);
+        let (a, b) = (&unplaced_files[*a], &unplaced_files[*b]);
         a.grows()
             .cmp(&b.grows())
             .then(b.share().total_cmp(&a.share()))

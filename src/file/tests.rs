@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::fit::{Trial, Wish};
+use super::fit::{Trial, UnplacedFile};
 use super::*;
 use crate::schedule::tests::{policy, window};
 use crate::schedule::{PageId, Schedule, Slot};
@@ -26,8 +26,8 @@ fn coding(size: u64, loss: Loss) -> Coding {
     )
 }
 
-pub fn wish(size: u64, loss: &str, slots: u32) -> Wish {
-    Wish {
+pub fn unplaced(size: u64, loss: &str, slots: u32) -> UnplacedFile {
+    UnplacedFile {
         coding: coding(size, loss.parse().unwrap()),
         window: window(slots),
         old: None,
@@ -35,9 +35,9 @@ pub fn wish(size: u64, loss: &str, slots: u32) -> Wish {
 }
 
 /// The record that the file would get.
-pub fn seated(trial: &mut Trial, wish: &Wish) -> Option<File> {
+pub fn seated(trial: &mut Trial, unplaced: &UnplacedFile) -> Option<File> {
     let mut attempt = trial.clone();
-    let strands = attempt.seat(wish)?;
+    let strands = attempt.seat(unplaced)?;
     *trial = attempt;
     Some(File {
         id: 1,
@@ -45,8 +45,8 @@ pub fn seated(trial: &mut Trial, wish: &Wish) -> Option<File> {
         version: 1,
         object: 7,
         media_type: "text/plain".into(),
-        window: wish.window,
-        coding: wish.coding,
+        window: unplaced.window,
+        coding: unplaced.coding,
         sums: Sums::default(),
         traits: Default::default(),
         packed: None,
@@ -89,8 +89,8 @@ fn any_window_holds_every_part_under_each_policy() {
                     .place(PageId(id), window(rng.u32(20..300)))
                     .ok();
                 let size = 1 + rng.u64(..400_000) / rng.u64(1..40);
-                let wish = wish(size, ["0", "10%"][rng.usize(..2)], rng.u32(5..900));
-                let Some(file) = seated(&mut trial, &wish) else {
+                let unplaced = unplaced(size, ["0", "10%"][rng.usize(..2)], rng.u32(5..900));
+                let Some(file) = seated(&mut trial, &unplaced) else {
                     continue;
                 };
                 accepted += 1;
@@ -181,17 +181,17 @@ fn enough_is_sent_for_a_loss_and_little_more() {
 fn a_refusal_names_a_window_that_fits_and_a_file_that_has_not_grown_always_does() {
     for name in ["dynamic", "tight"] {
         let mut trial = trial(name, 1);
-        let first = seated(&mut trial, &wish(1_400 * 599, "0", 1_000)).unwrap();
+        let first = seated(&mut trial, &unplaced(1_400 * 599, "0", 1_000)).unwrap();
         assert!(first.share() < 0.61 && first.strands.len() > 1);
-        let refused = wish(1_400 * 599, "0", 1_000);
+        let refused = unplaced(1_400 * 599, "0", 1_000);
         assert!(seated(&mut trial, &refused).is_none());
         let shortest = trial
             .shortest_window(std::slice::from_ref(&refused))
             .unwrap()
             .get();
         assert!((1_500..1_560).contains(&shortest), "{shortest}");
-        assert!(seated(&mut trial, &wish(1_400 * 599, "0", shortest)).is_some());
-        let again = Wish {
+        assert!(seated(&mut trial, &unplaced(1_400 * 599, "0", shortest)).is_some());
+        let again = UnplacedFile {
             old: Some(Arc::new(first.clone())),
             ..refused
         };

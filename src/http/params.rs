@@ -63,7 +63,7 @@ impl PageKey {
         match self {
             Self::Id(id) => Ok(*id),
             Self::Name(name) => {
-                let view = app.service.board.view();
+                let view = app.service.current.view();
                 let id = view.state.page_named(name).map(|page| page.id);
                 id.ok_or_else(|| unknown("page", &quoted(name)))
             }

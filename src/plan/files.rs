@@ -2,7 +2,7 @@
 
 use std::iter;
 
-use crate::file::fit::{self, Trial, Wish};
+use crate::file::fit::{self, Trial, UnplacedFile};
 use crate::file::{Coding, rate_of, slot_at_rate};
 use crate::limits;
 use crate::schedule::{Policy, Schedule, Window};
@@ -20,16 +20,16 @@ pub struct FileSet {
 
 impl FileSet {
     /// `None` if a window is shorter than a slot.
-    fn wishes(&self, slot: SlotDuration) -> Option<Vec<Wish>> {
-        let wish = |(coding, window): &(Coding, Micros)| {
+    fn unplaced_files(&self, slot: SlotDuration) -> Option<Vec<UnplacedFile>> {
+        let unplaced = |(coding, window): &(Coding, Micros)| {
             let window = Window::new(u32::try_from(window.0 / slot.micros()).unwrap_or(u32::MAX))?;
-            Some(Wish {
+            Some(UnplacedFile {
                 coding: *coding,
                 window,
                 old: None,
             })
         };
-        self.files.iter().map(wish).collect()
+        self.files.iter().map(unplaced).collect()
     }
 
     /// The channels that they take; or if that is over the limit, the channels' worth of slots that is lacking.
@@ -38,14 +38,14 @@ impl FileSet {
             schedule: Schedule::new(self.policy.clone()).with_max_channels(max_channels),
             slot,
         };
-        let wishes = self.wishes(slot).ok_or(0.0)?;
-        let order = fit::order(&wishes);
+        let unplaced_files = self.unplaced_files(slot).ok_or(0.0)?;
+        let order = fit::order(&unplaced_files);
         for (turn, index) in order.iter().enumerate() {
             let used = trial.schedule.forest.used().to_f64();
-            if trial.seat(&wishes[*index]).is_none() {
+            if trial.seat(&unplaced_files[*index]).is_none() {
                 let unseated: f64 = order[turn..]
                     .iter()
-                    .map(|index| wishes[*index].share())
+                    .map(|index| unplaced_files[*index].share())
                     .sum();
                 return Err((used + unseated - f64::from(max_channels)).max(0.0));
             }
@@ -55,7 +55,11 @@ impl FileSet {
 
     /// The channels' worth of slots that they ask for.
     pub fn load(&self, slot: SlotDuration) -> f64 {
-        self.wishes(slot).iter().flatten().map(Wish::share).sum()
+        self.unplaced_files(slot)
+            .iter()
+            .flatten()
+            .map(UnplacedFile::share)
+            .sum()
     }
 
     /// The lowest limit on channels at which they fit.
@@ -110,7 +114,7 @@ pub fn shortest_wait(
     while too_short_us + 1 < enough_us {
         let middle_us = too_short_us.midpoint(enough_us);
         let set = set_for(Micros(middle_us));
-        if set.wishes(slot).is_some() && set.load(slot) <= 1.0 {
+        if set.unplaced_files(slot).is_some() && set.load(slot) <= 1.0 {
             enough_us = middle_us;
         } else {
             too_short_us = middle_us;

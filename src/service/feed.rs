@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::str::FromStr;
 
-use super::board::View;
+use super::current::View;
 use super::handle::Service;
 use super::journal::{Mark, end_of};
 use super::rejection::Rejection;
@@ -150,7 +150,7 @@ impl Change {
 impl Service {
     /// Waits until this server has a revision that a client has seen, perhaps on another server.
     pub async fn catch_up_with(&self, revision: u64) -> Result<(), Rejection> {
-        if self.board.view().state.revision >= revision {
+        if self.current.view().state.revision >= revision {
             return Ok(());
         }
         if self.store.revision().await? < revision {
@@ -161,7 +161,7 @@ impl Service {
 
     /// A server with a fault may itself be the one whose past is lost, so it does not judge.
     fn another_past(&self, revision: u64) -> Rejection {
-        match self.board.fault() {
+        match self.current.fault() {
             Some(fault) => Rejection::Unavailable(fault),
             None => Rejection::AnotherPast(revision),
         }

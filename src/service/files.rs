@@ -13,7 +13,7 @@ use super::draft::{Chunk, Done, FileCondition, NewFile, Publication, Request};
 use super::handle::Service;
 use super::journal;
 use super::rejection::Rejection;
-use crate::file::fit::{Trial, Wish};
+use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::gzip::{self, Packer};
 use crate::file::{Coding, FIRST_PACKED_PIECE, File, FilePath, PIECE_BYTES, Packed, Sums};
 use crate::page::{Name, NewPage};
@@ -107,7 +107,7 @@ impl Upload {
         self.pack(false).await;
         if self.pieces.len() == PIECES_A_COMMIT {
             let chunk = self.take_chunk();
-            self.last_stored_us = Some(self.service.board.clock.now_us());
+            self.last_stored_us = Some(self.service.current.clock.now_us());
             self.service.submit(Request::Upload(chunk)).await?;
         }
         self.pieces.push(Piece {
@@ -199,15 +199,15 @@ impl Service {
                 (self.trial(), self.part_size, asked.window, asked.loss);
             let (path, risk) = (asked.path.clone(), asked.risk);
             let fit = move || {
-                let wishes = [Wish {
+                let unplaced_files = [UnplacedFile {
                     coding: Coding::new(&path, size, part_size, loss, risk),
                     window,
                     old,
                 }];
-                if trial.clone().seat_all(&wishes) {
+                if trial.clone().seat_all(&unplaced_files) {
                     Ok(())
                 } else {
-                    Err(Rejection::no_room(&trial, &wishes))
+                    Err(Rejection::no_room(&trial, &unplaced_files))
                 }
             };
             background(fit).await?;
@@ -232,14 +232,14 @@ impl Service {
     /// The schedule as it is, to try files on.
     pub fn trial(&self) -> Trial {
         Trial {
-            schedule: self.board.view().state.schedule.clone(),
-            slot: self.board.clock.slot_duration,
+            schedule: self.current.view().state.schedule.clone(),
+            slot: self.current.clock.slot_duration,
         }
     }
 
     /// The version that is on air.
     pub fn file(&self, path: &FilePath) -> Result<Arc<File>, Rejection> {
-        let file = self.board.view().state.files.get(path).cloned();
+        let file = self.current.view().state.files.get(path).cloned();
         file.ok_or_else(|| Rejection::UnknownFile(path.clone()))
     }
 
@@ -261,7 +261,7 @@ impl Service {
             outcome => return outcome,
         };
         let first_page = self.store.last_file(path.as_str()).await?;
-        let view = self.board.view();
+        let view = self.current.view();
         let strand = self
             .page(&view, first_page.ok_or(Rejection::UnknownFile(path))?)
             .await?;

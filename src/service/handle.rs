@@ -9,7 +9,7 @@ use tokio::sync::{RwLock, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::background::background;
-use super::board::{Board, View};
+use super::current::{CurrentState, View};
 use super::draft::{Condition, Done, Draft, PageLimits, Request};
 use super::rejection::Rejection;
 use super::state::State;
@@ -21,7 +21,7 @@ use crate::store::{Sample, Store};
 
 #[derive(Clone)]
 pub struct Service {
-    pub board: Arc<Board>,
+    pub current: Arc<CurrentState>,
     pub metrics: metrics::Metrics,
     /// The operator's limit, if there is one.
     pub max_channels: Option<u32>,
@@ -42,7 +42,7 @@ impl Service {
     pub async fn retire(&self, id: PageId) -> Result<Done, Rejection> {
         match self.submit(Request::Retire(id)).await {
             Err(Rejection::Retired(_)) => {
-                let view = self.board.view();
+                let view = self.current.view();
                 let page = self.ended_page(&view, id).await?;
                 Ok(Done {
                     revision: view.state.revision,
@@ -73,9 +73,9 @@ impl Service {
 
     /// What a request would give now. It is decided on the readers' view, and so waits for no write.
     pub(super) async fn try_out(&self, request: Request) -> Result<Done, Rejection> {
-        let state = State::clone(&self.board.view().state);
+        let state = State::clone(&self.current.view().state);
         let revision = state.revision;
-        let mut draft = Draft::trial(state, self.board.clone(), self.limits);
+        let mut draft = Draft::trial(state, self.current.clone(), self.limits);
         let done = background(move || draft.decide(request)).await?;
         Ok(Done { revision, ..done })
     }
@@ -90,7 +90,7 @@ impl Service {
             .submit(Request::PutContent(id, content, condition))
             .await;
         if matches!(outcome, Err(Rejection::Retired(_))) {
-            self.ended_page(&self.board.view(), id).await?;
+            self.ended_page(&self.current.view(), id).await?;
         }
         outcome
     }
@@ -117,7 +117,7 @@ impl Service {
     }
 
     pub async fn content(&self, id: PageId) -> Result<Option<Content>, Rejection> {
-        let page = self.page(&self.board.view(), id).await?;
+        let page = self.page(&self.current.view(), id).await?;
         Ok(if page.content_version == 0 {
             None
         } else {
@@ -131,7 +131,7 @@ impl Service {
 
     /// Waits a while for a revision that another server has made.
     pub async fn reach(&self, revision: u64) -> Result<(), Rejection> {
-        let reached = tokio::time::timeout(limits::REVISION_WAIT, self.board.reached(revision));
+        let reached = tokio::time::timeout(limits::REVISION_WAIT, self.current.reached(revision));
         reached
             .await
             .map_err(|_| Rejection::RevisionNotReached(revision))
@@ -143,7 +143,7 @@ impl Service {
 
     /// Why writes would be refused now.
     pub fn readiness(&self) -> Result<(), Rejection> {
-        match self.board.fault() {
+        match self.current.fault() {
             _ if self.commands.is_closed() => Err(Rejection::ShuttingDown),
             Some(fault) => Err(Rejection::Unavailable(fault)),
             None => Ok(()),

@@ -7,7 +7,7 @@ use imbl::OrdMap;
 use crate::limits;
 use crate::schedule::PageId;
 use crate::schedule::sorted::{Keyed, Sorted};
-use crate::store::Past;
+use crate::store::HistoryBranch;
 
 /// A revision and a page.
 pub type Mark = (u64, PageId);
@@ -25,7 +25,7 @@ pub fn end_of(revision: u64) -> Mark {
     (revision, PageId(u64::MAX))
 }
 
-/// For a `Past`. It fits a signed column.
+/// For a `HistoryBranch`. It fits a signed column.
 pub fn random_name() -> u64 {
     RandomState::new().hash_one(()) >> 1
 }
@@ -65,7 +65,7 @@ impl Journal {
         self.contents.get(update).is_some()
     }
 
-    pub fn note_past(&mut self, past: Past) {
+    pub fn note_past(&mut self, past: HistoryBranch) {
         self.pasts.insert(past.first_revision, past.name);
     }
 

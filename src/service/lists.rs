@@ -89,7 +89,7 @@ impl Service {
             .filter(|index| pages[*index].content.is_some())
             .collect();
         for indices in with_content.chunks(IDS_AT_ONCE) {
-            let state = self.board.view().state;
+            let state = self.current.view().state;
             let mut holders = Vec::new();
             for &index in indices {
                 let holder = state

@@ -1,9 +1,9 @@
 //! The running service: one writer, any number of readers, and the slot clock between them.
 
 mod background;
-mod board;
 mod channel_pages;
 mod clock;
+mod current;
 mod draft;
 pub mod feed;
 mod files;
@@ -19,9 +19,9 @@ mod sweeper;
 mod writer;
 
 pub use background::{background, on_own_thread};
-pub use board::{Board, View};
 pub use channel_pages::ChannelPages;
 pub use clock::Clock;
+pub use current::{CurrentState, View};
 pub use draft::{Action, Applying, Done, FileCondition, NewFile};
 pub use handle::Service;
 pub use rejection::Rejection;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::file::FilePath;
-use crate::file::fit::{Trial, Wish};
+use crate::file::fit::{Trial, UnplacedFile};
 use crate::limits;
 use crate::page::Name;
 use crate::schedule::{PageId, Refusal, Window};
@@ -112,8 +112,8 @@ pub enum Rejection {
 
 impl Rejection {
     /// For files that do not fit the trial's schedule.
-    pub fn no_room(trial: &Trial, wishes: &[Wish]) -> Self {
-        let shortest_window = trial.shortest_window(wishes);
+    pub fn no_room(trial: &Trial, unplaced_files: &[UnplacedFile]) -> Self {
+        let shortest_window = trial.shortest_window(unplaced_files);
         let cure = match shortest_window {
             Some(window) => {
                 // Not rounded: a longer window does not always fit where a shorter one does.
@@ -125,11 +125,11 @@ impl Rejection {
             }
             None => "no window fits now, so remove something or allow more channels".into(),
         };
-        let needed: f64 = wishes.iter().map(Wish::share).sum();
+        let needed: f64 = unplaced_files.iter().map(UnplacedFile::share).sum();
         Self::NoRoom {
             detail: format!(
                 "there is no room for {} that would take {:.0}% of a channel; {cure}",
-                counted(wishes.len() as u64, "file"),
+                counted(unplaced_files.len() as u64, "file"),
                 100.0 * needed
             ),
             shortest_window,

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::board::Board;
 use super::clock::Clock;
+use super::current::CurrentState;
 use super::draft::PageLimits;
 use super::handle::Service;
 use super::journal;
@@ -157,7 +157,7 @@ impl Service {
             .await
             .context("cannot load the schedule")?;
         let state = Arc::new(state);
-        let board = Arc::new(Board::new(
+        let current = Arc::new(CurrentState::new(
             clock,
             config.lead,
             state.clone(),
@@ -168,7 +168,7 @@ impl Service {
         let metrics = Metrics::new()?;
         let stopping = CancellationToken::new();
         let service = Self {
-            board: board.clone(),
+            current: current.clone(),
             metrics: metrics.clone(),
             max_channels: config.max_channels,
             part_size: head.part_size,
@@ -184,7 +184,7 @@ impl Service {
         };
         let mut writer = Writer {
             store,
-            board,
+            current,
             metrics,
             queue,
             stopping,

@@ -76,7 +76,7 @@ impl Service {
 
     async fn due_uploads(&self) -> Result<Vec<LooseUpload>, Rejection> {
         let mut gone = self.finished_uploads.lock().clone();
-        let now_us = self.board.clock.now_us();
+        let now_us = self.current.clock.now_us();
         let mut due = Vec::new();
         let mut over = Vec::new();
         for loose in self.store.loose_uploads().await? {
@@ -93,7 +93,7 @@ impl Service {
 
         let mut excess: u64 = over.iter().map(|loose| loose.bytes).sum();
         if excess > OLD_BYTES {
-            let state = self.board.view().state;
+            let state = self.current.view().state;
             let on_air: u64 = state
                 .files
                 .values()
@@ -114,7 +114,7 @@ impl Service {
 
     /// Returns whether there was anything to delete.
     async fn forget_retired(&self, kept_for: Duration) -> Result<bool, Rejection> {
-        let view = self.board.view();
+        let view = self.current.view();
         let before = view.state.forgotten;
         let Some(time_us) = view.now_us.checked_sub(kept_for.as_micros() as u64) else {
             return Ok(false);
@@ -122,7 +122,7 @@ impl Service {
         drop(view);
         let pages = self
             .store
-            .retired_by(self.board.clock.slot_at(time_us))
+            .retired_by(self.current.clock.slot_at(time_us))
             .await?;
         if pages.is_empty() {
             return Ok(false);

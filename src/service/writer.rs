@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::background::background;
-use super::board::Board;
+use super::current::CurrentState;
 use super::draft::{Done, Draft, PageLimits, Request};
 use super::journal;
 use super::metrics::Metrics;
@@ -18,7 +18,7 @@ use super::sampler::Sampler;
 use super::state::{DIVERGED, State};
 use crate::limits;
 use crate::schedule::Slot;
-use crate::store::{Changes, ClockAnchor, Head, Past, Store};
+use crate::store::{Changes, ClockAnchor, Head, HistoryBranch, Store};
 
 /// The most requests in one commit.
 const GROUP: usize = 512;
@@ -61,7 +61,7 @@ const SHARED: MarkPace = MarkPace {
 
 pub struct Writer {
     pub(super) store: Arc<dyn Store>,
-    pub(super) board: Arc<Board>,
+    pub(super) current: Arc<CurrentState>,
     pub(super) metrics: Metrics,
     pub(super) queue: mpsc::Receiver<Command>,
     pub(super) stopping: CancellationToken,
@@ -142,7 +142,7 @@ impl Writer {
             .into_iter()
             .map(|command| (command.request, command.reply))
             .unzip();
-        let outcome = match self.board.fault() {
+        let outcome = match self.current.fault() {
             Some(fault) => Err(fault),
             None => match self.transact(requests, long).await {
                 Ok(answers) => Ok(answers),
@@ -172,15 +172,15 @@ impl Writer {
     async fn try_upkeep(&mut self) -> Result<()> {
         // Without the lock, so that a server that cannot follow holds up no other.
         let (state, head) = if self.store.is_shared() {
-            let head = self.owning_up(self.store.head()).await?;
+            let head = self.unready_if_slow(self.store.head()).await?;
             self.follow(head).await?
         } else {
             (self.state.clone(), self.head.clone())
         };
-        if self.board.fault().is_none() {
+        if self.current.fault().is_none() {
             self.publish(
                 state
-                    .without_ended(self.board.clock.horizon_now(), FORGET)
+                    .without_ended(self.current.clock.horizon_now(), FORGET)
                     .map_or(state, Arc::new),
                 head,
             );
@@ -189,7 +189,7 @@ impl Writer {
             self.transact(Vec::new(), self.ends_are_due(FEW_ENDS))
                 .await?;
         }
-        self.sampler.watch_clock(&self.board.clock);
+        self.sampler.watch_clock(&self.current.clock);
         Ok(())
     }
 
@@ -199,7 +199,7 @@ impl Writer {
             return false;
         }
         let effect = self
-            .board
+            .current
             .soonest_effect(self.promised(&self.head), Duration::ZERO);
         self.state.ending_by(effect).nth(count).is_some()
     }
@@ -214,10 +214,10 @@ impl Writer {
     }
 
     fn commit_is_due(&self, state: &State, head: &Head) -> bool {
-        self.board.fault().is_some()
+        self.current.fault().is_some()
             || self.new_anchor.is_some()
-            || head.final_mark < self.board.lead_after(self.pace().low)
-            || self.sampler.due(state, &self.board.clock).is_some()
+            || head.final_mark < self.current.lead_after(self.pace().low)
+            || self.sampler.due(state, &self.current.clock).is_some()
     }
 
     /// After a failure, what the store holds is shown and finality moves on only once a later
@@ -228,87 +228,28 @@ impl Writer {
         requests: Vec<Request>,
         long: bool,
     ) -> Result<Vec<Result<Done, Rejection>>> {
-        let mut base = self.state.clone();
-        let mut head = self.head.clone();
-        let shared = self.store.is_shared();
-        let recovering = self.board.fault().is_some();
-        if shared || recovering {
-            let locked = self.owning_up(self.store.lock()).await?;
-            let locked = locked.context("the database has been emptied")?;
-            (base, head) = self.keeping_lock(self.follow(locked)).await??;
-        }
-
-        let mut draft = Draft::new(
-            State::clone(&base),
-            self.board.clone(),
-            self.promised(&head),
-            self.limits,
-        );
-        if requests.iter().any(Request::is_bulky) {
-            draft.room = self.store.room().await?;
-        }
-        let decide = move || {
-            draft.end_due_pages(ENDS);
-            let answers: Vec<_> = requests
-                .into_iter()
-                .map(|request| draft.decide(request))
-                .collect();
-            (draft, answers)
+        let is_recovering = self.current.fault().is_some();
+        let (base, head) = match self.store.is_shared() || is_recovering {
+            true => self.lock_and_catch_up().await?,
+            false => (self.state.clone(), self.head.clone()),
         };
-        let (draft, answers) = if long {
-            self.keeping_lock(background(decide)).await?
-        } else {
-            decide()
-        };
-        let Draft {
-            mut state,
-            mut changes,
-            promised,
-            ..
-        } = draft;
-        self.freed_through = promised;
+        let (mut draft, answers) = self.decide(&base, &head, requests, long).await?;
+        self.freed_through = draft.promised;
 
-        let is_unchanged = state.revision == base.revision && changes.uploads.is_empty();
+        let is_unchanged =
+            draft.state.revision == base.revision && draft.changes.uploads.is_empty();
         if is_unchanged && !self.commit_is_due(&base, &head) {
             self.store.unlock().await;
             self.publish(base, head);
             return Ok(answers);
         }
-        let started = Instant::now();
-        changes.anchor = self.new_anchor.take();
-        if state.revision > base.revision
-            && let Some(name) = self.new_past.take()
-        {
-            let past = Past {
-                first_revision: base.revision + 1,
-                name,
-            };
-            state.journal.note_past(past);
-            changes.pasts.push(past);
-        }
-        self.sampler.add_to(&mut changes, &state, &self.board.clock);
-
-        let reserve = self.board.lead_after(self.pace().reserve);
-        let final_mark = head.final_mark.max(reserve).max(promised);
-        let head = Head {
-            final_mark,
-            clock_us: head.clock_us.max(self.board.clock.now_us()),
-            max_channels: self.max_channels,
-            ..state.stamp(&head)
-        };
-        let outdated = self.outdated.take();
-        let committing = self.store.commit(&changes, &head);
-        let (committed, ()) = tokio::join!(biased; committing, async { drop(outdated) });
-        if let Err(error) = committed {
-            self.new_anchor = changes.anchor;
-            return Err(error);
-        }
-        self.metrics
-            .commit_seconds
-            .observe(started.elapsed().as_secs_f64());
-        self.sampler.stored(&changes);
-
-        if recovering {
+        self.add_own_records(&mut draft, base.revision);
+        let head = self.next_head(&head, &draft);
+        let Draft {
+            state, mut changes, ..
+        } = draft;
+        self.commit(&mut changes, &head).await?;
+        if is_recovering {
             tracing::info!("the database is available again");
         }
         self.publish(Arc::new(state), head);
@@ -319,6 +260,87 @@ impl Writer {
             self.outdated = Some(base);
         }
         Ok(answers)
+    }
+
+    async fn lock_and_catch_up(&self) -> Result<(Arc<State>, Head)> {
+        let locked = self.unready_if_slow(self.store.lock()).await?;
+        let locked = locked.context("the database has been emptied")?;
+        self.keeping_lock(self.follow(locked)).await?
+    }
+
+    /// Works on a clone of `base`, so a draft that is not committed leaves no trace.
+    async fn decide(
+        &self,
+        base: &State,
+        head: &Head,
+        requests: Vec<Request>,
+        long: bool,
+    ) -> Result<(Draft, Vec<Result<Done, Rejection>>)> {
+        let mut draft = Draft::new(
+            base.clone(),
+            self.current.clone(),
+            self.promised(head),
+            self.limits,
+        );
+        if requests.iter().any(Request::is_bulky) {
+            draft.room = self.store.room().await?;
+        }
+        let decide = move || {
+            draft.end_due_pages(ENDS);
+            let answers = requests
+                .into_iter()
+                .map(|request| draft.decide(request))
+                .collect();
+            (draft, answers)
+        };
+        if long {
+            self.keeping_lock(background(decide)).await
+        } else {
+            Ok(decide())
+        }
+    }
+
+    /// What no request has asked to store: the clock's anchor, a new branch of the history, and a sample of usage.
+    fn add_own_records(&mut self, draft: &mut Draft, base_revision: u64) {
+        let Draft { state, changes, .. } = draft;
+        changes.anchor = self.new_anchor.take();
+        if state.revision > base_revision
+            && let Some(name) = self.new_past.take()
+        {
+            let past = HistoryBranch {
+                first_revision: base_revision + 1,
+                name,
+            };
+            state.journal.note_past(past);
+            changes.pasts.push(past);
+        }
+        self.sampler.add_to(changes, state, &self.current.clock);
+    }
+
+    fn next_head(&self, head: &Head, draft: &Draft) -> Head {
+        let reserve = self.current.lead_after(self.pace().reserve);
+        Head {
+            final_mark: head.final_mark.max(reserve).max(draft.promised),
+            clock_us: head.clock_us.max(self.current.clock.now_us()),
+            max_channels: self.max_channels,
+            ..draft.state.stamp(head)
+        }
+    }
+
+    async fn commit(&mut self, changes: &mut Changes, head: &Head) -> Result<()> {
+        let started = Instant::now();
+        let outdated = self.outdated.take();
+        let committing = self.store.commit(changes, head);
+        let (committed, ()) = tokio::join!(biased; committing, async { drop(outdated) });
+        if let Err(error) = committed {
+            self.new_anchor = changes.anchor.take();
+            return Err(error);
+        }
+        self.metrics
+            .commit_seconds
+            .observe(started.elapsed().as_secs_f64());
+        self.sampler.stored(changes);
+        Ok(())
     }
 
     /// The state that goes with a head just read, or with a later one.
@@ -332,7 +354,7 @@ impl Writer {
             ensure!(head.digest == ours.digest, DIVERGED);
             return Ok((self.state.clone(), head));
         }
-        let horizon = self.board.clock.horizon_now();
+        let horizon = self.current.clock.horizon_now();
         let mut loaded = State::clone(&self.state)
             .caught_up(&*self.store, horizon)
             .await;
@@ -348,15 +370,15 @@ impl Writer {
     }
 
     /// Waits for a shared store, and stops calling this server ready if that takes long.
-    async fn owning_up<T>(&self, call: impl Future<Output = T>) -> T {
+    async fn unready_if_slow<T>(&self, call: impl Future<Output = T>) -> T {
         let mut call = std::pin::pin!(call);
         if let Ok(answer) = tokio::time::timeout(LONG_WAIT, &mut call).await {
             return answer;
         }
-        if self.board.fault().is_none() {
+        if self.current.fault().is_none() {
             let fault = "it is silent, or another server is holding its lock";
             tracing::warn!("changes are refused until the database is available: {fault}");
-            self.board.post_fault(fault.into());
+            self.current.post_fault(fault.into());
         }
         call.await
     }
@@ -376,32 +398,32 @@ impl Writer {
     }
 
     fn publish(&mut self, state: Arc<State>, head: Head) {
-        self.board.post(state.clone(), head.final_mark);
+        self.current.post(state.clone(), head.final_mark);
         self.state = state;
         self.head = head;
     }
 
     async fn fail(&mut self, error: &anyhow::Error) -> Arc<str> {
         let fault: Arc<str> = format!("{error:#}").into();
-        if self.board.fault().as_ref() != Some(&fault) {
+        if self.current.fault().as_ref() != Some(&fault) {
             tracing::error!("changes are refused until the database is available: {fault}");
         }
         self.metrics.store_failures.inc();
         self.new_past = Some(journal::random_name());
-        self.board.post_fault(fault.clone());
+        self.current.post_fault(fault.clone());
         self.store.unlock().await;
         fault
     }
 
     /// Stops finality and lowers the mark to it, so that changes after a restart need not wait.
     async fn hand_back_reserve(&mut self) {
-        if self.store.is_shared() || self.board.fault().is_some() {
+        if self.store.is_shared() || self.current.fault().is_some() {
             return;
         }
-        let final_mark = Slot(self.board.hold(self.freed_through, Duration::ZERO).0 - 1);
+        let final_mark = Slot(self.current.hold(self.freed_through, Duration::ZERO).0 - 1);
         let head = Head {
             final_mark,
-            clock_us: self.board.clock.now_us(),
+            clock_us: self.current.clock.now_us(),
             ..self.head.clone()
         };
         if let Err(error) = self.store.commit(&Changes::default(), &head).await {

@@ -304,7 +304,7 @@ impl Broadcast {
     /// The slot clock minus the true time.
     fn clock_offset_us(&self) -> i64 {
         self.service()
-            .board
+            .current
             .clock
             .now_us()
             .wrapping_sub(true_us())

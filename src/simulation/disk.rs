@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 use crate::store::{
-    Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Past, Sample, Since, Store,
+    Changes, ClockAnchor, Head, HistoryBranch, Loaded, LooseUpload, PageRow, Sample, Since, Store,
 };
 
 /// All that a commit leaves on disk.
@@ -24,7 +24,7 @@ use crate::store::{
 pub struct Image {
     pub head: Option<Head>,
     pub rows: OrdMap<PageId, PageRow>,
-    pasts: Vec<Past>,
+    pasts: Vec<HistoryBranch>,
     anchor: Option<ClockAnchor>,
     pub contents: OrdMap<PageId, Content>,
     pub pieces: OrdMap<(u64, u32), Vec<u8>>,

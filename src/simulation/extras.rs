@@ -117,7 +117,7 @@ async fn change_things(service: &Service, rng: &mut fastrand::Rng) {
     for _ in 0..60 {
         let name = format!("p{}", rng.u8(..12));
         let mut page = new_page(&name, rng.u32(2..40));
-        let from = service.board.view().current_slot.0 + rng.u64(..200);
+        let from = service.current.view().current_slot.0 + rng.u64(..200);
         page.from = rng.bool().then_some(Moment {
             slot: Slot(from),
             is_relative: false,
@@ -294,7 +294,7 @@ fn what_is_new_goes_first_and_the_rest_in_proportion() {
                 .put_content(rare, Content::default(), Box::new(|_| true))
                 .await
                 .unwrap();
-            changed_in = service.board.view().current_slot.0;
+            changed_in = service.current.view().current_slot.0;
             slots(100).await;
         };
         let air = on_air(&world, Some(Share::WHOLE), 0, story).await;

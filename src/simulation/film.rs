@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::seeds;
 use crate::air::receive::playback::{Cue, Playback, Sighting};
-use crate::file::fit::{self, Wish};
+use crate::file::fit::{self, UnplacedFile};
 use crate::file::playlist::{Playlist, Segment};
 use crate::file::tests::{seated, trial};
 use crate::file::{Coding, File, FilePath, Part, Risk, slot_at_rate};
@@ -55,21 +55,21 @@ fn broadcast(film_bps: u64, loss: Loss, risk_of: fn(&Film) -> Risk) -> OnAir {
     let rate = set.lowest_rate(1).unwrap();
     let mut trial = trial("dynamic", 1);
     trial.slot = slot_at_rate(rate, 1_400).unwrap();
-    let wish = |(coding, window): &(Coding, Micros)| Wish {
+    let unplaced = |(coding, window): &(Coding, Micros)| UnplacedFile {
         coding: *coding,
         window: Window::new((window.0 / trial.slot.micros()) as u32).unwrap(),
         old: None,
     };
-    let wishes: Vec<Wish> = set.files.iter().map(wish).collect();
+    let unplaced_files: Vec<UnplacedFile> = set.files.iter().map(unplaced).collect();
     let paths: Vec<_> = film.windows(WAIT).map(|(path, _)| path).collect();
     let seat = |index: usize| File {
         path: paths[index].clone(),
-        ..seated(&mut trial, &wishes[index]).unwrap()
+        ..seated(&mut trial, &unplaced_files[index]).unwrap()
     };
     OnAir {
         playlist,
         segments: list.segments,
-        files: fit::order(&wishes).into_iter().map(seat).collect(),
+        files: fit::order(&unplaced_files).into_iter().map(seat).collect(),
         slot: trial.slot,
         over_limit: rate.0 as f64 / film_bps as f64 / film.limit(WAIT),
     }

@@ -96,7 +96,7 @@ impl World {
     }
 
     fn current_slot(&self) -> u64 {
-        self.broadcast.service().board.view().current_slot.0
+        self.broadcast.service().current.view().current_slot.0
     }
 
     async fn publish(&mut self, path: u32) {
@@ -134,7 +134,7 @@ impl World {
 
     async fn remove(&mut self, most: usize) {
         let service = self.broadcast.service();
-        let on_air = service.board.view().state.files.clone();
+        let on_air = service.current.view().state.files.clone();
         for path in self.rng.choose_multiple(on_air.keys().cloned(), most) {
             service.remove_file(path, Box::new(|_| true)).await.unwrap();
         }
@@ -351,7 +351,7 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
     }
     let settle = async |world: &mut World, shared: &Shared| {
         // The last changes take effect, and the last late packets come.
-        let view = world.broadcast.service().board.view();
+        let view = world.broadcast.service().current.view();
         let pages = world.broadcast.stored();
         let slots = pages.iter().flat_map(|page| {
             [

@@ -107,11 +107,11 @@ impl Drop for Process {
 /// Promise 6: whatever the disk and the wall clock do, each slot is handed out before it starts.
 async fn transmit(service: Service) {
     let began = Instant::now();
-    let first = service.board.view();
+    let first = service.current.view();
     for slot in (first.current_slot.0 + 1..).map(Slot) {
         let starts =
-            began + Duration::from_micros(service.board.clock.start_us(slot) - first.now_us);
-        service.board.due(slot).await;
+            began + Duration::from_micros(service.current.clock.start_us(slot) - first.now_us);
+        service.current.due(slot).await;
         assert!(
             Instant::now() <= starts + Duration::from_millis(1),
             "6: slot {slot} was handed out late"
@@ -213,11 +213,11 @@ impl World {
         };
         let one = vec![page()];
         let batch = (0..4).map(|_| page()).collect();
-        let id = PageId(rng.u64(1..=service.board.view().state.last_page.0 + 1));
+        let id = PageId(rng.u64(1..=service.current.view().state.last_page.0 + 1));
         let mut disk = self.disk.lock();
         match rng.u8(..100) {
             0..22 if self.retires => {
-                let (pages, applying) = edits::list(rng, &service.board.view());
+                let (pages, applying) = edits::list(rng, &service.current.view());
                 process.requests.spawn(async move {
                     service.apply(pages, Order::Given, applying, false).await
                 });
@@ -296,7 +296,7 @@ impl World {
         for (index, process) in self.processes.iter().flatten().enumerate() {
             let service = process.service().expect("a server did not start");
             // This makes room, at the channel limit too.
-            for path in service.board.view().state.files.keys() {
+            for path in service.current.view().state.files.keys() {
                 service
                     .remove_file(path.clone(), Box::new(|_| true))
                     .await
@@ -313,9 +313,9 @@ impl World {
                 .unwrap()
                 .expect("a server did not recover");
             self.promises.acknowledged(&done, &self.disk.lock());
-            let view = service.board.view();
+            let view = service.current.view();
             assert!(
-                view.final_through.0 >= view.current_slot.0 + service.board.lead,
+                view.final_through.0 >= view.current_slot.0 + service.current.lead,
                 "finality did not recover"
             );
         }

@@ -71,7 +71,7 @@ impl Promises {
 
     pub fn check(&mut self, service: &Service, handle: &Handle, disk: &Disk, old_slot: u64) {
         let calls = handle.calls.load(Relaxed);
-        let view = service.board.view();
+        let view = service.current.view();
         let state = &view.state;
         let schedule = &view.state.schedule;
         let image = disk
@@ -122,7 +122,7 @@ impl Promises {
             "5: finality went back from {last_final} to {}",
             view.final_through
         );
-        let oldest = service.board.oldest_slot(&view).0;
+        let oldest = service.current.oldest_slot(&view).0;
         let centres = [
             view.current_slot.0,
             view.final_through.0,

@@ -33,13 +33,13 @@ async fn finality_waits_short_of_a_slow_commit_and_slots_go_on() {
     disk.lock().next_commit_takes = Duration::from_secs(1);
     let writing = tokio::spawn(register(service.clone(), "slow", 1));
     sleep(Duration::from_millis(900)).await;
-    let view = service.board.view();
+    let view = service.current.view();
     assert_eq!(
         (view.current_slot, view.final_through, view.state.revision),
         (Slot(18), Slot(4), 0)
     );
     assert_eq!(writing.await.unwrap().unwrap().first_slot, Slot(5));
-    assert_eq!(service.board.view().final_through, Slot(24));
+    assert_eq!(service.current.view().final_through, Slot(24));
 }
 
 #[tokio::test(start_paused = true)]
@@ -47,13 +47,13 @@ async fn a_clock_stepped_back_across_a_crash_touches_no_final_slot() {
     let disk = Disk::new(false);
     let (process, service) = start(&disk).await;
     sleep(Duration::from_secs(60)).await;
-    let before = service.board.view();
+    let before = service.current.view();
     drop(process);
     disk.lock().wall_step_us = -3_600_000_000;
     let (_process, service) = start(&disk).await;
     assert!(
         (before.current_slot.0 - 30..=before.current_slot.0)
-            .contains(&service.board.view().current_slot.0)
+            .contains(&service.current.view().current_slot.0)
     );
     assert!(register(service, "late", 1).await.unwrap().first_slot > before.final_through);
 }
@@ -73,7 +73,7 @@ async fn after_a_clean_stop_changes_wait_for_the_lead_alone() {
     ));
     drop(process);
     let (_process, service) = start(&disk).await;
-    let now = service.board.view().current_slot;
+    let now = service.current.view().current_slot;
     assert_eq!(
         register(service, "next", 1).await.unwrap().first_slot,
         Slot(now.0 + 5)
@@ -88,15 +88,15 @@ async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
     let retired = service.retire(page.id).await.unwrap().pages.remove(0);
     let last = Slot(retired.life.end_slot.unwrap().0 - 1);
     sleep(limits::PAST).await;
-    let view = service.board.view();
+    let view = service.current.view();
     assert!(
-        service.board.oldest_slot(&view) <= last
+        service.current.oldest_slot(&view) <= last
             && view.state.on_air(ChannelId(1), last) == Some(&retired)
     );
     sleep(Duration::from_secs(1)).await;
-    let view = service.board.view();
+    let view = service.current.view();
     assert!(
-        service.board.oldest_slot(&view) > last
+        service.current.oldest_slot(&view) > last
             && view.state.pages_after(PageId(0)).next().is_none()
     );
     assert_eq!(service.retire(page.id).await.unwrap().pages, [retired]);

@@ -27,7 +27,8 @@ pub use location::Location;
 #[cfg(test)]
 pub use records::Loaded;
 pub use records::{
-    Changes, ClockAnchor, Forgotten, Head, LooseUpload, PageRow, Past, Piece, Sample, Since,
+    Changes, ClockAnchor, Forgotten, Head, HistoryBranch, LooseUpload, PageRow, Piece, Sample,
+    Since,
 };
 
 pub async fn open(location: &Location, purpose: Purpose) -> Result<Arc<dyn Store>> {

@@ -104,7 +104,7 @@ pub struct Changes {
     pub uploads: UploadChanges,
     /// Retired pages to delete, with their contents and their files' records.
     pub forgotten: Vec<PageId>,
-    pub pasts: Vec<Past>,
+    pub pasts: Vec<HistoryBranch>,
     pub anchor: Option<ClockAnchor>,
     pub samples: Vec<Sample>,
     /// Keep one sample an hour of those before this time.
@@ -201,9 +201,9 @@ pub struct Since {
 }
 
 /// Names the revisions from `first_revision` until the next such record. A restored database reaches
-/// its lost revisions again, but under another name.
+/// its lost revisions again, but under another name. The change feed calls that name `past`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Past {
+pub struct HistoryBranch {
     pub first_revision: u64,
     pub name: u64,
 }
@@ -220,5 +220,5 @@ pub struct ClockAnchor {
 pub struct Loaded {
     pub head: Head,
     /// Those that the reader does not know yet.
-    pub pasts: Vec<Past>,
+    pub pasts: Vec<HistoryBranch>,
 }

@@ -7,7 +7,7 @@ use super::dialect::Statements;
 use super::files;
 use super::interface::Store;
 use super::pool::{Lease, Pool};
-use super::records::{Changes, Head, Loaded, PageRow, Past, Since};
+use super::records::{Changes, Head, HistoryBranch, Loaded, PageRow, Since};
 use super::rows::{integer, select_pages};
 
 pub const SELECT_HEAD: &str = "SELECT * FROM lacecast";
@@ -196,13 +196,13 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
         read_pages::<DB>(&mut self.lease, self.version, condition, numbers).await
     }
 
-    async fn pasts_after(&mut self, revision: u64) -> Result<Vec<Past>> {
+    async fn pasts_after(&mut self, revision: u64) -> Result<Vec<HistoryBranch>> {
         if self.version < 2 {
             return Ok(Vec::new());
         }
         let sql = "SELECT first_revision, name FROM pasts WHERE first_revision > $1";
         let read = |row: &DB::Row| {
-            Ok(Past {
+            Ok(HistoryBranch {
                 first_revision: DB::number(row, 0)?,
                 name: DB::number(row, 1)?,
             })

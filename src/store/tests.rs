@@ -11,7 +11,7 @@ use crate::schedule::tests::window;
 use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
 use database::Database;
 
-const PAST: Past = Past {
+const PAST: HistoryBranch = HistoryBranch {
     first_revision: 2,
     name: 1 << 52,
 };

@@ -7,7 +7,7 @@ use super::files::Files;
 use super::gaps::{Gaps, Report};
 use crate::air::flute::{Encoder, Fdt, FlutePacket, Number, Origin};
 use crate::file::FilePath;
-use crate::file::tests::{seated, trial, wish};
+use crate::file::tests::{seated, trial, unplaced};
 use crate::schedule::tests::seeded;
 
 const ORIGIN: Origin = Origin {
@@ -184,7 +184,7 @@ fn a_name_is_followed_from_a_page_to_its_successor() {
 fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
     // A file of ten symbols and a window of 20 slots, sent in each of 100 slots of 10 ms.
     let verdict = |loss: &str, is_lost: &dyn Fn(u64) -> bool| {
-        let file = seated(&mut trial("dynamic", 2), &wish(14_000, loss, 20)).unwrap();
+        let file = seated(&mut trial("dynamic", 2), &unplaced(14_000, loss, 20)).unwrap();
         let encoder = Encoder::new(&file, vec![0; 14_000], &ORIGIN);
         let mut gaps = Gaps::default();
         let mut previous = Vec::new();
@@ -211,7 +211,7 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
 
 #[test]
 fn a_silent_page_is_missed_where_only_a_file_is_heard() {
-    let file = seated(&mut trial("dynamic", 2), &wish(14_000, "0", 20)).unwrap();
+    let file = seated(&mut trial("dynamic", 2), &unplaced(14_000, "0", 20)).unwrap();
     let encoder = Encoder::new(&file, vec![0; 14_000], &ORIGIN);
     for (window, ok) in [(64, false), (128, true)] {
         let mut gaps = Gaps::default();
@@ -246,7 +246,7 @@ fn lines_with_no_page_tell_a_live_input_from_a_recording() {
 
 /// Two rounds of a version with a window of 20 slots of 10 ms.
 fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
-    let mut file = seated(&mut trial("dynamic", 2), &wish(size, loss, 20)).unwrap();
+    let mut file = seated(&mut trial("dynamic", 2), &unplaced(size, loss, 20)).unwrap();
     file.path = FilePath::new(path).unwrap();
     file.object = object;
     let encoder = Encoder::new(&file, vec![0; size as usize], &ORIGIN);

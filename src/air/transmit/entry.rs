@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 
-use super::library::{Carried, Library};
+use super::file_cache::{CachedFile, FileCache};
 use crate::air::packet::Seal;
 use crate::api::changes::Change;
 use crate::file::File;
@@ -28,7 +28,7 @@ pub struct Entry {
     pub known_ms: u64,
     pub seal: OnceCell<Box<Seal>>,
     /// For a strand.
-    pub carried: Option<Arc<Carried>>,
+    pub cached: Option<Arc<CachedFile>>,
     /// Its next broadcast, or else its end. It is queued for this slot.
     pub next: u64,
     /// Its first slot had passed when the clock was set back.
@@ -41,7 +41,7 @@ impl Entry {
         change: Change,
         known: Option<Arc<[u8]>>,
         known_ms: u64,
-        library: &Library,
+        file_cache: &FileCache,
     ) -> Result<Self> {
         let id = change.id;
         let period =
@@ -74,9 +74,9 @@ impl Entry {
             content,
             known_ms,
             seal: OnceCell::new(),
-            carried: file
+            cached: file
                 .transpose()?
-                .map(|file| library.carry(file, file_bytes)),
+                .map(|file| file_cache.intern(file, file_bytes)),
             next: 0,
             has_started: false,
         })
@@ -96,7 +96,7 @@ impl Entry {
 
     /// The file whose first strand it is.
     pub fn leads(&self) -> Option<&File> {
-        let file = &self.carried.as_ref()?.file;
+        let file = &self.cached.as_ref()?.file;
         (file.first_page.0 == self.id).then_some(file)
     }
 

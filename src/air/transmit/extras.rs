@@ -182,7 +182,7 @@ impl Extras {
             .entry(entry.leaf.channel.0)
             .or_default()
             .entries += 1;
-        if entry.carried.is_none() {
+        if entry.cached.is_none() {
             self.waiting
                 .push(Reverse((entry.first_slot, entry.id, is_new)));
         } else if entry.leads().is_some() {
@@ -253,10 +253,10 @@ impl Extras {
 
     /// A version waits for the one before it to end, since receivers give that one up as soon as they hear this one.
     fn start_slot(&self, entry: &Entry, slot: u64, roll: &Roll) -> u64 {
-        match &entry.carried {
+        match &entry.cached {
             None if entry.has_started => slot,
             None => entry.first_slot,
-            Some(carried) if carried.encoder.get().is_some() => roll.end_before(&carried.file),
+            Some(cached) if cached.encoder.get().is_some() => roll.end_before(&cached.file),
             Some(_) => slot + RETRY_US.div_ceil(self.slot_us),
         }
     }

@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::counts::Cause;
 use super::entry::Entry;
 use super::extras::Extras;
-use super::library::Library;
+use super::file_cache::FileCache;
 use super::playout::Playout;
 use super::servers::{Answer, ChangeSource, Servers};
 use super::timetable::Timetable;
@@ -51,7 +51,7 @@ pub struct Shared {
     pub playout: Mutex<Playout>,
     /// Wakes a sender that waits.
     pub news: Condvar,
-    pub library: Library,
+    pub file_cache: FileCache,
 }
 
 pub struct Follower<S> {
@@ -118,7 +118,7 @@ impl<S: ChangeSource> Follower<S> {
             shared: Arc::new(Shared {
                 playout: Mutex::new(playout),
                 news: Condvar::new(),
-                library: Library::default(),
+                file_cache: FileCache::default(),
             }),
             epoch: first.list.epoch,
             slot_us,
@@ -257,7 +257,9 @@ impl<S: ChangeSource> Follower<S> {
             has_extras: self.settings.fill.is_some(),
             signer: self.settings.signer,
         };
-        self.shared.library.follow(self.servers.followed(), origin);
+        self.shared
+            .file_cache
+            .follow(self.servers.followed(), origin);
         let channels = &self.settings.channels;
         let knows_all =
             channels.is_all() || (1..=list.last_channel).all(|id| channels.contains(id));
@@ -328,7 +330,7 @@ impl<S: ChangeSource> Follower<S> {
                 // Only the last part tells whether the file has another version, or has left the air.
                 self.last_successor = u64::MAX;
             }
-            let entry = Entry::new(change, known, now_ms, &self.shared.library)?;
+            let entry = Entry::new(change, known, now_ms, &self.shared.file_cache)?;
             self.held.insert(entry.id, entry);
         }
         Ok(true)

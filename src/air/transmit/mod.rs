@@ -7,8 +7,8 @@ pub mod counts;
 mod datagrams;
 mod entry;
 mod extras;
+mod file_cache;
 pub mod follower;
-mod library;
 pub mod output;
 mod pacer;
 mod packets;
@@ -30,8 +30,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::client::Client;
 use crate::uptime;
+use file_cache::FileCache;
 use follower::{Follower, Settings, Shared};
-use library::Library;
 use output::{Output, Routes};
 use playout::{HEARTBEAT, Next};
 
@@ -55,12 +55,12 @@ pub async fn run(
         () = &mut stop => return Ok(()),
     };
     let shared = follower.shared.clone();
-    let mut library = pin!(shared.library.keep(&servers));
-    if !shared.library.is_whole() {
+    let mut file_cache = pin!(shared.file_cache.keep(&servers));
+    if !shared.file_cache.is_whole() {
         tokio::select! {
             error = follower.run() => return Err(error),
-            () = &mut library => {}
-            () = first_fetches(&shared.library) => {}
+            () = &mut file_cache => {}
+            () = first_fetches(&shared.file_cache) => {}
             () = &mut stop => return Ok(()),
         }
         shared.playout.lock().start(uptime::now_us());
@@ -82,7 +82,7 @@ pub async fn run(
         error = follower.run() => return Err(error),
         outcome = &mut end => return Ok(outcome??),
         () = watch(&shared) => {}
-        () = library => {}
+        () = file_cache => {}
         () = stop => {}
     }
 
@@ -113,12 +113,12 @@ pub async fn run(
     Ok(())
 }
 
-async fn first_fetches(library: &Library) {
-    let mut last = (library.fetched(), Instant::now());
-    while !library.is_whole() && last.1.elapsed() < FIRST_FETCH_TIME {
+async fn first_fetches(file_cache: &FileCache) {
+    let mut last = (file_cache.fetched(), Instant::now());
+    while !file_cache.is_whole() && last.1.elapsed() < FIRST_FETCH_TIME {
         tokio::time::sleep(Duration::from_millis(25)).await;
-        if library.fetched() > last.0 {
-            last = (library.fetched(), Instant::now());
+        if file_cache.fetched() > last.0 {
+            last = (file_cache.fetched(), Instant::now());
         }
     }
 }

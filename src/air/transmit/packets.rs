@@ -83,11 +83,11 @@ impl Packets {
             file: None,
             seal: None,
         };
-        if let Some(carried) = &entry.carried {
-            let encoder = carried.encoder.get()?;
+        if let Some(cached) = &entry.cached {
+            let encoder = cached.encoder.get()?;
             let number = match extra {
                 Some((number, _)) => Number::Extra(number),
-                None => Number::Scheduled(carried.file.broadcast(entry.leaf, Slot(slot))),
+                None => Number::Scheduled(cached.file.broadcast(entry.leaf, Slot(slot))),
             };
             let mut flute = std::mem::take(&mut self.flute);
             flute.clear();
@@ -98,7 +98,7 @@ impl Packets {
             );
             self.flute = flute;
             packet.content = &self.flute;
-            packet.file = Some((&carried.file, number.get()));
+            packet.file = Some((&cached.file, number.get()));
         } else if let Some(signer) = self.signer {
             let sign = || Box::new(packet.sign(signer, entry.known_ms));
             packet.seal = Some(**entry.seal.get_or_init(sign));

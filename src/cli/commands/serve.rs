@@ -266,8 +266,8 @@ impl Serve {
             }
             warn_of_surprises(&service);
             let server = Server::new(service.clone(), http, tls)?;
-            let view = service.board.view();
-            let slot_duration = service.board.clock.slot_duration;
+            let view = service.current.view();
+            let slot_duration = service.current.clock.slot_duration;
             let policy = &view.state.schedule.policy;
             let pages = view.state.live_pages();
             let channels = view.state.schedule.channels();
@@ -331,12 +331,12 @@ impl Serve {
 
 /// What is stored can make a setting do less than it seems to.
 fn warn_of_surprises(service: &Service) {
-    let board = &service.board;
-    let view = service.board.view();
-    let wait = board.clock.slot_duration.times(
+    let current = &service.current;
+    let view = service.current.view();
+    let wait = current.clock.slot_duration.times(
         view.final_through
             .0
-            .saturating_sub(view.current_slot.0 + board.lead),
+            .saturating_sub(view.current_slot.0 + current.lead),
     );
     if wait > Micros(5_000_000) {
         tracing::warn!(
@@ -372,7 +372,7 @@ async fn register_at_start(
     order: OrderName,
 ) -> Result<()> {
     match register_file(service, path, choices, order).await {
-        Err(error) if service.board.view().state.schedule.channels() > 0 => {
+        Err(error) if service.current.view().state.schedule.channels() > 0 => {
             tracing::error!("{error:#}; serving the stored pages");
             Ok(())
         }
@@ -389,7 +389,7 @@ async fn register_file(
 ) -> Result<()> {
     let file = input::read_pages(
         path,
-        &input::list_options(choices, service.board.clock.slot_duration),
+        &input::list_options(choices, service.current.clock.slot_duration),
     )?;
     let (lines, pages): (Vec<_>, Vec<_>) = file.pages().unzip();
     drop(file);

@@ -51,7 +51,7 @@ pub(super) async fn apply_list(
             unlisted: done.unlisted,
             changes: Vec::new(),
         };
-        let clock = app.service.board.clock;
+        let clock = app.service.current.clock;
         let changes = done
             .actions
             .into_iter()

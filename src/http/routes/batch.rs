@@ -43,7 +43,7 @@ pub(super) async fn register_batch(
             .register(pages, order.into())
             .await
             .map_err(Problem::of_list)?;
-        let clock = app.service.board.clock;
+        let clock = app.service.current.clock;
         let pages = std::mem::take(&mut done.pages)
             .into_iter()
             .map(move |page| page_body(&page, &clock));

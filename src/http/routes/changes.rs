@@ -31,7 +31,7 @@ pub(super) async fn list_changes(
     State(app): AppState,
     Query(query): Query<ChangesQuery>,
 ) -> Result<Response, Problem> {
-    let clock = app.service.board.clock;
+    let clock = app.service.current.clock;
     let asked_us = clock.now_us();
     let wait = read_wait(query.wait.as_deref())?;
     let channels = match &query.channels {
@@ -50,16 +50,16 @@ pub(super) async fn list_changes(
     let from = position(&app, &query).await?;
     let is_up_to_date =
         |view: &View| query.cursor.is_none() && query.since == Some(view.state.revision);
-    if !wait.is_zero() && is_up_to_date(&app.service.board.view()) {
+    if !wait.is_zero() && is_up_to_date(&app.service.current.view()) {
         hold(&app, from.seen(), wait).await?;
     }
     // Parts take turns, for the memory of their contents. One that is empty need not.
-    let mut view = app.service.board.view();
+    let mut view = app.service.current.view();
     let mut _turn = None;
     if !is_up_to_date(&view) {
         drop(view);
         _turn = Some(app.feed_parts.acquire().await);
-        view = app.service.board.view();
+        view = app.service.current.view();
     }
     let part = app.service.changes(&view, from, &selection).await?;
 
@@ -75,7 +75,7 @@ pub(super) async fn list_changes(
         epoch: clock.timestamp(0).unwrap_or_default(),
         broadcast: state.broadcast,
         slot_duration_us: clock.slot_duration.micros(),
-        lead_slots: app.service.board.lead,
+        lead_slots: app.service.current.lead,
         last_channel: state.schedule.forest.created(),
         now_us,
         held_us: now_us - asked_us,
@@ -126,11 +126,11 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
             };
             let past = query.past.as_deref().map(read).transpose()?;
             service.catch_up_with(since).await?;
-            Position::at(&service.board.view().state, since, past)
+            Position::at(&service.current.view().state, since, past)
         }
-        (None, _) => Position::start(&service.board.view().state),
+        (None, _) => Position::start(&service.current.view().state),
     };
-    service.check_past(&service.board.view().state, position)?;
+    service.check_past(&service.current.view().state, position)?;
     Ok(position)
 }
 
@@ -142,7 +142,7 @@ async fn hold(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
     } else {
         None
     };
-    let changed = tokio::time::timeout(wait, app.service.board.reached(revision + 1));
+    let changed = tokio::time::timeout(wait, app.service.current.reached(revision + 1));
     app.service.stopping.run_until_cancelled(changed).await;
     Ok(())
 }

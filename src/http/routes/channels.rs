@@ -47,7 +47,7 @@ pub(super) async fn list_channels(
     Query(paging): Query<Paging>,
 ) -> Result<Response, Problem> {
     let (after, limit) = paging.read()?;
-    let state = app.service.board.view().state;
+    let state = app.service.current.view().state;
     let answer = move || {
         let channels = channels_after(&state, after).flat_map(|id| channel_body(&state, id));
         let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
@@ -68,7 +68,7 @@ pub(super) async fn get_channel(
     State(app): AppState,
     id: ChannelId,
 ) -> Result<Json<ChannelBody>, Problem> {
-    channel_body(&app.service.board.view().state, id).map(Json)
+    channel_body(&app.service.current.view().state, id).map(Json)
 }
 
 /// See when each channel was last polled or streamed
@@ -82,8 +82,8 @@ pub(super) async fn list_activity(
     Query(paging): Query<Paging>,
 ) -> Result<Response, Problem> {
     let (after, limit) = paging.read()?;
-    let state = app.service.board.view().state;
-    let clock = app.service.board.clock;
+    let state = app.service.current.view().state;
+    let clock = app.service.current.clock;
     let reports = app.transmitters.reports(clock.now_us());
     let answer = move || {
         let channels = channels_after(&state, after).filter_map(|id| {
@@ -130,7 +130,7 @@ pub(super) async fn get_schedule(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let (after, limit) = paging.read()?;
-    let state = app.service.board.view().state;
+    let state = app.service.current.view().state;
     let tag = schedule_etag(params::channel_pages(&state, id)?);
     let unchanged = Conditions::of(&headers).already_has(Some(&tag));
     let headers = [(ETAG, tag), (CACHE_CONTROL, "no-cache".into())];

@@ -58,13 +58,15 @@ async fn round(
     _place: OwnedSemaphorePermit,
 ) -> Result<Response, Problem> {
     let done = app.service.compact(dry_run).await?;
-    let board = &app.service.board;
-    let done_slot = done.done_slot.unwrap_or_else(|| board.view().current_slot);
+    let current = &app.service.current;
+    let done_slot = done
+        .done_slot
+        .unwrap_or_else(|| current.view().current_slot);
     let result = CompactResult {
         channels_before: done.channels_before,
         channels_after: done.channels_after,
         replaced: done.pages.len(),
-        done_at: board.clock.starts_at(done_slot).unwrap_or(Timestamp::MAX),
+        done_at: current.clock.starts_at(done_slot).unwrap_or(Timestamp::MAX),
         done_slot: done_slot.0,
     };
     Ok(([(REVISION, done.revision)], Json(result)).into_response())

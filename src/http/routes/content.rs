@@ -86,7 +86,7 @@ pub async fn put_content(
             .put_content(id, content.clone(), Box::new(condition))
     };
     let done = key.change(&app, put).await?;
-    let page = page_body(&done.pages[0], &app.service.board.clock);
+    let page = page_body(&done.pages[0], &app.service.current.clock);
     Ok(changed(
         &done,
         (

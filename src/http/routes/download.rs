@@ -103,7 +103,7 @@ async fn find(app: &App, path: FilePath, strand: Option<u64>) -> Result<Arc<File
     };
     let page = app
         .service
-        .page(&app.service.board.view(), PageId(id))
+        .page(&app.service.current.view(), PageId(id))
         .await?;
     let file = page.life.file.clone().filter(|file| file.path == path);
     file.ok_or(Rejection::UnknownFile(path))

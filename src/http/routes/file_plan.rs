@@ -10,7 +10,7 @@ use axum::http::{HeaderMap, StatusCode};
 use super::files::window_and_loss;
 use crate::api::files::{FilePlan, FilePlanRequest, PlannedFile};
 use crate::api::problem::Problem;
-use crate::file::fit::{self, Wish};
+use crate::file::fit::{self, UnplacedFile};
 use crate::file::{Coding, File, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body;
@@ -68,22 +68,22 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
         }
     }
     let files = added.iter().zip(&request.files);
-    let wishes = files.map(|(path, file)| wish(app, path, file));
-    let wishes: Vec<Wish> = wishes.collect::<Result<_, _>>()?;
+    let unplaced_files = files.map(|(path, file)| unplaced(app, path, file));
+    let unplaced_files: Vec<UnplacedFile> = unplaced_files.collect::<Result<_, _>>()?;
     let before = trial.clone();
-    if !trial.seat_all(&wishes) {
-        return Err(Rejection::no_room(&before, &wishes).into());
+    if !trial.seat_all(&unplaced_files) {
+        return Err(Rejection::no_room(&before, &unplaced_files).into());
     }
     Ok(FilePlan {
         channels: trial.schedule.channels(),
         used: trial.schedule.forest.used().to_f64(),
-        order: fit::order(&wishes),
+        order: fit::order(&unplaced_files),
     })
 }
 
 /// Checks the paths that would be on air afterwards.
 fn check_paths(app: &App, added: &[FilePath], removed: &[FilePath]) -> Result<(), Problem> {
-    let on_air = app.service.board.view().state.files.clone();
+    let on_air = app.service.current.view().state.files.clone();
     let mut paths: BTreeSet<FilePath> = on_air.keys().cloned().collect();
     for path in removed {
         paths.remove(path);
@@ -105,7 +105,7 @@ fn check_paths(app: &App, added: &[FilePath], removed: &[FilePath]) -> Result<()
     Ok(())
 }
 
-fn wish(app: &App, path: &FilePath, file: &PlannedFile) -> Result<Wish, Problem> {
+fn unplaced(app: &App, path: &FilePath, file: &PlannedFile) -> Result<UnplacedFile, Problem> {
     let old = app.service.file(path).ok();
     let most = app.config.max_file_size;
     if file.size > most {
@@ -143,7 +143,7 @@ fn wish(app: &App, path: &FilePath, file: &PlannedFile) -> Result<Wish, Problem>
         }
         _ => coded(),
     };
-    Ok(Wish {
+    Ok(UnplacedFile {
         coding,
         window,
         old,

@@ -88,7 +88,7 @@ pub(super) fn window_and_loss(
     let window = match (window, old) {
         (Some(text), _) => app
             .service
-            .board
+            .current
             .clock
             .slot_duration
             .window(text, Unit::Slots),
@@ -190,7 +190,7 @@ pub(super) async fn put_file(
     }
     Ok(answer(
         &upload.publish(asked).await?,
-        &app.service.board.clock,
+        &app.service.current.clock,
     ))
 }
 
@@ -210,7 +210,7 @@ pub(super) async fn remove_file(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let done = app.service.remove_file(path, condition(&headers)).await?;
-    Ok(answer(&done, &app.service.board.clock))
+    Ok(answer(&done, &app.service.current.clock))
 }
 
 /// List the files that are on air
@@ -224,8 +224,8 @@ pub(super) async fn list_files(
     Query(filter): Query<FileFilter>,
 ) -> Result<Response, Problem> {
     let limit = bounded("limit", filter.limit, limits::DEFAULT_LIST, limits::LIST)?;
-    let state = app.service.board.view().state;
-    let clock = app.service.board.clock;
+    let state = app.service.current.view().state;
+    let clock = app.service.current.clock;
     let answer = move || {
         let prefix = filter.prefix.unwrap_or_default();
         let start = match &filter.cursor {

@@ -19,7 +19,7 @@ use crate::limits;
     (status = 200, description = "The text exposition format", body = String, content_type = "text/plain"),
 ))]
 pub async fn get_metrics(State(app): AppState) -> Response {
-    let series = 5 * app.service.board.view().state.schedule.forest.created() as usize;
+    let series = 5 * app.service.current.view().state.schedule.forest.created() as usize;
     let scraped = app.clone();
     let answer = move || match scrape(&scraped) {
         Ok(text) => ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
@@ -33,7 +33,7 @@ pub async fn get_metrics(State(app): AppState) -> Response {
 /// Figures of the state go into a registry made for this scrape, so they are of one revision and
 /// a figure that no longer applies is absent.
 fn scrape(app: &App) -> prometheus::Result<String> {
-    let view = app.service.board.view();
+    let view = app.service.current.view();
     let registry = Registry::new();
     let status = status(app, &view);
     let seconds = |slots: f64| Some(slots * status.slot_duration_us as f64 / 1e6);

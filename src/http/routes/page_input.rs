@@ -39,7 +39,7 @@ pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Pr
     };
     let window = app
         .service
-        .board
+        .current
         .clock
         .slot_duration
         .window(&scalar(request.window), Unit::Slots);
@@ -71,7 +71,7 @@ pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Pr
 
 /// The pages of a batch or a list. `cure` says what to do about too many.
 pub fn check_all(pages: &RawValue, app: &App, cure: &str) -> Result<Vec<NewPage>, Problem> {
-    let now_us = app.service.board.clock.now_us();
+    let now_us = app.service.current.clock.now_us();
     let mut checked = Vec::new();
     body::each_page(pages, |page: PageRequest| {
         if checked.len() == limits::BATCH_PAGES {
@@ -155,7 +155,7 @@ fn moment(
     let invalid = |why: String| Problem::invalid("invalid_time", format!("{field} {why}"));
     let moment = app
         .service
-        .board
+        .current
         .clock
         .moment(text.parse().map_err(invalid)?, now_us);
     moment.map(Some).ok_or_else(|| {

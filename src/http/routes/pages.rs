@@ -75,7 +75,7 @@ pub(super) async fn register_page(
         "use /v1/pages/batch for many pages",
     )
     .await?;
-    let clock = &app.service.board.clock;
+    let clock = &app.service.current.clock;
     let page = body::object::<PageRequest>(&bytes)
         .and_then(|page| page_input::check(page, &app, clock.now_us()));
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
@@ -103,8 +103,8 @@ pub(super) async fn list_pages(
         cursor: filter.cursor.clone(),
     }
     .read()?;
-    let state = app.service.board.view().state;
-    let clock = app.service.board.clock;
+    let state = app.service.current.view().state;
+    let clock = app.service.current.clock;
     let work = if filter.search.is_some() {
         limit.max(state.live_pages() as usize / 10)
     } else if filter.file.is_some() {
@@ -200,8 +200,8 @@ fn find_pages(
 ))]
 pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Response, Problem> {
     let id = key.id(&app)?;
-    let view = app.service.board.view();
-    let clock = &app.service.board.clock;
+    let view = app.service.current.view();
+    let clock = &app.service.current.clock;
     let page = app.service.page(&view, id).await?;
     let next = page.next_from(view.next_slot());
     let next_at = next.and_then(|slot| clock.starts_at(slot));
@@ -226,6 +226,6 @@ pub(super) async fn retire_page(State(app): AppState, key: PageKey) -> Result<Re
     let done = key.change(&app, |id| app.service.retire(id)).await?;
     Ok(changed(
         &done,
-        Json(page_body(&done.pages[0], &app.service.board.clock)),
+        Json(page_body(&done.pages[0], &app.service.current.clock)),
     ))
 }

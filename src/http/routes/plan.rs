@@ -48,8 +48,8 @@ pub async fn make_plan(
     )
     .await?;
     let is_json = body::is_json(&headers);
-    let options = reading_options(&query, app.service.board.clock.slot_duration)?;
-    let live = (query.live == Some(true)).then(|| app.service.board.view().state);
+    let options = reading_options(&query, app.service.current.clock.slot_duration)?;
+    let live = (query.live == Some(true)).then(|| app.service.current.view().state);
     // The place goes with the work, which outlives a client that hangs up by a moment.
     let read = background(move || {
         let read = read_pages(&bytes, is_json, &options, live.as_deref());

@@ -37,7 +37,7 @@ pub(super) async fn read_list(
     let options = Options {
         most_pages: limits::BATCH_PAGES as u64,
         details: WantedDetails::All,
-        ..reading_options(&query, app.service.board.clock.slot_duration)?
+        ..reading_options(&query, app.service.current.clock.slot_duration)?
     };
     let place = app.plans.take()?;
     let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "split the list").await?;

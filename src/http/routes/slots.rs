@@ -18,7 +18,7 @@ use crate::http::params::{self, Query, bad_parameter, bounded};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{Board, Clock, View};
+use crate::service::{Clock, CurrentState, View};
 
 pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Slot) -> SlotBody {
     let page = view.state.on_air(channel, slot);
@@ -57,8 +57,8 @@ pub(super) fn named_slot(
     Ok(Slot(number + skip))
 }
 
-fn check_remembered(board: &Board, view: &View, slot: Slot) -> Result<(), Problem> {
-    let oldest = board.oldest_slot(view);
+fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(), Problem> {
+    let oldest = current.oldest_slot(view);
     if slot < oldest {
         let detail = format!(
             "slot {slot} is over {} minutes old; ask for slot {oldest} or later",
@@ -89,25 +89,25 @@ pub(super) async fn next_slot(
     id: ChannelId,
     Query(query): Query<NextQuery>,
 ) -> Result<Json<SlotBody>, Problem> {
-    let board = &app.service.board;
-    let mut view = board.view();
+    let current = &app.service.current;
+    let mut view = current.view();
     poll(&view, id, query.peek)?;
     let slot = query.after.map_or(Ok(view.next_slot()), |after| {
-        named_slot(&board.clock, "after", after, 1, 1)
+        named_slot(&current.clock, "after", after, 1, 1)
     })?;
-    if query.wait == Some(true) && slot > board.due_through(&view) {
+    if query.wait == Some(true) && slot > current.due_through(&view) {
         drop(view);
         // Boxed, so that the requests that do not wait do not carry its timers.
         Box::pin(wait(&app, slot)).await?;
-        view = board.view();
+        view = current.view();
     }
-    check_remembered(board, &view, slot)?;
-    Ok(Json(slot_body(&view, &board.clock, id, slot)))
+    check_remembered(current, &view, slot)?;
+    Ok(Json(slot_body(&view, &current.clock, id, slot)))
 }
 
 async fn wait(app: &App, slot: Slot) -> Result<(), Problem> {
     let _place = app.streams.take()?;
-    let due = tokio::time::timeout(limits::SLOT_WAIT, app.service.board.due(slot));
+    let due = tokio::time::timeout(limits::SLOT_WAIT, app.service.current.due(slot));
     app.service.stopping.run_until_cancelled(due).await;
     Ok(())
 }
@@ -126,13 +126,13 @@ pub(super) async fn list_slots(
     Query(query): Query<SlotsQuery>,
 ) -> Result<Response, Problem> {
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
-    let view = app.service.board.view();
-    let clock = app.service.board.clock;
+    let view = app.service.current.view();
+    let clock = app.service.current.clock;
     poll(&view, id, query.peek)?;
     let from = query.from.map_or(Ok(view.next_slot()), |from| {
         named_slot(&clock, "from", from, 0, count)
     })?;
-    check_remembered(&app.service.board, &view, from)?;
+    check_remembered(&app.service.current, &view, from)?;
     let schedule_etag = schedule_etag(params::channel_pages(&view.state, id)?);
     let answer = move || {
         let slots: Vec<_> = (from.0..)
@@ -167,8 +167,8 @@ pub(super) async fn list_slots(
     (status = 200, description = "The slots, from one revision", body = NextSlots),
 ))]
 pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) -> Response {
-    let view = app.service.board.view();
-    let clock = app.service.board.clock;
+    let view = app.service.current.view();
+    let clock = app.service.current.clock;
     let channels = view.state.schedule.forest.created() as usize;
     let answer = move || {
         let polled =

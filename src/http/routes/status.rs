@@ -13,7 +13,7 @@ use crate::limits;
 use crate::service::View;
 
 pub(super) fn status(app: &App, view: &View) -> Status {
-    let board = &app.service.board;
+    let current = &app.service.current;
     let schedule = &view.state.schedule;
     Status {
         policy: schedule.policy.to_string(),
@@ -26,18 +26,18 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         channel_bound: schedule.channel_bound(),
         max_channels: app.service.max_channels,
         last_channel: schedule.forest.created(),
-        slot_duration_us: board.clock.slot_duration.micros(),
-        epoch: board.clock.timestamp(0).unwrap_or_default(),
+        slot_duration_us: current.clock.slot_duration.micros(),
+        epoch: current.clock.timestamp(0).unwrap_or_default(),
         now_us: view.now_us,
         current_slot: view.current_slot.0,
         final_through: view.final_through.0,
-        lead_slots: board.lead,
-        clock_offset_s: (board.clock.wall_offset_s() * 1e3).round() / 1e3 + 0.0,
+        lead_slots: current.lead,
+        clock_offset_s: (current.clock.wall_offset_s() * 1e3).round() / 1e3 + 0.0,
         not_ready: app.service.readiness().err().map(|why| why.to_string()),
         max_page_size: app.config.max_page_size,
         files: view.state.files.len() as u64,
         part_size: app.service.part_size,
-        rate_bps: rate_of(board.clock.slot_duration, app.service.part_size).0,
+        rate_bps: rate_of(current.clock.slot_duration, app.service.part_size).0,
         max_file_size: app.config.max_file_size,
         version: env!("CARGO_PKG_VERSION").into(),
     }
@@ -46,7 +46,7 @@ pub(super) fn status(app: &App, view: &View) -> Status {
 /// Get the service's status
 #[utoipa::path(get, path = "/v1/status", tag = "service", responses((status = 200, description = "The status", body = Status)))]
 pub(super) async fn get_status(State(app): AppState) -> Json<Status> {
-    Json(status(&app, &app.service.board.view()))
+    Json(status(&app, &app.service.current.view()))
 }
 
 /// Get usage over time
@@ -59,7 +59,7 @@ pub(super) async fn get_history(
     State(app): AppState,
     Query(query): Query<HistoryQuery>,
 ) -> Result<Json<History>, Problem> {
-    let clock = &app.service.board.clock;
+    let clock = &app.service.current.clock;
     let now_us = clock.now_us();
     let seconds = (bounded("seconds", query.seconds, usize::MAX, u32::MAX as usize)? as u64)
         .min(now_us / 1_000_000 + 1);

@@ -42,7 +42,7 @@ pub async fn stream_slots(
     channel: ChannelId,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let view = app.service.board.view();
+    let view = app.service.current.view();
     params::channel_pages(&view.state, channel)?
         .activity
         .streamed
@@ -56,7 +56,7 @@ pub async fn stream_slots(
                     "Last-Event-ID is not a slot number; send the id of the last event".into(),
                 )
             })?;
-            named_slot(&app.service.board.clock, "Last-Event-ID", last, 1, 1)?
+            named_slot(&app.service.current.clock, "Last-Event-ID", last, 1, 1)?
         }
     };
     let reader = Reader {
@@ -90,14 +90,14 @@ struct Reader {
 impl Reader {
     /// `None` on shutdown.
     async fn chunk(&mut self) -> Option<String> {
-        let board = &self.app.service.board;
+        let current = &self.app.service.current;
         let stopping = &self.app.service.stopping;
         // A reader that is catching up is always ready, and must not keep its thread.
         tokio::task::yield_now().await;
         let due = stopping
-            .run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, board.due(self.next)))
+            .run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, current.due(self.next)))
             .await?;
-        let view = due.unwrap_or_else(|_| board.view());
+        let view = due.unwrap_or_else(|_| current.view());
         view.state
             .channel_pages(self.channel)?
             .activity
@@ -105,19 +105,19 @@ impl Reader {
             .touch(view.now_us);
 
         let mut chunk = String::new();
-        if self.next < board.clock.horizon(view.current_slot) {
+        if self.next < current.clock.horizon(view.current_slot) {
             let through = view.current_slot.0;
             let missed =
                 json!({"channel": self.channel.0, "from": self.next.0, "through": through});
             write!(chunk, "event: missed\nid: {through}\ndata: {missed}\n\n").ok()?;
             self.next = Slot(through + 1);
         }
-        for slot in self.next.0..=board.due_through(&view).0 {
+        for slot in self.next.0..=current.due_through(&view).0 {
             if chunk.len() > CHUNK_BYTES {
                 break;
             }
             let data =
-                serde_json::to_string(&slot_body(&view, &board.clock, self.channel, Slot(slot)))
+                serde_json::to_string(&slot_body(&view, &current.clock, self.channel, Slot(slot)))
                     .ok()?;
             write!(chunk, "id: {slot}\ndata: {data}\n\n").ok()?;
             self.next = Slot(slot + 1);

@@ -34,7 +34,7 @@ pub(super) fn note_report(
             not_final: query.not_final.unwrap_or(0),
             clock_steps: query.clock_steps.unwrap_or(0),
         },
-        heard_us: app.service.board.clock.now_us(),
+        heard_us: app.service.current.clock.now_us(),
     });
     Ok(())
 }
@@ -46,8 +46,8 @@ pub(super) fn note_report(
     (status = 200, description = "The transmitters", body = TransmitterList),
 ))]
 pub(super) async fn list_transmitters(State(app): AppState) -> Response {
-    let clock = app.service.board.clock;
-    let last_channel = app.service.board.view().state.schedule.forest.created();
+    let clock = app.service.current.clock;
+    let last_channel = app.service.current.view().state.schedule.forest.created();
     let reports = app.transmitters.reports(clock.now_us());
     let work = reports.len() * (1 + last_channel.min(limits::METRIC_CHANNELS) as usize / 20);
     let describe = move |report: &Report| {

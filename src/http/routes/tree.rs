@@ -25,7 +25,7 @@ pub async fn get_tree(
     Query(query): Query<TreeQuery>,
 ) -> Result<Json<Tree>, Problem> {
     let depth = bounded("depth", query.depth, 8, limits::TREE_DEPTH as usize)?;
-    let state = app.service.board.view().state;
+    let state = app.service.current.view().state;
     let tree = &params::channel(&state, id)?.tree;
     let period = query.period.unwrap_or(1);
     let offset = query.offset.unwrap_or(0);

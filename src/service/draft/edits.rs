@@ -11,7 +11,7 @@ use std::time::Duration;
 use crate::page::{Content, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
 use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Refusal, Slot, Window};
-use crate::service::board::Board;
+use crate::service::current::CurrentState;
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
 use crate::store::{Changes, PageRow};
@@ -34,7 +34,7 @@ pub struct Draft {
     pub promised: Slot,
     /// How many bytes the store has room for, if that is known.
     pub room: Option<u64>,
-    pub(super) board: Arc<Board>,
+    pub(super) current: Arc<CurrentState>,
     limits: PageLimits,
     /// A trial is never committed, so it holds no finality back.
     is_trial: bool,
@@ -58,32 +58,37 @@ pub struct PageLimits {
 }
 
 impl Draft {
-    pub fn new(state: State, board: Arc<Board>, promised: Slot, limits: PageLimits) -> Self {
+    pub fn new(
+        state: State,
+        current: Arc<CurrentState>,
+        promised: Slot,
+        limits: PageLimits,
+    ) -> Self {
         Self {
             state,
             changes: Changes::default(),
             promised,
             room: None,
-            board,
+            current,
             limits,
             is_trial: false,
             new_contents: HashMap::new(),
         }
     }
 
-    pub fn trial(state: State, board: Arc<Board>, limits: PageLimits) -> Self {
+    pub fn trial(state: State, current: Arc<CurrentState>, limits: PageLimits) -> Self {
         Self {
             is_trial: true,
-            ..Self::new(state, board, Slot(0), limits)
+            ..Self::new(state, current, Slot(0), limits)
         }
     }
 
     /// E, for a change that is decided and committed within `delay`.
     pub(super) fn take_effect(&mut self, delay: Duration) -> Slot {
         let effect = if self.is_trial {
-            self.board.soonest_effect(self.promised, delay)
+            self.current.soonest_effect(self.promised, delay)
         } else {
-            self.board.hold(self.promised, delay)
+            self.current.hold(self.promised, delay)
         };
         self.end_pages_by(effect, usize::MAX);
         effect
@@ -116,7 +121,7 @@ impl Draft {
     }
 
     pub(super) fn soonest_effect(&self) -> Slot {
-        self.board.soonest_effect(self.promised, Duration::ZERO)
+        self.current.soonest_effect(self.promised, Duration::ZERO)
     }
 
     pub(super) fn time_for(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {

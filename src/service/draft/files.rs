@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::edits::{BYTES_A_MICROSECOND, Draft};
 use super::request::{Chunk, Done, FileCondition, Publication};
-use crate::file::fit::{Trial, Wish};
+use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
 use crate::limits;
 use crate::page::{Milestones, Name, Page};
@@ -23,7 +23,7 @@ impl Draft {
     pub(super) fn upload(&mut self, chunk: Chunk) -> Result<Done, Rejection> {
         self.check_lease(&chunk)?;
         // Twice the limit, so that no server sweeps what another, by its own clock, still accepts.
-        let until_us = self.board.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
+        let until_us = self.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
         self.changes
             .uploads
             .kept_until_us
@@ -33,7 +33,7 @@ impl Draft {
     }
 
     fn check_lease(&self, chunk: &Chunk) -> Result<(), Rejection> {
-        let now_us = self.board.clock.now_us();
+        let now_us = self.current.clock.now_us();
         match chunk.last_stored_us {
             Some(last_us)
                 if Duration::from_micros(now_us.saturating_sub(last_us)) > limits::UPLOAD_TIME =>
@@ -77,7 +77,7 @@ impl Draft {
 
         let effect = self.take_effect(Duration::ZERO);
         let first_slot = effect.max(self.fetched_by(&coding));
-        let seats = self.find_seats(Wish {
+        let seats = self.find_seats(UnplacedFile {
             coding,
             window: asked.window,
             old: old.clone(),
@@ -143,7 +143,7 @@ impl Draft {
         } else {
             1
         };
-        let clock = &self.board.clock;
+        let clock = &self.current.clock;
         let mut time =
             NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_A_MICROSECOND);
         if coding.size > limits::FEED_FILE_BYTES {
@@ -152,15 +152,15 @@ impl Draft {
         Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
     }
 
-    fn find_seats(&self, wish: Wish) -> Result<Vec<(Window, Placement)>, Rejection> {
+    fn find_seats(&self, unplaced: UnplacedFile) -> Result<Vec<(Window, Placement)>, Rejection> {
         let trial = Trial {
             schedule: self.state.schedule.clone(),
-            slot: self.board.clock.slot_duration,
+            slot: self.current.clock.slot_duration,
         };
         trial
             .clone()
-            .seat(&wish)
-            .ok_or_else(|| Rejection::no_room(&trial, &[wish]))
+            .seat(&unplaced)
+            .ok_or_else(|| Rejection::no_room(&trial, &[unplaced]))
     }
 
     /// The upload's name is random. Receivers ignore an FDT whose instance id they have just had, and 0 is that of the empty one.
@@ -185,9 +185,9 @@ impl Draft {
         }
         // A version that is never due is over at once.
         let end_us = if file.first_slot < effect {
-            self.board.clock.start_us(effect)
+            self.current.clock.start_us(effect)
         } else {
-            self.board.clock.now_us()
+            self.current.clock.now_us()
         };
         let until_us = end_us + OLD_BYTES_US;
         self.changes

@@ -23,7 +23,7 @@ use super::{News, STATE_FOLDER, Status};
 use crate::air::flute::roll::{self, Slice};
 use crate::air::flute::{Encoder, Fdt, Number, Origin};
 use crate::air::signing::PublicKey;
-use crate::file::tests::{seated, trial, wish};
+use crate::file::tests::{seated, trial, unplaced};
 use crate::file::{File, FilePath};
 use crate::schedule::Slot;
 
@@ -54,7 +54,11 @@ impl Sent {
 
     fn holding(path: &str, object: u64, bytes: Vec<u8>, loss: &str) -> Self {
         let size = bytes.len();
-        let mut file = seated(&mut trial("dynamic", 9), &wish(size as u64, loss, 10_000)).unwrap();
+        let mut file = seated(
+            &mut trial("dynamic", 9),
+            &unplaced(size as u64, loss, 10_000),
+        )
+        .unwrap();
         file.path = FilePath::new(path).unwrap();
         (file.object, file.first_slot) = (object, Slot(1_000 * object));
         file.sums.md5 = BASE64_STANDARD.encode(Md5::digest(&bytes));

@@ -29,25 +29,25 @@ const RETRY: Duration = Duration::from_millis(250);
 const TRIES_A_SERVER: usize = 4;
 const TIDYING: Duration = Duration::from_secs(1);
 
-pub struct Carried {
+pub struct CachedFile {
     pub file: File,
     /// Set once the bytes are here, whole.
     pub encoder: OnceLock<Encoder>,
 }
 
 #[derive(Default)]
-pub struct Library {
+pub struct FileCache {
     origin: Mutex<Origin>,
     /// By `object` and first strand.
-    files: Mutex<HashMap<(u64, PageId), Arc<Carried>>>,
-    unfetched: Mutex<Vec<Weak<Carried>>>,
+    files: Mutex<HashMap<(u64, PageId), Arc<CachedFile>>>,
+    unfetched: Mutex<Vec<Weak<CachedFile>>>,
     news: Notify,
     /// The index of the server that is known to be answering.
     followed: watch::Sender<usize>,
     fetched: AtomicU64,
 }
 
-impl Library {
+impl FileCache {
     /// Notes which server has just answered, and what it has said of the broadcast.
     pub fn follow(&self, server: usize, origin: Origin) {
         *self.origin.lock() = origin;
@@ -57,29 +57,29 @@ impl Library {
 
     /// The one copy that all of the file's strands share, in this snapshot and the next. A restored
     /// database can give another file the same ids, so the whole record is compared.
-    pub fn carry(&self, file: File, bytes: Option<Vec<u8>>) -> Arc<Carried> {
+    pub fn intern(&self, file: File, bytes: Option<Vec<u8>>) -> Arc<CachedFile> {
         let key = (file.object, file.first_page);
         let mut files = self.files.lock();
-        let serves = |carried: &&Arc<Carried>| {
-            carried.file == file && (carried.encoder.get().is_some() || bytes.is_none())
+        let serves = |cached: &&Arc<CachedFile>| {
+            cached.file == file && (cached.encoder.get().is_some() || bytes.is_none())
         };
-        if let Some(carried) = files.get(&key).filter(serves) {
-            return carried.clone();
+        if let Some(cached) = files.get(&key).filter(serves) {
+            return cached.clone();
         }
         let bytes = bytes
             .or((file.coding.size == 0).then(Vec::new))
             .filter(|bytes| hex(&Sha256::digest(bytes)) == file.as_sent().sha256);
         let encoder = bytes.map(|bytes| Encoder::new(&file, bytes, &self.origin.lock()));
-        let carried = Arc::new(Carried {
+        let cached = Arc::new(CachedFile {
             file,
             encoder: encoder.map_or_else(OnceLock::new, OnceLock::from),
         });
-        if carried.encoder.get().is_none() {
-            self.unfetched.lock().push(Arc::downgrade(&carried));
+        if cached.encoder.get().is_none() {
+            self.unfetched.lock().push(Arc::downgrade(&cached));
             self.news.notify_one();
         }
-        files.insert(key, carried.clone());
-        carried
+        files.insert(key, cached.clone());
+        cached
     }
 
     /// Whether every file that a strand carries has its bytes.
@@ -87,7 +87,7 @@ impl Library {
         self.files
             .lock()
             .values()
-            .all(|carried| carried.encoder.get().is_some() || Arc::strong_count(carried) == 1)
+            .all(|cached| cached.encoder.get().is_some() || Arc::strong_count(cached) == 1)
     }
 
     /// How many files have been fetched so far.
@@ -101,45 +101,45 @@ impl Library {
         let mut fetches = FuturesUnordered::new();
         let mut tidying = tokio::time::interval(TIDYING);
         loop {
-            for carried in std::mem::take(&mut *self.unfetched.lock()) {
-                let size = carried.upgrade().map(|carried| carried.file.coding.size);
+            for cached in std::mem::take(&mut *self.unfetched.lock()) {
+                let size = cached.upgrade().map(|cached| cached.file.coding.size);
                 let turns = if size > Some(LARGE_BYTES) {
                     &large
                 } else {
                     &small
                 };
-                fetches.push(self.fetch(carried, servers, turns));
+                fetches.push(self.fetch(cached, servers, turns));
             }
             tokio::select! {
                 () = self.news.notified() => {}
                 Some(()) = fetches.next() => {}
-                _ = tidying.tick() => self.files.lock().retain(|_, carried| Arc::strong_count(carried) > 1),
+                _ = tidying.tick() => self.files.lock().retain(|_, cached| Arc::strong_count(cached) > 1),
             }
         }
     }
 
     /// The file, if a strand carries it. If none does it is forgotten, so that it would be fetched if one came to.
-    fn wanted(&self, carried: &Weak<Carried>) -> Option<File> {
-        let carried = carried.upgrade()?;
-        let key = (carried.file.object, carried.file.first_page);
+    fn wanted(&self, cached: &Weak<CachedFile>) -> Option<File> {
+        let cached = cached.upgrade()?;
+        let key = (cached.file.object, cached.file.first_page);
         let mut files = self.files.lock();
         let is_listed = files
             .get(&key)
-            .is_some_and(|ours| Arc::ptr_eq(ours, &carried));
-        if is_listed && Arc::strong_count(&carried) == 2 {
+            .is_some_and(|ours| Arc::ptr_eq(ours, &cached));
+        if is_listed && Arc::strong_count(&cached) == 2 {
             files.remove(&key);
             return None;
         }
-        Some(carried.file.clone())
+        Some(cached.file.clone())
     }
 
     /// Asks the followed server first, and starts again as soon as another is followed.
-    async fn fetch(&self, carried: Weak<Carried>, servers: &[Client], turns: &Semaphore) {
+    async fn fetch(&self, cached: Weak<CachedFile>, servers: &[Client], turns: &Semaphore) {
         let mut followed = self.followed.subscribe();
         let mut failures = 0;
         loop {
             let turn = turns.acquire().await;
-            let Some(file) = self.wanted(&carried) else {
+            let Some(file) = self.wanted(&cached) else {
                 return;
             };
             let index = *followed.borrow_and_update() + failures / TRIES_A_SERVER;
@@ -152,8 +152,8 @@ impl Library {
             };
             match outcome {
                 Ok(encoder) => {
-                    if let Some(carried) = carried.upgrade() {
-                        carried.encoder.set(encoder).ok();
+                    if let Some(cached) = cached.upgrade() {
+                        cached.encoder.set(encoder).ok();
                     }
                     self.fetched.fetch_add(1, Relaxed);
                     return;

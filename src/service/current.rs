@@ -17,7 +17,7 @@ use crate::schedule::Slot;
 /// A slot that is not final is handed to those who wait this long before it starts, at most.
 const LAST_CALL_US: u64 = 20_000;
 
-pub struct Board {
+pub struct CurrentState {
     pub clock: Clock,
     /// In slots.
     pub lead: u64,
@@ -51,7 +51,7 @@ impl View {
     }
 }
 
-impl Board {
+impl CurrentState {
     pub(super) fn new(clock: Clock, lead: Duration, state: Arc<State>, mark: Slot) -> Self {
         let posted = RwLock::new(Posted {
             state,
