@@ -129,7 +129,7 @@ pub struct BatchRequest<'a> {
 }
 
 /// `best` lets the service choose the order, and under `tight` search for the fewest channels.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = Order)]
 pub enum OrderName {

@@ -12,8 +12,7 @@ pub use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::client;
 use crate::http::Tokens;
 use crate::limits::{self, SMALL_FILE_BYTES};
-use crate::page_file::{Choices, Options, PageFile, decode};
-use crate::units::SlotDuration;
+use crate::page_file::{Options, PageFile, decode};
 
 /// Reads a file, or with `-` standard input, of `most` bytes at most.
 pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
@@ -68,13 +67,6 @@ pub fn read_pages(path: &Path, options: &Options) -> Result<PageFile> {
 pub fn parse_pages(path: &Path, options: &Options) -> Result<PageFile> {
     PageFile::parse(&read(path, limits::PAGE_FILE_BYTES)?, options)
         .map_err(|error| bad_file(path, error))
-}
-
-pub fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
-    Options {
-        choices: choices.clone(),
-        ..Options::new(slot, limits::PAGE_FILE_PAGES)
-    }
 }
 
 /// The tokens in an environment variable, or else in a file. A flag would show them to every user

@@ -6,6 +6,7 @@ mod database;
 mod environment;
 mod file_rules;
 mod input;
+mod list_flags;
 mod process;
 mod remote;
 mod terminal;
@@ -56,7 +57,7 @@ pub fn main() -> ExitCode {
     writeln!(io::stderr(), "error: {message}{hint}").ok();
     ExitCode::from(match error.downcast_ref::<client::Error>() {
         Some(error) if error.status() == Some(422) => 2,
-        Some(error) if error.status().is_none_or(|status| status >= 429) => 3,
+        Some(error) if error.may_pass() => 3,
         _ if error.is::<BadInput>() => 2,
         _ => 1,
     })

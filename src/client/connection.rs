@@ -43,6 +43,11 @@ impl Error {
         }
     }
 
+    /// Whether the server is out of reach or too busy, so that the same request may succeed later.
+    pub fn may_pass(&self) -> bool {
+        self.status().is_none_or(|status| status >= 429)
+    }
+
     /// The HTTP status of a refusal.
     pub fn status(&self) -> Option<u16> {
         match self {

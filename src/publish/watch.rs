@@ -45,7 +45,11 @@ pub async fn run(
                 tell(&outcome)?;
                 has_told = true;
             }
-            Err(error) if is_first && !is_away(&error) => return Err(error),
+            Err(error)
+                if is_first && !error.downcast_ref().is_some_and(client::Error::may_pass) =>
+            {
+                return Err(error);
+            }
             Err(error) => {
                 publisher.voice.warn(format!("{error:#}; trying again"));
                 sleep(RETRY).await;
@@ -76,13 +80,6 @@ pub async fn run(
             note(event, watch, &mut watched);
         }
     }
-}
-
-fn is_away(error: &anyhow::Error) -> bool {
-    let error = error.downcast_ref::<client::Error>();
-    error.is_some_and(|error| {
-        matches!(error, client::Error::Unreachable { .. }) || error.status() >= Some(429)
-    })
 }
 
 /// Watches each folder by itself, so that one which cannot be watched is alone in being left to the rescan.

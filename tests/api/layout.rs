@@ -138,6 +138,16 @@ fn no_files_import_each_other_in_a_circle() {
 }
 
 #[test]
+fn only_the_command_line_knows_clap() {
+    let mut files = BTreeMap::new();
+    find_modules(Path::new("src"), &Vec::new(), &mut files);
+    for (module, file) in files {
+        let knows_clap = fs::read_to_string(&file).unwrap().contains("clap::");
+        assert!(module[0] == "cli" || !knows_clap, "{file:?}");
+    }
+}
+
+#[test]
 fn imports_point_down_the_map() {
     let map = include_str!("../../docs/architecture.md")
         .split_once("| in `src/`")

@@ -98,7 +98,7 @@ impl<S: ChangeSource> Follower<S> {
                         "the server may be older than this transmitter; upgrade servers first",
                     );
                 }
-                Err(error) if error.status().is_some_and(|status| status < 429) => {
+                Err(error) if !error.may_pass() => {
                     return Err(error.into());
                 }
                 Err(error) => servers.failed(&error, "waiting for a server").await,

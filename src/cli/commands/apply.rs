@@ -6,11 +6,12 @@ use clap::Args;
 use crate::api::apply::{ActionName, ApplyResult};
 use crate::api::pages::OrderName;
 use crate::cli::input;
+use crate::cli::list_flags::ListFlags;
 use crate::cli::remote::Remote;
 use crate::cli::terminal::{self, say};
 use crate::client::{ApplyRequest, PageRequest};
 use crate::limits;
-use crate::page_file::{Choices, Details, Options, WantedDetails};
+use crate::page_file::{Details, Options, WantedDetails};
 use crate::text::counted;
 use crate::units::SlotDuration;
 
@@ -37,7 +38,7 @@ pub struct Apply {
     #[command(flatten)]
     remote: Remote,
     #[command(flatten)]
-    choices: Choices,
+    list_flags: ListFlags,
 }
 
 impl Apply {
@@ -49,7 +50,7 @@ impl Apply {
         let options = Options {
             most_pages: limits::BATCH_PAGES as u64,
             details: WantedDetails::All,
-            ..input::list_options(&self.choices, slot)
+            ..self.list_flags.options(slot)
         };
         let file = input::read_pages(&self.file, &options)?;
         input::warn_of_unnamed(&file);

@@ -6,12 +6,12 @@ use serde_json::value::RawValue;
 
 use crate::api::pages::{BatchResult, OrderName, PageBody};
 use crate::cli::input::{self, BadInput};
+use crate::cli::list_flags::ListFlags;
 use crate::cli::remote::Remote;
 use crate::cli::terminal::{self, say};
 use crate::client::{self, ApplyRequest, Client, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
-use crate::page_file::Choices;
 use crate::text::counted;
 
 /// Register one page, or a file of them; safe to repeat
@@ -50,7 +50,7 @@ pub struct Register {
     #[command(flatten)]
     remote: Remote,
     #[command(flatten)]
-    choices: Choices,
+    list_flags: ListFlags,
 }
 
 impl Register {
@@ -102,7 +102,7 @@ impl Register {
     async fn register_file(&self, client: &Client, path: &Path) -> Result<()> {
         let file = input::read_pages(
             path,
-            &input::list_options(&self.choices, client.slot_duration().await?),
+            &self.list_flags.options(client.slot_duration().await?),
         )?;
         input::warn_of_unnamed(&file);
         let bar = terminal::progress(file.len()).with_message("pages");

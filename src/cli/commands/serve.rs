@@ -12,9 +12,9 @@ use crate::api::pages::OrderName;
 use crate::cli::database::Database;
 use crate::cli::environment::{READ_TOKEN, WRITE_TOKEN};
 use crate::cli::input::{self, BadInput};
+use crate::cli::list_flags::ListFlags;
 use crate::cli::process::{self, Logging};
 use crate::http::{self, Access, Server};
-use crate::page_file::Choices;
 use crate::service::{self, Service, on_own_thread};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, Rate, Size, SlotDuration};
@@ -133,7 +133,7 @@ pub struct Serve {
     threads: Option<usize>,
 
     #[command(flatten)]
-    choices: Choices,
+    list_flags: ListFlags,
     #[command(flatten, next_help_heading = "Logs")]
     pub logging: Logging,
 }
@@ -207,10 +207,7 @@ impl Serve {
             if let Some(path) = &self.pages {
                 let is_pipe = *path == *"-" || path.exists() && !path.is_file();
                 if !is_pipe {
-                    input::parse_pages(
-                        path,
-                        &input::list_options(&self.choices, head.slot_duration),
-                    )?;
+                    input::parse_pages(path, &self.list_flags.options(head.slot_duration))?;
                 }
             }
         }
@@ -262,7 +259,7 @@ impl Serve {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
-                register_at_start(&service, path, &self.choices, self.order).await?;
+                register_at_start(&service, path, &self.list_flags, self.order).await?;
             }
             warn_of_surprises(&service);
             let server = Server::new(service.clone(), http, tls)?;
@@ -368,10 +365,10 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 async fn register_at_start(
     service: &Service,
     path: &Path,
-    choices: &Choices,
+    list_flags: &ListFlags,
     order: OrderName,
 ) -> Result<()> {
-    match register_file(service, path, choices, order).await {
+    match register_file(service, path, list_flags, order).await {
         Err(error) if service.current.view().state.schedule.channels() > 0 => {
             tracing::error!("{error:#}; serving the stored pages");
             Ok(())
@@ -384,12 +381,12 @@ async fn register_at_start(
 async fn register_file(
     service: &Service,
     path: &Path,
-    choices: &Choices,
+    list_flags: &ListFlags,
     order: OrderName,
 ) -> Result<()> {
     let file = input::read_pages(
         path,
-        &input::list_options(choices, service.current.clock.slot_duration),
+        &list_flags.options(service.current.clock.slot_duration),
     )?;
     let (lines, pages): (Vec<_>, Vec<_>) = file.pages().unzip();
     drop(file);

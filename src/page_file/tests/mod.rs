@@ -25,13 +25,15 @@ fn read_with(
 
 /// The choices of these flags.
 fn flags(line: &str) -> Choices {
-    #[derive(clap::Parser)]
-    struct Flags {
-        #[command(flatten)]
-        choices: Choices,
+    let value = |flag: &str| line.split('|').find_map(|word| word.strip_prefix(flag));
+    Choices {
+        window_column: value("--window-column=").map(String::from),
+        name_column: value("--name-column=").map(String::from),
+        unit: value("--unit=").map(|unit| unit.parse().unwrap()),
+        sheet: value("--sheet=").map(String::from),
+        encoding: value("--encoding=").map(|name| decode::encoding_named(name).unwrap()),
+        skip_aperiodic: value("--skip-aperiodic").is_some(),
     }
-    let words = line.split('|').filter(|word| !word.is_empty());
-    <Flags as clap::Parser>::parse_from(["test"].into_iter().chain(words)).choices
 }
 
 fn speed_and_doors() -> Pages {

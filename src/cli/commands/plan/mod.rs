@@ -10,9 +10,10 @@ use clap::{ArgGroup, Args, value_parser};
 use serde::Serialize;
 
 use crate::cli::input::{self, BadInput};
+use crate::cli::list_flags::ListFlags;
 use crate::cli::terminal::{self, or_dash, say};
 use crate::limits;
-use crate::page_file::{Choices, Options, PageFile, Row};
+use crate::page_file::{Options, PageFile, Row};
 use crate::plan::{self, Algorithm, AlgorithmResult, Assigned, Report};
 use crate::schedule::{Policy, Rungs, Window};
 use crate::text::counted;
@@ -48,7 +49,7 @@ pub struct Plan {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    choices: Choices,
+    list_flags: ListFlags,
     #[command(flatten)]
     folder: FolderOptions,
 }
@@ -69,7 +70,9 @@ impl Plan {
             || self.paths.len() > 1
             || self.paths.iter().any(|path| path.is_dir())
         {
-            return self.folder.plan(&self.paths, &self.choices, self.json);
+            return self
+                .folder
+                .plan(&self.paths, &self.list_flags.choices(), self.json);
         }
         let algorithms = self
             .algorithm
@@ -88,10 +91,7 @@ impl Plan {
             .map_err(BadInput)?;
         let file = match self.paths.first() {
             Some(path) => bar.suspend(|| {
-                input::read_pages(
-                    path,
-                    &input::list_options(&self.choices, self.slot_duration),
-                )
+                input::read_pages(path, &self.list_flags.options(self.slot_duration))
             })?,
             None => self.film(first_window)?,
         };
@@ -102,11 +102,16 @@ impl Plan {
             .any(|name| name.trim().eq_ignore_ascii_case("file"));
         if has_files && algorithms.is_empty() && self.paths[0] != *"-" {
             bar.finish_and_clear();
-            if self.folder.lists_large_files(&self.paths, &self.choices) {
+            if self
+                .folder
+                .lists_large_files(&self.paths, &self.list_flags.choices())
+            {
                 terminal::note(
                     "its files are too large for pages, so it is planned as a list for publish",
                 );
-                return self.folder.plan(&self.paths, &self.choices, self.json);
+                return self
+                    .folder
+                    .plan(&self.paths, &self.list_flags.choices(), self.json);
             }
             terminal::note(
                 "each row is planned as one page; to plan its files for publish, give it as --list",
@@ -172,7 +177,7 @@ impl Plan {
             policy => words.push(policy.into()),
         }
         words.extend(["--pages".into(), path.display().to_string()]);
-        words.extend(self.choices.as_flags());
+        words.extend(self.list_flags.as_words());
         let words: Vec<_> = words.iter().map(|word| for_a_shell(word)).collect();
         say(format!(
             "\nFor {}:\n\n    lacecast serve {}",

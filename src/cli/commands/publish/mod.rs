@@ -13,7 +13,7 @@ pub use options::Publish;
 impl Publish {
     pub async fn run(self) -> Result<()> {
         let mut publisher = Publisher {
-            rules: self.files.rules(&self.paths, &self.choices)?,
+            rules: self.files.rules(&self.paths, &self.list_flags.choices())?,
             client: self.remote.client()?,
             voice: file_rules::voice(),
             prunes: self.prune,

@@ -3,8 +3,8 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args};
 
 use crate::cli::file_rules::FileRules;
+use crate::cli::list_flags::ListFlags;
 use crate::cli::remote::Remote;
-use crate::page_file::Choices;
 
 /// Put files on air, each within a window; only what has changed is sent
 ///
@@ -31,7 +31,7 @@ pub struct Publish {
     #[command(flatten)]
     pub(super) remote: Remote,
     #[command(flatten)]
-    pub(super) choices: Choices,
+    pub(super) list_flags: ListFlags,
     #[command(flatten)]
     pub(super) files: FileRules,
 }
