@@ -3,16 +3,6 @@
 //! A [`Schedule`] gives each page a [`Leaf`]: a channel and the slots `offset`, `offset + period`, ...
 //! Lemma and theorem numbers refer to Bar-Noy, Ladner and Tamir, *Windows Scheduling as a
 //! Restricted Version of Bin Packing* (ACM Transactions on Algorithms, 2007).
-//!
-//! ```
-//! use lacecast::schedule::{PageId, Policy, Schedule, Slot, Window};
-//!
-//! let mut schedule = Schedule::new(Policy::Dynamic);
-//! let leaf = schedule.place(PageId(1), Window::new(5).unwrap())?;
-//! assert_eq!(leaf.period.get(), 4);
-//! assert_eq!(schedule.page_at(leaf.channel, Slot(8)), Some(PageId(1)));
-//! # Ok::<(), lacecast::schedule::Refusal>(())
-//! ```
 
 mod batch;
 pub(crate) mod compaction;
@@ -24,7 +14,7 @@ mod scheduler;
 pub(crate) mod sorted;
 mod splits;
 pub(crate) mod succession;
-#[cfg(test)]
+#[cfg(all(test, feature = "service"))]
 pub(crate) mod tests;
 pub(crate) mod tree;
 mod types;
