@@ -1,97 +1,140 @@
-//! The TOML file of `serve`. Its keys are the flags, so both are read by the same rules.
+//! The TOML file that `--config` names. Its keys are the flags, so both are read by the same rules.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use clap::error::ErrorKind;
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::{Arg, ArgAction, ArgMatches, Args, Command};
 use toml::{Table, Value};
 
-use super::input::{self, BadInput};
+use super::input::{self, bad_file};
 
-/// Parses the arguments again, with a flag for each setting that only the file gives.
-pub fn apply(command: Command, matches: ArgMatches) -> Result<ArgMatches> {
-    let (Some(serve), Some(given)) = (
-        command.find_subcommand("serve"),
-        matches.subcommand_matches("serve"),
-    ) else {
-        return Ok(matches);
-    };
-    let Some(path) = given.get_one::<PathBuf>("config") else {
-        return Ok(matches);
-    };
-    let bad = |cause: String| BadInput(format!("{}: {cause}", path.display()));
-    let text = input::read_text(path)?;
-    // toml's own message quotes the line, which may hold a password.
-    let table: Table = text.parse().map_err(|error: toml::de::Error| {
-        let line = 1 + text
-            .bytes()
-            .take(error.span().unwrap_or_default().start)
-            .filter(|byte| *byte == b'\n')
-            .count();
-        bad(format!("line {line}: {}", error.message()))
-    })?;
+/// For the commands beside `serve`. LACECAST_CONFIG names only the server's file, so one environment can serve all.
+#[derive(Args)]
+pub struct ConfigFlag {
+    /// A TOML file of settings, whose keys are these flags with _ for -. A flag beats the file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
 
-    let settings = || {
-        serve
-            .get_arguments()
-            .filter(|setting| setting.get_id() != "config")
+/// Parses the arguments, with one more for each setting that only the file gives.
+pub fn parse(program: Command, mut arguments: Vec<OsString>) -> Result<ArgMatches> {
+    let alone = program.clone().try_get_matches_from(&arguments);
+    let matches = match &alone {
+        Ok(matches) => matches.clone(),
+        // The file may have what is missing.
+        Err(error) if error.kind() == ErrorKind::MissingRequiredArgument => program
+            .clone()
+            .ignore_errors(true)
+            .get_matches_from(&arguments),
+        Err(error) => error.exit(),
     };
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    for (key, value) in &table {
-        let Some((setting, flag)) = settings()
-            .find(|setting| setting.get_id() == key)
-            .and_then(|setting| Some((setting, setting.get_long()?)))
-        else {
-            if key.ends_with("_token") {
-                return Err(bad(format!(
-                    "unknown setting {key:?}; tokens come from LACECAST_{} or {key}_file",
-                    key.to_uppercase()
-                ))
-                .into());
-            }
-            let known: Vec<_> = settings()
-                .map(|setting| setting.get_id().as_str())
-                .collect();
-            return Err(bad(format!(
-                "unknown setting {key:?}; the settings are {}",
-                known.join(", ")
-            ))
-            .into());
-        };
-        if settings().any(|other| is_given(given, other) && sets_the_same(serve, setting, other)) {
+    let named = matches.subcommand().and_then(|(name, given)| {
+        let path = given.try_get_one::<PathBuf>("config").ok()??;
+        Some((program.find_subcommand(name)?, given, path))
+    });
+    let Some((command, given, path)) = named else {
+        return Ok(alone.unwrap_or_else(|error| error.exit()));
+    };
+    let mut flags = Vec::new();
+    for (key, value) in &read_table(path)? {
+        let setting = setting_named(command, key).map_err(|why| bad_file(path, why))?;
+        if settings(command)
+            .any(|other| is_given(given, other) && sets_the_same(command, setting, other))
+        {
             continue;
         }
         for value in value
             .as_array()
             .map_or(std::slice::from_ref(value), Vec::as_slice)
         {
-            match (setting.get_action(), value) {
-                (ArgAction::SetTrue, Value::Boolean(true)) => {
-                    arguments.push(format!("--{flag}").into())
-                }
-                (ArgAction::SetTrue, Value::Boolean(false)) => {}
-                (ArgAction::SetTrue, _) => {
-                    return Err(bad(format!("{key} must be true or false")).into());
-                }
-                (_, Value::String(text)) => arguments.push(format!("--{flag}={text}").into()),
-                (_, Value::Integer(number)) => arguments.push(format!("--{flag}={number}").into()),
-                _ => return Err(bad(format!("{key} must be a string or a whole number")).into()),
-            }
+            let word =
+                word_for(setting, value).map_err(|why| bad_file(path, format!("{key} {why}")))?;
+            let list = if setting.is_positional() {
+                &mut arguments
+            } else {
+                &mut flags
+            };
+            list.extend(word.map(OsString::from));
         }
     }
-    let first_line = |error: clap::Error| {
-        error
-            .to_string()
-            .lines()
+    // Straight after the subcommand's name, where no `--` can have come yet.
+    arguments.splice(2..2, flags);
+    program.try_get_matches_from(arguments).map_err(|error| {
+        let text = error.to_string();
+        let cause = text
+            .split("\n\n")
             .next()
             .unwrap_or_default()
-            .replacen("error: ", "", 1)
+            .trim_start_matches("error: ");
+        bad_file(
+            path,
+            cause.lines().map(str::trim).collect::<Vec<_>>().join(" "),
+        )
+    })
+}
+
+fn read_table(path: &Path) -> Result<Table> {
+    let text = input::read_text(path)?;
+    // toml's own message quotes the line, which may hold a password.
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = text.bytes().take(error.span().unwrap_or_default().start);
+        let line = 1 + before.filter(|byte| *byte == b'\n').count();
+        bad_file(path, format!("line {line}: {}", error.message()))
+    })
+}
+
+fn settings(command: &Command) -> impl Iterator<Item = &Arg> {
+    command
+        .get_arguments()
+        .filter(|setting| setting.get_id() != "config")
+}
+
+fn setting_named<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
+    if let Some(setting) = settings(command).find(|setting| setting.get_id() == key) {
+        return Ok(setting);
+    }
+    let known: Vec<_> = settings(command)
+        .map(|setting| setting.get_id().as_str())
+        .collect();
+    let cure = match known
+        .iter()
+        .find(|name| format!("{key}_file").ends_with(*name))
+    {
+        Some(file) if key.ends_with("_token") => {
+            format!("tokens come from LACECAST_{} or {file}", key.to_uppercase())
+        }
+        _ => format!("the settings are {}", known.join(", ")),
     };
-    Ok(command
-        .try_get_matches_from(arguments)
-        .map_err(|error| bad(first_line(error)))?)
+    Err(format!("unknown setting {key:?}; {cure}"))
+}
+
+/// `None` for a flag that is turned off.
+fn word_for(setting: &Arg, value: &Value) -> Result<Option<String>, &'static str> {
+    let is_switch = matches!(setting.get_action(), ArgAction::SetTrue);
+    let may_stand_alone = is_switch
+        || setting
+            .get_num_args()
+            .is_some_and(|count| count.min_values() == 0);
+    let text = match value {
+        Value::Boolean(is_on) if may_stand_alone => {
+            return Ok(setting
+                .get_long()
+                .filter(|_| *is_on)
+                .map(|flag| format!("--{flag}")));
+        }
+        _ if is_switch => return Err("must be true or false"),
+        Value::String(text) => text.clone(),
+        Value::Integer(number) => number.to_string(),
+        _ => return Err("must be a string or a whole number"),
+    };
+    Ok(Some(match setting.get_long() {
+        Some(flag) => format!("--{flag}={text}"),
+        None if text.starts_with('-') => format!("./{text}"),
+        None => text,
+    }))
 }
 
 fn is_given(matches: &ArgMatches, setting: &Arg) -> bool {

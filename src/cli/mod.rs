@@ -23,12 +23,11 @@ use crate::client;
 use commands::Command;
 use input::BadInput;
 
-const EXIT_CODES: &str =
-    "Exit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
+const AFTER_HELP: &str = "`lacecast help COMMAND` has each command's options and examples.\nExit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
 
 /// A broadcast scheduler that guarantees each page's longest wait, on provably few channels.
 #[derive(Parser)]
-#[command(name = "lacecast", version, after_help = EXIT_CODES)]
+#[command(name = "lacecast", version, after_help = AFTER_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -64,10 +63,8 @@ pub fn main() -> ExitCode {
 }
 
 fn parse() -> Result<Command> {
-    let matches = config_file::apply(
-        Cli::command(),
-        wording::with_examples(Cli::command()).get_matches(),
-    )?;
+    let program = wording::with_examples(wording::with_jobs(Cli::command()));
+    let matches = config_file::parse(program, std::env::args_os().collect())?;
     Ok(Cli::from_arg_matches(&matches)?.command)
 }
 
@@ -104,6 +101,15 @@ fn run(command: Command) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_command_is_listed_under_one_job() {
+        let help = wording::with_jobs(Cli::command()).render_help().to_string();
+        for command in Cli::command().get_subcommands() {
+            let line = format!("\n  {}  ", command.get_name());
+            assert_eq!(help.matches(&line).count(), 1, "{command} in {help}");
+        }
+    }
 
     #[test]
     fn every_command_has_examples_that_parse() {

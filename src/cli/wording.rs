@@ -1,6 +1,27 @@
-//! The examples in `--help`, and the server's errors in the words of the command line.
+//! The groups and examples in `--help`, and the server's errors in the words of the command line.
 
 use clap::Command;
+
+/// The commands by job, those that a newcomer needs first.
+const JOBS: [(&str, &[&str]); 6] = [
+    ("Start here", &["serve", "register", "transmit"]),
+    ("Send files, and receive", &["publish", "receive"]),
+    (
+        "Plan and change the schedule",
+        &["plan", "apply", "retire", "compact"],
+    ),
+    (
+        "See what is on air",
+        &[
+            "status", "pages", "files", "show", "channels", "schedule", "next", "monitor",
+        ],
+    ),
+    (
+        "Look after a server",
+        &["health", "backup", "verify", "copy"],
+    ),
+    ("Other", &["completions", "version"]),
+];
 
 /// Each begins with its command.
 const EXAMPLES: &[&str] = &[
@@ -73,6 +94,32 @@ pub fn with_examples(command: Command) -> Command {
             .collect();
         subcommand.after_help(format!("Example:{lines}"))
     })
+}
+
+/// clap has one heading for all commands, so each job's are laid out as those of a program of their own.
+pub fn with_jobs(program: Command) -> Command {
+    let heading = *program.get_styles().get_header();
+    let mut lists = String::new();
+    for (job, names) in JOBS {
+        let commands = names
+            .iter()
+            .filter_map(|name| program.find_subcommand(name));
+        let commands = commands
+            .zip(0..)
+            .map(|(command, place)| command.clone().display_order(place));
+        let mut list = Command::new("")
+            .subcommands(commands)
+            .disable_help_subcommand(true)
+            .help_template("{subcommands}");
+        lists += &format!(
+            "\n{heading}{job}:{heading:#}\n{}",
+            list.render_help().ansi()
+        );
+    }
+    let options = format!("{heading}Options:{heading:#}\n{{options}}");
+    program.help_template(format!(
+        "{{about}}\n\n{{usage-heading}} {{usage}}\n{lists}\n{options}{{after-help}}"
+    ))
 }
 
 pub fn for_the_command_line(error: &str) -> String {

@@ -32,6 +32,7 @@ mod publish_rules;
 mod receive;
 mod relay;
 mod releases;
+mod settings;
 mod slots;
 mod sqlite;
 mod startup;

@@ -11,6 +11,7 @@ use crate::air::transmit::follower::Settings;
 use crate::air::transmit::output::{Routes, Traffic};
 use crate::air::udp::{self, Interface};
 use crate::api::channel_set::ChannelSet;
+use crate::cli::config_file::ConfigFlag;
 use crate::cli::input::{BadInput, read_key};
 use crate::cli::process::{self, Logging};
 use crate::cli::remote::{Credentials, DEFAULT_SERVER};
@@ -55,6 +56,8 @@ pub struct Transmit {
     /// The interface to send from: its IPv4 address, or for IPv6 its name or index
     #[arg(long, requires = "udp")]
     interface: Option<Interface>,
+    #[command(flatten)]
+    config: ConfigFlag,
     #[command(flatten)]
     credentials: Credentials,
     #[command(flatten)]

@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args};
 
+use crate::cli::config_file::ConfigFlag;
 use crate::cli::file_rules::FileRules;
 use crate::cli::list_flags::ListFlags;
 use crate::cli::remote::Remote;
@@ -28,6 +29,8 @@ pub struct Publish {
     /// Print what would change, and change nothing
     #[arg(long)]
     pub(super) dry_run: bool,
+    #[command(flatten)]
+    config: ConfigFlag,
     #[command(flatten)]
     pub(super) remote: Remote,
     #[command(flatten)]

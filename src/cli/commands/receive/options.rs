@@ -8,6 +8,7 @@ use clap::Args;
 use crate::air::receive::{Filter, STATE_FOLDER, Settings};
 use crate::air::signing::PublicKey;
 use crate::air::udp::{self, Interface};
+use crate::cli::config_file::ConfigFlag;
 use crate::cli::input::{BadInput, read_key};
 use crate::cli::process::Logging;
 use crate::file::{FilePath, Globs};
@@ -69,6 +70,8 @@ pub struct Receive {
     /// Print one JSON report at the end, and log each file as it comes
     #[arg(long)]
     pub(super) json: bool,
+    #[command(flatten)]
+    config: ConfigFlag,
     #[command(flatten)]
     pub logging: Logging,
 }
