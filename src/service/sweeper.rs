@@ -9,6 +9,8 @@ use crate::file::PIECE_BYTES;
 use crate::store::{LooseUpload, SWEPT_PIECES};
 
 const PAUSE: Duration = Duration::from_millis(200);
+/// How many pauses the writer gets to recover in, while uploads wait.
+const RECOVERY_PAUSES: u32 = 5;
 /// What one commit deletes.
 const SWEPT_BYTES: u64 = (SWEPT_PIECES * PIECE_BYTES) as u64;
 /// Versions that are over stay for those who are still reading them, while they take no more room than this or the files on air.
@@ -30,6 +32,10 @@ impl Service {
             let mut has_deleted = true;
             let mut known_failures = 0;
             loop {
+                let failures = self.metrics.store_failures.get();
+                if std::mem::replace(&mut known_failures, failures) < failures {
+                    self.make_room().await;
+                }
                 // The writer reports a failing database, and the next round tries again.
                 let mut is_busy = self.sweep().await.unwrap_or(false);
                 if let Some(time) = keep_retired {
@@ -39,14 +45,30 @@ impl Service {
                 if is_busy {
                     continue;
                 }
-                let failures = self.metrics.store_failures.get();
-                let has_failed = failures > known_failures;
-                if has_deleted || has_failed {
-                    self.store.reclaim(has_failed, has_deleted).await.ok();
+                if has_deleted {
+                    self.store.reclaim(false, true).await.ok();
                 }
-                (has_deleted, known_failures) = (false, failures);
+                has_deleted = false;
                 tokio::time::sleep(PAUSE).await;
             }
+        }
+    }
+
+    /// A failure may mean a full disk. The reserve that is freed then is for the commits that delete broken uploads,
+    /// so new uploads wait until those are done.
+    async fn make_room(&self) {
+        let _new_uploads_wait = self.sweeping.write().await;
+        self.store.reclaim(true, false).await.ok();
+        for _ in 0..RECOVERY_PAUSES {
+            tokio::time::sleep(PAUSE).await;
+            if self.readiness().is_ok() {
+                break;
+            }
+        }
+        if let Ok(due @ [_, ..]) = self.due_uploads().await.as_deref()
+            && self.delete(due).await.is_ok()
+        {
+            self.store.reclaim(false, true).await.ok();
         }
     }
 
@@ -57,6 +79,11 @@ impl Service {
             return Ok(false);
         }
         let _new_uploads_wait = self.sweeping.write().await;
+        self.delete(&due).await?;
+        Ok(true)
+    }
+
+    async fn delete(&self, due: &[LooseUpload]) -> Result<(), Rejection> {
         let mut commit = Vec::new();
         let mut bytes = 0;
         for loose in due {
@@ -71,7 +98,7 @@ impl Service {
             }
         }
         self.submit(Request::Sweep(commit)).await?;
-        Ok(true)
+        Ok(())
     }
 
     async fn due_uploads(&self) -> Result<Vec<LooseUpload>, Rejection> {

@@ -405,8 +405,6 @@ async fn a_server_recovers_from_an_upload_that_has_filled_the_disk() {
             answer.problem(503, "store_unavailable", "No space left");
         }
         eventually("there is room again", async || {
-            // Uploads compete with the sweeper for the last room, so leave it time between them.
-            tokio::time::sleep(Duration::from_secs(3)).await;
             let answer = try_send(putting(&server, "a?window=1h", noise(1, 10_000_000))).await;
             (answer.ok()?.status == 201).then_some(())
         })
