@@ -1,4 +1,5 @@
-# Two servers on one PostgreSQL, at ports 8081 and 8082 of this machine:
+# Two servers on one PostgreSQL, at ports 8081 and 8082 of this machine, and a transmitter that fails over between them.
+# The transmitter sends to port 4000 of this machine, or to AIR_ADDRESS. Multicast does not leave Docker's own network.
 #
 #   export POSTGRES_PASSWORD=$(openssl rand -hex 16) LACECAST_WRITE_TOKEN=$(openssl rand -hex 32)
 #   docker compose -f config/compose.yaml up --build
@@ -24,6 +25,20 @@ services:
   two:
     <<: *server
     ports: ["127.0.0.1:8082:8080"]
+  transmitter:
+    build: ..
+    restart: unless-stopped
+    depends_on: [one, two]
+    command:
+      - transmit
+      - --name=compose
+      - --server=http://one:8080,http://two:8080
+      - --udp=${AIR_ADDRESS:-host.docker.internal:4000}
+    extra_hosts: ["host.docker.internal:host-gateway"]
+    # The image's check is for a server. `lacecast status` shows whether this is on air.
+    healthcheck: { disable: true }
+    read_only: true
+    cap_drop: [ALL]
   postgres:
     image: postgres:17
     restart: unless-stopped
