@@ -29,6 +29,24 @@ groups:
           summary: "Transmitter {{ $labels.transmitter }} has skipped slots"
           description: Pages may have missed their windows. The transmitter's log names the cause.
 
+      # These two read the file of `receive --status-file NAME.prom`, through node_exporter's textfile collector.
+      # A receiver that has died leaves its last file behind, so the first rule fires for it too.
+      - alert: LacecastReceiverSilent
+        expr: time() - lacecast_receiver_last_packet_timestamp_seconds > 60
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Receiver {{ $labels.receiver }} on {{ $labels.instance }} hears nothing"
+          description: Check that the receiver runs, and then its link, its --trust key and the transmitter.
+
+      - alert: LacecastReceiverIncomplete
+        expr: lacecast_receiver_complete == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Receiver {{ $labels.receiver }} on {{ $labels.instance }} lacks files that are on air"
+          description: The receiver's log names the overdue files. If a window is over 15 minutes, raise this rule's time.
+
       - alert: LacecastNotReady
         expr: lacecast_ready == 0
         for: 1m

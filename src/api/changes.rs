@@ -35,6 +35,8 @@ pub struct ChangesQuery {
     pub transmitter: Option<String>,
     pub sent: Option<u64>,
     pub extras: Option<u64>,
+    pub sent_bytes: Option<u64>,
+    pub extra_bytes: Option<u64>,
     pub late_slots: Option<u64>,
     pub skipped_slots: Option<u64>,
     pub not_final: Option<u64>,
@@ -127,8 +129,11 @@ pub struct Change {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
 pub struct TransmitterCounts {
     pub sent: u64,
-    /// Packets that it added in idle slots. They are in no other count.
+    /// Packets that it added in idle slots. They are in no other count of packets.
     pub extras: u64,
+    /// The size of those two kinds, as IP packets.
+    pub sent_bytes: u64,
+    pub extra_bytes: u64,
     /// Sent, but after the slot was over.
     pub late_slots: u64,
     /// Due, and not sent.
@@ -155,4 +160,31 @@ pub struct Transmitter {
 #[derive(Serialize, ToSchema)]
 pub struct TransmitterList {
     pub transmitters: Vec<Transmitter>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TrafficHistory {
+    /// How long each sample lasts.
+    pub step_s: u64,
+    pub samples: Vec<TrafficSample>,
+}
+
+/// What all transmitters together have reported.
+#[derive(Serialize, ToSchema)]
+pub struct TrafficSample {
+    /// Its start.
+    #[schema(value_type = String, format = DateTime)]
+    pub at: Timestamp,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+/// Each figure is for one second, on average.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
+pub struct Traffic {
+    pub sent_bits: f64,
+    pub extra_bits: f64,
+    pub sent: f64,
+    pub late_slots: f64,
+    pub skipped_slots: f64,
 }

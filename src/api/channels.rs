@@ -11,7 +11,13 @@ use crate::page::Page;
 #[schema(as = Channel)]
 pub struct ChannelBody {
     pub id: u32,
+    /// With the strands of files.
     pub pages: usize,
+    /// How many of the pages are strands, and how many files those belong to.
+    #[serde(default)]
+    pub strands: usize,
+    #[serde(default)]
+    pub files: usize,
     /// The share of the slots that pages take.
     pub utilization: f64,
     /// The share that their windows asked for.
@@ -54,6 +60,9 @@ pub struct Entry {
     pub end_slot: Option<u64>,
     pub window: u32,
     pub content_version: u64,
+    /// For a strand, the id of its file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<u64>,
 }
 
 impl From<&Page> for Entry {
@@ -67,6 +76,7 @@ impl From<&Page> for Entry {
             end_slot: page.life.end_slot.map(|slot| slot.0),
             window: page.window.get(),
             content_version: page.content_version,
+            file: page.life.file.as_ref().map(|file| file.id),
         }
     }
 }

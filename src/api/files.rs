@@ -68,6 +68,8 @@ pub struct FileList {
 pub struct FileFilter {
     /// Only paths that start with this.
     pub prefix: Option<String>,
+    /// Only the files that have a strand on this channel.
+    pub channel: Option<u32>,
     /// How many to list, at most.
     #[param(minimum = 1, maximum = 10000, default = 100)]
     pub limit: Option<u64>,

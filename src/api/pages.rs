@@ -96,6 +96,17 @@ pub struct PageList {
     /// With it, a saved list keeps its meaning on a server with other slots.
     #[serde(default)]
     pub slot_duration_us: u64,
+    /// With `content=true`, those of the pages that have one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub contents: Vec<PageContent>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct PageContent {
+    /// The page's.
+    pub id: u64,
+    pub media_type: String,
+    pub content_base64: String,
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
@@ -110,6 +121,8 @@ pub struct PageFilter {
     pub file: Option<u64>,
     /// Only names that hold this text, in any case.
     pub search: Option<String>,
+    /// Give their `contents` too. The list then ends early, with a cursor, at about 2 MiB of content.
+    pub content: Option<bool>,
     /// How many to list, at most.
     #[param(minimum = 1, maximum = 10000, default = 100)]
     pub limit: Option<u64>,

@@ -52,6 +52,31 @@ pub struct Status {
     #[serde(default)]
     pub max_file_size: u64,
     pub version: String,
+    /// Only an older server leaves it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub air: Option<Air>,
+}
+
+/// Whether the schedule is really going out, by what transmitters have asked and told this server.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Air {
+    pub state: AirState,
+    /// For people.
+    pub detail: String,
+    /// When a transmitter was last heard, if one was.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub last_read_at: Option<Timestamp>,
+}
+
+/// `nobody_sending` means that some channel in use has no transmitter.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum AirState {
+    OnAir,
+    Late,
+    Skipping,
+    NobodySending,
+    NothingToSend,
 }
 
 #[derive(Default, Deserialize, IntoParams)]

@@ -45,6 +45,9 @@ pub struct TreeNode {
     /// Open siblings in a row are given as one node. Otherwise 1.
     pub count: u32,
     pub page: Option<PageRef>,
+    /// If that page is a strand, the id of its file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<u64>,
     /// The number of children of a split.
     pub arity: Option<u32>,
     /// Null for a leaf, and for a split where the answer was cut: ask again from that node.

@@ -26,6 +26,7 @@ impl Client {
     /// All that start with the prefix.
     pub async fn files(&self, prefix: &str) -> Result<Vec<FileBody>> {
         let mut filter = FileFilter {
+            channel: None,
             prefix: Some(prefix.into()),
             limit: Some(limits::LIST as u64),
             cursor: None,
@@ -43,6 +44,7 @@ impl Client {
 
     pub async fn file(&self, path: &str) -> Result<Option<FileBody>> {
         let filter = FileFilter {
+            channel: None,
             prefix: Some(path.into()),
             limit: Some(1),
             cursor: None,

@@ -1,6 +1,7 @@
 //! The HTTP server: connections, access and errors here, and a file for each resource in `routes`.
 
 mod access;
+mod air_state;
 mod app;
 mod body;
 mod conditions;
@@ -16,6 +17,7 @@ mod router;
 mod routes;
 mod server;
 mod tls;
+mod traffic;
 mod transmitters;
 
 pub use access::{Access, Tokens};

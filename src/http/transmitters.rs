@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::traffic::TrafficLog;
 use crate::api::changes::TransmitterCounts;
 use crate::api::channel_set::ChannelSet;
 use crate::limits;
@@ -18,13 +19,21 @@ pub struct Report {
 }
 
 #[derive(Default)]
-pub struct Transmitters(Mutex<BTreeMap<String, Arc<Report>>>);
+pub struct Transmitters {
+    reports: Mutex<BTreeMap<String, Arc<Report>>>,
+    pub traffic: Mutex<TrafficLog>,
+}
 
 impl Transmitters {
     /// At the limit, the one that has been silent longest gives way.
     pub fn note(&self, report: Report) {
-        let mut reports = self.0.lock();
-        reports.insert(report.name.clone(), Arc::new(report));
+        let latest = (report.heard_us, report.counts);
+        let mut reports = self.reports.lock();
+        if let Some(before) = reports.insert(report.name.clone(), Arc::new(report)) {
+            self.traffic
+                .lock()
+                .add((before.heard_us, before.counts), latest);
+        }
         if reports.len() > limits::TRANSMITTERS
             && let Some(oldest) = reports
                 .values()
@@ -38,7 +47,7 @@ impl Transmitters {
     /// The last report of each, by name.
     pub fn reports(&self, now_us: u64) -> Vec<Arc<Report>> {
         let oldest_us = now_us.saturating_sub(limits::TRANSMITTER_TIME.as_micros() as u64);
-        self.0
+        self.reports
             .lock()
             .values()
             .filter(|report| report.heard_us >= oldest_us)

@@ -18,7 +18,9 @@ pub struct ChannelPages {
     /// How many of those are handing over.
     leaving: usize,
     /// And how many are strands of files.
-    strands: usize,
+    pub strands: usize,
+    /// The files that those belong to.
+    pub files: usize,
     /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
     ended: OrdSet<Ended>,
     last_end: Slot,
@@ -32,6 +34,7 @@ impl ChannelPages {
             self.seated.insert(page.id);
             self.leaving += usize::from(!page.is_live());
             self.strands += usize::from(page.life.file.is_some());
+            self.files += usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
         } else if let Some(ended) = ended(page) {
             self.last_end = self.last_end.max(ended.2);
@@ -44,6 +47,7 @@ impl ChannelPages {
             self.seated.remove(page.id);
             self.leaving -= usize::from(!page.is_live());
             self.strands -= usize::from(page.life.file.is_some());
+            self.files -= usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
         } else if let Some(ended) = ended(page) {
             self.ended.remove(&ended);
@@ -53,10 +57,6 @@ impl ChannelPages {
     /// Those that have a leaf.
     pub fn pages(&self) -> usize {
         self.seated.len()
-    }
-
-    pub fn has_strands(&self) -> bool {
-        self.strands > 0
     }
 
     pub fn live_pages(&self) -> usize {
@@ -91,6 +91,17 @@ impl ChannelPages {
             (found.0 == period && found.1 == offset).then_some(found.3)
         })
     }
+}
+
+/// Whether the page is a strand, and no earlier strand of its file is on its channel.
+fn is_first_strand_here(page: &Page) -> bool {
+    page.life.file.as_ref().is_some_and(|file| {
+        let mut earlier = file
+            .pages()
+            .zip(&file.strands)
+            .take_while(|(id, _)| *id < page.id);
+        earlier.all(|(_, strand)| strand.leaf.channel != page.leaf.channel)
+    })
 }
 
 fn ended(page: &Page) -> Option<Ended> {

@@ -125,6 +125,16 @@ impl Service {
         })
     }
 
+    /// Of up to `IDS_AT_ONCE` pages, in any order.
+    pub async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>, Rejection> {
+        Ok(self.store.contents(ids).await?)
+    }
+
+    /// Whether other servers may be using the database.
+    pub fn is_shared(&self) -> bool {
+        self.store.is_shared()
+    }
+
     pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>, Rejection> {
         Ok(self.store.samples(from_s, step_s).await?)
     }

@@ -190,7 +190,7 @@ impl State {
         in_use.map(|(channel, pages)| Occupancy {
             channel: *channel,
             pages: pages.live_pages(),
-            stays: pages.has_strands(),
+            stays: pages.strands > 0,
         })
     }
 

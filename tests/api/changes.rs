@@ -254,7 +254,7 @@ async fn reports_are_listed_and_bounded() {
     assert!(listed["last_heard_at"].take().is_string());
     assert_eq!(
         listed,
-        json!({"name": "north", "channels": [2, 3], "all_channels": false, "last_heard_at": null, "sent": 7, "extras": 0, "late_slots": 3, "skipped_slots": 2, "not_final": 1, "clock_steps": 0})
+        json!({"name": "north", "channels": [2, 3], "all_channels": false, "last_heard_at": null, "sent": 7, "extras": 0, "sent_bytes": 0, "extra_bytes": 0, "late_slots": 3, "skipped_slots": 2, "not_final": 1, "clock_steps": 0})
     );
     assert_eq!(
         server

@@ -6,6 +6,7 @@
 
 mod access;
 mod air;
+mod air_state;
 mod apply;
 mod certificates;
 mod changes;

@@ -56,7 +56,7 @@ async fn a_page_is_registered_once_and_a_retry_is_safe() {
     );
     assert_eq!(
         server.read("/v1/channels/1").await,
-        json!({"id": 1, "pages": 1, "utilization": 0.25, "load": 0.2, "cycle_length": 4})
+        json!({"id": 1, "pages": 1, "strands": 0, "files": 0, "utilization": 0.25, "load": 0.2, "cycle_length": 4})
     );
 }
 

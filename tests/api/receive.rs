@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use crate::air::lines;
 use crate::files::{noise, put, remove};
 use crate::harness::*;
+use crate::metrics::assert_names_are_in;
 use crate::publish::{LINK, folder, name, receive, report, until_alike};
 
 async fn publish(server: &Server, source: &TempDir, window: &str) {
@@ -113,9 +114,11 @@ async fn until_complete_ends_with_the_whole_roll_and_fails_if_the_time_ends_firs
     assert_eq!(exit_code(&mut receiver).await, Some(1));
     let metrics = fs::read_to_string(metrics).unwrap();
     assert!(
-        metrics.contains("\nlacecast_receiver_complete 0\n") && metrics.contains("_on_air 51\n"),
+        metrics.contains("\nlacecast_receiver_complete{receiver=\"status\"} 0\n")
+            && metrics.contains("_on_air{receiver=\"status\"} 51\n"),
         "{metrics}"
     );
+    assert_names_are_in(&metrics, |name| name.starts_with("lacecast_receiver_"));
 }
 
 #[tokio::test]

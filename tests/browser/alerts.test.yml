@@ -31,6 +31,20 @@ tests:
         exp_samples:
           - { labels: '{transmitter="now"}', value: 1 }
 
+  - name: a receiver alerts when it hears nothing or stays incomplete, and not while it catches up
+    interval: 1m
+    input_series:
+      - { series: 'lacecast_receiver_last_packet_timestamp_seconds{receiver="well"}', values: 0+60x20 }
+      - { series: 'lacecast_receiver_last_packet_timestamp_seconds{receiver="deaf"}', values: 0+60x5 300x15 }
+      - { series: 'lacecast_receiver_complete{receiver="well"}', values: 0+0x9 1 0+0x10 }
+      - { series: 'lacecast_receiver_complete{receiver="behind"}', values: 0+0x20 }
+    promql_expr_test:
+      - expr: count by (alertname, receiver) (ALERTS{alertstate="firing"})
+        eval_time: 19m
+        exp_samples:
+          - { labels: '{alertname="LacecastReceiverSilent", receiver="deaf"}', value: 1 }
+          - { labels: '{alertname="LacecastReceiverIncomplete", receiver="behind"}', value: 1 }
+
   - name: every other rule fires for a sick server, and none for a healthy one
     interval: 1m
     input_series:

@@ -241,7 +241,7 @@ scenario(
       await server.kill();
       await sees(page, /The server cannot be reached/);
       await server.start();
-      await sees(page, "Live");
+      await sees(page, "Nobody sending");
     });
     await server.call("POST", "/v1/pages", { name: "afterwards", window: 16 });
     await sees(page, "afterwards");

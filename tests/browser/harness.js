@@ -53,6 +53,7 @@ export async function startServer({ pages, args = [], env = {} } = {}) {
     /** Runs a client command until the server is removed. */
     run(...args) {
       clients.push(spawn(BINARY, [...args, "--server", server.url], { env, stdio: "ignore" }));
+      return clients.at(-1);
     },
     async remove() {
       for (const client of clients) client.kill("SIGKILL");

@@ -1,18 +1,19 @@
 // Running the service from the dashboard: changing pages, lists, files and compaction.
 
 import assert from "node:assert/strict";
-import axe from "axe-core";
-import { MARKUP, THREE_PAGES, button, card, link, open, refusal, scenario, sees } from "./scenario.js";
-
-async function assertAccessible(page) {
-  await page.evaluate(axe.source);
-  for (const colorScheme of ["light", "dark"]) {
-    await page.emulateMedia({ colorScheme });
-    const { violations } = await page.evaluate(() => window.axe.run());
-    const found = violations.map(({ id, nodes }) => `${id}: ${nodes[0].html} ${nodes[0].failureSummary}`);
-    assert.deepEqual(found, [], `${page.url()} in ${colorScheme}`);
-  }
-}
+import { readFile } from "node:fs/promises";
+import {
+  MARKUP,
+  THREE_PAGES,
+  assertAccessible,
+  button,
+  card,
+  link,
+  open,
+  refusal,
+  scenario,
+  sees,
+} from "./scenario.js";
 
 const names = async (server) =>
   (await server.call("GET", "/v1/pages")).pages.map(({ name, window }) => `${name} ${window}`);
@@ -65,11 +66,63 @@ scenario("a list is previewed, and then applied", { pages: THREE_PAGES }, async 
   await sees(page, /^1 retired, 1 replaced, 0 updated, 1 added, 1 unchanged/);
   assert.deepEqual(await names(server), ["news 2", "weather 5", "tides 40"]);
   await assertAccessible(page);
+  await sees(page, /^Window 500\sms \(5 slots\) → 1\ss \(10 slots\)$/);
   await button(page, "Apply").click();
+  await sees(page.getByRole("dialog"), "This list takes tides off the air.");
+  await button(page, "Cancel").click();
+  assert.deepEqual(await names(server), ["news 2", "weather 5", "tides 40"]);
+  await button(page, "Apply").click();
+  await button(page, "Retire and apply").click();
   await sees(page, /The list is applied/);
   assert.deepEqual(await names(server), ["news 2", "weather 10", "sport 8"]);
   assert.equal(await (await fetch(`${server.url}/v1/pages/sport/content`)).text(), "1-0");
   assert.match(await (await fetch(`${server.url}/v1/pages/sport`)).text(), /12345678901234567891/);
+
+  await page.getByLabel("Page list").fill("name,window,content\nsport,8,2-0");
+  await button(page, "Preview").click();
+  await sees(page, "Content “1-0” → “2-0”");
+});
+
+scenario(
+  "an export has every content, and reads back as no change",
+  { pages: THREE_PAGES },
+  async ({ page, server }) => {
+    const texts = ["plain", ' two\n"lines", ', "-18", "a\r\nb", "# note\n\n| a |", " ", "Łódź"];
+    const contents = [...texts.map((text) => Buffer.from(text)), Buffer.from([0xf8, 0, 0xff])];
+    const pages = contents.map((bytes, n) => ({
+      name: `c${n}`,
+      window: 99,
+      content_base64: bytes.toString("base64"),
+      media_type: "a/b",
+    }));
+    await server.call("POST", "/v1/pages/batch", { pages });
+    await open(page, "/pages");
+    const [download] = await Promise.all([page.waitForEvent("download"), button(page, "Export CSV").click()]);
+    const text = await readFile(await download.path(), "utf8");
+    assert.ok(text.includes(',"plain",,a/b\n') && !/,"?[-+]/.test(text), text);
+    const read = await server.call("POST", "/v1/plan/list", text, "text/csv");
+    assert.deepEqual(
+      read.pages.map(({ content_base64 }) => content_base64 ?? null),
+      [null, null, null, ...pages.map(({ content_base64 }) => content_base64)],
+    );
+    assert.equal((await server.call("POST", "/v1/pages/apply", { pages: read.pages })).unchanged, 11);
+  },
+);
+
+scenario("a long table sorts as a whole, and not only the rows that are shown", {}, async ({ page, server }) => {
+  const pages = Array.from({ length: 120 }, (_, n) => ({ name: `p${n}`, window: 1000 + ((n * 7) % 120) }));
+  await server.call("POST", "/v1/pages/batch", { pages });
+  const startsWith = (name) => sees(card(page, "Live pages").locator("tbody tr").first(), name);
+  await open(page, "/pages");
+  await link(page, "Window").click();
+  await page.locator("[aria-sort=ascending]").waitFor();
+  await link(page, "Next").click();
+  await startsWith("p110");
+  await link(page, "Window").click();
+  await startsWith("p17");
+  await assertAccessible(page);
+  await open(page, "/pages?sort=-page");
+  await startsWith("p119");
 });
 
 scenario(
@@ -107,9 +160,23 @@ scenario(
       [[MARKUP, 2]],
     );
 
+    const onAir = async () => (await server.call("GET", "/v1/files")).files[0];
+    await button(page, `Change the window of ${MARKUP}`).click();
+    await page.getByLabel("New window").fill("20s");
+    await assertAccessible(page);
+    await button(page, "Change window").click();
+    await sees(card(page, "Files on air"), /^(20|19.9)\ss$/);
+    const { window } = await onAir();
+    await page.getByLabel("Window", { exact: true }).fill("");
+    await drop(MARKUP, 70_000);
+    await sees(card(page, "Files on air"), /^70\skB$/);
+    assert.equal((await onAir()).window, window);
+    const [saved] = await Promise.all([page.waitForEvent("download"), button(page, `Download ${MARKUP}`).click()]);
+    assert.deepEqual(await readFile(await saved.path()), Buffer.alloc(70_000));
+
     await page.getByLabel("Compress each file").check();
     await drop("large", 900_000);
-    await sees(card(page, "Files on air"), /^900\skB$/);
+    await sees(card(page, "Files on air"), /^900\skB.* in gzip$/);
     await server.call("DELETE", "/v1/files/large");
 
     server.run("transmit", "--name", MARKUP);

@@ -1,6 +1,8 @@
 // A test with a server and a tab of its own, and the words that tests are written in.
 
+import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
+import axe from "axe-core";
 import { launchBrowser, startServer, withTab } from "./harness.js";
 
 export const THREE_PAGES = "name,window\nnews,2\nweather,5\ntides,40\n";
@@ -33,4 +35,14 @@ export async function open(page, path) {
   await page.goto("about:blank");
   await page.goto(`/#${path}`);
   await page.locator("[data-state=Live] main:not([aria-busy])").waitFor();
+}
+
+export async function assertAccessible(page) {
+  await page.evaluate(axe.source);
+  for (const colorScheme of ["light", "dark"]) {
+    await page.emulateMedia({ colorScheme });
+    const { violations } = await page.evaluate(() => window.axe.run());
+    const found = violations.map(({ id, nodes }) => `${id}: ${nodes[0].html} ${nodes[0].failureSummary}`);
+    assert.deepEqual(found, [], `${page.url()} in ${colorScheme}`);
+  }
 }

@@ -36,10 +36,16 @@ pub struct Counts {
 }
 
 impl Counts {
-    pub fn sent(&mut self, is_final: bool, is_late: bool) {
+    pub fn sent(&mut self, is_final: bool, is_late: bool, bytes: usize) {
         self.totals.sent += 1;
+        self.totals.sent_bytes += bytes as u64;
         self.totals.not_final += u64::from(!is_final);
         self.totals.late_slots += u64::from(is_late);
+    }
+
+    pub fn extra(&mut self, bytes: usize) {
+        self.totals.extras += 1;
+        self.totals.extra_bytes += bytes as u64;
     }
 
     pub fn skip(&mut self, cause: Cause, packets: u64) {

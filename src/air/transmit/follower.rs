@@ -208,6 +208,8 @@ impl<S: ChangeSource> Follower<S> {
             skip_known: Some(self.snapshot.is_none() && !self.lacks_content),
             sent: Some(counts.sent),
             extras: Some(counts.extras),
+            sent_bytes: Some(counts.sent_bytes),
+            extra_bytes: Some(counts.extra_bytes),
             late_slots: Some(counts.late_slots),
             skipped_slots: Some(counts.skipped_slots),
             not_final: Some(counts.not_final),

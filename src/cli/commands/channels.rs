@@ -26,7 +26,8 @@ impl Channels {
         let row = |channel: &ChannelBody| {
             [
                 channel.id.to_string(),
-                channel.pages.to_string(),
+                channel.pages.saturating_sub(channel.strands).to_string(),
+                channel.files.to_string(),
                 format!("{:.1}%", 100.0 * channel.utilization),
                 format!("{:.1}%", 100.0 * channel.load),
                 or_dash(
@@ -37,7 +38,14 @@ impl Channels {
             ]
         };
         terminal::table(
-            [">channel", ">pages", ">taken", ">asked for", ">cycle"],
+            [
+                ">channel",
+                ">pages",
+                ">files",
+                ">taken",
+                ">asked for",
+                ">cycle",
+            ],
             channels.iter().map(row),
         )
     }

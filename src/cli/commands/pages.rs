@@ -64,6 +64,7 @@ impl Pages {
         }
         if self.remote.json {
             terminal::json(&PageList {
+                contents: Vec::new(),
                 pages,
                 next_cursor: filter.cursor,
                 slot_duration_us: slot.micros(),

@@ -1,12 +1,13 @@
 use anyhow::Result;
 use clap::Args;
 
+use crate::api::status::{Air, AirState};
 use crate::cli::remote::Remote;
 use crate::cli::terminal::{self, say};
 use crate::text::counted;
 use crate::units::{Micros, Rate};
 
-/// Show channels, load and the slot clock
+/// Show whether the schedule is on air, and its channels, load and slot clock
 #[derive(Args)]
 pub struct Status {
     #[command(flatten)]
@@ -30,6 +31,12 @@ impl Status {
             .map(|limit| format!(", limit {limit}"))
             .unwrap_or_default();
         let lines = [
+            (
+                "air",
+                status
+                    .air
+                    .map_or("unknown: the server is too old to tell".into(), describe),
+            ),
             ("policy", status.policy),
             ("pages", status.pages.to_string()),
             (
@@ -88,4 +95,15 @@ impl Status {
         }
         Ok(())
     }
+}
+
+fn describe(air: Air) -> String {
+    let state = match air.state {
+        AirState::OnAir => "on air",
+        AirState::Late => "late",
+        AirState::Skipping => "skipping",
+        AirState::NobodySending => "nobody sending",
+        AirState::NothingToSend => "nothing to send",
+    };
+    format!("{state}: {}", air.detail)
 }

@@ -1,6 +1,6 @@
 // On air: the coming slots of a few channels at a time.
 
-import { get } from "./api.js";
+import { getSlots } from "./api.js";
 import { barcode, timeAxis } from "./barcode.js";
 import { h, patch } from "./dom.js";
 import { clockTime, count, slotTime } from "./format.js";
@@ -75,14 +75,10 @@ export function airView() {
       const slots = {
         from: status.current_slot,
         count: zoom || Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS),
-        peek: true,
       };
       const { first, last, links } = channelRange(context, LANES);
-      /** @type {{channel: number, slots: import("./api.js").Slot[]}[]} */
       const lanes = await Promise.all(
-        Array.from({ length: last - first + 1 }, (_, index) =>
-          get(`v1/channels/${first + index}/slots`, slots, signal),
-        ),
+        Array.from({ length: last - first + 1 }, (_, index) => getSlots(first + index, slots, signal)),
       );
       if (paused && drawn === location.hash) return;
       drawn = location.hash;
@@ -93,10 +89,11 @@ export function airView() {
       const ahead = Math.max(0, status.final_through - status.current_slot);
       patch(
         caption,
+        status.air.state === "nobody_sending" && "This is only the schedule: without a transmitter, nothing goes out. ",
         tooFast &&
           `Slots of ${slotTime(1, status)} would pass too fast to read, so this is a still, taken every 2\u00a0s. `,
         zoom > 0 &&
-          `The next ${slotTime(zoom, status)}, taken every 2\u00a0s. Point at a stripe to see that page’s slots. `,
+          `The next ${slotTime(zoom, status)}, taken every 2\u00a0s. Point at a stripe to see the slots of its page or file. `,
         "The left edge is now. ",
         ahead
           ? `No change can touch the final part, which runs ${count(ahead, "slot")} (${slotTime(ahead, status)}) ahead.`

@@ -7,17 +7,22 @@ import { askToken, storedToken } from "./token.js";
  *   min_channels: number, channel_bound: number | null, max_channels: number | null, last_channel: number,
  *   slot_duration_us: number, epoch: string, now_us: number, current_slot: number, final_through: number,
  *   lead_slots: number, clock_offset_s: number, not_ready: string | null, version: string, files: number,
- *   rate_bps: number, max_page_size: number}} Status
- * @typedef {{id: number, name: string}} PageRef
+ *   rate_bps: number, max_page_size: number, air: Air}} Status
+ * @typedef {{state: "on_air" | "late" | "skipping" | "nobody_sending" | "nothing_to_send", detail: string,
+ *   last_read_at: string | null}} Air
+ * @typedef {{id: number, name: string, file?: number}} PageRef A strand has the id of its file.
  * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number,
  *   first_at: string | null, from_at?: string, end_slot: number | null, end_at: string | null, metadata: unknown,
- *   content_version: number, replaces: number | null, replaced_by: number | null, file?: number}} Page
- * @typedef {{pages: Page[], next_cursor: string | null, slot_duration_us?: number}} PageList
- * @typedef {{id: number, pages: number, utilization: number, load: number, cycle_length: number | null}} Channel
+ *   content_version: number, replaces: number | null, replaced_by: number | null}} Page
+ * @typedef {{pages: Page[], next_cursor: string | null, slot_duration_us?: number, contents?: PageContent[]}} PageList
+ * @typedef {{id: number, media_type: string, content_base64: string}} PageContent
+ * @typedef {{id: number, pages: number, strands: number, files: number, utilization: number, load: number,
+ *   cycle_length: number | null}} Channel
  * @typedef {{id: number, last_polled_at: string | null, last_streamed_at: string | null}} Activity
- * @typedef {{slot: number, page: PageRef | null}} Slot
+ * @typedef {{slot: number, page: PageRef | null, file?: {id: number}}} Slot
  * @typedef {{path: string, size: number, version: number, window: number, loss: number, share: number,
- *   first_slot: number, complete_slot: number, gzip: boolean}} FileRecord
+ *   first_slot: number, complete_slot: number, gzip: boolean, sent_size: number, sha256: string,
+ *   modified: string | null}} FileRecord
  * @typedef {(url: string, options: RequestInit & {signal: AbortSignal}) => Promise<Response>} Send
  * @typedef {Record<string, string | number | boolean | null | undefined>} Query
  */
@@ -49,6 +54,14 @@ export function withQuery(path, query) {
 /** @param {string} path @param {Query} query @param {AbortSignal} [signal] */
 export const get = (path, query = {}, signal) => request(withQuery(path, query), { signal }, 30_000);
 
+/** A run of a channel's slots, in which each strand knows its file. @param {number} channel @param {Query} query @param {AbortSignal} signal */
+export async function getSlots(channel, query, signal) {
+  /** @type {{slots: Slot[]}} */
+  const { slots } = await get(`v1/channels/${channel}/slots`, { ...query, peek: true }, signal);
+  for (const { page, file } of slots) if (page) page.file = file?.id;
+  return { channel, slots };
+}
+
 /** @param {unknown} value */
 export const json = (value) => new Blob([JSON.stringify(value)], { type: "application/json" });
 
@@ -73,7 +86,8 @@ export async function answer(url, options, timeoutMs, send = fetch) {
   for (;;) {
     const token = storedToken();
     const signal = AbortSignal.any([AbortSignal.timeout(timeoutMs), ...(options.signal ? [options.signal] : [])]);
-    const headers = new Headers(token ? { Authorization: `Bearer ${token}` } : {});
+    const headers = new Headers(options.headers);
+    if (token) headers.set("Authorization", `Bearer ${token}`);
     const response = await send(url, { ...options, headers, signal, cache: "no-store" }).catch(() => null);
     if (response?.ok) return response;
     const body = await response?.json().catch(() => null);

@@ -2,16 +2,18 @@
 
 import { h, svg } from "./dom.js";
 import { duration } from "./format.js";
-import { hue } from "./widgets.js";
+import { hue, shownId } from "./widgets.js";
 
 const LABEL_PX = 90;
 
-/** One shape for each page, so pointing at a stripe lights up all of that page's. @param {{channel: number, slots: import("./api.js").Slot[]}} lane */
+/** One shape for each page or file, so pointing at a stripe lights up all of that page's. @param {{channel: number, slots: import("./api.js").Slot[]}} lane */
 export function barcode({ channel, slots }) {
   /** @type {Map<number, {page: import("./api.js").PageRef, outline: string}>} */
   const shapes = new Map();
   slots.forEach(({ page }, index) => {
-    if (page) shapes.set(page.id, { page, outline: `${shapes.get(page.id)?.outline ?? ""}M${index} 0h1v1h-1z` });
+    if (!page) return;
+    const outline = shapes.get(shownId(page))?.outline ?? "";
+    shapes.set(shownId(page), { page, outline: `${outline}M${index} 0h1v1h-1z` });
   });
   return svg(
     "svg",

@@ -1,12 +1,13 @@
-// One channel: its figures, its lace tree, its cycle and its pages.
+// One channel: its figures, its lace tree, its cycle, and its pages and files.
 
-import { get } from "./api.js";
+import { get, getSlots } from "./api.js";
 import { h, patch } from "./dom.js";
+import { fileTable } from "./file-table.js";
 import { count, number, percent, slotTime } from "./format.js";
 import { pageTable } from "./page-table.js";
 import { perRevision } from "./route.js";
 import { laceTree } from "./tree.js";
-import { card, hint, idDigits, pageKey, slotBox, tile } from "./widgets.js";
+import { card, countTile, hint, idDigits, pageKey, slotBox, tile } from "./widgets.js";
 
 /** @import { Channel, Page, Slot } from "./api.js" */
 
@@ -18,19 +19,25 @@ export function channelView(id) {
   const cycle = h("div");
   const tree = laceTree(id);
   const pages = pageTable(id);
-  const details = h("div", { class: "stack" }, tree.element, cycle, pages.element);
+  const files = fileTable(id);
+  const details = h("div", { class: "stack" }, tree.element, cycle, pages.element, files.element);
   const draw = perRevision(async ({ status, signal }) => {
     /** @type {Channel} */
     const channel = await get(`v1/channels/${id}`, {}, signal);
+    files.element.hidden = !channel.files;
+    pages.element.hidden = channel.files > 0 && channel.pages === channel.strands;
     const length = channel.cycle_length;
     const short = length !== null && length <= CYCLE_SLOTS;
     /** @type {Slot[]} */
-    const slots = short
-      ? await wholeCycle(id, signal)
-      : (await get(`v1/channels/${id}/slots`, { count: CYCLE_SLOTS, peek: true }, signal)).slots;
+    const slots = short ? await wholeCycle(id, signal) : (await getSlots(id, { count: CYCLE_SLOTS }, signal)).slots;
     patch(
       tiles,
-      tile("Pages on it", number(channel.pages), h("a", { href: `#/air?channel=${id}` }, "See them on air")),
+      countTile(
+        channel.pages - channel.strands,
+        channel.files,
+        " on it",
+        h("a", { href: `#/air?channel=${id}` }, "See them on air"),
+      ),
       tile("Slots taken", percent(channel.utilization), `${percent(1 - channel.utilization)} idle`),
       tile("Asked for", percent(channel.load), `${percent(channel.utilization - channel.load)} lost to rounding`),
       tile(
@@ -64,7 +71,7 @@ export function channelView(id) {
       details.hidden = id > context.status.last_channel;
       if (details.hidden)
         return patch(tiles, hint("There is no such channel. ", h("a", { href: "#/" }, "See the overview"), "."));
-      await Promise.all([draw(context), tree.refresh(context), pages.refresh(context)]);
+      await Promise.all([draw(context), tree.refresh(context), pages.refresh(context), files.refresh(context)]);
     },
   };
 }

@@ -35,6 +35,14 @@ export const svg = (tag, props, ...children) =>
 /** @param {string} selector */
 export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
+/** Hands bytes to the browser as a download. @param {Blob} blob @param {string} name */
+export function save(blob, name) {
+  // With no type of its own, a stored page could not run as this origin even if it were opened.
+  const href = URL.createObjectURL(new Blob([blob], { type: "application/octet-stream" }));
+  h("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
 /** @param {Node} node */
 const keyOf = (node) => (node instanceof Element ? node.getAttribute("data-key") : null);
 

@@ -1,15 +1,41 @@
 // Saves pages as CSV, fetching them a part at a time.
 
 import { explain, get } from "./api.js";
-import { h, patch } from "./dom.js";
+import { h, patch, save } from "./dom.js";
 import { count } from "./format.js";
 
 const PAGES_A_REQUEST = 10_000;
+const COLUMNS = "name,window,channel,period,offset,slot_duration_us";
+const FORMULA = /^[' ]*[=+\-@]/;
+
+/** @param {string} text */
+const quoted = (text) => `"${text.replaceAll('"', '""')}"`;
 
 /** A leading `'` stops a spreadsheet from running the name as a formula. @param {string} name */
 function csvName(name) {
-  const text = /^[' ]*[=+\-@]/.test(name) ? `'${name}` : name;
-  return /[",]|^\s|\s$/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+  const text = FORMULA.test(name) ? `'${name}` : name;
+  return /[",]|^\s|\s$/.test(text) ? quoted(text) : text;
+}
+
+/** Text goes in `content`, and what a spreadsheet could spoil in `content_base64`. @param {import("./api.js").PageContent} [content] */
+function contentCells(content) {
+  if (!content) return ["", "", ""];
+  const bytes = Uint8Array.from(atob(content.content_base64), (letter) => letter.charCodeAt(0));
+  const text = new TextDecoder("utf-8", { ignoreBOM: true }).decode(bytes);
+  const isPlain = /\S/.test(text) && !/(?!\n)[\p{Cc}\ufeff\ufffd]/u.test(text) && !FORMULA.test(text.trimStart());
+  // Base64 can start with a plus sign too, and spaces around a cell are not read back.
+  const encoded = content.content_base64.replace(/^\+/, " +");
+  return [isPlain ? quoted(text) : "", isPlain ? "" : encoded, csvName(content.media_type)];
+}
+
+/** The columns for contents are there only if some page has one. @param {{lines: Blob, hasContents: boolean}[]} parts */
+async function wholeFile(parts) {
+  if (!parts.some((part) => part.hasContents)) return new Blob([`${COLUMNS}\n`, ...parts.map((part) => part.lines)]);
+  const blobs = [new Blob([`${COLUMNS},content,content_base64,media_type\n`])];
+  for (const { lines, hasContents } of parts) {
+    blobs.push(hasContents ? lines : new Blob([(await lines.text()).replaceAll("\n", ",,,\n")]));
+  }
+  return new Blob(blobs);
 }
 
 /** @param {() => import("./api.js").Query} filter Which pages to save. */
@@ -21,8 +47,8 @@ export function exportButton(filter) {
 
   async function run() {
     const { signal } = (running = new AbortController());
-    const query = { ...filter(), limit: PAGES_A_REQUEST };
-    const parts = [new Blob(["name,window,channel,period,offset,slot_duration_us\n"])];
+    const query = { ...filter(), limit: PAGES_A_REQUEST, content: true };
+    const parts = [];
     let saved = 0;
     patch(button, "Cancel export");
     try {
@@ -33,17 +59,22 @@ export function exportButton(filter) {
         if (!button.isConnected) running.abort();
         patch(progress, `${count(saved, "page")} so far…`);
         /** @type {import("./api.js").PageList} */
-        const { pages, next_cursor, slot_duration_us } = await get("v1/pages", { ...query, cursor }, signal);
-        const lines = pages.map(
-          (page) => `${[csvName(page.name), page.window, page.channel, page.period, page.offset, slot_duration_us]}\n`,
-        );
-        parts.push(new Blob([lines.join("")]));
+        const {
+          pages,
+          next_cursor,
+          slot_duration_us,
+          contents = [],
+        } = await get("v1/pages", { ...query, cursor }, signal);
+        const byId = new Map(contents.map((content) => [content.id, content]));
+        const lines = pages.map(({ id, name, window, channel, period, offset }) => {
+          const cells = [csvName(name), window, channel, period, offset, slot_duration_us];
+          return `${byId.size ? [...cells, ...contentCells(byId.get(id))] : cells}\n`;
+        });
+        parts.push({ lines: new Blob([lines.join("")]), hasContents: byId.size > 0 });
         saved += pages.length;
         cursor = next_cursor;
       }
-      const href = URL.createObjectURL(new Blob(parts, { type: "text/csv" }));
-      h("a", { href, download: "lacecast-pages.csv" }).click();
-      setTimeout(() => URL.revokeObjectURL(href), 60_000);
+      save(await wholeFile(parts), "lacecast-pages.csv");
       patch(progress, `Exported ${count(saved, "page")}.`);
     } catch (error) {
       patch(progress, signal.aborted ? "Export cancelled." : explain(error));

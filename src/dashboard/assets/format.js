@@ -38,18 +38,29 @@ export const slotTime = (slots, status) => duration(slots * status.slot_duration
  */
 export const nowMs = (status) => Date.parse(status.epoch) + status.now_us / 1000;
 
-/** @param {number} value @param {string[]} units Each a thousand times the one before. */
-function scaled(value, units) {
+export const RATE_UNITS = ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"];
+
+/** The unit that suits a value, and its size. @param {number} value @param {string[]} units Each a thousand times the one before. */
+export function unitFor(value, units) {
   const step = Math.max(0, Math.min(units.length - 1, Math.floor(Math.log10(value * 1.0005 || 1) / 3)));
-  return `${Number((value / 1000 ** step).toPrecision(3))}\u00a0${units[step]}`;
+  return { unit: units[step], size: 1000 ** step };
 }
+
+/** @param {number} value @param {string[]} units */
+export function scaled(value, units) {
+  const { unit, size } = unitFor(value, units);
+  return `${Number((value / size).toPrecision(3))}\u00a0${unit}`;
+}
+
+/** Such as "3 pages and 1 file", without the kind of which there is none. @param {number} pages @param {number} files */
+export const pagesAndFiles = (pages, files) =>
+  [(pages > 0 || !files) && count(pages, "page"), files > 0 && count(files, "file")].filter(Boolean).join(" and ");
 
 /** @param {number} size */
 export const bytes = (size) => scaled(size, ["B", "kB", "MB", "GB"]);
 
 /** @param {number} channels @param {import("./api.js").Status} status */
-export const bitRate = (channels, status) =>
-  scaled(Math.max(0, Math.round(channels * status.rate_bps)), ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
+export const bitRate = (channels, status) => scaled(Math.max(0, Math.round(channels * status.rate_bps)), RATE_UNITS);
 
 /**
  * The slots of a page's next broadcasts, `most` at most.

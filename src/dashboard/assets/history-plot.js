@@ -1,9 +1,13 @@
-// The drawing of the history: steps, two axes, and a read-out under the pointer or the arrow keys.
+// Figures over time: steps, two axes, and a read-out under the pointer or the arrow keys.
 
 import { h, patch, svg } from "./dom.js";
-import { count, dateTime, number } from "./format.js";
+import { dateTime, number } from "./format.js";
 
-/** @typedef {{at: string, pages: number, channels: number, min_channels: number, load: number}} Sample */
+/**
+ * One figure of the samples. A `look` that includes `area` is filled.
+ * @template S
+ * @typedef {{look: string, value: (sample: S) => number}} Series
+ */
 
 const [MINUTE, HOUR, DAY] = [60_000, 3_600_000, 86_400_000];
 const TICKS_MS = [
@@ -30,19 +34,25 @@ const TICKS_MS = [
 ];
 const LABEL_PX = 110;
 
-export function historyPlot() {
+/**
+ * @template {{at: string}} S
+ * @param {string} name @param {Series<S>[]} series From back to front.
+ * @param {(sample: S) => string} describe
+ */
+export function historyPlot(name, series, describe) {
+  const unitLabel = h("span", { class: "unit" });
   const levels = h("div", { class: "y" });
   const drawing = svg("svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img" });
   const cursor = h("div", { class: "cursor", hidden: true });
   const area = h(
     "div",
-    { class: "canvas", tabindex: 0, role: "group", "aria-label": "History; the arrow keys move through it" },
+    { class: "canvas", tabindex: 0, role: "group", "aria-label": `${name}; the arrow keys move through it` },
     drawing,
     cursor,
   );
   const times = h("div", { class: "axis" });
   const readout = h("p", { class: "readout", role: "status" });
-  let shown = { samples: /** @type {Sample[]} */ ([]), start: 0, end: 1, now: 1 };
+  let shown = { samples: /** @type {S[]} */ ([]), start: 0, end: 1, now: 1 };
   /** @type {number | null} Where the pointer is, as a share of the width. */
   let pointed = null;
 
@@ -56,8 +66,7 @@ export function historyPlot() {
     const sample = samples.filter(({ at }) => Date.parse(at) <= time).at(-1) ?? samples[0];
     cursor.style.left = `${100 * pointed}%`;
     readout.classList.toggle("left", pointed > 0.5);
-    const figures = `${count(sample.channels, "channel")}, minimum ${number(sample.min_channels)}, load ${number(sample.load)}, ${count(sample.pages, "page")}`;
-    patch(readout, h("b", {}, dateTime(new Date(time).toISOString())), h("br"), figures);
+    patch(readout, h("b", {}, dateTime(new Date(time).toISOString())), h("br"), describe(sample));
   }
   area.onpointermove = ({ clientX }) => point((clientX - area.getBoundingClientRect().left) / area.clientWidth);
   area.onpointerleave = area.onblur = () => point(null);
@@ -68,35 +77,39 @@ export function historyPlot() {
   area.append(readout);
 
   return {
-    element: h("div", { class: "plot" }, h("span", { class: "unit" }, "Channels"), levels, area, times),
-    /** @param {Sample[]} samples @param {number} start @param {number} now */
-    draw(samples, start, now) {
+    element: h("div", { class: "plot" }, unitLabel, levels, area, times),
+    /**
+     * @param {S[]} samples @param {number} start @param {number} now
+     * @param {string} unit @param {number} unitSize The axis counts in this much of a figure.
+     */
+    draw(samples, start, now, unit, unitSize = 1) {
       const end = Math.max(now, start + 1000);
       shown = { samples, start, end, now };
-      const peak = Math.max(...samples.map((sample) => sample.channels));
-      const unit = 10 ** Math.max(0, Math.floor(Math.log10(peak / 4)));
-      const top = 4 * unit * Math.ceil((peak + 0.5) / 4 / unit);
-      /** @param {Sample} sample */
+      const peak = Math.max(...series.flatMap(({ value }) => samples.map(value))) / unitSize;
+      const round = 10 ** Math.max(0, Math.floor(Math.log10(peak / 4)));
+      const top = 4 * round * Math.ceil((peak + 0.5) / 4 / round);
+      /** @param {S} sample */
       const x = (sample) => Math.max(0, (1000 * (Date.parse(sample.at) - start)) / (end - start)).toFixed(1);
-      /** A figure holds until the next sample. @param {"channels" | "min_channels" | "load"} field */
-      const steps = (field) =>
-        samples
-          .map(
-            (sample, index) =>
-              `${index ? "H" : "M"}${x(sample)}${index ? "V" : " "}${(100 - (100 * sample[field]) / top).toFixed(2)}`,
-          )
-          .join("");
+      /** A figure holds until the next sample. @param {Series<S>} series */
+      function path({ look, value }) {
+        const y = (/** @type {S} */ sample) => (100 - (100 * value(sample)) / unitSize / top).toFixed(2);
+        const steps = samples.map((sample, index) => (index ? `H${x(sample)}V` : `M${x(sample)} `) + y(sample));
+        const closing = look.includes("area") ? `V100H${x(samples[0])}Z` : "";
+        return svg("path", {
+          class: look,
+          d: `${steps.join("")}H${((1000 * (now - start)) / (end - start)).toFixed(1)}${closing}`,
+        });
+      }
       drawing.setAttribute(
         "aria-label",
-        `Channels went from ${samples[0].channels} to ${samples.at(-1)?.channels}, and peaked at ${peak}`,
+        `${name}, lately: ${describe(samples[samples.length - 1])}. ${unit} peaked at ${number(peak)}`,
       );
       patch(
         drawing,
         svg("path", { class: "grid", d: "M0 0H1000M0 25H1000M0 50H1000M0 75H1000M0 100H1000" }),
-        svg("path", { class: "area", d: `${steps("load")}V100H${x(samples[0])}Z` }),
-        svg("path", { class: "channels", d: steps("channels") }),
-        svg("path", { class: "minimum", d: steps("min_channels") }),
+        series.map(path),
       );
+      patch(unitLabel, unit);
       patch(
         levels,
         [4, 3, 2, 1, 0].map((line) => h("span", {}, number((top * line) / 4))),

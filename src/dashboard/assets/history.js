@@ -2,12 +2,12 @@
 
 import { codeOf, explain, get } from "./api.js";
 import { h, patch } from "./dom.js";
-import { nowMs } from "./format.js";
+import { count, nowMs, number } from "./format.js";
 import { historyPlot } from "./history-plot.js";
 import { here, whole } from "./route.js";
 import { card, hint, legend } from "./widgets.js";
 
-/** @import { Sample } from "./history-plot.js" */
+/** @typedef {{at: string, pages: number, channels: number, min_channels: number, load: number}} Sample */
 
 const RANGES = { Hour: 3600, Day: 86_400, Month: 30 * 86_400, All: 0 };
 /** History is read from the database, so it is fetched less often than the rest. */
@@ -16,7 +16,16 @@ const FETCH_EVERY_MS = 10_000;
 /** @returns {import("./route.js").Part} */
 export function historyChart() {
   const element = h("div");
-  const plot = historyPlot();
+  const plot = historyPlot(
+    "History",
+    [
+      { look: "area", value: (sample) => sample.load },
+      { look: "channels", value: (sample) => sample.channels },
+      { look: "minimum", value: (sample) => sample.min_channels },
+    ],
+    (/** @type {Sample} */ { channels, min_channels, load, pages }) =>
+      `${count(channels, "channel")}, minimum ${number(min_channels)}, load ${number(load)}, ${count(pages, "page")}`,
+  );
   const head = h("div", { class: "row between" });
   const fault = hint();
   element.append(card("Over time", head, fault, plot.element));
@@ -52,7 +61,7 @@ export function historyChart() {
           samples.findIndex((sample) => sample.channels > 0),
         ),
       );
-      plot.draw(used, Math.max(Date.parse(used[0].at), seconds && now - seconds * 1000), now);
+      plot.draw(used, Math.max(Date.parse(used[0].at), seconds && now - seconds * 1000), now, "Channels");
     },
   };
 }

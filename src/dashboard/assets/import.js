@@ -3,20 +3,15 @@
 import { answer, explain, request, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
 import { field } from "./field.js";
-import { count, number } from "./format.js";
+import { changeList, mayRetire, oldValues } from "./import-changes.js";
 import { listInput, readingNote } from "./list-input.js";
 import { refreshNow } from "./route.js";
-import { card, cell, hint, listRows, onSubmit, slotsAndTime, table } from "./widgets.js";
+import { card, hint, onSubmit } from "./widgets.js";
 
-/**
- * @typedef {{name: string, action: string, page: import("./api.js").Page}} Change
- * @typedef {{changes: Change[], unchanged: number, unlisted: number, channels_before: number, channels: number}} Applied
- * @typedef {{pages: string, lines: number[], reading: import("./list-input.js").Reading}} List `pages` is JSON.
- */
+/** @import { Applied } from "./import-changes.js" */
+/** @typedef {{pages: string, lines: number[], reading: import("./list-input.js").Reading}} List `pages` is JSON. */
 
 const TITLE = "What would change";
-/** What takes a page off the air comes first, so that a long list cannot hide it. */
-const ACTIONS = ["retired", "replaced", "updated", "added"];
 
 /** @returns {import("./route.js").View} */
 export function importView() {
@@ -79,8 +74,12 @@ export function importView() {
 
   /** @param {List} list */
   async function confirm(list) {
-    patch(results, card(TITLE, hint("Applying…"), h("progress")));
     try {
+      // The schedule may have changed since the preview.
+      const tried = await apply(list, true);
+      if (!(await mayRetire(tried))) return;
+      patch(results, card(TITLE, hint("Applying…"), h("progress")));
+      const old = await oldValues(tried, list.pages);
       const applied = await apply(list, false);
       const done = h(
         "p",
@@ -89,7 +88,7 @@ export function importView() {
         h("a", { href: "#/pages" }, "See the pages"),
         ".",
       );
-      patch(results, card("What changed", done, changes(applied, status)));
+      patch(results, card("What changed", done, changeList(applied, old, status)));
       refreshNow();
     } catch (error) {
       reset();
@@ -104,6 +103,7 @@ export function importView() {
       const editsBefore = edits;
       const list = await read();
       const tried = await apply(list, true);
+      const old = await oldValues(tried, list.pages);
       if (edits !== editsBefore) return;
       const button = h(
         "div",
@@ -112,7 +112,7 @@ export function importView() {
       );
       patch(
         results,
-        card(TITLE, readingNote(list.reading), changes(tried, status), tried.changes.length > 0 && button),
+        card(TITLE, readingNote(list.reading), changeList(tried, old, status), tried.changes.length > 0 && button),
       );
     } catch (error) {
       reset();
@@ -127,33 +127,4 @@ export function importView() {
       status = context.status;
     },
   };
-}
-
-/** @param {Applied} applied @param {import("./api.js").Status} status */
-function changes({ changes, unchanged, unlisted, channels_before, channels }, status) {
-  const groups = ACTIONS.map((action) => changes.filter((change) => change.action === action));
-  const counts = groups.map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
-  const rows = groups
-    .flat()
-    .slice(0, listRows())
-    .map(({ name, action, page }) =>
-      h(
-        "tr",
-        {},
-        h("th", { scope: "row", class: "grow" }, h("bdi", {}, name)),
-        cell("Change", action),
-        cell("Window", ...slotsAndTime(page.window, status)),
-        cell("Channel", number(page.channel)),
-      ),
-    );
-  return [
-    h(
-      "p",
-      {},
-      `${counts.join(", ")}, ${number(unchanged)} unchanged. Channels: ${number(channels_before)} before, ${number(channels)} after.`,
-    ),
-    unlisted > 0 && hint(`Not listed, and left on air: ${count(unlisted, "page")}.`),
-    rows.length > 0 && table(["Page", "Change", "Window", "Channel"], rows),
-    changes.length > rows.length && hint(`And ${count(changes.length - rows.length, "more change")}.`),
-  ];
 }

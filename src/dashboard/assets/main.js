@@ -1,6 +1,7 @@
 // The shell: picks the view for the address, refreshes it, and says when something is wrong.
 
 import { airView } from "./air.js";
+import { airState, airWarning } from "./air-state.js";
 import { codeOf, explain, request } from "./api.js";
 import { channelView } from "./channel.js";
 import { find, h, patch } from "./dom.js";
@@ -50,16 +51,22 @@ function show(path) {
 
 /** @param {import("./api.js").Status} status */
 const warnings = (status) => [
+  airWarning(status),
   status.not_ready && `Changes are refused: ${status.not_ready}. Slots are still served.`,
   status.final_through < status.current_slot && "Finality has stalled: slots go out on time, but marked not final.",
   Math.abs(status.clock_offset_s) > 1 &&
     `The server’s wall clock is ${duration(Math.abs(status.clock_offset_s) * 1e6)} from the slot clock.`,
 ];
 
-/** @param {"Live" | "Offline" | "Locked"} state @param {(string | false | null)[]} alerts */
-function report(state, alerts) {
+/**
+ * The header has the state of the air, or else why that is unknown.
+ * @param {"Live" | "Offline" | "Locked"} state @param {(string | false | null)[]} alerts
+ * @param {import("./api.js").Status} [status]
+ */
+function report(state, alerts, status) {
   document.body.dataset.state = state;
-  patch(find("#connection"), state);
+  const { label, look } = status ? airState(status) : { label: state === "Live" ? "Unknown" : state, look: "bad" };
+  patch(find("#connection"), h("span", { class: look, title: status?.air.detail }, label));
   patch(
     find("#alerts"),
     alerts.map((text) => text && h("p", {}, text)),
@@ -80,7 +87,7 @@ async function refresh() {
     const status = await request("v1/status", { signal }, STATUS_TIMEOUT_MS);
     answeredAt = new Date().toLocaleTimeString();
     await view.refresh({ status, query, signal });
-    report("Live", warnings(status));
+    report("Live", warnings(status), status);
     patch(
       find("footer"),
       `lacecast ${status.version} · policy ${status.policy} · slots of ${slotTime(1, status)}`,

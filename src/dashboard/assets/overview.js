@@ -1,14 +1,29 @@
 // The overview: how many channels, how full, how near the minimum, and whether they are being read.
 
+import { airState } from "./air-state.js";
 import { get } from "./api.js";
 import { compactionOffer } from "./compaction.js";
 import { h, patch } from "./dom.js";
-import { bitRate, count, duration, nowMs, number, percent, slotTime } from "./format.js";
+import { bitRate, count, duration, nowMs, number, pagesAndFiles, percent, slotTime } from "./format.js";
 import { historyChart } from "./history.js";
 import { perRevision } from "./route.js";
 import { skyline } from "./skyline.js";
+import { sorting } from "./sorting.js";
+import { trafficChart } from "./traffic.js";
 import { startHint, transmitCommand, transmitterList } from "./transmitters.js";
-import { bars, card, cell, channelLink, channelRange, hint, legend, table, tile, usageBar } from "./widgets.js";
+import {
+  bars,
+  card,
+  cell,
+  channelLink,
+  channelRange,
+  countTile,
+  hint,
+  legend,
+  table,
+  tile,
+  usageBar,
+} from "./widgets.js";
 
 /** @import { Activity, Channel, Status } from "./api.js" */
 
@@ -19,7 +34,14 @@ const BLOCK = 1000;
 /** @returns {import("./route.js").View} */
 export function overview() {
   const top = h("div", { class: "stack" });
+  const middle = h("div", { class: "halves" });
   const list = h("div");
+  const traffic = trafficChart();
+  const order = sorting("sort", {
+    Channel: (/** @type {Row} */ row) => row.id,
+    Taken: (row) => row.utilization,
+    Carries: (row) => row.pages - row.strands + row.files,
+  });
   const history = historyChart();
   const offer = compactionOffer();
   const loadChannels = perRevision(({ signal }, /** @type {number} */ cursor) =>
@@ -27,10 +49,10 @@ export function overview() {
   );
   return {
     title: "Overview",
-    element: h("div", { class: "stack" }, top, offer.element, list, history.element),
+    element: h("div", { class: "stack" }, top, traffic.element, middle, offer.element, list, history.element),
     async refresh(context) {
       const { status, signal } = context;
-      history.element.hidden = status.last_channel === 0;
+      history.element.hidden = middle.hidden = status.last_channel === 0;
       if (status.last_channel === 0) {
         patch(list);
         return patch(top, firstRun(status));
@@ -51,19 +73,29 @@ export function overview() {
         top,
         h("div", { class: "tiles" }, headlines(status), channelsRead(rows, status, isNew)),
         isNew ? startHint() : transmitters.length > 0 && transmitterList(transmitters, status),
-        h("div", { class: "halves" }, bounds(status), capacity(status)),
       );
-      const shown = rows.filter(({ id }) => id >= first && id <= last).map((row) => channelRow(row, isNew));
+      patch(middle, bounds(status), capacity(status));
+      const part = order.isOn()
+        ? order.part(rows, false)
+        : { rows: rows.filter(({ id }) => id >= first && id <= last), links };
+      const shown = part.rows.map((row) => channelRow(row, isNew));
       patch(
         list,
         card(
           "Channels",
-          links && [hint("One column for each channel. Choose a group to list it."), skyline(channels, ROWS, first)],
-          table(["Channel", "Usage", "Taken", "Pages", "Transmitter"], shown),
-          links,
+          order.isOn() &&
+            status.last_channel > BLOCK &&
+            hint(`Sorted among channels ${rows[0].id} to ${rows.at(-1)?.id}.`),
+          links &&
+            !order.isOn() && [
+              hint("One column for each channel. Choose a group to list it."),
+              skyline(channels, ROWS, first),
+            ],
+          table(["Channel", "Usage", "Taken", "Carries", "Transmitter"].map(order.heading), shown),
+          part.links,
         ),
       );
-      await Promise.all([history.refresh(context), offer.refresh(context)]);
+      await Promise.all([traffic.refresh(context), history.refresh(context), offer.refresh(context)]);
     },
   };
 }
@@ -107,9 +139,7 @@ function headlines(status) {
         ? `${bitRate(used, status)} of ${bitRate(channels, status)}`
         : `${idle} ${idle === "1" ? "channel’s" : "channels’"} worth is idle`,
     ),
-    files
-      ? tile("Pages and files", `${number(pages)} + ${number(files)}`, `They ask for ${bitRate(load, status)}`)
-      : tile("Pages", number(pages), `They ask for ${count(load, "channel")}`),
+    countTile(pages, files, "", `They ask for ${files ? bitRate(load, status) : count(load, "channel")}`),
   ];
 }
 
@@ -147,11 +177,16 @@ function channelsRead(rows, status, isNew) {
     : silent.length === busy.length
       ? "No transmitter is reading"
       : `Not read: ${some}`;
+  const { label, look } = airState(status);
+  const note =
+    silent.length || look === "good"
+      ? h("span", { class: silent.length ? "bad" : "good" }, verdict)
+      : h("span", { class: look }, label);
   return tile(
     "Channels being read",
     `${number(busy.length - silent.length)} of ${number(busy.length)}`,
     isNew && "Waiting for a transmitter",
-    !isNew && (busy.length ? h("span", { class: silent.length ? "bad" : "good" }, verdict) : "Nothing to send"),
+    !isNew && (busy.length ? note : "Nothing to send"),
     status.last_channel > BLOCK && ` (of channels ${rows[0].id} to ${rows.at(-1)?.id})`,
   );
 }
@@ -208,6 +243,6 @@ const channelRow = (row, isNew) =>
     h("th", { scope: "row" }, channelLink(row.id)),
     h("td", { class: "grow", title: `${percent(row.load)} asked for` }, usageBar(row.load, row.utilization)),
     cell("Taken", percent(row.utilization)),
-    cell("Pages", number(row.pages)),
+    cell("Carries", pagesAndFiles(row.pages - row.strands, row.files)),
     cell("Transmitter", h("span", { class: row.read ? "good" : row.pages && !isNew ? "bad" : "hint" }, row.lastRead)),
   );

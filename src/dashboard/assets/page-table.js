@@ -1,4 +1,4 @@
-// A list of pages, with search, paging and retirement.
+// A list of pages, with search, sorting, paging and retirement.
 
 import { get } from "./api.js";
 import { h, patch } from "./dom.js";
@@ -6,6 +6,7 @@ import { exportButton } from "./export.js";
 import { comingSlots, count, number, slotTime } from "./format.js";
 import { retire } from "./retire.js";
 import { here, perRevision, route, whole } from "./route.js";
+import { SORTED_ROWS, sorting } from "./sorting.js";
 import { card, cell, channelLink, hint, listRows, pageLink, pager, slotsAndTime, table } from "./widgets.js";
 
 /** @import { Page, PageList, Query, Status } from "./api.js" */
@@ -24,6 +25,12 @@ export function pageTable(channel) {
   /** @type {Map<number, number>} A cursor only leads forward, so this remembers the one before each. */
   const before = new Map();
   let typing = 0;
+  const order = sorting("sort", {
+    Page: (/** @type {Page} */ page) => page.name,
+    Channel: (page) => page.channel,
+    Window: (page) => page.window,
+    Period: (page) => page.period,
+  });
 
   search.oninput = () => {
     list.ariaBusy = "true";
@@ -71,43 +78,47 @@ export function pageTable(channel) {
       const text = route().query.search ?? route().query.name ?? "";
       if (!typing && search.value !== text) search.value = text;
       const cursor = whole(query.cursor);
-      const { pages, next_cursor } = await load(context, filter(), cursor);
+      const isSorted = order.isOn();
+      const { pages, next_cursor } = await load(
+        context,
+        filter(),
+        isSorted ? 0 : cursor,
+        isSorted ? SORTED_ROWS : listRows(),
+      );
       if (!typing) list.ariaBusy = null;
-      if (next_cursor) before.set(Number(next_cursor), cursor);
+      if (next_cursor && !isSorted) before.set(Number(next_cursor), cursor);
       const none = next_cursor
         ? "No match so far; choose Next to search on."
         : text
           ? "No page matches."
-          : "No pages here.";
+          : status.files
+            ? ["No pages. The files on air are under ", h("a", { href: "#/files" }, "Files"), "."]
+            : "No pages here.";
       const total = text || channel || pages.length === status.pages ? "" : ` of ${number(status.pages)}`;
       const headings = ["Page", "Channel", "Window", "Period", "Offset", "Next broadcast", "Action"];
-      patch(
-        list,
-        pages.length
-          ? table(
-              headings,
-              pages.map((page) => row(page, status)),
-            )
-          : hint(none),
-        pager(
-          pages.length ? `Showing ${count(pages.length, "page")}${total}` : "",
-          cursor > 0 && here({ cursor: before.get(cursor) }),
-          next_cursor !== null && here({ cursor: next_cursor }),
-        ),
+      const unsortedLinks = pager(
+        pages.length ? `Showing ${count(pages.length, "page")}${total}` : "",
+        cursor > 0 && here({ cursor: before.get(cursor) }),
+        next_cursor !== null && here({ cursor: next_cursor }),
       );
+      const { rows, links } = isSorted
+        ? order.part(pages, next_cursor !== null)
+        : { rows: pages, links: unsortedLinks };
+      const drawn = rows.map((page) => row(page, status));
+      patch(list, drawn.length ? table(headings.map(order.heading), drawn) : hint(none), links);
     },
   };
 }
 
-/** @param {import("./route.js").Context} context @param {Query} filter @param {number} cursor */
-async function findPages({ signal }, filter, cursor) {
+/** @param {import("./route.js").Context} context @param {Query} filter @param {number} cursor @param {number} most */
+async function findPages({ signal }, filter, cursor, most) {
   /** @type {PageList} */
   const found = { pages: [], next_cursor: String(cursor) };
-  for (let asked = 0; asked < SEARCH_REQUESTS && found.next_cursor && found.pages.length < listRows(); asked++) {
+  for (let asked = 0; asked < SEARCH_REQUESTS && found.next_cursor && found.pages.length < most; asked++) {
     /** @type {PageList} */
     const more = await get(
       "v1/pages",
-      { ...filter, cursor: found.next_cursor, limit: listRows() - found.pages.length },
+      { ...filter, cursor: found.next_cursor, limit: most - found.pages.length },
       signal,
     );
     found.pages.push(...more.pages);

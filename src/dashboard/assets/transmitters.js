@@ -5,7 +5,7 @@ import { count, duration, nowMs, number } from "./format.js";
 import { card, cell, hint, table } from "./widgets.js";
 
 /**
- * @typedef {{name: string, channels: number[], all_channels: boolean, last_heard_at: string, sent: number,
+ * @typedef {{name: string, channels: number[], all_channels: boolean, last_heard_at: string, sent: number, extras: number,
  *   late_slots: number, skipped_slots: number, not_final: number}} Transmitter
  */
 
@@ -29,7 +29,7 @@ export function transmitterList(transmitters, status) {
   const rows = latest.sort((a, b) => a.name.localeCompare(b.name)).map((transmitter) => row(transmitter, status));
   return card(
     "Transmitters",
-    table(["Name", "Channels", "Sent", "Late", "Skipped", "Not final", "Heard"], rows),
+    table(["Name", "Channels", "Sent", "Extra", "Late", "Skipped", "Not final", "Heard"], rows),
     hint(
       "Packets since each started. A late one went out after its slot; a skipped one never did, and its log says why.",
     ),
@@ -42,7 +42,7 @@ const ageUs = ({ last_heard_at }, status) => Math.max(0, nowMs(status) - Date.pa
 
 /** @param {Transmitter} transmitter @param {import("./api.js").Status} status */
 function row(transmitter, status) {
-  const { name, channels, all_channels, sent, late_slots, skipped_slots, not_final } = transmitter;
+  const { name, channels, all_channels, sent, extras, late_slots, skipped_slots, not_final } = transmitter;
   const age = ageUs(transmitter, status);
   const some = channels.slice(0, 5).join(", ") + (channels.length > 5 ? ", …" : "");
   return h(
@@ -51,6 +51,7 @@ function row(transmitter, status) {
     h("th", { scope: "row", class: "grow" }, h("bdi", {}, name)),
     cell("Channels", all_channels ? "All" : some),
     cell("Sent", number(sent)),
+    cell("Extra", number(extras)),
     cell("Late", number(late_slots)),
     cell("Skipped", h("span", { class: skipped_slots > 0 && "bad" }, number(skipped_slots))),
     cell("Not final", number(not_final)),

@@ -8,7 +8,7 @@ import { card, hint, pageLink } from "./widgets.js";
 
 /**
  * @typedef {{kind: "split" | "page" | "open", period: number, offset: number, count: number, arity: number | null,
- *   page: import("./api.js").PageRef | null, children: TreeNode[] | null, next_from: number | null}} TreeNode
+ *   page: import("./api.js").PageRef | null, file?: number, children: TreeNode[] | null, next_from: number | null}} TreeNode
  */
 
 /** Splits unfold by themselves until this many nodes show. */
@@ -60,7 +60,7 @@ export function laceTree(channel) {
     const slots = h("small", {}, `${number(node.offset)} mod ${number(node.period)}`);
     if (node.kind !== "split") {
       const leaf = node.page
-        ? pageLink(node.page)
+        ? pageLink({ ...node.page, file: node.file })
         : node.count > 1
           ? `${number(node.count)} open leaves, from`
           : "Open leaf";

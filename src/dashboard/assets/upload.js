@@ -1,15 +1,21 @@
 // Sending files: from a drop or a chooser, checked together first, with progress.
 
-import { answer, fileUrl, json, request, withQuery } from "./api.js";
+import { answer, fileUrl, get, json, request, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
 import { field } from "./field.js";
 import { bytes, count } from "./format.js";
 import { attempt, card, hint } from "./widgets.js";
 
 /** @typedef {{path: string, file: File}} Chosen */
-/** @typedef {{window: string, loss?: string, gzip?: string}} Terms */
+/**
+ * What is left out of the terms stays as it is on air.
+ * @typedef {{window?: string, loss?: string, gzip?: string, modified?: string | null}} Terms
+ * @typedef {{path: string, file: Blob, terms: Terms, headers?: Record<string, string>}} Sending
+ * @typedef {ReturnType<typeof uploader>} Uploader
+ */
 
-const TRANSFER_MS = 24 * 3600_000;
+export const TRANSFER_MS = 24 * 3600_000;
+const NEW_FILE_WINDOW = "60s";
 
 /** `fetch` cannot tell how much it has sent. @param {(sent: number) => void} report @returns {import("./api.js").Send} */
 const reporting = (report) => (url, options) =>
@@ -49,7 +55,7 @@ async function droppedFiles(dropped) {
   return (await Promise.all(found)).flat();
 }
 
-/** About the size that the server will compress it to. @param {File} file */
+/** About the size that the server will compress it to. @param {Blob} file */
 async function sizeInGzip(file) {
   const reader = file.stream().pipeThrough(new CompressionStream("gzip")).getReader();
   let size = 0;
@@ -57,8 +63,28 @@ async function sizeInGzip(file) {
   return size;
 }
 
+/** The files that are on air at these paths, and perhaps others. @param {string[]} paths @param {AbortSignal} signal */
+async function onAir(paths, signal) {
+  const start = [...paths[0]];
+  while (!paths.every((path) => path.startsWith(start.join("")))) start.pop();
+  /** @type {Map<string, import("./api.js").FileRecord>} */
+  const files = new Map();
+  let cursor = null;
+  do {
+    /** @type {{files: import("./api.js").FileRecord[], next_cursor: string | null}} */
+    const part = await get("v1/files", { prefix: start.join(""), cursor, limit: 10_000 }, signal);
+    for (const file of part.files) files.set(file.path, file);
+    cursor = part.next_cursor;
+  } while (cursor !== null);
+  return files;
+}
+
 export function uploader() {
-  const window = field("Window", h("input", { id: "window", value: "60s" }), "The longest wait for each whole file.");
+  const window = field(
+    "Window",
+    h("input", { id: "window", placeholder: NEW_FILE_WINDOW }),
+    `The longest wait for each whole file. Left empty, a file on air keeps its window, and a new one gets ${NEW_FILE_WINDOW}.`,
+  );
   const loss = field(
     "Loss",
     h("input", { id: "loss", placeholder: "10%" }),
@@ -76,45 +102,54 @@ export function uploader() {
   /** @type {AbortController | undefined} */
   let running;
 
-  /** @param {Chosen[]} chosen @param {Terms} terms @param {AbortSignal} signal */
-  async function sendAll(chosen, terms, signal) {
+  /** @param {Sending[]} chosen @param {AbortSignal} signal */
+  async function sendAll(chosen, signal) {
+    const old = await onAir(
+      chosen.map(({ path }) => path),
+      signal,
+    );
     const files = [];
-    for (const { path, file } of chosen) {
-      const sent = terms.gzip === "true" ? await sizeInGzip(file) : undefined;
-      files.push({ path, size: file.size, sent_size: sent, window: terms.window, loss: terms.loss });
+    for (const { path, file, terms } of chosen) {
+      const window = terms.window ?? String(old.get(path)?.window ?? NEW_FILE_WINDOW);
+      const isPacked = (terms.gzip ?? String(old.get(path)?.gzip)) === "true";
+      const sent = isPacked ? await sizeInGzip(file) : undefined;
+      files.push({ path, size: file.size, sent_size: sent, window, loss: terms.loss });
     }
     /** @type {{order: number[]}} */
     const { order } = await request("v1/plan/files", { method: "POST", body: json({ files }), signal });
     bar.max = files.reduce((sum, { size }) => sum + size, 1);
     let done = 0;
-    for (const { path, file } of order.map((index) => chosen[index])) {
+    for (const index of order) {
+      const { path, file, terms, headers } = chosen[index];
       patch(doing, h("bdi", {}, path), `, ${bytes(file.size)}`);
-      const send = reporting((sent) => (bar.value = done + sent));
-      await answer(withQuery(fileUrl(path), terms), { body: file, signal }, TRANSFER_MS, send);
+      const transport = reporting((sent) => (bar.value = done + sent));
+      const url = withQuery(fileUrl(path), { ...terms, window: files[index].window });
+      await answer(url, { body: file, headers, signal }, TRANSFER_MS, transport);
       done += file.size;
     }
     return ["Put ", chosen.length === 1 ? h("bdi", {}, chosen[0].path) : count(chosen.length, "file"), " on air."];
   }
 
-  /** @param {Chosen[]} chosen @param {Terms} terms */
-  async function upload(chosen, terms) {
-    if (running || !chosen.length) return;
+  /** @param {(signal: AbortSignal) => Promise<Sending[]>} gather */
+  async function send(gather) {
+    if (running) return;
     const { signal } = (running = new AbortController());
     bar.value = 0;
     progress.hidden = false;
     progress.scrollIntoView({ block: "nearest" });
-    await attempt(outcome, () => sendAll(chosen, terms, signal));
+    await attempt(outcome, async () => sendAll(await gather(signal), signal));
     if (signal.aborted) patch(outcome, "The upload was cancelled. Files that were sent whole are on air.");
     progress.hidden = true;
     running = undefined;
   }
 
   /** @param {Chosen[]} chosen */
-  const add = (chosen) =>
-    upload(
-      chosen.map(({ path, file }) => ({ path: prefix.input.value.trim() + path, file })),
-      { window: window.input.value.trim(), loss: loss.input.value.trim() || undefined, gzip: String(gzip.checked) },
-    );
+  async function add(chosen) {
+    const [windowText, lossText] = [window, loss].map(({ input }) => input.value.trim() || undefined);
+    const terms = { window: windowText, loss: lossText, gzip: gzip.checked ? "true" : undefined };
+    const named = chosen.map(({ path, file }) => ({ path: prefix.input.value.trim() + path, file, terms }));
+    if (named.length) await send(async () => named);
+  }
 
   chooser.onchange = async () => {
     await add([...(chooser.files ?? [])].map((file) => ({ path: file.name, file })));
@@ -141,15 +176,6 @@ export function uploader() {
       outcome,
     ),
     outcome,
-    /** Asks for a file to take the place of this one, with its window and loss. @param {import("./api.js").FileRecord} old */
-    replace(old) {
-      const input = h("input", { type: "file" });
-      input.onchange = () =>
-        upload(
-          [...(input.files ?? [])].map((file) => ({ path: old.path, file })),
-          { window: String(old.window), gzip: String(old.gzip) },
-        );
-      input.click();
-    },
+    send,
   };
 }

@@ -1,8 +1,8 @@
 // The pieces that several views are made of.
 
-import { explain } from "./api.js";
+import { explain, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
-import { count, number, slotTime } from "./format.js";
+import { count, number, pagesAndFiles, slotTime } from "./format.js";
 import { here, refreshNow, whole } from "./route.js";
 
 /** @typedef {import("./dom.js").Child} Child @typedef {import("./api.js").PageRef} PageRef */
@@ -20,7 +20,17 @@ export const hint = (...content) => h("p", { class: "hint" }, ...content);
 /** @param {string} title @param {string} value @param {(Child | Child[])[]} note */
 export const tile = (title, value, ...note) => card(title, h("p", { class: "figure" }, value), hint(...note));
 
-/** @param {string[]} headings @param {HTMLElement[]} rows */
+/**
+ * Counts pages, files, or both.
+ * @param {number} pages @param {number} files @param {string} where Ends the title. @param {Child} note
+ */
+export function countTile(pages, files, where, note) {
+  const both = [count(pages, "page"), count(files, "file")].map((text) => text.replace(" ", "\u00a0"));
+  if (pages && files) return tile(`Pages and files${where}`, both.join(", "), note);
+  return tile(`${files ? "Files" : "Pages"}${where}`, number(files || pages), note);
+}
+
+/** @param {(string | HTMLElement)[]} headings @param {HTMLElement[]} rows */
 export const table = (headings, rows) =>
   h(
     "table",
@@ -31,7 +41,7 @@ export const table = (headings, rows) =>
       h(
         "tr",
         {},
-        headings.map((text) => h("th", { scope: "col" }, text)),
+        headings.map((text) => (typeof text === "string" ? h("th", { scope: "col" }, text) : text)),
       ),
     ),
     h("tbody", {}, rows),
@@ -61,6 +71,7 @@ export async function attempt(outcome, change) {
   } catch (error) {
     patch(outcome, h("span", { class: "bad" }, explain(error)));
   }
+  outcome.scrollIntoView({ block: "nearest" });
   refreshNow();
 }
 
@@ -74,18 +85,23 @@ export function onSubmit(form, submit) {
   };
 }
 
-/** A page's steady colour. Steps of the golden angle keep near ids far apart. @param {PageRef} page */
-export const hue = (page) => ({ "--hue": ((page.id * 137.508) % 360).toFixed(0) });
+/** All the strands of a file are shown as one thing, by the file's id. No page has that id. @param {PageRef} page */
+export const shownId = (page) => page.file ?? page.id;
+
+/** A page's or a file's steady colour. Steps of the golden angle keep near ids far apart. @param {PageRef} page */
+export const hue = (page) => ({ "--hue": ((shownId(page) * 137.508) % 360).toFixed(0) });
 
 /** @param {PageRef} page */
 export const pageLabel = (page) => [
-  h("span", { class: "chip", style: hue(page) }, String(page.id)),
+  h("span", { class: "chip", style: hue(page) }, String(shownId(page))),
   h("bdi", {}, page.name),
 ];
 
 /** @param {PageRef} page */
-export const pageLink = (page) =>
-  h("a", { class: "page", "data-key": page.id, href: `#/pages/${page.id}` }, pageLabel(page));
+export function pageLink(page) {
+  const href = page.file ? withQuery("#/files", { prefix: page.name }) : `#/pages/${page.id}`;
+  return h("a", { class: "page", "data-key": shownId(page), href }, pageLabel(page));
+}
 
 /** @param {number} id */
 export const channelLink = (id) => h("a", { href: `#/channels/${id}` }, `Channel\u00a0${id}`);
@@ -100,17 +116,19 @@ export const slotBox = ({ slot, page }, named) =>
       style: page ? hue(page) : {},
       title: `Slot ${slot}: ${page?.name ?? "idle"}`,
     },
-    page && (named ? page.name : String(page.id)),
+    page && (named ? page.name : String(shownId(page))),
   );
 
 /** The length of the longest page id in some slots. @param {import("./api.js").Slot[]} slots */
-export const idDigits = (slots) => String(Math.max(0, ...slots.map(({ page }) => page?.id ?? 0))).length;
+export const idDigits = (slots) => String(Math.max(0, ...slots.map(({ page }) => (page ? shownId(page) : 0)))).length;
 
-/** Names the pages in some slots. @param {import("./api.js").Slot[]} slots */
+/** Names the pages and files in some slots. @param {import("./api.js").Slot[]} slots */
 export function pageKey(slots) {
-  const pages = [...new Map(slots.flatMap(({ page }) => (page ? [[page.id, page]] : []))).values()];
-  if (pages.length > KEY_PAGES) return hint(`These slots carry ${pages.length} pages. Point at one for its name.`);
-  return h("div", { class: "page-key" }, pages.sort((a, b) => a.id - b.id).map(pageLink));
+  const pages = [...new Map(slots.flatMap(({ page }) => (page ? [[shownId(page), page]] : []))).values()];
+  const files = pages.filter((page) => page.file).length;
+  if (pages.length > KEY_PAGES)
+    return hint(`These slots carry ${pagesAndFiles(pages.length - files, files)}. Point at one for its name.`);
+  return h("div", { class: "page-key" }, pages.sort((a, b) => shownId(a) - shownId(b)).map(pageLink));
 }
 
 /** @param {number} share */

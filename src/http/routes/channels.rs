@@ -18,9 +18,12 @@ use crate::service::{self, ChannelPages};
 
 pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<ChannelBody, Problem> {
     let channel = params::channel(state, id)?;
+    let pages = params::channel_pages(state, id)?;
     Ok(ChannelBody {
         id: id.0,
-        pages: params::channel_pages(state, id)?.pages(),
+        pages: pages.pages(),
+        strands: pages.strands,
+        files: pages.files,
         utilization: channel.used.to_f64(),
         load: channel.load.to_f64(),
         cycle_length: channel.cycle_length(limits::JSON_INTEGER),

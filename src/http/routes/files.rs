@@ -226,6 +226,9 @@ pub(super) async fn list_files(
     let limit = bounded("limit", filter.limit, limits::DEFAULT_LIST, limits::LIST)?;
     let state = app.service.current.view().state;
     let clock = app.service.current.clock;
+    let work = filter
+        .channel
+        .map_or(limit, |_| limit.max(state.files.len() / 10));
     let answer = move || {
         let prefix = filter.prefix.unwrap_or_default();
         let start = match &filter.cursor {
@@ -235,7 +238,13 @@ pub(super) async fn list_files(
         let mut matching = state
             .files
             .range::<_, str>((start, Bound::Unbounded))
-            .take_while(|(path, _)| path.as_str().starts_with(&prefix));
+            .take_while(|(path, _)| path.as_str().starts_with(&prefix))
+            .filter(|(_, file)| {
+                let mut channels = file.strands.iter().map(|strand| strand.leaf.channel.0);
+                filter
+                    .channel
+                    .is_none_or(|wanted| channels.any(|channel| channel == wanted))
+            });
         let files: Vec<_> = matching
             .by_ref()
             .take(limit)
@@ -247,5 +256,5 @@ pub(super) async fn list_files(
             .map(|last| last.path.clone());
         Json(FileList { files, next_cursor })
     };
-    Ok(app.build(limit, answer).await)
+    Ok(app.build(work, answer).await)
 }

@@ -187,6 +187,11 @@ fn add_transmitters(
         "Packets sent after their slot was over.",
     )?;
     let extras = counter("extras_total", "Packets added in idle slots.")?;
+    let sent_bytes = counter("sent_bytes_total", "Bytes of the scheduled IP packets.")?;
+    let extra_bytes = counter(
+        "extra_bytes_total",
+        "Bytes of the IP packets in idle slots.",
+    )?;
     let skipped = counter("skipped_slots_total", "Packets that were due and not sent.")?;
     let not_final = counter(
         "not_final_total",
@@ -200,19 +205,19 @@ fn add_transmitters(
     registry.register(Box::new(unheard.clone()))?;
     for report in reports {
         let name = [&report.name];
-        sent.with_label_values(&name).inc_by(report.counts.sent);
-        late.with_label_values(&name)
-            .inc_by(report.counts.late_slots);
-        extras.with_label_values(&name).inc_by(report.counts.extras);
-        skipped
-            .with_label_values(&name)
-            .inc_by(report.counts.skipped_slots);
-        not_final
-            .with_label_values(&name)
-            .inc_by(report.counts.not_final);
-        steps
-            .with_label_values(&name)
-            .inc_by(report.counts.clock_steps);
+        let counts = report.counts;
+        for (counter, count) in [
+            (&sent, counts.sent),
+            (&late, counts.late_slots),
+            (&extras, counts.extras),
+            (&sent_bytes, counts.sent_bytes),
+            (&extra_bytes, counts.extra_bytes),
+            (&skipped, counts.skipped_slots),
+            (&not_final, counts.not_final),
+            (&steps, counts.clock_steps),
+        ] {
+            counter.with_label_values(&name).inc_by(count);
+        }
         unheard
             .with_label_values(&name)
             .set(now_us.saturating_sub(report.heard_us) as f64 / 1e6);

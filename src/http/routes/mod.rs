@@ -95,6 +95,7 @@ operations! {
     stream::stream_slots,
     changes::list_changes,
     transmitters::list_transmitters,
+    transmitters::get_traffic,
     status::get_status,
     status::get_history,
     status::check_health,

@@ -5,19 +5,21 @@ use axum::extract::State;
 use axum::http::header::LOCATION;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 
 use super::page_input;
-use crate::api::pages::{PageBody, PageFilter, PageList, PageRequest, PageWithNext};
+use crate::api::pages::{PageBody, PageContent, PageFilter, PageList, PageRequest, PageWithNext};
 use crate::api::problem::Problem;
-use crate::http::app::{AppState, REVISION};
+use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
 use crate::http::json::Json;
 use crate::http::params::{self, PageKey, Paging, Query};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, Order, PageId};
-use crate::service::{self, Clock, Done};
+use crate::service::{self, Clock, Done, background};
+use crate::store::IDS_AT_ONCE;
 
 pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
     PageBody {
@@ -105,6 +107,14 @@ pub(super) async fn list_pages(
     .read()?;
     let state = app.service.current.view().state;
     let clock = app.service.current.clock;
+    if filter.content == Some(true) {
+        // Answers with contents take turns, for their memory.
+        let _turn = app.feed_parts.acquire().await;
+        let list =
+            background(move || find_pages(&state, &clock, &filter, PageId(after), limit)).await?;
+        let list = with_contents(&app, list).await?;
+        return Ok(app.build(usize::MAX, move || Json(list)).await);
+    }
     let work = if filter.search.is_some() {
         limit.max(state.live_pages() as usize / 10)
     } else if filter.file.is_some() {
@@ -117,6 +127,28 @@ pub(super) async fn list_pages(
             find_pages(&state, &clock, &filter, PageId(after), limit).map(Json)
         })
         .await)
+}
+
+async fn with_contents(app: &App, mut list: PageList) -> Result<PageList, Problem> {
+    let holders = list.pages.iter().filter(|page| page.content_version > 0);
+    let ids: Vec<PageId> = holders.map(|page| PageId(page.id)).collect();
+    let mut bytes = 0;
+    for some in ids.chunks(IDS_AT_ONCE) {
+        if bytes > limits::FEED_CONTENT_BYTES {
+            list.pages.retain(|page| page.id < some[0].0);
+            list.next_cursor = list.pages.last().map(|page| page.id.to_string());
+            break;
+        }
+        for (id, content) in app.service.contents(some).await? {
+            bytes += content.bytes.len();
+            list.contents.push(PageContent {
+                id: id.0,
+                media_type: content.media_type,
+                content_base64: BASE64_STANDARD.encode(content.bytes),
+            });
+        }
+    }
+    Ok(list)
 }
 
 fn find_pages(
@@ -174,6 +206,7 @@ fn find_pages(
                 pages,
                 next_cursor: Some(last.to_string()),
                 slot_duration_us: clock.slot_duration.micros(),
+                contents: Vec::new(),
             });
         }
         if wanted {
@@ -189,6 +222,7 @@ fn find_pages(
         pages,
         next_cursor: None,
         slot_duration_us: clock.slot_duration.micros(),
+        contents: Vec::new(),
     })
 }
 

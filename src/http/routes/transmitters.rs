@@ -3,12 +3,15 @@
 use axum::extract::State;
 use axum::response::Response;
 
-use crate::api::changes::{ChangesQuery, Transmitter, TransmitterCounts, TransmitterList};
+use crate::api::changes::{
+    ChangesQuery, TrafficHistory, TrafficSample, Transmitter, TransmitterCounts, TransmitterList,
+};
 use crate::api::channel_set::ChannelSet;
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
 use crate::http::json::Json;
 use crate::http::params::bad_parameter;
+use crate::http::traffic::STEP_US;
 use crate::http::transmitters::Report;
 use crate::limits;
 use crate::page::Name;
@@ -29,6 +32,8 @@ pub(super) fn note_report(
         counts: TransmitterCounts {
             sent: query.sent.unwrap_or(0),
             extras: query.extras.unwrap_or(0),
+            sent_bytes: query.sent_bytes.unwrap_or(0),
+            extra_bytes: query.extra_bytes.unwrap_or(0),
             late_slots: query.late_slots.unwrap_or(0),
             skipped_slots: query.skipped_slots.unwrap_or(0),
             not_final: query.not_final.unwrap_or(0),
@@ -66,6 +71,29 @@ pub(super) async fn list_transmitters(State(app): AppState) -> Response {
     let answer = move || {
         Json(TransmitterList {
             transmitters: reports.iter().map(|report| describe(report)).collect(),
+        })
+    };
+    app.build(work, answer).await
+}
+
+/// Get what went out over time
+///
+/// What the transmitters have reported to this server in the last hour, from the first report on. It is not kept across restarts.
+#[utoipa::path(get, path = "/v1/transmitters/history", tag = "service", responses(
+    (status = 200, description = "The samples, oldest first", body = TrafficHistory),
+))]
+pub(super) async fn get_traffic(State(app): AppState) -> Response {
+    let clock = app.service.current.clock;
+    let steps = app.transmitters.traffic.lock().finished(clock.now_us());
+    let work = steps.len();
+    let answer = move || {
+        let sample = |(start_us, traffic)| TrafficSample {
+            at: clock.timestamp(start_us).unwrap_or_default(),
+            traffic,
+        };
+        Json(TrafficHistory {
+            step_s: STEP_US / 1_000_000,
+            samples: steps.into_iter().map(sample).collect(),
         })
     };
     app.build(work, answer).await

@@ -57,7 +57,7 @@ fn describe(
     depth: usize,
     budget: usize,
 ) -> TreeNode {
-    let page = node.page().and_then(|id| state.page(id)).map(PageRef::from);
+    let page = node.page().and_then(|id| state.page(id));
     let arity = node.arity();
     let kind = if arity.is_some() {
         NodeKind::Split
@@ -74,7 +74,8 @@ fn describe(
         period,
         offset,
         count,
-        page,
+        page: page.map(PageRef::from),
+        file: page.and_then(|page| Some(page.life.file.as_ref()?.id)),
         arity,
         children: None,
         next_from: None,

@@ -25,6 +25,10 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 /// An interface's queue, of 1,000 packets as a rule, lasts a gigabit link 12 ms.
 const LINK_PAUSE: Duration = Duration::from_millis(1);
 
+/// The headers of UDP and IP.
+pub const IPV4_BYTES: usize = 28;
+const IPV6_BYTES: usize = 48;
+
 pub struct Queued {
     pub bytes: Vec<u8>,
     pub since: Instant,
@@ -38,6 +42,8 @@ pub enum Outcome {
         is_final: bool,
         is_late: bool,
         is_extra: bool,
+        /// With the headers of UDP and IP.
+        bytes: usize,
     },
     Skipped(Cause, u64),
 }
@@ -210,6 +216,12 @@ impl Destination {
             outcomes.push(Outcome::Sent {
                 is_final: datagram.is_final,
                 is_extra: datagram.is_extra,
+                bytes: datagram.bytes.len()
+                    + if self.to.is_ipv4() {
+                        IPV4_BYTES
+                    } else {
+                        IPV6_BYTES
+                    },
                 is_late: datagram.is_late || now - datagram.since >= patience.on_time,
             });
         }

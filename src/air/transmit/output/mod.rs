@@ -14,7 +14,7 @@ use super::counts::{Cause, Counts};
 use crate::air::packet::Packet;
 use crate::air::udp::Interface;
 use crate::file::Scheme;
-use destination::{Destination, Outcome, Patience, Queued};
+use destination::{Destination, IPV4_BYTES, Outcome, Patience, Queued};
 
 /// Slots this short come in groups, which is when segmenting pays.
 const SHORT_SLOT_US: u32 = 500;
@@ -191,6 +191,10 @@ impl Output {
                 is_final,
                 is_late,
                 is_extra,
+                // A line counts as its datagram would.
+                bytes: IPV4_BYTES
+                    + packet.content.len()
+                    + packet.file.map_or(HEADER_BYTES + packet.name.len(), |_| 0),
             });
             return Ok(());
         };
@@ -230,10 +234,17 @@ impl Output {
         self.group_at = None;
         for outcome in self.outcomes.drain(..) {
             match outcome {
-                Outcome::Sent { is_extra: true, .. } => counts.totals.extras += 1,
                 Outcome::Sent {
-                    is_final, is_late, ..
-                } => counts.sent(is_final, is_late),
+                    is_extra: true,
+                    bytes,
+                    ..
+                } => counts.extra(bytes),
+                Outcome::Sent {
+                    is_final,
+                    is_late,
+                    bytes,
+                    ..
+                } => counts.sent(is_final, is_late, bytes),
                 Outcome::Skipped(cause, packets) => counts.skip(cause, packets),
             }
         }

@@ -179,8 +179,12 @@ impl Plan {
         words.extend(["--pages".into(), path.display().to_string()]);
         words.extend(self.list_flags.as_words());
         let words: Vec<_> = words.iter().map(|word| for_a_shell(word)).collect();
+        let how = match best.algorithm.as_str() {
+            "offline" => ", as offline finds, place the whole list at once with --order best",
+            _ => "",
+        };
         say(format!(
-            "\nFor {}:\n\n    lacecast serve {}",
+            "\nFor {}{how}:\n\n    lacecast serve {}",
             counted(best.channels, "channel"),
             words.join(" ")
         ))

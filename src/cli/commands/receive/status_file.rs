@@ -8,7 +8,10 @@ use crate::air::receive::Status;
 
 pub fn write(path: &Path, status: &Status) -> io::Result<()> {
     let text = if path.extension().is_some_and(|ending| ending == "prom") {
-        metrics(status)
+        metrics(
+            &path.file_stem().unwrap_or_default().to_string_lossy(),
+            status,
+        )
     } else {
         serde_json::to_string(status)? + "\n"
     };
@@ -21,8 +24,9 @@ pub fn write(path: &Path, status: &Status) -> io::Result<()> {
     written
 }
 
-/// What is unknown has no sample.
-fn metrics(status: &Status) -> String {
+/// What is unknown has no sample. The label keeps several receivers of one machine apart.
+fn metrics(receiver: &str, status: &Status) -> String {
+    let receiver = receiver.replace(['\\', '"', '\n'], "_");
     let last_packet = status
         .last_packet_at
         .map(|time| time.as_millisecond() as f64 / 1e3);
@@ -69,7 +73,7 @@ fn metrics(status: &Status) -> String {
         if let Some(value) = value {
             writeln!(
                 text,
-                "# HELP {name} {help}\n# TYPE {name} gauge\n{name} {value}"
+                "# HELP {name} {help}\n# TYPE {name} gauge\n{name}{{receiver=\"{receiver}\"}} {value}"
             )
             .ok();
         }

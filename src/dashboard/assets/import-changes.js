@@ -1,0 +1,118 @@
+// What a list changes, with the old values beside the new.
+
+import { answer, get } from "./api.js";
+import { ask } from "./dialog.js";
+import { h } from "./dom.js";
+import { bytes, count, dateTime, number, slotTime } from "./format.js";
+import { cell, hint, listRows, table } from "./widgets.js";
+
+/** @import { Page, Status } from "./api.js" */
+/**
+ * @typedef {{name: string, action: string, page: Page}} Change
+ * @typedef {{changes: Change[], unchanged: number, unlisted: number, channels_before: number, channels: number}} Applied
+ * @typedef {{page: Page, contents: string[]}} Old `contents` has the old and the new, if they differ.
+ */
+
+/** What takes a page off the air comes first, so that a long list cannot hide it. */
+const ACTIONS = ["retired", "replaced", "updated", "added"];
+const LETTERS = 40;
+const NAMES = 10;
+
+/** @param {Applied} applied */
+const groupsOf = ({ changes }) => ACTIONS.map((action) => changes.filter((change) => change.action === action));
+
+/** @param {Applied} applied */
+const shownOf = (applied) => groupsOf(applied).flat().slice(0, listRows());
+
+/** @param {string} text */
+const shortened = (text) => (text.length > LETTERS ? `${text.slice(0, LETTERS)}…` : text);
+
+/** @param {Uint8Array} content */
+function excerpt(content) {
+  const text = new TextDecoder().decode(content);
+  return /[\0\ufffd]/.test(text) ? bytes(content.length) : `“${shortened(text)}”`;
+}
+
+/**
+ * Fetches the pages that the shown changes touch, by name. They must not have been applied yet.
+ * @param {Applied} tried @param {string} list The pages that were asked for, as JSON.
+ */
+export async function oldValues(tried, list) {
+  /** @type {{name: string, content_base64?: string}[]} */
+  const asked = JSON.parse(list);
+  /** @param {Change} change @returns {Promise<[string, Old]>} */
+  async function load({ name, action, page: changed }) {
+    /** @type {Page} */
+    const page = await get(`v1/pages/${action === "replaced" ? changed.replaces : changed.id}`);
+    const given = asked.find((page) => page.name === name)?.content_base64;
+    if (typeof given !== "string" || changed.content_version === page.content_version)
+      return [name, { page, contents: [] }];
+    const stored = page.content_version && (await answer(`v1/pages/${page.id}/content`, {}, 30_000));
+    const before = stored ? excerpt(new Uint8Array(await stored.arrayBuffer())) : "none";
+    return [
+      name,
+      { page, contents: [before, excerpt(Uint8Array.from(atob(given), (letter) => letter.charCodeAt(0)))] },
+    ];
+  }
+  return new Map(
+    await Promise.all(
+      shownOf(tried)
+        .filter(({ action }) => action !== "added")
+        .map(load),
+    ),
+  );
+}
+
+/** @param {Change} change @param {Old | undefined} old @param {Status} status */
+function differences({ action, page }, old, status) {
+  if (!old || action === "retired") return [`Window ${slotTime(page.window, status)}`];
+  /** @type {Record<string, (page: Page) => string>} */
+  const fields = {
+    Window: ({ window }) => `${slotTime(window, status)} (${count(window, "slot")})`,
+    Start: ({ from_at }) => (from_at ? dateTime(from_at) : "none"),
+    End: ({ end_slot, end_at }) => (end_slot === null ? "none" : dateTime(end_at)),
+    Metadata: ({ metadata }) => (metadata === null ? "none" : JSON.stringify(metadata)),
+  };
+  const changed = Object.entries(fields).filter(([, text]) => text(old.page) !== text(page));
+  const lines = changed.map(([label, text]) => `${label} ${shortened(text(old.page))} → ${shortened(text(page))}`);
+  return old.contents.length ? [...lines, `Content ${old.contents.join(" → ")}`] : lines;
+}
+
+/** @param {Applied} applied @param {Map<string, Old>} old @param {Status} status */
+export function changeList(applied, old, status) {
+  const { changes, unchanged, unlisted, channels_before, channels } = applied;
+  const counts = groupsOf(applied).map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
+  const rows = shownOf(applied).map((change) =>
+    h(
+      "tr",
+      { class: "change" },
+      h("th", { scope: "row" }, h("bdi", {}, change.name)),
+      cell("Change", change.action),
+      cell("Values", ...differences(change, old.get(change.name), status).map((line) => h("div", {}, line))),
+    ),
+  );
+  return [
+    h(
+      "p",
+      {},
+      `${counts.join(", ")}, ${number(unchanged)} unchanged. Channels: ${number(channels_before)} before, ${number(channels)} after.`,
+    ),
+    unlisted > 0 && hint(`Not listed, and left on air: ${count(unlisted, "page")}.`),
+    rows.length > 0 && table(["Page", "Change", "Values"], rows),
+    changes.length > rows.length && hint(`And ${count(changes.length - rows.length, "more change")}.`),
+  ];
+}
+
+/** Asks, if the list would retire any page. @param {Applied} tried */
+export async function mayRetire(tried) {
+  const [retired] = groupsOf(tried);
+  if (!retired.length) return true;
+  const names = retired.slice(0, NAMES).map(({ name }, index) => [index > 0 && ", ", h("bdi", {}, name)]);
+  const others = retired.length > NAMES && ` and ${count(retired.length - NAMES, "other")}`;
+  return ask(
+    `Retire ${count(retired.length, "page")}?`,
+    "Retire and apply",
+    h("p", {}, "This list takes ", names.flat(), others, " off the air."),
+    hint("That cannot be undone: a page that is registered again may get other slots."),
+  );
+}

@@ -1,0 +1,173 @@
+//! Whether the schedule is really going out, as far as this server can tell.
+
+use super::app::App;
+use super::transmitters::last_heard_us;
+use crate::api::changes::Traffic;
+use crate::api::status::{Air, AirState};
+use crate::limits;
+use crate::schedule::ChannelId;
+use crate::service::View;
+use crate::text::counted;
+
+/// A channel is silent once nobody has asked for it for this long. With long slots or a long lead it takes longer.
+const SILENCE_US: u64 = 10_000_000;
+/// With short slots, a busy machine sends a few packets late, and no receiver notices.
+const LATE_SHARE: f64 = 0.02;
+
+/// The channels that are in use, among the first thousand.
+#[derive(Default)]
+struct Channels {
+    are_any_read: bool,
+    silent: Vec<u32>,
+    last_read_us: Option<u64>,
+}
+
+fn channels(app: &App, view: &View) -> Channels {
+    let current = &app.service.current;
+    let patience_us = SILENCE_US.max(current.clock.slot_duration.times(2 * (current.lead + 1)).0);
+    let is_recent = |time_us: u64| view.now_us < time_us.saturating_add(patience_us);
+    let mut reports = app.transmitters.reports(view.now_us);
+    let mut channels = Channels {
+        last_read_us: reports.iter().map(|report| report.heard_us).max(),
+        ..Channels::default()
+    };
+    reports.retain(|report| is_recent(report.heard_us));
+    if reports.iter().any(|report| report.channels.is_all()) {
+        return Channels {
+            are_any_read: true,
+            ..channels
+        };
+    }
+    for id in 1..=view
+        .state
+        .schedule
+        .forest
+        .created()
+        .min(limits::METRIC_CHANNELS)
+    {
+        let Some(pages) = view
+            .state
+            .channel_pages(ChannelId(id))
+            .filter(|it| it.pages() > 0)
+        else {
+            continue;
+        };
+        let polled_us = pages
+            .activity
+            .polled
+            .get()
+            .max(pages.activity.streamed.get());
+        channels.last_read_us = channels.last_read_us.max(polled_us);
+        if polled_us.is_some_and(is_recent) || last_heard_us(&reports, id).is_some() {
+            channels.are_any_read = true;
+        } else {
+            channels.silent.push(id);
+        }
+    }
+    channels
+}
+
+pub fn air(app: &App, view: &View) -> Air {
+    let channels = channels(app, view);
+    let recent: Vec<Traffic> = app
+        .transmitters
+        .traffic
+        .lock()
+        .recent(view.now_us)
+        .copied()
+        .collect();
+    let (state, mut detail) = match view.state.schedule.channels() {
+        0 => (
+            AirState::NothingToSend,
+            "there is no page and no file".into(),
+        ),
+        _ => judge(&channels, &recent, view.now_us),
+    };
+    if state == AirState::NobodySending && app.service.is_shared() {
+        detail += "; a transmitter may be following another server of this database";
+    }
+    let clock = &app.service.current.clock;
+    Air {
+        state,
+        detail,
+        last_read_at: channels
+            .last_read_us
+            .and_then(|time_us| clock.timestamp(time_us)),
+    }
+}
+
+fn judge(channels: &Channels, recent: &[Traffic], now_us: u64) -> (AirState, String) {
+    let sum = |figure: fn(&Traffic) -> f64| recent.iter().map(figure).sum::<f64>();
+    let (sent, late, skipped) = (
+        sum(|it| it.sent),
+        sum(|it| it.late_slots),
+        sum(|it| it.skipped_slots),
+    );
+    if let [first, others @ ..] = &channels.silent[..] {
+        let detail = match (channels.are_any_read, others.len(), channels.last_read_us) {
+            (true, 0, _) => format!("no transmitter sends channel {first}"),
+            (true, others, _) => format!(
+                "no transmitter sends channel {first}, or {}",
+                counted(others as u64, "other")
+            ),
+            (false, _, Some(time_us)) => format!(
+                "no transmitter has been heard for {} s",
+                now_us.saturating_sub(time_us) / 1_000_000
+            ),
+            (false, _, None) => {
+                "no transmitter has been heard; start one with lacecast transmit".into()
+            }
+        };
+        (AirState::NobodySending, detail)
+    } else if skipped > 0.0 {
+        let detail = "slots were skipped in the last 15 s, so windows may be missed; the transmitter's log names the cause";
+        (AirState::Skipping, detail.into())
+    } else if late > LATE_SHARE * sent {
+        let percent = 100.0 * late / sent.max(late);
+        (
+            AirState::Late,
+            format!("{percent:.0}% of the packets of the last 15 s went out after their slots"),
+        )
+    } else {
+        (
+            AirState::OnAir,
+            "every channel in use has a transmitter".into(),
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_worst_news_wins_and_a_few_late_packets_are_none() {
+        let traffic = |late_slots, skipped_slots| {
+            [Traffic {
+                sent: 100.0,
+                late_slots,
+                skipped_slots,
+                ..Traffic::default()
+            }]
+        };
+        let judged = |silent: &[u32], are_any_read, recent: [Traffic; 1]| {
+            let channels = Channels {
+                are_any_read,
+                silent: silent.into(),
+                last_read_us: Some(0),
+            };
+            judge(&channels, &recent, 42_000_000)
+        };
+        assert_eq!(judged(&[], true, traffic(1.0, 0.0)).0, AirState::OnAir);
+        assert_eq!(judged(&[], true, traffic(5.0, 0.0)).0, AirState::Late);
+        assert_eq!(judged(&[], true, traffic(5.0, 0.2)).0, AirState::Skipping);
+        assert_eq!(
+            judged(&[2, 3], true, traffic(5.0, 0.2)).1,
+            "no transmitter sends channel 2, or 1 other"
+        );
+        assert_eq!(
+            judged(&[1], false, traffic(0.0, 0.0)).1,
+            "no transmitter has been heard for 42 s"
+        );
+    }
+}
