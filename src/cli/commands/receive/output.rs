@@ -106,7 +106,7 @@ impl Output {
             Some(_) if status.files_on_air.is_some() => None,
             Some(0) => {
                 tracing::warn!(
-                    "the sender calls no roll, so --until-complete cannot tell when to end; use --duration in its place"
+                    "the sender sends no roll of its files, so --until-complete cannot tell when to end; use --duration in its place"
                 );
                 None
             }
@@ -138,7 +138,7 @@ impl Output {
         match report.incomplete.first() {
             _ if report.ok && options.until_complete && status.complete.is_none() => {
                 bail!(
-                    "the sender calls no roll, so it is unknown whether every file is here; leave --until-complete out"
+                    "the sender sends no roll of its files, so it is unknown whether every file is here; leave --until-complete out"
                 )
             }
             _ if report.ok => printed,
