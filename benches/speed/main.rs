@@ -1,6 +1,6 @@
 //! Speed and memory of the release binary, each as a ratio to a baseline in the same run.
 //!
-//!     cargo bench --bench speed                  every part but `huge` and `postgres`
+//!     cargo bench --bench speed                  every part but `huge`, `postgres` and `release`
 //!     cargo bench --bench speed -- slots air     some parts
 //!
 //! It needs Linux, wrk, nginx and udpcast. All traffic stays on loopback, or in network namespaces of its own.
@@ -21,6 +21,7 @@ mod large_files;
 mod load;
 mod reads;
 mod receiver;
+mod release;
 mod report;
 mod scale;
 mod signing;
@@ -93,6 +94,7 @@ async fn main() {
             "extras" => fill::cost().await,
             "signing" => signing::cost().await,
             "film" => film::planning().await,
+            "release" => release::side_by_side().await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }

@@ -81,3 +81,16 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
         tokio::signal::ctrl_c().await.ok();
     })
 }
+
+/// Resolves when the terminal is closed. With no terminal, as under `nohup`, the signal is left as it is.
+pub async fn hang_up() {
+    #[cfg(unix)]
+    if io::stderr().is_terminal()
+        && let Ok(mut hang_up) =
+            tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())
+    {
+        hang_up.recv().await;
+        return;
+    }
+    std::future::pending().await
+}

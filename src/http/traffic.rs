@@ -18,12 +18,10 @@ impl TrafficLog {
         (from_us, before): (u64, TransmitterCounts),
         (to_us, after): (u64, TransmitterCounts),
     ) {
-        let has_restarted = after.sent < before.sent || after.skipped_slots < before.skipped_slots;
-        let before = if has_restarted {
-            TransmitterCounts::default()
-        } else {
-            before
-        };
+        // The counts are those of another process.
+        if after.sent < before.sent || after.skipped_slots < before.skipped_slots {
+            return;
+        }
         let to_us = to_us.max(from_us + 1);
         let oldest = (to_us / STEP_US).saturating_sub(STEPS);
         for step in oldest.max(from_us / STEP_US)..=to_us / STEP_US {
@@ -99,7 +97,7 @@ mod tests {
             .collect();
         assert_eq!(
             found,
-            [(10, 8e3), (15, 8e3), (20, 8e3), (25, 4e3), (30, 0.0)]
+            [(10, 8e3), (15, 8e3), (20, 8e3), (25, 0.0), (30, 0.0)]
         );
         log.add(report(30, 25), report(90_000, 25));
         assert_eq!(

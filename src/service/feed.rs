@@ -39,7 +39,7 @@ impl Position {
     pub fn at(state: &State, revision: u64, past: Option<u64>) -> Self {
         Self {
             seen: revision,
-            past: past.unwrap_or_else(|| state.journal.past_of(revision)),
+            past: past.unwrap_or_else(|| state.journal.branch_of(revision)),
             updates_through: end_of(revision),
             pages_through: state
                 .journal
@@ -52,7 +52,7 @@ impl Position {
         let seen = state.revision;
         Self {
             seen,
-            past: state.journal.past_of(seen),
+            past: state.journal.branch_of(seen),
             updates_through,
             pages_through,
         }
@@ -167,8 +167,8 @@ impl Service {
         }
     }
 
-    pub fn check_past(&self, state: &State, position: Position) -> Result<(), Rejection> {
-        if state.journal.past_of(position.seen) != position.past {
+    pub fn check_branch(&self, state: &State, position: Position) -> Result<(), Rejection> {
+        if state.journal.branch_of(position.seen) != position.past {
             return Err(self.another_past(position.seen));
         }
         Ok(())

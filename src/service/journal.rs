@@ -41,7 +41,7 @@ pub struct Journal {
     /// The updates that gave a page a new content.
     contents: Sorted<Mark>,
     /// Names, by first revision. Revisions before the first have the name 0.
-    pasts: OrdMap<u64, u64>,
+    branches: OrdMap<u64, u64>,
 }
 
 impl Journal {
@@ -65,12 +65,14 @@ impl Journal {
         self.contents.get(update).is_some()
     }
 
-    pub fn note_past(&mut self, past: HistoryBranch) {
-        self.pasts.insert(past.first_revision, past.name);
+    pub fn note_branch(&mut self, branch: HistoryBranch) {
+        self.branches.insert(branch.first_revision, branch.name);
     }
 
-    pub fn past_of(&self, revision: u64) -> u64 {
-        self.pasts.get_prev(&revision).map_or(0, |(_, name)| *name)
+    pub fn branch_of(&self, revision: u64) -> u64 {
+        self.branches
+            .get_prev(&revision)
+            .map_or(0, |(_, name)| *name)
     }
 
     /// An id that all pages added after the revision are above, unless there are none.

@@ -195,7 +195,7 @@ impl Service {
             sampler: Sampler::default(),
             freed_through: Slot(0),
             outdated: None,
-            new_past: Some(journal::random_name()),
+            new_branch: Some(journal::random_name()),
             new_anchor: config.boot.clone().map(|boot| ClockAnchor {
                 boot,
                 offset_us: clock.offset_us,

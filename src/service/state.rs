@@ -333,8 +333,8 @@ impl State {
         };
         let loaded = store.read(since, &mut visit).await?;
         let head = loaded.head;
-        for past in loaded.pasts {
-            self.journal.note_past(past);
+        for branch in loaded.branches {
+            self.journal.note_branch(branch);
         }
         if since.revision == 0 {
             self.journal.floor = head.revision;

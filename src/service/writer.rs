@@ -76,7 +76,7 @@ pub struct Writer {
     /// A leaf that is open now may have been taken up to this slot. The stored mark is never below it.
     pub(super) freed_through: Slot,
     /// Goes with the next change: after a start or a fault, the database may have lost revisions.
-    pub(super) new_past: Option<u64>,
+    pub(super) new_branch: Option<u64>,
     /// Goes with the next commit.
     pub(super) new_anchor: Option<ClockAnchor>,
 }
@@ -305,14 +305,14 @@ impl Writer {
         let Draft { state, changes, .. } = draft;
         changes.anchor = self.new_anchor.take();
         if state.revision > base_revision
-            && let Some(name) = self.new_past.take()
+            && let Some(name) = self.new_branch.take()
         {
-            let past = HistoryBranch {
+            let branch = HistoryBranch {
                 first_revision: base_revision + 1,
                 name,
             };
-            state.journal.note_past(past);
-            changes.pasts.push(past);
+            state.journal.note_branch(branch);
+            changes.branches.push(branch);
         }
         self.sampler.add_to(changes, state, &self.current.clock);
     }
@@ -362,8 +362,8 @@ impl Writer {
         if loaded.is_err() && head.forgotten.pages > ours.forgotten.pages {
             let empty = State::empty(self.max_channels.unwrap_or(limits::CHANNELS));
             let (state, head) = empty.caught_up(&*self.store, horizon).await?;
-            let past = |state: &State| state.journal.past_of(ours.revision);
-            ensure!(past(&state) == past(&self.state), DIVERGED);
+            let branch = |state: &State| state.journal.branch_of(ours.revision);
+            ensure!(branch(&state) == branch(&self.state), DIVERGED);
             loaded = Ok((state, head));
         }
         loaded.map(|(state, head)| (Arc::new(state), head))
@@ -409,7 +409,7 @@ impl Writer {
             tracing::error!("changes are refused until the database is available: {fault}");
         }
         self.metrics.store_failures.inc();
-        self.new_past = Some(journal::random_name());
+        self.new_branch = Some(journal::random_name());
         self.current.post_fault(fault.clone());
         self.store.unlock().await;
         fault

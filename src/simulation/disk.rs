@@ -24,7 +24,7 @@ use crate::store::{
 pub struct Image {
     pub head: Option<Head>,
     pub rows: OrdMap<PageId, PageRow>,
-    pasts: Vec<HistoryBranch>,
+    branches: Vec<HistoryBranch>,
     anchor: Option<ClockAnchor>,
     pub contents: OrdMap<PageId, Content>,
     pub pieces: OrdMap<(u64, u32), Vec<u8>>,
@@ -219,7 +219,7 @@ impl Store for Handle {
                 .pieces
                 .insert((piece.upload, piece.number), piece.bytes.clone());
         }
-        image.pasts.extend(&changes.pasts);
+        image.branches.extend(&changes.branches);
         image.anchor = changes.anchor.clone().or(image.anchor);
         image.contents.extend(changes.contents.iter().cloned());
         *self.transaction.lock() = Some(image);
@@ -271,14 +271,14 @@ impl Store for Handle {
                 visit(row.clone())?;
             }
         }
-        let pasts = image
-            .pasts
+        let branches = image
+            .branches
             .into_iter()
-            .filter(|past| past.first_revision > since.revision)
+            .filter(|branch| branch.first_revision > since.revision)
             .collect();
         Ok(Loaded {
             head: image.head.context("no head")?,
-            pasts,
+            branches,
         })
     }
 

@@ -104,7 +104,7 @@ pub struct Changes {
     pub uploads: UploadChanges,
     /// Retired pages to delete, with their contents and their files' records.
     pub forgotten: Vec<PageId>,
-    pub pasts: Vec<HistoryBranch>,
+    pub branches: Vec<HistoryBranch>,
     pub anchor: Option<ClockAnchor>,
     pub samples: Vec<Sample>,
     /// Keep one sample an hour of those before this time.
@@ -141,7 +141,7 @@ impl Changes {
             contents,
             uploads,
             forgotten,
-            pasts,
+            branches,
             anchor,
             samples,
             thin_samples_before_s,
@@ -151,7 +151,7 @@ impl Changes {
             && contents.is_empty()
             && uploads.is_empty()
             && forgotten.is_empty()
-            && pasts.is_empty()
+            && branches.is_empty()
             && anchor.is_none()
             && samples.is_empty()
             && thin_samples_before_s.is_none()
@@ -220,5 +220,5 @@ pub struct ClockAnchor {
 pub struct Loaded {
     pub head: Head,
     /// Those that the reader does not know yet.
-    pub pasts: Vec<HistoryBranch>,
+    pub branches: Vec<HistoryBranch>,
 }

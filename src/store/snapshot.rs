@@ -117,9 +117,9 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
             rows = visited.and(read)?;
         }
         rows.into_iter().try_for_each(visit)?;
-        let pasts = self.pasts_after(since.revision).await?;
+        let branches = self.branches_after(since.revision).await?;
         let head = self.end().await?;
-        Ok(Loaded { head, pasts })
+        Ok(Loaded { head, branches })
     }
 
     pub async fn export(mut self, target: &dyn Store) -> Result<Head> {
@@ -155,12 +155,12 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
         let samples = DB::query(&mut self.lease, "SELECT * FROM samples", [])
             .all(DB::sample)
             .await?;
-        let pasts = self.pasts_after(0).await?;
+        let branches = self.branches_after(0).await?;
         target
             .commit(
                 &Changes {
                     samples,
-                    pasts,
+                    branches,
                     ..Changes::default()
                 },
                 &self.head,
@@ -196,7 +196,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
         read_pages::<DB>(&mut self.lease, self.version, condition, numbers).await
     }
 
-    async fn pasts_after(&mut self, revision: u64) -> Result<Vec<HistoryBranch>> {
+    async fn branches_after(&mut self, revision: u64) -> Result<Vec<HistoryBranch>> {
         if self.version < 2 {
             return Ok(Vec::new());
         }

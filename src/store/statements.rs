@@ -98,8 +98,8 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
             "DELETE FROM samples WHERE at_s < ? AND at_s NOT IN (SELECT max(at_s) FROM samples GROUP BY at_s / 3600)";
         Statement::new(text, [signed(before_s)])
     });
-    let pasts = changes.pasts.iter().map(|past| {
-        let values = vec![integer(past.first_revision), integer(past.name)];
+    let branches = changes.branches.iter().map(|branch| {
+        let values = vec![integer(branch.first_revision), integer(branch.name)];
         Statement::insert("pasts", values.len(), values, "")
     });
     let anchor = changes.anchor.as_ref().map(|anchor| {
@@ -131,7 +131,7 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         .chain(files)
         .chain(of_uploads(&changes.uploads))
         .chain(updated)
-        .chain(pasts)
+        .chain(branches)
         .chain(anchor)
         .chain(inherited)
         .chain(contents)

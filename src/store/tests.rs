@@ -141,7 +141,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
             .into(),
         thin_samples_before_s: Some(7_200),
         inherited_contents: Vec::new(),
-        pasts: vec![PAST],
+        branches: vec![PAST],
         anchor: Some(ClockAnchor {
             boot: "boot".into(),
             offset_us: -5,
@@ -336,7 +336,7 @@ async fn pasts_are_copied_and_the_anchor_stays_with_its_machine() {
         copy.read(Since::default(), &mut |_| Ok(()))
             .await
             .unwrap()
-            .pasts,
+            .branches,
         [PAST]
     );
     assert_eq!(store.clock_anchor().await.unwrap().unwrap().offset_us, -5);

@@ -16,6 +16,8 @@ use crate::file::FilePath;
 use crate::file::playlist::{Playlist, Segment};
 use crate::text::{counted, quoted};
 
+const REPLACED: &str = "another film has taken this one's place on air";
+
 pub struct Player {
     path: FilePath,
     folder: Folder,
@@ -25,6 +27,8 @@ pub struct Player {
     playback: Option<(Playback, Arc<Description>)>,
     /// The index at which each path is played for the last time.
     last_uses: HashMap<FilePath, usize>,
+    /// The checksums of the segments that were known when the film started.
+    sums: HashMap<FilePath, String>,
     /// When to poll again, if nothing arrives before.
     pub wake_at: Option<Duration>,
     pub is_over: bool,
@@ -38,6 +42,7 @@ impl Player {
             is_scratch,
             playback: None,
             last_uses: HashMap::new(),
+            sums: HashMap::new(),
             wake_at: None,
             is_over: false,
         })
@@ -48,6 +53,7 @@ impl Player {
         self.wake_at = None;
         self.follow_playlist(station)?;
         let Some((playback, _)) = &mut self.playback else {
+            station.collector.warn_if_not_on_air(&self.path);
             return Ok(None);
         };
         let (index, stall) = match playback.poll(now, |path| station.sighting(path, now)) {
@@ -62,6 +68,11 @@ impl Player {
                 bail!("the film has left the air; {}", self.progress())
             }
             Cue::Wait(time) => {
+                if time.is_none() {
+                    station
+                        .collector
+                        .warn_if_not_on_air(&playback.segments[playback.next].path);
+                }
                 self.wake_at = time;
                 return Ok(None);
             }
@@ -70,7 +81,21 @@ impl Player {
                 return Ok(None);
             }
         };
+        let sum_of = |path: &FilePath| station.collector.on_air(path)?.sum();
+        // Another cut of the film can have the very same playlist.
+        let has_changed = |Segment { path, .. }: &Segment| {
+            self.sums
+                .get(path)
+                .zip(sum_of(path))
+                .is_some_and(|(old, new)| old != new)
+        };
+        if has_changed(&playback.segments[0]) || has_changed(&playback.segments[index]) {
+            bail!("{REPLACED}; {index} of its segments went to the player");
+        }
         if index == 0 {
+            let known =
+                |Segment { path, .. }: &Segment| Some((path.clone(), sum_of(path)?.clone()));
+            self.sums = playback.segments.iter().filter_map(known).collect();
             tracing::info!("playing, after {:.1} s", now.as_secs_f64());
         } else if !stall.is_zero() {
             tracing::info!(
@@ -105,10 +130,7 @@ impl Player {
             .with_context(cannot_play)?;
         if let Some((playback, known)) = self.playback.as_mut().filter(|(it, _)| it.next > 0) {
             if playback.segments != segments {
-                bail!(
-                    "another film has taken this one's place on air; {}",
-                    self.progress()
-                );
+                bail!("{REPLACED}; {}", self.progress());
             }
             *known = version;
             return Ok(());

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::catalogue::Entry;
 use super::collector::Collector;
@@ -9,6 +10,7 @@ use super::object::Stage;
 use super::orders::Order;
 use crate::air::flute::{Description, roll};
 use crate::file::FilePath;
+use crate::text::quoted;
 
 impl Collector {
     fn entry(&self, path: &FilePath) -> Option<&Entry> {
@@ -19,6 +21,16 @@ impl Collector {
         let entry = self.entry(path)?;
         let is_listed = || self.rolls.listed(roll::hash(path)).next().is_some();
         (entry.is_announced || is_listed()).then_some(&entry.current)
+    }
+
+    pub fn warn_if_not_on_air(&mut self, path: &FilePath) {
+        let is_listed = self.rolls.listed(roll::hash(path)).next().is_some();
+        if !is_listed && self.on_air(path).is_none() && self.rolls.is_whole_since(Duration::ZERO) {
+            let path = quoted(path.as_str());
+            self.warnings.give(&format!(
+                "no file {path} is on air; waiting for it to be published"
+            ));
+        }
     }
 
     /// The version in the folder, if that is the one on air. A file from an earlier run counts once the air has confirmed it.

@@ -70,7 +70,7 @@ pub(super) async fn list_changes(
         changes: Vec::new(),
         next_cursor: part.rest.map(|rest| rest.to_string()),
         revision: is_last.then_some(state.revision),
-        past: format!("{:x}", state.journal.past_of(state.revision)),
+        past: format!("{:x}", state.journal.branch_of(state.revision)),
         final_through: is_last.then_some(view.final_through.0),
         epoch: clock.timestamp(0).unwrap_or_default(),
         broadcast: state.broadcast,
@@ -130,7 +130,7 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
         }
         (None, _) => Position::start(&service.current.view().state),
     };
-    service.check_past(&service.current.view().state, position)?;
+    service.check_branch(&service.current.view().state, position)?;
     Ok(position)
 }
 

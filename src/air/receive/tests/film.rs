@@ -124,3 +124,19 @@ fn a_film_that_leaves_the_air_or_leads_out_of_the_folder_ends_with_the_cause() {
     viewer.hear(0, &[&Sent::holding("f/film.m3u8", 1, text.into(), "0")]);
     assert!(format!("{:#}", viewer.at(100).unwrap_err()).contains("inside the playlist's folder"));
 }
+
+#[test]
+fn another_cut_with_the_same_playlist_is_not_spliced_in() {
+    let ([playlist, a, _], [_, other_a, other_b]) = (film(1), film(5));
+    let mut viewer = Viewer::of(Receiver::new(), true);
+    viewer.hear(0, &[&playlist, &a]);
+    assert_eq!(viewer.at(10_001).unwrap(), b"a1 ");
+    viewer.hear(11, &[&other_a, &other_b]);
+    assert!(
+        viewer
+            .at(11_100)
+            .unwrap_err()
+            .to_string()
+            .starts_with("another film")
+    );
+}

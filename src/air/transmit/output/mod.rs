@@ -55,6 +55,7 @@ pub struct Routes {
     /// These two hold indexes of `destinations`.
     by_traffic: BTreeMap<Traffic, usize>,
     with_queue: Vec<usize>,
+    has_left_out: bool,
 }
 
 impl Routes {
@@ -90,6 +91,11 @@ impl Routes {
     /// What has no address is not meant to be sent.
     fn push(&mut self, packet: &Packet, datagram: Queued) -> Result<(), Cause> {
         let Some(&index) = Traffic::of(packet).find_map(|kind| self.by_traffic.get(&kind)) else {
+            if !std::mem::replace(&mut self.has_left_out, true) {
+                tracing::warn!(
+                    "some packets have no address in --udp, and are not sent; add an address with nothing before it, unless another transmitter sends them"
+                );
+            }
             return Ok(());
         };
         let destination = &mut self.destinations[index];

@@ -65,6 +65,7 @@ impl Receive {
         let stop = async {
             tokio::select! {
                 () = signalled.cancelled() => {}
+                () = process::hang_up(), if scratch.is_some() => {}
                 () = pipe::closed(), if self.play.is_some() => {}
                 () = tokio::time::sleep(duration), if !duration.is_zero() => {}
             }
