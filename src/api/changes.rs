@@ -41,6 +41,8 @@ pub struct ChangesQuery {
     pub skipped_slots: Option<u64>,
     pub not_final: Option<u64>,
     pub clock_steps: Option<u64>,
+    /// This is the transmitter's last report.
+    pub stopping: Option<bool>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -31,7 +31,7 @@ fn channels(app: &App, view: &View) -> Channels {
         last_read_us: reports.iter().map(|report| report.heard_us).max(),
         ..Channels::default()
     };
-    reports.retain(|report| is_recent(report.heard_us));
+    reports.retain(|report| is_recent(report.heard_us) && !report.has_stopped);
     if reports.iter().any(|report| report.channels.is_all()) {
         return Channels {
             are_any_read: true,
@@ -111,7 +111,7 @@ fn judge(channels: &Channels, recent: &[Traffic], now_us: u64) -> (AirState, Str
                 counted(others as u64, "other")
             ),
             (false, _, Some(time_us)) => format!(
-                "no transmitter has been heard for {} s",
+                "the last transmitter was heard {} s ago",
                 now_us.saturating_sub(time_us) / 1_000_000
             ),
             (false, _, None) => {
@@ -167,7 +167,7 @@ mod tests {
         );
         assert_eq!(
             judged(&[1], false, traffic(0.0, 0.0)).1,
-            "no transmitter has been heard for 42 s"
+            "the last transmitter was heard 42 s ago"
         );
     }
 }

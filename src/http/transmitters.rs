@@ -14,6 +14,7 @@ pub struct Report {
     pub name: String,
     pub channels: ChannelSet,
     pub counts: TransmitterCounts,
+    pub has_stopped: bool,
     /// On the slot clock.
     pub heard_us: u64,
 }

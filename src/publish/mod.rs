@@ -1,4 +1,4 @@
-//! What `lacecast publish` decides. It prints nothing, and knows no flags.
+//! What `lacecast publish` decides. It prints nothing, and parses no arguments.
 
 pub mod film;
 mod gate;

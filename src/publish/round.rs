@@ -13,7 +13,7 @@ use super::outcome::{Action, Change, Outcome, Server, Sums, Wanted};
 use super::requests::{self, is_refusal};
 use super::rules::{Found, Rules};
 use super::voice::Voice;
-use super::writers::Writers;
+use super::writers::{Writer, Writers};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
 use crate::client::Client;
@@ -35,7 +35,9 @@ pub struct Publisher {
     pub voice: Voice,
     pub prunes: bool,
     pub is_dry_run: bool,
-    pub watch: Option<Watch>,
+    /// A watch holds back what may be half written, and goes on past one file's fault.
+    pub is_watching: bool,
+    pub watch: Watch,
 }
 
 /// What a watch keeps from round to round.
@@ -65,7 +67,7 @@ impl Publisher {
         let server = Server { status, slot };
         let (local, unread) = self.find(slot)?;
         // After the stamps and before the sums, so a writer is either seen here, or changes the stamp.
-        let writers = self.watch.as_ref().map(|_| Writers::look());
+        let writers = self.is_watching.then(Writers::look);
         let on_air = self.client.files(&self.rules.prefix).await?;
         let mut others: BTreeMap<_, _> = on_air
             .into_iter()
@@ -96,7 +98,7 @@ impl Publisher {
             .filter(|old| self.prunes && self.may_remove(&old.path))
             .collect();
 
-        let has_published = self.watch.as_ref().is_some_and(|watch| watch.has_published);
+        let has_published = self.watch.has_published;
         let is_idle =
             has_published && removed.is_empty() && wanted.iter().all(|file| file.action.is_none());
         let unplanned = || FilePlan {
@@ -115,10 +117,8 @@ impl Publisher {
         };
         let changes = self.send(&wanted, &plan, removed).await?;
         self.voice.end_round();
-        if let Some(watch) = &mut self.watch {
-            watch.gate.end_round(now());
-            watch.has_published = true;
-        }
+        self.watch.gate.end_round(now());
+        self.watch.has_published = true;
         Ok(Outcome {
             changes,
             unchanged: wanted.iter().filter(|file| file.action.is_none()).count(),
@@ -142,23 +142,16 @@ impl Publisher {
         } = self.rules.find(slot, &mut self.voice)?;
         let mut unread = HashSet::new();
         for (path, fault) in faults {
-            if files.is_empty()
-                && self
-                    .watch
-                    .as_ref()
-                    .is_some_and(|watch| !watch.has_published)
-            {
+            if files.is_empty() && !self.watch.has_published {
                 return Err(fault);
             }
             self.pass_over(fault)?;
             unread.insert(path);
         }
-        if let Some(watch) = &mut self.watch {
-            (watch.folders, watch.named) = (folders, named);
-            let present: HashSet<_> = files.iter().map(|file| &file.real).collect();
-            watch.sums.retain(|real, _| present.contains(real));
-        }
-        if files.is_empty() && unread.is_empty() && (self.prunes || self.watch.is_none()) {
+        (self.watch.folders, self.watch.named) = (folders, named);
+        let present: HashSet<_> = files.iter().map(|file| &file.real).collect();
+        self.watch.sums.retain(|real, _| present.contains(real));
+        if files.is_empty() && unread.is_empty() && (self.prunes || !self.is_watching) {
             bail!(BadInput(
                 "there are no files to publish, so nothing was changed".into()
             ));
@@ -176,10 +169,10 @@ impl Publisher {
 
     /// One file's fault ends a single round, and a watch goes on with the others.
     fn pass_over(&mut self, fault: Error) -> Result<()> {
-        let Some(watch) = &mut self.watch else {
+        if !self.is_watching {
             return Err(fault);
-        };
-        watch.again_in(RETRY);
+        }
+        self.watch.again_in(RETRY);
         self.voice.warn(format!(
             "{fault:#}. It stays as it is on air, and the other files go on"
         ));
@@ -187,10 +180,8 @@ impl Publisher {
     }
 
     fn may_remove(&mut self, path: &str) -> bool {
-        self.watch.as_mut().is_none_or(|watch| {
-            watch.again_in(QUIET);
-            !watch.has_published || watch.gate.may_remove(path, now())
-        })
+        self.watch.again_in(QUIET);
+        !self.watch.has_published || self.watch.gate.may_remove(path, now())
     }
 
     /// For a watch. `None` if the file is to stay as it is on air for now.
@@ -203,7 +194,7 @@ impl Publisher {
     ) -> Result<Option<Wanted>> {
         let times = |slots: u64| Duration::from(server.slot.times(slots));
         let (path, window) = (file.path.clone(), times(file.window.get().into()));
-        let watch = self.watch.get_or_insert_default();
+        let watch = &mut self.watch;
         let verdict = watch.gate.judge(
             &file.real,
             file.stamp,
@@ -226,13 +217,17 @@ impl Publisher {
             Verdict::AsItStands { .. } | Verdict::BeingWritten => {
                 watch.again_in(POLL);
                 self.voice.note(format!("open {path}"), || {
-                    format!("{path} is held until its writer has finished")
+                    let cure = match writers.of(&file.stamp) {
+                        Writer::Unknown => "; that writer cannot be seen, so the wait is up to 30 s unless publish runs as the file's owner",
+                        _ => "",
+                    };
+                    format!("{path} is held until its writer has finished{cure}")
                 });
                 return Ok(None);
             }
         };
         let compared = self.compare(file.clone(), old, may_grow, server);
-        let watch = self.watch.get_or_insert_default();
+        let watch = &mut self.watch;
         if compared.is_err() && file.stamp_now().ok() != Some(file.stamp) {
             watch.again_in(QUIET);
             return Ok(None);
@@ -320,10 +315,7 @@ impl Publisher {
         old: Option<&FileBody>,
         may_grow: bool,
     ) -> std::io::Result<Sums> {
-        let known = self
-            .watch
-            .as_ref()
-            .and_then(|watch| watch.sums.get(&file.real));
+        let known = self.watch.sums.get(&file.real);
         if let Some((_, sums)) = known.filter(|(stamp, _)| *stamp == file.stamp) {
             return Ok(sums.clone());
         }
@@ -343,11 +335,9 @@ impl Publisher {
             sha256,
             packed_size,
         };
-        if let Some(watch) = &mut self.watch {
-            watch
-                .sums
-                .insert(file.real.clone(), (file.stamp, sums.clone()));
-        }
+        self.watch
+            .sums
+            .insert(file.real.clone(), (file.stamp, sums.clone()));
         Ok(sums)
     }
 
@@ -387,7 +377,7 @@ impl Publisher {
             let file = match sent {
                 Ok(file) => file,
                 Err(fault)
-                    if self.watch.is_some()
+                    if self.is_watching
                         && (is_refusal(&fault) || local.stamp_now().ok() != Some(local.stamp)) =>
                 {
                     self.pass_over(fault.context(format!("{path} was not published")))?;

@@ -166,6 +166,11 @@ impl Rules {
                 file.path
             ));
         }
+        if let (Source::Paths { .. }, [file]) = (&self.source, files)
+            && file.path.as_str().ends_with(".m3u8")
+        {
+            voice.warn("--window takes the playlist alone; for the whole film, give --start-within in its place".into());
+        }
         for text in self.typed_windows() {
             if let Ok(slots) = text.trim().parse::<u32>() {
                 let seconds = slot.times(slots.into()).0 as f64 / 1e6;

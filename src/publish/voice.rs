@@ -17,6 +17,10 @@ pub struct Voice {
 }
 
 impl Voice {
+    pub fn silent() -> Self {
+        Self::new(drop, drop, |_| ProgressBar::hidden())
+    }
+
     pub fn new(warn: fn(String), note: fn(String), transfer: fn(u64) -> ProgressBar) -> Self {
         Self {
             warn,

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Error, Result};
 use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind};
 use notify::{Event, EventKind, RecursiveMode, Watcher};
 use tokio::sync::mpsc;
@@ -14,7 +14,9 @@ use super::gate::QUIET;
 use super::local::{Identity, Stamp};
 use super::outcome::Outcome;
 use super::round::{Publisher, Watch, now};
+use super::voice::Voice;
 use crate::client;
+use crate::units::SlotDuration;
 
 const RETRY: Duration = Duration::from_secs(2);
 /// Some changes bring no notification: a link that is pointed elsewhere, or a write from another machine.
@@ -31,9 +33,17 @@ pub async fn run(
     let mut watcher = notify::recommended_watcher(move |event| drop(sender.send(event)))?;
     let mut watched = HashMap::new();
     let mut has_told = false;
+    // The server may not be up yet, and what is written meanwhile must not go unnoticed. The first round reports any fault.
+    if let Ok(found) = publisher.rules.find(
+        SlotDuration::from_micros(1_000).map_err(Error::msg)?,
+        &mut Voice::silent(),
+    ) {
+        (publisher.watch.folders, publisher.watch.named) = (found.folders, found.named);
+        renew(&mut watcher, &mut watched, &publisher.watch);
+    }
     loop {
         let started = Instant::now();
-        let is_first = !publisher.watch.get_or_insert_default().has_published;
+        let is_first = !publisher.watch.has_published;
         let outcome = publisher.round().await;
         let mut earliest = Instant::now();
         match outcome {
@@ -51,12 +61,14 @@ pub async fn run(
                 return Err(error);
             }
             Err(error) => {
-                publisher.voice.warn(format!("{error:#}; trying again"));
+                publisher
+                    .voice
+                    .warn(format!("trying again, after this: {error:#}"));
                 sleep(RETRY).await;
-                publisher.watch.get_or_insert_default().again_at = Some(now());
+                publisher.watch.again_at = Some(now());
             }
         }
-        let watch = publisher.watch.get_or_insert_default();
+        let watch = &mut publisher.watch;
         let wanted = watch
             .again_at
             .take()

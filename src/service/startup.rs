@@ -94,7 +94,7 @@ impl Config {
             let stored_rate = rate_of(stored, head.part_size);
             ensure!(
                 given == stored,
-                "the database has a rate of {stored_rate}, and {rate} was given; leave the setting out, or start a new database"
+                "the database has a rate of {stored_rate:.2}, and {rate} was given; leave the setting out, or start a new database"
             );
         }
         ensure!(

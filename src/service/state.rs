@@ -40,6 +40,8 @@ pub struct State {
     pub files: OrdMap<FilePath, Arc<File>>,
     /// Those of the files on air, which may all share one FLUTE session.
     pub(super) fdt_instances: OrdSet<u32>,
+    /// The first slots of the versions that were taken off the air before those slots. Extras may have sent such a version.
+    pub(super) cut_short: OrdMap<FilePath, Slot>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
     /// Likewise, those that have an end and keep their leaf.
@@ -89,6 +91,7 @@ impl State {
             channels: OrdMap::new(),
             files: OrdMap::new(),
             fdt_instances: OrdSet::new(),
+            cut_short: OrdMap::new(),
             retired: OrdSet::new(),
             ending: OrdSet::new(),
         }
@@ -213,6 +216,9 @@ impl State {
             self.files.insert(file.path.clone(), file.clone());
             self.fdt_instances.insert(fdt_instance(file.object));
         }
+        if let Some(file) = file_cut_short(&page) {
+            self.cut_short.insert(file.path.clone(), file.first_slot);
+        }
         self.last_page = self.last_page.max(page.id);
         self.channels
             .entry(page.leaf.channel)
@@ -226,6 +232,11 @@ impl State {
         if let Some(file) = file_led_by(&page) {
             self.files.remove(&file.path);
             self.fdt_instances.remove(&fdt_instance(file.object));
+        }
+        if let Some(file) = file_cut_short(&page)
+            && self.cut_short.get(&file.path) == Some(&file.first_slot)
+        {
+            self.cut_short.remove(&file.path);
         }
         if page.is_seated() {
             self.digest ^= page.digest();
@@ -442,4 +453,9 @@ fn file_led_by(page: &Page) -> Option<&Arc<File>> {
         .file
         .as_ref()
         .filter(|file| page.is_seated() && file.first_page == page.id)
+}
+
+fn file_cut_short(page: &Page) -> Option<&Arc<File>> {
+    let (file, end) = page.life.file.as_ref().zip(page.life.end_slot)?;
+    (file.first_page == page.id && end <= file.first_slot).then_some(file)
 }

@@ -348,3 +348,25 @@ fn a_transmitter_that_cannot_keep_up_drops_extras_and_is_never_late() {
         );
     });
 }
+
+#[test]
+fn no_version_starts_before_the_one_that_it_follows() {
+    on_paused_clock(1, async {
+        let world = Broadcast::start(1).await;
+        let (service, path) = (world.service(), FilePath::new("a").unwrap());
+        for is_removed in [false, true] {
+            // The larger file takes longer to fetch, and extras send it before its first slot.
+            publish(service, "a", &[0; 40_000], 512, "0").await;
+            let large = service.file(&path).unwrap();
+            if is_removed {
+                service
+                    .remove_file(path.clone(), Box::new(|_| true))
+                    .await
+                    .unwrap();
+            }
+            publish(service, "a", b"small", 512, "0").await;
+            assert_eq!(service.file(&path).unwrap().first_slot, large.first_slot);
+            slots(100).await;
+        }
+    });
+}

@@ -42,6 +42,12 @@ async fn the_state_of_the_air_follows_what_transmitters_ask_and_report() {
             .await
             .starts_with("skipping")
     );
+    assert!(
+        after(&format!("{report}=8&sent=300&stopping=true"))
+            .await
+            .starts_with("nobody_sending")
+    );
+    server.read(&format!("{report}=8&sent=300")).await;
     let printed = finish(&mut server.command(&["status"]), "").await.out;
     assert!(
         printed

@@ -1,7 +1,6 @@
 //! All that a receiver decides about files, with no clock and no I/O: which symbols to keep, and what
 //! to put in place or remove.
 
-use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +10,7 @@ use super::guard::Guard;
 use super::losses::Losses;
 use super::object::{Object, Stage};
 use super::orders::{Order, Outcome};
-use super::rolls::{PATIENCE, Rolls};
+use super::rolls::Rolls;
 use super::warnings::Warnings;
 use crate::air::flute::roll::{self, Slice};
 use crate::air::flute::{Description, Fdt, FlutePacket, Instances, ObjectId, Refusal};
@@ -175,20 +174,10 @@ impl Collector {
         let Some(slice) = Slice::read(packet) else {
             return false;
         };
-        if let Some((guard, trusted_ms)) = self.guard.as_mut().zip(self.rolls.trusted_ms.as_mut()) {
-            if !guard.admits(Kind::Roll, roll::signed(packet)) {
-                return false;
-            }
-            // One that is only a little behind is late, or from a second transmitter.
-            if Duration::from_millis(trusted_ms.saturating_sub(slice.time_ms)) > PATIENCE {
-                guard.reject_replay(Kind::Roll);
-            }
-            match slice.time_ms.cmp(trusted_ms) {
-                Ordering::Less => return false,
-                Ordering::Equal => {}
-                Ordering::Greater => guard.forget_slices(),
-            }
-            *trusted_ms = slice.time_ms;
+        if let Some((guard, trusted_ms)) = self.guard.as_mut().zip(self.rolls.trusted_ms.as_mut())
+            && !guard.admits_slice(packet, slice.time_ms, trusted_ms)
+        {
+            return false;
         }
         self.hear_slice(&slice, now);
         true

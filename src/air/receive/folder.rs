@@ -17,11 +17,11 @@ const DRAFT_PREFIX: &str = ".lacecast-draft-";
 /// For more drafts than this, one sync of the file system is quicker than one for each.
 const FEW_DRAFTS: usize = 2;
 
-/// What changes whenever anyone changes a file.
+/// Shows that a file is still as it was put in place: its size, inode and time of change.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Stamp([u64; 3]);
+pub struct PlacedStamp([u64; 3]);
 
-impl Stamp {
+impl PlacedStamp {
     #[cfg(unix)]
     fn of(file: &Metadata) -> Self {
         use std::os::unix::fs::MetadataExt;
@@ -89,20 +89,20 @@ impl Folder {
         Ok(())
     }
 
-    pub fn put(&self, draft: TempPath, path: &FilePath) -> io::Result<Stamp> {
+    pub fn put(&self, draft: TempPath, path: &FilePath) -> io::Result<PlacedStamp> {
         let target = self.locate(path, true)?;
         if fs::symlink_metadata(&target).is_ok_and(|found| found.is_dir()) {
             let why = format!("{} is a folder, so remove it", target.display());
             return Err(io::Error::other(why));
         }
         draft.persist(&target).map_err(|failure| failure.error)?;
-        Ok(Stamp::of(&fs::symlink_metadata(target)?))
+        Ok(PlacedStamp::of(&fs::symlink_metadata(target)?))
     }
 
     /// `None` unless a plain file has the path.
-    pub fn stamp(&self, path: &FilePath) -> Option<Stamp> {
+    pub fn stamp(&self, path: &FilePath) -> Option<PlacedStamp> {
         let found = fs::symlink_metadata(self.locate(path, false).ok()?).ok()?;
-        found.is_file().then(|| Stamp::of(&found))
+        found.is_file().then(|| PlacedStamp::of(&found))
     }
 
     pub fn read(&self, path: &FilePath) -> io::Result<File> {

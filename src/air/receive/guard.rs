@@ -1,10 +1,13 @@
 //! With `--trust`: checking each signature once, and counting what is rejected.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
+use super::rolls::PATIENCE;
 use super::warnings::Warnings;
+use crate::air::flute::{FlutePacket, roll};
 use crate::air::signing::{Kind, PublicKey, Signature};
 use crate::limits;
 
@@ -56,9 +59,26 @@ impl Guard {
         passed.insert(hash)
     }
 
-    /// For when the roll's time has moved on, so that no slice so far will be taken again.
-    pub fn forget_slices(&mut self) {
-        self.passed[Kind::Roll as usize].clear();
+    /// Admits a slice that is signed and no older than `trusted_ms`, and moves that time on.
+    pub fn admits_slice(
+        &mut self,
+        packet: &FlutePacket,
+        time_ms: u64,
+        trusted_ms: &mut u64,
+    ) -> bool {
+        if !self.admits(Kind::Roll, roll::signed(packet)) {
+            return false;
+        }
+        // One that is only a little behind is late, or from a second transmitter.
+        if Duration::from_millis(trusted_ms.saturating_sub(time_ms)) > PATIENCE {
+            self.reject_replay(Kind::Roll);
+        }
+        if time_ms > *trusted_ms {
+            // No slice so far will be taken again.
+            self.passed[Kind::Roll as usize].clear();
+            *trusted_ms = time_ms;
+        }
+        time_ms == *trusted_ms
     }
 
     pub fn reject_replay(&mut self, kind: Kind) {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tempfile::TempPath;
 
 use super::assembly::{self, Streams};
-use super::folder::{Folder, Stamp, give_traits};
+use super::folder::{Folder, PlacedStamp, give_traits};
 use super::orders::{Order, Outcome};
 use super::state::{Change, Record, Records, State};
 use super::warnings::Warnings;
@@ -150,7 +150,7 @@ impl Keeper {
     }
 
     /// Reads the file at its path, if it has its size.
-    fn read_sum(&self, file: &Description) -> Option<(String, Stamp)> {
+    fn read_sum(&self, file: &Description) -> Option<(String, PlacedStamp)> {
         let (path, size) = (&file.path, file.size);
         let stamp = self
             .folder

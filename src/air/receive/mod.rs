@@ -21,6 +21,7 @@ pub mod playback;
 mod player;
 mod report;
 mod rolls;
+mod session;
 mod signed_pages;
 mod spool;
 mod state;
@@ -37,32 +38,27 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{io, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use jiff::Timestamp;
 
 use super::udp;
 use crate::file::FilePath;
 pub use catalogue::Filter;
 pub use folder::STATE_FOLDER;
-use keeper::{Done, Job, Keeper};
+use keeper::Keeper;
 use player::Player;
 pub use report::{Arrival, News, Report, Status};
+use session::{Event, Session, TICK, Task, queued_size};
 pub use station::Settings;
 use station::Station;
 
 /// Datagrams wait in memory while the disk is slow, up to this much.
 const QUEUED_BYTES: usize = 32 << 20;
-const TICK: Duration = Duration::from_secs(1);
 /// How many files the keeper looks at in each tick.
 const PATROLLED_FILES: usize = 5_000;
-/// Work that grows with the number of files takes no more than one part in this many of the time.
-const SPARE_TIME: u32 = 20;
-const SHORTEST_CHECK: Duration = Duration::from_millis(2);
-/// How long the end is put off for a version that is about to take over. It was published before the end was due.
-const CHANGE_TIME: Duration = Duration::from_secs(2);
 
 pub struct Listening {
     pub sockets: Vec<UdpSocket>,
@@ -79,22 +75,6 @@ pub struct Film {
     pub is_scratch: bool,
     /// It blocks while the player is paused, so it gets a thread of its own.
     pub play: fn(File) -> io::Result<()>,
-}
-
-enum Event {
-    Datagram(Vec<u8>),
-    OtherSender,
-    Done(Vec<Done>),
-    /// All jobs before an inspection are done, and every file has been looked at.
-    Inspected,
-    Played(io::Result<()>),
-    Failed(io::Error),
-    Stop,
-}
-
-enum Task {
-    Job(Job),
-    Inspect,
 }
 
 /// Receives until `stop`, or until no one takes the news.
@@ -134,23 +114,11 @@ pub async fn run(
     let keep = move || keep(keeper, &task_queue, &done);
     thread::Builder::new().name("keeper".into()).spawn(keep)?;
 
-    let session = Session {
-        station,
-        started,
-        queued_bytes,
-        tasks,
-        news,
-        next_tick: Duration::ZERO,
-        next_save: TICK,
-        next_check: listening.ends_when_complete.then_some(Duration::ZERO),
-        complete_since: None,
-        inspections: 0,
-        is_stopping: false,
-        player,
-        segments,
-        is_playing: false,
-        failure: None,
-    };
+    let mut session = Session::new(station, started, queued_bytes, tasks, news);
+    session.film = player.map(|player| (player, segments));
+    if listening.ends_when_complete {
+        session.end_when_complete();
+    }
     let mut receiving = tokio::task::spawn_blocking(move || session.run(&queue));
     let report = tokio::select! {
         report = &mut receiving => report,
@@ -160,10 +128,6 @@ pub async fn run(
         }
     };
     report?
-}
-
-fn queued_size(datagram: &[u8]) -> usize {
-    datagram.len() + 64
 }
 
 fn listen(
@@ -226,159 +190,6 @@ fn keep(mut keeper: Option<Keeper>, tasks: &Receiver<Task>, events: &Sender<Even
         }
         if inspects {
             events.send(Event::Inspected).ok();
-        }
-    }
-}
-
-/// Gives the station its events and the time.
-struct Session {
-    station: Station,
-    started: Instant,
-    queued_bytes: Arc<AtomicUsize>,
-    tasks: Sender<Task>,
-    news: SyncSender<News>,
-    next_tick: Duration,
-    next_save: Duration,
-    /// When to see whether every file is in place, if that ends the run.
-    next_check: Option<Duration>,
-    complete_since: Option<Duration>,
-    /// How many the keeper has not finished.
-    inspections: u32,
-    is_stopping: bool,
-    player: Option<Player>,
-    segments: Sender<File>,
-    /// A segment is on its way to the player.
-    is_playing: bool,
-    failure: Option<anyhow::Error>,
-}
-
-impl Session {
-    /// After `Stop`, it still finishes the files that have all their symbols.
-    fn run(mut self, events: &Receiver<Event>) -> Result<Report> {
-        let mut is_over = false;
-        while !is_over {
-            let cue_at = self.player.as_ref().and_then(|player| player.wake_at);
-            let times = [self.next_check, cue_at].into_iter().flatten();
-            let due = times.fold(self.next_tick, Duration::min);
-            let event = events.recv_timeout(due.saturating_sub(self.started.elapsed()));
-            let now = self.started.elapsed();
-            let may_cue = now >= due || matches!(event, Ok(Event::Done(_) | Event::Played(_)));
-            match event {
-                Ok(Event::Datagram(datagram)) => {
-                    self.queued_bytes.fetch_sub(queued_size(&datagram), Relaxed);
-                    if !self.is_stopping {
-                        self.station.hear(&datagram, now);
-                    }
-                }
-                Ok(Event::OtherSender) => {
-                    self.queued_bytes.fetch_sub(queued_size(&[]), Relaxed);
-                    self.station.ignored += 1;
-                }
-                Ok(Event::Done(done)) => self.station.settle(done, now),
-                Ok(Event::Inspected) => {
-                    self.inspections -= 1;
-                    is_over = self.inspections == 0 && (self.is_stopping || self.is_complete(now));
-                }
-                Ok(Event::Played(played)) => {
-                    self.is_playing = false;
-                    self.stop_on_failure(played.context("cannot write the film"));
-                }
-                Ok(Event::Failed(error)) => return Err(error).context("cannot go on receiving"),
-                Ok(Event::Stop) => self.stop(),
-                Err(_) => {}
-            }
-            if may_cue {
-                let cued = self.cue(now);
-                self.stop_on_failure(cued);
-            }
-            self.keep_time(now);
-            self.pass_on();
-        }
-        self.station.save();
-        if let Some(failure) = self.failure {
-            return Err(failure);
-        }
-        let mut report = self.station.into_report();
-        if let Some(player) = self.player {
-            report.ok = player.is_over;
-            report.unplayed = (!player.is_over).then(|| player.progress());
-        }
-        Ok(report)
-    }
-
-    /// The keeper finishes first, so that a temporary folder can be removed.
-    fn stop_on_failure(&mut self, outcome: Result<()>) {
-        if let Err(failure) = outcome {
-            self.failure = Some(failure);
-            self.stop();
-        }
-    }
-
-    fn cue(&mut self, now: Duration) -> Result<()> {
-        let Some(player) = &mut self.player else {
-            return Ok(());
-        };
-        if self.is_playing || self.is_stopping {
-            player.wake_at = None;
-        } else if let Some(segment) = player.poll(&mut self.station, now)? {
-            self.is_playing = self.segments.send(segment).is_ok();
-        } else if player.is_over {
-            self.stop();
-        }
-        self.station.pass_orders();
-        Ok(())
-    }
-
-    fn stop(&mut self) {
-        if !std::mem::replace(&mut self.is_stopping, true) {
-            self.inspect();
-        }
-    }
-
-    fn inspect(&mut self) {
-        self.inspections += 1;
-        self.tasks.send(Task::Inspect).ok();
-    }
-
-    fn is_complete(&mut self, now: Duration) -> bool {
-        if self.station.status().complete != Some(true) {
-            return false;
-        }
-        let since = *self.complete_since.get_or_insert(now);
-        !self.station.collector.is_changing() || now > since + CHANGE_TIME
-    }
-
-    fn keep_time(&mut self, now: Duration) {
-        if now >= self.next_tick {
-            self.next_tick = now + TICK;
-            if !self.is_stopping {
-                self.station.tick(now);
-            }
-            self.station.news.push(News::Status(self.station.status()));
-            if now >= self.next_save {
-                let saving = Instant::now();
-                self.station.save();
-                self.next_save = now + SPARE_TIME * saving.elapsed();
-            }
-        }
-        if self.next_check.is_some_and(|check| now >= check) {
-            let checking = Instant::now();
-            if self.inspections == 0 && self.is_complete(now) {
-                self.inspect();
-            }
-            self.next_check = Some(now + SHORTEST_CHECK.max(SPARE_TIME * checking.elapsed()));
-        }
-    }
-
-    fn pass_on(&mut self) {
-        for job in self.station.jobs.drain(..) {
-            self.tasks.send(Task::Job(job)).ok();
-        }
-        let mut news = self.station.news.drain(..);
-        let is_heard = news.all(|news| self.news.send(news).is_ok());
-        drop(news);
-        if !is_heard {
-            self.stop();
         }
     }
 }

@@ -15,7 +15,7 @@ const CIRCLE: u128 = 1 << 64;
 
 /// A listed file, and the arc after it on which there is no other.
 #[derive(Clone, Copy)]
-struct Arc {
+struct HeardArc {
     /// An empty roll has one arc with no file.
     toi: Option<u32>,
     length: u128,
@@ -26,7 +26,7 @@ struct Arc {
 #[derive(Default)]
 struct Roll {
     /// By the hash that each starts with. They never overlap.
-    arcs: BTreeMap<u64, Arc>,
+    arcs: BTreeMap<u64, HeardArc>,
     covered: u128,
     /// These three are the latest slice's.
     time_ms: u64,
@@ -42,13 +42,13 @@ struct Roll {
 
 impl Roll {
     /// The arc that has this hash on it, with its start.
-    fn arc_at(&self, hash: u64) -> Option<(u64, Arc)> {
+    fn arc_at(&self, hash: u64) -> Option<(u64, HeardArc)> {
         let before = self.arcs.range(..=hash).next_back();
         let (start, arc) = before.or_else(|| self.arcs.last_key_value())?;
         (u128::from(hash.wrapping_sub(*start)) < arc.length).then_some((*start, *arc))
     }
 
-    fn set(&mut self, start: u64, arc: Option<Arc>) {
+    fn set(&mut self, start: u64, arc: Option<HeardArc>) {
         let old = match arc {
             Some(arc) => self.arcs.insert(start, arc),
             None => self.arcs.remove(&start),
@@ -76,7 +76,7 @@ impl Roll {
     fn take(&mut self, slice: &Slice, now: Duration) -> bool {
         let first = slice.first();
         let within = slice.arc().flat_map(|piece| self.arcs.range(piece));
-        let within: Vec<(u64, Arc)> = within.map(|(start, arc)| (*start, *arc)).collect();
+        let within: Vec<(u64, HeardArc)> = within.map(|(start, arc)| (*start, *arc)).collect();
         let reaching_in = self.arc_at(first);
         let mut overlapped = within.iter().chain(&reaching_in);
         if overlapped.any(|(_, arc)| arc.time_ms > slice.time_ms) {
@@ -84,12 +84,12 @@ impl Roll {
         }
         if let Some((start, arc)) = reaching_in {
             let length = first.wrapping_sub(start).into();
-            self.set(start, arc.toi.map(|_| Arc { length, ..arc }));
+            self.set(start, arc.toi.map(|_| HeardArc { length, ..arc }));
         }
         for (start, _) in within {
             self.set(start, None);
         }
-        let arc = |start: u64, toi: Option<u32>, end: u64| Arc {
+        let arc = |start: u64, toi: Option<u32>, end: u64| HeardArc {
             toi,
             length: u128::from(end.wrapping_sub(start).wrapping_sub(1)) + 1,
             time_ms: slice.time_ms,

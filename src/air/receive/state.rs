@@ -17,7 +17,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::folder::Stamp;
+use super::folder::PlacedStamp;
 use super::spool::Extent;
 use crate::air::flute::{Description, ObjectId};
 use crate::file::FilePath;
@@ -34,7 +34,7 @@ pub struct Record {
     pub file: Arc<Description>,
     /// Of the kind that `Description::sum` is, or else MD5.
     pub sum: String,
-    pub stamp: Stamp,
+    pub stamp: PlacedStamp,
 }
 
 pub type Records = BTreeMap<FilePath, Record>;

@@ -163,6 +163,7 @@ impl<S: ChangeSource> Follower<S> {
     pub async fn sign_off(&mut self) {
         let query = ChangesQuery {
             limit: Some(1),
+            stopping: Some(true),
             ..self.query()
         };
         self.servers.ask(&query, Duration::ZERO).await.ok();

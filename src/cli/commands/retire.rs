@@ -7,7 +7,7 @@ use crate::cli::remote::Remote;
 use crate::cli::terminal::{self, moment, say};
 use crate::client::Client;
 
-/// Take pages off the air, after the slots that are final
+/// Take pages off the air, once the server's lead has passed (half a second by default)
 #[derive(Args)]
 pub struct Retire {
     /// Their ids or names. A number is an id, if a page has that id

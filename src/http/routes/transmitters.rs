@@ -39,6 +39,7 @@ pub(super) fn note_report(
             not_final: query.not_final.unwrap_or(0),
             clock_steps: query.clock_steps.unwrap_or(0),
         },
+        has_stopped: query.stopping == Some(true),
         heard_us: app.service.current.clock.now_us(),
     });
     Ok(())

@@ -76,7 +76,15 @@ impl Draft {
         }
 
         let effect = self.take_effect(Duration::ZERO);
-        let first_slot = effect.max(self.fetched_by(&coding));
+        // Receivers order versions by their first slots, so none may start before the version that it follows.
+        let before = old.as_ref().map(|old| old.first_slot).or(self
+            .state
+            .cut_short
+            .get(&asked.path)
+            .copied());
+        let first_slot = effect
+            .max(self.fetched_by(&coding))
+            .max(before.unwrap_or(effect));
         let seats = self.find_seats(UnplacedFile {
             coding,
             window: asked.window,

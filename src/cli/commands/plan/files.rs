@@ -93,12 +93,11 @@ impl FolderOptions {
     /// Whether the path is a list of files, and one of them is too large to be a page's content.
     pub fn lists_large_files(&self, paths: &[PathBuf], choices: &Choices) -> bool {
         let is_large = |file: &LocalFile| file.stamp.size > limits::DEFAULT_PAGE_SIZE as u64;
-        let mut silence = Voice::new(drop, drop, terminal::transfer);
-        let mut files = || {
+        let files = || {
             find(
                 &self.rules.rules(paths, choices)?,
                 self.slot()?,
-                &mut silence,
+                &mut Voice::silent(),
             )
         };
         files().is_ok_and(|files| files.iter().any(is_large))

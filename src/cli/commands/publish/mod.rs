@@ -18,7 +18,8 @@ impl Publish {
             voice: file_rules::voice(),
             prunes: self.prune,
             is_dry_run: self.dry_run,
-            watch: None,
+            is_watching: self.watch,
+            watch: Default::default(),
         };
         if !self.watch {
             return output::print(&publisher.round().await?, &self);
