@@ -25,6 +25,7 @@ mod verify;
 
 use anyhow::Result;
 use clap::Subcommand;
+use futures_util::future::LocalBoxFuture;
 
 use crate::cli::process::Logging;
 use crate::cli::terminal;
@@ -70,31 +71,34 @@ impl Command {
         }
     }
 
-    pub async fn run(self, program: fn() -> clap::Command) -> Result<()> {
+    /// Each command's future is boxed. As one future, they would be one huge function that is slow to compile.
+    pub fn run(self, program: fn() -> clap::Command) -> LocalBoxFuture<'static, Result<()>> {
         match self {
-            Self::Serve(command) => command.run().await,
-            Self::Plan(command) => command.run(),
-            Self::Register(command) => command.run().await,
-            Self::Apply(command) => command.run().await,
-            Self::Compact(command) => command.run().await,
-            Self::Retire(command) => command.run().await,
-            Self::Pages(command) => command.run().await,
-            Self::Files(command) => command.run().await,
-            Self::Show(command) => command.run().await,
-            Self::Channels(command) => command.run().await,
-            Self::Version => terminal::say(program().render_version().trim_end()),
-            Self::Status(command) => command.run().await,
-            Self::Schedule(command) => command.run().await,
-            Self::Next(command) => command.run().await,
-            Self::Transmit(command) => command.run().await,
-            Self::Monitor(command) => command.run().await,
-            Self::Publish(command) => command.run().await,
-            Self::Receive(command) => command.run().await,
-            Self::Health(command) => command.run().await,
-            Self::Verify(command) => command.run().await,
-            Self::Backup(command) => command.run().await,
-            Self::Copy(command) => command.run().await,
-            Self::Completions(command) => command.run(program()),
+            Self::Serve(command) => Box::pin(command.run()),
+            Self::Plan(command) => Box::pin(async { command.run() }),
+            Self::Register(command) => Box::pin(command.run()),
+            Self::Apply(command) => Box::pin(command.run()),
+            Self::Compact(command) => Box::pin(command.run()),
+            Self::Retire(command) => Box::pin(command.run()),
+            Self::Pages(command) => Box::pin(command.run()),
+            Self::Files(command) => Box::pin(command.run()),
+            Self::Show(command) => Box::pin(command.run()),
+            Self::Channels(command) => Box::pin(command.run()),
+            Self::Version => {
+                Box::pin(async move { terminal::say(program().render_version().trim_end()) })
+            }
+            Self::Status(command) => Box::pin(command.run()),
+            Self::Schedule(command) => Box::pin(command.run()),
+            Self::Next(command) => Box::pin(command.run()),
+            Self::Transmit(command) => Box::pin(command.run()),
+            Self::Monitor(command) => Box::pin(command.run()),
+            Self::Publish(command) => Box::pin(command.run()),
+            Self::Receive(command) => Box::pin(command.run()),
+            Self::Health(command) => Box::pin(command.run()),
+            Self::Verify(command) => Box::pin(command.run()),
+            Self::Backup(command) => Box::pin(command.run()),
+            Self::Copy(command) => Box::pin(command.run()),
+            Self::Completions(command) => Box::pin(async move { command.run(program()) }),
         }
     }
 }
