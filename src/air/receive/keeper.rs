@@ -10,7 +10,7 @@ use tempfile::TempPath;
 use super::assembly::{self, Streams};
 use super::folder::{Folder, PlacedStamp, give_traits};
 use super::orders::{Order, Outcome};
-use super::state::{Change, Record, Records, State};
+use super::state::{Change, FILES, Log, Record, Records, State};
 use super::warnings::Warnings;
 use crate::air::flute::Description;
 use crate::file::FilePath;
@@ -34,9 +34,7 @@ pub struct Keeper {
     folder: Folder,
     state: Option<State>,
     records: Records,
-    /// What the state does not have yet, and how many lines it has. `None` if it is to be written anew.
-    changes: Vec<Change>,
-    lines: Option<usize>,
+    log: Log<Change>,
     /// The last path that was patrolled.
     patrolled: Option<FilePath>,
     /// The recorded files that someone else has changed.
@@ -58,8 +56,7 @@ impl Keeper {
                 .transpose()?
                 .unwrap_or_default(),
             state,
-            changes: Vec::new(),
-            lines: None,
+            log: Log::new(FILES),
             patrolled: None,
             lost: HashSet::new(),
             drafts: Vec::new(),
@@ -107,27 +104,12 @@ impl Keeper {
     }
 
     fn finish(&mut self) -> Vec<Done> {
-        if let Err(error) = self.save() {
+        let current = self.records.values().cloned().map(Change::Placed);
+        if let Err(error) = self.log.save(self.state.as_ref(), current) {
             self.warnings
                 .give(&format!("cannot save the state: {error}"));
         }
         std::mem::take(&mut self.done)
-    }
-
-    fn save(&mut self) -> io::Result<()> {
-        let changes = std::mem::take(&mut self.changes);
-        let Some(state) = &self.state else {
-            return Ok(());
-        };
-        let lines = self.lines.take().map(|lines| lines + changes.len());
-        self.lines = match lines.filter(|lines| *lines < 2 * self.records.len() + 1_000) {
-            Some(_) if changes.is_empty() => lines,
-            Some(_) => state.append(&changes).map(|()| lines)?,
-            None => state
-                .write_records(&self.records)
-                .map(|()| Some(self.records.len()))?,
-        };
-        Ok(())
     }
 
     fn tell(&mut self, outcome: Outcome) {
@@ -138,14 +120,14 @@ impl Keeper {
         self.lost.remove(&record.file.path);
         self.records
             .insert(record.file.path.clone(), record.clone());
-        self.changes.push(Change::Placed(record));
+        self.log.unsaved.push(Change::Placed(record));
     }
 
     fn forget(&mut self, path: &FilePath) {
         self.put_draft_of(path);
         self.lost.remove(path);
         if self.records.remove(path).is_some() {
-            self.changes.push(Change::Gone(path.clone()));
+            self.log.unsaved.push(Change::Gone(path.clone()));
         }
     }
 

@@ -6,7 +6,7 @@ use std::io;
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
-use super::state::State;
+use super::state::{Log, State};
 use crate::air::packet::Packet;
 use crate::limits;
 
@@ -29,15 +29,19 @@ pub enum Age {
     Old,
 }
 
-#[derive(Default)]
 pub struct SignedPages {
     names: HashMap<CompactString, Newest>,
-    /// The changes that the state does not have yet, and how many lines it has. `None` if it is to be written anew.
-    unsaved: Vec<(CompactString, Newest)>,
-    lines: Option<usize>,
+    log: Log<(CompactString, Newest)>,
 }
 
 impl SignedPages {
+    pub fn new() -> Self {
+        Self {
+            names: HashMap::new(),
+            log: Log::new(LOG),
+        }
+    }
+
     pub fn recall(&mut self, state: &State) -> io::Result<()> {
         state.read(LOG, |(name, newest)| {
             self.names.insert(name, newest);
@@ -74,7 +78,7 @@ impl SignedPages {
             self.forget_older_half();
         }
         self.names.insert(packet.name.into(), heard);
-        self.unsaved.push((packet.name.into(), heard));
+        self.log.unsaved.push((packet.name.into(), heard));
         age
     }
 
@@ -86,20 +90,10 @@ impl SignedPages {
     }
 
     pub fn save(&mut self, state: Option<&State>) -> io::Result<()> {
-        let unsaved = std::mem::take(&mut self.unsaved);
-        let Some(state) = state.filter(|_| !unsaved.is_empty()) else {
+        // Without `--trust` nothing was recalled, and the log must not be written anew from that.
+        if self.log.unsaved.is_empty() {
             return Ok(());
-        };
-        self.lines = Some(match self.lines.take() {
-            Some(lines) if lines < 2 * self.names.len() + 1_000 => {
-                state.append_to(LOG, &unsaved)?;
-                lines + unsaved.len()
-            }
-            _ => {
-                state.replace(LOG, self.names.iter(), true)?;
-                self.names.len()
-            }
-        });
-        Ok(())
+        }
+        self.log.save(state, self.names.iter())
     }
 }

@@ -22,7 +22,7 @@ use super::spool::Extent;
 use crate::air::flute::{Description, ObjectId};
 use crate::file::FilePath;
 
-const FILES: &str = "files.jsonl";
+pub const FILES: &str = "files.jsonl";
 const UNFINISHED: &str = "unfinished.jsonl";
 const TRUSTED_TIME: &str = "trusted-time";
 /// Longer than the line of an unfinished file of the largest size.
@@ -81,17 +81,6 @@ impl State {
         Ok(records)
     }
 
-    pub fn append(&self, changes: &[Change]) -> io::Result<()> {
-        self.append_to(FILES, changes)
-    }
-
-    pub fn append_to(&self, name: &str, lines: &[impl Serialize]) -> io::Result<()> {
-        write_lines(
-            File::options().append(true).open(self.0.join(name))?,
-            lines.iter(),
-        )
-    }
-
     pub fn trusted_ms(&self) -> io::Result<u64> {
         let mut trusted_ms = 0;
         self.read(TRUSTED_TIME, |time_ms| trusted_ms = time_ms)?;
@@ -106,10 +95,6 @@ impl State {
         options
             .open(self.0.join(TRUSTED_TIME))?
             .write_all(line.as_bytes())
-    }
-
-    pub fn write_records(&self, records: &Records) -> io::Result<()> {
-        self.replace(FILES, records.values().cloned().map(Change::Placed), true)
     }
 
     pub fn each_unfinished(&self, mut visit: impl FnMut(Unfinished)) -> io::Result<()> {
@@ -159,7 +144,7 @@ impl State {
         Ok(())
     }
 
-    pub fn replace(
+    fn replace(
         &self,
         name: &str,
         lines: impl Iterator<Item = impl Serialize>,
@@ -172,6 +157,48 @@ impl State {
             file.sync_data()?;
         }
         fs::rename(draft, self.0.join(name))
+    }
+}
+
+/// A file of the state that takes a line for each change, and is written anew when over half of its lines are outdated.
+pub struct Log<T> {
+    name: &'static str,
+    /// The changes that the file does not have yet.
+    pub unsaved: Vec<T>,
+    /// How many lines the file has. `None` if it is to be written anew.
+    lines: Option<usize>,
+}
+
+impl<T: Serialize> Log<T> {
+    pub fn new(name: &'static str) -> Self {
+        Self {
+            name,
+            unsaved: Vec::new(),
+            lines: None,
+        }
+    }
+
+    /// `current` is what all the changes so far come to.
+    pub fn save(
+        &mut self,
+        state: Option<&State>,
+        current: impl ExactSizeIterator<Item = impl Serialize>,
+    ) -> io::Result<()> {
+        let unsaved = std::mem::take(&mut self.unsaved);
+        let Some(state) = state else { return Ok(()) };
+        let needed = current.len();
+        let lines = self.lines.take().map(|lines| lines + unsaved.len());
+        if lines.is_none_or(|lines| lines >= 2 * needed + 1_000) {
+            state.replace(self.name, current, true)?;
+            self.lines = Some(needed);
+            return Ok(());
+        }
+        if !unsaved.is_empty() {
+            let file = File::options().append(true).open(state.0.join(self.name))?;
+            write_lines(file, unsaved.iter())?;
+        }
+        self.lines = lines;
+        Ok(())
     }
 }
 

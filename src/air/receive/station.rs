@@ -83,7 +83,7 @@ impl Station {
                 settings.deletes,
                 Guard::new(settings.trusted),
             ),
-            signed_pages: SignedPages::default(),
+            signed_pages: SignedPages::new(),
             pages: settings.wants_pages.then(Pages::default),
             link: Link::of("files"),
             page_link: Link::of("pages"),
