@@ -24,7 +24,7 @@ scenario("every view follows a transmitter that starts, stalls and dies", LINK, 
   await assertAccessible(page);
 
   transmitter.kill("SIGSTOP");
-  await sees(page.locator("#alerts"), /^Nobody sending: the last transmitter was heard 1\d s ago/);
+  await sees(page.locator("#alerts"), /^Nobody sending: the last transmitter was heard 1\d\ss ago/);
   await link(page, "Files").click();
   await sees(card(page, "Files"), /^Nobody sending/);
   await assertAccessible(page);

@@ -15,5 +15,6 @@ export const airState = ({ air }) => STATES[air.state];
 /** For the banner. Until a first transmitter has come, its absence is no fault. @param {import("./api.js").Status} status */
 export function airWarning(status) {
   const { label, look } = airState(status);
-  return look === "bad" && status.air.last_read_at !== null && `${label}: ${status.air.detail}.`;
+  const detail = status.air.detail.replace(/(\d) /g, "$1\u00a0");
+  return look === "bad" && status.air.last_read_at !== null && `${label}: ${detail}.`;
 }
