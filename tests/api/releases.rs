@@ -1,6 +1,6 @@
 //! The two promises to users, checked against every folder `tests/release-*`.
 //!
-//! Each folder's `main.rs` pins the library; cargo finds it by itself.
+//! A release that changed the library's interface also has a `main.rs`, which cargo runs by itself.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -32,18 +32,21 @@ fn releases() -> Vec<Release> {
     let mut releases = Vec::new();
     for folder in entries("tests") {
         if folder.to_str().unwrap().starts_with("tests/release-") {
-            assert!(
-                folder.join("main.rs").exists(),
-                "{folder:?} does not pin the library"
-            );
             releases.push(Release { folder });
         }
     }
-    assert!(!releases.is_empty());
+    assert!(
+        releases.iter().any(|release| release.has("main.rs")),
+        "no release pins the library"
+    );
     releases
 }
 
 impl Release {
+    fn has(&self, file: &str) -> bool {
+        self.folder.join(file).exists()
+    }
+
     fn text(&self, file: &str) -> String {
         fs::read_to_string(self.folder.join(file)).unwrap()
     }
@@ -118,9 +121,9 @@ impl Release {
     }
 
     /// Sends the recorded datagrams, in bursts that the smallest socket buffer holds.
-    async fn replay_air(&self, address: &str) {
+    async fn replay_air(&self, recording: &str, address: &str) {
         let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-        for (index, line) in self.text("air.txt").lines().enumerate() {
+        for (index, line) in self.text(recording).lines().enumerate() {
             let datagram = BASE64_STANDARD.decode(line).unwrap();
             socket.send_to(&datagram, address).await.unwrap();
             if index % 8 == 0 {
@@ -196,30 +199,46 @@ async fn each_database_can_be_verified_and_copied_before_any_server_has_opened_i
     }
 }
 
+async fn assert_every_file_is_received(release: &Release, recording: &str, flags: &[&str]) {
+    let files = release.files();
+    assert!(!files.is_empty());
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = lacecast(&["receive", "--udp", "127.0.0.1:0"]);
+    let mut receiver = Process::start(command.args(flags).arg(folder.path()));
+    let address = receiver.logged("listening on ").await;
+    // A receiver that gets no core for a while still loses datagrams, so the recording is repeated.
+    eventually("every file has come", async || {
+        release.replay_air(recording, &address).await;
+        let has_come = |(path, _): &(String, _)| folder.path().join(path).exists();
+        files.iter().all(has_come).then_some(())
+    })
+    .await;
+    let ended = receiver.stop(Signal::TERM).await;
+    assert!(ended.success(), "{}", receiver.log());
+    for (path, bytes) in files {
+        let received = fs::read(folder.path().join(&path)).unwrap();
+        assert!(received == bytes, "{path}");
+    }
+}
+
 #[tokio::test]
 async fn the_receiver_gets_every_file_from_the_recorded_air() {
     for release in releases() {
-        let files = release.files();
-        if files.is_empty() {
-            continue;
+        if !release.files().is_empty() {
+            assert_every_file_is_received(&release, "air.txt", &[]).await;
         }
-        let folder = tempfile::tempdir().unwrap();
-        let mut command = lacecast(&["receive", "--udp", "127.0.0.1:0"]);
-        let mut receiver = Process::start(command.arg(folder.path()));
-        let address = receiver.logged("listening on ").await;
-        // A receiver that gets no core for a while still loses datagrams, so the recording is repeated.
-        eventually("every file has come", async || {
-            release.replay_air(&address).await;
-            let has_come = |(path, _): &(String, _)| folder.path().join(path).exists();
-            files.iter().all(has_come).then_some(())
-        })
-        .await;
-        let ended = receiver.stop(Signal::TERM).await;
-        assert!(ended.success(), "{}", receiver.log());
-        for (path, bytes) in files {
-            let received = fs::read(folder.path().join(&path)).unwrap();
-            assert!(received == bytes, "{path}");
-        }
+    }
+}
+
+#[tokio::test]
+async fn the_receiver_trusts_the_signed_recordings() {
+    let mut signed = releases();
+    signed.retain(|release| release.has("air-signed.txt"));
+    assert!(!signed.is_empty());
+    for release in signed {
+        let key = release.folder.join("air.pub");
+        let flags = ["--trust", key.to_str().unwrap()];
+        assert_every_file_is_received(&release, "air-signed.txt", &flags).await;
     }
 }
 
