@@ -195,6 +195,7 @@ impl Service {
             sampler: Sampler::default(),
             freed_through: Slot(0),
             outdated: None,
+            is_short_of_room: true,
             new_branch: Some(journal::random_name()),
             new_anchor: config.boot.clone().map(|boot| ClockAnchor {
                 boot,

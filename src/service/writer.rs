@@ -29,6 +29,9 @@ const ENDS: usize = 20_000;
 /// The most retired pages that one tick drops from memory.
 const FORGET: usize = 10_000;
 
+/// More than small requests can store between two ticks.
+const AMPLE_ROOM_BYTES: u64 = 256 << 20;
+
 /// Longer than a frozen server keeps the lock between two statements.
 const LONG_WAIT: Duration = Duration::from_secs(4);
 
@@ -79,6 +82,8 @@ pub struct Writer {
     pub(super) new_branch: Option<u64>,
     /// Goes with the next commit.
     pub(super) new_anchor: Option<ClockAnchor>,
+    /// The disk is so full that even small requests are checked against its room.
+    pub(super) is_short_of_room: bool,
 }
 
 impl Writer {
@@ -189,6 +194,8 @@ impl Writer {
             self.transact(Vec::new(), self.ends_are_due(FEW_ENDS))
                 .await?;
         }
+        let room = self.store.room().await?;
+        self.is_short_of_room = room.is_some_and(|room| room < AMPLE_ROOM_BYTES);
         self.sampler.watch_clock(&self.current.clock);
         Ok(())
     }
@@ -282,7 +289,7 @@ impl Writer {
             self.promised(head),
             self.limits,
         );
-        if requests.iter().any(Request::is_bulky) {
+        if self.is_short_of_room || requests.iter().any(Request::is_bulky) {
             draft.room = self.store.room().await?;
         }
         let decide = move || {

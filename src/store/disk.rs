@@ -1,23 +1,113 @@
-//! How much room the disk has left for a SQLite file.
+//! Keeps a SQLite database from filling its disk.
 //!
-//! Deleting takes room too: it goes through the log, and the log cannot be reused until the file has grown
-//! to hold what is in it. So a database that has filled its disk can never free it again.
+//! Every commit goes to the write-ahead log, deletions included. The log is reused only after a
+//! checkpoint has copied it into the database file, and that file may have to grow for it. So a
+//! database whose disk is too full for a checkpoint can never free any room again. Two rules prevent
+//! that:
+//!
+//! - A request that adds data is refused if it does not fit in [`room`].
+//! - Any commit is refused if a reader blocks the checkpoint and the log would take the room that the
+//!   checkpoint needs. See [`has_room_to_log`].
 
 use std::path::Path;
+use std::time::Duration;
 
-/// Kept free for the log. That holds 4 MiB between checkpoints, and a sweep adds 5 MiB.
+use anyhow::{Result, bail};
+
+use super::dialect::Statements;
+
+/// The most that one commit of the sweeper adds to the log (5 MiB), with some to spare.
+const COMMIT_BYTES: u64 = 6 << 20;
+/// Kept free for the log, which holds 4 MiB between checkpoints, and for one commit.
 pub const RESERVE_BYTES: u64 = 12 << 20;
+/// How long a commit waits for the server's own short reads, which also block a checkpoint.
+const CHECKPOINT_TRIES: u32 = 5;
+const CHECKPOINT_PAUSE: Duration = Duration::from_millis(40);
 
 /// The bytes of the pages in use, those that are still in the log included.
 pub const SELECT_USED: &str = "SELECT (page_count - freelist_count) * page_size \
     FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+const SELECT_SIZE: &str =
+    "SELECT page_count * page_size, page_size FROM pragma_page_count, pragma_page_size";
+/// Each page in the log has a header of this size.
+const FRAME_HEADER_BYTES: u64 = 24;
 
+/// The lengths of a database's two files, and the free space beside them.
+struct Usage {
+    database: u64,
+    log: u64,
+    available: u64,
+}
+
+impl Usage {
+    /// `None` if the file system cannot tell its free space.
+    fn of(database: &Path) -> Option<Self> {
+        let length = |path: &Path| path.metadata().map_or(0, |file| file.len());
+        let mut log = database.as_os_str().to_owned();
+        log.push("-wal");
+        Some(Self {
+            database: length(database),
+            log: length(log.as_ref()),
+            available: available(database)?,
+        })
+    }
+}
+
+/// How many more bytes a database can hold, if its pages in use take `used` bytes.
 pub fn room(database: &Path, used: u64) -> Option<u64> {
-    let length = |path: &Path| path.metadata().map_or(0, |file| file.len());
-    let mut log = database.as_os_str().to_owned();
-    log.push("-wal");
-    let ours = length(database) + length(log.as_ref()).min(RESERVE_BYTES);
-    Some((available(database)? + ours).saturating_sub(used + RESERVE_BYTES))
+    let usage = Usage::of(database)?;
+    let ours = usage.database + usage.log.min(RESERVE_BYTES);
+    Some((usage.available + ours).saturating_sub(used + RESERVE_BYTES))
+}
+
+/// The most that a commit can take of the disk, if it adds `bytes` and writes `rows` rows. New bytes
+/// are in the log and in the database file. A row can change a page in each of three B-trees.
+fn commit_cost(usage: &Usage, bytes: u64, rows: u64) -> u64 {
+    COMMIT_BYTES + 2 * bytes + (rows * 3 * 4096).min(usage.database + usage.log)
+}
+
+/// Whether such a commit surely leaves room for a checkpoint, which grows the database file by the
+/// length of the log at most. This runs no statement, so every commit can afford it.
+pub fn has_room_to_log(database: &Path, bytes: u64, rows: u64) -> bool {
+    Usage::of(database)
+        .is_none_or(|usage| usage.available >= usage.log + commit_cost(&usage, bytes, rows))
+}
+
+/// Checkpoints the log before a commit for which [`has_room_to_log`] is false. Fails if a reader
+/// blocks the checkpoint and the commit could take the room that the checkpoint needs.
+pub async fn make_room_to_log<DB: Statements>(
+    connection: &mut DB::Connection,
+    database: &Path,
+    bytes: u64,
+    rows: u64,
+) -> Result<()> {
+    let pair =
+        |row: &DB::Row, at| Ok((DB::number::<i64>(row, at)?, DB::number::<i64>(row, at + 1)?));
+    for _ in 0..CHECKPOINT_TRIES {
+        let checkpoint = DB::query(connection, "PRAGMA wal_checkpoint(PASSIVE)", []);
+        // If the disk is too full already, only a deletion can help, so no commit is refused.
+        let Ok(Some((frames, copied))) = checkpoint.one(|row| pair(row, 1)).await else {
+            return Ok(());
+        };
+        // Both counts are -1 while another connection is checkpointing.
+        if frames >= 0 && copied == frames {
+            return Ok(());
+        }
+        let size = DB::query(connection, SELECT_SIZE, []).one(|row| pair(row, 0));
+        if let (Some((size, page_size)), Some(usage)) = (size.await?, Usage::of(database)) {
+            let frame_bytes = page_size.unsigned_abs() + FRAME_HEADER_BYTES;
+            let log_in_use = u64::try_from(frames).map_or(usage.log, |count| count * frame_bytes);
+            let cost = commit_cost(&usage, bytes, rows)
+                .saturating_sub(usage.log.saturating_sub(log_in_use));
+            if usage.available >= size.unsigned_abs().saturating_sub(usage.database) + cost {
+                return Ok(());
+            }
+        }
+        tokio::time::sleep(CHECKPOINT_PAUSE).await;
+    }
+    bail!(
+        "a long reader, such as a backup, keeps the write-ahead log from being checkpointed, and the log would fill the disk; changes resume when that reader ends"
+    )
 }
 
 #[cfg(unix)]

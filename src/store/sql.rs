@@ -44,7 +44,7 @@ pub struct Setup {
     /// Whether to commit by `one_step` where that can be done.
     pub has_one_step: bool,
     pub hints: Arc<Notify>,
-    /// Where it is, if it is a file on this machine.
+    /// The database file, if it is on this machine and has a write-ahead log that this store writes.
     pub file: Option<PathBuf>,
     /// The database's encoding, if that lacks some of Unicode.
     pub narrow_encoding: Option<String>,
@@ -114,6 +114,21 @@ impl<DB: Statements> Sql<DB> {
             ..session
         })
         .await;
+        Ok(())
+    }
+
+    /// Refuses a commit that could leave a SQLite file without room for its next checkpoint.
+    async fn ensure_room_to_log(&self, changes: &Changes) -> Result<()> {
+        let Some(path) = &self.setup.file else {
+            return Ok(());
+        };
+        let (bytes, rows) = (changes.bytes(), changes.rows());
+        if !disk::has_room_to_log(path, bytes, rows) {
+            let mut lease = self.follower.lease().await?;
+            let outcome = disk::make_room_to_log::<DB>(&mut lease, path, bytes, rows).await;
+            lease.finish();
+            return outcome;
+        }
         Ok(())
     }
 
@@ -212,6 +227,10 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn commit(&self, changes: &Changes, head: &Head) -> Result<()> {
+        if let Err(error) = self.ensure_room_to_log(changes).await {
+            self.unlock().await;
+            return Err(error);
+        }
         self.run(changes, Some(head)).await
     }
 

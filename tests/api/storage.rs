@@ -1,5 +1,6 @@
 //! The room that a database takes: full disks, old versions, and retired pages.
 
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use futures_util::future::join_all;
@@ -7,15 +8,100 @@ use futures_util::future::join_all;
 use crate::files::{LINK, noise, put, putting, remove};
 use crate::harness::*;
 
+/// A server whose database is `folder/db`, on a disk of this size that only it can see.
+async fn on_small_disk(folder: &Path, megabytes: u32) -> Server {
+    let script = format!(
+        "mount -t tmpfs -o size={megabytes}m disk \"$1\" && \
+        exec \"$0\" serve --rate 1Gbit --listen 127.0.0.1:0 --max-page-size 60000 --database \"$1/db\""
+    );
+    let mut command = Command::new("unshare");
+    command.args(["-rm", "sh", "-c", &script, env!("CARGO_BIN_EXE_lacecast")]);
+    Server::start(command.arg(folder).stderr(Stdio::piped())).await
+}
+
+#[tokio::test]
+#[ignore = "needs a mount namespace and Python"]
+async fn a_long_reader_pauses_changes_and_cannot_leave_the_database_stuck() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = on_small_disk(folder.path(), 60).await;
+    let page = server.register("sensor", 1 << 20).await;
+    let script = "import sqlite3, sys, time\n\
+        database = sqlite3.connect(sys.argv[1])\n\
+        database.execute('BEGIN').execute('SELECT * FROM pages').fetchall()\n\
+        print('reading now', file=sys.stderr, flush=True)\n\
+        time.sleep(300)";
+    let mut command = Command::new("nsenter");
+    let target = server.process.child.id().to_string();
+    command.args([
+        "--preserve-credentials",
+        "-U",
+        "-m",
+        "-t",
+        &target,
+        "python3",
+        "-c",
+        script,
+    ]);
+    let mut reader = Process::start(command.arg(folder.path().join("db")).stderr(Stdio::piped()));
+    reader.logged("reading ").await;
+
+    put(&server, "large?window=60s", noise(1, 10_000_000))
+        .await
+        .expect(201);
+    let mut refusal = None;
+    for version in 0..10_000 {
+        let answer = send(server.putting(&page["id"], format!("{version}"))).await;
+        if answer.status > 201 {
+            refusal = Some(answer);
+            break;
+        }
+    }
+    refusal
+        .unwrap()
+        .problem(503, "store_unavailable", "a long reader");
+    server.read("/v1/channels/1/next").await;
+
+    drop(reader);
+    eventually("changes resume", async || {
+        (remove(&server, "large").await.status == 200).then_some(())
+    })
+    .await;
+    send(server.putting(&page["id"], "again")).await.expect(200);
+}
+
+#[tokio::test]
+#[ignore = "needs a mount namespace"]
+async fn small_requests_also_stop_short_of_a_full_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = on_small_disk(folder.path(), 30).await;
+    put(&server, "large?window=60s", noise(1, 5_000_000))
+        .await
+        .expect(201);
+    let register = async |name: u32| {
+        let content = "x".repeat(80_000);
+        let page =
+            json!({"name": format!("p{name}"), "window": 1 << 20, "content_base64": content});
+        server.post("/v1/pages", page).await
+    };
+    let mut name = 0;
+    while register(name).await.status == 201 {
+        name += 1;
+    }
+    register(name)
+        .await
+        .problem(507, "disk_full", "remove some");
+    remove(&server, "large").await.expect(200);
+    eventually("there is room", async || {
+        (register(name).await.status == 201).then_some(())
+    })
+    .await;
+}
+
 #[tokio::test]
 #[ignore = "needs a mount namespace"]
 async fn uploads_stop_short_of_a_full_disk_and_removing_files_makes_room() {
     let folder = tempfile::tempdir().unwrap();
-    let script = "mount -t tmpfs -o size=40m disk \"$1\" && \
-        exec \"$0\" serve --rate 1Gbit --listen 127.0.0.1:0 --database \"$1/db\"";
-    let mut command = Command::new("unshare");
-    command.args(["-rm", "sh", "-c", script, env!("CARGO_BIN_EXE_lacecast")]);
-    let server = Server::start(command.arg(folder.path()).stderr(Stdio::piped())).await;
+    let server = on_small_disk(folder.path(), 40).await;
     // A refusal may come while the client is still sending.
     let fits = async |request| match try_send(request).await {
         Ok(answer) if answer.status == 201 => true,

@@ -22,7 +22,7 @@ impl Draft {
     /// A rejected request changes no slot.
     pub fn decide(&mut self, request: Request) -> Result<Done, Rejection> {
         self.end_due_pages(usize::MAX);
-        let mut done = match self.room.filter(|_| request.is_bulky()) {
+        let mut done = match self.room {
             None => self.carry_out_request(request)?,
             Some(room) => self.all_or_none(|draft| {
                 let before = draft.changes.bytes();

@@ -88,7 +88,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         greeting: "",
         has_one_step: purpose == Purpose::Serve,
         hints: Arc::default(),
-        file: Some(claim.path.clone()),
+        file: (purpose == Purpose::Serve).then(|| claim.path.clone()),
         narrow_encoding: None,
         _keep: Box::new(claim.opened()?),
     };
