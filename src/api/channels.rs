@@ -88,9 +88,15 @@ pub struct ScheduleBody {
     pub revision: u64,
     /// Null past 2^53.
     pub cycle_length: Option<u64>,
-    /// `cycle[s mod cycle_length]` is the name of the page in slot s, or null. Null past 4096 slots.
+    /// For each slot s from `cycle_from` and before `cycle_until`, `cycle[s mod cycle_length]` is the
+    /// name of the page in that slot, or null. The whole is null if it is longer than 4096 slots.
     #[schema(value_type = Option<Vec<Option<String>>>)]
     pub cycle: Option<Vec<Option<CompactString>>>,
+    /// The first slot for which `cycle` holds: the next slot, or a later one just after a change.
+    pub cycle_from: Option<u64>,
+    /// The first slot for which `cycle` no longer holds, because a page starts or ends. Null if it
+    /// holds until the next change.
+    pub cycle_until: Option<u64>,
     pub entries: Vec<Entry>,
     pub next_cursor: Option<String>,
 }

@@ -72,6 +72,11 @@ impl ChannelPages {
         self.digest
     }
 
+    /// A slot from which no retired page is on air.
+    pub fn retired_gone_at(&self) -> Slot {
+        Slot(self.last_end.0 + 1)
+    }
+
     /// For each period, the first retired page whose leaf holds `slot` and whose last broadcast is no earlier.
     /// Later holders of that leaf started later still.
     pub fn ended_after(&self, slot: Slot) -> impl Iterator<Item = PageId> {

@@ -41,6 +41,11 @@ impl Schedule {
                 .map(|name| name.as_deref().unwrap_or("-"))
                 .collect::<Vec<_>>()
                 .join(" "))?;
+            if let (Some(from), Some(until)) = (schedule.cycle_from, schedule.cycle_until) {
+                say(format!(
+                    "This cycle holds from slot {from}. A page starts or ends in slot {until}."
+                ))?;
+            }
         }
         say("")?;
         let rows = schedule.entries.iter().map(|entry| {

@@ -21,6 +21,10 @@ export function channelView(id) {
   const pages = pageTable(id);
   const files = fileTable(id);
   const details = h("div", { class: "stack" }, tree.element, cycle, pages.element, files.element);
+  /** The slot in which the cycle that is shown stops being true, with no new revision. */
+  let until = Infinity;
+  let cyclesEnded = 0;
+  /** @type {(context: import("./route.js").Context, cyclesEnded: number) => Promise<void>} */
   const draw = perRevision(async ({ status, signal }) => {
     /** @type {Channel} */
     const channel = await get(`v1/channels/${id}`, {}, signal);
@@ -28,8 +32,10 @@ export function channelView(id) {
     pages.element.hidden = channel.files > 0 && channel.pages === channel.strands;
     const length = channel.cycle_length;
     const short = length !== null && length <= CYCLE_SLOTS;
+    const whole = short ? await wholeCycle(id, signal) : null;
     /** @type {Slot[]} */
-    const slots = short ? await wholeCycle(id, signal) : (await getSlots(id, { count: CYCLE_SLOTS }, signal)).slots;
+    const slots = whole?.slots ?? (await getSlots(id, { count: CYCLE_SLOTS }, signal)).slots;
+    until = whole?.until ?? Infinity;
     patch(
       tiles,
       countTile(
@@ -52,7 +58,7 @@ export function channelView(id) {
         "Cycle",
         hint(
           short
-            ? `The channel repeats every ${count(length, "slot")}.`
+            ? `The channel repeats every ${count(length, "slot")}${whole?.until ? `, until a page starts or ends in slot ${number(whole.until)}` : ""}.`
             : `The cycle is too long to lay out. These are the ${CYCLE_SLOTS} slots from slot ${number(slots[0].slot)}.`,
         ),
         h(
@@ -71,17 +77,20 @@ export function channelView(id) {
       details.hidden = id > context.status.last_channel;
       if (details.hidden)
         return patch(tiles, hint("There is no such channel. ", h("a", { href: "#/" }, "See the overview"), "."));
-      await Promise.all([draw(context), tree.refresh(context), pages.refresh(context), files.refresh(context)]);
+      if (context.status.current_slot >= until) cyclesEnded += 1;
+      const drawn = draw(context, cyclesEnded);
+      await Promise.all([drawn, tree.refresh(context), pages.refresh(context), files.refresh(context)]);
     },
   };
 }
 
-/** @param {number} id @param {AbortSignal} signal @returns {Promise<Slot[]>} */
+/** @param {number} id @param {AbortSignal} signal @returns {Promise<{slots: Slot[], until: number | null}>} */
 async function wholeCycle(id, signal) {
-  /** @type {{cycle: (string | null)[] | null, entries: Page[]}} */
-  const { cycle, entries } = await get(`v1/channels/${id}/schedule`, { limit: CYCLE_SLOTS }, signal);
+  /** @type {{cycle: (string | null)[] | null, cycle_until: number | null, entries: Page[]}} */
+  const { cycle, cycle_until, entries } = await get(`v1/channels/${id}/schedule`, { limit: CYCLE_SLOTS }, signal);
   // The cycle can have grown since its length was read.
   const names = cycle?.slice(0, CYCLE_SLOTS) ?? [];
   // The strands of a file share its name, and so do a page and its successor.
-  return names.map((_, slot) => ({ slot, page: entries.find((page) => slot % page.period === page.offset) ?? null }));
+  const holder = (/** @type {number} */ slot) => entries.find((page) => slot % page.period === page.offset) ?? null;
+  return { until: cycle_until, slots: names.map((name, slot) => ({ slot, page: name === null ? null : holder(slot) })) };
 }

@@ -13,8 +13,8 @@ use crate::http::json::Json;
 use crate::http::params::{self, Paging, Query, first_of};
 use crate::http::transmitters::last_heard_us;
 use crate::limits;
-use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{self, ChannelPages};
+use crate::schedule::{ChannelId, PageId};
+use crate::service::{self, Cycle, View};
 
 pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<ChannelBody, Problem> {
     let channel = params::channel(state, id)?;
@@ -110,14 +110,19 @@ pub(super) async fn list_activity(
     Ok(app.build(limit, answer).await)
 }
 
-/// Weak, because `revision` in the body also counts changes to other channels.
-pub(super) fn schedule_etag(channel_pages: &ChannelPages) -> String {
-    format!("W/\"{:016x}\"", channel_pages.digest())
+/// The tag is weak, because `revision` and `cycle_from` in the body move on while the schedule stays.
+/// While the pages are the same, the cycle's end tells one cycle from the next.
+pub(super) fn schedule_etag(view: &View, id: ChannelId) -> Result<String, Problem> {
+    let digest = params::channel_pages(&view.state, id)?.digest();
+    let until = Cycle::of(&view.state, id, view.next_slot()).and_then(|cycle| cycle.until);
+    let suffix = until.map(|slot| format!("-{slot}")).unwrap_or_default();
+    Ok(format!("W/\"{digest:016x}{suffix}\""))
 }
 
 /// Get a channel's cyclic schedule
 ///
-/// It holds the pages that have a leaf, each from its `first_slot` and up to any `end_slot`. The `ETag` changes with them and with their content versions.
+/// `entries` has the pages that have a leaf, each from its `first_slot` and up to any `end_slot`. `cycle` has those that are on air from `cycle_from`
+/// to `cycle_until`. The `ETag` changes with the pages, their content versions and the cycle.
 #[utoipa::path(get, path = "/v1/channels/{id}/schedule", tag = "channels",
     params(("id" = u32, Path, minimum = 1), Paging, ("If-None-Match" = Option<String>, Header, nullable = false)),
     responses(
@@ -133,8 +138,9 @@ pub(super) async fn get_schedule(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let (after, limit) = paging.read()?;
-    let state = app.service.current.view().state;
-    let tag = schedule_etag(params::channel_pages(&state, id)?);
+    let view = app.service.current.view();
+    let tag = schedule_etag(&view, id)?;
+    let (next_slot, state) = (view.next_slot(), view.state);
     let unchanged = Conditions::of(&headers).already_has(Some(&tag));
     let headers = [(ETAG, tag), (CACHE_CONTROL, "no-cache".into())];
     if unchanged {
@@ -145,16 +151,11 @@ pub(super) async fn get_schedule(
     let work =
         limit.min(params::channel_pages(&state, id)?.pages()) + laid_out.unwrap_or(0) as usize;
     let answer = move || {
-        let name_in = |slot| {
-            Some(
-                state
-                    .page(state.schedule.page_at(id, Slot(slot))?)?
-                    .name
-                    .as_str()
-                    .into(),
-            )
-        };
-        let cycle = laid_out.map(|length| (0..length).map(name_in).collect());
+        let cycle = Cycle::of(&state, id, next_slot);
+        let names = cycle.as_ref().map(|cycle| {
+            let pages = cycle.lay_out().into_iter();
+            pages.map(|page| Some(page?.name.as_str().into())).collect()
+        });
         let entries = params::channel_pages(&state, id)?
             .after(PageId(after))
             .filter_map(|id| state.page(id))
@@ -164,7 +165,9 @@ pub(super) async fn get_schedule(
             channel: id.0,
             revision: state.revision,
             cycle_length,
-            cycle,
+            cycle: names,
+            cycle_from: cycle.as_ref().map(|cycle| cycle.from.0),
+            cycle_until: cycle.and_then(|cycle| cycle.until).map(|slot| slot.0),
             entries,
             next_cursor,
         };

@@ -133,7 +133,7 @@ pub(super) async fn list_slots(
         named_slot(&clock, "from", from, 0, count)
     })?;
     check_remembered(&app.service.current, &view, from)?;
-    let schedule_etag = schedule_etag(params::channel_pages(&view.state, id)?);
+    let schedule_etag = schedule_etag(&view, id)?;
     let answer = move || {
         let slots: Vec<_> = (from.0..)
             .take(count)
