@@ -165,6 +165,11 @@ impl Page {
         .into();
     }
 
+    /// Whether the page's first slot comes before its end.
+    pub fn is_ever_on_air(&self) -> bool {
+        self.life.end_slot.is_none_or(|end| self.first_slot < end)
+    }
+
     /// Its last broadcast, if it has an end and is ever on air.
     pub fn last_slot(&self) -> Option<Slot> {
         let span = self.life.end_slot?.0.checked_sub(self.first_slot.0 + 1)?;

@@ -46,6 +46,10 @@ pub struct AppliedChange {
     #[schema(value_type = String)]
     pub name: CompactString,
     pub action: ActionName,
+    /// Only for a successor that its old channel could not serve: the old channel. Receivers must
+    /// now hear `page.channel`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moved_from: Option<u32>,
     /// For `replaced`, the successor.
     pub page: PageBody,
 }

@@ -100,7 +100,9 @@ impl From<Rejection> for Problem {
             Rejection::UploadLapsed => {
                 Self::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", detail)
             }
-            Rejection::Over { .. } => Self::invalid("invalid_time", detail),
+            Rejection::Over { .. } | Rejection::NeverOnAir { .. } => {
+                Self::invalid("invalid_time", detail)
+            }
             Rejection::Started { .. } => Self::new(StatusCode::CONFLICT, "page_started", detail),
             Rejection::Retired(_) | Rejection::Replaced { .. } => {
                 Self::new(StatusCode::CONFLICT, "page_retired", detail)

@@ -84,6 +84,16 @@ impl ZoneTotals {
         })
     }
 
+    /// The first run of open leaves with this period and channel that starts at `offset` or later.
+    fn open_on(&self, period: Period, channel: ChannelId, offset: u32) -> Option<Leaf> {
+        let found = self.open.get_next(&(period, channel, offset))?;
+        ((found.0, found.1) == (period, channel)).then_some(Leaf {
+            channel,
+            period,
+            offset: found.2,
+        })
+    }
+
     /// The longest period of at most `slots` that has an open leaf.
     pub fn longest_open(&self, slots: u32) -> Option<Period> {
         self.open
@@ -135,19 +145,30 @@ impl Forest {
 
     /// An open leaf of exactly this period, on the first channel that has one.
     pub fn open_at(&self, zone: Zone, period: Period) -> Option<Leaf> {
+        let first = self.zone(zone).open_from(period)?;
+        (first.period == period).then(|| self.soonest_like(zone, first))
+    }
+
+    /// The open leaf of this channel whose period is the longest that is at most `most`.
+    pub fn longest_open_on(&self, channel: ChannelId, most: Period) -> Option<Leaf> {
+        let zone = self.channel(channel)?.zone;
         let totals = self.zone(zone);
-        let first = totals
-            .open_from(period)
-            .filter(|leaf| leaf.period == period)?;
-        let phase = (self.soonest_from.0 % u64::from(period.get())) as u32;
-        if first.offset < phase
-            && let Some(&(found, channel, offset)) =
-                totals.open.get_next(&(period, first.channel, phase))
-            && (found, channel) == (period, first.channel)
-        {
-            return Some(Leaf { offset, ..first });
+        let mut periods = std::iter::successors(totals.longest_open(most.get()), |period| {
+            totals.longest_open(period.get() - 1)
+        });
+        let first = periods.find_map(|period| totals.open_on(period, channel, 0))?;
+        Some(self.soonest_like(zone, first))
+    }
+
+    /// Of the runs with the channel and period of `first`, the one that starts soonest. `first` is
+    /// the one with the lowest offset.
+    fn soonest_like(&self, zone: Zone, first: Leaf) -> Leaf {
+        let phase = (self.soonest_from.0 % u64::from(first.period.get())) as u32;
+        if first.offset >= phase {
+            return first;
         }
-        Some(first)
+        let later = self.zone(zone).open_on(first.period, first.channel, phase);
+        later.unwrap_or(first)
     }
 
     /// The open leaf that has this slot of the channel, if no page has it.

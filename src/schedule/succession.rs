@@ -23,14 +23,17 @@ pub struct Succession {
 }
 
 impl Schedule {
-    /// Decides, and changes nothing. The successor may start in slot `start`. In order of preference, it goes:
+    /// Decides where a successor goes, and changes nothing. The successor may start in slot `start`.
     ///
-    /// 1. where the policy puts it beside the old page, in a channel that is in use (make before break),
-    ///    unless `sparingly`, since that takes room for both for a while;
-    /// 2. inside or around the old leaf, with the period that the policy gives;
-    /// 3. where the policy puts it without the old page, if that is soon enough and opens no channel;
-    /// 4. beside the old page on a new channel;
-    /// 5. inside or around the old leaf, with the longest period that its channel allows.
+    /// A receiver may be tuned to the old page's channel alone, so the successor leaves that channel
+    /// only if no open leaf there serves the window. In order of preference, the successor goes:
+    ///
+    /// 1. where the policy puts it beside the old page, if that is on the same channel;
+    /// 2. inside or around the old leaf;
+    /// 3. on another open leaf of the same channel;
+    /// 4. where the policy puts it, on another channel.
+    ///
+    /// An overlap takes room for both pages for a while. `sparingly` avoids that wherever it can.
     pub(crate) fn succession(
         &self,
         old: Predecessor,
@@ -38,62 +41,59 @@ impl Schedule {
         start: Slot,
         sparingly: bool,
     ) -> Result<Succession, Refusal> {
-        let overlapping = |placement| {
-            Ok(Succession {
-                placement,
-                overlaps: true,
-            })
-        };
-        let at_once = |placement| {
-            Ok(Succession {
-                placement,
-                overlaps: false,
-            })
-        };
-
+        let channel = old.leaf.channel;
         let mut both = self.clone();
         both.discount(old.window);
         both.forest.soonest_from = start;
-        let beside = both.within_limit(window)?;
-        if let Some(placement) = &beside
-            && !sparingly
-            && !both.forest.is_spare(placement.channel)
-        {
-            return overlapping(placement.clone());
+        let mut by_policy = both.within_limit(window)?;
+        if let Some(placement) = by_policy.take_if(|it| it.channel == channel && !sparingly) {
+            return Ok(Succession {
+                placement,
+                overlaps: true,
+            });
         }
 
         let mut alone = both.clone();
         alone.forest.remove(old.window, old.leaf);
-        // Whatever hangs from here is on air by the old page's next turn.
-        let open = alone
+        // Whatever hangs from this leaf is on air by the old page's next turn.
+        let vacated = alone
             .forest
-            .open_around(old.leaf.channel, old.next)
+            .open_around(channel, old.next)
             .expect("the old leaf has just opened");
-        if let Some(placement) = alone.by_policy_under(open, window) {
-            return at_once(placement);
+        if let Some(placement) = alone.place_under(vacated, window) {
+            return Ok(Succession {
+                placement,
+                overlaps: false,
+            });
         }
-        if let Some(placement) = alone.within_limit(window)?
-            && !alone.forest.is_spare(placement.channel)
-            && placement.leaf().first_from(start) <= old.deadline
-        {
-            return at_once(placement);
-        }
-        if let Some(placement) = beside {
-            return overlapping(placement);
-        }
-        if let Some(placement) = alone.in_class_under(open, window) {
-            return at_once(placement);
+
+        let same_channel = both
+            .forest
+            .longest_open_on(channel, window.into())
+            .and_then(|open| both.place_under(open, window));
+        if let Some(placement) = same_channel.or(by_policy) {
+            let is_soon_enough = placement.leaf().first_from(start) <= old.deadline;
+            return Ok(Succession {
+                placement,
+                overlaps: !(sparingly && is_soon_enough),
+            });
         }
         let mut refusal = both.no_capacity(window);
         if let Refusal::NoCapacity {
             shortest_window, ..
         } = &mut refusal
         {
-            let in_place = Window::from(open.period);
+            let in_place = Window::from(vacated.period);
             *shortest_window =
                 Some(shortest_window.map_or(in_place, |elsewhere| elsewhere.min(in_place)));
         }
         Err(refusal)
+    }
+
+    /// A placement under an open leaf, unless the leaf's period is longer than the window.
+    fn place_under(&self, open: Leaf, window: Window) -> Option<Placement> {
+        self.by_policy_under(open, window)
+            .or_else(|| self.in_class_under(open, window))
     }
 
     /// The placement under an open leaf that the policy itself might have made.
@@ -103,13 +103,12 @@ impl Schedule {
             Policy::Dynamic => fixed::rungs_to(fixed::period_for(window, self.load.k())).to_vec(),
             Policy::Fixed(k) => fixed::rungs_to(fixed::period_for(window, k.get())).to_vec(),
             Policy::Ladder(rungs) => rungs.up_to(window).to_vec(),
-            Policy::Tight if open.period > window.into() => return None,
-            Policy::Tight
-                if is_root || self.forest.channel(open.channel)?.zone == Zone::General =>
-            {
-                return Some(tight::split(&self.forest, &self.load, open, window));
+            Policy::Tight => {
+                let is_general =
+                    is_root || self.forest.channel(open.channel)?.zone == Zone::General;
+                return (is_general && open.period <= window.into())
+                    .then(|| tight::split(&self.forest, &self.load, open, window));
             }
-            Policy::Tight => return self.in_class_under(open, window),
         };
         if !is_root && !rungs.contains(&open.period) {
             return None;

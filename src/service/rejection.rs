@@ -43,6 +43,8 @@ pub enum Rejection {
     TooManyRetired(u64),
     #[error("until has passed, or comes before a change could take effect; give a later time")]
     Over { index: usize },
+    #[error("the page would end before its first turn on air; {cure}")]
+    NeverOnAir { index: usize, cure: String },
     #[error(
         "the page is on air already, and from lies ahead; leave from out, or retire the page first"
     )]
@@ -76,7 +78,7 @@ pub enum Rejection {
     #[error("the upload took over {} s for one MiB; send it again, faster", limits::UPLOAD_TIME.as_secs())]
     UploadLapsed,
     #[error(
-        "the database's disk has no room for this, beside the little that the server needs to work; remove some files, whose space is free a few seconds later, or free space on that disk"
+        "the database's disk has no room for this, beside the little that the server needs to work; remove some files, whose space is free a few seconds later, end any long reader of the database such as a backup, or free space on that disk"
     )]
     DiskFull,
     #[error("page {0} was retired, and its record has been deleted since, as keep_retired asks")]
@@ -143,6 +145,7 @@ impl Rejection {
             | Self::Refused { index, .. }
             | Self::Unstorable { index, .. }
             | Self::Over { index }
+            | Self::NeverOnAir { index, .. }
             | Self::Started { index } => Some(*index),
             _ => None,
         }

@@ -31,7 +31,8 @@ pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
         let mut page = new_page(&format!("p{name}"), rng.u32(2..40));
         let start = if rng.u8(..8) == 0 { rng.u64(..80) } else { 0 };
         page.from = (start > 0).then(|| moment(start));
-        page.until = (rng.u8(..4) == 0).then(|| moment(start + rng.u64(1..120)));
+        let longest_span = rng.choice([20, 120]).unwrap();
+        page.until = (rng.u8(..4) == 0).then(|| moment(start + rng.u64(1..longest_span)));
         page.content = (rng.u8(..3) == 0).then(|| Arc::new(content(rng)));
         pages.push(page);
     }

@@ -371,7 +371,7 @@ fn the_promises_hold_under_every_fault() {
     }
     println!("{struck:#?}");
     assert!(
-        chosen.is_some() || struck.len() == 18,
+        chosen.is_some() || struck.len() == 19,
         "some kind of fault or change never happened"
     );
 }

@@ -2,8 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use num_integer::Integer;
+
 use super::disk::Image;
 use crate::page::Page;
+use crate::schedule::Leaf;
 
 /// How far around a slot the table reaches. It is longer than any window, `from` or `until` of the simulation.
 const REACH: u64 = 250;
@@ -18,6 +21,12 @@ fn broadcasts(page: &Page, now: u64) -> impl Iterator<Item = u64> {
 
 pub fn check(image: &Image, now: u64) {
     let pages = || image.rows.values().map(|row| &row.page);
+    for page in pages().filter(|page| page.is_listed()) {
+        assert!(
+            page.life.end_slot.is_none_or(|end| page.first_slot < end),
+            "1: {page:?} was accepted and is never on air"
+        );
+    }
     let mut table = HashMap::new();
     for page in pages() {
         for slot in broadcasts(page, now) {
@@ -32,6 +41,64 @@ pub fn check(image: &Image, now: u64) {
         check_contents(&line, image);
     }
     check_files(image);
+}
+
+/// Checks that each page with a new window left its channel only if that had no leaf for it.
+/// `before` and `after` are the images around one commit.
+pub fn check_moves(before: &Image, after: &Image) {
+    let is_new = |page: &Page| !before.rows.contains_key(&page.id);
+    for successor in after
+        .rows
+        .values()
+        .map(|row| &row.page)
+        .filter(|page| is_new(page))
+    {
+        let Some(old) = successor.life.replaces.map(|id| &after.rows[&id]) else {
+            continue;
+        };
+        let channel = old.page.leaf.channel;
+        if successor.leaf.channel == channel || successor.window == old.page.window {
+            continue;
+        }
+        let others: Vec<_> = (after.rows.values())
+            .filter(|row| row.page.id < successor.id && row.page.id != old.page.id)
+            .filter(|row| row.page.leaf.channel == channel)
+            .collect();
+        // The order within the commit is unknown, so every page that may have had a leaf counts.
+        let taken: Vec<Leaf> = (others.iter())
+            .filter(|row| {
+                before
+                    .rows
+                    .get(&row.page.id)
+                    .is_none_or(|row| row.page.is_seated())
+            })
+            .map(|row| row.page.leaf)
+            .collect();
+        let is_free = |period: u32, offset: u32| {
+            taken.iter().all(|leaf| {
+                let common = period.gcd(&leaf.period.get());
+                offset % common != leaf.offset % common
+            })
+        };
+        // The tree's nodes are the ancestors of its pages, and the siblings of those.
+        for row in others
+            .into_iter()
+            .filter(|row| row.page.is_seated())
+            .chain([old])
+        {
+            let mut parent = 1;
+            for arity in [&[1], row.placement().unwrap().splits.arities()].concat() {
+                let period = parent * arity;
+                let mut offsets =
+                    (0..arity).map(|nth| row.page.leaf.offset % parent + nth * parent);
+                assert!(
+                    period > successor.window.get() || !offsets.any(|at| is_free(period, at)),
+                    "1: {successor:?} left channel {channel}, which had a leaf of period {period}"
+                );
+                parent = period;
+            }
+        }
+    }
 }
 
 /// A version's strands start and end together, carry all its parts, and end before the next version starts.
@@ -119,6 +186,10 @@ pub fn count_changes(image: &Image, counts: &mut BTreeMap<&'static str, u32>) {
         };
         count("a window grew", page.window > old.window);
         count("a window shrank", page.window < old.window);
+        count(
+            "a new window moved a page",
+            page.window != old.window && page.leaf.channel != old.leaf.channel,
+        );
         count("a page was compacted", page.window == old.window);
         count(
             "a successor was replaced before its start",

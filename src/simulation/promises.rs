@@ -9,7 +9,7 @@ use super::disk::{Disk, Handle};
 use super::names;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{Done, Service};
+use crate::service::{Cycle, Done, Service, View};
 
 #[derive(Default)]
 pub struct Promises {
@@ -22,6 +22,8 @@ pub struct Promises {
     ends: BTreeMap<PageId, Option<Slot>>,
     /// The revisions whose whole table has been checked.
     checked: BTreeSet<u64>,
+    /// The last revision whose successors have been checked against the commit before.
+    moves_checked_through: u64,
 }
 
 impl Promises {
@@ -93,6 +95,12 @@ impl Promises {
         if self.checked.insert(state.revision) {
             names::check(image, view.current_slot.0);
         }
+        let mut images = disk.history.range(self.moves_checked_through..).peekable();
+        while let (Some((_, before)), Some((revision, after))) = (images.next(), images.peek()) {
+            names::check_moves(before, after);
+            self.moves_checked_through = **revision;
+        }
+        check_cycles(&view);
 
         let h = stored()
             .filter(|page| page.is_live())
@@ -187,6 +195,35 @@ impl Promises {
             handle.calls.load(Relaxed),
             calls,
             "6: a read touched the store"
+        );
+    }
+}
+
+/// Checks each channel's cycle against its slots, at both ends of the span that the cycle claims.
+fn check_cycles(view: &View) {
+    let state = &view.state;
+    for channel in (1..=state.schedule.forest.created()).map(ChannelId) {
+        let Some(cycle) = Cycle::of(state, channel, view.next_slot()) else {
+            continue;
+        };
+        let pages = cycle.lay_out();
+        let (from, length) = (cycle.from.0, pages.len() as u64);
+        let until = cycle.until.map_or(from + 300, |until| until.0);
+        assert!(from < until, "1: a cycle holds for no slot");
+        let is_near_an_end = |slot: &u64| *slot < from + 20 || *slot + 20 >= until;
+        for slot in (from..until).filter(is_near_an_end) {
+            assert_eq!(
+                pages[(slot % length) as usize],
+                state.on_air(channel, Slot(slot)),
+                "1: the cycle of channel {channel} is wrong in slot {slot}"
+            );
+        }
+        assert!(
+            pages
+                .iter()
+                .flatten()
+                .all(|page| page.life.from <= Some(cycle.from)),
+            "1: the cycle of channel {channel} has a page before its start"
         );
     }
 }

@@ -7,6 +7,7 @@
 mod access;
 mod air;
 mod air_state;
+mod answers;
 mod apply;
 mod certificates;
 mod changes;

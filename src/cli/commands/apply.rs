@@ -129,7 +129,10 @@ impl Apply {
                     page.name.to_string(),
                     page.id.to_string(),
                     window,
-                    page.channel.to_string(),
+                    match change.moved_from {
+                        Some(old) => format!("{old} -> {}", page.channel),
+                        None => page.channel.to_string(),
+                    },
                 ]
             });
             terminal::table(["action", "name", ">id", ">window", ">channel"], rows)?;
@@ -156,6 +159,17 @@ impl Apply {
             applied.channels_before,
             applied.channels
         ))?;
+        let moved = applied
+            .changes
+            .iter()
+            .filter_map(|it| it.moved_from)
+            .count();
+        if moved > 0 {
+            say(format!(
+                "Moved to another channel, for lack of room: {}. Receivers must hear the new channel.",
+                counted(moved as u64, "page")
+            ))?;
+        }
         if applied.expired > 0 {
             say(format!(
                 "Listed, and off the air because until has passed: {}.",

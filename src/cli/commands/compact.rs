@@ -58,6 +58,7 @@ impl Compact {
         say(format!(
             "{verb} {pages}. Channels: {channels_before} before, {channels_after} after."
         ))?;
+        eprintln!("Each successor is on another channel, which its receivers must hear.");
         if self.no_wait {
             say(format!("They are free from {done_at}."))?;
         }

@@ -206,6 +206,12 @@ async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
         if let Some(old) = &old {
             warn_of_dropped_times(old, &change.page);
         }
+        if let Some(old) = change.moved_from {
+            terminal::warn(format!(
+                "channel {old} has no room for that window, so the page moves to channel {0}; receivers must now hear channel {0}",
+                change.page.channel
+            ));
+        }
         return Ok(change.page);
     }
     let unchanged = client.page_named(&name).await?;

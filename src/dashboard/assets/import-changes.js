@@ -8,7 +8,7 @@ import { cell, hint, listRows, table } from "./widgets.js";
 
 /** @import { Page, Status } from "./api.js" */
 /**
- * @typedef {{name: string, action: string, page: Page}} Change
+ * @typedef {{name: string, action: string, moved_from?: number, page: Page}} Change
  * @typedef {{changes: Change[], unchanged: number, unlisted: number, channels_before: number, channels: number}} Applied
  * @typedef {{page: Page, contents: string[]}} Old `contents` has the old and the new, if they differ.
  */
@@ -69,6 +69,7 @@ function differences({ action, page }, old, status) {
   /** @type {Record<string, (page: Page) => string>} */
   const fields = {
     Window: ({ window }) => `${slotTime(window, status)} (${count(window, "slot")})`,
+    Channel: ({ channel }) => String(channel),
     Start: ({ from_at }) => (from_at ? dateTime(from_at) : "none"),
     End: ({ end_slot, end_at }) => (end_slot === null ? "none" : dateTime(end_at)),
     Metadata: ({ metadata }) => (metadata === null ? "none" : JSON.stringify(metadata)),
@@ -82,6 +83,7 @@ function differences({ action, page }, old, status) {
 export function changeList(applied, old, status) {
   const { changes, unchanged, unlisted, channels_before, channels } = applied;
   const counts = groupsOf(applied).map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
+  const moved = changes.filter((change) => change.moved_from).length;
   const rows = shownOf(applied).map((change) =>
     h(
       "tr",
@@ -97,6 +99,8 @@ export function changeList(applied, old, status) {
       {},
       `${counts.join(", ")}, ${number(unchanged)} unchanged. Channels: ${number(channels_before)} before, ${number(channels)} after.`,
     ),
+    moved > 0 &&
+      h("p", {}, `Moved to another channel, for lack of room: ${count(moved, "page")}. Receivers must hear the new channel.`),
     unlisted > 0 && hint(`Not listed, and left on air: ${count(unlisted, "page")}.`),
     rows.length > 0 && table(["Page", "Change", "Values"], rows),
     changes.length > rows.length && hint(`And ${count(changes.length - rows.length, "more change")}.`),

@@ -20,7 +20,7 @@ const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
 /// Make the schedule match a list
 ///
 /// All or nothing, and safe to repeat. A page with a new window is replaced: it keeps its name, metadata and content, and
-/// its name is never away for longer than the old window. An error names the `index` of the page at fault.
+/// its name is never away for longer than the old window. It stays on its channel unless `moved_from` says otherwise. An error names the `index` of the page at fault.
 #[utoipa::path(post, path = "/v1/pages/apply", tag = "pages", request_body = ApplyRequest, responses(
     (status = 200, description = "What has changed, or would", body = ApplyResult, headers(("Lacecast-Revision" = u64))),
     (status = 409, description = "`no_capacity`, `name_taken` or `page_started`; nothing has changed"),
@@ -59,6 +59,10 @@ pub(super) async fn apply_list(
             .map(move |(action, page)| AppliedChange {
                 name: page.name.as_str().into(),
                 action: name_of(action),
+                moved_from: match action {
+                    Action::Replaced { moved_from } => moved_from.map(|channel| channel.0),
+                    _ => None,
+                },
                 page: page_body(&page, &clock),
             });
         Ok((
@@ -101,7 +105,7 @@ fn read(bytes: &[u8], app: &App) -> Result<Asked, Problem> {
 fn name_of(action: Action) -> ActionName {
     match action {
         Action::Added => ActionName::Added,
-        Action::Replaced => ActionName::Replaced,
+        Action::Replaced { .. } => ActionName::Replaced,
         Action::Updated => ActionName::Updated,
         Action::Retired => ActionName::Retired,
     }

@@ -74,6 +74,14 @@ fn a_successor_keeps_the_gap_and_a_longer_window_is_never_refused() {
                 succession.placement.leaf(),
             );
             run.last_id += 1;
+            if new.2.channel != leaf.channel {
+                let mut alone = run.schedule.forest.clone();
+                alone.remove(old_window, leaf);
+                let open_periods =
+                    (0..60).filter_map(|slot| alone.open_around(leaf.channel, Slot(slot)));
+                let shortest = open_periods.map(|open| open.period).min();
+                assert!(shortest > Some(new_window.into()), "{name}");
+            }
             if succession.overlaps {
                 verify(run.pages.iter().copied().chain([new])).unwrap();
             } else {

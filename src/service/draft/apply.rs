@@ -138,7 +138,8 @@ impl Draft {
         Ok(difference)
     }
 
-    /// Handovers take room for two pages for a while. If that leaves too little, it is tried again with as few as can be.
+    /// A handover that overlaps takes room for two pages for a while. Overlaps are avoided if another
+    /// page of the list may need that room to stay on its channel, or if the list is refused with them.
     fn carry_out(
         &mut self,
         list: &List,
@@ -157,11 +158,15 @@ impl Draft {
         let mut attempt = |sparingly| {
             self.all_or_none(|draft| draft.make_changes(list, difference, effect, sparingly))
         };
-        let mut outcome = attempt(false);
-        if replaced > 0 && matches!(outcome, Err((_, Refusal::NoCapacity { .. }))) {
-            outcome = attempt(true);
+        let outgrows_leaf =
+            |edit: &Edit| list.pages[edit.index].window < edit.page.leaf.period.into();
+        if replaced > 1 && difference.changed.iter().any(outgrows_leaf) {
+            return attempt(true);
         }
-        outcome.map_err(|(index, refusal)| Rejection::Refused { index, refusal })
+        match attempt(false) {
+            Err(_) if replaced > 0 => attempt(true),
+            outcome => outcome,
+        }
     }
 
     /// What frees room comes first: retirements, longer windows, shorter ones, and last new pages.
@@ -172,7 +177,7 @@ impl Draft {
         difference: &Difference,
         effect: Slot,
         sparingly: bool,
-    ) -> Result<Vec<(Action, Page)>, (usize, Refusal)> {
+    ) -> Result<Vec<(Action, Page)>, Rejection> {
         let last_before = self.state.last_page;
         self.state.revision += 1;
         let mut changes = Vec::new();
@@ -187,28 +192,25 @@ impl Draft {
         let mut edits: Vec<&Edit> = difference.changed.iter().collect();
         edits.sort_by_key(|edit| list.pages[edit.index].window < edit.page.window);
         for edit in edits {
-            let asked = &list.pages[edit.index];
+            let index = edit.index;
+            let asked = &list.pages[index];
             let page = self.update_in_place(edit, asked, effect);
             if asked.window == page.window {
-                changes.push((edit.index, Action::Updated, page));
-            } else {
-                let successor = self.change_window(page, asked, effect, sparingly);
-                changes.push((
-                    edit.index,
-                    Action::Replaced,
-                    successor.map_err(|refusal| (edit.index, refusal))?,
-                ));
+                self.check_airtime(&page, list, index, effect)?;
+                changes.push((index, Action::Updated, page));
+                continue;
             }
+            let old_channel = page.leaf.channel;
+            let successor = self
+                .change_window(page, asked, effect, sparingly)
+                .map_err(|refusal| Rejection::Refused { index, refusal })?;
+            self.check_airtime(&successor, list, index, effect)?;
+            let moved_from = (successor.leaf.channel != old_channel).then_some(old_channel);
+            changes.push((index, Action::Replaced { moved_from }, successor));
         }
 
         let last_successor = self.state.last_page;
-        let asked: Vec<&NewPage> = difference
-            .added
-            .iter()
-            .map(|index| &list.pages[*index])
-            .collect();
-        self.place(&asked, list.order, effect)
-            .map_err(|(at, refusal)| (difference.added[at], refusal))?;
+        self.place(list, &difference.added, effect)?;
         for (index, page) in difference
             .added
             .iter()

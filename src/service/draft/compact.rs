@@ -1,16 +1,20 @@
 //! One round of compaction: replacement with the same window.
 
+use std::collections::HashSet;
+
 use super::edits::{Draft, ROWS_A_REPLACEMENT, start_of};
 use super::request::Done;
 use crate::limits;
 use crate::schedule::compaction::Seat;
 use crate::schedule::succession::Succession;
-use crate::schedule::{ChannelId, Order, PageId};
+use crate::schedule::{ChannelId, Order, PageId, Slot};
 use crate::service::rejection::Rejection;
+use crate::service::state::State;
 
 impl Draft {
     pub(super) fn compact(&mut self) -> Result<Done, Rejection> {
-        self.state.schedule.forest.soonest_from = self.soonest_effect();
+        let soonest = self.soonest_effect();
+        self.state.schedule.forest.soonest_from = soonest;
         let state = &self.state;
         let seats_of = |channel: ChannelId| {
             let ids = state
@@ -27,7 +31,11 @@ impl Draft {
                 })
                 .collect()
         };
-        let channels: Vec<_> = state.occupancy().collect();
+        let pinned = channels_of_brief_pages(state, soonest);
+        let mut channels: Vec<_> = state.occupancy().collect();
+        for occupancy in &mut channels {
+            occupancy.stays |= pinned.contains(&occupancy.channel);
+        }
         let round = state
             .schedule
             .compaction(&channels, &seats_of, limits::COMPACTED_PAGES);
@@ -50,6 +58,13 @@ impl Draft {
                     continue;
                 };
                 let start = start_of(page.life.from, effect);
+                if let Some(end) = page.life.end_slot
+                    && end <= placement.leaf().first_from(start)
+                {
+                    // The page leaves its channel before a successor could take over.
+                    done.done_slot = done.done_slot.max(Some(end));
+                    continue;
+                }
                 let window = page.window;
                 let successor = self.replace(
                     page,
@@ -72,4 +87,18 @@ impl Draft {
         done.channels_after = done.channels_before - round.channels_emptied;
         Ok(done)
     }
+}
+
+/// The channels with a page that starts after `slot` and lasts less than its window. On another leaf,
+/// such a page might never be on air.
+fn channels_of_brief_pages(state: &State, slot: Slot) -> HashSet<ChannelId> {
+    let ending = state.ending_by(Slot(u64::MAX));
+    ending
+        .filter_map(|id| {
+            let page = state.page(id)?;
+            let from = page.life.from.filter(|from| *from > slot)?;
+            let span = page.life.end_slot?.0.saturating_sub(from.0);
+            (page.is_live() && span < page.window.get().into()).then_some(page.leaf.channel)
+        })
+        .collect()
 }

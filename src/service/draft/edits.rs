@@ -8,13 +8,15 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::request::List;
 use crate::page::{Content, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
-use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Refusal, Slot, Window};
+use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Slot, Window};
 use crate::service::current::CurrentState;
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
 use crate::store::{Changes, PageRow};
+use crate::text::counted;
 
 /// A change starts this much later for each row past its first, so that finality runs on while it commits
 /// and transmitters read it.
@@ -222,34 +224,70 @@ impl Draft {
         }
     }
 
-    /// Places new pages, all or none, under the next ids. An error has an index into `asked`.
+    /// Places the pages of the list that have these indices, under the next ids. A refusal for lack
+    /// of room changes nothing. Pages with an end can also be refused after they are placed, so the
+    /// caller must then be inside `all_or_none`.
     pub(super) fn place(
         &mut self,
-        asked: &[&NewPage],
-        order: Order,
+        list: &List,
+        indices: &[usize],
         effect: Slot,
-    ) -> Result<(), (usize, Refusal)> {
+    ) -> Result<(), Rejection> {
         let first = self.next_id();
-        let start = |index: usize| start_of(asked[index].from.map(|from| from.slot), effect);
+        let asked = |nth: usize| &list.pages[indices[nth]];
+        let start = |nth: usize| start_of(asked(nth).from.map(|from| from.slot), effect);
         let schedule = &mut self.state.schedule;
-        let leaves = match asked {
+        let leaves = match indices {
             // One page needs no copy to fall back on, and most requests are one page.
-            [page] if order == Order::Given => vec![
-                schedule
-                    .place_from(first, page.window, start(0))
-                    .map_err(|refusal| (0, refusal))?,
-            ],
+            [_] if list.order == Order::Given => schedule
+                .place_from(first, asked(0).window, start(0))
+                .map(|leaf| vec![leaf])
+                .map_err(|refusal| (0, refusal)),
             _ => {
-                let windows: Vec<_> = asked.iter().map(|page| page.window).collect();
-                schedule.place_all_from(first, &windows, &start, order)?
+                let windows: Vec<_> = indices.iter().map(|at| list.pages[*at].window).collect();
+                schedule.place_all_from(first, &windows, &start, list.order)
             }
         };
-        self.changes.added.reserve(asked.len());
-        for (index, leaf) in leaves.into_iter().enumerate() {
-            let page = self.new_page(asked[index], leaf, start(index));
+        let leaves = leaves.map_err(|(nth, refusal)| Rejection::Refused {
+            index: indices[nth],
+            refusal,
+        })?;
+        self.changes.added.reserve(indices.len());
+        for (nth, leaf) in leaves.into_iter().enumerate() {
+            let page = self.new_page(asked(nth), leaf, start(nth));
+            self.check_airtime(&page, list, indices[nth], effect)?;
             self.add(page, &self.state.schedule.placement_of(leaf));
         }
         Ok(())
+    }
+
+    /// Refuses a page that would end before its first slot. `index` is its place in the list.
+    ///
+    /// The cure that the refusal names holds on any leaf, since a page's first slot comes within one
+    /// window of its start.
+    pub(super) fn check_airtime(
+        &self,
+        page: &Page,
+        list: &List,
+        index: usize,
+        effect: Slot,
+    ) -> Result<(), Rejection> {
+        let Some(until) = list.pages[index].until.filter(|_| !page.is_ever_on_air()) else {
+            return Ok(());
+        };
+        let clock = &self.current.clock;
+        let start = start_of(page.life.from, effect);
+        let safe_end = Slot(start.0 + u64::from(page.window.get()));
+        let safe_until = match clock.starts_at(safe_end) {
+            Some(time) if !until.is_relative => time.to_string(),
+            _ => {
+                let slots_from_now = safe_end.0.saturating_sub(clock.slot_at(clock.now_us()).0);
+                clock.slot_duration.times(slots_from_now).to_string()
+            }
+        };
+        let span = counted(until.slot.0.saturating_sub(start.0).max(1), "slot");
+        let cure = format!("give a window of at most {span}, or an until of {safe_until} or later");
+        Err(Rejection::NeverOnAir { index, cure })
     }
 
     fn new_page(&mut self, asked: &NewPage, leaf: Leaf, start: Slot) -> Page {

@@ -25,11 +25,11 @@ impl Draft {
             {
                 return Err(Rejection::Over { index: fresh[at] });
             }
-            let placed = self.place(&asked, list.order, effect);
-            placed.map_err(|(at, refusal)| Rejection::Refused {
-                index: fresh[at],
-                refusal,
-            })?;
+            if asked.iter().any(|page| page.until.is_some()) {
+                self.all_or_none(|draft| draft.place(list, &fresh, effect))?;
+            } else {
+                self.place(list, &fresh, effect)?;
+            }
             self.state.revision += 1;
             self.added_after(last_before);
             self.nothing_before(effect);

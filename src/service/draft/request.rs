@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::file::{Coding, File, FilePath, Packed, Risk, Sums, Traits};
 use crate::page::{Content, NewPage, Page};
-use crate::schedule::{Order, PageId, Slot, Window};
+use crate::schedule::{ChannelId, Order, PageId, Slot, Window};
 use crate::service::rejection::Rejection;
 use crate::store::{Forgotten, Piece};
 use crate::units::Loss;
@@ -133,7 +133,10 @@ pub struct Applying {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Added,
-    Replaced,
+    Replaced {
+        /// The old page's channel, if the successor is on another.
+        moved_from: Option<ChannelId>,
+    },
     Updated,
     Retired,
 }
