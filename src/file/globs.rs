@@ -25,8 +25,17 @@ impl Globs {
         self.0.matched(path, true).is_ignore()
     }
 
-    /// Whether the file, or a folder that it lies in, matches.
+    /// Whether git would ignore the file: it matches, or a folder that holds it does. No `!`
+    /// pattern brings back a file whose folder matches.
     pub fn match_file(&self, path: &str) -> bool {
+        let path = path.trim_start_matches('/');
+        let mut folders = path.match_indices('/').map(|(end, _)| &path[..end]);
+        folders.any(|folder| self.match_folder(folder)) || self.0.matched(path, false).is_ignore()
+    }
+
+    /// Like `match_file`, for patterns that say what to take. The match nearest to the file
+    /// decides, so a `!` pattern can leave out a file whose folder matches.
+    pub fn select_file(&self, path: &str) -> bool {
         let path = path.trim_start_matches('/');
         self.0.matched_path_or_any_parents(path, false).is_ignore()
     }

@@ -27,6 +27,7 @@ mod limits;
 mod memory;
 mod metrics;
 mod pages;
+mod patterns;
 mod postgres;
 mod publish;
 #[cfg(target_os = "linux")]

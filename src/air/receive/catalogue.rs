@@ -24,7 +24,7 @@ pub struct Filter {
 
 impl Filter {
     pub fn wants(&self, path: &str) -> bool {
-        (self.include.is_empty() || self.include.match_file(path))
+        (self.include.is_empty() || self.include.select_file(path))
             && !self.exclude.match_file(path)
             && self.only.as_ref().is_none_or(|only| only.contains(path))
     }

@@ -114,6 +114,11 @@ impl Receive {
             exclude: globs("--exclude", &self.exclude)?,
             only: None,
         };
+        if filter.include.is_empty() && !self.include.is_empty() {
+            return Err(BadInput(
+                "--include is empty or a comment; give a pattern such as maps/, write \\# for a leading #, or leave --include out to take every file".into(),
+            ));
+        }
         if let Some(playlist) = &self.play {
             if !filter.wants(playlist.as_str()) {
                 return Err(BadInput(format!(
