@@ -5,7 +5,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::body::Bytes;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::{Method, RequestBuilder, Response, Url};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -32,6 +32,11 @@ pub enum Error {
     Refused(Box<Problem>),
     #[error("{server} does not answer like a lacecast server: {cause}")]
     Strange { server: String, cause: String },
+    /// An upload got no answer from lacecast, although other requests do.
+    #[error(
+        "the upload failed ({cause}), although {server} answers other requests; if a proxy is in front of it, check the proxy's log and its limits, such as client_max_body_size in nginx"
+    )]
+    UploadFailed { server: String, cause: String },
 }
 
 impl Error {
@@ -422,11 +427,28 @@ impl Client {
             .map_err(|error| self.unreachable(&error))?;
         match response.status() {
             status if status.is_success() => Ok(response),
-            status => Err(response
-                .json()
-                .await
-                .map_or_else(|_| self.strange(status), Error::Refused)),
+            status => Err(match response.json().await {
+                Ok(problem) => Error::Refused(problem),
+                Err(_) if status == StatusCode::PAYLOAD_TOO_LARGE => self.too_large_for_proxy(),
+                Err(_) => self.strange(status),
+            }),
         }
+    }
+
+    /// The refusal for a 413 that is not a problem document, and so does not come from lacecast.
+    fn too_large_for_proxy(&self) -> Error {
+        Error::Refused(Box::new(Problem {
+            status: StatusCode::PAYLOAD_TOO_LARGE.as_u16(),
+            title: "Content Too Large".into(),
+            detail: format!(
+                "a proxy in front of {} refused the request as too large (413); raise the proxy's limit, which in nginx is client_max_body_size",
+                self.server
+            ),
+            code: "too_large".into(),
+            index: None,
+            shortest_window: None,
+            tight_has_room: None,
+        }))
     }
 
     pub(super) fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> Error {

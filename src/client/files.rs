@@ -9,7 +9,7 @@ use hyper::body::{Bytes, Frame};
 use reqwest::header::CONTENT_LENGTH;
 use reqwest::{Body, Method};
 
-use super::connection::{Client, Download, Result, TRANSFER_TIME};
+use super::connection::{Client, Download, Error, Result, TRANSFER_TIME};
 use crate::api::files::{
     FileBody, FileFilter, FileList, FilePlan, FilePlanRequest, GetFileQuery, PutFileQuery,
 };
@@ -78,12 +78,18 @@ impl Client {
             .request(Method::PUT, &route(path.as_str()))
             .query(query)
             .timeout(TRANSFER_TIME);
-        self.json(
-            request
-                .header(CONTENT_LENGTH, size)
-                .body(Body::wrap(StreamBody::new(frames))),
-        )
-        .await
+        let request = request
+            .header(CONTENT_LENGTH, size)
+            .body(Body::wrap(StreamBody::new(frames)));
+        match self.json(request).await {
+            // A proxy that refuses a body may close the connection before its answer is read.
+            Err(Error::Unreachable { server, cause } | Error::Strange { server, cause })
+                if self.status().await.is_ok() =>
+            {
+                Err(Error::UploadFailed { server, cause })
+            }
+            answer => answer,
+        }
     }
 
     pub async fn remove_file(&self, path: &str) -> Result<FileBody> {
