@@ -1,6 +1,6 @@
 //! When a watched file may go out. It reads no clock and no file: times count from 1970, and come as arguments.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -32,6 +32,8 @@ struct Seen {
     stamped_at: Duration,
     /// This file has been whole once, so it is not being written for the first time.
     settled: Option<Identity>,
+    /// The file has gone out as finished, and has not been written since.
+    is_finished: bool,
     waiting_since: Option<Duration>,
     was_open: bool,
     round: u64,
@@ -39,9 +41,11 @@ struct Seen {
 
 #[derive(Default)]
 pub struct Gate {
-    /// Both are by real path. A notification tells when a file was written, and whether it has been closed since.
+    /// By real path.
     files: HashMap<PathBuf, Seen>,
-    notified: HashMap<PathBuf, (Duration, bool)>,
+    /// The last notification for each real path: its time, and whether it left the file closed.
+    /// The entry of a folder that was moved into place stands for the files inside it.
+    notified: BTreeMap<PathBuf, (Duration, bool)>,
     /// Since when each path on air has had no file, and since when its change has been held.
     absent: HashMap<String, (Duration, u64)>,
     held: HashMap<String, (Duration, u64)>,
@@ -53,6 +57,26 @@ impl Gate {
         self.notified.insert(real, (now, is_closed));
     }
 
+    /// Drops the notifications for a path and for all that lies under it, and returns them.
+    pub fn forget(&mut self, real: &Path) -> Vec<(PathBuf, (Duration, bool))> {
+        let from_here = self.notified.range(real.to_owned()..).map(|(path, _)| path);
+        let paths: Vec<_> = from_here
+            .take_while(|path| path.starts_with(real))
+            .cloned()
+            .collect();
+        let removed = paths.iter().map(|path| self.notified.remove_entry(path));
+        removed.flatten().collect()
+    }
+
+    /// Keeps a file that is open known as open when it, or its folder, gets another name.
+    pub fn rename(&mut self, from: &Path, to: &Path) {
+        for (path, (at, is_closed)) in self.forget(from) {
+            if !is_closed && let Ok(inside) = path.strip_prefix(from) {
+                self.notify(to.iter().chain(inside).collect(), false, at);
+            }
+        }
+    }
+
     pub fn judge(
         &mut self,
         real: &Path,
@@ -62,12 +86,23 @@ impl Gate {
         window: Duration,
         now: Duration,
     ) -> Verdict {
-        let writer = match (writer, self.notified.get(real)) {
+        let seen = self.files.entry(real.into()).or_default();
+        let content = |stamp: Stamp| (stamp.identity, stamp.size, stamp.modified);
+        seen.is_finished &= content(seen.stamp) == content(stamp);
+        let written_at = stamp.changed.min(stamp.modified.unwrap_or(Duration::MAX));
+        let notified = real.ancestors().find_map(|path| self.notified.get(path));
+        let writer = match (writer, notified) {
             (Writer::None | Writer::Unknown, Some((_, false))) => Writer::Unknown,
-            (Writer::Unknown, Some((_, true))) => Writer::None,
+            // A close says nothing about a later write, unless that write is so recent that its
+            // own notifications may still be on their way.
+            (Writer::Unknown, Some((at, true)))
+                if written_at <= *at || now < written_at + QUIET =>
+            {
+                Writer::None
+            }
+            (Writer::Unknown, _) if seen.is_finished => Writer::None,
             (writer, _) => writer,
         };
-        let seen = self.files.entry(real.into()).or_default();
         if seen.stamp != stamp {
             // Another machine's clock may be ahead.
             (seen.stamp, seen.stamped_at) = (stamp, stamp.changed.min(now));
@@ -80,7 +115,7 @@ impl Gate {
         }
         let is_start = self.round == 0;
         seen.round = self.round;
-        let was_whole = is_start && (is_on_air || writer != Writer::Writing);
+        let was_whole = is_start && (is_on_air || writer == Writer::Appending);
         if writer == Writer::None || was_whole {
             seen.settled = Some(stamp.identity);
         }
@@ -97,6 +132,7 @@ impl Gate {
             Writer::Appending | Writer::Writing if !is_settled => Verdict::BeingWritten,
             _ if until_quiet.is_zero() => {
                 (seen.settled, seen.waiting_since) = (Some(stamp.identity), None);
+                seen.is_finished = true;
                 Verdict::Go
             }
             _ if !is_settled => Verdict::BeingWritten,
@@ -169,6 +205,7 @@ mod tests {
     fn round(gate: &mut Gate, inode: u64, changed_ms: u64, writer: Writer, now_ms: u64) -> Verdict {
         let stamp = Stamp {
             identity: (1, inode, None),
+            modified: Some(Duration::from_millis(changed_ms)),
             changed: Duration::from_millis(changed_ms),
             ..Stamp::default()
         };
@@ -222,6 +259,44 @@ mod tests {
         );
         gate.notify("/a".into(), true, 20 * SECOND);
         assert_eq!(round(gate, 1, 9_000, Writer::Unknown, 20_000), Verdict::Go);
+    }
+
+    #[test]
+    fn a_close_does_not_vouch_for_a_later_write() {
+        let gate = &mut Gate::default();
+        gate.notify("/a".into(), true, SECOND);
+        assert_eq!(round(gate, 1, 1_000, Writer::Unknown, 2_000), Verdict::Go);
+        assert_eq!(
+            round(gate, 2, 3_000, Writer::Unknown, 32_000),
+            Verdict::BeingWritten
+        );
+        assert_eq!(round(gate, 2, 3_000, Writer::Unknown, 33_000), Verdict::Go);
+    }
+
+    #[test]
+    fn a_moved_folder_counts_as_finished_except_for_files_known_to_be_open() {
+        for (open, verdict) in [("/old/b", Verdict::Go), ("/old/a", Verdict::BeingWritten)] {
+            let gate = &mut Gate::default();
+            gate.end_round(Duration::ZERO);
+            gate.notify(open.into(), false, SECOND);
+            gate.notify("/".into(), true, 2 * SECOND);
+            gate.rename(Path::new("/old"), Path::new("/"));
+            assert_eq!(round(gate, 1, 1_000, Writer::Unknown, 3_000), verdict);
+        }
+    }
+
+    #[test]
+    fn a_new_mode_alone_does_not_make_a_finished_file_wait_for_a_writer() {
+        let gate = &mut Gate::default();
+        assert_eq!(round(gate, 1, 0, Writer::Unknown, 90_000), Verdict::Go);
+        let stamp = Stamp {
+            changed: 100 * SECOND,
+            is_executable: true,
+            ..gate.files[Path::new("/a")].stamp
+        };
+        let now = 101 * SECOND;
+        let verdict = gate.judge(Path::new("/a"), stamp, Writer::Unknown, true, SECOND, now);
+        assert_eq!(verdict, Verdict::Go);
     }
 
     #[test]

@@ -26,7 +26,6 @@ pub struct Stamp {
     pub modified: Option<Duration>,
     /// Unlike `modified`, no program can set it back.
     pub changed: Duration,
-    pub owner: u32,
     pub is_executable: bool,
 }
 
@@ -49,7 +48,6 @@ impl Stamp {
             Self {
                 identity: (file.dev(), file.ino(), stamp.identity.2),
                 changed: Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32),
-                owner: file.uid(),
                 is_executable: file.mode() & 0o100 != 0,
                 ..stamp
             }

@@ -3,6 +3,7 @@
 pub mod film;
 mod gate;
 pub mod local;
+mod notifier;
 pub mod outcome;
 mod requests;
 pub mod round;

@@ -1,5 +1,7 @@
 //! What a round wants, and what it has done.
 
+use std::time::Duration;
+
 use serde::Serialize;
 
 use super::local::LocalFile;
@@ -38,7 +40,7 @@ pub struct Outcome {
     pub used: f64,
     pub rate_bps: u64,
     pub slot_duration_us: u64,
-    /// Changed files that a watch is holding back.
+    /// Changes and removals that a watch is holding back.
     pub held: usize,
 }
 
@@ -68,4 +70,15 @@ impl Wanted {
 pub struct Server {
     pub status: Status,
     pub slot: SlotDuration,
+}
+
+impl Server {
+    /// How long until a change or a removal would leave this version one whole window on air.
+    /// Either takes effect after the slots that are final.
+    pub fn time_to_complete(&self, file: &FileBody) -> Duration {
+        let slots = file
+            .complete_slot
+            .saturating_sub(self.status.final_through + 1);
+        self.slot.times(slots).into()
+    }
 }

@@ -72,6 +72,14 @@ pub async fn put(
     let sent = client.put_file(path, &query, bar.wrap_read(bytes), stamp.size);
     Ok(sent.await?)
 }
+
+/// Whether an upload was stopped by its size or by a proxy, so that other files may still pass.
+pub fn is_blocked_upload(error: &Error) -> bool {
+    error.downcast_ref().is_some_and(|error: &client::Error| {
+        error.status() == Some(413) || matches!(error, client::Error::UploadFailed { .. })
+    })
+}
+
 /// Whether the server has refused what was asked, and is itself well.
 pub fn is_refusal(error: &Error) -> bool {
     let status = error.downcast_ref().and_then(client::Error::status);

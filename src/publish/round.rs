@@ -10,18 +10,19 @@ use jiff::Timestamp;
 use super::gate::{Gate, QUIET, Verdict};
 use super::local::{LocalFile, Stamp};
 use super::outcome::{Action, Change, Outcome, Server, Sums, Wanted};
-use super::requests::{self, is_refusal};
+use super::requests::{self, is_blocked_upload, is_refusal};
 use super::rules::{Found, Rules};
 use super::voice::Voice;
 use super::writers::{Writer, Writers};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
 use crate::client::Client;
+use crate::text::counted;
 use crate::units::SlotDuration;
 
 /// How soon a watch looks again at a file that is open, or that the server has refused.
 const POLL: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_secs(5);
+pub(super) const RETRY: Duration = Duration::from_secs(5);
 
 pub fn now() -> Duration {
     SystemTime::now()
@@ -55,7 +56,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    fn again_in(&mut self, time: Duration) {
+    pub(super) fn again_in(&mut self, time: Duration) {
         self.again_at = Some(self.again_at.unwrap_or(Duration::MAX).min(now() + time));
     }
 }
@@ -93,10 +94,11 @@ impl Publisher {
         drop(reading);
         others.retain(|path, _| !self.lies_in(path, &unread));
         let unlisted = if self.prunes { 0 } else { others.len() };
-        let removed: Vec<_> = others
+        others.retain(|_, _| self.prunes);
+        let (removed, leaving): (Vec<_>, Vec<_>) = others
             .into_values()
-            .filter(|old| self.prunes && self.may_remove(&old.path))
-            .collect();
+            .partition(|old| !self.is_watching || self.may_remove(old, &server));
+        held += leaving.len();
 
         let has_published = self.watch.has_published;
         let is_idle =
@@ -112,7 +114,10 @@ impl Publisher {
         };
         let plan = match plan {
             // One file that does not fit must not hold up the others, so each is tried alone.
-            Err(error) if has_published && is_refusal(&error) => unplanned(),
+            // In the first round too, a removal that is held may yet make room.
+            Err(error) if (has_published || !leaving.is_empty()) && is_refusal(&error) => {
+                unplanned()
+            }
             plan => plan?,
         };
         let changes = self.send(&wanted, &plan, removed).await?;
@@ -179,9 +184,24 @@ impl Publisher {
         Ok(())
     }
 
-    fn may_remove(&mut self, path: &str) -> bool {
-        self.watch.again_in(QUIET);
-        !self.watch.has_published || self.watch.gate.may_remove(path, now())
+    /// Whether a watch may take a file that is gone from the disk off the air now.
+    fn may_remove(&mut self, old: &FileBody, server: &Server) -> bool {
+        let (watch, path) = (&mut self.watch, &old.path);
+        if !watch.gate.may_remove(path, now()) && watch.has_published {
+            watch.again_in(QUIET);
+            return false;
+        }
+        let hold = server.time_to_complete(old);
+        if !hold.is_zero() {
+            watch.again_in(hold);
+            self.voice.note(format!("removal {path}"), || {
+                format!(
+                    "the removal of {path} is held until {:.0}, so that receivers can finish it; publish --prune without --watch removes it at once",
+                    time_after(hold)
+                )
+            });
+        }
+        hold.is_zero()
     }
 
     /// For a watch. `None` if the file is to stay as it is on air for now.
@@ -218,7 +238,7 @@ impl Publisher {
                 watch.again_in(POLL);
                 self.voice.note(format!("open {path}"), || {
                     let cure = match writers.of(&file.stamp) {
-                        Writer::Unknown => "; that writer cannot be seen, so the wait is up to 30 s unless publish runs as the file's owner",
+                        Writer::Unknown => "; no writer can be seen, so it goes out once it is closed, or after 30 s with no change",
                         _ => "",
                     };
                     format!("{path} is held until its writer has finished{cure}")
@@ -234,20 +254,15 @@ impl Publisher {
         }
         let wanted = compared?;
         if let Some(old) = old.filter(|_| wanted.action.is_some()) {
-            // A change takes effect after the slots that are final.
-            let rest = times(
-                old.complete_slot
-                    .saturating_sub(server.status.final_through + 1),
-            );
             let hold = watch.gate.hold(
                 path.as_str(),
-                rest,
+                server.time_to_complete(old),
                 [times(old.window.into()), window],
                 now(),
             );
             if !hold.is_zero() {
                 watch.again_in(hold);
-                let until = Timestamp::now().checked_add(hold).unwrap_or(Timestamp::MAX);
+                let until = time_after(hold);
                 let text = || {
                     format!(
                         "the change of {path} is held until {until:.0}, so that receivers can finish the version before"
@@ -366,6 +381,7 @@ impl Publisher {
             .filter_map(|file| Some((file, file.action?)))
             .collect();
         let bar = (self.voice.transfer)(due.iter().map(|(file, _)| file.local.stamp.size).sum());
+        let mut blocked = None;
         for (wanted, action) in due {
             let local = &wanted.local;
             let path = local.path.to_string();
@@ -378,9 +394,19 @@ impl Publisher {
                 Ok(file) => file,
                 Err(fault)
                     if self.is_watching
-                        && (is_refusal(&fault) || local.stamp_now().ok() != Some(local.stamp)) =>
+                        && (is_refusal(&fault)
+                            || is_blocked_upload(&fault)
+                            || local.stamp_now().ok() != Some(local.stamp)) =>
                 {
                     self.pass_over(fault.context(format!("{path} was not published")))?;
+                    continue;
+                }
+                // A single round ends with the last such fault, and warns of the earlier ones.
+                Err(fault) if is_blocked_upload(&fault) => {
+                    if let Some((path, fault)) = blocked.replace((path, fault)) {
+                        self.voice
+                            .warn(format!("{path} was not published: {fault:#}"));
+                    }
                     continue;
                 }
                 Err(error) => {
@@ -398,9 +424,17 @@ impl Publisher {
                 file,
             });
         }
+        if let Some((path, fault)) = blocked {
+            let done = counted(changes.len() as u64, "other change");
+            return Err(fault.context(format!("{path} was not published, and {done} went through")));
+        }
         changes.sort_by(|a, b| a.path.cmp(&b.path));
         Ok(changes)
     }
+}
+
+fn time_after(wait: Duration) -> Timestamp {
+    Timestamp::now().checked_add(wait).unwrap_or(Timestamp::MAX)
 }
 
 fn is_packed(file: &FileBody) -> bool {

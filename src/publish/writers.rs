@@ -1,4 +1,9 @@
-//! Which files some process has open for writing. Notifications miss a file in a new folder, and one that was opened earlier.
+//! Finds the files that some process has open for writing. Notifications miss a file in a new
+//! folder, and one that was opened earlier.
+//!
+//! `/proc` can show that a file has a writer, but never that it has none. Even from root it hides
+//! the processes of other containers and those with more capabilities. From other users it also
+//! hides their own processes that are not dumpable, such as an SFTP server.
 
 use std::collections::HashMap;
 
@@ -6,8 +11,9 @@ use super::local::Stamp;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Writer {
+    /// The file is known to be closed. Only the gate concludes this, from notifications.
     None,
-    /// Notifications have not told, and this process cannot look: the file is another user's, or this is not Linux.
+    /// No writer can be seen, but there may be one.
     Unknown,
     Appending,
     Writing,
@@ -17,8 +23,13 @@ pub enum Writer {
 #[derive(Default)]
 pub struct Writers(HashMap<(u64, u64), Writer>);
 
-#[cfg(target_os = "linux")]
 impl Writers {
+    #[cfg(not(target_os = "linux"))]
+    pub fn look() -> Self {
+        Self::default()
+    }
+
+    #[cfg(target_os = "linux")]
     pub fn look() -> Self {
         use std::fs;
         use std::os::unix::fs::MetadataExt;
@@ -55,23 +66,8 @@ impl Writers {
     }
 
     pub fn of(&self, file: &Stamp) -> Writer {
-        let user = rustix::process::geteuid();
-        match self.0.get(&(file.identity.0, file.identity.1)) {
-            Some(writer) => *writer,
-            None if user.is_root() || user.as_raw() == file.owner => Writer::None,
-            None => Writer::Unknown,
-        }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-impl Writers {
-    pub fn look() -> Self {
-        Self::default()
-    }
-
-    pub fn of(&self, _: &Stamp) -> Writer {
-        Writer::Unknown
+        let found = self.0.get(&(file.identity.0, file.identity.1));
+        found.copied().unwrap_or(Writer::Unknown)
     }
 }
 
@@ -86,7 +82,7 @@ mod tests {
         let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
         let stamp = Stamp::of(&path.metadata().unwrap());
         let _reader = File::open(&path).unwrap();
-        assert_eq!(Writers::look().of(&stamp), Writer::None);
+        assert_eq!(Writers::look().of(&stamp), Writer::Unknown);
         let _log = File::options().append(true).open(&path).unwrap();
         assert_eq!(Writers::look().of(&stamp), Writer::Appending);
         let _writer = File::options().write(true).open(&path).unwrap();

@@ -49,6 +49,16 @@ pub async fn until_alike(a: &TempDir, b: &TempDir) {
     .await;
 }
 
+/// Closes these files in sight of a watch that has just started. The watch cannot know otherwise
+/// that files written before its start are finished, and would hold them for 30 s.
+pub async fn close_again(watch: &mut Process, folder: &TempDir, files: &[&str]) {
+    watch.logged("is held until its writer").await;
+    for file in files {
+        let path = folder.path().join(file);
+        fs::File::options().append(true).open(path).unwrap();
+    }
+}
+
 /// A receiver, and its address.
 pub async fn receive(into: &TempDir, flags: &[&str]) -> (Process, String) {
     let mut command = lacecast(&["receive", name(into), "--udp", "127.0.0.1:0", "--json"]);
@@ -366,7 +376,7 @@ async fn a_list_gives_each_file_its_window_and_prune_keeps_to_the_prefix() {
 async fn a_watch_waits_for_the_writer_and_for_the_receivers() {
     let source = folder(&[("a", 10)]);
     let server = Server::new(&LINK).await;
-    let _watch = Process::start(&mut server.command(&[
+    let mut watch = Process::start(&mut server.command(&[
         "publish",
         name(&source),
         "--window",
@@ -382,6 +392,7 @@ async fn a_watch_waits_for_the_writer_and_for_the_receivers() {
         })
         .await
     };
+    close_again(&mut watch, &source, &["a"]).await;
     let first = on_air("a", 10).await;
     fs::write(source.path().join("a"), "eleven byte").unwrap();
     let mut slow = fs::File::create(source.path().join("b")).unwrap();
@@ -417,19 +428,21 @@ async fn a_watch_follows_a_swapped_folder_and_a_list_s_files_elsewhere() {
     )
     .unwrap();
     let server = Server::new(&LINK).await;
-    let _folder = Process::start(&mut server.command(&[
+    let mut of_folder = Process::start(&mut server.command(&[
         "publish",
         &at("site"),
         "--window",
         "100ms",
         "--watch",
     ]));
-    let _list = Process::start(&mut server.command(&[
+    let mut of_list = Process::start(&mut server.command(&[
         "publish",
         "--list",
         &at("lists/files.csv"),
         "--watch",
     ]));
+    close_again(&mut of_folder, &root, &["site/a"]).await;
+    close_again(&mut of_list, &root, &["data/q"]).await;
     // Sooner than a rescan would find them.
     let on_air = async |sizes: [u64; 2]| {
         let sizes = async || {

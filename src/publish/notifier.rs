@@ -1,0 +1,226 @@
+//! Subscribes to the system's notifications of changed files, and passes them to the gate.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RenameMode};
+use notify::{ErrorKind, Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use rustix::io::Errno;
+use tokio::sync::mpsc::UnboundedSender;
+use walkdir::WalkDir;
+
+use super::local::{Identity, Stamp};
+use super::round::{RETRY, Watch, now};
+use super::voice::Voice;
+
+/// Call `renew` after each round, and `handle_event` with each event that the sender gets.
+pub struct Notifier {
+    sender: UnboundedSender<notify::Result<Event>>,
+    /// `None` until the system has granted one.
+    watcher: Option<RecommendedWatcher>,
+    watched: BTreeMap<PathBuf, Identity>,
+}
+
+impl Notifier {
+    pub fn new(sender: UnboundedSender<notify::Result<Event>>) -> Self {
+        Self {
+            sender,
+            watcher: None,
+            watched: BTreeMap::new(),
+        }
+    }
+
+    /// Watches the folders of the last round, and returns whether any is newly watched. A folder
+    /// that cannot be watched is reported, and tried again by the next call.
+    ///
+    /// Editors save a file by replacing it, so a single file is watched through its folder.
+    pub fn renew(&mut self, watch: &mut Watch, voice: &mut Voice) -> bool {
+        let parents = watch.named.iter().filter_map(|file| file.parent());
+        let mut wanted = BTreeMap::new();
+        for folder in watch.folders.iter().map(PathBuf::as_path).chain(parents) {
+            if !wanted.contains_key(folder)
+                && let Ok(found) = folder.metadata()
+            {
+                wanted.insert(folder.to_owned(), Stamp::of(&found).identity);
+            }
+        }
+        let is_stale = |folder: &PathBuf, old: &mut Identity| wanted.get(folder) != Some(old);
+        for (folder, _) in self.watched.extract_if(.., is_stale) {
+            if let Some(watcher) = &mut self.watcher {
+                watcher.unwatch(&folder).ok();
+            }
+        }
+        wanted.retain(|folder, _| !self.watched.contains_key(folder));
+        let (mut has_new, mut first_fault) = (false, None);
+        for (folder, identity) in wanted {
+            let Err(error) = self.add(&folder, identity) else {
+                has_new = true;
+                continue;
+            };
+            if let Some((what, sysctl)) = exhausted_limit(&error) {
+                first_fault = Some(format!(
+                    "inotify has no {what} left; raise the sysctl fs.inotify.{sysctl}"
+                ));
+                watch.again_in(RETRY);
+                break;
+            } else if !matches!(error.kind, ErrorKind::PathNotFound) {
+                first_fault.get_or_insert(format!("a folder cannot be watched: {error}"));
+            }
+        }
+        if let Some(fault) = first_fault {
+            voice.warn(format!(
+                "{fault}. Changes can take 30 s or more to go out until a later try succeeds"
+            ));
+        }
+        has_new
+    }
+
+    fn add(&mut self, folder: &Path, identity: Identity) -> notify::Result<()> {
+        let watcher = match &mut self.watcher {
+            Some(watcher) => watcher,
+            none => {
+                let sender = self.sender.clone();
+                none.insert(notify::recommended_watcher(move |event| {
+                    drop(sender.send(event))
+                })?)
+            }
+        };
+        watcher.watch(folder, RecursiveMode::NonRecursive)?;
+        self.watched.insert(folder.into(), identity);
+        Ok(())
+    }
+
+    /// Watches a folder that has just been made without waiting for a round, because a file that
+    /// is closed unnoticed waits for 30 s. `renew` drops excluded folders, and reports any fault.
+    fn add_new_folder(&mut self, folder: &Path, watch: &mut Watch) {
+        let entries = WalkDir::new(folder).follow_root_links(false).into_iter();
+        for entry in entries
+            .filter_entry(|entry| entry.file_type().is_dir())
+            .flatten()
+        {
+            if let Ok(found) = entry.metadata()
+                && self.add(entry.path(), Stamp::of(&found).identity).is_ok()
+            {
+                watch.folders.insert(entry.into_path());
+            }
+        }
+    }
+
+    /// Returns whether the event calls for a round.
+    pub fn handle_event(&mut self, event: notify::Result<Event>, watch: &mut Watch) -> bool {
+        let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
+            // Events were lost, so any file may have been opened again.
+            watch.gate.forget(Path::new("/"));
+            return true;
+        };
+        // This event repeats a `From` and a `To`, which have been handled.
+        if let (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) =
+            (event.kind, &event.paths[..])
+        {
+            watch.gate.rename(from, to);
+            return false;
+        }
+        let mut matters = false;
+        for path in event.paths {
+            let is_in_folder = path
+                .parent()
+                .is_some_and(|folder| watch.folders.contains(folder));
+            if !is_in_folder && !watch.named.contains(&path) && !self.watched.contains_key(&path) {
+                continue;
+            }
+            match event.kind {
+                EventKind::Modify(ModifyKind::Data(_)) => watch.gate.notify(path, false, now()),
+                // The writer has opened the file and written nothing yet.
+                EventKind::Create(CreateKind::File)
+                    if path.metadata().is_ok_and(|file| file.len() == 0) =>
+                {
+                    watch.gate.notify(path, false, now());
+                }
+                EventKind::Create(CreateKind::Folder) => {
+                    watch.gate.forget(&path);
+                    self.add_new_folder(&path, watch);
+                }
+                EventKind::Access(AccessKind::Close(AccessMode::Write)) => {
+                    watch.gate.notify(path, true, now())
+                }
+                EventKind::Modify(ModifyKind::Name(_)) | EventKind::Remove(_) => {
+                    // A folder that is made in the place of another can get the same inode.
+                    if let Some(identity) = self.watched.get_mut(&path) {
+                        *identity = Identity::default();
+                    }
+                    match event.kind {
+                        EventKind::Modify(ModifyKind::Name(RenameMode::From)) => {}
+                        EventKind::Remove(_) => drop(watch.gate.forget(&path)),
+                        // Moving a file or a folder into place is how programs say it is finished.
+                        _ => {
+                            watch.gate.forget(&path);
+                            watch.gate.notify(path, true, now());
+                        }
+                    }
+                }
+                EventKind::Access(_) => continue,
+                _ => {}
+            }
+            matters = true;
+        }
+        matters
+    }
+}
+
+/// What inotify has run out of, and the name of its limit.
+fn exhausted_limit(error: &notify::Error) -> Option<(&'static str, &'static str)> {
+    match &error.kind {
+        ErrorKind::MaxFilesWatch => Some(("watches", "max_user_watches")),
+        // The limit on open files gives the same error, but then no file can be opened either.
+        ErrorKind::Io(error)
+            if Errno::from_io_error(error) == Some(Errno::MFILE) && File::open("/").is_ok() =>
+        {
+            Some(("instances", "max_user_instances"))
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use notify::event::DataChange;
+
+    use super::*;
+
+    fn notifier() -> Notifier {
+        Notifier::new(tokio::sync::mpsc::unbounded_channel().0)
+    }
+
+    #[test]
+    fn what_lies_beside_a_list_is_not_watched_and_calls_for_no_round() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::create_dir(folder.path().join("unreadable")).unwrap();
+        let (mut watch, mut notifier) = (Watch::default(), notifier());
+        watch.named.insert(folder.path().join("list.csv"));
+        assert!(notifier.renew(&mut watch, &mut Voice::silent()));
+        assert!(!notifier.renew(&mut watch, &mut Voice::silent()));
+        assert!(notifier.watched.keys().eq([folder.path()]));
+        for (name, matters) in [
+            ("list.csv", true),
+            ("publish.log", false),
+            ("unreadable", false),
+        ] {
+            let written = Event::new(EventKind::Modify(ModifyKind::Data(DataChange::Any)));
+            let event = Ok(written.add_path(folder.path().join(name)));
+            assert_eq!(notifier.handle_event(event, &mut watch), matters, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_new_folder_and_those_in_it_are_watched_before_the_next_round() {
+        let root = tempfile::tempdir().unwrap();
+        let (new, deep) = (root.path().join("new"), root.path().join("new/deep"));
+        std::fs::create_dir_all(&deep).unwrap();
+        let (mut watch, mut notifier) = (Watch::default(), notifier());
+        watch.folders.insert(root.path().into());
+        let made = Event::new(EventKind::Create(CreateKind::Folder)).add_path(new.clone());
+        assert!(notifier.handle_event(Ok(made), &mut watch));
+        assert!(notifier.watched.keys().eq([&new, &deep]));
+    }
+}
