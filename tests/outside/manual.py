@@ -83,5 +83,12 @@ def check_examples() -> None:
         assert shown and all(text in output for text in shown), output
 
 
+def check_units() -> None:
+    """The manual promises systemd 247. A later systemd accepts specifiers, such as %d, that 247 does not know."""
+    for unit in ROOT.glob("config/*.service"):
+        assert set(re.findall(r"%(.)", unit.read_text())) <= set("inS"), unit
+
+
+check_units()
 check_readme()
 check_examples()
