@@ -10,6 +10,7 @@ pub type Signature = [u8; 64];
 const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const MAKE_PRIVATE: &str = "make one with `openssl genpkey -algorithm ed25519`";
 const MAKE_PUBLIC: &str = "get one with `openssl pkey -pubout -in PRIVATE_KEY`";
+const OPENSSH: &str = "it is a key in OpenSSH's format, which lacecast does not read";
 
 /// Each kind's signed bytes start differently, so that no signature passes for another kind's.
 #[derive(Clone, Copy)]
@@ -44,7 +45,11 @@ impl Signer {
             Err(_) if SubjectPublicKeyInfoDer::from_pem_slice(pem).is_ok() => {
                 return Err("it is a public key; give the private key that belongs to it".into());
             }
-            Err(_) => "it has no private key in PEM, or one that needs a passphrase",
+            Err(_) if is_openssh(pem) => OPENSSH,
+            Err(_) if contains(pem, "ENCRYPTED") => {
+                return Err("its private key needs a passphrase; write a copy that needs none with `openssl pkey -in KEY -out NEW_KEY`".into());
+            }
+            Err(_) => "it has no private key in PEM",
         };
         Err(format!("{what}; {MAKE_PRIVATE}"))
     }
@@ -70,7 +75,10 @@ impl PublicKey {
         }
         let keys: Result<Vec<_>, _> = SubjectPublicKeyInfoDer::pem_slice_iter(pem).collect();
         let keys = keys.ok().filter(|keys| !keys.is_empty());
-        let keys = keys.ok_or_else(|| format!("it has no public key in PEM; {MAKE_PUBLIC}"))?;
+        let keys = keys.ok_or_else(|| match is_openssh(pem) {
+            true => format!("{OPENSSH}; {MAKE_PRIVATE}, and give the public key from `openssl pkey -pubout -in PRIVATE_KEY`"),
+            false => format!("it has no public key in PEM; {MAKE_PUBLIC}"),
+        })?;
         let parse = |der: &SubjectPublicKeyInfoDer| {
             let bytes = der.strip_prefix(PUBLIC_KEY_PREFIX)?;
             ParsedPublicKey::new(&ED25519, bytes).ok().map(Self)
@@ -83,6 +91,22 @@ impl PublicKey {
     pub fn has_signed(&self, message: &[u8], signature: &Signature) -> bool {
         self.0.verify_sig(message, signature).is_ok()
     }
+}
+
+/// Recognizes the private and the public keys that `ssh-keygen` writes.
+fn is_openssh(file: &[u8]) -> bool {
+    let markers = [
+        "BEGIN OPENSSH PRIVATE KEY",
+        "BEGIN SSH2 PUBLIC KEY",
+        "ssh-ed25519 ",
+        "ssh-rsa ",
+        "ecdsa-sha2-",
+    ];
+    markers.iter().any(|marker| contains(file, marker))
+}
+
+fn contains(file: &[u8], text: &str) -> bool {
+    String::from_utf8_lossy(file).contains(text)
 }
 
 /// Some editors put a byte order mark first.
@@ -117,7 +141,16 @@ pub mod tests {
         let ours = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
         let other = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let (private, public) = (ours.serialize_pem(), ours.public_key_pem());
+        let labelled =
+            |label: &str| format!("-----BEGIN {label}-----\nAAAA\n-----END {label}-----\n");
         for (pem, as_private, as_public) in [
+            (labelled("OPENSSH PRIVATE KEY"), OPENSSH, OPENSSH),
+            ("ssh-ed25519 AAAA me@host\n".into(), OPENSSH, OPENSSH),
+            (
+                labelled("ENCRYPTED PRIVATE KEY"),
+                "its private key needs a passphrase",
+                "it has no public key",
+            ),
             (private.clone(), "", "it is a private key"),
             (
                 format!("\u{feff}{}", private.replace('\n', "\r\n")),
