@@ -22,6 +22,9 @@ use crate::text::hex;
 
 /// How many go into one commit. Other writes wait for no more than that.
 const PIECES_A_COMMIT: usize = 4;
+/// Once gzip has saved this much, it makes the whole file smaller. The rest of the largest file
+/// grows by under 400 kB at worst, and under 500 kB of output is not yet cut into pieces.
+const SURE_SAVING_BYTES: u64 = 1 << 20;
 
 /// A file that is arriving. Dropped before it is published, it is swept away.
 pub struct Upload {
@@ -36,9 +39,12 @@ pub struct Upload {
     packing: Option<Packing>,
 }
 
-/// The compressed bytes, which are stored as they come too.
+/// The compressed form of an upload. Its pieces are stored only once gzip is sure to gain.
 struct Packing {
     packer: Packer,
+    gains: bool,
+    /// Whether pieces were discarded before the gain was sure.
+    has_discarded: bool,
     /// These three are of the pieces that have been cut so far.
     pieces: Vec<Piece>,
     size: u64,
@@ -46,6 +52,17 @@ struct Packing {
 }
 
 impl Packing {
+    fn new() -> Self {
+        Self {
+            packer: gzip::packer(),
+            gains: false,
+            has_discarded: false,
+            pieces: Vec::new(),
+            size: 0,
+            sha256: Sha256::new(),
+        }
+    }
+
     /// Takes in the next piece of the original.
     fn pack(mut self, upload: u64, original: &[u8], is_last: bool) -> Self {
         let mut packed = self.packer.write_all(original);
@@ -94,21 +111,50 @@ impl Upload {
     }
 
     /// Compresses the latest piece.
-    async fn pack(&mut self, is_last: bool) {
+    async fn pack(&mut self, is_last: bool) -> Result<(), Rejection> {
         if let Some(piece) = self.pieces.last()
             && let Some(packing) = self.packing.take()
         {
             let (upload, bytes) = (self.id, piece.bytes.clone());
-            self.packing = Some(background(move || packing.pack(upload, &bytes, is_last)).await);
+            let mut packing = background(move || packing.pack(upload, &bytes, is_last)).await;
+            let margin = if is_last { 0 } else { SURE_SAVING_BYTES };
+            if packing.size + margin < self.size {
+                if packing.has_discarded {
+                    packing = self.pack_from_start(is_last).await?;
+                }
+                packing.gains = true;
+            }
+            self.packing = Some(packing);
         }
+        Ok(())
+    }
+
+    /// Compresses all pieces so far again, to make up for compressed pieces that were discarded.
+    async fn pack_from_start(&mut self, is_last: bool) -> Result<Packing, Rejection> {
+        let (upload, mut packing) = (self.id, Packing::new());
+        let count = self.size.div_ceil(PIECE_BYTES as u64) as u32;
+        for number in 0..count {
+            let bytes = match self.pieces.iter().find(|piece| piece.number == number) {
+                Some(piece) => piece.bytes.clone(),
+                None => {
+                    let stored = self.service.store.piece(upload, number).await?;
+                    stored.ok_or(Rejection::UploadLapsed)?
+                }
+            };
+            let is_last = is_last && number + 1 == count;
+            packing = background(move || packing.pack(upload, &bytes, is_last)).await;
+            if packing.pieces.len() >= PIECES_A_COMMIT {
+                self.store(mem::take(&mut packing.pieces)).await?;
+            }
+        }
+        Ok(packing)
     }
 
     async fn start_piece(&mut self) -> Result<(), Rejection> {
-        self.pack(false).await;
+        self.pack(false).await?;
         if self.pieces.len() == PIECES_A_COMMIT {
-            let chunk = self.take_chunk();
-            self.last_stored_us = Some(self.service.current.clock.now_us());
-            self.service.submit(Request::Upload(chunk)).await?;
+            let pieces = self.take_pieces();
+            self.store(pieces).await?;
         }
         self.pieces.push(Piece {
             upload: self.id,
@@ -118,15 +164,23 @@ impl Upload {
         Ok(())
     }
 
-    fn take_chunk(&mut self) -> Chunk {
-        if let Some(packing) = &mut self.packing {
-            self.pieces.append(&mut packing.pieces);
+    fn take_pieces(&mut self) -> Vec<Piece> {
+        match &mut self.packing {
+            Some(packing) if packing.gains => self.pieces.append(&mut packing.pieces),
+            Some(packing) => packing.has_discarded |= !mem::take(&mut packing.pieces).is_empty(),
+            None => {}
         }
-        Chunk {
+        mem::take(&mut self.pieces)
+    }
+
+    async fn store(&mut self, pieces: Vec<Piece>) -> Result<Done, Rejection> {
+        let now_us = self.service.current.clock.now_us();
+        let chunk = Chunk {
             upload: self.id,
-            pieces: mem::take(&mut self.pieces),
-            last_stored_us: self.last_stored_us,
-        }
+            pieces,
+            last_stored_us: self.last_stored_us.replace(now_us),
+        };
+        self.service.submit(Request::Upload(chunk)).await
     }
 
     pub fn sums(&self) -> Sums {
@@ -138,7 +192,7 @@ impl Upload {
 
     /// Commits the last bytes, the record and the strands together. The answer's pages are the strands.
     pub async fn publish(mut self, asked: NewFile) -> Result<Done, Rejection> {
-        self.pack(true).await;
+        self.pack(true).await?;
         self.packing.take_if(|packing| packing.size >= self.size);
         let size = self
             .packing
@@ -154,7 +208,11 @@ impl Upload {
                 original_size: self.size,
                 sha256: hex(&packing.sha256.clone().finalize()),
             }),
-            last_chunk: self.take_chunk(),
+            last_chunk: Chunk {
+                upload: self.id,
+                pieces: self.take_pieces(),
+                last_stored_us: self.last_stored_us,
+            },
         };
         let request = Request::Publish(Box::new(publication));
         self.service.submit(request).await
@@ -220,12 +278,7 @@ impl Service {
             md5: Md5::new(),
             pieces: Vec::new(),
             last_stored_us: None,
-            packing: asked.traits.wants_gzip.then(|| Packing {
-                packer: gzip::packer(),
-                pieces: Vec::new(),
-                size: 0,
-                sha256: Sha256::new(),
-            }),
+            packing: asked.traits.wants_gzip.then(Packing::new),
         })
     }
 

@@ -515,3 +515,37 @@ async fn two_new_servers_give_their_first_files_different_ids_on_air() {
     let (first, second) = tokio::join!(object(), object());
     assert!(first.abs_diff(second) > 10);
 }
+
+#[tokio::test]
+async fn the_gzip_form_is_stored_only_if_it_is_smaller() {
+    let database = Database::new().await;
+    let server = Server::on(&database, &LINK).await;
+    let mut stored = 0;
+    // Zeros before and after noise: no gain, a gain that is lost again, and one that comes late.
+    for (index, (before, after, gains)) in [
+        (0, 0, false),
+        (200, 0, false),
+        (0, 5_000, true),
+        (0, 2_000_000, true),
+        (2_000_000, 0, true),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let bytes = [vec![0; before], noise(1, 1_600_000), vec![0; after]].concat();
+        let target = format!("{index}?window=1min&gzip=true");
+        let file = put(&server, &target, bytes.clone()).await.expect(201);
+        assert_eq!(file["sent_size"] != file["size"], gains, "{index}");
+        stored += bytes.len();
+        if gains {
+            let sent = server.get(&format!("/v1/files/{index}?as_sent=true")).await;
+            let mut unpacked = Vec::new();
+            let mut decoder = flate2::read::GzDecoder::new(sent.bytes.as_slice());
+            decoder.read_to_end(&mut unpacked).unwrap();
+            assert!(unpacked == bytes, "{index}");
+            stored += sent.bytes.len();
+        }
+        let sum = "SELECT CAST(sum(length(bytes)) AS BIGINT) FROM pieces";
+        assert_eq!(database.count(sum).await, stored as i64, "{index}");
+    }
+}
