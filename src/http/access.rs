@@ -187,8 +187,7 @@ impl Access {
         if allowed {
             return Ok(());
         }
-        let detail =
-            "the request comes from a web page of another origin; list that with --cors-origin";
+        let detail = "the request comes from a web page of another origin; list that with --cors-origin. If the page is this server's own, behind a proxy, have the proxy pass on the Host header with its port";
         Err(forbidden("foreign_origin", detail.into()))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::http::HeaderName;
+use axum::http::{HeaderMap, HeaderName};
 use axum::response::{IntoResponse, Response};
 use tokio::sync::Semaphore;
 
@@ -18,6 +18,17 @@ const QUICK_ITEMS: usize = 256;
 
 /// On the answer to a change, the revision that holds it. On a request, the least revision to answer from.
 pub const REVISION: HeaderName = HeaderName::from_static("lacecast-revision");
+
+/// The path under which a proxy serves the API, from `X-Forwarded-Prefix`, with no slash at its
+/// end. Any value but a plain path counts as none, so a `Location` never leads to another host.
+pub fn forwarded_prefix(headers: &HeaderMap) -> &str {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/-._~%".contains(c);
+    headers
+        .get("x-forwarded-prefix")
+        .and_then(|prefix| prefix.to_str().ok())
+        .filter(|path| path.starts_with('/') && !path.contains("//") && path.chars().all(is_plain))
+        .map_or("", |path| path.trim_end_matches('/'))
+}
 
 pub struct Config {
     pub access: Access,

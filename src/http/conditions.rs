@@ -28,28 +28,28 @@ impl Conditions {
     }
 
     /// Whether `If-Match` allows the current tag, which is `None` if there is no resource yet.
+    ///
+    /// RFC 9110 asks for a strong comparison here. But a proxy that compresses an answer marks its
+    /// tag as weak, and that tag still names exactly one version of the stored bytes.
     pub fn matches(&self, current: Option<&str>) -> bool {
         self.if_match
             .as_deref()
-            .is_none_or(|list| current.is_some_and(|tag| any(list, |listed| listed == tag)))
+            .is_none_or(|list| lists(list, current))
     }
 
     /// Whether `If-None-Match` shows that the client has the current tag.
     pub fn already_has(&self, current: Option<&str>) -> bool {
-        let same = |list, tag: &str| {
-            any(list, |listed| {
-                listed.trim_start_matches("W/") == tag.trim_start_matches("W/")
-            })
-        };
         self.if_none_match
             .as_deref()
-            .zip(current)
-            .is_some_and(|(list, tag)| same(list, tag))
+            .is_some_and(|list| lists(list, current))
     }
 }
 
-fn any(list: &str, wanted: impl Fn(&str) -> bool) -> bool {
-    list.split(',')
-        .map(str::trim)
-        .any(|listed| listed == "*" || wanted(listed))
+/// Whether a header's list has the current tag, by weak comparison.
+fn lists(list: &str, current: Option<&str>) -> bool {
+    current.is_some_and(|tag| {
+        list.split(',').map(str::trim).any(|listed| {
+            listed == "*" || listed.trim_start_matches("W/") == tag.trim_start_matches("W/")
+        })
+    })
 }

@@ -231,3 +231,21 @@ async fn a_token_for_this_machine_goes_to_no_proxy() {
     }
     assert_eq!((proxy.connections(), proxy.count("secret")), (0, 0));
 }
+
+#[tokio::test]
+async fn a_location_has_the_prefix_that_a_proxy_names_and_never_another_host() {
+    let server = Server::new(&[]).await;
+    let registering = || server.posting("/v1/pages", json!({"name": "a", "window": 2}));
+    assert_eq!(send(registering()).await.header("location"), "/v1/pages/1");
+    for (prefix, wanted) in [
+        ("/lace", "/lace/v1/pages/1"),
+        ("/a/b/", "/a/b/v1/pages/1"),
+        ("/", "/v1/pages/1"),
+        ("//other.example", "/v1/pages/1"),
+        ("/\\other.example", "/v1/pages/1"),
+        ("https://other.example", "/v1/pages/1"),
+    ] {
+        let answer = send(registering().header("x-forwarded-prefix", prefix)).await;
+        assert_eq!(answer.header("location"), wanted, "{prefix}");
+    }
+}

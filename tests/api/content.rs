@@ -39,7 +39,7 @@ async fn content_has_versions_and_conditions_and_outlives_a_crash() {
         .problem(413, "too_large", "16 bytes");
     for (name, value) in [
         ("if-match", "\"1\""),
-        ("if-match", "W/\"2\""),
+        ("if-match", "W/\"1\""),
         ("if-none-match", "*"),
     ] {
         send(server.putting(1, "stale").header(name, value))
@@ -191,5 +191,32 @@ async fn a_body_of_unknown_length_is_never_taken_for_an_empty_one() {
     ] {
         let answer = answer_to(&server, request).await;
         assert!(answer.contains(" 200 OK\r\n"), "{request}: {answer}");
+    }
+}
+
+#[tokio::test]
+async fn a_tag_that_a_proxy_has_weakened_still_names_its_version() {
+    let server = Server::new(&crate::files::LINK).await;
+    server.register("a", 1_000).await;
+    for path in ["/v1/pages/1/content", "/v1/files/a"] {
+        let window = if path.contains("files") {
+            "?window=9s"
+        } else {
+            ""
+        };
+        let putting = |text| {
+            server
+                .request(Method::PUT, &format!("{path}{window}"))
+                .body(text)
+        };
+        let weak = format!("W/{}", send(putting("one")).await.header("etag"));
+        let getting = server.request(Method::GET, path).header("if-match", &weak);
+        assert_eq!(send(getting).await.bytes, b"one");
+        send(putting("two").header("if-match", &weak))
+            .await
+            .expect(200);
+        send(putting("three").header("if-match", &weak))
+            .await
+            .expect(412);
     }
 }

@@ -11,7 +11,7 @@ use compact_str::CompactString;
 use super::page_input;
 use crate::api::pages::{PageBody, PageContent, PageFilter, PageList, PageRequest, PageWithNext};
 use crate::api::problem::Problem;
-use crate::http::app::{App, AppState, REVISION};
+use crate::http::app::{App, AppState, REVISION, forwarded_prefix};
 use crate::http::body;
 use crate::http::json::Json;
 use crate::http::params::{self, PageKey, Paging, Query};
@@ -83,10 +83,8 @@ pub(super) async fn register_page(
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
     let done = app.service.register(vec![page], Order::Given).await?;
     let page = page_body(&done.pages[0], clock);
-    Ok(changed(
-        &done,
-        ([(LOCATION, format!("/v1/pages/{}", page.id))], Json(page)),
-    ))
+    let location = format!("{}/v1/pages/{}", forwarded_prefix(&headers), page.id);
+    Ok(changed(&done, ([(LOCATION, location)], Json(page))))
 }
 
 /// List the pages that are not retired
