@@ -88,6 +88,8 @@ pub struct PutFileQuery {
     /// With `loss`, the chance that such a receiver misses the window: from 1e-9 to 0.001, which is the default on a change too.
     #[param(value_type = Option<f64>)]
     pub risk: Option<Risk>,
+    /// On a change with no `risk`, keep the margin for loss that the version on air has.
+    pub keep_risk: Option<bool>,
     /// Send it in gzip, if that makes it smaller. Left out on a change, it stays.
     pub gzip: Option<bool>,
     /// The time of last change that receivers give it, in whole seconds from 1970 on. A new time alone changes nothing.

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::coding::Coding;
+use super::odds::Risk;
 use super::path::FilePath;
 use crate::schedule::{Leaf, PageId, Slot, Window};
 
@@ -123,6 +124,35 @@ impl File {
     /// By its start, a receiver that has listened since `first_slot` has the file.
     pub fn complete_slot(&self) -> Slot {
         Slot(self.first_slot.0 + u64::from(self.window.get()))
+    }
+
+    /// The risk that this version was sent with. A risk is not stored, so this is the usual one if
+    /// that explains the number of parts, and otherwise the lowest that those parts are enough for.
+    pub fn risk(&self) -> Risk {
+        let Coding {
+            size,
+            part_size,
+            loss,
+            parts,
+            ..
+        } = self.coding;
+        let needed = |divisor| {
+            Coding::new(&self.path, size, part_size, loss, Risk::shared_by(divisor)).parts
+        };
+        if needed(1) >= parts {
+            return Risk::default();
+        }
+        // Bisects the number by which the usual risk is divided. A million gives the least risk.
+        let (mut low, mut high) = (1, 1_000_001);
+        while low + 1 < high {
+            let middle = usize::midpoint(low, high);
+            if needed(middle) <= parts {
+                low = middle;
+            } else {
+                high = middle;
+            }
+        }
+        Risk::shared_by(if needed(low) < parts { high } else { low })
     }
 
     /// The channels' worth of slots that it takes.

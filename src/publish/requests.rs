@@ -61,6 +61,7 @@ pub async fn put(
         window: Some(window.to_string()),
         loss: Some(wanted.loss.share().to_string()),
         risk: wanted.local.risk,
+        keep_risk: None,
         gzip: Some(wanted.sums.packed_size.is_some()),
         modified: stamp
             .modified

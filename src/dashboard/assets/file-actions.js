@@ -47,7 +47,10 @@ async function changeWindow(file, upload, status) {
   });
 }
 
-/** The file keeps its window, loss and compression. @param {FileRecord} old @param {Uploader} upload */
+/**
+ * The file keeps its window, loss, risk and compression.
+ * @param {FileRecord} old @param {Uploader} upload
+ */
 function replace({ path }, upload) {
   const input = h("input", { type: "file" });
   input.onchange = async () => {

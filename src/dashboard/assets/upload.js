@@ -123,7 +123,7 @@ export function uploader() {
       const { path, file, terms, headers } = chosen[index];
       patch(doing, h("bdi", {}, path), `, ${bytes(file.size)}`);
       const transport = reporting((sent) => (bar.value = done + sent));
-      const url = withQuery(fileUrl(path), { ...terms, window: files[index].window });
+      const url = withQuery(fileUrl(path), { ...terms, window: files[index].window, keep_risk: true });
       await answer(url, { body: file, headers, signal }, TRANSFER_MS, transport);
       done += file.size;
     }

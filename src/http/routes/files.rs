@@ -22,7 +22,7 @@ use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
 use crate::schedule::{Slot, Window};
-use crate::service::{Clock, Done, FileCondition, NewFile, Rejection};
+use crate::service::{Clock, Done, FileCondition, NewFile, Rejection, background};
 use crate::units::{Loss, Unit};
 
 fn etag(file: &File) -> String {
@@ -155,6 +155,7 @@ pub(super) async fn put_file(
             .map(|time| time.as_second().max(0).unsigned_abs()),
         is_executable: query.executable.unwrap_or(old_traits.is_executable),
     };
+    let kept = old.clone().filter(|_| query.keep_risk == Some(true));
     let media_type = match (headers.get(CONTENT_TYPE), old) {
         (Some(given), _) => page_input::media_type("Content-Type", Some(given.as_bytes()))?,
         (None, Some(old)) => old.media_type.clone(),
@@ -162,17 +163,21 @@ pub(super) async fn put_file(
             .first_or_octet_stream()
             .to_string(),
     };
+    let _place = app.uploads.take()?;
+    let risk = match (query.risk, kept) {
+        (None, Some(old)) => background(move || old.risk()).await,
+        (risk, _) => risk.unwrap_or_default(),
+    };
     let asked = NewFile {
         path,
         media_type,
         window,
         loss,
-        risk: query.risk.unwrap_or_default(),
+        risk,
         traits,
         condition: condition(&headers),
     };
 
-    let _place = app.uploads.take()?;
     let started = app.service.start_upload(&asked, frames.declared()).await;
     let mut upload = started.map_err(|rejection| match rejection {
         Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
