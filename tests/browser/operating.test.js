@@ -152,8 +152,7 @@ scenario(
     await sees(card(page, "Files on air"), /^50\skB$/);
     await assertAccessible(page);
 
-    const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, `Replace ${MARKUP}`).click()]);
-    await chooser.setFiles({ name: "other", mimeType: "text/plain", buffer: Buffer.alloc(60_000) });
+    await replaceFile(page, MARKUP, Buffer.alloc(60_000));
     await sees(card(page, "Files on air"), /^60\skB$/);
     assert.deepEqual(
       (await server.call("GET", "/v1/files")).files.map(({ path, version }) => [path, version]),
@@ -195,6 +194,44 @@ scenario(
     await sees(page, "No files yet.");
   },
 );
+
+/** Uses a file's Replace button. */
+async function replaceFile(page, path, buffer) {
+  const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, `Replace ${path}`).click()]);
+  await chooser.setFiles({ name: "other", mimeType: "text/plain", buffer });
+}
+
+scenario("Window and Replace keep a file's risk", { args: ["--rate", "1Mbit"] }, async ({ page, server }) => {
+  const { parts } = await server.call("PUT", "/v1/files/a?window=60s&loss=0.1&risk=1e-7", "x".repeat(50_000));
+  const onAir = async () => (await server.call("GET", "/v1/files")).files.map((file) => [file.version, file.parts]);
+  await open(page, "/files");
+  await button(page, "Change the window of a").click();
+  await page.getByLabel("New window").fill("20s");
+  await button(page, "Change window").click();
+  await sees(page, "Put a on air.");
+  assert.deepEqual(await onAir(), [[2, parts]]);
+  await replaceFile(page, "a", Buffer.alloc(50_000));
+  await sees(card(page, "Files on air").locator("[data-label=Version]"), /^3/);
+  assert.deepEqual(await onAir(), [[3, parts]]);
+});
+
+scenario("a proxy's error is shown with its cause", { args: ["--rate", "1Mbit"] }, async ({ page, expecting }) => {
+  const html = (title) => `<html>\r\n<head><title>${title}</title></head><body>nginx</body></html>`;
+  await open(page, "/files");
+  await expecting(refusal("413|403|429|502"), async () => {
+    for (const [path, status, body, shown] of [
+      ["files/a?*", 413, html("413 Request Entity Too Large"), /413 \(Request Entity Too Large\).*client_max_body_size/],
+      ["files/a?*", 403, `blocked ${MARKUP}`, /HTTP 403 \(blocked <img/],
+      ["plan/files", 429, '{"code": 8, "message": "slow down"}', /HTTP 429 .*slow down/],
+      ["plan/files", 200, html("Sign in"), /HTTP 200 \(Sign in\).*reload/],
+      ["plan/files", 502, "", /HTTP 502 \(Bad Gateway\); check that the server/],
+    ]) {
+      await page.route(`**/v1/${path}`, (route) => route.fulfill({ status, body }), { times: 1 });
+      await page.getByLabel("Choose files").setInputFiles({ name: "a", mimeType: "a/b", buffer: Buffer.from("x") });
+      await sees(page, shown);
+    }
+  });
+});
 
 scenario(
   "compaction is offered when it would free channels",

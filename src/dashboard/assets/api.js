@@ -27,7 +27,7 @@ import { askToken, storedToken } from "./token.js";
  * @typedef {Record<string, string | number | boolean | null | undefined>} Query
  */
 
-/** A refusal by the server, or with the code `unreachable`, the lack of an answer. */
+/** A refusal by the server or a proxy. The code `unreachable` means the server gave no answer. */
 export class Problem extends Error {
   /** @param {string} code @param {string} detail */
   constructor(code, detail) {
@@ -70,10 +70,39 @@ export const fileUrl = (path) => `v1/files/${path.split("/").map(encodeURICompon
 
 /** @param {string} url @param {RequestInit} options @param {number} timeoutMs @returns {Promise<any>} */
 export async function request(url, options, timeoutMs = 600_000) {
-  const body = await (await answer(url, options, timeoutMs)).json().catch(() => null);
+  const response = await answer(url, options, timeoutMs);
+  const text = await response.text().catch(() => null);
   options.signal?.throwIfAborted();
-  if (!body) throw unreachable();
+  if (text === null) throw unreachable();
+  const body = parseJson(text);
+  if (!body) throw proxyProblem(response, text);
   return body;
+}
+
+/** @param {string} text @returns {any} Null if the text is not JSON. */
+function parseJson(text) {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return null;
+  }
+}
+
+/**
+ * Describes an answer that a proxy gave in the server's place.
+ * @param {Response} response @param {string} text
+ */
+function proxyProblem({ ok, status, statusText }, text) {
+  const words = text.trimStart().startsWith("<") ? (/<title>([^<]*)/i.exec(text)?.[1] ?? "") : text;
+  const reason = words.trim().replace(`${status} `, "").slice(0, 200) || statusText;
+  const cause = `a proxy answered with HTTP ${status}${reason && ` (${reason})`}`;
+  if ([502, 503, 504].includes(status)) {
+    return new Problem("unreachable", `${cause}; check that the server behind it is running`);
+  }
+  let cure = "check the proxy’s settings and its log";
+  if (status === 413) cure = "raise its limit on the size of a request, which in nginx is client_max_body_size";
+  if (ok || status === 401) cure = "if it wants you to sign in, reload this page";
+  return new Problem("proxy", `${cause}; ${cure}`);
 }
 
 const unreachable = () => new Problem("unreachable", "the server cannot be reached");
@@ -90,10 +119,12 @@ export async function answer(url, options, timeoutMs, send = fetch) {
     if (token) headers.set("Authorization", `Bearer ${token}`);
     const response = await send(url, { ...options, headers, signal, cache: "no-store" }).catch(() => null);
     if (response?.ok) return response;
-    const body = await response?.json().catch(() => null);
+    const text = (await response?.text().catch(() => "")) ?? "";
     options.signal?.throwIfAborted();
-    // An answer with no code is a proxy's, speaking for a server that it cannot reach.
-    if (!body?.code) throw unreachable();
+    if (!response) throw unreachable();
+    const body = parseJson(text);
+    // Each of the server's own errors has a code and a detail.
+    if (!body?.code || !body.detail) throw proxyProblem(response, text);
     if (body.code !== "unauthorized" && body.code !== "read_only") throw new Problem(body.code, body.detail);
     const need =
       body.code === "read_only"
