@@ -13,7 +13,8 @@ use super::path::FilePath;
 use crate::limits;
 use crate::text::quoted;
 
-const MASTER: &str = "this is a master playlist; give one of the media playlists that it lists";
+const MASTER: &str = "this is a master playlist, and a media playlist that it lists has no sound if the audio is a separate rendition; make one film of both, in a new folder, with ffmpeg -i MASTER -c copy -sn -hls_time 2 -hls_playlist_type vod film.m3u8";
+const SECOND_MAP: &str = "this #EXT-X-MAP changes the initial segment within the film, which a player that reads one stream cannot follow; publish each part as a film of its own, or encode the parts as one with ffmpeg's concat filter";
 const RANGES: &str =
     "byte ranges are not supported; make a file of each segment, without ffmpeg's single_file";
 const ENCRYPTED: &str = "the segments are encrypted; make the film again with no key";
@@ -38,16 +39,32 @@ pub struct Playlist {
 struct Draft<'a> {
     playlist: Playlist,
     folder: &'a str,
+    is_on_disk: &'a dyn Fn(&str) -> bool,
     options: ParsingOptions,
     /// Of the segment whose name is to follow.
     duration: Option<Duration>,
+    /// Whether the segment whose name is to follow is marked with `#EXT-X-GAP`.
+    is_gap: bool,
     initial: Option<FilePath>,
+    media_sequence: u64,
+    /// Whether there is an `#EXT-X-PLAYLIST-TYPE`. Both types promise that no segment was dropped.
+    has_type: bool,
     has_end: bool,
 }
 
 impl Playlist {
     /// `path` is the playlist's own on air. The segments get theirs from the same folder.
     pub fn read(source: impl Read, path: &FilePath) -> Result<Self, String> {
+        Self::read_local(source, path, &|_| true).map(|(playlist, _)| playlist)
+    }
+
+    /// Reads a playlist that is to be published, and also returns how many segments may have been
+    /// dropped from its start. `is_on_disk` tells whether the playlist's folder has a given file.
+    pub fn read_local(
+        source: impl Read,
+        path: &FilePath,
+        is_on_disk: &dyn Fn(&str) -> bool,
+    ) -> Result<(Self, u64), String> {
         let mut bytes = Vec::new();
         let read = source
             .take(limits::PLAYLIST_BYTES + 1)
@@ -55,7 +72,7 @@ impl Playlist {
         read.map_err(|error| error.to_string())?;
         let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
         if !text.trim_start().starts_with("#EXTM3U") {
-            return Err("it does not start with #EXTM3U, so it is not an HLS playlist; make one with ffmpeg -i FILM -c copy -hls_time 2 -hls_playlist_type vod film.m3u8".into());
+            return Err("it does not start with #EXTM3U, so it is not an HLS playlist; make one with ffmpeg -i FILM -c copy -sn -hls_time 2 -hls_playlist_type vod film.m3u8".into());
         }
         if bytes.len() as u64 > limits::PLAYLIST_BYTES {
             return Err("it is over the limit of 32MiB; make longer segments".into());
@@ -71,9 +88,13 @@ impl Playlist {
         let mut draft = Draft {
             playlist: Self::default(),
             folder: path.as_str().trim_end_matches(|c| c != '/'),
+            is_on_disk,
             options: options.build(),
             duration: None,
+            is_gap: false,
             initial: None,
+            media_sequence: 0,
+            has_type: false,
             has_end: false,
         };
         let text = text.replace("\r\n", "\n");
@@ -88,8 +109,10 @@ impl Playlist {
             Err("its last #EXTINF has no segment; remove that line".into())
         } else if draft.playlist.length.is_zero() {
             Err("it lists nothing to play; make the film again".into())
+        } else if draft.has_type {
+            Ok((draft.playlist, 0))
         } else {
-            Ok(draft.playlist)
+            Ok((draft.playlist, draft.media_sequence))
         }
     }
 }
@@ -109,6 +132,7 @@ impl Draft<'_> {
                 let duration = self.duration.take().ok_or_else(unmeasured)?;
                 self.push(self.resolve(&uri)?)?;
                 self.playlist.length += duration;
+                self.is_gap = false;
             }
             Some(HlsLine::KnownTag(KnownTag::Hls(tag))) => match tag {
                 Tag::Inf(_) if self.duration.is_some() => {
@@ -124,8 +148,11 @@ impl Draft<'_> {
                 Tag::Map(tag) if tag.byterange().is_some() => return Err(RANGES.into()),
                 Tag::Map(tag) => {
                     let path = self.resolve(tag.uri())?;
-                    if self.initial.replace(path.clone()).as_ref() != Some(&path) {
+                    if self.playlist.segments.is_empty() {
+                        self.initial = Some(path.clone());
                         self.push(path)?;
+                    } else if self.initial != Some(path) {
+                        return Err(SECOND_MAP.into());
                     }
                 }
                 Tag::Key(tag) if tag.method().to_string() != "NONE" => return Err(ENCRYPTED.into()),
@@ -135,6 +162,12 @@ impl Draft<'_> {
                 _ if tag.validation_error().is_some() => return Err(not_valid()),
                 "-X-STREAM-INF" | "-X-I-FRAME-STREAM-INF" | "-X-MEDIA" => return Err(MASTER.into()),
                 "-X-BYTERANGE" => return Err(RANGES.into()),
+                "-X-GAP" => self.is_gap = true,
+                "-X-MEDIA-SEQUENCE" => {
+                    let number = line.split_once(':').map(|(_, number)| number.trim());
+                    self.media_sequence = number.and_then(|it| it.parse().ok()).unwrap_or(0);
+                }
+                "-X-PLAYLIST-TYPE" => self.has_type = true,
                 "-X-ENDLIST" => self.has_end = true,
                 _ => {}
             },
@@ -158,7 +191,7 @@ impl Draft<'_> {
         let refuse = |why: &str| Err(format!("segment {} {why}", quoted(uri)));
         if uri.contains("://") || uri.starts_with("//") {
             return refuse(
-                "is remote; copy the film here with ffmpeg -i URL -c copy -hls_playlist_type vod film.m3u8",
+                "is remote; copy the film here with ffmpeg -i URL -c copy -sn -hls_playlist_type vod film.m3u8",
             );
         }
         let decoded = percent_decode_str(uri).decode_utf8().unwrap_or(uri.into());
@@ -168,7 +201,33 @@ impl Draft<'_> {
             );
         }
         let names: Vec<&str> = decoded.split('/').filter(|name| *name != ".").collect();
-        FilePath::new(&format!("{}{}", self.folder, names.join("/")))
+        let name = names.join("/");
+        let path = FilePath::new(&format!("{}{name}", self.folder))?;
+        if !(self.is_on_disk)(&name)
+            && let Some(why) = self.why_absent(uri)
+        {
+            return refuse(why);
+        }
+        Ok(path)
+    }
+
+    /// Explains why no file has a segment's name, if the playlist itself is the cause.
+    fn why_absent(&self, uri: &str) -> Option<&'static str> {
+        if self.is_gap {
+            Some(
+                "is marked with #EXT-X-GAP and has no file; to skip it, remove that tag, its #EXTINF and its name",
+            )
+        } else if (self.is_on_disk)(uri) {
+            Some(
+                "has a % in its file's name, which a playlist reads as an escape; write each % as %25 in the playlist, or make the film again under a name with no %",
+            )
+        } else if uri.contains(['?', '#']) {
+            Some(
+                "has a query or a fragment, which only a web server understands; remove the ? or # and what follows it",
+            )
+        } else {
+            None
+        }
     }
 }
 
@@ -184,7 +243,7 @@ mod tests {
     fn segments_get_their_paths_and_times_however_the_playlist_was_saved() {
         let text = "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-KEY:METHOD=NONE\n#EXT-X-MAP:URI=\"init.mp4\"\n\
             #EXTINF:2.5,A title, with a comma\n./a%20b.m4s\n\n# a comment\n#EXT-X-MAP:URI=\"init.mp4\"\n#EXTINF:10\nhd/50% off.m4s\n\
-            #EXT-X-DISCONTINUITY\n#EXTINF:0.25,\n#EXT-X-MAP:URI=\"other.mp4\"\na b.m4s\n#EXT-X-ENDLIST";
+            #EXT-X-DISCONTINUITY\n#EXTINF:0.25,\n#EXT-X-MAP:URI=\"./init.mp4\"\na b.m4s\n#EXT-X-ENDLIST";
         let playlist = read(text).unwrap();
         let found: Vec<_> = playlist
             .segments
@@ -195,7 +254,6 @@ mod tests {
             ("films/init.mp4", 0),
             ("films/a b.m4s", 0),
             ("films/hd/50% off.m4s", 2_500),
-            ("films/other.mp4", 12_500),
             ("films/a b.m4s", 12_500),
         ];
         assert_eq!(found, wanted);
@@ -218,6 +276,14 @@ mod tests {
                 "line 3: byte ranges",
             ),
             ("#EXT-X-MAP:URI=\"a.mp4\",BYTERANGE=\"10@0\"", "byte ranges"),
+            (
+                "#EXT-X-MAP:URI=\"a.mp4\"\n#EXTINF:2,\na.m4s\n#EXT-X-MAP:URI=\"b.mp4\"",
+                "line 5: this #EXT-X-MAP changes",
+            ),
+            (
+                "#EXTINF:2,\na.ts\n#EXT-X-MAP:URI=\"b.mp4\"",
+                "line 4: this #EXT-X-MAP changes",
+            ),
             ("#EXT-X-KEY:METHOD=AES-128,URI=\"k\"", "encrypted"),
             ("#EXT-X-KEY:METHOD=NEW,URI=\"k\"", "encrypted"),
             ("#EXTINF:2,\nhttps://example.org/a.ts", "is remote"),

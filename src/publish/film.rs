@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::bad_input::{BadInput, bad_file};
+use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::file::playlist::{Playlist, Segment};
 use crate::file::{FilePath, Risk};
 use crate::units::Micros;
@@ -18,12 +18,16 @@ use crate::units::Micros;
 /// Each segment comes this much early, for the link's jitter and the receiver's disk: a share of the wait, up to a bound.
 const EARLY_PART: u64 = 40;
 const MOST_EARLY_US: u64 = 250_000;
+/// How many of its last segments ffmpeg lists, unless it is told to list them all.
+const FFMPEG_LIST_SIZE: usize = 5;
 
 pub struct Film {
-    playlist: FilePath,
+    pub playlist: FilePath,
     /// Each file once, with the time at which it is first needed.
     segments: Vec<Segment>,
     pub length: Duration,
+    /// Set if the playlist may lack the start of the film.
+    pub warning: Option<String>,
 }
 
 impl Film {
@@ -45,8 +49,27 @@ impl Film {
         let playlist =
             FilePath::new(&format!("{prefix}{name}")).map_err(|why| bad_file(source, why))?;
         let file = File::open(source).map_err(|error| bad_file(source, error))?;
-        let read = Playlist::read(file, &playlist).map_err(|why| bad_file(source, why))?;
-        Ok(Self::new(playlist, read))
+        let is_on_disk = |name: &str| folder_of(source).join(name).exists();
+        let (read, dropped) = Playlist::read_local(file, &playlist, &is_on_disk)
+            .map_err(|why| bad_file(source, why))?;
+        // An initial segment takes no time, and ffmpeg does not count it.
+        let has_initial = read.segments.get(1).is_some_and(|next| next.at.is_zero());
+        let listed = read.segments.len() - usize::from(has_initial);
+        let mut film = Self::new(playlist, read);
+        if dropped > 0 {
+            let doubt = bad_file(
+                source,
+                format!(
+                    "its #EXT-X-MEDIA-SEQUENCE is {dropped}, so it seems to list only the end of the film; make it again with ffmpeg's -hls_playlist_type vod, or add the line #EXT-X-PLAYLIST-TYPE:VOD if it is whole"
+                ),
+            );
+            // A list of any other length may be a whole film whose numbers do not start at 0.
+            if listed == FFMPEG_LIST_SIZE {
+                return Err(doubt);
+            }
+            film.warning = Some(doubt.to_string());
+        }
+        Ok(film)
     }
 
     pub fn new(
@@ -62,6 +85,7 @@ impl Film {
             playlist,
             segments,
             length,
+            warning: None,
         }
     }
 

@@ -15,6 +15,8 @@ from pathlib import Path
 BINARY = Path(sys.argv[1]).resolve()
 SECONDS = 6
 FRAMES = 25 * SECONDS
+MANUAL = (Path(__file__).resolve().parents[2] / "docs/film.md").read_text()
+CUT = re.findall(r"^ffmpeg .*", MANUAL, flags=re.MULTILINE)[0].replace("ffmpeg", "ffmpeg -v error")
 
 
 def run(command: str, folder: str, given: bytes = b"") -> bytes:
@@ -41,10 +43,43 @@ def frames(source: str, folder: str, given: bytes = b"") -> int:
     return int(json.loads(run(f"{count} {source}", folder, given))["streams"][0]["nb_read_frames"])
 
 
-def every_frame_arrives(container: str, folder: str) -> None:
+def make_film(folder: str) -> None:
+    """Writes film.mp4, with sound and subtitles, and makes the folder for its segments."""
     Path(folder, "film").mkdir()
-    run(f"ffmpeg -v error -f lavfi -i testsrc2=duration={SECONDS}:rate=25 -f lavfi -i sine=duration={SECONDS} -g 20 film.mp4", folder)
-    run(f"ffmpeg -v error -i film.mp4 -c copy -hls_time 1 -hls_playlist_type vod -hls_segment_type {container} film/film.m3u8", folder)
+    Path(folder, "film.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\nHello\n")
+    sources = f"-f lavfi -i testsrc2=duration={SECONDS}:rate=25 -f lavfi -i sine=duration={SECONDS} -i film.srt"
+    run(f"ffmpeg -v error {sources} -g 20 -c:s mov_text film.mp4", folder)
+
+
+def refusal(playlist: str, folder: str) -> str:
+    command = [BINARY, "plan", playlist, "--start-within", "2s"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=60, check=False)
+    assert done.returncode == 2, done
+    return done.stderr
+
+
+def mistakes_get_advice_that_works(folder: str) -> None:
+    make_film(folder)
+    cut = "ffmpeg -v error -i film.mp4 -c copy -sn -hls_time 0.5"
+    for container in ["mpegts", "fmp4"]:
+        run(f"{cut} -hls_segment_type {container} film/end.m3u8", folder)
+        assert "only the end of the film" in refusal("film/end.m3u8", folder)
+    run(f"{cut} -hls_playlist_type vod film/My%20Film.m3u8", folder)
+    assert "%25" in refusal("film/My%20Film.m3u8", folder)
+
+    renditions = ["-var_stream_map", "v:0,agroup:sound a:0,agroup:sound", "-master_pl_name", "master.m3u8", "film/part%v.m3u8"]
+    subprocess.run([*cut.split(), "-hls_playlist_type", "vod", *renditions], cwd=folder, check=True, timeout=60)
+    advice = re.findall(r"ffmpeg (-i MASTER .*\.m3u8)", refusal("film/master.m3u8", folder))[0]
+    run(f"ffmpeg -v error {advice.replace('MASTER', 'film/master.m3u8')}", folder)
+    run("lacecast plan film.m3u8 --start-within 2s", folder)
+    streams = json.loads(run("ffprobe -v error -show_streams -of json film0.ts", folder))["streams"]
+    assert sorted(stream["codec_type"] for stream in streams) == ["audio", "video"]
+    print("ffmpeg's pitfalls are refused, and the advice for a master playlist keeps the sound")
+
+
+def every_frame_arrives(container: str, folder: str) -> None:
+    make_film(folder)
+    run(CUT.replace("film/film.m3u8", f"-hls_segment_type {container} film/film.m3u8"), folder)
     run("openssl genpkey -algorithm ed25519 -out key.pem", folder)
     run("openssl pkey -in key.pem -pubout -out public.pem", folder)
     plan = json.loads(run("lacecast plan film/film.m3u8 --start-within 2s --json", folder))
@@ -64,3 +99,5 @@ def every_frame_arrives(container: str, folder: str) -> None:
 for kind in ["mpegts", "fmp4"]:
     with tempfile.TemporaryDirectory() as scratch:
         every_frame_arrives(kind, scratch)
+with tempfile.TemporaryDirectory() as scratch:
+    mistakes_get_advice_that_works(scratch)
