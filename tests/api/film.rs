@@ -175,3 +175,107 @@ async fn a_film_with_a_fault_is_refused_with_its_cure() {
         .await
         .assert_fails(1, "playlist \"film.m3u8\" never came");
 }
+
+#[tokio::test]
+async fn a_change_keeps_the_risk_when_it_is_asked_to() {
+    let server = Server::new(&LINK).await;
+    let parts = async |target: String, size| {
+        number(&put(&server, &target, noise(1, size)).await.json["parts"])
+    };
+    for risk in ["0.001", "1e-5", "1e-7", "1e-9"] {
+        let fresh = |name| format!("{name}{risk}?window=60s&loss=0.1&risk={risk}");
+        let kept = |query| format!("a{risk}?keep_risk=true{query}");
+        let first = parts(fresh("a"), 50_000).await;
+        assert_eq!(parts(kept("&window=50s"), 50_000).await, first, "{risk}");
+        let larger = parts(fresh("b"), 90_000).await;
+        let replaced = parts(kept(""), 90_000).await;
+        let spare = u64::from(risk != "0.001") * 2;
+        assert!(
+            (larger..=larger + spare).contains(&replaced),
+            "{risk}: {replaced} for {larger}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_film_does_not_replace_a_file_of_another_film() {
+    let server = Server::new(&LINK).await;
+    let publish = async |title: &str, initial: &str, flags: &[&str]| {
+        let segment = format!("{title}0.m4s");
+        let source = folder(&[(&segment, 100)]);
+        fs::write(source.path().join("init.mp4"), initial).unwrap();
+        let playlist = format!("{}/{title}.m3u8", name(&source));
+        let text = format!(
+            "#EXTM3U\n#EXT-X-MAP:URI=\"init.mp4\"\n#EXTINF:2,\n{segment}\n#EXT-X-ENDLIST\n"
+        );
+        fs::write(&playlist, text).unwrap();
+        let mut command = server.command(&["publish", &playlist]);
+        finish(command.arg("--start-within").args(flags), "").await
+    };
+    let initial = async || server.get("/v1/files/init.mp4").await.bytes;
+    let clash = "would replace init.mp4, which belongs to the film noon.m3u8";
+    assert_eq!(publish("noon", "draft", &["5s"]).await.code, Some(0));
+    assert_eq!(publish("noon", "one", &["5s"]).await.code, Some(0));
+    publish("night", "two", &["5s"])
+        .await
+        .assert_fails(2, clash);
+    publish("night", "one", &["9s"])
+        .await
+        .assert_fails(2, clash);
+    assert_eq!(
+        (initial().await, server.status("files").await),
+        (b"one".into(), 3)
+    );
+
+    assert_eq!(publish("night", "one", &["5s"]).await.code, Some(0));
+    let apart = publish("night", "two", &["5s", "--prefix", "night/"]).await;
+    assert_eq!((apart.code, initial().await), (Some(0), b"one".into()));
+    let pruned = publish("night", "two", &["5s", "--prune"]).await;
+    assert_eq!((pruned.code, initial().await), (Some(0), b"two".into()));
+}
+
+#[tokio::test]
+async fn a_playlist_that_misleads_is_told_from_one_that_is_whole() {
+    let server = Server::new(&LINK).await;
+    let source = folder(&["a.ts", "init.mp4", "My%20Film0.ts", "why?0.ts"].map(|name| (name, 100)));
+    let playlist = format!("{}/film.m3u8", name(&source));
+    let (sequence, map) = ("#EXT-X-MEDIA-SEQUENCE:3\n", "#EXT-X-MAP:URI=\"init.mp4\"\n");
+    let only_the_end =
+        "only the end of the film; make it again with ffmpeg's -hls_playlist_type vod";
+    for (tags, segment, count, code, said) in [
+        (sequence, "a.ts", 5, 2, only_the_end),
+        (&format!("{sequence}{map}"), "a.ts", 5, 2, only_the_end),
+        (sequence, "a.ts", 6, 0, only_the_end),
+        (
+            &format!("{sequence}#EXT-X-PLAYLIST-TYPE:VOD\n"),
+            "a.ts",
+            5,
+            0,
+            "",
+        ),
+        ("#EXT-X-MEDIA-SEQUENCE:0\n", "a.ts", 5, 0, ""),
+        ("", "My%20Film0.ts", 1, 2, "write each % as %25"),
+        ("", "My%2520Film0.ts", 1, 0, ""),
+        ("", "a.ts?v=1", 1, 2, "has a query"),
+        ("", "why?0.ts", 1, 0, ""),
+        ("#EXT-X-GAP\n", "b.ts", 1, 2, "is marked with #EXT-X-GAP"),
+        (
+            "#EXT-X-GAP\n#EXTINF:2,\na.ts\n",
+            "b.ts",
+            1,
+            2,
+            "b.ts is missing",
+        ),
+    ] {
+        let segments = format!("#EXTINF:2,\n{segment}\n").repeat(count);
+        fs::write(
+            &playlist,
+            format!("#EXTM3U\n{tags}{segments}#EXT-X-ENDLIST\n"),
+        )
+        .unwrap();
+        let publish = ["publish", &playlist, "--start-within", "5s"];
+        let done = finish(&mut server.command(&publish), "").await;
+        done.assert_fails(code, said);
+        assert_eq!(done.err.is_empty(), said.is_empty(), "{}", done.err);
+    }
+}
