@@ -1,6 +1,7 @@
 //! What `lacecast publish` decides. It prints nothing, and parses no arguments.
 
 pub mod film;
+mod film_check;
 mod gate;
 pub mod local;
 mod notifier;

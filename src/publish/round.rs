@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Error, Result, bail};
 use jiff::Timestamp;
 
+use super::film_check;
 use super::gate::{Gate, QUIET, Verdict};
 use super::local::{LocalFile, Stamp};
 use super::outcome::{Action, Change, Outcome, Server, Sums, Wanted};
@@ -99,6 +100,14 @@ impl Publisher {
             .into_values()
             .partition(|old| !self.is_watching || self.may_remove(old, &server));
         held += leaving.len();
+        film_check::check(
+            &self.client,
+            &self.rules,
+            &wanted,
+            &removed,
+            &mut self.voice,
+        )
+        .await?;
 
         let has_published = self.watch.has_published;
         let is_idle =
