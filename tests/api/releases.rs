@@ -448,6 +448,10 @@ async fn every_command_flag_and_variable_is_still_there() {
                 .collect();
             for name in names.as_array().unwrap() {
                 let name = name.as_str().unwrap();
+                // The list has every flag that a release's help mentions. This one is `receive`'s.
+                if (command.as_str(), name) == ("transmit", "--trust") {
+                    continue;
+                }
                 assert!(
                     flags.contains(&name) || words.contains(&name),
                     "lacecast {command} has lost {name}"

@@ -39,7 +39,8 @@ async fn a_whole_broadcast_runs_from_files_of_settings_and_a_flag_beats_its_key(
         "{remote}\npaths = [{:?}]\nwindow = '1h'\nwindow_for = ['alerts/**=90']\nloss = '5%'\nwatch = true",
         name(&source)
     );
-    let _publisher = start("publish", &text, &["--window", "700"]);
+    let mut publisher = start("publish", &text, &["--window", "700"]);
+    crate::publish::close_again(&mut publisher, &source, &["a", "alerts/b"]).await;
     until_alike(&source, &target).await;
     let files = server.read("/v1/files").await;
     assert_eq!(column(&files["files"], "window"), [700, 90]);
