@@ -100,7 +100,10 @@ impl Gate {
             {
                 Writer::None
             }
-            (Writer::Unknown, _) if seen.is_finished => Writer::None,
+            // A move, a link or a copy that keeps the times brings a file that was written long ago.
+            (Writer::Unknown, _) if seen.is_finished || written_at + QUIET_WHILE_OPEN <= now => {
+                Writer::None
+            }
             (writer, _) => writer,
         };
         if seen.stamp != stamp {
@@ -296,6 +299,18 @@ mod tests {
         };
         let now = 101 * SECOND;
         let verdict = gate.judge(Path::new("/a"), stamp, Writer::Unknown, true, SECOND, now);
+        assert_eq!(verdict, Verdict::Go);
+    }
+
+    #[test]
+    fn a_new_file_that_was_last_written_long_ago_does_not_wait_for_a_writer() {
+        let stamp = Stamp {
+            modified: Some(SECOND),
+            changed: 100 * SECOND,
+            ..Stamp::default()
+        };
+        let (path, now) = (Path::new("/a"), 101 * SECOND);
+        let verdict = Gate::default().judge(path, stamp, Writer::Unknown, false, SECOND, now);
         assert_eq!(verdict, Verdict::Go);
     }
 

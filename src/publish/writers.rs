@@ -1,9 +1,9 @@
 //! Finds the files that some process has open for writing. Notifications miss a file in a new
 //! folder, and one that was opened earlier.
 //!
-//! `/proc` can show that a file has a writer, but never that it has none. Even from root it hides
-//! the processes of other containers and those with more capabilities. From other users it also
-//! hides their own processes that are not dumpable, such as an SFTP server.
+//! `/proc` shows that a file has no writer only if it hides no process. From a container it hides
+//! the processes outside. It also hides the open files of other users' processes, of those with more
+//! capabilities, and of those that are not dumpable, such as an SFTP server.
 
 use std::collections::HashMap;
 
@@ -11,7 +11,7 @@ use super::local::Stamp;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Writer {
-    /// The file is known to be closed. Only the gate concludes this, from notifications.
+    /// The file is known to be closed.
     None,
     /// No writer can be seen, but there may be one.
     Unknown,
@@ -19,9 +19,17 @@ pub enum Writer {
     Writing,
 }
 
-/// By device and inode.
+/// The inode of the PID namespace that all others are inside, which the kernel fixes.
+#[cfg(target_os = "linux")]
+const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
+
 #[derive(Default)]
-pub struct Writers(HashMap<(u64, u64), Writer>);
+pub struct Writers {
+    /// By device and inode.
+    found: HashMap<(u64, u64), Writer>,
+    /// Every open file of every process on this machine could be looked at.
+    sees_all: bool,
+}
 
 impl Writers {
     #[cfg(not(target_os = "linux"))]
@@ -34,17 +42,24 @@ impl Writers {
         use std::fs;
         use std::os::unix::fs::MetadataExt;
 
-        let mut writers = Self::default();
+        let namespace = fs::metadata("/proc/self/ns/pid").map(|namespace| namespace.ino());
+        // The mount option `hidepid` leaves processes out, and the first is always among them.
+        let mut writers = Self {
+            sees_all: namespace.ok() == Some(FIRST_PID_NAMESPACE)
+                && fs::read_dir("/proc/1/fd").is_ok(),
+            ..Self::default()
+        };
+        let is_denied =
+            |error: &std::io::Error| error.kind() == std::io::ErrorKind::PermissionDenied;
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
         for process in processes.map(|process| process.path()) {
-            for open in fs::read_dir(process.join("fd"))
-                .into_iter()
-                .flatten()
-                .flatten()
-            {
+            let open_files = fs::read_dir(process.join("fd"));
+            writers.sees_all &= !open_files.as_ref().is_err_and(is_denied);
+            for open in open_files.into_iter().flatten().flatten() {
                 // The link's own mode tells what the file was opened for.
                 if open.metadata().is_ok_and(|link| link.mode() & 0o200 != 0)
                     && let Ok(file) = fs::metadata(open.path())
+                        .inspect_err(|error| writers.sees_all &= !is_denied(error))
                     && file.is_file()
                 {
                     let info = fs::read_to_string(process.join("fdinfo").join(open.file_name()))
@@ -53,7 +68,7 @@ impl Writers {
                         u32::from_str_radix(line.strip_prefix("flags:")?.trim(), 8).ok()
                     });
                     let writer = writers
-                        .0
+                        .found
                         .entry((file.dev(), file.ino()))
                         .or_insert(Writer::Appending);
                     if flags.unwrap_or(0) & rustix::fs::OFlags::APPEND.bits() == 0 {
@@ -66,8 +81,11 @@ impl Writers {
     }
 
     pub fn of(&self, file: &Stamp) -> Writer {
-        let found = self.0.get(&(file.identity.0, file.identity.1));
-        found.copied().unwrap_or(Writer::Unknown)
+        match self.found.get(&(file.identity.0, file.identity.1)) {
+            Some(writer) => *writer,
+            None if self.sees_all => Writer::None,
+            None => Writer::Unknown,
+        }
     }
 }
 
@@ -82,7 +100,14 @@ mod tests {
         let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
         let stamp = Stamp::of(&path.metadata().unwrap());
         let _reader = File::open(&path).unwrap();
-        assert_eq!(Writers::look().of(&stamp), Writer::Unknown);
+        let writers = Writers::look();
+        let unseen = if writers.sees_all {
+            Writer::None
+        } else {
+            Writer::Unknown
+        };
+        assert_eq!(writers.of(&stamp), unseen);
+        assert!(!writers.sees_all || rustix::process::geteuid().is_root());
         let _log = File::options().append(true).open(&path).unwrap();
         assert_eq!(Writers::look().of(&stamp), Writer::Appending);
         let _writer = File::options().write(true).open(&path).unwrap();

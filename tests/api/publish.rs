@@ -49,10 +49,21 @@ pub async fn until_alike(a: &TempDir, b: &TempDir) {
     .await;
 }
 
-/// Closes these files in sight of a watch that has just started. The watch cannot know otherwise
-/// that files written before its start are finished, and would hold them for 30 s.
+/// Closes these files in sight of a watch that has just started. Unless it runs as root, the watch
+/// cannot know otherwise that files from before its start are finished, and holds them for 30 s.
 pub async fn close_again(watch: &mut Process, folder: &TempDir, files: &[&str]) {
-    watch.logged("is held until its writer").await;
+    let open_files = format!("/proc/{}/fdinfo", watch.child.id());
+    let is_watch = |info: fs::DirEntry| {
+        fs::read_to_string(info.path()).is_ok_and(|text| text.contains("inotify wd"))
+    };
+    eventually("the watch has started", async || {
+        fs::read_dir(&open_files)
+            .unwrap()
+            .flatten()
+            .any(is_watch)
+            .then_some(())
+    })
+    .await;
     for file in files {
         let path = folder.path().join(file);
         fs::File::options().append(true).open(path).unwrap();

@@ -309,7 +309,17 @@ async fn a_watch_holds_the_file_of_a_writer_that_proc_does_not_show() {
     fs::create_dir(at("again")).unwrap();
     let server = Server::new(&LINK).await;
     let publish = ["publish", name(&source), "--window", "100ms", "--watch"];
-    let mut watch = Process::start(&mut server.command(&publish));
+    let mut command = server.command(&publish);
+    if rustix::process::geteuid().is_root() {
+        // As under the systemd unit with User=root, /proc then hides the test's open files.
+        let arguments: Vec<_> = command.get_args().map(ToOwned::to_owned).collect();
+        command = Command::new("setpriv");
+        command
+            .args(["--bounding-set=-all", env!("CARGO_BIN_EXE_lacecast")])
+            .args(arguments);
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    }
+    let mut watch = Process::start(&mut command);
     // The first output follows the first round.
     watch
         .child
