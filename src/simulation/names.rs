@@ -22,8 +22,11 @@ fn broadcasts(page: &Page, now: u64) -> impl Iterator<Item = u64> {
 pub fn check(image: &Image, now: u64) {
     let pages = || image.rows.values().map(|row| &row.page);
     for page in pages().filter(|page| page.is_listed()) {
+        // A user may end a name while a handover is under way.
+        let earlier = |page: &&Page| Some(&image.rows[&page.life.replaces?].page);
+        let mut line = std::iter::successors(Some(page), earlier);
         assert!(
-            page.life.end_slot.is_none_or(|end| page.first_slot < end),
+            line.any(|page| page.life.end_slot.is_none_or(|end| page.first_slot < end)),
             "1: {page:?} was accepted and is never on air"
         );
     }

@@ -63,7 +63,9 @@ pub fn room(database: &Path, used: u64) -> Option<u64> {
 /// The most that a commit can take of the disk, if it adds `bytes` and writes `rows` rows. New bytes
 /// are in the log and in the database file. A row can change a page in each of three B-trees.
 fn commit_cost(usage: &Usage, bytes: u64, rows: u64) -> u64 {
-    COMMIT_BYTES + 2 * bytes + (rows * 3 * 4096).min(usage.database + usage.log)
+    let own = 2 * bytes + (rows * 3 * 4096).min(usage.database + usage.log);
+    // All small commits cost the same, so that none gets through while others are refused.
+    COMMIT_BYTES.max(own + COMMIT_BYTES / 2)
 }
 
 /// Whether such a commit surely leaves room for a checkpoint, which grows the database file by the

@@ -69,6 +69,24 @@ async fn no_change_of_a_page_leaves_it_without_a_turn() {
 }
 
 #[tokio::test]
+async fn a_name_that_is_on_air_can_be_ended_before_its_successor_starts() {
+    let server = Server::new(&["--slot-duration", "10ms", "--lead", "50ms"]).await;
+    for name in ["a", "b", "c", "d"] {
+        let first_slot = number(&server.register(name, 4).await["first_slot"]);
+        server.until_slot(first_slot).await;
+    }
+    let mut cut_short = 0;
+    for name in ["a", "b", "c", "d"] {
+        let mut page = json!({"name": name, "window": "1h"});
+        apply_one(&server, &page).await.expect(200);
+        page["until"] = json!("5s");
+        let page = apply_one(&server, &page).await.expect(200)["changes"][0]["page"].take();
+        cut_short += u32::from(number(&page["first_slot"]) >= number(&page["end_slot"]));
+    }
+    assert!(cut_short > 0);
+}
+
+#[tokio::test]
 async fn compaction_does_not_move_a_brief_page_out_of_its_span() {
     let server = Server::new(&["--slot-duration", "1h"]).await;
     let list = |names: &[&str]| {

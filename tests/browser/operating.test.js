@@ -51,6 +51,13 @@ scenario(
   },
 );
 
+scenario("a window that moves a page to another channel says so", { pages: THREE_PAGES }, async ({ page }) => {
+  await open(page, "/pages/2");
+  await page.getByLabel("New window").fill("1");
+  await button(page, "Change window").click();
+  await sees(page, /It has moved from channel 1, so receivers must hear channel 2/);
+});
+
 scenario("a list is previewed, and then applied", { pages: THREE_PAGES }, async ({ page, server, expecting }) => {
   await open(page, "/import");
   await expecting(refusal(422), async () => {
@@ -230,6 +237,10 @@ scenario("a proxy's error is shown with its cause", { args: ["--rate", "1Mbit"] 
       await page.getByLabel("Choose files").setInputFiles({ name: "a", mimeType: "a/b", buffer: Buffer.from("x") });
       await sees(page, shown);
     }
+    await page.route("**/v1/files/large?*", (route) => route.fulfill({ status: 413, body: html("413") }));
+    const files = ["a", "large", "z"].map((name) => ({ name, mimeType: "a/b", buffer: Buffer.from("x") }));
+    await page.getByLabel("Choose files").setInputFiles(files);
+    await sees(page, /Put 2 files on air, but not “large”: .*client_max_body_size/);
   });
 });
 

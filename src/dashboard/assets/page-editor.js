@@ -48,15 +48,10 @@ export function pageEditor() {
     "div",
     { class: "thirds" },
     form("Change window", [window.element], async () => {
-      const { channel } = page;
       const successor = await apply({ window: window.input.value.trim() });
       if (successor.id === page.id) return ["It has that window already."];
       location.hash = `#/pages/${successor.id}`;
-      if (successor.channel === channel) return [`Page ${successor.id} takes over.`];
-      return [
-        `Page ${successor.id} takes over on channel ${successor.channel}, since channel ${channel} has no room for that window. `,
-        `Receivers must now hear channel ${successor.channel}.`,
-      ];
+      return [`Page ${successor.id} takes over.`];
     }),
     form("Save content", [text.element, file], async () => {
       const body = file.files?.[0] ?? new Blob([text.input.value], { type: type || "text/plain; charset=utf-8" });

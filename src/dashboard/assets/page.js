@@ -23,17 +23,19 @@ export function pageView(id) {
       if (codeOf(error) !== "unknown_page") throw error;
       return null;
     });
-    return { page, content: page?.content_version ? await loadContent(id, signal) : null };
+    /** @type {Page | null} The record of an old page may have been deleted. */
+    const old = page?.replaces ? await get(`v1/pages/${page.replaces}`, {}, signal).catch(() => null) : null;
+    return { page, old, content: page?.content_version ? await loadContent(id, signal) : null };
   });
   return {
     title: `Page ${id}`,
     element: h("div", { class: "stack" }, top, editor.element, bottom),
     async refresh(context) {
       const { status } = context;
-      const { page, content } = await load(context);
+      const { page, old, content } = await load(context);
       editor.show(page && isChangeable(page, status) ? page : null, content, status);
       if (!page) return patch(top, hint("There is no such page. ", h("a", { href: "#/pages" }, "See the list"), "."));
-      patch(top, h("p", { class: "page subject" }, pageLabel(page)), lineage(page, status), figures(page, status));
+      patch(top, h("p", { class: "page subject" }, pageLabel(page)), lineage(page, old, status), figures(page, status));
       patch(bottom, broadcasts(page, status), says(page, content));
     },
   };
@@ -52,8 +54,8 @@ async function loadContent(id, signal) {
 const isChangeable = (page, status) =>
   !page.file && !page.replaced_by && (page.end_slot === null || page.end_slot > status.final_through + 1);
 
-/** @param {Page} page @param {Status} status */
-function lineage({ name, file, replaces, replaced_by, end_slot, end_at }, status) {
+/** @param {Page} page @param {Page | null} old The page that it replaces. @param {Status} status */
+function lineage({ name, channel, file, replaces, replaced_by, end_slot, end_at }, old, status) {
   /** @param {number} id */
   const link = (id) => h("a", { href: `#/pages/${id}` }, `page ${id}`);
   const hasEnded = end_slot !== null && end_slot <= status.current_slot;
@@ -62,6 +64,9 @@ function lineage({ name, file, replaces, replaced_by, end_slot, end_at }, status
     {},
     file ? ["It is a strand of ", h("a", { href: withQuery("#/files", { prefix: name }) }, "a file"), ". "] : [],
     replaces ? ["It replaces ", link(replaces), ". "] : [],
+    old && old.channel !== channel
+      ? h("strong", {}, `It has moved from channel ${old.channel}, so receivers must hear channel ${channel}. `)
+      : [],
     replaced_by ? ["Its successor is ", link(replaced_by), ". "] : [],
     end_slot === null ? "It has no end." : `It ${hasEnded ? "went" : "goes"} off the air on ${dateTime(end_at)}.`,
   );

@@ -1,6 +1,6 @@
 // Sending files: from a drop or a chooser, checked together first, with progress.
 
-import { answer, fileUrl, get, json, request, withQuery } from "./api.js";
+import { answer, codeOf, fileUrl, get, json, request, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
 import { field } from "./field.js";
 import { bytes, count } from "./format.js";
@@ -119,13 +119,24 @@ export function uploader() {
     const { order } = await request("v1/plan/files", { method: "POST", body: json({ files }), signal });
     bar.max = files.reduce((sum, { size }) => sum + size, 1);
     let done = 0;
+    /** @type {{path: string, error: Error}[]} */
+    const refused = [];
     for (const index of order) {
       const { path, file, terms, headers } = chosen[index];
       patch(doing, h("bdi", {}, path), `, ${bytes(file.size)}`);
       const transport = reporting((sent) => (bar.value = done + sent));
       const url = withQuery(fileUrl(path), { ...terms, window: files[index].window, keep_risk: true });
-      await answer(url, { body: file, headers, signal }, TRANSFER_MS, transport);
+      await answer(url, { body: file, headers, signal }, TRANSFER_MS, transport).catch((error) => {
+        // A refusal that concerns this file alone keeps no other off the air.
+        if (chosen.length === 1 || !["proxy", "too_large"].includes(codeOf(error))) throw error;
+        refused.push({ path, error });
+      });
       done += file.size;
+    }
+    if (refused.length) {
+      const others = refused.length > 1 ? ` or ${count(refused.length - 1, "other file")}` : "";
+      const sent = count(chosen.length - refused.length, "file");
+      throw new Error(`put ${sent} on air, but not “${refused[0].path}”${others}: ${refused[0].error.message}`);
     }
     return ["Put ", chosen.length === 1 ? h("bdi", {}, chosen[0].path) : count(chosen.length, "file"), " on air."];
   }

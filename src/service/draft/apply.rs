@@ -196,7 +196,9 @@ impl Draft {
             let asked = &list.pages[index];
             let page = self.update_in_place(edit, asked, effect);
             if asked.window == page.window {
-                self.check_airtime(&page, list, index, effect)?;
+                if !self.had_a_turn_before(&page) {
+                    self.check_airtime(&page, list, index, effect)?;
+                }
                 changes.push((index, Action::Updated, page));
                 continue;
             }
@@ -224,6 +226,14 @@ impl Draft {
             .into_iter()
             .map(|(_, action, page)| (action, page))
             .collect())
+    }
+
+    /// Whether a page that this one replaces is on air at some time. An end before this page's first
+    /// slot then only cuts the handover short. A page that has left memory ended long ago, and counts.
+    fn had_a_turn_before(&self, page: &Page) -> bool {
+        let earlier = |page: &Page| page.life.replaces.map(|id| self.state.page(id));
+        let mut line = std::iter::successors(earlier(page), |page| earlier((*page)?));
+        line.any(|page| page.is_none_or(Page::is_ever_on_air))
     }
 
     /// Makes every change but that of the window.
