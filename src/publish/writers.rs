@@ -53,13 +53,15 @@ impl Writers {
             |error: &std::io::Error| error.kind() == std::io::ErrorKind::PermissionDenied;
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
         for process in processes.map(|process| process.path()) {
+            // Init often has capabilities that root's shells lack, and it writes nobody's files.
+            let counts = !process.ends_with("1");
             let open_files = fs::read_dir(process.join("fd"));
             writers.sees_all &= !open_files.as_ref().is_err_and(is_denied);
             for open in open_files.into_iter().flatten().flatten() {
                 // The link's own mode tells what the file was opened for.
                 if open.metadata().is_ok_and(|link| link.mode() & 0o200 != 0)
                     && let Ok(file) = fs::metadata(open.path())
-                        .inspect_err(|error| writers.sees_all &= !is_denied(error))
+                        .inspect_err(|error| writers.sees_all &= !(counts && is_denied(error)))
                     && file.is_file()
                 {
                     let info = fs::read_to_string(process.join("fdinfo").join(open.file_name()))
