@@ -18,6 +18,9 @@ const FORMAT: u8 = 1;
 const SIGNED_FORMAT: u8 = 2;
 const FINAL: u8 = 1;
 const EXTRA: u8 = 2;
+const RENEWED: u8 = 4;
+/// A page is signed again once its signature is this old, so that a recording of it goes stale.
+pub const RENEWAL_MS: u64 = 10_000;
 
 /// What format 2 adds to a page.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,6 +28,9 @@ pub struct Seal {
     /// A Unix time at which this was the page's content.
     pub time_ms: u64,
     pub signature: Signature,
+    /// The transmitter signs its pages again at intervals. This flag is not signed: setting it can
+    /// only make a receiver reject more.
+    pub is_renewed: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -81,7 +87,11 @@ impl<'a> Packet<'a> {
 
     pub fn sign(&self, signer: &Signer, time_ms: u64) -> Seal {
         let signature = signer.sign(Kind::Page, &self.signed_bytes(time_ms));
-        Seal { time_ms, signature }
+        Seal {
+            time_ms,
+            signature,
+            is_renewed: true,
+        }
     }
 
     pub fn is_roll_call(&self) -> bool {
@@ -98,7 +108,9 @@ impl<'a> Packet<'a> {
             MAGIC,
             &[
                 self.seal.map_or(FORMAT, |_| SIGNED_FORMAT),
-                FINAL * u8::from(self.is_final) + EXTRA * u8::from(self.is_extra),
+                FINAL * u8::from(self.is_final)
+                    + EXTRA * u8::from(self.is_extra)
+                    + RENEWED * u8::from(self.seal.is_some_and(|seal| seal.is_renewed)),
             ],
             &u16::try_from(self.content.len()).ok()?.to_be_bytes(),
             &self.channel.to_be_bytes(),
@@ -150,6 +162,7 @@ impl<'a> Packet<'a> {
             packet.seal = Some(Seal {
                 time_ms: u64::from_be_bytes(take(rest)?),
                 signature: take(rest)?,
+                is_renewed: flags & RENEWED != 0,
             });
         }
         rest.is_empty().then_some(packet)
@@ -311,7 +324,7 @@ mod tests {
 
         #[test]
         fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool, is_extra: bool, time_ms: Option<u64>) {
-            let seal = time_ms.map(|time_ms| Seal { time_ms, signature: [7; 64] });
+            let seal = time_ms.map(|time_ms| Seal { time_ms, signature: [7; 64], is_renewed: time_ms % 2 == 0 });
             let packet = Packet { name: &name, content: &content, slot, is_final, is_extra, seal, ..PACKET };
             let datagram = packet.datagram().unwrap();
             prop_assert_eq!(Packet::from_datagram(&datagram), Some(packet));

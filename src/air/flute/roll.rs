@@ -17,6 +17,8 @@ const EXTENSION_BYTES: usize = 256;
 const HEADER_BYTES: usize = 24;
 const ENTRY_BYTES: usize = 12;
 const FORMAT: u8 = 1;
+/// The first word of a heartbeat, which is a second format of the same extension.
+const HEARTBEAT_HEADER: [u8; 4] = [EXT_ROLL, 4, 2, 0];
 const IS_CHANGING: u8 = 0x80;
 /// EXT_AUTH, of 17 words. The signature of the packet's slice follows.
 const AUTH_HEADER: [u8; 4] = [1, 17, 0, 0];
@@ -129,5 +131,33 @@ impl Slice {
             && along.max() <= Some(last)
             && listed <= self.files as usize
             && (listed == self.files as usize) == (self.next == first)
+    }
+}
+
+/// Shows that a broadcast is still on air while the time of its slices stands still, as it does when
+/// the transmitter has lost its server. Otherwise such slices could not be told from a recording.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Heartbeat {
+    pub broadcast: u32,
+    /// The Unix time at which the heartbeat was sent.
+    pub time_ms: u64,
+}
+
+impl Heartbeat {
+    /// The header extension.
+    pub fn to_bytes(self) -> Vec<u8> {
+        let (time, broadcast) = (self.time_ms.to_be_bytes(), self.broadcast.to_be_bytes());
+        [&HEARTBEAT_HEADER[..], &time, &broadcast].concat()
+    }
+
+    pub fn read(packet: &FlutePacket) -> Option<Self> {
+        let fields = packet
+            .extension(EXT_ROLL)?
+            .strip_prefix(&HEARTBEAT_HEADER)?;
+        let (time, broadcast) = fields.split_at_checked(8)?;
+        Some(Self {
+            broadcast: number(broadcast) as u32,
+            time_ms: number(time),
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! One page in a transmitter's copy of the schedule.
 
-use std::cell::OnceCell;
+use std::cell::Cell;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -24,9 +24,9 @@ pub struct Entry {
     pub content_version: u64,
     /// A successor shares it with the page that it replaces.
     pub content: Option<Arc<[u8]>>,
-    /// The Unix time at which the server gave this content, and the signature, once it has been needed.
+    /// The Unix time at which the server gave this content, and the latest signature, once one has been needed.
     pub known_ms: u64,
-    pub seal: OnceCell<Box<Seal>>,
+    pub seal: Cell<Option<Box<Seal>>>,
     /// For a strand.
     pub cached: Option<Arc<CachedFile>>,
     /// Its next broadcast, or else its end. It is queued for this slot.
@@ -73,7 +73,7 @@ impl Entry {
             content_version: change.content_version,
             content,
             known_ms,
-            seal: OnceCell::new(),
+            seal: Cell::new(None),
             cached: file
                 .transpose()?
                 .map(|file| file_cache.intern(file, file_bytes)),

@@ -297,6 +297,7 @@ impl<S: ChangeSource> Follower<S> {
         playout.packets.final_through = playout.packets.final_through.max(list.final_through);
         if is_whole {
             playout.packets.caller = Some(origin).filter(|_| knows_all && list.broadcast.is_some());
+            playout.packets.confirmed_ms = now_ms;
             playout.last_channel = list.last_channel;
         }
         self.shared.news.notify_one();

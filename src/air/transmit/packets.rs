@@ -3,15 +3,17 @@
 use super::entry::Entry;
 use super::roll::Roll;
 use super::signed_slices::SignedSlices;
-use crate::air::flute::roll::{AUTH_BYTES, Slice};
+use crate::air::flute::roll::{AUTH_BYTES, Heartbeat, Slice, write_signature};
 use crate::air::flute::{Fdt, Number, Origin};
-use crate::air::packet::Packet;
-use crate::air::signing::Signer;
+use crate::air::packet::{Packet, RENEWAL_MS, Seal};
+use crate::air::signing::{Kind, Signer};
 use crate::file::ROLL_BYTES;
 use crate::schedule::Slot;
 
 /// A roll that is owed is called in an idle slot once no FDT has carried it for this long.
 const CALL_US: u64 = 500_000;
+/// A signing transmitter sends a heartbeat this often while it is this far past its last final slot.
+const HEARTBEAT_US: u64 = 500_000;
 
 #[derive(Default)]
 pub struct Packets {
@@ -22,7 +24,12 @@ pub struct Packets {
     pub caller: Option<Origin>,
     /// The first slot in which the roll may be called with no file's FDT.
     pub call_slot: u64,
+    /// The first slot in which another heartbeat may go out.
+    heartbeat_slot: u64,
     pub signer: Option<&'static Signer>,
+    /// The Unix time at which the server last confirmed the whole timetable. Pages are signed with
+    /// this time, so a transmitter that has lost its server never passes an old content off as new.
+    pub confirmed_ms: u64,
     signed_slices: SignedSlices,
     /// Where a FLUTE packet is made.
     flute: Vec<u8>,
@@ -38,6 +45,18 @@ impl Packets {
 
     pub fn owes_call(&self, roll: &Roll) -> bool {
         self.caller.is_some() && self.final_through.is_some() && roll.is_owed()
+    }
+
+    /// The first slot in which a heartbeat is due, unless more slots become final before it.
+    pub fn next_heartbeat(&self) -> Option<u64> {
+        let final_through = self.signer.and(self.caller).and(self.final_through)?;
+        let overdue = final_through.saturating_add(1 + HEARTBEAT_US.div_ceil(self.slot_us));
+        Some(overdue.max(self.heartbeat_slot))
+    }
+
+    /// For a slot clock that has stepped back.
+    pub fn rewind(&mut self) {
+        (self.call_slot, self.heartbeat_slot) = (0, 0);
     }
 
     /// Appends the roll's next slice to a header, if that may be done and there is room.
@@ -100,28 +119,35 @@ impl Packets {
             packet.content = &self.flute;
             packet.file = Some((&cached.file, number.get()));
         } else if let Some(signer) = self.signer {
-            let sign = || Box::new(packet.sign(signer, entry.known_ms));
-            packet.seal = Some(**entry.seal.get_or_init(sign));
+            let time_ms = entry.known_ms.max(self.confirmed_ms);
+            let is_recent = |seal: &Seal| time_ms.abs_diff(seal.time_ms) < RENEWAL_MS;
+            let seal = entry.seal.take().filter(|seal| is_recent(seal));
+            let seal = seal.unwrap_or_else(|| Box::new(packet.sign(signer, time_ms)));
+            packet.seal = Some(*seal);
+            entry.seal.set(Some(seal));
         }
         Some(packet)
     }
 
-    /// An FDT with no file, which only carries the roll.
+    /// An FDT with no file, which only carries a heartbeat if one is due, and else the roll.
     pub fn roll_call(&mut self, channel: u32, slot: u64, roll: &mut Roll) -> Packet<'_> {
-        let fdt = Fdt::empty(
-            self.caller
-                .and_then(|origin| origin.tsi)
-                .unwrap_or(0)
-                .into(),
-        );
+        let tsi = self.caller.and_then(|origin| origin.tsi).unwrap_or(0);
+        let fdt = Fdt::empty(tsi.into());
         let room = roll.fdt_bytes.saturating_sub(fdt.xml.len()).max(ROLL_BYTES);
+        let is_due = self.next_heartbeat().is_some_and(|due| due <= slot);
+        let extend = |header: &mut Vec<u8>| match self.caller.zip(self.signer).filter(|_| is_due) {
+            Some((origin, signer)) => {
+                let (broadcast, time_ms) = (origin.broadcast, origin.unix_us(slot) / 1_000);
+                let heartbeat = Heartbeat { broadcast, time_ms }.to_bytes();
+                header.extend(&heartbeat);
+                write_signature(&signer.sign(Kind::Roll, &heartbeat), header);
+                // One slot is left for the roll, however long slots are.
+                self.heartbeat_slot = slot + HEARTBEAT_US.div_ceil(self.slot_us).max(2);
+            }
+            None => self.call(roll, slot, room, header),
+        };
         let mut flute = Vec::new();
-        fdt.write(
-            0,
-            0,
-            |header| self.call(roll, slot, room, header),
-            &mut flute,
-        );
+        fdt.write(0, 0, extend, &mut flute);
         self.flute = flute;
         Packet::roll_call(channel, slot, Some(slot) <= self.final_through, &self.flute)
     }

@@ -138,7 +138,8 @@ impl Playout {
             .as_ref()
             .is_some_and(|extras| extras.has_channels());
         let idle = fills.then(|| position.max(self.pacer.first_on_time(now_us)));
-        [due, call, idle].into_iter().flatten().min()
+        let heartbeat = self.packets.next_heartbeat().map(|slot| slot.max(position));
+        [due, call, idle, heartbeat].into_iter().flatten().min()
     }
 
     /// Sends the scheduled packets of the slot, and then extras while there is `room` for packets.
@@ -151,7 +152,9 @@ impl Playout {
                 None => self.counts.skip(Cause::NoBytes, 1),
             }
         });
-        if self.packets.call_slot <= slot && self.packets.owes_call(&self.timetable.roll) {
+        let owes_call =
+            self.packets.call_slot <= slot && self.packets.owes_call(&self.timetable.roll);
+        if owes_call || self.packets.next_heartbeat().is_some_and(|due| due <= slot) {
             let before = (1..)
                 .zip(&self.busy)
                 .take_while(|(id, busy)| id == *busy)
@@ -208,7 +211,7 @@ impl Playout {
             return Some(step_us);
         }
         self.pacer.forget();
-        self.packets.call_slot = 0;
+        self.packets.rewind();
         let next = self.next_to_start(reading.latest_us);
         if next + 1 < self.timetable.position() {
             self.timetable.rewind(next);
