@@ -11,7 +11,7 @@ use quick_xml::events::{BytesStart, Event};
 use serde::{Deserialize, Serialize};
 
 use super::compression::Compression;
-use super::packet::ObjectId;
+use super::packet::{Fec, ObjectId, Transfer};
 use crate::file::{Blocks, FilePath, Scheme};
 use crate::limits;
 
@@ -56,6 +56,8 @@ pub struct Refusal {
     pub name: String,
     /// It does not name the file, so that one warning serves for all that share it.
     pub cause: String,
+    /// The file, if all that it lacks is FEC parameters. See [`Description::with_fec`].
+    pub without_fec: Option<Box<Description>>,
 }
 
 /// An element's attributes, by their local names and as they are written.
@@ -107,46 +109,62 @@ impl Entry<'_> {
         }
     }
 
-    fn describe(&self, tsi: u64, path: &str) -> Result<Description, String> {
-        let path = FilePath::new(path)
-            .map_err(|_| "its path is over 200 bytes long, or could lead out of the folder")?;
+    /// The FEC parameters. `sent_size` is the file's size, unless the file is compressed.
+    fn fec(&self, sent_size: Result<u64, String>) -> Result<Fec, String> {
         let scheme = self.number("FEC-OTI-FEC-Encoding-ID")?;
         let scheme = Scheme::from_id(scheme).ok_or_else(|| Description::unknown_scheme(scheme))?;
+        let length = sent_size.or_else(|_| self.number("Transfer-Length"))?;
+        let symbol_size: u16 = self.number("FEC-OTI-Encoding-Symbol-Length")?;
+        let symbols = length
+            .min(limits::FILE_SIZE)
+            .div_ceil(symbol_size.max(1).into()) as u32;
+        let blocks = self.blocks(scheme, symbols)?;
+        Ok((
+            scheme,
+            Transfer {
+                length,
+                symbol_size,
+                blocks,
+            },
+        ))
+    }
+
+    /// All that the FDT says of the file, but for its FEC parameters.
+    fn without_fec(&self, tsi: u64, path: &str) -> Result<Description, String> {
+        let path = FilePath::new(path)
+            .map_err(|_| "its path is over 200 bytes long, or could lead out of the folder")?;
+        if let Ok(scheme) = self.number("FEC-OTI-FEC-Encoding-ID") {
+            Scheme::from_id(scheme).ok_or_else(|| Description::unknown_scheme(scheme))?;
+        }
         let compression =
             Compression::from_name(&self.text("Content-Encoding").unwrap_or_default())
                 .ok_or("its Content-Encoding is none of gzip, deflate and zlib")?;
-        let (size, sent_size) = (
-            self.number("Content-Length"),
-            self.number("Transfer-Length"),
-        );
-        let (size, sent_size): (u64, u64) = match compression {
-            Compression::None => size.or(sent_size).map(|size| (size, size))?,
-            _ => (size?, sent_size?),
+        let size = match compression {
+            Compression::None => self.number("Content-Length").unwrap_or(0),
+            _ => self.number("Content-Length")?,
         };
-        if size.max(sent_size) > limits::FILE_SIZE {
+        if size.max(self.number("Transfer-Length").unwrap_or(0)) > limits::FILE_SIZE {
             return Err("it is over 1GiB".into());
         }
-        let symbol_size: u16 = self.number("FEC-OTI-Encoding-Symbol-Length")?;
-        let symbols = sent_size.div_ceil(symbol_size.max(1).into()) as u32;
         let toi: u128 = self.number("TOI")?;
         let version = self
             .number("Broadcast")
             .ok()
             .zip(self.number("Start-us").ok());
-        let file = Description {
+        Ok(Description {
             object: ObjectId {
                 tsi,
                 toi: toi as u64 ^ (toi >> 64) as u64,
             },
             path,
             size,
-            sent_size,
+            sent_size: 0,
             compression,
             md5_base64: self.text("Content-MD5"),
             sha256: self.text("SHA-256"),
-            scheme,
-            symbol_size,
-            blocks: self.blocks(scheme, symbols)?,
+            scheme: Scheme::NoCode,
+            symbol_size: 1,
+            blocks: Blocks::up_to(1, 0),
             modified_s: self.number("Modified-s").ok(),
             is_executable: self.number("Executable") == Ok(1),
             window: self.number("Window-us").ok().map(Duration::from_micros),
@@ -154,11 +172,37 @@ impl Entry<'_> {
                 broadcast,
                 start_us,
             }),
+        })
+    }
+
+    fn describe(&self, tsi: u64, name: String) -> Result<Description, Refusal> {
+        let refusal = |cause, without_fec| Refusal {
+            name: name.clone(),
+            cause,
+            without_fec,
         };
-        if !file.is_sound() {
-            return Err("its blocks are too large, or its FEC parameters are not valid".into());
+        let file = self
+            .without_fec(tsi, &name)
+            .map_err(|cause| refusal(cause, None))?;
+        let sent_size = match file.compression {
+            Compression::None => self.number("Content-Length"),
+            _ => self.number("Transfer-Length"),
+        };
+        let invalid = "its blocks are too large, or its FEC parameters are not valid";
+        match self.fec(sent_size) {
+            Ok(fec) => file
+                .with_fec(fec)
+                .ok_or_else(|| refusal(invalid.into(), None)),
+            // A file with no bytes has no symbol that could bring the parameters, and needs none.
+            Err(_) if self.number("Content-Length") == Ok(0) && file.is_sound() => Ok(file),
+            Err(cause) => Err(refusal(
+                cause,
+                Some(Box::new(Description {
+                    sha256: None,
+                    ..file
+                })),
+            )),
         }
-        Ok(file)
     }
 }
 
@@ -203,12 +247,30 @@ impl Description {
                         inherited: &inherited,
                     };
                     let name = path_of(&entry.text("Content-Location")?);
-                    let file = entry.describe(tsi, &name);
-                    files.push(file.map_err(|cause| Refusal { name, cause }));
+                    files.push(entry.describe(tsi, name));
                 }
                 _ => {}
             }
         }
+    }
+
+    /// The file with these FEC parameters, if they are sound. FLUTE allows them in the FDT or in the
+    /// EXT_FTI of the file's symbols.
+    pub fn with_fec(&self, (scheme, transfer): Fec) -> Option<Self> {
+        let is_compressed = self.compression != Compression::None;
+        let file = Self {
+            size: if is_compressed {
+                self.size
+            } else {
+                transfer.length
+            },
+            sent_size: transfer.length,
+            scheme,
+            symbol_size: transfer.symbol_size,
+            blocks: transfer.blocks,
+            ..self.clone()
+        };
+        file.is_sound().then_some(file)
     }
 
     pub fn unknown_scheme(id: u8) -> String {

@@ -43,7 +43,8 @@ impl Instances {
         Some(xml.into())
     }
 
-    fn join<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
+    /// Like `hear`, but gives the FDT as it was sent, compressed or not.
+    pub fn join<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
         let Some(transfer) = packet.transfer() else {
             return Some(packet.payload.into());
         };

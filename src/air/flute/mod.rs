@@ -13,4 +13,4 @@ pub use description::{Description, Refusal};
 pub use encoder::{Encoder, Number, Origin};
 pub use fdt::Fdt;
 pub use instances::Instances;
-pub use packet::{FlutePacket, ObjectId, SEQUENCE_NUMBERS};
+pub use packet::{Fec, FlutePacket, ObjectId, SEQUENCE_NUMBERS};

@@ -43,6 +43,9 @@ pub struct Transfer {
     pub blocks: Blocks,
 }
 
+/// The FEC parameters that a symbol can bring for its object.
+pub type Fec = (Scheme, Transfer);
+
 /// How many bits of the FEC payload id number the symbol. The others number its block.
 fn symbol_bits(scheme: Scheme) -> u32 {
     match scheme {
@@ -88,6 +91,11 @@ impl<'a> FlutePacket<'a> {
         Compression::from_id(id.copied().unwrap_or(0))
     }
 
+    pub fn fec(&self) -> Option<Fec> {
+        Some((self.scheme, self.transfer()?))
+    }
+
+    /// `None` without EXT_FTI, and for RaptorQ in sub-blocks, which is not supported.
     pub(super) fn transfer(&self) -> Option<Transfer> {
         let fields: &[u8; 16] = self.extension(EXT_FTI)?.first_chunk()?;
         let short = |at: usize| u16::from_be_bytes([fields[at], fields[at + 1]]);
@@ -96,7 +104,7 @@ impl<'a> FlutePacket<'a> {
             Scheme::NoCode => (first_bits >> 16, short(10)),
             Scheme::RaptorQ => (first_bits >> 24, short(8)),
         };
-        if symbol_size == 0 {
+        if symbol_size == 0 || self.scheme == Scheme::RaptorQ && short(11) > 1 {
             return None;
         }
         let symbols = length.div_ceil(symbol_size.into()).try_into().ok()?;

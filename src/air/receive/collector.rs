@@ -1,20 +1,21 @@
-//! All that a receiver decides about files, with no clock and no I/O: which symbols to keep, and what
-//! to put in place or remove.
+//! Makes the folder follow the evidence: which symbols to keep, and what to put in place or remove.
+//!
+//! The [`Collector`] reads no clock and does no I/O. `hear` takes a packet, and leaves `orders` for
+//! the disk; `settle` takes what became of an order. Whether a version is on air is never decided or
+//! stored here: every decision asks [`Evidence::verdict`].
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::catalogue::{Catalogue, Entry, Filter, Tally, supersedes};
-use super::guard::Guard;
+use super::announcements::{Announcement, Announcements};
+use super::evidence::{Evidence, Verdict};
+use super::filter::Filter;
 use super::losses::Losses;
 use super::object::{Object, Stage};
 use super::orders::{Order, Outcome};
-use super::rolls::Rolls;
 use super::warnings::Warnings;
-use crate::air::flute::roll::{self, Slice};
-use crate::air::flute::{Description, Fdt, FlutePacket, Instances, ObjectId, Refusal};
-use crate::air::signing::Kind;
+use crate::air::flute::{Description, FlutePacket, ObjectId, roll};
 use crate::file::FilePath;
 use crate::limits;
 use crate::text::quoted;
@@ -23,28 +24,31 @@ use crate::text::quoted;
 const GRACE: Duration = Duration::from_secs(1);
 /// After a failed write, an object leaves the disk to the others for this long.
 const REST: Duration = Duration::from_secs(2);
-const REFUSED_NAMES: usize = 1_000;
 
 pub struct Heard {
-    /// It belongs to what is on air, as far as signatures tell. With no `--trust`, all packets do.
+    /// The packet belongs to what is on air, as far as signatures tell. Without `--trust`, all do.
     pub is_ours: bool,
-    /// It is a symbol, and is to be stored before any order is carried out.
+    /// The packet is a symbol, and is to be stored before any order is carried out.
     pub is_kept: bool,
 }
 
+/// A version that the folder has, intact.
+struct Placed {
+    file: Arc<Description>,
+    /// The version has been found on air in this run, and not gone since.
+    was_on_air: bool,
+}
+
+#[derive(Default)]
 pub struct Collector {
-    pub guard: Option<Guard>,
+    pub announcements: Announcements,
+    pub evidence: Evidence,
     pub filter: Filter,
-    deletes: bool,
-    instances: Instances,
+    pub deletes: bool,
     pub(super) objects: HashMap<ObjectId, Object>,
-    pub(super) catalogue: Catalogue,
-    pub rolls: Rolls,
-    /// The objects in `Stage::Waiting`, by the hash of the path.
-    pub(super) waiting: BTreeSet<(u64, ObjectId)>,
-    /// When each was last heard.
-    pub(super) refused: BTreeMap<String, Duration>,
-    /// Symbols kept, as of the last tidying, and since.
+    /// By the hash of the path.
+    placed: HashMap<u64, Placed>,
+    /// The symbols that were kept at the last tidying, and those that have been added since.
     pub(super) symbols: usize,
     pub most_symbols: usize,
     pub orders: Vec<Order>,
@@ -53,323 +57,230 @@ pub struct Collector {
 }
 
 impl Collector {
-    pub fn new(filter: Filter, deletes: bool, guard: Option<Guard>) -> Self {
-        let mut rolls = Rolls::default();
-        rolls.trusted_ms = guard.as_ref().map(|_| 0);
+    pub fn new(filter: Filter, deletes: bool, announcements: Announcements) -> Self {
         Self {
-            guard,
+            announcements,
             filter,
             deletes,
-            instances: Instances::default(),
-            objects: HashMap::new(),
-            catalogue: Catalogue::new(),
-            rolls,
-            waiting: BTreeSet::new(),
-            refused: BTreeMap::new(),
-            symbols: 0,
             most_symbols: limits::RECEIVED_SYMBOLS,
-            orders: Vec::new(),
-            losses: Losses::default(),
-            warnings: Warnings::default(),
+            ..Self::default()
         }
     }
 
-    /// Takes in a file that an earlier run has put in place.
-    pub fn recall_placed(&mut self, file: Arc<Description>) {
-        self.recall_unfinished(file.object, Some(file.clone()));
-        let entry = Entry {
-            is_wanted: self.filter.wants(file.path.as_str()),
-            is_announced: false,
-            placed: Some(file.clone()).filter(|file| self.believes(file)),
-            current: file,
-        };
-        self.catalogue
-            .insert(roll::hash(&entry.current.path), entry);
+    pub fn is_trusting(&self) -> bool {
+        self.announcements.guard.is_some()
     }
 
     /// Takes in an object of an earlier run, and returns it for its symbols to be added.
-    pub fn recall_unfinished(
+    pub fn recall(
         &mut self,
         id: ObjectId,
         file: Option<Arc<Description>>,
+        is_placed: bool,
     ) -> &mut Object {
-        let file = file.filter(|file| self.believes(file));
+        // An earlier run may have had no `--trust`.
+        let is_believed = |file: &Arc<Description>| !self.is_trusting() || file.sha256.is_some();
+        let believed = file.clone().filter(is_believed);
+        if let Some(file) = &file {
+            self.evidence.recall(file, is_placed);
+        }
         let object = self.objects.entry(id).or_default();
-        if let Some(file) = file {
-            object.describe(file);
-            object.stage = Stage::Aside;
+        if let Some(file) = believed {
+            object.describe(file.clone());
+            if is_placed {
+                let was_on_air = false;
+                self.placed
+                    .insert(roll::hash(&file.path), Placed { file, was_on_air });
+            }
         }
         object
-    }
-
-    /// An earlier run may have had no `--trust`.
-    fn believes(&self, file: &Description) -> bool {
-        self.guard.is_none() || file.sha256.is_some()
     }
 
     pub fn object(&self, id: ObjectId) -> Option<&Object> {
         self.objects.get(&id)
     }
 
-    pub fn is_changing(&self) -> bool {
-        self.rolls.is_changing()
-    }
-
     pub fn hear(&mut self, packet: &FlutePacket, now: Duration) -> Heard {
-        let is_kept = !packet.is_fdt() && self.hear_symbol(packet, now);
-        let is_ours = if packet.is_fdt() {
-            self.hear_roll(packet, now) | self.hear_fdt(packet, now) | self.guard.is_none()
+        let mut heard = if packet.is_fdt() {
+            let is_ours = self.hear_fdt(packet, now);
+            Heard {
+                is_ours,
+                is_kept: false,
+            }
         } else {
-            self.guard.is_none() || self.is_current(packet.object)
+            self.hear_symbol(packet, now)
         };
-        if is_ours {
+        heard.is_ours |= !self.is_trusting();
+        if heard.is_ours {
             self.losses.note_numbered(packet);
-        }
-        if is_ours && packet.is_fdt() {
-            self.rolls.last_fdt = now;
         }
         if self.symbols > self.most_symbols || self.objects.len() > limits::RECEIVED_OBJECTS {
             self.make_room(now);
         }
+        heard
+    }
+
+    /// Returns whether the packet has a slice that is believed, or describes a version on air.
+    fn hear_fdt(&mut self, packet: &FlutePacket, now: Duration) -> bool {
+        let mut is_ours = self
+            .announcements
+            .hear_roll(packet, &mut self.evidence, now);
+        self.follow_evidence(now);
+        for announcement in self.announcements.hear_fdt(packet, &self.filter, now) {
+            let file = match announcement {
+                Announcement::File(file) => Some(file),
+                Announcement::WithoutFec(file) => {
+                    let object = self.objects.entry(file.object).or_default();
+                    object.hear(now);
+                    object.without_fec = Some(Box::new(file));
+                    object.complete_description()
+                }
+            };
+            if let Some(file) = file {
+                is_ours |= self.hear_description(file, now);
+            }
+        }
+        is_ours
+    }
+
+    /// Returns whether the version is on air.
+    fn hear_description(&mut self, file: Description, now: Duration) -> bool {
+        let (id, is_trusting) = (file.object, self.is_trusting());
+        self.announcements.refused.remove(file.path.as_str());
+        let object = self.objects.entry(id).or_default();
+        object.hear(now);
+        let file = match object.file.clone() {
+            Some(known) if *known == file => known,
+            // An older transmitter beside a newer one says less of the same object.
+            Some(known) if known.has_same_symbols(&file) && file.version.is_none() => known,
+            Some(known) if is_trusting && known.start_us() > file.start_us() => known,
+            known => {
+                // The sender may have given the TOI to another file.
+                if known.is_some_and(|known| !known.has_same_symbols(&file)) {
+                    self.discard(id);
+                }
+                let file = Arc::new(file);
+                self.objects.entry(id).or_default().describe(file.clone());
+                file
+            }
+        };
+        self.evidence.hear_version(&file, true, now);
+        self.follow_evidence(now);
+        let verdict = self.evidence.verdict(&file);
+        if verdict == Verdict::Gone {
+            self.announcements.reject_replayed_file();
+            self.discard(id);
+        }
+        verdict == Verdict::OnAir
+    }
+
+    fn hear_symbol(&mut self, packet: &FlutePacket, now: Duration) -> Heard {
+        let id = packet.object;
+        let object = self.objects.entry(id).or_default();
+        object.hear(now);
+        object.fec = packet.fec().or(object.fec);
+        if object.without_fec.is_some() {
+            match object.complete_description() {
+                Some(file) => drop(self.hear_description(file, now)),
+                None => self
+                    .warnings
+                    .give("a file has valid FEC parameters neither in its FDT nor in EXT_FTI"),
+            }
+        }
+        let file = self.objects.get(&id).and_then(|object| object.file.clone());
+        let (mut is_ours, mut is_needed) = (false, true);
+        if let Some(file) = &file {
+            if file.scheme != packet.scheme {
+                return Heard {
+                    is_ours,
+                    is_kept: false,
+                };
+            }
+            self.evidence.hear_version(file, false, now);
+            self.follow_evidence(now);
+            let verdict = self.evidence.verdict(file);
+            is_ours = verdict == Verdict::OnAir;
+            is_needed = verdict != Verdict::Gone && self.lacks(file);
+        }
+        let object = self.objects.entry(id).or_default();
+        object.count(packet, &mut self.losses);
+        if matches!(object.stage, Stage::Resting(until) if until <= now) {
+            object.stage = Stage::Collecting;
+        }
+        let is_kept = is_needed
+            && object.stage == Stage::Collecting
+            && object.add(packet.block, packet.symbol, packet.payload.len());
+        self.symbols += usize::from(is_kept);
+        if is_kept && is_ours {
+            self.assemble_if_whole(id);
+        }
         Heard { is_ours, is_kept }
     }
 
-    fn is_current(&self, id: ObjectId) -> bool {
-        self.objects.get(&id).is_some_and(Object::is_current)
-    }
-
-    /// Returns whether the packet ends an FDT that has a current version.
-    fn hear_fdt(&mut self, packet: &FlutePacket, now: Duration) -> bool {
-        let tsi = packet.object.tsi;
-        let Some(xml) = self.instances.hear(packet) else {
-            return false;
-        };
-        if let Some(guard) = &mut self.guard
-            && (*xml == *Fdt::empty(tsi).xml.as_bytes()
-                || !guard.admits(Kind::File, Fdt::signed(tsi, &xml)))
-        {
-            return false;
-        }
-        let Some(files) = Description::read_all(tsi, &xml) else {
-            self.warnings.give("an FDT is damaged");
-            return false;
-        };
-        let mut has_current = false;
-        for file in files {
-            match file {
-                Ok(mut file) => {
-                    file.sha256.take_if(|_| self.guard.is_none());
-                    let id = file.object;
-                    self.hear_description(file, now);
-                    has_current |= self.is_current(id);
+    /// Acts on each version whose verdict may have changed.
+    pub(super) fn follow_evidence(&mut self, now: Duration) {
+        for file in std::mem::take(&mut self.evidence.changed) {
+            match self.evidence.verdict(&file) {
+                Verdict::OnAir if self.filter.wants(file.path.as_str()) => {
+                    self.orders.push(Order::Check(file.clone()));
+                    self.pursue(&file, now);
                 }
-                Err(refusal) => self.hear_refusal(refusal, now),
-            }
-        }
-        has_current
-    }
-
-    /// Returns whether the packet has a slice that may be believed.
-    fn hear_roll(&mut self, packet: &FlutePacket, now: Duration) -> bool {
-        let Some(slice) = Slice::read(packet) else {
-            return false;
-        };
-        if let Some((guard, trusted_ms)) = self.guard.as_mut().zip(self.rolls.trusted_ms.as_mut())
-            && !guard.admits_slice(packet, slice.time_ms, trusted_ms)
-        {
-            return false;
-        }
-        self.hear_slice(&slice, now);
-        true
-    }
-
-    fn hear_slice(&mut self, slice: &Slice, now: Duration) {
-        if !self.rolls.hear(slice, now) {
-            return;
-        }
-        let has_left = |(hash, entry): &(&u64, &Entry)| {
-            let object = self.objects.get(&entry.current.object);
-            let last_heard = object.map_or(Duration::ZERO, |object| object.last_heard);
-            self.rolls.listed(**hash).next().is_none()
-                && self.rolls.have_dropped(**hash, &entry.current, last_heard)
-        };
-        let on_arc = slice.arc().flat_map(|piece| self.catalogue.range(piece));
-        let left: Vec<u64> = on_arc.filter(has_left).map(|(hash, _)| *hash).collect();
-        for hash in left {
-            self.take_off_air(hash);
-        }
-        let [least, most] = [0, u64::MAX].map(|id| ObjectId { tsi: id, toi: id });
-        for piece in slice.arc() {
-            let on_arc = (*piece.start(), least)..=(*piece.end(), most);
-            let told: Vec<_> = self.waiting.extract_if(on_arc, |_| true).collect();
-            for (_, id) in told {
-                if self
-                    .objects
-                    .get(&id)
-                    .is_some_and(|object| object.stage == Stage::Waiting)
-                {
-                    self.consider(id, now);
-                    self.count_replay(id);
-                }
+                Verdict::OnAir => self.discard(file.object),
+                Verdict::Gone => self.let_go(&file),
+                Verdict::Unknown => {}
             }
         }
     }
 
-    /// A file that stays in the folder stays listed, for a later run to delete.
-    fn take_off_air(&mut self, hash: u64) {
-        let Some(entry) = self.catalogue.get_mut(&hash) else {
+    /// Goes on collecting a wanted version that is on air, unless the folder has it.
+    fn pursue(&mut self, file: &Arc<Description>, now: Duration) {
+        let placed = self.placed.get_mut(&roll::hash(&file.path));
+        if let Some(placed) = placed.filter(|placed| placed.file == *file) {
+            placed.was_on_air = true;
+            self.discard(file.object);
+        } else if let Some(object) = self.objects.get_mut(&file.object) {
+            object.due = file.window.map(|window| now + window + GRACE);
+            self.assemble_if_whole(file.object);
+        }
+    }
+
+    /// Drops a version that is gone, and its path too if that has no other version on air. A file
+    /// that stays in the folder stays recorded, for a later run to delete.
+    fn let_go(&mut self, file: &Arc<Description>) {
+        let (hash, path) = (roll::hash(&file.path), file.path.clone());
+        self.discard(file.object);
+        if let Some(placed) = self.placed.get_mut(&hash).filter(|it| it.file == *file) {
+            placed.was_on_air = false;
+        }
+        if !self.evidence.leads(hash, file) || self.evidence.is_listed(hash) {
             return;
-        };
-        let was_heard = std::mem::take(&mut entry.is_announced);
-        let (id, path) = (entry.current.object, entry.current.path.clone());
-        if self.deletes && entry.is_wanted {
-            self.catalogue.remove(&hash);
+        }
+        if self.deletes && self.filter.wants(path.as_str()) {
+            let was_heard = self.forget_path(hash);
             self.orders.push(Order::Remove { path, was_heard });
-        } else if entry.placed.is_none() {
-            self.catalogue.remove(&hash);
+        } else if !self.placed.contains_key(&hash) {
+            self.forget_path(hash);
             self.orders.push(Order::Forget(path));
         }
-        self.restart(id, Stage::Aside);
     }
 
-    fn hear_refusal(&mut self, Refusal { name, cause }: Refusal, now: Duration) {
-        if !self.filter.wants(&name) {
-            return;
-        }
-        let subject = format!("cannot receive file {}: ", quoted(&name));
-        self.warnings.give_for(&subject, &cause);
-        if self.refused.len() < REFUSED_NAMES || self.refused.contains_key(&name) {
-            self.refused.insert(name.chars().take(1_000).collect(), now);
-        }
+    /// Returns whether the path's leader was heard in this run.
+    pub(super) fn forget_path(&mut self, hash: u64) -> bool {
+        self.placed.remove(&hash);
+        self.evidence.forget_path(hash)
     }
 
-    fn hear_description(&mut self, file: Description, now: Duration) {
-        let id = file.object;
-        self.rolls.note_window(&file);
-        self.refused.remove(file.path.as_str());
-        let object = self.objects.entry(id).or_default();
-        object.hear(now);
-        match object.file.as_deref() {
-            // An older transmitter beside a newer one says less of the same object.
-            Some(known) if known.has_same_symbols(&file) && file.version.is_none() => {}
-            Some(known) if *known == file => {}
-            Some(known) if self.guard.is_some() && known.start_us() > file.start_us() => {}
-            known => {
-                // Its TOI may have been given to another file.
-                if known.is_some_and(|known| !known.has_same_symbols(&file))
-                    && object.drop_symbols()
-                {
-                    self.orders.push(Order::Discard(id));
-                }
-                object.describe(Arc::new(file));
-                object.stage = Stage::Aside;
-            }
-        }
-        if object.stage == Stage::Aside {
-            self.consider(id, now);
-            self.count_replay(id);
-        }
+    pub fn is_placed(&self, file: &Arc<Description>) -> bool {
+        let placed = self.placed.get(&roll::hash(&file.path));
+        placed.is_some_and(|placed| placed.file == *file)
     }
 
-    /// For an object that has just been considered.
-    fn count_replay(&mut self, id: ObjectId) {
-        if let Some((guard, object)) = self.guard.as_mut().zip(self.objects.get(&id))
-            && object.stage == Stage::Aside
-        {
-            guard.reject_replay(Kind::File);
-        }
+    /// Whether the version is wanted, and the folder does not have it.
+    pub(super) fn lacks(&self, file: &Arc<Description>) -> bool {
+        !self.is_placed(file) && self.filter.wants(file.path.as_str())
     }
 
-    fn hear_symbol(&mut self, packet: &FlutePacket, now: Duration) -> bool {
-        let id = packet.object;
-        let object = self.objects.entry(id).or_default();
-        if object
-            .file
-            .as_ref()
-            .is_some_and(|file| file.scheme != packet.scheme)
-        {
-            return false;
-        }
-        object.hear(now);
-        object.count(packet, &mut self.losses);
-        match object.stage {
-            Stage::Aside => self.consider(id, now),
-            Stage::Resting(until) if until <= now => object.stage = Stage::Collecting,
-            _ => {}
-        }
-        let object = self.objects.entry(id).or_default();
-        let is_kept = matches!(object.stage, Stage::Collecting | Stage::Waiting)
-            && object.add(packet.block, packet.symbol, packet.payload.len());
-        if is_kept {
-            self.symbols += 1;
-            self.assemble_if_whole(id);
-        }
-        is_kept
-    }
-
-    /// Makes a described object the current version of its path, if it is that.
-    fn consider(&mut self, id: ObjectId, now: Duration) {
-        let Some(object) = self.objects.get(&id) else {
-            return;
-        };
-        let Some(file) = object.file.clone() else {
-            return;
-        };
-        let hash = roll::hash(&file.path);
-        if self.rolls.must_tell(hash, &file) {
-            self.objects.entry(id).or_default().stage = Stage::Waiting;
-            self.waiting.insert((hash, id));
-            return;
-        }
-        let current = self.catalogue.get(&hash).map(|entry| entry.current.clone());
-        let rival = current.filter(|current| current.object != id);
-        let rival = rival.and_then(|current| {
-            let object = self.objects.get(&current.object)?;
-            (object.file.as_ref() == Some(&current)).then_some((current, object))
-        });
-        let wins = !self.rolls.have_dropped(hash, &file, now)
-            && rival.as_ref().is_none_or(|(current, current_object)| {
-                supersedes(
-                    (&file, object),
-                    (current, current_object),
-                    hash,
-                    &self.rolls,
-                )
-            });
-        let has_room =
-            self.catalogue.len() < limits::RECEIVED_PATHS || self.catalogue.contains_key(&hash);
-        if !has_room {
-            self.warnings
-                .give("more files are on air than can be kept track of");
-        }
-        if !wins || !has_room {
-            return self.restart(id, Stage::Aside);
-        }
-        if let Some((current, _)) = rival {
-            self.restart(current.object, Stage::Aside);
-        }
-        self.make_current(hash, file, now);
-    }
-
-    fn make_current(&mut self, hash: u64, file: Arc<Description>, now: Duration) {
-        let id = file.object;
-        let entry = Entry {
-            current: file.clone(),
-            placed: self.catalogue.remove(&hash).and_then(|entry| entry.placed),
-            is_wanted: self.filter.wants(file.path.as_str()),
-            is_announced: true,
-        };
-        if entry.is_wanted {
-            self.orders.push(Order::Check(file.clone()));
-        }
-        if !entry.is_wanted || entry.is_in_place() {
-            self.restart(id, Stage::Done);
-        } else {
-            self.collect(&file, now);
-        }
-        self.catalogue.insert(hash, entry);
-    }
-
+    /// The caller has found the object's version on air.
     fn assemble_if_whole(&mut self, id: ObjectId) {
         if let Some(object) = self.objects.get_mut(&id)
             && object.stage == Stage::Collecting
@@ -380,113 +291,131 @@ impl Collector {
         }
     }
 
-    /// Puts an object in this stage, with no symbols.
-    pub(super) fn restart(&mut self, id: ObjectId, stage: Stage) {
-        let Some(object) = self.objects.get_mut(&id) else {
-            return;
-        };
-        if object.drop_symbols() {
-            self.orders.push(Order::Discard(id));
+    /// Drops the symbols of an object, and stops waiting for it.
+    pub(super) fn discard(&mut self, id: ObjectId) {
+        if let Some(object) = self.objects.get_mut(&id) {
+            (object.stage, object.due) = (Stage::Collecting, None);
+            if object.drop_symbols() {
+                self.orders.push(Order::Discard(id));
+            }
         }
-        object.stage = stage;
-        object.due = object
-            .due
-            .filter(|_| !matches!(stage, Stage::Done | Stage::Aside));
     }
 
-    /// Whether the object still is this version, and in this stage.
-    pub fn is_in(&self, file: &Arc<Description>, stage: Stage) -> bool {
+    /// Whether this version's symbols are on their way to the folder.
+    pub fn is_assembling(&self, file: &Arc<Description>) -> bool {
         let object = self.objects.get(&file.object);
-        object.is_some_and(|it| it.file.as_ref() == Some(file) && it.stage == stage)
+        object.is_some_and(|it| it.file.as_ref() == Some(file) && it.stage == Stage::Assembling)
     }
 
     pub fn settle(&mut self, outcome: &Outcome, now: Duration) {
         match outcome {
             Outcome::InPlace { file, .. } => {
-                self.note_placed(&file.path, Some(file), now);
+                let hash = roll::hash(&file.path);
+                if self.evidence.leader(hash).is_some() && !self.is_placed(file) {
+                    let was_on_air = self.evidence.verdict(file) == Verdict::OnAir;
+                    let file = file.clone();
+                    self.placed.insert(hash, Placed { file, was_on_air });
+                }
+                if self
+                    .object(file.object)
+                    .is_some_and(|it| it.file.as_ref() == Some(file))
+                {
+                    self.discard(file.object);
+                }
             }
-            Outcome::NeedsMore(file) if self.is_in(file, Stage::Assembling) => {
+            Outcome::NeedsMore(file) if self.is_assembling(file) => {
                 let object = self.objects.entry(file.object).or_default();
                 object.stage = Stage::Collecting;
                 // Only forged symbols can be so many and still not enough.
                 if object.is_full() {
-                    self.restart(file.object, Stage::Collecting);
+                    self.discard(file.object);
                 }
             }
-            Outcome::Damaged(file) if self.is_in(file, Stage::Assembling) => {
-                self.restart(file.object, Stage::Collecting);
+            Outcome::Damaged(file) if self.is_assembling(file) => {
+                self.discard(file.object);
                 let path = quoted(file.path.as_str());
-                let warning = format!(
+                self.warnings.give(&format!(
                     "file {path} does not match its checksum or its size; receiving it again"
-                );
-                self.warnings.give(&warning);
+                ));
             }
             Outcome::Failed(id, cause) => self.rest(*id, cause, now),
             Outcome::Lost(path) => {
-                if self.note_placed(path, None, now) {
+                let lost = self.placed.remove(&roll::hash(path));
+                if let Some(Placed { file, .. }) = lost.filter(|lost| lost.was_on_air) {
                     let path = quoted(path.as_str());
                     tracing::warn!(
                         "file {path} has been changed or deleted here; receiving it again"
                     );
+                    if self.evidence.verdict(&file) == Verdict::OnAir {
+                        self.pursue(&file, now);
+                    }
                 }
             }
-            Outcome::NeedsMore(_) | Outcome::Damaged(_) | Outcome::Removed(_) => {}
-        }
-    }
-
-    /// Notes what the folder has now. Returns whether that undoes a version that was done.
-    fn note_placed(
-        &mut self,
-        path: &FilePath,
-        placed: Option<&Arc<Description>>,
-        now: Duration,
-    ) -> bool {
-        let Some(entry) = self.catalogue.get_mut(&roll::hash(path)) else {
-            return false;
-        };
-        entry.placed = placed.cloned();
-        if !entry.is_announced || !entry.is_wanted {
-            return false;
-        }
-        let current = entry.current.clone();
-        if entry.is_in_place() {
-            self.restart(current.object, Stage::Done);
-            return false;
-        }
-        let was_done = self.is_in(&current, Stage::Done);
-        if was_done {
-            self.collect(&current, now);
-        }
-        was_done
-    }
-
-    fn collect(&mut self, file: &Description, now: Duration) {
-        if let Some(object) = self.objects.get_mut(&file.object) {
-            object.stage = Stage::Collecting;
-            object.due = file.window.map(|window| now + window + GRACE);
-            self.assemble_if_whole(file.object);
+            Outcome::Removed(path) => drop(self.placed.remove(&roll::hash(path))),
+            Outcome::NeedsMore(_) | Outcome::Damaged(_) | Outcome::Command(_) => {}
         }
     }
 
     fn rest(&mut self, id: ObjectId, cause: &str, now: Duration) {
-        let Some(object) = self.objects.get(&id) else {
+        self.discard(id);
+        let Some(object) = self.objects.get_mut(&id) else {
             return;
         };
+        object.stage = Stage::Resting(now + REST);
         let what = match &object.file {
             Some(file) => format!("file {}", quoted(file.path.as_str())),
             None => "a file".into(),
         };
         let warning = format!("cannot write {what}: {cause}; it will be tried again");
         self.warnings.give(&warning);
-        if matches!(object.stage, Stage::Collecting | Stage::Assembling) {
-            self.restart(id, Stage::Resting(now + REST));
+    }
+
+    /// The version in the folder, if it may be played: it has been found on air in this run, and is
+    /// not gone. An outage makes the verdict unknown, and a film should play on through that.
+    pub fn playable(&self, path: &FilePath) -> Option<&Arc<Description>> {
+        let placed = self.placed.get(&roll::hash(path))?;
+        let may_play = placed.was_on_air && self.evidence.verdict(&placed.file) != Verdict::Gone;
+        may_play.then_some(&placed.file)
+    }
+
+    /// The newest version of a path that may be on air.
+    pub fn current(&self, path: &FilePath) -> Option<&Arc<Description>> {
+        self.evidence.current(roll::hash(path))
+    }
+
+    pub fn warn_if_not_on_air(&mut self, path: &FilePath) {
+        let is_known = self.evidence.is_listed(roll::hash(path)) || self.current(path).is_some();
+        if !is_known && self.evidence.has_whole_roll() {
+            let path = quoted(path.as_str());
+            self.warnings.give(&format!(
+                "no file {path} is on air; waiting for it to be published"
+            ));
         }
     }
 
-    pub fn tally(&self, alive_since: Duration) -> Tally<'_> {
-        Tally {
-            refused: self.refused.keys().map(String::as_str).collect(),
-            ..Tally::of(&self.catalogue, &self.rolls, alive_since)
+    /// Removes all other files from the folder, and receives them no more.
+    pub fn want_only(&mut self, paths: HashSet<FilePath>) {
+        let known = self.evidence.all_leaders().map(|(_, file)| &file.path);
+        let others: Vec<_> = known
+            .filter(|path| !paths.contains(*path))
+            .cloned()
+            .collect();
+        self.filter.only = Some(paths);
+        for path in &others {
+            self.give_up(path);
         }
+    }
+
+    /// Removes the file from the folder, and receives it no more.
+    pub fn give_up(&mut self, path: &FilePath) {
+        if let Some(only) = &mut self.filter.only {
+            only.remove(path);
+        }
+        if let Some(id) = self.current(path).map(|file| file.object) {
+            self.discard(id);
+        }
+        self.placed.remove(&roll::hash(path));
+        let (path, was_heard) = (path.clone(), true);
+        self.orders.push(Order::Remove { path, was_heard });
     }
 }

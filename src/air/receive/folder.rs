@@ -8,6 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use tempfile::{NamedTempFile, TempPath};
 
+use super::crash::crash_point;
 use crate::air::flute::Description;
 use crate::file::FilePath;
 
@@ -95,6 +96,7 @@ impl Folder {
             let why = format!("{} is a folder, so remove it", target.display());
             return Err(io::Error::other(why));
         }
+        crash_point();
         draft.persist(&target).map_err(|failure| failure.error)?;
         Ok(PlacedStamp::of(&fs::symlink_metadata(target)?))
     }
@@ -112,6 +114,7 @@ impl Folder {
     /// The folders that the file leaves empty go with it.
     pub fn remove(&self, path: &FilePath) -> io::Result<()> {
         let target = self.locate(path, false)?;
+        crash_point();
         fs::remove_file(&target)?;
         let mut folders = target
             .ancestors()

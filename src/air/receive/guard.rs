@@ -1,13 +1,10 @@
 //! With `--trust`: checking each signature once, and counting what is rejected.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-use super::rolls::PATIENCE;
 use super::warnings::Warnings;
-use crate::air::flute::{FlutePacket, roll};
 use crate::air::signing::{Kind, PublicKey, Signature};
 use crate::limits;
 
@@ -59,30 +56,13 @@ impl Guard {
         passed.insert(hash)
     }
 
-    /// Admits a slice that is signed and no older than `trusted_ms`, and moves that time on.
-    pub fn admits_slice(
-        &mut self,
-        packet: &FlutePacket,
-        time_ms: u64,
-        trusted_ms: &mut u64,
-    ) -> bool {
-        if !self.admits(Kind::Roll, roll::signed(packet)) {
-            return false;
-        }
-        // One that is only a little behind is late, or from a second transmitter.
-        if Duration::from_millis(trusted_ms.saturating_sub(time_ms)) > PATIENCE {
-            self.reject_replay(Kind::Roll);
-        }
-        if time_ms > *trusted_ms {
-            // No slice so far will be taken again.
-            self.passed[Kind::Roll as usize].clear();
-            *trusted_ms = time_ms;
-        }
-        time_ms == *trusted_ms
+    /// Empties the cache of checked signatures of a kind, once they are too old to come again.
+    pub fn forget_passed(&mut self, kind: Kind) {
+        self.passed[kind as usize].clear();
     }
 
     pub fn reject_replay(&mut self, kind: Kind) {
-        let cause = "it is older than what is known already, so it is a replay, or the sender's clock has gone back";
+        let cause = "it is older than what is known already, so it is a replay, or its sender's clock is behind";
         self.reject(kind, cause);
     }
 

@@ -1,6 +1,6 @@
 //! The slow work on the folder: assembling, syncing, removing, and seeing that files stay as they were put.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
@@ -8,9 +8,11 @@ use std::sync::Arc;
 use tempfile::TempPath;
 
 use super::assembly::{self, Streams};
+use super::commands::Commands;
 use super::folder::{Folder, PlacedStamp, give_traits};
 use super::orders::{Order, Outcome};
-use super::state::{Change, FILES, Log, Record, Records, State};
+use super::report::FileEvent;
+use super::state::{Change, Log, Record, Records, State};
 use super::warnings::Warnings;
 use crate::air::flute::Description;
 use crate::file::FilePath;
@@ -32,7 +34,8 @@ struct Draft {
 
 pub struct Keeper {
     folder: Folder,
-    state: Option<State>,
+    /// With `--exec`.
+    commands: Option<Commands>,
     records: Records,
     log: Log<Change>,
     /// The last path that was patrolled.
@@ -47,16 +50,13 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    pub fn new(folder: Folder, state: Option<State>) -> io::Result<Self> {
-        Ok(Self {
+    /// Finishes the records of whatever an earlier run was doing when it ended.
+    pub fn new(folder: Folder, state: Option<State>, runs_commands: bool) -> io::Result<Self> {
+        let mut keeper = Self {
             folder,
-            records: state
-                .as_ref()
-                .map(State::records)
-                .transpose()?
-                .unwrap_or_default(),
-            state,
-            log: Log::new(FILES),
+            commands: None,
+            records: Records::new(),
+            log: Log::new(state.clone(), "files.jsonl"),
             patrolled: None,
             lost: HashSet::new(),
             drafts: Vec::new(),
@@ -64,7 +64,49 @@ impl Keeper {
             draft_bytes: 0,
             done: Vec::new(),
             warnings: Warnings::default(),
-        })
+        };
+        if runs_commands {
+            let (commands, undone) = Commands::open(state)?;
+            keeper.commands = Some(commands);
+            for command in undone {
+                keeper.tell(Outcome::Command(command));
+            }
+        }
+        let mut intents = BTreeMap::new();
+        keeper.log.read(|change| {
+            intents.remove(change.path());
+            match change {
+                Change::Placed(record) if !record.file.is_sound() => {}
+                Change::Placed(record) => {
+                    drop(keeper.records.insert(record.file.path.clone(), record))
+                }
+                Change::Gone(path) => drop(keeper.records.remove(&path)),
+                intent => drop(intents.insert(intent.path().clone(), intent)),
+            }
+        })?;
+        for intent in intents.into_values() {
+            keeper.recover(intent);
+        }
+        Ok(keeper)
+    }
+
+    /// Records an intent of an earlier run as done, if the folder shows that it was.
+    fn recover(&mut self, intent: Change) {
+        match intent {
+            Change::Placing(file, intended) if file.is_sound() => {
+                if let Some((sum, stamp)) = self.read_sum(&file).filter(|(sum, _)| *sum == intended)
+                {
+                    self.add_command(FileEvent::Received, &file.path);
+                    self.record(Record { file, sum, stamp });
+                }
+            }
+            Change::Removing(path) if self.folder.stamp(&path).is_none() => {
+                self.add_command(FileEvent::Removed, &path);
+                self.log.unsaved.push(Change::Gone(path.clone()));
+                self.records.remove(&path);
+            }
+            _ => {}
+        }
     }
 
     pub fn placed(&self) -> impl Iterator<Item = Arc<Description>> {
@@ -104,12 +146,26 @@ impl Keeper {
     }
 
     fn finish(&mut self) -> Vec<Done> {
-        let current = self.records.values().cloned().map(Change::Placed);
-        if let Err(error) = self.log.save(self.state.as_ref(), current) {
-            self.warnings
-                .give(&format!("cannot save the state: {error}"));
-        }
+        self.save(Vec::new());
         std::mem::take(&mut self.done)
+    }
+
+    /// Writes down what has been done, and then these intents. The commands go first, because a
+    /// record ends its intent, from which the next run could otherwise tell that a command is due.
+    fn save(&mut self, intents: Vec<Change>) {
+        if let Some(commands) = &self.commands {
+            commands.save();
+        }
+        self.log.unsaved.extend_from_slice(&intents);
+        let current = self.records.values().cloned().map(Change::Placed);
+        self.log
+            .save(self.records.len() + intents.len(), current.chain(intents));
+    }
+
+    fn add_command(&mut self, event: FileEvent, path: &FilePath) {
+        if let Some(commands) = &self.commands {
+            self.tell(Outcome::Command(commands.add(event, path.clone())));
+        }
     }
 
     fn tell(&mut self, outcome: Outcome) {
@@ -246,6 +302,11 @@ impl Keeper {
     fn put_drafts(&mut self) {
         (self.draft_paths, self.draft_bytes) = Default::default();
         let drafts = std::mem::take(&mut self.drafts);
+        if drafts.is_empty() {
+            return;
+        }
+        let intent = |draft: &Draft| Change::Placing(draft.file.clone(), draft.sum.clone());
+        self.save(drafts.iter().map(intent).collect());
         let synced = self.folder.sync(drafts.iter().map(|draft| &draft.path));
         let synced = synced.map_err(|error| error.to_string());
         for Draft { file, sum, path } in drafts {
@@ -261,10 +322,12 @@ impl Keeper {
                         sum,
                         stamp,
                     });
+                    let path = file.path.clone();
                     self.tell(Outcome::InPlace {
                         file,
                         is_written: true,
                     });
+                    self.add_command(FileEvent::Received, &path);
                 }
                 Err(cause) => self.tell(Outcome::Failed(file.object, cause)),
             }
@@ -275,22 +338,24 @@ impl Keeper {
         self.put_draft_of(&path);
         let is_ours = was_heard || self.intact_sum(&path).is_some();
         let name = quoted(path.as_str());
-        match self
-            .folder
-            .stamp(&path)
-            .map(|_| is_ours.then(|| self.folder.remove(&path)))
-        {
-            None => {}
-            Some(None) => tracing::warn!(
+        let is_there = self.folder.stamp(&path).is_some();
+        if is_there && !is_ours {
+            tracing::warn!(
                 "file {name} has left the air, and stays because it has been changed here"
-            ),
-            Some(Some(Ok(()))) => self.tell(Outcome::Removed(path.clone())),
-            Some(Some(Err(error))) => {
+            );
+        } else if is_there {
+            self.save(vec![Change::Removing(path.clone())]);
+            if let Err(error) = self.folder.remove(&path) {
                 // The record stays, so the next run tries again.
                 return self
                     .warnings
                     .give(&format!("cannot remove file {name}: {error}"));
             }
+            self.tell(Outcome::Removed(path.clone()));
+            self.add_command(FileEvent::Removed, &path);
+            // This line ends the intent, even for a file that had no record.
+            self.records.remove(&path);
+            self.log.unsaved.push(Change::Gone(path.clone()));
         }
         self.forget(&path);
     }

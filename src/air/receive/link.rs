@@ -31,10 +31,16 @@ impl Link {
         }
     }
 
-    pub fn hear(&mut self, now: Duration) {
+    /// Whether a packet that came now would end a silence.
+    pub fn was_silent_until(&mut self, now: Duration) -> bool {
         if self.packets > 0 {
             self.check(now);
         }
+        self.is_silent
+    }
+
+    pub fn hear(&mut self, now: Duration) {
+        self.was_silent_until(now);
         let pause = now - self.last_packet.unwrap_or(now);
         if std::mem::take(&mut self.is_silent) {
             self.alive_since = now;

@@ -6,9 +6,14 @@
 //! Each socket has a thread that only reads. One more runs the station, and one the keeper, so that no
 //! packet waits for a sync.
 
+mod announcements;
 mod assembly;
-mod catalogue;
+mod broadcast;
 mod collector;
+mod commands;
+mod crash;
+mod evidence;
+mod filter;
 mod folder;
 mod guard;
 mod keeper;
@@ -20,16 +25,17 @@ mod pages;
 pub mod playback;
 mod player;
 mod report;
-mod rolls;
+mod roll;
 mod session;
 mod signed_pages;
 mod spool;
 mod state;
 mod station;
+mod survey;
+mod tally;
 #[cfg(test)]
 pub mod tests;
 mod tidying;
-mod wants;
 mod warnings;
 
 use std::fs::File;
@@ -46,11 +52,11 @@ use jiff::Timestamp;
 
 use super::udp;
 use crate::file::FilePath;
-pub use catalogue::Filter;
+pub use filter::Filter;
 pub use folder::STATE_FOLDER;
 use keeper::Keeper;
 use player::Player;
-pub use report::{Arrival, News, Report, Status};
+pub use report::{Arrival, Command, FileEvent, News, Report, Status};
 use session::{Event, Session, TICK, Task, queued_size};
 pub use station::Settings;
 use station::Station;

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::evidence::patience_with;
 use super::losses::{Losses, Sequence};
-use super::rolls::{PATIENCE, patience_with};
 use super::spool::Spool;
-use crate::air::flute::{Description, FlutePacket};
+use super::survey::Undescribed;
+use crate::air::flute::{Description, Fec, FlutePacket, ObjectId};
 use crate::file::{SYMBOL_IDS, Scheme};
 
 /// With this many symbols to spare RaptorQ does not fail, and takes its faster way.
@@ -19,16 +20,10 @@ const UNDESCRIBED_BLOCK_BYTES: usize = 13 << 20;
 pub enum Stage {
     #[default]
     Collecting,
-    /// It is signed, and could be a replay. Its symbols are kept until the roll tells.
-    Waiting,
     /// Its symbols are on their way to the folder.
     Assembling,
     /// It could not be written, and is tried again from this time.
     Resting(Duration),
-    /// It is in place, or is not wanted.
-    Done,
-    /// It is not known to be the version on air.
-    Aside,
 }
 
 #[derive(Default)]
@@ -45,8 +40,10 @@ pub struct Object {
     /// When its first and its last packet came. One that is only known from an earlier run has had none.
     pub first_heard: Option<Duration>,
     pub last_heard: Duration,
-    /// Since when it has been heard with no long pause.
-    pub heard_since: Duration,
+    /// The FEC parameters that the object's symbols have brought in EXT_FTI.
+    pub fec: Option<Fec>,
+    /// The description from an FDT that has no FEC parameters, until `fec` completes it.
+    pub without_fec: Option<Box<Description>>,
     /// When it should be in place, unless it is, or has been reported as overdue.
     pub due: Option<Duration>,
     sequence: Sequence,
@@ -54,12 +51,23 @@ pub struct Object {
 
 impl Object {
     pub fn hear(&mut self, now: Duration) {
-        let pause = self.file.as_deref().map_or(PATIENCE, patience_with);
-        if self.first_heard.is_none() || now > self.last_heard + pause {
-            self.heard_since = now;
-        }
         self.first_heard.get_or_insert(now);
         self.last_heard = now;
+    }
+
+    pub fn complete_description(&mut self) -> Option<Description> {
+        let file = self.without_fec.as_ref()?.with_fec(self.fec?)?;
+        self.without_fec = None;
+        Some(file)
+    }
+
+    /// The object as the evidence sees it, if its symbols have been heard and its FDT has not.
+    pub fn undescribed(&self, id: ObjectId) -> Option<Undescribed> {
+        Some(Undescribed {
+            id,
+            first_heard: self.first_heard.filter(|_| self.file.is_none())?,
+            last_heard: self.last_heard,
+        })
     }
 
     /// Returns whether the symbol is one to keep.
@@ -108,11 +116,6 @@ impl Object {
         self.file
             .as_deref()
             .is_some_and(|file| self.symbols >= most(file))
-    }
-
-    /// Whether it is described, and taken to be on air.
-    pub fn is_current(&self) -> bool {
-        self.file.is_some() && !matches!(self.stage, Stage::Waiting | Stage::Aside)
     }
 
     /// Returns whether it had anything.

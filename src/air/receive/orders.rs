@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::report::Command;
 use crate::air::flute::{Description, ObjectId};
 use crate::file::FilePath;
 
@@ -37,4 +38,6 @@ pub enum Outcome {
     /// A file that was in place has been changed or deleted by someone else.
     Lost(FilePath),
     Removed(FilePath),
+    /// The user's command is due for a file that has been put in place or removed.
+    Command(Command),
 }

@@ -8,7 +8,7 @@ use compact_str::CompactString;
 use num_integer::Integer;
 
 use super::losses::{Losses, Sequence};
-use super::rolls::PATIENCE;
+use super::roll::LONGEST_DELAY;
 use crate::air::packet::Packet;
 use crate::limits;
 
@@ -46,7 +46,7 @@ impl Pages {
         let is_later = packet.slot >= name.slot
             && (packet.page > name.id || packet.content_version >= name.version);
         // A restore, a new database or a step of the clock goes back for good. A late packet does not.
-        if !is_later && now < *name.behind_since.get_or_insert(now) + PATIENCE {
+        if !is_later && now < *name.behind_since.get_or_insert(now) + LONGEST_DELAY {
             return false;
         }
         let is_news = (packet.content_version, content_hash) != (name.version, name.content_hash);

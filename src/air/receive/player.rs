@@ -64,7 +64,7 @@ impl Player {
                 tracing::warn!("segment {path}, {at:.1} s into the film, is late; waiting for it");
                 return Ok(None);
             }
-            Cue::Wait(None) if station.collector.on_air(&self.path).is_none() => {
+            Cue::Wait(None) if station.collector.current(&self.path).is_none() => {
                 bail!("the film has left the air; {}", self.progress())
             }
             Cue::Wait(time) => {
@@ -81,7 +81,7 @@ impl Player {
                 return Ok(None);
             }
         };
-        let sum_of = |path: &FilePath| station.collector.on_air(path)?.sum();
+        let sum_of = |path: &FilePath| station.collector.current(path)?.sum();
         // Another cut of the film can have the very same playlist.
         let has_changed = |Segment { path, .. }: &Segment| {
             self.sums
@@ -116,7 +116,7 @@ impl Player {
 
     /// Until the film has started, a new version of the playlist takes the place of the old one.
     fn follow_playlist(&mut self, station: &mut Station) -> Result<()> {
-        let Some(version) = station.collector.in_place(&self.path).cloned() else {
+        let Some(version) = station.collector.playable(&self.path).cloned() else {
             return Ok(());
         };
         let old = self.playback.as_ref();

@@ -1,7 +1,7 @@
 //! What a receiver tells its user.
 
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::file::FilePath;
 
@@ -74,7 +74,46 @@ pub struct Report {
 pub enum News {
     Arrived(Arrival),
     Removed(FilePath, Timestamp),
-    Page(PageContent),
+    Page(PageContent, Receipt),
+    Command(Command),
     /// About once a second.
     Status(Status),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FileEvent {
+    Received,
+    Removed,
+}
+
+/// A run of `--exec` that is due.
+#[derive(Debug)]
+pub struct Command {
+    pub event: FileEvent,
+    pub path: FilePath,
+    pub receipt: Receipt,
+}
+
+/// Records in the state that an output has happened. If it is dropped unconfirmed, the next run
+/// repeats the output.
+#[derive(Default)]
+pub struct Receipt(Option<Box<dyn FnOnce() + Send>>);
+
+impl Receipt {
+    pub(super) fn new(record: impl FnOnce() + Send + 'static) -> Self {
+        Self(Some(Box::new(record)))
+    }
+
+    pub fn confirm(self) {
+        if let Some(record) = self.0 {
+            record();
+        }
+    }
+}
+
+impl std::fmt::Debug for Receipt {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Receipt")
+    }
 }

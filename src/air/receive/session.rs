@@ -186,7 +186,7 @@ impl Session {
             return false;
         }
         let since = *self.complete_since.get_or_insert(now);
-        !self.station.collector.is_changing() || now > since + CHANGE_TIME
+        !self.station.collector.evidence.is_changing() || now > since + CHANGE_TIME
     }
 
     fn keep_time(&mut self, now: Duration) {

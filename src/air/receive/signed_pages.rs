@@ -1,99 +1,168 @@
-//! With `--trust`: the newest content that each name has had, so that none is taken twice or gone back to.
+//! With `--trust`: which signed contents are new, so that none is printed twice, gone back to, or
+//! brought back from a recording.
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::Arc;
 
 use compact_str::CompactString;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::guard::Guard;
+use super::report::Receipt;
 use super::state::{Log, State};
-use crate::air::packet::Packet;
+use crate::air::packet::{Packet, RENEWAL_MS};
+use crate::air::signing::Kind;
 use crate::limits;
 
-const LOG: &str = "pages.jsonl";
 /// Transmitters hear of a change at slightly different times. Within this, the version tells which is newer.
 const NEAR_MS: u64 = 5_000;
+/// A signature that is this much older than the latest renewed one is a recording.
+const STALE_MS: u64 = 3 * RENEWAL_MS;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Newest {
+struct Content {
     time_ms: u64,
     version: u64,
     id: u64,
     content_crc: u32,
 }
 
-#[derive(Debug, PartialEq)]
-pub enum Age {
-    New,
-    Known,
-    Old,
+struct Name {
+    newest: Content,
+    /// The state has only this, so that a content that was never printed is new to the next run.
+    printed: Option<Content>,
 }
 
+pub enum Age {
+    /// The content is to be printed, and the receipt confirmed after that.
+    New(Receipt),
+    Known,
+    Rejected,
+}
+
+#[derive(Default)]
+struct Names {
+    by_name: HashMap<CompactString, Name>,
+    log: Log<(CompactString, Content)>,
+}
+
+#[derive(Default)]
 pub struct SignedPages {
-    names: HashMap<CompactString, Newest>,
-    log: Log<(CompactString, Newest)>,
+    /// Shared with the receipts.
+    names: Arc<Mutex<Names>>,
+    /// The latest signed time since a transmitter that renews its signatures was first heard, or 0.
+    latest_ms: u64,
+    state: Option<State>,
 }
 
 impl SignedPages {
-    pub fn new() -> Self {
-        Self {
-            names: HashMap::new(),
-            log: Log::new(LOG),
-        }
-    }
-
-    pub fn recall(&mut self, state: &State) -> io::Result<()> {
-        state.read(LOG, |(name, newest)| {
-            self.names.insert(name, newest);
+    pub fn recall(state: &State) -> io::Result<Self> {
+        let (log, mut by_name) = (Log::new(Some(state.clone()), "pages.jsonl"), HashMap::new());
+        log.read(|(name, newest)| {
+            by_name.insert(
+                name,
+                Name {
+                    newest,
+                    printed: Some(newest),
+                },
+            );
+        })?;
+        Ok(Self {
+            names: Arc::new(Mutex::new(Names { by_name, log })),
+            latest_ms: state.page_time_ms()?,
+            state: Some(state.clone()),
         })
     }
 
-    /// For a packet whose signature has been checked.
-    pub fn hear(&mut self, packet: &Packet) -> Age {
-        let heard = Newest {
-            time_ms: packet.seal.map_or(0, |seal| seal.time_ms),
+    pub fn hear(&mut self, packet: &Packet, guard: &mut Guard) -> Age {
+        let signed = packet
+            .seal
+            .map(|seal| (packet.signed_bytes(seal.time_ms), seal.signature));
+        let (true, Some(seal)) = (guard.admits(Kind::Page, signed), packet.seal) else {
+            return Age::Rejected;
+        };
+        if seal.time_ms > self.latest_ms && (seal.is_renewed || self.latest_ms > 0) {
+            self.advance(seal.time_ms, guard);
+        }
+        let heard = Content {
+            time_ms: seal.time_ms,
             version: packet.content_version,
             id: packet.page,
             content_crc: crc32fast::hash(packet.content),
         };
-        let age = match self.names.get(packet.name) {
-            None => Age::New,
-            Some(known) => {
-                let is_same =
-                    (heard.version, heard.content_crc) == (known.version, known.content_crc);
-                let is_later = if heard.time_ms.abs_diff(known.time_ms) <= NEAR_MS {
-                    (heard.id, heard.version) > (known.id, known.version)
-                } else {
-                    heard.time_ms > known.time_ms
-                };
-                match (is_same, is_later) {
-                    (true, false) => return Age::Known,
-                    (false, false) => return Age::Old,
-                    (true, true) => Age::Known,
-                    (false, true) => Age::New,
-                }
+        let mut names = self.names.lock();
+        let mut is_later = true;
+        if let Some(Name { newest, .. }) = names.by_name.get_mut(packet.name) {
+            is_later = if heard.time_ms.abs_diff(newest.time_ms) <= NEAR_MS {
+                (heard.id, heard.version) > (newest.id, newest.version)
+            } else {
+                heard.time_ms > newest.time_ms
+            };
+            if (heard.version, heard.content_crc) == (newest.version, newest.content_crc) {
+                *newest = if is_later { heard } else { *newest };
+                return Age::Known;
             }
-        };
-        if self.names.len() >= 2 * limits::RECEIVED_PAGES {
-            self.forget_older_half();
         }
-        self.names.insert(packet.name.into(), heard);
-        self.log.unsaved.push((packet.name.into(), heard));
-        age
+        if !is_later || heard.time_ms.saturating_add(STALE_MS) < self.latest_ms {
+            guard.reject_replay(Kind::Page);
+            return Age::Rejected;
+        }
+        let name = CompactString::from(packet.name);
+        names.insert(name.clone(), heard);
+        if packet.content_version == 0 {
+            names.record(name, heard);
+            return Age::Known;
+        }
+        let names = self.names.clone();
+        Age::New(Receipt::new(move || names.lock().record(name, heard)))
     }
 
-    fn forget_older_half(&mut self) {
-        tracing::warn!("too many names to remember, so the oldest could be replayed");
-        let mut times: Vec<_> = self.names.values().map(|name| name.time_ms).collect();
-        let (_, &mut middle, _) = times.select_nth_unstable(limits::RECEIVED_PAGES);
-        self.names.retain(|_, name| name.time_ms > middle);
+    fn advance(&mut self, time_ms: u64, guard: &mut Guard) {
+        let before_ms = std::mem::replace(&mut self.latest_ms, time_ms);
+        if time_ms / RENEWAL_MS > before_ms / RENEWAL_MS {
+            guard.forget_passed(Kind::Page);
+        }
+        if let Some(state) = self
+            .state
+            .as_ref()
+            .filter(|_| time_ms / 1_000 > before_ms / 1_000)
+        {
+            self.names
+                .lock()
+                .log
+                .warn_if_unsaved(state.write_page_time_ms(time_ms));
+        }
+    }
+}
+
+impl Names {
+    fn insert(&mut self, name: CompactString, newest: Content) {
+        if self.by_name.len() >= 2 * limits::RECEIVED_PAGES {
+            tracing::warn!("too many names to remember, so some contents will be printed again");
+            let mut times: Vec<_> = self.by_name.values().map(|it| it.newest.time_ms).collect();
+            let (_, &mut middle, _) = times.select_nth_unstable(limits::RECEIVED_PAGES);
+            self.by_name.retain(|_, it| it.newest.time_ms > middle);
+        }
+        let known = self.by_name.entry(name);
+        known
+            .or_insert(Name {
+                newest,
+                printed: None,
+            })
+            .newest = newest;
     }
 
-    pub fn save(&mut self, state: Option<&State>) -> io::Result<()> {
-        // Without `--trust` nothing was recalled, and the log must not be written anew from that.
-        if self.log.unsaved.is_empty() {
-            return Ok(());
+    fn record(&mut self, name: CompactString, content: Content) {
+        if let Some(known) = self.by_name.get_mut(&name) {
+            known.printed = Some(content);
         }
-        self.log.save(state, self.names.iter())
+        self.log.unsaved.push((name, content));
+        let printed = self
+            .by_name
+            .iter()
+            .filter_map(|(name, it)| Some((name, it.printed?)));
+        self.log.save(self.by_name.len(), printed);
     }
 }

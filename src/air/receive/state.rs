@@ -2,11 +2,16 @@
 //!
 //! | file | holds |
 //! | --- | --- |
-//! | `files.jsonl` | a line for each file that was put in place or given up; the last of a path holds |
+//! | `files.jsonl` | a line before each file is put in place or removed, and one after; the last of a path holds |
+//! | `commands.jsonl` | with `--exec`, a line when a command is due, and one when it has run |
 //! | `spool` | the symbols of unfinished files |
 //! | `unfinished.jsonl` | a line for each of those files, with where its symbols are |
-//! | `trusted-time` | with `--trust`, the Unix time of the latest slice of the roll, in milliseconds |
-//! | `pages.jsonl` | with `--trust`, a line for each content of a page; the last of a name holds |
+//! | `trusted-time` | with `--trust`, the latest signed time of any broadcast, and then a line for each broadcast |
+//! | `pages.jsonl` | with `--trust`, a line for each content that was printed; the last of a name holds |
+//! | `page-time` | with `--trust`, the latest signed time of a page |
+//!
+//! An intent is recorded before the folder is touched, and an output after it has happened. So a
+//! crash may repeat a step, and never loses one. Times are Unix times in milliseconds.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
@@ -17,14 +22,16 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::crash::crash_point;
 use super::folder::PlacedStamp;
 use super::spool::Extent;
+use super::warnings::Warnings;
 use crate::air::flute::{Description, ObjectId};
 use crate::file::FilePath;
 
-pub const FILES: &str = "files.jsonl";
 const UNFINISHED: &str = "unfinished.jsonl";
 const TRUSTED_TIME: &str = "trusted-time";
+const PAGE_TIME: &str = "page-time";
 /// Longer than the line of an unfinished file of the largest size.
 const LINE_BYTES: u64 = 16 << 20;
 
@@ -39,11 +46,39 @@ pub struct Record {
 
 pub type Records = BTreeMap<FilePath, Record>;
 
-#[derive(Serialize, Deserialize)]
+/// A line of `files.jsonl`.
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change {
+    /// The version, which has this sum, is about to be put in place.
+    Placing(Arc<Description>, String),
     Placed(Record),
+    Removing(FilePath),
     Gone(FilePath),
+}
+
+impl Change {
+    pub fn path(&self) -> &FilePath {
+        match self {
+            Self::Placing(file, _) | Self::Placed(Record { file, .. }) => &file.path,
+            Self::Removing(path) | Self::Gone(path) => path,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct TrustedTimes {
+    /// The latest signed time of any broadcast.
+    pub newest_ms: u64,
+    /// Each broadcast's id, with the time of its latest slice.
+    pub broadcasts: Vec<(u32, u64)>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum TimeLine {
+    Newest(u64),
+    Broadcast(u32, u64),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,32 +104,40 @@ impl State {
         Ok((Self(folder.into()), spool))
     }
 
-    pub fn records(&self) -> io::Result<Records> {
-        let mut records = Records::new();
-        self.read(FILES, |change| {
-            match change {
-                Change::Placed(record) if !record.file.is_sound() => None,
-                Change::Placed(record) => records.insert(record.file.path.clone(), record),
-                Change::Gone(path) => records.remove(&path),
-            };
+    pub fn trusted_times(&self) -> io::Result<TrustedTimes> {
+        let mut times = TrustedTimes::default();
+        self.read(TRUSTED_TIME, |line| match line {
+            TimeLine::Newest(time_ms) => times.newest_ms = time_ms,
+            TimeLine::Broadcast(id, time_ms) => times.broadcasts.push((id, time_ms)),
         })?;
-        Ok(records)
+        Ok(times)
     }
 
-    pub fn trusted_ms(&self) -> io::Result<u64> {
-        let mut trusted_ms = 0;
-        self.read(TRUSTED_TIME, |time_ms| trusted_ms = time_ms)?;
-        Ok(trusted_ms)
+    pub fn write_trusted_times(&self, times: &TrustedTimes) -> io::Result<()> {
+        let mut text = format!("{:20}\n", times.newest_ms);
+        for (id, time_ms) in &times.broadcasts {
+            text += &format!("[{id:10},{time_ms:20}]\n");
+        }
+        self.overwrite(TRUSTED_TIME, &text)
     }
 
-    /// It is written over in place, at one length, so that a full disk does not stop it.
-    pub fn write_trusted_ms(&self, time_ms: u64) -> io::Result<()> {
+    pub fn page_time_ms(&self) -> io::Result<u64> {
+        let mut latest_ms = 0;
+        self.read(PAGE_TIME, |time_ms| latest_ms = time_ms)?;
+        Ok(latest_ms)
+    }
+
+    pub fn write_page_time_ms(&self, time_ms: u64) -> io::Result<()> {
+        self.overwrite(PAGE_TIME, &format!("{time_ms:20}\n"))
+    }
+
+    /// Writes over a small file in place, so that a full disk does not stop it. The text must be
+    /// no shorter than the last.
+    fn overwrite(&self, name: &str, text: &str) -> io::Result<()> {
+        crash_point();
         let mut options = File::options();
         options.write(true).create(true).truncate(false);
-        let line = format!("{time_ms:20}\n");
-        options
-            .open(self.0.join(TRUSTED_TIME))?
-            .write_all(line.as_bytes())
+        options.open(self.0.join(name))?.write_all(text.as_bytes())
     }
 
     pub fn each_unfinished(&self, mut visit: impl FnMut(Unfinished)) -> io::Result<()> {
@@ -111,11 +154,7 @@ impl State {
         self.replace(UNFINISHED, lines, false)
     }
 
-    pub fn read<T: DeserializeOwned>(
-        &self,
-        name: &str,
-        mut visit: impl FnMut(T),
-    ) -> io::Result<()> {
+    fn read<T: DeserializeOwned>(&self, name: &str, mut visit: impl FnMut(T)) -> io::Result<()> {
         let path = self.0.join(name);
         let mut lines = match File::open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
@@ -156,49 +195,72 @@ impl State {
         if is_synced {
             file.sync_data()?;
         }
+        crash_point();
         fs::rename(draft, self.0.join(name))
     }
 }
 
 /// A file of the state that takes a line for each change, and is written anew when over half of its lines are outdated.
 pub struct Log<T> {
+    /// With none, nothing is kept.
+    state: Option<State>,
     name: &'static str,
     /// The changes that the file does not have yet.
     pub unsaved: Vec<T>,
     /// How many lines the file has. `None` if it is to be written anew.
     lines: Option<usize>,
+    warnings: Warnings,
 }
 
-impl<T: Serialize> Log<T> {
-    pub fn new(name: &'static str) -> Self {
+impl<T> Default for Log<T> {
+    fn default() -> Self {
+        Self::new(None, "")
+    }
+}
+
+impl<T> Log<T> {
+    pub fn new(state: Option<State>, name: &'static str) -> Self {
         Self {
+            state,
             name,
             unsaved: Vec::new(),
             lines: None,
+            warnings: Warnings::default(),
         }
     }
+}
 
-    /// `current` is what all the changes so far come to.
-    pub fn save(
-        &mut self,
-        state: Option<&State>,
-        current: impl ExactSizeIterator<Item = impl Serialize>,
-    ) -> io::Result<()> {
+impl<T: Serialize + DeserializeOwned> Log<T> {
+    pub fn read(&self, visit: impl FnMut(T)) -> io::Result<()> {
+        self.state
+            .as_ref()
+            .map_or(Ok(()), |state| state.read(self.name, visit))
+    }
+
+    /// `current` has about `count` lines, and is what all the changes so far come to.
+    pub fn save(&mut self, count: usize, current: impl Iterator<Item = impl Serialize>) {
         let unsaved = std::mem::take(&mut self.unsaved);
-        let Some(state) = state else { return Ok(()) };
-        let needed = current.len();
-        let lines = self.lines.take().map(|lines| lines + unsaved.len());
-        if lines.is_none_or(|lines| lines >= 2 * needed + 1_000) {
-            state.replace(self.name, current, true)?;
-            self.lines = Some(needed);
-            return Ok(());
+        let Some(state) = &self.state else { return };
+        let lines = self.lines.map(|lines| lines + unsaved.len());
+        let saved = match lines.filter(|lines| *lines < 2 * count + 1_000) {
+            None => state.replace(self.name, current, true).map(|()| count),
+            Some(lines) if unsaved.is_empty() => Ok(lines),
+            Some(lines) => {
+                crash_point();
+                let file = File::options().append(true).open(state.0.join(self.name));
+                file.and_then(|file| write_lines(file, unsaved.iter()))
+                    .map(|()| lines)
+            }
+        };
+        self.lines = saved.as_ref().ok().copied();
+        self.warn_if_unsaved(saved.map(drop));
+    }
+
+    pub fn warn_if_unsaved(&mut self, saved: io::Result<()>) {
+        if let Err(error) = saved {
+            self.warnings
+                .give(&format!("cannot save the state: {error}"));
         }
-        if !unsaved.is_empty() {
-            let file = File::options().append(true).open(state.0.join(self.name))?;
-            write_lines(file, unsaved.iter())?;
-        }
-        self.lines = lines;
-        Ok(())
     }
 }
 

@@ -11,21 +11,23 @@ use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 
+use super::announcements::Announcements;
 use super::assembly::Streams;
-use super::catalogue::{Filter, Tally};
 use super::collector::Collector;
+use super::filter::Filter;
 use super::folder::Folder;
 use super::guard::Guard;
 use super::keeper::{Done, Job, Keeper};
 use super::link::Link;
-use super::object::Stage;
 use super::orders::{Order, Outcome};
 use super::pages::Pages;
 use super::playback::Sighting;
-use super::report::{Arrival, News, PageContent, Report, Status};
+use super::report::{Arrival, News, PageContent, Receipt, Report, Status};
 use super::signed_pages::{Age, SignedPages};
 use super::spool::{Spool, Stream};
-use super::state::{State, Unfinished};
+use super::state::{State, TrustedTimes, Unfinished};
+use super::survey::Coverage;
+use super::tally::Tally;
 use crate::air::flute::{Description, FlutePacket, ObjectId};
 use crate::air::packet::Packet;
 use crate::air::signing::{Kind, PublicKey};
@@ -45,6 +47,8 @@ pub struct Settings {
     pub filter: Filter,
     pub deletes: bool,
     pub wants_pages: bool,
+    /// Each file that is put in place or removed is followed by a `News::Command`.
+    pub runs_commands: bool,
     /// With none, no signature is checked.
     pub trusted: Vec<PublicKey>,
 }
@@ -81,9 +85,9 @@ impl Station {
             collector: Collector::new(
                 settings.filter,
                 settings.deletes,
-                Guard::new(settings.trusted),
+                Announcements::new(Guard::new(settings.trusted)),
             ),
-            signed_pages: SignedPages::new(),
+            signed_pages: SignedPages::default(),
             pages: settings.wants_pages.then(Pages::default),
             link: Link::of("files"),
             page_link: Link::of("pages"),
@@ -102,6 +106,9 @@ impl Station {
             jobs: Vec::new(),
             news: Vec::new(),
         };
+        if station.collector.is_trusting() {
+            station.collector.evidence.trust(&TrustedTimes::default());
+        }
         let mut kept_spool = None;
         if let Some(folder) = &settings.state {
             let cannot_keep = || format!("cannot keep the state in {}", folder.display());
@@ -117,7 +124,7 @@ impl Station {
         let spool = tempfile::tempfile_in(root).with_context(cannot_write)?;
         let folder = Folder::open(root, settings.state.as_deref()).with_context(cannot_write)?;
         let keeper = station
-            .recall(folder, kept_spool.unwrap_or(spool))
+            .recall(folder, kept_spool.unwrap_or(spool), settings.runs_commands)
             .context("cannot read the state")?;
         Ok((station, Some(keeper)))
     }
@@ -125,19 +132,19 @@ impl Station {
     /// Returns the state's spool.
     fn open_state(&mut self, folder: &Path) -> io::Result<fs::File> {
         let (state, spool) = State::open(folder)?;
-        if let Some(trusted_ms) = &mut self.collector.rolls.trusted_ms {
-            *trusted_ms = state.trusted_ms()?;
-            self.signed_pages.recall(&state)?;
+        if self.collector.is_trusting() {
+            self.collector.evidence.trust(&state.trusted_times()?);
+            self.signed_pages = SignedPages::recall(&state)?;
         }
         self.state = Some(state);
         Ok(spool)
     }
 
-    fn recall(&mut self, folder: Folder, spool: fs::File) -> Result<Keeper> {
+    fn recall(&mut self, folder: Folder, spool: fs::File, runs_commands: bool) -> Result<Keeper> {
         let spool = Spool::new(spool)?;
-        let mut keeper = Keeper::new(folder, self.state.clone())?;
+        let mut keeper = Keeper::new(folder, self.state.clone(), runs_commands)?;
         for file in keeper.placed() {
-            self.collector.recall_placed(file);
+            self.collector.recall(file.object, Some(file), true);
         }
         if let Some(state) = &self.state {
             state.each_unfinished(
@@ -146,7 +153,7 @@ impl Station {
                      file,
                      blocks,
                  }| {
-                    let object = self.collector.recall_unfinished(id, file);
+                    let object = self.collector.recall(id, file, false);
                     for (block, extent) in blocks {
                         let mut stream = Stream::new(&spool, id, block);
                         stream.recall(&extent, |symbol, length| {
@@ -186,33 +193,28 @@ impl Station {
         let Some(pages) = &mut self.pages else {
             return;
         };
-        let mut age = None;
-        if let Some(guard) = &mut self.collector.guard {
-            let signed = packet
-                .seal
-                .map(|seal| (packet.signed_bytes(seal.time_ms), seal.signature));
-            if !guard.admits(Kind::Page, signed) {
-                return;
-            }
-            if *age.insert(self.signed_pages.hear(packet)) == Age::Old {
-                return guard.reject_replay(Kind::Page);
+        let mut receipt = None;
+        if let Some(guard) = &mut self.collector.announcements.guard {
+            match self.signed_pages.hear(packet, guard) {
+                Age::Rejected => return,
+                Age::Known => {}
+                Age::New(unprinted) => receipt = Some(unprinted),
             }
         }
         self.page_link.hear(now);
-        let seems_new = pages.hear(packet, now, &mut self.collector.losses);
-        let saved = self.signed_pages.save(self.state.as_ref());
-        self.warn_if_unsaved(saved);
-        if age.map_or(seems_new, |age| {
-            age == Age::New && packet.content_version > 0
-        }) {
-            self.news.push(News::Page(PageContent {
+        if pages.hear(packet, now, &mut self.collector.losses) && !self.collector.is_trusting() {
+            receipt = Some(Receipt::default());
+        }
+        if let Some(receipt) = receipt {
+            let content = PageContent {
                 name: packet.name.into(),
                 id: packet.page,
                 version: packet.content_version,
                 content_base64: BASE64_STANDARD.encode(packet.content),
                 text: str::from_utf8(packet.content).ok().map(String::from),
                 at: self.time(now),
-            }));
+            };
+            self.news.push(News::Page(content, receipt));
         }
     }
 
@@ -222,7 +224,9 @@ impl Station {
         let Some(spool) = &self.spool else {
             return;
         };
-        let trusted_ms = self.collector.rolls.trusted_ms;
+        if self.link.was_silent_until(now) {
+            self.collector.evidence.link_up_at = now;
+        }
         let heard = self.collector.hear(packet, now);
         if heard.is_ours {
             self.link.hear(now);
@@ -244,11 +248,17 @@ impl Station {
                 self.collector.keep_disk_for_trusted(spool.free_bytes());
             }
         }
-        // The time is written down before anything is done on its word.
-        if let Some((state, time_ms)) = self.state.as_ref().zip(self.collector.rolls.trusted_ms)
-            && Some(time_ms) != trusted_ms
+        // The times are written down before anything is done on their word.
+        if std::mem::take(&mut self.collector.evidence.has_new_times)
+            && let Some(guard) = &mut self.collector.announcements.guard
         {
-            self.warn_if_unsaved(state.write_trusted_ms(time_ms));
+            guard.forget_passed(Kind::Roll);
+            let times = self.collector.evidence.trusted_times();
+            let saved = self
+                .state
+                .iter()
+                .try_for_each(|state| state.write_trusted_times(&times));
+            self.warn_if_unsaved(saved);
         }
         self.pass_orders();
     }
@@ -279,7 +289,7 @@ impl Station {
         for (outcome, streams) in done {
             match &outcome {
                 Outcome::InPlace { file, is_written } => self.note_arrival(file, *is_written, now),
-                Outcome::NeedsMore(file) if self.collector.is_in(file, Stage::Assembling) => {
+                Outcome::NeedsMore(file) if self.collector.is_assembling(file) => {
                     self.streams.insert(file.object, streams);
                 }
                 Outcome::Removed(path) => {
@@ -289,6 +299,9 @@ impl Station {
                 _ => {}
             }
             self.collector.settle(&outcome, now);
+            if let Outcome::Command(command) = outcome {
+                self.news.push(News::Command(command));
+            }
             self.pass_orders();
         }
     }
@@ -330,7 +343,7 @@ impl Station {
         if !self.link.is_silent {
             self.collector.tidy(now, self.link.alive_since);
         }
-        if let Some((spool, _)) = self.spool.as_ref().zip(self.collector.guard.as_ref()) {
+        if let Some(spool) = self.spool.as_ref().filter(|_| self.collector.is_trusting()) {
             self.collector.keep_disk_for_trusted(spool.free_bytes());
         }
         self.pass_orders();
@@ -360,17 +373,17 @@ impl Station {
     pub fn sighting(&self, path: &FilePath, now: Duration) -> Sighting {
         let first_part_at = self.first_part_at.filter(|_| !self.link.is_silent);
         let listening_since = first_part_at.unwrap_or(now).max(self.link.alive_since);
-        let file = self.collector.on_air(path);
-        let start = file.and_then(|file| self.collector.rolls.start_of(file));
+        let file = self.collector.current(path);
+        let start = file.and_then(|file| self.collector.evidence.start_of(file));
         Sighting {
-            is_in_place: self.collector.in_place(path).is_some(),
+            is_in_place: self.collector.playable(path).is_some(),
             since: listening_since.max(start.unwrap_or_default()),
             window: file.and_then(|file| file.window),
         }
     }
 
     pub fn status(&self) -> Status {
-        self.status_of(&self.collector.tally(self.link.alive_since))
+        self.status_of(&Tally::of(&self.collector))
     }
 
     fn status_of(&self, tally: &Tally) -> Status {
@@ -379,7 +392,7 @@ impl Station {
             complete: tally.is_complete().filter(|_| is_known),
             files_on_air: is_known.then(|| tally.in_place + tally.lacking()),
             files_in_place: tally.in_place,
-            missing: missing_paths(tally, MISSING_PATHS),
+            missing: tally.missing_paths(MISSING_PATHS),
             files_missing: tally.lacking(),
             last_packet_at: self
                 .link
@@ -387,7 +400,12 @@ impl Station {
                 .max(self.page_link.last_packet)
                 .map(|time| self.time(time)),
             loss: self.collector.losses.share(),
-            rejected: self.collector.guard.as_ref().map(|guard| guard.rejected),
+            rejected: self
+                .collector
+                .announcements
+                .guard
+                .as_ref()
+                .map(|guard| guard.rejected),
         }
     }
 
@@ -396,16 +414,21 @@ impl Station {
         if let Some(spool) = &self.spool {
             spool.keep();
         }
-        let tally = self.collector.tally(self.link.alive_since);
+        let tally = Tally::of(&self.collector);
         let status = self.status_of(&tally);
         let has_only_pages = self.page_link.packets > 0 && self.link.packets == 0;
-        let ok = match tally.unnamed {
-            Some(_) => status.complete == Some(true),
-            None => tally.lacking() == 0 && (tally.in_place > 0 || has_only_pages),
+        let is_link_alive = tally.unnamed.is_none() || !self.link.is_silent;
+        let ok = match tally.coverage {
+            _ if self.spool.is_none() => has_only_pages,
+            Coverage::Whole => status.complete == Some(true),
+            Coverage::Announced => {
+                tally.lacking() == 0 && is_link_alive && (tally.in_place > 0 || has_only_pages)
+            }
+            Coverage::Doubtful => false,
         };
         Report {
             ok,
-            incomplete: missing_paths(&tally, usize::MAX),
+            incomplete: tally.missing_paths(usize::MAX),
             packets: self.file_packets + self.page_packets,
             page_packets: self.page_packets,
             ignored: self.ignored,
@@ -415,15 +438,4 @@ impl Station {
             files: self.arrivals.into_values().collect(),
         }
     }
-}
-
-/// The first of them in order.
-fn missing_paths(tally: &Tally, most: usize) -> Vec<String> {
-    let mut paths = [&tally.missing[..], &tally.refused].concat();
-    if most < paths.len() {
-        paths.select_nth_unstable(most);
-        paths.truncate(most);
-    }
-    paths.sort_unstable();
-    paths.into_iter().map(String::from).collect()
 }

@@ -1,15 +1,15 @@
 //! What the collector gives up: what has fallen silent, and what there is no room for.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
 use std::time::Duration;
 
-use super::catalogue::Entry;
 use super::collector::Collector;
+use super::evidence::Verdict;
 use super::object::{Object, Stage};
 use super::orders::Order;
-use super::rolls::PATIENCE;
-use crate::air::flute::{ObjectId, roll};
+use super::roll::LONGEST_DELAY;
+use super::survey::Undescribed;
+use crate::air::flute::{Description, ObjectId, roll};
 use crate::limits;
 use crate::text::{counted, quoted};
 
@@ -19,76 +19,82 @@ const REFUSED_TIME: Duration = Duration::from_secs(60);
 impl Collector {
     /// To be called about once a second while the link is alive, as it has been `since`.
     pub fn tidy(&mut self, now: Duration, since: Duration) {
-        let ended = self.rolls.forget_ended();
-        if !ended.is_empty() {
-            tracing::warn!(
-                "one broadcast has fallen silent while another goes on; its files are no longer waited for"
-            );
-            for entry in self.catalogue.values_mut() {
-                let version = entry.current.version;
-                if version.is_some_and(|version| ended.contains(&version.broadcast)) {
-                    entry.is_announced = false;
-                    self.objects.entry(entry.current.object).or_default().stage = Stage::Aside;
-                }
-            }
+        if !self.announcements.refused.is_empty() && self.evidence.has_whole_roll() {
+            let refused = &mut self.announcements.refused;
+            refused.retain(|_, heard| now < (*heard).max(since) + REFUSED_TIME);
         }
-        if !self.refused.is_empty() && self.rolls.is_whole_since(since) {
-            self.refused.retain(|_, heard| now < *heard + REFUSED_TIME);
-        }
-        if self.catalogue.len() > limits::RECEIVED_PATHS / 10 * 9 {
-            let is_off_air = |hash: &u64, entry: &mut Entry| {
-                !entry.is_announced && self.rolls.listed(*hash).next().is_none()
-            };
-            for (_, entry) in self.catalogue.extract_if(.., is_off_air) {
-                self.orders.push(Order::Forget(entry.current.path.clone()));
+        if self.evidence.all_leaders().len() > limits::RECEIVED_PATHS / 10 * 9 {
+            self.warnings.give("nearly more files are known than can be kept track of, so those that are off the air are forgotten");
+            let leaders = self.evidence.all_leaders();
+            let off_air = leaders.filter(|(hash, _)| self.evidence.current(*hash).is_none());
+            let off_air: Vec<_> = off_air
+                .map(|(hash, file)| (hash, file.path.clone()))
+                .collect();
+            for (hash, path) in off_air {
+                self.forget_path(hash);
+                self.orders.push(Order::Forget(path));
             }
         }
         self.forget_silent(now, since);
-        self.waiting.retain(|(_, id)| self.objects.contains_key(id));
+        let objects = &self.objects;
+        let in_use = |file: &Description| {
+            objects
+                .get(&file.object)
+                .is_some_and(|it| it.file.as_deref() == Some(file))
+        };
+        self.evidence.tidy(in_use);
+        self.follow_evidence(now);
         self.warn_of_overdue(now, since);
     }
 
     fn forget_silent(&mut self, now: Duration, since: Duration) {
-        let mut listed: Option<HashSet<u64>> = None;
-        let mut silent = Vec::new();
-        for (id, object) in &self.objects {
+        let rules_out = self.evidence.rules_out();
+        let is_gone = |(id, object): &(&ObjectId, &Object)| {
             let silence = now.saturating_sub(object.last_heard.max(since));
-            let holds_nothing = object.stage == Stage::Done || object.stage == Stage::Assembling;
-            if silence < PATIENCE || holds_nothing {
-                continue;
+            if silence < LONGEST_DELAY || object.stage == Stage::Assembling {
+                return false;
             }
             // The roll is the better judge of an object whose FDT has not come.
-            let is_gone = if object.file.is_none() && self.rolls.files().is_some() {
-                let listed = listed.get_or_insert_with(|| self.rolls.all_listed().collect());
-                Some(listed.len()) >= self.rolls.files() && !listed.contains(&id.toi)
-                    || silence > 8 * object.patience()
-            } else {
-                silence > object.patience()
+            let Some(rules_out) = rules_out.as_ref().filter(|_| object.file.is_none()) else {
+                return silence > object.patience();
             };
-            if is_gone {
-                silent.push(*id);
-            }
-        }
+            let (first_heard, last_heard) =
+                (object.first_heard.unwrap_or_default(), object.last_heard);
+            rules_out(Undescribed {
+                id: **id,
+                first_heard,
+                last_heard,
+            }) || silence > 8 * object.patience()
+        };
+        let silent: Vec<_> = self
+            .objects
+            .iter()
+            .filter(is_gone)
+            .map(|(id, _)| *id)
+            .collect();
+        drop(rules_out);
         for id in silent {
             self.forget(id);
         }
         self.symbols = self.objects.values().map(|object| object.symbols).sum();
     }
 
-    /// The current version of a path loses only its symbols.
+    /// The leader of a path loses only its symbols.
     fn forget(&mut self, id: ObjectId) {
-        let Some(object) = self.objects.get(&id) else {
-            return;
-        };
-        let entry = object
-            .file
-            .as_ref()
-            .and_then(|file| self.catalogue.get(&roll::hash(&file.path)));
-        let is_current = entry.is_some_and(|entry| entry.current.object == id);
-        self.restart(id, object.stage);
-        if !is_current {
+        let file = self
+            .objects
+            .get(&id)
+            .and_then(|object| object.file.as_ref());
+        let leads = file.is_some_and(|file| self.evidence.leads(roll::hash(&file.path), file));
+        self.discard(id);
+        if !leads {
             self.objects.remove(&id);
         }
+    }
+
+    fn is_on_air(&self, object: &Object) -> bool {
+        let file = object.file.as_ref();
+        file.is_some_and(|file| self.evidence.verdict(file) == Verdict::OnAir)
     }
 
     fn warn_of_overdue(&mut self, now: Duration, since: Duration) {
@@ -130,7 +136,7 @@ impl Collector {
         self.warnings.give("more is on air than can be kept at once, so some files will take longer than their windows");
         let rank = |(id, object): (&ObjectId, &Object)| {
             let is_on_air = now <= object.last_heard + object.patience();
-            let is_trusted = self.guard.is_some() && object.is_current();
+            let is_trusted = self.is_trusting() && self.is_on_air(object);
             (
                 is_trusted,
                 is_on_air,
@@ -155,26 +161,25 @@ impl Collector {
     /// With `--trust`, symbols that no trusted description has claimed get half of the disk that the trusted files leave.
     pub fn keep_disk_for_trusted(&mut self, free_bytes: u64) {
         let (mut unclaimed, mut needed) = (0, 0);
-        for object in self.objects.values() {
+        let mut ids = Vec::new();
+        for (id, object) in &self.objects {
             match &object.file {
-                _ if !object.is_current() => unclaimed += object.bytes,
-                Some(file) if object.stage != Stage::Done => needed += file.size,
-                _ => {}
+                Some(file) if object.bytes == 0 && !self.lacks(file) => {}
+                Some(file) if self.is_on_air(object) => needed += file.size,
+                _ => {
+                    unclaimed += object.bytes;
+                    ids.push(*id);
+                }
             }
         }
         if unclaimed
-            <= free_bytes
+            > free_bytes
                 .saturating_sub(needed)
                 .min(limits::UNTRUSTED_BYTES)
         {
-            return;
-        }
-        let unclaimed = self
-            .objects
-            .iter()
-            .filter(|(_, object)| !object.is_current());
-        for id in unclaimed.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.forget(id);
+            for id in ids {
+                self.forget(id);
+            }
         }
     }
 }

@@ -52,7 +52,11 @@ fn flipped(packet: &[u8], place: usize, bits: u8) -> Vec<u8> {
 impl Receiver {
     fn prints(&mut self, datagram: Vec<u8>) -> bool {
         self.hear([datagram]);
-        self.station.news.pop().is_some()
+        let Some(News::Page(_, receipt)) = self.station.news.pop() else {
+            return false;
+        };
+        receipt.confirm();
+        true
     }
 
     fn rejected(&self) -> u64 {

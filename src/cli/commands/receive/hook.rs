@@ -7,13 +7,13 @@ use std::sync::mpsc::{self, SyncSender};
 
 use tokio::task::JoinHandle;
 
+use crate::air::receive::{self, FileEvent};
 use crate::cli::environment::{HOOK_EVENT, HOOK_FILE, HOOK_PATH};
-use crate::file::FilePath;
 use crate::limits;
 use crate::text::quoted;
 
 pub struct Hook {
-    queue: SyncSender<(&'static str, FilePath)>,
+    queue: SyncSender<receive::Command>,
     running: JoinHandle<()>,
 }
 
@@ -22,9 +22,18 @@ impl Hook {
         // A name from the air can then never pass for a flag.
         let folder = path::absolute(folder)?;
         let command = command.to_owned();
-        let (queue, events) = mpsc::sync_channel::<(_, FilePath)>(limits::RECEIVED_PATHS);
+        let (queue, events) = mpsc::sync_channel(limits::RECEIVED_PATHS);
         let running = tokio::task::spawn_blocking(move || {
-            for (event, path) in events {
+            for receive::Command {
+                event,
+                path,
+                receipt,
+            } in events
+            {
+                let event = match event {
+                    FileEvent::Received => "received",
+                    FileEvent::Removed => "removed",
+                };
                 let file = folder.join(path.as_str());
                 let mut shell = shell(&command, &file);
                 shell
@@ -33,8 +42,15 @@ impl Hook {
                     .env(HOOK_EVENT, event);
                 let path = quoted(path.as_str());
                 match shell.stdin(Stdio::null()).stdout(io::stderr()).status() {
-                    Ok(status) if status.success() => {}
-                    Ok(status) => tracing::warn!("--exec failed for {path}, with {status}"),
+                    Ok(status) => {
+                        if !status.success() {
+                            tracing::warn!("--exec failed for {path}, with {status}");
+                        }
+                        // A command that a signal has ended, as Ctrl-C does, is run again after a restart.
+                        if status.code().is_some() {
+                            receipt.confirm();
+                        }
+                    }
                     Err(error) => tracing::warn!("--exec could not be run for {path}: {error}"),
                 }
             }
@@ -42,10 +58,10 @@ impl Hook {
         Ok(Self { queue, running })
     }
 
-    pub fn run(&self, event: &'static str, path: &FilePath) {
-        if self.queue.try_send((event, path.clone())).is_err() {
-            let path = quoted(path.as_str());
-            tracing::warn!("--exec is too far behind, and is not run for {path}");
+    pub fn run(&self, command: receive::Command) {
+        let path = quoted(command.path.as_str());
+        if self.queue.try_send(command).is_err() {
+            tracing::warn!("--exec is too far behind, and is not run now for {path}");
         }
     }
 

@@ -145,6 +145,7 @@ impl Receive {
             filter,
             deletes: self.delete,
             wants_pages: self.pages,
+            runs_commands: self.exec.is_some(),
             trusted,
         })
     }

@@ -53,7 +53,15 @@ impl Output {
     /// Fails only if the pages cannot be printed.
     pub fn tell(&mut self, news: News) -> Result<()> {
         match news {
-            News::Page(page) => return terminal::json(&page),
+            News::Page(page, receipt) => {
+                terminal::json(&page)?;
+                receipt.confirm();
+            }
+            News::Command(command) => {
+                if let Some(hook) = &self.hook {
+                    hook.run(command);
+                }
+            }
             News::Arrived(Arrival {
                 path,
                 size,
@@ -67,13 +75,9 @@ impl Output {
                     seconds(after_us)
                 );
                 self.print_file("received ", &line, at);
-                self.hook
-                    .iter()
-                    .for_each(|hook| hook.run("received", &path));
             }
             News::Removed(path, at) => {
                 self.print_file("", &format!("removed {path}"), at);
-                self.hook.iter().for_each(|hook| hook.run("removed", &path));
             }
             News::Status(status) => self.show(&status),
         }
@@ -148,7 +152,7 @@ impl Output {
             }
             None if status.files_in_place > 0 => {
                 bail!(
-                    "the link has fallen silent, or not all of the roll was heard, so files may be missing; {cure}"
+                    "the link has fallen silent, not all of the roll was heard, or packets of an unknown file have come since, so files may be missing; {cure}"
                 )
             }
             None if status.rejected > Some(0) && status.last_packet_at.is_none() => {

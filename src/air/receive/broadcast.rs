@@ -1,0 +1,87 @@
+//! All the evidence about one broadcast: its roll, its trusted time, and when it was last heard.
+
+use std::time::Duration;
+
+use super::roll::{HeardArc, LONGEST_DELAY, Roll};
+
+#[derive(Default)]
+pub struct Broadcast {
+    /// `None` until a slice is heard, and again once the broadcast has ended.
+    pub roll: Option<Roll>,
+    /// The slices have stopped while the broadcast went on, and `roll` has been dropped for its age.
+    pub has_lost_roll: bool,
+    /// `None` for a broadcast that is known only from an earlier run.
+    pub heard_at: Option<Duration>,
+    /// The broadcast has fallen silent while another went on.
+    pub has_ended: bool,
+    /// The shortest window among the broadcast's files. A slice is due at least this often.
+    pub shortest_window: Option<Duration>,
+    /// With `--trust`, the time of the latest slice, of this run or an earlier one. An older slice
+    /// is never believed.
+    pub trusted_ms: u64,
+    /// With `--trust`, the latest signed time of a slice or a heartbeat.
+    pub alive_ms: u64,
+    /// With `--trust`, the first signed time after the last outage, and when that was heard.
+    /// Anything may have happened in the outage, so older evidence shows nothing to be on air.
+    pub resumed_ms: u64,
+    pub resumed_at: Duration,
+    /// When `trusted_ms` last went up in this run.
+    advanced_at: Option<Duration>,
+}
+
+impl Broadcast {
+    /// A broadcast whose latest slice in an earlier run had this signed time.
+    pub fn recalled(trusted_ms: u64) -> Self {
+        Self {
+            trusted_ms,
+            alive_ms: trusted_ms,
+            resumed_ms: trusted_ms,
+            ..Self::default()
+        }
+    }
+
+    pub fn is_heard(&self) -> bool {
+        self.heard_at.is_some() && !self.has_ended
+    }
+
+    pub fn hear(&mut self, now: Duration) {
+        (self.heard_at, self.has_ended) = (Some(now), false);
+    }
+
+    pub fn note_window(&mut self, window: Duration) {
+        self.shortest_window = Some(self.shortest_window.unwrap_or(window).min(window));
+    }
+
+    /// The longest time between two slices on a link that loses none.
+    pub fn longest_pause(&self) -> Duration {
+        LONGEST_DELAY.saturating_add(self.shortest_window.unwrap_or_default())
+    }
+
+    /// Moves the trusted time on to that of a signed slice. Returns whether an outage came before
+    /// the slice: the link was silent until `link_up_at`, or the signed time has jumped.
+    pub fn advance(&mut self, time_ms: u64, link_up_at: Duration, now: Duration) -> bool {
+        let step = Duration::from_millis(time_ms.saturating_sub(self.trusted_ms));
+        if step.is_zero() {
+            return false;
+        }
+        let follows_outage = step > self.longest_pause() || self.advanced_at < Some(link_up_at);
+        (self.trusted_ms, self.advanced_at) = (time_ms, Some(now));
+        if follows_outage {
+            (self.resumed_ms, self.resumed_at) = (time_ms, now);
+        }
+        follows_outage
+    }
+
+    pub fn look_up(&self, hash: u64) -> Option<HeardArc> {
+        self.roll.as_ref()?.look_up(hash)
+    }
+
+    /// Since when the whole roll has been heard. `None` if some of it has not been heard since the
+    /// last outage, or if other packets have gone on while the slices stayed away.
+    pub fn roll_known_since(&self) -> Option<Duration> {
+        let roll = self.roll.as_ref()?;
+        let is_overdue = self.heard_at > Some(roll.heard_at.saturating_add(self.longest_pause()));
+        let since = roll.whole_since()?;
+        (since >= self.resumed_at && !is_overdue).then_some(since)
+    }
+}

@@ -1,0 +1,139 @@
+//! One broadcast's roll, pieced together from the slices heard so far.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::air::flute::roll::Slice;
+use crate::limits;
+
+/// Older data counts as delayed for this long. If only older data arrives for longer, the sender's
+/// clock has gone back, or with `--trust` the data is a recording.
+pub const LONGEST_DELAY: Duration = Duration::from_secs(5);
+/// The sender's clock has gone back only if this many slices in a row are older than the latest.
+const SLICES_BEHIND: u32 = 3;
+const CIRCLE: u128 = 1 << 64;
+
+/// A listed file, and the arc after it on which there is no other.
+#[derive(Clone, Copy)]
+pub struct HeardArc {
+    /// The TOI of the listed version. An empty roll has one arc with no file.
+    pub toi: Option<u32>,
+    length: u128,
+    /// The slice's time, by the sender's clock.
+    pub time_ms: u64,
+    pub heard_at: Duration,
+}
+
+#[derive(Default)]
+pub struct Roll {
+    /// The arcs, by the hash that each starts with. They never overlap.
+    arcs: BTreeMap<u64, HeardArc>,
+    covered: u128,
+    /// The time, the number of files and the flag of the latest slice.
+    pub time_ms: u64,
+    pub files: u32,
+    pub is_changing: bool,
+    pub first_heard_at: Option<Duration>,
+    pub heard_at: Duration,
+    /// Since when, and for how many slices, only earlier times have been heard.
+    behind: Option<(Duration, u32)>,
+}
+
+impl Roll {
+    /// Takes in a slice. Returns false if a later slice has covered some of its arc already.
+    pub fn hear(&mut self, slice: &Slice, now: Duration) -> bool {
+        self.first_heard_at.get_or_insert(now);
+        self.heard_at = now;
+        if self.arcs.len() > limits::RECEIVED_PATHS {
+            (self.arcs, self.covered) = Default::default();
+        }
+        self.note_time(slice, now);
+        self.take(slice, now)
+    }
+
+    /// The latest that the roll has said of a path. `toi` is `None` if the path was not listed.
+    pub fn look_up(&self, hash: u64) -> Option<HeardArc> {
+        let (start, arc) = self.arc_at(hash)?;
+        let toi = arc.toi.filter(|_| start == hash);
+        Some(HeardArc { toi, ..arc })
+    }
+
+    /// The hash and the TOI of each listed file.
+    pub fn entries(&self) -> impl Iterator<Item = (u64, u64)> {
+        let arcs = self.arcs.iter();
+        arcs.filter_map(|(hash, arc)| Some((*hash, arc.toi?.into())))
+    }
+
+    /// If every arc has been heard, the time at which the oldest was.
+    pub fn whole_since(&self) -> Option<Duration> {
+        let is_whole = self.covered == CIRCLE && self.arcs.len() == self.files.max(1) as usize;
+        let times = self.arcs.values().map(|arc| arc.heard_at);
+        is_whole.then(|| times.min())?
+    }
+
+    /// The arc that has this hash on it, with its start.
+    fn arc_at(&self, hash: u64) -> Option<(u64, HeardArc)> {
+        let before = self.arcs.range(..=hash).next_back();
+        let (start, arc) = before.or_else(|| self.arcs.last_key_value())?;
+        (u128::from(hash.wrapping_sub(*start)) < arc.length).then_some((*start, *arc))
+    }
+
+    fn set(&mut self, start: u64, arc: Option<HeardArc>) {
+        let old = match arc {
+            Some(arc) => self.arcs.insert(start, arc),
+            None => self.arcs.remove(&start),
+        };
+        self.covered += arc.map_or(0, |arc| arc.length);
+        self.covered -= old.map_or(0, |old| old.length);
+    }
+
+    fn note_time(&mut self, slice: &Slice, now: Duration) {
+        if slice.time_ms < self.time_ms {
+            let (since, slices) = self.behind.unwrap_or((now, 0));
+            self.behind = Some((since, slices + 1));
+            if now < since + LONGEST_DELAY || slices + 1 < SLICES_BEHIND {
+                return;
+            }
+            tracing::warn!("the sender's clock has gone back; following what is on air now");
+            (self.arcs, self.covered) = Default::default();
+        }
+        self.behind = None;
+        (self.time_ms, self.files) = (slice.time_ms, slice.files);
+        self.is_changing = slice.is_changing;
+    }
+
+    fn take(&mut self, slice: &Slice, now: Duration) -> bool {
+        let first = slice.first();
+        let within = slice.arc().flat_map(|piece| self.arcs.range(piece));
+        let within: Vec<(u64, HeardArc)> = within.map(|(start, arc)| (*start, *arc)).collect();
+        let reaching_in = self.arc_at(first);
+        let mut overlapped = within.iter().chain(&reaching_in);
+        if overlapped.any(|(_, arc)| arc.time_ms > slice.time_ms) {
+            return false;
+        }
+        if let Some((start, arc)) = reaching_in {
+            let length = first.wrapping_sub(start).into();
+            self.set(start, arc.toi.map(|_| HeardArc { length, ..arc }));
+        }
+        for (start, _) in within {
+            self.set(start, None);
+        }
+        let arc = |start: u64, toi: Option<u32>, end: u64| HeardArc {
+            toi,
+            length: u128::from(end.wrapping_sub(start).wrapping_sub(1)) + 1,
+            time_ms: slice.time_ms,
+            heard_at: now,
+        };
+        if slice.entries.is_empty() {
+            self.set(first, Some(arc(first, None, first)));
+        }
+        for (index, &(start, toi)) in slice.entries.iter().enumerate() {
+            let end = slice
+                .entries
+                .get(index + 1)
+                .map_or(slice.next, |next| next.0);
+            self.set(start, Some(arc(start, Some(toi), end)));
+        }
+        true
+    }
+}

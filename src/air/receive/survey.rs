@@ -1,0 +1,199 @@
+//! The verdicts on all paths together, and whether those paths are all that is on air.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::broadcast::Broadcast;
+use super::evidence::{Evidence, Verdict, Version};
+use super::roll::{LONGEST_DELAY, Roll};
+use crate::air::flute::{Description, ObjectId};
+
+/// An object whose symbols have been heard, but not its FDT.
+#[derive(Clone, Copy)]
+pub struct Undescribed {
+    pub id: ObjectId,
+    pub first_heard: Duration,
+    pub last_heard: Duration,
+}
+
+/// How sure the receiver is that it knows of every file on air.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Coverage {
+    /// Each broadcast's whole roll has been heard, and nothing has put it in doubt since.
+    Whole,
+    /// Some sender has no roll, so only the files that it has announced are known.
+    Announced,
+    Doubtful,
+}
+
+pub struct Survey<'a> {
+    /// Each path that may be on air, by its leader. `Gone` means that the path has another version.
+    pub files: Vec<(&'a Arc<Description>, Verdict)>,
+    /// How many files the rolls count whose paths have not been heard. `None` with no roll.
+    pub unnamed: Option<usize>,
+    pub coverage: Coverage,
+}
+
+impl Evidence {
+    pub fn survey(&self, undescribed: impl Iterator<Item = Undescribed>) -> Survey<'_> {
+        // Symbols that no roll explains may be those of a new version, on their file's TSI. Without
+        // `--trust` they may also be those of a new file or of another broadcast.
+        let (mut doubt_by_tsi, mut doubt_at) = (HashMap::new(), self.link_up_at);
+        let mut awaited = None;
+        for object in undescribed {
+            if !awaited
+                .get_or_insert_with(|| self.awaited())
+                .contains(&object.id.toi)
+            {
+                let at = doubt_by_tsi.entry(object.id.tsi).or_default();
+                *at = self.doubt_until(object).max(*at);
+                if self.newest_ms.is_none() {
+                    doubt_at = doubt_at.max(object.last_heard + LONGEST_DELAY);
+                }
+            }
+        }
+        let (mut files, mut named) = (Vec::new(), 0);
+        for version in self.leaders.keys().filter_map(|hash| self.candidate(*hash)) {
+            let mut verdict = self.verdict_on(version);
+            for (broadcast, toi) in self.listed(version.key.0) {
+                named += 1;
+                let is_own = version
+                    .file
+                    .version
+                    .is_some_and(|it| it.broadcast == broadcast);
+                if toi != version.key.1 && (is_own || !self.is_described(version.key.0, toi)) {
+                    verdict = Verdict::Gone;
+                }
+            }
+            let listed_at = self.listing(version).map(|arc| arc.heard_at);
+            let confirmed_at = version.last_heard.max(listed_at.unwrap_or_default());
+            let is_in_doubt = doubt_by_tsi.get(&version.key.2) > Some(&confirmed_at);
+            if verdict == Verdict::OnAir && is_in_doubt && version.file.window.is_some() {
+                verdict = Verdict::Unknown;
+            }
+            files.push((&version.file, verdict));
+        }
+        let listed = self
+            .rolls()
+            .map(|roll| roll.files as usize)
+            .reduce(|a, b| a + b);
+        let (with_roll, without): (Vec<_>, Vec<_>) = self.heard().partition(|it| it.roll.is_some());
+        let coverage = if with_roll
+            .iter()
+            .any(|it| it.roll_known_since() < Some(doubt_at))
+        {
+            Coverage::Doubtful
+        } else if without.is_empty() && !with_roll.is_empty() {
+            Coverage::Whole
+        } else if self.newest_ms > Some(0) || without.iter().any(|it| it.has_lost_roll) {
+            // A roll has been heard before, so someone may be cutting the slices out.
+            Coverage::Doubtful
+        } else {
+            Coverage::Announced
+        };
+        Survey {
+            files,
+            unnamed: listed.map(|listed| listed.saturating_sub(named)),
+            coverage,
+        }
+    }
+
+    /// Until when an object's symbols put older evidence in doubt. With `--trust` only the first
+    /// symbol counts, so that a steady stream of forged symbols cannot deny success.
+    fn doubt_until(&self, object: Undescribed) -> Duration {
+        match self.newest_ms {
+            Some(_) => object.first_heard,
+            None => object.last_heard,
+        }
+    }
+
+    /// Returns a test of whether the rolls show that an object is no file on air. `None` with no roll.
+    pub fn rules_out(&self) -> Option<impl Fn(Undescribed) -> bool> {
+        let with_roll = self.heard().filter(|it| it.roll.is_some());
+        let known_since = with_roll.map(Broadcast::roll_known_since).min()?;
+        let grace = self.newest_ms.map_or(LONGEST_DELAY, |_| Duration::ZERO);
+        let awaited = std::cell::LazyCell::new(|| self.awaited());
+        Some(move |object: Undescribed| {
+            known_since > Some(self.doubt_until(object) + grace)
+                && !awaited.contains(&object.id.toi)
+        })
+    }
+
+    /// The leader of a path that may be on air: a roll lists the path, or the leader has been heard
+    /// and is not gone.
+    pub fn current(&self, hash: u64) -> Option<&Arc<Description>> {
+        self.candidate(hash).map(|version| &version.file)
+    }
+
+    fn candidate(&self, hash: u64) -> Option<&Version> {
+        self.leader(hash).filter(|leader| {
+            self.is_listed(hash)
+                || leader.first_heard.is_some()
+                    && self
+                        .broadcast_of(&leader.file)
+                        .is_none_or(Broadcast::is_heard)
+                    && self.verdict_on(leader) != Verdict::Gone
+        })
+    }
+
+    /// Whether the version leads its path, whatever its verdict.
+    pub fn leads(&self, hash: u64, file: &Description) -> bool {
+        self.leader(hash)
+            .is_some_and(|leader| *leader.file == *file)
+    }
+
+    /// The leader of every path, whatever its verdict.
+    pub fn all_leaders(&self) -> impl ExactSizeIterator<Item = (u64, &Arc<Description>)> {
+        let leaders = self.leaders.values();
+        leaders.map(|(key, _)| (key.0, &self.versions[key].file))
+    }
+
+    /// Whether some roll lists the path, in any version.
+    pub fn is_listed(&self, hash: u64) -> bool {
+        self.listed(hash).next().is_some()
+    }
+
+    /// Whether some roll has been heard whole.
+    pub fn has_whole_roll(&self) -> bool {
+        self.heard().any(|it| it.roll_known_since().is_some())
+    }
+
+    /// Whether some file has a new version that is about to take over.
+    pub fn is_changing(&self) -> bool {
+        self.rolls().any(|roll| roll.is_changing)
+    }
+
+    /// When a version started, by the receiver's own clock.
+    pub fn start_of(&self, file: &Description) -> Option<Duration> {
+        let roll = self.broadcast_of(file)?.roll.as_ref()?;
+        let start = roll.heard_at + Duration::from_micros(file.start_us());
+        Some(start.saturating_sub(Duration::from_millis(roll.time_ms)))
+    }
+
+    fn heard(&self) -> impl Iterator<Item = &Broadcast> {
+        self.broadcasts.values().filter(|it| it.is_heard())
+    }
+
+    fn rolls(&self) -> impl Iterator<Item = &Roll> {
+        self.heard().filter_map(|broadcast| broadcast.roll.as_ref())
+    }
+
+    /// Each broadcast that lists the path, with the TOI of its version.
+    fn listed(&self, hash: u64) -> impl Iterator<Item = (u32, u64)> {
+        let broadcasts = self.broadcasts.iter();
+        broadcasts.filter_map(move |(id, it)| Some((*id, it.look_up(hash)?.toi?.into())))
+    }
+
+    fn is_described(&self, hash: u64, toi: u64) -> bool {
+        let mut versions = self.versions.range((hash, toi, 0)..=(hash, toi, u64::MAX));
+        versions.next().is_some()
+    }
+
+    /// The TOIs that a roll lists and whose FDTs have not come.
+    fn awaited(&self) -> HashSet<u64> {
+        let listed = self.rolls().flat_map(Roll::entries);
+        let awaited = listed.filter(|(hash, toi)| !self.is_described(*hash, *toi));
+        awaited.map(|(_, toi)| toi).collect()
+    }
+}

@@ -1,0 +1,70 @@
+//! The wanted files that are on air, against the folder: all that the status and the exit code rest on.
+
+use super::collector::Collector;
+use super::evidence::Verdict;
+use super::survey::Coverage;
+
+pub struct Tally<'a> {
+    pub in_place: usize,
+    /// The paths that are not in place, and the names of the files that cannot be received.
+    missing: Vec<&'a str>,
+    /// How many files the rolls count whose paths have not been heard. `None` with no roll.
+    pub unnamed: Option<usize>,
+    /// `Doubtful` also if some file in place is not known to be the version on air.
+    pub coverage: Coverage,
+}
+
+impl<'a> Tally<'a> {
+    pub fn of(collector: &'a Collector) -> Self {
+        let objects = collector.objects.iter();
+        let undescribed = objects.filter_map(|(id, object)| object.undescribed(*id));
+        let survey = collector.evidence.survey(undescribed);
+        let mut tally = Self {
+            in_place: 0,
+            missing: collector
+                .announcements
+                .refused
+                .keys()
+                .map(String::as_str)
+                .collect(),
+            unnamed: survey.unnamed,
+            coverage: survey.coverage,
+        };
+        for (file, verdict) in survey.files {
+            if !collector.filter.wants(file.path.as_str()) {
+                continue;
+            }
+            if verdict == Verdict::Gone || !collector.is_placed(file) {
+                tally.missing.push(file.path.as_str());
+                continue;
+            }
+            tally.in_place += 1;
+            if verdict == Verdict::Unknown {
+                tally.coverage = Coverage::Doubtful;
+            }
+        }
+        tally
+    }
+
+    pub fn lacking(&self) -> usize {
+        self.missing.len() + self.unnamed.unwrap_or(0)
+    }
+
+    /// Whether every wanted file on air is in place. `None` while that cannot be told.
+    pub fn is_complete(&self) -> Option<bool> {
+        self.unnamed?;
+        let lacks_nothing = self.lacking() == 0;
+        (self.coverage == Coverage::Whole || !lacks_nothing).then_some(lacks_nothing)
+    }
+
+    /// The first `most` missing paths, in order.
+    pub fn missing_paths(&self, most: usize) -> Vec<String> {
+        let mut paths = self.missing.clone();
+        if most < paths.len() {
+            paths.select_nth_unstable(most);
+            paths.truncate(most);
+        }
+        paths.sort_unstable();
+        paths.into_iter().map(String::from).collect()
+    }
+}
