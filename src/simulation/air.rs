@@ -121,6 +121,11 @@ pub struct Broadcast {
 
 impl Broadcast {
     pub async fn start(seed: u64) -> Self {
+        Self::start_later(seed, 0).await
+    }
+
+    /// Starts a service with a new database, whose wall clock has run for this long already.
+    pub async fn start_later(seed: u64, wall_us: u64) -> Self {
         MACHINE.set((0, None));
         let mut world = Self {
             rng: fastrand::Rng::with_seed(seed),
@@ -132,6 +137,7 @@ impl Broadcast {
             signer: None,
             stalled_until: Arc::new(Mutex::new(Instant::now())),
         };
+        world.disk.lock().wall_step_us = wall_us.cast_signed();
         world.start_server().await;
         world
     }
@@ -148,6 +154,10 @@ impl Broadcast {
         };
         let started = Follower::start(vec![self.network.clone()], settings);
         started.await.unwrap()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.server.is_some()
     }
 
     pub fn service(&self) -> &Service {

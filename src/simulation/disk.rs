@@ -19,6 +19,9 @@ use crate::store::{
     Changes, ClockAnchor, Head, HistoryBranch, Loaded, LooseUpload, PageRow, Sample, Since, Store,
 };
 
+/// The wall clock of a disk that has just been made.
+pub const FIRST_UNIX_US: i64 = 1_800_000_000_000_000;
+
 /// All that a commit leaves on disk.
 #[derive(Clone, Default)]
 pub struct Image {
@@ -189,7 +192,7 @@ impl Store for Handle {
 
     async fn now_us(&self) -> Result<i64> {
         let disk = self.disk.lock();
-        Ok(1_800_000_000_000_000 + disk.started.elapsed().as_micros() as i64 + disk.wall_step_us)
+        Ok(FIRST_UNIX_US + disk.started.elapsed().as_micros() as i64 + disk.wall_step_us)
     }
 
     async fn lock(&self) -> Result<Option<Head>> {

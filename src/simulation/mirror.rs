@@ -6,6 +6,7 @@ use std::fs;
 use fastrand::Rng;
 
 use super::air::{Broadcast, SLOT_US};
+use super::link::Link;
 use super::*;
 use crate::air::receive::tests::Receiver;
 use crate::air::signing::tests::keys;
@@ -19,17 +20,15 @@ const STEP_MS: u64 = 25;
 const LONGEST_WINDOW: u32 = 80;
 const LONGEST_DELAY_MS: u64 = 3_000;
 
-/// A datagram, and what was on air when it was sent, if that is known.
-type UnderWay = (Vec<u8>, Option<Arc<Versions>>);
 /// The number of each path's version. They are counted through all paths and all pasts.
-type Versions = BTreeMap<String, u64>;
+pub type Versions = BTreeMap<String, u64>;
 
-fn version_in(bytes: &[u8]) -> Option<u64> {
+pub fn version_in(bytes: &[u8]) -> Option<u64> {
     Some(u64::from_be_bytes(*bytes.first_chunk()?))
 }
 
 /// A version has its number in its media type too, where the server's rows show it.
-fn version_of(file: &File) -> u64 {
+pub fn version_of(file: &File) -> u64 {
     file.media_type
         .strip_prefix("version/")
         .unwrap()
@@ -37,35 +36,39 @@ fn version_of(file: &File) -> u64 {
         .unwrap()
 }
 
-#[derive(Default)]
-struct Link {
-    loss_percent: u8,
-    jitter_ms: u64,
-    /// How much slower a second path is, if there is one.
-    second_path_ms: Option<u64>,
-    dead_until_us: u64,
-    /// By arrival and number.
-    under_way: BTreeMap<(u64, u64), UnderWay>,
-    packets: u64,
-}
-
-impl Link {
-    fn send(&mut self, datagram: &[u8], on_air: &Option<Arc<Versions>>, rng: &mut Rng) {
-        for path_ms in [Some(0), self.second_path_ms].into_iter().flatten() {
-            if rng.u8(..100) >= self.loss_percent && true_us() >= self.dead_until_us {
-                let arrival_us = true_us() + 1_000 * (path_ms + rng.u64(..=self.jitter_ms));
-                self.packets += 1;
-                let packet = (datagram.into(), on_air.clone());
-                self.under_way.insert((arrival_us, self.packets), packet);
-            }
-        }
-    }
+/// Publishes a version whose first bytes are its number. Returns all its bytes.
+pub async fn publish_version(
+    service: &Service,
+    path: &str,
+    version: u64,
+    rng: &mut Rng,
+) -> Vec<u8> {
+    let mut bytes = vec![0; 8 + rng.usize(..6_000)];
+    rng.fill(&mut bytes);
+    bytes[..8].copy_from_slice(&version.to_be_bytes());
+    let asked = NewFile {
+        risk: Default::default(),
+        traits: crate::file::Traits {
+            wants_gzip: version.is_multiple_of(3),
+            ..Default::default()
+        },
+        path: FilePath::new(path).unwrap(),
+        media_type: format!("version/{version}"),
+        window: window(rng.u32(LONGEST_WINDOW / 2..=LONGEST_WINDOW)),
+        loss: rng.choice(["0", "0", "0", "10%"]).unwrap().parse().unwrap(),
+        condition: Box::new(|_| true),
+    };
+    let mut upload = service.start_upload(&asked, None).await.unwrap();
+    upload.write(&bytes).await.unwrap();
+    upload.publish(asked).await.unwrap();
+    bytes
 }
 
 struct World {
     broadcast: Broadcast,
     rng: Rng,
-    link: Link,
+    /// Each datagram goes with what was on air when it was sent, if that is known.
+    link: Link<Option<Arc<Versions>>>,
     receiver: Option<Receiver>,
     paths: u32,
     /// The bytes of every version.
@@ -100,36 +103,12 @@ impl World {
     }
 
     async fn publish(&mut self, path: u32) {
-        let version = self.published.len() as u64;
-        let mut bytes = vec![0; 8 + self.rng.usize(..6_000)];
-        self.rng.fill(&mut bytes);
-        bytes[..8].copy_from_slice(&version.to_be_bytes());
-        self.published.push(bytes.clone());
-        let asked = NewFile {
-            risk: Default::default(),
-            traits: crate::file::Traits {
-                wants_gzip: version.is_multiple_of(3),
-                ..Default::default()
-            },
-            path: FilePath::new(&format!("d{}/f{path}", path % 3)).unwrap(),
-            media_type: format!("version/{version}"),
-            window: window(self.rng.u32(LONGEST_WINDOW / 2..=LONGEST_WINDOW)),
-            loss: self
-                .rng
-                .choice(["0", "0", "0", "10%"])
-                .unwrap()
-                .parse()
-                .unwrap(),
-            condition: Box::new(|_| true),
-        };
-        let mut upload = self
-            .broadcast
-            .service()
-            .start_upload(&asked, None)
-            .await
-            .unwrap();
-        upload.write(&bytes).await.unwrap();
-        upload.publish(asked).await.unwrap();
+        let (path, version) = (
+            format!("d{}/f{path}", path % 3),
+            self.published.len() as u64,
+        );
+        let bytes = publish_version(self.broadcast.service(), &path, version, &mut self.rng).await;
+        self.published.push(bytes);
     }
 
     async fn remove(&mut self, most: usize) {
@@ -201,13 +180,7 @@ impl World {
 
     fn receive(&mut self) {
         self.receiver().now += Duration::from_millis(STEP_MS);
-        while let Some(first) = self
-            .link
-            .under_way
-            .first_entry()
-            .filter(|it| it.key().0 <= true_us())
-        {
-            let ((_, number), (datagram, on_air)) = first.remove_entry();
+        while let Some((number, datagram, on_air)) = self.link.next_arrival() {
             if datagram[12..16] == [0; 4] {
                 self.heard.insert(number, on_air);
             }
@@ -320,12 +293,7 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
     let (signer, trusted) = (seed % 2 == 1).then(|| keys(1)).unzip();
     let mut world = World {
         broadcast: Broadcast::start(seed).await,
-        link: Link {
-            loss_percent: rng.choice([0, 5, 30]).unwrap(),
-            jitter_ms: rng.choice([0, 100, 1_000]).unwrap(),
-            second_path_ms: rng.choice([None, Some(10), Some(2_000)]).unwrap(),
-            ..Link::default()
-        },
+        link: Link::bad(&mut rng),
         receiver: Some(Receiver::trusting(trusted)),
         paths: rng.choice([1, 4, 12, 45]).unwrap(),
         rng,
@@ -362,10 +330,7 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
         let last_change = slots.flatten().max().unwrap().0;
         let wait_ms = last_change.saturating_sub(view.current_slot.0) * SLOT_US / 1_000;
         world.pass(wait_ms.max(LONGEST_DELAY_MS), shared).await;
-        world.link = Link {
-            packets: world.link.packets,
-            ..Link::default()
-        };
+        world.link.mend();
         world
             .pass(2 * u64::from(LONGEST_WINDOW) * SLOT_US / 1_000, shared)
             .await;

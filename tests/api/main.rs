@@ -33,6 +33,7 @@ mod publish;
 #[cfg(target_os = "linux")]
 mod publish_rules;
 mod receive;
+mod receive_outputs;
 mod relay;
 mod releases;
 mod settings;

@@ -242,6 +242,58 @@ async fn the_receiver_trusts_the_signed_recordings() {
     }
 }
 
+#[tokio::test]
+async fn a_receiver_s_state_opens_and_keeps_its_files_and_its_trusted_time() {
+    let mut releases = releases();
+    releases.retain(|release| release.has("receiver-state"));
+    assert!(!releases.is_empty());
+    for release in releases {
+        let folder = tempfile::tempdir().unwrap();
+        let state = folder.path().join(".lacecast");
+        fs::create_dir(&state).unwrap();
+        for file in entries(release.folder.join("receiver-state")) {
+            fs::copy(&file, state.join(file.file_name().unwrap())).unwrap();
+        }
+        let records = |state: &Path| {
+            let lines = fs::read_to_string(state.join("files.jsonl")).unwrap();
+            let record =
+                |line| serde_json::from_str::<Value>(line).unwrap()["placed"]["file"].to_string();
+            lines.lines().map(record).collect::<BTreeSet<_>>()
+        };
+        let before = records(&state);
+        for (path, bytes) in release.files() {
+            let path = folder.path().join(path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, bytes).unwrap();
+        }
+        let key = release.folder.join("air.pub");
+        let flags = [
+            "--trust",
+            key.to_str().unwrap(),
+            "--pages",
+            "--until-complete",
+            "--json",
+        ];
+        let mut command = lacecast(&["receive", "--udp", "127.0.0.1:0"]);
+        let mut receiver = Process::start(command.args(flags).arg(folder.path()));
+        let address = receiver.logged("listening on ").await;
+        let ended = eventually("the receiver is complete", async || {
+            release.replay_air("air-signed.txt", &address).await;
+            receiver.child.try_wait().unwrap()
+        })
+        .await;
+        receiver.logged("\"rejected\":").await;
+        let (log, printed) = (receiver.log(), receiver.child.stdout.take().unwrap());
+        assert!(
+            ended.success() && !log.contains("damaged") && !log.contains("received "),
+            "{log}"
+        );
+        assert!(log.contains("older than what is known already"), "{log}");
+        assert_eq!(std::io::read_to_string(printed).unwrap(), "");
+        assert!(before.len() == release.files().len() && records(&state) == before);
+    }
+}
+
 /// Opening the databases shows this too, but for PostgreSQL only where there is a server.
 #[test]
 fn no_released_postgresql_migration_is_edited() {

@@ -48,10 +48,6 @@ impl Broadcast {
         (self.heard_at, self.has_ended) = (Some(now), false);
     }
 
-    pub fn note_window(&mut self, window: Duration) {
-        self.shortest_window = Some(self.shortest_window.unwrap_or(window).min(window));
-    }
-
     /// The longest time between two slices on a link that loses none.
     pub fn longest_pause(&self) -> Duration {
         LONGEST_DELAY.saturating_add(self.shortest_window.unwrap_or_default())

@@ -260,12 +260,15 @@ impl Evidence {
 
     /// Takes in a version's FDT. Without `--trust`, a symbol counts as much.
     pub fn hear_version(&mut self, file: &Arc<Description>, is_fdt: bool, now: Duration) {
-        if self.newest_ms.is_some() && !is_fdt {
-            // An unsigned symbol can only keep the receiver waiting for a broadcast.
-            let broadcast = file
+        if let Some(newest_ms) = self.newest_ms.filter(|_| !is_fdt) {
+            // An unsigned symbol can only make the receiver wait a little longer for a lost slice.
+            if let Some(broadcast) = file
                 .version
-                .and_then(|it| self.broadcasts.get_mut(&it.broadcast));
-            if let Some(broadcast) = broadcast.filter(|it| it.is_heard()) {
+                .and_then(|it| self.broadcasts.get_mut(&it.broadcast))
+                && broadcast.is_heard()
+                && Duration::from_millis(newest_ms.saturating_sub(broadcast.alive_ms)) / 2
+                    <= broadcast.longest_pause()
+            {
                 broadcast.hear(now);
             }
             return;
@@ -378,14 +381,19 @@ impl Evidence {
         }
         for (key, verdict) in changed {
             self.leaders.insert(key.0, (key, verdict));
-            let file = self.versions[&key].file.clone();
-            if let Some((version, window)) = file.version.zip(file.window)
-                && let Some(broadcast) = self.broadcasts.get_mut(&version.broadcast)
-                && verdict == Verdict::OnAir
-            {
-                broadcast.note_window(window);
-            }
-            self.changed.push(file);
+            self.note_window(key, verdict);
+            self.changed.push(self.versions[&key].file.clone());
+        }
+    }
+
+    fn note_window(&mut self, leader: Key, verdict: Verdict) {
+        let file = &self.versions[&leader].file;
+        if let Some((version, window)) = file.version.zip(file.window)
+            && let Some(broadcast) = self.broadcasts.get_mut(&version.broadcast)
+            && verdict != Verdict::Gone
+        {
+            broadcast.shortest_window =
+                Some(broadcast.shortest_window.unwrap_or(window).min(window));
         }
     }
 
@@ -398,14 +406,8 @@ impl Evidence {
         for broadcast in self.broadcasts.values_mut() {
             broadcast.shortest_window = None;
         }
-        for (key, verdict) in self.leaders.values() {
-            let file = &self.versions[key].file;
-            if let Some((version, window)) = file.version.zip(file.window)
-                && let Some(broadcast) = self.broadcasts.get_mut(&version.broadcast)
-                && *verdict != Verdict::Gone
-            {
-                broadcast.note_window(window);
-            }
+        for (key, verdict) in self.leaders.values().copied().collect::<Vec<_>>() {
+            self.note_window(key, verdict);
         }
         let mut any_ended = false;
         for broadcast in self.broadcasts.values_mut().filter(|it| !it.has_ended) {

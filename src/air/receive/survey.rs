@@ -49,7 +49,7 @@ impl Evidence {
                 let at = doubt_by_tsi.entry(object.id.tsi).or_default();
                 *at = self.doubt_until(object).max(*at);
                 if self.newest_ms.is_none() {
-                    doubt_at = doubt_at.max(object.last_heard + LONGEST_DELAY);
+                    doubt_at = doubt_at.max(*at);
                 }
             }
         }
@@ -99,24 +99,22 @@ impl Evidence {
         }
     }
 
-    /// Until when an object's symbols put older evidence in doubt. With `--trust` only the first
-    /// symbol counts, so that a steady stream of forged symbols cannot deny success.
+    /// Until when evidence may be older than an object's symbols, since it can be delayed. With
+    /// `--trust` only the first symbol counts, so that a steady forged stream cannot deny success.
     fn doubt_until(&self, object: Undescribed) -> Duration {
-        match self.newest_ms {
-            Some(_) => object.first_heard,
-            None => object.last_heard,
-        }
+        LONGEST_DELAY
+            + self
+                .newest_ms
+                .map_or(object.last_heard, |_| object.first_heard)
     }
 
     /// Returns a test of whether the rolls show that an object is no file on air. `None` with no roll.
     pub fn rules_out(&self) -> Option<impl Fn(Undescribed) -> bool> {
         let with_roll = self.heard().filter(|it| it.roll.is_some());
         let known_since = with_roll.map(Broadcast::roll_known_since).min()?;
-        let grace = self.newest_ms.map_or(LONGEST_DELAY, |_| Duration::ZERO);
         let awaited = std::cell::LazyCell::new(|| self.awaited());
         Some(move |object: Undescribed| {
-            known_since > Some(self.doubt_until(object) + grace)
-                && !awaited.contains(&object.id.toi)
+            known_since > Some(self.doubt_until(object)) && !awaited.contains(&object.id.toi)
         })
     }
 

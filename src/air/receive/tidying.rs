@@ -24,7 +24,7 @@ impl Collector {
             refused.retain(|_, heard| now < (*heard).max(since) + REFUSED_TIME);
         }
         if self.evidence.all_leaders().len() > limits::RECEIVED_PATHS / 10 * 9 {
-            self.warnings.give("nearly more files are known than can be kept track of, so those that are off the air are forgotten");
+            self.warnings.give("too many files are known to keep track of, so those that are off the air are forgotten");
             let leaders = self.evidence.all_leaders();
             let off_air = leaders.filter(|(hash, _)| self.evidence.current(*hash).is_none());
             let off_air: Vec<_> = off_air

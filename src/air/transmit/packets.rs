@@ -24,6 +24,9 @@ pub struct Packets {
     pub caller: Option<Origin>,
     /// The first slot in which the roll may be called with no file's FDT.
     pub call_slot: u64,
+    /// The time of the last slice, and the roll's count of changes then.
+    roll_time_ms: u64,
+    roll_changes: u64,
     /// The first slot in which another heartbeat may go out.
     heartbeat_slot: u64,
     pub signer: Option<&'static Signer>,
@@ -65,8 +68,16 @@ impl Packets {
         if let Some((origin, final_through)) = self.caller.zip(self.final_through)
             && most > 0
         {
-            // A transmitter that has lost its server knows of no file that started after its last final slot.
-            let time_ms = origin.unix_us(slot.min(final_through)) / 1_000;
+            // A transmitter that has lost its server knows of no file that started after its last
+            // final slot, so the time stands still there. A change that it does know of still moves
+            // the time by a millisecond, or receivers could not tell the later slice from the earlier.
+            let has_changed =
+                std::mem::replace(&mut self.roll_changes, roll.changes) != roll.changes;
+            let final_ms = origin.unix_us(final_through) / 1_000;
+            let time_ms = final_ms
+                .max(self.roll_time_ms + u64::from(has_changed))
+                .min(origin.unix_us(slot) / 1_000);
+            self.roll_time_ms = time_ms;
             let slice = roll.next_slice(most, slot, &origin, time_ms);
             match self.signer {
                 Some(signer) => self

@@ -126,6 +126,38 @@ fn a_film_that_leaves_the_air_or_leads_out_of_the_folder_ends_with_the_cause() {
 }
 
 #[test]
+fn with_trust_a_stored_film_plays_only_once_the_roll_lists_it_and_then_through_an_outage() {
+    use super::signed::{signed, signed_call, trusting};
+    let film = film(1).map(|sent| signed(sent, 1));
+    let files = film.each_ref();
+    let symbols = || files.map(|sent| sent.packet(1));
+    for is_on_air in [false, true] {
+        let mut receiver = trusting();
+        receiver.settings.deletes = false;
+        receiver = receiver.restart(|_| {});
+        receiver.hear(files.iter().flat_map(|sent| sent.packets_from(0)));
+        receiver.hear(signed_call(slice(9, &files), 1));
+        let mut viewer = Viewer::of(receiver.restart(|_| {}), false);
+        viewer.receiver.hear(symbols());
+        viewer.hear(0, &files);
+        assert_eq!(viewer.at(100).unwrap(), b"");
+        let listed: &[&Sent] = if is_on_air { &files } else { &[] };
+        viewer.receiver.hear(signed_call(slice(20, listed), 1));
+        viewer.receiver.hear(symbols());
+        // After an outage comes a slice that covers none of the film's files.
+        let elsewhere = Slice {
+            entries: vec![(0, 9)],
+            next: 1,
+            files: 4,
+            ..slice(90, &[])
+        };
+        viewer.receiver.hear(signed_call(elsewhere, 1));
+        let played: &[u8] = if is_on_air { b"a1 b a1 " } else { b"" };
+        assert_eq!(viewer.at(1_000).unwrap(), played);
+    }
+}
+
+#[test]
 fn another_cut_with_the_same_playlist_is_not_spliced_in() {
     let ([playlist, a, _], [_, other_a, other_b]) = (film(1), film(5));
     let mut viewer = Viewer::of(Receiver::new(), true);

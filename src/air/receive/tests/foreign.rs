@@ -5,6 +5,7 @@ use flute::core::{Oti, UDPEndpoint};
 use flute::sender::{Config, ObjectDesc, Sender, TransferConfig};
 
 use super::*;
+use crate::air::flute::FlutePacket;
 
 /// One round of the `flute` crate's sender.
 fn round(oti: &Oti, cenc: Cenc, files: &BTreeMap<String, Vec<u8>>) -> Vec<Vec<u8>> {
@@ -98,5 +99,29 @@ fn a_file_that_inflates_past_its_announced_size_is_dropped() {
         let mut receiver = Receiver::new();
         receiver.hear([Fdt::packet(1, &xml), data.clone()]);
         assert_eq!(receiver.files().len(), usize::from(arrives), "{size}");
+    }
+}
+
+#[test]
+fn fec_parameters_may_come_with_the_symbols_before_or_after_the_fdt() {
+    let files = BTreeMap::from([("a".to_owned(), vec![7; 90_000])]);
+    let oti = Oti::new_no_code(40, 64);
+    for (cenc, encoding) in [(Cenc::Gzip, "gzip"), (Cenc::Null, "null")] {
+        let mut symbols = round(&oti, cenc, &files);
+        symbols.retain(|packet| !FlutePacket::read(packet).unwrap().is_fdt());
+        let toi = FlutePacket::read(&symbols[0]).unwrap().object.toi;
+        let all_but_the_length = r#"FEC-OTI-FEC-Encoding-ID="0" FEC-OTI-Maximum-Source-Block-Length="64" FEC-OTI-Encoding-Symbol-Length="40""#;
+        for parameters in [all_but_the_length, ""] {
+            let xml = format!(
+                r#"<FDT-Instance {parameters}><File TOI="{toi}" Content-Location="a" Content-Length="90000" Content-Encoding="{encoding}"/></FDT-Instance>"#
+            );
+            let fdt = [Fdt::packet(1, &xml)];
+            for packets in [[&fdt[..], &symbols, &fdt], [&symbols, &fdt, &[]]] {
+                let mut receiver = Receiver::new();
+                receiver.hear(packets.concat());
+                assert!(receiver.files() == files, "{xml}");
+                assert!(receiver.station.into_report().ok, "{xml}");
+            }
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! The station and the keeper on a real folder, with the time in the test's hands.
 
+mod crashes;
 mod damage;
+mod evidence;
 mod film;
 mod foreign;
 mod mirror;
@@ -9,6 +11,7 @@ mod symbols;
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -17,6 +20,7 @@ use fastrand::Rng;
 use md5::{Digest, Md5};
 use tempfile::TempDir;
 
+use super::crash::{Killed, POINTS_LEFT};
 use super::keeper::Keeper;
 use super::station::{Settings, Station};
 use super::{News, STATE_FOLDER, Status};
@@ -137,6 +141,26 @@ impl Receiver {
             settings.deletes = true;
             settings.state = settings.folder.as_ref().map(|root| root.join(STATE_FOLDER));
         })
+    }
+
+    /// Adds `--exec`, for a receiver that has heard nothing yet.
+    pub fn running_commands(mut self) -> Self {
+        self.settings.runs_commands = true;
+        self.restart(|_| {})
+    }
+
+    /// Has this thread's receiver killed once it has passed this many more crash points.
+    pub fn doom(points: Option<u32>) {
+        POINTS_LEFT.set(points);
+    }
+
+    /// Returns false if the receiver was killed during the step. It must then be restarted.
+    pub fn survives(&mut self, step: impl FnOnce(&mut Self)) -> bool {
+        match catch_unwind(AssertUnwindSafe(|| step(self))) {
+            Ok(()) => true,
+            Err(panic) if panic.is::<Killed>() => false,
+            Err(panic) => resume_unwind(panic),
+        }
     }
 
     fn with(choose: impl FnOnce(&mut Settings)) -> Self {

@@ -5,11 +5,11 @@ use crate::air::packet::Packet;
 use crate::air::signing::Kind;
 use crate::air::signing::tests::keys;
 
-fn trusting() -> Receiver {
+pub(super) fn trusting() -> Receiver {
     Receiver::trusting([keys(1).1, keys(2).1])
 }
 
-fn signed(sent: Sent, key: u8) -> Sent {
+pub(super) fn signed(sent: Sent, key: u8) -> Sent {
     sent.from(&Origin {
         signer: Some(keys(key).0),
         ..ORIGIN
@@ -17,11 +17,11 @@ fn signed(sent: Sent, key: u8) -> Sent {
 }
 
 /// It starts at this second.
-fn version(path: &str, second: u64) -> Sent {
+pub(super) fn version(path: &str, second: u64) -> Sent {
     signed(Sent::new(path, second, 5_000, "0"), 1)
 }
 
-fn signed_call(slice: Slice, key: u8) -> [Vec<u8>; 1] {
+pub(super) fn signed_call(slice: Slice, key: u8) -> [Vec<u8>; 1] {
     let (mut bytes, mut packet) = (Vec::new(), Vec::new());
     slice.write(&mut bytes);
     roll::write_signature(&keys(key).0.sign(Kind::Roll, &bytes), &mut bytes);
@@ -29,7 +29,7 @@ fn signed_call(slice: Slice, key: u8) -> [Vec<u8>; 1] {
     [packet]
 }
 
-fn page(version: u64, second: u64, key: Option<u8>) -> Vec<u8> {
+pub(super) fn page(version: u64, second: u64, key: Option<u8>) -> Vec<u8> {
     let content = format!("version {version} at {}", second / 100);
     let mut packet = Packet {
         page: 1,
@@ -50,7 +50,7 @@ fn flipped(packet: &[u8], place: usize, bits: u8) -> Vec<u8> {
 }
 
 impl Receiver {
-    fn prints(&mut self, datagram: Vec<u8>) -> bool {
+    pub(super) fn prints(&mut self, datagram: Vec<u8>) -> bool {
         self.hear([datagram]);
         let Some(News::Page(_, receipt)) = self.station.news.pop() else {
             return false;
@@ -59,7 +59,7 @@ impl Receiver {
         true
     }
 
-    fn rejected(&self) -> u64 {
+    pub(super) fn rejected(&self) -> u64 {
         self.station.status().rejected.unwrap()
     }
 
