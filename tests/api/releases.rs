@@ -243,7 +243,7 @@ async fn the_receiver_trusts_the_signed_recordings() {
 }
 
 #[tokio::test]
-async fn a_receiver_s_state_opens_and_keeps_its_files_and_its_trusted_time() {
+async fn a_receiver_s_state_opens_and_nothing_is_written_or_printed_again() {
     let mut releases = releases();
     releases.retain(|release| release.has("receiver-state"));
     assert!(!releases.is_empty());
@@ -288,7 +288,6 @@ async fn a_receiver_s_state_opens_and_keeps_its_files_and_its_trusted_time() {
             ended.success() && !log.contains("damaged") && !log.contains("received "),
             "{log}"
         );
-        assert!(log.contains("older than what is known already"), "{log}");
         assert_eq!(std::io::read_to_string(printed).unwrap(), "");
         assert!(before.len() == release.files().len() && records(&state) == before);
     }

@@ -281,3 +281,17 @@ fn a_recording_of_a_page_goes_stale_unless_its_transmitter_never_signs_again() {
         receiver.prints(page("news", 9_000, false)) && receiver.prints(page("tides", 1, false))
     );
 }
+
+#[test]
+fn a_state_with_one_time_for_all_broadcasts_still_rejects_recordings() {
+    let (kept, gone) = (version("a", 1), version("b", 2));
+    let mut receiver = trusting();
+    receiver.hear(kept.packets_from(0));
+    let mut receiver = receiver.restart(|folder| {
+        let path = folder.join(STATE_FOLDER).join("trusted-time");
+        fs::write(path, format!("{:20}\n", 30_000)).unwrap();
+    });
+    receiver.hear_all(signed_call(slice(29, &[&kept, &gone]), 1), &[&gone]);
+    receiver.hear(signed_call(slice(30, &[&kept]), 1));
+    assert!(!receiver.has(&gone) && receiver.tick().complete == Some(true));
+}
