@@ -1,5 +1,6 @@
 //! Sockets for unicast, multicast and broadcast.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, ToSocketAddrs, UdpSocket};
 use std::str::FromStr;
 use std::sync::Once;
@@ -36,6 +37,16 @@ fn index_of(interface: &str) -> Option<u32> {
         return Some(index);
     }
     interface.parse().ok()
+}
+
+/// The senders to hear. If there are none, every sender is heard.
+#[derive(Clone)]
+pub struct Sources(pub BTreeSet<IpAddr>);
+
+impl Sources {
+    pub fn admits(&self, sender: IpAddr) -> bool {
+        self.0.is_empty() || self.0.contains(&sender)
+    }
 }
 
 /// Reads `HOST:PORT`. A link-local address may name its interface, as in `[ff02::1%eth0]:5000`.
@@ -86,11 +97,11 @@ pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> 
 }
 
 /// Joins the group if the address is one. With an `interface`, the group is heard on no other.
-/// With a `source`, an IPv4 group is joined for that sender alone.
+/// With `sources`, an IPv4 group is joined for those senders alone.
 pub fn receiver(
     on: SocketAddr,
     interface: Option<Interface>,
-    source: Option<IpAddr>,
+    sources: &Sources,
 ) -> Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(on), Type::DGRAM, None)?;
     socket.set_reuse_address(on.ip().is_multicast())?;
@@ -98,15 +109,16 @@ pub fn receiver(
     if interface.is_some() && !on.ip().is_multicast() {
         tracing::warn!("--interface is for multicast groups, so {on} is heard on every interface");
     }
-    let join_v4 = |group: &Ipv4Addr, interface: &Ipv4Addr| match source {
-        Some(IpAddr::V4(source)) => socket.join_ssm_v4(&source, group, interface),
-        _ => socket.join_multicast_v4(group, interface),
+    warn_of_any_source_join(on, sources);
+    let join_v4 = |group: &Ipv4Addr, interface: &Ipv4Addr| {
+        if sources.0.is_empty() {
+            return socket.join_multicast_v4(group, interface);
+        }
+        sources.0.iter().try_for_each(|source| match source {
+            IpAddr::V4(source) => socket.join_ssm_v4(source, group, interface),
+            IpAddr::V6(_) => Ok(()),
+        })
     };
-    if on.is_ipv6() && on.ip().is_multicast() && source.is_some() {
-        tracing::warn!(
-            "{on} is joined for any source, and other senders are dropped here; a network that needs a source-specific join needs an IPv4 group"
-        );
-    }
     let mut local = on;
     let joined = match (&mut local, interface) {
         _ if !on.ip().is_multicast() => Ok(()),
@@ -134,6 +146,25 @@ pub fn receiver(
         .bind(&local.into())
         .with_context(|| format!("cannot listen on {on}"))?;
     Ok(socket.into())
+}
+
+/// Warns if a group is joined for any source where the network may need a source-specific join.
+/// RFC 4607 reserves 232/8 and ff3x::/32 for such joins.
+fn warn_of_any_source_join(on: SocketAddr, sources: &Sources) {
+    match (on.ip(), sources.0.is_empty()) {
+        (IpAddr::V4(group), true) if group.octets()[0] == 232 => tracing::warn!(
+            "{group} is a source-specific group, so routers will not forward it without a source; add --source with the transmitter's IP address"
+        ),
+        (IpAddr::V6(group), true) if matches!(group.segments(), [0xff30..=0xff3f, 0, ..]) => {
+            tracing::warn!(
+                "{group} is a source-specific group, and IPv6 groups are joined for any source, so routers will not forward it; use a group outside ff3x::/32, or an IPv4 group with --source"
+            );
+        }
+        (IpAddr::V6(group), false) if group.is_multicast() => tracing::warn!(
+            "{on} is joined for any source, and other senders are dropped here; a network that needs a source-specific join needs an IPv4 group"
+        ),
+        _ => {}
+    }
 }
 
 /// Warns, once for all sockets, if the system grants less than was asked.

@@ -7,6 +7,7 @@ mod environment;
 mod file_rules;
 mod input;
 mod list_flags;
+mod listen_flags;
 mod process;
 mod remote;
 mod terminal;

@@ -38,6 +38,7 @@ mod relay;
 mod releases;
 mod settings;
 mod slots;
+mod sources;
 mod sqlite;
 mod startup;
 mod storage;

@@ -6,7 +6,7 @@ mod gaps;
 mod tests;
 
 use std::io::{self, BufRead, Read};
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::packet::{Heard, Packet};
-use super::udp;
+use super::udp::{self, Sources};
 use crate::api::changes::ChangesQuery;
 use crate::client::{self, Client};
 use gaps::Gaps;
@@ -29,6 +29,7 @@ const LINE_BYTES: u64 = 128 * 1024;
 pub struct Monitor {
     /// With none, lines are read from standard input.
     pub sockets: Vec<UdpSocket>,
+    pub sources: Sources,
     pub server: Option<Client>,
     /// Empty for all.
     pub channels: Vec<u32>,
@@ -51,6 +52,7 @@ impl Monitor {
         for socket in inputs {
             let ear = Ear {
                 gaps: gaps.clone(),
+                sources: self.sources.clone(),
                 channels: self.channels.clone(),
                 started,
             };
@@ -59,8 +61,8 @@ impl Monitor {
                 .name("receiver".into())
                 .spawn(move || {
                     let outcome = match socket {
-                        Some(socket) => Err(udp::receive_each(&socket, |datagram, _| {
-                            ear.datagram(datagram)
+                        Some(socket) => Err(udp::receive_each(&socket, |datagram, sender| {
+                            ear.datagram(datagram, sender)
                         })),
                         None => receive_lines(&ear),
                     };
@@ -137,12 +139,16 @@ impl Monitor {
 /// What a receiving thread does with each packet.
 struct Ear {
     gaps: Arc<Mutex<Gaps>>,
+    sources: Sources,
     channels: Vec<u32>,
     started: Instant,
 }
 
 impl Ear {
-    fn datagram(&self, datagram: &[u8]) {
+    fn datagram(&self, datagram: &[u8], sender: IpAddr) {
+        if !self.sources.admits(sender) {
+            return self.note(None);
+        }
         let at = self.started.elapsed();
         match Packet::from_datagram(datagram) {
             None if self.channels.is_empty() => self.gaps.lock().hear_part(datagram, at),
@@ -150,7 +156,7 @@ impl Ear {
         }
     }
 
-    /// `None` is what was foreign or cut.
+    /// `None` stands for a packet that is foreign, cut, or from a sender that is not to be heard.
     fn note(&self, heard: Option<Heard>) {
         let at = self.started.elapsed();
         let is_watched = |heard: &Heard| {

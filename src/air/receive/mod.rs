@@ -39,7 +39,7 @@ mod tidying;
 mod warnings;
 
 use std::fs::File;
-use std::net::{IpAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,7 +50,7 @@ use std::{io, thread};
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::udp;
+use super::udp::{self, Sources};
 use crate::file::FilePath;
 pub use filter::Filter;
 pub use folder::STATE_FOLDER;
@@ -68,8 +68,7 @@ const PATROLLED_FILES: usize = 5_000;
 
 pub struct Listening {
     pub sockets: Vec<UdpSocket>,
-    /// The one sender to hear.
-    pub source: Option<IpAddr>,
+    pub sources: Sources,
     pub ends_when_complete: bool,
     pub film: Option<Film>,
 }
@@ -95,7 +94,8 @@ pub async fn run(
     let (started, started_at) = (Instant::now(), Timestamp::now());
     for socket in listening.sockets {
         let (events, queued_bytes) = (events.clone(), queued_bytes.clone());
-        let listen = move || listen(&socket, listening.source, &events, &queued_bytes);
+        let sources = listening.sources.clone();
+        let listen = move || listen(&socket, &sources, &events, &queued_bytes);
         thread::Builder::new()
             .name("receiver".into())
             .spawn(listen)?;
@@ -136,17 +136,12 @@ pub async fn run(
     report?
 }
 
-fn listen(
-    socket: &UdpSocket,
-    source: Option<IpAddr>,
-    events: &Sender<Event>,
-    queued: &AtomicUsize,
-) {
+fn listen(socket: &UdpSocket, sources: &Sources, events: &Sender<Event>, queued: &AtomicUsize) {
     let error = udp::receive_each(socket, |datagram, sender| {
         if queued.load(Relaxed) >= QUEUED_BYTES {
             return;
         }
-        if source.is_some_and(|source| source != sender) {
+        if !sources.admits(sender) {
             queued.fetch_add(queued_size(&[]), Relaxed);
             events.send(Event::OtherSender).ok();
         } else {

@@ -5,7 +5,8 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::air::monitor::{self, FileReport, Report};
-use crate::air::udp::{self, Interface};
+use crate::air::udp;
+use crate::cli::listen_flags::ListenFlags;
 use crate::cli::process::{self, Logging};
 use crate::cli::remote::Credentials;
 use crate::cli::terminal::{self, or_dash, say};
@@ -21,9 +22,8 @@ pub struct Monitor {
     /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; may be repeated [default: lines on standard input]
     #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 5000))]
     udp: Vec<SocketAddr>,
-    /// The interface to join a group on: its IPv4 address, or for IPv6 its name or index
-    #[arg(long, requires = "udp")]
-    interface: Option<Interface>,
+    #[command(flatten)]
+    listen: ListenFlags,
     /// Watch this channel; may be repeated [default: all]
     #[arg(long, value_name = "N")]
     channel: Vec<u32>,
@@ -50,18 +50,12 @@ impl Monitor {
             .map(|server| self.credentials.client(server))
             .transpose()?;
         let server = server.map(|server| server.with_timeout(Duration::from_secs(5)));
-        let mut sockets = Vec::new();
-        for address in &self.udp {
-            sockets.push(udp::receiver(*address, self.interface, None)?);
-        }
         let duration = self
             .duration
             .map_or(Duration::from_secs(10), Duration::from);
         let signal = process::stop_signal()?;
+        let (sockets, sources) = self.listen.open(&self.udp)?;
         let time_up = tokio::time::sleep(duration);
-        for socket in &sockets {
-            tracing::info!("listening on {}", socket.local_addr()?);
-        }
         let stop = async {
             tokio::select! {
                 () = signal => {}
@@ -70,6 +64,7 @@ impl Monitor {
         };
         let monitor = monitor::Monitor {
             sockets,
+            sources,
             server,
             channels: self.channel.clone(),
             tolerance: self.tolerance.into(),

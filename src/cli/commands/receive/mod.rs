@@ -13,7 +13,6 @@ use anyhow::{Context, Result, bail};
 use tokio_util::sync::CancellationToken;
 
 use crate::air::receive::{self, Film, Listening};
-use crate::air::udp;
 use crate::cli::process;
 use hook::Hook;
 pub use options::Receive;
@@ -34,9 +33,10 @@ impl Receive {
             settings.folder = Some(scratch.insert(folder).path().into());
         }
         let signal = process::stop_signal()?;
-        let mut listening = Listening {
-            sockets: Vec::new(),
-            source: self.source,
+        let (sockets, sources) = self.listen.open(&self.udp)?;
+        let listening = Listening {
+            sockets,
+            sources,
             ends_when_complete: self.until_complete,
             film: self.play.clone().map(|playlist| Film {
                 playlist,
@@ -44,11 +44,6 @@ impl Receive {
                 play: pipe::play,
             }),
         };
-        for address in &self.udp {
-            let socket = udp::receiver(*address, self.interface, self.source)?;
-            tracing::info!("listening on {}", socket.local_addr()?);
-            listening.sockets.push(socket);
-        }
         let hook = self.exec.as_deref().zip(self.folder.as_deref());
         let hook = hook
             .map(|(command, folder)| Hook::start(command, folder))

@@ -1,5 +1,5 @@
 use std::io::{self, IsTerminal};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -7,9 +7,10 @@ use clap::Args;
 
 use crate::air::receive::{Filter, STATE_FOLDER, Settings};
 use crate::air::signing::PublicKey;
-use crate::air::udp::{self, Interface};
+use crate::air::udp;
 use crate::cli::config_file::ConfigFlag;
 use crate::cli::input::{BadInput, read_key};
+use crate::cli::listen_flags::ListenFlags;
 use crate::cli::process::Logging;
 use crate::file::{FilePath, Globs};
 use crate::units::Micros;
@@ -26,12 +27,8 @@ pub struct Receive {
     /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; repeat it for each channel's
     #[arg(long, required = true, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 4000))]
     pub(super) udp: Vec<SocketAddr>,
-    /// The interface to join a group on: its IPv4 address, or for IPv6 its name or index
-    #[arg(long)]
-    pub(super) interface: Option<Interface>,
-    /// Hear only the sender that has this IP address
-    #[arg(long, value_name = "ADDRESS", value_parser = source)]
-    pub(super) source: Option<IpAddr>,
+    #[command(flatten)]
+    pub(super) listen: ListenFlags,
     /// Take only what is signed by this Ed25519 public key in PEM; may be repeated
     #[arg(long, value_name = "FILE")]
     trust: Vec<PathBuf>,
@@ -76,17 +73,6 @@ pub struct Receive {
     pub logging: Logging,
 }
 
-fn source(text: &str) -> Result<IpAddr, &'static str> {
-    let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
-    let address = address.or_else(|_| text.parse().map(|sender: SocketAddr| sender.ip()));
-    match address {
-        Ok(address) if !address.is_multicast() && !address.is_unspecified() => {
-            Ok(address.to_canonical())
-        }
-        _ => Err("give the sender's own IP address, such as 192.0.2.7"),
-    }
-}
-
 impl Receive {
     /// Whether pages or a film go to standard output, so that nothing else may.
     pub(super) fn takes_output(&self) -> bool {
@@ -97,14 +83,6 @@ impl Receive {
         let globs = |flag: &str, patterns: &[String]| {
             Globs::new(patterns).map_err(|why| BadInput(format!("{flag}: {why}")))
         };
-        if let Some(source) = self.source
-            && let Some(on) = self.udp.iter().find(|on| on.is_ipv4() != source.is_ipv4())
-            && !(on.is_ipv6() && on.ip().is_unspecified())
-        {
-            return Err(BadInput(format!(
-                "{source} cannot send to {on}; give --source in the same IP version"
-            )));
-        }
         let mut trusted = Vec::new();
         for path in &self.trust {
             trusted.extend(read_key(path, PublicKey::all_from_pem)?);
