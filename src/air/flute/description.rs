@@ -258,6 +258,10 @@ impl Description {
     /// EXT_FTI of the file's symbols.
     pub fn with_fec(&self, (scheme, transfer): Fec) -> Option<Self> {
         let is_compressed = self.compression != Compression::None;
+        // The size is 0 if the FDT gives none. Otherwise a symbol must not contradict it.
+        if !is_compressed && self.size != 0 && self.size != transfer.length {
+            return None;
+        }
         let file = Self {
             size: if is_compressed {
                 self.size
