@@ -23,7 +23,11 @@
 //! With `default-features = false`, the crate has only [`schedule`] and the few crates that it needs.
 
 // Parts of `schedule` that are not public, such as compaction, are there for the service.
-#![cfg_attr(not(feature = "service"), allow(dead_code, unused_imports))]
+// A build for fuzzing leaves `cli` out, so that only the parsers are compiled to machine code.
+#![cfg_attr(
+    any(not(feature = "service"), fuzzing),
+    allow(dead_code, unused_imports)
+)]
 
 pub mod schedule;
 
@@ -35,7 +39,7 @@ mod api;
 mod bad_input;
 #[cfg(feature = "service")]
 mod certificates;
-#[cfg(feature = "service")]
+#[cfg(all(feature = "service", not(fuzzing)))]
 pub mod cli;
 #[cfg(feature = "service")]
 mod client;
@@ -43,6 +47,8 @@ mod client;
 mod dashboard;
 #[cfg(feature = "service")]
 mod file;
+#[cfg(all(any(test, fuzzing), feature = "service"))]
+pub mod fuzz;
 #[cfg(feature = "service")]
 mod http;
 #[cfg(feature = "service")]
