@@ -30,7 +30,7 @@ fn source(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 impl ListenFlags {
-    /// Opens a socket for each address. The caller drops the datagrams that `Sources` does not admit.
+    /// Opens a socket for each address. The caller drops datagrams that `Sources` does not admit.
     pub fn open(&self, addresses: &[SocketAddr]) -> Result<(Vec<UdpSocket>, Sources)> {
         self.check_ip_versions(addresses)?;
         let sources = Sources(self.source.iter().copied().collect());
