@@ -238,7 +238,7 @@ impl World {
             if self.knowledge.has_attacker {
                 self.attacker.recording.push(datagram.clone());
             }
-            if let Some(mut fdt) = FlutePacket::read(&datagram).filter(FlutePacket::is_fdt) {
+            if FlutePacket::read(&datagram).is_some_and(|packet| packet.is_fdt()) {
                 if self
                     .attacker
                     .lets_one_pass_at_us
@@ -249,10 +249,7 @@ impl World {
                     self.attacker.replays_until_us = self.link.dead_until_us;
                     self.happened.insert("one live packet after an outage");
                 } else if true_us() < self.attacker.cuts_until_us {
-                    let mut cut = Vec::new();
-                    fdt.extensions = &fdt.extensions[..PLAIN_EXTENSION_BYTES];
-                    fdt.write(&mut cut);
-                    datagram = cut;
+                    cut_slice(&mut datagram);
                 }
             }
             self.link.send(&datagram, &(), &mut self.rng);
@@ -273,7 +270,11 @@ impl World {
         let start = self.rng.usize(..=recording.len());
         let length = self.rng.usize(..8 * self.paths as usize + 30);
         let stretch: Vec<_> = recording[start..].iter().take(length).cloned().collect();
+        let cuts = self.rng.bool();
         for mut datagram in stretch {
+            if cuts {
+                cut_slice(&mut datagram);
+            }
             let is_fdt = FlutePacket::read(&datagram).map(|packet| packet.is_fdt());
             if forges {
                 // The change breaks an FDT's or a page's signature, or makes a stray or a false symbol.
@@ -435,6 +436,15 @@ impl World {
         } else {
             self.happened.insert("a server that stayed down");
         }
+    }
+}
+
+fn cut_slice(datagram: &mut Vec<u8>) {
+    if let Some(mut fdt) = FlutePacket::read(datagram).filter(FlutePacket::is_fdt) {
+        let mut cut = Vec::new();
+        fdt.extensions = &fdt.extensions[..PLAIN_EXTENSION_BYTES];
+        fdt.write(&mut cut);
+        *datagram = cut;
     }
 }
 

@@ -16,7 +16,7 @@ const RECENT_MS: u64 = 4_000;
 /// More than the longest window and the receiver's five seconds of patience.
 const OUTAGE_MS: u64 = 9_500;
 /// The manual's time after which a recording of a page is stale.
-const STALE_PAGE_MS: u64 = 30_000;
+const STALE_PAGE_MS: u64 = 20_000;
 
 /// A version of a file as its database has it. Times are Unix times.
 pub struct Truth {

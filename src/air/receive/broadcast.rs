@@ -48,6 +48,16 @@ impl Broadcast {
         (self.heard_at, self.has_ended) = (Some(now), false);
     }
 
+    /// Drops the roll. Nothing then shows which versions the roll had dropped, so as after a restart,
+    /// only one that started after the latest slice can be on air without a new slice.
+    pub fn end(&mut self) {
+        *self = Self {
+            has_ended: true,
+            alive_ms: self.alive_ms,
+            ..Self::recalled(self.trusted_ms)
+        };
+    }
+
     /// The longest time between two slices on a link that loses none.
     pub fn longest_pause(&self) -> Duration {
         LONGEST_DELAY.saturating_add(self.shortest_window.unwrap_or_default())

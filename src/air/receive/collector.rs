@@ -164,11 +164,12 @@ impl Collector {
                 file
             }
         };
-        self.evidence.hear_version(&file, true, now);
+        if self.evidence.hear_version(&file, true, now).is_err() {
+            self.announcements.reject_replayed_file();
+        }
         self.follow_evidence(now);
         let verdict = self.evidence.verdict(&file);
         if verdict == Verdict::Gone {
-            self.announcements.reject_replayed_file();
             self.discard(id);
         }
         verdict == Verdict::OnAir
@@ -196,7 +197,7 @@ impl Collector {
                     is_kept: false,
                 };
             }
-            self.evidence.hear_version(file, false, now);
+            self.evidence.hear_version(file, false, now).ok();
             self.follow_evidence(now);
             let verdict = self.evidence.verdict(file);
             is_ours = verdict == Verdict::OnAir;

@@ -22,6 +22,9 @@ use crate::limits;
 /// Senders that give no start time count their TOIs up. Two versions of one file are this close.
 const NEAR_TOIS: u64 = 1 << 24;
 
+/// One FDT of a broadcast that is not believed puts success in doubt for its window, up to this.
+const LONGEST_DOUBT: Duration = Duration::from_secs(60);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     OnAir,
@@ -48,7 +51,7 @@ pub(super) struct Version {
     steady_since: Duration,
 }
 
-/// A slice or a heartbeat whose signed time shows it to be a recording.
+/// A packet that is older than what is known already, and so may be a recording.
 pub struct Replay;
 
 #[derive(Default)]
@@ -63,6 +66,9 @@ pub struct Evidence {
     pub link_up_at: Duration,
     /// When a slice or an FDT was last believed.
     pub(super) announced_at: Duration,
+    /// The broadcasts that are too far behind to be believed, each with until when it puts success in
+    /// doubt. Each may be a recording, or a live broadcast whose slices do not arrive.
+    pub(super) unproven: BTreeMap<u32, Duration>,
     pub changed: Vec<Arc<Description>>,
     /// The trusted times have moved on since the caller last cleared this.
     pub has_new_times: bool,
@@ -259,7 +265,12 @@ impl Evidence {
     }
 
     /// Takes in a version's FDT. Without `--trust`, a symbol counts as much.
-    pub fn hear_version(&mut self, file: &Arc<Description>, is_fdt: bool, now: Duration) {
+    pub fn hear_version(
+        &mut self,
+        file: &Arc<Description>,
+        is_fdt: bool,
+        now: Duration,
+    ) -> Result<(), Replay> {
         if let Some(newest_ms) = self.newest_ms.filter(|_| !is_fdt) {
             // An unsigned symbol can only make the receiver wait a little longer for a lost slice.
             if let Some(broadcast) = file
@@ -271,7 +282,7 @@ impl Evidence {
             {
                 broadcast.hear(now);
             }
-            return;
+            return Ok(());
         }
         let announced_at = if is_fdt { now } else { self.announced_at };
         let is_live = file.version.is_none_or(|version| {
@@ -285,7 +296,7 @@ impl Evidence {
             .insert(file)
             .and_then(|key| self.versions.get_mut(&key))
         else {
-            return;
+            return Ok(());
         };
         if version.first_heard.is_none() || now > version.last_heard + patience_with(file) {
             version.steady_since = now;
@@ -295,6 +306,15 @@ impl Evidence {
         let key = version.key;
         self.elect(key);
         self.review(key.0..=key.0);
+        match file.version {
+            _ if self.verdict(file) == Verdict::Gone => Err(Replay),
+            Some(version) if !is_live && self.newest_ms.is_some() => {
+                let until = now + LONGEST_DELAY + patience_with(file).min(LONGEST_DOUBT);
+                self.unproven.insert(version.broadcast, until);
+                Err(Replay)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Notes that a broadcast has been heard, unless its packet is a recording or there is no room.
@@ -313,6 +333,7 @@ impl Evidence {
             self.broadcasts.remove(&oldest);
         }
         self.announced_at = now;
+        self.unproven.remove(&id);
         let broadcast = self.broadcasts.entry(id).or_default();
         broadcast.hear(now);
         Ok(broadcast)
@@ -414,7 +435,7 @@ impl Evidence {
             let silent_since = broadcast.heard_at.unwrap_or_default().max(self.link_up_at);
             if silent_since.saturating_add(broadcast.longest_pause()) < self.announced_at {
                 any_ended |= broadcast.is_heard();
-                (broadcast.has_ended, broadcast.roll) = (true, None);
+                broadcast.end();
             }
             // Without signed times, a roll that has stopped would forever hold back a restored version.
             let due_by = broadcast.roll.as_ref().map(|roll| {

@@ -19,7 +19,7 @@ use crate::limits;
 /// Transmitters hear of a change at slightly different times. Within this, the version tells which is newer.
 const NEAR_MS: u64 = 5_000;
 /// A signature that is this much older than the latest renewed one is a recording.
-const STALE_MS: u64 = 3 * RENEWAL_MS;
+const STALE_MS: u64 = 2 * RENEWAL_MS;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Content {

@@ -39,7 +39,13 @@ impl Evidence {
     pub fn survey(&self, undescribed: impl Iterator<Item = Undescribed>) -> Survey<'_> {
         // Symbols that no roll explains may be those of a new version, on their file's TSI. Without
         // `--trust` they may also be those of a new file or of another broadcast.
-        let (mut doubt_by_tsi, mut doubt_at) = (HashMap::new(), self.link_up_at);
+        let (mut doubt_by_tsi, mut doubt_at) = (
+            HashMap::new(),
+            self.unproven
+                .values()
+                .copied()
+                .fold(self.link_up_at, Duration::max),
+        );
         let mut awaited = None;
         for object in undescribed {
             if !awaited

@@ -29,6 +29,8 @@ pub struct Packets {
     roll_changes: u64,
     /// The first slot in which another heartbeat may go out.
     heartbeat_slot: u64,
+    /// A heartbeat has taken the place of the last slice.
+    owes_slice: bool,
     pub signer: Option<&'static Signer>,
     /// The Unix time at which the server last confirmed the whole timetable. Pages are signed with
     /// this time, so a transmitter that has lost its server never passes an old content off as new.
@@ -62,17 +64,39 @@ impl Packets {
         (self.call_slot, self.heartbeat_slot) = (0, 0);
     }
 
-    /// Appends the roll's next slice to a header, if that may be done and there is room.
+    /// Appends a heartbeat to a header, if one has been due since `slot - patience`.
+    fn heartbeat(&mut self, slot: u64, patience: u64, header: &mut Vec<u8>) -> Option<()> {
+        self.next_heartbeat()
+            .filter(|due| due.saturating_add(patience) <= slot)?;
+        let (origin, signer) = self.caller.zip(self.signer)?;
+        let (broadcast, time_ms) = (origin.broadcast, origin.unix_us(slot) / 1_000);
+        let heartbeat = Heartbeat { broadcast, time_ms }.to_bytes();
+        header.extend(&heartbeat);
+        write_signature(&signer.sign(Kind::Roll, &heartbeat), header);
+        // One slot is left for the roll, however long slots are.
+        self.heartbeat_slot = slot + HEARTBEAT_US.div_ceil(self.slot_us).max(2);
+        Some(())
+    }
+
+    /// Appends the roll's next slice to a header, if that may be done and there is room. A heartbeat
+    /// that has found no idle slot for a while takes the place of every other slice.
     fn call(&mut self, roll: &mut Roll, slot: u64, room: usize, header: &mut Vec<u8>) {
         let most = Slice::capacity(room.saturating_sub(self.signer.map_or(0, |_| AUTH_BYTES)));
-        if let Some((origin, final_through)) = self.caller.zip(self.final_through)
+        let may_give_way = most > 0 && !std::mem::take(&mut self.owes_slice);
+        if may_give_way
+            && self
+                .heartbeat(slot, HEARTBEAT_US.div_ceil(self.slot_us), header)
+                .is_some()
+        {
+            self.owes_slice = true;
+        } else if let Some((origin, final_through)) = self.caller.zip(self.final_through)
             && most > 0
         {
             // A transmitter that has lost its server knows of no file that started after its last
             // final slot, so the time stands still there. A change that it does know of still moves
             // the time by a millisecond, or receivers could not tell the later slice from the earlier.
-            let has_changed =
-                std::mem::replace(&mut self.roll_changes, roll.changes) != roll.changes;
+            let changes = roll.changes_by(slot);
+            let has_changed = std::mem::replace(&mut self.roll_changes, changes) != changes;
             let final_ms = origin.unix_us(final_through) / 1_000;
             let time_ms = final_ms
                 .max(self.roll_time_ms + u64::from(has_changed))
@@ -80,9 +104,7 @@ impl Packets {
             self.roll_time_ms = time_ms;
             let slice = roll.next_slice(most, slot, &origin, time_ms);
             match self.signer {
-                Some(signer) => self
-                    .signed_slices
-                    .write(signer, slice, roll.changes, header),
+                Some(signer) => self.signed_slices.write(signer, slice, changes, header),
                 None => slice.write(header),
             }
             self.call_slot = slot + CALL_US.div_ceil(self.slot_us);
@@ -145,17 +167,10 @@ impl Packets {
         let tsi = self.caller.and_then(|origin| origin.tsi).unwrap_or(0);
         let fdt = Fdt::empty(tsi.into());
         let room = roll.fdt_bytes.saturating_sub(fdt.xml.len()).max(ROLL_BYTES);
-        let is_due = self.next_heartbeat().is_some_and(|due| due <= slot);
-        let extend = |header: &mut Vec<u8>| match self.caller.zip(self.signer).filter(|_| is_due) {
-            Some((origin, signer)) => {
-                let (broadcast, time_ms) = (origin.broadcast, origin.unix_us(slot) / 1_000);
-                let heartbeat = Heartbeat { broadcast, time_ms }.to_bytes();
-                header.extend(&heartbeat);
-                write_signature(&signer.sign(Kind::Roll, &heartbeat), header);
-                // One slot is left for the roll, however long slots are.
-                self.heartbeat_slot = slot + HEARTBEAT_US.div_ceil(self.slot_us).max(2);
+        let extend = |header: &mut Vec<u8>| {
+            if self.heartbeat(slot, 0, header).is_none() {
+                self.call(roll, slot, room, header);
             }
-            None => self.call(roll, slot, room, header),
         };
         let mut flute = Vec::new();
         fdt.write(0, 0, extend, &mut flute);

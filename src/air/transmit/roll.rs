@@ -1,6 +1,6 @@
 //! Calling the roll: which version of each file is on air, a slice at a time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 
 use crate::air::flute::Origin;
@@ -27,8 +27,9 @@ pub struct Roll {
     owed_entries: usize,
     /// What a slot has room for, once a file has shown it.
     pub fdt_bytes: usize,
-    /// Counts up whenever a slice could come out differently.
-    pub changes: u64,
+    changes: u64,
+    /// The slots in which listed versions end, until `changes_by` has counted them.
+    ends: BTreeSet<u64>,
 }
 
 impl Roll {
@@ -38,6 +39,7 @@ impl Roll {
         self.files += u32::from(!self.lists(hash));
         self.fdt_bytes = file.coding.fdt_symbol_size();
         let toi = file.toi();
+        self.ends.insert(end_slot);
         self.versions
             .insert((hash, file.first_page), Version { toi, end_slot });
     }
@@ -49,6 +51,13 @@ impl Roll {
             self.files -= 1;
             self.owed_entries = ROUNDS_A_REMOVAL * self.files as usize;
         }
+    }
+
+    /// A count that goes up whenever a slice could come out differently. A version leaves the slices
+    /// in the slot of its end, which can be just before it is removed.
+    pub fn changes_by(&mut self, slot: u64) -> u64 {
+        self.changes += self.ends.extract_if(..=slot, |_| true).count() as u64;
+        self.changes
     }
 
     fn lists(&self, hash: u64) -> bool {

@@ -266,7 +266,7 @@ fn a_recording_of_a_page_goes_stale_unless_its_transmitter_never_signs_again() {
         datagram
     };
     let mut receiver = trusting();
-    assert!(receiver.prints(page("news", 100, true)) && !receiver.prints(page("news", 131, true)));
+    assert!(receiver.prints(page("news", 100, true)) && !receiver.prints(page("news", 121, true)));
     for _ in 0..2 {
         assert!(
             !receiver.prints(page("alarm", 100, true))
@@ -294,4 +294,37 @@ fn a_state_with_one_time_for_all_broadcasts_still_rejects_recordings() {
     receiver.hear_all(signed_call(slice(29, &[&kept, &gone]), 1), &[&gone]);
     receiver.hear(signed_call(slice(30, &[&kept]), 1));
     assert!(!receiver.has(&gone) && receiver.tick().complete == Some(true));
+}
+
+#[test]
+fn a_broadcast_that_was_jammed_beside_another_is_not_rolled_back_and_is_not_left_out() {
+    let (ours, removed, unheard) = (
+        version("a", 1),
+        second_version("x", 12),
+        second_version("y", 20),
+    );
+    let mut receiver = trusting();
+    receiver.hear_all(signed_call(slice(10, &[&ours]), 1), &[&ours]);
+    receiver.hear(second_call(10, &[]));
+    receiver.hear_all(second_call(12, &[&removed]), &[&removed]);
+    receiver.hear(second_call(14, &[]));
+    // The first broadcast's last slice is repeated, and then the removed file with no slice.
+    receiver.hear_for(30, |_| signed_call(slice(14, &[&ours]), 1).into());
+    receiver.hear(removed.packets_from(0));
+    assert!(!receiver.has(&removed));
+
+    for _ in 0..2 {
+        let live = |second| signed_call(slice(60 + second, &[&ours]), 1);
+        receiver.hear_for(30, |second| {
+            live(second)
+                .into_iter()
+                .chain(unheard.packets_from(0))
+                .collect()
+        });
+        assert!(receiver.tick().complete.is_none() && receiver.rejected() >= 30);
+        receiver = receiver.restart(|_| {});
+    }
+    receiver.hear_all(second_call(89, &[&unheard]), &[&unheard]);
+    receiver.hear(signed_call(slice(90, &[&ours]), 1));
+    assert_eq!(receiver.tick().complete, Some(true));
 }
