@@ -12,7 +12,7 @@ use crate::api::problem::Problem;
 use crate::file::FilePath;
 use crate::limits;
 use crate::schedule::{Channel, ChannelId, PageId};
-use crate::service::{ChannelPages, Done, Rejection, State};
+use crate::service::{ChannelPages, Rejection, State};
 use crate::text::quoted;
 
 /// The `{id}` of `/v1/<collection>/{id}/...`.
@@ -71,11 +71,11 @@ impl PageKey {
     }
 
     /// Changes the page. A name can pass to a successor while the change waits for the writer, and the change follows it.
-    pub async fn change<Outcome: Future<Output = Result<Done, Rejection>>>(
+    pub async fn change<T, F: Future<Output = Result<T, Rejection>>>(
         &self,
         app: &App,
-        change: impl Fn(PageId) -> Outcome,
-    ) -> Result<Done, Problem> {
+        change: impl Fn(PageId) -> F,
+    ) -> Result<T, Problem> {
         let mut id = self.id(app)?;
         for _ in 0..MOST_SUCCESSORS {
             match (change(id).await, self) {

@@ -1,8 +1,4 @@
-//! Where the writer posts what readers may see, and the rule of finality.
-//!
-//! A slot is final once no change can touch it. `final_through` runs `lead` slots ahead of the
-//! clock, under a ceiling: the mark in the store, or the slot before a change that is being
-//! committed. A change takes effect after both the clock's lead and the floor.
+//! The state that readers see, and the slots that are final in it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +7,7 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 
 use super::clock::Clock;
+use super::finality::Finality;
 use super::state::State;
 use crate::schedule::Slot;
 
@@ -21,7 +18,7 @@ pub struct CurrentState {
     pub clock: Clock,
     /// In slots.
     pub lead: u64,
-    /// A lock and not an atomic swap, because the clock must be read together with the ceiling:
+    /// A lock and not an atomic swap, because the clock must be read together with the limits of finality:
     /// otherwise a reader could pair an old state with a new time. No one holds it across more
     /// than that reading and a pointer's copy.
     posted: RwLock<Posted>,
@@ -30,9 +27,7 @@ pub struct CurrentState {
 
 struct Posted {
     state: Arc<State>,
-    /// The mark found at start: an earlier run may have called any slot up to it final.
-    floor: Slot,
-    ceiling: Slot,
+    finality: Finality,
     fault: Option<Arc<str>>,
 }
 
@@ -52,17 +47,15 @@ impl View {
 }
 
 impl CurrentState {
-    pub(super) fn new(clock: Clock, lead: Duration, state: Arc<State>, mark: Slot) -> Self {
-        let posted = RwLock::new(Posted {
-            state,
-            floor: mark,
-            ceiling: mark,
-            fault: None,
-        });
+    pub(super) fn new(clock: Clock, state: Arc<State>, finality: Finality) -> Self {
         Self {
             clock,
-            lead: clock.slots_in(lead),
-            posted,
+            lead: finality.lead(),
+            posted: RwLock::new(Posted {
+                state,
+                finality,
+                fault: None,
+            }),
             postings: watch::Sender::new(()),
         }
     }
@@ -71,14 +64,11 @@ impl CurrentState {
         let posted = self.posted.read();
         let now_us = self.clock.now_us();
         let current_slot = self.clock.slot_at(now_us);
-        let final_through = Slot(current_slot.0 + self.lead)
-            .min(posted.ceiling)
-            .max(posted.floor);
         View {
             state: posted.state.clone(),
             now_us,
             current_slot,
-            final_through,
+            final_through: posted.finality.final_through(current_slot),
         }
     }
 
@@ -142,41 +132,25 @@ impl CurrentState {
         }
     }
 
-    /// The slot that the lead will reach `delay` from now.
-    pub(super) fn lead_after(&self, delay: Duration) -> Slot {
-        Slot(
-            self.clock
-                .slot_at(self.clock.now_us() + delay.as_micros() as u64)
-                .0
-                + self.lead,
-        )
+    pub(super) fn finality(&self) -> Finality {
+        self.posted.read().finality
     }
 
-    /// Returns the slot in which a change takes effect, and holds finality short of it until the
-    /// next `post`. It is after `promised`, and `delay` later than it need be.
-    pub(super) fn hold(&self, promised: Slot, delay: Duration) -> Slot {
+    /// Chooses a change's effect slot within the writer's limits, and keeps the readers' finality
+    /// short of that slot until the next `post`. The clock is read under the lock, so no reader can
+    /// call the slot final in between.
+    pub(super) fn reserve_effect_slot(&self, limits: &Finality, delay: Duration) -> Slot {
         let mut posted = self.posted.write();
-        let untouched = self.lead_after(delay).max(posted.floor).max(promised);
-        posted.ceiling = posted.ceiling.min(untouched);
-        Slot(untouched.0 + 1)
+        let effect = limits.earliest_effect(delay);
+        posted.finality.hold_before(effect);
+        effect
     }
 
-    /// What `hold` would return, with nothing held.
-    pub(super) fn soonest_effect(&self, promised: Slot, delay: Duration) -> Slot {
-        Slot(
-            self.lead_after(delay)
-                .max(self.posted.read().floor)
-                .max(promised)
-                .0
-                + 1,
-        )
-    }
-
-    /// Shows a durable state, with the mark that was stored with it.
-    pub(super) fn post(&self, state: Arc<State>, mark: Slot) {
+    /// Shows a durable state to the readers. Any hold on finality, and any fault, is over.
+    pub(super) fn post(&self, state: Arc<State>, finality: Finality) {
         let mut posted = self.posted.write();
         let old = std::mem::replace(&mut posted.state, state);
-        posted.ceiling = mark;
+        posted.finality = finality;
         posted.fault = None;
         drop(posted);
         self.postings.send_replace(());

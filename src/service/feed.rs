@@ -147,21 +147,24 @@ impl Change {
     }
 }
 
-impl Service {
+/// Reads the change feed of a service.
+pub struct Feed<'a>(pub &'a Service);
+
+impl Feed<'_> {
     /// Waits until this server has a revision that a client has seen, perhaps on another server.
     pub async fn catch_up_with(&self, revision: u64) -> Result<(), Rejection> {
-        if self.current.view().state.revision >= revision {
+        if self.0.current.view().state.revision >= revision {
             return Ok(());
         }
-        if self.store.revision().await? < revision {
+        if self.0.store.revision().await? < revision {
             return Err(self.another_past(revision));
         }
-        self.reach(revision).await
+        self.0.reach(revision).await
     }
 
     /// A server with a fault may itself be the one whose past is lost, so it does not judge.
     fn another_past(&self, revision: u64) -> Rejection {
-        match self.current.fault() {
+        match self.0.current.fault() {
             Some(fault) => Rejection::Unavailable(fault),
             None => Rejection::AnotherPast(revision),
         }
@@ -204,7 +207,7 @@ impl Service {
         let is_lacking = |change: &Change| change.lacks == Lack::Content;
         let lacking = changes.iter().filter(|change| is_lacking(change));
         let ids: Vec<_> = lacking.map(|change| change.page.id).collect();
-        let mut contents: HashMap<_, _> = self.store.contents(&ids).await?.into_iter().collect();
+        let mut contents: HashMap<_, _> = self.0.store.contents(&ids).await?.into_iter().collect();
         for change in changes.iter_mut().filter(|change| is_lacking(change)) {
             let id = change.page.id;
             change.content = contents.remove(&id);
@@ -227,7 +230,7 @@ impl Service {
             _ => None,
         };
         let uploads: Vec<_> = changes.iter().filter_map(upload).collect();
-        let pieces = self.store.last_pieces(&uploads).await?;
+        let pieces = self.0.store.last_pieces(&uploads).await?;
         let mut pieces: HashMap<_, _> = pieces.into_iter().collect();
         for change in changes {
             change.file_bytes = upload(change).and_then(|upload| pieces.remove(&upload));

@@ -1,24 +1,42 @@
-//! What the rest of the program holds of the service: reads, and requests to the writer.
+//! [`Service`], the handle through which the rest of the program reads and changes the schedule.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{RwLock, mpsc, oneshot};
+use tokio::sync::RwLock;
 use tokio_util::sync::CancellationToken;
 
 use super::background::background;
 use super::current::{CurrentState, View};
-use super::draft::{Condition, Done, Draft, PageLimits, Request};
+use super::draft::{
+    self, Applied, Applying, Compacted, Condition, Draft, FileChange, FileCondition, List,
+    PageLimits, Registered,
+};
+use super::queue::{Committed, Weight, WriteQueue};
 use super::rejection::Rejection;
-use super::state::State;
-use super::{metrics, writer};
+use super::{lists, metrics};
+use crate::file::fit::Trial;
+use crate::file::{File, FilePath};
 use crate::limits;
-use crate::page::{Content, Page};
-use crate::schedule::PageId;
+use crate::page::{Content, NewPage, Page};
+use crate::schedule::{Order, PageId};
 use crate::store::{Sample, Store};
 
+/// A list of more pages than this is a heavy request.
+const SMALL_LIST: usize = 32;
+/// How often a list's contents are compared with the stored ones, while others keep changing them.
+const COMPARISON_TRIES: u32 = 3;
+
+/// A handle on the running service. Clones are cheap, and share everything.
+///
+/// To read the schedule, take a snapshot with `current.view()`; that never waits for a write.
+/// Contents, pieces of files and long-retired pages are only in the store, so their methods are async.
+///
+/// Each method that changes the schedule queues one request for the `Writer`, and returns once the
+/// change is durable and readers can see it. A dry run is decided on the readers' snapshot instead.
+/// Uploads, the change feed and the deletion of old data have types of their own, which are built on
+/// this one: `Upload`, `Feed` and `Sweeper`.
 #[derive(Clone)]
 pub struct Service {
     pub current: Arc<CurrentState>,
@@ -34,26 +52,118 @@ pub struct Service {
     pub(super) finished_uploads: Arc<Mutex<HashSet<u64>>>,
     /// Large uploads wait to start while the sweeper holds it, so that they cannot outrun the sweeper.
     pub(super) sweeping: Arc<RwLock<()>>,
-    pub(super) commands: mpsc::Sender<writer::Command>,
+    pub(super) queue: WriteQueue,
 }
 
 impl Service {
-    /// Retiring a page again gives the same answer.
-    pub async fn retire(&self, id: PageId) -> Result<Done, Rejection> {
-        match self.submit(Request::Retire(id)).await {
-            Err(Rejection::Retired(_)) => {
-                let view = self.current.view();
-                let page = self.ended_page(&view, id).await?;
-                Ok(Done {
-                    revision: view.state.revision,
-                    ..Done::of(vec![page], 0)
-                })
+    /// Registers all the pages or none.
+    pub async fn register(
+        &self,
+        pages: Vec<NewPage>,
+        order: Order,
+    ) -> Result<Committed<Registered>, Rejection> {
+        let weight = weight_of(&pages, order);
+        let submit = |list| self.submit(weight, move |draft| draft::register(draft, &list));
+        let result = self.with_compared_contents(pages, order, submit).await;
+        match result.as_ref().map(|committed| &committed.value) {
+            Ok(Registered { pages, created }) => self
+                .metrics
+                .count_registered(*created, pages.len() - created),
+            Err(rejection) => self.metrics.count_rejected(rejection),
+        }
+        result
+    }
+
+    /// Registers one page. Returns the page, and whether it is new.
+    pub async fn register_one(&self, page: NewPage) -> Result<Committed<(Page, bool)>, Rejection> {
+        let registered = self.register(vec![page], Order::Given).await?;
+        Ok(registered.map(|Registered { mut pages, created }| {
+            (
+                pages
+                    .pop()
+                    .expect("each page that is asked for is answered"),
+                created > 0,
+            )
+        }))
+    }
+
+    /// Makes the schedule match the list, or changes nothing.
+    pub async fn apply(
+        &self,
+        pages: Vec<NewPage>,
+        order: Order,
+        applying: Applying,
+        dry_run: bool,
+    ) -> Result<Committed<Applied>, Rejection> {
+        let searches_all_pages = applying.prune || !applying.prefix.is_empty();
+        let weight = if searches_all_pages {
+            Weight::Heavy
+        } else {
+            weight_of(&pages, order)
+        };
+        let submit = |list| {
+            let applying = applying.clone();
+            self.submit_or_try(dry_run, weight, move |draft| {
+                draft::apply(draft, &list, &applying)
+            })
+        };
+        let result = self.with_compared_contents(pages, order, submit).await;
+        match result.as_ref().map(|committed| &committed.value) {
+            _ if dry_run => {}
+            Ok(applied) => self
+                .metrics
+                .count_registered(applied.added, applied.unchanged),
+            Err(rejection) => self.metrics.count_rejected(rejection),
+        }
+        result
+    }
+
+    /// Compares a list's contents with the stored ones, and submits the list. If a stored content
+    /// changes before the writer's turn, both steps are repeated.
+    async fn with_compared_contents<T, F: Future<Output = Result<T, Rejection>>>(
+        &self,
+        pages: Vec<NewPage>,
+        order: Order,
+        submit: impl Fn(List) -> F,
+    ) -> Result<T, Rejection> {
+        lists::check_encoding(&*self.store, &pages).await?;
+        let pages = Arc::new(pages);
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let list = List {
+                pages: pages.clone(),
+                order,
+                comparisons: lists::compare_contents(&*self.store, &self.current, &pages).await?,
+                is_last_try: tries == COMPARISON_TRIES,
+            };
+            let result = submit(list).await;
+            if !matches!(result, Err(Rejection::CompareAgain)) {
+                return result;
             }
-            outcome => outcome,
         }
     }
 
-    /// A page that the writer has called retired. If it has left memory, only the store knows whether it was replaced.
+    /// Takes a page off the air. Retiring it again gives the same answer.
+    pub async fn retire(&self, id: PageId) -> Result<Committed<Page>, Rejection> {
+        match self
+            .submit(Weight::Light, move |draft| draft::retire(draft, id))
+            .await
+        {
+            Err(Rejection::Retired(_)) => {
+                let view = self.current.view();
+                let value = self.ended_page(&view, id).await?;
+                Ok(Committed {
+                    revision: view.state.revision,
+                    value,
+                })
+            }
+            result => result,
+        }
+    }
+
+    /// Fetches a page that the writer has called retired, and fails if the page was replaced instead.
+    /// Once a page has left memory, only the store knows which it was.
     async fn ended_page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
         let page = self.page(view, id).await?;
         match page.life.replaced_by {
@@ -62,37 +172,71 @@ impl Service {
         }
     }
 
-    /// One round.
-    pub async fn compact(&self, dry_run: bool) -> Result<Done, Rejection> {
-        if dry_run {
-            self.try_out(Request::Compact).await
-        } else {
-            self.submit(Request::Compact).await
-        }
+    /// Runs one round of compaction.
+    pub async fn compact(&self, dry_run: bool) -> Result<Committed<Compacted>, Rejection> {
+        self.submit_or_try(dry_run, Weight::Heavy, draft::compact)
+            .await
     }
 
-    /// What a request would give now. It is decided on the readers' view, and so waits for no write.
-    pub(super) async fn try_out(&self, request: Request) -> Result<Done, Rejection> {
-        let state = State::clone(&self.current.view().state);
-        let revision = state.revision;
-        let mut draft = Draft::trial(state, self.current.clone(), self.limits);
-        let done = background(move || draft.decide(request)).await?;
-        Ok(Done { revision, ..done })
-    }
-
+    /// Gives a page its next content, and returns the page.
     pub async fn put_content(
         &self,
         id: PageId,
         content: Content,
         condition: Condition,
-    ) -> Result<Done, Rejection> {
-        let outcome = self
-            .submit(Request::PutContent(id, content, condition))
-            .await;
-        if matches!(outcome, Err(Rejection::Retired(_))) {
+    ) -> Result<Committed<Page>, Rejection> {
+        let put = move |draft: &mut Draft| draft::put_content(draft, id, &content, &condition);
+        let result = self.submit(Weight::Light, put).await;
+        if matches!(result, Err(Rejection::Retired(_))) {
             self.ended_page(&self.current.view(), id).await?;
         }
-        outcome
+        result
+    }
+
+    /// Takes a file off the air. Removing it again gives the same answer.
+    pub async fn remove_file(
+        &self,
+        path: FilePath,
+        condition: FileCondition,
+    ) -> Result<Committed<FileChange>, Rejection> {
+        let remove = move |draft: &mut Draft| draft::remove_file(draft, path, &condition);
+        let path = match self.submit(Weight::Light, remove).await {
+            Err(Rejection::UnknownFile(path)) => path,
+            result => return result,
+        };
+        let first_page = self.store.last_file(path.as_str()).await?;
+        let unknown = || Rejection::UnknownFile(path.clone());
+        let view = self.current.view();
+        let strand = self.page(&view, first_page.ok_or_else(unknown)?).await?;
+        let value = FileChange {
+            file: strand.life.file.clone().ok_or_else(unknown)?,
+            end_slot: strand.life.end_slot,
+            is_new: false,
+        };
+        Ok(Committed {
+            revision: view.state.revision,
+            value,
+        })
+    }
+
+    /// The version of a file that is on air.
+    pub fn file(&self, path: &FilePath) -> Result<Arc<File>, Rejection> {
+        let file = self.current.view().state.files.get(path).cloned();
+        file.ok_or_else(|| Rejection::UnknownFile(path.clone()))
+    }
+
+    /// One stored piece of a file's bytes.
+    pub async fn piece(&self, file: &File, number: u32) -> Result<Vec<u8>, Rejection> {
+        let piece = self.store.piece(file.upload, number).await?;
+        piece.ok_or(Rejection::VersionGone)
+    }
+
+    /// A copy of the schedule, to try whether files would fit.
+    pub fn trial(&self) -> Trial {
+        Trial {
+            schedule: self.current.view().state.schedule.clone(),
+            slot: self.current.clock.slot_duration,
+        }
     }
 
     /// Any page that is stored. Only one that is long retired, or may have been deleted, has to come from the store.
@@ -148,27 +292,49 @@ impl Service {
     }
 
     pub fn queued_writes(&self) -> usize {
-        self.commands.max_capacity() - self.commands.capacity()
+        self.queue.waiting()
     }
 
     /// Why writes would be refused now.
     pub fn readiness(&self) -> Result<(), Rejection> {
         match self.current.fault() {
-            _ if self.commands.is_closed() => Err(Rejection::ShuttingDown),
+            _ if self.queue.is_closed() => Err(Rejection::ShuttingDown),
             Some(fault) => Err(Rejection::Unavailable(fault)),
             None => Ok(()),
         }
     }
 
-    pub(super) async fn submit(&self, request: Request) -> Result<Done, Rejection> {
+    /// Queues a request for the writer, and waits for its commit.
+    pub(super) async fn submit<T: Send + 'static>(
+        &self,
+        weight: Weight,
+        request: impl FnOnce(&mut Draft) -> Result<T, Rejection> + Send + 'static,
+    ) -> Result<Committed<T>, Rejection> {
         self.readiness()?;
-        let (reply, answer) = oneshot::channel();
-        self.commands
-            .try_send(writer::Command { request, reply })
-            .map_err(|error| match error {
-                TrySendError::Full(_) => Rejection::Busy,
-                TrySendError::Closed(_) => Rejection::ShuttingDown,
-            })?;
-        answer.await.unwrap_or(Err(Rejection::ShuttingDown))
+        self.queue.submit(weight, request).await
+    }
+
+    /// Like `submit`, but a dry run is decided on the readers' snapshot, and so waits for no write.
+    async fn submit_or_try<T: Send + 'static>(
+        &self,
+        dry_run: bool,
+        weight: Weight,
+        request: impl FnOnce(&mut Draft) -> Result<T, Rejection> + Send + 'static,
+    ) -> Result<Committed<T>, Rejection> {
+        if !dry_run {
+            return self.submit(weight, request).await;
+        }
+        let mut draft = Draft::dry_run(self.current.clone(), self.limits);
+        let revision = draft.state.revision;
+        let value = background(move || draft.decide(request)).await?;
+        Ok(Committed { revision, value })
+    }
+}
+
+fn weight_of(pages: &[NewPage], order: Order) -> Weight {
+    if pages.len() > SMALL_LIST || order != Order::Given {
+        Weight::Heavy
+    } else {
+        Weight::Light
     }
 }

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::clock::Clock;
 use super::current::CurrentState;
 use super::draft::PageLimits;
+use super::finality::Finality;
 use super::handle::Service;
 use super::journal;
 use super::metrics::Metrics;
+use super::queue::WriteQueue;
 use super::sampler::Sampler;
 use super::state::State;
 use super::writer::Writer;
@@ -122,90 +123,84 @@ impl Config {
     }
 }
 
-impl Service {
-    /// Loads the store. The caller runs the writer, and must not outlive it.
-    pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Self, Writer)> {
-        // Under the lock, so that servers that start together on an empty database agree.
-        let stored = store.lock().await?;
-        let earlier = store.clock_anchor().await?;
-        let earlier = earlier.filter(|anchor| Some(&anchor.boot) == config.boot.as_ref());
-        let unix_us = store.now_us().await?;
-        let head = stored
-            .clone()
-            .map_or_else(|| config.first_head(unix_us), Ok)?;
-        let head = config.reconcile(&head)?.unwrap_or(head);
-        if let (Some(limit), None) = (head.max_channels, config.max_channels) {
-            tracing::warn!(
-                "the last run had --max-channels {limit}, and this one opens as many channels as it needs; give the flag again to keep the limit"
-            );
-        }
-        let clock = Clock::start(
-            &head,
-            unix_us,
-            config.uptime,
-            earlier.map(|anchor| anchor.offset_us),
+/// Loads the store. The caller runs the writer, and must not outlive it.
+pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, Writer)> {
+    // Under the lock, so that servers that start together on an empty database agree.
+    let stored = store.lock().await?;
+    let earlier = store.clock_anchor().await?;
+    let earlier = earlier.filter(|anchor| Some(&anchor.boot) == config.boot.as_ref());
+    let unix_us = store.now_us().await?;
+    let head = stored
+        .clone()
+        .map_or_else(|| config.first_head(unix_us), Ok)?;
+    let head = config.reconcile(&head)?.unwrap_or(head);
+    if let (Some(limit), None) = (head.max_channels, config.max_channels) {
+        tracing::warn!(
+            "the last run had --max-channels {limit}, and this one opens as many channels as it needs; give the flag again to keep the limit"
         );
-        if stored.as_ref() == Some(&head) {
-            store.unlock().await;
-        } else {
-            store.commit(&Changes::default(), &head).await?;
-        }
-
-        let empty = State::empty(config.max_channels.unwrap_or(limits::CHANNELS));
-        let (state, head) = empty
-            .caught_up(&*store, clock.horizon_now())
-            .await
-            .context("cannot load the schedule")?;
-        let state = Arc::new(state);
-        let current = Arc::new(CurrentState::new(
-            clock,
-            config.lead,
-            state.clone(),
-            head.final_mark,
-        ));
-
-        let (commands, queue) = mpsc::channel(limits::QUEUED_WRITES);
-        let metrics = Metrics::new()?;
-        let stopping = CancellationToken::new();
-        let service = Self {
-            current: current.clone(),
-            metrics: metrics.clone(),
-            max_channels: config.max_channels,
-            part_size: head.part_size,
-            finished_uploads: Arc::default(),
-            sweeping: Arc::default(),
-            limits: PageLimits {
-                live: config.max_pages,
-                retired: config.max_retired_pages,
-            },
-            store: store.clone(),
-            commands,
-            stopping: stopping.clone(),
-        };
-        let mut writer = Writer {
-            store,
-            current,
-            metrics,
-            queue,
-            stopping,
-            limits: service.limits,
-            max_channels: config.max_channels,
-            state,
-            head,
-            sampler: Sampler::default(),
-            freed_through: Slot(0),
-            outdated: None,
-            is_short_of_room: true,
-            new_branch: Some(journal::random_name()),
-            new_anchor: config.boot.clone().map(|boot| ClockAnchor {
-                boot,
-                offset_us: clock.offset_us,
-            }),
-        };
-        // Slots are final from the first request on. If the disk is full, reads start all the same.
-        writer.upkeep().await;
-        Ok((service, writer))
     }
+    let clock = Clock::start(
+        &head,
+        unix_us,
+        config.uptime,
+        earlier.map(|anchor| anchor.offset_us),
+    );
+    if stored.as_ref() == Some(&head) {
+        store.unlock().await;
+    } else {
+        store.commit(&Changes::default(), &head).await?;
+    }
+
+    let empty = State::empty(config.max_channels.unwrap_or(limits::CHANNELS));
+    let (state, head) = empty
+        .caught_up(&*store, clock.horizon_now())
+        .await
+        .context("cannot load the schedule")?;
+    let state = Arc::new(state);
+    let finality = Finality::new(clock, config.lead, head.final_mark, store.is_shared());
+    let current = Arc::new(CurrentState::new(clock, state.clone(), finality));
+
+    let (sender, queue) = WriteQueue::new();
+    let metrics = Metrics::new()?;
+    let stopping = CancellationToken::new();
+    let service = Service {
+        current: current.clone(),
+        metrics: metrics.clone(),
+        max_channels: config.max_channels,
+        part_size: head.part_size,
+        finished_uploads: Arc::default(),
+        sweeping: Arc::default(),
+        limits: PageLimits {
+            live: config.max_pages,
+            retired: config.max_retired_pages,
+        },
+        store: store.clone(),
+        queue: sender,
+        stopping: stopping.clone(),
+    };
+    let mut writer = Writer {
+        store,
+        current,
+        metrics,
+        queue,
+        stopping,
+        limits: service.limits,
+        max_channels: config.max_channels,
+        state,
+        head,
+        sampler: Sampler::default(),
+        finality,
+        outdated: None,
+        is_short_of_room: true,
+        new_branch: Some(journal::random_name()),
+        new_anchor: config.boot.clone().map(|boot| ClockAnchor {
+            boot,
+            offset_us: clock.offset_us,
+        }),
+    };
+    // Slots are final from the first request on. If the disk is full, reads start all the same.
+    writer.upkeep().await;
+    Ok((service, writer))
 }
 
 /// Checks a database as a start would, and its schedule with the verifier as well.

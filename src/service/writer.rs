@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::background::background;
 use super::current::CurrentState;
-use super::draft::{Done, Draft, PageLimits, Request};
+use super::draft::{Draft, PageLimits};
+use super::finality::Finality;
 use super::journal;
 use super::metrics::Metrics;
-use super::rejection::Rejection;
+use super::queue::{QueuedRequest, Weight};
 use super::sampler::Sampler;
 use super::state::{DIVERGED, State};
 use crate::limits;
@@ -35,38 +36,27 @@ const AMPLE_ROOM_BYTES: u64 = 256 << 20;
 /// Longer than a frozen server keeps the lock between two statements.
 const LONG_WAIT: Duration = Duration::from_secs(4);
 
-pub struct Command {
-    pub request: Request,
-    pub reply: oneshot::Sender<Result<Done, Rejection>>,
-}
+/// A request's decision, ready to run on a draft.
+type Decide = Box<dyn FnOnce(&mut Draft) + Send>;
 
-/// How the mark of finality is kept ahead of the lead.
-struct MarkPace {
-    tick: Duration,
-    /// How far ahead each commit puts the mark.
-    reserve: Duration,
-    /// With less than this left, the mark gets a commit of its own.
-    low: Duration,
-}
-
-/// The reserve delays changes only after a crash, so it can be long.
-const ALONE: MarkPace = MarkPace {
-    tick: Duration::from_millis(250),
-    reserve: Duration::from_secs(3),
-    low: Duration::from_secs(2),
-};
-/// Another server may use the whole reserve, so it delays every change and must be short.
-const SHARED: MarkPace = MarkPace {
-    tick: Duration::from_millis(100),
-    reserve: Duration::from_millis(600),
-    low: Duration::from_millis(400),
-};
-
+/// The only task that changes the schedule. It owns the store's write side and the latest state.
+///
+/// [`Writer::run`] takes a group of requests from the queue, and then:
+///
+/// 1. If other servers share the database, takes its lock and catches up with their changes.
+/// 2. Decides each request on one [`Draft`], which is a cheap clone of the latest state.
+/// 3. Commits the draft's changes in one transaction, with a new mark of finality.
+/// 4. Posts the new state to [`CurrentState`], where readers see it.
+/// 5. Answers the requests.
+///
+/// So no reader and no client ever learns of a change that is not durable, and a failed commit is
+/// only a dropped draft. After a failure, requests are refused until a later commit succeeds.
+/// Between requests, [`Writer::upkeep`] makes the commits that no request asks for.
 pub struct Writer {
     pub(super) store: Arc<dyn Store>,
     pub(super) current: Arc<CurrentState>,
     pub(super) metrics: Metrics,
-    pub(super) queue: mpsc::Receiver<Command>,
+    pub(super) queue: mpsc::Receiver<QueuedRequest>,
     pub(super) stopping: CancellationToken,
     pub(super) limits: PageLimits,
     pub(super) max_channels: Option<u32>,
@@ -76,8 +66,7 @@ pub struct Writer {
     /// The one before. It is freed while the next commit syncs, when no request waits for that work.
     pub(super) outdated: Option<Arc<State>>,
     pub(super) sampler: Sampler,
-    /// A leaf that is open now may have been taken up to this slot. The stored mark is never below it.
-    pub(super) freed_through: Slot,
+    pub(super) finality: Finality,
     /// Goes with the next change: after a start or a fault, the database may have lost revisions.
     pub(super) new_branch: Option<u64>,
     /// Goes with the next commit.
@@ -89,13 +78,13 @@ pub struct Writer {
 impl Writer {
     /// Runs until the service stops and every accepted write is answered.
     pub async fn run(mut self) {
-        let mut ticks = tokio::time::interval(self.pace().tick);
+        let mut ticks = tokio::time::interval(self.finality.tick());
         let store = self.store.clone();
         let stopping = self.stopping.clone();
         let mut held_over = None;
         loop {
             let first = match held_over.take() {
-                Some(command) => command,
+                Some(request) => request,
                 None => tokio::select! {
                     biased;
                     () = stopping.cancelled(), if !self.queue.is_closed() => {
@@ -108,8 +97,8 @@ impl Writer {
                         ticks.reset();
                         continue;
                     }
-                    command = self.queue.recv() => match command {
-                        Some(command) => command,
+                    request = self.queue.recv() => match request {
+                        Some(request) => request,
                         None => break,
                     },
                     () = store.hint() => {
@@ -119,10 +108,10 @@ impl Writer {
                 },
             };
             let mut group = vec![first];
-            while !group[0].request.is_long() && group.len() < GROUP && held_over.is_none() {
+            while group[0].weight != Weight::Heavy && group.len() < GROUP && held_over.is_none() {
                 match self.queue.try_recv() {
-                    Ok(command) if command.request.is_long() => held_over = Some(command),
-                    Ok(command) => group.push(command),
+                    Ok(request) if request.weight == Weight::Heavy => held_over = Some(request),
+                    Ok(request) => group.push(request),
                     Err(_) => break,
                 }
             }
@@ -131,38 +120,25 @@ impl Writer {
         self.hand_back_reserve().await;
     }
 
-    fn pace(&self) -> &'static MarkPace {
-        if self.store.is_shared() {
-            &SHARED
-        } else {
-            &ALONE
-        }
-    }
-
-    /// Answers only after the commit, even with a rejection: that may rest on an earlier request
-    /// of the group.
-    async fn serve(&mut self, group: Vec<Command>) {
-        let long = group[0].request.is_long() || self.ends_are_due(FEW_ENDS);
-        let (requests, replies): (Vec<_>, Vec<_>) = group
+    /// Decides and commits a group of requests, and tells their senders how the commit went.
+    async fn serve(&mut self, group: Vec<QueuedRequest>) {
+        let weight = match group.iter().map(|request| request.weight).max() {
+            Some(weight) if !self.ends_are_due(FEW_ENDS) => weight,
+            _ => Weight::Heavy,
+        };
+        let (requests, senders): (Vec<_>, Vec<_>) = group
             .into_iter()
-            .map(|command| (command.request, command.reply))
+            .map(|request| (request.decide, request.commit_done))
             .unzip();
-        let outcome = match self.current.fault() {
+        let committed = match self.current.fault() {
             Some(fault) => Err(fault),
-            None => match self.transact(requests, long).await {
-                Ok(answers) => Ok(answers),
+            None => match self.transact(requests, weight).await {
+                Ok(()) => Ok(()),
                 Err(error) => Err(self.fail(&error).await),
             },
         };
-        let answers = outcome.unwrap_or_else(|fault| {
-            replies
-                .iter()
-                .map(|_| Err(Rejection::Unavailable(fault.clone())))
-                .collect()
-        });
-        for (reply, answer) in replies.into_iter().zip(answers) {
-            // A client that has hung up changes nothing: its write is done, whole.
-            reply.send(answer).ok();
+        for sender in senders {
+            sender.send(committed.clone()).ok();
         }
     }
 
@@ -190,9 +166,13 @@ impl Writer {
                 head,
             );
         }
-        if self.commit_is_due(&self.state, &self.head) || self.ends_are_due(0) {
-            self.transact(Vec::new(), self.ends_are_due(FEW_ENDS))
-                .await?;
+        if self.commit_is_due(&self.state) || self.ends_are_due(0) {
+            let weight = if self.ends_are_due(FEW_ENDS) {
+                Weight::Heavy
+            } else {
+                Weight::Light
+            };
+            self.transact(Vec::new(), weight).await?;
         }
         let room = self.store.room().await?;
         self.is_short_of_room = room.is_some_and(|room| room < AMPLE_ROOM_BYTES);
@@ -205,50 +185,36 @@ impl Writer {
         if !self.state.has_ends_ahead() {
             return false;
         }
-        let effect = self
-            .current
-            .soonest_effect(self.promised(&self.head), Duration::ZERO);
+        let effect = self.finality.earliest_effect(Duration::ZERO);
         self.state.ending_by(effect).nth(count).is_some()
     }
 
-    /// Other servers may have called any slot up to the mark final.
-    fn promised(&self, head: &Head) -> Slot {
-        if self.store.is_shared() {
-            head.final_mark
-        } else {
-            self.freed_through
-        }
-    }
-
-    fn commit_is_due(&self, state: &State, head: &Head) -> bool {
+    fn commit_is_due(&self, state: &State) -> bool {
         self.current.fault().is_some()
             || self.new_anchor.is_some()
-            || head.final_mark < self.current.lead_after(self.pace().low)
+            || self.finality.is_mark_low()
             || self.sampler.due(state, &self.current.clock).is_some()
     }
 
     /// After a failure, what the store holds is shown and finality moves on only once a later
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
-    async fn transact(
-        &mut self,
-        requests: Vec<Request>,
-        long: bool,
-    ) -> Result<Vec<Result<Done, Rejection>>> {
+    async fn transact(&mut self, requests: Vec<Decide>, weight: Weight) -> Result<()> {
         let is_recovering = self.current.fault().is_some();
         let (base, head) = match self.store.is_shared() || is_recovering {
             true => self.lock_and_catch_up().await?,
             false => (self.state.clone(), self.head.clone()),
         };
-        let (mut draft, answers) = self.decide(&base, &head, requests, long).await?;
-        self.freed_through = draft.promised;
+        self.finality = self.finality.with_stored_mark(head.final_mark);
+        let mut draft = self.decide(&base, requests, weight).await?;
+        self.finality = draft.finality;
 
         let is_unchanged =
             draft.state.revision == base.revision && draft.changes.uploads.is_empty();
-        if is_unchanged && !self.commit_is_due(&base, &head) {
+        if is_unchanged && !self.commit_is_due(&base) {
             self.store.unlock().await;
             self.publish(base, head);
-            return Ok(answers);
+            return Ok(());
         }
         self.add_own_records(&mut draft, base.revision);
         let head = self.next_head(&head, &draft);
@@ -260,13 +226,13 @@ impl Writer {
             tracing::info!("the database is available again");
         }
         self.publish(Arc::new(state), head);
-        if long {
+        if weight == Weight::Heavy {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
         } else {
             self.outdated = Some(base);
         }
-        Ok(answers)
+        Ok(())
     }
 
     async fn lock_and_catch_up(&self) -> Result<(Arc<State>, Head)> {
@@ -276,34 +242,27 @@ impl Writer {
     }
 
     /// Works on a clone of `base`, so a draft that is not committed leaves no trace.
-    async fn decide(
-        &self,
-        base: &State,
-        head: &Head,
-        requests: Vec<Request>,
-        long: bool,
-    ) -> Result<(Draft, Vec<Result<Done, Rejection>>)> {
+    async fn decide(&self, base: &State, requests: Vec<Decide>, weight: Weight) -> Result<Draft> {
         let mut draft = Draft::new(
             base.clone(),
             self.current.clone(),
-            self.promised(head),
+            self.finality,
             self.limits,
         );
-        if self.is_short_of_room || requests.iter().any(Request::is_bulky) {
+        if self.is_short_of_room || weight >= Weight::Bulky {
             draft.room = self.store.room().await?;
         }
-        let decide = move || {
+        let decide_all = move || {
             draft.end_due_pages(ENDS);
-            let answers = requests
-                .into_iter()
-                .map(|request| draft.decide(request))
-                .collect();
-            (draft, answers)
+            for decide in requests {
+                decide(&mut draft);
+            }
+            draft
         };
-        if long {
-            self.keeping_lock(background(decide)).await
+        if weight == Weight::Heavy {
+            self.keeping_lock(background(decide_all)).await
         } else {
-            Ok(decide())
+            Ok(decide_all())
         }
     }
 
@@ -325,9 +284,8 @@ impl Writer {
     }
 
     fn next_head(&self, head: &Head, draft: &Draft) -> Head {
-        let reserve = self.current.lead_after(self.pace().reserve);
         Head {
-            final_mark: head.final_mark.max(reserve).max(draft.promised),
+            final_mark: draft.finality.next_mark(),
             clock_us: head.clock_us.max(self.current.clock.now_us()),
             max_channels: self.max_channels,
             ..draft.state.stamp(head)
@@ -405,7 +363,8 @@ impl Writer {
     }
 
     fn publish(&mut self, state: Arc<State>, head: Head) {
-        self.current.post(state.clone(), head.final_mark);
+        self.finality = self.finality.with_stored_mark(head.final_mark);
+        self.current.post(state.clone(), self.finality);
         self.state = state;
         self.head = head;
     }
@@ -427,7 +386,12 @@ impl Writer {
         if self.store.is_shared() || self.current.fault().is_some() {
             return;
         }
-        let final_mark = Slot(self.current.hold(self.freed_through, Duration::ZERO).0 - 1);
+        let final_mark = Slot(
+            self.current
+                .reserve_effect_slot(&self.finality, Duration::ZERO)
+                .0
+                - 1,
+        );
         let head = Head {
             final_mark,
             clock_us: self.current.clock.now_us(),

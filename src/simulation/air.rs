@@ -172,7 +172,9 @@ impl Broadcast {
             ..config(lead_ms)
         };
         let handle = Handle::new(1, self.disk.clone(), self.rng.u64(..));
-        let (service, writer) = Service::start(handle.clone(), &config).await.unwrap();
+        let (service, writer) = crate::service::start(handle.clone(), &config)
+            .await
+            .unwrap();
         let limits = http::Config {
             access: Default::default(),
             max_page_size: 100,
@@ -212,7 +214,7 @@ impl Broadcast {
             .register(vec![page], Order::Given)
             .await
             .unwrap();
-        self.set_content(&done.pages[0]).await;
+        self.set_content(&done.value.pages[0]).await;
     }
 
     pub fn stored(&self) -> Vec<Page> {

@@ -6,10 +6,10 @@ use fastrand::Rng;
 
 use super::new_page;
 use crate::file::FilePath;
-use crate::page::{Content, Moment, NewPage};
+use crate::page::{Content, Moment, NewPage, Page};
 use crate::schedule::Slot;
 use crate::schedule::tests::window;
-use crate::service::{Applying, Done, NewFile, Rejection, Service, View};
+use crate::service::{Applying, Committed, FileChange, NewFile, Rejection, Service, View};
 use crate::units::Loss;
 
 pub fn content(rng: &mut Rng) -> Content {
@@ -43,7 +43,24 @@ pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
     (pages, applying)
 }
 
-pub async fn change_file(service: Service, mut rng: Rng) -> Result<Done, Rejection> {
+/// Returns the strands of the file that was put on air or removed.
+pub async fn change_file(service: Service, rng: Rng) -> Result<Committed<Vec<Page>>, Rejection> {
+    let change = put_or_remove_file(service.clone(), rng).await?;
+    let (view, mut strands) = (service.current.view(), Vec::new());
+    for id in change.value.file.pages() {
+        let mut strand = service.page(&view, id).await?;
+        if let Some(end) = change.value.end_slot {
+            strand.retire(end);
+        }
+        strands.push(strand);
+    }
+    Ok(change.map(|_| strands))
+}
+
+async fn put_or_remove_file(
+    service: Service,
+    mut rng: Rng,
+) -> Result<Committed<FileChange>, Rejection> {
     let path = FilePath::new(&format!("p{}", rng.u8(..3))).unwrap();
     if rng.u8(..4) == 0 {
         return service.remove_file(path, Box::new(|_| true)).await;
@@ -57,7 +74,7 @@ pub async fn change_file(service: Service, mut rng: Rng) -> Result<Done, Rejecti
         loss: Loss::NONE,
         condition: Box::new(|_| true),
     };
-    let mut upload = service.start_upload(&asked, None).await?;
+    let mut upload = crate::service::Upload::start(&service, &asked, None).await?;
     upload.write(&vec![0; rng.usize(..12_000)]).await?;
-    upload.publish(asked).await
+    upload.finish(asked).await
 }

@@ -98,10 +98,12 @@ async fn publish(service: &Service, path: &str, bytes: &[u8], slots: u32, loss: 
         loss: loss.parse().unwrap(),
         condition: Box::new(|_| true),
     };
-    let mut upload = service.start_upload(&asked, None).await.unwrap();
+    let mut upload = crate::service::Upload::start(service, &asked, None)
+        .await
+        .unwrap();
     upload.write(bytes).await.unwrap();
-    let done = upload.publish(asked).await.unwrap();
-    done.pages[0].life.file.as_ref().unwrap().coding.parts
+    let done = upload.finish(asked).await.unwrap();
+    done.value.file.coding.parts
 }
 
 async fn register(service: &Service, page: NewPage) -> PageId {
@@ -109,6 +111,7 @@ async fn register(service: &Service, page: NewPage) -> PageId {
         .register(vec![page], Order::Given)
         .await
         .unwrap()
+        .value
         .pages[0]
         .id
 }

@@ -58,9 +58,11 @@ pub async fn publish_version(
         loss: rng.choice(["0", "0", "0", "10%"]).unwrap().parse().unwrap(),
         condition: Box::new(|_| true),
     };
-    let mut upload = service.start_upload(&asked, None).await.unwrap();
+    let mut upload = crate::service::Upload::start(service, &asked, None)
+        .await
+        .unwrap();
     upload.write(&bytes).await.unwrap();
-    upload.publish(asked).await.unwrap();
+    upload.finish(asked).await.unwrap();
     bytes
 }
 

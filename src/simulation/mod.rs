@@ -26,10 +26,10 @@ use parking_lot::Mutex;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::page::{Content, Name, NewPage};
+use crate::page::{Content, Name, NewPage, Page};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};
-use crate::service::{Applying, Config, Done, Rejection, Service};
+use crate::service::{Applying, Committed, Config, Rejection, Service};
 use disk::{Disk, Handle};
 use promises::Promises;
 
@@ -45,6 +45,10 @@ fn true_us() -> u64 {
 
 fn new_page(name: &str, slots: u32) -> NewPage {
     NewPage::new(Name::new(name).unwrap(), window(slots))
+}
+
+fn pages_of<T>(changes: Vec<(T, Page)>) -> Vec<Page> {
+    changes.into_iter().map(|(_, page)| page).collect()
 }
 
 fn config(lead_ms: u64) -> Config {
@@ -68,7 +72,7 @@ struct Process {
     /// Empty while it starts.
     service: Arc<Mutex<Option<Service>>>,
     main: JoinHandle<()>,
-    requests: JoinSet<Result<Done, Rejection>>,
+    requests: JoinSet<Result<Committed<Vec<Page>>, Rejection>>,
 }
 
 impl Process {
@@ -77,7 +81,7 @@ impl Process {
         let store = handle.clone();
         let started = service.clone();
         let main = tokio::spawn(async move {
-            let Ok((service, writer)) = Service::start(store, &config).await else {
+            let Ok((service, writer)) = crate::service::start(store, &config).await else {
                 return;
             };
             *started.lock() = Some(service.clone());
@@ -222,13 +226,16 @@ impl World {
             0..22 if self.retires => {
                 let (pages, applying) = edits::list(rng, &service.current.view());
                 process.requests.spawn(async move {
-                    service.apply(pages, Order::Given, applying, false).await
+                    Ok(service
+                        .apply(pages, Order::Given, applying, false)
+                        .await?
+                        .map(|it| pages_of(it.changes)))
                 });
             }
             22..26 if self.retires => {
-                process
-                    .requests
-                    .spawn(async move { service.compact(false).await });
+                process.requests.spawn(async move {
+                    Ok(service.compact(false).await?.map(|it| it.successors))
+                });
             }
             26..32 if self.retires => {
                 process
@@ -236,29 +243,41 @@ impl World {
                     .spawn(edits::change_file(service, rng.fork()));
             }
             0..40 => {
-                process
-                    .requests
-                    .spawn(async move { service.register(one, Order::Given).await });
+                process.requests.spawn(async move {
+                    Ok(service
+                        .register(one, Order::Given)
+                        .await?
+                        .map(|it| it.pages))
+                });
             }
             40..46 => {
-                process
-                    .requests
-                    .spawn(async move { service.register(batch, Order::Given).await });
+                process.requests.spawn(async move {
+                    Ok(service
+                        .register(batch, Order::Given)
+                        .await?
+                        .map(|it| it.pages))
+                });
             }
             46..48 => {
-                process
-                    .requests
-                    .spawn(async move { service.register(batch, Order::Best).await });
+                process.requests.spawn(async move {
+                    Ok(service
+                        .register(batch, Order::Best)
+                        .await?
+                        .map(|it| it.pages))
+                });
             }
             48..70 if self.retires => {
                 process
                     .requests
-                    .spawn(async move { service.retire(id).await });
+                    .spawn(async move { Ok(service.retire(id).await?.map(|page| vec![page])) });
             }
             48..88 => {
                 let content = edits::content(rng);
                 process.requests.spawn(async move {
-                    service.put_content(id, content, Box::new(|_| true)).await
+                    Ok(service
+                        .put_content(id, content, Box::new(|_| true))
+                        .await?
+                        .map(|page| vec![page]))
                 });
             }
             88..92 => {
@@ -314,7 +333,8 @@ impl World {
             let done = timeout(Duration::from_secs(1), request)
                 .await
                 .unwrap()
-                .expect("a server did not recover");
+                .expect("a server did not recover")
+                .map(|it| pages_of(it.changes));
             self.promises.acknowledged(&done, &self.disk.lock());
             let view = service.current.view();
             assert!(

@@ -9,7 +9,7 @@ use super::disk::{Disk, Handle};
 use super::names;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{Cycle, Done, Service, View};
+use crate::service::{Committed, Cycle, Service, View};
 
 #[derive(Default)]
 pub struct Promises {
@@ -45,9 +45,9 @@ impl Promises {
         }
     }
 
-    pub fn acknowledged(&mut self, done: &Done, disk: &Disk) {
+    pub fn acknowledged(&mut self, done: &Committed<Vec<Page>>, disk: &Disk) {
         self.acknowledged_revision = self.acknowledged_revision.max(done.revision);
-        for page in &done.pages {
+        for page in &done.value {
             self.irrevocable(page);
             let stored = &disk
                 .durable

@@ -22,6 +22,7 @@ async fn register(
     Ok(service
         .register(vec![new_page(name, slots)], Order::Given)
         .await?
+        .value
         .pages
         .remove(0))
 }
@@ -85,7 +86,7 @@ async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
     let (_process, service) = start(&Disk::new(false)).await;
     let page = register(service.clone(), "brief", 1).await.unwrap();
     sleep(Duration::from_secs(1)).await;
-    let retired = service.retire(page.id).await.unwrap().pages.remove(0);
+    let retired = service.retire(page.id).await.unwrap().value;
     let last = Slot(retired.life.end_slot.unwrap().0 - 1);
     sleep(limits::PAST).await;
     let view = service.current.view();
@@ -99,7 +100,7 @@ async fn a_retired_page_is_answerable_for_ten_minutes_and_then_leaves_memory() {
         service.current.oldest_slot(&view) > last
             && view.state.pages_after(PageId(0)).next().is_none()
     );
-    assert_eq!(service.retire(page.id).await.unwrap().pages, [retired]);
+    assert_eq!(service.retire(page.id).await.unwrap().value, retired);
 }
 
 #[tokio::test(start_paused = true)]

@@ -111,7 +111,68 @@ pub struct Changes {
     pub thin_samples_before_s: Option<i64>,
 }
 
+/// A point that [`Changes`] can be rolled back to. It holds the lengths of the lists and not copies,
+/// because the changes of a whole group of requests are too many to copy.
+pub struct Savepoint {
+    lengths: [usize; 10],
+    anchor: Option<ClockAnchor>,
+    thin_samples_before_s: Option<i64>,
+}
+
 impl Changes {
+    pub fn savepoint(&mut self) -> Savepoint {
+        Savepoint {
+            lengths: self.truncate([usize::MAX; 10]),
+            anchor: self.anchor.clone(),
+            thin_samples_before_s: self.thin_samples_before_s,
+        }
+    }
+
+    /// Drops all that has been added since the savepoint.
+    pub fn roll_back(&mut self, savepoint: Savepoint) {
+        self.truncate(savepoint.lengths);
+        self.anchor = savepoint.anchor;
+        self.thin_samples_before_s = savepoint.thin_samples_before_s;
+    }
+
+    /// Cuts each list to at most its given length, and returns the lengths. Every field is named,
+    /// so that a new list does not compile until it can be rolled back.
+    fn truncate(&mut self, most: [usize; 10]) -> [usize; 10] {
+        fn cut<T>(list: &mut Vec<T>, most: usize) -> usize {
+            list.truncate(most);
+            list.len()
+        }
+        let Self {
+            added,
+            updated,
+            inherited_contents,
+            contents,
+            uploads:
+                UploadChanges {
+                    pieces,
+                    kept_until_us,
+                    swept,
+                },
+            forgotten,
+            branches,
+            samples,
+            anchor: _,
+            thin_samples_before_s: _,
+        } = self;
+        [
+            cut(added, most[0]),
+            cut(updated, most[1]),
+            cut(inherited_contents, most[2]),
+            cut(contents, most[3]),
+            cut(pieces, most[4]),
+            cut(kept_until_us, most[5]),
+            cut(swept, most[6]),
+            cut(forgotten, most[7]),
+            cut(branches, most[8]),
+            cut(samples, most[9]),
+        ]
+    }
+
     /// About how much a database grows by them. The size of an inherited content is not known here.
     pub fn bytes(&self) -> u64 {
         let row = |row: &PageRow| {

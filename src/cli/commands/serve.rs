@@ -15,7 +15,7 @@ use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
 use crate::cli::process::{self, Logging};
 use crate::http::{self, Access, Server};
-use crate::service::{self, Service, on_own_thread};
+use crate::service::{self, Service, Sweeper, on_own_thread};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, Rate, Size, SlotDuration};
 use crate::{limits, uptime};
@@ -245,17 +245,13 @@ impl Serve {
         tls: Option<tokio_rustls::TlsAcceptor>,
         listener: TcpListener,
     ) -> Result<()> {
-        let (service, writer) = Service::start(store, config)
+        let (service, writer) = service::start(store, config)
             .await
             .with_context(|| format!("cannot start on database {location}"))?;
         let stop = process::stop_signal()?;
         let mut writer = on_own_thread("writer", writer.run())?;
-        let sweeper = tokio::spawn(
-            service
-                .clone()
-                .sweeper(self.keep_retired.map(Into::into))
-                .await,
-        );
+        let sweeper = Sweeper::new(service.clone(), self.keep_retired.map(Into::into)).await;
+        let sweeper = tokio::spawn(sweeper.run());
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
@@ -392,8 +388,12 @@ async fn register_file(
     drop(file);
     let name = path.display();
     match service.register(pages, order.into()).await {
-        Ok(done) => {
-            tracing::info!(pages = lines.len(), new = done.created, "registered {name}");
+        Ok(registered) => {
+            tracing::info!(
+                pages = lines.len(),
+                new = registered.value.created,
+                "registered {name}"
+            );
             Ok(())
         }
         Err(rejection) => match rejection.index() {

@@ -13,7 +13,7 @@ use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
 use crate::page::NewPage;
 use crate::schedule::Order;
-use crate::service::{Action, Applying, background};
+use crate::service::{Action, Applying, Committed, background};
 
 const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
 
@@ -36,26 +36,28 @@ pub(super) async fn apply_list(
         let reader = app.clone();
         let asked = background(move || read(&bytes, &reader)).await;
         let asked = asked.inspect_err(|_| app.service.metrics.count_invalid())?;
-        let done = app
+        let result = app
             .service
             .apply(asked.pages, asked.order, asked.applying, asked.dry_run)
             .await;
-        let done = done.map_err(Problem::of_list)?;
+        let Committed {
+            revision,
+            value: applied,
+        } = result.map_err(Problem::of_list)?;
 
         let empty = ApplyResult {
-            revision: done.revision,
-            channels_before: done.channels_before,
-            channels: done.channels_after,
-            unchanged: done.unchanged,
-            expired: done.expired,
-            unlisted: done.unlisted,
+            revision,
+            channels_before: applied.channels_before,
+            channels: applied.channels_after,
+            unchanged: applied.unchanged,
+            expired: applied.expired,
+            unlisted: applied.unlisted,
             changes: Vec::new(),
         };
         let clock = app.service.current.clock;
-        let changes = done
-            .actions
+        let changes = applied
+            .changes
             .into_iter()
-            .zip(done.pages)
             .map(move |(action, page)| AppliedChange {
                 name: page.name.as_str().into(),
                 action: name_of(action),
@@ -66,7 +68,7 @@ pub(super) async fn apply_list(
                 page: page_body(&page, &clock),
             });
         Ok((
-            [(REVISION, done.revision)],
+            [(REVISION, revision)],
             bulk::answer(&empty, "changes", changes, place),
         )
             .into_response())

@@ -38,20 +38,27 @@ pub(super) async fn register_batch(
         let (pages, order) = batch
             .await
             .inspect_err(|_| app.service.metrics.count_invalid())?;
-        let mut done = app
+        let registered = app
             .service
             .register(pages, order.into())
             .await
             .map_err(Problem::of_list)?;
         let clock = app.service.current.clock;
-        let pages = std::mem::take(&mut done.pages)
+        let pages = registered
+            .value
+            .pages
             .into_iter()
             .map(move |page| page_body(&page, &clock));
+        let created = registered.value.created;
         let empty = BatchResult {
             pages: Vec::new(),
-            created: done.created,
+            created,
         };
-        Ok(changed(&done, bulk::answer(&empty, "pages", pages, place)))
+        Ok(changed(
+            registered.revision,
+            created > 0,
+            bulk::answer(&empty, "pages", pages, place),
+        ))
     })
     .await
 }

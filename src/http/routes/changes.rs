@@ -15,7 +15,7 @@ use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter, bounded};
 use crate::limits;
 use crate::service::View;
-use crate::service::feed::{self, Position, Selection};
+use crate::service::feed::{self, Feed, Position, Selection};
 use crate::text::quoted;
 use crate::units::Micros;
 
@@ -61,7 +61,7 @@ pub(super) async fn list_changes(
         _turn = Some(app.feed_parts.acquire().await);
         view = app.service.current.view();
     }
-    let part = app.service.changes(&view, from, &selection).await?;
+    let part = Feed(&app.service).changes(&view, from, &selection).await?;
 
     let now_us = clock.now_us();
     let state = &view.state;
@@ -117,7 +117,7 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
             let position: Position = cursor
                 .parse()
                 .map_err(|()| not_as_it_came("cursor", cursor))?;
-            service.catch_up_with(position.seen()).await?;
+            Feed(service).catch_up_with(position.seen()).await?;
             position
         }
         (None, Some(since @ 1..)) => {
@@ -125,12 +125,12 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
                 u64::from_str_radix(past, 16).map_err(|_| not_as_it_came("past", past))
             };
             let past = query.past.as_deref().map(read).transpose()?;
-            service.catch_up_with(since).await?;
+            Feed(service).catch_up_with(since).await?;
             Position::at(&service.current.view().state, since, past)
         }
         (None, _) => Position::start(&service.current.view().state),
     };
-    service.check_branch(&service.current.view().state, position)?;
+    Feed(service).check_branch(&service.current.view().state, position)?;
     Ok(position)
 }
 

@@ -16,6 +16,7 @@ use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
 use crate::http::json::Json;
 use crate::limits;
+use crate::service::Committed;
 
 /// Compact the schedule by one round
 ///
@@ -57,17 +58,20 @@ async fn round(
     dry_run: bool,
     _place: OwnedSemaphorePermit,
 ) -> Result<Response, Problem> {
-    let done = app.service.compact(dry_run).await?;
+    let Committed {
+        revision,
+        value: round,
+    } = app.service.compact(dry_run).await?;
     let current = &app.service.current;
-    let done_slot = done
+    let done_slot = round
         .done_slot
         .unwrap_or_else(|| current.view().current_slot);
     let result = CompactResult {
-        channels_before: done.channels_before,
-        channels_after: done.channels_after,
-        replaced: done.pages.len(),
+        channels_before: round.channels_before,
+        channels_after: round.channels_after,
+        replaced: round.successors.len(),
         done_at: current.clock.starts_at(done_slot).unwrap_or(Timestamp::MAX),
         done_slot: done_slot.0,
     };
-    Ok(([(REVISION, done.revision)], Json(result)).into_response())
+    Ok(([(REVISION, revision)], Json(result)).into_response())
 }

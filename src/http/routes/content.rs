@@ -85,10 +85,11 @@ pub async fn put_content(
         app.service
             .put_content(id, content.clone(), Box::new(condition))
     };
-    let done = key.change(&app, put).await?;
-    let page = page_body(&done.pages[0], &app.service.current.clock);
+    let stored = key.change(&app, put).await?;
+    let page = page_body(&stored.value, &app.service.current.clock);
     Ok(changed(
-        &done,
+        stored.revision,
+        page.content_version == 1,
         (
             etag(page.content_version).map(|tag| [(ETAG, tag)]),
             Json(page),

@@ -22,7 +22,9 @@ use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
 use crate::schedule::{Slot, Window};
-use crate::service::{Clock, Done, FileCondition, NewFile, Rejection, background};
+use crate::service::{
+    Clock, Committed, FileChange, FileCondition, NewFile, Rejection, Upload, background,
+};
 use crate::units::{Loss, Unit};
 
 fn etag(file: &File) -> String {
@@ -57,18 +59,19 @@ fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
     }
 }
 
-/// The record of the file whose strands were changed.
-fn answer(done: &Done, clock: &Clock) -> Response {
-    let strand = &done.pages[0].life;
-    let file = strand
-        .file
-        .as_ref()
-        .expect("the pages of a change to a file are its strands");
+/// The answer to a change of a file, with the file's record.
+fn answer(change: &Committed<FileChange>, clock: &Clock) -> Response {
+    let FileChange {
+        file,
+        end_slot,
+        is_new,
+    } = &change.value;
     changed(
-        done,
+        change.revision,
+        *is_new,
         (
             [(ETAG, etag(file))],
-            Json(file_body(file, strand.end_slot, clock)),
+            Json(file_body(file, *end_slot, clock)),
         ),
     )
 }
@@ -178,7 +181,7 @@ pub(super) async fn put_file(
         condition: condition(&headers),
     };
 
-    let started = app.service.start_upload(&asked, frames.declared()).await;
+    let started = Upload::start(&app.service, &asked, frames.declared()).await;
     let mut upload = started.map_err(|rejection| match rejection {
         Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
         rejection => rejection.into(),
@@ -194,7 +197,7 @@ pub(super) async fn put_file(
         return Err(Problem::new(StatusCode::BAD_REQUEST, "wrong_sum", detail));
     }
     Ok(answer(
-        &upload.publish(asked).await?,
+        &upload.finish(asked).await?,
         &app.service.current.clock,
     ))
 }
@@ -214,8 +217,8 @@ pub(super) async fn remove_file(
     path: FilePath,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let done = app.service.remove_file(path, condition(&headers)).await?;
-    Ok(answer(&done, &app.service.current.clock))
+    let removed = app.service.remove_file(path, condition(&headers)).await?;
+    Ok(answer(&removed, &app.service.current.clock))
 }
 
 /// List the files that are on air

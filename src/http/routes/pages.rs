@@ -17,8 +17,8 @@ use crate::http::json::Json;
 use crate::http::params::{self, PageKey, Paging, Query};
 use crate::limits;
 use crate::page::Page;
-use crate::schedule::{ChannelId, Order, PageId};
-use crate::service::{self, Clock, Done, background};
+use crate::schedule::{ChannelId, PageId};
+use crate::service::{self, Clock, Committed, background};
 use crate::store::IDS_AT_ONCE;
 
 pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
@@ -46,13 +46,13 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
 }
 
 /// The status and headers of the answer to a change.
-pub(super) fn changed(done: &Done, rest: impl IntoResponse) -> Response {
-    let status = if done.created > 0 {
+pub(super) fn changed(revision: u64, is_new: bool, rest: impl IntoResponse) -> Response {
+    let status = if is_new {
         StatusCode::CREATED
     } else {
         StatusCode::OK
     };
-    (status, [(REVISION, done.revision)], rest).into_response()
+    (status, [(REVISION, revision)], rest).into_response()
 }
 
 /// Register a page
@@ -81,10 +81,17 @@ pub(super) async fn register_page(
     let page = body::object::<PageRequest>(&bytes)
         .and_then(|page| page_input::check(page, &app, clock.now_us()));
     let page = page.inspect_err(|_| app.service.metrics.count_invalid())?;
-    let done = app.service.register(vec![page], Order::Given).await?;
-    let page = page_body(&done.pages[0], clock);
+    let Committed {
+        revision,
+        value: (page, is_new),
+    } = app.service.register_one(page).await?;
+    let page = page_body(&page, clock);
     let location = format!("{}/v1/pages/{}", forwarded_prefix(&headers), page.id);
-    Ok(changed(&done, ([(LOCATION, location)], Json(page))))
+    Ok(changed(
+        revision,
+        is_new,
+        ([(LOCATION, location)], Json(page)),
+    ))
 }
 
 /// List the pages that are not retired
@@ -255,9 +262,7 @@ pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Respo
     (status = 409, description = "`page_retired` if a successor has its name, or `page_is_strand`"),
 ))]
 pub(super) async fn retire_page(State(app): AppState, key: PageKey) -> Result<Response, Problem> {
-    let done = key.change(&app, |id| app.service.retire(id)).await?;
-    Ok(changed(
-        &done,
-        Json(page_body(&done.pages[0], &app.service.current.clock)),
-    ))
+    let retired = key.change(&app, |id| app.service.retire(id)).await?;
+    let page = page_body(&retired.value, &app.service.current.clock);
+    Ok(changed(retired.revision, false, Json(page)))
 }

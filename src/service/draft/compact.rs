@@ -3,90 +3,100 @@
 use std::collections::HashSet;
 
 use super::edits::{Draft, ROWS_A_REPLACEMENT, start_of};
-use super::request::Done;
 use crate::limits;
+use crate::page::Page;
 use crate::schedule::compaction::Seat;
 use crate::schedule::succession::Succession;
 use crate::schedule::{ChannelId, Order, PageId, Slot};
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
 
-impl Draft {
-    pub(super) fn compact(&mut self) -> Result<Done, Rejection> {
-        let soonest = self.soonest_effect();
-        self.state.schedule.forest.soonest_from = soonest;
-        let state = &self.state;
-        let seats_of = |channel: ChannelId| {
-            let ids = state
-                .channel_pages(channel)
-                .into_iter()
-                .flat_map(|pages| pages.after(PageId(0)));
-            let pages = ids.filter_map(|id| state.page(id));
-            pages
-                .map(|page| Seat {
-                    page: page.id,
-                    window: page.window,
-                    leaf: page.leaf,
-                    is_leaving: !page.is_live(),
-                })
-                .collect()
-        };
-        let pinned = channels_of_brief_pages(state, soonest);
-        let mut channels: Vec<_> = state.occupancy().collect();
-        for occupancy in &mut channels {
-            occupancy.stays |= pinned.contains(&occupancy.channel);
-        }
-        let round = state
-            .schedule
-            .compaction(&channels, &seats_of, limits::COMPACTED_PAGES);
-        let mut done = Done {
-            channels_before: state.settled_channels(),
-            ..Done::default()
-        };
-        self.check_room(state.live_pages(), round.moves.len() as u64)?;
+/// The result of one round of compaction.
+#[derive(Debug, Default)]
+pub struct Compacted {
+    pub successors: Vec<Page>,
+    /// The channels in use once every handover is over, without the round and with it.
+    pub channels_before: u32,
+    pub channels_after: u32,
+    /// The slot by which the last old page has ended. `None` if the round moves nothing.
+    pub done_slot: Option<Slot>,
+}
 
-        if !round.moves.is_empty() {
-            let effect = self.take_effect(self.time_for(
-                ROWS_A_REPLACEMENT * round.moves.len(),
-                0,
-                Order::Given,
-            ));
-            let last_before = self.state.last_page;
-            self.state.revision += 1;
-            for (id, placement) in round.moves {
-                let Ok(page) = self.live_page(id) else {
-                    continue;
-                };
-                let start = start_of(page.life.from, effect);
-                if let Some(end) = page.life.end_slot
-                    && end <= placement.leaf().first_from(start)
-                {
-                    // The page leaves its channel before a successor could take over.
-                    done.done_slot = done.done_slot.max(Some(end));
-                    continue;
-                }
-                let window = page.window;
-                let successor = self.replace(
-                    page,
-                    window,
-                    &Succession {
-                        placement,
-                        overlaps: true,
-                    },
-                    start,
-                );
-                let old = self.state.page(id).filter(|old| old.is_seated());
-                done.done_slot = done
-                    .done_slot
-                    .max(old.map_or(Some(effect), |old| old.life.end_slot));
-                done.pages.push(successor);
-            }
-            self.added_after(last_before);
-            self.nothing_before(effect);
-        }
-        done.channels_after = done.channels_before - round.channels_emptied;
-        Ok(done)
+/// Empties some channels, by replacing their pages with successors on the others.
+pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
+    let soonest = draft.soonest_effect();
+    draft.state.schedule.forest.soonest_from = soonest;
+    let state = &draft.state;
+    let seats_of = |channel: ChannelId| {
+        let ids = state
+            .channel_pages(channel)
+            .into_iter()
+            .flat_map(|pages| pages.after(PageId(0)));
+        let pages = ids.filter_map(|id| state.page(id));
+        pages
+            .map(|page| Seat {
+                page: page.id,
+                window: page.window,
+                leaf: page.leaf,
+                is_leaving: !page.is_live(),
+            })
+            .collect()
+    };
+    let pinned = channels_of_brief_pages(state, soonest);
+    let mut channels: Vec<_> = state.occupancy().collect();
+    for occupancy in &mut channels {
+        occupancy.stays |= pinned.contains(&occupancy.channel);
     }
+    let round = state
+        .schedule
+        .compaction(&channels, &seats_of, limits::COMPACTED_PAGES);
+    let mut done = Compacted {
+        channels_before: state.settled_channels(),
+        ..Compacted::default()
+    };
+    draft.check_room(state.live_pages(), round.moves.len() as u64)?;
+
+    if !round.moves.is_empty() {
+        let effect = draft.take_effect(draft.time_for(
+            ROWS_A_REPLACEMENT * round.moves.len(),
+            0,
+            Order::Given,
+        ));
+        let last_before = draft.state.last_page;
+        draft.state.revision += 1;
+        for (id, placement) in round.moves {
+            let Ok(page) = draft.live_page(id) else {
+                continue;
+            };
+            let start = start_of(page.life.from, effect);
+            if let Some(end) = page.life.end_slot
+                && end <= placement.leaf().first_from(start)
+            {
+                // The page leaves its channel before a successor could take over.
+                done.done_slot = done.done_slot.max(Some(end));
+                continue;
+            }
+            let window = page.window;
+            let successor = draft.replace(
+                page,
+                window,
+                &Succession {
+                    placement,
+                    overlaps: true,
+                },
+                start,
+            );
+            let old = draft.state.page(id).filter(|old| old.is_seated());
+            done.done_slot = done
+                .done_slot
+                .max(old.map_or(Some(effect), |old| old.life.end_slot));
+            done.successors.push(successor);
+        }
+        draft.added_after(last_before);
+        draft.finality.forbid_changes_before(effect);
+    }
+    done.channels_after = done.channels_before - round.channels_emptied;
+    Ok(done)
 }
 
 /// The channels with a page that starts after `slot` and lasts less than its window. On another leaf,

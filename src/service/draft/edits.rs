@@ -13,6 +13,7 @@ use crate::page::{Content, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
 use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Slot, Window};
 use crate::service::current::CurrentState;
+use crate::service::finality::Finality;
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
 use crate::store::{Changes, PageRow};
@@ -29,17 +30,27 @@ pub(super) const ROWS_A_REPLACEMENT: usize = 5;
 const SEARCH_TIME_A_PAGE: Duration = Duration::from_micros(500);
 const SEARCH_TIME: Duration = Duration::from_millis(600);
 
+/// The next revision, while its requests are being decided.
+///
+/// A draft owns a clone of the latest [`State`], and the [`Changes`] that would bring the database to
+/// the same point. Every step updates both, so committing `changes` and then showing `state` is all
+/// that is left for the writer. Dropping a draft undoes everything.
+///
+/// A request runs inside [`Draft::decide`]. It first checks what it can, then calls
+/// [`Draft::take_effect`] to get its effect slot, and then edits pages with `place`, `replace`,
+/// `retire`, `set_content` and `update`. It adds one to the state's revision if it changes anything.
+/// A request that can fail after its first edit makes its edits inside [`Draft::all_or_none`].
 pub struct Draft {
     pub state: State,
     pub changes: Changes,
-    /// No change may take effect in this slot or before. It may be final, or have had a leaf that is open now.
-    pub promised: Slot,
+    /// The limits on the effect slots of this draft's requests.
+    pub finality: Finality,
     /// How many bytes the store has room for, if that is known.
     pub room: Option<u64>,
     pub(super) current: Arc<CurrentState>,
     limits: PageLimits,
-    /// A trial is never committed, so it holds no finality back.
-    is_trial: bool,
+    /// A dry run is never committed, so it holds no finality back.
+    is_dry_run: bool,
     /// Where the content of a page is, if this draft has given it one.
     new_contents: HashMap<PageId, NewContent>,
 }
@@ -63,34 +74,57 @@ impl Draft {
     pub fn new(
         state: State,
         current: Arc<CurrentState>,
-        promised: Slot,
+        finality: Finality,
         limits: PageLimits,
     ) -> Self {
         Self {
             state,
             changes: Changes::default(),
-            promised,
+            finality,
             room: None,
             current,
             limits,
-            is_trial: false,
+            is_dry_run: false,
             new_contents: HashMap::new(),
         }
     }
 
-    pub fn trial(state: State, current: Arc<CurrentState>, limits: PageLimits) -> Self {
+    /// A draft of the readers' state that will never be committed.
+    pub fn dry_run(current: Arc<CurrentState>, limits: PageLimits) -> Self {
+        let (state, finality) = (State::clone(&current.view().state), current.finality());
         Self {
-            is_trial: true,
-            ..Self::new(state, current, Slot(0), limits)
+            is_dry_run: true,
+            ..Self::new(state, current, finality.for_dry_run(), limits)
         }
     }
 
-    /// E, for a change that is decided and committed within `delay`.
+    /// Runs one request. If the disk's room is known, a request that would not fit is undone.
+    pub fn decide<T>(
+        &mut self,
+        request: impl FnOnce(&mut Self) -> Result<T, Rejection>,
+    ) -> Result<T, Rejection> {
+        self.end_due_pages(usize::MAX);
+        let Some(room) = self.room else {
+            return request(self);
+        };
+        self.all_or_none(|draft| {
+            let before = draft.changes.bytes();
+            let result = request(draft)?;
+            // New bytes are both in the write-ahead log and in the database file for a while.
+            match draft.changes.bytes() {
+                bytes if bytes > before && 2 * bytes > room => Err(Rejection::DiskFull),
+                _ => Ok(result),
+            }
+        })
+    }
+
+    /// Returns the effect slot for a change whose commit needs `delay` more than usual, and keeps
+    /// that slot from becoming final. Pages that end by that slot give up their leaves.
     pub(super) fn take_effect(&mut self, delay: Duration) -> Slot {
-        let effect = if self.is_trial {
-            self.current.soonest_effect(self.promised, delay)
+        let effect = if self.is_dry_run {
+            self.finality.earliest_effect(delay)
         } else {
-            self.current.hold(self.promised, delay)
+            self.current.reserve_effect_slot(&self.finality, delay)
         };
         self.end_pages_by(effect, usize::MAX);
         effect
@@ -101,29 +135,32 @@ impl Draft {
         &mut self,
         edits: impl FnOnce(&mut Self) -> Result<T, E>,
     ) -> Result<T, E> {
-        let before = (self.state.clone(), self.promised, self.new_contents.clone());
-        // The changes are those of a whole group of requests, and too many to copy.
-        let added = self.changes.added.len();
-        let updated = self.changes.updated.len();
-        let inherited = self.changes.inherited_contents.len();
-        let contents = self.changes.contents.len();
-        let pieces = self.changes.uploads.pieces.len();
-        let kept = self.changes.uploads.kept_until_us.len();
-        let outcome = edits(self);
-        if outcome.is_err() {
-            (self.state, self.promised, self.new_contents) = before;
-            self.changes.added.truncate(added);
-            self.changes.updated.truncate(updated);
-            self.changes.inherited_contents.truncate(inherited);
-            self.changes.contents.truncate(contents);
-            self.changes.uploads.pieces.truncate(pieces);
-            self.changes.uploads.kept_until_us.truncate(kept);
+        // Every field is named, so that a new one does not compile until it is dealt with here.
+        let Self {
+            state,
+            changes,
+            finality,
+            new_contents,
+            room: _,
+            current: _,
+            limits: _,
+            is_dry_run: _,
+        } = self;
+        let (before, savepoint) = (
+            (state.clone(), *finality, new_contents.clone()),
+            changes.savepoint(),
+        );
+        let result = edits(self);
+        if result.is_err() {
+            (self.state, self.finality, self.new_contents) = before;
+            self.changes.roll_back(savepoint);
         }
-        outcome
+        result
     }
 
+    /// The effect slot that a change would get now, with nothing reserved.
     pub(super) fn soonest_effect(&self) -> Slot {
-        self.current.soonest_effect(self.promised, Duration::ZERO)
+        self.finality.earliest_effect(Duration::ZERO)
     }
 
     pub(super) fn time_for(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {
@@ -155,14 +192,10 @@ impl Draft {
         }
         for mut page in due {
             page.life.keeps_leaf = false;
-            self.nothing_before(page.life.end_slot.unwrap_or(slot));
+            self.finality
+                .forbid_changes_before(page.life.end_slot.unwrap_or(slot));
             self.update(page);
         }
-    }
-
-    /// For leaves that are free from this slot, and for a long change, which transmitters read before any later one.
-    pub(super) fn nothing_before(&mut self, slot: Slot) {
-        self.promised = self.promised.max(Slot(slot.0.saturating_sub(1)));
     }
 
     pub(super) fn live_page(&self, id: PageId) -> Result<Page, Rejection> {
@@ -360,7 +393,7 @@ impl Draft {
     }
 
     pub(super) fn retire_predecessors(&mut self, page: &Page, effect: Slot) {
-        self.nothing_before(effect);
+        self.finality.forbid_changes_before(effect);
         for mut earlier in self.predecessors(page) {
             earlier.retire(effect);
             self.update(earlier);

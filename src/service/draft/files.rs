@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::edits::{BYTES_A_MICROSECOND, Draft};
-use super::request::{Chunk, Done, FileCondition, Publication};
+use super::request::{Chunk, FileCondition, Publication};
 use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
 use crate::limits;
@@ -19,214 +19,241 @@ const REQUEST_TIME: Duration = Duration::from_millis(600);
 /// The bytes of an old version stay for this long after its end, for those who are still reading them.
 pub const OLD_BYTES_US: u64 = 5_000_000;
 
-impl Draft {
-    pub(super) fn upload(&mut self, chunk: Chunk) -> Result<Done, Rejection> {
-        self.check_lease(&chunk)?;
-        // Twice the limit, so that no server sweeps what another, by its own clock, still accepts.
-        let until_us = self.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
-        self.changes
-            .uploads
-            .kept_until_us
-            .push((chunk.upload, Some(until_us)));
-        self.changes.uploads.pieces.extend(chunk.pieces);
-        Ok(Done::default())
-    }
+/// The version of a file that a request has put on air, found there already, or removed.
+#[derive(Debug)]
+pub struct FileChange {
+    pub file: Arc<File>,
+    /// The first slot in which a removed file is off the air.
+    pub end_slot: Option<Slot>,
+    /// Whether the path was not on air before.
+    pub is_new: bool,
+}
 
-    fn check_lease(&self, chunk: &Chunk) -> Result<(), Rejection> {
-        let now_us = self.current.clock.now_us();
-        match chunk.last_stored_us {
-            Some(last_us)
-                if Duration::from_micros(now_us.saturating_sub(last_us)) > limits::UPLOAD_TIME =>
-            {
-                Err(Rejection::UploadLapsed)
-            }
-            _ => Ok(()),
-        }
-    }
+/// Stores some pieces of an upload, which no file has yet.
+pub fn store_chunk(draft: &mut Draft, chunk: Chunk) -> Result<(), Rejection> {
+    check_lease(draft, &chunk)?;
+    // Twice the limit, so that no server sweeps what another, by its own clock, still accepts.
+    let until_us = draft.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
+    draft
+        .changes
+        .uploads
+        .kept_until_us
+        .push((chunk.upload, Some(until_us)));
+    draft.changes.uploads.pieces.extend(chunk.pieces);
+    Ok(())
+}
 
-    /// The old version ends where the change takes effect, so the new one may have its leaves.
-    pub(super) fn publish(&mut self, publication: Publication) -> Result<Done, Rejection> {
-        let Publication {
-            asked,
-            coding,
-            sums,
-            packed,
-            last_chunk,
-        } = publication;
-        let old = self.state.files.get(&asked.path).cloned();
-        if !(asked.condition)(old.as_deref()) {
-            return Err(Rejection::StaleFile);
-        }
-        if let Some(old) = &old
-            && (&old.sums, old.window, old.coding.loss, &old.media_type)
-                == (&sums, asked.window, asked.loss, &asked.media_type)
-            // A new time alone is not worth sending the file again.
-            && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
-            && !asked.risk.outgrows(old.coding.parts, || coding.parts)
+fn check_lease(draft: &Draft, chunk: &Chunk) -> Result<(), Rejection> {
+    let now_us = draft.current.clock.now_us();
+    match chunk.last_stored_us {
+        Some(last_us)
+            if Duration::from_micros(now_us.saturating_sub(last_us)) > limits::UPLOAD_TIME =>
         {
-            return Ok(Done::of(self.strands(old), 0));
+            Err(Rejection::UploadLapsed)
         }
-        self.check_lease(&last_chunk)?;
-        if old.is_none() && self.state.files.len() >= limits::FILES {
-            return Err(Rejection::TooManyFiles);
-        }
-        let first_from = |text: &str| Some(self.state.files.get_next(text)?.0);
-        if let Some(other) = asked.path.clash(first_from) {
-            return Err(Rejection::PathClash(asked.path, other.clone()));
-        }
+        _ => Ok(()),
+    }
+}
 
-        let effect = self.take_effect(Duration::ZERO);
-        // Receivers order versions by their first slots, so none may start before the version that it follows.
-        let before = old.as_ref().map(|old| old.first_slot).or(self
-            .state
-            .cut_short
-            .get(&asked.path)
-            .copied());
-        let first_slot = effect
-            .max(self.fetched_by(&coding))
-            .max(before.unwrap_or(effect));
-        let seats = self.find_seats(UnplacedFile {
+/// The old version ends where the change takes effect, so the new one may have its leaves.
+pub fn put_file(draft: &mut Draft, publication: Publication) -> Result<FileChange, Rejection> {
+    let Publication {
+        asked,
+        coding,
+        sums,
+        packed,
+        last_chunk,
+    } = publication;
+    let old = draft.state.files.get(&asked.path).cloned();
+    if !(asked.condition)(old.as_deref()) {
+        return Err(Rejection::StaleFile);
+    }
+    if let Some(old) = &old
+        && (&old.sums, old.window, old.coding.loss, &old.media_type)
+            == (&sums, asked.window, asked.loss, &asked.media_type)
+        // A new time alone is not worth sending the file again.
+        && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
+        && !asked.risk.outgrows(old.coding.parts, || coding.parts)
+    {
+        return Ok(FileChange {
+            file: old.clone(),
+            end_slot: None,
+            is_new: false,
+        });
+    }
+    check_lease(draft, &last_chunk)?;
+    if old.is_none() && draft.state.files.len() >= limits::FILES {
+        return Err(Rejection::TooManyFiles);
+    }
+    let first_from = |text: &str| Some(draft.state.files.get_next(text)?.0);
+    if let Some(other) = asked.path.clash(first_from) {
+        return Err(Rejection::PathClash(asked.path, other.clone()));
+    }
+
+    let effect = draft.take_effect(Duration::ZERO);
+    // Receivers order versions by their first slots, so none may start before the version that it follows.
+    let before =
+        old.as_ref()
+            .map(|old| old.first_slot)
+            .or(draft.state.cut_short.get(&asked.path).copied());
+    let first_slot = effect
+        .max(fetched_by(draft, &coding))
+        .max(before.unwrap_or(effect));
+    let seats = find_seats(
+        draft,
+        UnplacedFile {
             coding,
             window: asked.window,
             old: old.clone(),
-        })?;
-        self.check_room(self.state.live_pages(), seats.len() as u64)?;
-        let first_page = self.next_id();
-        let file = Arc::new(File {
-            id: old.as_ref().map_or(first_page.0, |old| old.id),
-            path: asked.path,
-            version: old.as_ref().map_or(1, |old| old.version + 1),
-            object: self.new_object(last_chunk.upload),
-            media_type: asked.media_type,
-            window: asked.window,
-            coding,
-            sums,
-            traits: asked.traits,
-            packed,
-            upload: last_chunk.upload,
-            first_page,
-            strands: seats
-                .iter()
-                .map(|(window, placement)| Strand {
-                    window: *window,
-                    leaf: placement.leaf(),
-                })
-                .collect(),
-            first_slot,
-        });
-
-        self.state.revision += 1;
-        if let Some(old) = &old {
-            self.take_off_air(old, effect);
-        }
-        self.put_on_air(&file, &seats);
-        let random = (file.upload % u64::from(u32::MAX)) as u32;
-        self.state.broadcast.get_or_insert(random + 1);
-        self.changes.uploads.pieces.extend(last_chunk.pieces);
-        self.changes.uploads.kept_until_us.push((file.upload, None));
-        Ok(Done::of(self.strands(&file), usize::from(old.is_none())))
-    }
-
-    pub(super) fn remove_file(
-        &mut self,
-        path: FilePath,
-        condition: &FileCondition,
-    ) -> Result<Done, Rejection> {
-        let Some(file) = self.state.files.get(&path).cloned() else {
-            return Err(Rejection::UnknownFile(path));
-        };
-        if !condition(Some(&file)) {
-            return Err(Rejection::StaleFile);
-        }
-        let effect = self.take_effect(Duration::ZERO);
-        self.state.revision += 1;
-        self.take_off_air(&file, effect);
-        Ok(Done::of(self.strands(&file), 0))
-    }
-
-    /// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder.
-    fn fetched_by(&self, coding: &Coding) -> Slot {
-        let passes = if coding.scheme() == Scheme::RaptorQ {
-            2
-        } else {
-            1
-        };
-        let clock = &self.current.clock;
-        let mut time =
-            NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_A_MICROSECOND);
-        if coding.size > limits::FEED_FILE_BYTES {
-            time += REQUEST_TIME;
-        }
-        Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
-    }
-
-    fn find_seats(&self, unplaced: UnplacedFile) -> Result<Vec<(Window, Placement)>, Rejection> {
-        let trial = Trial {
-            schedule: self.state.schedule.clone(),
-            slot: self.current.clock.slot_duration,
-        };
-        trial
-            .clone()
-            .seat(&unplaced)
-            .ok_or_else(|| Rejection::no_room(&trial, &[unplaced]))
-    }
-
-    /// The upload's name is random. Receivers ignore an FDT whose instance id they have just had, and 0 is that of the empty one.
-    fn new_object(&self, upload: u64) -> u64 {
-        let mut object = upload % (limits::JSON_INTEGER / 2);
-        while fdt_instance(object) == 0 || self.state.fdt_instances.contains(&fdt_instance(object))
-        {
-            object += 1;
-        }
-        object
-    }
-
-    fn strands(&self, file: &File) -> Vec<Page> {
-        file.pages()
-            .filter_map(|id| self.state.page(id).cloned())
-            .collect()
-    }
-
-    fn take_off_air(&mut self, file: &File, effect: Slot) {
-        for strand in self.strands(file) {
-            self.retire(strand, effect);
-        }
-        // A version that is never due is over at once.
-        let end_us = if file.first_slot < effect {
-            self.current.clock.start_us(effect)
-        } else {
-            self.current.clock.now_us()
-        };
-        let until_us = end_us + OLD_BYTES_US;
-        self.changes
-            .uploads
-            .kept_until_us
-            .push((file.upload, Some(until_us)));
-    }
-
-    fn put_on_air(&mut self, file: &Arc<File>, seats: &[(Window, Placement)]) {
-        let last_before = self.state.last_page;
-        let milestones = Milestones {
-            file: Some(file.clone()),
-            ..Milestones::NONE
-        };
-        for (id, (window, placement)) in file.pages().zip(seats) {
-            self.state
-                .schedule
-                .restore(id, *window, placement)
-                .expect("the leaf was found open");
-            let strand = Page {
-                id,
-                name: Name::from(&file.path),
+        },
+    )?;
+    draft.check_room(draft.state.live_pages(), seats.len() as u64)?;
+    let first_page = draft.next_id();
+    let file = Arc::new(File {
+        id: old.as_ref().map_or(first_page.0, |old| old.id),
+        path: asked.path,
+        version: old.as_ref().map_or(1, |old| old.version + 1),
+        object: new_object(draft, last_chunk.upload),
+        media_type: asked.media_type,
+        window: asked.window,
+        coding,
+        sums,
+        traits: asked.traits,
+        packed,
+        upload: last_chunk.upload,
+        first_page,
+        strands: seats
+            .iter()
+            .map(|(window, placement)| Strand {
                 window: *window,
                 leaf: placement.leaf(),
-                first_slot: placement.leaf().first_from(file.first_slot),
-                life: milestones.clone().into(),
-                metadata: None,
-                content_version: 0,
-            };
-            self.add(strand, placement);
-        }
-        self.added_after(last_before);
+            })
+            .collect(),
+        first_slot,
+    });
+
+    draft.state.revision += 1;
+    if let Some(old) = &old {
+        take_off_air(draft, old, effect);
     }
+    put_on_air(draft, &file, &seats);
+    let random = (file.upload % u64::from(u32::MAX)) as u32;
+    draft.state.broadcast.get_or_insert(random + 1);
+    draft.changes.uploads.pieces.extend(last_chunk.pieces);
+    draft
+        .changes
+        .uploads
+        .kept_until_us
+        .push((file.upload, None));
+    Ok(FileChange {
+        file,
+        end_slot: None,
+        is_new: old.is_none(),
+    })
+}
+
+pub fn remove_file(
+    draft: &mut Draft,
+    path: FilePath,
+    condition: &FileCondition,
+) -> Result<FileChange, Rejection> {
+    let Some(file) = draft.state.files.get(&path).cloned() else {
+        return Err(Rejection::UnknownFile(path));
+    };
+    if !condition(Some(&file)) {
+        return Err(Rejection::StaleFile);
+    }
+    let effect = draft.take_effect(Duration::ZERO);
+    draft.state.revision += 1;
+    take_off_air(draft, &file, effect);
+    Ok(FileChange {
+        file,
+        end_slot: Some(effect),
+        is_new: false,
+    })
+}
+
+/// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder.
+fn fetched_by(draft: &Draft, coding: &Coding) -> Slot {
+    let passes = if coding.scheme() == Scheme::RaptorQ {
+        2
+    } else {
+        1
+    };
+    let clock = &draft.current.clock;
+    let mut time = NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_A_MICROSECOND);
+    if coding.size > limits::FEED_FILE_BYTES {
+        time += REQUEST_TIME;
+    }
+    Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
+}
+
+fn find_seats(
+    draft: &Draft,
+    unplaced: UnplacedFile,
+) -> Result<Vec<(Window, Placement)>, Rejection> {
+    let trial = Trial {
+        schedule: draft.state.schedule.clone(),
+        slot: draft.current.clock.slot_duration,
+    };
+    trial
+        .clone()
+        .seat(&unplaced)
+        .ok_or_else(|| Rejection::no_room(&trial, &[unplaced]))
+}
+
+/// The upload's name is random. Receivers ignore an FDT whose instance id they have just had, and 0 is that of the empty one.
+fn new_object(draft: &Draft, upload: u64) -> u64 {
+    let mut object = upload % (limits::JSON_INTEGER / 2);
+    while fdt_instance(object) == 0 || draft.state.fdt_instances.contains(&fdt_instance(object)) {
+        object += 1;
+    }
+    object
+}
+
+fn take_off_air(draft: &mut Draft, file: &File, effect: Slot) {
+    for id in file.pages() {
+        if let Some(strand) = draft.state.page(id).cloned() {
+            draft.retire(strand, effect);
+        }
+    }
+    // A version that is never due is over at once.
+    let end_us = if file.first_slot < effect {
+        draft.current.clock.start_us(effect)
+    } else {
+        draft.current.clock.now_us()
+    };
+    let until_us = end_us + OLD_BYTES_US;
+    draft
+        .changes
+        .uploads
+        .kept_until_us
+        .push((file.upload, Some(until_us)));
+}
+
+fn put_on_air(draft: &mut Draft, file: &Arc<File>, seats: &[(Window, Placement)]) {
+    let last_before = draft.state.last_page;
+    let milestones = Milestones {
+        file: Some(file.clone()),
+        ..Milestones::NONE
+    };
+    for (id, (window, placement)) in file.pages().zip(seats) {
+        draft
+            .state
+            .schedule
+            .restore(id, *window, placement)
+            .expect("the leaf was found open");
+        let strand = Page {
+            id,
+            name: Name::from(&file.path),
+            window: *window,
+            leaf: placement.leaf(),
+            first_slot: placement.leaf().first_from(file.first_slot),
+            life: milestones.clone().into(),
+            metadata: None,
+            content_version: 0,
+        };
+        draft.add(strand, placement);
+    }
+    draft.added_after(last_before);
 }

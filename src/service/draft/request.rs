@@ -1,59 +1,14 @@
-//! What the writer is asked, and what it answers.
+//! The arguments of the requests that the writer decides.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::file::{Coding, File, FilePath, Packed, Risk, Sums, Traits};
-use crate::page::{Content, NewPage, Page};
-use crate::schedule::{ChannelId, Order, PageId, Slot, Window};
+use crate::page::{NewPage, Page};
+use crate::schedule::{Order, PageId, Window};
 use crate::service::rejection::Rejection;
-use crate::store::{Forgotten, Piece};
+use crate::store::Piece;
 use crate::units::Loss;
-
-/// A request for more pages is decided in the background, and commits alone.
-const SMALL_LIST: usize = 32;
-
-pub enum Request {
-    Register(List),
-    Apply(List, Applying),
-    Compact,
-    Retire(PageId),
-    PutContent(PageId, Content, Condition),
-    /// Stores bytes that no file has yet.
-    Upload(Chunk),
-    Publish(Box<Publication>),
-    RemoveFile(FilePath, FileCondition),
-    /// Deletes some of the bytes of each upload, unless a file has them.
-    Sweep(Vec<u64>),
-    /// Deletes retired pages, each given with its end, unless another server has deleted any since `before`.
-    Forget {
-        pages: Vec<(PageId, Slot)>,
-        before: Forgotten,
-    },
-}
-
-impl Request {
-    pub fn is_long(&self) -> bool {
-        match self {
-            Self::Apply(_, applying) if applying.prune || !applying.prefix.is_empty() => true,
-            Self::Register(list) | Self::Apply(list, _) => {
-                list.pages.len() > SMALL_LIST || list.order != Order::Given
-            }
-            Self::Compact | Self::Publish(_) => true,
-            Self::Retire(_)
-            | Self::PutContent(..)
-            | Self::Upload(_)
-            | Self::RemoveFile(..)
-            | Self::Sweep(_)
-            | Self::Forget { .. } => false,
-        }
-    }
-
-    /// Whether it can store so much that the disk's room is worth asking for.
-    pub fn is_bulky(&self) -> bool {
-        self.is_long() || matches!(self, Self::Upload(_))
-    }
-}
 
 /// Says whether a change may go ahead, given the content's version (0 for none).
 pub type Condition = Box<dyn Fn(u64) -> bool + Send>;
@@ -128,46 +83,4 @@ pub struct Applying {
     /// Retire the pages that are not listed, among those whose names start with `prefix`.
     pub prune: bool,
     pub prefix: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action {
-    Added,
-    Replaced {
-        /// The old page's channel, if the successor is on another.
-        moved_from: Option<ChannelId>,
-    },
-    Updated,
-    Retired,
-}
-
-#[derive(Debug, Default)]
-pub struct Done {
-    /// Those that a request named or, for a list that was applied and for compaction, changed; as they are now.
-    pub pages: Vec<Page>,
-    /// How many pages, or first contents, are new.
-    pub created: usize,
-    pub revision: u64,
-    /// For a list that was applied: what happened to each of `pages`.
-    pub actions: Vec<Action>,
-    /// Listed pages that needed no change, and how many of them are off the air because their time is over.
-    pub unchanged: usize,
-    pub expired: usize,
-    /// Pages that stay on air and are not listed.
-    pub unlisted: u64,
-    /// The channels in use once every handover is over, without the change and with it.
-    pub channels_before: u32,
-    pub channels_after: u32,
-    /// For compaction: when the last old page has ended.
-    pub done_slot: Option<Slot>,
-}
-
-impl Done {
-    pub fn of(pages: Vec<Page>, created: usize) -> Self {
-        Self {
-            pages,
-            created,
-            ..Self::default()
-        }
-    }
 }

@@ -1,21 +1,21 @@
-//! The bytes of files on their way in and out, a few pieces at a time.
+//! Storing the bytes of a file as they arrive, a few pieces at a time.
 
 use std::io::Write;
 use std::mem;
-use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::Md5;
 use sha2::{Digest, Sha256};
 
 use super::background::background;
-use super::draft::{Chunk, Done, FileCondition, NewFile, Publication, Request};
+use super::draft::{self, Chunk, FileChange, NewFile, Publication};
 use super::handle::Service;
-use super::journal;
+use super::queue::{Committed, Weight};
 use super::rejection::Rejection;
-use crate::file::fit::{Trial, UnplacedFile};
+use super::{journal, lists};
+use crate::file::fit::UnplacedFile;
 use crate::file::gzip::{self, Packer};
-use crate::file::{Coding, FIRST_PACKED_PIECE, File, FilePath, PIECE_BYTES, Packed, Sums};
+use crate::file::{Coding, FIRST_PACKED_PIECE, PIECE_BYTES, Packed, Sums};
 use crate::page::{Name, NewPage};
 use crate::store::Piece;
 use crate::text::hex;
@@ -93,6 +93,63 @@ impl Packing {
 }
 
 impl Upload {
+    /// Refuses at once what can be refused without the bytes, whose `size` may be known.
+    pub async fn start(
+        service: &Service,
+        asked: &NewFile,
+        size: Option<u64>,
+    ) -> Result<Self, Rejection> {
+        service.readiness()?;
+        lists::check_encoding(
+            &*service.store,
+            &[NewPage::new(Name::from(&asked.path), asked.window)],
+        )
+        .await?;
+        let old = service.file(&asked.path).ok();
+        if !(asked.condition)(old.as_deref()) {
+            return Err(Rejection::StaleFile);
+        }
+        if size.is_none_or(|size| size > PIECE_BYTES as u64) {
+            drop(service.sweeping.read().await);
+            if service
+                .store
+                .room()
+                .await?
+                .is_some_and(|room| size > Some(room))
+            {
+                return Err(Rejection::DiskFull);
+            }
+        }
+        if let Some(size) = size.filter(|_| !asked.traits.wants_gzip) {
+            let (trial, part_size, window, loss) =
+                (service.trial(), service.part_size, asked.window, asked.loss);
+            let (path, risk) = (asked.path.clone(), asked.risk);
+            let fit = move || {
+                let unplaced_files = [UnplacedFile {
+                    coding: Coding::new(&path, size, part_size, loss, risk),
+                    window,
+                    old,
+                }];
+                if trial.clone().seat_all(&unplaced_files) {
+                    Ok(())
+                } else {
+                    Err(Rejection::no_room(&trial, &unplaced_files))
+                }
+            };
+            background(fit).await?;
+        }
+        Ok(Self {
+            service: service.clone(),
+            id: journal::random_name(),
+            size: 0,
+            sha256: Sha256::new(),
+            md5: Md5::new(),
+            pieces: Vec::new(),
+            last_stored_us: None,
+            packing: asked.traits.wants_gzip.then(Packing::new),
+        })
+    }
+
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), Rejection> {
         self.sha256.update(bytes);
         self.md5.update(bytes);
@@ -173,14 +230,17 @@ impl Upload {
         mem::take(&mut self.pieces)
     }
 
-    async fn store(&mut self, pieces: Vec<Piece>) -> Result<Done, Rejection> {
+    async fn store(&mut self, pieces: Vec<Piece>) -> Result<(), Rejection> {
         let now_us = self.service.current.clock.now_us();
         let chunk = Chunk {
             upload: self.id,
             pieces,
             last_stored_us: self.last_stored_us.replace(now_us),
         };
-        self.service.submit(Request::Upload(chunk)).await
+        let stored = self
+            .service
+            .submit(Weight::Bulky, |draft| draft::store_chunk(draft, chunk));
+        stored.await.map(drop)
     }
 
     pub fn sums(&self) -> Sums {
@@ -190,8 +250,8 @@ impl Upload {
         }
     }
 
-    /// Commits the last bytes, the record and the strands together. The answer's pages are the strands.
-    pub async fn publish(mut self, asked: NewFile) -> Result<Done, Rejection> {
+    /// Commits the last bytes, the record and the strands together.
+    pub async fn finish(mut self, asked: NewFile) -> Result<Committed<FileChange>, Rejection> {
         self.pack(true).await?;
         self.packing.take_if(|packing| packing.size >= self.size);
         let size = self
@@ -214,8 +274,9 @@ impl Upload {
                 last_stored_us: self.last_stored_us,
             },
         };
-        let request = Request::Publish(Box::new(publication));
-        self.service.submit(request).await
+        self.service
+            .submit(Weight::Heavy, |draft| draft::put_file(draft, publication))
+            .await
     }
 }
 
@@ -224,103 +285,5 @@ impl Drop for Upload {
         if self.last_stored_us.is_some() {
             self.service.finished_uploads.lock().insert(self.id);
         }
-    }
-}
-
-impl Service {
-    /// Refuses at once what can be refused without the bytes, whose `size` may be known.
-    pub async fn start_upload(
-        &self,
-        asked: &NewFile,
-        size: Option<u64>,
-    ) -> Result<Upload, Rejection> {
-        self.readiness()?;
-        self.check_encoding(&[NewPage::new(Name::from(&asked.path), asked.window)])
-            .await?;
-        let old = self.file(&asked.path).ok();
-        if !(asked.condition)(old.as_deref()) {
-            return Err(Rejection::StaleFile);
-        }
-        if size.is_none_or(|size| size > PIECE_BYTES as u64) {
-            drop(self.sweeping.read().await);
-            if self
-                .store
-                .room()
-                .await?
-                .is_some_and(|room| size > Some(room))
-            {
-                return Err(Rejection::DiskFull);
-            }
-        }
-        if let Some(size) = size.filter(|_| !asked.traits.wants_gzip) {
-            let (trial, part_size, window, loss) =
-                (self.trial(), self.part_size, asked.window, asked.loss);
-            let (path, risk) = (asked.path.clone(), asked.risk);
-            let fit = move || {
-                let unplaced_files = [UnplacedFile {
-                    coding: Coding::new(&path, size, part_size, loss, risk),
-                    window,
-                    old,
-                }];
-                if trial.clone().seat_all(&unplaced_files) {
-                    Ok(())
-                } else {
-                    Err(Rejection::no_room(&trial, &unplaced_files))
-                }
-            };
-            background(fit).await?;
-        }
-        Ok(Upload {
-            service: self.clone(),
-            id: journal::random_name(),
-            size: 0,
-            sha256: Sha256::new(),
-            md5: Md5::new(),
-            pieces: Vec::new(),
-            last_stored_us: None,
-            packing: asked.traits.wants_gzip.then(Packing::new),
-        })
-    }
-
-    /// The schedule as it is, to try files on.
-    pub fn trial(&self) -> Trial {
-        Trial {
-            schedule: self.current.view().state.schedule.clone(),
-            slot: self.current.clock.slot_duration,
-        }
-    }
-
-    /// The version that is on air.
-    pub fn file(&self, path: &FilePath) -> Result<Arc<File>, Rejection> {
-        let file = self.current.view().state.files.get(path).cloned();
-        file.ok_or_else(|| Rejection::UnknownFile(path.clone()))
-    }
-
-    pub async fn piece(&self, file: &File, number: u32) -> Result<Vec<u8>, Rejection> {
-        self.store
-            .piece(file.upload, number)
-            .await?
-            .ok_or(Rejection::VersionGone)
-    }
-
-    /// Removing a file again gives the same answer.
-    pub async fn remove_file(
-        &self,
-        path: FilePath,
-        condition: FileCondition,
-    ) -> Result<Done, Rejection> {
-        let path = match self.submit(Request::RemoveFile(path, condition)).await {
-            Err(Rejection::UnknownFile(path)) => path,
-            outcome => return outcome,
-        };
-        let first_page = self.store.last_file(path.as_str()).await?;
-        let view = self.current.view();
-        let strand = self
-            .page(&view, first_page.ok_or(Rejection::UnknownFile(path))?)
-            .await?;
-        Ok(Done {
-            revision: view.state.revision,
-            ..Done::of(vec![strand], 0)
-        })
     }
 }

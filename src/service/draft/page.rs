@@ -1,0 +1,51 @@
+//! Changes to single pages, by id.
+
+use std::time::Duration;
+
+use super::edits::Draft;
+use super::request::Condition;
+use crate::page::{Content, Page};
+use crate::schedule::{PageId, Slot};
+use crate::service::rejection::Rejection;
+use crate::store::Forgotten;
+
+/// Takes a page off the air from the first slot that is not final. Returns the page with its end.
+pub fn retire(draft: &mut Draft, id: PageId) -> Result<Page, Rejection> {
+    draft.live_page(id)?;
+    let effect = draft.take_effect(Duration::ZERO);
+    // The page's own end may have come by the effect slot.
+    let page = draft.live_page(id)?;
+    draft.state.revision += 1;
+    Ok(draft.retire(page, effect))
+}
+
+/// Gives a page its next content, if the condition accepts the current version.
+pub fn put_content(
+    draft: &mut Draft,
+    id: PageId,
+    content: &Content,
+    condition: &Condition,
+) -> Result<Page, Rejection> {
+    let mut page = draft.live_page(id)?;
+    if !condition(page.content_version) {
+        return Err(Rejection::Stale(page.content_version));
+    }
+    draft.state.revision += 1;
+    draft.set_content(&mut page, content);
+    draft.update(page.clone());
+    Ok(page)
+}
+
+/// Deletes the records of retired pages, each given with its end. Does nothing if another server has
+/// deleted any since the count was `before`, because these may be among them.
+pub fn forget(draft: &mut Draft, pages: Vec<(PageId, Slot)>, before: Forgotten) {
+    if draft.state.forgotten != before {
+        return;
+    }
+    draft.state.revision += 1;
+    for (id, end) in pages {
+        draft.state.forgotten.pages += 1;
+        draft.state.forgotten.slot = draft.state.forgotten.slot.max(end);
+        draft.changes.forgotten.push(id);
+    }
+}
