@@ -48,7 +48,7 @@ pub struct ChangesQuery {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct ChangeList {
     /// Apply them in order: each takes the place of what you have under its id.
-    pub changes: Vec<Change>,
+    pub changes: Vec<PageChange>,
     /// If it is set, there is more: ask again with it.
     pub next_cursor: Option<String>,
     /// The revision that your copy now has. Null until the last part.
@@ -98,7 +98,8 @@ impl ChangeList {
 
 /// A page as it is now. It has the slots from `first_slot`, and before `end_slot`, that equal `offset` modulo `period`.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Change {
+#[schema(as = Change)]
+pub struct PageChange {
     pub id: u64,
     #[schema(value_type = String)]
     pub name: CompactString,

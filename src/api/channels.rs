@@ -48,7 +48,8 @@ pub struct ActivityList {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Entry {
+#[schema(as = Entry)]
+pub struct ScheduleEntry {
     pub id: u64,
     #[schema(value_type = String)]
     pub name: CompactString,
@@ -65,7 +66,7 @@ pub struct Entry {
     pub file: Option<u64>,
 }
 
-impl From<&Page> for Entry {
+impl From<&Page> for ScheduleEntry {
     fn from(page: &Page) -> Self {
         Self {
             id: page.id.0,
@@ -97,6 +98,6 @@ pub struct ScheduleBody {
     /// The first slot for which `cycle` no longer holds, because a page starts or ends. Null if it
     /// holds until the next change.
     pub cycle_until: Option<u64>,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<ScheduleEntry>,
     pub next_cursor: Option<String>,
 }

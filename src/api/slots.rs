@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::channels::Entry;
+use super::channels::ScheduleEntry;
 use super::files::FilePart;
 use crate::page::Page;
 
@@ -75,7 +75,7 @@ pub struct SlotList {
     pub final_through: u64,
     pub slots: Vec<SlotBody>,
     /// The pages in those slots.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<ScheduleEntry>,
     /// The `ETag` of the channel's schedule, which tells when to fetch that again.
     pub schedule_etag: String,
 }

@@ -8,8 +8,8 @@ use super::input::{self, BadInput};
 use super::{terminal, wording};
 use crate::file::Globs;
 use crate::page_file::Choices;
+use crate::publish::reporter::Reporter;
 use crate::publish::rules::{Rules, Source};
-use crate::publish::voice::Voice;
 use crate::units::{Loss, Micros};
 
 #[derive(Args)]
@@ -122,7 +122,7 @@ impl FileRules {
     }
 }
 
-pub fn voice() -> Voice {
+pub fn reporter() -> Reporter {
     let warn = |text: String| terminal::warn(wording::for_the_command_line(&text));
-    Voice::new(warn, terminal::note, terminal::transfer)
+    Reporter::new(warn, terminal::note, terminal::transfer)
 }

@@ -41,7 +41,7 @@ const PLAIN: [(&str, Algorithm); 8] = [
 const STEP_PAGES: usize = 16_384;
 const ABANDONED: &str = "the plan was abandoned";
 
-pub struct Outcome {
+pub struct AlgorithmResult {
     pub channels: u32,
     pub bound: Option<u64>,
     pub assignment: Assignment,
@@ -95,7 +95,7 @@ impl Algorithm {
         &self,
         windows: &[Window],
         abandoned: &impl Fn() -> bool,
-    ) -> Result<Outcome, String> {
+    ) -> Result<AlgorithmResult, String> {
         let (policy, order) = match self {
             Self::Online(policy) => (policy.clone(), Order::Given),
             Self::Offline => (Policy::Tight, Order::Best),
@@ -107,7 +107,7 @@ impl Algorithm {
             Self::Packing(rule) => {
                 let mut packer = Packer::new(*rule);
                 let bins = packer.pack_all(windows, abandoned).ok_or(ABANDONED)?;
-                return Ok(Outcome {
+                return Ok(AlgorithmResult {
                     channels: packer.bins(),
                     bound: Some(packer.bound()),
                     assignment: Assignment::Bins(bins),
@@ -137,7 +137,7 @@ impl Algorithm {
                 }
             }
         }
-        Ok(Outcome {
+        Ok(AlgorithmResult {
             channels: schedule.channels(),
             bound: schedule.channel_bound(),
             assignment: Assignment::Leaves(leaves),

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 
 use super::film::Film;
-use super::outcome::{Action, Wanted};
+use super::report::{Action, Wanted};
+use super::reporter::Reporter;
 use super::rules::{Rules, Source};
-use super::voice::Voice;
 use crate::api::files::{FileBody, GetFileQuery};
 use crate::bad_input::bad_file;
 use crate::client::Client;
@@ -22,14 +22,14 @@ pub async fn check(
     rules: &Rules,
     wanted: &[Wanted],
     removed: &[FileBody],
-    voice: &mut Voice,
+    reporter: &mut Reporter,
 ) -> Result<()> {
     let Source::Film { playlist, .. } = &rules.source else {
         return Ok(());
     };
     let film = Film::read(playlist, &rules.prefix)?;
     if let Some(warning) = film.warning {
-        voice.warn(warning);
+        reporter.warn(warning);
     }
     let updated: HashMap<_, _> = wanted
         .iter()

@@ -11,8 +11,8 @@ use tokio::sync::mpsc::UnboundedSender;
 use walkdir::WalkDir;
 
 use super::local::{Identity, Stamp};
+use super::reporter::Reporter;
 use super::round::{RETRY, Watch, now};
-use super::voice::Voice;
 
 /// Call `renew` after each round, and `handle_event` with each event that the sender gets.
 pub struct Notifier {
@@ -35,7 +35,7 @@ impl Notifier {
     /// that cannot be watched is reported, and tried again by the next call.
     ///
     /// Editors save a file by replacing it, so a single file is watched through its folder.
-    pub fn renew(&mut self, watch: &mut Watch, voice: &mut Voice) -> bool {
+    pub fn renew(&mut self, watch: &mut Watch, reporter: &mut Reporter) -> bool {
         let parents = watch.named.iter().filter_map(|file| file.parent());
         let mut wanted = BTreeMap::new();
         for folder in watch.folders.iter().map(PathBuf::as_path).chain(parents) {
@@ -69,7 +69,7 @@ impl Notifier {
             }
         }
         if let Some(fault) = first_fault {
-            voice.warn(format!(
+            reporter.warn(format!(
                 "{fault}. Changes can take 30 s or more to go out until a later try succeeds"
             ));
         }
@@ -198,8 +198,8 @@ mod tests {
         std::fs::create_dir(folder.path().join("unreadable")).unwrap();
         let (mut watch, mut notifier) = (Watch::default(), notifier());
         watch.named.insert(folder.path().join("list.csv"));
-        assert!(notifier.renew(&mut watch, &mut Voice::silent()));
-        assert!(!notifier.renew(&mut watch, &mut Voice::silent()));
+        assert!(notifier.renew(&mut watch, &mut Reporter::silent()));
+        assert!(!notifier.renew(&mut watch, &mut Reporter::silent()));
         assert!(notifier.watched.keys().eq([folder.path()]));
         for (name, matters) in [
             ("list.csv", true),

@@ -6,7 +6,7 @@ use anyhow::{Context, Error, Result};
 use jiff::Timestamp;
 
 use super::local::LocalFile;
-use super::outcome::{Server, Wanted};
+use super::report::{Server, Wanted};
 use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
 use crate::api::status::Status;
 use crate::bad_input::bad_file;

@@ -10,10 +10,10 @@ use jiff::Timestamp;
 use super::film_check;
 use super::gate::{Gate, QUIET, Verdict};
 use super::local::{LocalFile, Stamp};
-use super::outcome::{Action, Change, Outcome, Server, Sums, Wanted};
+use super::report::{Action, FileAction, RoundReport, Server, Sums, Wanted};
+use super::reporter::Reporter;
 use super::requests::{self, is_blocked_upload, is_refusal};
 use super::rules::{Found, Rules};
-use super::voice::Voice;
 use super::writers::{Writer, Writers};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
@@ -34,7 +34,7 @@ pub fn now() -> Duration {
 pub struct Publisher {
     pub rules: Rules,
     pub client: Client,
-    pub voice: Voice,
+    pub reporter: Reporter,
     pub prunes: bool,
     pub is_dry_run: bool,
     /// A watch holds back what may be half written, and goes on past one file's fault.
@@ -63,7 +63,7 @@ impl Watch {
 }
 
 impl Publisher {
-    pub async fn round(&mut self) -> Result<Outcome> {
+    pub async fn round(&mut self) -> Result<RoundReport> {
         let status = self.client.status().await?;
         let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
         let server = Server { status, slot };
@@ -77,7 +77,7 @@ impl Publisher {
             .collect();
 
         let (mut wanted, mut held) = (Vec::new(), 0);
-        let reading = (self.voice.transfer)(local.iter().map(|file| file.stamp.size).sum())
+        let reading = (self.reporter.transfer)(local.iter().map(|file| file.stamp.size).sum())
             .with_message("comparing");
         for file in local {
             let old = others.remove(file.path.as_str());
@@ -105,7 +105,7 @@ impl Publisher {
             &self.rules,
             &wanted,
             &removed,
-            &mut self.voice,
+            &mut self.reporter,
         )
         .await?;
 
@@ -130,10 +130,10 @@ impl Publisher {
             plan => plan?,
         };
         let changes = self.send(&wanted, &plan, removed).await?;
-        self.voice.end_round();
+        self.reporter.end_round();
         self.watch.gate.end_round(now());
         self.watch.has_published = true;
-        Ok(Outcome {
+        Ok(RoundReport {
             changes,
             unchanged: wanted.iter().filter(|file| file.action.is_none()).count(),
             unlisted,
@@ -153,7 +153,7 @@ impl Publisher {
             faults,
             folders,
             named,
-        } = self.rules.find(slot, &mut self.voice)?;
+        } = self.rules.find(slot, &mut self.reporter)?;
         let mut unread = HashSet::new();
         for (path, fault) in faults {
             if files.is_empty() && !self.watch.has_published {
@@ -170,7 +170,7 @@ impl Publisher {
                 "there are no files to publish, so nothing was changed".into()
             ));
         }
-        self.rules.warn(&files, slot, &mut self.voice);
+        self.rules.warn(&files, slot, &mut self.reporter);
         Ok((files, unread))
     }
 
@@ -187,7 +187,7 @@ impl Publisher {
             return Err(fault);
         }
         self.watch.again_in(RETRY);
-        self.voice.warn(format!(
+        self.reporter.warn(format!(
             "{fault:#}. It stays as it is on air, and the other files go on"
         ));
         Ok(())
@@ -203,7 +203,7 @@ impl Publisher {
         let hold = server.time_to_complete(old);
         if !hold.is_zero() {
             watch.again_in(hold);
-            self.voice.note(format!("removal {path}"), || {
+            self.reporter.note(format!("removal {path}"), || {
                 format!(
                     "the removal of {path} is held until {:.0}, so that receivers can finish it; publish --prune without --watch removes it at once",
                     time_after(hold)
@@ -245,7 +245,7 @@ impl Publisher {
             }
             Verdict::AsItStands { .. } | Verdict::BeingWritten => {
                 watch.again_in(POLL);
-                self.voice.note(format!("open {path}"), || {
+                self.reporter.note(format!("open {path}"), || {
                     let cure = match writers.of(&file.stamp) {
                         Writer::Unknown => "; no writer can be seen, so it goes out once it is closed, or after 30 s with no change",
                         _ => "",
@@ -277,13 +277,13 @@ impl Publisher {
                         "the change of {path} is held until {until:.0}, so that receivers can finish the version before"
                     )
                 };
-                self.voice.note(format!("held {path}"), text);
+                self.reporter.note(format!("held {path}"), text);
                 return Ok(None);
             }
         }
         if verdict != Verdict::Go {
             watch.gate.has_gone(&file.real);
-            self.voice.note(format!("stands {path}"), || {
+            self.reporter.note(format!("stands {path}"), || {
                 format!("{path} keeps changing, and goes out as it stands")
             });
         }
@@ -370,14 +370,14 @@ impl Publisher {
         wanted: &[Wanted],
         plan: &FilePlan,
         removed: Vec<FileBody>,
-    ) -> Result<Vec<Change>> {
+    ) -> Result<Vec<FileAction>> {
         let mut changes = Vec::new();
         for old in removed {
             let file = match self.is_dry_run {
                 true => None,
                 false => Some(self.client.remove_file(&old.path).await?),
             };
-            changes.push(Change {
+            changes.push(FileAction {
                 path: old.path,
                 action: Action::Removed,
                 size: old.size,
@@ -389,7 +389,7 @@ impl Publisher {
         let due: Vec<_> = in_order
             .filter_map(|file| Some((file, file.action?)))
             .collect();
-        let bar = (self.voice.transfer)(due.iter().map(|(file, _)| file.local.stamp.size).sum());
+        let bar = (self.reporter.transfer)(due.iter().map(|(file, _)| file.local.stamp.size).sum());
         let mut blocked = None;
         for (wanted, action) in due {
             let local = &wanted.local;
@@ -413,7 +413,7 @@ impl Publisher {
                 // A single round ends with the last such fault, and warns of the earlier ones.
                 Err(fault) if is_blocked_upload(&fault) => {
                     if let Some((path, fault)) = blocked.replace((path, fault)) {
-                        self.voice
+                        self.reporter
                             .warn(format!("{path} was not published: {fault:#}"));
                     }
                     continue;
@@ -425,7 +425,7 @@ impl Publisher {
                     )));
                 }
             };
-            changes.push(Change {
+            changes.push(FileAction {
                 path,
                 action,
                 size: local.stamp.size,

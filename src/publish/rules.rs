@@ -8,7 +8,7 @@ use walkdir::WalkDir;
 
 use super::film::Film;
 use super::local::{LocalFile, real};
-use super::voice::Voice;
+use super::reporter::Reporter;
 use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::file::Globs;
 use crate::limits;
@@ -85,7 +85,7 @@ struct Search<'a> {
 }
 
 impl Rules {
-    pub fn find(&self, slot: SlotDuration, voice: &mut Voice) -> Result<Found> {
+    pub fn find(&self, slot: SlotDuration, reporter: &mut Reporter) -> Result<Found> {
         let window = |text: &str| slot.window(text, Unit::Slots).map_err(BadInput);
         let mut search = Search {
             rules: self,
@@ -112,11 +112,11 @@ impl Rules {
             } => {
                 let rows = read(path, &list_options(choices, slot))?;
                 let summary = format!("{}: {}", path.display(), rows.reading.summary);
-                voice.note("the list".into(), || summary);
+                reporter.note("the list".into(), || summary);
                 rows.reading
                     .warning
                     .iter()
-                    .for_each(|warning| voice.warn(warning.clone()));
+                    .for_each(|warning| reporter.warn(warning.clone()));
                 search.take_list(path, &rows);
             }
         }
@@ -155,13 +155,13 @@ impl Rules {
     }
 
     /// Of what is allowed, and is seldom meant.
-    pub fn warn(&self, files: &[LocalFile], slot: SlotDuration, voice: &mut Voice) {
+    pub fn warn(&self, files: &[LocalFile], slot: SlotDuration, reporter: &mut Reporter) {
         let prefix = &self.prefix;
         if let Some(file) = files
             .first()
             .filter(|_| prefix.ends_with(char::is_alphanumeric))
         {
-            voice.warn(format!(
+            reporter.warn(format!(
                 "--prefix {prefix} gives paths such as {}; for a folder, write --prefix {prefix}/",
                 file.path
             ));
@@ -169,12 +169,12 @@ impl Rules {
         if let (Source::Paths { .. }, [file]) = (&self.source, files)
             && file.path.as_str().ends_with(".m3u8")
         {
-            voice.warn("--window takes the playlist alone; for the whole film, give --start-within in its place".into());
+            reporter.warn("--window takes the playlist alone; for the whole film, give --start-within in its place".into());
         }
         for text in self.typed_windows() {
             if let Ok(slots) = text.trim().parse::<u32>() {
                 let seconds = slot.times(slots.into()).0 as f64 / 1e6;
-                voice.warn(format!("a window of {slots} counts slots, and is {seconds:.3} s here; for seconds, write {slots}s"));
+                reporter.warn(format!("a window of {slots} counts slots, and is {seconds:.3} s here; for seconds, write {slots}s"));
             }
         }
         for file in files {
@@ -184,7 +184,7 @@ impl Rules {
                 .split('/')
                 .find(is_private)
             {
-                voice.warn(format!("{name} is among what goes on air, for anyone to read; leave it out with --exclude {name}"));
+                reporter.warn(format!("{name} is among what goes on air, for anyone to read; leave it out with --exclude {name}"));
             }
         }
     }

@@ -8,9 +8,9 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::gate::QUIET;
 use super::notifier::Notifier;
-use super::outcome::Outcome;
+use super::report::RoundReport;
+use super::reporter::Reporter;
 use super::round::{Publisher, now};
-use super::voice::Voice;
 use crate::client;
 use crate::units::SlotDuration;
 
@@ -23,7 +23,7 @@ const SPARE_TIME: u32 = 4;
 /// Ends only on an error of the first round. `tell` gets that round, and each that changes something.
 pub async fn run(
     mut publisher: Publisher,
-    mut tell: impl FnMut(&Outcome) -> Result<()>,
+    mut tell: impl FnMut(&RoundReport) -> Result<()>,
 ) -> Result<()> {
     let (sender, mut events) = mpsc::unbounded_channel();
     let mut notifier = Notifier::new(sender);
@@ -31,10 +31,10 @@ pub async fn run(
     // The server may not be up yet, and what is written meanwhile must not go unnoticed. The first round reports any fault.
     if let Ok(found) = publisher.rules.find(
         SlotDuration::from_micros(1_000).map_err(Error::msg)?,
-        &mut Voice::silent(),
+        &mut Reporter::silent(),
     ) {
         (publisher.watch.folders, publisher.watch.named) = (found.folders, found.named);
-        notifier.renew(&mut publisher.watch, &mut publisher.voice);
+        notifier.renew(&mut publisher.watch, &mut publisher.reporter);
     }
     loop {
         let started = Instant::now();
@@ -57,7 +57,7 @@ pub async fn run(
             }
             Err(error) => {
                 publisher
-                    .voice
+                    .reporter
                     .warn(format!("trying again, after this: {error:#}"));
                 sleep(RETRY).await;
                 publisher.watch.again_at = Some(now());
@@ -65,7 +65,7 @@ pub async fn run(
         }
         let watch = &mut publisher.watch;
         // What happened in a folder before it was watched shows in the next round.
-        if notifier.renew(watch, &mut publisher.voice) {
+        if notifier.renew(watch, &mut publisher.reporter) {
             watch.again_in(QUIET);
         }
         let wanted = watch

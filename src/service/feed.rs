@@ -106,12 +106,12 @@ pub struct Selection<'a> {
 }
 
 pub struct Part {
-    pub changes: Vec<Change>,
+    pub changes: Vec<FeedItem>,
     /// Where to go on, unless the copy is now whole.
     pub rest: Option<Position>,
 }
 
-pub struct Change {
+pub struct FeedItem {
     pub page: Page,
     /// It can be of a later version than the page names.
     pub content: Option<Content>,
@@ -129,7 +129,7 @@ enum Lack {
     Upload(u64),
 }
 
-impl Change {
+impl FeedItem {
     fn new(page: &Page, lacks: Lack, before: Position) -> Self {
         Self {
             page: page.clone(),
@@ -198,13 +198,13 @@ impl Feed<'_> {
             let changes = &mut part.changes[some[0]..=some[some.len() - 1]];
             self.add_contents(changes).await?;
             self.add_files(changes).await?;
-            bytes += changes.iter().map(Change::bytes).sum::<usize>();
+            bytes += changes.iter().map(FeedItem::bytes).sum::<usize>();
         }
         Ok(part)
     }
 
-    async fn add_contents(&self, changes: &mut [Change]) -> Result<(), Rejection> {
-        let is_lacking = |change: &Change| change.lacks == Lack::Content;
+    async fn add_contents(&self, changes: &mut [FeedItem]) -> Result<(), Rejection> {
+        let is_lacking = |change: &FeedItem| change.lacks == Lack::Content;
         let lacking = changes.iter().filter(|change| is_lacking(change));
         let ids: Vec<_> = lacking.map(|change| change.page.id).collect();
         let mut contents: HashMap<_, _> = self.0.store.contents(&ids).await?.into_iter().collect();
@@ -224,8 +224,8 @@ impl Feed<'_> {
     }
 
     /// A version that has been swept away comes without its bytes.
-    async fn add_files(&self, changes: &mut [Change]) -> Result<(), Rejection> {
-        let upload = |change: &Change| match change.lacks {
+    async fn add_files(&self, changes: &mut [FeedItem]) -> Result<(), Rejection> {
+        let upload = |change: &FeedItem| match change.lacks {
             Lack::Upload(upload) => Some(upload),
             _ => None,
         };
@@ -249,7 +249,7 @@ impl Selection<'_> {
     }
 
     /// What a page that is new to the copy must come with. `last` is the change before it.
-    fn new_page_lack(&self, view: &View, page: &Page, last: Option<&Change>) -> Lack {
+    fn new_page_lack(&self, view: &View, page: &Page, last: Option<&FeedItem>) -> Lack {
         let Some(file) = &page.life.file else {
             // The pages of one name count their versions together.
             let predecessor = page.life.replaces.and_then(|id| view.state.page(id));
@@ -281,7 +281,7 @@ fn select(view: &View, from: Position, selection: &Selection) -> Result<Part, Re
     let mut position = Position::in_state(state, from.updates_through, from.pages_through);
     let mut changes = Vec::new();
     let mut looked_at = 0;
-    let is_full = |changes: &[Change], looked_at| {
+    let is_full = |changes: &[FeedItem], looked_at| {
         changes.len() == selection.limit || looked_at >= limits::SEARCH_PAGES
     };
 
@@ -301,7 +301,7 @@ fn select(view: &View, from: Position, selection: &Selection) -> Result<Part, Re
             if (selection.pages)(page) {
                 looked_at += weight(page);
                 let lacks = selection.content_lack(page, !state.journal.changed_content(mark));
-                changes.push(Change::new(page, lacks, position));
+                changes.push(FeedItem::new(page, lacks, position));
             }
         }
         position.updates_through = mark;
@@ -319,7 +319,7 @@ fn select(view: &View, from: Position, selection: &Selection) -> Result<Part, Re
         if (selection.pages)(page) {
             looked_at += weight(page);
             let lacks = selection.new_page_lack(view, page, changes.last());
-            changes.push(Change::new(page, lacks, position));
+            changes.push(FeedItem::new(page, lacks, position));
         }
         position.pages_through = page.id;
     }

@@ -21,7 +21,7 @@ use crate::store::Piece;
 use crate::text::hex;
 
 /// How many go into one commit. Other writes wait for no more than that.
-const PIECES_A_COMMIT: usize = 4;
+const PIECES_PER_COMMIT: usize = 4;
 /// Once gzip has saved this much, it makes the whole file smaller. The rest of the largest file
 /// grows by under 400 kB at worst, and under 500 kB of output is not yet cut into pieces.
 const SURE_SAVING_BYTES: u64 = 1 << 20;
@@ -200,7 +200,7 @@ impl Upload {
             };
             let is_last = is_last && number + 1 == count;
             packing = background(move || packing.pack(upload, &bytes, is_last)).await;
-            if packing.pieces.len() >= PIECES_A_COMMIT {
+            if packing.pieces.len() >= PIECES_PER_COMMIT {
                 self.store(mem::take(&mut packing.pieces)).await?;
             }
         }
@@ -209,7 +209,7 @@ impl Upload {
 
     async fn start_piece(&mut self) -> Result<(), Rejection> {
         self.pack(false).await?;
-        if self.pieces.len() == PIECES_A_COMMIT {
+        if self.pieces.len() == PIECES_PER_COMMIT {
             let pieces = self.take_pieces();
             self.store(pieces).await?;
         }

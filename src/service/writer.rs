@@ -101,7 +101,7 @@ impl Writer {
                         Some(request) => request,
                         None => break,
                     },
-                    () = store.hint() => {
+                    () = store.wait_for_remote_commit() => {
                         self.upkeep().await;
                         continue;
                     }

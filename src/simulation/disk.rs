@@ -345,7 +345,7 @@ impl Store for Handle {
         Ok(self.head().await?.revision)
     }
 
-    async fn hint(&self) {
+    async fn wait_for_remote_commit(&self) {
         std::future::pending().await
     }
 

@@ -19,7 +19,7 @@ pub trait Dialect: Rows {
     /// In order, from version 1. A released one is never edited: its checksum is in every database.
     const MIGRATIONS: &[&str];
     /// How many statements that take values can be sent together.
-    const STATEMENTS_A_TRIP: usize;
+    const STATEMENTS_PER_TRIP: usize;
     /// Starts a transaction that waits for any other writer.
     const BEGIN_WRITE: &str;
     /// Starts a transaction whose statements all see one snapshot.
@@ -118,7 +118,7 @@ pub trait Statements: Dialect {
     ) -> Result<Option<(String, Self::Arguments)>> {
         let mut sql = String::new();
         let mut arguments = Self::Arguments::default();
-        for statement in statements.take(Self::STATEMENTS_A_TRIP) {
+        for statement in statements.take(Self::STATEMENTS_PER_TRIP) {
             let is_long = statement.is_long();
             let mut pieces = statement.text.split('?');
             arguments.reserve(statement.values.len(), 0);
@@ -186,7 +186,7 @@ where
     }
 
     async fn script(connection: &mut DB::Connection, sql: impl SqlSafeStr + Send) -> Result<()> {
-        patiently::<DB, _>(connection.execute(sqlx::raw_sql(sql)))
+        with_timeout::<DB, _>(connection.execute(sqlx::raw_sql(sql)))
             .await
             .map(drop)
     }
@@ -197,7 +197,7 @@ pub struct Fetching<'c, DB: Dialect>(BoxStream<'c, sqlx::Result<DB::Row>>);
 
 impl<DB: Dialect> Fetching<'_, DB> {
     pub async fn next(&mut self) -> Result<Option<DB::Row>> {
-        patiently::<DB, _>(self.0.try_next()).await
+        with_timeout::<DB, _>(self.0.try_next()).await
     }
 
     /// Reads up to `most` more rows.
@@ -230,7 +230,9 @@ impl<DB: Dialect> Fetching<'_, DB> {
 pub struct Untranslatable(String);
 
 /// sqlx's errors print their source and also chain it, so only the text is kept.
-pub async fn patiently<DB: Dialect, T>(call: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
+pub async fn with_timeout<DB: Dialect, T>(
+    call: impl Future<Output = sqlx::Result<T>>,
+) -> Result<T> {
     match tokio::time::timeout(DB::PATIENCE, call).await {
         Ok(Ok(answer)) => Ok(answer),
         Ok(Err(sqlx::Error::Database(error))) => match error.code().as_deref() {

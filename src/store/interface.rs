@@ -48,7 +48,7 @@ pub trait Store: Send + Sync {
     async fn clock_anchor(&self) -> Result<Option<ClockAnchor>>;
 
     /// Resolves when another server may have committed. It is a hint, and can be lost.
-    async fn hint(&self);
+    async fn wait_for_remote_commit(&self);
 
     async fn page(&self, id: PageId) -> Result<Option<Page>>;
 

@@ -13,7 +13,7 @@ use sqlx::{ConnectOptions, Connection};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
-use super::dialect::{Dialect, Options, patiently};
+use super::dialect::{Dialect, Options, with_timeout};
 
 /// A connection that has been idle this long is tested before it is used.
 const TEST_AFTER: Duration = Duration::from_millis(500);
@@ -60,7 +60,7 @@ impl<DB: Dialect> Pool<DB> {
 
     /// A connection that takes no place in the pool.
     pub async fn connect(&self) -> Result<DB::Connection> {
-        patiently::<DB, _>(self.options.connect()).await
+        with_timeout::<DB, _>(self.options.connect()).await
     }
 
     async fn idle_connection(&self) -> Option<DB::Connection> {

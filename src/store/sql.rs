@@ -281,7 +281,7 @@ impl<DB: Statements> Store for Sql<DB> {
             .pop())
     }
 
-    async fn hint(&self) {
+    async fn wait_for_remote_commit(&self) {
         self.setup.hints.notified().await;
     }
 

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::files::{FileReport, Files};
 use crate::air::flute::FlutePacket;
 use crate::air::packet::Heard;
-use crate::api::changes::Change;
+use crate::api::changes::PageChange;
 use crate::limits;
 
 #[derive(Debug, Serialize)]
@@ -67,7 +67,7 @@ struct Track {
     /// When its last packet came, extra or not.
     last_at: Option<Duration>,
     /// What the server says of the page.
-    listed: Option<Change>,
+    listed: Option<PageChange>,
 }
 
 struct Receptions {
@@ -131,7 +131,7 @@ fn micros(time: Duration) -> u64 {
 
 /// The end of the last in a page's line of successors. One that is on a channel which is not watched
 /// is not known, and then the line ends before it.
-fn end_of_name(page: &Change, later: &[&Track]) -> Option<u64> {
+fn end_of_name(page: &PageChange, later: &[&Track]) -> Option<u64> {
     let mut last = page;
     for other in later.iter().filter_map(|track| track.listed.as_ref()) {
         if last.replaced_by == Some(other.id) {
@@ -251,7 +251,7 @@ impl Gaps {
     }
 
     /// Takes the server's word that the page is due, and its window.
-    pub fn expect(&mut self, page: Change) {
+    pub fn expect(&mut self, page: PageChange) {
         if let Some(layout) = page.file {
             return self.files.expect(*layout, page.end_slot);
         }
@@ -342,7 +342,7 @@ impl Gaps {
 
     /// The server also tells of pages that had ended before the watch, or that are never on air.
     fn concerns_the_watch(&self, track: &Track) -> bool {
-        let Some(Change {
+        let Some(PageChange {
             first_slot,
             end_slot: Some(end_slot),
             ..

@@ -9,7 +9,7 @@ use compact_str::CompactString;
 
 use super::file_cache::{CachedFile, FileCache};
 use crate::air::packet::Seal;
-use crate::api::changes::Change;
+use crate::api::changes::PageChange;
 use crate::file::File;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
 
@@ -38,7 +38,7 @@ pub struct Entry {
 impl Entry {
     /// `known` is the content, if the change came without it.
     pub fn new(
-        change: Change,
+        change: PageChange,
         known: Option<Arc<[u8]>>,
         known_ms: u64,
         file_cache: &FileCache,

@@ -23,7 +23,7 @@ const MOST_CREDIT: i64 = 8 * PACKET;
 const RETRY_US: u64 = 2_000;
 /// Pages and files start taking turns no faster than this, so that a large change holds up no slot.
 const START_US: u64 = 4;
-const STARTS_A_SLOT: u64 = 4_096;
+const STARTS_PER_SLOT: u64 = 4_096;
 
 pub struct Extra<'a> {
     pub entry: &'a Entry,
@@ -236,7 +236,7 @@ impl Extras {
 
     /// Lets the pages and files whose time has come take turns.
     pub fn start_due(&mut self, slot: u64, pages: &Pages, roll: &Roll) {
-        for _ in 0..(self.slot_us / START_US).clamp(1, STARTS_A_SLOT) {
+        for _ in 0..(self.slot_us / START_US).clamp(1, STARTS_PER_SLOT) {
             let Some(due) = self.waiting.peek_mut().filter(|due| due.0.0 <= slot) else {
                 return;
             };

@@ -26,7 +26,7 @@ const LARGE_BYTES: u64 = 4 << 20;
 const SMALL_AT_ONCE: usize = 128;
 const RETRY: Duration = Duration::from_millis(250);
 /// A fetch turns to the next server after this many failures.
-const TRIES_A_SERVER: usize = 4;
+const TRIES_PER_SERVER: usize = 4;
 const TIDYING: Duration = Duration::from_secs(1);
 
 pub struct CachedFile {
@@ -142,7 +142,7 @@ impl FileCache {
             let Some(file) = self.wanted(&cached) else {
                 return;
             };
-            let index = *followed.borrow_and_update() + failures / TRIES_A_SERVER;
+            let index = *followed.borrow_and_update() + failures / TRIES_PER_SERVER;
             let outcome = tokio::select! {
                 outcome = Box::pin(self.download(&servers[index % servers.len()], &file)) => outcome,
                 _ = followed.changed() => {

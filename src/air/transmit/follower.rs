@@ -17,7 +17,7 @@ use super::servers::{Answer, ChangeSource, Servers};
 use super::timetable::Timetable;
 use crate::air::flute::Origin;
 use crate::air::signing::Signer;
-use crate::api::changes::{Change, ChangesQuery};
+use crate::api::changes::{ChangesQuery, PageChange};
 use crate::api::channel_set::ChannelSet;
 use crate::units::{Micros, Share};
 use crate::uptime::Uptime;
@@ -30,7 +30,7 @@ const LONGEST_HOLD_US: u64 = 500_000;
 /// Changes that keep coming are gathered for this long.
 const GATHER: Duration = Duration::from_millis(5);
 /// How many changes are applied before the sender gets a turn.
-const CHANGES_A_TURN: usize = 64;
+const CHANGES_PER_TURN: usize = 64;
 /// The most changes that wait for a successor. The largest list has half as many.
 const HELD_CHANGES: usize = 4 * limits::BATCH_PAGES;
 
@@ -316,7 +316,7 @@ impl<S: ChangeSource> Follower<S> {
     }
 
     /// Returns false, and stops, at a change whose content has been left out and is not here.
-    fn hold(&mut self, changes: Vec<Change>, now_ms: u64) -> Result<bool> {
+    fn hold(&mut self, changes: Vec<PageChange>, now_ms: u64) -> Result<bool> {
         let skips_known = self.snapshot.is_none() && !self.lacks_content;
         for change in changes {
             if !self.settings.channels.contains(change.channel) {
@@ -340,7 +340,7 @@ impl<S: ChangeSource> Follower<S> {
         Ok(true)
     }
 
-    fn known_content(&self, change: &Change) -> Option<Arc<[u8]>> {
+    fn known_content(&self, change: &PageChange) -> Option<Arc<[u8]>> {
         let playout = self.shared.playout.lock();
         let ids = [change.id].into_iter().chain(change.replaces);
         ids.filter_map(|id| self.held.get(&id).or_else(|| playout.timetable().page(id)))
@@ -353,7 +353,7 @@ impl<S: ChangeSource> Follower<S> {
         let mut playout = self.shared.playout.lock();
         for (index, entry) in std::mem::take(&mut self.held).into_values().enumerate() {
             playout.apply(entry, (self.settings.uptime)());
-            if index % CHANGES_A_TURN == CHANGES_A_TURN - 1 {
+            if index % CHANGES_PER_TURN == CHANGES_PER_TURN - 1 {
                 MutexGuard::bump(&mut playout);
             }
         }

@@ -9,7 +9,7 @@ use crate::file::File;
 use crate::schedule::PageId;
 
 /// How many times a removal is told, where the FDTs of the other files are too rare to tell it soon.
-const ROUNDS_A_REMOVAL: usize = 8;
+const ROUNDS_PER_REMOVAL: usize = 8;
 
 struct Version {
     toi: u32,
@@ -49,7 +49,7 @@ impl Roll {
         self.changes += 1;
         if self.versions.remove(&(hash, file.first_page)).is_some() && !self.lists(hash) {
             self.files -= 1;
-            self.owed_entries = ROUNDS_A_REMOVAL * self.files as usize;
+            self.owed_entries = ROUNDS_PER_REMOVAL * self.files as usize;
         }
     }
 

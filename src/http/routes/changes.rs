@@ -7,7 +7,7 @@ use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::transmitters::note_report;
-use crate::api::changes::{Change, ChangeList, ChangesQuery};
+use crate::api::changes::{ChangeList, ChangesQuery, PageChange};
 use crate::api::channel_set::ChannelSet;
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
@@ -80,7 +80,7 @@ pub(super) async fn list_changes(
         now_us,
         held_us: now_us - asked_us,
     };
-    let bytes: usize = part.changes.iter().map(feed::Change::bytes).sum();
+    let bytes: usize = part.changes.iter().map(feed::FeedItem::bytes).sum();
     let work = part.changes.len() + bytes / 200;
     let answer = move || {
         list.changes = part.changes.into_iter().map(change_body).collect();
@@ -147,9 +147,9 @@ async fn hold(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
     Ok(())
 }
 
-fn change_body(change: feed::Change) -> Change {
+fn change_body(change: feed::FeedItem) -> PageChange {
     let page = change.page;
-    Change {
+    PageChange {
         id: page.id.0,
         name: page.name.as_str().into(),
         window: page.window.get(),

@@ -5,7 +5,9 @@ use axum::http::header::{CACHE_CONTROL, ETAG};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
-use crate::api::channels::{Activity, ActivityList, ChannelBody, ChannelList, Entry, ScheduleBody};
+use crate::api::channels::{
+    Activity, ActivityList, ChannelBody, ChannelList, ScheduleBody, ScheduleEntry,
+};
 use crate::api::problem::Problem;
 use crate::http::app::AppState;
 use crate::http::conditions::Conditions;
@@ -159,7 +161,7 @@ pub(super) async fn get_schedule(
         let entries = params::channel_pages(&state, id)?
             .after(PageId(after))
             .filter_map(|id| state.page(id))
-            .map(Entry::from);
+            .map(ScheduleEntry::from);
         let (entries, next_cursor) = first_of(entries, limit, |entry| entry.id);
         let body = ScheduleBody {
             channel: id.0,

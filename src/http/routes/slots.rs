@@ -8,7 +8,7 @@ use axum::response::Response;
 use jiff::Timestamp;
 
 use super::channels::{channels_after, schedule_etag};
-use crate::api::channels::Entry;
+use crate::api::channels::ScheduleEntry;
 use crate::api::files::FilePart;
 use crate::api::problem::Problem;
 use crate::api::slots::{NextQuery, NextSlots, PageRef, Peek, SlotBody, SlotList, SlotsQuery};
@@ -146,7 +146,7 @@ pub(super) async fn list_slots(
             .map(|page| (page.id, page))
             .collect::<BTreeMap<_, _>>()
             .into_values()
-            .map(Entry::from)
+            .map(ScheduleEntry::from)
             .collect();
         let revision = view.state.revision;
         let final_through = view.final_through.0;

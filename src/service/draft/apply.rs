@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::edits::{Draft, ROWS_A_REPLACEMENT, content_bytes, start_of};
+use super::edits::{Draft, ROWS_PER_REPLACEMENT, content_bytes, start_of};
 use super::request::{Applying, List};
 use crate::page::{NewPage, Page};
 use crate::schedule::succession::Predecessor;
@@ -62,7 +62,7 @@ struct Edit {
 impl Difference {
     fn rows(&self) -> usize {
         let in_place = self.added.len() + self.changed.len() - self.replaced;
-        2 * in_place + ROWS_A_REPLACEMENT * self.replaced + self.retired.len()
+        2 * in_place + ROWS_PER_REPLACEMENT * self.replaced + self.retired.len()
     }
 
     fn with_new_content(&self) -> impl Iterator<Item = usize> {

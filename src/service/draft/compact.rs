@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::edits::{Draft, ROWS_A_REPLACEMENT, start_of};
+use super::edits::{Draft, ROWS_PER_REPLACEMENT, start_of};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::compaction::Seat;
@@ -58,7 +58,7 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
 
     if !round.moves.is_empty() {
         let effect = draft.take_effect(draft.time_for(
-            ROWS_A_REPLACEMENT * round.moves.len(),
+            ROWS_PER_REPLACEMENT * round.moves.len(),
             0,
             Order::Given,
         ));

@@ -21,11 +21,11 @@ use crate::text::counted;
 
 /// A change starts this much later for each row past its first, so that finality runs on while it commits
 /// and transmitters read it.
-const TIME_A_ROW: Duration = Duration::from_micros(25);
+const TIME_PER_ROW: Duration = Duration::from_micros(25);
 /// Likewise a microsecond for this many bytes of content. A transmitter is given as long for a file.
-pub(super) const BYTES_A_MICROSECOND: u64 = 25;
+pub(super) const BYTES_PER_MICROSECOND: u64 = 25;
 /// A replacement writes a page, its successor and perhaps a content, and the feed has both pages.
-pub(super) const ROWS_A_REPLACEMENT: usize = 5;
+pub(super) const ROWS_PER_REPLACEMENT: usize = 5;
 /// A change also starts later for the search of a best-order batch, up to its longest.
 const SEARCH_TIME_A_PAGE: Duration = Duration::from_micros(500);
 const SEARCH_TIME: Duration = Duration::from_millis(600);
@@ -165,8 +165,8 @@ impl Draft {
 
     pub(super) fn time_for(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {
         let rows = u32::try_from(rows).unwrap_or(u32::MAX);
-        let commit = TIME_A_ROW * rows.saturating_sub(1)
-            + Duration::from_micros(content_bytes / BYTES_A_MICROSECOND);
+        let commit = TIME_PER_ROW * rows.saturating_sub(1)
+            + Duration::from_micros(content_bytes / BYTES_PER_MICROSECOND);
         match (order, &self.state.schedule.policy) {
             (Order::Best, Policy::Tight) => commit + SEARCH_TIME.min(SEARCH_TIME_A_PAGE * rows),
             _ => commit,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::edits::{BYTES_A_MICROSECOND, Draft};
+use super::edits::{BYTES_PER_MICROSECOND, Draft};
 use super::request::{Chunk, FileCondition, Publication};
 use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
@@ -181,7 +181,7 @@ fn fetched_by(draft: &Draft, coding: &Coding) -> Slot {
         1
     };
     let clock = &draft.current.clock;
-    let mut time = NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_A_MICROSECOND);
+    let mut time = NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
     if coding.size > limits::FEED_FILE_BYTES {
         time += REQUEST_TIME;
     }

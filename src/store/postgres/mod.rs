@@ -16,7 +16,7 @@ use sqlx::{ConnectOptions, Connection, Executor, Postgres};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::dialect::{Dialect, Statements, patiently};
+use super::dialect::{Dialect, Statements, with_timeout};
 use super::interface::{Purpose, Store};
 use super::rows::Rows;
 use super::snapshot::NEVER_STARTED;
@@ -42,7 +42,7 @@ impl Dialect for Postgres {
         include_str!("../../../migrations/postgres/0002_changes.sql"),
         include_str!("../../../migrations/postgres/0003_far_end.sql"),
     ];
-    const STATEMENTS_A_TRIP: usize = 1;
+    const STATEMENTS_PER_TRIP: usize = 1;
     // The timeouts end the session of a server that freezes while it holds the lock, between
     // statements or inside one. Read committed lets the statements after the lock see all that the
     // last holder did, whatever the database's default is.
@@ -93,7 +93,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
         tasks.push(task);
     }
 
-    let mut connection = patiently::<Postgres, _>(fallback::connect(&mut options)).await?;
+    let mut connection = with_timeout::<Postgres, _>(fallback::connect(&mut options)).await?;
     let mut version = Postgres::version(&mut connection).await?;
     let narrow_encoding = Postgres::query(&mut connection, NARROW_ENCODING, [])
         .one(|row| Ok(Postgres::text(row, 0)?.to_owned()))
@@ -112,7 +112,7 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
         version = Postgres::MIGRATIONS.len();
     }
     ensure!(version > 0, NEVER_STARTED);
-    patiently::<Postgres, _>(connection.close()).await?;
+    with_timeout::<Postgres, _>(connection.close()).await?;
 
     let hints = Arc::new(Notify::new());
     if purpose == Purpose::Serve {
@@ -153,9 +153,9 @@ async fn listen_once(options: &PgConnectOptions, hints: &Notify) -> Result<Infal
     let pool = PgPoolOptions::new()
         .max_connections(1)
         .connect_lazy_with(options.clone());
-    let mut listener = patiently::<Postgres, _>(PgListener::connect_with(&pool)).await?;
+    let mut listener = with_timeout::<Postgres, _>(PgListener::connect_with(&pool)).await?;
     listener.eager_reconnect(false);
-    patiently::<Postgres, _>(listener.listen("lacecast")).await?;
+    with_timeout::<Postgres, _>(listener.listen("lacecast")).await?;
     loop {
         match tokio::time::timeout(Postgres::PATIENCE, listener.try_recv()).await {
             Ok(notification) => {
@@ -163,7 +163,7 @@ async fn listen_once(options: &PgConnectOptions, hints: &Notify) -> Result<Infal
                 hints.notify_one();
             }
             Err(_) => {
-                patiently::<Postgres, _>(listener.execute("SELECT 1")).await?;
+                with_timeout::<Postgres, _>(listener.execute("SELECT 1")).await?;
             }
         }
     }

@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, Sqlite};
 
-use super::dialect::{Dialect, Statements, patiently};
+use super::dialect::{Dialect, Statements, with_timeout};
 use super::disk::RESERVE_BYTES;
 use super::interface::{Purpose, Store};
 use super::snapshot::NEVER_STARTED;
@@ -32,7 +32,7 @@ impl Dialect for Sqlite {
         include_str!("../../../migrations/sqlite/0003_far_end.sql"),
     ];
     // Each trip is a switch to the connection's thread and back. A small commit fits in one.
-    const STATEMENTS_A_TRIP: usize = 4;
+    const STATEMENTS_PER_TRIP: usize = 4;
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &str = "BEGIN";
     const COMMIT: &str = "COMMIT";
@@ -63,7 +63,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         .statement_cache_capacity(CACHED_STATEMENTS)
         .disable_statement_logging();
 
-    let mut connection = patiently::<Sqlite, _>(options.connect()).await?;
+    let mut connection = with_timeout::<Sqlite, _>(options.connect()).await?;
     let mut version = Sqlite::version(&mut connection).await?;
     if purpose.writes() {
         // The id goes in before the log is turned on, so that it is in the file itself at once.

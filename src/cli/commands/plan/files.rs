@@ -16,8 +16,8 @@ use crate::page_file::Choices;
 use crate::plan::files::{FileSet, shortest_wait};
 use crate::publish::film::Film;
 use crate::publish::local::LocalFile;
+use crate::publish::reporter::Reporter;
 use crate::publish::rules::Rules;
-use crate::publish::voice::Voice;
 use crate::schedule::Policy;
 use crate::text::counted;
 use crate::units::{Micros, Rate, SlotDuration};
@@ -97,7 +97,7 @@ impl FolderOptions {
             find(
                 &self.rules.rules(paths, choices)?,
                 self.slot()?,
-                &mut Voice::silent(),
+                &mut Reporter::silent(),
             )
         };
         files().is_ok_and(|files| files.iter().any(is_large))
@@ -112,7 +112,7 @@ impl FolderOptions {
             bail!(BadInput("a window in slots is not a duration until the rate is known; write it like 60s, or give --rate".into()));
         }
         let slot = self.slot()?;
-        let local = find(&rules, slot, &mut file_rules::voice())?;
+        let local = find(&rules, slot, &mut file_rules::reporter())?;
         let windows = local
             .iter()
             .map(|file| slot.times(file.window.get().into()));
@@ -134,7 +134,7 @@ impl FolderOptions {
             .rules
             .film_rules(paths, self.rules.start_within.unwrap_or(LONGEST_WAIT))?;
         let slot = self.slot()?;
-        let local = find(&rules, slot, &mut file_rules::voice())?;
+        let local = find(&rules, slot, &mut file_rules::reporter())?;
         let (film, codings) = (Film::read(&paths[0], &rules.prefix)?, self.codings(&local)?);
         let files_for = |wait: Micros| {
             let windows = film.windows(wait).map(|(_, window)| window);
@@ -250,9 +250,9 @@ impl FolderOptions {
     }
 }
 
-fn find(rules: &Rules, slot: SlotDuration, voice: &mut Voice) -> Result<Vec<LocalFile>> {
-    let files = rules.find(slot, voice)?.whole()?;
-    rules.warn(&files, slot, voice);
+fn find(rules: &Rules, slot: SlotDuration, reporter: &mut Reporter) -> Result<Vec<LocalFile>> {
+    let files = rules.find(slot, reporter)?.whole()?;
+    rules.warn(&files, slot, reporter);
     Ok(files)
 }
 

@@ -15,7 +15,7 @@ impl Publish {
         let mut publisher = Publisher {
             rules: self.files.rules(&self.paths, &self.list_flags.choices())?,
             client: self.remote.client()?,
-            voice: file_rules::voice(),
+            reporter: file_rules::reporter(),
             prunes: self.prune,
             is_dry_run: self.dry_run,
             is_watching: self.watch,

@@ -5,7 +5,7 @@ use indicatif::DecimalBytes;
 
 use super::options::Publish;
 use crate::cli::terminal::{self, say};
-use crate::publish::outcome::{Action, Outcome};
+use crate::publish::report::{Action, RoundReport};
 use crate::text::counted;
 use crate::units::Rate;
 
@@ -15,7 +15,7 @@ const ACTIONS: [(Action, &str); 3] = [
     (Action::Removed, "removed"),
 ];
 
-pub fn print(outcome: &Outcome, options: &Publish) -> Result<()> {
+pub fn print(outcome: &RoundReport, options: &Publish) -> Result<()> {
     if options.remote.json {
         return terminal::json(outcome);
     }

@@ -7,7 +7,7 @@ use indicatif::ProgressBar;
 /// How many new things one round says, besides the count of the others.
 const LINES: usize = 20;
 
-pub struct Voice {
+pub struct Reporter {
     warn: fn(String),
     note: fn(String),
     pub transfer: fn(u64) -> ProgressBar,
@@ -16,7 +16,7 @@ pub struct Voice {
     lines: usize,
 }
 
-impl Voice {
+impl Reporter {
     pub fn silent() -> Self {
         Self::new(drop, drop, |_| ProgressBar::hidden())
     }

@@ -18,7 +18,7 @@ pub enum Action {
 }
 
 #[derive(Serialize)]
-pub struct Change {
+pub struct FileAction {
     pub path: String,
     pub action: Action,
     pub size: u64,
@@ -29,8 +29,8 @@ pub struct Change {
 }
 
 #[derive(Serialize)]
-pub struct Outcome {
-    pub changes: Vec<Change>,
+pub struct RoundReport {
+    pub changes: Vec<FileAction>,
     pub unchanged: usize,
     /// Files under the prefix that stay on air and are not among these.
     pub unlisted: usize,
