@@ -193,7 +193,11 @@ impl World {
         {
             0..6 if !broadcast.is_up() => broadcast.start_server().await,
             0..56 if !broadcast.is_up() => {}
-            0..3 => broadcast.kill_server(),
+            0..3 => {
+                // What the transmitter has not learned of is not on air, whatever the database says.
+                self.pass(1_000).await;
+                self.senders[which].broadcast.kill_server();
+            }
             3..34 => self.publish(which, path).await,
             34..46 => {
                 let service = broadcast.service();

@@ -141,20 +141,21 @@ impl Evidence {
     /// Whether a version should take the place of its path's leader.
     fn outranks(&self, version: &Version, leader: &Version) -> bool {
         let (file, current) = (&version.file, &leader.file);
-        if self.own_verdict(leader) == Verdict::Gone {
-            return true;
-        }
+        let is_gone = self.own_verdict(leader) == Verdict::Gone;
         if self.newest_ms.is_some() {
-            // Whoever jams and replays decides what is heard, so only signed times count.
+            // Whoever jams and replays decides what is heard, so only signed times count. An older
+            // version takes over only if it was still listed after the leader had started.
             let listed_us = self
                 .listing(version)
                 .map(|arc| arc.time_ms.saturating_mul(1_000));
             let took_over = listed_us >= Some(current.start_us())
-                && self.broadcast_of(current).is_none_or(|old| old.has_ended);
+                && (is_gone || self.broadcast_of(current).is_none_or(|old| old.has_ended));
             return current.sha256.is_none() || file.start_us() > current.start_us() || took_over;
         }
         // A clock can be set back, and a database restored. What stays on air wins in the end.
-        if version.last_heard > leader.last_heard.max(version.steady_since) + patience_with(current)
+        if is_gone
+            || version.last_heard
+                > leader.last_heard.max(version.steady_since) + patience_with(current)
         {
             return true;
         }
