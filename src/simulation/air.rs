@@ -41,7 +41,7 @@ struct Reception {
     is_final: bool,
 }
 
-/// What the sender's thread does, but for the socket.
+/// Stands in for the transmitter's sending thread, and records each packet in `air`.
 async fn send(
     shared: Arc<Shared>,
     stalled_until: Arc<Mutex<Instant>>,
@@ -87,7 +87,7 @@ enum Event {
     CrashWithWallClockBehind,
     CrashWithWallClockAhead,
     RebootWithWallClockBehind,
-    /// Of a virtual machine, whose uptime does not count it.
+    /// The server's virtual machine is paused, and its uptime stands still meanwhile.
     Pause,
     Outage,
     ShortStall,
@@ -251,7 +251,7 @@ impl Broadcast {
         }
     }
 
-    /// Returns how long the transmitter was stalled.
+    /// Makes the event happen. Returns for how many microseconds the transmitter was stalled.
     async fn cause(&mut self, event: Event) -> u64 {
         let down = Duration::from_millis(self.rng.u64(100..20_000));
         let step_us = self
@@ -324,7 +324,7 @@ impl Broadcast {
     }
 }
 
-/// What the stored rows put in these slots.
+/// The slot, channel, id and name of each broadcast that the stored pages have in these slots.
 fn naive_table(
     pages: &[Page],
     slots: std::ops::RangeInclusive<u64>,
@@ -341,7 +341,7 @@ fn naive_table(
     table
 }
 
-/// How many packets the rows put between the first and the last of these that are not among them.
+/// Counts the broadcasts that were due between the first and the last reception, and did not come.
 fn missing(pages: &[Page], heard: &[Reception]) -> usize {
     let mut due = naive_table(pages, heard[0].slot + 1..=heard[heard.len() - 1].slot);
     for packet in heard.iter().filter(|packet| packet.slot > heard[0].slot) {
@@ -368,7 +368,7 @@ fn worst_gap_us(page: &Page, heard: &[Reception], until_us: u64) -> u64 {
         .unwrap()
 }
 
-/// Returns the directions in which the clock stepped.
+/// Runs one seed. Returns the directions in which the clock stepped.
 async fn broadcast(seed: u64) -> BTreeSet<i64> {
     let mut world = Broadcast::start(seed).await;
     for _ in 0..12 {

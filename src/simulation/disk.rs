@@ -81,7 +81,7 @@ impl Disk {
     }
 }
 
-/// One process's connection.
+/// One server process's connection to the simulated disk.
 pub struct Handle {
     id: u32,
     disk: Arc<Mutex<Disk>>,
@@ -113,7 +113,7 @@ impl Handle {
         struck
     }
 
-    /// What the death of the process does to the disk.
+    /// Ends the process's transaction, and lets a commit whose sync failed come to light.
     pub fn die(&self) {
         self.release();
         let limbo = self.disk.lock().limbo.take();
@@ -132,7 +132,7 @@ impl Handle {
         *self.transaction.lock() = None;
     }
 
-    /// A point at which anything can happen.
+    /// Delays the calling operation, and may make it fail or crash its process.
     async fn step(&self) -> Result<()> {
         self.calls.fetch_add(1, Relaxed);
         let most_ms = if self.strikes("stall", 150) {

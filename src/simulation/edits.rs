@@ -1,4 +1,4 @@
-//! What a user who keeps a list or publishes files might ask for next.
+//! Random requests of a user who keeps a list of pages or publishes files.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub fn content(rng: &mut Rng) -> Content {
     }
 }
 
-/// Few names, so that a page is often changed again during its handover.
+/// A random list to apply. It draws on few names, so that a page is often changed again during its handover.
 pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
     let moment = |slots_ahead: u64| Moment {
         slot: Slot(view.current_slot.0 + slots_ahead),

@@ -28,7 +28,7 @@ struct Sent {
 
 type Air = Mutex<Vec<Sent>>;
 
-/// What the sender's thread does, where each packet takes it `packet_us`.
+/// Stands in for the transmitter's sending thread, which needs `packet_us` for each packet.
 async fn record(shared: &Shared, air: &Air, packet_us: u64) {
     loop {
         let before = air.lock().len();
@@ -64,7 +64,7 @@ async fn record(shared: &Shared, air: &Air, packet_us: u64) {
     }
 }
 
-/// What a new transmitter sends until the story ends.
+/// Records all that a new transmitter sends until `story` ends.
 async fn on_air(
     world: &Broadcast,
     fill: Option<Share>,
@@ -87,7 +87,7 @@ fn slots(count: u64) -> tokio::time::Sleep {
     sleep(Duration::from_micros(count * SLOT_US))
 }
 
-/// Returns how many parts it has.
+/// Puts a file on air, and returns its number of parts.
 async fn publish(service: &Service, path: &str, bytes: &[u8], slots: u32, loss: &str) -> u32 {
     let asked = NewFile {
         risk: Default::default(),

@@ -28,7 +28,7 @@ struct OnAir {
     over_limit: f64,
 }
 
-/// On one channel, at the lowest rate that `plan` finds.
+/// Schedules a two-hour film on one channel, at the lowest rate that `plan` finds.
 fn broadcast(film_bps: u64, loss: Loss, risk_of: fn(&Film) -> Risk) -> OnAir {
     let mut rng = Rng::with_seed(film_bps);
     let (mut list, mut sizes) = (Playlist::default(), vec![110_000]);
@@ -113,7 +113,7 @@ fn last_needed(file: &File, from: u64, loss: f64, rng: &mut Rng) -> u64 {
     early
 }
 
-/// When the film started, and whether it stalled.
+/// Simulates one viewing. Returns when the film started, and whether it stalled.
 fn view(air: &OnAir, loss: Loss, seed: u64) -> (Duration, bool) {
     let mut rng = Rng::with_seed(seed);
     let from = rng.u64(..1 << 40);

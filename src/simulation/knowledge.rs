@@ -1,4 +1,4 @@
-//! What a receiver has been told, against what was really on air: the judge of the hostile simulation.
+//! The checks of the hostile simulation, which compare what a receiver was told with what was on air.
 //!
 //! No receiver can know more than it has heard. So success is false if it lacks a version that it was
 //! told of, and a write is wrong if it was told that the version is over.

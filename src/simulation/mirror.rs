@@ -20,7 +20,7 @@ const STEP_MS: u64 = 25;
 const LONGEST_WINDOW: u32 = 80;
 const LONGEST_DELAY_MS: u64 = 3_000;
 
-/// The number of each path's version. They are counted through all paths and all pasts.
+/// The number of each path's version. No two versions share a number, even across a restore.
 pub type Versions = BTreeMap<String, u64>;
 
 pub fn version_in(bytes: &[u8]) -> Option<u64> {
@@ -78,7 +78,7 @@ struct World {
     backup: Option<disk::Image>,
     /// Until then, the transmitter may be sending a past that the server has lost.
     restored_until_us: u64,
-    /// What was on air when the last FDTs that the receiver has heard were sent.
+    /// For each of the last FDTs that the receiver has heard, the versions on air when it was sent.
     heard: BTreeMap<u64, Option<Arc<Versions>>>,
     placed: Versions,
     happened: BTreeSet<&'static str>,
@@ -223,7 +223,7 @@ impl World {
         }
     }
 
-    /// What the folder has, and whether the receiver calls that complete.
+    /// Returns the versions in the folder, and whether the receiver calls the folder complete.
     fn inspect(&mut self) -> (Versions, bool) {
         let status = self.receiver().tick();
         self.check_written();

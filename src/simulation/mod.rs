@@ -69,7 +69,7 @@ fn config(lead_ms: u64) -> Config {
 /// A server. Dropping it is `kill -9`.
 struct Process {
     handle: Arc<Handle>,
-    /// Empty while it starts.
+    /// `None` while the server is starting.
     service: Arc<Mutex<Option<Service>>>,
     main: JoinHandle<()>,
     requests: JoinSet<Result<Committed<Vec<Page>>, Rejection>>,
@@ -159,7 +159,7 @@ impl World {
         }
     }
 
-    /// Clears away the dead, starts new ones, takes in answers, and checks every promise.
+    /// Replaces the servers that have died, collects the answers to requests, and checks every promise.
     async fn settle(&mut self) {
         for place in &mut self.processes {
             if let Some(process) = place {
@@ -346,7 +346,7 @@ impl World {
     }
 }
 
-/// Returns the faults and the kinds of change that happened, and all that was final.
+/// Runs one seed. Returns how often each fault and kind of change happened, and the final slots.
 fn simulate(seed: u64) -> (BTreeMap<&'static str, u32>, String) {
     on_paused_clock(seed, async {
         let mut world = World::new(seed);

@@ -135,7 +135,7 @@ fn check_files(image: &Image) {
     }
 }
 
-/// `line` is a page and its successors. One that is replaced before it is on air has promised nothing.
+/// Checks that a name is never away for longer than its window. `line` is a page and its successors. A page that is replaced before it is on air has promised nothing.
 fn check_gaps(line: &[&Page], now: u64) {
     let mut heard = BTreeMap::new();
     for page in line {

@@ -1,4 +1,4 @@
-//! The six promises, checked against a naive table of slots made from the disk's own rows.
+//! Promises 1 to 6, checked against a naive table of slots made from the disk's own rows.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,10 +15,10 @@ use crate::service::{Committed, Cycle, Service, View};
 pub struct Promises {
     /// Each page as it was first seen.
     pages: BTreeMap<PageId, Page>,
-    /// What each slot that was called final had on the channels. Those not listed were idle or did not exist.
+    /// The pages of each slot that was called final. A channel that is not listed was idle or did not exist.
     pub finals: BTreeMap<Slot, Vec<(ChannelId, PageId)>>,
     acknowledged_revision: u64,
-    /// Those of the pages that have given up their leaves. Until then a user may change an end.
+    /// The end of each page that has given up its leaf. Until then a user may change the end.
     ends: BTreeMap<PageId, Option<Slot>>,
     /// The revisions whose whole table has been checked.
     checked: BTreeSet<u64>,

@@ -6,7 +6,7 @@ use super::*;
 use crate::limits;
 use crate::schedule::ChannelId;
 
-/// Slots last 50 ms, and the lead is four of them.
+/// Starts a server whose slots last 50 ms, with a lead of four slots.
 async fn start(disk: &Arc<Mutex<Disk>>) -> (Process, Service) {
     let process = Process::start(Handle::new(1, disk.clone(), 0), config(200));
     sleep(Duration::from_millis(25)).await;
