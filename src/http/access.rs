@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
-use axum::http::{HeaderMap, HeaderName, Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, StatusCode};
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::api::problem::Problem;
@@ -51,33 +51,15 @@ impl Tokens {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
+/// The access that a route requires of its caller, from least to most. Every route declares one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
-    /// Health checks and static files.
+    /// Anyone may call the route. For health checks and static files.
     Nothing,
+    /// The caller needs a read token or a write token, if the server has read tokens.
     Read,
+    /// The caller needs a write token, unless the server accepts anonymous changes.
     Write,
-}
-
-impl Need {
-    /// The most that a request to an API route can need.
-    pub fn of_route(template: &str) -> Self {
-        match template {
-            "/healthz" | "/readyz" => Self::Nothing,
-            // A plan is posted, and changes nothing.
-            _ if template.starts_with("/v1/plan") => Self::Read,
-            _ => Self::Write,
-        }
-    }
-
-    /// What is left of a route's need for one method.
-    pub fn for_method(self, method: &Method) -> Self {
-        let can_change = matches!(*method, Method::POST | Method::PUT | Method::DELETE);
-        match self {
-            Self::Write if !can_change => Self::Read,
-            need => need,
-        }
-    }
 }
 
 #[derive(Default)]

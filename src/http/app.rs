@@ -8,6 +8,7 @@ use tokio::sync::Semaphore;
 
 use super::access::Access;
 use super::metrics;
+use super::outbox::Outbox;
 use super::quota::Quota;
 use super::transmitters::Transmitters;
 use crate::limits;
@@ -51,6 +52,7 @@ pub struct App {
     pub planned_pages: Arc<Semaphore>,
     pub feed_parts: Semaphore,
     pub transmitters: Transmitters,
+    pub outbox: Outbox,
     long_reads: Arc<Semaphore>,
 }
 
@@ -68,6 +70,7 @@ impl App {
             planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
             feed_parts: Semaphore::new(limits::CONCURRENT_FEED_PARTS),
             transmitters: Transmitters::default(),
+            outbox: Outbox::new(),
             long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
             service,
             config,

@@ -1,8 +1,8 @@
 //! What a request says in its path and query. axum's own extractors reject in plain text.
 
-use axum::extract::FromRequestParts;
+use axum::extract::{FromRequestParts, MatchedPath, Path};
+use axum::http::Uri;
 use axum::http::request::Parts;
-use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
@@ -15,14 +15,22 @@ use crate::schedule::{Channel, ChannelId, PageId};
 use crate::service::{ChannelPages, Rejection, State};
 use crate::text::quoted;
 
-/// The `{id}` of `/v1/<collection>/{id}/...`.
-fn id_text(parts: &Parts) -> &str {
-    parts.uri.path().split('/').nth(3).unwrap_or_default()
+/// Returns the route's one path parameter, percent-decoded, or `None` if that is not UTF-8.
+async fn decoded_parameter(parts: &mut Parts) -> Option<String> {
+    let Path(text) = Path::from_request_parts(parts, &()).await.ok()?;
+    Some(text)
 }
 
-fn id<T: std::str::FromStr>(parts: &Parts, what: &str) -> Result<T, Problem> {
-    let text = id_text(parts);
-    text.parse().map_err(|_| unknown(what, &quoted(text)))
+/// Returns the route's one path parameter as the client sent it, still percent-encoded. `Path`
+/// does not keep that form, which errors quote and which tells the id `1` from the name `%31`.
+fn sent_parameter(parts: &Parts) -> &str {
+    let find = || {
+        let template = parts.extensions.get::<MatchedPath>()?.as_str();
+        let (before, rest) = template.split_once('{')?;
+        let (_, after) = rest.split_once('}')?;
+        parts.uri.path().strip_prefix(before)?.strip_suffix(after)
+    };
+    find().unwrap_or_default()
 }
 
 fn unknown(what: &str, id: &str) -> Problem {
@@ -45,16 +53,16 @@ impl<S: Sync> FromRequestParts<S> for PageKey {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let text = id_text(parts);
-        if !text.starts_with('+')
-            && let Ok(id) = text.parse()
+        let decoded = decoded_parameter(parts).await;
+        let sent = sent_parameter(parts);
+        if !sent.starts_with('+')
+            && let Ok(id) = sent.parse()
         {
             return Ok(Self::Id(PageId(id)));
         }
-        match percent_decode_str(text).decode_utf8() {
-            Ok(name) => Ok(Self::Name(name.into())),
-            Err(_) => Err(unknown("page", &quoted(text))),
-        }
+        decoded
+            .map(Self::Name)
+            .ok_or_else(|| unknown("page", &quoted(sent)))
     }
 }
 
@@ -91,7 +99,11 @@ impl<S: Sync> FromRequestParts<S> for ChannelId {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        id(parts, "channel").map(Self)
+        match Path::from_request_parts(parts, &()).await {
+            // As for pages, percent-encoded digits are not an id.
+            Ok(Path(id)) if !sent_parameter(parts).contains('%') => Ok(Self(id)),
+            _ => Err(unknown("channel", &quoted(sent_parameter(parts)))),
+        }
     }
 }
 
@@ -99,13 +111,9 @@ impl<S: Sync> FromRequestParts<S> for FilePath {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let encoded = parts
-            .uri
-            .path()
-            .strip_prefix("/v1/files/")
-            .unwrap_or_default();
-        let path = percent_decode_str(encoded).decode_utf8();
-        let path = path.map_err(|_| format!("path {} is not UTF-8", quoted(encoded)));
+        let path = decoded_parameter(parts).await;
+        let path =
+            path.ok_or_else(|| format!("path {} is not UTF-8", quoted(sent_parameter(parts))));
         path.and_then(|path| Self::new(&path))
             .map_err(|why| Problem::invalid("invalid_path", why))
     }
@@ -131,7 +139,14 @@ impl<T: DeserializeOwned + Default, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let Some(query) = parts.uri.query() else {
+        Self::from_uri(&parts.uri)
+    }
+}
+
+impl<T: DeserializeOwned + Default> Query<T> {
+    /// Parses the query string of `uri`. A URI without one gives `T::default()`.
+    pub fn from_uri(uri: &Uri) -> Result<Self, Problem> {
+        let Some(query) = uri.query() else {
             return Ok(Self(T::default()));
         };
         let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));

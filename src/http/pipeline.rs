@@ -1,152 +1,133 @@
-//! What every request passes through: CORS, access, read-your-writes and metrics.
-//!
-//! It is one function and not a stack of layers, each of which would box a future for every slot
-//! that is served.
+//! The tower stack that every request passes through: tower-http's layers, and then the router.
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
+use axum::Router;
+use axum::body::Body;
 use axum::extract::Request;
 use axum::http::header::{
-    AUTHORIZATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, IF_RANGE, LOCATION,
-    RANGE, RETRY_AFTER,
+    AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
+    IF_RANGE, LOCATION, RANGE, RETRY_AFTER,
 };
-use axum::http::{HeaderName, HeaderValue, Method};
-use axum::response::{IntoResponse, Response};
-use futures_util::future::Either;
-use tower::{Layer, Service};
+use axum::http::{HeaderName, HeaderValue, StatusCode};
+use axum::response::Response;
+use tower::util::BoxCloneSyncService;
+use tower::{Service, ServiceBuilder};
 use tower_http::cors::CorsLayer;
+use tower_http::request_id::{MakeRequestId, RequestId, SetRequestIdLayer};
+use tower_http::sensitive_headers::SetSensitiveRequestHeadersLayer;
+use tower_http::trace::TraceLayer;
+use tracing::{Level, Span};
 
 use super::app::{App, REVISION};
-use super::outbox::Outbox;
-use super::params::bad_parameter;
-use super::router::{Answering, Route, Router, at_once};
-use super::routes;
-use crate::api::problem::Problem;
+use super::guard::METHODS;
+use super::routes::{self, fast_poll};
 
-const METHODS: [Method; 5] = [
-    Method::GET,
-    Method::HEAD,
-    Method::POST,
-    Method::PUT,
-    Method::DELETE,
-];
-
+/// The whole HTTP service apart from its connections: turns a request into a response.
+///
+/// From the outside in, the layers hide the token from logs, open a log span with the request's
+/// id, and apply CORS. Then `dispatch` finds the route. No layer may depend on `poll_ready`, which
+/// is never called.
 pub struct Pipeline {
     pub app: Arc<App>,
-    router: Router,
-    cors: Option<CorsLayer>,
-    outbox: Outbox,
+    service: BoxCloneSyncService<Request, Response, Infallible>,
 }
 
 impl Pipeline {
+    /// Builds the router and its layers. Call this after logging has been set up, because requests
+    /// get spans only if the log level is `debug` or finer. Fails on a CORS origin that is not valid.
     pub fn new(app: App) -> anyhow::Result<Self> {
-        let mut origins: Vec<HeaderValue> = Vec::new();
-        for origin in &app.config.access.cors_origins {
-            origins.push(origin.parse()?);
-        }
-        let cors = (!origins.is_empty()).then(|| {
-            CorsLayer::new()
-                .allow_origin(origins)
-                .allow_methods(METHODS)
-                .allow_headers([
-                    AUTHORIZATION,
-                    CONTENT_TYPE,
-                    IF_MATCH,
-                    IF_NONE_MATCH,
-                    IF_RANGE,
-                    RANGE,
-                    REVISION,
-                    HeaderName::from_static("last-event-id"),
-                ])
-                .expose_headers([CONTENT_RANGE, ETAG, LOCATION, RETRY_AFTER, REVISION])
-                .max_age(Duration::from_secs(600))
-        });
-        Ok(Self {
-            app: Arc::new(app),
-            router: routes::router()?,
-            cors,
-            outbox: Outbox::new(),
-        })
+        let app = Arc::new(app);
+        // `guard::run` writes the request's log line, so this layer only supplies the span.
+        let trace = TraceLayer::new_for_http()
+            .make_span_with(request_span)
+            .on_request(())
+            .on_response(())
+            .on_eos(())
+            .on_failure(());
+        let request_spans = ServiceBuilder::new()
+            .map_response(|response: Response<_>| response.map(Body::new))
+            .layer(SetRequestIdLayer::x_request_id(RequestCounter::default()))
+            .layer(trace);
+        let routing = Arc::new((app.clone(), routes::router(app.clone())?));
+        let service = ServiceBuilder::new()
+            .layer(SetSensitiveRequestHeadersLayer::new([AUTHORIZATION]))
+            .option_layer(tracing::enabled!(Level::DEBUG).then_some(request_spans))
+            .option_layer(cors(&app.config.access.cors_origins)?)
+            .service_fn(move |request| dispatch(routing.clone(), request));
+        let service = BoxCloneSyncService::new(service);
+        Ok(Self { app, service })
     }
 
-    /// These are not `async fn`, so that the future does not carry the request along.
-    pub fn answer(&self, request: Request) -> impl Future<Output = Response> {
-        match &self.cors {
-            None => Either::Left(self.measured(request)),
-            Some(cors) => Either::Right(Box::pin(self.with_cors(cors, request))),
-        }
-    }
-
-    async fn with_cors(&self, cors: &CorsLayer, request: Request) -> Response {
-        let mut service = cors.layer(tower::service_fn(async |request| {
-            Ok::<_, Infallible>(self.measured(request).await)
-        }));
-        service.call(request).await.into_response()
-    }
-
-    fn measured(&self, request: Request) -> impl Future<Output = Response> {
-        let started = Instant::now();
-        let route = self.router.find(request.uri().path());
-        let method = METHODS
-            .iter()
-            .find(|known| *known == request.method())
-            .map_or("other", Method::as_str);
-        // A request that waits on purpose would drown the latency of those that do not.
-        let waits = route.label.ends_with("/next")
-            && request
-                .uri()
-                .query()
-                .is_some_and(|query| query.contains("wait=true"));
-        let label = if waits {
-            "/v1/channels/{id}/next?wait"
-        } else {
-            &route.label
-        };
-
-        let answering = self.guarded(route, request);
+    /// Returns the response to one request. This is not an `async fn`, so that the future, which is
+    /// part of every connection's task, does not hold a copy of the request.
+    pub fn answer(&self, request: Request) -> impl Future<Output = Response> + use<> {
+        let response = self.service.clone().call(request);
         async move {
-            let response = self.outbox.admit(answering.await);
-            let status = response.status();
-            let seconds = started.elapsed().as_secs_f64();
-            self.app
-                .metrics
-                .requests
-                .with_label_values(&[method, label, status.as_str()])
-                .observe(seconds);
-            tracing::debug!(
-                method,
-                route = label,
-                status = status.as_u16(),
-                seconds,
-                "answered"
-            );
+            let Ok(response) = response.await;
             response
         }
     }
+}
 
-    fn guarded<'a>(&'a self, route: &'a Route, request: Request) -> Answering<'a> {
-        let need = route.need.for_method(request.method());
-        if let Err(problem) = self.app.config.access.check(need, request.headers()) {
-            return at_once(problem);
-        }
-        let Some(revision) = request.headers().get(REVISION).cloned() else {
-            return route.answer(request, &self.app);
-        };
-        Box::pin(async move {
-            match self.reach(revision).await {
-                Ok(()) => route.answer(request, &self.app).await,
-                Err(problem) => problem.into_response(),
-            }
-        })
+/// Sends a transmitter's poll to its shortcut, and any other request to the router.
+async fn dispatch(
+    routing: Arc<(Arc<App>, Router)>,
+    request: Request,
+) -> Result<Response, Infallible> {
+    let (app, router) = &*routing;
+    if let Some(channel) = fast_poll::polled_channel(&request) {
+        return Ok(fast_poll::handle_poll(app, channel, request).await);
     }
+    let mut response = router.clone().call(request).await?;
+    // axum gives an empty body the length 0, which a 304 must not claim (RFC 9110, section 8.6).
+    if response.status() == StatusCode::NOT_MODIFIED {
+        response.headers_mut().remove(CONTENT_LENGTH);
+    }
+    Ok(response)
+}
 
-    async fn reach(&self, revision: HeaderValue) -> Result<(), Problem> {
-        let revision = revision.to_str().ok().and_then(|text| text.parse().ok());
-        let revision = revision.ok_or_else(|| {
-            bad_parameter("Lacecast-Revision is not a number; send it as it came".into())
-        })?;
-        Ok(self.app.service.reach(revision).await?)
+/// Returns the layer that lets web pages of `origins` call the API, or `None` if there are none.
+fn cors(origins: &[String]) -> anyhow::Result<Option<CorsLayer>> {
+    if origins.is_empty() {
+        return Ok(None);
+    }
+    let origins = origins.iter().map(|origin| origin.parse());
+    let layer = CorsLayer::new()
+        .allow_origin(origins.collect::<Result<Vec<HeaderValue>, _>>()?)
+        .allow_methods(METHODS)
+        .allow_headers([
+            AUTHORIZATION,
+            CONTENT_TYPE,
+            IF_MATCH,
+            IF_NONE_MATCH,
+            IF_RANGE,
+            RANGE,
+            REVISION,
+            HeaderName::from_static("last-event-id"),
+        ])
+        .expose_headers([CONTENT_RANGE, ETAG, LOCATION, RETRY_AFTER, REVISION])
+        .max_age(Duration::from_secs(600));
+    Ok(Some(layer))
+}
+
+/// Opens the span that puts a request's id on every line that is logged while it is handled.
+fn request_span(request: &Request) -> Span {
+    let id = request.extensions().get::<RequestId>();
+    let id = id.and_then(|id| id.header_value().to_str().ok());
+    tracing::debug_span!("request", id)
+}
+
+/// Numbers, from 1, the requests that arrive without an `X-Request-Id` header.
+#[derive(Clone, Default)]
+struct RequestCounter(Arc<AtomicU64>);
+
+impl MakeRequestId for RequestCounter {
+    fn make_request_id<B>(&mut self, _: &Request<B>) -> Option<RequestId> {
+        let number = self.0.fetch_add(1, Ordering::Relaxed) + 1;
+        Some(RequestId::new(number.into()))
     }
 }

@@ -36,6 +36,7 @@ mod receive;
 mod receive_outputs;
 mod relay;
 mod releases;
+mod routing;
 mod settings;
 mod slots;
 mod sources;

@@ -1,22 +1,20 @@
 //! What the OpenAPI document says of all routes alike, and what its generator cannot say.
 
 use anyhow::Result;
-use axum::http::Method;
 use serde_json::{Map, Value, json};
 
 use crate::api::problem::CODES;
 use crate::http::access::Need;
 use crate::http::problem::MEDIA_TYPE;
+use crate::http::route_table::RouteTable;
 
 /// Fields that count slots from 1.
 const WINDOWS: [&str; 3] = ["window", "shortest_window", "period"];
 
-/// The document writes methods in lower case.
-pub fn method_named(key: &str) -> Result<Method> {
-    Ok(key.to_uppercase().parse()?)
-}
-
-pub fn finish(mut document: Value) -> Result<Vec<u8>> {
+/// Returns the OpenAPI document of the routes in `table` as JSON, with the errors, headers and
+/// security scheme that all routes share.
+pub fn to_json(table: &RouteTable) -> Result<Vec<u8>> {
+    let mut document = serde_json::to_value(table.document())?;
     let mut paths = Map::new();
     for (template, mut operations) in document["paths"]
         .take()
@@ -27,8 +25,8 @@ pub fn finish(mut document: Value) -> Result<Vec<u8>> {
         for (method, operation) in operations.as_object_mut().into_iter().flatten() {
             add_problems(operation);
             if template.starts_with("/v1/") {
-                let need = Need::of_route(&template).for_method(&method_named(method)?);
-                add_revision(operation, need == Need::Write);
+                let need = table.need_of(&method.to_uppercase(), &template);
+                add_revision(operation, need == Some(Need::Write));
             }
         }
         // OpenAPI has no way to say that a parameter may hold slashes.

@@ -9,6 +9,7 @@ mod compact;
 mod content;
 mod document;
 mod download;
+pub mod fast_poll;
 mod file_plan;
 mod files;
 mod metrics;
@@ -22,16 +23,18 @@ mod stream;
 mod transmitters;
 mod tree;
 
-use std::collections::HashMap;
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use axum::Router;
 use axum::body::Bytes;
-use axum::http::Method;
 use axum::http::header::CONTENT_TYPE;
 use utoipa::OpenApi;
+use utoipa_axum::routes;
 
-use super::access::Need;
-use super::router::{Handler, Route, Router, handler};
+use super::access::Need::{Nothing, Read, Write};
+use super::app::App;
+use super::route_table::RouteTable;
 use crate::api::problem::Problem;
 use crate::dashboard;
 
@@ -55,92 +58,56 @@ use crate::dashboard;
 )]
 struct Api;
 
-/// Defines `Operations`, which describes the handlers, and `handlers`, which has them by operation id.
-macro_rules! operations {
-    ($($resource:ident::$function:ident,)*) => {
-        #[derive(OpenApi)]
-        #[openapi(paths($($resource::$function),*))]
-        struct Operations;
+/// Builds the router from the table of all routes. Each row gives the access that a route needs,
+/// and its handler, whose `#[utoipa::path]` gives the method and the path.
+pub fn router(app: Arc<App>) -> Result<Router> {
+    let mut table = RouteTable::new(app, Api::openapi())
+        // Pages.
+        .route(Read, routes!(pages::list_pages))
+        .route(Write, routes!(pages::register_page))
+        .route(Write, routes!(batch::register_batch))
+        .route(Write, routes!(apply::apply_list))
+        .route(Read, routes!(pages::get_page))
+        .route(Write, routes!(pages::retire_page))
+        .route(Read, routes!(content::get_content))
+        .route(Write, routes!(content::put_content))
+        // Files.
+        .route(Read, routes!(files::list_files))
+        .route(Read, routes!(download::get_file))
+        .route(Write, routes!(files::put_file))
+        .route(Write, routes!(files::remove_file))
+        // Channels.
+        .route(Read, routes!(channels::list_channels))
+        .route(Read, routes!(channels::get_channel))
+        .route(Read, routes!(channels::get_schedule))
+        .route(Read, routes!(channels::list_activity))
+        .route(Read, routes!(tree::get_tree))
+        .route(Read, routes!(compact::preview_compaction))
+        .route(Write, routes!(compact::compact))
+        // Slots, for transmitters.
+        .route(fast_poll::NEED, routes!(slots::next_slot))
+        .route(Read, routes!(slots::list_slots))
+        .route(Read, routes!(slots::next_slots))
+        .route(Read, routes!(stream::stream_slots))
+        .route(Read, routes!(changes::list_changes))
+        // Plans are posted, but change nothing.
+        .route(Read, routes!(plan::make_plan))
+        .route(Read, routes!(plan_list::read_list))
+        .route(Read, routes!(file_plan::plan_files))
+        // Monitoring.
+        .route(Read, routes!(transmitters::list_transmitters))
+        .route(Read, routes!(transmitters::get_traffic))
+        .route(Read, routes!(status::get_status))
+        .route(Read, routes!(status::get_history))
+        .route(Read, routes!(metrics::get_metrics))
+        .route(Nothing, routes!(status::check_health))
+        .route(Nothing, routes!(status::check_readiness));
 
-        fn handlers() -> HashMap<&'static str, Handler> {
-            HashMap::from([$((stringify!($function), handler($resource::$function))),*])
-        }
-    };
-}
-
-operations! {
-    pages::register_page,
-    pages::list_pages,
-    batch::register_batch,
-    apply::apply_list,
-    compact::compact,
-    compact::preview_compaction,
-    pages::get_page,
-    pages::retire_page,
-    content::put_content,
-    content::get_content,
-    files::list_files,
-    files::put_file,
-    files::remove_file,
-    download::get_file,
-    file_plan::plan_files,
-    channels::list_channels,
-    channels::get_channel,
-    channels::get_schedule,
-    channels::list_activity,
-    tree::get_tree,
-    slots::next_slot,
-    slots::list_slots,
-    slots::next_slots,
-    stream::stream_slots,
-    changes::list_changes,
-    transmitters::list_transmitters,
-    transmitters::get_traffic,
-    status::get_status,
-    status::get_history,
-    status::check_health,
-    status::check_readiness,
-    plan::make_plan,
-    plan_list::read_list,
-    metrics::get_metrics,
-}
-
-/// Each handler is served at the path and method that its own description gives.
-pub fn router() -> Result<Router> {
-    let document = serde_json::to_value(Api::openapi().merge_from(Operations::openapi()))?;
-    let mut unrouted = handlers();
-    let mut routes = Vec::new();
-    for (template, operations) in document["paths"].as_object().into_iter().flatten() {
-        let mut handlers = Vec::new();
-        for (method, operation) in operations.as_object().into_iter().flatten() {
-            let id = operation["operationId"].as_str().unwrap_or_default();
-            let handler = unrouted.remove(id).context("an operation has no handler")?;
-            handlers.push((document::method_named(method)?, handler));
-        }
-        let route = Route {
-            label: template.clone(),
-            need: Need::of_route(template),
-            handlers,
-        };
-        routes.push((template.clone(), route));
-    }
-
-    let document = Bytes::from(document::finish(document)?);
+    let document = Bytes::from(document::to_json(&table)?);
     let serve_document = async move || ([(CONTENT_TYPE, "application/json")], document);
-    let route = Route {
-        label: "/openapi.json".into(),
-        need: Need::Write,
-        handlers: vec![(Method::GET, handler(serve_document))],
-    };
-    routes.push((route.label.clone(), route));
-
+    table = table.undocumented_get(Read, "/openapi.json", "/openapi.json", serve_document);
     for (path, name) in dashboard::files() {
-        let route = Route {
-            label: "static".into(),
-            need: Need::Nothing,
-            handlers: vec![(Method::GET, handler(move || dashboard::serve(name)))],
-        };
-        routes.push((path, route));
+        table = table.undocumented_get(Nothing, &path, "static", move || dashboard::serve(name));
     }
-    Ok(Router::new(routes)?)
+    Ok(table.into_router())
 }
