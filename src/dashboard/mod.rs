@@ -14,10 +14,10 @@ static ASSETS: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/dashboard/assets"
 /// Not a file: from there, the viewer's relative links would lead astray.
 const DOCS_FOLDER: &str = "docs/";
 
-const STRICT: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+const DASHBOARD_CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 /// Swagger UI styles elements in place, and has its icons in `data:` URLs.
-const VIEWER: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; \
+const VIEWER_CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 /// Each path, and the name of the file that it serves.
@@ -54,7 +54,11 @@ pub async fn serve(name: &'static str) -> Response {
         (CONTENT_TYPE, media_type),
         (
             CONTENT_SECURITY_POLICY,
-            if name == "docs.html" { VIEWER } else { STRICT },
+            if name == "docs.html" {
+                VIEWER_CSP
+            } else {
+                DASHBOARD_CSP
+            },
         ),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (REFERRER_POLICY, "no-referrer"),

@@ -11,17 +11,17 @@ use zip::result::{ZipError, ZipResult};
 use crate::service::background;
 
 /// A file of the archive, which is unpacked when it is first asked for.
-pub struct File {
+pub struct ViewerFile {
     pub name: &'static str,
     bytes: OnceCell<Bytes>,
 }
 
-pub static FILES: [File; 2] = [
-    File::named("swagger-ui.css"),
-    File::named("swagger-ui-bundle.js"),
+pub static FILES: [ViewerFile; 2] = [
+    ViewerFile::named("swagger-ui.css"),
+    ViewerFile::named("swagger-ui-bundle.js"),
 ];
 
-impl File {
+impl ViewerFile {
     const fn named(name: &'static str) -> Self {
         Self {
             name,

@@ -123,7 +123,7 @@ impl Access {
     fn check_host(&self, headers: &HeaderMap) -> Result<(), Problem> {
         let reads_are_public =
             !self.loopback && !self.write_tokens.is_empty() && self.allowed_hosts.is_empty();
-        let Some(authority) = text(headers, HOST).filter(|_| !reads_are_public) else {
+        let Some(authority) = header_text(headers, HOST).filter(|_| !reads_are_public) else {
             return Ok(());
         };
         let host = authority
@@ -151,19 +151,20 @@ impl Access {
     }
 
     fn check_origin(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let site = text(headers, HeaderName::from_static("sec-fetch-site"));
-        let allowed = match text(headers, ORIGIN) {
+        let site = header_text(headers, HeaderName::from_static("sec-fetch-site"));
+        let allowed = match header_text(headers, ORIGIN) {
             Some(origin) if self.cors_origins.iter().any(|listed| listed == origin) => true,
             Some(origin) => {
                 site == Some("same-origin")
                     || origin
                         .split_once("://")
-                        .is_some_and(|(_, host)| Some(host) == text(headers, HOST))
+                        .is_some_and(|(_, host)| Some(host) == header_text(headers, HOST))
             }
             // Images and scripts are fetched with no origin. A link that is followed shows its page nothing.
             None => {
                 matches!(site, None | Some("same-origin" | "none"))
-                    || text(headers, HeaderName::from_static("sec-fetch-dest")) == Some("document")
+                    || header_text(headers, HeaderName::from_static("sec-fetch-dest"))
+                        == Some("document")
             }
         };
         if allowed {
@@ -183,7 +184,7 @@ fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
 }
 
 /// A header that is not ASCII is present all the same, and matches nothing.
-fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+fn header_text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers
         .get(name)
         .map(|value| value.to_str().unwrap_or("?.?"))

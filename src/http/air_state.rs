@@ -16,24 +16,24 @@ const LATE_SHARE: f64 = 0.02;
 
 /// The channels that are in use, among the first thousand.
 #[derive(Default)]
-struct Channels {
+struct ChannelCoverage {
     are_any_read: bool,
     silent: Vec<u32>,
     last_read_us: Option<u64>,
 }
 
-fn channels(app: &App, view: &View) -> Channels {
+fn channel_coverage(app: &App, view: &View) -> ChannelCoverage {
     let current = &app.service.current;
-    let patience_us = SILENCE_US.max(current.clock.slot_duration.times(2 * (current.lead + 1)).0);
-    let is_recent = |time_us: u64| view.now_us < time_us.saturating_add(patience_us);
+    let silence_us = SILENCE_US.max(current.clock.slot_duration.times(2 * (current.lead + 1)).0);
+    let is_recent = |time_us: u64| view.now_us < time_us.saturating_add(silence_us);
     let mut reports = app.transmitters.reports(view.now_us);
-    let mut channels = Channels {
+    let mut channels = ChannelCoverage {
         last_read_us: reports.iter().map(|report| report.heard_us).max(),
-        ..Channels::default()
+        ..ChannelCoverage::default()
     };
     reports.retain(|report| is_recent(report.heard_us) && !report.has_stopped);
     if reports.iter().any(|report| report.channels.is_all()) {
-        return Channels {
+        return ChannelCoverage {
             are_any_read: true,
             ..channels
         };
@@ -67,8 +67,8 @@ fn channels(app: &App, view: &View) -> Channels {
     channels
 }
 
-pub fn air(app: &App, view: &View) -> Air {
-    let channels = channels(app, view);
+pub fn air_status(app: &App, view: &View) -> Air {
+    let channels = channel_coverage(app, view);
     let recent: Vec<Traffic> = app
         .transmitters
         .traffic
@@ -81,7 +81,7 @@ pub fn air(app: &App, view: &View) -> Air {
             AirState::NothingToSend,
             "there is no page and no file".into(),
         ),
-        _ => judge(&channels, &recent, view.now_us),
+        _ => classify(&channels, &recent, view.now_us),
     };
     if state == AirState::NobodySending && app.service.is_shared() {
         detail += "; a transmitter may be following another server of this database";
@@ -96,7 +96,7 @@ pub fn air(app: &App, view: &View) -> Air {
     }
 }
 
-fn judge(channels: &Channels, recent: &[Traffic], now_us: u64) -> (AirState, String) {
+fn classify(channels: &ChannelCoverage, recent: &[Traffic], now_us: u64) -> (AirState, String) {
     let sum = |figure: fn(&Traffic) -> f64| recent.iter().map(figure).sum::<f64>();
     let (sent, late, skipped) = (
         sum(|it| it.sent),
@@ -151,12 +151,12 @@ mod tests {
             }]
         };
         let judged = |silent: &[u32], are_any_read, recent: [Traffic; 1]| {
-            let channels = Channels {
+            let channels = ChannelCoverage {
                 are_any_read,
                 silent: silent.into(),
                 last_read_us: Some(0),
             };
-            judge(&channels, &recent, 42_000_000)
+            classify(&channels, &recent, 42_000_000)
         };
         assert_eq!(judged(&[], true, traffic(1.0, 0.0)).0, AirState::OnAir);
         assert_eq!(judged(&[], true, traffic(5.0, 0.0)).0, AirState::Late);

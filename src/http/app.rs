@@ -8,14 +8,14 @@ use tokio::sync::Semaphore;
 
 use super::access::Access;
 use super::metrics;
-use super::outbox::Outbox;
 use super::quota::Quota;
+use super::response_budget::ResponseBudget;
 use super::transmitters::Transmitters;
 use crate::limits;
 use crate::service::{Service, background};
 
 /// An answer of this many things takes about 0.2 ms to build.
-const QUICK_ITEMS: usize = 256;
+const MAX_INLINE_ITEMS: usize = 256;
 
 /// On the answer to a change, the revision that holds it. On a request, the least revision to answer from.
 pub const REVISION: HeaderName = HeaderName::from_static("lacecast-revision");
@@ -42,7 +42,7 @@ pub struct Config {
 pub struct App {
     pub service: Service,
     pub config: Config,
-    pub metrics: metrics::Metrics,
+    pub metrics: metrics::HttpMetrics,
     pub streams: Quota,
     pub batches: Quota,
     pub plans: Quota,
@@ -52,7 +52,7 @@ pub struct App {
     pub planned_pages: Arc<Semaphore>,
     pub feed_parts: Semaphore,
     pub transmitters: Transmitters,
-    pub outbox: Outbox,
+    pub response_budget: ResponseBudget,
     long_reads: Arc<Semaphore>,
 }
 
@@ -61,7 +61,7 @@ pub type AppState = axum::extract::State<Arc<App>>;
 impl App {
     pub fn new(service: Service, config: Config) -> anyhow::Result<Self> {
         Ok(Self {
-            metrics: metrics::Metrics::new(&service.metrics.registry)?,
+            metrics: metrics::HttpMetrics::new(&service.metrics.registry)?,
             streams: Quota::new(config.max_streams, "streams and waiting requests"),
             batches: Quota::new(limits::CONCURRENT_BATCHES, "batches"),
             plans: Quota::new(limits::CONCURRENT_PLANS, "plans"),
@@ -70,7 +70,7 @@ impl App {
             planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
             feed_parts: Semaphore::new(limits::CONCURRENT_FEED_PARTS),
             transmitters: Transmitters::default(),
-            outbox: Outbox::new(),
+            response_budget: ResponseBudget::new(),
             long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
             service,
             config,
@@ -79,16 +79,18 @@ impl App {
 
     /// Builds an answer of about `items` things: in place if that is quick, and otherwise where it
     /// holds up no transmitter.
-    pub async fn build<R: IntoResponse>(
+    pub async fn build_response<R: IntoResponse>(
         &self,
         items: usize,
         answer: impl FnOnce() -> R + Send + 'static,
     ) -> Response {
-        if items <= QUICK_ITEMS {
+        if items <= MAX_INLINE_ITEMS {
             return answer().into_response();
         }
         // The turn goes with the work, which a client that hangs up does not stop.
-        let turn = self.long_reads.clone().acquire_owned().await;
-        background(move || (answer().into_response(), turn)).await.0
+        let permit = self.long_reads.clone().acquire_owned().await;
+        background(move || (answer().into_response(), permit))
+            .await
+            .0
     }
 }

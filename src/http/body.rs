@@ -17,7 +17,7 @@ use crate::raw_json::each_element;
 use crate::text::quoted;
 
 /// A body that is read a frame at a time.
-pub struct Frames<'a> {
+pub struct BodyReader<'a> {
     body: Body,
     length: u64,
     most: u64,
@@ -25,23 +25,23 @@ pub struct Frames<'a> {
     cure: &'a str,
 }
 
-impl<'a> Frames<'a> {
+impl<'a> BodyReader<'a> {
     /// Refuses what the headers alone rule out.
     pub fn new(headers: &HeaderMap, body: Body, most: u64, cure: &'a str) -> Result<Self, Problem> {
         require_whole(headers, &body)?;
         require_uncoded(headers)?;
-        let frames = Self {
+        let reader = Self {
             body,
             length: 0,
             most,
             cure,
         };
-        frames.check_length(frames.body.size_hint().lower())?;
-        Ok(frames)
+        reader.check_length(reader.body.size_hint().lower())?;
+        Ok(reader)
     }
 
     /// How much is still to come, if the client has said.
-    pub fn declared(&self) -> Option<u64> {
+    pub fn declared_length(&self) -> Option<u64> {
         self.body.size_hint().exact()
     }
 
@@ -87,10 +87,10 @@ pub async fn read(
     most: usize,
     cure: &str,
 ) -> Result<Vec<u8>, Problem> {
-    let mut frames = Frames::new(headers, body, most as u64, cure)?;
-    let mut bytes = Vec::with_capacity(frames.declared().unwrap_or(0) as usize);
+    let mut reader = BodyReader::new(headers, body, most as u64, cure)?;
+    let mut bytes = Vec::with_capacity(reader.declared_length().unwrap_or(0) as usize);
     let started = Instant::now();
-    while let Some(data) = frames.next(started).await? {
+    while let Some(data) = reader.next(started).await? {
         bytes.extend_from_slice(&data);
     }
     Ok(bytes)

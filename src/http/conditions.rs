@@ -34,19 +34,19 @@ impl Conditions {
     pub fn matches(&self, current: Option<&str>) -> bool {
         self.if_match
             .as_deref()
-            .is_none_or(|list| lists(list, current))
+            .is_none_or(|list| list_has_tag(list, current))
     }
 
     /// Whether `If-None-Match` shows that the client has the current tag.
     pub fn already_has(&self, current: Option<&str>) -> bool {
         self.if_none_match
             .as_deref()
-            .is_some_and(|list| lists(list, current))
+            .is_some_and(|list| list_has_tag(list, current))
     }
 }
 
 /// Whether a header's list has the current tag, by weak comparison.
-fn lists(list: &str, current: Option<&str>) -> bool {
+fn list_has_tag(list: &str, current: Option<&str>) -> bool {
     current.is_some_and(|tag| {
         list.split(',').map(str::trim).any(|listed| {
             listed == "*" || listed.trim_start_matches("W/") == tag.trim_start_matches("W/")

@@ -49,7 +49,7 @@ pub async fn run<F: Future<Output: IntoResponse>>(
         Ok(()) => handler(request).await.into_response(),
         Err(problem) => problem.into_response(),
     };
-    let response = app.outbox.admit(response);
+    let response = app.response_budget.admit(response);
 
     let status = response.status();
     let seconds = started.elapsed().as_secs_f64();

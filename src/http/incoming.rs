@@ -8,13 +8,13 @@ use std::task::{Context, Poll, ready};
 use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
 
 /// Tells whether it was read to its end, and keeps something alive until its reader lets go of it.
-pub struct Watched<T> {
+pub struct TrackedBody<T> {
     pub body: Incoming,
     pub is_read: Arc<AtomicBool>,
     pub _held: T,
 }
 
-impl<T: Unpin> Body for Watched<T> {
+impl<T: Unpin> Body for TrackedBody<T> {
     type Data = Bytes;
     type Error = hyper::Error;
 

@@ -4,7 +4,7 @@ use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Reg
 
 use crate::service::metrics::LATENCY_BUCKETS_S;
 
-pub struct Metrics {
+pub struct HttpMetrics {
     /// By method, route and status. Routes are templates, so no outside text becomes a label.
     pub requests: HistogramVec,
     pub connections: IntGauge,
@@ -12,7 +12,7 @@ pub struct Metrics {
     pub refused: IntCounterVec,
 }
 
-impl Metrics {
+impl HttpMetrics {
     pub fn new(registry: &Registry) -> prometheus::Result<Self> {
         let requests = HistogramOpts::new(
             "lacecast_http_request_duration_seconds",

@@ -41,7 +41,7 @@ fn unknown(what: &str, id: &str) -> Problem {
 }
 
 /// How often a change by name follows the name to a successor.
-const MOST_SUCCESSORS: usize = 16;
+const MAX_SUCCESSORS: usize = 16;
 
 /// How a path names a page. Digits are always an id: one that no page has yet may be given out at any moment.
 pub enum PageKey {
@@ -85,7 +85,7 @@ impl PageKey {
         change: impl Fn(PageId) -> F,
     ) -> Result<T, Problem> {
         let mut id = self.id(app)?;
-        for _ in 0..MOST_SUCCESSORS {
+        for _ in 0..MAX_SUCCESSORS {
             match (change(id).await, self) {
                 (Err(Rejection::Replaced { by, .. }), Self::Name(_)) => id = by.max(self.id(app)?),
                 (outcome, _) => return Ok(outcome?),
@@ -212,7 +212,7 @@ impl Paging {
 }
 
 /// The first `limit` items, and the cursor for the rest if there are more.
-pub fn first_of<T>(
+pub fn paginate<T>(
     mut items: impl Iterator<Item = T>,
     limit: usize,
     id: impl Fn(&T) -> u64,

@@ -23,7 +23,7 @@ impl Quota {
         }
     }
 
-    pub fn take(&self) -> Result<OwnedSemaphorePermit, Problem> {
+    pub fn try_acquire(&self) -> Result<OwnedSemaphorePermit, Problem> {
         self.free.clone().try_acquire_owned().map_err(|_| {
             let detail = format!(
                 "{} {} are running, which is the limit; retry in a moment",
@@ -33,7 +33,7 @@ impl Quota {
         })
     }
 
-    pub fn taken(&self) -> usize {
+    pub fn in_use(&self) -> usize {
         self.count - self.free.available_permits()
     }
 }

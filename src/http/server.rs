@@ -25,17 +25,17 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::app::{App, Config};
-use super::incoming::Watched;
-use super::outbox::PIECE_BYTES;
+use super::incoming::TrackedBody;
 use super::pipeline::Pipeline;
+use super::response_budget::WRITE_CHUNK_BYTES;
 use crate::api::problem::Problem;
 use crate::limits;
 use crate::service::Service;
 
 /// A connection that has asked for nothing in this time can lose its place to a new one.
-const GRACE: Duration = Duration::from_millis(250);
+const EVICTION_GRACE: Duration = Duration::from_millis(250);
 /// How many connections past the limit are told so at once. Any more are closed.
-const REFUSALS: usize = 128;
+const MAX_REFUSALS: usize = 128;
 /// How long a refused or closing connection may be silent. It is kept so that the client can read its answer.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -45,32 +45,32 @@ const UNSENT_BYTES: u32 = 64 * 1024;
 pub struct Server {
     pipeline: Pipeline,
     tls: Option<TlsAcceptor>,
-    places: Arc<Semaphore>,
-    refusals: Arc<Semaphore>,
+    connection_permits: Arc<Semaphore>,
+    refusal_permits: Arc<Semaphore>,
     /// Connections that have not made a whole request yet, oldest first, each with the means to end it.
     /// At the limit they give way, so slow connections cannot shut transmitters out.
-    on_probation: Mutex<BTreeMap<(Instant, u64), AbortHandle>>,
+    evictable: Mutex<BTreeMap<(Instant, u64), AbortHandle>>,
 }
 
 /// One accepted connection.
 struct Connection {
     server: Arc<Server>,
     /// Held until the first request has come whole.
-    probation: Mutex<Option<Probation>>,
+    eviction_guard: Mutex<Option<EvictionGuard>>,
     admitted: bool,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Server {
     pub fn new(service: Service, config: Config, tls: Option<TlsAcceptor>) -> Result<Arc<Self>> {
-        let places = Arc::new(Semaphore::new(config.max_connections));
+        let connection_permits = Arc::new(Semaphore::new(config.max_connections));
         let pipeline = Pipeline::new(App::new(service, config)?)?;
         Ok(Arc::new(Self {
             pipeline,
             tls,
-            places,
-            refusals: Arc::new(Semaphore::new(REFUSALS)),
-            on_probation: Mutex::default(),
+            connection_permits,
+            refusal_permits: Arc::new(Semaphore::new(MAX_REFUSALS)),
+            evictable: Mutex::default(),
         }))
     }
 
@@ -82,15 +82,16 @@ impl Server {
             match stopping.run_until_cancelled(listener.accept()).await {
                 Some(Ok((socket, _))) => {
                     let key = (Instant::now(), number);
-                    let Some(connection) = self.admit(Probation(self.clone(), key)).await else {
+                    let Some(connection) = self.admit(EvictionGuard(self.clone(), key)).await
+                    else {
                         continue;
                     };
                     // Locked before the task starts, so that its probation cannot end first.
                     let admitted = connection.admitted;
-                    let mut on_probation = self.on_probation.lock();
+                    let mut evictable = self.evictable.lock();
                     let task = tasks.spawn(connection.run(socket));
                     if admitted {
-                        on_probation.insert(key, task.abort_handle());
+                        evictable.insert(key, task.abort_handle());
                     }
                 }
                 Some(Err(error)) => {
@@ -125,8 +126,8 @@ impl Server {
 
     /// Ends the oldest connection that has had its grace and made no request. Returns whether there was one.
     fn evict_oldest(&self) -> bool {
-        let task = match self.on_probation.lock().first_entry() {
-            Some(oldest) if oldest.key().0.elapsed() > GRACE => oldest.remove(),
+        let task = match self.evictable.lock().first_entry() {
+            Some(oldest) if oldest.key().0.elapsed() > EVICTION_GRACE => oldest.remove(),
             _ => return false,
         };
         task.abort();
@@ -134,22 +135,22 @@ impl Server {
         true
     }
 
-    async fn admit(self: &Arc<Self>, probation: Probation) -> Option<Connection> {
-        let mut place = self.places.clone().try_acquire_owned().ok();
-        if place.is_none() && self.evict_oldest() {
-            place = self.places.clone().acquire_owned().await.ok();
+    async fn admit(self: &Arc<Self>, eviction_guard: EvictionGuard) -> Option<Connection> {
+        let mut permit = self.connection_permits.clone().try_acquire_owned().ok();
+        if permit.is_none() && self.evict_oldest() {
+            permit = self.connection_permits.clone().acquire_owned().await.ok();
         }
-        let admitted = place.is_some();
+        let admitted = permit.is_some();
         if !admitted {
             self.count_refused("limit");
         }
-        let place = place.or_else(|| self.refusals.clone().try_acquire_owned().ok())?;
+        let permit = permit.or_else(|| self.refusal_permits.clone().try_acquire_owned().ok())?;
         self.pipeline.app.metrics.connections.inc();
         Some(Connection {
             server: self.clone(),
-            probation: Mutex::new(Some(probation)),
+            eviction_guard: Mutex::new(Some(eviction_guard)),
             admitted,
-            _place: place,
+            _permit: permit,
         })
     }
 }
@@ -166,9 +167,9 @@ impl Connection {
             socket.set_tcp_notsent_lowat(UNSENT_BYTES).ok();
         }
         match &self.server.tls {
-            None => self.speak(socket).await,
-            Some(tls) => match timeout(self.patience(), tls.accept(socket)).await {
-                Ok(Ok(stream)) => Box::pin(self.speak(stream)).await,
+            None => self.serve_http(socket).await,
+            Some(tls) => match timeout(self.read_timeout(), tls.accept(socket)).await {
+                Ok(Ok(stream)) => Box::pin(self.serve_http(stream)).await,
                 _ => {
                     tracing::debug!("a TLS handshake failed");
                     self.server.count_refused("tls");
@@ -177,7 +178,7 @@ impl Connection {
         }
     }
 
-    fn patience(&self) -> Duration {
+    fn read_timeout(&self) -> Duration {
         if self.admitted {
             limits::HEADER_TIME
         } else {
@@ -185,17 +186,17 @@ impl Connection {
         }
     }
 
-    async fn speak(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         // A token of its own, since every poll of a token takes its lock.
         let stopping = self.server.pipeline.app.service.stopping.child_token();
         {
-            let service = hyper::service::service_fn(|request| self.answer(request));
+            let service = hyper::service::service_fn(|request| self.handle_request(request));
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new())
-                .header_read_timeout(self.patience())
+                .header_read_timeout(self.read_timeout())
                 .max_header_size(limits::HEADER_BYTES)
                 // For reading and for writing. By default, a client that stops reading costs 400 KB.
-                .max_buf_size(limits::HEADER_BYTES + PIECE_BYTES)
+                .max_buf_size(limits::HEADER_BYTES + WRITE_CHUNK_BYTES)
                 .keep_alive(self.admitted)
                 // Most answers are small, and one plain write of them is quicker than a gathering one.
                 .writev(false);
@@ -219,26 +220,26 @@ impl Connection {
             while let Ok(Ok(1..)) = timeout(LINGER, stream.read(&mut scrap)).await {}
         };
         stopping
-            .run_until_cancelled(timeout(self.patience(), drain))
+            .run_until_cancelled(timeout(self.read_timeout(), drain))
             .await;
     }
 
-    fn answer(
+    fn handle_request(
         &self,
         request: hyper::Request<Incoming>,
     ) -> impl Future<Output = Result<Response, Infallible>> {
         let pipeline = &self.server.pipeline;
-        let probation = self.probation.lock().take();
+        let eviction_guard = self.eviction_guard.lock().take();
         let mut is_read = None;
         let request = request.map(|body| {
             if body.is_end_stream() {
                 return Body::empty();
             }
             // A body may come a byte at a time, so the probation lasts until it is read.
-            Body::new(Watched {
+            Body::new(TrackedBody {
                 body,
                 is_read: Arc::clone(is_read.insert(Arc::default())),
-                _held: probation,
+                _held: eviction_guard,
             })
         });
         let answering = self.admitted.then(|| pipeline.answer(request));
@@ -258,11 +259,11 @@ impl Connection {
 }
 
 /// Dropping it takes a connection off the list of those that give way.
-struct Probation(Arc<Server>, (Instant, u64));
+struct EvictionGuard(Arc<Server>, (Instant, u64));
 
-impl Drop for Probation {
+impl Drop for EvictionGuard {
     fn drop(&mut self) {
-        self.0.on_probation.lock().remove(&self.1);
+        self.0.evictable.lock().remove(&self.1);
     }
 }
 

@@ -10,7 +10,7 @@ use crate::api::changes::TransmitterCounts;
 use crate::api::channel_set::ChannelSet;
 use crate::limits;
 
-pub struct Report {
+pub struct TransmitterReport {
     pub name: String,
     pub channels: ChannelSet,
     pub counts: TransmitterCounts,
@@ -21,13 +21,13 @@ pub struct Report {
 
 #[derive(Default)]
 pub struct Transmitters {
-    reports: Mutex<BTreeMap<String, Arc<Report>>>,
+    reports: Mutex<BTreeMap<String, Arc<TransmitterReport>>>,
     pub traffic: Mutex<TrafficLog>,
 }
 
 impl Transmitters {
     /// At the limit, the one that has been silent longest gives way.
-    pub fn note(&self, report: Report) {
+    pub fn record(&self, report: TransmitterReport) {
         let latest = (report.heard_us, report.counts);
         let mut reports = self.reports.lock();
         if let Some(before) = reports.insert(report.name.clone(), Arc::new(report)) {
@@ -46,7 +46,7 @@ impl Transmitters {
     }
 
     /// The last report of each, by name.
-    pub fn reports(&self, now_us: u64) -> Vec<Arc<Report>> {
+    pub fn reports(&self, now_us: u64) -> Vec<Arc<TransmitterReport>> {
         let oldest_us = now_us.saturating_sub(limits::TRANSMITTER_TIME.as_micros() as u64);
         self.reports
             .lock()
@@ -58,7 +58,7 @@ impl Transmitters {
 }
 
 /// When a transmitter of this channel was last heard.
-pub fn last_heard_us(reports: &[Arc<Report>], channel: u32) -> Option<u64> {
+pub fn last_heard_us(reports: &[Arc<TransmitterReport>], channel: u32) -> Option<u64> {
     let senders = reports
         .iter()
         .filter(|report| report.channels.contains(channel));

@@ -31,10 +31,10 @@ pub(super) async fn apply_list(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let (place, bytes) = bulk::receive(&app, &headers, body, TOO_LONG).await?;
-    bulk::to_the_end(async move {
+    let (permit, bytes) = bulk::receive(&app, &headers, body, TOO_LONG).await?;
+    bulk::run_to_completion(async move {
         let reader = app.clone();
-        let asked = background(move || read(&bytes, &reader)).await;
+        let asked = background(move || parse_request(&bytes, &reader)).await;
         let asked = asked.inspect_err(|_| app.service.metrics.count_invalid())?;
         let result = app
             .service
@@ -60,7 +60,7 @@ pub(super) async fn apply_list(
             .into_iter()
             .map(move |(action, page)| AppliedChange {
                 name: page.name.as_str().into(),
-                action: name_of(action),
+                action: action_name(action),
                 moved_from: match action {
                     Action::Replaced { moved_from } => moved_from.map(|channel| channel.0),
                     _ => None,
@@ -69,21 +69,21 @@ pub(super) async fn apply_list(
             });
         Ok((
             [(REVISION, revision)],
-            bulk::answer(&empty, "changes", changes, place),
+            bulk::stream_json(&empty, "changes", changes, permit),
         )
             .into_response())
     })
     .await
 }
 
-struct Asked {
+struct ParsedApply {
     pages: Vec<NewPage>,
     order: Order,
     applying: Applying,
     dry_run: bool,
 }
 
-fn read(bytes: &[u8], app: &App) -> Result<Asked, Problem> {
+fn parse_request(bytes: &[u8], app: &App) -> Result<ParsedApply, Problem> {
     let request: ApplyRequest = body::object(bytes)?;
     let pages = page_input::check_all(request.pages, app, TOO_LONG)?;
     let prune = request.prune == Some(true);
@@ -93,7 +93,7 @@ fn read(bytes: &[u8], app: &App) -> Result<Asked, Problem> {
             "pruning to an empty list would retire every page; list at least one, or retire them one by one",
         ));
     }
-    Ok(Asked {
+    Ok(ParsedApply {
         pages,
         order: request.order.unwrap_or_default().into(),
         applying: Applying {
@@ -104,7 +104,7 @@ fn read(bytes: &[u8], app: &App) -> Result<Asked, Problem> {
     })
 }
 
-fn name_of(action: Action) -> ActionName {
+fn action_name(action: Action) -> ActionName {
     match action {
         Action::Added => ActionName::Added,
         Action::Replaced { .. } => ActionName::Replaced,

@@ -5,7 +5,7 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::response::Response;
 
-use super::pages::{changed, page_body};
+use super::pages::{change_response, page_body};
 use super::{bulk, page_input};
 use crate::api::pages::{BatchRequest, BatchResult};
 use crate::api::problem::Problem;
@@ -27,8 +27,8 @@ pub(super) async fn register_batch(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let (place, bytes) = bulk::receive(&app, &headers, body, "split the batch").await?;
-    bulk::to_the_end(async move {
+    let (permit, bytes) = bulk::receive(&app, &headers, body, "split the batch").await?;
+    bulk::run_to_completion(async move {
         let reader = app.clone();
         let batch = background(move || {
             let batch: BatchRequest = body::object(&bytes)?;
@@ -54,10 +54,10 @@ pub(super) async fn register_batch(
             pages: Vec::new(),
             created,
         };
-        Ok(changed(
+        Ok(change_response(
             registered.revision,
             created > 0,
-            bulk::answer(&empty, "pages", pages, place),
+            bulk::stream_json(&empty, "pages", pages, permit),
         ))
     })
     .await

@@ -27,15 +27,15 @@ pub async fn receive(
     cure: &str,
 ) -> Result<(OwnedSemaphorePermit, Vec<u8>), Problem> {
     body::require_json(headers)?;
-    let place = app.batches.take()?;
+    let permit = app.batches.try_acquire()?;
     Ok((
-        place,
+        permit,
         body::read(headers, body, limits::BULK_BODY_BYTES, cure).await?,
     ))
 }
 
 /// A task of its own keeps the place taken until the work is done, even if the client hangs up.
-pub async fn to_the_end(
+pub async fn run_to_completion(
     work: impl Future<Output = Result<Response, Problem>> + Send + 'static,
 ) -> Result<Response, Problem> {
     tokio::spawn(work)
@@ -45,23 +45,24 @@ pub async fn to_the_end(
 
 /// `empty`, with the items in its array `field`. They are written as the client reads them: whole,
 /// the answer would take more memory than the pages do.
-pub fn answer<T: Serialize + Send + 'static>(
+pub fn stream_json<T: Serialize + Send + 'static>(
     empty: &impl Serialize,
     field: &str,
     items: impl Iterator<Item = T> + Send + 'static,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> Response {
     let mut opening = serde_json::to_string(empty).unwrap_or_default();
     let array = format!("\"{field}\":[");
     let closing = opening.split_off(opening.find(&array).map_or(0, |at| at + array.len()));
     let mut items = items.enumerate();
-    let chunks = std::iter::from_fn(move || write(items.by_ref().take(CHUNK_ITEMS)).transpose());
+    let chunks =
+        std::iter::from_fn(move || serialize_chunk(items.by_ref().take(CHUNK_ITEMS)).transpose());
     let chunks = stream::iter(chunks).then(async |chunk| {
         tokio::task::yield_now().await;
         chunk
     });
     let end = stream::once(async move {
-        drop(place);
+        drop(permit);
         Ok(closing.into_bytes())
     });
     let all = stream::iter([Ok(opening.into_bytes())])
@@ -71,7 +72,7 @@ pub fn answer<T: Serialize + Send + 'static>(
 }
 
 /// Some of an array's items, each with its index. `None` if there are none.
-fn write(
+fn serialize_chunk(
     items: impl Iterator<Item = (usize, impl Serialize)>,
 ) -> serde_json::Result<Option<Vec<u8>>> {
     let mut json = Vec::with_capacity(ITEM_BYTES * CHUNK_ITEMS);

@@ -6,7 +6,7 @@ use axum::extract::State;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::transmitters::note_report;
+use super::transmitters::record_report;
 use crate::api::changes::{ChangeList, ChangesQuery, PageChange};
 use crate::api::channel_set::ChannelSet;
 use crate::api::problem::Problem;
@@ -45,20 +45,20 @@ pub(super) async fn list_changes(
         with_small_files: query.small_files == Some(true),
         limit: bounded("limit", query.limit, limits::LIST, limits::LIST)?,
     };
-    note_report(&app, &query, &channels)?;
+    record_report(&app, &query, &channels)?;
 
     let from = position(&app, &query).await?;
     let is_up_to_date =
         |view: &View| query.cursor.is_none() && query.since == Some(view.state.revision);
     if !wait.is_zero() && is_up_to_date(&app.service.current.view()) {
-        hold(&app, from.seen(), wait).await?;
+        wait_for_change(&app, from.seen(), wait).await?;
     }
     // Parts take turns, for the memory of their contents. One that is empty need not.
     let mut view = app.service.current.view();
-    let mut _turn = None;
+    let mut _permit = None;
     if !is_up_to_date(&view) {
         drop(view);
-        _turn = Some(app.feed_parts.acquire().await);
+        _permit = Some(app.feed_parts.acquire().await);
         view = app.service.current.view();
     }
     let part = Feed(&app.service).changes(&view, from, &selection).await?;
@@ -86,7 +86,7 @@ pub(super) async fn list_changes(
         list.changes = part.changes.into_iter().map(change_body).collect();
         Json(list)
     };
-    Ok(app.build(work, answer).await)
+    Ok(app.build_response(work, answer).await)
 }
 
 fn read_wait(text: Option<&str>) -> Result<Duration, Problem> {
@@ -135,10 +135,10 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
 }
 
 /// Waits for a revision after this one.
-async fn hold(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
+async fn wait_for_change(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
     // Streams that take every place must not make transmitters fail.
-    let _place = if wait > limits::SHORT_WAIT {
-        Some(app.streams.take()?)
+    let _permit = if wait > limits::SHORT_WAIT {
+        Some(app.streams.try_acquire()?)
     } else {
         None
     };

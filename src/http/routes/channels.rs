@@ -12,7 +12,7 @@ use crate::api::problem::Problem;
 use crate::http::app::AppState;
 use crate::http::conditions::Conditions;
 use crate::http::json::Json;
-use crate::http::params::{self, Paging, Query, first_of};
+use crate::http::params::{self, Paging, Query, paginate};
 use crate::http::transmitters::last_heard_us;
 use crate::limits;
 use crate::schedule::{ChannelId, PageId};
@@ -55,13 +55,13 @@ pub(super) async fn list_channels(
     let state = app.service.current.view().state;
     let answer = move || {
         let channels = channels_after(&state, after).flat_map(|id| channel_body(&state, id));
-        let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
+        let (channels, next_cursor) = paginate(channels, limit, |channel| channel.id.into());
         Json(ChannelList {
             channels,
             next_cursor,
         })
     };
-    Ok(app.build(limit, answer).await)
+    Ok(app.build_response(limit, answer).await)
 }
 
 /// Get a channel
@@ -103,13 +103,13 @@ pub(super) async fn list_activity(
                     .and_then(|time_us| clock.timestamp(time_us)),
             })
         });
-        let (channels, next_cursor) = first_of(channels, limit, |channel| channel.id.into());
+        let (channels, next_cursor) = paginate(channels, limit, |channel| channel.id.into());
         Json(ActivityList {
             channels,
             next_cursor,
         })
     };
-    Ok(app.build(limit, answer).await)
+    Ok(app.build_response(limit, answer).await)
 }
 
 /// The tag is weak, because `revision` and `cycle_from` in the body move on while the schedule stays.
@@ -162,7 +162,7 @@ pub(super) async fn get_schedule(
             .after(PageId(after))
             .filter_map(|id| state.page(id))
             .map(ScheduleEntry::from);
-        let (entries, next_cursor) = first_of(entries, limit, |entry| entry.id);
+        let (entries, next_cursor) = paginate(entries, limit, |entry| entry.id);
         let body = ScheduleBody {
             channel: id.0,
             revision: state.revision,
@@ -175,5 +175,5 @@ pub(super) async fn get_schedule(
         };
         Ok::<_, Problem>((headers, Json(body)))
     };
-    Ok(app.build(work, answer).await)
+    Ok(app.build_response(work, answer).await)
 }

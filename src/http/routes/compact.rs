@@ -36,8 +36,8 @@ pub(super) async fn compact(
         body::require_json(&headers)?;
         request = body::object(&bytes)?;
     }
-    let place = app.batches.take()?;
-    bulk::to_the_end(round(app, request.dry_run == Some(true), place)).await
+    let permit = app.batches.try_acquire()?;
+    bulk::run_to_completion(run_round(app, request.dry_run == Some(true), permit)).await
 }
 
 /// See what a round of compaction would do
@@ -49,14 +49,14 @@ pub(super) async fn compact(
 ))]
 pub(super) async fn preview_compaction(State(app): AppState) -> Result<Response, Problem> {
     // Readers must not take the places of those who write.
-    let place = app.plans.take()?;
-    bulk::to_the_end(round(app, true, place)).await
+    let permit = app.plans.try_acquire()?;
+    bulk::run_to_completion(run_round(app, true, permit)).await
 }
 
-async fn round(
+async fn run_round(
     app: Arc<App>,
     dry_run: bool,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 ) -> Result<Response, Problem> {
     let Committed {
         revision,

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use super::page_input;
-use super::pages::{changed, page_body};
+use super::pages::{change_response, page_body};
 use crate::api::pages::PageBody;
 use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
@@ -26,7 +26,7 @@ fn etag(version: u64) -> Option<String> {
 }
 
 /// For whatever a client has stored. The sandbox gives HTML or SVG an origin of its own, and no scripts.
-pub(super) fn stored_headers(etag: String) -> [(HeaderName, String); 4] {
+pub(super) fn stored_content_headers(etag: String) -> [(HeaderName, String); 4] {
     [
         (ETAG, etag),
         (CACHE_CONTROL, "no-cache".into()),
@@ -87,7 +87,7 @@ pub async fn put_content(
     };
     let stored = key.change(&app, put).await?;
     let page = page_body(&stored.value, &app.service.current.clock);
-    Ok(changed(
+    Ok(change_response(
         stored.revision,
         page.content_version == 1,
         (
@@ -130,7 +130,7 @@ pub async fn get_content(
     if !conditions.matches(Some(&tag)) {
         return Err(Rejection::Stale(content.version).into());
     }
-    let headers = stored_headers(tag.clone());
+    let headers = stored_content_headers(tag.clone());
     if conditions.already_has(Some(&tag)) {
         return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
     }

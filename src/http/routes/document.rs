@@ -9,7 +9,7 @@ use crate::http::problem::MEDIA_TYPE;
 use crate::http::route_table::RouteTable;
 
 /// Fields that count slots from 1.
-const WINDOWS: [&str; 3] = ["window", "shortest_window", "period"];
+const WINDOW_FIELDS: [&str; 3] = ["window", "shortest_window", "period"];
 
 /// Returns the OpenAPI document of the routes in `table` as JSON, with the errors, headers and
 /// security scheme that all routes share.
@@ -96,7 +96,7 @@ fn widen_integers(schema: &mut Value, is_window: bool) {
                 }
             }
             for (key, member) in members {
-                widen_integers(member, is_window || WINDOWS.contains(&key.as_str()));
+                widen_integers(member, is_window || WINDOW_FIELDS.contains(&key.as_str()));
             }
         }
         Value::Array(items) => items

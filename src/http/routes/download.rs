@@ -12,7 +12,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 
-use super::content::stored_headers;
+use super::content::stored_content_headers;
 use crate::api::files::GetFileQuery;
 use crate::api::problem::Problem;
 use crate::api::schema;
@@ -64,7 +64,7 @@ pub(super) async fn get_file(
         return Err(Rejection::StaleFile.into());
     }
     if conditions.already_has(Some(&tag)) {
-        return Ok((StatusCode::NOT_MODIFIED, stored_headers(tag)).into_response());
+        return Ok((StatusCode::NOT_MODIFIED, stored_content_headers(tag)).into_response());
     }
 
     let may_be_part = headers.get(IF_RANGE).is_none_or(|known| *known == tag);
@@ -94,7 +94,14 @@ pub(super) async fn get_file(
         (ACCEPT_RANGES, "bytes".into()),
     ];
     let body = stream_bytes(app, file, first_piece, range).await?;
-    Ok((status, stored_headers(tag), described, content_range, body).into_response())
+    Ok((
+        status,
+        stored_content_headers(tag),
+        described,
+        content_range,
+        body,
+    )
+        .into_response())
 }
 
 async fn find(app: &App, path: FilePath, strand: Option<u64>) -> Result<Arc<File>, Rejection> {
@@ -132,10 +139,10 @@ async fn stream_bytes(
     range: Range<u64>,
 ) -> Result<Body, Problem> {
     const PIECE: u64 = PIECE_BYTES as u64;
-    let place = app.downloads.take()?;
+    let permit = app.downloads.try_acquire()?;
     let numbers = range.start / PIECE..range.end.div_ceil(PIECE);
     let pieces = stream::iter(numbers).then(move |number| {
-        let _held = &place;
+        let _held = &permit;
         let (app, file, range) = (app.clone(), file.clone(), range.clone());
         async move {
             let piece = Bytes::from(

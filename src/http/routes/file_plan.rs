@@ -31,13 +31,13 @@ pub(super) async fn plan_files(
     body: Body,
 ) -> Result<Json<FilePlan>, Problem> {
     body::require_json(&headers)?;
-    let place = app.plans.take()?;
+    let permit = app.plans.try_acquire()?;
     let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "plan fewer files").await?;
     // The place goes with the work, which a client that hangs up does not stop.
     let (plan, _) = background(move || {
         (
             body::object(&bytes).and_then(|request| plan(&app, &request)),
-            place,
+            permit,
         )
     })
     .await;

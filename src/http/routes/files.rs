@@ -10,13 +10,13 @@ use axum::response::Response;
 use tokio::time::Instant;
 
 use super::page_input;
-use super::pages::changed;
+use super::pages::change_response;
 use crate::api::files::{FileBody, FileFilter, FileList, PutFileQuery};
 use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
 use crate::file::{File, FilePath, Traits};
 use crate::http::app::{App, AppState};
-use crate::http::body::Frames;
+use crate::http::body::BodyReader;
 use crate::http::conditions::Conditions;
 use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
@@ -60,13 +60,13 @@ fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
 }
 
 /// The answer to a change of a file, with the file's record.
-fn answer(change: &Committed<FileChange>, clock: &Clock) -> Response {
+fn file_response(change: &Committed<FileChange>, clock: &Clock) -> Response {
     let FileChange {
         file,
         end_slot,
         is_new,
     } = &change.value;
-    changed(
+    change_response(
         change.revision,
         *is_new,
         (
@@ -137,7 +137,7 @@ pub(super) async fn put_file(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let mut frames = Frames::new(
+    let mut reader = BodyReader::new(
         &headers,
         body,
         app.config.max_file_size,
@@ -166,7 +166,7 @@ pub(super) async fn put_file(
             .first_or_octet_stream()
             .to_string(),
     };
-    let _place = app.uploads.take()?;
+    let _permit = app.uploads.try_acquire()?;
     let risk = match (query.risk, kept) {
         (None, Some(old)) => background(move || old.risk()).await,
         (risk, _) => risk.unwrap_or_default(),
@@ -181,12 +181,12 @@ pub(super) async fn put_file(
         condition: condition(&headers),
     };
 
-    let started = Upload::start(&app.service, &asked, frames.declared()).await;
+    let started = Upload::start(&app.service, &asked, reader.declared_length()).await;
     let mut upload = started.map_err(|rejection| match rejection {
         Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
         rejection => rejection.into(),
     })?;
-    while let Some(bytes) = frames.next(Instant::now()).await? {
+    while let Some(bytes) = reader.next(Instant::now()).await? {
         upload.write(&bytes).await?;
     }
     if query
@@ -196,7 +196,7 @@ pub(super) async fn put_file(
         let detail = "the body does not have the given sha256; if the file changed while it was read, send it again";
         return Err(Problem::new(StatusCode::BAD_REQUEST, "wrong_sum", detail));
     }
-    Ok(answer(
+    Ok(file_response(
         &upload.finish(asked).await?,
         &app.service.current.clock,
     ))
@@ -218,7 +218,7 @@ pub(super) async fn remove_file(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let removed = app.service.remove_file(path, condition(&headers)).await?;
-    Ok(answer(&removed, &app.service.current.clock))
+    Ok(file_response(&removed, &app.service.current.clock))
 }
 
 /// List the files that are on air
@@ -264,5 +264,5 @@ pub(super) async fn list_files(
             .map(|last| last.path.clone());
         Json(FileList { files, next_cursor })
     };
-    Ok(app.build(work, answer).await)
+    Ok(app.build_response(work, answer).await)
 }

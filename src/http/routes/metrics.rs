@@ -11,7 +11,7 @@ use super::channels::{channel_body, channels_after};
 use super::status::status;
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
-use crate::http::transmitters::{Report, last_heard_us};
+use crate::http::transmitters::{TransmitterReport, last_heard_us};
 use crate::limits;
 
 /// Get metrics for Prometheus
@@ -27,7 +27,7 @@ pub async fn get_metrics(State(app): AppState) -> Response {
             Problem::unavailable("metrics_unavailable", error.to_string()).into_response()
         }
     };
-    app.build(series, answer).await
+    app.build_response(series, answer).await
 }
 
 /// Figures of the state go into a registry made for this scrape, so they are of one revision and
@@ -106,7 +106,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         (
             "streams",
             "Open streams and waiting requests.",
-            Some(app.streams.taken() as f64),
+            Some(app.streams.in_use() as f64),
         ),
     ] {
         if let Some(value) = value {
@@ -171,7 +171,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
 
 fn add_transmitters(
     registry: &Registry,
-    reports: &[Arc<Report>],
+    reports: &[Arc<TransmitterReport>],
     now_us: u64,
 ) -> prometheus::Result<()> {
     let options = |name: &str, help: &str| Opts::new(format!("lacecast_transmitter_{name}"), help);

@@ -46,7 +46,7 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
 }
 
 /// The status and headers of the answer to a change.
-pub(super) fn changed(revision: u64, is_new: bool, rest: impl IntoResponse) -> Response {
+pub(super) fn change_response(revision: u64, is_new: bool, rest: impl IntoResponse) -> Response {
     let status = if is_new {
         StatusCode::CREATED
     } else {
@@ -87,7 +87,7 @@ pub(super) async fn register_page(
     } = app.service.register_one(page).await?;
     let page = page_body(&page, clock);
     let location = format!("{}/v1/pages/{}", forwarded_prefix(&headers), page.id);
-    Ok(changed(
+    Ok(change_response(
         revision,
         is_new,
         ([(LOCATION, location)], Json(page)),
@@ -114,11 +114,11 @@ pub(super) async fn list_pages(
     let clock = app.service.current.clock;
     if filter.content == Some(true) {
         // Answers with contents take turns, for their memory.
-        let _turn = app.feed_parts.acquire().await;
+        let _permit = app.feed_parts.acquire().await;
         let list =
             background(move || find_pages(&state, &clock, &filter, PageId(after), limit)).await?;
         let list = with_contents(&app, list).await?;
-        return Ok(app.build(usize::MAX, move || Json(list)).await);
+        return Ok(app.build_response(usize::MAX, move || Json(list)).await);
     }
     let work = if filter.search.is_some() {
         limit.max(state.live_pages() as usize / 10)
@@ -128,7 +128,7 @@ pub(super) async fn list_pages(
         limit
     };
     Ok(app
-        .build(work, move || {
+        .build_response(work, move || {
             find_pages(&state, &clock, &filter, PageId(after), limit).map(Json)
         })
         .await)
@@ -264,5 +264,5 @@ pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Respo
 pub(super) async fn retire_page(State(app): AppState, key: PageKey) -> Result<Response, Problem> {
     let retired = key.change(&app, |id| app.service.retire(id)).await?;
     let page = page_body(&retired.value, &app.service.current.clock);
-    Ok(changed(retired.revision, false, Json(page)))
+    Ok(change_response(retired.revision, false, Json(page)))
 }

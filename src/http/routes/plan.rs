@@ -39,7 +39,7 @@ pub async fn make_plan(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Report>, Problem> {
-    let place = app.plans.take()?;
+    let permit = app.plans.try_acquire()?;
     let bytes = body::read(
         &headers,
         body,
@@ -53,10 +53,10 @@ pub async fn make_plan(
     // The place goes with the work, which outlives a client that hangs up by a moment.
     let read = background(move || {
         let read = read_pages(&bytes, is_json, &options, live.as_deref());
-        (read, place)
+        (read, permit)
     });
-    let (read, place) = read.await;
-    let Question {
+    let (read, permit) = read.await;
+    let PlanInput {
         windows,
         algorithms,
         reading,
@@ -70,7 +70,7 @@ pub async fn make_plan(
     let client_left = CancellationToken::new();
     let _on_leaving = client_left.clone().drop_guard();
     let report = background(move || {
-        let _held = (place, room);
+        let _held = (permit, room);
         plan::compare_until(
             &windows,
             &algorithms,
@@ -106,7 +106,7 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
     })
 }
 
-struct Question {
+struct PlanInput {
     windows: Vec<Window>,
     algorithms: Vec<Algorithm>,
     reading: Option<Reading>,
@@ -118,7 +118,7 @@ fn read_pages(
     is_json: bool,
     options: &Options,
     live: Option<&service::State>,
-) -> Result<Question, Problem> {
+) -> Result<PlanInput, Problem> {
     let (file, algorithms) = if is_json {
         read_request(bytes, options.slot)?
     } else {
@@ -141,7 +141,7 @@ fn read_pages(
         return Err(Problem::invalid("too_many_pages", detail));
     }
     windows.extend(file.windows());
-    Ok(Question {
+    Ok(PlanInput {
         windows,
         algorithms,
         reading: (!is_json).then_some(file.reading),

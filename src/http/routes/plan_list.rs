@@ -39,13 +39,13 @@ pub(super) async fn read_list(
         details: WantedDetails::All,
         ..reading_options(&query, app.service.current.clock.slot_duration)?
     };
-    let place = app.plans.take()?;
+    let permit = app.plans.try_acquire()?;
     let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "split the list").await?;
     // The place goes with the work, which a client that hangs up does not stop.
     let work = move || {
         (
             read(&bytes, &options).map(|list| Json(list).into_response()),
-            place,
+            permit,
         )
     };
     background(work)

@@ -70,7 +70,7 @@ fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(
 }
 
 /// Looks the channel up, and notes that a transmitter has asked for it.
-fn poll(view: &View, channel: ChannelId, peek: Option<bool>) -> Result<(), Problem> {
+fn record_poll(view: &View, channel: ChannelId, peek: Option<bool>) -> Result<(), Problem> {
     let channel_pages = params::channel_pages(&view.state, channel)?;
     if peek != Some(true) {
         channel_pages.activity.polled.touch(view.now_us);
@@ -91,22 +91,22 @@ pub(super) async fn next_slot(
 ) -> Result<Json<SlotBody>, Problem> {
     let current = &app.service.current;
     let mut view = current.view();
-    poll(&view, id, query.peek)?;
+    record_poll(&view, id, query.peek)?;
     let slot = query.after.map_or(Ok(view.next_slot()), |after| {
         named_slot(&current.clock, "after", after, 1, 1)
     })?;
     if query.wait == Some(true) && slot > current.due_through(&view) {
         drop(view);
         // Boxed, so that the requests that do not wait do not carry its timers.
-        Box::pin(wait(&app, slot)).await?;
+        Box::pin(wait_until_due(&app, slot)).await?;
         view = current.view();
     }
     check_remembered(current, &view, slot)?;
     Ok(Json(slot_body(&view, &current.clock, id, slot)))
 }
 
-async fn wait(app: &App, slot: Slot) -> Result<(), Problem> {
-    let _place = app.streams.take()?;
+async fn wait_until_due(app: &App, slot: Slot) -> Result<(), Problem> {
+    let _permit = app.streams.try_acquire()?;
     let due = tokio::time::timeout(limits::SLOT_WAIT, app.service.current.due(slot));
     app.service.stopping.run_until_cancelled(due).await;
     Ok(())
@@ -128,7 +128,7 @@ pub(super) async fn list_slots(
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
     let view = app.service.current.view();
     let clock = app.service.current.clock;
-    poll(&view, id, query.peek)?;
+    record_poll(&view, id, query.peek)?;
     let from = query.from.map_or(Ok(view.next_slot()), |from| {
         named_slot(&clock, "from", from, 0, count)
     })?;
@@ -159,7 +159,7 @@ pub(super) async fn list_slots(
             schedule_etag,
         })
     };
-    Ok(app.build(count, answer).await)
+    Ok(app.build_response(count, answer).await)
 }
 
 /// Get the next slot of every channel
@@ -172,7 +172,7 @@ pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) 
     let channels = view.state.schedule.forest.created() as usize;
     let answer = move || {
         let polled =
-            channels_after(&view.state, 0).filter(|id| poll(&view, *id, query.peek).is_ok());
+            channels_after(&view.state, 0).filter(|id| record_poll(&view, *id, query.peek).is_ok());
         let slots = polled
             .map(|id| slot_body(&view, &clock, id, view.next_slot()))
             .collect();
@@ -181,5 +181,5 @@ pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) 
             slots,
         })
     };
-    app.build(channels, answer).await
+    app.build_response(channels, answer).await
 }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use crate::api::problem::Problem;
 use crate::api::status::{Health, History, HistoryQuery, Sample, Status};
 use crate::file::rate_of;
-use crate::http::air_state::air;
+use crate::http::air_state::air_status;
 use crate::http::app::{App, AppState};
 use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
@@ -41,7 +41,7 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         rate_bps: rate_of(current.clock.slot_duration, app.service.part_size).0,
         max_file_size: app.config.max_file_size,
         version: env!("CARGO_PKG_VERSION").into(),
-        air: Some(air(app, view)),
+        air: Some(air_status(app, view)),
     }
 }
 

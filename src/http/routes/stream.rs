@@ -59,14 +59,14 @@ pub async fn stream_slots(
             named_slot(&app.service.current.clock, "Last-Event-ID", last, 1, 1)?
         }
     };
-    let reader = Reader {
-        _place: app.streams.take()?,
+    let reader = SlotStream {
+        _permit: app.streams.try_acquire()?,
         app,
         channel,
         next,
     };
     let chunks = stream::unfold(reader, |mut reader| async {
-        Some((reader.chunk().await?, reader))
+        Some((reader.next_chunk().await?, reader))
     });
     let chunks = stream::iter([": slots\n\n".to_owned()])
         .chain(chunks)
@@ -80,16 +80,16 @@ pub async fn stream_slots(
 }
 
 /// A stream holds a slot number and no queue: events are made when the connection can take them.
-struct Reader {
+struct SlotStream {
     app: Arc<App>,
     channel: ChannelId,
     next: Slot,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
-impl Reader {
+impl SlotStream {
     /// `None` on shutdown.
-    async fn chunk(&mut self) -> Option<String> {
+    async fn next_chunk(&mut self) -> Option<String> {
         let current = &self.app.service.current;
         let stopping = &self.app.service.stopping;
         // A reader that is catching up is always ready, and must not keep its thread.

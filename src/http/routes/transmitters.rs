@@ -12,12 +12,12 @@ use crate::http::app::{App, AppState};
 use crate::http::json::Json;
 use crate::http::params::bad_parameter;
 use crate::http::traffic::STEP_US;
-use crate::http::transmitters::Report;
+use crate::http::transmitters::TransmitterReport;
 use crate::limits;
 use crate::page::Name;
 
 /// Takes in the report that a request for changes may carry.
-pub(super) fn note_report(
+pub(super) fn record_report(
     app: &App,
     query: &ChangesQuery,
     channels: &ChannelSet,
@@ -26,7 +26,7 @@ pub(super) fn note_report(
         return Ok(());
     };
     Name::new(name).map_err(|why| bad_parameter(format!("transmitter: {why}")))?;
-    app.transmitters.note(Report {
+    app.transmitters.record(TransmitterReport {
         name: name.clone(),
         channels: channels.clone(),
         counts: TransmitterCounts {
@@ -56,7 +56,7 @@ pub(super) async fn list_transmitters(State(app): AppState) -> Response {
     let last_channel = app.service.current.view().state.schedule.forest.created();
     let reports = app.transmitters.reports(clock.now_us());
     let work = reports.len() * (1 + last_channel.min(limits::METRIC_CHANNELS) as usize / 20);
-    let describe = move |report: &Report| {
+    let describe = move |report: &TransmitterReport| {
         let existing = report
             .channels
             .iter()
@@ -74,7 +74,7 @@ pub(super) async fn list_transmitters(State(app): AppState) -> Response {
             transmitters: reports.iter().map(|report| describe(report)).collect(),
         })
     };
-    app.build(work, answer).await
+    app.build_response(work, answer).await
 }
 
 /// Get what went out over time
@@ -97,5 +97,5 @@ pub(super) async fn get_traffic(State(app): AppState) -> Response {
             samples: steps.into_iter().map(sample).collect(),
         })
     };
-    app.build(work, answer).await
+    app.build_response(work, answer).await
 }

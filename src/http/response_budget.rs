@@ -14,13 +14,13 @@ use crate::api::problem::Problem;
 use crate::limits;
 
 /// hyper copies each piece into the connection's buffer, which never shrinks again.
-pub const PIECE_BYTES: usize = 8 * 1024;
+pub const WRITE_CHUNK_BYTES: usize = 8 * 1024;
 
-pub struct Outbox {
+pub struct ResponseBudget {
     free_bytes: Arc<Semaphore>,
 }
 
-impl Outbox {
+impl ResponseBudget {
     pub fn new() -> Self {
         Self {
             free_bytes: Arc::new(Semaphore::new(limits::UNREAD_BYTES)),
@@ -30,11 +30,11 @@ impl Outbox {
     /// Sends a long answer in pieces, or refuses it if too much is unread. The answers to changes
     /// are short or streamed, so none of them is refused.
     pub fn admit(&self, response: Response) -> Response {
-        let room = match response.body().size_hint().exact() {
-            Some(bytes) if bytes <= 2 * PIECE_BYTES as u64 => return response,
+        let permit = match response.body().size_hint().exact() {
+            Some(bytes) if bytes <= 2 * WRITE_CHUNK_BYTES as u64 => return response,
             Some(bytes) => {
                 let bytes = bytes.min(limits::UNREAD_BYTES as u64) as u32;
-                let Ok(room) = self.free_bytes.clone().try_acquire_many_owned(bytes) else {
+                let Ok(permit) = self.free_bytes.clone().try_acquire_many_owned(bytes) else {
                     let detail = "too many long answers are waiting to be read; retry in a moment, or ask for less";
                     return Problem::new(
                         StatusCode::TOO_MANY_REQUESTS,
@@ -43,28 +43,28 @@ impl Outbox {
                     )
                     .into_response();
                 };
-                Some(room)
+                Some(permit)
             }
             None => None,
         };
         response.map(|body| {
-            Body::new(Pieces {
+            Body::new(ChunkedBody {
                 body,
                 rest: Bytes::new(),
-                _room: room,
+                _permit: permit,
             })
         })
     }
 }
 
-struct Pieces {
+struct ChunkedBody {
     body: Body,
     /// What has been taken from `body` and not passed on.
     rest: Bytes,
-    _room: Option<OwnedSemaphorePermit>,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
-impl HttpBody for Pieces {
+impl HttpBody for ChunkedBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -78,7 +78,7 @@ impl HttpBody for Pieces {
                 end => return Poll::Ready(end),
             }
         }
-        let length = self.rest.len().min(PIECE_BYTES);
+        let length = self.rest.len().min(WRITE_CHUNK_BYTES);
         Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(length)))))
     }
 
