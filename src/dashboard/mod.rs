@@ -1,4 +1,6 @@
-//! The dashboard and the API viewer: static files, embedded in the binary.
+//! The dashboard and the API viewer: static files, embedded in the binary. The router makes a
+//! public route for each of `files`, and answers it with `serve`. The files hold no data: their
+//! scripts fetch it from the API, with the user's token.
 
 mod viewer;
 
@@ -11,16 +13,20 @@ use include_dir::{Dir, include_dir};
 
 static ASSETS: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/dashboard/assets");
 
-/// Not a file: from there, the viewer's relative links would lead astray.
+/// The stand-in file name for `/docs/`, which redirects to `/docs` because the viewer's relative
+/// links would break under the trailing slash.
 const DOCS_FOLDER: &str = "docs/";
 
+/// The `Content-Security-Policy` of the dashboard, which allows nothing inline or from another
+/// origin.
 const DASHBOARD_CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
-/// Swagger UI styles elements in place, and has its icons in `data:` URLs.
+/// The `Content-Security-Policy` of `/docs`. It is looser than the dashboard's, because Swagger UI
+/// has inline styles, and icons in `data:` URLs.
 const VIEWER_CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-/// Each path, and the name of the file that it serves.
+/// Lists the URL path of each static file, with the name to pass to `serve`.
 pub fn files() -> impl Iterator<Item = (String, &'static str)> {
     let names = ASSETS
         .files()
@@ -35,6 +41,8 @@ pub fn files() -> impl Iterator<Item = (String, &'static str)> {
     })
 }
 
+/// Returns the embedded file `name`, which comes from `files`, with its media type and security
+/// headers.
 pub async fn serve(name: &'static str) -> Response {
     if name == DOCS_FOLDER {
         return Redirect::permanent("../docs").into_response();

@@ -10,12 +10,13 @@ use zip::result::{ZipError, ZipResult};
 
 use crate::service::background;
 
-/// A file of the archive, which is unpacked when it is first asked for.
+/// One file in Swagger UI's embedded zip archive, which is unpacked when it is first asked for.
 pub struct ViewerFile {
     pub name: &'static str,
     bytes: OnceCell<Bytes>,
 }
 
+/// The files of Swagger UI that `/docs` loads.
 pub static FILES: [ViewerFile; 2] = [
     ViewerFile::named("swagger-ui.css"),
     ViewerFile::named("swagger-ui-bundle.js"),
@@ -29,6 +30,7 @@ impl ViewerFile {
         }
     }
 
+    /// Returns the file's contents, unpacking them on a background thread the first time.
     pub async fn bytes(&self) -> Bytes {
         let name = self.name;
         let work = move || unpack(name).expect("the embedded archive has this file");
@@ -36,6 +38,7 @@ impl ViewerFile {
     }
 }
 
+/// Decompresses the file `name` from the `dist` folder of Swagger UI's archive.
 fn unpack(name: &str) -> ZipResult<Bytes> {
     let mut archive = ZipArchive::new(Cursor::new(SWAGGER_UI_VENDORED))?;
     let root = archive.root_dir(|_| true)?.ok_or(ZipError::FileNotFound)?;

@@ -9,7 +9,8 @@ use subtle::{Choice, ConstantTimeEq};
 use crate::api::problem::Problem;
 use crate::text::quoted;
 
-/// Secrets, any of which is good. There is no `Debug`, so none can reach a log.
+/// A set of bearer tokens, any one of which is accepted. The type has no `Debug`, so that a token
+/// cannot reach a log.
 #[derive(Clone, Default)]
 pub struct Tokens(Vec<String>);
 
@@ -37,11 +38,13 @@ impl Tokens {
         self.0.is_empty()
     }
 
+    /// Returns the first token, which is the one that a client sends, or `None` if there are none.
     pub fn first(&self) -> Option<&str> {
         self.0.first().map(String::as_str)
     }
 
-    /// The time taken shows nothing of a token but its length.
+    /// Returns whether `given` is one of the tokens. The comparison takes constant time, so it
+    /// reveals nothing about a token but its length.
     fn accepts(&self, given: &[u8]) -> bool {
         let mut accepted = Choice::from(0);
         for token in &self.0 {
@@ -62,25 +65,35 @@ pub enum Need {
     Write,
 }
 
+/// The server's access settings: its tokens, and the host names and web origins that it accepts
+/// from requests without a token.
 #[derive(Default)]
 pub struct Access {
+    /// Tokens that allow both reads and changes.
     pub write_tokens: Tokens,
+    /// Tokens that allow only reads. If there are none, reads need no token.
     pub read_tokens: Tokens,
+    /// Allows changes without a token on a server that has read tokens but no write tokens.
     pub allow_anonymous: bool,
-    /// The server can be reached from this machine alone.
+    /// True if the server listens on loopback, so that only this machine can reach it.
     pub loopback: bool,
+    /// Host names from `--allow-host`, which a request without a token may have in its `Host`
+    /// header.
     pub allowed_hosts: Vec<String>,
+    /// Origins from `--cors-origin`, whose web pages may call the API.
     pub cors_origins: Vec<String>,
 }
 
 impl Access {
+    /// Checks that a request with these headers has the access in `need`, and fails with a 401 or a
+    /// 403 if not. A request that needs no token must also pass the checks of its host and origin.
     pub(super) fn check(&self, need: Need, headers: &HeaderMap) -> Result<(), Problem> {
         if need == Need::Nothing {
             return Ok(());
         }
         let token = bearer_token(headers);
         let holds = |tokens: &Tokens| token.is_some_and(|token| tokens.accepts(token));
-        // A browser adds no token by itself, so a request that has one is no forgery.
+        // A browser adds no token by itself, so a request that has one is not a cross-site forgery.
         if need == Need::Read && holds(&self.read_tokens) || holds(&self.write_tokens) {
             return Ok(());
         }
@@ -118,8 +131,9 @@ impl Access {
         ))
     }
 
-    /// A foreign site can point its own name at this server, and is then of the same origin. It
-    /// cannot do that with an address, or with a name that has no dot.
+    /// Refuses a `Host` name that is not listed, to stop DNS rebinding: a foreign site can point
+    /// its own name at this server, and is then of the same origin. A site cannot do that with an
+    /// IP address or with a name that has no dot, so those are always accepted.
     fn check_host(&self, headers: &HeaderMap) -> Result<(), Problem> {
         let reads_are_public =
             !self.loopback && !self.write_tokens.is_empty() && self.allowed_hosts.is_empty();
@@ -150,6 +164,8 @@ impl Access {
         ))
     }
 
+    /// Refuses a request that a browser sends for a web page of another origin, unless
+    /// `--cors-origin` lists that origin.
     fn check_origin(&self, headers: &HeaderMap) -> Result<(), Problem> {
         let site = header_text(headers, HeaderName::from_static("sec-fetch-site"));
         let allowed = match header_text(headers, ORIGIN) {
@@ -160,7 +176,8 @@ impl Access {
                         .split_once("://")
                         .is_some_and(|(_, host)| Some(host) == header_text(headers, HOST))
             }
-            // Images and scripts are fetched with no origin. A link that is followed shows its page nothing.
+            // Images and scripts are fetched with no origin. A link that is followed shows its page
+            // nothing.
             None => {
                 matches!(site, None | Some("same-origin" | "none"))
                     || header_text(headers, HeaderName::from_static("sec-fetch-dest"))
@@ -175,6 +192,7 @@ impl Access {
     }
 }
 
+/// Returns the token in `Authorization: Bearer TOKEN`, or `None` if there is no such header.
 fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
     let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
     if !scheme.eq_ignore_ascii_case(b"bearer ") {
@@ -183,7 +201,8 @@ fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
     Some(token.trim_ascii())
 }
 
-/// A header that is not ASCII is present all the same, and matches nothing.
+/// Returns a header's value as text, or `None` if the header is absent. A value that is not ASCII
+/// gives a placeholder that matches no host or origin.
 fn header_text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers
         .get(name)

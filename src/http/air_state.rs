@@ -1,4 +1,4 @@
-//! Whether the schedule is really going out, as far as this server can tell.
+//! Works out whether transmitters are really sending the schedule, as far as this server can tell.
 
 use super::app::App;
 use super::transmitters::last_heard_us;
@@ -9,19 +9,27 @@ use crate::schedule::ChannelId;
 use crate::service::View;
 use crate::text::counted;
 
-/// A channel is silent once nobody has asked for it for this long. With long slots or a long lead it takes longer.
+/// A channel counts as silent once no transmitter has asked for it for this many microseconds. Long
+/// slots or a long lead extend the time.
 const SILENCE_US: u64 = 10_000_000;
-/// With short slots, a busy machine sends a few packets late, and no receiver notices.
+/// The share of packets that may be late before the status says `late`. With short slots, a busy
+/// machine sends a few packets late, and no receiver notices.
 const LATE_SHARE: f64 = 0.02;
 
-/// The channels that are in use, among the first thousand.
+/// Which of the channels that carry pages have a transmitter. Only the first thousand channels are
+/// examined.
 #[derive(Default)]
 struct ChannelCoverage {
+    /// True if at least one channel has had a transmitter recently.
     are_any_read: bool,
+    /// The ids of the channels that carry pages but have had no transmitter recently.
     silent: Vec<u32>,
+    /// When any transmitter last polled, streamed or reported, on the slot clock. `None` if none
+    /// has.
     last_read_us: Option<u64>,
 }
 
+/// Finds the channels that no transmitter has recently polled, streamed or named in a report.
 fn channel_coverage(app: &App, view: &View) -> ChannelCoverage {
     let current = &app.service.current;
     let silence_us = SILENCE_US.max(current.clock.slot_duration.times(2 * (current.lead + 1)).0);
@@ -67,6 +75,7 @@ fn channel_coverage(app: &App, view: &View) -> ChannelCoverage {
     channels
 }
 
+/// Builds the `air` field of `/v1/status`, which says whether the schedule is being transmitted.
 pub fn air_status(app: &App, view: &View) -> Air {
     let channels = channel_coverage(app, view);
     let recent: Vec<Traffic> = app
@@ -96,6 +105,8 @@ pub fn air_status(app: &App, view: &View) -> Air {
     }
 }
 
+/// Picks the worst state that applies, with a sentence that explains it. From worst to best: a
+/// channel without a transmitter, skipped slots, late packets, and all well.
 fn classify(channels: &ChannelCoverage, recent: &[Traffic], now_us: u64) -> (AirState, String) {
     let sum = |figure: fn(&Traffic) -> f64| recent.iter().map(figure).sum::<f64>();
     let (sent, late, skipped) = (

@@ -1,4 +1,4 @@
-//! What the handlers share.
+//! The state and the settings that all handlers share.
 
 use std::sync::Arc;
 
@@ -14,10 +14,12 @@ use super::transmitters::Transmitters;
 use crate::limits;
 use crate::service::{Service, background};
 
-/// An answer of this many things takes about 0.2 ms to build.
+/// The most items in a response that is built on the request's own thread, which takes about 0.2
+/// ms.
 const MAX_INLINE_ITEMS: usize = 256;
 
-/// On the answer to a change, the revision that holds it. On a request, the least revision to answer from.
+/// The `Lacecast-Revision` header. On the response to a change, it gives the revision that holds
+/// the change. On a request, it gives the oldest revision that the server may answer from.
 pub const REVISION: HeaderName = HeaderName::from_static("lacecast-revision");
 
 /// The path under which a proxy serves the API, from `X-Forwarded-Prefix`, with no slash at its
@@ -31,31 +33,53 @@ pub fn forwarded_prefix(headers: &HeaderMap) -> &str {
         .map_or("", |path| path.trim_end_matches('/'))
 }
 
+/// The HTTP server's settings: who may call it, and its limits.
 pub struct Config {
     pub access: Access,
+    /// The largest content of a page, in bytes.
     pub max_page_size: usize,
+    /// The largest file that may be uploaded, in bytes.
     pub max_file_size: u64,
+    /// The most connections that are served at once.
     pub max_connections: usize,
+    /// The most event streams and long-polling requests that may be open at once.
     pub max_streams: usize,
 }
 
+/// The state that every handler gets through axum's `State`: the service, the settings, and the
+/// limits on concurrent work. There is one for each server.
+///
+/// A handler takes a permit before it starts costly work, and keeps it until the work ends, even if
+/// the client hangs up. A full `Quota` refuses the request, while a semaphore makes it wait.
 pub struct App {
     pub service: Service,
     pub config: Config,
     pub metrics: metrics::HttpMetrics,
+    /// Limits the open event streams and long-polling requests.
     pub streams: Quota,
+    /// Limits the batches, applied lists and compactions that run at once.
     pub batches: Quota,
+    /// Limits the plans and compaction previews that run at once.
     pub plans: Quota,
+    /// Limits the file uploads that run at once.
     pub uploads: Quota,
+    /// Limits the file downloads that run at once.
     pub downloads: Quota,
-    /// Plans that are too large to be in memory together take turns.
+    /// Has one permit for each page that running plans may hold, so that plans too large to be in
+    /// memory together run one after the other.
     pub planned_pages: Arc<Semaphore>,
+    /// Limits how many parts of the change feed, and lists of pages with contents, are built at
+    /// once, since each can take much memory.
     pub feed_parts: Semaphore,
+    /// The reports that transmitters have sent to this server.
     pub transmitters: Transmitters,
+    /// Limits the memory of responses that clients have not read yet.
     pub response_budget: ResponseBudget,
+    /// Limits how many large responses are built on background threads at once.
     long_reads: Arc<Semaphore>,
 }
 
+/// The extractor with which a handler gets the shared [`App`].
 pub type AppState = axum::extract::State<Arc<App>>;
 
 impl App {
@@ -77,8 +101,8 @@ impl App {
         })
     }
 
-    /// Builds an answer of about `items` things: in place if that is quick, and otherwise where it
-    /// holds up no transmitter.
+    /// Runs `answer` to build a response of about `items` items. A small response is built on this
+    /// thread, and a large one on a background thread, where it delays no transmitter.
     pub async fn build_response<R: IntoResponse>(
         &self,
         items: usize,
@@ -87,7 +111,7 @@ impl App {
         if items <= MAX_INLINE_ITEMS {
             return answer().into_response();
         }
-        // The turn goes with the work, which a client that hangs up does not stop.
+        // The permit moves into the work, which goes on even if the client hangs up.
         let permit = self.long_reads.clone().acquire_owned().await;
         background(move || (answer().into_response(), permit))
             .await

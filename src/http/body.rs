@@ -16,17 +16,20 @@ use crate::limits;
 use crate::raw_json::each_element;
 use crate::text::quoted;
 
-/// A body that is read a frame at a time.
+/// Reads a request's body a frame at a time, and enforces the limits on its size and time.
 pub struct BodyReader<'a> {
     body: Body,
+    /// The number of bytes read so far.
     length: u64,
+    /// The largest body allowed, in bytes.
     most: u64,
-    /// What to do about a body that is too large.
+    /// The advice that ends the error message for a body that is too large.
     cure: &'a str,
 }
 
 impl<'a> BodyReader<'a> {
-    /// Refuses what the headers alone rule out.
+    /// Starts reading a body of at most `most` bytes. Fails at once if the headers show that the
+    /// body is partial, compressed or too large. `cure` is the advice for a body that is too large.
     pub fn new(headers: &HeaderMap, body: Body, most: u64, cure: &'a str) -> Result<Self, Problem> {
         require_whole(headers, &body)?;
         require_uncoded(headers)?;
@@ -40,12 +43,13 @@ impl<'a> BodyReader<'a> {
         Ok(reader)
     }
 
-    /// How much is still to come, if the client has said.
+    /// Returns how many bytes are still to come, or `None` if the client sent no `Content-Length`.
     pub fn declared_length(&self) -> Option<u64> {
         self.body.size_hint().exact()
     }
 
-    /// `None` at the end. The frame must come within `BODY_TIME` of `since`.
+    /// Returns the body's next bytes, or `None` at its end. Fails if they do not arrive within
+    /// `BODY_TIME` of `since`, if the body is cut off, or if it grows too large.
     pub async fn next(&mut self, since: Instant) -> Result<Option<Bytes>, Problem> {
         let frame = timeout_at(since + limits::BODY_TIME, self.body.frame()).await;
         let frame = frame.map_err(|_| {
@@ -65,6 +69,7 @@ impl<'a> BodyReader<'a> {
         Ok(data)
     }
 
+    /// Fails with a 413 if `length` bytes are over the body's limit.
     fn check_length(&self, length: u64) -> Result<(), Problem> {
         if length > self.most {
             let detail = format!(
@@ -81,6 +86,8 @@ impl<'a> BodyReader<'a> {
     }
 }
 
+/// Reads a whole body of at most `most` bytes into memory, within `BODY_TIME`. `cure` is the advice
+/// that ends the error message for a body that is too large.
 pub async fn read(
     headers: &HeaderMap,
     body: Body,
@@ -96,8 +103,9 @@ pub async fn read(
     Ok(bytes)
 }
 
-/// An HTTP/1.0 body with no length would be taken for an empty one (RFC 1945, section 7.2.2).
-/// In HTTP/1.1, a request with neither a length nor chunks is how clients send an empty body.
+/// Refuses an HTTP/1.0 upload with no `Content-Length`, whose body would be mistaken for an empty
+/// one (RFC 1945, section 7.2.2). In HTTP/1.1, a request with neither a length nor chunks is how
+/// clients send an empty body, so it is accepted.
 pub fn require_length(request: &Request) -> Result<(), Problem> {
     let headers = request.headers();
     if request.version() != Version::HTTP_10 || headers.contains_key(CONTENT_LENGTH) {
@@ -121,7 +129,8 @@ pub fn require_length(request: &Request) -> Result<(), Problem> {
     ))
 }
 
-/// A part of a body would be taken for all of it (RFC 9110, section 14.5).
+/// Refuses a body whose `Content-Range` does not cover all of it, because the part would be
+/// mistaken for the whole (RFC 9110, section 14.5).
 fn require_whole(headers: &HeaderMap, body: &Body) -> Result<(), Problem> {
     for range in headers.get_all(CONTENT_RANGE) {
         let is_whole =
@@ -138,7 +147,8 @@ fn require_whole(headers: &HeaderMap, body: &Body) -> Result<(), Problem> {
     Ok(())
 }
 
-/// A compressed body would be taken for its compressed bytes.
+/// Refuses a compressed body, because the server does not decompress and would use the compressed
+/// bytes as they are.
 fn require_uncoded(headers: &HeaderMap) -> Result<(), Problem> {
     for name in [CONTENT_ENCODING, TRANSFER_ENCODING] {
         for value in headers.get_all(&name) {
@@ -165,6 +175,7 @@ fn require_uncoded(headers: &HeaderMap) -> Result<(), Problem> {
     Ok(())
 }
 
+/// Returns whether the request's `Content-Type` is `application/json`, with any parameters.
 pub fn is_json(headers: &HeaderMap) -> bool {
     let essence = headers
         .get(CONTENT_TYPE)
@@ -172,7 +183,8 @@ pub fn is_json(headers: &HeaderMap) -> bool {
     essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case("application/json"))
 }
 
-/// Insisting on the media type also keeps out what a form on a foreign web page can send.
+/// Fails with a 415 unless the request's `Content-Type` is JSON. This also keeps out anything that
+/// a form on a foreign web page can send.
 pub fn require_json(headers: &HeaderMap) -> Result<(), Problem> {
     if is_json(headers) {
         return Ok(());
@@ -185,13 +197,14 @@ pub fn require_json(headers: &HeaderMap) -> Result<(), Problem> {
     ))
 }
 
-/// Reads a JSON object. Its fields should be raw values, for their own checks to name the cause.
+/// Parses a body as a JSON object, skipping any byte order mark. The fields of `T` should be raw
+/// values, so that each field's own check can name the cause of an error.
 pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
     if let Ok(Ok(object)) = str::from_utf8(bytes).map(fields) {
         return Ok(object);
     }
-    // JSON that is broken is called so, whatever was found wrong before the break.
+    // Report a syntax error first, even if a field before it was wrong too.
     let json: &RawValue = serde_json::from_slice(bytes).map_err(|error| {
         let detail = format!("the body is not valid JSON: {error}");
         Problem::new(StatusCode::BAD_REQUEST, "invalid_json", detail)
@@ -199,7 +212,7 @@ pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     fields(json.get())
 }
 
-/// serde would also take an array for a struct.
+/// Parses JSON text as the struct `T`, and insists on an object: serde would also accept an array.
 fn fields<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, Problem> {
     if !json.trim_start().starts_with('{') {
         return Err(Problem::invalid(
@@ -212,7 +225,8 @@ fn fields<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, Problem> {
     })
 }
 
-/// Visits each object of a body's `pages`, and blames an error on its index.
+/// Parses each object in a body's `pages` array and passes it to `visit`. Stops at the first error,
+/// and adds that page's index to it.
 pub fn each_page<'a, T: Deserialize<'a>>(
     pages: &'a RawValue,
     mut visit: impl FnMut(T) -> Result<(), Problem>,

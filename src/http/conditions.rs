@@ -3,12 +3,14 @@
 use axum::http::header::{IF_MATCH, IF_NONE_MATCH};
 use axum::http::{HeaderMap, HeaderName};
 
+/// A request's `If-Match` and `If-None-Match` headers, to be compared with a resource's ETag.
 pub struct Conditions {
     if_match: Option<String>,
     if_none_match: Option<String>,
 }
 
 impl Conditions {
+    /// Reads both conditional headers from a request, joining repeated lines into one list.
     pub fn of(headers: &HeaderMap) -> Self {
         let joined = |name: HeaderName| {
             let lines = headers
@@ -23,13 +25,16 @@ impl Conditions {
         }
     }
 
+    /// Returns whether both headers allow a change to a resource whose ETag is `current`, which is
+    /// `None` if the resource does not exist yet.
     pub fn allow_change(&self, current: Option<&str>) -> bool {
         self.matches(current) && !self.already_has(current)
     }
 
-    /// Whether `If-Match` allows the current tag, which is `None` if there is no resource yet.
+    /// Returns whether `If-Match` is absent or lists the ETag `current`, which is `None` if the
+    /// resource does not exist yet.
     ///
-    /// RFC 9110 asks for a strong comparison here. But a proxy that compresses an answer marks its
+    /// RFC 9110 asks for a strong comparison here. But a proxy that compresses a response marks its
     /// tag as weak, and that tag still names exactly one version of the stored bytes.
     pub fn matches(&self, current: Option<&str>) -> bool {
         self.if_match
@@ -37,7 +42,8 @@ impl Conditions {
             .is_none_or(|list| list_has_tag(list, current))
     }
 
-    /// Whether `If-None-Match` shows that the client has the current tag.
+    /// Returns whether `If-None-Match` lists the ETag `current`, so that the client has this
+    /// version.
     pub fn already_has(&self, current: Option<&str>) -> bool {
         self.if_none_match
             .as_deref()
@@ -45,7 +51,8 @@ impl Conditions {
     }
 }
 
-/// Whether a header's list has the current tag, by weak comparison.
+/// Returns whether a header's comma-separated list has `*` or the ETag `current`, by weak
+/// comparison. Always false if `current` is `None`.
 fn list_has_tag(list: &str, current: Option<&str>) -> bool {
     current.is_some_and(|tag| {
         list.split(',').map(str::trim).any(|listed| {

@@ -1,4 +1,4 @@
-//! A request's body, as its connection needs to know it.
+//! A wrapper that lets a connection see what became of a request's body.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -7,10 +7,13 @@ use std::task::{Context, Poll, ready};
 
 use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
 
-/// Tells whether it was read to its end, and keeps something alive until its reader lets go of it.
+/// A request's body that records whether it was read to its end, and keeps a value of type `T`
+/// alive until the handler drops the body.
 pub struct TrackedBody<T> {
     pub body: Incoming,
+    /// Set to true once the last byte of the body has been read.
     pub is_read: Arc<AtomicBool>,
+    /// A guard that is dropped together with the body.
     pub _held: T,
 }
 

@@ -1,13 +1,15 @@
-//! A JSON answer.
+//! JSON responses.
 
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-/// Enough for a slot or a page. axum's `Json` starts with less, and writes through an adapter.
+/// The first size of a JSON response's buffer, which is enough for one slot or one page.
 const USUAL_BYTES: usize = 384;
 
+/// A response with `T` as its JSON body. It is quicker than axum's `Json`, which starts with a
+/// smaller buffer and writes through an adapter.
 pub struct Json<T>(pub T);
 
 impl<T: Serialize> IntoResponse for Json<T> {
@@ -18,6 +20,7 @@ impl<T: Serialize> IntoResponse for Json<T> {
     }
 }
 
+/// Wraps serialized JSON in a response, or gives a 500 if serializing failed.
 fn answer(json: serde_json::Result<Vec<u8>>) -> Response {
     match json {
         Ok(bytes) => {

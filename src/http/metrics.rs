@@ -1,18 +1,22 @@
-//! What the HTTP layer counts as it goes.
+//! The Prometheus metrics of requests and connections.
 
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
 
 use crate::service::metrics::LATENCY_BUCKETS_S;
 
+/// The Prometheus metrics that the HTTP server updates as it handles connections and requests.
 pub struct HttpMetrics {
-    /// By method, route and status. Routes are templates, so no outside text becomes a label.
+    /// The durations of requests in seconds, by method, route and status. Routes are path
+    /// templates, so no text from a client becomes a label.
     pub requests: HistogramVec,
+    /// The number of open connections.
     pub connections: IntGauge,
-    /// By reason.
+    /// Counts the connections that were turned away or evicted, by reason.
     pub refused: IntCounterVec,
 }
 
 impl HttpMetrics {
+    /// Creates the HTTP metrics and registers them in `registry`.
     pub fn new(registry: &Registry) -> prometheus::Result<Self> {
         let requests = HistogramOpts::new(
             "lacecast_http_request_duration_seconds",

@@ -1,4 +1,15 @@
-//! The HTTP server: connections, access and errors here, and a file for each resource in `routes`.
+//! The HTTP server, built on hyper, axum and tower-http. A request passes through these steps:
+//!
+//! 1. `server.rs` accepts the connection, within the limits on number and time.
+//! 2. `pipeline.rs` applies tower-http's layers, and calls axum's router. Polls take a shortcut.
+//! 3. `guard.rs` checks the access that the route declared in the table in `routes/mod.rs`.
+//! 4. A handler in `routes/` parses the request and calls `Service`. A read is answered from a view
+//!    of the current state. A change, such as `routes::pages::register_page`, is queued for the
+//!    service's writer, and is answered only after its commit.
+//!
+//! Every error is a `Problem`, which `problem.rs` turns into a response. Handlers share one `App`,
+//! which holds the limits on concurrent work. They move long work off the request threads, so that
+//! it never delays a transmitter's poll.
 
 mod access;
 mod air_state;

@@ -1,4 +1,5 @@
-//! What a request says in its path and query. axum's own extractors reject in plain text.
+//! Extractors and checks for a request's path and query. They wrap or replace axum's own, which
+//! reject in plain text, so that every error is a `Problem`.
 
 use axum::extract::{FromRequestParts, MatchedPath, Path};
 use axum::http::Uri;
@@ -33,6 +34,7 @@ fn sent_parameter(parts: &Parts) -> &str {
     find().unwrap_or_default()
 }
 
+/// Builds the 404 for an id that names no page or channel. `what` is "page" or "channel".
 fn unknown(what: &str, id: &str) -> Problem {
     Problem::not_found(
         &format!("unknown_{what}"),
@@ -40,10 +42,11 @@ fn unknown(what: &str, id: &str) -> Problem {
     )
 }
 
-/// How often a change by name follows the name to a successor.
+/// The most times that a change to a page by name is retried on the page's successor.
 const MAX_SUCCESSORS: usize = 16;
 
-/// How a path names a page. Digits are always an id: one that no page has yet may be given out at any moment.
+/// The `{id}` in a page's URL: either the page's id or its name. Digits always mean an id, even one
+/// that no page has yet, because that id may be given out at any moment.
 pub enum PageKey {
     Id(PageId),
     Name(String),
@@ -67,6 +70,8 @@ impl<S: Sync> FromRequestParts<S> for PageKey {
 }
 
 impl PageKey {
+    /// Returns the page's id, looking a name up in the current state. Fails with a 404 for an
+    /// unknown name, but does not check that an id exists.
     pub fn id(&self, app: &App) -> Result<PageId, Problem> {
         match self {
             Self::Id(id) => Ok(*id),
@@ -78,7 +83,8 @@ impl PageKey {
         }
     }
 
-    /// Changes the page. A name can pass to a successor while the change waits for the writer, and the change follows it.
+    /// Calls `change` with the page's id. If the page was given by name, and the name passed to a
+    /// successor while the change waited for the writer, calls `change` again on the successor.
     pub async fn change<T, F: Future<Output = Result<T, Rejection>>>(
         &self,
         app: &App,
@@ -119,12 +125,14 @@ impl<S: Sync> FromRequestParts<S> for FilePath {
     }
 }
 
+/// Returns the index of a channel's pages, or a 404 if there is no such channel.
 pub fn channel_pages(state: &State, id: ChannelId) -> Result<&ChannelPages, Problem> {
     state
         .channel_pages(id)
         .ok_or_else(|| unknown("channel", &id.to_string()))
 }
 
+/// Returns a channel of the schedule, with its tree, or a 404 if there is no such channel.
 pub fn channel(state: &State, id: ChannelId) -> Result<&Channel, Problem> {
     state
         .schedule
@@ -133,6 +141,8 @@ pub fn channel(state: &State, id: ChannelId) -> Result<&Channel, Problem> {
         .ok_or_else(|| unknown("channel", &id.to_string()))
 }
 
+/// Extracts the query string as a `T`, like axum's `Query`, but rejects with a `Problem` that names
+/// the parameter at fault.
 pub struct Query<T>(pub T);
 
 impl<T: DeserializeOwned + Default, S: Sync> FromRequestParts<S> for Query<T> {
@@ -160,11 +170,13 @@ impl<T: DeserializeOwned + Default> Query<T> {
     }
 }
 
+/// Builds the 422 `invalid_parameter` for a query parameter or header that is not valid.
 pub fn bad_parameter(detail: String) -> Problem {
     Problem::invalid("invalid_parameter", detail)
 }
 
-/// A parameter that counts from 1 to `most`.
+/// Returns the value of the query parameter `name`, or `default` if it was not given. Fails with a
+/// 422 unless the value is from 1 to `most`.
 pub fn bounded(
     name: &str,
     given: Option<u64>,
@@ -180,20 +192,22 @@ pub fn bounded(
     }
 }
 
+/// The query parameters with which a client reads a long list a part at a time.
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Paging {
-    /// How many to list, at most.
+    /// The most items to list.
     #[param(minimum = 1, maximum = 10000, default = 100)]
     pub limit: Option<u64>,
-    /// The `next_cursor` of the answer before.
+    /// The `next_cursor` of the previous answer. Leave it out to start at the beginning.
     #[param(pattern = "^[0-9]{1,15}$")]
     pub cursor: Option<String>,
 }
 
 impl Paging {
-    /// The id to list after, and how many to list. A cursor is the last id that was looked at.
+    /// Returns the id to list after, which is 0 at the beginning, and how many items to list. A
+    /// cursor is the last id that the previous request looked at.
     pub fn read(&self) -> Result<(u64, usize), Problem> {
         let after = match self.cursor.as_deref() {
             None | Some("") => 0,
@@ -211,7 +225,8 @@ impl Paging {
     }
 }
 
-/// The first `limit` items, and the cursor for the rest if there are more.
+/// Returns the first `limit` items, and the cursor for the rest: the `id` of the last item
+/// returned, or `None` if no items remain.
 pub fn paginate<T>(
     mut items: impl Iterator<Item = T>,
     limit: usize,

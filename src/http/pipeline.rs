@@ -38,7 +38,8 @@ pub struct Pipeline {
 
 impl Pipeline {
     /// Builds the router and its layers. Call this after logging has been set up, because requests
-    /// get spans only if the log level is `debug` or finer. Fails on a CORS origin that is not valid.
+    /// get spans only if the log level is `debug` or finer. Fails on a CORS origin that is not
+    /// valid.
     pub fn new(app: App) -> anyhow::Result<Self> {
         let app = Arc::new(app);
         // `guard::run` writes the request's log line, so this layer only supplies the span.
@@ -73,7 +74,8 @@ impl Pipeline {
     }
 }
 
-/// Sends a transmitter's poll to its shortcut, and any other request to the router.
+/// Sends a transmitter's poll to its shortcut, and any other request to the router. `routing` holds
+/// the app and the router in one `Arc`, which is cloned for each request.
 async fn dispatch(
     routing: Arc<(Arc<App>, Router)>,
     request: Request,

@@ -7,10 +7,13 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::problem::Problem;
 
-/// A limit on how many of something run at once. No one queues for a place.
+/// A limit on how many requests of one kind run at once. A request over the limit is refused
+/// instead of queued.
 pub struct Quota {
     free: Arc<Semaphore>,
+    /// The most permits that may be held at once.
     count: usize,
+    /// The plural name of the limited work, such as "uploads", for the error message.
     what: &'static str,
 }
 
@@ -23,6 +26,7 @@ impl Quota {
         }
     }
 
+    /// Takes a permit, which is returned when it is dropped. Fails with a 429 if none is free.
     pub fn try_acquire(&self) -> Result<OwnedSemaphorePermit, Problem> {
         self.free.clone().try_acquire_owned().map_err(|_| {
             let detail = format!(
@@ -33,6 +37,7 @@ impl Quota {
         })
     }
 
+    /// Returns how many of the quota's permits are held now.
     pub fn in_use(&self) -> usize {
         self.count - self.free.available_permits()
     }

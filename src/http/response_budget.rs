@@ -1,4 +1,4 @@
-//! A bound on the memory of answers that their clients have not read yet.
+//! A bound on the memory of responses that their clients have not read yet.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -13,9 +13,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::api::problem::Problem;
 use crate::limits;
 
-/// hyper copies each piece into the connection's buffer, which never shrinks again.
+/// The most bytes of a long response that are handed to hyper at a time. hyper copies each chunk
+/// into the connection's buffer, which never shrinks again.
 pub const WRITE_CHUNK_BYTES: usize = 8 * 1024;
 
+/// Limits the total size of the long responses that are in memory, waiting for slow clients.
 pub struct ResponseBudget {
     free_bytes: Arc<Semaphore>,
 }
@@ -27,8 +29,9 @@ impl ResponseBudget {
         }
     }
 
-    /// Sends a long answer in pieces, or refuses it if too much is unread. The answers to changes
-    /// are short or streamed, so none of them is refused.
+    /// Returns `response` ready to send. A short one is unchanged, and a streamed one is sent in
+    /// chunks. A long one is also charged to the budget until it is sent, or is replaced with a 429
+    /// if the budget is used up. Responses to changes are short or streamed, so none is refused.
     pub fn admit(&self, response: Response) -> Response {
         let permit = match response.body().size_hint().exact() {
             Some(bytes) if bytes <= 2 * WRITE_CHUNK_BYTES as u64 => return response,
@@ -57,10 +60,12 @@ impl ResponseBudget {
     }
 }
 
+/// A response's body that yields at most `WRITE_CHUNK_BYTES` at a time.
 struct ChunkedBody {
     body: Body,
-    /// What has been taken from `body` and not passed on.
+    /// The bytes that have been taken from `body` and not yet passed on.
     rest: Bytes,
+    /// The response's share of the budget, returned on drop. `None` for a streamed body.
     _permit: Option<OwnedSemaphorePermit>,
 }
 

@@ -23,9 +23,9 @@ use crate::text::quoted;
 
 /// Collects the routes, their OpenAPI descriptions and the access that each needs.
 ///
-/// Add routes with `route` and `undocumented_get`, then call `into_router`. Both take a [`Need`]
-/// and put the handler behind [`guard::run`], and the router inside is private, so a route that
-/// declares no access does not compile.
+/// Add routes with `route` and `undocumented_get`, which both take a [`Need`] and put the handler
+/// behind [`guard::run`]. Then call `into_router`. There is no other way to add a route, so one
+/// that declares no access does not compile.
 pub struct RouteTable {
     app: Arc<App>,
     router: OpenApiRouter<Arc<App>>,
@@ -134,9 +134,10 @@ impl RouteTable {
 }
 
 impl DeclaredPath {
-    /// Returns the access that a caller needs to be told that this path does not take `method`.
-    /// A public path tells anyone. Otherwise POST, PUT and DELETE need as much as the path's own
-    /// routes with such methods, or write access if it has none, and other methods need read access.
+    /// Returns the access that a caller needs to be told that this path does not take `method`. A
+    /// public path tells anyone. Otherwise POST, PUT and DELETE need as much as the path's own
+    /// routes with such methods, or write access if it has none, and other methods need read
+    /// access.
     fn need_for_other_method(&self, method: &Method) -> Need {
         let can_change = |method: &str| matches!(method, "POST" | "PUT" | "DELETE");
         if self.needs.values().max() == Some(&Need::Nothing) {

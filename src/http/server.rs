@@ -32,31 +32,44 @@ use crate::api::problem::Problem;
 use crate::limits;
 use crate::service::Service;
 
-/// A connection that has asked for nothing in this time can lose its place to a new one.
+/// How long a new connection has to send its first request before it may be evicted to make room
+/// for another.
 const EVICTION_GRACE: Duration = Duration::from_millis(250);
-/// How many connections past the limit are told so at once. Any more are closed.
+/// The most connections over the limit that are kept open at once to be sent a 503. Any more are
+/// closed without an answer.
 const MAX_REFUSALS: usize = 128;
-/// How long a refused or closing connection may be silent. It is kept so that the client can read its answer.
+/// How long a refused or closing connection may be silent before it is closed. It is kept open that
+/// long so that the client can read its response.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// The most unsent bytes that the kernel buffers for one connection (`TCP_NOTSENT_LOWAT`).
 #[cfg(target_os = "linux")]
 const UNSENT_BYTES: u32 = 64 * 1024;
 
+/// Accepts connections, and serves HTTP/1 on each in a task of its own. Build it with `new`, then
+/// call `run` with a listener.
+///
+/// At most `max_connections` are served at once. At the limit, a new connection evicts the oldest
+/// one that has not yet sent a whole request, or else gets a 503.
 pub struct Server {
     pipeline: Pipeline,
     tls: Option<TlsAcceptor>,
+    /// Has one permit for each connection that may be served.
     connection_permits: Arc<Semaphore>,
+    /// Has one permit for each connection over the limit that may be kept open to be sent a 503.
     refusal_permits: Arc<Semaphore>,
-    /// Connections that have not made a whole request yet, oldest first, each with the means to end it.
-    /// At the limit they give way, so slow connections cannot shut transmitters out.
+    /// The connections that have not sent a whole request yet, oldest first, each with the handle
+    /// that aborts its task. At the limit they are evicted, so slow clients cannot shut
+    /// transmitters out.
     evictable: Mutex<BTreeMap<(Instant, u64), AbortHandle>>,
 }
 
 /// One accepted connection.
 struct Connection {
     server: Arc<Server>,
-    /// Held until the first request has come whole.
+    /// Keeps the connection evictable until its first request has arrived whole.
     eviction_guard: Mutex<Option<EvictionGuard>>,
+    /// False if the connection is over the limit, and is kept only to be sent a 503.
     admitted: bool,
     _permit: OwnedSemaphorePermit,
 }
@@ -86,7 +99,8 @@ impl Server {
                     else {
                         continue;
                     };
-                    // Locked before the task starts, so that its probation cannot end first.
+                    // Locked before the task starts, so that it cannot leave the list before it is
+                    // added.
                     let admitted = connection.admitted;
                     let mut evictable = self.evictable.lock();
                     let task = tasks.spawn(connection.run(socket));
@@ -107,6 +121,7 @@ impl Server {
         timeout(limits::SHUTDOWN_TIME, tasks.wait()).await.ok();
     }
 
+    /// Builds the 503 for a connection that is over the limit.
     fn too_many_connections(&self) -> Response {
         let detail = format!(
             "{} connections are open, which is the limit; retry in a moment",
@@ -115,6 +130,7 @@ impl Server {
         Problem::unavailable("too_many_connections", detail).into_response()
     }
 
+    /// Adds one to the metric of refused connections, under the label `reason`.
     fn count_refused(&self, reason: &str) {
         self.pipeline
             .app
@@ -124,7 +140,8 @@ impl Server {
             .inc();
     }
 
-    /// Ends the oldest connection that has had its grace and made no request. Returns whether there was one.
+    /// Closes the oldest connection that has sent no whole request within `EVICTION_GRACE`. Returns
+    /// whether there was one.
     fn evict_oldest(&self) -> bool {
         let task = match self.evictable.lock().first_entry() {
             Some(oldest) if oldest.key().0.elapsed() > EVICTION_GRACE => oldest.remove(),
@@ -135,6 +152,8 @@ impl Server {
         true
     }
 
+    /// Finds a permit for a new connection, evicting another if need be. Over the limit, returns a
+    /// connection that will only be sent a 503, or `None` if the socket should just be closed.
     async fn admit(self: &Arc<Self>, eviction_guard: EvictionGuard) -> Option<Connection> {
         let mut permit = self.connection_permits.clone().try_acquire_owned().ok();
         if permit.is_none() && self.evict_oldest() {
@@ -156,6 +175,8 @@ impl Server {
 }
 
 impl Connection {
+    /// Sets the socket's options, does any TLS handshake, and serves the connection until it
+    /// closes.
     async fn run(self, socket: TcpStream) {
         socket.set_nodelay(true).ok();
         #[cfg(target_os = "linux")]
@@ -178,6 +199,8 @@ impl Connection {
         }
     }
 
+    /// Returns how long the client may take over a TLS handshake or a request's headers. A
+    /// connection over the limit gets less time.
     fn read_timeout(&self) -> Duration {
         if self.admitted {
             limits::HEADER_TIME
@@ -186,8 +209,10 @@ impl Connection {
         }
     }
 
+    /// Serves HTTP/1 requests on `stream` until either side closes it or the service stops. Then
+    /// discards unread input for a while, so that the client gets the last response.
     async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
-        // A token of its own, since every poll of a token takes its lock.
+        // A cancellation token of its own, since every poll of a token takes its lock.
         let stopping = self.server.pipeline.app.service.stopping.child_token();
         {
             let service = hyper::service::service_fn(|request| self.handle_request(request));
@@ -195,10 +220,12 @@ impl Connection {
             http.timer(TokioTimer::new())
                 .header_read_timeout(self.read_timeout())
                 .max_header_size(limits::HEADER_BYTES)
-                // For reading and for writing. By default, a client that stops reading costs 400 KB.
+                // For reading and for writing. By default, a client that stops reading costs 400
+                // KB.
                 .max_buf_size(limits::HEADER_BYTES + WRITE_CHUNK_BYTES)
                 .keep_alive(self.admitted)
-                // Most answers are small, and one plain write of them is quicker than a gathering one.
+                // Most answers are small, and one plain write of them is quicker than a gathering
+                // one.
                 .writev(false);
             let mut http =
                 std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
@@ -224,6 +251,8 @@ impl Connection {
             .await;
     }
 
+    /// Passes one request to the pipeline, or gives a 503 if the connection is over the limit. Adds
+    /// `Connection: close` if the request's body was left unread.
     fn handle_request(
         &self,
         request: hyper::Request<Incoming>,
@@ -235,7 +264,7 @@ impl Connection {
             if body.is_end_stream() {
                 return Body::empty();
             }
-            // A body may come a byte at a time, so the probation lasts until it is read.
+            // A body may come a byte at a time, so the connection stays evictable until it is read.
             Body::new(TrackedBody {
                 body,
                 is_read: Arc::clone(is_read.insert(Arc::default())),
@@ -248,7 +277,8 @@ impl Connection {
                 Some(answering) => answering.await,
                 None => self.server.too_many_connections(),
             };
-            // hyper may otherwise close the connection unannounced, under the client's next request.
+            // hyper may otherwise close the connection unannounced, under the client's next
+            // request.
             if is_read.is_some_and(|is_read| !is_read.load(Ordering::Relaxed)) {
                 let close = HeaderValue::from_static("close");
                 response.headers_mut().insert(CONNECTION, close);
@@ -258,7 +288,8 @@ impl Connection {
     }
 }
 
-/// Dropping it takes a connection off the list of those that give way.
+/// A connection's key in `Server::evictable`. Dropping the guard removes the connection from that
+/// list, so that it can no longer be evicted.
 struct EvictionGuard(Arc<Server>, (Instant, u64));
 
 impl Drop for EvictionGuard {

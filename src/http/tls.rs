@@ -11,6 +11,8 @@ use tokio_rustls::rustls::{Error, ServerConfig};
 
 use crate::certificates;
 
+/// Builds the TLS acceptor from PEM files with a certificate chain and its private key. Fails if
+/// either cannot be read, or if they do not belong together.
 pub fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     let chain =
         CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect::<Result<Vec<_>, _>>);

@@ -4,21 +4,25 @@ use std::collections::BTreeMap;
 
 use crate::api::changes::{Traffic, TransmitterCounts};
 
+/// The length of one step of the traffic history, in microseconds.
 pub const STEP_US: u64 = 5_000_000;
+/// How many steps of traffic are kept: one hour's worth.
 const STEPS: u64 = 720;
 
-/// By the number of the step.
+/// The rates at which all transmitters together sent in the last hour. The key is the number of the
+/// step: its start on the slot clock, divided by `STEP_US`.
 #[derive(Default)]
 pub struct TrafficLog(BTreeMap<u64, Traffic>);
 
 impl TrafficLog {
-    /// Takes in two reports of one transmitter, and spreads what it did evenly over the time between them.
+    /// Adds the traffic between two consecutive reports of one transmitter, each a time with its
+    /// counters, spread evenly over the steps between them. Drops steps that are over an hour old.
     pub fn add(
         &mut self,
         (from_us, before): (u64, TransmitterCounts),
         (to_us, after): (u64, TransmitterCounts),
     ) {
-        // The counts are those of another process.
+        // Counters that went down mean that the transmitter has restarted.
         if after.sent < before.sent || after.skipped_slots < before.skipped_slots {
             return;
         }
@@ -42,13 +46,15 @@ impl TrafficLog {
         }
     }
 
-    /// The step that is under way, and the two before it.
+    /// Returns the traffic of the current step and of the two steps before it.
     pub fn recent(&self, now_us: u64) -> impl Iterator<Item = &Traffic> {
         let first = (now_us / STEP_US).saturating_sub(2);
         self.0.range(first..).map(|(_, traffic)| traffic)
     }
 
-    /// Each with its start. A step is finished once the reports of its last second have had time to come.
+    /// Returns the traffic of each finished step, oldest first, with the step's start in
+    /// microseconds. A step is finished one second after its end, when its last reports have had
+    /// time to arrive.
     pub fn finished(&self, now_us: u64) -> Vec<(u64, Traffic)> {
         let end = now_us.saturating_sub(1_000_000) / STEP_US;
         let first = self

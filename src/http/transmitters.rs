@@ -1,4 +1,4 @@
-//! The transmitters that this server has heard from. Nothing of it is stored.
+//! The transmitters that this server has heard from. They are kept in memory only.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,15 +10,20 @@ use crate::api::changes::TransmitterCounts;
 use crate::api::channel_set::ChannelSet;
 use crate::limits;
 
+/// What a transmitter said about itself in its latest request to `/v1/changes`.
 pub struct TransmitterReport {
     pub name: String,
+    /// The channels that the transmitter sends.
     pub channels: ChannelSet,
+    /// The transmitter's counters of packets and bytes since it started.
     pub counts: TransmitterCounts,
+    /// True if the transmitter said that it is shutting down.
     pub has_stopped: bool,
-    /// On the slot clock.
+    /// When the report arrived, in microseconds on the slot clock.
     pub heard_us: u64,
 }
 
+/// The latest report of each transmitter, by name, and the history of their combined traffic.
 #[derive(Default)]
 pub struct Transmitters {
     reports: Mutex<BTreeMap<String, Arc<TransmitterReport>>>,
@@ -26,7 +31,8 @@ pub struct Transmitters {
 }
 
 impl Transmitters {
-    /// At the limit, the one that has been silent longest gives way.
+    /// Stores a transmitter's latest report, and adds its traffic since the previous one to the
+    /// history. If there are too many transmitters, forgets the one that has been silent longest.
     pub fn record(&self, report: TransmitterReport) {
         let latest = (report.heard_us, report.counts);
         let mut reports = self.reports.lock();
@@ -45,7 +51,7 @@ impl Transmitters {
         }
     }
 
-    /// The last report of each, by name.
+    /// Returns the latest report of each transmitter heard in the last hour, sorted by name.
     pub fn reports(&self, now_us: u64) -> Vec<Arc<TransmitterReport>> {
         let oldest_us = now_us.saturating_sub(limits::TRANSMITTER_TIME.as_micros() as u64);
         self.reports
@@ -57,7 +63,7 @@ impl Transmitters {
     }
 }
 
-/// When a transmitter of this channel was last heard.
+/// Returns when a transmitter of `channel` last reported, on the slot clock, or `None` if none has.
 pub fn last_heard_us(reports: &[Arc<TransmitterReport>], channel: u32) -> Option<u64> {
     let senders = reports
         .iter()

@@ -10,23 +10,31 @@ use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::client;
 use crate::http::Pipeline;
 
+/// The state of the simulated link from a transmitter to the server.
 #[derive(Clone, Default)]
 pub enum Reach {
+    /// Requests fail at once, as when the server is down.
     #[default]
     Refused,
+    /// Requests get no answer, and time out.
     Silent,
+    /// Requests reach this server's real HTTP pipeline.
     Open(Arc<Pipeline>),
 }
 
+/// A simulated network that carries a transmitter's requests for changes to the server, without
+/// sockets. Clones share one link, which a test breaks and restores with `set`.
 #[derive(Clone, Default)]
 pub struct Network {
     pub reach: Arc<Mutex<Reach>>,
-    /// Ends the requests under way.
+    /// Notified when the link changes, to make the requests under way fail.
     pub cut: Arc<Notify>,
+    /// The number of requests that the transmitter has made.
     pub requests: Arc<Mutex<u64>>,
 }
 
 impl Network {
+    /// Changes the state of the link, fails the requests under way, and returns the old state.
     pub fn set(&self, reach: Reach) -> Reach {
         self.cut.notify_waiters();
         std::mem::replace(&mut *self.reach.lock(), reach)
@@ -55,7 +63,7 @@ impl ChangeSource for Network {
                 Reach::Silent => std::future::pending().await,
                 Reach::Open(pipeline) => pipeline,
             };
-            // Small parts, so that snapshots take several.
+            // A small limit, so that snapshots take several.
             let query = serde_urlencoded::to_string(ChangesQuery {
                 limit: Some(5),
                 ..query.clone()

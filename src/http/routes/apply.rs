@@ -15,12 +15,14 @@ use crate::page::NewPage;
 use crate::schedule::Order;
 use crate::service::{Action, Applying, Committed, background};
 
+/// The advice in the error for a list that has too many bytes or pages.
 const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
 
 /// Make the schedule match a list
 ///
-/// All or nothing, and safe to repeat. A page with a new window is replaced: it keeps its name, metadata and content, and
-/// its name is never away for longer than the old window. It stays on its channel unless `moved_from` says otherwise. An error names the `index` of the page at fault.
+/// All or nothing, and safe to repeat. A page with a new window is replaced: it keeps its name,
+/// metadata and content, and its name is never away for longer than the old window. It stays on its
+/// channel unless `moved_from` says otherwise. An error names the `index` of the page at fault.
 #[utoipa::path(post, path = "/v1/pages/apply", tag = "pages", request_body = ApplyRequest, responses(
     (status = 200, description = "What has changed, or would", body = ApplyResult, headers(("Lacecast-Revision" = u64))),
     (status = 409, description = "`no_capacity`, `name_taken` or `page_started`; nothing has changed"),
@@ -76,13 +78,16 @@ pub(super) async fn apply_list(
     .await
 }
 
+/// The body of a request to `/v1/pages/apply`, parsed and checked.
 struct ParsedApply {
     pages: Vec<NewPage>,
     order: Order,
+    /// Whether to retire pages that the list leaves out, and the name prefix that the list covers.
     applying: Applying,
     dry_run: bool,
 }
 
+/// Parses and checks the JSON body of an apply request. Refuses to prune to an empty list.
 fn parse_request(bytes: &[u8], app: &App) -> Result<ParsedApply, Problem> {
     let request: ApplyRequest = body::object(bytes)?;
     let pages = page_input::check_all(request.pages, app, TOO_LONG)?;
@@ -104,6 +109,7 @@ fn parse_request(bytes: &[u8], app: &App) -> Result<ParsedApply, Problem> {
     })
 }
 
+/// Converts what the service did to a page into the name that the API gives it.
 fn action_name(action: Action) -> ActionName {
     match action {
         Action::Added => ActionName::Added,

@@ -1,4 +1,4 @@
-//! `/v1/pages/batch`: many pages, or none.
+//! `/v1/pages/batch`: registering many pages in one all-or-nothing request.
 
 use axum::body::Body;
 use axum::extract::State;

@@ -1,4 +1,4 @@
-//! What the routes that take or give very many pages have in common.
+//! Helpers for the routes that take or return very many pages.
 
 use axum::body::Body;
 use axum::http::HeaderMap;
@@ -14,12 +14,13 @@ use crate::http::body;
 use crate::limits;
 use crate::service::Rejection;
 
-/// How many items of an answer are written at a time.
+/// How many items of a streamed JSON array are serialized at a time.
 const CHUNK_ITEMS: usize = 256;
-/// Enough for most pages.
+/// The buffer space reserved for each item of a streamed array, which is enough for most pages.
 const ITEM_BYTES: usize = 320;
 
-/// Takes one of the places for batches, and reads the body.
+/// Takes a permit from the quota of batches and reads a large JSON body, and returns both. `cure`
+/// is the advice in the error for a body that is too large.
 pub async fn receive(
     app: &App,
     headers: &HeaderMap,
@@ -34,7 +35,8 @@ pub async fn receive(
     ))
 }
 
-/// A task of its own keeps the place taken until the work is done, even if the client hangs up.
+/// Runs `work` in a task of its own, so that it finishes, and holds its quota permit until then,
+/// even if the client hangs up.
 pub async fn run_to_completion(
     work: impl Future<Output = Result<Response, Problem>> + Send + 'static,
 ) -> Result<Response, Problem> {
@@ -43,8 +45,9 @@ pub async fn run_to_completion(
         .unwrap_or_else(|_| Err(Rejection::ShuttingDown.into()))
 }
 
-/// `empty`, with the items in its array `field`. They are written as the client reads them: whole,
-/// the answer would take more memory than the pages do.
+/// Streams the JSON object `empty`, with `items` filled into its empty array `field`. Items are
+/// serialized as the client reads them, because the whole response would take more memory than the
+/// pages do. `permit` is released after the last item.
 pub fn stream_json<T: Serialize + Send + 'static>(
     empty: &impl Serialize,
     field: &str,
@@ -71,7 +74,8 @@ pub fn stream_json<T: Serialize + Send + 'static>(
     ([(CONTENT_TYPE, "application/json")], Body::from_stream(all)).into_response()
 }
 
-/// Some of an array's items, each with its index. `None` if there are none.
+/// Serializes a run of a JSON array's items, each given with its index, with a comma before all but
+/// the array's first. Returns `None` if there are no items.
 fn serialize_chunk(
     items: impl Iterator<Item = (usize, impl Serialize)>,
 ) -> serde_json::Result<Option<Vec<u8>>> {

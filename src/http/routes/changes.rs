@@ -21,8 +21,9 @@ use crate::units::Micros;
 
 /// Follow the schedule
 ///
-/// Ask with no `since` for a snapshot, and from then on with the `revision` and `past` of the last answer. Either may come in
-/// several parts: follow `next_cursor` until it is null. Pages never move, so such a copy tells every slot.
+/// Ask with no `since` for a snapshot, and from then on with the `revision` and `past` of the last
+/// answer. Either may come in several parts: follow `next_cursor` until it is null. Pages never
+/// move, so such a copy tells every slot.
 #[utoipa::path(get, path = "/v1/changes", tag = "slots", params(ChangesQuery), responses(
     (status = 200, description = "Some changes, and the server's time", body = ChangeList),
     (status = 410, description = "`changes_forgotten` or `another_past`: start from a snapshot again"),
@@ -53,7 +54,8 @@ pub(super) async fn list_changes(
     if !wait.is_zero() && is_up_to_date(&app.service.current.view()) {
         wait_for_change(&app, from.seen(), wait).await?;
     }
-    // Parts take turns, for the memory of their contents. One that is empty need not.
+    // Only a few parts are built at once, since contents take memory. An empty part needs no
+    // permit.
     let mut view = app.service.current.view();
     let mut _permit = None;
     if !is_up_to_date(&view) {
@@ -89,6 +91,8 @@ pub(super) async fn list_changes(
     Ok(app.build_response(work, answer).await)
 }
 
+/// Parses the `wait` parameter, which is `true`, `false` or a duration, into how long the request
+/// may wait for a change. The result is at most `SLOT_WAIT`.
 fn read_wait(text: Option<&str>) -> Result<Duration, Problem> {
     match text {
         None | Some("false") => Ok(Duration::ZERO),
@@ -103,7 +107,8 @@ fn read_wait(text: Option<&str>) -> Result<Duration, Problem> {
     }
 }
 
-/// How far the client's copy has come, if that is a place in this service's past.
+/// Works out where in the change feed the client's copy stands, from its `cursor`, or its `since`
+/// and `past`. Fails if that position is not in this service's history, as after a restore.
 async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> {
     let service = &app.service;
     let not_as_it_came = |name: &str, text: &str| {
@@ -134,9 +139,10 @@ async fn position(app: &App, query: &ChangesQuery) -> Result<Position, Problem> 
     Ok(position)
 }
 
-/// Waits for a revision after this one.
+/// Waits until there is a revision after `revision`, `wait` has passed, or the service stops. A
+/// long wait needs a permit from the quota of streams, and fails with a 429 without one.
 async fn wait_for_change(app: &App, revision: u64, wait: Duration) -> Result<(), Problem> {
-    // Streams that take every place must not make transmitters fail.
+    // A short wait needs no permit, so that transmitters keep working when streams fill the quota.
     let _permit = if wait > limits::SHORT_WAIT {
         Some(app.streams.try_acquire()?)
     } else {
@@ -147,6 +153,7 @@ async fn wait_for_change(app: &App, revision: u64, wait: Duration) -> Result<(),
     Ok(())
 }
 
+/// Converts an item of the service's change feed to its JSON form.
 fn change_body(change: feed::FeedItem) -> PageChange {
     let page = change.page;
     PageChange {

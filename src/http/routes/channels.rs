@@ -18,6 +18,7 @@ use crate::limits;
 use crate::schedule::{ChannelId, PageId};
 use crate::service::{self, Cycle, View};
 
+/// Builds a channel's JSON summary, or a 404 if there is no such channel.
 pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<ChannelBody, Problem> {
     let channel = params::channel(state, id)?;
     let pages = params::channel_pages(state, id)?;
@@ -32,7 +33,7 @@ pub(super) fn channel_body(state: &service::State, id: ChannelId) -> Result<Chan
     })
 }
 
-/// The channels with an id above `after`.
+/// Returns the ids above `after` of all channels ever opened, including emptied ones, in order.
 pub(super) fn channels_after(
     state: &service::State,
     after: u64,
@@ -43,7 +44,7 @@ pub(super) fn channels_after(
 
 /// List the channels
 ///
-/// By id, with those that have been emptied.
+/// Channels are sorted by id. The list includes channels that have been emptied.
 #[utoipa::path(get, path = "/v1/channels", tag = "channels", params(Paging), responses(
     (status = 200, description = "Some channels", body = ChannelList),
 ))]
@@ -78,7 +79,8 @@ pub(super) async fn get_channel(
 
 /// See when each channel was last polled or streamed
 ///
-/// On this server, since it started. A transmitter that reports through `/v1/changes` polls all its channels. Requests with `peek=true` do not count.
+/// The times cover only requests to this server since it started. A transmitter that reports
+/// through `/v1/changes` polls all its channels. Requests with `peek=true` do not count.
 #[utoipa::path(get, path = "/v1/activity", tag = "channels", params(Paging), responses(
     (status = 200, description = "Some channels", body = ActivityList),
 ))]
@@ -112,8 +114,9 @@ pub(super) async fn list_activity(
     Ok(app.build_response(limit, answer).await)
 }
 
-/// The tag is weak, because `revision` and `cycle_from` in the body move on while the schedule stays.
-/// While the pages are the same, the cycle's end tells one cycle from the next.
+/// Returns the ETag of a channel's schedule: a digest of its pages, and the end of the current
+/// cycle, which tells cycles of the same pages apart. The tag is weak, because `revision` and
+/// `cycle_from` in the body advance while the schedule stays the same.
 pub(super) fn schedule_etag(view: &View, id: ChannelId) -> Result<String, Problem> {
     let digest = params::channel_pages(&view.state, id)?.digest();
     let until = Cycle::of(&view.state, id, view.next_slot()).and_then(|cycle| cycle.until);
@@ -123,8 +126,9 @@ pub(super) fn schedule_etag(view: &View, id: ChannelId) -> Result<String, Proble
 
 /// Get a channel's cyclic schedule
 ///
-/// `entries` has the pages that have a leaf, each from its `first_slot` and up to any `end_slot`. `cycle` has those that are on air from `cycle_from`
-/// to `cycle_until`. The `ETag` changes with the pages, their content versions and the cycle.
+/// `entries` has the pages that have a leaf, each from its `first_slot` and up to any `end_slot`.
+/// `cycle` has those that are on air from `cycle_from` to `cycle_until`. The `ETag` changes with
+/// the pages, their content versions and the cycle.
 #[utoipa::path(get, path = "/v1/channels/{id}/schedule", tag = "channels",
     params(("id" = u32, Path, minimum = 1), Paging, ("If-None-Match" = Option<String>, Header, nullable = false)),
     responses(

@@ -1,4 +1,4 @@
-//! `/v1/compact`: giving channels back.
+//! `/v1/compact`: freeing channels by moving their pages' names to successors on other channels.
 
 use std::sync::Arc;
 
@@ -20,8 +20,9 @@ use crate::service::Committed;
 
 /// Compact the schedule by one round
 ///
-/// It empties whole channels, by replacing their pages with successors of the same window on the channels that stay. It never
-/// opens a channel, and no name is away for longer than its window. Repeat it after `done_at`, until it replaces nothing.
+/// A round empties whole channels, by replacing their pages with successors of the same window on
+/// the channels that stay. It never opens a channel, and no name is away for longer than its
+/// window. Repeat it after `done_at`, until it replaces nothing.
 #[utoipa::path(post, path = "/v1/compact", tag = "channels", request_body(content = Option<CompactRequest>), responses(
     (status = 200, description = "What the round does, or would", body = CompactResult, headers(("Lacecast-Revision" = u64))),
 ))]
@@ -42,17 +43,19 @@ pub(super) async fn compact(
 
 /// See what a round of compaction would do
 ///
-/// The same as a dry run, for those who may only read.
+/// The same as a dry run of `POST /v1/compact`, but a read token is enough.
 #[utoipa::path(get, path = "/v1/compact", tag = "channels", responses(
     (status = 200, description = "What the round would do", body = CompactResult),
     (status = 429, description = "`too_many_requests`: two plans are running"),
 ))]
 pub(super) async fn preview_compaction(State(app): AppState) -> Result<Response, Problem> {
-    // Readers must not take the places of those who write.
+    // A preview uses the quota of plans, so that readers cannot use up the quota of batches.
     let permit = app.plans.try_acquire()?;
     bulk::run_to_completion(run_round(app, true, permit)).await
 }
 
+/// Runs one round of compaction, or only previews it if `dry_run` is set, and builds the response.
+/// The quota permit is held until the round is done.
 async fn run_round(
     app: Arc<App>,
     dry_run: bool,

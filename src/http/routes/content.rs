@@ -21,11 +21,13 @@ use crate::http::params::PageKey;
 use crate::page::Content;
 use crate::service::Rejection;
 
+/// Returns the ETag of a version of a page's content, or `None` for version 0, which is no content.
 fn etag(version: u64) -> Option<String> {
     (version > 0).then(|| format!("\"{version}\""))
 }
 
-/// For whatever a client has stored. The sandbox gives HTML or SVG an origin of its own, and no scripts.
+/// Returns the headers for serving bytes that a client uploaded: the ETag, no caching without a
+/// check, and a sandbox that gives HTML or SVG an origin of its own and no scripts.
 pub(super) fn stored_content_headers(etag: String) -> [(HeaderName, String); 4] {
     [
         (ETAG, etag),

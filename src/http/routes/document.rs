@@ -1,4 +1,4 @@
-//! What the OpenAPI document says of all routes alike, and what its generator cannot say.
+//! Completes the OpenAPI document with what all routes share, and what utoipa cannot express.
 
 use anyhow::Result;
 use serde_json::{Map, Value, json};
@@ -8,7 +8,7 @@ use crate::http::access::Need;
 use crate::http::problem::MEDIA_TYPE;
 use crate::http::route_table::RouteTable;
 
-/// Fields that count slots from 1.
+/// The names of the JSON fields that hold a window or a period, whose minimum is 1 slot.
 const WINDOW_FIELDS: [&str; 3] = ["window", "shortest_window", "period"];
 
 /// Returns the OpenAPI document of the routes in `table` as JSON, with the errors, headers and
@@ -48,6 +48,8 @@ pub fn to_json(table: &RouteTable) -> Result<Vec<u8>> {
     Ok(serde_json::to_vec(&document)?)
 }
 
+/// Adds the generic 4XX and 503 responses to an OpenAPI operation, and gives each of its error
+/// responses the `Problem` schema.
 fn add_problems(operation: &mut Value) {
     let responses = &mut operation["responses"];
     responses["4XX"] =
@@ -63,6 +65,8 @@ fn add_problems(operation: &mut Value) {
     }
 }
 
+/// Documents the `Lacecast-Revision` request header on an OpenAPI operation and, if the operation
+/// is a change, the same header on its successful responses.
 fn add_revision(operation: &mut Value, is_change: bool) {
     let schema = json!({"type": "integer", "format": "int64", "minimum": 0});
     let description =
@@ -81,7 +85,8 @@ fn add_revision(operation: &mut Value, is_change: bool) {
     }
 }
 
-/// The generator calls an unsigned 32-bit number an `int32`, which is signed and holds half as much.
+/// Rewrites each `int32` in `schema` as an `int64` with a maximum, because utoipa calls a `u32` an
+/// `int32`, which is signed and holds half as much. Windows also get a minimum of 1.
 fn widen_integers(schema: &mut Value, is_window: bool) {
     match schema {
         Value::Object(members) => {

@@ -1,4 +1,4 @@
-//! A file's bytes, whole or in part, read as the client takes them.
+//! `GET /v1/files/{path}`: a file's bytes, whole or a range, read as the client takes them.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -104,6 +104,8 @@ pub(super) async fn get_file(
         .into_response())
 }
 
+/// Finds the version of a file to download: the one on air at `path` or, if `strand` gives a page's
+/// id, the version at `path` that this page carries.
 async fn find(app: &App, path: FilePath, strand: Option<u64>) -> Result<Arc<File>, Rejection> {
     let Some(id) = strand else {
         return app.service.file(&path);
@@ -116,7 +118,9 @@ async fn find(app: &App, path: FilePath, strand: Option<u64>) -> Result<Arc<File
     file.ok_or(Rejection::UnknownFile(path))
 }
 
-/// `None` for anything but one valid range, and then the whole file is the answer (RFC 9110, section 14.2).
+/// Parses a `Range` header for a file of `size` bytes. An empty range lies beyond the file. Returns
+/// `None` for anything but one valid range, and the whole file is then sent (RFC 9110, section
+/// 14.2).
 fn read_range(header: &str, size: u64) -> Option<Range<u64>> {
     let (first, last) = header.strip_prefix("bytes=")?.trim().split_once('-')?;
     if first.is_empty() {
@@ -131,7 +135,9 @@ fn read_range(header: &str, size: u64) -> Option<Range<u64>> {
     (first <= last).then(|| first..size.min(last.saturating_add(1)))
 }
 
-/// The first piece is read at once, so that a failure there is still a clear answer.
+/// Returns a body that reads `range` of a file from the store a piece at a time, under the quota of
+/// downloads. The first piece is read at once, so that a failure there can still be an error
+/// response.
 async fn stream_bytes(
     app: Arc<App>,
     file: Arc<File>,

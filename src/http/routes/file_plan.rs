@@ -20,7 +20,7 @@ use crate::service::{Rejection, background};
 
 /// See whether files would fit
 ///
-/// It changes nothing, and reserves nothing.
+/// This request changes nothing, and reserves nothing.
 #[utoipa::path(post, path = "/v1/plan/files", tag = "files", request_body = FilePlanRequest, responses(
     (status = 200, description = "They would fit", body = FilePlan),
     (status = 409, description = "`no_capacity`. They would fit if none had a window under `shortest_window`"),
@@ -33,7 +33,7 @@ pub(super) async fn plan_files(
     body::require_json(&headers)?;
     let permit = app.plans.try_acquire()?;
     let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "plan fewer files").await?;
-    // The place goes with the work, which a client that hangs up does not stop.
+    // The permit moves into the work, which goes on even if the client hangs up.
     let (plan, _) = background(move || {
         (
             body::object(&bytes).and_then(|request| plan(&app, &request)),
@@ -44,6 +44,8 @@ pub(super) async fn plan_files(
     plan.map(Json)
 }
 
+/// Tries the request's removals and additions of files on a copy of the schedule. Returns the usage
+/// that would result and the order to upload in, or the error that an upload would get.
 fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
     if request.files.len() > limits::FILES {
         return Err(Rejection::TooManyFiles.into());
@@ -81,7 +83,8 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
     })
 }
 
-/// Checks the paths that would be on air afterwards.
+/// Checks that, after the additions and removals, no path on air would be both a file and a folder,
+/// and that there would not be too many files.
 fn check_paths(app: &App, added: &[FilePath], removed: &[FilePath]) -> Result<(), Problem> {
     let on_air = app.service.current.view().state.files.clone();
     let mut paths: BTreeSet<FilePath> = on_air.keys().cloned().collect();
@@ -105,6 +108,8 @@ fn check_paths(app: &App, added: &[FilePath], removed: &[FilePath]) -> Result<()
     Ok(())
 }
 
+/// Works out the coding and the window that a planned file would get, given any version that is on
+/// air. Fails if the file is too large, or its window or loss is not valid.
 fn unplaced(app: &App, path: &FilePath, file: &PlannedFile) -> Result<UnplacedFile, Problem> {
     let old = app.service.file(path).ok();
     let most = app.config.max_file_size;
@@ -126,7 +131,8 @@ fn unplaced(app: &App, path: &FilePath, file: &PlannedFile) -> Result<UnplacedFi
         old.as_deref(),
     )?;
     let size = file.sent_size.unwrap_or(file.size).min(file.size);
-    // A file that does not change keeps the parts that it has, whichever release counted them.
+    // A file that does not change keeps the parts that it has, even if they would be counted
+    // differently now.
     let is_unchanged = |old: &File| {
         (
             Some(&old.sums.sha256),

@@ -27,10 +27,12 @@ use crate::service::{
 };
 use crate::units::{Loss, Unit};
 
+/// Returns a file's ETag, which is its SHA-256 in quotes.
 fn etag(file: &File) -> String {
     format!("\"{}\"", file.sums.sha256)
 }
 
+/// Converts a file's record to its JSON form. `end_slot` is set for a file that has been removed.
 fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
     FileBody {
         id: file.id,
@@ -59,7 +61,7 @@ fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
     }
 }
 
-/// The answer to a change of a file, with the file's record.
+/// Builds the response to putting or removing a file: its record, its ETag and the revision.
 fn file_response(change: &Committed<FileChange>, clock: &Clock) -> Response {
     let FileChange {
         file,
@@ -76,12 +78,15 @@ fn file_response(change: &Committed<FileChange>, clock: &Clock) -> Response {
     )
 }
 
+/// Turns a request's `If-Match` and `If-None-Match` into a test that the writer applies to the
+/// file's current version.
 fn condition(headers: &HeaderMap) -> FileCondition {
     let conditions = Conditions::of(headers);
     Box::new(move |file| conditions.allow_change(file.map(etag).as_deref()))
 }
 
-/// What is left out stays as the old version has it.
+/// Parses a file's `window` and `loss` parameters. One that is left out keeps its value from the
+/// `old` version. A new file must have a window, and its loss defaults to none.
 pub(super) fn window_and_loss(
     app: &App,
     window: Option<&str>,
@@ -110,8 +115,8 @@ pub(super) fn window_and_loss(
 
 /// Put a file on air
 ///
-/// A receiver that listens for one window, from `first_at` on, has the whole file. The same bytes again change nothing. If
-/// anything goes wrong, the old version stays on air.
+/// A receiver that listens for one window, from `first_at` on, has the whole file. The same bytes
+/// again change nothing. If anything goes wrong, the old version stays on air.
 #[utoipa::path(put, path = "/v1/files/{*path}", tag = "files",
     params(
         ("path" = String, Path, description = "Segments between slashes, in 200 bytes at most"),
@@ -223,7 +228,7 @@ pub(super) async fn remove_file(
 
 /// List the files that are on air
 ///
-/// By path.
+/// Files are sorted by path.
 #[utoipa::path(get, path = "/v1/files", tag = "files", params(FileFilter), responses(
     (status = 200, description = "Some files", body = FileList),
 ))]

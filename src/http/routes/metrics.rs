@@ -30,8 +30,8 @@ pub async fn get_metrics(State(app): AppState) -> Response {
     app.build_response(series, answer).await
 }
 
-/// Figures of the state go into a registry made for this scrape, so they are of one revision and
-/// a figure that no longer applies is absent.
+/// Renders all metrics in Prometheus's text format. Gauges of the state go into a registry made for
+/// this scrape, so that they come from one revision and one that no longer applies is absent.
 fn scrape(app: &App) -> prometheus::Result<String> {
     let view = app.service.current.view();
     let registry = Registry::new();
@@ -169,6 +169,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         .encode_to_string(&[registry.gather(), app.service.metrics.registry.gather()].concat())
 }
 
+/// Adds to `registry` each transmitter's counters, and the time since its last report.
 fn add_transmitters(
     registry: &Registry,
     reports: &[Arc<TransmitterReport>],

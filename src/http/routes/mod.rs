@@ -1,4 +1,8 @@
-//! The routes, a file for each resource, and the OpenAPI document that is generated from them.
+//! The table of routes, and their handlers in a file for each resource.
+//!
+//! To add a route, write an axum handler with a `#[utoipa::path]` attribute, and give it a row in
+//! `router` with the access that it needs. The row both serves the route and adds it to the OpenAPI
+//! document. A handler's doc comment is its text in that document.
 
 mod apply;
 mod batch;
@@ -56,6 +60,7 @@ use crate::dashboard;
         (name = "service", description = "For operators"),
     ),
 )]
+/// The parts of the OpenAPI document that belong to no route: its title, tags and security.
 struct Api;
 
 /// Builds the router from the table of all routes. Each row gives the access that a route needs,

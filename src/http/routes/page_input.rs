@@ -1,4 +1,4 @@
-//! Reading the pages that a request asks for.
+//! Parses and checks the pages in a request's body.
 
 use std::sync::Arc;
 
@@ -18,17 +18,20 @@ use crate::raw_json::scalar;
 use crate::text::quoted;
 use crate::units::Unit;
 
+/// Decodes standard Base64, with or without padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// The body of one page has room for the largest content.
+/// Returns the most bytes allowed in the body that registers one page, which leaves room for the
+/// largest content in Base64.
 pub fn body_limit(app: &App) -> usize {
     limits::BODY_BYTES.max(limits::BODY_BYTES / 4 + app.config.max_page_size * 3 / 2)
 }
 
-/// The page that a request asks for, if it is valid. Durations count from `now_us`.
+/// Checks each field of a requested page, and returns the page ready to register. A `from` or
+/// `until` that is a duration counts from `now_us`.
 pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Problem> {
     let name = match serde_json::from_str::<CompactString>(request.name.get()) {
         Ok(name) => Name::new(&name),
@@ -69,7 +72,8 @@ pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Pr
     Ok(page)
 }
 
-/// The pages of a batch or a list. `cure` says what to do about too many.
+/// Parses and checks the `pages` array of a batch or a list. `cure` is the advice in the error for
+/// too many pages.
 pub fn check_all(pages: &RawValue, app: &App, cure: &str) -> Result<Vec<NewPage>, Problem> {
     let now_us = app.service.current.clock.now_us();
     let mut checked = Vec::new();
@@ -89,7 +93,8 @@ pub fn check_all(pages: &RawValue, app: &App, cure: &str) -> Result<Vec<NewPage>
     Ok(checked)
 }
 
-/// `what` is the header or field that it came in.
+/// Checks a media type, which defaults to `application/octet-stream`. `what` names the header or
+/// field that it came in, for the error message.
 pub fn media_type(what: &str, given: Option<&[u8]>) -> Result<String, Problem> {
     let bytes = given.unwrap_or(b"application/octet-stream");
     let is_visible = bytes.iter().all(|byte| matches!(byte, b' '..=b'~' | b'\t'));
@@ -103,6 +108,8 @@ pub fn media_type(what: &str, given: Option<&[u8]>) -> Result<String, Problem> {
     Ok(String::from_utf8_lossy(bytes).trim().into())
 }
 
+/// Decodes and checks a requested page's `content_base64` and `media_type`. Returns `None` if the
+/// request gives no content.
 fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Problem> {
     let Some(base64) = &request.content_base64 else {
         if request.media_type.is_some() {
@@ -144,6 +151,8 @@ fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Pro
     })))
 }
 
+/// Parses the time in a page's `from` or `until`, as named by `field`, and finds its slot. Returns
+/// `None` if the field was left out.
 fn moment(
     field: &str,
     given: Option<&RawValue>,

@@ -21,6 +21,7 @@ use crate::schedule::{ChannelId, PageId};
 use crate::service::{self, Clock, Committed, background};
 use crate::store::IDS_AT_ONCE;
 
+/// Converts a page to its JSON form, using `clock` to give its slots as times too.
 pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
     PageBody {
         id: page.id.0,
@@ -45,7 +46,8 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
     }
 }
 
-/// The status and headers of the answer to a change.
+/// Builds the response to a change from the headers and body in `rest`. Adds the status, 201 if
+/// `is_new` and otherwise 200, and the `Lacecast-Revision` header.
 pub(super) fn change_response(revision: u64, is_new: bool, rest: impl IntoResponse) -> Response {
     let status = if is_new {
         StatusCode::CREATED
@@ -57,7 +59,8 @@ pub(super) fn change_response(revision: u64, is_new: bool, rest: impl IntoRespon
 
 /// Register a page
 ///
-/// The page gets a channel and slots that never change. The same request again gives the same page, so a retry is safe.
+/// The page gets a channel and slots that never change. The same request again gives the same page,
+/// so a retry is safe.
 #[utoipa::path(post, path = "/v1/pages", tag = "pages", request_body = PageRequest, responses(
     (status = 201, description = "The new page", body = PageBody, headers(("Location" = String), ("Lacecast-Revision" = u64))),
     (status = 200, description = "The page was registered already", body = PageBody),
@@ -96,7 +99,8 @@ pub(super) async fn register_page(
 
 /// List the pages that are not retired
 ///
-/// By id. One request looks at 100,000 pages at most, so an answer can be short or empty and still have a `next_cursor`.
+/// Pages are sorted by id. One request looks at 100,000 pages at most, so an answer can be short or
+/// empty and still have a `next_cursor`.
 #[utoipa::path(get, path = "/v1/pages", tag = "pages", params(PageFilter), responses(
     (status = 200, description = "Some pages", body = PageList),
     (status = 404, description = "`unknown_channel`"),
@@ -113,7 +117,7 @@ pub(super) async fn list_pages(
     let state = app.service.current.view().state;
     let clock = app.service.current.clock;
     if filter.content == Some(true) {
-        // Answers with contents take turns, for their memory.
+        // Only a few lists with contents are built at once, since they take much memory.
         let _permit = app.feed_parts.acquire().await;
         let list =
             background(move || find_pages(&state, &clock, &filter, PageId(after), limit)).await?;
@@ -134,6 +138,8 @@ pub(super) async fn list_pages(
         .await)
 }
 
+/// Adds the pages' contents from the store to `list`. If they exceed `FEED_CONTENT_BYTES`, cuts the
+/// list short and sets its cursor.
 async fn with_contents(app: &App, mut list: PageList) -> Result<PageList, Problem> {
     let holders = list.pages.iter().filter(|page| page.content_version > 0);
     let ids: Vec<PageId> = holders.map(|page| PageId(page.id)).collect();
@@ -156,6 +162,8 @@ async fn with_contents(app: &App, mut list: PageList) -> Result<PageList, Proble
     Ok(list)
 }
 
+/// Lists up to `limit` pages that match `filter` and have ids above `after`. Stops early, with a
+/// cursor, after too much metadata or after looking at `SEARCH_PAGES` pages.
 fn find_pages(
     state: &service::State,
     clock: &Clock,
@@ -254,7 +262,8 @@ pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Respo
 
 /// Retire a page
 ///
-/// It stays on air through the slots that are final, and its name is free at once. By id, it is safe to repeat.
+/// The page stays on air through the slots that are final, and its name is free at once. By id, it
+/// is safe to repeat.
 #[utoipa::path(delete, path = "/v1/pages/{id}", tag = "pages",
     params(("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number")), responses(
     (status = 200, description = "The page, with its `end_slot`", body = PageBody, headers(("Lacecast-Revision" = u64))),

@@ -23,8 +23,8 @@ use crate::{limits, service};
 
 /// Compare the algorithms on a list of pages
 ///
-/// This changes nothing, and starts from an empty schedule. A body of any type but `application/json`, such as
-/// `text/plain`, is read as a page file.
+/// This changes nothing, and starts from an empty schedule. A body of any type but
+/// `application/json`, such as `text/plain`, is read as a page file.
 #[utoipa::path(post, path = "/v1/plan", tag = "service", params(PlanQuery),
     request_body(content((PlanRequest = "application/json"), (Bytes = "application/octet-stream"))),
     responses(
@@ -50,7 +50,7 @@ pub async fn make_plan(
     let is_json = body::is_json(&headers);
     let options = reading_options(&query, app.service.current.clock.slot_duration)?;
     let live = (query.live == Some(true)).then(|| app.service.current.view().state);
-    // The place goes with the work, which outlives a client that hangs up by a moment.
+    // The permit moves into the work, which goes on for a moment if the client hangs up.
     let read = background(move || {
         let read = read_pages(&bytes, is_json, &options, live.as_deref());
         (read, permit)
@@ -84,6 +84,7 @@ pub async fn make_plan(
     }))
 }
 
+/// Turns a plan's query parameters into the options for reading a page file.
 pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<Options, Problem> {
     let unit = query.unit.as_deref().map(str::parse).transpose();
     let encoding = query
@@ -106,13 +107,17 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
     })
 }
 
+/// What a request to `/v1/plan` asks to compare: the pages' windows and the algorithms.
 struct PlanInput {
     windows: Vec<Window>,
+    /// The algorithms that the request names. If empty, the default ones are compared.
     algorithms: Vec<Algorithm>,
+    /// How the page file was interpreted, or `None` if the body was JSON.
     reading: Option<Reading>,
 }
 
-/// The windows of the live pages, if those are given, and then of the body's.
+/// Parses a plan's body, as JSON or as a page file. The windows of the pages in `live`, if given,
+/// come before those of the body. Fails if there are too many pages in all.
 fn read_pages(
     bytes: &[u8],
     is_json: bool,
@@ -152,6 +157,7 @@ fn bad_algorithm(detail: String) -> Problem {
     Problem::invalid("invalid_algorithm", detail)
 }
 
+/// Parses the JSON form of a plan's body into its pages and the algorithms that it names.
 fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algorithm>), Problem> {
     let request: PlanRequest = body::object(bytes)?;
     let mut file = PageFile::new(Options::new(slot, limits::PLAN_PAGES));

@@ -1,4 +1,4 @@
-//! `/v1/plan/list`: reading a page file, for clients that cannot.
+//! `/v1/plan/list`: converts a page file to JSON, for clients that cannot parse one themselves.
 
 use axum::body::Body;
 use axum::extract::State;
@@ -41,7 +41,7 @@ pub(super) async fn read_list(
     };
     let permit = app.plans.try_acquire()?;
     let bytes = body::read(&headers, body, limits::BULK_BODY_BYTES, "split the list").await?;
-    // The place goes with the work, which a client that hangs up does not stop.
+    // The permit moves into the work, which goes on even if the client hangs up.
     let work = move || {
         (
             read(&bytes, &options).map(|list| Json(list).into_response()),
@@ -54,6 +54,8 @@ pub(super) async fn read_list(
         .map_err(|why| Problem::invalid("invalid_page_file", why))
 }
 
+/// Parses a page file into the pages that `/v1/pages/apply` takes, each with its line number. The
+/// error is a message for the user.
 fn read(bytes: &[u8], options: &Options) -> Result<ReadList, String> {
     let file = PageFile::parse(bytes, options).map_err(|error| error.to_string())?;
     let mut list = ReadList {

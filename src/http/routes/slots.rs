@@ -1,4 +1,4 @@
-//! The slot path: what goes on air next. It reads memory alone.
+//! The routes that tell a transmitter what to send in each slot. They never touch the store.
 
 use std::collections::BTreeMap;
 
@@ -20,6 +20,8 @@ use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::{Clock, CurrentState, View};
 
+/// Builds the JSON form of one slot of a channel: its time, whether it is final, and the page and
+/// the part of a file that it carries, if any.
 pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Slot) -> SlotBody {
     let page = view.state.on_air(channel, slot);
     let part = |page: &Page| {
@@ -40,7 +42,8 @@ pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Sl
     }
 }
 
-/// The slot that is `skip` after the one a client named, if it and `count - 1` more can be written down.
+/// Returns the slot `number + skip`, where `number` came in the client's parameter `name`. Fails
+/// with a 422 if a run of `count` slots from there would pass the clock's last slot.
 pub(super) fn named_slot(
     clock: &Clock,
     name: &str,
@@ -57,6 +60,7 @@ pub(super) fn named_slot(
     Ok(Slot(number + skip))
 }
 
+/// Fails with a 410 if `slot` is so far in the past that the server no longer knows its page.
 fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(), Problem> {
     let oldest = current.oldest_slot(view);
     if slot < oldest {
@@ -69,7 +73,8 @@ fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(
     Ok(())
 }
 
-/// Looks the channel up, and notes that a transmitter has asked for it.
+/// Records that a transmitter has just polled `channel`, unless the request has `peek=true`. Fails
+/// with a 404 if there is no such channel.
 fn record_poll(view: &View, channel: ChannelId, peek: Option<bool>) -> Result<(), Problem> {
     let channel_pages = params::channel_pages(&view.state, channel)?;
     if peek != Some(true) {
@@ -105,6 +110,8 @@ pub(super) async fn next_slot(
     Ok(Json(slot_body(&view, &current.clock, id, slot)))
 }
 
+/// Waits until `slot` is final or about to start, `SLOT_WAIT` has passed, or the service stops.
+/// Fails with a 429 if the quota of streams is full.
 async fn wait_until_due(app: &App, slot: Slot) -> Result<(), Problem> {
     let _permit = app.streams.try_acquire()?;
     let due = tokio::time::timeout(limits::SLOT_WAIT, app.service.current.due(slot));

@@ -13,6 +13,7 @@ use crate::http::params::{Query, bounded};
 use crate::limits;
 use crate::service::View;
 
+/// Builds the body of `/v1/status` from one view of the state. `/metrics` uses it too.
 pub(super) fn status(app: &App, view: &View) -> Status {
     let current = &app.service.current;
     let schedule = &view.state.schedule;
@@ -53,7 +54,8 @@ pub(super) async fn get_status(State(app): AppState) -> Json<Status> {
 
 /// Get usage over time
 ///
-/// About 500 samples at most, starting with the one that held at the beginning. They are kept across restarts.
+/// About 500 samples at most, starting with the one that held at the beginning. They are kept
+/// across restarts.
 #[utoipa::path(get, path = "/v1/history", tag = "service", params(HistoryQuery), responses(
     (status = 200, description = "The samples, oldest first", body = History),
 ))]

@@ -20,15 +20,18 @@ use crate::http::app::{App, AppState};
 use crate::http::params::{self, bad_parameter};
 use crate::schedule::{ChannelId, Slot};
 
-/// A write ends with the slot that takes it past this, which bounds what a slow reader makes us hold.
+/// A chunk of events ends with the first slot that takes it past this size, which bounds the memory
+/// held for a slow client.
 const CHUNK_BYTES: usize = 7 * 1024;
-/// A comment goes out this often when slots are long, so that proxies keep the connection.
+/// How often a stream sends a comment while no slot is due, so that proxies keep the connection
+/// open.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// Stream a channel's slots
 ///
-/// Each slot comes once, when it is final or about to start, with its number as the event id. A reader
-/// that falls 10 minutes behind gets an event named `missed`, with `from` and `through`, and goes on from the present.
+/// Each slot comes once, when it is final or about to start, with its number as the event id. A
+/// reader that falls 10 minutes behind gets an event named `missed`, with `from` and `through`, and
+/// goes on from the present.
 #[utoipa::path(get, path = "/v1/channels/{id}/stream", tag = "slots",
     params(("id" = u32, Path, minimum = 1), ("Last-Event-ID" = Option<u64>, Header, nullable = false, description = "Resume after this slot")),
     responses(
@@ -79,16 +82,19 @@ pub async fn stream_slots(
     Ok((headers, Body::from_stream(chunks)).into_response())
 }
 
-/// A stream holds a slot number and no queue: events are made when the connection can take them.
+/// One client's stream of a channel's slots. It holds only a slot number and no queue, because
+/// events are made when the connection can take them.
 struct SlotStream {
     app: Arc<App>,
     channel: ChannelId,
+    /// The first slot that the client has not been sent yet.
     next: Slot,
     _permit: OwnedSemaphorePermit,
 }
 
 impl SlotStream {
-    /// `None` on shutdown.
+    /// Waits for the next slot to be due, and returns the due slots as server-sent events, or a
+    /// keep-alive comment if none came in time. Returns `None` on shutdown, which ends the stream.
     async fn next_chunk(&mut self) -> Option<String> {
         let current = &self.app.service.current;
         let stopping = &self.app.service.stopping;

@@ -1,4 +1,4 @@
-//! `/v1/transmitters`: what really went out.
+//! `/v1/transmitters`: the transmitters that report to this server, and what they have sent.
 
 use axum::extract::State;
 use axum::response::Response;
@@ -16,7 +16,8 @@ use crate::http::transmitters::TransmitterReport;
 use crate::limits;
 use crate::page::Name;
 
-/// Takes in the report that a request for changes may carry.
+/// Stores the transmitter's report that a request to `/v1/changes` carries in its query, if there
+/// is one. Fails if the transmitter's name is not valid.
 pub(super) fn record_report(
     app: &App,
     query: &ChangesQuery,
@@ -47,7 +48,8 @@ pub(super) fn record_report(
 
 /// List the transmitters
 ///
-/// Those that have reported to this server through `/v1/changes` in the last hour, by name; 1,000 at most.
+/// Lists the transmitters that have reported to this server through `/v1/changes` in the last hour,
+/// by name; 1,000 at most.
 #[utoipa::path(get, path = "/v1/transmitters", tag = "service", responses(
     (status = 200, description = "The transmitters", body = TransmitterList),
 ))]
@@ -79,7 +81,8 @@ pub(super) async fn list_transmitters(State(app): AppState) -> Response {
 
 /// Get what went out over time
 ///
-/// What the transmitters have reported to this server in the last hour, from the first report on. It is not kept across restarts.
+/// Gives the traffic that transmitters have reported to this server in the last hour, from the
+/// first report on. It is not kept across restarts.
 #[utoipa::path(get, path = "/v1/transmitters/history", tag = "service", responses(
     (status = 200, description = "The samples, oldest first", body = TrafficHistory),
 ))]

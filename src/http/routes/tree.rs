@@ -14,7 +14,8 @@ use crate::{limits, service};
 
 /// Get a channel's lace tree
 ///
-/// A node of period p with r children sends slot s to child `(s / p) mod r`. An answer has 1000 nodes at most, and 64 children to a node.
+/// A node of period p with r children sends slot s to child `(s / p) mod r`. An answer has 1000
+/// nodes at most, and 64 children to a node.
 #[utoipa::path(get, path = "/v1/channels/{id}/tree", tag = "channels", params(("id" = u32, Path, minimum = 1), TreeQuery), responses(
     (status = 200, description = "Part of the tree", body = Tree),
     (status = 404, description = "`unknown_channel` or `unknown_node`"),
@@ -49,7 +50,9 @@ pub async fn get_tree(
     }))
 }
 
-/// The node, and up to `budget` nodes below it, shared evenly among the children that have any.
+/// Converts a node of a channel's tree to its JSON form, with its children from number `from` on,
+/// down to `depth` levels. At most `budget` nodes below it are included, shared evenly among the
+/// children that are split.
 fn describe(
     state: &service::State,
     node: Node<'_>,
