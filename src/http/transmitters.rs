@@ -10,7 +10,7 @@ use crate::api::changes::TransmitterCounts;
 use crate::api::channel_set::ChannelSet;
 use crate::limits;
 
-/// What a transmitter said about itself in its latest request to `/v1/changes`.
+/// A transmitter's description of itself, from its latest request to `/v1/changes`.
 pub struct TransmitterReport {
     pub name: String,
     /// The channels that the transmitter sends.

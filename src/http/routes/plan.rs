@@ -107,7 +107,7 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
     })
 }
 
-/// What a request to `/v1/plan` asks to compare: the pages' windows and the algorithms.
+/// The parsed body of a request to `/v1/plan`: the pages' windows and the algorithms to compare.
 struct PlanInput {
     windows: Vec<Window>,
     /// The algorithms that the request names. If empty, the default ones are compared.
