@@ -22,6 +22,23 @@ pub struct Problem {
     /// With `no_capacity`, whether the policy is `dynamic` and `tight` would have found room.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tight_has_room: Option<bool>,
+    /// The `detail` in parts, for a client that words errors in its own terms. Given when `detail`
+    /// starts with a position in a list, and with some cures that name a route or a setting.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail_parts: Option<Box<DetailParts>>,
+}
+
+/// The parts of a problem's `detail`, which reads `pages[index]: cause; cure`.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct DetailParts {
+    /// What went wrong: all of `detail` but the position in a list and `cure`.
+    pub cause: String,
+    /// What to do about it, in terms of this API. If it is absent, any advice is part of `cause`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cure: Option<String>,
+    /// The server's setting that `cure` suggests raising, such as `max_pages`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub setting: Option<String>,
 }
 
 /// Every code that a server gives.

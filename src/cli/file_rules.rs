@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::input::{self, BadInput};
-use super::{terminal, wording};
+use super::terminal;
 use crate::file::Globs;
 use crate::page_file::Choices;
 use crate::publish::reporter::Reporter;
@@ -123,6 +123,5 @@ impl FileRules {
 }
 
 pub fn reporter() -> Reporter {
-    let warn = |text: String| terminal::warn(wording::for_the_command_line(&text));
-    Reporter::new(warn, terminal::note, terminal::transfer)
+    Reporter::new(terminal::warn, terminal::note, terminal::transfer)
 }

@@ -88,15 +88,12 @@ pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens
 }
 
 /// Turns an index in a request into a line of the file.
-pub fn blame_line(mut error: client::Error, lines: &[usize]) -> anyhow::Error {
-    if let client::Error::Refused(problem) = &mut error
+pub fn blame_line(error: client::Error, lines: &[usize]) -> anyhow::Error {
+    if let client::Error::Refused(problem) = &error
         && let Some(index) = problem.index
         && let Some(line) = lines.get(index)
     {
-        problem.detail =
-            problem
-                .detail
-                .replacen(&format!("pages[{index}]"), &format!("line {line}"), 1);
+        return anyhow::Error::new(error).context(format!("line {line}"));
     }
     error.into()
 }

@@ -5,6 +5,7 @@ mod config_file;
 mod database;
 mod environment;
 mod file_rules;
+mod hints;
 mod input;
 mod list_flags;
 mod listen_flags;
@@ -53,7 +54,7 @@ pub fn main() -> ExitCode {
     } else {
         ""
     };
-    let message = wording::for_the_command_line(&format!("{error:#}"));
+    let message = hints::error_message(&error);
     writeln!(io::stderr(), "error: {message}{hint}").ok();
     ExitCode::from(match error.downcast_ref::<client::Error>() {
         Some(error) if error.status() == Some(422) => 2,

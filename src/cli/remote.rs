@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::environment::{READ_TOKEN, WRITE_TOKEN};
+use super::hints;
 use super::input::{self, BadInput};
 use crate::certificates::Authorities;
 use crate::client::Client;
@@ -55,6 +56,7 @@ pub struct Remote {
 
 impl Remote {
     pub fn client(&self) -> Result<Client> {
-        self.credentials.client(&self.server)
+        let client = self.credentials.client(&self.server)?;
+        Ok(client.with_problem_message(hints::problem_message))
     }
 }

@@ -1,4 +1,4 @@
-//! The groups and examples in `--help`, and the server's errors in the words of the command line.
+//! The groups and examples in `--help`.
 
 use clap::Command;
 
@@ -65,25 +65,6 @@ const EXAMPLES: &[&str] = &[
     "pages --csv",
 ];
 
-/// What the server tells a program, and what a user of the command line can do instead.
-const PHRASES: [(&str, &str); 9] = [
-    ("list them at /v1/pages", "list them with lacecast pages"),
-    (
-        "list them at /v1/channels",
-        "list them with lacecast channels",
-    ),
-    ("list them at /v1/files", "list them with lacecast files"),
-    (" (POST /v1/pages/apply)", ""),
-    (
-        "PUT some to this address",
-        "give it some with lacecast register --replace --content",
-    ),
-    ("raise max_pages", "raise serve --max-pages"),
-    ("raise max_page_size", "raise serve --max-page-size"),
-    ("raise max_file_size", "raise serve --max-file-size"),
-    ("raise the limit", "raise serve --max-channels"),
-];
-
 pub fn with_examples(command: Command) -> Command {
     command.mut_subcommands(|subcommand| {
         let own = EXAMPLES
@@ -120,10 +101,4 @@ pub fn with_jobs(program: Command) -> Command {
     program.help_template(format!(
         "{{about}}\n\n{{usage-heading}} {{usage}}\n{lists}\n{options}{{after-help}}"
     ))
-}
-
-pub fn for_the_command_line(error: &str) -> String {
-    PHRASES.iter().fold(error.into(), |text, (theirs, ours)| {
-        text.replace(theirs, ours)
-    })
 }

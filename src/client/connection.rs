@@ -122,6 +122,8 @@ pub struct Client {
     server: String,
     token: Option<String>,
     timeout: Duration,
+    /// Gives the text of each refusal, in place of the server's `detail`.
+    problem_message: fn(&Problem) -> String,
 }
 
 /// A transfer may take as long as it keeps moving.
@@ -196,12 +198,23 @@ impl Client {
             server,
             token: token.map(String::from),
             timeout: Duration::from_secs(120),
+            problem_message: Problem::to_string,
         })
     }
 
     #[must_use]
     pub fn with_timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    /// Sets the function that words the server's refusals. Its text becomes the `detail` of each
+    /// [`Error::Refused`], so it shows wherever the error is printed.
+    #[must_use]
+    pub fn with_problem_message(self, problem_message: fn(&Problem) -> String) -> Self {
+        Self {
+            problem_message,
+            ..self
+        }
     }
 
     pub fn server(&self) -> &str {
@@ -427,8 +440,11 @@ impl Client {
             .map_err(|error| self.unreachable(&error))?;
         match response.status() {
             status if status.is_success() => Ok(response),
-            status => Err(match response.json().await {
-                Ok(problem) => Error::Refused(problem),
+            status => Err(match response.json::<Box<Problem>>().await {
+                Ok(mut problem) => {
+                    problem.detail = (self.problem_message)(&problem);
+                    Error::Refused(problem)
+                }
                 Err(_) if status == StatusCode::PAYLOAD_TOO_LARGE => self.too_large_for_proxy(),
                 Err(_) => self.strange(status),
             }),
@@ -448,6 +464,7 @@ impl Client {
             index: None,
             shortest_window: None,
             tight_has_room: None,
+            detail_parts: None,
         }))
     }
 

@@ -5,7 +5,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use super::json::Json;
-use crate::api::problem::{CODES, Problem};
+use crate::api::problem::{CODES, DetailParts, Problem};
 use crate::schedule::Refusal;
 use crate::service::Rejection;
 
@@ -23,6 +23,22 @@ impl Problem {
             index: None,
             shortest_window: None,
             tight_has_room: None,
+            detail_parts: None,
+        }
+    }
+
+    /// Appends a cure to a `detail` that so far holds only the cause, and keeps the two apart in
+    /// `detail_parts`, so that the command line can give its own cure. `setting` is the server's
+    /// setting that the cure suggests raising, if any.
+    pub(super) fn with_cure(self, cure: &str, setting: Option<&str>) -> Self {
+        Self {
+            detail: format!("{}; {cure}", self.detail),
+            detail_parts: Some(Box::new(DetailParts {
+                cause: self.detail,
+                cure: Some(cure.into()),
+                setting: setting.map(String::from),
+            })),
+            ..self
         }
     }
 
@@ -48,8 +64,17 @@ impl Problem {
 
     /// Blames one page of a list.
     pub(super) fn at(self, index: usize) -> Self {
+        let detail = format!("pages[{index}]: {}", self.detail);
+        let parts = self.detail_parts.unwrap_or_else(|| {
+            Box::new(DetailParts {
+                cause: self.detail,
+                cure: None,
+                setting: None,
+            })
+        });
         Self {
-            detail: format!("pages[{index}]: {}", self.detail),
+            detail,
+            detail_parts: Some(parts),
             index: Some(index),
             ..self
         }
@@ -58,8 +83,9 @@ impl Problem {
 
 impl From<Rejection> for Problem {
     fn from(rejection: Rejection) -> Self {
-        let detail = rejection.to_string();
-        match rejection {
+        let (detail, cure) = rejection.cause_and_cure();
+        let setting = rejection.setting_to_raise();
+        let problem = match rejection {
             Rejection::NameTaken { .. } => Self::new(StatusCode::CONFLICT, "name_taken", detail),
             Rejection::Refused {
                 refusal:
@@ -120,6 +146,10 @@ impl From<Rejection> for Problem {
             Rejection::Busy | Rejection::CompareAgain => Self::unavailable("queue_full", detail),
             Rejection::ShuttingDown => Self::unavailable("shutting_down", detail),
             Rejection::Unavailable(_) => Self::unavailable("store_unavailable", detail),
+        };
+        match cure {
+            Some(cure) => problem.with_cure(&cure, setting),
+            None => problem,
         }
     }
 }

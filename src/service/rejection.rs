@@ -138,6 +138,44 @@ impl Rejection {
         }
     }
 
+    /// Returns the message as a cause and a cure, if the cure names a route or a setting and so
+    /// reads differently on the command line. Otherwise returns the whole message and `None`.
+    pub fn cause_and_cure(&self) -> (String, Option<String>) {
+        let message = self.to_string();
+        let parts = match self {
+            // A name or a path in these causes may hold a semicolon, and their cures hold none.
+            Self::NameTaken {
+                holder: Some(_), ..
+            }
+            | Self::TooManyPages(_)
+            | Self::UnknownFile(_)
+            | Self::UnknownPage(_) => message.rsplit_once("; "),
+            // This cause holds no semicolon, and its cure may.
+            Self::Refused { .. } if self.setting_to_raise().is_some() => message.split_once("; "),
+            _ => None,
+        };
+        match parts {
+            Some((cause, cure)) => (cause.into(), Some(cure.into())),
+            None => (message, None),
+        }
+    }
+
+    /// Returns the name of the server's setting that the message suggests raising, if any.
+    pub fn setting_to_raise(&self) -> Option<&'static str> {
+        match self {
+            Self::TooManyPages(_) => Some("max_pages"),
+            Self::Refused {
+                refusal:
+                    Refusal::NoCapacity {
+                        shortest_window: None,
+                        ..
+                    },
+                ..
+            } => Some("max_channels"),
+            _ => None,
+        }
+    }
+
     /// Which page of a request is at fault.
     pub fn index(&self) -> Option<usize> {
         match self {

@@ -190,18 +190,12 @@ async fn register(
 async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
     let name = request.name.clone();
     let old = client.page_named(&name).await?;
-    let applied = client
+    let mut applied = client
         .apply(&ApplyRequest {
             pages: vec![request],
             ..ApplyRequest::default()
         })
-        .await;
-    let mut applied = applied.map_err(|mut error| {
-        if let client::Error::Refused(problem) = &mut error {
-            problem.detail = problem.detail.replacen("pages[0]: ", "", 1);
-        }
-        error
-    })?;
+        .await?;
     if let Some(change) = applied.changes.pop() {
         if let Some(old) = &old {
             warn_of_dropped_times(old, &change.page);

@@ -396,12 +396,12 @@ async fn register_file(
             );
             Ok(())
         }
-        Err(rejection) => match rejection.index() {
-            Some(index) => bail!(
-                "{name} was not registered: line {}: {rejection}",
-                lines[index]
-            ),
-            None => bail!("{name} was not registered: {rejection}"),
-        },
+        Err(rejection) => {
+            let context = match rejection.index() {
+                Some(index) => format!("{name} was not registered: line {}", lines[index]),
+                None => format!("{name} was not registered"),
+            };
+            Err(anyhow::Error::new(rejection).context(context))
+        }
     }
 }
