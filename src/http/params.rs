@@ -38,8 +38,9 @@ fn sent_parameter(parts: &Parts) -> &str {
 fn unknown(what: &str, id: &str) -> Problem {
     Problem::not_found(
         &format!("unknown_{what}"),
-        format!("there is no {what} {id}; list them at /v1/{what}s"),
+        format!("there is no {what} {id}"),
     )
+    .with_cure(&format!("list them at /v1/{what}s"), None)
 }
 
 /// The most times that a change to a page by name is retried on the page's successor.

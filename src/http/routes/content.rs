@@ -121,10 +121,8 @@ pub async fn get_content(
 ) -> Result<Response, Problem> {
     let id = key.id(&app)?;
     let missing = || {
-        Problem::not_found(
-            "no_content",
-            format!("page {id} has no content; PUT some to this address"),
-        )
+        Problem::not_found("no_content", format!("page {id} has no content"))
+            .with_cure("PUT some to this address", None)
     };
     let content = app.service.content(id).await?.ok_or_else(missing)?;
     let conditions = Conditions::of(&headers);

@@ -114,15 +114,11 @@ fn unplaced(app: &App, path: &FilePath, file: &PlannedFile) -> Result<UnplacedFi
     let old = app.service.file(path).ok();
     let most = app.config.max_file_size;
     if file.size > most {
-        let detail = format!(
-            "{:?} is over the limit of {most} bytes; raise max_file_size, up to 1GiB",
-            file.path
+        let detail = format!("{:?} is over the limit of {most} bytes", file.path);
+        return Err(
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
+                .with_cure("raise max_file_size, up to 1GiB", Some("max_file_size")),
         );
-        return Err(Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "too_large",
-            detail,
-        ));
     }
     let (window, loss) = window_and_loss(
         app,

@@ -131,14 +131,13 @@ fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Pro
     let most = app.config.max_page_size;
     if bytes.len() > most {
         let detail = format!(
-            "the content is {} bytes long, over the limit of {most}; shorten it, or raise max_page_size",
+            "the content is {} bytes long, over the limit of {most}",
             bytes.len()
         );
-        return Err(Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "too_large",
-            detail,
-        ));
+        return Err(
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
+                .with_cure("shorten it, or raise max_page_size", Some("max_page_size")),
+        );
     }
     let media_type = media_type(
         "media_type",
