@@ -42,7 +42,7 @@ pub fn parse(program: Command, mut arguments: Vec<OsString>) -> Result<ArgMatche
     for (key, value) in &read_table(path)? {
         let setting = setting_named(command, key).map_err(|why| bad_file(path, why))?;
         if settings(command)
-            .any(|other| is_given(given, other) && sets_the_same(command, setting, other))
+            .any(|other| is_given(given, other) && is_same_or_conflicting(command, setting, other))
         {
             continue;
         }
@@ -50,8 +50,8 @@ pub fn parse(program: Command, mut arguments: Vec<OsString>) -> Result<ArgMatche
             .as_array()
             .map_or(std::slice::from_ref(value), Vec::as_slice)
         {
-            let word =
-                word_for(setting, value).map_err(|why| bad_file(path, format!("{key} {why}")))?;
+            let word = argument_for(setting, value)
+                .map_err(|why| bad_file(path, format!("{key} {why}")))?;
             let list = if setting.is_positional() {
                 &mut arguments
             } else {
@@ -112,7 +112,7 @@ fn setting_named<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String>
 }
 
 /// `None` for a flag that is turned off.
-fn word_for(setting: &Arg, value: &Value) -> Result<Option<String>, &'static str> {
+fn argument_for(setting: &Arg, value: &Value) -> Result<Option<String>, &'static str> {
     let is_switch = matches!(setting.get_action(), ArgAction::SetTrue);
     let may_stand_alone = is_switch
         || setting
@@ -145,7 +145,7 @@ fn is_given(matches: &ArgMatches, setting: &Arg) -> bool {
 }
 
 /// Two settings that exclude each other, as `rate` and `slot_duration` do, are two ways to say one thing.
-fn sets_the_same(command: &Command, a: &Arg, b: &Arg) -> bool {
+fn is_same_or_conflicting(command: &Command, a: &Arg, b: &Arg) -> bool {
     a == b
         || command.get_arg_conflicts_with(a).contains(&b)
         || command.get_arg_conflicts_with(b).contains(&a)

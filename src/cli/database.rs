@@ -9,7 +9,7 @@ use crate::store::Location;
 
 #[derive(Args)]
 #[group(skip)]
-pub struct Database {
+pub struct DatabaseFlag {
     /// A SQLite file or postgres://...
     #[arg(
         long,
@@ -20,14 +20,14 @@ pub struct Database {
     database: String,
 }
 
-impl Database {
+impl DatabaseFlag {
     pub fn location(&self) -> Result<Location> {
-        location(&self.database)
+        parse_location(&self.database)
     }
 }
 
 /// Reads where a database is, and warns of what has no effect there.
-pub fn location(text: &str) -> Result<Location> {
+pub fn parse_location(text: &str) -> Result<Location> {
     let location: Location = text.parse().map_err(|error| BadInput(format!("{error}")))?;
     for warning in location.warnings() {
         terminal::warn(warning);

@@ -88,7 +88,7 @@ pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens
 }
 
 /// Turns an index in a request into a line of the file.
-pub fn blame_line(error: client::Error, lines: &[usize]) -> anyhow::Error {
+pub fn with_line_number(error: client::Error, lines: &[usize]) -> anyhow::Error {
     if let client::Error::Refused(problem) = &error
         && let Some(index) = problem.index
         && let Some(line) = lines.get(index)
@@ -106,7 +106,7 @@ pub fn warn_of_unnamed(file: &PageFile) {
     }
 }
 
-pub fn part_size(text: &str) -> Result<u16, String> {
+pub fn parse_part_size(text: &str) -> Result<u16, String> {
     let (least, most) = limits::PART_SIZES.into_inner();
     let size = text
         .parse()

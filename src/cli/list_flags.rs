@@ -53,7 +53,7 @@ impl ListFlags {
     }
 
     /// As they would be given on the command line.
-    pub fn as_words(&self) -> Vec<String> {
+    pub fn to_arguments(&self) -> Vec<String> {
         let valued = [
             ("--window-column", self.window_column.clone()),
             ("--name-column", self.name_column.clone()),

@@ -14,11 +14,11 @@ pub struct ListenFlags {
     #[arg(long, requires = "udp")]
     interface: Option<Interface>,
     /// Hear only the sender that has this IP address; may be repeated, as for a standby transmitter
-    #[arg(long, value_name = "ADDRESS", value_parser = source, requires = "udp")]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_source, requires = "udp")]
     source: Vec<IpAddr>,
 }
 
-fn source(text: &str) -> Result<IpAddr, &'static str> {
+fn parse_source(text: &str) -> Result<IpAddr, &'static str> {
     let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
     let address = address.or_else(|_| text.parse().map(|sender: SocketAddr| sender.ip()));
     match address {

@@ -4,15 +4,15 @@ mod commands;
 mod config_file;
 mod database;
 mod environment;
-mod file_rules;
+mod file_flags;
+mod help;
 mod hints;
 mod input;
 mod list_flags;
 mod listen_flags;
 mod process;
-mod remote;
+mod server_flags;
 mod terminal;
-mod wording;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -65,7 +65,7 @@ pub fn main() -> ExitCode {
 }
 
 fn parse() -> Result<Command> {
-    let program = wording::with_examples(wording::with_jobs(Cli::command()));
+    let program = help::with_examples(help::with_command_groups(Cli::command()));
     let matches = config_file::parse(program, std::env::args_os().collect())?;
     Ok(Cli::from_arg_matches(&matches)?.command)
 }
@@ -92,7 +92,7 @@ fn run(command: Command) -> Result<()> {
         .thread_keep_alive(Duration::from_millis(1_500))
         .build()?;
     let outcome = runtime.block_on(async {
-        process::survive_file_size_limit()?;
+        process::catch_file_size_signal()?;
         command.run(Cli::command).await
     });
     // A plan that is still being computed has no one left to answer.
@@ -105,8 +105,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_command_is_listed_under_one_job() {
-        let help = wording::with_jobs(Cli::command()).render_help().to_string();
+    fn every_command_is_listed_in_one_group() {
+        let help = help::with_command_groups(Cli::command())
+            .render_help()
+            .to_string();
         for command in Cli::command().get_subcommands() {
             let line = format!("\n  {}  ", command.get_name());
             assert_eq!(help.matches(&line).count(), 1, "{command} in {help}");
@@ -115,7 +117,7 @@ mod tests {
 
     #[test]
     fn every_command_has_examples_that_parse() {
-        for command in wording::with_examples(Cli::command()).get_subcommands() {
+        for command in help::with_examples(Cli::command()).get_subcommands() {
             let help = command.get_after_help().unwrap().to_string();
             assert!(help.lines().count() > 1, "{command} has none");
             for example in help.lines().skip(1) {

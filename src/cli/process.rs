@@ -8,13 +8,13 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Format {
+enum LogFormat {
     Text,
     Json,
 }
 
 #[derive(Args)]
-pub struct Logging {
+pub struct LogFlags {
     /// The least level to log on standard error; debug adds every request
     #[arg(
         long,
@@ -30,10 +30,10 @@ pub struct Logging {
         default_value = "text",
         value_name = "FORMAT"
     )]
-    log_format: Format,
+    log_format: LogFormat,
 }
 
-impl Logging {
+impl LogFlags {
     pub fn start(&self) {
         // Our own events only: sqlx logs parts of the database's URL.
         let registry = tracing_subscriber::registry()
@@ -44,18 +44,18 @@ impl Logging {
             .with_target(false)
             .log_internal_errors(false);
         match self.log_format {
-            Format::Text => registry
+            LogFormat::Text => registry
                 .with(lines.with_ansi(
                     io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none(),
                 ))
                 .init(),
-            Format::Json => registry.with(lines.json().flatten_event(true)).init(),
+            LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),
         }
     }
 }
 
 /// Once its signal is caught, a file-size limit is an error of the write and not the end of the process.
-pub fn survive_file_size_limit() -> io::Result<()> {
+pub fn catch_file_size_signal() -> io::Result<()> {
     #[cfg(unix)]
     let _caught = tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into())?;
     Ok(())

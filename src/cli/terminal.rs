@@ -12,7 +12,7 @@ use crate::api::pages::PageBody;
 use crate::text::counted;
 use crate::units::SlotDuration;
 
-pub fn say(text: impl std::fmt::Display) -> anyhow::Result<()> {
+pub fn print_line(text: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
@@ -34,14 +34,14 @@ pub fn note(text: impl std::fmt::Display) {
     }
 }
 
-pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
+pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     serde_json::to_writer(&mut out, value).map_err(io::Error::from)?;
     Ok(writeln!(out).and_then(|()| out.flush())?)
 }
 
 /// Prints a table. A header that starts with `>` has its column set to the right.
-pub fn table<const N: usize>(
+pub fn print_table<const N: usize>(
     headers: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
@@ -59,22 +59,22 @@ pub fn table<const N: usize>(
                 CellAlignment::Left
             });
     }
-    say(table.trim_fmt())
+    print_line(table.trim_fmt())
 }
 
-pub fn page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Result<()> {
+pub fn print_page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Result<()> {
     let row = |page: &PageBody| {
         [
             page.id.to_string(),
             page.name.to_string(),
-            slots(page.window, slot),
+            format_slots(page.window, slot),
             page.channel.to_string(),
-            slots(page.period, slot),
+            format_slots(page.period, slot),
             page.offset.to_string(),
-            moment(page.first_slot, page.first_at),
+            format_slot_time(page.first_slot, page.first_at),
         ]
     };
-    table(
+    print_table(
         [
             ">id",
             "name",
@@ -89,14 +89,14 @@ pub fn page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Result<()> 
 }
 
 /// A name and a value on each line.
-pub fn fields(lines: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<()> {
+pub fn print_fields(lines: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<()> {
     lines
         .into_iter()
-        .try_for_each(|(label, value)| say(format!("{label:<10}{value}")))
+        .try_for_each(|(label, value)| print_line(format!("{label:<10}{value}")))
 }
 
 /// As in `2 s (20 slots)`.
-pub fn slots(count: impl Into<u64>, slot: SlotDuration) -> String {
+pub fn format_slots(count: impl Into<u64>, slot: SlotDuration) -> String {
     let count = count.into();
     let micros = slot.times(count).0 as f64;
     // Each unit is used from the first figure on.
@@ -119,12 +119,12 @@ pub fn slots(count: impl Into<u64>, slot: SlotDuration) -> String {
 }
 
 /// As in `68 (2026-12-20T10:00:06.8Z)`.
-pub fn moment(slot: u64, time: Option<Timestamp>) -> String {
+pub fn format_slot_time(slot: u64, time: Option<Timestamp>) -> String {
     time.map_or(slot.to_string(), |time| format!("{slot} ({time:.1})"))
 }
 
 /// A measured time.
-pub fn seconds(micros: u64) -> String {
+pub fn format_seconds(micros: u64) -> String {
     format!("{:.2} s", micros as f64 / 1e6)
 }
 
@@ -133,7 +133,7 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
 }
 
 /// A bar on standard error, if that is a terminal. It clears itself when it is dropped.
-pub fn progress(length: u64) -> ProgressBar {
+pub fn progress_bar(length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {bar:30} {human_pos}/{human_len} {msg}")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = ProgressBar::new(length)
@@ -143,17 +143,17 @@ pub fn progress(length: u64) -> ProgressBar {
     bar
 }
 
-/// Like `progress`, for bytes.
-pub fn transfer(bytes: u64) -> ProgressBar {
+/// Like `progress_bar`, for bytes.
+pub fn transfer_bar(bytes: u64) -> ProgressBar {
     let style = ProgressStyle::with_template(
         "{spinner} {bar:30} {decimal_bytes}/{decimal_total_bytes} {wide_msg}",
     );
-    progress(bytes).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+    progress_bar(bytes).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-/// Like `progress`, for work of unknown length.
+/// Like `progress_bar`, for work of unknown length.
 pub fn spinner(message: &'static str) -> ProgressBar {
-    progress(0)
+    progress_bar(0)
         .with_style(ProgressStyle::default_spinner())
         .with_message(message)
 }

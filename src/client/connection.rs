@@ -31,7 +31,7 @@ pub enum Error {
     #[error(transparent)]
     Refused(Box<Problem>),
     #[error("{server} does not answer like a lacecast server: {cause}")]
-    Strange { server: String, cause: String },
+    UnexpectedAnswer { server: String, cause: String },
     /// An upload got no answer from lacecast, although other requests do.
     #[error(
         "the upload failed ({cause}), although {server} answers other requests; if a proxy is in front of it, check the proxy's log and its limits, such as client_max_body_size in nginx"
@@ -127,26 +127,26 @@ pub struct Client {
 }
 
 /// A transfer may take as long as it keeps moving.
-pub(super) const TRANSFER_TIME: Duration = Duration::from_secs(7 * 24 * 3_600);
+pub(super) const TRANSFER_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3_600);
 
 /// An answer that is taken a little at a time.
 pub struct Download<'a> {
     client: &'a Client,
     response: Response,
-    longest_silence: Duration,
+    idle_timeout: Duration,
 }
 
 impl Download<'_> {
     /// `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
-        let chunk = timeout(self.longest_silence, self.response.chunk()).await;
+        let chunk = timeout(self.idle_timeout, self.response.chunk()).await;
         let chunk = chunk.map_err(|error| self.client.unreachable(&error))?;
         chunk.map_err(|error| self.client.unreachable(&error))
     }
 }
 
 /// Whether a comma parts two addresses. One within a path, such as a proxy's prefix, does not.
-fn is_list(server: &str) -> bool {
+fn is_server_list(server: &str) -> bool {
     server.split_once(',').is_some_and(|(first, rest)| {
         let is_in_path = first.replace("://", "").contains('/');
         !is_in_path || rest.contains("://")
@@ -161,7 +161,7 @@ impl Client {
         authorities: Option<Authorities>,
     ) -> anyhow::Result<Self> {
         anyhow::ensure!(
-            !is_list(server),
+            !is_server_list(server),
             "only transmit takes several servers; name one with --server"
         );
         let server = if server.contains("://") {
@@ -233,7 +233,7 @@ impl Client {
 
     pub async fn slot_duration(&self) -> Result<SlotDuration> {
         SlotDuration::from_micros(self.status().await?.slot_duration_us)
-            .map_err(|why| self.strange(why))
+            .map_err(|why| self.unexpected_answer(why))
     }
 
     pub async fn page(&self, id: u64) -> Result<PageWithNext> {
@@ -245,8 +245,9 @@ impl Client {
         }
         let json: Box<RawValue> = self.get(&format!("/v1/pages/{id}"), &()).await?;
         let Next { next_slot, next_at } =
-            serde_json::from_str(json.get()).map_err(|error| self.strange(error))?;
-        let page = serde_json::from_str(json.get()).map_err(|error| self.strange(error))?;
+            serde_json::from_str(json.get()).map_err(|error| self.unexpected_answer(error))?;
+        let page =
+            serde_json::from_str(json.get()).map_err(|error| self.unexpected_answer(error))?;
         Ok(PageWithNext {
             page,
             next_slot,
@@ -291,7 +292,7 @@ impl Client {
     }
 
     pub async fn register(&self, page: &PageRequest) -> Result<PageBody> {
-        self.json(self.request(Method::POST, "/v1/pages").json(page))
+        self.send_for_json(self.request(Method::POST, "/v1/pages").json(page))
             .await
     }
 
@@ -305,7 +306,7 @@ impl Client {
             pages: &'a [PageRequest],
             order: OrderName,
         }
-        self.json(
+        self.send_for_json(
             self.request(Method::POST, "/v1/pages/batch")
                 .json(&Batch { pages, order }),
         )
@@ -313,12 +314,12 @@ impl Client {
     }
 
     pub async fn apply(&self, list: &ApplyRequest) -> Result<ApplyResult> {
-        self.json(self.request(Method::POST, "/v1/pages/apply").json(list))
+        self.send_for_json(self.request(Method::POST, "/v1/pages/apply").json(list))
             .await
     }
 
     pub async fn compact(&self) -> Result<CompactResult> {
-        self.json(
+        self.send_for_json(
             self.request(Method::POST, "/v1/compact")
                 .json(&CompactRequest::default()),
         )
@@ -334,12 +335,12 @@ impl Client {
     }
 
     pub async fn retire(&self, id: u64) -> Result<PageBody> {
-        self.json(self.request(Method::DELETE, &format!("/v1/pages/{id}")))
+        self.send_for_json(self.request(Method::DELETE, &format!("/v1/pages/{id}")))
             .await
     }
 
     pub async fn put_content(&self, id: u64, media_type: &str, bytes: Vec<u8>) -> Result<PageBody> {
-        self.json(
+        self.send_for_json(
             self.request(Method::PUT, &format!("/v1/pages/{id}/content"))
                 .header(CONTENT_TYPE, media_type)
                 .body(bytes),
@@ -379,27 +380,27 @@ impl Client {
     pub async fn changes_within(
         &self,
         query: &ChangesQuery,
-        longest_silence: Duration,
+        idle_timeout: Duration,
     ) -> Result<ChangeList> {
         let request = self.request(Method::GET, "/v1/changes").query(query);
-        let mut download = self.start_download(request, longest_silence).await?;
+        let mut download = self.start_download(request, idle_timeout).await?;
         let mut json = Vec::new();
         while let Some(chunk) = download.next().await? {
             json.extend_from_slice(&chunk);
         }
-        serde_json::from_slice(&json).map_err(|error| self.strange(error))
+        serde_json::from_slice(&json).map_err(|error| self.unexpected_answer(error))
     }
 
     pub(super) async fn start_download(
         &self,
         request: RequestBuilder,
-        longest_silence: Duration,
+        idle_timeout: Duration,
     ) -> Result<Download<'_>> {
-        let response = timeout(longest_silence, self.send(request.timeout(TRANSFER_TIME))).await;
+        let response = timeout(idle_timeout, self.send(request.timeout(TRANSFER_TIMEOUT))).await;
         Ok(Download {
             client: self,
             response: response.map_err(|error| self.unreachable(&error))??,
-            longest_silence,
+            idle_timeout,
         })
     }
 
@@ -419,18 +420,21 @@ impl Client {
         path: &str,
         query: &impl Serialize,
     ) -> Result<T> {
-        self.json(self.request(Method::GET, path).query(query))
+        self.send_for_json(self.request(Method::GET, path).query(query))
             .await
     }
 
-    pub(super) async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+    pub(super) async fn send_for_json<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+    ) -> Result<T> {
         let bytes = self
             .send(request)
             .await?
             .bytes()
             .await
             .map_err(|error| self.unreachable(&error))?;
-        serde_json::from_slice(&bytes).map_err(|error| self.strange(error))
+        serde_json::from_slice(&bytes).map_err(|error| self.unexpected_answer(error))
     }
 
     pub(super) async fn send(&self, request: RequestBuilder) -> Result<Response> {
@@ -446,7 +450,7 @@ impl Client {
                     Error::Refused(problem)
                 }
                 Err(_) if status == StatusCode::PAYLOAD_TOO_LARGE => self.too_large_for_proxy(),
-                Err(_) => self.strange(status),
+                Err(_) => self.unexpected_answer(status),
             }),
         }
     }
@@ -478,8 +482,8 @@ impl Client {
         }
     }
 
-    fn strange(&self, cause: impl ToString) -> Error {
-        Error::Strange {
+    fn unexpected_answer(&self, cause: impl ToString) -> Error {
+        Error::UnexpectedAnswer {
             server: self.server.clone(),
             cause: cause.to_string(),
         }

@@ -9,16 +9,16 @@ use hyper::body::{Bytes, Frame};
 use reqwest::header::CONTENT_LENGTH;
 use reqwest::{Body, Method};
 
-use super::connection::{Client, Download, Error, Result, TRANSFER_TIME};
+use super::connection::{Client, Download, Error, Result, TRANSFER_TIMEOUT};
 use crate::api::files::{
     FileBody, FileFilter, FileList, FilePlan, FilePlanRequest, GetFileQuery, PutFileQuery,
 };
 use crate::file::{FilePath, PIECE_BYTES, in_url};
 use crate::limits;
 
-const SILENCE: Duration = Duration::from_secs(10);
+const DOWNLOAD_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
-fn route(path: &str) -> String {
+fn file_route(path: &str) -> String {
     format!("/v1/files/{}", in_url(path))
 }
 
@@ -54,7 +54,7 @@ impl Client {
     }
 
     pub async fn plan_files(&self, request: &FilePlanRequest) -> Result<FilePlan> {
-        self.json(self.request(Method::POST, "/v1/plan/files").json(request))
+        self.send_for_json(self.request(Method::POST, "/v1/plan/files").json(request))
             .await
     }
 
@@ -75,31 +75,30 @@ impl Client {
             io::Result::Ok((!bytes.is_empty()).then(|| (Frame::data(Bytes::from(bytes)), source)))
         });
         let request = self
-            .request(Method::PUT, &route(path.as_str()))
+            .request(Method::PUT, &file_route(path.as_str()))
             .query(query)
-            .timeout(TRANSFER_TIME);
+            .timeout(TRANSFER_TIMEOUT);
         let request = request
             .header(CONTENT_LENGTH, size)
             .body(Body::wrap(StreamBody::new(frames)));
-        match self.json(request).await {
+        match self.send_for_json(request).await {
             // A proxy that refuses a body may close the connection before its answer is read.
-            Err(Error::Unreachable { server, cause } | Error::Strange { server, cause })
-                if self.status().await.is_ok() =>
-            {
-                Err(Error::UploadFailed { server, cause })
-            }
+            Err(
+                Error::Unreachable { server, cause } | Error::UnexpectedAnswer { server, cause },
+            ) if self.status().await.is_ok() => Err(Error::UploadFailed { server, cause }),
             answer => answer,
         }
     }
 
     pub async fn remove_file(&self, path: &str) -> Result<FileBody> {
-        self.json(self.request(Method::DELETE, &route(path))).await
+        self.send_for_json(self.request(Method::DELETE, &file_route(path)))
+            .await
     }
 
     pub async fn download(&self, path: &FilePath, query: &GetFileQuery) -> Result<Download<'_>> {
         let request = self
-            .request(Method::GET, &route(path.as_str()))
+            .request(Method::GET, &file_route(path.as_str()))
             .query(query);
-        self.start_download(request, SILENCE).await
+        self.start_download(request, DOWNLOAD_IDLE_TIMEOUT).await
     }
 }

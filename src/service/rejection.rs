@@ -9,14 +9,14 @@ use crate::page::Name;
 use crate::schedule::{PageId, Refusal, Window};
 use crate::text::counted;
 
-const CHANGING_A_PAGE: &str = "choose another name, or change that page with lacecast register --replace or lacecast apply (POST /v1/pages/apply)";
+const NAME_TAKEN_CURE: &str = "choose another name, or change that page with lacecast register --replace or lacecast apply (POST /v1/pages/apply)";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Rejection {
     /// `holder` is `None` when the other page is earlier in the same request.
     #[error("name {:?} is taken by {} with a window of {window} slots, and this one differs from it; {}", name.as_str(),
             holder.map_or("an earlier page of the batch".into(), |id| format!("page {id}")),
-            holder.map_or("rename or remove one", |_| CHANGING_A_PAGE))]
+            holder.map_or("rename or remove one", |_| NAME_TAKEN_CURE))]
     NameTaken {
         index: usize,
         name: Name,

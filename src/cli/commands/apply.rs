@@ -7,8 +7,8 @@ use crate::api::apply::{ActionName, ApplyResult};
 use crate::api::pages::OrderName;
 use crate::cli::input;
 use crate::cli::list_flags::ListFlags;
-use crate::cli::remote::Remote;
-use crate::cli::terminal::{self, say};
+use crate::cli::server_flags::ServerFlags;
+use crate::cli::terminal::{self, print_line};
 use crate::client::{ApplyRequest, PageRequest};
 use crate::limits;
 use crate::page_file::{Details, Options, WantedDetails};
@@ -20,7 +20,7 @@ use crate::units::SlotDuration;
 /// Besides name and window, it reads the columns content, file, media_type, from and until. Content and
 /// metadata that are left out are kept.
 #[derive(Args)]
-pub struct Apply {
+pub struct ApplyCommand {
     /// A page file; - is standard input. Paths in its column file start from its folder
     file: PathBuf,
     /// Retire the pages that are not listed
@@ -36,12 +36,12 @@ pub struct Apply {
     #[arg(long, default_value = "given")]
     order: OrderName,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
     #[command(flatten)]
     list_flags: ListFlags,
 }
 
-impl Apply {
+impl ApplyCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let status = client.status().await?;
@@ -78,12 +78,12 @@ impl Apply {
         let applied = client
             .apply(&list)
             .await
-            .map_err(|error| input::blame_line(error, &lines));
+            .map_err(|error| input::with_line_number(error, &lines));
         let applied =
             applied.with_context(|| format!("{} was not applied", self.file.display()))?;
         drop(spinner);
         if self.remote.json {
-            terminal::json(&applied)
+            terminal::print_json(&applied)
         } else {
             self.print(&applied, slot)
         }
@@ -123,9 +123,9 @@ impl Apply {
         if !applied.changes.is_empty() {
             let rows = applied.changes.iter().map(|change| {
                 let page = &change.page;
-                let window = terminal::slots(page.window, slot);
+                let window = terminal::format_slots(page.window, slot);
                 [
-                    word(change.action).into(),
+                    action_label(change.action).into(),
                     page.name.to_string(),
                     page.id.to_string(),
                     window,
@@ -135,8 +135,8 @@ impl Apply {
                     },
                 ]
             });
-            terminal::table(["action", "name", ">id", ">window", ">channel"], rows)?;
-            say("")?;
+            terminal::print_table(["action", "name", ">id", ">window", ">channel"], rows)?;
+            print_line("")?;
         }
         let mut counts = Vec::new();
         for action in [
@@ -150,9 +150,9 @@ impl Apply {
                 .iter()
                 .filter(|change| change.action == action)
                 .count();
-            counts.push(format!("{count} {}", word(action)));
+            counts.push(format!("{count} {}", action_label(action)));
         }
-        say(format!(
+        print_line(format!(
             "{}, {} unchanged. Channels: {} before, {} after.",
             counts.join(", "),
             applied.unchanged,
@@ -165,19 +165,19 @@ impl Apply {
             .filter_map(|it| it.moved_from)
             .count();
         if moved > 0 {
-            say(format!(
+            print_line(format!(
                 "Moved to another channel, for lack of room: {}. Receivers must hear the new channel.",
                 counted(moved as u64, "page")
             ))?;
         }
         if applied.expired > 0 {
-            say(format!(
+            print_line(format!(
                 "Listed, and off the air because until has passed: {}.",
                 counted(applied.expired as u64, "page")
             ))?;
         }
         if applied.unlisted > 0 {
-            say(format!(
+            print_line(format!(
                 "On air and not listed: {}, which --prune would retire.",
                 counted(applied.unlisted, "page")
             ))?;
@@ -189,7 +189,7 @@ impl Apply {
     }
 }
 
-fn word(action: ActionName) -> &'static str {
+fn action_label(action: ActionName) -> &'static str {
     match action {
         ActionName::Added => "added",
         ActionName::Replaced => "replaced",

@@ -5,21 +5,21 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::copy::export;
-use crate::cli::database::Database;
+use crate::cli::database::DatabaseFlag;
 use crate::cli::input;
-use crate::cli::terminal::say;
+use crate::cli::terminal::print_line;
 use crate::store::{Location, Purpose};
 
 /// Write a consistent copy of a database to a new SQLite file; a server may be running
 #[derive(Args)]
-pub struct Backup {
+pub struct BackupCommand {
     /// The file to create
     file: PathBuf,
     #[command(flatten)]
-    database: Database,
+    database: DatabaseFlag,
 }
 
-impl Backup {
+impl BackupCommand {
     /// The file gets its name only when it is whole, so a backup that exists can be trusted.
     pub async fn run(self) -> Result<()> {
         let from = self.database.location()?;
@@ -38,6 +38,6 @@ impl Backup {
         if cfg!(unix) {
             File::open(folder)?.sync_all()?;
         }
-        say(format!("Wrote {name}, at revision {}.", head.revision))
+        print_line(format!("Wrote {name}, at revision {}.", head.revision))
     }
 }

@@ -2,22 +2,22 @@ use anyhow::Result;
 use clap::Args;
 
 use crate::api::channels::{ChannelBody, ChannelList};
-use crate::cli::remote::Remote;
+use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, or_dash};
 
 /// List the channels, and how full each is
 #[derive(Args)]
-pub struct Channels {
+pub struct ChannelsCommand {
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Channels {
+impl ChannelsCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let channels = client.channels().await?;
         if self.remote.json {
-            return terminal::json(&ChannelList {
+            return terminal::print_json(&ChannelList {
                 channels,
                 next_cursor: None,
             });
@@ -33,11 +33,11 @@ impl Channels {
                 or_dash(
                     channel
                         .cycle_length
-                        .map(|length| terminal::slots(length, slot)),
+                        .map(|length| terminal::format_slots(length, slot)),
                 ),
             ]
         };
-        terminal::table(
+        terminal::print_table(
             [
                 ">channel",
                 ">pages",

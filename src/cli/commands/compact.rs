@@ -5,8 +5,8 @@ use clap::Args;
 use indicatif::ProgressBar;
 
 use crate::api::apply::CompactResult;
-use crate::cli::remote::Remote;
-use crate::cli::terminal::{self, say};
+use crate::cli::server_flags::ServerFlags;
+use crate::cli::terminal::{self, print_line};
 use crate::client::Client;
 use crate::text::counted;
 
@@ -15,7 +15,7 @@ use crate::text::counted;
 /// Each page that moves is replaced by a successor with a new id. A round lasts until the last successor is on
 /// air, which is within the longest window. Rounds repeat until none gains. It is safe to interrupt.
 #[derive(Args)]
-pub struct Compact {
+pub struct CompactCommand {
     /// Print what the first round would do, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -23,19 +23,19 @@ pub struct Compact {
     #[arg(long, conflicts_with = "dry_run")]
     no_wait: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Compact {
+impl CompactCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let total = if self.dry_run {
             client.preview_compaction().await?
         } else {
-            self.rounds(&client).await?
+            self.run_rounds(&client).await?
         };
         if self.remote.json {
-            return terminal::json(&total);
+            return terminal::print_json(&total);
         }
         let CompactResult {
             channels_before,
@@ -45,7 +45,7 @@ impl Compact {
             ..
         } = total;
         if replaced == 0 {
-            return say(format!(
+            return print_line(format!(
                 "No channel can be given back: {channels_before} in use."
             ));
         }
@@ -55,18 +55,18 @@ impl Compact {
         } else {
             "Replaced"
         };
-        say(format!(
+        print_line(format!(
             "{verb} {pages}. Channels: {channels_before} before, {channels_after} after."
         ))?;
         eprintln!("Each successor is on another channel, which its receivers must hear.");
         if self.no_wait {
-            say(format!("They are free from {done_at}."))?;
+            print_line(format!("They are free from {done_at}."))?;
         }
         Ok(())
     }
 
-    async fn rounds(&self, client: &Client) -> Result<CompactResult> {
-        let bar = terminal::progress(1);
+    async fn run_rounds(&self, client: &Client) -> Result<CompactResult> {
+        let bar = terminal::progress_bar(1);
         let mut round = client.compact().await?;
         let mut total = CompactResult {
             replaced: 0,

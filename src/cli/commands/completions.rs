@@ -6,12 +6,12 @@ use clap_complete::Shell;
 
 /// Print a completion script for a shell
 #[derive(Args)]
-pub struct Completions {
+pub struct CompletionsCommand {
     /// The shell to complete for
     shell: Shell,
 }
 
-impl Completions {
+impl CompletionsCommand {
     pub fn run(self, mut command: Command) -> Result<()> {
         // clap_complete panics if it cannot write, as on a closed pipe.
         let mut script = Vec::new();

@@ -2,12 +2,12 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use crate::cli::database;
-use crate::cli::terminal::{self, say};
+use crate::cli::terminal::{self, print_line};
 use crate::store::{self, Head, Location, Purpose};
 
 /// Move a stopped service's data between SQLite and PostgreSQL, either way
 #[derive(Args)]
-pub struct Copy {
+pub struct CopyCommand {
     /// A SQLite file or postgres://...; it is left as it is
     #[arg(long, value_name = "DATABASE")]
     from: String,
@@ -16,12 +16,12 @@ pub struct Copy {
     to: String,
 }
 
-impl Copy {
+impl CopyCommand {
     pub async fn run(self) -> Result<()> {
-        let from = database::location(&self.from)?;
-        let to = database::location(&self.to)?;
+        let from = database::parse_location(&self.from)?;
+        let to = database::parse_location(&self.to)?;
         let head = export(&from, Purpose::Drain, &to).await?;
-        say(format!(
+        print_line(format!(
             "Copied {from} to {to}, at revision {}. Do not serve from the old one again.",
             head.revision
         ))

@@ -3,12 +3,12 @@ use clap::Args;
 use indicatif::DecimalBytes;
 
 use crate::api::files::{FileBody, FileList};
-use crate::cli::remote::Remote;
+use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal;
 
 /// List the files that are on air
 #[derive(Args)]
-pub struct Files {
+pub struct FilesCommand {
     /// Only paths that start with this
     #[arg(
         long,
@@ -18,15 +18,15 @@ pub struct Files {
     )]
     prefix: String,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Files {
+impl FilesCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let files = client.files(&self.prefix).await?;
         if self.remote.json {
-            return terminal::json(&FileList {
+            return terminal::print_json(&FileList {
                 files,
                 next_cursor: None,
             });
@@ -37,12 +37,12 @@ impl Files {
                 file.path,
                 DecimalBytes(file.size).to_string(),
                 file.version.to_string(),
-                terminal::slots(file.window, slot),
+                terminal::format_slots(file.window, slot),
                 format!("{:.1}%", 100.0 * file.loss),
                 format!("{:.2}%", 100.0 * file.share),
             ]
         };
-        terminal::table(
+        terminal::print_table(
             [
                 "path",
                 ">size",

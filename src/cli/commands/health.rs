@@ -3,20 +3,20 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use crate::cli::remote::Remote;
+use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal;
 
 /// Exit with 0 if the server is alive, as a container's health check needs
 #[derive(Args)]
-pub struct Health {
+pub struct HealthCommand {
     /// Require also that it accepts changes
     #[arg(long)]
     ready: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Health {
+impl HealthCommand {
     pub async fn run(self) -> Result<()> {
         self.remote
             .client()?
@@ -25,9 +25,9 @@ impl Health {
             .await?;
         let status = if self.ready { "ready" } else { "ok" };
         if self.remote.json {
-            terminal::json(&serde_json::json!({"status": status}))
+            terminal::print_json(&serde_json::json!({"status": status}))
         } else {
-            terminal::say(status)
+            terminal::print_line(status)
         }
     }
 }

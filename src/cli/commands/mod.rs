@@ -27,41 +27,41 @@ use anyhow::Result;
 use clap::Subcommand;
 use futures_util::future::LocalBoxFuture;
 
-use crate::cli::process::Logging;
+use crate::cli::process::LogFlags;
 use crate::cli::terminal;
 
 #[derive(Subcommand)]
 pub enum Command {
-    Serve(Box<serve::Serve>),
-    Plan(plan::Plan),
-    Register(register::Register),
-    Apply(apply::Apply),
-    Retire(retire::Retire),
-    Compact(compact::Compact),
-    Publish(publish::Publish),
+    Serve(Box<serve::ServeCommand>),
+    Plan(plan::PlanCommand),
+    Register(register::RegisterCommand),
+    Apply(apply::ApplyCommand),
+    Retire(retire::RetireCommand),
+    Compact(compact::CompactCommand),
+    Publish(publish::PublishCommand),
     #[command(visible_alias = "list", alias = "ls")]
-    Pages(pages::Pages),
-    Files(files::Files),
-    Show(show::Show),
-    Channels(channels::Channels),
-    Status(status::Status),
-    Schedule(schedule::Schedule),
-    Next(next::Next),
-    Transmit(transmit::Transmit),
-    Receive(receive::Receive),
-    Monitor(monitor::Monitor),
-    Health(health::Health),
-    Verify(verify::Verify),
-    Backup(backup::Backup),
-    Copy(copy::Copy),
-    Completions(completions::Completions),
+    Pages(pages::PagesCommand),
+    Files(files::FilesCommand),
+    Show(show::ShowCommand),
+    Channels(channels::ChannelsCommand),
+    Status(status::StatusCommand),
+    Schedule(schedule::ScheduleCommand),
+    Next(next::NextCommand),
+    Transmit(transmit::TransmitCommand),
+    Receive(receive::ReceiveCommand),
+    Monitor(monitor::MonitorCommand),
+    Health(health::HealthCommand),
+    Verify(verify::VerifyCommand),
+    Backup(backup::BackupCommand),
+    Copy(copy::CopyCommand),
+    Completions(completions::CompletionsCommand),
     /// Print the version
     Version,
 }
 
 impl Command {
     /// Only the commands that keep running have a log.
-    pub fn logging(&self) -> Option<&Logging> {
+    pub fn logging(&self) -> Option<&LogFlags> {
         match self {
             Self::Serve(command) => Some(&command.logging),
             Self::Transmit(command) => Some(&command.logging),
@@ -85,7 +85,7 @@ impl Command {
             Self::Show(command) => Box::pin(command.run()),
             Self::Channels(command) => Box::pin(command.run()),
             Self::Version => {
-                Box::pin(async move { terminal::say(program().render_version().trim_end()) })
+                Box::pin(async move { terminal::print_line(program().render_version().trim_end()) })
             }
             Self::Status(command) => Box::pin(command.run()),
             Self::Schedule(command) => Box::pin(command.run()),

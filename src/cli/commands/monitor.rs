@@ -7,15 +7,15 @@ use clap::Args;
 use crate::air::monitor::{self, FileReport, Report};
 use crate::air::udp;
 use crate::cli::listen_flags::ListenFlags;
-use crate::cli::process::{self, Logging};
-use crate::cli::remote::Credentials;
-use crate::cli::terminal::{self, or_dash, say};
+use crate::cli::process::{self, LogFlags};
+use crate::cli::server_flags::CredentialFlags;
+use crate::cli::terminal::{self, or_dash, print_line};
 use crate::text::counted;
 use crate::units::Micros;
 
 /// Receive what a transmitter sends, and check each page and file against its window
 #[derive(Args)]
-pub struct Monitor {
+pub struct MonitorCommand {
     /// Ask this server which pages are due, so that a silent one fails too
     #[arg(long, env = "LACECAST_SERVER", value_name = "URL")]
     server: Option<String>,
@@ -37,12 +37,12 @@ pub struct Monitor {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
     #[command(flatten)]
-    pub logging: Logging,
+    pub logging: LogFlags,
 }
 
-impl Monitor {
+impl MonitorCommand {
     pub async fn run(self) -> Result<()> {
         let server = self
             .server
@@ -72,7 +72,7 @@ impl Monitor {
         };
         let report = monitor.run(stop).await?;
         let printed = if self.json {
-            terminal::json(&report)
+            terminal::print_json(&report)
         } else {
             print_report(&report)
         };
@@ -84,13 +84,13 @@ impl Monitor {
         ensure!(
             report.ok,
             "{} missed the window",
-            counted(report.missed as u64, noun(&report))
+            counted(report.missed as u64, item_noun(&report))
         );
         printed
     }
 }
 
-fn noun(report: &Report) -> &'static str {
+fn item_noun(report: &Report) -> &'static str {
     match (report.pages.is_empty(), report.files.is_empty()) {
         (_, true) => "page",
         (true, false) => "file",
@@ -109,13 +109,13 @@ fn print_files(files: &[FileReport]) -> Result<()> {
             file.path.clone(),
             or_dash(file.version),
             file.received.to_string(),
-            or_dash(file.window_us.map(terminal::seconds)),
-            terminal::seconds(file.worst_wait_us),
-            or_dash(file.real_wait_us.map(terminal::seconds)),
+            or_dash(file.window_us.map(terminal::format_seconds)),
+            terminal::format_seconds(file.worst_wait_us),
+            or_dash(file.real_wait_us.map(terminal::format_seconds)),
             verdict.into(),
         ]
     });
-    terminal::table(
+    terminal::print_table(
         [
             "file",
             ">version",
@@ -159,7 +159,7 @@ fn print_pages(report: &Report) -> Result<()> {
             verdict.into(),
         ]
     });
-    terminal::table(
+    terminal::print_table(
         [
             ">id",
             "name",
@@ -193,11 +193,11 @@ fn print_report(report: &Report) -> Result<()> {
         0 => String::new(),
         extras => format!(" and {}", counted(extras, "extra")),
     };
-    say(format!(
+    print_line(format!(
         "\n{received} received ({not_final} not final){extras}, {ignored} ignored, {missed} of {} missed.",
         counted(
             (report.pages.len() + report.files.len()) as u64,
-            noun(report)
+            item_noun(report)
         )
     ))
 }

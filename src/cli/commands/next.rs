@@ -2,12 +2,12 @@ use anyhow::Result;
 use clap::Args;
 
 use crate::api::slots::{NextQuery, SlotBody};
-use crate::cli::remote::Remote;
+use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, or_dash};
 
 /// Show the next slot of one channel, or of all
 #[derive(Args)]
-pub struct Next {
+pub struct NextCommand {
     /// The channel's number [default: all]
     channel: Option<u32>,
     /// Show the slot after this one
@@ -17,16 +17,16 @@ pub struct Next {
     #[arg(long, requires = "channel")]
     wait: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Next {
+impl NextCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let Some(channel) = self.channel else {
             let all = client.peek_next_of_all().await?;
             return if self.remote.json {
-                terminal::json(&all)
+                terminal::print_json(&all)
             } else {
                 print_slots(&all.slots)
             };
@@ -42,7 +42,7 @@ impl Next {
             )
             .await?;
         if self.remote.json {
-            terminal::json(&slot)
+            terminal::print_json(&slot)
         } else {
             print_slots(&[slot])
         }
@@ -61,7 +61,7 @@ fn print_slots(slots: &[SlotBody]) -> Result<()> {
             or_dash(slot.page.as_ref().map(|page| &page.name)),
         ]
     };
-    terminal::table(
+    terminal::print_table(
         [">channel", ">slot", ">starts in", "final", "page"],
         slots.iter().map(row),
     )

@@ -4,14 +4,14 @@ use anyhow::Result;
 use clap::Args;
 
 use crate::api::pages::{PageFilter, PageList};
-use crate::cli::remote::Remote;
+use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal;
 use crate::limits;
 use crate::plan::{self, Assigned};
 
 /// List the pages that are not retired
 #[derive(Args)]
-pub struct Pages {
+pub struct PagesCommand {
     /// Only the pages of this channel
     #[arg(long, value_name = "N")]
     channel: Option<u32>,
@@ -25,10 +25,10 @@ pub struct Pages {
     #[arg(long, conflicts_with = "json")]
     csv: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Pages {
+impl PagesCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let mut filter = PageFilter {
@@ -39,8 +39,8 @@ impl Pages {
         let slot = client.slot_duration().await?;
         let most = self.limit.unwrap_or(usize::MAX);
         let mut pages = Vec::new();
-        let bar =
-            terminal::progress(client.status().await?.pages.min(most as u64)).with_message("pages");
+        let bar = terminal::progress_bar(client.status().await?.pages.min(most as u64))
+            .with_message("pages");
         while pages.len() < most {
             filter.limit = Some((most - pages.len()).min(limits::LIST) as u64);
             let mut list = client.pages(&filter).await?;
@@ -63,14 +63,14 @@ impl Pages {
             return Ok(plan::write_csv(io::stdout().lock(), rows, slot)?);
         }
         if self.remote.json {
-            terminal::json(&PageList {
+            terminal::print_json(&PageList {
                 contents: Vec::new(),
                 pages,
                 next_cursor: filter.cursor,
                 slot_duration_us: slot.micros(),
             })
         } else {
-            terminal::page_table(&pages, slot)
+            terminal::print_page_table(&pages, slot)
         }
     }
 }

@@ -7,8 +7,8 @@ use serde_json::value::RawValue;
 use crate::api::pages::{BatchResult, OrderName, PageBody};
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
-use crate::cli::remote::Remote;
-use crate::cli::terminal::{self, say};
+use crate::cli::server_flags::ServerFlags;
+use crate::cli::terminal::{self, print_line};
 use crate::client::{self, ApplyRequest, Client, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
@@ -16,7 +16,7 @@ use crate::text::counted;
 
 /// Register one page, or a file of them; safe to repeat
 #[derive(Args)]
-pub struct Register {
+pub struct RegisterCommand {
     /// The page's name
     #[arg(required_unless_present = "file")]
     name: Option<String>,
@@ -48,12 +48,12 @@ pub struct Register {
     #[arg(long, default_value = "given")]
     order: OrderName,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
     #[command(flatten)]
     list_flags: ListFlags,
 }
 
-impl Register {
+impl RegisterCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         match (&self.file, &self.name, &self.window) {
@@ -87,14 +87,14 @@ impl Register {
             request.set_content(bytes, self.media_type.as_deref());
         }
         let page = if self.replace {
-            replace(client, request).await?
+            replace_page(client, request).await?
         } else {
-            register(client, request, content).await?
+            register_or_update_content(client, request, content).await?
         };
         if self.remote.json {
-            terminal::json(&page)
+            terminal::print_json(&page)
         } else {
-            terminal::page_table(&[page], client.slot_duration().await?)
+            terminal::print_page_table(&[page], client.slot_duration().await?)
         }
     }
 
@@ -105,7 +105,7 @@ impl Register {
             &self.list_flags.options(client.slot_duration().await?),
         )?;
         input::warn_of_unnamed(&file);
-        let bar = terminal::progress(file.len()).with_message("pages");
+        let bar = terminal::progress_bar(file.len()).with_message("pages");
         let mut pages = file.pages().peekable();
         let mut all = BatchResult {
             pages: Vec::new(),
@@ -115,7 +115,8 @@ impl Register {
             let (lines, batch) = next_batch(&mut pages);
             let requests: Vec<_> = batch.iter().map(PageRequest::from).collect();
             let outcome = client.register_batch(&requests, self.order).await;
-            let mut done = outcome.map_err(|error| blame(error, path, &lines, bar.position()))?;
+            let mut done =
+                outcome.map_err(|error| batch_error(error, path, &lines, bar.position()))?;
             bar.inc(lines.len() as u64);
             all.created += done.created;
             if self.remote.json {
@@ -124,9 +125,9 @@ impl Register {
         }
         drop(bar);
         if self.remote.json {
-            return terminal::json(&all);
+            return terminal::print_json(&all);
         }
-        say(format!(
+        print_line(format!(
             "{}, {} new.",
             counted(file.len(), "page"),
             all.created
@@ -158,18 +159,23 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
 }
 
 /// Names the line, and says what earlier batches did.
-fn blame(error: client::Error, path: &Path, lines: &[usize], registered: u64) -> anyhow::Error {
+fn batch_error(
+    error: client::Error,
+    path: &Path,
+    lines: &[usize],
+    registered: u64,
+) -> anyhow::Error {
     let mut place = path.display().to_string();
     if registered > 0 {
         place += &format!(
             " (its first {registered} pages are registered, and running this again is safe)"
         );
     }
-    input::blame_line(error, lines).context(place)
+    input::with_line_number(error, lines).context(place)
 }
 
 /// A page that is registered already, and differs in its content alone, gets the new content.
-async fn register(
+async fn register_or_update_content(
     client: &Client,
     mut request: PageRequest,
     content: Option<Vec<u8>>,
@@ -187,7 +193,7 @@ async fn register(
     Ok(client.put_content(page.id, &media_type, bytes).await?)
 }
 
-async fn replace(client: &Client, request: PageRequest) -> Result<PageBody> {
+async fn replace_page(client: &Client, request: PageRequest) -> Result<PageBody> {
     let name = request.name.clone();
     let old = client.page_named(&name).await?;
     let mut applied = client

@@ -3,13 +3,13 @@ use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
 use crate::api::pages::PageBody;
-use crate::cli::remote::Remote;
-use crate::cli::terminal::{self, moment, say};
+use crate::cli::server_flags::ServerFlags;
+use crate::cli::terminal::{self, format_slot_time, print_line};
 use crate::client::Client;
 
 /// Take pages off the air, once the server's lead has passed (half a second by default)
 #[derive(Args)]
-pub struct Retire {
+pub struct RetireCommand {
     /// Their ids or names. A number is an id, if a page has that id
     #[arg(value_name = "PAGE", required_unless_present = "name", value_parser = NonEmptyStringValueParser::new())]
     pages: Vec<String>,
@@ -17,19 +17,19 @@ pub struct Retire {
     #[arg(long, value_parser = NonEmptyStringValueParser::new())]
     name: Vec<String>,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Retire {
+impl RetireCommand {
     /// All are looked up first, so that a slip in one retires none.
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let mut targets = Vec::new();
         for page in &self.pages {
-            targets.push(Target::by_id_or_name(&client, page).await?);
+            targets.push(PageToRetire::by_id_or_name(&client, page).await?);
         }
         for name in &self.name {
-            targets.push(Target::by_name(&client, name).await?);
+            targets.push(PageToRetire::by_name(&client, name).await?);
         }
         let mut pages: Vec<PageBody> = Vec::new();
         // A closed pipe must not leave the rest on air.
@@ -37,8 +37,8 @@ impl Retire {
         for target in targets {
             let page = target.retire(&client).await?;
             if !self.remote.json && printed.is_ok() {
-                let end = moment(page.end_slot.unwrap_or_default(), page.end_at);
-                printed = say(format!(
+                let end = format_slot_time(page.end_slot.unwrap_or_default(), page.end_at);
+                printed = print_line(format!(
                     "Page {} ({}) is off the air from slot {end}.",
                     page.id, page.name
                 ));
@@ -47,25 +47,25 @@ impl Retire {
         }
         match &pages[..] {
             _ if !self.remote.json => printed,
-            [page] => terminal::json(page),
-            _ => terminal::json(&Retired { pages }),
+            [page] => terminal::print_json(page),
+            _ => terminal::print_json(&RetiredPages { pages }),
         }
     }
 }
 
 #[derive(serde::Serialize)]
-struct Retired {
+struct RetiredPages {
     pages: Vec<PageBody>,
 }
 
 /// A page that the user has asked to retire.
-struct Target<'a> {
+struct PageToRetire<'a> {
     id: u64,
     /// Set if the user gave the name, and not the id.
     name: Option<&'a str>,
 }
 
-impl<'a> Target<'a> {
+impl<'a> PageToRetire<'a> {
     async fn by_id_or_name(client: &Client, text: &'a str) -> Result<Self> {
         let Some(id) = text.parse().ok().filter(|_| !text.starts_with('+')) else {
             return Self::by_name(client, text).await;

@@ -9,11 +9,11 @@ use tokio::net::{TcpListener, TcpSocket};
 
 use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
-use crate::cli::database::Database;
+use crate::cli::database::DatabaseFlag;
 use crate::cli::environment::{READ_TOKEN, WRITE_TOKEN};
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
-use crate::cli::process::{self, Logging};
+use crate::cli::process::{self, LogFlags};
 use crate::http::{self, Access, Server};
 use crate::service::{self, Service, Sweeper, on_own_thread};
 use crate::store::{self, Location, Purpose, Store};
@@ -21,14 +21,14 @@ use crate::units::{Micros, Rate, Size, SlotDuration};
 use crate::{limits, uptime};
 
 /// Open files that are not connections: the database, its log, and connections being refused.
-const SPARE_FILES: u64 = 256;
+const RESERVED_FILE_DESCRIPTORS: u64 = 256;
 
 /// Run the service
 ///
 /// A SQLite file that is missing is created. A flag beats its environment variable, which beats the
 /// settings file. Tokens come from LACECAST_WRITE_TOKEN and LACECAST_READ_TOKEN, or from files.
 #[derive(Args)]
-pub struct Serve {
+pub struct ServeCommand {
     /// A TOML file of settings
     #[arg(long, env = "LACECAST_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -36,7 +36,7 @@ pub struct Serve {
     #[arg(long, env = "LACECAST_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS", value_parser = |text: &str| resolve(text, 8080))]
     listen: SocketAddr,
     #[command(flatten)]
-    database: Database,
+    database: DatabaseFlag,
     /// From 1us to 1h; fixed when the database is made [default: the stored one, or 100ms]
     #[arg(long, env = "LACECAST_SLOT_DURATION", value_name = "DURATION")]
     slot_duration: Option<SlotDuration>,
@@ -44,10 +44,10 @@ pub struct Serve {
     #[arg(long, env = "LACECAST_RATE", conflicts_with = "slot_duration")]
     rate: Option<Rate>,
     /// The bytes of a file in one slot; fixed when the database is made [default: the stored one, or 1400]
-    #[arg(long, env = "LACECAST_PART_SIZE", value_name = "BYTES", value_parser = input::part_size)]
+    #[arg(long, env = "LACECAST_PART_SIZE", value_name = "BYTES", value_parser = input::parse_part_size)]
     part_size: Option<u16>,
     /// How far ahead slots are final, and so how soon a change takes effect
-    #[arg(long, env = "LACECAST_LEAD", default_value = "500ms", value_name = "DURATION", value_parser = lead)]
+    #[arg(long, env = "LACECAST_LEAD", default_value = "500ms", value_name = "DURATION", value_parser = parse_lead)]
     lead: Micros,
     /// dynamic, tight, fixed:K or ladder:R1,R2,... [default: the stored one, or dynamic]
     #[arg(long, env = "LACECAST_POLICY")]
@@ -94,7 +94,7 @@ pub struct Serve {
     )]
     allow_host: Vec<String>,
     /// A web origin, such as https://example.org, whose pages may call the API
-    #[arg(long, env = "LACECAST_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',', value_parser = origin, help_heading = "Access")]
+    #[arg(long, env = "LACECAST_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',', value_parser = parse_origin, help_heading = "Access")]
     cors_origin: Vec<String>,
     /// Serve HTTPS with this PEM certificate chain
     #[arg(
@@ -117,7 +117,7 @@ pub struct Serve {
     #[arg(long, env = "LACECAST_MAX_PAGE_SIZE", default_value_t = limits::DEFAULT_PAGE_SIZE, value_name = "BYTES", value_parser = up_to(limits::PAGE_SIZE), help_heading = "Limits")]
     max_page_size: usize,
     /// The most bytes in a file, up to 1GiB
-    #[arg(long, env = "LACECAST_MAX_FILE_SIZE", default_value = "100MiB", value_name = "SIZE", value_parser = max_file_size, help_heading = "Limits")]
+    #[arg(long, env = "LACECAST_MAX_FILE_SIZE", default_value = "100MiB", value_name = "SIZE", value_parser = parse_max_file_size, help_heading = "Limits")]
     max_file_size: u64,
     /// The most pages that are not retired
     #[arg(long, env = "LACECAST_MAX_PAGES", default_value_t = limits::DEFAULT_PAGES, value_name = "N", value_parser = value_parser!(u64).range(1..=4_000_000_000), help_heading = "Limits")]
@@ -135,21 +135,21 @@ pub struct Serve {
     #[command(flatten)]
     list_flags: ListFlags,
     #[command(flatten, next_help_heading = "Logs")]
-    pub logging: Logging,
+    pub logging: LogFlags,
 }
 
 fn up_to(most: usize) -> RangedU64ValueParser<usize> {
     (1..=most as u64).into()
 }
 
-fn max_file_size(text: &str) -> Result<u64, String> {
+fn parse_max_file_size(text: &str) -> Result<u64, String> {
     match text.parse()? {
         Size(bytes @ ..=limits::FILE_SIZE) => Ok(bytes),
         _ => Err("a file can have 1GiB at most".into()),
     }
 }
 
-fn lead(text: &str) -> Result<Micros, String> {
+fn parse_lead(text: &str) -> Result<Micros, String> {
     let lead: Micros = text.parse()?;
     if limits::LEAD < std::time::Duration::from(lead) {
         Err("the lead can be 24h at most".into())
@@ -159,7 +159,7 @@ fn lead(text: &str) -> Result<Micros, String> {
 }
 
 /// An origin as a browser writes it.
-fn origin(text: &str) -> Result<String, &'static str> {
+fn parse_origin(text: &str) -> Result<String, &'static str> {
     let url = reqwest::Url::parse(text)
         .ok()
         .filter(|url| url.origin().is_tuple() && url.path() == "/");
@@ -167,7 +167,7 @@ fn origin(text: &str) -> Result<String, &'static str> {
         .ok_or("write a scheme, a host and perhaps a port, such as https://example.org")
 }
 
-impl Serve {
+impl ServeCommand {
     /// With a thread for every core, they would take turns with the writer, the database and any
     /// transmitter on this machine, and hand requests to each other meanwhile.
     pub fn request_threads(&self) -> usize {
@@ -257,7 +257,7 @@ impl Serve {
             if let Some(path) = &self.pages {
                 register_at_start(&service, path, &self.list_flags, self.order).await?;
             }
-            warn_of_surprises(&service);
+            warn_of_stored_overrides(&service);
             let server = Server::new(service.clone(), http, tls)?;
             let view = service.current.view();
             let slot_duration = service.current.clock.slot_duration;
@@ -302,11 +302,11 @@ impl Serve {
                 self.listen
             )));
         }
-        let wanted = self.max_connections as u64 + SPARE_FILES;
+        let wanted = self.max_connections as u64 + RESERVED_FILE_DESCRIPTORS;
         let files = rlimit::increase_nofile_limit(wanted)
             .unwrap_or(wanted)
             .min(wanted);
-        let max_connections = files.saturating_sub(SPARE_FILES).max(1) as usize;
+        let max_connections = files.saturating_sub(RESERVED_FILE_DESCRIPTORS).max(1) as usize;
         if max_connections < self.max_connections {
             tracing::warn!(
                 "the limit on open files leaves room for {max_connections} connections only"
@@ -323,7 +323,7 @@ impl Serve {
 }
 
 /// What is stored can make a setting do less than it seems to.
-fn warn_of_surprises(service: &Service) {
+fn warn_of_stored_overrides(service: &Service) {
     let current = &service.current;
     let view = service.current.view();
     let wait = current.clock.slot_duration.times(

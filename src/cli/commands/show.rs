@@ -6,15 +6,15 @@ use indicatif::DecimalBytes;
 
 use crate::api::files::FileBody;
 use crate::api::pages::PageWithNext;
-use crate::cli::remote::Remote;
-use crate::cli::terminal::{self, moment, slots};
+use crate::cli::server_flags::ServerFlags;
+use crate::cli::terminal::{self, format_slot_time, format_slots};
 use crate::client::Client;
 use crate::file::FilePath;
 use crate::units::SlotDuration;
 
 /// Show one page or file
 #[derive(Args)]
-pub struct Show {
+pub struct ShowCommand {
     /// A page's name, or else a file's path, or else a page's id
     #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     name: String,
@@ -25,10 +25,10 @@ pub struct Show {
     #[arg(long)]
     file: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Show {
+impl ShowCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         if !self.file
@@ -60,7 +60,7 @@ impl Show {
         }
         let page = client.page(id).await?;
         if self.remote.json {
-            terminal::json(&page)
+            terminal::print_json(&page)
         } else {
             print_page(&page, client.slot_duration().await?)
         }
@@ -69,7 +69,7 @@ impl Show {
     async fn show_file(&self, client: &Client, file: &FileBody) -> Result<()> {
         if !self.content {
             return if self.remote.json {
-                terminal::json(file)
+                terminal::print_json(file)
             } else {
                 print_file(file, client.slot_duration().await?)
             };
@@ -101,35 +101,38 @@ fn print_page(
     };
     let lines = [
         ("page", Some(format!("{} (id {})", page.name, page.id))),
-        ("window", Some(slots(page.window, slot))),
+        ("window", Some(format_slots(page.window, slot))),
         (
             "period",
             Some(format!(
                 "{}, at offset {} of channel {}",
-                slots(page.period, slot),
+                format_slots(page.period, slot),
                 page.offset,
                 page.channel
             )),
         ),
         (
             "first",
-            Some(format!("slot {}", moment(page.first_slot, page.first_at))),
+            Some(format!(
+                "slot {}",
+                format_slot_time(page.first_slot, page.first_at)
+            )),
         ),
         (
             "next",
-            next_slot.map(|next| format!("slot {}", moment(next, *next_at))),
+            next_slot.map(|next| format!("slot {}", format_slot_time(next, *next_at))),
         ),
         (
             "end",
             page.end_slot
-                .map(|end| format!("slot {}", moment(end, page.end_at))),
+                .map(|end| format!("slot {}", format_slot_time(end, page.end_at))),
         ),
         ("replaces", page.replaces.map(|id| format!("page {id}"))),
         ("successor", page.replaced_by.map(|id| format!("page {id}"))),
         ("content", Some(content)),
         ("metadata", page.metadata.as_ref().map(ToString::to_string)),
     ];
-    terminal::fields(
+    terminal::print_fields(
         lines
             .into_iter()
             .filter_map(|(label, value)| Some((label, value?))),
@@ -138,7 +141,7 @@ fn print_page(
 
 fn print_file(file: &FileBody, slot: SlotDuration) -> Result<()> {
     let strands: Vec<String> = file.pages.iter().map(u64::to_string).collect();
-    terminal::fields([
+    terminal::print_fields([
         (
             "file",
             format!("{} (id {}, version {})", file.path, file.id, file.version),
@@ -156,7 +159,7 @@ fn print_file(file: &FileBody, slot: SlotDuration) -> Result<()> {
             "window",
             format!(
                 "{}, at a loss of {:.1}%",
-                slots(file.window, slot),
+                format_slots(file.window, slot),
                 100.0 * file.loss
             ),
         ),
@@ -171,11 +174,14 @@ fn print_file(file: &FileBody, slot: SlotDuration) -> Result<()> {
         ("strands", strands.join(", ")),
         (
             "first",
-            format!("slot {}", moment(file.first_slot, file.first_at)),
+            format!("slot {}", format_slot_time(file.first_slot, file.first_at)),
         ),
         (
             "complete",
-            format!("slot {}", moment(file.complete_slot, file.complete_at)),
+            format!(
+                "slot {}",
+                format_slot_time(file.complete_slot, file.complete_at)
+            ),
         ),
     ])
 }

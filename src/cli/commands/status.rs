@@ -2,24 +2,24 @@ use anyhow::Result;
 use clap::Args;
 
 use crate::api::status::{Air, AirState};
-use crate::cli::remote::Remote;
-use crate::cli::terminal::{self, say};
+use crate::cli::server_flags::ServerFlags;
+use crate::cli::terminal::{self, print_line};
 use crate::text::counted;
 use crate::units::{Micros, Rate};
 
 /// Show whether the schedule is on air, and its channels, load and slot clock
 #[derive(Args)]
-pub struct Status {
+pub struct StatusCommand {
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerFlags,
 }
 
-impl Status {
+impl StatusCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let status = client.status().await?;
         if self.remote.json {
-            return terminal::json(&status);
+            return terminal::print_json(&status);
         }
         let bound = status
             .channel_bound
@@ -33,9 +33,10 @@ impl Status {
         let lines = [
             (
                 "air",
-                status
-                    .air
-                    .map_or("unknown: the server is too old to tell".into(), describe),
+                status.air.map_or(
+                    "unknown: the server is too old to tell".into(),
+                    describe_air,
+                ),
             ),
             ("policy", status.policy),
             ("pages", status.pages.to_string()),
@@ -81,14 +82,14 @@ impl Status {
                     .map_or("accepted".into(), |why| format!("refused: {why}")),
             ),
         ];
-        terminal::fields(lines)?;
+        terminal::print_fields(lines)?;
         // It is only a hint, so a server that is too busy to give it is no error.
         if status.channels > status.min_channels
             && let Ok(round) = client.preview_compaction().await
             && round.replaced > 0
         {
             let freed = counted(round.channels_before - round.channels_after, "channel");
-            say(format!(
+            print_line(format!(
                 "\nlacecast compact would give back {freed}, by replacing {}.",
                 counted(round.replaced as u64, "page")
             ))?;
@@ -97,7 +98,7 @@ impl Status {
     }
 }
 
-fn describe(air: Air) -> String {
+fn describe_air(air: Air) -> String {
     let state = match air.state {
         AirState::OnAir => "on air",
         AirState::Late => "late",

@@ -13,18 +13,18 @@ use crate::air::udp::{self, Interface};
 use crate::api::channel_set::ChannelSet;
 use crate::cli::config_file::ConfigFlag;
 use crate::cli::input::{BadInput, read_key};
-use crate::cli::process::{self, Logging};
-use crate::cli::remote::{Credentials, DEFAULT_SERVER};
+use crate::cli::process::{self, LogFlags};
+use crate::cli::server_flags::{CredentialFlags, DEFAULT_SERVER};
 use crate::page::Name;
 use crate::units::{Micros, Share};
 use crate::uptime;
 
-const NO_CHANNEL_TWICE: &str =
+const TWO_DEFAULT_ADDRESSES: &str =
     "--udp is given twice with no channel; write CHANNEL=ADDRESS for all but one";
 
 /// Send each slot at its start, as JSON Lines or UDP datagrams
 #[derive(Args)]
-pub struct Transmit {
+pub struct TransmitCommand {
     /// The server's address; repeat it for servers to fail over to
     #[arg(long, env = "LACECAST_SERVER", default_value = DEFAULT_SERVER, value_name = "URL", value_delimiter = ',')]
     server: Vec<String>,
@@ -33,7 +33,7 @@ pub struct Transmit {
     channel: Vec<u32>,
     /// Send datagrams to this unicast, multicast or broadcast HOST:PORT; may be repeated. With a channel's number,
     /// pages=, files= or raptorq= before it, it gets only those packets, and without, all the others [default: lines on standard output]
-    #[arg(long, value_name = "[WHAT=]ADDRESS", value_parser = destination)]
+    #[arg(long, value_name = "[WHAT=]ADDRESS", value_parser = parse_destination)]
     udp: Vec<(Traffic, SocketAddr)>,
     /// Repeat pages and files in idle slots, until each channel is this full, such as 80% [default with no SHARE: 100%]
     #[arg(long, value_name = "SHARE", num_args = 0..=1, default_missing_value = "100%")]
@@ -59,12 +59,12 @@ pub struct Transmit {
     #[command(flatten)]
     config: ConfigFlag,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
     #[command(flatten)]
-    pub logging: Logging,
+    pub logging: LogFlags,
 }
 
-fn destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
+fn parse_destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
     let Some((what, address)) = text.split_once('=') else {
         return Ok((Traffic::Others, udp::resolve(text, 5000)?));
     };
@@ -78,7 +78,7 @@ fn destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
     Ok((traffic, udp::resolve(address, 5000)?))
 }
 
-impl Transmit {
+impl TransmitCommand {
     pub async fn run(self) -> Result<()> {
         let signer = self
             .key
@@ -119,7 +119,7 @@ impl Transmit {
                     Traffic::Channel(channel) => {
                         format!("--udp gives channel {channel} two addresses; keep one")
                     }
-                    Traffic::Others => NO_CHANNEL_TWICE.into(),
+                    Traffic::Others => TWO_DEFAULT_ADDRESSES.into(),
                     _ => "--udp gives one kind of packet two addresses; keep one".into(),
                 }));
             }

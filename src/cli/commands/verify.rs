@@ -1,20 +1,20 @@
 use anyhow::{Context, Result};
 use clap::Args;
 
-use crate::cli::database::Database;
-use crate::cli::terminal::say;
+use crate::cli::database::DatabaseFlag;
+use crate::cli::terminal::print_line;
 use crate::service;
 use crate::store::{self, Purpose};
 use crate::text::counted;
 
 /// Check a database's integrity and its schedule, changing nothing; a server may be running
 #[derive(Args)]
-pub struct Verify {
+pub struct VerifyCommand {
     #[command(flatten)]
-    database: Database,
+    database: DatabaseFlag,
 }
 
-impl Verify {
+impl VerifyCommand {
     pub async fn run(self) -> Result<()> {
         let location = self.database.location()?;
         let store = store::open(&location, Purpose::Inspect).await?;
@@ -26,7 +26,7 @@ impl Verify {
             pages += &format!(" and {}", counted(state.files.len() as u64, "file"));
         }
         let channels = counted(state.schedule.channels(), "channel");
-        say(format!(
+        print_line(format!(
             "{location} is sound: {pages} on {channels}, at revision {}.",
             state.revision
         ))

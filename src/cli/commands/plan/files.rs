@@ -7,9 +7,9 @@ use clap::Args;
 use indicatif::DecimalBytes;
 use serde::Serialize;
 
-use crate::cli::file_rules::{self, FileRules};
+use crate::cli::file_flags::{self, FileFlags};
 use crate::cli::input::{self, BadInput};
-use crate::cli::terminal::{self, say};
+use crate::cli::terminal::{self, print_line};
 use crate::file::{Coding, slot_at_rate};
 use crate::limits;
 use crate::page_file::Choices;
@@ -26,19 +26,19 @@ const LONGEST_WAIT: Micros = Micros(24 * 3_600_000_000);
 
 #[derive(Args)]
 #[command(next_help_heading = "Files")]
-pub struct FolderOptions {
+pub struct FilePlanFlags {
     #[command(flatten)]
-    rules: FileRules,
+    rules: FileFlags,
     /// Count the channels needed at this rate, or find a film's shortest wait [default: find the lowest rate at which one channel serves]
     #[arg(long)]
     rate: Option<Rate>,
     /// The bytes of a file in one slot [default: 1400]
-    #[arg(long, value_name = "BYTES", value_parser = input::part_size)]
+    #[arg(long, value_name = "BYTES", value_parser = input::parse_part_size)]
     part_size: Option<u16>,
 }
 
 #[derive(Serialize)]
-struct Output {
+struct FilePlanReport {
     files: usize,
     bytes: u64,
     parts: u64,
@@ -48,11 +48,11 @@ struct Output {
     channels: u32,
     policy: String,
     #[serde(flatten)]
-    film: Option<FilmOutput>,
+    film: Option<FilmPlanReport>,
 }
 
 #[derive(Serialize)]
-struct FilmOutput {
+struct FilmPlanReport {
     length_us: u64,
     start_within_us: u64,
     film_rate_bps: u64,
@@ -61,7 +61,7 @@ struct FilmOutput {
     limit: f64,
 }
 
-impl FilmOutput {
+impl FilmPlanReport {
     fn new(film: &Film, wait: Micros, bytes: u64, link_bps: f64) -> Self {
         let film_bps = 8.0 * bytes as f64 / film.length.as_secs_f64();
         Self {
@@ -85,16 +85,16 @@ impl FilmOutput {
     }
 }
 
-impl FolderOptions {
-    pub fn are_given(&self) -> bool {
-        self.rules.are_given() || self.rate.is_some() || self.part_size.is_some()
+impl FilePlanFlags {
+    pub fn any_given(&self) -> bool {
+        self.rules.any_given() || self.rate.is_some() || self.part_size.is_some()
     }
 
     /// Whether the path is a list of files, and one of them is too large to be a page's content.
     pub fn lists_large_files(&self, paths: &[PathBuf], choices: &Choices) -> bool {
         let is_large = |file: &LocalFile| file.stamp.size > limits::DEFAULT_PAGE_SIZE as u64;
         let files = || {
-            find(
+            find_files(
                 &self.rules.rules(paths, choices)?,
                 self.slot()?,
                 &mut Reporter::silent(),
@@ -104,7 +104,7 @@ impl FolderOptions {
     }
 
     pub fn plan(&self, paths: &[PathBuf], choices: &Choices, is_json: bool) -> Result<()> {
-        if self.rules.start_within.is_some() || self.names_playlist(paths) {
+        if self.rules.start_within.is_some() || self.has_film_playlist(paths) {
             return self.plan_film(paths, is_json);
         }
         let rules = self.rules.rules(paths, choices)?;
@@ -112,16 +112,16 @@ impl FolderOptions {
             bail!(BadInput("a window in slots is not a duration until the rate is known; write it like 60s, or give --rate".into()));
         }
         let slot = self.slot()?;
-        let local = find(&rules, slot, &mut file_rules::reporter())?;
+        let local = find_files(&rules, slot, &mut file_flags::reporter())?;
         let windows = local
             .iter()
             .map(|file| slot.times(file.window.get().into()));
         let files = self.codings(&local)?.into_iter().zip(windows).collect();
-        self.report(&local, files, None, is_json)
+        self.plan_and_print(&local, files, None, is_json)
     }
 
     /// With `--window`, a playlist is a file like any other.
-    pub fn names_playlist(&self, paths: &[PathBuf]) -> bool {
+    pub fn has_film_playlist(&self, paths: &[PathBuf]) -> bool {
         let is_playlist = |path: &PathBuf| {
             path.extension()
                 .is_some_and(|it| it.eq_ignore_ascii_case("m3u8"))
@@ -134,7 +134,7 @@ impl FolderOptions {
             .rules
             .film_rules(paths, self.rules.start_within.unwrap_or(LONGEST_WAIT))?;
         let slot = self.slot()?;
-        let local = find(&rules, slot, &mut file_rules::reporter())?;
+        let local = find_files(&rules, slot, &mut file_flags::reporter())?;
         let (film, codings) = (Film::read(&paths[0], &rules.prefix)?, self.codings(&local)?);
         let files_for = |wait: Micros| {
             let windows = film.windows(wait).map(|(_, window)| window);
@@ -143,7 +143,7 @@ impl FolderOptions {
         let wait = match (self.rules.start_within, self.rate) {
             (Some(wait), _) => wait,
             (None, Some(rate)) => {
-                let set_for = |wait: Micros| self.set(files_for(wait), Policy::Dynamic);
+                let set_for = |wait: Micros| self.file_set(files_for(wait), Policy::Dynamic);
                 shortest_wait(slot, LONGEST_WAIT, set_for).ok_or_else(|| {
                     BadInput(format!("at {rate}, the wait would be over {LONGEST_WAIT}; give a higher --rate"))
                 })?
@@ -152,7 +152,7 @@ impl FolderOptions {
                 "to plan a film, give --start-within 30s for the rate that it needs, or --rate 10Mbit for the shortest wait".into()
             )),
         };
-        self.report(&local, files_for(wait), Some((&film, wait)), is_json)
+        self.plan_and_print(&local, files_for(wait), Some((&film, wait)), is_json)
     }
 
     fn part_size(&self) -> u16 {
@@ -178,7 +178,7 @@ impl FolderOptions {
         local.iter().map(coding).collect()
     }
 
-    fn set(&self, files: Vec<(Coding, Micros)>, policy: Policy) -> FileSet {
+    fn file_set(&self, files: Vec<(Coding, Micros)>, policy: Policy) -> FileSet {
         FileSet {
             files,
             part_size: self.part_size(),
@@ -186,7 +186,7 @@ impl FolderOptions {
         }
     }
 
-    fn report(
+    fn plan_and_print(
         &self,
         local: &[LocalFile],
         files: Vec<(Coding, Micros)>,
@@ -205,7 +205,7 @@ impl FolderOptions {
         let spinner = terminal::spinner("planning");
         let mut plans = Vec::new();
         for policy in [Policy::Dynamic, Policy::Tight] {
-            let set = self.set(files.clone(), policy);
+            let set = self.file_set(files.clone(), policy);
             let rate = self.rate.or_else(|| set.lowest_rate(1));
             let too_short = || {
                 BadInput(format!(
@@ -225,8 +225,8 @@ impl FolderOptions {
                 None => 1,
             };
             let link_bps = rate.0 as f64 * f64::from(channels);
-            plans.push(Output {
-                film: film.map(|(film, wait)| FilmOutput::new(film, wait, bytes, link_bps)),
+            plans.push(FilePlanReport {
+                film: film.map(|(film, wait)| FilmPlanReport::new(film, wait, bytes, link_bps)),
                 files: files.len(),
                 bytes,
                 parts: files
@@ -243,37 +243,41 @@ impl FolderOptions {
         drop(spinner);
         // The default policy comes first, so that the answer holds for a plain `serve`.
         if is_json {
-            terminal::json(&plans[0])
+            terminal::print_json(&plans[0])
         } else {
-            print(&plans[0], &plans[1], self.part_size)
+            print_plan(&plans[0], &plans[1], self.part_size)
         }
     }
 }
 
-fn find(rules: &Rules, slot: SlotDuration, reporter: &mut Reporter) -> Result<Vec<LocalFile>> {
+fn find_files(
+    rules: &Rules,
+    slot: SlotDuration,
+    reporter: &mut Reporter,
+) -> Result<Vec<LocalFile>> {
     let files = rules.find(slot, reporter)?.whole()?;
     rules.warn(&files, slot, reporter);
     Ok(files)
 }
 
-fn print(plan: &Output, tight: &Output, part_size: Option<u16>) -> Result<()> {
-    let Output {
+fn print_plan(plan: &FilePlanReport, tight: &FilePlanReport, part_size: Option<u16>) -> Result<()> {
+    let FilePlanReport {
         files,
         bytes,
         parts,
         load,
         ..
     } = *plan;
-    say(format!(
+    print_line(format!(
         "{}, {} in all: {} in each window.",
         counted(files as u64, "file"),
         DecimalBytes(bytes),
         counted(parts, "packet")
     ))?;
     if let Some(film) = &plan.film {
-        say(film.describe())?;
+        print_line(film.describe())?;
     }
-    say(format!(
+    print_line(format!(
         "At {} the files have a load of {load:.3}, and need {}:\n",
         Rate(plan.rate_bps),
         counted(plan.channels, "channel")
@@ -281,16 +285,16 @@ fn print(plan: &Output, tight: &Output, part_size: Option<u16>) -> Result<()> {
     let part_size = part_size
         .map(|bytes| format!(" --part-size {bytes}"))
         .unwrap_or_default();
-    let command = |plan: &Output| {
+    let command = |plan: &FilePlanReport| {
         format!(
             "    lacecast serve --rate {} --max-channels {}{part_size}",
             Rate(plan.rate_bps),
             plan.channels
         )
     };
-    say(command(plan))?;
+    print_line(command(plan))?;
     if (tight.channels, tight.rate_bps) < (plan.channels, plan.rate_bps) {
-        say(format!(
+        print_line(format!(
             "\nThe tight policy needs less:\n\n{} --policy tight",
             command(tight)
         ))?;

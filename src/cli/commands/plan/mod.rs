@@ -11,21 +11,21 @@ use serde::Serialize;
 
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
-use crate::cli::terminal::{self, or_dash, say};
+use crate::cli::terminal::{self, or_dash, print_line};
 use crate::limits;
 use crate::page_file::{Options, PageFile, Row};
 use crate::plan::{self, Algorithm, AlgorithmResult, Assigned, Report};
 use crate::schedule::{Policy, Rungs, Window};
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
-use files::FolderOptions;
+use files::FilePlanFlags;
 
 /// Count the channels that a list of pages, a folder of files or a film needs, with no server
 #[derive(Args)]
 #[command(group = ArgGroup::new("for_pages").multiple(true)
     .args(["harmonic", "algorithm", "assignment", "slot_duration"])
     .conflicts_with_all(["file_rules", "rate", "part_size"]))]
-pub struct Plan {
+pub struct PlanCommand {
     /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or files, folders or a film's playlist, as for publish
     #[arg(value_name = "PATH", required_unless_present_any = ["harmonic", "list"], conflicts_with = "harmonic")]
     paths: Vec<PathBuf>,
@@ -51,11 +51,11 @@ pub struct Plan {
     #[command(flatten)]
     list_flags: ListFlags,
     #[command(flatten)]
-    folder: FolderOptions,
+    folder: FilePlanFlags,
 }
 
 #[derive(Serialize)]
-struct Output {
+struct PagePlanReport {
     #[serde(flatten)]
     report: Report,
     /// The viewer's longest wait as a share of the film.
@@ -63,10 +63,10 @@ struct Output {
     longest_wait: Option<f64>,
 }
 
-impl Plan {
+impl PlanCommand {
     pub fn run(self) -> Result<()> {
-        if self.folder.are_given()
-            || self.folder.names_playlist(&self.paths)
+        if self.folder.any_given()
+            || self.folder.has_film_playlist(&self.paths)
             || self.paths.len() > 1
             || self.paths.iter().any(|path| path.is_dir())
         {
@@ -84,7 +84,7 @@ impl Plan {
                 "--assignment needs exactly one --algorithm".into()
             ));
         }
-        let bar = terminal::progress(1).with_message("reading");
+        let bar = terminal::progress_bar(1).with_message("reading");
         let first_window = self
             .slot_duration
             .window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots)
@@ -93,7 +93,7 @@ impl Plan {
             Some(path) => bar.suspend(|| {
                 input::read_pages(path, &self.list_flags.options(self.slot_duration))
             })?,
-            None => self.film(first_window)?,
+            None => self.harmonic_pages(first_window)?,
         };
         let has_files = file
             .reading
@@ -132,7 +132,7 @@ impl Plan {
         let longest_wait = self
             .harmonic
             .map(|segments| f64::from(first_window.get()) / f64::from(segments));
-        let output = Output {
+        let output = PagePlanReport {
             report: Report {
                 reading: self.paths.first().map(|_| file.reading.clone()),
                 ..report.map_err(BadInput)?
@@ -140,12 +140,12 @@ impl Plan {
             longest_wait,
         };
         if self.json {
-            terminal::json(&output)
+            terminal::print_json(&output)
         } else {
-            print_table(&output)?;
+            print_comparison(&output)?;
             match self.paths.first() {
                 Some(path) => self.print_best(&output.report, &file, path),
-                None => say(
+                None => print_line(
                     "\nTo broadcast a real film, plan its HLS playlist:\n\n    lacecast plan film.m3u8 --start-within 30s",
                 ),
             }
@@ -177,13 +177,13 @@ impl Plan {
             policy => words.push(policy.into()),
         }
         words.extend(["--pages".into(), path.display().to_string()]);
-        words.extend(self.list_flags.as_words());
-        let words: Vec<_> = words.iter().map(|word| for_a_shell(word)).collect();
+        words.extend(self.list_flags.to_arguments());
+        let words: Vec<_> = words.iter().map(|word| shell_quote(word)).collect();
         let how = match best.algorithm.as_str() {
             "offline" => ", as offline finds, place the whole list at once with --order best",
             _ => "",
         };
-        say(format!(
+        print_line(format!(
             "\nFor {}{how}:\n\n    lacecast serve {}",
             counted(best.channels, "channel"),
             words.join(" ")
@@ -191,7 +191,7 @@ impl Plan {
     }
 
     /// Segment i is needed i - 1 slots after the first, so it may come that much later.
-    fn film(&self, first_window: Window) -> Result<PageFile, BadInput> {
+    fn harmonic_pages(&self, first_window: Window) -> Result<PageFile, BadInput> {
         let mut file = PageFile::new(Options::new(self.slot_duration, limits::PAGE_FILE_PAGES));
         for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
             file.push(Row::of_window(0, &window.to_string()))
@@ -212,7 +212,7 @@ impl Plan {
             pages: Vec<Assigned>,
         }
         if self.json {
-            return terminal::json(&Assignment {
+            return terminal::print_json(&Assignment {
                 algorithm: algorithm.to_string(),
                 slot_duration_us: self.slot_duration.micros(),
                 pages: rows.collect(),
@@ -226,20 +226,20 @@ impl Plan {
     }
 }
 
-fn print_table(
-    Output {
+fn print_comparison(
+    PagePlanReport {
         report,
         longest_wait,
-    }: &Output,
+    }: &PagePlanReport,
 ) -> Result<()> {
     let pages = counted(report.pages as u64, "page");
     let least = counted(report.min_channels, "channel");
-    say(format!(
+    print_line(format!(
         "{pages} with a load of {:.3}: no schedule has fewer than {least} (H).",
         report.load
     ))?;
     if let Some(share) = longest_wait {
-        say(format!(
+        print_line(format!(
             "A viewer waits at most {:.4}% of the film's length.",
             100.0 * share
         ))?;
@@ -260,14 +260,14 @@ fn print_table(
         };
         let rows: Vec<_> = results.map(row).collect();
         if !rows.is_empty() {
-            say("")?;
-            terminal::table([title, ">channels", ">over H", ">proven bound"], rows)?;
+            print_line("")?;
+            terminal::print_table([title, ">channels", ">over H", ">proven bound"], rows)?;
         }
     }
     Ok(())
 }
 
-fn for_a_shell(word: &str) -> String {
+fn shell_quote(word: &str) -> String {
     if word
         .chars()
         .all(|c| c.is_alphanumeric() || "-_./:,".contains(c))

@@ -5,17 +5,17 @@ mod output;
 
 use anyhow::Result;
 
-use crate::cli::{file_rules, process};
+use crate::cli::{file_flags, process};
 use crate::publish::round::Publisher;
 use crate::publish::watch;
-pub use options::Publish;
+pub use options::PublishCommand;
 
-impl Publish {
+impl PublishCommand {
     pub async fn run(self) -> Result<()> {
         let mut publisher = Publisher {
             rules: self.files.rules(&self.paths, &self.list_flags.choices())?,
             client: self.remote.client()?,
-            reporter: file_rules::reporter(),
+            reporter: file_flags::reporter(),
             prunes: self.prune,
             is_dry_run: self.dry_run,
             is_watching: self.watch,

@@ -3,16 +3,16 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args};
 
 use crate::cli::config_file::ConfigFlag;
-use crate::cli::file_rules::FileRules;
+use crate::cli::file_flags::FileFlags;
 use crate::cli::list_flags::ListFlags;
-use crate::cli::remote::Remote;
+use crate::cli::server_flags::ServerFlags;
 
 /// Put files on air, each within a window; only what has changed is sent
 ///
 /// A folder's files are named by their paths inside it. If they do not all fit, nothing is sent.
 #[derive(Args)]
 #[command(group = ArgGroup::new("windows").args(["window", "start_within"]))]
-pub struct Publish {
+pub struct PublishCommand {
     /// Files and folders, or with --start-within a film's playlist
     #[arg(
         value_name = "PATH",
@@ -32,9 +32,9 @@ pub struct Publish {
     #[command(flatten)]
     config: ConfigFlag,
     #[command(flatten)]
-    pub(super) remote: Remote,
+    pub(super) remote: ServerFlags,
     #[command(flatten)]
     pub(super) list_flags: ListFlags,
     #[command(flatten)]
-    pub(super) files: FileRules,
+    pub(super) files: FileFlags,
 }

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use indicatif::DecimalBytes;
 
-use super::options::Publish;
-use crate::cli::terminal::{self, say};
+use super::options::PublishCommand;
+use crate::cli::terminal::{self, print_line};
 use crate::publish::report::{Action, RoundReport};
 use crate::text::counted;
 use crate::units::Rate;
@@ -15,9 +15,9 @@ const ACTIONS: [(Action, &str); 3] = [
     (Action::Removed, "removed"),
 ];
 
-pub fn print(outcome: &RoundReport, options: &Publish) -> Result<()> {
+pub fn print(outcome: &RoundReport, options: &PublishCommand) -> Result<()> {
     if options.remote.json {
-        return terminal::json(outcome);
+        return terminal::print_json(outcome);
     }
     let mut rows = Vec::new();
     let mut counts = Vec::new();
@@ -32,7 +32,7 @@ pub fn print(outcome: &RoundReport, options: &Publish) -> Result<()> {
                 word.into(),
                 change.path.clone(),
                 DecimalBytes(change.size).to_string(),
-                terminal::seconds(u64::from(change.window) * outcome.slot_duration_us),
+                terminal::format_seconds(u64::from(change.window) * outcome.slot_duration_us),
             ]
         }));
     }
@@ -40,11 +40,11 @@ pub fn print(outcome: &RoundReport, options: &Publish) -> Result<()> {
         counts.push(format!("{} held", outcome.held));
     }
     if !rows.is_empty() {
-        terminal::table(["action", "path", ">size", ">window"], rows)?;
-        say("")?;
+        terminal::print_table(["action", "path", ">size", ">window"], rows)?;
+        print_line("")?;
     }
     let channels = outcome.max_channels.unwrap_or(outcome.channels).max(1);
-    say(format!(
+    print_line(format!(
         "{}, {} unchanged. {:.1}% of the link is taken: {} of {:.1}.",
         counts.join(", "),
         outcome.unchanged,
@@ -60,12 +60,12 @@ pub fn print(outcome: &RoundReport, options: &Publish) -> Result<()> {
         .filter_map(|change| change.file.as_ref()?.complete_at)
         .max()
     {
-        say(format!(
+        print_line(format!(
             "A receiver that is listening has them by {time:.0}."
         ))?;
     }
     if outcome.unlisted > 0 {
-        say(format!(
+        print_line(format!(
             "Also on air: {}, which --prune would remove.",
             counted(outcome.unlisted as u64, "other file")
         ))?;

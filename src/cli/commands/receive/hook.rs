@@ -12,18 +12,18 @@ use crate::cli::environment::{HOOK_EVENT, HOOK_FILE, HOOK_PATH};
 use crate::limits;
 use crate::text::quoted;
 
-pub struct Hook {
+pub struct ExecHook {
     queue: SyncSender<receive::Command>,
-    running: JoinHandle<()>,
+    worker: JoinHandle<()>,
 }
 
-impl Hook {
+impl ExecHook {
     pub fn start(command: &str, folder: &Path) -> io::Result<Self> {
         // A name from the air can then never pass for a flag.
         let folder = path::absolute(folder)?;
         let command = command.to_owned();
         let (queue, events) = mpsc::sync_channel(limits::RECEIVED_PATHS);
-        let running = tokio::task::spawn_blocking(move || {
+        let worker = tokio::task::spawn_blocking(move || {
             for receive::Command {
                 event,
                 path,
@@ -55,10 +55,10 @@ impl Hook {
                 }
             }
         });
-        Ok(Self { queue, running })
+        Ok(Self { queue, worker })
     }
 
-    pub fn run(&self, command: receive::Command) {
+    pub fn enqueue(&self, command: receive::Command) {
         let path = quoted(command.path.as_str());
         if self.queue.try_send(command).is_err() {
             tracing::warn!("--exec is too far behind, and is not run now for {path}");
@@ -68,7 +68,7 @@ impl Hook {
     /// Waits for the commands that are queued.
     pub async fn finish(self) {
         drop(self.queue);
-        self.running.await.ok();
+        self.worker.await.ok();
     }
 }
 

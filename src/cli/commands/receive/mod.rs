@@ -3,7 +3,7 @@
 mod hook;
 mod options;
 mod output;
-mod pipe;
+mod player;
 mod status_file;
 
 use std::sync::mpsc;
@@ -14,16 +14,16 @@ use tokio_util::sync::CancellationToken;
 
 use crate::air::receive::{self, Film, Listening};
 use crate::cli::process;
-use hook::Hook;
-pub use options::Receive;
-use output::Output;
+use hook::ExecHook;
+pub use options::ReceiveCommand;
+use output::ReceiveOutput;
 
 /// How many lines wait for a reader that is slow.
-const QUEUED_NEWS: usize = 50_000;
+const OUTPUT_QUEUE_LENGTH: usize = 50_000;
 /// After Ctrl-C, how long the files, the lines and the commands that are still queued get.
-const LAST_WORK_TIME: Duration = Duration::from_secs(20);
+const SHUTDOWN_GRACE_PERIOD: Duration = Duration::from_secs(20);
 
-impl Receive {
+impl ReceiveCommand {
     pub async fn run(self) -> Result<()> {
         let mut settings = self.settings()?;
         let mut scratch = None;
@@ -41,18 +41,18 @@ impl Receive {
             film: self.play.clone().map(|playlist| Film {
                 playlist,
                 is_scratch: scratch.is_some(),
-                play: pipe::play,
+                play: player::play,
             }),
         };
         let hook = self.exec.as_deref().zip(self.folder.as_deref());
         let hook = hook
-            .map(|(command, folder)| Hook::start(command, folder))
+            .map(|(command, folder)| ExecHook::start(command, folder))
             .transpose()?;
-        let mut output = Output::new(&self, hook)?;
-        let (news, queue) = mpsc::sync_channel(QUEUED_NEWS);
-        let telling = tokio::task::spawn_blocking(move || {
-            let told = queue.iter().try_for_each(|news| output.tell(news));
-            (output, told)
+        let mut output = ReceiveOutput::new(&self, hook)?;
+        let (news, queue) = mpsc::sync_channel(OUTPUT_QUEUE_LENGTH);
+        let printer = tokio::task::spawn_blocking(move || {
+            let printed_news = queue.iter().try_for_each(|news| output.handle_news(news));
+            (output, printed_news)
         });
 
         let duration = self.duration.map(Duration::from).unwrap_or_default();
@@ -61,30 +61,30 @@ impl Receive {
             tokio::select! {
                 () = signalled.cancelled() => {}
                 () = process::hang_up(), if scratch.is_some() => {}
-                () = pipe::closed(), if self.play.is_some() => {}
+                () = player::closed(), if self.play.is_some() => {}
                 () = tokio::time::sleep(duration), if !duration.is_zero() => {}
             }
         };
         let work = async {
             let report = receive::run(settings, listening, stop, news).await?;
-            let (mut output, told) = telling.await?;
+            let (mut output, printed_news) = printer.await?;
             if let Some(hook) = output.hook.take() {
                 hook.finish().await;
             }
-            told?;
-            if self.play.is_some() && pipe::is_closed() {
+            printed_news?;
+            if self.play.is_some() && player::is_closed() {
                 return Ok(());
             }
-            output.conclude(&report, &self)
+            output.finish(&report, &self)
         };
-        let out_of_patience = async {
+        let grace_period_over = async {
             signal.await;
             signalled.cancel();
-            tokio::time::sleep(LAST_WORK_TIME).await;
+            tokio::time::sleep(SHUTDOWN_GRACE_PERIOD).await;
         };
         tokio::select! {
             outcome = work => outcome,
-            () = out_of_patience => bail!(
+            () = grace_period_over => bail!(
                 "stopped with work undone: --exec has not been run for the last files, standard output is not being read, or the disk is slow"
             ),
         }

@@ -11,7 +11,7 @@ use crate::air::udp;
 use crate::cli::config_file::ConfigFlag;
 use crate::cli::input::{BadInput, read_key};
 use crate::cli::listen_flags::ListenFlags;
-use crate::cli::process::Logging;
+use crate::cli::process::LogFlags;
 use crate::file::{FilePath, Globs};
 use crate::units::Micros;
 
@@ -20,7 +20,7 @@ use crate::units::Micros;
 /// Each file is checked, and then takes the place of its old version in one step. It exits with 0 only if every
 /// wanted file on air is in place.
 #[derive(Args)]
-pub struct Receive {
+pub struct ReceiveCommand {
     /// Created if it is missing
     #[arg(required_unless_present_any = ["pages", "play"])]
     pub(super) folder: Option<PathBuf>,
@@ -70,12 +70,12 @@ pub struct Receive {
     #[command(flatten)]
     config: ConfigFlag,
     #[command(flatten)]
-    pub logging: Logging,
+    pub logging: LogFlags,
 }
 
-impl Receive {
+impl ReceiveCommand {
     /// Whether pages or a film go to standard output, so that nothing else may.
-    pub(super) fn takes_output(&self) -> bool {
+    pub(super) fn uses_stdout_for_data(&self) -> bool {
         self.pages || self.play.is_some()
     }
 

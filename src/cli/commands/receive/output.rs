@@ -7,19 +7,19 @@ use anyhow::{Result, bail};
 use indicatif::{DecimalBytes, ProgressBar};
 use jiff::Timestamp;
 
-use super::hook::Hook;
-use super::options::Receive;
+use super::hook::ExecHook;
+use super::options::ReceiveCommand;
 use super::status_file;
 use crate::air::receive::{Arrival, News, Report, Status};
 use crate::cli::input::bad_file;
-use crate::cli::terminal::{self, say, seconds};
+use crate::cli::terminal::{self, format_seconds, print_line};
 use crate::text::counted;
 
 /// `--until-complete` warns once packets have come for this many statuses, and no roll with them.
-const ROLL_STATUSES: u32 = 60;
+const STATUSES_BEFORE_ROLL_WARNING: u32 = 60;
 
-pub struct Output {
-    pub hook: Option<Hook>,
+pub struct ReceiveOutput {
+    pub hook: Option<ExecHook>,
     /// Standard output is taken, so files are logged.
     logs_files: bool,
     /// The files are only on their way to a player.
@@ -27,23 +27,25 @@ pub struct Output {
     status_file: Option<PathBuf>,
     status_file_fails: bool,
     /// How many more statuses may pass with no roll, if the end depends on one.
-    awaits_roll: Option<u32>,
+    statuses_until_roll_warning: Option<u32>,
     bar: ProgressBar,
 }
 
-impl Output {
-    pub fn new(options: &Receive, hook: Option<Hook>) -> Result<Self> {
+impl ReceiveOutput {
+    pub fn new(options: &ReceiveCommand, hook: Option<ExecHook>) -> Result<Self> {
         if let Some(path) = &options.status_file {
             status_file::write(path, &Status::default()).map_err(|error| bad_file(path, error))?;
         }
         Ok(Self {
             hook,
-            logs_files: options.json || options.takes_output(),
+            logs_files: options.json || options.uses_stdout_for_data(),
             hides_files: options.folder.is_none(),
             status_file: options.status_file.clone(),
             status_file_fails: false,
-            awaits_roll: options.until_complete.then_some(ROLL_STATUSES),
-            bar: match options.takes_output() {
+            statuses_until_roll_warning: options
+                .until_complete
+                .then_some(STATUSES_BEFORE_ROLL_WARNING),
+            bar: match options.uses_stdout_for_data() {
                 true => ProgressBar::hidden(),
                 false => terminal::spinner("listening"),
             },
@@ -51,15 +53,15 @@ impl Output {
     }
 
     /// Fails only if the pages cannot be printed.
-    pub fn tell(&mut self, news: News) -> Result<()> {
+    pub fn handle_news(&mut self, news: News) -> Result<()> {
         match news {
             News::Page(page, receipt) => {
-                terminal::json(&page)?;
+                terminal::print_json(&page)?;
                 receipt.confirm();
             }
             News::Command(command) => {
                 if let Some(hook) = &self.hook {
-                    hook.run(command);
+                    hook.enqueue(command);
                 }
             }
             News::Arrived(Arrival {
@@ -72,33 +74,33 @@ impl Output {
                 let line = format!(
                     "{path}, {}, after {}",
                     DecimalBytes(size),
-                    seconds(after_us)
+                    format_seconds(after_us)
                 );
                 self.print_file("received ", &line, at);
             }
             News::Removed(path, at) => {
                 self.print_file("", &format!("removed {path}"), at);
             }
-            News::Status(status) => self.show(&status),
+            News::Status(status) => self.show_status(&status),
         }
         Ok(())
     }
 
-    fn print_file(&self, in_log: &str, line: &str, at: Timestamp) {
+    fn print_file(&self, log_prefix: &str, line: &str, at: Timestamp) {
         if self.hides_files {
             return;
         }
         self.bar.suspend(|| {
             if self.logs_files {
-                tracing::info!("{in_log}{line}");
+                tracing::info!("{log_prefix}{line}");
             } else {
-                say(format!("{at:.0}  {line}")).ok();
+                print_line(format!("{at:.0}  {line}")).ok();
             }
         });
     }
 
-    fn show(&mut self, status: &Status) {
-        self.bar.set_message(progress(status));
+    fn show_status(&mut self, status: &Status) {
+        self.bar.set_message(files_progress(status));
         if let Some(path) = &self.status_file {
             let failure = status_file::write(path, status).err();
             if let Some(error) = failure.as_ref().filter(|_| !self.status_file_fails) {
@@ -106,7 +108,7 @@ impl Output {
             }
             self.status_file_fails = failure.is_some();
         }
-        self.awaits_roll = match self.awaits_roll {
+        self.statuses_until_roll_warning = match self.statuses_until_roll_warning {
             Some(_) if status.files_on_air.is_some() => None,
             Some(0) => {
                 tracing::warn!(
@@ -119,18 +121,18 @@ impl Output {
         };
     }
 
-    pub fn conclude(mut self, report: &Report, options: &Receive) -> Result<()> {
-        self.show(&report.status);
+    pub fn finish(mut self, report: &Report, options: &ReceiveCommand) -> Result<()> {
+        self.show_status(&report.status);
         self.bar.finish_and_clear();
         let text = if options.json {
             serde_json::to_string(report)?
         } else {
             summary(report, options)
         };
-        let printed = if options.takes_output() {
+        let printed = if options.uses_stdout_for_data() {
             writeln!(io::stderr(), "{text}").map_err(Into::into)
         } else {
-            say(text)
+            print_line(text)
         };
         if let Some(progress) = &report.unplayed {
             bail!("stopped before the end of the film: {progress}");
@@ -173,7 +175,7 @@ impl Output {
     }
 }
 
-fn progress(status: &Status) -> String {
+fn files_progress(status: &Status) -> String {
     let in_place = status.files_in_place;
     match status.files_on_air {
         Some(on_air) => format!("{in_place} of {}", counted(on_air as u64, "file")),
@@ -181,7 +183,7 @@ fn progress(status: &Status) -> String {
     }
 }
 
-fn summary(report: &Report, options: &Receive) -> String {
+fn summary(report: &Report, options: &ReceiveCommand) -> String {
     let packets = counted(report.packets, "packet");
     let mut loss = format!("with a loss of {:.1}%", 100.0 * report.status.loss);
     if let Some(rejected @ 1..) = report.status.rejected {
@@ -198,6 +200,6 @@ fn summary(report: &Report, options: &Receive) -> String {
     };
     format!(
         "{} from {packets}, {loss}.{doubt}",
-        progress(&report.status)
+        files_progress(&report.status)
     )
 }

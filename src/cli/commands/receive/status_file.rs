@@ -8,24 +8,24 @@ use crate::air::receive::Status;
 
 pub fn write(path: &Path, status: &Status) -> io::Result<()> {
     let text = if path.extension().is_some_and(|ending| ending == "prom") {
-        metrics(
+        prometheus_text(
             &path.file_stem().unwrap_or_default().to_string_lossy(),
             status,
         )
     } else {
         serde_json::to_string(status)? + "\n"
     };
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(".new");
-    let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
+    let mut temporary = path.as_os_str().to_owned();
+    temporary.push(".new");
+    let written = fs::write(&temporary, text).and_then(|()| fs::rename(&temporary, path));
     if written.is_err() {
-        fs::remove_file(draft).ok();
+        fs::remove_file(temporary).ok();
     }
     written
 }
 
 /// What is unknown has no sample. The label keeps several receivers of one machine apart.
-fn metrics(receiver: &str, status: &Status) -> String {
+fn prometheus_text(receiver: &str, status: &Status) -> String {
     let receiver = receiver.replace(['\\', '"', '\n'], "_");
     let last_packet = status
         .last_packet_at

@@ -15,7 +15,7 @@ use crate::units::{Loss, Micros};
 #[derive(Args)]
 #[group(id = "file_rules", multiple = true)]
 #[command(next_help_heading = "Files")]
-pub struct FileRules {
+pub struct FileFlags {
     /// The longest a receiver may wait for each file: a duration such as 60s, or slots
     #[arg(long, allow_negative_numbers = true)]
     pub window: Option<String>,
@@ -42,8 +42,8 @@ pub struct FileRules {
     prefix: Option<String>,
 }
 
-impl FileRules {
-    pub fn are_given(&self) -> bool {
+impl FileFlags {
+    pub fn any_given(&self) -> bool {
         let texts = [&self.window, &self.prefix].into_iter().flatten();
         let mut texts = texts.chain(&self.window_for).chain(&self.exclude);
         texts.next().is_some()
@@ -123,5 +123,5 @@ impl FileRules {
 }
 
 pub fn reporter() -> Reporter {
-    Reporter::new(terminal::warn, terminal::note, terminal::transfer)
+    Reporter::new(terminal::warn, terminal::note, terminal::transfer_bar)
 }

@@ -2,8 +2,8 @@
 
 use clap::Command;
 
-/// The commands by job, those that a newcomer needs first.
-const JOBS: [(&str, &[&str]); 6] = [
+/// The commands by group, those that a newcomer needs first.
+const COMMAND_GROUPS: [(&str, &[&str]); 6] = [
     ("Start here", &["serve", "register", "transmit"]),
     ("Send files, and receive", &["publish", "receive"]),
     (
@@ -77,11 +77,11 @@ pub fn with_examples(command: Command) -> Command {
     })
 }
 
-/// clap has one heading for all commands, so each job's are laid out as those of a program of their own.
-pub fn with_jobs(program: Command) -> Command {
+/// clap has one heading for all commands, so each group's are laid out as those of a program of their own.
+pub fn with_command_groups(program: Command) -> Command {
     let heading = *program.get_styles().get_header();
     let mut lists = String::new();
-    for (job, names) in JOBS {
+    for (group, names) in COMMAND_GROUPS {
         let commands = names
             .iter()
             .filter_map(|name| program.find_subcommand(name));
@@ -93,7 +93,7 @@ pub fn with_jobs(program: Command) -> Command {
             .disable_help_subcommand(true)
             .help_template("{subcommands}");
         lists += &format!(
-            "\n{heading}{job}:{heading:#}\n{}",
+            "\n{heading}{group}:{heading:#}\n{}",
             list.render_help().ansi()
         );
     }

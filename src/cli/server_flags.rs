@@ -14,7 +14,7 @@ use crate::client::Client;
 pub const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
 
 #[derive(Args)]
-pub struct Credentials {
+pub struct CredentialFlags {
     /// A file with the token. Without it, LACECAST_WRITE_TOKEN or LACECAST_READ_TOKEN is used
     #[arg(long, env = "LACECAST_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -23,7 +23,7 @@ pub struct Credentials {
     ca_cert: Option<PathBuf>,
 }
 
-impl Credentials {
+impl CredentialFlags {
     pub fn client(&self, server: &str) -> Result<Client> {
         let variable = [WRITE_TOKEN, READ_TOKEN]
             .into_iter()
@@ -43,18 +43,18 @@ impl Credentials {
 }
 
 #[derive(Args)]
-pub struct Remote {
+pub struct ServerFlags {
     /// The server's address
     #[arg(long, env = "LACECAST_SERVER", default_value = DEFAULT_SERVER, value_name = "URL")]
     server: String,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
 }
 
-impl Remote {
+impl ServerFlags {
     pub fn client(&self) -> Result<Client> {
         let client = self.credentials.client(&self.server)?;
         Ok(client.with_problem_message(hints::problem_message))

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::time::Duration;
 
-const POLL: Duration = Duration::from_millis(200);
+const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 pub fn play(mut segment: File) -> io::Result<()> {
     let mut out = io::stdout().lock();
@@ -15,7 +15,7 @@ pub fn play(mut segment: File) -> io::Result<()> {
 /// Ends once the player has closed the pipe. No write shows that while the film has yet to start.
 pub async fn closed() {
     while !is_closed() {
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(CLOSE_POLL_INTERVAL).await;
     }
 }
 
