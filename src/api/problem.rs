@@ -1,22 +1,25 @@
-//! The one shape of every error (RFC 9457).
+//! The body of every error response: a problem document, as in RFC 9457.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+/// The body of every error response (RFC 9457).
 #[derive(Debug, Serialize, Deserialize, ToSchema, thiserror::Error)]
 #[error("{detail}")]
 pub struct Problem {
+    /// The response's HTTP status code.
     pub status: u16,
+    /// The standard phrase for the HTTP status, such as `Not Found`.
     pub title: String,
-    /// The cause and the cure, for people.
+    /// What went wrong and what to do about it, for people to read.
     pub detail: String,
-    /// Stable, for programs.
+    /// The kind of error, as a stable name for programs to match on.
     #[schema(example = "invalid_window")]
     pub code: String,
-    /// In a batch or a plan, the page at fault, from 0.
+    /// The position of the page at fault in the request's list of pages, counted from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub index: Option<usize>,
-    /// With `no_capacity`, the shortest window that would be accepted now, if any.
+    /// With `no_capacity`, the shortest window in slots that would be accepted now, if any.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shortest_window: Option<u32>,
     /// With `no_capacity`, whether the policy is `dynamic` and `tight` would have found room.
@@ -41,7 +44,7 @@ pub struct DetailParts {
     pub setting: Option<String>,
 }
 
-/// Every code that a server gives.
+/// Every value that a server can give as a problem's `code`.
 pub const CODES: [&str; 55] = [
     "another_past",
     "bad_range",

@@ -1,4 +1,5 @@
-//! The TOML file that `--config` names. Its keys are the flags, so both are read by the same rules.
+//! The TOML file of settings that `--config` names. Each setting is turned into a command-line
+//! argument, so clap checks both by the same rules.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -11,7 +12,9 @@ use toml::{Table, Value};
 
 use super::input::{self, bad_file};
 
-/// For the commands beside `serve`. LACECAST_CONFIG names only the server's file, so one environment can serve all.
+/// The `--config` flag of `publish`, `transmit` and `receive`. Unlike that of `serve`, it ignores
+/// LACECAST_CONFIG, which names only the server's file, so that all commands can share one
+/// environment.
 #[derive(Args)]
 pub struct ConfigFlag {
     /// A TOML file of settings, whose keys are these flags with _ for -. A flag beats the file
@@ -19,12 +22,14 @@ pub struct ConfigFlag {
     config: Option<PathBuf>,
 }
 
-/// Parses the arguments, with one more for each setting that only the file gives.
+/// Parses the arguments, after adding one for each setting in the `--config` file that no flag or
+/// environment variable overrides. A mistake in the file is returned as an error; for a mistake in
+/// the arguments themselves, clap exits.
 pub fn parse(program: Command, mut arguments: Vec<OsString>) -> Result<ArgMatches> {
     let alone = program.clone().try_get_matches_from(&arguments);
     let matches = match &alone {
         Ok(matches) => matches.clone(),
-        // The file may have what is missing.
+        // The settings file may supply the missing argument.
         Err(error) if error.kind() == ErrorKind::MissingRequiredArgument => program
             .clone()
             .ignore_errors(true)
@@ -60,7 +65,7 @@ pub fn parse(program: Command, mut arguments: Vec<OsString>) -> Result<ArgMatche
             list.extend(word.map(OsString::from));
         }
     }
-    // Straight after the subcommand's name, where no `--` can have come yet.
+    // Insert the flags right after the subcommand's name, so that they come before any `--`.
     arguments.splice(2..2, flags);
     program.try_get_matches_from(arguments).map_err(|error| {
         let text = error.to_string();
@@ -76,6 +81,7 @@ pub fn parse(program: Command, mut arguments: Vec<OsString>) -> Result<ArgMatche
     })
 }
 
+/// Reads a TOML file. A syntax error gives the line's number, but not its text.
 fn read_table(path: &Path) -> Result<Table> {
     let text = input::read_text(path)?;
     // toml's own message quotes the line, which may hold a password.
@@ -86,12 +92,15 @@ fn read_table(path: &Path) -> Result<Table> {
     })
 }
 
+/// Returns the subcommand's arguments that a settings file may set: all but `--config`.
 fn settings(command: &Command) -> impl Iterator<Item = &Arg> {
     command
         .get_arguments()
         .filter(|setting| setting.get_id() != "config")
 }
 
+/// Finds the subcommand's argument for a key of the settings file. The error lists the valid keys,
+/// or says where tokens belong.
 fn setting_named<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
     if let Some(setting) = settings(command).find(|setting| setting.get_id() == key) {
         return Ok(setting);
@@ -111,7 +120,9 @@ fn setting_named<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String>
     Err(format!("unknown setting {key:?}; {cure}"))
 }
 
-/// `None` for a flag that is turned off.
+/// Converts a value from the settings file into a command-line argument, such as `--lead=1s`.
+/// Returns `None` for a switch that is set to false. The error is a phrase to put after the key's
+/// name.
 fn argument_for(setting: &Arg, value: &Value) -> Result<Option<String>, &'static str> {
     let is_switch = matches!(setting.get_action(), ArgAction::SetTrue);
     let may_stand_alone = is_switch
@@ -137,6 +148,8 @@ fn argument_for(setting: &Arg, value: &Value) -> Result<Option<String>, &'static
     }))
 }
 
+/// Whether the user set this argument by a flag or an environment variable, as opposed to leaving
+/// its default.
 fn is_given(matches: &ArgMatches, setting: &Arg) -> bool {
     matches!(
         matches.value_source(setting.get_id().as_str()),
@@ -144,7 +157,9 @@ fn is_given(matches: &ArgMatches, setting: &Arg) -> bool {
     )
 }
 
-/// Two settings that exclude each other, as `rate` and `slot_duration` do, are two ways to say one thing.
+/// Whether two arguments are the same or exclude each other. Two that exclude each other, as `rate`
+/// and `slot_duration` do, are two ways to set one thing, so a flag for either overrides the file's
+/// value for the other.
 fn is_same_or_conflicting(command: &Command, a: &Arg, b: &Arg) -> bool {
     a == b
         || command.get_arg_conflicts_with(a).contains(&b)

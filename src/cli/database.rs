@@ -1,4 +1,4 @@
-//! The database that the user names.
+//! The `--database` flag, and parsing a database's location.
 
 use anyhow::Result;
 use clap::Args;
@@ -7,6 +7,7 @@ use super::input::BadInput;
 use super::terminal;
 use crate::store::Location;
 
+/// The `--database` flag of the subcommands that open a database themselves.
 #[derive(Args)]
 #[group(skip)]
 pub struct DatabaseFlag {
@@ -21,12 +22,14 @@ pub struct DatabaseFlag {
 }
 
 impl DatabaseFlag {
+    /// Parses `--database` into a SQLite path or a PostgreSQL address, and prints any warnings
+    /// about it.
     pub fn location(&self) -> Result<Location> {
         parse_location(&self.database)
     }
 }
 
-/// Reads where a database is, and warns of what has no effect there.
+/// Parses a SQLite path or a `postgres://` URL, and warns of any parts of it that have no effect.
 pub fn parse_location(text: &str) -> Result<Location> {
     let location: Location = text.parse().map_err(|error| BadInput(format!("{error}")))?;
     for warning in location.warnings() {

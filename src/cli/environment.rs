@@ -1,19 +1,29 @@
-//! `LACECAST_*` variables that no command reads.
+//! The `LACECAST_*` environment variables that have no flag, and the warning about misspelt ones.
 
 use clap::Command;
 
 use super::terminal;
 
-/// These have no flag, so clap does not know them.
+/// The name of the environment variable that holds the tokens that allow changes. It has no flag,
+/// so clap does not know it.
 pub const WRITE_TOKEN: &str = "LACECAST_WRITE_TOKEN";
+/// The name of the environment variable that holds the tokens that allow reading. It has no flag,
+/// so clap does not know it.
 pub const READ_TOKEN: &str = "LACECAST_READ_TOKEN";
 
-/// `receive --exec` sets these for its command.
+/// The name of the environment variable in which `receive --exec` gives its command the file's
+/// absolute path on disk.
 pub const HOOK_FILE: &str = "LACECAST_FILE";
+/// The name of the environment variable in which `receive --exec` gives its command the file's path
+/// on air.
 pub const HOOK_PATH: &str = "LACECAST_PATH";
+/// The name of the environment variable in which `receive --exec` tells its command what happened
+/// to the file: `received` or `removed`.
 pub const HOOK_EVENT: &str = "LACECAST_EVENT";
 
-/// A variable of another subcommand is no mistake: one environment often serves several.
+/// Warns of each `LACECAST_*` variable that is set and that no subcommand reads, and suggests the
+/// nearest known name. Another subcommand's variable gets no warning, since several often share one
+/// environment.
 pub fn warn_of_unknown_variables(program: &Command) {
     let mut known = vec![WRITE_TOKEN, READ_TOKEN, HOOK_FILE, HOOK_PATH, HOOK_EVENT];
     for argument in program.get_subcommands().flat_map(Command::get_arguments) {

@@ -1,4 +1,4 @@
-//! The flags that `publish` and `plan` share: those that change what goes on air.
+//! The flags that `publish` and `plan` share, which say what files go on air and how.
 
 use std::path::PathBuf;
 
@@ -12,6 +12,8 @@ use crate::publish::reporter::Reporter;
 use crate::publish::rules::{Rules, Source};
 use crate::units::{Loss, Micros};
 
+/// The flags of `publish` and `plan` that choose files, and give their windows, paths on air and
+/// coding.
 #[derive(Args)]
 #[group(id = "file_rules", multiple = true)]
 #[command(next_help_heading = "Files")]
@@ -19,19 +21,23 @@ pub struct FileFlags {
     /// The longest a receiver may wait for each file: a duration such as 60s, or slots
     #[arg(long, allow_negative_numbers = true)]
     pub window: Option<String>,
-    /// Another window for the files that match, as in 'alerts/**=2s'; may be repeated, and the last that matches counts
+    /// Another window for the files that match, as in 'alerts/**=2s'; may be repeated, and the last
+    /// that matches counts
     #[arg(long, value_name = "GLOB=WINDOW")]
     window_for: Vec<String>,
-    /// A page file with the columns file and window, and perhaps name and loss. Paths start from its folder
+    /// A page file with the columns file and window, and perhaps name and loss. Paths start from
+    /// its folder
     #[arg(long, value_name = "FILE", conflicts_with_all = ["paths", "window"])]
     pub list: Option<PathBuf>,
-    /// The path is a film's HLS playlist: let a viewer who tunes in at any moment start within this time, such as 30s
+    /// The path is a film's HLS playlist: let a viewer who tunes in at any moment start within this
+    /// time, such as 30s
     #[arg(long, value_name = "DURATION", conflicts_with_all = ["window", "list"])]
     pub start_within: Option<Micros>,
     /// Leave out the files that match this pattern, written as in .gitignore; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
-    /// Keep the window for a receiver that loses this share of packets, up to 50% [default: as it is, or 0]
+    /// Keep the window for a receiver that loses this share of packets, up to 50% [default: as it
+    /// is, or 0]
     #[arg(long)]
     loss: Option<Loss>,
     /// Send each file in gzip, if that makes it smaller
@@ -43,6 +49,7 @@ pub struct FileFlags {
 }
 
 impl FileFlags {
+    /// Whether the user gave at least one of these flags.
     pub fn any_given(&self) -> bool {
         let texts = [&self.window, &self.prefix].into_iter().flatten();
         let mut texts = texts.chain(&self.window_for).chain(&self.exclude);
@@ -53,7 +60,9 @@ impl FileFlags {
             || self.gzip
     }
 
-    /// With no window, the one path is a list.
+    /// Builds the publisher's rules for `paths` from these flags. With `--start-within` the path is
+    /// a film's playlist, and with `--window` the paths are files and folders. With neither,
+    /// `--list` or the only path is a list of files, which is read as `choices` says.
     pub fn rules(&self, paths: &[PathBuf], choices: &Choices) -> Result<Rules, BadInput> {
         if let Some(wait) = self.start_within {
             return self.film_rules(paths, wait);
@@ -84,6 +93,8 @@ impl FileFlags {
         self.with_source(source)
     }
 
+    /// Builds the publisher's rules for a film that a viewer can start within `wait`. Fails unless
+    /// `paths` is one playlist, or if `--window-for` or `--exclude` is given.
     pub fn film_rules(&self, paths: &[PathBuf], wait: Micros) -> Result<Rules, BadInput> {
         let [playlist] = paths else {
             return Err(BadInput(
@@ -100,6 +111,8 @@ impl FileFlags {
         self.with_source(Source::Film { playlist, wait })
     }
 
+    /// Builds the publisher's rules for the files of `source`, adding the prefix, patterns, loss
+    /// and gzip from these flags. Fails on a bad pattern.
     fn with_source(&self, source: Source) -> Result<Rules, BadInput> {
         let window_for = |text: &String| {
             let cure = || format!("{text:?} is not GLOB=WINDOW; write it like 'alerts/**=2s'");
@@ -122,6 +135,8 @@ impl FileFlags {
     }
 }
 
+/// Returns a reporter that shows the publisher's warnings, notes and upload progress on the
+/// terminal.
 pub fn reporter() -> Reporter {
     Reporter::new(terminal::warn, terminal::note, terminal::transfer_bar)
 }

@@ -1,8 +1,9 @@
-//! The groups and examples in `--help`.
+//! The groups of subcommands and the examples that `--help` shows.
 
 use clap::Command;
 
-/// The commands by group, those that a newcomer needs first.
+/// The headings of `lacecast --help`, each with the names of the subcommands listed under it. The
+/// groups that a newcomer needs come first.
 const COMMAND_GROUPS: [(&str, &[&str]); 6] = [
     ("Start here", &["serve", "register", "transmit"]),
     ("Send files, and receive", &["publish", "receive"]),
@@ -23,7 +24,8 @@ const COMMAND_GROUPS: [(&str, &[&str]); 6] = [
     ("Other", &["completions", "version"]),
 ];
 
-/// Each begins with its command.
+/// Example command lines, without the leading `lacecast`. Each is shown in the help of the
+/// subcommand that is its first word.
 const EXAMPLES: &[&str] = &[
     "serve --pages pages.csv",
     "serve --rate 2Mbit --max-channels 1",
@@ -65,6 +67,7 @@ const EXAMPLES: &[&str] = &[
     "pages --csv",
 ];
 
+/// Adds each subcommand's lines of [`EXAMPLES`] to the end of its help.
 pub fn with_examples(command: Command) -> Command {
     command.mut_subcommands(|subcommand| {
         let own = EXAMPLES
@@ -77,7 +80,9 @@ pub fn with_examples(command: Command) -> Command {
     })
 }
 
-/// clap has one heading for all commands, so each group's are laid out as those of a program of their own.
+/// Makes the program's help list its subcommands under the headings of [`COMMAND_GROUPS`]. clap has
+/// only one heading for all subcommands, so each group is rendered as the subcommands of a dummy
+/// program.
 pub fn with_command_groups(program: Command) -> Command {
     let heading = *program.get_styles().get_header();
     let mut lists = String::new();

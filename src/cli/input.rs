@@ -1,4 +1,5 @@
-//! Files that the user names.
+//! Reading the files that the user names: contents, page files, tokens and keys. Each read has a
+//! limit of size, and its errors name the file.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -14,17 +15,24 @@ use crate::http::Tokens;
 use crate::limits::{self, SMALL_FILE_BYTES};
 use crate::page_file::{Options, PageFile, decode};
 
-/// Reads a file, or with `-` standard input, of `most` bytes at most.
+/// Reads a whole file, or standard input if `path` is `-`. Fails if there are more than `most`
+/// bytes.
 pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
     read_up_to(path, most, "")
 }
 
+/// Reads a page's content from a file, or standard input if `path` is `-`. Over `max_page_size`
+/// bytes, it fails and suggests `lacecast publish`.
 pub fn read_content(path: &Path, max_page_size: usize) -> Result<Vec<u8>> {
     read_up_to(path, max_page_size as u64, TOO_LARGE_FOR_A_PAGE)
 }
 
+/// The end of the error message for content that is over a page's size limit. It follows "over the
+/// limit of N bytes".
 pub const TOO_LARGE_FOR_A_PAGE: &str = " for a page; send it as a file with lacecast publish";
 
+/// Reads a whole file, or standard input if `path` is `-`. Over `most` bytes, it fails with a
+/// message that ends in `cure`.
 fn read_up_to(path: &Path, most: u64, cure: &str) -> Result<Vec<u8>> {
     let too_large = || io::Error::other(format!("it is over the limit of {most} bytes{cure}"));
     let attempt = || {
@@ -47,14 +55,15 @@ fn read_up_to(path: &Path, most: u64, cure: &str) -> Result<Vec<u8>> {
     attempt().map_err(|error| bad_file(path, error))
 }
 
-/// A small text file, however an editor saved it.
+/// Reads a small text file, such as settings or tokens, and decodes it from whichever encoding an
+/// editor saved it in.
 pub fn read_text(path: &Path) -> Result<String> {
     Ok(decode::text(&read(path, SMALL_FILE_BYTES)?)
         .map_err(|error| bad_file(path, error))?
         .into_owned())
 }
 
-/// Says how it read the file.
+/// Reads and parses a page file, and tells the user how it was understood, with any warning.
 pub fn read_pages(path: &Path, options: &Options) -> Result<PageFile> {
     let file = parse_pages(path, options)?;
     terminal::note(format!("{}: {}", shown(path), file.reading.summary));
@@ -64,13 +73,15 @@ pub fn read_pages(path: &Path, options: &Options) -> Result<PageFile> {
     Ok(file)
 }
 
+/// Reads and parses a page file, and prints nothing.
 pub fn parse_pages(path: &Path, options: &Options) -> Result<PageFile> {
     PageFile::parse(&read(path, limits::PAGE_FILE_BYTES)?, options)
         .map_err(|error| bad_file(path, error))
 }
 
-/// The tokens in an environment variable, or else in a file. A flag would show them to every user
-/// of the machine.
+/// Reads access tokens from the environment variable named `variable`, or from `file`. Having both
+/// is an error, and neither gives no tokens. There is no flag for a token, since every user of the
+/// machine could see it.
 pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens> {
     let set = variable.and_then(|name| Some((name, std::env::var_os(name)?)));
     match (set, file) {
@@ -87,7 +98,8 @@ pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens
     }
 }
 
-/// Turns an index in a request into a line of the file.
+/// Puts `line N` before a refusal that blames one page of a list. `lines` holds the page file's
+/// line number for each page of the request, in order. Any other error is returned as it is.
 pub fn with_line_number(error: client::Error, lines: &[usize]) -> anyhow::Error {
     if let client::Error::Refused(problem) = &error
         && let Some(index) = problem.index
@@ -98,6 +110,8 @@ pub fn with_line_number(error: client::Error, lines: &[usize]) -> anyhow::Error 
     error.into()
 }
 
+/// Warns if a page file has pages with no name, since their generated names clash with those of any
+/// other such file. Says nothing if reading the file gave a warning already.
 pub fn warn_of_unnamed(file: &PageFile) {
     if file.has_unnamed() && file.reading.warning.is_none() {
         terminal::warn(
@@ -106,6 +120,8 @@ pub fn warn_of_unnamed(file: &PageFile) {
     }
 }
 
+/// Parses `--part-size`, the bytes of a file in one slot, and checks that it is in the allowed
+/// range.
 pub fn parse_part_size(text: &str) -> Result<u16, String> {
     let (least, most) = limits::PART_SIZES.into_inner();
     let size = text
@@ -115,7 +131,8 @@ pub fn parse_part_size(text: &str) -> Result<u16, String> {
     size.ok_or_else(|| format!("a part has from {least} to {most} bytes"))
 }
 
-/// `parse` gets the file's bytes. No key file is longer than a few kB.
+/// Reads a PEM key file and decodes its bytes with `parse`. Only the first MiB is read, since no
+/// key file is longer than a few kB.
 pub fn read_key<T>(path: &Path, parse: fn(&[u8]) -> Result<T, String>) -> Result<T, BadInput> {
     let mut pem = Vec::new();
     let read = File::open(path).and_then(|file| file.take(1 << 20).read_to_end(&mut pem));

@@ -10,6 +10,7 @@ use crate::page_file::decode::encoding_named;
 use crate::page_file::{Choices, Options};
 use crate::units::{SlotDuration, Unit};
 
+/// The flags that say how to read a page file: its columns, unit, sheet and encoding.
 #[derive(Args)]
 #[command(next_help_heading = "Reading a list")]
 pub struct ListFlags {
@@ -34,6 +35,7 @@ pub struct ListFlags {
 }
 
 impl ListFlags {
+    /// Returns these flags in the form that the page file reader takes.
     pub fn choices(&self) -> Choices {
         Choices {
             window_column: self.window_column.clone(),
@@ -45,6 +47,8 @@ impl ListFlags {
         }
     }
 
+    /// Returns the full options for reading a page file: these flags, the slot duration that turns
+    /// durations into slots, and the usual limit on pages.
     pub fn options(&self, slot: SlotDuration) -> Options {
         Options {
             choices: self.choices(),
@@ -52,7 +56,8 @@ impl ListFlags {
         }
     }
 
-    /// As they would be given on the command line.
+    /// Returns the flags that the user gave as command-line arguments, for a suggested command that
+    /// must read the same file.
     pub fn to_arguments(&self) -> Vec<String> {
         let valued = [
             ("--window-column", self.window_column.clone()),

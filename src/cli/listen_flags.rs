@@ -1,4 +1,5 @@
-//! The flags with which `receive` and `monitor` choose an interface and the senders to hear.
+//! The flags with which `receive` and `monitor` choose a network interface and the senders to
+//! accept.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
@@ -8,6 +9,8 @@ use clap::Args;
 use super::input::BadInput;
 use crate::air::udp::{self, Interface, Sources};
 
+/// The `--interface` and `--source` flags of `receive` and `monitor`, which say where UDP datagrams
+/// may come from.
 #[derive(Args)]
 pub struct ListenFlags {
     /// The interface to join a group on: its IPv4 address, or for IPv6 its name or index
@@ -18,6 +21,7 @@ pub struct ListenFlags {
     source: Vec<IpAddr>,
 }
 
+/// Parses `--source`, a sender's unicast IP address. Brackets and a port are allowed, and ignored.
 fn parse_source(text: &str) -> Result<IpAddr, &'static str> {
     let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
     let address = address.or_else(|_| text.parse().map(|sender: SocketAddr| sender.ip()));
@@ -30,7 +34,8 @@ fn parse_source(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 impl ListenFlags {
-    /// Opens a socket for each address. The caller drops datagrams that `Sources` does not admit.
+    /// Opens a UDP socket on each address, and returns the sockets with the allowed senders. The
+    /// caller must drop the datagrams that `Sources` does not admit.
     pub fn open(&self, addresses: &[SocketAddr]) -> Result<(Vec<UdpSocket>, Sources)> {
         self.check_ip_versions(addresses)?;
         let sources = Sources(self.source.iter().copied().collect());
@@ -42,7 +47,8 @@ impl ListenFlags {
         Ok((sockets, sources))
     }
 
-    /// Refuses an address that no source can reach, and a source that can reach no address.
+    /// Checks that `--source` and `--udp` agree on IPv4 or IPv6. Fails for an address that no
+    /// source can reach, and for a source that can reach no address.
     fn check_ip_versions(&self, addresses: &[SocketAddr]) -> Result<(), BadInput> {
         // A socket on `[::]` hears both versions.
         let reaches = |source: &IpAddr, on: &SocketAddr| {

@@ -1,4 +1,11 @@
-//! The command line. The subcommands are in `commands/`, and what they share is here.
+//! The command line: arguments, settings and terminal output.
+//!
+//! Each subcommand is in `commands/`, and the files beside this one hold what several share.
+//! [`main`] parses the arguments together with any `--config` file, starts the log and the runtime,
+//! runs the subcommand, and turns its error into a message and an exit code. Subcommands return
+//! their errors and leave the exit code to `main`, which chooses it by the error's type: 2 for
+//! `BadInput` or a 422, 3 for a server that is not available, and 1 otherwise. Results go to
+//! standard output; warnings, progress and logs go to standard error.
 
 mod commands;
 mod config_file;
@@ -25,6 +32,7 @@ use crate::client;
 use commands::Command;
 use input::BadInput;
 
+/// The last lines of `lacecast --help`.
 const AFTER_HELP: &str = "`lacecast help COMMAND` has each command's options and examples.\nExit codes: 0 done; 1 refused or failed; 2 bad arguments or input; 3 server not available.";
 
 /// A broadcast scheduler that guarantees each page's longest wait, on provably few channels.
@@ -64,12 +72,16 @@ pub fn main() -> ExitCode {
     })
 }
 
+/// Parses the process's arguments and any `--config` file. For `--help`, or a mistake in the
+/// arguments themselves, clap prints its text and exits.
 fn parse() -> Result<Command> {
     let program = help::with_examples(help::with_command_groups(Cli::command()));
     let matches = config_file::parse(program, std::env::args_os().collect())?;
     Ok(Cli::from_arg_matches(&matches)?.command)
 }
 
+/// Starts the log if the subcommand has one, then runs the subcommand to its end on a new tokio
+/// runtime. Only `serve` gets several threads.
 fn run(command: Command) -> Result<()> {
     if let Some(logging) = command.logging() {
         logging.start();
@@ -80,13 +92,15 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(command) => {
             let mut builder = tokio::runtime::Builder::new_multi_thread();
             builder.worker_threads(command.request_threads());
-            // A busy thread looks for new requests after this many turns. tokio's 61 let a download hold up a poll.
+            // A busy thread checks for new requests after this many task polls. With tokio's
+            // default of 61, a download could delay a transmitter's poll.
             builder.event_interval(16);
             builder
         }
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    // When an idle thread ends, the allocator gives back what a batch left unused over a second ago.
+    // Idle threads end after 1.5 s, because that is when the allocator returns to the system the
+    // memory that a large batch freed over a second earlier.
     let runtime = builder
         .enable_all()
         .thread_keep_alive(Duration::from_millis(1_500))
@@ -95,7 +109,7 @@ fn run(command: Command) -> Result<()> {
         process::catch_file_size_signal()?;
         command.run(Cli::command).await
     });
-    // A plan that is still being computed has no one left to answer.
+    // Do not wait for background work, such as a plan whose client is gone by now.
     runtime.shutdown_background();
     outcome
 }

@@ -7,12 +7,14 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+/// The values of `--log-format`: plain text, or a JSON object on each line.
 #[derive(Clone, Copy, ValueEnum)]
 enum LogFormat {
     Text,
     Json,
 }
 
+/// The `--log-level` and `--log-format` flags of the subcommands that keep running.
 #[derive(Args)]
 pub struct LogFlags {
     /// The least level to log on standard error; debug adds every request
@@ -34,8 +36,9 @@ pub struct LogFlags {
 }
 
 impl LogFlags {
+    /// Installs the process's logger, which writes to standard error. Call it only once.
     pub fn start(&self) {
-        // Our own events only: sqlx logs parts of the database's URL.
+        // Log only lacecast's own events: sqlx logs parts of the database's URL.
         let registry = tracing_subscriber::registry()
             .with(Targets::new().with_target("lacecast", self.log_level));
         // A log that cannot be written, as on a full disk, must not stop the service.
@@ -54,14 +57,16 @@ impl LogFlags {
     }
 }
 
-/// Once its signal is caught, a file-size limit is an error of the write and not the end of the process.
+/// Catches SIGXFSZ for the rest of the process's life, so that a write past the file-size limit
+/// (`ulimit -f`) returns an error and does not kill the process.
 pub fn catch_file_size_signal() -> io::Result<()> {
     #[cfg(unix)]
     let _caught = tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into())?;
     Ok(())
 }
 
-/// Resolves on Ctrl-C or SIGTERM. Both are caught from the moment of the call.
+/// Returns a future that resolves on Ctrl-C or SIGTERM. Both signals are caught from the moment of
+/// the call, before the future is polled.
 #[cfg(unix)]
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
@@ -82,7 +87,8 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Resolves when the terminal is closed. With no terminal, as under `nohup`, the signal is left as it is.
+/// Resolves when the terminal is closed (SIGHUP). If standard error is no terminal, as under
+/// `nohup`, it never resolves and does not catch the signal.
 pub async fn hang_up() {
     #[cfg(unix)]
     if io::stderr().is_terminal()

@@ -1,4 +1,4 @@
-//! The arguments that the client commands share.
+//! The flags with which a subcommand reaches a server.
 
 use std::path::PathBuf;
 
@@ -13,6 +13,8 @@ use crate::client::Client;
 
 pub const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
 
+/// The `--token-file` and `--ca-cert` flags: the token to send to a server, and the certificates to
+/// trust.
 #[derive(Args)]
 pub struct CredentialFlags {
     /// A file with the token. Without it, LACECAST_WRITE_TOKEN or LACECAST_READ_TOKEN is used
@@ -24,6 +26,8 @@ pub struct CredentialFlags {
 }
 
 impl CredentialFlags {
+    /// Builds a client for the URL `server`. Its token is the first in `--token-file`, or else in
+    /// LACECAST_WRITE_TOKEN, or else in LACECAST_READ_TOKEN. No request is made yet.
     pub fn client(&self, server: &str) -> Result<Client> {
         let variable = [WRITE_TOKEN, READ_TOKEN]
             .into_iter()
@@ -42,6 +46,8 @@ impl CredentialFlags {
     }
 }
 
+/// The flags of every subcommand that makes requests to one server: its address, the credentials
+/// and `--json`.
 #[derive(Args)]
 pub struct ServerFlags {
     /// The server's address
@@ -55,6 +61,8 @@ pub struct ServerFlags {
 }
 
 impl ServerFlags {
+    /// Builds a client for `--server`, whose refusals are worded for the command line. No request
+    /// is made yet.
     pub fn client(&self) -> Result<Client> {
         let client = self.credentials.client(&self.server)?;
         Ok(client.with_problem_message(hints::problem_message))

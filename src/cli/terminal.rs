@@ -1,4 +1,6 @@
-//! Output for people and for programs. Errors of writing are passed up, so a closed pipe ends quietly.
+//! Printing results, warnings and progress, and formatting values for them. A failed write to
+//! standard output is returned as an error and never panics, so that a closed pipe ends the program
+//! quietly.
 
 use std::io::{self, BufWriter, Write};
 use std::time::Duration;
@@ -12,11 +14,12 @@ use crate::api::pages::PageBody;
 use crate::text::counted;
 use crate::units::SlotDuration;
 
+/// Prints a line on standard output. Unlike `println!`, it returns an error if the pipe is closed.
 pub fn print_line(text: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-/// Warns in the log if the command keeps one, and else on standard error.
+/// Writes a warning to the log if the subcommand keeps one, and otherwise to standard error.
 pub fn warn(text: impl std::fmt::Display) {
     if tracing::dispatcher::has_been_set() {
         tracing::warn!("{text}");
@@ -25,7 +28,8 @@ pub fn warn(text: impl std::fmt::Display) {
     }
 }
 
-/// Like `warn`, for what is only good to know.
+/// Writes a line of information to the log if the subcommand keeps one, and otherwise to standard
+/// error.
 pub fn note(text: impl std::fmt::Display) {
     if tracing::dispatcher::has_been_set() {
         tracing::info!("{text}");
@@ -34,13 +38,15 @@ pub fn note(text: impl std::fmt::Display) {
     }
 }
 
+/// Prints a value as one line of JSON on standard output.
 pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     serde_json::to_writer(&mut out, value).map_err(io::Error::from)?;
     Ok(writeln!(out).and_then(|()| out.flush())?)
 }
 
-/// Prints a table. A header that starts with `>` has its column set to the right.
+/// Prints a table on standard output. A leading `>` in a header aligns that column to the right,
+/// and is not shown.
 pub fn print_table<const N: usize>(
     headers: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -62,6 +68,8 @@ pub fn print_table<const N: usize>(
     print_line(table.trim_fmt())
 }
 
+/// Prints a table of pages on standard output. `slot` is used to show windows and periods as
+/// durations.
 pub fn print_page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Result<()> {
     let row = |page: &PageBody| {
         [
@@ -88,18 +96,19 @@ pub fn print_page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Resul
     )
 }
 
-/// A name and a value on each line.
+/// Prints a label and its value on each line of standard output, with the values aligned.
 pub fn print_fields(lines: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<()> {
     lines
         .into_iter()
         .try_for_each(|(label, value)| print_line(format!("{label:<10}{value}")))
 }
 
-/// As in `2 s (20 slots)`.
+/// Formats a number of slots as a duration and a count, as in `2 s (20 slots)`.
 pub fn format_slots(count: impl Into<u64>, slot: SlotDuration) -> String {
     let count = count.into();
     let micros = slot.times(count).0 as f64;
-    // Each unit is used from the first figure on.
+    // Each row has the least duration that uses the unit, the unit's length (both in microseconds),
+    // and its name.
     let units = [
         (172_800e6, 86_400e6, "d"),
         (7_200e6, 3_600e6, "h"),
@@ -118,21 +127,23 @@ pub fn format_slots(count: impl Into<u64>, slot: SlotDuration) -> String {
     )
 }
 
-/// As in `68 (2026-12-20T10:00:06.8Z)`.
+/// Formats a slot's number with its time, if that is known, as in `68 (2026-12-20T10:00:06.8Z)`.
 pub fn format_slot_time(slot: u64, time: Option<Timestamp>) -> String {
     time.map_or(slot.to_string(), |time| format!("{slot} ({time:.1})"))
 }
 
-/// A measured time.
+/// Formats microseconds as seconds with two decimals, as in `1.50 s`.
 pub fn format_seconds(micros: u64) -> String {
     format!("{:.2} s", micros as f64 / 1e6)
 }
 
+/// Formats a value for a table's cell, or returns `-` if there is none.
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-/// A bar on standard error, if that is a terminal. It clears itself when it is dropped.
+/// Starts a progress bar of `length` steps on standard error, if that is a terminal. The bar clears
+/// itself when it is dropped.
 pub fn progress_bar(length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {bar:30} {human_pos}/{human_len} {msg}")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
@@ -143,7 +154,7 @@ pub fn progress_bar(length: u64) -> ProgressBar {
     bar
 }
 
-/// Like `progress_bar`, for bytes.
+/// Starts a progress bar that counts up to `bytes` bytes, on standard error if that is a terminal.
 pub fn transfer_bar(bytes: u64) -> ProgressBar {
     let style = ProgressStyle::with_template(
         "{spinner} {bar:30} {decimal_bytes}/{decimal_total_bytes} {wide_msg}",
@@ -151,7 +162,8 @@ pub fn transfer_bar(bytes: u64) -> ProgressBar {
     progress_bar(bytes).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-/// Like `progress_bar`, for work of unknown length.
+/// Starts a spinner with a message, for work of unknown length. It shows on standard error if that
+/// is a terminal, until it is dropped.
 pub fn spinner(message: &'static str) -> ProgressBar {
     progress_bar(0)
         .with_style(ProgressStyle::default_spinner())

@@ -24,12 +24,16 @@ use crate::limits;
 use crate::page::NewPage;
 use crate::units::SlotDuration;
 
+/// Why a request to the server failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// The connection failed, broke or timed out.
     #[error("cannot reach {server}: {cause}; is lacecast serve running there, with that scheme?")]
     Unreachable { server: String, cause: String },
+    /// The server answered with an error, or a proxy refused the request as too large.
     #[error(transparent)]
     Refused(Box<Problem>),
+    /// The answer is not one that a lacecast server gives, as from a proxy or another service.
     #[error("{server} does not answer like a lacecast server: {cause}")]
     UnexpectedAnswer { server: String, cause: String },
     /// An upload got no answer from lacecast, although other requests do.
@@ -40,7 +44,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// The code of a refusal.
+    /// Returns the problem's stable code, such as `name_taken`, or `None` if the error is not a
+    /// refusal.
     pub fn code(&self) -> Option<&str> {
         match self {
             Self::Refused(problem) => Some(&problem.code),
@@ -48,12 +53,13 @@ impl Error {
         }
     }
 
-    /// Whether the server is out of reach or too busy, so that the same request may succeed later.
+    /// Whether the failure may be temporary, so that the same request may succeed later. It is
+    /// false only for a refusal with a status below 429.
     pub fn may_pass(&self) -> bool {
         self.status().is_none_or(|status| status >= 429)
     }
 
-    /// The HTTP status of a refusal.
+    /// Returns the HTTP status of a refusal, or `None` for any other error.
     pub fn status(&self) -> Option<u16> {
         match self {
             Self::Refused(problem) => Some(problem.status),
@@ -62,12 +68,15 @@ impl Error {
     }
 }
 
+/// The result of a request to the server.
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// One page as it is sent to the server to be registered or applied. The window and the times are
+/// text, which the server parses.
 #[derive(Clone, Default, Serialize)]
 pub struct PageRequest {
     pub name: String,
-    /// Slots or a duration; the server reads it, as it does the times.
+    /// The page's window: a number of slots, or a duration such as `2s`.
     pub window: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metadata: Option<Box<RawValue>>,
@@ -75,8 +84,10 @@ pub struct PageRequest {
     pub content_base64: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media_type: Option<String>,
+    /// The time before which the page is not on air: RFC 3339, or a duration from now.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
+    /// The time from which the page is off the air: RFC 3339, or a duration from now.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<String>,
 }
@@ -96,7 +107,8 @@ impl From<&NewPage> for PageRequest {
 }
 
 impl PageRequest {
-    /// With no `media_type`, UTF-8 is taken for text.
+    /// Sets the page's content. With no `media_type`, valid UTF-8 is sent as plain text, and
+    /// anything else as `application/octet-stream`.
     pub fn set_content(&mut self, bytes: &[u8], media_type: Option<&str>) {
         let guess = match str::from_utf8(bytes) {
             Ok(_) => "text/plain; charset=utf-8",
@@ -107,37 +119,52 @@ impl PageRequest {
     }
 }
 
+/// The body of `POST /v1/pages/apply`: a list of pages that the schedule is to match.
 #[derive(Default, Serialize)]
 pub struct ApplyRequest {
     pub pages: Vec<PageRequest>,
+    /// Whether to retire the pages that are not listed.
     pub prune: bool,
+    /// If set, unlisted pages whose names do not start with this text are left alone.
     pub prefix: Option<String>,
+    /// Whether to report the changes without making them.
     pub dry_run: bool,
+    /// The order in which new pages are placed.
     pub order: OrderName,
 }
 
+/// An HTTP client for one lacecast server, with a method for each route that it uses.
+///
+/// Build it with [`Client::new`], and adjust it with the `with_*` methods. Clones share one pool of
+/// connections. Every request carries the token, if there is one, and has a timeout. Any answer but
+/// a success becomes an [`Error`].
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
+    /// The server's base URL, with no trailing slash.
     server: String,
     token: Option<String>,
+    /// The longest that a whole request may take, other than an upload or a download.
     timeout: Duration,
-    /// Gives the text of each refusal, in place of the server's `detail`.
+    /// The function that gives the text of each refusal, in place of the server's `detail`.
     problem_message: fn(&Problem) -> String,
 }
 
-/// A transfer may take as long as it keeps moving.
+/// The overall timeout of an upload or a download. It is a week, so that in practice a transfer may
+/// take as long as it keeps moving.
 pub(super) const TRANSFER_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3_600);
 
-/// An answer that is taken a little at a time.
+/// The body of a response, which is read a chunk at a time with [`Download::next`].
 pub struct Download<'a> {
     client: &'a Client,
     response: Response,
+    /// The longest wait for the next chunk, after which the download fails.
     idle_timeout: Duration,
 }
 
 impl Download<'_> {
-    /// `None` at the end.
+    /// Returns the next chunk of the body, or `None` at its end. Fails if the server sends nothing
+    /// for the idle timeout.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let chunk = timeout(self.idle_timeout, self.response.chunk()).await;
         let chunk = chunk.map_err(|error| self.client.unreachable(&error))?;
@@ -145,7 +172,8 @@ impl Download<'_> {
     }
 }
 
-/// Whether a comma parts two addresses. One within a path, such as a proxy's prefix, does not.
+/// Whether the text is several server addresses separated by commas. A comma within a URL's path,
+/// such as a proxy's prefix, does not count.
 fn is_server_list(server: &str) -> bool {
     server.split_once(',').is_some_and(|(first, rest)| {
         let is_in_path = first.replace("://", "").contains('/');
@@ -154,7 +182,9 @@ fn is_server_list(server: &str) -> bool {
 }
 
 impl Client {
-    /// With `authorities`, those alone are trusted; without, the system's are.
+    /// Builds a client for the address `server`, which is taken as `http://` if it has no scheme.
+    /// No request is made yet. HTTPS trusts only `authorities` if they are given, and otherwise the
+    /// system's certificates.
     pub fn new(
         server: &str,
         token: Option<&str>,
@@ -177,7 +207,7 @@ impl Client {
                 "the server's address is not valid; write it like http://127.0.0.1:8080"
             )
         })?;
-        // The server closes a connection that is idle for long, so we let go of it first.
+        // The server closes a connection that is idle for long, so the client drops it sooner.
         let mut builder = reqwest::Client::builder()
             .connect_timeout(Duration::from_secs(5))
             .pool_idle_timeout(limits::HEADER_TIME / 2);
@@ -202,6 +232,7 @@ impl Client {
         })
     }
 
+    /// Sets the longest that a request may take, in place of the default of two minutes.
     #[must_use]
     pub fn with_timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
@@ -217,10 +248,12 @@ impl Client {
         }
     }
 
+    /// Returns the server's base URL, with no trailing slash.
     pub fn server(&self) -> &str {
         &self.server
     }
 
+    /// Succeeds if the server is alive, or with `ready` if it also accepts changes.
     pub async fn health(&self, ready: bool) -> Result<()> {
         self.send(self.request(Method::GET, if ready { "/readyz" } else { "/healthz" }))
             .await
@@ -231,13 +264,16 @@ impl Client {
         self.get("/v1/status", &()).await
     }
 
+    /// Asks the server how long one slot lasts.
     pub async fn slot_duration(&self) -> Result<SlotDuration> {
         SlotDuration::from_micros(self.status().await?.slot_duration_us)
             .map_err(|why| self.unexpected_answer(why))
     }
 
+    /// Fetches the page that has this id, with the next slot in which it is sent.
     pub async fn page(&self, id: u64) -> Result<PageWithNext> {
         // serde cannot flatten a page, whose metadata is kept as it was written.
+        /// The fields that the answer for one page has beside the page's own.
         #[derive(Deserialize)]
         struct Next {
             next_slot: Option<u64>,
@@ -255,7 +291,7 @@ impl Client {
         })
     }
 
-    /// The listed page of this name.
+    /// Fetches the page that has this name, or `None` if the server lists no such page.
     pub async fn page_named(&self, name: &str) -> Result<Option<PageBody>> {
         let filter = PageFilter {
             name: Some(name.into()),
@@ -264,6 +300,7 @@ impl Client {
         Ok(self.pages(&filter).await?.pages.pop())
     }
 
+    /// Fetches the content of the page that has this id.
     pub async fn content(&self, id: u64) -> Result<Vec<u8>> {
         let response = self
             .send(self.request(Method::GET, &format!("/v1/pages/{id}/content")))
@@ -275,6 +312,7 @@ impl Client {
             .into())
     }
 
+    /// Fetches all channels, in as many requests as that takes.
     pub async fn channels(&self) -> Result<Vec<ChannelBody>> {
         let mut channels = Vec::new();
         let mut cursor = Some(String::new());
@@ -291,16 +329,19 @@ impl Client {
         Ok(channels)
     }
 
+    /// Registers one page and returns its record. Repeating the same request is safe.
     pub async fn register(&self, page: &PageRequest) -> Result<PageBody> {
         self.send_for_json(self.request(Method::POST, "/v1/pages").json(page))
             .await
     }
 
+    /// Registers several pages in one request, all or none, placing them in the given order.
     pub async fn register_batch(
         &self,
         pages: &[PageRequest],
         order: OrderName,
     ) -> Result<BatchResult> {
+        /// The body of `POST /v1/pages/batch`.
         #[derive(Serialize)]
         struct Batch<'a> {
             pages: &'a [PageRequest],
@@ -313,11 +354,13 @@ impl Client {
         .await
     }
 
+    /// Makes the schedule match a list of pages, all or nothing, and returns the changes.
     pub async fn apply(&self, list: &ApplyRequest) -> Result<ApplyResult> {
         self.send_for_json(self.request(Method::POST, "/v1/pages/apply").json(list))
             .await
     }
 
+    /// Starts one round of compaction, which frees channels by moving their pages to others.
     pub async fn compact(&self) -> Result<CompactResult> {
         self.send_for_json(
             self.request(Method::POST, "/v1/compact")
@@ -326,19 +369,24 @@ impl Client {
         .await
     }
 
+    /// Returns what a round of compaction would do, and changes nothing.
     pub async fn preview_compaction(&self) -> Result<CompactResult> {
         self.get("/v1/compact", &()).await
     }
 
+    /// Fetches one batch of the pages that match the filter. The answer's `next_cursor` leads to
+    /// the next batch.
     pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
         self.get("/v1/pages", filter).await
     }
 
+    /// Takes the page that has this id off the air for good, and returns its record with its end.
     pub async fn retire(&self, id: u64) -> Result<PageBody> {
         self.send_for_json(self.request(Method::DELETE, &format!("/v1/pages/{id}")))
             .await
     }
 
+    /// Replaces the content of the page that has this id, and returns the page's record.
     pub async fn put_content(&self, id: u64, media_type: &str, bytes: Vec<u8>) -> Result<PageBody> {
         self.send_for_json(
             self.request(Method::PUT, &format!("/v1/pages/{id}/content"))
@@ -348,7 +396,8 @@ impl Client {
         .await
     }
 
-    /// The schedule with all its entries. `revision` is that of the first part fetched.
+    /// Fetches a channel's schedule with all its entries, in as many requests as that takes. The
+    /// result's `revision` is that of the first answer.
     pub async fn schedule(&self, channel: u32) -> Result<ScheduleBody> {
         let path = format!("/v1/channels/{channel}/schedule");
         let limit = limits::LIST.to_string();
@@ -363,20 +412,26 @@ impl Client {
         Ok(schedule)
     }
 
+    /// Fetches a channel's next slot, or the one after `query.after`.
     pub async fn next(&self, channel: u32, query: &NextQuery) -> Result<SlotBody> {
         self.get(&format!("/v1/channels/{channel}/next"), query)
             .await
     }
 
+    /// Fetches the next slot of every channel, without counting as a transmitter's poll.
     pub async fn peek_next_of_all(&self) -> Result<NextSlots> {
         self.get("/v1/next", &[("peek", true)]).await
     }
 
+    /// Fetches the changes to the schedule that the query asks for, with the client's timeout as
+    /// the idle timeout.
     pub async fn changes(&self, query: &ChangesQuery) -> Result<ChangeList> {
         self.changes_within(query, self.timeout).await
     }
 
-    /// A long answer on a slow way is waited for, and a frozen server is not.
+    /// Fetches the changes to the schedule that the query asks for, and fails if the server sends
+    /// nothing for `idle_timeout`. So a long answer on a slow link is waited for, and a frozen
+    /// server is not.
     pub async fn changes_within(
         &self,
         query: &ChangesQuery,
@@ -391,6 +446,8 @@ impl Client {
         serde_json::from_slice(&json).map_err(|error| self.unexpected_answer(error))
     }
 
+    /// Sends a request and returns its body, to be read in chunks. `idle_timeout` limits the wait
+    /// for the headers, and then for each chunk.
     pub(super) async fn start_download(
         &self,
         request: RequestBuilder,
@@ -404,6 +461,7 @@ impl Client {
         })
     }
 
+    /// Starts building a request for a path on the server, with the token and the timeout set.
     pub(super) fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self
             .http
@@ -415,6 +473,7 @@ impl Client {
         }
     }
 
+    /// Sends a GET request with a query string, and parses the answer as JSON.
     pub(super) async fn get<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -424,6 +483,7 @@ impl Client {
             .await
     }
 
+    /// Sends a request, and parses the answer as JSON.
     pub(super) async fn send_for_json<T: DeserializeOwned>(
         &self,
         request: RequestBuilder,
@@ -437,6 +497,8 @@ impl Client {
         serde_json::from_slice(&bytes).map_err(|error| self.unexpected_answer(error))
     }
 
+    /// Sends a request, and returns the response if its status is a success. Any other status
+    /// becomes an error.
     pub(super) async fn send(&self, request: RequestBuilder) -> Result<Response> {
         let response = request
             .send()
@@ -455,7 +517,8 @@ impl Client {
         }
     }
 
-    /// The refusal for a 413 that is not a problem document, and so does not come from lacecast.
+    /// Builds the error for a 413 that is not a problem document, and so comes from a proxy and not
+    /// from lacecast.
     fn too_large_for_proxy(&self) -> Error {
         Error::Refused(Box::new(Problem {
             status: StatusCode::PAYLOAD_TOO_LARGE.as_u16(),
@@ -472,6 +535,7 @@ impl Client {
         }))
     }
 
+    /// Builds an [`Error::Unreachable`] that explains the innermost cause of a network error.
     pub(super) fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> Error {
         let root = std::iter::successors(Some(error), |error| error.source())
             .last()
@@ -482,6 +546,7 @@ impl Client {
         }
     }
 
+    /// Builds the error for an answer that no lacecast server would give.
     fn unexpected_answer(&self, cause: impl ToString) -> Error {
         Error::UnexpectedAnswer {
             server: self.server.clone(),
@@ -490,6 +555,8 @@ impl Client {
     }
 }
 
+/// Whether a URL's host is this machine: a loopback or unspecified address, `localhost`, or a name
+/// under `localhost`.
 fn is_this_machine(url: &Url) -> bool {
     let address = match url.host() {
         Some(Host::Ipv4(address)) => address.into(),

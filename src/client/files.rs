@@ -1,4 +1,5 @@
-//! The requests about files, whose bytes are sent and taken a little at a time.
+//! The requests about files. A file's bytes are streamed in both directions, and never held whole
+//! in memory.
 
 use std::io::{self, Read};
 use std::time::Duration;
@@ -16,14 +17,17 @@ use crate::api::files::{
 use crate::file::{FilePath, PIECE_BYTES, in_url};
 use crate::limits;
 
+/// How long the server may send nothing before a file's download fails.
 const DOWNLOAD_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Returns the URL path of the file that has this path on air, percent-encoded.
 fn file_route(path: &str) -> String {
     format!("/v1/files/{}", in_url(path))
 }
 
 impl Client {
-    /// All that start with the prefix.
+    /// Fetches the records of all files whose paths start with `prefix`, in as many requests as
+    /// that takes.
     pub async fn files(&self, prefix: &str) -> Result<Vec<FileBody>> {
         let mut filter = FileFilter {
             channel: None,
@@ -42,6 +46,7 @@ impl Client {
         }
     }
 
+    /// Fetches the record of the file at exactly this path, or `None` if there is none.
     pub async fn file(&self, path: &str) -> Result<Option<FileBody>> {
         let filter = FileFilter {
             channel: None,
@@ -53,12 +58,14 @@ impl Client {
         Ok(list.files.pop_if(|file| file.path == path))
     }
 
+    /// Asks the server whether a set of uploads and removals would fit, and changes nothing.
     pub async fn plan_files(&self, request: &FilePlanRequest) -> Result<FilePlan> {
         self.send_for_json(self.request(Method::POST, "/v1/plan/files").json(request))
             .await
     }
 
-    /// Sends `size` bytes of the source.
+    /// Uploads the first `size` bytes of `source` as the file at `path`, and returns the file's
+    /// record.
     pub async fn put_file(
         &self,
         path: &FilePath,
@@ -90,11 +97,13 @@ impl Client {
         }
     }
 
+    /// Takes the file at this path off the air, and returns its record.
     pub async fn remove_file(&self, path: &str) -> Result<FileBody> {
         self.send_for_json(self.request(Method::DELETE, &file_route(path)))
             .await
     }
 
+    /// Starts downloading a file's bytes, which the caller then reads in chunks.
     pub async fn download(&self, path: &FilePath, query: &GetFileQuery) -> Result<Download<'_>> {
         let request = self
             .request(Method::GET, &file_route(path.as_str()))

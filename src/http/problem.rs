@@ -1,4 +1,5 @@
-//! Making problems, and answering with them.
+//! Building a [`Problem`], choosing the status and code for each rejection by the service, and
+//! sending a problem as a response.
 
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
@@ -9,9 +10,12 @@ use crate::api::problem::{CODES, DetailParts, Problem};
 use crate::schedule::Refusal;
 use crate::service::Rejection;
 
+/// The `Content-Type` of every error response.
 pub const MEDIA_TYPE: &str = "application/problem+json";
 
 impl Problem {
+    /// Builds a problem with this HTTP status. `code` must be one of [`CODES`], and `detail` gives
+    /// the cause and the cure.
     pub(super) fn new(status: StatusCode, code: &str, detail: impl Into<String>) -> Self {
         debug_assert!(CODES.contains(&code), "{code} is not listed");
         let title = status.canonical_reason().unwrap_or_default().into();
@@ -42,19 +46,23 @@ impl Problem {
         }
     }
 
+    /// Builds a 422 problem, for a request that has a value which is not allowed.
     pub(super) fn invalid(code: &str, detail: impl Into<String>) -> Self {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, code, detail)
     }
 
+    /// Builds a 404 problem.
     pub(super) fn not_found(code: &str, detail: impl Into<String>) -> Self {
         Self::new(StatusCode::NOT_FOUND, code, detail)
     }
 
+    /// Builds a 503 problem, whose response tells the client to retry after a second.
     pub(super) fn unavailable(code: &str, detail: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, detail)
     }
 
-    /// A rejection of a list, which names the page at fault if there is one.
+    /// Converts the rejection of a request that has a list of pages. If one page is at fault, the
+    /// problem gives its position.
     pub(super) fn of_list(rejection: Rejection) -> Self {
         match rejection.index() {
             Some(index) => Self::from(rejection).at(index),
@@ -62,7 +70,8 @@ impl Problem {
         }
     }
 
-    /// Blames one page of a list.
+    /// Marks the problem as caused by the page at `index` in the request's list: sets the `index`
+    /// field, and starts `detail` with `pages[index]: `.
     pub(super) fn at(self, index: usize) -> Self {
         let detail = format!("pages[{index}]: {}", self.detail);
         let parts = self.detail_parts.unwrap_or_else(|| {

@@ -17,8 +17,8 @@ use crate::units::SlotDuration;
 
 /// Make the schedule match a page file, all or nothing, with no gap; safe to repeat
 ///
-/// Besides name and window, it reads the columns content, file, media_type, from and until. Content and
-/// metadata that are left out are kept.
+/// Besides name and window, it reads the columns content, file, media_type, from and until. Content
+/// and metadata that are left out are kept.
 #[derive(Args)]
 pub struct ApplyCommand {
     /// A page file; - is standard input. Paths in its column file start from its folder
@@ -89,6 +89,8 @@ impl ApplyCommand {
         }
     }
 
+    /// Copies a row's times, content and media type into its request, reading the content from a
+    /// file if the row names one. Fails if a text or a file is over `max_page_size` bytes.
     fn add_details(
         &self,
         request: &mut PageRequest,
@@ -107,7 +109,7 @@ impl ApplyCommand {
             );
             request.set_content(text.as_bytes(), media_type);
         } else if let Some(path) = &details.file {
-            // The dot keeps a file named - from meaning standard input.
+            // The folder is at least `.`, so a file named `-` never means standard input.
             let folder = input::folder_of(&self.file);
             request.set_content(
                 &input::read_content(&folder.join(path), max_page_size)?,
@@ -119,6 +121,7 @@ impl ApplyCommand {
         Ok(())
     }
 
+    /// Prints a table of the pages that changed, and a summary.
     fn print(&self, applied: &ApplyResult, slot: SlotDuration) -> Result<()> {
         if !applied.changes.is_empty() {
             let rows = applied.changes.iter().map(|change| {
@@ -189,6 +192,7 @@ impl ApplyCommand {
     }
 }
 
+/// Returns the word that `apply` prints for what happened to a page.
 fn action_label(action: ActionName) -> &'static str {
     match action {
         ActionName::Added => "added",

@@ -20,7 +20,8 @@ pub struct BackupCommand {
 }
 
 impl BackupCommand {
-    /// The file gets its name only when it is whole, so a backup that exists can be trusted.
+    /// Copies the database to a temporary file, and renames that only when it is complete, so a
+    /// backup that exists can be trusted. Fails if the target exists.
     pub async fn run(self) -> Result<()> {
         let from = self.database.location()?;
         let name = self.file.display();

@@ -12,8 +12,9 @@ use crate::text::counted;
 
 /// Give channels back, by moving the pages of the emptiest ones with no gap
 ///
-/// Each page that moves is replaced by a successor with a new id. A round lasts until the last successor is on
-/// air, which is within the longest window. Rounds repeat until none gains. It is safe to interrupt.
+/// Each page that moves is replaced by a successor with a new id. A round lasts until the last
+/// successor is on air, which is within the longest window. Rounds repeat until none gains. It is
+/// safe to interrupt.
 #[derive(Args)]
 pub struct CompactCommand {
     /// Print what the first round would do, and change nothing
@@ -65,6 +66,8 @@ impl CompactCommand {
         Ok(())
     }
 
+    /// Asks the server for rounds of compaction until one replaces no page, and returns their
+    /// totals. Waits for each round's old pages to end, unless `--no-wait` is given.
     async fn run_rounds(&self, client: &Client) -> Result<CompactResult> {
         let bar = terminal::progress_bar(1);
         let mut round = client.compact().await?;
@@ -93,6 +96,7 @@ impl CompactCommand {
     }
 }
 
+/// Polls the server until its clock reaches `slot`, and shows the progress on `bar`.
 async fn wait_for_slot(client: &Client, slot: u64, bar: &ProgressBar) -> Result<()> {
     let first = client.status().await?.current_slot;
     bar.set_length(slot.saturating_sub(first));

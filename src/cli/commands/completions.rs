@@ -12,6 +12,8 @@ pub struct CompletionsCommand {
 }
 
 impl CompletionsCommand {
+    /// Prints the shell's completion script for `command`, which is clap's description of the whole
+    /// program.
     pub fn run(self, mut command: Command) -> Result<()> {
         // clap_complete panics if it cannot write, as on a closed pipe.
         let mut script = Vec::new();

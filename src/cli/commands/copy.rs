@@ -28,7 +28,9 @@ impl CopyCommand {
     }
 }
 
-/// Copies one snapshot, whole or not at all.
+/// Copies one consistent snapshot of the database `from`, opened for `purpose`, into the empty
+/// database `to`, completely or not at all. Returns the snapshot's head record, which has its
+/// revision.
 pub async fn export(from: &Location, purpose: Purpose, to: &Location) -> Result<Head> {
     let _spinner = terminal::spinner("copying");
     let source = store::open(from, purpose).await?;

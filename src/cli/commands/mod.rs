@@ -1,4 +1,9 @@
-//! The subcommands. Each has a file or a folder, with its arguments and its output.
+//! The subcommands. Each has a file or a folder with one `*Command` struct, whose fields are its
+//! arguments and whose `run` does the work and prints the result.
+//!
+//! The doc comments of those structs and their fields are the text of `--help`. A new subcommand
+//! needs a variant of [`Command`], and a group and an example in `cli/help.rs`; tests check for
+//! both.
 
 mod apply;
 mod backup;
@@ -30,6 +35,7 @@ use futures_util::future::LocalBoxFuture;
 use crate::cli::process::LogFlags;
 use crate::cli::terminal;
 
+/// The subcommand that the user chose, with its parsed arguments.
 #[derive(Subcommand)]
 pub enum Command {
     Serve(Box<serve::ServeCommand>),
@@ -60,7 +66,8 @@ pub enum Command {
 }
 
 impl Command {
-    /// Only the commands that keep running have a log.
+    /// Returns the subcommand's log flags, or `None` if it keeps no log. Only `serve`, `transmit`,
+    /// `monitor` and `receive` keep one.
     pub fn logging(&self) -> Option<&LogFlags> {
         match self {
             Self::Serve(command) => Some(&command.logging),
@@ -71,7 +78,9 @@ impl Command {
         }
     }
 
-    /// Each command's future is boxed. As one future, they would be one huge function that is slow to compile.
+    /// Returns the future that runs the subcommand. `program` builds clap's description of the
+    /// whole program, for `version` and `completions`. Each subcommand's future is boxed, since
+    /// together they would be one huge function that is slow to compile.
     pub fn run(self, program: fn() -> clap::Command) -> LocalBoxFuture<'static, Result<()>> {
         match self {
             Self::Serve(command) => Box::pin(command.run()),

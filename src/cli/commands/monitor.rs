@@ -19,7 +19,8 @@ pub struct MonitorCommand {
     /// Ask this server which pages are due, so that a silent one fails too
     #[arg(long, env = "LACECAST_SERVER", value_name = "URL")]
     server: Option<String>,
-    /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; may be repeated [default: lines on standard input]
+    /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; may be repeated
+    /// [default: lines on standard input]
     #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 5000))]
     udp: Vec<SocketAddr>,
     #[command(flatten)]
@@ -27,7 +28,8 @@ pub struct MonitorCommand {
     /// Watch this channel; may be repeated [default: all]
     #[arg(long, value_name = "N")]
     channel: Vec<u32>,
-    /// How long to watch; 0 is until Ctrl-C or the end of the input [default: 10s, or to the end of the input]
+    /// How long to watch; 0 is until Ctrl-C or the end of the input [default: 10s, or to the end of
+    /// the input]
     #[arg(long)]
     duration: Option<Micros>,
     /// How far a gap in real time may exceed the window and one slot
@@ -43,6 +45,8 @@ pub struct MonitorCommand {
 }
 
 impl MonitorCommand {
+    /// Watches the air and prints a report. Fails if nothing was received, or if a page or file
+    /// missed its window.
     pub async fn run(self) -> Result<()> {
         let server = self
             .server
@@ -90,6 +94,7 @@ impl MonitorCommand {
     }
 }
 
+/// Returns the word for the things in a report: "page", "file", or "item" if it has both.
 fn item_noun(report: &Report) -> &'static str {
     match (report.pages.is_empty(), report.files.is_empty()) {
         (_, true) => "page",
@@ -98,6 +103,7 @@ fn item_noun(report: &Report) -> &'static str {
     }
 }
 
+/// Prints a table of each file's window, worst wait and verdict.
 fn print_files(files: &[FileReport]) -> Result<()> {
     let rows = files.iter().map(|file| {
         let verdict = match (file.missed, file.whole) {
@@ -129,6 +135,7 @@ fn print_files(files: &[FileReport]) -> Result<()> {
     )
 }
 
+/// Prints a table of each page's window, worst gap and verdict.
 fn print_pages(report: &Report) -> Result<()> {
     let rows = report.pages.iter().map(|page| {
         let verdict = match (page.missed, page.silent) {
@@ -175,6 +182,7 @@ fn print_pages(report: &Report) -> Result<()> {
     )
 }
 
+/// Prints the monitor's tables of pages and files, and a line of totals.
 fn print_report(report: &Report) -> Result<()> {
     if !report.pages.is_empty() || report.files.is_empty() {
         print_pages(report)?;

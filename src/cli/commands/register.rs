@@ -38,7 +38,8 @@ pub struct RegisterCommand {
     /// Off the air from this time on
     #[arg(long, value_name = "TIME")]
     until: Option<String>,
-    /// If the name is taken, change that page with no gap. It keeps the metadata and content that are not given, but not --from and --until
+    /// If the name is taken, change that page with no gap. It keeps the metadata and content that
+    /// are not given, but not --from and --until
     #[arg(long)]
     replace: bool,
     /// Register the pages of this page file; - is standard input
@@ -63,6 +64,7 @@ impl RegisterCommand {
         }
     }
 
+    /// Registers one page, or with `--replace` changes the page of that name, and prints it.
     async fn register_page(&self, client: &Client, name: &str, window: &str) -> Result<()> {
         let metadata = self.metadata.clone().map(RawValue::from_string).transpose();
         let metadata =
@@ -98,7 +100,8 @@ impl RegisterCommand {
         }
     }
 
-    /// The whole file is checked before any of it is sent.
+    /// Registers the pages of a page file in batches, and prints how many were new. The whole file
+    /// is parsed before any of it is sent. If a batch fails, the earlier ones stay registered.
     async fn register_file(&self, client: &Client, path: &Path) -> Result<()> {
         let file = input::read_pages(
             path,
@@ -135,7 +138,8 @@ impl RegisterCommand {
     }
 }
 
-/// As many pages as one request takes, by number and by size, with their lines.
+/// Takes as many pages as fit in one request, by number and by size. Returns their line numbers in
+/// the page file, and the pages.
 fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>, Vec<NewPage>) {
     let mut lines = Vec::new();
     let mut batch = Vec::new();
@@ -145,7 +149,7 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
             .metadata
             .as_ref()
             .map_or(0, |metadata| metadata.json().get().len());
-        // Escapes can double a name.
+        // JSON escapes can double a name's length.
         bytes += 64 + 2 * page.name.as_str().len() + metadata_bytes;
         lines.push(line);
         batch.push(page);
@@ -158,7 +162,8 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
     (lines, batch)
 }
 
-/// Names the line, and says what earlier batches did.
+/// Adds to a failed batch's error the page file's name, the line at fault, and how many pages
+/// earlier batches have `registered`.
 fn batch_error(
     error: client::Error,
     path: &Path,
@@ -174,7 +179,8 @@ fn batch_error(
     input::with_line_number(error, lines).context(place)
 }
 
-/// A page that is registered already, and differs in its content alone, gets the new content.
+/// Registers a page and returns it. If the same page is registered already and differs only in its
+/// content, it gets the new content.
 async fn register_or_update_content(
     client: &Client,
     mut request: PageRequest,
@@ -193,6 +199,8 @@ async fn register_or_update_content(
     Ok(client.put_content(page.id, &media_type, bytes).await?)
 }
 
+/// Adds a page, or changes the page of that name with no gap on air, and returns the page as it now
+/// is. Warns if the page moves to another channel, or loses its start or end time.
 async fn replace_page(client: &Client, request: PageRequest) -> Result<PageBody> {
     let name = request.name.clone();
     let old = client.page_named(&name).await?;
@@ -218,7 +226,8 @@ async fn replace_page(client: &Client, request: PageRequest) -> Result<PageBody>
     Ok(unchanged.ok_or_else(|| BadInput("--until has passed; give a later time".into()))?)
 }
 
-/// A page that is replaced has only the start and the end that are given again.
+/// Warns if `--replace` has dropped the old page's start or end time, which happens unless `--from`
+/// and `--until` are given again.
 fn warn_of_dropped_times(old: &PageBody, new: &PageBody) {
     if let (Some(until), None) = (old.end_at, new.end_slot) {
         terminal::warn(format!(

@@ -21,7 +21,8 @@ pub struct RetireCommand {
 }
 
 impl RetireCommand {
-    /// All are looked up first, so that a slip in one retires none.
+    /// Retires the pages, and prints when each leaves the air. All are looked up first, so that a
+    /// mistake in one name retires none.
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let mut targets = Vec::new();
@@ -32,7 +33,8 @@ impl RetireCommand {
             targets.push(PageToRetire::by_name(&client, name).await?);
         }
         let mut pages: Vec<PageBody> = Vec::new();
-        // A closed pipe must not leave the rest on air.
+        // An error in printing, such as a closed pipe, must not stop the other pages from being
+        // retired.
         let mut printed = Ok(());
         for target in targets {
             let page = target.retire(&client).await?;
@@ -53,6 +55,7 @@ impl RetireCommand {
     }
 }
 
+/// The JSON that `retire --json` prints for several pages.
 #[derive(serde::Serialize)]
 struct RetiredPages {
     pages: Vec<PageBody>,
@@ -61,11 +64,12 @@ struct RetiredPages {
 /// A page that the user has asked to retire.
 struct PageToRetire<'a> {
     id: u64,
-    /// Set if the user gave the name, and not the id.
+    /// The name by which the user chose the page, or `None` if they gave its id.
     name: Option<&'a str>,
 }
 
 impl<'a> PageToRetire<'a> {
+    /// Looks up a page by id if `text` is a number and a page has that id, and otherwise by name.
     async fn by_id_or_name(client: &Client, text: &'a str) -> Result<Self> {
         let Some(id) = text.parse().ok().filter(|_| !text.starts_with('+')) else {
             return Self::by_name(client, text).await;
@@ -81,6 +85,7 @@ impl<'a> PageToRetire<'a> {
         Err(error.into())
     }
 
+    /// Looks up the live page that has this name. Fails if there is none.
     async fn by_name(client: &Client, name: &'a str) -> Result<Self> {
         let page = client.page_named(name).await?;
         let page = page.with_context(|| {
@@ -92,7 +97,8 @@ impl<'a> PageToRetire<'a> {
         })
     }
 
-    /// A name may have passed to a successor since it was looked up.
+    /// Retires the page and returns its record. If the page was chosen by name and has been
+    /// replaced since the lookup, its successor is retired in its place.
     async fn retire(&self, client: &Client) -> Result<PageBody> {
         match (client.retire(self.id).await, self.name) {
             (Err(error), Some(name)) if error.code() == Some("page_retired") => {

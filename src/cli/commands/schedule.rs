@@ -5,7 +5,8 @@ use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, print_line};
 use crate::text::counted;
 
-/// A longer cycle is of no use on a screen.
+/// The longest cycle, in slots, that `lacecast schedule` prints slot by slot. A longer one is of no
+/// use on a screen.
 const MAX_SHOWN_CYCLE_SLOTS: usize = 64;
 
 /// Show a channel's cyclic schedule

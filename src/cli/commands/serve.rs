@@ -20,7 +20,8 @@ use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, Rate, Size, SlotDuration};
 use crate::{limits, uptime};
 
-/// Open files that are not connections: the database, its log, and connections being refused.
+/// How much of the limit on open files is kept for other things than served connections: the
+/// database, its log, and connections being refused.
 const RESERVED_FILE_DESCRIPTORS: u64 = 256;
 
 /// Run the service
@@ -40,10 +41,12 @@ pub struct ServeCommand {
     /// From 1us to 1h; fixed when the database is made [default: the stored one, or 100ms]
     #[arg(long, env = "LACECAST_SLOT_DURATION", value_name = "DURATION")]
     slot_duration: Option<SlotDuration>,
-    /// A channel's rate in bits of IP packets a second, such as 2Mbit: another way to give the slot duration
+    /// A channel's rate in bits of IP packets a second, such as 2Mbit: another way to give the slot
+    /// duration
     #[arg(long, env = "LACECAST_RATE", conflicts_with = "slot_duration")]
     rate: Option<Rate>,
-    /// The bytes of a file in one slot; fixed when the database is made [default: the stored one, or 1400]
+    /// The bytes of a file in one slot; fixed when the database is made [default: the stored one,
+    /// or 1400]
     #[arg(long, env = "LACECAST_PART_SIZE", value_name = "BYTES", value_parser = input::parse_part_size)]
     part_size: Option<u16>,
     /// How far ahead slots are final, and so how soon a change takes effect
@@ -55,7 +58,8 @@ pub struct ServeCommand {
     /// Refuse a page that needs more channels than this
     #[arg(long, env = "LACECAST_MAX_CHANNELS", value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(limits::CHANNELS)))]
     max_channels: Option<u32>,
-    /// Delete retired pages and the records of old file versions this long after their end, such as 30d [default: keep them]
+    /// Delete retired pages and the records of old file versions this long after their end, such as
+    /// 30d [default: keep them]
     #[arg(long, env = "LACECAST_KEEP_RETIRED", value_name = "DURATION")]
     keep_retired: Option<Micros>,
     /// Register this page file at start; safe to repeat
@@ -128,7 +132,8 @@ pub struct ServeCommand {
     /// The most streams and waiting requests
     #[arg(long, env = "LACECAST_MAX_STREAMS", default_value_t = limits::DEFAULT_STREAMS, value_name = "N", value_parser = up_to(1_000_000), help_heading = "Limits")]
     max_streams: usize,
-    /// The threads that answer requests [default: one for each core but one, which is left to the writer]
+    /// The threads that answer requests [default: one for each core but one, which is left to the
+    /// writer]
     #[arg(long, env = "LACECAST_THREADS", value_name = "N", value_parser = up_to(limits::THREADS), help_heading = "Limits")]
     threads: Option<usize>,
 
@@ -138,10 +143,12 @@ pub struct ServeCommand {
     pub logging: LogFlags,
 }
 
+/// Returns a clap parser for a whole number from 1 to `most`.
 fn up_to(most: usize) -> RangedU64ValueParser<usize> {
     (1..=most as u64).into()
 }
 
+/// Parses `--max-file-size`, such as `100MiB`, into bytes. Over 1 GiB is an error.
 fn parse_max_file_size(text: &str) -> Result<u64, String> {
     match text.parse()? {
         Size(bytes @ ..=limits::FILE_SIZE) => Ok(bytes),
@@ -149,6 +156,7 @@ fn parse_max_file_size(text: &str) -> Result<u64, String> {
     }
 }
 
+/// Parses `--lead`, how far ahead slots are final. Over 24 hours is an error.
 fn parse_lead(text: &str) -> Result<Micros, String> {
     let lead: Micros = text.parse()?;
     if limits::LEAD < std::time::Duration::from(lead) {
@@ -158,7 +166,7 @@ fn parse_lead(text: &str) -> Result<Micros, String> {
     }
 }
 
-/// An origin as a browser writes it.
+/// Parses `--cors-origin`, and returns it in the form that a browser sends in its `Origin` header.
 fn parse_origin(text: &str) -> Result<String, &'static str> {
     let url = reqwest::Url::parse(text)
         .ok()
@@ -168,14 +176,16 @@ fn parse_origin(text: &str) -> Result<String, &'static str> {
 }
 
 impl ServeCommand {
-    /// With a thread for every core, they would take turns with the writer, the database and any
-    /// transmitter on this machine, and hand requests to each other meanwhile.
+    /// Returns how many threads answer requests: `--threads`, or else one fewer than the cores, and
+    /// at least one. With a thread for every core, they would compete with the writer, the database
+    /// and any transmitter on this machine, and keep handing requests to each other.
     pub fn request_threads(&self) -> usize {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         self.threads.unwrap_or((cores - 1).max(1))
     }
 
-    /// All that can be refused without touching the database is refused first.
+    /// Runs the server until Ctrl-C or SIGTERM. Every check that needs no database is made before
+    /// the database is opened or created.
     pub async fn run(self) -> Result<()> {
         let location = self.database.location()?;
         let config = service::Config {
@@ -203,7 +213,8 @@ impl ServeCommand {
             let head = config
                 .first_head(0)
                 .map_err(|error| BadInput(format!("{error}")))?;
-            // A bad file must not leave behind a database that has fixed its slot duration.
+            // Check the page file first: a bad one must not leave behind a new database whose slot
+            // duration is fixed. A pipe can be read only once, so it is not checked here.
             if let Some(path) = &self.pages {
                 let is_pipe = *path == *"-" || path.exists() && !path.is_file();
                 if !is_pipe {
@@ -236,6 +247,8 @@ impl ServeCommand {
         outcome
     }
 
+    /// Starts the service on an open store, registers `--pages`, and answers requests until a stop
+    /// signal. Then waits for the last writes. Fails if the writer or the listener stops by itself.
     async fn serve(
         &self,
         store: Arc<dyn Store>,
@@ -287,6 +300,9 @@ impl ServeCommand {
         Ok(server?.await?)
     }
 
+    /// Builds the HTTP server's settings: reads the tokens, and raises the limit on open files to
+    /// fit `--max-connections` if it can. Fails if other machines could write with no token, unless
+    /// `--allow-anonymous` is given.
     fn http_config(&self) -> Result<http::Config> {
         let access = Access {
             write_tokens: input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?,
@@ -322,7 +338,8 @@ impl ServeCommand {
     }
 }
 
-/// What is stored can make a setting do less than it seems to.
+/// Warns where the stored state overrides a setting: slots that an earlier run made final well
+/// beyond `--lead`, and more channels in use than `--max-channels`.
 fn warn_of_stored_overrides(service: &Service) {
     let current = &service.current;
     let view = service.current.view();
@@ -345,7 +362,8 @@ fn warn_of_stored_overrides(service: &Service) {
     }
 }
 
-/// With a deep backlog: every transmitter comes back at once after a restart.
+/// Opens the TCP listener with a long backlog, because every transmitter reconnects at once after a
+/// restart.
 fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     let socket = if address.is_ipv4() {
         TcpSocket::new_v4()
@@ -357,7 +375,9 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(4_096)
 }
 
-/// What is stored must go on air, whatever has happened to the file or been accepted since.
+/// Registers the page file of `--pages`. If that fails and the database already has a schedule, the
+/// error is only logged: stored pages must go on air even if the file has broken, or conflicts with
+/// later changes.
 async fn register_at_start(
     service: &Service,
     path: &Path,
@@ -373,7 +393,8 @@ async fn register_at_start(
     }
 }
 
-/// The whole file is one batch, so it is registered whole or not at all.
+/// Reads a page file and registers it with the service as one batch, so either all its pages are
+/// registered or none. A rejection names the line at fault, if there is one.
 async fn register_file(
     service: &Service,
     path: &Path,

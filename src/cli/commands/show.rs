@@ -54,6 +54,7 @@ impl ShowCommand {
         }
     }
 
+    /// Fetches a page and prints its record, or with `--content` its content.
     async fn show_page(&self, client: &Client, id: u64) -> Result<()> {
         if self.content {
             return Ok(io::stdout().write_all(&client.content(id).await?)?);
@@ -66,6 +67,7 @@ impl ShowCommand {
         }
     }
 
+    /// Prints a file's record, or with `--content` downloads its bytes to standard output.
     async fn show_file(&self, client: &Client, file: &FileBody) -> Result<()> {
         if !self.content {
             return if self.remote.json {

@@ -83,7 +83,8 @@ impl StatusCommand {
             ),
         ];
         terminal::print_fields(lines)?;
-        // It is only a hint, so a server that is too busy to give it is no error.
+        // The advice to compact is optional, so a server that is too busy for the preview is no
+        // error.
         if status.channels > status.min_channels
             && let Ok(round) = client.preview_compaction().await
             && round.replaced > 0
@@ -98,6 +99,8 @@ impl StatusCommand {
     }
 }
 
+/// Formats the `air` line of `lacecast status`: whether transmitters are sending, and the server's
+/// explanation.
 fn describe_air(air: Air) -> String {
     let state = match air.state {
         AirState::OnAir => "on air",

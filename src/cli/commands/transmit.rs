@@ -19,6 +19,7 @@ use crate::page::Name;
 use crate::units::{Micros, Share};
 use crate::uptime;
 
+/// The error message for two `--udp` addresses that both lack a `WHAT=` prefix.
 const TWO_DEFAULT_ADDRESSES: &str =
     "--udp is given twice with no channel; write CHANNEL=ADDRESS for all but one";
 
@@ -31,11 +32,13 @@ pub struct TransmitCommand {
     /// Send this channel; may be repeated [default: all, new ones included]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     channel: Vec<u32>,
-    /// Send datagrams to this unicast, multicast or broadcast HOST:PORT; may be repeated. With a channel's number,
-    /// pages=, files= or raptorq= before it, it gets only those packets, and without, all the others [default: lines on standard output]
+    /// Send datagrams to this unicast, multicast or broadcast HOST:PORT; may be repeated. With a
+    /// channel's number, pages=, files= or raptorq= before it, it gets only those packets, and
+    /// without, all the others [default: lines on standard output]
     #[arg(long, value_name = "[WHAT=]ADDRESS", value_parser = parse_destination)]
     udp: Vec<(Traffic, SocketAddr)>,
-    /// Repeat pages and files in idle slots, until each channel is this full, such as 80% [default with no SHARE: 100%]
+    /// Repeat pages and files in idle slots, until each channel is this full, such as 80% [default
+    /// with no SHARE: 100%]
     #[arg(long, value_name = "SHARE", num_args = 0..=1, default_missing_value = "100%")]
     fill: Option<Share>,
     /// Sign files, pages and the roll with this Ed25519 private key in PEM, for `receive --trust`
@@ -44,10 +47,12 @@ pub struct TransmitCommand {
     /// Send a late slot up to this long after its start; 0 drops a slot once it is over
     #[arg(long, default_value = "1s", value_name = "DURATION")]
     max_late: Micros,
-    /// The name that the server lists this transmitter by [default: the host's name and the process id]
+    /// The name that the server lists this transmitter by [default: the host's name and the process
+    /// id]
     #[arg(long, value_parser = Name::new)]
     name: Option<Name>,
-    /// Send all files in one FLUTE session of this TSI, for receivers that follow only one [default: one for each file]
+    /// Send all files in one FLUTE session of this TSI, for receivers that follow only one
+    /// [default: one for each file]
     #[arg(long, value_name = "N")]
     tsi: Option<u32>,
     /// The datagrams' time to live [default: the system's, which is 1 for multicast]
@@ -64,6 +69,8 @@ pub struct TransmitCommand {
     pub logging: LogFlags,
 }
 
+/// Parses one `--udp [WHAT=]ADDRESS` into the packets that it selects and the address to send them
+/// to. The default port is 5000.
 fn parse_destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
     let Some((what, address)) = text.split_once('=') else {
         return Ok((Traffic::Others, udp::resolve(text, 5000)?));
@@ -79,6 +86,7 @@ fn parse_destination(text: &str) -> Result<(Traffic, SocketAddr), String> {
 }
 
 impl TransmitCommand {
+    /// Follows the server's schedule and sends its slots, until Ctrl-C or SIGTERM.
     pub async fn run(self) -> Result<()> {
         let signer = self
             .key
@@ -110,7 +118,9 @@ impl TransmitCommand {
         transmit::run(servers, settings, routes, process::stop_signal()?).await
     }
 
-    /// Those of `--channel`, or else all that have somewhere to go.
+    /// Returns the channels to send: those of `--channel`, or else every channel that `--udp` has
+    /// an address for. Fails if `--udp` gives the same packets two addresses, or a chosen channel
+    /// none.
     fn channels(&self) -> Result<ChannelSet, BadInput> {
         let mut routed = BTreeSet::new();
         for (traffic, _) in &self.udp {
@@ -128,7 +138,7 @@ impl TransmitCommand {
             Traffic::Channel(channel) => Some(*channel),
             _ => None,
         };
-        // With `None`, some address takes packets of every channel.
+        // This is `None` if some address takes packets of every channel.
         let routed: Option<Vec<u32>> = routed.iter().map(channel_of).collect();
         let routed = routed.unwrap_or_default();
         let all_are_routed = routed.is_empty();
@@ -147,6 +157,7 @@ impl TransmitCommand {
     }
 }
 
+/// Returns the transmitter's name for when `--name` is not given: `HOST-PID`.
 fn default_name() -> String {
     #[cfg(unix)]
     let host = rustix::system::uname()

@@ -22,14 +22,18 @@ use crate::schedule::Policy;
 use crate::text::counted;
 use crate::units::{Micros, Rate, SlotDuration};
 
+/// The longest wait for a film to start that `plan --rate` considers in its search for the
+/// shortest.
 const LONGEST_WAIT: Micros = Micros(24 * 3_600_000_000);
 
+/// The flags of `lacecast plan` that apply to files, folders and films, and not to lists of pages.
 #[derive(Args)]
 #[command(next_help_heading = "Files")]
 pub struct FilePlanFlags {
     #[command(flatten)]
     rules: FileFlags,
-    /// Count the channels needed at this rate, or find a film's shortest wait [default: find the lowest rate at which one channel serves]
+    /// Count the channels needed at this rate, or find a film's shortest wait [default: find the
+    /// lowest rate at which one channel serves]
     #[arg(long)]
     rate: Option<Rate>,
     /// The bytes of a file in one slot [default: 1400]
@@ -37,13 +41,19 @@ pub struct FilePlanFlags {
     part_size: Option<u16>,
 }
 
+/// The rate and the channels that a set of files needs under one policy. `--json` prints it as it
+/// is.
 #[derive(Serialize)]
 struct FilePlanReport {
     files: usize,
     bytes: u64,
+    /// The number of parts in all files together. A part is the piece of a file that fits in one
+    /// slot.
     parts: u64,
+    /// The rate of one channel, in bits a second.
     rate_bps: u64,
     slot_duration_us: u64,
+    /// The files' load at this rate, in channels.
     load: f64,
     channels: u32,
     policy: String,
@@ -51,17 +61,24 @@ struct FilePlanReport {
     film: Option<FilmPlanReport>,
 }
 
+/// The figures that a plan adds for a film: its length, its bit rate, and the bandwidth that the
+/// viewer's wait costs.
 #[derive(Serialize)]
 struct FilmPlanReport {
     length_us: u64,
+    /// The viewer's longest wait for the film to start, in microseconds.
     start_within_us: u64,
+    /// The film's own average rate when played, in bits a second.
     film_rate_bps: u64,
-    /// The rate of all channels, and the least that any broadcast needs, as multiples of the film's own.
+    /// The rate of all channels together, as a multiple of the film's own rate.
     times_film_rate: f64,
+    /// The least rate that any broadcast needs for this wait, as a multiple of the film's own rate.
     limit: f64,
 }
 
 impl FilmPlanReport {
+    /// Works out the figures for a film of `bytes` bytes, on channels that carry `link_bps` bits a
+    /// second in all.
     fn new(film: &Film, wait: Micros, bytes: u64, link_bps: f64) -> Self {
         let film_bps = 8.0 * bytes as f64 / film.length.as_secs_f64();
         Self {
@@ -73,6 +90,7 @@ impl FilmPlanReport {
         }
     }
 
+    /// Returns the film's figures as sentences for the terminal.
     fn describe(&self) -> String {
         format!(
             "The film lasts {:.0} s at {:.2}. For --start-within {}s it gets {:.2} times that rate; the limit, ln(1 + L/D), is {:.2}.",
@@ -86,6 +104,8 @@ impl FilmPlanReport {
 }
 
 impl FilePlanFlags {
+    /// Whether the user gave at least one of these flags, which makes `plan` treat its paths as
+    /// files to publish.
     pub fn any_given(&self) -> bool {
         self.rules.any_given() || self.rate.is_some() || self.part_size.is_some()
     }
@@ -103,6 +123,8 @@ impl FilePlanFlags {
         files().is_ok_and(|files| files.iter().any(is_large))
     }
 
+    /// Plans the files, folders, list or film at `paths`, and prints the rate and the channels that
+    /// they need.
     pub fn plan(&self, paths: &[PathBuf], choices: &Choices, is_json: bool) -> Result<()> {
         if self.rules.start_within.is_some() || self.has_film_playlist(paths) {
             return self.plan_film(paths, is_json);
@@ -120,7 +142,8 @@ impl FilePlanFlags {
         self.plan_and_print(&local, files, None, is_json)
     }
 
-    /// With `--window`, a playlist is a file like any other.
+    /// Whether one of the paths is an `.m3u8` playlist to plan as a film. With `--window` none is,
+    /// since a playlist is then a file like any other.
     pub fn has_film_playlist(&self, paths: &[PathBuf]) -> bool {
         let is_playlist = |path: &PathBuf| {
             path.extension()
@@ -129,6 +152,8 @@ impl FilePlanFlags {
         self.rules.window.is_none() && paths.iter().any(is_playlist)
     }
 
+    /// Plans a film and prints the result: the rate that `--start-within` needs, or else the
+    /// shortest wait that `--rate` allows.
     fn plan_film(&self, paths: &[PathBuf], is_json: bool) -> Result<()> {
         let rules = self
             .rules
@@ -159,7 +184,8 @@ impl FilePlanFlags {
         self.part_size.unwrap_or(limits::DEFAULT_PART_SIZE)
     }
 
-    /// With no rate yet, windows are read in milliseconds.
+    /// Returns the slot duration in which windows are read: that of `--rate`, or 1 ms if the rate
+    /// is still to be found.
     fn slot(&self) -> Result<SlotDuration, BadInput> {
         let slot = match self.rate {
             Some(rate) => slot_at_rate(rate, self.part_size()),
@@ -168,6 +194,8 @@ impl FilePlanFlags {
         slot.map_err(BadInput)
     }
 
+    /// Returns how each file would be split into parts and coded, in order. With `--gzip` it
+    /// compresses each file to learn its size.
     fn codings(&self, local: &[LocalFile]) -> Result<Vec<Coding>> {
         let coding = |file: &LocalFile| {
             let packed_size = self.rules.gzip.then(|| file.packed_size()).transpose();
@@ -178,6 +206,7 @@ impl FilePlanFlags {
         local.iter().map(coding).collect()
     }
 
+    /// Bundles files, each a coding and a window, with the part size and a policy for the planner.
     fn file_set(&self, files: Vec<(Coding, Micros)>, policy: Policy) -> FileSet {
         FileSet {
             files,
@@ -186,6 +215,9 @@ impl FilePlanFlags {
         }
     }
 
+    /// Finds the channels that the files need at `--rate`, or else the lowest rate for one channel,
+    /// under `dynamic` and `tight`, and prints the result. `files` has the coding and window of
+    /// each of `local`. `film` has the film and the viewer's wait, if the files are a film.
     fn plan_and_print(
         &self,
         local: &[LocalFile],
@@ -250,6 +282,8 @@ impl FilePlanFlags {
     }
 }
 
+/// Finds the local files that the rules select, and warns of likely mistakes. Fails if any of them
+/// cannot be used.
 fn find_files(
     rules: &Rules,
     slot: SlotDuration,
@@ -260,6 +294,8 @@ fn find_files(
     Ok(files)
 }
 
+/// Prints a plan for files and the `lacecast serve` command for it, and also the command for the
+/// `tight` plan if that needs less.
 fn print_plan(plan: &FilePlanReport, tight: &FilePlanReport, part_size: Option<u16>) -> Result<()> {
     let FilePlanReport {
         files,

@@ -26,7 +26,8 @@ use files::FilePlanFlags;
     .args(["harmonic", "algorithm", "assignment", "slot_duration"])
     .conflicts_with_all(["file_rules", "rate", "part_size"]))]
 pub struct PlanCommand {
-    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input. Or files, folders or a film's playlist, as for publish
+    /// A page file, such as CSV, a workbook, JSON or a bare list of windows; - is standard input.
+    /// Or files, folders or a film's playlist, as for publish
     #[arg(value_name = "PATH", required_unless_present_any = ["harmonic", "list"], conflicts_with = "harmonic")]
     paths: Vec<PathBuf>,
     /// Plan a film in N segments, whose windows rise by one slot each
@@ -38,8 +39,8 @@ pub struct PlanCommand {
     /// How long a slot lasts, for windows that are durations
     #[arg(long, default_value = "100ms", value_name = "DURATION")]
     slot_duration: SlotDuration,
-    /// dynamic, tight, fixed:K, ladder, ladder:R1,R2,..., offline, next-fit, first-fit, dedicated:K,
-    /// dedicated-dynamic or any-fit-decreasing; may be repeated
+    /// dynamic, tight, fixed:K, ladder, ladder:R1,R2,..., offline, next-fit, first-fit,
+    /// dedicated:K, dedicated-dynamic or any-fit-decreasing; may be repeated
     #[arg(long, value_name = "NAME")]
     algorithm: Vec<String>,
     /// Print where the one --algorithm puts each page, as CSV or with --json as JSON
@@ -54,16 +55,20 @@ pub struct PlanCommand {
     folder: FilePlanFlags,
 }
 
+/// The result of `lacecast plan` for a list of pages: the channels that each algorithm needs.
+/// `--json` prints it as it is.
 #[derive(Serialize)]
 struct PagePlanReport {
     #[serde(flatten)]
     report: Report,
-    /// The viewer's longest wait as a share of the film.
+    /// With `--harmonic`, the viewer's longest wait as a fraction of the film's length.
     #[serde(skip_serializing_if = "Option::is_none")]
     longest_wait: Option<f64>,
 }
 
 impl PlanCommand {
+    /// Plans the paths as files or a film if they or the flags call for that, and otherwise as a
+    /// list of pages, and prints the result.
     pub fn run(self) -> Result<()> {
         if self.folder.any_given()
             || self.folder.has_film_playlist(&self.paths)
@@ -152,7 +157,8 @@ impl PlanCommand {
         }
     }
 
-    /// Of equal results, the one that asks the least of the user wins.
+    /// Prints the `lacecast serve` command for the algorithm whose schedule has the fewest
+    /// channels. A tie goes to the simplest to use: `dynamic`, then `tight`, then `ladder`.
     fn print_best(&self, report: &Report, file: &PageFile, path: &Path) -> Result<()> {
         let rank = |name: &str| {
             ["dynamic", "tight", "ladder"]
@@ -190,7 +196,8 @@ impl PlanCommand {
         ))
     }
 
-    /// Segment i is needed i - 1 slots after the first, so it may come that much later.
+    /// Builds the pages of `--harmonic`, one for each segment of a film. Segment i is needed i - 1
+    /// slots after the first, so its window is that much longer than `first_window`.
     fn harmonic_pages(&self, first_window: Window) -> Result<PageFile, BadInput> {
         let mut file = PageFile::new(Options::new(self.slot_duration, limits::PAGE_FILE_PAGES));
         for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
@@ -200,11 +207,13 @@ impl PlanCommand {
         Ok(file)
     }
 
+    /// Prints where an algorithm puts each page, as CSV or with `--json` as JSON.
     fn print_assignment(
         &self,
         algorithm: &Algorithm,
         rows: impl Iterator<Item = Assigned>,
     ) -> Result<()> {
+        /// The JSON that `plan --assignment --json` prints.
         #[derive(Serialize)]
         struct Assignment {
             algorithm: String,
@@ -226,6 +235,7 @@ impl PlanCommand {
     }
 }
 
+/// Prints the least possible number of channels, and a table of how many each algorithm needs.
 fn print_comparison(
     PagePlanReport {
         report,
@@ -267,6 +277,7 @@ fn print_comparison(
     Ok(())
 }
 
+/// Puts an argument in single quotes for a POSIX shell, unless it is safe without them.
 fn shell_quote(word: &str) -> String {
     if word
         .chars()

@@ -1,4 +1,7 @@
 //! `lacecast publish`: making the files on air match those on disk.
+//!
+//! `crate::publish` does the work. This folder turns the flags in `options.rs` into a `Publisher`,
+//! runs one round or with `--watch` many, and prints the rounds' reports with `output.rs`.
 
 mod options;
 mod output;
@@ -11,6 +14,8 @@ use crate::publish::watch;
 pub use options::PublishCommand;
 
 impl PublishCommand {
+    /// Publishes once and prints the changes, or with `--watch` keeps publishing until Ctrl-C or
+    /// SIGTERM.
     pub async fn run(self) -> Result<()> {
         let mut publisher = Publisher {
             rules: self.files.rules(&self.paths, &self.list_flags.choices())?,

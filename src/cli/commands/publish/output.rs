@@ -1,4 +1,4 @@
-//! What a round of publishing prints.
+//! Printing the report of a round of publishing.
 
 use anyhow::Result;
 use indicatif::DecimalBytes;
@@ -9,12 +9,16 @@ use crate::publish::report::{Action, RoundReport};
 use crate::text::counted;
 use crate::units::Rate;
 
+/// Each thing that publishing can do to a file, with its label, in the order in which they are
+/// printed.
 const ACTIONS: [(Action, &str); 3] = [
     (Action::Added, "added"),
     (Action::Updated, "updated"),
     (Action::Removed, "removed"),
 ];
 
+/// Prints a round of publishing: a table of the changed files and a summary, or with `--json` the
+/// whole report.
 pub fn print(outcome: &RoundReport, options: &PublishCommand) -> Result<()> {
     if options.remote.json {
         return terminal::print_json(outcome);

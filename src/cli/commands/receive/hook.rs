@@ -1,4 +1,4 @@
-//! `--exec`: a command for each file, run in order on a thread of its own, so that it holds up no packet.
+//! `receive --exec`: running the user's shell command for each file that is received or removed.
 
 use std::io;
 use std::path::{self, Path};
@@ -12,14 +12,18 @@ use crate::cli::environment::{HOOK_EVENT, HOOK_FILE, HOOK_PATH};
 use crate::limits;
 use crate::text::quoted;
 
+/// Runs the `--exec` command for each received or removed file, one at a time and in order, on a
+/// thread of its own so that no packet is held up. Call `start`, then `enqueue` for each file, then
+/// `finish`.
 pub struct ExecHook {
     queue: SyncSender<receive::Command>,
     worker: JoinHandle<()>,
 }
 
 impl ExecHook {
+    /// Starts the thread that runs the shell command `command` for the files under `folder`.
     pub fn start(command: &str, folder: &Path) -> io::Result<Self> {
-        // A name from the air can then never pass for a flag.
+        // With an absolute path, a received file's name can never be mistaken for a flag.
         let folder = path::absolute(folder)?;
         let command = command.to_owned();
         let (queue, events) = mpsc::sync_channel(limits::RECEIVED_PATHS);
@@ -46,7 +50,8 @@ impl ExecHook {
                         if !status.success() {
                             tracing::warn!("--exec failed for {path}, with {status}");
                         }
-                        // A command that a signal has ended, as Ctrl-C does, is run again after a restart.
+                        // A command that a signal has ended, as Ctrl-C does, is run again after a
+                        // restart.
                         if status.code().is_some() {
                             receipt.confirm();
                         }
@@ -58,6 +63,8 @@ impl ExecHook {
         Ok(Self { queue, worker })
     }
 
+    /// Queues a run of the `--exec` command for one file, without waiting. If the queue is full,
+    /// the run is skipped with a warning.
     pub fn enqueue(&self, command: receive::Command) {
         let path = quoted(command.path.as_str());
         if self.queue.try_send(command).is_err() {
@@ -65,14 +72,15 @@ impl ExecHook {
         }
     }
 
-    /// Waits for the commands that are queued.
+    /// Waits until every queued run of the `--exec` command has ended.
     pub async fn finish(self) {
         drop(self.queue);
         self.worker.await.ok();
     }
 }
 
-/// A command that is only a program's name gets the file as its argument.
+/// Builds the `/bin/sh` process that runs `command` with the file as `$1`. A command that is only a
+/// program's name gets the file as its argument.
 #[cfg(unix)]
 fn shell(command: &str, file: &Path) -> Command {
     let is_name = |c: char| c.is_alphanumeric() || "/._-~+".contains(c);
@@ -90,7 +98,8 @@ fn shell(command: &str, file: &Path) -> Command {
     shell
 }
 
-/// `cmd` would read an argument as more of the command, so the file is only in the variables.
+/// Builds the `cmd` process that runs `command`. `cmd` would read an argument as more of the
+/// command, so the file is given only in environment variables.
 #[cfg(not(unix))]
 fn shell(command: &str, _: &Path) -> Command {
     let mut shell = Command::new("cmd");

@@ -1,4 +1,9 @@
-//! `lacecast receive`.
+//! `lacecast receive`: the flags and the output around the receiver in `air::receive`.
+//!
+//! `options.rs` turns the flags into the receiver's settings. The receiver sends its news through a
+//! bounded queue to a thread that runs `output.rs`, which prints, writes the status file and hands
+//! `--exec` commands to the thread of `hook.rs`. So a slow reader or command holds up no packet.
+//! When the receiver ends, the queued news and commands are finished before the summary is printed.
 
 mod hook;
 mod options;
@@ -18,12 +23,16 @@ use hook::ExecHook;
 pub use options::ReceiveCommand;
 use output::ReceiveOutput;
 
-/// How many lines wait for a reader that is slow.
+/// How many of the receiver's events may wait to be printed while the reader of standard output is
+/// slow.
 const OUTPUT_QUEUE_LENGTH: usize = 50_000;
-/// After Ctrl-C, how long the files, the lines and the commands that are still queued get.
+/// How long `receive` may take after Ctrl-C or SIGTERM to finish its queued files, output and
+/// `--exec` commands.
 const SHUTDOWN_GRACE_PERIOD: Duration = Duration::from_secs(20);
 
 impl ReceiveCommand {
+    /// Receives until a signal, `--duration`, `--until-complete` or the end of a film stops it,
+    /// then prints a summary. Fails if something wanted did not come.
     pub async fn run(self) -> Result<()> {
         let mut settings = self.settings()?;
         let mut scratch = None;

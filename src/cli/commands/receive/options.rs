@@ -15,16 +15,18 @@ use crate::cli::process::LogFlags;
 use crate::file::{FilePath, Globs};
 use crate::units::Micros;
 
-/// Receive the files that are on air into a folder, print the contents of pages, or play a film; it needs no server
+/// Receive the files that are on air into a folder, print the contents of pages, or play a film; it
+/// needs no server
 ///
-/// Each file is checked, and then takes the place of its old version in one step. It exits with 0 only if every
-/// wanted file on air is in place.
+/// Each file is checked, and then takes the place of its old version in one step. It exits with 0
+/// only if every wanted file on air is in place.
 #[derive(Args)]
 pub struct ReceiveCommand {
     /// Created if it is missing
     #[arg(required_unless_present_any = ["pages", "play"])]
     pub(super) folder: Option<PathBuf>,
-    /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; repeat it for each channel's
+    /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; repeat it for each
+    /// channel's
     #[arg(long, required = true, value_name = "ADDRESS", value_parser = |text: &str| udp::resolve(text, 4000))]
     pub(super) udp: Vec<SocketAddr>,
     #[command(flatten)]
@@ -35,7 +37,8 @@ pub struct ReceiveCommand {
     /// Print a JSON line when a page is first heard with content, and when its content changes
     #[arg(long)]
     pub(super) pages: bool,
-    /// Write the film that has this playlist on air to standard output, for a player, and exit at its end
+    /// Write the film that has this playlist on air to standard output, for a player, and exit at
+    /// its end
     #[arg(long, value_name = "PLAYLIST", value_parser = FilePath::new, conflicts_with_all = ["pages", "until_complete"])]
     pub(super) play: Option<FilePath>,
     /// Take only the files that match this pattern, written as in .gitignore; may be repeated
@@ -47,12 +50,14 @@ pub struct ReceiveCommand {
     /// Remove a file that has left the air, if this receiver put it there or has seen it on air
     #[arg(long, requires = "folder")]
     delete: bool,
-    /// Keep unfinished files and what is known across restarts in this folder [default with --delete or --trust: FOLDER/.lacecast]
+    /// Keep unfinished files and what is known across restarts in this folder [default with
+    /// --delete or --trust: FOLDER/.lacecast]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
     /// Run this shell command after each file is put in place or removed, with the file as $1
     ///
-    /// LACECAST_FILE is the same, LACECAST_PATH is the path on air, and LACECAST_EVENT is received or removed.
+    /// LACECAST_FILE is the same, LACECAST_PATH is the path on air, and LACECAST_EVENT is received
+    /// or removed.
     #[arg(long, value_name = "COMMAND", requires = "folder")]
     pub(super) exec: Option<String>,
     /// Exit as soon as every wanted file on air is in place
@@ -61,7 +66,8 @@ pub struct ReceiveCommand {
     /// How long to listen [default: until Ctrl-C]
     #[arg(long)]
     pub(super) duration: Option<Micros>,
-    /// Rewrite this file with the status each second: JSON, or Prometheus text if its name ends in .prom
+    /// Rewrite this file with the status each second: JSON, or Prometheus text if its name ends in
+    /// .prom
     #[arg(long, value_name = "FILE")]
     pub(super) status_file: Option<PathBuf>,
     /// Print one JSON report at the end, and log each file as it comes
@@ -74,11 +80,13 @@ pub struct ReceiveCommand {
 }
 
 impl ReceiveCommand {
-    /// Whether pages or a film go to standard output, so that nothing else may.
+    /// Whether pages or a film go to standard output, so that messages must go to standard error.
     pub(super) fn uses_stdout_for_data(&self) -> bool {
         self.pages || self.play.is_some()
     }
 
+    /// Builds the receiver's settings from the flags, and reads the keys of `--trust`. Fails for
+    /// bad patterns or keys, and for a `--play` that cannot work.
     pub(super) fn settings(&self) -> Result<Settings, BadInput> {
         let globs = |flag: &str, patterns: &[String]| {
             Globs::new(patterns).map_err(|why| BadInput(format!("{flag}: {why}")))
@@ -128,6 +136,8 @@ impl ReceiveCommand {
         })
     }
 
+    /// Warns of flags that leave the receiver open to attack: `--delete` or `--exec` beyond
+    /// loopback without `--trust`, and `--trust` with nowhere to keep the state that stops replays.
     fn warn_of_exposure(&self) {
         let open = self
             .udp

@@ -1,4 +1,5 @@
-//! What `receive` prints, and how it ends.
+//! The output of `receive`: lines, progress and the status file while it runs, and the summary and
+//! verdict at its end.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -15,23 +16,35 @@ use crate::cli::input::bad_file;
 use crate::cli::terminal::{self, format_seconds, print_line};
 use crate::text::counted;
 
-/// `--until-complete` warns once packets have come for this many statuses, and no roll with them.
+/// How many status updates, one a second, may pass with files in place but no roll (the list of all
+/// files on air) before `--until-complete` warns that it cannot tell when to end.
 const STATUSES_BEFORE_ROLL_WARNING: u32 = 60;
 
+/// Turns the receiver's news into printed lines, a spinner, the status file and runs of `--exec`.
+/// Call `handle_news` for each item, then `finish` with the final report.
 pub struct ReceiveOutput {
+    /// The runner of `--exec`, if that flag is given.
     pub hook: Option<ExecHook>,
-    /// Standard output is taken, so files are logged.
+    /// Whether the lines about files go to the log, because standard output carries JSON, pages or
+    /// a film.
     logs_files: bool,
-    /// The files are only on their way to a player.
+    /// Whether the lines about files are left out, because the user gave no folder and any files
+    /// only feed a player.
     hides_files: bool,
     status_file: Option<PathBuf>,
+    /// Whether the last write of the status file failed, so that a run of failures gets only one
+    /// warning.
     status_file_fails: bool,
-    /// How many more statuses may pass with no roll, if the end depends on one.
+    /// How many more status updates may pass before the warning that the sender sends no list of
+    /// its files. `None` without `--until-complete`, or once the list has come or the warning is
+    /// given.
     statuses_until_roll_warning: Option<u32>,
     bar: ProgressBar,
 }
 
 impl ReceiveOutput {
+    /// Sets up the output, and writes an empty status file at once, so that a bad `--status-file`
+    /// fails at the start.
     pub fn new(options: &ReceiveCommand, hook: Option<ExecHook>) -> Result<Self> {
         if let Some(path) = &options.status_file {
             status_file::write(path, &Status::default()).map_err(|error| bad_file(path, error))?;
@@ -52,7 +65,8 @@ impl ReceiveOutput {
         })
     }
 
-    /// Fails only if the pages cannot be printed.
+    /// Prints one item of the receiver's news, or passes it to `--exec` or the status file. Fails
+    /// only if a page cannot be printed.
     pub fn handle_news(&mut self, news: News) -> Result<()> {
         match news {
             News::Page(page, receipt) => {
@@ -86,6 +100,8 @@ impl ReceiveOutput {
         Ok(())
     }
 
+    /// Reports a received or removed file: on standard output after the time `at`, or in the log
+    /// after `log_prefix`.
     fn print_file(&self, log_prefix: &str, line: &str, at: Timestamp) {
         if self.hides_files {
             return;
@@ -99,6 +115,8 @@ impl ReceiveOutput {
         });
     }
 
+    /// Updates the spinner and the status file, and counts down to the warning that the sender
+    /// sends no list of its files.
     fn show_status(&mut self, status: &Status) {
         self.bar.set_message(files_progress(status));
         if let Some(path) = &self.status_file {
@@ -121,6 +139,8 @@ impl ReceiveOutput {
         };
     }
 
+    /// Prints the final summary, or the JSON report. Returns an error that says what is missing and
+    /// what to try, unless everything wanted has come.
     pub fn finish(mut self, report: &Report, options: &ReceiveCommand) -> Result<()> {
         self.show_status(&report.status);
         self.bar.finish_and_clear();
@@ -175,6 +195,8 @@ impl ReceiveOutput {
     }
 }
 
+/// Formats how many files are in place, as in `3 of 5 files`, or `3 files` if the number on air is
+/// unknown.
 fn files_progress(status: &Status) -> String {
     let in_place = status.files_in_place;
     match status.files_on_air {
@@ -183,6 +205,7 @@ fn files_progress(status: &Status) -> String {
     }
 }
 
+/// Formats the last line of `receive`: the files in place, the packets received and the loss.
 fn summary(report: &Report, options: &ReceiveCommand) -> String {
     let packets = counted(report.packets, "packet");
     let mut loss = format!("with a loss of {:.1}%", 100.0 * report.status.loss);

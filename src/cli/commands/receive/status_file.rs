@@ -1,4 +1,4 @@
-//! `--status-file`: a reader sees one whole status or the next, never a part.
+//! `receive --status-file`: the receiver's status as JSON or as Prometheus text.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -6,6 +6,8 @@ use std::{fs, io};
 
 use crate::air::receive::Status;
 
+/// Replaces the status file by a rename, so that a reader never sees part of one. The text is in
+/// Prometheus format if the name ends in `.prom`, and JSON otherwise.
 pub fn write(path: &Path, status: &Status) -> io::Result<()> {
     let text = if path.extension().is_some_and(|ending| ending == "prom") {
         prometheus_text(
@@ -24,7 +26,8 @@ pub fn write(path: &Path, status: &Status) -> io::Result<()> {
     written
 }
 
-/// What is unknown has no sample. The label keeps several receivers of one machine apart.
+/// Formats a status as Prometheus gauges, leaving out any whose value is unknown. `receiver`
+/// becomes a label, which tells several receivers on one machine apart.
 fn prometheus_text(receiver: &str, status: &Status) -> String {
     let receiver = receiver.replace(['\\', '"', '\n'], "_");
     let last_packet = status
