@@ -22,7 +22,7 @@ pub enum Order {
 const SPARE_RUNS: usize = 256;
 
 /// A schedule with the batch in it and the pages' leaves, or the index of a page that was refused.
-type Outcome = Result<(Schedule, Vec<Leaf>), (usize, Refusal)>;
+type BatchAttempt = Result<(Schedule, Vec<Leaf>), (usize, Refusal)>;
 
 impl Schedule {
     /// Places all the pages or none, with ids from `first` on, and returns their leaves in the
@@ -59,7 +59,7 @@ impl Schedule {
 }
 
 /// Places page `first + i` with window `windows[i]`, for each i, on a clone of `start`.
-fn arrange(batch: Batch, order: Order) -> Outcome {
+fn arrange(batch: Batch, order: Order) -> BatchAttempt {
     let Batch { start, windows, .. } = batch;
     let mut best = batch.in_sequence(0..windows.len());
     if order == Order::Given {
@@ -72,7 +72,7 @@ fn arrange(batch: Batch, order: Order) -> Outcome {
     }
     let fewest = start.channels().max(load.0.div_ceil(Share::ONE.0) as u32);
     // The most channels that would be an improvement, if one is possible.
-    let to_beat = |best: &Outcome| {
+    let to_beat = |best: &BatchAttempt| {
         let most = match best {
             Ok((schedule, _)) => schedule.channels().checked_sub(1),
             Err(_) => Some(start.max_channels.max(start.channels())),
@@ -140,7 +140,7 @@ impl Batch<'_> {
     }
 
     /// Leaves each page to the policy.
-    fn in_sequence(&self, sequence: impl Iterator<Item = usize>) -> Outcome {
+    fn in_sequence(&self, sequence: impl Iterator<Item = usize>) -> BatchAttempt {
         let (mut schedule, mut leaves) = self.draft();
         for index in sequence {
             leaves[index] = schedule

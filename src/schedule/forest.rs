@@ -5,7 +5,7 @@ use num_integer::Integer;
 
 use super::load::Share;
 use super::splits::Splits;
-use super::tree::{Change, Run, Tree};
+use super::tree::{Run, RunChange, Tree};
 use super::types::{ChannelId, Leaf, PageId, Period, Slot, Window};
 
 /// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
@@ -112,12 +112,12 @@ impl ZoneTotals {
     }
 
     /// Empty channels are listed apart, so roots stay out of the index.
-    fn note(&mut self, channel: ChannelId, change: Change) {
+    fn note(&mut self, channel: ChannelId, change: RunChange) {
         match change {
-            Change::Opened(run) => {
+            RunChange::Opened(run) => {
                 self.open.insert((run.period, channel, run.offset));
             }
-            Change::Closed(run) => {
+            RunChange::Closed(run) => {
                 self.open.remove(&(run.period, channel, run.offset));
             }
         }

@@ -101,7 +101,7 @@ impl Way {
 }
 
 /// A change to the runs of open leaves, which the forest indexes.
-pub enum Change {
+pub enum RunChange {
     Opened(Run),
     Closed(Run),
 }
@@ -114,7 +114,7 @@ impl Tree {
         splits: &Splits,
         offset: u32,
         page: PageId,
-        mut note: impl FnMut(Change),
+        mut note: impl FnMut(RunChange),
     ) -> Option<()> {
         let mut node = self;
         let mut way = Way::to(offset.into());
@@ -123,7 +123,7 @@ impl Tree {
         loop {
             if !growing && matches!(node, Self::Open) {
                 growing = true;
-                note(Change::Closed(way.run));
+                note(RunChange::Closed(way.run));
             }
             let next_arity = if way.run.count > 1 {
                 Some(1)
@@ -139,7 +139,7 @@ impl Tree {
             };
             let (side, other) = way.step(wanted);
             if growing {
-                note(Change::Opened(other));
+                note(RunChange::Opened(other));
                 *node = Self::Fork {
                     arity: wanted,
                     halves: Arc::default(),
@@ -155,19 +155,19 @@ impl Tree {
     }
 
     /// Opens the leaf that holds slot `offset`, and merges siblings that are then all open.
-    pub fn remove(&mut self, offset: u32, mut note: impl FnMut(Change)) {
+    pub fn remove(&mut self, offset: u32, mut note: impl FnMut(RunChange)) {
         self.remove_below(Way::to(offset.into()), &mut note);
     }
 
-    fn remove_below(&mut self, mut way: Way, note: &mut impl FnMut(Change)) {
+    fn remove_below(&mut self, mut way: Way, note: &mut impl FnMut(RunChange)) {
         if let Self::Fork { arity, halves } = self {
             let (side, other) = way.step(*arity);
             let halves = Arc::make_mut(halves);
             halves[side].remove_below(way, note);
             match (&halves[side], &halves[1 - side]) {
-                (Self::Open, Self::Open) => note(Change::Closed(other)),
+                (Self::Open, Self::Open) => note(RunChange::Closed(other)),
                 (Self::Open, _) => {
-                    note(Change::Opened(way.run));
+                    note(RunChange::Opened(way.run));
                     return;
                 }
                 _ => return,

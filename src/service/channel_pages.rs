@@ -10,7 +10,7 @@ use crate::schedule::sorted::Sorted;
 use crate::schedule::{PageId, Period, Slot};
 
 /// Period, offset, last broadcast and id.
-type Ended = (Period, u32, Slot, PageId);
+type RetiredKey = (Period, u32, Slot, PageId);
 
 #[derive(Clone, Default)]
 pub struct ChannelPages {
@@ -22,7 +22,7 @@ pub struct ChannelPages {
     /// The files that those belong to.
     pub files: usize,
     /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
-    ended: OrdSet<Ended>,
+    ended: OrdSet<RetiredKey>,
     last_end: Slot,
     digest: u64,
     pub activity: Arc<Activity>,
@@ -36,7 +36,7 @@ impl ChannelPages {
             self.strands += usize::from(page.life.file.is_some());
             self.files += usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
-        } else if let Some(ended) = ended(page) {
+        } else if let Some(ended) = retired_key(page) {
             self.last_end = self.last_end.max(ended.2);
             self.ended.insert(ended);
         }
@@ -49,7 +49,7 @@ impl ChannelPages {
             self.strands -= usize::from(page.life.file.is_some());
             self.files -= usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
-        } else if let Some(ended) = ended(page) {
+        } else if let Some(ended) = retired_key(page) {
             self.ended.remove(&ended);
         }
     }
@@ -73,13 +73,13 @@ impl ChannelPages {
     }
 
     /// A slot from which no retired page is on air.
-    pub fn retired_gone_at(&self) -> Slot {
+    pub fn retired_off_air_from(&self) -> Slot {
         Slot(self.last_end.0 + 1)
     }
 
     /// For each period, the first retired page whose leaf holds `slot` and whose last broadcast is no earlier.
     /// Later holders of that leaf started later still.
-    pub fn ended_after(&self, slot: Slot) -> impl Iterator<Item = PageId> {
+    pub fn retired_candidates(&self, slot: Slot) -> impl Iterator<Item = PageId> {
         let shortest = self
             .ended
             .get_min()
@@ -109,7 +109,7 @@ fn is_first_strand_here(page: &Page) -> bool {
     })
 }
 
-fn ended(page: &Page) -> Option<Ended> {
+fn retired_key(page: &Page) -> Option<RetiredKey> {
     Some((
         page.leaf.period,
         page.leaf.offset,

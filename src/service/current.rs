@@ -12,7 +12,7 @@ use super::state::State;
 use crate::schedule::Slot;
 
 /// A slot that is not final is handed to those who wait this long before it starts, at most.
-const LAST_CALL_US: u64 = 20_000;
+const MAX_DUE_MARGIN_US: u64 = 20_000;
 
 pub struct CurrentState {
     pub clock: Clock,
@@ -90,11 +90,11 @@ impl CurrentState {
     /// The last slot that is final or about to start.
     pub fn due_through(&self, view: &View) -> Slot {
         view.final_through
-            .max(self.clock.slot_at(view.now_us + self.last_call_us()))
+            .max(self.clock.slot_at(view.now_us + self.due_margin_us()))
     }
 
-    fn last_call_us(&self) -> u64 {
-        LAST_CALL_US.min(self.clock.start_us(Slot(self.lead)) / 2)
+    fn due_margin_us(&self) -> u64 {
+        MAX_DUE_MARGIN_US.min(self.clock.start_us(Slot(self.lead)) / 2)
     }
 
     /// Waits until the slot is final or about to start.
@@ -115,7 +115,7 @@ impl CurrentState {
                 until(self.clock.start_us(Slot(slot.0 - self.lead))).await;
             } else {
                 tokio::select! {
-                    () = until(self.clock.start_us(slot) - self.last_call_us()) => {}
+                    () = until(self.clock.start_us(slot) - self.due_margin_us()) => {}
                     _ = postings.changed() => {}
                 }
             }

@@ -31,7 +31,10 @@ impl<'a> Cycle<'a> {
         let is_released = |page: &&&Page| embargo_end(page) <= next_slot;
         let from = (pages.iter().filter(is_released))
             .map(|page| joins_at(page))
-            .fold(next_slot.max(channel_pages.retired_gone_at()), Slot::max);
+            .fold(
+                next_slot.max(channel_pages.retired_off_air_from()),
+                Slot::max,
+            );
         let until = (pages.iter())
             .flat_map(|page| [Some(joins_at(page)), page.life.end_slot])
             .flatten()

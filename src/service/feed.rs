@@ -11,7 +11,7 @@ use std::str::FromStr;
 
 use super::current::View;
 use super::handle::Service;
-use super::journal::{Mark, end_of};
+use super::journal::{JournalKey, last_key_of};
 use super::rejection::Rejection;
 use super::state::State;
 use crate::limits;
@@ -24,23 +24,23 @@ use crate::store::IDS_AT_ONCE;
 pub struct Position {
     /// The latest revision that it has heard from, and which past that was of.
     seen: u64,
-    past: u64,
-    updates_through: Mark,
+    branch: u64,
+    updates_through: JournalKey,
     pages_through: PageId,
 }
 
 impl Position {
     /// That of a copy with no pages.
     pub fn start(state: &State) -> Self {
-        Self::in_state(state, end_of(state.revision), PageId(0))
+        Self::in_state(state, last_key_of(state.revision), PageId(0))
     }
 
     /// That of a copy which is whole at a revision that the state has reached.
-    pub fn at(state: &State, revision: u64, past: Option<u64>) -> Self {
+    pub fn at(state: &State, revision: u64, branch: Option<u64>) -> Self {
         Self {
             seen: revision,
-            past: past.unwrap_or_else(|| state.journal.branch_of(revision)),
-            updates_through: end_of(revision),
+            branch: branch.unwrap_or_else(|| state.journal.branch_of(revision)),
+            updates_through: last_key_of(revision),
             pages_through: state
                 .journal
                 .additions_after(revision)
@@ -48,11 +48,11 @@ impl Position {
         }
     }
 
-    fn in_state(state: &State, updates_through: Mark, pages_through: PageId) -> Self {
+    fn in_state(state: &State, updates_through: JournalKey, pages_through: PageId) -> Self {
         let seen = state.revision;
         Self {
             seen,
-            past: state.journal.branch_of(seen),
+            branch: state.journal.branch_of(seen),
             updates_through,
             pages_through,
         }
@@ -70,7 +70,7 @@ impl fmt::Display for Position {
         write!(
             f,
             "{:x}-{:x}-{revision:x}-{:x}-{:x}",
-            self.seen, self.past, page.0, self.pages_through.0
+            self.seen, self.branch, page.0, self.pages_through.0
         )
     }
 }
@@ -83,12 +83,12 @@ impl FromStr for Position {
             .split('-')
             .map(|number| u64::from_str_radix(number, 16))
             .collect();
-        let Ok(&[seen, past, revision, page, pages_through]) = numbers.as_deref() else {
+        let Ok(&[seen, branch, revision, page, pages_through]) = numbers.as_deref() else {
             return Err(());
         };
         Ok(Self {
             seen,
-            past,
+            branch,
             updates_through: (revision, PageId(page)),
             pages_through: PageId(pages_through),
         })
@@ -105,7 +105,7 @@ pub struct Selection<'a> {
     pub limit: usize,
 }
 
-pub struct Part {
+pub struct FeedPart {
     pub changes: Vec<FeedItem>,
     /// Where to go on, unless the copy is now whole.
     pub rest: Option<Position>,
@@ -116,26 +116,26 @@ pub struct FeedItem {
     /// It can be of a later version than the page names.
     pub content: Option<Content>,
     pub file_bytes: Option<Vec<u8>>,
-    lacks: Lack,
+    pending: PendingRead,
     /// Where a copy is without this change and those after it.
     before: Position,
 }
 
 /// What is still to be read from the store.
 #[derive(Clone, Copy, PartialEq)]
-enum Lack {
+enum PendingRead {
     Nothing,
     Content,
     Upload(u64),
 }
 
 impl FeedItem {
-    fn new(page: &Page, lacks: Lack, before: Position) -> Self {
+    fn new(page: &Page, pending: PendingRead, before: Position) -> Self {
         Self {
             page: page.clone(),
             content: None,
             file_bytes: None,
-            lacks,
+            pending,
             before,
         }
     }
@@ -157,13 +157,13 @@ impl Feed<'_> {
             return Ok(());
         }
         if self.0.store.revision().await? < revision {
-            return Err(self.another_past(revision));
+            return Err(self.diverged_rejection(revision));
         }
         self.0.reach(revision).await
     }
 
     /// A server with a fault may itself be the one whose past is lost, so it does not judge.
-    fn another_past(&self, revision: u64) -> Rejection {
+    fn diverged_rejection(&self, revision: u64) -> Rejection {
         match self.0.current.fault() {
             Some(fault) => Rejection::Unavailable(fault),
             None => Rejection::AnotherPast(revision),
@@ -171,8 +171,8 @@ impl Feed<'_> {
     }
 
     pub fn check_branch(&self, state: &State, position: Position) -> Result<(), Rejection> {
-        if state.journal.branch_of(position.seen) != position.past {
-            return Err(self.another_past(position.seen));
+        if state.journal.branch_of(position.seen) != position.branch {
+            return Err(self.diverged_rejection(position.seen));
         }
         Ok(())
     }
@@ -183,10 +183,10 @@ impl Feed<'_> {
         view: &View,
         from: Position,
         selection: &Selection<'_>,
-    ) -> Result<Part, Rejection> {
+    ) -> Result<FeedPart, Rejection> {
         let mut part = select(view, from, selection)?;
         let lacking: Vec<usize> = (0..part.changes.len())
-            .filter(|at| part.changes[*at].lacks != Lack::Nothing)
+            .filter(|at| part.changes[*at].pending != PendingRead::Nothing)
             .collect();
         let mut bytes = 0;
         for some in lacking.chunks(IDS_AT_ONCE) {
@@ -204,7 +204,7 @@ impl Feed<'_> {
     }
 
     async fn add_contents(&self, changes: &mut [FeedItem]) -> Result<(), Rejection> {
-        let is_lacking = |change: &FeedItem| change.lacks == Lack::Content;
+        let is_lacking = |change: &FeedItem| change.pending == PendingRead::Content;
         let lacking = changes.iter().filter(|change| is_lacking(change));
         let ids: Vec<_> = lacking.map(|change| change.page.id).collect();
         let mut contents: HashMap<_, _> = self.0.store.contents(&ids).await?.into_iter().collect();
@@ -225,8 +225,8 @@ impl Feed<'_> {
 
     /// A version that has been swept away comes without its bytes.
     async fn add_files(&self, changes: &mut [FeedItem]) -> Result<(), Rejection> {
-        let upload = |change: &FeedItem| match change.lacks {
-            Lack::Upload(upload) => Some(upload),
+        let upload = |change: &FeedItem| match change.pending {
+            PendingRead::Upload(upload) => Some(upload),
             _ => None,
         };
         let uploads: Vec<_> = changes.iter().filter_map(upload).collect();
@@ -240,23 +240,28 @@ impl Feed<'_> {
 }
 
 impl Selection<'_> {
-    fn content_lack(&self, page: &Page, is_known: bool) -> Lack {
+    fn pending_content(&self, page: &Page, is_known: bool) -> PendingRead {
         if self.with_content && page.content_version > 0 && !(self.skips_known && is_known) {
-            Lack::Content
+            PendingRead::Content
         } else {
-            Lack::Nothing
+            PendingRead::Nothing
         }
     }
 
     /// What a page that is new to the copy must come with. `last` is the change before it.
-    fn new_page_lack(&self, view: &View, page: &Page, last: Option<&FeedItem>) -> Lack {
+    fn pending_for_new_page(
+        &self,
+        view: &View,
+        page: &Page,
+        last: Option<&FeedItem>,
+    ) -> PendingRead {
         let Some(file) = &page.life.file else {
             // The pages of one name count their versions together.
             let predecessor = page.life.replaces.and_then(|id| view.state.page(id));
             let is_known = predecessor.is_some_and(|old| {
                 old.content_version == page.content_version && (self.pages)(old)
             });
-            return self.content_lack(page, is_known);
+            return self.pending_content(page, is_known);
         };
         let is_first = last.is_none_or(|last| !(file.first_page..page.id).contains(&last.page.id));
         let is_over = page
@@ -265,17 +270,19 @@ impl Selection<'_> {
             .is_some_and(|end| end < view.current_slot);
         let is_small = file.coding.size <= limits::FEED_FILE_BYTES;
         if self.with_small_files && is_small && is_first && !is_over {
-            Lack::Upload(file.upload)
+            PendingRead::Upload(file.upload)
         } else {
-            Lack::Nothing
+            PendingRead::Nothing
         }
     }
 }
 
-fn select(view: &View, from: Position, selection: &Selection) -> Result<Part, Rejection> {
+fn select(view: &View, from: Position, selection: &Selection) -> Result<FeedPart, Rejection> {
     let state = &*view.state;
     let forgotten = Rejection::ChangesForgotten(from.updates_through.0);
-    if from.pages_through > PageId(0) && from.updates_through < end_of(state.journal.floor) {
+    if from.pages_through > PageId(0)
+        && from.updates_through < last_key_of(state.journal.complete_after)
+    {
         return Err(forgotten);
     }
     let mut position = Position::in_state(state, from.updates_through, from.pages_through);
@@ -286,51 +293,51 @@ fn select(view: &View, from: Position, selection: &Selection) -> Result<Part, Re
     };
 
     let mut listed = HashSet::new();
-    for mark in state.journal.updates_after(from.updates_through) {
+    for key in state.journal.updates_after(from.updates_through) {
         if is_full(&changes, looked_at) {
-            return Ok(Part {
+            return Ok(FeedPart {
                 changes,
                 rest: Some(position),
             });
         }
         looked_at += 1;
-        if mark.1 <= from.pages_through && listed.insert(mark.1) {
-            let Some(page) = state.page(mark.1) else {
+        if key.1 <= from.pages_through && listed.insert(key.1) {
+            let Some(page) = state.page(key.1) else {
                 return Err(forgotten);
             };
             if (selection.pages)(page) {
-                looked_at += weight(page);
-                let lacks = selection.content_lack(page, !state.journal.changed_content(mark));
-                changes.push(FeedItem::new(page, lacks, position));
+                looked_at += extra_cost(page);
+                let pending = selection.pending_content(page, !state.journal.changed_content(key));
+                changes.push(FeedItem::new(page, pending, position));
             }
         }
-        position.updates_through = mark;
+        position.updates_through = key;
     }
-    position.updates_through = end_of(state.revision);
+    position.updates_through = last_key_of(state.revision);
 
     for page in state.pages_after(from.pages_through) {
         if is_full(&changes, looked_at) {
-            return Ok(Part {
+            return Ok(FeedPart {
                 changes,
                 rest: Some(position),
             });
         }
         looked_at += 1;
         if (selection.pages)(page) {
-            looked_at += weight(page);
-            let lacks = selection.new_page_lack(view, page, changes.last());
-            changes.push(FeedItem::new(page, lacks, position));
+            looked_at += extra_cost(page);
+            let pending = selection.pending_for_new_page(view, page, changes.last());
+            changes.push(FeedItem::new(page, pending, position));
         }
         position.pages_through = page.id;
     }
-    Ok(Part {
+    Ok(FeedPart {
         changes,
         rest: None,
     })
 }
 
 /// A strand comes with its file's whole layout, so it counts as more pages looked at. That keeps a part to a few MiB.
-fn weight(page: &Page) -> usize {
+fn extra_cost(page: &Page) -> usize {
     page.life
         .file
         .as_ref()

@@ -10,12 +10,12 @@ use tokio_util::sync::CancellationToken;
 use super::background::background;
 use super::current::{CurrentState, View};
 use super::draft::{
-    self, Applied, Applying, Compacted, Condition, Draft, FileChange, FileCondition, List,
-    PageLimits, Registered,
+    self, Applied, Applying, Compacted, ContentCondition, Draft, FileChange, FileCondition,
+    PageLimits, Registered, RequestedPages,
 };
 use super::queue::{Committed, Weight, WriteQueue};
 use super::rejection::Rejection;
-use super::{lists, metrics};
+use super::{list_checks, metrics};
 use crate::file::fit::Trial;
 use crate::file::{File, FilePath};
 use crate::limits;
@@ -24,7 +24,7 @@ use crate::schedule::{Order, PageId};
 use crate::store::{Sample, Store};
 
 /// A list of more pages than this is a heavy request.
-const SMALL_LIST: usize = 32;
+const MAX_LIGHT_LIST_PAGES: usize = 32;
 /// How often a list's contents are compared with the stored ones, while others keep changing them.
 const COMPARISON_TRIES: u32 = 3;
 
@@ -103,7 +103,7 @@ impl Service {
         };
         let submit = |list| {
             let applying = applying.clone();
-            self.submit_or_try(dry_run, weight, move |draft| {
+            self.submit_or_dry_run(dry_run, weight, move |draft| {
                 draft::apply(draft, &list, &applying)
             })
         };
@@ -124,17 +124,18 @@ impl Service {
         &self,
         pages: Vec<NewPage>,
         order: Order,
-        submit: impl Fn(List) -> F,
+        submit: impl Fn(RequestedPages) -> F,
     ) -> Result<T, Rejection> {
-        lists::check_encoding(&*self.store, &pages).await?;
+        list_checks::check_encoding(&*self.store, &pages).await?;
         let pages = Arc::new(pages);
         let mut tries = 0;
         loop {
             tries += 1;
-            let list = List {
+            let list = RequestedPages {
                 pages: pages.clone(),
                 order,
-                comparisons: lists::compare_contents(&*self.store, &self.current, &pages).await?,
+                comparisons: list_checks::compare_contents(&*self.store, &self.current, &pages)
+                    .await?,
                 is_last_try: tries == COMPARISON_TRIES,
             };
             let result = submit(list).await;
@@ -174,7 +175,7 @@ impl Service {
 
     /// Runs one round of compaction.
     pub async fn compact(&self, dry_run: bool) -> Result<Committed<Compacted>, Rejection> {
-        self.submit_or_try(dry_run, Weight::Heavy, draft::compact)
+        self.submit_or_dry_run(dry_run, Weight::Heavy, draft::compact)
             .await
     }
 
@@ -183,7 +184,7 @@ impl Service {
         &self,
         id: PageId,
         content: Content,
-        condition: Condition,
+        condition: ContentCondition,
     ) -> Result<Committed<Page>, Rejection> {
         let put = move |draft: &mut Draft| draft::put_content(draft, id, &content, &condition);
         let result = self.submit(Weight::Light, put).await;
@@ -315,7 +316,7 @@ impl Service {
     }
 
     /// Like `submit`, but a dry run is decided on the readers' snapshot, and so waits for no write.
-    async fn submit_or_try<T: Send + 'static>(
+    async fn submit_or_dry_run<T: Send + 'static>(
         &self,
         dry_run: bool,
         weight: Weight,
@@ -332,7 +333,7 @@ impl Service {
 }
 
 fn weight_of(pages: &[NewPage], order: Order) -> Weight {
-    if pages.len() > SMALL_LIST || order != Order::Given {
+    if pages.len() > MAX_LIGHT_LIST_PAGES || order != Order::Given {
         Weight::Heavy
     } else {
         Weight::Light

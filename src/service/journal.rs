@@ -10,9 +10,9 @@ use crate::schedule::sorted::{Keyed, Sorted};
 use crate::store::HistoryBranch;
 
 /// A revision and a page.
-pub type Mark = (u64, PageId);
+pub type JournalKey = (u64, PageId);
 
-impl Keyed for Mark {
+impl Keyed for JournalKey {
     type Key = Self;
 
     fn key(&self) -> Self {
@@ -21,12 +21,12 @@ impl Keyed for Mark {
 }
 
 /// After every mark of the revision.
-pub fn end_of(revision: u64) -> Mark {
+pub fn last_key_of(revision: u64) -> JournalKey {
     (revision, PageId(u64::MAX))
 }
 
 /// For a `HistoryBranch`. It fits a signed column.
-pub fn random_name() -> u64 {
+pub fn random_id() -> u64 {
     RandomState::new().hash_one(()) >> 1
 }
 
@@ -34,38 +34,46 @@ pub fn random_name() -> u64 {
 #[derive(Clone, Default)]
 pub struct Journal {
     /// All that came after this revision is known.
-    pub floor: u64,
+    pub complete_after: u64,
     /// Ids only rise, so a revision that adds pages needs one mark: that of the last page before them.
-    additions: Sorted<Mark>,
-    updates: Sorted<Mark>,
+    additions: Sorted<JournalKey>,
+    updates: Sorted<JournalKey>,
     /// The updates that gave a page a new content.
-    contents: Sorted<Mark>,
+    contents: Sorted<JournalKey>,
     /// Names, by first revision. Revisions before the first have the name 0.
     branches: OrdMap<u64, u64>,
 }
 
 impl Journal {
-    pub fn note_addition(&mut self, revision: u64, last_page_before: PageId) {
-        note(
+    pub fn record_addition(&mut self, revision: u64, last_page_before: PageId) {
+        insert_bounded(
             &mut self.additions,
             (revision, last_page_before),
-            &mut self.floor,
+            &mut self.complete_after,
         );
     }
 
-    pub fn note_update(&mut self, revision: u64, page: PageId) {
-        note(&mut self.updates, (revision, page), &mut self.floor);
+    pub fn record_update(&mut self, revision: u64, page: PageId) {
+        insert_bounded(
+            &mut self.updates,
+            (revision, page),
+            &mut self.complete_after,
+        );
     }
 
-    pub fn note_content(&mut self, revision: u64, page: PageId) {
-        note(&mut self.contents, (revision, page), &mut self.floor);
+    pub fn record_content(&mut self, revision: u64, page: PageId) {
+        insert_bounded(
+            &mut self.contents,
+            (revision, page),
+            &mut self.complete_after,
+        );
     }
 
-    pub fn changed_content(&self, update: Mark) -> bool {
+    pub fn changed_content(&self, update: JournalKey) -> bool {
         self.contents.get(update).is_some()
     }
 
-    pub fn note_branch(&mut self, branch: HistoryBranch) {
+    pub fn record_branch(&mut self, branch: HistoryBranch) {
         self.branches.insert(branch.first_revision, branch.name);
     }
 
@@ -78,26 +86,26 @@ impl Journal {
     /// An id that all pages added after the revision are above, unless there are none.
     pub fn additions_after(&self, revision: u64) -> Option<PageId> {
         self.additions
-            .after(end_of(revision))
+            .after(last_key_of(revision))
             .next()
-            .map(|mark| mark.1)
+            .map(|key| key.1)
     }
 
-    pub fn updates_after(&self, mark: Mark) -> impl Iterator<Item = Mark> {
-        self.updates.after(mark).copied()
+    pub fn updates_after(&self, key: JournalKey) -> impl Iterator<Item = JournalKey> {
+        self.updates.after(key).copied()
     }
 }
 
-fn note(marks: &mut Sorted<Mark>, mark: Mark, floor: &mut u64) {
-    if marks.get(mark).is_none() {
-        marks.insert(mark);
+fn insert_bounded(keys: &mut Sorted<JournalKey>, key: JournalKey, complete_after: &mut u64) {
+    if keys.get(key).is_none() {
+        keys.insert(key);
     }
-    if marks.len() <= limits::JOURNAL_MARKS {
+    if keys.len() <= limits::JOURNAL_MARKS {
         return;
     }
-    let oldest = marks.after(end_of(0)).next().copied();
+    let oldest = keys.after(last_key_of(0)).next().copied();
     if let Some(oldest) = oldest {
-        marks.remove(oldest);
-        *floor = oldest.0.max(*floor);
+        keys.remove(oldest);
+        *complete_after = oldest.0.max(*complete_after);
     }
 }

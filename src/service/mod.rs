@@ -5,7 +5,7 @@
 //!
 //! A change takes this way:
 //!
-//! 1. A method of [`Service`] checks what needs the database (`lists`), and queues a request (`queue`).
+//! 1. A method of [`Service`] checks what needs the database (`list_checks`), and queues a request (`queue`).
 //! 2. The writer (`writer`) runs the request on a draft of the next revision (`draft`). The request
 //!    gets an effect slot that is not final (`finality`), and the schedule places its pages.
 //! 3. The writer commits the draft, posts its state in [`CurrentState`], and lets the method return.
@@ -23,7 +23,7 @@ pub mod feed;
 mod finality;
 mod handle;
 mod journal;
-mod lists;
+mod list_checks;
 pub mod metrics;
 mod queue;
 mod rejection;

@@ -5,10 +5,10 @@ use super::state::State;
 use crate::store::{Changes, Sample};
 
 /// Usage is sampled when it has changed, this many seconds apart at the least.
-const SPACING_S: i64 = 5;
+const MIN_SPACING_S: i64 = 5;
 const HOUR_S: i64 = 3_600;
 /// Samples older than this are thinned to one an hour.
-const DETAIL_S: i64 = 24 * HOUR_S;
+const FULL_DETAIL_S: i64 = 24 * HOUR_S;
 /// A wall clock this far from the slot clock is worth a warning.
 const LARGE_OFFSET_S: f64 = 1.0;
 
@@ -28,15 +28,15 @@ impl Sampler {
             min_channels: schedule.min_channels(),
             load: schedule.load.share().to_f64(),
         };
-        let is_news = |last: Sample| {
-            sample.at_s >= last.at_s + SPACING_S
+        let is_due = |last: Sample| {
+            sample.at_s >= last.at_s + MIN_SPACING_S
                 && last
                     != Sample {
                         at_s: last.at_s,
                         ..sample
                     }
         };
-        self.last.is_none_or(is_news).then_some(sample)
+        self.last.is_none_or(is_due).then_some(sample)
     }
 
     pub fn add_to(&self, changes: &mut Changes, state: &State, clock: &Clock) {
@@ -45,13 +45,13 @@ impl Sampler {
                 .last
                 .is_none_or(|last| last.at_s / HOUR_S < sample.at_s / HOUR_S);
             if new_hour {
-                changes.thin_samples_before_s = Some(sample.at_s - DETAIL_S);
+                changes.thin_samples_before_s = Some(sample.at_s - FULL_DETAIL_S);
             }
             changes.samples.push(sample);
         }
     }
 
-    pub fn stored(&mut self, changes: &Changes) {
+    pub fn handle_committed(&mut self, changes: &Changes) {
         self.last = changes.samples.last().copied().or(self.last);
     }
 

@@ -190,9 +190,9 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
         head,
         sampler: Sampler::default(),
         finality,
-        outdated: None,
+        previous_state: None,
         is_short_of_room: true,
-        new_branch: Some(journal::random_name()),
+        new_branch: Some(journal::random_id()),
         new_anchor: config.boot.clone().map(|boot| ClockAnchor {
             boot,
             offset_us: clock.offset_us,

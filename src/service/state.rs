@@ -17,7 +17,7 @@ use crate::store::{Forgotten, Head, PageRow, Since, Store};
 use crate::{limits, policy_name};
 
 /// As after a restore, or a failover to a standby that was behind.
-pub(super) const DIVERGED: &str =
+pub(super) const DIVERGED_MESSAGE: &str =
     "it has lost changes that this server has shown; restart the server";
 
 /// Cloning is O(1). The writer changes a clone and publishes it once it is durable, so readers
@@ -41,7 +41,7 @@ pub struct State {
     /// Those of the files on air, which may all share one FLUTE session.
     pub(super) fdt_instances: OrdSet<u32>,
     /// The first slots of the versions that were taken off the air before those slots. Extras may have sent such a version.
-    pub(super) cut_short: OrdMap<FilePath, Slot>,
+    pub(super) removed_before_start: OrdMap<FilePath, Slot>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
     /// Likewise, those that have an end and keep their leaf.
@@ -91,7 +91,7 @@ impl State {
             channels: OrdMap::new(),
             files: OrdMap::new(),
             fdt_instances: OrdSet::new(),
-            cut_short: OrdMap::new(),
+            removed_before_start: OrdMap::new(),
             retired: OrdSet::new(),
             ending: OrdSet::new(),
         }
@@ -170,7 +170,7 @@ impl State {
         let live = self.schedule.page_at(channel, slot).and_then(started);
         live.or_else(|| {
             self.channel_pages(channel)?
-                .ended_after(slot)
+                .retired_candidates(slot)
                 .find_map(started)
         })
     }
@@ -183,7 +183,7 @@ impl State {
             .map(|(_, id)| *id)
     }
 
-    pub(super) fn has_ends_ahead(&self) -> bool {
+    pub(super) fn has_ending_pages(&self) -> bool {
         !self.ending.is_empty()
     }
 
@@ -198,7 +198,7 @@ impl State {
     }
 
     /// How many channels will be in use once every handover is over.
-    pub(super) fn settled_channels(&self) -> u32 {
+    pub(super) fn channels_after_handovers(&self) -> u32 {
         self.occupancy()
             .filter(|occupancy| occupancy.pages > 0)
             .count() as u32
@@ -210,14 +210,15 @@ impl State {
             self.digest ^= page.digest();
         }
         if let Some(end) = page.life.end_slot {
-            self.by_end(&page).insert((end, page.id));
+            self.end_index_for(&page).insert((end, page.id));
         }
-        if let Some(file) = file_led_by(&page) {
+        if let Some(file) = file_of_first_strand(&page) {
             self.files.insert(file.path.clone(), file.clone());
             self.fdt_instances.insert(fdt_instance(file.object));
         }
-        if let Some(file) = file_cut_short(&page) {
-            self.cut_short.insert(file.path.clone(), file.first_slot);
+        if let Some(file) = file_removed_before_start(&page) {
+            self.removed_before_start
+                .insert(file.path.clone(), file.first_slot);
         }
         self.last_page = self.last_page.max(page.id);
         self.channels
@@ -229,20 +230,20 @@ impl State {
 
     fn remove(&mut self, id: PageId) -> Option<Page> {
         let page = self.pages.remove(id)?;
-        if let Some(file) = file_led_by(&page) {
+        if let Some(file) = file_of_first_strand(&page) {
             self.files.remove(&file.path);
             self.fdt_instances.remove(&fdt_instance(file.object));
         }
-        if let Some(file) = file_cut_short(&page)
-            && self.cut_short.get(&file.path) == Some(&file.first_slot)
+        if let Some(file) = file_removed_before_start(&page)
+            && self.removed_before_start.get(&file.path) == Some(&file.first_slot)
         {
-            self.cut_short.remove(&file.path);
+            self.removed_before_start.remove(&file.path);
         }
         if page.is_seated() {
             self.digest ^= page.digest();
         }
         if let Some(end) = page.life.end_slot {
-            self.by_end(&page).remove(&(end, id));
+            self.end_index_for(&page).remove(&(end, id));
         }
         self.channels
             .entry(page.leaf.channel)
@@ -251,7 +252,7 @@ impl State {
         Some(page)
     }
 
-    fn by_end(&mut self, page: &Page) -> &mut OrdSet<(Slot, PageId)> {
+    fn end_index_for(&mut self, page: &Page) -> &mut OrdSet<(Slot, PageId)> {
         if page.is_seated() {
             &mut self.ending
         } else {
@@ -260,11 +261,11 @@ impl State {
     }
 
     /// Notes for the feed a change that is about to be taken in.
-    pub(super) fn note_update(&mut self, revision: u64, changed: &Page) {
-        self.journal.note_update(revision, changed.id);
+    pub(super) fn record_update(&mut self, revision: u64, changed: &Page) {
+        self.journal.record_update(revision, changed.id);
         let version = self.page(changed.id).map_or(0, |old| old.content_version);
         if changed.content_version != version {
-            self.journal.note_content(revision, changed.id);
+            self.journal.record_content(revision, changed.id);
         }
     }
 
@@ -296,7 +297,7 @@ impl State {
     }
 
     /// The state without up to `most` pages that ended by `horizon`, if there are any.
-    pub(super) fn without_ended(&self, horizon: Slot, most: usize) -> Option<Self> {
+    pub(super) fn without_old_retired(&self, horizon: Slot, most: usize) -> Option<Self> {
         if self.retired.get_min()?.0 > horizon {
             return None;
         }
@@ -325,7 +326,7 @@ impl State {
             if since.revision == 0 {
                 damage
             } else {
-                DIVERGED.into()
+                DIVERGED_MESSAGE.into()
             }
         };
         let mut visit = |row: PageRow| {
@@ -333,7 +334,7 @@ impl State {
             if since.revision > 0
                 && let Some(revision) = row.changed
             {
-                self.note_update(revision, &row.page);
+                self.record_update(revision, &row.page);
             }
             if id <= since.last_page {
                 self.update(&row.page);
@@ -345,18 +346,18 @@ impl State {
         let loaded = store.read(since, &mut visit).await?;
         let head = loaded.head;
         for branch in loaded.branches {
-            self.journal.note_branch(branch);
+            self.journal.record_branch(branch);
         }
         if since.revision == 0 {
-            self.journal.floor = head.revision;
+            self.journal.complete_after = head.revision;
         } else if head.last_page > since.last_page {
-            self.journal.note_addition(head.revision, since.last_page);
+            self.journal.record_addition(head.revision, since.last_page);
         }
         self.index_names_after(since.last_page);
         if since.last_page == PageId(0) {
             self.check_names()?;
         }
-        self.adopt(&head)
+        self.apply_head(&head)
             .context("the row of table lacecast is damaged")?;
         ensure!(
             self.digest == head.digest,
@@ -408,7 +409,7 @@ impl State {
         Ok(())
     }
 
-    fn adopt(&mut self, head: &Head) -> Result<()> {
+    fn apply_head(&mut self, head: &Head) -> Result<()> {
         let last_channel = self.channels.get_max().map_or(0, |(channel, _)| channel.0);
         let counted = (last_channel..=limits::CHANNELS).contains(&head.channels);
         ensure!(
@@ -433,7 +434,7 @@ impl State {
     }
 
     /// `head` with this state's figures.
-    pub(super) fn stamp(&self, head: &Head) -> Head {
+    pub(super) fn updated_head(&self, head: &Head) -> Head {
         Head {
             revision: self.revision,
             last_page: self.last_page,
@@ -448,14 +449,14 @@ impl State {
 }
 
 /// The file that is on air with this page as its first strand.
-fn file_led_by(page: &Page) -> Option<&Arc<File>> {
+fn file_of_first_strand(page: &Page) -> Option<&Arc<File>> {
     page.life
         .file
         .as_ref()
         .filter(|file| page.is_seated() && file.first_page == page.id)
 }
 
-fn file_cut_short(page: &Page) -> Option<&Arc<File>> {
+fn file_removed_before_start(page: &Page) -> Option<&Arc<File>> {
     let (file, end) = page.life.file.as_ref().zip(page.life.end_slot)?;
     (file.first_page == page.id && end <= file.first_slot).then_some(file)
 }

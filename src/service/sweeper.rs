@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::draft::{self, Draft, OLD_BYTES_US};
+use super::draft::{self, Draft, OLD_VERSION_GRACE_US};
 use super::handle::Service;
 use super::queue::Weight;
 use super::rejection::Rejection;
@@ -13,9 +13,9 @@ const PAUSE: Duration = Duration::from_millis(200);
 /// How many pauses the writer gets to recover in, while uploads wait.
 const RECOVERY_PAUSES: u32 = 5;
 /// What one commit deletes.
-const SWEPT_BYTES: u64 = (SWEPT_PIECES * PIECE_BYTES) as u64;
+const BYTES_PER_SWEEP: u64 = (SWEPT_PIECES * PIECE_BYTES) as u64;
 /// Versions that are over stay for those who are still reading them, while they take no more room than this or the files on air.
-const OLD_BYTES: u64 = 16 << 20;
+const OLD_VERSIONS_BUDGET_BYTES: u64 = 16 << 20;
 
 /// Deletes data that is no longer needed, in commits that are small enough to hold up no request.
 pub struct Sweeper {
@@ -111,15 +111,15 @@ impl Sweeper {
         let mut commit = Vec::new();
         let mut bytes = 0;
         for loose in due {
-            for _ in 0..loose.bytes.div_ceil(SWEPT_BYTES).max(1) {
-                if bytes + loose.bytes.min(SWEPT_BYTES) > SWEPT_BYTES {
+            for _ in 0..loose.bytes.div_ceil(BYTES_PER_SWEEP).max(1) {
+                if bytes + loose.bytes.min(BYTES_PER_SWEEP) > BYTES_PER_SWEEP {
                     let uploads = std::mem::take(&mut commit);
                     self.commit(|draft| draft.changes.uploads.swept.extend(uploads))
                         .await?;
                     bytes = 0;
                 }
                 commit.push(loose.upload);
-                bytes += loose.bytes.min(SWEPT_BYTES);
+                bytes += loose.bytes.min(BYTES_PER_SWEEP);
             }
         }
         self.commit(|draft| draft.changes.uploads.swept.extend(commit))
@@ -135,7 +135,7 @@ impl Sweeper {
             let is_broken = !loose.is_version && gone.remove(&loose.upload);
             if is_broken || loose.kept_until_us < now_us {
                 due.push(loose);
-            } else if loose.is_version && loose.kept_until_us < now_us + OLD_BYTES_US {
+            } else if loose.is_version && loose.kept_until_us < now_us + OLD_VERSION_GRACE_US {
                 over.push(loose);
             }
         }
@@ -145,7 +145,7 @@ impl Sweeper {
             .retain(|upload| !gone.contains(upload));
 
         let mut excess: u64 = over.iter().map(|loose| loose.bytes).sum();
-        if excess > OLD_BYTES {
+        if excess > OLD_VERSIONS_BUDGET_BYTES {
             let state = self.service.current.view().state;
             let on_air: u64 = state
                 .files
@@ -153,7 +153,7 @@ impl Sweeper {
                 .flat_map(|file| file.forms())
                 .map(|stored| stored.size)
                 .sum();
-            excess = excess.saturating_sub(on_air.max(OLD_BYTES));
+            excess = excess.saturating_sub(on_air.max(OLD_VERSIONS_BUDGET_BYTES));
             for loose in over {
                 let Some(rest) = excess.checked_sub(loose.bytes) else {
                     break;

@@ -8,11 +8,11 @@ use md5::Md5;
 use sha2::{Digest, Sha256};
 
 use super::background::background;
-use super::draft::{self, Chunk, FileChange, NewFile, Publication};
+use super::draft::{self, FileChange, FinishedUpload, NewFile, UploadChunk};
 use super::handle::Service;
 use super::queue::{Committed, Weight};
 use super::rejection::Rejection;
-use super::{journal, lists};
+use super::{journal, list_checks};
 use crate::file::fit::UnplacedFile;
 use crate::file::gzip::{self, Packer};
 use crate::file::{Coding, FIRST_PACKED_PIECE, PIECE_BYTES, Packed, Sums};
@@ -36,11 +36,11 @@ pub struct Upload {
     /// Those that are not stored yet. The last may not be full.
     pieces: Vec<Piece>,
     last_stored_us: Option<u64>,
-    packing: Option<Packing>,
+    packing: Option<CompressedUpload>,
 }
 
 /// The compressed form of an upload. Its pieces are stored only once gzip is sure to gain.
-struct Packing {
+struct CompressedUpload {
     packer: Packer,
     gains: bool,
     /// Whether pieces were discarded before the gain was sure.
@@ -51,7 +51,7 @@ struct Packing {
     sha256: Sha256,
 }
 
-impl Packing {
+impl CompressedUpload {
     fn new() -> Self {
         Self {
             packer: gzip::packer(),
@@ -100,7 +100,7 @@ impl Upload {
         size: Option<u64>,
     ) -> Result<Self, Rejection> {
         service.readiness()?;
-        lists::check_encoding(
+        list_checks::check_encoding(
             &*service.store,
             &[NewPage::new(Name::from(&asked.path), asked.window)],
         )
@@ -140,13 +140,13 @@ impl Upload {
         }
         Ok(Self {
             service: service.clone(),
-            id: journal::random_name(),
+            id: journal::random_id(),
             size: 0,
             sha256: Sha256::new(),
             md5: Md5::new(),
             pieces: Vec::new(),
             last_stored_us: None,
-            packing: asked.traits.wants_gzip.then(Packing::new),
+            packing: asked.traits.wants_gzip.then(CompressedUpload::new),
         })
     }
 
@@ -187,8 +187,8 @@ impl Upload {
     }
 
     /// Compresses all pieces so far again, to make up for compressed pieces that were discarded.
-    async fn pack_from_start(&mut self, is_last: bool) -> Result<Packing, Rejection> {
-        let (upload, mut packing) = (self.id, Packing::new());
+    async fn pack_from_start(&mut self, is_last: bool) -> Result<CompressedUpload, Rejection> {
+        let (upload, mut packing) = (self.id, CompressedUpload::new());
         let count = self.size.div_ceil(PIECE_BYTES as u64) as u32;
         for number in 0..count {
             let bytes = match self.pieces.iter().find(|piece| piece.number == number) {
@@ -232,7 +232,7 @@ impl Upload {
 
     async fn store(&mut self, pieces: Vec<Piece>) -> Result<(), Rejection> {
         let now_us = self.service.current.clock.now_us();
-        let chunk = Chunk {
+        let chunk = UploadChunk {
             upload: self.id,
             pieces,
             last_stored_us: self.last_stored_us.replace(now_us),
@@ -260,7 +260,7 @@ impl Upload {
             .map_or(self.size, |packing| packing.size);
         let (part_size, loss, risk) = (self.service.part_size, asked.loss, asked.risk);
         let path = asked.path.clone();
-        let publication = Publication {
+        let finished = FinishedUpload {
             asked,
             coding: background(move || Coding::new(&path, size, part_size, loss, risk)).await,
             sums: self.sums(),
@@ -268,14 +268,14 @@ impl Upload {
                 original_size: self.size,
                 sha256: hex(&packing.sha256.clone().finalize()),
             }),
-            last_chunk: Chunk {
+            last_chunk: UploadChunk {
                 upload: self.id,
                 pieces: self.take_pieces(),
                 last_stored_us: self.last_stored_us,
             },
         };
         self.service
-            .submit(Weight::Heavy, |draft| draft::put_file(draft, publication))
+            .submit(Weight::Heavy, |draft| draft::put_file(draft, finished))
             .await
     }
 }

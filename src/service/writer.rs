@@ -16,28 +16,28 @@ use super::journal;
 use super::metrics::Metrics;
 use super::queue::{QueuedRequest, Weight};
 use super::sampler::Sampler;
-use super::state::{DIVERGED, State};
+use super::state::{DIVERGED_MESSAGE, State};
 use crate::limits;
 use crate::schedule::Slot;
 use crate::store::{Changes, ClockAnchor, Head, HistoryBranch, Store};
 
 /// The most requests in one commit.
-const GROUP: usize = 512;
+const MAX_GROUP_REQUESTS: usize = 512;
 /// With more pages than this about to end, any request is decided in the background.
-const FEW_ENDS: usize = 32;
+const MAX_INLINE_ENDS: usize = 32;
 /// The most pages that one tick retires because their end has come.
-const ENDS: usize = 20_000;
+const MAX_ENDS_PER_TICK: usize = 20_000;
 /// The most retired pages that one tick drops from memory.
-const FORGET: usize = 10_000;
+const MAX_EVICTIONS_PER_TICK: usize = 10_000;
 
 /// More than small requests can store between two ticks.
 const AMPLE_ROOM_BYTES: u64 = 256 << 20;
 
 /// Longer than a frozen server keeps the lock between two statements.
-const LONG_WAIT: Duration = Duration::from_secs(4);
+const SLOW_STORE_WAIT: Duration = Duration::from_secs(4);
 
 /// A request's decision, ready to run on a draft.
-type Decide = Box<dyn FnOnce(&mut Draft) + Send>;
+type DecideFn = Box<dyn FnOnce(&mut Draft) + Send>;
 
 /// The only task that changes the schedule. It owns the store's write side and the latest state.
 ///
@@ -64,7 +64,7 @@ pub struct Writer {
     pub(super) state: Arc<State>,
     pub(super) head: Head,
     /// The one before. It is freed while the next commit syncs, when no request waits for that work.
-    pub(super) outdated: Option<Arc<State>>,
+    pub(super) previous_state: Option<Arc<State>>,
     pub(super) sampler: Sampler,
     pub(super) finality: Finality,
     /// Goes with the next change: after a start or a fault, the database may have lost revisions.
@@ -108,22 +108,25 @@ impl Writer {
                 },
             };
             let mut group = vec![first];
-            while group[0].weight != Weight::Heavy && group.len() < GROUP && held_over.is_none() {
+            while group[0].weight != Weight::Heavy
+                && group.len() < MAX_GROUP_REQUESTS
+                && held_over.is_none()
+            {
                 match self.queue.try_recv() {
                     Ok(request) if request.weight == Weight::Heavy => held_over = Some(request),
                     Ok(request) => group.push(request),
                     Err(_) => break,
                 }
             }
-            self.serve(group).await;
+            self.handle_group(group).await;
         }
-        self.hand_back_reserve().await;
+        self.lower_mark_on_stop().await;
     }
 
     /// Decides and commits a group of requests, and tells their senders how the commit went.
-    async fn serve(&mut self, group: Vec<QueuedRequest>) {
+    async fn handle_group(&mut self, group: Vec<QueuedRequest>) {
         let weight = match group.iter().map(|request| request.weight).max() {
-            Some(weight) if !self.ends_are_due(FEW_ENDS) => weight,
+            Some(weight) if !self.ends_are_due(MAX_INLINE_ENDS) => weight,
             _ => Weight::Heavy,
         };
         let (requests, senders): (Vec<_>, Vec<_>) = group
@@ -134,7 +137,7 @@ impl Writer {
             Some(fault) => Err(fault),
             None => match self.transact(requests, weight).await {
                 Ok(()) => Ok(()),
-                Err(error) => Err(self.fail(&error).await),
+                Err(error) => Err(self.handle_failure(&error).await),
             },
         };
         for sender in senders {
@@ -144,9 +147,9 @@ impl Writer {
 
     /// What no request asks for: following other servers, the mark, recovery and forgetting.
     pub(super) async fn upkeep(&mut self) {
-        self.outdated = None;
+        self.previous_state = None;
         if let Err(error) = self.try_upkeep().await {
-            self.fail(&error).await;
+            self.handle_failure(&error).await;
         }
     }
 
@@ -154,20 +157,20 @@ impl Writer {
         // Without the lock, so that a server that cannot follow holds up no other.
         let (state, head) = if self.store.is_shared() {
             let head = self.unready_if_slow(self.store.head()).await?;
-            self.follow(head).await?
+            self.catch_up_to(head).await?
         } else {
             (self.state.clone(), self.head.clone())
         };
         if self.current.fault().is_none() {
-            self.publish(
+            self.post(
                 state
-                    .without_ended(self.current.clock.horizon_now(), FORGET)
+                    .without_old_retired(self.current.clock.horizon_now(), MAX_EVICTIONS_PER_TICK)
                     .map_or(state, Arc::new),
                 head,
             );
         }
         if self.commit_is_due(&self.state) || self.ends_are_due(0) {
-            let weight = if self.ends_are_due(FEW_ENDS) {
+            let weight = if self.ends_are_due(MAX_INLINE_ENDS) {
                 Weight::Heavy
             } else {
                 Weight::Light
@@ -182,7 +185,7 @@ impl Writer {
 
     /// Whether more than `count` pages have an end that no change could touch any more.
     fn ends_are_due(&self, count: usize) -> bool {
-        if !self.state.has_ends_ahead() {
+        if !self.state.has_ending_pages() {
             return false;
         }
         let effect = self.finality.earliest_effect(Duration::ZERO);
@@ -199,7 +202,7 @@ impl Writer {
     /// After a failure, what the store holds is shown and finality moves on only once a later
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
-    async fn transact(&mut self, requests: Vec<Decide>, weight: Weight) -> Result<()> {
+    async fn transact(&mut self, requests: Vec<DecideFn>, weight: Weight) -> Result<()> {
         let is_recovering = self.current.fault().is_some();
         let (base, head) = match self.store.is_shared() || is_recovering {
             true => self.lock_and_catch_up().await?,
@@ -213,7 +216,7 @@ impl Writer {
             draft.state.revision == base.revision && draft.changes.uploads.is_empty();
         if is_unchanged && !self.commit_is_due(&base) {
             self.store.unlock().await;
-            self.publish(base, head);
+            self.post(base, head);
             return Ok(());
         }
         self.add_own_records(&mut draft, base.revision);
@@ -225,12 +228,12 @@ impl Writer {
         if is_recovering {
             tracing::info!("the database is available again");
         }
-        self.publish(Arc::new(state), head);
+        self.post(Arc::new(state), head);
         if weight == Weight::Heavy {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
         } else {
-            self.outdated = Some(base);
+            self.previous_state = Some(base);
         }
         Ok(())
     }
@@ -238,11 +241,11 @@ impl Writer {
     async fn lock_and_catch_up(&self) -> Result<(Arc<State>, Head)> {
         let locked = self.unready_if_slow(self.store.lock()).await?;
         let locked = locked.context("the database has been emptied")?;
-        self.keeping_lock(self.follow(locked)).await?
+        self.keeping_lock(self.catch_up_to(locked)).await?
     }
 
     /// Works on a clone of `base`, so a draft that is not committed leaves no trace.
-    async fn decide(&self, base: &State, requests: Vec<Decide>, weight: Weight) -> Result<Draft> {
+    async fn decide(&self, base: &State, requests: Vec<DecideFn>, weight: Weight) -> Result<Draft> {
         let mut draft = Draft::new(
             base.clone(),
             self.current.clone(),
@@ -253,7 +256,7 @@ impl Writer {
             draft.room = self.store.room().await?;
         }
         let decide_all = move || {
-            draft.end_due_pages(ENDS);
+            draft.end_due_pages(MAX_ENDS_PER_TICK);
             for decide in requests {
                 decide(&mut draft);
             }
@@ -277,7 +280,7 @@ impl Writer {
                 first_revision: base_revision + 1,
                 name,
             };
-            state.journal.note_branch(branch);
+            state.journal.record_branch(branch);
             changes.branches.push(branch);
         }
         self.sampler.add_to(changes, state, &self.current.clock);
@@ -288,15 +291,15 @@ impl Writer {
             final_mark: draft.finality.next_mark(),
             clock_us: head.clock_us.max(self.current.clock.now_us()),
             max_channels: self.max_channels,
-            ..draft.state.stamp(head)
+            ..draft.state.updated_head(head)
         }
     }
 
     async fn commit(&mut self, changes: &mut Changes, head: &Head) -> Result<()> {
         let started = Instant::now();
-        let outdated = self.outdated.take();
+        let previous_state = self.previous_state.take();
         let committing = self.store.commit(changes, head);
-        let (committed, ()) = tokio::join!(biased; committing, async { drop(outdated) });
+        let (committed, ()) = tokio::join!(biased; committing, async { drop(previous_state) });
         if let Err(error) = committed {
             self.new_anchor = changes.anchor.take();
             return Err(error);
@@ -304,19 +307,19 @@ impl Writer {
         self.metrics
             .commit_seconds
             .observe(started.elapsed().as_secs_f64());
-        self.sampler.stored(changes);
+        self.sampler.handle_committed(changes);
         Ok(())
     }
 
     /// The state that goes with a head just read, or with a later one.
-    async fn follow(&self, head: Head) -> Result<(Arc<State>, Head)> {
+    async fn catch_up_to(&self, head: Head) -> Result<(Arc<State>, Head)> {
         let ours = &self.head;
         ensure!(
             head.epoch_us == ours.epoch_us && head.revision >= ours.revision,
-            DIVERGED
+            DIVERGED_MESSAGE
         );
         if head.revision == ours.revision {
-            ensure!(head.digest == ours.digest, DIVERGED);
+            ensure!(head.digest == ours.digest, DIVERGED_MESSAGE);
             return Ok((self.state.clone(), head));
         }
         let horizon = self.current.clock.horizon_now();
@@ -328,7 +331,7 @@ impl Writer {
             let empty = State::empty(self.max_channels.unwrap_or(limits::CHANNELS));
             let (state, head) = empty.caught_up(&*self.store, horizon).await?;
             let branch = |state: &State| state.journal.branch_of(ours.revision);
-            ensure!(branch(&state) == branch(&self.state), DIVERGED);
+            ensure!(branch(&state) == branch(&self.state), DIVERGED_MESSAGE);
             loaded = Ok((state, head));
         }
         loaded.map(|(state, head)| (Arc::new(state), head))
@@ -337,7 +340,7 @@ impl Writer {
     /// Waits for a shared store, and stops calling this server ready if that takes long.
     async fn unready_if_slow<T>(&self, call: impl Future<Output = T>) -> T {
         let mut call = std::pin::pin!(call);
-        if let Ok(answer) = tokio::time::timeout(LONG_WAIT, &mut call).await {
+        if let Ok(answer) = tokio::time::timeout(SLOW_STORE_WAIT, &mut call).await {
             return answer;
         }
         if self.current.fault().is_none() {
@@ -362,27 +365,27 @@ impl Writer {
         }
     }
 
-    fn publish(&mut self, state: Arc<State>, head: Head) {
+    fn post(&mut self, state: Arc<State>, head: Head) {
         self.finality = self.finality.with_stored_mark(head.final_mark);
         self.current.post(state.clone(), self.finality);
         self.state = state;
         self.head = head;
     }
 
-    async fn fail(&mut self, error: &anyhow::Error) -> Arc<str> {
+    async fn handle_failure(&mut self, error: &anyhow::Error) -> Arc<str> {
         let fault: Arc<str> = format!("{error:#}").into();
         if self.current.fault().as_ref() != Some(&fault) {
             tracing::error!("changes are refused until the database is available: {fault}");
         }
         self.metrics.store_failures.inc();
-        self.new_branch = Some(journal::random_name());
+        self.new_branch = Some(journal::random_id());
         self.current.post_fault(fault.clone());
         self.store.unlock().await;
         fault
     }
 
     /// Stops finality and lowers the mark to it, so that changes after a restart need not wait.
-    async fn hand_back_reserve(&mut self) {
+    async fn lower_mark_on_stop(&mut self) {
         if self.store.is_shared() || self.current.fault().is_some() {
             return;
         }
@@ -398,7 +401,7 @@ impl Writer {
             ..self.head.clone()
         };
         if let Err(error) = self.store.commit(&Changes::default(), &head).await {
-            self.fail(&error).await;
+            self.handle_failure(&error).await;
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::edits::{Draft, ROWS_PER_REPLACEMENT, content_bytes, start_of};
-use super::request::{Applying, List};
+use super::request::{Applying, RequestedPages};
 use crate::page::{NewPage, Page};
 use crate::schedule::succession::Predecessor;
 use crate::schedule::{ChannelId, PageId, Refusal, Slot};
@@ -40,9 +40,9 @@ pub enum Action {
 
 /// A list against the schedule. Pages are named by their index in the list.
 #[derive(Default)]
-struct Difference {
+struct ListDiff {
     added: Vec<usize>,
-    changed: Vec<Edit>,
+    changed: Vec<PageEdit>,
     /// How many of those get another window.
     replaced: usize,
     /// Those that are pruned, or whose listed end has passed.
@@ -52,14 +52,14 @@ struct Difference {
     unlisted: u64,
 }
 
-struct Edit {
+struct PageEdit {
     index: usize,
     /// As it is to be, but for its window and content.
     page: Page,
     has_new_content: bool,
 }
 
-impl Difference {
+impl ListDiff {
     fn rows(&self) -> usize {
         let in_place = self.added.len() + self.changed.len() - self.replaced;
         2 * in_place + ROWS_PER_REPLACEMENT * self.replaced + self.retired.len()
@@ -72,19 +72,24 @@ impl Difference {
     }
 }
 
-pub fn apply(draft: &mut Draft, list: &List, applying: &Applying) -> Result<Applied, Rejection> {
-    let soonest = draft.soonest_effect();
+pub fn apply(
+    draft: &mut Draft,
+    list: &RequestedPages,
+    applying: &Applying,
+) -> Result<Applied, Rejection> {
+    let soonest = draft.earliest_effect();
     draft.end_pages_by(soonest, usize::MAX);
     let mut difference = compare(draft, list, applying, soonest)?;
-    let channels_before = draft.state.settled_channels();
+    let channels_before = draft.state.channels_after_handovers();
     let mut changes = Vec::new();
     if difference.rows() > 0 {
         let bytes = content_bytes(difference.with_new_content().map(|at| &list.pages[at]));
-        let effect = draft.take_effect(draft.time_for(difference.rows(), bytes, list.order));
+        let effect =
+            draft.reserve_effect_slot(draft.estimate_delay(difference.rows(), bytes, list.order));
         if effect != soonest {
             difference = compare(draft, list, applying, effect)?;
         }
-        changes = carry_out(draft, list, &difference, effect)?;
+        changes = apply_diff(draft, list, &difference, effect)?;
         draft.finality.forbid_changes_before(effect);
     }
     Ok(Applied {
@@ -94,17 +99,17 @@ pub fn apply(draft: &mut Draft, list: &List, applying: &Applying) -> Result<Appl
         expired: difference.expired,
         unlisted: difference.unlisted,
         channels_before,
-        channels_after: draft.state.settled_channels(),
+        channels_after: draft.state.channels_after_handovers(),
     })
 }
 
 fn compare(
     draft: &Draft,
-    list: &List,
+    list: &RequestedPages,
     applying: &Applying,
     effect: Slot,
-) -> Result<Difference, Rejection> {
-    let mut difference = Difference::default();
+) -> Result<ListDiff, Rejection> {
+    let mut difference = ListDiff::default();
     let mut first_use = HashMap::with_capacity(list.pages.len());
     let live = draft.state.pages_named(&list.pages);
     for (index, asked) in list.pages.iter().enumerate() {
@@ -129,9 +134,10 @@ fn compare(
             None => difference.added.push(index),
             Some(page) if is_over => difference.retired.push(page.clone()),
             Some(page) => {
-                let edit = Edit {
+                let edit = PageEdit {
                     index,
-                    page: as_asked(page, asked, effect).ok_or(Rejection::Started { index })?,
+                    page: edited_as_requested(page, asked, effect)
+                        .ok_or(Rejection::Started { index })?,
                     has_new_content: !list.content_matches(index, page)?,
                 };
                 if edit.page == *page && asked.window == page.window && !edit.has_new_content {
@@ -165,10 +171,10 @@ fn compare(
 
 /// A handover that overlaps takes room for two pages for a while. Overlaps are avoided if another
 /// page of the list may need that room to stay on its channel, or if the list is refused with them.
-fn carry_out(
+fn apply_diff(
     draft: &mut Draft,
-    list: &List,
-    difference: &Difference,
+    list: &RequestedPages,
+    difference: &ListDiff,
     effect: Slot,
 ) -> Result<Vec<(Action, Page)>, Rejection> {
     if difference.rows() == 0 {
@@ -176,14 +182,15 @@ fn carry_out(
     }
     let replaced = difference.replaced as u64;
     let added = difference.added.len() as u64;
-    draft.check_room(
+    draft.check_page_limits(
         draft.state.live_pages() + added - difference.retired.len() as u64,
         added + replaced,
     )?;
     let mut attempt = |sparingly| {
         draft.all_or_none(|draft| make_changes(draft, list, difference, effect, sparingly))
     };
-    let outgrows_leaf = |edit: &Edit| list.pages[edit.index].window < edit.page.leaf.period.into();
+    let outgrows_leaf =
+        |edit: &PageEdit| list.pages[edit.index].window < edit.page.leaf.period.into();
     if replaced > 1 && difference.changed.iter().any(outgrows_leaf) {
         return attempt(true);
     }
@@ -197,8 +204,8 @@ fn carry_out(
 /// The changes are given in the list's order, and then the retirements.
 fn make_changes(
     draft: &mut Draft,
-    list: &List,
-    difference: &Difference,
+    list: &RequestedPages,
+    difference: &ListDiff,
     effect: Slot,
     sparingly: bool,
 ) -> Result<Vec<(Action, Page)>, Rejection> {
@@ -213,14 +220,14 @@ fn make_changes(
         ));
     }
 
-    let mut edits: Vec<&Edit> = difference.changed.iter().collect();
+    let mut edits: Vec<&PageEdit> = difference.changed.iter().collect();
     edits.sort_by_key(|edit| list.pages[edit.index].window < edit.page.window);
     for edit in edits {
         let index = edit.index;
         let asked = &list.pages[index];
         let page = update_in_place(draft, edit, asked, effect);
         if asked.window == page.window {
-            if !had_a_turn_before(draft, &page) {
+            if !has_aired_predecessor(draft, &page) {
                 draft.check_airtime(&page, list, index, effect)?;
             }
             changes.push((index, Action::Updated, page));
@@ -243,7 +250,7 @@ fn make_changes(
     {
         changes.push((*index, Action::Added, page.clone()));
     }
-    draft.added_after(last_before);
+    draft.index_added_after(last_before);
     changes.sort_by_key(|(index, ..)| *index);
     Ok(changes
         .into_iter()
@@ -253,14 +260,14 @@ fn make_changes(
 
 /// Whether a page that this one replaces is on air at some time. An end before this page's first
 /// slot then only cuts the handover short. A page that has left memory ended long ago, and counts.
-fn had_a_turn_before(draft: &Draft, page: &Page) -> bool {
+fn has_aired_predecessor(draft: &Draft, page: &Page) -> bool {
     let earlier = |page: &Page| page.life.replaces.map(|id| draft.state.page(id));
     let mut line = std::iter::successors(earlier(page), |page| earlier((*page)?));
     line.any(|page| page.is_none_or(Page::is_ever_on_air))
 }
 
 /// Makes every change but that of the window.
-fn update_in_place(draft: &mut Draft, edit: &Edit, asked: &NewPage, effect: Slot) -> Page {
+fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: Slot) -> Page {
     let mut page = edit.page.clone();
     if draft
         .state
@@ -311,7 +318,7 @@ fn change_window(
 
 /// The page with the metadata, start and end that are asked for. `None` if it would have to go off
 /// the air to wait for its start.
-fn as_asked(page: &Page, asked: &NewPage, effect: Slot) -> Option<Page> {
+fn edited_as_requested(page: &Page, asked: &NewPage, effect: Slot) -> Option<Page> {
     let mut edited = page.clone();
     if asked.metadata.is_some() && asked.metadata != page.metadata || asked.clears_metadata {
         edited.metadata = asked.metadata.clone();

@@ -24,7 +24,7 @@ pub struct Compacted {
 
 /// Empties some channels, by replacing their pages with successors on the others.
 pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
-    let soonest = draft.soonest_effect();
+    let soonest = draft.earliest_effect();
     draft.state.schedule.forest.soonest_from = soonest;
     let state = &draft.state;
     let seats_of = |channel: ChannelId| {
@@ -51,13 +51,13 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
         .schedule
         .compaction(&channels, &seats_of, limits::COMPACTED_PAGES);
     let mut done = Compacted {
-        channels_before: state.settled_channels(),
+        channels_before: state.channels_after_handovers(),
         ..Compacted::default()
     };
-    draft.check_room(state.live_pages(), round.moves.len() as u64)?;
+    draft.check_page_limits(state.live_pages(), round.moves.len() as u64)?;
 
     if !round.moves.is_empty() {
-        let effect = draft.take_effect(draft.time_for(
+        let effect = draft.reserve_effect_slot(draft.estimate_delay(
             ROWS_PER_REPLACEMENT * round.moves.len(),
             0,
             Order::Given,
@@ -92,7 +92,7 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
                 .max(old.map_or(Some(effect), |old| old.life.end_slot));
             done.successors.push(successor);
         }
-        draft.added_after(last_before);
+        draft.index_added_after(last_before);
         draft.finality.forbid_changes_before(effect);
     }
     done.channels_after = done.channels_before - round.channels_emptied;

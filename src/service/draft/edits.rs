@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::request::List;
+use super::request::RequestedPages;
 use crate::page::{Content, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
 use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Slot, Window};
@@ -27,8 +27,8 @@ pub(super) const BYTES_PER_MICROSECOND: u64 = 25;
 /// A replacement writes a page, its successor and perhaps a content, and the feed has both pages.
 pub(super) const ROWS_PER_REPLACEMENT: usize = 5;
 /// A change also starts later for the search of a best-order batch, up to its longest.
-const SEARCH_TIME_A_PAGE: Duration = Duration::from_micros(500);
-const SEARCH_TIME: Duration = Duration::from_millis(600);
+const SEARCH_TIME_PER_PAGE: Duration = Duration::from_micros(500);
+const MAX_SEARCH_TIME: Duration = Duration::from_millis(600);
 
 /// The next revision, while its requests are being decided.
 ///
@@ -37,7 +37,7 @@ const SEARCH_TIME: Duration = Duration::from_millis(600);
 /// that is left for the writer. Dropping a draft undoes everything.
 ///
 /// A request runs inside [`Draft::decide`]. It first checks what it can, then calls
-/// [`Draft::take_effect`] to get its effect slot, and then edits pages with `place`, `replace`,
+/// [`Draft::reserve_effect_slot`] to get its effect slot, and then edits pages with `place`, `replace`,
 /// `retire`, `set_content` and `update`. It adds one to the state's revision if it changes anything.
 /// A request that can fail after its first edit makes its edits inside [`Draft::all_or_none`].
 pub struct Draft {
@@ -120,7 +120,7 @@ impl Draft {
 
     /// Returns the effect slot for a change whose commit needs `delay` more than usual, and keeps
     /// that slot from becoming final. Pages that end by that slot give up their leaves.
-    pub(super) fn take_effect(&mut self, delay: Duration) -> Slot {
+    pub(super) fn reserve_effect_slot(&mut self, delay: Duration) -> Slot {
         let effect = if self.is_dry_run {
             self.finality.earliest_effect(delay)
         } else {
@@ -159,24 +159,26 @@ impl Draft {
     }
 
     /// The effect slot that a change would get now, with nothing reserved.
-    pub(super) fn soonest_effect(&self) -> Slot {
+    pub(super) fn earliest_effect(&self) -> Slot {
         self.finality.earliest_effect(Duration::ZERO)
     }
 
-    pub(super) fn time_for(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {
+    pub(super) fn estimate_delay(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {
         let rows = u32::try_from(rows).unwrap_or(u32::MAX);
         let commit = TIME_PER_ROW * rows.saturating_sub(1)
             + Duration::from_micros(content_bytes / BYTES_PER_MICROSECOND);
         match (order, &self.state.schedule.policy) {
-            (Order::Best, Policy::Tight) => commit + SEARCH_TIME.min(SEARCH_TIME_A_PAGE * rows),
+            (Order::Best, Policy::Tight) => {
+                commit + MAX_SEARCH_TIME.min(SEARCH_TIME_PER_PAGE * rows)
+            }
             _ => commit,
         }
     }
 
     /// Retires up to `most` pages whose end no change could touch any more. That alters no slot.
     pub fn end_due_pages(&mut self, most: usize) {
-        if self.state.has_ends_ahead() {
-            self.end_pages_by(self.soonest_effect(), most);
+        if self.state.has_ending_pages() {
+            self.end_pages_by(self.earliest_effect(), most);
         }
     }
 
@@ -214,7 +216,7 @@ impl Draft {
     }
 
     /// `live` is how many live pages there will be, and `new` how many more pages in all.
-    pub(super) fn check_room(&self, live: u64, new: u64) -> Result<(), Rejection> {
+    pub(super) fn check_page_limits(&self, live: u64, new: u64) -> Result<(), Rejection> {
         if live > self.limits.live.max(self.state.live_pages()) {
             return Err(Rejection::TooManyPages(self.limits.live));
         }
@@ -234,12 +236,12 @@ impl Draft {
 
     /// Stores a change to a seated page, as part of the state's revision.
     pub(super) fn update(&mut self, page: Page) {
-        self.state.note_update(self.state.revision, &page);
+        self.state.record_update(self.state.revision, &page);
         self.state.update(&page);
         self.changes.updated.push((page, self.state.revision));
     }
 
-    /// Stores a page that the schedule has seated. `added_after` is to follow.
+    /// Stores a page that the schedule has seated. `index_added_after` is to follow.
     pub(super) fn add(&mut self, page: Page, placement: &Placement) {
         self.changes
             .added
@@ -248,12 +250,12 @@ impl Draft {
     }
 
     /// Finishes the pages that the state's revision has added after this one.
-    pub(super) fn added_after(&mut self, last_before: PageId) {
+    pub(super) fn index_added_after(&mut self, last_before: PageId) {
         if self.state.last_page > last_before {
             self.state.index_names_after(last_before);
             self.state
                 .journal
-                .note_addition(self.state.revision, last_before);
+                .record_addition(self.state.revision, last_before);
         }
     }
 
@@ -262,7 +264,7 @@ impl Draft {
     /// caller must then be inside `all_or_none`.
     pub(super) fn place(
         &mut self,
-        list: &List,
+        list: &RequestedPages,
         indices: &[usize],
         effect: Slot,
     ) -> Result<(), Rejection> {
@@ -301,7 +303,7 @@ impl Draft {
     pub(super) fn check_airtime(
         &self,
         page: &Page,
-        list: &List,
+        list: &RequestedPages,
         index: usize,
         effect: Slot,
     ) -> Result<(), Rejection> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::edits::{BYTES_PER_MICROSECOND, Draft};
-use super::request::{Chunk, FileCondition, Publication};
+use super::request::{FileCondition, FinishedUpload, UploadChunk};
 use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
 use crate::limits;
@@ -13,11 +13,11 @@ use crate::schedule::{Placement, Slot, Window};
 use crate::service::rejection::Rejection;
 
 /// What a transmitter that is a round trip of 200 ms away is given to hear of a file. A small one comes with the news.
-const NEWS_TIME: Duration = Duration::from_millis(400);
+const NOTIFY_TIME: Duration = Duration::from_millis(400);
 /// For a larger file it also has to connect, agree on TLS and ask.
-const REQUEST_TIME: Duration = Duration::from_millis(600);
+const DOWNLOAD_SETUP_TIME: Duration = Duration::from_millis(600);
 /// The bytes of an old version stay for this long after its end, for those who are still reading them.
-pub const OLD_BYTES_US: u64 = 5_000_000;
+pub const OLD_VERSION_GRACE_US: u64 = 5_000_000;
 
 /// The version of a file that a request has put on air, found there already, or removed.
 #[derive(Debug)]
@@ -30,8 +30,8 @@ pub struct FileChange {
 }
 
 /// Stores some pieces of an upload, which no file has yet.
-pub fn store_chunk(draft: &mut Draft, chunk: Chunk) -> Result<(), Rejection> {
-    check_lease(draft, &chunk)?;
+pub fn store_chunk(draft: &mut Draft, chunk: UploadChunk) -> Result<(), Rejection> {
+    check_upload_timeout(draft, &chunk)?;
     // Twice the limit, so that no server sweeps what another, by its own clock, still accepts.
     let until_us = draft.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
     draft
@@ -43,7 +43,7 @@ pub fn store_chunk(draft: &mut Draft, chunk: Chunk) -> Result<(), Rejection> {
     Ok(())
 }
 
-fn check_lease(draft: &Draft, chunk: &Chunk) -> Result<(), Rejection> {
+fn check_upload_timeout(draft: &Draft, chunk: &UploadChunk) -> Result<(), Rejection> {
     let now_us = draft.current.clock.now_us();
     match chunk.last_stored_us {
         Some(last_us)
@@ -56,14 +56,14 @@ fn check_lease(draft: &Draft, chunk: &Chunk) -> Result<(), Rejection> {
 }
 
 /// The old version ends where the change takes effect, so the new one may have its leaves.
-pub fn put_file(draft: &mut Draft, publication: Publication) -> Result<FileChange, Rejection> {
-    let Publication {
+pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChange, Rejection> {
+    let FinishedUpload {
         asked,
         coding,
         sums,
         packed,
         last_chunk,
-    } = publication;
+    } = finished;
     let old = draft.state.files.get(&asked.path).cloned();
     if !(asked.condition)(old.as_deref()) {
         return Err(Rejection::StaleFile);
@@ -81,7 +81,7 @@ pub fn put_file(draft: &mut Draft, publication: Publication) -> Result<FileChang
             is_new: false,
         });
     }
-    check_lease(draft, &last_chunk)?;
+    check_upload_timeout(draft, &last_chunk)?;
     if old.is_none() && draft.state.files.len() >= limits::FILES {
         return Err(Rejection::TooManyFiles);
     }
@@ -90,12 +90,13 @@ pub fn put_file(draft: &mut Draft, publication: Publication) -> Result<FileChang
         return Err(Rejection::PathClash(asked.path, other.clone()));
     }
 
-    let effect = draft.take_effect(Duration::ZERO);
+    let effect = draft.reserve_effect_slot(Duration::ZERO);
     // Receivers order versions by their first slots, so none may start before the version that it follows.
-    let before =
-        old.as_ref()
-            .map(|old| old.first_slot)
-            .or(draft.state.cut_short.get(&asked.path).copied());
+    let before = old.as_ref().map(|old| old.first_slot).or(draft
+        .state
+        .removed_before_start
+        .get(&asked.path)
+        .copied());
     let first_slot = effect
         .max(fetched_by(draft, &coding))
         .max(before.unwrap_or(effect));
@@ -107,13 +108,13 @@ pub fn put_file(draft: &mut Draft, publication: Publication) -> Result<FileChang
             old: old.clone(),
         },
     )?;
-    draft.check_room(draft.state.live_pages(), seats.len() as u64)?;
+    draft.check_page_limits(draft.state.live_pages(), seats.len() as u64)?;
     let first_page = draft.next_id();
     let file = Arc::new(File {
         id: old.as_ref().map_or(first_page.0, |old| old.id),
         path: asked.path,
         version: old.as_ref().map_or(1, |old| old.version + 1),
-        object: new_object(draft, last_chunk.upload),
+        object: new_object_id(draft, last_chunk.upload),
         media_type: asked.media_type,
         window: asked.window,
         coding,
@@ -163,7 +164,7 @@ pub fn remove_file(
     if !condition(Some(&file)) {
         return Err(Rejection::StaleFile);
     }
-    let effect = draft.take_effect(Duration::ZERO);
+    let effect = draft.reserve_effect_slot(Duration::ZERO);
     draft.state.revision += 1;
     take_off_air(draft, &file, effect);
     Ok(FileChange {
@@ -181,9 +182,10 @@ fn fetched_by(draft: &Draft, coding: &Coding) -> Slot {
         1
     };
     let clock = &draft.current.clock;
-    let mut time = NEWS_TIME + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
+    let mut time =
+        NOTIFY_TIME + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
     if coding.size > limits::FEED_FILE_BYTES {
-        time += REQUEST_TIME;
+        time += DOWNLOAD_SETUP_TIME;
     }
     Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
 }
@@ -203,7 +205,7 @@ fn find_seats(
 }
 
 /// The upload's name is random. Receivers ignore an FDT whose instance id they have just had, and 0 is that of the empty one.
-fn new_object(draft: &Draft, upload: u64) -> u64 {
+fn new_object_id(draft: &Draft, upload: u64) -> u64 {
     let mut object = upload % (limits::JSON_INTEGER / 2);
     while fdt_instance(object) == 0 || draft.state.fdt_instances.contains(&fdt_instance(object)) {
         object += 1;
@@ -223,7 +225,7 @@ fn take_off_air(draft: &mut Draft, file: &File, effect: Slot) {
     } else {
         draft.current.clock.now_us()
     };
-    let until_us = end_us + OLD_BYTES_US;
+    let until_us = end_us + OLD_VERSION_GRACE_US;
     draft
         .changes
         .uploads
@@ -255,5 +257,5 @@ fn put_on_air(draft: &mut Draft, file: &Arc<File>, seats: &[(Window, Placement)]
         };
         draft.add(strand, placement);
     }
-    draft.added_after(last_before);
+    draft.index_added_after(last_before);
 }

@@ -15,9 +15,10 @@ mod request;
 pub use apply::{Action, Applied, apply};
 pub use compact::{Compacted, compact};
 pub use edits::{Draft, PageLimits};
-pub use files::{FileChange, OLD_BYTES_US, put_file, remove_file, store_chunk};
+pub use files::{FileChange, OLD_VERSION_GRACE_US, put_file, remove_file, store_chunk};
 pub use page::{forget, put_content, retire};
 pub use register::{Registered, register};
 pub use request::{
-    Applying, Chunk, Comparison, Condition, FileCondition, List, NewFile, Publication,
+    Applying, ContentComparison, ContentCondition, FileCondition, FinishedUpload, NewFile,
+    RequestedPages, UploadChunk,
 };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::edits::Draft;
-use super::request::Condition;
+use super::request::ContentCondition;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 use crate::service::rejection::Rejection;
@@ -12,7 +12,7 @@ use crate::store::Forgotten;
 /// Takes a page off the air from the first slot that is not final. Returns the page with its end.
 pub fn retire(draft: &mut Draft, id: PageId) -> Result<Page, Rejection> {
     draft.live_page(id)?;
-    let effect = draft.take_effect(Duration::ZERO);
+    let effect = draft.reserve_effect_slot(Duration::ZERO);
     // The page's own end may have come by the effect slot.
     let page = draft.live_page(id)?;
     draft.state.revision += 1;
@@ -24,7 +24,7 @@ pub fn put_content(
     draft: &mut Draft,
     id: PageId,
     content: &Content,
-    condition: &Condition,
+    condition: &ContentCondition,
 ) -> Result<Page, Rejection> {
     let mut page = draft.live_page(id)?;
     if !condition(page.content_version) {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::edits::{Draft, content_bytes};
-use super::request::List;
+use super::request::RequestedPages;
 use crate::page::{Moment, NewPage, Page};
 use crate::schedule::{PageId, Slot};
 use crate::service::rejection::Rejection;
@@ -18,16 +18,16 @@ pub struct Registered {
 }
 
 /// Registers all the pages of the list, or none.
-pub fn register(draft: &mut Draft, list: &List) -> Result<Registered, Rejection> {
+pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, Rejection> {
     let last_before = draft.state.last_page;
     let (ids, fresh) = identify(draft, list)?;
     if !fresh.is_empty() {
         let new = fresh.len() as u64;
-        draft.check_room(draft.state.live_pages() + new, new)?;
+        draft.check_page_limits(draft.state.live_pages() + new, new)?;
         let asked: Vec<&NewPage> = fresh.iter().map(|index| &list.pages[*index]).collect();
         let rows = asked.len() + asked.iter().filter(|page| page.content.is_some()).count();
         let bytes = content_bytes(asked.iter().copied());
-        let effect = draft.take_effect(draft.time_for(rows, bytes, list.order));
+        let effect = draft.reserve_effect_slot(draft.estimate_delay(rows, bytes, list.order));
         if let Some(at) = asked
             .iter()
             .position(|page| page.until.is_some_and(|until| until.slot <= effect))
@@ -40,7 +40,7 @@ pub fn register(draft: &mut Draft, list: &List) -> Result<Registered, Rejection>
             draft.place(list, &fresh, effect)?;
         }
         draft.state.revision += 1;
-        draft.added_after(last_before);
+        draft.index_added_after(last_before);
         // Transmitters read a long change before any later one, so no later one may overtake it.
         draft.finality.forbid_changes_before(effect);
     }
@@ -59,7 +59,7 @@ pub fn register(draft: &mut Draft, list: &List) -> Result<Registered, Rejection>
 
 /// The id that each page has or will get, and the indices of the new ones. A page that is
 /// asked for again, in this request or a later one, is the same page.
-fn identify(draft: &Draft, list: &List) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
+fn identify(draft: &Draft, list: &RequestedPages) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
     let asked = &list.pages[..];
     let mut ids: Vec<PageId> = Vec::with_capacity(asked.len());
     let mut fresh = Vec::new();

@@ -11,13 +11,13 @@ use crate::store::Piece;
 use crate::units::Loss;
 
 /// Says whether a change may go ahead, given the content's version (0 for none).
-pub type Condition = Box<dyn Fn(u64) -> bool + Send>;
+pub type ContentCondition = Box<dyn Fn(u64) -> bool + Send>;
 
 /// Likewise, given the file that has the path now.
 pub type FileCondition = Box<dyn Fn(Option<&File>) -> bool + Send + Sync>;
 
 /// The next pieces of an upload.
-pub struct Chunk {
+pub struct UploadChunk {
     pub upload: u64,
     pub pieces: Vec<Piece>,
     /// When the pieces before were sent to be stored, if there are any.
@@ -35,32 +35,32 @@ pub struct NewFile {
     pub condition: FileCondition,
 }
 
-pub struct Publication {
+pub struct FinishedUpload {
     pub asked: NewFile,
     pub coding: Coding,
     pub sums: Sums,
     pub packed: Option<Packed>,
-    pub last_chunk: Chunk,
+    pub last_chunk: UploadChunk,
 }
 
 /// Pages that a client asks for.
-pub struct List {
+pub struct RequestedPages {
     pub pages: Arc<Vec<NewPage>>,
     pub order: Order,
     /// By index. Contents are in the store alone, and are compared before the writer's turn so as not to hold it up.
-    pub comparisons: HashMap<usize, Comparison>,
+    pub comparisons: HashMap<usize, ContentComparison>,
     /// A comparison that is out of date counts as a difference, and does not send the list back.
     pub is_last_try: bool,
 }
 
 /// An asked content against a stored one.
-pub struct Comparison {
+pub struct ContentComparison {
     pub page: PageId,
     pub version: u64,
     pub is_same: bool,
 }
 
-impl List {
+impl RequestedPages {
     /// Whether the page has the content that is asked for at this index, if any is.
     pub(super) fn content_matches(&self, index: usize, page: &Page) -> Result<bool, Rejection> {
         if self.pages[index].content.is_none() {

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use super::current::CurrentState;
-use super::draft::Comparison;
+use super::draft::ContentComparison;
 use super::rejection::Rejection;
 use crate::page::NewPage;
 use crate::store::{IDS_AT_ONCE, Store};
@@ -14,7 +14,7 @@ pub async fn compare_contents(
     store: &dyn Store,
     current: &CurrentState,
     pages: &[NewPage],
-) -> Result<HashMap<usize, Comparison>, Rejection> {
+) -> Result<HashMap<usize, ContentComparison>, Rejection> {
     let mut comparisons = HashMap::new();
     let with_content: Vec<usize> = (0..pages.len())
         .filter(|index| pages[*index].content.is_some())
@@ -39,7 +39,7 @@ pub async fn compare_contents(
                 let is_same = stored.bytes == asked.bytes && stored.media_type == asked.media_type;
                 comparisons.insert(
                     index,
-                    Comparison {
+                    ContentComparison {
                         page,
                         version: stored.version,
                         is_same,
