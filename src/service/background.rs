@@ -5,7 +5,8 @@ use std::{io, thread};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-/// Runs long work where it holds up no reader: on another thread, which yields the processor to them.
+/// Runs CPU-heavy `work` on a blocking thread of low priority, so that it delays no reader, and
+/// returns its result. A panic in `work` is passed on to the caller.
 pub async fn background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     // A second thread would keep a seed of the simulation from replaying.
     if cfg!(test) {
@@ -28,8 +29,8 @@ pub async fn background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'st
     }
 }
 
-/// Runs a task on a thread of its own, at the usual priority. The receiver tells of its end, with an
-/// error if it panicked. Dropping the receiver ends the task.
+/// Runs a task on a thread of its own, at the usual priority. The returned channel resolves when
+/// the task ends, with an error if the task panicked. Dropping the channel cancels the task.
 pub fn on_own_thread(
     name: &str,
     task: impl Future<Output = ()> + Send + 'static,

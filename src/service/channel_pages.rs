@@ -1,4 +1,4 @@
-//! The pages of one channel.
+//! An index of the pages of one channel, and when transmitters last read that channel.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,26 +9,36 @@ use crate::page::Page;
 use crate::schedule::sorted::Sorted;
 use crate::schedule::{PageId, Period, Slot};
 
-/// Period, offset, last broadcast and id.
+/// The sort key of a retired page: its period, its offset, the slot of its last broadcast, and its
+/// id.
 type RetiredKey = (Period, u32, Slot, PageId);
 
+/// An index of one channel's pages in one revision, with counts and a checksum. A page is *seated*
+/// while it has a leaf, and *retired* afterwards.
 #[derive(Clone, Default)]
 pub struct ChannelPages {
+    /// The ids of the pages that have a leaf on this channel.
     seated: Sorted<PageId>,
-    /// How many of those are handing over.
+    /// How many seated pages have been replaced, and are only waiting for their successors to
+    /// start.
     leaving: usize,
-    /// And how many are strands of files.
+    /// How many of the channel's seated pages are strands of files.
     pub strands: usize,
-    /// The files that those belong to.
+    /// How many files have at least one strand on this channel.
     pub files: usize,
-    /// Retired pages have left the forest, yet still own their slots up to `end_slot`.
+    /// The channel's retired pages. They have left the forest, yet still own their slots up to
+    /// their `end_slot`.
     ended: OrdSet<RetiredKey>,
+    /// The latest slot in which any retired page of this channel is broadcast.
     last_end: Slot,
+    /// The XOR of the digests of the channel's seated pages.
     digest: u64,
+    /// When transmitters last read this channel. All revisions share the same value.
     pub activity: Arc<Activity>,
 }
 
 impl ChannelPages {
+    /// Enters a page, seated or retired, in the channel's index and counts.
     pub fn add(&mut self, page: &Page) {
         if page.is_seated() {
             self.seated.insert(page.id);
@@ -42,6 +52,7 @@ impl ChannelPages {
         }
     }
 
+    /// Takes a page out of the channel's index and counts. `page` must be as it was when added.
     pub fn remove(&mut self, page: &Page) {
         if page.is_seated() {
             self.seated.remove(page.id);
@@ -54,31 +65,36 @@ impl ChannelPages {
         }
     }
 
-    /// Those that have a leaf.
+    /// How many pages have a leaf on this channel, including strands and pages that are handing
+    /// over.
     pub fn pages(&self) -> usize {
         self.seated.len()
     }
 
+    /// How many pages have a leaf on this channel and have not been replaced. Strands count.
     pub fn live_pages(&self) -> usize {
         self.seated.len() - self.leaving
     }
 
+    /// The ids above `id` of the pages that have a leaf on this channel, in rising order.
     pub fn after(&self, id: PageId) -> impl Iterator<Item = PageId> {
         self.seated.after(id).copied()
     }
 
-    /// Stands for the seated pages and their content versions: the same on every server and after a restart.
+    /// A checksum of the channel's seated pages and their content versions. It is the same on every
+    /// server and after a restart.
     pub fn digest(&self) -> u64 {
         self.digest
     }
 
-    /// A slot from which no retired page is on air.
+    /// A slot from which no retired page of this channel is broadcast any more.
     pub fn retired_off_air_from(&self) -> Slot {
         Slot(self.last_end.0 + 1)
     }
 
-    /// For each period, the first retired page whose leaf holds `slot` and whose last broadcast is no earlier.
-    /// Later holders of that leaf started later still.
+    /// The retired pages that may be on air in `slot`, at most one for each period: the first page
+    /// whose leaf holds `slot` and whose last broadcast is no earlier. Later holders of that leaf
+    /// started later still. The caller must check that the page had started by `slot`.
     pub fn retired_candidates(&self, slot: Slot) -> impl Iterator<Item = PageId> {
         let shortest = self
             .ended
@@ -109,6 +125,8 @@ fn is_first_strand_here(page: &Page) -> bool {
     })
 }
 
+/// The key of a retired page in its channel's index. `None` if the page has no end or is never on
+/// air.
 fn retired_key(page: &Page) -> Option<RetiredKey> {
     Some((
         page.leaf.period,
@@ -118,24 +136,30 @@ fn retired_key(page: &Page) -> Option<RetiredKey> {
     ))
 }
 
-/// When transmitters last asked this server for the channel's slots. It is not stored.
+/// When transmitters last asked this server for one channel's slots. It is kept in memory only.
 #[derive(Debug, Default)]
 pub struct Activity {
+    /// When a client last polled the channel's slots.
     pub polled: LastSeen,
+    /// When the channel's slots were last sent on a stream.
     pub streamed: LastSeen,
 }
 
-/// A time on the slot clock, to a tenth of a second so that readers seldom write to it.
+/// The time at which something last happened, on the slot clock. It is only accurate to a tenth of
+/// a second, so that the threads that share it seldom write to it.
 #[derive(Debug, Default)]
 pub struct LastSeen(AtomicU64);
 
 impl LastSeen {
+    /// Records `now_us` as the latest time, unless the recorded time is within a tenth of a second
+    /// of it.
     pub fn touch(&self, now_us: u64) {
         if self.get().is_none_or(|last_us| now_us > last_us + 100_000) {
             self.0.store(now_us + 1, Ordering::Relaxed);
         }
     }
 
+    /// The recorded time, in microseconds from the epoch. `None` if none has been recorded.
     pub fn get(&self) -> Option<u64> {
         self.0.load(Ordering::Relaxed).checked_sub(1)
     }

@@ -1,4 +1,4 @@
-//! The slot clock.
+//! The slot clock, which converts between slots and times.
 
 use std::time::Duration;
 
@@ -11,21 +11,25 @@ use crate::store::Head;
 use crate::units::{Micros, SlotDuration, When};
 use crate::uptime::Uptime;
 
-/// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and
-/// then runs on the machine's uptime, so a step of the wall clock cannot move it. Times in `_us` are
+/// The slot clock: tells the time, and converts between times and slots.
+///
+/// Slot n starts at `epoch + n * slot_duration`. The clock is set once from the wall clock and then
+/// runs on the machine's uptime, so a step of the wall clock cannot move it. Times in `_us` are
 /// microseconds from the epoch.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     pub slot_duration: SlotDuration,
+    /// When slot 0 starts, in microseconds of Unix time.
     epoch_unix_us: i64,
     uptime: Uptime,
-    /// The slot clock minus the uptime.
+    /// The slot clock's time minus the machine's uptime, in microseconds.
     pub(super) offset_us: i64,
 }
 
 impl Clock {
-    /// A wall clock is not believed if it is behind the last time stored, or behind where an earlier
-    /// run's clock would be by now. That is `earlier_offset_us`, if the machine has not booted since.
+    /// Sets the slot clock from the wall clock's time `unix_us`, but never back: not behind the
+    /// last time stored in `head`, nor behind where an earlier run's clock would be by now.
+    /// `earlier_offset_us` is that run's `offset_us`, if the machine has not booted since.
     pub fn start(
         head: &Head,
         unix_us: i64,
@@ -43,42 +47,49 @@ impl Clock {
         }
     }
 
+    /// The current time, in microseconds from the start of slot 0.
     pub fn now_us(&self) -> u64 {
         (self.uptime)().saturating_add_signed(self.offset_us)
     }
 
+    /// The slot that is on air at `time_us`, in microseconds from the epoch.
     pub fn slot_at(&self, time_us: u64) -> Slot {
         Slot(time_us / self.slot_duration.micros())
     }
 
+    /// When the slot starts, in microseconds from the epoch.
     pub fn start_us(&self, slot: Slot) -> u64 {
         self.slot_duration.times(slot.0).0
     }
 
-    /// How many slots cover the duration.
+    /// The duration as a number of slots, rounded up.
     pub fn slots_in(&self, duration: Duration) -> u64 {
         (duration.as_micros() as u64).div_ceil(self.slot_duration.micros())
     }
 
-    /// The first slot that is still answerable when `current` is on air.
+    /// The oldest slot that clients may still ask about while `current` is on air.
     pub fn horizon(&self, current: Slot) -> Slot {
         Slot(current.0.saturating_sub(self.slots_in(limits::PAST)))
     }
 
+    /// The oldest slot that clients may still ask about now.
     pub fn horizon_now(&self) -> Slot {
         self.horizon(self.slot_at(self.now_us()))
     }
 
-    /// `None` past the year 9999, which RFC 3339 cannot write.
+    /// Converts microseconds from the epoch to a calendar time. `None` past the year 9999, which
+    /// RFC 3339 cannot write.
     pub fn timestamp(&self, time_us: u64) -> Option<Timestamp> {
         Timestamp::from_microsecond(self.epoch_unix_us.checked_add_unsigned(time_us)?).ok()
     }
 
+    /// The calendar time at which the slot starts. `None` past the year 9999.
     pub fn starts_at(&self, slot: Slot) -> Option<Timestamp> {
         self.timestamp(self.start_us(slot))
     }
 
-    /// The first slot that starts at this time or later, unless that is past the last.
+    /// Converts a client's time, or delay from `now_us`, to the first slot that starts then or
+    /// later. `None` if that slot is past `last_slot`.
     pub fn moment(&self, when: When, now_us: u64) -> Option<Moment> {
         let time_us = match when {
             When::At(time) => {
@@ -93,6 +104,7 @@ impl Clock {
         })
     }
 
+    /// Converts microseconds from the epoch to whole seconds of Unix time.
     pub fn unix_s(&self, time_us: u64) -> i64 {
         self.epoch_unix_us.saturating_add_unsigned(time_us) / 1_000_000
     }
@@ -103,7 +115,8 @@ impl Clock {
         Slot(self.slot_at(last_us).0.min(limits::JSON_INTEGER))
     }
 
-    /// How far this machine's wall clock is ahead of the slot clock.
+    /// How many seconds this machine's wall clock is ahead of the slot clock; negative if it is
+    /// behind.
     pub fn wall_offset_s(&self) -> f64 {
         (Timestamp::now().as_microsecond() as f64
             - self.epoch_unix_us as f64

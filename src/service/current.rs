@@ -11,31 +11,45 @@ use super::finality::Finality;
 use super::state::State;
 use crate::schedule::Slot;
 
-/// A slot that is not final is handed to those who wait this long before it starts, at most.
+/// The longest time before its start, in microseconds, at which a slot that is still not final is
+/// given to waiting readers anyway.
 const MAX_DUE_MARGIN_US: u64 = 20_000;
 
+/// The place where the writer posts the latest durable [`State`], and readers take it.
+///
+/// A reader calls [`CurrentState::view`] for a snapshot, or waits with `due` for a slot and with
+/// `reached` for a revision. The writer calls `reserve_effect_slot` while it decides a change, and
+/// then `post` after the commit or `post_fault` after a failure. A state is always read together
+/// with its limits of finality, so no view calls a slot final that a later state could change.
 pub struct CurrentState {
     pub clock: Clock,
-    /// In slots.
+    /// How many slots ahead of the current one are normally final.
     pub lead: u64,
-    /// A lock and not an atomic swap, because the clock must be read together with the limits of finality:
-    /// otherwise a reader could pair an old state with a new time. No one holds it across more
-    /// than that reading and a pointer's copy.
+    /// The latest posting. A lock and not an atomic swap, because the clock must be read together
+    /// with the limits of finality: otherwise a reader could pair an old state with a new time. No
+    /// one holds the lock across more than that reading and a pointer's copy.
     posted: RwLock<Posted>,
+    /// Wakes the waiting readers each time that a state is posted.
     postings: watch::Sender<()>,
 }
 
+/// The values that the writer has last shown to readers, which are read under one lock.
 struct Posted {
     state: Arc<State>,
     finality: Finality,
+    /// Why the database cannot store changes now. `None` while it works.
     fault: Option<Arc<str>>,
 }
 
-/// One revision at one moment.
+/// A reader's snapshot: one revision of the state, with the time and the finality at which it was
+/// taken. Holding a view keeps that whole revision in memory.
 pub struct View {
     pub state: Arc<State>,
+    /// When the view was taken, in microseconds from the epoch.
     pub now_us: u64,
+    /// The slot that was on air when the view was taken.
     pub current_slot: Slot,
+    /// The last slot that no change can touch any more.
     pub final_through: Slot,
 }
 
@@ -60,6 +74,8 @@ impl CurrentState {
         }
     }
 
+    /// Takes a snapshot of the latest posted state, the time and finality. It never waits for a
+    /// commit.
     pub fn view(&self) -> View {
         let posted = self.posted.read();
         let now_us = self.clock.now_us();
@@ -72,12 +88,12 @@ impl CurrentState {
         }
     }
 
-    /// Why changes cannot be stored just now.
+    /// Why changes cannot be stored just now. `None` if the database works.
     pub fn fault(&self) -> Option<Arc<str>> {
         self.posted.read().fault.clone()
     }
 
-    /// The first slot that can be answered. Until a page is retired, nothing is ever forgotten.
+    /// The oldest slot that clients may ask about. That is slot 0 until some page has been retired.
     pub fn oldest_slot(&self, view: &View) -> Slot {
         if view.state.schedule.any_retired {
             let horizon = self.clock.horizon(view.current_slot);
@@ -93,11 +109,12 @@ impl CurrentState {
             .max(self.clock.slot_at(view.now_us + self.due_margin_us()))
     }
 
+    /// How many microseconds before its start a slot counts as due even though it is not final.
     fn due_margin_us(&self) -> u64 {
         MAX_DUE_MARGIN_US.min(self.clock.start_us(Slot(self.lead)) / 2)
     }
 
-    /// Waits until the slot is final or about to start.
+    /// Waits until the slot is final or about to start, and returns a view from that moment.
     pub async fn due(&self, slot: Slot) -> View {
         loop {
             let mut postings = self.postings.subscribe();
@@ -122,7 +139,7 @@ impl CurrentState {
         }
     }
 
-    /// Waits until this server has seen the revision.
+    /// Waits, with no time limit, until this server has posted `revision` or a later one.
     pub async fn reached(&self, revision: u64) {
         let mut postings = self.postings.subscribe();
         while self.posted.read().state.revision < revision {
@@ -132,6 +149,7 @@ impl CurrentState {
         }
     }
 
+    /// A copy of the limits of finality that readers are using now.
     pub(super) fn finality(&self) -> Finality {
         self.posted.read().finality
     }
@@ -146,7 +164,8 @@ impl CurrentState {
         effect
     }
 
-    /// Shows a durable state to the readers. Any hold on finality, and any fault, is over.
+    /// Shows a durable state to the readers, and wakes those that wait. This ends any hold on
+    /// finality, and clears any fault.
     pub(super) fn post(&self, state: Arc<State>, finality: Finality) {
         let mut posted = self.posted.write();
         let old = std::mem::replace(&mut posted.state, state);
@@ -157,6 +176,7 @@ impl CurrentState {
         drop(old);
     }
 
+    /// Records why the database cannot store changes. Writes are refused until the next `post`.
     pub(super) fn post_fault(&self, fault: Arc<str>) {
         self.posted.write().fault = Some(fault);
     }

@@ -1,26 +1,31 @@
-//! A channel's cycle: the pattern of pages that repeats on it, and the slots for which that is true.
+//! A channel's cycle: the pattern of pages that repeats on it, and the slots for which that is
+//! true.
 //!
-//! Pages start and end, so no pattern holds for ever. A cycle is the pattern that holds from the next
-//! slot, or from the slot by which the latest changes have taken effect. It never has a page whose
-//! `from` lies beyond that slot, and it ends where such a page starts or any page ends.
+//! Pages start and end, so no pattern holds for ever. A cycle is the pattern that holds from the
+//! next slot, or from the slot by which the latest changes have taken effect. It never has a page
+//! whose `from` lies beyond that slot, and it ends where such a page starts or any page ends.
 
 use super::state::State;
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 
+/// The pattern of pages that repeats on one channel, and the range of slots in which it holds.
 pub struct Cycle<'a> {
     /// The first slot in which the channel follows this cycle.
     pub from: Slot,
     /// The first slot in which the channel may depart from this cycle with no further request.
+    /// `None` if no page is due to start or end.
     pub until: Option<Slot>,
+    /// The number of slots after which the pattern repeats.
     length: usize,
     pages: Vec<&'a Page>,
 }
 
 impl<'a> Cycle<'a> {
-    /// `None` if the channel does not exist, or if its cycle is too long to lay out. That limit also
-    /// bounds the number of pages that are looked at.
+    /// Finds the channel's cycle that holds from `next_slot`, or as soon after it as one does.
+    /// `None` if the channel does not exist, or if its cycle is too long to lay out. That limit
+    /// also bounds the number of pages that are looked at.
     pub fn of(state: &'a State, channel: ChannelId, next_slot: Slot) -> Option<Self> {
         let tree = state.schedule.forest.channel(channel)?;
         let length = tree.cycle_length(limits::CYCLE_SLOTS)? as usize;
@@ -51,7 +56,8 @@ impl<'a> Cycle<'a> {
         })
     }
 
-    /// The page of each slot, indexed by the slot's number modulo the cycle's length.
+    /// The page of each slot, indexed by the slot's number modulo the cycle's length. `None` is an
+    /// idle slot.
     pub fn lay_out(&self) -> Vec<Option<&'a Page>> {
         let mut slots = vec![None; self.length];
         for page in &self.pages {
@@ -70,8 +76,8 @@ fn embargo_end(page: &Page) -> Slot {
     page.life.from.or(file_start).unwrap_or_default()
 }
 
-/// The first slot from which a cycle may have the page. No slot of the page's leaf lies between this
-/// slot and its first.
+/// The first slot from which a cycle may have the page. No slot of the page's leaf lies between
+/// this slot and its first.
 fn joins_at(page: &Page) -> Slot {
     let after_last_idle_turn =
         (page.first_slot.0 + 1).saturating_sub(page.leaf.period.get().into());

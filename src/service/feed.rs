@@ -19,23 +19,28 @@ use crate::page::{Content, Page};
 use crate::schedule::PageId;
 use crate::store::IDS_AT_ONCE;
 
-/// How far a copy has come.
+/// How far a client's copy of the schedule has read in the change feed. As text, it is the cursor.
 #[derive(Clone, Copy, Debug)]
 pub struct Position {
-    /// The latest revision that it has heard from, and which past that was of.
+    /// The latest revision that the client has heard of.
     seen: u64,
+    /// The name of the branch of history that revision `seen` belongs to. The API calls it `past`.
     branch: u64,
+    /// The last update in the journal that the client has received.
     updates_through: JournalKey,
+    /// The highest page id that the client has been told of. Pages above it are new to the client.
     pages_through: PageId,
 }
 
 impl Position {
-    /// That of a copy with no pages.
+    /// The position of a client that has no pages yet, and so needs a snapshot.
     pub fn start(state: &State) -> Self {
         Self::in_state(state, last_key_of(state.revision), PageId(0))
     }
 
-    /// That of a copy which is whole at a revision that the state has reached.
+    /// The position of a client whose copy is complete as of `revision`, which `state` must have
+    /// reached. `branch` is the branch of history that the client names; `None` assumes this
+    /// server's.
     pub fn at(state: &State, revision: u64, branch: Option<u64>) -> Self {
         Self {
             seen: revision,
@@ -48,6 +53,7 @@ impl Position {
         }
     }
 
+    /// A position with the given progress, for a client that has now heard of the state's revision.
     fn in_state(state: &State, updates_through: JournalKey, pages_through: PageId) -> Self {
         let seen = state.revision;
         Self {
@@ -58,12 +64,13 @@ impl Position {
         }
     }
 
+    /// The latest revision that the client has heard of.
     pub fn seen(&self) -> u64 {
         self.seen
     }
 }
 
-/// As a cursor.
+/// Writes the position as a cursor: five hexadecimal numbers joined by dashes.
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (revision, page) = self.updates_through;
@@ -95,37 +102,48 @@ impl FromStr for Position {
     }
 }
 
-/// What a client wants of the feed.
+/// A client's choice of which pages, and how much data with each, to get from the change feed.
 pub struct Selection<'a> {
+    /// Returns true for the pages that the client wants.
     pub pages: &'a (dyn Fn(&Page) -> bool + Sync),
+    /// Whether each page comes with its content.
     pub with_content: bool,
-    /// Contents that the copy should have are left out. It can tell if it has not, and ask again.
+    /// Whether to leave out contents that the client should have already. A client can tell if it
+    /// lacks one, and ask again.
     pub skips_known: bool,
+    /// Whether the bytes of a small file come with the file's first strand.
     pub with_small_files: bool,
+    /// The most changes in one part of the feed.
     pub limit: usize,
 }
 
+/// One bounded answer of the change feed: some changes, and where to continue.
 pub struct FeedPart {
     pub changes: Vec<FeedItem>,
-    /// Where to go on, unless the copy is now whole.
+    /// The position to ask from next. `None` if the client's copy is now complete.
     pub rest: Option<Position>,
 }
 
+/// One change in the feed: a page's whole record, with any bytes that go with it.
 pub struct FeedItem {
     pub page: Page,
-    /// It can be of a later version than the page names.
+    /// The page's content, if the client needs it. It can be of a later version than `page` names.
     pub content: Option<Content>,
+    /// The bytes of the small file whose first strand this page is, if the client asked for those.
     pub file_bytes: Option<Vec<u8>>,
+    /// The data that has to be read from the store to complete this item.
     pending: PendingRead,
-    /// Where a copy is without this change and those after it.
+    /// The position just before this change, from which the client resumes if the part is cut here.
     before: Position,
 }
 
-/// What is still to be read from the store.
+/// The data that has to be read from the store before a `FeedItem` can be sent.
 #[derive(Clone, Copy, PartialEq)]
 enum PendingRead {
     Nothing,
+    /// The page's content.
     Content,
+    /// The bytes of a small file, which are stored under this upload id.
     Upload(u64),
 }
 
@@ -140,7 +158,7 @@ impl FeedItem {
         }
     }
 
-    /// Those of its content or its file.
+    /// The size in bytes of the content or file that comes with this change; 0 if there is none.
     pub fn bytes(&self) -> usize {
         let content = self.content.as_ref().map(|content| &content.bytes);
         content.or(self.file_bytes.as_ref()).map_or(0, Vec::len)
@@ -152,6 +170,7 @@ pub struct Feed<'a>(pub &'a Service);
 
 impl Feed<'_> {
     /// Waits until this server has a revision that a client has seen, perhaps on another server.
+    /// Fails if the database does not have that revision, or if the wait times out.
     pub async fn catch_up_with(&self, revision: u64) -> Result<(), Rejection> {
         if self.0.current.view().state.revision >= revision {
             return Ok(());
@@ -162,7 +181,8 @@ impl Feed<'_> {
         self.0.reach(revision).await
     }
 
-    /// A server with a fault may itself be the one whose past is lost, so it does not judge.
+    /// The rejection for a client whose `revision` is not in this server's history. A server with a
+    /// fault may itself be the one that lost history, so it only says that it is unavailable.
     fn diverged_rejection(&self, revision: u64) -> Rejection {
         match self.0.current.fault() {
             Some(fault) => Rejection::Unavailable(fault),
@@ -170,6 +190,8 @@ impl Feed<'_> {
         }
     }
 
+    /// Fails if the client's position is on another branch of history than `state`, as after the
+    /// database was restored from a backup.
     pub fn check_branch(&self, state: &State, position: Position) -> Result<(), Rejection> {
         if state.journal.branch_of(position.seen) != position.branch {
             return Err(self.diverged_rejection(position.seen));
@@ -177,7 +199,8 @@ impl Feed<'_> {
         Ok(())
     }
 
-    /// The next part for a copy whose past has been checked.
+    /// Returns the next part of the feed after `from`, with its contents and small files read from
+    /// the store. `from` must have passed `check_branch`.
     pub async fn changes(
         &self,
         view: &View,
@@ -203,6 +226,8 @@ impl Feed<'_> {
         Ok(part)
     }
 
+    /// Reads from the store the content of each item that needs one. Fails if a seated page's
+    /// content is missing.
     async fn add_contents(&self, changes: &mut [FeedItem]) -> Result<(), Rejection> {
         let is_lacking = |change: &FeedItem| change.pending == PendingRead::Content;
         let lacking = changes.iter().filter(|change| is_lacking(change));
@@ -223,7 +248,8 @@ impl Feed<'_> {
         Ok(())
     }
 
-    /// A version that has been swept away comes without its bytes.
+    /// Reads from the store the bytes of the small files that the items need. A version that the
+    /// sweeper has deleted comes without its bytes.
     async fn add_files(&self, changes: &mut [FeedItem]) -> Result<(), Rejection> {
         let upload = |change: &FeedItem| match change.pending {
             PendingRead::Upload(upload) => Some(upload),
@@ -240,6 +266,8 @@ impl Feed<'_> {
 }
 
 impl Selection<'_> {
+    /// Says whether the page's content must be read for the client. `is_known` means that the
+    /// client should have that content already.
     fn pending_content(&self, page: &Page, is_known: bool) -> PendingRead {
         if self.with_content && page.content_version > 0 && !(self.skips_known && is_known) {
             PendingRead::Content
@@ -248,7 +276,8 @@ impl Selection<'_> {
         }
     }
 
-    /// What a page that is new to the copy must come with. `last` is the change before it.
+    /// Says which bytes must be read for a page that is new to the client: its content, its small
+    /// file, or none. `last` is the item before this page in the part.
     fn pending_for_new_page(
         &self,
         view: &View,
@@ -277,6 +306,8 @@ impl Selection<'_> {
     }
 }
 
+/// Chooses the changes of the next part from memory alone; contents and files are read afterwards.
+/// Fails if the journal no longer reaches back to `from`.
 fn select(view: &View, from: Position, selection: &Selection) -> Result<FeedPart, Rejection> {
     let state = &*view.state;
     let forgotten = Rejection::ChangesForgotten(from.updates_through.0);
@@ -336,7 +367,8 @@ fn select(view: &View, from: Position, selection: &Selection) -> Result<FeedPart
     })
 }
 
-/// A strand comes with its file's whole layout, so it counts as more pages looked at. That keeps a part to a few MiB.
+/// How many further pages a selected page counts as, against the limit on pages looked at. A strand
+/// comes with its file's whole layout, so it costs more. That keeps a part to a few MiB.
 fn extra_cost(page: &Page) -> usize {
     page.life
         .file

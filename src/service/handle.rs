@@ -25,38 +25,46 @@ use crate::store::{Sample, Store};
 
 /// A list of more pages than this is a heavy request.
 const MAX_LIGHT_LIST_PAGES: usize = 32;
-/// How often a list's contents are compared with the stored ones, while others keep changing them.
+/// The most times that a list's contents are compared with the stored ones, if other requests keep
+/// changing those.
 const COMPARISON_TRIES: u32 = 3;
 
 /// A handle on the running service. Clones are cheap, and share everything.
 ///
 /// To read the schedule, take a snapshot with `current.view()`; that never waits for a write.
-/// Contents, pieces of files and long-retired pages are only in the store, so their methods are async.
+/// Contents, pieces of files and long-retired pages are only in the store, so their methods are
+/// async.
 ///
-/// Each method that changes the schedule queues one request for the `Writer`, and returns once the
+/// Each method that changes the schedule queues a request for the `Writer`, and returns once the
 /// change is durable and readers can see it. A dry run is decided on the readers' snapshot instead.
-/// Uploads, the change feed and the deletion of old data have types of their own, which are built on
-/// this one: `Upload`, `Feed` and `Sweeper`.
+/// Uploads, the change feed and the deletion of old data have types of their own, which are built
+/// on this one: `Upload`, `Feed` and `Sweeper`.
 #[derive(Clone)]
 pub struct Service {
+    /// The latest durable state and the slot clock, for readers.
     pub current: Arc<CurrentState>,
     pub metrics: metrics::Metrics,
-    /// The operator's limit, if there is one.
+    /// The most channels that the operator allows. `None` if the operator set no limit.
     pub max_channels: Option<u32>,
+    /// How many bytes of a file go in one slot.
     pub part_size: u16,
-    /// Cancel it to refuse further writes and let the writer finish.
+    /// The signal to shut down. Once it is cancelled, the writer takes no more writes, finishes the
+    /// queued ones and stops.
     pub stopping: CancellationToken,
     pub(super) limits: PageLimits,
     pub(super) store: Arc<dyn Store>,
-    /// This server's uploads that are over. Those that no file has can be swept at once.
+    /// The ids of this server's uploads that have ended, well or badly. The sweeper may at once
+    /// delete the bytes of any that did not become a file.
     pub(super) finished_uploads: Arc<Mutex<HashSet<u64>>>,
-    /// Large uploads wait to start while the sweeper holds it, so that they cannot outrun the sweeper.
+    /// The lock that the sweeper holds while it deletes. Large uploads wait for it before they
+    /// start, so that they cannot outrun the sweeper.
     pub(super) sweeping: Arc<RwLock<()>>,
     pub(super) queue: WriteQueue,
 }
 
 impl Service {
-    /// Registers all the pages or none.
+    /// Registers all the pages or none. A page that is already registered in the same way is
+    /// returned as it is.
     pub async fn register(
         &self,
         pages: Vec<NewPage>,
@@ -87,7 +95,8 @@ impl Service {
         }))
     }
 
-    /// Makes the schedule match the list, or changes nothing.
+    /// Makes the schedule match the list of pages, by adding, changing and perhaps retiring pages.
+    /// On a rejection nothing changes. With `dry_run`, only reports what would happen.
     pub async fn apply(
         &self,
         pages: Vec<NewPage>,
@@ -163,8 +172,8 @@ impl Service {
         }
     }
 
-    /// Fetches a page that the writer has called retired, and fails if the page was replaced instead.
-    /// Once a page has left memory, only the store knows which it was.
+    /// Fetches a page that the writer has called retired, and fails if the page was replaced
+    /// instead. Once a page has left memory, only the store knows which it was.
     async fn ended_page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
         let page = self.page(view, id).await?;
         match page.life.replaced_by {
@@ -173,13 +182,15 @@ impl Service {
         }
     }
 
-    /// Runs one round of compaction.
+    /// Runs one round of compaction, which frees channels by moving their pages' names to
+    /// successors on other channels. With `dry_run`, only reports what would happen.
     pub async fn compact(&self, dry_run: bool) -> Result<Committed<Compacted>, Rejection> {
         self.submit_or_dry_run(dry_run, Weight::Heavy, draft::compact)
             .await
     }
 
-    /// Gives a page its next content, and returns the page.
+    /// Stores a new version of a page's content if `condition` accepts the current version, and
+    /// returns the page.
     pub async fn put_content(
         &self,
         id: PageId,
@@ -220,13 +231,14 @@ impl Service {
         })
     }
 
-    /// The version of a file that is on air.
+    /// The version of the file at `path` that is on air. Fails with `UnknownFile` if there is none.
     pub fn file(&self, path: &FilePath) -> Result<Arc<File>, Rejection> {
         let file = self.current.view().state.files.get(path).cloned();
         file.ok_or_else(|| Rejection::UnknownFile(path.clone()))
     }
 
-    /// One stored piece of a file's bytes.
+    /// Reads one stored piece of a file's bytes, by its number. Fails with `VersionGone` if the
+    /// sweeper has deleted it.
     pub async fn piece(&self, file: &File, number: u32) -> Result<Vec<u8>, Rejection> {
         let piece = self.store.piece(file.upload, number).await?;
         piece.ok_or(Rejection::VersionGone)
@@ -240,7 +252,8 @@ impl Service {
         }
     }
 
-    /// Any page that is stored. Only one that is long retired, or may have been deleted, has to come from the store.
+    /// Finds a page by id, whether live or retired. The page comes from `view`, unless it is long
+    /// retired or may have been deleted; then the store is asked.
     pub async fn page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
         let state = &view.state;
         if !(1..=state.last_page.0).contains(&id.0) {
@@ -261,6 +274,7 @@ impl Service {
         }
     }
 
+    /// Reads a page's latest content from the store. `None` if the page has no content.
     pub async fn content(&self, id: PageId) -> Result<Option<Content>, Rejection> {
         let page = self.page(&self.current.view(), id).await?;
         Ok(if page.content_version == 0 {
@@ -270,7 +284,8 @@ impl Service {
         })
     }
 
-    /// Of up to `IDS_AT_ONCE` pages, in any order.
+    /// Reads the contents of up to `IDS_AT_ONCE` pages from the store, in any order. Pages with no
+    /// content are left out.
     pub async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>, Rejection> {
         Ok(self.store.contents(ids).await?)
     }
@@ -280,11 +295,14 @@ impl Service {
         self.store.is_shared()
     }
 
+    /// Reads the history of usage: the last sample before the Unix time `from_s`, and the last of
+    /// each `step_s` seconds since.
     pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>, Rejection> {
         Ok(self.store.samples(from_s, step_s).await?)
     }
 
-    /// Waits a while for a revision that another server has made.
+    /// Waits until this server has caught up with a revision that another server has made. Fails
+    /// after `limits::REVISION_WAIT`.
     pub async fn reach(&self, revision: u64) -> Result<(), Rejection> {
         let reached = tokio::time::timeout(limits::REVISION_WAIT, self.current.reached(revision));
         reached
@@ -292,11 +310,13 @@ impl Service {
             .map_err(|_| Rejection::RevisionNotReached(revision))
     }
 
+    /// How many requests are waiting in the writer's queue.
     pub fn queued_writes(&self) -> usize {
         self.queue.waiting()
     }
 
-    /// Why writes would be refused now.
+    /// Succeeds if the service accepts writes now. The error says why not: it is shutting down, or
+    /// the database is unavailable.
     pub fn readiness(&self) -> Result<(), Rejection> {
         match self.current.fault() {
             _ if self.queue.is_closed() => Err(Rejection::ShuttingDown),
@@ -315,7 +335,8 @@ impl Service {
         self.queue.submit(weight, request).await
     }
 
-    /// Like `submit`, but a dry run is decided on the readers' snapshot, and so waits for no write.
+    /// Queues a request for the writer and waits for its commit. With `dry_run`, decides the
+    /// request on the readers' snapshot instead, which stores nothing and waits for no write.
     async fn submit_or_dry_run<T: Send + 'static>(
         &self,
         dry_run: bool,
@@ -332,6 +353,8 @@ impl Service {
     }
 }
 
+/// Classes a list of pages as heavy work if it is long or needs a search for the best order, and
+/// otherwise as light.
 fn weight_of(pages: &[NewPage], order: Order) -> Weight {
     if pages.len() > MAX_LIGHT_LIST_PAGES || order != Order::Given {
         Weight::Heavy

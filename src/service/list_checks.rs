@@ -1,5 +1,5 @@
-//! The checks of a list of pages that need the database. They run before the list is queued, so that
-//! the writer need not wait for them.
+//! The checks of a list of pages that need the database. They run before the list is queued, so
+//! that the writer need not wait for them.
 
 use std::collections::HashMap;
 
@@ -9,7 +9,8 @@ use super::rejection::Rejection;
 use crate::page::NewPage;
 use crate::store::{IDS_AT_ONCE, Store};
 
-/// Compares each content that is asked for with the one that the page of that name has.
+/// Compares each requested content with the stored content of the live page of the same name. The
+/// result is keyed by index in `pages`, and leaves out pages with nothing to compare.
 pub async fn compare_contents(
     store: &dyn Store,
     current: &CurrentState,
@@ -51,7 +52,8 @@ pub async fn compare_contents(
     Ok(comparisons)
 }
 
-/// Text that the database cannot hold would fail its whole group's commit, so it stays out of the queue.
+/// Rejects pages whose name or metadata has a character that the database's encoding cannot hold.
+/// Such text would fail the commit of its whole group, so it must stay out of the queue.
 pub async fn check_encoding(store: &dyn Store, pages: &[NewPage]) -> Result<(), Rejection> {
     let Some(encoding) = store.narrow_encoding() else {
         return Ok(());

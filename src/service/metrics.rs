@@ -1,14 +1,17 @@
-//! What the service counts as it goes. Figures of the state are read from it when they are scraped.
+//! The Prometheus metrics that the service counts as it runs. Figures of the schedule are not here;
+//! they are read from the state at each scrape.
 
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
 use super::rejection::Rejection;
 use crate::schedule::Refusal;
 
+/// The upper bounds of the buckets of the latency histograms, in seconds.
 pub const LATENCY_BUCKETS_S: [f64; 14] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0,
 ];
 
+/// The values of the `outcome` label of `lacecast_registrations_total`.
 const OUTCOMES: [&str; 6] = [
     "created",
     "repeated",
@@ -18,11 +21,16 @@ const OUTCOMES: [&str; 6] = [
     "unavailable",
 ];
 
+/// The service's Prometheus metrics of commits and registrations, and their registry. Clones share
+/// the counters.
 #[derive(Clone)]
 pub struct Metrics {
     pub registry: Registry,
+    /// How long each successful commit took, in seconds.
     pub(super) commit_seconds: Histogram,
+    /// How many times the writer's work on the database has failed.
     pub(super) store_failures: IntCounter,
+    /// How many pages clients have asked to register, by outcome.
     registrations: IntCounterVec,
 }
 
@@ -60,6 +68,7 @@ impl Metrics {
         Ok(metrics)
     }
 
+    /// Adds `pages` to the counter of registrations with this outcome.
     fn count(&self, outcome: &str, pages: usize) {
         self.registrations
             .with_label_values(&[outcome])
@@ -71,11 +80,14 @@ impl Metrics {
         self.count("invalid", 1);
     }
 
+    /// Counts the pages of an accepted list: `created` new ones, and `repeated` ones that existed
+    /// already.
     pub(super) fn count_registered(&self, created: usize, repeated: usize) {
         self.count("created", created);
         self.count("repeated", repeated);
     }
 
+    /// Counts one rejected registration, under the outcome that fits the rejection.
     pub(super) fn count_rejected(&self, rejection: &Rejection) {
         let outcome = match rejection {
             Rejection::NameTaken { .. } => "name_taken",

@@ -3,15 +3,18 @@
 //! [`start`] loads the store, and returns a [`Service`] handle and the `Writer`. The whole schedule
 //! is in memory as a [`State`], which is immutable once readers can see it and is cheap to clone.
 //!
-//! A change takes this way:
+//! A change goes through these steps:
 //!
-//! 1. A method of [`Service`] checks what needs the database (`list_checks`), and queues a request (`queue`).
+//! 1. A method of [`Service`] checks what needs the database (`list_checks`), and queues a request
+//!    (`queue`).
 //! 2. The writer (`writer`) runs the request on a draft of the next revision (`draft`). The request
 //!    gets an effect slot that is not final (`finality`), and the schedule places its pages.
-//! 3. The writer commits the draft, posts its state in [`CurrentState`], and lets the method return.
+//! 3. The writer commits the draft, posts its state in [`CurrentState`], and lets the method
+//!    return.
 //!
-//! Readers take a [`View`] from [`CurrentState`], and never wait for any of this. Transmitters keep a
-//! copy of the schedule by following `feed`, which `journal` backs. This module knows no HTTP or SQL.
+//! Readers take a [`View`] from [`CurrentState`], and never wait for any of this. Transmitters keep
+//! a copy of the schedule by following `feed`, which `journal` backs. This module knows no HTTP or
+//! SQL.
 
 mod background;
 mod channel_pages;

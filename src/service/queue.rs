@@ -12,12 +12,14 @@ use crate::limits;
 /// The result of a request whose change is durable.
 #[derive(Debug)]
 pub struct Committed<T> {
-    /// The first revision that has the change. For a dry run, the revision that it was tried on.
+    /// The revision as it was right after the request, so the first that has any change that the
+    /// request made. For a dry run, the revision that it was tried on.
     pub revision: u64,
     pub value: T,
 }
 
 impl<T> Committed<T> {
+    /// Converts the result's value, and keeps its revision.
     pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Committed<U> {
         Committed {
             revision: self.revision,
@@ -31,40 +33,47 @@ impl<T> Committed<T> {
 pub enum Weight {
     /// Quick to decide. Such requests share a commit.
     Light,
-    /// Quick to decide, but stores so much that the disk's room must be checked.
+    /// Quick to decide, and shares a commit, but stores so much that the disk's room must be
+    /// checked.
     Bulky,
     /// Slow to decide, and perhaps bulky too. It is decided in the background, and commits alone.
     Heavy,
 }
 
-/// One request as the writer sees it. The request's own result goes to its sender by another channel.
+/// One request as the writer sees it. The request's own result goes to its sender by another
+/// channel.
 pub struct QueuedRequest {
     pub weight: Weight,
+    /// Runs the request on the writer's draft, and sends the result to the request's sender.
     pub decide: Box<dyn FnOnce(&mut Draft) + Send>,
     /// Tells the sender that the commit is over, or why it failed.
     pub commit_done: oneshot::Sender<Result<(), Arc<str>>>,
 }
 
-/// The sending end of the queue.
+/// The sending end of the bounded queue of requests for the writer.
 #[derive(Clone)]
 pub struct WriteQueue(mpsc::Sender<QueuedRequest>);
 
 impl WriteQueue {
+    /// Creates the queue, and returns its sending end and the writer's receiving end.
     pub fn new() -> (Self, mpsc::Receiver<QueuedRequest>) {
         let (sender, receiver) = mpsc::channel(limits::QUEUED_WRITES);
         (Self(sender), receiver)
     }
 
+    /// How many requests are in the queue.
     pub fn waiting(&self) -> usize {
         self.0.max_capacity() - self.0.capacity()
     }
 
+    /// Whether the writer has stopped taking requests, because the service is shutting down.
     pub fn is_closed(&self) -> bool {
         self.0.is_closed()
     }
 
     /// Has the writer run `request` on its next draft, and answers once that draft is committed. A
-    /// rejection waits for the commit too, since it may rest on an earlier request of the same draft.
+    /// rejection waits for the commit too, since it may rest on an earlier request of the same
+    /// draft.
     pub async fn submit<T: Send + 'static>(
         &self,
         weight: Weight,

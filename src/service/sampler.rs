@@ -1,24 +1,31 @@
-//! The record of usage over time, and the watch on the wall clock.
+//! Sampling the schedule's usage over time, and warning when the wall clock drifts.
 
 use super::clock::Clock;
 use super::state::State;
 use crate::store::{Changes, Sample};
 
-/// Usage is sampled when it has changed, this many seconds apart at the least.
+/// The least time between two samples of usage, in seconds. Usage is sampled only when it has
+/// changed.
 const MIN_SPACING_S: i64 = 5;
 const HOUR_S: i64 = 3_600;
-/// Samples older than this are thinned to one an hour.
+/// For how many seconds all samples of usage are kept. Older ones are thinned to one an hour.
 const FULL_DETAIL_S: i64 = 24 * HOUR_S;
-/// A wall clock this far from the slot clock is worth a warning.
+/// A warning is logged if the wall clock is more than this many seconds from the slot clock.
 const LARGE_OFFSET_S: f64 = 1.0;
 
+/// Decides when the writer stores a sample of usage (pages, channels and load), and warns when the
+/// wall clock drifts from the slot clock.
 #[derive(Default)]
 pub struct Sampler {
+    /// The latest sample that this run has committed.
     last: Option<Sample>,
+    /// Whether the wall clock's present drift has been logged already.
     warned_of_clock: bool,
 }
 
 impl Sampler {
+    /// The sample of usage to store now. `None` if usage is unchanged, or the last sample is too
+    /// recent.
     pub fn due(&self, state: &State, clock: &Clock) -> Option<Sample> {
         let schedule = &state.schedule;
         let sample = Sample {
@@ -39,6 +46,8 @@ impl Sampler {
         self.last.is_none_or(is_due).then_some(sample)
     }
 
+    /// Adds a sample of usage to `changes` if one is due. The first sample of each hour also asks
+    /// for old samples to be thinned.
     pub fn add_to(&self, changes: &mut Changes, state: &State, clock: &Clock) {
         if let Some(sample) = self.due(state, clock) {
             let new_hour = self
@@ -51,10 +60,12 @@ impl Sampler {
         }
     }
 
+    /// Remembers the sample in `changes`, if there is one, now that they have been committed.
     pub fn handle_committed(&mut self, changes: &Changes) {
         self.last = changes.samples.last().copied().or(self.last);
     }
 
+    /// Logs a warning, once for each drift, if the wall clock is far from the slot clock.
     pub fn watch_clock(&mut self, clock: &Clock) {
         let offset_s = clock.wall_offset_s();
         let large = offset_s.abs() > LARGE_OFFSET_S;

@@ -1,4 +1,4 @@
-//! From a store and settings to a running service.
+//! Starting the service from a store and its settings, and checking a store without serving it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,25 +24,38 @@ use crate::units::{Rate, SlotDuration};
 use crate::uptime::Uptime;
 use crate::{limits, policy_name};
 
+/// The settings that the service starts with. The slot duration, rate, part size and policy are
+/// stored when the database is made. After that, `None` takes the stored value, and a value that
+/// contradicts it is an error; only the policy may change, from `dynamic` to `tight`.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Fixed when the database is made. `None` takes the stored one.
+    /// The length of a slot. It is fixed when the database is made, and `None` takes the stored
+    /// one.
     pub slot_duration: Option<SlotDuration>,
-    /// Another way to give it.
+    /// A channel's data rate, from which the slot duration is worked out. It overrides
+    /// `slot_duration`.
     pub rate: Option<Rate>,
+    /// How many bytes of a file go in one slot. `None` takes the stored size, or the default.
     pub part_size: Option<u16>,
-    /// Likewise. It stays text until the slot duration is known, since rungs may be durations.
+    /// The scheduling policy, as the user typed it; `None` takes the stored one. It stays text
+    /// until the slot duration is known, since a ladder's rungs may be durations.
     pub policy: Option<String>,
+    /// How far ahead of the clock slots are final.
     pub lead: Duration,
+    /// The most channels that may be in use. `None` leaves only the built-in limit.
     pub max_channels: Option<u32>,
+    /// The most live pages.
     pub max_pages: u64,
+    /// How many pages may be in memory beyond `max_pages`, as room for recently retired ones.
     pub max_retired_pages: u64,
+    /// Reads the machine's uptime in microseconds, which the slot clock runs on.
     pub uptime: Uptime,
-    /// Names the moment that `uptime` counts from.
+    /// An id of the machine's current boot, which `uptime` counts from. `None` if it is unknown.
     pub boot: Option<String>,
 }
 
 impl Config {
+    /// Parses the configured policy for this slot duration. `None` if no policy was given.
     fn policy(&self, slot_duration: SlotDuration) -> Result<Option<Policy>> {
         self.policy
             .as_deref()
@@ -51,6 +64,8 @@ impl Config {
             .map_err(anyhow::Error::msg)
     }
 
+    /// The slot duration that the settings ask for, by rate or directly. `None` if they give
+    /// neither.
     fn slot_duration(&self, part_size: u16) -> Result<Option<SlotDuration>> {
         let at_rate = self.rate.map(|rate| slot_at_rate(rate, part_size));
         Ok(at_rate
@@ -59,7 +74,7 @@ impl Config {
             .or(self.slot_duration))
     }
 
-    /// The head of a new database.
+    /// The head record for a new database that is made at `unix_us`, in microseconds of Unix time.
     pub fn first_head(&self, unix_us: i64) -> Result<Head> {
         let part_size = self.part_size.unwrap_or(limits::DEFAULT_PART_SIZE);
         let slot_duration = self.slot_duration(part_size)?.unwrap_or_default();
@@ -123,7 +138,9 @@ impl Config {
     }
 }
 
-/// Loads the store. The caller runs the writer, and must not outlive it.
+/// Loads the schedule from the store, which is set up first if it is empty, and returns the
+/// service's handle and its writer. The caller must run the writer, and stop serving when the
+/// writer ends.
 pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, Writer)> {
     // Under the lock, so that servers that start together on an empty database agree.
     let stored = store.lock().await?;
@@ -203,7 +220,8 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
     Ok((service, writer))
 }
 
-/// Checks a database as a start would, and its schedule with the verifier as well.
+/// Checks a database as a start would, runs the verifier on its schedule, and returns the loaded
+/// state. An error describes the damage.
 pub async fn audit(store: &dyn Store) -> Result<State> {
     store.check().await?;
     let (state, _) = State::empty(limits::CHANNELS)

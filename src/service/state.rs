@@ -16,35 +16,69 @@ use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
 use crate::store::{Forgotten, Head, PageRow, Since, Store};
 use crate::{limits, policy_name};
 
-/// As after a restore, or a failover to a standby that was behind.
+/// The error for a database that has lost changes which this server has shown, as after a restore,
+/// or a failover to a standby that was behind.
 pub(super) const DIVERGED_MESSAGE: &str =
     "it has lost changes that this server has shown; restart the server";
 
-/// Cloning is O(1). The writer changes a clone and publishes it once it is durable, so readers
-/// take no lock on it and a failed commit leaves no trace.
+/// All that the service holds in memory at one revision: the [`Schedule`], each page's record, the
+/// files on air, the feed's journal, and indexes of these. Contents and files' bytes are only in
+/// the store.
+///
+/// A page is in one of three conditions:
+///
+/// - *Live*: it has a leaf and has not been replaced. Unless it is a strand, it is found by its
+///   name.
+/// - *Handing over*: it has lost its name to a successor, and keeps its leaf until its end. Such
+///   pages and live ones are *seated*.
+/// - *Retired*: it has no leaf. It stays in memory while clients may still ask about its slots.
+///
+/// A state is first built by [`State::empty`] and [`State::caught_up`], which also brings in other
+/// servers' changes later. Cloning is O(1). The writer's draft changes a clone with `add`,
+/// `index_names_after` and `update`, and the writer posts the clone once it is durable. A posted
+/// state never changes, so readers take no lock on it and a failed commit leaves no trace in it.
+///
+/// These must stay true between requests:
+///
+/// - The schedule's forest has exactly the seated pages, and its load counts exactly the live ones.
+/// - Every index agrees with `pages`. So a page's record is changed only by `add` and `update`.
+/// - Ids only rise. A page's window and leaf never change, and it never regains a name or a leaf.
+/// - `digest` equals the stored digest of the same revision, which is how damage or a lost commit
+///   is noticed.
 #[derive(Clone)]
 pub struct State {
     pub schedule: Schedule,
+    /// The number of changes so far.
     pub revision: u64,
+    /// The highest page id that has ever been given out.
     pub last_page: PageId,
+    /// The recent changes, for the change feed.
     pub journal: Journal,
+    /// How many retired pages have been deleted from the store, and the latest end among them.
     pub forgotten: Forgotten,
+    /// A random id that tells this service's files from another's on air. `None` until the first
+    /// file.
     pub broadcast: Option<u32>,
+    /// A checksum of the seated pages: the XOR of their digests.
     digest: u64,
-    /// The seated pages, and those retired within the past that is still answerable.
+    /// The records of the seated pages, and of the retired pages whose slots clients may still ask
+    /// about.
     pages: Sorted<Page>,
     /// Live pages by the hash of their name, which spares a second copy of each name.
     names: Sorted<NameKey>,
     channels: OrdMap<ChannelId, ChannelPages>,
-    /// Those that are on air.
+    /// The version of each file that is on air, by path.
     pub files: OrdMap<FilePath, Arc<File>>,
-    /// Those of the files on air, which may all share one FLUTE session.
+    /// The FDT instance ids of the files on air. They must differ, since all files may share one
+    /// FLUTE session.
     pub(super) fdt_instances: OrdSet<u32>,
-    /// The first slots of the versions that were taken off the air before those slots. Extras may have sent such a version.
+    /// For each path whose version was taken off the air before it started, the slot in which it
+    /// was to start. Extras may have sent such a version, so the next version must not start
+    /// earlier.
     pub(super) removed_before_start: OrdMap<FilePath, Slot>,
     /// The retired pages in `pages`, by their end.
     retired: OrdSet<(Slot, PageId)>,
-    /// Likewise, those that have an end and keep their leaf.
+    /// The pages that have an end and still keep their leaf, ordered by their end.
     ending: OrdSet<(Slot, PageId)>,
 }
 
@@ -56,7 +90,8 @@ impl Keyed for Page {
     }
 }
 
-/// The hash of a name, and a page's id. Packed, it takes 12 bytes and not 16.
+/// A key of the index of names: the hash of a name, and the page's id. Packed, it takes 12 bytes
+/// and not 16.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(Rust, packed(4))]
 struct NameKey(u32, PageId);
@@ -77,6 +112,7 @@ impl Keyed for NameKey {
 }
 
 impl State {
+    /// A state at revision 0 with no pages, whose schedule may use up to `max_channels` channels.
     pub fn empty(max_channels: u32) -> Self {
         Self {
             schedule: Schedule::new(Policy::default()).with_max_channels(max_channels),
@@ -97,25 +133,30 @@ impl State {
         }
     }
 
-    /// Those that are listed, which strands are not.
+    /// How many pages hold a name. Strands of files, and replaced or retired pages, do not count.
     pub fn live_pages(&self) -> u64 {
         self.names.len() as u64
     }
 
+    /// How many pages' records are in memory, including strands and recently retired pages.
     pub fn pages_in_memory(&self) -> u64 {
         self.pages.len() as u64
     }
 
+    /// The page with this id. `None` if it never existed, or was retired so long ago that it has
+    /// left memory.
     pub fn page(&self, id: PageId) -> Option<&Page> {
         self.pages.get(id)
     }
 
+    /// The live page that holds this name, if there is one.
     pub fn page_named(&self, name: &str) -> Option<&Page> {
         self.find_named(NameKey::new(name, PageId(0)), name)
     }
 
-    /// The live page of each name. Looking them up in the index's order spares a cache miss for
-    /// each of its levels, which is most of what a large batch would cost.
+    /// For each requested page, the live page that holds its name, if any. The names are looked up
+    /// in the index's order, which spares a cache miss for each of its levels; that is most of what
+    /// a large batch would cost.
     pub(super) fn pages_named(&self, asked: &[NewPage]) -> Vec<Option<&Page>> {
         let mut order: Vec<_> = asked
             .iter()
@@ -130,6 +171,8 @@ impl State {
         pages
     }
 
+    /// Finds the live page called `name` among those with the same hash. `first` is the key with
+    /// that hash and id 0.
     fn find_named(&self, first: NameKey, name: &str) -> Option<&Page> {
         let alike = self
             .names
@@ -140,7 +183,8 @@ impl State {
             .find(|page| page.name.as_str() == name)
     }
 
-    /// Indexes the names of the pages that were added after `id`, likewise in order.
+    /// Indexes the names of the pages with ids above `id`. They are inserted in the index's order,
+    /// to spare cache misses.
     pub(super) fn index_names_after(&mut self, id: PageId) {
         let live = self.pages.after(id).filter(|page| page.is_listed());
         let mut names: Vec<_> = live
@@ -157,11 +201,13 @@ impl State {
         self.pages.after(id)
     }
 
+    /// The index of one channel's pages. `None` if the channel has never been opened.
     pub fn channel_pages(&self, channel: ChannelId) -> Option<&ChannelPages> {
         self.channels.get(&channel)
     }
 
-    /// The page that is, was or will be on air in this slot.
+    /// The page that is, was or will be on air in this slot of the channel. `None` if the slot is
+    /// idle.
     pub fn on_air(&self, channel: ChannelId, slot: Slot) -> Option<&Page> {
         let within = |page: &&Page| {
             page.first_slot <= slot && page.life.end_slot.is_none_or(|end| slot < end)
@@ -183,6 +229,7 @@ impl State {
             .map(|(_, id)| *id)
     }
 
+    /// Whether any page that still has its leaf has an end slot.
     pub(super) fn has_ending_pages(&self) -> bool {
         !self.ending.is_empty()
     }
@@ -204,7 +251,9 @@ impl State {
             .count() as u32
     }
 
-    /// The schedule has seated the page if it has a leaf, and `index_names_after` is to follow.
+    /// Enters a page's record in the state and in every index but that of names. If the page has a
+    /// leaf, the caller must have seated it in the schedule. For new pages, call
+    /// `index_names_after` next.
     pub(super) fn add(&mut self, page: Page) {
         if page.is_seated() {
             self.digest ^= page.digest();
@@ -228,6 +277,8 @@ impl State {
         self.pages.insert(page);
     }
 
+    /// Takes a page's record out of the state and returns it. The schedule and the index of names
+    /// are left as they are.
     fn remove(&mut self, id: PageId) -> Option<Page> {
         let page = self.pages.remove(id)?;
         if let Some(file) = file_of_first_strand(&page) {
@@ -252,6 +303,8 @@ impl State {
         Some(page)
     }
 
+    /// The index by end slot that the page belongs in: `ending` while it has a leaf, and then
+    /// `retired`.
     fn end_index_for(&mut self, page: &Page) -> &mut OrdSet<(Slot, PageId)> {
         if page.is_seated() {
             &mut self.ending
@@ -260,7 +313,8 @@ impl State {
         }
     }
 
-    /// Notes for the feed a change that is about to be taken in.
+    /// Records a page's change in the feed's journal. Call it before `update`, since it compares
+    /// `changed` with the old record.
     pub(super) fn record_update(&mut self, revision: u64, changed: &Page) {
         self.journal.record_update(revision, changed.id);
         let version = self.page(changed.id).map_or(0, |old| old.content_version);
@@ -269,7 +323,9 @@ impl State {
         }
     }
 
-    /// Takes in a change to a seated page. It may lose its name or its leaf, and never regains either.
+    /// Replaces a seated page's record by `changed`, and updates the schedule and indexes to match.
+    /// The page may lose its name or its leaf, and never regains either. Does nothing if the page
+    /// is not seated.
     pub(super) fn update(&mut self, changed: &Page) {
         if !self.page(changed.id).is_some_and(Page::is_seated) {
             return;
@@ -277,7 +333,7 @@ impl State {
         let Some(old) = self.remove(changed.id) else {
             return;
         };
-        // Only a database with another past could differ in these, and its checksum will then.
+        // Only a database with another history could differ in these, and its checksum will then.
         let page = Page {
             name: old.name.clone(),
             window: old.window,
@@ -296,7 +352,8 @@ impl State {
         self.add(page);
     }
 
-    /// The state without up to `most` pages that ended by `horizon`, if there are any.
+    /// A copy of the state without up to `most` of the retired pages that ended by `horizon`.
+    /// `None` if there are no such pages.
     pub(super) fn without_old_retired(&self, horizon: Slot, most: usize) -> Option<Self> {
         if self.retired.get_min()?.0 > horizon {
             return None;
@@ -313,15 +370,17 @@ impl State {
         Some(state)
     }
 
-    /// The state with what the store has beyond it, and the head that it then matches. No policy
-    /// is asked: each page sits where its row says.
+    /// Reads the changes that the store has beyond this state's revision, and returns the new state
+    /// with the store's head. New pages that ended by `horizon` are skipped. No policy is asked:
+    /// each page sits where its row says. Fails if the rows are damaged, or belong to another
+    /// history.
     pub async fn caught_up(mut self, store: &dyn Store, horizon: Slot) -> Result<(Self, Head)> {
         let since = Since {
             revision: self.revision,
             last_page: self.last_page,
             horizon,
         };
-        // Rows that do not fit a state that was sound are of another past.
+        // Rows that do not fit a state that was sound are from another history.
         let blame = |damage: String| {
             if since.revision == 0 {
                 damage
@@ -366,6 +425,7 @@ impl State {
         Ok((self, head))
     }
 
+    /// Checks a stored page's row and adds the page, on the leaf that the row gives.
     fn restore(&mut self, row: PageRow) -> Result<()> {
         let placement = row.placement().map_err(anyhow::Error::msg)?;
         let page = row.page;
@@ -389,6 +449,7 @@ impl State {
         Ok(())
     }
 
+    /// Fails if two live pages have the same name, which only a damaged database can cause.
     fn check_names(&self) -> Result<()> {
         let mut last_hash = None;
         for key in self.names.after(NameKey(0, PageId(0))) {
@@ -409,6 +470,8 @@ impl State {
         Ok(())
     }
 
+    /// Takes the revision, policy, number of channels and other totals from the store's head. Fails
+    /// if the head is damaged.
     fn apply_head(&mut self, head: &Head) -> Result<()> {
         let last_channel = self.channels.get_max().map_or(0, |(channel, _)| channel.0);
         let counted = (last_channel..=limits::CHANNELS).contains(&head.channels);
@@ -433,7 +496,8 @@ impl State {
         Ok(())
     }
 
-    /// `head` with this state's figures.
+    /// A copy of `head` with this state's revision, digest and other totals, to commit with the
+    /// state.
     pub(super) fn updated_head(&self, head: &Head) -> Head {
         Head {
             revision: self.revision,
@@ -448,7 +512,7 @@ impl State {
     }
 }
 
-/// The file that is on air with this page as its first strand.
+/// The file whose first strand this page is, while the file is on air. `None` for any other page.
 fn file_of_first_strand(page: &Page) -> Option<&Arc<File>> {
     page.life
         .file
@@ -456,6 +520,8 @@ fn file_of_first_strand(page: &Page) -> Option<&Arc<File>> {
         .filter(|file| page.is_seated() && file.first_page == page.id)
 }
 
+/// The file whose first strand this page is, if that version was taken off the air before it
+/// started.
 fn file_removed_before_start(page: &Page) -> Option<&Arc<File>> {
     let (file, end) = page.life.file.as_ref().zip(page.life.end_slot)?;
     (file.first_page == page.id && end <= file.first_slot).then_some(file)

@@ -9,12 +9,16 @@ use super::rejection::Rejection;
 use crate::file::PIECE_BYTES;
 use crate::store::{LooseUpload, SWEPT_PIECES};
 
+/// How long the sweeper sleeps when it has nothing to delete, or is waiting for the writer to
+/// recover.
 const PAUSE: Duration = Duration::from_millis(200);
-/// How many pauses the writer gets to recover in, while uploads wait.
+/// For how many `PAUSE`s the sweeper waits for the writer to recover from a failure. New uploads
+/// wait meanwhile.
 const RECOVERY_PAUSES: u32 = 5;
-/// What one commit deletes.
+/// The most bytes of uploads that the sweeper deletes in one commit.
 const BYTES_PER_SWEEP: u64 = (SWEPT_PIECES * PIECE_BYTES) as u64;
-/// Versions that are over stay for those who are still reading them, while they take no more room than this or the files on air.
+/// How many bytes of ended versions of files may stay for clients that are still reading them. If
+/// the files on air take more than this, their size is the budget instead.
 const OLD_VERSIONS_BUDGET_BYTES: u64 = 16 << 20;
 
 /// Deletes data that is no longer needed, in commits that are small enough to hold up no request.
@@ -25,7 +29,8 @@ pub struct Sweeper {
 }
 
 impl Sweeper {
-    /// Must be called before any upload starts.
+    /// Creates the sweeper, which deletes a retired page's record after `keep_retired`, or never
+    /// for `None`. Must be called before any upload starts.
     pub async fn new(service: Service, keep_retired: Option<Duration>) -> Self {
         // With no other server, every upload that was under way has died with the last run.
         if !service.store.is_shared() {
@@ -39,7 +44,7 @@ impl Sweeper {
         }
     }
 
-    /// Runs for as long as the service.
+    /// Deletes unneeded data in an endless loop. The caller drops the task when the service stops.
     pub async fn run(self) {
         // The last run may have left something to reclaim.
         let mut has_deleted = true;
@@ -66,7 +71,7 @@ impl Sweeper {
         }
     }
 
-    /// Commits a change that cannot be rejected for what it asks.
+    /// Has the writer make a change that has no checks of its own, and waits for the commit.
     async fn commit(
         &self,
         change: impl FnOnce(&mut Draft) + Send + 'static,
@@ -78,8 +83,9 @@ impl Sweeper {
         self.service.submit(Weight::Light, request).await.map(drop)
     }
 
-    /// A failure may mean a full disk. The reserve that is freed then is for the commits that delete broken uploads,
-    /// so new uploads wait until those are done.
+    /// Frees disk space after the writer has failed, in case the disk is full. The store's reserve
+    /// of space is released for the commits that delete broken uploads, so new uploads wait until
+    /// those are done.
     async fn make_room(&self) {
         let _new_uploads_wait = self.service.sweeping.write().await;
         self.service.store.reclaim(true, false).await.ok();
@@ -96,7 +102,8 @@ impl Sweeper {
         }
     }
 
-    /// Returns whether there was anything to delete.
+    /// Deletes the bytes of broken uploads and old versions that are due. Returns whether there
+    /// were any.
     async fn sweep(&self) -> Result<bool, Rejection> {
         let due = self.due_uploads().await?;
         if due.is_empty() {
@@ -107,6 +114,7 @@ impl Sweeper {
         Ok(true)
     }
 
+    /// Deletes the bytes of the uploads, in commits of at most `BYTES_PER_SWEEP` each.
     async fn delete(&self, due: &[LooseUpload]) -> Result<(), Rejection> {
         let mut commit = Vec::new();
         let mut bytes = 0;
@@ -126,6 +134,8 @@ impl Sweeper {
             .await
     }
 
+    /// The uploads whose bytes can be deleted now: those that broke off, those whose time is up,
+    /// and ended versions beyond the budget for such versions.
     async fn due_uploads(&self) -> Result<Vec<LooseUpload>, Rejection> {
         let mut gone = self.service.finished_uploads.lock().clone();
         let now_us = self.service.current.clock.now_us();
@@ -165,7 +175,8 @@ impl Sweeper {
         Ok(due)
     }
 
-    /// Returns whether there was anything to delete.
+    /// Deletes from the store some of the pages that were retired more than `kept_for` ago. Returns
+    /// whether there were any.
     async fn forget_retired(&self, kept_for: Duration) -> Result<bool, Rejection> {
         let view = self.service.current.view();
         let before = view.state.forgotten;

@@ -20,34 +20,47 @@ use crate::page::{Name, NewPage};
 use crate::store::Piece;
 use crate::text::hex;
 
-/// How many go into one commit. Other writes wait for no more than that.
+/// How many pieces of an upload go into one commit. Other writes wait for no more than that.
 const PIECES_PER_COMMIT: usize = 4;
-/// Once gzip has saved this much, it makes the whole file smaller. The rest of the largest file
-/// grows by under 400 kB at worst, and under 500 kB of output is not yet cut into pieces.
+/// Once gzip has saved this many bytes of an upload, it is sure to make the whole file smaller. The
+/// rest of the largest file grows by under 400 kB at worst, and under 500 kB of output is not yet
+/// cut into pieces.
 const SURE_SAVING_BYTES: u64 = 1 << 20;
 
-/// A file that is arriving. Dropped before it is published, it is swept away.
+/// A file whose bytes are arriving from a client.
+///
+/// Call [`Upload::start`], then [`Upload::write`] as bytes arrive, and then [`Upload::finish`] to
+/// put the file on air. If the upload is dropped before that, the sweeper deletes what it has
+/// stored.
 pub struct Upload {
     service: Service,
+    /// The random id under which the upload's pieces are stored.
     id: u64,
+    /// How many bytes have arrived so far.
     size: u64,
     sha256: Sha256,
     md5: Md5,
-    /// Those that are not stored yet. The last may not be full.
+    /// The pieces that have arrived and are not stored yet. The last may not be full.
     pieces: Vec<Piece>,
+    /// When pieces were last sent to be stored, on the slot clock. `None` if none have been.
     last_stored_us: Option<u64>,
+    /// The gzip form of the file, if the client asked for compression.
     packing: Option<CompressedUpload>,
 }
 
-/// The compressed form of an upload. Its pieces are stored only once gzip is sure to gain.
+/// The gzip form of an upload so far. Its pieces are stored only once gzip is sure to make the file
+/// smaller.
 struct CompressedUpload {
     packer: Packer,
+    /// Whether gzip is now sure to make the file smaller.
     gains: bool,
-    /// Whether pieces were discarded before the gain was sure.
+    /// Whether compressed pieces were thrown away before gzip was sure to make the file smaller.
     has_discarded: bool,
-    /// These three are of the pieces that have been cut so far.
+    /// The compressed pieces that have been cut and are not stored yet.
     pieces: Vec<Piece>,
+    /// The size in bytes of all compressed pieces that have been cut so far.
     size: u64,
+    /// The running hash of all compressed pieces that have been cut so far.
     sha256: Sha256,
 }
 
@@ -63,7 +76,7 @@ impl CompressedUpload {
         }
     }
 
-    /// Takes in the next piece of the original.
+    /// Compresses the next piece of the original file, and cuts the output so far into pieces.
     fn pack(mut self, upload: u64, original: &[u8], is_last: bool) -> Self {
         let mut packed = self.packer.write_all(original);
         if is_last {
@@ -93,7 +106,9 @@ impl CompressedUpload {
 }
 
 impl Upload {
-    /// Refuses at once what can be refused without the bytes, whose `size` may be known.
+    /// Starts an upload. Rejects it at once if it is sure to fail whatever its bytes: its condition
+    /// is false, or the disk or the schedule has no room. `size` is the file's length in bytes, if
+    /// the client declared it.
     pub async fn start(
         service: &Service,
         asked: &NewFile,
@@ -150,6 +165,7 @@ impl Upload {
         })
     }
 
+    /// Appends bytes to the upload, and commits pieces to the store as they fill up.
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), Rejection> {
         self.sha256.update(bytes);
         self.md5.update(bytes);
@@ -167,7 +183,8 @@ impl Upload {
         Ok(())
     }
 
-    /// Compresses the latest piece.
+    /// Compresses the latest piece, if the client asked for gzip. `is_last` says that the file ends
+    /// with it.
     async fn pack(&mut self, is_last: bool) -> Result<(), Rejection> {
         if let Some(piece) = self.pieces.last()
             && let Some(packing) = self.packing.take()
@@ -207,6 +224,8 @@ impl Upload {
         Ok(packing)
     }
 
+    /// Starts the next, empty piece. First compresses the full one, and stores the waiting pieces
+    /// if there are enough for a commit.
     async fn start_piece(&mut self) -> Result<(), Rejection> {
         self.pack(false).await?;
         if self.pieces.len() == PIECES_PER_COMMIT {
@@ -221,6 +240,8 @@ impl Upload {
         Ok(())
     }
 
+    /// Takes the pieces that are waiting to be stored. Compressed ones are included if gzip is sure
+    /// to make the file smaller, and are otherwise thrown away.
     fn take_pieces(&mut self) -> Vec<Piece> {
         match &mut self.packing {
             Some(packing) if packing.gains => self.pieces.append(&mut packing.pieces),
@@ -230,6 +251,7 @@ impl Upload {
         mem::take(&mut self.pieces)
     }
 
+    /// Has the writer store these pieces of the upload, and waits for the commit.
     async fn store(&mut self, pieces: Vec<Piece>) -> Result<(), Rejection> {
         let now_us = self.service.current.clock.now_us();
         let chunk = UploadChunk {
@@ -243,6 +265,7 @@ impl Upload {
         stored.await.map(drop)
     }
 
+    /// The SHA-256 and MD5 checksums of the bytes that have arrived so far.
     pub fn sums(&self) -> Sums {
         Sums {
             sha256: hex(&self.sha256.clone().finalize()),
@@ -250,7 +273,8 @@ impl Upload {
         }
     }
 
-    /// Commits the last bytes, the record and the strands together.
+    /// Puts the uploaded file on air. The last bytes, the file's record and its strands are
+    /// committed together.
     pub async fn finish(mut self, asked: NewFile) -> Result<Committed<FileChange>, Rejection> {
         self.pack(true).await?;
         self.packing.take_if(|packing| packing.size >= self.size);

@@ -1,4 +1,4 @@
-//! The one writer: lock, catch up, decide, commit, publish, answer.
+//! The one writer: lock, catch up, decide, commit, post, answer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,20 +23,23 @@ use crate::store::{Changes, ClockAnchor, Head, HistoryBranch, Store};
 
 /// The most requests in one commit.
 const MAX_GROUP_REQUESTS: usize = 512;
-/// With more pages than this about to end, any request is decided in the background.
+/// The most pages that the writer retires on its own thread when their ends come. With more due,
+/// the draft is decided in the background, whatever its requests.
 const MAX_INLINE_ENDS: usize = 32;
 /// The most pages that one tick retires because their end has come.
 const MAX_ENDS_PER_TICK: usize = 20_000;
 /// The most retired pages that one tick drops from memory.
 const MAX_EVICTIONS_PER_TICK: usize = 10_000;
 
-/// More than small requests can store between two ticks.
+/// With this many bytes free on the disk, light requests are not checked against its room. It is
+/// more than they can store between two ticks.
 const AMPLE_ROOM_BYTES: u64 = 256 << 20;
 
-/// Longer than a frozen server keeps the lock between two statements.
+/// How long the writer waits for a shared store before the server reports that it is not ready. It
+/// is longer than a frozen server keeps the lock between two statements.
 const SLOW_STORE_WAIT: Duration = Duration::from_secs(4);
 
-/// A request's decision, ready to run on a draft.
+/// A queued request's function, which decides the request on a draft and sends off its result.
 type DecideFn = Box<dyn FnOnce(&mut Draft) + Send>;
 
 /// The only task that changes the schedule. It owns the store's write side and the latest state.
@@ -49,9 +52,10 @@ type DecideFn = Box<dyn FnOnce(&mut Draft) + Send>;
 /// 4. Posts the new state to [`CurrentState`], where readers see it.
 /// 5. Answers the requests.
 ///
-/// So no reader and no client ever learns of a change that is not durable, and a failed commit is
-/// only a dropped draft. After a failure, requests are refused until a later commit succeeds.
-/// Between requests, [`Writer::upkeep`] makes the commits that no request asks for.
+/// So no reader and no client ever learns of a change that is not durable, and a failed commit is a
+/// dropped draft, with finality held where it was. After a failure, requests are refused until a
+/// later commit succeeds. Between requests, [`Writer::upkeep`] makes the commits that no request
+/// asks for.
 pub struct Writer {
     pub(super) store: Arc<dyn Store>,
     pub(super) current: Arc<CurrentState>,
@@ -60,18 +64,23 @@ pub struct Writer {
     pub(super) stopping: CancellationToken,
     pub(super) limits: PageLimits,
     pub(super) max_channels: Option<u32>,
-    /// The last that was published, and its head.
+    /// The state that was last posted to readers.
     pub(super) state: Arc<State>,
+    /// The store's head record that goes with `state`.
     pub(super) head: Head,
-    /// The one before. It is freed while the next commit syncs, when no request waits for that work.
+    /// The state that was posted before `state`. It is freed while the next commit syncs, when no
+    /// request waits for that work.
     pub(super) previous_state: Option<Arc<State>>,
     pub(super) sampler: Sampler,
+    /// The writer's copy of the limits of finality, which each draft starts from.
     pub(super) finality: Finality,
-    /// Goes with the next change: after a start or a fault, the database may have lost revisions.
+    /// The name of a new branch of history, to be stored with the next change. It is set after a
+    /// start or a fault, when the database may have lost revisions.
     pub(super) new_branch: Option<u64>,
-    /// Goes with the next commit.
+    /// This run's offset between the slot clock and the machine's uptime, until a commit has stored
+    /// it.
     pub(super) new_anchor: Option<ClockAnchor>,
-    /// The disk is so full that even small requests are checked against its room.
+    /// Whether the disk is so full that even light requests are checked against its room.
     pub(super) is_short_of_room: bool,
 }
 
@@ -145,7 +154,9 @@ impl Writer {
         }
     }
 
-    /// What no request asks for: following other servers, the mark, recovery and forgetting.
+    /// Does the periodic work that no request asks for: catches up with other servers, drops old
+    /// retired pages from memory, retires pages whose end has come, moves the mark of finality on,
+    /// and tries to recover from a fault. A failure is posted as a fault.
     pub(super) async fn upkeep(&mut self) {
         self.previous_state = None;
         if let Err(error) = self.try_upkeep().await {
@@ -153,6 +164,7 @@ impl Writer {
         }
     }
 
+    /// Does one round of `upkeep`, and returns any failure of the store.
     async fn try_upkeep(&mut self) -> Result<()> {
         // Without the lock, so that a server that cannot follow holds up no other.
         let (state, head) = if self.store.is_shared() {
@@ -192,6 +204,8 @@ impl Writer {
         self.state.ending_by(effect).nth(count).is_some()
     }
 
+    /// Whether a commit is needed even with no change: to recover from a fault, or to store the
+    /// clock's anchor, a new mark of finality or a sample of usage.
     fn commit_is_due(&self, state: &State) -> bool {
         self.current.fault().is_some()
             || self.new_anchor.is_some()
@@ -199,6 +213,9 @@ impl Writer {
             || self.sampler.due(state, &self.current.clock).is_some()
     }
 
+    /// Decides the requests on one draft, commits it if there is anything to store, and posts the
+    /// result. An error is a failure of the store; each request's own result goes to its sender.
+    ///
     /// After a failure, what the store holds is shown and finality moves on only once a later
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
@@ -238,13 +255,16 @@ impl Writer {
         Ok(())
     }
 
+    /// Takes the database's write lock, and returns the latest state and head that the database
+    /// holds.
     async fn lock_and_catch_up(&self) -> Result<(Arc<State>, Head)> {
         let locked = self.unready_if_slow(self.store.lock()).await?;
         let locked = locked.context("the database has been emptied")?;
         self.keeping_lock(self.catch_up_to(locked)).await?
     }
 
-    /// Works on a clone of `base`, so a draft that is not committed leaves no trace.
+    /// Retires the pages whose end has come and runs the requests, in order, on a draft of `base`.
+    /// Returns the draft, which is not yet committed.
     async fn decide(&self, base: &State, requests: Vec<DecideFn>, weight: Weight) -> Result<Draft> {
         let mut draft = Draft::new(
             base.clone(),
@@ -269,7 +289,8 @@ impl Writer {
         }
     }
 
-    /// What no request has asked to store: the clock's anchor, a new branch of the history, and a sample of usage.
+    /// Adds to the draft the records that no request asks for, where they are due: the clock's
+    /// anchor, a new branch of history, and a sample of usage.
     fn add_own_records(&mut self, draft: &mut Draft, base_revision: u64) {
         let Draft { state, changes, .. } = draft;
         changes.anchor = self.new_anchor.take();
@@ -286,6 +307,8 @@ impl Writer {
         self.sampler.add_to(changes, state, &self.current.clock);
     }
 
+    /// The head record to commit with the draft: its totals, a new mark of finality and the current
+    /// time.
     fn next_head(&self, head: &Head, draft: &Draft) -> Head {
         Head {
             final_mark: draft.finality.next_mark(),
@@ -295,6 +318,7 @@ impl Writer {
         }
     }
 
+    /// Commits the changes and the head in one transaction, and frees the previous state meanwhile.
     async fn commit(&mut self, changes: &mut Changes, head: &Head) -> Result<()> {
         let started = Instant::now();
         let previous_state = self.previous_state.take();
@@ -311,7 +335,9 @@ impl Writer {
         Ok(())
     }
 
-    /// The state that goes with a head just read, or with a later one.
+    /// Loads the changes that the store has beyond the writer's state, up to `head` or later, and
+    /// returns the new state with its head. Fails if the database has lost changes that this server
+    /// has shown.
     async fn catch_up_to(&self, head: Head) -> Result<(Arc<State>, Head)> {
         let ours = &self.head;
         ensure!(
@@ -326,7 +352,8 @@ impl Writer {
         let mut loaded = State::clone(&self.state)
             .caught_up(&*self.store, horizon)
             .await;
-        // Pages may have ended and been deleted while this server was away. Then only a new start shows what is left.
+        // Pages may have ended and been deleted while this server was away. Then only loading from
+        // scratch shows what is left.
         if loaded.is_err() && head.forgotten.pages > ours.forgotten.pages {
             let empty = State::empty(self.max_channels.unwrap_or(limits::CHANNELS));
             let (state, head) = empty.caught_up(&*self.store, horizon).await?;
@@ -337,7 +364,8 @@ impl Writer {
         loaded.map(|(state, head)| (Arc::new(state), head))
     }
 
-    /// Waits for a shared store, and stops calling this server ready if that takes long.
+    /// Awaits a call to the store. If that takes longer than `SLOW_STORE_WAIT`, posts a fault, so
+    /// that the server reports that it is not ready, and goes on waiting.
     async fn unready_if_slow<T>(&self, call: impl Future<Output = T>) -> T {
         let mut call = std::pin::pin!(call);
         if let Ok(answer) = tokio::time::timeout(SLOW_STORE_WAIT, &mut call).await {
@@ -351,7 +379,8 @@ impl Writer {
         call.await
     }
 
-    /// Shows a shared store each second that this server is at work and not frozen.
+    /// Awaits `work`, and meanwhile renews a shared store's lock each second, so that the database
+    /// does not take this server for frozen.
     async fn keeping_lock<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         let mut work = std::pin::pin!(work);
         loop {
@@ -365,6 +394,8 @@ impl Writer {
         }
     }
 
+    /// Shows a durable state to the readers, with the mark of finality in its head, and makes it
+    /// the base of the next draft.
     fn post(&mut self, state: Arc<State>, head: Head) {
         self.finality = self.finality.with_stored_mark(head.final_mark);
         self.current.post(state.clone(), self.finality);
@@ -372,6 +403,8 @@ impl Writer {
         self.head = head;
     }
 
+    /// Logs a failure of the store, posts it as a fault so that writes are refused, and releases
+    /// the lock. Returns the fault's message.
     async fn handle_failure(&mut self, error: &anyhow::Error) -> Arc<str> {
         let fault: Arc<str> = format!("{error:#}").into();
         if self.current.fault().as_ref() != Some(&fault) {
@@ -384,7 +417,8 @@ impl Writer {
         fault
     }
 
-    /// Stops finality and lowers the mark to it, so that changes after a restart need not wait.
+    /// On a clean stop of a single server, stops finality and stores the last final or closed slot
+    /// as the mark, so that changes after a restart need not wait for the reserve.
     async fn lower_mark_on_stop(&mut self) {
         if self.store.is_shared() || self.current.fault().is_some() {
             return;

@@ -14,57 +14,71 @@ use crate::service::rejection::Rejection;
 pub struct Applied {
     /// Each page that changed, as it is now: in the list's order, and then the retired ones.
     pub changes: Vec<(Action, Page)>,
+    /// How many pages of the list are new.
     pub added: usize,
-    /// Listed pages that needed no change.
+    /// How many pages of the list needed no change.
     pub unchanged: usize,
     /// How many of the unchanged pages are off the air, because their end has passed.
     pub expired: usize,
-    /// Pages that stay on air and are not listed.
+    /// How many live pages stay on air although the list does not name them. With a prefix, only
+    /// names that start with it count.
     pub unlisted: u64,
-    /// The channels in use once every handover is over, without the change and with it.
+    /// How many channels would be in use without the change, once every handover is over.
     pub channels_before: u32,
+    /// How many channels will be in use with the change, once every handover is over.
     pub channels_after: u32,
 }
 
-/// What applying a list did to one page.
+/// The kind of change that applying a list made to one page.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Added,
+    /// The window changed, so a successor has taken over the page's name.
     Replaced {
         /// The old page's channel, if the successor is on another.
         moved_from: Option<ChannelId>,
     },
+    /// The page kept its leaf, and its metadata, content, start or end changed.
     Updated,
     Retired,
 }
 
-/// A list against the schedule. Pages are named by their index in the list.
+/// The differences between a requested list of pages and the schedule.
 #[derive(Default)]
 struct ListDiff {
+    /// The indices in the list of the pages that are new.
     added: Vec<usize>,
     changed: Vec<PageEdit>,
-    /// How many of those get another window.
+    /// How many of the `changed` pages get another window, and so need a successor.
     replaced: usize,
-    /// Those that are pruned, or whose listed end has passed.
+    /// The pages to retire, because they are pruned or their listed end has passed.
     retired: Vec<Page>,
     unchanged: usize,
+    /// How many of the `unchanged` pages are off the air because their end has passed.
     expired: usize,
+    /// How many live pages under the prefix stay on air although the list does not name them.
     unlisted: u64,
 }
 
+/// A change that a list asks for in one existing page.
 struct PageEdit {
+    /// The page's index in the list.
     index: usize,
-    /// As it is to be, but for its window and content.
+    /// The page with the requested metadata, start and end, but still with its old window and
+    /// content.
     page: Page,
     has_new_content: bool,
 }
 
 impl ListDiff {
+    /// An estimate of how many rows these differences write; 0 if there is nothing to change.
     fn rows(&self) -> usize {
         let in_place = self.added.len() + self.changed.len() - self.replaced;
         2 * in_place + ROWS_PER_REPLACEMENT * self.replaced + self.retired.len()
     }
 
+    /// The indices in the list of the pages whose content must be stored: new pages, and pages with
+    /// a changed content.
     fn with_new_content(&self) -> impl Iterator<Item = usize> {
         let edited = self.changed.iter().filter(|edit| edit.has_new_content);
         let added = self.added.iter().copied();
@@ -72,6 +86,8 @@ impl ListDiff {
     }
 }
 
+/// Adds, changes and perhaps retires pages so that the schedule matches the list, or changes
+/// nothing.
 pub fn apply(
     draft: &mut Draft,
     list: &RequestedPages,
@@ -103,6 +119,8 @@ pub fn apply(
     })
 }
 
+/// Finds how the list differs from the draft's pages, for a change that takes effect in slot
+/// `effect`.
 fn compare(
     draft: &Draft,
     list: &RequestedPages,
@@ -169,6 +187,9 @@ fn compare(
     Ok(difference)
 }
 
+/// Makes all the changes in `difference` or none, and returns each changed page with what happened
+/// to it.
+///
 /// A handover that overlaps takes room for two pages for a while. Overlaps are avoided if another
 /// page of the list may need that room to stay on its channel, or if the list is refused with them.
 fn apply_diff(
@@ -200,8 +221,11 @@ fn apply_diff(
     }
 }
 
-/// What frees room comes first: retirements, longer windows, shorter ones, and last new pages.
-/// The changes are given in the list's order, and then the retirements.
+/// Makes one attempt at the changes in `difference`; `sparingly` avoids overlapping handovers. On
+/// an error the caller must roll back.
+///
+/// Changes that free room are made first: retirements, longer windows, shorter ones, and last new
+/// pages. The result is in the list's order, followed by the retirements.
 fn make_changes(
     draft: &mut Draft,
     list: &RequestedPages,
@@ -266,7 +290,8 @@ fn has_aired_predecessor(draft: &Draft, page: &Page) -> bool {
     line.any(|page| page.is_none_or(Page::is_ever_on_air))
 }
 
-/// Makes every change but that of the window.
+/// Makes all of an edit's changes to a page except that of its window, and returns the changed
+/// page.
 fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: Slot) -> Page {
     let mut page = edit.page.clone();
     if draft
@@ -274,7 +299,7 @@ fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: 
         .page(page.id)
         .is_some_and(|old| old.life.from != page.life.from)
     {
-        // None of them has been on air.
+        // The start can change only if no page of this name has been on air.
         draft.retire_predecessors(&page, effect);
     }
     if let Some(content) = asked.content.as_ref().filter(|_| edit.has_new_content) {
@@ -287,6 +312,8 @@ fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: 
     page
 }
 
+/// Replaces a page by a successor with the requested window, and returns the successor. `sparingly`
+/// avoids an overlapping handover where it can.
 fn change_window(
     draft: &mut Draft,
     page: Page,

@@ -1,4 +1,5 @@
-//! One round of compaction: replacement with the same window.
+//! One round of compaction: freeing channels by replacing their pages with successors of the same
+//! window.
 
 use std::collections::HashSet;
 
@@ -14,9 +15,11 @@ use crate::service::state::State;
 /// The result of one round of compaction.
 #[derive(Debug, Default)]
 pub struct Compacted {
+    /// The new pages that take over the names of the pages on the emptied channels.
     pub successors: Vec<Page>,
-    /// The channels in use once every handover is over, without the round and with it.
+    /// How many channels would be in use without the round, once every handover is over.
     pub channels_before: u32,
+    /// How many channels will be in use with the round, once every handover is over.
     pub channels_after: u32,
     /// The slot by which the last old page has ended. `None` if the round moves nothing.
     pub done_slot: Option<Slot>,
@@ -99,8 +102,8 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
     Ok(done)
 }
 
-/// The channels with a page that starts after `slot` and lasts less than its window. On another leaf,
-/// such a page might never be on air.
+/// The channels with a page that starts after `slot` and lasts less than its window. On another
+/// leaf, such a page might never be on air.
 fn channels_of_brief_pages(state: &State, slot: Slot) -> HashSet<ChannelId> {
     let ending = state.ending_by(Slot(u64::MAX));
     ending

@@ -1,8 +1,9 @@
-//! The steps that every kind of change is made of.
+//! [`Draft`], and the steps that every kind of change is made of.
 //!
-//! A change takes effect in one slot, E, that no answer has called final. A leaf is free from its
-//! page's end, so before a change is decided every page that ends by E gives up its leaf. For that to
-//! be safe E never goes back, whichever server decides the next change.
+//! A change takes effect in one slot, its *effect slot*, that no answer has called final. A leaf is
+//! free from its page's end, so before a change is decided every page that ends by the effect slot
+//! gives up its leaf. For that to be safe no later change may take effect before such an end,
+//! whichever server decides it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,54 +20,64 @@ use crate::service::state::State;
 use crate::store::{Changes, PageRow};
 use crate::text::counted;
 
-/// A change starts this much later for each row past its first, so that finality runs on while it commits
-/// and transmitters read it.
+/// A change starts this much later for each row past its first, so that finality runs on while it
+/// commits and transmitters read it.
 const TIME_PER_ROW: Duration = Duration::from_micros(25);
-/// Likewise a microsecond for this many bytes of content. A transmitter is given as long for a file.
+/// The assumed speed of storing and fetching bytes. A change starts a microsecond later for this
+/// many bytes of content, and a transmitter is given as long to fetch a file.
 pub(super) const BYTES_PER_MICROSECOND: u64 = 25;
-/// A replacement writes a page, its successor and perhaps a content, and the feed has both pages.
+/// How many rows replacing one page counts as, when a change's delay is estimated. A replacement
+/// writes a page, its successor and perhaps a content, and the feed has both pages.
 pub(super) const ROWS_PER_REPLACEMENT: usize = 5;
-/// A change also starts later for the search of a best-order batch, up to its longest.
+/// A best-order batch starts this much later for each page, to allow for the search for that order.
 const SEARCH_TIME_PER_PAGE: Duration = Duration::from_micros(500);
+/// The most that a batch's start is delayed to allow for the search for the best order.
 const MAX_SEARCH_TIME: Duration = Duration::from_millis(600);
 
 /// The next revision, while its requests are being decided.
 ///
-/// A draft owns a clone of the latest [`State`], and the [`Changes`] that would bring the database to
-/// the same point. Every step updates both, so committing `changes` and then showing `state` is all
-/// that is left for the writer. Dropping a draft undoes everything.
+/// A draft owns a clone of the latest [`State`], and the [`Changes`] that would bring the database
+/// to the same point. The steps keep the two alike, so committing `changes` and then posting
+/// `state` is all that is left for the writer. Dropping a draft undoes every edit; only its hold on
+/// finality stays, until the writer next posts a state.
 ///
-/// A request runs inside [`Draft::decide`]. It first checks what it can, then calls
-/// [`Draft::reserve_effect_slot`] to get its effect slot, and then edits pages with `place`, `replace`,
-/// `retire`, `set_content` and `update`. It adds one to the state's revision if it changes anything.
-/// A request that can fail after its first edit makes its edits inside [`Draft::all_or_none`].
+/// A request runs inside [`Draft::decide`]. It first checks what it can. If it changes which page
+/// has a slot, it then calls [`Draft::reserve_effect_slot`]. It edits pages with `place`,
+/// `replace`, `retire`, `set_content` and `update`, and adds one to the state's revision if it
+/// changes any page. A request that can fail after its first edit makes its edits inside
+/// [`Draft::all_or_none`].
 pub struct Draft {
     pub state: State,
+    /// The rows to commit, which bring the database to the same point as `state`.
     pub changes: Changes,
     /// The limits on the effect slots of this draft's requests.
     pub finality: Finality,
-    /// How many bytes the store has room for, if that is known.
+    /// How many bytes the store has room for. `None` if that is unknown or need not be checked.
     pub room: Option<u64>,
     pub(super) current: Arc<CurrentState>,
     limits: PageLimits,
-    /// A dry run is never committed, so it holds no finality back.
+    /// Whether the draft is only a trial. A dry run is never committed, so it holds no finality
+    /// back.
     is_dry_run: bool,
     /// Where the content of a page is, if this draft has given it one.
     new_contents: HashMap<PageId, NewContent>,
 }
 
+/// Where to find the content that a page has been given in the current draft.
 #[derive(Clone, Copy)]
 enum NewContent {
-    /// At this index of the changes' contents.
+    /// The content is at this index of the draft's `changes.contents`.
     Given(usize),
-    /// Stored for this page.
+    /// The content is a copy of the one that the store already holds for this other page.
     Inherited(PageId),
 }
 
 /// How many pages may be in memory.
 #[derive(Clone, Copy, Debug)]
 pub struct PageLimits {
+    /// The most live pages, not counting strands.
     pub live: u64,
+    /// How many more pages than `live` may be in memory, as room for retired ones.
     pub retired: u64,
 }
 
@@ -98,7 +109,8 @@ impl Draft {
         }
     }
 
-    /// Runs one request. If the disk's room is known, a request that would not fit is undone.
+    /// Runs one request on the draft, after retiring the pages whose end has come. If the disk's
+    /// room is known, a request that would not fit is undone and rejected.
     pub fn decide<T>(
         &mut self,
         request: impl FnOnce(&mut Self) -> Result<T, Rejection>,
@@ -130,7 +142,7 @@ impl Draft {
         effect
     }
 
-    /// Makes the edits, or none of them if they fail.
+    /// Runs `edits` on the draft, and rolls the draft back to how it was if they return an error.
     pub(super) fn all_or_none<T, E>(
         &mut self,
         edits: impl FnOnce(&mut Self) -> Result<T, E>,
@@ -163,6 +175,8 @@ impl Draft {
         self.finality.earliest_effect(Duration::ZERO)
     }
 
+    /// Estimates how much longer than usual a change needs before it can take effect, if it writes
+    /// `rows` rows and `content_bytes` of content, and places its pages in this order.
     pub(super) fn estimate_delay(&self, rows: usize, content_bytes: u64, order: Order) -> Duration {
         let rows = u32::try_from(rows).unwrap_or(u32::MAX);
         let commit = TIME_PER_ROW * rows.saturating_sub(1)
@@ -182,6 +196,8 @@ impl Draft {
         }
     }
 
+    /// Retires up to `most` pages that end by `slot`, which frees their leaves. Later changes then
+    /// cannot take effect before those ends.
     pub(super) fn end_pages_by(&mut self, slot: Slot, most: usize) {
         let due: Vec<Page> = self
             .state
@@ -200,6 +216,8 @@ impl Draft {
         }
     }
 
+    /// A copy of the live page with this id. The rejection says why there is none: the page is a
+    /// strand of a file, has been replaced or retired, or never existed.
     pub(super) fn live_page(&self, id: PageId) -> Result<Page, Rejection> {
         match self.state.page(id) {
             Some(page) if page.is_listed() => Ok(page.clone()),
@@ -215,7 +233,8 @@ impl Draft {
         }
     }
 
-    /// `live` is how many live pages there will be, and `new` how many more pages in all.
+    /// Rejects a change that would exceed the limits on pages in memory. `live` is how many live
+    /// pages there would be after it, and `new` how many pages it would create.
     pub(super) fn check_page_limits(&self, live: u64, new: u64) -> Result<(), Rejection> {
         if live > self.limits.live.max(self.state.live_pages()) {
             return Err(Rejection::TooManyPages(self.limits.live));
@@ -230,18 +249,21 @@ impl Draft {
         Ok(())
     }
 
+    /// The id that the next new page will get.
     pub(super) fn next_id(&self) -> PageId {
         PageId(self.state.last_page.0 + 1)
     }
 
-    /// Stores a change to a seated page, as part of the state's revision.
+    /// Records a changed, seated page in the state, the journal and the rows to commit, as part of
+    /// the state's revision.
     pub(super) fn update(&mut self, page: Page) {
         self.state.record_update(self.state.revision, &page);
         self.state.update(&page);
         self.changes.updated.push((page, self.state.revision));
     }
 
-    /// Stores a page that the schedule has seated. `index_added_after` is to follow.
+    /// Records a new page, which the schedule has already seated, in the state and the rows to
+    /// commit. Call `index_added_after` once all new pages are added.
     pub(super) fn add(&mut self, page: Page, placement: &Placement) {
         self.changes
             .added
@@ -249,7 +271,8 @@ impl Draft {
         self.state.add(page);
     }
 
-    /// Finishes the pages that the state's revision has added after this one.
+    /// Enters the new pages, which are those with ids above `last_before`, in the index of names
+    /// and in the journal. The state's revision must have been raised already.
     pub(super) fn index_added_after(&mut self, last_before: PageId) {
         if self.state.last_page > last_before {
             self.state.index_names_after(last_before);
@@ -298,8 +321,8 @@ impl Draft {
 
     /// Refuses a page that would end before its first slot. `index` is its place in the list.
     ///
-    /// The cure that the refusal names holds on any leaf, since a page's first slot comes within one
-    /// window of its start.
+    /// The cure that the refusal names holds on any leaf, since a page's first slot comes within
+    /// one window of its start.
     pub(super) fn check_airtime(
         &self,
         page: &Page,
@@ -325,6 +348,8 @@ impl Draft {
         Err(Rejection::NeverOnAir { index, cure })
     }
 
+    /// Builds the record of a requested page on `leaf`, with the next id and its first broadcast at
+    /// or after `start`. Any content is added to the rows to commit.
     fn new_page(&mut self, asked: &NewPage, leaf: Leaf, start: Slot) -> Page {
         let end_slot = asked.until.map(|until| until.slot);
         let milestones = Milestones {
@@ -349,11 +374,12 @@ impl Draft {
         page
     }
 
-    /// The pages before this one, under its name, that are still handing over; the latest first.
+    /// The earlier pages of this page's name that are still handing over, the latest first.
     pub(super) fn predecessors(&self, page: &Page) -> Vec<Page> {
         let mut found = Vec::new();
         let mut link = page.life.replaces;
-        // One that was replaced before it started is retired, and may stand between two that are not.
+        // One that was replaced before it started is retired, and may stand between two that are
+        // not.
         while let Some(earlier) = link.and_then(|id| self.state.page(id)) {
             if earlier.is_seated() {
                 found.push(earlier.clone());
@@ -365,7 +391,8 @@ impl Draft {
         found
     }
 
-    /// Gives the page the next version of its content. Its predecessors send that too, until they end.
+    /// Gives the page the next version of its content. Its predecessors send that too, until they
+    /// end.
     pub(super) fn set_content(&mut self, page: &mut Page, content: &Content) {
         page.content_version += 1;
         let content = Content {
@@ -380,13 +407,14 @@ impl Draft {
         self.store_content(page.id, content);
     }
 
+    /// Adds a page's content to the rows to commit.
     fn store_content(&mut self, page: PageId, content: Content) {
         self.new_contents
             .insert(page, NewContent::Given(self.changes.contents.len()));
         self.changes.contents.push((page, content));
     }
 
-    /// Ends a live page in slot `effect`, and any predecessor with it. Returns it.
+    /// Ends a live page in slot `effect`, and any predecessor with it. Returns the retired page.
     pub(super) fn retire(&mut self, mut page: Page, effect: Slot) -> Page {
         self.retire_predecessors(&page, effect);
         page.retire(effect);
@@ -394,6 +422,8 @@ impl Draft {
         page
     }
 
+    /// Ends in slot `effect` the earlier pages of this page's name that are still handing over, and
+    /// forbids later changes before that slot.
     pub(super) fn retire_predecessors(&mut self, page: &Page, effect: Slot) {
         self.finality.forbid_changes_before(effect);
         for mut earlier in self.predecessors(page) {
@@ -402,8 +432,9 @@ impl Draft {
         }
     }
 
-    /// Replaces a live page by one that is like it in all but its window and leaf, and returns that.
-    /// Unless they overlap, the old page has no broadcast from `start` on, and gives up its leaf at once.
+    /// Replaces a live page by a successor that is like it in all but its window and leaf, and
+    /// returns the successor. Unless the two overlap, the old page has no broadcast from `start`
+    /// on, and gives up its leaf at once.
     pub(super) fn replace(
         &mut self,
         mut old: Page,
@@ -447,6 +478,8 @@ impl Draft {
         successor
     }
 
+    /// Gives the new page `heir` a copy of the content of `page`, whether that is stored or was set
+    /// in this draft.
     fn inherit_content(&mut self, heir: PageId, page: PageId) {
         let owner = match self.new_contents.get(&page).copied() {
             Some(NewContent::Given(index)) => {
@@ -459,7 +492,8 @@ impl Draft {
         self.changes.inherited_contents.push((heir, owner));
     }
 
-    /// Lets each predecessor of a live page run until the next page of that name starts, or the name ends.
+    /// Lets each predecessor of a live page run until the next page of that name starts, or the
+    /// name ends.
     pub(super) fn end_predecessors(&mut self, page: &Page) {
         let mut next_start = page.first_slot;
         for mut earlier in self.predecessors(page) {
@@ -478,17 +512,19 @@ impl Draft {
     }
 }
 
+/// The total size in bytes of the contents of the requested pages.
 pub(super) fn content_bytes<'a>(pages: impl Iterator<Item = &'a NewPage>) -> u64 {
     let contents = pages.filter_map(|page| page.content.as_ref());
     contents.map(|content| content.bytes.len() as u64).sum()
 }
 
-/// The slot from which a page may be on air.
+/// The slot from which a page may be on air: the change's effect slot, or the page's `from` if that
+/// is later.
 pub(super) fn start_of(from: Option<Slot>, effect: Slot) -> Slot {
     from.map_or(effect, |from| from.max(effect))
 }
 
-/// The slot, or the page's own end if that is sooner.
+/// The earlier of `slot` and the page's own end.
 fn end_before(page: &Page, slot: Slot) -> Slot {
     page.life.end_slot.map_or(slot, |end| end.min(slot))
 }

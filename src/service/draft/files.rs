@@ -12,20 +12,23 @@ use crate::page::{Milestones, Name, Page};
 use crate::schedule::{Placement, Slot, Window};
 use crate::service::rejection::Rejection;
 
-/// What a transmitter that is a round trip of 200 ms away is given to hear of a file. A small one comes with the news.
+/// How long a transmitter that is a round trip of 200 ms away is given to learn of a new file from
+/// the feed. A small file's bytes come in the feed too.
 const NOTIFY_TIME: Duration = Duration::from_millis(400);
-/// For a larger file it also has to connect, agree on TLS and ask.
+/// The further time that a transmitter is given to connect, agree on TLS and ask for a file that is
+/// too large to come in the feed.
 const DOWNLOAD_SETUP_TIME: Duration = Duration::from_millis(600);
-/// The bytes of an old version stay for this long after its end, for those who are still reading them.
+/// For how many microseconds after its end the bytes of a file's old version stay, for clients that
+/// are still reading them.
 pub const OLD_VERSION_GRACE_US: u64 = 5_000_000;
 
 /// The version of a file that a request has put on air, found there already, or removed.
 #[derive(Debug)]
 pub struct FileChange {
     pub file: Arc<File>,
-    /// The first slot in which a removed file is off the air.
+    /// The first slot in which a removed file is off the air. `None` if the file was not removed.
     pub end_slot: Option<Slot>,
-    /// Whether the path was not on air before.
+    /// Whether the request put a file on air at a path that had none.
     pub is_new: bool,
 }
 
@@ -43,6 +46,8 @@ pub fn store_chunk(draft: &mut Draft, chunk: UploadChunk) -> Result<(), Rejectio
     Ok(())
 }
 
+/// Rejects a chunk if its upload has stored nothing for so long that the sweeper may have deleted
+/// the earlier pieces.
 fn check_upload_timeout(draft: &Draft, chunk: &UploadChunk) -> Result<(), Rejection> {
     let now_us = draft.current.clock.now_us();
     match chunk.last_stored_us {
@@ -55,7 +60,8 @@ fn check_upload_timeout(draft: &Draft, chunk: &UploadChunk) -> Result<(), Reject
     }
 }
 
-/// The old version ends where the change takes effect, so the new one may have its leaves.
+/// Puts an uploaded file on air as the next version at its path, unless the same file is on air
+/// already. The old version ends where the change takes effect, so the new one may have its leaves.
 pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChange, Rejection> {
     let FinishedUpload {
         asked,
@@ -91,7 +97,8 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
     }
 
     let effect = draft.reserve_effect_slot(Duration::ZERO);
-    // Receivers order versions by their first slots, so none may start before the version that it follows.
+    // Receivers order versions by their first slots, so none may start before the version that it
+    // follows.
     let before = old.as_ref().map(|old| old.first_slot).or(draft
         .state
         .removed_before_start
@@ -153,6 +160,8 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
     })
 }
 
+/// Takes the file at `path` off the air from the first slot that can still change, if the condition
+/// accepts it.
 pub fn remove_file(
     draft: &mut Draft,
     path: FilePath,
@@ -190,6 +199,8 @@ fn fetched_by(draft: &Draft, coding: &Coding) -> Slot {
     Slot(clock.slot_at(clock.now_us() + time.as_micros() as u64).0 + 1)
 }
 
+/// Finds a window and a placement for each of a file's strands, and changes nothing. Fails if the
+/// schedule has no room.
 fn find_seats(
     draft: &Draft,
     unplaced: UnplacedFile,
@@ -204,7 +215,9 @@ fn find_seats(
         .ok_or_else(|| Rejection::no_room(&trial, &[unplaced]))
 }
 
-/// The upload's name is random. Receivers ignore an FDT whose instance id they have just had, and 0 is that of the empty one.
+/// Derives a new version's FLUTE object id from its upload's random id. The FDT instance id that
+/// follows from it must not be that of a file on air, because receivers ignore an FDT whose
+/// instance id they have just had. Nor may it be 0, which is the empty FDT's.
 fn new_object_id(draft: &Draft, upload: u64) -> u64 {
     let mut object = upload % (limits::JSON_INTEGER / 2);
     while fdt_instance(object) == 0 || draft.state.fdt_instances.contains(&fdt_instance(object)) {
@@ -213,6 +226,8 @@ fn new_object_id(draft: &Draft, upload: u64) -> u64 {
     object
 }
 
+/// Retires a file's strands in slot `effect`, and sets the time after which the sweeper may delete
+/// its bytes.
 fn take_off_air(draft: &mut Draft, file: &File, effect: Slot) {
     for id in file.pages() {
         if let Some(strand) = draft.state.page(id).cloned() {
@@ -233,6 +248,7 @@ fn take_off_air(draft: &mut Draft, file: &File, effect: Slot) {
         .push((file.upload, Some(until_us)));
 }
 
+/// Adds a file's strands to the draft as pages, at the placements that `find_seats` chose.
 fn put_on_air(draft: &mut Draft, file: &Arc<File>, seats: &[(Window, Placement)]) {
     let last_before = draft.state.last_page;
     let milestones = Milestones {

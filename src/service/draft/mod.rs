@@ -1,8 +1,8 @@
 //! Deciding requests, one at a time, on a state that no reader sees yet.
 //!
 //! A [`Draft`] has the steps that all changes are made of. Each kind of request is a function that
-//! takes the draft, and returns a result type of its own or a `Rejection`. A request that is rejected
-//! changes no slot. Nothing here does any I/O: the writer commits the draft afterwards.
+//! takes the draft, and returns a result type of its own or a `Rejection`. A request that is
+//! rejected changes no slot. Nothing here does any I/O: the writer commits the draft afterwards.
 
 mod apply;
 mod compact;

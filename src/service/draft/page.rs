@@ -36,8 +36,9 @@ pub fn put_content(
     Ok(page)
 }
 
-/// Deletes the records of retired pages, each given with its end. Does nothing if another server has
-/// deleted any since the count was `before`, because these may be among them.
+/// Deletes the records of retired pages from the store; each is given with its end slot. `before`
+/// is the state's `forgotten` from when the pages were chosen. If that has changed, nothing is
+/// done, because another server may have deleted these very pages.
 pub fn forget(draft: &mut Draft, pages: Vec<(PageId, Slot)>, before: Forgotten) {
     if draft.state.forgotten != before {
         return;

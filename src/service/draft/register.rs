@@ -57,8 +57,9 @@ pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, 
     })
 }
 
-/// The id that each page has or will get, and the indices of the new ones. A page that is
-/// asked for again, in this request or a later one, is the same page.
+/// Returns the id that each page of the list has or will get, and the indices of the new pages. A
+/// page that is asked for again, in this request or a later one, is the same page. Fails if a name
+/// is held by a page that differs.
 fn identify(draft: &Draft, list: &RequestedPages) -> Result<(Vec<PageId>, Vec<usize>), Rejection> {
     let asked = &list.pages[..];
     let mut ids: Vec<PageId> = Vec::with_capacity(asked.len());
@@ -92,7 +93,8 @@ fn identify(draft: &Draft, list: &RequestedPages) -> Result<(Vec<PageId>, Vec<us
     Ok((ids, fresh))
 }
 
-/// Whether the request that made this page may have been this one, content aside.
+/// Whether `asked` repeats the request that made `page`: the window, metadata, start and end agree.
+/// Content is not compared.
 fn is_repeat(asked: &NewPage, page: &Page) -> bool {
     let agrees = |asked: Option<Moment>, stored: Option<Slot>| match asked {
         None => true,

@@ -10,21 +10,25 @@ use crate::service::rejection::Rejection;
 use crate::store::Piece;
 use crate::units::Loss;
 
-/// Says whether a change may go ahead, given the content's version (0 for none).
+/// A precondition for changing a page's content. It is given the current content's version (0 for
+/// none), and returns true if the change may go ahead.
 pub type ContentCondition = Box<dyn Fn(u64) -> bool + Send>;
 
-/// Likewise, given the file that has the path now.
+/// A precondition for changing a file. It is given the file that has the path now, if any, and
+/// returns true if the change may go ahead.
 pub type FileCondition = Box<dyn Fn(Option<&File>) -> bool + Send + Sync>;
 
-/// The next pieces of an upload.
+/// The next few pieces of an upload, to be stored in one commit.
 pub struct UploadChunk {
+    /// The id of the upload that the pieces belong to.
     pub upload: u64,
     pub pieces: Vec<Piece>,
-    /// When the pieces before were sent to be stored, if there are any.
+    /// When the upload's previous pieces were sent to be stored, on the slot clock. `None` for the
+    /// first chunk.
     pub last_stored_us: Option<u64>,
 }
 
-/// A file that a client asks for.
+/// A client's request to put a file on air: everything but the file's bytes.
 pub struct NewFile {
     pub path: FilePath,
     pub media_type: String,
@@ -35,33 +39,43 @@ pub struct NewFile {
     pub condition: FileCondition,
 }
 
+/// An upload whose bytes have all arrived, with all that the writer needs to put the file on air.
 pub struct FinishedUpload {
     pub asked: NewFile,
+    /// How the file is cut into parts for the air.
     pub coding: Coding,
+    /// The checksums of the file as it was uploaded.
     pub sums: Sums,
+    /// The details of the gzip form, if the file goes out compressed.
     pub packed: Option<Packed>,
+    /// The pieces that are not stored yet, which are committed with the file's record.
     pub last_chunk: UploadChunk,
 }
 
-/// Pages that a client asks for.
+/// A list of pages that a client asks to register or apply, ready for the writer.
 pub struct RequestedPages {
     pub pages: Arc<Vec<NewPage>>,
     pub order: Order,
-    /// By index. Contents are in the store alone, and are compared before the writer's turn so as not to hold it up.
+    /// How each requested content compares with the stored one, by index in `pages`. Contents are
+    /// in the store alone, and are compared before the writer's turn so as not to hold it up.
     pub comparisons: HashMap<usize, ContentComparison>,
-    /// A comparison that is out of date counts as a difference, and does not send the list back.
+    /// Whether the contents will not be compared again. A comparison that is out of date then
+    /// counts as a difference, instead of causing `CompareAgain`.
     pub is_last_try: bool,
 }
 
-/// An asked content against a stored one.
+/// The result of comparing a requested content with one version of a page's stored content.
 pub struct ContentComparison {
     pub page: PageId,
+    /// The version of the stored content that was compared.
     pub version: u64,
+    /// Whether both the bytes and the media type are equal.
     pub is_same: bool,
 }
 
 impl RequestedPages {
-    /// Whether the page has the content that is asked for at this index, if any is.
+    /// Whether `page` already has the content that the list asks for at `index`; true if it asks
+    /// for none. Fails with `CompareAgain` if the page's content has changed since it was compared.
     pub(super) fn content_matches(&self, index: usize, page: &Page) -> Result<bool, Rejection> {
         if self.pages[index].content.is_none() {
             return Ok(true);
@@ -78,9 +92,13 @@ impl RequestedPages {
     }
 }
 
+/// The options for applying a list, which say what happens to pages that the list does not name.
 #[derive(Clone, Default)]
 pub struct Applying {
-    /// Retire the pages that are not listed, among those whose names start with `prefix`.
+    /// Whether to retire the pages that are not in the list, among those whose names start with
+    /// `prefix`.
     pub prune: bool,
+    /// Only pages whose names start with this text are pruned, or counted as unlisted. Empty means
+    /// all.
     pub prefix: String,
 }
