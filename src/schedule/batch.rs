@@ -36,7 +36,8 @@ impl Schedule {
         self.place_all_from(first, windows, &|_| Slot(0), order)
     }
 
-    /// Likewise, with each page as soon as may be from the slot that `start` gives for its index.
+    /// Places all the pages or none, as `place_all` does, with each page as soon as may be from the
+    /// slot that `start` gives for its index.
     pub(crate) fn place_all_from(
         &mut self,
         first: PageId,
@@ -154,7 +155,8 @@ impl Batch<'_> {
         Ok((schedule, leaves))
     }
 
-    /// The search's best, if it opens from `fewest` to `most` channels and does not break a guard that held.
+    /// The search's best, if it opens from `fewest` to `most` channels and does not break a guard
+    /// that held.
     fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
         let windows = rising
             .iter()
@@ -185,7 +187,8 @@ impl Batch<'_> {
         for step in steps {
             let arities = step.arities();
             for (nth, index) in (0..step.pages).zip(&mut pages) {
-                // The pages fill the subtree depth first, so the nth finds open the highest node that it is first in.
+                // The pages fill the subtree depth first, so the nth finds open the highest node
+                // that it is first in.
                 let mut depth = 0;
                 let mut below = step.quotient;
                 while nth % below != 0 {

@@ -13,28 +13,30 @@ use super::policy::{Policy, fixed, tight};
 use super::scheduler::Schedule;
 use super::types::{ChannelId, Leaf, PageId, Period, Window};
 
-/// How many times a round may seat or unseat a page while it searches.
+/// How many times a round of compaction may seat or unseat a page while it searches.
 const WORK: usize = 400_000;
 
+/// A page and the leaf that it holds, as compaction sees it.
 #[derive(Clone, Copy)]
 pub struct Seat {
     pub page: PageId,
     pub window: Window,
     pub leaf: Leaf,
-    /// It has a successor already, and will free its leaf by itself.
+    /// Whether the page has a successor already, and so will free its leaf by itself.
     pub is_leaving: bool,
 }
 
-/// A channel that is in use.
+/// A channel that is in use, as a candidate for compaction to empty.
 #[derive(Clone, Copy)]
 pub struct Occupancy {
     pub channel: ChannelId,
-    /// Those that are not leaving.
+    /// How many of the channel's pages have no successor yet.
     pub pages: usize,
-    /// Some of them cannot be replaced, so it cannot be emptied.
+    /// Whether the channel cannot be emptied, because some of its pages cannot be replaced.
     pub stays: bool,
 }
 
+/// The plan for one round of compaction.
 #[derive(Default)]
 pub struct Round {
     /// Each page that gets a successor, and where that goes.
@@ -43,8 +45,8 @@ pub struct Round {
 }
 
 impl Schedule {
-    /// Decides, and changes nothing. Of two greedy searches it takes the one that empties more channels, or
-    /// else moves fewer pages. It moves `most_moves` at most.
+    /// Plans one round of compaction that moves at most `most_moves` pages, and changes nothing. Of
+    /// two greedy searches it takes the one that empties more channels, or else moves fewer pages.
     pub(crate) fn compaction(
         &self,
         channels: &[Occupancy],
@@ -78,6 +80,7 @@ impl Schedule {
     }
 }
 
+/// One greedy search for channels to empty, on a copy of the schedule.
 struct Search<'a> {
     start: &'a Schedule,
     seats_of: &'a dyn Fn(ChannelId) -> Vec<Seat>,
@@ -117,8 +120,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// First all the channels that might go, together, so that the shortest windows get the first
-    /// choice of leaves. Then each of the others by itself.
+    /// Tries to empty channels in this order. First tries all that might go, together, so that the
+    /// shortest windows get the first choice of leaves. Then tries each of the others by itself.
     fn run(&mut self, order: &[Occupancy]) {
         let (draining, in_use): (Vec<Occupancy>, Vec<Occupancy>) =
             order.iter().partition(|occupancy| occupancy.pages == 0);
@@ -167,8 +170,8 @@ impl<'a> Search<'a> {
         source
     }
 
-    /// Moves the channels' pages, shortest window first. A channel with a page that finds no leaf is
-    /// put back as it was, and its open leaves then serve the others.
+    /// Moves the channels' pages, shortest window first. A channel with a page that finds no leaf
+    /// is put back as it was, and its open leaves then serve the others.
     fn empty(&mut self, channels: &[ChannelId]) {
         let mut sources = BTreeMap::new();
         let mut pages = Vec::new();
@@ -245,7 +248,8 @@ impl<'a> Search<'a> {
         let in_use = |placement: &Placement| !forest.is_spare(placement.channel);
         match policy {
             Policy::Tight => tight::decide(forest, load, true, seat.window),
-            // The schedule may have been built under any k so far, and its classes are those of all of them.
+            // The schedule may have been built under any k so far, and its classes are those of all
+            // of them.
             Policy::Dynamic => {
                 let periods: BTreeSet<Period> = (1..=self.finest_k)
                     .map(|k| fixed::period_for(seat.window, k))

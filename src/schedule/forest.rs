@@ -11,10 +11,10 @@ use super::types::{ChannelId, Leaf, PageId, Period, Slot, Window};
 /// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Zone {
-    /// The paper's: one class or one ladder to a tree.
+    /// The paper's rules: one class or one ladder to a tree.
     #[default]
     Lace,
-    /// Those of `tight`: any split at any leaf.
+    /// The rules of the `tight` policy: any split at any leaf.
     General,
 }
 
@@ -43,7 +43,7 @@ pub struct Channel {
     pub zone: Zone,
     /// The share of the slots that pages take.
     pub used: Share,
-    /// The share that their windows asked for.
+    /// The share of the slots that the windows of the channel's pages asked for.
     pub load: Share,
     periods: OrdMap<Period, u32>,
 }
@@ -111,7 +111,8 @@ impl ZoneTotals {
         std::iter::successors(above(Period::ONE), move |period| above(*period))
     }
 
-    /// Empty channels are listed apart, so roots stay out of the index.
+    /// Updates the index of open leaves for a change in a channel's tree. Empty channels are listed
+    /// apart, so roots stay out of the index.
     fn note(&mut self, channel: ChannelId, change: RunChange) {
         match change {
             RunChange::Opened(run) => {
@@ -124,13 +125,15 @@ impl ZoneTotals {
     }
 }
 
-/// Cloning is O(1): clones share all that neither has changed.
+/// The trees of all channels, with their open leaves indexed by period. Cloning is O(1): clones
+/// share all that neither has changed.
 #[derive(Clone, Debug, Default)]
 pub struct Forest {
     channels: OrdMap<ChannelId, Channel>,
     empty: OrdSet<ChannelId>,
     zones: [ZoneTotals; 2],
-    /// Among leaves that are otherwise alike, a page gets the one that comes soonest from this slot.
+    /// Among leaves that are otherwise alike, a page gets the one that comes soonest from this
+    /// slot.
     pub soonest_from: Slot,
 }
 
@@ -160,8 +163,8 @@ impl Forest {
         Some(self.soonest_like(zone, first))
     }
 
-    /// Of the runs with the channel and period of `first`, the one that starts soonest. `first` is
-    /// the one with the lowest offset.
+    /// The open leaf that starts soonest, among the runs with the channel and period of `first`.
+    /// `first` is the one with the lowest offset.
     fn soonest_like(&self, zone: Zone, first: Leaf) -> Leaf {
         let phase = (self.soonest_from.0 % u64::from(first.period.get())) as u32;
         if first.offset >= phase {
@@ -181,7 +184,8 @@ impl Forest {
         })
     }
 
-    /// Whether a page there would put one more channel in use.
+    /// Whether the channel is empty or not yet created, so that a page there would put one more
+    /// channel in use.
     pub fn is_spare(&self, channel: ChannelId) -> bool {
         channel.0 > self.created() || self.empty.contains(&channel)
     }
@@ -231,7 +235,8 @@ impl Forest {
         }
     }
 
-    /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its soonest leaf.
+    /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its soonest
+    /// leaf.
     pub fn placement(
         &self,
         zone: Zone,

@@ -137,7 +137,8 @@ impl Load {
     fn update_ceiling(&mut self, window: Window, change: i64) {
         if let Some(settled) = &mut self.settled {
             *settled.since.entry(window).or_default() += change;
-            // With this much changed, starting afresh costs little more, and keeps no second list of windows.
+            // With this much changed, starting afresh costs little more, and keeps no second list
+            // of windows.
             if settled.since.len() > 16 + self.windows.len() / 8 {
                 self.settled = None;
             }

@@ -1,7 +1,7 @@
 //! Windows scheduling on lace trees, with no clock and no I/O.
 //!
-//! A [`Schedule`] gives each page a [`Leaf`]: a channel and the slots `offset`, `offset + period`, ...
-//! Lemma and theorem numbers refer to Bar-Noy, Ladner and Tamir, *Windows Scheduling as a
+//! A [`Schedule`] gives each page a [`Leaf`]: a channel and the slots `offset`, `offset + period`,
+//! ... Lemma and theorem numbers refer to Bar-Noy, Ladner and Tamir, *Windows Scheduling as a
 //! Restricted Version of Bin Packing* (ACM Transactions on Algorithms, 2007).
 
 mod batch;

@@ -43,7 +43,24 @@ fn cure(shortest_window: Option<Window>, tight_has_room: bool) -> String {
     }
 }
 
-/// The leaves of all pages. No page ever moves.
+/// The leaves of all pages: which page has each slot of each channel.
+///
+/// A schedule owns a tree for each channel, the [`Policy`] that chooses leaves, and the exact load
+/// of its pages. It knows a page only by its id. The caller chooses the ids, and keeps each page's
+/// window and [`Leaf`].
+///
+/// Create one with [`Schedule::new`], and perhaps [`Schedule::with_max_channels`]. Add pages with
+/// [`Schedule::place`] or [`Schedule::place_all`], and take them out with [`Schedule::retire`]. At
+/// any time, [`Schedule::page_at`] says what to broadcast, and [`Schedule::channels`] can be
+/// compared with [`Schedule::min_channels`] and [`Schedule::channel_bound`].
+///
+/// These always hold:
+///
+/// - No slot has two pages, and no page's period is longer than its window.
+/// - No page ever moves: it keeps its leaf until it is retired.
+/// - A call that is refused changes no page's leaf.
+/// - The same calls give the same leaves, since a schedule uses no clock, I/O or outside
+///   randomness.
 ///
 /// Cloning is O(1), so a clone serves as a snapshot or as a draft to throw away.
 #[derive(Clone, Debug)]
@@ -52,7 +69,8 @@ pub struct Schedule {
     pub(crate) max_channels: u32,
     pub(crate) forest: Forest,
     pub(crate) load: Load,
-    /// The bounds are proven for arrivals only.
+    /// Whether any page has been retired or replaced. The policies' bounds are proven for arrivals
+    /// only.
     pub(crate) any_retired: bool,
 }
 
@@ -82,7 +100,8 @@ impl Schedule {
         self.place_from(page, window, Slot(0))
     }
 
-    /// Likewise, on the offset that comes soonest from `start`. Its channel and period do not depend on that.
+    /// Gives a page its leaf as `place` does, on the offset that comes soonest from `start`. The
+    /// leaf's channel and period do not depend on `start`.
     pub(crate) fn place_from(
         &mut self,
         page: PageId,
@@ -145,7 +164,8 @@ impl Schedule {
             Policy::Ladder(_) => Some(ladder::bound(self.forest.used())),
             Policy::Tight => {
                 let bound = dynamic::bound(h);
-                // At the limit `tight` may take a leaf that the guard forbids, but it opens no more channels.
+                // At the limit `tight` may take a leaf that the guard forbids, but it opens no more
+                // channels.
                 let held_by_limit = self.at_limit() && u64::from(self.channels()) <= bound;
                 (self.within_guard() || held_by_limit).then_some(bound)
             }

@@ -36,11 +36,12 @@ impl Keyed for PageId {
 #[derive(Clone)]
 enum Node<T: Keyed> {
     Items(Arc<Vec<T>>),
-    /// Each child has its keys from its own bound up to the next child's. The first one's bound is not used.
+    /// Each child has its keys from its own bound up to the next child's. The first one's bound is
+    /// not used.
     Children(Arc<Vec<(T::Key, Node<T>)>>),
 }
 
-/// Cloning is O(1).
+/// A persistent set of items, sorted by their keys. Cloning is O(1).
 #[derive(Clone)]
 pub struct Sorted<T: Keyed> {
     root: Node<T>,
@@ -105,7 +106,8 @@ impl<T: Keyed> Node<T> {
         }
     }
 
-    /// Also returns whether the node is now empty.
+    /// Removes the item with this key from under the node. Returns the item, and whether the node
+    /// is now empty.
     fn remove(&mut self, key: T::Key) -> Option<(T, bool)> {
         match self {
             Self::Items(items) => {
@@ -134,6 +136,7 @@ impl<T: Keyed> Node<T> {
         }
     }
 
+    /// The item with this key, to be changed in place. The item's key must stay as it is.
     fn get_mut(&mut self, key: T::Key) -> Option<&mut T> {
         match self {
             Self::Items(items) => {
@@ -164,7 +167,7 @@ impl<T: Keyed> Sorted<T> {
         self.len
     }
 
-    /// No item may have this one's key.
+    /// Inserts an item. No item in the set may have the same key.
     pub fn insert(&mut self, item: T) {
         if let Some(sibling) = self.root.insert(item) {
             self.root = Node::Children(Arc::new(vec![(sibling.0, self.root.clone()), sibling]));
@@ -185,7 +188,7 @@ impl<T: Keyed> Sorted<T> {
         self.root.get(key)
     }
 
-    /// The item's key must stay as it is.
+    /// The item with this key, to be changed in place. The item's key must stay as it is.
     pub fn get_mut(&mut self, key: T::Key) -> Option<&mut T> {
         self.root.get_mut(key)
     }

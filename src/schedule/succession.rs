@@ -1,4 +1,5 @@
-//! Where the successor of a page goes, so that their name is never away for longer than the old window.
+//! Where the successor of a page goes, so that their name is never away for longer than the old
+//! window.
 
 use super::forest::{Placement, Zone};
 use super::policy::{Policy, fixed, ladder, tight};
@@ -10,23 +11,28 @@ use super::types::{Leaf, Period, Slot, Window};
 pub struct Predecessor {
     pub window: Window,
     pub leaf: Leaf,
-    /// Its first broadcast that a change can still take away.
+    /// The old page's first broadcast that a change can still take away.
     pub next: Slot,
-    /// The last slot in which the name must be on air again, if that broadcast is taken away.
+    /// The last slot in which the name must be on air again, if the broadcast in `next` is taken
+    /// away.
     pub deadline: Slot,
 }
 
+/// The decision on where a page's successor goes, and how the old page hands over.
 pub struct Succession {
     pub placement: Placement,
-    /// The old page keeps its leaf until the successor's first slot. Otherwise it gives it up at once.
+    /// Whether the old page keeps its leaf until the successor's first slot. Otherwise it gives the
+    /// leaf up at once.
     pub overlaps: bool,
 }
 
 impl Schedule {
-    /// Decides where a successor goes, and changes nothing. The successor may start in slot `start`.
+    /// Decides where a successor goes, and changes nothing. The successor may start in slot
+    /// `start`.
     ///
-    /// A receiver may be tuned to the old page's channel alone, so the successor leaves that channel
-    /// only if no open leaf there serves the window. In order of preference, the successor goes:
+    /// A receiver may be tuned to the old page's channel alone, so the successor leaves that
+    /// channel only if no open leaf there serves the window. In order of preference, the successor
+    /// goes:
     ///
     /// 1. where the policy puts it beside the old page, if that is on the same channel;
     /// 2. inside or around the old leaf;

@@ -15,7 +15,8 @@ pub enum Tree {
     #[default]
     Open,
     Page(PageId),
-    /// A node with `arity` children, in two halves; or, with arity 1, the halves of a run of siblings.
+    /// A node with `arity` children, in two halves; or, with arity 1, the halves of a run of
+    /// siblings.
     Fork {
         arity: u32,
         halves: Arc<[Tree; 2]>,
@@ -64,7 +65,7 @@ impl Run {
 /// One slot's way down from the root.
 #[derive(Clone, Copy)]
 struct Way {
-    /// How far it has come.
+    /// The run of siblings that the descent has reached.
     run: Run,
     /// Which of the run's siblings holds the slot, and how often that one has come round before it.
     sibling: u32,
@@ -84,7 +85,8 @@ impl Way {
     fn step(&mut self, arity: u32) -> (usize, Run) {
         (self.turns, self.sibling) = match u64::from(arity) {
             1 => (self.turns, self.sibling),
-            // Most nodes have two children, and a division would be most of the time that a walk takes.
+            // Most nodes have two children, and a division would be most of the time that a walk
+            // takes.
             2 => (self.turns / 2, (self.turns % 2) as u32),
             arity => (self.turns / arity, (self.turns % arity) as u32),
         };

@@ -1,7 +1,8 @@
 //! `ladder`: the paper's `W_d` (section 5.1.2), for windows that divide each other.
 //!
 //! Lemma 5.3: at each depth, the forest has fewer open leaves than that depth's ratio. So less than
-//! one channel is ever open, and (Theorem 5.4) exactly H channels are used, in any order of arrival.
+//! one channel is ever open, and (Theorem 5.4) exactly H channels are used, in any order of
+//! arrival.
 
 use std::sync::Arc;
 
@@ -22,7 +23,8 @@ pub fn w_d(forest: &Forest, rungs: &[Period]) -> Placement {
     hang(forest, open, rungs)
 }
 
-/// Hangs a lace tree from an open leaf that is a root or on one of the rungs, down to the last rung.
+/// Hangs a lace tree from an open leaf that is a root or on one of the rungs, down to the last
+/// rung.
 pub fn hang(forest: &Forest, open: Leaf, rungs: &[Period]) -> Placement {
     let mut ratios = ArrayVec::<u32, 32>::new();
     let mut above = open.period;

@@ -13,7 +13,8 @@ use crate::schedule::load::Share;
 const WORK: u64 = 60_000_000;
 /// Windows are rounded until at most this many differ, which bounds the cost of a pass.
 const DISTINCT_WINDOWS: usize = 1 << 14;
-/// The k of the finest rounding, both of those windows and of the quotients weighed after the exact one.
+/// The k of the finest rounding, both of those windows and of the quotients weighed after the exact
+/// one.
 const CLASSES: u32 = 2048;
 /// After this many open periods for one page, only one in each octave is weighed.
 const CANDIDATES: u32 = 256;
@@ -33,8 +34,8 @@ pub struct Step {
 }
 
 impl Step {
-    /// The splits from an open leaf down to the pages. Small primes go first, as the leaves that they
-    /// leave over suit the most windows, unless a twist moves another to the front.
+    /// The splits from an open leaf down to the pages. Small primes go first, as the leaves that
+    /// they leave over suit the most windows, unless a twist moves another to the front.
     pub fn arities(&self) -> ArrayVec<u32, 31> {
         let mut primes = factors::primes(self.quotient);
         if !primes.is_empty() {
@@ -45,8 +46,8 @@ impl Step {
     }
 }
 
-/// Steps that place all of `windows`, which rise, in the open leaves, given as rising `(period, count)`,
-/// and in as few new channels as the search can manage, from `fewest` to `most`.
+/// Steps that place all of `windows`, which rise, in the open leaves, given as rising `(period,
+/// count)`, and in as few new channels as the search can manage, from `fewest` to `most`.
 pub fn plan(
     windows: Vec<u32>,
     open: impl Iterator<Item = (u32, u32)>,
@@ -77,7 +78,8 @@ pub fn plan(
     best
 }
 
-/// How many leaves of each period are open, by rising period. An unused channel is a leaf of period 1.
+/// How many leaves of each period are open, by rising period. An unused channel is a leaf of period
+/// 1.
 #[derive(Clone, Default)]
 struct OpenLeaves(Vec<(u32, u64)>);
 
@@ -175,7 +177,8 @@ impl Search {
             .map(|(period, count)| Share::one_in(*period).0 * u128::from(*count));
         let slack = (u128::from(channels) * Share::ONE.0 + open.sum::<u128>())
             .saturating_sub(load(&self.windows));
-        // A pass wastes the slack and the load that it leaves out. Climbing seldom removes three quarters of that.
+        // A pass wastes the slack and the load that it leaves out. Climbing seldom removes three
+        // quarters of that.
         if load(&self.windows[placed..]) / 3 > slack {
             return false;
         }
@@ -229,7 +232,8 @@ impl Search {
             if leaves.0[at].1 == 0 {
                 leaves.0.remove(at);
             }
-            // The places left over, written in the mixed radix of the splits, are the leaves left open.
+            // The places left over, written in the mixed radix of the splits, are the leaves left
+            // open.
             let mut spare = taken * quotient - step.pages;
             let mut period = open * quotient;
             for arity in step.arities().into_iter().rev() {
@@ -247,10 +251,12 @@ impl Search {
         placed
     }
 
-    /// The entry of `leaves` and the quotient that cost this page least, the longest period on a tie.
+    /// The entry of `leaves` and the quotient that cost this page least, the longest period on a
+    /// tie.
     ///
-    /// The cost is the slots by which the period falls short of the window. A split into r also binds
-    /// the next r - 1 pages to that period, so a part of what the last of them would lose is added.
+    /// The cost is the slots by which the period falls short of the window. A split into r also
+    /// binds the next r - 1 pages to that period, so a part of what the last of them would lose is
+    /// added.
     fn choose(&mut self, leaves: &OpenLeaves, page: usize, twist: u32) -> Option<(usize, u32)> {
         let window = self.windows[page];
         let mut best = None;

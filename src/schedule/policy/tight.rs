@@ -1,6 +1,7 @@
 //! `tight`: best fit on general trees, behind a guard that keeps the bound of `W*_dyn`.
 //!
-//! The costs only rank the choices; the bound rests on the guard alone. `docs/tight.md` has the proof.
+//! The costs only rank the choices; the bound rests on the guard alone. `docs/tight.md` has the
+//! proof.
 
 use arrayvec::ArrayVec;
 
@@ -73,8 +74,8 @@ pub fn within_guard(forest: &Forest, load: &Load) -> bool {
     guard(forest, load, Share(0), Share(0))
 }
 
-/// Whether `T + R <= B(L)` would hold with `T + R` and L grown by these amounts. T counts tight's own
-/// channels, R is the share of the slots that the pool's pages take, and L is the whole load.
+/// Whether `T + R <= B(L)` would hold with `T + R` and L grown by these amounts. T counts tight's
+/// own channels, R is the share of the slots that the pool's pages take, and L is the whole load.
 ///
 /// The sums are those that the schedule will hold, to the last bit, so what passes here before a
 /// page is placed passes after it.
@@ -84,8 +85,8 @@ fn guard(forest: &Forest, load: &Load, more_taken: Share, more_load: Share) -> b
     own + pooled + more_taken.0 <= budget(load.share().0 + more_load.0)
 }
 
-/// B(L): `1 + 2L` up to 1, then straight lines between the points of `L + 3 sqrt(L) - 1` where L is a
-/// square. They need no root, and are steep enough to pay for the pool's rounding.
+/// B(L): `1 + 2L` up to 1, then straight lines between the points of `L + 3 sqrt(L) - 1` where L is
+/// a square. They need no root, and are steep enough to pay for the pool's rounding.
 pub fn budget(load: u128) -> u128 {
     let one = Share::ONE.0;
     match u128::from(((load / one) as u32).isqrt()) {
@@ -109,12 +110,13 @@ impl Fit {
     }
 }
 
-/// What a page is charged, besides `SLOT` for each slot by which its period falls short. The
-/// constants were fitted on seeded workloads, where halving or doubling one changes little.
+/// The prices that a placement is charged, besides `SLOT` for each slot by which its period falls
+/// short. The constants were fitted on seeded workloads, where halving or doubling one changes
+/// little.
 struct Prices {
     window: u32,
-    /// For each sibling that the widest split leaves open. Only windows near this one or a multiple of
-    /// it can use them well, so the price falls as more such pages are to be expected.
+    /// For each sibling that the widest split leaves open. Only windows near this one or a multiple
+    /// of it can use them well, so the price falls as more such pages are to be expected.
     sibling: u64,
     /// For each halving of the leaf. Large leaves are kept for short windows, which have no other.
     halving: u64,
@@ -127,7 +129,8 @@ impl Prices {
         let whole = SLOT * u64::from(window.get());
         let k = u64::from(load.k());
         let channels = u64::from(forest.in_use());
-        // Repeats of the shortest window count for less: if windows are falling, none will use its leaves.
+        // Repeats of the shortest window count for less: if windows are falling, none will use its
+        // leaves.
         let shortest = load
             .windows_from(1)
             .next()
@@ -136,8 +139,9 @@ impl Prices {
         // The load so far, counted in pages of this window.
         let alike = (((load.share().0 >> 32) * u128::from(window.get())) >> 64) as u64;
         let expected = 14 + repeats + alike.min(load.pages()).isqrt();
-        // Retirements leave more room open than arrivals do, in small leaves. While over k/2 channels'
-        // worth is open, filling those matters more than a close fit, or the channels would creep up.
+        // Retirements leave more room open than arrivals do, in small leaves. While over k/2
+        // channels' worth is open, filling those matters more than a close fit, or the channels
+        // would creep up.
         let open = channels * SLOT - (forest.used().0 / (Share::ONE.0 / u128::from(SLOT))) as u64;
         let surplus = open.saturating_sub(k * SLOT / 2) / channels.max(1) * u64::from(window.get());
         Self {
@@ -148,7 +152,8 @@ impl Prices {
         }
     }
 
-    /// The cheapest fit among a bounded number of the zone's open leaves; `None` only if none serves.
+    /// The cheapest fit among a bounded number of the zone's open leaves; `None` only if none
+    /// serves.
     fn best_in(&self, forest: &Forest, zone: Zone) -> Option<Fit> {
         let leaves = forest.zone(zone);
         let mut best = self.fit(zone, leaves.longest_open(self.window)?);
@@ -173,8 +178,9 @@ impl Prices {
         Some(best)
     }
 
-    /// The cheapest way to split a leaf of this period. The quotients weighed are `window / open` cut to
-    /// fewer and fewer leading bits; the pool's trees are binary below the root, and get one bit.
+    /// The cheapest way to split a leaf of this period. The quotients weighed are `window / open`
+    /// cut to fewer and fewer leading bits; the pool's trees are binary below the root, and get one
+    /// bit.
     fn fit(&self, zone: Zone, open: Period) -> Fit {
         let whole = self.window / open.get();
         let mut quotient = round_down(whole, if zone == Zone::Lace { 1 } else { CLASSES });

@@ -57,7 +57,8 @@ const HARMS: [Harm; 4] = [
         f64::from(after.forest.zone(Zone::General).channels) + pool
             - Share(budget(after.load.share().0)).to_f64()
     },
-    // Spoiling the large leaves with light pages, until a short window finds none and goes to the pool.
+    // Spoiling the large leaves with light pages, until a short window finds none and goes to the
+    // pool.
     |after, slots, _| {
         let shortest = after
             .forest
