@@ -8,13 +8,14 @@ use futures_util::{StreamExt, TryStreamExt};
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::{Arguments, AssertSqlSafe, Executor, IntoArguments, SqlSafeStr};
 
-use super::rows::{Rows, Value};
+use super::rows::{RowCodec, SqlValue};
 use super::statements::Statement;
 use crate::certificates;
 
-pub type Options<DB> = <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
+pub type ConnectionOptions<DB> =
+    <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
 
-pub trait Dialect: Rows {
+pub trait Dialect: RowCodec {
     const SHARED: bool;
     /// In order, from version 1. A released one is never edited: its checksum is in every database.
     const MIGRATIONS: &[&str];
@@ -41,7 +42,7 @@ pub trait Dialect: Rows {
     /// Gives the one row `ok`, or else rows that describe damage.
     const INTEGRITY_CHECK: Option<&str>;
     /// How long to wait for an answer before the connection counts as lost.
-    const PATIENCE: Duration;
+    const TIMEOUT: Duration;
 
     /// `sqlx::migrate!` would do this, and compile both drivers a second time for it.
     fn migrator() -> Migrator {
@@ -59,12 +60,12 @@ pub trait Dialect: Rows {
 }
 
 /// Runs statements on a connection, each within the dialect's patience.
-pub trait Statements: Dialect {
+pub trait QueryRunner: Dialect {
     fn stream<'c>(
         connection: &'c mut Self::Connection,
         sql: impl SqlSafeStr,
         arguments: Self::Arguments,
-    ) -> Fetching<'c, Self>;
+    ) -> RowStream<'c, Self>;
 
     /// Runs one or more statements that take no values, in one round trip.
     fn script(
@@ -75,12 +76,12 @@ pub trait Statements: Dialect {
     fn query<'c, 'v>(
         connection: &'c mut Self::Connection,
         sql: impl SqlSafeStr,
-        values: impl IntoIterator<Item = Value<'v>>,
-    ) -> Fetching<'c, Self> {
+        values: impl IntoIterator<Item = SqlValue<'v>>,
+    ) -> RowStream<'c, Self> {
         let mut arguments = Self::Arguments::default();
         match Self::bind(&mut arguments, values) {
             Ok(()) => Self::stream(connection, sql, arguments),
-            Err(error) => Fetching(
+            Err(error) => RowStream(
                 futures_util::stream::once(async { Err(sqlx::Error::Encode(error.into())) })
                     .boxed(),
             ),
@@ -93,7 +94,7 @@ pub trait Statements: Dialect {
         mut statements: Box<dyn Iterator<Item = Statement<'v>> + Send + 'v>,
     ) -> impl Future<Output = Result<()>> + Send {
         async move {
-            let mut next = Self::round_trip(&mut statements)?;
+            let mut next = Self::next_round_trip(&mut statements)?;
             while let Some((sql, arguments)) = next {
                 let running = async {
                     match arguments.len() {
@@ -105,7 +106,7 @@ pub trait Statements: Dialect {
                     }
                 };
                 let (ran, made) =
-                    tokio::join!(biased; running, async { Self::round_trip(&mut statements) });
+                    tokio::join!(biased; running, async { Self::next_round_trip(&mut statements) });
                 next = ran.and(made)?;
             }
             Ok(())
@@ -113,7 +114,7 @@ pub trait Statements: Dialect {
     }
 
     /// Joins as many of the statements as go in one round trip.
-    fn round_trip<'v>(
+    fn next_round_trip<'v>(
         statements: &mut impl Iterator<Item = Statement<'v>>,
     ) -> Result<Option<(String, Self::Arguments)>> {
         let mut sql = String::new();
@@ -140,7 +141,7 @@ pub trait Statements: Dialect {
     fn version(connection: &mut Self::Connection) -> impl Future<Output = Result<usize>> + Send {
         async move {
             let count_tables = async |connection: &mut Self::Connection, name: &'static str| {
-                Self::query(connection, Self::COUNT_TABLES, [Value::Text(Some(name))])
+                Self::query(connection, Self::COUNT_TABLES, [SqlValue::Text(Some(name))])
                     .one(|row| Self::number::<u32>(row, 0))
                     .await
             };
@@ -172,7 +173,7 @@ pub trait Statements: Dialect {
     }
 }
 
-impl<DB: Dialect> Statements for DB
+impl<DB: Dialect> QueryRunner for DB
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     DB::Arguments: IntoArguments<DB>,
@@ -181,8 +182,8 @@ where
         connection: &'c mut DB::Connection,
         sql: impl SqlSafeStr,
         arguments: DB::Arguments,
-    ) -> Fetching<'c, DB> {
-        Fetching(connection.fetch(sqlx::query_with(sql, arguments)))
+    ) -> RowStream<'c, DB> {
+        RowStream(connection.fetch(sqlx::query_with(sql, arguments)))
     }
 
     async fn script(connection: &mut DB::Connection, sql: impl SqlSafeStr + Send) -> Result<()> {
@@ -193,21 +194,21 @@ where
 }
 
 /// The rows of a running statement.
-pub struct Fetching<'c, DB: Dialect>(BoxStream<'c, sqlx::Result<DB::Row>>);
+pub struct RowStream<'c, DB: Dialect>(BoxStream<'c, sqlx::Result<DB::Row>>);
 
-impl<DB: Dialect> Fetching<'_, DB> {
+impl<DB: Dialect> RowStream<'_, DB> {
     pub async fn next(&mut self) -> Result<Option<DB::Row>> {
         with_timeout::<DB, _>(self.0.try_next()).await
     }
 
     /// Reads up to `most` more rows.
-    pub async fn some<T>(
+    pub async fn next_batch<T>(
         &mut self,
-        most: usize,
+        limit: usize,
         read: impl Fn(&DB::Row) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut rows = Vec::new();
-        while rows.len() < most
+        while rows.len() < limit
             && let Some(row) = self.next().await?
         {
             rows.push(read(&row)?);
@@ -216,7 +217,7 @@ impl<DB: Dialect> Fetching<'_, DB> {
     }
 
     pub async fn all<T>(mut self, read: impl Fn(&DB::Row) -> Result<T>) -> Result<Vec<T>> {
-        self.some(usize::MAX, read).await
+        self.next_batch(usize::MAX, read).await
     }
 
     pub async fn one<T>(self, read: impl Fn(&DB::Row) -> Result<T>) -> Result<Option<T>> {
@@ -227,22 +228,19 @@ impl<DB: Dialect> Fetching<'_, DB> {
 /// A text has a character that the database's encoding lacks.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Untranslatable(String);
+pub struct UnstorableCharacter(String);
 
 /// sqlx's errors print their source and also chain it, so only the text is kept.
 pub async fn with_timeout<DB: Dialect, T>(
     call: impl Future<Output = sqlx::Result<T>>,
 ) -> Result<T> {
-    match tokio::time::timeout(DB::PATIENCE, call).await {
+    match tokio::time::timeout(DB::TIMEOUT, call).await {
         Ok(Ok(answer)) => Ok(answer),
         Ok(Err(sqlx::Error::Database(error))) => match error.code().as_deref() {
-            Some("22P05") => Err(Untranslatable(error.message().into()).into()),
+            Some("22P05") => Err(UnstorableCharacter(error.message().into()).into()),
             _ => Err(anyhow!("{}", error.message())),
         },
         Ok(Err(error)) => Err(anyhow!(certificates::explain(&error))),
-        Err(_) => bail!(
-            "the database gave no answer in {} s",
-            DB::PATIENCE.as_secs()
-        ),
+        Err(_) => bail!("the database gave no answer in {} s", DB::TIMEOUT.as_secs()),
     }
 }

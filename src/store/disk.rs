@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use super::dialect::Statements;
+use super::dialect::QueryRunner;
 
 /// The most that one commit of the sweeper adds to the log (5 MiB), with some to spare.
 const COMMIT_BYTES: u64 = 6 << 20;
@@ -33,13 +33,13 @@ const SELECT_SIZE: &str =
 const FRAME_HEADER_BYTES: u64 = 24;
 
 /// The lengths of a database's two files, and the free space beside them.
-struct Usage {
+struct DiskUsage {
     database: u64,
     log: u64,
     available: u64,
 }
 
-impl Usage {
+impl DiskUsage {
     /// `None` if the file system cannot tell its free space.
     fn of(database: &Path) -> Option<Self> {
         let length = |path: &Path| path.metadata().map_or(0, |file| file.len());
@@ -55,14 +55,14 @@ impl Usage {
 
 /// How many more bytes a database can hold, if its pages in use take `used` bytes.
 pub fn room(database: &Path, used: u64) -> Option<u64> {
-    let usage = Usage::of(database)?;
+    let usage = DiskUsage::of(database)?;
     let ours = usage.database + usage.log.min(RESERVE_BYTES);
     Some((usage.available + ours).saturating_sub(used + RESERVE_BYTES))
 }
 
 /// The most that a commit can take of the disk, if it adds `bytes` and writes `rows` rows. New bytes
 /// are in the log and in the database file. A row can change a page in each of three B-trees.
-fn commit_cost(usage: &Usage, bytes: u64, rows: u64) -> u64 {
+fn commit_cost(usage: &DiskUsage, bytes: u64, rows: u64) -> u64 {
     let own = 2 * bytes + (rows * 3 * 4096).min(usage.database + usage.log);
     // All small commits cost the same, so that none gets through while others are refused.
     COMMIT_BYTES.max(own + COMMIT_BYTES / 2)
@@ -71,13 +71,13 @@ fn commit_cost(usage: &Usage, bytes: u64, rows: u64) -> u64 {
 /// Whether such a commit surely leaves room for a checkpoint, which grows the database file by the
 /// length of the log at most. This runs no statement, so every commit can afford it.
 pub fn has_room_to_log(database: &Path, bytes: u64, rows: u64) -> bool {
-    Usage::of(database)
+    DiskUsage::of(database)
         .is_none_or(|usage| usage.available >= usage.log + commit_cost(&usage, bytes, rows))
 }
 
 /// Checkpoints the log before a commit for which [`has_room_to_log`] is false. Fails if a reader
 /// blocks the checkpoint and the commit could take the room that the checkpoint needs.
-pub async fn make_room_to_log<DB: Statements>(
+pub async fn make_room_to_log<DB: QueryRunner>(
     connection: &mut DB::Connection,
     database: &Path,
     bytes: u64,
@@ -96,7 +96,7 @@ pub async fn make_room_to_log<DB: Statements>(
             return Ok(());
         }
         let size = DB::query(connection, SELECT_SIZE, []).one(|row| pair(row, 0));
-        if let (Some((size, page_size)), Some(usage)) = (size.await?, Usage::of(database)) {
+        if let (Some((size, page_size)), Some(usage)) = (size.await?, DiskUsage::of(database)) {
             let frame_bytes = page_size.unsigned_abs() + FRAME_HEADER_BYTES;
             let log_in_use = u64::try_from(frames).map_or(usage.log, |count| count * frame_bytes);
             let cost = commit_cost(&usage, bytes, rows)

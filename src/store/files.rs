@@ -7,10 +7,10 @@ use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 use sqlx::AssertSqlSafe;
 
-use super::dialect::Statements;
+use super::dialect::QueryRunner;
 use super::interface::{IDS_AT_ONCE, Store};
 use super::records::{Changes, PageRow, Piece};
-use super::rows::{integer, select_among};
+use super::rows::{integer, select_by_ids};
 use crate::file::{Coding, FIRST_PACKED_PIECE, File, FilePath, Packed, Strand, Sums, Traits};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::text::hex;
@@ -27,7 +27,7 @@ pub const SELECT_LOOSE: &str = "SELECT upload, kept_until_us, \
 pub const SELECT_PIECE: &str = "SELECT bytes FROM pieces WHERE upload = $1 AND number = $2";
 
 /// Gives the strands among some pages their files. Each page comes with the `first_page` that it names.
-pub async fn attach<DB: Statements>(
+pub async fn attach_files<DB: QueryRunner>(
     connection: &mut DB::Connection,
     rows: Vec<(PageRow, Option<PageId>)>,
 ) -> Result<Vec<PageRow>> {
@@ -35,9 +35,9 @@ pub async fn attach<DB: Statements>(
     let named: Vec<u64> = named.into_iter().map(|id| id.0).collect();
     let mut files = HashMap::new();
     for some in named.chunks(IDS_AT_ONCE) {
-        let (sql, ids) = select_among("files", "first_page", some);
+        let (sql, ids) = select_by_ids("files", "first_page", some);
         let sql = AssertSqlSafe(sql);
-        for file in DB::query(connection, sql, ids).all(read::<DB>).await? {
+        for file in DB::query(connection, sql, ids).all(read_file::<DB>).await? {
             files.insert(file.first_page, Arc::new(file));
         }
     }
@@ -65,7 +65,7 @@ pub async fn attach<DB: Statements>(
     Ok(attached)
 }
 
-fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
+fn read_file<DB: QueryRunner>(row: &DB::Row) -> Result<File> {
     let read = || {
         let text = |column| DB::text(row, column).map(String::from);
         let coding = Coding {
@@ -74,7 +74,7 @@ fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
             loss: Loss::from_millionths(DB::number(row, 9)?).context("its loss is out of range")?,
             parts: DB::number(row, 10)?,
             fdt_parts: DB::number(row, 11)?,
-            fdt_symbols: DB::added_number(row, 17)?.unwrap_or(1),
+            fdt_symbols: DB::number_if_present(row, 17)?.unwrap_or(1),
         };
         ensure!(coding.is_sound(), "its size or its parts are out of range");
         anyhow::Ok(File {
@@ -91,11 +91,12 @@ fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
                 md5: text(13)?,
             },
             traits: Traits {
-                wants_gzip: DB::added_number(row, 18)? == Some(1),
-                modified_s: DB::added_number::<i64>(row, 19)?.and_then(|time| time.try_into().ok()),
-                is_executable: DB::added_number(row, 20)? == Some(1),
+                wants_gzip: DB::number_if_present(row, 18)? == Some(1),
+                modified_s: DB::number_if_present::<i64>(row, 19)?
+                    .and_then(|time| time.try_into().ok()),
+                is_executable: DB::number_if_present(row, 20)? == Some(1),
             },
-            packed: match DB::added_number(row, 21)? {
+            packed: match DB::number_if_present(row, 21)? {
                 None | Some(0) => None,
                 Some(original_size) => Some(Packed {
                     original_size,
@@ -106,7 +107,7 @@ fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
             first_slot: Slot(DB::number(row, 15)?),
             strands: text(16)?
                 .split(' ')
-                .map(strand)
+                .map(parse_strand)
                 .collect::<Option<_>>()
                 .context("its strands cannot be read")?,
         })
@@ -114,7 +115,7 @@ fn read<DB: Statements>(row: &DB::Row) -> Result<File> {
     read().with_context(|| format!("file {:?} is damaged", DB::text(row, 2).unwrap_or_default()))
 }
 
-fn strand(text: &str) -> Option<Strand> {
+fn parse_strand(text: &str) -> Option<Strand> {
     let mut numbers = text.split(':').map(|number| number.parse().ok());
     let mut next = || numbers.next().flatten();
     Some(Strand {
@@ -127,7 +128,7 @@ fn strand(text: &str) -> Option<Strand> {
     })
 }
 
-async fn piece<DB: Statements>(
+async fn read_piece<DB: QueryRunner>(
     connection: &mut DB::Connection,
     upload: u64,
     number: u32,
@@ -136,22 +137,25 @@ async fn piece<DB: Statements>(
     found.one(|row| DB::bytes(row, 0)).await
 }
 
-fn missing_piece(file: &File, number: u32) -> String {
+fn missing_piece_message(file: &File, number: u32) -> String {
     let path = file.path.as_str();
     format!("file {path:?} is damaged: piece {number} of its bytes is missing")
 }
 
 /// Copies the bytes of the files that are on air, and of old versions, which may still be due in final slots.
-pub async fn export<DB: Statements>(
+pub async fn export<DB: QueryRunner>(
     snapshot: &mut DB::Connection,
     target: &dyn Store,
 ) -> Result<()> {
-    let on_air = DB::query(snapshot, SELECT_ON_AIR, []).all(read::<DB>);
+    let on_air = DB::query(snapshot, SELECT_ON_AIR, []).all(read_file::<DB>);
     for file in on_air.await? {
         for stored in file.forms() {
             let end =
                 export_upload::<DB>(snapshot, file.upload, stored.first_piece, target).await?;
-            ensure!(end >= stored.pieces().end, missing_piece(&file, end));
+            ensure!(
+                end >= stored.pieces().end,
+                missing_piece_message(&file, end)
+            );
         }
     }
     let old = DB::query(snapshot, SELECT_OLD_VERSIONS, [])
@@ -168,13 +172,13 @@ pub async fn export<DB: Statements>(
 }
 
 /// Copies the pieces from this `number` on, and returns the first number that has none.
-async fn export_upload<DB: Statements>(
+async fn export_upload<DB: QueryRunner>(
     snapshot: &mut DB::Connection,
     upload: u64,
     mut number: u32,
     target: &dyn Store,
 ) -> Result<u32> {
-    while let Some(bytes) = piece::<DB>(snapshot, upload, number).await? {
+    while let Some(bytes) = read_piece::<DB>(snapshot, upload, number).await? {
         let mut changes = Changes::default();
         changes.uploads.pieces.push(Piece {
             upload,
@@ -188,16 +192,16 @@ async fn export_upload<DB: Statements>(
 }
 
 /// Holds the bytes of each file that is on air to its sum.
-pub async fn check<DB: Statements>(snapshot: &mut DB::Connection) -> Result<()> {
+pub async fn check<DB: QueryRunner>(snapshot: &mut DB::Connection) -> Result<()> {
     for file in DB::query(snapshot, SELECT_ON_AIR, [])
-        .all(read::<DB>)
+        .all(read_file::<DB>)
         .await?
     {
         for stored in file.forms() {
             let mut sha256 = Sha256::new();
             for number in stored.pieces() {
-                let bytes = piece::<DB>(snapshot, file.upload, number).await?;
-                sha256.update(bytes.with_context(|| missing_piece(&file, number))?);
+                let bytes = read_piece::<DB>(snapshot, file.upload, number).await?;
+                sha256.update(bytes.with_context(|| missing_piece_message(&file, number))?);
             }
             ensure!(
                 hex(&sha256.finalize()) == stored.sha256,

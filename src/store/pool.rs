@@ -13,48 +13,48 @@ use sqlx::{ConnectOptions, Connection};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
-use super::dialect::{Dialect, Options, with_timeout};
+use super::dialect::{ConnectionOptions, Dialect, with_timeout};
 
 /// A connection that has been idle this long is tested before it is used.
-const TEST_AFTER: Duration = Duration::from_millis(500);
-const TEST_TIME: Duration = Duration::from_secs(2);
+const PING_AFTER_IDLE: Duration = Duration::from_millis(500);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Pool<DB: Dialect> {
-    options: Options<DB>,
-    places: Semaphore,
+    options: ConnectionOptions<DB>,
+    permits: Semaphore,
     /// Each with the time of its last use.
     idle: Mutex<Vec<(DB::Connection, Instant)>>,
 }
 
 /// A connection, and its place in the pool.
-pub struct Lease<'a, DB: Dialect> {
+pub struct PooledConnection<'a, DB: Dialect> {
     connection: DB::Connection,
     pool: &'a Pool<DB>,
-    _place: SemaphorePermit<'a>,
+    _permit: SemaphorePermit<'a>,
 }
 
 impl<DB: Dialect> Pool<DB> {
-    pub fn new(options: Options<DB>, connections: usize) -> Self {
+    pub fn new(options: ConnectionOptions<DB>, connections: usize) -> Self {
         Self {
             options,
-            places: Semaphore::new(connections),
+            permits: Semaphore::new(connections),
             idle: Mutex::default(),
         }
     }
 
-    pub async fn lease(&self) -> Result<Lease<'_, DB>> {
-        let place = timeout(DB::PATIENCE, self.places.acquire()).await;
-        let place = place
+    pub async fn lease(&self) -> Result<PooledConnection<'_, DB>> {
+        let permit = timeout(DB::TIMEOUT, self.permits.acquire()).await;
+        let permit = permit
             .ok()
             .context("all connections to the database are busy")??;
         let connection = match self.idle_connection().await {
             Some(connection) => connection,
             None => self.connect().await?,
         };
-        Ok(Lease {
+        Ok(PooledConnection {
             connection,
             pool: self,
-            _place: place,
+            _permit: permit,
         })
     }
 
@@ -65,10 +65,10 @@ impl<DB: Dialect> Pool<DB> {
 
     async fn idle_connection(&self) -> Option<DB::Connection> {
         let (mut connection, last_used) = self.idle.lock().pop()?;
-        if !DB::SHARED || last_used.elapsed() < TEST_AFTER {
+        if !DB::SHARED || last_used.elapsed() < PING_AFTER_IDLE {
             return Some(connection);
         }
-        if let Ok(Ok(())) = timeout(TEST_TIME, connection.ping()).await {
+        if let Ok(Ok(())) = timeout(PING_TIMEOUT, connection.ping()).await {
             return Some(connection);
         }
         // The others have been idle for longer still.
@@ -84,7 +84,7 @@ impl<DB: Dialect> Pool<DB> {
     }
 }
 
-impl<DB: Dialect> Lease<'_, DB> {
+impl<DB: Dialect> PooledConnection<'_, DB> {
     /// Hands back a connection that has nothing under way.
     pub fn finish(self) {
         self.pool
@@ -94,7 +94,7 @@ impl<DB: Dialect> Lease<'_, DB> {
     }
 }
 
-impl<DB: Dialect> Deref for Lease<'_, DB> {
+impl<DB: Dialect> Deref for PooledConnection<'_, DB> {
     type Target = DB::Connection;
 
     fn deref(&self) -> &DB::Connection {
@@ -102,7 +102,7 @@ impl<DB: Dialect> Deref for Lease<'_, DB> {
     }
 }
 
-impl<DB: Dialect> DerefMut for Lease<'_, DB> {
+impl<DB: Dialect> DerefMut for PooledConnection<'_, DB> {
     fn deref_mut(&mut self) -> &mut DB::Connection {
         &mut self.connection
     }

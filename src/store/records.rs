@@ -189,13 +189,13 @@ impl Changes {
     }
 
     /// How many rows of pages and contents the changes write or delete.
-    pub(super) fn rows(&self) -> u64 {
+    pub(super) fn row_count(&self) -> u64 {
         let pages = self.added.len() + self.updated.len() + self.forgotten.len();
         (pages + self.inherited_contents.len() + self.contents.len()) as u64
     }
 
     /// Whether they leave free space behind.
-    pub(super) fn delete(&self) -> bool {
+    pub(super) fn frees_space(&self) -> bool {
         !self.uploads.swept.is_empty() || !self.forgotten.is_empty()
     }
 

@@ -33,21 +33,21 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
 
 /// Selects the rows that have one of up to `IDS_AT_ONCE` ids. The text is the same for any number of
 /// them, so it is prepared once. Nothing has the id 0.
-pub fn select_among(table: &str, column: &str, ids: &[u64]) -> (String, Vec<Value<'static>>) {
-    let places: Vec<_> = (1..=IDS_AT_ONCE)
+pub fn select_by_ids(table: &str, column: &str, ids: &[u64]) -> (String, Vec<SqlValue<'static>>) {
+    let placeholders: Vec<_> = (1..=IDS_AT_ONCE)
         .map(|number| format!("${number}"))
         .collect();
     let mut values: Vec<_> = ids.iter().map(|id| integer(*id)).collect();
     values.resize_with(IDS_AT_ONCE, || signed(0));
     let sql = format!(
         "SELECT * FROM {table} WHERE {column} IN ({})",
-        places.join(",")
+        placeholders.join(",")
     );
     (sql, values)
 }
 
 /// A value that both databases can bind.
-pub enum Value<'a> {
+pub enum SqlValue<'a> {
     Integer(Option<i64>),
     Text(Option<&'a str>),
     OwnedText(String),
@@ -57,23 +57,23 @@ pub enum Value<'a> {
 }
 
 /// Only a digest reaches 2^63, and is stored as negative.
-pub fn integer<'a>(number: impl Into<u64>) -> Value<'a> {
-    Value::Integer(Some(number.into().cast_signed()))
+pub fn integer<'a>(number: impl Into<u64>) -> SqlValue<'a> {
+    SqlValue::Integer(Some(number.into().cast_signed()))
 }
 
-pub fn optional<'a>(number: Option<u64>) -> Value<'a> {
-    Value::Integer(number.map(u64::cast_signed))
+pub fn optional<'a>(number: Option<u64>) -> SqlValue<'a> {
+    SqlValue::Integer(number.map(u64::cast_signed))
 }
 
-pub fn signed<'a>(number: i64) -> Value<'a> {
-    Value::Integer(Some(number))
+pub fn signed<'a>(number: i64) -> SqlValue<'a> {
+    SqlValue::Integer(Some(number))
 }
 
 /// Gathers sqlx's bounds on each column type, so that no other generic code has to state them.
-pub trait Rows: Database {
+pub trait RowCodec: Database {
     fn bind<'a>(
         arguments: &mut Self::Arguments,
-        values: impl IntoIterator<Item = Value<'a>>,
+        values: impl IntoIterator<Item = SqlValue<'a>>,
     ) -> Result<()>;
     fn number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<T>;
     fn text(row: &Self::Row, column: usize) -> Result<&str>;
@@ -81,7 +81,7 @@ pub trait Rows: Database {
     fn head(row: &Self::Row) -> Result<Head>;
 
     /// A column that a migration has added. An older database that is only read does not have it.
-    fn added_number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<Option<T>> {
+    fn number_if_present<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<Option<T>> {
         (column < row.len())
             .then(|| Self::number(row, column))
             .transpose()
@@ -93,7 +93,7 @@ pub trait Rows: Database {
     /// The answer to `select_pages`, by id. A strand comes with its file's `first_page`.
     fn pages(row: &Self::Row) -> Result<Vec<(PageRow, Option<PageId>)>> {
         let read = |text: &str| {
-            page(text).with_context(|| {
+            parse_page(text).with_context(|| {
                 format!(
                     "page {} is damaged",
                     text.split('\x1f').next().unwrap_or_default()
@@ -109,7 +109,7 @@ pub trait Rows: Database {
     }
 }
 
-impl<DB: Database> Rows for DB
+impl<DB: Database> RowCodec for DB
 where
     usize: ColumnIndex<DB::Row>,
     for<'a> i64: Type<DB> + Encode<'a, DB> + Decode<'a, DB>,
@@ -123,17 +123,17 @@ where
 {
     fn bind<'a>(
         arguments: &mut DB::Arguments,
-        values: impl IntoIterator<Item = Value<'a>>,
+        values: impl IntoIterator<Item = SqlValue<'a>>,
     ) -> Result<()> {
         use sqlx::Arguments;
         for value in values {
             let bound = match value {
-                Value::Integer(number) => arguments.add(number),
-                Value::Text(text) => arguments.add(text),
-                Value::OwnedText(text) => arguments.add(text),
-                Value::Boolean(flag) => arguments.add(flag),
-                Value::Real(number) => arguments.add(number),
-                Value::Bytes(bytes) => arguments.add(bytes),
+                SqlValue::Integer(number) => arguments.add(number),
+                SqlValue::Text(text) => arguments.add(text),
+                SqlValue::OwnedText(text) => arguments.add(text),
+                SqlValue::Boolean(flag) => arguments.add(flag),
+                SqlValue::Real(number) => arguments.add(number),
+                SqlValue::Bytes(bytes) => arguments.add(bytes),
             };
             bound.map_err(|error| anyhow!(error))?;
         }
@@ -173,13 +173,13 @@ where
                 final_mark: Slot(Self::number(row, 8)?),
                 clock_us: Self::number(row, 9)?,
                 digest: Self::number::<i64>(row, 10)?.cast_unsigned(),
-                part_size: Self::added_number(row, 11)?.unwrap_or(limits::DEFAULT_PART_SIZE),
-                max_channels: Self::added_number(row, 12)?.filter(|limit| *limit > 0),
+                part_size: Self::number_if_present(row, 11)?.unwrap_or(limits::DEFAULT_PART_SIZE),
+                max_channels: Self::number_if_present(row, 12)?.filter(|limit| *limit > 0),
                 forgotten: Forgotten {
-                    pages: Self::added_number(row, 13)?.unwrap_or(0),
-                    slot: Slot(Self::added_number(row, 14)?.unwrap_or(0)),
+                    pages: Self::number_if_present(row, 13)?.unwrap_or(0),
+                    slot: Slot(Self::number_if_present(row, 14)?.unwrap_or(0)),
                 },
-                broadcast: Self::added_number(row, 15)?.filter(|id| *id > 0),
+                broadcast: Self::number_if_present(row, 15)?.filter(|id| *id > 0),
             })
         };
         read().context("the row of table lacecast is damaged")
@@ -209,7 +209,7 @@ where
     }
 }
 
-fn page(text: &str) -> Result<(PageRow, Option<PageId>)> {
+fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
     fn number<T: FromStr>(what: &str, text: &str) -> Result<T> {
         text.parse()
             .map_err(|_| anyhow!("its {what} of {text} is out of range"))

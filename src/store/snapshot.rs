@@ -3,17 +3,18 @@
 use anyhow::{Context, Result, bail, ensure};
 use sqlx::AssertSqlSafe;
 
-use super::dialect::Statements;
+use super::dialect::QueryRunner;
 use super::files;
 use super::interface::Store;
-use super::pool::{Lease, Pool};
+use super::pool::{Pool, PooledConnection};
 use super::records::{Changes, Head, HistoryBranch, Loaded, PageRow, Since};
 use super::rows::{integer, select_pages};
 
 pub const SELECT_HEAD: &str = "SELECT * FROM lacecast";
 /// A condition for `select_pages`.
-const NEW: &str = "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
-const SELECT_LOST_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
+const NEW_PAGES_CONDITION: &str =
+    "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
+const SELECT_MISMATCHED_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
     WHERE content_version <> coalesce(version, 0) LIMIT 1";
 const COUNT_PAGES: &str =
     "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
@@ -30,7 +31,7 @@ fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
         .map(|after| [after, after + BLOCK as u64])
 }
 
-pub async fn read_head<DB: Statements>(connection: &mut DB::Connection) -> Result<Option<Head>> {
+pub async fn read_head<DB: QueryRunner>(connection: &mut DB::Connection) -> Result<Option<Head>> {
     let head = DB::query(connection, SELECT_HEAD, []).one(DB::head).await?;
     if head.is_none() {
         let pages = DB::query(connection, "SELECT 1 FROM pages LIMIT 1", [])
@@ -45,7 +46,7 @@ pub async fn read_head<DB: Statements>(connection: &mut DB::Connection) -> Resul
 }
 
 /// `version` is the schema's.
-pub async fn read_pages<DB: Statements>(
+pub async fn read_pages<DB: QueryRunner>(
     connection: &mut DB::Connection,
     version: usize,
     condition: &str,
@@ -54,17 +55,17 @@ pub async fn read_pages<DB: Statements>(
     let sql = AssertSqlSafe(select_pages(version, condition));
     let values: Vec<_> = numbers.iter().copied().map(integer).collect();
     let rows = DB::query(connection, sql, values).one(DB::pages).await?;
-    files::attach::<DB>(connection, rows.unwrap_or_default()).await
+    files::attach_files::<DB>(connection, rows.unwrap_or_default()).await
 }
 
-pub struct Snapshot<'a, DB: Statements> {
-    lease: Lease<'a, DB>,
+pub struct ReadSnapshot<'a, DB: QueryRunner> {
+    lease: PooledConnection<'a, DB>,
     head: Head,
     /// The schema's.
     version: usize,
 }
 
-impl<'a, DB: Statements> Snapshot<'a, DB> {
+impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
     pub async fn begin(pool: &'a Pool<DB>, version: usize) -> Result<Self> {
         let mut lease = pool.lease().await?;
         DB::script(&mut lease, DB::BEGIN_READ).await?;
@@ -89,7 +90,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
     ) -> Result<Loaded> {
         let known = since.last_page.0;
         if known == 0 {
-            self.check_count().await?;
+            self.check_page_count().await?;
         }
         let mut after = [since.revision, i64::MAX.cast_unsigned()];
         let changed = format!(
@@ -111,7 +112,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
         let mut rows = Vec::new();
         for [after, through] in blocks(known, self.head.last_page.0) {
             let bounds = [after, through, since.horizon.0];
-            let reading = self.pages(NEW, &bounds);
+            let reading = self.pages(NEW_PAGES_CONDITION, &bounds);
             let visiting = async { rows.into_iter().try_for_each(&mut *visit) };
             let (read, visited) = tokio::join!(biased; reading, visiting);
             rows = visited.and(read)?;
@@ -127,7 +128,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
             target.lock().await?.is_none(),
             "the target holds a service's data already; name a new or empty one"
         );
-        self.check_count().await?;
+        self.check_page_count().await?;
         for block in blocks(0, self.head.last_page.0) {
             let added = self.pages("id > $1 AND id <= $2", &block).await?;
             target
@@ -138,7 +139,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
                 .await?;
         }
         let mut rows = DB::query(&mut self.lease, "SELECT * FROM contents", []);
-        while let contents = rows.some(BLOCK, DB::content).await?
+        while let contents = rows.next_batch(BLOCK, DB::content).await?
             && !contents.is_empty()
         {
             target
@@ -180,7 +181,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
                 findings.join("; ")
             );
         }
-        let lost = DB::query(&mut self.lease, SELECT_LOST_CONTENT, [])
+        let lost = DB::query(&mut self.lease, SELECT_MISMATCHED_CONTENT, [])
             .one(|row| DB::number::<i64>(row, 0))
             .await?;
         if let Some(id) = lost {
@@ -213,7 +214,7 @@ impl<'a, DB: Statements> Snapshot<'a, DB> {
     }
 
     /// The leaf of a row that is lost would be given out a second time.
-    async fn check_count(&mut self) -> Result<()> {
+    async fn check_page_count(&mut self) -> Result<()> {
         let counted = DB::query(&mut self.lease, COUNT_PAGES, [])
             .one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));
         let [rows, last] = counted.await?.unwrap_or([0, 0]);

@@ -10,14 +10,14 @@ use async_trait::async_trait;
 use sqlx::{AssertSqlSafe, Connection, SqlSafeStr};
 use tokio::sync::{Mutex, Notify};
 
-use super::dialect::{Options, Statements, Untranslatable};
+use super::dialect::{ConnectionOptions, QueryRunner, UnstorableCharacter};
 use super::interface::Store;
 use super::pool::Pool;
 use super::records::{Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Sample, Since};
-use super::rows::{Value, integer, select_among, signed};
-use super::snapshot::{NEVER_STARTED, SELECT_HEAD, Snapshot, read_head, read_pages};
+use super::rows::{SqlValue, integer, select_by_ids, signed};
+use super::snapshot::{NEVER_STARTED, ReadSnapshot, SELECT_HEAD, read_head, read_pages};
 use super::statements::{self, Statement};
-use super::{disk, files, one_step};
+use super::{disk, files, single_statement};
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 
@@ -27,42 +27,42 @@ const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at
 /// How many connections serve clients' reads.
 const READERS: usize = 4;
 
-pub struct Sql<DB: Statements> {
+pub struct SqlStore<DB: QueryRunner> {
     readers: Pool<DB>,
     /// What the writer reads with, so that no client can hold it up.
-    follower: Pool<DB>,
-    writer: Mutex<Option<Session<DB>>>,
-    setup: Setup,
+    writer_reads: Pool<DB>,
+    writer: Mutex<Option<WriterSession<DB>>>,
+    setup: StoreSetup,
 }
 
 /// What opening a database has found out and made ready.
-pub struct Setup {
+pub struct StoreSetup {
     /// How many migrations it has had. One that is opened for reading is left as it is.
     pub version: usize,
     /// Runs on each new connection of the writer. A row in its answer is a reason to stop.
-    pub greeting: &'static str,
+    pub usage_lock_sql: &'static str,
     /// Whether to commit by `one_step` where that can be done.
-    pub has_one_step: bool,
-    pub hints: Arc<Notify>,
+    pub uses_single_statement: bool,
+    pub remote_commits: Arc<Notify>,
     /// The database file, if it is on this machine and has a write-ahead log that this store writes.
     pub file: Option<PathBuf>,
     /// The database's encoding, if that lacks some of Unicode.
     pub narrow_encoding: Option<String>,
     /// Whatever must live as long as the store.
-    pub _keep: Box<dyn Any + Send + Sync>,
+    pub _keep_alive: Box<dyn Any + Send + Sync>,
 }
 
 /// The writer's own connection, so that it never waits for one and pays for no pool's pings.
-struct Session<DB: Statements> {
+struct WriterSession<DB: QueryRunner> {
     connection: DB::Connection,
     in_transaction: bool,
 }
 
-impl<DB: Statements> Sql<DB> {
-    pub async fn open(options: Options<DB>, setup: Setup) -> Result<Arc<dyn Store>> {
+impl<DB: QueryRunner> SqlStore<DB> {
+    pub async fn open(options: ConnectionOptions<DB>, setup: StoreSetup) -> Result<Arc<dyn Store>> {
         let mut store = Self {
             readers: Pool::new(options.clone(), READERS),
-            follower: Pool::new(options, 1),
+            writer_reads: Pool::new(options, 1),
             writer: Mutex::new(None),
             setup,
         };
@@ -70,18 +70,22 @@ impl<DB: Statements> Sql<DB> {
         Ok(Arc::new(store))
     }
 
-    async fn connect(&self) -> Result<Session<DB>> {
-        let mut connection = self.follower.connect().await?;
-        let objection = DB::query(&mut connection, self.setup.greeting, [])
+    async fn connect(&self) -> Result<WriterSession<DB>> {
+        let mut connection = self.writer_reads.connect().await?;
+        let refusal = DB::query(&mut connection, self.setup.usage_lock_sql, [])
             .one(|row| Ok(DB::text(row, 0)?.to_owned()))
             .await?;
-        if let Some(objection) = objection {
-            bail!(objection);
+        if let Some(refusal) = refusal {
+            bail!(refusal);
         }
-        if self.setup.has_one_step {
-            DB::script(&mut connection, AssertSqlSafe(one_step::definition())).await?;
+        if self.setup.uses_single_statement {
+            DB::script(
+                &mut connection,
+                AssertSqlSafe(single_statement::definition()),
+            )
+            .await?;
         }
-        Ok(Session {
+        Ok(WriterSession {
             connection,
             in_transaction: false,
         })
@@ -89,7 +93,7 @@ impl<DB: Statements> Sql<DB> {
 
     /// The caller puts the session back on success. A failure or a cancellation drops the
     /// connection, and with it the transaction and the lock.
-    async fn take_session(&self) -> Result<Session<DB>> {
+    async fn take_session(&self) -> Result<WriterSession<DB>> {
         if let Some(session) = self.writer.lock().await.take() {
             return Ok(session);
         }
@@ -101,15 +105,15 @@ impl<DB: Statements> Sql<DB> {
     /// Writes in the open transaction or a new one, and commits if there is a head.
     async fn run(&self, changes: &Changes, head: Option<&Head>) -> Result<()> {
         let mut session = self.take_session().await?;
-        let one_step = head
-            .filter(|_| self.setup.has_one_step && !session.in_transaction)
-            .and_then(|head| one_step::statement(changes, head));
-        let all = match one_step {
+        let single_statement = head
+            .filter(|_| self.setup.uses_single_statement && !session.in_transaction)
+            .and_then(|head| single_statement::statement(changes, head));
+        let all = match single_statement {
             Some(statement) => Box::new(std::iter::once(statement)),
-            None => Self::in_steps(session.in_transaction, changes, head),
+            None => Self::transaction_statements(session.in_transaction, changes, head),
         };
         DB::run(&mut session.connection, all).await?;
-        self.put_back(Session {
+        self.put_back(WriterSession {
             in_transaction: head.is_none(),
             ..session
         })
@@ -122,9 +126,9 @@ impl<DB: Statements> Sql<DB> {
         let Some(path) = &self.setup.file else {
             return Ok(());
         };
-        let (bytes, rows) = (changes.bytes(), changes.rows());
+        let (bytes, rows) = (changes.bytes(), changes.row_count());
         if !disk::has_room_to_log(path, bytes, rows) {
-            let mut lease = self.follower.lease().await?;
+            let mut lease = self.writer_reads.lease().await?;
             let outcome = disk::make_room_to_log::<DB>(&mut lease, path, bytes, rows).await;
             lease.finish();
             return outcome;
@@ -132,28 +136,28 @@ impl<DB: Statements> Sql<DB> {
         Ok(())
     }
 
-    fn in_steps<'a>(
+    fn transaction_statements<'a>(
         in_transaction: bool,
         changes: &'a Changes,
         head: Option<&'a Head>,
     ) -> Box<dyn Iterator<Item = Statement<'a>> + Send + 'a> {
         let begin = (!in_transaction).then(|| Statement::new(DB::BEGIN_WRITE, []));
         let mut end = Vec::new();
-        if let Some(shrink) = DB::SHRINK.filter(|_| changes.delete()) {
+        if let Some(shrink) = DB::SHRINK.filter(|_| changes.frees_space()) {
             end.push(Statement::new(shrink, []));
         }
         if let Some(head) = head {
-            end.extend([statements::of_head(head), Statement::new(DB::COMMIT, [])]);
+            end.extend([statements::for_head(head), Statement::new(DB::COMMIT, [])]);
         }
         Box::new(
             begin
                 .into_iter()
-                .chain(statements::of_changes(changes))
+                .chain(statements::for_changes(changes))
                 .chain(end),
         )
     }
 
-    async fn put_back(&self, session: Session<DB>) {
+    async fn put_back(&self, session: WriterSession<DB>) {
         *self.writer.lock().await = Some(session);
     }
 
@@ -161,7 +165,7 @@ impl<DB: Statements> Sql<DB> {
     async fn select<T: Send>(
         pool: &Pool<DB>,
         sql: impl SqlSafeStr + Send,
-        values: Vec<Value<'_>>,
+        values: Vec<SqlValue<'_>>,
         read: fn(&DB::Row) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut lease = pool.lease().await?;
@@ -170,27 +174,27 @@ impl<DB: Statements> Sql<DB> {
         Ok(rows)
     }
 
-    async fn snapshot(&self) -> Result<Snapshot<'_, DB>> {
-        Snapshot::begin(&self.follower, self.setup.version).await
+    async fn snapshot(&self) -> Result<ReadSnapshot<'_, DB>> {
+        ReadSnapshot::begin(&self.writer_reads, self.setup.version).await
     }
 
     /// Whether the text survives the way into the database's encoding and back.
     async fn can_hold(&self, text: &str) -> Result<bool> {
-        let values = vec![Value::Text(Some(text))];
+        let values = vec![SqlValue::Text(Some(text))];
         match Self::select(&self.readers, "SELECT $1", values, |row| {
             Ok(DB::text(row, 0)?.to_owned())
         })
         .await
         {
             Ok(echo) => Ok(echo == [text]),
-            Err(error) if error.is::<Untranslatable>() => Ok(false),
+            Err(error) if error.is::<UnstorableCharacter>() => Ok(false),
             Err(error) => Err(error),
         }
     }
 }
 
 #[async_trait]
-impl<DB: Statements> Store for Sql<DB> {
+impl<DB: QueryRunner> Store for SqlStore<DB> {
     fn is_shared(&self) -> bool {
         DB::SHARED
     }
@@ -199,8 +203,10 @@ impl<DB: Statements> Store for Sql<DB> {
         let Some(sql) = DB::NOW_US else {
             return Ok(jiff::Timestamp::try_from(SystemTime::now())?.as_microsecond());
         };
-        let mut times =
-            Self::select(&self.follower, sql, Vec::new(), |row| DB::number(row, 0)).await?;
+        let mut times = Self::select(&self.writer_reads, sql, Vec::new(), |row| {
+            DB::number(row, 0)
+        })
+        .await?;
         times.pop().context("no time was given")
     }
 
@@ -245,7 +251,7 @@ impl<DB: Statements> Store for Sql<DB> {
                 .await
                 .is_ok()
         {
-            self.put_back(Session {
+            self.put_back(WriterSession {
                 in_transaction: false,
                 ..session
             })
@@ -254,7 +260,7 @@ impl<DB: Statements> Store for Sql<DB> {
     }
 
     async fn head(&self) -> Result<Head> {
-        let mut lease = self.follower.lease().await?;
+        let mut lease = self.writer_reads.lease().await?;
         let head = read_head::<DB>(&mut lease).await?;
         lease.finish();
         head.context(NEVER_STARTED)
@@ -276,13 +282,13 @@ impl<DB: Statements> Store for Sql<DB> {
                 offset_us: DB::number(row, 1)?,
             })
         };
-        Ok(Self::select(&self.follower, sql, Vec::new(), read)
+        Ok(Self::select(&self.writer_reads, sql, Vec::new(), read)
             .await?
             .pop())
     }
 
     async fn wait_for_remote_commit(&self) {
-        self.setup.hints.notified().await;
+        self.setup.remote_commits.notified().await;
     }
 
     async fn page(&self, id: PageId) -> Result<Option<Page>> {
@@ -304,7 +310,7 @@ impl<DB: Statements> Store for Sql<DB> {
             return Ok(Vec::new());
         }
         let ids: Vec<u64> = ids.iter().map(|id| id.0).collect();
-        let (sql, values) = select_among("contents", "page", &ids);
+        let (sql, values) = select_by_ids("contents", "page", &ids);
         Self::select(&self.readers, AssertSqlSafe(sql), values, DB::content).await
     }
 
@@ -313,7 +319,7 @@ impl<DB: Statements> Store for Sql<DB> {
             return Ok(Vec::new());
         }
         let last = "number = (SELECT max(number) FROM pieces AS others WHERE others.upload = pieces.upload) AND upload";
-        let (sql, values) = select_among("pieces", last, uploads);
+        let (sql, values) = select_by_ids("pieces", last, uploads);
         let read = |row: &DB::Row| Ok((DB::number(row, 0)?, DB::bytes(row, 2)?));
         Self::select(&self.readers, AssertSqlSafe(sql), values, read).await
     }
@@ -353,7 +359,8 @@ impl<DB: Statements> Store for Sql<DB> {
             return Ok(None);
         };
         let read = |row: &DB::Row| DB::number(row, 0);
-        let mut used = Self::select(&self.follower, disk::SELECT_USED, Vec::new(), read).await?;
+        let mut used =
+            Self::select(&self.writer_reads, disk::SELECT_USED, Vec::new(), read).await?;
         Ok(used.pop().and_then(|used| disk::room(path, used)))
     }
 
@@ -373,7 +380,7 @@ impl<DB: Statements> Store for Sql<DB> {
 
     async fn last_file(&self, path: &str) -> Result<Option<PageId>> {
         let sql = "SELECT first_page FROM files WHERE path = $1 ORDER BY first_page DESC LIMIT 1";
-        let values = vec![Value::Text(Some(path))];
+        let values = vec![SqlValue::Text(Some(path))];
         Ok(
             Self::select(&self.readers, sql, values, |row| DB::number(row, 0))
                 .await?
@@ -428,7 +435,7 @@ impl<DB: Statements> Store for Sql<DB> {
     async fn close(&self) {
         // The writer goes last: the last connection to a SQLite file folds the log into it.
         self.readers.close().await;
-        self.follower.close().await;
+        self.writer_reads.close().await;
         if let Some(session) = self.writer.lock().await.take() {
             session.connection.close().await.ok();
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::interface::SWEPT_PIECES;
 use super::records::{Changes, Head, PageRow, UploadChanges};
-use super::rows::{Value, integer, optional, signed};
+use super::rows::{SqlValue, integer, optional, signed};
 use crate::file::{File, Strand};
 use crate::page::{Milestones, Page};
 use crate::schedule::{PageId, Zone};
@@ -12,29 +12,29 @@ use crate::schedule::{PageId, Zone};
 /// Each text of a statement is prepared once and cached. So new pages go in as many as `LONG` at a
 /// time, or else no more than `SHORT`, other rows in powers of two up to `SHORT`, and the cache has
 /// room for every such length.
-const LONG: usize = 1_024;
-const SHORT: usize = 128;
-pub const CACHED_STATEMENTS: usize = 3 * SHORT;
+const LARGE_BATCH_ROWS: usize = 1_024;
+const SMALL_BATCH_ROWS: usize = 128;
+pub const CACHED_STATEMENTS: usize = 3 * SMALL_BATCH_ROWS;
 
 /// Each `?` of the text, which is made of constants alone, stands for one of the values.
 pub struct Statement<'a> {
     pub text: String,
-    pub values: Vec<Value<'a>>,
+    pub values: Vec<SqlValue<'a>>,
 }
 
 impl<'a> Statement<'a> {
-    pub fn new(text: &str, values: impl Into<Vec<Value<'a>>>) -> Self {
+    pub fn new(text: &str, values: impl Into<Vec<SqlValue<'a>>>) -> Self {
         Self {
             text: text.into(),
             values: values.into(),
         }
     }
 
-    pub fn insert(into: &str, width: usize, values: Vec<Value<'a>>, then: &str) -> Self {
+    pub fn insert(into: &str, width: usize, values: Vec<SqlValue<'a>>, then: &str) -> Self {
         Self::with_rows(&format!("INSERT INTO {into}"), width, values, then)
     }
 
-    fn with_rows(before: &str, width: usize, values: Vec<Value<'a>>, after: &str) -> Self {
+    fn with_rows(before: &str, width: usize, values: Vec<SqlValue<'a>>, after: &str) -> Self {
         let row = format!("({})", vec!["?"; width].join(","));
         let rows = vec![row.as_str(); values.len() / width].join(",");
         Self {
@@ -44,22 +44,23 @@ impl<'a> Statement<'a> {
     }
 
     pub fn is_long(&self) -> bool {
-        self.values.len() >= LONG
+        self.values.len() >= LARGE_BATCH_ROWS
     }
 }
 
-pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
-    let (long, short) = changes.added.as_chunks::<LONG>();
+pub fn for_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
+    let (long, short) = changes.added.as_chunks::<LARGE_BATCH_ROWS>();
     let added = long
         .iter()
-        .map(<[_; LONG]>::as_slice)
-        .chain(short.chunks(SHORT))
+        .map(<[_; LARGE_BATCH_ROWS]>::as_slice)
+        .chain(short.chunks(SMALL_BATCH_ROWS))
         .map(insert_pages);
-    let updated = in_blocks(last_of_each(&changes.updated, |(page, _)| page.id)).map(update_pages);
-    let inherited = in_blocks(changes.inherited_contents.iter().collect()).map(|pairs| {
+    let updated =
+        in_batches(last_per_page(&changes.updated, |(page, _)| page.id)).map(update_pages);
+    let inherited = in_batches(changes.inherited_contents.iter().collect()).map(|pairs| {
         let values = pairs
             .iter()
-            .flat_map(|(heir, page)| [integer(heir.0), integer(page.0)]);
+            .flat_map(|(successor, page)| [integer(successor.0), integer(page.0)]);
         let select = "INSERT INTO contents SELECT pairs.column1, version, media_type, bytes FROM (";
         Statement::with_rows(
             select,
@@ -68,27 +69,28 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
             ") AS pairs JOIN contents ON page = pairs.column2",
         )
     });
-    let contents = in_blocks(last_of_each(&changes.contents, |(page, _)| *page)).map(|contents| {
-        let values = contents.into_iter().flat_map(|(page, content)| {
-            [
-                integer(page.0),
-                integer(content.version),
-                Value::Text(Some(&content.media_type)),
-                Value::Bytes(&content.bytes),
-            ]
-        });
-        let replace = "ON CONFLICT (page) DO UPDATE SET version = excluded.version, \
+    let contents =
+        in_batches(last_per_page(&changes.contents, |(page, _)| *page)).map(|contents| {
+            let values = contents.into_iter().flat_map(|(page, content)| {
+                [
+                    integer(page.0),
+                    integer(content.version),
+                    SqlValue::Text(Some(&content.media_type)),
+                    SqlValue::Bytes(&content.bytes),
+                ]
+            });
+            let replace = "ON CONFLICT (page) DO UPDATE SET version = excluded.version, \
             media_type = excluded.media_type, bytes = excluded.bytes";
-        Statement::insert("contents", 4, values.collect(), replace)
-    });
-    let samples = changes.samples.chunks(SHORT).map(|samples| {
+            Statement::insert("contents", 4, values.collect(), replace)
+        });
+    let samples = changes.samples.chunks(SMALL_BATCH_ROWS).map(|samples| {
         let values = samples.iter().flat_map(|sample| {
             [
                 signed(sample.at_s),
                 integer(sample.pages),
                 integer(sample.channels),
                 integer(sample.min_channels),
-                Value::Real(sample.load),
+                SqlValue::Real(sample.load),
             ]
         });
         Statement::insert("samples", 5, values.collect(), "ON CONFLICT DO NOTHING")
@@ -105,7 +107,7 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
     let anchor = changes.anchor.as_ref().map(|anchor| {
         let values = vec![
             signed(1),
-            Value::Text(Some(&anchor.boot)),
+            SqlValue::Text(Some(&anchor.boot)),
             signed(anchor.offset_us),
         ];
         let replace =
@@ -116,7 +118,7 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
         let file = row.page.life.file.as_ref()?;
         (file.first_page == row.page.id).then(|| insert_file(file))
     });
-    let forgotten = in_blocks(changes.forgotten.clone()).flat_map(|ids| {
+    let forgotten = in_batches(changes.forgotten.clone()).flat_map(|ids| {
         [
             "contents WHERE page",
             "files WHERE first_page",
@@ -129,7 +131,7 @@ pub fn of_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Se
     });
     added
         .chain(files)
-        .chain(of_uploads(&changes.uploads))
+        .chain(for_uploads(&changes.uploads))
         .chain(updated)
         .chain(branches)
         .chain(anchor)
@@ -149,37 +151,37 @@ fn insert_file(file: &File) -> Statement<'_> {
     let values = vec![
         integer(file.first_page.0),
         integer(file.id),
-        Value::Text(Some(file.path.as_str())),
+        SqlValue::Text(Some(file.path.as_str())),
         integer(file.version),
         integer(file.object),
-        Value::Text(Some(&file.media_type)),
+        SqlValue::Text(Some(&file.media_type)),
         integer(file.window.get()),
         integer(file.coding.size),
         integer(file.coding.part_size),
         integer(file.coding.loss.millionths()),
         integer(file.coding.parts),
         integer(file.coding.fdt_parts),
-        Value::Text(Some(&file.sums.sha256)),
-        Value::Text(Some(&file.sums.md5)),
+        SqlValue::Text(Some(&file.sums.sha256)),
+        SqlValue::Text(Some(&file.sums.md5)),
         integer(file.upload),
         integer(file.first_slot.0),
-        Value::OwnedText(strands.join(" ")),
+        SqlValue::OwnedText(strands.join(" ")),
         integer(file.coding.fdt_symbols),
         integer(file.traits.wants_gzip),
-        Value::Integer(Some(file.traits.modified_s.map_or(-1, u64::cast_signed))),
+        SqlValue::Integer(Some(file.traits.modified_s.map_or(-1, u64::cast_signed))),
         integer(file.traits.is_executable),
         integer(packed.map_or(0, |packed| packed.original_size)),
-        Value::Text(Some(packed.map_or("", |packed| &packed.sha256))),
+        SqlValue::Text(Some(packed.map_or("", |packed| &packed.sha256))),
     ];
     Statement::insert("files", values.len(), values, "")
 }
 
-fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + Send {
+fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + Send {
     let pieces = uploads.pieces.iter().map(|piece| {
         let values = vec![
             integer(piece.upload),
             integer(piece.number),
-            Value::Bytes(&piece.bytes),
+            SqlValue::Bytes(&piece.bytes),
         ];
         Statement::insert("pieces", values.len(), values, "")
     });
@@ -213,16 +215,16 @@ fn of_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + 
 
 pub const HEAD_COLUMNS: usize = 16;
 
-pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
+pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
     [
         signed(1),
         signed(head.epoch_us),
         integer(head.slot_duration.micros()),
-        Value::Text(Some(&head.policy)),
+        SqlValue::Text(Some(&head.policy)),
         integer(head.revision),
         integer(head.last_page.0),
         integer(head.channels),
-        Value::Boolean(head.any_retired),
+        SqlValue::Boolean(head.any_retired),
         integer(head.final_mark.0),
         integer(head.clock_us),
         integer(head.digest),
@@ -234,7 +236,7 @@ pub fn head_values(head: &Head) -> [Value<'_>; HEAD_COLUMNS] {
     ]
 }
 
-pub fn of_head(head: &Head) -> Statement<'_> {
+pub fn for_head(head: &Head) -> Statement<'_> {
     let values = head_values(head);
     let replace = "ON CONFLICT (id) DO UPDATE SET policy = excluded.policy, revision = excluded.revision, \
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
@@ -245,7 +247,7 @@ pub fn of_head(head: &Head) -> Statement<'_> {
 }
 
 /// One statement cannot change a row twice.
-fn last_of_each<T>(items: &[T], page: impl Fn(&T) -> PageId) -> Vec<&T> {
+fn last_per_page<T>(items: &[T], page: impl Fn(&T) -> PageId) -> Vec<&T> {
     let mut last = BTreeMap::new();
     for item in items {
         last.insert(page(item), item);
@@ -253,16 +255,16 @@ fn last_of_each<T>(items: &[T], page: impl Fn(&T) -> PageId) -> Vec<&T> {
     last.into_values().collect()
 }
 
-fn in_blocks<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
+fn in_batches<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
     let mut items = items.into_iter();
     std::iter::from_fn(move || {
-        let length = 1 << items.len().min(SHORT).checked_ilog2()?;
+        let length = 1 << items.len().min(SMALL_BATCH_ROWS).checked_ilog2()?;
         Some(items.by_ref().take(length).collect())
     })
 }
 
 /// The columns that a change can set, besides `first_slot`. A page that is only registered has their defaults.
-const CHANGEABLE: [&str; 8] = [
+const CHANGEABLE_COLUMNS: [&str; 8] = [
     "end_slot",
     "keeps_leaf",
     "from_slot",
@@ -273,7 +275,7 @@ const CHANGEABLE: [&str; 8] = [
     "changed",
 ];
 
-fn changeable(page: &Page, changed: Option<u64>) -> [Value<'_>; 8] {
+fn changeable_values(page: &Page, changed: Option<u64>) -> [SqlValue<'_>; 8] {
     let life = &page.life;
     [
         optional(life.end_slot.map(|slot| slot.0)),
@@ -281,14 +283,14 @@ fn changeable(page: &Page, changed: Option<u64>) -> [Value<'_>; 8] {
         optional(life.from.map(|slot| slot.0)),
         optional(life.replaces.map(|id| id.0)),
         optional(life.replaced_by.map(|id| id.0)),
-        Value::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
+        SqlValue::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
         integer(page.content_version),
         optional(changed),
     ]
 }
 
 /// The columns that every page has.
-pub const PLAIN: [&str; 9] = [
+pub const BASE_COLUMNS: [&str; 9] = [
     "id",
     "name",
     "window_slots",
@@ -300,23 +302,23 @@ pub const PLAIN: [&str; 9] = [
     "first_slot",
 ];
 
-pub fn plain_values(row: &PageRow) -> [Value<'_>; 9] {
+pub fn base_values(row: &PageRow) -> [SqlValue<'_>; 9] {
     let page = &row.page;
     [
         integer(page.id.0),
-        Value::Text(Some(page.name.as_str())),
+        SqlValue::Text(Some(page.name.as_str())),
         integer(page.window.get()),
         integer(page.leaf.channel.0),
         integer(page.leaf.period.get()),
         integer(page.leaf.offset),
-        Value::Text(Some(&row.splits)),
-        Value::Boolean(row.zone == Zone::General),
+        SqlValue::Text(Some(&row.splits)),
+        SqlValue::Boolean(row.zone == Zone::General),
         integer(page.first_slot.0),
     ]
 }
 
 /// Whether all its other columns have their defaults.
-pub fn is_plain(PageRow { page, changed, .. }: &PageRow) -> bool {
+pub fn has_only_base_columns(PageRow { page, changed, .. }: &PageRow) -> bool {
     *page.life == Milestones::NONE
         && page.metadata.is_none()
         && page.content_version == 0
@@ -325,18 +327,18 @@ pub fn is_plain(PageRow { page, changed, .. }: &PageRow) -> bool {
 
 /// Binding is most of an insert's cost, so columns are left to their defaults if they can be.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
-    let all_are_plain = rows.iter().all(is_plain);
-    let mut columns = PLAIN.to_vec();
-    if !all_are_plain {
-        columns.extend(CHANGEABLE);
+    let only_base_columns = rows.iter().all(has_only_base_columns);
+    let mut columns = BASE_COLUMNS.to_vec();
+    if !only_base_columns {
+        columns.extend(CHANGEABLE_COLUMNS);
         columns.push("file");
     }
     let mut values = Vec::with_capacity(columns.len() * rows.len());
     for row in rows {
-        values.extend(plain_values(row));
-        if !all_are_plain {
+        values.extend(base_values(row));
+        if !only_base_columns {
             let file = row.page.life.file.as_ref();
-            values.extend(changeable(&row.page, row.changed));
+            values.extend(changeable_values(&row.page, row.changed));
             values.push(optional(file.map(|file| file.first_page.0)));
         }
     }
@@ -350,17 +352,17 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
 
 fn update_pages(pages: Vec<&(Page, u64)>) -> Statement<'_> {
     let mut update = String::from("UPDATE pages SET first_slot = given.column2");
-    for (column, number) in CHANGEABLE.iter().zip(3..) {
+    for (column, number) in CHANGEABLE_COLUMNS.iter().zip(3..) {
         update += &format!(", {column} = given.column{number}");
     }
     let mut values = Vec::new();
     for (page, revision) in pages {
         values.extend([integer(page.id.0), integer(page.first_slot.0)]);
-        values.extend(changeable(page, Some(*revision)));
+        values.extend(changeable_values(page, Some(*revision)));
     }
     Statement::with_rows(
         &(update + " FROM ("),
-        2 + CHANGEABLE.len(),
+        2 + CHANGEABLE_COLUMNS.len(),
         values,
         ") AS given WHERE id = given.column1",
     )

@@ -11,12 +11,12 @@ use crate::schedule::tests::window;
 use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
 use database::Database;
 
-const PAST: HistoryBranch = HistoryBranch {
+const BRANCH: HistoryBranch = HistoryBranch {
     first_revision: 2,
     name: 1 << 52,
 };
 
-async fn opened(database: &Database, purpose: Purpose) -> Result<Arc<dyn Store>> {
+async fn open_store(database: &Database, purpose: Purpose) -> Result<Arc<dyn Store>> {
     open(&database.location.parse()?, purpose).await
 }
 
@@ -79,8 +79,8 @@ async fn rows(store: &dyn Store, since: Since) -> Vec<PageRow> {
 }
 
 /// 300 pages at revision 1. At revision 2, page 1 ends, page 2 gets content and page 301 comes.
-async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
-    let store = opened(database, Purpose::Serve).await.unwrap();
+async fn filled_store(database: &Database) -> (Arc<dyn Store>, Content) {
+    let store = open_store(database, Purpose::Serve).await.unwrap();
     assert_eq!(store.lock().await.unwrap(), None);
     store
         .write(&Changes {
@@ -141,7 +141,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
             .into(),
         thin_samples_before_s: Some(7_200),
         inherited_contents: Vec::new(),
-        branches: vec![PAST],
+        branches: vec![BRANCH],
         anchor: Some(ClockAnchor {
             boot: "boot".into(),
             offset_us: -5,
@@ -158,7 +158,7 @@ async fn filled(database: &Database) -> (Arc<dyn Store>, Content) {
 #[tokio::test]
 async fn what_is_committed_reads_back_whole_or_since_a_revision() {
     let database = Database::new().await;
-    let (store, content) = filled(&database).await;
+    let (store, content) = filled_store(&database).await;
     store.check().await.unwrap();
     assert_eq!(store.head().await.unwrap(), head(2, 301));
     assert_eq!(
@@ -178,7 +178,7 @@ async fn what_is_committed_reads_back_whole_or_since_a_revision() {
             .id,
         PageId(2)
     );
-    let mut news = rows(
+    let mut changed_rows = rows(
         &*store,
         Since {
             revision: 1,
@@ -187,9 +187,12 @@ async fn what_is_committed_reads_back_whole_or_since_a_revision() {
         },
     )
     .await;
-    news[..2].sort_by_key(|row| row.page.id);
+    changed_rows[..2].sort_by_key(|row| row.page.id);
     assert_eq!(
-        news.iter().map(|row| row.page.id.0).collect::<Vec<_>>(),
+        changed_rows
+            .iter()
+            .map(|row| row.page.id.0)
+            .collect::<Vec<_>>(),
         [1, 2, 301]
     );
     assert_eq!(
@@ -231,7 +234,7 @@ async fn what_is_committed_reads_back_whole_or_since_a_revision() {
 #[tokio::test]
 async fn what_is_not_committed_is_never_seen() {
     let database = Database::new().await;
-    let (store, _) = filled(&database).await;
+    let (store, _) = filled_store(&database).await;
     let add = async |id| {
         store
             .write(&Changes {
@@ -269,9 +272,9 @@ async fn an_export_keeps_everything_and_needs_an_empty_target() {
     let first = Database::sqlite();
     let second = Database::new().await;
     let third = Database::sqlite();
-    let (original, content) = filled(&first).await;
-    let between = opened(&second, Purpose::Fill).await.unwrap();
-    let back = opened(&third, Purpose::Fill).await.unwrap();
+    let (original, content) = filled_store(&first).await;
+    let between = open_store(&second, Purpose::Fill).await.unwrap();
+    let back = open_store(&third, Purpose::Fill).await.unwrap();
     original.export(&*between).await.unwrap();
     assert_eq!(between.export(&*back).await.unwrap(), head(2, 301));
     assert_eq!(
@@ -297,11 +300,11 @@ async fn an_export_keeps_everything_and_needs_an_empty_target() {
 #[tokio::test]
 async fn a_copy_keeps_clear_of_a_server_and_the_check_finds_lost_rows() {
     let database = Database::new().await;
-    let (store, _) = filled(&database).await;
+    let (store, _) = filled_store(&database).await;
     assert!(
         format!(
             "{:#}",
-            opened(&database, Purpose::Drain).await.err().unwrap()
+            open_store(&database, Purpose::Drain).await.err().unwrap()
         )
         .contains("another lacecast process")
     );
@@ -326,18 +329,18 @@ async fn a_copy_keeps_clear_of_a_server_and_the_check_finds_lost_rows() {
 }
 
 #[tokio::test]
-async fn pasts_are_copied_and_the_anchor_stays_with_its_machine() {
+async fn history_branches_are_copied_and_the_anchor_stays_with_its_machine() {
     let database = Database::new().await;
-    let (store, content) = filled(&database).await;
+    let (store, content) = filled_store(&database).await;
     let target = Database::sqlite();
-    let copy = opened(&target, Purpose::Fill).await.unwrap();
+    let copy = open_store(&target, Purpose::Fill).await.unwrap();
     store.export(&*copy).await.unwrap();
     assert_eq!(
         copy.read(Since::default(), &mut |_| Ok(()))
             .await
             .unwrap()
             .branches,
-        [PAST]
+        [BRANCH]
     );
     assert_eq!(store.clock_anchor().await.unwrap().unwrap().offset_us, -5);
     assert_eq!(copy.clock_anchor().await.unwrap(), None);
@@ -351,7 +354,7 @@ async fn pasts_are_copied_and_the_anchor_stays_with_its_machine() {
 #[tokio::test]
 async fn one_revision_can_update_more_pages_than_a_block_holds() {
     let database = Database::new().await;
-    let (store, content) = filled(&database).await;
+    let (store, content) = filled_store(&database).await;
     let added = Changes {
         added: (302..=2_500).map(row).collect(),
         ..Changes::default()
@@ -386,7 +389,7 @@ async fn one_revision_can_update_more_pages_than_a_block_holds() {
         ..Changes::default()
     };
     store.commit(&changes, &head(4, 2_500)).await.unwrap();
-    let news = rows(
+    let changed_rows = rows(
         &*store,
         Since {
             revision: 3,
@@ -396,7 +399,8 @@ async fn one_revision_can_update_more_pages_than_a_block_holds() {
     )
     .await;
     assert!(
-        news.into_iter()
+        changed_rows
+            .into_iter()
             .map(|row| row.page)
             .eq((3..=2_500).map(changed))
     );
@@ -415,7 +419,7 @@ async fn one_revision_can_update_more_pages_than_a_block_holds() {
 #[tokio::test]
 async fn a_lone_page_is_stored_with_its_head_or_not_at_all() {
     let database = Database::sqlite();
-    let (store, _) = filled(&database).await;
+    let (store, _) = filled_store(&database).await;
     let adding = |id: u64| Changes {
         added: vec![row(id)],
         ..Changes::default()

@@ -8,7 +8,7 @@ import { here, refreshNow } from "./route.js";
 import { card, channelLink, channelRange, idDigits, pageKey, slotBox } from "./widgets.js";
 
 const LANES = 8;
-const MOST_SLOTS = 160;
+const MAX_SLOTS = 160;
 /** The slots that each zoom shows, after the closest, in which each slot is a box. */
 const ZOOMS = [0, 100, 300, 1000, 3000];
 /** Slots shorter than this open zoomed out, since a row of boxes would show only an instant. */
@@ -16,7 +16,7 @@ const SHORT_SLOT_MS = 10;
 const NAME_PX = 124;
 const DIGIT_PX = 8;
 /** Beyond this speed the eye cannot follow, and the timeline becomes a series of stills. */
-const FASTEST_PX_PER_S = 400;
+const MAX_PX_PER_S = 400;
 const reducedMotion = matchMedia("(prefers-reduced-motion: reduce)");
 
 /** @returns {import("./route.js").View} */
@@ -68,13 +68,13 @@ export function airView() {
         ZOOMS.find((slots) => String(slots) === query.zoom) ?? (query.show || slotMs >= SHORT_SLOT_MS ? 0 : 300);
       const named = query.show ? query.show === "names" : slotMs >= 400 || digits > 3;
       const px = zoom ? (frame.clientWidth || zoom) / zoom : named ? NAME_PX : 10 + digits * DIGIT_PX;
-      const tooFast = !zoom && (px * 1000) / slotMs > FASTEST_PX_PER_S;
+      const tooFast = !zoom && (px * 1000) / slotMs > MAX_PX_PER_S;
       const moving = !zoom && !tooFast && !reducedMotion.matches && !paused;
       // Two seconds to spare keep the frame full until the next refresh.
       const spare = moving ? Math.ceil(2000 / slotMs) : 0;
       const slots = {
         from: status.current_slot,
-        count: zoom || Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MOST_SLOTS),
+        count: zoom || Math.min(Math.ceil((frame.clientWidth || px) / px) + spare, MAX_SLOTS),
       };
       const { first, last, links } = channelRange(context, LANES);
       const lanes = await Promise.all(

@@ -4,7 +4,7 @@ import { explain, get } from "./api.js";
 import { h, patch, save } from "./dom.js";
 import { count } from "./format.js";
 
-const PAGES_A_REQUEST = 10_000;
+const PAGES_PER_REQUEST = 10_000;
 const COLUMNS = "name,window,channel,period,offset,slot_duration_us";
 const FORMULA = /^[' ]*[=+\-@]/;
 
@@ -47,7 +47,7 @@ export function exportButton(filter) {
 
   async function run() {
     const { signal } = (running = new AbortController());
-    const query = { ...filter(), limit: PAGES_A_REQUEST, content: true };
+    const query = { ...filter(), limit: PAGES_PER_REQUEST, content: true };
     const parts = [];
     let saved = 0;
     patch(button, "Cancel export");

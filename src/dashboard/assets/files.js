@@ -8,7 +8,7 @@ import { uploader } from "./upload.js";
 import { tile } from "./widgets.js";
 
 /** @param {import("./api.js").Status} status */
-function promise(status) {
+function deliveryNote(status) {
   const { label, look } = airState(status);
   if (!status.files) return "None is published";
   return look === "good"
@@ -30,7 +30,7 @@ export function filesView() {
       const channels = linkChannels(status);
       patch(
         tiles,
-        tile("Files", number(status.files), promise(status)),
+        tile("Files", number(status.files), deliveryNote(status)),
         tile(
           "Link",
           bitRate(channels, status),

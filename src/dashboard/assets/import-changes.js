@@ -15,17 +15,17 @@ import { cell, hint, listRows, table } from "./widgets.js";
 
 /** What takes a page off the air comes first, so that a long list cannot hide it. */
 const ACTIONS = ["retired", "replaced", "updated", "added"];
-const LETTERS = 40;
-const NAMES = 10;
+const EXCERPT_CHARACTERS = 40;
+const MAX_NAMES_SHOWN = 10;
 
 /** @param {Applied} applied */
-const groupsOf = ({ changes }) => ACTIONS.map((action) => changes.filter((change) => change.action === action));
+const groupByAction = ({ changes }) => ACTIONS.map((action) => changes.filter((change) => change.action === action));
 
 /** @param {Applied} applied */
-const shownOf = (applied) => groupsOf(applied).flat().slice(0, listRows());
+const shownChanges = (applied) => groupByAction(applied).flat().slice(0, listRows());
 
 /** @param {string} text */
-const shortened = (text) => (text.length > LETTERS ? `${text.slice(0, LETTERS)}…` : text);
+const shortened = (text) => (text.length > EXCERPT_CHARACTERS ? `${text.slice(0, EXCERPT_CHARACTERS)}…` : text);
 
 /** @param {Uint8Array} content */
 function excerpt(content) {
@@ -35,9 +35,9 @@ function excerpt(content) {
 
 /**
  * Fetches the pages that the shown changes touch, by name. They must not have been applied yet.
- * @param {Applied} tried @param {string} list The pages that were asked for, as JSON.
+ * @param {Applied} dryRun @param {string} list The pages that were asked for, as JSON.
  */
-export async function oldValues(tried, list) {
+export async function oldValues(dryRun, list) {
   /** @type {{name: string, content_base64?: string}[]} */
   const asked = JSON.parse(list);
   /** @param {Change} change @returns {Promise<[string, Old]>} */
@@ -56,7 +56,7 @@ export async function oldValues(tried, list) {
   }
   return new Map(
     await Promise.all(
-      shownOf(tried)
+      shownChanges(dryRun)
         .filter(({ action }) => action !== "added")
         .map(load),
     ),
@@ -82,9 +82,9 @@ function differences({ action, page }, old, status) {
 /** @param {Applied} applied @param {Map<string, Old>} old @param {Status} status */
 export function changeList(applied, old, status) {
   const { changes, unchanged, unlisted, channels_before, channels } = applied;
-  const counts = groupsOf(applied).map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
+  const counts = groupByAction(applied).map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
   const moved = changes.filter((change) => change.moved_from).length;
-  const rows = shownOf(applied).map((change) =>
+  const rows = shownChanges(applied).map((change) =>
     h(
       "tr",
       { class: "change" },
@@ -107,12 +107,12 @@ export function changeList(applied, old, status) {
   ];
 }
 
-/** Asks, if the list would retire any page. @param {Applied} tried */
-export async function mayRetire(tried) {
-  const [retired] = groupsOf(tried);
+/** Asks, if the list would retire any page. @param {Applied} dryRun */
+export async function mayRetire(dryRun) {
+  const [retired] = groupByAction(dryRun);
   if (!retired.length) return true;
-  const names = retired.slice(0, NAMES).map(({ name }, index) => [index > 0 && ", ", h("bdi", {}, name)]);
-  const others = retired.length > NAMES && ` and ${count(retired.length - NAMES, "other")}`;
+  const names = retired.slice(0, MAX_NAMES_SHOWN).map(({ name }, index) => [index > 0 && ", ", h("bdi", {}, name)]);
+  const others = retired.length > MAX_NAMES_SHOWN && ` and ${count(retired.length - MAX_NAMES_SHOWN, "other")}`;
   return ask(
     `Retire ${count(retired.length, "page")}?`,
     "Retire and apply",

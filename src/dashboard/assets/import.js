@@ -76,10 +76,10 @@ export function importView() {
   async function confirm(list) {
     try {
       // The schedule may have changed since the preview.
-      const tried = await apply(list, true);
-      if (!(await mayRetire(tried))) return;
+      const dryRun = await apply(list, true);
+      if (!(await mayRetire(dryRun))) return;
       patch(results, card(TITLE, hint("Applying…"), h("progress")));
-      const old = await oldValues(tried, list.pages);
+      const old = await oldValues(dryRun, list.pages);
       const applied = await apply(list, false);
       const done = h(
         "p",
@@ -102,8 +102,8 @@ export function importView() {
     try {
       const editsBefore = edits;
       const list = await read();
-      const tried = await apply(list, true);
-      const old = await oldValues(tried, list.pages);
+      const dryRun = await apply(list, true);
+      const old = await oldValues(dryRun, list.pages);
       if (edits !== editsBefore) return;
       const button = h(
         "div",
@@ -112,7 +112,7 @@ export function importView() {
       );
       patch(
         results,
-        card(TITLE, readingNote(list.reading), changeList(tried, old, status), tried.changes.length > 0 && button),
+        card(TITLE, readingNote(list.reading), changeList(dryRun, old, status), dryRun.changes.length > 0 && button),
       );
     } catch (error) {
       reset();

@@ -24,7 +24,7 @@ let timer = 0;
 let answeredAt = "";
 
 /** @param {string} path @returns {import("./route.js").View} */
-function viewAt(path) {
+function viewForPath(path) {
   const channel = /^\/channels\/([1-9]\d{0,8})$/.exec(path);
   if (channel) return channelView(Number(channel[1]));
   const page = /^\/pages\/([1-9]\d{0,14})$/.exec(path);
@@ -35,7 +35,7 @@ function viewAt(path) {
 
 /** @param {string} path */
 function show(path) {
-  const view = viewAt(path);
+  const view = viewForPath(path);
   document.title = `${view.title} · lacecast`;
   find("main").replaceChildren(h("h1", {}, view.title), view.element);
   find("main").ariaBusy = "true";
@@ -63,7 +63,7 @@ const warnings = (status) => [
  * @param {"Live" | "Offline" | "Locked"} state @param {(string | false | null)[]} alerts
  * @param {import("./api.js").Status} [status]
  */
-function report(state, alerts, status) {
+function showConnection(state, alerts, status) {
   document.body.dataset.state = state;
   const { label, look } = status ? airState(status) : { label: state === "Live" ? "Unknown" : state, look: "bad" };
   patch(find("#connection"), h("span", { class: look, title: status?.air.detail }, label));
@@ -87,7 +87,7 @@ async function refresh() {
     const status = await request("v1/status", { signal }, STATUS_TIMEOUT_MS);
     answeredAt = new Date().toLocaleTimeString();
     await view.refresh({ status, query, signal });
-    report("Live", warnings(status), status);
+    showConnection("Live", warnings(status), status);
     patch(
       find("footer"),
       `lacecast ${status.version} · policy ${status.policy} · slots of ${slotTime(1, status)}`,
@@ -97,10 +97,10 @@ async function refresh() {
   } catch (error) {
     if (signal.aborted) return;
     // Asking again each second would trap the operator in the prompt.
-    if (codeOf(error) === "unauthorized") return report("Locked", [`${explain(error)} Choose Token to enter one.`]);
+    if (codeOf(error) === "unauthorized") return showConnection("Locked", [`${explain(error)} Choose Token to enter one.`]);
     const age = answeredAt && ` What you see is from ${answeredAt}.`;
-    if (codeOf(error) === "unreachable") report("Offline", [`${explain(error)} Trying again.${age}`]);
-    else report("Live", [explain(error)]);
+    if (codeOf(error) === "unreachable") showConnection("Offline", [`${explain(error)} Trying again.${age}`]);
+    else showConnection("Live", [explain(error)]);
     if (!codeOf(error)) reportError(error);
   }
   if (!signal.aborted) timer = setTimeout(refresh, view.everyMs ?? 1000);

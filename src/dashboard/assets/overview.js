@@ -29,7 +29,7 @@ import {
 
 const ROWS = 20;
 /** Channels fetched at once; a multiple of ROWS. */
-const BLOCK = 1000;
+const CHANNELS_PER_REQUEST = 1000;
 
 /** @returns {import("./route.js").View} */
 export function overview() {
@@ -45,7 +45,7 @@ export function overview() {
   const history = historyChart();
   const offer = compactionOffer();
   const loadChannels = perRevision(({ signal }, /** @type {number} */ cursor) =>
-    get("v1/channels", { cursor, limit: BLOCK }, signal),
+    get("v1/channels", { cursor, limit: CHANNELS_PER_REQUEST }, signal),
   );
   return {
     title: "Overview",
@@ -55,36 +55,36 @@ export function overview() {
       history.element.hidden = middle.hidden = status.last_channel === 0;
       if (status.last_channel === 0) {
         patch(list);
-        return patch(top, firstRun(status));
+        return patch(top, emptyState(status));
       }
       const { first, last, links } = channelRange(context, ROWS);
-      const cursor = first - 1 - ((first - 1) % BLOCK);
+      const cursor = first - 1 - ((first - 1) % CHANNELS_PER_REQUEST);
       /** @type {{channels: Channel[]}} */
       const { channels } = await loadChannels(context, cursor);
       /** @type {{channels: Activity[]}} */
-      const activity = await get("v1/activity", { cursor, limit: BLOCK }, signal);
+      const activity = await get("v1/activity", { cursor, limit: CHANNELS_PER_REQUEST }, signal);
       /** @type {{transmitters: import("./transmitters.js").Transmitter[]}} */
       const { transmitters } = await get("v1/transmitters", {}, signal);
-      const rows = channels.map((channel, index) => ({ ...channel, ...reading(activity.channels[index], status) }));
-      const isNew =
+      const rows = channels.map((channel, index) => ({ ...channel, ...readStatus(activity.channels[index], status) }));
+      const awaitsTransmitter =
         !transmitters.length &&
         activity.channels.every((channel) => !channel.last_polled_at && !channel.last_streamed_at);
       patch(
         top,
-        h("div", { class: "tiles" }, headlines(status), channelsRead(rows, status, isNew)),
-        isNew ? startHint() : transmitters.length > 0 && transmitterList(transmitters, status),
+        h("div", { class: "tiles" }, summaryTiles(status), channelsReadTile(rows, status, awaitsTransmitter)),
+        awaitsTransmitter ? startHint() : transmitters.length > 0 && transmitterList(transmitters, status),
       );
       patch(middle, bounds(status), capacity(status));
       const part = order.isOn()
         ? order.part(rows, false)
         : { rows: rows.filter(({ id }) => id >= first && id <= last), links };
-      const shown = part.rows.map((row) => channelRow(row, isNew));
+      const shown = part.rows.map((row) => channelRow(row, awaitsTransmitter));
       patch(
         list,
         card(
           "Channels",
           order.isOn() &&
-            status.last_channel > BLOCK &&
+            status.last_channel > CHANNELS_PER_REQUEST &&
             hint(`Sorted among channels ${rows[0].id} to ${rows.at(-1)?.id}.`),
           links &&
             !order.isOn() && [
@@ -101,7 +101,7 @@ export function overview() {
 }
 
 /** @param {Status} status */
-const firstRun = (status) =>
+const emptyState = (status) =>
   card(
     "No pages yet",
     h(
@@ -122,7 +122,7 @@ const firstRun = (status) =>
   );
 
 /** @param {Status} status */
-function headlines(status) {
+function summaryTiles(status) {
   const { channels, min_channels, pages, files, load, used } = status;
   const idle = number(channels - used);
   const above = channels - min_channels;
@@ -148,7 +148,7 @@ function headlines(status) {
  * @param {Activity | undefined} activity
  * @param {Status} status
  */
-function reading(activity, status) {
+function readStatus(activity, status) {
   const [polled, streamed] = [activity?.last_polled_at, activity?.last_streamed_at].map((at) =>
     at ? (nowMs(status) - Date.parse(at)) * 1000 : Infinity,
   );
@@ -161,10 +161,10 @@ function reading(activity, status) {
   };
 }
 
-/** @typedef {Channel & ReturnType<typeof reading>} Row */
+/** @typedef {Channel & ReturnType<typeof readStatus>} Row */
 
-/** @param {Row[]} rows @param {Status} status @param {boolean} isNew No transmitter has come yet, which is no fault. */
-function channelsRead(rows, status, isNew) {
+/** @param {Row[]} rows @param {Status} status @param {boolean} awaitsTransmitter No transmitter has come yet, which is no fault. */
+function channelsReadTile(rows, status, awaitsTransmitter) {
   const busy = rows.filter((row) => row.pages > 0);
   const silent = busy.filter((row) => !row.read);
   const some =
@@ -185,9 +185,9 @@ function channelsRead(rows, status, isNew) {
   return tile(
     "Channels being read",
     `${number(busy.length - silent.length)} of ${number(busy.length)}`,
-    isNew && "Waiting for a transmitter",
-    !isNew && (busy.length ? note : "Nothing to send"),
-    status.last_channel > BLOCK && ` (of channels ${rows[0].id} to ${rows.at(-1)?.id})`,
+    awaitsTransmitter && "Waiting for a transmitter",
+    !awaitsTransmitter && (busy.length ? note : "Nothing to send"),
+    status.last_channel > CHANNELS_PER_REQUEST && ` (of channels ${rows[0].id} to ${rows.at(-1)?.id})`,
   );
 }
 
@@ -235,8 +235,8 @@ function capacity(status) {
   );
 }
 
-/** @param {Row} row @param {boolean} isNew */
-const channelRow = (row, isNew) =>
+/** @param {Row} row @param {boolean} awaitsTransmitter */
+const channelRow = (row, awaitsTransmitter) =>
   h(
     "tr",
     { "data-key": row.id },
@@ -244,5 +244,5 @@ const channelRow = (row, isNew) =>
     h("td", { class: "grow", title: `${percent(row.load)} asked for` }, usageBar(row.load, row.utilization)),
     cell("Taken", percent(row.utilization)),
     cell("Carries", pagesAndFiles(row.pages - row.strands, row.files)),
-    cell("Transmitter", h("span", { class: row.read ? "good" : row.pages && !isNew ? "bad" : "hint" }, row.lastRead)),
+    cell("Transmitter", h("span", { class: row.read ? "good" : row.pages && !awaitsTransmitter ? "bad" : "hint" }, row.lastRead)),
   );

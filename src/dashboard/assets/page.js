@@ -35,8 +35,8 @@ export function pageView(id) {
       const { page, old, content } = await load(context);
       editor.show(page && isChangeable(page, status) ? page : null, content, status);
       if (!page) return patch(top, hint("There is no such page. ", h("a", { href: "#/pages" }, "See the list"), "."));
-      patch(top, h("p", { class: "page subject" }, pageLabel(page)), lineage(page, old, status), figures(page, status));
-      patch(bottom, broadcasts(page, status), says(page, content));
+      patch(top, h("p", { class: "page subject" }, pageLabel(page)), lineage(page, old, status), figureTiles(page, status));
+      patch(bottom, broadcastsCard(page, status), contentCard(page, content));
     },
   };
 }
@@ -73,7 +73,7 @@ function lineage({ name, channel, file, replaces, replaced_by, end_slot, end_at 
 }
 
 /** @param {Page} page @param {Status} status */
-function figures({ window, period, offset, channel }, status) {
+function figureTiles({ window, period, offset, channel }, status) {
   const spare = window - period;
   return h(
     "div",
@@ -90,7 +90,7 @@ function figures({ window, period, offset, channel }, status) {
 }
 
 /** @param {Page} page @param {Status} status */
-function broadcasts(page, status) {
+function broadcastsCard(page, status) {
   const rows = comingSlots(page, status, BROADCASTS).map((slot) =>
     h(
       "tr",
@@ -104,7 +104,7 @@ function broadcasts(page, status) {
 }
 
 /** @param {Page} page @param {Content | null} content */
-const says = (page, content) =>
+const contentCard = (page, content) =>
   card(
     "Content and metadata",
     content

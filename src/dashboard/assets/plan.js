@@ -14,7 +14,7 @@ import { bars, card, hint } from "./widgets.js";
  */
 
 /** A list up to this long goes into the address, so the comparison can be shared. */
-const SHARED_CHARACTERS = 2000;
+const MAX_SHARED_CHARACTERS = 2000;
 
 /** @returns {import("./route.js").View} */
 export function planView() {
@@ -51,7 +51,7 @@ export function planView() {
     list.blame(isEmpty ? "Give a list or a file, or start with the live pages." : "");
     if (isEmpty) return;
     const query = { live: live.checked, ...list.query() };
-    const shared = body === text && text.length <= SHARED_CHARACTERS;
+    const shared = body === text && text.length <= MAX_SHARED_CHARACTERS;
     history.replaceState(null, "", withQuery("#/plan", shared ? { ...query, list: text } : {}));
     address = location.hash;
     form.ariaBusy = "true";

@@ -16,7 +16,7 @@ export function registerForm() {
   );
   const window = field("Window", h("input", { id: "window", autocomplete: "off", placeholder: "2s" }), "");
   /** @type {Record<string, typeof name | undefined>} */
-  const atFault = { invalid_name: name, name_taken: name, invalid_window: window, no_capacity: window };
+  const fieldForError = { invalid_name: name, name_taken: name, invalid_window: window, no_capacity: window };
   const outcome = h("p", { role: "status" });
   const form = h(
     "form",
@@ -51,8 +51,8 @@ export function registerForm() {
       name.input.focus();
       refreshNow();
     } catch (error) {
-      const blamed = atFault[codeOf(error)];
-      if (blamed) blamed.blame(explain(error));
+      const invalidField = fieldForError[codeOf(error)];
+      if (invalidField) invalidField.blame(explain(error));
       else patch(outcome, h("span", { class: "bad" }, explain(error)));
     }
     form.ariaBusy = null;

@@ -18,7 +18,7 @@ export const TRANSFER_MS = 24 * 3600_000;
 const NEW_FILE_WINDOW = "60s";
 
 /** `fetch` cannot tell how much it has sent. @param {(sent: number) => void} report @returns {import("./api.js").Send} */
-const reporting = (report) => (url, options) =>
+const putWithProgress = (report) => (url, options) =>
   new Promise((resolve, reject) => {
     const sending = new XMLHttpRequest();
     sending.open("PUT", url);
@@ -64,7 +64,7 @@ async function sizeInGzip(file) {
 }
 
 /** The files that are on air at these paths, and perhaps others. @param {string[]} paths @param {AbortSignal} signal */
-async function onAir(paths, signal) {
+async function fetchFilesOnAir(paths, signal) {
   const start = [...paths[0]];
   while (!paths.every((path) => path.startsWith(start.join("")))) start.pop();
   /** @type {Map<string, import("./api.js").FileRecord>} */
@@ -95,16 +95,16 @@ export function uploader() {
   const chooser = h("input", { type: "file", multiple: true, "aria-label": "Choose files" });
   const zone = h("div", { class: "drop" }, hint("Drop files or folders here, or choose them."), chooser);
   const bar = h("progress", { "aria-label": "Upload" });
-  const doing = hint();
+  const currentFile = hint();
   const cancel = h("button", { type: "button", onclick: () => running?.abort() }, "Cancel upload");
-  const progress = h("div", { class: "row", hidden: true }, bar, doing, cancel);
+  const progress = h("div", { class: "row", hidden: true }, bar, currentFile, cancel);
   const outcome = h("p", { role: "status", tabindex: -1 });
   /** @type {AbortController | undefined} */
   let running;
 
   /** @param {Sending[]} chosen @param {AbortSignal} signal */
   async function sendAll(chosen, signal) {
-    const old = await onAir(
+    const old = await fetchFilesOnAir(
       chosen.map(({ path }) => path),
       signal,
     );
@@ -123,8 +123,8 @@ export function uploader() {
     const refused = [];
     for (const index of order) {
       const { path, file, terms, headers } = chosen[index];
-      patch(doing, h("bdi", {}, path), `, ${bytes(file.size)}`);
-      const transport = reporting((sent) => (bar.value = done + sent));
+      patch(currentFile, h("bdi", {}, path), `, ${bytes(file.size)}`);
+      const transport = putWithProgress((sent) => (bar.value = done + sent));
       const url = withQuery(fileUrl(path), { ...terms, window: files[index].window, keep_risk: true });
       await answer(url, { body: file, headers, signal }, TRANSFER_MS, transport).catch((error) => {
         // A refusal that concerns this file alone keeps no other off the air.

@@ -8,7 +8,7 @@ import { here, refreshNow, whole } from "./route.js";
 /** @typedef {import("./dom.js").Child} Child @typedef {import("./api.js").PageRef} PageRef */
 
 /** A longer key is no help in finding a page. */
-const KEY_PAGES = 24;
+const MAX_KEY_PAGES = 24;
 
 /** @param {string} title @param {(Child | Child[])[]} content */
 export const card = (title, ...content) =>
@@ -126,7 +126,7 @@ export const idDigits = (slots) => String(Math.max(0, ...slots.map(({ page }) =>
 export function pageKey(slots) {
   const pages = [...new Map(slots.flatMap(({ page }) => (page ? [[shownId(page), page]] : []))).values()];
   const files = pages.filter((page) => page.file).length;
-  if (pages.length > KEY_PAGES)
+  if (pages.length > MAX_KEY_PAGES)
     return hint(`These slots carry ${pagesAndFiles(pages.length - files, files)}. Point at one for its name.`);
   return h("div", { class: "page-key" }, pages.sort((a, b) => shownId(a) - shownId(b)).map(pageLink));
 }

@@ -16,19 +16,19 @@ use sqlx::{ConnectOptions, Connection, Executor, Postgres};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::dialect::{Dialect, Statements, with_timeout};
+use super::dialect::{Dialect, QueryRunner, with_timeout};
 use super::interface::{Purpose, Store};
-use super::rows::Rows;
+use super::rows::RowCodec;
 use super::snapshot::NEVER_STARTED;
-use super::sql::{Setup, Sql};
+use super::sql::{SqlStore, StoreSetup};
 use super::statements::CACHED_STATEMENTS;
 use url::PostgresUrl;
 
 // Advisory locks are keyed by the table's oid, so services in different schemas do not meet.
 // Lock 0 is the writer's. Lock 1 is shared by running servers, and exclusive during a copy.
-const GREET_AS_SERVER: &str = "SELECT 'lacecast copy is using it; wait for that to finish' \
+const TAKE_SHARED_USAGE_LOCK: &str = "SELECT 'lacecast copy is using it; wait for that to finish' \
     WHERE NOT pg_try_advisory_lock_shared('lacecast'::regclass::oid::int, 1)";
-const GREET_ALONE: &str = "SELECT 'another lacecast process is using it; stop that one first' \
+const TAKE_EXCLUSIVE_USAGE_LOCK: &str = "SELECT 'another lacecast process is using it; stop that one first' \
     WHERE NOT pg_try_advisory_lock('lacecast'::regclass::oid::int, 1)";
 
 // SQL_ASCII stores any bytes as they come.
@@ -71,7 +71,7 @@ impl Dialect for Postgres {
     const NOW_US: Option<&str> =
         Some("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint");
     const INTEGRITY_CHECK: Option<&str> = None;
-    const PATIENCE: Duration = Duration::from_secs(10);
+    const TIMEOUT: Duration = Duration::from_secs(10);
 }
 
 pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>> {
@@ -114,42 +114,42 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
     ensure!(version > 0, NEVER_STARTED);
     with_timeout::<Postgres, _>(connection.close()).await?;
 
-    let hints = Arc::new(Notify::new());
+    let remote_commits = Arc::new(Notify::new());
     if purpose == Purpose::Serve {
-        let listening = listen(options.clone(), hints.clone());
+        let listening = listen(options.clone(), remote_commits.clone());
         tasks.push(AbortOnDropHandle::new(tokio::spawn(listening)));
     }
-    let greeting = match purpose {
-        Purpose::Serve => GREET_AS_SERVER,
-        Purpose::Fill | Purpose::Drain => GREET_ALONE,
+    let usage_lock_sql = match purpose {
+        Purpose::Serve => TAKE_SHARED_USAGE_LOCK,
+        Purpose::Fill | Purpose::Drain => TAKE_EXCLUSIVE_USAGE_LOCK,
         Purpose::Inspect => "",
     };
-    Sql::<Postgres>::open(
+    SqlStore::<Postgres>::open(
         options,
-        Setup {
+        StoreSetup {
             version,
-            greeting,
-            has_one_step: false,
-            hints,
+            usage_lock_sql,
+            uses_single_statement: false,
+            remote_commits,
             file: None,
             narrow_encoding,
-            _keep: Box::new(tasks),
+            _keep_alive: Box::new(tasks),
         },
     )
     .await
 }
 
 /// Passes on notifications. Those lost while the connection is down cost one poll's delay.
-async fn listen(options: PgConnectOptions, hints: Arc<Notify>) {
+async fn listen(options: PgConnectOptions, remote_commits: Arc<Notify>) {
     loop {
-        let Err(error) = listen_once(&options, &hints).await;
+        let Err(error) = listen_once(&options, &remote_commits).await;
         tracing::debug!("no notifications from the database: {error}");
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
 /// Each attempt has a pool of its own, since a silent connection never frees its place in one.
-async fn listen_once(options: &PgConnectOptions, hints: &Notify) -> Result<Infallible> {
+async fn listen_once(options: &PgConnectOptions, remote_commits: &Notify) -> Result<Infallible> {
     let pool = PgPoolOptions::new()
         .max_connections(1)
         .connect_lazy_with(options.clone());
@@ -157,10 +157,10 @@ async fn listen_once(options: &PgConnectOptions, hints: &Notify) -> Result<Infal
     listener.eager_reconnect(false);
     with_timeout::<Postgres, _>(listener.listen("lacecast")).await?;
     loop {
-        match tokio::time::timeout(Postgres::PATIENCE, listener.try_recv()).await {
+        match tokio::time::timeout(Postgres::TIMEOUT, listener.try_recv()).await {
             Ok(notification) => {
                 ensure!(notification?.is_some(), "the connection was lost");
-                hints.notify_one();
+                remote_commits.notify_one();
             }
             Err(_) => {
                 with_timeout::<Postgres, _>(listener.execute("SELECT 1")).await?;

@@ -5,9 +5,9 @@ use percent_encoding::percent_decode_str;
 
 /// All that a URL says, under libpq's names and in the URL's order. Any value may be a password.
 #[derive(Default)]
-pub struct Parameters(Vec<(String, String)>);
+pub struct UrlParameters(Vec<(String, String)>);
 
-impl Parameters {
+impl UrlParameters {
     /// `None` if the URL is not valid.
     pub fn parse(url: &str) -> Option<Self> {
         let (_scheme, rest) = url.trim().split_once("://")?;

@@ -84,7 +84,7 @@ async fn accept(listener: UnixListener, upstream: Arc<Upstream>) {
         match listener.accept().await {
             // Another process would borrow our client certificate.
             Ok((local, _)) if local.peer_cred().is_ok_and(|peer| peer.pid() == own_pid) => {
-                tokio::spawn(carry(local, upstream.clone()));
+                tokio::spawn(forward(local, upstream.clone()));
             }
             Ok(_) => {}
             Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
@@ -93,7 +93,7 @@ async fn accept(listener: UnixListener, upstream: Arc<Upstream>) {
 }
 
 /// Ends as soon as either side does, so a connection that was given up on leaves nothing behind.
-async fn carry(mut local: UnixStream, upstream: Arc<Upstream>) {
+async fn forward(mut local: UnixStream, upstream: Arc<Upstream>) {
     let (mut from_local, mut to_local) = local.split();
     let connecting = tokio::time::timeout(std::time::Duration::from_secs(10), upstream.connect());
     match connecting.await {

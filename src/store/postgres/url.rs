@@ -9,11 +9,11 @@ use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use url::Url;
 
-use super::parameters::Parameters;
+use super::parameters::UrlParameters;
 use crate::text::quoted;
 
 /// The parameters that sqlx reads, besides `options[NAME]`.
-const KNOWN: [&str; 18] = [
+const KNOWN_PARAMETERS: [&str; 18] = [
     "sslmode",
     "ssl-mode",
     "sslrootcert",
@@ -50,7 +50,7 @@ const SECURITY_WORDS: [&str; 11] = [
 ];
 
 /// Values with which such a parameter demands nothing.
-const NO_DEMAND: [&str; 9] = [
+const PERMISSIVE_VALUES: [&str; 9] = [
     "", "0", "false", "no", "off", "disable", "allow", "prefer", "postgres",
 ];
 
@@ -67,7 +67,7 @@ const SECURITY_VARIABLES: [(&str, &str); 9] = [
     ("PGSSLMINPROTOCOLVERSION", "ssl_min_protocol_version"),
 ];
 
-const INVALID: &str = "the database URL is not valid; write postgres://USER:PASSWORD@HOST:PORT/NAME?sslmode=MODE, \
+const INVALID_URL: &str = "the database URL is not valid; write postgres://USER:PASSWORD@HOST:PORT/NAME?sslmode=MODE, \
     with any special character in the password percent-encoded";
 
 #[derive(Clone)]
@@ -94,11 +94,11 @@ pub struct TlsFiles {
 impl PostgresUrl {
     /// No error shows a value from the URL: any of them may be a password in the wrong place.
     pub fn parse(text: &str) -> Result<Self> {
-        let parameters = Parameters::parse(text).ok_or_else(|| anyhow!(INVALID))?;
+        let parameters = UrlParameters::parse(text).ok_or_else(|| anyhow!(INVALID_URL))?;
         require_one_server(&parameters)?;
         let options = connect_options(&parameters)?;
         check_variables(&parameters)?;
-        let warnings = judge_unknown(&parameters, encrypts(&options))?;
+        let warnings = check_unknown_parameters(&parameters, requires_tls(&options))?;
         let address = parameters.setting(&["hostaddr"], "PGHOSTADDR");
         let socket = options.get_socket().map(|path| path.display().to_string());
         let mut url = Self {
@@ -114,11 +114,11 @@ impl PostgresUrl {
             url.options = url.options.ssl_mode(PgSslMode::Disable);
             return Ok(url);
         }
-        url.with_authorities(&parameters)?.without_revocations()
+        url.with_authorities(&parameters)?.check_revocation_list()
     }
 
     /// As in psql, `require` checks the certificate as soon as there is an authority to check it by.
-    fn with_authorities(mut self, parameters: &Parameters) -> Result<Self> {
+    fn with_authorities(mut self, parameters: &UrlParameters) -> Result<Self> {
         let authorities = parameters
             .setting(&["sslrootcert", "ssl-root-cert", "ssl-ca"], "PGSSLROOTCERT")
             .or_else(|| default_file("root.crt"));
@@ -127,7 +127,7 @@ impl PostgresUrl {
                 .options
                 .ssl_mode(PgSslMode::VerifyFull)
                 .ssl_root_cert_from_pem(Vec::new());
-        } else if encrypts(&self.options)
+        } else if requires_tls(&self.options)
             && let Some(authorities) = authorities
         {
             if matches!(self.options.get_ssl_mode(), PgSslMode::Require) {
@@ -152,7 +152,7 @@ impl PostgresUrl {
     }
 
     /// psql reads `root.crl` unasked, and a certificate that it would refuse must not pass here as checked.
-    fn without_revocations(mut self) -> Result<Self> {
+    fn check_revocation_list(mut self) -> Result<Self> {
         let Some(list) = default_file("root.crl") else {
             return Ok(self);
         };
@@ -171,10 +171,10 @@ impl PostgresUrl {
 }
 
 fn is_known(name: &str) -> bool {
-    KNOWN.contains(&name) || name.starts_with("options[") && name.ends_with(']')
+    KNOWN_PARAMETERS.contains(&name) || name.starts_with("options[") && name.ends_with(']')
 }
 
-fn encrypts(options: &PgConnectOptions) -> bool {
+fn requires_tls(options: &PgConnectOptions) -> bool {
     matches!(
         options.get_ssl_mode(),
         PgSslMode::Require | PgSslMode::VerifyCa | PgSslMode::VerifyFull
@@ -182,7 +182,7 @@ fn encrypts(options: &PgConnectOptions) -> bool {
 }
 
 /// Refuses the ways of choosing a server that psql has and sqlx lacks.
-fn require_one_server(parameters: &Parameters) -> Result<()> {
+fn require_one_server(parameters: &UrlParameters) -> Result<()> {
     ensure!(
         parameters.setting(&["service"], "PGSERVICE").is_none(),
         "PGSERVICE or the database URL's parameter \"service\" is set, and lacecast reads no pg_service.conf; \
@@ -204,7 +204,7 @@ fn require_one_server(parameters: &Parameters) -> Result<()> {
 }
 
 /// sqlx gets each known parameter in a query, and one host: it would prefer a socket to any host or address after it.
-fn connect_options(parameters: &Parameters) -> Result<PgConnectOptions> {
+fn connect_options(parameters: &UrlParameters) -> Result<PgConnectOptions> {
     let mut host = parameters.setting(&["host"], "PGHOST");
     if let Some(address) = parameters.setting(&["hostaddr"], "PGHOSTADDR") {
         host = host.filter(|name| !name.starts_with('/')).or(Some(address));
@@ -214,11 +214,11 @@ fn connect_options(parameters: &Parameters) -> Result<PgConnectOptions> {
         .filter(|(name, _)| is_known(name) && *name != "host");
     let query = others.chain(host.as_deref().map(|host| ("host", host)));
     let url = Url::parse_with_params("postgres:///", query)?;
-    PgConnectOptions::from_url(&url).map_err(|_| anyhow!(INVALID))
+    PgConnectOptions::from_url(&url).map_err(|_| anyhow!(INVALID_URL))
 }
 
 /// sqlx takes its default in place of a variable that it cannot read. The URL's own values have been checked.
-fn check_variables(parameters: &Parameters) -> Result<()> {
+fn check_variables(parameters: &UrlParameters) -> Result<()> {
     if let Some(mode) = parameters.setting(&["sslmode", "ssl-mode"], "PGSSLMODE") {
         ensure!(
             mode.parse::<PgSslMode>().is_ok(),
@@ -241,24 +241,25 @@ fn check_variables(parameters: &Parameters) -> Result<()> {
 }
 
 /// Refuses the parameters and variables that sqlx must not pass over. Returns a warning for each other unknown parameter.
-fn judge_unknown(parameters: &Parameters, encrypts: bool) -> Result<Vec<String>> {
+fn check_unknown_parameters(parameters: &UrlParameters, requires_tls: bool) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     for (name, value) in parameters.iter().filter(|(name, _)| !is_known(name)) {
         let parameter = format!("the database URL's parameter {}", quoted(name));
-        judge(name, value, encrypts).map_err(|why| anyhow!("{parameter} {why}"))?;
+        check_ignorable(name, value, requires_tls).map_err(|why| anyhow!("{parameter} {why}"))?;
         warnings.push(format!("{parameter} has no effect"));
     }
     for (variable, name) in SECURITY_VARIABLES {
         let overridden = parameters.iter().any(|(given, _)| given == name);
         if !overridden && let Ok(value) = std::env::var(variable) {
-            judge(name, &value, encrypts).map_err(|why| anyhow!("{variable} {why}"))?;
+            check_ignorable(name, &value, requires_tls)
+                .map_err(|why| anyhow!("{variable} {why}"))?;
         }
     }
     Ok(warnings)
 }
 
 /// Says why a parameter that has no effect cannot be passed over.
-fn judge(name: &str, value: &str, encrypts: bool) -> Result<(), &'static str> {
+fn check_ignorable(name: &str, value: &str, requires_tls: bool) -> Result<(), &'static str> {
     let name = name.to_lowercase().replace(['-', '_', ' '], "");
     let value = value.to_lowercase();
     if name.contains("schema") || name.contains("searchpath") || name == "options" {
@@ -266,14 +267,15 @@ fn judge(name: &str, value: &str, encrypts: bool) -> Result<(), &'static str> {
             "does not choose a schema; write options=-csearch_path%3DNAME, or give the service a database of its own",
         );
     }
-    if !SECURITY_WORDS.iter().any(|word| name.contains(word)) || NO_DEMAND.contains(&value.as_str())
+    if !SECURITY_WORDS.iter().any(|word| name.contains(word))
+        || PERMISSIVE_VALUES.contains(&value.as_str())
     {
         return Ok(());
     }
     match name.as_str() {
         "sslsni" | "sslcompression" | "krbsrvname" | "sslmaxprotocolversion" => Ok(()),
         "sslminprotocolversion" if value != "tlsv1.3" => Ok(()),
-        "ssl" | "tls" | "usessl" | "requiressl" if encrypts && !value.starts_with("verify") => {
+        "ssl" | "tls" | "usessl" | "requiressl" if requires_tls && !value.starts_with("verify") => {
             Ok(())
         }
         "ssl" | "tls" | "usessl" | "requiressl" | "sslmode" => Err(

@@ -1,6 +1,6 @@
 //! Opening a SQLite file.
 
-mod claim;
+mod lock;
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -12,13 +12,13 @@ use anyhow::{Result, ensure};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, Sqlite};
 
-use super::dialect::{Dialect, Statements, with_timeout};
+use super::dialect::{Dialect, QueryRunner, with_timeout};
 use super::disk::RESERVE_BYTES;
 use super::interface::{Purpose, Store};
 use super::snapshot::NEVER_STARTED;
-use super::sql::{Setup, Sql};
+use super::sql::{SqlStore, StoreSetup};
 use super::statements::CACHED_STATEMENTS;
-use claim::Claim;
+use lock::DatabaseLock;
 
 /// The file header's application id: "lace" in ASCII.
 const APPLICATION_ID: &[u8; 4] = b"lace";
@@ -46,15 +46,15 @@ impl Dialect for Sqlite {
     const NOW_US: Option<&str> = None;
     const INTEGRITY_CHECK: Option<&str> = Some("PRAGMA integrity_check(3)");
     // A local disk is slow or fails, and then says so; it does not go missing like a network.
-    const PATIENCE: Duration = Duration::from_secs(3600);
+    const TIMEOUT: Duration = Duration::from_secs(3600);
 }
 
 pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     check_header(path, purpose)?;
-    let claim = Claim::take(path, purpose).await?;
+    let lock = DatabaseLock::take(path, purpose).await?;
     let options = SqliteConnectOptions::new()
-        .filename(&claim.path)
-        .immutable(claim.immutable)
+        .filename(&lock.path)
+        .immutable(lock.immutable)
         .read_only(!purpose.writes())
         // With the log this is FULL. Without it, the folder is synced as well.
         .synchronous(SqliteSynchronous::Extra)
@@ -83,16 +83,16 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     }
 
     ensure!(version > 0, NEVER_STARTED);
-    let setup = Setup {
+    let setup = StoreSetup {
         version,
-        greeting: "",
-        has_one_step: purpose == Purpose::Serve,
-        hints: Arc::default(),
-        file: (purpose == Purpose::Serve).then(|| claim.path.clone()),
+        usage_lock_sql: "",
+        uses_single_statement: purpose == Purpose::Serve,
+        remote_commits: Arc::default(),
+        file: (purpose == Purpose::Serve).then(|| lock.path.clone()),
         narrow_encoding: None,
-        _keep: Box::new(claim.opened()?),
+        _keep_alive: Box::new(lock.opened()?),
     };
-    let store = Sql::<Sqlite>::open(options, setup).await?;
+    let store = SqlStore::<Sqlite>::open(options, setup).await?;
     connection.close().await?;
     Ok(store)
 }

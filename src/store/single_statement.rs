@@ -2,15 +2,17 @@
 //! would wake the writer once more.
 
 use super::records::{Changes, Head};
-use super::statements::{HEAD_COLUMNS, PLAIN, Statement, head_values, is_plain, plain_values};
+use super::statements::{
+    BASE_COLUMNS, HEAD_COLUMNS, Statement, base_values, has_only_base_columns, head_values,
+};
 
 /// A view whose trigger takes a row apart into a page and the head. Both last as long as the
 /// connection, and are not stored.
 pub fn definition() -> String {
-    let numbers = 0..PLAIN.len() + HEAD_COLUMNS;
+    let numbers = 0..BASE_COLUMNS.len() + HEAD_COLUMNS;
     let columns: Vec<_> = numbers.clone().map(|n| format!("0 AS value{n}")).collect();
     let values: Vec<_> = numbers.map(|n| format!("new.value{n}")).collect();
-    let (page, head) = values.split_at(PLAIN.len());
+    let (page, head) = values.split_at(BASE_COLUMNS.len());
     format!(
         "CREATE TEMP VIEW one_step AS SELECT {} WHERE false;
         CREATE TEMP TRIGGER one_step INSTEAD OF INSERT ON one_step BEGIN
@@ -18,7 +20,7 @@ pub fn definition() -> String {
             REPLACE INTO lacecast VALUES ({});
         END;",
         columns.join(","),
-        PLAIN.join(","),
+        BASE_COLUMNS.join(","),
         page.join(","),
         head.join(",")
     )
@@ -29,10 +31,10 @@ pub fn statement<'a>(changes: &'a Changes, head: &'a Head) -> Option<Statement<'
     let [row] = &changes.added[..] else {
         return None;
     };
-    if !is_plain(row) || !changes.only_adds() {
+    if !has_only_base_columns(row) || !changes.only_adds() {
         return None;
     }
-    let values: Vec<_> = plain_values(row)
+    let values: Vec<_> = base_values(row)
         .into_iter()
         .chain(head_values(head))
         .collect();

@@ -14,22 +14,22 @@ const IN_USE: &str = "another lacecast process is using it; stop that one first"
 
 /// Bytes of the database file that stand for a lock. SQLite's own lie at 1 GiB.
 #[derive(Clone, Copy)]
-enum Byte {
+enum LockByte {
     /// Held alone by whoever writes, and shared by those who keep writers out.
     Owner = 0,
     /// Shared by those who read the file with no log, and held alone while a writer opens one.
-    AtRest = 1,
+    WithoutLog = 1,
 }
 
 #[derive(Clone, Copy)]
-enum Hold {
-    Alone,
+enum LockMode {
+    Exclusive,
     Shared,
     Released,
 }
 
 /// The right to use a database. It must outlive the connections: closing `file` ends SQLite's own locks too.
-pub struct Claim {
+pub struct DatabaseLock {
     /// What SQLite should open.
     pub path: PathBuf,
     /// Nothing can change the file, so SQLite needs no `-wal` and `-shm` files to read it.
@@ -40,7 +40,7 @@ pub struct Claim {
     _scratch: Option<TempDir>,
 }
 
-impl Claim {
+impl DatabaseLock {
     pub async fn take(path: &Path, purpose: Purpose) -> Result<Self> {
         // A link has no real path until its target exists, so the file is made first.
         let writes = purpose.writes();
@@ -54,11 +54,15 @@ impl Claim {
 
         let mut lock_file = None;
         if purpose != Purpose::Inspect {
-            let hold = if writes { Hold::Alone } else { Hold::Shared };
-            ensure!(try_lock(&file, Byte::Owner, hold)?, IN_USE);
-            lock_file = lock_beside(&path, writes)?;
+            let mode = if writes {
+                LockMode::Exclusive
+            } else {
+                LockMode::Shared
+            };
+            ensure!(try_lock(&file, LockByte::Owner, mode)?, IN_USE);
+            lock_file = take_lock_file(&path, writes)?;
         }
-        let mut claim = Self {
+        let mut lock = Self {
             path,
             immutable: false,
             file,
@@ -67,25 +71,25 @@ impl Claim {
             _scratch: None,
         };
         if writes {
-            claim.wait_for_rest(Hold::Alone).await?;
+            lock.wait_for_log_lock(LockMode::Exclusive).await?;
         } else {
-            claim.wait_for_rest(Hold::Shared).await?;
-            claim.prepare_to_read()?;
+            lock.wait_for_log_lock(LockMode::Shared).await?;
+            lock.prepare_to_read()?;
         }
-        Ok(claim)
+        Ok(lock)
     }
 
     /// Says that SQLite has the file open, with its log if there is to be one.
     pub fn opened(self) -> Result<Self> {
         if self.purpose != Purpose::Fill && !self.immutable {
-            try_lock(&self.file, Byte::AtRest, Hold::Released)?;
+            try_lock(&self.file, LockByte::WithoutLog, LockMode::Released)?;
         }
         Ok(self)
     }
 
-    async fn wait_for_rest(&self, hold: Hold) -> Result<()> {
+    async fn wait_for_log_lock(&self, mode: LockMode) -> Result<()> {
         for tenth in 0..6_000 {
-            if try_lock(&self.file, Byte::AtRest, hold)? {
+            if try_lock(&self.file, LockByte::WithoutLog, mode)? {
                 return Ok(());
             }
             if tenth == 10 {
@@ -99,15 +103,15 @@ impl Claim {
     /// SQLite makes the `-wal` and `-shm` files that it misses, and a reader cannot remove them. They
     /// would be the reader's, and shut the database's owner out.
     fn prepare_to_read(&mut self) -> Result<()> {
-        let log = beside(&self.path, "-wal");
+        let log = with_suffix(&self.path, "-wal");
         if !log.exists() {
             // After a crash in mid-copy, only SQLite can tell what the file holds.
-            self.immutable = !beside(&self.path, "-journal").exists();
-        } else if !beside(&self.path, "-shm").exists() {
+            self.immutable = !with_suffix(&self.path, "-journal").exists();
+        } else if !with_suffix(&self.path, "-shm").exists() {
             let scratch = tempfile::tempdir().context("cannot make a folder to read its log in")?;
             let copy = scratch.path().join("copy.db");
             std::io::copy(&mut &self.file, &mut File::create(&copy)?)?;
-            fs::copy(log, beside(&copy, "-wal"))?;
+            fs::copy(log, with_suffix(&copy, "-wal"))?;
             self.path = copy;
             self._scratch = Some(scratch);
         }
@@ -115,7 +119,7 @@ impl Claim {
     }
 }
 
-fn beside(path: &Path, suffix: &str) -> PathBuf {
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
@@ -123,8 +127,8 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
 
 /// Locks the `.lock` file, which is all that other systems and the first release go by. One that
 /// belongs to another user serves as well, and only a writer makes one.
-fn lock_beside(path: &Path, create: bool) -> Result<Option<File>> {
-    let path = beside(path, ".lock");
+fn take_lock_file(path: &Path, create: bool) -> Result<Option<File>> {
+    let path = with_suffix(path, ".lock");
     // Windows cannot lock a file that is open only for appending.
     let opened = File::options()
         .read(true)
@@ -146,15 +150,15 @@ fn lock_beside(path: &Path, create: bool) -> Result<Option<File>> {
 
 /// Locks a byte of the file itself, so that a hard link, a bind mount or a new name is no way around.
 #[cfg(target_os = "linux")]
-fn try_lock(file: &File, byte: Byte, hold: Hold) -> Result<bool> {
+fn try_lock(file: &File, byte: LockByte, mode: LockMode) -> Result<bool> {
     use nix::errno::Errno;
     use nix::fcntl::{FcntlArg, fcntl};
     use nix::libc;
 
-    let kind = match hold {
-        Hold::Alone => libc::F_WRLCK,
-        Hold::Shared => libc::F_RDLCK,
-        Hold::Released => libc::F_UNLCK,
+    let kind = match mode {
+        LockMode::Exclusive => libc::F_WRLCK,
+        LockMode::Shared => libc::F_RDLCK,
+        LockMode::Released => libc::F_UNLCK,
     };
     let lock = libc::flock {
         l_type: kind as _,
@@ -171,7 +175,7 @@ fn try_lock(file: &File, byte: Byte, hold: Hold) -> Result<bool> {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn try_lock(_: &File, _: Byte, _: Hold) -> Result<bool> {
+fn try_lock(_: &File, _: LockByte, _: LockMode) -> Result<bool> {
     Ok(true)
 }
 
@@ -182,7 +186,7 @@ mod tests {
     #[test]
     fn the_lock_file_is_open_for_reading_as_windows_needs() {
         let folder = tempfile::tempdir().unwrap();
-        let file = lock_beside(&folder.path().join("a.db"), true).unwrap();
+        let file = take_lock_file(&folder.path().join("a.db"), true).unwrap();
         assert_eq!(std::io::read_to_string(file.unwrap()).unwrap(), "");
     }
 }
