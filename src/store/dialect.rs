@@ -12,39 +12,50 @@ use super::rows::{RowCodec, SqlValue};
 use super::statements::Statement;
 use crate::certificates;
 
-pub type ConnectionOptions<DB> =
-    <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
+/// sqlx's options for connecting to the database `DB`.
+pub type ConnectionOptions<DB> = <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
 
+/// The SQL and the settings that differ between SQLite and PostgreSQL.
 pub trait Dialect: RowCodec {
+    /// `true` if several servers can use the database at once, over a network.
     const SHARED: bool;
-    /// In order, from version 1. A released one is never edited: its checksum is in every database.
+    /// The SQL of each schema migration, in order from version 1. A released migration is never
+    /// edited, because its checksum is in every database.
     const MIGRATIONS: &[&str];
-    /// How many statements that take values can be sent together.
+    /// How many statements with bound values can be sent to the database in one round trip.
     const STATEMENTS_PER_TRIP: usize;
-    /// Starts a transaction that waits for any other writer.
+    /// SQL that starts a write transaction, after waiting for any other writer.
     const BEGIN_WRITE: &str;
-    /// Starts a transaction whose statements all see one snapshot.
+    /// SQL that starts a read transaction whose statements all see one snapshot.
     const BEGIN_READ: &str;
+    /// SQL that commits the write transaction, and notifies any other servers.
     const COMMIT: &str;
-    /// Runs when the writer connects again after a failure, and removes what causes it can.
+    /// SQL that the writer runs when it reconnects after a failure, to remove a likely cause: a
+    /// full log, or a frozen server that holds the write lock.
     const RECOVER: &str;
-    /// Hands free space back to the file system, if the database does not do so by itself.
+    /// SQL that returns free space to the file system, run in a transaction that deletes. `None` if
+    /// the database needs no such step.
     const SHRINK: Option<&str>;
-    /// Runs beside the writer after deletions, and makes their space free for use.
+    /// SQL that makes the space of deleted rows reusable. It runs outside the writer's transaction.
     const RECLAIM: &str;
-    /// For a database that cannot tell its free space: these set a little room aside, and give it up.
+    /// SQL that sets a little disk space aside, so that deleting is still possible on a full disk.
+    /// `None` for a database whose free space can be measured instead.
     const TAKE_RESERVE: Option<&str> = None;
+    /// SQL that releases the disk space that `TAKE_RESERVE` set aside.
     const FREE_RESERVE: Option<&str> = None;
-    /// Counts the tables that are named `$1`.
+    /// SQL that counts the tables named `$1`.
     const COUNT_TABLES: &str;
-    /// Unix time in microseconds. Without it, the database runs on this machine's clock.
+    /// SQL that selects the database's Unix time in microseconds. `None` if the database runs on
+    /// this machine's clock.
     const NOW_US: Option<&str>;
-    /// Gives the one row `ok`, or else rows that describe damage.
+    /// SQL that checks the database's files, and selects either the one row `ok` or rows that
+    /// describe damage. `None` if the database has no such check.
     const INTEGRITY_CHECK: Option<&str>;
     /// How long to wait for an answer before the connection counts as lost.
     const TIMEOUT: Duration;
 
-    /// `sqlx::migrate!` would do this, and compile both drivers a second time for it.
+    /// Builds sqlx's migrator from `MIGRATIONS`. `sqlx::migrate!` would do the same, but would
+    /// compile both drivers a second time.
     fn migrator() -> Migrator {
         let migration = |(sql, version): (&&'static str, i64)| {
             Migration::new(
@@ -59,8 +70,11 @@ pub trait Dialect: RowCodec {
     }
 }
 
-/// Runs statements on a connection, each within the dialect's patience.
+/// Runs SQL on a connection to either database, and waits no longer than [`Dialect::TIMEOUT`] for
+/// each answer. Every [`Dialect`] implements this trait.
 pub trait QueryRunner: Dialect {
+    /// Returns the rows of a query whose arguments are already bound. The query runs when the rows
+    /// are read.
     fn stream<'c>(
         connection: &'c mut Self::Connection,
         sql: impl SqlSafeStr,
@@ -73,6 +87,8 @@ pub trait QueryRunner: Dialect {
         sql: impl SqlSafeStr + Send,
     ) -> impl Future<Output = Result<()>> + Send;
 
+    /// Binds `values` to a query and returns its rows. The query runs, and any error is reported,
+    /// when the rows are read.
     fn query<'c, 'v>(
         connection: &'c mut Self::Connection,
         sql: impl SqlSafeStr,
@@ -88,7 +104,8 @@ pub trait QueryRunner: Dialect {
         }
     }
 
-    /// Runs the statements in order. Each round trip is made ready while the one before runs.
+    /// Runs the statements in order, and stops at the first error. Each round trip is built while
+    /// the one before it runs.
     fn run<'v>(
         connection: &mut Self::Connection,
         mut statements: Box<dyn Iterator<Item = Statement<'v>> + Send + 'v>,
@@ -113,7 +130,8 @@ pub trait QueryRunner: Dialect {
         }
     }
 
-    /// Joins as many of the statements as go in one round trip.
+    /// Takes as many statements as fit in one round trip, and returns their joined SQL and bound
+    /// arguments. `None` if no statement is left.
     fn next_round_trip<'v>(
         statements: &mut impl Iterator<Item = Statement<'v>>,
     ) -> Result<Option<(String, Self::Arguments)>> {
@@ -136,8 +154,8 @@ pub trait QueryRunner: Dialect {
         Ok((!sql.is_empty()).then_some((sql, arguments)))
     }
 
-    /// Refuses a database that another program or a later release made. Returns how many
-    /// migrations it has had.
+    /// Returns the schema version, which is the number of migrations applied: 0 for a new database.
+    /// Fails if another program or a newer release made the database.
     fn version(connection: &mut Self::Connection) -> impl Future<Output = Result<usize>> + Send {
         async move {
             let count_tables = async |connection: &mut Self::Connection, name: &'static str| {
@@ -193,7 +211,7 @@ where
     }
 }
 
-/// The rows of a running statement.
+/// The rows of a running query, each awaited for at most [`Dialect::TIMEOUT`].
 pub struct RowStream<'c, DB: Dialect>(BoxStream<'c, sqlx::Result<DB::Row>>);
 
 impl<DB: Dialect> RowStream<'_, DB> {
@@ -201,7 +219,7 @@ impl<DB: Dialect> RowStream<'_, DB> {
         with_timeout::<DB, _>(self.0.try_next()).await
     }
 
-    /// Reads up to `most` more rows.
+    /// Decodes up to `limit` more rows with `read`. An empty list means that no row is left.
     pub async fn next_batch<T>(
         &mut self,
         limit: usize,
@@ -216,21 +234,26 @@ impl<DB: Dialect> RowStream<'_, DB> {
         Ok(rows)
     }
 
+    /// Decodes all remaining rows with `read`.
     pub async fn all<T>(mut self, read: impl Fn(&DB::Row) -> Result<T>) -> Result<Vec<T>> {
         self.next_batch(usize::MAX, read).await
     }
 
+    /// Runs a query that selects at most one row to its end, and decodes that row with `read`.
+    /// `None` if there is no row.
     pub async fn one<T>(self, read: impl Fn(&DB::Row) -> Result<T>) -> Result<Option<T>> {
         Ok(self.all(read).await?.pop())
     }
 }
 
-/// A text has a character that the database's encoding lacks.
+/// The error for a text with a character that the database's encoding lacks. It holds PostgreSQL's
+/// message.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct UnstorableCharacter(String);
 
-/// sqlx's errors print their source and also chain it, so only the text is kept.
+/// Awaits a sqlx call for at most [`Dialect::TIMEOUT`]. Only the text of an error is kept, because
+/// sqlx's errors both print their source and chain it, which would show it twice.
 pub async fn with_timeout<DB: Dialect, T>(
     call: impl Future<Output = sqlx::Result<T>>,
 ) -> Result<T> {

@@ -2,12 +2,12 @@
 //!
 //! Every commit goes to the write-ahead log, deletions included. The log is reused only after a
 //! checkpoint has copied it into the database file, and that file may have to grow for it. So a
-//! database whose disk is too full for a checkpoint can never free any room again. Two rules prevent
-//! that:
+//! database whose disk is too full for a checkpoint can never free any room again. Two rules
+//! prevent that:
 //!
 //! - A request that adds data is refused if it does not fit in [`room`].
-//! - Any commit is refused if a reader blocks the checkpoint and the log would take the room that the
-//!   checkpoint needs. See [`has_room_to_log`].
+//! - Any commit is refused if a reader blocks the checkpoint and the log would take the room that
+//!   the checkpoint needs. See [`has_room_to_log`].
 
 use std::path::Path;
 use std::time::Duration;
@@ -16,23 +16,31 @@ use anyhow::{Result, bail};
 
 use super::dialect::QueryRunner;
 
-/// The most that one commit of the sweeper adds to the log (5 MiB), with some to spare.
+/// The disk space to allow for a small commit: the most that one commit of the sweeper adds to the
+/// write-ahead log (5 MiB), with some to spare.
 const COMMIT_BYTES: u64 = 6 << 20;
-/// Kept free for the log, which holds 4 MiB between checkpoints, and for one commit.
+/// The disk space that is kept free for the write-ahead log, which holds 4 MiB between checkpoints,
+/// and for one commit.
 pub const RESERVE_BYTES: u64 = 12 << 20;
-/// How long a commit waits for the server's own short reads, which also block a checkpoint.
+/// How many times a commit tries a checkpoint. Retrying waits out the server's own short reads,
+/// which also block one.
 const CHECKPOINT_TRIES: u32 = 5;
+/// The wait between two tries of a checkpoint.
 const CHECKPOINT_PAUSE: Duration = Duration::from_millis(40);
 
-/// The bytes of the pages in use, those that are still in the log included.
+/// Selects the size in bytes of SQLite's B-tree pages in use, including those still in the
+/// write-ahead log.
 pub const SELECT_USED: &str = "SELECT (page_count - freelist_count) * page_size \
     FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+/// Selects the size that the database file will have after a checkpoint, and SQLite's page size,
+/// both in bytes.
 const SELECT_SIZE: &str =
     "SELECT page_count * page_size, page_size FROM pragma_page_count, pragma_page_size";
-/// Each page in the log has a header of this size.
+/// The size of the header before each SQLite page in the write-ahead log.
 const FRAME_HEADER_BYTES: u64 = 24;
 
-/// The lengths of a database's two files, and the free space beside them.
+/// The sizes of a SQLite file and its write-ahead log, and the free space on their file system, all
+/// in bytes.
 struct DiskUsage {
     database: u64,
     log: u64,
@@ -40,7 +48,8 @@ struct DiskUsage {
 }
 
 impl DiskUsage {
-    /// `None` if the file system cannot tell its free space.
+    /// Measures the database at this path. `None` if the file system does not report its free
+    /// space.
     fn of(database: &Path) -> Option<Self> {
         let length = |path: &Path| path.metadata().map_or(0, |file| file.len());
         let mut log = database.as_os_str().to_owned();
@@ -53,23 +62,26 @@ impl DiskUsage {
     }
 }
 
-/// How many more bytes a database can hold, if its pages in use take `used` bytes.
+/// Returns how many more bytes a SQLite database that now uses `used` bytes can hold while leaving
+/// [`RESERVE_BYTES`] free. `None` if the free space is unknown.
 pub fn room(database: &Path, used: u64) -> Option<u64> {
     let usage = DiskUsage::of(database)?;
     let ours = usage.database + usage.log.min(RESERVE_BYTES);
     Some((usage.available + ours).saturating_sub(used + RESERVE_BYTES))
 }
 
-/// The most that a commit can take of the disk, if it adds `bytes` and writes `rows` rows. New bytes
-/// are in the log and in the database file. A row can change a page in each of three B-trees.
+/// Returns the most disk space, in bytes, that a commit can take if it adds `bytes` and writes
+/// `rows` rows. New bytes go in both the log and the database file, and a row can change a page in
+/// each of three B-trees.
 fn commit_cost(usage: &DiskUsage, bytes: u64, rows: u64) -> u64 {
     let own = 2 * bytes + (rows * 3 * 4096).min(usage.database + usage.log);
     // All small commits cost the same, so that none gets through while others are refused.
     COMMIT_BYTES.max(own + COMMIT_BYTES / 2)
 }
 
-/// Whether such a commit surely leaves room for a checkpoint, which grows the database file by the
-/// length of the log at most. This runs no statement, so every commit can afford it.
+/// Returns `true` if a commit of `bytes` and `rows` surely leaves disk space for a checkpoint, or
+/// if the free space is unknown. A checkpoint grows the database file by at most the log's length.
+/// This runs no SQL, so every commit can afford it.
 pub fn has_room_to_log(database: &Path, bytes: u64, rows: u64) -> bool {
     DiskUsage::of(database)
         .is_none_or(|usage| usage.available >= usage.log + commit_cost(&usage, bytes, rows))
@@ -112,10 +124,11 @@ pub async fn make_room_to_log<DB: QueryRunner>(
     )
 }
 
+/// Returns the free bytes on the file system that holds `path`, or `None` if that is unknown.
 #[cfg(unix)]
 fn available(path: &Path) -> Option<u64> {
     let disk = rustix::fs::statvfs(path).ok()?;
-    // Some file systems have no size to tell.
+    // Some file systems report no size.
     (disk.f_blocks > 0).then(|| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 

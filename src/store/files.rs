@@ -1,4 +1,5 @@
-//! The tables of files: their rows, and what reads and checks them.
+//! Reads, copies and checks stored files: their records (table `files`) and their bytes (table
+//! `pieces`).
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -16,17 +17,23 @@ use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::text::hex;
 use crate::units::Loss;
 
+/// Selects the record of each file version whose strands have no end.
 const SELECT_ON_AIR: &str =
     "SELECT files.* FROM files JOIN pages ON pages.id = first_page WHERE end_slot IS NULL";
+/// Selects the upload and the expiry time of each replaced or removed file version whose bytes are
+/// still kept.
 const SELECT_OLD_VERSIONS: &str =
     "SELECT upload, kept_until_us FROM loose_uploads WHERE upload IN (SELECT upload FROM files)";
+/// Selects the fields of `LooseUpload` for the 1024 unused uploads that expire soonest.
 pub const SELECT_LOOSE: &str = "SELECT upload, kept_until_us, \
     (SELECT coalesce(sum(length(bytes)), 0) FROM pieces WHERE upload = loose.upload), \
     (SELECT count(*) FROM files WHERE upload = loose.upload) \
     FROM (SELECT * FROM loose_uploads ORDER BY kept_until_us LIMIT 1024) AS loose ORDER BY kept_until_us";
 pub const SELECT_PIECE: &str = "SELECT bytes FROM pieces WHERE upload = $1 AND number = $2";
 
-/// Gives the strands among some pages their files. Each page comes with the `first_page` that it names.
+/// Loads the file record of each strand among `rows`, and sets it on the page. Each row comes with
+/// its file's `first_page`, or with `None` if it is no strand. Fails if that file does not list the
+/// strand.
 pub async fn attach_files<DB: QueryRunner>(
     connection: &mut DB::Connection,
     rows: Vec<(PageRow, Option<PageId>)>,
@@ -65,6 +72,7 @@ pub async fn attach_files<DB: QueryRunner>(
     Ok(attached)
 }
 
+/// Decodes and validates a row of table `files`.
 fn read_file<DB: QueryRunner>(row: &DB::Row) -> Result<File> {
     let read = || {
         let text = |column| DB::text(row, column).map(String::from);
@@ -115,6 +123,7 @@ fn read_file<DB: QueryRunner>(row: &DB::Row) -> Result<File> {
     read().with_context(|| format!("file {:?} is damaged", DB::text(row, 2).unwrap_or_default()))
 }
 
+/// Parses a strand stored as `window:channel:period:offset`. `None` if the text is not valid.
 fn parse_strand(text: &str) -> Option<Strand> {
     let mut numbers = text.split(':').map(|number| number.parse().ok());
     let mut next = || numbers.next().flatten();
@@ -128,6 +137,7 @@ fn parse_strand(text: &str) -> Option<Strand> {
     })
 }
 
+/// Reads one piece of an upload's bytes. `None` if there is no such piece.
 async fn read_piece<DB: QueryRunner>(
     connection: &mut DB::Connection,
     upload: u64,
@@ -142,7 +152,8 @@ fn missing_piece_message(file: &File, number: u32) -> String {
     format!("file {path:?} is damaged: piece {number} of its bytes is missing")
 }
 
-/// Copies the bytes of the files that are on air, and of old versions, which may still be due in final slots.
+/// Copies the bytes of the files that are on air, and of old versions, which may still be due in
+/// final slots.
 pub async fn export<DB: QueryRunner>(
     snapshot: &mut DB::Connection,
     target: &dyn Store,
@@ -171,7 +182,8 @@ pub async fn export<DB: QueryRunner>(
     target.write(&changes).await
 }
 
-/// Copies the pieces from this `number` on, and returns the first number that has none.
+/// Copies an upload's consecutive pieces to `target`, starting at `number`. Returns the first
+/// number that has no piece.
 async fn export_upload<DB: QueryRunner>(
     snapshot: &mut DB::Connection,
     upload: u64,
@@ -191,7 +203,8 @@ async fn export_upload<DB: QueryRunner>(
     Ok(number)
 }
 
-/// Holds the bytes of each file that is on air to its sum.
+/// Verifies the stored bytes of each file on air against its SHA-256. Fails on a mismatch or a
+/// missing piece.
 pub async fn check<DB: QueryRunner>(snapshot: &mut DB::Connection) -> Result<()> {
     for file in DB::query(snapshot, SELECT_ON_AIR, [])
         .all(read_file::<DB>)

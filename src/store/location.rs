@@ -1,4 +1,4 @@
-//! Where a database is.
+//! Parses and displays the location of a database: a SQLite path or a PostgreSQL URL.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -8,13 +8,15 @@ use anyhow::bail;
 
 use super::postgres::url::PostgresUrl;
 
-/// Settings that make a text a connection string, as libpq and .NET write them.
+/// The keys that mark a text as a `key=value` connection string, as libpq and .NET write them.
 const KEYWORDS: [&str; 11] = [
     "host", "hostaddr", "server", "port", "dbname", "database", "user", "username", "password",
     "pwd", "sslmode",
 ];
 
-/// Neither `Display` nor any error shows a password, and there is no `Debug` that would.
+/// Where a database is: a SQLite file's path or a PostgreSQL URL.
+///
+/// Neither `Display` nor any parse error shows a password. There is no `Debug`, which would.
 #[derive(Clone)]
 pub enum Location {
     Sqlite(PathBuf),
@@ -44,7 +46,8 @@ impl FromStr for Location {
     }
 }
 
-/// Whether this is a connection string or a mistyped URL, whose password would become a file's name.
+/// Returns `true` if `text` looks like a connection string or a mistyped URL. Taking it for a path
+/// would put its password in a file's name.
 fn looks_like_a_server(text: &str) -> bool {
     if text.starts_with(['.', '/']) {
         return false;
@@ -64,7 +67,7 @@ fn looks_like_a_server(text: &str) -> bool {
 }
 
 impl Location {
-    /// Each names a setting that has no effect.
+    /// Returns a warning for each connection setting that was given and has no effect.
     pub fn warnings(&self) -> &[String] {
         match self {
             Self::Sqlite(_) => &[],

@@ -1,8 +1,8 @@
-//! Connections for reading.
+//! A small pool of database connections for reading.
 //!
-//! sqlx's pool pings a connection that is handed back, with no time-out, and keeps its place taken
-//! meanwhile. A few connections that go silent would shut it for good. Here a connection is used
-//! again only if its reader says that it finished, and any other is simply dropped.
+//! sqlx's pool pings a returned connection with no time-out, and counts it as in use meanwhile. A
+//! few connections that go silent would block that pool for good. Here a connection is reused only
+//! if its borrower calls `finish`, and any other is simply dropped.
 
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
@@ -15,18 +15,23 @@ use tokio::time::{Instant, timeout};
 
 use super::dialect::{ConnectionOptions, Dialect, with_timeout};
 
-/// A connection that has been idle this long is tested before it is used.
+/// A network connection that has been idle this long is pinged before it is reused.
 const PING_AFTER_IDLE: Duration = Duration::from_millis(500);
+/// How long to wait for the answer to a ping before dropping the idle connections.
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A bounded pool of connections for reading, opened on demand. Borrow one with `lease`, and return
+/// it with [`PooledConnection::finish`].
 pub struct Pool<DB: Dialect> {
     options: ConnectionOptions<DB>,
+    /// One permit for each connection that may be lent out at the same time.
     permits: Semaphore,
-    /// Each with the time of its last use.
+    /// The connections not in use, each with the time of its last use, the newest last.
     idle: Mutex<Vec<(DB::Connection, Instant)>>,
 }
 
-/// A connection, and its place in the pool.
+/// A connection borrowed from a [`Pool`]. `finish` returns it for reuse. Dropping it closes the
+/// connection, and frees its place in the pool.
 pub struct PooledConnection<'a, DB: Dialect> {
     connection: DB::Connection,
     pool: &'a Pool<DB>,
@@ -42,6 +47,8 @@ impl<DB: Dialect> Pool<DB> {
         }
     }
 
+    /// Borrows an idle connection or opens a new one. Fails if all stay busy for
+    /// [`Dialect::TIMEOUT`].
     pub async fn lease(&self) -> Result<PooledConnection<'_, DB>> {
         let permit = timeout(DB::TIMEOUT, self.permits.acquire()).await;
         let permit = permit
@@ -58,11 +65,13 @@ impl<DB: Dialect> Pool<DB> {
         })
     }
 
-    /// A connection that takes no place in the pool.
+    /// Opens a connection that does not count against the pool's limit.
     pub async fn connect(&self) -> Result<DB::Connection> {
         with_timeout::<DB, _>(self.options.connect()).await
     }
 
+    /// Takes the most recently used idle connection. `None` if there is none, or if it fails a
+    /// ping.
     async fn idle_connection(&self) -> Option<DB::Connection> {
         let (mut connection, last_used) = self.idle.lock().pop()?;
         if !DB::SHARED || last_used.elapsed() < PING_AFTER_IDLE {
@@ -76,6 +85,7 @@ impl<DB: Dialect> Pool<DB> {
         None
     }
 
+    /// Closes the idle connections. Borrowed ones are left alone.
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *self.idle.lock());
         for (connection, _) in idle {
@@ -85,7 +95,8 @@ impl<DB: Dialect> Pool<DB> {
 }
 
 impl<DB: Dialect> PooledConnection<'_, DB> {
-    /// Hands back a connection that has nothing under way.
+    /// Returns the connection to the pool for reuse. No query or transaction may still be open on
+    /// it.
     pub fn finish(self) {
         self.pool
             .idle

@@ -1,4 +1,4 @@
-//! What goes into a store and comes out of it.
+//! The data that a store is given to write, and that its reads return.
 
 use compact_str::{CompactString, ToCompactString};
 
@@ -7,51 +7,64 @@ use crate::page::{Content, Page};
 use crate::schedule::{PageId, Placement, Slot, Zone};
 use crate::units::SlotDuration;
 
-/// What a stored page takes beside its name and metadata, roughly.
+/// The rough size of a stored page, not counting its name and metadata.
 const ROW_BYTES: usize = 64;
 
-/// The state of the service as a whole. Every commit replaces it.
+/// The one stored row of service-wide state: the settings, the counters and the finality mark.
+/// Every commit replaces it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Head {
     /// When slot 0 starts, in microseconds of Unix time.
     pub epoch_us: i64,
     pub slot_duration: SlotDuration,
+    /// The name of the policy that places new pages.
     pub policy: String,
-    /// The bytes of a file in one slot.
+    /// How many bytes of a file one slot carries.
     pub part_size: u16,
-    /// Counts the changes.
+    /// The number of changes committed so far.
     pub revision: u64,
+    /// The highest page id given out so far, or 0 if there is none.
     pub last_page: PageId,
+    /// How many channels exist, empty or not. They are numbered from 1.
     pub channels: u32,
+    /// `true` once any page has been retired.
     pub any_retired: bool,
-    /// The digests of the seated pages, combined. It shows a server that the database's past is not its own.
+    /// The XOR of the digests of all pages that hold a leaf. A server compares it with its own to
+    /// detect that the database's history has diverged, as after a restore.
     pub digest: u64,
-    /// No later slot has been called final.
+    /// The upper bound of finality: no server has called a later slot final. After a crash, changes
+    /// take effect beyond it.
     pub final_mark: Slot,
-    /// The slot clock at the last commit, from the epoch.
+    /// The slot clock at the last commit, in microseconds since the epoch.
     pub clock_us: u64,
-    /// The limit of the server that committed last.
+    /// The channel limit of the server that committed last. `None` if it had no limit.
     pub max_channels: Option<u32>,
     pub forgotten: Forgotten,
-    /// Tells the files of this service from those of another on air. It is chosen with the first file.
+    /// The random id that tells this service's files on air from another service's. `None` until
+    /// the first file.
     pub broadcast: Option<u32>,
 }
 
-/// The retired pages that have been deleted.
+/// A summary of the retired pages whose rows have been deleted from the database.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Forgotten {
+    /// How many retired pages have been deleted.
     pub pages: u64,
-    /// The latest end among them.
+    /// The latest end slot among the deleted pages.
     pub slot: Slot,
 }
 
-/// A page with the way to its leaf.
+/// A page as it is stored: its record, and the path from the root of its channel's tree to its
+/// leaf. The paths let a server rebuild the forest without asking a policy.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PageRow {
     pub page: Page,
+    /// The kind of tree that the page's leaf is in.
     pub zone: Zone,
+    /// The number of children of each node from the root to the page's leaf, as text such as
+    /// `3*2^4`.
     pub splits: CompactString,
-    /// The revision that last updated the page, if any has.
+    /// The revision that last updated the page. `None` if the page is as it was added.
     pub changed: Option<u64>,
 }
 
@@ -65,6 +78,8 @@ impl PageRow {
         }
     }
 
+    /// Rebuilds the page's placement from the stored splits. Fails if they cannot be parsed, or do
+    /// not multiply to the page's period.
     pub fn placement(&self) -> Result<Placement, String> {
         let leaf = self.page.leaf;
         let placement = Placement {
@@ -83,36 +98,49 @@ impl PageRow {
     }
 }
 
+/// The schedule's usage at one moment, stored for the history chart.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Sample {
+    /// When the sample was taken, in seconds of Unix time.
     pub at_s: i64,
     pub pages: u64,
+    /// How many channels were in use.
     pub channels: u32,
+    /// The fewest channels that any schedule could have used: the load, rounded up.
     pub min_channels: u32,
+    /// The sum of 1/window over all pages.
     pub load: f64,
 }
 
+/// A batch of inserts, updates and deletions to write in one transaction. The [`Head`] is passed
+/// separately.
 #[derive(Clone, Debug, Default)]
 pub struct Changes {
+    /// The new pages. A file's record is stored along with its first strand.
     pub added: Vec<PageRow>,
-    /// Pages as they are after a change, each with the revision that made it. The last of a page holds.
+    /// The new state of each changed page, with the revision that changed it. If a page is listed
+    /// twice, its last entry wins.
     pub updated: Vec<(Page, u64)>,
-    /// New pages, each with the page whose content it gets as that was stored before these changes.
+    /// Pairs of a new page and the page whose content it gets a copy of. The copy is of the content
+    /// as stored before these changes.
     pub inherited_contents: Vec<(PageId, PageId)>,
-    /// The last of a page holds, also over an inherited one.
+    /// New contents for pages. A page's last entry wins, also over an inherited content.
     pub contents: Vec<(PageId, Content)>,
     pub uploads: UploadChanges,
     /// Retired pages to delete, with their contents and their files' records.
     pub forgotten: Vec<PageId>,
+    /// The history branches that start with these changes.
     pub branches: Vec<HistoryBranch>,
+    /// A clock anchor to replace the stored one. `None` leaves that as it is.
     pub anchor: Option<ClockAnchor>,
+    /// New usage samples. One for a second that already has a sample is ignored.
     pub samples: Vec<Sample>,
-    /// Keep one sample an hour of those before this time.
+    /// If set, the samples before this Unix time, in seconds, are thinned to one per hour.
     pub thin_samples_before_s: Option<i64>,
 }
 
-/// A point that [`Changes`] can be rolled back to. It holds the lengths of the lists and not copies,
-/// because the changes of a whole group of requests are too many to copy.
+/// A point that [`Changes`] can be rolled back to. It holds the lengths of the lists and not
+/// copies, because the changes of a whole group of requests are too many to copy.
 pub struct Savepoint {
     lengths: [usize; 10],
     anchor: Option<ClockAnchor>,
@@ -120,6 +148,8 @@ pub struct Savepoint {
 }
 
 impl Changes {
+    /// Marks the current state of the changes, so that `roll_back` can return to it. Changes
+    /// nothing.
     pub fn savepoint(&mut self) -> Savepoint {
         Savepoint {
             lengths: self.truncate([usize::MAX; 10]),
@@ -173,7 +203,8 @@ impl Changes {
         ]
     }
 
-    /// About how much a database grows by them. The size of an inherited content is not known here.
+    /// Estimates how many bytes these changes add to a database. An inherited content counts as the
+    /// default page size, because its size is not known here.
     pub fn bytes(&self) -> u64 {
         let row = |row: &PageRow| {
             let metadata = row.page.metadata.as_ref();
@@ -194,12 +225,14 @@ impl Changes {
         (pages + self.inherited_contents.len() + self.contents.len()) as u64
     }
 
-    /// Whether they leave free space behind.
+    /// Returns `true` if the changes delete pages or pieces of uploads, and so leave free space in
+    /// the database.
     pub(super) fn frees_space(&self) -> bool {
         !self.uploads.swept.is_empty() || !self.forgotten.is_empty()
     }
 
-    /// Every field is named, so that a new one cannot be forgotten here.
+    /// Returns `true` if the changes do nothing except add pages. Every field is named, so that a
+    /// new one cannot be overlooked here.
     pub(super) fn only_adds(&self) -> bool {
         let Self {
             added: _,
@@ -225,13 +258,17 @@ impl Changes {
     }
 }
 
-/// What happens to the bytes of files, in this order.
+/// Changes to the stored bytes of files. The fields are applied in the order in which they are
+/// declared.
 #[derive(Clone, Debug, Default)]
 pub struct UploadChanges {
+    /// The new pieces to store.
     pub pieces: Vec<Piece>,
-    /// Each upload with the time until which it is kept, or with none if a file has it now.
+    /// Pairs of an upload and the time on the slot clock, in microseconds, after which it may be
+    /// deleted. `None` means that a file on air now uses the upload, so it does not expire.
     pub kept_until_us: Vec<(u64, Option<u64>)>,
-    /// Those to delete some pieces of, if no file has them.
+    /// Uploads to delete pieces of: each entry deletes up to `SWEPT_PIECES` of them. An upload that
+    /// a file on air uses is left alone.
     pub swept: Vec<u64>,
 }
 
@@ -241,51 +278,68 @@ impl UploadChanges {
     }
 }
 
+/// One stored chunk, of up to 256 KiB, of an uploaded file's bytes.
 #[derive(Clone, Debug)]
 pub struct Piece {
+    /// The id of the upload that the piece belongs to.
     pub upload: u64,
+    /// The piece's position in its upload. The original bytes count from 0, and a gzip copy from
+    /// `FIRST_PACKED_PIECE`.
     pub number: u32,
     pub bytes: Vec<u8>,
 }
 
-/// Bytes that no file on air has.
+/// An upload whose stored bytes no file on air uses: it is in progress, abandoned, or an old
+/// version. The sweeper deletes it once it expires.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LooseUpload {
+    /// The upload's id.
     pub upload: u64,
+    /// When the upload may be deleted, in microseconds on the slot clock.
     pub kept_until_us: u64,
+    /// The total size of the upload's remaining pieces.
     pub bytes: u64,
-    /// It is an old version of a file, and not an upload that is under way or broken.
+    /// `true` for an old version of a file, and `false` for an upload that is in progress or
+    /// abandoned.
     pub is_version: bool,
 }
 
-/// What a reader knows already.
+/// How much of the database a caller of `Store::read` already has, so that only newer data is read.
+/// The default reads everything.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Since {
+    /// The last revision that the caller has.
     pub revision: u64,
+    /// The highest page id that the caller has. Pages with higher ids are new to it.
     pub last_page: PageId,
-    /// New pages that ended at or before this slot are of no interest.
+    /// New pages that ended at or before this slot are skipped, unless they still hold their leaf.
     pub horizon: Slot,
 }
 
-/// Names the revisions from `first_revision` until the next such record. A restored database reaches
-/// its lost revisions again, but under another name. The change feed calls that name `past`.
+/// A random name for the revisions from `first_revision` until the next branch. A restored database
+/// reaches its lost revision numbers again, but under another name, so clients can detect the
+/// restore. The change feed calls that name `past`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct HistoryBranch {
     pub first_revision: u64,
     pub name: u64,
 }
 
-/// The slot clock minus the machine's uptime, which holds until the machine boots again.
+/// Ties the slot clock to the machine's uptime, so that a restarted server need not trust the wall
+/// clock. It is valid until the machine boots again.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ClockAnchor {
+    /// The kernel's id of the boot in which the offset was measured.
     pub boot: String,
+    /// The slot clock minus the machine's uptime, in microseconds.
     pub offset_us: i64,
 }
 
-/// What a read of the store gives besides pages.
+/// The result of `Store::read`, apart from the pages, which go to its callback.
 #[derive(Debug)]
 pub struct Loaded {
+    /// The head of the snapshot that was read.
     pub head: Head,
-    /// Those that the reader does not know yet.
+    /// The history branches that start after the revision that the caller already had.
     pub branches: Vec<HistoryBranch>,
 }

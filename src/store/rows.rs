@@ -1,4 +1,5 @@
-//! Records to and from SQL rows. What comes back is checked: a file can be damaged or edited.
+//! Binds values to SQL statements, and decodes rows into records. Decoding validates each row,
+//! because a database can be damaged or edited by hand.
 
 use std::str::FromStr;
 
@@ -13,9 +14,12 @@ use crate::page::{Content, Metadata, Milestones, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
 use crate::units::SlotDuration;
 
-/// Selects the pages that match a condition as one text, for `Rows::pages`. sqlx takes longer to
-/// hand over a row than the forest takes to seat it, and this is one row for many pages. Fields
-/// and pages are separated by control characters that neither a name nor JSON can hold.
+/// Returns SQL that selects all pages that match `condition` as a single text value, for
+/// [`RowCodec::pages`] to decode.
+///
+/// One row for many pages is faster, because sqlx takes longer to deliver a row than the forest
+/// takes to insert its page. Fields and pages are separated by control characters that neither a
+/// name nor JSON can hold.
 pub fn select_pages(schema_version: usize, condition: &str) -> String {
     let pages = match schema_version {
         1 => {
@@ -31,8 +35,9 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
     )
 }
 
-/// Selects the rows that have one of up to `IDS_AT_ONCE` ids. The text is the same for any number of
-/// them, so it is prepared once. Nothing has the id 0.
+/// Returns the SQL and the values that select the rows whose `column` is one of up to
+/// [`IDS_AT_ONCE`] ids. The list is padded with 0, which is no row's id, so the text is always the
+/// same and is prepared once.
 pub fn select_by_ids(table: &str, column: &str, ids: &[u64]) -> (String, Vec<SqlValue<'static>>) {
     let placeholders: Vec<_> = (1..=IDS_AT_ONCE)
         .map(|number| format!("${number}"))
@@ -56,41 +61,52 @@ pub enum SqlValue<'a> {
     Bytes(&'a [u8]),
 }
 
-/// Only a digest reaches 2^63, and is stored as negative.
+/// Converts an unsigned number to a SQL integer. A number from 2^63 on, which only a digest
+/// reaches, is stored as negative.
 pub fn integer<'a>(number: impl Into<u64>) -> SqlValue<'a> {
     SqlValue::Integer(Some(number.into().cast_signed()))
 }
 
+/// Converts an optional unsigned number to a SQL integer, or to NULL for `None`.
 pub fn optional<'a>(number: Option<u64>) -> SqlValue<'a> {
     SqlValue::Integer(number.map(u64::cast_signed))
 }
 
+/// Converts a signed number to a SQL integer.
 pub fn signed<'a>(number: i64) -> SqlValue<'a> {
     SqlValue::Integer(Some(number))
 }
 
-/// Gathers sqlx's bounds on each column type, so that no other generic code has to state them.
+/// Binds values and decodes rows on either database. Its blanket implementation gathers sqlx's
+/// bounds on each column type, so that no other generic code has to state them.
 pub trait RowCodec: Database {
+    /// Appends `values` to a statement's arguments.
     fn bind<'a>(
         arguments: &mut Self::Arguments,
         values: impl IntoIterator<Item = SqlValue<'a>>,
     ) -> Result<()>;
+    /// Reads an integer column. Fails if the value does not fit in `T`.
     fn number<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<T>;
     fn text(row: &Self::Row, column: usize) -> Result<&str>;
     fn bytes(row: &Self::Row, column: usize) -> Result<Vec<u8>>;
+    /// Decodes and validates the row of table `lacecast`.
     fn head(row: &Self::Row) -> Result<Head>;
 
-    /// A column that a migration has added. An older database that is only read does not have it.
+    /// Reads an integer column that a later migration added. `None` if the row lacks it, as in an
+    /// older database that was opened only for reading.
     fn number_if_present<T: TryFrom<i64>>(row: &Self::Row, column: usize) -> Result<Option<T>> {
         (column < row.len())
             .then(|| Self::number(row, column))
             .transpose()
     }
 
+    /// Decodes a row of table `contents` into a page's id and its content.
     fn content(row: &Self::Row) -> Result<(PageId, Content)>;
+    /// Decodes a row of table `samples`.
     fn sample(row: &Self::Row) -> Result<Sample>;
 
-    /// The answer to `select_pages`, by id. A strand comes with its file's `first_page`.
+    /// Decodes the row that [`select_pages`] selects into pages, sorted by id. A strand is paired
+    /// with its file's `first_page`, and any other page with `None`.
     fn pages(row: &Self::Row) -> Result<Vec<(PageRow, Option<PageId>)>> {
         let read = |text: &str| {
             parse_page(text).with_context(|| {
@@ -209,6 +225,8 @@ where
     }
 }
 
+/// Parses and validates one page of the text that [`select_pages`] selects. For a strand, also
+/// returns its file's `first_page`.
 fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
     fn number<T: FromStr>(what: &str, text: &str) -> Result<T> {
         text.parse()

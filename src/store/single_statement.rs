@@ -1,13 +1,13 @@
-//! A lone registration as one SQLite statement, which is its own transaction. Each further statement
-//! would wake the writer once more.
+//! A fast path that commits a lone registration as one SQLite statement, which is its own
+//! transaction. Each further statement would wake the writer once more.
 
 use super::records::{Changes, Head};
 use super::statements::{
     BASE_COLUMNS, HEAD_COLUMNS, Statement, base_values, has_only_base_columns, head_values,
 };
 
-/// A view whose trigger takes a row apart into a page and the head. Both last as long as the
-/// connection, and are not stored.
+/// Returns the SQL that creates the view `one_step`, whose trigger splits an inserted row into a
+/// page and the head. Both are temporary, so each new connection of the writer must run this.
 pub fn definition() -> String {
     let numbers = 0..BASE_COLUMNS.len() + HEAD_COLUMNS;
     let columns: Vec<_> = numbers.clone().map(|n| format!("0 AS value{n}")).collect();
@@ -26,7 +26,8 @@ pub fn definition() -> String {
     )
 }
 
-/// The whole commit, if it only adds a plain page. For a group, the trigger would cost more than it saves.
+/// Returns the whole commit as one statement, or `None` unless the changes only add one page that
+/// has only base columns. For several pages, the trigger would cost more than it saves.
 pub fn statement<'a>(changes: &'a Changes, head: &'a Head) -> Option<Statement<'a>> {
     let [row] = &changes.added[..] else {
         return None;

@@ -1,4 +1,4 @@
-//! Reading a database as it is at one revision: to catch up with it, to copy it, or to check it.
+//! Reads a database as of one revision: to catch up with it, to copy it, or to check it.
 
 use anyhow::{Context, Result, bail, ensure};
 use sqlx::AssertSqlSafe;
@@ -11,26 +11,32 @@ use super::records::{Changes, Head, HistoryBranch, Loaded, PageRow, Since};
 use super::rows::{integer, select_pages};
 
 pub const SELECT_HEAD: &str = "SELECT * FROM lacecast";
-/// A condition for `select_pages`.
+/// The [`select_pages`] condition for ids above `$1` and up to `$2`. It skips pages that ended by
+/// slot `$3` and have given up their leaves.
 const NEW_PAGES_CONDITION: &str =
     "id > $1 AND id <= $2 AND (end_slot IS NULL OR end_slot > $3 OR keeps_leaf = 1)";
+/// Selects one page whose stored content is missing, or is not the version that its row names.
 const SELECT_MISMATCHED_CONTENT: &str = "SELECT id FROM pages LEFT JOIN contents ON page = id \
     WHERE content_version <> coalesce(version, 0) LIMIT 1";
+/// Selects the number of stored pages and their highest id.
 const COUNT_PAGES: &str =
     "SELECT (SELECT count(*) FROM pages), (SELECT coalesce(max(id), 0) FROM pages)";
 
+/// The error message for a database that has no schema or no head yet.
 pub const NEVER_STARTED: &str = "no server has started on the database yet";
 
 /// How many rows are read at a time.
 const BLOCK: usize = 1_024;
 
-/// The bounds of `after < n <= through`, a block at a time.
+/// Splits the ids in `after < id <= through` into ranges of [`BLOCK`] ids, each given as `[after,
+/// through]`. The last range may reach past `through`.
 fn blocks(after: u64, through: u64) -> impl Iterator<Item = [u64; 2]> {
     (after..through)
         .step_by(BLOCK)
         .map(|after| [after, after + BLOCK as u64])
 }
 
+/// Reads the stored head, or `None` if the database is new. Fails if there are pages but no head.
 pub async fn read_head<DB: QueryRunner>(connection: &mut DB::Connection) -> Result<Option<Head>> {
     let head = DB::query(connection, SELECT_HEAD, []).one(DB::head).await?;
     if head.is_none() {
@@ -45,7 +51,8 @@ pub async fn read_head<DB: QueryRunner>(connection: &mut DB::Connection) -> Resu
     Ok(head)
 }
 
-/// `version` is the schema's.
+/// Reads the pages that match the SQL `condition`, sorted by id, with each strand's file attached.
+/// `numbers` are the condition's parameters, and `version` is the schema version.
 pub async fn read_pages<DB: QueryRunner>(
     connection: &mut DB::Connection,
     version: usize,
@@ -58,14 +65,18 @@ pub async fn read_pages<DB: QueryRunner>(
     files::attach_files::<DB>(connection, rows.unwrap_or_default()).await
 }
 
+/// An open read transaction, in which every query sees the database at the same revision. Create
+/// one with `begin`, and consume it with `read`, `export` or `check`.
 pub struct ReadSnapshot<'a, DB: QueryRunner> {
     lease: PooledConnection<'a, DB>,
     head: Head,
-    /// The schema's.
+    /// The database's schema version.
     version: usize,
 }
 
 impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
+    /// Opens a read transaction on a connection from `pool`. `version` is the schema version. Fails
+    /// if the database has no head yet.
     pub async fn begin(pool: &'a Pool<DB>, version: usize) -> Result<Self> {
         let mut lease = pool.lease().await?;
         DB::script(&mut lease, DB::BEGIN_READ).await?;
@@ -77,12 +88,15 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         })
     }
 
+    /// Ends the transaction, returns its connection to the pool, and returns the snapshot's head.
     async fn end(mut self) -> Result<Head> {
         DB::script(&mut self.lease, "ROLLBACK").await?;
         self.lease.finish();
         Ok(self.head)
     }
 
+    /// Implements [`Store::read`]: visits the known pages that changed after `since`, and then the
+    /// new pages.
     pub async fn read(
         mut self,
         since: Since,
@@ -123,6 +137,8 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         Ok(Loaded { head, branches })
     }
 
+    /// Implements [`Store::export`]: copies the snapshot into the empty store `target`, and returns
+    /// the head.
     pub async fn export(mut self, target: &dyn Store) -> Result<Head> {
         ensure!(
             target.lock().await?.is_none(),
@@ -170,6 +186,8 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         self.end().await
     }
 
+    /// Implements [`Store::check`]: fails if the database, a page's content or a file's bytes are
+    /// damaged.
     pub async fn check(mut self) -> Result<()> {
         if let Some(sql) = DB::INTEGRITY_CHECK {
             let findings = DB::query(&mut self.lease, sql, [])
@@ -197,6 +215,7 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         read_pages::<DB>(&mut self.lease, self.version, condition, numbers).await
     }
 
+    /// Reads the history branches that start after `revision`.
     async fn branches_after(&mut self, revision: u64) -> Result<Vec<HistoryBranch>> {
         if self.version < 2 {
             return Ok(Vec::new());
@@ -213,7 +232,8 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
             .await
     }
 
-    /// The leaf of a row that is lost would be given out a second time.
+    /// Fails if the number of page rows disagrees with the head. If a lost row went unnoticed, its
+    /// leaf would be given out a second time.
     async fn check_page_count(&mut self) -> Result<()> {
         let counted = DB::query(&mut self.lease, COUNT_PAGES, [])
             .one(|row| Ok([DB::number(row, 0)?, DB::number(row, 1)?]));

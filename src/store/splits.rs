@@ -1,5 +1,5 @@
-//! Splits as a row stores them. Runs are powers: `3*2^4` is a root of three children and four binary
-//! levels, and `1` is the root itself.
+//! The text form in which a page's row stores its splits. Repeated factors are written as powers:
+//! `3*2^4` is a root with three children and then four binary levels, and `1` is the root itself.
 
 use std::fmt;
 use std::str::FromStr;
@@ -31,6 +31,8 @@ impl FromStr for Splits {
     }
 }
 
+/// Parses splits such as `3*2^4`. `None` if the text is malformed, or the product is not below
+/// 2^32.
 fn read(text: &str) -> Option<Splits> {
     let mut splits = Splits::root();
     for run in text.split('*') {

@@ -1,4 +1,4 @@
-//! The store on any SQL database.
+//! The implementation of [`Store`] that SQLite and PostgreSQL share.
 
 use std::any::Any;
 use std::path::PathBuf;
@@ -21,44 +21,60 @@ use super::{disk, files, single_statement};
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 
+/// Selects the last sample before the time `$1`, and the last sample in each `$2` seconds from then
+/// on.
 const SELECT_SAMPLES: &str = "SELECT * FROM samples WHERE at_s IN (SELECT max(at_s) FROM samples WHERE at_s < $1 \
     UNION SELECT max(at_s) FROM samples WHERE at_s >= $1 GROUP BY at_s / $2) ORDER BY at_s";
 
 /// How many connections serve clients' reads.
 const READERS: usize = 4;
 
+/// The [`Store`] on a SQL database. It keeps three sets of connections apart, so that none waits
+/// for another: clients' reads, the writer's reads, and the writer's transaction.
 pub struct SqlStore<DB: QueryRunner> {
+    /// The connections for clients' and the sweeper's reads.
     readers: Pool<DB>,
-    /// What the writer reads with, so that no client can hold it up.
+    /// The connection for the writer's own reads and for snapshots, separate so that no client can
+    /// delay the writer.
     writer_reads: Pool<DB>,
+    /// The connection that writes. `None` while a call is using it, and after a failure until the
+    /// next call reconnects.
     writer: Mutex<Option<WriterSession<DB>>>,
     setup: StoreSetup,
 }
 
-/// What opening a database has found out and made ready.
+/// The settings and resources that the code that opens SQLite or PostgreSQL hands to [`SqlStore`].
 pub struct StoreSetup {
-    /// How many migrations it has had. One that is opened for reading is left as it is.
+    /// The schema version: how many migrations have been applied. A database opened only for
+    /// reading is not migrated, so this may be old.
     pub version: usize,
-    /// Runs on each new connection of the writer. A row in its answer is a reason to stop.
+    /// SQL that each new connection of the writer runs, to lock out processes with a conflicting
+    /// purpose. It may be empty. If it selects a row, connecting fails with that row's text.
     pub usage_lock_sql: &'static str,
-    /// Whether to commit by `one_step` where that can be done.
+    /// `true` if a lone registration is committed by the fast path in `single_statement.rs`.
     pub uses_single_statement: bool,
+    /// Notified when another server may have committed.
     pub remote_commits: Arc<Notify>,
-    /// The database file, if it is on this machine and has a write-ahead log that this store writes.
+    /// The SQLite file whose disk space must be watched. `None` unless it is on this machine and
+    /// this store writes its write-ahead log.
     pub file: Option<PathBuf>,
-    /// The database's encoding, if that lacks some of Unicode.
+    /// The name of the database's encoding, if that lacks some of Unicode.
     pub narrow_encoding: Option<String>,
-    /// Whatever must live as long as the store.
+    /// Resources that must live as long as the store: SQLite's file locks, or PostgreSQL's
+    /// background tasks.
     pub _keep_alive: Box<dyn Any + Send + Sync>,
 }
 
-/// The writer's own connection, so that it never waits for one and pays for no pool's pings.
+/// The writer's own connection, and whether a transaction is open on it. It is outside any pool, so
+/// the writer never waits for a connection or a ping.
 struct WriterSession<DB: QueryRunner> {
     connection: DB::Connection,
     in_transaction: bool,
 }
 
 impl<DB: QueryRunner> SqlStore<DB> {
+    /// Creates the store and connects its writer. The database must already be migrated, if it is
+    /// to be written.
     pub async fn open(options: ConnectionOptions<DB>, setup: StoreSetup) -> Result<Arc<dyn Store>> {
         let mut store = Self {
             readers: Pool::new(options.clone(), READERS),
@@ -70,6 +86,8 @@ impl<DB: QueryRunner> SqlStore<DB> {
         Ok(Arc::new(store))
     }
 
+    /// Opens a new connection for the writer. Fails if another process holds a conflicting usage
+    /// lock.
     async fn connect(&self) -> Result<WriterSession<DB>> {
         let mut connection = self.writer_reads.connect().await?;
         let refusal = DB::query(&mut connection, self.setup.usage_lock_sql, [])
@@ -91,8 +109,9 @@ impl<DB: QueryRunner> SqlStore<DB> {
         })
     }
 
-    /// The caller puts the session back on success. A failure or a cancellation drops the
-    /// connection, and with it the transaction and the lock.
+    /// Takes the writer's connection, or reconnects if it was lost. The caller must `put_back` the
+    /// session on success. A failure or a cancellation drops the connection, and with it the
+    /// transaction and the write lock.
     async fn take_session(&self) -> Result<WriterSession<DB>> {
         if let Some(session) = self.writer.lock().await.take() {
             return Ok(session);
@@ -102,7 +121,7 @@ impl<DB: QueryRunner> SqlStore<DB> {
         Ok(session)
     }
 
-    /// Writes in the open transaction or a new one, and commits if there is a head.
+    /// Writes `changes` in the open transaction or a new one, and commits if `head` is given.
     async fn run(&self, changes: &Changes, head: Option<&Head>) -> Result<()> {
         let mut session = self.take_session().await?;
         let single_statement = head
@@ -136,6 +155,8 @@ impl<DB: QueryRunner> SqlStore<DB> {
         Ok(())
     }
 
+    /// Returns the statements that write `changes`: first a BEGIN unless a transaction is open, and
+    /// last the head and a COMMIT if `head` is given.
     fn transaction_statements<'a>(
         in_transaction: bool,
         changes: &'a Changes,
@@ -157,11 +178,12 @@ impl<DB: QueryRunner> SqlStore<DB> {
         )
     }
 
+    /// Stores the writer's session for the next call, after `take_session` and a successful use.
     async fn put_back(&self, session: WriterSession<DB>) {
         *self.writer.lock().await = Some(session);
     }
 
-    /// Runs one statement on a connection of the pool.
+    /// Runs one query on a connection from `pool`, and decodes all its rows with `read`.
     async fn select<T: Send>(
         pool: &Pool<DB>,
         sql: impl SqlSafeStr + Send,
@@ -178,7 +200,7 @@ impl<DB: QueryRunner> SqlStore<DB> {
         ReadSnapshot::begin(&self.writer_reads, self.setup.version).await
     }
 
-    /// Whether the text survives the way into the database's encoding and back.
+    /// Returns `true` if `text` is unchanged after conversion to the database's encoding and back.
     async fn can_hold(&self, text: &str) -> Result<bool> {
         let values = vec![SqlValue::Text(Some(text))];
         match Self::select(&self.readers, "SELECT $1", values, |row| {
@@ -211,7 +233,8 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
     }
 
     async fn lock(&self) -> Result<Option<Head>> {
-        // A connection that was closed while idle says nothing of the database, so it gets a second try.
+        // A connection that was closed while idle says nothing of the database, so it gets a second
+        // try.
         let was_idle = self
             .writer
             .lock()
@@ -433,7 +456,8 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
     }
 
     async fn close(&self) {
-        // The writer goes last: the last connection to a SQLite file folds the log into it.
+        // The writer goes last: the last connection to a SQLite file checkpoints and removes the
+        // log.
         self.readers.close().await;
         self.writer_reads.close().await;
         if let Some(session) = self.writer.lock().await.take() {

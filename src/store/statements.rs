@@ -1,4 +1,4 @@
-//! What a commit says in SQL, in words that both databases understand.
+//! Builds the SQL statements of a commit, in syntax that both databases accept.
 
 use std::collections::BTreeMap;
 
@@ -9,14 +9,18 @@ use crate::file::{File, Strand};
 use crate::page::{Milestones, Page};
 use crate::schedule::{PageId, Zone};
 
-/// Each text of a statement is prepared once and cached. So new pages go in as many as `LONG` at a
-/// time, or else no more than `SHORT`, other rows in powers of two up to `SHORT`, and the cache has
-/// room for every such length.
+/// How many new pages one INSERT holds, for as long as that many are left. The rest go in small
+/// batches.
 const LARGE_BATCH_ROWS: usize = 1_024;
+/// The most rows in any statement other than a large batch of new pages. New pages and samples use
+/// any length up to this, and other rows only powers of two.
 const SMALL_BATCH_ROWS: usize = 128;
+/// The size of each connection's cache of prepared statements. Each batch length has its own SQL
+/// text, and the cache has room for every length in use.
 pub const CACHED_STATEMENTS: usize = 3 * SMALL_BATCH_ROWS;
 
-/// Each `?` of the text, which is made of constants alone, stands for one of the values.
+/// A SQL statement with the values to bind to it. Each `?` in the text stands for one value. The
+/// text is built from constants alone, never from input.
 pub struct Statement<'a> {
     pub text: String,
     pub values: Vec<SqlValue<'a>>,
@@ -30,10 +34,12 @@ impl<'a> Statement<'a> {
         }
     }
 
+    /// Builds `INSERT INTO {into} VALUES ... {then}`, with one row for every `width` values.
     pub fn insert(into: &str, width: usize, values: Vec<SqlValue<'a>>, then: &str) -> Self {
         Self::with_rows(&format!("INSERT INTO {into}"), width, values, then)
     }
 
+    /// Builds `{before} VALUES ... {after}`, with one row for every `width` values.
     fn with_rows(before: &str, width: usize, values: Vec<SqlValue<'a>>, after: &str) -> Self {
         let row = format!("({})", vec!["?"; width].join(","));
         let rows = vec![row.as_str(); values.len() / width].join(",");
@@ -43,11 +49,14 @@ impl<'a> Statement<'a> {
         }
     }
 
+    /// Returns `true` if the statement binds so many values that no other should follow it in the
+    /// same round trip.
     pub fn is_long(&self) -> bool {
         self.values.len() >= LARGE_BATCH_ROWS
     }
 }
 
+/// Returns the statements that write `changes`, in the order in which they must run.
 pub fn for_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
     let (long, short) = changes.added.as_chunks::<LARGE_BATCH_ROWS>();
     let added = long
@@ -176,6 +185,7 @@ fn insert_file(file: &File) -> Statement<'_> {
     Statement::insert("files", values.len(), values, "")
 }
 
+/// Returns the statements that store new pieces, set when uploads expire, and delete swept pieces.
 fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + Send {
     let pieces = uploads.pieces.iter().map(|piece| {
         let values = vec![
@@ -213,8 +223,10 @@ fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> +
     pieces.chain(kept).chain(sweeps)
 }
 
+/// The number of columns in table `lacecast`, which holds the head.
 pub const HEAD_COLUMNS: usize = 16;
 
+/// Returns the head's values in the column order of table `lacecast`.
 pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
     [
         signed(1),
@@ -236,6 +248,8 @@ pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
     ]
 }
 
+/// Returns the statement that inserts or updates the head. An update leaves the epoch, the slot
+/// duration and the part size as they are.
 pub fn for_head(head: &Head) -> Statement<'_> {
     let values = head_values(head);
     let replace = "ON CONFLICT (id) DO UPDATE SET policy = excluded.policy, revision = excluded.revision, \
@@ -246,7 +260,8 @@ pub fn for_head(head: &Head) -> Statement<'_> {
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 
-/// One statement cannot change a row twice.
+/// Keeps only the last item for each page, in id order, because one statement cannot change a row
+/// twice.
 fn last_per_page<T>(items: &[T], page: impl Fn(&T) -> PageId) -> Vec<&T> {
     let mut last = BTreeMap::new();
     for item in items {
@@ -255,6 +270,8 @@ fn last_per_page<T>(items: &[T], page: impl Fn(&T) -> PageId) -> Vec<&T> {
     last.into_values().collect()
 }
 
+/// Splits `items` into batches whose lengths are powers of two up to [`SMALL_BATCH_ROWS`], so that
+/// few distinct statements are prepared.
 fn in_batches<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
     let mut items = items.into_iter();
     std::iter::from_fn(move || {
@@ -263,7 +280,8 @@ fn in_batches<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
     })
 }
 
-/// The columns that a change can set, besides `first_slot`. A page that is only registered has their defaults.
+/// The columns of table `pages` that an update can set, besides `first_slot`. A page registered
+/// with only a name and a window has their defaults.
 const CHANGEABLE_COLUMNS: [&str; 8] = [
     "end_slot",
     "keeps_leaf",
@@ -275,6 +293,8 @@ const CHANGEABLE_COLUMNS: [&str; 8] = [
     "changed",
 ];
 
+/// Returns a page's values for [`CHANGEABLE_COLUMNS`]. `changed` is the revision that last updated
+/// it.
 fn changeable_values(page: &Page, changed: Option<u64>) -> [SqlValue<'_>; 8] {
     let life = &page.life;
     [
@@ -289,7 +309,7 @@ fn changeable_values(page: &Page, changed: Option<u64>) -> [SqlValue<'_>; 8] {
     ]
 }
 
-/// The columns that every page has.
+/// The columns of table `pages` that have a value for every page, and no default.
 pub const BASE_COLUMNS: [&str; 9] = [
     "id",
     "name",
@@ -302,6 +322,7 @@ pub const BASE_COLUMNS: [&str; 9] = [
     "first_slot",
 ];
 
+/// Returns a page's values for [`BASE_COLUMNS`].
 pub fn base_values(row: &PageRow) -> [SqlValue<'_>; 9] {
     let page = &row.page;
     [
@@ -317,7 +338,7 @@ pub fn base_values(row: &PageRow) -> [SqlValue<'_>; 9] {
     ]
 }
 
-/// Whether all its other columns have their defaults.
+/// Returns `true` if each of the page's columns outside [`BASE_COLUMNS`] has its default value.
 pub fn has_only_base_columns(PageRow { page, changed, .. }: &PageRow) -> bool {
     *page.life == Milestones::NONE
         && page.metadata.is_none()
@@ -325,7 +346,8 @@ pub fn has_only_base_columns(PageRow { page, changed, .. }: &PageRow) -> bool {
         && changed.is_none()
 }
 
-/// Binding is most of an insert's cost, so columns are left to their defaults if they can be.
+/// Builds one INSERT for new pages. Binding is most of its cost, so it names only the base columns
+/// if the others all have their defaults.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
     let only_base_columns = rows.iter().all(has_only_base_columns);
     let mut columns = BASE_COLUMNS.to_vec();
@@ -350,6 +372,7 @@ fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
     )
 }
 
+/// Builds one UPDATE for changed pages, each given with the revision that changed it.
 fn update_pages(pages: Vec<&(Page, u64)>) -> Statement<'_> {
     let mut update = String::from("UPDATE pages SET first_slot = given.column2");
     for (column, number) in CHANGEABLE_COLUMNS.iter().zip(3..) {

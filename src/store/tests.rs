@@ -20,6 +20,7 @@ async fn open_store(database: &Database, purpose: Purpose) -> Result<Arc<dyn Sto
     open(&database.location.parse()?, purpose).await
 }
 
+/// Returns a head at `revision` whose other fields have large or unusual values.
 fn head(revision: u64, last_page: u64) -> Head {
     let slot_duration = Default::default();
     let policy = "tight".into();
@@ -42,6 +43,7 @@ fn head(revision: u64, last_page: u64) -> Head {
     }
 }
 
+/// Returns a page with extreme values. Only a page with an even id has metadata.
 fn row(id: u64) -> PageRow {
     let placement = Placement {
         channel: ChannelId(9),
@@ -68,6 +70,7 @@ fn row(id: u64) -> PageRow {
     PageRow::new(page, &placement)
 }
 
+/// Collects the pages that `Store::read` visits for `since`.
 async fn rows(store: &dyn Store, since: Since) -> Vec<PageRow> {
     let mut rows = Vec::new();
     let mut visit = |row| {
@@ -78,7 +81,8 @@ async fn rows(store: &dyn Store, since: Since) -> Vec<PageRow> {
     rows
 }
 
-/// 300 pages at revision 1. At revision 2, page 1 ends, page 2 gets content and page 301 comes.
+/// Opens a store with two revisions, and returns it with page 2's content. Revision 1 adds 300
+/// pages. Revision 2 ends page 1, gives page 2 content and adds page 301.
 async fn filled_store(database: &Database) -> (Arc<dyn Store>, Content) {
     let store = open_store(database, Purpose::Serve).await.unwrap();
     assert_eq!(store.lock().await.unwrap(), None);
@@ -425,7 +429,7 @@ async fn a_lone_page_is_stored_with_its_head_or_not_at_all() {
         ..Changes::default()
     };
     store.commit(&adding(302), &head(3, 302)).await.unwrap();
-    // A page with an odd id is plain.
+    // A page with an odd id has only base columns, so it takes the single-statement path.
     store.commit(&adding(303), &head(4, 303)).await.unwrap();
     database.run("CREATE TRIGGER spoil BEFORE INSERT ON lacecast BEGIN SELECT raise(ABORT, 'no head'); END").await;
     let failure = store.commit(&adding(305), &head(5, 305)).await.unwrap_err();

@@ -1,12 +1,16 @@
-//! `sslmode=allow` and `prefer` as in psql, which tries both with TLS and without. sqlx tries one way only.
+//! Makes `sslmode=allow` and `prefer` work as in psql, which tries both with TLS and without. sqlx
+//! tries only one way.
 
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use sqlx::{ConnectOptions, PgConnection};
 
-/// What the server answers when `pg_hba.conf` does not admit a connection. A wrong password has another code.
+/// The SQLSTATE code for a connection that `pg_hba.conf` does not admit. A wrong password has
+/// another code.
 const NOT_ADMITTED: &str = "28000";
 
-/// Makes the first connection. If the server admits only the other way, `options` take that way from now on.
+/// Makes the first connection to PostgreSQL. If the server refuses it under `sslmode=allow` or
+/// `prefer`, retries with TLS switched on or off, and leaves that choice in `options` for later
+/// connections.
 pub async fn connect(options: &mut PgConnectOptions) -> sqlx::Result<PgConnection> {
     let refusal = match options.connect().await {
         Err(error) if is_not_admitted(&error) => error,

@@ -1,4 +1,10 @@
-//! Opening a PostgreSQL database, which several servers share.
+//! The PostgreSQL back end, which several servers can share: its dialect, and how a database is
+//! opened.
+//!
+//! `url.rs` and `parameters.rs` parse the URL as psql would. [`open`] then starts the TLS tunnel if
+//! one is needed (`tunnel.rs`), connects (`fallback.rs`), migrates the schema if it may write, and
+//! hands over to [`SqlStore`]. An advisory lock lets one server write at a time, and each commit
+//! notifies the others. Every wait has a time-out, because the network or a server can go silent.
 
 mod fallback;
 mod parameters;
@@ -24,14 +30,20 @@ use super::sql::{SqlStore, StoreSetup};
 use super::statements::CACHED_STATEMENTS;
 use url::PostgresUrl;
 
-// Advisory locks are keyed by the table's oid, so services in different schemas do not meet.
-// Lock 0 is the writer's. Lock 1 is shared by running servers, and exclusive during a copy.
+// Advisory locks are keyed by the table's oid, so services in different schemas do not block each
+// other. Lock 0 is the writer's. Lock 1 is shared by running servers, and exclusive during a copy.
+
+/// Takes the advisory lock that running servers share. Selects an error message if a copy holds it.
 const TAKE_SHARED_USAGE_LOCK: &str = "SELECT 'lacecast copy is using it; wait for that to finish' \
     WHERE NOT pg_try_advisory_lock_shared('lacecast'::regclass::oid::int, 1)";
+/// Takes the servers' advisory lock exclusively, for a copy. Selects an error message if another
+/// process holds it.
 const TAKE_EXCLUSIVE_USAGE_LOCK: &str = "SELECT 'another lacecast process is using it; stop that one first' \
     WHERE NOT pg_try_advisory_lock('lacecast'::regclass::oid::int, 1)";
 
 // SQL_ASCII stores any bytes as they come.
+/// Selects the database's encoding if that lacks some of Unicode. SQL_ASCII does not count, because
+/// it stores any bytes as they come.
 const NARROW_ENCODING: &str = "SELECT name FROM current_setting('server_encoding') AS name \
     WHERE name NOT IN ('UTF8', 'SQL_ASCII')";
 
@@ -54,13 +66,14 @@ impl Dialect for Postgres {
     const BEGIN_READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
     const COMMIT: &str = "NOTIFY lacecast; COMMIT";
     // Neither timeout runs while PostgreSQL waits for the rest of a statement that has begun to
-    // arrive. So whoever has waited out `statement_timeout` for the lock ends such a holder's session.
+    // arrive. So whoever has waited out `statement_timeout` for the lock ends such a holder's
+    // session.
     const RECOVER: &str = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
         WHERE locktype = 'advisory' AND granted AND datname = current_database() \
         AND classid = 'lacecast'::regclass AND objid = 0 AND objsubid = 2 \
         AND wait_event_type = 'Client' AND state_change < clock_timestamp() - interval '6s'";
     const SHRINK: Option<&str> = None;
-    // Autovacuum comes by only once a minute.
+    // Autovacuum runs only once a minute.
     const RECLAIM: &str = "VACUUM (SKIP_LOCKED) pieces";
     const TAKE_RESERVE: Option<&str> = Some(
         "INSERT INTO reserve SELECT '' FROM generate_series(1, 2500) WHERE NOT EXISTS (SELECT FROM reserve)",
@@ -74,6 +87,8 @@ impl Dialect for Postgres {
     const TIMEOUT: Duration = Duration::from_secs(10);
 }
 
+/// Opens the PostgreSQL database at `url`, and migrates it if `purpose` writes. For a server, also
+/// starts listening for other servers' commits.
 pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>> {
     // Poolers refuse `extra_float_digits`, and floats travel in binary anyway.
     let mut options = url
@@ -139,7 +154,8 @@ pub async fn open(url: &PostgresUrl, purpose: Purpose) -> Result<Arc<dyn Store>>
     .await
 }
 
-/// Passes on notifications. Those lost while the connection is down cost one poll's delay.
+/// Notifies `remote_commits` of each commit that PostgreSQL announces, and reconnects after any
+/// failure. A notification lost meanwhile only delays the news until the next poll.
 async fn listen(options: PgConnectOptions, remote_commits: Arc<Notify>) {
     loop {
         let Err(error) = listen_once(&options, &remote_commits).await;
@@ -148,7 +164,8 @@ async fn listen(options: PgConnectOptions, remote_commits: Arc<Notify>) {
     }
 }
 
-/// Each attempt has a pool of its own, since a silent connection never frees its place in one.
+/// Listens for commits on one connection until it fails. Each attempt has a pool of its own,
+/// because a silent connection never frees its place in one.
 async fn listen_once(options: &PgConnectOptions, remote_commits: &Notify) -> Result<Infallible> {
     let pool = PgPoolOptions::new()
         .max_connections(1)

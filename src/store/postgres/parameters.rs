@@ -1,14 +1,15 @@
-//! Taking a PostgreSQL URL apart as libpq does, which is not as a browser would: a user needs no host
+//! Splits a PostgreSQL URL into parameters as libpq does. Unlike in a web URL, a user needs no host
 //! after it, and `+` and `#` stand for themselves.
 
 use percent_encoding::percent_decode_str;
 
-/// All that a URL says, under libpq's names and in the URL's order. Any value may be a password.
+/// The decoded names and values in a PostgreSQL URL, its user, host and database included, under
+/// libpq's names and in the URL's order. Any value may be a password, so none may be logged.
 #[derive(Default)]
 pub struct UrlParameters(Vec<(String, String)>);
 
 impl UrlParameters {
-    /// `None` if the URL is not valid.
+    /// Splits a PostgreSQL URL into its parameters. `None` if the URL is not valid.
     pub fn parse(url: &str) -> Option<Self> {
         let (_scheme, rest) = url.trim().split_once("://")?;
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -35,7 +36,7 @@ impl UrlParameters {
         }
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             match pair.split_once('=').unwrap_or((pair, "")) {
-                // So does a `?`.
+                // A `?` in a password ends the host early too.
                 (name, _) if name.contains('@') => return None,
                 // Encoders write `-c+name`, which can only mean a space.
                 ("options", value) => parameters.push("options", &value.replace('+', " "))?,
@@ -45,6 +46,7 @@ impl UrlParameters {
         Some(parameters)
     }
 
+    /// Percent-decodes a name and its value, and appends them. `None` if either is not UTF-8.
     fn push(&mut self, name: &str, value: &str) -> Option<()> {
         let name = percent_decode_str(name).decode_utf8().ok()?;
         let value = percent_decode_str(value).decode_utf8().ok()?;
@@ -56,7 +58,8 @@ impl UrlParameters {
         self.0.iter().map(|(name, value)| (&**name, &**value))
     }
 
-    /// The last value under any of the names, or else that of the environment's variable. An empty one is `None`.
+    /// Returns the URL's last value under any of `names`, or else the value of the environment
+    /// variable `variable`. `None` if that value is empty or missing.
     pub fn setting(&self, names: &[&str], variable: &str) -> Option<String> {
         let value = match self.iter().rfind(|(name, _)| names.contains(name)) {
             Some((_, value)) => value.to_owned(),
@@ -66,7 +69,8 @@ impl UrlParameters {
     }
 }
 
-/// A list of servers is given whole, as the host.
+/// Splits `host:port` or `[address]:port`, with an empty port if none is given. A comma-separated
+/// list of servers is returned whole, as the host. `None` if the text is malformed.
 fn host_and_port(server: &str) -> Option<(&str, &str)> {
     if server.contains([' ', '#']) {
         return None;

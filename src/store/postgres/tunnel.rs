@@ -1,7 +1,8 @@
 //! TLS to PostgreSQL that trusts the authorities in `sslrootcert` and no others.
 //!
-//! sqlx always adds the system's authorities, and takes no verifier of ours. So it speaks plain text
-//! to a socket inside this process, and each of its connections is carried on from there.
+//! sqlx always adds the system's authorities, and accepts no custom verifier. So sqlx connects in
+//! plain text to a Unix socket inside this process, and this module forwards each connection over
+//! TLS.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -22,14 +23,17 @@ use crate::certificates::{self, Authorities};
 /// The message with which a client asks PostgreSQL for TLS.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 
+/// The PostgreSQL server that the tunnel forwards to, and the TLS settings for reaching it.
 struct Upstream {
     host: String,
     port: u16,
+    /// The server's name for TLS, which `verify-full` checks the certificate against.
     name: ServerName<'static>,
     connector: TlsConnector,
 }
 
-/// Returns options that lead into the tunnel, and the task that keeps it open.
+/// Starts the TLS tunnel. Returns connection options that point sqlx at its local socket, and the
+/// task that accepts connections there until it is dropped.
 pub fn start(
     options: PgConnectOptions,
     files: &TlsFiles,
@@ -61,7 +65,8 @@ pub fn start(
         connector: Arc::new(config).into(),
     };
 
-    // A name that starts with a zero byte is no file, so no folder needs to be writable.
+    // A name that starts with a zero byte is an abstract socket and not a file, so no folder needs
+    // to be writable.
     let folder = format!(
         "\0lacecast-{:x}",
         RandomState::new().hash_one(std::process::id())
@@ -71,6 +76,7 @@ pub fn start(
     Ok((options.socket(folder).ssl_mode(PgSslMode::Disable), task))
 }
 
+/// Returns the argument itself if it is PEM text, or else the contents of the file that it names.
 fn pem(path_or_text: &str) -> Result<Vec<u8>> {
     if path_or_text.trim_start().starts_with("-----BEGIN") {
         return Ok(path_or_text.into());
@@ -78,11 +84,13 @@ fn pem(path_or_text: &str) -> Result<Vec<u8>> {
     std::fs::read(path_or_text).with_context(|| format!("cannot read {path_or_text}"))
 }
 
+/// Accepts connections on the tunnel's socket for ever, and forwards those that come from this
+/// process.
 async fn accept(listener: UnixListener, upstream: Arc<Upstream>) {
     let own_pid = Some(std::process::id().cast_signed());
     loop {
         match listener.accept().await {
-            // Another process would borrow our client certificate.
+            // Only this process may connect: any other could use our client certificate.
             Ok((local, _)) if local.peer_cred().is_ok_and(|peer| peer.pid() == own_pid) => {
                 tokio::spawn(forward(local, upstream.clone()));
             }
@@ -92,7 +100,8 @@ async fn accept(listener: UnixListener, upstream: Arc<Upstream>) {
     }
 }
 
-/// Ends as soon as either side does, so a connection that was given up on leaves nothing behind.
+/// Relays one local connection to PostgreSQL over TLS. Ends as soon as either side closes, so an
+/// abandoned connection leaves nothing behind.
 async fn forward(mut local: UnixStream, upstream: Arc<Upstream>) {
     let (mut from_local, mut to_local) = local.split();
     let connecting = tokio::time::timeout(std::time::Duration::from_secs(10), upstream.connect());
@@ -131,7 +140,8 @@ impl Upstream {
     }
 }
 
-/// An error as PostgreSQL itself would send it. 08001 is "unable to establish a connection".
+/// Encodes `message` as PostgreSQL's ErrorResponse, so that sqlx reports it. Code 08001 is "unable
+/// to establish a connection".
 fn error_response(message: &str) -> Vec<u8> {
     let fields = format!("SFATAL\0C08001\0M{message}\0\0");
     let length = 4 + fields.len() as u32;

@@ -1,5 +1,6 @@
-//! Reading a PostgreSQL URL. sqlx passes over what it does not know, which could merge two services
-//! or drop their encryption, so every parameter is judged here first.
+//! Parses and validates a PostgreSQL URL. sqlx ignores parameters that it does not know, which
+//! could put two services in one schema or drop their encryption, so every parameter is checked
+//! here first.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -12,7 +13,7 @@ use url::Url;
 use super::parameters::UrlParameters;
 use crate::text::quoted;
 
-/// The parameters that sqlx reads, besides `options[NAME]`.
+/// The URL parameters that sqlx reads, besides `options[NAME]`.
 const KNOWN_PARAMETERS: [&str; 18] = [
     "sslmode",
     "ssl-mode",
@@ -34,7 +35,8 @@ const KNOWN_PARAMETERS: [&str; 18] = [
     "options",
 ];
 
-/// A parameter whose name holds one of these is about security.
+/// The substrings that mark an unknown parameter's name as a security setting, which must not be
+/// silently ignored.
 const SECURITY_WORDS: [&str; 11] = [
     "ssl",
     "tls",
@@ -49,12 +51,13 @@ const SECURITY_WORDS: [&str; 11] = [
     "requirepeer",
 ];
 
-/// Values with which such a parameter demands nothing.
+/// The values with which a security parameter demands nothing, so that ignoring it is safe.
 const PERMISSIVE_VALUES: [&str; 9] = [
     "", "0", "false", "no", "off", "disable", "allow", "prefer", "postgres",
 ];
 
-/// libpq's variables that demand security and that sqlx does not read, with the parameter that each stands for.
+/// libpq's environment variables that demand security and that sqlx does not read, each with the
+/// URL parameter that it stands for.
 const SECURITY_VARIABLES: [(&str, &str); 9] = [
     ("PGREQUIRESSL", "requiressl"),
     ("PGCHANNELBINDING", "channel_binding"),
@@ -67,32 +70,40 @@ const SECURITY_VARIABLES: [(&str, &str); 9] = [
     ("PGSSLMINPROTOCOLVERSION", "ssl_min_protocol_version"),
 ];
 
+/// The error message for a URL that cannot be parsed.
 const INVALID_URL: &str = "the database URL is not valid; write postgres://USER:PASSWORD@HOST:PORT/NAME?sslmode=MODE, \
     with any special character in the password percent-encoded";
 
+/// The validated settings for connecting to PostgreSQL, from a URL, the `PG*` environment variables
+/// and libpq's default files.
 #[derive(Clone)]
 pub struct PostgresUrl {
     pub options: PgConnectOptions,
-    /// Set if the server must be vouched for by given authorities alone.
+    /// The files for the TLS tunnel, if the server's certificate must come from the given
+    /// authorities alone. `None` leaves TLS to sqlx.
     pub tls: Option<TlsFiles>,
-    /// Where connections go, for messages: a host, an address or a socket's folder.
+    /// The host, address or socket folder that connections go to, for use in messages.
     pub server: String,
-    /// Each names a setting that has no effect.
+    /// A warning for each setting that was given and has no effect.
     pub warnings: Vec<String>,
 }
 
-/// Each is a path, or PEM text itself.
+/// The certificates and the key for TLS to PostgreSQL. Each is either a file's path or PEM text.
 #[derive(Clone)]
 pub struct TlsFiles {
+    /// The only certificate authorities to trust, from `sslrootcert`.
     pub authorities: String,
+    /// The client's certificate, from `sslcert`.
     pub certificate: Option<String>,
+    /// The client's private key, from `sslkey`.
     pub key: Option<String>,
-    /// Where to connect, if not to the host's name.
+    /// The IP address to connect to, from `hostaddr`. `None` connects to the host's name.
     pub address: Option<String>,
 }
 
 impl PostgresUrl {
-    /// No error shows a value from the URL: any of them may be a password in the wrong place.
+    /// Parses and validates a PostgreSQL URL, with defaults from the environment. No error shows a
+    /// value from the URL, because any of them may be a misplaced password.
     pub fn parse(text: &str) -> Result<Self> {
         let parameters = UrlParameters::parse(text).ok_or_else(|| anyhow!(INVALID_URL))?;
         require_one_server(&parameters)?;
@@ -117,7 +128,9 @@ impl PostgresUrl {
         url.with_authorities(&parameters)?.check_revocation_list()
     }
 
-    /// As in psql, `require` checks the certificate as soon as there is an authority to check it by.
+    /// Chooses the certificate authorities to trust, from `sslrootcert` or libpq's default file. As
+    /// in psql, `sslmode=require` verifies the certificate whenever an authority is given. Fails on
+    /// `verify-ca` with none.
     fn with_authorities(mut self, parameters: &UrlParameters) -> Result<Self> {
         let authorities = parameters
             .setting(&["sslrootcert", "ssl-root-cert", "ssl-ca"], "PGSSLROOTCERT")
@@ -151,7 +164,9 @@ impl PostgresUrl {
         Ok(self)
     }
 
-    /// psql reads `root.crl` unasked, and a certificate that it would refuse must not pass here as checked.
+    /// Fails if libpq's default revocation list, `root.crl`, exists and certificates are to be
+    /// verified; only warns if they are not. psql applies that list unasked and lacecast cannot, so
+    /// a revoked certificate would pass as verified.
     fn check_revocation_list(mut self) -> Result<Self> {
         let Some(list) = default_file("root.crl") else {
             return Ok(self);
@@ -170,10 +185,12 @@ impl PostgresUrl {
     }
 }
 
+/// Returns `true` if sqlx reads the URL parameter `name`.
 fn is_known(name: &str) -> bool {
     KNOWN_PARAMETERS.contains(&name) || name.starts_with("options[") && name.ends_with(']')
 }
 
+/// Returns `true` if the `sslmode` never allows an unencrypted connection.
 fn requires_tls(options: &PgConnectOptions) -> bool {
     matches!(
         options.get_ssl_mode(),
@@ -203,7 +220,8 @@ fn require_one_server(parameters: &UrlParameters) -> Result<()> {
     Ok(())
 }
 
-/// sqlx gets each known parameter in a query, and one host: it would prefer a socket to any host or address after it.
+/// Builds sqlx's connection options from the parameters that it knows. Only one host is passed on,
+/// because sqlx would prefer a socket to any host or address after it.
 fn connect_options(parameters: &UrlParameters) -> Result<PgConnectOptions> {
     let mut host = parameters.setting(&["host"], "PGHOST");
     if let Some(address) = parameters.setting(&["hostaddr"], "PGHOSTADDR") {
@@ -217,7 +235,8 @@ fn connect_options(parameters: &UrlParameters) -> Result<PgConnectOptions> {
     PgConnectOptions::from_url(&url).map_err(|_| anyhow!(INVALID_URL))
 }
 
-/// sqlx takes its default in place of a variable that it cannot read. The URL's own values have been checked.
+/// Fails if `PGSSLMODE`, `PGPORT` or `PGHOSTADDR` applies and is not valid, because sqlx would
+/// silently use its default instead. The URL's own values have already been checked.
 fn check_variables(parameters: &UrlParameters) -> Result<()> {
     if let Some(mode) = parameters.setting(&["sslmode", "ssl-mode"], "PGSSLMODE") {
         ensure!(
@@ -240,7 +259,8 @@ fn check_variables(parameters: &UrlParameters) -> Result<()> {
     Ok(())
 }
 
-/// Refuses the parameters and variables that sqlx must not pass over. Returns a warning for each other unknown parameter.
+/// Fails on any URL parameter or environment variable that sqlx would ignore and that is unsafe to
+/// ignore. Returns a warning for each other unknown parameter.
 fn check_unknown_parameters(parameters: &UrlParameters, requires_tls: bool) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     for (name, value) in parameters.iter().filter(|(name, _)| !is_known(name)) {
@@ -258,7 +278,8 @@ fn check_unknown_parameters(parameters: &UrlParameters, requires_tls: bool) -> R
     Ok(warnings)
 }
 
-/// Says why a parameter that has no effect cannot be passed over.
+/// Returns `Ok` if it is safe to ignore a parameter that sqlx does not read. Otherwise the error is
+/// the reason, worded to follow the parameter's name.
 fn check_ignorable(name: &str, value: &str, requires_tls: bool) -> Result<(), &'static str> {
     let name = name.to_lowercase().replace(['-', '_', ' '], "");
     let value = value.to_lowercase();
@@ -288,7 +309,8 @@ fn check_ignorable(name: &str, value: &str, requires_tls: bool) -> Result<(), &'
     }
 }
 
-/// A file that libpq reads when none is named, if it exists.
+/// Returns the path of `~/.postgresql/{name}`, which libpq reads by default, or `None` if there is
+/// no such file.
 fn default_file(name: &str) -> Option<String> {
     let path: PathBuf = std::env::home_dir()?.join(".postgresql").join(name);
     if !path.exists() {

@@ -1,4 +1,5 @@
-//! Who may use a SQLite file, and how to read one without leaving anything beside it.
+//! File locks that decide which processes may use a SQLite database, and a way to read one without
+//! leaving `-wal` or `-shm` files beside it.
 
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
@@ -10,17 +11,21 @@ use tempfile::TempDir;
 
 use crate::store::interface::Purpose;
 
+/// The error message for a database that another process has locked.
 const IN_USE: &str = "another lacecast process is using it; stop that one first";
 
-/// Bytes of the database file that stand for a lock. SQLite's own lie at 1 GiB.
+/// The offsets in the database file of the bytes that lacecast locks. SQLite's own lock bytes lie
+/// at 1 GiB.
 #[derive(Clone, Copy)]
 enum LockByte {
-    /// Held alone by whoever writes, and shared by those who keep writers out.
+    /// Locked exclusively by the process that writes, and shared by readers that keep writers out.
     Owner = 0,
-    /// Shared by those who read the file with no log, and held alone while a writer opens one.
+    /// Shared by readers of a file that has no write-ahead log, and locked exclusively while a
+    /// writer creates the log.
     WithoutLog = 1,
 }
 
+/// How to lock a byte of the database file: exclusively, shared with other readers, or not at all.
 #[derive(Clone, Copy)]
 enum LockMode {
     Exclusive,
@@ -28,19 +33,27 @@ enum LockMode {
     Released,
 }
 
-/// The right to use a database. It must outlive the connections: closing `file` ends SQLite's own locks too.
+/// The file locks that let this process use a SQLite database for one [`Purpose`].
+///
+/// Call `take`, open `path` with SQLite, and then call `opened`. The value must outlive the
+/// connections, because closing its file also releases SQLite's own locks.
 pub struct DatabaseLock {
-    /// What SQLite should open.
+    /// The file that SQLite should open: the database's real path, or a temporary copy for reading.
     pub path: PathBuf,
-    /// Nothing can change the file, so SQLite needs no `-wal` and `-shm` files to read it.
+    /// `true` if nothing can change the file, so that SQLite needs no `-wal` and `-shm` files to
+    /// read it.
     pub immutable: bool,
     file: File,
     purpose: Purpose,
+    /// The open `.lock` file, which stays locked until it is dropped.
     _lock_file: Option<File>,
+    /// The temporary folder that holds the copy, if the database is read from one.
     _scratch: Option<TempDir>,
 }
 
 impl DatabaseLock {
+    /// Takes the locks that `purpose` needs, and creates the file if `purpose` writes. Fails if
+    /// another process has a conflicting use. Waits for a backup or a check to finish.
     pub async fn take(path: &Path, purpose: Purpose) -> Result<Self> {
         // A link has no real path until its target exists, so the file is made first.
         let writes = purpose.writes();
@@ -79,7 +92,8 @@ impl DatabaseLock {
         Ok(lock)
     }
 
-    /// Says that SQLite has the file open, with its log if there is to be one.
+    /// Releases the lock that was needed only while opening. Call this once SQLite has opened the
+    /// file, and has created its write-ahead log if it will have one.
     pub fn opened(self) -> Result<Self> {
         if self.purpose != Purpose::Fill && !self.immutable {
             try_lock(&self.file, LockByte::WithoutLog, LockMode::Released)?;
@@ -87,6 +101,7 @@ impl DatabaseLock {
         Ok(self)
     }
 
+    /// Locks [`LockByte::WithoutLog`] in `mode`, waiting up to ten minutes for other holders.
     async fn wait_for_log_lock(&self, mode: LockMode) -> Result<()> {
         for tenth in 0..6_000 {
             if try_lock(&self.file, LockByte::WithoutLog, mode)? {
@@ -100,8 +115,11 @@ impl DatabaseLock {
         bail!(IN_USE)
     }
 
-    /// SQLite makes the `-wal` and `-shm` files that it misses, and a reader cannot remove them. They
-    /// would be the reader's, and shut the database's owner out.
+    /// Arranges to read the database without creating files beside it: marks it immutable if it has
+    /// no log, or copies it if it has a log but no `-shm` file.
+    ///
+    /// SQLite creates any missing `-wal` and `-shm` files, and a reader cannot remove them. They
+    /// would belong to the reader's user, and shut the database's owner out.
     fn prepare_to_read(&mut self) -> Result<()> {
         let log = with_suffix(&self.path, "-wal");
         if !log.exists() {
@@ -119,14 +137,16 @@ impl DatabaseLock {
     }
 }
 
+/// Returns `path` with `suffix` appended to its file name.
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
 }
 
-/// Locks the `.lock` file, which is all that other systems and the first release go by. One that
-/// belongs to another user serves as well, and only a writer makes one.
+/// Locks the `.lock` file beside the database, which is the only lock that older servers and
+/// systems other than Linux use. A file that belongs to another user works too. Returns `None` if
+/// there is no such file and `create` is false.
 fn take_lock_file(path: &Path, create: bool) -> Result<Option<File>> {
     let path = with_suffix(path, ".lock");
     // Windows cannot lock a file that is open only for appending.
@@ -148,7 +168,9 @@ fn take_lock_file(path: &Path, create: bool) -> Result<Option<File>> {
     }
 }
 
-/// Locks a byte of the file itself, so that a hard link, a bind mount or a new name is no way around.
+/// Locks or unlocks one byte of the database file without waiting. Returns `false` if another
+/// process holds a conflicting lock. The lock is on the file itself, so a hard link, a bind mount
+/// or a new name cannot bypass it.
 #[cfg(target_os = "linux")]
 fn try_lock(file: &File, byte: LockByte, mode: LockMode) -> Result<bool> {
     use nix::errno::Errno;
@@ -174,6 +196,7 @@ fn try_lock(file: &File, byte: LockByte, mode: LockMode) -> Result<bool> {
     }
 }
 
+/// Always succeeds: outside Linux, only the `.lock` file is locked.
 #[cfg(not(target_os = "linux"))]
 fn try_lock(_: &File, _: LockByte, _: LockMode) -> Result<bool> {
     Ok(true)

@@ -1,4 +1,8 @@
-//! Opening a SQLite file.
+//! The SQLite back end: its dialect, and how a database file is opened.
+//!
+//! [`open`] checks the file's header, takes the file locks (`lock.rs`), migrates the schema if it
+//! may write, and hands over to [`SqlStore`]. A file that is not lacecast's is never changed, only
+//! one process writes at a time, and every commit is synced to disk.
 
 mod lock;
 
@@ -20,7 +24,7 @@ use super::sql::{SqlStore, StoreSetup};
 use super::statements::CACHED_STATEMENTS;
 use lock::DatabaseLock;
 
-/// The file header's application id: "lace" in ASCII.
+/// The application id in the header of every lacecast SQLite file: "lace" in ASCII.
 const APPLICATION_ID: &[u8; 4] = b"lace";
 const SET_APPLICATION_ID: &str = "PRAGMA application_id = 0x6c616365";
 
@@ -36,19 +40,20 @@ impl Dialect for Sqlite {
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &str = "BEGIN";
     const COMMIT: &str = "COMMIT";
-    // Once the log is folded into the file, its space is used again.
+    // After a checkpoint the log's space is reused, which may cure a full disk.
     const RECOVER: &str = "PRAGMA wal_checkpoint(PASSIVE)";
     const SHRINK: Option<&str> = Some("PRAGMA incremental_vacuum(1280)");
-    // The file shrinks only then.
+    // The file shrinks only at a checkpoint.
     const RECLAIM: &str = "PRAGMA wal_checkpoint(PASSIVE)";
     const COUNT_TABLES: &str =
         "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND name = $1";
     const NOW_US: Option<&str> = None;
     const INTEGRITY_CHECK: Option<&str> = Some("PRAGMA integrity_check(3)");
-    // A local disk is slow or fails, and then says so; it does not go missing like a network.
+    // A local disk may be slow, but it reports its failures and does not go silent like a network.
     const TIMEOUT: Duration = Duration::from_secs(3600);
 }
 
+/// Opens and locks the SQLite database at `path`. Creates and migrates it if `purpose` writes.
 pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     check_header(path, purpose)?;
     let lock = DatabaseLock::take(path, purpose).await?;
@@ -56,7 +61,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
         .filename(&lock.path)
         .immutable(lock.immutable)
         .read_only(!purpose.writes())
-        // With the log this is FULL. Without it, the folder is synced as well.
+        // With a write-ahead log, EXTRA is the same as FULL. Without one, it also syncs the folder.
         .synchronous(SqliteSynchronous::Extra)
         .pragma("fullfsync", "ON")
         .pragma("journal_size_limit", RESERVE_BYTES.to_string())
@@ -68,7 +73,7 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     if purpose.writes() {
         // The id goes in before the log is turned on, so that it is in the file itself at once.
         if version == 0 {
-            // Only a new file can be made one that shrinks.
+            // Auto-vacuum, which lets the file shrink, can only be turned on in a new file.
             Sqlite::script(&mut connection, "PRAGMA auto_vacuum = INCREMENTAL").await?;
             Sqlite::script(&mut connection, SET_APPLICATION_ID).await?;
         }
@@ -97,7 +102,8 @@ pub async fn open(path: &Path, purpose: Purpose) -> Result<Arc<dyn Store>> {
     Ok(store)
 }
 
-/// Looks at the file without SQLite, which might change one that is not ours.
+/// Fails unless the file is a lacecast database, or is missing or empty and `purpose` may create
+/// one. Reads the header directly, because SQLite might change another program's file.
 fn check_header(path: &Path, purpose: Purpose) -> Result<()> {
     let mut header = Vec::new();
     match File::options()
