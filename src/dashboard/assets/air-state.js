@@ -1,4 +1,4 @@
-// Whether the schedule is really going out, in the words and the look of every view.
+// The label and the CSS class that every view uses to say whether the schedule is really being transmitted.
 
 /** @type {Record<import("./api.js").Air["state"], {label: string, look: string}>} */
 const STATES = {
@@ -9,10 +9,17 @@ const STATES = {
   nothing_to_send: { label: "Nothing to send", look: "hint" },
 };
 
-/** @param {import("./api.js").Status} status */
+/**
+ * Returns the label and the CSS class for the current state of transmission.
+ * @param {import("./api.js").Status} status
+ */
 export const airState = ({ air }) => STATES[air.state];
 
-/** For the banner. Until a first transmitter has come, its absence is no fault. @param {import("./api.js").Status} status */
+/**
+ * Returns the banner's text if transmission is failing, or false. There is no warning until a first transmitter has
+ * connected.
+ * @param {import("./api.js").Status} status
+ */
 export function airWarning(status) {
   const { label, look } = airState(status);
   const detail = status.air.detail.replace(/(\d) /g, "$1\u00a0");

@@ -1,4 +1,4 @@
-// On air: the coming slots of a few channels at a time.
+// The "On air" view: a timeline of the coming slots, for a few channels at a time.
 
 import { getSlots } from "./api.js";
 import { barcode, timeAxis } from "./barcode.js";
@@ -7,15 +7,18 @@ import { clockTime, count, slotTime } from "./format.js";
 import { here, refreshNow } from "./route.js";
 import { card, channelLink, channelRange, idDigits, pageKey, slotBox } from "./widgets.js";
 
+/** How many channels the timeline shows at once. */
 const LANES = 8;
+/** The most slots fetched for each channel when slots are drawn as boxes. */
 const MAX_SLOTS = 160;
-/** The slots that each zoom shows, after the closest, in which each slot is a box. */
+/** How many slots each zoom level shows. 0 is the closest level, which draws each slot as a box. */
 const ZOOMS = [0, 100, 300, 1000, 3000];
 /** Slots shorter than this open zoomed out, since a row of boxes would show only an instant. */
 const SHORT_SLOT_MS = 10;
+/** The width of a slot's box when it shows the page's name. */
 const NAME_PX = 124;
 const DIGIT_PX = 8;
-/** Beyond this speed the eye cannot follow, and the timeline becomes a series of stills. */
+/** The fastest that the timeline scrolls. The eye cannot follow more, so a faster one is shown as still frames. */
 const MAX_PX_PER_S = 400;
 const reducedMotion = matchMedia("(prefers-reduced-motion: reduce)");
 
@@ -31,9 +34,9 @@ export function airView() {
   const below = h("div", { class: "stack" });
   const pause = h("button", { type: "button", onclick: togglePause }, "Pause");
   let paused = false;
-  /** The layout that is drawn, which a pause holds. */
+  /** The URL fragment that was last drawn. While paused, the view is redrawn only if the fragment changes. */
   let drawn = "";
-  /** Of the longest page id seen. It only grows, so the width of a slot does not flicker. */
+  /** The number of digits in the longest page id seen. It only grows, so that the width of a slot does not flicker. */
   let digits = 3;
   /** @type {Animation | undefined} */
   let motion;
@@ -129,7 +132,7 @@ export function airView() {
   return view;
 }
 
-/** @param {number} zoom @param {boolean} named */
+/** Returns the links that zoom, and that switch between names and ids. @param {number} zoom @param {boolean} named */
 function controls(zoom, named) {
   /** @param {string} text @param {number | undefined} slots */
   const link = (text, slots) =>
@@ -155,7 +158,12 @@ function controls(zoom, named) {
   ];
 }
 
-/** @param {{channel: number, slots: import("./api.js").Slot[]}[]} lanes @param {boolean} named @param {import("./api.js").Status} status */
+/**
+ * Returns the closest zoom level: a time ruler, and a row of slot boxes for each channel.
+ * @param {{channel: number, slots: import("./api.js").Slot[]}[]} lanes
+ * @param {boolean} named
+ * @param {import("./api.js").Status} status
+ */
 function boxes(lanes, named, status) {
   const tickEvery = named ? 2 : 5;
   const ticks = lanes[0].slots.map(({ slot }) =>

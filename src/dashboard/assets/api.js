@@ -1,4 +1,4 @@
-// The public API: its shapes, and the one function that calls it.
+// The client for the server's HTTP API: the types of its answers, its errors, and the functions that call it.
 
 import { askToken, storedToken } from "./token.js";
 
@@ -27,7 +27,10 @@ import { askToken, storedToken } from "./token.js";
  * @typedef {Record<string, string | number | boolean | null | undefined>} Query
  */
 
-/** A refusal by the server or a proxy. The code `unreachable` means the server gave no answer. */
+/**
+ * A failed request, with the server's error code. The code is `proxy` if a proxy refused the request, and `unreachable`
+ * if the server gave no answer.
+ */
 export class Problem extends Error {
   /** @param {string} code @param {string} detail */
   constructor(code, detail) {
@@ -36,25 +39,35 @@ export class Problem extends Error {
   }
 }
 
-/** @param {unknown} error */
+/** Returns the code of a Problem, or "" for any other error. @param {unknown} error */
 export const codeOf = (error) => (error instanceof Problem ? error.code : "");
 
-/** An error as a sentence. @param {unknown} error */
+/** Returns an error's message as a sentence, with a capital and a full stop. @param {unknown} error */
 export function explain(error) {
   const text = error instanceof Error ? error.message : String(error);
   return `${text.charAt(0).toUpperCase()}${text.slice(1)}.`;
 }
 
-/** Leaves out the values that are empty, zero or false. @param {string} path @param {Query} query */
+/**
+ * Appends a query string to `path`, leaving out the values that are empty, zero or false.
+ * @param {string} path @param {Query} query
+ */
 export function withQuery(path, query) {
   const pairs = Object.entries(query).flatMap(([name, value]) => (value ? [[name, String(value)]] : []));
   return pairs.length ? `${path}?${new URLSearchParams(pairs)}` : path;
 }
 
-/** @param {string} path @param {Query} query @param {AbortSignal} [signal] */
+/**
+ * Sends a GET request with a 30 s time-out, and resolves to the parsed JSON.
+ * @param {string} path @param {Query} query @param {AbortSignal} [signal]
+ */
 export const get = (path, query = {}, signal) => request(withQuery(path, query), { signal }, 30_000);
 
-/** A run of a channel's slots, in which each strand knows its file. @param {number} channel @param {Query} query @param {AbortSignal} signal */
+/**
+ * Fetches a range of a channel's slots, and sets `page.file` on each strand. The server does not count this as a
+ * transmitter's poll.
+ * @param {number} channel @param {Query} query @param {AbortSignal} signal
+ */
 export async function getSlots(channel, query, signal) {
   /** @type {{slots: Slot[]}} */
   const { slots } = await get(`v1/channels/${channel}/slots`, { ...query, peek: true }, signal);
@@ -62,13 +75,16 @@ export async function getSlots(channel, query, signal) {
   return { channel, slots };
 }
 
-/** @param {unknown} value */
+/** Encodes a value as a JSON request body. @param {unknown} value */
 export const json = (value) => new Blob([JSON.stringify(value)], { type: "application/json" });
 
-/** The address of a file, whose slashes stay as they are. @param {string} path */
+/** Returns the API's URL for a file, with all but the slashes of its path percent-encoded. @param {string} path */
 export const fileUrl = (path) => `v1/files/${path.split("/").map(encodeURIComponent).join("/")}`;
 
-/** @param {string} url @param {RequestInit} options @param {number} timeoutMs @returns {Promise<any>} */
+/**
+ * Sends a request and resolves to the parsed JSON. Throws a Problem on any failure.
+ * @param {string} url @param {RequestInit} options @param {number} timeoutMs @returns {Promise<any>}
+ */
 export async function request(url, options, timeoutMs = 600_000) {
   const response = await answer(url, options, timeoutMs);
   const text = await response.text().catch(() => null);
@@ -108,7 +124,8 @@ function proxyProblem({ ok, status, statusText }, text) {
 const unreachable = () => new Problem("unreachable", "the server cannot be reached");
 
 /**
- * A successful answer. It asks for a token when the server wants one, and then tries again.
+ * Sends a request with the stored token, and resolves to the successful Response. If the server wants another token,
+ * prompts for one and retries. Throws a Problem on any other failure.
  * @param {string} url @param {RequestInit} options @param {number} timeoutMs @param {Send} send
  */
 export async function answer(url, options, timeoutMs, send = fetch) {

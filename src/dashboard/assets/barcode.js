@@ -6,7 +6,11 @@ import { hue, shownId } from "./widgets.js";
 
 const LABEL_PX = 90;
 
-/** One shape for each page or file, so pointing at a stripe lights up all of that page's. @param {{channel: number, slots: import("./api.js").Slot[]}} lane */
+/**
+ * Draws a channel's slots as stripes. Each page or file is one SVG path, so pointing at a stripe highlights all of its
+ * slots.
+ * @param {{channel: number, slots: import("./api.js").Slot[]}} lane
+ */
 export function barcode({ channel, slots }) {
   /** @type {Map<number, {page: import("./api.js").PageRef, outline: string}>} */
   const shapes = new Map();
@@ -30,7 +34,10 @@ export function barcode({ channel, slots }) {
   );
 }
 
-/** Round times from now. @param {number} spanUs @param {number} widthPx */
+/**
+ * Draws a time axis from now to `spanUs` ahead, labelled at round intervals.
+ * @param {number} spanUs @param {number} widthPx
+ */
 export function timeAxis(spanUs, widthPx) {
   const least = (spanUs * LABEL_PX) / Math.max(widthPx, LABEL_PX);
   const unit = [3600e6, 60e6].find((unit) => least >= unit) ?? 1;

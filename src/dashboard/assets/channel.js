@@ -11,6 +11,7 @@ import { card, countTile, hint, idDigits, pageKey, slotBox, tile } from "./widge
 
 /** @import { Channel, Page, Slot } from "./api.js" */
 
+/** The most slots of a channel's cycle that are drawn. */
 const CYCLE_SLOTS = 256;
 
 /** @param {number} id @returns {import("./route.js").View} */
@@ -21,7 +22,7 @@ export function channelView(id) {
   const pages = pageTable(id);
   const files = fileTable(id);
   const details = h("div", { class: "stack" }, tree.element, cycle, pages.element, files.element);
-  /** The slot in which the cycle that is shown stops being true, with no new revision. */
+  /** The slot in which the drawn cycle goes out of date even without a new revision, because a page starts or ends. */
   let until = Infinity;
   let cyclesEnded = 0;
   /** @type {(context: import("./route.js").Context, cyclesEnded: number) => Promise<void>} */
@@ -84,7 +85,10 @@ export function channelView(id) {
   };
 }
 
-/** @param {number} id @param {AbortSignal} signal @returns {Promise<{slots: Slot[], until: number | null}>} */
+/**
+ * Fetches one full cycle of a channel's slots, and the slot until which it is valid (null if it has no end).
+ * @param {number} id @param {AbortSignal} signal @returns {Promise<{slots: Slot[], until: number | null}>}
+ */
 async function wholeCycle(id, signal) {
   /** @type {{cycle: (string | null)[] | null, cycle_until: number | null, entries: Page[]}} */
   const { cycle, cycle_until, entries } = await get(`v1/channels/${id}/schedule`, { limit: CYCLE_SLOTS }, signal);

@@ -1,4 +1,4 @@
-// The offer to give channels back, with what that would take.
+// The card that offers to compact the schedule, and shows how many channels that frees and pages it replaces.
 
 import { get, json, request } from "./api.js";
 import { ask } from "./dialog.js";
@@ -8,7 +8,7 @@ import { attempt, card } from "./widgets.js";
 
 /** @typedef {{channels_before: number, channels_after: number, replaced: number, done_at: string}} Round */
 
-/** A preview is a search, so a schedule that keeps changing gets one no more often than this. */
+/** The shortest time between two previews of a compaction. Each costs the server a search. */
 const PREVIEW_EVERY_MS = 10_000;
 
 /** @returns {import("./route.js").Part} */

@@ -1,4 +1,4 @@
-// A modal question.
+// A modal dialog that asks the operator to confirm an action.
 
 import { h } from "./dom.js";
 

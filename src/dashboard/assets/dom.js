@@ -1,13 +1,17 @@
-// Building and updating elements. Text only ever becomes text nodes, so no name can be markup.
+// Builds and updates DOM elements. Strings only ever become text nodes, so no name can inject markup.
 
 /** @typedef {Node | string | false | null | undefined} Child */
 /** @typedef {Record<string, unknown> & {style?: Record<string, string | number>, onclick?: () => void}} Props */
 
-/** @param {(Child | Child[])[]} children */
+/**
+ * Flattens children into DOM nodes, turning strings into text nodes and dropping empty values.
+ * @param {(Child | Child[])[]} children
+ */
 const nodes = (children) =>
   children.flat().flatMap((child) => (child ? [typeof child === "string" ? new Text(child) : child] : []));
 
 /**
+ * Sets an element's styles, attributes, click handler and children, and returns the element.
  * @template {HTMLElement | SVGElement} E
  * @param {E} element @param {Props} props @param {(Child | Child[])[]} children
  */
@@ -23,16 +27,20 @@ function fill(element, { style = {}, onclick, ...attributes }, children) {
 }
 
 /**
+ * Creates an HTML element. An attribute whose value is false, null or undefined is left out.
  * @template {keyof HTMLElementTagNameMap} T
  * @param {T} tag @param {Props} props @param {(Child | Child[])[]} children
  */
 export const h = (tag, props = {}, ...children) => fill(document.createElement(tag), props, children);
 
-/** @param {keyof SVGElementTagNameMap} tag @param {Props} props @param {(Child | Child[])[]} children */
+/**
+ * Creates an SVG element, as `h` does an HTML one.
+ * @param {keyof SVGElementTagNameMap} tag @param {Props} props @param {(Child | Child[])[]} children
+ */
 export const svg = (tag, props, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), props, children);
 
-/** @param {string} selector */
+/** Returns the first element that matches a selector. The element must exist. @param {string} selector */
 export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
 /** Hands bytes to the browser as a download. @param {Blob} blob @param {string} name */
@@ -47,7 +55,7 @@ export function save(blob, name) {
 const keyOf = (node) => (node instanceof Element ? node.getAttribute("data-key") : null);
 
 /**
- * Gives `parent` these children by changing those it has, so focus, selection and scroll survive a refresh.
+ * Updates the children of `parent` in place to match `children`, so that focus, selection and scroll survive a refresh.
  * An element with a `data-key` is only ever matched with one of the same key.
  * @param {Element} parent @param {(Child | Child[])[]} children
  */
@@ -65,7 +73,10 @@ export function patch(parent, ...children) {
   while (parent.childNodes.length > wanted.length) parent.lastChild?.remove();
 }
 
-/** @param {HTMLElement} old @param {HTMLElement} fresh */
+/**
+ * Makes the element `old` match `fresh`: its attributes, its click handler and its children.
+ * @param {HTMLElement} old @param {HTMLElement} fresh
+ */
 function update(old, fresh) {
   for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) {

@@ -6,18 +6,26 @@ import { count } from "./format.js";
 
 const PAGES_PER_REQUEST = 10_000;
 const COLUMNS = "name,window,channel,period,offset,slot_duration_us";
+/** Matches text that a spreadsheet could run as a formula. */
 const FORMULA = /^[' ]*[=+\-@]/;
 
 /** @param {string} text */
 const quoted = (text) => `"${text.replaceAll('"', '""')}"`;
 
-/** A leading `'` stops a spreadsheet from running the name as a formula. @param {string} name */
+/**
+ * Escapes a name as a CSV cell. A leading `'` stops a spreadsheet from running it as a formula.
+ * @param {string} name
+ */
 function csvName(name) {
   const text = FORMULA.test(name) ? `'${name}` : name;
   return /[",]|^\s|\s$/.test(text) ? quoted(text) : text;
 }
 
-/** Text goes in `content`, and what a spreadsheet could spoil in `content_base64`. @param {import("./api.js").PageContent} [content] */
+/**
+ * Returns a page's cells for `content`, `content_base64` and `media_type`. Plain text goes in the first, and anything
+ * that a spreadsheet could corrupt goes in the second.
+ * @param {import("./api.js").PageContent} [content]
+ */
 function contentCells(content) {
   if (!content) return ["", "", ""];
   const bytes = Uint8Array.from(atob(content.content_base64), (letter) => letter.charCodeAt(0));
@@ -28,7 +36,10 @@ function contentCells(content) {
   return [isPlain ? quoted(text) : "", isPlain ? "" : encoded, csvName(content.media_type)];
 }
 
-/** The columns for contents are there only if some page has one. @param {{lines: Blob, hasContents: boolean}[]} parts */
+/**
+ * Joins the header and the fetched rows into one CSV file, with content columns only if some page has content.
+ * @param {{lines: Blob, hasContents: boolean}[]} parts
+ */
 async function wholeFile(parts) {
   if (!parts.some((part) => part.hasContents)) return new Blob([`${COLUMNS}\n`, ...parts.map((part) => part.lines)]);
   const blobs = [new Blob([`${COLUMNS},content,content_base64,media_type\n`])];
@@ -38,7 +49,10 @@ async function wholeFile(parts) {
   return new Blob(blobs);
 }
 
-/** @param {() => import("./api.js").Query} filter Which pages to save. */
+/**
+ * Returns the button that exports pages as CSV, with its progress text.
+ * @param {() => import("./api.js").Query} filter Which pages to save.
+ */
 export function exportButton(filter) {
   const progress = h("span", { class: "hint", role: "status" });
   const button = h("button", { type: "button", onclick: () => (running ? running.abort() : run()) }, "Export CSV");

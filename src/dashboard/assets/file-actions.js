@@ -1,4 +1,4 @@
-// What can be done with one file: download it, change its window, replace it and remove it.
+// The actions on one file: download it, change its window, replace it and remove it.
 
 import { answer, fileUrl, request } from "./api.js";
 import { ask } from "./dialog.js";
@@ -10,7 +10,10 @@ import { attempt, hint } from "./widgets.js";
 /** @import { FileRecord, Status } from "./api.js" */
 /** @import { Uploader } from "./upload.js" */
 
-/** A plain link could not send the token. @param {FileRecord} file @param {RequestInit} options */
+/**
+ * Fetches a file's bytes as a Blob. A plain link would not do, because it cannot send the token.
+ * @param {FileRecord} file @param {RequestInit} options
+ */
 const bytesOf = async (file, options = {}) => (await answer(fileUrl(file.path), options, TRANSFER_MS)).blob();
 
 /** @param {FileRecord} file @param {Uploader} upload */
@@ -20,7 +23,11 @@ const download = (file, { outcome }) =>
     return ["Downloaded ", h("bdi", {}, file.path), "."];
   });
 
-/** A version never changes, so the same bytes go up again on the new terms. @param {FileRecord} file @param {Uploader} upload @param {Status} status */
+/**
+ * Asks for a file's new window, loss and compression. A version never changes, so this downloads the bytes and uploads
+ * them as a new version.
+ * @param {FileRecord} file @param {Uploader} upload @param {Status} status
+ */
 async function changeWindow(file, upload, status) {
   const window = h("input", { required: true, placeholder: "90s" });
   const loss = h("input", { value: `${Number((100 * file.loss).toFixed(4))}%`, required: true });
@@ -48,7 +55,7 @@ async function changeWindow(file, upload, status) {
 }
 
 /**
- * The file keeps its window, loss, risk and compression.
+ * Asks for a local file, and uploads it as a new version with the same window, loss, risk and compression.
  * @param {FileRecord} old @param {Uploader} upload
  */
 function replace({ path }, upload) {
@@ -76,7 +83,7 @@ async function remove({ path }, { outcome }) {
   outcome.focus();
 }
 
-/** @param {FileRecord} file @param {Status} status @param {Uploader} upload */
+/** Returns the buttons for a file's row. @param {FileRecord} file @param {Status} status @param {Uploader} upload */
 export function fileActions(file, status, upload) {
   /** @param {string} text @param {string} action @param {typeof changeWindow | typeof replace} run */
   const button = (text, action, run) =>

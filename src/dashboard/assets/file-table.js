@@ -12,7 +12,10 @@ import { card, cell, hint, listRows, pager, table } from "./widgets.js";
 
 const HEADINGS = ["Path", "Size", "Window", "Share of the link", "Version"];
 
-/** The link is as many channels as there may be, or else as are in use. @param {Status} status */
+/**
+ * Returns the link's capacity in channels: the limit if there is one, or else the number in use.
+ * @param {Status} status
+ */
 export const linkChannels = (status) => status.max_channels ?? Math.max(1, status.channels);
 
 /** @param {FileRecord} file @param {Status} status */
@@ -37,8 +40,9 @@ function cells(file, status) {
 }
 
 /**
- * @param {number} [channel] Lists only its files.
- * @param {import("./upload.js").Uploader} [upload] With one, each file can be changed.
+ * Returns the card that lists the files on air.
+ * @param {number} [channel] If given, only the files on this channel are listed.
+ * @param {import("./upload.js").Uploader} [upload] If given, each row has buttons that change its file.
  * @returns {import("./route.js").Part}
  */
 export function fileTable(channel, upload) {
@@ -48,7 +52,7 @@ export function fileTable(channel, upload) {
     "aria-label": "Paths that start with",
   });
   const list = h("div", { class: "stack" });
-  /** @type {Map<string, string | undefined>} A cursor only leads forward, so this remembers the one before each. */
+  /** @type {Map<string, string | undefined>} Maps each cursor to the one before, as the API only pages forward. */
   const before = new Map();
   const load = perRevision(({ signal }, /** @type {import("./api.js").Query} */ query) =>
     get("v1/files", query, signal),

@@ -1,4 +1,4 @@
-// Files: the link's capacity, uploading, and the list.
+// The "Files" view: the link's capacity, the upload form and the list of files.
 
 import { airState } from "./air-state.js";
 import { h, patch } from "./dom.js";
@@ -7,7 +7,10 @@ import { bitRate, bytes, count, number, percent } from "./format.js";
 import { uploader } from "./upload.js";
 import { tile } from "./widgets.js";
 
-/** @param {import("./api.js").Status} status */
+/**
+ * Returns the note that says whether files are arriving within their windows.
+ * @param {import("./api.js").Status} status
+ */
 function deliveryNote(status) {
   const { label, look } = airState(status);
   if (!status.files) return "None is published";

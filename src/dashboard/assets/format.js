@@ -1,6 +1,6 @@
-// Numbers and durations for people.
+// Formats numbers, sizes, rates and times for display.
 
-/** @type {[string, number][]} */
+/** The units of time, largest first, each with its length in microseconds. @type {[string, number][]} */
 const UNITS = [
   ["years", 31_557_600e6],
   ["days", 86_400e6],
@@ -11,25 +11,28 @@ const UNITS = [
 ];
 const decimals = new Intl.NumberFormat("en", { maximumFractionDigits: 2 });
 
-/** @param {number} value */
+/** Formats a number with at most two decimals. @param {number} value */
 export const number = (value) => decimals.format(Math.abs(value) < 0.005 ? 0 : value);
 
-/** @param {number} value @param {string} noun */
+/** Formats a number with its noun, such as "1 page" or "2 pages". @param {number} value @param {string} noun */
 export const count = (value, noun) => `${number(value)} ${noun}${number(value) === "1" ? "" : "s"}`;
 
-/** Only all is 100%, and only nothing is 0%. @param {number} share */
+/** Formats a share from 0 to 1 as a percentage. It is never rounded to 0% or 100%. @param {number} share */
 export function percent(share) {
   if (share > 1e-12 && share < 0.001) return "<0.1%";
   return share > 0.999 && share < 1 - 1e-12 ? ">99.9%" : `${number(Math.round(share * 1000) / 10)}%`;
 }
 
-/** In the largest unit of which there are two, or from one second, in seconds. @param {number} us */
+/**
+ * Formats microseconds in the largest unit that fits. Minutes and longer units are used only from two of them on.
+ * @param {number} us
+ */
 export function duration(us) {
   const [unit, size] = UNITS.find(([, size]) => us >= (size > 1e6 ? 2 * size : size)) ?? ["µs", 1];
   return `${Number((us / size).toPrecision(3)).toLocaleString("en")}\u00a0${unit}`;
 }
 
-/** @param {number} slots @param {import("./api.js").Status} status */
+/** Formats a number of slots as a duration. @param {number} slots @param {import("./api.js").Status} status */
 export const slotTime = (slots, status) => duration(slots * status.slot_duration_us);
 
 /**
@@ -40,30 +43,42 @@ export const nowMs = (status) => Date.parse(status.epoch) + status.now_us / 1000
 
 export const RATE_UNITS = ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"];
 
-/** The unit that suits a value, and its size. @param {number} value @param {string[]} units Each a thousand times the one before. */
+/**
+ * Returns the unit in which to show a value, and that unit's size.
+ * @param {number} value @param {string[]} units Each a thousand times the one before.
+ */
 export function unitFor(value, units) {
   const step = Math.max(0, Math.min(units.length - 1, Math.floor(Math.log10(value * 1.0005 || 1) / 3)));
   return { unit: units[step], size: 1000 ** step };
 }
 
-/** @param {number} value @param {string[]} units */
+/**
+ * Formats a value to three significant digits, in the best of `units`.
+ * @param {number} value @param {string[]} units
+ */
 export function scaled(value, units) {
   const { unit, size } = unitFor(value, units);
   return `${Number((value / size).toPrecision(3))}\u00a0${unit}`;
 }
 
-/** Such as "3 pages and 1 file", without the kind of which there is none. @param {number} pages @param {number} files */
+/**
+ * Formats two counts as "3 pages and 1 file". A zero is left out, but two give "0 pages".
+ * @param {number} pages @param {number} files
+ */
 export const pagesAndFiles = (pages, files) =>
   [(pages > 0 || !files) && count(pages, "page"), files > 0 && count(files, "file")].filter(Boolean).join(" and ");
 
 /** @param {number} size */
 export const bytes = (size) => scaled(size, ["B", "kB", "MB", "GB"]);
 
-/** @param {number} channels @param {import("./api.js").Status} status */
+/**
+ * Formats the bit rate of a number of channels, which may be a fraction.
+ * @param {number} channels @param {import("./api.js").Status} status
+ */
 export const bitRate = (channels, status) => scaled(Math.max(0, Math.round(channels * status.rate_bps)), RATE_UNITS);
 
 /**
- * The slots of a page's next broadcasts, `most` at most.
+ * Returns the slots of a page's next broadcasts, up to `most` of them.
  * @param {import("./api.js").Page} page @param {import("./api.js").Status} status @param {number} most
  */
 export function comingSlots({ first_slot, period, end_slot }, { current_slot }, most) {
@@ -72,7 +87,10 @@ export function comingSlots({ first_slot, period, end_slot }, { current_slot }, 
   return slots.filter((slot) => end_slot === null || slot < end_slot);
 }
 
-/** The time of day at which a slot starts, as finely as slots need. @param {number} slot @param {import("./api.js").Status} status */
+/**
+ * Formats the time of day at which a slot starts, with fractions of a second if slots are that short.
+ * @param {number} slot @param {import("./api.js").Status} status
+ */
 export function clockTime(slot, { epoch, slot_duration_us: us }) {
   const fractionalSecondDigits = us >= 1e6 ? undefined : us % 100_000 ? 3 : 1;
   const time = new Date(Date.parse(epoch) + (slot * us) / 1000);
@@ -85,6 +103,9 @@ export function clockTime(slot, { epoch, slot_duration_us: us }) {
   });
 }
 
-/** @param {string | null | undefined} time */
+/**
+ * Formats an RFC 3339 time in the viewer's locale. A missing time is shown as "far in the future".
+ * @param {string | null | undefined} time
+ */
 export const dateTime = (time) =>
   time ? new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" }) : "far in the future";

@@ -1,10 +1,10 @@
-// Figures over time: steps, two axes, and a read-out under the pointer or the arrow keys.
+// A step chart of values over time, with two axes and a read-out that follows the pointer or the arrow keys.
 
 import { h, patch, svg } from "./dom.js";
 import { dateTime, number } from "./format.js";
 
 /**
- * One figure of the samples. A `look` that includes `area` is filled.
+ * One line of the chart. `look` is its CSS class, and the line is filled if that includes `area`.
  * @template S
  * @typedef {{look: string, value: (sample: S) => number}} Series
  */
@@ -35,6 +35,7 @@ const TICKS_MS = [
 const LABEL_PX = 110;
 
 /**
+ * Returns a chart's element, and `draw` to fill it with samples. `describe` gives the read-out's text.
  * @template {{at: string}} S
  * @param {string} name @param {Series<S>[]} series From back to front.
  * @param {(sample: S) => string} describe
@@ -56,7 +57,7 @@ export function historyPlot(name, series, describe) {
   /** @type {number | null} Where the pointer is, as a share of the width. */
   let pointed = null;
 
-  /** @param {number | null} share */
+  /** Moves the read-out to a share of the chart's width, or hides it for null. @param {number | null} share */
   function point(share) {
     const { samples, start, end, now } = shown;
     pointed = share === null ? null : Math.max(0, Math.min(share, (now - start) / (end - start)));
@@ -80,7 +81,7 @@ export function historyPlot(name, series, describe) {
     element: h("div", { class: "plot" }, unitLabel, levels, area, times),
     /**
      * @param {S[]} samples @param {number} start @param {number} now
-     * @param {string} unit @param {number} unitSize The axis counts in this much of a figure.
+     * @param {string} unit @param {number} unitSize Values are divided by this for the vertical axis.
      */
     draw(samples, start, now, unit, unitSize = 1) {
       const end = Math.max(now, start + 1000);
@@ -90,7 +91,7 @@ export function historyPlot(name, series, describe) {
       const top = 4 * round * Math.ceil((peak + 0.5) / 4 / round);
       /** @param {S} sample */
       const x = (sample) => Math.max(0, (1000 * (Date.parse(sample.at) - start)) / (end - start)).toFixed(1);
-      /** A figure holds until the next sample. @param {Series<S>} series */
+      /** Draws one series as steps: each value holds until the next sample. @param {Series<S>} series */
       function path({ look, value }) {
         const y = (/** @type {S} */ sample) => (100 - (100 * value(sample)) / unitSize / top).toFixed(2);
         const steps = samples.map((sample, index) => (index ? `H${x(sample)}V` : `M${x(sample)} `) + y(sample));
@@ -120,7 +121,10 @@ export function historyPlot(name, series, describe) {
   };
 }
 
-/** Round times in the viewer's zone. @param {number} start @param {number} end @param {number} widthPx */
+/**
+ * Returns the time axis's labels, at round times in the viewer's zone. Times are in Unix milliseconds.
+ * @param {number} start @param {number} end @param {number} widthPx
+ */
 function timeLabels(start, end, widthPx) {
   const most = Math.max(2, widthPx / LABEL_PX);
   const step = TICKS_MS.find((step) => (end - start) / step <= most) ?? end - start;

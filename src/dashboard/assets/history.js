@@ -9,6 +9,7 @@ import { card, hint, legend } from "./widgets.js";
 
 /** @typedef {{at: string, pages: number, channels: number, min_channels: number, load: number}} Sample */
 
+/** The time ranges that the chart offers, in seconds. 0 is the whole history. */
 const RANGES = { Hour: 3600, Day: 86_400, Month: 30 * 86_400, All: 0 };
 /** History is read from the database, so it is fetched less often than the rest. */
 const FETCH_EVERY_MS = 10_000;

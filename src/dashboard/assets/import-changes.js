@@ -1,4 +1,4 @@
-// What a list changes, with the old values beside the new.
+// Shows the changes that importing a list makes, with the old values beside the new.
 
 import { answer, get } from "./api.js";
 import { ask } from "./dialog.js";
@@ -13,7 +13,7 @@ import { cell, hint, listRows, table } from "./widgets.js";
  * @typedef {{page: Page, contents: string[]}} Old `contents` has the old and the new, if they differ.
  */
 
-/** What takes a page off the air comes first, so that a long list cannot hide it. */
+/** The kinds of change, in display order. Retirements come first, so that a long list cannot hide them. */
 const ACTIONS = ["retired", "replaced", "updated", "added"];
 const EXCERPT_CHARACTERS = 40;
 const MAX_NAMES_SHOWN = 10;
@@ -27,14 +27,15 @@ const shownChanges = (applied) => groupByAction(applied).flat().slice(0, listRow
 /** @param {string} text */
 const shortened = (text) => (text.length > EXCERPT_CHARACTERS ? `${text.slice(0, EXCERPT_CHARACTERS)}…` : text);
 
-/** @param {Uint8Array} content */
+/** Returns the start of a content in quotes, or its size if it is not text. @param {Uint8Array} content */
 function excerpt(content) {
   const text = new TextDecoder().decode(content);
   return /[\0\ufffd]/.test(text) ? bytes(content.length) : `“${shortened(text)}”`;
 }
 
 /**
- * Fetches the pages that the shown changes touch, by name. They must not have been applied yet.
+ * Fetches the current state of each page that a shown change touches, keyed by name. Call this before the list is
+ * applied.
  * @param {Applied} dryRun @param {string} list The pages that were asked for, as JSON.
  */
 export async function oldValues(dryRun, list) {
@@ -63,7 +64,10 @@ export async function oldValues(dryRun, list) {
   );
 }
 
-/** @param {Change} change @param {Old | undefined} old @param {Status} status */
+/**
+ * Returns a line of text for each value that a change alters.
+ * @param {Change} change @param {Old | undefined} old @param {Status} status
+ */
 function differences({ action, page }, old, status) {
   if (!old || action === "retired") return [`Window ${slotTime(page.window, status)}`];
   /** @type {Record<string, (page: Page) => string>} */
@@ -79,7 +83,10 @@ function differences({ action, page }, old, status) {
   return old.contents.length ? [...lines, `Content ${old.contents.join(" → ")}`] : lines;
 }
 
-/** @param {Applied} applied @param {Map<string, Old>} old @param {Status} status */
+/**
+ * Returns a summary and a table of the changes that a list makes.
+ * @param {Applied} applied @param {Map<string, Old>} old @param {Status} status
+ */
 export function changeList(applied, old, status) {
   const { changes, unchanged, unlisted, channels_before, channels } = applied;
   const counts = groupByAction(applied).map((group, index) => `${number(group.length)} ${ACTIONS[index]}`);
@@ -107,7 +114,10 @@ export function changeList(applied, old, status) {
   ];
 }
 
-/** Asks, if the list would retire any page. @param {Applied} dryRun */
+/**
+ * Asks for confirmation if the list would retire any page. Resolves to false if the operator cancels.
+ * @param {Applied} dryRun
+ */
 export async function mayRetire(dryRun) {
   const [retired] = groupByAction(dryRun);
   if (!retired.length) return true;

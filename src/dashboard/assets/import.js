@@ -34,7 +34,7 @@ export function importView() {
 
   let edits = 0;
 
-  /** A preview is of one list, so it goes as soon as the form changes, even one that is still on its way. */
+  /** Clears the preview whenever the form changes. Counting the edit also discards a preview that is still loading. */
   function reset() {
     edits += 1;
     prefix.element.hidden = !prune.checked;
@@ -49,7 +49,7 @@ export function importView() {
   form.addEventListener("input", reset);
   reset();
 
-  /** @returns {Promise<List>} */
+  /** Has the server parse the list in the form. @returns {Promise<List>} */
   async function read() {
     const response = await answer(
       withQuery("v1/plan/list", input.query()),
@@ -62,7 +62,10 @@ export function importView() {
     return { pages: text.slice('{"pages":'.length, text.lastIndexOf(',"lines":[')), lines, reading };
   }
 
-  /** @param {List} list @param {boolean} dry_run @returns {Promise<Applied>} */
+  /**
+   * Applies a list, or only previews it if `dry_run` is set. An error names the line of the list.
+   * @param {List} list @param {boolean} dry_run @returns {Promise<Applied>}
+   */
   function apply({ pages, lines }, dry_run) {
     const terms = JSON.stringify({ dry_run, prune: prune.checked, prefix: prune.checked ? prefix.input.value : "" });
     const body = new Blob([`{"pages":${pages},${terms.slice(1)}`], { type: "application/json" });
@@ -72,7 +75,7 @@ export function importView() {
     });
   }
 
-  /** @param {List} list */
+  /** Applies a previewed list, after asking about any retirements, and shows what changed. @param {List} list */
   async function confirm(list) {
     try {
       // The schedule may have changed since the preview.

@@ -1,4 +1,4 @@
-// The fields that give a page file: typed or chosen, with the options for reading it.
+// The form fields for a list of pages, typed or chosen as a file, with the options for parsing it.
 
 import { h } from "./dom.js";
 import { field } from "./field.js";
@@ -14,7 +14,10 @@ const OPTIONS = {
   encoding: "File's encoding, such as windows-1250",
 };
 
-/** @param {string} advice What the list may be. */
+/**
+ * Returns the fields for entering a list of pages, and functions that read and fill them.
+ * @param {string} advice Help text that names the accepted formats.
+ */
 export function listInput(advice) {
   const placeholder = "name,window,count\nalerts,500ms,2\nnews,3s,40";
   const list = field("Page list", h("textarea", { id: "list", rows: 8, spellcheck: "false", placeholder }), advice);
@@ -65,7 +68,10 @@ export function listInput(advice) {
   };
 }
 
-/** How the server read the list. @param {Reading | undefined} reading */
+/**
+ * Returns the paragraphs that say how the server parsed the list, with any warning.
+ * @param {Reading | undefined} reading
+ */
 export const readingNote = (reading) =>
   reading
     ? [hint(`The list was ${reading.summary}.`), reading.warning && h("p", { class: "bad" }, reading.warning)]

@@ -1,4 +1,7 @@
-// The shell: picks the view for the address, refreshes it, and says when something is wrong.
+// The dashboard's entry point: picks the view for the URL fragment, refreshes it on a timer, and shows alerts.
+//
+// Each refresh fetches the server's status once, and passes it to the view's `refresh` (see route.js), which updates
+// its elements in place with `patch` (see dom.js).
 
 import { airView } from "./air.js";
 import { airState, airWarning } from "./air-state.js";
@@ -33,7 +36,7 @@ function viewForPath(path) {
   return (views[/** @type {keyof typeof views} */ (path)] ?? overview)();
 }
 
-/** @param {string} path */
+/** Puts a new view for `path` on the page, and returns it with its path. @param {string} path */
 function show(path) {
   const view = viewForPath(path);
   document.title = `${view.title} · lacecast`;
@@ -49,7 +52,10 @@ function show(path) {
   return { path, view };
 }
 
-/** @param {import("./api.js").Status} status */
+/**
+ * Returns the banner's warnings. An entry is falsy if its warning does not apply.
+ * @param {import("./api.js").Status} status
+ */
 const warnings = (status) => [
   airWarning(status),
   status.not_ready && `Changes are refused: ${status.not_ready}. Slots are still served.`,
@@ -59,7 +65,7 @@ const warnings = (status) => [
 ];
 
 /**
- * The header has the state of the air, or else why that is unknown.
+ * Shows the alerts, and in the header the state of transmission, or else why that is unknown.
  * @param {"Live" | "Offline" | "Locked"} state @param {(string | false | null)[]} alerts
  * @param {import("./api.js").Status} [status]
  */
@@ -73,7 +79,10 @@ function showConnection(state, alerts, status) {
   );
 }
 
-/** One refresh runs at a time: a new one aborts the last, so an old answer never overwrites a newer. */
+/**
+ * Fetches the status, refreshes the current view and schedules the next refresh. A new refresh aborts the one before,
+ * so an old answer never overwrites a newer one.
+ */
 async function refresh() {
   clearTimeout(timer);
   running.abort();
@@ -97,7 +106,8 @@ async function refresh() {
   } catch (error) {
     if (signal.aborted) return;
     // Asking again each second would trap the operator in the prompt.
-    if (codeOf(error) === "unauthorized") return showConnection("Locked", [`${explain(error)} Choose Token to enter one.`]);
+    if (codeOf(error) === "unauthorized")
+      return showConnection("Locked", [`${explain(error)} Choose Token to enter one.`]);
     const age = answeredAt && ` What you see is from ${answeredAt}.`;
     if (codeOf(error) === "unreachable") showConnection("Offline", [`${explain(error)} Trying again.${age}`]);
     else showConnection("Live", [explain(error)]);

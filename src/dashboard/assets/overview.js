@@ -27,8 +27,9 @@ import {
 
 /** @import { Activity, Channel, Status } from "./api.js" */
 
+/** How many channels the table shows at once. */
 const ROWS = 20;
-/** Channels fetched at once; a multiple of ROWS. */
+/** How many channels are fetched at once. It must be a multiple of ROWS. */
 const CHANNELS_PER_REQUEST = 1000;
 
 /** @returns {import("./route.js").View} */
@@ -100,7 +101,7 @@ export function overview() {
   };
 }
 
-/** @param {Status} status */
+/** Returns the card that is shown until the first page is registered. @param {Status} status */
 const emptyState = (status) =>
   card(
     "No pages yet",
@@ -144,7 +145,7 @@ function summaryTiles(status) {
 }
 
 /**
- * When a channel was last read, and whether that is recent.
+ * Returns whether a transmitter has read a channel recently (`read`), and text that says when (`lastRead`).
  * @param {Activity | undefined} activity
  * @param {Status} status
  */
@@ -163,7 +164,12 @@ function readStatus(activity, status) {
 
 /** @typedef {Channel & ReturnType<typeof readStatus>} Row */
 
-/** @param {Row[]} rows @param {Status} status @param {boolean} awaitsTransmitter No transmitter has come yet, which is no fault. */
+/**
+ * Returns the tile that counts the channels that transmitters are reading.
+ * @param {Row[]} rows
+ * @param {Status} status
+ * @param {boolean} awaitsTransmitter No transmitter has come yet, which is no fault.
+ */
 function channelsReadTile(rows, status, awaitsTransmitter) {
   const busy = rows.filter((row) => row.pages > 0);
   const silent = busy.filter((row) => !row.read);
@@ -191,7 +197,10 @@ function channelsReadTile(rows, status, awaitsTransmitter) {
   );
 }
 
-/** @param {Status} status */
+/**
+ * Returns the card that compares the channels in use with the minimum, the proven bound and the limit.
+ * @param {Status} status
+ */
 function bounds({ channels, min_channels, channel_bound, max_channels, policy }) {
   // A distant limit runs off the scale, so that it does not squash the rest.
   const most = Math.max(channels, channel_bound ?? 0, Math.min(max_channels ?? 0, 3 * channels), 1);
@@ -215,7 +224,7 @@ function bounds({ channels, min_channels, channel_bound, max_channels, policy })
   );
 }
 
-/** @param {Status} status */
+/** Returns the card that divides the capacity into asked for, lost to rounding, and idle. @param {Status} status */
 function capacity(status) {
   const { channels, load, used, files } = status;
   /** @param {string} look @param {string} label @param {number} amount @returns {[string, string]} */
@@ -244,5 +253,8 @@ const channelRow = (row, awaitsTransmitter) =>
     h("td", { class: "grow", title: `${percent(row.load)} asked for` }, usageBar(row.load, row.utilization)),
     cell("Taken", percent(row.utilization)),
     cell("Carries", pagesAndFiles(row.pages - row.strands, row.files)),
-    cell("Transmitter", h("span", { class: row.read ? "good" : row.pages && !awaitsTransmitter ? "bad" : "hint" }, row.lastRead)),
+    cell(
+      "Transmitter",
+      h("span", { class: row.read ? "good" : row.pages && !awaitsTransmitter ? "bad" : "hint" }, row.lastRead),
+    ),
   );

@@ -9,10 +9,11 @@ import { attempt, card, onSubmit } from "./widgets.js";
 
 /** @import { Page, Status } from "./api.js" */
 
+/** Returns the card that edits a page, and `show` to fill it, or to hide it if the page cannot be changed. */
 export function pageEditor() {
   /** @type {Page} */
   let page;
-  /** The content that the text box was last filled with, so that a refresh spoils no typing. */
+  /** The content that the text box was last filled with. A refresh overwrites the box only if it still holds this. */
   let filled = "";
   let type = "";
   const outcome = h("p", { role: "status", tabindex: -1 });
@@ -25,7 +26,11 @@ export function pageEditor() {
   const text = field("Content", h("textarea", { id: "content", rows: 3 }), "");
   const file = h("input", { type: "file", "aria-label": "Or take the content from a file" });
 
-  /** A list of one page. What it leaves out of `from` and `until` would be removed. @param {object} changes */
+  /**
+   * Changes the page by applying a list of one, and resolves to the page or its successor. The current `from` and
+   * `until` are sent too, because leaving them out would clear them.
+   * @param {object} changes
+   */
   async function apply(changes) {
     const wanted = { name: page.name, window: page.window, from: page.from_at, until: page.end_at, ...changes };
     const applied = await request("v1/pages/apply", { method: "POST", body: json({ pages: [wanted] }) }).catch(

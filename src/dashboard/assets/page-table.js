@@ -11,18 +11,21 @@ import { card, cell, channelLink, hint, listRows, pageLink, pager, slotsAndTime,
 
 /** @import { Page, PageList, Query, Status } from "./api.js" */
 
-/** The server looks at 100,000 pages a request, so one step of a search covers a million. */
+/** The most requests in one step of a search. The server scans 100,000 pages for each, so a step covers a million. */
 const SEARCH_REQUESTS = 10;
 const TYPING_PAUSE_MS = 200;
 
-/** @param {number} [channel] Lists only its pages. @returns {import("./route.js").Part} */
+/**
+ * Returns the card that lists the live pages.
+ * @param {number} [channel] Lists only the pages on this channel. @returns {import("./route.js").Part}
+ */
 export function pageTable(channel) {
   const search = h("input", { type: "search", placeholder: "Search names", "aria-label": "Search names" });
   const list = h("div", { class: "stack" });
   const outcome = h("p", { role: "status", tabindex: -1 });
   const load = perRevision(findPages);
   const filter = () => ({ channel, search: route().query.search, name: route().query.name });
-  /** @type {Map<number, number>} A cursor only leads forward, so this remembers the one before each. */
+  /** @type {Map<number, number>} Maps each cursor to the one before, as the API only pages forward. */
   const before = new Map();
   let typing = 0;
   const order = sorting("sort", {
@@ -110,7 +113,10 @@ export function pageTable(channel) {
   };
 }
 
-/** @param {import("./route.js").Context} context @param {Query} filter @param {number} cursor @param {number} most */
+/**
+ * Fetches up to `most` pages that match `filter`, from `cursor` on, in at most SEARCH_REQUESTS requests.
+ * @param {import("./route.js").Context} context @param {Query} filter @param {number} cursor @param {number} most
+ */
 async function findPages({ signal }, filter, cursor, most) {
   /** @type {PageList} */
   const found = { pages: [], next_cursor: String(cursor) };

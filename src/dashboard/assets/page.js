@@ -1,4 +1,4 @@
-// One page: its window and period, its coming broadcasts, what it says, and the pages before and after it.
+// The view of one page: its window and period, its coming broadcasts, its content, its predecessor and its successor.
 
 import { answer, codeOf, get, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
@@ -10,6 +10,7 @@ import { card, cell, channelLink, hint, pageLabel, table, tile } from "./widgets
 /** @import { Page, Status } from "./api.js" */
 /** @typedef {{type: string, size: number, text: string | null}} Content `text` is null if it is not UTF-8. */
 
+/** How many coming broadcasts are listed. */
 const BROADCASTS = 6;
 
 /** @param {number} id @returns {import("./route.js").View} */
@@ -35,7 +36,12 @@ export function pageView(id) {
       const { page, old, content } = await load(context);
       editor.show(page && isChangeable(page, status) ? page : null, content, status);
       if (!page) return patch(top, hint("There is no such page. ", h("a", { href: "#/pages" }, "See the list"), "."));
-      patch(top, h("p", { class: "page subject" }, pageLabel(page)), lineage(page, old, status), figureTiles(page, status));
+      patch(
+        top,
+        h("p", { class: "page subject" }, pageLabel(page)),
+        lineage(page, old, status),
+        figureTiles(page, status),
+      );
       patch(bottom, broadcastsCard(page, status), contentCard(page, content));
     },
   };
@@ -50,11 +56,17 @@ async function loadContent(id, signal) {
   return { type: response.headers.get("content-type") ?? "", size: buffer.byteLength, text: isText ? text : null };
 }
 
-/** An end that no change can touch any more is a retirement. @param {Page} page @param {Status} status */
+/**
+ * Returns whether a page can be edited: it is no strand, it has no successor, and any end is not yet final.
+ * @param {Page} page @param {Status} status
+ */
 const isChangeable = (page, status) =>
   !page.file && !page.replaced_by && (page.end_slot === null || page.end_slot > status.final_through + 1);
 
-/** @param {Page} page @param {Page | null} old The page that it replaces. @param {Status} status */
+/**
+ * Returns the paragraph that names a page's file, predecessor and successor, and says when it ends.
+ * @param {Page} page @param {Page | null} old The page that it replaces. @param {Status} status
+ */
 function lineage({ name, channel, file, replaces, replaced_by, end_slot, end_at }, old, status) {
   /** @param {number} id */
   const link = (id) => h("a", { href: `#/pages/${id}` }, `page ${id}`);

@@ -1,4 +1,4 @@
-// What if: how many channels each algorithm takes for a list of pages.
+// The "What if" view: how many channels each algorithm needs for a list of pages.
 
 import { explain, json, request, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
@@ -13,7 +13,7 @@ import { bars, card, hint } from "./widgets.js";
  *   reading?: import("./list-input.js").Reading}} Plan
  */
 
-/** A list up to this long goes into the address, so the comparison can be shared. */
+/** The longest list that is put in the URL, so that the comparison can be shared as a link. */
 const MAX_SHARED_CHARACTERS = 2000;
 
 /** @returns {import("./route.js").View} */
@@ -83,7 +83,7 @@ export function planView() {
   };
 }
 
-/** @param {Plan} plan @param {string} policy */
+/** Returns the card that compares the algorithms' channel counts. @param {Plan} plan @param {string} policy */
 function chart({ pages, load, min_channels, results, reading }, policy) {
   const most = Math.max(1, ...results.map((result) => result.channels));
   /** @param {boolean} schedule */

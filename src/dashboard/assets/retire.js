@@ -6,7 +6,10 @@ import { h } from "./dom.js";
 import { number } from "./format.js";
 import { attempt } from "./widgets.js";
 
-/** @param {import("./api.js").PageRef} page @param {HTMLElement} outcome */
+/**
+ * Asks for confirmation, retires the page, and shows the result in `outcome`.
+ * @param {import("./api.js").PageRef} page @param {HTMLElement} outcome
+ */
 export async function retire(page, outcome) {
   const warning = h(
     "p",

@@ -1,14 +1,16 @@
-// The address. Everything that a link should carry is after the `#`.
+// Routing by URL fragment. All the state that a link should carry comes after the `#`.
 
 import { withQuery } from "./api.js";
 
 /**
- * What a view is given on each refresh. `signal` aborts when a newer refresh starts.
+ * A Context is given to a view on each refresh; its `signal` aborts when a newer refresh starts. A Part is an element
+ * that can refresh itself. A View is a Part that fills the page, and is refreshed every `everyMs` (1000 by default).
  * @typedef {{status: import("./api.js").Status, query: Record<string, string | undefined>, signal: AbortSignal}} Context
  * @typedef {{element: HTMLElement, refresh: (context: Context) => Promise<void>}} Part
  * @typedef {Part & {title: string, everyMs?: number}} View
  */
 
+/** Returns the path and the query parameters in the current URL fragment. */
 export function route() {
   const [path, ...rest] = location.hash.slice(1).split("?");
   /** @type {Context["query"]} */
@@ -16,17 +18,18 @@ export function route() {
   return { path: path || "/", query };
 }
 
-/** A link to this view with some parameters changed. @param {import("./api.js").Query} changes */
+/** Returns a link to the current view with some parameters changed. @param {import("./api.js").Query} changes */
 export const here = (changes) => withQuery(`#${route().path}`, { ...route().query, ...changes });
 
-/** A parameter as a whole number, or 0. @param {string | undefined} text */
+/** Parses a parameter as a whole number. Returns 0 if it is missing or not one. @param {string | undefined} text */
 export const whole = (text) => (/^\d{1,15}$/.test(text ?? "") ? Number(text) : 0);
 
-/** Refreshes the view without waiting for its turn. */
+/** Refreshes the current view at once, without waiting for the timer. */
 export const refreshNow = () => void dispatchEvent(new Event("refresh"));
 
 /**
- * Remembers the last answer, and loads another only when the revision or the arguments differ.
+ * Wraps `load` in a cache of its last result, which is reloaded only when the database's epoch, its revision or the
+ * arguments change.
  * @template T
  * @template {unknown[]} A
  * @param {(context: Context, ...args: A) => Promise<T>} load

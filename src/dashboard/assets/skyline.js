@@ -4,7 +4,7 @@ import { h, svg } from "./dom.js";
 import { here } from "./route.js";
 
 /**
- * Each group of `size` columns links to its rows of the table.
+ * Draws a column for each channel's usage. Each group of `size` columns links to its rows of the table.
  * @param {import("./api.js").Channel[]} channels @param {number} size
  * @param {number} current The first channel of the group shown.
  */

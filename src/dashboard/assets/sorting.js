@@ -5,12 +5,13 @@ import { number } from "./format.js";
 import { here, route, whole } from "./route.js";
 import { listRows, pager } from "./widgets.js";
 
-/** The server lists rows in one order only, so a sorted table is made here, from at most this many. */
+/** The most rows that are fetched for sorting. The server lists rows in one order only, so the browser sorts them. */
 export const SORTED_ROWS = 10_000;
 
 const collator = new Intl.Collator(undefined, { numeric: true });
 
 /**
+ * Returns the functions that sort and page one table by the column that the URL names.
  * @template R
  * @param {string} parameter Tells the tables of one view apart.
  * @param {Record<string, (row: R) => number | string>} columns What each heading sorts by.
@@ -18,6 +19,7 @@ const collator = new Intl.Collator(undefined, { numeric: true });
 export function sorting(parameter, columns) {
   /** @param {string} heading */
   const keyOf = (heading) => heading.toLowerCase().split(" ")[0];
+  /** Returns the column to sort by and its direction (1 or -1), or null if the table is not sorted. */
   function chosen() {
     const text = route().query[parameter] ?? "";
     const heading = Object.keys(columns).find((heading) => keyOf(heading) === text.replace(/^-/, ""));
@@ -38,7 +40,10 @@ export function sorting(parameter, columns) {
   return {
     isOn: () => chosen() !== null,
     sorted,
-    /** A column's heading, which is a link if it sorts: up, down, and then not at all. @param {string} text */
+    /**
+     * Returns a column's heading. A sortable one is a link that cycles through ascending, descending and unsorted.
+     * @param {string} text
+     */
     heading(text) {
       if (!Object.hasOwn(columns, text)) return text;
       const sign = chosen()?.heading === text ? chosen()?.sign : 0;
@@ -46,7 +51,10 @@ export function sorting(parameter, columns) {
       const link = h("a", { href: here({ [parameter]: next, [from]: null }) }, text);
       return h("th", { scope: "col", "aria-sort": Boolean(sign) && (sign === 1 ? "ascending" : "descending") }, link);
     },
-    /** The rows to show, and the links to the others. @param {R[]} all @param {boolean} areMore The server has more. */
+    /**
+     * Sorts the rows, and returns the ones to show with the links to the others.
+     * @param {R[]} all @param {boolean} areMore The server has more.
+     */
     part(all, areMore) {
       const size = listRows();
       const start = whole(route().query[from]) < all.length ? whole(route().query[from]) : 0;

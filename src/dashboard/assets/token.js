@@ -10,7 +10,7 @@ let asking;
 
 export const storedToken = () => sessionStorage.getItem(KEY);
 
-/** Resolves to false if the operator cancels. @param {string} reason */
+/** Prompts for a token and stores it. Resolves to false if the operator cancels. @param {string} reason */
 export const askToken = (reason) => (asking ??= prompt(reason).finally(() => (asking = undefined)));
 
 /** @param {string} reason */

@@ -10,7 +10,7 @@ import { card, cell, hint, table } from "./widgets.js";
  */
 
 const ROWS = 20;
-/** One reports several times a second. */
+/** How long a transmitter may go without a report before it counts as silent. It reports several times a second. */
 const SILENT_US = 5e6;
 
 export const transmitCommand = () =>
@@ -37,7 +37,10 @@ export function transmitterList(transmitters, status) {
   );
 }
 
-/** @param {Transmitter} transmitter @param {import("./api.js").Status} status */
+/**
+ * Returns the microseconds since a transmitter last reported.
+ * @param {Transmitter} transmitter @param {import("./api.js").Status} status
+ */
 const ageUs = ({ last_heard_at }, status) => Math.max(0, nowMs(status) - Date.parse(last_heard_at)) * 1000;
 
 /** @param {Transmitter} transmitter @param {import("./api.js").Status} status */

@@ -26,14 +26,17 @@ export function laceTree(channel) {
   const starts = new Map();
   let clicks = 0;
 
-  /** @param {() => void} change */
+  /** Returns a click handler that runs `change` and redraws the tree. @param {() => void} change */
   const click = (change) => () => {
     change();
     clicks += 1;
     refreshNow();
   };
 
-  /** Goes level by level, so it never asks for a node that a retirement has removed. */
+  /**
+   * Fetches and draws the unfolded nodes. It goes level by level, so it never asks for a node that a retirement has
+   * removed.
+   */
   const load = perRevision(
     /** @param {import("./route.js").Context} context @param {number} _clicks */ async ({ signal }, _clicks) => {
       /** @param {import("./api.js").Query} query @returns {Promise<TreeNode>} */

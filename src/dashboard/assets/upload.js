@@ -1,4 +1,4 @@
-// Sending files: from a drop or a chooser, checked together first, with progress.
+// Uploads dropped or chosen files, with a progress bar. The server first checks that they all fit.
 
 import { answer, codeOf, fileUrl, get, json, request, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
@@ -8,16 +8,20 @@ import { attempt, card, hint } from "./widgets.js";
 
 /** @typedef {{path: string, file: File}} Chosen */
 /**
- * What is left out of the terms stays as it is on air.
+ * Terms are a file's upload settings. One that is left out keeps the value that the file has on air.
  * @typedef {{window?: string, loss?: string, gzip?: string, modified?: string | null}} Terms
  * @typedef {{path: string, file: Blob, terms: Terms, headers?: Record<string, string>}} Sending
  * @typedef {ReturnType<typeof uploader>} Uploader
  */
 
+/** The time-out for uploading or downloading one file. */
 export const TRANSFER_MS = 24 * 3600_000;
 const NEW_FILE_WINDOW = "60s";
 
-/** `fetch` cannot tell how much it has sent. @param {(sent: number) => void} report @returns {import("./api.js").Send} */
+/**
+ * Returns a stand-in for `fetch` that sends a PUT and reports the bytes sent so far, which `fetch` cannot do.
+ * @param {(sent: number) => void} report @returns {import("./api.js").Send}
+ */
 const putWithProgress = (report) => (url, options) =>
   new Promise((resolve, reject) => {
     const sending = new XMLHttpRequest();
@@ -55,7 +59,7 @@ async function droppedFiles(dropped) {
   return (await Promise.all(found)).flat();
 }
 
-/** About the size that the server will compress it to. @param {Blob} file */
+/** Estimates a file's size in bytes after the server has compressed it. @param {Blob} file */
 async function sizeInGzip(file) {
   const reader = file.stream().pipeThrough(new CompressionStream("gzip")).getReader();
   let size = 0;
@@ -63,7 +67,10 @@ async function sizeInGzip(file) {
   return size;
 }
 
-/** The files that are on air at these paths, and perhaps others. @param {string[]} paths @param {AbortSignal} signal */
+/**
+ * Fetches the records of all files on air that share the longest common prefix of `paths`, keyed by path.
+ * @param {string[]} paths @param {AbortSignal} signal
+ */
 async function fetchFilesOnAir(paths, signal) {
   const start = [...paths[0]];
   while (!paths.every((path) => path.startsWith(start.join("")))) start.pop();
@@ -79,6 +86,7 @@ async function fetchFilesOnAir(paths, signal) {
   return files;
 }
 
+/** Returns the upload card, its status line (`outcome`), and `send` to start an upload from elsewhere. */
 export function uploader() {
   const window = field(
     "Window",
@@ -102,7 +110,10 @@ export function uploader() {
   /** @type {AbortController | undefined} */
   let running;
 
-  /** @param {Sending[]} chosen @param {AbortSignal} signal */
+  /**
+   * Has the server check that the files fit, uploads them in the order that it gives, and returns the success message.
+   * @param {Sending[]} chosen @param {AbortSignal} signal
+   */
   async function sendAll(chosen, signal) {
     const old = await fetchFilesOnAir(
       chosen.map(({ path }) => path),
@@ -141,7 +152,10 @@ export function uploader() {
     return ["Put ", chosen.length === 1 ? h("bdi", {}, chosen[0].path) : count(chosen.length, "file"), " on air."];
   }
 
-  /** @param {(signal: AbortSignal) => Promise<Sending[]>} gather */
+  /**
+   * Uploads the files that `gather` resolves to, and shows progress. Does nothing while another upload runs.
+   * @param {(signal: AbortSignal) => Promise<Sending[]>} gather
+   */
   async function send(gather) {
     if (running) return;
     const { signal } = (running = new AbortController());
@@ -154,7 +168,7 @@ export function uploader() {
     running = undefined;
   }
 
-  /** @param {Chosen[]} chosen */
+  /** Uploads dropped or chosen files with the settings in the form. @param {Chosen[]} chosen */
   async function add(chosen) {
     const [windowText, lossText] = [window, loss].map(({ input }) => input.value.trim() || undefined);
     const terms = { window: windowText, loss: lossText, gzip: gzip.checked ? "true" : undefined };

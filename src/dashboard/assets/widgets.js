@@ -7,22 +7,25 @@ import { here, refreshNow, whole } from "./route.js";
 
 /** @typedef {import("./dom.js").Child} Child @typedef {import("./api.js").PageRef} PageRef */
 
-/** A longer key is no help in finding a page. */
+/** The most pages that a colour key lists. A longer key is no help in finding a page. */
 const MAX_KEY_PAGES = 24;
 
 /** @param {string} title @param {(Child | Child[])[]} content */
 export const card = (title, ...content) =>
   h("section", { class: "card", "aria-label": title }, h("h2", {}, title), ...content);
 
-/** @param {(Child | Child[])[]} content */
+/** Returns a paragraph of secondary text. @param {(Child | Child[])[]} content */
 export const hint = (...content) => h("p", { class: "hint" }, ...content);
 
-/** @param {string} title @param {string} value @param {(Child | Child[])[]} note */
+/**
+ * Returns a small card with one large figure and a note.
+ * @param {string} title @param {string} value @param {(Child | Child[])[]} note
+ */
 export const tile = (title, value, ...note) => card(title, h("p", { class: "figure" }, value), hint(...note));
 
 /**
- * Counts pages, files, or both.
- * @param {number} pages @param {number} files @param {string} where Ends the title. @param {Child} note
+ * Returns a tile that counts pages, files, or both.
+ * @param {number} pages @param {number} files @param {string} where A suffix for the title. @param {Child} note
  */
 export function countTile(pages, files, where, note) {
   const both = [count(pages, "page"), count(files, "file")].map((text) => text.replace(" ", "\u00a0"));
@@ -54,14 +57,17 @@ export const table = (headings, rows) =>
  */
 export const cell = (label, ...content) => h("td", { "data-label": label }, content);
 
-/** Slots and their time, for a cell. @param {number} slots @param {import("./api.js").Status} status */
+/**
+ * Returns a cell's content that shows a number of slots as a duration and as a count.
+ * @param {number} slots @param {import("./api.js").Status} status
+ */
 export const slotsAndTime = (slots, status) => [slotTime(slots, status), h("small", {}, count(slots, "slot"))];
 
 /** How many rows a list shows at once. */
 export const listRows = () => (matchMedia("(max-width: 640px)").matches ? 15 : 50);
 
 /**
- * Makes a change, and says in `outcome` how it went.
+ * Runs `change`, shows its success message or its error in `outcome`, and refreshes the view.
  * @param {HTMLElement} outcome @param {() => Promise<Child[]>} change Gives the words for a success.
  */
 export async function attempt(outcome, change) {
@@ -75,7 +81,10 @@ export async function attempt(outcome, change) {
   refreshNow();
 }
 
-/** Runs `submit` for the form, one at a time. @param {HTMLFormElement} form @param {() => Promise<void>} submit */
+/**
+ * Runs `submit` when the form is submitted, and ignores further submissions until it finishes.
+ * @param {HTMLFormElement} form @param {() => Promise<void>} submit
+ */
 export function onSubmit(form, submit) {
   form.onsubmit = async (event) => {
     event.preventDefault();
@@ -85,10 +94,17 @@ export function onSubmit(form, submit) {
   };
 }
 
-/** All the strands of a file are shown as one thing, by the file's id. No page has that id. @param {PageRef} page */
+/**
+ * Returns the id to display: a strand's file id, so that a file appears as one thing, or else the page's id. The two
+ * kinds never collide.
+ * @param {PageRef} page
+ */
 export const shownId = (page) => page.file ?? page.id;
 
-/** A page's or a file's steady colour. Steps of the golden angle keep near ids far apart. @param {PageRef} page */
+/**
+ * Returns the style that gives a page or a file its fixed colour. Steps of the golden angle give near ids distant hues.
+ * @param {PageRef} page
+ */
 export const hue = (page) => ({ "--hue": ((shownId(page) * 137.508) % 360).toFixed(0) });
 
 /** @param {PageRef} page */
@@ -119,10 +135,13 @@ export const slotBox = ({ slot, page }, named) =>
     page && (named ? page.name : String(shownId(page))),
   );
 
-/** The length of the longest page id in some slots. @param {import("./api.js").Slot[]} slots */
+/** Returns the number of digits in the longest id shown for these slots. @param {import("./api.js").Slot[]} slots */
 export const idDigits = (slots) => String(Math.max(0, ...slots.map(({ page }) => (page ? shownId(page) : 0)))).length;
 
-/** Names the pages and files in some slots. @param {import("./api.js").Slot[]} slots */
+/**
+ * Returns the colour key for the pages and files in these slots, or only their count if there are too many.
+ * @param {import("./api.js").Slot[]} slots
+ */
 export function pageKey(slots) {
   const pages = [...new Map(slots.flatMap(({ page }) => (page ? [[shownId(page), page]] : []))).values()];
   const files = pages.filter((page) => page.file).length;
@@ -131,11 +150,12 @@ export function pageKey(slots) {
   return h("div", { class: "page-key" }, pages.sort((a, b) => shownId(a) - shownId(b)).map(pageLink));
 }
 
-/** @param {number} share */
+/** Returns the style that sets an element's width to a share, from 0 to 1, of its parent's. @param {number} share */
 export const width = (share) => ({ width: `${(100 * Math.max(share, 0) || 0).toFixed(2)}%` });
 
 /**
- * Shares of the slots: those asked for, those that rounding adds, and the idle rest.
+ * Returns a bar that divides the slots into asked for, added by rounding, and idle. Both arguments are shares from 0 to
+ * 1.
  * @param {number} asked
  * @param {number} used
  */
@@ -182,7 +202,10 @@ export const bars = (rows, most, mark) =>
     ),
   );
 
-/** @param {string} summary @param {string | false} previous @param {string | false} next */
+/**
+ * Returns a summary with Previous and Next links. A link given as false is disabled.
+ * @param {string} summary @param {string | false} previous @param {string | false} next
+ */
 export function pager(summary, previous, next) {
   /** @param {string} text @param {string | false} href */
   const link = (text, href) => h("a", { class: "button", href, "aria-disabled": !href && "true" }, text);
@@ -195,7 +218,8 @@ export function pager(summary, previous, next) {
 }
 
 /**
- * The `size` channels around the address's `channel`, and the links to the others.
+ * Returns the first and last of the group of `size` channels that holds the URL's `channel`, and links to the other
+ * groups.
  * @param {import("./route.js").Context} context
  * @param {number} size
  */
