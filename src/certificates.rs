@@ -19,14 +19,14 @@ use tokio_rustls::rustls::{
 };
 
 /// How rustls words the refusals that home-made certificates meet, and what a user can do about each.
-const CURES: [(&str, &str); 4] = [
+const ADVICE: [(&str, &str); 4] = [
     (
         "UnsupportedCertVersion",
         "the certificate is X.509 version 1, and TLS here needs version 3; issue it again with an extension, \
          such as subjectAltName=DNS:HOST (openssl req -addext, or openssl x509 -extfile)",
     ),
     (
-        IS_AN_AUTHORITY,
+        CA_USED_AS_END_ENTITY,
         "the server's certificate is self-signed, and is not among those trusted; name that very file in \
          --ca-cert, or for PostgreSQL in sslrootcert",
     ),
@@ -40,12 +40,12 @@ const CURES: [(&str, &str); 4] = [
         "connect by a name that the certificate lists, or issue it again with subjectAltName=DNS:HOST or IP:ADDRESS",
     ),
 ];
-const IS_AN_AUTHORITY: &str = "CaUsedAsEndEntity";
+const CA_USED_AS_END_ENTITY: &str = "CaUsedAsEndEntity";
 
 /// The error's text, with the cure if it is about a certificate.
 pub fn explain(error: &dyn std::error::Error) -> String {
     let text = error.to_string();
-    match CURES.iter().find(|(sign, _)| text.contains(sign)) {
+    match ADVICE.iter().find(|(sign, _)| text.contains(sign)) {
         Some((_, cure)) => format!("{text}: {cure}"),
         None => text,
     }
@@ -88,7 +88,7 @@ impl Authorities {
         self,
         check_name: bool,
     ) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-        let verifier = Verifier {
+        let verifier = SelfSignedVerifier {
             authorities: self,
             check_name,
             algorithms: provider().signature_verification_algorithms,
@@ -104,13 +104,13 @@ impl Authorities {
 /// rustls's checks, but for what `openssl req -x509` makes: a server's certificate that is its own
 /// authority, and names its host in the subject alone. That passes if it is itself a trusted one.
 #[derive(Debug)]
-struct Verifier {
+struct SelfSignedVerifier {
     authorities: Authorities,
     check_name: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for SelfSignedVerifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
@@ -135,7 +135,8 @@ impl ServerCertVerifier for Verifier {
             self.algorithms.all,
         ) {
             // The dates are checked before this is.
-            Err(error) if trusted_at.is_some() && error.to_string().contains(IS_AN_AUTHORITY) => {}
+            Err(error)
+                if trusted_at.is_some() && error.to_string().contains(CA_USED_AS_END_ENTITY) => {}
             signed => signed?,
         }
         if self.check_name {

@@ -257,7 +257,7 @@ impl Metadata {
                 "metadata is {bytes} bytes long; shorten it to {most}"
             ));
         }
-        if nesting(json.get()) > limits::METADATA_DEPTH {
+        if nesting_depth(json.get()) > limits::METADATA_DEPTH {
             return Err(format!(
                 "metadata is nested too deeply; keep to {} levels",
                 limits::METADATA_DEPTH
@@ -281,7 +281,7 @@ impl PartialEq for Metadata {
 }
 
 /// The depth of valid JSON. `RawValue` does not limit it, and the parsers of other clients do.
-fn nesting(json: &str) -> usize {
+fn nesting_depth(json: &str) -> usize {
     let mut depth = 0;
     let mut deepest = 0;
     let mut in_string = false;

@@ -14,7 +14,7 @@ pub fn parse(text: &str, slot: SlotDuration) -> Result<Policy, String> {
             Err(_) => Err("K must be a whole number from 1, as in fixed:2".into()),
         },
         ("ladder", "") => Err("list the rungs, as in ladder:2,6,30 or ladder:1s,5s".into()),
-        ("ladder", rungs) => ladder(rungs, slot),
+        ("ladder", rungs) => parse_ladder(rungs, slot),
         ("offline", "") => {
             Err("that is a way to place a whole list; use --policy tight --order best".into())
         }
@@ -23,7 +23,7 @@ pub fn parse(text: &str, slot: SlotDuration) -> Result<Policy, String> {
     policy.map_err(|why| format!("policy {}: {why}", quoted(text)))
 }
 
-fn ladder(rungs: &str, slot: SlotDuration) -> Result<Policy, String> {
+fn parse_ladder(rungs: &str, slot: SlotDuration) -> Result<Policy, String> {
     let mut windows = Vec::new();
     for rung in rungs.split(',') {
         windows.push(slot.window(rung, Unit::Slots)?);

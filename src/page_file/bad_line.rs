@@ -8,7 +8,7 @@ pub struct BadLine {
 }
 
 /// Attaches a line to a cause.
-pub fn at(line: usize) -> impl Fn(String) -> BadLine {
+pub fn at_line(line: usize) -> impl Fn(String) -> BadLine {
     move |cause| BadLine { line, cause }
 }
 
@@ -30,7 +30,7 @@ impl From<BadLine> for BadFile {
 
 impl BadFile {
     /// For a fault that is on no one line.
-    pub fn whole(cause: String) -> Self {
+    pub fn without_line(cause: String) -> Self {
         Self {
             lines: Vec::new(),
             remarks: vec![cause],

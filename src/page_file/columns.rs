@@ -1,7 +1,9 @@
 //! Which column, or key of an object, means what.
 
 use super::details::DetailColumns;
-use super::headers::{Role, could_be_window, name_rank, plain, role, unit_of, window_part};
+use super::headers::{
+    HeaderRole, bilingual_window_part, could_be_window, name_rank, normalize_header, role, unit_of,
+};
 use super::options::Options;
 use super::reading::Reading;
 use crate::text::{listed, quoted};
@@ -11,9 +13,9 @@ use crate::units::Unit;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Vocabulary {
     /// `window`, `period` and `name`.
-    Plain,
+    Basic,
     /// The field's usual ones too, where there is no plain one.
-    Wide,
+    Extended,
 }
 
 /// Positions among the headers.
@@ -28,7 +30,7 @@ pub struct Columns {
     /// A column of units, which might be meant for the windows.
     pub units: Option<usize>,
     /// The table lists placed pages, as ours do: its period is a result and not a second window.
-    pub is_assignment: bool,
+    pub lists_placements: bool,
     /// It has every column of our own exports, so how long its slots were can be trusted.
     pub is_export: bool,
     pub slot_duration: Option<usize>,
@@ -36,7 +38,7 @@ pub struct Columns {
 }
 
 /// The one column that is `wanted`, if there is any.
-fn only(
+fn find_unique(
     headers: &[&str],
     what: &str,
     cure: &str,
@@ -55,11 +57,11 @@ fn only(
 }
 
 /// The column that a user named: exactly, or else in any case and spacing.
-fn chosen(headers: &[&str], name: &str) -> Option<usize> {
+fn find_by_name(headers: &[&str], name: &str) -> Option<usize> {
     let loosely = || {
-        headers
-            .iter()
-            .position(|header| plain(header) == plain(name) && !header.is_empty())
+        headers.iter().position(|header| {
+            normalize_header(header) == normalize_header(name) && !header.is_empty()
+        })
     };
     headers
         .iter()
@@ -69,7 +71,7 @@ fn chosen(headers: &[&str], name: &str) -> Option<usize> {
 
 /// Whether a line is a row of pages, although a cell of it may read like a header: the word
 /// "Cycle", or the number of the chosen column. `width_above` is the most cells in a line above it.
-pub fn is_row(cells: &[impl AsRef<str>], width_above: usize, options: &Options) -> bool {
+pub fn is_data_row(cells: &[impl AsRef<str>], width_above: usize, options: &Options) -> bool {
     let cells = || cells.iter().map(AsRef::as_ref);
     let width = cells().count();
     let is_inside_table = width_above >= width.max(2);
@@ -99,24 +101,25 @@ impl Columns {
     ) -> Result<Option<Self>, String> {
         let choices = &options.choices;
         let roles: Vec<_> = headers.iter().map(|header| role(header)).collect();
-        let is_assignment =
-            roles.contains(&Some(Role::Offset)) && roles.contains(&Some(Role::Window(Unit::Slots)));
-        let choose = |flag| format!("choose one with {}", options.spell(flag));
+        let lists_placements = roles.contains(&Some(HeaderRole::Offset))
+            && roles.contains(&Some(HeaderRole::Window(Unit::Slots)));
+        let choose = |flag| format!("choose one with {}", options.option_name(flag));
         let window = match &choices.window_column {
-            Some(name) => chosen(headers, name),
+            Some(name) => find_by_name(headers, name),
             None => {
-                let is_plain = |at: usize| {
-                    matches!(roles[at], Some(Role::Window(_)))
-                        || matches!(roles[at], Some(Role::Period(_))) && !is_assignment
+                let is_basic = |at: usize| {
+                    matches!(roles[at], Some(HeaderRole::Window(_)))
+                        || matches!(roles[at], Some(HeaderRole::Period(_))) && !lists_placements
                 };
                 let cure = choose("window-column");
-                let mut window = only(headers, "window", &cure, is_plain)?;
-                if window.is_none() && vocabulary == Vocabulary::Wide {
-                    window = only(headers, "window", &cure, |at| could_be_window(headers[at]))?;
+                let mut window = find_unique(headers, "window", &cure, is_basic)?;
+                if window.is_none() && vocabulary == Vocabulary::Extended {
+                    window =
+                        find_unique(headers, "window", &cure, |at| could_be_window(headers[at]))?;
                 }
-                if window.is_none() && vocabulary == Vocabulary::Wide {
-                    window = only(headers, "window", &cure, |at| {
-                        window_part(headers[at]).is_some()
+                if window.is_none() && vocabulary == Vocabulary::Extended {
+                    window = find_unique(headers, "window", &cure, |at| {
+                        bilingual_window_part(headers[at]).is_some()
                     })?;
                 }
                 window
@@ -126,28 +129,29 @@ impl Columns {
             return Ok(None);
         };
 
-        let with_role =
-            |what, cure: &str, wanted| only(headers, what, cure, |at| roles[at] == Some(wanted));
+        let with_role = |what, cure: &str, wanted| {
+            find_unique(headers, what, cure, |at| roles[at] == Some(wanted))
+        };
         let name = match &choices.name_column {
             Some(name) => {
                 let missing = || {
                     format!(
                         "there is no column {} for {}; the columns are {}",
                         quoted(name),
-                        options.spell("name-column"),
+                        options.option_name("name-column"),
                         listed(headers)
                     )
                 };
-                Some(chosen(headers, name).ok_or_else(missing)?)
+                Some(find_by_name(headers, name).ok_or_else(missing)?)
             }
-            None => match with_role("name", &choose("name-column"), Role::Name)? {
-                None if vocabulary == Vocabulary::Wide || choices.window_column.is_some() => {
+            None => match with_role("name", &choose("name-column"), HeaderRole::Name)? {
+                None if vocabulary == Vocabulary::Extended || choices.window_column.is_some() => {
                     let best = headers.iter().filter_map(|header| name_rank(header)).min();
-                    only(headers, "name", &choose("name-column"), |at| {
+                    find_unique(headers, "name", &choose("name-column"), |at| {
                         best.is_some() && name_rank(headers[at]) == best
                     })?
                 }
-                plain => plain,
+                basic => basic,
             },
         };
         let unit = choices.unit.or_else(|| unit_of(headers[window]));
@@ -159,13 +163,13 @@ impl Columns {
             window,
             unit,
             name,
-            count: with_role("count", "remove or rename one", Role::Count)?,
-            metadata: with_role("metadata", "remove or rename one", Role::Metadata)?,
-            units: first_with(Role::Unit)
+            count: with_role("count", "remove or rename one", HeaderRole::Count)?,
+            metadata: with_role("metadata", "remove or rename one", HeaderRole::Metadata)?,
+            units: first_with(HeaderRole::Unit)
                 .filter(|_| unit == Some(Unit::Slots) && choices.unit.is_none()),
-            is_assignment,
+            lists_placements,
             is_export,
-            slot_duration: first_with(Role::SlotDuration).filter(|_| is_export),
+            slot_duration: first_with(HeaderRole::SlotDuration).filter(|_| is_export),
             details: DetailColumns::find(headers, options.details)?,
         }))
     }
@@ -203,7 +207,7 @@ impl Columns {
             .filter(|header| name_rank(header).is_some())
             .min_by_key(|header| name_rank(header));
         if let Some(header) = likeliest.filter(|_| self.name.is_none()) {
-            let flag = options.spell("name-column");
+            let flag = options.option_name("name-column");
             reading.warning = Some(format!(
                 "each row is a page with no name; if {} has the names, say so with {flag}",
                 quoted(header)

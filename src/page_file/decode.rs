@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::bad_line::{BadLine, at};
+use super::bad_line::{BadLine, at_line};
 
 pub fn encoding_named(name: &str) -> Result<&'static Encoding, String> {
     Encoding::for_label_no_replacement(name.as_bytes()).ok_or_else(|| {
@@ -20,7 +20,7 @@ pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
 /// A byte-order mark overrules the encoding that was named.
 pub fn encoding_of(bytes: &[u8], named: Option<&'static Encoding>) -> &'static Encoding {
     let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
-    marked.or(named).unwrap_or_else(|| unmarked(bytes))
+    marked.or(named).unwrap_or_else(|| guess_encoding(bytes))
 }
 
 /// `cure` is for bytes that are not valid in the encoding.
@@ -37,7 +37,7 @@ pub fn text_in<'a>(
         (b"\x1f\x8b", "compressed"),
     ] {
         if bytes.starts_with(magic) {
-            return Err(at(1)(format!(
+            return Err(at_line(1)(format!(
                 "the file is {what}; save the pages as .xlsx or CSV"
             )));
         }
@@ -53,7 +53,7 @@ pub fn text_in<'a>(
     match text.find(|c| c == '\0' || malformed && c == char::REPLACEMENT_CHARACTER) {
         Some(offset) => {
             let line = 1 + text[..offset].matches('\n').count();
-            Err(at(line)(format!(
+            Err(at_line(line)(format!(
                 "this is not valid {} text; {cure}",
                 encoding.name()
             )))
@@ -63,7 +63,7 @@ pub fn text_in<'a>(
 }
 
 /// Every page file has digits, which UTF-16 pads with a zero byte on one side.
-fn unmarked(bytes: &[u8]) -> &'static Encoding {
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     let zeros = |side: usize| {
         bytes
             .iter()

@@ -1,6 +1,6 @@
 //! The columns that `apply` and `publish` read besides: what a page says, and when.
 
-use super::headers::plain;
+use super::headers::normalize_header;
 use crate::text::quoted;
 use crate::units::When;
 
@@ -18,7 +18,7 @@ pub struct Details {
     pub loss: Option<String>,
 }
 
-const HEADERS: [&str; 7] = [
+const DETAIL_HEADERS: [&str; 7] = [
     "content",
     "contentbase64",
     "file",
@@ -46,7 +46,7 @@ impl WantedDetails {
     }
 }
 
-/// The position of each of `HEADERS`.
+/// The position of each of `DETAIL_HEADERS`.
 #[derive(Clone, Debug, Default)]
 pub struct DetailColumns([Option<usize>; 7]);
 
@@ -54,9 +54,9 @@ impl DetailColumns {
     pub fn find(headers: &[&str], wanted: WantedDetails) -> Result<Self, String> {
         let mut columns = Self::default();
         for (position, header) in headers.iter().enumerate() {
-            let plain = plain(header);
-            if let Some(kind) = HEADERS.iter().position(|known| *known == plain)
-                && wanted.includes(&plain)
+            let normalized = normalize_header(header);
+            if let Some(kind) = DETAIL_HEADERS.iter().position(|known| *known == normalized)
+                && wanted.includes(&normalized)
             {
                 if columns.0[kind].is_some() {
                     return Err(format!(

@@ -3,7 +3,7 @@
 use crate::units::Unit;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role {
+pub enum HeaderRole {
     Window(Unit),
     Period(Unit),
     Name,
@@ -14,14 +14,14 @@ pub enum Role {
     SlotDuration,
 }
 
-pub fn plain(header: &str) -> String {
+pub fn normalize_header(header: &str) -> String {
     let letters = header.chars().filter(|c| c.is_alphanumeric());
     letters.flat_map(char::to_lowercase).collect()
 }
 
 /// The plain headers. Case, spacing and punctuation do not count: `Window (s)`, `period_ms` and `periodMs` all have a unit.
-pub fn role(header: &str) -> Option<Role> {
-    let plain = plain(header);
+pub fn role(header: &str) -> Option<HeaderRole> {
+    let normalized = normalize_header(header);
     let unit = |rest: &str| {
         if rest.is_empty() {
             Some(Unit::Slots)
@@ -30,19 +30,26 @@ pub fn role(header: &str) -> Option<Role> {
                 .filter(|unit| !matches!(unit, Unit::Frequency { .. }))
         }
     };
-    match plain.as_str() {
-        "name" | "pagename" => Some(Role::Name),
-        "count" => Some(Role::Count),
-        "offset" => Some(Role::Offset),
-        "unit" | "units" => Some(Role::Unit),
-        "metadata" => Some(Role::Metadata),
-        "slotdurationus" => Some(Role::SlotDuration),
+    match normalized.as_str() {
+        "name" | "pagename" => Some(HeaderRole::Name),
+        "count" => Some(HeaderRole::Count),
+        "offset" => Some(HeaderRole::Offset),
+        "unit" | "units" => Some(HeaderRole::Unit),
+        "metadata" => Some(HeaderRole::Metadata),
+        "slotdurationus" => Some(HeaderRole::SlotDuration),
         // A plural, unless the s stands apart as the unit of seconds.
-        "windows" if header.to_lowercase().contains("windows") => Some(Role::Window(Unit::Slots)),
-        "periods" if header.to_lowercase().contains("periods") => Some(Role::Period(Unit::Slots)),
-        _ => match (plain.strip_prefix("window"), plain.strip_prefix("period")) {
-            (Some(rest), _) => unit(rest).map(Role::Window),
-            (_, Some(rest)) => unit(rest).map(Role::Period),
+        "windows" if header.to_lowercase().contains("windows") => {
+            Some(HeaderRole::Window(Unit::Slots))
+        }
+        "periods" if header.to_lowercase().contains("periods") => {
+            Some(HeaderRole::Period(Unit::Slots))
+        }
+        _ => match (
+            normalized.strip_prefix("window"),
+            normalized.strip_prefix("period"),
+        ) {
+            (Some(rest), _) => unit(rest).map(HeaderRole::Window),
+            (_, Some(rest)) => unit(rest).map(HeaderRole::Period),
             _ => None,
         },
     }
@@ -71,7 +78,7 @@ const WINDOW_ENDINGS: [&str; 19] = [
     "freq",
 ];
 /// Those that end so and mean something else.
-const OTHER_ENDINGS: [&str; 6] = [
+const NON_WINDOW_ENDINGS: [&str; 6] = [
     "dutycycle",
     "lifecycle",
     "bitrate",
@@ -86,7 +93,7 @@ const NAME_WORDS: [&[&str]; 3] = [
     &["title", "label", "item"],
 ];
 /// A longer header is a sentence.
-const HEADER_WORDS: usize = 6;
+const MAX_HEADER_WORDS: usize = 6;
 
 /// In lower case. A capital after a small letter starts a word too.
 fn words(header: &str) -> Vec<String> {
@@ -126,7 +133,7 @@ fn latin_part(header: &str) -> String {
 }
 
 /// Of a header in two languages, the part that could be a window's.
-pub fn window_part(header: &str) -> Option<String> {
+pub fn bilingual_window_part(header: &str) -> Option<String> {
     let latin = latin_part(header);
     let halves = latin
         .split(['\n', '\u{2028}'])
@@ -137,10 +144,10 @@ pub fn window_part(header: &str) -> Option<String> {
 
 pub fn unit_of(header: &str) -> Option<Unit> {
     match role(header) {
-        Some(Role::Window(unit) | Role::Period(unit)) => Some(unit),
+        Some(HeaderRole::Window(unit) | HeaderRole::Period(unit)) => Some(unit),
         _ => split_unit(header)
             .1
-            .or_else(|| split_unit(&window_part(header)?).1),
+            .or_else(|| split_unit(&bilingual_window_part(header)?).1),
     }
 }
 
@@ -152,8 +159,8 @@ pub fn could_be_window(header: &str) -> bool {
     let is_frequency = matches!(unit, Some(Unit::Frequency { .. }));
     let is_whole_ending =
         (0..words.len()).any(|from| WINDOW_ENDINGS.contains(&words[from..].concat().as_str()));
-    words.len() <= HEADER_WORDS
-        && (is_whole_ending && !ends_with(&OTHER_ENDINGS) || is_frequency && words.is_empty())
+    words.len() <= MAX_HEADER_WORDS
+        && (is_whole_ending && !ends_with(&NON_WINDOW_ENDINGS) || is_frequency && words.is_empty())
 }
 
 /// How likely the header is that of the names, the lower the likelier.
@@ -163,11 +170,11 @@ pub fn name_rank(header: &str) -> Option<usize> {
 }
 
 fn rank_as_written(header: &str) -> Option<usize> {
-    let plain = plain(header);
-    let word = plain.strip_suffix("name").unwrap_or(&plain);
+    let normalized = normalize_header(header);
+    let word = normalized.strip_suffix("name").unwrap_or(&normalized);
     let rank = NAME_WORDS
         .iter()
         .position(|words| words.contains(&word))
-        .filter(|_| !plain.is_empty());
-    rank.or(plain.ends_with("name").then_some(NAME_WORDS.len()))
+        .filter(|_| !normalized.is_empty());
+    rank.or(normalized.ends_with("name").then_some(NAME_WORDS.len()))
 }

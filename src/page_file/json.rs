@@ -5,9 +5,9 @@ use std::fmt;
 use serde::de::{Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::bad_line::{BadFile, at};
+use super::bad_line::{BadFile, at_line};
 use super::columns::{Columns, Vocabulary};
-use super::headers::window_part;
+use super::headers::bilingual_window_part;
 use super::list::{PageFile, Row};
 use super::options::Options;
 use crate::limits::KEYS;
@@ -25,7 +25,7 @@ pub fn is_json(text: &str) -> bool {
 }
 
 pub fn read(text: &str, options: &Options) -> Result<PageFile, BadFile> {
-    let mut reader = Reader {
+    let mut reader = JsonReader {
         text,
         offset: 0,
         line: 1,
@@ -43,8 +43,8 @@ pub fn read(text: &str, options: &Options) -> Result<PageFile, BadFile> {
     let mut is_first = true;
     while let Some(value) = values.next() {
         let value =
-            value.map_err(|error| at(error.line())(format!("the JSON is broken: {error}")))?;
-        reader.value(value, is_first && values.peek().is_none())?;
+            value.map_err(|error| at_line(error.line())(format!("the JSON is broken: {error}")))?;
+        reader.read_value(value, is_first && values.peek().is_none())?;
         is_first = false;
     }
     reader.file.finish(&reader.format)
@@ -64,7 +64,7 @@ fn is_object(value: &RawValue) -> bool {
     value.get().starts_with('{')
 }
 
-struct Reader<'a> {
+struct JsonReader<'a> {
     text: &'a str,
     /// Lines are counted up to here.
     offset: usize,
@@ -81,10 +81,10 @@ struct Reader<'a> {
     last_columns: Option<Columns>,
 }
 
-impl Reader<'_> {
-    fn value(&mut self, value: &RawValue, is_alone: bool) -> Result<(), BadFile> {
+impl JsonReader<'_> {
+    fn read_value(&mut self, value: &RawValue, is_alone: bool) -> Result<(), BadFile> {
         if is_array(value) {
-            return each_element(value, |page| self.page(page, None));
+            return each_element(value, |page| self.read_page(page, None));
         }
         let most = if is_alone {
             self.options.most_pages as usize
@@ -92,7 +92,7 @@ impl Reader<'_> {
             0
         };
         let Ok(members) = members(value, most.max(KEYS)) else {
-            return self.page(value, None);
+            return self.read_page(value, None);
         };
         let under = |name: &str| {
             members
@@ -102,12 +102,12 @@ impl Reader<'_> {
         };
         if let Some(pages) = under("pages").filter(|pages| is_array(pages)) {
             self.slot_duration = under("slot_duration_us").map(|micros| scalar(micros).into());
-            return self.value(pages, false);
+            return self.read_value(pages, false);
         }
         if !is_alone || self.is_page(&members) {
-            return self.page(value, None);
+            return self.read_page(value, None);
         }
-        self.vocabulary = Some(Vocabulary::Wide);
+        self.vocabulary = Some(Vocabulary::Extended);
         let lists: Members = members
             .iter()
             .filter(|(_, value)| is_array(value))
@@ -116,13 +116,13 @@ impl Reader<'_> {
         match (&lists[..], &members[..]) {
             ([(key, list)], _) => {
                 self.format = format!("JSON, from the list under {}", quoted(key));
-                self.value(list, false)
+                self.read_value(list, false)
             }
             ([], [(_, inner)]) if self.is_map(inner) => {
-                self.map(&self::members(inner, most).unwrap_or_default())
+                self.read_map(&self::members(inner, most).unwrap_or_default())
             }
-            ([], _) => self.map(&members),
-            _ => Err(BadFile::whole(format!(
+            ([], _) => self.read_map(&members),
+            _ => Err(BadFile::without_line(format!(
                 "the JSON has several lists: {}; keep one, or name it \"pages\"",
                 listed(&keys(&lists))
             ))),
@@ -137,9 +137,9 @@ impl Reader<'_> {
         if members.len() > KEYS {
             return false;
         }
-        match find(Vocabulary::Plain) {
+        match find(Vocabulary::Basic) {
             Ok(None) => {
-                let wide = find(Vocabulary::Wide).ok().flatten();
+                let wide = find(Vocabulary::Extended).ok().flatten();
                 wide.and_then(|columns| columns.name)
                     .is_some_and(could_be_name)
             }
@@ -152,35 +152,35 @@ impl Reader<'_> {
         let inner = members(value, self.options.most_pages as usize);
         inner.is_ok_and(|inner| {
             matches!(
-                Columns::find(&keys(&inner), Vocabulary::Wide, self.options),
+                Columns::find(&keys(&inner), Vocabulary::Extended, self.options),
                 Ok(None)
             )
         })
     }
 
-    fn map(&mut self, members: &Members) -> Result<(), BadFile> {
+    fn read_map(&mut self, members: &Members) -> Result<(), BadFile> {
         self.format = "a JSON map of names to windows".into();
         members
             .iter()
-            .try_for_each(|(name, value)| self.page(value, Some(name)))
+            .try_for_each(|(name, value)| self.read_page(value, Some(name)))
     }
 
     /// `key` is the name that a map gives it.
-    fn page(&mut self, page: &RawValue, key: Option<&str>) -> Result<(), BadFile> {
+    fn read_page(&mut self, page: &RawValue, key: Option<&str>) -> Result<(), BadFile> {
         let offset = page.get().as_ptr().addr() - self.text.as_ptr().addr();
         self.line += self.text[self.offset..offset].matches('\n').count();
         self.offset = offset;
         if is_object(page) {
             return self
-                .object(page, key)
-                .unwrap_or_else(|cause| self.file.note(at(self.line)(cause)));
+                .read_object(page, key)
+                .unwrap_or_else(|cause| self.file.record_bad_line(at_line(self.line)(cause)));
         }
         let unit = self.options.choices.unit.unwrap_or(Unit::Slots);
         self.file
             .reading
             .unit
             .get_or_insert_with(|| unit.to_string());
-        self.file.take(Row {
+        self.file.add_row(Row {
             name: key,
             unit: Some(unit),
             ..Row::of_window(self.line, &scalar(page))
@@ -197,13 +197,13 @@ impl Reader<'_> {
         }
         let columns = match Columns::find(
             keys,
-            self.vocabulary.unwrap_or(Vocabulary::Plain),
+            self.vocabulary.unwrap_or(Vocabulary::Basic),
             self.options,
         )? {
-            None => Columns::find(keys, Vocabulary::Wide, self.options)?,
+            None => Columns::find(keys, Vocabulary::Extended, self.options)?,
             found => found,
         };
-        let flag = self.options.spell("window-column");
+        let flag = self.options.option_name("window-column");
         let mut columns = columns.ok_or_else(|| {
             format!(
                 "the page has no key named window or period; choose one of {} with {flag}",
@@ -226,7 +226,7 @@ impl Reader<'_> {
     }
 
     /// The outer error is the page's own, and the inner one ends the reading.
-    fn object(
+    fn read_object(
         &mut self,
         page: &RawValue,
         key: Option<&str>,
@@ -235,7 +235,7 @@ impl Reader<'_> {
         let columns = match self.columns(&keys(&members), key.is_some()) {
             // Among pages that have a window, one without is sent on no schedule.
             Err(_) if self.options.choices.skip_aperiodic && self.lacks_window(&members) => {
-                return Ok(self.file.take(Row::of_window(self.line, "")));
+                return Ok(self.file.add_row(Row::of_window(self.line, "")));
             }
             columns => columns?,
         };
@@ -249,7 +249,7 @@ impl Reader<'_> {
         }
         let [name, count, own_slots] = [columns.name, columns.count, columns.slot_duration]
             .map(|column| given(column).map(scalar));
-        Ok(self.file.take(Row {
+        Ok(self.file.add_row(Row {
             line: self.line,
             name: name.as_deref().or(key),
             window: &scalar(members[columns.window].1),
@@ -269,15 +269,16 @@ impl Reader<'_> {
 
     fn lacks_window(&self, members: &Members) -> bool {
         !members.iter().any(|(key, _)| {
-            window_part(key).is_some() || Some(key) == self.options.choices.window_column.as_ref()
+            bilingual_window_part(key).is_some()
+                || Some(key) == self.options.choices.window_column.as_ref()
         })
     }
 }
 
 /// An object's members in order. A map would drop one of two equal keys without a word.
 fn members(object: &RawValue, most: usize) -> serde_json::Result<Members<'_>> {
-    struct Collector(usize);
-    impl<'a> Visitor<'a> for Collector {
+    struct MembersVisitor(usize);
+    impl<'a> Visitor<'a> for MembersVisitor {
         type Value = Members<'a>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -298,5 +299,5 @@ fn members(object: &RawValue, most: usize) -> serde_json::Result<Members<'_>> {
             Ok(members)
         }
     }
-    object.deserialize_map(Collector(most))
+    object.deserialize_map(MembersVisitor(most))
 }

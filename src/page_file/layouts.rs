@@ -1,7 +1,7 @@
 //! Tables that are laid out for the eye. Each becomes tab-separated text with its rows on the same lines.
 
-use super::bad_line::{BadLine, at};
-use super::columns::{Columns, Vocabulary, is_row};
+use super::bad_line::{BadLine, at_line};
+use super::columns::{Columns, Vocabulary, is_data_row};
 use super::options::Options;
 use crate::limits::TITLE_LINES;
 use crate::units::Unit;
@@ -26,13 +26,16 @@ pub fn push_row(text: &mut String, cells: &[impl AsRef<str>]) {
 }
 
 /// Headers that are ambiguous count too, for the table's reader to say so.
-fn has_windows(cells: &[impl AsRef<str>], options: &Options) -> bool {
+fn has_window_header(cells: &[impl AsRef<str>], options: &Options) -> bool {
     let headers: Vec<&str> = cells.iter().map(AsRef::as_ref).collect();
-    !matches!(Columns::find(&headers, Vocabulary::Wide, options), Ok(None))
+    !matches!(
+        Columns::find(&headers, Vocabulary::Extended, options),
+        Ok(None)
+    )
 }
 
 /// A line such as `|---|--:|` or `-----  ------`.
-fn is_rule(line: &str) -> bool {
+fn is_separator_line(line: &str) -> bool {
     line.contains('-')
         && line.trim().len() > 2
         && line
@@ -45,12 +48,16 @@ fn markdown_cells(line: &str) -> Vec<String> {
     let inner = line.strip_prefix('|').unwrap_or(&line);
     let cells = inner.strip_suffix('|').unwrap_or(inner).split('|');
     cells
-        .map(|cell| unmarked(cell.trim()).replace('\0', "|").replace("\\_", "_"))
+        .map(|cell| {
+            strip_markup(cell.trim())
+                .replace('\0', "|")
+                .replace("\\_", "_")
+        })
         .collect()
 }
 
 /// Without the marks of code, emphasis or a link around all of it.
-fn unmarked(cell: &str) -> &str {
+fn strip_markup(cell: &str) -> &str {
     let link = || {
         Some(
             cell.strip_prefix('[')?
@@ -71,26 +78,26 @@ fn unmarked(cell: &str) -> &str {
 }
 
 /// The tables that have windows, or else the first. Several are one list if their headers are the same.
-pub fn markdown(text: &str, options: &Options) -> Result<Option<String>, BadLine> {
+pub fn markdown_to_tsv(text: &str, options: &Options) -> Result<Option<String>, BadLine> {
     let mut table = String::new();
     let mut first_other = None;
     let mut chosen: Option<(usize, Vec<String>)> = None;
     let mut is_inside = false;
     let below = text.lines().skip(1).chain([""]);
     for ((line, below), number) in text.lines().zip(below).zip(1..) {
-        let is_header = line.contains('|') && below.contains('|') && is_rule(below);
+        let is_header = line.contains('|') && below.contains('|') && is_separator_line(below);
         is_inside &= line.contains('|') && !is_header;
         let mut cells = Vec::new();
         if is_header {
             let headers = markdown_cells(line);
-            is_inside = has_windows(&headers, options);
+            is_inside = has_window_header(&headers, options);
             match &chosen {
                 _ if !is_inside => first_other = first_other.or(Some(headers)),
                 Some((first, known)) if *known != headers => {
                     let cause = format!(
                         "this table has windows, and other columns than the one on line {first}; keep one"
                     );
-                    return Err(at(number)(cause));
+                    return Err(at_line(number)(cause));
                 }
                 Some(_) => {}
                 None => {
@@ -98,7 +105,7 @@ pub fn markdown(text: &str, options: &Options) -> Result<Option<String>, BadLine
                     chosen = Some((number, headers));
                 }
             }
-        } else if is_inside && !is_rule(line) {
+        } else if is_inside && !is_separator_line(line) {
             cells = markdown_cells(line);
         }
         push_row(&mut table, &cells);
@@ -114,7 +121,7 @@ pub fn markdown(text: &str, options: &Options) -> Result<Option<String>, BadLine
 }
 
 /// What stands in the text's one block of code, on the same lines.
-pub fn fenced(text: &str) -> Option<String> {
+pub fn code_block(text: &str) -> Option<String> {
     let fences = text
         .lines()
         .enumerate()
@@ -157,10 +164,10 @@ fn texts(cells: Vec<(usize, String)>) -> Vec<String> {
 }
 
 /// Columns that are set off by spaces, under a header that names a window.
-pub fn spaced(text: &str, options: &Options) -> Option<String> {
+pub fn spaced_to_tsv(text: &str, options: &Options) -> Option<String> {
     let lines = || {
         text.lines().enumerate().filter(|(_, line)| {
-            !line.trim().is_empty() && !is_rule(line) && !line.starts_with("# ")
+            !line.trim().is_empty() && !is_separator_line(line) && !line.starts_with("# ")
         })
     };
     let mut pairs = lines().zip(lines().skip(1)).take(TITLE_LINES);
@@ -172,20 +179,20 @@ pub fn spaced(text: &str, options: &Options) -> Option<String> {
             .find_map(|(least_gap, width_above)| {
                 let headers = spaced_cells(line, least_gap);
                 let cells = texts(headers.clone());
-                let is_row = is_row(&cells, *width_above, options);
+                let is_row = is_data_row(&cells, *width_above, options);
                 *width_above = cells.len().max(*width_above);
                 let fits = headers.len() > 1
                     && (least_gap > 1 || spaced_cells(below, 1).len() == headers.len());
-                (fits && !is_row && has_windows(&cells, options)).then_some((index, headers))
+                (fits && !is_row && has_window_header(&cells, options)).then_some((index, headers))
             })
     })?;
     let mut table = "\n".repeat(header_index);
     push_row(&mut table, &texts(headers.clone()));
     for line in text.lines().skip(header_index + 1) {
-        let cells = if is_rule(line) || line.starts_with("# ") {
+        let cells = if is_separator_line(line) || line.starts_with("# ") {
             Vec::new()
         } else {
-            under(&headers, line)
+            align_to_headers(&headers, line)
         };
         push_row(&mut table, &cells);
     }
@@ -193,7 +200,7 @@ pub fn spaced(text: &str, options: &Options) -> Option<String> {
 }
 
 /// A row's cells. If some are empty, the others go by where they stand.
-fn under(headers: &[(usize, String)], line: &str) -> Vec<String> {
+fn align_to_headers(headers: &[(usize, String)], line: &str) -> Vec<String> {
     let (wide, narrow) = (spaced_cells(line, 2), spaced_cells(line, 1));
     if wide.len() >= headers.len() {
         return texts(wide);
@@ -217,7 +224,7 @@ fn under(headers: &[(usize, String)], line: &str) -> Vec<String> {
 }
 
 /// Columns that are set off by spaces, with no header.
-pub fn spaced_without_header(text: &str) -> String {
+pub fn headerless_spaced_to_tsv(text: &str) -> String {
     let mut table = String::new();
     for line in text.lines() {
         let least_gap = if line.trim().contains("  ") { 2 } else { 1 };

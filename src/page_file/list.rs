@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::bad_line::{BadFile, BadLine, at};
+use super::bad_line::{BadFile, BadLine, at_line};
 use super::details::Details;
 use super::options::Options;
-use super::reading::{Reading, Written};
+use super::reading::{Reading, WindowNotation};
 use crate::page::{Metadata, Name, NewPage};
 use crate::schedule::Window;
 use crate::text::{listed, quoted};
@@ -14,7 +14,7 @@ use crate::units::{SlotDuration, Unit, is_zero, lacks_unit, whole_number};
 
 /// `count` pages of one window: the paper's compact form.
 #[derive(Debug)]
-struct Entry {
+struct PageGroup {
     line: usize,
     name: Option<Name>,
     window: Window,
@@ -27,19 +27,19 @@ struct Entry {
 pub struct PageFile {
     pub(super) options: Options,
     pub reading: Reading,
-    entries: Vec<Entry>,
+    groups: Vec<PageGroup>,
     pages: u64,
     bad_lines: Vec<BadLine>,
     /// Some of those have no period.
     has_aperiodic: bool,
-    written: Written,
+    notation: WindowNotation,
 }
 
 /// A list with less load than this probably has times, such as microseconds, that were read as slots.
-const LEAST_LIKELY_LOAD: f64 = 0.001;
+const MIN_PLAUSIBLE_LOAD: f64 = 0.001;
 
 /// How many are reported together.
-const BAD_LINES: usize = 10;
+const MAX_BAD_LINES: usize = 10;
 
 /// A row as it is written.
 pub struct Row<'a> {
@@ -75,16 +75,16 @@ impl PageFile {
         Self {
             options,
             reading: Reading::default(),
-            entries: Vec::new(),
+            groups: Vec::new(),
             pages: 0,
             bad_lines: Vec::new(),
             has_aperiodic: false,
-            written: Written::default(),
+            notation: WindowNotation::default(),
         }
     }
 
     /// Like `push`, for a row of a file. A bad one is noted, and an error means that reading should stop.
-    pub(super) fn take(&mut self, row: Row<'_>) -> Result<(), BadFile> {
+    pub(super) fn add_row(&mut self, row: Row<'_>) -> Result<(), BadFile> {
         if is_aperiodic(row.window) {
             if self.options.choices.skip_aperiodic {
                 self.reading.skipped_rows += 1;
@@ -99,25 +99,26 @@ impl PageFile {
                 .chain(&reading.other_columns)
                 .chain(&reading.ignored_columns)
                 .collect();
-            return Err(at(row.line)(format!(
+            return Err(at_line(row.line)(format!(
                 "window {} has no unit, and nor has its column {}; give one, such as ms, with {}. The columns are {}",
                 quoted(row.window),
                 quoted(reading.window_column.as_deref().unwrap_or_default()),
-                self.options.spell("unit"),
+                self.options.option_name("unit"),
                 listed(&columns)
             ))
             .into());
         }
         if row.window.contains(':') || row.window.ends_with(char::is_alphabetic) {
-            self.written.with_units = true;
+            self.notation.with_units = true;
         } else {
-            self.written.as_bare_numbers = true;
+            self.notation.as_bare_numbers = true;
         }
-        self.push(row).or_else(|bad_line| self.note(bad_line))
+        self.push(row)
+            .or_else(|bad_line| self.record_bad_line(bad_line))
     }
 
-    pub(super) fn note(&mut self, bad_line: BadLine) -> Result<(), BadFile> {
-        if self.bad_lines.len() == BAD_LINES {
+    pub(super) fn record_bad_line(&mut self, bad_line: BadLine) -> Result<(), BadFile> {
+        if self.bad_lines.len() == MAX_BAD_LINES {
             let mut refusal = self.refusal();
             refusal.remarks.insert(0, "and there are more".into());
             return Err(refusal);
@@ -130,7 +131,7 @@ impl PageFile {
         let cure = || {
             format!(
                 "to leave out the rows with no period, give {}",
-                self.options.spell("skip-aperiodic")
+                self.options.option_name("skip-aperiodic")
             )
         };
         BadFile {
@@ -147,15 +148,15 @@ impl PageFile {
             return Err(self.refusal());
         }
         if self.pages == 0 {
-            return Err(at(1)("the file lists no pages".into()).into());
+            return Err(at_line(1)("the file lists no pages".into()).into());
         }
         self.check_names()?;
         self.reading.format = format.into();
-        self.reading.summarize(self.written);
-        if self.assumed_slots() && self.load() < LEAST_LIKELY_LOAD {
+        self.reading.summarize(self.notation);
+        if self.assumed_slots() && self.load() < MIN_PLAUSIBLE_LOAD {
             self.reading.summary += &format!(
-                "; the load is under {LEAST_LIKELY_LOAD}, so if the numbers are times, give {}",
-                self.options.spell("unit")
+                "; the load is under {MIN_PLAUSIBLE_LOAD}, so if the numbers are times, give {}",
+                self.options.option_name("unit")
             );
         }
         Ok(self)
@@ -166,48 +167,48 @@ impl PageFile {
         let reading = &self.reading;
         let mut headers = reading.window_column.iter().chain(&reading.other_columns);
         reading.unit == Some(Unit::Slots.to_string())
-            && !self.written.with_units
+            && !self.notation.with_units
             && self.options.choices.unit.is_none()
             && !headers.any(|header| header.to_lowercase().contains("slot"))
     }
 
     fn load(&self) -> f64 {
-        let share = |entry: &Entry| entry.count as f64 / f64::from(entry.window.get());
-        self.entries.iter().map(share).sum()
+        let share = |group: &PageGroup| group.count as f64 / f64::from(group.window.get());
+        self.groups.iter().map(share).sum()
     }
 
     /// Rows that say the same of one name are one page, as in a list with a row for each signal of a message.
     fn merge_repeats(&mut self) -> Result<(), BadFile> {
         let mut first_of = HashMap::new();
-        let mut is_repeat = Vec::with_capacity(self.entries.len());
+        let mut is_repeat = Vec::with_capacity(self.groups.len());
         let mut conflicts = Vec::new();
-        for entry in &self.entries {
-            let first = entry.name.as_ref().map_or(entry, |name| {
-                *first_of.entry(name.as_str()).or_insert(entry)
+        for group in &self.groups {
+            let first = group.name.as_ref().map_or(group, |name| {
+                *first_of.entry(name.as_str()).or_insert(group)
             });
-            is_repeat.push(!std::ptr::eq(first, entry));
+            is_repeat.push(!std::ptr::eq(first, group));
             let differs = (first.window, first.count, &first.metadata, &first.details)
-                != (entry.window, entry.count, &entry.metadata, &entry.details);
-            if let Some(name) = entry
+                != (group.window, group.count, &group.metadata, &group.details);
+            if let Some(name) = group
                 .name
                 .as_ref()
-                .filter(|_| differs && conflicts.len() <= BAD_LINES)
+                .filter(|_| differs && conflicts.len() <= MAX_BAD_LINES)
             {
-                conflicts.push(repeated(name.as_str(), first, entry));
+                conflicts.push(duplicate_name_error(name.as_str(), first, group));
             }
         }
         conflicts
             .into_iter()
-            .try_for_each(|conflict| self.note(conflict))?;
-        let rows = self.entries.len();
+            .try_for_each(|conflict| self.record_bad_line(conflict))?;
+        let rows = self.groups.len();
         let mut is_repeat = is_repeat.into_iter();
-        self.entries.retain(|_| is_repeat.next() == Some(false));
-        self.reading.repeated_rows = (rows - self.entries.len()) as u64;
-        self.pages = self.entries.iter().map(|entry| entry.count).sum();
+        self.groups.retain(|_| is_repeat.next() == Some(false));
+        self.reading.repeated_rows = (rows - self.groups.len()) as u64;
+        self.pages = self.groups.iter().map(|group| group.count).sum();
         Ok(())
     }
 
-    fn window(&self, row: &Row<'_>) -> Result<Window, String> {
+    fn parse_window(&self, row: &Row<'_>) -> Result<Window, String> {
         let mut unit = row.unit.unwrap_or(Unit::Slots);
         if let Some(text) = row.slot_duration.filter(|_| unit == Unit::Slots) {
             let micros = whole_number(text).ok_or_else(|| {
@@ -221,17 +222,17 @@ impl PageFile {
     }
 
     pub fn push(&mut self, row: Row<'_>) -> Result<(), BadLine> {
-        let entry = self.entry(&row).map_err(at(row.line))?;
-        self.pages += entry.count;
-        self.entries.push(entry);
+        let group = self.check_row(&row).map_err(at_line(row.line))?;
+        self.pages += group.count;
+        self.groups.push(group);
         Ok(())
     }
 
-    fn entry(&self, row: &Row<'_>) -> Result<Entry, String> {
+    fn check_row(&self, row: &Row<'_>) -> Result<PageGroup, String> {
         if row.window.is_empty() {
             return Err("the window is missing; fill it in, or remove the row".into());
         }
-        let window = self.window(row)?;
+        let window = self.parse_window(row)?;
         let count = row.count.map_or(Ok(1), |text| {
             let count = whole_number(text).filter(|count| *count > 0);
             count.ok_or_else(|| format!("count {} is not a whole number from 1", quoted(text)))
@@ -246,7 +247,7 @@ impl PageFile {
         if let Some(name) = name.as_ref().filter(|_| count > 1) {
             Name::new(&format!("{}-{count}", name.as_str()))?;
         }
-        Ok(Entry {
+        Ok(PageGroup {
             line: row.line,
             name,
             window,
@@ -261,39 +262,41 @@ impl PageFile {
         let mut named = HashMap::new();
         let mut unnamed = Vec::new();
         let mut position = 0;
-        for entry in &self.entries {
-            match &entry.name {
-                None => unnamed.push((position + entry.count, entry)),
+        for group in &self.groups {
+            match &group.name {
+                None => unnamed.push((position + group.count, group)),
                 Some(name) => {
-                    named.insert(name.as_str(), entry);
+                    named.insert(name.as_str(), group);
                 }
             }
-            position += entry.count;
+            position += group.count;
         }
         let unnamed_in = |from: u64, to: u64| {
-            let (last, entry) = unnamed.get(unnamed.partition_point(|(last, _)| *last < from))?;
-            (last - entry.count < to).then_some(*entry)
+            let (last, group) = unnamed.get(unnamed.partition_point(|(last, _)| *last < from))?;
+            (last - group.count < to).then_some(*group)
         };
-        for entry in &self.entries {
-            let Some(name) = entry.name.as_ref().map(Name::as_str) else {
+        for group in &self.groups {
+            let Some(name) = group.name.as_ref().map(Name::as_str) else {
                 continue;
             };
             let other = match name
                 .rsplit_once('-')
-                .and_then(|(stem, number)| Some((stem, canonical(number)?)))
+                .and_then(|(stem, number)| Some((stem, parse_name_suffix(number)?)))
             {
-                _ if entry.count > 1 => unnamed_in(1, entry.count).filter(|_| name == UNNAMED),
+                _ if group.count > 1 => {
+                    unnamed_in(1, group.count).filter(|_| name == UNNAMED_PREFIX)
+                }
                 Some((stem, number)) => {
                     let counted = named
                         .get(stem)
                         .copied()
                         .filter(|counted| counted.count > 1 && number <= counted.count);
-                    counted.or(unnamed_in(number, number).filter(|_| stem == UNNAMED))
+                    counted.or(unnamed_in(number, number).filter(|_| stem == UNNAMED_PREFIX))
                 }
                 None => None,
             };
             if let Some(other) = other {
-                return Err(repeated(name, other, entry));
+                return Err(duplicate_name_error(name, other, group));
             }
         }
         Ok(())
@@ -304,64 +307,64 @@ impl PageFile {
     }
 
     pub fn has_unnamed(&self) -> bool {
-        self.entries.iter().any(|entry| entry.name.is_none())
+        self.groups.iter().any(|group| group.name.is_none())
     }
 
     pub fn windows(&self) -> Vec<Window> {
-        self.entries
+        self.groups
             .iter()
-            .flat_map(|entry| std::iter::repeat_n(entry.window, entry.count as usize))
+            .flat_map(|group| std::iter::repeat_n(group.window, group.count as usize))
             .collect()
     }
 
     /// Whether each of `pages` has a name of its own, in the same order.
     pub fn named(&self) -> impl Iterator<Item = bool> {
-        self.entries
+        self.groups
             .iter()
-            .flat_map(|entry| std::iter::repeat_n(entry.name.is_some(), entry.count as usize))
+            .flat_map(|group| std::iter::repeat_n(group.name.is_some(), group.count as usize))
     }
 
     /// What else each of `pages` has, in the same order.
     pub fn details(&self) -> impl Iterator<Item = Option<&Details>> {
-        self.entries
+        self.groups
             .iter()
-            .flat_map(|entry| std::iter::repeat_n(entry.details.as_deref(), entry.count as usize))
+            .flat_map(|group| std::iter::repeat_n(group.details.as_deref(), group.count as usize))
     }
 
     /// Each page, with its line. A row with a count gives `name-1`, `name-2`, ..., and the nth page
     /// of the file is `page-n` if it has no name, so a file always gives the same pages.
     pub fn pages(&self) -> impl Iterator<Item = (usize, NewPage)> {
         let copies = self
-            .entries
+            .groups
             .iter()
-            .flat_map(|entry| (1..=entry.count).map(move |copy| (entry, copy)));
-        copies.zip(1u64..).map(|((entry, copy), position)| {
-            let name = match &entry.name {
-                Some(name) if entry.count == 1 => Ok(name.clone()),
+            .flat_map(|group| (1..=group.count).map(move |copy| (group, copy)));
+        copies.zip(1u64..).map(|((group, copy), position)| {
+            let name = match &group.name {
+                Some(name) if group.count == 1 => Ok(name.clone()),
                 Some(name) => Name::new(&format!("{}-{copy}", name.as_str())),
-                None => Name::new(&format!("{UNNAMED}-{position}")),
+                None => Name::new(&format!("{UNNAMED_PREFIX}-{position}")),
             };
             let name = name.expect("the longest name was checked with its row");
             (
-                entry.line,
+                group.line,
                 NewPage {
-                    metadata: entry.metadata.clone(),
-                    ..NewPage::new(name, entry.window)
+                    metadata: group.metadata.clone(),
+                    ..NewPage::new(name, group.window)
                 },
             )
         })
     }
 }
 
-const UNNAMED: &str = "page";
+const UNNAMED_PREFIX: &str = "page";
 
-fn repeated(name: &str, a: &Entry, b: &Entry) -> BadLine {
+fn duplicate_name_error(name: &str, a: &PageGroup, b: &PageGroup) -> BadLine {
     let cause = format!(
         "name {} is on line {} too, and the two differ; rename or remove one",
         quoted(name),
         a.line.min(b.line)
     );
-    at(a.line.max(b.line))(cause)
+    at_line(a.line.max(b.line))(cause)
 }
 
 /// Whether the window is blank, zero, or a word. A spreadsheet's error, such as #REF!, is none of those.
@@ -371,7 +374,7 @@ fn is_aperiodic(window: &str) -> bool {
 }
 
 /// A number from 1, if it is written as `pages` would write it.
-fn canonical(number: &str) -> Option<u64> {
+fn parse_name_suffix(number: &str) -> Option<u64> {
     number
         .parse()
         .ok()

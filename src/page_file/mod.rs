@@ -7,11 +7,10 @@
 //! first, and any other applies only where they refuse, or where an option asks for it.
 
 mod bad_line;
-mod bare;
+mod bare_list;
 mod columns;
 pub mod decode;
 mod details;
-mod foreign;
 mod headers;
 mod json;
 mod layouts;
@@ -23,6 +22,7 @@ mod reading;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unsupported;
 mod workbook;
 
 pub use details::{Details, WantedDetails};

@@ -46,7 +46,7 @@ impl Options {
     }
 
     /// How the asker gives the choice that has this flag.
-    pub(super) fn spell(&self, flag: &str) -> String {
+    pub(super) fn option_name(&self, flag: &str) -> String {
         match self.asker {
             Asker::CommandLine => format!("--{flag}"),
             Asker::Http => format!("the option {}", flag.replace('-', "_")),

@@ -2,13 +2,13 @@
 
 use encoding_rs::WINDOWS_1252;
 
-use super::bad_line::{BadFile, at};
-use super::columns::Vocabulary::{Plain, Wide};
+use super::bad_line::{BadFile, at_line};
+use super::columns::Vocabulary::{Basic, Extended};
 use super::list::PageFile;
 use super::options::Options;
 use super::table::{DELIMITERS, Table, likely_headers};
 use super::workbook::{self, Sheet};
-use super::{bare, decode, foreign, json, layouts};
+use super::{bare_list, decode, json, layouts, unsupported};
 use crate::text::{listed, quoted};
 
 const TAB: &[u8] = b"\t";
@@ -19,12 +19,12 @@ impl PageFile {
             return read_workbook(bytes, options);
         }
         if options.choices.sheet.is_some() {
-            return Err(BadFile::whole(format!(
+            return Err(BadFile::without_line(format!(
                 "it is not a workbook; leave {} out",
-                options.spell("sheet")
+                options.option_name("sheet")
             )));
         }
-        let flag = options.spell("encoding");
+        let flag = options.option_name("encoding");
         let encoding = decode::encoding_of(bytes, options.choices.encoding);
         let cure = format!("save the file as UTF-8, or name its encoding with {flag}");
         let mut file = read_text(&decode::text_in(bytes, encoding, &cure)?, options)?;
@@ -38,70 +38,70 @@ impl PageFile {
 }
 
 fn read_text(text: &str, options: &Options) -> Result<PageFile, BadFile> {
-    let refusal = match read_plainly(text, options) {
+    let refusal = match read_basic(text, options) {
         Some(Ok(file)) => return Ok(file),
         Some(Err(refusal)) => Some(refusal),
         None => None,
     };
-    if let Some(table) = layouts::markdown(text, options)? {
+    if let Some(table) = layouts::markdown_to_tsv(text, options)? {
         return match Table::with_header(&table, options)? {
             Some(table) => table.read("a Markdown table", options),
-            None => Err(no_window(&likely_headers(&table, TAB), options)),
+            None => Err(no_window_error(&likely_headers(&table, TAB), options)),
         };
     }
-    if let Some(inside) = layouts::fenced(text) {
+    if let Some(inside) = layouts::code_block(text) {
         return read_text(&inside, options);
     }
-    if let Some(format) = foreign::format_of(text) {
-        return Err(BadFile::whole(format!(
+    if let Some(format) = unsupported::format_of(text) {
+        return Err(BadFile::without_line(format!(
             "it is {format}, which is not read; write its names and windows as CSV or JSON"
         )));
     }
     match refusal {
         Some(refusal) if json::is_json(text) => Err(refusal),
-        refusal => read_otherwise(text, refusal, options),
+        refusal => read_extended(text, refusal, options),
     }
 }
 
 /// JSON, a table with a plain header, or a bare list. `None` if it is none of those.
-fn read_plainly(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> {
+fn read_basic(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> {
     if json::is_json(text) {
         return Some(json::read(text, options));
     }
-    match Table::find(text, DELIMITERS, Plain, options) {
+    match Table::find(text, DELIMITERS, Basic, options) {
         Ok(Some(table)) => Some(table.read("a table", options)),
         Ok(None)
             if options.choices.window_column.is_some() || options.choices.name_column.is_some() =>
         {
             None
         }
-        Ok(None) => bare::read(text, options),
+        Ok(None) => bare_list::read(text, options),
         Err(bad_line) => Some(Err(bad_line.into())),
     }
 }
 
 /// For text that the plain readings refuse. Another header counts only if it has more columns than theirs.
-fn read_otherwise(
+fn read_extended(
     text: &str,
     refusal: Option<BadFile>,
     options: &Options,
 ) -> Result<PageFile, BadFile> {
-    let plain_width = Table::find(text, DELIMITERS, Plain, options)?.map_or(0, |table| table.width);
-    let wide =
-        Table::find(text, DELIMITERS, Wide, options)?.filter(|table| table.width > plain_width);
-    let width = wide.as_ref().map_or(plain_width, |table| table.width);
+    let basic_width = Table::find(text, DELIMITERS, Basic, options)?.map_or(0, |table| table.width);
+    let extended =
+        Table::find(text, DELIMITERS, Extended, options)?.filter(|table| table.width > basic_width);
+    let width = extended.as_ref().map_or(basic_width, |table| table.width);
     if width <= 1
-        && let Some(table) = layouts::spaced(text, options)
+        && let Some(table) = layouts::spaced_to_tsv(text, options)
     {
-        return read_cells(&table, "columns set off by spaces", options);
+        return read_tsv(&table, "columns set off by spaces", options);
     }
-    if let Some(table) = wide {
+    if let Some(table) = extended {
         return table.read("a table", options);
     }
-    if plain_width == 0 {
-        let spaced = layouts::spaced_without_header(text);
+    if basic_width == 0 {
+        let spaced = layouts::headerless_spaced_to_tsv(text);
         for (text, delimiters) in [(text, DELIMITERS), (&spaced, TAB)] {
-            if let Some(table) = Table::headless(text, delimiters, options)? {
+            if let Some(table) = Table::without_header(text, delimiters, options)? {
                 return table.read("a table with no header", options);
             }
         }
@@ -110,7 +110,7 @@ fn read_otherwise(
                 likely_headers(text, DELIMITERS),
                 likely_headers(&spaced, TAB),
             );
-            return Err(no_window(
+            return Err(no_window_error(
                 if delimited.len() > 1 {
                     &delimited
                 } else {
@@ -120,41 +120,41 @@ fn read_otherwise(
             ));
         }
     }
-    Err(refusal.unwrap_or_else(|| no_window(&likely_headers(text, DELIMITERS), options)))
+    Err(refusal.unwrap_or_else(|| no_window_error(&likely_headers(text, DELIMITERS), options)))
 }
 
 /// Tab-separated text that stands for a table in another form.
-fn read_cells(text: &str, format: &str, options: &Options) -> Result<PageFile, BadFile> {
-    let table = match Table::find(text, TAB, Wide, options)? {
-        None => Table::headless(text, TAB, options)?,
+fn read_tsv(text: &str, format: &str, options: &Options) -> Result<PageFile, BadFile> {
+    let table = match Table::find(text, TAB, Extended, options)? {
+        None => Table::without_header(text, TAB, options)?,
         found => found,
     };
     let headers = likely_headers(text, TAB);
     match table {
         Some(table) => table.read(format, options),
         None if headers.len() <= 1
-            && let Some(outcome) = bare::read(text, options) =>
+            && let Some(outcome) = bare_list::read(text, options) =>
         {
             outcome
         }
-        None => Err(no_window(&headers, options)),
+        None => Err(no_window_error(&headers, options)),
     }
 }
 
-fn no_window(headers: &[String], options: &Options) -> BadFile {
-    let flag = options.spell("window-column");
+fn no_window_error(headers: &[String], options: &Options) -> BadFile {
+    let flag = options.option_name("window-column");
     let cause = match &options.choices.window_column {
         Some(name) => format!("there is no column {} for {flag}", quoted(name)),
         None => format!(
             "no header names a window; choose a column with {flag}, by its header or else its number"
         ),
     };
-    at(1)(format!("{cause}. The columns are {}", listed(headers))).into()
+    at_line(1)(format!("{cause}. The columns are {}", listed(headers))).into()
 }
 
 fn read_workbook(bytes: &[u8], options: &Options) -> Result<PageFile, BadFile> {
-    let sheets = workbook::sheets(bytes).map_err(BadFile::whole)?;
-    let flag = options.spell("sheet");
+    let sheets = workbook::sheets(bytes).map_err(BadFile::without_line)?;
+    let flag = options.option_name("sheet");
     let names =
         |sheets: &[&Sheet]| listed(&sheets.iter().map(|sheet| &sheet.name).collect::<Vec<_>>());
     let all: Vec<&Sheet> = sheets.iter().collect();
@@ -174,7 +174,7 @@ fn read_workbook(bytes: &[u8], options: &Options) -> Result<PageFile, BadFile> {
     } else {
         let with_windows = sheets
             .iter()
-            .filter(|sheet| !matches!(Table::find(&sheet.text, TAB, Wide, options), Ok(None)));
+            .filter(|sheet| !matches!(Table::find(&sheet.text, TAB, Extended, options), Ok(None)));
         match with_windows.collect::<Vec<_>>()[..] {
             [sheet] => Ok(sheet),
             [] => sheets
@@ -187,9 +187,9 @@ fn read_workbook(bytes: &[u8], options: &Options) -> Result<PageFile, BadFile> {
             )),
         }
     };
-    let sheet = sheet.map_err(BadFile::whole)?;
+    let sheet = sheet.map_err(BadFile::without_line)?;
     let format = format!("the sheet {}", quoted(&sheet.name));
-    read_cells(&sheet.text, &format, options).map_err(|mut refusal| {
+    read_tsv(&sheet.text, &format, options).map_err(|mut refusal| {
         if sheets.len() > 1 {
             refusal.remarks.push(format!(
                 "that is {format}; {flag} chooses among {}",

@@ -27,20 +27,20 @@ pub struct Reading {
 
 /// How the windows of a list are written.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Written {
+pub(super) struct WindowNotation {
     pub as_bare_numbers: bool,
     pub with_units: bool,
 }
 
 impl Reading {
-    pub(super) fn summarize(&mut self, written: Written) {
+    pub(super) fn summarize(&mut self, notation: WindowNotation) {
         let mut line = format!("read as {}", self.format);
         if let Some(column) = &self.window_column {
             line += &format!(": windows from {}", quoted(column));
         }
-        if let Some(unit) = self.unit.as_ref().filter(|_| written.as_bare_numbers) {
+        if let Some(unit) = self.unit.as_ref().filter(|_| notation.as_bare_numbers) {
             line += &format!(" in {unit}");
-            if written.with_units {
+            if notation.with_units {
                 line += " where they have no unit";
             }
         }

@@ -2,11 +2,11 @@
 
 use csv::{ReaderBuilder, StringRecord};
 
-use super::bad_line::{BadFile, BadLine, at};
-use super::columns::{Columns, Vocabulary, is_row};
+use super::bad_line::{BadFile, BadLine, at_line};
+use super::columns::{Columns, Vocabulary, is_data_row};
 use super::layouts::in_quotes;
 use super::list::{PageFile, Row, looks_like_formula};
-use super::numbers::Style;
+use super::numbers::NumberStyle;
 use super::options::Options;
 use crate::limits::{COLUMNS, TITLE_LINES};
 use crate::units::{Unit, is_quantity};
@@ -28,7 +28,7 @@ pub struct Table<'a> {
     headers: StringRecord,
 }
 
-struct Record<'a> {
+struct CsvRow<'a> {
     line: usize,
     cells: StringRecord,
     /// With its quotes, which the cells have lost.
@@ -49,7 +49,7 @@ impl<'a> Table<'a> {
 
     /// For tab-separated text that is known to start with its header, whatever the cells hold.
     pub fn with_header(text: &'a str, options: &Options) -> Result<Option<Self>, BadLine> {
-        Self::search(text, b"\t", Vocabulary::Wide, true, options)
+        Self::search(text, b"\t", Vocabulary::Extended, true, options)
     }
 
     fn search(
@@ -66,7 +66,7 @@ impl<'a> Table<'a> {
         let mut widths_above = vec![0; delimiters.len()];
         while !body.is_empty() {
             let line;
-            (line, body) = body.split_at(row_length(body));
+            (line, body) = body.split_at(first_row_bytes(body));
             header_line += line.lines().count();
             if line.trim().is_empty() {
                 continue;
@@ -77,27 +77,27 @@ impl<'a> Table<'a> {
             lines_left -= 1;
             let mut best: Option<Self> = None;
             for (&delimiter, width_above) in delimiters.iter().zip(&mut widths_above) {
-                let Some(Ok(Record { cells, .. })) =
+                let Some(Ok(CsvRow { cells, .. })) =
                     records(line, delimiter, header_line - 1).next()
                 else {
                     continue;
                 };
-                let headers: Vec<&str> = cells.iter().map(tidy).collect();
-                let is_row = is_row(&headers[..filled(&cells)], *width_above, options);
-                *width_above = filled(&cells).max(*width_above);
+                let headers: Vec<&str> = cells.iter().map(trim_cell).collect();
+                let is_row = is_data_row(&headers[..filled_width(&cells)], *width_above, options);
+                *width_above = filled_width(&cells).max(*width_above);
                 let wider = best
                     .as_ref()
-                    .is_none_or(|best| headers.len() > 1 && filled(&cells) >= best.width);
+                    .is_none_or(|best| headers.len() > 1 && filled_width(&cells) >= best.width);
                 if wider
                     && (!is_row || starts_with_header && found.is_none())
-                    && let Some(columns) =
-                        Columns::find(&headers, vocabulary, options).map_err(at(header_line))?
+                    && let Some(columns) = Columns::find(&headers, vocabulary, options)
+                        .map_err(at_line(header_line))?
                 {
                     best = Some(Self {
                         body,
                         header_line,
                         delimiter,
-                        width: filled(&cells),
+                        width: filled_width(&cells),
                         columns,
                         headers: cells.clone(),
                     });
@@ -115,7 +115,7 @@ impl<'a> Table<'a> {
     }
 
     /// A name and a window on each line, or the columns that the options give by number.
-    pub fn headless(
+    pub fn without_header(
         text: &'a str,
         delimiters: &[u8],
         options: &Options,
@@ -123,7 +123,7 @@ impl<'a> Table<'a> {
         let Some((delimiter, first)) = widest_row(text, delimiters, 1) else {
             return Ok(None);
         };
-        let width = filled(&first);
+        let width = filled_width(&first);
         let headers: StringRecord = (1..=width)
             .map(|number| format!("column {number}"))
             .collect();
@@ -136,16 +136,16 @@ impl<'a> Table<'a> {
         choices.window_column = numbered(&choices.window_column);
         if choices.window_column.is_none() {
             if width != 2
-                || is_quantity(tidy(&first[0]))
-                || !is_quantity(&tidy(&first[1]).replace(',', "."))
+                || is_quantity(trim_cell(&first[0]))
+                || !is_quantity(&trim_cell(&first[1]).replace(',', "."))
             {
                 return Ok(None);
             }
             choices.name_column.get_or_insert("column 1".into());
             choices.window_column = Some("column 2".into());
         }
-        let columns =
-            Columns::find(&Vec::from_iter(&headers), Vocabulary::Plain, &options).map_err(at(1))?;
+        let columns = Columns::find(&Vec::from_iter(&headers), Vocabulary::Basic, &options)
+            .map_err(at_line(1))?;
         Ok(columns.map(|columns| Self {
             body: text,
             header_line: 0,
@@ -158,7 +158,7 @@ impl<'a> Table<'a> {
 
     pub fn read(&self, format: &str, options: &Options) -> Result<PageFile, BadFile> {
         let mut file = PageFile::new(options.clone());
-        let headers: Vec<_> = self.headers.iter().map(tidy).collect();
+        let headers: Vec<_> = self.headers.iter().map(trim_cell).collect();
         // Only JSON can hold metadata.
         let read = Columns {
             metadata: None,
@@ -167,19 +167,19 @@ impl<'a> Table<'a> {
         read.describe(&headers, options, &mut file.reading);
 
         let rows = || records(self.body, self.delimiter, self.header_line);
-        let mut style = Style::new(self.delimiter == b';');
+        let mut style = NumberStyle::new(self.delimiter == b';');
         for row in rows() {
-            style.observe(row?.cells.get(self.columns.window).map_or("", tidy));
+            style.observe(row?.cells.get(self.columns.window).map_or("", trim_cell));
         }
         let mut sum = 0.0;
         for row in rows() {
             let row = row?;
             let cells = &row.cells;
-            let is_comment = filled(cells) == 1 && tidy(&cells[0]).starts_with("# ");
-            if filled(cells) > 0 && !is_comment && !self.repeats_header(cells) {
+            let is_comment = filled_width(cells) == 1 && trim_cell(&cells[0]).starts_with("# ");
+            if filled_width(cells) > 0 && !is_comment && !self.repeats_header(cells) {
                 match self.read_row(&row, &style, &mut sum, &mut file) {
                     Ok(taken) => taken?,
-                    Err(cause) => file.note(at(row.line)(cause))?,
+                    Err(cause) => file.record_bad_line(at_line(row.line)(cause))?,
                 }
             }
         }
@@ -200,19 +200,19 @@ impl<'a> Table<'a> {
     /// The outer error is the row's own, and the inner one ends the reading. `sum` is that of the windows above.
     fn read_row(
         &self,
-        row: &Record<'_>,
-        style: &Style,
+        row: &CsvRow<'_>,
+        style: &NumberStyle,
         sum: &mut f64,
         file: &mut PageFile,
     ) -> Result<Result<(), BadFile>, String> {
         let columns = &self.columns;
         let cells = &row.cells;
-        let cell = |column: usize| cells.get(column).map_or("", tidy);
+        let cell = |column: usize| cells.get(column).map_or("", trim_cell);
         let filled_in = |column: Option<usize>| column.map(cell).filter(|text| !text.is_empty());
-        if filled(cells) > self.width {
+        if filled_width(cells) > self.width {
             return Err(format!(
                 "the row has {} cells and the {} {}; quote a cell that holds {:?}, and write numbers without separators",
-                filled(cells),
+                filled_width(cells),
                 if self.header_line > 0 {
                     "header"
                 } else {
@@ -222,16 +222,16 @@ impl<'a> Table<'a> {
                 char::from(self.delimiter)
             ));
         }
-        self.check_doubts(&cell)?;
+        self.check_ambiguity(&cell)?;
         let window = style.normalize(cell(columns.window))?;
         let count = filled_in(columns.count)
-            .map(|count| Style::new(self.delimiter == b';').normalize(count))
+            .map(|count| NumberStyle::new(self.delimiter == b';').normalize(count))
             .transpose()?;
         let name = columns
             .name
             .map(cell)
             .map(|name| match name.strip_prefix('\'') {
-                Some(escaped) if columns.is_assignment && looks_like_formula(escaped) => escaped,
+                Some(escaped) if columns.lists_placements && looks_like_formula(escaped) => escaped,
                 _ => name,
             });
         let value = window.parse().unwrap_or(0.0);
@@ -250,7 +250,7 @@ impl<'a> Table<'a> {
             };
             Some(text.replace(LINE_BREAK, "\n"))
         };
-        Ok(file.take(Row {
+        Ok(file.add_row(Row {
             line: row.line,
             name,
             window: &window,
@@ -263,10 +263,10 @@ impl<'a> Table<'a> {
     }
 
     /// Refuses a row that would pass, and might well mean something else.
-    fn check_doubts<'c>(&self, cell: &impl Fn(usize) -> &'c str) -> Result<(), &'static str> {
+    fn check_ambiguity<'c>(&self, cell: &impl Fn(usize) -> &'c str) -> Result<(), &'static str> {
         let columns = &self.columns;
         let is_bare = cell(columns.window).ends_with(|c: char| c.is_ascii_digit());
-        if cell(0).starts_with("# ") && !columns.is_assignment {
+        if cell(0).starts_with("# ") && !columns.lists_placements {
             Err("the row could be a page or a comment; remove the row, or its #")
         } else if is_bare && self.delimiter == b',' && cell(columns.window + 1) == "000" {
             Err(
@@ -288,7 +288,7 @@ impl<'a> Table<'a> {
 }
 
 /// The bytes of the first line, or of several if a quoted cell goes on below.
-fn row_length(text: &str) -> usize {
+fn first_row_bytes(text: &str) -> usize {
     let mut lines = text.split_inclusive('\n');
     let first = lines.next().unwrap_or_default();
     let has_odd_quotes = |line: &str| line.matches('"').count() % 2 == 1;
@@ -323,7 +323,7 @@ fn widest_row(text: &str, delimiters: &[u8], rows: usize) -> Option<(u8, StringR
     };
     lines
         .flat_map(split)
-        .min_by_key(|(_, cells)| std::cmp::Reverse(filled(cells)))
+        .min_by_key(|(_, cells)| std::cmp::Reverse(filled_width(cells)))
 }
 
 /// What a file with no known header seems to call its columns.
@@ -333,8 +333,8 @@ pub fn likely_headers(text: &str, delimiters: &[u8]) -> Vec<String> {
         .1;
     widest
         .iter()
-        .take(filled(&widest))
-        .map(|cell| tidy(cell).into())
+        .take(filled_width(&widest))
+        .map(|cell| trim_cell(cell).into())
         .collect()
 }
 
@@ -345,7 +345,7 @@ fn is_total(name: &str) -> bool {
 }
 
 /// Trims a cell. A space after the delimiter keeps csv from seeing the quotes, so they go here.
-fn tidy(cell: &str) -> &str {
+fn trim_cell(cell: &str) -> &str {
     let trimmed = cell.trim();
     let unquoted = trimmed
         .strip_prefix('"')
@@ -356,7 +356,7 @@ fn tidy(cell: &str) -> &str {
 }
 
 /// The number of cells up to the last that is not empty.
-fn filled(cells: &StringRecord) -> usize {
+fn filled_width(cells: &StringRecord) -> usize {
     cells.len()
         - cells
             .iter()
@@ -370,12 +370,12 @@ fn records(
     text: &str,
     delimiter: u8,
     lines_above: usize,
-) -> impl Iterator<Item = Result<Record<'_>, BadLine>> {
+) -> impl Iterator<Item = Result<CsvRow<'_>, BadLine>> {
     let too_wide = text.lines().position(|line| {
         line.len() > COLUMNS && line.bytes().filter(|b| *b == delimiter).count() > COLUMNS
     });
     let too_wide = too_wide.map(|index| {
-        Err(at(lines_above + index + 1)(format!(
+        Err(at_line(lines_above + index + 1)(format!(
             "the row has more than {COLUMNS} cells"
         )))
     });
@@ -397,9 +397,11 @@ fn records(
             + written.bytes().take_while(|byte| *byte == b'\n').count();
         // csv lets an unclosed quote run to the end of the file, and with it swallow the rows.
         if written.trim().contains('\n') && written.matches('"').count() % 2 == 1 {
-            return Some(Err(at(line)("a quote is opened and never closed".into())));
+            return Some(Err(at_line(line)(
+                "a quote is opened and never closed".into(),
+            )));
         }
-        Some(Ok(Record {
+        Some(Ok(CsvRow {
             line,
             cells,
             written,

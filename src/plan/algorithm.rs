@@ -3,7 +3,7 @@
 use std::fmt;
 use std::num::NonZeroU32;
 
-use super::packing::{Packer, Rule};
+use super::packing::{Packer, PackingRule};
 use crate::policy_name;
 use crate::schedule::{Leaf, Order, PageId, Policy, Rungs, Schedule, Window};
 use crate::text::quoted;
@@ -16,32 +16,32 @@ pub enum Algorithm {
     Ladder,
     /// The search of a best-order batch, on an empty `tight` schedule.
     Offline,
-    Packing(Rule),
+    Packing(PackingRule),
 }
 
 /// Those that take no parameter, in the order of the report.
-const PLAIN: [(&str, Algorithm); 8] = [
+const WITHOUT_PARAMETER: [(&str, Algorithm); 8] = [
     ("dynamic", Algorithm::Online(Policy::Dynamic)),
     ("tight", Algorithm::Online(Policy::Tight)),
     ("ladder", Algorithm::Ladder),
     ("offline", Algorithm::Offline),
-    ("next-fit", Algorithm::Packing(Rule::NextFit)),
-    ("first-fit", Algorithm::Packing(Rule::FirstFit)),
+    ("next-fit", Algorithm::Packing(PackingRule::NextFit)),
+    ("first-fit", Algorithm::Packing(PackingRule::FirstFit)),
     (
         "dedicated-dynamic",
-        Algorithm::Packing(Rule::DedicatedDynamic),
+        Algorithm::Packing(PackingRule::DedicatedDynamic),
     ),
     (
         "any-fit-decreasing",
-        Algorithm::Packing(Rule::AnyFitDecreasing),
+        Algorithm::Packing(PackingRule::AnyFitDecreasing),
     ),
 ];
 
 /// How many pages are placed between two looks at whether anyone still waits for the plan.
-const STEP_PAGES: usize = 16_384;
+const PAGES_PER_ABANDON_CHECK: usize = 16_384;
 const ABANDONED: &str = "the plan was abandoned";
 
-pub struct AlgorithmResult {
+pub struct AlgorithmRun {
     pub channels: u32,
     pub bound: Option<u64>,
     pub assignment: Assignment,
@@ -56,22 +56,22 @@ pub enum Assignment {
 
 impl Algorithm {
     pub fn parse(text: &str, slot: SlotDuration) -> Result<Self, String> {
-        if let Some((_, plain)) = PLAIN.iter().find(|(name, _)| *name == text) {
-            return Ok(plain.clone());
+        if let Some((_, algorithm)) = WITHOUT_PARAMETER.iter().find(|(name, _)| *name == text) {
+            return Ok(algorithm.clone());
         }
         match text.split_once(':').unwrap_or((text, "")) {
             ("fixed" | "ladder", _) => policy_name::parse(text, slot).map(Self::Online),
             ("dedicated", k) => match k.trim().parse() {
-                Ok(k) => Ok(Self::Packing(Rule::Dedicated(k))),
+                Ok(k) => Ok(Self::Packing(PackingRule::Dedicated(k))),
                 Err(_) => Err(format!(
                     "algorithm {}: K must be a whole number from 1, as in dedicated:3",
                     quoted(text)
                 )),
             },
             _ => {
-                let plain = PLAIN.map(|(name, _)| name).join(", ");
+                let names = WITHOUT_PARAMETER.map(|(name, _)| name).join(", ");
                 Err(format!(
-                    "there is no algorithm {}; choose from {plain}, fixed:K, ladder:R1,R2,... and dedicated:K",
+                    "there is no algorithm {}; choose from {names}, fixed:K, ladder:R1,R2,... and dedicated:K",
                     quoted(text)
                 ))
             }
@@ -79,14 +79,14 @@ impl Algorithm {
     }
 
     /// `fixed:1`, and each that takes no parameter and applies to these windows.
-    pub(super) fn usual(windows: impl Iterator<Item = Window>) -> Vec<Self> {
+    pub(super) fn defaults(windows: impl Iterator<Item = Window>) -> Vec<Self> {
         let divisible = Rungs::new(windows).is_ok();
-        let plain = PLAIN
+        let algorithm = WITHOUT_PARAMETER
             .into_iter()
-            .map(|(_, plain)| plain)
-            .filter(|plain| divisible || *plain != Self::Ladder);
+            .map(|(_, algorithm)| algorithm)
+            .filter(|algorithm| divisible || *algorithm != Self::Ladder);
         std::iter::once(Self::Online(Policy::Fixed(NonZeroU32::MIN)))
-            .chain(plain)
+            .chain(algorithm)
             .collect()
     }
 
@@ -95,7 +95,7 @@ impl Algorithm {
         &self,
         windows: &[Window],
         abandoned: &impl Fn() -> bool,
-    ) -> Result<AlgorithmResult, String> {
+    ) -> Result<AlgorithmRun, String> {
         let (policy, order) = match self {
             Self::Online(policy) => (policy.clone(), Order::Given),
             Self::Offline => (Policy::Tight, Order::Best),
@@ -107,7 +107,7 @@ impl Algorithm {
             Self::Packing(rule) => {
                 let mut packer = Packer::new(*rule);
                 let bins = packer.pack_all(windows, abandoned).ok_or(ABANDONED)?;
-                return Ok(AlgorithmResult {
+                return Ok(AlgorithmRun {
                     channels: packer.bins(),
                     bound: Some(packer.bound()),
                     assignment: Assignment::Bins(bins),
@@ -118,7 +118,7 @@ impl Algorithm {
         let mut leaves = Vec::with_capacity(windows.len());
         // The best order is that of all the pages together.
         let step = if order == Order::Given {
-            STEP_PAGES
+            PAGES_PER_ABANDON_CHECK
         } else {
             windows.len().max(1)
         };
@@ -137,7 +137,7 @@ impl Algorithm {
                 }
             }
         }
-        Ok(AlgorithmResult {
+        Ok(AlgorithmRun {
             channels: schedule.channels(),
             bound: schedule.channel_bound(),
             assignment: Assignment::Leaves(leaves),
@@ -149,9 +149,11 @@ impl fmt::Display for Algorithm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Online(policy) => policy.fmt(f),
-            Self::Packing(Rule::Dedicated(k)) => write!(f, "dedicated:{k}"),
+            Self::Packing(PackingRule::Dedicated(k)) => write!(f, "dedicated:{k}"),
             _ => {
-                let named = PLAIN.iter().find(|(_, plain)| plain == self);
+                let named = WITHOUT_PARAMETER
+                    .iter()
+                    .find(|(_, algorithm)| algorithm == self);
                 f.write_str(named.map_or("", |(name, _)| name))
             }
         }

@@ -72,7 +72,7 @@ pub fn write_csv(
         .has_headers(false)
         .from_writer(out);
     // A closed pipe must keep its kind, which csv's own conversion hides.
-    let plain = |error: csv::Error| match error.into_kind() {
+    let to_io_error = |error: csv::Error| match error.into_kind() {
         csv::ErrorKind::Io(error) => error,
         other => io::Error::other(format!("{other:?}")),
     };
@@ -85,12 +85,12 @@ pub fn write_csv(
             "offset",
             "slot_duration_us",
         ])
-        .map_err(plain)?;
+        .map_err(to_io_error)?;
     for mut row in rows {
         if looks_like_formula(&row.name) {
             row.name.insert(0, '\'');
         }
-        table.serialize((row, slot.micros())).map_err(plain)?;
+        table.serialize((row, slot.micros())).map_err(to_io_error)?;
     }
     table.flush()
 }

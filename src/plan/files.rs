@@ -33,7 +33,7 @@ impl FileSet {
     }
 
     /// The channels that they take; or if that is over the limit, the channels' worth of slots that is lacking.
-    fn seat(&self, slot: SlotDuration, max_channels: u32) -> Result<u32, f64> {
+    fn try_place(&self, slot: SlotDuration, max_channels: u32) -> Result<u32, f64> {
         let mut trial = Trial {
             schedule: Schedule::new(self.policy.clone()).with_max_channels(max_channels),
             slot,
@@ -43,11 +43,11 @@ impl FileSet {
         for (turn, index) in order.iter().enumerate() {
             let used = trial.schedule.forest.used().to_f64();
             if trial.seat(&unplaced_files[*index]).is_none() {
-                let unseated: f64 = order[turn..]
+                let unplaced_load: f64 = order[turn..]
                     .iter()
                     .map(|index| unplaced_files[*index].share())
                     .sum();
-                return Err((used + unseated - f64::from(max_channels)).max(0.0));
+                return Err((used + unplaced_load - f64::from(max_channels)).max(0.0));
             }
         }
         Ok(trial.schedule.channels())
@@ -64,11 +64,11 @@ impl FileSet {
 
     /// The lowest limit on channels at which they fit.
     pub fn channels(&self, slot: SlotDuration) -> Option<u32> {
-        let unlimited = self.seat(slot, limits::CHANNELS).ok()?;
+        let unlimited = self.try_place(slot, limits::CHANNELS).ok()?;
         let mut lower = self.load(slot).ceil() as u32..unlimited;
         Some(
             lower
-                .find(|channels| self.seat(slot, *channels).is_ok())
+                .find(|channels| self.try_place(slot, *channels).is_ok())
                 .unwrap_or(unlimited),
         )
     }
@@ -87,10 +87,10 @@ impl FileSet {
         while rate <= fastest.0 {
             rate = next_in_three_digits(rate);
             let slot = slot_at_rate(Rate(rate), self.part_size).ok();
-            let seated = slot
+            let placed = slot
                 .filter(|_| slot != last_tried)
-                .map(|slot| self.seat(slot, channels));
-            match seated {
+                .map(|slot| self.try_place(slot, channels));
+            match placed {
                 Some(Ok(_)) => return Some(Rate(rate)),
                 Some(Err(lacking)) if self.files.len() >= MANY_FILES => {
                     rate += (rate as f64 * lacking / f64::from(channels)) as u64;
@@ -126,7 +126,7 @@ pub fn shortest_wait(
     waits
         .map(Micros)
         .take_while(|wait| *wait <= longest)
-        .find(|wait| set_for(*wait).seat(slot, 1).is_ok())
+        .find(|wait| set_for(*wait).try_place(slot, 1).is_ok())
 }
 
 fn next_in_three_digits(number: u64) -> u64 {

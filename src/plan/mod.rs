@@ -47,16 +47,16 @@ pub struct AlgorithmResult {
 pub fn compare(
     windows: &[Window],
     algorithms: &[Algorithm],
-    starting: impl Fn(&Algorithm, usize),
+    on_start: impl Fn(&Algorithm, usize),
 ) -> Result<Report, String> {
-    compare_until(windows, algorithms, starting, || false)
+    compare_until(windows, algorithms, on_start, || false)
 }
 
 /// Like `compare`, but it gives up soon after `abandoned` turns true.
 pub fn compare_until(
     windows: &[Window],
     algorithms: &[Algorithm],
-    starting: impl Fn(&Algorithm, usize),
+    on_start: impl Fn(&Algorithm, usize),
     abandoned: impl Fn() -> bool,
 ) -> Result<Report, String> {
     let mut load = Load::default();
@@ -64,13 +64,13 @@ pub fn compare_until(
         load.add(*window);
     }
     let algorithms = if algorithms.is_empty() {
-        Algorithm::usual(load.windows_from(1).map(|(window, _)| window))
+        Algorithm::defaults(load.windows_from(1).map(|(window, _)| window))
     } else {
         algorithms.to_vec()
     };
     let mut results = Vec::new();
     for algorithm in &algorithms {
-        starting(algorithm, algorithms.len());
+        on_start(algorithm, algorithms.len());
         let outcome = algorithm.run(windows, &abandoned)?;
         results.push(AlgorithmResult {
             algorithm: algorithm.to_string(),

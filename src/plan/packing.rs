@@ -8,7 +8,7 @@ use crate::schedule::load::{Load, Share};
 use crate::schedule::policy::{dynamic, fixed};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Rule {
+pub enum PackingRule {
     NextFit,
     FirstFit,
     /// `B*_k`: windows up to k have bins of their own, and the rest go by first fit.
@@ -20,25 +20,25 @@ pub enum Rule {
 }
 
 pub struct Packer {
-    rule: Rule,
+    rule: PackingRule,
     total: Load,
     bins: u32,
     /// The bins that take any item, each with its number.
     mixed: Vec<(u32, Load)>,
     /// For each mixed bin, a window below which none fits. Fixed point can make it too small.
-    shortest: MinTree,
+    min_window: MinTree,
     /// For each window, its open dedicated bin and the items that still fit there.
     dedicated: HashMap<Window, (u32, u32)>,
 }
 
 impl Packer {
-    pub fn new(rule: Rule) -> Self {
+    pub fn new(rule: PackingRule) -> Self {
         Self {
             rule,
             total: Load::default(),
             bins: 0,
             mixed: Vec::new(),
-            shortest: MinTree::default(),
+            min_window: MinTree::default(),
             dedicated: HashMap::new(),
         }
     }
@@ -51,11 +51,11 @@ impl Packer {
     pub fn bound(&self) -> u64 {
         let h = self.total.ceiling();
         match self.rule {
-            Rule::NextFit => 2 * u64::from(h),          // Theorem 4.6
-            Rule::FirstFit => 6 * u64::from(h) / 5 + 4, // Theorem 4.7
-            Rule::Dedicated(k) => fixed::bound(h, k),
-            Rule::DedicatedDynamic => dynamic::bound(h),
-            Rule::AnyFitDecreasing => u64::from(h) + 1, // Theorem 3.1
+            PackingRule::NextFit => 2 * u64::from(h), // Theorem 4.6
+            PackingRule::FirstFit => 6 * u64::from(h) / 5 + 4, // Theorem 4.7
+            PackingRule::Dedicated(k) => fixed::bound(h, k),
+            PackingRule::DedicatedDynamic => dynamic::bound(h),
+            PackingRule::AnyFitDecreasing => u64::from(h) + 1, // Theorem 3.1
         }
     }
 
@@ -66,7 +66,7 @@ impl Packer {
         abandoned: &impl Fn() -> bool,
     ) -> Option<Vec<u32>> {
         let mut order: Vec<usize> = (0..windows.len()).collect();
-        if self.rule == Rule::AnyFitDecreasing {
+        if self.rule == PackingRule::AnyFitDecreasing {
             order.sort_by_key(|index| windows[*index]);
         }
         let mut bins = vec![0; windows.len()];
@@ -81,8 +81,8 @@ impl Packer {
 
     pub fn pack(&mut self, window: Window) -> u32 {
         let dedicated_up_to = match self.rule {
-            Rule::Dedicated(k) => k.get(),
-            Rule::DedicatedDynamic => self.total.k(),
+            PackingRule::Dedicated(k) => k.get(),
+            PackingRule::DedicatedDynamic => self.total.k(),
             _ => 0,
         };
         self.total.add(window);
@@ -103,24 +103,24 @@ impl Packer {
         let slots = u64::from(window.get());
         loop {
             let at = self
-                .shortest
+                .min_window
                 .first_at_most(slots)
                 .unwrap_or_else(|| self.open_mixed());
             let (bin, load) = &mut self.mixed[at];
             load.add(window);
             if load.ceiling() <= 1 {
-                let shortest = Share::ONE.0 / (Share::ONE.0 - load.share().0 + 1) + 1;
-                self.shortest
-                    .set(at, u64::try_from(shortest).unwrap_or(u64::MAX));
+                let min_window = Share::ONE.0 / (Share::ONE.0 - load.share().0 + 1) + 1;
+                self.min_window
+                    .set(at, u64::try_from(min_window).unwrap_or(u64::MAX));
                 return *bin;
             }
             load.remove(window);
-            self.shortest.set(at, slots + 1);
+            self.min_window.set(at, slots + 1);
         }
     }
 
     fn open_mixed(&mut self) -> usize {
-        if self.rule == Rule::NextFit {
+        if self.rule == PackingRule::NextFit {
             self.mixed.clear();
         }
         self.mixed.push((self.bins, Load::default()));

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use num_rational::BigRational;
 use proptest::prelude::*;
 
-use super::packing::{Packer, Rule};
+use super::packing::{Packer, PackingRule};
 use super::*;
 use crate::page_file::{Options, PageFile};
 use crate::schedule::tests::{policy, seeded, window};
@@ -77,10 +77,10 @@ fn theorem_4_1_makes_every_online_algorithm_waste_room() {
     for h0 in [1, 2, 3] {
         let mut games = Vec::new();
         for rule in [
-            Rule::NextFit,
-            Rule::FirstFit,
-            Rule::Dedicated(3.try_into().unwrap()),
-            Rule::DedicatedDynamic,
+            PackingRule::NextFit,
+            PackingRule::FirstFit,
+            PackingRule::Dedicated(3.try_into().unwrap()),
+            PackingRule::DedicatedDynamic,
         ] {
             let mut packer = Packer::new(rule);
             let game = play_adversary(h0, |slots| packer.pack(window(slots)));
@@ -185,7 +185,7 @@ proptest! {
 
     #[test]
     fn first_fit_is_the_plain_scan_in_rationals(windows in prop::collection::vec(1u32..16, 1..80)) {
-let mut packer = Packer::new(Rule::FirstFit);
+let mut packer = Packer::new(PackingRule::FirstFit);
 let mut bins = Vec::<BigRational>::new();
         for slots in windows {
             let width = BigRational::new(1.into(), slots.into());

@@ -124,7 +124,7 @@ impl FromStr for Loss {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        millionths(text)
+        parse_millionths(text)
             .and_then(Self::from_millionths)
             .ok_or_else(|| {
                 format!(
@@ -147,7 +147,7 @@ impl FromStr for Share {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match millionths(text) {
+        match parse_millionths(text) {
             Some(millionths @ 1..=1_000_000) => Ok(Self(millionths as u32)),
             _ => Err(format!(
                 "{} is not a share above 0 and up to 100%; write it like 0.8 or 80%",
@@ -158,7 +158,7 @@ impl FromStr for Share {
 }
 
 /// Of a share that is written like `0.1` or `10%`, rounded up.
-fn millionths(text: &str) -> Option<u64> {
+fn parse_millionths(text: &str) -> Option<u64> {
     let (number, scale) = text
         .trim()
         .strip_suffix('%')

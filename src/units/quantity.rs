@@ -33,7 +33,7 @@ pub const TIME_UNITS: [(&[&str], u64); 7] = [
 ];
 
 /// No quantity needs more characters, and the limit bounds the arithmetic.
-const MAX_TEXT: usize = 64;
+const MAX_TEXT_BYTES: usize = 64;
 
 /// What a number counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,22 +100,22 @@ pub struct Quantity {
 impl Quantity {
     /// Also reads a duration in several units: `1h30m`, `01:30:00` or `PT1H30M`.
     pub fn parse(text: &str) -> Option<Self> {
-        let text = Some(text.trim()).filter(|text| text.len() <= MAX_TEXT)?;
-        if let Some(simple) = Self::simple(text) {
+        let text = Some(text.trim()).filter(|text| text.len() <= MAX_TEXT_BYTES)?;
+        if let Some(simple) = Self::parse_single(text) {
             return Some(simple);
         }
         let spelled = match text.strip_prefix(['P', 'p']) {
-            Some(iso) => spell_iso(iso)?,
-            None if text.contains(':') => spell_clock(text)?,
-            None => return Self::sum(text),
+            Some(iso) => iso_to_terms(iso)?,
+            None if text.contains(':') => clock_to_terms(text)?,
+            None => return Self::parse_terms(text),
         };
         // Only in these two forms can a comma be nothing but a decimal mark.
-        Self::sum(&spelled.replace(',', "."))
+        Self::parse_terms(&spelled.replace(',', "."))
     }
 
     /// Lengths of time, each in a smaller unit than the one before.
-    fn sum(mut text: &str) -> Option<Self> {
-        const PLACES: i32 = 2 * MAX_TEXT as i32;
+    fn parse_terms(mut text: &str) -> Option<Self> {
+        const PLACES: i32 = 2 * MAX_TEXT_BYTES as i32;
         let mut digits = BigUint::ZERO;
         let mut last_nanos = u64::MAX;
         while !text.is_empty() || last_nanos == u64::MAX {
@@ -128,9 +128,9 @@ impl Quantity {
                     unit: Some(Unit::Time {
                         nanos: 7 * TIME_UNITS[0].1,
                     }),
-                    ..Self::simple(weeks)?
+                    ..Self::parse_single(weeks)?
                 },
-                None => Self::simple(&text[..end])?,
+                None => Self::parse_single(&text[..end])?,
             };
             let Some(Unit::Time { nanos }) = term.unit else {
                 return None;
@@ -149,7 +149,7 @@ impl Quantity {
         })
     }
 
-    fn simple(text: &str) -> Option<Self> {
+    fn parse_single(text: &str) -> Option<Self> {
         let number = text.trim_end_matches(char::is_alphabetic);
         let unit = match &text[number.len()..] {
             "" => None,
@@ -194,7 +194,7 @@ fn power_of_ten(exponent: i32) -> BigUint {
 }
 
 /// `1DT2H` as `1D2H`. Years and months have no one length.
-fn spell_iso(text: &str) -> Option<String> {
+fn iso_to_terms(text: &str) -> Option<String> {
     let text = text.to_ascii_uppercase();
     let (days, time) = text.split_once('T').unwrap_or((&text, ""));
     let has_only = |part: &str, units: &str| {
@@ -205,7 +205,7 @@ fn spell_iso(text: &str) -> Option<String> {
 }
 
 /// `01:30:00` as `01h30m00s`. With two fields, it could be hours or minutes.
-fn spell_clock(text: &str) -> Option<String> {
+fn clock_to_terms(text: &str) -> Option<String> {
     let [hours, minutes, seconds] = text.split(':').collect::<Vec<_>>()[..] else {
         return None;
     };

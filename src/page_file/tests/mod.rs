@@ -1,5 +1,5 @@
-mod habits;
-mod plain;
+mod basic;
+mod real_world;
 mod workbooks;
 
 use super::bad_line::BadFile;

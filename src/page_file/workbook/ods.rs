@@ -9,18 +9,18 @@ use quick_xml::XmlVersion;
 use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};
 
-use super::sheets::{Sheet, Sheets, broken};
-use super::shown;
+use super::number_format;
+use super::sheets::{Sheet, SheetsBuilder, unreadable};
 
 pub fn read(content: impl Read) -> Result<Vec<Sheet>, String> {
     let mut xml = quick_xml::Reader::from_reader(BufReader::new(content));
     xml.config_mut().expand_empty_elements = true;
-    let mut reader = Reader {
+    let mut reader = OdsReader {
         xml,
-        sheets: Sheets::default(),
+        sheets: SheetsBuilder::default(),
     };
     if reader.find(&["office:spreadsheet"], "").is_err() {
-        return Err(broken("it has a password, or is not a spreadsheet"));
+        return Err(unreadable("it has a password, or is not a spreadsheet"));
     }
     while let Some(table) = reader.find(&["table:table"], "office:spreadsheet")? {
         // A table with no name is the cache of a link.
@@ -28,7 +28,7 @@ pub fn read(content: impl Read) -> Result<Vec<Sheet>, String> {
             reader.read_sheet(name)?;
         }
     }
-    Ok(reader.sheets.done)
+    Ok(reader.sheets.finished)
 }
 
 fn attribute(tag: &BytesStart, name: &str) -> Option<String> {
@@ -38,15 +38,15 @@ fn attribute(tag: &BytesStart, name: &str) -> Option<String> {
 }
 
 /// A count, which is 1 if the tag does not give it.
-fn times(tag: &BytesStart, name: &str) -> Result<u64, String> {
+fn count_attribute(tag: &BytesStart, name: &str) -> Result<u64, String> {
     attribute(tag, name).map_or(Ok(1), |count| {
-        let not_a_count = |_| broken(format!("{name} is not a count"));
+        let not_a_count = |_| unreadable(format!("{name} is not a count"));
         count.trim().parse().map_err(not_a_count)
     })
 }
 
 /// Comments and drawings have text and even tables, which are no part of a sheet's cells.
-fn is_aside(tag: &BytesStart) -> bool {
+fn is_comment_or_drawing(tag: &BytesStart) -> bool {
     let name = tag.name();
     name.as_ref() == "office:annotation" || name.as_ref().starts_with("draw:")
 }
@@ -60,7 +60,7 @@ fn text_of(cell: &BytesStart, text: String) -> String {
         return text;
     }
     if let Some(number) = attribute(cell, "office:value").and_then(|value| value.parse().ok()) {
-        return shown::by_text(number, &text);
+        return number_format::with_displayed_unit(number, &text);
     }
     let values = [
         "office:string-value",
@@ -73,26 +73,26 @@ fn text_of(cell: &BytesStart, text: String) -> String {
 }
 
 /// Equal cells side by side, which are not empty.
-struct Run {
+struct CellRun {
     columns: std::ops::Range<u64>,
     rows_below: u64,
     text: String,
 }
 
-struct Reader<R> {
+struct OdsReader<R> {
     xml: quick_xml::Reader<R>,
-    sheets: Sheets,
+    sheets: SheetsBuilder,
 }
 
-impl<R: BufRead> Reader<R> {
+impl<R: BufRead> OdsReader<R> {
     fn next(&mut self) -> Result<Event<'static>, String> {
         let mut buffer = Vec::new();
         loop {
-            match self.xml.read_event_into(&mut buffer).map_err(broken)? {
-                Event::Eof => return Err(broken("it is cut short")),
-                Event::Start(tag) if is_aside(&tag) => {
+            match self.xml.read_event_into(&mut buffer).map_err(unreadable)? {
+                Event::Eof => return Err(unreadable("it is cut short")),
+                Event::Start(tag) if is_comment_or_drawing(&tag) => {
                     let skipped = self.xml.read_to_end_into(tag.name(), &mut Vec::new());
-                    skipped.map_err(broken)?;
+                    skipped.map_err(unreadable)?;
                 }
                 event => return Ok(event.into_owned()),
             }
@@ -117,7 +117,7 @@ impl<R: BufRead> Reader<R> {
     fn read_sheet(&mut self, name: String) -> Result<(), String> {
         let mut first = 0u64;
         while let Some(tag) = self.find(&["table:table-row"], "table:table")? {
-            let repeats = times(&tag, "table:number-rows-repeated")?;
+            let repeats = count_attribute(&tag, "table:number-rows-repeated")?;
             let end = first.saturating_add(repeats);
             let runs = self.read_row(repeats)?;
             if !runs.is_empty() {
@@ -128,7 +128,7 @@ impl<R: BufRead> Reader<R> {
         self.sheets.end_sheet(name)
     }
 
-    fn add_row(&mut self, row: u64, runs: &[Run]) -> Result<(), String> {
+    fn add_row(&mut self, row: u64, runs: &[CellRun]) -> Result<(), String> {
         for run in runs {
             let last_row = row.saturating_add(run.rows_below);
             for column in run.columns.clone() {
@@ -138,21 +138,22 @@ impl<R: BufRead> Reader<R> {
         Ok(())
     }
 
-    fn read_row(&mut self, repeats: u64) -> Result<Vec<Run>, String> {
+    fn read_row(&mut self, repeats: u64) -> Result<Vec<CellRun>, String> {
         let names = ["table:table-cell", "table:covered-table-cell"];
         let mut runs = Vec::new();
         let mut first = 0u64;
         let mut bytes = 0u64;
         while let Some(cell) = self.find(&names, "table:table-row")? {
-            let width = times(&cell, "table:number-columns-repeated")?;
+            let width = count_attribute(&cell, "table:number-columns-repeated")?;
             let end = first.saturating_add(width);
             let text = text_of(&cell, self.read_text(&cell)?);
             if !text.is_empty() && width > 0 && repeats > 0 {
                 bytes = bytes.saturating_add(width.saturating_mul(text.len() as u64 + 1));
                 self.sheets.check_room(bytes.saturating_mul(repeats))?;
-                runs.push(Run {
+                runs.push(CellRun {
                     columns: first..end,
-                    rows_below: times(&cell, "table:number-rows-spanned")?.saturating_sub(1),
+                    rows_below: count_attribute(&cell, "table:number-rows-spanned")?
+                        .saturating_sub(1),
                     text,
                 });
             }
@@ -179,14 +180,14 @@ impl<R: BufRead> Reader<R> {
                 Event::Text(part) => *text += &part.xml10_content(),
                 Event::CData(part) => *text += &part.xml10_content(),
                 Event::GeneralRef(name) => {
-                    *text += &unescape(&format!("&{};", &*name)).map_err(broken)?;
+                    *text += &unescape(&format!("&{};", &*name)).map_err(unreadable)?;
                 }
                 Event::Start(tag) => match tag.name().as_ref() {
                     "text:tab" => text.push('\t'),
                     "text:line-break" => text.push('\n'),
                     "text:s" => {
-                        let spaces = times(&tag, "text:c")?;
-                        self.sheets.spend(spaces)?;
+                        let spaces = count_attribute(&tag, "text:c")?;
+                        self.sheets.count_bytes(spaces)?;
                         *text += &" ".repeat(spaces as usize);
                     }
                     _ => {}

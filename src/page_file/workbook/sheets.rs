@@ -6,18 +6,18 @@ use crate::limits;
 use crate::page_file::layouts::push_row;
 use crate::page_file::table::LINE_BREAK;
 
-pub const MOST: u64 = limits::WORKBOOK_BYTES;
+pub const MAX_WORKBOOK_BYTES: u64 = limits::WORKBOOK_BYTES;
 /// What a sheet counts for, even if it is empty.
 const SHEET_BYTES: u64 = 1_024;
 
-pub fn broken(error: impl std::fmt::Display) -> String {
+pub fn unreadable(error: impl std::fmt::Display) -> String {
     format!("it is not a workbook that can be read ({error}); save the pages as .xlsx, .ods or CSV")
 }
 
 pub fn too_large() -> String {
     format!(
         "the workbook is over the limit of {} MiB when it is unpacked; save the one sheet as CSV",
-        MOST >> 20
+        MAX_WORKBOOK_BYTES >> 20
     )
 }
 
@@ -27,8 +27,8 @@ pub struct Sheet {
 }
 
 #[derive(Default)]
-pub struct Sheets {
-    pub done: Vec<Sheet>,
+pub struct SheetsBuilder {
+    pub finished: Vec<Sheet>,
     /// Of the sheet that is being read: its text, and the number and cells of the row that is not in it yet.
     text: String,
     row: u64,
@@ -38,15 +38,15 @@ pub struct Sheets {
     bytes: u64,
 }
 
-impl Sheets {
+impl SheetsBuilder {
     pub fn check_room(&self, bytes: u64) -> Result<(), String> {
-        if bytes > MOST - self.bytes {
+        if bytes > MAX_WORKBOOK_BYTES - self.bytes {
             return Err(too_large());
         }
         Ok(())
     }
 
-    pub fn spend(&mut self, bytes: u64) -> Result<(), String> {
+    pub fn count_bytes(&mut self, bytes: u64) -> Result<(), String> {
         self.check_room(bytes)?;
         self.bytes += bytes;
         Ok(())
@@ -58,14 +58,14 @@ impl Sheets {
             return Ok(());
         }
         if column >= limits::COLUMNS as u64 {
-            return Err(broken("a cell lies past a spreadsheet's last column"));
+            return Err(unreadable("a cell lies past a spreadsheet's last column"));
         }
         let column = column as usize;
         if row < self.row || row == self.row && column < self.cells.len() {
-            return Err(broken("its cells are out of order"));
+            return Err(unreadable("its cells are out of order"));
         }
         if row > self.row {
-            self.spend(row - self.row)?;
+            self.count_bytes(row - self.row)?;
             self.end_row()?;
             self.text += &"\n".repeat((row - self.row - 1) as usize);
             self.row = row;
@@ -80,7 +80,7 @@ impl Sheets {
 
     fn put(&mut self, column: usize, text: String) -> Result<(), String> {
         let width = self.cells.len().max(column + 1);
-        self.spend((text.len() + width - self.cells.len()) as u64)?;
+        self.count_bytes((text.len() + width - self.cells.len()) as u64)?;
         self.cells.resize(width, String::new());
         self.cells[column] = text;
         Ok(())
@@ -97,11 +97,11 @@ impl Sheets {
     }
 
     pub fn end_sheet(&mut self, name: String) -> Result<(), String> {
-        self.spend(SHEET_BYTES)?;
+        self.count_bytes(SHEET_BYTES)?;
         self.end_row()?;
         self.row = 0;
         self.merged.clear();
-        self.done.push(Sheet {
+        self.finished.push(Sheet {
             name,
             text: std::mem::take(&mut self.text),
         });

@@ -5,36 +5,38 @@ use std::io::Cursor;
 
 use calamine::{Data, Reader, SheetType, Xlsx};
 
-use super::sheets::{Sheet, Sheets, broken};
-use super::shown::Format;
+use super::number_format::NumberFormat;
+use super::sheets::{Sheet, SheetsBuilder, unreadable};
 
 pub fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
-    let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(broken)?;
-    let mut sheets = Sheets::default();
+    let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(unreadable)?;
+    let mut sheets = SheetsBuilder::default();
     for sheet in workbook.sheets_metadata().to_vec() {
         if sheet.typ == SheetType::WorkSheet {
             read_sheet(&mut workbook, &sheet.name, &mut sheets)?;
         }
         sheets.end_sheet(sheet.name)?;
     }
-    Ok(sheets.done)
+    Ok(sheets.finished)
 }
 
 /// Cell by cell, since two cells that are far apart would make a range of billions.
 fn read_sheet(
     workbook: &mut Xlsx<Cursor<&[u8]>>,
     name: &str,
-    sheets: &mut Sheets,
+    sheets: &mut SheetsBuilder,
 ) -> Result<(), String> {
-    let merged = workbook.merge_cells_by_sheet_name(name).map_err(broken)?;
+    let merged = workbook
+        .merge_cells_by_sheet_name(name)
+        .map_err(unreadable)?;
     let last_rows: HashMap<_, _> = merged.iter().map(|area| (area.start, area.end.0)).collect();
-    let mut cells = workbook.worksheet_cells_reader(name).map_err(broken)?;
+    let mut cells = workbook.worksheet_cells_reader(name).map_err(unreadable)?;
     let mut formats = HashMap::new();
-    while let Some((cell, style)) = cells.next_cell_with_style_id().map_err(broken)? {
+    while let Some((cell, style)) = cells.next_cell_with_style_id().map_err(unreadable)? {
         let format = *formats.entry(style).or_insert_with(|| {
             let style = cells.styles().get(style);
             let format = style.and_then(|style| style.number_format.as_ref());
-            Format::parse(format.map_or("", |format| &format.format_code))
+            NumberFormat::parse(format.map_or("", |format| &format.format_code))
         });
         let (row, column) = cell.get_position();
         let last_row = last_rows.get(&(row, column)).copied().unwrap_or(row);
@@ -45,7 +47,7 @@ fn read_sheet(
 }
 
 /// A cell as it would be typed.
-fn text_of(value: Data, format: Format) -> String {
+fn text_of(value: Data, format: NumberFormat) -> String {
     match value {
         Data::Float(number) => format.show(number),
         Data::DateTime(time) if time.is_duration() || time.as_f64() < 32.0 => {

@@ -5,31 +5,31 @@ use std::io::{BufRead, BufReader, Cursor};
 use quick_xml::events::Event;
 use zip::ZipArchive;
 
-use super::sheets::{MOST, broken, too_large};
+use super::sheets::{MAX_WORKBOOK_BYTES, too_large, unreadable};
 
 /// What calamine keeps for a style or a sheet, and for an entry of its other lists, besides their text.
 const RECORD_BYTES: u64 = 512;
 const ENTRY_BYTES: u64 = 64;
 
 pub fn check(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Result<(), String> {
-    let mut tally = Tally::default();
+    let mut counts = XlsxCounts::default();
     for index in 0..archive.len() {
-        tally.add_part(BufReader::new(archive.by_index(index).map_err(broken)?));
+        counts.add_part(BufReader::new(archive.by_index(index).map_err(unreadable)?));
     }
     // Each style gets a copy of its font's name and of its format, and each sheet a copy of its path.
-    let bytes = tally.styles * (RECORD_BYTES + 2 * tally.longest_style)
-        + tally.sheets * (RECORD_BYTES + 2 * tally.longest_path)
-        + tally.entries * ENTRY_BYTES;
+    let bytes = counts.styles * (RECORD_BYTES + 2 * counts.longest_style)
+        + counts.sheets * (RECORD_BYTES + 2 * counts.longest_path)
+        + counts.entries * ENTRY_BYTES;
     // Any number of sheets can name one part, which is then read for each.
-    let bytes_to_read = tally.sheets * tally.longest_part;
-    if bytes > 2 * MOST || bytes_to_read > 32 * MOST {
+    let bytes_to_read = counts.sheets * counts.longest_part;
+    if bytes > 2 * MAX_WORKBOOK_BYTES || bytes_to_read > 32 * MAX_WORKBOOK_BYTES {
         return Err(too_large());
     }
     Ok(())
 }
 
 #[derive(Default)]
-struct Tally {
+struct XlsxCounts {
     styles: u64,
     sheets: u64,
     entries: u64,
@@ -38,7 +38,7 @@ struct Tally {
     longest_part: u64,
 }
 
-impl Tally {
+impl XlsxCounts {
     /// A part counts for as long as it is XML, which is as far as calamine can read it.
     fn add_part(&mut self, part: impl BufRead) {
         let mut xml = quick_xml::Reader::from_reader(part);

@@ -3,7 +3,7 @@
 use crate::units::Unit;
 
 /// A spreadsheet shows 15 digits, and what lies beyond them is the error of its arithmetic.
-fn digits(number: f64) -> String {
+fn to_15_digits(number: f64) -> String {
     let rounded: f64 = format!("{number:.14e}").parse().unwrap_or(number);
     rounded.to_string()
 }
@@ -14,10 +14,10 @@ fn unit_in(suffix: &str) -> Option<Unit> {
 }
 
 /// By the text that an `.ods` cell has beside its value, which may be rounded.
-pub fn by_text(number: f64, text: &str) -> String {
+pub fn with_displayed_unit(number: f64, text: &str) -> String {
     let (shown, suffix) = text.split_at(text.trim_end_matches(|c: char| !c.is_ascii_digit()).len());
     let Some(unit) = unit_in(suffix).filter(|_| !shown.is_empty()) else {
-        return digits(number);
+        return to_15_digits(number);
     };
     let agrees_with_mark = |mark: char| {
         let plain = shown.replace(|c: char| !c.is_ascii_digit() && c != mark, "");
@@ -25,7 +25,7 @@ pub fn by_text(number: f64, text: &str) -> String {
         shown.is_ok_and(|shown| (shown - number).abs() <= 0.5)
     };
     if agrees_with_mark('.') || agrees_with_mark(',') {
-        format!("{} {unit}", digits(number))
+        format!("{} {unit}", to_15_digits(number))
     } else {
         // The format scales the number, as when 1500 is shown as 1.5 s.
         text.into()
@@ -34,13 +34,13 @@ pub fn by_text(number: f64, text: &str) -> String {
 
 /// What an `.xlsx` format such as `0 "ms"` says of its numbers.
 #[derive(Clone, Copy, Default)]
-pub struct Format {
+pub struct NumberFormat {
     unit: Option<Unit>,
     /// Each comma after the digits divides by a thousand.
     commas: i32,
 }
 
-impl Format {
+impl NumberFormat {
     /// Of the code's sections, the first that shows a number counts.
     pub fn parse(code: &str) -> Self {
         let code = code.replace("General", "0");
@@ -73,8 +73,11 @@ impl Format {
 
     pub fn show(self, number: f64) -> String {
         match self.unit {
-            Some(unit) => format!("{} {unit}", digits(number / 1e3_f64.powi(self.commas))),
-            None => digits(number),
+            Some(unit) => format!(
+                "{} {unit}",
+                to_15_digits(number / 1e3_f64.powi(self.commas))
+            ),
+            None => to_15_digits(number),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Windows and nothing else: one a line, or several separated by spaces, commas or semicolons.
 
-use super::bad_line::{BadFile, at};
+use super::bad_line::{BadFile, at_line};
 use super::list::{PageFile, Row};
-use super::numbers::{Style, could_be_grouped};
+use super::numbers::{NumberStyle, could_have_thousands_separator};
 use super::options::Options;
 use crate::units::{Unit, is_quantity};
 
@@ -14,16 +14,19 @@ pub fn read(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> 
             .zip(1..)
             .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'))
     };
-    let alone = lines().nth(1).is_none();
-    let cells =
-        || lines().flat_map(|(line, number)| windows(line, alone).map(move |cell| (cell, number)));
+    let is_only_line = lines().nth(1).is_none();
+    let cells = || {
+        lines().flat_map(|(line, number)| {
+            split_windows(line, is_only_line).map(move |cell| (cell, number))
+        })
+    };
     if cells()
         .next()
         .is_some_and(|(cell, _)| cell.starts_with(char::is_alphabetic) && !is_quantity(cell))
     {
         return None;
     }
-    let mut style = Style::new(text.contains(';'));
+    let mut style = NumberStyle::new(text.contains(';'));
     for (cell, _) in cells() {
         style.observe(cell);
     }
@@ -31,28 +34,30 @@ pub fn read(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> 
     let mut file = PageFile::new(options.clone());
     file.reading.unit = Some(unit.to_string());
     let taken = cells().try_for_each(|(cell, line)| match style.normalize(cell) {
-        Ok(window) => file.take(Row {
+        Ok(window) => file.add_row(Row {
             unit: Some(unit),
             ..Row::of_window(line, &window)
         }),
-        Err(cause) => file.note(at(line)(cause)),
+        Err(cause) => file.record_bad_line(at_line(line)(cause)),
     });
     Some(taken.and_then(|()| file.finish("a bare list of windows")))
 }
 
-fn windows(line: &str, alone: bool) -> impl Iterator<Item = &str> {
+fn split_windows(line: &str, is_only_line: bool) -> impl Iterator<Item = &str> {
     // A single comma between digits belongs to a number, unless the whole file is a pair like 2,4.
     let in_number = line.split_once(',').is_some_and(|(_, rest)| {
         rest.starts_with(|c: char| c.is_ascii_digit()) && !rest.contains(',')
     });
-    let is_pair = alone && !could_be_grouped(line) && line.ends_with(|c: char| c.is_ascii_digit());
+    let is_pair = is_only_line
+        && !could_have_thousands_separator(line)
+        && line.ends_with(|c: char| c.is_ascii_digit());
     let commas_separate = !line.contains([';', '\t']) && (!in_number || is_pair);
     let cells = line.split(move |c| c == ';' || c == '\t' || c == ',' && commas_separate);
-    cells.flat_map(|cell| words(cell.trim().trim_matches('"')))
+    cells.flat_map(|cell| split_before_numbers(cell.trim().trim_matches('"')))
 }
 
 /// Splits at the spaces that a number follows, so `2 s 4 s` is two windows.
-fn words(mut rest: &str) -> impl Iterator<Item = &str> {
+fn split_before_numbers(mut rest: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let starts_number =
             |at: &usize| rest[at + 1..].starts_with(|c: char| !c.is_alphabetic() && c != ' ');

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::*;
 
-fn list(name: &str) -> Vec<u8> {
+fn sample_list(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/tests/lists/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
@@ -55,17 +55,17 @@ fn each_sample_list_gives_its_result() {
         ("table.md", "", "Markdown"),
         ("wrapped.json", "", r#"under "messages""#),
     ] {
-        let (pages, reading) = accepted(list(name), given);
+        let (pages, reading) = accepted(sample_list(name), given);
         assert!(
             pages == speed_and_doors() && reading.summary.contains(said),
             "{name}: {pages:?} {reading:?}"
         );
     }
     assert_eq!(
-        windows(accepted(list("long_times.csv"), "").0),
+        windows(accepted(sample_list("long_times.csv"), "").0),
         [540_000; 4]
     );
-    let (pages, reading) = accepted(list("id_and_interval.txt"), "");
+    let (pages, reading) = accepted(sample_list("id_and_interval.txt"), "");
     assert_eq!(
         (windows(pages), reading.summary),
         (
@@ -73,7 +73,7 @@ fn each_sample_list_gives_its_result() {
             "read as a bare list of windows in slots".into()
         )
     );
-    let (pages, reading) = accepted(list("row_per_signal.csv"), "");
+    let (pages, reading) = accepted(sample_list("row_per_signal.csv"), "");
     assert_eq!(pages[2], ("page-3".into(), 10));
     assert!(
         reading
@@ -82,17 +82,17 @@ fn each_sample_list_gives_its_result() {
             .contains(r#""Frame Name" has the names, say so with --name-column"#)
     );
     assert_refused(
-        list("event_rows.csv"),
+        sample_list("event_rows.csv"),
         "",
         &["line 3:", "line 4:", "line 5:", "--skip-aperiodic"],
     );
     assert_refused(
-        list("no_unit.csv"),
+        sample_list("no_unit.csv"),
         "",
         &["--unit", r#""Name", "Cycle Time""#],
     );
     assert_refused(
-        list("three_bad_rows.csv"),
+        sample_list("three_bad_rows.csv"),
         "",
         &["line 2:", "line 3:", "line 4:"],
     );
@@ -217,7 +217,7 @@ fn a_refusal_names_the_format_or_the_columns_and_the_flag() {
 }
 
 #[test]
-fn the_new_headers_change_no_list_that_has_a_plain_one() {
+fn extended_headers_change_no_list_that_has_a_basic_one() {
     for text in [
         "window,interval_ms,message\n3,20,a",
         "window,period_hz,unit\n3,9,Hz",
@@ -242,7 +242,7 @@ fn an_export_keeps_its_times_on_other_slots() {
 }
 
 /// A list of these names and windows in milliseconds, in one of the forms.
-fn written(pages: &[(String, u32)], form: usize, rng: &mut Rng) -> Vec<u8> {
+fn write_in_form(pages: &[(String, u32)], form: usize, rng: &mut Rng) -> Vec<u8> {
     let mut window = |ms: u32| match rng.u8(..6) {
         0 => format!("{ms}ms"),
         1 => format!("{}.{:03}0 s", ms / 1_000, ms % 1_000),
@@ -341,7 +341,7 @@ fn random_lists_read_back_in_every_form_and_mutated_ones_cause_no_panic() {
         let pages: Pages = (0..rng.usize(1..6))
             .map(|index| (name(index, &mut rng), rng.u32(1..9_000_000)))
             .collect();
-        let bytes = written(&pages, round % 9, &mut rng);
+        let bytes = write_in_form(&pages, round % 9, &mut rng);
         let read = read_with(&bytes, "1ms", &choices[0]).map(|read| read.0);
         assert_eq!(read, Ok(pages), "{}", String::from_utf8_lossy(&bytes));
         for _ in 0..12 {
