@@ -1,4 +1,4 @@
-//! Trusting the certificates that a user names, and saying why one is refused.
+//! TLS trust in the certificates that a user names, and advice for when a certificate is refused.
 
 use std::sync::Arc;
 
@@ -18,7 +18,8 @@ use tokio_rustls::rustls::{
     SignatureScheme,
 };
 
-/// How rustls words the refusals that home-made certificates meet, and what a user can do about each.
+/// Advice for the errors that home-made certificates cause. Each pair is a phrase in rustls's error
+/// message and what the user can do about that error.
 const ADVICE: [(&str, &str); 4] = [
     (
         "UnsupportedCertVersion",
@@ -40,9 +41,11 @@ const ADVICE: [(&str, &str); 4] = [
         "connect by a name that the certificate lists, or issue it again with subjectAltName=DNS:HOST or IP:ADDRESS",
     ),
 ];
+/// The phrase in rustls's error when a server presents an authority's certificate as its own, as
+/// with a self-signed one.
 const CA_USED_AS_END_ENTITY: &str = "CaUsedAsEndEntity";
 
-/// The error's text, with the cure if it is about a certificate.
+/// Returns the error's message, followed by advice if it is a known certificate error.
 pub fn explain(error: &dyn std::error::Error) -> String {
     let text = error.to_string();
     match ADVICE.iter().find(|(sign, _)| text.contains(sign)) {
@@ -51,25 +54,28 @@ pub fn explain(error: &dyn std::error::Error) -> String {
     }
 }
 
+/// Returns the cryptography that TLS clients and servers here use: aws-lc-rs with its defaults.
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::aws_lc_rs::default_provider())
 }
 
+/// Parses every certificate in PEM text. Fails if the text is malformed or has no certificate.
 pub fn from_pem(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>> {
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>()?;
     ensure!(!certificates.is_empty(), "it holds no PEM certificate");
     Ok(certificates)
 }
 
-/// The only certificates that are trusted.
+/// The certificates that a user named as trusted. A TLS client built from them trusts no others.
 #[derive(Debug)]
 pub struct Authorities {
     certificates: Vec<CertificateDer<'static>>,
-    /// In the same order.
+    /// The trust anchor of each of `certificates`, in the same order.
     roots: RootCertStore,
 }
 
 impl Authorities {
+    /// Trusts every certificate in PEM text. Fails if there is none, or if one is not valid.
     pub fn from_pem(pem: &[u8]) -> Result<Self> {
         let certificates = from_pem(pem)?;
         let mut roots = RootCertStore::empty();
@@ -84,6 +90,8 @@ impl Authorities {
         })
     }
 
+    /// Starts a TLS client configuration that trusts only these certificates. With `check_name`,
+    /// the server's certificate must also name the host that the client connects to.
     pub fn client_config(
         self,
         check_name: bool,
@@ -101,11 +109,13 @@ impl Authorities {
     }
 }
 
-/// rustls's checks, but for what `openssl req -x509` makes: a server's certificate that is its own
-/// authority, and names its host in the subject alone. That passes if it is itself a trusted one.
+/// Verifies a server's certificate as rustls does, but also accepts the kind that `openssl req
+/// -x509` makes, provided that this very certificate is trusted. Such a certificate is its own
+/// authority, and names its host only in its subject.
 #[derive(Debug)]
 struct SelfSignedVerifier {
     authorities: Authorities,
+    /// Whether the certificate must name the host that the client connects to.
     check_name: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -134,7 +144,7 @@ impl ServerCertVerifier for SelfSignedVerifier {
             now,
             self.algorithms.all,
         ) {
-            // The dates are checked before this is.
+            // rustls checks the dates before it gives this error, so an expired one still fails.
             Err(error)
                 if trusted_at.is_some() && error.to_string().contains(CA_USED_AS_END_ENTITY) => {}
             signed => signed?,
@@ -176,7 +186,10 @@ impl ServerCertVerifier for SelfSignedVerifier {
     }
 }
 
-/// In DER, a common name is its object identifier, a byte for the kind of string, a length and the text.
+/// Whether the DER-encoded `subject` has `name` as a common name (CN), ignoring ASCII case.
+///
+/// In DER, a common name is its object identifier, a byte for the kind of string, a length and the
+/// text.
 fn has_common_name(subject: &[u8], name: &str) -> bool {
     subject.windows(7 + name.len()).any(|field| match field {
         [0x06, 0x03, 0x55, 0x04, 0x03, _, length, text @ ..] => {

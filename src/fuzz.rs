@@ -1,5 +1,5 @@
-//! What must hold for any input to the parsers that read the air. The targets in `tests/fuzz/` call
-//! these functions, which panic if an invariant is broken.
+//! Invariants that must hold for any input to the parsers of broadcast packets. The fuzz targets in
+//! `tests/fuzz/` call these functions, which panic if an invariant is broken.
 
 use std::path::{Component, Path};
 
@@ -12,9 +12,11 @@ use crate::file::playlist::Playlist;
 use crate::file::{FilePath, in_url};
 use crate::limits;
 
+/// The FLUTE transport session identifier that these checks use.
 const TSI: u64 = 1;
 
-/// The input is a page's datagram. It reads only when whole, and is written back as it came.
+/// Fuzzes the parser of a page's datagram. Checks that a datagram parses only at its exact length,
+/// and that writing it again, in binary or as a JSON line, loses nothing.
 pub fn datagram(input: &[u8]) {
     // The page id 0 marks a packet of the roll, which is written in another format.
     let Some(packet) = Packet::from_datagram(input).filter(|packet| !packet.is_roll_call()) else {
@@ -38,8 +40,9 @@ pub fn datagram(input: &[u8]) {
     assert_eq!(format!("{heard:?}"), format!("{:?}", Heard::from(packet)));
 }
 
-/// The input is FLUTE packets, each after 16 bits of length. Each survives being written again, and
-/// an FDT that they make up has the length that they claim.
+/// Fuzzes the FLUTE packet parser. The input is a series of packets, each after a 16-bit length.
+/// Checks that each packet parses the same when written again, and that an FDT reassembled from the
+/// packets has the length that they claim.
 pub fn flute(mut input: &[u8]) {
     let (mut as_sent, mut inflated) = (Instances::default(), Instances::default());
     while let Some((length, rest)) = input.split_first_chunk() {
@@ -72,7 +75,8 @@ pub fn flute(mut input: &[u8]) {
     }
 }
 
-/// Sends `xml` backwards in up to `symbols` packets. Only the last of them must complete it.
+/// Splits `xml` into up to `symbols` FDT packets and delivers them in reverse order. Asserts that
+/// the last packet delivered, and no earlier one, completes the FDT.
 fn assert_reassembles(xml: &str, symbols: u32) {
     let fdt = Fdt {
         tsi: TSI,
@@ -89,8 +93,9 @@ fn assert_reassembles(xml: &str, symbols: u32) {
     }
 }
 
-/// The input is an FDT's XML, then the byte 0xff and a packet that may bring FEC parameters. Each
-/// file that is accepted can be received, and a signature covers all of the XML but itself.
+/// Fuzzes the FDT parser. The input is an FDT's XML, then the byte 0xff and a packet that may bring
+/// FEC parameters. Checks that each accepted file can be received, and that a signature covers all
+/// of the XML except the signature itself.
 pub fn fdt(input: &[u8]) {
     let mut parts = input.splitn(2, |byte| *byte == 0xff);
     let xml = parts.next().unwrap_or_default();
@@ -121,6 +126,8 @@ pub fn fdt(input: &[u8]) {
     }
 }
 
+/// Asserts that a file description is consistent, has a safe path, can be stored and read back, and
+/// admits a last symbol that ends exactly where the file does.
 fn assert_receivable(file: &Description) {
     assert!(file.is_sound());
     assert!(file.compression != Compression::None || file.size == file.sent_size);
@@ -150,13 +157,15 @@ fn assert_receivable(file: &Description) {
     assert_eq!(again.remove(0).unwrap().path, file.path);
 }
 
+/// Asserts that a path cannot lead out of the receiver's folder: it is relative and has no `..`.
 fn assert_stays_inside(path: &FilePath) {
     let mut steps = Path::new(path.as_str()).components();
     assert!(steps.all(|step| matches!(step, Component::Normal(_))));
 }
 
-/// The input is a FLUTE packet. Its slice or heartbeat is written back as the very bytes that a
-/// signature covers, and a slice lists only hashes that are on its arc.
+/// Fuzzes the parsers of roll slices and heartbeats, with one FLUTE packet as input. Checks that
+/// either is written back as exactly the bytes that a signature covers, and that a slice lists only
+/// hashes within the range that it covers.
 pub fn roll(input: &[u8]) {
     let Some(packet) = FlutePacket::read(input) else {
         return;
@@ -182,8 +191,9 @@ pub fn roll(input: &[u8]) {
     assert!(roll::signed(&packet).is_none_or(|(bytes, _)| bytes == written));
 }
 
-/// The input is a playlist. Its segments are in its folder and in order of time, and it reads the
-/// same when it is written again. A refusal is safe to print on a terminal.
+/// Fuzzes the HLS playlist parser. Checks that the segments are inside the playlist's folder and in
+/// order of time, that the playlist parses the same when written again, and that an error message
+/// is safe to print on a terminal.
 pub fn playlist(input: &[u8]) {
     let path = FilePath::new("films/a.m3u8").unwrap();
     let playlist = match Playlist::read(input, &path) {

@@ -1,7 +1,8 @@
 //! A broadcast scheduler that guarantees each page's longest wait, on provably few channels.
 //!
-//! A page is an item that repeats, and its window is the longest that a receiver may wait for it, in slots.
-//! A [`Schedule`](schedule::Schedule) gives each page a channel and its slots, one page at a time and for good:
+//! A page is an item that repeats, and its window is the longest that a receiver may wait for it,
+//! in slots. A [`Schedule`](schedule::Schedule) gives each page a channel and its slots, one page
+//! at a time and for good:
 //!
 //! ```
 //! use lacecast::schedule::{PageId, Policy, Schedule, Slot, Window};
@@ -19,8 +20,9 @@
 //! # Ok::<(), lacecast::schedule::Refusal>(())
 //! ```
 //!
-//! The default feature `service` adds the `lacecast` program, which is reached through HTTP and the command line.
-//! With `default-features = false`, the crate has only [`schedule`] and the few crates that it needs.
+//! The default feature `service` adds the `lacecast` program, which is reached through HTTP and the
+//! command line. With `default-features = false`, the crate has only [`schedule`] and the few
+//! crates that it needs.
 
 // Parts of `schedule` that are not public, such as compaction, are there for the service.
 // A build for fuzzing leaves `cli` out, so that only the parsers are compiled to machine code.

@@ -1,6 +1,7 @@
 //! The `lacecast` program.
 
-/// Serving a slot is mostly small allocations, and pages are freed on other threads than made them.
+/// The mimalloc allocator. It suits the server, because serving a slot is mostly small allocations,
+/// and pages are freed on other threads than the ones that made them.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,4 +1,4 @@
-//! A page as every layer above the schedule knows it.
+//! The record of a page, as every layer above `schedule` knows it, and the types of its fields.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -12,21 +12,25 @@ use crate::limits;
 use crate::schedule::{Leaf, PageId, Slot, Window};
 use crate::text::quoted;
 
-/// What a client asks for.
+/// A page that a client asks to register. It has no id or place in the schedule yet.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NewPage {
     pub name: Name,
     pub window: Window,
     pub metadata: Option<Arc<Metadata>>,
-    /// The metadata was given as null, and not just left out.
+    /// True if the client gave the metadata as null, which removes an existing page's metadata.
+    /// False if the metadata has a value or was left out.
     pub clears_metadata: bool,
     pub content: Option<Arc<Content>>,
+    /// When the page is to go on air. `None` means as soon as possible.
     pub from: Option<Moment>,
+    /// When the page is to go off the air. `None` means that it stays.
     pub until: Option<Moment>,
 }
 
 impl NewPage {
-    /// Metadata that is null is the same here as none.
+    /// Whether two requests ask for the same page. Null metadata counts as equal to metadata that
+    /// was left out.
     pub fn asks_the_same_as(&self, other: &Self) -> bool {
         *self
             == Self {
@@ -35,6 +39,7 @@ impl NewPage {
             }
     }
 
+    /// Makes a request with only a name and a window: no metadata, content, start or end.
     pub fn new(name: Name, window: Window) -> Self {
         Self {
             name,
@@ -48,28 +53,40 @@ impl NewPage {
     }
 }
 
-/// A time that a client gave, as the first slot that starts then or later.
+/// A time that a client gave for a page's start or end, converted to a slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Moment {
+    /// The first slot that starts at or after the time.
     pub slot: Slot,
-    /// It was given as a duration from now, so a retry names another slot.
+    /// True if the time was given as a duration from now, so a retry of the request would give
+    /// another slot.
     pub is_relative: bool,
 }
 
+/// A registered page: its name, its place in the schedule, and when it starts and ends.
+///
+/// The page is broadcast in each slot of its `leaf` from `first_slot` on, up to but not including
+/// `life.end_slot`. A page never moves: to change its window, the service makes a successor with a
+/// new id. The content's bytes are not here but in the store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Page {
     pub id: PageId,
     pub name: Name,
+    /// The longest that a receiver may wait for the page, in slots.
     pub window: Window,
+    /// The page's place in the schedule: its channel, period and offset.
     pub leaf: Leaf,
+    /// The slot of the page's first broadcast.
     pub first_slot: Slot,
+    /// The page's requested start, its end, and its links to other pages or to a file.
     pub life: Life,
     pub metadata: Option<Arc<Metadata>>,
-    /// 0 until the page has content.
+    /// The version of the page's content, or 0 if it has none yet.
     pub content_version: u64,
 }
 
-/// How a page starts and ends.
+/// How a page starts and ends, and which pages or file it is linked to. Most pages have none of
+/// these. The fields combine as follows:
 ///
 /// | the page | `end_slot` | `keeps_leaf` | `replaced_by` | has its name | has its leaf |
 /// | --- | --- | --- | --- | --- | --- |
@@ -79,19 +96,24 @@ pub struct Page {
 /// | is retired | set | no | perhaps | no | no |
 #[derive(Clone, Debug, PartialEq)]
 pub struct Milestones {
-    /// The start that was asked for.
+    /// The slot from which the page was asked to start, if a start was given.
     pub from: Option<Slot>,
-    /// The first slot in which it is no longer on air.
+    /// The first slot in which the page is no longer on air. `None` if the page has no end.
     pub end_slot: Option<Slot>,
-    /// Its end lies ahead of every change so far.
+    /// True if the page has an end but still holds its leaf, because that end is later than the
+    /// slot in which any change so far takes effect.
     pub keeps_leaf: bool,
+    /// The earlier page whose name this page took over, if this page is a successor.
     pub replaces: Option<PageId>,
+    /// The successor that has taken over this page's name, if any.
     pub replaced_by: Option<PageId>,
-    /// The file that it is a strand of. It starts and ends with that, and only bears its name.
+    /// The file whose parts this page carries, if the page is a strand. A strand starts and ends
+    /// with its file, and shows the file's path as its name without reserving that name.
     pub file: Option<Arc<File>>,
 }
 
 impl Milestones {
+    /// The milestones of an ordinary page: no requested start, no end and no links.
     pub const NONE: Self = Self {
         from: None,
         end_slot: None,
@@ -102,7 +124,8 @@ impl Milestones {
     };
 }
 
-/// `Milestones` that take one word while there are none, as for most pages.
+/// A page's `Milestones`, stored so that they take one machine word when all are unset, as for most
+/// pages. Dereferences to `Milestones`, and copies them on write.
 #[derive(Clone, Debug, Default)]
 pub struct Life(Option<Arc<Milestones>>);
 
@@ -134,28 +157,33 @@ impl PartialEq for Life {
 }
 
 impl Page {
-    /// Whether it holds its name, is listed, and can be changed.
+    /// Whether the page is live and is not a strand of a file. Only such a page reserves its name,
+    /// appears in lists of pages, and can be changed.
     pub fn is_listed(&self) -> bool {
         self.is_live() && self.life.file.is_none()
     }
 
-    /// Whether it is neither retired nor replaced.
+    /// Whether the page is neither retired nor replaced by a successor.
     pub fn is_live(&self) -> bool {
         self.is_seated() && self.life.replaced_by.is_none()
     }
 
-    /// Whether it has its leaf in the forest.
+    /// Whether the page still holds its leaf (its place in the schedule), so that no other page can
+    /// have it.
     pub fn is_seated(&self) -> bool {
         self.life.end_slot.is_none() || self.life.keeps_leaf
     }
 
-    /// Ends it, and gives up its leaf. It must have no broadcast from the slot on in which that takes effect.
+    /// Marks the page as ending at `end_slot`, and as no longer holding its leaf. The caller must
+    /// ensure that the page has no broadcast in or after the slot in which this change takes
+    /// effect.
     pub fn retire(&mut self, end_slot: Slot) {
         self.life.end_slot = Some(end_slot);
         self.life.keeps_leaf = false;
     }
 
-    /// Gives it an end, or none, and lets it keep its leaf until then.
+    /// Sets the slot at which the page ends, or with `None` removes its end. The page keeps its
+    /// leaf until that end.
     pub fn set_end(&mut self, end_slot: Option<Slot>) {
         self.life = Milestones {
             end_slot,
@@ -165,12 +193,14 @@ impl Page {
         .into();
     }
 
-    /// Whether the page's first slot comes before its end.
+    /// Whether the page is broadcast at least once, which is false only if it ends by its first
+    /// slot.
     pub fn is_ever_on_air(&self) -> bool {
         self.life.end_slot.is_none_or(|end| self.first_slot < end)
     }
 
-    /// Its last broadcast, if it has an end and is ever on air.
+    /// Returns the slot of the page's last broadcast. `None` if the page has no end, or is never on
+    /// air.
     pub fn last_slot(&self) -> Option<Slot> {
         let span = self.life.end_slot?.0.checked_sub(self.first_slot.0 + 1)?;
         Some(Slot(
@@ -178,8 +208,8 @@ impl Page {
         ))
     }
 
-    /// A hash of where and when the page is, and which content it has. Sums of these are stored, so it must
-    /// never change.
+    /// Returns a hash of the page's id, leaf, first slot, end and content version. Databases store
+    /// combinations of these hashes, so the algorithm must never change.
     pub fn digest(&self) -> u64 {
         let leaf = [
             self.leaf.channel.0,
@@ -199,7 +229,8 @@ impl Page {
         hash
     }
 
-    /// The page's first broadcast at or after `from`, unless it is retired by then.
+    /// Returns the slot of the page's first broadcast at or after `from`. `None` if the page ends
+    /// before that broadcast.
     pub fn next_from(&self, from: Slot) -> Option<Slot> {
         let next = self.leaf.first_from(from.max(self.first_slot));
         match self.life.end_slot {
@@ -209,10 +240,13 @@ impl Page {
     }
 }
 
+/// A page's name: 1 to `limits::NAME_BYTES` bytes of text, with no control character. A strand has
+/// its file's path as its name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Name(CompactString);
 
 impl Name {
+    /// Checks a page's name. The error is a message that tells the user what to change.
     pub fn new(name: &str) -> Result<Self, String> {
         let most = limits::NAME_BYTES;
         if name.is_empty() {
@@ -244,11 +278,13 @@ impl From<&FilePath> for Name {
     }
 }
 
-/// A client's JSON, kept to the byte.
+/// JSON that a client attaches to a page, kept byte for byte as it was sent.
 #[derive(Debug)]
 pub struct Metadata(Box<RawValue>);
 
 impl Metadata {
+    /// Wraps a client's JSON, or returns a message for the user if it is too long or nested too
+    /// deeply.
     pub fn new(json: Box<RawValue>) -> Result<Arc<Self>, String> {
         let bytes = json.get().len();
         let most = limits::METADATA_BYTES;
@@ -271,7 +307,8 @@ impl Metadata {
     }
 }
 
-/// Spacing and the order of keys make no difference, so a client's retry need not repeat them.
+/// Compares metadata as JSON values. Spacing and the order of keys make no difference, so a
+/// client's retry need not repeat them.
 impl PartialEq for Metadata {
     fn eq(&self, other: &Self) -> bool {
         let parsed = |metadata: &Self| serde_json::from_str::<Value>(metadata.0.get()).ok();
@@ -280,7 +317,8 @@ impl PartialEq for Metadata {
     }
 }
 
-/// The depth of valid JSON. `RawValue` does not limit it, and the parsers of other clients do.
+/// Returns how deeply arrays and objects are nested in valid JSON. `RawValue` does not limit the
+/// depth, but the parsers of clients that read it back do.
 fn nesting_depth(json: &str) -> usize {
     let mut depth = 0;
     let mut deepest = 0;
@@ -300,7 +338,8 @@ fn nesting_depth(json: &str) -> usize {
     deepest
 }
 
-/// What a page says. It lives in the store only.
+/// The bytes that a page broadcasts, with their media type and version. The server keeps content in
+/// the store, and not in its `Page` records.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Content {
     pub version: u64,

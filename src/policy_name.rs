@@ -1,10 +1,12 @@
-//! Policies as users type them. `Policy`'s `Display` writes the same form.
+//! Parses the names of scheduling policies as users type them. `Policy`'s `Display` writes the same
+//! form.
 
 use crate::schedule::{Policy, Rungs};
 use crate::text::quoted;
 use crate::units::{SlotDuration, Unit};
 
-/// Reads a policy's name. Rungs may be durations.
+/// Parses a policy: `dynamic`, `tight`, `fixed:K` or `ladder:R1,R2,...`. Rungs that are given as
+/// durations are converted to slots of length `slot`. The error is a message for the user.
 pub fn parse(text: &str, slot: SlotDuration) -> Result<Policy, String> {
     let policy = match text.split_once(':').unwrap_or((text, "")) {
         ("dynamic", "") => Ok(Policy::Dynamic),
@@ -23,6 +25,7 @@ pub fn parse(text: &str, slot: SlotDuration) -> Result<Policy, String> {
     policy.map_err(|why| format!("policy {}: {why}", quoted(text)))
 }
 
+/// Parses comma-separated rungs, each a number of slots or a duration, into a ladder policy.
 fn parse_ladder(rungs: &str, slot: SlotDuration) -> Result<Policy, String> {
     let mut windows = Vec::new();
     for rung in rungs.split(',') {

@@ -1,4 +1,4 @@
-//! Reading JSON that is kept as it was written.
+//! Helpers for `RawValue`: JSON that is left unparsed, exactly as it was written.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -6,7 +6,8 @@ use std::fmt;
 use serde::de::{Deserializer, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-/// A string's text, or else the value as it is written, so that a number keeps every digit.
+/// Returns a JSON string's unescaped text. Any other value is returned as it is written, so that a
+/// number keeps every digit.
 pub fn scalar(value: &RawValue) -> Cow<'_, str> {
     if value.get().starts_with('"')
         && let Ok(text) = serde_json::from_str(value.get())
@@ -16,11 +17,13 @@ pub fn scalar(value: &RawValue) -> Cow<'_, str> {
     Cow::Borrowed(value.get())
 }
 
-/// Visits the elements of a value that is known to be an array, without collecting them.
+/// Calls `visit` on each element of a JSON array, without collecting them, and stops at the first
+/// error. The caller must have checked that the value is an array.
 pub fn each_element<'a, E>(
     array: &'a RawValue,
     mut visit: impl FnMut(&'a RawValue) -> Result<(), E>,
 ) -> Result<(), E> {
+    /// A serde visitor that passes each element to a closure, until the closure returns false.
     struct Elements<F>(F);
     impl<'a, F: FnMut(&'a RawValue) -> bool> Visitor<'a> for Elements<F> {
         type Value = ();

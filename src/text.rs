@@ -1,9 +1,9 @@
-//! Wording that messages share.
+//! Formatting helpers that error messages and other output share.
 
-/// An error message shows this many characters of outside text.
+/// The most characters of untrusted text that an error message shows.
 const SHOWN_CHARS: usize = 64;
 
-/// Outside text as an error message shows it: quoted, escaped and cut short.
+/// Formats untrusted text for an error message: quoted, escaped, and cut short if it is long.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(SHOWN_CHARS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
@@ -11,17 +11,19 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
-/// `1 page` or `2 pages`.
+/// Formats a count with its noun, in the plural if needed: `1 page` or `2 pages`.
 pub fn counted(count: impl Into<u64>, noun: &str) -> String {
     let count = count.into();
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// Formats bytes as lower-case hexadecimal digits.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// The first twenty of some names, quoted.
+/// Formats names for a message, quoted and separated by commas. Any past the first twenty are shown
+/// as `...`.
 pub fn listed(names: &[impl AsRef<str>]) -> String {
     let shown: Vec<String> = names
         .iter()

@@ -1,15 +1,18 @@
-//! The machine's own time, which no one can set.
+//! A monotonic clock, which is not affected when someone sets the time of day.
 
-/// Microseconds from some fixed moment. Simulations bring their own.
+/// A monotonic clock: a function that returns the microseconds since some fixed moment. The program
+/// uses `now_us`, and simulations supply a fake one.
 pub type Uptime = fn() -> u64;
 
-/// Unlike `Instant`, this goes on while the machine is suspended.
+/// Returns the microseconds since the machine booted. Unlike `Instant`, this clock keeps counting
+/// while the machine is suspended.
 #[cfg(target_os = "linux")]
 pub fn now_us() -> u64 {
     let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
     time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1_000
 }
 
+/// Returns the microseconds since this function was first called in this process.
 #[cfg(not(target_os = "linux"))]
 pub fn now_us() -> u64 {
     static START: std::sync::LazyLock<std::time::Instant> =
@@ -17,7 +20,8 @@ pub fn now_us() -> u64 {
     START.elapsed().as_micros() as u64
 }
 
-/// Stays the same for as long as `now_us` counts from the same moment, where the system can tell.
+/// Returns an id of the machine's current boot. Readings of `now_us` can be compared if they were
+/// taken under the same id. `None` if the system does not provide one.
 pub fn boot_id() -> Option<String> {
     let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
     Some(id.trim().to_owned())

@@ -1,5 +1,6 @@
-//! What is wrong with a file, and where.
+//! The errors of a page file: what is wrong, and on which line.
 
+/// An error on one line of a page file. Lines are counted from 1.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct BadLine {
@@ -7,15 +8,16 @@ pub struct BadLine {
     pub cause: String,
 }
 
-/// Attaches a line to a cause.
+/// Returns a function that turns an error message into a `BadLine` for `line`, as `map_err` needs.
 pub fn at_line(line: usize) -> impl Fn(String) -> BadLine {
     move |cause| BadLine { line, cause }
 }
 
-/// Why a file is refused: its first few bad lines, and what would help.
+/// The error for a page file that is refused: its first few bad lines, and advice.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub struct BadFile {
     pub lines: Vec<BadLine>,
+    /// Messages that belong to no single line, such as advice. They are printed after the lines.
     pub remarks: Vec<String>,
 }
 
@@ -29,7 +31,7 @@ impl From<BadLine> for BadFile {
 }
 
 impl BadFile {
-    /// For a fault that is on no one line.
+    /// Makes an error about the file as a whole, with no line number.
     pub fn without_line(cause: String) -> Self {
         Self {
             lines: Vec::new(),

@@ -1,4 +1,5 @@
-//! Windows and nothing else: one a line, or several separated by spaces, commas or semicolons.
+//! Reads a bare list: only windows, one on each line or several separated by spaces, commas or
+//! semicolons.
 
 use super::bad_line::{BadFile, at_line};
 use super::list::{PageFile, Row};
@@ -6,7 +7,8 @@ use super::numbers::{NumberStyle, could_have_thousands_separator};
 use super::options::Options;
 use crate::units::{Unit, is_quantity};
 
-/// `None` if the first thing in it is a word, so that it cannot be meant as such a list.
+/// Parses text as a bare list of windows, which have no names. `None` if the first item is a word,
+/// so the text cannot be meant as such a list.
 pub fn read(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> {
     let lines = || {
         text.lines()
@@ -43,6 +45,8 @@ pub fn read(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> 
     Some(taken.and_then(|()| file.finish("a bare list of windows")))
 }
 
+/// Splits one line of a bare list into the text of each window. `is_only_line` says that the file
+/// has no other line of windows, which makes `2,4` two windows and not a decimal.
 fn split_windows(line: &str, is_only_line: bool) -> impl Iterator<Item = &str> {
     // A single comma between digits belongs to a number, unless the whole file is a pair like 2,4.
     let in_number = line.split_once(',').is_some_and(|(_, rest)| {
@@ -56,7 +60,8 @@ fn split_windows(line: &str, is_only_line: bool) -> impl Iterator<Item = &str> {
     cells.flat_map(|cell| split_before_numbers(cell.trim().trim_matches('"')))
 }
 
-/// Splits at the spaces that a number follows, so `2 s 4 s` is two windows.
+/// Splits text at each space that a number follows, so that a unit stays with its number: `2 s 4 s`
+/// gives `2 s` and `4 s`.
 fn split_before_numbers(mut rest: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let starts_number =

@@ -1,4 +1,5 @@
-//! Which column, or key of an object, means what.
+//! Decides which column of a table, or key of a JSON object, holds the window, the name and each
+//! other field.
 
 use super::details::DetailColumns;
 use super::headers::{
@@ -9,35 +10,43 @@ use super::reading::Reading;
 use crate::text::{listed, quoted};
 use crate::units::Unit;
 
-/// Which headers count.
+/// The set of column headers that are recognised in a page file.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Vocabulary {
-    /// `window`, `period` and `name`.
+    /// Only the basic headers, such as `window`, `period` and `name`.
     Basic,
-    /// The field's usual ones too, where there is no plain one.
+    /// The basic headers and, where they are absent, common synonyms such as `Cycle Time` and
+    /// `Message`.
     Extended,
 }
 
-/// Positions among the headers.
+/// The meaning of a table's columns: the index of each recognised one among the headers, and what
+/// the headers say about units. The keys of a JSON object count as headers too.
 #[derive(Clone, Debug, Default)]
 pub struct Columns {
     pub window: usize,
-    /// `None` if nothing tells what a bare number counts.
+    /// The unit of windows that are bare numbers. `None` if neither the options nor the header
+    /// gives one.
     pub unit: Option<Unit>,
     pub name: Option<usize>,
     pub count: Option<usize>,
     pub metadata: Option<usize>,
-    /// A column of units, which might be meant for the windows.
+    /// The index of a `unit` column, if the windows are being read as slots. Its cells are only
+    /// used to refuse rows that seem to mean a time.
     pub units: Option<usize>,
-    /// The table lists placed pages, as ours do: its period is a result and not a second window.
+    /// True if the table lists pages that are already placed, with a window and an offset. Its
+    /// `period` column is then a result, and not a second window column.
     pub lists_placements: bool,
-    /// It has every column of our own exports, so how long its slots were can be trusted.
+    /// True if the table has the columns of lacecast's own exports, so its `slot_duration_us` can
+    /// be trusted.
     pub is_export: bool,
+    /// The index of an export's `slot_duration_us` column.
     pub slot_duration: Option<usize>,
     pub details: DetailColumns,
 }
 
-/// The one column that is `wanted`, if there is any.
+/// Returns the index of the one column for which `wanted` is true, or `None` if there is none. If
+/// there are several, the error says that they all give `what`, and advises `cure`.
 fn find_unique(
     headers: &[&str],
     what: &str,
@@ -56,7 +65,8 @@ fn find_unique(
     }
 }
 
-/// The column that a user named: exactly, or else in any case and spacing.
+/// Returns the index of the header that a user named. An exact match comes first, and then one that
+/// ignores case, spacing and punctuation.
 fn find_by_name(headers: &[&str], name: &str) -> Option<usize> {
     let loosely = || {
         headers.iter().position(|header| {
@@ -69,8 +79,9 @@ fn find_by_name(headers: &[&str], name: &str) -> Option<usize> {
         .or_else(loosely)
 }
 
-/// Whether a line is a row of pages, although a cell of it may read like a header: the word
-/// "Cycle", or the number of the chosen column. `width_above` is the most cells in a line above it.
+/// Whether a line is a row of data, even though one of its cells may look like a header, such as
+/// the word "Cycle" or the number of the chosen column. `width_above` is the most cells in any line
+/// above it.
 pub fn is_data_row(cells: &[impl AsRef<str>], width_above: usize, options: &Options) -> bool {
     let cells = || cells.iter().map(AsRef::as_ref);
     let width = cells().count();
@@ -93,7 +104,9 @@ pub fn is_data_row(cells: &[impl AsRef<str>], width_above: usize, options: &Opti
 }
 
 impl Columns {
-    /// `None` if no header names a window.
+    /// Works out which column holds what, from the headers and the user's choices. `None` if there
+    /// is no window column. Fails if two columns give the same field, or if the chosen name column
+    /// is missing.
     pub fn find(
         headers: &[&str],
         vocabulary: Vocabulary,
@@ -174,7 +187,8 @@ impl Columns {
         }))
     }
 
-    /// Adds what is taken and what is ignored to what the reading says.
+    /// Records in `reading` which columns are used and which are ignored. Adds a warning if no
+    /// names are read although a column seems to hold them.
     pub fn describe(&self, headers: &[&str], options: &Options, reading: &mut Reading) {
         let header = |at: usize| headers[at].to_owned();
         reading

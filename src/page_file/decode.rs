@@ -1,4 +1,4 @@
-//! From bytes to text with `\n` line endings.
+//! Decodes a file's bytes to text with `\n` line endings, detecting the encoding if none is named.
 
 use std::borrow::Cow;
 
@@ -6,24 +6,30 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::bad_line::{BadLine, at_line};
 
+/// Looks up a text encoding by a name such as `utf-8` or `shift_jis`. The error suggests valid
+/// names.
 pub fn encoding_named(name: &str) -> Result<&'static Encoding, String> {
     Encoding::for_label_no_replacement(name.as_bytes()).ok_or_else(|| {
         "choose one such as utf-8, windows-1250, iso-8859-2, shift_jis or gbk".into()
     })
 }
 
-/// For a file whose encoding the user cannot name.
+/// Decodes a file to text in its detected encoding. Use this for files whose encoding the user has
+/// no option to name.
 pub fn text(bytes: &[u8]) -> Result<Cow<'_, str>, BadLine> {
     text_in(bytes, encoding_of(bytes, None), "save the file as UTF-8")
 }
 
-/// A byte-order mark overrules the encoding that was named.
+/// Chooses a file's encoding: the one in its byte-order mark, or else the one that the user
+/// `named`, or else a guess from the bytes.
 pub fn encoding_of(bytes: &[u8], named: Option<&'static Encoding>) -> &'static Encoding {
     let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
     marked.or(named).unwrap_or_else(|| guess_encoding(bytes))
 }
 
-/// `cure` is for bytes that are not valid in the encoding.
+/// Decodes bytes in `encoding` to text with `\n` line endings and no byte-order mark. Fails for a
+/// binary file, or for bytes that are not valid in the encoding; `cure` is the advice that the
+/// latter error gives.
 pub fn text_in<'a>(
     bytes: &'a [u8],
     encoding: &'static Encoding,
@@ -62,7 +68,8 @@ pub fn text_in<'a>(
     }
 }
 
-/// Every page file has digits, which UTF-16 pads with a zero byte on one side.
+/// Guesses the encoding of a file with no byte-order mark: UTF-16, UTF-8 or Windows-1252. UTF-16 is
+/// recognised by its zero bytes, since every page file has digits and UTF-16 pads each with one.
 fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     let zeros = |side: usize| {
         bytes
@@ -79,9 +86,10 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
         return if after > before { UTF_16LE } else { UTF_16BE };
     }
     // Text in Windows-1252 all but never holds a valid UTF-8 sequence. A file that holds both is
-    // damaged UTF-8, and reading it as Windows-1252 would garble its names without a word.
+    // damaged UTF-8, and reading it as Windows-1252 would silently garble its names.
     let mut chunks = bytes.utf8_chunks();
-    // Nor does it have four such bytes in a row, as every word in a Cyrillic or Asian code page does.
+    // Windows-1252 text also rarely has four non-ASCII bytes in a row, while words in a Cyrillic or
+    // Asian code page do. Calling those UTF-8 gives an error and not garbled names.
     let is_foreign = || {
         bytes
             .windows(4)

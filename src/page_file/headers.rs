@@ -1,25 +1,38 @@
-//! What one header, or key of an object, can mean.
+//! Recognises what a single column header, or JSON key, means. `columns` looks at all the headers
+//! together.
 
 use crate::units::Unit;
 
+/// The meaning of a basic column header, such as `window`, `name` or `count`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HeaderRole {
+    /// The column holds windows, in this unit.
     Window(Unit),
+    /// The column holds periods, in this unit. They are read as windows, unless the table lists
+    /// pages that are already placed.
     Period(Unit),
     Name,
+    /// The column says how many pages each row stands for.
     Count,
+    /// The column holds offsets, which suggests that the table lists pages that are already placed.
     Offset,
+    /// The column holds the name of a unit in each row.
     Unit,
     Metadata,
+    /// The column is the `slot_duration_us` of an export: how long its slots were.
     SlotDuration,
 }
 
+/// Returns a header's letters and digits in lower case, so that headers compare without regard to
+/// case, spacing or punctuation.
 pub fn normalize_header(header: &str) -> String {
     let letters = header.chars().filter(|c| c.is_alphanumeric());
     letters.flat_map(char::to_lowercase).collect()
 }
 
-/// The plain headers. Case, spacing and punctuation do not count: `Window (s)`, `period_ms` and `periodMs` all have a unit.
+/// Returns the meaning of a basic header, or `None` for any other header. Case, spacing and
+/// punctuation are ignored: `Window (s)`, `period_ms` and `periodMs` are all recognised, with their
+/// units.
 pub fn role(header: &str) -> Option<HeaderRole> {
     let normalized = normalize_header(header);
     let unit = |rest: &str| {
@@ -37,7 +50,7 @@ pub fn role(header: &str) -> Option<HeaderRole> {
         "unit" | "units" => Some(HeaderRole::Unit),
         "metadata" => Some(HeaderRole::Metadata),
         "slotdurationus" => Some(HeaderRole::SlotDuration),
-        // A plural, unless the s stands apart as the unit of seconds.
+        // "Windows" is a plural, but the separate s in "Window (s)" means seconds.
         "windows" if header.to_lowercase().contains("windows") => {
             Some(HeaderRole::Window(Unit::Slots))
         }
@@ -55,7 +68,8 @@ pub fn role(header: &str) -> Option<HeaderRole> {
     }
 }
 
-/// What the field's headers for a window end with, before any unit.
+/// The words with which common headers for a window column end, before any unit. They are in lower
+/// case, without spaces.
 const WINDOW_ENDINGS: [&str; 19] = [
     "window",
     "period",
@@ -77,7 +91,7 @@ const WINDOW_ENDINGS: [&str; 19] = [
     "frequency",
     "freq",
 ];
-/// Those that end so and mean something else.
+/// Endings of headers that match `WINDOW_ENDINGS` but do not mean a window, such as "bit rate".
 const NON_WINDOW_ENDINGS: [&str; 6] = [
     "dutycycle",
     "lifecycle",
@@ -86,16 +100,18 @@ const NON_WINDOW_ENDINGS: [&str; 6] = [
     "datarate",
     "errorrate",
 ];
-/// What a header calls a page, the likeliest first. Each may be followed by `name`.
+/// The words that head a column of page names, in groups from most to least likely. Each word may
+/// be followed by `name`.
 const NAME_WORDS: [&[&str]; 3] = [
     &["", "page"],
     &["message", "msg", "frame", "pdu", "topic"],
     &["title", "label", "item"],
 ];
-/// A longer header is a sentence.
+/// The most words in a window column's header. Longer text is taken to be a sentence.
 const MAX_HEADER_WORDS: usize = 6;
 
-/// In lower case. A capital after a small letter starts a word too.
+/// Splits a header into lower-case words, at punctuation, spaces and camelCase boundaries. `kHz`
+/// stays one word.
 fn words(header: &str) -> Vec<String> {
     let mut words = vec![String::new()];
     let mut last = ' ';
@@ -114,7 +130,8 @@ fn words(header: &str) -> Vec<String> {
     words
 }
 
-/// The header without the unit at its end, and that unit.
+/// Splits a header into its words and the unit at its end, if any: `Cycle time in ms` gives
+/// `cycle`, `time` and milliseconds.
 fn split_unit(header: &str) -> (Vec<String>, Option<Unit>) {
     let mut words = words(header);
     let unit = words.last().and_then(|word| Unit::parse(word));
@@ -125,14 +142,16 @@ fn split_unit(header: &str) -> (Vec<String>, Option<Unit>) {
     (words, unit)
 }
 
-/// The header without what it has in other scripts, as in `Cycle Time (ms) 周期`.
+/// Replaces the letters of non-Latin scripts in a header with spaces, for headers such as `Cycle
+/// Time (ms) 周期`.
 fn latin_part(header: &str) -> String {
-    // Greek begins here, and its μ may be part of a unit.
+    // The non-Latin scripts start with Greek at U+0370. Its μ is kept, for the unit μs.
     let is_foreign = |c: char| c.is_alphabetic() && c >= '\u{370}' && c != 'μ';
     header.replace(is_foreign, " ")
 }
 
-/// Of a header in two languages, the part that could be a window's.
+/// Returns the part of a header that could name a window column, where the header may be in two
+/// languages, as in `Cycle Time (ms) / Zykluszeit`. `None` if no part could.
 pub fn bilingual_window_part(header: &str) -> Option<String> {
     let latin = latin_part(header);
     let halves = latin
@@ -142,6 +161,8 @@ pub fn bilingual_window_part(header: &str) -> Option<String> {
     parts.find(|part| could_be_window(part)).map(str::to_owned)
 }
 
+/// Returns the unit that a window column's header gives. A basic header such as `window` means
+/// slots. `None` for any other header that names no unit.
 pub fn unit_of(header: &str) -> Option<Unit> {
     match role(header) {
         Some(HeaderRole::Window(unit) | HeaderRole::Period(unit)) => Some(unit),
@@ -151,7 +172,8 @@ pub fn unit_of(header: &str) -> Option<Unit> {
     }
 }
 
-/// Whether it is one of the field's usual headers for a window, such as `Cycle Time (ms)` or `rate_hz`.
+/// Whether a header is a common way to name a window column, such as `Cycle Time (ms)` or
+/// `rate_hz`.
 pub fn could_be_window(header: &str) -> bool {
     let (words, unit) = split_unit(header);
     let stem = words.concat();
@@ -163,12 +185,15 @@ pub fn could_be_window(header: &str) -> bool {
         && (is_whole_ending && !ends_with(&NON_WINDOW_ENDINGS) || is_frequency && words.is_empty())
 }
 
-/// How likely the header is that of the names, the lower the likelier.
+/// Ranks how likely a header is to head the column of page names: 0 is the most likely. `None` if
+/// the header does not look like one at all.
 pub fn name_rank(header: &str) -> Option<usize> {
     let in_two_languages = || Some(rank_as_written(&latin_part(header))? + NAME_WORDS.len() + 1);
     rank_as_written(header).or_else(in_two_languages)
 }
 
+/// Ranks a header as that of the page names, like `name_rank`, but without removing a second
+/// language from it.
 fn rank_as_written(header: &str) -> Option<usize> {
     let normalized = normalize_header(header);
     let word = normalized.strip_suffix("name").unwrap_or(&normalized);

@@ -1,4 +1,5 @@
-//! JSON and JSON Lines: pages one after another, in an array, under a key of an object, or by their names.
+//! Reads page files in JSON or JSON Lines. The pages may follow one another, or be in an array, in
+//! an array under a key, or in a map from name to page.
 
 use std::fmt;
 
@@ -16,7 +17,8 @@ use crate::raw_json::{each_element, scalar};
 use crate::text::{listed, quoted};
 use crate::units::{Unit, is_quantity};
 
-/// A title in square brackets is not JSON.
+/// Whether the text starts like a JSON object or array. A title in square brackets, such as
+/// `[Export]`, does not count.
 pub fn is_json(text: &str) -> bool {
     match text.trim_start().split_at_checked(1) {
         Some(("[", rest)) => !rest.trim_start().starts_with(char::is_alphabetic),
@@ -24,6 +26,7 @@ pub fn is_json(text: &str) -> bool {
     }
 }
 
+/// Parses a page file that is JSON or JSON Lines.
 pub fn read(text: &str, options: &Options) -> Result<PageFile, BadFile> {
     let mut reader = JsonReader {
         text,
@@ -50,6 +53,8 @@ pub fn read(text: &str, options: &Options) -> Result<PageFile, BadFile> {
     reader.file.finish(&reader.format)
 }
 
+/// The keys and unparsed values of a JSON object, in their written order and with any repeated
+/// keys.
 type Members<'a> = Vec<(String, &'a RawValue)>;
 
 fn keys<'a>(members: &'a Members) -> Vec<&'a str> {
@@ -64,24 +69,33 @@ fn is_object(value: &RawValue) -> bool {
     value.get().starts_with('{')
 }
 
+/// Walks the values of a JSON page file in order, and adds each page that it finds to a `PageFile`.
 struct JsonReader<'a> {
     text: &'a str,
-    /// Lines are counted up to here.
+    /// The byte offset in `text` up to which lines have been counted.
     offset: usize,
+    /// The number of the line at `offset`, counted from 1.
     line: usize,
     options: &'a Options,
     file: PageFile,
+    /// The description of the JSON's shape that the user will see.
     format: String,
-    /// Set for a shape that has no plain reading. Otherwise a page gets the plain one if it can.
+    /// The keys to recognise in every page, set once the file turns out to have an extended shape.
+    /// While it is `None`, each page is tried with the basic keys first.
     vocabulary: Option<Vocabulary>,
-    /// That of an export, for all its pages.
+    /// The top-level `slot_duration_us` of an export, which applies to all its pages.
     slot_duration: Option<String>,
-    /// Most pages have the same keys as the one before.
+    /// The keys of the previous page. Most pages have the same keys, and then `last_columns` is
+    /// reused.
     last_keys: Vec<String>,
+    /// The meaning that was worked out for `last_keys`.
     last_columns: Option<Columns>,
 }
 
 impl JsonReader<'_> {
+    /// Reads the pages in a JSON value, which may be a page, an array, or an object that holds
+    /// pages. `is_alone` says that the value is the whole file; only then can it be a map of names,
+    /// or have its list under a key other than `pages`.
     fn read_value(&mut self, value: &RawValue, is_alone: bool) -> Result<(), BadFile> {
         if is_array(value) {
             return each_element(value, |page| self.read_page(page, None));
@@ -129,7 +143,9 @@ impl JsonReader<'_> {
         }
     }
 
-    /// A map may well have a page that is called "rate", so the wider headers count only beside a name.
+    /// Whether an object is one page, as opposed to a map or a wrapper of pages. A map may well
+    /// have a page called "rate", so an extended window key counts only if the object also has a
+    /// name.
     fn is_page(&self, members: &Members) -> bool {
         let find = |vocabulary| Columns::find(&keys(members), vocabulary, self.options);
         let could_be_name =
@@ -147,7 +163,7 @@ impl JsonReader<'_> {
         }
     }
 
-    /// Whether the one member of an object holds pages by name, and is not a page itself.
+    /// Whether a value is a map from names to pages: an object with no key that names a window.
     fn is_map(&self, value: &RawValue) -> bool {
         let inner = members(value, self.options.most_pages as usize);
         inner.is_ok_and(|inner| {
@@ -158,6 +174,7 @@ impl JsonReader<'_> {
         })
     }
 
+    /// Reads each member of an object as a page, named by its key.
     fn read_map(&mut self, members: &Members) -> Result<(), BadFile> {
         self.format = "a JSON map of names to windows".into();
         members
@@ -165,7 +182,8 @@ impl JsonReader<'_> {
             .try_for_each(|(name, value)| self.read_page(value, Some(name)))
     }
 
-    /// `key` is the name that a map gives it.
+    /// Adds one page, which is an object or a bare window. `key` is the page's name if it is in a
+    /// map. An error means that reading must stop.
     fn read_page(&mut self, page: &RawValue, key: Option<&str>) -> Result<(), BadFile> {
         let offset = page.get().as_ptr().addr() - self.text.as_ptr().addr();
         self.line += self.text[self.offset..offset].matches('\n').count();
@@ -187,6 +205,9 @@ impl JsonReader<'_> {
         })
     }
 
+    /// Works out what each key of a page's object means, and notes that in the file's `Reading`.
+    /// `is_named` says that a map has already given the page its name. Fails if no key gives the
+    /// window, or if the keys are ambiguous.
     fn columns(&mut self, keys: &[&str], is_named: bool) -> Result<Columns, String> {
         if let Some(columns) = self
             .last_columns
@@ -225,7 +246,8 @@ impl JsonReader<'_> {
         Ok(columns)
     }
 
-    /// The outer error is the page's own, and the inner one ends the reading.
+    /// Adds a page that is written as an object. The outer error concerns only this page, and the
+    /// inner error means that reading must stop.
     fn read_object(
         &mut self,
         page: &RawValue,
@@ -233,7 +255,7 @@ impl JsonReader<'_> {
     ) -> Result<Result<(), BadFile>, String> {
         let members = members(page, KEYS).map_err(|error| error.to_string())?;
         let columns = match self.columns(&keys(&members), key.is_some()) {
-            // Among pages that have a window, one without is sent on no schedule.
+            // An object with no window key is a row with no period, which is skipped.
             Err(_) if self.options.choices.skip_aperiodic && self.lacks_window(&members) => {
                 return Ok(self.file.add_row(Row::of_window(self.line, "")));
             }
@@ -267,6 +289,7 @@ impl JsonReader<'_> {
         }))
     }
 
+    /// Whether a page's object has no key that could give its window.
     fn lacks_window(&self, members: &Members) -> bool {
         !members.iter().any(|(key, _)| {
             bilingual_window_part(key).is_some()
@@ -275,8 +298,10 @@ impl JsonReader<'_> {
     }
 }
 
-/// An object's members in order. A map would drop one of two equal keys without a word.
+/// Parses a JSON object into its members, in order. A map is not used, because it would silently
+/// drop one of two equal keys. Fails if the value is not an object, or has more than `most` keys.
 fn members(object: &RawValue, most: usize) -> serde_json::Result<Members<'_>> {
+    /// A serde visitor that collects an object's members, and fails past the number that it holds.
     struct MembersVisitor(usize);
     impl<'a> Visitor<'a> for MembersVisitor {
         type Value = Members<'a>;

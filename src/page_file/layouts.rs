@@ -1,4 +1,5 @@
-//! Tables that are laid out for the eye. Each becomes tab-separated text with its rows on the same lines.
+//! Converts tables that are laid out for people (Markdown, or columns aligned with spaces) to
+//! tab-separated text. Each row stays on its line, so that errors give the right line number.
 
 use super::bad_line::{BadLine, at_line};
 use super::columns::{Columns, Vocabulary, is_data_row};
@@ -6,10 +7,12 @@ use super::options::Options;
 use crate::limits::TITLE_LINES;
 use crate::units::Unit;
 
+/// Quotes a cell as CSV does: in double quotes, with each quote inside doubled.
 pub fn in_quotes(cell: &str) -> String {
     format!("\"{}\"", cell.replace('"', "\"\""))
 }
 
+/// Appends the cells to `text` as one tab-separated line, quoting those that need it.
 pub fn push_row(text: &mut String, cells: &[impl AsRef<str>]) {
     for (index, cell) in cells.iter().map(AsRef::as_ref).enumerate() {
         if index > 0 {
@@ -25,7 +28,8 @@ pub fn push_row(text: &mut String, cells: &[impl AsRef<str>]) {
     text.push('\n');
 }
 
-/// Headers that are ambiguous count too, for the table's reader to say so.
+/// Whether any of the cells is a header for a window column. Ambiguous headers count as true, so
+/// that the table's reader gets to report them.
 fn has_window_header(cells: &[impl AsRef<str>], options: &Options) -> bool {
     let headers: Vec<&str> = cells.iter().map(AsRef::as_ref).collect();
     !matches!(
@@ -34,7 +38,7 @@ fn has_window_header(cells: &[impl AsRef<str>], options: &Options) -> bool {
     )
 }
 
-/// A line such as `|---|--:|` or `-----  ------`.
+/// Whether a line only draws a table's border, as `|---|--:|` and `-----  ------` do.
 fn is_separator_line(line: &str) -> bool {
     line.contains('-')
         && line.trim().len() > 2
@@ -43,6 +47,7 @@ fn is_separator_line(line: &str) -> bool {
             .all(|c| matches!(c, '-' | '|' | ':' | '+' | ' ' | '\t'))
 }
 
+/// Splits a row of a Markdown table into the text of its cells, without markup or escapes.
 fn markdown_cells(line: &str) -> Vec<String> {
     let line = line.trim().replace("\\|", "\0");
     let inner = line.strip_prefix('|').unwrap_or(&line);
@@ -56,7 +61,7 @@ fn markdown_cells(line: &str) -> Vec<String> {
         .collect()
 }
 
-/// Without the marks of code, emphasis or a link around all of it.
+/// Removes Markdown code, emphasis or link markup that surrounds a whole cell.
 fn strip_markup(cell: &str) -> &str {
     let link = || {
         Some(
@@ -77,7 +82,9 @@ fn strip_markup(cell: &str) -> &str {
         .unwrap_or(inner)
 }
 
-/// The tables that have windows, or else the first. Several are one list if their headers are the same.
+/// Converts the Markdown tables that have a window column into one tab-separated table. Fails if
+/// their headers differ. If no table has a window column, the result is only the first table's
+/// header, for an error to show. `None` if the text has no table.
 pub fn markdown_to_tsv(text: &str, options: &Options) -> Result<Option<String>, BadLine> {
     let mut table = String::new();
     let mut first_other = None;
@@ -120,7 +127,8 @@ pub fn markdown_to_tsv(text: &str, options: &Options) -> Result<Option<String>, 
     Ok(Some(table))
 }
 
-/// What stands in the text's one block of code, on the same lines.
+/// Returns the contents of the text's fenced Markdown code block, after enough blank lines to keep
+/// the line numbers. `None` unless there is exactly one block.
 pub fn code_block(text: &str) -> Option<String> {
     let fences = text
         .lines()
@@ -137,7 +145,9 @@ pub fn code_block(text: &str) -> Option<String> {
     Some(inside.collect::<Vec<_>>().join("\n"))
 }
 
-/// Cells with where they start. A unit stays with what it follows, as in `period (ms)` or `20 ms`.
+/// Splits a line into cells at runs of `least_gap` spaces or more, and returns each with the
+/// character position where it starts. A unit stays with the word before it, as in `period (ms)` or
+/// `20 ms`.
 fn spaced_cells(line: &str, least_gap: usize) -> Vec<(usize, String)> {
     let mut cells: Vec<(usize, String)> = Vec::new();
     let mut start = 0;
@@ -159,11 +169,13 @@ fn spaced_cells(line: &str, least_gap: usize) -> Vec<(usize, String)> {
     cells
 }
 
+/// Drops the positions from the result of `spaced_cells`, leaving the text of each cell.
 fn texts(cells: Vec<(usize, String)>) -> Vec<String> {
     cells.into_iter().map(|(_, text)| text).collect()
 }
 
-/// Columns that are set off by spaces, under a header that names a window.
+/// Converts a table whose columns are separated by spaces to tab-separated text. `None` if no
+/// header that names a window column is found.
 pub fn spaced_to_tsv(text: &str, options: &Options) -> Option<String> {
     let lines = || {
         text.lines().enumerate().filter(|(_, line)| {
@@ -199,7 +211,8 @@ pub fn spaced_to_tsv(text: &str, options: &Options) -> Option<String> {
     Some(table)
 }
 
-/// A row's cells. If some are empty, the others go by where they stand.
+/// Splits a space-separated row into cells. If there are fewer cells than headers, each cell goes
+/// to the column whose header is nearest to its position, and the gaps stay empty.
 fn align_to_headers(headers: &[(usize, String)], line: &str) -> Vec<String> {
     let (wide, narrow) = (spaced_cells(line, 2), spaced_cells(line, 1));
     if wide.len() >= headers.len() {
@@ -223,7 +236,7 @@ fn align_to_headers(headers: &[(usize, String)], line: &str) -> Vec<String> {
     cells
 }
 
-/// Columns that are set off by spaces, with no header.
+/// Converts space-separated columns that have no header to tab-separated text.
 pub fn headerless_spaced_to_tsv(text: &str) -> String {
     let mut table = String::new();
     for line in text.lines() {

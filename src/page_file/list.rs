@@ -1,4 +1,4 @@
-//! The pages of a file, checked row by row.
+//! `PageFile`, which checks the rows of any format and collects them as pages.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use crate::schedule::Window;
 use crate::text::{listed, quoted};
 use crate::units::{SlotDuration, Unit, is_zero, lacks_unit, whole_number};
 
-/// `count` pages of one window: the paper's compact form.
+/// One checked row of a page file, which stands for `count` pages with the same window. This is the
+/// paper's compact form of a list.
 #[derive(Debug)]
 struct PageGroup {
     line: usize,
@@ -23,39 +24,57 @@ struct PageGroup {
     details: Option<Box<Details>>,
 }
 
+/// A checked list of pages, with a report of how its file was interpreted.
+///
+/// `parse` makes one from a file: a format's reader calls `add_row` for each row and then `finish`,
+/// which also ensures that the names are distinct. Callers that have no file use `new` and `push`.
+/// Read the result with `pages` or `windows`.
+///
+/// The list never holds more than `Options::most_pages` pages. A row with a `count` is stored once,
+/// and expanded only when it is read.
 #[derive(Debug)]
 pub struct PageFile {
     pub(super) options: Options,
+    /// How the file was interpreted, to show to the user.
     pub reading: Reading,
     groups: Vec<PageGroup>,
+    /// The number of pages: the sum of the counts in `groups`.
     pages: u64,
+    /// The errors in rows so far, which are reported together.
     bad_lines: Vec<BadLine>,
-    /// Some of those have no period.
+    /// True if a row with no period was found and not skipped, so the error should suggest
+    /// `--skip-aperiodic`.
     has_aperiodic: bool,
     notation: WindowNotation,
 }
 
-/// A list with less load than this probably has times, such as microseconds, that were read as slots.
+/// The load below which the summary suggests `--unit`. Such a list probably has times, such as
+/// microseconds, that were read as slots.
 const MIN_PLAUSIBLE_LOAD: f64 = 0.001;
 
-/// How many are reported together.
+/// The most bad lines that one error reports. Reading stops at the next one.
 const MAX_BAD_LINES: usize = 10;
 
-/// A row as it is written.
+/// One row of a page file, with its name, window and count still as unchecked text. Every format
+/// yields these.
 pub struct Row<'a> {
+    /// The row's line in the file, counted from 1.
     pub line: usize,
     pub name: Option<&'a str>,
     pub window: &'a str,
-    /// What the window counts if it has no unit of its own.
+    /// The unit of `window` if that is a bare number. `None` if the file does not say.
     pub unit: Option<Unit>,
-    /// If that is slots, how long they were, in microseconds.
+    /// The length of a slot, in microseconds, in the schedule that this row was exported from. It
+    /// is used to convert a window that is in slots.
     pub slot_duration: Option<&'a str>,
+    /// How many pages the row stands for. `None` means one.
     pub count: Option<&'a str>,
     pub metadata: Option<Arc<Metadata>>,
     pub details: Option<Box<Details>>,
 }
 
 impl<'a> Row<'a> {
+    /// Makes a row that has only a window, in which a bare number means slots.
     pub fn of_window(line: usize, window: &'a str) -> Self {
         Self {
             line,
@@ -71,6 +90,7 @@ impl<'a> Row<'a> {
 }
 
 impl PageFile {
+    /// Makes an empty list, to be filled row by row.
     pub fn new(options: Options) -> Self {
         Self {
             options,
@@ -83,7 +103,8 @@ impl PageFile {
         }
     }
 
-    /// Like `push`, for a row of a file. A bad one is noted, and an error means that reading should stop.
+    /// Adds a row of a file, or skips it if it has no period and the options say so. Unlike `push`,
+    /// it records a bad row and carries on. An error means that reading must stop.
     pub(super) fn add_row(&mut self, row: Row<'_>) -> Result<(), BadFile> {
         if is_aperiodic(row.window) {
             if self.options.choices.skip_aperiodic {
@@ -117,6 +138,8 @@ impl PageFile {
             .or_else(|bad_line| self.record_bad_line(bad_line))
     }
 
+    /// Records a bad line, to be reported with the others at the end. If `MAX_BAD_LINES` are
+    /// recorded already, returns them as an error, and reading must stop.
     pub(super) fn record_bad_line(&mut self, bad_line: BadLine) -> Result<(), BadFile> {
         if self.bad_lines.len() == MAX_BAD_LINES {
             let mut refusal = self.refusal();
@@ -127,6 +150,8 @@ impl PageFile {
         Ok(())
     }
 
+    /// Moves the recorded bad lines into the error for the whole file, with advice if some rows
+    /// have no period.
     fn refusal(&mut self) -> BadFile {
         let cure = || {
             format!(
@@ -140,7 +165,9 @@ impl PageFile {
         }
     }
 
-    /// The list, if all its rows were good.
+    /// Completes the list after its last row: merges repeated rows, checks the names, and writes
+    /// the summary, which names `format`. Fails if any row was bad, if names collide, or if there
+    /// is no page.
     pub(super) fn finish(mut self, format: &str) -> Result<Self, BadFile> {
         self.merge_repeats()?;
         if !self.bad_lines.is_empty() {
@@ -162,7 +189,8 @@ impl PageFile {
         Ok(self)
     }
 
-    /// Whether every window counts slots, and no option, header or exported slot duration said so.
+    /// Whether the windows were read as slots only by default: no window, option, header or
+    /// exported slot duration gave a unit.
     fn assumed_slots(&self) -> bool {
         let reading = &self.reading;
         let mut headers = reading.window_column.iter().chain(&reading.other_columns);
@@ -172,12 +200,15 @@ impl PageFile {
             && !headers.any(|header| header.to_lowercase().contains("slot"))
     }
 
+    /// Returns the approximate sum of 1/window over all pages.
     fn load(&self) -> f64 {
         let share = |group: &PageGroup| group.count as f64 / f64::from(group.window.get());
         self.groups.iter().map(share).sum()
     }
 
-    /// Rows that say the same of one name are one page, as in a list with a row for each signal of a message.
+    /// Merges rows that have the same name and the same values into one, as in a list with a row
+    /// for each signal of a message. A row that repeats a name with other values is recorded as a
+    /// bad line.
     fn merge_repeats(&mut self) -> Result<(), BadFile> {
         let mut first_of = HashMap::new();
         let mut is_repeat = Vec::with_capacity(self.groups.len());
@@ -208,6 +239,8 @@ impl PageFile {
         Ok(())
     }
 
+    /// Parses a row's window into slots. A window that was exported with another slot duration
+    /// keeps its length in time.
     fn parse_window(&self, row: &Row<'_>) -> Result<Window, String> {
         let mut unit = row.unit.unwrap_or(Unit::Slots);
         if let Some(text) = row.slot_duration.filter(|_| unit == Unit::Slots) {
@@ -221,6 +254,8 @@ impl PageFile {
         self.options.slot.window(row.window, unit)
     }
 
+    /// Checks a row and adds its pages to the list, or returns what is wrong with it. Does not
+    /// check for repeated names.
     pub fn push(&mut self, row: Row<'_>) -> Result<(), BadLine> {
         let group = self.check_row(&row).map_err(at_line(row.line))?;
         self.pages += group.count;
@@ -228,6 +263,8 @@ impl PageFile {
         Ok(())
     }
 
+    /// Parses a row's window, count and name, and checks that its pages would not take the list
+    /// past its limit.
     fn check_row(&self, row: &Row<'_>) -> Result<PageGroup, String> {
         if row.window.is_empty() {
             return Err("the window is missing; fill it in, or remove the row".into());
@@ -257,7 +294,8 @@ impl PageFile {
         })
     }
 
-    /// Refuses a name that `pages` would make up too, without expanding any count.
+    /// Fails if a name in the file collides with one that `pages` generates, such as `a-2` or
+    /// `page-3`. Works without expanding any count.
     fn check_names(&self) -> Result<(), BadLine> {
         let mut named = HashMap::new();
         let mut unnamed = Vec::new();
@@ -302,14 +340,17 @@ impl PageFile {
         Ok(())
     }
 
+    /// Returns the number of pages, with each row's `count` expanded.
     pub fn len(&self) -> u64 {
         self.pages
     }
 
+    /// Whether any row has no name, so that its pages get generated names.
     pub fn has_unnamed(&self) -> bool {
         self.groups.iter().any(|group| group.name.is_none())
     }
 
+    /// Returns the window of each page, in the same order as `pages`.
     pub fn windows(&self) -> Vec<Window> {
         self.groups
             .iter()
@@ -317,22 +358,24 @@ impl PageFile {
             .collect()
     }
 
-    /// Whether each of `pages` has a name of its own, in the same order.
+    /// Yields, for each page in the order of `pages`, whether its row gave a name.
     pub fn named(&self) -> impl Iterator<Item = bool> {
         self.groups
             .iter()
             .flat_map(|group| std::iter::repeat_n(group.name.is_some(), group.count as usize))
     }
 
-    /// What else each of `pages` has, in the same order.
+    /// Yields each page's optional columns, in the same order as `pages`. `None` for a page that
+    /// has none.
     pub fn details(&self) -> impl Iterator<Item = Option<&Details>> {
         self.groups
             .iter()
             .flat_map(|group| std::iter::repeat_n(group.details.as_deref(), group.count as usize))
     }
 
-    /// Each page, with its line. A row with a count gives `name-1`, `name-2`, ..., and the nth page
-    /// of the file is `page-n` if it has no name, so a file always gives the same pages.
+    /// Yields each page with its line number. A row with a count gives `name-1`, `name-2` and so
+    /// on, and the nth page of the file is `page-n` if it has no name, so a file always gives the
+    /// same pages.
     pub fn pages(&self) -> impl Iterator<Item = (usize, NewPage)> {
         let copies = self
             .groups
@@ -356,8 +399,11 @@ impl PageFile {
     }
 }
 
+/// The start of the names generated for pages that have none: `page-1`, `page-2` and so on.
 const UNNAMED_PREFIX: &str = "page";
 
+/// Makes the error for two different rows that give the same name. It is reported on the later
+/// row's line.
 fn duplicate_name_error(name: &str, a: &PageGroup, b: &PageGroup) -> BadLine {
     let cause = format!(
         "name {} is on line {} too, and the two differ; rename or remove one",
@@ -367,13 +413,15 @@ fn duplicate_name_error(name: &str, a: &PageGroup, b: &PageGroup) -> BadLine {
     at_line(a.line.max(b.line))(cause)
 }
 
-/// Whether the window is blank, zero, or a word. A spreadsheet's error, such as #REF!, is none of those.
+/// Whether a window's text means that the row has no period: it is blank, zero or a word. A
+/// spreadsheet's error, such as `#REF!`, does not count.
 fn is_aperiodic(window: &str) -> bool {
     let could_be_zero = window.starts_with(['0', '.', 'P']);
     !window.contains(|c: char| c.is_numeric() || c == '#') || could_be_zero && is_zero(window)
 }
 
-/// A number from 1, if it is written as `pages` would write it.
+/// Parses the number at the end of a name such as `a-2`. `None` unless it is written as in a
+/// generated name: from 1, with no sign or leading zero.
 fn parse_name_suffix(number: &str) -> Option<u64> {
     number
         .parse()
@@ -381,7 +429,8 @@ fn parse_name_suffix(number: &str) -> Option<u64> {
         .filter(|_| !number.starts_with(['0', '+']))
 }
 
-/// Whether a spreadsheet would run this text, or would once an escaping quote is taken off.
+/// Whether a spreadsheet would run this text as a formula, either as it is or once leading quotes
+/// and spaces are removed.
 pub fn looks_like_formula(name: &str) -> bool {
     name.trim_start_matches(['\'', ' '])
         .starts_with(['=', '+', '-', '@'])

@@ -1,10 +1,15 @@
-//! Page files: lists of pages as people keep them, however they were saved.
+//! Reads page files: lists of pages as CSV, JSON, Markdown, aligned columns, bare windows or a
+//! workbook.
 //!
-//! Each format yields rows of text. One builder turns those into pages, so that every format has
-//! the same rules and messages.
+//! Call `PageFile::parse` with the bytes and `Options`, and then `PageFile::pages`. Inside,
+//! `decode` or `workbook` turns the bytes into text, and `reader` picks the format. `table`, `json`
+//! or `bare_list` yields `Row`s of text, with `columns` deciding what each header means. `list`
+//! checks the rows, so that every format has the same rules and messages. A `Reading` tells the
+//! user what was guessed.
 //!
-//! A file that a release accepted must keep its pages and their names. So the plain readings come
-//! first, and any other applies only where they refuse, or where an option asks for it.
+//! A file that any release accepted must keep its pages and their names. So the basic formats are
+//! tried first: JSON, a table with a `window` or `period` header, and a bare list. The extended
+//! headers and layouts apply only where those fail, or where an option asks for them.
 
 mod bad_line;
 mod bare_list;

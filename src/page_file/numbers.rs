@@ -1,21 +1,26 @@
-//! Decimal commas, and numbers that could be read two ways.
+//! Reads numbers with a decimal comma or point, and refuses those such as `1,000` that could be
+//! read two ways.
 
 use std::borrow::Cow;
 
 use crate::text::quoted;
 
-/// What the cells of a column show of how its numbers are written.
+/// Evidence of how a column writes its numbers, used to tell a decimal mark from a thousands
+/// separator. Call `observe` on every cell first, and then `normalize` on each.
 #[derive(Default)]
 pub struct NumberStyle {
+    /// True if some cell has a comma that can only be a decimal mark.
     decimal_comma: bool,
+    /// True if some cell has a point that can only be a decimal mark.
     decimal_point: bool,
-    /// Some number of four digits or more has no separator.
+    /// True if some number has four or more digits in a row with no thousands separator.
     ungrouped: bool,
-    /// Semicolons separate the columns, as in the countries that write a thousand as 1.000.
+    /// True if semicolons separate the columns, as in the countries that write a thousand as 1.000.
     semicolons: bool,
 }
 
-/// The digits before the first mark, the mark, and the digits after it.
+/// Splits the number at the start of a cell into its leading digits, the comma or point that
+/// follows them (if any), and the digits after that mark.
 fn split_at_mark(cell: &str) -> (&str, Option<char>, &str) {
     fn digits(text: &str) -> &str {
         &text[..text.bytes().take_while(u8::is_ascii_digit).count()]
@@ -27,13 +32,16 @@ fn split_at_mark(cell: &str) -> (&str, Option<char>, &str) {
     }
 }
 
-/// Whether the mark in this cell could be a thousands separator.
+/// Whether the first comma or point in a cell could be a thousands separator, as in `1,000` but not
+/// `0,125` or `1,5`.
 pub fn could_have_thousands_separator(cell: &str) -> bool {
     let (whole, _, fraction) = split_at_mark(cell);
     (1..=3).contains(&whole.len()) && !whole.starts_with('0') && fraction.len() == 3
 }
 
 impl NumberStyle {
+    /// Starts with no cells observed. `semicolons` says whether semicolons separate the file's
+    /// columns.
     pub fn new(semicolons: bool) -> Self {
         Self {
             semicolons,
@@ -41,6 +49,7 @@ impl NumberStyle {
         }
     }
 
+    /// Records what one cell shows about the column's decimal mark and thousands separators.
     pub fn observe(&mut self, cell: &str) {
         let (whole, mark, _) = split_at_mark(cell);
         self.ungrouped |= whole.len() > 3;
@@ -50,7 +59,9 @@ impl NumberStyle {
         }
     }
 
-    /// The cell with a decimal point. `1,000` passes only where other cells settle what it means.
+    /// Returns the cell with any decimal comma turned into a point. Fails if the number has
+    /// thousands separators, or if it is ambiguous, like `1,000`, and the observed cells do not
+    /// settle its meaning.
     pub fn normalize<'a>(&self, cell: &'a str) -> Result<Cow<'a, str>, String> {
         let (whole, Some(mark), fraction) = split_at_mark(cell) else {
             return Ok(cell.into());

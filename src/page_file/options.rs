@@ -1,40 +1,54 @@
-//! What a user can say about how a file is to be read.
+//! The options that control how a page file is read.
 
 use encoding_rs::Encoding;
 
 use super::details::WantedDetails;
 use crate::units::{SlotDuration, Unit};
 
-/// What settles a file that could be read in several ways.
+/// The user's choices of how to read a page file, such as its window column, unit or sheet.
+/// Whatever is `None` is detected from the file.
 #[derive(Clone, Debug, Default)]
 pub struct Choices {
-    /// A header, or a number if there is no header.
+    /// The column that holds the windows: its header, or its number from 1 if the table has no
+    /// header.
     pub window_column: Option<String>,
+    /// The column that holds the pages' names: its header, or its number from 1 if the table has no
+    /// header.
     pub name_column: Option<String>,
-    /// What a window with no unit of its own counts.
+    /// The unit of windows that are written as bare numbers.
     pub unit: Option<Unit>,
+    /// The sheet to read in a workbook: its name, or its number from 1.
     pub sheet: Option<String>,
     pub encoding: Option<&'static Encoding>,
+    /// Whether to skip rows whose window is blank, zero or a word, instead of refusing the file.
     pub skip_aperiodic: bool,
 }
 
-/// Who reads the messages.
+/// The interface through which a page file came. It decides whether error messages name an option
+/// as a command-line flag or as an HTTP option.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Asker {
     CommandLine,
     Http,
 }
 
+/// Everything needed to parse a page file besides its bytes: the user's choices, and the caller's
+/// settings and limit.
 #[derive(Clone, Debug)]
 pub struct Options {
     pub choices: Choices,
+    /// The length of a slot, used to convert windows that are durations into slots.
     pub slot: SlotDuration,
+    /// The most pages that the file may list, after each row's `count` is expanded.
     pub most_pages: u64,
+    /// Which optional columns, such as `content` and `until`, are read.
     pub details: WantedDetails,
     pub asker: Asker,
 }
 
 impl Options {
+    /// Makes options for the command line that detect everything from the file and read no optional
+    /// columns.
     pub fn new(slot: SlotDuration, most_pages: u64) -> Self {
         Self {
             choices: Choices::default(),
@@ -45,7 +59,8 @@ impl Options {
         }
     }
 
-    /// How the asker gives the choice that has this flag.
+    /// Returns an option's name as an error message should give it: `--name-column` on the command
+    /// line, and `the option name_column` over HTTP. `flag` is the name without its leading dashes.
     pub(super) fn option_name(&self, flag: &str) -> String {
         match self.asker {
             Asker::CommandLine => format!("--{flag}"),

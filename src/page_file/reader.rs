@@ -1,4 +1,4 @@
-//! Which reading a file gets.
+//! Detects a page file's format, by trying the readers in a fixed order.
 
 use encoding_rs::WINDOWS_1252;
 
@@ -11,9 +11,12 @@ use super::workbook::{self, Sheet};
 use super::{bare_list, decode, json, layouts, unsupported};
 use crate::text::{listed, quoted};
 
+/// The list of delimiters for tab-separated text: only the tab.
 const TAB: &[u8] = b"\t";
 
 impl PageFile {
+    /// Parses a page file in any supported format, detecting the format and the text encoding. The
+    /// error lists the first few bad lines, with advice.
     pub fn parse(bytes: &[u8], options: &Options) -> Result<Self, BadFile> {
         if workbook::is_archive(bytes) {
             return read_workbook(bytes, options);
@@ -37,6 +40,8 @@ impl PageFile {
     }
 }
 
+/// Parses a page file that is text. Tries the basic formats, then a Markdown table or code block,
+/// and then the extended headers and layouts.
 fn read_text(text: &str, options: &Options) -> Result<PageFile, BadFile> {
     let refusal = match read_basic(text, options) {
         Some(Ok(file)) => return Ok(file),
@@ -63,7 +68,8 @@ fn read_text(text: &str, options: &Options) -> Result<PageFile, BadFile> {
     }
 }
 
-/// JSON, a table with a plain header, or a bare list. `None` if it is none of those.
+/// Parses text in one of the basic formats: JSON, a table with a `window` or `period` header, or a
+/// bare list of windows. `None` if the text is in none of them.
 fn read_basic(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>> {
     if json::is_json(text) {
         return Some(json::read(text, options));
@@ -80,7 +86,10 @@ fn read_basic(text: &str, options: &Options) -> Option<Result<PageFile, BadFile>
     }
 }
 
-/// For text that the plain readings refuse. Another header counts only if it has more columns than theirs.
+/// Parses text that the basic formats did not accept, as a table with an extended header, with
+/// space-separated columns or with no header. An extended header is used only if it has more
+/// columns than the basic one. `refusal` is the basic formats' error, which is returned if nothing
+/// else applies.
 fn read_extended(
     text: &str,
     refusal: Option<BadFile>,
@@ -123,7 +132,8 @@ fn read_extended(
     Err(refusal.unwrap_or_else(|| no_window_error(&likely_headers(text, DELIMITERS), options)))
 }
 
-/// Tab-separated text that stands for a table in another form.
+/// Parses tab-separated text that was converted from a sheet or from space-separated columns.
+/// `format` names the original format for the user.
 fn read_tsv(text: &str, format: &str, options: &Options) -> Result<PageFile, BadFile> {
     let table = match Table::find(text, TAB, Extended, options)? {
         None => Table::without_header(text, TAB, options)?,
@@ -141,6 +151,8 @@ fn read_tsv(text: &str, format: &str, options: &Options) -> Result<PageFile, Bad
     }
 }
 
+/// Makes the error for a table in which no window column was found. It lists the headers, and names
+/// the option that chooses one.
 fn no_window_error(headers: &[String], options: &Options) -> BadFile {
     let flag = options.option_name("window-column");
     let cause = match &options.choices.window_column {
@@ -152,6 +164,9 @@ fn no_window_error(headers: &[String], options: &Options) -> BadFile {
     at_line(1)(format!("{cause}. The columns are {}", listed(headers))).into()
 }
 
+/// Parses one sheet of an `.xlsx` or `.ods` file: the sheet that the user chose, or else the only
+/// one with a window column, or else the first that is not empty. Fails if several have a window
+/// column and none was chosen.
 fn read_workbook(bytes: &[u8], options: &Options) -> Result<PageFile, BadFile> {
     let sheets = workbook::sheets(bytes).map_err(BadFile::without_line)?;
     let flag = options.option_name("sheet");

@@ -1,31 +1,38 @@
-//! How a file was read, so that a wrong guess does not pass unseen.
+//! The report of how a page file was interpreted, which lets the user notice a wrong guess.
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::text::{counted, listed, quoted};
 
+/// How a page file was interpreted: its format, and which columns and unit were used.
 #[derive(Clone, Debug, Default, Serialize, ToSchema)]
 pub struct Reading {
-    /// All of this in one line, for people.
+    /// The format, columns and unit in one line of text, for people.
     pub summary: String,
-    /// Such as `a table` or `a bare list of windows`.
+    /// The format that was detected, such as `a table` or `a bare list of windows`.
     pub format: String,
+    /// The header of the column that gave the windows, if the file has columns.
     pub window_column: Option<String>,
+    /// The header of the column that gave the pages' names, if there is one.
     pub name_column: Option<String>,
-    /// What a window with no unit of its own counts, if that is known.
+    /// The unit of windows that are written as bare numbers, such as `ms` or `slots`, if it is
+    /// known.
     pub unit: Option<String>,
-    /// The other columns that were read.
+    /// The headers of the columns that were read besides the window and the name.
     pub other_columns: Vec<String>,
+    /// The headers of the columns that were not read.
     pub ignored_columns: Vec<String>,
-    /// Rows with no period that were left out.
+    /// The number of rows that were left out because they have no period.
     pub skipped_rows: u64,
-    /// Rows that only repeat an earlier one.
+    /// The number of rows that were merged into an earlier row that they repeat.
     pub repeated_rows: u64,
+    /// A warning about a likely mistake, such as a column of names that was not used.
     pub warning: Option<String>,
 }
 
-/// How the windows of a list are written.
+/// Records whether any window in a page file was written as a bare number, and whether any had a
+/// unit. Both can be true.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct WindowNotation {
     pub as_bare_numbers: bool,
@@ -33,6 +40,8 @@ pub(super) struct WindowNotation {
 }
 
 impl Reading {
+    /// Fills in `summary` from the other fields. The unit is mentioned only if some window was a
+    /// bare number.
     pub(super) fn summarize(&mut self, notation: WindowNotation) {
         let mut line = format!("read as {}", self.format);
         if let Some(column) = &self.window_column {

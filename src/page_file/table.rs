@@ -1,4 +1,4 @@
-//! Delimited text, with a header or without.
+//! Reads delimited text, such as CSV, with or without a header.
 
 use csv::{ReaderBuilder, StringRecord};
 
@@ -11,33 +11,41 @@ use super::options::Options;
 use crate::limits::{COLUMNS, TITLE_LINES};
 use crate::units::{Unit, is_quantity};
 
-/// A lone column gets the first, so that its decimal commas stay in their cells.
+/// The cell delimiters that are tried. A table with a single column gets the first, the tab, so
+/// that its decimal commas stay in their cells.
 pub const DELIMITERS: &[u8] = b"\t;,|";
 
-/// Stands for a line break within a cell of a sheet, so that each of its rows stays one line.
+/// The character that stands for a line break within a workbook's cell, so that each row of a sheet
+/// stays one line of text.
 pub const LINE_BREAK: &str = "\u{2028}";
 
+/// A table in delimited text whose delimiter and columns have been detected. Make one with `find`,
+/// `with_header` or `without_header`, and then call `read` to parse its rows.
 pub struct Table<'a> {
-    /// All that follows the header.
+    /// The text after the header, which holds the rows.
     body: &'a str,
+    /// The number of the header's last line, counted from 1, or 0 if there is no header.
     header_line: usize,
     delimiter: u8,
-    /// The headers, up to the last that is not empty.
+    /// The number of columns, up to the last header that is not empty.
     pub width: usize,
     columns: Columns,
     headers: StringRecord,
 }
 
+/// One row of delimited text, split into cells, with its line number.
 struct CsvRow<'a> {
     line: usize,
     cells: StringRecord,
-    /// With its quotes, which the cells have lost.
+    /// The row's original text, with the quotes that `cells` have lost.
     written: &'a str,
 }
 
 impl<'a> Table<'a> {
-    /// The first line that names a window column is the header, split by whichever delimiter gives
-    /// it the most cells. Of a title and a header that both do, the header is nearer the rows.
+    /// Finds a table's header: the first line that names a window column, split by whichever
+    /// delimiter gives it the most cells. If that line is directly followed by a wider one that
+    /// does too, the first is taken for a title. `None` if there is no header, and an error if it
+    /// is ambiguous.
     pub fn find(
         text: &'a str,
         delimiters: &[u8],
@@ -47,11 +55,14 @@ impl<'a> Table<'a> {
         Self::search(text, delimiters, vocabulary, false, options)
     }
 
-    /// For tab-separated text that is known to start with its header, whatever the cells hold.
+    /// Finds the columns of tab-separated text that is known to start with its header, even if that
+    /// line looks like data. `None` if no header names a window column.
     pub fn with_header(text: &'a str, options: &Options) -> Result<Option<Self>, BadLine> {
         Self::search(text, b"\t", Vocabulary::Extended, true, options)
     }
 
+    /// Scans the first `TITLE_LINES` non-blank lines for a header that names a window column. With
+    /// `starts_with_header`, the first such line is accepted even if it looks like data.
     fn search(
         text: &'a str,
         delimiters: &[u8],
@@ -114,7 +125,8 @@ impl<'a> Table<'a> {
         Ok(found)
     }
 
-    /// A name and a window on each line, or the columns that the options give by number.
+    /// Treats text as a table with no header. The columns are those that the options give by
+    /// number, or else a name followed by a window. `None` if the first row does not fit.
     pub fn without_header(
         text: &'a str,
         delimiters: &[u8],
@@ -156,6 +168,8 @@ impl<'a> Table<'a> {
         }))
     }
 
+    /// Parses the table's rows into pages, skipping blank rows, comments and repeated headers.
+    /// `format` names the file's format for the user.
     pub fn read(&self, format: &str, options: &Options) -> Result<PageFile, BadFile> {
         let mut file = PageFile::new(options.clone());
         let headers: Vec<_> = self.headers.iter().map(trim_cell).collect();
@@ -186,7 +200,8 @@ impl<'a> Table<'a> {
         file.finish(format)
     }
 
-    /// As the second row of a header does, where cells are merged down.
+    /// Whether a row only repeats the header in the columns that are read, as happens when a
+    /// sheet's header cells are merged across two rows.
     fn repeats_header(&self, cells: &StringRecord) -> bool {
         let columns = &self.columns;
         let mut read = [Some(columns.window), columns.name, columns.count]
@@ -197,7 +212,9 @@ impl<'a> Table<'a> {
             && !cells.get(columns.window).is_some_and(is_quantity)
     }
 
-    /// The outer error is the row's own, and the inner one ends the reading. `sum` is that of the windows above.
+    /// Adds one row to `file`. `sum` is the running total of the windows above, used to detect a
+    /// "Total" row. The outer error concerns only this row, and the inner error means that reading
+    /// must stop.
     fn read_row(
         &self,
         row: &CsvRow<'_>,
@@ -262,7 +279,8 @@ impl<'a> Table<'a> {
         }))
     }
 
-    /// Refuses a row that would pass, and might well mean something else.
+    /// Refuses a row that would parse, but might well mean something else: a comment, a number
+    /// split at its thousands separator, or a window with its unit in another column.
     fn check_ambiguity<'c>(&self, cell: &impl Fn(usize) -> &'c str) -> Result<(), &'static str> {
         let columns = &self.columns;
         let is_bare = cell(columns.window).ends_with(|c: char| c.is_ascii_digit());
@@ -287,7 +305,8 @@ impl<'a> Table<'a> {
     }
 }
 
-/// The bytes of the first line, or of several if a quoted cell goes on below.
+/// Returns the length in bytes of the first row of `text`. That is one line, or several if a quoted
+/// cell has line breaks.
 fn first_row_bytes(text: &str) -> usize {
     let mut lines = text.split_inclusive('\n');
     let first = lines.next().unwrap_or_default();
@@ -310,7 +329,8 @@ fn first_row_bytes(text: &str) -> usize {
     first.len()
 }
 
-/// Of the first few rows, the first with the most cells, and the delimiter that gives those.
+/// Returns the row with the most cells among the first `rows` rows, with the delimiter that splits
+/// it so. The earliest wins a tie. Blank lines and comments are skipped.
 fn widest_row(text: &str, delimiters: &[u8], rows: usize) -> Option<(u8, StringRecord)> {
     let lines = text
         .lines()
@@ -326,7 +346,8 @@ fn widest_row(text: &str, delimiters: &[u8], rows: usize) -> Option<(u8, StringR
         .min_by_key(|(_, cells)| std::cmp::Reverse(filled_width(cells)))
 }
 
-/// What a file with no known header seems to call its columns.
+/// Guesses the headers of a table in which none was recognised, for an error message to list. The
+/// guess is the widest row near the top.
 pub fn likely_headers(text: &str, delimiters: &[u8]) -> Vec<String> {
     let widest = widest_row(text, delimiters, TITLE_LINES)
         .unwrap_or_default()
@@ -338,13 +359,15 @@ pub fn likely_headers(text: &str, delimiters: &[u8]) -> Vec<String> {
         .collect()
 }
 
+/// Whether a row's name is a word such as "Total" or "Sum".
 fn is_total(name: &str) -> bool {
     ["total", "totals", "grand total", "sum"]
         .iter()
         .any(|word| name.trim_end_matches(':').eq_ignore_ascii_case(word))
 }
 
-/// Trims a cell. A space after the delimiter keeps csv from seeing the quotes, so they go here.
+/// Trims the spaces around a cell. Also removes its quotes if a space came before them, because the
+/// csv crate leaves such quotes in place.
 fn trim_cell(cell: &str) -> &str {
     let trimmed = cell.trim();
     let unquoted = trimmed
@@ -355,7 +378,7 @@ fn trim_cell(cell: &str) -> &str {
         .unwrap_or(trimmed)
 }
 
-/// The number of cells up to the last that is not empty.
+/// Returns the number of cells in a row, not counting empty ones at its end.
 fn filled_width(cells: &StringRecord) -> usize {
     cells.len()
         - cells
@@ -365,7 +388,8 @@ fn filled_width(cells: &StringRecord) -> usize {
             .count()
 }
 
-/// The rows of `text`, each with its line, where `lines_above` precede the text.
+/// Splits delimited text into rows. Their line numbers count `lines_above` lines before the text.
+/// Yields an error for a row with too many cells, or with a quote that is never closed.
 fn records(
     text: &str,
     delimiter: u8,

@@ -1,6 +1,7 @@
-//! Formats that are not read, and are worth naming.
+//! Recognises formats that are not supported as page files, so that the error can name the format.
 
-/// The name of the format, if the text looks like one of them.
+/// Returns the name of the unsupported format that the text seems to be in, such as YAML, TOML or
+/// XML. `None` if it looks like none of them.
 pub fn format_of(text: &str) -> Option<&'static str> {
     let lines = text
         .lines()
@@ -29,6 +30,7 @@ pub fn format_of(text: &str) -> Option<&'static str> {
     }
 }
 
+/// Whether the text could be a key in a TOML or YAML file.
 fn is_key(text: &str) -> bool {
     text.starts_with(|c: char| c.is_alphanumeric() || c == '_' || c == '/')
         && text
@@ -36,6 +38,7 @@ fn is_key(text: &str) -> bool {
             .all(|c| c.is_alphanumeric() || "_-./ ".contains(c))
 }
 
+/// Whether a line looks like TOML: a `[section]` or `key = value`.
 fn is_toml(line: &str) -> bool {
     let is_section = line.starts_with('[')
         && line.ends_with(']')
@@ -48,6 +51,7 @@ fn is_toml(line: &str) -> bool {
             .is_some_and(|(key, _)| is_key(key.trim().trim_matches('"')))
 }
 
+/// Whether a line looks like YAML: `---`, a list item or `key: value`.
 fn is_yaml(line: &str) -> bool {
     let key = line
         .split_once(": ")

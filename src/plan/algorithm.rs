@@ -1,4 +1,4 @@
-//! The algorithms by name.
+//! The algorithms that a plan can compare: their names, and how to run each.
 
 use std::fmt;
 use std::num::NonZeroU32;
@@ -9,17 +9,23 @@ use crate::schedule::{Leaf, Order, PageId, Policy, Rungs, Schedule, Window};
 use crate::text::quoted;
 use crate::units::SlotDuration;
 
+/// An algorithm that a plan can run on a list of windows: a way to schedule them, or a rule of bin
+/// packing.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Algorithm {
+    /// A scheduling policy that places the pages one at a time, in the order given.
     Online(Policy),
-    /// A ladder whose rungs are the pages' own windows.
+    /// The ladder policy, with the pages' own windows as its rungs. It applies only if each window
+    /// divides the next longer one.
     Ladder,
-    /// The search of a best-order batch, on an empty `tight` schedule.
+    /// Places all the pages together on an empty `tight` schedule, in the best order that a search
+    /// finds, as a batch with `Order::Best` does.
     Offline,
+    /// Bin packing, which counts only bandwidth and gives no schedule.
     Packing(PackingRule),
 }
 
-/// Those that take no parameter, in the order of the report.
+/// The algorithms that take no parameter, with their names, in the order of the report.
 const WITHOUT_PARAMETER: [(&str, Algorithm); 8] = [
     ("dynamic", Algorithm::Online(Policy::Dynamic)),
     ("tight", Algorithm::Online(Policy::Tight)),
@@ -37,24 +43,31 @@ const WITHOUT_PARAMETER: [(&str, Algorithm); 8] = [
     ),
 ];
 
-/// How many pages are placed between two looks at whether anyone still waits for the plan.
+/// How many pages are placed between two checks of whether the caller has abandoned the plan.
 const PAGES_PER_ABANDON_CHECK: usize = 16_384;
+/// The error message of a run that stopped because its caller no longer wants the result.
 const ABANDONED: &str = "the plan was abandoned";
 
+/// The result of running one algorithm: the channels that it took, and where it put each page.
 pub struct AlgorithmRun {
     pub channels: u32,
+    /// The most channels that the algorithm is proven to take for this load. `None` if it has no
+    /// such bound.
     pub bound: Option<u64>,
     pub assignment: Assignment,
 }
 
-/// Where each page went, in the order given.
+/// Where an algorithm put each page, in the order in which the pages were given.
 pub enum Assignment {
+    /// The channel, period and offset of each page, from a scheduling algorithm.
     Leaves(Vec<Leaf>),
-    /// Counted from 0.
+    /// The bin of each page, counted from 0, from bin packing.
     Bins(Vec<u32>),
 }
 
 impl Algorithm {
+    /// Parses an algorithm's name, such as `tight`, `fixed:2` or `first-fit`. `slot` converts a
+    /// ladder's rungs that are durations. The error is a message for the user.
     pub fn parse(text: &str, slot: SlotDuration) -> Result<Self, String> {
         if let Some((_, algorithm)) = WITHOUT_PARAMETER.iter().find(|(name, _)| *name == text) {
             return Ok(algorithm.clone());
@@ -78,7 +91,8 @@ impl Algorithm {
         }
     }
 
-    /// `fixed:1`, and each that takes no parameter and applies to these windows.
+    /// Returns the algorithms to compare when the user names none: `fixed:1`, and each one that
+    /// takes no parameter and applies to these windows.
     pub(super) fn defaults(windows: impl Iterator<Item = Window>) -> Vec<Self> {
         let divisible = Rungs::new(windows).is_ok();
         let algorithm = WITHOUT_PARAMETER
@@ -90,7 +104,8 @@ impl Algorithm {
             .collect()
     }
 
-    /// Gives up, with an error, soon after `abandoned` turns true.
+    /// Places pages with these windows, starting from nothing. Fails with a message if the
+    /// algorithm cannot place them, or soon after `abandoned` returns true.
     pub(super) fn run(
         &self,
         windows: &[Window],
@@ -116,7 +131,7 @@ impl Algorithm {
         };
         let mut schedule = Schedule::new(policy);
         let mut leaves = Vec::with_capacity(windows.len());
-        // The best order is that of all the pages together.
+        // The search for the best order needs all the pages at once, so it gets one chunk.
         let step = if order == Order::Given {
             PAGES_PER_ABANDON_CHECK
         } else {

@@ -1,4 +1,4 @@
-//! One algorithm's answer, page by page.
+//! The place that one algorithm gives each page of a list, and how to export those places as CSV.
 
 use std::io::{self, Write};
 
@@ -10,7 +10,9 @@ use crate::schedule::load::Load;
 use crate::schedule::{PageId, verify};
 use crate::units::SlotDuration;
 
-/// Bin packing gives no period and no offset.
+/// One page with the place that it was given: a row of an exported table. `window`, `period` and
+/// `offset` are in slots. Bin packing gives only a channel, so its `period` and `offset` are
+/// `None`.
 #[derive(Serialize)]
 pub struct Assigned {
     pub name: String,
@@ -20,7 +22,8 @@ pub struct Assigned {
     pub offset: Option<u32>,
 }
 
-/// Runs the algorithm, and checks its answer by other means before giving it out.
+/// Runs the algorithm on the file's pages, verifies the result independently, and returns each page
+/// with its place, in the file's order. Fails with a message if the run or the verification fails.
 pub fn assign(
     file: &PageFile,
     algorithm: &Algorithm,
@@ -62,7 +65,8 @@ pub fn assign(
     }))
 }
 
-/// Writes a table that a spreadsheet opens safely, and that reads back as a page file.
+/// Writes pages and their places as CSV that can be read back as a page file. A name that a
+/// spreadsheet would run as a formula is escaped with a leading `'`.
 pub fn write_csv(
     out: impl Write,
     rows: impl Iterator<Item = Assigned>,
@@ -71,7 +75,7 @@ pub fn write_csv(
     let mut table = csv::WriterBuilder::new()
         .has_headers(false)
         .from_writer(out);
-    // A closed pipe must keep its kind, which csv's own conversion hides.
+    // Keep the `ErrorKind` of an I/O error such as a closed pipe, which csv's own conversion hides.
     let to_io_error = |error: csv::Error| match error.into_kind() {
         csv::ErrorKind::Io(error) => error,
         other => io::Error::other(format!("{other:?}")),

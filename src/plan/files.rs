@@ -1,4 +1,5 @@
-//! How many channels files need at a rate, and what rate they need on so many channels.
+//! Plans for files: the channels that they need at a bit rate, the rate that they need on a number
+//! of channels, and the shortest wait before a film can start.
 
 use std::iter;
 
@@ -8,18 +9,24 @@ use crate::limits;
 use crate::schedule::{Policy, Schedule, Window};
 use crate::units::{Micros, Rate, SlotDuration};
 
-/// What rounding wastes on this many files is much the same at any rate, so a trial that fails shows what rate is lacking.
+/// The number of files from which the search for the lowest rate skips ahead. With so many,
+/// rounding wastes about the same share at any rate, so a failed trial shows how much more rate is
+/// needed.
 const MANY_FILES: usize = 100;
 
-/// Files on an empty schedule, each with its window as a time.
+/// A set of files to plan for. Its methods place the files on an empty trial schedule, to find the
+/// channels or the bit rate that they need.
 pub struct FileSet {
+    /// How each file is split into parts, and its window as a duration.
     pub files: Vec<(Coding, Micros)>,
+    /// The bytes of a file that go out in one slot.
     pub part_size: u16,
     pub policy: Policy,
 }
 
 impl FileSet {
-    /// `None` if a window is shorter than a slot.
+    /// Returns the files with their windows converted to slots of length `slot`. `None` if a window
+    /// is shorter than one slot.
     fn unplaced_files(&self, slot: SlotDuration) -> Option<Vec<UnplacedFile>> {
         let unplaced = |(coding, window): &(Coding, Micros)| {
             let window = Window::new(u32::try_from(window.0 / slot.micros()).unwrap_or(u32::MAX))?;
@@ -32,7 +39,9 @@ impl FileSet {
         self.files.iter().map(unplaced).collect()
     }
 
-    /// The channels that they take; or if that is over the limit, the channels' worth of slots that is lacking.
+    /// Places the files on an empty schedule of at most `max_channels`, and returns the channels
+    /// that they take. If they do not fit, the error estimates the missing capacity, in channels.
+    /// That estimate can be 0.
     fn try_place(&self, slot: SlotDuration, max_channels: u32) -> Result<u32, f64> {
         let mut trial = Trial {
             schedule: Schedule::new(self.policy.clone()).with_max_channels(max_channels),
@@ -53,7 +62,8 @@ impl FileSet {
         Ok(trial.schedule.channels())
     }
 
-    /// The channels' worth of slots that they ask for.
+    /// Returns the bandwidth that the files need, in channels, with slots of length `slot`. The
+    /// result is 0 if a window is shorter than one slot.
     pub fn load(&self, slot: SlotDuration) -> f64 {
         self.unplaced_files(slot)
             .iter()
@@ -62,7 +72,8 @@ impl FileSet {
             .sum()
     }
 
-    /// The lowest limit on channels at which they fit.
+    /// Returns the fewest channels on which the files fit, with slots of length `slot`. `None` if
+    /// they fit on no allowed number.
     pub fn channels(&self, slot: SlotDuration) -> Option<u32> {
         let unlimited = self.try_place(slot, limits::CHANNELS).ok()?;
         let mut lower = self.load(slot).ceil() as u32..unlimited;
@@ -73,9 +84,12 @@ impl FileSet {
         )
     }
 
-    /// In three digits, and tried as it is given.
+    /// Searches for the lowest bit rate of a channel at which the files fit on `channels` channels.
+    /// The rate has three significant digits, and exactly that rate has been tried. `None` if no
+    /// rate is enough.
     pub fn lowest_rate(&self, channels: u32) -> Option<Rate> {
-        // No rate can do that is below the files' own, which is a share of that of a packet each microsecond.
+        // Start from a lower bound: the files' parts per microsecond, times the bit rate of one
+        // packet per microsecond, spread over the channels.
         let fastest = rate_of(SlotDuration::from_micros(1).ok()?, self.part_size);
         let share: f64 = self
             .files
@@ -103,13 +117,16 @@ impl FileSet {
     }
 }
 
-/// The shortest wait, in three digits, at which the files of a film fit on one channel.
+/// Returns the shortest wait before a film can start playing, to three significant digits, at which
+/// its files fit on one channel. `set_for` gives the files and their windows for a wait. `None` if
+/// no wait up to `longest` is enough.
 pub fn shortest_wait(
     slot: SlotDuration,
     longest: Micros,
     set_for: impl Fn(Micros) -> FileSet,
 ) -> Option<Micros> {
-    // The load falls as the wait grows, and takes no trial to work out.
+    // The load falls as the wait grows and is cheap to compute, so bisect on it first. Then try
+    // placing the files at each wait from there up.
     let (mut too_short_us, mut enough_us) = (slot.micros(), longest.0);
     while too_short_us + 1 < enough_us {
         let middle_us = too_short_us.midpoint(enough_us);
@@ -129,6 +146,8 @@ pub fn shortest_wait(
         .find(|wait| set_for(*wait).try_place(slot, 1).is_ok())
 }
 
+/// Returns the next number above `number` that has at most three significant digits: 1234 gives
+/// 1240.
 fn next_in_three_digits(number: u64) -> u64 {
     let step = 10u64.pow(number.max(1).ilog10().saturating_sub(2));
     (number / step + 1) * step

@@ -1,4 +1,13 @@
-//! What-if comparisons of the algorithms.
+//! Plans: how many channels a list of pages or files would need, computed without touching a live
+//! schedule.
+//!
+//! `compare` runs several `Algorithm`s on a list of windows and reports the channels that each
+//! takes. `assign` runs one, verifies the result and gives each page's place, which `write_csv`
+//! prints. `files` finds the channels or the bit rate that a set of files needs.
+//!
+//! Every run starts from an empty schedule. The scheduling algorithms are the ones in `schedule`,
+//! which the service uses too. The bin packing in `packing` gives no schedule, and is only for
+//! comparison.
 
 mod algorithm;
 mod assignment;
@@ -17,33 +26,41 @@ use crate::schedule::load::Load;
 pub use algorithm::Algorithm;
 pub use assignment::{Assigned, assign, write_csv};
 
-/// How many channels each algorithm takes for one list of pages.
+/// A comparison of how many channels each algorithm takes for one list of pages.
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Plan)]
 pub struct Report {
+    /// The number of pages in the list.
     pub pages: usize,
-    /// The sum of 1/window.
+    /// The sum of 1/window over all pages: the bandwidth that they need, in channels.
     pub load: f64,
-    /// H: no schedule has fewer channels.
+    /// The load rounded up, also called H. No schedule has fewer channels.
     pub min_channels: u32,
+    /// One result for each algorithm that was run.
     pub results: Vec<AlgorithmResult>,
     /// How the page file was read, if there was one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reading: Option<Reading>,
 }
 
+/// How many channels one algorithm takes for the list of pages.
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = PlanResult)]
 pub struct AlgorithmResult {
+    /// The algorithm's name, such as `dynamic` or `fixed:2`.
     pub algorithm: String,
+    /// The number of channels that the algorithm took.
     pub channels: u32,
-    /// The most that the algorithm is proven to take for this H.
+    /// The most channels that the algorithm is proven to take for this load, if it has such a
+    /// bound.
     pub channel_bound: Option<u64>,
-    /// False for bin packing, which counts bandwidth only and gives no schedule.
+    /// True if the algorithm gives a schedule. False for bin packing, which counts only bandwidth.
     pub schedule: bool,
 }
 
-/// Runs each algorithm, or with none named, the usual ones. `starting` hears of each as it starts.
+/// Runs each algorithm on the windows and reports the channels that it takes. If `algorithms` is
+/// empty, a default set is run. Before each run, `on_start` is called with the algorithm and the
+/// total number of algorithms. Fails with a message if an algorithm cannot place the pages.
 pub fn compare(
     windows: &[Window],
     algorithms: &[Algorithm],
@@ -52,7 +69,8 @@ pub fn compare(
     compare_until(windows, algorithms, on_start, || false)
 }
 
-/// Like `compare`, but it gives up soon after `abandoned` turns true.
+/// Runs each algorithm on the windows and reports its channels, as `compare` does, but stops with
+/// an error soon after `abandoned` returns true.
 pub fn compare_until(
     windows: &[Window],
     algorithms: &[Algorithm],

@@ -1,4 +1,5 @@
-//! Unit-fraction bin packing (sections 3 and 4): a page is an item of width 1/window.
+//! Unit-fraction bin packing (sections 3 and 4 of the paper). A page is an item of width 1/window,
+//! and a channel is a bin of width 1.
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
@@ -7,27 +8,37 @@ use crate::schedule::Window;
 use crate::schedule::load::{Load, Share};
 use crate::schedule::policy::{dynamic, fixed};
 
+/// A bin-packing algorithm: the rule that chooses the bin for each item.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PackingRule {
+    /// Puts an item in the newest bin, or opens a bin if it does not fit there.
     NextFit,
+    /// Puts an item in the oldest bin that has room for it.
     FirstFit,
-    /// `B*_k`: windows up to k have bins of their own, and the rest go by first fit.
+    /// The paper's `B*_k`: each window up to k has bins of its own, and the other items go by first
+    /// fit.
     Dedicated(NonZeroU32),
-    /// `B*_dyn`: `B*_k` with k the square root of the load so far.
+    /// The paper's `B*_dyn`: like `Dedicated`, with k the square root of the load so far.
     DedicatedDynamic,
-    /// First fit, widest item first.
+    /// Sorts the items, widest first, and then packs them by first fit.
     AnyFitDecreasing,
 }
 
+/// Packs items of width 1/window into bins by one `PackingRule`. Call `pack` for each item or
+/// `pack_all` for a list, and then read `bins` and `bound`. No bin's exact load ever exceeds 1.
 pub struct Packer {
     rule: PackingRule,
+    /// The sum of the widths of all items packed so far.
     total: Load,
+    /// The number of bins opened so far.
     bins: u32,
-    /// The bins that take any item, each with its number.
+    /// The bins that take items of any window: each bin's number and its load.
     mixed: Vec<(u32, Load)>,
-    /// For each mixed bin, a window below which none fits. Fixed point can make it too small.
+    /// For each bin in `mixed`, a lower bound on the window of an item that still fits. Fixed-point
+    /// rounding can make the bound too low, so `pack_mixed` checks the exact load.
     min_window: MinTree,
-    /// For each window, its open dedicated bin and the items that still fit there.
+    /// For each window that has bins of its own, the number of its open bin and how many more items
+    /// fit there.
     dedicated: HashMap<Window, (u32, u32)>,
 }
 
@@ -43,6 +54,7 @@ impl Packer {
         }
     }
 
+    /// Returns the number of bins used so far.
     pub fn bins(&self) -> u32 {
         self.bins
     }
@@ -59,7 +71,8 @@ impl Packer {
         }
     }
 
-    /// The bin of each item, in the order given, unless the work is abandoned first.
+    /// Packs all the items, and returns the bin of each, in the order given. `None` if `abandoned`
+    /// returns true before the work is done.
     pub fn pack_all(
         &mut self,
         windows: &[Window],
@@ -79,6 +92,7 @@ impl Packer {
         Some(bins)
     }
 
+    /// Packs one item of width 1/window, and returns the number of its bin, counted from 0.
     pub fn pack(&mut self, window: Window) -> u32 {
         let dedicated_up_to = match self.rule {
             PackingRule::Dedicated(k) => k.get(),
@@ -99,6 +113,8 @@ impl Packer {
         *bin
     }
 
+    /// Puts an item in the first mixed bin that has room, opening one if needed, and returns the
+    /// bin's number.
     fn pack_mixed(&mut self, window: Window) -> u32 {
         let slots = u64::from(window.get());
         loop {
@@ -119,6 +135,8 @@ impl Packer {
         }
     }
 
+    /// Opens an empty bin for items of any window, and returns its index in `mixed`. Under next
+    /// fit, this closes the earlier bin.
     fn open_mixed(&mut self) -> usize {
         if self.rule == PackingRule::NextFit {
             self.mixed.clear();
@@ -129,15 +147,16 @@ impl Packer {
     }
 }
 
-/// A growing array that finds its first value under a limit in logarithmic time. Each level holds
-/// the minima of pairs in the level below.
+/// A growing array that finds its first value at or below a limit in logarithmic time.
 #[derive(Default)]
 struct MinTree {
+    /// Level 0 is the array itself. Each further level holds the minimum of each pair in the level
+    /// before.
     levels: Vec<Vec<u64>>,
 }
 
 impl MinTree {
-    /// `at` may be one past the end.
+    /// Sets the value at index `at`, which may be one past the end to append it.
     fn set(&mut self, mut at: usize, mut value: u64) {
         for depth in 0.. {
             if depth == self.levels.len() {
@@ -154,6 +173,7 @@ impl MinTree {
         }
     }
 
+    /// Returns the index of the first value that is at most `limit`, or `None` if there is none.
     fn first_at_most(&self, limit: u64) -> Option<usize> {
         if self.levels.last()?[0] > limit {
             return None;

@@ -1,4 +1,4 @@
-//! Sections 3 and 4 of the paper, and the report.
+//! Tests of bin packing (sections 3 and 4 of the paper), and of a plan's report and export.
 
 use std::collections::HashMap;
 
@@ -15,7 +15,8 @@ fn algorithm(name: &str) -> Algorithm {
     Algorithm::parse(name, Default::default()).unwrap()
 }
 
-/// The channels that the algorithm takes, H, and its bound.
+/// Runs the named algorithm. Returns the channels that it takes, the minimum H, and its proven
+/// bound.
 fn run(name: &str, windows: &[u32]) -> (u32, u32, u64) {
     let windows: Vec<_> = windows.iter().copied().map(window).collect();
     let report = compare(&windows, &[algorithm(name)], |_, _| {}).unwrap();
@@ -47,7 +48,8 @@ fn a_bin_takes_exactly_1_and_no_more() {
     assert_eq!(run("next-fit", &[10; 11]).0, 2);
 }
 
-/// Theorem 4.1's adversary. `place` answers with a bin. Returns the bins and the load.
+/// Plays the adversary of the paper's Theorem 4.1 against `place`, which takes a window and returns
+/// its bin. Returns the number of bins used and the total load.
 fn play_adversary(h0: u32, mut place: impl FnMut(u32) -> u32) -> (usize, f64) {
     let harmonic = |w: u32| (2..=w).map(|i| 1.0 / f64::from(i)).sum::<f64>();
     let widest = (2..).find(|w| harmonic(*w) >= f64::from(h0)).unwrap();

@@ -1,4 +1,4 @@
-//! Rates, sizes and shares.
+//! Bit rates, sizes in bytes, and fractions such as `10%`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,10 +14,11 @@ fn number_and_unit(text: &str) -> Option<(Quantity, &str)> {
     Some((Quantity::parse(number)?, &text[number.len()..]))
 }
 
-/// Bits a second.
+/// A bit rate in bits per second, written like `500kbit` or `2Mbit`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rate(pub u64);
 
+/// The SI prefixes of a bit rate with their factors, largest first.
 const RATE_PREFIXES: [(&str, u64); 4] = [
     ("G", 1_000_000_000),
     ("M", 1_000_000),
@@ -28,7 +29,8 @@ const RATE_PREFIXES: [(&str, u64); 4] = [
 impl FromStr for Rate {
     type Err = String;
 
-    /// A capital B means bytes to some and bits to others, so it is refused.
+    /// Parses a rate such as `2Mbit`, `2 Mbit/s` or `2M`. A capital B means bytes to some people
+    /// and bits to others, so it is refused.
     fn from_str(text: &str) -> Result<Self, String> {
         let read = || {
             let (number, unit) = number_and_unit(text)?;
@@ -65,10 +67,11 @@ impl fmt::Display for Rate {
     }
 }
 
-/// A number of bytes.
+/// A size in bytes, written like `1400`, `20MB` or `1GiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
 
+/// The units in which a size can be written, and the bytes in each.
 const SIZE_UNITS: [(&str, u64); 8] = [
     ("GiB", 1 << 30),
     ("MiB", 1 << 20),
@@ -100,13 +103,14 @@ impl FromStr for Size {
     }
 }
 
-/// A share of packets that are lost, in millionths, up to a half.
+/// The fraction of packets that a link is expected to lose, from 0 to 50%, stored in millionths.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Loss(u32);
 
 impl Loss {
     pub const NONE: Self = Self(0);
 
+    /// Makes a loss from millionths of the packets. `None` if that is more than 50%.
     pub fn from_millionths(millionths: u64) -> Option<Self> {
         (millionths <= 500_000).then_some(Self(millionths as u32))
     }
@@ -115,6 +119,7 @@ impl Loss {
         self.0
     }
 
+    /// Returns the loss as a fraction from 0 to 0.5.
     pub fn share(self) -> f64 {
         f64::from(self.0) / 1e6
     }
@@ -135,11 +140,12 @@ impl FromStr for Loss {
     }
 }
 
-/// A part of a channel's slots, in millionths.
+/// A fraction of a channel's slots, stored in millionths, and written like `0.8` or `80%`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Share(pub u32);
 
 impl Share {
+    /// All of a channel's slots: 100%.
     pub const WHOLE: Self = Self(1_000_000);
 }
 
@@ -157,7 +163,8 @@ impl FromStr for Share {
     }
 }
 
-/// Of a share that is written like `0.1` or `10%`, rounded up.
+/// Parses a fraction written like `0.1` or `10%` into millionths, rounded up. `None` if the text is
+/// not such a number.
 fn parse_millionths(text: &str) -> Option<u64> {
     let (number, scale) = text
         .trim()

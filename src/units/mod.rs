@@ -1,4 +1,8 @@
-//! Windows, durations, rates and sizes as people write them. No value is read through a float.
+//! Parses and prints windows, durations, rates, sizes and shares as people write them.
+//!
+//! `quantity` parses a decimal number and its unit. The types in `time` and `amounts` build on it,
+//! mostly through `FromStr`, and their errors are messages for the user. No value is parsed through
+//! a float, so `0.3 s` is exactly three slots of 100 ms.
 
 mod amounts;
 mod quantity;

@@ -1,4 +1,4 @@
-//! A number with its unit, kept exactly.
+//! Parses a decimal number with its unit, without rounding.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,8 @@ use num_bigint::BigUint;
 use num_integer::Integer;
 use num_traits::{ToPrimitive, Zero};
 
-/// The spellings of each unit of time, and its length in nanoseconds. The first spelling is printed.
+/// The units of time, longest first: the spellings of each, and its length in nanoseconds. The
+/// first spelling is the one that is printed.
 pub const TIME_UNITS: [(&[&str], u64); 7] = [
     (&["d", "day", "days"], 86_400_000_000_000),
     (&["h", "hr", "hrs", "hour", "hours"], 3_600_000_000_000),
@@ -32,23 +33,27 @@ pub const TIME_UNITS: [(&[&str], u64); 7] = [
     (&["ns", "nsec", "nanosecond", "nanoseconds"], 1),
 ];
 
-/// No quantity needs more characters, and the limit bounds the arithmetic.
+/// The longest text that is parsed as a quantity. No real quantity needs more, and the limit bounds
+/// the cost of the arithmetic.
 const MAX_TEXT_BYTES: usize = 64;
 
-/// What a number counts.
+/// The unit in which a window or a duration is written: slots, a unit of time, or a frequency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Slots,
+    /// A unit of time that is `nanos` nanoseconds long.
     Time {
         nanos: u64,
     },
-    /// Turns a second.
+    /// A unit of frequency that is `hertz` repetitions per second: 1 for Hz, and 1000 for kHz.
     Frequency {
         hertz: u64,
     },
 }
 
 impl Unit {
+    /// Parses a unit such as `slots`, `ms` or `Hz`, ignoring ASCII case. `None` if the word is not
+    /// a known unit.
     pub fn parse(word: &str) -> Option<Self> {
         let is = |spelling: &&str| spelling.eq_ignore_ascii_case(word);
         if ["slot", "slots"].iter().any(is) {
@@ -90,7 +95,8 @@ impl FromStr for Unit {
     }
 }
 
-/// A non-negative decimal, `digits * 10^exponent`, with the unit that followed it.
+/// An exact non-negative decimal number, `digits * 10^exponent`, with the unit that was written
+/// after it, if any.
 pub struct Quantity {
     pub digits: BigUint,
     exponent: i32,
@@ -98,7 +104,8 @@ pub struct Quantity {
 }
 
 impl Quantity {
-    /// Also reads a duration in several units: `1h30m`, `01:30:00` or `PT1H30M`.
+    /// Parses a number with an optional unit, such as `20` or `1.5 s`, or a duration in several
+    /// units: `1h30m`, `01:30:00` or `PT1H30M`. `None` if the text is none of these.
     pub fn parse(text: &str) -> Option<Self> {
         let text = Some(text.trim()).filter(|text| text.len() <= MAX_TEXT_BYTES)?;
         if let Some(simple) = Self::parse_single(text) {
@@ -109,11 +116,12 @@ impl Quantity {
             None if text.contains(':') => clock_to_terms(text)?,
             None => return Self::parse_terms(text),
         };
-        // Only in these two forms can a comma be nothing but a decimal mark.
+        // In the ISO and clock forms, unlike the others, a comma can only be a decimal mark.
         Self::parse_terms(&spelled.replace(',', "."))
     }
 
-    /// Lengths of time, each in a smaller unit than the one before.
+    /// Parses terms such as `1h30m` and adds them up, in nanoseconds. `None` unless each term has a
+    /// smaller unit of time than the one before.
     fn parse_terms(mut text: &str) -> Option<Self> {
         const PLACES: i32 = 2 * MAX_TEXT_BYTES as i32;
         let mut digits = BigUint::ZERO;
@@ -149,6 +157,7 @@ impl Quantity {
         })
     }
 
+    /// Parses one number with an optional unit, such as `20`, `1.5 s` or `2e3ms`.
     fn parse_single(text: &str) -> Option<Self> {
         let number = text.trim_end_matches(char::is_alphabetic);
         let unit = match &text[number.len()..] {
@@ -169,14 +178,16 @@ impl Quantity {
         })
     }
 
-    /// The quantity times `times / over`, rounded down and saturated, and whether that was exact.
+    /// Returns the number multiplied by `times / over`, rounded down and capped at `u64::MAX`, and
+    /// true if the division left no remainder.
     pub fn scaled(&self, times: u64, over: u64) -> (u64, bool) {
         let numerator = &self.digits * times * power_of_ten(self.exponent);
         let (quotient, rest) = numerator.div_rem(&(power_of_ten(-self.exponent) * over));
         (quotient.to_u64().unwrap_or(u64::MAX), rest.is_zero())
     }
 
-    /// `times / over` divided by the quantity, rounded down and saturated.
+    /// Returns `times / over` divided by the number, rounded down and capped at `u64::MAX`, which
+    /// is also the result of dividing by zero. This turns a frequency into a period.
     pub fn inverted(&self, times: u64, over: u64) -> u64 {
         let divisor = &self.digits * over * power_of_ten(self.exponent);
         if divisor.is_zero() {
@@ -188,12 +199,14 @@ impl Quantity {
     }
 }
 
-/// 1 for a negative exponent.
+/// Returns 10 to the power of `exponent`, or 1 if the exponent is negative.
 fn power_of_ten(exponent: i32) -> BigUint {
     BigUint::from(10u32).pow(exponent.max(0).unsigned_abs())
 }
 
-/// `1DT2H` as `1D2H`. Years and months have no one length.
+/// Rewrites an ISO 8601 duration, given without its leading `P`, for `parse_terms`: `1DT2H` becomes
+/// `1D2H`. `None` if it has a unit other than weeks, days, hours, minutes and seconds, since years
+/// and months have no fixed length.
 fn iso_to_terms(text: &str) -> Option<String> {
     let text = text.to_ascii_uppercase();
     let (days, time) = text.split_once('T').unwrap_or((&text, ""));
@@ -204,7 +217,8 @@ fn iso_to_terms(text: &str) -> Option<String> {
     (has_only(days, "WD") && has_only(time, "HMS")).then(|| format!("{days}{time}"))
 }
 
-/// `01:30:00` as `01h30m00s`. With two fields, it could be hours or minutes.
+/// Rewrites `01:30:00` as `01h30m00s` for `parse_terms`. `None` unless there are three fields,
+/// since `01:30` could start with hours or minutes, and unless minutes and seconds are under 60.
 fn clock_to_terms(text: &str) -> Option<String> {
     let [hours, minutes, seconds] = text.split(':').collect::<Vec<_>>()[..] else {
         return None;
@@ -218,7 +232,8 @@ fn clock_to_terms(text: &str) -> Option<String> {
     (is_under_60(minutes) && is_under_60(seconds)).then(|| format!("{hours}h{minutes}m{seconds}s"))
 }
 
-/// Reads a whole number written as `3`, `3.0` or `3e0`; one past 64 bits saturates.
+/// Parses a whole number written as `3`, `3.0` or `3e0`, capped at `u64::MAX`. `None` if the text
+/// has a fraction or a unit, or is not a number.
 pub fn whole_number(text: &str) -> Option<u64> {
     let (number, exact) = Quantity::parse(text)
         .filter(|quantity| quantity.unit.is_none())?
@@ -226,15 +241,18 @@ pub fn whole_number(text: &str) -> Option<u64> {
     exact.then_some(number)
 }
 
+/// Whether the text is a non-negative number, with or without a unit, or a duration such as
+/// `1h30m`.
 pub fn is_quantity(text: &str) -> bool {
     Quantity::parse(text).is_some()
 }
 
+/// Whether the text is a number or a duration that equals zero, such as `0`, `0.0 ms` or `PT0S`.
 pub fn is_zero(text: &str) -> bool {
     Quantity::parse(text).is_some_and(|quantity| quantity.digits.is_zero())
 }
 
-/// Whether it is a number and no more.
+/// Whether the text is a number with no unit. False for text that is not a number.
 pub fn lacks_unit(text: &str) -> bool {
     Quantity::parse(text).is_some_and(|quantity| quantity.unit.is_none())
 }

@@ -1,4 +1,4 @@
-//! Durations, slots and moments.
+//! Durations, the length of a slot, and points in time.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,7 +9,7 @@ use super::quantity::{Quantity, TIME_UNITS, Unit};
 use crate::schedule::Window;
 use crate::text::quoted;
 
-/// A length of time in whole microseconds.
+/// A duration in whole microseconds, written like `100ms` or `1h30m`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Micros(pub u64);
 
@@ -54,11 +54,13 @@ impl From<Micros> for std::time::Duration {
     }
 }
 
-/// How long a slot lasts: 1us to 1h.
+/// How long one slot lasts: from 1 microsecond to 1 hour, and 100 ms by default.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SlotDuration(Micros);
 
 impl SlotDuration {
+    /// Makes a slot duration, or returns a message for the user if it is not from 1 microsecond to
+    /// 1 hour.
     pub fn from_micros(micros: u64) -> Result<Self, String> {
         match Micros(micros) {
             length @ Micros(1..=3_600_000_000) => Ok(Self(length)),
@@ -72,13 +74,14 @@ impl SlotDuration {
         self.0.0
     }
 
-    /// How long `slots` of them last.
+    /// Returns how long `slots` slots last together, saturating on overflow.
     pub fn times(self, slots: u64) -> Micros {
         Micros(self.micros().saturating_mul(slots))
     }
 
-    /// Reads a window: a whole number of slots, or a duration, which rounds down to slots.
-    /// A number with no unit of its own counts `bare` units.
+    /// Parses a window into slots of this length. The text is a whole number of slots, or a
+    /// duration or a frequency, which is rounded down to slots. A number with no unit of its own is
+    /// in the unit `bare`. The error is a message for the user.
     pub fn window(self, text: &str, bare: Unit) -> Result<Window, String> {
         if let (Unit::Slots, Some(window)) = (bare, text.parse().ok().and_then(Window::new)) {
             return Ok(window);
@@ -140,11 +143,12 @@ impl fmt::Display for SlotDuration {
     }
 }
 
-/// A time as a user types it.
+/// A point in time as a user types it: a timestamp, or a duration from now.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
+    /// An absolute time, such as `2030-01-31T18:00:00Z`.
     At(jiff::Timestamp),
-    /// From now.
+    /// A duration from now, such as `10min`.
     In(Micros),
 }
 
@@ -152,7 +156,8 @@ impl FromStr for When {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        // 18:00:00 would more likely be a time of day.
+        // Text such as 18:00:00 is not read as a duration, since it more likely means a time of
+        // day.
         if !text.contains(':')
             && let Ok(duration) = text.parse()
         {

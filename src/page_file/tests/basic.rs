@@ -1,4 +1,4 @@
-//! The forms that the first release read, which must keep their results.
+//! Tests of the basic formats. Every release reads these, so their results must never change.
 
 use proptest::prelude::*;
 
@@ -6,6 +6,7 @@ use super::*;
 use crate::page_file::WantedDetails;
 use crate::schedule::tests::seeded;
 
+/// Parses a page file with slots of 100 ms and no flags.
 fn read(bytes: impl AsRef<[u8]>) -> Result<Pages, BadFile> {
     Ok(read_with(bytes, "100ms", &Choices::default())?.0)
 }

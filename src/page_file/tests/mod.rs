@@ -1,3 +1,5 @@
+//! Tests of the page file readers, and the helpers that they share.
+
 mod basic;
 mod real_world;
 mod workbooks;
@@ -5,8 +7,10 @@ mod workbooks;
 use super::bad_line::BadFile;
 use super::*;
 
+/// The name and the window in slots of each page that a file gave.
 type Pages = Vec<(String, u32)>;
 
+/// Parses a page file with slots of length `slot`, such as `10ms`, and a limit of 1,000 pages.
 fn read_with(
     bytes: impl AsRef<[u8]>,
     slot: &str,
@@ -23,7 +27,8 @@ fn read_with(
     Ok((pages.collect(), file.reading.clone()))
 }
 
-/// The choices of these flags.
+/// Parses command-line flags that are separated by `|`, such as `--unit=ms|--sheet=2`, into
+/// `Choices`.
 fn flags(line: &str) -> Choices {
     let value = |flag: &str| line.split('|').find_map(|word| word.strip_prefix(flag));
     Choices {
@@ -36,6 +41,7 @@ fn flags(line: &str) -> Choices {
     }
 }
 
+/// Returns the two pages that most sample lists hold, with their windows in slots of 10 ms.
 fn speed_and_doors() -> Pages {
     vec![("speed".into(), 2), ("doors".into(), 10)]
 }

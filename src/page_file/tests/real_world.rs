@@ -1,19 +1,23 @@
-//! Lists as people keep them.
+//! Tests of lists as people really keep them: with other headers, layouts, languages and encodings.
 
 use fastrand::Rng;
 
 use super::*;
 
+/// Returns the bytes of the file `name` in `tests/lists/`.
 fn sample_list(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/tests/lists/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
+/// Parses a page file with slots of 10 ms and the flags in `given`. Panics if it is refused.
 #[track_caller]
 fn accepted(bytes: impl AsRef<[u8]>, given: &str) -> (Pages, Reading) {
     let text = String::from_utf8_lossy(bytes.as_ref());
     read_with(&bytes, "10ms", &flags(given)).unwrap_or_else(|error| panic!("{text}\n{error}"))
 }
 
+/// Asserts that a page file is refused under the flags in `given`, with an error that has all the
+/// `phrases`.
 #[track_caller]
 fn assert_refused(bytes: impl AsRef<[u8]>, given: &str, phrases: &[&str]) {
     let refusal = read_with(bytes, "10ms", &flags(given))
@@ -241,7 +245,8 @@ fn an_export_keeps_its_times_on_other_slots() {
     }
 }
 
-/// A list of these names and windows in milliseconds, in one of the forms.
+/// Writes pages, whose windows are in milliseconds, as a page file. `form`, from 0 to 8, selects
+/// the format, and `rng` varies the headers, notation and encoding.
 fn write_in_form(pages: &[(String, u32)], form: usize, rng: &mut Rng) -> Vec<u8> {
     let mut window = |ms: u32| match rng.u8(..6) {
         0 => format!("{ms}ms"),

@@ -1,3 +1,5 @@
+//! Tests of page files that are `.xlsx` or `.ods` workbooks.
+
 use std::io::{Cursor, Write};
 
 use rust_xlsxwriter::{Format, Workbook};
@@ -6,6 +8,7 @@ use zip::write::SimpleFileOptions;
 
 use super::*;
 
+/// Builds an `.xlsx` file from the name and the rows of text of each sheet.
 pub fn xlsx(sheets: &[(&str, Vec<Vec<&str>>)]) -> Vec<u8> {
     let mut workbook = Workbook::new();
     for (name, rows) in sheets {
@@ -15,6 +18,7 @@ pub fn xlsx(sheets: &[(&str, Vec<Vec<&str>>)]) -> Vec<u8> {
     workbook.save_to_buffer().unwrap()
 }
 
+/// Builds a ZIP archive from the name and the bytes of each entry.
 fn zipped(entries: &[(&str, &[u8])]) -> Vec<u8> {
     let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
     for (name, bytes) in entries {
@@ -29,6 +33,7 @@ fn zipped(entries: &[(&str, &[u8])]) -> Vec<u8> {
     archive.finish().unwrap().into_inner()
 }
 
+/// Builds an `.ods` file with one sheet, from the XML of its rows.
 fn ods(rows: &str) -> Vec<u8> {
     let content = format!(
         r#"<office:document-content><office:body><office:spreadsheet><table:table table:name="a">{rows}</table:table></office:spreadsheet></office:body></office:document-content>"#
@@ -43,28 +48,34 @@ fn ods(rows: &str) -> Vec<u8> {
     ])
 }
 
+/// Builds an archive that holds only these parts of an `.xlsx` file, each given as a path and its
+/// XML.
 fn xlsx_with(parts: &[(&str, &str)]) -> Vec<u8> {
     zipped(&Vec::from_iter(
         parts.iter().map(|(name, text)| (*name, text.as_bytes())),
     ))
 }
 
+/// Returns the `.ods` XML of one empty row that is repeated `count` times.
 fn empty_rows(count: u64) -> String {
     format!(
         r#"<table:table-row table:number-rows-repeated="{count}"><table:table-cell table:number-columns-repeated="1024"/></table:table-row>"#
     )
 }
 
+/// Returns the `.ods` XML of a cell that holds `text`.
 fn text_cell(text: &str) -> String {
     format!(
         r#"<table:table-cell office:value-type="string"><text:p>{text}</text:p></table:table-cell>"#
     )
 }
 
+/// Wraps the `.ods` XML of some cells in a row.
 fn ods_row(cells: String) -> String {
     format!("<table:table-row>{cells}</table:table-row>")
 }
 
+/// Builds an `.ods` file with one sheet, from rows of text.
 pub fn ods_of(rows: &[Vec<&str>]) -> Vec<u8> {
     ods(&rows
         .iter()
@@ -72,6 +83,7 @@ pub fn ods_of(rows: &[Vec<&str>]) -> Vec<u8> {
         .collect::<String>())
 }
 
+/// Returns the error message for a page file that must be refused under the flags in `given`.
 fn refusal(bytes: &[u8], given: &str) -> String {
     read_with(bytes, "10ms", &flags(given))
         .unwrap_err()

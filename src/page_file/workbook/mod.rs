@@ -1,4 +1,8 @@
-//! The sheets of an `.xlsx` or `.ods` file, as tab-separated text with each row on the line of its number.
+//! Converts the sheets of an `.xlsx` or `.ods` file to tab-separated text, with row n on line n.
+//!
+//! `sheets` is the entry point. It checks the archive's size, and then `xlsx` or `ods` feeds the
+//! cells to a `SheetsBuilder`. A small file can describe a huge workbook, so every step is bounded
+//! by `limits::WORKBOOK_BYTES`.
 
 mod number_format;
 mod ods;
@@ -13,13 +17,16 @@ use zip::ZipArchive;
 pub use sheets::Sheet;
 use sheets::{MAX_WORKBOOK_BYTES, too_large, unreadable};
 
+/// Whether the bytes start like a ZIP archive, as `.xlsx` and `.ods` files do.
 pub fn is_archive(bytes: &[u8]) -> bool {
     bytes.starts_with(b"PK\x03\x04")
 }
 
+/// Converts every sheet of an `.xlsx` or `.ods` file to tab-separated text. Fails with a message
+/// for the user if the workbook cannot be read, or unpacks to more than the limit.
 pub fn sheets(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(unreadable)?;
-    // What an archive says of its sizes need not be true.
+    // The sizes that an archive declares can be false, so unpack it and count the bytes.
     let mut unpacked = 0;
     for index in 0..archive.len() {
         let mut entry = archive

@@ -1,19 +1,23 @@
-//! A sheet's numbers as they would be typed, with the unit that their format shows.
+//! Writes a sheet's numbers as a user would type them, with the unit that the cell's format
+//! displays.
 
 use crate::units::Unit;
 
-/// A spreadsheet shows 15 digits, and what lies beyond them is the error of its arithmetic.
+/// Formats a number rounded to 15 significant digits. A spreadsheet shows no more, and further
+/// digits are only the error of its arithmetic.
 fn to_15_digits(number: f64) -> String {
     let rounded: f64 = format!("{number:.14e}").parse().unwrap_or(number);
     rounded.to_string()
 }
 
-/// The unit in the text that follows a number's last digit.
+/// Parses the unit in the text that follows a number's last digit. `None` if it is not a known
+/// unit.
 fn unit_in(suffix: &str) -> Option<Unit> {
     Unit::parse(suffix.trim_matches(|c: char| !c.is_alphabetic()))
 }
 
-/// By the text that an `.ods` cell has beside its value, which may be rounded.
+/// Formats an `.ods` cell's exact `number` with the unit in its displayed `text`, whose own digits
+/// may be rounded. If the cell's format scales the number, returns the displayed text instead.
 pub fn with_displayed_unit(number: f64, text: &str) -> String {
     let (shown, suffix) = text.split_at(text.trim_end_matches(|c: char| !c.is_ascii_digit()).len());
     let Some(unit) = unit_in(suffix).filter(|_| !shown.is_empty()) else {
@@ -32,16 +36,19 @@ pub fn with_displayed_unit(number: f64, text: &str) -> String {
     }
 }
 
-/// What an `.xlsx` format such as `0 "ms"` says of its numbers.
+/// The unit and the scale that an `.xlsx` number format, such as `0 "ms"`, gives to a cell's
+/// number.
 #[derive(Clone, Copy, Default)]
 pub struct NumberFormat {
     unit: Option<Unit>,
-    /// Each comma after the digits divides by a thousand.
+    /// The number of commas after the format's digits. Each divides the displayed number by a
+    /// thousand.
     commas: i32,
 }
 
 impl NumberFormat {
-    /// Of the code's sections, the first that shows a number counts.
+    /// Parses an `.xlsx` format code. Of its sections, which semicolons separate, only the first
+    /// that shows a number is used.
     pub fn parse(code: &str) -> Self {
         let code = code.replace("General", "0");
         let mut characters = code.chars();
@@ -59,7 +66,7 @@ impl NumberFormat {
                 ',' => commas += 1,
                 '"' => suffix.extend(characters.by_ref().take_while(|c| *c != '"')),
                 '\\' => suffix.extend(characters.next()),
-                // A colour or a condition, and then padding.
+                // Skip a colour or a condition in brackets, and the padding character after _ or *.
                 '[' => _ = characters.find(|c| *c == ']'),
                 '_' | '*' => _ = characters.next(),
                 other => suffix.push(other),
@@ -71,6 +78,8 @@ impl NumberFormat {
         }
     }
 
+    /// Formats a number with this format's unit and scale, such as `1.5 s`. If the format has no
+    /// unit, the number is not scaled.
     pub fn show(self, number: f64) -> String {
         match self.unit {
             Some(unit) => format!(

@@ -1,7 +1,8 @@
-//! The cells of an `.ods` file.
+//! Reads the cells of an `.ods` file.
 //!
-//! The file can say that a row, a cell or a space is repeated, and calamine would lay all of that out.
-//! Here an empty repeat costs nothing, and any other is held to the limit before it is made.
+//! The file can say that a row, a cell or a space is repeated, and the calamine crate would expand
+//! all of that in memory. Here a repeat of something empty costs nothing, and any other repeat is
+//! checked against the size limit before it is expanded.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -12,6 +13,7 @@ use quick_xml::events::{BytesStart, Event};
 use super::number_format;
 use super::sheets::{Sheet, SheetsBuilder, unreadable};
 
+/// Converts the `content.xml` of an `.ods` file to the tab-separated text of each sheet.
 pub fn read(content: impl Read) -> Result<Vec<Sheet>, String> {
     let mut xml = quick_xml::Reader::from_reader(BufReader::new(content));
     xml.config_mut().expand_empty_elements = true;
@@ -31,13 +33,15 @@ pub fn read(content: impl Read) -> Result<Vec<Sheet>, String> {
     Ok(reader.sheets.finished)
 }
 
+/// Returns the value of an XML tag's attribute, or `None` if it is absent or malformed.
 fn attribute(tag: &BytesStart, name: &str) -> Option<String> {
     let attribute = tag.try_get_attribute(name).ok()??;
     let value = attribute.normalized_value(XmlVersion::Implicit1_0).ok()?;
     Some(value.into_owned())
 }
 
-/// A count, which is 1 if the tag does not give it.
+/// Parses an attribute that is a count, such as how often a row repeats. Returns 1 if the tag does
+/// not have it.
 fn count_attribute(tag: &BytesStart, name: &str) -> Result<u64, String> {
     attribute(tag, name).map_or(Ok(1), |count| {
         let not_a_count = |_| unreadable(format!("{name} is not a count"));
@@ -45,13 +49,15 @@ fn count_attribute(tag: &BytesStart, name: &str) -> Result<u64, String> {
     })
 }
 
-/// Comments and drawings have text and even tables, which are no part of a sheet's cells.
+/// Whether a tag starts a comment or a drawing. Both can hold text and even tables, which are no
+/// part of the sheet's cells.
 fn is_comment_or_drawing(tag: &BytesStart) -> bool {
     let name = tag.name();
     name.as_ref() == "office:annotation" || name.as_ref().starts_with("draw:")
 }
 
-/// A cell as it would be typed, given the text that it shows.
+/// Returns an `.ods` cell's value as a user would type it, given the cell's tag and the `text` that
+/// it displays.
 fn text_of(cell: &BytesStart, text: String) -> String {
     let is_error = ["office:value-type", "calcext:value-type"]
         .iter()
@@ -72,19 +78,23 @@ fn text_of(cell: &BytesStart, text: String) -> String {
     value.unwrap_or(text)
 }
 
-/// Equal cells side by side, which are not empty.
+/// A run of adjacent cells in one row of an `.ods` sheet that all hold the same non-empty text.
 struct CellRun {
     columns: std::ops::Range<u64>,
+    /// How many further rows each cell spans, if it is merged downwards.
     rows_below: u64,
     text: String,
 }
 
+/// Streams the XML of an `.ods` file, and passes its non-empty cells to a `SheetsBuilder`.
 struct OdsReader<R> {
     xml: quick_xml::Reader<R>,
     sheets: SheetsBuilder,
 }
 
 impl<R: BufRead> OdsReader<R> {
+    /// Returns the next XML event, skipping comments and drawings of the sheet. The end of the file
+    /// is an error.
     fn next(&mut self) -> Result<Event<'static>, String> {
         let mut buffer = Vec::new();
         loop {
@@ -99,7 +109,8 @@ impl<R: BufRead> OdsReader<R> {
         }
     }
 
-    /// The next tag with one of these names, unless `parent` ends first.
+    /// Advances to the next start tag that has one of `names`. `None` if the element `parent` ends
+    /// first.
     fn find(
         &mut self,
         names: &[&str],
@@ -114,6 +125,7 @@ impl<R: BufRead> OdsReader<R> {
         }
     }
 
+    /// Reads the rows up to the end of the current table, and stores them as the sheet `name`.
     fn read_sheet(&mut self, name: String) -> Result<(), String> {
         let mut first = 0u64;
         while let Some(tag) = self.find(&["table:table-row"], "table:table")? {
@@ -128,6 +140,7 @@ impl<R: BufRead> OdsReader<R> {
         self.sheets.end_sheet(name)
     }
 
+    /// Adds every cell of `runs` to the current sheet, in row number `row`, counted from 0.
     fn add_row(&mut self, row: u64, runs: &[CellRun]) -> Result<(), String> {
         for run in runs {
             let last_row = row.saturating_add(run.rows_below);
@@ -138,6 +151,8 @@ impl<R: BufRead> OdsReader<R> {
         Ok(())
     }
 
+    /// Reads the non-empty cells of the current row. Fails if `repeats` copies of the row would
+    /// exceed the size limit.
     fn read_row(&mut self, repeats: u64) -> Result<Vec<CellRun>, String> {
         let names = ["table:table-cell", "table:covered-table-cell"];
         let mut runs = Vec::new();
@@ -162,7 +177,7 @@ impl<R: BufRead> OdsReader<R> {
         Ok(runs)
     }
 
-    /// The cell's paragraphs, a line each.
+    /// Reads the text that a cell displays, with each paragraph on a line of its own.
     fn read_text(&mut self, cell: &BytesStart) -> Result<String, String> {
         let mut text = String::new();
         while self.find(&["text:p"], cell.name().as_ref())?.is_some() {
@@ -173,6 +188,8 @@ impl<R: BufRead> OdsReader<R> {
         Ok(text)
     }
 
+    /// Appends the rest of the current paragraph to `text`, expanding entities, tabs, line breaks
+    /// and runs of spaces.
     fn read_paragraph(&mut self, text: &mut String) -> Result<(), String> {
         loop {
             match self.next()? {

@@ -1,4 +1,5 @@
-//! From cells to the text of their sheets, within one limit for the whole workbook.
+//! Builds the tab-separated text of sheets from their cells, within one size limit for the whole
+//! workbook.
 
 use std::collections::BTreeMap;
 
@@ -6,14 +7,17 @@ use crate::limits;
 use crate::page_file::layouts::push_row;
 use crate::page_file::table::LINE_BREAK;
 
+/// The most bytes that a workbook may take, both when unzipped and when converted to text.
 pub const MAX_WORKBOOK_BYTES: u64 = limits::WORKBOOK_BYTES;
-/// What a sheet counts for, even if it is empty.
+/// The bytes that each sheet counts against the workbook's size limit, even if it is empty.
 const SHEET_BYTES: u64 = 1_024;
 
+/// Returns the error message for a workbook that cannot be parsed, with `error` as the cause.
 pub fn unreadable(error: impl std::fmt::Display) -> String {
     format!("it is not a workbook that can be read ({error}); save the pages as .xlsx, .ods or CSV")
 }
 
+/// Returns the error message for a workbook that exceeds the size limit when unpacked.
 pub fn too_large() -> String {
     format!(
         "the workbook is over the limit of {} MiB when it is unpacked; save the one sheet as CSV",
@@ -21,24 +25,33 @@ pub fn too_large() -> String {
     )
 }
 
+/// One sheet of a workbook: its name, and its cells as tab-separated text with row n on line n.
 pub struct Sheet {
     pub name: String,
     pub text: String,
 }
 
+/// Builds the text of a workbook's sheets. Call `add` for each cell, row by row and left to right,
+/// and `end_sheet` after each sheet. Any call fails once the workbook exceeds `MAX_WORKBOOK_BYTES`.
 #[derive(Default)]
 pub struct SheetsBuilder {
+    /// The sheets that `end_sheet` has completed.
     pub finished: Vec<Sheet>,
-    /// Of the sheet that is being read: its text, and the number and cells of the row that is not in it yet.
+    /// The completed rows of the current sheet.
     text: String,
+    /// The number of the current row, counted from 0. That row is not in `text` yet.
     row: u64,
+    /// The cells of the current row so far.
     cells: Vec<String>,
-    /// The merged cells that reach down to that row, by column: the last row and the text of each.
+    /// The merged cells that reach down to the current row, by column: the last row and the text of
+    /// each.
     merged: BTreeMap<usize, (u64, String)>,
+    /// The bytes counted so far against the size limit, over all sheets.
     bytes: u64,
 }
 
 impl SheetsBuilder {
+    /// Fails if `bytes` more would exceed the workbook's size limit. Does not count them.
     pub fn check_room(&self, bytes: u64) -> Result<(), String> {
         if bytes > MAX_WORKBOOK_BYTES - self.bytes {
             return Err(too_large());
@@ -46,13 +59,15 @@ impl SheetsBuilder {
         Ok(())
     }
 
+    /// Counts `bytes` against the workbook's size limit, or fails if they would exceed it.
     pub fn count_bytes(&mut self, bytes: u64) -> Result<(), String> {
         self.check_room(bytes)?;
         self.bytes += bytes;
         Ok(())
     }
 
-    /// `last_row` is below `row` if the cell is merged with those under it.
+    /// Adds a cell to the current sheet. Rows and columns count from 0. `last_row` equals `row`
+    /// unless the cell is merged downwards. Fails if the cell is out of order or exceeds a limit.
     pub fn add(&mut self, row: u64, column: u64, text: &str, last_row: u64) -> Result<(), String> {
         if text.is_empty() {
             return Ok(());
@@ -78,6 +93,7 @@ impl SheetsBuilder {
         self.put(column, text)
     }
 
+    /// Stores `text` in a column of the current row, and counts it against the size limit.
     fn put(&mut self, column: usize, text: String) -> Result<(), String> {
         let width = self.cells.len().max(column + 1);
         self.count_bytes((text.len() + width - self.cells.len()) as u64)?;
@@ -86,8 +102,9 @@ impl SheetsBuilder {
         Ok(())
     }
 
-    /// A merged cell counts in each row that has cells of its own. It is not copied sideways,
-    /// where a title or a header would become several headers.
+    /// Appends the current row to the sheet's text. A cell that is merged downwards is repeated in
+    /// each row that has cells of its own. It is not repeated sideways, where a title or a header
+    /// would become several headers.
     fn end_row(&mut self) -> Result<(), String> {
         for (column, (_, text)) in self.merged.clone() {
             self.put(column, text)?;
@@ -96,6 +113,7 @@ impl SheetsBuilder {
         Ok(())
     }
 
+    /// Completes the current sheet under `name`, and starts an empty one.
     pub fn end_sheet(&mut self, name: String) -> Result<(), String> {
         self.count_bytes(SHEET_BYTES)?;
         self.end_row()?;

@@ -1,4 +1,4 @@
-//! The cells of an `.xlsx` file.
+//! Reads the cells of an `.xlsx` file, with the calamine crate.
 
 use std::collections::HashMap;
 use std::io::Cursor;
@@ -8,6 +8,8 @@ use calamine::{Data, Reader, SheetType, Xlsx};
 use super::number_format::NumberFormat;
 use super::sheets::{Sheet, SheetsBuilder, unreadable};
 
+/// Converts each sheet of an `.xlsx` file to tab-separated text. Call `xlsx_size::check` first, to
+/// bound the memory that this takes.
 pub fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(unreadable)?;
     let mut sheets = SheetsBuilder::default();
@@ -20,7 +22,8 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     Ok(sheets.finished)
 }
 
-/// Cell by cell, since two cells that are far apart would make a range of billions.
+/// Adds the cells of the sheet `name` to `sheets`. They are streamed one by one, since a dense
+/// range over two cells that are far apart would have billions of entries.
 fn read_sheet(
     workbook: &mut Xlsx<Cursor<&[u8]>>,
     name: &str,
@@ -46,7 +49,8 @@ fn read_sheet(
     Ok(())
 }
 
-/// A cell as it would be typed.
+/// Returns an `.xlsx` cell's value as a user would type it: a number with its format's unit, a
+/// duration as `H:MM:SS.ffffff`, or a date in ISO 8601.
 fn text_of(value: Data, format: NumberFormat) -> String {
     match value {
         Data::Float(number) => format.show(number),

@@ -1,4 +1,5 @@
-//! What calamine would take to open an `.xlsx` file, which can be far more than the file unpacks to.
+//! Estimates the memory and work that the calamine crate would need to open an `.xlsx` file, which
+//! can be far more than the file's unpacked size.
 
 use std::io::{BufRead, BufReader, Cursor};
 
@@ -7,16 +8,21 @@ use zip::ZipArchive;
 
 use super::sheets::{MAX_WORKBOOK_BYTES, too_large, unreadable};
 
-/// What calamine keeps for a style or a sheet, and for an entry of its other lists, besides their text.
+/// The estimated bytes that calamine keeps for each style or sheet, not counting its text.
 const RECORD_BYTES: u64 = 512;
+/// The estimated bytes that calamine keeps for each entry of its other lists, such as shared
+/// strings, not counting the text.
 const ENTRY_BYTES: u64 = 64;
 
+/// Fails if opening this `.xlsx` archive with calamine would take too much memory or too much
+/// reading.
 pub fn check(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Result<(), String> {
     let mut counts = XlsxCounts::default();
     for index in 0..archive.len() {
         counts.add_part(BufReader::new(archive.by_index(index).map_err(unreadable)?));
     }
-    // Each style gets a copy of its font's name and of its format, and each sheet a copy of its path.
+    // Each style gets a copy of its font's name and of its format, and each sheet a copy of its
+    // path.
     let bytes = counts.styles * (RECORD_BYTES + 2 * counts.longest_style)
         + counts.sheets * (RECORD_BYTES + 2 * counts.longest_path)
         + counts.entries * ENTRY_BYTES;
@@ -28,18 +34,25 @@ pub fn check(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Result<(), String> {
     Ok(())
 }
 
+/// Counts and sizes of the XML elements in an `.xlsx` file that decide how much memory calamine
+/// needs to open it.
 #[derive(Default)]
 struct XlsxCounts {
     styles: u64,
     sheets: u64,
+    /// The number of shared strings, names, number formats, merged ranges and relationships.
     entries: u64,
+    /// The length in bytes of the longest tag that gives a font's name or a number format.
     longest_style: u64,
+    /// The length in bytes of the longest relationship tag, which holds the path of a part.
     longest_path: u64,
+    /// The length in bytes of the longest XML file in the archive.
     longest_part: u64,
 }
 
 impl XlsxCounts {
-    /// A part counts for as long as it is XML, which is as far as calamine can read it.
+    /// Counts the tags of one file in the archive. Stops where the file is no longer valid XML,
+    /// which is as far as calamine can read it.
     fn add_part(&mut self, part: impl BufRead) {
         let mut xml = quick_xml::Reader::from_reader(part);
         xml.config_mut().check_end_names = false;
@@ -57,6 +70,7 @@ impl XlsxCounts {
         self.longest_part = self.longest_part.max(xml.buffer_position());
     }
 
+    /// Counts one XML tag, which is `bytes` long, if it is of a kind that calamine keeps in memory.
     fn add_tag(&mut self, name: &str, bytes: u64) {
         match name {
             "xf" | "font" | "fill" | "border" => self.styles += 1,
