@@ -199,7 +199,7 @@ pub struct FileLayout {
     /// How many of the parts are the FDT.
     pub fdt_parts: u32,
     /// How many packets one copy of the FDT takes.
-    #[serde(default = "one")]
+    #[serde(default = "default_fdt_symbols")]
     pub fdt_symbols: u32,
     pub first_slot: u64,
     /// The strands have the ids from this one on.
@@ -214,7 +214,7 @@ pub struct GzipLayout {
     pub sha256: String,
 }
 
-fn one() -> u32 {
+fn default_fdt_symbols() -> u32 {
     1
 }
 

@@ -22,7 +22,7 @@ pub struct PageRequest<'a> {
     pub window: &'a RawValue,
     /// Any JSON up to 4 KiB, given back unchanged.
     #[schema(value_type = Option<Value>)]
-    #[serde(borrow, default, deserialize_with = "given")]
+    #[serde(borrow, default, deserialize_with = "keep_null")]
     pub metadata: Option<&'a RawValue>,
     /// What the page says. It is stored in the same commit, so the page is never on air without it.
     pub content_base64: Option<String>,
@@ -39,7 +39,7 @@ pub struct PageRequest<'a> {
 }
 
 /// Tells a null from a field that is left out.
-fn given<'a, D: serde::Deserializer<'a>>(json: D) -> Result<Option<&'a RawValue>, D::Error> {
+fn keep_null<'a, D: serde::Deserializer<'a>>(json: D) -> Result<Option<&'a RawValue>, D::Error> {
     Deserialize::deserialize(json).map(Some)
 }
 

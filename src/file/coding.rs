@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::odds::{self, Risk};
 use super::path::FilePath;
+use super::risk::{self, Risk};
 use crate::limits;
 use crate::schedule::Window;
 use crate::units::{Loss, Rate, SlotDuration};
@@ -91,7 +91,7 @@ impl Blocks {
     }
 
     /// The block of a symbol that is counted through the file, and its id there.
-    fn place(self, symbol: u32) -> (u32, u32) {
+    fn locate(self, symbol: u32) -> (u32, u32) {
         let longer = self.symbols % self.count;
         let block = match symbol.checked_sub(self.start(longer)) {
             None => symbol / self.len(0),
@@ -102,7 +102,7 @@ impl Blocks {
 
     /// The block of the nth repair symbol, and which of that block's it is. The blocks take turns, so that a burst
     /// of loss falls on all alike.
-    fn repair_turn(self, symbol: u64) -> (u32, u32) {
+    fn locate_repair(self, symbol: u64) -> (u32, u32) {
         let block = (symbol % u64::from(self.count)) as u32;
         let turn = symbol / u64::from(self.count) % u64::from(SYMBOL_IDS - self.len(block));
         (block, turn as u32)
@@ -147,7 +147,7 @@ impl Coding {
         coding.fdt_symbols = fdt_bytes.div_ceil(coding.fdt_symbol_size()) as u32;
         coding.fdt_parts = coding.fdt_symbols;
         if loss != Loss::NONE {
-            coding.fdt_parts *= odds::copies(coding.fdt_symbols, loss.share(), risk);
+            coding.fdt_parts *= risk::copies_needed(coding.fdt_symbols, loss.share(), risk);
         }
         let blocks = coding.blocks();
         let symbols = match coding.scheme() {
@@ -158,7 +158,7 @@ impl Coding {
             }
             Scheme::NoCode => blocks.symbols,
             Scheme::RaptorQ => {
-                blocks.count * odds::symbols(blocks.len(0), blocks.count, loss.share(), risk)
+                blocks.count * risk::symbols_needed(blocks.len(0), blocks.count, loss.share(), risk)
             }
         };
         coding.parts = symbols + coding.fdt_parts;
@@ -214,11 +214,11 @@ impl Coding {
 
     /// What the file's broadcast of this number carries.
     pub fn part(&self, broadcast: u64) -> Part {
-        self.part_by(broadcast, |symbol, blocks| match self.scheme() {
-            Scheme::NoCode => blocks.place((symbol % u64::from(blocks.symbols)) as u32),
+        self.interleave_fdts(broadcast, |symbol, blocks| match self.scheme() {
+            Scheme::NoCode => blocks.locate((symbol % u64::from(blocks.symbols)) as u32),
             // Every symbol is a repair symbol.
             Scheme::RaptorQ => {
-                let (block, turn) = blocks.repair_turn(symbol);
+                let (block, turn) = blocks.locate_repair(symbol);
                 (block, blocks.len(block) + turn)
             }
         })
@@ -228,18 +228,18 @@ impl Coding {
     /// new version meet its scheduled ones halfway. With RaptorQ they have the source symbols once, which need no
     /// decoding, and then the repair symbols from the last id down.
     pub fn extra_part(&self, number: u64) -> Part {
-        self.part_by(number, |symbol, blocks| {
+        self.interleave_fdts(number, |symbol, blocks| {
             let source = u64::from(blocks.symbols);
             if self.scheme() == Scheme::NoCode || symbol < source {
-                return blocks.place((source - 1 - symbol % source) as u32);
+                return blocks.locate((source - 1 - symbol % source) as u32);
             }
-            let (block, turn) = blocks.repair_turn(symbol - source);
+            let (block, turn) = blocks.locate_repair(symbol - source);
             (block, SYMBOL_IDS - 1 - turn)
         })
     }
 
     /// The FDTs are spread evenly over each round of `parts`. `place` gives the block and id of the nth symbol between them.
-    fn part_by(&self, number: u64, place: impl Fn(u64, Blocks) -> (u32, u32)) -> Part {
+    fn interleave_fdts(&self, number: u64, place: impl Fn(u64, Blocks) -> (u32, u32)) -> Part {
         let (parts, fdts) = (u64::from(self.parts), u64::from(self.fdt_parts));
         let (round, turn) = (number / parts, number % parts);
         let fdts_before = |turn: u64| (turn * fdts).div_ceil(parts);

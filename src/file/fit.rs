@@ -13,9 +13,9 @@ use crate::schedule::{PageId, Placement, Refusal, Schedule, Window};
 use crate::units::SlotDuration;
 
 /// The last strand may waste this part of the file's share.
-const WASTE: u64 = 64;
+const WASTE_DIVISOR: u64 = 64;
 /// A trial needs no ids.
-const TRIAL: PageId = PageId(u64::MAX);
+const TRIAL_PAGE_ID: PageId = PageId(u64::MAX);
 
 /// A file that is to go on air.
 #[derive(Clone)]
@@ -65,14 +65,14 @@ impl Trial {
     pub fn seat(&mut self, unplaced: &UnplacedFile) -> Option<Vec<(Window, Placement)>> {
         let span = unplaced.coding.span(unplaced.window, self.slot);
         let Some(old) = &unplaced.old else {
-            return self.choose(unplaced.coding.parts, span);
+            return self.choose_strands(unplaced.coding.parts, span);
         };
         let before = self.clone();
         if (old.coding.parts, old.window) != (unplaced.coding.parts, unplaced.window)
-            || !serves(old, unplaced.coding.parts, span)
+            || !strands_suffice(old, unplaced.coding.parts, span)
         {
             self.remove(old);
-            if let Some(strands) = self.choose(unplaced.coding.parts, span) {
+            if let Some(strands) = self.choose_strands(unplaced.coding.parts, span) {
                 return Some(strands);
             }
         }
@@ -82,7 +82,7 @@ impl Trial {
             .strands
             .iter()
             .map(|strand| (strand.window, self.schedule.placement_of(strand.leaf)));
-        serves(old, unplaced.coding.parts, span).then(|| again.collect())
+        strands_suffice(old, unplaced.coding.parts, span).then(|| again.collect())
     }
 
     /// Seats the files in the `order` that suits them, and says whether all fit.
@@ -127,7 +127,7 @@ impl Trial {
         Window::new(enough)
     }
 
-    fn choose(&mut self, parts: u32, span: u32) -> Option<Vec<(Window, Placement)>> {
+    fn choose_strands(&mut self, parts: u32, span: u32) -> Option<Vec<(Window, Placement)>> {
         let mut strands = Vec::new();
         let mut left = parts;
         while left > 0 {
@@ -150,8 +150,8 @@ impl Trial {
         let (window, placement) = trial.place(span / left).ok()?;
         let period = u64::from(placement.leaf().period.get());
         // In parts, the waste is `span / period - left`.
-        let is_close =
-            WASTE * (u64::from(span) - u64::from(left) * period) <= u64::from(parts) * period;
+        let is_close = WASTE_DIVISOR * (u64::from(span) - u64::from(left) * period)
+            <= u64::from(parts) * period;
         let opens_channel = trial.schedule.channels() > self.schedule.channels();
         if !is_close || opens_channel {
             return None;
@@ -162,20 +162,20 @@ impl Trial {
 
     /// The thickest power of two that carries no more than is left. If that finds no leaf, the next best.
     fn next_strand(&mut self, left: u32, span: u32) -> Option<(Window, Placement)> {
-        let thinned = |mut slots: u32| {
+        let lengthened = |mut slots: u32| {
             while span / slots > left && slots <= span / 2 {
                 slots *= 2;
             }
             slots
         };
-        let shortest = match self.place(thinned(1)) {
+        let shortest = match self.place(lengthened(1)) {
             Ok(strand) => return Some(strand),
             Err(shortest) => shortest?.get(),
         };
         if shortest > span {
             return None;
         }
-        self.place(thinned(shortest))
+        self.place(lengthened(shortest))
             .or_else(|_| self.place(shortest))
             .ok()
     }
@@ -183,7 +183,7 @@ impl Trial {
     /// A refusal gives the shortest window that would be accepted.
     fn place(&mut self, slots: u32) -> Result<(Window, Placement), Option<Window>> {
         let window = Window::new(slots).ok_or(None)?;
-        match self.schedule.place(TRIAL, window) {
+        match self.schedule.place(TRIAL_PAGE_ID, window) {
             Ok(leaf) => Ok((window, self.schedule.placement_of(leaf))),
             Err(Refusal::NoCapacity {
                 shortest_window, ..
@@ -193,7 +193,7 @@ impl Trial {
     }
 }
 
-fn serves(file: &File, parts: u32, span: u32) -> bool {
+fn strands_suffice(file: &File, parts: u32, span: u32) -> bool {
     let carried = file
         .strands
         .iter()

@@ -36,7 +36,7 @@ pub struct Playlist {
 }
 
 /// A playlist as far as it has been read.
-struct Draft<'a> {
+struct PlaylistParser<'a> {
     playlist: Playlist,
     folder: &'a str,
     is_on_disk: &'a dyn Fn(&str) -> bool,
@@ -85,7 +85,7 @@ impl Playlist {
             .with_parsing_for_inf()
             .with_parsing_for_map()
             .with_parsing_for_key();
-        let mut draft = Draft {
+        let mut parser = PlaylistParser {
             playlist: Self::default(),
             folder: path.as_str().trim_end_matches(|c| c != '/'),
             is_on_disk,
@@ -99,26 +99,26 @@ impl Playlist {
         };
         let text = text.replace("\r\n", "\n");
         for (line, number) in text.split(['\n', '\r']).zip(1..) {
-            draft
-                .take(line.trim())
+            parser
+                .parse_line(line.trim())
                 .map_err(|why| format!("line {number}: {why}"))?;
         }
-        if !draft.has_end {
+        if !parser.has_end {
             Err(LIVE.into())
-        } else if draft.duration.is_some() {
+        } else if parser.duration.is_some() {
             Err("its last #EXTINF has no segment; remove that line".into())
-        } else if draft.playlist.length.is_zero() {
+        } else if parser.playlist.length.is_zero() {
             Err("it lists nothing to play; make the film again".into())
-        } else if draft.has_type {
-            Ok((draft.playlist, 0))
+        } else if parser.has_type {
+            Ok((parser.playlist, 0))
         } else {
-            Ok((draft.playlist, draft.media_sequence))
+            Ok((parser.playlist, parser.media_sequence))
         }
     }
 }
 
-impl Draft<'_> {
-    fn take(&mut self, line: &str) -> Result<(), String> {
+impl PlaylistParser<'_> {
+    fn parse_line(&mut self, line: &str) -> Result<(), String> {
         let not_valid = || format!("{} is not valid HLS; make the playlist again", quoted(line));
         let read = Reader::from_str(line, self.options.clone()).read_line();
         match read.map_err(|_| not_valid())? {

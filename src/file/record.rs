@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::coding::Coding;
-use super::odds::Risk;
 use super::path::FilePath;
+use super::risk::Risk;
 use crate::schedule::{Leaf, PageId, Slot, Window};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -73,13 +73,13 @@ pub fn fdt_instance(object: u64) -> u32 {
 
 /// One form of a file's bytes.
 #[derive(Clone, Copy)]
-pub struct Stored<'a> {
+pub struct StoredBytes<'a> {
     pub first_piece: u32,
     pub size: u64,
     pub sha256: &'a str,
 }
 
-impl Stored<'_> {
+impl StoredBytes<'_> {
     pub fn pieces(&self) -> Range<u32> {
         self.first_piece..self.first_piece + self.size.div_ceil(PIECE_BYTES as u64) as u32
     }
@@ -94,8 +94,8 @@ impl File {
         self.object as u32
     }
 
-    pub fn original(&self) -> Stored<'_> {
-        Stored {
+    pub fn original(&self) -> StoredBytes<'_> {
+        StoredBytes {
             first_piece: 0,
             size: self
                 .packed
@@ -106,15 +106,15 @@ impl File {
     }
 
     /// All that is stored of it.
-    pub fn forms(&self) -> Vec<Stored<'_>> {
+    pub fn forms(&self) -> Vec<StoredBytes<'_>> {
         let packed = self.packed.as_ref().map(|_| self.as_sent());
         [self.original()].into_iter().chain(packed).collect()
     }
 
-    pub fn as_sent(&self) -> Stored<'_> {
+    pub fn as_sent(&self) -> StoredBytes<'_> {
         self.packed
             .as_ref()
-            .map_or(self.original(), |packed| Stored {
+            .map_or(self.original(), |packed| StoredBytes {
                 first_piece: FIRST_PACKED_PIECE,
                 size: self.coding.size,
                 sha256: &packed.sha256,

@@ -64,7 +64,7 @@ pub fn seated(trial: &mut Trial, unplaced: &UnplacedFile) -> Option<File> {
 }
 
 /// What is on air in one window, from a naive walk over its slots.
-fn heard(file: &File, from: u64) -> Vec<Part> {
+fn parts_in_window(file: &File, from: u64) -> Vec<Part> {
     let mut parts = Vec::new();
     for slot in from..from + u64::from(file.window.get()) {
         for Strand { leaf, .. } in &file.strands {
@@ -95,7 +95,7 @@ fn any_window_holds_every_part_under_each_policy() {
                 };
                 accepted += 1;
                 for from in [1_234, rng.u64(1_234..9_999), rng.u64(1_234..1 << 53)] {
-                    let parts = heard(&file, from);
+                    let parts = parts_in_window(&file, from);
                     let symbols: HashSet<_> =
                         parts.iter().filter(|part| **part != Part::Fdt(0)).collect();
                     let fdts = parts.iter().filter(|part| **part == Part::Fdt(0)).count() as u32;

@@ -16,8 +16,8 @@ use crate::file::{FilePath, Risk};
 use crate::units::Micros;
 
 /// Each segment comes this much early, for the link's jitter and the receiver's disk: a share of the wait, up to a bound.
-const EARLY_PART: u64 = 40;
-const MOST_EARLY_US: u64 = 250_000;
+const MARGIN_DIVISOR: u64 = 40;
+const MAX_MARGIN_US: u64 = 250_000;
 /// How many of its last segments ffmpeg lists, unless it is told to list them all.
 const FFMPEG_LIST_SIZE: usize = 5;
 
@@ -91,7 +91,7 @@ impl Film {
 
     /// By the path on air: first the playlist's, and then those of the segments.
     pub fn windows(&self, wait: Micros) -> impl Iterator<Item = (&FilePath, Micros)> {
-        let first_us = wait.0 - MOST_EARLY_US.min(wait.0 / EARLY_PART);
+        let first_us = wait.0 - MAX_MARGIN_US.min(wait.0 / MARGIN_DIVISOR);
         let segments = self.segments.iter().map(move |Segment { path, at }| {
             (path, Micros(first_us.saturating_add(at.as_micros() as u64)))
         });

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 
 use super::film::Film;
-use super::report::{Action, Wanted};
+use super::report::{Action, WantedFile};
 use super::reporter::Reporter;
 use super::rules::{Rules, Source};
 use crate::api::files::{FileBody, GetFileQuery};
@@ -20,7 +20,7 @@ use crate::limits;
 pub async fn check(
     client: &Client,
     rules: &Rules,
-    wanted: &[Wanted],
+    wanted: &[WantedFile],
     removed: &[FileBody],
     reporter: &mut Reporter,
 ) -> Result<()> {
@@ -45,7 +45,7 @@ pub async fn check(
         .iter()
         .filter(|old| {
             updated.get(old.path.as_str()).is_some_and(|new| {
-                new.sums.sha256 != old.sha256 || new.local.window.get() > old.window
+                new.summary.sha256 != old.sha256 || new.local.window.get() > old.window
             })
         })
         .map(|old| old.path.as_str())

@@ -16,12 +16,12 @@ use crate::text::hex;
 use crate::units::Loss;
 
 /// What tells one file from another that has taken its name: its device, its inode and its birth.
-pub type Identity = (u64, u64, Option<SystemTime>);
+pub type FileIdentity = (u64, u64, Option<SystemTime>);
 
 /// What changes whenever anyone changes a file. Times count from 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Stamp {
-    pub identity: Identity,
+pub struct FileStamp {
+    pub identity: FileIdentity,
     pub size: u64,
     pub modified: Option<Duration>,
     /// Unlike `modified`, no program can set it back.
@@ -29,7 +29,7 @@ pub struct Stamp {
     pub is_executable: bool,
 }
 
-impl Stamp {
+impl FileStamp {
     pub fn of(file: &Metadata) -> Self {
         let modified = file
             .modified()
@@ -62,7 +62,7 @@ pub struct LocalFile {
     pub source: PathBuf,
     /// With no link in it, as the system's notifications name it.
     pub real: PathBuf,
-    pub stamp: Stamp,
+    pub stamp: FileStamp,
     pub window: Window,
     pub loss: Option<Loss>,
     /// Only the files of a film have one of their own.
@@ -82,7 +82,7 @@ impl LocalFile {
             path: FilePath::new(name).map_err(|why| bad_file(source, why))?,
             source: source.into(),
             real,
-            stamp: Stamp::of(&found),
+            stamp: FileStamp::of(&found),
             window,
             loss: None,
             risk: None,
@@ -105,8 +105,8 @@ impl LocalFile {
         Ok(hex(&sha256.finalize()))
     }
 
-    pub fn stamp_now(&self) -> io::Result<Stamp> {
-        Ok(Stamp::of(&fs::metadata(&self.source)?))
+    pub fn stamp_now(&self) -> io::Result<FileStamp> {
+        Ok(FileStamp::of(&fs::metadata(&self.source)?))
     }
 
     /// Its size in gzip, if that is smaller.
@@ -117,7 +117,7 @@ impl LocalFile {
 }
 
 /// The path with no link in it, as far as it exists.
-pub fn real(path: &Path) -> PathBuf {
+pub fn real_path(path: &Path) -> PathBuf {
     let in_real_folder = || {
         Some(
             crate::bad_input::folder_of(path)

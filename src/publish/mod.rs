@@ -1,8 +1,8 @@
 //! What `lacecast publish` decides. It prints nothing, and parses no arguments.
 
+mod debounce;
 pub mod film;
 mod film_check;
-mod gate;
 pub mod local;
 mod notifier;
 pub mod report;

@@ -10,16 +10,16 @@ use rustix::io::Errno;
 use tokio::sync::mpsc::UnboundedSender;
 use walkdir::WalkDir;
 
-use super::local::{Identity, Stamp};
+use super::local::{FileIdentity, FileStamp};
 use super::reporter::Reporter;
-use super::round::{RETRY, Watch, now};
+use super::round::{FILE_RETRY_DELAY, WatchState, now};
 
 /// Call `renew` after each round, and `handle_event` with each event that the sender gets.
 pub struct Notifier {
     sender: UnboundedSender<notify::Result<Event>>,
     /// `None` until the system has granted one.
     watcher: Option<RecommendedWatcher>,
-    watched: BTreeMap<PathBuf, Identity>,
+    watched: BTreeMap<PathBuf, FileIdentity>,
 }
 
 impl Notifier {
@@ -35,17 +35,17 @@ impl Notifier {
     /// that cannot be watched is reported, and tried again by the next call.
     ///
     /// Editors save a file by replacing it, so a single file is watched through its folder.
-    pub fn renew(&mut self, watch: &mut Watch, reporter: &mut Reporter) -> bool {
-        let parents = watch.named.iter().filter_map(|file| file.parent());
+    pub fn update_watches(&mut self, watch: &mut WatchState, reporter: &mut Reporter) -> bool {
+        let parents = watch.single_files.iter().filter_map(|file| file.parent());
         let mut wanted = BTreeMap::new();
         for folder in watch.folders.iter().map(PathBuf::as_path).chain(parents) {
             if !wanted.contains_key(folder)
                 && let Ok(found) = folder.metadata()
             {
-                wanted.insert(folder.to_owned(), Stamp::of(&found).identity);
+                wanted.insert(folder.to_owned(), FileStamp::of(&found).identity);
             }
         }
-        let is_stale = |folder: &PathBuf, old: &mut Identity| wanted.get(folder) != Some(old);
+        let is_stale = |folder: &PathBuf, old: &mut FileIdentity| wanted.get(folder) != Some(old);
         for (folder, _) in self.watched.extract_if(.., is_stale) {
             if let Some(watcher) = &mut self.watcher {
                 watcher.unwatch(&folder).ok();
@@ -62,7 +62,7 @@ impl Notifier {
                 first_fault = Some(format!(
                     "inotify has no {what} left; raise the sysctl fs.inotify.{sysctl}"
                 ));
-                watch.again_in(RETRY);
+                watch.request_round_in(FILE_RETRY_DELAY);
                 break;
             } else if !matches!(error.kind, ErrorKind::PathNotFound) {
                 first_fault.get_or_insert(format!("a folder cannot be watched: {error}"));
@@ -76,7 +76,7 @@ impl Notifier {
         has_new
     }
 
-    fn add(&mut self, folder: &Path, identity: Identity) -> notify::Result<()> {
+    fn add(&mut self, folder: &Path, identity: FileIdentity) -> notify::Result<()> {
         let watcher = match &mut self.watcher {
             Some(watcher) => watcher,
             none => {
@@ -93,14 +93,16 @@ impl Notifier {
 
     /// Watches a folder that has just been made without waiting for a round, because a file that
     /// is closed unnoticed waits for 30 s. `renew` drops excluded folders, and reports any fault.
-    fn add_new_folder(&mut self, folder: &Path, watch: &mut Watch) {
+    fn add_new_folder(&mut self, folder: &Path, watch: &mut WatchState) {
         let entries = WalkDir::new(folder).follow_root_links(false).into_iter();
         for entry in entries
             .filter_entry(|entry| entry.file_type().is_dir())
             .flatten()
         {
             if let Ok(found) = entry.metadata()
-                && self.add(entry.path(), Stamp::of(&found).identity).is_ok()
+                && self
+                    .add(entry.path(), FileStamp::of(&found).identity)
+                    .is_ok()
             {
                 watch.folders.insert(entry.into_path());
             }
@@ -108,17 +110,17 @@ impl Notifier {
     }
 
     /// Returns whether the event calls for a round.
-    pub fn handle_event(&mut self, event: notify::Result<Event>, watch: &mut Watch) -> bool {
+    pub fn handle_event(&mut self, event: notify::Result<Event>, watch: &mut WatchState) -> bool {
         let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
             // Events were lost, so any file may have been opened again.
-            watch.gate.forget(Path::new("/"));
+            watch.debouncer.forget_events(Path::new("/"));
             return true;
         };
         // This event repeats a `From` and a `To`, which have been handled.
         if let (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) =
             (event.kind, &event.paths[..])
         {
-            watch.gate.rename(from, to);
+            watch.debouncer.rename(from, to);
             return false;
         }
         let mut matters = false;
@@ -126,36 +128,41 @@ impl Notifier {
             let is_in_folder = path
                 .parent()
                 .is_some_and(|folder| watch.folders.contains(folder));
-            if !is_in_folder && !watch.named.contains(&path) && !self.watched.contains_key(&path) {
+            if !is_in_folder
+                && !watch.single_files.contains(&path)
+                && !self.watched.contains_key(&path)
+            {
                 continue;
             }
             match event.kind {
-                EventKind::Modify(ModifyKind::Data(_)) => watch.gate.notify(path, false, now()),
+                EventKind::Modify(ModifyKind::Data(_)) => {
+                    watch.debouncer.record_event(path, false, now())
+                }
                 // The writer has opened the file and written nothing yet.
                 EventKind::Create(CreateKind::File)
                     if path.metadata().is_ok_and(|file| file.len() == 0) =>
                 {
-                    watch.gate.notify(path, false, now());
+                    watch.debouncer.record_event(path, false, now());
                 }
                 EventKind::Create(CreateKind::Folder) => {
-                    watch.gate.forget(&path);
+                    watch.debouncer.forget_events(&path);
                     self.add_new_folder(&path, watch);
                 }
                 EventKind::Access(AccessKind::Close(AccessMode::Write)) => {
-                    watch.gate.notify(path, true, now())
+                    watch.debouncer.record_event(path, true, now())
                 }
                 EventKind::Modify(ModifyKind::Name(_)) | EventKind::Remove(_) => {
                     // A folder that is made in the place of another can get the same inode.
                     if let Some(identity) = self.watched.get_mut(&path) {
-                        *identity = Identity::default();
+                        *identity = FileIdentity::default();
                     }
                     match event.kind {
                         EventKind::Modify(ModifyKind::Name(RenameMode::From)) => {}
-                        EventKind::Remove(_) => drop(watch.gate.forget(&path)),
+                        EventKind::Remove(_) => drop(watch.debouncer.forget_events(&path)),
                         // Moving a file or a folder into place is how programs say it is finished.
                         _ => {
-                            watch.gate.forget(&path);
-                            watch.gate.notify(path, true, now());
+                            watch.debouncer.forget_events(&path);
+                            watch.debouncer.record_event(path, true, now());
                         }
                     }
                 }
@@ -196,10 +203,10 @@ mod tests {
     fn what_lies_beside_a_list_is_not_watched_and_calls_for_no_round() {
         let folder = tempfile::tempdir().unwrap();
         std::fs::create_dir(folder.path().join("unreadable")).unwrap();
-        let (mut watch, mut notifier) = (Watch::default(), notifier());
-        watch.named.insert(folder.path().join("list.csv"));
-        assert!(notifier.renew(&mut watch, &mut Reporter::silent()));
-        assert!(!notifier.renew(&mut watch, &mut Reporter::silent()));
+        let (mut watch, mut notifier) = (WatchState::default(), notifier());
+        watch.single_files.insert(folder.path().join("list.csv"));
+        assert!(notifier.update_watches(&mut watch, &mut Reporter::silent()));
+        assert!(!notifier.update_watches(&mut watch, &mut Reporter::silent()));
         assert!(notifier.watched.keys().eq([folder.path()]));
         for (name, matters) in [
             ("list.csv", true),
@@ -217,7 +224,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let (new, deep) = (root.path().join("new"), root.path().join("new/deep"));
         std::fs::create_dir_all(&deep).unwrap();
-        let (mut watch, mut notifier) = (Watch::default(), notifier());
+        let (mut watch, mut notifier) = (WatchState::default(), notifier());
         watch.folders.insert(root.path().into());
         let made = Event::new(EventKind::Create(CreateKind::Folder)).add_path(new.clone());
         assert!(notifier.handle_event(Ok(made), &mut watch));

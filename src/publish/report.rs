@@ -45,34 +45,34 @@ pub struct RoundReport {
 }
 
 /// A file as it should be on air.
-pub struct Wanted {
+pub struct WantedFile {
     pub local: LocalFile,
     pub loss: Loss,
-    pub sums: Sums,
+    pub summary: ContentSummary,
     /// `None` if it is so already.
     pub action: Option<Action>,
 }
 
 #[derive(Clone)]
-pub struct Sums {
+pub struct ContentSummary {
     pub sha256: String,
     /// Set if it is to go out in gzip.
     pub packed_size: Option<u64>,
 }
 
-impl Wanted {
+impl WantedFile {
     pub fn sent_size(&self) -> u64 {
-        self.sums.packed_size.unwrap_or(self.local.stamp.size)
+        self.summary.packed_size.unwrap_or(self.local.stamp.size)
     }
 }
 
 /// The server, as a round found it.
-pub struct Server {
+pub struct ServerInfo {
     pub status: Status,
     pub slot: SlotDuration,
 }
 
-impl Server {
+impl ServerInfo {
     /// How long until a change or a removal would leave this version one whole window on air.
     /// Either takes effect after the slots that are final.
     pub fn time_to_complete(&self, file: &FileBody) -> Duration {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use indicatif::ProgressBar;
 
 /// How many new things one round says, besides the count of the others.
-const LINES: usize = 20;
+const MAX_NOTES_PER_ROUND: usize = 20;
 
 pub struct Reporter {
     warn: fn(String),
@@ -13,7 +13,7 @@ pub struct Reporter {
     pub transfer: fn(u64) -> ProgressBar,
     last_round: HashSet<String>,
     this_round: HashSet<String>,
-    lines: usize,
+    new_notes: usize,
 }
 
 impl Reporter {
@@ -28,35 +28,37 @@ impl Reporter {
             transfer,
             last_round: HashSet::new(),
             this_round: HashSet::new(),
-            lines: 0,
+            new_notes: 0,
         }
     }
 
     pub fn warn(&mut self, text: String) {
-        if self.is_news(text.clone()) {
+        if self.record_topic(text.clone()) {
             (self.warn)(text);
         }
     }
 
     /// One text is said for each topic, for as long as rounds keep bringing the topic up.
     pub fn note(&mut self, topic: String, text: impl FnOnce() -> String) {
-        if self.is_news(topic) && self.has_room() {
+        if self.record_topic(topic) && self.count_note() {
             (self.note)(text());
         }
     }
 
-    fn is_news(&mut self, topic: String) -> bool {
+    fn record_topic(&mut self, topic: String) -> bool {
         let is_old = self.last_round.contains(&topic);
         self.this_round.insert(topic) && !is_old
     }
 
-    fn has_room(&mut self) -> bool {
-        self.lines += 1;
-        self.lines <= LINES
+    fn count_note(&mut self) -> bool {
+        self.new_notes += 1;
+        self.new_notes <= MAX_NOTES_PER_ROUND
     }
 
     pub fn end_round(&mut self) {
-        if let Some(others @ 1..) = std::mem::take(&mut self.lines).checked_sub(LINES) {
+        if let Some(others @ 1..) =
+            std::mem::take(&mut self.new_notes).checked_sub(MAX_NOTES_PER_ROUND)
+        {
             (self.note)(format!("and likewise {others} more"));
         }
         self.last_round = std::mem::take(&mut self.this_round);

@@ -6,7 +6,7 @@ use anyhow::{Context, Error, Result};
 use jiff::Timestamp;
 
 use super::local::LocalFile;
-use super::report::{Server, Wanted};
+use super::report::{ServerInfo, WantedFile};
 use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
 use crate::api::status::Status;
 use crate::bad_input::bad_file;
@@ -18,18 +18,18 @@ use crate::units::SlotDuration;
 /// Unchanged files are planned too, so that the window which a refusal names would do for all.
 pub async fn plan(
     client: &Client,
-    wanted: &[Wanted],
+    wanted: &[WantedFile],
     removed: &[FileBody],
-    server: &Server,
+    server: &ServerInfo,
 ) -> Result<FilePlan> {
-    let planned = |file: &Wanted| PlannedFile {
+    let planned = |file: &WantedFile| PlannedFile {
         path: file.local.path.to_string(),
         size: file.local.stamp.size,
-        sent_size: file.sums.packed_size,
+        sent_size: file.summary.packed_size,
         window: file.local.window.to_string(),
         loss: Some(file.loss.share().to_string()),
         risk: file.local.risk,
-        sha256: Some(file.sums.sha256.clone()),
+        sha256: Some(file.summary.sha256.clone()),
     };
     let request = FilePlanRequest {
         files: wanted.iter().map(planned).collect(),
@@ -39,15 +39,14 @@ pub async fn plan(
     if let Err(client::Error::Refused(problem)) = &mut plan
         && problem.code == "no_capacity"
     {
-        problem.detail +=
-            &rate_that_would_do(wanted, &server.status, server.slot).unwrap_or_default();
+        problem.detail += &rate_advice(wanted, &server.status, server.slot).unwrap_or_default();
     }
     plan.context("nothing was sent")
 }
 
 pub async fn put(
     client: &Client,
-    wanted: &Wanted,
+    wanted: &WantedFile,
     bar: &indicatif::ProgressBar,
 ) -> Result<FileBody> {
     let LocalFile {
@@ -62,12 +61,12 @@ pub async fn put(
         loss: Some(wanted.loss.share().to_string()),
         risk: wanted.local.risk,
         keep_risk: None,
-        gzip: Some(wanted.sums.packed_size.is_some()),
+        gzip: Some(wanted.summary.packed_size.is_some()),
         modified: stamp
             .modified
             .and_then(|time| Timestamp::from_second(time.as_secs().cast_signed()).ok()),
         executable: Some(stamp.is_executable),
-        sha256: Some(wanted.sums.sha256.clone()),
+        sha256: Some(wanted.summary.sha256.clone()),
     };
     let bytes = File::open(source).map_err(|error| bad_file(source, error))?;
     let sent = client.put_file(path, &query, bar.wrap_read(bytes), stamp.size);
@@ -88,8 +87,8 @@ pub fn is_refusal(error: &Error) -> bool {
 }
 
 /// The end of a refusal's sentence.
-fn rate_that_would_do(wanted: &[Wanted], status: &Status, slot: SlotDuration) -> Option<String> {
-    let coded = |file: &Wanted| {
+fn rate_advice(wanted: &[WantedFile], status: &Status, slot: SlotDuration) -> Option<String> {
+    let coded = |file: &WantedFile| {
         (
             file.local
                 .coding(file.sent_size(), status.part_size, file.loss),

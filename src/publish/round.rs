@@ -7,14 +7,14 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Error, Result, bail};
 use jiff::Timestamp;
 
+use super::debounce::{Debouncer, FileReadiness, QUIET_TIME};
 use super::film_check;
-use super::gate::{Gate, QUIET, Verdict};
-use super::local::{LocalFile, Stamp};
-use super::report::{Action, FileAction, RoundReport, Server, Sums, Wanted};
+use super::local::{FileStamp, LocalFile};
+use super::report::{Action, ContentSummary, FileAction, RoundReport, ServerInfo, WantedFile};
 use super::reporter::Reporter;
 use super::requests::{self, is_blocked_upload, is_refusal};
-use super::rules::{Found, Rules};
-use super::writers::{Writer, Writers};
+use super::rules::{FoundFiles, Rules};
+use super::writers::{OpenFiles, WriteState};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
 use crate::client::Client;
@@ -22,8 +22,8 @@ use crate::text::counted;
 use crate::units::SlotDuration;
 
 /// How soon a watch looks again at a file that is open, or that the server has refused.
-const POLL: Duration = Duration::from_secs(1);
-pub(super) const RETRY: Duration = Duration::from_secs(5);
+const OPEN_FILE_POLL: Duration = Duration::from_secs(1);
+pub(super) const FILE_RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub fn now() -> Duration {
     SystemTime::now()
@@ -39,26 +39,30 @@ pub struct Publisher {
     pub is_dry_run: bool,
     /// A watch holds back what may be half written, and goes on past one file's fault.
     pub is_watching: bool,
-    pub watch: Watch,
+    pub watch: WatchState,
 }
 
 /// What a watch keeps from round to round.
 #[derive(Default)]
-pub struct Watch {
-    pub(super) gate: Gate,
+pub struct WatchState {
+    pub(super) debouncer: Debouncer,
     /// By real path, so that only what has changed is read.
-    sums: HashMap<PathBuf, (Stamp, Sums)>,
+    summaries: HashMap<PathBuf, (FileStamp, ContentSummary)>,
     /// When the last round wants another, if nothing changes.
-    pub(super) again_at: Option<Duration>,
+    pub(super) next_round_at: Option<Duration>,
     /// What the last round has looked at: whole folders, and single files.
     pub(super) folders: HashSet<PathBuf>,
-    pub(super) named: HashSet<PathBuf>,
+    pub(super) single_files: HashSet<PathBuf>,
     pub(super) has_published: bool,
 }
 
-impl Watch {
-    pub(super) fn again_in(&mut self, time: Duration) {
-        self.again_at = Some(self.again_at.unwrap_or(Duration::MAX).min(now() + time));
+impl WatchState {
+    pub(super) fn request_round_in(&mut self, time: Duration) {
+        self.next_round_at = Some(
+            self.next_round_at
+                .unwrap_or(Duration::MAX)
+                .min(now() + time),
+        );
     }
 }
 
@@ -66,10 +70,10 @@ impl Publisher {
     pub async fn round(&mut self) -> Result<RoundReport> {
         let status = self.client.status().await?;
         let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
-        let server = Server { status, slot };
-        let (local, unread) = self.find(slot)?;
+        let server = ServerInfo { status, slot };
+        let (local, unread) = self.find_files(slot)?;
         // After the stamps and before the sums, so a writer is either seen here, or changes the stamp.
-        let writers = self.is_watching.then(Writers::look);
+        let writers = self.is_watching.then(OpenFiles::scan);
         let on_air = self.client.files(&self.rules.prefix).await?;
         let mut others: BTreeMap<_, _> = on_air
             .into_iter()
@@ -83,17 +87,17 @@ impl Publisher {
             let old = others.remove(file.path.as_str());
             reading.inc(file.stamp.size);
             let decided = match &writers {
-                Some(writers) => self.admit(file, old.as_ref(), writers, &server),
+                Some(writers) => self.compare_if_ready(file, old.as_ref(), writers, &server),
                 None => self.compare(file, old.as_ref(), false, &server).map(Some),
             };
             match decided {
                 Ok(Some(file)) => wanted.push(file),
                 Ok(None) => held += 1,
-                Err(fault) => self.pass_over(fault)?,
+                Err(fault) => self.handle_file_error(fault)?,
             }
         }
         drop(reading);
-        others.retain(|path, _| !self.lies_in(path, &unread));
+        others.retain(|path, _| !self.is_under_any(path, &unread));
         let unlisted = if self.prunes { 0 } else { others.len() };
         others.retain(|_, _| self.prunes);
         let (removed, leaving): (Vec<_>, Vec<_>) = others
@@ -131,7 +135,7 @@ impl Publisher {
         };
         let changes = self.send(&wanted, &plan, removed).await?;
         self.reporter.end_round();
-        self.watch.gate.end_round(now());
+        self.watch.debouncer.end_round(now());
         self.watch.has_published = true;
         Ok(RoundReport {
             changes,
@@ -147,24 +151,26 @@ impl Publisher {
     }
 
     /// The files, and the paths on air of what could not be read.
-    fn find(&mut self, slot: SlotDuration) -> Result<(Vec<LocalFile>, HashSet<String>)> {
-        let Found {
+    fn find_files(&mut self, slot: SlotDuration) -> Result<(Vec<LocalFile>, HashSet<String>)> {
+        let FoundFiles {
             files,
             faults,
             folders,
-            named,
+            single_files,
         } = self.rules.find(slot, &mut self.reporter)?;
         let mut unread = HashSet::new();
         for (path, fault) in faults {
             if files.is_empty() && !self.watch.has_published {
                 return Err(fault);
             }
-            self.pass_over(fault)?;
+            self.handle_file_error(fault)?;
             unread.insert(path);
         }
-        (self.watch.folders, self.watch.named) = (folders, named);
+        (self.watch.folders, self.watch.single_files) = (folders, single_files);
         let present: HashSet<_> = files.iter().map(|file| &file.real).collect();
-        self.watch.sums.retain(|real, _| present.contains(real));
+        self.watch
+            .summaries
+            .retain(|real, _| present.contains(real));
         if files.is_empty() && unread.is_empty() && (self.prunes || !self.is_watching) {
             bail!(BadInput(
                 "there are no files to publish, so nothing was changed".into()
@@ -174,7 +180,7 @@ impl Publisher {
         Ok((files, unread))
     }
 
-    fn lies_in(&self, path: &str, places: &HashSet<String>) -> bool {
+    fn is_under_any(&self, path: &str, places: &HashSet<String>) -> bool {
         let mut folders = path.match_indices('/').map(|(end, _)| &path[..end]);
         places.contains(path)
             || places.contains(&self.rules.prefix)
@@ -182,11 +188,11 @@ impl Publisher {
     }
 
     /// One file's fault ends a single round, and a watch goes on with the others.
-    fn pass_over(&mut self, fault: Error) -> Result<()> {
+    fn handle_file_error(&mut self, fault: Error) -> Result<()> {
         if !self.is_watching {
             return Err(fault);
         }
-        self.watch.again_in(RETRY);
+        self.watch.request_round_in(FILE_RETRY_DELAY);
         self.reporter.warn(format!(
             "{fault:#}. It stays as it is on air, and the other files go on"
         ));
@@ -194,15 +200,15 @@ impl Publisher {
     }
 
     /// Whether a watch may take a file that is gone from the disk off the air now.
-    fn may_remove(&mut self, old: &FileBody, server: &Server) -> bool {
+    fn may_remove(&mut self, old: &FileBody, server: &ServerInfo) -> bool {
         let (watch, path) = (&mut self.watch, &old.path);
-        if !watch.gate.may_remove(path, now()) && watch.has_published {
-            watch.again_in(QUIET);
+        if !watch.debouncer.may_remove(path, now()) && watch.has_published {
+            watch.request_round_in(QUIET_TIME);
             return false;
         }
         let hold = server.time_to_complete(old);
         if !hold.is_zero() {
-            watch.again_in(hold);
+            watch.request_round_in(hold);
             self.reporter.note(format!("removal {path}"), || {
                 format!(
                     "the removal of {path} is held until {:.0}, so that receivers can finish it; publish --prune without --watch removes it at once",
@@ -214,20 +220,20 @@ impl Publisher {
     }
 
     /// For a watch. `None` if the file is to stay as it is on air for now.
-    fn admit(
+    fn compare_if_ready(
         &mut self,
         file: LocalFile,
         old: Option<&FileBody>,
-        writers: &Writers,
-        server: &Server,
-    ) -> Result<Option<Wanted>> {
+        writers: &OpenFiles,
+        server: &ServerInfo,
+    ) -> Result<Option<WantedFile>> {
         let times = |slots: u64| Duration::from(server.slot.times(slots));
         let (path, window) = (file.path.clone(), times(file.window.get().into()));
         let watch = &mut self.watch;
-        let verdict = watch.gate.judge(
+        let verdict = watch.debouncer.check_file(
             &file.real,
             file.stamp,
-            writers.of(&file.stamp),
+            writers.state_of(&file.stamp),
             old.is_some(),
             window,
             now(),
@@ -236,18 +242,20 @@ impl Publisher {
             old.size < file.stamp.size && file.sha256(old.size).is_ok_and(|sum| sum == old.sha256)
         };
         let may_grow = match verdict {
-            Verdict::Go => false,
-            Verdict::AsItStands { .. } if old.is_some_and(extends) => true,
-            Verdict::AsItStands { must_extend: false } => old.is_none() && file.stamp.size > 0,
-            Verdict::Wait(time) => {
-                watch.again_in(time);
+            FileReadiness::Ready => false,
+            FileReadiness::StillChanging { .. } if old.is_some_and(extends) => true,
+            FileReadiness::StillChanging { must_extend: false } => {
+                old.is_none() && file.stamp.size > 0
+            }
+            FileReadiness::Wait(time) => {
+                watch.request_round_in(time);
                 return Ok(None);
             }
-            Verdict::AsItStands { .. } | Verdict::BeingWritten => {
-                watch.again_in(POLL);
+            FileReadiness::StillChanging { .. } | FileReadiness::BeingWritten => {
+                watch.request_round_in(OPEN_FILE_POLL);
                 self.reporter.note(format!("open {path}"), || {
-                    let cure = match writers.of(&file.stamp) {
-                        Writer::Unknown => "; no writer can be seen, so it goes out once it is closed, or after 30 s with no change",
+                    let cure = match writers.state_of(&file.stamp) {
+                        WriteState::Unknown => "; no writer can be seen, so it goes out once it is closed, or after 30 s with no change",
                         _ => "",
                     };
                     format!("{path} is held until its writer has finished{cure}")
@@ -258,19 +266,19 @@ impl Publisher {
         let compared = self.compare(file.clone(), old, may_grow, server);
         let watch = &mut self.watch;
         if compared.is_err() && file.stamp_now().ok() != Some(file.stamp) {
-            watch.again_in(QUIET);
+            watch.request_round_in(QUIET_TIME);
             return Ok(None);
         }
         let wanted = compared?;
         if let Some(old) = old.filter(|_| wanted.action.is_some()) {
-            let hold = watch.gate.hold(
+            let hold = watch.debouncer.hold_time(
                 path.as_str(),
                 server.time_to_complete(old),
                 [times(old.window.into()), window],
                 now(),
             );
             if !hold.is_zero() {
-                watch.again_in(hold);
+                watch.request_round_in(hold);
                 let until = time_after(hold);
                 let text = || {
                     format!(
@@ -281,8 +289,8 @@ impl Publisher {
                 return Ok(None);
             }
         }
-        if verdict != Verdict::Go {
-            watch.gate.has_gone(&file.real);
+        if verdict != FileReadiness::Ready {
+            watch.debouncer.restart_wait(&file.real);
             self.reporter.note(format!("stands {path}"), || {
                 format!("{path} keeps changing, and goes out as it stands")
             });
@@ -295,8 +303,8 @@ impl Publisher {
         local: LocalFile,
         old: Option<&FileBody>,
         may_grow: bool,
-        server: &Server,
-    ) -> Result<Wanted> {
+        server: &ServerInfo,
+    ) -> Result<WantedFile> {
         let most = server.status.max_file_size;
         if local.stamp.size > most {
             let why = format!(
@@ -306,13 +314,13 @@ impl Publisher {
         }
         let old_loss = old.and_then(|old| old.loss.to_string().parse().ok());
         let loss = local.loss.or(old_loss).unwrap_or_default();
-        let sums = self
-            .sums(&local, old, may_grow)
+        let summary = self
+            .summarize(&local, old, may_grow)
             .map_err(|error| bad_file(&local.source, error))?;
         let is_same = |old: &FileBody| {
-            (&old.sha256, old.window, old_loss) == (&sums.sha256, local.window.get(), Some(loss))
+            (&old.sha256, old.window, old_loss) == (&summary.sha256, local.window.get(), Some(loss))
                 && (is_packed(old), old.executable)
-                    == (sums.packed_size.is_some(), local.stamp.is_executable)
+                    == (summary.packed_size.is_some(), local.stamp.is_executable)
                 && !local.risk.unwrap_or_default().outgrows(old.parts, || {
                     local
                         .coding(old.sent_size, server.status.part_size, loss)
@@ -323,25 +331,25 @@ impl Publisher {
             None => Some(Action::Added),
             Some(old) => (!is_same(old)).then_some(Action::Updated),
         };
-        Ok(Wanted {
+        Ok(WantedFile {
             local,
             loss,
-            sums,
+            summary,
             action,
         })
     }
 
     /// Fails if the file is no longer as it was found. The server checks an upload against the sum,
     /// so a mix of two versions never goes on air.
-    fn sums(
+    fn summarize(
         &mut self,
         file: &LocalFile,
         old: Option<&FileBody>,
         may_grow: bool,
-    ) -> std::io::Result<Sums> {
-        let known = self.watch.sums.get(&file.real);
-        if let Some((_, sums)) = known.filter(|(stamp, _)| *stamp == file.stamp) {
-            return Ok(sums.clone());
+    ) -> std::io::Result<ContentSummary> {
+        let known = self.watch.summaries.get(&file.real);
+        if let Some((_, summary)) = known.filter(|(stamp, _)| *stamp == file.stamp) {
+            return Ok(summary.clone());
         }
         let sha256 = file.sha256(file.stamp.size)?;
         let packed_size = match old {
@@ -355,19 +363,19 @@ impl Publisher {
                 "it changed while it was read, so nothing was sent",
             ));
         }
-        let sums = Sums {
+        let summary = ContentSummary {
             sha256,
             packed_size,
         };
         self.watch
-            .sums
-            .insert(file.real.clone(), (file.stamp, sums.clone()));
-        Ok(sums)
+            .summaries
+            .insert(file.real.clone(), (file.stamp, summary.clone()));
+        Ok(summary)
     }
 
     async fn send(
         &mut self,
-        wanted: &[Wanted],
+        wanted: &[WantedFile],
         plan: &FilePlan,
         removed: Vec<FileBody>,
     ) -> Result<Vec<FileAction>> {
@@ -407,7 +415,7 @@ impl Publisher {
                             || is_blocked_upload(&fault)
                             || local.stamp_now().ok() != Some(local.stamp)) =>
                 {
-                    self.pass_over(fault.context(format!("{path} was not published")))?;
+                    self.handle_file_error(fault.context(format!("{path} was not published")))?;
                     continue;
                 }
                 // A single round ends with the last such fault, and warns of the earlier ones.

@@ -7,7 +7,7 @@ use anyhow::{Error, Result, bail};
 use walkdir::WalkDir;
 
 use super::film::Film;
-use super::local::{LocalFile, real};
+use super::local::{LocalFile, real_path};
 use super::reporter::Reporter;
 use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::file::Globs;
@@ -59,16 +59,16 @@ pub struct Rules {
 }
 
 #[derive(Default)]
-pub struct Found {
+pub struct FoundFiles {
     pub files: Vec<LocalFile>,
     /// Each with the path on air of the file or the folder that could not be read. That of the root is the prefix.
     pub faults: Vec<(String, Error)>,
     /// The real paths of the folders that were walked, and of what was named outside them.
     pub folders: HashSet<PathBuf>,
-    pub named: HashSet<PathBuf>,
+    pub single_files: HashSet<PathBuf>,
 }
 
-impl Found {
+impl FoundFiles {
     /// Fails on the first fault.
     pub fn whole(self) -> Result<Vec<LocalFile>> {
         match self.faults.into_iter().next() {
@@ -78,19 +78,19 @@ impl Found {
     }
 }
 
-struct Search<'a> {
+struct FileSearch<'a> {
     rules: &'a Rules,
     windows: Vec<(&'a Globs, Window)>,
-    found: Found,
+    found: FoundFiles,
 }
 
 impl Rules {
-    pub fn find(&self, slot: SlotDuration, reporter: &mut Reporter) -> Result<Found> {
+    pub fn find(&self, slot: SlotDuration, reporter: &mut Reporter) -> Result<FoundFiles> {
         let window = |text: &str| slot.window(text, Unit::Slots).map_err(BadInput);
-        let mut search = Search {
+        let mut search = FileSearch {
             rules: self,
             windows: Vec::new(),
-            found: Found::default(),
+            found: FoundFiles::default(),
         };
         for (globs, text) in &self.windows {
             search.windows.push((globs, window(text)?));
@@ -101,10 +101,10 @@ impl Rules {
                 window: text,
             } => {
                 for path in paths {
-                    search.take_path(path, window(text)?);
+                    search.add_path(path, window(text)?);
                 }
             }
-            Source::Film { playlist, wait } => search.take_film(playlist, *wait, slot)?,
+            Source::Film { playlist, wait } => search.add_film(playlist, *wait, slot)?,
             Source::List {
                 path,
                 choices,
@@ -117,7 +117,7 @@ impl Rules {
                     .warning
                     .iter()
                     .for_each(|warning| reporter.warn(warning.clone()));
-                search.take_list(path, &rows);
+                search.add_list(path, &rows);
             }
         }
         check_distinct(&search.found.files)?;
@@ -190,9 +190,9 @@ impl Rules {
     }
 }
 
-impl Search<'_> {
+impl FileSearch<'_> {
     /// `adapt` gets the file or the fault.
-    fn take(
+    fn add_file(
         &mut self,
         source: &Path,
         real: PathBuf,
@@ -219,28 +219,28 @@ impl Search<'_> {
         }
     }
 
-    fn fault(&mut self, name: &str, fault: Error) {
+    fn add_fault(&mut self, name: &str, fault: Error) {
         self.found
             .faults
             .push((format!("{}{name}", self.rules.prefix), fault));
     }
 
-    fn take_path(&mut self, path: &Path, window: Window) {
-        self.found.named.insert(real(path));
+    fn add_path(&mut self, path: &Path, window: Window) {
+        self.found.single_files.insert(real_path(path));
         match (
             path.metadata(),
             path.file_name().and_then(|name| name.to_str()),
         ) {
             // It may have been a folder, with any paths in it.
-            (Err(error), _) => self.fault("", bad_file(path, error)),
-            (Ok(found), _) if found.is_dir() => self.walk(path, window),
-            (_, Some(name)) => self.take(path, real(path), name, window, |file| file),
-            (_, None) => self.fault("", bad_file(path, "its name is not UTF-8; rename it")),
+            (Err(error), _) => self.add_fault("", bad_file(path, error)),
+            (Ok(found), _) if found.is_dir() => self.add_folder(path, window),
+            (_, Some(name)) => self.add_file(path, real_path(path), name, window, |file| file),
+            (_, None) => self.add_fault("", bad_file(path, "its name is not UTF-8; rename it")),
         }
     }
 
-    fn walk(&mut self, folder: &Path, window: Window) {
-        let (rules, root) = (self.rules, real(folder));
+    fn add_folder(&mut self, folder: &Path, window: Window) {
+        let (rules, root) = (self.rules, real_path(folder));
         let name_of = |source: &Path| {
             let segments = source.strip_prefix(folder).unwrap_or(Path::new("")).iter();
             segments
@@ -248,7 +248,7 @@ impl Search<'_> {
                 .collect::<Vec<_>>()
                 .join("/")
         };
-        let curable = |fault: Error| {
+        let with_exclude_hint = |fault: Error| {
             Error::from(BadInput(format!("{fault}, or leave it out with --exclude")))
         };
         // The real path of the folder at each depth.
@@ -279,9 +279,9 @@ impl Search<'_> {
                         "it is a link to a folder that holds it".into(),
                         ToString::to_string,
                     );
-                    self.fault(
+                    self.add_fault(
                         &name,
-                        curable(bad_file(&source, format!("{cause}; mend that"))),
+                        with_exclude_hint(bad_file(&source, format!("{cause}; mend that"))),
                     );
                     continue;
                 }
@@ -289,7 +289,7 @@ impl Search<'_> {
             real_folders.truncate(entry.depth());
             let real = match real_folders.last().filter(|_| !entry.path_is_symlink()) {
                 Some(parent) => parent.join(entry.file_name()),
-                None => real(&source),
+                None => real_path(&source),
             };
             let fault = if !real.starts_with(&root) {
                 Some("it is a link that leads out of the folder; remove it, copy its target in")
@@ -302,22 +302,24 @@ impl Search<'_> {
                     entries.skip_current_dir();
                 }
                 if let Some(cause) = fault.filter(|_| !is_excluded) {
-                    self.fault(&name, curable(bad_file(&source, cause)));
+                    self.add_fault(&name, with_exclude_hint(bad_file(&source, cause)));
                 }
             } else if is_folder {
                 self.found.folders.insert(real.clone());
                 real_folders.push(real);
             } else {
-                self.take(&source, real, &name, window, |file| file.map_err(curable));
+                self.add_file(&source, real, &name, window, |file| {
+                    file.map_err(with_exclude_hint)
+                });
             }
         }
     }
 
     /// A film with a fault is not published in part.
-    fn take_film(&mut self, playlist: &Path, wait: Micros, slot: SlotDuration) -> Result<()> {
+    fn add_film(&mut self, playlist: &Path, wait: Micros, slot: SlotDuration) -> Result<()> {
         let prefix = &self.rules.prefix;
         let film = Film::read(playlist, prefix)?;
-        let (folder, root) = (folder_of(playlist), real(folder_of(playlist)));
+        let (folder, root) = (folder_of(playlist), real_path(folder_of(playlist)));
         for (index, (path, window)) in film.windows(wait).enumerate() {
             let slots = u32::try_from(window.0 / slot.micros()).unwrap_or(u32::MAX);
             let Some(window) = Window::new(slots) else {
@@ -326,7 +328,7 @@ impl Search<'_> {
                 )));
             };
             let source = folder.join(&path.as_str()[prefix.len()..]);
-            let real = real(&source);
+            let real = real_path(&source);
             if index > 0 && !source.exists() {
                 let why = format!(
                     "its segment {} is missing; make the film again",
@@ -339,7 +341,7 @@ impl Search<'_> {
                     "it is a link that leads out of the playlist's folder; copy its target in";
                 return Err(bad_file(&source, why));
             }
-            self.found.named.insert(real.clone());
+            self.found.single_files.insert(real.clone());
             self.found.files.push(LocalFile {
                 loss: self.rules.loss,
                 risk: Some(film.risk()),
@@ -349,8 +351,8 @@ impl Search<'_> {
         Ok(())
     }
 
-    fn take_list(&mut self, list: &Path, rows: &PageFile) {
-        self.found.named.insert(real(list));
+    fn add_list(&mut self, list: &Path, rows: &PageFile) {
+        self.found.single_files.insert(real_path(list));
         let folder = list.parent().unwrap_or(Path::new(""));
         for (((line, page), details), is_named) in
             rows.pages().zip(rows.details()).zip(rows.named())
@@ -359,7 +361,7 @@ impl Search<'_> {
             let Some((details, file)) =
                 details.and_then(|details| Some((details, details.file.as_deref()?)))
             else {
-                self.fault("", bad_line("there is no path in a column \"file\"".into()));
+                self.add_fault("", bad_line("there is no path in a column \"file\"".into()));
                 continue;
             };
             let name = if is_named {
@@ -368,9 +370,9 @@ impl Search<'_> {
                 file.trim_start_matches("./")
             };
             let source = folder.join(file);
-            let real = real(&source);
-            self.found.named.insert(real.clone());
-            self.take(&source, real, name, page.window, |file| {
+            let real = real_path(&source);
+            self.found.single_files.insert(real.clone());
+            self.add_file(&source, real, name, page.window, |file| {
                 let file = file.map_err(|fault| bad_line(fault.to_string()))?;
                 let loss = details
                     .loss

@@ -7,12 +7,12 @@
 
 use std::collections::HashMap;
 
-use super::local::Stamp;
+use super::local::FileStamp;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Writer {
+pub enum WriteState {
     /// The file is known to be closed.
-    None,
+    Closed,
     /// No writer can be seen, but there may be one.
     Unknown,
     Appending,
@@ -24,21 +24,21 @@ pub enum Writer {
 const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 
 #[derive(Default)]
-pub struct Writers {
+pub struct OpenFiles {
     /// By device and inode.
-    found: HashMap<(u64, u64), Writer>,
+    found: HashMap<(u64, u64), WriteState>,
     /// Every open file of every process on this machine could be looked at.
     sees_all: bool,
 }
 
-impl Writers {
+impl OpenFiles {
     #[cfg(not(target_os = "linux"))]
-    pub fn look() -> Self {
+    pub fn scan() -> Self {
         Self::default()
     }
 
     #[cfg(target_os = "linux")]
-    pub fn look() -> Self {
+    pub fn scan() -> Self {
         use std::fs;
         use std::os::unix::fs::MetadataExt;
 
@@ -72,9 +72,9 @@ impl Writers {
                     let writer = writers
                         .found
                         .entry((file.dev(), file.ino()))
-                        .or_insert(Writer::Appending);
+                        .or_insert(WriteState::Appending);
                     if flags.unwrap_or(0) & rustix::fs::OFlags::APPEND.bits() == 0 {
-                        *writer = Writer::Writing;
+                        *writer = WriteState::Writing;
                     }
                 }
             }
@@ -82,11 +82,11 @@ impl Writers {
         writers
     }
 
-    pub fn of(&self, file: &Stamp) -> Writer {
+    pub fn state_of(&self, file: &FileStamp) -> WriteState {
         match self.found.get(&(file.identity.0, file.identity.1)) {
             Some(writer) => *writer,
-            None if self.sees_all => Writer::None,
-            None => Writer::Unknown,
+            None if self.sees_all => WriteState::Closed,
+            None => WriteState::Unknown,
         }
     }
 }
@@ -100,19 +100,19 @@ mod tests {
     #[test]
     fn an_open_file_shows_how_it_was_opened() {
         let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
-        let stamp = Stamp::of(&path.metadata().unwrap());
+        let stamp = FileStamp::of(&path.metadata().unwrap());
         let _reader = File::open(&path).unwrap();
-        let writers = Writers::look();
+        let writers = OpenFiles::scan();
         let unseen = if writers.sees_all {
-            Writer::None
+            WriteState::Closed
         } else {
-            Writer::Unknown
+            WriteState::Unknown
         };
-        assert_eq!(writers.of(&stamp), unseen);
+        assert_eq!(writers.state_of(&stamp), unseen);
         assert!(!writers.sees_all || rustix::process::geteuid().is_root());
         let _log = File::options().append(true).open(&path).unwrap();
-        assert_eq!(Writers::look().of(&stamp), Writer::Appending);
+        assert_eq!(OpenFiles::scan().state_of(&stamp), WriteState::Appending);
         let _writer = File::options().write(true).open(&path).unwrap();
-        assert_eq!(Writers::look().of(&stamp), Writer::Writing);
+        assert_eq!(OpenFiles::scan().state_of(&stamp), WriteState::Writing);
     }
 }

@@ -46,17 +46,17 @@ impl TryFrom<f64> for Risk {
 }
 
 /// How many copies of each of some packets it takes for all of them to arrive.
-pub fn copies(packets: u32, loss: f64, risk: Risk) -> u32 {
+pub fn copies_needed(packets: u32, loss: f64, risk: Risk) -> u32 {
     ((risk.0 / 2.0 / f64::from(packets)).ln() / loss.ln()).ceil() as u32
 }
 
 /// How many symbols each of `blocks` blocks of `source` symbols needs in a window.
-pub fn symbols(source: u32, blocks: u32, loss: f64, risk: Risk) -> u32 {
+pub fn symbols_needed(source: u32, blocks: u32, loss: f64, risk: Risk) -> u32 {
     // At the greatest loss, a half, this is far more than enough.
     let (mut too_few, mut enough) = (source - 1, 3 * source + 128);
     while too_few + 1 < enough {
         let sent = too_few.midpoint(enough);
-        if failure(source, sent, loss) * f64::from(blocks) <= risk.0 / 2.0 {
+        if failure_chance(source, sent, loss) * f64::from(blocks) <= risk.0 / 2.0 {
             enough = sent;
         } else {
             too_few = sent;
@@ -66,7 +66,7 @@ pub fn symbols(source: u32, blocks: u32, loss: f64, risk: Risk) -> u32 {
 }
 
 /// The chance that a block cannot be decoded: the binomial chance that r symbols arrive, times that of failing with r.
-fn failure(source: u32, sent: u32, loss: f64) -> f64 {
+fn failure_chance(source: u32, sent: u32, loss: f64) -> f64 {
     let mut ln_chance = f64::from(sent) * loss.ln();
     let mut sum = 0.0;
     for arrived in 0..=sent.min(source + 10) {
