@@ -8,28 +8,38 @@ use crate::limits;
 use crate::schedule::Window;
 use crate::units::{Loss, Rate, SlotDuration};
 
-/// Those of FLUTE, UDP and IPv6.
+/// The bytes of the FLUTE, UDP and IPv6 headers of one data packet.
 const HEADER_BYTES: u64 = 20 + 8 + 40;
-/// A packet of an FDT has this many more bytes of header than one of data.
+/// How many more bytes of header an FDT packet has than a data packet.
 const FDT_EXTENSION_BYTES: usize = 20;
-/// The most XML that describes a file, apart from its location, with room for a signature.
+/// The most bytes of XML that describe a file in its FDT, without its location, and with room for a
+/// signature.
 const FDT_BYTES: usize = 800;
-/// The last packet of an FDT leaves at least this much of its slot for a signed slice of the roll.
+/// The bytes that an FDT's last packet leaves free, at least, for a signed slice of the roll (the
+/// list of all files on air).
 pub const ROLL_BYTES: usize = 104;
-/// Some receivers read only one block, and others keep no more than this of one.
+/// The largest file that goes out as one source block when it has no error correction. Some
+/// receivers read only one block, and others keep no more than this of a block.
 const SINGLE_BLOCK_BYTES: u64 = 10 << 20;
+/// The most bytes in a source block of a file that has no error correction and is too large for a
+/// single block.
 const PLAIN_BLOCK_BYTES: u32 = 4 << 20;
-/// Larger blocks need fewer spare symbols, and take longer to decode.
+/// The preferred limit on the bytes of a RaptorQ block. Larger blocks need fewer spare symbols, but
+/// take longer to decode.
 const CODED_BLOCK_BYTES: u32 = 12 << 20;
+/// The preferred limit on the source symbols of a RaptorQ block.
 const CODED_BLOCK_SYMBOLS: u32 = 8_192;
-/// The widths of RaptorQ's block number and symbol id.
+/// The most blocks that a RaptorQ file can have, because the block number has 8 bits.
 const CODED_BLOCKS: u32 = 255;
+/// How many symbol ids a RaptorQ block has, because the id has 24 bits.
 pub const SYMBOL_IDS: u32 = 1 << 24;
-/// What a receiver is taken to manage, in bytes a microsecond.
+/// How fast a receiver is assumed to decode RaptorQ, in bytes per microsecond.
 const DECODING_SPEED: u64 = 50;
+/// How fast a receiver is assumed to check and write a file, in bytes per microsecond.
 const WRITING_SPEED: u64 = 100;
 
-/// The shortest slot in which a channel stays within the rate.
+/// Returns the shortest slot duration at which a channel, sending one part with its headers in each
+/// slot, stays within `rate`. Fails if the rate is too high or too low for any slot.
 pub fn slot_at_rate(rate: Rate, part_size: u16) -> Result<SlotDuration, String> {
     match packet_bits(part_size) * 1_000_000 {
         most if rate.0 > most => Err(format!(
@@ -41,23 +51,27 @@ pub fn slot_at_rate(rate: Rate, part_size: u16) -> Result<SlotDuration, String> 
     }
 }
 
-/// That of a channel which is full of files.
+/// Returns the bit rate of a channel that sends a full part in every slot, headers included.
 pub fn rate_of(slot: SlotDuration, part_size: u16) -> Rate {
     Rate((packet_bits(part_size) * 1_000_000).div_ceil(slot.micros()))
 }
 
+/// Returns the size in bits of an IP packet that carries one full part.
 fn packet_bits(part_size: u16) -> u64 {
     8 * (u64::from(part_size) + HEADER_BYTES)
 }
 
-/// The values are the FEC encoding ids.
+/// A file's forward error correction (FEC) scheme. The values are FLUTE's FEC encoding ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scheme {
+    /// No error correction: the file's bytes go out as they are.
     NoCode = 0,
+    /// The RaptorQ fountain code, which lets a receiver make up for lost packets.
     RaptorQ = 6,
 }
 
 impl Scheme {
+    /// Returns the scheme with this FEC encoding id, or `None` if it is not supported.
     pub fn from_id(id: u8) -> Option<Self> {
         [Self::NoCode, Self::RaptorQ]
             .into_iter()
@@ -65,15 +79,18 @@ impl Scheme {
     }
 }
 
-/// Symbols shared out evenly among source blocks, the longer blocks first.
+/// The division of a file's symbols into FLUTE source blocks: as evenly as possible, with the
+/// longer blocks first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Blocks {
+    /// The number of source symbols in the whole file.
     pub symbols: u32,
+    /// The number of blocks, at least 1.
     pub count: u32,
 }
 
 impl Blocks {
-    /// As few as there can be, of `longest` symbols at most.
+    /// Divides `symbols` symbols into the fewest blocks that have at most `longest` symbols each.
     pub fn up_to(longest: u32, symbols: u32) -> Self {
         Self {
             symbols,
@@ -81,16 +98,17 @@ impl Blocks {
         }
     }
 
-    /// The block's first symbol, counted through the file.
+    /// Returns the index, within the whole file, of a block's first symbol.
     pub fn start(self, block: u32) -> u32 {
         block * (self.symbols / self.count) + block.min(self.symbols % self.count)
     }
 
+    /// Returns the number of source symbols in a block.
     pub fn len(self, block: u32) -> u32 {
         self.start(block + 1) - self.start(block)
     }
 
-    /// The block of a symbol that is counted through the file, and its id there.
+    /// Converts a source symbol's index within the file to its block and its id within that block.
     fn locate(self, symbol: u32) -> (u32, u32) {
         let longer = self.symbols % self.count;
         let block = match symbol.checked_sub(self.start(longer)) {
@@ -100,8 +118,8 @@ impl Blocks {
         (block, symbol - self.start(block))
     }
 
-    /// The block of the nth repair symbol, and which of that block's it is. The blocks take turns, so that a burst
-    /// of loss falls on all alike.
+    /// Converts a repair symbol's number within the file to its block and its index among that
+    /// block's repair symbols. The blocks take turns, so that a burst of loss falls on all alike.
     fn locate_repair(self, symbol: u64) -> (u32, u32) {
         let block = (symbol % u64::from(self.count)) as u32;
         let turn = symbol / u64::from(self.count) % u64::from(SYMBOL_IDS - self.len(block));
@@ -109,31 +127,39 @@ impl Blocks {
     }
 }
 
+/// The content of one packet of a file: a piece of its FDT, or a symbol of its data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Part {
-    /// This symbol of the FDT, which describes the file.
+    /// The piece with this index of the FDT, the table that describes the file.
     Fdt(u32),
-    Symbol {
-        block: u32,
-        id: u32,
-    },
+    /// The data symbol with this `id` in the source block `block`.
+    Symbol { block: u32, id: u32 },
 }
 
-/// Any `parts` broadcasts in a row give a receiver the file.
+/// How a file is cut into packets, and how many of them each window must hold. Any `parts` of the
+/// file's packets in a row give a receiver the file.
+///
+/// The three counts are stored and never computed again, so that a better estimate changes no file
+/// that is on air.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Coding {
+    /// The file's size on air in bytes, after any compression.
     pub size: u64,
+    /// How many bytes of the file one packet carries.
     pub part_size: u16,
+    /// The share of packets that a receiver may lose and still get the file in one window.
     pub loss: Loss,
-    /// These three are stored, so that a better estimate changes no file that is on air.
+    /// How many packets each window must hold, with the FDTs and the spare symbols for loss.
     pub parts: u32,
+    /// How many of the `parts` carry the FDT.
     pub fdt_parts: u32,
     /// How many packets one copy of the FDT takes. It is 1 unless parts are small.
     pub fdt_symbols: u32,
 }
 
 impl Coding {
-    /// `size` and `part_size` are within their limits.
+    /// Computes how many packets a file needs in each window to bear `loss` at the given `risk`.
+    /// The caller must have checked `size` and `part_size` against their limits.
     pub fn new(path: &FilePath, size: u64, part_size: u16, loss: Loss, risk: Risk) -> Self {
         let mut coding = Self {
             size,
@@ -165,7 +191,8 @@ impl Coding {
         coding
     }
 
-    /// For one that was read from outside.
+    /// Whether the fields are within their limits and consistent. Check this on any coding that was
+    /// read from the store or the network.
     pub fn is_sound(&self) -> bool {
         self.size <= limits::FILE_SIZE
             && limits::PART_SIZES.contains(&self.part_size)
@@ -178,6 +205,8 @@ impl Coding {
         usize::from(self.part_size) - FDT_EXTENSION_BYTES
     }
 
+    /// Returns the file's error correction: RaptorQ if it allows for loss and is not empty, or else
+    /// none.
     pub fn scheme(&self) -> Scheme {
         if self.loss == Loss::NONE || self.size == 0 {
             Scheme::NoCode
@@ -186,6 +215,7 @@ impl Coding {
         }
     }
 
+    /// Returns how the file's symbols are divided into source blocks.
     pub fn blocks(&self) -> Blocks {
         let part_size = u32::from(self.part_size);
         let symbols = self.size.div_ceil(part_size.into()) as u32;
@@ -199,8 +229,9 @@ impl Coding {
         Blocks::up_to(longest, symbols)
     }
 
-    /// The slots in which all parts must go out. The rest of the window is for the receiver to check and
-    /// write the file: up to a fiftieth, or a quarter where many coded blocks become whole together.
+    /// Returns the number of slots within which all parts must go out. The rest of the window is
+    /// for the receiver to check and write the file: up to a fiftieth, or a quarter where several
+    /// RaptorQ blocks must be decoded together.
     pub fn span(&self, window: Window, slot: SlotDuration) -> u32 {
         let is_slow = self.scheme() == Scheme::RaptorQ && self.blocks().count > 1;
         let (speed, part_of_window) = if is_slow {
@@ -212,7 +243,8 @@ impl Coding {
         window.get() - finishing.min(window.get() / part_of_window)
     }
 
-    /// What the file's broadcast of this number carries.
+    /// Returns the part that the file's scheduled packet number `broadcast` carries.
+    /// `File::broadcast` gives that number.
     pub fn part(&self, broadcast: u64) -> Part {
         self.interleave_fdts(broadcast, |symbol, blocks| match self.scheme() {
             Scheme::NoCode => blocks.locate((symbol % u64::from(blocks.symbols)) as u32),
@@ -224,9 +256,12 @@ impl Coding {
         })
     }
 
-    /// What the file's extra of this number carries. Extras go through the symbols backwards, so that those of a
-    /// new version meet its scheduled ones halfway. With RaptorQ they have the source symbols once, which need no
-    /// decoding, and then the repair symbols from the last id down.
+    /// Returns the part that the file's extra packet of this `number` carries. Extras are the
+    /// packets that fill idle slots.
+    ///
+    /// Extras go through the symbols backwards, so that those of a new version meet its scheduled
+    /// packets halfway. With RaptorQ they carry the source symbols once, which need no decoding,
+    /// and then the repair symbols from the last id down.
     pub fn extra_part(&self, number: u64) -> Part {
         self.interleave_fdts(number, |symbol, blocks| {
             let source = u64::from(blocks.symbols);
@@ -238,7 +273,8 @@ impl Coding {
         })
     }
 
-    /// The FDTs are spread evenly over each round of `parts`. `place` gives the block and id of the nth symbol between them.
+    /// Returns the part for packet `number`, with the FDT packets spread evenly over each run of
+    /// `parts` packets. `place` gives the block and id of the nth data symbol between them.
     fn interleave_fdts(&self, number: u64, place: impl Fn(u64, Blocks) -> (u32, u32)) -> Part {
         let (parts, fdts) = (u64::from(self.parts), u64::from(self.fdt_parts));
         let (round, turn) = (number / parts, number % parts);

@@ -1,8 +1,9 @@
-//! Choosing strands. A leaf of period p carries `W / p` parts in any W slots.
+//! Fits files into a schedule by choosing their strands. A leaf of period p carries `W / p` parts
+//! in any W slots.
 //!
-//! One leaf would waste up to half of its share, so a file takes a few. Their windows are powers of
-//! two, which lose nothing to any policy's rounding and fill a channel exactly (Theorem 5.4), but
-//! for the last.
+//! One leaf would waste up to half of its share, so a file takes a few. All but the last have
+//! windows that are powers of two, which lose nothing to any policy's rounding and fill a channel
+//! exactly (Theorem 5.4).
 
 use std::sync::Arc;
 
@@ -12,17 +13,17 @@ use crate::limits;
 use crate::schedule::{PageId, Placement, Refusal, Schedule, Window};
 use crate::units::SlotDuration;
 
-/// The last strand may waste this part of the file's share.
+/// A file's last strand may waste at most the file's share of the slots divided by this number.
 const WASTE_DIVISOR: u64 = 64;
-/// A trial needs no ids.
+/// The placeholder page id of every strand that a trial places, since a trial needs no real ids.
 const TRIAL_PAGE_ID: PageId = PageId(u64::MAX);
 
-/// A file that is to go on air.
+/// A file that is to go on air and has no strands yet, reduced to what decides whether it fits.
 #[derive(Clone)]
 pub struct UnplacedFile {
     pub coding: Coding,
     pub window: Window,
-    /// The version that it replaces.
+    /// The version on air that this file replaces. `None` for a new path.
     pub old: Option<Arc<File>>,
 }
 
@@ -34,11 +35,12 @@ impl UnplacedFile {
         }
     }
 
-    /// The channels' worth of slots that it needs.
+    /// Returns the capacity that the file needs, in channels: its parts divided by its window.
     pub fn share(&self) -> f64 {
         f64::from(self.coding.parts) / f64::from(self.window.get())
     }
 
+    /// Whether the file is new, or needs more capacity than the version that it replaces takes.
     fn grows(&self) -> bool {
         self.old
             .as_ref()
@@ -46,7 +48,8 @@ impl UnplacedFile {
     }
 }
 
-/// A schedule to try files on. It knows no time, so what fits in one trial fits in the next.
+/// A scratch copy of the schedule, for trying whether and where files fit. A trial does not depend
+/// on the time, so what fits in one trial fits in the next.
 #[derive(Clone)]
 pub struct Trial {
     pub schedule: Schedule,
@@ -54,14 +57,16 @@ pub struct Trial {
 }
 
 impl Trial {
+    /// Frees the leaves of a file's strands in the trial's schedule.
     pub fn remove(&mut self, file: &File) {
         for (id, strand) in file.pages().zip(&file.strands) {
             self.schedule.retire(id, strand.window, strand.leaf);
         }
     }
 
-    /// Seats the file in place of its old version, and returns each strand's window and place.
-    /// After `None`, the trial is of no more use.
+    /// Places a file's strands in the trial's schedule, in place of its old version, and returns
+    /// each strand's window and placement. `None` means that the file does not fit, and the trial
+    /// must then be discarded.
     pub fn seat(&mut self, unplaced: &UnplacedFile) -> Option<Vec<(Window, Placement)>> {
         let span = unplaced.coding.span(unplaced.window, self.slot);
         let Some(old) = &unplaced.old else {
@@ -76,7 +81,8 @@ impl Trial {
                 return Some(strands);
             }
         }
-        // The old leaves are sure to be there, so a file that has not grown is never refused.
+        // Fall back on the old version's leaves. They are always available, so a file that has not
+        // grown is never refused.
         *self = before;
         let again = old
             .strands
@@ -85,14 +91,16 @@ impl Trial {
         strands_suffice(old, unplaced.coding.parts, span).then(|| again.collect())
     }
 
-    /// Seats the files in the `order` that suits them, and says whether all fit.
+    /// Places all the files, in the sequence that [`order`] gives, and returns whether they all
+    /// fit.
     pub fn seat_all(&mut self, unplaced_files: &[UnplacedFile]) -> bool {
         order(unplaced_files)
             .into_iter()
             .all(|index| self.seat(&unplaced_files[index]).is_some())
     }
 
-    /// For files that do not fit: a window that would do, if none had a shorter one, where one slot less would not.
+    /// For files that do not fit, finds a window such that they would fit if every shorter window
+    /// were raised to it, but not with one slot less. `None` if no window is long enough.
     pub fn shortest_window(&self, unplaced_files: &[UnplacedFile]) -> Option<Window> {
         let fits = |slots: u32| {
             let Some(least) = Window::new(slots) else {
@@ -127,6 +135,8 @@ impl Trial {
         Window::new(enough)
     }
 
+    /// Places strands that together carry `parts` parts in any `span` slots. `None` if there is no
+    /// room, or if that takes too many strands.
     fn choose_strands(&mut self, parts: u32, span: u32) -> Option<Vec<(Window, Placement)>> {
         let mut strands = Vec::new();
         let mut left = parts;
@@ -144,7 +154,8 @@ impl Trial {
         Some(strands)
     }
 
-    /// One strand for all that is left, if that wastes little and opens no channel for a class of its own.
+    /// Places one strand that carries all the `left` remaining parts, if that wastes little and
+    /// opens no new channel. Otherwise returns `None`, and places nothing.
     fn last_strand(&mut self, parts: u32, left: u32, span: u32) -> Option<(Window, Placement)> {
         let mut trial = self.clone();
         let (window, placement) = trial.place(span / left).ok()?;
@@ -160,7 +171,8 @@ impl Trial {
         Some((window, placement))
     }
 
-    /// The thickest power of two that carries no more than is left. If that finds no leaf, the next best.
+    /// Places a strand whose window is the shortest power of two that carries at most `left` parts
+    /// in `span` slots. If there is no leaf for that, tries longer windows. `None` if none fits.
     fn next_strand(&mut self, left: u32, span: u32) -> Option<(Window, Placement)> {
         let lengthened = |mut slots: u32| {
             while span / slots > left && slots <= span / 2 {
@@ -180,7 +192,8 @@ impl Trial {
             .ok()
     }
 
-    /// A refusal gives the shortest window that would be accepted.
+    /// Places one strand with a window of `slots`. The error is the shortest window that would be
+    /// accepted, if there is one.
     fn place(&mut self, slots: u32) -> Result<(Window, Placement), Option<Window>> {
         let window = Window::new(slots).ok_or(None)?;
         match self.schedule.place(TRIAL_PAGE_ID, window) {
@@ -193,6 +206,7 @@ impl Trial {
     }
 }
 
+/// Whether the existing strands of `file` carry at least `parts` parts in any `span` slots.
 fn strands_suffice(file: &File, parts: u32, span: u32) -> bool {
     let carried = file
         .strands
@@ -201,7 +215,8 @@ fn strands_suffice(file: &File, parts: u32, span: u32) -> bool {
     carried.sum::<u64>() >= parts.into()
 }
 
-/// Indices of the files: first those that give room back, and then the largest share first.
+/// Returns the indices of the files in the order in which to place them: those that need no more
+/// room than before come first, and within each group the largest share comes first.
 pub fn order(unplaced_files: &[UnplacedFile]) -> Vec<usize> {
     let mut order: Vec<usize> = (0..unplaced_files.len()).collect();
     order.sort_by(|a, b| {

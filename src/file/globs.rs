@@ -1,11 +1,14 @@
-//! Choosing files by patterns, which are those of `.gitignore`.
+//! Selecting files by patterns in the syntax of `.gitignore`.
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
+/// A compiled list of `.gitignore` patterns to match file paths against. The default matches
+/// nothing.
 #[derive(Clone)]
 pub struct Globs(Gitignore);
 
 impl Globs {
+    /// Compiles the patterns. The error describes an invalid one.
     pub fn new(patterns: &[String]) -> Result<Self, String> {
         let mut builder = GitignoreBuilder::new(".");
         builder.allow_unclosed_class(false);
@@ -21,6 +24,7 @@ impl Globs {
         self.0.is_empty()
     }
 
+    /// Whether the patterns match the folder at `path` itself. Its parents are not tested.
     pub fn match_folder(&self, path: &str) -> bool {
         self.0.matched(path, true).is_ignore()
     }
@@ -33,8 +37,9 @@ impl Globs {
         folders.any(|folder| self.match_folder(folder)) || self.0.matched(path, false).is_ignore()
     }
 
-    /// Like `match_file`, for patterns that say what to take. The match nearest to the file
-    /// decides, so a `!` pattern can leave out a file whose folder matches.
+    /// Whether the patterns select a file, where they say which files to include. The match nearest
+    /// to the file decides, so unlike in `match_file`, a `!` pattern can leave out a file whose
+    /// folder matches.
     pub fn select_file(&self, path: &str) -> bool {
         let path = path.trim_start_matches('/');
         self.0.matched_path_or_any_parents(path, false).is_ignore()

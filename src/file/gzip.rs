@@ -1,4 +1,5 @@
-//! Compressing a file for the air. Fed a piece at a time, it gives a publisher the size that the server will get.
+//! Compressing a file for the air. The publisher and the server both feed the encoder one piece at
+//! a time, so they get the same compressed size.
 
 use std::io::{self, Read, Write};
 
@@ -7,12 +8,15 @@ use flate2::write::GzEncoder;
 
 use super::record::PIECE_BYTES;
 
+/// A gzip encoder that writes to a buffer in memory.
 pub type Packer = GzEncoder<Vec<u8>>;
 
+/// Returns a gzip encoder with the settings that the server and the publisher share.
 pub fn packer() -> Packer {
     GzEncoder::new(Vec::new(), Compression::default())
 }
 
+/// Returns the size in bytes of `source` in gzip, without keeping the compressed bytes.
 pub fn packed_size(mut source: impl Read) -> io::Result<u64> {
     let (mut packer, mut piece, mut size) = (packer(), Vec::new(), 0);
     while source

@@ -1,4 +1,14 @@
-//! Files, a layer above pages: a file is cut into parts, and rides on a few pages, its strands.
+//! Files, a layer above pages: a file is cut into slot-sized parts, which a few pages carry. Those
+//! pages are the file's *strands*.
+//!
+//! To put a file on air, [`Coding::new`] counts the parts that each window must hold, and
+//! [`fit::Trial`] finds strands that carry so many. The result is recorded in a [`File`], which
+//! never changes. To send it, [`File::broadcast`] numbers each slot of the strands, and
+//! [`Coding::part`] says which part has that number.
+//!
+//! Any window's worth of slots must hold at least `Coding::parts` consecutive numbers, which is
+//! enough to rebuild the file. The server and every transmitter must compute the same part for a
+//! slot, so that depends only on the record. Nothing here reads a clock or knows of the service.
 
 mod coding;
 pub mod fit;

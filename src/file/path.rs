@@ -1,4 +1,4 @@
-//! A file's name.
+//! A file's path on air, and how it is written in an FDT and in a URL.
 
 use std::borrow::{Borrow, Cow};
 use std::fmt;
@@ -12,12 +12,14 @@ use url::{ParseError, Url};
 use crate::limits;
 use crate::text::quoted;
 
-/// Segments between `/`, none of which could lead out of a folder.
+/// A file's validated path on air, such as `maps/coast.png`. No segment is empty, `.` or `..`, so
+/// the path cannot lead out of a receiver's folder.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct FilePath(Arc<str>);
 
 impl FilePath {
+    /// Validates a path. The error tells the user what is wrong with it, and how to correct that.
     pub fn new(path: &str) -> Result<Self, String> {
         let refuse = |why: &str| Err(format!("path {} {why}", quoted(path)));
         if path.len() > limits::NAME_BYTES {
@@ -38,8 +40,9 @@ impl FilePath {
         }
     }
 
-    /// A path of a set that would be this one's folder, or lie inside it. No receiver could hold both.
-    /// `first_from` gives the set's first path at or after a text.
+    /// Finds a path in a sorted set that conflicts with this one, as `a` does with `a/b`: no
+    /// receiver could hold a file and a folder of one name. `first_from` must return the set's
+    /// first path at or after a given text.
     pub fn clash<'a>(&self, first_from: impl Fn(&str) -> Option<&'a Self>) -> Option<&'a Self> {
         let inside = format!("{self}/");
         let mut folders = self.0.match_indices('/').map(|(end, _)| &self.0[..end]);
@@ -48,8 +51,11 @@ impl FilePath {
             .or_else(|| first_from(&inside).filter(|found| found.0.starts_with(&inside)))
     }
 
-    /// The path as an FDT gives it, in XML. Receivers use a location as the file's name without decoding it, so the
-    /// path goes as it is. One that could pass for a URL, or that XML cannot hold in a packet, becomes a URL.
+    /// Returns the path as an FDT's `Content-Location`, escaped for XML.
+    ///
+    /// Receivers use a location as the file's name without decoding it, so the path normally goes
+    /// as it is. A path that could pass for a URL, or that XML cannot hold in a packet, becomes a
+    /// `file:///` URL.
     pub fn location(&self) -> Cow<'_, str> {
         let escaped = escape(self.as_str());
         let is_too_long = escaped.len() > 3 * limits::NAME_BYTES;
@@ -86,7 +92,7 @@ impl fmt::Display for FilePath {
     }
 }
 
-/// A path as it is written in a URL.
+/// Percent-encodes a file's path for use in a URL, keeping its slashes.
 pub fn in_url(path: &str) -> impl fmt::Display {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
         .remove(b'/')

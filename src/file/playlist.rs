@@ -13,47 +13,61 @@ use super::path::FilePath;
 use crate::limits;
 use crate::text::quoted;
 
+/// The error message for a master playlist, which lists other playlists in place of segments.
 const MASTER: &str = "this is a master playlist, and a media playlist that it lists has no sound if the audio is a separate rendition; make one film of both, in a new folder, with ffmpeg -i MASTER -c copy -sn -hls_time 2 -hls_playlist_type vod film.m3u8";
+/// The error message for a playlist that changes its initialization segment partway.
 const SECOND_MAP: &str = "this #EXT-X-MAP changes the initial segment within the film, which a player that reads one stream cannot follow; publish each part as a film of its own, or encode the parts as one with ffmpeg's concat filter";
+/// The error message for a playlist whose segments are byte ranges of a file.
 const RANGES: &str =
     "byte ranges are not supported; make a file of each segment, without ffmpeg's single_file";
+/// The error message for a playlist with encrypted segments.
 const ENCRYPTED: &str = "the segments are encrypted; make the film again with no key";
+/// The error message for a playlist that has no end tag.
 const LIVE: &str = "it has no #EXT-X-ENDLIST, so it is live or cut short; let ffmpeg finish, with -hls_playlist_type vod";
 
-/// A media segment, or an initial one.
+/// One file that an HLS playlist lists: a media segment, or the initialization segment.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Segment {
+    /// The segment's path on air.
     pub path: FilePath,
-    /// When the player needs it, from the start of the film.
+    /// The time from the start of the film at which the player needs the segment.
     pub at: Duration,
 }
 
+/// A parsed HLS media playlist of a complete film: its segments and its playing time.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Playlist {
-    /// In the order of playing. A path may come more than once.
+    /// The segments in playing order. A path may come more than once.
     pub segments: Vec<Segment>,
+    /// The film's playing time.
     pub length: Duration,
 }
 
-/// A playlist as far as it has been read.
+/// The state of parsing an HLS playlist line by line.
 struct PlaylistParser<'a> {
     playlist: Playlist,
+    /// The playlist's folder on air, with its final `/`. Empty at the top level.
     folder: &'a str,
+    /// Tells whether the playlist's folder on disk has a file with a given name.
     is_on_disk: &'a dyn Fn(&str) -> bool,
     options: ParsingOptions,
-    /// Of the segment whose name is to follow.
+    /// The duration from an `#EXTINF` whose segment has not been named yet.
     duration: Option<Duration>,
     /// Whether the segment whose name is to follow is marked with `#EXT-X-GAP`.
     is_gap: bool,
+    /// The path of the initialization segment (`#EXT-X-MAP`), if there is one.
     initial: Option<FilePath>,
+    /// The number of the first segment (`#EXT-X-MEDIA-SEQUENCE`), or 0 if none is given.
     media_sequence: u64,
     /// Whether there is an `#EXT-X-PLAYLIST-TYPE`. Both types promise that no segment was dropped.
     has_type: bool,
+    /// Whether `#EXT-X-ENDLIST` has been read.
     has_end: bool,
 }
 
 impl Playlist {
-    /// `path` is the playlist's own on air. The segments get theirs from the same folder.
+    /// Parses an HLS playlist whose path on air is `path`. The segments' paths start from the same
+    /// folder. The error tells the user why the playlist cannot be broadcast.
     pub fn read(source: impl Read, path: &FilePath) -> Result<Self, String> {
         Self::read_local(source, path, &|_| true).map(|(playlist, _)| playlist)
     }
@@ -118,6 +132,7 @@ impl Playlist {
 }
 
 impl PlaylistParser<'_> {
+    /// Parses one trimmed line of the playlist. Fails on invalid HLS and on unsupported features.
     fn parse_line(&mut self, line: &str) -> Result<(), String> {
         let not_valid = || format!("{} is not valid HLS; make the playlist again", quoted(line));
         let read = Reader::from_str(line, self.options.clone()).read_line();
@@ -176,6 +191,7 @@ impl PlaylistParser<'_> {
         Ok(())
     }
 
+    /// Appends a segment that starts at the playlist's length so far. Fails if there are too many.
     fn push(&mut self, path: FilePath) -> Result<(), String> {
         if self.playlist.segments.len() + 1 >= limits::FILES {
             return Err(
@@ -187,6 +203,8 @@ impl PlaylistParser<'_> {
         Ok(())
     }
 
+    /// Turns a segment's URI into its path on air. Fails if the URI is remote or leads out of the
+    /// playlist's folder, or if `why_absent` explains why its file is missing.
     fn resolve(&self, uri: &str) -> Result<FilePath, String> {
         let refuse = |why: &str| Err(format!("segment {} {why}", quoted(uri)));
         if uri.contains("://") || uri.starts_with("//") {

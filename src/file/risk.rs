@@ -1,28 +1,34 @@
-//! How much must be sent for enough to arrive, when each packet is lost by chance.
+//! Computes how many packets must be sent for enough to arrive, when each is lost at random.
 //!
 //! Half of the risk goes to missing every FDT, and half to a block that cannot be decoded.
 
 use serde::{Deserialize, Serialize};
 
-/// RaptorQ fails with exactly K symbols less often than this, and each further one multiplies by it again.
+/// An upper bound on the chance that RaptorQ fails to decode a block of K source symbols from
+/// exactly K symbols. Each further symbol multiplies the chance by this factor again.
 const DECODER_FAILURE: f64 = 0.01;
 
-/// The chance that a receiver which has a file's loss does not have the file after one window.
+/// The accepted chance that a receiver lacks a file after one window, when it loses packets at the
+/// file's `loss` rate. From 1e-9 to 0.001, which is the default.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "f64")]
 pub struct Risk(f64);
 
 impl Risk {
+    /// The default risk, which is also the highest allowed.
     const USUAL: f64 = 1e-3;
+    /// The lowest risk allowed.
     const LEAST: f64 = 1e-9;
 
-    /// For each of so many files, if together they are to be as safe as one.
+    /// Returns the risk for each of `files` files that together must be as safe as one file is by
+    /// default.
     pub fn shared_by(files: usize) -> Self {
         Self((Self::USUAL / files.max(1) as f64).max(Self::LEAST))
     }
 
-    /// Whether a version that has `parts` must be sent anew, where this risk takes `needed`. At the usual risk it never
-    /// must, so that a better estimate changes no file that is on air.
+    /// Whether a version on air with `parts` parts must be sent anew to meet this risk, which takes
+    /// `needed()` parts. Always `false` at the default risk, so that a better estimate changes no
+    /// file that is on air.
     pub fn outgrows(self, parts: u32, needed: impl FnOnce() -> u32) -> bool {
         self != Self::default() && parts < needed()
     }
@@ -45,12 +51,14 @@ impl TryFrom<f64> for Risk {
     }
 }
 
-/// How many copies of each of some packets it takes for all of them to arrive.
+/// Returns how many copies of each of `packets` packets to send, so that at the loss rate `loss` at
+/// least one copy of each arrives, except with half of `risk`.
 pub fn copies_needed(packets: u32, loss: f64, risk: Risk) -> u32 {
     ((risk.0 / 2.0 / f64::from(packets)).ln() / loss.ln()).ceil() as u32
 }
 
-/// How many symbols each of `blocks` blocks of `source` symbols needs in a window.
+/// Returns how many symbols to send in a window for each of `blocks` blocks of `source` source
+/// symbols, so that at the loss rate `loss` all blocks decode, except with half of `risk`.
 pub fn symbols_needed(source: u32, blocks: u32, loss: f64, risk: Risk) -> u32 {
     // At the greatest loss, a half, this is far more than enough.
     let (mut too_few, mut enough) = (source - 1, 3 * source + 128);
@@ -65,7 +73,8 @@ pub fn symbols_needed(source: u32, blocks: u32, loss: f64, risk: Risk) -> u32 {
     enough
 }
 
-/// The chance that a block cannot be decoded: the binomial chance that r symbols arrive, times that of failing with r.
+/// Returns the chance that a block of `source` symbols cannot be decoded when `sent` are sent: the
+/// sum over r of the binomial chance that r arrive, times the chance of failing with r.
 fn failure_chance(source: u32, sent: u32, loss: f64) -> f64 {
     let mut ln_chance = f64::from(sent) * loss.ln();
     let mut sum = 0.0;

@@ -9,6 +9,7 @@ use crate::schedule::tests::{policy, window};
 use crate::schedule::{PageId, Schedule, Slot};
 use crate::units::{Loss, Rate, SlotDuration};
 
+/// Returns a trial with an empty schedule under the named policy.
 pub fn trial(policy_name: &str, max_channels: u32) -> Trial {
     Trial {
         schedule: Schedule::new(policy(policy_name)).with_max_channels(max_channels),
@@ -26,6 +27,7 @@ fn coding(size: u64, loss: Loss) -> Coding {
     )
 }
 
+/// Returns a new file of `size` bytes with a window of `slots`, ready to be placed.
 pub fn unplaced(size: u64, loss: &str, slots: u32) -> UnplacedFile {
     UnplacedFile {
         coding: coding(size, loss.parse().unwrap()),
@@ -34,7 +36,8 @@ pub fn unplaced(size: u64, loss: &str, slots: u32) -> UnplacedFile {
     }
 }
 
-/// The record that the file would get.
+/// Places a file in the trial, and returns the record that it would get. If the file does not fit,
+/// returns `None` and leaves the trial unchanged.
 pub fn seated(trial: &mut Trial, unplaced: &UnplacedFile) -> Option<File> {
     let mut attempt = trial.clone();
     let strands = attempt.seat(unplaced)?;
@@ -63,7 +66,8 @@ pub fn seated(trial: &mut Trial, unplaced: &UnplacedFile) -> Option<File> {
     })
 }
 
-/// What is on air in one window, from a naive walk over its slots.
+/// Returns the parts that are on air in the window that starts at slot `from`, by a naive walk over
+/// its slots.
 fn parts_in_window(file: &File, from: u64) -> Vec<Part> {
     let mut parts = Vec::new();
     for slot in from..from + u64::from(file.window.get()) {

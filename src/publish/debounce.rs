@@ -1,4 +1,8 @@
-//! When a watched file may go out. It reads no clock and no file: times count from 1970, and come as arguments.
+//! Decides when watch mode may publish or remove a file, so that half-written files stay off the
+//! air.
+//!
+//! This module reads no clock and no file. Times come as arguments, as durations since the Unix
+//! epoch.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -7,57 +11,82 @@ use std::time::Duration;
 use super::local::{FileIdentity, FileStamp};
 use super::writers::WriteState;
 
-/// A file counts as written once it is closed, and nothing has happened to it for this long.
+/// How long a closed file must stay unchanged before it counts as completely written.
 pub const QUIET_TIME: Duration = Duration::from_millis(500);
-/// The same for a file that is open, or may be. Only Linux tells when a writer closes one.
+/// How long a file that is open, or may be, must stay unchanged before it counts as completely
+/// written. It is short outside Linux, because only Linux reports when a writer closes a file.
 const QUIET_TIME_WHILE_OPEN: Duration =
     Duration::from_secs(if cfg!(target_os = "linux") { 30 } else { 2 });
 
+/// The debouncer's decision on whether a watched file may be published now.
 #[derive(Debug, PartialEq)]
 pub enum FileReadiness {
+    /// The file is completely written, and may be published.
     Ready,
-    /// It keeps changing, and has waited for a window. If it is open, it may go only as a longer form of what is on air.
+    /// The file keeps changing, like a log, and has waited for one window, so its current contents
+    /// may be published.
     StillChanging {
+        /// Whether the file may be published only if it has just had bytes appended to the version
+        /// on air. Set when a writer may be overwriting it.
         must_extend: bool,
     },
-    /// Ask again after this long.
+    /// The file changed recently. Check it again after this long.
     Wait(Duration),
+    /// The file has never been complete, and a writer has or may have it open. Do not publish it.
     BeingWritten,
 }
 
+/// The debouncer's memory of one local file from earlier rounds.
 #[derive(Default)]
 struct FileHistory {
+    /// The file's metadata when it was last checked.
     stamp: FileStamp,
-    /// When it got that stamp, at the latest.
+    /// The Unix time by which the file had its current `stamp`. The quiet time counts from here.
     stamped_at: Duration,
-    /// This file has been whole once, so it is not being written for the first time.
+    /// The identity of the last file at this path that was seen complete. A file with any other
+    /// identity is being written for the first time.
     once_complete: Option<FileIdentity>,
-    /// The file has gone out as finished, and has not been written since.
+    /// Whether the file has been found `Ready`, and has not been written since.
     is_finished: bool,
+    /// The Unix time at which the file began its wait to be published. `None` if it is not waiting.
     waiting_since: Option<Duration>,
+    /// Whether the previous check found the file open for writing, other than in append mode.
     was_open: bool,
+    /// The number of the last round that checked the file.
     round: u64,
 }
 
+/// Holds back changes in watch mode until files are completely written.
+///
+/// Between rounds, feed it notifications with `record_event`, `rename` and `forget_events`. In a
+/// round, call `check_file` for each local file, `hold_time` for each changed one and `may_remove`
+/// for each missing one, and then `end_round`. A file that a round does not ask about is forgotten,
+/// so its wait starts again.
 #[derive(Default)]
 pub struct Debouncer {
-    /// By real path.
+    /// The history of each local file, by canonical path.
     files: HashMap<PathBuf, FileHistory>,
-    /// The last notification for each real path: its time, and whether it left the file closed.
-    /// The entry of a folder that was moved into place stands for the files inside it.
+    /// The last notification for each canonical path: its time, and whether it left the file
+    /// closed. The entry of a folder that was moved into place stands for the files inside it.
     last_events: BTreeMap<PathBuf, (Duration, bool)>,
-    /// Since when each path on air has had no file, and since when its change has been held.
+    /// For each path on air whose local file is missing: the time since which it has been missing,
+    /// and the last round that asked.
     absent: HashMap<String, (Duration, u64)>,
+    /// For each path on air with a pending change: the time since which the change has been held
+    /// back, and the last round that asked.
     held: HashMap<String, (Duration, u64)>,
+    /// The number of the current round, from 0.
     round: u64,
 }
 
 impl Debouncer {
+    /// Records a notification that the file at `real` was written to or, with `is_closed`, that it
+    /// was closed or moved into place.
     pub fn record_event(&mut self, real: PathBuf, is_closed: bool, now: Duration) {
         self.last_events.insert(real, (now, is_closed));
     }
 
-    /// Drops the notifications for a path and for all that lies under it, and returns them.
+    /// Drops the notifications for a path and for everything under it, and returns them.
     pub fn forget_events(&mut self, real: &Path) -> Vec<(PathBuf, (Duration, bool))> {
         let from_here = self
             .last_events
@@ -71,7 +100,8 @@ impl Debouncer {
         removed.flatten().collect()
     }
 
-    /// Keeps a file that is open known as open when it, or its folder, gets another name.
+    /// Moves the notifications of open files from `from` to `to`, so that a file is still known to
+    /// be open after it, or its folder, is renamed.
     pub fn rename(&mut self, from: &Path, to: &Path) {
         for (path, (at, is_closed)) in self.forget_events(from) {
             if !is_closed && let Ok(inside) = path.strip_prefix(from) {
@@ -80,6 +110,8 @@ impl Debouncer {
         }
     }
 
+    /// Decides whether the local file at `real` may be published now, from its metadata, its
+    /// writers and past notifications. A file that keeps changing is let through once per `window`.
     pub fn check_file(
         &mut self,
         real: &Path,
@@ -103,7 +135,8 @@ impl Debouncer {
             {
                 WriteState::Closed
             }
-            // A move, a link or a copy that keeps the times brings a file that was written long ago.
+            // A move, a link or a copy that keeps the times brings a file that was written long
+            // ago.
             (WriteState::Unknown, _)
                 if seen.is_finished || written_at + QUIET_TIME_WHILE_OPEN <= now =>
             {
@@ -115,7 +148,8 @@ impl Debouncer {
             // Another machine's clock may be ahead.
             (seen.stamp, seen.stamped_at) = (stamp, stamp.changed.min(now));
         }
-        // One long write that has just ended is no log.
+        // The writer just closed the file. Restart the wait, so that the file is not treated as a
+        // growing log.
         if std::mem::replace(&mut seen.was_open, writer == WriteState::Writing)
             && writer == WriteState::Closed
         {
@@ -153,20 +187,25 @@ impl Debouncer {
         }
     }
 
-    /// A file that has gone as it stands waits for another window.
+    /// Records that a file which is still changing has been published, so that it waits for another
+    /// window before it is published again.
     pub fn restart_wait(&mut self, real: &Path) {
         if let Some(seen) = self.files.get_mut(real) {
             seen.waiting_since = None;
         }
     }
 
-    /// Some programs replace a file by deleting it first.
+    /// Whether the local file of a path on air has been missing for `QUIET_TIME`, counted from the
+    /// first call. The delay is for programs that replace a file by deleting it first.
     pub fn may_remove(&mut self, path: &str, now: Duration) -> bool {
         now >= first_asked_at(&mut self.absent, path, self.round, now) + QUIET_TIME
     }
 
-    /// How long a change waits for receivers to finish the version before, which takes `rest`.
-    /// A change to a shorter window waits no longer than that window, for which the old version may have been on air already.
+    /// Returns how much longer to hold back a change to `path`, so that receivers can finish the
+    /// version on air, which takes them `rest`.
+    ///
+    /// A change to a shorter window waits no longer than that window, and the time that the old
+    /// version has already been on air counts towards it.
     pub fn hold_time(
         &mut self,
         path: &str,
@@ -182,7 +221,8 @@ impl Debouncer {
             .min((since + window).saturating_sub(now))
     }
 
-    /// Forgets what this round has not asked about.
+    /// Forgets the files that this round did not ask about, and old notifications, and starts the
+    /// next round.
     pub fn end_round(&mut self, now: Duration) {
         let round = self.round;
         self.files.retain(|_, seen| seen.round == round);
@@ -194,6 +234,8 @@ impl Debouncer {
     }
 }
 
+/// Returns the time at which `path` was first entered in `times`, entering it at `now` if it is
+/// new. Marks the entry as used in `round`, so that `end_round` keeps it.
 fn first_asked_at(
     times: &mut HashMap<String, (Duration, u64)>,
     path: &str,
@@ -211,7 +253,8 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    /// One round at `now_ms`, for the file of this inode, which changed at `changed_ms` and has a window of 5 s.
+    /// Runs one round at `now_ms` for the file with this inode, which changed at `changed_ms` and
+    /// has a window of 5 s.
     fn round(
         debouncer: &mut Debouncer,
         inode: u64,

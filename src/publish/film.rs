@@ -1,7 +1,8 @@
 //! The windows of a film on demand (section 1 of the paper).
 //!
-//! The segment that plays at time t gets the window D + t. A viewer who tunes in at any moment can then start after D,
-//! and never stalls. The playlist gets D itself, which is how a receiver learns the wait.
+//! The segment that plays at time t gets the window D + t. A viewer who tunes in at any moment can
+//! then start after D, and never stalls. The playlist gets D itself, which is how a receiver learns
+//! the wait.
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -15,22 +16,29 @@ use crate::file::playlist::{Playlist, Segment};
 use crate::file::{FilePath, Risk};
 use crate::units::Micros;
 
-/// Each segment comes this much early, for the link's jitter and the receiver's disk: a share of the wait, up to a bound.
+/// Each segment is due early by the viewer's wait divided by this number, as a margin for the
+/// link's jitter and the receiver's disk.
 const MARGIN_DIVISOR: u64 = 40;
+/// The upper bound on the margin by which a film's segment is due early, in microseconds.
 const MAX_MARGIN_US: u64 = 250_000;
 /// How many of its last segments ffmpeg lists, unless it is told to list them all.
 const FFMPEG_LIST_SIZE: usize = 5;
 
+/// An HLS film to publish: its playlist and segments, from which each file's window is computed.
 pub struct Film {
+    /// The playlist's path on air.
     pub playlist: FilePath,
-    /// Each file once, with the time at which it is first needed.
+    /// The film's segment files, each listed once, with the time at which it is first needed.
     segments: Vec<Segment>,
+    /// The film's playing time.
     pub length: Duration,
-    /// Set if the playlist may lack the start of the film.
+    /// A warning for the user, if the playlist may lack the start of the film.
     pub warning: Option<String>,
 }
 
 impl Film {
+    /// Reads the playlist at `source` on disk, for a film that is to go on air under `prefix`.
+    /// Fails if the playlist cannot be broadcast, or clearly lists only the end of the film.
     pub fn read(source: &Path, prefix: &str) -> Result<Self> {
         if !prefix.is_empty() && !prefix.ends_with('/') {
             let why = format!(
@@ -72,6 +80,7 @@ impl Film {
         Ok(film)
     }
 
+    /// Makes a film from a parsed playlist, keeping only the first use of a repeated segment.
     pub fn new(
         playlist: FilePath,
         Playlist {
@@ -89,7 +98,8 @@ impl Film {
         }
     }
 
-    /// By the path on air: first the playlist's, and then those of the segments.
+    /// Returns each file's path on air and its window, for viewers to start within `wait`. The
+    /// playlist comes first, and then the segments in playing order.
     pub fn windows(&self, wait: Micros) -> impl Iterator<Item = (&FilePath, Micros)> {
         let first_us = wait.0 - MAX_MARGIN_US.min(wait.0 / MARGIN_DIVISOR);
         let segments = self.segments.iter().map(move |Segment { path, at }| {
@@ -98,12 +108,14 @@ impl Film {
         [(&self.playlist, wait)].into_iter().chain(segments)
     }
 
-    /// One late file stalls the film, so its files share the risk that one file has otherwise.
+    /// Returns the risk to give each of the film's files. One late file stalls the film, so they
+    /// share the risk that a single file has by default.
     pub fn risk(&self) -> Risk {
         Risk::shared_by(1 + self.segments.len())
     }
 
-    /// How many times its own rate any broadcast of the film needs for this wait.
+    /// Returns the theoretical least bandwidth of any broadcast that lets viewers start within
+    /// `wait`, as a multiple of the film's own bit rate: ln(1 + length / wait).
     pub fn limit(&self, wait: Micros) -> f64 {
         self.length.div_duration_f64(wait.into()).ln_1p()
     }

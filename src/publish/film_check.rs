@@ -74,14 +74,16 @@ pub async fn check(
     Ok(())
 }
 
-/// RFC 8216 knows a playlist by the end of its name or by its media type.
+/// Whether a file on air may be an HLS playlist, by its extension or media type (RFC 8216), and is
+/// small enough to read as one.
 fn may_be_playlist(file: &FileBody) -> bool {
     let path = file.path.to_ascii_lowercase();
     let is_named = path.ends_with(".m3u8") || path.ends_with(".m3u");
     (is_named || file.media_type.contains("mpegurl")) && file.size <= limits::PLAYLIST_BYTES
 }
 
-/// A file that is not a playable film gives a playlist with no segments.
+/// Downloads and parses a playlist on air. A file that is not a playable film gives a playlist with
+/// no segments.
 async fn download_playlist(client: &Client, path: &str) -> Result<Playlist> {
     let path = FilePath::new(path).map_err(anyhow::Error::msg)?;
     let mut download = client.download(&path, &GetFileQuery::default()).await?;

@@ -15,16 +15,19 @@ use crate::schedule::Window;
 use crate::text::hex;
 use crate::units::Loss;
 
-/// What tells one file from another that has taken its name: its device, its inode and its birth.
+/// A file's device, inode and creation time, which tell it from another file that has taken its
+/// name.
 pub type FileIdentity = (u64, u64, Option<SystemTime>);
 
-/// What changes whenever anyone changes a file. Times count from 1970.
+/// The metadata by which a change to a local file is detected without reading the file. Times are
+/// durations since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct FileStamp {
     pub identity: FileIdentity,
     pub size: u64,
+    /// The modification time (mtime). `None` if it is unavailable or before 1970.
     pub modified: Option<Duration>,
-    /// Unlike `modified`, no program can set it back.
+    /// The inode's change time (ctime), which no program can set back. Outside Unix, the mtime.
     pub changed: Duration,
     pub is_executable: bool,
 }
@@ -56,20 +59,29 @@ impl FileStamp {
     }
 }
 
+/// A file on this machine that is to be published, with its path, window and loss on air.
 #[derive(Clone)]
 pub struct LocalFile {
+    /// The path that the file gets on air, with the prefix.
     pub path: FilePath,
+    /// The path on disk as the user would write it, for opening the file and for messages.
     pub source: PathBuf,
-    /// With no link in it, as the system's notifications name it.
+    /// The canonical path on disk, with symbolic links resolved, as notifications give it.
     pub real: PathBuf,
+    /// The file's metadata at the time when it was found.
     pub stamp: FileStamp,
     pub window: Window,
+    /// The packet loss that receivers must be able to bear. `None` keeps that of the version on
+    /// air, or means no loss for a new file.
     pub loss: Option<Loss>,
-    /// Only the files of a film have one of their own.
+    /// The accepted chance that a receiver misses the window. `None`, the default risk, for all but
+    /// the files of a film.
     pub risk: Option<Risk>,
 }
 
 impl LocalFile {
+    /// Reads the metadata of `source`, which is to go on air as `name`. Fails if it is not a
+    /// regular file or is too large, or if `name` is not a valid path.
     pub fn new(source: &Path, real: PathBuf, name: &str, window: Window) -> Result<Self> {
         let found = fs::metadata(source).map_err(|error| bad_file(source, error))?;
         if !found.is_file() {
@@ -89,12 +101,13 @@ impl LocalFile {
         })
     }
 
+    /// Returns how the server would cut this file into parts, if it takes `sent_size` bytes on air.
     pub fn coding(&self, sent_size: u64, part_size: u16, loss: Loss) -> Coding {
         let risk = self.risk.unwrap_or_default();
         Coding::new(&self.path, sent_size, part_size, loss, risk)
     }
 
-    /// Of its first `bytes`.
+    /// Returns the SHA-256, in hex, of the file's first `bytes` bytes.
     pub fn sha256(&self, bytes: u64) -> io::Result<String> {
         let mut unread = fs::File::open(&self.source)?.take(bytes);
         let mut sha256 = Sha256::new();
@@ -105,18 +118,20 @@ impl LocalFile {
         Ok(hex(&sha256.finalize()))
     }
 
+    /// Reads the file's current metadata from disk, for comparison with `stamp`.
     pub fn stamp_now(&self) -> io::Result<FileStamp> {
         Ok(FileStamp::of(&fs::metadata(&self.source)?))
     }
 
-    /// Its size in gzip, if that is smaller.
+    /// Compresses the file to measure its gzip size in bytes. `None` if gzip makes it no smaller.
     pub fn packed_size(&self) -> io::Result<Option<u64>> {
         let size = gzip::packed_size(fs::File::open(&self.source)?.take(self.stamp.size))?;
         Ok((size < self.stamp.size).then_some(size))
     }
 }
 
-/// The path with no link in it, as far as it exists.
+/// Returns the canonical form of a path, with symbolic links resolved. For a missing file, only its
+/// folder is resolved. If that is missing too, the path is returned unchanged.
 pub fn real_path(path: &Path) -> PathBuf {
     let in_real_folder = || {
         Some(

@@ -1,4 +1,18 @@
-//! What `lacecast publish` decides. It prints nothing, and parses no arguments.
+//! The logic of `lacecast publish`, which makes the server's files match files on this machine.
+//!
+//! The unit of work is a *round*: find the local files, compare them with those on air, ask the
+//! server whether the result fits, and send the differences. Start at [`round::Publisher`].
+//!
+//! | file | its job |
+//! | --- | --- |
+//! | `rules.rs`, `local.rs` | finding the local files, with each one's path on air and window |
+//! | `film.rs`, `film_check.rs` | a film's windows, and the checks before a film is sent |
+//! | `round.rs`, `requests.rs`, `report.rs` | one round, its HTTP requests, and its result |
+//! | `watch.rs`, `notifier.rs` | `--watch`: running a round whenever a file changes |
+//! | `debounce.rs`, `writers.rs` | `--watch`: holding back files that are still being written |
+//!
+//! This folder parses no arguments and prints nothing itself. Messages go through the callbacks of
+//! a [`reporter::Reporter`].
 
 mod debounce;
 pub mod film;

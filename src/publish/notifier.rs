@@ -1,4 +1,4 @@
-//! Subscribes to the system's notifications of changed files, and passes them to the gate.
+//! Subscribes to the system's notifications of changed files, and passes them to the debouncer.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -14,11 +14,15 @@ use super::local::{FileIdentity, FileStamp};
 use super::reporter::Reporter;
 use super::round::{FILE_RETRY_DELAY, WatchState, now};
 
-/// Call `renew` after each round, and `handle_event` with each event that the sender gets.
+/// Owns the operating system's watches (inotify on Linux) on the folders being published.
+///
+/// Call `update_watches` after each round, and `handle_event` with each event that arrives on the
+/// channel given to `new`.
 pub struct Notifier {
     sender: UnboundedSender<notify::Result<Event>>,
-    /// `None` until the system has granted one.
+    /// The system's watcher. `None` until one has been created successfully.
     watcher: Option<RecommendedWatcher>,
+    /// The folders being watched, each with its identity, to notice when one is replaced.
     watched: BTreeMap<PathBuf, FileIdentity>,
 }
 
@@ -31,8 +35,8 @@ impl Notifier {
         }
     }
 
-    /// Watches the folders of the last round, and returns whether any is newly watched. A folder
-    /// that cannot be watched is reported, and tried again by the next call.
+    /// Watches the folders of the last round and no others, and returns whether any is newly
+    /// watched. A folder that cannot be watched is reported, and tried again by the next call.
     ///
     /// Editors save a file by replacing it, so a single file is watched through its folder.
     pub fn update_watches(&mut self, watch: &mut WatchState, reporter: &mut Reporter) -> bool {
@@ -76,6 +80,7 @@ impl Notifier {
         has_new
     }
 
+    /// Starts watching one folder, without its subfolders. Creates the system's watcher if needed.
     fn add(&mut self, folder: &Path, identity: FileIdentity) -> notify::Result<()> {
         let watcher = match &mut self.watcher {
             Some(watcher) => watcher,
@@ -91,8 +96,9 @@ impl Notifier {
         Ok(())
     }
 
-    /// Watches a folder that has just been made without waiting for a round, because a file that
-    /// is closed unnoticed waits for 30 s. `renew` drops excluded folders, and reports any fault.
+    /// Watches a new folder and its subfolders without waiting for a round, because a file that is
+    /// closed unnoticed waits for 30 s. `update_watches` later drops excluded folders, and reports
+    /// any error.
     fn add_new_folder(&mut self, folder: &Path, watch: &mut WatchState) {
         let entries = WalkDir::new(folder).follow_root_links(false).into_iter();
         for entry in entries
@@ -109,7 +115,7 @@ impl Notifier {
         }
     }
 
-    /// Returns whether the event calls for a round.
+    /// Records a file system event in the debouncer, and returns whether it calls for a new round.
     pub fn handle_event(&mut self, event: notify::Result<Event>, watch: &mut WatchState) -> bool {
         let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
             // Events were lost, so any file may have been opened again.
@@ -175,7 +181,8 @@ impl Notifier {
     }
 }
 
-/// What inotify has run out of, and the name of its limit.
+/// If the error means that an inotify limit was reached, returns the resource that ran out and the
+/// name of its sysctl.
 fn exhausted_limit(error: &notify::Error) -> Option<(&'static str, &'static str)> {
     match &error.kind {
         ErrorKind::MaxFilesWatch => Some(("watches", "max_user_watches")),

@@ -1,4 +1,4 @@
-//! What a round asks of the server.
+//! The HTTP requests of a round of publishing, and how their errors are classified.
 
 use std::fs::File;
 
@@ -15,7 +15,10 @@ use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::units::SlotDuration;
 
-/// Unchanged files are planned too, so that the window which a refusal names would do for all.
+/// Asks the server whether the `wanted` files would fit once the `removed` ones are gone, and in
+/// which order to upload them. Changes nothing.
+///
+/// Unchanged files are included, so that the window which a refusal suggests would do for all.
 pub async fn plan(
     client: &Client,
     wanted: &[WantedFile],
@@ -44,6 +47,7 @@ pub async fn plan(
     plan.context("nothing was sent")
 }
 
+/// Uploads one file with its settings, advancing `bar`, and returns the server's record of it.
 pub async fn put(
     client: &Client,
     wanted: &WantedFile,
@@ -80,13 +84,15 @@ pub fn is_blocked_upload(error: &Error) -> bool {
     })
 }
 
-/// Whether the server has refused what was asked, and is itself well.
+/// Whether the error is a healthy server's refusal of this request, for example for lack of
+/// capacity, as opposed to a failure of the server or the network.
 pub fn is_refusal(error: &Error) -> bool {
     let status = error.downcast_ref().and_then(client::Error::status);
     matches!(status, Some(400 | 409 | 413 | 422 | 507))
 }
 
-/// The end of a refusal's sentence.
+/// Returns a clause to append to a `no_capacity` error, which says what `--rate` would fit these
+/// files, or why a higher rate is not the cure. `None` if the server's policy is unknown here.
 fn rate_advice(wanted: &[WantedFile], status: &Status, slot: SlotDuration) -> Option<String> {
     let coded = |file: &WantedFile| {
         (

@@ -1,4 +1,5 @@
-//! One round of publishing: compare, see that all fits, and send what differs.
+//! One round of publishing: compare the local files with those on air, check that they fit, and
+//! send the differences.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::PathBuf;
@@ -21,42 +22,87 @@ use crate::client::Client;
 use crate::text::counted;
 use crate::units::SlotDuration;
 
-/// How soon a watch looks again at a file that is open, or that the server has refused.
+/// How soon watch mode checks again on a file that is still being written.
 const OPEN_FILE_POLL: Duration = Duration::from_secs(1);
+/// How soon watch mode tries again after a file could not be read or was refused, or after inotify
+/// ran out of resources.
 pub(super) const FILE_RETRY_DELAY: Duration = Duration::from_secs(5);
 
+/// Returns the wall-clock time as a duration since the Unix epoch, comparable with file times.
 pub fn now() -> Duration {
     SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .unwrap_or_default()
 }
 
+/// Makes the server's files under one prefix match a set of local files.
+///
+/// The publisher owns the [`Rules`] that select the files, the HTTP client, and the [`WatchState`]
+/// that is kept between rounds. The server is the only record of what has been published: each
+/// round lists the files on air afresh, so it is safe to run again after any failure.
+///
+/// # Use
+///
+/// Fill in the fields, with a default `watch`. To publish once, call [`Publisher::round`]. To keep
+/// publishing, set `is_watching` and pass the publisher to [`super::watch::run`].
+///
+/// # The steps of a round
+///
+/// 1. Fetch the server's status, which has the slot duration that turns windows into slots.
+/// 2. `find_files` lists the local files, and takes a [`FileStamp`] of each.
+/// 3. `compare` checksums each file, and compares it with the version on air. In watch mode,
+///    `compare_if_ready` first holds back a file that may be half written, and then a change that
+///    would cut off a version before receivers have had one window to get it.
+/// 4. With `prunes`, the files on air that have no local file are picked for removal.
+/// 5. The server is asked for a plan: whether everything fits, and in which order to upload.
+/// 6. `send` makes the removals, which free capacity, and then the uploads, one request each. A
+///    round is therefore not atomic.
+///
+/// # What must stay true
+///
+/// - A mix of two versions of a file never goes on air. The stamp is checked again after the file
+///   is read, and the server checks each upload against the checksum.
+/// - If the plan is refused, nothing is sent. The exception is watch mode, after the first round or
+///   while a removal is held back: each file is then tried alone.
+/// - A file or folder that cannot be read is never taken for deleted, and finding no files at all
+///   is an error when pruning. So a folder that is suddenly empty does not take everything off the
+///   air.
+/// - Once watch mode is running, an error in one file does not hold up the others.
 pub struct Publisher {
     pub rules: Rules,
     pub client: Client,
     pub reporter: Reporter,
+    /// Whether to remove the files on air under the prefix that have no local file (`--prune`).
     pub prunes: bool,
+    /// Whether to only report the changes, without making them (`--dry-run`).
     pub is_dry_run: bool,
-    /// A watch holds back what may be half written, and goes on past one file's fault.
+    /// Whether this is watch mode (`--watch`), which holds back files that may be half written, and
+    /// carries on after an error in one file.
     pub is_watching: bool,
     pub watch: WatchState,
 }
 
-/// What a watch keeps from round to round.
+/// The state that the publisher keeps from one round to the next in watch mode.
 #[derive(Default)]
 pub struct WatchState {
     pub(super) debouncer: Debouncer,
-    /// By real path, so that only what has changed is read.
+    /// A cache of checksums by canonical path. A file is read again only when its stamp changes.
     summaries: HashMap<PathBuf, (FileStamp, ContentSummary)>,
-    /// When the last round wants another, if nothing changes.
+    /// The Unix time at which to run another round even if no file changes. `None` if no such round
+    /// was requested.
     pub(super) next_round_at: Option<Duration>,
-    /// What the last round has looked at: whole folders, and single files.
+    /// The canonical paths of the folders to watch: those that the last round walked, and any that
+    /// were created in them since.
     pub(super) folders: HashSet<PathBuf>,
+    /// The canonical paths that the user, a list or a playlist named directly. Each is watched
+    /// through its parent folder.
     pub(super) single_files: HashSet<PathBuf>,
+    /// Whether any round has run to its end, even one that changed nothing.
     pub(super) has_published: bool,
 }
 
 impl WatchState {
+    /// Asks for another round after `time`, unless an earlier one is already requested.
     pub(super) fn request_round_in(&mut self, time: Duration) {
         self.next_round_at = Some(
             self.next_round_at
@@ -67,12 +113,15 @@ impl WatchState {
 }
 
 impl Publisher {
+    /// Runs one round: finds the local files, compares them with those on air, and sends the
+    /// differences. After an error, some of the changes may have been made.
     pub async fn round(&mut self) -> Result<RoundReport> {
         let status = self.client.status().await?;
         let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
         let server = ServerInfo { status, slot };
         let (local, unread) = self.find_files(slot)?;
-        // After the stamps and before the sums, so a writer is either seen here, or changes the stamp.
+        // Scan after taking the stamps and before computing the checksums, so that a writer is
+        // either seen here or changes the stamp.
         let writers = self.is_watching.then(OpenFiles::scan);
         let on_air = self.client.files(&self.rules.prefix).await?;
         let mut others: BTreeMap<_, _> = on_air
@@ -150,7 +199,8 @@ impl Publisher {
         })
     }
 
-    /// The files, and the paths on air of what could not be read.
+    /// Returns the local files to publish, and the paths on air of the files and folders that could
+    /// not be read. Also records which paths to watch.
     fn find_files(&mut self, slot: SlotDuration) -> Result<(Vec<LocalFile>, HashSet<String>)> {
         let FoundFiles {
             files,
@@ -180,6 +230,8 @@ impl Publisher {
         Ok((files, unread))
     }
 
+    /// Whether a path on air is one of `places`, or lies inside one. The prefix itself, as a place,
+    /// covers every path.
     fn is_under_any(&self, path: &str, places: &HashSet<String>) -> bool {
         let mut folders = path.match_indices('/').map(|(end, _)| &path[..end]);
         places.contains(path)
@@ -187,7 +239,8 @@ impl Publisher {
             || folders.any(|folder| places.contains(folder))
     }
 
-    /// One file's fault ends a single round, and a watch goes on with the others.
+    /// Handles an error that concerns one file. Watch mode warns, requests a retry and returns
+    /// `Ok`. Otherwise the error is returned, and ends the round.
     fn handle_file_error(&mut self, fault: Error) -> Result<()> {
         if !self.is_watching {
             return Err(fault);
@@ -199,7 +252,8 @@ impl Publisher {
         Ok(())
     }
 
-    /// Whether a watch may take a file that is gone from the disk off the air now.
+    /// Whether watch mode may now take a deleted file off the air. If not, because the file may
+    /// reappear or receivers need time to finish it, a later round is requested.
     fn may_remove(&mut self, old: &FileBody, server: &ServerInfo) -> bool {
         let (watch, path) = (&mut self.watch, &old.path);
         if !watch.debouncer.may_remove(path, now()) && watch.has_published {
@@ -219,7 +273,9 @@ impl Publisher {
         hold.is_zero()
     }
 
-    /// For a watch. `None` if the file is to stay as it is on air for now.
+    /// Compares a local file with `old`, its version on air, in watch mode. Returns `None`, and
+    /// requests a later round, if the file is still being written or receivers need time to finish
+    /// `old`.
     fn compare_if_ready(
         &mut self,
         file: LocalFile,
@@ -298,6 +354,8 @@ impl Publisher {
         Ok(Some(wanted))
     }
 
+    /// Compares a local file with `old`, its version on air, to decide whether it must be added,
+    /// updated or left alone. `may_grow` allows the file to be appended to while it is read.
     fn compare(
         &mut self,
         local: LocalFile,
@@ -339,8 +397,11 @@ impl Publisher {
         })
     }
 
-    /// Fails if the file is no longer as it was found. The server checks an upload against the sum,
-    /// so a mix of two versions never goes on air.
+    /// Returns a file's checksum and gzip size, from the cache if its stamp is unchanged.
+    ///
+    /// Fails if the file has changed since it was found, unless `may_grow` is set and it has grown.
+    /// The server checks an upload against the checksum, so a mix of two versions never goes on
+    /// air.
     fn summarize(
         &mut self,
         file: &LocalFile,
@@ -373,6 +434,8 @@ impl Publisher {
         Ok(summary)
     }
 
+    /// Removes the `removed` files from the server, and then uploads the new and changed files in
+    /// the plan's order. Returns the changes, sorted by path. A dry run only lists them.
     async fn send(
         &mut self,
         wanted: &[WantedFile],
@@ -418,7 +481,8 @@ impl Publisher {
                     self.handle_file_error(fault.context(format!("{path} was not published")))?;
                     continue;
                 }
-                // A single round ends with the last such fault, and warns of the earlier ones.
+                // Outside watch mode, carry on past a blocked upload. The round then fails with the
+                // last such error, and warns of the earlier ones.
                 Err(fault) if is_blocked_upload(&fault) => {
                     if let Some((path, fault)) = blocked.replace((path, fault)) {
                         self.reporter
@@ -450,10 +514,12 @@ impl Publisher {
     }
 }
 
+/// Returns the wall-clock time at which `wait` will have passed.
 fn time_after(wait: Duration) -> Timestamp {
     Timestamp::now().checked_add(wait).unwrap_or(Timestamp::MAX)
 }
 
+/// Whether a file on air really goes out in gzip: gzip was asked for, and makes it smaller.
 fn is_packed(file: &FileBody) -> bool {
     file.gzip && file.sent_size < file.size
 }

@@ -1,4 +1,4 @@
-//! Which files go on air, by what path, and on what terms.
+//! Finds the local files to publish, and gives each its path on air, its window and its loss.
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -16,7 +16,7 @@ use crate::page_file::{Choices, Options, PageFile, WantedDetails};
 use crate::schedule::Window;
 use crate::units::{Loss, Micros, SlotDuration, Unit};
 
-/// Folders and files that are seldom meant for everyone.
+/// Names of folders and files that usually hold secrets. Publishing one gives a warning.
 const PRIVATE_NAMES: [&str; 14] = [
     ".git",
     ".hg",
@@ -34,42 +34,56 @@ const PRIVATE_NAMES: [&str; 14] = [
     "id_ed25519",
 ];
 
+/// Where the files to publish come from: paths, a list of files, or a film's playlist.
 pub enum Source {
-    /// A file goes by its own name, and a folder's files by their paths inside it.
+    /// Files and folders that the user named, with their default window as it was typed. On air, a
+    /// file has its own name, and a folder's files have their paths inside the folder.
     Paths { paths: Vec<PathBuf>, window: String },
-    /// The files of a page file's column `file`. Each goes by its `name`, or else by that path.
+    /// The files in the column `file` of a page file, such as a CSV. On air, each has its row's
+    /// `name`, or else the path in that column.
     List {
         path: PathBuf,
+        /// The user's options for reading the list, such as its columns and sheet.
         choices: Choices,
+        /// The function that reads and parses the list. Each round calls it again.
         read: fn(&Path, &Options) -> Result<PageFile>,
     },
-    /// A playlist goes by its own name, and its segments by their paths from its folder.
+    /// An HLS film that viewers can start within `wait`. On air, the playlist has its own name, and
+    /// the segments have their paths from the playlist's folder.
     Film { playlist: PathBuf, wait: Micros },
 }
 
-/// Patterns match a path without the prefix.
+/// The user's choice of which local files to publish, and with which settings. Patterns are matched
+/// against a file's path on air without the prefix.
 pub struct Rules {
     pub source: Source,
+    /// The text put before each file's name to make its path on air.
     pub prefix: String,
+    /// The patterns of the files and folders to leave out.
     pub exclude: Globs,
-    /// Of those that match, the last counts.
+    /// Windows, as typed, for the files that match each pattern. The last match wins.
     pub windows: Vec<(Globs, String)>,
+    /// The packet loss to allow for. `None` keeps the setting of each file that is on air.
     pub loss: Option<Loss>,
+    /// Whether to send each file in gzip, if that makes it smaller.
     pub wants_gzip: bool,
 }
 
+/// The result of searching the disk by the `Rules`: the files, the errors, and the paths to watch.
 #[derive(Default)]
 pub struct FoundFiles {
     pub files: Vec<LocalFile>,
-    /// Each with the path on air of the file or the folder that could not be read. That of the root is the prefix.
+    /// The errors, each with the path on air of the file or folder that could not be read. An error
+    /// that may concern any file has the prefix as its path.
     pub faults: Vec<(String, Error)>,
-    /// The real paths of the folders that were walked, and of what was named outside them.
+    /// The canonical paths of the folders that were walked.
     pub folders: HashSet<PathBuf>,
+    /// The canonical paths that the user, a list or a playlist named directly.
     pub single_files: HashSet<PathBuf>,
 }
 
 impl FoundFiles {
-    /// Fails on the first fault.
+    /// Returns the files that were found, or the first error if any file could not be read.
     pub fn whole(self) -> Result<Vec<LocalFile>> {
         match self.faults.into_iter().next() {
             Some((_, fault)) => Err(fault),
@@ -78,13 +92,17 @@ impl FoundFiles {
     }
 }
 
+/// A search of the disk for files to publish, in progress.
 struct FileSearch<'a> {
     rules: &'a Rules,
+    /// The rules' windows for each pattern, converted to slots.
     windows: Vec<(&'a Globs, Window)>,
     found: FoundFiles,
 }
 
 impl Rules {
+    /// Searches the disk for the files to publish. An unreadable file is recorded in the result. An
+    /// invalid window, list or film, or two files with one path on air, fails the whole search.
     pub fn find(&self, slot: SlotDuration, reporter: &mut Reporter) -> Result<FoundFiles> {
         let window = |text: &str| slot.window(text, Unit::Slots).map_err(BadInput);
         let mut search = FileSearch {
@@ -124,7 +142,8 @@ impl Rules {
         Ok(search.found)
     }
 
-    /// Whether any window counts slots, and so is no duration until the rate is known.
+    /// Whether any window is given as a number of slots, and so has no duration until the rate is
+    /// known.
     pub fn counts_slots(&self) -> Result<bool> {
         let windows_at = |slot_us: u64| -> Result<Vec<Window>> {
             let slot = SlotDuration::from_micros(slot_us).map_err(BadInput)?;
@@ -146,6 +165,7 @@ impl Rules {
         Ok(pairs.any(|(coarse, fine)| coarse == fine))
     }
 
+    /// Returns the windows that the user gave as options, as typed. A list's windows are left out.
     fn typed_windows(&self) -> impl Iterator<Item = &String> {
         let general = match &self.source {
             Source::Paths { window, .. } => Some(window),
@@ -154,7 +174,7 @@ impl Rules {
         self.windows.iter().map(|(_, text)| text).chain(general)
     }
 
-    /// Of what is allowed, and is seldom meant.
+    /// Warns about valid options and files that are probably mistakes, such as publishing `.git`.
     pub fn warn(&self, files: &[LocalFile], slot: SlotDuration, reporter: &mut Reporter) {
         let prefix = &self.prefix;
         if let Some(file) = files
@@ -191,7 +211,8 @@ impl Rules {
 }
 
 impl FileSearch<'_> {
-    /// `adapt` gets the file or the fault.
+    /// Adds one file to the result as `name`, unless it is excluded. `window` applies if no pattern
+    /// sets another. `adapt` may change the file, or its error, before it is recorded.
     fn add_file(
         &mut self,
         source: &Path,
@@ -219,12 +240,15 @@ impl FileSearch<'_> {
         }
     }
 
+    /// Records that the file or folder `name` could not be read. An empty name stands for all
+    /// files.
     fn add_fault(&mut self, name: &str, fault: Error) {
         self.found
             .faults
             .push((format!("{}{name}", self.rules.prefix), fault));
     }
 
+    /// Adds a path that the user named: a single file, or all the files of a folder.
     fn add_path(&mut self, path: &Path, window: Window) {
         self.found.single_files.insert(real_path(path));
         match (
@@ -239,6 +263,8 @@ impl FileSearch<'_> {
         }
     }
 
+    /// Adds all files under `folder` that are not excluded. Symbolic links are followed, but one
+    /// that leads out of the folder is recorded as an error.
     fn add_folder(&mut self, folder: &Path, window: Window) {
         let (rules, root) = (self.rules, real_path(folder));
         let name_of = |source: &Path| {
@@ -315,7 +341,8 @@ impl FileSearch<'_> {
         }
     }
 
-    /// A film with a fault is not published in part.
+    /// Adds a film's playlist and segments, each with its own window. An error in any of them fails
+    /// the search, so that a film is never published in part.
     fn add_film(&mut self, playlist: &Path, wait: Micros, slot: SlotDuration) -> Result<()> {
         let prefix = &self.rules.prefix;
         let film = Film::read(playlist, prefix)?;
@@ -351,6 +378,7 @@ impl FileSearch<'_> {
         Ok(())
     }
 
+    /// Adds the file of each row of a list. Relative paths start at the list's folder.
     fn add_list(&mut self, list: &Path, rows: &PageFile) {
         self.found.single_files.insert(real_path(list));
         let folder = list.parent().unwrap_or(Path::new(""));
@@ -389,6 +417,7 @@ impl FileSearch<'_> {
     }
 }
 
+/// Returns the options for parsing a page file as a list of files to publish.
 fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
     Options {
         choices: choices.clone(),
@@ -397,6 +426,7 @@ fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
     }
 }
 
+/// Fails if two local files would get the same path on air.
 fn check_distinct(files: &[LocalFile]) -> Result<()> {
     let mut sources = HashMap::new();
     for file in files {

@@ -1,4 +1,4 @@
-//! Publishing again whenever the system says that something has changed.
+//! Watch mode: runs a round of publishing whenever the system reports a change to the files.
 
 use std::time::Duration;
 
@@ -14,13 +14,19 @@ use super::round::{Publisher, now};
 use crate::client;
 use crate::units::SlotDuration;
 
+/// How long watch mode waits after a whole round has failed, as when the server is down.
 const ROUND_RETRY_DELAY: Duration = Duration::from_secs(2);
-/// Some changes bring no notification: a link that is pointed elsewhere, or a write from another machine.
+/// How long watch mode waits for a notification before it runs a round anyway. Some changes bring
+/// none: a link that is pointed elsewhere, or a write from another machine.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(30);
-/// Rounds that send nothing take no more than one part in this many of the time.
+/// Rounds that send nothing are spaced out to take at most one part in this many of the time.
 const IDLE_TIME_DIVISOR: u32 = 4;
 
-/// Ends only on an error of the first round. `tell` gets that round, and each that changes something.
+/// Publishes, and then publishes again whenever files change, for ever.
+///
+/// `on_report` gets the report of each round that changes something. The first report may have no
+/// changes, if nothing is held back. Returns only with an error: from `on_report`, or from the
+/// first round if a retry would not help.
 pub async fn run(
     mut publisher: Publisher,
     mut on_report: impl FnMut(&RoundReport) -> Result<()>,
@@ -28,7 +34,8 @@ pub async fn run(
     let (sender, mut events) = mpsc::unbounded_channel();
     let mut notifier = Notifier::new(sender);
     let mut has_reported = false;
-    // The server may not be up yet, and what is written meanwhile must not go unnoticed. The first round reports any fault.
+    // Start watching before the first round: the server may not be up yet, and writes in the
+    // meantime must be noticed. Errors are left for the first round to report.
     if let Ok(found) = publisher.rules.find(
         SlotDuration::from_micros(1_000).map_err(Error::msg)?,
         &mut Reporter::silent(),
@@ -65,7 +72,7 @@ pub async fn run(
             }
         }
         let watch = &mut publisher.watch;
-        // What happened in a folder before it was watched shows in the next round.
+        // A newly watched folder may have changed before its watch began, so run another round.
         if notifier.update_watches(watch, &mut publisher.reporter) {
             watch.request_round_in(QUIET_TIME);
         }

@@ -1,49 +1,57 @@
-//! Finds the files that some process has open for writing. Notifications miss a file in a new
-//! folder, and one that was opened earlier.
+//! Finds the files that some process has open for writing, by scanning `/proc`. Notifications are
+//! not enough: they miss a file in a new folder, and one that was opened before the watch began.
 //!
-//! `/proc` shows that a file has no writer only if it hides no process. From a container it hides
-//! the processes outside. It also hides the open files of other users' processes, of those with more
-//! capabilities, and of those that are not dumpable, such as an SFTP server.
+//! `/proc` proves that a file has no writer only if it hides no process. From a container it hides
+//! the processes outside. It also hides the open files of other users' processes, of those with
+//! more capabilities, and of those that are not dumpable, such as an SFTP server.
 
 use std::collections::HashMap;
 
 use super::local::FileStamp;
 
+/// Whether any process has a file open for writing, and in which mode.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum WriteState {
-    /// The file is known to be closed.
+    /// No process has the file open for writing.
     Closed,
     /// No writer can be seen, but there may be one.
     Unknown,
+    /// The file is open for writing, and every writer is in append mode, as for a log.
     Appending,
+    /// Some process has the file open for writing without append mode, so any byte may change.
     Writing,
 }
 
-/// The inode of the PID namespace that all others are inside, which the kernel fixes.
+/// The inode number of the root PID namespace, which sees every process. The kernel fixes it.
 #[cfg(target_os = "linux")]
 const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 
+/// A snapshot of the files that processes on this machine have open for writing.
 #[derive(Default)]
 pub struct OpenFiles {
-    /// By device and inode.
+    /// The write mode of each file that is open for writing, by device and inode.
     found: HashMap<(u64, u64), WriteState>,
-    /// Every open file of every process on this machine could be looked at.
+    /// Whether the scan could inspect every process, so that a file not in `found` is surely
+    /// closed.
     sees_all: bool,
 }
 
 impl OpenFiles {
+    /// Returns an empty snapshot, in which every file's state is unknown. Only Linux can be
+    /// scanned.
     #[cfg(not(target_os = "linux"))]
     pub fn scan() -> Self {
         Self::default()
     }
 
+    /// Scans `/proc` for the regular files that are open for writing.
     #[cfg(target_os = "linux")]
     pub fn scan() -> Self {
         use std::fs;
         use std::os::unix::fs::MetadataExt;
 
         let namespace = fs::metadata("/proc/self/ns/pid").map(|namespace| namespace.ino());
-        // The mount option `hidepid` leaves processes out, and the first is always among them.
+        // The mount option `hidepid` hides processes, and process 1 is always among the hidden.
         let mut writers = Self {
             sees_all: namespace.ok() == Some(FIRST_PID_NAMESPACE)
                 && fs::read_dir("/proc/1/fd").is_ok(),
@@ -53,7 +61,8 @@ impl OpenFiles {
             |error: &std::io::Error| error.kind() == std::io::ErrorKind::PermissionDenied;
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
         for process in processes.map(|process| process.path()) {
-            // Init often has capabilities that root's shells lack, and it writes nobody's files.
+            // Init often has capabilities that root's shells lack, and it writes no user's files,
+            // so being denied one of its files does not count.
             let counts = !process.ends_with("1");
             let open_files = fs::read_dir(process.join("fd"));
             writers.sees_all &= !open_files.as_ref().is_err_and(is_denied);
@@ -82,6 +91,7 @@ impl OpenFiles {
         writers
     }
 
+    /// Returns whether, and how, a file was open for writing at the time of the scan.
     pub fn state_of(&self, file: &FileStamp) -> WriteState {
         match self.found.get(&(file.identity.0, file.identity.1)) {
             Some(writer) => *writer,
