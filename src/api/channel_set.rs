@@ -1,4 +1,4 @@
-//! Some channels, written as in `1,3-5`.
+//! A set of channel numbers, written as in `1,3-5`.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -7,19 +7,23 @@ use std::str::FromStr;
 use crate::limits;
 use crate::text::quoted;
 
-/// Rising ranges that do not touch.
+/// A set of channel numbers, written as in `1,3-5`. It is kept as ascending ranges that neither
+/// overlap nor touch.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ChannelSet(Vec<RangeInclusive<u32>>);
 
 impl ChannelSet {
+    /// Returns the set of every channel, including channels that do not exist yet.
     pub fn all() -> Self {
         Self::of_ranges([1..=u32::MAX])
     }
 
+    /// Returns the set of the given channel numbers, which may come in any order.
     pub fn of(channels: impl IntoIterator<Item = u32>) -> Self {
         Self::of_ranges(channels.into_iter().map(|channel| channel..=channel))
     }
 
+    /// Returns the union of the ranges, sorting them and merging any that overlap or touch.
     fn of_ranges(ranges: impl IntoIterator<Item = RangeInclusive<u32>>) -> Self {
         let mut ranges: Vec<_> = ranges.into_iter().collect();
         ranges.sort_by_key(|range| *range.start());
@@ -48,7 +52,8 @@ impl ChannelSet {
         self.0.iter().cloned().flatten()
     }
 
-    /// These channels and as few more as it takes to be short enough for a request.
+    /// Returns a superset with few enough ranges for a request, by merging the last ranges into
+    /// one. A set within the limit is returned unchanged.
     pub fn for_request(&self) -> Self {
         match self.0.get(limits::CHANNEL_RANGES - 1..) {
             Some([first, .., last]) => {

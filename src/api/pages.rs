@@ -9,11 +9,13 @@ use utoipa::{IntoParams, ToSchema};
 use super::schema::WindowInput;
 use crate::schedule::Order;
 
+/// A page to register: its name, its window, and optionally its content and its time on air.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = NewPage, example = json!({"name": "weather", "window": "2s"}))]
 pub struct PageRequest<'a> {
-    /// 1 to 200 bytes with no control characters, unique among pages that are not retired.
+    /// The page's name: 1 to 200 bytes with no control characters, unique among pages that are not
+    /// retired.
     #[schema(value_type = String, min_length = 1, max_length = 200)]
     #[serde(borrow)]
     pub name: &'a RawValue,
@@ -24,26 +26,29 @@ pub struct PageRequest<'a> {
     #[schema(value_type = Option<Value>)]
     #[serde(borrow, default, deserialize_with = "keep_null")]
     pub metadata: Option<&'a RawValue>,
-    /// What the page says. It is stored in the same commit, so the page is never on air without it.
+    /// The page's content, in Base64. It is stored in the same commit, so the page is never on air
+    /// without it.
     pub content_base64: Option<String>,
-    /// That of the content; `application/octet-stream` by default.
+    /// The media type of the content; `application/octet-stream` by default.
     pub media_type: Option<String>,
-    /// Not on air before this time: RFC 3339, or a duration from now.
+    /// The time before which the page is not on air: RFC 3339, or a duration from now.
     #[schema(value_type = Option<String>, examples("2030-01-31T18:00:00Z", "10min"))]
     #[serde(borrow)]
     pub from: Option<&'a RawValue>,
-    /// Off the air from this time on.
+    /// The time from which the page is off the air: RFC 3339, or a duration from now.
     #[schema(value_type = Option<String>)]
     #[serde(borrow)]
     pub until: Option<&'a RawValue>,
 }
 
-/// Tells a null from a field that is left out.
+/// Deserializes a field so that an explicit JSON `null` gives `Some`, and can be told from a field
+/// that is left out.
 fn keep_null<'a, D: serde::Deserializer<'a>>(json: D) -> Result<Option<&'a RawValue>, D::Error> {
     Deserialize::deserialize(json).map(Some)
 }
 
-/// A page is on air in the slots from `first_slot` on that equal `offset` modulo `period`.
+/// A registered page. It is on air in the slots of its channel, from `first_slot` on, that equal
+/// `offset` modulo `period`.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[schema(as = Page)]
 pub struct PageBody {
@@ -56,59 +61,70 @@ pub struct PageBody {
     pub period: u32,
     pub offset: u32,
     pub first_slot: u64,
-    /// Null if that is past the year 9999.
+    /// When `first_slot` starts. Null if that is past the year 9999.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub first_at: Option<Timestamp>,
     /// The `from` that was asked for, if any.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>, format = DateTime)]
     pub from_at: Option<Timestamp>,
-    /// The first slot in which it is no longer on air: once it is retired or replaced, or if it has an `until`.
+    /// The first slot in which the page is no longer on air. Null unless the page is retired or
+    /// replaced, or has an `until`.
     pub end_slot: Option<u64>,
+    /// When `end_slot` starts. Null if the page has no end.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub end_at: Option<Timestamp>,
+    /// The JSON that was given with the page, unchanged.
     #[schema(value_type = Option<Value>)]
     pub metadata: Option<Box<RawValue>>,
-    /// 0 until the page has content.
+    /// The version number of the page's content; 0 until it has content.
     pub content_version: u64,
-    /// The page that had this name before, and ends when this one starts.
+    /// The id of the page that had this name before, and ends when this one starts.
     pub replaces: Option<u64>,
+    /// The id of the page that takes over this page's name, if there is one.
     pub replaced_by: Option<u64>,
-    /// For a strand, the id of its file.
+    /// The id of the file that the page carries, if the page is a strand.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<u64>,
 }
 
+/// A page, with the slot and the time of its next broadcast.
 #[derive(Serialize, ToSchema)]
 pub struct PageWithNext {
     #[serde(flatten)]
     pub page: PageBody,
-    /// Null once a retired page has had its last turn.
+    /// The next slot that carries the page. Null once a retired page has had its last slot.
     pub next_slot: Option<u64>,
+    /// When `next_slot` starts.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub next_at: Option<Timestamp>,
 }
 
+/// One part of the list of pages.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct PageList {
     pub pages: Vec<PageBody>,
+    /// If this is set, more pages follow: ask again with it as `cursor`.
     pub next_cursor: Option<String>,
-    /// With it, a saved list keeps its meaning on a server with other slots.
+    /// The length of this server's slots, in microseconds. With it, the windows of a saved list
+    /// keep their meaning on a server with other slots.
     #[serde(default)]
     pub slot_duration_us: u64,
-    /// With `content=true`, those of the pages that have one.
+    /// The contents of the listed pages that have any. Given only with `content=true`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub contents: Vec<PageContent>,
 }
 
+/// The content of one page in a list of pages.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct PageContent {
-    /// The page's.
+    /// The page's id.
     pub id: u64,
     pub media_type: String,
     pub content_base64: String,
 }
 
+/// The query parameters for listing pages.
 #[derive(Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -117,20 +133,22 @@ pub struct PageFilter {
     pub channel: Option<u32>,
     /// Only the page with exactly this name.
     pub name: Option<String>,
-    /// The strands of the file with this id, which are not listed otherwise.
+    /// List the strands of the file with this id. Strands are not listed otherwise.
     pub file: Option<u64>,
-    /// Only names that hold this text, in any case.
+    /// Only the pages whose names contain this text, ignoring case.
     pub search: Option<String>,
-    /// Give their `contents` too. The list then ends early, with a cursor, at about 2 MiB of content.
+    /// Include the pages' `contents`. The list then ends early, with a cursor, at about 2 MiB of
+    /// content.
     pub content: Option<bool>,
-    /// How many to list, at most.
+    /// The most pages to list in one answer.
     #[param(minimum = 1, maximum = 10000, default = 100)]
     pub limit: Option<u64>,
-    /// The `next_cursor` of the answer before.
+    /// The `next_cursor` of the previous answer.
     #[param(pattern = "^[0-9]{1,15}$")]
     pub cursor: Option<String>,
 }
 
+/// A request to register several pages at once: all of them, or none.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = Batch)]
@@ -141,7 +159,8 @@ pub struct BatchRequest<'a> {
     pub order: Option<OrderName>,
 }
 
-/// `best` lets the service choose the order, and under `tight` search for the fewest channels.
+/// The order in which new pages are placed. `given` keeps the request's order. `best` lets the
+/// service choose the order and, under the policy `tight`, search for the fewest channels.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = Order)]
@@ -160,10 +179,11 @@ impl From<OrderName> for Order {
     }
 }
 
+/// The result of registering a batch of pages.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct BatchResult {
-    /// In the request's order.
+    /// The registered pages, in the request's order.
     pub pages: Vec<PageBody>,
-    /// How many of them are new.
+    /// How many of the pages are new, and were not registered already.
     pub created: usize,
 }

@@ -1,4 +1,5 @@
-//! A request for a what-if comparison, whose answer is `plan::Report`; and a page file as it was read.
+//! The wire types for comparing algorithms, whose answer is `plan::Report`, and for parsing a page
+//! file.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -8,18 +9,22 @@ use super::pages::PageRequest;
 use super::schema::WindowInput;
 use crate::page_file::Reading;
 
+/// A request to compare how many channels some algorithms would need for a set of pages. It changes
+/// nothing.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PlanRequest<'a> {
     #[schema(value_type = Vec<PlannedPage>, example = json!([{"window": 2}, {"window": "1s", "count": 8}]))]
     #[serde(borrow)]
     pub pages: &'a RawValue,
-    /// By default, `fixed:1` and each that takes no parameter and applies.
+    /// The algorithms to compare. By default, `fixed:1` and each algorithm that takes no parameter
+    /// and applies to these pages.
     #[schema(value_type = Option<Vec<String>>, max_items = 16, example = json!(["dynamic", "tight"]))]
     #[serde(borrow)]
     pub algorithms: Option<&'a RawValue>,
 }
 
+/// A page in a comparison of algorithms, or `count` pages with the same window.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PlannedPage<'a> {
@@ -33,39 +38,47 @@ pub struct PlannedPage<'a> {
     pub name: Option<String>,
 }
 
+/// The query parameters for comparing algorithms: whether to include the live pages, and how to
+/// read a page file in the body.
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct PlanQuery {
-    /// Put the live pages, by id, before those of the body.
+    /// Include the server's live pages, in order of id, before the pages in the body.
     pub live: Option<bool>,
-    /// For a page file: the header of the column that has the windows, or its number if there is no header.
+    /// For a page file: the header of the column that has the windows, or its number if there is no
+    /// header.
     pub window_column: Option<String>,
+    /// For a page file: the column that has the pages' names, given in the same way as
+    /// `window_column`.
     pub name_column: Option<String>,
-    /// What a window with no unit of its own counts: `slots`, `ms`, `s`, `Hz`, ...
+    /// The unit of a window that is written without one: `slots`, `ms`, `s`, `Hz`, ...
     pub unit: Option<String>,
     /// The sheet of a workbook, by name or number.
     pub sheet: Option<String>,
-    /// The encoding of a text file, such as `windows-1250`. By default Unicode, or else `windows-1252`.
+    /// The encoding of a text file, such as `windows-1250`. By default Unicode, or else
+    /// `windows-1252`.
     pub encoding: Option<String>,
     /// Leave out the rows whose window is 0, blank or a word.
     pub skip_aperiodic: Option<bool>,
 }
 
-/// A page file's pages, as `/v1/pages/apply` takes them.
+/// The pages that were parsed from a page file, in the form that `/v1/pages/apply` takes.
 #[derive(Serialize, ToSchema)]
 pub struct ReadList {
     // The dashboard cuts the text of `pages` out of the answer, so it comes first and `lines` next.
     #[schema(value_type = Vec<PageRequest>)]
     pub pages: Vec<ListedPage>,
-    /// The line of each.
+    /// The line of the file that each of `pages` came from.
     pub lines: Vec<usize>,
     pub reading: Reading,
 }
 
+/// One page that was parsed from a page file, with the same fields as a request for a new page.
 #[derive(Serialize)]
 pub struct ListedPage {
     pub name: String,
+    /// The page's window, in slots.
     pub window: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metadata: Option<Box<RawValue>>,

@@ -15,6 +15,7 @@ pub enum WindowInput {
     Text(String),
 }
 
+/// A body of raw bytes.
 #[derive(ToSchema)]
 #[schema(value_type = String, format = Binary)]
 #[expect(dead_code, reason = "a schema only")]
