@@ -36,7 +36,7 @@ pub struct Signer(Ed25519KeyPair);
 
 impl Signer {
     pub fn from_pem(pem: &[u8]) -> Result<Self, String> {
-        let pem = without_mark(pem);
+        let pem = without_bom(pem);
         let what = match PrivateKeyDer::from_pem_slice(pem) {
             Ok(key) => match Ed25519KeyPair::from_pkcs8(key.secret_der()) {
                 Ok(pair) => return Ok(Self(pair)),
@@ -67,7 +67,7 @@ pub struct PublicKey(ParsedPublicKey);
 impl PublicKey {
     /// All that the file has, and at least one.
     pub fn all_from_pem(pem: &[u8]) -> Result<Vec<Self>, String> {
-        let pem = without_mark(pem);
+        let pem = without_bom(pem);
         if PrivateKeyDer::from_pem_slice(pem).is_ok() {
             return Err(format!(
                 "it is a private key, which belongs on the transmitter alone; a receiver needs the public key, so {MAKE_PUBLIC}"
@@ -110,7 +110,7 @@ fn contains(file: &[u8], text: &str) -> bool {
 }
 
 /// Some editors put a byte order mark first.
-fn without_mark(pem: &[u8]) -> &[u8] {
+fn without_bom(pem: &[u8]) -> &[u8] {
     pem.strip_prefix(b"\xef\xbb\xbf").unwrap_or(pem)
 }
 

@@ -64,7 +64,7 @@ pub struct Refusal {
 type Attributes<'a> = Vec<(&'a str, std::borrow::Cow<'a, str>)>;
 
 /// A `File`, which inherits from its `FDT-Instance`.
-struct Entry<'a> {
+struct FileElement<'a> {
     own: Attributes<'a>,
     inherited: &'a [(String, String)],
 }
@@ -79,7 +79,7 @@ fn attributes<'a>(element: &'a BytesStart) -> Option<Attributes<'a>> {
     .collect()
 }
 
-impl Entry<'_> {
+impl FileElement<'_> {
     fn text(&self, name: &str) -> Option<String> {
         let own = self.own.iter().map(|(key, value)| (*key, &**value));
         let inherited = self.inherited.iter().map(|(key, value)| (&**key, &**value));
@@ -242,12 +242,12 @@ impl Description {
                     inherited = owned.take(16).collect();
                 }
                 "File" if files.len() < limits::FILES => {
-                    let entry = Entry {
+                    let file = FileElement {
                         own,
                         inherited: &inherited,
                     };
-                    let name = path_of(&entry.text("Content-Location")?);
-                    files.push(entry.describe(tsi, name));
+                    let name = path_of(&file.text("Content-Location")?);
+                    files.push(file.describe(tsi, name));
                 }
                 _ => {}
             }

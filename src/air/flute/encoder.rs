@@ -76,7 +76,7 @@ impl Encoder {
         Self {
             object,
             coding: file.coding,
-            fdt: Fdt::of(file, object, window, version, origin.signer),
+            fdt: Fdt::for_file(file, object, window, version, origin.signer),
             source: bytes,
             repair,
         }

@@ -40,7 +40,7 @@ impl Fdt {
     }
 
     /// That of this file alone, padded to reach into the last of its symbols. The media type is left out where it has no room.
-    pub fn of(
+    pub fn for_file(
         file: &File,
         object: ObjectId,
         window: Duration,

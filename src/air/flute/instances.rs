@@ -15,13 +15,13 @@ const SYMBOL_COST: usize = 512;
 #[derive(Default)]
 pub struct Instances {
     /// By TSI, instance id and shape.
-    partial: BTreeMap<(u64, Option<u32>, Transfer), Partial>,
+    partial: BTreeMap<(u64, Option<u32>, Transfer), PartialFdt>,
     cost: usize,
     packets: u64,
 }
 
 #[derive(Default)]
-struct Partial {
+struct PartialFdt {
     symbols: BTreeMap<u32, Box<[u8]>>,
     cost: usize,
     /// The count of packets when its last one came.

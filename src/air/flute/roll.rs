@@ -38,10 +38,10 @@ pub fn signed<'a>(packet: &FlutePacket<'a>) -> Option<(&'a [u8], Signature)> {
 }
 
 pub fn hash(path: &FilePath) -> u64 {
-    number(&Sha256::digest(path.as_str())[..8])
+    read_be_number(&Sha256::digest(path.as_str())[..8])
 }
 
-fn number(bytes: &[u8]) -> u64 {
+fn read_be_number(bytes: &[u8]) -> u64 {
     bytes
         .iter()
         .fold(0, |sum, byte| sum << 8 | u64::from(*byte))
@@ -107,13 +107,18 @@ impl Slice {
         let (entries, []) = entries.as_chunks::<ENTRY_BYTES>() else {
             return None;
         };
-        let entry = |entry: &[u8; ENTRY_BYTES]| (number(&entry[..8]), number(&entry[8..]) as u32);
+        let entry = |entry: &[u8; ENTRY_BYTES]| {
+            (
+                read_be_number(&entry[..8]),
+                read_be_number(&entry[8..]) as u32,
+            )
+        };
         let slice = Self {
             is_changing: header[2] & IS_CHANGING != 0,
-            files: number(&header[3..6]) as u32,
-            time_ms: number(&header[6..12]),
-            broadcast: number(&header[12..16]) as u32,
-            next: number(&header[16..]),
+            files: read_be_number(&header[3..6]) as u32,
+            time_ms: read_be_number(&header[6..12]),
+            broadcast: read_be_number(&header[12..16]) as u32,
+            next: read_be_number(&header[16..]),
             entries: entries.iter().map(entry).collect(),
         };
         (header[2] & !IS_CHANGING == FORMAT && slice.is_sound()).then_some(slice)
@@ -156,8 +161,8 @@ impl Heartbeat {
             .strip_prefix(&HEARTBEAT_HEADER)?;
         let (time, broadcast) = fields.split_at_checked(8)?;
         Some(Self {
-            broadcast: number(broadcast) as u32,
-            time_ms: number(time),
+            broadcast: read_be_number(broadcast) as u32,
+            time_ms: read_be_number(time),
         })
     }
 }

@@ -17,9 +17,9 @@ use crate::file::Scheme;
 /// How many of a block's symbols are remembered until its FDT says how many it needs.
 const UNDESCRIBED_SYMBOLS: usize = 1_000;
 /// A version is taken to have left the air once it has been silent for two windows and this long.
-const PATIENCE: Duration = Duration::from_secs(60);
+const SILENCE_MARGIN: Duration = Duration::from_secs(60);
 /// With no window given, the time that this many packets took stands in for one.
-const TELLING_PACKETS: u64 = 16;
+const PACKETS_TO_ESTIMATE_WINDOW: u64 = 16;
 /// The fewest packets between two searches for versions that are silent.
 const SWEEP_PACKETS: usize = 1_000;
 
@@ -40,15 +40,15 @@ pub struct FileReport {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Need {
+enum FileNeed {
     Fdt,
     Symbol(u32, u32),
     Block(u32),
 }
 
-impl Need {
+impl FileNeed {
     /// A packet can name any block and symbol, in either scheme.
-    fn is_of(self, file: &Description) -> bool {
+    fn belongs_to(self, file: &Description) -> bool {
         let blocks = file.blocks;
         match (self, file.scheme) {
             (Self::Fdt, _) => true,
@@ -63,7 +63,7 @@ impl Need {
 }
 
 /// What the server says of a version.
-struct Listed {
+struct ListedFile {
     path: String,
     version: u64,
     window: u32,
@@ -71,17 +71,17 @@ struct Listed {
     end_slot: Option<u64>,
 }
 
-impl Listed {
+impl ListedFile {
     fn window(&self, slot_us: u64) -> Duration {
         Duration::from_micros(slot_us.saturating_mul(self.window.into()))
     }
 }
 
 #[derive(Default)]
-struct Track {
+struct FileTrack {
     description: Option<Description>,
     /// The times of each need's last packets.
-    needs: HashMap<Need, VecDeque<Duration>>,
+    needs: HashMap<FileNeed, VecDeque<Duration>>,
     /// As many of each block's last symbols as it needs, so that a second transmitter's copies do not count.
     last_symbols: HashMap<u32, VecDeque<u32>>,
     received: u64,
@@ -91,43 +91,43 @@ struct Track {
     first_met: Duration,
     /// What `whole_since` was when the needs were dropped.
     was_whole_since: Option<Duration>,
-    listed: Option<Listed>,
+    listed: Option<ListedFile>,
 }
 
-impl Track {
+impl FileTrack {
     fn describe(&mut self, file: Description) {
         if self.description.as_ref() != Some(&file) {
-            self.needs.retain(|need, _| need.is_of(&file));
+            self.needs.retain(|need, _| need.belongs_to(&file));
             self.description = Some(file);
         }
     }
 
-    fn has(&self, need: Need) -> bool {
+    fn accepts(&self, need: FileNeed) -> bool {
         self.description
             .as_ref()
-            .is_none_or(|file| need.is_of(file))
+            .is_none_or(|file| need.belongs_to(file))
     }
 
-    fn packets_for(&self, need: Need) -> Option<usize> {
+    fn packets_for(&self, need: FileNeed) -> Option<usize> {
         match need {
-            Need::Block(block) => Some(self.description.as_ref()?.blocks.len(block) as usize),
+            FileNeed::Block(block) => Some(self.description.as_ref()?.blocks.len(block) as usize),
             _ => Some(1),
         }
     }
 
-    fn note_coded(&mut self, block: u32, symbol: u32, at: Duration) {
+    fn record_coded_symbol(&mut self, block: u32, symbol: u32, at: Duration) {
         let needed = self
-            .packets_for(Need::Block(block))
+            .packets_for(FileNeed::Block(block))
             .unwrap_or(UNDESCRIBED_SYMBOLS);
         let last = self.last_symbols.entry(block).or_default();
         if !last.contains(&symbol) {
             last.push_front(symbol);
             last.truncate(needed);
-            self.note(Need::Block(block), at);
+            self.record_packet(FileNeed::Block(block), at);
         }
     }
 
-    fn note(&mut self, need: Need, at: Duration) {
+    fn record_packet(&mut self, need: FileNeed, at: Duration) {
         self.received += 1;
         self.heard = Some((self.heard.map_or(at, |(first, _)| first), at));
         let packets = self.packets_for(need);
@@ -183,15 +183,17 @@ impl Track {
         let window = listed
             .map(|(listed, slot_us)| listed.window(slot_us))
             .or_else(|| self.description.as_ref()?.window)
-            .or_else(|| (self.received >= TELLING_PACKETS).then(|| last.saturating_sub(first)));
-        window.is_some_and(|window| now.saturating_sub(last) > 2 * window + PATIENCE)
+            .or_else(|| {
+                (self.received >= PACKETS_TO_ESTIMATE_WINDOW).then(|| last.saturating_sub(first))
+            });
+        window.is_some_and(|window| now.saturating_sub(last) > 2 * window + SILENCE_MARGIN)
     }
 }
 
 /// The files, by their TOI.
 #[derive(Default)]
-pub struct Files {
-    tracks: BTreeMap<u64, Track>,
+pub struct WaitTracker {
+    tracks: BTreeMap<u64, FileTrack>,
     /// The last versions of each path: the TOI, and when it was first described.
     versions: HashMap<String, Vec<(u64, Duration)>>,
     instances: Instances,
@@ -202,18 +204,18 @@ pub struct Files {
     pub server_us: Option<(u64, i64)>,
 }
 
-impl Files {
-    pub fn hear(&mut self, packet: &FlutePacket, at: Duration) {
+impl WaitTracker {
+    pub fn handle_flute_packet(&mut self, packet: &FlutePacket, at: Duration) {
         if packet.is_fdt() {
             let xml = self.instances.hear(packet);
             let files = xml
                 .and_then(|xml| Description::read_all(packet.object.tsi, &xml))
                 .unwrap_or_default();
             for file in files.into_iter().flatten() {
-                self.hear_description(file, at);
+                self.handle_description(file, at);
             }
         } else {
-            self.hear_symbol(packet, at);
+            self.handle_symbol(packet, at);
         }
         self.packets_since_sweep += 1;
         if self.packets_since_sweep > self.tracks.len().max(SWEEP_PACKETS) {
@@ -221,7 +223,7 @@ impl Files {
         }
     }
 
-    fn hear_description(&mut self, file: Description, at: Duration) {
+    fn handle_description(&mut self, file: Description, at: Duration) {
         if self
             .tracks
             .entry(file.object.toi)
@@ -229,29 +231,29 @@ impl Files {
             .description
             .is_none()
         {
-            self.note_version(&file, at);
+            self.record_version(&file, at);
         }
         let track = self.tracks.entry(file.object.toi).or_default();
         track.describe(file);
-        track.note(Need::Fdt, at);
+        track.record_packet(FileNeed::Fdt, at);
     }
 
-    fn hear_symbol(&mut self, packet: &FlutePacket, at: Duration) {
+    fn handle_symbol(&mut self, packet: &FlutePacket, at: Duration) {
         let track = self.tracks.entry(packet.object.toi).or_default();
         let need = match packet.scheme {
-            Scheme::NoCode => Need::Symbol(packet.block, packet.symbol),
-            Scheme::RaptorQ => Need::Block(packet.block),
+            Scheme::NoCode => FileNeed::Symbol(packet.block, packet.symbol),
+            Scheme::RaptorQ => FileNeed::Block(packet.block),
         };
         match need {
-            _ if !track.has(need) => {}
-            Need::Block(block) => track.note_coded(block, packet.symbol, at),
-            _ => track.note(need, at),
+            _ if !track.accepts(need) => {}
+            FileNeed::Block(block) => track.record_coded_symbol(block, packet.symbol, at),
+            _ => track.record_packet(need, at),
         }
     }
 
     /// A version has left the air if it was silent for the whole life of a later one. Its successor's
     /// start is not enough, since a second transmitter may lag.
-    fn note_version(&mut self, file: &Description, at: Duration) {
+    fn record_version(&mut self, file: &Description, at: Duration) {
         let versions = self.versions.entry(file.path.to_string()).or_default();
         let previous_began = versions.last().map_or(at, |(_, began)| *began);
         versions.retain(|(toi, _)| {
@@ -279,14 +281,14 @@ impl Files {
     /// How many needs and symbols there is memory for.
     #[cfg(test)]
     pub fn capacity(&self) -> usize {
-        let of_track = |track: &Track| track.needs.capacity() + track.last_symbols.capacity();
+        let of_track = |track: &FileTrack| track.needs.capacity() + track.last_symbols.capacity();
         self.tracks.values().map(of_track).sum()
     }
 
     /// Takes the server's word that the file is due.
     pub fn expect(&mut self, layout: FileLayout, end_slot: Option<u64>) {
         let toi = (layout.object as u32).into();
-        self.tracks.entry(toi).or_default().listed = Some(Listed {
+        self.tracks.entry(toi).or_default().listed = Some(ListedFile {
             path: layout.path,
             version: layout.version,
             window: layout.window,
@@ -295,25 +297,34 @@ impl Files {
         });
     }
 
-    /// `real` has heard the extras too.
+    /// `with_extras` has heard the extras too.
     pub fn report(
         &self,
         now: Duration,
         tolerance: Duration,
-        real: Option<&Self>,
+        with_extras: Option<&Self>,
     ) -> Vec<FileReport> {
         let mut reports = Vec::new();
-        let unheard = Track::default();
-        let real_tois = real.iter().flat_map(|real| real.tracks.keys());
-        for toi in self.tracks.keys().chain(real_tois).collect::<BTreeSet<_>>() {
-            let really = real.and_then(|real| real.judge(real.tracks.get(toi)?, now, tolerance));
+        let unheard = FileTrack::default();
+        let extra_tois = with_extras
+            .iter()
+            .flat_map(|with_extras| with_extras.tracks.keys());
+        for toi in self
+            .tracks
+            .keys()
+            .chain(extra_tois)
+            .collect::<BTreeSet<_>>()
+        {
+            let report_with_extras = with_extras.and_then(|with_extras| {
+                with_extras.judge(with_extras.tracks.get(toi)?, now, tolerance)
+            });
             let promised = self.judge(self.tracks.get(toi).unwrap_or(&unheard), now, tolerance);
-            let real_wait_us = really
+            let real_wait_us = report_with_extras
                 .as_ref()
                 .filter(|file| file.whole)
                 .map(|file| file.worst_wait_us);
             // A file of which only extras were heard has nothing to be judged by.
-            let unjudged = really.map(|file| FileReport {
+            let unjudged = report_with_extras.map(|file| FileReport {
                 received: 0,
                 worst_wait_us: 0,
                 whole: false,
@@ -330,7 +341,7 @@ impl Files {
     }
 
     /// With no server, a file is due from its first packet to its last.
-    fn judge(&self, track: &Track, now: Duration, tolerance: Duration) -> Option<FileReport> {
+    fn judge(&self, track: &FileTrack, now: Duration, tolerance: Duration) -> Option<FileReport> {
         let (path, window, start, end) = match (&track.listed, self.server_us) {
             (Some(listed), Some((slot_us, began_us))) => {
                 let time = |slot: u64| {

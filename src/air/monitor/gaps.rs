@@ -9,7 +9,7 @@ use compact_str::CompactString;
 use num_integer::Integer;
 use serde::Serialize;
 
-use super::files::{FileReport, Files};
+use super::files::{FileReport, WaitTracker};
 use crate::air::flute::FlutePacket;
 use crate::air::packet::Heard;
 use crate::api::changes::PageChange;
@@ -55,13 +55,13 @@ pub struct PageReport {
 const LONGEST_PATH: Duration = Duration::from_millis(700);
 
 /// A name that is retired, and registered again no sooner than this, was meant to be away.
-const MEANT_PAUSE: Duration = Duration::from_secs(5);
+const DELIBERATE_PAUSE: Duration = Duration::from_secs(5);
 
 /// Id, channel and name. Another service counts its ids from 1 too.
-type Identity = (u64, u32, CompactString);
+type PageKey = (u64, u32, CompactString);
 
 #[derive(Default)]
-struct Track {
+struct PageTrack {
     report: PageReport,
     heard: Option<Receptions>,
     /// When its last packet came, extra or not.
@@ -76,7 +76,7 @@ struct Receptions {
     last_slot: u64,
     last_at: Duration,
     /// Divides every distance between its slots.
-    stride: u64,
+    slot_gcd: u64,
     window: Option<u32>,
     slot_us: Option<u32>,
     /// The most that a slot's start was ahead of the watch's time, at its arrival.
@@ -85,14 +85,14 @@ struct Receptions {
 
 /// The first slot that was heard and the last, and when.
 #[derive(Clone, Copy)]
-struct Span {
+struct SlotSpan {
     first_slot: u64,
     first_at: Duration,
     last_slot: u64,
     last_at: Duration,
 }
 
-impl Span {
+impl SlotSpan {
     fn of(slot: u64, at: Duration) -> Self {
         Self {
             first_slot: slot,
@@ -110,19 +110,19 @@ struct ServerTime {
 }
 
 #[derive(Default)]
-pub struct Gaps {
-    tracks: BTreeMap<Identity, Track>,
-    span: Option<Span>,
+pub struct GapTracker {
+    tracks: BTreeMap<PageKey, PageTrack>,
+    span: Option<SlotSpan>,
     slot_us: Option<u32>,
     server: Option<ServerTime>,
     not_final: u64,
     extras: u64,
     pub ignored: u64,
-    files: Files,
+    files: WaitTracker,
     /// The same with extras too, from the first of those on.
-    real_files: Option<Files>,
+    files_with_extras: Option<WaitTracker>,
     /// The first line of a file: when its slot starts, and when it came.
-    first_part: Option<(Duration, Duration)>,
+    first_file_line: Option<(Duration, Duration)>,
 }
 
 fn micros(time: Duration) -> u64 {
@@ -131,7 +131,7 @@ fn micros(time: Duration) -> u64 {
 
 /// The end of the last in a page's line of successors. One that is on a channel which is not watched
 /// is not known, and then the line ends before it.
-fn end_of_name(page: &PageChange, later: &[&Track]) -> Option<u64> {
+fn end_of_name(page: &PageChange, later: &[&PageTrack]) -> Option<u64> {
     let mut last = page;
     for other in later.iter().filter_map(|track| track.listed.as_ref()) {
         if last.replaced_by == Some(other.id) {
@@ -141,35 +141,35 @@ fn end_of_name(page: &PageChange, later: &[&Track]) -> Option<u64> {
     last.end_slot
 }
 
-impl Gaps {
-    fn track(&mut self, id: u64, channel: u32, name: CompactString) -> &mut Track {
+impl GapTracker {
+    fn track(&mut self, id: u64, channel: u32, name: CompactString) -> &mut PageTrack {
         self.tracks
             .entry((id, channel, name))
-            .or_insert_with_key(|(_, _, name)| Track {
+            .or_insert_with_key(|(_, _, name)| PageTrack {
                 report: PageReport {
                     id,
                     channel,
                     name: name.clone(),
                     ..PageReport::default()
                 },
-                ..Track::default()
+                ..PageTrack::default()
             })
     }
 
-    pub fn hear(&mut self, heard: Heard, at: Duration) {
+    pub fn handle_packet(&mut self, heard: Heard, at: Duration) {
         let slot = heard.slot;
         if slot > limits::JSON_INTEGER {
             self.ignored += 1;
             return;
         }
-        let span = self.span.get_or_insert(Span::of(slot, at));
+        let span = self.span.get_or_insert(SlotSpan::of(slot, at));
         span.last_slot = span.last_slot.max(slot);
         span.last_at = span.last_at.max(at);
         let slot_us = heard.slot_duration_us.filter(|slot_us| *slot_us > 0);
         self.slot_us = slot_us.or(self.slot_us);
         self.files.first_heard.get_or_insert(at);
         if heard.file.is_some() {
-            return self.hear_line_of_file(&heard, at);
+            return self.handle_file_line(&heard, at);
         }
         let Some(page) = heard.page else { return };
 
@@ -187,7 +187,7 @@ impl Gaps {
             first_at: at,
             last_slot: slot,
             last_at: at,
-            stride: 0,
+            slot_gcd: 0,
             window: heard.window,
             slot_us,
             best_offset_us: None,
@@ -198,7 +198,7 @@ impl Gaps {
                 .cast_signed()
         });
         so_far.best_offset_us = so_far.best_offset_us.max(offset_us);
-        so_far.stride = so_far.stride.gcd(&slot.abs_diff(so_far.last_slot));
+        so_far.slot_gcd = so_far.slot_gcd.gcd(&slot.abs_diff(so_far.last_slot));
 
         // An old slot, from a second transmitter or after the clock was set back, still reaches a receiver.
         let report = &mut track.report;
@@ -218,22 +218,22 @@ impl Gaps {
     }
 
     /// A line counts no sooner than its slot says, so that a recording is judged by its slots.
-    fn hear_line_of_file(&mut self, heard: &Heard, at: Duration) {
+    fn handle_file_line(&mut self, heard: &Heard, at: Duration) {
         let start =
             Duration::from_micros(heard.slot.saturating_mul(self.slot_us.unwrap_or(0).into()));
-        let (first_start, first_at) = *self.first_part.get_or_insert((start, at));
+        let (first_start, first_at) = *self.first_file_line.get_or_insert((start, at));
         let bytes = heard
             .content_base64
             .as_ref()
             .and_then(|text| BASE64_STANDARD.decode(text).ok());
-        self.hear_part(
+        self.handle_flute_datagram(
             &bytes.unwrap_or_default(),
             at.max(first_at + start.saturating_sub(first_start)),
         );
     }
 
     /// Takes a datagram that is not a page's.
-    pub fn hear_part(&mut self, datagram: &[u8], at: Duration) {
+    pub fn handle_flute_datagram(&mut self, datagram: &[u8], at: Duration) {
         let Some(packet) = FlutePacket::read(datagram) else {
             self.ignored += 1;
             return;
@@ -241,12 +241,12 @@ impl Gaps {
         self.files.first_heard.get_or_insert(at);
         if packet.is_extra() {
             self.extras += 1;
-            self.real_files.get_or_insert_default();
+            self.files_with_extras.get_or_insert_default();
         } else {
-            self.files.hear(&packet, at);
+            self.files.handle_flute_packet(&packet, at);
         }
-        if let Some(files) = &mut self.real_files {
-            files.hear(&packet, at);
+        if let Some(files) = &mut self.files_with_extras {
+            files.handle_flute_packet(&packet, at);
         }
     }
 
@@ -261,7 +261,7 @@ impl Gaps {
     }
 
     /// Notes that the server's clock read `now_us` at some time `between`.
-    pub fn note_server(&mut self, slot_us: u64, now_us: u64, between: Range<Duration>) {
+    pub fn record_server_time(&mut self, slot_us: u64, now_us: u64, between: Range<Duration>) {
         let offset_at = |time| now_us.wrapping_sub(micros(time)).cast_signed();
         let mut offsets_us = offset_at(between.end)..offset_at(between.start);
         self.files.server_us = Some((slot_us, offsets_us.start));
@@ -282,8 +282,8 @@ impl Gaps {
         };
         let at_pace = |time_us: u64, slots: u64| time_us > slots.saturating_mul(slot_us.into()) / 2;
         let page_at_pace =
-            |track: &Track| at_pace(track.report.worst_gap_us, track.report.worst_gap_slots);
-        let all_at_pace = |span: Span| {
+            |track: &PageTrack| at_pace(track.report.worst_gap_us, track.report.worst_gap_slots);
+        let all_at_pace = |span: SlotSpan| {
             let slots = span.last_slot - span.first_slot;
             slots > 0 && at_pace(micros(span.last_at - span.first_at), slots)
         };
@@ -291,11 +291,11 @@ impl Gaps {
     }
 
     /// A file's datagrams name no slot. If only those were heard, the server's clock tells when that began.
-    fn watched(&self) -> Option<Span> {
+    fn watched_span(&self) -> Option<SlotSpan> {
         self.span.or_else(|| {
             let (server, at) = (self.server.as_ref()?, self.files.first_heard?);
             let server_us = micros(at).saturating_add_signed(server.offsets_us.start);
-            Some(Span::of(server_us.checked_div(server.slot_us)?, at))
+            Some(SlotSpan::of(server_us.checked_div(server.slot_us)?, at))
         })
     }
 
@@ -303,24 +303,26 @@ impl Gaps {
     pub fn report(&self, now: Duration, tolerance: Duration) -> Report {
         let is_live = self.is_live();
         let mut pages = Vec::new();
-        let mut by_name: BTreeMap<&str, Vec<&Track>> = BTreeMap::new();
+        let mut by_name: BTreeMap<&str, Vec<&PageTrack>> = BTreeMap::new();
         for track in self.tracks.values() {
             by_name.entry(&track.report.name).or_default().push(track);
         }
         for track in self
             .tracks
             .values()
-            .filter(|track| self.concerns_the_watch(track))
+            .filter(|track| self.belongs_in_report(track))
         {
-            let namesakes = &by_name[track.report.name.as_str()];
+            let same_name = &by_name[track.report.name.as_str()];
             let later =
-                &namesakes[namesakes.partition_point(|other| other.report.id <= track.report.id)..];
+                &same_name[same_name.partition_point(|other| other.report.id <= track.report.id)..];
             let mut report = self.judge_gaps(track, later, now, tolerance);
             report.foreign = self.is_foreign(track, is_live, tolerance);
             report.missed |= report.foreign;
             pages.push(report);
         }
-        let files = self.files.report(now, tolerance, self.real_files.as_ref());
+        let files = self
+            .files
+            .report(now, tolerance, self.files_with_extras.as_ref());
         let received = pages
             .iter()
             .map(|page| page.received)
@@ -341,7 +343,7 @@ impl Gaps {
     }
 
     /// The server also tells of pages that had ended before the watch, or that are never on air.
-    fn concerns_the_watch(&self, track: &Track) -> bool {
+    fn belongs_in_report(&self, track: &PageTrack) -> bool {
         let Some(PageChange {
             first_slot,
             end_slot: Some(end_slot),
@@ -353,7 +355,7 @@ impl Gaps {
         track.heard.is_some()
             || end_slot
                 > self
-                    .watched()
+                    .watched_span()
                     .map_or(0, |span| span.first_slot)
                     .max(first_slot)
     }
@@ -361,8 +363,8 @@ impl Gaps {
     /// `later` are the pages that have had its name since.
     fn judge_gaps(
         &self,
-        track: &Track,
-        later: &[&Track],
+        track: &PageTrack,
+        later: &[&PageTrack],
         now: Duration,
         tolerance: Duration,
     ) -> PageReport {
@@ -379,28 +381,28 @@ impl Gaps {
             })
         };
         let window = report.window.map_or(u64::MAX, u64::from);
-        let heir = self.heir(track, later);
-        if let Some(span) = self.watched() {
+        let successor = self.successor_receptions(track, later);
+        if let Some(span) = self.watched_span() {
             // The first and the last slot may have been heard in part, so neither is held against a page.
             let mut before = span.first_slot;
             let mut end = span.last_slot + slots_in(now.saturating_sub(span.last_at));
             if let Some(page) = &track.listed {
                 before = before.max(page.first_slot.saturating_sub(1));
-                let end_slot = if track.heard.is_some() && heir.is_none() {
+                let end_slot = if track.heard.is_some() && successor.is_none() {
                     end_of_name(page, later)
                 } else {
                     page.end_slot
                 };
                 end = end.min(end_slot.unwrap_or(u64::MAX));
             }
-            if let (Some(heard), Some(heir)) = (&track.heard, heir) {
-                end = end.min(heir.first_slot);
+            if let (Some(heard), Some(successor)) = (&track.heard, successor) {
+                end = end.min(successor.first_slot);
                 report.worst_gap_slots = report
                     .worst_gap_slots
-                    .max(heir.first_slot.saturating_sub(heard.last_slot));
+                    .max(successor.first_slot.saturating_sub(heard.last_slot));
                 report.worst_gap_us = report
                     .worst_gap_us
-                    .max(micros(heir.first_at.saturating_sub(heard.last_at)));
+                    .max(micros(successor.first_at.saturating_sub(heard.last_at)));
             }
             let away =
                 end.saturating_sub(track.heard.as_ref().map_or(before, |heard| heard.last_slot));
@@ -432,7 +434,11 @@ impl Gaps {
 
     /// What was heard of the next page under this one's name, unless the server shows that the name was
     /// taken off the air on purpose. To retire a page and register it again at once is a change with a gap.
-    fn heir<'a>(&self, track: &Track, later: &[&'a Track]) -> Option<&'a Receptions> {
+    fn successor_receptions<'a>(
+        &self,
+        track: &PageTrack,
+        later: &[&'a PageTrack],
+    ) -> Option<&'a Receptions> {
         let next = later.iter().find(|other| other.heard.is_some())?;
         if let (Some(page), Some(next), Some(server)) = (&track.listed, &next.listed, &self.server)
         {
@@ -441,7 +447,7 @@ impl Gaps {
                 .first_slot
                 .saturating_sub(end_slot)
                 .saturating_sub(next.period.into());
-            if pause.saturating_mul(server.slot_us) > micros(MEANT_PAUSE) {
+            if pause.saturating_mul(server.slot_us) > micros(DELIBERATE_PAUSE) {
                 return None;
             }
         }
@@ -449,18 +455,18 @@ impl Gaps {
     }
 
     /// Whether another service's page is on air in place of a listed one.
-    fn is_foreign(&self, track: &Track, is_live: bool, tolerance: Duration) -> bool {
+    fn is_foreign(&self, track: &PageTrack, is_live: bool, tolerance: Duration) -> bool {
         let Some(page) = &track.listed else {
             return false;
         };
         let Some(heard) = &track.heard else {
             let same_id = self.tracks.range((page.id, 0, CompactString::default())..);
             return same_id
-                .take_while(|(identity, _)| identity.0 == page.id)
+                .take_while(|(key, _)| key.0 == page.id)
                 .any(|(_, other)| other.heard.is_some());
         };
         let period = u64::from(page.period.max(1));
-        let is_on_its_leaf = heard.stride.is_multiple_of(period)
+        let is_on_its_leaf = heard.slot_gcd.is_multiple_of(period)
             && heard.first_slot % period == u64::from(page.offset);
         if !is_on_its_leaf || heard.window.is_some_and(|window| window != page.window) {
             return true;

@@ -18,7 +18,7 @@ use super::packet::{Heard, Packet};
 use super::udp::{self, Sources};
 use crate::api::changes::ChangesQuery;
 use crate::client::{self, Client};
-use gaps::Gaps;
+use gaps::GapTracker;
 
 pub use files::FileReport;
 pub use gaps::Report;
@@ -41,7 +41,7 @@ pub struct Monitor {
 impl Monitor {
     /// Watches until `stop` or the end of the input.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<Report> {
-        let gaps = Arc::new(Mutex::new(Gaps::default()));
+        let gaps = Arc::new(Mutex::new(GapTracker::default()));
         let started = Instant::now();
         let (ended, mut end) = mpsc::unbounded_channel();
         let mut inputs: Vec<_> = self.sockets.drain(..).map(Some).collect();
@@ -50,7 +50,7 @@ impl Monitor {
         }
         // Each input has a thread, which notes an arrival at once, whatever else is going on.
         for socket in inputs {
-            let ear = Ear {
+            let handler = InputHandler {
                 gaps: gaps.clone(),
                 sources: self.sources.clone(),
                 channels: self.channels.clone(),
@@ -62,20 +62,20 @@ impl Monitor {
                 .spawn(move || {
                     let outcome = match socket {
                         Some(socket) => Err(udp::receive_each(&socket, |datagram, sender| {
-                            ear.datagram(datagram, sender)
+                            handler.handle_datagram(datagram, sender)
                         })),
-                        None => receive_lines(&ear),
+                        None => receive_lines(&handler),
                     };
                     ended.send(outcome).ok();
                 })?;
         }
 
         let mut position = ChangesQuery::default();
-        self.consult(&gaps, started, &mut position).await?;
+        self.fetch_changes(&gaps, started, &mut position).await?;
         let follow = async {
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
-                self.consult(&gaps, started, &mut position).await.ok();
+                self.fetch_changes(&gaps, started, &mut position).await.ok();
             }
         };
         let ended = tokio::select! {
@@ -85,7 +85,7 @@ impl Monitor {
         };
         let now = started.elapsed();
         let watched = Mutex::new(std::mem::take(&mut *gaps.lock()));
-        if let Err(error) = self.consult(&watched, started, &mut position).await {
+        if let Err(error) = self.fetch_changes(&watched, started, &mut position).await {
             tracing::warn!("judging by the pages last listed: {error}");
         }
         let gaps = watched.into_inner();
@@ -100,9 +100,9 @@ impl Monitor {
     }
 
     /// Learns what has changed on the server since `position`, and moves that on.
-    async fn consult(
+    async fn fetch_changes(
         &self,
-        gaps: &Mutex<Gaps>,
+        gaps: &Mutex<GapTracker>,
         started: Instant,
         position: &mut ChangesQuery,
     ) -> client::Result<()> {
@@ -120,7 +120,7 @@ impl Monitor {
             };
             *position = list.next_query();
             let mut gaps = gaps.lock();
-            gaps.note_server(list.slot_duration_us, list.now_us, asked..started.elapsed());
+            gaps.record_server_time(list.slot_duration_us, list.now_us, asked..started.elapsed());
             for page in list.changes {
                 // A file can be on any channels, so only a watch of all can judge it.
                 if self.channels.is_empty()
@@ -137,41 +137,43 @@ impl Monitor {
 }
 
 /// What a receiving thread does with each packet.
-struct Ear {
-    gaps: Arc<Mutex<Gaps>>,
+struct InputHandler {
+    gaps: Arc<Mutex<GapTracker>>,
     sources: Sources,
     channels: Vec<u32>,
     started: Instant,
 }
 
-impl Ear {
-    fn datagram(&self, datagram: &[u8], sender: IpAddr) {
+impl InputHandler {
+    fn handle_datagram(&self, datagram: &[u8], sender: IpAddr) {
         if !self.sources.admits(sender) {
-            return self.note(None);
+            return self.handle_packet(None);
         }
         let at = self.started.elapsed();
         match Packet::from_datagram(datagram) {
-            None if self.channels.is_empty() => self.gaps.lock().hear_part(datagram, at),
-            packet => self.note(packet.map(Heard::from)),
+            None if self.channels.is_empty() => {
+                self.gaps.lock().handle_flute_datagram(datagram, at)
+            }
+            packet => self.handle_packet(packet.map(Heard::from)),
         }
     }
 
     /// `None` stands for a packet that is foreign, cut, or from a sender that is not to be heard.
-    fn note(&self, heard: Option<Heard>) {
+    fn handle_packet(&self, heard: Option<Heard>) {
         let at = self.started.elapsed();
         let is_watched = |heard: &Heard| {
             self.channels.is_empty()
                 || heard.file.is_none() && self.channels.contains(&heard.channel)
         };
         match heard {
-            Some(heard) if is_watched(&heard) => self.gaps.lock().hear(heard, at),
+            Some(heard) if is_watched(&heard) => self.gaps.lock().handle_packet(heard, at),
             Some(_) => {}
             None => self.gaps.lock().ignored += 1,
         }
     }
 }
 
-fn receive_lines(ear: &Ear) -> io::Result<()> {
+fn receive_lines(handler: &InputHandler) -> io::Result<()> {
     let (mut input, mut line) = (io::stdin().lock(), Vec::new());
     while input
         .by_ref()
@@ -183,7 +185,7 @@ fn receive_lines(ear: &Ear) -> io::Result<()> {
             input.skip_until(b'\n')?;
         }
         if !line.trim_ascii().is_empty() {
-            ear.note(
+            handler.handle_packet(
                 serde_json::from_slice(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)).ok(),
             );
         }

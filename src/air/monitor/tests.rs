@@ -3,8 +3,8 @@ use std::time::Duration;
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::files::Files;
-use super::gaps::{Gaps, Report};
+use super::files::WaitTracker;
+use super::gaps::{GapTracker, Report};
 use crate::air::flute::{Encoder, Fdt, FlutePacket, Number, Origin};
 use crate::file::FilePath;
 use crate::file::tests::{seated, trial, unplaced};
@@ -26,7 +26,7 @@ fn watch(
     due: Option<(u64, Option<u64>)>,
     ends_at_slot: u64,
 ) -> Report {
-    let (mut gaps, mut late) = (Gaps::default(), 0);
+    let (mut gaps, mut late) = (GapTracker::default(), 0);
     for slot in 100..=120 {
         late += if slots.contains(&slot) { late_ms } else { 0 };
         for (id, window) in [(1, 30), (2, 4)]
@@ -34,7 +34,7 @@ fn watch(
             .filter(|(id, _)| *id == 1 || slots.contains(&slot))
         {
             let line = json!({"channel": id, "slot": slot, "page": {"id": id, "name": "p"}, "window": window, "slot_duration_us": 10_000});
-            gaps.hear(
+            gaps.handle_packet(
                 serde_json::from_value(line).unwrap(),
                 Duration::from_millis(10 * slot + late),
             );
@@ -80,15 +80,15 @@ fn a_page_passes_only_if_every_gap_is_within_its_window() {
 fn another_service_s_page_does_not_pass_for_the_listed_one() {
     // Page 1 is heard in the slots 100 to 112, at the server's own pace, and listed as `changes` say.
     let verdict = |changes: serde_json::Value, slot_us: u64, server_ahead_us: u64| {
-        let mut gaps = Gaps::default();
-        gaps.note_server(
+        let mut gaps = GapTracker::default();
+        gaps.record_server_time(
             slot_us,
             1_000_000 + server_ahead_us,
             Duration::ZERO..Duration::ZERO,
         );
         for slot in (100..=112).step_by(4) {
             let line = json!({"channel": 1, "slot": slot, "page": {"id": 1, "name": "p"}, "window": 40, "slot_duration_us": 10_000});
-            gaps.hear(
+            gaps.handle_packet(
                 serde_json::from_value(line).unwrap(),
                 Duration::from_millis(10 * (slot - 100)),
             );
@@ -119,10 +119,10 @@ fn another_service_s_page_does_not_pass_for_the_listed_one() {
 
 #[test]
 fn slots_that_come_again_after_the_clock_was_set_back_are_not_silence() {
-    let mut gaps = Gaps::default();
+    let mut gaps = GapTracker::default();
     for (slot, at_ms) in (100..200).chain(100..250).zip((0..).step_by(10)) {
         let line = json!({"channel": 1, "slot": slot, "page": {"id": 1, "name": "p"}, "window": 1, "slot_duration_us": 10_000});
-        gaps.hear(
+        gaps.handle_packet(
             serde_json::from_value(line).unwrap(),
             Duration::from_millis(at_ms),
         );
@@ -141,17 +141,21 @@ fn real_time_counts_too() {
         !watch(&all, 0, Some((0, None)), 127).ok,
         "the whole transmitter fell silent"
     );
-    assert!(!Gaps::default().report(Duration::ZERO, Duration::ZERO).ok);
+    assert!(
+        !GapTracker::default()
+            .report(Duration::ZERO, Duration::ZERO)
+            .ok
+    );
 }
 
 #[test]
 fn a_name_is_followed_from_a_page_to_its_successor() {
     // Page 1, of window 4, is last heard in slot 108, and page 2, of window 50, takes its name.
     let is_ok = |successor_slot: u64, with_server: bool, is_heard: bool| {
-        let mut gaps = Gaps::default();
+        let mut gaps = GapTracker::default();
         let mut hear = |id: u64, name: &str, window: u32, slot: u64| {
             let line = json!({"channel": id, "slot": slot, "page": {"id": id, "name": name}, "window": window, "slot_duration_us": 10_000});
-            gaps.hear(
+            gaps.handle_packet(
                 serde_json::from_value(line).unwrap(),
                 Duration::from_millis(10 * slot),
             );
@@ -186,15 +190,15 @@ fn a_file_is_missed_if_any_part_stays_away_or_too_few_coded_ones_come() {
     let verdict = |loss: &str, is_lost: &dyn Fn(u64) -> bool| {
         let file = seated(&mut trial("dynamic", 2), &unplaced(14_000, loss, 20)).unwrap();
         let encoder = Encoder::new(&file, vec![0; 14_000], &ORIGIN);
-        let mut gaps = Gaps::default();
+        let mut gaps = GapTracker::default();
         let mut previous = Vec::new();
         for broadcast in (0..100).filter(|broadcast| !is_lost(*broadcast)) {
             let mut packet = Vec::new();
             encoder.write(Number::Scheduled(broadcast), |_, _| {}, &mut packet);
-            gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
+            gaps.handle_flute_datagram(&packet, Duration::from_millis(10 * broadcast));
             // Copies of coded packets from a second path, which lags, bring nothing new.
             if loss != "0" && broadcast > 0 {
-                gaps.hear_part(&previous, Duration::from_millis(10 * broadcast));
+                gaps.handle_flute_datagram(&previous, Duration::from_millis(10 * broadcast));
             }
             previous = packet;
         }
@@ -214,14 +218,14 @@ fn a_silent_page_is_missed_where_only_a_file_is_heard() {
     let file = seated(&mut trial("dynamic", 2), &unplaced(14_000, "0", 20)).unwrap();
     let encoder = Encoder::new(&file, vec![0; 14_000], &ORIGIN);
     for (window, ok) in [(64, false), (128, true)] {
-        let mut gaps = Gaps::default();
-        gaps.note_server(10_000, 5_000_000, Duration::ZERO..Duration::ZERO);
+        let mut gaps = GapTracker::default();
+        gaps.record_server_time(10_000, 5_000_000, Duration::ZERO..Duration::ZERO);
         let page = json!({"id": 9, "name": "p", "window": window, "channel": 2, "period": window, "offset": 0, "first_slot": 0, "content_version": 0});
         gaps.expect(serde_json::from_str(&page.to_string()).unwrap());
         for broadcast in 0..100 {
             let mut packet = Vec::new();
             encoder.write(Number::Scheduled(broadcast), |_, _| {}, &mut packet);
-            gaps.hear_part(&packet, Duration::from_millis(10 * broadcast));
+            gaps.handle_flute_datagram(&packet, Duration::from_millis(10 * broadcast));
         }
         let report = gaps.report(Duration::from_secs(1), Duration::ZERO);
         assert_eq!((report.ok, report.pages[0].silent), (ok, !ok));
@@ -230,14 +234,14 @@ fn a_silent_page_is_missed_where_only_a_file_is_heard() {
 
 #[test]
 fn lines_with_no_page_tell_a_live_input_from_a_recording() {
-    for (ms_a_slot, is_live) in [(10, true), (1, false)] {
-        let mut gaps = Gaps::default();
+    for (ms_per_slot, is_live) in [(10, true), (1, false)] {
+        let mut gaps = GapTracker::default();
         for slot in 100..110 {
             let line =
                 json!({"channel": 1, "slot": slot, "page": null, "slot_duration_us": 10_000});
-            gaps.hear(
+            gaps.handle_packet(
                 serde_json::from_value(line).unwrap(),
-                Duration::from_millis(ms_a_slot * slot),
+                Duration::from_millis(ms_per_slot * slot),
             );
         }
         assert_eq!(gaps.is_live(), is_live);
@@ -259,9 +263,9 @@ fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
 }
 
 /// Hears a packet each 10 ms, from `now` on.
-fn hear_all(files: &mut Files, packets: &[Vec<u8>], now: &mut Duration) {
+fn hear_all(files: &mut WaitTracker, packets: &[Vec<u8>], now: &mut Duration) {
     for packet in packets {
-        files.hear(&FlutePacket::read(packet).unwrap(), *now);
+        files.handle_flute_packet(&FlutePacket::read(packet).unwrap(), *now);
         *now += Duration::from_millis(10);
     }
 }
@@ -272,7 +276,7 @@ fn a_coded_symbol_is_no_part_of_an_empty_file() {
     let mut coded = packets[1].clone();
     coded[3] = 6;
     for place in 0..=packets.len() {
-        let (mut files, mut now) = (Files::default(), Duration::ZERO);
+        let (mut files, mut now) = (WaitTracker::default(), Duration::ZERO);
         let mut packets = packets.clone();
         packets.insert(place, coded.clone());
         hear_all(&mut files, &packets, &mut now);
@@ -284,13 +288,13 @@ fn a_coded_symbol_is_no_part_of_an_empty_file() {
 #[test]
 fn versions_that_have_left_the_air_keep_only_their_reports() {
     let watch = |path: fn(u64) -> String, loss: &str, pause_s: u64, versions: u64| {
-        let (mut files, mut now) = (Files::default(), Duration::ZERO);
+        let (mut files, mut now) = (WaitTracker::default(), Duration::ZERO);
         let mut alone = Vec::new();
         for object in 1..=versions {
             let packets = packets_of(&path(object), object, 14_000, loss);
             // Some versions are replaced before they are whole.
             let packets = &packets[..packets.len() - 7 * (object as usize % 3)];
-            let (mut only, mut end) = (Files::default(), now);
+            let (mut only, mut end) = (WaitTracker::default(), now);
             hear_all(&mut only, packets, &mut end);
             alone.extend(only.report(end, Duration::ZERO, None));
             hear_all(&mut files, packets, &mut now);
@@ -309,7 +313,7 @@ fn versions_that_have_left_the_air_keep_only_their_reports() {
 
 #[test]
 fn a_version_that_comes_back_is_judged_by_its_absence() {
-    let (mut files, mut now) = (Files::default(), Duration::ZERO);
+    let (mut files, mut now) = (WaitTracker::default(), Duration::ZERO);
     for object in [1, 1, 1, 2, 3, 1] {
         hear_all(&mut files, &packets_of("a", object, 14_000, "0"), &mut now);
     }
@@ -349,9 +353,9 @@ proptest! {
 
     #[test]
     fn no_packets_make_the_monitor_panic(packets in prop::collection::vec(odd_packet(), 1..30)) {
-        let mut gaps = Gaps::default();
+        let mut gaps = GapTracker::default();
         for (packet, at) in packets.iter().zip((0..).map(Duration::from_secs)) {
-            gaps.hear_part(packet, at);
+            gaps.handle_flute_datagram(packet, at);
             prop_assert_eq!(gaps.report(at, Duration::ZERO).ignored, 0);
         }
     }

@@ -18,24 +18,24 @@ pub enum Cause {
     #[error(
         "a new page became known only after its slots: the server was out of reach, or its commit took longer than the lead"
     )]
-    LateNews,
+    LateChange,
     #[error(
         "a file's bytes had not been fetched yet: the server was out of reach, or the way to it is too slow"
     )]
-    NoBytes,
+    NotFetched,
     #[error("{0}")]
     CannotSend(String),
 }
 
 #[derive(Default)]
-pub struct Counts {
+pub struct SendCounts {
     pub totals: TransmitterCounts,
     pub send_errors: u64,
     /// The skips that have not been logged yet.
     pub unlogged: BTreeMap<Cause, u64>,
 }
 
-impl Counts {
+impl SendCounts {
     pub fn sent(&mut self, is_final: bool, is_late: bool, bytes: usize) {
         self.totals.sent += 1;
         self.totals.sent_bytes += bytes as u64;

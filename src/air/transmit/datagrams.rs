@@ -13,14 +13,14 @@ const SEND_BUFFER_BYTES: usize = 96 << 10;
 const UNFRAGMENTED_BYTES: usize = 1_472;
 
 /// Why a datagram was not taken.
-pub enum Refusal {
+pub enum SendError {
     SocketFull,
     /// The interface's queue, which all sockets share, has no room.
     LinkFull,
     Failed(io::Error),
 }
 
-pub struct Socket {
+pub struct DatagramSocket {
     socket: UdpSocket,
     to: SocketAddr,
     /// Datagrams of this size or more cannot be segmented, as one past the path's MTU cannot.
@@ -30,7 +30,7 @@ pub struct Socket {
     pub loss: Option<io::Error>,
 }
 
-impl Socket {
+impl DatagramSocket {
     /// Sends each datagram as one.
     pub fn new(socket: UdpSocket, to: SocketAddr) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
@@ -42,27 +42,27 @@ impl Socket {
             loss: None,
         };
         #[cfg(target_os = "linux")]
-        socket.ask_for_errors();
+        socket.enable_error_reports();
         Ok(socket)
     }
 
     /// Sends some of the datagrams, from the first on, and returns how many. A refusal is the first one's.
-    pub fn send(&mut self, datagrams: &[&[u8]]) -> Result<usize, Refusal> {
+    pub fn send(&mut self, datagrams: &[&[u8]]) -> Result<usize, SendError> {
         // The first fragments of a refused datagram may have gone out, and retries would fill the link with them.
         let is_one_packet = datagrams[0].len() <= UNFRAGMENTED_BYTES;
-        let refusal = |error: io::Error| match Errno::from_io_error(&error) {
-            Some(Errno::WOULDBLOCK) => Refusal::SocketFull,
-            Some(Errno::NOBUFS) if is_one_packet => Refusal::LinkFull,
-            _ => Refusal::Failed(error),
+        let classify = |error: io::Error| match Errno::from_io_error(&error) {
+            Some(Errno::WOULDBLOCK) => SendError::SocketFull,
+            Some(Errno::NOBUFS) if is_one_packet => SendError::LinkFull,
+            _ => SendError::Failed(error),
         };
-        let first_error = match self.send_some(datagrams).map_err(refusal) {
-            Err(Refusal::Failed(error)) => error,
+        let first_error = match self.send_some(datagrams).map_err(classify) {
+            Err(SendError::Failed(error)) => error,
             outcome => return outcome,
         };
         // The error may be news of an earlier datagram, such as a closed port. That is told only once.
-        let outcome = self.send_some(datagrams).map_err(refusal);
-        let was_news = !matches!(outcome, Err(Refusal::Failed(_)));
-        if was_news && first_error.kind() == io::ErrorKind::HostUnreachable {
+        let outcome = self.send_some(datagrams).map_err(classify);
+        let was_about_earlier = !matches!(outcome, Err(SendError::Failed(_)));
+        if was_about_earlier && first_error.kind() == io::ErrorKind::HostUnreachable {
             self.loss = Some(first_error);
         }
         outcome
@@ -89,17 +89,17 @@ mod linux {
     use rustix::net::addr::SocketAddrArg;
     use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, sendmmsg};
 
-    use super::Socket;
+    use super::DatagramSocket;
 
     /// The kernel's limits on one segmented buffer.
     const SEGMENTS: usize = 64;
     const SEGMENTED_BYTES: usize = 65_000;
     const MESSAGES: usize = 128;
 
-    impl Socket {
+    impl DatagramSocket {
         /// Otherwise Linux says that it has sent a datagram which the interface's queue had no room for.
         /// The reports that come with the errors are never read, so they get the least room.
-        pub(super) fn ask_for_errors(&self) {
+        pub(super) fn enable_error_reports(&self) {
             setsockopt(&self.socket, sockopt::RcvBuf, &0).ok();
             setsockopt(&self.socket, sockopt::Ipv4RecvErr, &true).ok();
             if self.to.is_ipv6() {
@@ -117,7 +117,7 @@ mod linux {
         }
 
         pub(super) fn send_some(&mut self, datagrams: &[&[u8]]) -> io::Result<usize> {
-            let run = self.run(datagrams);
+            let run = self.run_length(datagrams);
             if run > 1 {
                 match self.send_segmented(&datagrams[..run]) {
                     Err(Errno::EINVAL | Errno::EMSGSIZE) => self.segment_limit = datagrams[0].len(),
@@ -128,12 +128,12 @@ mod linux {
                 }
             }
             let most = datagrams.len().min(MESSAGES);
-            let next_run = (1..most).find(|at| self.run(&datagrams[*at..]) > 1);
+            let next_run = (1..most).find(|at| self.run_length(&datagrams[*at..]) > 1);
             self.send_each(&datagrams[..next_run.unwrap_or(most)])
         }
 
         /// How many can go as one buffer: all of one size, but for a shorter last one.
-        fn run(&self, datagrams: &[&[u8]]) -> usize {
+        fn run_length(&self, datagrams: &[&[u8]]) -> usize {
             let size = datagrams[0].len();
             if size >= self.segment_limit {
                 return 1;
@@ -193,7 +193,7 @@ mod tests {
     #[test]
     fn runs_are_segmented_only_if_the_kernel_knows_how() {
         let segments = |socket: UdpSocket| {
-            let mut socket = Socket::new(socket, ([127, 0, 0, 1], 9).into()).unwrap();
+            let mut socket = DatagramSocket::new(socket, ([127, 0, 0, 1], 9).into()).unwrap();
             socket.allow_segmenting();
             socket.segment_limit > 0
         };
@@ -209,7 +209,7 @@ mod tests {
         // A connected socket takes nothing from others, and keeps the port from other tests.
         to.connect("127.0.0.1:9").unwrap();
         let from = UdpSocket::bind("127.0.0.1:0").unwrap();
-        let mut socket = Socket::new(from, to.local_addr().unwrap()).unwrap();
+        let mut socket = DatagramSocket::new(from, to.local_addr().unwrap()).unwrap();
         for _ in 0..100 {
             assert!(matches!(socket.send(&[b"a"]), Ok(1)));
         }

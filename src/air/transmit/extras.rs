@@ -8,41 +8,41 @@ use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
-use super::entry::Entry;
-use super::roll::Roll;
+use super::roll::OutgoingRoll;
+use super::timetable_page::TimetablePage;
 use crate::units::Share;
 
-type Pages = BTreeMap<u64, Entry>;
+type PagesById = BTreeMap<u64, TimetablePage>;
 /// In 2^-32 of a slot.
 type VirtualTime = u128;
 
 /// A channel's credit is in millionths of a packet. It is bounded both ways, so no burst follows a pause.
-const PACKET: i64 = Share::WHOLE.0 as i64;
-const MOST_CREDIT: i64 = 8 * PACKET;
+const PACKET_CREDIT: i64 = Share::WHOLE.0 as i64;
+const MOST_CREDIT: i64 = 8 * PACKET_CREDIT;
 /// How soon a file whose bytes have not come is looked at again.
 const RETRY_US: u64 = 2_000;
 /// Pages and files start taking turns no faster than this, so that a large change holds up no slot.
-const START_US: u64 = 4;
+const US_PER_START: u64 = 4;
 const STARTS_PER_SLOT: u64 = 4_096;
 
 pub struct Extra<'a> {
-    pub entry: &'a Entry,
+    pub page: &'a TimetablePage,
     pub channel: u32,
     /// For a file, which of its extras this is.
     pub number: u64,
 }
 
 /// A page, or a file by its first strand and with the number of its next extra. The least `K` goes first.
-type Turn<K> = Reverse<(K, u64, u64)>;
+type ExtraTurn<K> = Reverse<(K, u64, u64)>;
 
 #[derive(Default)]
-struct Channel {
+struct ChannelExtras {
     /// How many pages and strands it has.
-    entries: usize,
+    page_count: usize,
     credit: i64,
     /// The pages with a new content, by its size.
     new_contents: BTreeSet<(usize, u64)>,
-    turns: BinaryHeap<Turn<VirtualTime>>,
+    turns: BinaryHeap<ExtraTurn<VirtualTime>>,
     now: VirtualTime,
 }
 
@@ -50,8 +50,8 @@ struct Channel {
 #[derive(Default)]
 struct FileTurns {
     /// By their parts.
-    new: BinaryHeap<Turn<u32>>,
-    turns: BinaryHeap<Turn<VirtualTime>>,
+    new: BinaryHeap<ExtraTurn<u32>>,
+    turns: BinaryHeap<ExtraTurn<VirtualTime>>,
     now: VirtualTime,
     /// The furthest that the time of any channel has come.
     latest: VirtualTime,
@@ -61,7 +61,7 @@ pub struct Extras {
     share: Share,
     slot_us: u64,
     /// Those in use.
-    channels: BTreeMap<u32, Channel>,
+    channels: BTreeMap<u32, ChannelExtras>,
     /// Where the next slot starts, if the last one had no time for all channels.
     first_channel: u32,
     /// What does not take turns yet: the slot to look at it again, its id, and whether it is new.
@@ -72,23 +72,23 @@ pub struct Extras {
 }
 
 /// The virtual time between two extras.
-fn stride(entry: &Entry) -> VirtualTime {
-    match entry.leads() {
+fn stride(page: &TimetablePage) -> VirtualTime {
+    match page.file_if_first_strand() {
         Some(file) => (u128::from(file.window.get()) << 32) / u128::from(file.coding.parts),
-        None => u128::from(entry.leaf.period.get()) << 32,
+        None => u128::from(page.leaf.period.get()) << 32,
     }
 }
 
 /// The first turn of a page that has not ended. Those before it are dropped.
-fn first<'a, 'p, K: Ord>(
-    turns: &'a mut BinaryHeap<Turn<K>>,
-    pages: &'p Pages,
+fn first_live_turn<'a, 'p, K: Ord>(
+    turns: &'a mut BinaryHeap<ExtraTurn<K>>,
+    pages: &'p PagesById,
     slot: u64,
-) -> Option<(PeekMut<'a, Turn<K>>, &'p Entry)> {
+) -> Option<(PeekMut<'a, ExtraTurn<K>>, &'p TimetablePage)> {
     loop {
         let Reverse((_, id, _)) = turns.peek()?;
-        match pages.get(id).filter(|entry| slot < entry.end_slot) {
-            Some(entry) => return Some((turns.peek_mut()?, entry)),
+        match pages.get(id).filter(|page| slot < page.end_slot) {
+            Some(page) => return Some((turns.peek_mut()?, page)),
             None => turns.pop(),
         };
     }
@@ -102,8 +102,12 @@ impl FileTurns {
         self.turns.push(Reverse((self.now, id, number)));
     }
 
-    fn next_new<'p>(&mut self, slot: u64, pages: &'p Pages) -> Option<(&'p Entry, u64)> {
-        let (mut turn, entry) = first(&mut self.new, pages, slot)?;
+    fn next_new<'p>(
+        &mut self,
+        slot: u64,
+        pages: &'p PagesById,
+    ) -> Option<(&'p TimetablePage, u64)> {
+        let (mut turn, page) = first_live_turn(&mut self.new, pages, slot)?;
         let Reverse((parts, id, number)) = *turn;
         if number + 1 < parts.into() {
             *turn = Reverse((parts, id, number + 1));
@@ -111,21 +115,25 @@ impl FileTurns {
             PeekMut::pop(turn);
             self.start(id, number + 1);
         }
-        Some((entry, number))
+        Some((page, number))
     }
 }
 
-impl Channel {
+impl ChannelExtras {
     /// For one slot. A slot that is passed over earns nothing.
-    fn earn(&mut self, share: Share, is_busy: bool) {
-        let earned = i64::from(share.0) - if is_busy { PACKET } else { 0 };
+    fn add_credit(&mut self, share: Share, is_busy: bool) {
+        let earned = i64::from(share.0) - if is_busy { PACKET_CREDIT } else { 0 };
         self.credit = (self.credit + earned).clamp(-MOST_CREDIT, MOST_CREDIT);
     }
 
-    fn next_new<'p>(&mut self, slot: u64, pages: &'p Pages) -> Option<(&'p Entry, u64)> {
+    fn next_new<'p>(
+        &mut self,
+        slot: u64,
+        pages: &'p PagesById,
+    ) -> Option<(&'p TimetablePage, u64)> {
         let mut ids = std::iter::from_fn(|| self.new_contents.pop_first());
-        let entry = ids.find_map(|(_, id)| pages.get(&id).filter(|entry| entry.is_on_air(slot)))?;
-        Some((entry, 0))
+        let page = ids.find_map(|(_, id)| pages.get(&id).filter(|page| page.is_on_air(slot)))?;
+        Some((page, 0))
     }
 
     /// A page of its own or a file, whichever is due first.
@@ -133,28 +141,28 @@ impl Channel {
         &mut self,
         files: &mut FileTurns,
         slot: u64,
-        pages: &'p Pages,
-    ) -> Option<(&'p Entry, u64)> {
-        let page = first(&mut self.turns, pages, slot);
-        let file = first(&mut files.turns, pages, slot);
-        let files_now = file.as_ref().map_or(0, |_| files.now);
-        let (mut turn, entry, now) = match (page, file) {
-            (Some((turn, entry)), file)
+        pages: &'p PagesById,
+    ) -> Option<(&'p TimetablePage, u64)> {
+        let page_turn = first_live_turn(&mut self.turns, pages, slot);
+        let file_turn = first_live_turn(&mut files.turns, pages, slot);
+        let files_now = file_turn.as_ref().map_or(0, |_| files.now);
+        let (mut turn, page, now) = match (page_turn, file_turn) {
+            (Some((turn, page)), file)
                 if file.as_ref().is_none_or(|(other, _)| turn.0 <= other.0) =>
             {
-                (turn, entry, &mut self.now)
+                (turn, page, &mut self.now)
             }
             (_, file) => {
-                let (turn, entry) = file?;
-                (turn, entry, &mut files.now)
+                let (turn, page) = file?;
+                (turn, page, &mut files.now)
             }
         };
         let Reverse((time, id, number)) = *turn;
         // A channel that is too full to keep up with the files runs up no debt.
         *now = time.max(files_now);
-        *turn = Reverse((*now + stride(entry), id, number + 1));
+        *turn = Reverse((*now + stride(page), id, number + 1));
         files.latest = files.latest.max(*now);
-        Some((entry, number))
+        Some((page, number))
     }
 }
 
@@ -177,41 +185,41 @@ impl Extras {
     }
 
     /// A page may be meant to stay off the air until its first slot. A file need only have its bytes.
-    pub fn add(&mut self, entry: &Entry, is_new: bool) {
+    pub fn add(&mut self, page: &TimetablePage, is_new: bool) {
         self.channels
-            .entry(entry.leaf.channel.0)
+            .entry(page.leaf.channel.0)
             .or_default()
-            .entries += 1;
-        if entry.cached.is_none() {
+            .page_count += 1;
+        if page.cached_file.is_none() {
             self.waiting
-                .push(Reverse((entry.first_slot, entry.id, is_new)));
-        } else if entry.leads().is_some() {
-            self.waiting.push(Reverse((0, entry.id, is_new)));
+                .push(Reverse((page.first_slot, page.id, is_new)));
+        } else if page.file_if_first_strand().is_some() {
+            self.waiting.push(Reverse((0, page.id, is_new)));
         }
     }
 
-    pub fn update(&mut self, old: &Entry, entry: &Entry) {
-        let channel = self.channels.get_mut(&entry.leaf.channel.0);
-        if let Some((channel, content)) = channel.zip(entry.content.as_ref())
-            && entry.content_version != old.content_version
+    pub fn update(&mut self, old: &TimetablePage, page: &TimetablePage) {
+        let channel = self.channels.get_mut(&page.leaf.channel.0);
+        if let Some((channel, content)) = channel.zip(page.content.as_ref())
+            && page.content_version != old.content_version
         {
-            channel.new_contents.insert((content.len(), entry.id));
+            channel.new_contents.insert((content.len(), page.id));
         }
     }
 
-    pub fn remove(&mut self, entry: &Entry) {
+    pub fn remove(&mut self, page: &TimetablePage) {
         self.ended += 1;
-        let id = entry.leaf.channel.0;
+        let id = page.leaf.channel.0;
         if let Some(channel) = self.channels.get_mut(&id) {
-            channel.entries -= 1;
-            if channel.entries == 0 {
+            channel.page_count -= 1;
+            if channel.page_count == 0 {
                 self.channels.remove(&id);
             }
         }
     }
 
     /// Drops the turns of pages that have ended, once they could be half of all. `adding` is not in `pages` yet.
-    pub fn tidy(&mut self, pages: &Pages, adding: u64) {
+    pub fn drop_ended_turns(&mut self, pages: &PagesById, adding: u64) {
         if self.ended < pages.len() + 1_024 {
             return;
         }
@@ -235,43 +243,43 @@ impl Extras {
     }
 
     /// Lets the pages and files whose time has come take turns.
-    pub fn start_due(&mut self, slot: u64, pages: &Pages, roll: &Roll) {
-        for _ in 0..(self.slot_us / START_US).clamp(1, STARTS_PER_SLOT) {
+    pub fn start_due(&mut self, slot: u64, pages: &PagesById, roll: &OutgoingRoll) {
+        for _ in 0..(self.slot_us / US_PER_START).clamp(1, STARTS_PER_SLOT) {
             let Some(due) = self.waiting.peek_mut().filter(|due| due.0.0 <= slot) else {
                 return;
             };
             let Reverse((_, id, is_new)) = PeekMut::pop(due);
-            let Some(entry) = pages.get(&id) else {
+            let Some(page) = pages.get(&id) else {
                 continue;
             };
-            match self.start_slot(entry, slot, roll) {
+            match self.start_slot(page, slot, roll) {
                 later if later > slot => self.waiting.push(Reverse((later, id, is_new))),
-                _ => self.start(entry, is_new),
+                _ => self.start(page, is_new),
             }
         }
     }
 
     /// A version waits for the one before it to end, since receivers give that one up as soon as they hear this one.
-    fn start_slot(&self, entry: &Entry, slot: u64, roll: &Roll) -> u64 {
-        match &entry.cached {
-            None if entry.has_started => slot,
-            None => entry.first_slot,
+    fn start_slot(&self, page: &TimetablePage, slot: u64, roll: &OutgoingRoll) -> u64 {
+        match &page.cached_file {
+            None if page.has_started => slot,
+            None => page.first_slot,
             Some(cached) if cached.encoder.get().is_some() => roll.end_before(&cached.file),
             Some(_) => slot + RETRY_US.div_ceil(self.slot_us),
         }
     }
 
-    fn start(&mut self, entry: &Entry, is_new: bool) {
-        match entry.leads() {
+    fn start(&mut self, page: &TimetablePage, is_new: bool) {
+        match page.file_if_first_strand() {
             Some(file) if is_new => self
                 .files
                 .new
-                .push(Reverse((file.coding.parts, entry.id, 0))),
-            Some(_) => self.files.start(entry.id, 0),
+                .push(Reverse((file.coding.parts, page.id, 0))),
+            Some(_) => self.files.start(page.id, 0),
             None => {
-                if let Some(channel) = self.channels.get_mut(&entry.leaf.channel.0) {
-                    let time = channel.now + (u128::from(entry.leaf.offset) << 32);
-                    channel.turns.push(Reverse((time, entry.id, 0)));
+                if let Some(channel) = self.channels.get_mut(&page.leaf.channel.0) {
+                    let time = channel.now + (u128::from(page.leaf.offset) << 32);
+                    channel.turns.push(Reverse((time, page.id, 0)));
                 }
             }
         }
@@ -283,7 +291,7 @@ impl Extras {
         slot: u64,
         busy: &[u32],
         mut most: u64,
-        pages: &'p Pages,
+        pages: &'p PagesById,
         mut send: impl FnMut(Extra<'p>),
     ) {
         let first_channel = self.first_channel;
@@ -294,21 +302,23 @@ impl Extras {
                     return;
                 }
                 let is_busy = busy.binary_search(&id).is_ok();
-                channel.earn(self.share, is_busy);
-                if is_busy || channel.credit < PACKET {
+                channel.add_credit(self.share, is_busy);
+                if is_busy || channel.credit < PACKET_CREDIT {
                     continue;
                 }
                 let mut next = channel.next_new(slot, pages);
                 // One packet's credit is kept for the next new content.
-                if next.is_none() && (channel.credit >= 2 * PACKET || self.share == Share::WHOLE) {
+                if next.is_none()
+                    && (channel.credit >= 2 * PACKET_CREDIT || self.share == Share::WHOLE)
+                {
                     next = self.files.next_new(slot, pages);
                     next = next.or_else(|| channel.next_turn(&mut self.files, slot, pages));
                 }
-                if let Some((entry, number)) = next {
-                    channel.credit -= PACKET;
+                if let Some((page, number)) = next {
+                    channel.credit -= PACKET_CREDIT;
                     most -= 1;
                     send(Extra {
-                        entry,
+                        page,
                         channel: id,
                         number,
                     });

@@ -27,7 +27,7 @@ const SMALL_AT_ONCE: usize = 128;
 const RETRY: Duration = Duration::from_millis(250);
 /// A fetch turns to the next server after this many failures.
 const TRIES_PER_SERVER: usize = 4;
-const TIDYING: Duration = Duration::from_secs(1);
+const EVICTION_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct CachedFile {
     pub file: File,
@@ -41,7 +41,7 @@ pub struct FileCache {
     /// By `object` and first strand.
     files: Mutex<HashMap<(u64, PageId), Arc<CachedFile>>>,
     unfetched: Mutex<Vec<Weak<CachedFile>>>,
-    news: Notify,
+    wake_fetcher: Notify,
     /// The index of the server that is known to be answering.
     followed: watch::Sender<usize>,
     fetched: AtomicU64,
@@ -49,7 +49,7 @@ pub struct FileCache {
 
 impl FileCache {
     /// Notes which server has just answered, and what it has said of the broadcast.
-    pub fn follow(&self, server: usize, origin: Origin) {
+    pub fn set_source(&self, server: usize, origin: Origin) {
         *self.origin.lock() = origin;
         self.followed
             .send_if_modified(|followed| std::mem::replace(followed, server) != server);
@@ -76,14 +76,14 @@ impl FileCache {
         });
         if cached.encoder.get().is_none() {
             self.unfetched.lock().push(Arc::downgrade(&cached));
-            self.news.notify_one();
+            self.wake_fetcher.notify_one();
         }
         files.insert(key, cached.clone());
         cached
     }
 
     /// Whether every file that a strand carries has its bytes.
-    pub fn is_whole(&self) -> bool {
+    pub fn has_all_bytes(&self) -> bool {
         self.files
             .lock()
             .values()
@@ -96,30 +96,30 @@ impl FileCache {
     }
 
     /// Fetches each new file, and forgets those that no strand carries. Freeing them here spares the sender.
-    pub async fn keep(&self, servers: &[Client]) {
+    pub async fn run(&self, servers: &[Client]) {
         let (large, small) = (Semaphore::new(1), Semaphore::new(SMALL_AT_ONCE));
         let mut fetches = FuturesUnordered::new();
-        let mut tidying = tokio::time::interval(TIDYING);
+        let mut eviction = tokio::time::interval(EVICTION_INTERVAL);
         loop {
             for cached in std::mem::take(&mut *self.unfetched.lock()) {
                 let size = cached.upgrade().map(|cached| cached.file.coding.size);
-                let turns = if size > Some(LARGE_BYTES) {
+                let permits = if size > Some(LARGE_BYTES) {
                     &large
                 } else {
                     &small
                 };
-                fetches.push(self.fetch(cached, servers, turns));
+                fetches.push(self.fetch(cached, servers, permits));
             }
             tokio::select! {
-                () = self.news.notified() => {}
+                () = self.wake_fetcher.notified() => {}
                 Some(()) = fetches.next() => {}
-                _ = tidying.tick() => self.files.lock().retain(|_, cached| Arc::strong_count(cached) > 1),
+                _ = eviction.tick() => self.files.lock().retain(|_, cached| Arc::strong_count(cached) > 1),
             }
         }
     }
 
     /// The file, if a strand carries it. If none does it is forgotten, so that it would be fetched if one came to.
-    fn wanted(&self, cached: &Weak<CachedFile>) -> Option<File> {
+    fn file_if_needed(&self, cached: &Weak<CachedFile>) -> Option<File> {
         let cached = cached.upgrade()?;
         let key = (cached.file.object, cached.file.first_page);
         let mut files = self.files.lock();
@@ -134,12 +134,12 @@ impl FileCache {
     }
 
     /// Asks the followed server first, and starts again as soon as another is followed.
-    async fn fetch(&self, cached: Weak<CachedFile>, servers: &[Client], turns: &Semaphore) {
+    async fn fetch(&self, cached: Weak<CachedFile>, servers: &[Client], permits: &Semaphore) {
         let mut followed = self.followed.subscribe();
         let mut failures = 0;
         loop {
-            let turn = turns.acquire().await;
-            let Some(file) = self.wanted(&cached) else {
+            let permit = permits.acquire().await;
+            let Some(file) = self.file_if_needed(&cached) else {
                 return;
             };
             let index = *followed.borrow_and_update() + failures / TRIES_PER_SERVER;
@@ -166,7 +166,7 @@ impl FileCache {
                 Err(_) => {}
             }
             failures += 1;
-            drop(turn);
+            drop(permit);
             tokio::time::sleep(RETRY).await;
         }
     }

@@ -9,12 +9,12 @@ use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::counts::Cause;
-use super::entry::Entry;
 use super::extras::Extras;
 use super::file_cache::FileCache;
 use super::playout::Playout;
-use super::servers::{Answer, ChangeSource, Servers};
+use super::servers::{ChangeSource, FeedAnswer, Servers};
 use super::timetable::Timetable;
+use super::timetable_page::TimetablePage;
 use crate::air::flute::Origin;
 use crate::air::signing::Signer;
 use crate::api::changes::{ChangesQuery, PageChange};
@@ -28,11 +28,11 @@ use crate::{client, limits};
 const SHORTEST_HOLD_US: u64 = 105_000;
 const LONGEST_HOLD_US: u64 = 500_000;
 /// Changes that keep coming are gathered for this long.
-const GATHER: Duration = Duration::from_millis(5);
+const GATHER_TIME: Duration = Duration::from_millis(5);
 /// How many changes are applied before the sender gets a turn.
 const CHANGES_PER_TURN: usize = 64;
 /// The most changes that wait for a successor. The largest list has half as many.
-const HELD_CHANGES: usize = 4 * limits::BATCH_PAGES;
+const MOST_STAGED_CHANGES: usize = 4 * limits::BATCH_PAGES;
 
 pub struct Settings {
     pub name: String,
@@ -50,7 +50,7 @@ pub struct Settings {
 pub struct Shared {
     pub playout: Mutex<Playout>,
     /// Wakes a sender that waits.
-    pub news: Condvar,
+    pub wake_sender: Condvar,
     pub file_cache: FileCache,
 }
 
@@ -64,9 +64,9 @@ pub struct Follower<S> {
     /// Where the copy stands: a revision and its past, or a cursor.
     position: ChangesQuery,
     /// A snapshot that is not whole yet. The old timetable stays on air meanwhile.
-    snapshot: Option<Snapshot>,
+    snapshot: Option<PendingSnapshot>,
     /// Pages that are not in the timetable yet: a snapshot's, or changes that wait for a successor.
-    held: BTreeMap<u64, Entry>,
+    staged: BTreeMap<u64, TimetablePage>,
     /// The last successor that a change has named. No page is ended before its successor is known.
     last_successor: u64,
     /// The last answer left out a content that is not here, and is to be asked for again in full.
@@ -74,7 +74,7 @@ pub struct Follower<S> {
 }
 
 #[derive(Clone, Copy)]
-struct Snapshot {
+struct PendingSnapshot {
     /// Whether the timetable on air is of the same past, so that an id means the same page in both.
     continues: bool,
 }
@@ -86,7 +86,7 @@ impl<S: ChangeSource> Follower<S> {
         let mut servers = Servers::new(sources, settings.uptime);
         let query = query_for(&settings, ChangesQuery::default());
         let first = loop {
-            match servers.ask(&query, Duration::ZERO).await {
+            match servers.request_changes(&query, Duration::ZERO).await {
                 Ok(answer) => {
                     servers.accept(&answer.list);
                     break answer;
@@ -101,7 +101,7 @@ impl<S: ChangeSource> Follower<S> {
                 Err(error) if !error.may_pass() => {
                     return Err(error.into());
                 }
-                Err(error) => servers.failed(&error, "waiting for a server").await,
+                Err(error) => servers.handle_failure(&error, "waiting for a server").await,
             }
         };
         let slot_us = first.list.slot_duration_us;
@@ -111,28 +111,28 @@ impl<S: ChangeSource> Follower<S> {
             servers.address()
         );
         let mut playout = Playout::new(slot_us, settings.max_late, first.reading);
-        playout.packets.signer = settings.signer;
+        playout.builder.signer = settings.signer;
         let mut follower = Self {
             settings,
             servers,
             shared: Arc::new(Shared {
                 playout: Mutex::new(playout),
-                news: Condvar::new(),
+                wake_sender: Condvar::new(),
                 file_cache: FileCache::default(),
             }),
             epoch: first.list.epoch,
             slot_us,
             lead_slots: first.list.lead_slots,
             position: ChangesQuery::default(),
-            snapshot: Some(Snapshot { continues: false }),
-            held: BTreeMap::new(),
+            snapshot: Some(PendingSnapshot { continues: false }),
+            staged: BTreeMap::new(),
             last_successor: 0,
             lacks_content: false,
         };
         follower.warn_of_missing_channels(first.list.last_channel);
-        follower.take(first)?;
+        follower.handle_answer(first)?;
         while follower.snapshot.is_some() {
-            follower.step().await?;
+            follower.poll_once().await?;
         }
         Ok(follower)
     }
@@ -153,7 +153,7 @@ impl<S: ChangeSource> Follower<S> {
     /// Ends only if the server turns out to have another broadcast altogether.
     pub async fn run(&mut self) -> anyhow::Error {
         loop {
-            if let Err(error) = self.step().await {
+            if let Err(error) = self.poll_once().await {
                 return error;
             }
         }
@@ -166,15 +166,18 @@ impl<S: ChangeSource> Follower<S> {
             stopping: Some(true),
             ..self.query()
         };
-        self.servers.ask(&query, Duration::ZERO).await.ok();
+        self.servers
+            .request_changes(&query, Duration::ZERO)
+            .await
+            .ok();
     }
 
-    async fn step(&mut self) -> Result<()> {
+    async fn poll_once(&mut self) -> Result<()> {
         let lead_us = self.lead_slots.saturating_mul(self.slot_us);
         let hold = Duration::from_micros((lead_us / 4).clamp(SHORTEST_HOLD_US, LONGEST_HOLD_US));
         let query = self.query();
         let asked = tokio::time::Instant::now();
-        let answer = match self.servers.ask(&query, hold).await {
+        let answer = match self.servers.request_changes(&query, hold).await {
             Ok(answer) => answer,
             Err(error) if error.status() == Some(410) && !query.is_start() => {
                 self.start_snapshot(&error);
@@ -182,7 +185,7 @@ impl<S: ChangeSource> Follower<S> {
             }
             Err(error) => {
                 self.servers
-                    .failed(&error, "keeping the last known schedule on air")
+                    .handle_failure(&error, "keeping the last known schedule on air")
                     .await;
                 return Ok(());
             }
@@ -191,10 +194,10 @@ impl<S: ChangeSource> Follower<S> {
         let pause = if answer.list.revision == query.since {
             answer.hold
         } else {
-            GATHER
+            GATHER_TIME
         };
         if self.servers.accept(&answer.list) {
-            self.take(answer)?;
+            self.handle_answer(answer)?;
         }
         if is_last_part && !self.lacks_content {
             // A server that is stopping holds nothing.
@@ -223,7 +226,7 @@ impl<S: ChangeSource> Follower<S> {
         let server = self.servers.address();
         let mut continues = self.snapshot.is_none_or(|snapshot| snapshot.continues);
         if refusal.code() == Some("another_past") {
-            self.shared.playout.lock().packets.final_through = None;
+            self.shared.playout.lock().builder.final_through = None;
             continues = false;
             tracing::warn!(
                 "{server} has another past, as after a restore; starting from a new snapshot"
@@ -233,17 +236,17 @@ impl<S: ChangeSource> Follower<S> {
                 "{server} no longer has the changes that were missed; starting from a new snapshot"
             );
         }
-        self.snapshot = Some(Snapshot { continues });
-        self.held.clear();
+        self.snapshot = Some(PendingSnapshot { continues });
+        self.staged.clear();
         self.last_successor = 0;
         self.position = ChangesQuery::default();
     }
 
-    fn take(
+    fn handle_answer(
         &mut self,
-        Answer {
+        FeedAnswer {
             mut list, reading, ..
-        }: Answer,
+        }: FeedAnswer,
     ) -> Result<()> {
         ensure!(
             list.epoch == self.epoch && list.slot_duration_us == self.slot_us,
@@ -262,12 +265,12 @@ impl<S: ChangeSource> Follower<S> {
         };
         self.shared
             .file_cache
-            .follow(self.servers.followed(), origin);
+            .set_source(self.servers.followed(), origin);
         let channels = &self.settings.channels;
         let knows_all =
             channels.is_all() || (1..=list.last_channel).all(|id| channels.contains(id));
         if !knows_all {
-            self.shared.playout.lock().packets.caller = None;
+            self.shared.playout.lock().builder.roll_origin = None;
         }
         let step_us = self.shared.playout.lock().set_clock(reading);
         if let Some(step_us) = step_us {
@@ -278,29 +281,31 @@ impl<S: ChangeSource> Follower<S> {
             );
         }
         let now_ms = origin.epoch_us.saturating_add(list.now_us) / 1_000;
-        let taken = self.hold(std::mem::take(&mut list.changes), now_ms);
+        let taken = self.stage_changes(std::mem::take(&mut list.changes), now_ms);
         let server = self.servers.address();
         self.lacks_content =
             !taken.with_context(|| format!("{server} does not answer like a lacecast server"))?;
         if self.lacks_content {
             return Ok(());
         }
-        let last_held = self.held.last_key_value().map_or(0, |(id, _)| *id);
+        let last_staged = self.staged.last_key_value().map_or(0, |(id, _)| *id);
         let is_whole = list.next_cursor.is_none();
-        let has_successors = last_held >= self.last_successor || self.held.len() > HELD_CHANGES;
+        let has_successors =
+            last_staged >= self.last_successor || self.staged.len() > MOST_STAGED_CHANGES;
         match self.snapshot {
             Some(snapshot) if is_whole => self.put_on_air(snapshot),
-            None if is_whole || has_successors => self.apply(),
+            None if is_whole || has_successors => self.apply_staged(),
             _ => {}
         }
         let mut playout = self.shared.playout.lock();
-        playout.packets.final_through = playout.packets.final_through.max(list.final_through);
+        playout.builder.final_through = playout.builder.final_through.max(list.final_through);
         if is_whole {
-            playout.packets.caller = Some(origin).filter(|_| knows_all && list.broadcast.is_some());
-            playout.packets.confirmed_ms = now_ms;
+            playout.builder.roll_origin =
+                Some(origin).filter(|_| knows_all && list.broadcast.is_some());
+            playout.builder.confirmed_ms = now_ms;
             playout.last_channel = list.last_channel;
         }
-        self.shared.news.notify_one();
+        self.shared.wake_sender.notify_one();
         self.position = list.next_query();
         Ok(())
     }
@@ -316,7 +321,7 @@ impl<S: ChangeSource> Follower<S> {
     }
 
     /// Returns false, and stops, at a change whose content has been left out and is not here.
-    fn hold(&mut self, changes: Vec<PageChange>, now_ms: u64) -> Result<bool> {
+    fn stage_changes(&mut self, changes: Vec<PageChange>, now_ms: u64) -> Result<bool> {
         let skips_known = self.snapshot.is_none() && !self.lacks_content;
         for change in changes {
             if !self.settings.channels.contains(change.channel) {
@@ -334,8 +339,8 @@ impl<S: ChangeSource> Follower<S> {
                 // Only the last part tells whether the file has another version, or has left the air.
                 self.last_successor = u64::MAX;
             }
-            let entry = Entry::new(change, known, now_ms, &self.shared.file_cache)?;
-            self.held.insert(entry.id, entry);
+            let page = TimetablePage::new(change, known, now_ms, &self.shared.file_cache)?;
+            self.staged.insert(page.id, page);
         }
         Ok(true)
     }
@@ -343,16 +348,20 @@ impl<S: ChangeSource> Follower<S> {
     fn known_content(&self, change: &PageChange) -> Option<Arc<[u8]>> {
         let playout = self.shared.playout.lock();
         let ids = [change.id].into_iter().chain(change.replaces);
-        ids.filter_map(|id| self.held.get(&id).or_else(|| playout.timetable().page(id)))
-            .find(|entry| entry.content_version == change.content_version)
-            .and_then(|entry| entry.content.clone())
+        ids.filter_map(|id| {
+            self.staged
+                .get(&id)
+                .or_else(|| playout.timetable().page(id))
+        })
+        .find(|page| page.content_version == change.content_version)
+        .and_then(|page| page.content.clone())
     }
 
-    fn apply(&mut self) {
+    fn apply_staged(&mut self) {
         self.last_successor = 0;
         let mut playout = self.shared.playout.lock();
-        for (index, entry) in std::mem::take(&mut self.held).into_values().enumerate() {
-            playout.apply(entry, (self.settings.uptime)());
+        for (index, page) in std::mem::take(&mut self.staged).into_values().enumerate() {
+            playout.apply(page, (self.settings.uptime)());
             if index % CHANGES_PER_TURN == CHANGES_PER_TURN - 1 {
                 MutexGuard::bump(&mut playout);
             }
@@ -360,8 +369,8 @@ impl<S: ChangeSource> Follower<S> {
     }
 
     /// The work that grows with the schedule is done without the lock.
-    fn put_on_air(&mut self, snapshot: Snapshot) {
-        let pages = std::mem::take(&mut self.held);
+    fn put_on_air(&mut self, snapshot: PendingSnapshot) {
+        let pages = std::mem::take(&mut self.staged);
         self.snapshot = None;
         self.last_successor = 0;
         let playout = self.shared.playout.lock();
@@ -371,8 +380,8 @@ impl<S: ChangeSource> Follower<S> {
         drop(playout);
         let mut missed = 0;
         if snapshot.continues {
-            for entry in pages.values().filter(|entry| entry.id > known_through) {
-                missed += entry.broadcasts(entry.first_slot.max(on_air_since), position);
+            for page in pages.values().filter(|page| page.id > known_through) {
+                missed += page.broadcasts(page.first_slot.max(on_air_since), position);
             }
         }
         let extras = self
@@ -382,7 +391,7 @@ impl<S: ChangeSource> Follower<S> {
         let timetable = Timetable::new(pages, position, extras);
 
         let mut playout = self.shared.playout.lock();
-        playout.counts.skip(Cause::LateNews, missed);
+        playout.counts.skip(Cause::LateChange, missed);
         let old = playout.replace(timetable, (self.settings.uptime)());
         drop(playout);
         drop(old);

@@ -5,19 +5,19 @@
 
 pub mod counts;
 mod datagrams;
-mod entry;
 mod extras;
 mod file_cache;
 pub mod follower;
 pub mod output;
 mod pacer;
-mod packets;
+mod packet_builder;
 pub mod playout;
 mod roll;
 mod server_clock;
 pub mod servers;
 mod signed_slices;
 mod timetable;
+mod timetable_page;
 
 use std::io;
 use std::pin::pin;
@@ -32,7 +32,7 @@ use crate::client::Client;
 use crate::uptime;
 use file_cache::FileCache;
 use follower::{Follower, Settings, Shared};
-use output::{Output, Routes};
+use output::{PacketOutput, Routes};
 use playout::{HEARTBEAT, Next};
 
 /// Timers stand still during a suspend, and the slot clock does not.
@@ -55,39 +55,40 @@ pub async fn run(
         () = &mut stop => return Ok(()),
     };
     let shared = follower.shared.clone();
-    let mut file_cache = pin!(shared.file_cache.keep(&servers));
-    if !shared.file_cache.is_whole() {
+    let mut file_cache = pin!(shared.file_cache.run(&servers));
+    if !shared.file_cache.has_all_bytes() {
         tokio::select! {
             error = follower.run() => return Err(error),
             () = &mut file_cache => {}
-            () = first_fetches(&shared.file_cache) => {}
+            () = wait_for_first_fetches(&shared.file_cache) => {}
             () = &mut stop => return Ok(()),
         }
         shared.playout.lock().start(uptime::now_us());
     }
-    let pages = shared.playout.lock().timetable().pages();
+    let pages = shared.playout.lock().timetable().page_count();
     tracing::info!(server = follower.server(), pages, "on air");
 
     // A thread of its own, since tokio's timers tick by the millisecond.
-    let output = Output::new(routes, follower.epoch, follower.slot_us).with_max_late(max_late);
+    let output =
+        PacketOutput::new(routes, follower.epoch, follower.slot_us).with_max_late(max_late);
     let stopping = CancellationToken::new();
     let (ended, mut end) = oneshot::channel();
     let sender = (shared.clone(), stopping.clone());
     std::thread::Builder::new()
         .name("sender".into())
         .spawn(move || {
-            ended.send(send(&sender.0, output, &sender.1)).ok();
+            ended.send(run_sender(&sender.0, output, &sender.1)).ok();
         })?;
     tokio::select! {
         error = follower.run() => return Err(error),
         outcome = &mut end => return Ok(outcome??),
-        () = watch(&shared) => {}
+        () = run_watchdog(&shared) => {}
         () = file_cache => {}
         () = stop => {}
     }
 
     stopping.cancel();
-    shared.news.notify_one();
+    shared.wake_sender.notify_one();
     tokio::time::timeout(SIGN_OFF_TIME, end).await.ok();
     tokio::time::timeout(SIGN_OFF_TIME, follower.sign_off())
         .await
@@ -113,9 +114,9 @@ pub async fn run(
     Ok(())
 }
 
-async fn first_fetches(file_cache: &FileCache) {
+async fn wait_for_first_fetches(file_cache: &FileCache) {
     let mut last = (file_cache.fetched(), Instant::now());
-    while !file_cache.is_whole() && last.1.elapsed() < FIRST_FETCH_TIME {
+    while !file_cache.has_all_bytes() && last.1.elapsed() < FIRST_FETCH_TIME {
         tokio::time::sleep(Duration::from_millis(25)).await;
         if file_cache.fetched() > last.0 {
             last = (file_cache.fetched(), Instant::now());
@@ -123,7 +124,11 @@ async fn first_fetches(file_cache: &FileCache) {
     }
 }
 
-fn send(shared: &Shared, mut output: Output, stopping: &CancellationToken) -> io::Result<()> {
+fn run_sender(
+    shared: &Shared,
+    mut output: PacketOutput,
+    stopping: &CancellationToken,
+) -> io::Result<()> {
     // By default Linux may wake a thread 50 us late, to gather timers.
     #[cfg(target_os = "linux")]
     rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1)).ok();
@@ -134,15 +139,17 @@ fn send(shared: &Shared, mut output: Output, stopping: &CancellationToken) -> io
             Next::Send => {
                 MutexGuard::unlocked_fair(&mut playout, || output.send())?;
                 playout.output_took(uptime::now_us() - now_us);
-                output.settle(&mut playout.counts);
+                output.finish_group(&mut playout.counts);
             }
             Next::Wait(_) if output.retry_in().is_zero() => {
                 MutexGuard::unlocked_fair(&mut playout, || output.send())?;
-                output.settle(&mut playout.counts);
+                output.finish_group(&mut playout.counts);
             }
             Next::Wait(time) => {
                 let time = time.min(output.retry_in());
-                shared.news.wait_for(&mut playout, time.min(LONGEST_SLEEP));
+                shared
+                    .wake_sender
+                    .wait_for(&mut playout, time.min(LONGEST_SLEEP));
             }
         }
     }
@@ -150,18 +157,18 @@ fn send(shared: &Shared, mut output: Output, stopping: &CancellationToken) -> io
 }
 
 /// Keeps the heartbeat, and logs skipped slots each second and late ones every ten.
-async fn watch(shared: &Shared) {
+async fn run_watchdog(shared: &Shared) {
     let mut logged_late = 0;
-    for beat in 1u64.. {
+    for tick in 1u64.. {
         tokio::time::sleep(HEARTBEAT).await;
         let mut playout = shared.playout.lock();
         playout.heartbeat(uptime::now_us());
         let late = playout.counts.totals.late_slots;
         drop(playout);
-        if beat.is_multiple_of(10) {
+        if tick.is_multiple_of(10) {
             log_skips(shared);
         }
-        if beat.is_multiple_of(100) && late > logged_late {
+        if tick.is_multiple_of(100) && late > logged_late {
             tracing::info!(late_slots = late - logged_late, "slots went out late");
             logged_late = late;
         }

@@ -83,7 +83,7 @@ impl Pacer {
     }
 
     /// After the clock has been set back, when the last group went out means nothing.
-    pub fn forget(&mut self) {
+    pub fn reset(&mut self) {
         self.last = None;
     }
 }

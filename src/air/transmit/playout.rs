@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::counts::{Cause, Counts};
-use super::entry::Entry;
+use super::counts::{Cause, SendCounts};
 use super::pacer::Pacer;
-use super::packets::Packets;
-use super::server_clock::{Reading, ServerClock};
+use super::packet_builder::PacketBuilder;
+use super::server_clock::{ClockReading, ServerClock};
 use super::timetable::Timetable;
+use super::timetable_page::TimetablePage;
 use crate::air::packet::Packet;
 
 /// A group ends with the slot that takes it past this many packets.
@@ -20,11 +20,11 @@ pub struct Playout {
     clock: ServerClock,
     pacer: Pacer,
     timetable: Timetable,
-    pub packets: Packets,
+    pub builder: PacketBuilder,
     pub last_channel: u32,
     delays: Delays,
-    heartbeat_us: u64,
-    pub counts: Counts,
+    watchdog_us: u64,
+    pub counts: SendCounts,
     /// The channels that have a packet in the slot that is being played, in order.
     busy: Vec<u32>,
     /// How many packets the last group had, and what one packet takes to make and send.
@@ -65,16 +65,16 @@ pub enum Next {
 
 impl Playout {
     /// With no pages yet.
-    pub fn new(slot_us: u64, max_late: Duration, reading: Reading) -> Self {
+    pub fn new(slot_us: u64, max_late: Duration, reading: ClockReading) -> Self {
         Self {
             clock: ServerClock::new(reading),
             pacer: Pacer::new(slot_us, max_late.as_micros() as u64),
             timetable: Timetable::default(),
-            packets: Packets::new(slot_us),
+            builder: PacketBuilder::new(slot_us),
             last_channel: 0,
             delays: Delays::default(),
-            heartbeat_us: reading.latest_us,
-            counts: Counts::default(),
+            watchdog_us: reading.latest_us,
+            counts: SendCounts::default(),
             busy: Vec::new(),
             group_packets: 0,
             packet_ns: 1_000,
@@ -128,33 +128,40 @@ impl Playout {
         let current = self.pacer.slot_at(now_us);
         let due = self.timetable.next_slot(current);
         let position = self.timetable.position();
-        let owes_call = self.packets.owes_call(&self.timetable.roll);
-        let earliest_call = if owes_call { position } else { current + 1 };
-        self.packets.call_slot = self.packets.call_slot.max(earliest_call);
-        let call = owes_call.then_some(self.packets.call_slot);
+        let needs_roll_packet = self.builder.needs_roll_packet(&self.timetable.roll);
+        let earliest_roll_slot = if needs_roll_packet {
+            position
+        } else {
+            current + 1
+        };
+        self.builder.roll_packet_slot = self.builder.roll_packet_slot.max(earliest_roll_slot);
+        let roll_slot = needs_roll_packet.then_some(self.builder.roll_packet_slot);
         let fills = self
             .timetable
             .extras
             .as_ref()
             .is_some_and(|extras| extras.has_channels());
         let idle = fills.then(|| position.max(self.pacer.first_on_time(now_us)));
-        let heartbeat = self.packets.next_heartbeat().map(|slot| slot.max(position));
-        [due, call, idle, heartbeat].into_iter().flatten().min()
+        let heartbeat = self.builder.next_heartbeat().map(|slot| slot.max(position));
+        [due, roll_slot, idle, heartbeat]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Sends the scheduled packets of the slot, and then extras while there is `room` for packets.
     fn play(&mut self, slot: u64, room: u64, mut send: impl FnMut(&Packet)) {
         self.busy.clear();
-        self.timetable.take(slot, |entry, roll| {
-            self.busy.push(entry.leaf.channel.0);
-            match self.packets.of(entry, slot, None, roll) {
+        self.timetable.take_slot(slot, |page, roll| {
+            self.busy.push(page.leaf.channel.0);
+            match self.builder.page_packet(page, slot, None, roll) {
                 Some(packet) => send(&packet),
-                None => self.counts.skip(Cause::NoBytes, 1),
+                None => self.counts.skip(Cause::NotFetched, 1),
             }
         });
-        let owes_call =
-            self.packets.call_slot <= slot && self.packets.owes_call(&self.timetable.roll);
-        if owes_call || self.packets.next_heartbeat().is_some_and(|due| due <= slot) {
+        let needs_roll_packet = self.builder.roll_packet_slot <= slot
+            && self.builder.needs_roll_packet(&self.timetable.roll);
+        if needs_roll_packet || self.builder.next_heartbeat().is_some_and(|due| due <= slot) {
             let before = (1..)
                 .zip(&self.busy)
                 .take_while(|(id, busy)| id == *busy)
@@ -164,15 +171,15 @@ impl Playout {
                 self.busy.insert(before, channel);
                 send(
                     &self
-                        .packets
-                        .roll_call(channel, slot, &mut self.timetable.roll),
+                        .builder
+                        .roll_packet(channel, slot, &mut self.timetable.roll),
                 );
             }
         }
         let most = room.saturating_sub(self.busy.len() as u64);
         self.timetable.fill(slot, &self.busy, most, |extra, roll| {
             let place = Some((extra.number, extra.channel));
-            if let Some(packet) = self.packets.of(extra.entry, slot, place, roll) {
+            if let Some(packet) = self.builder.page_packet(extra.page, slot, place, roll) {
                 send(&packet);
             }
         });
@@ -181,9 +188,9 @@ impl Playout {
     /// Another thread calls this every `HEARTBEAT`. When it does not, the whole process has stood still,
     /// and an output that it stood still in is not to blame.
     pub fn heartbeat(&mut self, local_us: u64) {
-        let silence_us = local_us.saturating_sub(self.heartbeat_us);
+        let silence_us = local_us.saturating_sub(self.watchdog_us);
         self.delays.stalled_us += silence_us.saturating_sub(2 * HEARTBEAT.as_micros() as u64);
-        self.heartbeat_us = local_us;
+        self.watchdog_us = local_us;
     }
 
     /// Notes how long the output took over the last group.
@@ -202,7 +209,7 @@ impl Playout {
     ///
     /// A jump forward is like a stall. After one backward the slots are sent again from the present,
     /// since waiting for the clock would silence the air. Either way no page waits over two periods.
-    pub fn set_clock(&mut self, reading: Reading) -> Option<i64> {
+    pub fn set_clock(&mut self, reading: ClockReading) -> Option<i64> {
         let step_us = self.clock.adjust(reading)?;
         self.counts.totals.clock_steps += 1;
         self.delays.planned_us = None;
@@ -210,8 +217,8 @@ impl Playout {
             self.delays.clock_step_us += step_us.unsigned_abs();
             return Some(step_us);
         }
-        self.pacer.forget();
-        self.packets.rewind();
+        self.pacer.reset();
+        self.builder.rewind();
         let next = self.next_to_start(reading.latest_us);
         if next + 1 < self.timetable.position() {
             self.timetable.rewind(next);
@@ -223,10 +230,10 @@ impl Playout {
         self.pacer.slot_at(self.clock.server_us(local_us)) + 1
     }
 
-    pub fn apply(&mut self, entry: Entry, local_us: u64) {
+    pub fn apply(&mut self, page: TimetablePage, local_us: u64) {
         let oldest = self.pacer.oldest_sendable(self.clock.server_us(local_us));
-        let missed = self.timetable.apply(entry, oldest);
-        self.counts.skip(Cause::LateNews, missed);
+        let missed = self.timetable.apply(page, oldest);
+        self.counts.skip(Cause::LateChange, missed);
     }
 
     pub fn timetable(&self) -> &Timetable {
@@ -244,7 +251,7 @@ impl Playout {
     /// For a sender that starts a while after the first timetable was made.
     pub fn start(&mut self, local_us: u64) {
         self.timetable.take_over_at(self.next_to_start(local_us));
-        self.heartbeat_us = local_us;
+        self.watchdog_us = local_us;
     }
 
     /// Puts another timetable on air, and returns the old one.

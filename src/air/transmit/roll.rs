@@ -11,20 +11,20 @@ use crate::schedule::PageId;
 /// How many times a removal is told, where the FDTs of the other files are too rare to tell it soon.
 const ROUNDS_PER_REMOVAL: usize = 8;
 
-struct Version {
+struct ListedVersion {
     toi: u32,
     end_slot: u64,
 }
 
 #[derive(Default)]
-pub struct Roll {
+pub struct OutgoingRoll {
     /// By the path's hash, and then the oldest first. That is the one on air; a new file is listed before it starts.
-    versions: BTreeMap<(u64, PageId), Version>,
+    versions: BTreeMap<(u64, PageId), ListedVersion>,
     files: u32,
     /// Where the next slice starts.
     cursor: u64,
     /// How many more entries are to go out before the last removal has been told often enough.
-    owed_entries: usize,
+    entries_to_repeat: usize,
     /// What a slot has room for, once a file has shown it.
     pub fdt_bytes: usize,
     changes: u64,
@@ -32,8 +32,8 @@ pub struct Roll {
     ends: BTreeSet<u64>,
 }
 
-impl Roll {
-    pub fn note(&mut self, file: &File, end_slot: u64) {
+impl OutgoingRoll {
+    pub fn insert(&mut self, file: &File, end_slot: u64) {
         let hash = roll::hash(&file.path);
         self.changes += 1;
         self.files += u32::from(!self.lists(hash));
@@ -41,7 +41,7 @@ impl Roll {
         let toi = file.toi();
         self.ends.insert(end_slot);
         self.versions
-            .insert((hash, file.first_page), Version { toi, end_slot });
+            .insert((hash, file.first_page), ListedVersion { toi, end_slot });
     }
 
     pub fn remove(&mut self, file: &File) {
@@ -49,7 +49,7 @@ impl Roll {
         self.changes += 1;
         if self.versions.remove(&(hash, file.first_page)).is_some() && !self.lists(hash) {
             self.files -= 1;
-            self.owed_entries = ROUNDS_PER_REMOVAL * self.files as usize;
+            self.entries_to_repeat = ROUNDS_PER_REMOVAL * self.files as usize;
         }
     }
 
@@ -78,8 +78,8 @@ impl Roll {
     }
 
     /// Whether receivers need to hear the roll even if no file's FDT is due.
-    pub fn is_owed(&self) -> bool {
-        self.files == 0 || self.owed_entries > 0
+    pub fn needs_own_packets(&self) -> bool {
+        self.files == 0 || self.entries_to_repeat > 0
     }
 
     /// The next slice, with up to `most` files, as it is in this slot. Where slices are signed, each round
@@ -107,7 +107,7 @@ impl Roll {
             entries.push((hash, version.toi));
         }
         self.cursor = next.unwrap_or(0);
-        self.owed_entries = self.owed_entries.saturating_sub(entries.len());
+        self.entries_to_repeat = self.entries_to_repeat.saturating_sub(entries.len());
         Slice {
             broadcast: origin.broadcast,
             time_ms,

@@ -7,7 +7,7 @@ const DRIFT: u64 = 10_000;
 
 /// What one answer shows: the server read `server_us` between these two times of ours.
 #[derive(Clone, Copy)]
-pub struct Reading {
+pub struct ClockReading {
     pub server_us: u64,
     pub earliest_us: u64,
     pub latest_us: u64,
@@ -23,7 +23,7 @@ pub struct ServerClock {
 }
 
 impl ServerClock {
-    pub fn new(reading: Reading) -> Self {
+    pub fn new(reading: ClockReading) -> Self {
         let offset_at = |local_us: u64| reading.server_us.wrapping_sub(local_us).cast_signed();
         let least_us = offset_at(reading.latest_us);
         let most_us = offset_at(reading.earliest_us.min(reading.latest_us));
@@ -43,7 +43,7 @@ impl ServerClock {
     }
 
     /// Takes in a reading. Returns how far the server's clock has jumped, if it has.
-    pub fn adjust(&mut self, reading: Reading) -> Option<i64> {
+    pub fn adjust(&mut self, reading: ClockReading) -> Option<i64> {
         let mut next = Self::new(reading);
         let drift_us = (reading.latest_us.saturating_sub(self.read_at_us) / DRIFT).cast_signed();
         let least_us = next.least_us.max(self.least_us - drift_us);
@@ -68,8 +68,8 @@ mod tests {
     use super::*;
 
     /// A reading at `local_us` of a server that is `offset_us` ahead, whose answer takes `delay_us`.
-    fn reading(local_us: u64, offset_us: u64, delay_us: u64) -> Reading {
-        Reading {
+    fn reading(local_us: u64, offset_us: u64, delay_us: u64) -> ClockReading {
+        ClockReading {
             server_us: local_us + offset_us,
             earliest_us: local_us - 100,
             latest_us: local_us + delay_us,

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use super::server_clock::Reading;
+use super::server_clock::ClockReading;
 use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::client::{self, Client};
 use crate::uptime::Uptime;
 
 /// A server that is silent for this much longer than it was asked to be counts as down. It doubles with each failure.
-const PATIENCE: Duration = Duration::from_secs(1);
+const POLL_TIMEOUT: Duration = Duration::from_secs(1);
 /// For a further part of an answer, or a snapshot, which take a while to build.
-const PART_PATIENCE: Duration = Duration::from_secs(3);
-const LONGEST_PATIENCE: Duration = Duration::from_secs(30);
-const OVERDUE: Duration = Duration::from_millis(250);
+const PART_TIMEOUT: Duration = Duration::from_secs(3);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(30);
+const STALL_MARGIN: Duration = Duration::from_millis(250);
 /// The pause after all servers have failed doubles between these two.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -34,9 +34,9 @@ impl ChangeSource for Client {
     }
 }
 
-pub struct Answer {
+pub struct FeedAnswer {
     pub list: ChangeList,
-    pub reading: Reading,
+    pub reading: ClockReading,
     /// How long the server was allowed to hold it.
     pub hold: Duration,
 }
@@ -72,18 +72,22 @@ impl<S: ChangeSource> Servers<S> {
     }
 
     /// Lets the server hold the answer for up to `hold` while nothing changes.
-    pub async fn ask(&self, query: &ChangesQuery, hold: Duration) -> client::Result<Answer> {
+    pub async fn request_changes(
+        &self,
+        query: &ChangesQuery,
+        hold: Duration,
+    ) -> client::Result<FeedAnswer> {
         // After a failure, the time and finality are wanted at once.
         let hold = if self.failures > 0 {
             Duration::ZERO
         } else {
             hold
         };
-        let patience = match query.since {
-            Some(_) => PATIENCE,
-            None => PART_PATIENCE,
+        let timeout = match query.since {
+            Some(_) => POLL_TIMEOUT,
+            None => PART_TIMEOUT,
         };
-        let patience = LONGEST_PATIENCE.min(patience * self.doubling());
+        let timeout = LONGEST_TIMEOUT.min(timeout * self.backoff_factor());
         let query = ChangesQuery {
             wait: Some(format!("{}us", hold.as_micros())),
             ..query.clone()
@@ -91,30 +95,30 @@ impl<S: ChangeSource> Servers<S> {
         let (asked_us, list) = loop {
             let asked_us = (self.uptime)();
             match self.sources[self.asked]
-                .changes(&query, hold + patience)
+                .changes(&query, hold + timeout)
                 .await
             {
                 Ok(list) => break (asked_us, list),
                 // A time-out that comes this late was this process standing still, and says nothing of the server.
                 Err(_)
                     if Duration::from_micros((self.uptime)() - asked_us)
-                        > hold + patience + OVERDUE => {}
+                        > hold + timeout + STALL_MARGIN => {}
                 Err(error) => return Err(error),
             }
         };
-        let reading = Reading {
+        let reading = ClockReading {
             server_us: list.now_us,
             earliest_us: asked_us.saturating_add(list.held_us),
             latest_us: (self.uptime)(),
         };
-        Ok(Answer {
+        Ok(FeedAnswer {
             list,
             reading,
             hold,
         })
     }
 
-    fn doubling(&self) -> u32 {
+    fn backoff_factor(&self) -> u32 {
         1 << (self.failures / self.sources.len() as u32).min(5)
     }
 
@@ -139,7 +143,7 @@ impl<S: ChangeSource> Servers<S> {
     }
 
     /// Turns to the next server, after a pause if all have failed.
-    pub async fn failed(&mut self, error: &client::Error, consequence: &str) {
+    pub async fn handle_failure(&mut self, error: &client::Error, consequence: &str) {
         let was_only_tried = self.failures == 0 && self.asked != self.followed;
         self.asked = (self.asked + 1) % self.sources.len();
         if was_only_tried {
@@ -148,7 +152,7 @@ impl<S: ChangeSource> Servers<S> {
         if self.failures == 0 {
             tracing::warn!("{consequence}: {error}");
         }
-        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * self.doubling());
+        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * self.backoff_factor());
         self.failures = self.failures.saturating_add(1);
         if self.failures.is_multiple_of(self.sources.len() as u32) {
             tokio::time::sleep(pause).await;

@@ -6,53 +6,57 @@ use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BinaryHeap};
 
-use super::entry::Entry;
 use super::extras::{Extra, Extras};
-use super::roll::Roll;
+use super::roll::OutgoingRoll;
+use super::timetable_page::TimetablePage;
 
 /// Slot, channel and page, the earliest first. One whose slot is not its page's `next` is stale.
-type Turn = Reverse<(u64, u32, u64)>;
+type QueuedBroadcast = Reverse<(u64, u32, u64)>;
 
-fn turn_of(entry: &Entry) -> Turn {
-    Reverse((entry.next, entry.leaf.channel.0, entry.id))
+fn queue_item(page: &TimetablePage) -> QueuedBroadcast {
+    Reverse((page.queued_slot, page.leaf.channel.0, page.id))
 }
 
 #[derive(Default)]
 pub struct Timetable {
-    pages: BTreeMap<u64, Entry>,
-    turns: BinaryHeap<Turn>,
+    pages: BTreeMap<u64, TimetablePage>,
+    queue: BinaryHeap<QueuedBroadcast>,
     /// All slots before this one are dealt with.
     position: u64,
     /// Where `position` began.
     first_position: u64,
     last_id: u64,
-    pub roll: Roll,
+    pub roll: OutgoingRoll,
     /// Set if idle slots are filled.
     pub extras: Option<Extras>,
 }
 
 impl Timetable {
-    pub fn new(mut pages: BTreeMap<u64, Entry>, position: u64, mut extras: Option<Extras>) -> Self {
+    pub fn new(
+        mut pages: BTreeMap<u64, TimetablePage>,
+        position: u64,
+        mut extras: Option<Extras>,
+    ) -> Self {
         let last_id = pages.last_key_value().map_or(0, |(id, _)| *id);
-        pages.retain(|_, entry| entry.end_slot > position);
-        let mut roll = Roll::default();
-        for entry in pages.values_mut() {
-            entry.next = entry.next_from(position.max(entry.first_slot));
-            if let Some(file) = entry.leads() {
-                roll.note(file, entry.end_slot);
+        pages.retain(|_, page| page.end_slot > position);
+        let mut roll = OutgoingRoll::default();
+        for page in pages.values_mut() {
+            page.queued_slot = page.next_from(position.max(page.first_slot));
+            if let Some(file) = page.file_if_first_strand() {
+                roll.insert(file, page.end_slot);
             }
             if let Some(extras) = &mut extras {
                 // A strand's own first slot can be a window after its file's.
-                let is_new = entry
-                    .leads()
+                let is_new = page
+                    .file_if_first_strand()
                     .is_some_and(|file| file.first_slot.0 > position);
-                extras.add(entry, is_new);
+                extras.add(page, is_new);
             }
         }
-        let turns = pages.values().map(turn_of).collect();
+        let queue = pages.values().map(queue_item).collect();
         Self {
             pages,
-            turns,
+            queue,
             position,
             first_position: position,
             last_id,
@@ -75,11 +79,11 @@ impl Timetable {
         self.position
     }
 
-    pub fn pages(&self) -> usize {
+    pub fn page_count(&self) -> usize {
         self.pages.len()
     }
 
-    pub fn page(&self, id: u64) -> Option<&Entry> {
+    pub fn page(&self, id: u64) -> Option<&TimetablePage> {
         self.pages.get(&id)
     }
 
@@ -89,38 +93,38 @@ impl Timetable {
 
     /// Adds or updates a page. A new one starts no earlier than slot `from`; returns how many of
     /// its broadcasts that leaves out.
-    pub fn apply(&mut self, mut entry: Entry, from: u64) -> u64 {
+    pub fn apply(&mut self, mut page: TimetablePage, from: u64) -> u64 {
         let from = from.max(self.position);
         let mut missed = 0;
         let mut queued_for = None;
-        entry.next = entry.next_from(from.max(entry.first_slot));
-        if let Some(old) = self.pages.get(&entry.id) {
-            queued_for = Some(old.next);
-            entry.has_started = old.has_started;
-            if old.next < old.end_slot && old.first_slot == entry.first_slot {
-                entry.next = old.next.min(entry.end_slot);
+        page.queued_slot = page.next_from(from.max(page.first_slot));
+        if let Some(old) = self.pages.get(&page.id) {
+            queued_for = Some(old.queued_slot);
+            page.has_started = old.has_started;
+            if old.queued_slot < old.end_slot && old.first_slot == page.first_slot {
+                page.queued_slot = old.queued_slot.min(page.end_slot);
             }
         }
-        if entry.id > self.last_id {
-            self.last_id = entry.id;
-            missed = entry.broadcasts(entry.first_slot.max(self.first_position), from);
+        if page.id > self.last_id {
+            self.last_id = page.id;
+            missed = page.broadcasts(page.first_slot.max(self.first_position), from);
         }
-        if queued_for != Some(entry.next) {
-            self.turns.push(turn_of(&entry));
+        if queued_for != Some(page.queued_slot) {
+            self.queue.push(queue_item(&page));
         }
-        if let Some(file) = entry.leads() {
-            self.roll.note(file, entry.end_slot);
+        if let Some(file) = page.file_if_first_strand() {
+            self.roll.insert(file, page.end_slot);
         }
         if let Some(extras) = &mut self.extras {
-            match self.pages.get(&entry.id) {
-                None => extras.add(&entry, true),
-                Some(old) => extras.update(old, &entry),
+            match self.pages.get(&page.id) {
+                None => extras.add(&page, true),
+                Some(old) => extras.update(old, &page),
             }
-            extras.tidy(&self.pages, entry.id);
+            extras.drop_ended_turns(&self.pages, page.id);
         }
-        self.pages.insert(entry.id, entry);
-        if self.turns.len() > 2 * self.pages.len() + 1_024 {
-            self.turns = self.pages.values().map(turn_of).collect();
+        self.pages.insert(page.id, page);
+        if self.queue.len() > 2 * self.pages.len() + 1_024 {
+            self.queue = self.pages.values().map(queue_item).collect();
         }
         missed
     }
@@ -128,25 +132,25 @@ impl Timetable {
     /// The next slot in which a page is due, or after `current` ends. Pages that have ended by then go.
     pub fn next_slot(&mut self, current: u64) -> Option<u64> {
         loop {
-            let Reverse((slot, _, id)) = *self.turns.peek()?;
+            let Reverse((slot, _, id)) = *self.queue.peek()?;
             match self.pages.get(&id) {
-                Some(entry) if entry.next != slot => {}
-                Some(entry) if slot < entry.end_slot || slot > current => return Some(slot),
+                Some(page) if page.queued_slot != slot => {}
+                Some(page) if slot < page.end_slot || slot > current => return Some(slot),
                 _ => self.remove(id),
             }
-            self.turns.pop();
+            self.queue.pop();
         }
     }
 
     fn remove(&mut self, id: u64) {
-        let Some(entry) = self.pages.remove(&id) else {
+        let Some(page) = self.pages.remove(&id) else {
             return;
         };
-        if let Some(file) = entry.leads() {
+        if let Some(file) = page.file_if_first_strand() {
             self.roll.remove(file);
         }
         if let Some(extras) = &mut self.extras {
-            extras.remove(&entry);
+            extras.remove(&page);
         }
     }
 
@@ -156,7 +160,7 @@ impl Timetable {
         slot: u64,
         busy: &[u32],
         most: u64,
-        mut send: impl FnMut(Extra, &mut Roll),
+        mut send: impl FnMut(Extra, &mut OutgoingRoll),
     ) {
         if let Some(extras) = &mut self.extras {
             extras.start_due(slot, &self.pages, &self.roll);
@@ -167,41 +171,41 @@ impl Timetable {
     }
 
     /// Hands out the pages of the slot that `next_slot` named, by channel.
-    pub fn take(&mut self, slot: u64, send: impl FnMut(&Entry, &mut Roll)) {
+    pub fn take_slot(&mut self, slot: u64, send: impl FnMut(&TimetablePage, &mut OutgoingRoll)) {
         self.advance(slot + 1, send);
     }
 
     /// Goes on to `slot` without sending. Returns how many broadcasts that leaves out.
     pub fn skip_to(&mut self, slot: u64) -> u64 {
         let mut skipped = 0;
-        self.advance(slot, |entry, _| {
-            skipped += entry.broadcasts(entry.next, slot)
+        self.advance(slot, |page, _| {
+            skipped += page.broadcasts(page.queued_slot, slot)
         });
         skipped
     }
 
     /// Visits each page that is due before `slot`, and queues it anew from there.
-    fn advance(&mut self, slot: u64, mut visit: impl FnMut(&Entry, &mut Roll)) {
+    fn advance(&mut self, slot: u64, mut visit: impl FnMut(&TimetablePage, &mut OutgoingRoll)) {
         loop {
-            let Some(mut turn) = self.turns.peek_mut() else {
+            let Some(mut item) = self.queue.peek_mut() else {
                 break;
             };
-            let Reverse((due, _, id)) = *turn;
+            let Reverse((due, _, id)) = *item;
             if due >= slot {
                 break;
             }
             match self.pages.get_mut(&id) {
-                Some(entry) if entry.next == due && due < entry.end_slot => {
-                    visit(entry, &mut self.roll);
-                    entry.next = entry.next_from(slot);
-                    *turn = turn_of(entry);
+                Some(page) if page.queued_slot == due && due < page.end_slot => {
+                    visit(page, &mut self.roll);
+                    page.queued_slot = page.next_from(slot);
+                    *item = queue_item(page);
                 }
-                Some(entry) if entry.next == due => {
-                    PeekMut::pop(turn);
+                Some(page) if page.queued_slot == due => {
+                    PeekMut::pop(item);
                     self.remove(id);
                 }
                 _ => {
-                    PeekMut::pop(turn);
+                    PeekMut::pop(item);
                 }
             }
         }
@@ -211,15 +215,15 @@ impl Timetable {
     /// Goes back to `slot`. A page that has been on air stays on, even before its first slot: whatever
     /// had its leaf then has ended and is gone.
     pub fn rewind(&mut self, slot: u64) {
-        for entry in self.pages.values_mut() {
-            entry.has_started |= entry.first_slot < self.position;
-            entry.next = entry.next_from(if entry.has_started {
+        for page in self.pages.values_mut() {
+            page.has_started |= page.first_slot < self.position;
+            page.queued_slot = page.next_from(if page.has_started {
                 slot
             } else {
-                entry.first_slot
+                page.first_slot
             });
         }
-        self.turns = self.pages.values().map(turn_of).collect();
+        self.queue = self.pages.values().map(queue_item).collect();
         if let Some(extras) = &mut self.extras {
             extras.rewind();
         }

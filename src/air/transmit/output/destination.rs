@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use crate::air::transmit::counts::Cause;
-use crate::air::transmit::datagrams::{Refusal, Socket};
+use crate::air::transmit::datagrams::{DatagramSocket, SendError};
 use crate::air::udp::{self, Interface};
 
 /// About a second of a gigabit link.
 const QUEUE_BYTES: usize = 128 << 20;
 /// How many datagrams of earlier groups go out in one turn. Other addresses wait meanwhile.
-const OLD_DATAGRAMS: usize = 256;
+const BACKLOG_PER_TURN: usize = 256;
 /// How many datagrams the socket is offered at once.
 const BATCH: usize = 128;
 /// A full socket lasts a gigabit link a millisecond. The pause grows while the socket takes nothing.
@@ -29,7 +29,7 @@ const LINK_PAUSE: Duration = Duration::from_millis(1);
 pub const IPV4_BYTES: usize = 28;
 const IPV6_BYTES: usize = 48;
 
-pub struct Queued {
+pub struct QueuedDatagram {
     pub bytes: Vec<u8>,
     pub since: Instant,
     pub is_final: bool,
@@ -37,7 +37,7 @@ pub struct Queued {
     pub is_extra: bool,
 }
 
-pub enum Outcome {
+pub enum SendOutcome {
     Sent {
         is_final: bool,
         is_late: bool,
@@ -50,7 +50,7 @@ pub enum Outcome {
 
 /// How long a datagram may be in the queue.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct QueueTimeouts {
     /// After this it is late.
     pub on_time: Duration,
     /// After this it is dropped.
@@ -62,8 +62,8 @@ pub struct Destination {
     ttl: Option<u8>,
     interface: Option<Interface>,
     /// Without one, each turn opens a socket and closes it.
-    socket: Option<Socket>,
-    queue: VecDeque<Queued>,
+    socket: Option<DatagramSocket>,
+    queue: VecDeque<QueuedDatagram>,
     queued_bytes: usize,
     /// How many datagrams have come since the last turn.
     new_datagrams: usize,
@@ -96,9 +96,9 @@ impl Destination {
         Ok(destination)
     }
 
-    fn open(&self) -> Result<Socket> {
+    fn open(&self) -> Result<DatagramSocket> {
         let socket = udp::sender(self.to, self.ttl, self.interface)?;
-        Ok(Socket::new(socket, self.to)?)
+        Ok(DatagramSocket::new(socket, self.to)?)
     }
 
     pub fn allow_segmenting(&mut self) {
@@ -107,9 +107,9 @@ impl Destination {
         }
     }
 
-    pub fn push(&mut self, datagram: Queued) -> Result<(), Cause> {
+    pub fn push(&mut self, datagram: QueuedDatagram) -> Result<(), Cause> {
         if self.queued_bytes >= QUEUE_BYTES {
-            return Err(self.too_slow());
+            return Err(self.too_slow_cause());
         }
         let has_backlog = self.queue.len() > self.new_datagrams;
         if datagram.is_extra && has_backlog {
@@ -127,8 +127,8 @@ impl Destination {
     }
 
     /// Sends what there is room for, and never waits. An extra gets no second try.
-    pub fn send(&mut self, now: Instant, patience: Patience, outcomes: &mut Vec<Outcome>) {
-        self.take_turn(now, patience, outcomes);
+    pub fn send(&mut self, now: Instant, timeouts: QueueTimeouts, outcomes: &mut Vec<SendOutcome>) {
+        self.take_turn(now, timeouts, outcomes);
         let new_datagrams = std::mem::take(&mut self.new_datagrams);
         for datagram in self
             .queue
@@ -142,39 +142,44 @@ impl Destination {
         }
     }
 
-    fn take_turn(&mut self, now: Instant, patience: Patience, outcomes: &mut Vec<Outcome>) {
+    fn take_turn(
+        &mut self,
+        now: Instant,
+        timeouts: QueueTimeouts,
+        outcomes: &mut Vec<SendOutcome>,
+    ) {
         let new_datagrams = self.new_datagrams;
         // A new datagram gets a try, however long its group took to make.
         let old_datagrams = self.queue.len() - new_datagrams;
         let expired = self
             .queue
-            .partition_point(|datagram| now - datagram.since > patience.longest)
+            .partition_point(|datagram| now - datagram.since > timeouts.longest)
             .min(old_datagrams);
         if expired > 0 {
-            outcomes.push(self.skip(expired, self.too_slow()));
+            outcomes.push(self.skip(expired, self.too_slow_cause()));
         }
         let is_paused = now < self.paused_until && expired < old_datagrams;
         if is_paused {
             return;
         }
-        let turn = self.queue.len().min(new_datagrams + OLD_DATAGRAMS);
+        let turn = self.queue.len().min(new_datagrams + BACKLOG_PER_TURN);
         let keeps_socket = self.socket.is_some();
         match self.socket.take().map_or_else(|| self.open(), Ok) {
             Ok(mut socket) => {
-                self.send_on(&mut socket, turn, now, patience, outcomes);
+                self.send_on(&mut socket, turn, now, timeouts, outcomes);
                 self.socket = keeps_socket.then_some(socket);
             }
-            Err(error) => outcomes.push(self.skip(turn, self.cannot_send(error))),
+            Err(error) => outcomes.push(self.skip(turn, self.cannot_send_cause(error))),
         }
     }
 
     fn send_on(
         &mut self,
-        socket: &mut Socket,
+        socket: &mut DatagramSocket,
         turn: usize,
         now: Instant,
-        patience: Patience,
-        outcomes: &mut Vec<Outcome>,
+        timeouts: QueueTimeouts,
+        outcomes: &mut Vec<SendOutcome>,
     ) {
         let rest = self.queue.len() - turn;
         while self.queue.len() > rest {
@@ -184,18 +189,20 @@ impl Destination {
                 Ok(mut sent) => {
                     // The lost datagram was counted as sent, and a count never falls. This one stands in for it.
                     if let Some(error) = socket.loss.take() {
-                        outcomes.push(self.skip(1, self.cannot_send(error)));
+                        outcomes.push(self.skip(1, self.cannot_send_cause(error)));
                         sent -= 1;
                     }
-                    self.note_sent(sent, now, patience, outcomes);
+                    self.note_sent(sent, now, timeouts, outcomes);
                 }
-                Err(Refusal::Failed(error)) => outcomes.push(self.skip(1, self.cannot_send(error))),
-                Err(Refusal::SocketFull) => {
+                Err(SendError::Failed(error)) => {
+                    outcomes.push(self.skip(1, self.cannot_send_cause(error)))
+                }
+                Err(SendError::SocketFull) => {
                     let pause = (now - self.last_sent.max(self.queue[0].since)) / 4;
                     self.paused_until = now + pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
                     return;
                 }
-                Err(Refusal::LinkFull) => {
+                Err(SendError::LinkFull) => {
                     self.paused_until = now + LINK_PAUSE;
                     return;
                 }
@@ -207,13 +214,13 @@ impl Destination {
         &mut self,
         count: usize,
         now: Instant,
-        patience: Patience,
-        outcomes: &mut Vec<Outcome>,
+        timeouts: QueueTimeouts,
+        outcomes: &mut Vec<SendOutcome>,
     ) {
         self.last_sent = now;
         for datagram in self.queue.drain(..count) {
             self.queued_bytes -= datagram.bytes.len();
-            outcomes.push(Outcome::Sent {
+            outcomes.push(SendOutcome::Sent {
                 is_final: datagram.is_final,
                 is_extra: datagram.is_extra,
                 bytes: datagram.bytes.len()
@@ -222,25 +229,27 @@ impl Destination {
                     } else {
                         IPV6_BYTES
                     },
-                is_late: datagram.is_late || now - datagram.since >= patience.on_time,
+                is_late: datagram.is_late || now - datagram.since >= timeouts.on_time,
             });
         }
     }
 
-    fn skip(&mut self, count: usize, cause: Cause) -> Outcome {
+    fn skip(&mut self, count: usize, cause: Cause) -> SendOutcome {
         let mut scheduled = 0;
         for datagram in self.queue.drain(..count) {
             self.queued_bytes -= datagram.bytes.len();
             scheduled += u64::from(!datagram.is_extra);
         }
-        Outcome::Skipped(cause, scheduled)
+        SendOutcome::Skipped(cause, scheduled)
     }
 
-    fn too_slow(&self) -> Cause {
-        self.cannot_send("its host does not answer, or the link to it is too slow for its channels")
+    fn too_slow_cause(&self) -> Cause {
+        self.cannot_send_cause(
+            "its host does not answer, or the link to it is too slow for its channels",
+        )
     }
 
-    fn cannot_send(&self, why: impl std::fmt::Display) -> Cause {
+    fn cannot_send_cause(&self, why: impl std::fmt::Display) -> Cause {
         Cause::CannotSend(format!("cannot send to {}: {why}", self.to))
     }
 }

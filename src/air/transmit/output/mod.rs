@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
 
-use super::counts::{Cause, Counts};
+use super::counts::{Cause, SendCounts};
 use crate::air::packet::Packet;
 use crate::air::udp::Interface;
 use crate::file::Scheme;
-use destination::{Destination, IPV4_BYTES, Outcome, Patience, Queued};
+use destination::{Destination, IPV4_BYTES, QueueTimeouts, QueuedDatagram, SendOutcome};
 
 /// Slots this short come in groups, which is when segmenting pays.
-const SHORT_SLOT_US: u32 = 500;
+const SEGMENTING_SLOT_US: u32 = 500;
 /// Each socket takes one of the machine's ephemeral ports, of which there may be only 16,384.
 const KEPT_SOCKETS: u64 = 8_192;
 /// No datagram's header is longer, apart from its name.
@@ -89,7 +89,7 @@ impl Routes {
     }
 
     /// What has no address is not meant to be sent.
-    fn push(&mut self, packet: &Packet, datagram: Queued) -> Result<(), Cause> {
+    fn push(&mut self, packet: &Packet, datagram: QueuedDatagram) -> Result<(), Cause> {
         let Some(&index) = Traffic::of(packet).find_map(|kind| self.by_traffic.get(&kind)) else {
             if !std::mem::replace(&mut self.has_left_out, true) {
                 tracing::warn!(
@@ -105,14 +105,14 @@ impl Routes {
         destination.push(datagram)
     }
 
-    fn send(&mut self, patience: Patience, outcomes: &mut Vec<Outcome>) {
+    fn send(&mut self, timeouts: QueueTimeouts, outcomes: &mut Vec<SendOutcome>) {
         let now = Instant::now();
         // On a full link that they share, the room goes to the address that has waited longest.
         self.with_queue
             .sort_by_key(|index| self.destinations[*index].last_sent);
         self.with_queue.retain(|index| {
             let destination = &mut self.destinations[*index];
-            destination.send(now, patience, outcomes);
+            destination.send(now, timeouts, outcomes);
             destination.next_try().is_some()
         });
     }
@@ -133,21 +133,21 @@ fn most_sockets() -> usize {
 }
 
 /// Gathers the packets of a group, and sends them together.
-pub struct Output {
+pub struct PacketOutput {
     /// Without any, packets are written as lines.
     routes: Option<Routes>,
     epoch: Timestamp,
-    patience: Patience,
+    timeouts: QueueTimeouts,
     lines: Vec<u8>,
     /// When the first packet of the group came.
     group_at: Option<Instant>,
-    outcomes: Vec<Outcome>,
+    outcomes: Vec<SendOutcome>,
 }
 
-impl Output {
+impl PacketOutput {
     pub fn new(mut routes: Option<Routes>, epoch: Timestamp, slot_us: u64) -> Self {
         if let Some(routes) = &mut routes
-            && slot_us < SHORT_SLOT_US.into()
+            && slot_us < SEGMENTING_SLOT_US.into()
         {
             for destination in &mut routes.destinations {
                 destination.allow_segmenting();
@@ -157,7 +157,7 @@ impl Output {
         Self {
             routes,
             epoch,
-            patience: Patience {
+            timeouts: QueueTimeouts {
                 on_time,
                 longest: on_time,
             },
@@ -169,7 +169,7 @@ impl Output {
 
     /// Lets a datagram wait this long for a link that is full, even if its slot is over.
     pub fn with_max_late(mut self, max_late: Duration) -> Self {
-        self.patience.longest = self.patience.on_time.max(max_late);
+        self.timeouts.longest = self.timeouts.on_time.max(max_late);
         self
     }
 
@@ -177,7 +177,7 @@ impl Output {
         if let Err(cause) = self.try_push(packet, is_late)
             && !packet.is_extra
         {
-            self.outcomes.push(Outcome::Skipped(cause, 1));
+            self.outcomes.push(SendOutcome::Skipped(cause, 1));
         }
     }
 
@@ -193,7 +193,7 @@ impl Output {
             packet
                 .write_line(self.epoch, &mut self.lines)
                 .ok_or_else(too_long)?;
-            self.outcomes.push(Outcome::Sent {
+            self.outcomes.push(SendOutcome::Sent {
                 is_final,
                 is_late,
                 is_extra,
@@ -206,7 +206,7 @@ impl Output {
         };
         let mut bytes = Vec::with_capacity(HEADER_BYTES + packet.name.len() + packet.content.len());
         packet.write_datagram(&mut bytes).ok_or_else(too_long)?;
-        let datagram = Queued {
+        let datagram = QueuedDatagram {
             bytes,
             since: *self.group_at.get_or_insert_with(Instant::now),
             is_final,
@@ -222,7 +222,7 @@ impl Output {
         let Some(routes) = &mut self.routes else {
             return io::stdout().write_all(&self.lines);
         };
-        routes.send(self.patience, &mut self.outcomes);
+        routes.send(self.timeouts, &mut self.outcomes);
         Ok(())
     }
 
@@ -235,23 +235,23 @@ impl Output {
     }
 
     /// Counts what was sent or given up, and makes room for the next group.
-    pub fn settle(&mut self, counts: &mut Counts) {
+    pub fn finish_group(&mut self, counts: &mut SendCounts) {
         self.lines.clear();
         self.group_at = None;
         for outcome in self.outcomes.drain(..) {
             match outcome {
-                Outcome::Sent {
+                SendOutcome::Sent {
                     is_extra: true,
                     bytes,
                     ..
                 } => counts.extra(bytes),
-                Outcome::Sent {
+                SendOutcome::Sent {
                     is_final,
                     is_late,
                     bytes,
                     ..
                 } => counts.sent(is_final, is_late, bytes),
-                Outcome::Skipped(cause, packets) => counts.skip(cause, packets),
+                SendOutcome::Skipped(cause, packets) => counts.skip(cause, packets),
             }
         }
     }

@@ -14,7 +14,7 @@ use crate::file::File;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
 
 /// A page and its content. They are replaced together, so no packet lacks its content or mixes versions.
-pub struct Entry {
+pub struct TimetablePage {
     pub id: u64,
     pub name: CompactString,
     pub window: u32,
@@ -28,14 +28,14 @@ pub struct Entry {
     pub known_ms: u64,
     pub seal: Cell<Option<Box<Seal>>>,
     /// For a strand.
-    pub cached: Option<Arc<CachedFile>>,
+    pub cached_file: Option<Arc<CachedFile>>,
     /// Its next broadcast, or else its end. It is queued for this slot.
-    pub next: u64,
+    pub queued_slot: u64,
     /// Its first slot had passed when the clock was set back.
     pub has_started: bool,
 }
 
-impl Entry {
+impl TimetablePage {
     /// `known` is the content, if the change came without it.
     pub fn new(
         change: PageChange,
@@ -74,10 +74,10 @@ impl Entry {
             content,
             known_ms,
             seal: Cell::new(None),
-            cached: file
+            cached_file: file
                 .transpose()?
                 .map(|file| file_cache.intern(file, file_bytes)),
-            next: 0,
+            queued_slot: 0,
             has_started: false,
         })
     }
@@ -95,8 +95,8 @@ impl Entry {
     }
 
     /// The file whose first strand it is.
-    pub fn leads(&self) -> Option<&File> {
-        let file = &self.cached.as_ref()?.file;
+    pub fn file_if_first_strand(&self) -> Option<&File> {
+        let file = &self.cached_file.as_ref()?.file;
         (file.first_page.0 == self.id).then_some(file)
     }
 

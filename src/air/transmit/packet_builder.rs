@@ -1,8 +1,8 @@
 //! Making the packet of a page, of a file's part, or of the roll alone.
 
-use super::entry::Entry;
-use super::roll::Roll;
+use super::roll::OutgoingRoll;
 use super::signed_slices::SignedSlices;
+use super::timetable_page::TimetablePage;
 use crate::air::flute::roll::{AUTH_BYTES, Heartbeat, Slice, write_signature};
 use crate::air::flute::{Fdt, Number, Origin};
 use crate::air::packet::{Packet, RENEWAL_MS, Seal};
@@ -11,26 +11,26 @@ use crate::file::ROLL_BYTES;
 use crate::schedule::Slot;
 
 /// A roll that is owed is called in an idle slot once no FDT has carried it for this long.
-const CALL_US: u64 = 500_000;
+const ROLL_PACKET_US: u64 = 500_000;
 /// A signing transmitter sends a heartbeat this often while it is this far past its last final slot.
 const HEARTBEAT_US: u64 = 500_000;
 
 #[derive(Default)]
-pub struct Packets {
+pub struct PacketBuilder {
     slot_us: u64,
     /// The timetable is right for good up to this slot.
     pub final_through: Option<u64>,
     /// Set if the service has had a file, and this transmitter knows them all, and so may call the roll.
-    pub caller: Option<Origin>,
+    pub roll_origin: Option<Origin>,
     /// The first slot in which the roll may be called with no file's FDT.
-    pub call_slot: u64,
+    pub roll_packet_slot: u64,
     /// The time of the last slice, and the roll's count of changes then.
     roll_time_ms: u64,
     roll_changes: u64,
     /// The first slot in which another heartbeat may go out.
     heartbeat_slot: u64,
     /// A heartbeat has taken the place of the last slice.
-    owes_slice: bool,
+    is_slice_next: bool,
     pub signer: Option<&'static Signer>,
     /// The Unix time at which the server last confirmed the whole timetable. Pages are signed with
     /// this time, so a transmitter that has lost its server never passes an old content off as new.
@@ -40,7 +40,7 @@ pub struct Packets {
     flute: Vec<u8>,
 }
 
-impl Packets {
+impl PacketBuilder {
     pub fn new(slot_us: u64) -> Self {
         Self {
             slot_us,
@@ -48,27 +48,32 @@ impl Packets {
         }
     }
 
-    pub fn owes_call(&self, roll: &Roll) -> bool {
-        self.caller.is_some() && self.final_through.is_some() && roll.is_owed()
+    pub fn needs_roll_packet(&self, roll: &OutgoingRoll) -> bool {
+        self.roll_origin.is_some() && self.final_through.is_some() && roll.needs_own_packets()
     }
 
     /// The first slot in which a heartbeat is due, unless more slots become final before it.
     pub fn next_heartbeat(&self) -> Option<u64> {
-        let final_through = self.signer.and(self.caller).and(self.final_through)?;
+        let final_through = self.signer.and(self.roll_origin).and(self.final_through)?;
         let overdue = final_through.saturating_add(1 + HEARTBEAT_US.div_ceil(self.slot_us));
         Some(overdue.max(self.heartbeat_slot))
     }
 
     /// For a slot clock that has stepped back.
     pub fn rewind(&mut self) {
-        (self.call_slot, self.heartbeat_slot) = (0, 0);
+        (self.roll_packet_slot, self.heartbeat_slot) = (0, 0);
     }
 
-    /// Appends a heartbeat to a header, if one has been due since `slot - patience`.
-    fn heartbeat(&mut self, slot: u64, patience: u64, header: &mut Vec<u8>) -> Option<()> {
+    /// Appends a heartbeat to a header, if one has been due since `slot - overdue_slots`.
+    fn write_heartbeat(
+        &mut self,
+        slot: u64,
+        overdue_slots: u64,
+        header: &mut Vec<u8>,
+    ) -> Option<()> {
         self.next_heartbeat()
-            .filter(|due| due.saturating_add(patience) <= slot)?;
-        let (origin, signer) = self.caller.zip(self.signer)?;
+            .filter(|due| due.saturating_add(overdue_slots) <= slot)?;
+        let (origin, signer) = self.roll_origin.zip(self.signer)?;
         let (broadcast, time_ms) = (origin.broadcast, origin.unix_us(slot) / 1_000);
         let heartbeat = Heartbeat { broadcast, time_ms }.to_bytes();
         header.extend(&heartbeat);
@@ -80,16 +85,22 @@ impl Packets {
 
     /// Appends the roll's next slice to a header, if that may be done and there is room. A heartbeat
     /// that has found no idle slot for a while takes the place of every other slice.
-    fn call(&mut self, roll: &mut Roll, slot: u64, room: usize, header: &mut Vec<u8>) {
+    fn write_slice(
+        &mut self,
+        roll: &mut OutgoingRoll,
+        slot: u64,
+        room: usize,
+        header: &mut Vec<u8>,
+    ) {
         let most = Slice::capacity(room.saturating_sub(self.signer.map_or(0, |_| AUTH_BYTES)));
-        let may_give_way = most > 0 && !std::mem::take(&mut self.owes_slice);
+        let may_give_way = most > 0 && !std::mem::take(&mut self.is_slice_next);
         if may_give_way
             && self
-                .heartbeat(slot, HEARTBEAT_US.div_ceil(self.slot_us), header)
+                .write_heartbeat(slot, HEARTBEAT_US.div_ceil(self.slot_us), header)
                 .is_some()
         {
-            self.owes_slice = true;
-        } else if let Some((origin, final_through)) = self.caller.zip(self.final_through)
+            self.is_slice_next = true;
+        } else if let Some((origin, final_through)) = self.roll_origin.zip(self.final_through)
             && most > 0
         {
             // A transmitter that has lost its server knows of no file that started after its last
@@ -107,69 +118,69 @@ impl Packets {
                 Some(signer) => self.signed_slices.write(signer, slice, changes, header),
                 None => slice.write(header),
             }
-            self.call_slot = slot + CALL_US.div_ceil(self.slot_us);
+            self.roll_packet_slot = slot + ROLL_PACKET_US.div_ceil(self.slot_us);
         }
     }
 
     /// The packet that the schedule gives the page in this slot, or else its `extra` of this number and channel.
     /// `None` for a file whose bytes have not come.
-    pub fn of<'a>(
+    pub fn page_packet<'a>(
         &'a mut self,
-        entry: &'a Entry,
+        page: &'a TimetablePage,
         slot: u64,
         extra: Option<(u64, u32)>,
-        roll: &mut Roll,
+        roll: &mut OutgoingRoll,
     ) -> Option<Packet<'a>> {
         let mut packet = Packet {
-            channel: extra.map_or(entry.leaf.channel.0, |(_, channel)| channel),
+            channel: extra.map_or(page.leaf.channel.0, |(_, channel)| channel),
             slot,
             is_final: Some(slot) <= self.final_through
-                && (extra.is_some() || slot >= entry.first_slot),
+                && (extra.is_some() || slot >= page.first_slot),
             is_extra: extra.is_some(),
             slot_duration_us: self.slot_us as u32,
-            page: entry.id,
-            name: &entry.name,
-            window: entry.window,
-            content_version: entry.content_version,
-            content: entry.content.as_deref().unwrap_or_default(),
+            page: page.id,
+            name: &page.name,
+            window: page.window,
+            content_version: page.content_version,
+            content: page.content.as_deref().unwrap_or_default(),
             file: None,
             seal: None,
         };
-        if let Some(cached) = &entry.cached {
+        if let Some(cached) = &page.cached_file {
             let encoder = cached.encoder.get()?;
             let number = match extra {
                 Some((number, _)) => Number::Extra(number),
-                None => Number::Scheduled(cached.file.broadcast(entry.leaf, Slot(slot))),
+                None => Number::Scheduled(cached.file.broadcast(page.leaf, Slot(slot))),
             };
             let mut flute = std::mem::take(&mut self.flute);
             flute.clear();
             encoder.write(
                 number,
-                |room, header| self.call(roll, slot, room, header),
+                |room, header| self.write_slice(roll, slot, room, header),
                 &mut flute,
             );
             self.flute = flute;
             packet.content = &self.flute;
             packet.file = Some((&cached.file, number.get()));
         } else if let Some(signer) = self.signer {
-            let time_ms = entry.known_ms.max(self.confirmed_ms);
+            let time_ms = page.known_ms.max(self.confirmed_ms);
             let is_recent = |seal: &Seal| time_ms.abs_diff(seal.time_ms) < RENEWAL_MS;
-            let seal = entry.seal.take().filter(|seal| is_recent(seal));
+            let seal = page.seal.take().filter(|seal| is_recent(seal));
             let seal = seal.unwrap_or_else(|| Box::new(packet.sign(signer, time_ms)));
             packet.seal = Some(*seal);
-            entry.seal.set(Some(seal));
+            page.seal.set(Some(seal));
         }
         Some(packet)
     }
 
     /// An FDT with no file, which only carries a heartbeat if one is due, and else the roll.
-    pub fn roll_call(&mut self, channel: u32, slot: u64, roll: &mut Roll) -> Packet<'_> {
-        let tsi = self.caller.and_then(|origin| origin.tsi).unwrap_or(0);
+    pub fn roll_packet(&mut self, channel: u32, slot: u64, roll: &mut OutgoingRoll) -> Packet<'_> {
+        let tsi = self.roll_origin.and_then(|origin| origin.tsi).unwrap_or(0);
         let fdt = Fdt::empty(tsi.into());
         let room = roll.fdt_bytes.saturating_sub(fdt.xml.len()).max(ROLL_BYTES);
         let extend = |header: &mut Vec<u8>| {
-            if self.heartbeat(slot, 0, header).is_none() {
-                self.call(roll, slot, room, header);
+            if self.write_heartbeat(slot, 0, header).is_none() {
+                self.write_slice(roll, slot, room, header);
             }
         };
         let mut flute = Vec::new();
