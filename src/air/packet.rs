@@ -13,47 +13,63 @@ use crate::api::files::FilePart;
 use crate::api::slots::{PageRef, SlotBody};
 use crate::file::File;
 
+/// The first bytes of every page's datagram.
 const MAGIC: &[u8; 4] = b"LACE";
+/// The format number of an unsigned page's datagram.
 const FORMAT: u8 = 1;
+/// The format number of a page's datagram that ends with a time and a signature.
 const SIGNED_FORMAT: u8 = 2;
+/// The bit of a datagram's flags that says that its slot was final when it was sent.
 const FINAL: u8 = 1;
+/// The bit of a datagram's flags that says that it was added in an idle slot.
 const EXTRA: u8 = 2;
+/// The bit of a datagram's flags that says that its transmitter signs pages again at intervals.
 const RENEWED: u8 = 4;
 /// A page is signed again once its signature is this old, so that a recording of it goes stale.
 pub const RENEWAL_MS: u64 = 10_000;
 
-/// What format 2 adds to a page.
+/// A page's signature and the time that was signed with it. A signed datagram (format 2) ends with
+/// these.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Seal {
-    /// A Unix time at which this was the page's content.
+    /// A Unix time, in milliseconds, at which the page had the signed content.
     pub time_ms: u64,
     pub signature: Signature,
-    /// The transmitter signs its pages again at intervals. This flag is not signed: setting it can
-    /// only make a receiver reject more.
+    /// True if the transmitter signs its pages again at intervals. This flag is not signed: setting
+    /// it can only make a receiver reject more.
     pub is_renewed: bool,
 }
 
+/// Everything that goes out on one channel in one slot: a page with its content, a part of a file,
+/// or a slice of the roll (the list of files on air). A packet is written as a UDP datagram or as a
+/// JSON line.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Packet<'a> {
     pub channel: u32,
     pub slot: u64,
+    /// True if the transmitter knew that no change to the schedule could alter this slot.
     pub is_final: bool,
-    /// It is in a slot that the schedule leaves idle.
+    /// True if the packet was added in a slot that the schedule leaves idle.
     pub is_extra: bool,
     pub slot_duration_us: u32,
+    /// The page's id, or 0 for a packet that only carries the roll.
     pub page: u64,
     pub name: &'a str,
+    /// The page's window: the most slots that may lie between two of its broadcasts.
     pub window: u32,
-    /// 0 if the page has no content.
+    /// The version number of the page's content, or 0 if the page has no content.
     pub content_version: u64,
     pub content: &'a [u8],
-    /// For a strand, its file and the packet's number. Its `content` is a whole FLUTE packet.
+    /// For a strand (a page that carries a file), the file and this packet's number among the
+    /// file's packets. `content` is then a whole FLUTE packet. `None` for any other packet.
     pub file: Option<(&'a File, u64)>,
+    /// The page's signature, or `None` if unsigned. Files and the roll are signed inside `content`.
     pub seal: Option<Seal>,
 }
 
 impl<'a> Packet<'a> {
-    /// A FLUTE packet that belongs to no page, and only carries the roll.
+    /// Makes a packet that belongs to no page. `content` is a FLUTE packet that only carries a
+    /// slice of the roll (the list of files on air) or a heartbeat.
     pub fn roll_call(channel: u32, slot: u64, is_final: bool, content: &'a [u8]) -> Self {
         Self {
             channel,
@@ -71,7 +87,8 @@ impl<'a> Packet<'a> {
         }
     }
 
-    /// All that is the same in each broadcast of a version, and that a receiver acts on.
+    /// Returns the bytes that a page's signature covers: `time_ms`, and the fields that a receiver
+    /// acts on and that are the same in each broadcast of one version of the content.
     pub fn signed_bytes(&self, time_ms: u64) -> Vec<u8> {
         let parts: [&[u8]; 7] = [
             &self.page.to_be_bytes(),
@@ -85,6 +102,7 @@ impl<'a> Packet<'a> {
         parts.concat()
     }
 
+    /// Signs the page, stating that it had this content at the Unix time `time_ms`.
     pub fn sign(&self, signer: &Signer, time_ms: u64) -> Seal {
         let signature = signer.sign(Kind::Page, &self.signed_bytes(time_ms));
         Seal {
@@ -94,11 +112,13 @@ impl<'a> Packet<'a> {
         }
     }
 
+    /// Whether the packet belongs to no page, and only carries the roll of files or a heartbeat.
     pub fn is_roll_call(&self) -> bool {
         self.page == 0
     }
 
-    /// Appends the datagram, unless the name or the content is too long for the format. A server accepts neither.
+    /// Appends the packet to `out` as a datagram. Returns `None` if the name or the content is too
+    /// long for the format, which a server never allows.
     pub fn write_datagram(&self, out: &mut Vec<u8>) -> Option<()> {
         if self.file.is_some() || self.is_roll_call() {
             out.extend_from_slice(self.content);
@@ -133,7 +153,8 @@ impl<'a> Packet<'a> {
         Some(())
     }
 
-    /// `None` for a datagram that is foreign, cut, or of another format.
+    /// Parses a page's datagram. Returns `None` if it is not lacecast's, has the wrong length, or
+    /// is of an unknown format.
     pub fn from_datagram(datagram: &'a [u8]) -> Option<Self> {
         fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
             bytes.split_off(..N)?.try_into().ok()
@@ -168,8 +189,11 @@ impl<'a> Packet<'a> {
         rest.is_empty().then_some(packet)
     }
 
-    /// Appends a slot as the server gives it, with what else a datagram carries. It is written as the slot starts.
+    /// Appends the packet to `out` as a JSON line: the slot as the server's API gives it, plus the
+    /// other fields of a datagram. `starts_in_us` is 0, since a line is written as its slot starts.
+    /// `epoch` is the start of slot 0. Returns `None` if serializing fails.
     pub fn write_line(&self, epoch: Timestamp, out: &mut Vec<u8>) -> Option<()> {
+        /// The JSON form of a packet.
         #[derive(Serialize)]
         struct Line {
             #[serde(flatten)]
@@ -217,20 +241,23 @@ impl<'a> Packet<'a> {
     }
 }
 
-/// What a monitor takes from a packet. A line from someone else's transmitter may be a bare slot.
+/// The fields that the monitor reads from one received datagram or JSON line. Most are optional,
+/// since a line from someone else's transmitter may give only the slot.
 #[derive(Debug, Deserialize)]
 pub struct Heard {
     pub channel: u32,
     pub slot: u64,
+    /// The page in the slot, or `None` for an idle slot.
     pub page: Option<PageRef>,
     #[serde(rename = "final")]
     pub is_final: Option<bool>,
+    /// True if the packet was added in a slot that the schedule leaves idle.
     #[serde(default)]
     pub extra: bool,
     pub window: Option<u32>,
     pub slot_duration_us: Option<u32>,
     pub content_version: Option<u64>,
-    /// If it is given, the content is a FLUTE packet.
+    /// Present if the line carries a part of a file. `content_base64` is then a FLUTE packet.
     pub file: Option<IgnoredAny>,
     pub content_base64: Option<String>,
 }

@@ -4,23 +4,32 @@ use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, ParsedPublicKey};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer};
 
+/// An Ed25519 signature.
 pub type Signature = [u8; 64];
 
-/// What comes before the 32 bytes of an Ed25519 public key in DER, by RFC 8410.
+/// The bytes that precede the 32 bytes of an Ed25519 public key in DER, by RFC 8410.
 const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+/// The advice in an error message on how to make a private key.
 const MAKE_PRIVATE: &str = "make one with `openssl genpkey -algorithm ed25519`";
+/// The advice in an error message on how to derive the public key.
 const MAKE_PUBLIC: &str = "get one with `openssl pkey -pubout -in PRIVATE_KEY`";
+/// The error message for a key file that `ssh-keygen` wrote.
 const OPENSSH: &str = "it is a key in OpenSSH's format, which lacecast does not read";
 
-/// Each kind's signed bytes start differently, so that no signature passes for another kind's.
+/// The kind of thing that a signature covers. Each kind's signed bytes start with a different
+/// label, so that no signature passes for another kind's.
 #[derive(Clone, Copy)]
 pub enum Kind {
+    /// The FDT that describes a file.
     File,
+    /// A page with its content.
     Page,
+    /// A slice of the roll (the list of files on air), or a heartbeat.
     Roll,
 }
 
 impl Kind {
+    /// Returns the bytes that are actually signed: this kind's label, and then `body`.
     pub fn message(self, body: &[u8]) -> Vec<u8> {
         let label = match self {
             Self::File => b"lacecast file 1\n",
@@ -31,10 +40,13 @@ impl Kind {
     }
 }
 
-/// It has no `Debug`, so it cannot be logged. No error quotes a key file either.
+/// A transmitter's private Ed25519 key. The type has no `Debug`, so the key cannot be logged, and
+/// no error quotes a key file.
 pub struct Signer(Ed25519KeyPair);
 
 impl Signer {
+    /// Reads a PKCS#8 private key in PEM. The error tells the user what the file holds instead, and
+    /// how to get the right key.
     pub fn from_pem(pem: &[u8]) -> Result<Self, String> {
         let pem = without_bom(pem);
         let what = match PrivateKeyDer::from_pem_slice(pem) {
@@ -61,11 +73,13 @@ impl Signer {
     }
 }
 
+/// A transmitter's public Ed25519 key, with which a receiver checks signatures.
 #[derive(Clone)]
 pub struct PublicKey(ParsedPublicKey);
 
 impl PublicKey {
-    /// All that the file has, and at least one.
+    /// Reads every public key in a PEM file. Fails, with a message for the user, if the file has no
+    /// public key, has a private key, or has a key that is not Ed25519.
     pub fn all_from_pem(pem: &[u8]) -> Result<Vec<Self>, String> {
         let pem = without_bom(pem);
         if PrivateKeyDer::from_pem_slice(pem).is_ok() {
@@ -87,7 +101,8 @@ impl PublicKey {
         keys.ok_or_else(|| "its public key is not an Ed25519 key".into())
     }
 
-    /// `message` is from `Kind::message`.
+    /// Whether `signature` is this key's valid signature of `message`, which must come from
+    /// [`Kind::message`].
     pub fn has_signed(&self, message: &[u8], signature: &Signature) -> bool {
         self.0.verify_sig(message, signature).is_ok()
     }
@@ -109,7 +124,7 @@ fn contains(file: &[u8], text: &str) -> bool {
     String::from_utf8_lossy(file).contains(text)
 }
 
-/// Some editors put a byte order mark first.
+/// Strips the UTF-8 byte order mark that some editors put at the start of a file.
 fn without_bom(pem: &[u8]) -> &[u8] {
     pem.strip_prefix(b"\xef\xbb\xbf").unwrap_or(pem)
 }
@@ -120,6 +135,7 @@ pub mod tests {
 
     use super::*;
 
+    /// Returns a key pair that is always the same for the same seed.
     pub fn keys(seed: u8) -> (&'static Signer, PublicKey) {
         let pair = Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap();
         let public = ParsedPublicKey::new(&ED25519, pair.public_key()).unwrap();

@@ -8,10 +8,11 @@ use std::sync::Once;
 use anyhow::{Context, Result, bail};
 use socket2::{Domain, Socket, Type};
 
-/// All channels send at once, and a receiver may be kept from its socket for a moment.
+/// The size of socket receive buffer to ask for. It is large because all channels send at once, and
+/// a receiver may be too busy to read its socket for a moment.
 const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
 
-/// Each address family names an interface in its own way.
+/// The network interface to send or listen on: an address for IPv4, or an index for IPv6.
 #[derive(Clone, Copy, Debug)]
 pub enum Interface {
     Address(Ipv4Addr),
@@ -31,6 +32,7 @@ impl FromStr for Interface {
     }
 }
 
+/// Returns the index of a network interface that is given by its name (on Linux) or as a number.
 fn index_of(interface: &str) -> Option<u32> {
     #[cfg(target_os = "linux")]
     if let Ok(index) = nix::net::if_::if_nametoindex(interface) {
@@ -39,17 +41,19 @@ fn index_of(interface: &str) -> Option<u32> {
     interface.parse().ok()
 }
 
-/// The senders to hear. If there are none, every sender is heard.
+/// The IP addresses from which datagrams are accepted. An empty set accepts every sender.
 #[derive(Clone)]
 pub struct Sources(pub BTreeSet<IpAddr>);
 
 impl Sources {
+    /// Whether datagrams from `sender` are accepted.
     pub fn admits(&self, sender: IpAddr) -> bool {
         self.0.is_empty() || self.0.contains(&sender)
     }
 }
 
-/// Reads `HOST:PORT`. A link-local address may name its interface, as in `[ff02::1%eth0]:5000`.
+/// Resolves `HOST:PORT` to an address, preferring IPv4. A link-local address may name its
+/// interface, as in `[ff02::1%eth0]:5000`. `usual_port` is only the example in the error message.
 pub fn resolve(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
     let mut text = text.to_owned();
     if let Some((address, rest)) = text.split_once('%')
@@ -67,7 +71,8 @@ pub fn resolve(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
         .ok_or_else(|| "the name has no address".into())
 }
 
-/// Without a `ttl`, the system's holds: 1 for multicast.
+/// Opens a UDP socket for sending to `to`, which may be unicast, multicast or broadcast. Without a
+/// `ttl`, the system's default applies, which is 1 for multicast.
 pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None)?;
     // Only the routing table can tell which addresses are for broadcast.
@@ -96,8 +101,9 @@ pub fn sender(to: SocketAddr, ttl: Option<u8>, interface: Option<Interface>) -> 
     Ok(socket.into())
 }
 
-/// Joins the group if the address is one. With an `interface`, the group is heard on no other.
-/// With `sources`, an IPv4 group is joined for those senders alone.
+/// Opens a UDP socket that listens on `on`, and joins the group if that is a multicast address.
+/// With an `interface`, the group is received on no other interface. With `sources`, an IPv4 group
+/// is joined for those senders alone.
 pub fn receiver(
     on: SocketAddr,
     interface: Option<Interface>,
@@ -167,7 +173,7 @@ fn warn_of_any_source_join(on: SocketAddr, sources: &Sources) {
     }
 }
 
-/// Warns, once for all sockets, if the system grants less than was asked.
+/// Asks for a large receive buffer, and warns, once for all sockets, if the system grants less.
 fn enlarge_receive_buffer(socket: &Socket) -> std::io::Result<()> {
     static WARNING: Once = Once::new();
     socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES).ok();
@@ -188,7 +194,8 @@ fn enlarge_receive_buffer(socket: &Socket) -> std::io::Result<()> {
     Ok(())
 }
 
-/// Hands over each datagram with its sender, until the socket fails.
+/// Calls `take` with each datagram and its sender's address. Blocks until the socket fails, and
+/// returns that error.
 pub fn receive_each(socket: &UdpSocket, mut take: impl FnMut(&[u8], IpAddr)) -> std::io::Error {
     let mut buffer = vec![0; usize::from(u16::MAX)];
     loop {
@@ -200,8 +207,9 @@ pub fn receive_each(socket: &UdpSocket, mut take: impl FnMut(&[u8], IpAddr)) -> 
     }
 }
 
-/// Joins the group, and changes its address to the one to bind. A link-local group can be bound only
-/// together with its interface; with none, the routing table chooses one for the membership alone.
+/// Joins an IPv6 multicast group, and changes `group` to the address to bind. A link-local group
+/// can be bound only together with its interface; with none, the routing table chooses one for the
+/// membership alone.
 fn join_v6(socket: &Socket, group: &mut SocketAddrV6) -> std::io::Result<()> {
     socket.join_multicast_v6(group.ip(), group.scope_id())?;
     let is_link_local = group.ip().segments()[0] & 0xf <= 2;
@@ -210,7 +218,8 @@ fn join_v6(socket: &Socket, group: &mut SocketAddrV6) -> std::io::Result<()> {
         #[cfg(target_os = "linux")]
         socket.set_multicast_all_v6(false)?;
     }
-    // Linux matches an IPv6 membership by its group alone, and `bind` heeds only a link-local scope.
+    // Linux matches an IPv6 membership by its group alone, and `bind` heeds only a link-local
+    // scope.
     #[cfg(target_os = "linux")]
     if !is_link_local
         && let Some(index) = std::num::NonZeroU32::new(group.scope_id())

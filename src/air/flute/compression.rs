@@ -5,6 +5,7 @@ use std::io::Read;
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use serde::{Deserialize, Serialize};
 
+/// The content encoding with which a file or an FDT was compressed for sending.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Compression {
     None,
@@ -14,13 +15,13 @@ pub enum Compression {
 }
 
 impl Compression {
-    /// As EXT_CENC numbers it.
+    /// Converts the number in a packet's EXT_CENC header extension. `None` if it is unknown.
     pub fn from_id(id: u8) -> Option<Self> {
         let all = [Self::None, Self::Zlib, Self::Deflate, Self::Gzip];
         all.get(usize::from(id)).copied()
     }
 
-    /// As `Content-Encoding` names it.
+    /// Converts the value of an FDT's `Content-Encoding` attribute. `None` if it is unknown.
     pub fn from_name(name: &str) -> Option<Self> {
         match name.trim().to_ascii_lowercase().as_str() {
             "" | "null" | "identity" => Some(Self::None),
@@ -31,7 +32,8 @@ impl Compression {
         }
     }
 
-    /// The original bytes. There can be any number of them, so the caller sets a limit.
+    /// Returns a reader that decompresses `sent`. The output can be of any size, so the caller must
+    /// limit it.
     pub fn inflate<'a>(self, sent: impl Read + 'a) -> Box<dyn Read + 'a> {
         match self {
             Self::None => Box::new(sent),

@@ -1,4 +1,4 @@
-//! What an FDT says of each object, whoever has sent it.
+//! Parsing an FDT (file delivery table) from any FLUTE sender into descriptions of its files.
 
 use std::str::FromStr;
 use std::time::Duration;
@@ -15,60 +15,75 @@ use super::packet::{Fec, ObjectId, Transfer};
 use crate::file::{Blocks, FilePath, Scheme};
 use crate::limits;
 
-/// RaptorQ's own limit on a block, and ours on what is decoded in memory.
+/// The most source symbols that RaptorQ allows in one block.
 const CODED_BLOCK_SYMBOLS: u32 = 56_403;
+/// The largest RaptorQ block that is accepted, since a block is decoded in memory.
 const CODED_BLOCK_BYTES: u64 = 32 << 20;
-/// A plain block is put in order in memory.
+/// The largest uncoded block that is accepted, since a block is put in order in memory.
 const PLAIN_BLOCK_BYTES: u64 = 128 << 20;
 
+/// One version of a file as an FDT describes it: its path, size and checksums, and how it is cut
+/// into symbols. A receiver needs this to turn the symbols back into the file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description {
     pub object: ObjectId,
     pub path: FilePath,
+    /// The file's size in bytes, after any decompression.
     pub size: u64,
-    /// The size on air, which differs if the file is compressed.
+    /// The file's size in bytes on air, which differs from `size` if the file is compressed.
     pub sent_size: u64,
     pub compression: Compression,
     pub md5_base64: Option<String>,
-    /// In hex. A receiver keeps it only if it has checked the signature.
+    /// The file's SHA-256, in hex. A receiver keeps it only if it has checked the FDT's signature.
     pub sha256: Option<String>,
     pub scheme: Scheme,
     pub symbol_size: u16,
     pub blocks: Blocks,
-    /// Only our own transmitter gives these four.
+    /// The file's modification time, in Unix seconds. Only lacecast's transmitter gives it.
     pub modified_s: Option<u64>,
+    /// True if the file is to be executable. Only lacecast's transmitter says so.
     pub is_executable: bool,
+    /// The time within which the whole file is promised to come round. Only lacecast's transmitter
+    /// gives it.
     pub window: Option<Duration>,
+    /// The stamp that orders the versions of a path. Only lacecast's transmitter gives it.
     pub version: Option<Version>,
 }
 
-/// What tells which of two versions is newer, whatever order they come in.
+/// The stamp that tells which of two versions of a file is newer, whatever order they arrive in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version {
+    /// The random id of the service that published the version.
     pub broadcast: u32,
-    /// The Unix time of its first slot.
+    /// The Unix time, in microseconds, of the version's first slot.
     pub start_us: u64,
 }
 
-/// A file that cannot be received.
+/// A file that an FDT lists but that cannot be received, with the reason.
 #[derive(Debug)]
 pub struct Refusal {
+    /// The file's path as the FDT gives it, which may not be a valid path.
     pub name: String,
-    /// It does not name the file, so that one warning serves for all that share it.
+    /// Why the file cannot be received. The text does not name the file, so that one warning serves
+    /// for all files with the same cause.
     pub cause: String,
-    /// The file, if all that it lacks is FEC parameters. See [`Description::with_fec`].
+    /// The file's description, if all that it lacks is FEC parameters. A symbol may still bring
+    /// them; see [`Description::with_fec`].
     pub without_fec: Option<Box<Description>>,
 }
 
-/// An element's attributes, by their local names and as they are written.
+/// An XML element's attributes: each name without its namespace prefix, and its value, still
+/// escaped.
 type Attributes<'a> = Vec<(&'a str, std::borrow::Cow<'a, str>)>;
 
-/// A `File`, which inherits from its `FDT-Instance`.
+/// The attributes of one `File` element of an FDT, and those that it inherits from the enclosing
+/// `FDT-Instance`.
 struct FileElement<'a> {
     own: Attributes<'a>,
     inherited: &'a [(String, String)],
 }
 
+/// Collects an XML element's attributes. `None` if one is malformed.
 fn attributes<'a>(element: &'a BytesStart) -> Option<Attributes<'a>> {
     let mut all = element.attributes();
     all.with_checks(false);
@@ -80,6 +95,8 @@ fn attributes<'a>(element: &'a BytesStart) -> Option<Attributes<'a>> {
 }
 
 impl FileElement<'_> {
+    /// Returns the unescaped value of an attribute, own or else inherited. `None` if it is missing
+    /// or malformed.
     fn text(&self, name: &str) -> Option<String> {
         let own = self.own.iter().map(|(key, value)| (*key, &**value));
         let inherited = self.inherited.iter().map(|(key, value)| (&**key, &**value));
@@ -87,11 +104,13 @@ impl FileElement<'_> {
         Some(unescape(value).ok()?.into())
     }
 
+    /// Parses an attribute as a number. The error, a message for the user, names the attribute.
     fn number<T: FromStr>(&self, name: &str) -> Result<T, String> {
         let number = self.text(name).and_then(|text| text.trim().parse().ok());
         number.ok_or_else(|| format!("its FDT gives no valid {name}"))
     }
 
+    /// Works out from the FEC attributes how the file's `symbols` are divided into blocks.
     fn blocks(&self, scheme: Scheme, symbols: u32) -> Result<Blocks, String> {
         if scheme == Scheme::NoCode {
             let longest: u32 = self.number("FEC-OTI-Maximum-Source-Block-Length")?;
@@ -109,7 +128,8 @@ impl FileElement<'_> {
         }
     }
 
-    /// The FEC parameters. `sent_size` is the file's size, unless the file is compressed.
+    /// Reads the file's FEC parameters. `sent_size` is its size on air, and `Transfer-Length` is
+    /// used if that is an error.
     fn fec(&self, sent_size: Result<u64, String>) -> Result<Fec, String> {
         let scheme = self.number("FEC-OTI-FEC-Encoding-ID")?;
         let scheme = Scheme::from_id(scheme).ok_or_else(|| Description::unknown_scheme(scheme))?;
@@ -129,7 +149,8 @@ impl FileElement<'_> {
         ))
     }
 
-    /// All that the FDT says of the file, but for its FEC parameters.
+    /// Reads all that the FDT says of the file except its FEC parameters, which get placeholders.
+    /// The error says why the file cannot be received.
     fn without_fec(&self, tsi: u64, path: &str) -> Result<Description, String> {
         let path = FilePath::new(path)
             .map_err(|_| "its path is over 200 bytes long, or could lead out of the folder")?;
@@ -175,6 +196,7 @@ impl FileElement<'_> {
         })
     }
 
+    /// Returns the full description of the file at the path `name`, or why it cannot be received.
     fn describe(&self, tsi: u64, name: String) -> Result<Description, Refusal> {
         let refusal = |cause, without_fec| Refusal {
             name: name.clone(),
@@ -206,7 +228,8 @@ impl FileElement<'_> {
     }
 }
 
-/// Of a URL, only the path counts.
+/// Turns a `Content-Location` into a file's path. A URL gives its decoded path, and anything else
+/// is used as it is.
 fn path_of(location: &str) -> String {
     let Some((_, rest)) = location.split_once("://") else {
         return location.into();
@@ -217,7 +240,8 @@ fn path_of(location: &str) -> String {
 }
 
 impl Description {
-    /// Each object of an FDT, or why it cannot be received. `None` if this is not a whole FDT.
+    /// Parses an FDT of the session `tsi`. Returns each file's description, or why that file cannot
+    /// be received. `None` if the XML is malformed or incomplete.
     pub fn read_all(tsi: u64, xml: &[u8]) -> Option<Vec<Result<Self, Refusal>>> {
         let mut reader = Reader::from_str(str::from_utf8(xml).ok()?);
         reader.config_mut().expand_empty_elements = true;
@@ -254,8 +278,8 @@ impl Description {
         }
     }
 
-    /// The file with these FEC parameters, if they are sound. FLUTE allows them in the FDT or in the
-    /// EXT_FTI of the file's symbols.
+    /// Returns a copy of the description with these FEC parameters, or `None` if they are not valid
+    /// for the file. FLUTE allows them in the FDT or in the EXT_FTI of the file's symbols.
     pub fn with_fec(&self, (scheme, transfer): Fec) -> Option<Self> {
         let is_compressed = self.compression != Compression::None;
         // The size is 0 if the FDT gives none. Otherwise a symbol must not contradict it.
@@ -277,22 +301,26 @@ impl Description {
         file.is_sound().then_some(file)
     }
 
+    /// Returns the message for the user about an FEC encoding id that is not supported.
     pub fn unknown_scheme(id: u8) -> String {
         format!(
             "FEC encoding {id} is not supported; have the sender use Compact No-Code (0) or RaptorQ (6)"
         )
     }
 
-    /// The strongest checksum that it has.
+    /// Returns the file's strongest checksum: its SHA-256 in hex, or else its MD5 in Base64.
     pub fn sum(&self) -> Option<&String> {
         self.sha256.as_ref().or(self.md5_base64.as_ref())
     }
 
+    /// Returns the Unix time, in microseconds, at which this version went on air, or 0 if the
+    /// sender gives none.
     pub fn start_us(&self) -> u64 {
         self.version.map_or(0, |version| version.start_us)
     }
 
-    /// For one that was read from outside.
+    /// Whether the description's sizes and blocks agree with each other and are within the
+    /// receiver's limits. Check this for any description that was read from outside.
     pub fn is_sound(&self) -> bool {
         let (blocks, symbol_size) = (self.blocks, u64::from(self.symbol_size));
         if self.object.toi == 0 || symbol_size == 0 || blocks.count == 0 {
@@ -309,7 +337,9 @@ impl Description {
             && u64::from(blocks.len(0)) * symbol_size <= most_bytes
     }
 
-    /// Whether the symbols of one serve the other.
+    /// Whether both descriptions are of the same object with the same bytes and coding, so that
+    /// symbols received for one serve the other. Only the modification time, the executable flag,
+    /// the window and the version stamp may differ.
     pub fn has_same_symbols(&self, other: &Self) -> bool {
         let alike = Self {
             modified_s: self.modified_s,
@@ -321,7 +351,7 @@ impl Description {
         *self == alike
     }
 
-    /// Whether the object can have a symbol of this place and length.
+    /// Whether the file can have a symbol with this block number, symbol id and length in bytes.
     pub fn admits(&self, block: u32, symbol: u32, length: usize) -> bool {
         if block >= self.blocks.count {
             return false;

@@ -10,37 +10,45 @@ use super::packet::{EXTRA, FlutePacket, ObjectId, SEQUENCE_NUMBERS};
 use crate::air::signing::Signer;
 use crate::file::{Coding, File, Part, Scheme};
 
-/// What all the files of a transmitter share.
+/// The settings of a transmitter's broadcast that all its files share: the service's id, the slot
+/// timing, the FLUTE session and the signing key.
 #[derive(Clone, Copy, Default)]
 pub struct Origin {
+    /// The service's random id, by which receivers tell one service's files from another's.
     pub broadcast: u32,
-    /// The Unix time of slot 0.
+    /// The Unix time, in microseconds, at which slot 0 started.
     pub epoch_us: u64,
     pub slot_us: u64,
-    /// With none, each file has a session of its own, which is what lets other receivers follow many files at once.
+    /// The id of the one FLUTE session that all files share. With `None`, each file has a session
+    /// of its own, which lets other FLUTE receivers follow many files at once.
     pub tsi: Option<u32>,
+    /// True if the transmitter fills idle slots. A RaptorQ file then keeps its source bytes, which
+    /// its first extras carry.
     pub has_extras: bool,
     pub signer: Option<&'static Signer>,
 }
 
 impl Origin {
+    /// Returns the Unix time, in microseconds, at which `slot` starts.
     pub fn unix_us(&self, slot: u64) -> u64 {
         self.epoch_us
             .saturating_add(slot.saturating_mul(self.slot_us))
     }
 }
 
+/// Makes the FLUTE packets of one version of a file, by number and in any order.
 pub struct Encoder {
     object: ObjectId,
     coding: Coding,
     fdt: Fdt,
-    /// The file's bytes, if any packet carries them as they are.
+    /// The file's bytes, or empty if only RaptorQ repair symbols are sent.
     source: Vec<u8>,
-    /// With RaptorQ, one for each block.
+    /// The RaptorQ encoder of each block, or empty if the file is sent uncoded.
     repair: Vec<SourceBlockEncoder>,
 }
 
-/// Which of a file's packets. Extras have a counter of their own.
+/// A packet's number among those of one version of a file. Scheduled packets and extras (packets in
+/// idle slots) are counted apart.
 #[derive(Clone, Copy)]
 pub enum Number {
     Scheduled(u64),
@@ -48,6 +56,7 @@ pub enum Number {
 }
 
 impl Number {
+    /// Returns the number, whether it is a scheduled packet's or an extra's.
     pub fn get(self) -> u64 {
         let (Self::Scheduled(number) | Self::Extra(number)) = self;
         number
@@ -55,7 +64,7 @@ impl Number {
 }
 
 impl Encoder {
-    /// For RaptorQ this takes a while.
+    /// Makes the encoder of a file from its bytes as they are sent. For RaptorQ this takes a while.
     pub fn new(file: &File, mut bytes: Vec<u8>, origin: &Origin) -> Self {
         let object = ObjectId {
             tsi: origin.tsi.unwrap_or(file.id as u32).into(),
@@ -82,8 +91,8 @@ impl Encoder {
         }
     }
 
-    /// Appends a packet. For one of the FDT, `extend` is told how many
-    /// bytes of the slot are left, and may fill them with header extensions.
+    /// Appends the file's packet of this `number` to `out`. For a packet of the FDT, `extend` is
+    /// told how many bytes of the slot are left, and may fill them with header extensions.
     pub fn write(
         &self,
         number: Number,
@@ -135,7 +144,7 @@ impl Encoder {
     }
 }
 
-/// Pads the last symbol.
+/// Builds a RaptorQ encoder for each block of a file, after padding `bytes` to whole symbols.
 fn block_encoders(coding: &Coding, bytes: &mut Vec<u8>) -> Vec<SourceBlockEncoder> {
     let blocks = coding.blocks();
     let part_size = usize::from(coding.part_size);

@@ -11,23 +11,31 @@ use super::packet::{EXT_FDT, EXT_FTI, FlutePacket, ObjectId};
 use crate::air::signing::{Kind, Signature, Signer};
 use crate::file::{File, ROLL_BYTES, Scheme, fdt_instance};
 
-/// Version 2's namespace stops some receivers. The last second that NTP's first era has is the latest that all accept.
+/// The XML with which a file's FDT starts. It has FLUTE version 1's namespace, since version 2's
+/// stops some receivers. It expires in the last second of NTP's first era, the latest time that all
+/// receivers accept.
 const OPENING: &str = r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" xmlns:lace="urn:lacecast" Expires="4294967295">"#;
 const CLOSING: &str = "</FDT-Instance>";
+/// The text that precedes the signature in a signed FDT.
 const SIGNATURE_OPENING: &str = r#" lace:Signature=""#;
+/// The length of a signature in Base64.
 const SIGNATURE_CHARACTERS: usize = 88;
 const FLUTE_VERSION: u32 = 1;
 
-/// An instance, in one block.
+/// An FDT instance (file delivery table) that is ready to send: the XML that describes one file or
+/// none, cut into the symbols of a single block.
 pub struct Fdt {
+    /// The id of the FLUTE session that the FDT is sent in.
     pub tsi: u64,
+    /// The FDT's instance id, of 20 bits.
     pub instance: u32,
     pub xml: Box<str>,
+    /// How many bytes of the XML go in each packet.
     pub symbol_size: usize,
 }
 
 impl Fdt {
-    /// One that lists no file, and only carries the roll.
+    /// Makes an FDT that lists no file. Its packet only serves to carry the roll or a heartbeat.
     pub fn empty(tsi: u64) -> Self {
         const XML: &str =
             r#"<FDT-Instance xmlns="urn:IETF:metadata:2005:FLUTE:FDT" Expires="4294967295"/>"#;
@@ -39,7 +47,9 @@ impl Fdt {
         }
     }
 
-    /// That of this file alone, padded to reach into the last of its symbols. The media type is left out where it has no room.
+    /// Makes the FDT that describes one file, signed if there is a `signer`. The XML is padded to
+    /// reach into the last of the symbols that are reserved for it. The media type is left out if
+    /// it has no room.
     pub fn for_file(
         file: &File,
         object: ObjectId,
@@ -79,7 +89,8 @@ impl Fdt {
         Self {
             tsi: object.tsi,
             instance: fdt_instance(file.object),
-            // A version from before FDTs were cut up has one slot for it, however small its parts are.
+            // A version that an older server stored has one slot for its FDT, however small its
+            // parts are.
             symbol_size: if before_last == 0 {
                 xml.len()
             } else {
@@ -89,7 +100,8 @@ impl Fdt {
         }
     }
 
-    /// What a whole FDT claims to have signed, and its signature.
+    /// Splits a received FDT into the bytes that its signature covers and the signature, which is
+    /// not checked here. `None` if the FDT has no signature.
     pub fn signed(tsi: u64, xml: &[u8]) -> Option<(Vec<u8>, Signature)> {
         let start = str::from_utf8(xml).ok()?.find(SIGNATURE_OPENING)? + SIGNATURE_OPENING.len();
         let place = start..start + SIGNATURE_CHARACTERS;
@@ -97,12 +109,15 @@ impl Fdt {
         Some((signed_bytes(tsi, xml, &place), signature.try_into().ok()?))
     }
 
+    /// Returns the piece of the XML that goes in the packet of this symbol, or nothing past the
+    /// end.
     pub fn payload(&self, symbol: u32) -> &[u8] {
         let mut symbols = self.xml.as_bytes().chunks(self.symbol_size);
         symbols.nth(symbol as usize).unwrap_or_default()
     }
 
-    /// Appends the packet of a symbol. `extend` may add header extensions.
+    /// Appends the FLUTE packet that carries one symbol of the FDT. `extend` may add header
+    /// extensions.
     pub fn write(
         &self,
         symbol: u32,
@@ -115,7 +130,8 @@ impl Fdt {
         extensions.extend(first_word.to_be_bytes());
         // Only an FDT has EXT_FTI: some receivers cannot join in mid-file if data has it too.
         extensions.extend([EXT_FTI, 4]);
-        // 48 bits of transfer length and 16 reserved ones, the symbol's length, and the symbols in a block.
+        // 48 bits of transfer length and 16 reserved ones, the symbol's length, and the symbols in
+        // a block.
         extensions.extend(((self.xml.len() as u64) << 16).to_be_bytes());
         extensions.extend((self.symbol_size as u16).to_be_bytes());
         extensions.extend((self.xml.len().div_ceil(self.symbol_size) as u32).to_be_bytes());
@@ -135,7 +151,7 @@ impl Fdt {
         packet.write(out);
     }
 
-    /// Any XML, as one packet.
+    /// Wraps any XML as an FDT of one packet, for tests.
     #[cfg(test)]
     pub fn packet(tsi: u64, xml: &str) -> Vec<u8> {
         let fdt = Self {
@@ -150,6 +166,8 @@ impl Fdt {
     }
 }
 
+/// Returns the bytes that an FDT's signature covers: the TSI, and the XML without the range that
+/// holds the signature itself.
 fn signed_bytes(tsi: u64, xml: &[u8], signature: &Range<usize>) -> Vec<u8> {
     [
         &tsi.to_be_bytes(),
@@ -159,6 +177,8 @@ fn signed_bytes(tsi: u64, xml: &[u8], signature: &Range<usize>) -> Vec<u8> {
     .concat()
 }
 
+/// Returns the XML attributes of a file's `File` element, except the media type, the SHA-256 and
+/// the signature.
 fn attributes(file: &File, object: ObjectId, window: Duration, version: Version) -> String {
     let coding = &file.coding;
     let blocks = coding.blocks();

@@ -8,28 +8,35 @@ use super::compression::Compression;
 use super::packet::{FlutePacket, Transfer};
 use crate::limits;
 
-/// What keeping one symbol costs beside its bytes, with its share of an instance.
+/// The bytes of memory charged for keeping one symbol, on top of its length. This includes a share
+/// of its FDT's bookkeeping.
 const SYMBOL_COST: usize = 512;
 
-/// The instances that are partly here.
+/// Reassembles FDT instances (file delivery tables) that span several packets. Memory is bounded:
+/// over the limit, the half of the incomplete FDTs that have waited longest for a packet is
+/// dropped.
 #[derive(Default)]
 pub struct Instances {
-    /// By TSI, instance id and shape.
+    /// The incomplete FDTs, by TSI, instance id, and length and layout.
     partial: BTreeMap<(u64, Option<u32>, Transfer), PartialFdt>,
+    /// The bytes of memory charged for all incomplete FDTs.
     cost: usize,
+    /// How many packets have been stored so far. The count serves as a clock for the FDTs' ages.
     packets: u64,
 }
 
+/// The symbols received so far of one FDT that spans several packets.
 #[derive(Default)]
 struct PartialFdt {
     symbols: BTreeMap<u32, Box<[u8]>>,
+    /// The bytes of memory charged for this FDT's symbols.
     cost: usize,
-    /// The count of packets when its last one came.
+    /// The value of `Instances::packets` when this FDT's latest packet came.
     last_packet: u64,
 }
 
 impl Instances {
-    /// Takes a packet of an FDT. Returns the whole FDT if the packet was the last that it lacked.
+    /// Handles one packet of an FDT. If that completes the FDT, returns its XML, decompressed.
     pub fn hear<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
         let sent = self.join(packet)?;
         let compression = packet.compression()?;
@@ -38,12 +45,13 @@ impl Instances {
         }
         let mut xml = Vec::new();
         let mut inflated = compression.inflate(&*sent).take(limits::FDT_BYTES);
-        // What is cut short is no FDT, and is reported as damaged.
+        // XML that is cut short does not parse, and the caller reports it as damaged.
         inflated.read_to_end(&mut xml).ok();
         Some(xml.into())
     }
 
-    /// Like `hear`, but gives the FDT as it was sent, compressed or not.
+    /// Handles one packet of an FDT. If that completes the FDT, returns its bytes as they were
+    /// sent, which may be compressed.
     pub fn join<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
         let Some(transfer) = packet.transfer() else {
             return Some(packet.payload.into());
@@ -71,6 +79,8 @@ impl Instances {
         Some(whole.symbols.into_values().flatten().collect())
     }
 
+    /// Frees memory by dropping the half of the incomplete FDTs that have waited longest for a
+    /// packet.
     fn drop_older_half(&mut self) {
         let mut ages: Vec<_> = self.partial.values().map(|one| one.last_packet).collect();
         ages.sort_unstable();
@@ -80,8 +90,9 @@ impl Instances {
     }
 }
 
-/// The symbol's number through the instance, and its bytes with no padding. `None` for a repair symbol, since an
-/// FDT comes round again soon, and for one that does not belong to the instance.
+/// Returns the index of a packet's symbol within the whole FDT, and its bytes without padding.
+/// `None` for a symbol that does not fit the FDT, and for a repair symbol, which is not worth
+/// decoding since an FDT comes round again soon.
 fn source_symbol<'a>(packet: &FlutePacket<'a>, transfer: Transfer) -> Option<(u32, &'a [u8])> {
     let blocks = transfer.blocks;
     let is_source = packet.block < blocks.count && packet.symbol < blocks.len(packet.block);

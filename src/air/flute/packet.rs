@@ -1,4 +1,4 @@
-//! The header of a FLUTE packet. It is written in one shape, and read in any.
+//! The header of a FLUTE packet. lacecast writes one layout, and reads all that LCT allows.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,46 +7,59 @@ use crate::file::{Blocks, Scheme, fdt_instance};
 
 /// LCT version 1, then the flags for a TSI and a TOI of 32 bits each.
 const VERSION_AND_FLAGS: [u8; 2] = [0x10, 0xa0];
+/// The type of the header extension that gives an object's length and FEC parameters.
 pub(super) const EXT_FTI: u8 = 64;
+/// The type of the header extension that gives an FDT's instance id.
 pub(super) const EXT_FDT: u8 = 192;
+/// The type of the header extension that says how an FDT is compressed.
 const EXT_CENC: u8 = 193;
-/// A file's packets are numbered from 1 to this, and round again.
+/// The highest sequence number. A file's packets are numbered from 1 to this, and then from 1
+/// again.
 pub const SEQUENCE_NUMBERS: u32 = EXTRA - 1;
-/// This bit of the number marks an extra.
+/// The bit of a packet's sequence number that marks an extra: a packet added in an idle slot.
 pub(super) const EXTRA: u32 = 1 << 31;
 
-/// A session's TSI, and an object's TOI. The TOI 0 is the FDT's.
+/// Identifies a FLUTE object (one version of a file) by its session's id, the TSI, and its id
+/// within the session, the TOI. The TOI 0 is the FDT's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId {
     pub tsi: u64,
     pub toi: u64,
 }
 
+/// One FLUTE packet: the fields of its header, and one symbol of a file or of an FDT.
 #[derive(Debug, PartialEq)]
 pub struct FlutePacket<'a> {
-    /// The field for congestion control. Our transmitter numbers each file's packets in it, which shows the loss.
+    /// The header's congestion control field. lacecast's transmitter numbers each file's packets in
+    /// it, so that a receiver can count losses.
     pub sequence: u32,
     pub object: ObjectId,
+    /// The forward error correction (FEC) scheme with which the payload is coded.
     pub scheme: Scheme,
     /// The header's extensions, one after another.
     pub extensions: &'a [u8],
+    /// The number of the source block that the symbol belongs to.
     pub block: u32,
+    /// The symbol's id within its block.
     pub symbol: u32,
     pub payload: &'a [u8],
 }
 
-/// What EXT_FTI says of an object.
+/// How a FLUTE object is cut into blocks and symbols, as EXT_FTI or an FDT gives it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Transfer {
+    /// The object's size in bytes as it is sent, after any compression.
     pub length: u64,
     pub symbol_size: u16,
     pub blocks: Blocks,
 }
 
-/// The FEC parameters that a symbol can bring for its object.
+/// An object's forward error correction (FEC) parameters: its coding scheme, and how it is cut into
+/// symbols. They come from the FDT, or from the header of a symbol.
 pub type Fec = (Scheme, Transfer);
 
-/// How many bits of the FEC payload id number the symbol. The others number its block.
+/// Returns how many of the 32 bits of the FEC payload id number the symbol. The others number its
+/// block.
 fn symbol_bits(scheme: Scheme) -> u32 {
     match scheme {
         Scheme::NoCode => 16,
@@ -55,15 +68,18 @@ fn symbol_bits(scheme: Scheme) -> u32 {
 }
 
 impl<'a> FlutePacket<'a> {
+    /// Whether the packet carries a piece of a file delivery table, and not a file's data.
     pub fn is_fdt(&self) -> bool {
         self.object.toi == 0
     }
 
+    /// Whether the sequence number marks the packet as an extra, sent in an idle slot.
     pub fn is_extra(&self) -> bool {
         self.sequence & EXTRA != 0
     }
 
-    /// The first extension of this type, with its type and length.
+    /// Returns the first header extension of the type `wanted`, including its type and length
+    /// bytes.
     pub(super) fn extension(&self, wanted: u8) -> Option<&'a [u8]> {
         let mut rest = self.extensions;
         loop {
@@ -77,7 +93,9 @@ impl<'a> FlutePacket<'a> {
         }
     }
 
-    /// For data, that of the FDT that our own transmitter would describe it in.
+    /// Returns the id of the FDT instance that the packet belongs to, or `None` for an FDT without
+    /// EXT_FDT. For a file's data, returns the id of the FDT in which lacecast would describe the
+    /// file.
     pub fn fdt_instance(&self) -> Option<u32> {
         if !self.is_fdt() {
             return Some(fdt_instance(self.object.toi));
@@ -86,16 +104,19 @@ impl<'a> FlutePacket<'a> {
         Some(fdt_instance(u32::from_be_bytes(*word).into()))
     }
 
+    /// Returns how the packet's FDT is compressed, by EXT_CENC. `None` for an unknown encoding.
     pub(super) fn compression(&self) -> Option<Compression> {
         let id = self.extension(EXT_CENC).and_then(|word| word.get(1));
         Compression::from_id(id.copied().unwrap_or(0))
     }
 
+    /// Returns the FEC parameters in the packet's header, or `None` if it has no usable EXT_FTI.
     pub fn fec(&self) -> Option<Fec> {
         Some((self.scheme, self.transfer()?))
     }
 
-    /// `None` without EXT_FTI, and for RaptorQ in sub-blocks, which is not supported.
+    /// Reads the object's length and layout from EXT_FTI. `None` if that is missing or not valid,
+    /// and for RaptorQ in sub-blocks, which is not supported.
     pub(super) fn transfer(&self) -> Option<Transfer> {
         let fields: &[u8; 16] = self.extension(EXT_FTI)?.first_chunk()?;
         let short = |at: usize| u16::from_be_bytes([fields[at], fields[at + 1]]);
@@ -124,6 +145,7 @@ impl<'a> FlutePacket<'a> {
         })
     }
 
+    /// Appends the packet to `out` as a datagram, with a TSI and a TOI of 32 bits each.
     pub fn write(&self, out: &mut Vec<u8>) {
         let words = 4 + self.extensions.len() / 4;
         out.extend(VERSION_AND_FLAGS);
@@ -136,17 +158,20 @@ impl<'a> FlutePacket<'a> {
         out.extend_from_slice(self.payload);
     }
 
-    /// `None` for a datagram that is foreign, cut, or of another FEC scheme.
+    /// Parses a datagram. `None` if it is not FLUTE, is cut short, or has an unsupported FEC
+    /// scheme.
     pub fn read(datagram: &'a [u8]) -> Option<Self> {
         Self::read_in(datagram, Scheme::from_id(*datagram.get(3)?)?)
     }
 
-    /// The FEC encoding id of a datagram that `read` has refused for that alone.
+    /// For a datagram that `read` has rejected, returns its FEC encoding id if that was the only
+    /// fault. `None` if the datagram is not FLUTE at all.
     pub fn unknown_scheme(datagram: &[u8]) -> Option<u8> {
         FlutePacket::read_in(datagram, Scheme::NoCode)?;
         datagram.get(3).copied()
     }
 
+    /// Parses a datagram as if its FEC scheme were `scheme`, whatever its header says.
     fn read_in(datagram: &'a [u8], scheme: Scheme) -> Option<Self> {
         let [first @ 0x10..0x20, flags, words, _] = *datagram.first_chunk()? else {
             return None;

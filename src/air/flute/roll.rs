@@ -1,7 +1,9 @@
-//! The roll: the list of the files on air, by a hash of their paths. Each FDT carries a slice of it.
+//! The roll: the list of the files on air, by a hash of their paths. Each FDT carries a slice of
+//! it.
 //!
-//! The hashes lie on a circle, and a slice lists all that are on one arc. So each slice is a proof by
-//! itself: a path whose hash is on the arc and is not listed has left the air. `docs/flute.md` has the format.
+//! The hashes lie on a circle, and a slice lists all that are on one arc. So each slice is a proof
+//! by itself: a path whose hash is on the arc and is not listed has left the air. `docs/flute.md`
+//! has the format.
 
 use std::ops::RangeInclusive;
 
@@ -11,25 +13,35 @@ use super::packet::FlutePacket;
 use crate::air::signing::Signature;
 use crate::file::FilePath;
 
+/// The type of the header extension that carries a slice of the roll, or a heartbeat.
 const EXT_ROLL: u8 = 100;
-/// Other receivers are known to pass over an extension of this size.
+/// The largest slice, in bytes. Other FLUTE receivers are known to pass over an extension of this
+/// size.
 const EXTENSION_BYTES: usize = 256;
+/// The size of a slice's fixed fields, which precede its entries.
 const HEADER_BYTES: usize = 24;
+/// The size of one file's entry in a slice: 8 bytes of path hash and 4 of TOI.
 const ENTRY_BYTES: usize = 12;
+/// The format number of a slice, in the third byte of its extension.
 const FORMAT: u8 = 1;
 /// The first word of a heartbeat, which is a second format of the same extension.
 const HEARTBEAT_HEADER: [u8; 4] = [EXT_ROLL, 4, 2, 0];
+/// The bit of a slice's format byte that says that some file's new version is about to take over.
 const IS_CHANGING: u8 = 0x80;
-/// EXT_AUTH, of 17 words. The signature of the packet's slice follows.
+/// The first word of the EXT_AUTH extension, which is 17 words long. The signature of the packet's
+/// slice or heartbeat follows it.
 const AUTH_HEADER: [u8; 4] = [1, 17, 0, 0];
+/// The bytes that signing a slice or a heartbeat adds to a FLUTE header.
 pub const AUTH_BYTES: usize = AUTH_HEADER.len() + size_of::<Signature>();
 
+/// Appends the EXT_AUTH header extension, with the signature of a slice or a heartbeat.
 pub fn write_signature(signature: &Signature, out: &mut Vec<u8>) {
     out.extend(AUTH_HEADER);
     out.extend(signature);
 }
 
-/// The bytes of the packet's slice, and their signature.
+/// Returns the bytes of a packet's slice or heartbeat, and their signature, which is not checked
+/// here. `None` if the packet lacks either.
 pub fn signed<'a>(packet: &FlutePacket<'a>) -> Option<(&'a [u8], Signature)> {
     let signature = packet
         .extension(AUTH_HEADER[0])?
@@ -37,28 +49,36 @@ pub fn signed<'a>(packet: &FlutePacket<'a>) -> Option<(&'a [u8], Signature)> {
     Some((packet.extension(EXT_ROLL)?, signature.try_into().ok()?))
 }
 
+/// Returns the number by which the roll lists a path: the first 8 bytes of its SHA-256.
 pub fn hash(path: &FilePath) -> u64 {
     read_be_number(&Sha256::digest(path.as_str())[..8])
 }
 
+/// Reads up to 8 bytes as a big-endian number.
 fn read_be_number(bytes: &[u8]) -> u64 {
     bytes
         .iter()
         .fold(0, |sum, byte| sum << 8 | u64::from(*byte))
 }
 
+/// One piece of the roll, the list of files on air. Path hashes lie on a circle, and a slice lists
+/// every file whose hash is on one arc of it. A path on that arc that is not listed has left the
+/// air.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Slice {
+    /// The random id of the service whose files the slice lists.
     pub broadcast: u32,
-    /// The Unix time as of which it is right.
+    /// The Unix time, in milliseconds, as of which the slice is correct.
     pub time_ms: u64,
-    /// How many the whole roll lists.
+    /// How many files the whole roll lists.
     pub files: u32,
-    /// Some file has a new version that is about to take over.
+    /// True if some file in the roll has a new version that is about to take over.
     pub is_changing: bool,
-    /// Each file's hash and TOI, in order round the circle. The arc starts with the first.
+    /// Each listed file's path hash and TOI, in order round the circle. The slice's arc starts with
+    /// the first.
     pub entries: Vec<(u64, u32)>,
-    /// The hash that the arc ends before. If it starts there too, it is the whole circle.
+    /// The hash just past the end of the slice's arc. If the arc starts there too, it is the whole
+    /// circle.
     pub next: u64,
 }
 
@@ -68,12 +88,14 @@ impl Slice {
         room.min(EXTENSION_BYTES).saturating_sub(HEADER_BYTES) / ENTRY_BYTES
     }
 
-    /// An empty roll has one slice, which is the whole circle.
+    /// Returns the hash at which the slice's arc starts. An empty roll has one slice, which is the
+    /// whole circle and starts at `next`.
     pub fn first(&self) -> u64 {
         self.entries.first().map_or(self.next, |(hash, _)| *hash)
     }
 
-    /// Its arc, in one piece or two.
+    /// Returns the path hashes that the slice covers: one range, or two if the arc wraps past
+    /// `u64::MAX`.
     pub fn arc(&self) -> impl Iterator<Item = RangeInclusive<u64>> + use<> {
         let (first, last) = (self.first(), self.next.wrapping_sub(1));
         let pieces = if first <= last {
@@ -84,7 +106,7 @@ impl Slice {
         pieces.into_iter().flatten()
     }
 
-    /// Appends the header extension.
+    /// Appends the slice to `out` as a FLUTE header extension.
     pub fn write(&self, out: &mut Vec<u8>) {
         let words = (HEADER_BYTES + ENTRY_BYTES * self.entries.len()) / 4;
         let flags = if self.is_changing { IS_CHANGING } else { 0 };
@@ -99,7 +121,8 @@ impl Slice {
         }
     }
 
-    /// `None` if the packet has none, or one that no transmitter could have written.
+    /// Parses the slice in a packet's header. `None` if the packet has none, or has one that no
+    /// transmitter could have written.
     pub fn read(packet: &FlutePacket) -> Option<Self> {
         let (header, entries) = packet
             .extension(EXT_ROLL)?
@@ -124,6 +147,8 @@ impl Slice {
         (header[2] & !IS_CHANGING == FORMAT && slice.is_sound()).then_some(slice)
     }
 
+    /// Whether the slice is consistent: its entries are in order and on its arc, and it lists all
+    /// the roll's files exactly if its arc is the whole circle.
     fn is_sound(&self) -> bool {
         let first = self.first();
         let along = self
@@ -139,22 +164,26 @@ impl Slice {
     }
 }
 
-/// Shows that a broadcast is still on air while the time of its slices stands still, as it does when
-/// the transmitter has lost its server. Otherwise such slices could not be told from a recording.
+/// A signed message that shows that a broadcast is still on air while the time of its roll's slices
+/// stands still, as it does when the transmitter has lost its server. Otherwise such slices could
+/// not be told from a recording.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Heartbeat {
+    /// The random id of the service whose broadcast is still on air.
     pub broadcast: u32,
     /// The Unix time at which the heartbeat was sent.
     pub time_ms: u64,
 }
 
 impl Heartbeat {
-    /// The header extension.
+    /// Encodes the heartbeat as a FLUTE header extension.
     pub fn to_bytes(self) -> Vec<u8> {
         let (time, broadcast) = (self.time_ms.to_be_bytes(), self.broadcast.to_be_bytes());
         [&HEARTBEAT_HEADER[..], &time, &broadcast].concat()
     }
 
+    /// Parses the heartbeat in a packet's header, without checking its signature. `None` if there
+    /// is none.
     pub fn read(packet: &FlutePacket) -> Option<Self> {
         let fields = packet
             .extension(EXT_ROLL)?

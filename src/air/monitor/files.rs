@@ -1,9 +1,12 @@
-//! The longest that any receiver would have waited for each file, measured on what was delivered.
+//! Measuring the longest that any receiver would have waited for each file, from the packets
+//! received.
 //!
-//! A file needs its FDT, and either each plain symbol once or so many coded symbols of each block. Each of
-//! those is a need. Whoever tunes in just after a packet waits until its need has been met again.
+//! A file needs its FDT, and either each plain symbol once or enough coded symbols of each block.
+//! Each of those is a [`FileNeed`]. A receiver that tunes in just after a packet waits until that
+//! packet's need has been met again.
 //!
-//! The times of the needs take far more memory than a report, so they are dropped once a version has left the air.
+//! The times of the needs take far more memory than a report, so they are dropped once a version
+//! has left the air.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
@@ -16,38 +19,53 @@ use crate::file::Scheme;
 
 /// How many of a block's symbols are remembered until its FDT says how many it needs.
 const UNDESCRIBED_SYMBOLS: usize = 1_000;
-/// A version is taken to have left the air once it has been silent for two windows and this long.
+/// A file's version is taken to have left the air once it has been silent for two windows plus this
+/// long.
 const SILENCE_MARGIN: Duration = Duration::from_secs(60);
-/// With no window given, the time that this many packets took stands in for one.
+/// If a file's window is unknown, the time from its first packet to its last stands in for it, once
+/// this many packets have arrived.
 const PACKETS_TO_ESTIMATE_WINDOW: u64 = 16;
 /// The fewest packets between two searches for versions that are silent.
 const SWEEP_PACKETS: usize = 1_000;
 
+/// The monitor's measurements of one version of a file, and its verdict on whether the version kept
+/// its window.
 #[derive(Clone, Debug, Serialize)]
 pub struct FileReport {
     pub path: String,
-    /// Unknown with no server.
+    /// The version's number, or `None` if no server has listed it.
     pub version: Option<u64>,
+    /// The time within which the whole file is promised, or `None` if neither a server nor the FDT
+    /// gives it.
     pub window_us: Option<u64>,
+    /// How many of the version's scheduled packets were received. A whole FDT counts as one.
     pub received: u64,
-    /// For a receiver that tuned in at the worst moment. It counts a wait that had not ended when the watch did.
+    /// The wait for the whole file of a receiver that tuned in at the worst moment, counting only
+    /// scheduled packets. A wait that had not ended when the watch did counts too.
     pub worst_wait_us: u64,
-    /// The same with extras too, if any came and the file was heard whole.
+    /// The worst wait for the whole file when extras count too. `None` unless extras came and the
+    /// file was received whole.
     pub real_wait_us: Option<u64>,
-    /// It was heard whole at least once.
+    /// True if enough scheduled packets arrived to rebuild the file at least once.
     pub whole: bool,
+    /// True if the worst wait exceeded the window by more than one slot and the tolerance.
     pub missed: bool,
 }
 
+/// One of the things that a receiver must get before it has a whole file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum FileNeed {
+    /// The FDT that describes the file.
     Fdt,
+    /// One symbol of an uncoded file, by its block and its id in the block.
     Symbol(u32, u32),
+    /// Enough distinct RaptorQ symbols to decode the block with this number.
     Block(u32),
 }
 
 impl FileNeed {
-    /// A packet can name any block and symbol, in either scheme.
+    /// Whether the file really has this need. A packet can name any block and symbol, in either FEC
+    /// scheme.
     fn belongs_to(self, file: &Description) -> bool {
         let blocks = file.blocks;
         match (self, file.scheme) {
@@ -62,7 +80,7 @@ impl FileNeed {
     }
 }
 
-/// What the server says of a version.
+/// The server's record of one version of a file, as far as the monitor needs it.
 struct ListedFile {
     path: String,
     version: u64,
@@ -72,29 +90,36 @@ struct ListedFile {
 }
 
 impl ListedFile {
+    /// Converts the version's window from slots to time.
     fn window(&self, slot_us: u64) -> Duration {
         Duration::from_micros(slot_us.saturating_mul(self.window.into()))
     }
 }
 
+/// All that the monitor knows of one version of a file: its packets so far, its FDT's description,
+/// and the server's record of it.
 #[derive(Default)]
 struct FileTrack {
     description: Option<Description>,
-    /// The times of each need's last packets.
+    /// For each need, the arrival times of the latest packets that serve it.
     needs: HashMap<FileNeed, VecDeque<Duration>>,
-    /// As many of each block's last symbols as it needs, so that a second transmitter's copies do not count.
+    /// For each RaptorQ block, the ids of its latest symbols, as many as decoding takes. They keep
+    /// a second transmitter's copies from counting twice.
     last_symbols: HashMap<u32, VecDeque<u32>>,
     received: u64,
+    /// The arrival times of the version's first packet and of its last.
     heard: Option<(Duration, Duration)>,
+    /// The longest time so far that any one need took to be met again.
     worst_wait: Duration,
-    /// When the slowest need was first met.
+    /// When the last of the file's needs was met for the first time.
     first_met: Duration,
-    /// What `whole_since` was when the needs were dropped.
+    /// The result of `whole_since` at the moment when the needs were dropped.
     was_whole_since: Option<Duration>,
     listed: Option<ListedFile>,
 }
 
 impl FileTrack {
+    /// Stores the FDT's description of the version, and drops the needs that do not fit it.
     fn describe(&mut self, file: Description) {
         if self.description.as_ref() != Some(&file) {
             self.needs.retain(|need, _| need.belongs_to(&file));
@@ -102,12 +127,16 @@ impl FileTrack {
         }
     }
 
+    /// Whether a packet that serves `need` counts for this version. All count until its FDT has
+    /// arrived.
     fn accepts(&self, need: FileNeed) -> bool {
         self.description
             .as_ref()
             .is_none_or(|file| need.belongs_to(file))
     }
 
+    /// Returns how many packets it takes to meet a need. `None` for a block whose size is not known
+    /// yet.
     fn packets_for(&self, need: FileNeed) -> Option<usize> {
         match need {
             FileNeed::Block(block) => Some(self.description.as_ref()?.blocks.len(block) as usize),
@@ -115,6 +144,7 @@ impl FileTrack {
         }
     }
 
+    /// Records the arrival of a RaptorQ symbol, unless it repeats one of its block's latest.
     fn record_coded_symbol(&mut self, block: u32, symbol: u32, at: Duration) {
         let needed = self
             .packets_for(FileNeed::Block(block))
@@ -127,6 +157,7 @@ impl FileTrack {
         }
     }
 
+    /// Records that a packet which serves `need` arrived at `at`, and updates the worst wait.
     fn record_packet(&mut self, need: FileNeed, at: Duration) {
         self.received += 1;
         self.heard = Some((self.heard.map_or(at, |(first, _)| first), at));
@@ -147,11 +178,14 @@ impl FileTrack {
         }
     }
 
-    /// The earliest packet that the last whole hearing rests on, if there has been one.
+    /// Returns the latest time at which a receiver could have tuned in and have the whole file by
+    /// now. `None` if the file has never been received whole.
     fn whole_since(&self) -> Option<Duration> {
         self.needs_met_since().or(self.was_whole_since)
     }
 
+    /// Returns the latest time since which every need has been met, judging only by the arrival
+    /// times that are still kept. `None` if some need is unmet.
     fn needs_met_since(&self) -> Option<Duration> {
         let file = self.description.as_ref()?;
         let needs = match file.scheme {
@@ -168,13 +202,15 @@ impl FileTrack {
             .filter(|_| self.needs.len() > needs as usize)
     }
 
-    /// Keeps only what the report rests on.
+    /// Frees the arrival times of single packets, and keeps only what the report needs.
     fn drop_needs(&mut self) {
         self.was_whole_since = self.whole_since();
         self.needs = HashMap::new();
         self.last_symbols = HashMap::new();
     }
 
+    /// Whether the version has had no packet for two windows and `SILENCE_MARGIN`, and so is taken
+    /// to have left the air.
     fn has_long_been_silent(&self, now: Duration, slot_us: Option<u64>) -> bool {
         let Some((first, last)) = self.heard else {
             return false;
@@ -190,21 +226,25 @@ impl FileTrack {
     }
 }
 
-/// The files, by their TOI.
+/// Measures, for each version of each file, the longest that a receiver would have waited to get it
+/// whole. Times count from the start of the watch.
 #[derive(Default)]
 pub struct WaitTracker {
+    /// The versions of files, by their TOI.
     tracks: BTreeMap<u64, FileTrack>,
-    /// The last versions of each path: the TOI, and when it was first described.
+    /// The latest versions of each path: each one's TOI, and when its FDT first arrived.
     versions: HashMap<String, Vec<(u64, Duration)>>,
     instances: Instances,
     packets_since_sweep: usize,
-    /// When anything at all was first heard.
+    /// When the first packet of any kind arrived.
     pub first_heard: Option<Duration>,
-    /// The slot duration, and the server's clock when the watch began.
+    /// The slot duration, and the time on the server's slot clock when the watch began, both in
+    /// microseconds. `None` without a server.
     pub server_us: Option<(u64, i64)>,
 }
 
 impl WaitTracker {
+    /// Records a packet of an FDT or of a file's data that arrived at the time `at`.
     pub fn handle_flute_packet(&mut self, packet: &FlutePacket, at: Duration) {
         if packet.is_fdt() {
             let xml = self.instances.hear(packet);
@@ -251,8 +291,9 @@ impl WaitTracker {
         }
     }
 
-    /// A version has left the air if it was silent for the whole life of a later one. Its successor's
-    /// start is not enough, since a second transmitter may lag.
+    /// Records a new version of a path, and frees the needs of older ones that have left the air. A
+    /// version has left if it was silent for the whole life of a later one. Its successor's start
+    /// is not enough, since a second transmitter may lag.
     fn record_version(&mut self, file: &Description, at: Duration) {
         let versions = self.versions.entry(file.path.to_string()).or_default();
         let previous_began = versions.last().map_or(at, |(_, began)| *began);
@@ -267,7 +308,8 @@ impl WaitTracker {
         versions.push((file.object.toi, at));
     }
 
-    /// For versions that nothing follows: those of deleted files, and those whose FDT was never heard.
+    /// Frees the needs of versions that have long been silent. This catches the versions that no
+    /// later one follows: those of deleted files, and those whose FDT never arrived.
     fn sweep(&mut self, now: Duration) {
         self.packets_since_sweep = 0;
         let slot_us = self.server_us.map(|(slot_us, _)| slot_us);
@@ -278,14 +320,14 @@ impl WaitTracker {
         }
     }
 
-    /// How many needs and symbols there is memory for.
+    /// Returns how many needs and blocks the tracker has allocated memory for.
     #[cfg(test)]
     pub fn capacity(&self) -> usize {
         let of_track = |track: &FileTrack| track.needs.capacity() + track.last_symbols.capacity();
         self.tracks.values().map(of_track).sum()
     }
 
-    /// Takes the server's word that the file is due.
+    /// Records a version that the server lists, so that it is judged even if it never arrives.
     pub fn expect(&mut self, layout: FileLayout, end_slot: Option<u64>) {
         let toi = (layout.object as u32).into();
         self.tracks.entry(toi).or_default().listed = Some(ListedFile {
@@ -297,7 +339,9 @@ impl WaitTracker {
         });
     }
 
-    /// `with_extras` has heard the extras too.
+    /// Judges every version for a watch that ends at `now`, sorted by path and version.
+    /// `with_extras` is a second tracker that was given the extras too, and supplies
+    /// `real_wait_us`.
     pub fn report(
         &self,
         now: Duration,
@@ -340,7 +384,9 @@ impl WaitTracker {
         reports
     }
 
-    /// With no server, a file is due from its first packet to its last.
+    /// Makes the report of one version. `None` if it was never due during the watch, or if neither
+    /// a server nor an FDT names it. With no server, a file is due from its first packet to its
+    /// last.
     fn judge(&self, track: &FileTrack, now: Duration, tolerance: Duration) -> Option<FileReport> {
         let (path, window, start, end) = match (&track.listed, self.server_us) {
             (Some(listed), Some((slot_us, began_us))) => {

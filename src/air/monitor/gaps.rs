@@ -1,4 +1,5 @@
-//! The worst gap of each page, measured on what was delivered. Time is an argument.
+//! Measuring each page's longest gap between two received packets. Every time is an argument,
+//! counted from the start of the watch.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,75 +16,93 @@ use crate::air::packet::Heard;
 use crate::api::changes::PageChange;
 use crate::limits;
 
+/// The monitor's verdict on all the pages and files that it watched.
 #[derive(Debug, Serialize)]
 pub struct Report {
-    /// Something was received, and no window was missed.
+    /// True if something was received, and no window was missed.
     pub ok: bool,
+    /// How many scheduled packets of pages and files were received.
     pub received: u64,
+    /// How many received packets of pages were marked as not final.
     pub not_final: u64,
-    /// Packets in idle slots. They are in no other count, and keep no promise.
+    /// How many packets came in idle slots. They are in no other count, and keep no promise.
     pub extras: u64,
-    /// Datagrams or lines that were foreign or cut.
+    /// How many datagrams or lines were malformed, or came from a sender that is not accepted.
     pub ignored: u64,
-    /// Pages and files that missed their window.
+    /// How many pages and files missed their window.
     pub missed: usize,
     pub pages: Vec<PageReport>,
     pub files: Vec<FileReport>,
 }
 
+/// The monitor's measurements of one page, and its verdict on whether the page kept its window.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct PageReport {
     pub id: u64,
     pub name: CompactString,
     pub channel: u32,
-    /// Unknown if neither the packets nor a server give it.
+    /// The page's window in slots, or `None` if neither the packets nor a server give it.
     pub window: Option<u32>,
+    /// How many scheduled packets of the page were received, not counting repeated slots.
     pub received: u64,
     pub content_version: Option<u64>,
+    /// The longest wait for a scheduled packet of the page, by slot numbers.
     pub worst_gap_slots: u64,
+    /// The longest wait for a scheduled packet of the page, by times of arrival.
     pub worst_gap_us: u64,
-    /// The worst gap with extras too, between two packets that came.
+    /// The longest time between two received packets of the page, counting extras too.
     pub real_gap_us: u64,
+    /// True if a gap exceeded the page's window, or the page is `foreign`.
     pub missed: bool,
-    /// It had been away for longer than its window when the watch ended.
+    /// True if the page had been absent for longer than its window when the watch ended.
     pub silent: bool,
-    /// What was heard under this id is not the page that the server lists.
+    /// True if the packets received under this id are not those of the page that the server lists.
     pub foreign: bool,
 }
 
-/// How late beyond the tolerance a page's most punctual packet may be. Epochs are whole seconds apart.
+/// The longest delay of the link that is allowed for, beyond the tolerance. If even a page's most
+/// punctual packet is later, the page is taken for another service's, since epochs are whole
+/// seconds apart.
 const LONGEST_PATH: Duration = Duration::from_millis(700);
 
-/// A name that is retired, and registered again no sooner than this, was meant to be away.
+/// If a name is retired and registered again after more than this long, its absence counts as
+/// intended and not as a gap.
 const DELIBERATE_PAUSE: Duration = Duration::from_secs(5);
 
-/// Id, channel and name. Another service counts its ids from 1 too.
+/// The id, channel and name by which the monitor tells pages apart. The id alone is not enough,
+/// since another service counts its ids from 1 too.
 type PageKey = (u64, u32, CompactString);
 
+/// All that the monitor knows of one page: its packets so far, and the server's record of it.
 #[derive(Default)]
 struct PageTrack {
     report: PageReport,
+    /// The summary of the page's scheduled packets, or `None` if none has arrived.
     heard: Option<Receptions>,
-    /// When its last packet came, extra or not.
+    /// When the page's last packet arrived, extra or not.
     last_at: Option<Duration>,
-    /// What the server says of the page.
+    /// The server's record of the page, or `None` if no server has listed it.
     listed: Option<PageChange>,
 }
 
+/// A summary of the scheduled packets received for one page: the first and the last, and what they
+/// reveal of the sender's schedule and clock.
 struct Receptions {
     first_slot: u64,
     first_at: Duration,
     last_slot: u64,
     last_at: Duration,
-    /// Divides every distance between its slots.
+    /// The greatest common divisor of the gaps between the page's slots seen so far.
     slot_gcd: u64,
     window: Option<u32>,
     slot_us: Option<u32>,
-    /// The most that a slot's start was ahead of the watch's time, at its arrival.
+    /// The greatest value seen of a slot's start on the sender's clock minus its packet's time of
+    /// arrival. The most punctual packet gives it, so it is the best estimate of the sender's
+    /// clock.
     best_offset_us: Option<i64>,
 }
 
-/// The first slot that was heard and the last, and when.
+/// The first and the last slot that the monitor received on any channel, and when each arrived.
 #[derive(Clone, Copy)]
 struct SlotSpan {
     first_slot: u64,
@@ -103,25 +122,35 @@ impl SlotSpan {
     }
 }
 
+/// The server's slot duration, and how its slot clock relates to the monitor's time.
 struct ServerTime {
     slot_us: u64,
-    /// Holds all that its clock was seen to be ahead of the watch's time.
+    /// A range that covers every measurement of the server's slot clock minus the time since the
+    /// watch began.
     offsets_us: Range<i64>,
 }
 
+/// Measures the gaps between the received packets of each page, and the waits for each file.
+///
+/// Pass it packets with `handle_packet` and `handle_flute_datagram`, and the server's pages with
+/// `expect`, in any order. `report` then judges them. Times count from the start of the watch.
 #[derive(Default)]
 pub struct GapTracker {
     tracks: BTreeMap<PageKey, PageTrack>,
     span: Option<SlotSpan>,
+    /// The slot duration that the latest packets gave.
     slot_us: Option<u32>,
     server: Option<ServerTime>,
     not_final: u64,
     extras: u64,
+    /// How many datagrams or lines were malformed, or came from a sender that is not accepted.
     pub ignored: u64,
+    /// The waits for files, measured on scheduled packets alone.
     files: WaitTracker,
-    /// The same with extras too, from the first of those on.
+    /// The waits for files, measured on extras too. `None` until a file's first extra arrives.
     files_with_extras: Option<WaitTracker>,
-    /// The first line of a file: when its slot starts, and when it came.
+    /// For the first JSON line that carried a file's part: when its slot starts on the slot clock,
+    /// and when the line arrived.
     first_file_line: Option<(Duration, Duration)>,
 }
 
@@ -129,8 +158,9 @@ fn micros(time: Duration) -> u64 {
     time.as_micros() as u64
 }
 
-/// The end of the last in a page's line of successors. One that is on a channel which is not watched
-/// is not known, and then the line ends before it.
+/// Returns the slot in which a page's name leaves the air: the end of the last in its chain of
+/// successors, or `None` if that has no end. `later` are the pages that have had the name since. A
+/// successor on a channel that is not watched is unknown, and the chain then ends before it.
 fn end_of_name(page: &PageChange, later: &[&PageTrack]) -> Option<u64> {
     let mut last = page;
     for other in later.iter().filter_map(|track| track.listed.as_ref()) {
@@ -142,6 +172,7 @@ fn end_of_name(page: &PageChange, later: &[&PageTrack]) -> Option<u64> {
 }
 
 impl GapTracker {
+    /// Returns the record of a page, and creates it if the page is new.
     fn track(&mut self, id: u64, channel: u32, name: CompactString) -> &mut PageTrack {
         self.tracks
             .entry((id, channel, name))
@@ -156,6 +187,7 @@ impl GapTracker {
             })
     }
 
+    /// Records a page's datagram, or any JSON line, that arrived at the time `at`.
     pub fn handle_packet(&mut self, heard: Heard, at: Duration) {
         let slot = heard.slot;
         if slot > limits::JSON_INTEGER {
@@ -200,7 +232,8 @@ impl GapTracker {
         so_far.best_offset_us = so_far.best_offset_us.max(offset_us);
         so_far.slot_gcd = so_far.slot_gcd.gcd(&slot.abs_diff(so_far.last_slot));
 
-        // An old slot, from a second transmitter or after the clock was set back, still reaches a receiver.
+        // An old slot, from a second transmitter or after the clock was set back, still reaches a
+        // receiver.
         let report = &mut track.report;
         report.worst_gap_us = report
             .worst_gap_us
@@ -217,7 +250,8 @@ impl GapTracker {
         self.not_final += u64::from(heard.is_final == Some(false));
     }
 
-    /// A line counts no sooner than its slot says, so that a recording is judged by its slots.
+    /// Records a JSON line that carries a file's part. The line counts as arriving no sooner than
+    /// its slot says, so that a recording is judged by its slots.
     fn handle_file_line(&mut self, heard: &Heard, at: Duration) {
         let start =
             Duration::from_micros(heard.slot.saturating_mul(self.slot_us.unwrap_or(0).into()));
@@ -232,7 +266,7 @@ impl GapTracker {
         );
     }
 
-    /// Takes a datagram that is not a page's.
+    /// Records a datagram that is not a page's. It counts as ignored unless it is a FLUTE packet.
     pub fn handle_flute_datagram(&mut self, datagram: &[u8], at: Duration) {
         let Some(packet) = FlutePacket::read(datagram) else {
             self.ignored += 1;
@@ -250,7 +284,8 @@ impl GapTracker {
         }
     }
 
-    /// Takes the server's word that the page is due, and its window.
+    /// Records a page that the server lists, so that it is judged even if it never arrives. For a
+    /// strand, its file is recorded instead.
     pub fn expect(&mut self, page: PageChange) {
         if let Some(layout) = page.file {
             return self.files.expect(*layout, page.end_slot);
@@ -260,7 +295,8 @@ impl GapTracker {
         track.listed = Some(page);
     }
 
-    /// Notes that the server's clock read `now_us` at some time `between`.
+    /// Records that the server's slot clock read `now_us` at some moment of the watch within
+    /// `between`.
     pub fn record_server_time(&mut self, slot_us: u64, now_us: u64, between: Range<Duration>) {
         let offset_at = |time| now_us.wrapping_sub(micros(time)).cast_signed();
         let mut offsets_us = offset_at(between.end)..offset_at(between.start);
@@ -275,7 +311,8 @@ impl GapTracker {
         });
     }
 
-    /// Whether the slots came at about their own pace, as those of a recording do not.
+    /// Whether the input is a live broadcast: its slots arrived at less than twice their real pace.
+    /// A recording is read much faster.
     pub fn is_live(&self) -> bool {
         let Some(slot_us) = self.slot_us else {
             return false;
@@ -290,7 +327,8 @@ impl GapTracker {
         self.tracks.values().any(page_at_pace) || self.span.is_some_and(all_at_pace)
     }
 
-    /// A file's datagrams name no slot. If only those were heard, the server's clock tells when that began.
+    /// Returns the slots that the watch covered, or `None` if they are unknown. A file's datagrams
+    /// name no slot, so if only those arrived, the server's clock gives the first slot.
     fn watched_span(&self) -> Option<SlotSpan> {
         self.span.or_else(|| {
             let (server, at) = (self.server.as_ref()?, self.files.first_heard?);
@@ -299,7 +337,8 @@ impl GapTracker {
         })
     }
 
-    /// A gap in real time may exceed the window by one slot and `tolerance`.
+    /// Judges every page and file, for a watch that ends at `now`. A gap in real time may exceed
+    /// the window by one slot and `tolerance`.
     pub fn report(&self, now: Duration, tolerance: Duration) -> Report {
         let is_live = self.is_live();
         let mut pages = Vec::new();
@@ -342,7 +381,8 @@ impl GapTracker {
         }
     }
 
-    /// The server also tells of pages that had ended before the watch, or that are never on air.
+    /// Whether a page is to be reported. The server also lists pages that had ended before the
+    /// watch, or that are never on air, and those are left out unless they were received.
     fn belongs_in_report(&self, track: &PageTrack) -> bool {
         let Some(PageChange {
             first_slot,
@@ -360,7 +400,9 @@ impl GapTracker {
                     .max(first_slot)
     }
 
-    /// `later` are the pages that have had its name since.
+    /// Completes a page's report with the gaps at the start and end of the watch and the gap to its
+    /// successor, and decides whether it missed its window. `later` are the pages that have had its
+    /// name since.
     fn judge_gaps(
         &self,
         track: &PageTrack,
@@ -383,7 +425,8 @@ impl GapTracker {
         let window = report.window.map_or(u64::MAX, u64::from);
         let successor = self.successor_receptions(track, later);
         if let Some(span) = self.watched_span() {
-            // The first and the last slot may have been heard in part, so neither is held against a page.
+            // The first and the last slot may have been heard in part, so neither is held against a
+            // page.
             let mut before = span.first_slot;
             let mut end = span.last_slot + slots_in(now.saturating_sub(span.last_at));
             if let Some(page) = &track.listed {
@@ -432,8 +475,9 @@ impl GapTracker {
         report
     }
 
-    /// What was heard of the next page under this one's name, unless the server shows that the name was
-    /// taken off the air on purpose. To retire a page and register it again at once is a change with a gap.
+    /// Returns the receptions of the next page that was received under this page's name. `None` if
+    /// there is none, or if the server shows that the name was taken off the air on purpose. To
+    /// retire a page and register it again at once counts as a change with a gap.
     fn successor_receptions<'a>(
         &self,
         track: &PageTrack,
@@ -480,7 +524,7 @@ impl GapTracker {
         {
             return true;
         }
-        // A twin with the same list still counts its slots from another epoch.
+        // Another service with the same list of pages still counts its slots from another epoch.
         let most_us = server
             .offsets_us
             .end

@@ -1,4 +1,11 @@
-//! `lacecast monitor`: receives packets, and asks the server which pages are due.
+//! `lacecast monitor`: checks that each page and file really arrives within its window.
+//!
+//! [`Monitor::run`] starts a thread for each input, which passes each packet and its time of
+//! arrival to one shared `GapTracker`. If there is a server, it is asked every second which pages
+//! are due. When the watch (the time of monitoring) ends, the tracker makes a [`Report`].
+//!
+//! `gaps.rs` judges pages, and `files.rs` judges files. Neither reads a clock: each time is an
+//! argument, counted from the start of the watch. Extras never help a page or a file to pass.
 
 mod files;
 mod gaps;
@@ -23,23 +30,29 @@ use gaps::GapTracker;
 pub use files::FileReport;
 pub use gaps::Report;
 
-/// Longer than the line of the largest page.
+/// The longest JSON line that is read. The line of the largest page is shorter.
 const LINE_BYTES: u64 = 128 * 1024;
 
+/// The inputs and settings for one run of `lacecast monitor`, which checks that each page and file
+/// arrives within its window.
 pub struct Monitor {
-    /// With none, lines are read from standard input.
+    /// The UDP sockets to listen on. With none, JSON lines are read from standard input.
     pub sockets: Vec<UdpSocket>,
     pub sources: Sources,
+    /// The server to ask which pages are due. Without one, only the pages that arrive are judged.
     pub server: Option<Client>,
-    /// Empty for all.
+    /// The channels to judge, or empty for all. Files are judged only if this is empty.
     pub channels: Vec<u32>,
+    /// How much later than its window and one slot a packet may arrive, and still pass.
     pub tolerance: Duration,
-    /// If a live input ends sooner, the rest of this time counts as silence.
+    /// The least time that the watch is to last. If a live input ends sooner, the rest of this time
+    /// counts as silence.
     pub at_least: Duration,
 }
 
 impl Monitor {
-    /// Watches until `stop` or the end of the input.
+    /// Watches until `stop` completes or the input ends, and reports on every page and file. Fails
+    /// if an input fails, or the first request to the server does.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<Report> {
         let gaps = Arc::new(Mutex::new(GapTracker::default()));
         let started = Instant::now();
@@ -99,7 +112,8 @@ impl Monitor {
         ))
     }
 
-    /// Learns what has changed on the server since `position`, and moves that on.
+    /// Fetches the server's changes since `position`, tells `gaps` which pages are due, and
+    /// advances `position`. Does nothing if there is no server.
     async fn fetch_changes(
         &self,
         gaps: &Mutex<GapTracker>,
@@ -136,7 +150,8 @@ impl Monitor {
     }
 }
 
-/// What a receiving thread does with each packet.
+/// The state of one of the monitor's input threads. It filters packets by sender and channel, and
+/// passes them to the shared tracker with their time of arrival.
 struct InputHandler {
     gaps: Arc<Mutex<GapTracker>>,
     sources: Sources,
@@ -145,6 +160,7 @@ struct InputHandler {
 }
 
 impl InputHandler {
+    /// Passes a datagram to the tracker as a page's packet, or else as a file's FLUTE packet.
     fn handle_datagram(&self, datagram: &[u8], sender: IpAddr) {
         if !self.sources.admits(sender) {
             return self.handle_packet(None);
@@ -158,7 +174,8 @@ impl InputHandler {
         }
     }
 
-    /// `None` stands for a packet that is foreign, cut, or from a sender that is not to be heard.
+    /// Passes a packet to the tracker, if its channel is watched. `None` counts as ignored, and
+    /// stands for input that is malformed or from a sender that is not accepted.
     fn handle_packet(&self, heard: Option<Heard>) {
         let at = self.started.elapsed();
         let is_watched = |heard: &Heard| {
@@ -173,6 +190,7 @@ impl InputHandler {
     }
 }
 
+/// Reads JSON lines from standard input until it ends, and passes each to `handler`.
 fn receive_lines(handler: &InputHandler) -> io::Result<()> {
     let (mut input, mut line) = (io::stdin().lock(), Vec::new());
     while input

@@ -1,3 +1,5 @@
+//! Tests of the monitor's verdicts on pages and files, with made-up times of arrival.
+
 use std::time::Duration;
 
 use proptest::prelude::*;
@@ -19,7 +21,9 @@ const ORIGIN: Origin = Origin {
     signer: None,
 };
 
-/// Page 1 fills the slots 100 to 120. Page 2, of window 4, is heard in `slots`, each `late_ms` more late.
+/// Returns the report on a made-up broadcast. Page 1 fills the slots 100 to 120. Page 2, of window
+/// 4, arrives in `slots`, each adding `late_ms` of delay. `due` is page 2's first and end slot, if
+/// the server lists it.
 fn watch(
     slots: &[u64],
     late_ms: u64,
@@ -78,7 +82,8 @@ fn a_page_passes_only_if_every_gap_is_within_its_window() {
 
 #[test]
 fn another_service_s_page_does_not_pass_for_the_listed_one() {
-    // Page 1 is heard in the slots 100 to 112, at the server's own pace, and listed as `changes` say.
+    // Page 1 is heard in the slots 100 to 112, at the server's own pace, and listed as `changes`
+    // say.
     let verdict = |changes: serde_json::Value, slot_us: u64, server_ahead_us: u64| {
         let mut gaps = GapTracker::default();
         gaps.record_server_time(
@@ -248,7 +253,7 @@ fn lines_with_no_page_tell_a_live_input_from_a_recording() {
     }
 }
 
-/// Two rounds of a version with a window of 20 slots of 10 ms.
+/// Returns two rounds of the packets of a file's version, whose window is 20 slots of 10 ms.
 fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
     let mut file = seated(&mut trial("dynamic", 2), &unplaced(size, loss, 20)).unwrap();
     file.path = FilePath::new(path).unwrap();
@@ -262,7 +267,7 @@ fn packets_of(path: &str, object: u64, size: u64, loss: &str) -> Vec<Vec<u8>> {
     (0..2 * u64::from(file.coding.parts)).map(packet).collect()
 }
 
-/// Hears a packet each 10 ms, from `now` on.
+/// Gives `files` one packet every 10 ms from `now` on, and advances `now`.
 fn hear_all(files: &mut WaitTracker, packets: &[Vec<u8>], now: &mut Duration) {
     for packet in packets {
         files.handle_flute_packet(&FlutePacket::read(packet).unwrap(), *now);
@@ -323,7 +328,8 @@ fn a_version_that_comes_back_is_judged_by_its_absence() {
     assert_eq!(report.worst_wait_us, 650_000);
 }
 
-/// An FDT of the object 1, or a symbol of it, with numbers from the edges of their ranges.
+/// Generates an FDT of the object 1, or a symbol of it, with numbers from the edges of their
+/// ranges.
 fn odd_packet() -> impl Strategy<Value = Vec<u8>> {
     let edge = || prop::sample::select(vec![0u64, 1, 2, 255, 1_400, 65_535, 1 << 30, u64::MAX]);
     let scheme = || prop::sample::select(vec![0u8, 6]);

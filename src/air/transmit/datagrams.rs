@@ -6,32 +6,40 @@ use std::net::{SocketAddr, UdpSocket};
 use rustix::io::Errno;
 use socket2::SockRef;
 
-/// Linux doubles this. It is then still under the 208 KiB that Linux holds for a host that does not answer
-/// ARP, so that such a host fills the socket, and its datagrams are not all discarded in silence.
+/// The size of socket send buffer to ask for. Linux doubles it, and it is then still under the 208
+/// KiB that Linux holds for a host that does not answer ARP. Such a host thus fills the socket, and
+/// its datagrams are not all discarded in silence.
 const SEND_BUFFER_BYTES: usize = 96 << 10;
 /// The longest datagram that is one packet on Ethernet.
 const UNFRAGMENTED_BYTES: usize = 1_472;
 
-/// Why a datagram was not taken.
+/// Why the kernel did not accept a datagram for sending.
 pub enum SendError {
+    /// The socket's send buffer is full. The datagram can be tried again later.
     SocketFull,
-    /// The interface's queue, which all sockets share, has no room.
+    /// The network interface's queue, which all sockets share, is full. The datagram can be tried
+    /// again later.
     LinkFull,
+    /// Any other error. The datagram is to be dropped.
     Failed(io::Error),
 }
 
+/// A non-blocking UDP socket that sends batches of datagrams to one address.
 pub struct DatagramSocket {
     socket: UdpSocket,
     to: SocketAddr,
-    /// Datagrams of this size or more cannot be segmented, as one past the path's MTU cannot.
+    /// Only datagrams shorter than this many bytes are sent with UDP segmentation offload, and 0
+    /// turns it off. The limit falls when the kernel rejects a size, such as one past the path's
+    /// MTU.
     #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     segment_limit: usize,
-    /// Why the kernel has discarded a datagram that it had taken.
+    /// The error with which the kernel discarded a datagram that it had accepted earlier. The
+    /// caller takes it after a send, and counts one datagram as lost.
     pub loss: Option<io::Error>,
 }
 
 impl DatagramSocket {
-    /// Sends each datagram as one.
+    /// Makes `socket` non-blocking, for sending to `to`. Segmentation offload is off at first.
     pub fn new(socket: UdpSocket, to: SocketAddr) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         SockRef::from(&socket).set_send_buffer_size(SEND_BUFFER_BYTES)?;
@@ -46,9 +54,11 @@ impl DatagramSocket {
         Ok(socket)
     }
 
-    /// Sends some of the datagrams, from the first on, and returns how many. A refusal is the first one's.
+    /// Sends as many of the datagrams as one system call takes, from the first on, and returns how
+    /// many. An error is about the first datagram. `datagrams` must not be empty.
     pub fn send(&mut self, datagrams: &[&[u8]]) -> Result<usize, SendError> {
-        // The first fragments of a refused datagram may have gone out, and retries would fill the link with them.
+        // The first fragments of a refused datagram may have gone out, and retries would fill the
+        // link with them.
         let is_one_packet = datagrams[0].len() <= UNFRAGMENTED_BYTES;
         let classify = |error: io::Error| match Errno::from_io_error(&error) {
             Some(Errno::WOULDBLOCK) => SendError::SocketFull,
@@ -59,7 +69,8 @@ impl DatagramSocket {
             Err(SendError::Failed(error)) => error,
             outcome => return outcome,
         };
-        // The error may be news of an earlier datagram, such as a closed port. That is told only once.
+        // The error may be about an earlier datagram, such as one to a closed port. The kernel
+        // reports that only once, so try again.
         let outcome = self.send_some(datagrams).map_err(classify);
         let was_about_earlier = !matches!(outcome, Err(SendError::Failed(_)));
         if was_about_earlier && first_error.kind() == io::ErrorKind::HostUnreachable {
@@ -68,9 +79,11 @@ impl DatagramSocket {
         outcome
     }
 
+    /// Does nothing, since only Linux has UDP segmentation offload.
     #[cfg(not(target_os = "linux"))]
     pub fn allow_segmenting(&mut self) {}
 
+    /// Sends the first datagram alone, and returns 1.
     #[cfg(not(target_os = "linux"))]
     fn send_some(&mut self, datagrams: &[&[u8]]) -> io::Result<usize> {
         self.socket.send_to(datagrams[0], self.to).map(|_| 1)
@@ -91,14 +104,17 @@ mod linux {
 
     use super::DatagramSocket;
 
-    /// The kernel's limits on one segmented buffer.
+    /// The kernel's limit on the datagrams in one segmented buffer.
     const SEGMENTS: usize = 64;
+    /// The most bytes in one segmented buffer, a little under the kernel's limit.
     const SEGMENTED_BYTES: usize = 65_000;
+    /// The most datagrams in one call of `sendmmsg`.
     const MESSAGES: usize = 128;
 
     impl DatagramSocket {
-        /// Otherwise Linux says that it has sent a datagram which the interface's queue had no room for.
-        /// The reports that come with the errors are never read, so they get the least room.
+        /// Turns on `IP_RECVERR`. Without it, Linux says that it has sent a datagram for which the
+        /// interface's queue had no room. The reports that come with the errors are never read, so
+        /// they get the smallest buffer.
         pub(super) fn enable_error_reports(&self) {
             setsockopt(&self.socket, sockopt::RcvBuf, &0).ok();
             setsockopt(&self.socket, sockopt::Ipv4RecvErr, &true).ok();
@@ -107,15 +123,19 @@ mod linux {
             }
         }
 
-        /// Lets the kernel take a run of equal datagrams as one buffer, and cut it up itself. That is several
-        /// times cheaper, but a capture on this machine shows the run uncut.
+        /// Turns on UDP segmentation offload, if the kernel has it. The kernel then takes a run of
+        /// datagrams of one size as one buffer, and cuts it up itself. That is several times
+        /// cheaper, but a packet capture on this machine shows the run uncut.
         pub fn allow_segmenting(&mut self) {
-            // A kernel before 4.18 ignores the size that comes with a run, and sends the run as one datagram.
+            // A kernel before 4.18 ignores the size that comes with a run, and sends the run as one
+            // datagram.
             if getsockopt(&self.socket, sockopt::UdpGsoSegment).is_ok() {
                 self.segment_limit = usize::MAX;
             }
         }
 
+        /// Sends the leading datagrams, as one segmented buffer if they allow it, and returns how
+        /// many.
         pub(super) fn send_some(&mut self, datagrams: &[&[u8]]) -> io::Result<usize> {
             let run = self.run_length(datagrams);
             if run > 1 {
@@ -132,7 +152,8 @@ mod linux {
             self.send_each(&datagrams[..next_run.unwrap_or(most)])
         }
 
-        /// How many can go as one buffer: all of one size, but for a shorter last one.
+        /// Counts the leading datagrams that can go as one segmented buffer: all of one size, but
+        /// for a shorter last one.
         fn run_length(&self, datagrams: &[&[u8]]) -> usize {
             let size = datagrams[0].len();
             if size >= self.segment_limit {
@@ -151,6 +172,8 @@ mod linux {
             run
         }
 
+        /// Sends a run of datagrams as one buffer, which the kernel cuts up. Returns the bytes
+        /// sent.
         fn send_segmented(&self, run: &[&[u8]]) -> nix::Result<usize> {
             let parts: Vec<_> = run.iter().map(|datagram| IoSlice::new(datagram)).collect();
             let size = run[0].len() as u16;
@@ -165,6 +188,8 @@ mod linux {
             )
         }
 
+        /// Sends the datagrams unsegmented, with one call of `sendmmsg`. Returns how many were
+        /// accepted.
         fn send_each(&self, datagrams: &[&[u8]]) -> io::Result<usize> {
             let mut parts = Vec::with_capacity(datagrams.len());
             for datagram in datagrams {

@@ -1,8 +1,10 @@
-//! What goes out in idle slots. Extras are no part of the schedule, and are the first thing to drop.
+//! Choosing extras: the additional packets that `--fill` sends in idle slots. Extras are no part of
+//! the schedule, and are the first thing to drop.
 //!
-//! What is new goes first, once through, the smallest first. The rest take turns on a virtual clock, on which each
-//! page or file comes as often as its share of the link, so that all waits shrink by one factor. An extra costs the
-//! logarithm of the number of pages.
+//! New contents and new files go first, once through, the smallest first. All others take turns on
+//! a virtual clock, as in stride scheduling. Each page or file comes as often as its share of the
+//! link, so that all waits shrink by one factor. An extra costs the logarithm of the number of
+//! pages.
 
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
@@ -12,66 +14,87 @@ use super::roll::OutgoingRoll;
 use super::timetable_page::TimetablePage;
 use crate::units::Share;
 
+/// The timetable's pages, by page id.
 type PagesById = BTreeMap<u64, TimetablePage>;
-/// In 2^-32 of a slot.
+/// A time on the virtual clock that orders extras, in units of 2^-32 of a slot.
 type VirtualTime = u128;
 
-/// A channel's credit is in millionths of a packet. It is bounded both ways, so no burst follows a pause.
+/// The credit that one packet costs its channel. Credit is in millionths of a packet.
 const PACKET_CREDIT: i64 = Share::WHOLE.0 as i64;
+/// The bound on a channel's credit and on its debt, so that no burst of extras follows a pause.
 const MOST_CREDIT: i64 = 8 * PACKET_CREDIT;
-/// How soon a file whose bytes have not come is looked at again.
+/// How soon to check again whether a file has been downloaded, so that it can get extras.
 const RETRY_US: u64 = 2_000;
-/// Pages and files start taking turns no faster than this, so that a large change holds up no slot.
+/// At most one page or file joins the queues for extras in this many microseconds, so that a large
+/// change holds up no slot.
 const US_PER_START: u64 = 4;
+/// The most pages and files that join the queues for extras in one slot, however long it is.
 const STARTS_PER_SLOT: u64 = 4_096;
 
+/// A page, or a file's first strand, that has been chosen to fill an idle channel in one slot.
 pub struct Extra<'a> {
     pub page: &'a TimetablePage,
     pub channel: u32,
-    /// For a file, which of its extras this is.
+    /// For a file, how many extras of this version came before this one. Unused for a page.
     pub number: u64,
 }
 
-/// A page, or a file by its first strand and with the number of its next extra. The least `K` goes first.
+/// An item in a queue for extras: a sort key (the least goes first), the id of a page or of a
+/// file's first strand, and the number of its next extra.
 type ExtraTurn<K> = Reverse<(K, u64, u64)>;
 
+/// One channel's budget for extras, and the queues of its pages that wait for one.
 #[derive(Default)]
 struct ChannelExtras {
-    /// How many pages and strands it has.
+    /// How many pages and strands the channel has.
     page_count: usize,
+    /// The channel's budget for extras, in millionths of a packet. Negative if scheduled packets
+    /// alone exceed the share to fill.
     credit: i64,
-    /// The pages with a new content, by its size.
+    /// The size and id of each page whose new content has not gone out as an extra yet.
     new_contents: BTreeSet<(usize, u64)>,
+    /// The channel's pages, by the virtual time of their next extra.
     turns: BinaryHeap<ExtraTurn<VirtualTime>>,
+    /// The virtual time of the channel's last extra for a page.
     now: VirtualTime,
 }
 
-/// Those of files, which can take any channel.
+/// The queues of files that wait for extras. All channels share them, since a file's extra can take
+/// any channel.
 #[derive(Default)]
 struct FileTurns {
-    /// By their parts.
+    /// The new files that have not gone out once through yet, the one with the fewest parts first.
     new: BinaryHeap<ExtraTurn<u32>>,
+    /// The files that are no longer new, by the virtual time of their next extra.
     turns: BinaryHeap<ExtraTurn<VirtualTime>>,
+    /// The virtual time of the last extra for a file.
     now: VirtualTime,
-    /// The furthest that the time of any channel has come.
+    /// The furthest that the virtual time of any channel has come.
     latest: VirtualTime,
 }
 
+/// Chooses the pages and files that go out in idle slots.
+///
+/// The timetable reports each page through `add`, `update` and `remove`. For each slot it calls
+/// `start_due`, and then `fill`.
 pub struct Extras {
+    /// The share of each channel's slots to fill, counting scheduled packets and extras together.
     share: Share,
     slot_us: u64,
-    /// Those in use.
+    /// The channels that have at least one page, by number.
     channels: BTreeMap<u32, ChannelExtras>,
-    /// Where the next slot starts, if the last one had no time for all channels.
+    /// The channel that is offered an extra first: where `fill` stopped when it last ran out of
+    /// time.
     first_channel: u32,
-    /// What does not take turns yet: the slot to look at it again, its id, and whether it is new.
+    /// The pages and files that get no extras yet. Each item is the slot in which to check it
+    /// again, its id, and whether it is new.
     waiting: BinaryHeap<Reverse<(u64, u64, bool)>>,
     files: FileTurns,
-    /// Pages that have ended, and may still be queued.
+    /// How many pages have ended since the queues were last cleaned, and may still be in them.
     ended: usize,
 }
 
-/// The virtual time between two extras.
+/// Returns the virtual time between two extras of a page, or of the file whose first strand it is.
 fn stride(page: &TimetablePage) -> VirtualTime {
     match page.file_if_first_strand() {
         Some(file) => (u128::from(file.window.get()) << 32) / u128::from(file.coding.parts),
@@ -79,7 +102,8 @@ fn stride(page: &TimetablePage) -> VirtualTime {
     }
 }
 
-/// The first turn of a page that has not ended. Those before it are dropped.
+/// Returns the first turn in the queue whose page has not ended by `slot`, with that page. The
+/// turns before it are dropped.
 fn first_live_turn<'a, 'p, K: Ord>(
     turns: &'a mut BinaryHeap<ExtraTurn<K>>,
     pages: &'p PagesById,
@@ -95,6 +119,7 @@ fn first_live_turn<'a, 'p, K: Ord>(
 }
 
 impl FileTurns {
+    /// Puts a file in the regular queue for extras. `number` is the number of its next extra.
     fn start(&mut self, id: u64, number: u64) {
         if self.turns.is_empty() {
             self.now = self.latest;
@@ -102,6 +127,8 @@ impl FileTurns {
         self.turns.push(Reverse((self.now, id, number)));
     }
 
+    /// Takes the next extra of the smallest new file: its first strand, and the extra's number. A
+    /// file that has gone out once through moves to the regular queue. `None` if no file is new.
     fn next_new<'p>(
         &mut self,
         slot: u64,
@@ -120,12 +147,14 @@ impl FileTurns {
 }
 
 impl ChannelExtras {
-    /// For one slot. A slot that is passed over earns nothing.
+    /// Adds one slot's credit, less one packet if the schedule uses the slot. A slot that is passed
+    /// over earns nothing.
     fn add_credit(&mut self, share: Share, is_busy: bool) {
         let earned = i64::from(share.0) - if is_busy { PACKET_CREDIT } else { 0 };
         self.credit = (self.credit + earned).clamp(-MOST_CREDIT, MOST_CREDIT);
     }
 
+    /// Takes the page on air with the smallest content that is new, with 0 as the extra's number.
     fn next_new<'p>(
         &mut self,
         slot: u64,
@@ -136,7 +165,8 @@ impl ChannelExtras {
         Some((page, 0))
     }
 
-    /// A page of its own or a file, whichever is due first.
+    /// Takes the next regular extra, with its number: a page of this channel or any file, whichever
+    /// is due first on the virtual clock.
     fn next_turn<'p>(
         &mut self,
         files: &mut FileTurns,
@@ -167,7 +197,7 @@ impl ChannelExtras {
 }
 
 impl Extras {
-    /// Each channel is filled until it is this full.
+    /// Makes a chooser with no pages, which fills each channel until `share` of its slots are used.
     pub fn new(share: Share, slot_us: u64) -> Self {
         Self {
             share,
@@ -184,7 +214,9 @@ impl Extras {
         !self.channels.is_empty()
     }
 
-    /// A page may be meant to stay off the air until its first slot. A file need only have its bytes.
+    /// Registers a page for extras. An ordinary page waits for its first slot, since it may be
+    /// meant to stay off the air until then. A file need not wait for its first slot, and goes
+    /// ahead of other files if `is_new`.
     pub fn add(&mut self, page: &TimetablePage, is_new: bool) {
         self.channels
             .entry(page.leaf.channel.0)
@@ -198,6 +230,7 @@ impl Extras {
         }
     }
 
+    /// Gives a page an early extra if its content has changed since `old`.
     pub fn update(&mut self, old: &TimetablePage, page: &TimetablePage) {
         let channel = self.channels.get_mut(&page.leaf.channel.0);
         if let Some((channel, content)) = channel.zip(page.content.as_ref())
@@ -207,6 +240,7 @@ impl Extras {
         }
     }
 
+    /// Records that a page has ended. Its turns are dropped later.
     pub fn remove(&mut self, page: &TimetablePage) {
         self.ended += 1;
         let id = page.leaf.channel.0;
@@ -218,7 +252,8 @@ impl Extras {
         }
     }
 
-    /// Drops the turns of pages that have ended, once they could be half of all. `adding` is not in `pages` yet.
+    /// Drops the turns of pages that have ended, once they could be half of all. `adding` is the id
+    /// of a page to keep although it is not in `pages` yet.
     pub fn drop_ended_turns(&mut self, pages: &PagesById, adding: u64) {
         if self.ended < pages.len() + 1_024 {
             return;
@@ -234,7 +269,8 @@ impl Extras {
         }
     }
 
-    /// After the clock has been set back, the slots that were waited for mean nothing.
+    /// Makes every waiting page and file due for another check, after the slot clock has stepped
+    /// back.
     pub fn rewind(&mut self) {
         let waiting = self.waiting.iter();
         self.waiting = waiting
@@ -242,7 +278,7 @@ impl Extras {
             .collect();
     }
 
-    /// Lets the pages and files whose time has come take turns.
+    /// Moves the waiting pages and files that may get extras from `slot` on into the queues.
     pub fn start_due(&mut self, slot: u64, pages: &PagesById, roll: &OutgoingRoll) {
         for _ in 0..(self.slot_us / US_PER_START).clamp(1, STARTS_PER_SLOT) {
             let Some(due) = self.waiting.peek_mut().filter(|due| due.0.0 <= slot) else {
@@ -259,7 +295,9 @@ impl Extras {
         }
     }
 
-    /// A version waits for the one before it to end, since receivers give that one up as soon as they hear this one.
+    /// Returns the slot from which a page or file may get extras, or in which to check again. A
+    /// file's version waits for the one before it to end, since receivers give that one up as soon
+    /// as they get a packet of this one.
     fn start_slot(&self, page: &TimetablePage, slot: u64, roll: &OutgoingRoll) -> u64 {
         match &page.cached_file {
             None if page.has_started => slot,
@@ -269,6 +307,7 @@ impl Extras {
         }
     }
 
+    /// Puts a page, or the file whose first strand it is, in its queue for extras.
     fn start(&mut self, page: &TimetablePage, is_new: bool) {
         match page.file_if_first_strand() {
             Some(file) if is_new => self
@@ -285,7 +324,8 @@ impl Extras {
         }
     }
 
-    /// Gives each channel that is not `busy` an extra, up to `most` in all.
+    /// Calls `send` with an extra for each channel that has credit and is not in the sorted list
+    /// `busy`, up to `most` in all.
     pub fn fill<'p>(
         &mut self,
         slot: u64,

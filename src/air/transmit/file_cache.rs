@@ -20,43 +20,57 @@ use crate::file::File;
 use crate::schedule::PageId;
 use crate::text::hex;
 
-/// Large files take turns, so that the first is on air soon. Small ones do not wait for them, and wait for
-/// their round trips side by side.
+/// Files over this size are downloaded one at a time, so that the first is on air soon. Smaller
+/// files do not wait for them.
 const LARGE_BYTES: u64 = 4 << 20;
+/// How many small files are downloaded at once, so that their round trips overlap.
 const SMALL_AT_ONCE: usize = 128;
+/// The pause before a failed download is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 /// A fetch turns to the next server after this many failures.
 const TRIES_PER_SERVER: usize = 4;
+/// How often the cache drops the files that no strand carries any more.
 const EVICTION_INTERVAL: Duration = Duration::from_secs(1);
 
+/// One version of a file in the transmitter's memory, shared by the strands that carry it.
 pub struct CachedFile {
     pub file: File,
-    /// Set once the bytes are here, whole.
+    /// Makes the file's packets. Unset until all the file's bytes have arrived and match their
+    /// checksum.
     pub encoder: OnceLock<Encoder>,
 }
 
+/// The transmitter's in-memory store of the files on air. The follower adds files with
+/// [`intern`](Self::intern), and [`run`](Self::run) downloads their bytes. A file stays for as long
+/// as a strand holds its `Arc`.
 #[derive(Default)]
 pub struct FileCache {
+    /// The settings of the broadcast, with which each file's encoder is made.
     origin: Mutex<Origin>,
-    /// By `object` and first strand.
+    /// The files, by their `object` id and the id of their first strand.
     files: Mutex<HashMap<(u64, PageId), Arc<CachedFile>>>,
+    /// The files whose download has not been started yet.
     unfetched: Mutex<Vec<Weak<CachedFile>>>,
+    /// Wakes [`Self::run`] when a file is added to `unfetched`.
     wake_fetcher: Notify,
     /// The index of the server that is known to be answering.
     followed: watch::Sender<usize>,
+    /// How many downloads have finished so far.
     fetched: AtomicU64,
 }
 
 impl FileCache {
-    /// Notes which server has just answered, and what it has said of the broadcast.
+    /// Records the index of the server that has just answered, so that files are downloaded from
+    /// it, and the settings of the broadcast for the encoders made from now on.
     pub fn set_source(&self, server: usize, origin: Origin) {
         *self.origin.lock() = origin;
         self.followed
             .send_if_modified(|followed| std::mem::replace(followed, server) != server);
     }
 
-    /// The one copy that all of the file's strands share, in this snapshot and the next. A restored
-    /// database can give another file the same ids, so the whole record is compared.
+    /// Returns the one cached copy of a file that all its strands share, in this snapshot and the
+    /// next. A new file is queued for download, unless `bytes` has its content. A restored database
+    /// can give another file the same ids, so the whole record is compared.
     pub fn intern(&self, file: File, bytes: Option<Vec<u8>>) -> Arc<CachedFile> {
         let key = (file.object, file.first_page);
         let mut files = self.files.lock();
@@ -95,7 +109,8 @@ impl FileCache {
         self.fetched.load(Relaxed)
     }
 
-    /// Fetches each new file, and forgets those that no strand carries. Freeing them here spares the sender.
+    /// Downloads each new file, and drops those that no strand carries. Freeing them here spares
+    /// the sender thread that work. Never returns.
     pub async fn run(&self, servers: &[Client]) {
         let (large, small) = (Semaphore::new(1), Semaphore::new(SMALL_AT_ONCE));
         let mut fetches = FuturesUnordered::new();
@@ -118,7 +133,8 @@ impl FileCache {
         }
     }
 
-    /// The file, if a strand carries it. If none does it is forgotten, so that it would be fetched if one came to.
+    /// Returns a cached file's record if a strand still carries it. Otherwise the file is dropped
+    /// from the cache, so that it is queued for download again if a strand comes to carry it.
     fn file_if_needed(&self, cached: &Weak<CachedFile>) -> Option<File> {
         let cached = cached.upgrade()?;
         let key = (cached.file.object, cached.file.first_page);
@@ -133,7 +149,8 @@ impl FileCache {
         Some(cached.file.clone())
     }
 
-    /// Asks the followed server first, and starts again as soon as another is followed.
+    /// Downloads one file, with retries, until that succeeds or no strand carries the file. Asks
+    /// the followed server first, and starts again as soon as another is followed.
     async fn fetch(&self, cached: Weak<CachedFile>, servers: &[Client], permits: &Semaphore) {
         let mut followed = self.followed.subscribe();
         let mut failures = 0;
@@ -171,6 +188,7 @@ impl FileCache {
         }
     }
 
+    /// Makes one attempt to download a file, checks its SHA-256, and builds its encoder.
     async fn download(&self, server: &Client, file: &File) -> Result<Encoder> {
         let size = file.coding.size as usize;
         let query = GetFileQuery {

@@ -23,65 +23,92 @@ use crate::units::{Micros, Share};
 use crate::uptime::Uptime;
 use crate::{client, limits};
 
-/// The server holds a request for a quarter of the lead, within these bounds. The lower keeps an
-/// idle transmitter under ten requests a second.
+/// The least time for which the server is asked to hold a long poll; the usual time is a quarter of
+/// the lead. This bound keeps an idle transmitter under ten requests a second.
 const SHORTEST_HOLD_US: u64 = 105_000;
+/// The most time for which the server is asked to hold a long poll.
 const LONGEST_HOLD_US: u64 = 500_000;
-/// Changes that keep coming are gathered for this long.
+/// The least time between two polls while changes keep coming, so that they arrive in batches.
 const GATHER_TIME: Duration = Duration::from_millis(5);
-/// How many changes are applied before the sender gets a turn.
+/// How many changes are applied before the playout's lock is offered to the sender.
 const CHANGES_PER_TURN: usize = 64;
-/// The most changes that wait for a successor. The largest list has half as many.
+/// The most changes that are kept back while a successor page is awaited; beyond this they are
+/// applied anyway. The largest list of pages causes half as many.
 const MOST_STAGED_CHANGES: usize = 4 * limits::BATCH_PAGES;
 
+/// The options of `lacecast transmit` that decide what is sent.
 pub struct Settings {
+    /// The name under which the transmitter reports to the server.
     pub name: String,
+    /// The channels to send.
     pub channels: ChannelSet,
+    /// How late a slot may still go out. Older slots are skipped.
     pub max_late: Duration,
-    /// The FLUTE session of all files, if they are to share one.
+    /// The id of the one FLUTE session that all files share, or `None` for a session per file.
     pub tsi: Option<u32>,
-    /// How full each channel is made with extras.
+    /// The share of each channel's slots to fill, by adding extras in idle slots. `None` sends no
+    /// extras.
     pub fill: Option<Share>,
+    /// The key that signs pages, files and the roll, or `None` to send them unsigned.
     pub signer: Option<&'static Signer>,
+    /// The function that reads this machine's clock. Simulations bring their own.
     pub uptime: Uptime,
 }
 
-/// What the follower and the sender share. Neither holds the lock across I/O.
+/// The state that a transmitter's follower and sender threads share. Neither holds the playout's
+/// lock across I/O.
 pub struct Shared {
     pub playout: Mutex<Playout>,
-    /// Wakes a sender that waits.
+    /// Wakes the sleeping sender thread after the follower has changed the playout.
     pub wake_sender: Condvar,
     pub file_cache: FileCache,
 }
 
+/// Keeps the playout's copy of the schedule up to date, by polling a server's change feed.
+///
+/// Call [`start`](Self::start) to load the first snapshot, [`run`](Self::run) to follow the
+/// changes, and [`sign_off`](Self::sign_off) at shutdown. While no server answers, the last known
+/// schedule stays on air.
+///
+/// Changes are staged before they are applied, so that no page is ended before its successor is
+/// known, and a snapshot goes on air only when it is complete.
 pub struct Follower<S> {
     settings: Settings,
     servers: Servers<S>,
     pub shared: Arc<Shared>,
+    /// The time at which slot 0 started.
     pub epoch: Timestamp,
+    /// The duration of a slot, in microseconds.
     pub slot_us: u64,
+    /// The server's lead: how many slots ahead of the present are final.
     lead_slots: u64,
-    /// Where the copy stands: a revision and its past, or a cursor.
+    /// The place in the change feed from which to ask next: a revision and its history, or the
+    /// cursor of an answer's next part.
     position: ChangesQuery,
-    /// A snapshot that is not whole yet. The old timetable stays on air meanwhile.
+    /// Set while a snapshot is being downloaded. The old timetable stays on air meanwhile.
     snapshot: Option<PendingSnapshot>,
-    /// Pages that are not in the timetable yet: a snapshot's, or changes that wait for a successor.
+    /// Received pages that are not in the timetable yet, by id: those of an incomplete snapshot, or
+    /// changes that wait for a successor.
     staged: BTreeMap<u64, TimetablePage>,
-    /// The last successor that a change has named. No page is ended before its successor is known.
+    /// The highest id that a staged change names as its successor. Staged changes wait until that
+    /// page has come. `u64::MAX` makes them wait for the answer's last part.
     last_successor: u64,
-    /// The last answer left out a content that is not here, and is to be asked for again in full.
+    /// True if the last answer left out a content that this transmitter does not have. The same
+    /// changes are then requested again, with all contents.
     lacks_content: bool,
 }
 
+/// A download of the whole schedule that is in progress.
 #[derive(Clone, Copy)]
 struct PendingSnapshot {
-    /// Whether the timetable on air is of the same past, so that an id means the same page in both.
+    /// True if the snapshot is of the same history as the timetable on air, so that an id means the
+    /// same page in both. False at startup, and after the database was restored.
     continues: bool,
 }
 
 impl<S: ChangeSource> Follower<S> {
-    /// Waits for a server, and loads the whole schedule with its contents. A refusal, such as of the
-    /// token, is not worth waiting out.
+    /// Waits until one of `sources` answers, and loads the whole schedule with its contents. Fails
+    /// at once on an error that waiting cannot cure, such as a rejected token.
     pub async fn start(sources: Vec<S>, settings: Settings) -> Result<Self> {
         let mut servers = Servers::new(sources, settings.uptime);
         let query = query_for(&settings, ChangesQuery::default());
@@ -146,11 +173,13 @@ impl<S: ChangeSource> Follower<S> {
         }
     }
 
+    /// Returns the address of the server that is polled next.
     pub fn server(&self) -> &str {
         self.servers.address()
     }
 
-    /// Ends only if the server turns out to have another broadcast altogether.
+    /// Follows the change feed for good. Returns an error only if a server turns out to have
+    /// another schedule altogether, or sends a malformed change.
     pub async fn run(&mut self) -> anyhow::Error {
         loop {
             if let Err(error) = self.poll_once().await {
@@ -159,7 +188,8 @@ impl<S: ChangeSource> Follower<S> {
         }
     }
 
-    /// Tells the server the last counts, if it is there.
+    /// Tells the server that this transmitter is stopping, with its last counts. A failure is
+    /// ignored.
     pub async fn sign_off(&mut self) {
         let query = ChangesQuery {
             limit: Some(1),
@@ -172,6 +202,8 @@ impl<S: ChangeSource> Follower<S> {
             .ok();
     }
 
+    /// Makes one request for changes, handles the answer, and pauses until the next request is due.
+    /// A failed request is not an error: the next call tries another server.
     async fn poll_once(&mut self) -> Result<()> {
         let lead_us = self.lead_slots.saturating_mul(self.slot_us);
         let hold = Duration::from_micros((lead_us / 4).clamp(SHORTEST_HOLD_US, LONGEST_HOLD_US));
@@ -200,12 +232,13 @@ impl<S: ChangeSource> Follower<S> {
             self.handle_answer(answer)?;
         }
         if is_last_part && !self.lacks_content {
-            // A server that is stopping holds nothing.
+            // A server that is stopping answers at once, so sleep here to avoid a busy loop.
             tokio::time::sleep_until(asked + pause).await;
         }
         Ok(())
     }
 
+    /// Builds the next request for changes, which also reports the transmitter's counts.
     fn query(&self) -> ChangesQuery {
         let counts = self.shared.playout.lock().counts.totals;
         ChangesQuery {
@@ -222,6 +255,8 @@ impl<S: ChangeSource> Follower<S> {
         }
     }
 
+    /// Starts to download the whole schedule again, after the server has said (with status 410)
+    /// that it cannot continue from this transmitter's place in the feed.
     fn start_snapshot(&mut self, refusal: &client::Error) {
         let server = self.servers.address();
         let mut continues = self.snapshot.is_none_or(|snapshot| snapshot.continues);
@@ -242,6 +277,8 @@ impl<S: ChangeSource> Follower<S> {
         self.position = ChangesQuery::default();
     }
 
+    /// Passes one answer of the change feed to the playout: the server's time, the changed pages,
+    /// and then the last final slot. Fails if the answer is of another schedule, or is malformed.
     fn handle_answer(
         &mut self,
         FeedAnswer {
@@ -310,6 +347,7 @@ impl<S: ChangeSource> Follower<S> {
         Ok(())
     }
 
+    /// Stores the server's lead, and logs it if it has changed.
     fn note_lead(&mut self, lead_slots: u64) {
         if lead_slots != self.lead_slots {
             tracing::info!(
@@ -320,7 +358,9 @@ impl<S: ChangeSource> Follower<S> {
         }
     }
 
-    /// Returns false, and stops, at a change whose content has been left out and is not here.
+    /// Adds the changes of this transmitter's channels to `staged`. Stops and returns `false` at a
+    /// change whose content the server left out and this transmitter does not have. `now_ms` is the
+    /// server's Unix time.
     fn stage_changes(&mut self, changes: Vec<PageChange>, now_ms: u64) -> Result<bool> {
         let skips_known = self.snapshot.is_none() && !self.lacks_content;
         for change in changes {
@@ -336,7 +376,8 @@ impl<S: ChangeSource> Follower<S> {
             }
             self.last_successor = self.last_successor.max(change.replaced_by.unwrap_or(0));
             if change.file.is_some() && change.end_slot.is_some() {
-                // Only the last part tells whether the file has another version, or has left the air.
+                // Only the last part tells whether the file has another version, or has left the
+                // air.
                 self.last_successor = u64::MAX;
             }
             let page = TimetablePage::new(change, known, now_ms, &self.shared.file_cache)?;
@@ -345,6 +386,8 @@ impl<S: ChangeSource> Follower<S> {
         Ok(true)
     }
 
+    /// Finds the content that the server left out of a change, in the same page or in the page that
+    /// it replaces. `None` if neither has that version.
     fn known_content(&self, change: &PageChange) -> Option<Arc<[u8]>> {
         let playout = self.shared.playout.lock();
         let ids = [change.id].into_iter().chain(change.replaces);
@@ -357,6 +400,7 @@ impl<S: ChangeSource> Follower<S> {
         .and_then(|page| page.content.clone())
     }
 
+    /// Moves the staged changes into the timetable that is on air.
     fn apply_staged(&mut self) {
         self.last_successor = 0;
         let mut playout = self.shared.playout.lock();
@@ -368,7 +412,8 @@ impl<S: ChangeSource> Follower<S> {
         }
     }
 
-    /// The work that grows with the schedule is done without the lock.
+    /// Builds a timetable from a completed snapshot, and swaps it for the one on air. The work that
+    /// grows with the schedule is done without the playout's lock.
     fn put_on_air(&mut self, snapshot: PendingSnapshot) {
         let pages = std::mem::take(&mut self.staged);
         self.snapshot = None;
@@ -398,6 +443,7 @@ impl<S: ChangeSource> Follower<S> {
     }
 }
 
+/// Builds a request for the changes after `position`, with this transmitter's name and channels.
 fn query_for(settings: &Settings, position: ChangesQuery) -> ChangesQuery {
     let channels = Some(&settings.channels).filter(|channels| !channels.is_all());
     ChangesQuery {

@@ -1,7 +1,17 @@
-//! `lacecast transmit`: a follower keeps a copy of the schedule, and a sender plays it out.
+//! `lacecast transmit`: keeps a copy of a server's schedule, and sends each page in its slots.
 //!
-//! Pages never move, so the copy tells every slot. The sender does the same whether the server is up
-//! or down, and only the `final` flag differs.
+//! Two threads share one `Playout` behind a mutex:
+//!
+//! - The follower (`follower.rs`) polls a server's change feed and applies it to the playout's
+//!   timetable. On the same runtime, `file_cache.rs` fetches the bytes of files.
+//! - The sender ([`run_sender`]) asks the playout which packets are due, and passes them to
+//!   `output/`, which writes datagrams or JSON lines.
+//!
+//! [`run`] loads the whole schedule, waits for the files, and only then starts the sender. Neither
+//! thread holds the lock across I/O, so a slow server cannot delay a slot.
+//!
+//! Pages never move, so the copy determines every future slot. The sender does the same whether the
+//! server is up or down, and only the packets' `final` flag differs.
 
 pub mod counts;
 mod datagrams;
@@ -35,13 +45,17 @@ use follower::{Follower, Settings, Shared};
 use output::{PacketOutput, Routes};
 use playout::{HEARTBEAT, Next};
 
-/// Timers stand still during a suspend, and the slot clock does not.
+/// The longest that the sender sleeps before it reads the clock again. Timers stand still while the
+/// machine is suspended, and the slot clock does not.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
-/// A start waits for files until none has come for this long. Then what is here goes on air without the rest.
+/// At startup, the transmitter waits for its files until no download has finished for this long. It
+/// then goes on air without the missing ones.
 const FIRST_FETCH_TIME: Duration = Duration::from_secs(5);
+/// At shutdown, how long to wait for the sender thread, and then for the last report to the server.
 const SIGN_OFF_TIME: Duration = Duration::from_millis(300);
 
-/// Sends until `stop`. With no `routes`, it writes lines on standard output.
+/// Runs a transmitter until `stop` completes. With no `routes`, packets are written as JSON lines
+/// on standard output.
 pub async fn run(
     servers: Vec<Client>,
     settings: Settings,
@@ -68,7 +82,7 @@ pub async fn run(
     let pages = shared.playout.lock().timetable().page_count();
     tracing::info!(server = follower.server(), pages, "on air");
 
-    // A thread of its own, since tokio's timers tick by the millisecond.
+    // The sender has a thread of its own, since tokio's timers tick only by the millisecond.
     let output =
         PacketOutput::new(routes, follower.epoch, follower.slot_us).with_max_late(max_late);
     let stopping = CancellationToken::new();
@@ -114,6 +128,7 @@ pub async fn run(
     Ok(())
 }
 
+/// Waits until every file has its bytes, or until no download has finished for `FIRST_FETCH_TIME`.
 async fn wait_for_first_fetches(file_cache: &FileCache) {
     let mut last = (file_cache.fetched(), Instant::now());
     while !file_cache.has_all_bytes() && last.1.elapsed() < FIRST_FETCH_TIME {
@@ -124,6 +139,8 @@ async fn wait_for_first_fetches(file_cache: &FileCache) {
     }
 }
 
+/// The sender thread's loop: sends the packets that are due, and sleeps until more are. Ends when
+/// `stopping` is cancelled, or with an error if standard output fails.
 fn run_sender(
     shared: &Shared,
     mut output: PacketOutput,
@@ -156,7 +173,8 @@ fn run_sender(
     Ok(())
 }
 
-/// Keeps the heartbeat, and logs skipped slots each second and late ones every ten.
+/// Tells the playout every 100 ms that the process is running. Also logs skipped slots each second,
+/// and late slots every ten seconds. Never returns.
 async fn run_watchdog(shared: &Shared) {
     let mut logged_late = 0;
     for tick in 1u64.. {
@@ -175,6 +193,7 @@ async fn run_watchdog(shared: &Shared) {
     }
 }
 
+/// Logs one warning for each cause of skipped slots since the last call.
 fn log_skips(shared: &Shared) {
     let skips = std::mem::take(&mut shared.playout.lock().counts.unlogged);
     for (cause, skipped_slots) in skips {

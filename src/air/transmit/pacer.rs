@@ -1,16 +1,22 @@
-//! When each slot goes out. It reads no clock: every time is an argument, in microseconds of the slot clock.
+//! Deciding when each slot goes out. The pacer reads no clock: every time is an argument, in
+//! microseconds of the slot clock.
 //!
 //! A slot that is 30 ms late costs its page 30 ms, and one that is dropped costs a whole period. So
 //! late slots go out in order, at no more than twice the usual rate, and only old ones are dropped.
 
-/// Slots shorter than a millisecond go out in groups, this far apart, to spare wake-ups and system calls.
+/// Slots shorter than a millisecond go out in groups, this far apart, to spare wake-ups and system
+/// calls.
 const GROUP_US: u64 = 500;
 
+/// Decides when each slot may go out, which slots are sent together as one group, and which are too
+/// old to send. Times are in microseconds since slot 0 began.
 pub struct Pacer {
     slot_us: u64,
+    /// How long after its start a slot may still go out.
     max_late_us: u64,
+    /// The least time between two groups of slots.
     group_us: u64,
-    /// The first slot of the last group, and when that went out.
+    /// The first slot of the last group, and the time at which that group went out.
     last: Option<(u64, u64)>,
 }
 
@@ -26,15 +32,18 @@ impl Pacer {
         }
     }
 
+    /// Returns the slot that is in progress at `now_us`.
     pub fn slot_at(&self, now_us: u64) -> u64 {
         now_us / self.slot_us
     }
 
+    /// Returns the time at which `slot` starts, in microseconds since slot 0 began.
     pub fn start_us(&self, slot: u64) -> u64 {
         slot.saturating_mul(self.slot_us)
     }
 
-    /// The first slot that is not over, or that started no longer ago than the limit.
+    /// Returns the oldest slot that may still go out: the first that is not over, or that started
+    /// no more than `max_late_us` ago.
     pub fn oldest_sendable(&self, now_us: u64) -> u64 {
         let within_limit = now_us
             .saturating_sub(self.max_late_us)
@@ -42,7 +51,8 @@ impl Pacer {
         within_limit.min(self.slot_at(now_us))
     }
 
-    /// The earliest that a slot may go out, if none does before it.
+    /// Returns the earliest time at which `slot` may go out as the start of the next group. That is
+    /// the slot's start, or later if the last group went out too recently.
     pub fn time_for(&self, slot: u64) -> u64 {
         let Some((last_slot, last_us)) = self.last else {
             return self.start_us(slot);
@@ -52,7 +62,8 @@ impl Pacer {
             .max(last_us.saturating_add(at_double_rate.max(self.group_us)))
     }
 
-    /// Notes that a group starts with this slot now, and returns the last slot that may be in it.
+    /// Records that a group goes out now with `first` as its first slot, and returns the last slot
+    /// that may be in the group.
     pub fn start_group(&mut self, first: u64, now_us: u64) -> u64 {
         self.last = Some((first, now_us));
         let most = (2 * self.group_us).div_ceil(self.slot_us).max(1);
@@ -64,16 +75,19 @@ impl Pacer {
         slot < self.first_on_time(now_us)
     }
 
+    /// Returns the oldest slot that would not count as late if it went out at `now_us`.
     pub fn first_on_time(&self, now_us: u64) -> u64 {
         let over = now_us.checked_sub(self.on_time_us());
         over.map_or(0, |time_us| self.slot_at(time_us) + 1)
     }
 
+    /// Returns how long after its start a slot still counts as on time.
     fn on_time_us(&self) -> u64 {
         self.slot_us.max(2 * self.group_us)
     }
 
-    /// How long a group that starts with this slot may take, and leave the next group on time and the machine a share.
+    /// Returns how long the group that starts with the slot `first` may take to send. The limit
+    /// keeps the next group on time, and leaves a quarter of the time to the rest of the machine.
     pub fn spare_us(&self, first: u64, now_us: u64) -> u64 {
         let span_us = self.slot_us.max(self.group_us);
         let next_is_late_us = self.start_us(first) + span_us + self.on_time_us();
@@ -82,7 +96,7 @@ impl Pacer {
             .min(next_is_late_us.saturating_sub(now_us))
     }
 
-    /// After the clock has been set back, when the last group went out means nothing.
+    /// Forgets when the last group went out, which means nothing after the clock has stepped back.
     pub fn reset(&mut self) {
         self.last = None;
     }

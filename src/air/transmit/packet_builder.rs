@@ -10,33 +10,42 @@ use crate::air::signing::{Kind, Signer};
 use crate::file::ROLL_BYTES;
 use crate::schedule::Slot;
 
-/// A roll that is owed is called in an idle slot once no FDT has carried it for this long.
+/// How long the roll must have gone unsent in any FDT before it gets a packet of its own in an idle
+/// slot, when it needs one.
 const ROLL_PACKET_US: u64 = 500_000;
-/// A signing transmitter sends a heartbeat this often while it is this far past its last final slot.
+/// The time between the heartbeats of a signing transmitter. They start once the transmitter is
+/// this far past its last final slot, as when it has lost its server.
 const HEARTBEAT_US: u64 = 500_000;
 
+/// Builds and signs the transmitter's packets: those of pages, of files' parts, and of the roll
+/// (the list of files on air). It also decides when a slice of the roll or a heartbeat goes out.
+/// The follower keeps `final_through`, `roll_origin` and `confirmed_ms` up to date.
 #[derive(Default)]
 pub struct PacketBuilder {
     slot_us: u64,
-    /// The timetable is right for good up to this slot.
+    /// The last slot that the server has declared final. `None` until it has, and after a restore.
     pub final_through: Option<u64>,
-    /// Set if the service has had a file, and this transmitter knows them all, and so may call the roll.
+    /// The broadcast's id and timing, which the roll needs. `None` forbids sending the roll: the
+    /// service has never had a file, or this transmitter lacks some channels and so may not know
+    /// every file.
     pub roll_origin: Option<Origin>,
-    /// The first slot in which the roll may be called with no file's FDT.
+    /// The first slot in which the roll may get a packet of its own, outside any file's FDT.
     pub roll_packet_slot: u64,
-    /// The time of the last slice, and the roll's count of changes then.
+    /// The Unix time that the last slice of the roll was given.
     roll_time_ms: u64,
+    /// The roll's count of changes when the last slice was written.
     roll_changes: u64,
     /// The first slot in which another heartbeat may go out.
     heartbeat_slot: u64,
-    /// A heartbeat has taken the place of the last slice.
+    /// True if a heartbeat took the place of the last slice, so that the next FDT must carry a
+    /// slice.
     is_slice_next: bool,
     pub signer: Option<&'static Signer>,
     /// The Unix time at which the server last confirmed the whole timetable. Pages are signed with
     /// this time, so a transmitter that has lost its server never passes an old content off as new.
     pub confirmed_ms: u64,
     signed_slices: SignedSlices,
-    /// Where a FLUTE packet is made.
+    /// The buffer that holds the last FLUTE packet built.
     flute: Vec<u8>,
 }
 
@@ -48,23 +57,27 @@ impl PacketBuilder {
         }
     }
 
+    /// Whether the roll needs packets of its own in idle slots, and this transmitter may send it.
     pub fn needs_roll_packet(&self, roll: &OutgoingRoll) -> bool {
         self.roll_origin.is_some() && self.final_through.is_some() && roll.needs_own_packets()
     }
 
-    /// The first slot in which a heartbeat is due, unless more slots become final before it.
+    /// Returns the first slot in which a heartbeat is due, unless more slots become final before
+    /// it. `None` if the transmitter does not sign, or may not send the roll.
     pub fn next_heartbeat(&self) -> Option<u64> {
         let final_through = self.signer.and(self.roll_origin).and(self.final_through)?;
         let overdue = final_through.saturating_add(1 + HEARTBEAT_US.div_ceil(self.slot_us));
         Some(overdue.max(self.heartbeat_slot))
     }
 
-    /// For a slot clock that has stepped back.
+    /// Lets roll packets and heartbeats go out again at once, after the slot clock has stepped
+    /// back.
     pub fn rewind(&mut self) {
         (self.roll_packet_slot, self.heartbeat_slot) = (0, 0);
     }
 
-    /// Appends a heartbeat to a header, if one has been due since `slot - overdue_slots`.
+    /// Appends a signed heartbeat to a FLUTE header, if one has been due for at least
+    /// `overdue_slots`. Returns `None` if nothing was appended.
     fn write_heartbeat(
         &mut self,
         slot: u64,
@@ -83,8 +96,9 @@ impl PacketBuilder {
         Some(())
     }
 
-    /// Appends the roll's next slice to a header, if that may be done and there is room. A heartbeat
-    /// that has found no idle slot for a while takes the place of every other slice.
+    /// Appends the roll's next slice to a FLUTE header, if this transmitter may send the roll and a
+    /// slice fits in `room` bytes. A heartbeat that has found no idle slot for a while takes the
+    /// place of every other slice.
     fn write_slice(
         &mut self,
         roll: &mut OutgoingRoll,
@@ -105,7 +119,8 @@ impl PacketBuilder {
         {
             // A transmitter that has lost its server knows of no file that started after its last
             // final slot, so the time stands still there. A change that it does know of still moves
-            // the time by a millisecond, or receivers could not tell the later slice from the earlier.
+            // the time by a millisecond, or receivers could not tell the later slice from the
+            // earlier.
             let changes = roll.changes_by(slot);
             let has_changed = std::mem::replace(&mut self.roll_changes, changes) != changes;
             let final_ms = origin.unix_us(final_through) / 1_000;
@@ -122,8 +137,9 @@ impl PacketBuilder {
         }
     }
 
-    /// The packet that the schedule gives the page in this slot, or else its `extra` of this number and channel.
-    /// `None` for a file whose bytes have not come.
+    /// Builds a page's packet for `slot`. `extra` is `None` for a scheduled broadcast, or else the
+    /// extra's number and the idle channel that it takes. Returns `None` for a strand whose file
+    /// has not been downloaded yet.
     pub fn page_packet<'a>(
         &'a mut self,
         page: &'a TimetablePage,
@@ -173,7 +189,8 @@ impl PacketBuilder {
         Some(packet)
     }
 
-    /// An FDT with no file, which only carries a heartbeat if one is due, and else the roll.
+    /// Builds a packet for an idle slot: an FDT that lists no file. It carries a heartbeat if one
+    /// is due, and otherwise the roll's next slice.
     pub fn roll_packet(&mut self, channel: u32, slot: u64, roll: &mut OutgoingRoll) -> Packet<'_> {
         let tsi = self.roll_origin.and_then(|origin| origin.tsi).unwrap_or(0);
         let fdt = Fdt::empty(tsi.into());

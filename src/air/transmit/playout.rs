@@ -10,40 +10,88 @@ use super::timetable::Timetable;
 use super::timetable_page::TimetablePage;
 use crate::air::packet::Packet;
 
-/// A group ends with the slot that takes it past this many packets.
+/// The soft limit on the packets that one poll hands out. A group of slots ends with the slot that
+/// brings it to this many.
 const GROUP_PACKETS: u64 = 1_024;
 
+/// How often [`Playout::heartbeat`] must be called, so that a stall of the whole process can be
+/// detected. This is unrelated to the signed heartbeats on air.
 pub const HEARTBEAT: Duration = Duration::from_millis(100);
 
-/// Times named `local_us` are this machine's uptime.
+/// The transmitter's core: a state machine that decides which packets are due at a given time.
+///
+/// The playout reads no clock and does no I/O, so a simulation can drive it as the real threads do.
+/// Each `local_us` argument is this machine's uptime in microseconds. Each `now_us` is on the
+/// server's slot clock, in microseconds since slot 0 began.
+///
+/// # What it owns
+///
+/// - The [`Timetable`]: the copy of the schedule, with the roll of files and the extras.
+/// - The [`ServerClock`], which converts uptime to the slot clock.
+/// - The [`Pacer`], which decides when a slot may go out, and when it is too old to send.
+/// - The [`PacketBuilder`], which turns a page and a slot into a packet, and signs it.
+/// - The [`SendCounts`] of what was sent and skipped.
+///
+/// # How it is used
+///
+/// Three callers share the playout behind one mutex.
+///
+/// - The follower creates it with [`new`](Self::new), and installs each snapshot of the schedule
+///   with [`replace`](Self::replace). For each answer of the server it calls
+///   [`set_clock`](Self::set_clock), then [`apply`](Self::apply) for each changed page, and only
+///   then raises the builder's `final_through` and wakes the sender.
+/// - The sender calls [`poll`](Self::poll) in a loop. After [`Next::Send`] it releases the lock,
+///   sends the packets, and reports the time taken to [`output_took`](Self::output_took). After
+///   [`Next::Wait`] it sleeps. If the sender begins long after the first snapshot,
+///   [`start`](Self::start) must be called first, or the slots in between count as skipped.
+/// - A watchdog calls [`heartbeat`](Self::heartbeat) every [`HEARTBEAT`]. That only serves to give
+///   skipped slots the right cause.
+///
+/// # What must stay true
+///
+/// - No slot goes out before it starts. Slots go out in order and once each, unless the server's
+///   clock steps back.
+/// - Late slots go out at no more than twice the usual rate, and only those older than `--max-late`
+///   are dropped. Each scheduled packet that is dropped is counted, with a [`Cause`].
+/// - Extras and roll packets take only channels that are idle in their slot, and never displace a
+///   scheduled packet. A late slot gets no extras.
+/// - A packet is marked final only if the server has declared its slot final, and the changes up to
+///   that point have been applied.
 pub struct Playout {
     clock: ServerClock,
     pacer: Pacer,
     timetable: Timetable,
     pub builder: PacketBuilder,
+    /// The schedule's highest channel number. A roll packet is never sent on a higher one.
     pub last_channel: u32,
     delays: Delays,
+    /// The uptime of the last call of [`Playout::heartbeat`].
     watchdog_us: u64,
     pub counts: SendCounts,
-    /// The channels that have a packet in the slot that is being played, in order.
+    /// The channels that have a packet in the slot that is being played, in ascending order.
     busy: Vec<u32>,
-    /// How many packets the last group had, and what one packet takes to make and send.
+    /// How many packets the last poll handed out.
     group_packets: u64,
+    /// An estimate of the nanoseconds that one packet takes to make and send. It limits the extras.
     packet_ns: u64,
 }
 
-/// What has held the sender up since it was last on time.
+/// The time that the sender has lost since it was last on time, by cause. It decides which cause is
+/// logged for skipped slots.
 #[derive(Default)]
 struct Delays {
+    /// How far the server's clock has jumped forward.
     clock_step_us: u64,
+    /// The time spent making and sending packets.
     output_us: u64,
-    /// How much later than planned it, or the heartbeat, came.
+    /// How much later than planned the sender or the watchdog woke up, in total.
     stalled_us: u64,
-    /// When it plans to come next, on the slot clock, unless it waits for the output or for news.
+    /// When the sender is due to poll next, on the slot clock. `None` unless it is sleeping.
     planned_us: Option<u64>,
 }
 
 impl Delays {
+    /// Returns the cause that best explains the lost time.
     fn cause(&self) -> Cause {
         if self.clock_step_us > self.output_us.max(self.stalled_us) {
             Cause::ClockStep
@@ -55,16 +103,17 @@ impl Delays {
     }
 }
 
-/// What a sender is to do next.
+/// The playout's instruction to the sender after a poll.
 pub enum Next {
-    /// Send the packets that it was just given, and ask again.
+    /// Send the packets that the poll just handed out, and poll again.
     Send,
-    /// Ask again after this long, or as soon as there is news.
+    /// Nothing is due. Poll again after this long, or as soon as the schedule changes.
     Wait(Duration),
 }
 
 impl Playout {
-    /// With no pages yet.
+    /// Makes a playout with no pages. Slots that are over `max_late` late will be dropped, and
+    /// `reading` is the first sample of the server's clock.
     pub fn new(slot_us: u64, max_late: Duration, reading: ClockReading) -> Self {
         Self {
             clock: ServerClock::new(reading),
@@ -81,7 +130,8 @@ impl Playout {
         }
     }
 
-    /// Gives `send` the packets that are to go out now, in order, each with whether it is late.
+    /// Calls `send` for each packet that is due at the uptime `local_us`, in order, with `true` if
+    /// the packet is late. Returns whether the caller is to send them or to sleep.
     pub fn poll(&mut self, local_us: u64, mut send: impl FnMut(&Packet, bool)) -> Next {
         let now_us = self.clock.server_us(local_us);
         if let Some(planned_us) = self.delays.planned_us.take() {
@@ -123,7 +173,8 @@ impl Playout {
         Next::Send
     }
 
-    /// The next slot that has anything to send. Idle slots that are late already are passed over.
+    /// Returns the next slot that needs handling: for a page, a roll packet, extras or a heartbeat.
+    /// Idle slots that are already late get no extras. `None` if nothing is queued.
     fn next_slot(&mut self, now_us: u64) -> Option<u64> {
         let current = self.pacer.slot_at(now_us);
         let due = self.timetable.next_slot(current);
@@ -149,7 +200,8 @@ impl Playout {
             .min()
     }
 
-    /// Sends the scheduled packets of the slot, and then extras while there is `room` for packets.
+    /// Passes one slot's packets to `send`: the scheduled ones, a roll packet on the lowest idle
+    /// channel if one is due, and then extras until the slot has `room` packets in all.
     fn play(&mut self, slot: u64, room: u64, mut send: impl FnMut(&Packet)) {
         self.busy.clear();
         self.timetable.take_slot(slot, |page, roll| {
@@ -185,18 +237,21 @@ impl Playout {
         });
     }
 
-    /// Another thread calls this every `HEARTBEAT`. When it does not, the whole process has stood still,
-    /// and an output that it stood still in is not to blame.
+    /// Records that the process is running; another thread calls this every [`HEARTBEAT`]. A longer
+    /// gap means that the whole process stood still, so skipped slots are blamed on a stall and not
+    /// on a slow output.
     pub fn heartbeat(&mut self, local_us: u64) {
         let silence_us = local_us.saturating_sub(self.watchdog_us);
         self.delays.stalled_us += silence_us.saturating_sub(2 * HEARTBEAT.as_micros() as u64);
         self.watchdog_us = local_us;
     }
 
-    /// Notes how long the output took over the last group.
+    /// Records how long the last group of packets took to make and send, and updates the estimate
+    /// of the time per packet.
     pub fn output_took(&mut self, time_us: u64) {
         self.delays.output_us += time_us;
-        // It rises slowly, since one group that was slow may only have lost its core.
+        // The estimate rises slowly, since one slow group may only mean that the thread was
+        // preempted.
         let most_ns = self.packet_ns + self.packet_ns / 4;
         self.packet_ns = match (1_000 * time_us).checked_div(self.group_packets) {
             Some(taken_ns) => taken_ns.min(most_ns),
@@ -205,10 +260,12 @@ impl Playout {
         .max(100);
     }
 
-    /// Takes in the server's time. Returns how far its clock has jumped, if it has.
+    /// Updates the estimate of the server's clock. If that clock has jumped, returns the jump in
+    /// microseconds, negative for backward.
     ///
-    /// A jump forward is like a stall. After one backward the slots are sent again from the present,
-    /// since waiting for the clock would silence the air. Either way no page waits over two periods.
+    /// A jump forward is like a stall. After a jump backward the slots are sent again from the
+    /// present, since waiting for the clock would silence the air. Either way no page waits over
+    /// two periods.
     pub fn set_clock(&mut self, reading: ClockReading) -> Option<i64> {
         let step_us = self.clock.adjust(reading)?;
         self.counts.totals.clock_steps += 1;
@@ -226,10 +283,13 @@ impl Playout {
         Some(step_us)
     }
 
+    /// Returns the first slot that starts after the uptime `local_us`.
     fn next_to_start(&self, local_us: u64) -> u64 {
         self.pacer.slot_at(self.clock.server_us(local_us)) + 1
     }
 
+    /// Adds a page to the timetable, or updates it. Broadcasts of a new page that are already too
+    /// old to send are counted as skipped.
     pub fn apply(&mut self, page: TimetablePage, local_us: u64) {
         let oldest = self.pacer.oldest_sendable(self.clock.server_us(local_us));
         let missed = self.timetable.apply(page, oldest);
@@ -240,7 +300,8 @@ impl Playout {
         &self.timetable
     }
 
-    /// Where a new timetable would take over. The first starts with the next slot, on all channels together.
+    /// Returns the slot at which a new timetable would take over: the first slot not yet handled.
+    /// The very first timetable starts with the next slot, on all channels together.
     pub fn position(&self, local_us: u64) -> u64 {
         match self.timetable.position() {
             0 => self.next_to_start(local_us),
@@ -248,7 +309,8 @@ impl Playout {
         }
     }
 
-    /// For a sender that starts a while after the first timetable was made.
+    /// Moves on to the next slot, without counting the slots before it as skipped. Call this if the
+    /// sender starts a while after the first timetable was installed.
     pub fn start(&mut self, local_us: u64) {
         self.timetable.take_over_at(self.next_to_start(local_us));
         self.watchdog_us = local_us;

@@ -1,4 +1,5 @@
-//! Calling the roll: which version of each file is on air, a slice at a time.
+//! The transmitter's side of the roll: which version of each file is on air, sent a slice at a
+//! time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
@@ -8,31 +9,41 @@ use crate::air::flute::roll::{self, Slice};
 use crate::file::File;
 use crate::schedule::PageId;
 
-/// How many times a removal is told, where the FDTs of the other files are too rare to tell it soon.
+/// For how many rounds the roll may get packets of its own after a file is removed. The FDTs of the
+/// other files may be too rare to announce the removal soon.
 const ROUNDS_PER_REMOVAL: usize = 8;
 
+/// One version of a file in the transmitter's roll.
 struct ListedVersion {
+    /// The version's FLUTE object id.
     toi: u32,
+    /// The first slot in which the version is no longer on air, or `u64::MAX` if it has no end.
     end_slot: u64,
 }
 
+/// The transmitter's list of the files on air, which it hands out in slices, round after round.
 #[derive(Default)]
 pub struct OutgoingRoll {
-    /// By the path's hash, and then the oldest first. That is the one on air; a new file is listed before it starts.
+    /// The versions by their path's hash and first strand. A path's oldest version comes first, and
+    /// is the one on air. A new file is listed before it starts.
     versions: BTreeMap<(u64, PageId), ListedVersion>,
+    /// The number of distinct paths in `versions`.
     files: u32,
-    /// Where the next slice starts.
+    /// The path hash at which the next slice starts.
     cursor: u64,
-    /// How many more entries are to go out before the last removal has been told often enough.
+    /// How many more entries must go out before the last removal has been announced often enough.
     entries_to_repeat: usize,
-    /// What a slot has room for, once a file has shown it.
+    /// The bytes of FDT that fit in one slot, taken from the last file inserted. 0 before the
+    /// first.
     pub fdt_bytes: usize,
+    /// The number of changes to the list so far; see [`Self::changes_by`].
     changes: u64,
     /// The slots in which listed versions end, until `changes_by` has counted them.
     ends: BTreeSet<u64>,
 }
 
 impl OutgoingRoll {
+    /// Lists a version of a file, or updates the slot in which it ends.
     pub fn insert(&mut self, file: &File, end_slot: u64) {
         let hash = roll::hash(&file.path);
         self.changes += 1;
@@ -44,6 +55,8 @@ impl OutgoingRoll {
             .insert((hash, file.first_page), ListedVersion { toi, end_slot });
     }
 
+    /// Drops a version of a file. If it was the path's last, the roll is repeated for a while to
+    /// announce the removal.
     pub fn remove(&mut self, file: &File) {
         let hash = roll::hash(&file.path);
         self.changes += 1;
@@ -53,19 +66,22 @@ impl OutgoingRoll {
         }
     }
 
-    /// A count that goes up whenever a slice could come out differently. A version leaves the slices
-    /// in the slot of its end, which can be just before it is removed.
+    /// Returns the number of changes to the roll up to `slot`. The count goes up whenever a slice
+    /// could come out differently. A version leaves the slices in the slot of its end, which can be
+    /// just before it is removed.
     pub fn changes_by(&mut self, slot: u64) -> u64 {
         self.changes += self.ends.extract_if(..=slot, |_| true).count() as u64;
         self.changes
     }
 
+    /// Whether the roll has any version of the path with this hash.
     fn lists(&self, hash: u64) -> bool {
         let mut from = self.versions.range((hash, PageId(0))..);
         from.next().is_some_and(|((found, _), _)| *found == hash)
     }
 
-    /// The slot by which all earlier versions of the file have ended.
+    /// Returns the slot by which all earlier versions of the file have ended, or 0 if there are
+    /// none.
     pub fn end_before(&self, file: &File) -> u64 {
         let hash = roll::hash(&file.path);
         let earlier = self
@@ -77,13 +93,15 @@ impl OutgoingRoll {
             .unwrap_or(0)
     }
 
-    /// Whether receivers need to hear the roll even if no file's FDT is due.
+    /// Whether the roll must go out even if no file's FDT is due to carry it. That is so while no
+    /// file is on air, and for a while after a removal.
     pub fn needs_own_packets(&self) -> bool {
         self.files == 0 || self.entries_to_repeat > 0
     }
 
-    /// The next slice, with up to `most` files, as it is in this slot. Where slices are signed, each round
-    /// starts at the lowest hash, so that the same slices come again.
+    /// Returns the roll's next slice as of `slot`, with up to `most` files, and moves on past it.
+    /// If slices are signed, each round starts at the lowest hash, so that the same slices come
+    /// again and their signatures can be reused.
     pub fn next_slice(&mut self, most: usize, slot: u64, origin: &Origin, time_ms: u64) -> Slice {
         let cursor = if self.files as usize <= most {
             0

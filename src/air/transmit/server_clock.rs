@@ -1,11 +1,14 @@
-//! The server's slot clock, as far as its answers tell.
+//! Estimating the server's slot clock from the times in its answers.
 
-/// A smaller disagreement is put down to drift.
+/// The disagreement with earlier readings beyond which the server's clock counts as having jumped.
+/// A smaller one is put down to drift.
 const STEP_US: i64 = 5_000;
-/// The two machines' clocks may part by one microsecond in this many.
+/// The drift that is allowed for: the two machines' clocks may part by one microsecond in this
+/// many.
 const DRIFT: u64 = 10_000;
 
-/// What one answer shows: the server read `server_us` between these two times of ours.
+/// One sample of the server's slot clock: it showed `server_us` at some moment between this
+/// machine's uptimes `earliest_us` and `latest_us`.
 #[derive(Clone, Copy)]
 pub struct ClockReading {
     pub server_us: u64,
@@ -13,12 +16,17 @@ pub struct ClockReading {
     pub latest_us: u64,
 }
 
-/// Bounds on the server's time minus ours. Each answer narrows them and time widens them, so a slow
-/// answer moves nothing, and drift is followed.
+/// An estimate of the server's slot clock, kept as bounds on the server's time minus this machine's
+/// uptime. Each answer narrows the bounds and time widens them, so a slow answer moves nothing, and
+/// drift is followed.
 pub struct ServerClock {
+    /// The lower bound on the server's time minus this machine's uptime.
     least_us: i64,
+    /// The upper bound on the server's time minus this machine's uptime.
     most_us: i64,
+    /// The uptime at which the last reading arrived.
     read_at_us: u64,
+    /// The value between the bounds that is added to the uptime to get the server's time.
     offset_us: i64,
 }
 
@@ -37,12 +45,14 @@ impl ServerClock {
         clock
     }
 
-    /// The middle of the bounds. While they are far apart it stays near the lower, which sends nothing early.
+    /// Sets the offset to the middle of the bounds. While they are far apart, the offset stays near
+    /// the lower bound, so that nothing is sent early.
     fn choose_offset(&mut self) {
         self.offset_us = self.least_us + ((self.most_us - self.least_us) / 2).min(STEP_US / 2);
     }
 
-    /// Takes in a reading. Returns how far the server's clock has jumped, if it has.
+    /// Refines the estimate with a new reading. If the server's clock has jumped, returns the jump
+    /// in microseconds, negative for backward.
     pub fn adjust(&mut self, reading: ClockReading) -> Option<i64> {
         let mut next = Self::new(reading);
         let drift_us = (reading.latest_us.saturating_sub(self.read_at_us) / DRIFT).cast_signed();
@@ -58,6 +68,7 @@ impl ServerClock {
         (least_us - most_us > STEP_US).then_some(moved_us)
     }
 
+    /// Converts this machine's uptime to the server's time, in microseconds since slot 0 began.
     pub fn server_us(&self, local_us: u64) -> u64 {
         local_us.saturating_add_signed(self.offset_us)
     }
@@ -67,7 +78,8 @@ impl ServerClock {
 mod tests {
     use super::*;
 
-    /// A reading at `local_us` of a server that is `offset_us` ahead, whose answer takes `delay_us`.
+    /// A reading at `local_us` of a server that is `offset_us` ahead, whose answer takes
+    /// `delay_us`.
     fn reading(local_us: u64, offset_us: u64, delay_us: u64) -> ClockReading {
         ClockReading {
             server_us: local_us + offset_us,

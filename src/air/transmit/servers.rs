@@ -7,20 +7,27 @@ use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::client::{self, Client};
 use crate::uptime::Uptime;
 
-/// A server that is silent for this much longer than it was asked to be counts as down. It doubles with each failure.
+/// How long past the requested hold time a poll may go unanswered before the server counts as down.
+/// The timeout doubles each time that all servers have failed.
 const POLL_TIMEOUT: Duration = Duration::from_secs(1);
-/// For a further part of an answer, or a snapshot, which take a while to build.
+/// The timeout for a snapshot or for a further part of an answer, which take a while to build.
 const PART_TIMEOUT: Duration = Duration::from_secs(3);
+/// The limit on a request's timeout, however often it has doubled.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// A request that fails this long after its timeout shows that this process stood still. It is
+/// repeated, and not held against the server.
 const STALL_MARGIN: Duration = Duration::from_millis(250);
-/// The pause after all servers have failed doubles between these two.
+/// The pause after all servers have failed once. It doubles with each further round of failures.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// The limit on the pause after all servers have failed.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// A server: one over HTTP, or one in the simulation.
+/// A server's change feed: a real one over HTTP, or one in the simulation.
 pub trait ChangeSource {
+    /// Returns the server's address, for messages.
     fn address(&self) -> &str;
 
+    /// Requests the schedule changes that `query` asks for, and fails after `timeout`.
     async fn changes(&self, query: &ChangesQuery, timeout: Duration) -> client::Result<ChangeList>;
 }
 
@@ -34,20 +41,27 @@ impl ChangeSource for Client {
     }
 }
 
+/// One answer of a server's change feed, with the timing of the request.
 pub struct FeedAnswer {
     pub list: ChangeList,
+    /// The sample of the server's clock that the answer gives.
     pub reading: ClockReading,
-    /// How long the server was allowed to hold it.
+    /// How long the server was allowed to delay its answer while nothing changed.
     pub hold: Duration,
 }
 
+/// The servers that a transmitter can follow, with the state of failover and backoff.
+///
+/// After each [`request_changes`](Self::request_changes), call [`accept`](Self::accept) with the
+/// answer or [`handle_failure`](Self::handle_failure) with the error.
 pub struct Servers<S> {
     sources: Vec<S>,
     uptime: Uptime,
-    /// Which to ask next, and whose answers are being used.
+    /// The index of the server to ask next.
     asked: usize,
+    /// The index of the server whose answers are being used.
     followed: usize,
-    /// In a row.
+    /// How many requests have failed in a row.
     failures: u32,
 }
 
@@ -62,6 +76,7 @@ impl<S: ChangeSource> Servers<S> {
         }
     }
 
+    /// Returns the address of the server to ask next.
     pub fn address(&self) -> &str {
         self.sources[self.asked].address()
     }
@@ -71,7 +86,8 @@ impl<S: ChangeSource> Servers<S> {
         self.followed
     }
 
-    /// Lets the server hold the answer for up to `hold` while nothing changes.
+    /// Long-polls the current server for changes. The server may delay its answer for up to `hold`
+    /// while nothing changes.
     pub async fn request_changes(
         &self,
         query: &ChangesQuery,
@@ -99,7 +115,8 @@ impl<S: ChangeSource> Servers<S> {
                 .await
             {
                 Ok(list) => break (asked_us, list),
-                // A time-out that comes this late was this process standing still, and says nothing of the server.
+                // A time-out that comes this late was this process standing still, and says nothing
+                // of the server.
                 Err(_)
                     if Duration::from_micros((self.uptime)() - asked_us)
                         > hold + timeout + STALL_MARGIN => {}
@@ -118,13 +135,17 @@ impl<S: ChangeSource> Servers<S> {
         })
     }
 
+    /// Returns the factor for timeouts and pauses: 1, doubled for each round in which all servers
+    /// failed, up to 32.
     fn backoff_factor(&self) -> u32 {
         1 << (self.failures / self.sources.len() as u32).min(5)
     }
 
-    /// Says whether to use an answer. While the followed server's finality is stalled, as when it is cut
-    /// off from its database, the others are tried in between. One that is no better is not followed:
-    /// going to and fro would make every difference between their clocks a step.
+    /// Records that a server has answered, and returns whether the answer is to be used.
+    ///
+    /// While the followed server's finality is stalled, as when it is cut off from its database,
+    /// the others are tried in between. A server that is stalled too is not followed: switching to
+    /// and fro would turn every difference between their clocks into a clock step.
     pub fn accept(&mut self, list: &ChangeList) -> bool {
         let current_slot = list.now_us / list.slot_duration_us.max(1);
         let is_stalled = list
@@ -142,7 +163,8 @@ impl<S: ChangeSource> Servers<S> {
         is_used
     }
 
-    /// Turns to the next server, after a pause if all have failed.
+    /// Records a failed request and turns to the next server, with a pause if all have failed. The
+    /// first failure in a row is logged, after the words in `consequence`.
     pub async fn handle_failure(&mut self, error: &client::Error, consequence: &str) {
         let was_only_tried = self.failures == 0 && self.asked != self.followed;
         self.asked = (self.asked + 1) % self.sources.len();

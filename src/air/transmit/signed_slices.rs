@@ -5,18 +5,22 @@ use std::collections::HashMap;
 use crate::air::flute::roll::{self, Slice};
 use crate::air::signing::{Kind, Signature, Signer};
 
+/// A cache of the signatures of the roll's slices. It rounds the slices' times down, so that each
+/// slice is signed once a second, however often it goes out.
 #[derive(Default)]
 pub struct SignedSlices {
-    /// The time that slices are given: the last whole second, or the last change of the roll if that is later.
-    /// So a slice from before a change is always older than one from after it.
+    /// The time that slices are given: the last whole second, or the last change of the roll if
+    /// that is later. So a slice from before a change is always older than one from after it.
     time_ms: u64,
+    /// The roll's count of changes when the last slice was written.
     changes: u64,
-    /// Those of that time.
+    /// The signatures of the slices that have the current `time_ms`, by the slices' bytes.
     signatures: HashMap<Vec<u8>, Signature>,
 }
 
 impl SignedSlices {
-    /// Appends the slice and its signature. `changes` is the roll's count.
+    /// Appends the slice and its signature to a FLUTE header. `changes` is the roll's count of
+    /// changes, and a new count gives slices a new time.
     pub fn write(&mut self, signer: &Signer, mut slice: Slice, changes: u64, header: &mut Vec<u8>) {
         let second_ms = slice.time_ms / 1_000 * 1_000;
         let has_changed = std::mem::replace(&mut self.changes, changes) != changes;

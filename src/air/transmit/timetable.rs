@@ -10,28 +10,38 @@ use super::extras::{Extra, Extras};
 use super::roll::OutgoingRoll;
 use super::timetable_page::TimetablePage;
 
-/// Slot, channel and page, the earliest first. One whose slot is not its page's `next` is stale.
+/// An item in the timetable's queue: slot, channel and page id, the earliest first. An item is
+/// stale, and ignored, if its slot is not its page's `queued_slot`.
 type QueuedBroadcast = Reverse<(u64, u32, u64)>;
 
 fn queue_item(page: &TimetablePage) -> QueuedBroadcast {
     Reverse((page.queued_slot, page.leaf.channel.0, page.id))
 }
 
+/// A transmitter's copy of the schedule, with each page queued for its next broadcast.
+///
+/// Ask [`next_slot`](Self::next_slot) what is due, and then call [`take_slot`](Self::take_slot) and
+/// [`fill`](Self::fill) for that slot. Every page has an item in the queue for its `queued_slot`.
+/// The roll and the extras are kept in step with the pages.
 #[derive(Default)]
 pub struct Timetable {
     pages: BTreeMap<u64, TimetablePage>,
     queue: BinaryHeap<QueuedBroadcast>,
-    /// All slots before this one are dealt with.
+    /// The first slot that has been neither sent nor skipped.
     position: u64,
-    /// Where `position` began.
+    /// The slot at which this timetable went on air. Broadcasts before it never count as missed.
     first_position: u64,
+    /// The highest page id seen so far. Ids only grow, so a page with a higher one is new.
     last_id: u64,
+    /// The list of the files on air, for receivers.
     pub roll: OutgoingRoll,
-    /// Set if idle slots are filled.
+    /// The chooser of packets for idle slots, or `None` if they stay idle.
     pub extras: Option<Extras>,
 }
 
 impl Timetable {
+    /// Makes a timetable that starts at the slot `position`. Pages that have ended by then are
+    /// dropped.
     pub fn new(
         mut pages: BTreeMap<u64, TimetablePage>,
         position: u64,
@@ -65,16 +75,19 @@ impl Timetable {
         }
     }
 
-    /// Makes a new timetable start with this slot, which the air has come to while it was being made.
+    /// Makes a new timetable start at `slot`, which the broadcast has reached while the timetable
+    /// was being built.
     pub fn take_over_at(&mut self, slot: u64) {
         self.skip_to(slot);
         self.first_position = slot;
     }
 
+    /// Returns the slot at which this timetable went on air.
     pub fn first_position(&self) -> u64 {
         self.first_position
     }
 
+    /// Returns the first slot that has been neither sent nor skipped.
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -87,12 +100,13 @@ impl Timetable {
         self.pages.get(&id)
     }
 
+    /// Returns the highest page id that the timetable has seen, or 0 if it has seen none.
     pub fn last_id(&self) -> u64 {
         self.last_id
     }
 
-    /// Adds or updates a page. A new one starts no earlier than slot `from`; returns how many of
-    /// its broadcasts that leaves out.
+    /// Adds or updates a page. A new page starts no earlier than the slot `from`. Returns how many
+    /// of its broadcasts are missed for that reason.
     pub fn apply(&mut self, mut page: TimetablePage, from: u64) -> u64 {
         let from = from.max(self.position);
         let mut missed = 0;
@@ -129,7 +143,8 @@ impl Timetable {
         missed
     }
 
-    /// The next slot in which a page is due, or after `current` ends. Pages that have ended by then go.
+    /// Returns the next slot in which a page is due or ends, or `None` if there are no pages. Pages
+    /// at the head of the queue that have ended by the slot `current` are removed first.
     pub fn next_slot(&mut self, current: u64) -> Option<u64> {
         loop {
             let Reverse((slot, _, id)) = *self.queue.peek()?;
@@ -154,7 +169,8 @@ impl Timetable {
         }
     }
 
-    /// Hands out up to `most` extras for the idle channels of the slot that was just taken. `busy` is sorted.
+    /// Calls `send` with up to `most` extras, for the idle channels of the slot that was just
+    /// taken. `busy` lists the slot's other channels, sorted.
     pub fn fill(
         &mut self,
         slot: u64,
@@ -170,12 +186,13 @@ impl Timetable {
         }
     }
 
-    /// Hands out the pages of the slot that `next_slot` named, by channel.
+    /// Calls `send` for each page that is due in `slot`, in order of channel, and moves past the
+    /// slot. No page may be due earlier.
     pub fn take_slot(&mut self, slot: u64, send: impl FnMut(&TimetablePage, &mut OutgoingRoll)) {
         self.advance(slot + 1, send);
     }
 
-    /// Goes on to `slot` without sending. Returns how many broadcasts that leaves out.
+    /// Moves on to `slot` without sending. Returns how many broadcasts were skipped.
     pub fn skip_to(&mut self, slot: u64) -> u64 {
         let mut skipped = 0;
         self.advance(slot, |page, _| {
@@ -184,7 +201,8 @@ impl Timetable {
         skipped
     }
 
-    /// Visits each page that is due before `slot`, and queues it anew from there.
+    /// Visits each page that is due before `slot`, and queues it for its first broadcast from
+    /// `slot` on. Pages whose end comes up are removed.
     fn advance(&mut self, slot: u64, mut visit: impl FnMut(&TimetablePage, &mut OutgoingRoll)) {
         loop {
             let Some(mut item) = self.queue.peek_mut() else {
@@ -212,8 +230,8 @@ impl Timetable {
         self.position = self.position.max(slot);
     }
 
-    /// Goes back to `slot`. A page that has been on air stays on, even before its first slot: whatever
-    /// had its leaf then has ended and is gone.
+    /// Goes back to `slot`, after the slot clock has stepped back. A page that has been on air
+    /// stays on, even before its first slot: whatever had its leaf then has ended and is gone.
     pub fn rewind(&mut self, slot: u64) {
         for page in self.pages.values_mut() {
             page.has_started |= page.first_slot < self.position;

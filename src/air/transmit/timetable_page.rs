@@ -13,30 +13,40 @@ use crate::api::changes::PageChange;
 use crate::file::File;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
 
-/// A page and its content. They are replaced together, so no packet lacks its content or mixes versions.
+/// One page in a transmitter's copy of the schedule, with its content. A change replaces both
+/// together, so no packet lacks its content or mixes versions.
 pub struct TimetablePage {
     pub id: u64,
     pub name: CompactString,
+    /// The most slots that may lie between two of the page's broadcasts.
     pub window: u32,
+    /// The page's place in the schedule: its channel, period and offset.
     pub leaf: Leaf,
+    /// The slot from which the page is on air.
     pub first_slot: u64,
+    /// The first slot in which the page is no longer on air, or `u64::MAX` if it has no end.
     pub end_slot: u64,
     pub content_version: u64,
-    /// A successor shares it with the page that it replaces.
+    /// The page's content, if it has any. A successor shares the bytes with the page that it
+    /// replaces.
     pub content: Option<Arc<[u8]>>,
-    /// The Unix time at which the server gave this content, and the latest signature, once one has been needed.
+    /// The Unix time, in milliseconds, at which the server gave this content.
     pub known_ms: u64,
+    /// The page's latest signature, kept for reuse. `None` until the page is first signed.
     pub seal: Cell<Option<Box<Seal>>>,
-    /// For a strand.
+    /// The file that the page carries if it is a strand, or `None` for an ordinary page.
     pub cached_file: Option<Arc<CachedFile>>,
-    /// Its next broadcast, or else its end. It is queued for this slot.
+    /// The slot for which the timetable has queued the page: its next broadcast, or its end if no
+    /// broadcast is left.
     pub queued_slot: u64,
-    /// Its first slot had passed when the clock was set back.
+    /// True if the page's first slot had passed when the clock was set back. The page then stays on
+    /// air, even in slots before `first_slot`.
     pub has_started: bool,
 }
 
 impl TimetablePage {
-    /// `known` is the content, if the change came without it.
+    /// Makes a page from a change in the server's feed. `known` is the content to use if the change
+    /// came without one. Fails if the change is malformed.
     pub fn new(
         change: PageChange,
         known: Option<Arc<[u8]>>,
@@ -82,11 +92,13 @@ impl TimetablePage {
         })
     }
 
+    /// Returns the first slot of the page's leaf at or after `slot`, or the page's `end_slot` if
+    /// that comes sooner.
     pub fn next_from(&self, slot: u64) -> u64 {
         self.leaf.first_from(Slot(slot)).0.min(self.end_slot)
     }
 
-    /// How many of its leaf's slots lie from `from` up to `before`, and before its end.
+    /// Counts the slots of the page's leaf in `from..before` that precede the page's end.
     pub fn broadcasts(&self, from: u64, before: u64) -> u64 {
         let span = before
             .min(self.end_slot)
@@ -94,13 +106,14 @@ impl TimetablePage {
         span.div_ceil(self.leaf.period.get().into())
     }
 
-    /// The file whose first strand it is.
+    /// Returns the file that this page carries, but only if the page is the file's first strand. A
+    /// file has several strands, and the first stands for it wherever it must count once.
     pub fn file_if_first_strand(&self) -> Option<&File> {
         let file = &self.cached_file.as_ref()?.file;
         (file.first_page.0 == self.id).then_some(file)
     }
 
-    /// Whether it has started by this slot, and not ended.
+    /// Whether the page has started by `slot`, and has not ended.
     pub fn is_on_air(&self, slot: u64) -> bool {
         (self.has_started || self.first_slot <= slot) && slot < self.end_slot
     }

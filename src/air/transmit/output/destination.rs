@@ -1,7 +1,8 @@
 //! One address, with a socket and a queue of its own, so that it can hold up no other.
 //!
-//! The kernel charges a datagram to its socket until it has left the machine. Datagrams for a slow link,
-//! or for a host that does not answer ARP, would thus fill a socket that other addresses share.
+//! The kernel charges a datagram to its socket until it has left the machine. Datagrams for a slow
+//! link, or for a host that does not answer ARP, would thus fill a socket that other addresses
+//! share.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -13,65 +14,84 @@ use crate::air::transmit::counts::Cause;
 use crate::air::transmit::datagrams::{DatagramSocket, SendError};
 use crate::air::udp::{self, Interface};
 
-/// About a second of a gigabit link.
+/// The most bytes that may wait for one address: about a second of a gigabit link.
 const QUEUE_BYTES: usize = 128 << 20;
-/// How many datagrams of earlier groups go out in one turn. Other addresses wait meanwhile.
+/// How many datagrams left over from earlier groups go out in one call of `send`. Other addresses
+/// wait meanwhile.
 const BACKLOG_PER_TURN: usize = 256;
 /// How many datagrams the socket is offered at once.
 const BATCH: usize = 128;
-/// A full socket lasts a gigabit link a millisecond. The pause grows while the socket takes nothing.
+/// The shortest wait before a full socket is tried again; a gigabit link empties one in a
+/// millisecond. The wait grows while the socket takes nothing.
 const SHORTEST_PAUSE: Duration = Duration::from_micros(100);
+/// The longest wait before a full socket is tried again.
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
-/// An interface's queue, of 1,000 packets as a rule, lasts a gigabit link 12 ms.
+/// The wait before a full network interface is tried again. A gigabit link takes 12 ms to empty an
+/// interface's usual queue of 1,000 packets.
 const LINK_PAUSE: Duration = Duration::from_millis(1);
 
-/// The headers of UDP and IP.
+/// The bytes that the UDP and IPv4 headers add to a datagram.
 pub const IPV4_BYTES: usize = 28;
+/// The bytes that the UDP and IPv6 headers add to a datagram.
 const IPV6_BYTES: usize = 48;
 
+/// A datagram that waits to be sent, with the flags by which it is counted afterwards.
 pub struct QueuedDatagram {
     pub bytes: Vec<u8>,
+    /// When the first packet of the datagram's group was queued.
     pub since: Instant,
     pub is_final: bool,
+    /// True if the datagram's slot was already late when the datagram was queued.
     pub is_late: bool,
     pub is_extra: bool,
 }
 
+/// The result of trying to send packets, kept until it is added to the transmitter's counts.
 pub enum SendOutcome {
+    /// One packet was sent.
     Sent {
         is_final: bool,
         is_late: bool,
         is_extra: bool,
-        /// With the headers of UDP and IP.
+        /// The packet's size, with the headers of UDP and IP.
         bytes: usize,
     },
+    /// This many scheduled packets were dropped, for this cause.
     Skipped(Cause, u64),
 }
 
-/// How long a datagram may be in the queue.
+/// How long a datagram may wait in a destination's queue.
 #[derive(Clone, Copy)]
 pub struct QueueTimeouts {
-    /// After this it is late.
+    /// The wait from which a datagram counts as late.
     pub on_time: Duration,
-    /// After this it is dropped.
+    /// The wait after which a datagram is dropped.
     pub longest: Duration,
 }
 
+/// One UDP address with a socket and a queue of its own, so that it can hold up no other address.
+/// Queue datagrams with `push`, call `send`, and call it again at `next_try`.
 pub struct Destination {
     to: SocketAddr,
     ttl: Option<u8>,
     interface: Option<Interface>,
-    /// Without one, each turn opens a socket and closes it.
+    /// The open socket, or `None` if there are too many addresses to keep one for each. Each `send`
+    /// then opens a socket and closes it.
     socket: Option<DatagramSocket>,
     queue: VecDeque<QueuedDatagram>,
     queued_bytes: usize,
-    /// How many datagrams have come since the last turn.
+    /// How many datagrams have been queued since the last `send`. They are at the back of the
+    /// queue.
     new_datagrams: usize,
+    /// The time before which a socket or link that was full is not tried again.
     paused_until: Instant,
+    /// When the socket last accepted a datagram.
     pub last_sent: Instant,
 }
 
 impl Destination {
+    /// Makes a destination with an empty queue. Unless `keeps_socket`, a socket is opened for each
+    /// `send`. Fails if no socket can be opened with these settings.
     pub fn new(
         to: SocketAddr,
         ttl: Option<u8>,
@@ -101,12 +121,15 @@ impl Destination {
         Ok(DatagramSocket::new(socket, self.to)?)
     }
 
+    /// Turns on UDP segmentation offload, if the destination keeps a socket.
     pub fn allow_segmenting(&mut self) {
         if let Some(socket) = &mut self.socket {
             socket.allow_segmenting();
         }
     }
 
+    /// Queues a datagram, or fails if the queue is full. An extra is silently dropped if datagrams
+    /// of earlier groups are still waiting.
     pub fn push(&mut self, datagram: QueuedDatagram) -> Result<(), Cause> {
         if self.queued_bytes >= QUEUE_BYTES {
             return Err(self.too_slow_cause());
@@ -121,12 +144,13 @@ impl Destination {
         Ok(())
     }
 
-    /// `None` if the queue is empty.
+    /// Returns when `send` should next be called, or `None` if the queue is empty.
     pub fn next_try(&self) -> Option<Instant> {
         self.queue.front().map(|_| self.paused_until)
     }
 
-    /// Sends what there is room for, and never waits. An extra gets no second try.
+    /// Sends as many queued datagrams as the socket has room for, without waiting, and appends the
+    /// results to `outcomes`. Extras that are left over are dropped.
     pub fn send(&mut self, now: Instant, timeouts: QueueTimeouts, outcomes: &mut Vec<SendOutcome>) {
         self.take_turn(now, timeouts, outcomes);
         let new_datagrams = std::mem::take(&mut self.new_datagrams);
@@ -142,6 +166,8 @@ impl Destination {
         }
     }
 
+    /// Drops the datagrams that have waited too long. Then, unless paused, sends from the front of
+    /// the queue as many datagrams as are new, plus `BACKLOG_PER_TURN`.
     fn take_turn(
         &mut self,
         now: Instant,
@@ -173,6 +199,8 @@ impl Destination {
         }
     }
 
+    /// Sends the first `turn` datagrams of the queue on `socket`. If the socket or the link is
+    /// full, stops and sets a pause.
     fn send_on(
         &mut self,
         socket: &mut DatagramSocket,
@@ -187,7 +215,8 @@ impl Destination {
             let batch: Vec<_> = batch.map(|datagram| &datagram.bytes[..]).collect();
             match socket.send(&batch) {
                 Ok(mut sent) => {
-                    // The lost datagram was counted as sent, and a count never falls. This one stands in for it.
+                    // The lost datagram was counted as sent, and a count never falls. This one
+                    // stands in for it.
                     if let Some(error) = socket.loss.take() {
                         outcomes.push(self.skip(1, self.cannot_send_cause(error)));
                         sent -= 1;
@@ -210,6 +239,7 @@ impl Destination {
         }
     }
 
+    /// Takes the first `count` datagrams off the queue, and records them as sent.
     fn note_sent(
         &mut self,
         count: usize,
@@ -234,6 +264,7 @@ impl Destination {
         }
     }
 
+    /// Drops the first `count` datagrams of the queue. The result counts only the scheduled ones.
     fn skip(&mut self, count: usize, cause: Cause) -> SendOutcome {
         let mut scheduled = 0;
         for datagram in self.queue.drain(..count) {
@@ -243,6 +274,7 @@ impl Destination {
         SendOutcome::Skipped(cause, scheduled)
     }
 
+    /// Returns the cause to log when the queue overflows, or a datagram waits too long.
     fn too_slow_cause(&self) -> Cause {
         self.cannot_send_cause(
             "its host does not answer, or the link to it is too slow for its channels",

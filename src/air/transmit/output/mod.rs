@@ -1,4 +1,8 @@
-//! Where packets go: lines on standard output, or datagrams to each channel's address.
+//! The transmitter's output: JSON lines on standard output, or UDP datagrams.
+//!
+//! [`PacketOutput`] gathers the packets of one poll and sends them together. [`Routes`] picks each
+//! packet's address, and each address has its own socket and queue in `destination.rs`. Sending a
+//! datagram never blocks, so a slow address delays no other.
 
 mod destination;
 
@@ -16,25 +20,34 @@ use crate::air::udp::Interface;
 use crate::file::Scheme;
 use destination::{Destination, IPV4_BYTES, QueueTimeouts, QueuedDatagram, SendOutcome};
 
-/// Slots this short come in groups, which is when segmenting pays.
+/// Slots shorter than this are sent with UDP segmentation offload. They go out in groups, which is
+/// when it pays.
 const SEGMENTING_SLOT_US: u32 = 500;
-/// Each socket takes one of the machine's ephemeral ports, of which there may be only 16,384.
+/// The most addresses that keep a socket open. Each socket takes one of the machine's ephemeral
+/// ports, of which there may be only 16,384.
 const KEPT_SOCKETS: u64 = 8_192;
-/// No datagram's header is longer, apart from its name.
+/// The size of the header of a page's datagram, not counting the page's name.
 const HEADER_BYTES: usize = 45;
 
-/// Which packets an address gets. Each goes by the first of these that has an address.
+/// A class of packets that `--udp` can give an address of its own. A packet goes to the first
+/// class, in the order listed, that matches it and has an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Traffic {
-    /// The files that have a `loss`, which some receivers cannot bear.
+    /// The packets of files that have a `loss`, and so are coded with RaptorQ. Some receivers fail
+    /// on them.
     RaptorQ,
+    /// The packets of files, and those that only carry the roll.
     Files,
+    /// The packets of ordinary pages, which carry no file.
     Pages,
+    /// The packets of the channel with this number.
     Channel(u32),
+    /// Every packet that no other class has taken.
     Others,
 }
 
 impl Traffic {
+    /// Returns the classes that a packet belongs to, in the order in which they are tried.
     fn of(packet: &Packet) -> impl Iterator<Item = Self> {
         let kinds: &[Self] = match packet.file {
             Some((file, _)) if file.coding.scheme() == Scheme::RaptorQ => {
@@ -48,17 +61,21 @@ impl Traffic {
     }
 }
 
-/// The addresses of the channels.
+/// The UDP addresses that a transmitter sends to, and which class of packets each gets.
 #[derive(Default)]
 pub struct Routes {
     destinations: Vec<Destination>,
-    /// These two hold indexes of `destinations`.
+    /// The index in `destinations` for each class of packets that has an address.
     by_traffic: BTreeMap<Traffic, usize>,
+    /// The indexes of the destinations that have datagrams waiting.
     with_queue: Vec<usize>,
+    /// True once the warning about packets that have no address has been logged.
     has_left_out: bool,
 }
 
 impl Routes {
+    /// Opens a destination for each distinct address. Fails for port 0, or if a socket cannot be
+    /// opened.
     pub fn new(
         addresses: &[(Traffic, SocketAddr)],
         ttl: Option<u8>,
@@ -88,7 +105,8 @@ impl Routes {
         Ok(routes)
     }
 
-    /// What has no address is not meant to be sent.
+    /// Queues a packet's datagram for its address, or fails if that queue is full. A packet that
+    /// has no address is not meant to be sent, and is dropped with one warning for all.
     fn push(&mut self, packet: &Packet, datagram: QueuedDatagram) -> Result<(), Cause> {
         let Some(&index) = Traffic::of(packet).find_map(|kind| self.by_traffic.get(&kind)) else {
             if !std::mem::replace(&mut self.has_left_out, true) {
@@ -105,6 +123,7 @@ impl Routes {
         destination.push(datagram)
     }
 
+    /// Lets each destination send what it has queued, and appends the results to `outcomes`.
     fn send(&mut self, timeouts: QueueTimeouts, outcomes: &mut Vec<SendOutcome>) {
         let now = Instant::now();
         // On a full link that they share, the room goes to the address that has waited longest.
@@ -117,6 +136,8 @@ impl Routes {
         });
     }
 
+    /// Returns the earliest time at which a destination wants to send again, or `None` if no
+    /// datagram is waiting.
     fn next_try(&self) -> Option<Instant> {
         self.with_queue
             .iter()
@@ -125,22 +146,28 @@ impl Routes {
     }
 }
 
-/// Half of the open files are left for the connections to servers.
+/// Raises the limit on open files if it can, and returns how many addresses may keep a socket. Half
+/// of the open files are left for the connections to servers.
 fn most_sockets() -> usize {
     let wanted = 2 * KEPT_SOCKETS;
     let files = rlimit::increase_nofile_limit(wanted).unwrap_or(wanted);
     (files.min(wanted) / 2) as usize
 }
 
-/// Gathers the packets of a group, and sends them together.
+/// Gathers the packets of one poll of the playout (a group), and sends them together.
+///
+/// Call `push` for each packet, then `send` without the playout's lock, and then `finish_group`.
 pub struct PacketOutput {
-    /// Without any, packets are written as lines.
+    /// The UDP addresses, or `None` to write JSON lines on standard output.
     routes: Option<Routes>,
+    /// The time at which slot 0 started.
     epoch: Timestamp,
     timeouts: QueueTimeouts,
+    /// The JSON lines of the current group.
     lines: Vec<u8>,
-    /// When the first packet of the group came.
+    /// When the first packet of the current group was pushed.
     group_at: Option<Instant>,
+    /// The results that `finish_group` has yet to count.
     outcomes: Vec<SendOutcome>,
 }
 
@@ -173,6 +200,8 @@ impl PacketOutput {
         self
     }
 
+    /// Adds a packet to the current group. A scheduled packet that cannot be added counts as
+    /// skipped.
     pub fn push(&mut self, packet: &Packet, is_late: bool) {
         if let Err(cause) = self.try_push(packet, is_late)
             && !packet.is_extra
@@ -186,7 +215,7 @@ impl PacketOutput {
         let too_long =
             || Cause::CannotSend(format!("page {} is too long for a packet", packet.page));
         let Some(routes) = &mut self.routes else {
-            // Those who read lines expect a page in each.
+            // Readers of the lines expect a page in each.
             if packet.is_roll_call() {
                 return Ok(());
             }
@@ -216,8 +245,8 @@ impl PacketOutput {
         routes.push(packet, datagram)
     }
 
-    /// Only standard output can block, or fail for good. A network that is down comes back, and
-    /// datagrams that find no room stay for a later call.
+    /// Sends the current group. Only standard output can block or return an error. A network that
+    /// is down comes back, and datagrams that find no room stay for a later call.
     pub fn send(&mut self) -> io::Result<()> {
         let Some(routes) = &mut self.routes else {
             return io::stdout().write_all(&self.lines);
@@ -226,7 +255,8 @@ impl PacketOutput {
         Ok(())
     }
 
-    /// How soon to call `send` again for datagrams that found no room, even with no new packets.
+    /// Returns how soon to call `send` again for datagrams that found no room, even with no new
+    /// packets. `Duration::MAX` if none are waiting.
     pub fn retry_in(&self) -> Duration {
         let next_try = self.routes.as_ref().and_then(Routes::next_try);
         next_try.map_or(Duration::MAX, |time| {
@@ -234,7 +264,8 @@ impl PacketOutput {
         })
     }
 
-    /// Counts what was sent or given up, and makes room for the next group.
+    /// Adds the packets that were sent or dropped to `counts`, and clears the output for the next
+    /// group.
     pub fn finish_group(&mut self, counts: &mut SendCounts) {
         self.lines.clear();
         self.group_at = None;
