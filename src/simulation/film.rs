@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::seeds;
-use crate::air::receive::playback::{Cue, Playback, Sighting};
+use crate::air::receive::playback::{FileAvailability, Playback, PlaybackStep};
 use crate::file::fit::{self, UnplacedFile};
 use crate::file::playlist::{Playlist, Segment};
 use crate::file::tests::{seated, trial};
@@ -131,24 +131,24 @@ fn view(air: &OnAir, loss: Loss, seed: u64) -> (Duration, bool) {
         let look = |path: &FilePath| {
             let (arrival, window) = arrivals[path];
             let is_in_place = arrival <= now;
-            Sighting {
+            FileAvailability {
                 is_in_place,
                 since: Duration::ZERO,
                 window: is_in_place.then_some(window),
             }
         };
         match playback.poll(now, look) {
-            Cue::Give { index, .. } => {
+            PlaybackStep::Give { index, .. } => {
                 assert!(now <= *start.get_or_insert(now) + air.segments[index].at + time(1))
             }
-            Cue::Wait(until) if start.is_none() => now = until.unwrap(),
-            Cue::Wait(until) => {
+            PlaybackStep::Wait(until) if start.is_none() => now = until.unwrap(),
+            PlaybackStep::Wait(until) => {
                 now = until
                     .unwrap()
                     .min(arrivals[&air.segments[playback.next].path].0)
             }
-            Cue::Late { .. } => return (start.unwrap_or(now), true),
-            Cue::End => return (start.unwrap(), false),
+            PlaybackStep::Late { .. } => return (start.unwrap_or(now), true),
+            PlaybackStep::End => return (start.unwrap(), false),
         }
     }
 }

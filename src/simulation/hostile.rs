@@ -212,7 +212,7 @@ impl World {
             }
             46..56 => self.change_page(which, 1 + path % 3).await,
             56..58 => self.replace_database().await,
-            58..74 => Receiver::doom(Some(self.rng.u32(..12))),
+            58..74 => Receiver::kill_after(Some(self.rng.u32(..12))),
             74..77 => self.restart(),
             77..82 => self.link.dead_until_us = until_us,
             82..88 => self.attacker.replays_until_us = until_us,
@@ -296,7 +296,8 @@ impl World {
     }
 
     fn deliver(&mut self, datagram: &[u8], is_genuine: bool) {
-        if self.step(|receiver| receiver.station.hear(datagram, receiver.now)) && is_genuine {
+        if self.step(|receiver| receiver.core.handle_datagram(datagram, receiver.now)) && is_genuine
+        {
             self.knowledge.deliver(datagram, self.now_ms());
         }
         self.print_pages();
@@ -313,13 +314,13 @@ impl World {
     }
 
     fn restart(&mut self) {
-        Receiver::doom(None);
+        Receiver::kill_after(None);
         self.receiver = self.receiver.take().map(|it| it.restart(|_| {}));
         self.knowledge.restart();
     }
 
     fn print_pages(&mut self) {
-        let news = &mut self.receiver.as_mut().unwrap().station.news;
+        let news = &mut self.receiver.as_mut().unwrap().core.news;
         if let Some(News::Page(page, receipt)) = news.pop_if(|it| matches!(it, News::Page(..))) {
             let number = page.text.unwrap().parse().unwrap();
             self.knowledge.check_page(self.page_ends_ms[&number]);
@@ -334,7 +335,7 @@ impl World {
 
     /// Lets the disk and the commands catch up, and checks what the disk did.
     fn work(&mut self) {
-        let has_jobs = !self.receiver.as_ref().unwrap().station.jobs.is_empty();
+        let has_jobs = !self.receiver.as_ref().unwrap().core.jobs.is_empty();
         self.step(Receiver::work);
         let mut folder = self.folder.clone();
         if has_jobs {
@@ -359,7 +360,7 @@ impl World {
             }
         }
         self.folder = folder;
-        for news in std::mem::take(&mut self.receiver.as_mut().unwrap().station.news) {
+        for news in std::mem::take(&mut self.receiver.as_mut().unwrap().core.news) {
             if let News::Command(command) = news {
                 let is_removal = command.event == FileEvent::Removed;
                 self.owed_commands
@@ -378,8 +379,8 @@ impl World {
             receiver.now += Duration::from_millis(STEP_MS);
             if receiver.now.as_millis().is_multiple_of(1_000) {
                 self.step(|receiver| {
-                    receiver.station.tick(receiver.now);
-                    receiver.station.save();
+                    receiver.core.tick(receiver.now);
+                    receiver.core.save();
                 });
             }
             self.transmit();
@@ -398,7 +399,7 @@ impl World {
     }
 
     fn is_complete(&self) -> bool {
-        self.receiver.as_ref().unwrap().station.status().complete == Some(true)
+        self.receiver.as_ref().unwrap().core.status().complete == Some(true)
     }
 
     /// After a calm, the receiver has all that is on air, and only a replaced database's files besides.
@@ -483,7 +484,7 @@ async fn hostile(seed: u64) -> BTreeSet<&'static str> {
     }
     // The last changes take effect, and the last late packets come.
     world.pass(7_000).await;
-    Receiver::doom(None);
+    Receiver::kill_after(None);
     world.attacker = Attacker::default();
     world.link.mend();
     world.pass(20_000).await;

@@ -129,7 +129,7 @@ impl World {
             60..62 => self.remove(self.paths as usize).await,
             62..70 => {
                 if self.rng.bool() {
-                    self.receiver().station.save();
+                    self.receiver().core.save();
                 }
                 self.receiver = self
                     .receiver
@@ -187,7 +187,7 @@ impl World {
                 self.heard.insert(number, on_air);
             }
             let receiver = self.receiver();
-            receiver.station.hear(&datagram, receiver.now);
+            receiver.core.handle_datagram(&datagram, receiver.now);
         }
         // One slice has a small roll whole. A larger one is as old as its oldest slice.
         while self.heard.len() > if self.paths < 19 { 1 } else { 60 } {

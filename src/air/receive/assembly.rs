@@ -8,21 +8,21 @@ use md5::{Digest, Md5};
 use raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder};
 use sha2::Sha256;
 
-use super::spool::Stream;
+use super::spool::SymbolStream;
 use crate::air::flute::{Compression, Description};
 use crate::file::Scheme;
 use crate::text::hex;
 
 /// The symbols of an object, by block.
-pub type Streams = BTreeMap<u32, Stream>;
+pub type BlockStreams = BTreeMap<u32, SymbolStream>;
 
-const COPY_BYTES: usize = 256 << 10;
+const COPY_BUFFER_BYTES: usize = 256 << 10;
 
 /// The symbols of a block that the description admits, by id. The last of an id holds.
-fn admitted<'a>(
+fn valid_symbols<'a>(
     file: &Description,
     block: u32,
-    stream: &Stream,
+    stream: &SymbolStream,
     bytes: &'a [u8],
 ) -> BTreeMap<u32, &'a [u8]> {
     let symbols = stream.symbols(bytes);
@@ -32,7 +32,7 @@ fn admitted<'a>(
 }
 
 /// Gives each block of RaptorQ all its source symbols. Returns false if one needs another symbol first.
-pub fn decode(file: &Description, streams: &mut Streams) -> io::Result<bool> {
+pub fn decode(file: &Description, streams: &mut BlockStreams) -> io::Result<bool> {
     if file.scheme == Scheme::NoCode || file.sent_size == 0 {
         return Ok(true);
     }
@@ -40,7 +40,7 @@ pub fn decode(file: &Description, streams: &mut Streams) -> io::Result<bool> {
     for (&block, stream) in streams.range_mut(..file.blocks.count) {
         let needed = file.blocks.len(block);
         let bytes = stream.read()?;
-        let symbols = admitted(file, block, stream, &bytes);
+        let symbols = valid_symbols(file, block, stream, &bytes);
         if symbols.range(..needed).count() == needed as usize {
             continue;
         }
@@ -64,22 +64,22 @@ pub fn decode(file: &Description, streams: &mut Streams) -> io::Result<bool> {
 }
 
 /// An object's source symbols in order. Each block leaves the spool as it is read.
-struct Source<'a> {
+struct SourceReader<'a> {
     file: &'a Description,
-    streams: Streams,
+    streams: BlockStreams,
     block: Cursor<Vec<u8>>,
     /// Of the bytes as they were sent, if those are not the file's own.
     md5: Option<Md5>,
 }
 
-impl Read for Source<'_> {
+impl Read for SourceReader<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         let is_read = self.block.position() == self.block.get_ref().len() as u64;
         if is_read && let Some((block, stream)) = self.streams.pop_first() {
             let bytes = stream.read()?;
             let file = self.file;
             let mut ordered = Vec::with_capacity(bytes.len());
-            for (id, symbol) in admitted(file, block, &stream, &bytes) {
+            for (id, symbol) in valid_symbols(file, block, &stream, &bytes) {
                 let before = u64::from(file.blocks.start(block) + id) * u64::from(file.symbol_size);
                 if id < file.blocks.len(block) {
                     let unpadded = (symbol.len() as u64).min(file.sent_size - before);
@@ -98,10 +98,10 @@ impl Read for Source<'_> {
 /// Writes the file, and returns its sum; or `None` if it is not what was announced.
 pub fn write(
     file: &Description,
-    streams: Streams,
+    streams: BlockStreams,
     out: &mut impl Write,
 ) -> io::Result<Option<String>> {
-    let mut source = Source {
+    let mut source = SourceReader {
         file,
         streams,
         block: Cursor::default(),
@@ -124,20 +124,20 @@ pub fn write(
 /// Returns how many bytes there were, and their sum: SHA-256 for a signed file, and else MD5.
 pub fn copy(from: impl Read, to: &mut impl Write, file: &Description) -> io::Result<(u64, String)> {
     if file.sha256.is_some() {
-        let (size, sum) = copy_through(Sha256::new(), from, to, file.size)?;
+        let (size, sum) = copy_with_digest(Sha256::new(), from, to, file.size)?;
         return Ok((size, hex(&sum)));
     }
-    let (size, sum) = copy_through(Md5::new(), from, to, file.size)?;
+    let (size, sum) = copy_with_digest(Md5::new(), from, to, file.size)?;
     Ok((size, BASE64_STANDARD.encode(sum)))
 }
 
-fn copy_through(
+fn copy_with_digest(
     mut sum: impl Digest,
     mut from: impl Read,
     to: &mut impl Write,
     expected: u64,
 ) -> io::Result<(u64, Vec<u8>)> {
-    let mut buffer = vec![0; COPY_BYTES.min(expected as usize + 1)];
+    let mut buffer = vec![0; COPY_BUFFER_BYTES.min(expected as usize + 1)];
     let mut size = 0;
     while let length @ 1.. = from.read(&mut buffer)? {
         sum.update(&buffer[..length]);

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::roll::{HeardArc, LONGEST_DELAY, Roll};
+use super::roll::{HeardArc, LONGEST_DELAY, ReceivedRoll};
 
 #[derive(Default)]
-pub struct Broadcast {
+pub struct BroadcastEvidence {
     /// `None` until a slice is heard, and again once the broadcast has ended.
-    pub roll: Option<Roll>,
+    pub roll: Option<ReceivedRoll>,
     /// The slices have stopped while the broadcast went on, and `roll` has been dropped for its age.
     pub has_lost_roll: bool,
     /// `None` for a broadcast that is known only from an earlier run.
@@ -29,9 +29,9 @@ pub struct Broadcast {
     advanced_at: Option<Duration>,
 }
 
-impl Broadcast {
+impl BroadcastEvidence {
     /// A broadcast whose latest slice in an earlier run had this signed time.
-    pub fn recalled(trusted_ms: u64) -> Self {
+    pub fn restored(trusted_ms: u64) -> Self {
         Self {
             trusted_ms,
             alive_ms: trusted_ms,
@@ -44,7 +44,7 @@ impl Broadcast {
         self.heard_at.is_some() && !self.has_ended
     }
 
-    pub fn hear(&mut self, now: Duration) {
+    pub fn mark_heard(&mut self, now: Duration) {
         (self.heard_at, self.has_ended) = (Some(now), false);
     }
 
@@ -54,7 +54,7 @@ impl Broadcast {
         *self = Self {
             has_ended: true,
             alive_ms: self.alive_ms,
-            ..Self::recalled(self.trusted_ms)
+            ..Self::restored(self.trusted_ms)
         };
     }
 

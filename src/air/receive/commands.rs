@@ -8,46 +8,46 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::report::{Command, FileEvent, Receipt};
-use super::state::{Log, State};
+use super::state::{StateFolder, StateLog};
 use crate::file::FilePath;
 use crate::limits;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Line {
+enum CommandLogLine {
     Due(u64, FileEvent, FilePath),
     Ran(u64),
 }
 
-struct Journal {
+struct CommandJournal {
     due: BTreeMap<u64, (FileEvent, FilePath)>,
     last_number: u64,
-    log: Log<Line>,
+    log: StateLog<CommandLogLine>,
 }
 
-impl Journal {
+impl CommandJournal {
     fn save(&mut self) {
         let line = |(number, (event, path)): (&u64, &(_, FilePath))| {
-            Line::Due(*number, *event, path.clone())
+            CommandLogLine::Due(*number, *event, path.clone())
         };
         self.log.save(self.due.len(), self.due.iter().map(line));
     }
 }
 
 /// The keeper adds to the journal, and the thread that runs the commands confirms them.
-pub struct Commands(Arc<Mutex<Journal>>);
+pub struct PendingCommands(Arc<Mutex<CommandJournal>>);
 
-impl Commands {
+impl PendingCommands {
     /// Also returns the commands that an earlier run has left undone.
-    pub fn open(state: Option<State>) -> io::Result<(Self, Vec<Command>)> {
-        let (log, mut due) = (Log::new(state, "commands.jsonl"), BTreeMap::new());
+    pub fn open(state: Option<StateFolder>) -> io::Result<(Self, Vec<Command>)> {
+        let (log, mut due) = (StateLog::new(state, "commands.jsonl"), BTreeMap::new());
         log.read(|line| {
             match line {
-                Line::Due(number, event, path) => due.insert(number, (event, path)),
-                Line::Ran(number) => due.remove(&number),
+                CommandLogLine::Due(number, event, path) => due.insert(number, (event, path)),
+                CommandLogLine::Ran(number) => due.remove(&number),
             };
         })?;
-        let journal = Journal {
+        let journal = CommandJournal {
             due: BTreeMap::new(),
             last_number: 0,
             log,
@@ -72,12 +72,12 @@ impl Commands {
         journal
             .log
             .unsaved
-            .push(Line::Due(number, event, path.clone()));
+            .push(CommandLogLine::Due(number, event, path.clone()));
         let shared = self.0.clone();
         let receipt = Receipt::new(move || {
             let mut journal = shared.lock();
             journal.due.remove(&number);
-            journal.log.unsaved.push(Line::Ran(number));
+            journal.log.unsaved.push(CommandLogLine::Ran(number));
             journal.save();
         });
         Command {

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::broadcast::Broadcast;
+use super::broadcast::BroadcastEvidence;
 use super::roll::{HeardArc, LONGEST_DELAY};
 use super::state::TrustedTimes;
 use crate::air::flute::Description;
@@ -26,7 +26,7 @@ const NEAR_TOIS: u64 = 1 << 24;
 const LONGEST_DOUBT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum AirVerdict {
     OnAir,
     /// The version's own roll has dropped it, or a newer version is on air.
     Gone,
@@ -34,15 +34,15 @@ pub enum Verdict {
 }
 
 /// The hash of a version's path, its TOI and its TSI.
-pub(super) type Key = (u64, u64, u64);
+pub(super) type VersionKey = (u64, u64, u64);
 
-fn key_of(file: &Description) -> Key {
+fn key_of(file: &Description) -> VersionKey {
     (roll::hash(&file.path), file.object.toi, file.object.tsi)
 }
 
 /// A version, and when it was heard. With `--trust`, only its signed FDT counts as hearing it.
-pub(super) struct Version {
-    pub key: Key,
+pub(super) struct KnownVersion {
+    pub key: VersionKey,
     pub file: Arc<Description>,
     /// `None` for a version that is known only from an earlier run.
     pub first_heard: Option<Duration>,
@@ -58,10 +58,10 @@ pub struct Replay;
 pub struct Evidence {
     /// With `--trust`, the latest signed time of any broadcast, or 0.
     pub(super) newest_ms: Option<u64>,
-    pub(super) broadcasts: BTreeMap<u32, Broadcast>,
-    pub(super) versions: BTreeMap<Key, Version>,
+    pub(super) broadcasts: BTreeMap<u32, BroadcastEvidence>,
+    pub(super) versions: BTreeMap<VersionKey, KnownVersion>,
     /// Each path's leader, with the verdict that it had when it was last put in `changed`.
-    pub(super) leaders: BTreeMap<u64, (Key, Verdict)>,
+    pub(super) leaders: BTreeMap<u64, (VersionKey, AirVerdict)>,
     /// When the last silence of the link ended.
     pub link_up_at: Duration,
     /// When a slice or an FDT was last believed.
@@ -82,36 +82,36 @@ impl Evidence {
     /// | `Gone` | A slice of its own broadcast from after its start does not list it, or a newer version of its path is on air |
     /// | `OnAir` | It is the newest version of its path, and a slice lists it or it has been heard in this run. With `--trust`, that slice or the version's start must be from after the last outage |
     /// | `Unknown` | Otherwise, and for every version of a broadcast that has ended |
-    pub fn verdict(&self, file: &Description) -> Verdict {
+    pub fn verdict(&self, file: &Description) -> AirVerdict {
         let version = self.versions.get(&key_of(file));
         let version = version.filter(|version| *version.file == *file);
-        version.map_or(Verdict::Unknown, |version| self.verdict_on(version))
+        version.map_or(AirVerdict::Unknown, |version| self.verdict_on(version))
     }
 
-    pub(super) fn verdict_on(&self, version: &Version) -> Verdict {
+    pub(super) fn verdict_on(&self, version: &KnownVersion) -> AirVerdict {
         let own = self.own_verdict(version);
         match self.leader(version.key.0) {
-            _ if own == Verdict::Gone => Verdict::Gone,
+            _ if own == AirVerdict::Gone => AirVerdict::Gone,
             Some(leader) if leader.key == version.key => own,
             Some(leader)
-                if self.own_verdict(leader) == Verdict::OnAir
+                if self.own_verdict(leader) == AirVerdict::OnAir
                     && !self.outranks(version, leader) =>
             {
-                Verdict::Gone
+                AirVerdict::Gone
             }
-            _ => Verdict::Unknown,
+            _ => AirVerdict::Unknown,
         }
     }
 
     /// The verdict that a version would have if its path had no other.
-    fn own_verdict(&self, version: &Version) -> Verdict {
+    fn own_verdict(&self, version: &KnownVersion) -> AirVerdict {
         let (file, is_trusted) = (&version.file, self.newest_ms.is_some());
         let Some(broadcast) = self.broadcast_of(file) else {
             let is_on_air = version.first_heard.is_some() && !is_trusted;
             return if is_on_air {
-                Verdict::OnAir
+                AirVerdict::OnAir
             } else {
-                Verdict::Unknown
+                AirVerdict::Unknown
             };
         };
         let listing = self.listing(version);
@@ -124,24 +124,25 @@ impl Evidence {
             let silent_since = version
                 .last_heard
                 .max(roll.first_heard_at.unwrap_or_default());
-            let is_long_silent = !is_trusted && arc.heard_at > silent_since + patience_with(file);
+            let is_long_silent =
+                !is_trusted && arc.heard_at > silent_since + silence_timeout_of(file);
             if arc.time_ms.saturating_mul(1_000) >= file.start_us() || is_long_silent {
-                return Verdict::Gone;
+                return AirVerdict::Gone;
             }
         }
         let is_listed = listing.is_some_and(|arc| arc.heard_at >= broadcast.resumed_at);
         let is_announced = version.first_heard.is_some()
             && (!is_trusted || file.start_us() / 1_000 > broadcast.resumed_ms);
         match broadcast.is_heard() && (is_listed || is_announced) {
-            true => Verdict::OnAir,
-            false => Verdict::Unknown,
+            true => AirVerdict::OnAir,
+            false => AirVerdict::Unknown,
         }
     }
 
     /// Whether a version should take the place of its path's leader.
-    fn outranks(&self, version: &Version, leader: &Version) -> bool {
+    fn outranks(&self, version: &KnownVersion, leader: &KnownVersion) -> bool {
         let (file, current) = (&version.file, &leader.file);
-        let is_gone = self.own_verdict(leader) == Verdict::Gone;
+        let is_gone = self.own_verdict(leader) == AirVerdict::Gone;
         if self.newest_ms.is_some() {
             // Whoever jams and replays decides what is heard, so only signed times count. An older
             // version takes over only if it was still listed after the leader had started.
@@ -155,7 +156,7 @@ impl Evidence {
         // A clock can be set back, and a database restored. What stays on air wins in the end.
         if is_gone
             || version.last_heard
-                > leader.last_heard.max(version.steady_since) + patience_with(current)
+                > leader.last_heard.max(version.steady_since) + silence_timeout_of(current)
         {
             return true;
         }
@@ -168,16 +169,16 @@ impl Evidence {
         version.first_heard > leader.first_heard && !is_counted_earlier
     }
 
-    pub(super) fn leader(&self, hash: u64) -> Option<&Version> {
+    pub(super) fn leader(&self, hash: u64) -> Option<&KnownVersion> {
         self.versions.get(&self.leaders.get(&hash)?.0)
     }
 
-    pub(super) fn broadcast_of(&self, file: &Description) -> Option<&Broadcast> {
+    pub(super) fn broadcast_of(&self, file: &Description) -> Option<&BroadcastEvidence> {
         self.broadcasts.get(&file.version?.broadcast)
     }
 
     /// The arc of the version's own roll that lists the version.
-    pub(super) fn listing(&self, version: &Version) -> Option<HeardArc> {
+    pub(super) fn listing(&self, version: &KnownVersion) -> Option<HeardArc> {
         let arc = self.broadcast_of(&version.file)?.look_up(version.key.0)?;
         (arc.toi.map(u64::from) == Some(version.key.1)).then_some(arc)
     }
@@ -196,9 +197,9 @@ impl Evidence {
     /// Starts from the times that an earlier run has stored. From now on only signed times count.
     pub fn trust(&mut self, times: &TrustedTimes) {
         self.newest_ms = Some(times.newest_ms);
-        let recalled = |(id, time_ms): &(u32, u64)| (*id, Broadcast::recalled(*time_ms));
+        let restored = |(id, time_ms): &(u32, u64)| (*id, BroadcastEvidence::restored(*time_ms));
         self.broadcasts
-            .extend(times.broadcasts.iter().map(recalled));
+            .extend(times.broadcasts.iter().map(restored));
     }
 
     pub fn trusted_times(&self) -> TrustedTimes {
@@ -210,11 +211,11 @@ impl Evidence {
     }
 
     /// Takes in a version from an earlier run. One that is in the folder leads its path.
-    pub fn recall(&mut self, file: &Arc<Description>, is_placed: bool) {
+    pub fn restore(&mut self, file: &Arc<Description>, is_placed: bool) {
         let Some(key) = self.insert(file).filter(|_| is_placed) else {
             return;
         };
-        self.leaders.insert(key.0, (key, Verdict::Unknown));
+        self.leaders.insert(key.0, (key, AirVerdict::Unknown));
         // A state with one time for all broadcasts has none of its own for this one.
         let time_ms = self.newest_ms.unwrap_or(0);
         if let Some(version) = file
@@ -223,12 +224,12 @@ impl Evidence {
             && self.broadcasts.len() < limits::RECEIVED_ROLLS
         {
             let broadcast = self.broadcasts.entry(version.broadcast);
-            broadcast.or_insert_with(|| Broadcast::recalled(time_ms));
+            broadcast.or_insert_with(|| BroadcastEvidence::restored(time_ms));
         }
     }
 
     /// Returns whether the slice was believed. One that is only a little late is no replay.
-    pub fn hear_slice(&mut self, slice: &Slice, now: Duration) -> Result<bool, Replay> {
+    pub fn handle_slice(&mut self, slice: &Slice, now: Duration) -> Result<bool, Replay> {
         let known = self.broadcasts.get(&slice.broadcast);
         let behind_ms = known.map_or(0, |it| it.trusted_ms.saturating_sub(slice.time_ms));
         if Duration::from_millis(behind_ms) > LONGEST_DELAY {
@@ -238,13 +239,16 @@ impl Evidence {
         if behind_ms > 0 {
             return Ok(false);
         }
-        let broadcast = self.hear_broadcast(slice.broadcast, slice.time_ms, now)?;
+        let broadcast = self.mark_broadcast_heard(slice.broadcast, slice.time_ms, now)?;
         let has_advanced = is_trusted && slice.time_ms > broadcast.trusted_ms;
         let follows_outage = is_trusted && broadcast.advance(slice.time_ms, link_up_at, now);
-        let is_news = broadcast.roll.get_or_insert_default().hear(slice, now);
+        let is_applied = broadcast
+            .roll
+            .get_or_insert_default()
+            .handle_slice(slice, now);
         self.has_new_times |= has_advanced;
         self.note_signed_time(slice.broadcast, slice.time_ms);
-        for &(hash, toi) in slice.entries.iter().filter(|_| is_news) {
+        for &(hash, toi) in slice.entries.iter().filter(|_| is_applied) {
             let mut listed = self
                 .versions
                 .range((hash, toi.into(), 0)..=(hash, toi.into(), u64::MAX));
@@ -259,14 +263,14 @@ impl Evidence {
         Ok(true)
     }
 
-    pub fn hear_heartbeat(&mut self, heartbeat: Heartbeat, now: Duration) -> Result<(), Replay> {
-        self.hear_broadcast(heartbeat.broadcast, heartbeat.time_ms, now)?;
+    pub fn handle_heartbeat(&mut self, heartbeat: Heartbeat, now: Duration) -> Result<(), Replay> {
+        self.mark_broadcast_heard(heartbeat.broadcast, heartbeat.time_ms, now)?;
         self.note_signed_time(heartbeat.broadcast, heartbeat.time_ms);
         Ok(())
     }
 
     /// Takes in a version's FDT. Without `--trust`, a symbol counts as much.
-    pub fn hear_version(
+    pub fn handle_version(
         &mut self,
         file: &Arc<Description>,
         is_fdt: bool,
@@ -281,13 +285,13 @@ impl Evidence {
                 && Duration::from_millis(newest_ms.saturating_sub(broadcast.alive_ms)) / 2
                     <= broadcast.longest_pause()
             {
-                broadcast.hear(now);
+                broadcast.mark_heard(now);
             }
             return Ok(());
         }
         let announced_at = if is_fdt { now } else { self.announced_at };
         let is_live = file.version.is_none_or(|version| {
-            let heard = self.hear_broadcast(version.broadcast, version.start_us / 1_000, now);
+            let heard = self.mark_broadcast_heard(version.broadcast, version.start_us / 1_000, now);
             heard.is_ok()
         });
         if is_live {
@@ -299,7 +303,7 @@ impl Evidence {
         else {
             return Ok(());
         };
-        if version.first_heard.is_none() || now > version.last_heard + patience_with(file) {
+        if version.first_heard.is_none() || now > version.last_heard + silence_timeout_of(file) {
             version.steady_since = now;
         }
         version.first_heard.get_or_insert(now);
@@ -308,9 +312,9 @@ impl Evidence {
         self.elect(key);
         self.review(key.0..=key.0);
         match file.version {
-            _ if self.verdict(file) == Verdict::Gone => Err(Replay),
+            _ if self.verdict(file) == AirVerdict::Gone => Err(Replay),
             Some(version) if !is_live && self.newest_ms.is_some() => {
-                let until = now + LONGEST_DELAY + patience_with(file).min(LONGEST_DOUBT);
+                let until = now + LONGEST_DELAY + silence_timeout_of(file).min(LONGEST_DOUBT);
                 self.unproven.insert(version.broadcast, until);
                 Err(Replay)
             }
@@ -319,12 +323,12 @@ impl Evidence {
     }
 
     /// Notes that a broadcast has been heard, unless its packet is a recording or there is no room.
-    fn hear_broadcast(
+    fn mark_broadcast_heard(
         &mut self,
         id: u32,
         signed_ms: u64,
         now: Duration,
-    ) -> Result<&mut Broadcast, Replay> {
+    ) -> Result<&mut BroadcastEvidence, Replay> {
         if !self.is_live(id, signed_ms) {
             return Err(Replay);
         }
@@ -336,7 +340,7 @@ impl Evidence {
         self.announced_at = now;
         self.unproven.remove(&id);
         let broadcast = self.broadcasts.entry(id).or_default();
-        broadcast.hear(now);
+        broadcast.mark_heard(now);
         Ok(broadcast)
     }
 
@@ -351,7 +355,7 @@ impl Evidence {
     }
 
     /// `None` if there is no room for another version.
-    fn insert(&mut self, file: &Arc<Description>) -> Option<Key> {
+    fn insert(&mut self, file: &Arc<Description>) -> Option<VersionKey> {
         let key = key_of(file);
         match self.versions.get(&key) {
             Some(known) if known.file == *file => return Some(key),
@@ -362,9 +366,9 @@ impl Evidence {
         }
         // The sender has given the leader's TOI to other bytes, so the last verdict says nothing.
         if let Some(leader) = self.leaders.get_mut(&key.0).filter(|it| it.0 == key) {
-            leader.1 = Verdict::Unknown;
+            leader.1 = AirVerdict::Unknown;
         }
-        let version = Version {
+        let version = KnownVersion {
             key,
             file: file.clone(),
             first_heard: None,
@@ -376,11 +380,11 @@ impl Evidence {
     }
 
     /// Makes a version the leader of its path, if it is on air by itself and outranks the leader.
-    fn elect(&mut self, key: Key) {
+    fn elect(&mut self, key: VersionKey) {
         let (version, leader) = (&self.versions[&key], self.leader(key.0));
         let start = version.file.version;
         let wins = leader.is_none_or(|leader| leader.key != key)
-            && self.own_verdict(version) == Verdict::OnAir
+            && self.own_verdict(version) == AirVerdict::OnAir
             && start.is_none_or(|it| self.is_live(it.broadcast, it.start_us / 1_000))
             && match leader {
                 Some(leader) => self.outranks(version, leader),
@@ -388,16 +392,16 @@ impl Evidence {
             };
         if wins {
             self.changed.extend(leader.map(|old| old.file.clone()));
-            self.leaders.insert(key.0, (key, Verdict::Unknown));
+            self.leaders.insert(key.0, (key, AirVerdict::Unknown));
         }
     }
 
     /// Puts in `changed` each leader of these paths that has a new verdict, or is gone.
     pub(super) fn review(&mut self, hashes: std::ops::RangeInclusive<u64>) {
         let mut changed = Vec::new();
-        for (key, told) in self.leaders.range(hashes).map(|(_, leader)| leader) {
+        for (key, reported) in self.leaders.range(hashes).map(|(_, leader)| leader) {
             let verdict = self.verdict_on(&self.versions[key]);
-            if verdict != *told || verdict == Verdict::Gone {
+            if verdict != *reported || verdict == AirVerdict::Gone {
                 changed.push((*key, verdict));
             }
         }
@@ -408,11 +412,11 @@ impl Evidence {
         }
     }
 
-    fn note_window(&mut self, leader: Key, verdict: Verdict) {
+    fn note_window(&mut self, leader: VersionKey, verdict: AirVerdict) {
         let file = &self.versions[&leader].file;
         if let Some((version, window)) = file.version.zip(file.window)
             && let Some(broadcast) = self.broadcasts.get_mut(&version.broadcast)
-            && verdict != Verdict::Gone
+            && verdict != AirVerdict::Gone
         {
             broadcast.shortest_window =
                 Some(broadcast.shortest_window.unwrap_or(window).min(window));
@@ -421,8 +425,8 @@ impl Evidence {
 
     /// Ends the broadcasts that have fallen silent while another goes on, and forgets the versions
     /// that lead no path and are not `in_use`. To be called about once a second.
-    pub fn tidy(&mut self, in_use: impl Fn(&Description) -> bool) {
-        let leads = |key: &Key| self.leaders.get(&key.0).is_some_and(|it| it.0 == *key);
+    pub fn prune(&mut self, in_use: impl Fn(&Description) -> bool) {
+        let leads = |key: &VersionKey| self.leaders.get(&key.0).is_some_and(|it| it.0 == *key);
         self.versions
             .retain(|key, version| leads(key) || in_use(&version.file));
         for broadcast in self.broadcasts.values_mut() {
@@ -465,6 +469,6 @@ impl Evidence {
 }
 
 /// How long a version must be silent to be taken for gone.
-pub fn patience_with(file: &Description) -> Duration {
+pub fn silence_timeout_of(file: &Description) -> Duration {
     LONGEST_DELAY.max(file.window.unwrap_or_default())
 }

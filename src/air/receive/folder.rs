@@ -14,9 +14,9 @@ use crate::file::FilePath;
 
 /// Where the state is by default. It is never written from the air, since a later run might trust it.
 pub const STATE_FOLDER: &str = ".lacecast";
-const DRAFT_PREFIX: &str = ".lacecast-draft-";
+const TEMP_FILE_PREFIX: &str = ".lacecast-draft-";
 /// For more drafts than this, one sync of the file system is quicker than one for each.
-const FEW_DRAFTS: usize = 2;
+const MAX_SEPARATE_SYNCS: usize = 2;
 
 /// Shows that a file is still as it was put in place: its size, inode and time of change.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -45,13 +45,13 @@ impl PlacedStamp {
     }
 }
 
-pub struct Folder {
+pub struct OutputFolder {
     root: PathBuf,
     /// Its real path.
     state: Option<PathBuf>,
 }
 
-impl Folder {
+impl OutputFolder {
     /// Both folders exist.
     pub fn open(root: &Path, state: Option<&Path>) -> io::Result<Self> {
         let folder = Self {
@@ -62,7 +62,11 @@ impl Folder {
             return Err(io::Error::other("it cannot be the state's folder too"));
         }
         for entry in fs::read_dir(root)?.flatten() {
-            if entry.file_name().to_str().is_some_and(is_abandoned_draft) {
+            if entry
+                .file_name()
+                .to_str()
+                .is_some_and(is_abandoned_temp_file)
+            {
                 fs::remove_file(entry.path()).ok();
             }
         }
@@ -70,34 +74,39 @@ impl Folder {
     }
 
     /// A file to write, which is deleted unless it is put in place.
-    pub fn draft(&self) -> io::Result<NamedTempFile> {
+    pub fn temp_file(&self) -> io::Result<NamedTempFile> {
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let prefix = format!("{DRAFT_PREFIX}{}-", std::process::id());
+        let prefix = format!("{TEMP_FILE_PREFIX}{}-", std::process::id());
         builder.prefix(&prefix).tempfile_in(&self.root)
     }
 
     /// Makes the drafts durable, so that a power cut leaves the old version or the new one.
-    pub fn sync<'a>(&self, drafts: impl ExactSizeIterator<Item = &'a TempPath>) -> io::Result<()> {
+    pub fn sync<'a>(
+        &self,
+        temp_files: impl ExactSizeIterator<Item = &'a TempPath>,
+    ) -> io::Result<()> {
         #[cfg(target_os = "linux")]
-        if drafts.len() > FEW_DRAFTS {
+        if temp_files.len() > MAX_SEPARATE_SYNCS {
             return Ok(rustix::fs::syncfs(File::open(&self.root)?)?);
         }
-        for draft in drafts {
-            File::options().write(true).open(draft)?.sync_data()?;
+        for temp_file in temp_files {
+            File::options().write(true).open(temp_file)?.sync_data()?;
         }
         Ok(())
     }
 
-    pub fn put(&self, draft: TempPath, path: &FilePath) -> io::Result<PlacedStamp> {
+    pub fn put(&self, temp_file: TempPath, path: &FilePath) -> io::Result<PlacedStamp> {
         let target = self.locate(path, true)?;
         if fs::symlink_metadata(&target).is_ok_and(|found| found.is_dir()) {
             let why = format!("{} is a folder, so remove it", target.display());
             return Err(io::Error::other(why));
         }
         crash_point();
-        draft.persist(&target).map_err(|failure| failure.error)?;
+        temp_file
+            .persist(&target)
+            .map_err(|failure| failure.error)?;
         Ok(PlacedStamp::of(&fs::symlink_metadata(target)?))
     }
 
@@ -138,7 +147,7 @@ impl Folder {
                 ));
             }
             if depth > 0 {
-                enter(&target, makes_folders)?;
+                ensure_real_folder(&target, makes_folders)?;
             }
             target.push(segment);
             // Some file systems ignore case.
@@ -153,7 +162,7 @@ impl Folder {
 }
 
 /// Gives a file the time and the executable bit that came with it. A file system that has neither still gets the file.
-pub fn give_traits(target: &File, file: &Description) {
+pub fn apply_metadata(target: &File, file: &Description) {
     let time = file
         .modified_s
         .and_then(|time| UNIX_EPOCH.checked_add(Duration::from_secs(time)));
@@ -180,7 +189,7 @@ pub fn give_traits(target: &File, file: &Description) {
 }
 
 /// Makes sure of a folder that is no link.
-fn enter(folder: &Path, makes_it: bool) -> io::Result<()> {
+fn ensure_real_folder(folder: &Path, makes_it: bool) -> io::Result<()> {
     match fs::symlink_metadata(folder) {
         Ok(found) if found.is_dir() => Ok(()),
         Ok(_) => Err(io::Error::other(format!(
@@ -193,9 +202,9 @@ fn enter(folder: &Path, makes_it: bool) -> io::Result<()> {
 }
 
 /// Whether a file is the draft of a process that is gone.
-fn is_abandoned_draft(name: &str) -> bool {
+fn is_abandoned_temp_file(name: &str) -> bool {
     let writer = name
-        .strip_prefix(DRAFT_PREFIX)
+        .strip_prefix(TEMP_FILE_PREFIX)
         .and_then(|rest| rest.split_once('-'));
     let Some(id) = writer.and_then(|(id, _)| id.parse::<u32>().ok()) else {
         return false;

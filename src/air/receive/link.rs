@@ -8,12 +8,12 @@ const FIRST_SILENCE: Duration = Duration::from_secs(10);
 const EARLY_SILENCE: Duration = Duration::from_secs(60);
 const EARLY_PACKETS: u64 = 4;
 /// Pauses are remembered for two eras of this many packets.
-const ERA_PACKETS: u64 = 200;
+const PACKETS_PER_SAMPLE: u64 = 200;
 
 /// The packets of files, or those of pages. Each may have a path of its own.
 #[derive(Default)]
-pub struct Link {
-    what: &'static str,
+pub struct LinkMonitor {
+    traffic: &'static str,
     pub packets: u64,
     pub last_packet: Option<Duration>,
     /// The two longest pauses of this era, and of the one before. The very longest may have been a fault.
@@ -23,10 +23,10 @@ pub struct Link {
     pub alive_since: Duration,
 }
 
-impl Link {
-    pub fn of(what: &'static str) -> Self {
+impl LinkMonitor {
+    pub fn new(traffic: &'static str) -> Self {
         Self {
-            what,
+            traffic,
             ..Self::default()
         }
     }
@@ -34,12 +34,12 @@ impl Link {
     /// Whether a packet that came now would end a silence.
     pub fn was_silent_until(&mut self, now: Duration) -> bool {
         if self.packets > 0 {
-            self.check(now);
+            self.check_for_silence(now);
         }
         self.is_silent
     }
 
-    pub fn hear(&mut self, now: Duration) {
+    pub fn record_packet(&mut self, now: Duration) {
         self.was_silent_until(now);
         let pause = now - self.last_packet.unwrap_or(now);
         if std::mem::take(&mut self.is_silent) {
@@ -47,7 +47,7 @@ impl Link {
             match self.last_packet {
                 Some(_) => tracing::info!(
                     "the link is back for {}, after {:.1} s",
-                    self.what,
+                    self.traffic,
                     pause.as_secs_f64()
                 ),
                 None => tracing::info!("the link is up"),
@@ -55,14 +55,14 @@ impl Link {
         }
         self.last_packet = Some(now);
         self.packets += 1;
-        if self.packets.is_multiple_of(ERA_PACKETS) {
+        if self.packets.is_multiple_of(PACKETS_PER_SAMPLE) {
             self.pauses = [Default::default(), self.pauses[0]];
         }
         let [longest, second] = self.pauses[0];
         self.pauses[0] = [longest.max(pause), second.max(longest.min(pause))];
     }
 
-    pub fn check(&mut self, now: Duration) {
+    pub fn check_for_silence(&mut self, now: Duration) {
         let limit = match self.packets {
             0 => FIRST_SILENCE,
             1..EARLY_PACKETS => EARLY_SILENCE,
@@ -73,7 +73,7 @@ impl Link {
             self.is_silent = true;
             tracing::warn!(
                 "the link is silent: no packet of {} for {} s",
-                self.what,
+                self.traffic,
                 pause.as_secs()
             );
         }

@@ -12,30 +12,30 @@ mod broadcast;
 mod collector;
 mod commands;
 mod crash;
+mod disk_messages;
+mod disk_worker;
+mod event_loop;
+mod eviction;
 mod evidence;
+mod file_counts;
 mod filter;
 mod folder;
-mod guard;
-mod keeper;
 mod link;
 mod losses;
 mod object;
-mod orders;
 mod pages;
 pub mod playback;
 mod player;
+mod receiver_core;
 mod report;
 mod roll;
-mod session;
+mod signatures;
 mod signed_pages;
 mod spool;
 mod state;
-mod station;
 mod survey;
-mod tally;
 #[cfg(test)]
 pub mod tests;
-mod tidying;
 mod warnings;
 
 use std::fs::File;
@@ -52,19 +52,19 @@ use jiff::Timestamp;
 
 use super::udp::{self, Sources};
 use crate::file::FilePath;
+use disk_worker::DiskWorker;
+use event_loop::{DiskTask, EventLoop, LoopEvent, TICK, queued_size};
 pub use filter::Filter;
 pub use folder::STATE_FOLDER;
-use keeper::Keeper;
 use player::Player;
+use receiver_core::ReceiverCore;
+pub use receiver_core::Settings;
 pub use report::{Arrival, Command, FileEvent, News, Report, Status};
-use session::{Event, Session, TICK, Task, queued_size};
-pub use station::Settings;
-use station::Station;
 
 /// Datagrams wait in memory while the disk is slow, up to this much.
-const QUEUED_BYTES: usize = 32 << 20;
+const MAX_QUEUED_BYTES: usize = 32 << 20;
 /// How many files the keeper looks at in each tick.
-const PATROLLED_FILES: usize = 5_000;
+const FILES_RECHECKED_PER_TICK: usize = 5_000;
 
 pub struct Listening {
     pub sockets: Vec<UdpSocket>,
@@ -95,13 +95,13 @@ pub async fn run(
     for socket in listening.sockets {
         let (events, queued_bytes) = (events.clone(), queued_bytes.clone());
         let sources = listening.sources.clone();
-        let listen = move || listen(&socket, &sources, &events, &queued_bytes);
+        let read_socket = move || read_socket(&socket, &sources, &events, &queued_bytes);
         thread::Builder::new()
             .name("receiver".into())
-            .spawn(listen)?;
+            .spawn(read_socket)?;
     }
     let root = settings.folder.clone();
-    let (mut station, keeper) = Station::open(settings)?;
+    let (mut core, disk_worker) = ReceiverCore::open(settings)?;
     let (segments, segment_queue) = mpsc::channel();
     let mut player = None;
     if let Some((film, root)) = listening.film.zip(root) {
@@ -109,53 +109,64 @@ pub async fn run(
         let events = events.clone();
         let play = move || {
             for segment in segment_queue {
-                events.send(Event::Played((film.play)(segment))).ok();
+                events.send(LoopEvent::Played((film.play)(segment))).ok();
             }
         };
         thread::Builder::new().name("player".into()).spawn(play)?;
     }
-    station.started_at = started_at;
+    core.started_at = started_at;
     let (tasks, task_queue) = mpsc::channel();
-    let done = events.clone();
-    let keep = move || keep(keeper, &task_queue, &done);
-    thread::Builder::new().name("keeper".into()).spawn(keep)?;
+    let replies = events.clone();
+    let run_disk_worker = move || run_disk_worker(disk_worker, &task_queue, &replies);
+    thread::Builder::new()
+        .name("keeper".into())
+        .spawn(run_disk_worker)?;
 
-    let mut session = Session::new(station, started, queued_bytes, tasks, news);
-    session.film = player.map(|player| (player, segments));
+    let mut event_loop = EventLoop::new(core, started, queued_bytes, tasks, news);
+    event_loop.film = player.map(|player| (player, segments));
     if listening.ends_when_complete {
-        session.end_when_complete();
+        event_loop.end_when_complete();
     }
-    let mut receiving = tokio::task::spawn_blocking(move || session.run(&queue));
+    let mut receiving = tokio::task::spawn_blocking(move || event_loop.run(&queue));
     let report = tokio::select! {
         report = &mut receiving => report,
         () = stop => {
-            events.send(Event::Stop).ok();
+            events.send(LoopEvent::Stop).ok();
             receiving.await
         }
     };
     report?
 }
 
-fn listen(socket: &UdpSocket, sources: &Sources, events: &Sender<Event>, queued: &AtomicUsize) {
+fn read_socket(
+    socket: &UdpSocket,
+    sources: &Sources,
+    events: &Sender<LoopEvent>,
+    queued: &AtomicUsize,
+) {
     let error = udp::receive_each(socket, |datagram, sender| {
-        if queued.load(Relaxed) >= QUEUED_BYTES {
+        if queued.load(Relaxed) >= MAX_QUEUED_BYTES {
             return;
         }
         if !sources.admits(sender) {
             queued.fetch_add(queued_size(&[]), Relaxed);
-            events.send(Event::OtherSender).ok();
+            events.send(LoopEvent::OtherSender).ok();
         } else {
             queued.fetch_add(queued_size(datagram), Relaxed);
-            events.send(Event::Datagram(datagram.into())).ok();
+            events.send(LoopEvent::Datagram(datagram.into())).ok();
         }
     });
-    events.send(Event::Failed(error)).ok();
+    events.send(LoopEvent::Failed(error)).ok();
 }
 
-fn keep(mut keeper: Option<Keeper>, tasks: &Receiver<Task>, events: &Sender<Event>) {
-    let mut next_patrol = Instant::now() + TICK;
+fn run_disk_worker(
+    mut disk_worker: Option<DiskWorker>,
+    tasks: &Receiver<DiskTask>,
+    events: &Sender<LoopEvent>,
+) {
+    let mut next_recheck = Instant::now() + TICK;
     loop {
-        let first = match tasks.recv_timeout(next_patrol.saturating_duration_since(Instant::now()))
+        let first = match tasks.recv_timeout(next_recheck.saturating_duration_since(Instant::now()))
         {
             Err(RecvTimeoutError::Disconnected) => return,
             task => task.ok(),
@@ -165,32 +176,36 @@ fn keep(mut keeper: Option<Keeper>, tasks: &Receiver<Task>, events: &Sender<Even
             .into_iter()
             .chain(tasks.try_iter())
             .map_while(|task| match task {
-                Task::Job(job) => Some(job),
-                Task::Inspect => {
+                DiskTask::Job(job) => Some(job),
+                DiskTask::Inspect => {
                     inspects = true;
                     None
                 }
             });
-        let is_due = Instant::now() >= next_patrol;
+        let is_due = Instant::now() >= next_recheck;
         if is_due {
-            next_patrol = Instant::now() + TICK;
+            next_recheck = Instant::now() + TICK;
         }
-        match &mut keeper {
+        match &mut disk_worker {
             None => drop(jobs.next()),
-            Some(keeper) => {
-                events.send(Event::Done(keeper.work(jobs))).ok();
+            Some(disk_worker) => {
+                events
+                    .send(LoopEvent::DiskReplies(disk_worker.work(jobs)))
+                    .ok();
                 if inspects || is_due {
                     let files = if inspects {
                         usize::MAX
                     } else {
-                        PATROLLED_FILES
+                        FILES_RECHECKED_PER_TICK
                     };
-                    events.send(Event::Done(keeper.patrol(files))).ok();
+                    events
+                        .send(LoopEvent::DiskReplies(disk_worker.recheck_files(files)))
+                        .ok();
                 }
             }
         }
         if inspects {
-            events.send(Event::Inspected).ok();
+            events.send(LoopEvent::Inspected).ok();
         }
     }
 }

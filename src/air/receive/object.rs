@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::evidence::patience_with;
-use super::losses::{Losses, Sequence};
+use super::evidence::silence_timeout_of;
+use super::losses::{LossCounter, SequenceTracker};
 use super::spool::Spool;
-use super::survey::Undescribed;
+use super::survey::UndescribedObject;
 use crate::air::flute::{Description, Fec, FlutePacket, ObjectId};
 use crate::file::{SYMBOL_IDS, Scheme};
 
@@ -17,20 +17,20 @@ const SPARE_SYMBOLS: usize = 32;
 const UNDESCRIBED_BLOCK_BYTES: usize = 13 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Stage {
+pub enum ObjectStage {
     #[default]
     Collecting,
     /// Its symbols are on their way to the folder.
     Assembling,
     /// It could not be written, and is tried again from this time.
-    Resting(Duration),
+    BackingOff(Duration),
 }
 
 #[derive(Default)]
-pub struct Object {
+pub struct ReceivedObject {
     /// Symbols that come before it are kept too.
     pub file: Option<Arc<Description>>,
-    pub stage: Stage,
+    pub stage: ObjectStage,
     /// The length of each symbol, by block and id.
     blocks: BTreeMap<u32, HashMap<u32, u16>>,
     pub symbols: usize,
@@ -46,11 +46,11 @@ pub struct Object {
     pub without_fec: Option<Box<Description>>,
     /// When it should be in place, unless it is, or has been reported as overdue.
     pub due: Option<Duration>,
-    sequence: Sequence,
+    sequence: SequenceTracker,
 }
 
-impl Object {
-    pub fn hear(&mut self, now: Duration) {
+impl ReceivedObject {
+    pub fn mark_heard(&mut self, now: Duration) {
         self.first_heard.get_or_insert(now);
         self.last_heard = now;
     }
@@ -62,8 +62,8 @@ impl Object {
     }
 
     /// The object as the evidence sees it, if its symbols have been heard and its FDT has not.
-    pub fn undescribed(&self, id: ObjectId) -> Option<Undescribed> {
-        Some(Undescribed {
+    pub fn undescribed(&self, id: ObjectId) -> Option<UndescribedObject> {
+        Some(UndescribedObject {
             id,
             first_heard: self.first_heard.filter(|_| self.file.is_none())?,
             last_heard: self.last_heard,
@@ -125,9 +125,9 @@ impl Object {
     }
 
     /// How long it may be silent and still be on air. With no FDT, only its pace so far can tell.
-    pub fn patience(&self) -> Duration {
+    pub fn silence_timeout(&self) -> Duration {
         match &self.file {
-            Some(file) if file.window.is_some() => 2 * patience_with(file),
+            Some(file) if file.window.is_some() => 2 * silence_timeout_of(file),
             None if self.symbols >= 8 => {
                 let heard_for = self.last_heard - self.first_heard.unwrap_or_default();
                 Duration::from_secs(10).max(16 * heard_for / self.symbols as u32)
@@ -137,7 +137,7 @@ impl Object {
     }
 
     /// The first release with files numbered no packets, but sent symbols in order. Other senders do neither.
-    pub fn count(&mut self, packet: &FlutePacket, losses: &mut Losses) {
+    pub fn count_loss(&mut self, packet: &FlutePacket, losses: &mut LossCounter) {
         let Some(file) = self.file.as_ref().filter(|file| file.window.is_some()) else {
             return;
         };

@@ -7,7 +7,7 @@ use crate::file::playlist::Segment;
 
 /// What a receiver knows of one file.
 #[derive(Clone, Copy, Default)]
-pub struct Sighting {
+pub struct FileAvailability {
     pub is_in_place: bool,
     /// Since when the receiver has been listening while the file was on air.
     pub since: Duration,
@@ -16,7 +16,7 @@ pub struct Sighting {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Cue {
+pub enum PlaybackStep {
     /// Nothing is to be done until a file arrives, or until this time.
     Wait(Option<Duration>),
     /// The segment goes to the player. The next call comes once the player has taken it.
@@ -57,17 +57,21 @@ impl Playback {
         }
     }
 
-    pub fn poll(&mut self, now: Duration, look: impl Fn(&FilePath) -> Sighting) -> Cue {
+    pub fn poll(
+        &mut self,
+        now: Duration,
+        look: impl Fn(&FilePath) -> FileAvailability,
+    ) -> PlaybackStep {
         let zero = match self.zero {
             Some(zero) => zero,
             None => match self.start(now, &look) {
                 Some(start) if start <= now => *self.zero.insert(now),
-                start => return Cue::Wait(start),
+                start => return PlaybackStep::Wait(start),
             },
         };
         let index = self.next;
         let Some(segment) = self.segments.get(index) else {
-            return Cue::End;
+            return PlaybackStep::End;
         };
         let due = zero + segment.at;
         if look(&segment.path).is_in_place {
@@ -79,18 +83,22 @@ impl Playback {
                 Duration::ZERO
             };
             (self.zero, self.next, self.is_stalled) = (Some(zero + delay), index + 1, false);
-            Cue::Give { index, stall }
+            PlaybackStep::Give { index, stall }
         } else if now <= due {
-            Cue::Wait(Some(due + Duration::from_millis(1)))
+            PlaybackStep::Wait(Some(due + Duration::from_millis(1)))
         } else if std::mem::replace(&mut self.is_stalled, true) {
-            Cue::Wait(None)
+            PlaybackStep::Wait(None)
         } else {
-            Cue::Late { index }
+            PlaybackStep::Late { index }
         }
     }
 
     /// From when no stall is possible. With a sender that gives no windows, that is unknown until all of the film is in.
-    fn start(&mut self, now: Duration, look: impl Fn(&FilePath) -> Sighting) -> Option<Duration> {
+    fn start(
+        &mut self,
+        now: Duration,
+        look: impl Fn(&FilePath) -> FileAvailability,
+    ) -> Option<Duration> {
         let unchecked = &self.segments[self.first_missing..];
         self.first_missing += unchecked
             .iter()

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
-use super::folder::Folder;
-use super::playback::{Cue, Playback};
-use super::station::Station;
+use super::folder::OutputFolder;
+use super::playback::{Playback, PlaybackStep};
+use super::receiver_core::ReceiverCore;
 use crate::air::flute::Description;
 use crate::file::FilePath;
 use crate::file::playlist::{Playlist, Segment};
@@ -20,7 +20,7 @@ const REPLACED: &str = "another film has taken this one's place on air";
 
 pub struct Player {
     path: FilePath,
-    folder: Folder,
+    folder: OutputFolder,
     /// The folder is temporary, and is to hold only what is still to be played.
     is_scratch: bool,
     /// With the version of the playlist that it follows.
@@ -38,7 +38,7 @@ impl Player {
     pub fn new(path: FilePath, root: &Path, is_scratch: bool) -> Result<Self> {
         Ok(Self {
             path,
-            folder: Folder::open(root, None)?,
+            folder: OutputFolder::open(root, None)?,
             is_scratch,
             playback: None,
             last_uses: HashMap::new(),
@@ -49,39 +49,38 @@ impl Player {
     }
 
     /// Returns the next segment if it may be played. The next call comes once the player has taken it.
-    pub fn poll(&mut self, station: &mut Station, now: Duration) -> Result<Option<File>> {
+    pub fn poll(&mut self, core: &mut ReceiverCore, now: Duration) -> Result<Option<File>> {
         self.wake_at = None;
-        self.follow_playlist(station)?;
+        self.follow_playlist(core)?;
         let Some((playback, _)) = &mut self.playback else {
-            station.collector.warn_if_not_on_air(&self.path);
+            core.collector.warn_if_not_on_air(&self.path);
             return Ok(None);
         };
-        let (index, stall) = match playback.poll(now, |path| station.sighting(path, now)) {
-            Cue::Give { index, stall } => (index, stall),
-            Cue::Late { index } => {
+        let (index, stall) = match playback.poll(now, |path| core.availability(path, now)) {
+            PlaybackStep::Give { index, stall } => (index, stall),
+            PlaybackStep::Late { index } => {
                 let Segment { path, at } = &playback.segments[index];
                 let (path, at) = (quoted(path.as_str()), at.as_secs_f64());
                 tracing::warn!("segment {path}, {at:.1} s into the film, is late; waiting for it");
                 return Ok(None);
             }
-            Cue::Wait(None) if station.collector.current(&self.path).is_none() => {
+            PlaybackStep::Wait(None) if core.collector.current(&self.path).is_none() => {
                 bail!("the film has left the air; {}", self.progress())
             }
-            Cue::Wait(time) => {
+            PlaybackStep::Wait(time) => {
                 if time.is_none() {
-                    station
-                        .collector
+                    core.collector
                         .warn_if_not_on_air(&playback.segments[playback.next].path);
                 }
                 self.wake_at = time;
                 return Ok(None);
             }
-            Cue::End => {
+            PlaybackStep::End => {
                 self.is_over = true;
                 return Ok(None);
             }
         };
-        let sum_of = |path: &FilePath| station.collector.current(path)?.sum();
+        let sum_of = |path: &FilePath| core.collector.current(path)?.sum();
         // Another cut of the film can have the very same playlist.
         let has_changed = |Segment { path, .. }: &Segment| {
             self.sums
@@ -109,14 +108,14 @@ impl Player {
             .read(path)
             .with_context(|| format!("cannot read {path}"))?;
         if self.is_scratch && self.last_uses.get(path) == Some(&index) {
-            station.collector.give_up(path);
+            core.collector.stop_wanting(path);
         }
         Ok(Some(segment))
     }
 
     /// Until the film has started, a new version of the playlist takes the place of the old one.
-    fn follow_playlist(&mut self, station: &mut Station) -> Result<()> {
-        let Some(version) = station.collector.playable(&self.path).cloned() else {
+    fn follow_playlist(&mut self, core: &mut ReceiverCore) -> Result<()> {
+        let Some(version) = core.collector.playable(&self.path).cloned() else {
             return Ok(());
         };
         let old = self.playback.as_ref();
@@ -137,11 +136,10 @@ impl Player {
         }
         let paths = || segments.iter().map(|segment| segment.path.clone());
         if self.is_scratch {
-            station
-                .collector
+            core.collector
                 .want_only(paths().chain([self.path.clone()]).collect());
         }
-        if let Some(path) = paths().find(|path| !station.collector.filter.wants(path.as_str())) {
+        if let Some(path) = paths().find(|path| !core.collector.filter.wants(path.as_str())) {
             bail!(
                 "{}: --include or --exclude leaves out its segment {path}",
                 cannot_play()

@@ -21,7 +21,7 @@ pub struct Arrival {
 }
 
 #[derive(Debug, Serialize)]
-pub struct PageContent {
+pub struct ReceivedContent {
     pub name: String,
     pub id: u64,
     pub version: u64,
@@ -74,7 +74,7 @@ pub struct Report {
 pub enum News {
     Arrived(Arrival),
     Removed(FilePath, Timestamp),
-    Page(PageContent, Receipt),
+    Page(ReceivedContent, Receipt),
     Command(Command),
     /// About once a second.
     Status(Status),

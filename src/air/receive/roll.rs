@@ -11,7 +11,7 @@ use crate::limits;
 pub const LONGEST_DELAY: Duration = Duration::from_secs(5);
 /// The sender's clock has gone back only if this many slices in a row are older than the latest.
 const SLICES_BEHIND: u32 = 3;
-const CIRCLE: u128 = 1 << 64;
+const CIRCLE_LENGTH: u128 = 1 << 64;
 
 /// A listed file, and the arc after it on which there is no other.
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub struct HeardArc {
 }
 
 #[derive(Default)]
-pub struct Roll {
+pub struct ReceivedRoll {
     /// The arcs, by the hash that each starts with. They never overlap.
     arcs: BTreeMap<u64, HeardArc>,
     covered: u128,
@@ -39,16 +39,16 @@ pub struct Roll {
     behind: Option<(Duration, u32)>,
 }
 
-impl Roll {
+impl ReceivedRoll {
     /// Takes in a slice. Returns false if a later slice has covered some of its arc already.
-    pub fn hear(&mut self, slice: &Slice, now: Duration) -> bool {
+    pub fn handle_slice(&mut self, slice: &Slice, now: Duration) -> bool {
         self.first_heard_at.get_or_insert(now);
         self.heard_at = now;
         if self.arcs.len() > limits::RECEIVED_PATHS {
             (self.arcs, self.covered) = Default::default();
         }
         self.note_time(slice, now);
-        self.take(slice, now)
+        self.replace_arcs(slice, now)
     }
 
     /// The latest that the roll has said of a path. `toi` is `None` if the path was not listed.
@@ -66,7 +66,8 @@ impl Roll {
 
     /// If every arc has been heard, the time at which the oldest was.
     pub fn whole_since(&self) -> Option<Duration> {
-        let is_whole = self.covered == CIRCLE && self.arcs.len() == self.files.max(1) as usize;
+        let is_whole =
+            self.covered == CIRCLE_LENGTH && self.arcs.len() == self.files.max(1) as usize;
         let times = self.arcs.values().map(|arc| arc.heard_at);
         is_whole.then(|| times.min())?
     }
@@ -102,7 +103,7 @@ impl Roll {
         self.is_changing = slice.is_changing;
     }
 
-    fn take(&mut self, slice: &Slice, now: Duration) -> bool {
+    fn replace_arcs(&mut self, slice: &Slice, now: Duration) -> bool {
         let first = slice.first();
         let within = slice.arc().flat_map(|piece| self.arcs.range(piece));
         let within: Vec<(u64, HeardArc)> = within.map(|(start, arc)| (*start, *arc)).collect();

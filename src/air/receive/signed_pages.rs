@@ -9,9 +9,9 @@ use compact_str::CompactString;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::guard::Guard;
 use super::report::Receipt;
-use super::state::{Log, State};
+use super::signatures::SignatureVerifier;
+use super::state::{StateFolder, StateLog};
 use crate::air::packet::{Packet, RENEWAL_MS};
 use crate::air::signing::Kind;
 use crate::limits;
@@ -22,20 +22,20 @@ const NEAR_MS: u64 = 5_000;
 const STALE_MS: u64 = 2 * RENEWAL_MS;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Content {
+struct ContentStamp {
     time_ms: u64,
     version: u64,
     id: u64,
     content_crc: u32,
 }
 
-struct Name {
-    newest: Content,
+struct SignedPageHistory {
+    newest: ContentStamp,
     /// The state has only this, so that a content that was never printed is new to the next run.
-    printed: Option<Content>,
+    printed: Option<ContentStamp>,
 }
 
-pub enum Age {
+pub enum PageVerdict {
     /// The content is to be printed, and the receipt confirmed after that.
     New(Receipt),
     Known,
@@ -43,50 +43,57 @@ pub enum Age {
 }
 
 #[derive(Default)]
-struct Names {
-    by_name: HashMap<CompactString, Name>,
-    log: Log<(CompactString, Content)>,
+struct SignedPageTable {
+    by_name: HashMap<CompactString, SignedPageHistory>,
+    log: StateLog<(CompactString, ContentStamp)>,
 }
 
 #[derive(Default)]
 pub struct SignedPages {
     /// Shared with the receipts.
-    names: Arc<Mutex<Names>>,
+    names: Arc<Mutex<SignedPageTable>>,
     /// The latest signed time since a transmitter that renews its signatures was first heard, or 0.
     latest_ms: u64,
-    state: Option<State>,
+    state: Option<StateFolder>,
 }
 
 impl SignedPages {
-    pub fn recall(state: &State) -> io::Result<Self> {
-        let (log, mut by_name) = (Log::new(Some(state.clone()), "pages.jsonl"), HashMap::new());
+    pub fn restore(state: &StateFolder) -> io::Result<Self> {
+        let (log, mut by_name) = (
+            StateLog::new(Some(state.clone()), "pages.jsonl"),
+            HashMap::new(),
+        );
         log.read(|(name, newest)| {
             by_name.insert(
                 name,
-                Name {
+                SignedPageHistory {
                     newest,
                     printed: Some(newest),
                 },
             );
         })?;
         Ok(Self {
-            names: Arc::new(Mutex::new(Names { by_name, log })),
+            names: Arc::new(Mutex::new(SignedPageTable { by_name, log })),
             latest_ms: state.page_time_ms()?,
             state: Some(state.clone()),
         })
     }
 
-    pub fn hear(&mut self, packet: &Packet, guard: &mut Guard) -> Age {
+    pub fn handle_packet(
+        &mut self,
+        packet: &Packet,
+        verifier: &mut SignatureVerifier,
+    ) -> PageVerdict {
         let signed = packet
             .seal
             .map(|seal| (packet.signed_bytes(seal.time_ms), seal.signature));
-        let (true, Some(seal)) = (guard.admits(Kind::Page, signed), packet.seal) else {
-            return Age::Rejected;
+        let (true, Some(seal)) = (verifier.admits(Kind::Page, signed), packet.seal) else {
+            return PageVerdict::Rejected;
         };
         if seal.time_ms > self.latest_ms && (seal.is_renewed || self.latest_ms > 0) {
-            self.advance(seal.time_ms, guard);
+            self.advance(seal.time_ms, verifier);
         }
-        let heard = Content {
+        let heard = ContentStamp {
             time_ms: seal.time_ms,
             version: packet.content_version,
             id: packet.page,
@@ -94,7 +101,7 @@ impl SignedPages {
         };
         let mut names = self.names.lock();
         let mut is_later = true;
-        if let Some(Name { newest, .. }) = names.by_name.get_mut(packet.name) {
+        if let Some(SignedPageHistory { newest, .. }) = names.by_name.get_mut(packet.name) {
             is_later = if heard.time_ms.abs_diff(newest.time_ms) <= NEAR_MS {
                 (heard.id, heard.version) > (newest.id, newest.version)
             } else {
@@ -102,27 +109,27 @@ impl SignedPages {
             };
             if (heard.version, heard.content_crc) == (newest.version, newest.content_crc) {
                 *newest = if is_later { heard } else { *newest };
-                return Age::Known;
+                return PageVerdict::Known;
             }
         }
         if !is_later || heard.time_ms.saturating_add(STALE_MS) < self.latest_ms {
-            guard.reject_replay(Kind::Page);
-            return Age::Rejected;
+            verifier.reject_replay(Kind::Page);
+            return PageVerdict::Rejected;
         }
         let name = CompactString::from(packet.name);
         names.insert(name.clone(), heard);
         if packet.content_version == 0 {
             names.record(name, heard);
-            return Age::Known;
+            return PageVerdict::Known;
         }
         let names = self.names.clone();
-        Age::New(Receipt::new(move || names.lock().record(name, heard)))
+        PageVerdict::New(Receipt::new(move || names.lock().record(name, heard)))
     }
 
-    fn advance(&mut self, time_ms: u64, guard: &mut Guard) {
+    fn advance(&mut self, time_ms: u64, verifier: &mut SignatureVerifier) {
         let before_ms = std::mem::replace(&mut self.latest_ms, time_ms);
         if time_ms / RENEWAL_MS > before_ms / RENEWAL_MS {
-            guard.forget_passed(Kind::Page);
+            verifier.clear_cache(Kind::Page);
         }
         if let Some(state) = self
             .state
@@ -137,8 +144,8 @@ impl SignedPages {
     }
 }
 
-impl Names {
-    fn insert(&mut self, name: CompactString, newest: Content) {
+impl SignedPageTable {
+    fn insert(&mut self, name: CompactString, newest: ContentStamp) {
         if self.by_name.len() >= 2 * limits::RECEIVED_PAGES {
             tracing::warn!("too many names to remember, so some contents will be printed again");
             let mut times: Vec<_> = self.by_name.values().map(|it| it.newest.time_ms).collect();
@@ -147,14 +154,14 @@ impl Names {
         }
         let known = self.by_name.entry(name);
         known
-            .or_insert(Name {
+            .or_insert(SignedPageHistory {
                 newest,
                 printed: None,
             })
             .newest = newest;
     }
 
-    fn record(&mut self, name: CompactString, content: Content) {
+    fn record(&mut self, name: CompactString, content: ContentStamp) {
         if let Some(known) = self.by_name.get_mut(&name) {
             known.printed = Some(content);
         }

@@ -21,16 +21,16 @@ const ALL_TAILS_BYTES: usize = 32 << 20;
 const HEADER_BYTES: usize = 4 + 4 + 2;
 
 pub struct Spool {
-    pages: Mutex<Pages>,
+    pages: Mutex<SpoolFile>,
     tails_bytes: AtomicUsize,
 }
 
-struct Pages {
+struct SpoolFile {
     file: File,
     count: u32,
     free: BTreeSet<u32>,
     /// The process is ending, and the next is to find the streams.
-    is_kept: bool,
+    is_preserved: bool,
 }
 
 /// Where a stream's bytes are, for the next run.
@@ -51,7 +51,7 @@ fn runs(pages: &[u32]) -> impl Iterator<Item = (u64, usize)> {
     })
 }
 
-impl Pages {
+impl SpoolFile {
     fn take(&mut self) -> io::Result<u32> {
         if let Some(page) = self.free.pop_first() {
             return Ok(page);
@@ -64,7 +64,7 @@ impl Pages {
     }
 
     fn release(&mut self, pages: &[u32]) {
-        if pages.is_empty() || self.is_kept {
+        if pages.is_empty() || self.is_preserved {
             return;
         }
         self.free.extend(pages);
@@ -96,11 +96,11 @@ impl Spool {
     pub fn new(file: File) -> io::Result<Arc<Self>> {
         let count = file.metadata()?.len().div_ceil(PAGE_BYTES as u64);
         let count = u32::try_from(count).map_err(io::Error::other)?;
-        let pages = Pages {
+        let pages = SpoolFile {
             file,
             count,
             free: (0..count).collect(),
-            is_kept: false,
+            is_preserved: false,
         };
         Ok(Arc::new(Self {
             pages: Mutex::new(pages),
@@ -130,8 +130,8 @@ impl Spool {
         u64::MAX
     }
 
-    pub fn keep(&self) {
-        self.pages.lock().is_kept = true;
+    pub fn preserve(&self) {
+        self.pages.lock().is_preserved = true;
     }
 
     /// What all streams hold.
@@ -143,7 +143,7 @@ impl Spool {
 }
 
 /// The symbols of one block, in the order that they came.
-pub struct Stream {
+pub struct SymbolStream {
     spool: Arc<Spool>,
     /// The checksums start from this, so that another stream's symbols in a reused page never pass for its own.
     seed: u32,
@@ -151,7 +151,7 @@ pub struct Stream {
     tail: Vec<u8>,
 }
 
-impl Stream {
+impl SymbolStream {
     pub fn new(spool: &Arc<Spool>, object: ObjectId, block: u32) -> Self {
         let names = [object.tsi, object.toi, block.into()].map(u64::to_be_bytes);
         Self {
@@ -163,7 +163,7 @@ impl Stream {
     }
 
     /// Takes over what an earlier run has stored, as far as it is sound, and tells `found` each id and length.
-    pub fn recall(&mut self, extent: &Extent, mut found: impl FnMut(u32, usize)) {
+    pub fn restore(&mut self, extent: &Extent, mut found: impl FnMut(u32, usize)) {
         let mut pages = self.spool.pages.lock();
         let ours = extent
             .pages
@@ -265,7 +265,7 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for SymbolStream {
     fn drop(&mut self) {
         self.spool.tails_bytes.fetch_sub(self.tail.len(), Relaxed);
         self.spool.pages.lock().release(&self.stored.pages);

@@ -33,34 +33,34 @@ const UNFINISHED: &str = "unfinished.jsonl";
 const TRUSTED_TIME: &str = "trusted-time";
 const PAGE_TIME: &str = "page-time";
 /// Longer than the line of an unfinished file of the largest size.
-const LINE_BYTES: u64 = 16 << 20;
+const MAX_LINE_BYTES: u64 = 16 << 20;
 
 /// A file that this receiver has put in the folder, or has found there as it is on air.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Record {
+pub struct FileRecord {
     pub file: Arc<Description>,
     /// Of the kind that `Description::sum` is, or else MD5.
     pub sum: String,
     pub stamp: PlacedStamp,
 }
 
-pub type Records = BTreeMap<FilePath, Record>;
+pub type FileRecords = BTreeMap<FilePath, FileRecord>;
 
 /// A line of `files.jsonl`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Change {
+pub enum FileLogLine {
     /// The version, which has this sum, is about to be put in place.
     Placing(Arc<Description>, String),
-    Placed(Record),
+    Placed(FileRecord),
     Removing(FilePath),
     Gone(FilePath),
 }
 
-impl Change {
+impl FileLogLine {
     pub fn path(&self) -> &FilePath {
         match self {
-            Self::Placing(file, _) | Self::Placed(Record { file, .. }) => &file.path,
+            Self::Placing(file, _) | Self::Placed(FileRecord { file, .. }) => &file.path,
             Self::Removing(path) | Self::Gone(path) => path,
         }
     }
@@ -76,22 +76,22 @@ pub struct TrustedTimes {
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum TimeLine {
+enum TrustedTimeLine {
     Newest(u64),
     Broadcast(u32, u64),
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Unfinished {
+pub struct UnfinishedObject {
     pub object: ObjectId,
     pub file: Option<Arc<Description>>,
     pub blocks: Vec<(u32, Extent)>,
 }
 
 #[derive(Clone)]
-pub struct State(PathBuf);
+pub struct StateFolder(PathBuf);
 
-impl State {
+impl StateFolder {
     /// Returns the spool too, whose lock keeps other receivers out.
     pub fn open(folder: &Path) -> io::Result<(Self, File)> {
         fs::create_dir_all(folder)?;
@@ -107,8 +107,8 @@ impl State {
     pub fn trusted_times(&self) -> io::Result<TrustedTimes> {
         let mut times = TrustedTimes::default();
         self.read(TRUSTED_TIME, |line| match line {
-            TimeLine::Newest(time_ms) => times.newest_ms = time_ms,
-            TimeLine::Broadcast(id, time_ms) => times.broadcasts.push((id, time_ms)),
+            TrustedTimeLine::Newest(time_ms) => times.newest_ms = time_ms,
+            TrustedTimeLine::Broadcast(id, time_ms) => times.broadcasts.push((id, time_ms)),
         })?;
         Ok(times)
     }
@@ -140,8 +140,8 @@ impl State {
         options.open(self.0.join(name))?.write_all(text.as_bytes())
     }
 
-    pub fn each_unfinished(&self, mut visit: impl FnMut(Unfinished)) -> io::Result<()> {
-        self.read(UNFINISHED, |line: Unfinished| {
+    pub fn each_unfinished(&self, mut visit: impl FnMut(UnfinishedObject)) -> io::Result<()> {
+        self.read(UNFINISHED, |line: UnfinishedObject| {
             let file = line.file.as_ref();
             if file.is_none_or(|file| file.is_sound() && file.object == line.object) {
                 visit(line);
@@ -150,7 +150,10 @@ impl State {
     }
 
     /// It is not synced, since the symbols are not either. Each has a checksum.
-    pub fn write_unfinished(&self, lines: impl Iterator<Item = Unfinished>) -> io::Result<()> {
+    pub fn write_unfinished(
+        &self,
+        lines: impl Iterator<Item = UnfinishedObject>,
+    ) -> io::Result<()> {
         self.replace(UNFINISHED, lines, false)
     }
 
@@ -163,7 +166,7 @@ impl State {
         let (mut line, mut damaged) = (Vec::new(), 0);
         while lines
             .by_ref()
-            .take(LINE_BYTES)
+            .take(MAX_LINE_BYTES)
             .read_until(b'\n', &mut line)?
             > 0
         {
@@ -189,21 +192,21 @@ impl State {
         lines: impl Iterator<Item = impl Serialize>,
         is_synced: bool,
     ) -> io::Result<()> {
-        let draft = self.0.join(format!("{name}.new"));
-        let file = File::create(&draft)?;
+        let temp_path = self.0.join(format!("{name}.new"));
+        let file = File::create(&temp_path)?;
         write_lines(&file, lines)?;
         if is_synced {
             file.sync_data()?;
         }
         crash_point();
-        fs::rename(draft, self.0.join(name))
+        fs::rename(temp_path, self.0.join(name))
     }
 }
 
 /// A file of the state that takes a line for each change, and is written anew when over half of its lines are outdated.
-pub struct Log<T> {
+pub struct StateLog<T> {
     /// With none, nothing is kept.
-    state: Option<State>,
+    state: Option<StateFolder>,
     name: &'static str,
     /// The changes that the file does not have yet.
     pub unsaved: Vec<T>,
@@ -212,14 +215,14 @@ pub struct Log<T> {
     warnings: Warnings,
 }
 
-impl<T> Default for Log<T> {
+impl<T> Default for StateLog<T> {
     fn default() -> Self {
         Self::new(None, "")
     }
 }
 
-impl<T> Log<T> {
-    pub fn new(state: Option<State>, name: &'static str) -> Self {
+impl<T> StateLog<T> {
+    pub fn new(state: Option<StateFolder>, name: &'static str) -> Self {
         Self {
             state,
             name,
@@ -230,7 +233,7 @@ impl<T> Log<T> {
     }
 }
 
-impl<T: Serialize + DeserializeOwned> Log<T> {
+impl<T: Serialize + DeserializeOwned> StateLog<T> {
     pub fn read(&self, visit: impl FnMut(T)) -> io::Result<()> {
         self.state
             .as_ref()
@@ -259,7 +262,7 @@ impl<T: Serialize + DeserializeOwned> Log<T> {
     pub fn warn_if_unsaved(&mut self, saved: io::Result<()>) {
         if let Err(error) = saved {
             self.warnings
-                .give(&format!("cannot save the state: {error}"));
+                .warn_once(&format!("cannot save the state: {error}"));
         }
     }
 }

@@ -4,14 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::broadcast::Broadcast;
-use super::evidence::{Evidence, Verdict, Version};
-use super::roll::{LONGEST_DELAY, Roll};
+use super::broadcast::BroadcastEvidence;
+use super::evidence::{AirVerdict, Evidence, KnownVersion};
+use super::roll::{LONGEST_DELAY, ReceivedRoll};
 use crate::air::flute::{Description, ObjectId};
 
 /// An object whose symbols have been heard, but not its FDT.
 #[derive(Clone, Copy)]
-pub struct Undescribed {
+pub struct UndescribedObject {
     pub id: ObjectId,
     pub first_heard: Duration,
     pub last_heard: Duration,
@@ -29,14 +29,14 @@ pub enum Coverage {
 
 pub struct Survey<'a> {
     /// Each path that may be on air, by its leader. `Gone` means that the path has another version.
-    pub files: Vec<(&'a Arc<Description>, Verdict)>,
+    pub files: Vec<(&'a Arc<Description>, AirVerdict)>,
     /// How many files the rolls count whose paths have not been heard. `None` with no roll.
     pub unnamed: Option<usize>,
     pub coverage: Coverage,
 }
 
 impl Evidence {
-    pub fn survey(&self, undescribed: impl Iterator<Item = Undescribed>) -> Survey<'_> {
+    pub fn survey(&self, undescribed: impl Iterator<Item = UndescribedObject>) -> Survey<'_> {
         // Symbols that no roll explains may be those of a new version, on their file's TSI. Without
         // `--trust` they may also be those of a new file or of another broadcast.
         let (mut doubt_by_tsi, mut doubt_at) = (
@@ -69,14 +69,14 @@ impl Evidence {
                     .version
                     .is_some_and(|it| it.broadcast == broadcast);
                 if toi != version.key.1 && (is_own || !self.is_described(version.key.0, toi)) {
-                    verdict = Verdict::Gone;
+                    verdict = AirVerdict::Gone;
                 }
             }
             let listed_at = self.listing(version).map(|arc| arc.heard_at);
             let confirmed_at = version.last_heard.max(listed_at.unwrap_or_default());
             let is_in_doubt = doubt_by_tsi.get(&version.key.2) > Some(&confirmed_at);
-            if verdict == Verdict::OnAir && is_in_doubt && version.file.window.is_some() {
-                verdict = Verdict::Unknown;
+            if verdict == AirVerdict::OnAir && is_in_doubt && version.file.window.is_some() {
+                verdict = AirVerdict::Unknown;
             }
             files.push((&version.file, verdict));
         }
@@ -107,7 +107,7 @@ impl Evidence {
 
     /// Until when evidence may be older than an object's symbols, since it can be delayed. With
     /// `--trust` only the first symbol counts, so that a steady forged stream cannot deny success.
-    fn doubt_until(&self, object: Undescribed) -> Duration {
+    fn doubt_until(&self, object: UndescribedObject) -> Duration {
         LONGEST_DELAY
             + self
                 .newest_ms
@@ -115,11 +115,11 @@ impl Evidence {
     }
 
     /// Returns a test of whether the rolls show that an object is no file on air. `None` with no roll.
-    pub fn rules_out(&self) -> Option<impl Fn(Undescribed) -> bool> {
+    pub fn rules_out(&self) -> Option<impl Fn(UndescribedObject) -> bool> {
         let with_roll = self.heard().filter(|it| it.roll.is_some());
-        let known_since = with_roll.map(Broadcast::roll_known_since).min()?;
+        let known_since = with_roll.map(BroadcastEvidence::roll_known_since).min()?;
         let awaited = std::cell::LazyCell::new(|| self.awaited());
-        Some(move |object: Undescribed| {
+        Some(move |object: UndescribedObject| {
             known_since > Some(self.doubt_until(object)) && !awaited.contains(&object.id.toi)
         })
     }
@@ -130,14 +130,14 @@ impl Evidence {
         self.candidate(hash).map(|version| &version.file)
     }
 
-    fn candidate(&self, hash: u64) -> Option<&Version> {
+    fn candidate(&self, hash: u64) -> Option<&KnownVersion> {
         self.leader(hash).filter(|leader| {
             self.is_listed(hash)
                 || leader.first_heard.is_some()
                     && self
                         .broadcast_of(&leader.file)
-                        .is_none_or(Broadcast::is_heard)
-                    && self.verdict_on(leader) != Verdict::Gone
+                        .is_none_or(BroadcastEvidence::is_heard)
+                    && self.verdict_on(leader) != AirVerdict::Gone
         })
     }
 
@@ -175,11 +175,11 @@ impl Evidence {
         Some(start.saturating_sub(Duration::from_millis(roll.time_ms)))
     }
 
-    fn heard(&self) -> impl Iterator<Item = &Broadcast> {
+    fn heard(&self) -> impl Iterator<Item = &BroadcastEvidence> {
         self.broadcasts.values().filter(|it| it.is_heard())
     }
 
-    fn rolls(&self) -> impl Iterator<Item = &Roll> {
+    fn rolls(&self) -> impl Iterator<Item = &ReceivedRoll> {
         self.heard().filter_map(|broadcast| broadcast.roll.as_ref())
     }
 
@@ -196,7 +196,7 @@ impl Evidence {
 
     /// The TOIs that a roll lists and whose FDTs have not come.
     fn awaited(&self) -> HashSet<u64> {
-        let listed = self.rolls().flat_map(Roll::entries);
+        let listed = self.rolls().flat_map(ReceivedRoll::entries);
         let awaited = listed.filter(|(hash, toi)| !self.is_described(*hash, *toi));
         awaited.map(|(_, toi)| toi).collect()
     }

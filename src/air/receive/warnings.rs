@@ -2,19 +2,19 @@
 
 use std::collections::HashSet;
 
-const MOST: usize = 1_000;
+const MAX_WARNINGS: usize = 1_000;
 
 #[derive(Default)]
 pub struct Warnings(pub HashSet<String>);
 
 impl Warnings {
-    pub fn give(&mut self, warning: &str) {
-        self.give_for("", warning);
+    pub fn warn_once(&mut self, warning: &str) {
+        self.warn_once_per_cause("", warning);
     }
 
     /// Only the first `subject` that has this cause is named.
-    pub fn give_for(&mut self, subject: &str, cause: &str) {
-        if self.0.len() < MOST && !self.0.contains(cause) {
+    pub fn warn_once_per_cause(&mut self, subject: &str, cause: &str) {
+        if self.0.len() < MAX_WARNINGS && !self.0.contains(cause) {
             tracing::warn!("{subject}{cause}");
             self.0.insert(cause.into());
         }

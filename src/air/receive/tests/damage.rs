@@ -31,7 +31,7 @@ fn no_name_from_the_network_writes_outside_the_folder_or_into_the_state() {
     #[cfg(unix)]
     std::os::unix::fs::symlink(&root, root.join("in/link")).unwrap();
     let before = receiver.files();
-    let sent = Sent::new("NAME", 7, 10, "0");
+    let sent = SentFile::new("NAME", 7, 10, "0");
     let fdt = sent.packet(0);
     let xml = str::from_utf8(FlutePacket::read(&fdt).unwrap().payload).unwrap();
     for name in [
@@ -46,7 +46,7 @@ fn no_name_from_the_network_writes_outside_the_folder_or_into_the_state() {
         "var/STATE/spool",
         "var/fine",
     ] {
-        receiver.hear([Fdt::packet(1, &xml.replace("NAME", name)), sent.packet(1)]);
+        receiver.receive([Fdt::packet(1, &xml.replace("NAME", name)), sent.packet(1)]);
         receiver.now += 3 * SECOND;
     }
     let mut after = receiver.files();
@@ -62,27 +62,27 @@ proptest! {
     fn damaged_packets_cause_no_panic_and_no_lasting_harm(seed: u64) {
         let mut rng = Rng::with_seed(seed);
         let mut receiver = Receiver::mirror();
-        let versions: Vec<_> = (1..12).map(|n| Sent::new("a", n, 3_000, ["0", "10%"][n as usize % 2])).collect();
+        let versions: Vec<_> = (1..12).map(|n| SentFile::new("a", n, 3_000, ["0", "10%"][n as usize % 2])).collect();
         for sent in &versions {
-            let roll = call(slice(sent.file.object, &[sent]));
+            let roll = roll_packet(slice(sent.file.object, &[sent]));
             for mut packet in sent.packets_from(0).chain(roll) {
                 damage(&mut packet, &mut rng);
-                receiver.hear([packet]);
+                receiver.receive([packet]);
             }
             receiver.tick();
         }
-        let last = Sent::new("a", 99, 3_000, "0");
-        receiver.hear_for(30, |second| last.packets_from(0).chain(call(slice(99 + second, &[&last]))).collect());
+        let last = SentFile::new("a", 99, 3_000, "0");
+        receiver.receive_for(30, |second| last.packets_from(0).chain(roll_packet(slice(99 + second, &[&last]))).collect());
         prop_assert!(receiver.has(&last));
     }
 
     #[test]
     fn a_damaged_state_loses_no_file_and_gives_no_wrong_one(seed: u64) {
         let mut rng = Rng::with_seed(seed);
-        let (whole, half) = (Sent::new("a", 7, 3_000, "0"), Sent::new("b", 8, 20_000, "10%"));
+        let (whole, half) = (SentFile::new("a", 7, 3_000, "0"), SentFile::new("b", 8, 20_000, "10%"));
         let mut receiver = Receiver::mirror();
-        receiver.hear(whole.packets_from(0).chain(half.packets_from(0).take(9)));
-        receiver.station.save();
+        receiver.receive(whole.packets_from(0).chain(half.packets_from(0).take(9)));
+        receiver.core.save();
         let mut receiver = receiver.restart(|folder| {
             for entry in fs::read_dir(folder.join(STATE_FOLDER)).unwrap().flatten() {
                 let mut bytes = fs::read(entry.path()).unwrap();
@@ -90,8 +90,8 @@ proptest! {
                 fs::write(entry.path(), bytes).unwrap();
             }
         });
-        receiver.hear_for(12, |second| {
-            let roll = call(slice(9 + second, &[&whole, &half]));
+        receiver.receive_for(12, |second| {
+            let roll = roll_packet(slice(9 + second, &[&whole, &half]));
             whole.packets_from(0).chain(half.packets_from(9 + 50 * second)).chain(roll).collect()
         });
         prop_assert!(receiver.has(&whole) && receiver.has(&half) && receiver.files().len() == 2);
@@ -111,7 +111,7 @@ proptest! {
         let count = if entries.is_empty() { 0 } else { 100 };
         let slice = Slice { entries, next, files: count, ..slice(rng.u64(..1 << 36), &[]) };
         let mut packet = Vec::new();
-        Sent::new("a", 7, 10, "0").encoder.write(Number::Scheduled(0), |_, header| slice.write(header), &mut packet);
+        SentFile::new("a", 7, 10, "0").encoder.write(Number::Scheduled(0), |_, header| slice.write(header), &mut packet);
         prop_assert_eq!(Slice::read(&FlutePacket::read(&packet).unwrap()), Some(slice));
 
         damage(&mut packet, &mut rng);

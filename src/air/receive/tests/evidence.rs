@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::signed::{signed, signed_call, trusting, version};
+use super::signed::{signed, signed_roll_packet, trusting, version};
 use super::*;
 use crate::air::flute::roll::Heartbeat;
 use crate::air::flute::{FlutePacket, ObjectId};
@@ -11,16 +11,16 @@ use crate::air::signing::Kind;
 use crate::air::signing::tests::keys;
 
 /// A signed version from broadcast 2.
-fn second_version(path: &str, second: u64) -> Sent {
-    Sent::new(path, second, 5_000, "0").from(&Origin {
+fn second_version(path: &str, second: u64) -> SentFile {
+    SentFile::new(path, second, 5_000, "0").from(&Origin {
         broadcast: 2,
         signer: Some(keys(1).0),
         ..ORIGIN
     })
 }
 
-fn second_call(second: u64, files: &[&Sent]) -> [Vec<u8>; 1] {
-    signed_call(
+fn second_roll_packet(second: u64, files: &[&SentFile]) -> [Vec<u8>; 1] {
+    signed_roll_packet(
         Slice {
             broadcast: 2,
             ..slice(second, files)
@@ -42,9 +42,9 @@ fn heartbeat(broadcast: u32, second: u64) -> [Vec<u8>; 1] {
 }
 
 /// The slice of a roll of two files that covers only the first.
-fn half(second: u64, covered: &Sent, other: &Sent) -> [Vec<u8>; 1] {
+fn half_roll_packet(second: u64, covered: &SentFile, other: &SentFile) -> [Vec<u8>; 1] {
     let next = roll::hash(&other.file.path);
-    signed_call(
+    signed_roll_packet(
         Slice {
             files: 2,
             next,
@@ -62,34 +62,37 @@ fn changed(datagram: &[u8], change: impl FnOnce(&mut FlutePacket)) -> Vec<u8> {
 }
 
 impl Receiver {
-    fn hear_all(&mut self, calls: [Vec<u8>; 1], files: &[&Sent]) {
-        self.hear(calls);
-        self.hear(files.iter().flat_map(|sent| sent.packets_from(0)));
+    fn receive_all(&mut self, roll_packets: [Vec<u8>; 1], files: &[&SentFile]) {
+        self.receive(roll_packets);
+        self.receive(files.iter().flat_map(|sent| sent.packets_from(0)));
     }
 }
 
 #[test]
 fn symbols_of_a_version_whose_fdt_was_lost_put_success_in_doubt() {
-    let (old, new) = (version("a", 1), signed(Sent::new("a", 20, 200_000, "0"), 1));
+    let (old, new) = (
+        version("a", 1),
+        signed(SentFile::new("a", 20, 200_000, "0"), 1),
+    );
     for (mut receiver, has_roll) in [
         (Receiver::new(), true),
         (trusting(), true),
         (Receiver::new(), false),
     ] {
-        receiver.hear(
-            signed_call(slice(10, &[&old]), 1)
+        receiver.receive(
+            signed_roll_packet(slice(10, &[&old]), 1)
                 .into_iter()
                 .filter(|_| has_roll),
         );
-        receiver.hear(old.packets_from(0));
+        receiver.receive(old.packets_from(0));
         assert_eq!(receiver.tick().complete, has_roll.then_some(true));
         // The old version's last symbols keep the link alive.
-        receiver.hear_for(9, |second| {
+        receiver.receive_for(9, |second| {
             vec![new.packet(1 + second), old.packet(1)][..1 + usize::from(second < 2)].into()
         });
-        receiver.hear([new.packet(10)]);
+        receiver.receive([new.packet(10)]);
         assert_eq!(receiver.tick().complete, None);
-        assert!(!receiver.station.into_report().ok);
+        assert!(!receiver.core.into_report().ok);
     }
 }
 
@@ -97,11 +100,11 @@ fn symbols_of_a_version_whose_fdt_was_lost_put_success_in_doubt() {
 fn doubt_ends_once_a_later_roll_shows_that_the_symbols_are_no_file() {
     let (sent, stray) = (version("a", 1), version("a", 2));
     for mut receiver in [Receiver::new(), trusting()] {
-        receiver.hear_all(signed_call(slice(10, &[&sent]), 1), &[&sent]);
-        receiver.hear([stray.packet(1)]);
+        receiver.receive_all(signed_roll_packet(slice(10, &[&sent]), 1), &[&sent]);
+        receiver.receive([stray.packet(1)]);
         assert_eq!(receiver.tick().complete, None);
-        receiver.hear_for(6, |second| {
-            signed_call(slice(11 + second, &[&sent]), 1).into()
+        receiver.receive_for(6, |second| {
+            signed_roll_packet(slice(11 + second, &[&sent]), 1).into()
         });
         assert_eq!(receiver.tick().complete, Some(true));
     }
@@ -114,11 +117,14 @@ fn each_of_two_services_has_a_trusted_time_of_its_own() {
     for is_frozen in [false, true] {
         let mut receiver = trusting();
         for _ in 0..2 {
-            receiver.hear_all(signed_call(slice(1_000, &[&ours]), 1), &[&ours]);
-            receiver.hear(heartbeat(2, 1_000).into_iter().filter(|_| is_frozen));
-            receiver.hear(second_call(if is_frozen { 50 } else { 998 }, &[&theirs]));
+            receiver.receive_all(signed_roll_packet(slice(1_000, &[&ours]), 1), &[&ours]);
+            receiver.receive(heartbeat(2, 1_000).into_iter().filter(|_| is_frozen));
+            receiver.receive(second_roll_packet(
+                if is_frozen { 50 } else { 998 },
+                &[&theirs],
+            ));
             assert_eq!(receiver.tick().files_on_air, Some(2));
-            receiver.hear(theirs.packets_from(0));
+            receiver.receive(theirs.packets_from(0));
             assert!(receiver.has(&theirs) && receiver.tick().complete == Some(true));
             assert_eq!(receiver.rejected(), 0);
             receiver = receiver.restart(|folder| fs::remove_file(folder.join("b")).unwrap());
@@ -132,10 +138,10 @@ fn a_recording_of_a_replaced_database_brings_nothing_back() {
     for has_heard_old in [true, false] {
         let mut receiver = trusting();
         if has_heard_old {
-            receiver.hear_all(signed_call(slice(90, &[&old]), 1), &[&old]);
+            receiver.receive_all(signed_roll_packet(slice(90, &[&old]), 1), &[&old]);
         }
-        receiver.hear_for(20, |second| {
-            second_call(100 + second, &[&new])
+        receiver.receive_for(20, |second| {
+            second_roll_packet(100 + second, &[&new])
                 .into_iter()
                 .chain(new.packets_from(0))
                 .collect()
@@ -143,16 +149,16 @@ fn a_recording_of_a_replaced_database_brings_nothing_back() {
         for _ in 0..2 {
             receiver.now += 60 * SECOND;
             receiver.tick();
-            receiver.hear(second_call(180, &[&new]));
-            receiver.hear_for(40, |_| {
+            receiver.receive(second_roll_packet(180, &[&new]));
+            receiver.receive_for(40, |_| {
                 let recorded = [&old, &withdrawn]
                     .into_iter()
                     .flat_map(|sent| sent.packets_from(0));
-                let calls = [
+                let roll_packets = [
                     heartbeat(1, 99),
-                    signed_call(slice(99, &[&old, &withdrawn]), 1),
+                    signed_roll_packet(slice(99, &[&old, &withdrawn]), 1),
                 ];
-                calls.into_iter().flatten().chain(recorded).collect()
+                roll_packets.into_iter().flatten().chain(recorded).collect()
             });
             assert!(receiver.has(&new) && receiver.files().len() == 1);
             receiver = receiver.restart(|_| {});
@@ -165,20 +171,20 @@ fn after_an_outage_a_file_is_written_only_once_its_own_slice_has_come_again() {
     let (other, listed, unheard) = (version("other", 1), version("a", 2), version("a", 12));
     for (sent, is_link_kept_up) in [(&listed, false), (&listed, true), (&unheard, false)] {
         let mut receiver = trusting();
-        receiver.hear_all(half(10, &other, sent), &[&other]);
-        receiver.hear(half(10, &listed, &other));
-        receiver.hear([listed.packet(0)]);
+        receiver.receive_all(half_roll_packet(10, &other, sent), &[&other]);
+        receiver.receive(half_roll_packet(10, &listed, &other));
+        receiver.receive([listed.packet(0)]);
         // Only the jump of the signed time shows an outage that is filled with old packets.
         let seconds = if is_link_kept_up { 60 } else { 8 };
-        receiver.hear_for(seconds, |_| {
-            half(10, &other, sent)
+        receiver.receive_for(seconds, |_| {
+            half_roll_packet(10, &other, sent)
                 .into_iter()
                 .filter(|_| is_link_kept_up)
                 .collect()
         });
-        receiver.hear_all(half(10 + seconds, &other, sent), &[sent]);
+        receiver.receive_all(half_roll_packet(10 + seconds, &other, sent), &[sent]);
         assert!(!receiver.has(sent) && receiver.tick().complete == Some(false));
-        receiver.hear(half(10 + seconds, sent, &other));
+        receiver.receive(half_roll_packet(10 + seconds, sent, &other));
         assert!(receiver.has(sent) && receiver.tick().complete == Some(true));
     }
 }
@@ -188,13 +194,13 @@ fn a_receiver_that_has_heard_a_roll_reports_no_success_without_one() {
     let (first, later) = (version("a", 1), version("b", 50));
     for is_restarted in [false, true] {
         let mut receiver = trusting();
-        receiver.hear_all(signed_call(slice(10, &[&first]), 1), &[&first]);
+        receiver.receive_all(signed_roll_packet(slice(10, &[&first]), 1), &[&first]);
         if is_restarted {
             receiver = receiver.restart(|_| {});
         }
-        receiver.hear_for(30, |_| later.packets_from(0).collect());
+        receiver.receive_for(30, |_| later.packets_from(0).collect());
         assert!(receiver.has(&later));
-        assert!(!receiver.station.into_report().ok);
+        assert!(!receiver.core.into_report().ok);
     }
 }
 
@@ -217,7 +223,7 @@ fn an_unsigned_fdt_is_not_inflated() {
     };
     packet.write(&mut compressed);
     for (mut receiver, is_read) in [(Receiver::new(), true), (trusting(), false)] {
-        receiver.hear(
+        receiver.receive(
             [compressed.clone()]
                 .into_iter()
                 .chain(sent.packets_from(0).skip(1)),
@@ -240,12 +246,12 @@ fn forged_symbols_leave_the_disk_soon_after_their_file_is_in_place() {
         ]
     });
     let mut receiver = trusting();
-    receiver.hear(forged);
-    receiver.station.save();
+    receiver.receive(forged);
+    receiver.core.save();
     assert!(receiver.spooled_bytes() > 4_000_000);
-    receiver.hear(sent.packets_from(0));
-    receiver.hear_for(7, |second| {
-        signed_call(slice(9 + second, &[&sent]), 1).into()
+    receiver.receive(sent.packets_from(0));
+    receiver.receive_for(7, |second| {
+        signed_roll_packet(slice(9 + second, &[&sent]), 1).into()
     });
     assert!(receiver.has(&sent) && receiver.spooled_bytes() == 0);
 }
@@ -286,13 +292,13 @@ fn a_recording_of_a_page_goes_stale_unless_its_transmitter_never_signs_again() {
 fn a_state_with_one_time_for_all_broadcasts_still_rejects_recordings() {
     let (kept, gone) = (version("a", 1), version("b", 2));
     let mut receiver = trusting();
-    receiver.hear(kept.packets_from(0));
+    receiver.receive(kept.packets_from(0));
     let mut receiver = receiver.restart(|folder| {
         let path = folder.join(STATE_FOLDER).join("trusted-time");
         fs::write(path, format!("{:20}\n", 30_000)).unwrap();
     });
-    receiver.hear_all(signed_call(slice(29, &[&kept, &gone]), 1), &[&gone]);
-    receiver.hear(signed_call(slice(30, &[&kept]), 1));
+    receiver.receive_all(signed_roll_packet(slice(29, &[&kept, &gone]), 1), &[&gone]);
+    receiver.receive(signed_roll_packet(slice(30, &[&kept]), 1));
     assert!(!receiver.has(&gone) && receiver.tick().complete == Some(true));
 }
 
@@ -304,18 +310,18 @@ fn a_broadcast_that_was_jammed_beside_another_is_not_rolled_back_and_is_not_left
         second_version("y", 20),
     );
     let mut receiver = trusting();
-    receiver.hear_all(signed_call(slice(10, &[&ours]), 1), &[&ours]);
-    receiver.hear(second_call(10, &[]));
-    receiver.hear_all(second_call(12, &[&removed]), &[&removed]);
-    receiver.hear(second_call(14, &[]));
+    receiver.receive_all(signed_roll_packet(slice(10, &[&ours]), 1), &[&ours]);
+    receiver.receive(second_roll_packet(10, &[]));
+    receiver.receive_all(second_roll_packet(12, &[&removed]), &[&removed]);
+    receiver.receive(second_roll_packet(14, &[]));
     // The first broadcast's last slice is repeated, and then the removed file with no slice.
-    receiver.hear_for(30, |_| signed_call(slice(14, &[&ours]), 1).into());
-    receiver.hear(removed.packets_from(0));
+    receiver.receive_for(30, |_| signed_roll_packet(slice(14, &[&ours]), 1).into());
+    receiver.receive(removed.packets_from(0));
     assert!(!receiver.has(&removed));
 
     for _ in 0..2 {
-        let live = |second| signed_call(slice(60 + second, &[&ours]), 1);
-        receiver.hear_for(30, |second| {
+        let live = |second| signed_roll_packet(slice(60 + second, &[&ours]), 1);
+        receiver.receive_for(30, |second| {
             live(second)
                 .into_iter()
                 .chain(unheard.packets_from(0))
@@ -324,7 +330,7 @@ fn a_broadcast_that_was_jammed_beside_another_is_not_rolled_back_and_is_not_left
         assert!(receiver.tick().complete.is_none() && receiver.rejected() >= 30);
         receiver = receiver.restart(|_| {});
     }
-    receiver.hear_all(second_call(89, &[&unheard]), &[&unheard]);
-    receiver.hear(signed_call(slice(90, &[&ours]), 1));
+    receiver.receive_all(second_roll_packet(89, &[&unheard]), &[&unheard]);
+    receiver.receive(signed_roll_packet(slice(90, &[&ours]), 1));
     assert_eq!(receiver.tick().complete, Some(true));
 }

@@ -20,10 +20,10 @@ impl Viewer {
         Self { receiver, player }
     }
 
-    fn hear(&mut self, second: u64, files: &[&Sent]) {
+    fn receive(&mut self, second: u64, files: &[&SentFile]) {
         self.receiver.now = self.receiver.now.max(Duration::from_secs(second));
         self.receiver
-            .hear(files.iter().flat_map(|file| file.packets_from(0)));
+            .receive(files.iter().flat_map(|file| file.packets_from(0)));
     }
 
     /// What the player is given at this time.
@@ -32,19 +32,19 @@ impl Viewer {
         let mut bytes = Vec::new();
         while let Some(mut segment) = self
             .player
-            .poll(&mut self.receiver.station, self.receiver.now)?
+            .poll(&mut self.receiver.core, self.receiver.now)?
         {
             segment.read_to_end(&mut bytes)?;
         }
-        self.receiver.station.pass_orders();
+        self.receiver.core.queue_disk_jobs();
         self.receiver.work();
         Ok(bytes)
     }
 }
 
-fn film(first_second: u64) -> [Sent; 3] {
+fn film(first_second: u64) -> [SentFile; 3] {
     let file = |name: &str, number: u64, text: &str| {
-        Sent::holding(name, first_second + number, text.into(), "0")
+        SentFile::holding(name, first_second + number, text.into(), "0")
     };
     [
         file("f/film.m3u8", 0, PLAYLIST),
@@ -56,19 +56,19 @@ fn film(first_second: u64) -> [Sent; 3] {
 #[test]
 fn it_starts_after_the_wait_stalls_for_a_late_segment_and_keeps_only_what_is_still_to_play() {
     let [playlist, a, b] = film(1);
-    let other = Sent::new("other", 9, 10, "0");
+    let other = SentFile::new("other", 9, 10, "0");
     let mut viewer = Viewer::of(Receiver::new(), true);
-    viewer.hear(2, &[&other, &playlist, &a]);
+    viewer.receive(2, &[&other, &playlist, &a]);
     assert_eq!(viewer.at(11_900).unwrap(), b"");
     assert_eq!(viewer.player.wake_at.unwrap().as_millis(), 12_001);
     assert_eq!(viewer.at(12_001).unwrap(), b"a1 ");
     assert_eq!(viewer.player.wake_at.unwrap().as_millis(), 16_002);
     assert_eq!(viewer.at(20_000).unwrap(), b"");
     assert!(viewer.receiver.files().keys().eq(["f/a.ts", "f/film.m3u8"]));
-    viewer.hear(21, &[&b]);
+    viewer.receive(21, &[&b]);
     assert_eq!(viewer.at(21_100).unwrap(), b"b a1 ");
     assert!(viewer.player.is_over);
-    viewer.hear(22, &[&other, &a, &b]);
+    viewer.receive(22, &[&other, &a, &b]);
     assert!(viewer.receiver.files().keys().eq(["f/film.m3u8"]));
 }
 
@@ -76,14 +76,14 @@ fn it_starts_after_the_wait_stalls_for_a_late_segment_and_keeps_only_what_is_sti
 fn it_starts_at_once_when_all_is_in_but_not_with_the_files_of_an_earlier_run() {
     let [playlist, a, b] = film(1);
     let mut viewer = Viewer::of(Receiver::mirror(), false);
-    viewer.hear(0, &[&playlist, &a, &b]);
+    viewer.receive(0, &[&playlist, &a, &b]);
     assert_eq!(viewer.at(100).unwrap(), b"a1 b a1 ");
     assert_eq!(viewer.receiver.files().len(), 3);
 
     let mut viewer = Viewer::of(viewer.receiver.restart(|_| {}), false);
-    viewer.hear(0, &[&playlist, &b]);
+    viewer.receive(0, &[&playlist, &b]);
     assert_eq!(viewer.at(100).unwrap(), b"");
-    viewer.hear(1, &[&film(5)[1]]);
+    viewer.receive(1, &[&film(5)[1]]);
     assert_eq!(viewer.at(1_100).unwrap(), b"a5 b a5 ");
 }
 
@@ -93,14 +93,16 @@ fn the_wait_for_a_film_that_is_published_later_counts_from_then() {
     let mut viewer = Viewer::of(Receiver::new(), true);
     for second in 0..55 {
         viewer.receiver.now = Duration::from_secs(second);
-        let on_air: &[&Sent] = if second < 52 {
+        let on_air: &[&SentFile] = if second < 52 {
             &[]
         } else {
             &[&playlist, &a, &b]
         };
-        viewer.receiver.hear(call(slice(1_000 + second, on_air)));
+        viewer
+            .receiver
+            .receive(roll_packet(slice(1_000 + second, on_air)));
     }
-    viewer.hear(55, &[&playlist, &a]);
+    viewer.receive(55, &[&playlist, &a]);
     assert_eq!(viewer.at(55_100).unwrap(), b"");
     assert_eq!(viewer.player.wake_at.unwrap().as_secs(), 61);
 }
@@ -109,9 +111,9 @@ fn the_wait_for_a_film_that_is_published_later_counts_from_then() {
 fn a_film_that_leaves_the_air_or_leads_out_of_the_folder_ends_with_the_cause() {
     let [playlist, a, _] = film(1);
     let mut viewer = Viewer::of(Receiver::new(), true);
-    viewer.hear(0, &[&playlist, &a]);
+    viewer.receive(0, &[&playlist, &a]);
     assert_eq!(viewer.at(10_001).unwrap(), b"a1 ");
-    viewer.receiver.hear(call(slice(11, &[])));
+    viewer.receiver.receive(roll_packet(slice(11, &[])));
     assert_eq!(viewer.at(15_000).unwrap(), b"");
     let error = viewer.at(16_000).unwrap_err().to_string();
     assert_eq!(
@@ -121,13 +123,13 @@ fn a_film_that_leaves_the_air_or_leads_out_of_the_folder_ends_with_the_cause() {
 
     let mut viewer = Viewer::of(Receiver::new(), false);
     let text = PLAYLIST.replace("b.ts", "../../secret");
-    viewer.hear(0, &[&Sent::holding("f/film.m3u8", 1, text.into(), "0")]);
+    viewer.receive(0, &[&SentFile::holding("f/film.m3u8", 1, text.into(), "0")]);
     assert!(format!("{:#}", viewer.at(100).unwrap_err()).contains("inside the playlist's folder"));
 }
 
 #[test]
 fn with_trust_a_stored_film_plays_only_once_the_roll_lists_it_and_then_through_an_outage() {
-    use super::signed::{signed, signed_call, trusting};
+    use super::signed::{signed, signed_roll_packet, trusting};
     let film = film(1).map(|sent| signed(sent, 1));
     let files = film.each_ref();
     let symbols = || files.map(|sent| sent.packet(1));
@@ -135,15 +137,17 @@ fn with_trust_a_stored_film_plays_only_once_the_roll_lists_it_and_then_through_a
         let mut receiver = trusting();
         receiver.settings.deletes = false;
         receiver = receiver.restart(|_| {});
-        receiver.hear(files.iter().flat_map(|sent| sent.packets_from(0)));
-        receiver.hear(signed_call(slice(9, &files), 1));
+        receiver.receive(files.iter().flat_map(|sent| sent.packets_from(0)));
+        receiver.receive(signed_roll_packet(slice(9, &files), 1));
         let mut viewer = Viewer::of(receiver.restart(|_| {}), false);
-        viewer.receiver.hear(symbols());
-        viewer.hear(0, &files);
+        viewer.receiver.receive(symbols());
+        viewer.receive(0, &files);
         assert_eq!(viewer.at(100).unwrap(), b"");
-        let listed: &[&Sent] = if is_on_air { &files } else { &[] };
-        viewer.receiver.hear(signed_call(slice(20, listed), 1));
-        viewer.receiver.hear(symbols());
+        let listed: &[&SentFile] = if is_on_air { &files } else { &[] };
+        viewer
+            .receiver
+            .receive(signed_roll_packet(slice(20, listed), 1));
+        viewer.receiver.receive(symbols());
         // After an outage comes a slice that covers none of the film's files.
         let elsewhere = Slice {
             entries: vec![(0, 9)],
@@ -151,7 +155,7 @@ fn with_trust_a_stored_film_plays_only_once_the_roll_lists_it_and_then_through_a
             files: 4,
             ..slice(90, &[])
         };
-        viewer.receiver.hear(signed_call(elsewhere, 1));
+        viewer.receiver.receive(signed_roll_packet(elsewhere, 1));
         let played: &[u8] = if is_on_air { b"a1 b a1 " } else { b"" };
         assert_eq!(viewer.at(1_000).unwrap(), played);
     }
@@ -161,9 +165,9 @@ fn with_trust_a_stored_film_plays_only_once_the_roll_lists_it_and_then_through_a
 fn another_cut_with_the_same_playlist_is_not_spliced_in() {
     let ([playlist, a, _], [_, other_a, other_b]) = (film(1), film(5));
     let mut viewer = Viewer::of(Receiver::new(), true);
-    viewer.hear(0, &[&playlist, &a]);
+    viewer.receive(0, &[&playlist, &a]);
     assert_eq!(viewer.at(10_001).unwrap(), b"a1 ");
-    viewer.hear(11, &[&other_a, &other_b]);
+    viewer.receive(11, &[&other_a, &other_b]);
     assert!(
         viewer
             .at(11_100)

@@ -54,13 +54,13 @@ fn the_flute_crate_s_files_arrive_in_each_scheme_and_encoding_that_we_have() {
     ] {
         for cenc in [Cenc::Null, Cenc::Gzip, Cenc::Zlib, Cenc::Deflate] {
             let mut receiver = Receiver::new();
-            receiver.hear(round(&oti, cenc, &files));
+            receiver.receive(round(&oti, cenc, &files));
             assert!(
                 receiver.files() == files,
                 "{oti:?} {cenc:?}: {:?}",
                 receiver.tick()
             );
-            let report = receiver.station.into_report();
+            let report = receiver.core.into_report();
             assert!(report.ok && report.status.complete.is_none() && report.lost == 0);
         }
     }
@@ -69,12 +69,12 @@ fn the_flute_crate_s_files_arrive_in_each_scheme_and_encoding_that_we_have() {
 #[test]
 fn a_scheme_that_we_lack_gets_one_warning() {
     let mut receiver = Receiver::new();
-    receiver.hear(round(
+    receiver.receive(round(
         &Oti::new_reed_solomon_rs28(1_400, 60, 4).unwrap(),
         Cenc::Null,
         &files(),
     ));
-    let warnings: Vec<_> = receiver.station.collector.warnings.0.iter().collect();
+    let warnings: Vec<_> = receiver.core.collector.warnings.0.iter().collect();
     assert!(
         warnings.len() == 1 && warnings[0].contains("FEC encoding 5"),
         "{warnings:?}"
@@ -97,7 +97,7 @@ fn a_file_that_inflates_past_its_announced_size_is_dropped() {
             compressed.len()
         );
         let mut receiver = Receiver::new();
-        receiver.hear([Fdt::packet(1, &xml), data.clone()]);
+        receiver.receive([Fdt::packet(1, &xml), data.clone()]);
         assert_eq!(receiver.files().len(), usize::from(arrives), "{size}");
     }
 }
@@ -118,9 +118,9 @@ fn fec_parameters_may_come_with_the_symbols_before_or_after_the_fdt() {
             let fdt = [Fdt::packet(1, &xml)];
             for packets in [[&fdt[..], &symbols, &fdt], [&symbols, &fdt, &[]]] {
                 let mut receiver = Receiver::new();
-                receiver.hear(packets.concat());
+                receiver.receive(packets.concat());
                 assert!(receiver.files() == files, "{xml}");
-                assert!(receiver.station.into_report().ok, "{xml}");
+                assert!(receiver.core.into_report().ok, "{xml}");
             }
         }
     }

@@ -11,18 +11,21 @@ fn counts(status: &Status) -> (Option<bool>, Option<usize>, usize) {
 
 #[test]
 fn a_late_packet_or_a_slower_path_never_brings_an_old_version_back() {
-    let (old, new) = (Sent::new("a", 7, 3_000, "0"), Sent::new("a", 8, 3_000, "0"));
+    let (old, new) = (
+        SentFile::new("a", 7, 3_000, "0"),
+        SentFile::new("a", 8, 3_000, "0"),
+    );
     for heard_before in [0, 3] {
         let mut receiver = Receiver::mirror();
-        receiver.hear(old.packets_from(0).take(heard_before));
-        receiver.hear(new.packets_from(0));
-        receiver.hear_for(20, |_| old.packets_from(0).chain([new.packet(1)]).collect());
+        receiver.receive(old.packets_from(0).take(heard_before));
+        receiver.receive(new.packets_from(0));
+        receiver.receive_for(20, |_| old.packets_from(0).chain([new.packet(1)]).collect());
         receiver.now += 60 * SECOND;
-        receiver.hear(old.packets_from(0));
+        receiver.receive(old.packets_from(0));
         let mut receiver = receiver.restart(|_| {});
         receiver.now += 60 * SECOND;
-        receiver.hear(
-            call(slice(7, &[&old]))
+        receiver.receive(
+            roll_packet(slice(7, &[&old]))
                 .into_iter()
                 .chain(old.packets_from(0)),
         );
@@ -33,18 +36,18 @@ fn a_late_packet_or_a_slower_path_never_brings_an_old_version_back() {
 #[test]
 fn an_older_version_that_stays_on_air_wins() {
     let (restored, lost) = (
-        Sent::new("a", 7, 3_000, "0"),
-        Sent::new("a", 800, 3_000, "0"),
+        SentFile::new("a", 7, 3_000, "0"),
+        SentFile::new("a", 800, 3_000, "0"),
     );
     let after = |seconds, roll_from: Option<u64>| {
         let mut receiver = Receiver::new();
-        receiver.hear(
-            call(slice(900, &[&lost]))
+        receiver.receive(
+            roll_packet(slice(900, &[&lost]))
                 .into_iter()
                 .chain(lost.packets_from(0)),
         );
-        receiver.hear_for(seconds, |second| {
-            let roll = roll_from.map(|from| call(slice(from + second, &[&restored])));
+        receiver.receive_for(seconds, |second| {
+            let roll = roll_from.map(|from| roll_packet(slice(from + second, &[&restored])));
             roll.into_iter()
                 .flatten()
                 .chain(restored.packets_from(0))
@@ -61,34 +64,37 @@ fn an_older_version_that_stays_on_air_wins() {
 #[test]
 fn success_takes_every_file_of_the_roll_in_its_version() {
     let files: Vec<_> = (1..=13)
-        .map(|n| Sent::new(&format!("f{n}"), n, 2_000, "0"))
+        .map(|n| SentFile::new(&format!("f{n}"), n, 2_000, "0"))
         .collect();
     let mut on_air: Vec<_> = files.iter().collect();
     let mut receiver = Receiver::new();
-    receiver.hear(files[..2].iter().flat_map(|sent| sent.packets_from(0)));
+    receiver.receive(files[..2].iter().flat_map(|sent| sent.packets_from(0)));
     assert_eq!(counts(&receiver.tick()), (None, None, 2));
-    receiver.hear(call(slice(20, &on_air)));
+    receiver.receive(roll_packet(slice(20, &on_air)));
     assert_eq!(counts(&receiver.tick()), (Some(false), Some(13), 2));
-    receiver.hear(files.iter().flat_map(|sent| sent.packets_from(0)));
+    receiver.receive(files.iter().flat_map(|sent| sent.packets_from(0)));
     assert_eq!(counts(&receiver.tick()), (Some(true), Some(13), 13));
 
     receiver.now += 15 * SECOND;
     assert_eq!(counts(&receiver.tick()), (None, None, 13));
-    receiver.hear([files[0].packet(1)]);
+    receiver.receive([files[0].packet(1)]);
     assert_eq!(receiver.tick().complete, None);
 
-    let newer = Sent::new("f1", 30, 2_000, "0");
+    let newer = SentFile::new("f1", 30, 2_000, "0");
     on_air[0] = &newer;
-    receiver.hear(call(slice(40, &on_air)));
+    receiver.receive(roll_packet(slice(40, &on_air)));
     assert_eq!(receiver.tick().missing, ["f1"]);
-    receiver.hear(newer.packets_from(0).take(2));
-    let report = receiver.station.into_report();
+    receiver.receive(newer.packets_from(0).take(2));
+    let report = receiver.core.into_report();
     assert!(!report.ok && report.incomplete == ["f1"]);
 }
 
 #[test]
 fn with_no_roll_a_file_that_was_refused_or_never_came_whole_is_a_failure() {
-    let (good, cut) = (Sent::new("a", 7, 10, "0"), Sent::new("b", 8, 5_000, "0"));
+    let (good, cut) = (
+        SentFile::new("a", 7, 10, "0"),
+        SentFile::new("b", 8, 5_000, "0"),
+    );
     let refused = Fdt::packet(
         1,
         r#"<FDT-Instance><File TOI="9" Content-Location="b" FEC-OTI-FEC-Encoding-ID="5"/></FDT-Instance>"#,
@@ -99,9 +105,9 @@ fn with_no_roll_a_file_that_was_refused_or_never_came_whole_is_a_failure() {
         (refused, false),
     ] {
         let mut receiver = Receiver::new();
-        receiver.hear([first]);
-        receiver.hear_for(100, |_| good.packets_from(0).collect());
-        let report = receiver.station.into_report();
+        receiver.receive([first]);
+        receiver.receive_for(100, |_| good.packets_from(0).collect());
+        let report = receiver.core.into_report();
         assert_eq!((report.ok, report.incomplete.is_empty()), (is_ok, is_ok));
         assert_eq!(report.status.complete, None);
     }
@@ -109,10 +115,10 @@ fn with_no_roll_a_file_that_was_refused_or_never_came_whole_is_a_failure() {
 
 #[test]
 fn a_file_that_is_deleted_or_damaged_here_comes_again() {
-    let sent = Sent::new("a/b", 7, 3_000, "0");
+    let sent = SentFile::new("a/b", 7, 3_000, "0");
     let mut receiver = Receiver::new();
-    receiver.hear(
-        call(slice(9, &[&sent]))
+    receiver.receive(
+        roll_packet(slice(9, &[&sent]))
             .into_iter()
             .chain(sent.packets_from(0)),
     );
@@ -123,7 +129,7 @@ fn a_file_that_is_deleted_or_damaged_here_comes_again() {
     for harm in harms {
         harm(receiver.path("a/b"));
         assert_eq!(receiver.tick().missing, ["a/b"]);
-        receiver.hear(sent.packets_from(2));
+        receiver.receive(sent.packets_from(2));
         assert!(receiver.has(&sent) && receiver.tick().complete == Some(true));
     }
 }
@@ -131,12 +137,12 @@ fn a_file_that_is_deleted_or_damaged_here_comes_again() {
 #[test]
 fn only_our_files_are_deleted_and_only_by_their_own_roll() {
     let [a, b, seen] =
-        [("x/a", 1), ("b", 2), ("seen", 3)].map(|(path, n)| Sent::new(path, n, 9, "0"));
+        [("x/a", 1), ("b", 2), ("seen", 3)].map(|(path, n)| SentFile::new(path, n, 9, "0"));
     let mut receiver = Receiver::mirror();
     for name in ["mine", "seen"] {
         fs::write(receiver.path(name), "local").unwrap();
     }
-    receiver.hear(
+    receiver.receive(
         a.packets_from(0)
             .chain(b.packets_from(0))
             .chain([seen.packet(0)]),
@@ -149,25 +155,25 @@ fn only_our_files_are_deleted_and_only_by_their_own_roll() {
         broadcast: 2,
         ..slice(4_000 + second, &[])
     };
-    receiver.hear_for(30, |second| call(another(second)).into());
+    receiver.receive_for(30, |second| roll_packet(another(second)).into());
     assert_eq!(names(&receiver).len(), 4);
 
-    receiver.hear([a.packet(1), b.packet(1), seen.packet(0)]);
+    receiver.receive([a.packet(1), b.packet(1), seen.packet(0)]);
     // A slice from before they started knows nothing of them.
-    receiver.hear(call(slice(0, &[])));
+    receiver.receive(roll_packet(slice(0, &[])));
     assert_eq!(names(&receiver).len(), 4);
-    receiver.hear(call(slice(5_000, &[&b])));
+    receiver.receive(roll_packet(slice(5_000, &[&b])));
     assert_eq!(names(&receiver), ["b", "mine"]);
     assert!(!receiver.path("x").exists());
-    receiver.hear(
-        call(slice(4_999, &[&a, &b]))
+    receiver.receive(
+        roll_packet(slice(4_999, &[&a, &b]))
             .into_iter()
             .chain(a.packets_from(0)),
     );
     assert_eq!(names(&receiver), ["b", "mine"]);
 
     let mut receiver = receiver.restart(|_| {});
-    receiver.hear(call(slice(5_001, &[])));
+    receiver.receive(roll_packet(slice(5_001, &[])));
     assert_eq!(
         (names(&receiver), receiver.tick().complete),
         (vec!["mine".into()], Some(true))
@@ -177,30 +183,30 @@ fn only_our_files_are_deleted_and_only_by_their_own_roll() {
 #[test]
 fn a_file_that_someone_has_made_their_own_between_two_runs_is_not_deleted() {
     let mut receiver = Receiver::mirror();
-    receiver.hear(Sent::new("a", 1, 9, "0").packets_from(0));
+    receiver.receive(SentFile::new("a", 1, 9, "0").packets_from(0));
     let mut receiver = receiver.restart(|folder| fs::write(folder.join("a"), "my own").unwrap());
-    receiver.hear(call(slice(9, &[])));
+    receiver.receive(roll_packet(slice(9, &[])));
     assert_eq!(receiver.files()["a"], b"my own");
 }
 
 #[test]
 fn a_restart_keeps_unfinished_files_and_rewrites_no_finished_one() {
     let (whole, half) = (
-        Sent::new("a", 7, 3_000, "0"),
-        Sent::new("b", 8, 400_000, "0"),
+        SentFile::new("a", 7, 3_000, "0"),
+        SentFile::new("b", 8, 400_000, "0"),
     );
     let mut receiver = Receiver::mirror();
-    receiver.hear(whole.packets_from(0).chain(half.packets_from(0).take(150)));
-    receiver.station.save();
+    receiver.receive(whole.packets_from(0).chain(half.packets_from(0).take(150)));
+    receiver.core.save();
     let mut receiver = receiver.restart(|_| {});
-    receiver.hear(whole.packets_from(0).chain(half.packets_from(0).skip(150)));
+    receiver.receive(whole.packets_from(0).chain(half.packets_from(0).skip(150)));
     assert!(receiver.written() == ["b"] && receiver.has(&half));
 
     let mut stateless = Receiver::new();
-    stateless.hear(whole.packets_from(0));
+    stateless.receive(whole.packets_from(0));
     let mut stateless = stateless.restart(|_| {});
-    stateless.hear([whole.packet(0)]);
-    assert!(stateless.written().is_empty() && stateless.station.into_report().ok);
+    stateless.receive([whole.packet(0)]);
+    assert!(stateless.written().is_empty() && stateless.core.into_report().ok);
 }
 
 #[test]
@@ -215,12 +221,12 @@ fn unwanted_files_are_neither_written_nor_waited_for_nor_deleted() {
         };
     });
     fs::write(receiver.path("c"), "local").unwrap();
-    let files =
-        [("maps/x/a", 1), ("maps/b.tmp", 2), ("c", 3)].map(|(path, n)| Sent::new(path, n, 9, "0"));
-    receiver.hear(call(slice(9, &files.each_ref())));
-    receiver.hear(files.iter().flat_map(|sent| sent.packets_from(0)));
+    let files = [("maps/x/a", 1), ("maps/b.tmp", 2), ("c", 3)]
+        .map(|(path, n)| SentFile::new(path, n, 9, "0"));
+    receiver.receive(roll_packet(slice(9, &files.each_ref())));
+    receiver.receive(files.iter().flat_map(|sent| sent.packets_from(0)));
     assert_eq!(counts(&receiver.tick()), (Some(true), Some(1), 1));
-    receiver.hear(call(slice(10, &[&files[0]])));
+    receiver.receive(roll_packet(slice(10, &[&files[0]])));
     assert_eq!(
         receiver.files().into_keys().collect::<Vec<_>>(),
         ["c", "maps/x/a"]
@@ -229,21 +235,24 @@ fn unwanted_files_are_neither_written_nor_waited_for_nor_deleted() {
 
 #[test]
 fn a_new_database_takes_over_and_the_old_one_s_files_stay() {
-    let (kept, old) = (Sent::new("kept", 700, 9, "0"), Sent::new("a", 800, 9, "0"));
+    let (kept, old) = (
+        SentFile::new("kept", 700, 9, "0"),
+        SentFile::new("a", 800, 9, "0"),
+    );
     let other = Origin {
         broadcast: 2,
         ..ORIGIN
     };
-    let new = Sent::new("a", 900, 9, "0").from(&other);
+    let new = SentFile::new("a", 900, 9, "0").from(&other);
     let mut receiver = Receiver::mirror();
-    receiver.hear(call(slice(850, &[&kept, &old])));
-    receiver.hear(kept.packets_from(0).chain(old.packets_from(0)));
-    receiver.hear_for(17, |second| {
+    receiver.receive(roll_packet(slice(850, &[&kept, &old])));
+    receiver.receive(kept.packets_from(0).chain(old.packets_from(0)));
+    receiver.receive_for(17, |second| {
         let roll = Slice {
             broadcast: 2,
             ..slice(900 + second, &[&new])
         };
-        new.packets_from(0).chain(call(roll)).collect()
+        new.packets_from(0).chain(roll_packet(roll)).collect()
     });
     assert!(receiver.has(&kept) && receiver.has(&new));
     assert_eq!(counts(&receiver.tick()), (Some(true), Some(1), 1));
@@ -251,28 +260,28 @@ fn a_new_database_takes_over_and_the_old_one_s_files_stay() {
 
 #[test]
 fn a_version_that_lands_after_it_has_lost_is_replaced_again() {
-    let (restored, lost) = (Sent::new("a", 7, 9, "0"), Sent::new("a", 8, 9, "0"));
+    let (restored, lost) = (SentFile::new("a", 7, 9, "0"), SentFile::new("a", 8, 9, "0"));
     let mut receiver = Receiver::new();
-    receiver.hear(restored.packets_from(0));
+    receiver.receive(restored.packets_from(0));
     // The disk lags behind all of these.
     for packet in lost
         .packets_from(0)
-        .chain(call(slice(9, &[&restored])))
+        .chain(roll_packet(slice(9, &[&restored])))
         .chain([restored.packet(0)])
     {
-        receiver.station.hear(&packet, receiver.now);
+        receiver.core.handle_datagram(&packet, receiver.now);
     }
     receiver.work();
-    receiver.hear(restored.packets_from(0));
+    receiver.receive(restored.packets_from(0));
     assert!(receiver.has(&restored));
 }
 
 #[test]
 fn there_is_no_success_once_the_files_have_fallen_silent_even_if_pages_go_on() {
-    let sent = Sent::new("a", 7, 9_000, "0");
+    let sent = SentFile::new("a", 7, 9_000, "0");
     let mut receiver = Receiver::new();
-    receiver.hear(
-        call(slice(9, &[&sent]))
+    receiver.receive(
+        roll_packet(slice(9, &[&sent]))
             .into_iter()
             .chain(sent.packets_from(0)),
     );
@@ -282,7 +291,7 @@ fn there_is_no_success_once_the_files_have_fallen_silent_even_if_pages_go_on() {
         ..Packet::roll_call(1, 1, true, &[])
     };
     packet.write_datagram(&mut page).unwrap();
-    receiver.hear_for(20, |_| vec![page.clone()]);
-    let report = receiver.station.into_report();
+    receiver.receive_for(20, |_| vec![page.clone()]);
+    let report = receiver.core.into_report();
     assert!(!report.ok && report.status.complete.is_none() && report.page_packets == 20);
 }

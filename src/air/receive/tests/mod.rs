@@ -21,8 +21,8 @@ use md5::{Digest, Md5};
 use tempfile::TempDir;
 
 use super::crash::{Killed, POINTS_LEFT};
-use super::keeper::Keeper;
-use super::station::{Settings, Station};
+use super::disk_worker::DiskWorker;
+use super::receiver_core::{ReceiverCore, Settings};
 use super::{News, STATE_FOLDER, Status};
 use crate::air::flute::roll::{self, Slice};
 use crate::air::flute::{Encoder, Fdt, Number, Origin};
@@ -43,13 +43,13 @@ const ORIGIN: Origin = Origin {
 };
 
 /// One version of a file, with a window of 10 s. It starts `object` seconds after the epoch.
-struct Sent {
+struct SentFile {
     file: File,
     bytes: Vec<u8>,
     encoder: Encoder,
 }
 
-impl Sent {
+impl SentFile {
     fn new(path: &str, object: u64, size: usize, loss: &str) -> Self {
         let mut bytes = vec![0; size];
         Rng::with_seed(object).fill(&mut bytes);
@@ -96,8 +96,8 @@ impl Sent {
 }
 
 /// The whole roll of broadcast 1, as of this second.
-fn slice(second: u64, files: &[&Sent]) -> Slice {
-    let entry = |sent: &&Sent| (roll::hash(&sent.file.path), sent.file.toi());
+fn slice(second: u64, files: &[&SentFile]) -> Slice {
+    let entry = |sent: &&SentFile| (roll::hash(&sent.file.path), sent.file.toi());
     let mut entries: Vec<_> = files.iter().map(entry).collect();
     entries.sort_unstable();
     Slice {
@@ -110,15 +110,15 @@ fn slice(second: u64, files: &[&Sent]) -> Slice {
     }
 }
 
-fn call(slice: Slice) -> [Vec<u8>; 1] {
+fn roll_packet(slice: Slice) -> [Vec<u8>; 1] {
     let mut packet = Vec::new();
     Fdt::empty(0).write(0, 0, |header| slice.write(header), &mut packet);
     [packet]
 }
 
 pub struct Receiver {
-    pub station: Station,
-    keeper: Keeper,
+    pub core: ReceiverCore,
+    disk_worker: DiskWorker,
     settings: Settings,
     pub now: Duration,
     root: TempDir,
@@ -150,7 +150,7 @@ impl Receiver {
     }
 
     /// Has this thread's receiver killed once it has passed this many more crash points.
-    pub fn doom(points: Option<u32>) {
+    pub fn kill_after(points: Option<u32>) {
         POINTS_LEFT.set(points);
     }
 
@@ -175,10 +175,10 @@ impl Receiver {
     }
 
     fn open(root: TempDir, settings: Settings) -> Self {
-        let (station, keeper) = Station::open(settings.clone()).unwrap();
+        let (core, disk_worker) = ReceiverCore::open(settings.clone()).unwrap();
         Self {
-            station,
-            keeper: keeper.unwrap(),
+            core,
+            disk_worker: disk_worker.unwrap(),
             settings,
             now: Duration::ZERO,
             root,
@@ -188,7 +188,7 @@ impl Receiver {
     /// `meanwhile` gets the folder. With no `save` first, it is `kill -9`.
     pub fn restart(self, meanwhile: impl FnOnce(&Path)) -> Self {
         let folder = self.path("");
-        self.station.into_report();
+        self.core.into_report();
         meanwhile(&folder);
         Self::open(self.root, self.settings)
     }
@@ -197,42 +197,43 @@ impl Receiver {
         self.root.path().join("in").join(path)
     }
 
-    fn hear(&mut self, packets: impl IntoIterator<Item = Vec<u8>>) {
+    fn receive(&mut self, packets: impl IntoIterator<Item = Vec<u8>>) {
         for packet in packets {
             self.now += Duration::from_millis(1);
-            self.station.hear(&packet, self.now);
+            self.core.handle_datagram(&packet, self.now);
             self.work();
         }
     }
 
     pub fn work(&mut self) {
-        while !self.station.jobs.is_empty() {
-            let mut jobs = std::mem::take(&mut self.station.jobs).into_iter();
+        while !self.core.jobs.is_empty() {
+            let mut jobs = std::mem::take(&mut self.core.jobs).into_iter();
             while jobs.len() > 0 {
-                self.station.settle(self.keeper.work(&mut jobs), self.now);
+                self.core
+                    .handle_disk_replies(self.disk_worker.work(&mut jobs), self.now);
             }
         }
     }
 
     /// What each second brings, and then the status.
     pub fn tick(&mut self) -> Status {
-        self.station.tick(self.now);
+        self.core.tick(self.now);
         self.work();
-        self.station
-            .settle(self.keeper.patrol(usize::MAX), self.now);
-        self.station.status()
+        self.core
+            .handle_disk_replies(self.disk_worker.recheck_files(usize::MAX), self.now);
+        self.core.status()
     }
 
     /// Hears the packets once a second for this many seconds.
-    fn hear_for(&mut self, seconds: u64, packets: impl Fn(u64) -> Vec<Vec<u8>>) {
+    fn receive_for(&mut self, seconds: u64, packets: impl Fn(u64) -> Vec<Vec<u8>>) {
         for second in 0..seconds {
             self.now += SECOND;
-            self.hear(packets(second));
+            self.receive(packets(second));
             self.tick();
         }
     }
 
-    fn has(&self, sent: &Sent) -> bool {
+    fn has(&self, sent: &SentFile) -> bool {
         fs::read(self.path(sent.file.path.as_str())).is_ok_and(|bytes| bytes == sent.bytes)
     }
 
@@ -251,7 +252,7 @@ impl Receiver {
     }
 
     fn spooled_bytes(&self) -> usize {
-        self.station.spool.as_ref().unwrap().bytes()
+        self.core.spool.as_ref().unwrap().bytes()
     }
 
     /// The paths that have been written since the last call.
@@ -260,6 +261,6 @@ impl Receiver {
             News::Arrived(file) => Some(file.path.to_string()),
             _ => None,
         };
-        self.station.news.drain(..).filter_map(path).collect()
+        self.core.news.drain(..).filter_map(path).collect()
     }
 }

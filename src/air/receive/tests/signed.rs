@@ -9,7 +9,7 @@ pub(super) fn trusting() -> Receiver {
     Receiver::trusting([keys(1).1, keys(2).1])
 }
 
-pub(super) fn signed(sent: Sent, key: u8) -> Sent {
+pub(super) fn signed(sent: SentFile, key: u8) -> SentFile {
     sent.from(&Origin {
         signer: Some(keys(key).0),
         ..ORIGIN
@@ -17,11 +17,11 @@ pub(super) fn signed(sent: Sent, key: u8) -> Sent {
 }
 
 /// It starts at this second.
-pub(super) fn version(path: &str, second: u64) -> Sent {
-    signed(Sent::new(path, second, 5_000, "0"), 1)
+pub(super) fn version(path: &str, second: u64) -> SentFile {
+    signed(SentFile::new(path, second, 5_000, "0"), 1)
 }
 
-pub(super) fn signed_call(slice: Slice, key: u8) -> [Vec<u8>; 1] {
+pub(super) fn signed_roll_packet(slice: Slice, key: u8) -> [Vec<u8>; 1] {
     let (mut bytes, mut packet) = (Vec::new(), Vec::new());
     slice.write(&mut bytes);
     roll::write_signature(&keys(key).0.sign(Kind::Roll, &bytes), &mut bytes);
@@ -51,8 +51,8 @@ fn flipped(packet: &[u8], place: usize, bits: u8) -> Vec<u8> {
 
 impl Receiver {
     pub(super) fn prints(&mut self, datagram: Vec<u8>) -> bool {
-        self.hear([datagram]);
-        let Some(News::Page(_, receipt)) = self.station.news.pop() else {
+        self.receive([datagram]);
+        let Some(News::Page(_, receipt)) = self.core.news.pop() else {
             return false;
         };
         receipt.confirm();
@@ -60,12 +60,12 @@ impl Receiver {
     }
 
     pub(super) fn rejected(&self) -> u64 {
-        self.station.status().rejected.unwrap()
+        self.core.status().rejected.unwrap()
     }
 
     fn assert_untouched(&mut self) {
         let status = self.tick();
-        assert!(self.files().is_empty() && self.station.news.is_empty());
+        assert!(self.files().is_empty() && self.core.news.is_empty());
         assert!(
             status.last_packet_at.is_none() && status.files_on_air.is_none(),
             "{status:?}"
@@ -80,12 +80,12 @@ impl Receiver {
 #[test]
 fn what_is_unsigned_or_of_another_key_is_counted_and_reaches_nothing() {
     let mut receiver = trusting();
-    let sent = Sent::new("a", 7, 5_000, "0");
-    receiver.hear(sent.packets_from(0).step_by(2).chain(sent.packets_from(0)));
-    receiver.hear(call(slice(9, &[&sent])));
-    receiver.hear(signed_call(slice(9, &[&sent]), 3));
-    receiver.hear(signed(sent, 3).packets_from(0));
-    receiver.hear([page(1, 1, None), page(1, 1, Some(3))]);
+    let sent = SentFile::new("a", 7, 5_000, "0");
+    receiver.receive(sent.packets_from(0).step_by(2).chain(sent.packets_from(0)));
+    receiver.receive(roll_packet(slice(9, &[&sent])));
+    receiver.receive(signed_roll_packet(slice(9, &[&sent]), 3));
+    receiver.receive(signed(sent, 3).packets_from(0));
+    receiver.receive([page(1, 1, None), page(1, 1, Some(3))]);
     receiver.assert_untouched();
     assert_eq!(receiver.rejected(), 7);
 }
@@ -101,25 +101,25 @@ fn no_byte_of_a_description_can_be_changed() {
         .flat_map(|at| [(at, 1), (at, 0xff)])
     {
         let before = receiver.rejected();
-        receiver.hear([flipped(&fdt, place, bits)]);
+        receiver.receive([flipped(&fdt, place, bits)]);
         assert_eq!(receiver.rejected(), before + 1, "byte {place}");
     }
-    receiver.hear(sent.packets_from(0).skip(1));
+    receiver.receive(sent.packets_from(0).skip(1));
     receiver.assert_untouched();
-    receiver.hear([fdt]);
+    receiver.receive([fdt]);
     assert!(receiver.has(&sent));
 }
 
 #[test]
 fn no_byte_of_a_slice_can_be_changed() {
-    let [call] = signed_call(slice(9, &[&version("a", 7), &version("b", 8)]), 1);
+    let [roll_packet] = signed_roll_packet(slice(9, &[&version("a", 7), &version("b", 8)]), 1);
     let mut receiver = trusting();
     // It follows 36 bytes of header.
     for place in 36..36 + 48 + roll::AUTH_BYTES {
-        receiver.hear([1, 0xff].map(|bits| flipped(&call, place, bits)));
+        receiver.receive([1, 0xff].map(|bits| flipped(&roll_packet, place, bits)));
     }
     receiver.assert_untouched();
-    receiver.hear([call]);
+    receiver.receive([roll_packet]);
     assert_eq!(receiver.tick().files_on_air, Some(2));
 }
 
@@ -127,7 +127,7 @@ fn no_byte_of_a_slice_can_be_changed() {
 fn no_byte_of_a_page_can_be_changed_but_those_that_say_where_it_was_sent() {
     let (datagram, mut receiver) = (page(1, 1, Some(1)), trusting());
     for place in (0..datagram.len()).filter(|place| *place != 5 && !(8..24).contains(place)) {
-        receiver.hear([1, 3, 0xff].map(|bits| flipped(&datagram, place, bits)));
+        receiver.receive([1, 3, 0xff].map(|bits| flipped(&datagram, place, bits)));
     }
     receiver.assert_untouched();
     assert!(receiver.prints(datagram.clone()));
@@ -141,8 +141,8 @@ fn a_page_never_goes_back_unless_its_signed_time_goes_on() {
     // A second transmitter, which has the other key and is a little behind.
     assert!(!receiver.prints(page(1, 21, Some(2))) && !receiver.prints(page(2, 22, Some(2))));
     for _ in 0..2 {
-        receiver.hear_for(30, |_| vec![page(1, 10, Some(1))]);
-        assert!(receiver.station.news.is_empty() && !receiver.prints(page(2, 20, Some(1))));
+        receiver.receive_for(30, |_| vec![page(1, 10, Some(1))]);
+        assert!(receiver.core.news.is_empty() && !receiver.prints(page(2, 20, Some(1))));
         receiver = receiver.restart(|_| {});
     }
     // A restore.
@@ -157,27 +157,27 @@ fn neither_an_old_version_nor_a_removed_file_comes_back_after_any_time_or_a_rest
         .iter()
         .flat_map(|sent| sent.packets_from(0))
         .collect();
-    recorded.extend(signed_call(slice(9, &[&old, &gone, &unheard]), 1));
+    recorded.extend(signed_roll_packet(slice(9, &[&old, &gone, &unheard]), 1));
     let mut receiver = trusting();
-    receiver.hear(recorded.clone());
+    receiver.receive(recorded.clone());
     assert_eq!(receiver.written(), ["a", "b"]);
     recorded.extend(unheard.packets_from(0));
-    receiver.hear(
+    receiver.receive(
         new.packets_from(0)
-            .chain(signed_call(slice(30, &[&new]), 1)),
+            .chain(signed_roll_packet(slice(30, &[&new]), 1)),
     );
     assert_eq!(receiver.written(), ["a"]);
     for _ in 0..2 {
-        receiver.hear_for(100, |_| recorded.clone());
+        receiver.receive_for(100, |_| recorded.clone());
         assert!(receiver.written().is_empty() && receiver.rejected() >= 100);
         assert!(receiver.has(&new) && receiver.files().len() == 1);
         assert_eq!(receiver.tick().complete, None);
         receiver = receiver.restart(|_| {});
     }
     // After a restore the roll lists the old version again, and its symbols have been kept for that.
-    receiver.hear(
+    receiver.receive(
         old.packets_from(0)
-            .chain(signed_call(slice(40, &[&old]), 2)),
+            .chain(signed_roll_packet(slice(40, &[&old]), 2)),
     );
     assert!(receiver.has(&old) && receiver.tick().complete == Some(true));
 }
@@ -185,23 +185,23 @@ fn neither_an_old_version_nor_a_removed_file_comes_back_after_any_time_or_a_rest
 #[test]
 fn a_file_is_judged_by_sha_256_and_arrives_once_forged_symbols_end() {
     let sent = version("a", 7);
-    let mut forged = Sent::new("a", 7, 5_000, "0");
+    let mut forged = SentFile::new("a", 7, 5_000, "0");
     forged.bytes[0] ^= 1;
     forged.file.sums.md5 = BASE64_STANDARD.encode(Md5::digest(&forged.bytes));
     let mut receiver = trusting();
     fs::write(receiver.path("a"), &forged.bytes).unwrap();
-    receiver.hear(signed(forged, 1).packets_from(0));
+    receiver.receive(signed(forged, 1).packets_from(0));
     assert!(receiver.written().is_empty() && receiver.tick().files_in_place == 0);
-    receiver.hear(sent.packets_from(0));
+    receiver.receive(sent.packets_from(0));
     assert!(receiver.has(&sent));
 }
 
 #[test]
 fn a_flood_pushes_a_trusted_file_neither_out_of_memory_nor_off_the_disk() {
-    let sent = signed(Sent::new("a", 7, 130_000, "0"), 1);
+    let sent = signed(SentFile::new("a", 7, 130_000, "0"), 1);
     let flood: Vec<_> = (10..60)
         .flat_map(|object| {
-            Sent::new("x", object, 14_000, "0")
+            SentFile::new("x", object, 14_000, "0")
                 .packets_from(0)
                 .collect::<Vec<_>>()
         })
@@ -209,21 +209,21 @@ fn a_flood_pushes_a_trusted_file_neither_out_of_memory_nor_off_the_disk() {
     let mut packets: Vec<_> = sent.packets_from(0).collect();
     let last = packets.pop();
     let mut receiver = trusting();
-    receiver.station.collector.most_symbols = 100;
+    receiver.core.collector.max_symbols = 100;
     // The trusted file is not the oldest, and by itself takes over nine tenths.
-    receiver.hear(flood[..3].iter().chain(&packets).chain(&flood).cloned());
-    receiver.station.collector.keep_disk_for_trusted(130_000);
+    receiver.receive(flood[..3].iter().chain(&packets).chain(&flood).cloned());
+    receiver.core.collector.keep_disk_for_trusted(130_000);
     receiver.tick();
     assert!(receiver.spooled_bytes() <= 135_000);
-    receiver.hear(last);
+    receiver.receive(last);
     assert!(receiver.has(&sent));
 }
 
 #[test]
 fn two_transmitters_with_two_trusted_keys_feed_one_file() {
-    let [first, second] = [1, 2].map(|key| signed(Sent::new("a", 7, 9_000, "0"), key));
+    let [first, second] = [1, 2].map(|key| signed(SentFile::new("a", 7, 9_000, "0"), key));
     let mut receiver = trusting();
-    receiver.hear(
+    receiver.receive(
         first
             .packets_from(0)
             .take(4)
@@ -236,11 +236,11 @@ fn two_transmitters_with_two_trusted_keys_feed_one_file() {
 #[test]
 fn what_came_before_trust_was_given_does_not_hold_back_a_signed_version() {
     let mut receiver = Receiver::mirror();
-    let future = signed(Sent::new("a", 9_999, 5_000, "0"), 3);
-    receiver.hear(future.packets_from(0));
+    let future = signed(SentFile::new("a", 9_999, 5_000, "0"), 3);
+    receiver.receive(future.packets_from(0));
     assert!(receiver.has(&future) && receiver.prints(page(1, 1, Some(3))));
     receiver.settings.trusted = vec![keys(1).1];
     let mut receiver = receiver.restart(|_| {});
-    receiver.hear(version("a", 7).packets_from(0));
+    receiver.receive(version("a", 7).packets_from(0));
     assert!(receiver.has(&version("a", 7)));
 }

@@ -12,22 +12,22 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 
 use super::announcements::Announcements;
-use super::assembly::Streams;
-use super::collector::Collector;
+use super::assembly::BlockStreams;
+use super::collector::FileCollector;
+use super::disk_messages::{DiskEvent, DiskRequest};
+use super::disk_worker::{DiskJob, DiskReply, DiskWorker};
+use super::file_counts::FileCounts;
 use super::filter::Filter;
-use super::folder::Folder;
-use super::guard::Guard;
-use super::keeper::{Done, Job, Keeper};
-use super::link::Link;
-use super::orders::{Order, Outcome};
-use super::pages::Pages;
-use super::playback::Sighting;
-use super::report::{Arrival, News, PageContent, Receipt, Report, Status};
-use super::signed_pages::{Age, SignedPages};
-use super::spool::{Spool, Stream};
-use super::state::{State, TrustedTimes, Unfinished};
+use super::folder::OutputFolder;
+use super::link::LinkMonitor;
+use super::pages::PageTracker;
+use super::playback::FileAvailability;
+use super::report::{Arrival, News, Receipt, ReceivedContent, Report, Status};
+use super::signatures::SignatureVerifier;
+use super::signed_pages::{PageVerdict, SignedPages};
+use super::spool::{Spool, SymbolStream};
+use super::state::{StateFolder, TrustedTimes, UnfinishedObject};
 use super::survey::Coverage;
-use super::tally::Tally;
 use crate::air::flute::{Description, FlutePacket, ObjectId};
 use crate::air::packet::Packet;
 use crate::air::signing::{Kind, PublicKey};
@@ -35,9 +35,9 @@ use crate::file::FilePath;
 use crate::limits;
 
 /// How many missing paths a status names.
-const MISSING_PATHS: usize = 1_000;
+const MAX_MISSING_PATHS: usize = 1_000;
 /// The disk is looked at after this much that is not trusted.
-const UNCHECKED_BYTES: u64 = 2 << 20;
+const BYTES_PER_DISK_CHECK: u64 = 2 << 20;
 
 #[derive(Clone, Default)]
 pub struct Settings {
@@ -53,17 +53,17 @@ pub struct Settings {
     pub trusted: Vec<PublicKey>,
 }
 
-pub struct Station {
-    pub collector: Collector,
-    pages: Option<Pages>,
+pub struct ReceiverCore {
+    pub collector: FileCollector,
+    pages: Option<PageTracker>,
     signed_pages: SignedPages,
-    link: Link,
-    page_link: Link,
+    file_link: LinkMonitor,
+    page_link: LinkMonitor,
     /// The wall clock when `now` was 0.
     pub started_at: Timestamp,
     pub spool: Option<Arc<Spool>>,
-    streams: HashMap<ObjectId, Streams>,
-    state: Option<State>,
+    streams: HashMap<ObjectId, BlockStreams>,
+    state: Option<StateFolder>,
     /// Keeps other receivers out of the state, if no spool does.
     lock: Option<fs::File>,
     has_unsaved: bool,
@@ -74,23 +74,23 @@ pub struct Station {
     page_packets: u64,
     pub ignored: u64,
     /// For the keeper, in order.
-    pub jobs: Vec<Job>,
+    pub jobs: Vec<DiskJob>,
     pub news: Vec<News>,
 }
 
-impl Station {
+impl ReceiverCore {
     /// There is a keeper if there is a folder.
-    pub fn open(settings: Settings) -> Result<(Self, Option<Keeper>)> {
-        let mut station = Self {
-            collector: Collector::new(
+    pub fn open(settings: Settings) -> Result<(Self, Option<DiskWorker>)> {
+        let mut core = Self {
+            collector: FileCollector::new(
                 settings.filter,
                 settings.deletes,
-                Announcements::new(Guard::new(settings.trusted)),
+                Announcements::new(SignatureVerifier::new(settings.trusted)),
             ),
             signed_pages: SignedPages::default(),
-            pages: settings.wants_pages.then(Pages::default),
-            link: Link::of("files"),
-            page_link: Link::of("pages"),
+            pages: settings.wants_pages.then(PageTracker::default),
+            file_link: LinkMonitor::new("files"),
+            page_link: LinkMonitor::new("pages"),
             started_at: Timestamp::UNIX_EPOCH,
             spool: None,
             streams: HashMap::new(),
@@ -106,57 +106,63 @@ impl Station {
             jobs: Vec::new(),
             news: Vec::new(),
         };
-        if station.collector.is_trusting() {
-            station.collector.evidence.trust(&TrustedTimes::default());
+        if core.collector.checks_signatures() {
+            core.collector.evidence.trust(&TrustedTimes::default());
         }
         let mut kept_spool = None;
         if let Some(folder) = &settings.state {
             let cannot_keep = || format!("cannot keep the state in {}", folder.display());
-            kept_spool = Some(station.open_state(folder).with_context(cannot_keep)?);
+            kept_spool = Some(core.open_state(folder).with_context(cannot_keep)?);
         }
         let Some(root) = &settings.folder else {
-            station.lock = kept_spool;
-            return Ok((station, None));
+            core.lock = kept_spool;
+            return Ok((core, None));
         };
         let cannot_write = || format!("cannot write in {}", root.display());
         fs::create_dir_all(root).with_context(cannot_write)?;
         // Making it shows that the folder can be written.
         let spool = tempfile::tempfile_in(root).with_context(cannot_write)?;
-        let folder = Folder::open(root, settings.state.as_deref()).with_context(cannot_write)?;
-        let keeper = station
-            .recall(folder, kept_spool.unwrap_or(spool), settings.runs_commands)
+        let folder =
+            OutputFolder::open(root, settings.state.as_deref()).with_context(cannot_write)?;
+        let disk_worker = core
+            .restore(folder, kept_spool.unwrap_or(spool), settings.runs_commands)
             .context("cannot read the state")?;
-        Ok((station, Some(keeper)))
+        Ok((core, Some(disk_worker)))
     }
 
     /// Returns the state's spool.
     fn open_state(&mut self, folder: &Path) -> io::Result<fs::File> {
-        let (state, spool) = State::open(folder)?;
-        if self.collector.is_trusting() {
+        let (state, spool) = StateFolder::open(folder)?;
+        if self.collector.checks_signatures() {
             self.collector.evidence.trust(&state.trusted_times()?);
-            self.signed_pages = SignedPages::recall(&state)?;
+            self.signed_pages = SignedPages::restore(&state)?;
         }
         self.state = Some(state);
         Ok(spool)
     }
 
-    fn recall(&mut self, folder: Folder, spool: fs::File, runs_commands: bool) -> Result<Keeper> {
+    fn restore(
+        &mut self,
+        folder: OutputFolder,
+        spool: fs::File,
+        runs_commands: bool,
+    ) -> Result<DiskWorker> {
         let spool = Spool::new(spool)?;
-        let mut keeper = Keeper::new(folder, self.state.clone(), runs_commands)?;
-        for file in keeper.placed() {
-            self.collector.recall(file.object, Some(file), true);
+        let mut disk_worker = DiskWorker::new(folder, self.state.clone(), runs_commands)?;
+        for file in disk_worker.placed() {
+            self.collector.restore(file.object, Some(file), true);
         }
         if let Some(state) = &self.state {
             state.each_unfinished(
-                |Unfinished {
+                |UnfinishedObject {
                      object: id,
                      file,
                      blocks,
                  }| {
-                    let object = self.collector.recall(id, file, false);
+                    let object = self.collector.restore(id, file, false);
                     for (block, extent) in blocks {
-                        let mut stream = Stream::new(&spool, id, block);
-                        stream.recall(&extent, |symbol, length| {
+                        let mut stream = SymbolStream::new(&spool, id, block);
+                        stream.restore(&extent, |symbol, length| {
                             object.add(block, symbol, length);
                         });
                         self.streams.entry(id).or_default().insert(block, stream);
@@ -166,93 +172,95 @@ impl Station {
         }
         spool.trim();
         self.spool = Some(spool);
-        self.settle(keeper.patrol(usize::MAX), Duration::ZERO);
-        Ok(keeper)
+        self.handle_disk_replies(disk_worker.recheck_files(usize::MAX), Duration::ZERO);
+        Ok(disk_worker)
     }
 
-    fn time(&self, now: Duration) -> Timestamp {
+    fn wall_clock_at(&self, now: Duration) -> Timestamp {
         self.started_at.checked_add(now).unwrap_or(Timestamp::MAX)
     }
 
-    pub fn hear(&mut self, datagram: &[u8], now: Duration) {
+    pub fn handle_datagram(&mut self, datagram: &[u8], now: Duration) {
         if let Some(packet) = FlutePacket::read(datagram) {
-            self.hear_part(&packet, now);
+            self.handle_file_packet(&packet, now);
         } else if let Some(packet) = Packet::from_datagram(datagram) {
             self.page_packets += 1;
-            self.hear_page(&packet, now);
+            self.handle_page_packet(&packet, now);
         } else {
             self.ignored += 1;
             if let Some(scheme) = FlutePacket::unknown_scheme(datagram) {
                 let cause = Description::unknown_scheme(scheme);
-                self.collector.warnings.give(&cause);
+                self.collector.warnings.warn_once(&cause);
             }
         }
     }
 
-    fn hear_page(&mut self, packet: &Packet, now: Duration) {
+    fn handle_page_packet(&mut self, packet: &Packet, now: Duration) {
         let Some(pages) = &mut self.pages else {
             return;
         };
         let mut receipt = None;
-        if let Some(guard) = &mut self.collector.announcements.guard {
-            match self.signed_pages.hear(packet, guard) {
-                Age::Rejected => return,
-                Age::Known => {}
-                Age::New(unprinted) => receipt = Some(unprinted),
+        if let Some(verifier) = &mut self.collector.announcements.verifier {
+            match self.signed_pages.handle_packet(packet, verifier) {
+                PageVerdict::Rejected => return,
+                PageVerdict::Known => {}
+                PageVerdict::New(unprinted) => receipt = Some(unprinted),
             }
         }
-        self.page_link.hear(now);
-        if pages.hear(packet, now, &mut self.collector.losses) && !self.collector.is_trusting() {
+        self.page_link.record_packet(now);
+        if pages.handle_packet(packet, now, &mut self.collector.losses)
+            && !self.collector.checks_signatures()
+        {
             receipt = Some(Receipt::default());
         }
         if let Some(receipt) = receipt {
-            let content = PageContent {
+            let content = ReceivedContent {
                 name: packet.name.into(),
                 id: packet.page,
                 version: packet.content_version,
                 content_base64: BASE64_STANDARD.encode(packet.content),
                 text: str::from_utf8(packet.content).ok().map(String::from),
-                at: self.time(now),
+                at: self.wall_clock_at(now),
             };
             self.news.push(News::Page(content, receipt));
         }
     }
 
-    fn hear_part(&mut self, packet: &FlutePacket, now: Duration) {
+    fn handle_file_packet(&mut self, packet: &FlutePacket, now: Duration) {
         self.file_packets += 1;
         self.first_part_at.get_or_insert(now);
         let Some(spool) = &self.spool else {
             return;
         };
-        if self.link.was_silent_until(now) {
+        if self.file_link.was_silent_until(now) {
             self.collector.evidence.link_up_at = now;
         }
-        let heard = self.collector.hear(packet, now);
-        if heard.is_ours {
-            self.link.hear(now);
+        let decision = self.collector.handle_packet(packet, now);
+        if decision.is_authentic {
+            self.file_link.record_packet(now);
         }
-        if heard.is_kept {
+        if decision.must_store {
             self.has_unsaved = true;
             let streams = self.streams.entry(packet.object).or_default();
-            let new = || Stream::new(spool, packet.object, packet.block);
+            let new = || SymbolStream::new(spool, packet.object, packet.block);
             let stream = streams.entry(packet.block).or_insert_with(new);
             if let Err(error) = stream.push(packet.symbol, packet.payload) {
-                let failed = Outcome::Failed(packet.object, error.to_string());
-                self.collector.settle(&failed, now);
+                let failed = DiskEvent::Failed(packet.object, error.to_string());
+                self.collector.handle_disk_event(&failed, now);
             }
         }
-        if heard.is_kept && !heard.is_ours {
+        if decision.must_store && !decision.is_authentic {
             self.unchecked_bytes += Spool::growth(packet.payload.len(), true);
-            if self.unchecked_bytes > UNCHECKED_BYTES {
+            if self.unchecked_bytes > BYTES_PER_DISK_CHECK {
                 self.unchecked_bytes = 0;
                 self.collector.keep_disk_for_trusted(spool.free_bytes());
             }
         }
         // The times are written down before anything is done on their word.
         if std::mem::take(&mut self.collector.evidence.has_new_times)
-            && let Some(guard) = &mut self.collector.announcements.guard
+            && let Some(verifier) = &mut self.collector.announcements.verifier
         {
-            guard.forget_passed(Kind::Roll);
+            verifier.clear_cache(Kind::Roll);
             let times = self.collector.evidence.trusted_times();
             let saved = self
                 .state
@@ -260,49 +268,52 @@ impl Station {
                 .try_for_each(|state| state.write_trusted_times(&times));
             self.warn_if_unsaved(saved);
         }
-        self.pass_orders();
+        self.queue_disk_jobs();
     }
 
     fn warn_if_unsaved(&mut self, saved: io::Result<()>) {
         if let Err(error) = saved {
             let warning = format!("cannot save the state: {error}");
-            self.collector.warnings.give(&warning);
+            self.collector.warnings.warn_once(&warning);
         }
     }
 
-    pub fn pass_orders(&mut self) {
-        for order in self.collector.orders.drain(..) {
-            let streams = match &order {
-                Order::Discard(id) => self.streams.remove(id),
-                Order::Assemble(file) => self.streams.remove(&file.object),
+    pub fn queue_disk_jobs(&mut self) {
+        for request in self.collector.disk_requests.drain(..) {
+            let streams = match &request {
+                DiskRequest::Discard(id) => self.streams.remove(id),
+                DiskRequest::Assemble(file) => self.streams.remove(&file.object),
                 _ => None,
             };
             self.has_unsaved |= streams.is_some();
-            if !matches!(order, Order::Discard(_)) {
-                self.jobs.push((order, streams.unwrap_or_default()));
+            if !matches!(request, DiskRequest::Discard(_)) {
+                self.jobs.push((request, streams.unwrap_or_default()));
             }
         }
     }
 
     /// Takes in what the keeper has done.
-    pub fn settle(&mut self, done: Vec<Done>, now: Duration) {
-        for (outcome, streams) in done {
-            match &outcome {
-                Outcome::InPlace { file, is_written } => self.note_arrival(file, *is_written, now),
-                Outcome::NeedsMore(file) if self.collector.is_assembling(file) => {
+    pub fn handle_disk_replies(&mut self, replies: Vec<DiskReply>, now: Duration) {
+        for (event, streams) in replies {
+            match &event {
+                DiskEvent::InPlace { file, is_written } => {
+                    self.note_arrival(file, *is_written, now)
+                }
+                DiskEvent::NeedsMore(file) if self.collector.is_assembling(file) => {
                     self.streams.insert(file.object, streams);
                 }
-                Outcome::Removed(path) => {
+                DiskEvent::Removed(path) => {
                     self.arrivals.remove(path);
-                    self.news.push(News::Removed(path.clone(), self.time(now)));
+                    self.news
+                        .push(News::Removed(path.clone(), self.wall_clock_at(now)));
                 }
                 _ => {}
             }
-            self.collector.settle(&outcome, now);
-            if let Outcome::Command(command) = outcome {
+            self.collector.handle_disk_event(&event, now);
+            if let DiskEvent::Command(command) = event {
                 self.news.push(News::Command(command));
             }
-            self.pass_orders();
+            self.queue_disk_jobs();
         }
     }
 
@@ -315,7 +326,7 @@ impl Station {
         let arrival = Arrival {
             path: file.path.clone(),
             size: file.size,
-            at: self.time(now),
+            at: self.wall_clock_at(now),
             after_us: micros(now),
             took_us: micros(now - first_heard.unwrap_or(now)),
             window_us: file.window.map(micros),
@@ -334,19 +345,23 @@ impl Station {
     pub fn tick(&mut self, now: Duration) {
         // Where pages and files are both wanted, only one of them may be on air.
         let wants_files = self.spool.is_some();
-        if wants_files && (self.link.packets > 0 || self.page_link.packets == 0) {
-            self.link.check(now);
+        if wants_files && (self.file_link.packets > 0 || self.page_link.packets == 0) {
+            self.file_link.check_for_silence(now);
         }
         if !wants_files || self.page_link.packets > 0 {
-            self.page_link.check(now);
+            self.page_link.check_for_silence(now);
         }
-        if !self.link.is_silent {
-            self.collector.tidy(now, self.link.alive_since);
+        if !self.file_link.is_silent {
+            self.collector.prune(now, self.file_link.alive_since);
         }
-        if let Some(spool) = self.spool.as_ref().filter(|_| self.collector.is_trusting()) {
+        if let Some(spool) = self
+            .spool
+            .as_ref()
+            .filter(|_| self.collector.checks_signatures())
+        {
             self.collector.keep_disk_for_trusted(spool.free_bytes());
         }
-        self.pass_orders();
+        self.queue_disk_jobs();
     }
 
     /// Writes down the unfinished files, if there is a state.
@@ -354,28 +369,31 @@ impl Station {
         let Some(state) = self.state.as_ref().filter(|_| self.has_unsaved) else {
             return;
         };
-        let unfinished = self.streams.iter_mut().map(|(id, streams)| Unfinished {
-            object: *id,
-            file: self
-                .collector
-                .object(*id)
-                .and_then(|object| object.file.clone()),
-            blocks: streams
-                .iter_mut()
-                .filter_map(|(block, stream)| Some((*block, stream.flush().ok()?.clone())))
-                .collect(),
-        });
+        let unfinished = self
+            .streams
+            .iter_mut()
+            .map(|(id, streams)| UnfinishedObject {
+                object: *id,
+                file: self
+                    .collector
+                    .object(*id)
+                    .and_then(|object| object.file.clone()),
+                blocks: streams
+                    .iter_mut()
+                    .filter_map(|(block, stream)| Some((*block, stream.flush().ok()?.clone())))
+                    .collect(),
+            });
         let saved = state.write_unfinished(unfinished);
         self.has_unsaved = saved.is_err();
         self.warn_if_unsaved(saved);
     }
 
-    pub fn sighting(&self, path: &FilePath, now: Duration) -> Sighting {
-        let first_part_at = self.first_part_at.filter(|_| !self.link.is_silent);
-        let listening_since = first_part_at.unwrap_or(now).max(self.link.alive_since);
+    pub fn availability(&self, path: &FilePath, now: Duration) -> FileAvailability {
+        let first_part_at = self.first_part_at.filter(|_| !self.file_link.is_silent);
+        let listening_since = first_part_at.unwrap_or(now).max(self.file_link.alive_since);
         let file = self.collector.current(path);
         let start = file.and_then(|file| self.collector.evidence.start_of(file));
-        Sighting {
+        FileAvailability {
             is_in_place: self.collector.playable(path).is_some(),
             since: listening_since.max(start.unwrap_or_default()),
             window: file.and_then(|file| file.window),
@@ -383,52 +401,52 @@ impl Station {
     }
 
     pub fn status(&self) -> Status {
-        self.status_of(&Tally::of(&self.collector))
+        self.status_of(&FileCounts::of(&self.collector))
     }
 
-    fn status_of(&self, tally: &Tally) -> Status {
-        let is_known = tally.unnamed.is_some() && !self.link.is_silent;
+    fn status_of(&self, counts: &FileCounts) -> Status {
+        let is_known = counts.unnamed.is_some() && !self.file_link.is_silent;
         Status {
-            complete: tally.is_complete().filter(|_| is_known),
-            files_on_air: is_known.then(|| tally.in_place + tally.lacking()),
-            files_in_place: tally.in_place,
-            missing: tally.missing_paths(MISSING_PATHS),
-            files_missing: tally.lacking(),
+            complete: counts.is_complete().filter(|_| is_known),
+            files_on_air: is_known.then(|| counts.in_place + counts.lacking()),
+            files_in_place: counts.in_place,
+            missing: counts.missing_paths(MAX_MISSING_PATHS),
+            files_missing: counts.lacking(),
             last_packet_at: self
-                .link
+                .file_link
                 .last_packet
                 .max(self.page_link.last_packet)
-                .map(|time| self.time(time)),
+                .map(|time| self.wall_clock_at(time)),
             loss: self.collector.losses.share(),
             rejected: self
                 .collector
                 .announcements
-                .guard
+                .verifier
                 .as_ref()
-                .map(|guard| guard.rejected),
+                .map(|verifier| verifier.rejected),
         }
     }
 
     /// Leaves the spool as it is, for the next run.
     pub fn into_report(self) -> Report {
         if let Some(spool) = &self.spool {
-            spool.keep();
+            spool.preserve();
         }
-        let tally = Tally::of(&self.collector);
-        let status = self.status_of(&tally);
-        let has_only_pages = self.page_link.packets > 0 && self.link.packets == 0;
-        let is_link_alive = tally.unnamed.is_none() || !self.link.is_silent;
-        let ok = match tally.coverage {
+        let counts = FileCounts::of(&self.collector);
+        let status = self.status_of(&counts);
+        let has_only_pages = self.page_link.packets > 0 && self.file_link.packets == 0;
+        let is_link_alive = counts.unnamed.is_none() || !self.file_link.is_silent;
+        let ok = match counts.coverage {
             _ if self.spool.is_none() => has_only_pages,
             Coverage::Whole => status.complete == Some(true),
             Coverage::Announced => {
-                tally.lacking() == 0 && is_link_alive && (tally.in_place > 0 || has_only_pages)
+                counts.lacking() == 0 && is_link_alive && (counts.in_place > 0 || has_only_pages)
             }
             Coverage::Doubtful => false,
         };
         Report {
             ok,
-            incomplete: tally.missing_paths(usize::MAX),
+            incomplete: counts.missing_paths(usize::MAX),
             packets: self.file_packets + self.page_packets,
             page_packets: self.page_packets,
             ignored: self.ignored,

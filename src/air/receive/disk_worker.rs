@@ -7,102 +7,106 @@ use std::sync::Arc;
 
 use tempfile::TempPath;
 
-use super::assembly::{self, Streams};
-use super::commands::Commands;
-use super::folder::{Folder, PlacedStamp, give_traits};
-use super::orders::{Order, Outcome};
+use super::assembly::{self, BlockStreams};
+use super::commands::PendingCommands;
+use super::disk_messages::{DiskEvent, DiskRequest};
+use super::folder::{OutputFolder, PlacedStamp, apply_metadata};
 use super::report::FileEvent;
-use super::state::{Change, Log, Record, Records, State};
+use super::state::{FileLogLine, FileRecord, FileRecords, StateFolder, StateLog};
 use super::warnings::Warnings;
 use crate::air::flute::Description;
 use crate::file::FilePath;
 use crate::text::quoted;
 
 /// An order with the symbols that it needs, and an outcome with those that it gives back.
-pub type Job = (Order, Streams);
-pub type Done = (Outcome, Streams);
+pub type DiskJob = (DiskRequest, BlockStreams);
+pub type DiskReply = (DiskEvent, BlockStreams);
 
 /// Drafts wait for a sync together, up to these bounds.
-const DRAFTS: usize = 1_024;
-const DRAFT_BYTES: u64 = 16 << 20;
+const MAX_STAGED_FILES: usize = 1_024;
+const MAX_STAGED_BYTES: u64 = 16 << 20;
 
-struct Draft {
+struct StagedFile {
     file: Arc<Description>,
     sum: String,
     path: TempPath,
 }
 
-pub struct Keeper {
-    folder: Folder,
+pub struct DiskWorker {
+    folder: OutputFolder,
     /// With `--exec`.
-    commands: Option<Commands>,
-    records: Records,
-    log: Log<Change>,
+    commands: Option<PendingCommands>,
+    records: FileRecords,
+    log: StateLog<FileLogLine>,
     /// The last path that was patrolled.
-    patrolled: Option<FilePath>,
+    last_rechecked: Option<FilePath>,
     /// The recorded files that someone else has changed.
-    lost: HashSet<FilePath>,
-    drafts: Vec<Draft>,
-    draft_paths: HashSet<FilePath>,
-    draft_bytes: u64,
-    done: Vec<Done>,
+    changed_locally: HashSet<FilePath>,
+    staged: Vec<StagedFile>,
+    staged_paths: HashSet<FilePath>,
+    staged_bytes: u64,
+    replies: Vec<DiskReply>,
     warnings: Warnings,
 }
 
-impl Keeper {
+impl DiskWorker {
     /// Finishes the records of whatever an earlier run was doing when it ended.
-    pub fn new(folder: Folder, state: Option<State>, runs_commands: bool) -> io::Result<Self> {
-        let mut keeper = Self {
+    pub fn new(
+        folder: OutputFolder,
+        state: Option<StateFolder>,
+        runs_commands: bool,
+    ) -> io::Result<Self> {
+        let mut disk_worker = Self {
             folder,
             commands: None,
-            records: Records::new(),
-            log: Log::new(state.clone(), "files.jsonl"),
-            patrolled: None,
-            lost: HashSet::new(),
-            drafts: Vec::new(),
-            draft_paths: HashSet::new(),
-            draft_bytes: 0,
-            done: Vec::new(),
+            records: FileRecords::new(),
+            log: StateLog::new(state.clone(), "files.jsonl"),
+            last_rechecked: None,
+            changed_locally: HashSet::new(),
+            staged: Vec::new(),
+            staged_paths: HashSet::new(),
+            staged_bytes: 0,
+            replies: Vec::new(),
             warnings: Warnings::default(),
         };
         if runs_commands {
-            let (commands, undone) = Commands::open(state)?;
-            keeper.commands = Some(commands);
+            let (commands, undone) = PendingCommands::open(state)?;
+            disk_worker.commands = Some(commands);
             for command in undone {
-                keeper.tell(Outcome::Command(command));
+                disk_worker.emit(DiskEvent::Command(command));
             }
         }
         let mut intents = BTreeMap::new();
-        keeper.log.read(|change| {
-            intents.remove(change.path());
-            match change {
-                Change::Placed(record) if !record.file.is_sound() => {}
-                Change::Placed(record) => {
-                    drop(keeper.records.insert(record.file.path.clone(), record))
+        disk_worker.log.read(|line| {
+            intents.remove(line.path());
+            match line {
+                FileLogLine::Placed(record) if !record.file.is_sound() => {}
+                FileLogLine::Placed(record) => {
+                    drop(disk_worker.records.insert(record.file.path.clone(), record))
                 }
-                Change::Gone(path) => drop(keeper.records.remove(&path)),
+                FileLogLine::Gone(path) => drop(disk_worker.records.remove(&path)),
                 intent => drop(intents.insert(intent.path().clone(), intent)),
             }
         })?;
         for intent in intents.into_values() {
-            keeper.recover(intent);
+            disk_worker.recover(intent);
         }
-        Ok(keeper)
+        Ok(disk_worker)
     }
 
     /// Records an intent of an earlier run as done, if the folder shows that it was.
-    fn recover(&mut self, intent: Change) {
+    fn recover(&mut self, intent: FileLogLine) {
         match intent {
-            Change::Placing(file, intended) if file.is_sound() => {
+            FileLogLine::Placing(file, intended) if file.is_sound() => {
                 if let Some((sum, stamp)) = self.read_sum(&file).filter(|(sum, _)| *sum == intended)
                 {
                     self.add_command(FileEvent::Received, &file.path);
-                    self.record(Record { file, sum, stamp });
+                    self.record(FileRecord { file, sum, stamp });
                 }
             }
-            Change::Removing(path) if self.folder.stamp(&path).is_none() => {
+            FileLogLine::Removing(path) if self.folder.stamp(&path).is_none() => {
                 self.add_command(FileEvent::Removed, &path);
-                self.log.unsaved.push(Change::Gone(path.clone()));
+                self.log.unsaved.push(FileLogLine::Gone(path.clone()));
                 self.records.remove(&path);
             }
             _ => {}
@@ -114,76 +118,79 @@ impl Keeper {
     }
 
     /// Carries out the first of the jobs, at least, and as many more as share a sync with it.
-    pub fn work(&mut self, jobs: impl Iterator<Item = Job>) -> Vec<Done> {
-        for (order, streams) in jobs.take(4 * DRAFTS) {
-            match order {
-                Order::Check(file) => self.check(file),
-                Order::Assemble(file) => self.assemble(file, streams),
-                Order::Remove { path, was_heard } => self.remove(path, was_heard),
-                Order::Forget(path) => self.forget(&path),
-                Order::Discard(_) => {}
+    pub fn work(&mut self, jobs: impl Iterator<Item = DiskJob>) -> Vec<DiskReply> {
+        for (request, streams) in jobs.take(4 * MAX_STAGED_FILES) {
+            match request {
+                DiskRequest::Check(file) => self.check(file),
+                DiskRequest::Assemble(file) => self.assemble(file, streams),
+                DiskRequest::Remove { path, was_heard } => self.remove(path, was_heard),
+                DiskRequest::Forget(path) => self.forget(&path),
+                DiskRequest::Discard(_) => {}
             }
-            if self.drafts.len() >= DRAFTS || self.draft_bytes >= DRAFT_BYTES {
+            if self.staged.len() >= MAX_STAGED_FILES || self.staged_bytes >= MAX_STAGED_BYTES {
                 break;
             }
         }
-        self.put_drafts();
-        self.finish()
+        self.place_staged();
+        self.save_and_take_replies()
     }
 
     /// Looks at up to `most` files, going on from those of the last patrol.
-    pub fn patrol(&mut self, most: usize) -> Vec<Done> {
-        let after = self.patrolled.take().filter(|_| most < self.records.len());
+    pub fn recheck_files(&mut self, most: usize) -> Vec<DiskReply> {
+        let after = self
+            .last_rechecked
+            .take()
+            .filter(|_| most < self.records.len());
         let paths = self
             .records
             .range((after.map_or(Unbounded, Excluded), Unbounded));
         let paths: Vec<FilePath> = paths.take(most).map(|(path, _)| path.clone()).collect();
-        self.patrolled = paths.last().filter(|_| paths.len() == most).cloned();
+        self.last_rechecked = paths.last().filter(|_| paths.len() == most).cloned();
         for path in paths {
             self.intact_sum(&path);
         }
-        self.finish()
+        self.save_and_take_replies()
     }
 
-    fn finish(&mut self) -> Vec<Done> {
+    fn save_and_take_replies(&mut self) -> Vec<DiskReply> {
         self.save(Vec::new());
-        std::mem::take(&mut self.done)
+        std::mem::take(&mut self.replies)
     }
 
     /// Writes down what has been done, and then these intents. The commands go first, because a
     /// record ends its intent, from which the next run could otherwise tell that a command is due.
-    fn save(&mut self, intents: Vec<Change>) {
+    fn save(&mut self, intents: Vec<FileLogLine>) {
         if let Some(commands) = &self.commands {
             commands.save();
         }
         self.log.unsaved.extend_from_slice(&intents);
-        let current = self.records.values().cloned().map(Change::Placed);
+        let current = self.records.values().cloned().map(FileLogLine::Placed);
         self.log
             .save(self.records.len() + intents.len(), current.chain(intents));
     }
 
     fn add_command(&mut self, event: FileEvent, path: &FilePath) {
         if let Some(commands) = &self.commands {
-            self.tell(Outcome::Command(commands.add(event, path.clone())));
+            self.emit(DiskEvent::Command(commands.add(event, path.clone())));
         }
     }
 
-    fn tell(&mut self, outcome: Outcome) {
-        self.done.push((outcome, Streams::new()));
+    fn emit(&mut self, event: DiskEvent) {
+        self.replies.push((event, BlockStreams::new()));
     }
 
-    fn record(&mut self, record: Record) {
-        self.lost.remove(&record.file.path);
+    fn record(&mut self, record: FileRecord) {
+        self.changed_locally.remove(&record.file.path);
         self.records
             .insert(record.file.path.clone(), record.clone());
-        self.log.unsaved.push(Change::Placed(record));
+        self.log.unsaved.push(FileLogLine::Placed(record));
     }
 
     fn forget(&mut self, path: &FilePath) {
-        self.put_draft_of(path);
-        self.lost.remove(path);
+        self.place_if_staged(path);
+        self.changed_locally.remove(path);
         if self.records.remove(path).is_some() {
-            self.log.unsaved.push(Change::Gone(path.clone()));
+            self.log.unsaved.push(FileLogLine::Gone(path.clone()));
         }
     }
 
@@ -203,21 +210,21 @@ impl Keeper {
         let record = self
             .records
             .get(path)
-            .filter(|_| !self.lost.contains(path))?;
+            .filter(|_| !self.changed_locally.contains(path))?;
         if self.folder.stamp(path) == Some(record.stamp) {
             return Some(record.sum.clone());
         }
         match self.read_sum(&record.file) {
             Some((sum, stamp)) if sum == record.sum => {
-                self.record(Record {
+                self.record(FileRecord {
                     stamp,
                     ..record.clone()
                 });
                 Some(sum)
             }
             _ => {
-                self.lost.insert(path.clone());
-                self.tell(Outcome::Lost(path.clone()));
+                self.changed_locally.insert(path.clone());
+                self.emit(DiskEvent::Lost(path.clone()));
                 None
             }
         }
@@ -225,7 +232,7 @@ impl Keeper {
 
     /// Takes the file in the folder for this version, if it has this sum.
     fn adopt(&mut self, file: &Arc<Description>, wanted: &str) -> bool {
-        self.put_draft_of(&file.path);
+        self.place_if_staged(&file.path);
         let known = self
             .intact_sum(&file.path)
             .zip(self.records.get(&file.path));
@@ -237,21 +244,21 @@ impl Keeper {
             return false;
         };
         let record = self.records.get(&file.path);
-        let has_traits = |file: &Description| file.modified_s.is_some() || file.is_executable;
-        if (has_traits(file) || record.is_some_and(|record| has_traits(&record.file)))
+        let has_metadata = |file: &Description| file.modified_s.is_some() || file.is_executable;
+        if (has_metadata(file) || record.is_some_and(|record| has_metadata(&record.file)))
             && let Ok(found) = self.folder.read(&file.path)
         {
-            give_traits(&found, file);
+            apply_metadata(&found, file);
             stamp = self.folder.stamp(&file.path).unwrap_or(stamp);
         }
         if record.is_none_or(|record| (&record.file, record.stamp) != (file, stamp)) {
-            self.record(Record {
+            self.record(FileRecord {
                 file: file.clone(),
                 sum,
                 stamp,
             });
         }
-        self.tell(Outcome::InPlace {
+        self.emit(DiskEvent::InPlace {
             file: file.clone(),
             is_written: false,
         });
@@ -264,21 +271,22 @@ impl Keeper {
         }
     }
 
-    fn assemble(&mut self, file: Arc<Description>, mut streams: Streams) {
+    fn assemble(&mut self, file: Arc<Description>, mut streams: BlockStreams) {
         let written = assembly::decode(&file, &mut streams).and_then(|is_decoded| {
             if !is_decoded {
-                self.done.push((Outcome::NeedsMore(file.clone()), streams));
+                self.replies
+                    .push((DiskEvent::NeedsMore(file.clone()), streams));
                 return Ok(());
             }
-            let (mut out, path) = self.folder.draft()?.into_parts();
+            let (mut out, path) = self.folder.temp_file()?.into_parts();
             match assembly::write(&file, streams, &mut out)? {
-                None => self.tell(Outcome::Damaged(file.clone())),
+                None => self.emit(DiskEvent::Damaged(file.clone())),
                 Some(sum) if self.adopt(&file, &sum) => {}
                 Some(sum) => {
-                    give_traits(&out, &file);
-                    self.draft_paths.insert(file.path.clone());
-                    self.draft_bytes += file.size;
-                    self.drafts.push(Draft {
+                    apply_metadata(&out, &file);
+                    self.staged_paths.insert(file.path.clone());
+                    self.staged_bytes += file.size;
+                    self.staged.push(StagedFile {
                         file: file.clone(),
                         sum,
                         path,
@@ -288,28 +296,32 @@ impl Keeper {
             Ok(())
         });
         if let Err(error) = written {
-            self.tell(Outcome::Failed(file.object, error.to_string()));
+            self.emit(DiskEvent::Failed(file.object, error.to_string()));
         }
     }
 
     /// What happens to one path happens in order.
-    fn put_draft_of(&mut self, path: &FilePath) {
-        if self.draft_paths.contains(path) {
-            self.put_drafts();
+    fn place_if_staged(&mut self, path: &FilePath) {
+        if self.staged_paths.contains(path) {
+            self.place_staged();
         }
     }
 
-    fn put_drafts(&mut self) {
-        (self.draft_paths, self.draft_bytes) = Default::default();
-        let drafts = std::mem::take(&mut self.drafts);
-        if drafts.is_empty() {
+    fn place_staged(&mut self) {
+        (self.staged_paths, self.staged_bytes) = Default::default();
+        let staged = std::mem::take(&mut self.staged);
+        if staged.is_empty() {
             return;
         }
-        let intent = |draft: &Draft| Change::Placing(draft.file.clone(), draft.sum.clone());
-        self.save(drafts.iter().map(intent).collect());
-        let synced = self.folder.sync(drafts.iter().map(|draft| &draft.path));
+        let intent = |staged_file: &StagedFile| {
+            FileLogLine::Placing(staged_file.file.clone(), staged_file.sum.clone())
+        };
+        self.save(staged.iter().map(intent).collect());
+        let synced = self
+            .folder
+            .sync(staged.iter().map(|staged_file| &staged_file.path));
         let synced = synced.map_err(|error| error.to_string());
-        for Draft { file, sum, path } in drafts {
+        for StagedFile { file, sum, path } in staged {
             let put = |()| {
                 self.folder
                     .put(path, &file.path)
@@ -317,45 +329,45 @@ impl Keeper {
             };
             match synced.clone().and_then(put) {
                 Ok(stamp) => {
-                    self.record(Record {
+                    self.record(FileRecord {
                         file: file.clone(),
                         sum,
                         stamp,
                     });
                     let path = file.path.clone();
-                    self.tell(Outcome::InPlace {
+                    self.emit(DiskEvent::InPlace {
                         file,
                         is_written: true,
                     });
                     self.add_command(FileEvent::Received, &path);
                 }
-                Err(cause) => self.tell(Outcome::Failed(file.object, cause)),
+                Err(cause) => self.emit(DiskEvent::Failed(file.object, cause)),
             }
         }
     }
 
     fn remove(&mut self, path: FilePath, was_heard: bool) {
-        self.put_draft_of(&path);
-        let is_ours = was_heard || self.intact_sum(&path).is_some();
+        self.place_if_staged(&path);
+        let may_remove = was_heard || self.intact_sum(&path).is_some();
         let name = quoted(path.as_str());
         let is_there = self.folder.stamp(&path).is_some();
-        if is_there && !is_ours {
+        if is_there && !may_remove {
             tracing::warn!(
                 "file {name} has left the air, and stays because it has been changed here"
             );
         } else if is_there {
-            self.save(vec![Change::Removing(path.clone())]);
+            self.save(vec![FileLogLine::Removing(path.clone())]);
             if let Err(error) = self.folder.remove(&path) {
                 // The record stays, so the next run tries again.
                 return self
                     .warnings
-                    .give(&format!("cannot remove file {name}: {error}"));
+                    .warn_once(&format!("cannot remove file {name}: {error}"));
             }
-            self.tell(Outcome::Removed(path.clone()));
+            self.emit(DiskEvent::Removed(path.clone()));
             self.add_command(FileEvent::Removed, &path);
             // This line ends the intent, even for a file that had no record.
             self.records.remove(&path);
-            self.log.unsaved.push(Change::Gone(path.clone()));
+            self.log.unsaved.push(FileLogLine::Gone(path.clone()));
         }
         self.forget(&path);
     }

@@ -8,20 +8,20 @@ use super::warnings::Warnings;
 use crate::air::signing::{Kind, PublicKey, Signature};
 use crate::limits;
 
-pub struct Guard {
+pub struct SignatureVerifier {
     keys: Vec<PublicKey>,
     /// For each kind, the hashes of the messages that have passed, with their signatures.
-    passed: [HashSet<[u8; 32]>; 3],
+    verified: [HashSet<[u8; 32]>; 3],
     pub rejected: u64,
     warnings: Warnings,
 }
 
-impl Guard {
+impl SignatureVerifier {
     /// With no keys there is none.
     pub fn new(keys: Vec<PublicKey>) -> Option<Self> {
         (!keys.is_empty()).then(|| Self {
             keys,
-            passed: Default::default(),
+            verified: Default::default(),
             rejected: 0,
             warnings: Warnings::default(),
         })
@@ -34,8 +34,8 @@ impl Guard {
             return false;
         };
         let hash = Sha256::new().chain_update(&body).chain_update(signature);
-        let (hash, passed) = (hash.finalize().into(), &mut self.passed[kind as usize]);
-        if passed.contains(&hash) {
+        let (hash, verified) = (hash.finalize().into(), &mut self.verified[kind as usize]);
+        if verified.contains(&hash) {
             return true;
         }
         let message = kind.message(body.as_ref());
@@ -50,15 +50,15 @@ impl Guard {
             );
             return false;
         }
-        if passed.len() >= limits::RECEIVED_PAGES.max(limits::RECEIVED_PATHS) {
-            passed.clear();
+        if verified.len() >= limits::RECEIVED_PAGES.max(limits::RECEIVED_PATHS) {
+            verified.clear();
         }
-        passed.insert(hash)
+        verified.insert(hash)
     }
 
     /// Empties the cache of checked signatures of a kind, once they are too old to come again.
-    pub fn forget_passed(&mut self, kind: Kind) {
-        self.passed[kind as usize].clear();
+    pub fn clear_cache(&mut self, kind: Kind) {
+        self.verified[kind as usize].clear();
     }
 
     pub fn reject_replay(&mut self, kind: Kind) {
@@ -73,6 +73,6 @@ impl Guard {
             Kind::Page => "rejected a page: ",
             Kind::Roll => "rejected a slice of the roll: ",
         };
-        self.warnings.give_for(subject, cause);
+        self.warnings.warn_once_per_cause(subject, cause);
     }
 }

@@ -1,10 +1,10 @@
 //! The wanted files that are on air, against the folder: all that the status and the exit code rest on.
 
-use super::collector::Collector;
-use super::evidence::Verdict;
+use super::collector::FileCollector;
+use super::evidence::AirVerdict;
 use super::survey::Coverage;
 
-pub struct Tally<'a> {
+pub struct FileCounts<'a> {
     pub in_place: usize,
     /// The paths that are not in place, and the names of the files that cannot be received.
     missing: Vec<&'a str>,
@@ -14,12 +14,12 @@ pub struct Tally<'a> {
     pub coverage: Coverage,
 }
 
-impl<'a> Tally<'a> {
-    pub fn of(collector: &'a Collector) -> Self {
+impl<'a> FileCounts<'a> {
+    pub fn of(collector: &'a FileCollector) -> Self {
         let objects = collector.objects.iter();
         let undescribed = objects.filter_map(|(id, object)| object.undescribed(*id));
         let survey = collector.evidence.survey(undescribed);
-        let mut tally = Self {
+        let mut counts = Self {
             in_place: 0,
             missing: collector
                 .announcements
@@ -34,16 +34,16 @@ impl<'a> Tally<'a> {
             if !collector.filter.wants(file.path.as_str()) {
                 continue;
             }
-            if verdict == Verdict::Gone || !collector.is_placed(file) {
-                tally.missing.push(file.path.as_str());
+            if verdict == AirVerdict::Gone || !collector.is_placed(file) {
+                counts.missing.push(file.path.as_str());
                 continue;
             }
-            tally.in_place += 1;
-            if verdict == Verdict::Unknown {
-                tally.coverage = Coverage::Doubtful;
+            counts.in_place += 1;
+            if verdict == AirVerdict::Unknown {
+                counts.coverage = Coverage::Doubtful;
             }
         }
-        tally
+        counts
     }
 
     pub fn lacking(&self) -> usize {

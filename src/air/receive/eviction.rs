@@ -3,28 +3,28 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::collector::Collector;
-use super::evidence::Verdict;
-use super::object::{Object, Stage};
-use super::orders::Order;
+use super::collector::FileCollector;
+use super::disk_messages::DiskRequest;
+use super::evidence::AirVerdict;
+use super::object::{ObjectStage, ReceivedObject};
 use super::roll::LONGEST_DELAY;
-use super::survey::Undescribed;
+use super::survey::UndescribedObject;
 use crate::air::flute::{Description, ObjectId, roll};
 use crate::limits;
 use crate::text::{counted, quoted};
 
 /// A refused file is taken to have left the air once it has been silent for this long, and a roll can tell the rest.
-const REFUSED_TIME: Duration = Duration::from_secs(60);
+const REFUSED_FILE_TIMEOUT: Duration = Duration::from_secs(60);
 
-impl Collector {
+impl FileCollector {
     /// To be called about once a second while the link is alive, as it has been `since`.
-    pub fn tidy(&mut self, now: Duration, since: Duration) {
+    pub fn prune(&mut self, now: Duration, since: Duration) {
         if !self.announcements.refused.is_empty() && self.evidence.has_whole_roll() {
             let refused = &mut self.announcements.refused;
-            refused.retain(|_, heard| now < (*heard).max(since) + REFUSED_TIME);
+            refused.retain(|_, heard| now < (*heard).max(since) + REFUSED_FILE_TIMEOUT);
         }
         if self.evidence.all_leaders().len() > limits::RECEIVED_PATHS / 10 * 9 {
-            self.warnings.give("too many files are known to keep track of, so those that are off the air are forgotten");
+            self.warnings.warn_once("too many files are known to keep track of, so those that are off the air are forgotten");
             let leaders = self.evidence.all_leaders();
             let off_air = leaders.filter(|(hash, _)| self.evidence.current(*hash).is_none());
             let off_air: Vec<_> = off_air
@@ -32,7 +32,7 @@ impl Collector {
                 .collect();
             for (hash, path) in off_air {
                 self.forget_path(hash);
-                self.orders.push(Order::Forget(path));
+                self.disk_requests.push(DiskRequest::Forget(path));
             }
         }
         self.forget_silent(now, since);
@@ -42,29 +42,29 @@ impl Collector {
                 .get(&file.object)
                 .is_some_and(|it| it.file.as_deref() == Some(file))
         };
-        self.evidence.tidy(in_use);
-        self.follow_evidence(now);
+        self.evidence.prune(in_use);
+        self.apply_verdict_changes(now);
         self.warn_of_overdue(now, since);
     }
 
     fn forget_silent(&mut self, now: Duration, since: Duration) {
         let rules_out = self.evidence.rules_out();
-        let is_gone = |(id, object): &(&ObjectId, &Object)| {
+        let is_gone = |(id, object): &(&ObjectId, &ReceivedObject)| {
             let silence = now.saturating_sub(object.last_heard.max(since));
-            if silence < LONGEST_DELAY || object.stage == Stage::Assembling {
+            if silence < LONGEST_DELAY || object.stage == ObjectStage::Assembling {
                 return false;
             }
             // The roll is the better judge of an object whose FDT has not come.
             let Some(rules_out) = rules_out.as_ref().filter(|_| object.file.is_none()) else {
-                return silence > object.patience();
+                return silence > object.silence_timeout();
             };
             let (first_heard, last_heard) =
                 (object.first_heard.unwrap_or_default(), object.last_heard);
-            rules_out(Undescribed {
+            rules_out(UndescribedObject {
                 id: **id,
                 first_heard,
                 last_heard,
-            }) || silence > 8 * object.patience()
+            }) || silence > 8 * object.silence_timeout()
         };
         let silent: Vec<_> = self
             .objects
@@ -92,9 +92,9 @@ impl Collector {
         }
     }
 
-    fn is_on_air(&self, object: &Object) -> bool {
+    fn is_on_air(&self, object: &ReceivedObject) -> bool {
         let file = object.file.as_ref();
-        file.is_some_and(|file| self.evidence.verdict(file) == Verdict::OnAir)
+        file.is_some_and(|file| self.evidence.verdict(file) == AirVerdict::OnAir)
     }
 
     fn warn_of_overdue(&mut self, now: Duration, since: Duration) {
@@ -127,16 +127,16 @@ impl Collector {
     pub(super) fn make_room(&mut self, now: Duration) {
         self.symbols = self.objects.values().map(|object| object.symbols).sum();
         let has_room = |collector: &Self, tenths: usize| {
-            collector.symbols <= collector.most_symbols / 10 * tenths
+            collector.symbols <= collector.max_symbols / 10 * tenths
                 && collector.objects.len() <= limits::RECEIVED_OBJECTS / 10 * tenths
         };
         if has_room(self, 9) {
             return;
         }
-        self.warnings.give("more is on air than can be kept at once, so some files will take longer than their windows");
-        let rank = |(id, object): (&ObjectId, &Object)| {
-            let is_on_air = now <= object.last_heard + object.patience();
-            let is_trusted = self.is_trusting() && self.is_on_air(object);
+        self.warnings.warn_once("more is on air than can be kept at once, so some files will take longer than their windows");
+        let rank = |(id, object): (&ObjectId, &ReceivedObject)| {
+            let is_on_air = now <= object.last_heard + object.silence_timeout();
+            let is_trusted = self.checks_signatures() && self.is_on_air(object);
             (
                 is_trusted,
                 is_on_air,

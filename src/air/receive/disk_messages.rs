@@ -7,7 +7,7 @@ use crate::air::flute::{Description, ObjectId};
 use crate::file::FilePath;
 
 #[derive(Debug)]
-pub enum Order {
+pub enum DiskRequest {
     /// Drop the symbols that are kept of it.
     Discard(ObjectId),
     /// See whether the folder has these bytes already.
@@ -23,7 +23,7 @@ pub enum Order {
 }
 
 #[derive(Debug)]
-pub enum Outcome {
+pub enum DiskEvent {
     /// It is not written if the folder had the same bytes.
     InPlace {
         file: Arc<Description>,

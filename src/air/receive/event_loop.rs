@@ -10,22 +10,22 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::keeper::{Done, Job};
+use super::disk_worker::{DiskJob, DiskReply};
 use super::player::Player;
+use super::receiver_core::ReceiverCore;
 use super::report::{News, Report};
-use super::station::Station;
 
 pub const TICK: Duration = Duration::from_secs(1);
 /// Work that grows with the number of files takes no more than one part in this many of the time.
-const SPARE_TIME: u32 = 20;
-const SHORTEST_CHECK: Duration = Duration::from_millis(2);
+const HOUSEKEEPING_RATIO: u32 = 20;
+const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(2);
 /// How long the end is put off for a version that is about to take over. It was published before the end was due.
-const CHANGE_TIME: Duration = Duration::from_secs(2);
+const MAX_TAKEOVER_WAIT: Duration = Duration::from_secs(2);
 
-pub enum Event {
+pub enum LoopEvent {
     Datagram(Vec<u8>),
     OtherSender,
-    Done(Vec<Done>),
+    DiskReplies(Vec<DiskReply>),
     /// All jobs before an inspection are done, and every file has been looked at.
     Inspected,
     Played(io::Result<()>),
@@ -33,8 +33,8 @@ pub enum Event {
     Stop,
 }
 
-pub enum Task {
-    Job(Job),
+pub enum DiskTask {
+    Job(DiskJob),
     Inspect,
 }
 
@@ -43,11 +43,11 @@ pub fn queued_size(datagram: &[u8]) -> usize {
 }
 
 /// Gives the station its events and the time.
-pub struct Session {
-    station: Station,
+pub struct EventLoop {
+    core: ReceiverCore,
     started: Instant,
     queued_bytes: Arc<AtomicUsize>,
-    tasks: Sender<Task>,
+    tasks: Sender<DiskTask>,
     news: SyncSender<News>,
     next_tick: Duration,
     next_save: Duration,
@@ -64,16 +64,16 @@ pub struct Session {
     failure: Option<anyhow::Error>,
 }
 
-impl Session {
+impl EventLoop {
     pub fn new(
-        station: Station,
+        core: ReceiverCore,
         started: Instant,
         queued_bytes: Arc<AtomicUsize>,
-        tasks: Sender<Task>,
+        tasks: Sender<DiskTask>,
         news: SyncSender<News>,
     ) -> Self {
         Self {
-            station,
+            core,
             started,
             queued_bytes,
             tasks,
@@ -95,51 +95,54 @@ impl Session {
     }
 
     /// After `Stop`, it still finishes the files that have all their symbols.
-    pub fn run(mut self, events: &Receiver<Event>) -> Result<Report> {
+    pub fn run(mut self, events: &Receiver<LoopEvent>) -> Result<Report> {
         let mut is_over = false;
         while !is_over {
-            let cue_at = self.film.as_ref().and_then(|(player, _)| player.wake_at);
-            let times = [self.next_check, cue_at].into_iter().flatten();
+            let player_wake_at = self.film.as_ref().and_then(|(player, _)| player.wake_at);
+            let times = [self.next_check, player_wake_at].into_iter().flatten();
             let due = times.fold(self.next_tick, Duration::min);
             let event = events.recv_timeout(due.saturating_sub(self.started.elapsed()));
             let now = self.started.elapsed();
-            let may_cue = now >= due || matches!(event, Ok(Event::Done(_) | Event::Played(_)));
+            let may_poll_player =
+                now >= due || matches!(event, Ok(LoopEvent::DiskReplies(_) | LoopEvent::Played(_)));
             match event {
-                Ok(Event::Datagram(datagram)) => {
+                Ok(LoopEvent::Datagram(datagram)) => {
                     self.queued_bytes.fetch_sub(queued_size(&datagram), Relaxed);
                     if !self.is_stopping {
-                        self.station.hear(&datagram, now);
+                        self.core.handle_datagram(&datagram, now);
                     }
                 }
-                Ok(Event::OtherSender) => {
+                Ok(LoopEvent::OtherSender) => {
                     self.queued_bytes.fetch_sub(queued_size(&[]), Relaxed);
-                    self.station.ignored += 1;
+                    self.core.ignored += 1;
                 }
-                Ok(Event::Done(done)) => self.station.settle(done, now),
-                Ok(Event::Inspected) => {
+                Ok(LoopEvent::DiskReplies(replies)) => self.core.handle_disk_replies(replies, now),
+                Ok(LoopEvent::Inspected) => {
                     self.inspections -= 1;
                     is_over = self.inspections == 0 && (self.is_stopping || self.is_complete(now));
                 }
-                Ok(Event::Played(played)) => {
+                Ok(LoopEvent::Played(played)) => {
                     self.is_playing = false;
                     self.stop_on_failure(played.context("cannot write the film"));
                 }
-                Ok(Event::Failed(error)) => return Err(error).context("cannot go on receiving"),
-                Ok(Event::Stop) => self.stop(),
+                Ok(LoopEvent::Failed(error)) => {
+                    return Err(error).context("cannot go on receiving");
+                }
+                Ok(LoopEvent::Stop) => self.stop(),
                 Err(_) => {}
             }
-            if may_cue {
-                let cued = self.cue(now);
-                self.stop_on_failure(cued);
+            if may_poll_player {
+                let polled = self.poll_player(now);
+                self.stop_on_failure(polled);
             }
-            self.keep_time(now);
-            self.pass_on();
+            self.run_timers(now);
+            self.send_jobs_and_news();
         }
-        self.station.save();
+        self.core.save();
         if let Some(failure) = self.failure {
             return Err(failure);
         }
-        let mut report = self.station.into_report();
+        let mut report = self.core.into_report();
         if let Some((player, _)) = self.film {
             report.ok = player.is_over;
             report.unplayed = (!player.is_over).then(|| player.progress());
@@ -155,18 +158,18 @@ impl Session {
         }
     }
 
-    fn cue(&mut self, now: Duration) -> Result<()> {
+    fn poll_player(&mut self, now: Duration) -> Result<()> {
         let Some((player, segments)) = &mut self.film else {
             return Ok(());
         };
         if self.is_playing || self.is_stopping {
             player.wake_at = None;
-        } else if let Some(segment) = player.poll(&mut self.station, now)? {
+        } else if let Some(segment) = player.poll(&mut self.core, now)? {
             self.is_playing = segments.send(segment).is_ok();
         } else if player.is_over {
             self.stop();
         }
-        self.station.pass_orders();
+        self.core.queue_disk_jobs();
         Ok(())
     }
 
@@ -178,28 +181,28 @@ impl Session {
 
     fn inspect(&mut self) {
         self.inspections += 1;
-        self.tasks.send(Task::Inspect).ok();
+        self.tasks.send(DiskTask::Inspect).ok();
     }
 
     fn is_complete(&mut self, now: Duration) -> bool {
-        if self.station.status().complete != Some(true) {
+        if self.core.status().complete != Some(true) {
             return false;
         }
         let since = *self.complete_since.get_or_insert(now);
-        !self.station.collector.evidence.is_changing() || now > since + CHANGE_TIME
+        !self.core.collector.evidence.is_changing() || now > since + MAX_TAKEOVER_WAIT
     }
 
-    fn keep_time(&mut self, now: Duration) {
+    fn run_timers(&mut self, now: Duration) {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             if !self.is_stopping {
-                self.station.tick(now);
+                self.core.tick(now);
             }
-            self.station.news.push(News::Status(self.station.status()));
+            self.core.news.push(News::Status(self.core.status()));
             if now >= self.next_save {
                 let saving = Instant::now();
-                self.station.save();
-                self.next_save = now + SPARE_TIME * saving.elapsed();
+                self.core.save();
+                self.next_save = now + HOUSEKEEPING_RATIO * saving.elapsed();
             }
         }
         if self.next_check.is_some_and(|check| now >= check) {
@@ -207,15 +210,16 @@ impl Session {
             if self.inspections == 0 && self.is_complete(now) {
                 self.inspect();
             }
-            self.next_check = Some(now + SHORTEST_CHECK.max(SPARE_TIME * checking.elapsed()));
+            self.next_check =
+                Some(now + MIN_CHECK_INTERVAL.max(HOUSEKEEPING_RATIO * checking.elapsed()));
         }
     }
 
-    fn pass_on(&mut self) {
-        for job in self.station.jobs.drain(..) {
-            self.tasks.send(Task::Job(job)).ok();
+    fn send_jobs_and_news(&mut self) {
+        for job in self.core.jobs.drain(..) {
+            self.tasks.send(DiskTask::Job(job)).ok();
         }
-        let mut news = self.station.news.drain(..);
+        let mut news = self.core.news.drain(..);
         let is_heard = news.all(|news| self.news.send(news).is_ok());
         drop(news);
         if !is_heard {
