@@ -14,17 +14,25 @@ use crate::air::flute::{Description, Fdt, FlutePacket, Instances, Refusal};
 use crate::air::signing::Kind;
 use crate::text::quoted;
 
+/// The most names of files that cannot be received that are remembered.
 const MAX_REFUSED_NAMES: usize = 1_000;
 
+/// One file as an FDT describes it.
 pub enum Announcement {
+    /// A complete description of the file.
     File(Description),
-    /// The FDT leaves the file's FEC parameters to the EXT_FTI of its symbols.
+    /// A description that lacks the forward error correction (FEC) parameters. The file's symbols
+    /// bring those in their EXT_FTI header.
     WithoutFec(Description),
 }
 
+/// Reads FDT packets: joins their pieces, checks their signatures, and remembers the files that
+/// cannot be received.
 #[derive(Default)]
 pub struct Announcements {
+    /// Checks signatures, of pages too. `None` without `--trust`.
     pub verifier: Option<SignatureVerifier>,
+    /// Joins the FDTs that take more than one packet.
     instances: Instances,
     /// The wanted files that cannot be received, each with when it was last announced.
     pub refused: BTreeMap<String, Duration>,
@@ -39,7 +47,8 @@ impl Announcements {
         }
     }
 
-    /// Gives the packet's slice or heartbeat to the evidence. Returns whether it was believed.
+    /// Gives the packet's roll slice or heartbeat to the evidence. Returns true only if the packet
+    /// has a slice and the evidence accepted it.
     pub fn handle_roll(
         &mut self,
         packet: &FlutePacket,
@@ -58,7 +67,7 @@ impl Announcements {
         }
         let heard = match (slice, heartbeat) {
             (Some(slice), _) => evidence.handle_slice(&slice, now),
-            // A heartbeat says nothing of the files, so it does not show that their link is alive.
+            // A heartbeat says nothing of the files, so it does not show that files are arriving.
             (_, heartbeat) => heartbeat
                 .map_or(Ok(()), |it| evidence.handle_heartbeat(it, now))
                 .map(|()| false),
@@ -69,7 +78,8 @@ impl Announcements {
         })
     }
 
-    /// The files of the FDT that this packet completes, if it completes one.
+    /// Returns the files of the FDT that this packet completes. The list is empty if the FDT is
+    /// incomplete, damaged or rejected.
     pub fn handle_fdt(
         &mut self,
         packet: &FlutePacket,
@@ -93,6 +103,8 @@ impl Announcements {
         files.into_iter().filter_map(announcement).collect()
     }
 
+    /// Returns the XML of the FDT that this packet completes. `None` if it completes none, or with
+    /// `--trust` if the FDT is empty or its signature does not pass.
     fn admitted_xml<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<std::borrow::Cow<'a, [u8]>> {
         let Some(verifier) = &mut self.verifier else {
             return self.instances.hear(packet);
@@ -103,6 +115,8 @@ impl Announcements {
         (!is_empty && verifier.admits(Kind::File, Fdt::signed(tsi, &xml))).then_some(xml)
     }
 
+    /// Records a wanted file whose FDT entry cannot be used, and warns about it. If the entry lacks
+    /// only FEC parameters and `--trust` is off, returns an announcement in place of the warning.
     fn handle_refusal(
         &mut self,
         refusal: Refusal,
@@ -127,6 +141,7 @@ impl Announcements {
         without_fec.map(|file| Announcement::WithoutFec(*file))
     }
 
+    /// With `--trust`, counts a file's description as rejected for being a replay, and warns once.
     pub fn reject_replayed_file(&mut self) {
         if let Some(verifier) = &mut self.verifier {
             verifier.reject_replay(Kind::File);

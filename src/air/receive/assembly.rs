@@ -1,4 +1,4 @@
-//! From enough symbols to the bytes of a file, checked.
+//! Builds a file's bytes from its symbols, and verifies its size and checksum.
 
 use std::collections::BTreeMap;
 use std::io::{self, Cursor, Read, Write};
@@ -13,12 +13,13 @@ use crate::air::flute::{Compression, Description};
 use crate::file::Scheme;
 use crate::text::hex;
 
-/// The symbols of an object, by block.
+/// The stored symbols of one object: a stream for each source block, by block number.
 pub type BlockStreams = BTreeMap<u32, SymbolStream>;
 
 const COPY_BUFFER_BYTES: usize = 256 << 10;
 
-/// The symbols of a block that the description admits, by id. The last of an id holds.
+/// Returns the symbols of a block that fit the file's description, by symbol id. `bytes` is the
+/// stream's content. If an id repeats, the last symbol wins.
 fn valid_symbols<'a>(
     file: &Description,
     block: u32,
@@ -31,7 +32,8 @@ fn valid_symbols<'a>(
         .collect()
 }
 
-/// Gives each block of RaptorQ all its source symbols. Returns false if one needs another symbol first.
+/// Decodes each RaptorQ block that lacks source symbols, and replaces its stream with the source
+/// symbols. Returns false if some block needs another symbol first. Other schemes need no decoding.
 pub fn decode(file: &Description, streams: &mut BlockStreams) -> io::Result<bool> {
     if file.scheme == Scheme::NoCode || file.sent_size == 0 {
         return Ok(true);
@@ -63,12 +65,14 @@ pub fn decode(file: &Description, streams: &mut BlockStreams) -> io::Result<bool
     Ok(true)
 }
 
-/// An object's source symbols in order. Each block leaves the spool as it is read.
+/// Reads an object's source symbols in order, as one run of bytes. Each block's space in the spool
+/// is freed as the block is read.
 struct SourceReader<'a> {
     file: &'a Description,
     streams: BlockStreams,
+    /// The bytes of the block that is being read.
     block: Cursor<Vec<u8>>,
-    /// Of the bytes as they were sent, if those are not the file's own.
+    /// The MD5 of the bytes as they were sent. Only a compressed file with no SHA-256 has one.
     md5: Option<Md5>,
 }
 
@@ -95,7 +99,8 @@ impl Read for SourceReader<'_> {
     }
 }
 
-/// Writes the file, and returns its sum; or `None` if it is not what was announced.
+/// Writes a file to `out` from its decoded symbols, inflating it if need be, and returns its
+/// checksum. `None` if the bytes do not inflate, or do not have the announced size or checksum.
 pub fn write(
     file: &Description,
     streams: BlockStreams,
@@ -107,7 +112,7 @@ pub fn write(
         block: Cursor::default(),
         md5: (file.compression != Compression::None && file.sha256.is_none()).then(Md5::new),
     };
-    // One byte more shows that it is too long, however far it would inflate.
+    // One extra byte is enough to show that the file is too long, however far it would inflate.
     let inflated = file.compression.inflate(&mut source).take(file.size + 1);
     let (size, sum) = match copy(inflated, out, file) {
         Err(error) if error.raw_os_error().is_none() => return Ok(None),
@@ -121,7 +126,8 @@ pub fn write(
     Ok((size == file.size && has_sum).then_some(sum))
 }
 
-/// Returns how many bytes there were, and their sum: SHA-256 for a signed file, and else MD5.
+/// Copies all bytes, and returns their count and their checksum: SHA-256 in hex if `file` has a
+/// SHA-256, and otherwise MD5 in Base64.
 pub fn copy(from: impl Read, to: &mut impl Write, file: &Description) -> io::Result<(u64, String)> {
     if file.sha256.is_some() {
         let (size, sum) = copy_with_digest(Sha256::new(), from, to, file.size)?;
@@ -131,6 +137,8 @@ pub fn copy(from: impl Read, to: &mut impl Write, file: &Description) -> io::Res
     Ok((size, BASE64_STANDARD.encode(sum)))
 }
 
+/// Copies all bytes, and returns their count and their digest. `expected` is the likely count, and
+/// only sizes the buffer.
 fn copy_with_digest(
     mut sum: impl Digest,
     mut from: impl Read,

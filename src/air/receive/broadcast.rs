@@ -4,15 +4,19 @@ use std::time::Duration;
 
 use super::roll::{HeardArc, LONGEST_DELAY, ReceivedRoll};
 
+/// The evidence about one broadcast (all that is sent from one database): its roll, its
+/// signed times, and when it was last heard.
 #[derive(Default)]
 pub struct BroadcastEvidence {
-    /// `None` until a slice is heard, and again once the broadcast has ended.
+    /// The broadcast's list of files on air. `None` until a slice is heard, and again once the
+    /// broadcast has ended or its slices have stopped.
     pub roll: Option<ReceivedRoll>,
-    /// The slices have stopped while the broadcast went on, and `roll` has been dropped for its age.
+    /// True if `roll` was dropped because its slices stopped while other packets went on.
     pub has_lost_roll: bool,
-    /// `None` for a broadcast that is known only from an earlier run.
+    /// When the broadcast was last heard. `None` if it has ended or is known only from an earlier
+    /// run.
     pub heard_at: Option<Duration>,
-    /// The broadcast has fallen silent while another went on.
+    /// True if the broadcast has fallen silent while another went on.
     pub has_ended: bool,
     /// The shortest window among the broadcast's files. A slice is due at least this often.
     pub shortest_window: Option<Duration>,
@@ -21,16 +25,18 @@ pub struct BroadcastEvidence {
     pub trusted_ms: u64,
     /// With `--trust`, the latest signed time of a slice or a heartbeat.
     pub alive_ms: u64,
-    /// With `--trust`, the first signed time after the last outage, and when that was heard.
-    /// Anything may have happened in the outage, so older evidence shows nothing to be on air.
+    /// With `--trust`, the first signed time after the last outage, in Unix milliseconds. Anything
+    /// may have happened in the outage, so older evidence shows nothing to be on air.
     pub resumed_ms: u64,
+    /// When the first signed slice after the last outage was heard.
     pub resumed_at: Duration,
     /// When `trusted_ms` last went up in this run.
     advanced_at: Option<Duration>,
 }
 
 impl BroadcastEvidence {
-    /// A broadcast whose latest slice in an earlier run had this signed time.
+    /// Creates the evidence for a broadcast whose latest slice in an earlier run had this signed
+    /// time.
     pub fn restored(trusted_ms: u64) -> Self {
         Self {
             trusted_ms,
@@ -40,6 +46,7 @@ impl BroadcastEvidence {
         }
     }
 
+    /// Returns true if the broadcast has been heard in this run and has not ended.
     pub fn is_heard(&self) -> bool {
         self.heard_at.is_some() && !self.has_ended
     }
@@ -48,8 +55,9 @@ impl BroadcastEvidence {
         (self.heard_at, self.has_ended) = (Some(now), false);
     }
 
-    /// Drops the roll. Nothing then shows which versions the roll had dropped, so as after a restart,
-    /// only one that started after the latest slice can be on air without a new slice.
+    /// Marks the broadcast as ended, and drops its roll. Nothing then shows which versions the roll
+    /// had dropped, so as after a restart, only a version that started after the latest slice can
+    /// be on air without a new slice.
     pub fn end(&mut self) {
         *self = Self {
             has_ended: true,
@@ -78,12 +86,15 @@ impl BroadcastEvidence {
         follows_outage
     }
 
+    /// Returns the latest that the broadcast's roll has said of a path's hash. `None` if no slice
+    /// that covers the hash is known.
     pub fn look_up(&self, hash: u64) -> Option<HeardArc> {
         self.roll.as_ref()?.look_up(hash)
     }
 
-    /// Since when the whole roll has been heard. `None` if some of it has not been heard since the
-    /// last outage, or if other packets have gone on while the slices stayed away.
+    /// Returns the time since which every part of the roll has been heard. `None` if some part has
+    /// not been heard since the last outage, or if other packets have gone on while the slices
+    /// stayed away.
     pub fn roll_known_since(&self) -> Option<Duration> {
         let roll = self.roll.as_ref()?;
         let is_overdue = self.heard_at > Some(roll.heard_at.saturating_add(self.longest_pause()));

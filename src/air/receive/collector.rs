@@ -1,8 +1,5 @@
-//! Makes the folder follow the evidence: which symbols to keep, and what to put in place or remove.
-//!
-//! The [`Collector`] reads no clock and does no I/O. `hear` takes a packet, and leaves `orders` for
-//! the disk; `settle` takes what became of an order. Whether a version is on air is never decided or
-//! stored here: every decision asks [`Evidence::verdict`].
+//! Decides which symbols to keep, and which files to put in place or remove, so that the output
+//! folder follows what is on air.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -20,37 +17,53 @@ use crate::file::FilePath;
 use crate::limits;
 use crate::text::quoted;
 
-/// What a file is allowed beyond its window before it is called overdue.
+/// The time that a file is allowed beyond its window before it is reported as overdue.
 const OVERDUE_GRACE: Duration = Duration::from_secs(1);
-/// After a failed write, an object leaves the disk to the others for this long.
+/// How long an object's symbols are ignored after a failed write, which leaves the disk to other
+/// files.
 const WRITE_RETRY_DELAY: Duration = Duration::from_secs(2);
 
+/// The collector's decision about one FLUTE packet.
 pub struct PacketDecision {
-    /// The packet belongs to what is on air, as far as signatures tell. Without `--trust`, all do.
+    /// True if the packet belongs to what is on air, as far as signatures tell. Always true without
+    /// `--trust`.
     pub is_authentic: bool,
-    /// The packet is a symbol, and is to be stored before any order is carried out.
+    /// True if the packet is a symbol that the caller must store, before it carries out any disk
+    /// request.
     pub must_store: bool,
 }
 
-/// A version that the folder has, intact.
+/// A version of a file that is intact in the output folder.
 struct PlacedVersion {
     file: Arc<Description>,
-    /// The version has been found on air in this run, and not gone since.
+    /// True if the version has been found on air in this run, and has not been found gone since.
     was_on_air: bool,
 }
 
+/// Decides which symbols to keep, and which files to put in place or remove. It reads no clock and
+/// does no I/O: it only counts the symbols, which the caller stores.
+///
+/// Call [`Self::handle_packet`] for each FLUTE packet, [`Self::handle_disk_event`] for each result
+/// from the disk, and [`Self::prune`] about once a second. After each call, drain `disk_requests`
+/// and carry them out in order. `eviction.rs` has the methods that bound memory and disk.
+///
+/// Whether a version is on air is never decided here: every decision asks [`Evidence::verdict`].
+/// Only a version that is on air is assembled.
 #[derive(Default)]
 pub struct FileCollector {
     pub announcements: Announcements,
     pub evidence: Evidence,
     pub filter: Filter,
+    /// True if files that leave the air are deleted from the output folder.
     pub deletes: bool,
     pub(super) objects: HashMap<ObjectId, ReceivedObject>,
-    /// By the hash of the path.
+    /// The versions that are in the output folder, by the hash of their paths.
     placed: HashMap<u64, PlacedVersion>,
-    /// The symbols that were kept at the last tidying, and those that have been added since.
+    /// An upper bound on the stored symbols: those at the last recount, plus all added since.
     pub(super) symbols: usize,
+    /// The number of stored symbols above which objects are evicted.
     pub max_symbols: usize,
+    /// The disk work that the caller must carry out, in order.
     pub disk_requests: Vec<DiskRequest>,
     pub losses: LossCounter,
     pub warnings: Warnings,
@@ -67,11 +80,13 @@ impl FileCollector {
         }
     }
 
+    /// Returns true if the receiver runs with `--trust`.
     pub fn checks_signatures(&self) -> bool {
         self.announcements.verifier.is_some()
     }
 
-    /// Takes in an object of an earlier run, and returns it for its symbols to be added.
+    /// Registers an object from an earlier run, and returns it so that the caller can add its
+    /// stored symbols. `is_placed` is true if its file is in the output folder.
     pub fn restore(
         &mut self,
         id: ObjectId,
@@ -101,6 +116,8 @@ impl FileCollector {
         self.objects.get(&id)
     }
 
+    /// Handles one FLUTE packet, which is an FDT or a symbol, and says whether the caller must
+    /// store it. It may add to `disk_requests`.
     pub fn handle_packet(&mut self, packet: &FlutePacket, now: Duration) -> PacketDecision {
         let mut decision = if packet.is_fdt() {
             let is_authentic = self.handle_fdt(packet, now);
@@ -121,7 +138,8 @@ impl FileCollector {
         decision
     }
 
-    /// Returns whether the packet has a slice that is believed, or describes a version on air.
+    /// Handles an FDT packet. Returns true if it has a roll slice that is accepted, or describes a
+    /// version on air.
     fn handle_fdt(&mut self, packet: &FlutePacket, now: Duration) -> bool {
         let mut is_authentic = self
             .announcements
@@ -144,7 +162,7 @@ impl FileCollector {
         is_authentic
     }
 
-    /// Returns whether the version is on air.
+    /// Records the description of a version from an FDT. Returns true if the version is on air.
     fn handle_description(&mut self, file: Description, now: Duration) -> bool {
         let (id, checks_signatures) = (file.object, self.checks_signatures());
         self.announcements.refused.remove(file.path.as_str());
@@ -176,6 +194,7 @@ impl FileCollector {
         verdict == AirVerdict::OnAir
     }
 
+    /// Decides whether to keep a symbol, and requests its file's assembly once there are enough.
     fn handle_symbol(&mut self, packet: &FlutePacket, now: Duration) -> PacketDecision {
         let id = packet.object;
         let object = self.objects.entry(id).or_default();
@@ -222,7 +241,8 @@ impl FileCollector {
         }
     }
 
-    /// Acts on each version whose verdict may have changed.
+    /// Acts on each version whose verdict may have changed: collects a wanted one that is on air,
+    /// and drops one that is gone.
     pub(super) fn apply_verdict_changes(&mut self, now: Duration) {
         for file in std::mem::take(&mut self.evidence.changed) {
             match self.evidence.verdict(&file) {
@@ -237,7 +257,8 @@ impl FileCollector {
         }
     }
 
-    /// Goes on collecting a wanted version that is on air, unless the folder has it.
+    /// Goes on collecting a wanted version that is on air, and sets when it is due. If the output
+    /// folder has the version already, drops its symbols instead.
     fn collect_unless_placed(&mut self, file: &Arc<Description>, now: Duration) {
         let placed = self.placed.get_mut(&roll::hash(&file.path));
         if let Some(placed) = placed.filter(|placed| placed.file == *file) {
@@ -249,8 +270,9 @@ impl FileCollector {
         }
     }
 
-    /// Drops a version that is gone, and its path too if that has no other version on air. A file
-    /// that stays in the folder stays recorded, for a later run to delete.
+    /// Drops the symbols of a version that has left the air. If its path has no other version on
+    /// air, removes the file (with `--delete`) or forgets the path. A file that stays in the folder
+    /// stays recorded, for a later run to delete.
     fn handle_gone_version(&mut self, file: &Arc<Description>) {
         let (hash, path) = (roll::hash(&file.path), file.path.clone());
         self.discard(file.object);
@@ -270,23 +292,25 @@ impl FileCollector {
         }
     }
 
-    /// Returns whether the path's leader was heard in this run.
+    /// Forgets the path with this hash. Returns true if its leading version was heard in this run.
     pub(super) fn forget_path(&mut self, hash: u64) -> bool {
         self.placed.remove(&hash);
         self.evidence.forget_path(hash)
     }
 
+    /// Returns true if exactly this version is in the output folder.
     pub fn is_placed(&self, file: &Arc<Description>) -> bool {
         let placed = self.placed.get(&roll::hash(&file.path));
         placed.is_some_and(|placed| placed.file == *file)
     }
 
-    /// Whether the version is wanted, and the folder does not have it.
+    /// Returns true if the version is wanted, and the output folder does not have it.
     pub(super) fn lacks(&self, file: &Arc<Description>) -> bool {
         !self.is_placed(file) && self.filter.wants(file.path.as_str())
     }
 
-    /// The caller has found the object's version on air.
+    /// Requests an object's assembly if it has enough symbols. The caller must have found its
+    /// version on air.
     fn assemble_if_whole(&mut self, id: ObjectId) {
         if let Some(object) = self.objects.get_mut(&id)
             && object.stage == ObjectStage::Collecting
@@ -307,13 +331,14 @@ impl FileCollector {
         }
     }
 
-    /// Whether this version's symbols are on their way to the folder.
+    /// Returns true if this version's assembly has been requested and its result is still awaited.
     pub fn is_assembling(&self, file: &Arc<Description>) -> bool {
         let object = self.objects.get(&file.object);
         object
             .is_some_and(|it| it.file.as_ref() == Some(file) && it.stage == ObjectStage::Assembling)
     }
 
+    /// Updates the collector with the result of disk work, or with a local change to a placed file.
     pub fn handle_disk_event(&mut self, event: &DiskEvent, now: Duration) {
         match event {
             DiskEvent::InPlace { file, .. } => {
@@ -363,6 +388,8 @@ impl FileCollector {
         }
     }
 
+    /// After a failed write, drops the object's symbols, warns, and ignores new symbols for
+    /// `WRITE_RETRY_DELAY`.
     fn back_off(&mut self, id: ObjectId, cause: &str, now: Duration) {
         self.discard(id);
         let Some(object) = self.objects.get_mut(&id) else {
@@ -377,19 +404,22 @@ impl FileCollector {
         self.warnings.warn_once(&warning);
     }
 
-    /// The version in the folder, if it may be played: it has been found on air in this run, and is
-    /// not gone. An outage makes the verdict unknown, and a film should play on through that.
+    /// Returns the path's version in the output folder if it may be played: it has been found on
+    /// air in this run, and is not gone. An unknown verdict is enough, because a film should play
+    /// on through an outage.
     pub fn playable(&self, path: &FilePath) -> Option<&Arc<Description>> {
         let placed = self.placed.get(&roll::hash(path))?;
         let may_play = placed.was_on_air && self.evidence.verdict(&placed.file) != AirVerdict::Gone;
         may_play.then_some(&placed.file)
     }
 
-    /// The newest version of a path that may be on air.
+    /// Returns the leading version of a path, whether or not it has been received. `None` if the
+    /// path is unknown or off the air.
     pub fn current(&self, path: &FilePath) -> Option<&Arc<Description>> {
         self.evidence.current(roll::hash(path))
     }
 
+    /// Warns once if a whole roll has been heard and the path is not on air.
     pub fn warn_if_not_on_air(&mut self, path: &FilePath) {
         let is_known = self.evidence.is_listed(roll::hash(path)) || self.current(path).is_some();
         if !is_known && self.evidence.has_whole_roll() {
@@ -400,7 +430,8 @@ impl FileCollector {
         }
     }
 
-    /// Removes all other files from the folder, and receives them no more.
+    /// Restricts the receiver to these paths, and removes every other known file from the output
+    /// folder.
     pub fn want_only(&mut self, paths: HashSet<FilePath>) {
         let known = self.evidence.all_leaders().map(|(_, file)| &file.path);
         let others: Vec<_> = known
@@ -413,7 +444,8 @@ impl FileCollector {
         }
     }
 
-    /// Removes the file from the folder, and receives it no more.
+    /// Removes a file from the output folder, and takes it out of the set given to `want_only` so
+    /// that it is not received again.
     pub fn stop_wanting(&mut self, path: &FilePath) {
         if let Some(only) = &mut self.filter.only {
             only.remove(path);

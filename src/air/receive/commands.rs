@@ -1,4 +1,4 @@
-//! The runs of `--exec` that are due. Each stays in the state until its command has run.
+//! The runs of the `--exec` command that are due. Each stays in the state folder until it has run.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,13 +12,18 @@ use super::state::{StateFolder, StateLog};
 use crate::file::FilePath;
 use crate::limits;
 
+/// A line of `commands.jsonl`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum CommandLogLine {
+    /// The command with this number is due for this event and path.
     Due(u64, FileEvent, FilePath),
+    /// The command with this number has run.
     Ran(u64),
 }
 
+/// The `--exec` commands that have not run yet, by number, and the log that keeps them across
+/// restarts.
 struct CommandJournal {
     due: BTreeMap<u64, (FileEvent, FilePath)>,
     last_number: u64,
@@ -34,11 +39,12 @@ impl CommandJournal {
     }
 }
 
-/// The keeper adds to the journal, and the thread that runs the commands confirms them.
+/// A shared handle to the `--exec` commands that have not run yet. The disk worker adds commands,
+/// and the thread that runs them confirms each through its receipt.
 pub struct PendingCommands(Arc<Mutex<CommandJournal>>);
 
 impl PendingCommands {
-    /// Also returns the commands that an earlier run has left undone.
+    /// Opens the log of commands, and also returns the commands that an earlier run did not finish.
     pub fn open(state: Option<StateFolder>) -> io::Result<(Self, Vec<Command>)> {
         let (log, mut due) = (StateLog::new(state, "commands.jsonl"), BTreeMap::new());
         log.read(|line| {
@@ -60,7 +66,8 @@ impl PendingCommands {
         Ok((commands, undone))
     }
 
-    /// The command is in the state from the next `save`.
+    /// Records that a command is due for a file, and returns the command. It reaches the state
+    /// folder at the next `save`.
     pub fn add(&self, event: FileEvent, path: FilePath) -> Command {
         let mut journal = self.0.lock();
         journal.last_number += 1;
@@ -87,6 +94,7 @@ impl PendingCommands {
         }
     }
 
+    /// Writes the commands that have been added to the state folder.
     pub fn save(&self) {
         self.0.lock().save();
     }

@@ -6,11 +6,12 @@ thread_local! {
     pub static POINTS_LEFT: std::cell::Cell<Option<u32>> = const { std::cell::Cell::new(None) };
 }
 
-/// The payload of the unwinding that stands for the kill.
+/// The panic payload with which a test simulates killing the receiver.
 #[cfg(test)]
 pub struct Killed;
 
-/// Does nothing outside the tests.
+/// Marks a point between two disk operations at which a test may kill the receiver. Does nothing
+/// outside the tests.
 pub fn crash_point() {
     #[cfg(test)]
     if let Some(left) = POINTS_LEFT.get() {

@@ -1,4 +1,5 @@
-//! The slow work on the folder: assembling, syncing, removing, and seeing that files stay as they were put.
+//! The slow work on the output folder: assembling, syncing and removing files, and noticing local
+//! changes to them.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
@@ -18,29 +19,41 @@ use crate::air::flute::Description;
 use crate::file::FilePath;
 use crate::text::quoted;
 
-/// An order with the symbols that it needs, and an outcome with those that it gives back.
+/// A request for the disk worker, with the symbols that it needs. Only `Assemble` has any.
 pub type DiskJob = (DiskRequest, BlockStreams);
+/// An event from the disk worker, with the symbols that it gives back. Only `NeedsMore` has any.
 pub type DiskReply = (DiskEvent, BlockStreams);
 
-/// Drafts wait for a sync together, up to these bounds.
+/// The most assembled files that wait to be synced together.
 const MAX_STAGED_FILES: usize = 1_024;
+/// Assembled files stop waiting for a shared sync once they add up to this many bytes.
 const MAX_STAGED_BYTES: u64 = 16 << 20;
 
+/// A verified file under a temporary name, which waits to be synced and renamed into place. `sum`
+/// is its checksum.
 struct StagedFile {
     file: Arc<Description>,
     sum: String,
     path: TempPath,
 }
 
+/// Does all writing and deleting in the output folder, and owns the record of the files there
+/// (`files.jsonl`).
+///
+/// Call [`Self::work`] with the core's jobs in order, and [`Self::recheck_files`] now and then.
+/// Both block on the disk, and return replies for the core.
+///
+/// An intent is logged before a file is placed or removed, and the result after, so that the next
+/// run can finish the record after a crash. Requests for one path take effect in order.
 pub struct DiskWorker {
     folder: OutputFolder,
-    /// With `--exec`.
+    /// The `--exec` commands that have not run yet. `None` without `--exec`.
     commands: Option<PendingCommands>,
     records: FileRecords,
     log: StateLog<FileLogLine>,
-    /// The last path that was patrolled.
+    /// The path after which `recheck_files` goes on. `None` to start from the first.
     last_rechecked: Option<FilePath>,
-    /// The recorded files that someone else has changed.
+    /// The recorded files that someone else has changed or deleted. Each is reported only once.
     changed_locally: HashSet<FilePath>,
     staged: Vec<StagedFile>,
     staged_paths: HashSet<FilePath>,
@@ -50,7 +63,8 @@ pub struct DiskWorker {
 }
 
 impl DiskWorker {
-    /// Finishes the records of whatever an earlier run was doing when it ended.
+    /// Loads the record of placed files, and completes it for any step that an earlier run was in
+    /// the middle of.
     pub fn new(
         folder: OutputFolder,
         state: Option<StateFolder>,
@@ -94,7 +108,8 @@ impl DiskWorker {
         Ok(disk_worker)
     }
 
-    /// Records an intent of an earlier run as done, if the folder shows that it was.
+    /// Records a placement or removal that an earlier run had begun, if the output folder shows
+    /// that it happened.
     fn recover(&mut self, intent: FileLogLine) {
         match intent {
             FileLogLine::Placing(file, intended) if file.is_sound() => {
@@ -113,11 +128,13 @@ impl DiskWorker {
         }
     }
 
+    /// Returns the versions that are recorded as being in the output folder.
     pub fn placed(&self) -> impl Iterator<Item = Arc<Description>> {
         self.records.values().map(|record| record.file.clone())
     }
 
-    /// Carries out the first of the jobs, at least, and as many more as share a sync with it.
+    /// Carries out one batch of jobs, whose files share a sync, and returns the replies. It takes
+    /// at least one job if there is any, and may leave the rest in the iterator.
     pub fn work(&mut self, jobs: impl Iterator<Item = DiskJob>) -> Vec<DiskReply> {
         for (request, streams) in jobs.take(4 * MAX_STAGED_FILES) {
             match request {
@@ -135,7 +152,9 @@ impl DiskWorker {
         self.save_and_take_replies()
     }
 
-    /// Looks at up to `most` files, going on from those of the last patrol.
+    /// Checks up to `most` placed files for local changes, going on from where the last call
+    /// stopped. The replies have a `Lost` event for each file that is newly found changed or
+    /// deleted.
     pub fn recheck_files(&mut self, most: usize) -> Vec<DiskReply> {
         let after = self
             .last_rechecked
@@ -157,8 +176,8 @@ impl DiskWorker {
         std::mem::take(&mut self.replies)
     }
 
-    /// Writes down what has been done, and then these intents. The commands go first, because a
-    /// record ends its intent, from which the next run could otherwise tell that a command is due.
+    /// Logs what has been done, and then these intents. The commands are saved first: a record ends
+    /// its intent, and after that the next run could no longer tell that a command is due.
     fn save(&mut self, intents: Vec<FileLogLine>) {
         if let Some(commands) = &self.commands {
             commands.save();
@@ -169,16 +188,19 @@ impl DiskWorker {
             .save(self.records.len() + intents.len(), current.chain(intents));
     }
 
+    /// With `--exec`, records and reports that the user's command is due for a file.
     fn add_command(&mut self, event: FileEvent, path: &FilePath) {
         if let Some(commands) = &self.commands {
             self.emit(DiskEvent::Command(commands.add(event, path.clone())));
         }
     }
 
+    /// Adds an event with no symbols to the replies.
     fn emit(&mut self, event: DiskEvent) {
         self.replies.push((event, BlockStreams::new()));
     }
 
+    /// Records that a file is in place. The record reaches the state folder at the next `save`.
     fn record(&mut self, record: FileRecord) {
         self.changed_locally.remove(&record.file.path);
         self.records
@@ -186,6 +208,7 @@ impl DiskWorker {
         self.log.unsaved.push(FileLogLine::Placed(record));
     }
 
+    /// Drops the record of a path, and leaves any file there alone.
     fn forget(&mut self, path: &FilePath) {
         self.place_if_staged(path);
         self.changed_locally.remove(path);
@@ -194,7 +217,8 @@ impl DiskWorker {
         }
     }
 
-    /// Reads the file at its path, if it has its size.
+    /// Returns the checksum and the stamp of the file at a version's path. `None` if it is missing,
+    /// cannot be read or has another size than the version.
     fn read_sum(&self, file: &Description) -> Option<(String, PlacedStamp)> {
         let (path, size) = (&file.path, file.size);
         let stamp = self
@@ -205,7 +229,8 @@ impl DiskWorker {
         Some((sum, stamp))
     }
 
-    /// The sum of a recorded file that is as it was put. It is read only if it has been touched.
+    /// Returns the checksum of a recorded file that is unchanged. `None` if it has no record or has
+    /// changed, and a new change is reported as `Lost`. The file is read only if its stamp differs.
     fn intact_sum(&mut self, path: &FilePath) -> Option<String> {
         let record = self
             .records
@@ -230,7 +255,8 @@ impl DiskWorker {
         }
     }
 
-    /// Takes the file in the folder for this version, if it has this sum.
+    /// If the file already at a version's path has the checksum `wanted`, records it as that
+    /// version and reports it as in place. Returns true if so, and then nothing needs writing.
     fn adopt(&mut self, file: &Arc<Description>, wanted: &str) -> bool {
         self.place_if_staged(&file.path);
         let known = self
@@ -265,12 +291,16 @@ impl DiskWorker {
         true
     }
 
+    /// Reports a version as in place if the output folder already has a file with its announced
+    /// checksum.
     fn check(&mut self, file: Arc<Description>) {
         if let Some(sum) = file.sum() {
             self.adopt(&file, sum);
         }
     }
 
+    /// Builds a version from its symbols, verifies it and stages it for the next sync, or else
+    /// reports why not. Nothing is staged if the output folder already has the same bytes.
     fn assemble(&mut self, file: Arc<Description>, mut streams: BlockStreams) {
         let written = assembly::decode(&file, &mut streams).and_then(|is_decoded| {
             if !is_decoded {
@@ -300,13 +330,15 @@ impl DiskWorker {
         }
     }
 
-    /// What happens to one path happens in order.
+    /// Puts all staged files in place if one of them has this path, so that requests for one path
+    /// take effect in order.
     fn place_if_staged(&mut self, path: &FilePath) {
         if self.staged_paths.contains(path) {
             self.place_staged();
         }
     }
 
+    /// Syncs all staged files, renames them into place, and reports the result for each.
     fn place_staged(&mut self) {
         (self.staged_paths, self.staged_bytes) = Default::default();
         let staged = std::mem::take(&mut self.staged);
@@ -346,6 +378,8 @@ impl DiskWorker {
         }
     }
 
+    /// Deletes a file and its record. A file that was changed locally stays, unless its path
+    /// `was_heard` in this run.
     fn remove(&mut self, path: FilePath, was_heard: bool) {
         self.place_if_staged(&path);
         let may_remove = was_heard || self.intact_sum(&path).is_some();

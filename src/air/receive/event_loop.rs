@@ -1,4 +1,5 @@
-//! The station's thread: it takes events in turn, keeps the time, and decides when the run ends.
+//! The receiver's event loop: it handles events in turn, runs the timers, and decides when the run
+//! ends.
 
 use std::fs::File;
 use std::io;
@@ -15,34 +16,49 @@ use super::player::Player;
 use super::receiver_core::ReceiverCore;
 use super::report::{News, Report};
 
+/// The interval of the receiver's periodic work, such as reporting its status.
 pub const TICK: Duration = Duration::from_secs(1);
-/// Work that grows with the number of files takes no more than one part in this many of the time.
+/// After saving the state or checking for completion, wait this many times as long as that took
+/// before doing it again. Both take longer with more files, and must not crowd out packets.
 const HOUSEKEEPING_RATIO: u32 = 20;
+/// The shortest time between two checks of whether every file is in place.
 const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(2);
-/// How long the end is put off for a version that is about to take over. It was published before the end was due.
+/// How long a complete run waits for a new version that is about to take over. That version was
+/// published before the run was due to end, so it should be received too.
 const MAX_TAKEOVER_WAIT: Duration = Duration::from_secs(2);
 
+/// A message to the event loop from one of the receiver's other threads.
 pub enum LoopEvent {
     Datagram(Vec<u8>),
+    /// A datagram has come from a sender that is not accepted.
     OtherSender,
     DiskReplies(Vec<DiskReply>),
-    /// All jobs before an inspection are done, and every file has been looked at.
+    /// The disk worker has finished a `DiskTask::Inspect`: all earlier jobs are done, and every
+    /// placed file has been rechecked.
     Inspected,
+    /// The video player has taken a segment, or writing the segment has failed.
     Played(io::Result<()>),
+    /// Reading a socket has failed, which ends the run with an error.
     Failed(io::Error),
+    /// The user has asked the receiver to stop.
     Stop,
 }
 
+/// A message to the disk worker's thread.
 pub enum DiskTask {
     Job(DiskJob),
+    /// Finish all earlier jobs, recheck every placed file, and answer with `LoopEvent::Inspected`.
     Inspect,
 }
 
+/// Returns the bytes that a datagram counts for in the event queue, overhead included.
 pub fn queued_size(datagram: &[u8]) -> usize {
     datagram.len() + 64
 }
 
-/// Gives the station its events and the time.
+/// Drives the [`ReceiverCore`] in a real run: gives it events and the time, and passes its jobs to
+/// the disk worker and its news to the user. Unless a socket fails, a run ends only after the disk
+/// worker has finished its jobs and rechecked every file.
 pub struct EventLoop {
     core: ReceiverCore,
     started: Instant,
@@ -51,15 +67,16 @@ pub struct EventLoop {
     news: SyncSender<News>,
     next_tick: Duration,
     next_save: Duration,
-    /// When to see whether every file is in place, if that ends the run.
+    /// When to check next whether every file is in place. `None` if that does not end the run.
     next_check: Option<Duration>,
+    /// When every wanted file was first found to be in place.
     complete_since: Option<Duration>,
-    /// How many the keeper has not finished.
+    /// How many `DiskTask::Inspect` tasks the disk worker has not answered yet.
     inspections: u32,
     is_stopping: bool,
-    /// With the way to the thread that writes its segments.
+    /// With `--play`, the film's player and the channel to the thread that writes its segments.
     pub film: Option<(Player, Sender<File>)>,
-    /// A segment is on its way to the player.
+    /// True while a segment is being written to the video player.
     is_playing: bool,
     failure: Option<anyhow::Error>,
 }
@@ -90,11 +107,13 @@ impl EventLoop {
         }
     }
 
+    /// Makes the run end as soon as every wanted file on air is in place.
     pub fn end_when_complete(&mut self) {
         self.next_check = Some(Duration::ZERO);
     }
 
-    /// After `Stop`, it still finishes the files that have all their symbols.
+    /// Handles events until the run ends, and returns the final report. After `Stop`, the files
+    /// that have all their symbols are still put in place.
     pub fn run(mut self, events: &Receiver<LoopEvent>) -> Result<Report> {
         let mut is_over = false;
         while !is_over {
@@ -150,7 +169,8 @@ impl EventLoop {
         Ok(report)
     }
 
-    /// The keeper finishes first, so that a temporary folder can be removed.
+    /// If `outcome` is an error, keeps it as the run's result and starts to stop. The disk worker
+    /// finishes first, so that a temporary folder can be removed.
     fn stop_on_failure(&mut self, outcome: Result<()>) {
         if let Err(failure) = outcome {
             self.failure = Some(failure);
@@ -158,6 +178,8 @@ impl EventLoop {
         }
     }
 
+    /// With `--play`, sends the film's next segment to the video player if it may be played, and
+    /// stops the run at the film's end.
     fn poll_player(&mut self, now: Duration) -> Result<()> {
         let Some((player, segments)) = &mut self.film else {
             return Ok(());
@@ -173,17 +195,22 @@ impl EventLoop {
         Ok(())
     }
 
+    /// Starts to end the run: datagrams are ignored from now on, and the loop ends once the disk
+    /// worker has caught up.
     fn stop(&mut self) {
         if !std::mem::replace(&mut self.is_stopping, true) {
             self.inspect();
         }
     }
 
+    /// Asks the disk worker to finish its jobs and recheck every placed file.
     fn inspect(&mut self) {
         self.inspections += 1;
         self.tasks.send(DiskTask::Inspect).ok();
     }
 
+    /// Returns true if every wanted file is in place, and no new version is still worth waiting
+    /// for.
     fn is_complete(&mut self, now: Duration) -> bool {
         if self.core.status().complete != Some(true) {
             return false;
@@ -192,6 +219,8 @@ impl EventLoop {
         !self.core.collector.evidence.is_changing() || now > since + MAX_TAKEOVER_WAIT
     }
 
+    /// Does the periodic work that is due: the core's tick, the status, saving the state, and the
+    /// check for completion.
     fn run_timers(&mut self, now: Duration) {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
@@ -215,6 +244,8 @@ impl EventLoop {
         }
     }
 
+    /// Passes the core's jobs to the disk worker and its news to the user. Stops the run if no one
+    /// reads the news any more.
     fn send_jobs_and_news(&mut self) {
         for job in self.core.jobs.drain(..) {
             self.tasks.send(DiskTask::Job(job)).ok();

@@ -1,4 +1,5 @@
-//! What the collector gives up: what has fallen silent, and what there is no room for.
+//! How the collector bounds memory and disk: it drops objects that have fallen silent, and those
+//! that there is no room for.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -13,11 +14,14 @@ use crate::air::flute::{Description, ObjectId, roll};
 use crate::limits;
 use crate::text::{counted, quoted};
 
-/// A refused file is taken to have left the air once it has been silent for this long, and a roll can tell the rest.
+/// A file that cannot be received is taken to have left the air after this long with no
+/// announcement, provided that a whole roll is known.
 const REFUSED_FILE_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl FileCollector {
-    /// To be called about once a second while the link is alive, as it has been `since`.
+    /// Forgets the objects, paths and broadcasts that have fallen silent, and warns of overdue
+    /// files. Call it about once a second while the link is alive. `since` is when the link's last
+    /// silence ended.
     pub fn prune(&mut self, now: Duration, since: Duration) {
         if !self.announcements.refused.is_empty() && self.evidence.has_whole_roll() {
             let refused = &mut self.announcements.refused;
@@ -47,6 +51,8 @@ impl FileCollector {
         self.warn_of_overdue(now, since);
     }
 
+    /// Forgets the objects that have been silent for too long. Time before `since`, when the link
+    /// came back, does not count.
     fn forget_silent(&mut self, now: Duration, since: Duration) {
         let rules_out = self.evidence.rules_out();
         let is_gone = |(id, object): &(&ObjectId, &ReceivedObject)| {
@@ -79,7 +85,7 @@ impl FileCollector {
         self.symbols = self.objects.values().map(|object| object.symbols).sum();
     }
 
-    /// The leader of a path loses only its symbols.
+    /// Drops an object's symbols, and the object too unless it is the leading version of its path.
     fn forget(&mut self, id: ObjectId) {
         let file = self
             .objects
@@ -97,6 +103,8 @@ impl FileCollector {
         file.is_some_and(|file| self.evidence.verdict(file) == AirVerdict::OnAir)
     }
 
+    /// Logs one warning for the files that have newly missed their windows. Each file gets a whole
+    /// window after `since`, when the link came back.
     fn warn_of_overdue(&mut self, now: Duration, since: Duration) {
         let mut overdue = Vec::new();
         for object in self.objects.values_mut() {
@@ -123,7 +131,9 @@ impl FileCollector {
         }
     }
 
-    /// Frees a tenth. What is not trusted goes first, then what has fallen silent, and then the youngest, so that the oldest can finish.
+    /// Evicts objects until the symbols and the objects are down to nine tenths of their limits.
+    /// Untrusted objects go first, then silent ones, and then the youngest, so that the oldest can
+    /// finish. Trusted objects go only if the full limit is still exceeded.
     pub(super) fn make_room(&mut self, now: Duration) {
         self.symbols = self.objects.values().map(|object| object.symbols).sum();
         let has_room = |collector: &Self, tenths: usize| {
@@ -158,7 +168,9 @@ impl FileCollector {
         }
     }
 
-    /// With `--trust`, symbols that no trusted description has claimed get half of the disk that the trusted files leave.
+    /// With `--trust`, drops all symbols that belong to no signed version on air if they take too
+    /// much disk. They may take half of the space that the trusted files leave, up to
+    /// `limits::UNTRUSTED_BYTES`.
     pub fn keep_disk_for_trusted(&mut self, free_bytes: u64) {
         let (mut unclaimed, mut needed) = (0, 0);
         let mut ids = Vec::new();

@@ -4,9 +4,9 @@
 //! deleting and playing ask it about one version. The status and the exit code ask it about every
 //! path, through `survey.rs`. Nothing else looks at the evidence.
 //!
-//! The `hear_*` methods take evidence in. With `--trust`, the caller has checked the signatures, and
-//! only signed times decide. Each path has one *leader*, the best version heard so far, and only a
-//! leader can be on air. Versions whose verdict may have changed collect in `changed`.
+//! The `handle_*` methods take evidence in. With `--trust`, the caller has checked the signatures,
+//! and only signed times decide. Each path has one *leader*, the best version heard so far, and
+//! only a leader can be on air. Versions whose verdict may have changed collect in `changed`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,58 +19,74 @@ use crate::air::flute::Description;
 use crate::air::flute::roll::{self, Heartbeat, Slice};
 use crate::limits;
 
-/// Senders that give no start time count their TOIs up. Two versions of one file are this close.
+/// Senders that give no start time count their TOIs up. Two TOIs that differ by less than this are
+/// taken to be from one count, so the lower is the older version.
 const NEAR_TOIS: u64 = 1 << 24;
 
-/// One FDT of a broadcast that is not believed puts success in doubt for its window, up to this.
+/// An FDT from a broadcast that may be a recording keeps the receiver from reporting success for
+/// about the file's window. This caps that window.
 const LONGEST_DOUBT: Duration = Duration::from_secs(60);
 
+/// The receiver's conclusion on whether one version of a file is being broadcast now.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AirVerdict {
     OnAir,
     /// The version's own roll has dropped it, or a newer version is on air.
     Gone,
+    /// The evidence shows neither that the version is on air nor that it is gone.
     Unknown,
 }
 
-/// The hash of a version's path, its TOI and its TSI.
+/// Identifies a version of a file: the hash of its path, its TOI and its TSI, in that order.
 pub(super) type VersionKey = (u64, u64, u64);
 
 fn key_of(file: &Description) -> VersionKey {
     (roll::hash(&file.path), file.object.toi, file.object.tsi)
 }
 
-/// A version, and when it was heard. With `--trust`, only its signed FDT counts as hearing it.
+/// A version of a file that the receiver knows of, and when it was heard. With `--trust`, only its
+/// signed FDT counts as hearing it.
 pub(super) struct KnownVersion {
     pub key: VersionKey,
     pub file: Arc<Description>,
-    /// `None` for a version that is known only from an earlier run.
+    /// When the version was first heard in this run. `None` if it is known only from an earlier
+    /// run.
     pub first_heard: Option<Duration>,
     pub last_heard: Duration,
     /// Since when the version has been heard with no long pause.
     steady_since: Duration,
 }
 
-/// A packet that is older than what is known already, and so may be a recording.
+/// The error for a packet that is older than what is known already, and so may be a recording.
 pub struct Replay;
 
+/// All that the receiver has heard about which versions of files are on air: rolls, heartbeats and
+/// FDTs. It reads no clock and does no I/O.
+///
+/// Start with [`Self::trust`] (for `--trust`) and [`Self::restore`]. Then feed the `handle_*`
+/// methods, call [`Self::prune`] about once a second, and after each call drain `changed` and ask
+/// [`Self::verdict`] about each version in it. Every key in `leaders` must be in `versions`.
 #[derive(Default)]
 pub struct Evidence {
-    /// With `--trust`, the latest signed time of any broadcast, or 0.
+    /// The latest signed time of any broadcast in Unix milliseconds, or 0 before the first. `None`
+    /// means that `--trust` is off.
     pub(super) newest_ms: Option<u64>,
     pub(super) broadcasts: BTreeMap<u32, BroadcastEvidence>,
     pub(super) versions: BTreeMap<VersionKey, KnownVersion>,
-    /// Each path's leader, with the verdict that it had when it was last put in `changed`.
+    /// Each path's leading version, by the path's hash, with the verdict that it had when it was
+    /// last put in `changed`.
     pub(super) leaders: BTreeMap<u64, (VersionKey, AirVerdict)>,
     /// When the last silence of the link ended.
     pub link_up_at: Duration,
-    /// When a slice or an FDT was last believed.
+    /// When a slice, a heartbeat or an FDT was last accepted.
     pub(super) announced_at: Duration,
-    /// The broadcasts that are too far behind to be believed, each with until when it puts success in
-    /// doubt. Each may be a recording, or a live broadcast whose slices do not arrive.
+    /// The broadcasts whose signed times are too far behind to accept, each with the time until
+    /// which it keeps the receiver from reporting success. Each may be a recording, or a live
+    /// broadcast whose slices do not arrive.
     pub(super) unproven: BTreeMap<u32, Duration>,
+    /// The versions whose verdict may have changed. The collector drains this list.
     pub changed: Vec<Arc<Description>>,
-    /// The trusted times have moved on since the caller last cleared this.
+    /// True if the signed times have advanced and need saving. The caller clears it.
     pub has_new_times: bool,
 }
 
@@ -88,6 +104,7 @@ impl Evidence {
         version.map_or(AirVerdict::Unknown, |version| self.verdict_on(version))
     }
 
+    /// Says whether a known version is on air, given its path's leader too. See [`Self::verdict`].
     pub(super) fn verdict_on(&self, version: &KnownVersion) -> AirVerdict {
         let own = self.own_verdict(version);
         match self.leader(version.key.0) {
@@ -139,7 +156,7 @@ impl Evidence {
         }
     }
 
-    /// Whether a version should take the place of its path's leader.
+    /// Returns true if a version should replace its path's leading version.
     fn outranks(&self, version: &KnownVersion, leader: &KnownVersion) -> bool {
         let (file, current) = (&version.file, &leader.file);
         let is_gone = self.own_verdict(leader) == AirVerdict::Gone;
@@ -169,22 +186,27 @@ impl Evidence {
         version.first_heard > leader.first_heard && !is_counted_earlier
     }
 
+    /// Returns the best version heard so far of the path with this hash, which is the only one that
+    /// can be on air.
     pub(super) fn leader(&self, hash: u64) -> Option<&KnownVersion> {
         self.versions.get(&self.leaders.get(&hash)?.0)
     }
 
+    /// Returns the evidence about the broadcast that a version belongs to. `None` if its sender
+    /// names no broadcast, or the broadcast is unknown.
     pub(super) fn broadcast_of(&self, file: &Description) -> Option<&BroadcastEvidence> {
         self.broadcasts.get(&file.version?.broadcast)
     }
 
-    /// The arc of the version's own roll that lists the version.
+    /// Returns the arc of its own broadcast's roll that lists the version. `None` if that roll is
+    /// not known to list it.
     pub(super) fn listing(&self, version: &KnownVersion) -> Option<HeardArc> {
         let arc = self.broadcast_of(&version.file)?.look_up(version.key.0)?;
         (arc.toi.map(u64::from) == Some(version.key.1)).then_some(arc)
     }
 
-    /// Whether a broadcast that has signed this time may be on air now. One that is far behind
-    /// another broadcast is a recording, as of a database that has been replaced.
+    /// Returns true if a broadcast that has signed this time may be on air now. One that is far
+    /// behind another broadcast is a recording, for example of a database that has been replaced.
     fn is_live(&self, broadcast: u32, signed_ms: u64) -> bool {
         let known_ms = self.broadcasts.get(&broadcast).map_or(0, |it| it.alive_ms);
         let behind_ms = self
@@ -194,7 +216,8 @@ impl Evidence {
         Duration::from_millis(behind_ms) <= LONGEST_DELAY
     }
 
-    /// Starts from the times that an earlier run has stored. From now on only signed times count.
+    /// Turns on `--trust`, starting from the signed times that an earlier run has stored. From now
+    /// on only signed times count.
     pub fn trust(&mut self, times: &TrustedTimes) {
         self.newest_ms = Some(times.newest_ms);
         let restored = |(id, time_ms): &(u32, u64)| (*id, BroadcastEvidence::restored(*time_ms));
@@ -202,6 +225,7 @@ impl Evidence {
             .extend(times.broadcasts.iter().map(restored));
     }
 
+    /// Returns the signed times to store, so that the next run rejects recordings too.
     pub fn trusted_times(&self) -> TrustedTimes {
         let broadcasts = self.broadcasts.iter();
         TrustedTimes {
@@ -210,13 +234,14 @@ impl Evidence {
         }
     }
 
-    /// Takes in a version from an earlier run. One that is in the folder leads its path.
+    /// Registers a version from an earlier run. If it is in the output folder (`is_placed`), it
+    /// becomes its path's leader.
     pub fn restore(&mut self, file: &Arc<Description>, is_placed: bool) {
         let Some(key) = self.insert(file).filter(|_| is_placed) else {
             return;
         };
         self.leaders.insert(key.0, (key, AirVerdict::Unknown));
-        // A state with one time for all broadcasts has none of its own for this one.
+        // Older state folders store one time for all broadcasts, so start from that time.
         let time_ms = self.newest_ms.unwrap_or(0);
         if let Some(version) = file
             .version
@@ -228,7 +253,8 @@ impl Evidence {
         }
     }
 
-    /// Returns whether the slice was believed. One that is only a little late is no replay.
+    /// Applies a slice of a roll. Returns true if it was accepted, false if it was ignored for
+    /// being a little late, and `Replay` if it is so old that it may be a recording.
     pub fn handle_slice(&mut self, slice: &Slice, now: Duration) -> Result<bool, Replay> {
         let known = self.broadcasts.get(&slice.broadcast);
         let behind_ms = known.map_or(0, |it| it.trusted_ms.saturating_sub(slice.time_ms));
@@ -263,13 +289,17 @@ impl Evidence {
         Ok(true)
     }
 
+    /// Notes from a signed heartbeat that a broadcast is still alive. Fails if the heartbeat may be
+    /// a recording.
     pub fn handle_heartbeat(&mut self, heartbeat: Heartbeat, now: Duration) -> Result<(), Replay> {
         self.mark_broadcast_heard(heartbeat.broadcast, heartbeat.time_ms, now)?;
         self.note_signed_time(heartbeat.broadcast, heartbeat.time_ms);
         Ok(())
     }
 
-    /// Takes in a version's FDT. Without `--trust`, a symbol counts as much.
+    /// Notes that a version was heard, in its FDT (`is_fdt`) or in a symbol. With `--trust`, a
+    /// symbol says nothing about the version. Fails if the version is gone, or its broadcast may be
+    /// a recording.
     pub fn handle_version(
         &mut self,
         file: &Arc<Description>,
@@ -322,7 +352,8 @@ impl Evidence {
         }
     }
 
-    /// Notes that a broadcast has been heard, unless its packet is a recording or there is no room.
+    /// Notes that a broadcast has been heard, and returns its evidence. Fails if the packet may be
+    /// a recording, or there is no room for another broadcast.
     fn mark_broadcast_heard(
         &mut self,
         id: u32,
@@ -354,7 +385,8 @@ impl Evidence {
         }
     }
 
-    /// `None` if there is no room for another version.
+    /// Adds a version unless it is known already, and returns its key. `None` if there is no room
+    /// for another version.
     fn insert(&mut self, file: &Arc<Description>) -> Option<VersionKey> {
         let key = key_of(file);
         match self.versions.get(&key) {
@@ -412,6 +444,8 @@ impl Evidence {
         }
     }
 
+    /// Lowers a broadcast's `shortest_window` to that of one of its leading versions, unless the
+    /// version is gone.
     fn note_window(&mut self, leader: VersionKey, verdict: AirVerdict) {
         let file = &self.versions[&leader].file;
         if let Some((version, window)) = file.version.zip(file.window)
@@ -442,7 +476,8 @@ impl Evidence {
                 any_ended |= broadcast.is_heard();
                 broadcast.end();
             }
-            // Without signed times, a roll that has stopped would forever hold back a restored version.
+            // Without signed times, a roll that has stopped would forever hold back a restored
+            // version.
             let due_by = broadcast.roll.as_ref().map(|roll| {
                 roll.heard_at
                     .max(self.link_up_at)
@@ -460,7 +495,8 @@ impl Evidence {
         }
     }
 
-    /// Forgets a path's leader. Returns whether that version was heard in this run.
+    /// Forgets the leading version of the path with this hash. Returns true if that version was
+    /// heard in this run.
     pub fn forget_path(&mut self, hash: u64) -> bool {
         let was_heard = self.leader(hash).is_some_and(|it| it.first_heard.is_some());
         self.leaders.remove(&hash);
@@ -468,7 +504,8 @@ impl Evidence {
     }
 }
 
-/// How long a version must be silent to be taken for gone.
+/// Returns how long a version must be silent to be taken for gone: its window, and at least
+/// `LONGEST_DELAY`.
 pub fn silence_timeout_of(file: &Description) -> Duration {
     LONGEST_DELAY.max(file.window.unwrap_or_default())
 }

@@ -1,16 +1,18 @@
-//! The wanted files that are on air, against the folder: all that the status and the exit code rest on.
+//! Compares the wanted files on air with the output folder, for the status and the exit code.
 
 use super::collector::FileCollector;
 use super::evidence::AirVerdict;
 use super::survey::Coverage;
 
+/// How many of the wanted files on air are in the output folder, and which are missing.
 pub struct FileCounts<'a> {
     pub in_place: usize,
     /// The paths that are not in place, and the names of the files that cannot be received.
     missing: Vec<&'a str>,
     /// How many files the rolls count whose paths have not been heard. `None` with no roll.
     pub unnamed: Option<usize>,
-    /// `Doubtful` also if some file in place is not known to be the version on air.
+    /// How sure the receiver is that it knows of every file on air. It is also `Doubtful` if some
+    /// file in place is not known to be the version on air.
     pub coverage: Coverage,
 }
 
@@ -46,11 +48,12 @@ impl<'a> FileCounts<'a> {
         counts
     }
 
+    /// Returns how many files are missing, including those whose paths have not been heard.
     pub fn lacking(&self) -> usize {
         self.missing.len() + self.unnamed.unwrap_or(0)
     }
 
-    /// Whether every wanted file on air is in place. `None` while that cannot be told.
+    /// Returns whether every wanted file on air is in place. `None` while that cannot be told.
     pub fn is_complete(&self) -> Option<bool> {
         self.unnamed?;
         let lacks_nothing = self.lacking() == 0;

@@ -4,12 +4,15 @@ use std::collections::HashSet;
 
 use crate::file::{FilePath, Globs};
 
+/// Selects the files that the user wants to receive, by path.
 #[derive(Clone, Default)]
 pub struct Filter {
-    /// With no pattern here, every file is included.
+    /// The patterns of `--include`. If there are none, every file is included.
     pub include: Globs,
+    /// The patterns of `--exclude`, which win over `include`.
     pub exclude: Globs,
-    /// Once a film's playlist is known, the files that are still to be played.
+    /// If set, no path outside this set is wanted. A film in a temporary folder sets it to the
+    /// files that are still to be played.
     pub only: Option<HashSet<FilePath>>,
 }
 

@@ -1,4 +1,5 @@
-//! The folder on disk. A file is put in place whole or not at all, and no name leads out of the folder.
+//! The output folder. A file is put in place whole or not at all, and no name leads out of the
+//! folder.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
@@ -12,13 +13,17 @@ use super::crash::crash_point;
 use crate::air::flute::Description;
 use crate::file::FilePath;
 
-/// Where the state is by default. It is never written from the air, since a later run might trust it.
+/// The name of the default state folder, inside the output folder. No received file is ever written
+/// there, since a later run might trust it.
 pub const STATE_FOLDER: &str = ".lacecast";
+/// The start of the name of a file that is not in place yet. The writer's process id follows it.
 const TEMP_FILE_PREFIX: &str = ".lacecast-draft-";
-/// For more drafts than this, one sync of the file system is quicker than one for each.
+/// Up to this many temporary files are synced one by one. For more, one sync of the file system is
+/// quicker.
 const MAX_SEPARATE_SYNCS: usize = 2;
 
-/// Shows that a file is still as it was put in place: its size, inode and time of change.
+/// A file's size, inode and change time. While they stay the same, the file is taken to be as it
+/// was put in place.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PlacedStamp([u64; 3]);
 
@@ -45,14 +50,17 @@ impl PlacedStamp {
     }
 }
 
+/// The folder that received files go to. Every access follows no symbolic link, and refuses paths
+/// that lead outside the folder or into the state folder.
 pub struct OutputFolder {
     root: PathBuf,
-    /// Its real path.
+    /// The canonical path of the state folder, which received files must stay out of.
     state: Option<PathBuf>,
 }
 
 impl OutputFolder {
-    /// Both folders exist.
+    /// Opens the output folder, and deletes the temporary files that dead processes have left in
+    /// it. `root` and `state` must exist already, and must differ.
     pub fn open(root: &Path, state: Option<&Path>) -> io::Result<Self> {
         let folder = Self {
             root: root.canonicalize()?,
@@ -73,7 +81,8 @@ impl OutputFolder {
         Ok(folder)
     }
 
-    /// A file to write, which is deleted unless it is put in place.
+    /// Creates a temporary file in the output folder. The file is deleted on drop unless `put`
+    /// moves it into place.
     pub fn temp_file(&self) -> io::Result<NamedTempFile> {
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
@@ -82,7 +91,8 @@ impl OutputFolder {
         builder.prefix(&prefix).tempfile_in(&self.root)
     }
 
-    /// Makes the drafts durable, so that a power cut leaves the old version or the new one.
+    /// Makes the temporary files durable, so that a power cut after `put` leaves the old version or
+    /// the new one.
     pub fn sync<'a>(
         &self,
         temp_files: impl ExactSizeIterator<Item = &'a TempPath>,
@@ -97,6 +107,8 @@ impl OutputFolder {
         Ok(())
     }
 
+    /// Renames a temporary file to its path, creating folders on the way, and returns the placed
+    /// file's stamp.
     pub fn put(&self, temp_file: TempPath, path: &FilePath) -> io::Result<PlacedStamp> {
         let target = self.locate(path, true)?;
         if fs::symlink_metadata(&target).is_ok_and(|found| found.is_dir()) {
@@ -110,7 +122,7 @@ impl OutputFolder {
         Ok(PlacedStamp::of(&fs::symlink_metadata(target)?))
     }
 
-    /// `None` unless a plain file has the path.
+    /// Returns the current stamp of the file at a path. `None` if no regular file is there.
     pub fn stamp(&self, path: &FilePath) -> Option<PlacedStamp> {
         let found = fs::symlink_metadata(self.locate(path, false).ok()?).ok()?;
         found.is_file().then(|| PlacedStamp::of(&found))
@@ -120,7 +132,7 @@ impl OutputFolder {
         File::open(self.locate(path, false)?)
     }
 
-    /// The folders that the file leaves empty go with it.
+    /// Deletes a file, and each folder above it that is left empty, short of the output folder.
     pub fn remove(&self, path: &FilePath) -> io::Result<()> {
         let target = self.locate(path, false)?;
         crash_point();
@@ -133,7 +145,8 @@ impl OutputFolder {
         Ok(())
     }
 
-    /// Where the path leads, through no link.
+    /// Turns a path on air into a path on disk, creating its folders if `makes_folders`. Fails if
+    /// the path passes through a link, or leads outside the output folder or into the state folder.
     fn locate(&self, path: &FilePath, makes_folders: bool) -> io::Result<PathBuf> {
         let mut target = self.root.clone();
         for (depth, segment) in path.as_str().split('/').enumerate() {
@@ -161,7 +174,8 @@ impl OutputFolder {
     }
 }
 
-/// Gives a file the time and the executable bit that came with it. A file system that has neither still gets the file.
+/// Sets a file's modification time and executable bit from its description. Failures are ignored,
+/// so that a file system that has neither still gets the file.
 pub fn apply_metadata(target: &File, file: &Description) {
     let time = file
         .modified_s
@@ -176,7 +190,7 @@ pub fn apply_metadata(target: &File, file: &Description) {
     {
         use std::os::unix::fs::PermissionsExt;
         let old = found.permissions().mode();
-        // Whoever may read it may run it.
+        // Give execute permission to whoever has read permission.
         let mode = if file.is_executable {
             old | (old & 0o444) >> 2
         } else {
@@ -188,7 +202,7 @@ pub fn apply_metadata(target: &File, file: &Description) {
     }
 }
 
-/// Makes sure of a folder that is no link.
+/// Fails unless the path is a folder and not a link. A missing folder is created if `makes_it`.
 fn ensure_real_folder(folder: &Path, makes_it: bool) -> io::Result<()> {
     match fs::symlink_metadata(folder) {
         Ok(found) if found.is_dir() => Ok(()),
@@ -201,7 +215,8 @@ fn ensure_real_folder(folder: &Path, makes_it: bool) -> io::Result<()> {
     }
 }
 
-/// Whether a file is the draft of a process that is gone.
+/// Returns true if the name is that of a receiver's temporary file whose process is gone. A file
+/// with this process's id is from an earlier process that had the same id.
 fn is_abandoned_temp_file(name: &str) -> bool {
     let writer = name
         .strip_prefix(TEMP_FILE_PREFIX)

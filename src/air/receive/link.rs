@@ -1,22 +1,29 @@
-//! Whether the link is alive. How long a pause is usual depends on what is on air, so it is learnt.
+//! Detects when the link has gone silent. The usual pause between packets depends on what is on
+//! air, so it is learnt.
 
 use std::time::Duration;
 
+/// A pause between packets must be longer than this to count as silence, however busy the link.
 const SHORTEST_SILENCE: Duration = Duration::from_secs(3);
-/// What counts as silence before anything is heard, and until a few pauses have been.
+/// The link counts as silent if the first packet has not come after this long.
 const FIRST_SILENCE: Duration = Duration::from_secs(10);
+/// The pause that counts as silence after the first packet, until `EARLY_PACKETS` have come.
 const EARLY_SILENCE: Duration = Duration::from_secs(60);
+/// How many packets must come before the usual pause is estimated from them.
 const EARLY_PACKETS: u64 = 4;
-/// Pauses are remembered for two eras of this many packets.
+/// Pauses are measured in samples of this many packets. The current and the previous sample count.
 const PACKETS_PER_SAMPLE: u64 = 200;
 
-/// The packets of files, or those of pages. Each may have a path of its own.
+/// Detects and logs when one kind of traffic, files or pages, stops and resumes. Each kind has its
+/// own monitor, because they may come by different network paths.
 #[derive(Default)]
 pub struct LinkMonitor {
+    /// The kind of traffic, as log lines name it: "files" or "pages".
     traffic: &'static str,
     pub packets: u64,
     pub last_packet: Option<Duration>,
-    /// The two longest pauses of this era, and of the one before. The very longest may have been a fault.
+    /// The two longest pauses of the current sample, and of the previous one. The second longest
+    /// sets the limit, because the longest may have been an outage.
     pauses: [[Duration; 2]; 2],
     pub is_silent: bool,
     /// When the last silence ended.
@@ -31,7 +38,7 @@ impl LinkMonitor {
         }
     }
 
-    /// Whether a packet that came now would end a silence.
+    /// Checks for silence, and returns true if a packet that came at `now` would end one.
     pub fn was_silent_until(&mut self, now: Duration) -> bool {
         if self.packets > 0 {
             self.check_for_silence(now);
@@ -39,6 +46,7 @@ impl LinkMonitor {
         self.is_silent
     }
 
+    /// Notes that a packet has come, which ends any silence and updates the usual pause.
     pub fn record_packet(&mut self, now: Duration) {
         self.was_silent_until(now);
         let pause = now - self.last_packet.unwrap_or(now);
@@ -62,6 +70,8 @@ impl LinkMonitor {
         self.pauses[0] = [longest.max(pause), second.max(longest.min(pause))];
     }
 
+    /// Sets `is_silent`, and warns, if the time since the last packet is unusually long for this
+    /// link.
     pub fn check_for_silence(&mut self, now: Duration) {
         let limit = match self.packets {
             0 => FIRST_SILENCE,

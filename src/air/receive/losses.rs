@@ -1,33 +1,41 @@
-//! The loss that a receiver sees. Packets are numbered, so a gap that stays open shows what is missing.
+//! Measures packet loss. Packets are numbered, so a gap in the numbers that stays open is a lost
+//! packet.
 
 use std::collections::HashMap;
 
 use crate::air::flute::{FlutePacket, SEQUENCE_NUMBERS};
 use crate::limits;
 
-/// After this many from far back, the sender has started counting again.
+/// After more than this many packets numbered far below the highest, with no new highest between,
+/// assume that the sender has started counting again.
 const RENUMBERING_THRESHOLD: u32 = 256;
 
-/// The numbers heard of one file or page.
+/// Tracks which packet numbers of one file or page have come, to tell lost packets from reordered
+/// or repeated ones.
 #[derive(Default)]
 pub struct SequenceTracker {
     highest: Option<u64>,
-    /// Bit n is set if the number n below the highest is no gap.
+    /// A bitmap of the last 128 numbers. Bit n is clear if the number n below the highest is still
+    /// missing.
     filled: u128,
+    /// How many numbers have been skipped and have not come since.
     gaps: u64,
-    /// How many in a row have come from far back.
+    /// How many packets too old for `filled` have come since the highest number last rose.
     far_back: u32,
 }
 
+/// Counts the packets received and lost, over all files and pages.
 #[derive(Default)]
 pub struct LossCounter {
     received: u64,
     pub lost: u64,
-    /// By TSI and FDT instance id, which a version's FDT and its data share, and apart for extras.
+    /// A tracker for each version of a file. The key is the TSI, the FDT instance id (which a
+    /// version's FDT and its data share), and true for extras, which are numbered separately.
     versions: HashMap<(u64, Option<u32>, bool), SequenceTracker>,
 }
 
 impl LossCounter {
+    /// Counts a FLUTE packet by its sequence number. A packet with no number is ignored.
     pub fn note_numbered(&mut self, packet: &FlutePacket) {
         if packet.sequence == 0 {
             return;
@@ -45,7 +53,8 @@ impl LossCounter {
         self.versions.insert(key, sequence);
     }
 
-    /// The numbers start again after `round`.
+    /// Counts one packet of a sequence, and any that it shows to be lost. The numbers wrap to 0 at
+    /// `modulus`.
     pub fn note(&mut self, sequence: &mut SequenceTracker, number: u64, modulus: u64) {
         let number = number % modulus;
         let Some(highest) = sequence.highest else {
@@ -62,7 +71,8 @@ impl LossCounter {
             self.received += 1;
             return;
         }
-        // One that was overtaken fills its gap. From far back, it cannot be told from a repeat.
+        // A reordered packet fills its gap. One too old for the bitmap cannot be told from a
+        // repeat.
         let place = bit((modulus - ahead) % modulus);
         sequence.far_back += u32::from(place == 0);
         if sequence.far_back > RENUMBERING_THRESHOLD {
@@ -75,6 +85,7 @@ impl LossCounter {
         }
     }
 
+    /// Returns the fraction of packets that were lost, from 0 to 1.
     pub fn share(&self) -> f64 {
         self.lost as f64 / (self.received + self.lost).max(1) as f64
     }

@@ -1,10 +1,34 @@
-//! `lacecast receive`: from datagrams to files in a folder and the contents of pages, with no server.
+//! `lacecast receive`: turns datagrams into files in a folder and the contents of pages, with no
+//! server.
 //!
-//! The `flute` crate's receiver keeps each unfinished file in memory, and limits files one by one and not
-//! together. This one keeps symbols on disk, so its memory is bounded whatever is on air.
+//! [`run`] is the entry point. It owns the sockets, the output folder and the state folder, and
+//! starts these threads:
 //!
-//! Each socket has a thread that only reads. One more runs the station, and one the keeper, so that no
-//! packet waits for a sync.
+//! | thread | job |
+//! | --- | --- |
+//! | one for each socket | only reads datagrams, and queues them |
+//! | the event loop | gives the datagrams and the time to [`ReceiverCore`], and decides when the run ends |
+//! | the disk worker | assembles, syncs, places and removes files, so that no packet waits for a sync |
+//! | the player, with `--play` | writes a film's segments to the output |
+//!
+//! A packet of a file goes from `receiver_core.rs` to `collector.rs`, which asks `evidence.rs`
+//! whether its version is on air. Its symbol waits in `spool.rs` until there are enough, and then
+//! `disk_worker.rs` builds the file and puts it in place through `folder.rs`. The packets of pages
+//! go to `pages.rs`, and with `--trust` to `signed_pages.rs` first.
+//!
+//! What must stay true:
+//!
+//! - A file appears in the folder whole and checked, or not at all, and never outside the folder.
+//! - Memory is bounded whatever is on air, because symbols wait on disk. The `flute` crate's
+//!   receiver is not used for that reason: it keeps each unfinished file in memory, and limits
+//!   files one by one and not together.
+//! - With `--trust`, nothing is placed, removed or printed on the word of an unsigned packet.
+//! - A crash may repeat a step, and never loses one (`state.rs`).
+//!
+//! Unless a comment says otherwise, a `Duration` that names a moment, such as `now`, counts from
+//! the start of the run. To *hear* something is to receive a packet of it. A *broadcast* is all
+//! that is sent from one database. An *object* is FLUTE's word for one version of a file, which is
+//! named by a session number (TSI) and an object number (TOI).
 
 mod announcements;
 mod assembly;
@@ -61,28 +85,39 @@ use receiver_core::ReceiverCore;
 pub use receiver_core::Settings;
 pub use report::{Arrival, Command, FileEvent, News, Report, Status};
 
-/// Datagrams wait in memory while the disk is slow, up to this much.
+/// The most bytes of datagrams that wait in memory for the event loop. Further datagrams are
+/// dropped.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
-/// How many files the keeper looks at in each tick.
+/// How many placed files the disk worker checks for local changes in each tick.
 const FILES_RECHECKED_PER_TICK: usize = 5_000;
 
+/// Where a receiver gets its datagrams, and what ends its run.
 pub struct Listening {
     pub sockets: Vec<UdpSocket>,
+    /// The senders whose datagrams are accepted.
     pub sources: Sources,
+    /// True to end the run as soon as every wanted file on air is in place.
     pub ends_when_complete: bool,
+    /// The film to play, with `--play`.
     pub film: Option<Film>,
 }
 
-/// A film to play, whose end is that of the run.
+/// A film to play while it is being received. The run ends when the film does.
 pub struct Film {
+    /// The path on air of the film's playlist.
     pub playlist: FilePath,
-    /// The folder is temporary.
+    /// True if the output folder is temporary, so it should hold only what is still to be played.
     pub is_scratch: bool,
-    /// It blocks while the player is paused, so it gets a thread of its own.
+    /// Writes one segment to the video player. The call blocks while the player is paused, so it
+    /// runs in a thread of its own.
     pub play: fn(File) -> io::Result<()>,
 }
 
-/// Receives until `stop`, or until no one takes the news.
+/// Runs a receiver, sends its output to `news` as it happens, and returns the final report.
+///
+/// The run ends when `stop` resolves, when the other end of `news` is dropped, or as `listening`
+/// asks. An error means that the folders cannot be opened, a socket has failed or the film cannot
+/// be played.
 pub async fn run(
     settings: Settings,
     listening: Listening,
@@ -138,6 +173,8 @@ pub async fn run(
     report?
 }
 
+/// Queues a socket's datagrams for the event loop until the socket fails. `queued` counts the bytes
+/// in the queue, and datagrams are dropped while the queue is full.
 fn read_socket(
     socket: &UdpSocket,
     sources: &Sources,
@@ -159,6 +196,9 @@ fn read_socket(
     events.send(LoopEvent::Failed(error)).ok();
 }
 
+/// The disk worker's thread: carries out tasks until their channel closes, and rechecks some placed
+/// files in each tick. With no worker, because there is no output folder, it only answers
+/// inspections.
 fn run_disk_worker(
     mut disk_worker: Option<DiskWorker>,
     tasks: &Receiver<DiskTask>,

@@ -11,40 +11,50 @@ use super::survey::UndescribedObject;
 use crate::air::flute::{Description, Fec, FlutePacket, ObjectId};
 use crate::file::{SYMBOL_IDS, Scheme};
 
-/// With this many symbols to spare RaptorQ does not fail, and takes its faster way.
+/// How many symbols are kept of a block beyond those that it needs. With this many to spare RaptorQ
+/// does not fail, and decodes faster.
 const SPARE_SYMBOLS: usize = 32;
-/// What is kept of a block until an FDT tells its size. None of our own blocks is larger.
+/// The most bytes kept of a block until an FDT tells its size. No block that lacecast sends is
+/// larger.
 const UNDESCRIBED_BLOCK_BYTES: usize = 13 << 20;
 
+/// How far an object is on its way from symbols to a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum ObjectStage {
+    /// The object accepts new symbols.
     #[default]
     Collecting,
-    /// Its symbols are on their way to the folder.
+    /// The object's symbols have gone to the disk worker, and the result is awaited.
     Assembling,
-    /// It could not be written, and is tried again from this time.
+    /// A write has failed, and the object's symbols are ignored until this time.
     BackingOff(Duration),
 }
 
+/// One FLUTE object (one version of a file) as received so far: its description,
+/// which symbols have come, and when. The symbols' bytes are in the spool.
 #[derive(Default)]
 pub struct ReceivedObject {
-    /// Symbols that come before it are kept too.
+    /// The object's description. `None` until its FDT comes, and symbols are kept meanwhile.
     pub file: Option<Arc<Description>>,
     pub stage: ObjectStage,
     /// The length of each symbol, by block and id.
     blocks: BTreeMap<u32, HashMap<u32, u16>>,
+    /// How many symbols of the object are stored.
     pub symbols: usize,
-    /// The most disk that its symbols can take.
+    /// An upper bound on the disk space that the object's symbols take, in bytes.
     pub bytes: u64,
+    /// How many blocks have at least as many symbols as they need.
     full_blocks: u32,
-    /// When its first and its last packet came. One that is only known from an earlier run has had none.
+    /// When the object's first packet came. `None` if it is known only from an earlier run.
     pub first_heard: Option<Duration>,
     pub last_heard: Duration,
-    /// The FEC parameters that the object's symbols have brought in EXT_FTI.
+    /// The forward error correction (FEC) parameters from the EXT_FTI header of the object's
+    /// symbols.
     pub fec: Option<Fec>,
     /// The description from an FDT that has no FEC parameters, until `fec` completes it.
     pub without_fec: Option<Box<Description>>,
-    /// When it should be in place, unless it is, or has been reported as overdue.
+    /// When the object's file should be in place. `None` if it is not awaited, has no window, or
+    /// has been reported as overdue.
     pub due: Option<Duration>,
     sequence: SequenceTracker,
 }
@@ -55,13 +65,16 @@ impl ReceivedObject {
         self.last_heard = now;
     }
 
+    /// Joins a description that lacked FEC parameters with those that the symbols have brought, and
+    /// returns it once. `None` until both are known and fit together.
     pub fn complete_description(&mut self) -> Option<Description> {
         let file = self.without_fec.as_ref()?.with_fec(self.fec?)?;
         self.without_fec = None;
         Some(file)
     }
 
-    /// The object as the evidence sees it, if its symbols have been heard and its FDT has not.
+    /// Returns the object's id and times for the evidence, if its symbols have been heard and its
+    /// FDT has not.
     pub fn undescribed(&self, id: ObjectId) -> Option<UndescribedObject> {
         Some(UndescribedObject {
             id,
@@ -70,7 +83,8 @@ impl ReceivedObject {
         })
     }
 
-    /// Returns whether the symbol is one to keep.
+    /// Counts a symbol, and returns true if the caller should store it. Returns false if it is a
+    /// repeat, does not fit the description, or its block is full.
     pub fn add(&mut self, block: u32, id: u32, length: usize) -> bool {
         let (needed, most) = match &self.file {
             Some(file) if !file.admits(block, id, length) => return false,
@@ -91,7 +105,7 @@ impl ReceivedObject {
         true
     }
 
-    /// Keeps the symbols that fit the description.
+    /// Sets the object's description, and stops counting the symbols that do not fit it.
     pub fn describe(&mut self, file: Arc<Description>) {
         (self.symbols, self.full_blocks) = (0, 0);
         for (block, symbols) in &mut self.blocks {
@@ -103,12 +117,13 @@ impl ReceivedObject {
         self.file = Some(file);
     }
 
+    /// Returns true if the object is described and every block has enough symbols to try decoding.
     pub fn has_enough(&self) -> bool {
         let file = self.file.as_ref();
         file.is_some_and(|file| file.sent_size == 0 || self.full_blocks == file.blocks.count)
     }
 
-    /// Whether it would take no more symbols.
+    /// Returns true if the object has all the symbols that it would accept, spare ones included.
     pub fn is_full(&self) -> bool {
         let most = |file: &Description| {
             file.blocks.symbols as usize + SPARE_SYMBOLS * file.blocks.count as usize
@@ -118,13 +133,14 @@ impl ReceivedObject {
             .is_some_and(|file| self.symbols >= most(file))
     }
 
-    /// Returns whether it had anything.
+    /// Forgets all the object's symbols. Returns true if any may be stored.
     pub fn drop_symbols(&mut self) -> bool {
         (self.symbols, self.bytes, self.full_blocks) = (0, 0, 0);
         !std::mem::take(&mut self.blocks).is_empty()
     }
 
-    /// How long it may be silent and still be on air. With no FDT, only its pace so far can tell.
+    /// Returns how long the object may be silent and still be on air. With no FDT, this is
+    /// estimated from the pace of its symbols so far.
     pub fn silence_timeout(&self) -> Duration {
         match &self.file {
             Some(file) if file.window.is_some() => 2 * silence_timeout_of(file),
@@ -136,7 +152,9 @@ impl ReceivedObject {
         }
     }
 
-    /// The first release with files numbered no packets, but sent symbols in order. Other senders do neither.
+    /// Counts packet loss from symbol ids, for older transmitters, which number no packets but send
+    /// symbols in order. Does nothing for a numbered packet, or for other FLUTE senders, which do
+    /// neither.
     pub fn count_loss(&mut self, packet: &FlutePacket, losses: &mut LossCounter) {
         let Some(file) = self.file.as_ref().filter(|file| file.window.is_some()) else {
             return;

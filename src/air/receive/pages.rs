@@ -1,4 +1,4 @@
-//! Which packets of pages bring a new content.
+//! Tells which packets of pages bring a new content.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
@@ -12,7 +12,8 @@ use super::roll::LONGEST_DELAY;
 use crate::air::packet::Packet;
 use crate::limits;
 
-/// The last that was heard under one name.
+/// The latest packet accepted under one page name, and what is needed to count that page's lost
+/// packets.
 #[derive(Default)]
 struct PageHistory {
     id: u64,
@@ -20,20 +21,25 @@ struct PageHistory {
     content_hash: u64,
     slot: u64,
     heard_at: Duration,
-    /// Since when only older packets have come.
+    /// Since when only packets older than the latest have come. `None` if the last packet was
+    /// accepted.
     behind_since: Option<Duration>,
-    /// The page and the slot of the last packet that was no extra.
+    /// The page id and the slot of the last scheduled packet, which is one that was not an extra.
     scheduled: (u64, u64),
-    /// What those slots so far are all apart by. It is 0 until there are two.
+    /// The page's period as estimated: the greatest common divisor of the gaps between its
+    /// scheduled slots so far. It is 0 until there are two.
     period: u64,
     sequence: SequenceTracker,
 }
 
+/// Remembers the latest content under each page name, so that each content is reported once and
+/// late packets are ignored.
 #[derive(Default)]
 pub struct PageTracker(HashMap<CompactString, PageHistory>);
 
 impl PageTracker {
-    /// Returns whether the packet's content is news.
+    /// Records a page's packet and counts any loss. Returns true if its content is new and should
+    /// be reported.
     pub fn handle_packet(
         &mut self,
         packet: &Packet,
@@ -50,7 +56,8 @@ impl PageTracker {
         }
         let is_later = packet.slot >= name.slot
             && (packet.page > name.id || packet.content_version >= name.version);
-        // A restore, a new database or a step of the clock goes back for good. A late packet does not.
+        // Older data counts as delayed at first. If only older data keeps coming, accept it: the
+        // cause is a restore, a new database or a step of the clock.
         if !is_later && now < *name.behind_since.get_or_insert(now) + LONGEST_DELAY {
             return false;
         }
@@ -61,6 +68,7 @@ impl PageTracker {
         is_new && packet.content_version > 0
     }
 
+    /// Bounds memory by forgetting the half of the names that were heard least recently.
     fn forget_older_half(&mut self) {
         tracing::warn!("too many names to remember, so some contents will be printed again");
         let mut times: Vec<_> = self.0.values().map(|name| name.heard_at).collect();
@@ -70,6 +78,7 @@ impl PageTracker {
 }
 
 impl PageHistory {
+    /// Counts the page's lost packets from the gaps between its scheduled slots.
     fn count_loss(&mut self, packet: &Packet, losses: &mut LossCounter) {
         let (id, slot) = std::mem::replace(&mut self.scheduled, (packet.page, packet.slot));
         let period = if packet.page == id {

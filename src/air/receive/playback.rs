@@ -1,46 +1,52 @@
-//! When a film starts, and when each segment goes to the player. It reads no clock and does no I/O.
+//! Decides when a film starts, and when each segment goes to the player.
 
 use std::time::Duration;
 
 use crate::file::FilePath;
 use crate::file::playlist::Segment;
 
-/// What a receiver knows of one file.
+/// The state of one of a film's files: whether it is in place, and if not, when to
+/// expect it.
 #[derive(Clone, Copy, Default)]
 pub struct FileAvailability {
     pub is_in_place: bool,
     /// Since when the receiver has been listening while the file was on air.
     pub since: Duration,
-    /// Unknown until the file's FDT has come, and with a sender that gives none.
+    /// The time within which the whole file is sent. `None` until the file's FDT has come, and with
+    /// a sender that gives no windows.
     pub window: Option<Duration>,
 }
 
+/// The next step of playing a film, which the caller of [`Playback::poll`] must take.
 #[derive(Debug, PartialEq)]
 pub enum PlaybackStep {
-    /// Nothing is to be done until a file arrives, or until this time.
+    /// Poll again when a file arrives, or at this time if there is one.
     Wait(Option<Duration>),
-    /// The segment goes to the player. The next call comes once the player has taken it.
-    Give {
-        index: usize,
-        stall: Duration,
-    },
-    /// Told once for each such segment.
-    Late {
-        index: usize,
-    },
+    /// Give the segment at `index` to the player, and poll again once the player has taken it.
+    /// `stall` is how long the film was held up by this segment, or zero.
+    Give { index: usize, stall: Duration },
+    /// The segment at `index` is due and has not arrived. This is returned once for each late
+    /// segment.
+    Late { index: usize },
+    /// Every segment has gone to the player.
     End,
 }
 
+/// Decides when a film can start without stalling later, and when each segment goes to the player.
+/// It reads no clock and does no I/O: call [`Self::poll`], and do as the result says.
 pub struct Playback {
     playlist: FilePath,
     pub segments: Vec<Segment>,
-    /// All segments before this one are in place.
+    /// The index of the first segment that is not known to be in place.
     first_missing: usize,
-    /// As it was last worked out. News can only put it off.
+    /// The earliest safe start, as last computed. New information can only make it later.
     start: Duration,
-    /// When the film would have started, to be where it is with no stall and no pause.
+    /// The time that corresponds to the film's beginning, moved later by each stall and pause.
+    /// `None` until the film starts.
     zero: Option<Duration>,
+    /// The index of the next segment to go to the player.
     pub next: usize,
+    /// True if the next segment has been reported as late.
     is_stalled: bool,
 }
 
@@ -57,6 +63,7 @@ impl Playback {
         }
     }
 
+    /// Returns the next step of playing the film. `look` tells what is known of each file.
     pub fn poll(
         &mut self,
         now: Duration,
@@ -93,7 +100,8 @@ impl Playback {
         }
     }
 
-    /// From when no stall is possible. With a sender that gives no windows, that is unknown until all of the film is in.
+    /// Returns the earliest time from which the film can play with no stall. `None` if the sender
+    /// gives no windows and some segment is still missing.
     fn start(
         &mut self,
         now: Duration,
@@ -110,7 +118,8 @@ impl Playback {
         if now < self.start {
             return Some(self.start);
         }
-        // A segment whose FDT has not come is taken to keep the playlist's wait, and to be no newer than the others.
+        // Assume that a segment whose FDT has not come needs no longer a wait than the playlist,
+        // and is no newer than the other segments.
         let playlist = look(&self.playlist);
         let (mut since, mut wait) = (playlist.since, playlist.window?);
         for segment in &self.segments {

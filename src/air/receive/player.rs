@@ -1,4 +1,5 @@
-//! `receive --play`: reading the playlist from the folder, and handing out its segments as the playback says.
+//! `receive --play`: reading the playlist from the folder, and handing out its segments as the
+//! playback says.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -16,14 +17,19 @@ use crate::file::FilePath;
 use crate::file::playlist::{Playlist, Segment};
 use crate::text::{counted, quoted};
 
+/// The start of the error message for a film that is replaced while it plays.
 const REPLACED: &str = "another film has taken this one's place on air";
 
+/// Plays a film from the output folder: reads its playlist, opens each segment when [`Playback`]
+/// says so, and notices if the film is replaced or leaves the air.
 pub struct Player {
+    /// The path of the film's playlist.
     path: FilePath,
     folder: OutputFolder,
-    /// The folder is temporary, and is to hold only what is still to be played.
+    /// True if the output folder is temporary, so it should hold only what is still to be played.
     is_scratch: bool,
-    /// With the version of the playlist that it follows.
+    /// The film's playback, with the version of the playlist that it follows. `None` until the
+    /// playlist arrives.
     playback: Option<(Playback, Arc<Description>)>,
     /// The index at which each path is played for the last time.
     last_uses: HashMap<FilePath, usize>,
@@ -31,6 +37,7 @@ pub struct Player {
     sums: HashMap<FilePath, String>,
     /// When to poll again, if nothing arrives before.
     pub wake_at: Option<Duration>,
+    /// True once every segment has gone to the video player.
     pub is_over: bool,
 }
 
@@ -48,7 +55,9 @@ impl Player {
         })
     }
 
-    /// Returns the next segment if it may be played. The next call comes once the player has taken it.
+    /// Returns the next segment, opened, if it may be played now. Call again once the video player
+    /// has taken it. After `None`, see `is_over` and `wake_at`. An error means that the film cannot
+    /// be read, has been replaced or has left the air.
     pub fn poll(&mut self, core: &mut ReceiverCore, now: Duration) -> Result<Option<File>> {
         self.wake_at = None;
         self.follow_playlist(core)?;
@@ -113,7 +122,8 @@ impl Player {
         Ok(Some(segment))
     }
 
-    /// Until the film has started, a new version of the playlist takes the place of the old one.
+    /// Loads the playlist whenever a new version of it is in place. Once the film has started, a
+    /// version with different segments is an error.
     fn follow_playlist(&mut self, core: &mut ReceiverCore) -> Result<()> {
         let Some(version) = core.collector.playable(&self.path).cloned() else {
             return Ok(());
@@ -155,7 +165,7 @@ impl Player {
         Ok(())
     }
 
-    /// For a film that has not been played to its end.
+    /// Describes how far the film got, for the message about a film that was not played to its end.
     pub fn progress(&self) -> String {
         match &self.playback {
             Some((playback, _)) => {

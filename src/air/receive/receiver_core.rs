@@ -1,5 +1,4 @@
-//! A whole receiver but for its sockets, threads and clock: it takes datagrams, stores what the collector
-//! wants kept, and passes jobs to the keeper.
+//! The receiver's core: the whole receiver except for its sockets, threads and clock.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -34,52 +33,101 @@ use crate::air::signing::{Kind, PublicKey};
 use crate::file::FilePath;
 use crate::limits;
 
-/// How many missing paths a status names.
+/// The most missing paths that a status lists.
 const MAX_MISSING_PATHS: usize = 1_000;
-/// The disk is looked at after this much that is not trusted.
+/// With `--trust`, free disk space is checked each time that this many bytes of unauthenticated
+/// symbols have been stored.
 const BYTES_PER_DISK_CHECK: u64 = 2 << 20;
 
+/// A receiver's settings: what it receives, where it writes, and whose signatures it trusts.
 #[derive(Clone, Default)]
 pub struct Settings {
-    /// With none, files are passed over.
+    /// The output folder. With `None`, files are ignored.
     pub folder: Option<PathBuf>,
+    /// The folder that keeps the receiver's state across restarts. With `None`, nothing is kept.
     pub state: Option<PathBuf>,
     pub filter: Filter,
+    /// True to delete a file from the output folder when it leaves the air (`--delete`).
     pub deletes: bool,
+    /// True to report each new content of a page (`--pages`).
     pub wants_pages: bool,
-    /// Each file that is put in place or removed is followed by a `News::Command`.
+    /// True to send a `News::Command` after each file that is put in place or removed (`--exec`).
     pub runs_commands: bool,
-    /// With none, no signature is checked.
+    /// The public keys of `--trust`. If the list is empty, no signature is checked.
     pub trusted: Vec<PublicKey>,
 }
 
+/// The whole receiver except for its sockets, threads and clock. Datagrams and the time go in, and
+/// disk jobs and news for the user come out, so tests and the simulation can drive it directly.
+///
+/// # What it owns
+///
+/// - The [`FileCollector`], which decides which symbols to keep and which files to place or remove.
+/// - The [`Spool`] and the symbol streams of unfinished files.
+/// - The trackers of pages, and a [`LinkMonitor`] each for files and for pages.
+/// - The unfinished files and the trusted times in the [`StateFolder`].
+///
+/// Once open, the core never touches the output folder's files. The [`DiskWorker`] does that.
+///
+/// # How it is used
+///
+/// 1. [`Self::open`] restores the state of an earlier run, and returns the core and its disk
+///    worker.
+/// 2. Call [`Self::handle_datagram`] for each datagram, [`Self::handle_disk_replies`] for whatever
+///    the disk worker returns, and [`Self::tick`] about once a second.
+/// 3. After each of those calls, drain `jobs` to the disk worker and `news` to the user. After
+///    changing `collector` directly, call [`Self::queue_disk_jobs`] first.
+/// 4. Call [`Self::save`] now and then, so that a restart keeps the unfinished files.
+///    [`Self::status`] and [`Self::availability`] only read, and may be called at any time.
+/// 5. At the end, call [`Self::save`] once more and then [`Self::into_report`].
+///
+/// # What must stay true
+///
+/// - `now` counts from the start of the run, and never goes back.
+/// - The disk worker gets the jobs in the order that they were queued.
+/// - An object's symbols have one owner at a time. They move to the disk worker with the job that
+///   assembles them, and come back only if more symbols are needed.
+/// - With `--trust`, new signed times are saved before any job that rests on them is queued, so
+///   that a recording cannot undo the job after a crash.
 pub struct ReceiverCore {
     pub collector: FileCollector,
+    /// Tells which page packets bring a new content. `None` if pages are not wanted.
     pages: Option<PageTracker>,
     signed_pages: SignedPages,
     file_link: LinkMonitor,
     page_link: LinkMonitor,
     /// The wall clock when `now` was 0.
     pub started_at: Timestamp,
+    /// The storage for the symbols of unfinished files. `None` if files are not wanted.
     pub spool: Option<Arc<Spool>>,
+    /// The stored symbols of each object that is still being collected.
     streams: HashMap<ObjectId, BlockStreams>,
     state: Option<StateFolder>,
-    /// Keeps other receivers out of the state, if no spool does.
+    /// The locked spool file, which keeps other receivers out of the state folder. It is held here
+    /// only if there is no `spool` to hold it.
     lock: Option<fs::File>,
+    /// True if `streams` has changed since the unfinished files were last saved.
     has_unsaved: bool,
+    /// The bytes of unauthenticated symbols stored since they last caused a check of free disk
+    /// space.
     unchecked_bytes: u64,
+    /// The latest arrival of each path, for the final report.
     arrivals: BTreeMap<FilePath, Arrival>,
     file_packets: u64,
+    /// When the first packet of any file came.
     first_part_at: Option<Duration>,
     page_packets: u64,
+    /// How many datagrams were of no known format, or came from a sender that is not accepted.
     pub ignored: u64,
-    /// For the keeper, in order.
+    /// The jobs that the caller must pass to the disk worker, in order.
     pub jobs: Vec<DiskJob>,
+    /// The output that the caller must pass to the user, in order.
     pub news: Vec<News>,
 }
 
 impl ReceiverCore {
-    /// There is a keeper if there is a folder.
+    /// Opens the output folder and the state folder, creating them if need be, and restores the
+    /// state of an earlier run. The disk worker is `None` if the settings have no output folder.
     pub fn open(settings: Settings) -> Result<(Self, Option<DiskWorker>)> {
         let mut core = Self {
             collector: FileCollector::new(
@@ -130,7 +178,8 @@ impl ReceiverCore {
         Ok((core, Some(disk_worker)))
     }
 
-    /// Returns the state's spool.
+    /// Opens the state folder, and with `--trust` restores the signed times and pages. Returns the
+    /// locked spool file.
     fn open_state(&mut self, folder: &Path) -> io::Result<fs::File> {
         let (state, spool) = StateFolder::open(folder)?;
         if self.collector.checks_signatures() {
@@ -141,6 +190,8 @@ impl ReceiverCore {
         Ok(spool)
     }
 
+    /// Restores the placed and the unfinished files of an earlier run, and returns a disk worker
+    /// that has rechecked every placed file.
     fn restore(
         &mut self,
         folder: OutputFolder,
@@ -176,10 +227,12 @@ impl ReceiverCore {
         Ok(disk_worker)
     }
 
+    /// Converts a time since the start of the run to a wall-clock time.
     fn wall_clock_at(&self, now: Duration) -> Timestamp {
         self.started_at.checked_add(now).unwrap_or(Timestamp::MAX)
     }
 
+    /// Handles one datagram as a packet of a file or of a page, or else counts it as ignored.
     pub fn handle_datagram(&mut self, datagram: &[u8], now: Duration) {
         if let Some(packet) = FlutePacket::read(datagram) {
             self.handle_file_packet(&packet, now);
@@ -195,6 +248,8 @@ impl ReceiverCore {
         }
     }
 
+    /// Adds a page's content to `news` if pages are wanted, the content is new and, with `--trust`,
+    /// its signature passes.
     fn handle_page_packet(&mut self, packet: &Packet, now: Duration) {
         let Some(pages) = &mut self.pages else {
             return;
@@ -226,6 +281,8 @@ impl ReceiverCore {
         }
     }
 
+    /// Gives a FLUTE packet to the collector, stores its symbol if the collector wants it, and
+    /// queues the disk jobs that follow.
     fn handle_file_packet(&mut self, packet: &FlutePacket, now: Duration) {
         self.file_packets += 1;
         self.first_part_at.get_or_insert(now);
@@ -256,7 +313,7 @@ impl ReceiverCore {
                 self.collector.keep_disk_for_trusted(spool.free_bytes());
             }
         }
-        // The times are written down before anything is done on their word.
+        // Save the signed times before queueing any job that rests on them.
         if std::mem::take(&mut self.collector.evidence.has_new_times)
             && let Some(verifier) = &mut self.collector.announcements.verifier
         {
@@ -278,6 +335,8 @@ impl ReceiverCore {
         }
     }
 
+    /// Moves the collector's disk requests to `jobs`, each with the symbols that it needs. A
+    /// request to discard symbols is carried out here instead.
     pub fn queue_disk_jobs(&mut self) {
         for request in self.collector.disk_requests.drain(..) {
             let streams = match &request {
@@ -292,7 +351,8 @@ impl ReceiverCore {
         }
     }
 
-    /// Takes in what the keeper has done.
+    /// Applies the disk worker's replies: updates the collector, adds news for the user, and queues
+    /// any further jobs.
     pub fn handle_disk_replies(&mut self, replies: Vec<DiskReply>, now: Duration) {
         for (event, streams) in replies {
             match &event {
@@ -317,6 +377,8 @@ impl ReceiverCore {
         }
     }
 
+    /// Records for the report that a file is in place. If it was `written`, and not just found in
+    /// the folder, it is also added to `news`.
     fn note_arrival(&mut self, file: &Description, written: bool, now: Duration) {
         let micros = |time: Duration| time.as_micros() as u64;
         let first_heard = self
@@ -341,7 +403,8 @@ impl ReceiverCore {
         }
     }
 
-    /// To be called about once a second.
+    /// Does the periodic work: notices a silent link, and drops what is stale or takes too much
+    /// disk. Call it about once a second.
     pub fn tick(&mut self, now: Duration) {
         // Where pages and files are both wanted, only one of them may be on air.
         let wants_files = self.spool.is_some();
@@ -364,7 +427,8 @@ impl ReceiverCore {
         self.queue_disk_jobs();
     }
 
-    /// Writes down the unfinished files, if there is a state.
+    /// Writes the unfinished files and their symbols to the state folder, if there is one and they
+    /// have changed. A failure only gives a warning.
     pub fn save(&mut self) {
         let Some(state) = self.state.as_ref().filter(|_| self.has_unsaved) else {
             return;
@@ -388,6 +452,7 @@ impl ReceiverCore {
         self.warn_if_unsaved(saved);
     }
 
+    /// Tells a film's playback whether a file is in place, and what is known of when it will be.
     pub fn availability(&self, path: &FilePath, now: Duration) -> FileAvailability {
         let first_part_at = self.first_part_at.filter(|_| !self.file_link.is_silent);
         let listening_since = first_part_at.unwrap_or(now).max(self.file_link.alive_since);
@@ -400,6 +465,7 @@ impl ReceiverCore {
         }
     }
 
+    /// Returns a snapshot of the receiver's progress. The cost grows with the number of files.
     pub fn status(&self) -> Status {
         self.status_of(&FileCounts::of(&self.collector))
     }
@@ -427,7 +493,8 @@ impl ReceiverCore {
         }
     }
 
-    /// Leaves the spool as it is, for the next run.
+    /// Ends the run and returns the final report. The spool's contents stay on disk for the next
+    /// run.
     pub fn into_report(self) -> Report {
         if let Some(spool) = &self.spool {
             spool.preserve();

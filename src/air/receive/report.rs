@@ -5,36 +5,43 @@ use serde::{Deserialize, Serialize};
 
 use crate::file::FilePath;
 
+/// The report that one version of a file is in place in the output folder.
 #[derive(Clone, Debug, Serialize)]
 pub struct Arrival {
     pub path: FilePath,
     pub size: u64,
-    /// When it was in place.
+    /// The wall-clock time at which the file was in place.
     pub at: Timestamp,
-    /// The same, from the start of listening.
+    /// The microseconds from the start of listening until the file was in place.
     pub after_us: u64,
-    /// The same, from its own first packet.
+    /// The microseconds from the file's first packet until it was in place.
     pub took_us: u64,
+    /// The file's window in microseconds. `None` if the sender gives none.
     pub window_us: Option<u64>,
-    /// False if the folder had its bytes already.
+    /// False if the output folder already had the file's bytes, so that nothing was written.
     pub written: bool,
 }
 
+/// A new content of a page, as `--pages` prints it.
 #[derive(Debug, Serialize)]
 pub struct ReceivedContent {
     pub name: String,
     pub id: u64,
     pub version: u64,
     pub content_base64: String,
+    /// The content as text. `None` if it is not UTF-8.
     pub text: Option<String>,
     pub at: Timestamp,
 }
 
-/// One snapshot for the status file, the progress bar and the report. It counts wanted files only.
+/// A snapshot of a receiver's progress, for the status file, the progress bar and the final report.
+/// It counts wanted files only.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Status {
-    /// These two are `None` with no roll, and while the link is silent.
+    /// True if every wanted file on air is in place. `None` if that cannot be told: with no roll,
+    /// while the link is silent, or while the evidence is in doubt.
     pub complete: Option<bool>,
+    /// How many wanted files are on air. `None` with no roll, and while the link is silent.
     pub files_on_air: Option<usize>,
     pub files_in_place: usize,
     /// Some of the paths that are not in place. A file whose FDT has not come yet has no path.
@@ -42,44 +49,55 @@ pub struct Status {
     /// How many files are known to be missing, with a path or not.
     pub files_missing: usize,
     pub last_packet_at: Option<Timestamp>,
+    /// The fraction of packets lost since the start of the run, from 0 to 1.
     pub loss: f64,
-    /// With `--trust`, the descriptions, pages and slices that were unsigned, forged or replayed.
+    /// How many descriptions, pages and slices were unsigned, forged or replayed. `None` without
+    /// `--trust`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rejected: Option<u64>,
 }
 
+/// The final result of a receiver's run.
 #[derive(Serialize)]
 pub struct Report {
-    /// Every wanted file on air is in place. With no roll: something came, and every file that was announced.
+    /// True if the run succeeded: every wanted file on air is in place. With no roll, something
+    /// must have come, and every announced file must be in place. With `--play`, the film must have
+    /// been played to its end.
     pub ok: bool,
-    /// The last version of each.
+    /// The last version that arrived of each file.
     pub files: Vec<Arrival>,
-    /// The paths of those that are not in place.
+    /// The paths of the wanted files that are not in place.
     pub incomplete: Vec<String>,
-    /// Of files and of pages.
+    /// How many packets came, of files and of pages together.
     pub packets: u64,
     pub page_packets: u64,
-    /// Datagrams that were neither, or came from another sender.
+    /// How many datagrams were of no known format, or came from a sender that is not accepted.
     pub ignored: u64,
-    /// Packets that are missing between those that came.
+    /// How many packets are missing between those that came.
     pub lost: u64,
-    /// With `--play`, how far it came if the film was cut short.
+    /// With `--play`, a description of how far the film got. `None` unless it was cut short.
     #[serde(skip)]
     pub unplayed: Option<String>,
     #[serde(flatten)]
     pub status: Status,
 }
 
+/// Something that a running receiver has to tell its user, or to have done.
 #[derive(Debug)]
 pub enum News {
+    /// A file has been written to the output folder.
     Arrived(Arrival),
+    /// A file has been deleted from the output folder, at this time.
     Removed(FilePath, Timestamp),
+    /// A page has a new content. Confirm the receipt once the content is printed.
     Page(ReceivedContent, Receipt),
+    /// The `--exec` command is due for a file.
     Command(Command),
-    /// About once a second.
+    /// The receiver's progress, sent about once a second.
     Status(Status),
 }
 
+/// The change to a file in the output folder for which the `--exec` command runs.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FileEvent {
@@ -87,7 +105,7 @@ pub enum FileEvent {
     Removed,
 }
 
-/// A run of `--exec` that is due.
+/// A run of the `--exec` command that is due for one file. Confirm its receipt once it has run.
 #[derive(Debug)]
 pub struct Command {
     pub event: FileEvent,
@@ -95,8 +113,8 @@ pub struct Command {
     pub receipt: Receipt,
 }
 
-/// Records in the state that an output has happened. If it is dropped unconfirmed, the next run
-/// repeats the output.
+/// A token to confirm once a page's content has been printed or a command has run. If it is dropped
+/// unconfirmed, the next run repeats that output.
 #[derive(Default)]
 pub struct Receipt(Option<Box<dyn FnOnce() + Send>>);
 
@@ -105,6 +123,7 @@ impl Receipt {
         Self(Some(Box::new(record)))
     }
 
+    /// Records in the state folder, if there is one, that the output has happened.
     pub fn confirm(self) {
         if let Some(record) = self.0 {
             record();

@@ -8,16 +8,19 @@ use super::warnings::Warnings;
 use crate::air::signing::{Kind, PublicKey, Signature};
 use crate::limits;
 
+/// Checks signatures against the keys of `--trust`, caches those that pass, and counts what it
+/// rejects.
 pub struct SignatureVerifier {
     keys: Vec<PublicKey>,
-    /// For each kind, the hashes of the messages that have passed, with their signatures.
+    /// For each kind of message, a cache of the hashes of message and signature that have passed.
     verified: [HashSet<[u8; 32]>; 3],
+    /// How many messages were unsigned, forged or replayed.
     pub rejected: u64,
     warnings: Warnings,
 }
 
 impl SignatureVerifier {
-    /// With no keys there is none.
+    /// Creates a verifier that trusts these keys. `None` if there are no keys.
     pub fn new(keys: Vec<PublicKey>) -> Option<Self> {
         (!keys.is_empty()).then(|| Self {
             keys,
@@ -27,7 +30,8 @@ impl SignatureVerifier {
         })
     }
 
-    /// `signed` is `None` for what has no signature.
+    /// Returns true if a trusted key has signed the message. Otherwise counts a rejection and
+    /// warns. `signed` is the body and its signature, or `None` for an unsigned message.
     pub fn admits(&mut self, kind: Kind, signed: Option<(impl AsRef<[u8]>, Signature)>) -> bool {
         let Some((body, signature)) = signed else {
             self.reject(kind, "it is not signed; start the transmitter with --key");
@@ -56,11 +60,13 @@ impl SignatureVerifier {
         verified.insert(hash)
     }
 
-    /// Empties the cache of checked signatures of a kind, once they are too old to come again.
+    /// Empties the cache of checked signatures of one kind. Call it once they are too old to come
+    /// again.
     pub fn clear_cache(&mut self, kind: Kind) {
         self.verified[kind as usize].clear();
     }
 
+    /// Counts a validly signed message as rejected because newer data is known, and warns once.
     pub fn reject_replay(&mut self, kind: Kind) {
         let cause = "it is older than what is known already, so it is a replay, or its sender's clock is behind";
         self.reject(kind, cause);

@@ -16,11 +16,15 @@ use crate::air::packet::{Packet, RENEWAL_MS};
 use crate::air::signing::Kind;
 use crate::limits;
 
-/// Transmitters hear of a change at slightly different times. Within this, the version tells which is newer.
+/// If two signed times are at most this many milliseconds apart, the page id and version tell which
+/// content is newer. Transmitters learn of a change at slightly different times.
 const NEAR_MS: u64 = 5_000;
-/// A signature that is this much older than the latest renewed one is a recording.
+/// A page's signature counts as a recording if it is more than this many milliseconds older than
+/// the latest renewed one.
 const STALE_MS: u64 = 2 * RENEWAL_MS;
 
+/// Identifies one signed content of a page: its signed time, its version, the page's id and a CRC
+/// of its bytes.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct ContentStamp {
     time_ms: u64,
@@ -29,28 +33,37 @@ struct ContentStamp {
     content_crc: u32,
 }
 
+/// The newest signed content heard under one page name, and the last that was printed.
 struct SignedPageHistory {
     newest: ContentStamp,
-    /// The state has only this, so that a content that was never printed is new to the next run.
+    /// The last content that was printed. Only this is saved, so that a content that was never
+    /// printed is new to the next run.
     printed: Option<ContentStamp>,
 }
 
+/// The decision on a page's packet under `--trust`: print it, ignore it or reject it.
 pub enum PageVerdict {
-    /// The content is to be printed, and the receipt confirmed after that.
+    /// The content is new. Print it, and then confirm the receipt.
     New(Receipt),
+    /// The packet is valid, but has nothing to print: its content is known, or the page has none.
     Known,
+    /// The packet is unsigned, forged or replayed.
     Rejected,
 }
 
+/// The history of each page name under `--trust`, and the log that keeps the printed contents
+/// across restarts.
 #[derive(Default)]
 struct SignedPageTable {
     by_name: HashMap<CompactString, SignedPageHistory>,
     log: StateLog<(CompactString, ContentStamp)>,
 }
 
+/// With `--trust`, tells which signed contents of pages are new, and rejects older ones and
+/// recordings, across restarts too.
 #[derive(Default)]
 pub struct SignedPages {
-    /// Shared with the receipts.
+    /// The history of each page name. Receipts share it, to record what has been printed.
     names: Arc<Mutex<SignedPageTable>>,
     /// The latest signed time since a transmitter that renews its signatures was first heard, or 0.
     latest_ms: u64,
@@ -58,6 +71,7 @@ pub struct SignedPages {
 }
 
 impl SignedPages {
+    /// Loads the printed contents and the latest signed time of an earlier run.
     pub fn restore(state: &StateFolder) -> io::Result<Self> {
         let (log, mut by_name) = (
             StateLog::new(Some(state.clone()), "pages.jsonl"),
@@ -79,6 +93,7 @@ impl SignedPages {
         })
     }
 
+    /// Checks a page packet's signature and age, and says whether its content is to be printed.
     pub fn handle_packet(
         &mut self,
         packet: &Packet,
@@ -126,6 +141,8 @@ impl SignedPages {
         PageVerdict::New(Receipt::new(move || names.lock().record(name, heard)))
     }
 
+    /// Moves the latest signed time of pages forward, and saves it each time that it enters a new
+    /// second.
     fn advance(&mut self, time_ms: u64, verifier: &mut SignatureVerifier) {
         let before_ms = std::mem::replace(&mut self.latest_ms, time_ms);
         if time_ms / RENEWAL_MS > before_ms / RENEWAL_MS {
@@ -145,6 +162,8 @@ impl SignedPages {
 }
 
 impl SignedPageTable {
+    /// Sets the newest content of a page name. If there are too many names, the older half is
+    /// forgotten first.
     fn insert(&mut self, name: CompactString, newest: ContentStamp) {
         if self.by_name.len() >= 2 * limits::RECEIVED_PAGES {
             tracing::warn!("too many names to remember, so some contents will be printed again");
@@ -161,6 +180,7 @@ impl SignedPageTable {
             .newest = newest;
     }
 
+    /// Saves a content as printed, so that the next run does not print it again.
     fn record(&mut self, name: CompactString, content: ContentStamp) {
         if let Some(known) = self.by_name.get_mut(&name) {
             known.printed = Some(content);

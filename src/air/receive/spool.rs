@@ -1,5 +1,8 @@
-//! Where symbols wait until their file is whole: one file, shared out in pages. Each block of each object
-//! has a stream of pages, whose room goes back to the disk as soon as the block has been read.
+//! The spool, where symbols wait on disk until their file is whole.
+//!
+//! The spool is one file, allocated in pages of 4 KiB, which have nothing to do with the pages of a
+//! schedule. Each block of each object has a stream of such pages, whose space goes back to the
+//! disk as soon as the block has been read.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -13,34 +16,44 @@ use serde::{Deserialize, Serialize};
 
 use crate::air::flute::ObjectId;
 
+/// The size of the units in which the spool file is allocated.
 const PAGE_BYTES: usize = 4_096;
-/// A stream's last symbols wait in memory, up to these bounds for one and for all.
+/// A stream's write buffer is flushed to the spool file once it holds this many bytes.
 const TAIL_BYTES: usize = 128 << 10;
+/// Once the write buffers of all streams hold this many bytes together, each new symbol flushes its
+/// stream.
 const ALL_TAILS_BYTES: usize = 32 << 20;
-/// A symbol is stored after a checksum, its id and its length.
+/// The size of the header before each stored symbol: a checksum, the symbol's id and its length.
 const HEADER_BYTES: usize = 4 + 4 + 2;
 
+/// The one file on disk in which the symbols of all unfinished files wait. Each [`SymbolStream`]
+/// takes space from it, and gives the space back when dropped.
 pub struct Spool {
     pages: Mutex<SpoolFile>,
+    /// The bytes in the write buffers of all streams together.
     tails_bytes: AtomicUsize,
 }
 
+/// The spool's file, with the allocator of its pages of `PAGE_BYTES` each.
 struct SpoolFile {
     file: File,
+    /// How many pages the file has, free ones included.
     count: u32,
     free: BTreeSet<u32>,
-    /// The process is ending, and the next is to find the streams.
+    /// True once the run is ending. No page is freed after that, so that the next run finds the
+    /// streams.
     is_preserved: bool,
 }
 
-/// Where a stream's bytes are, for the next run.
+/// Where a stream's bytes are in the spool file: its pages in order, and its length. It is saved
+/// for the next run.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Extent {
     pages: Vec<u32>,
     bytes: usize,
 }
 
-/// The offset and the length of each run of pages that follow each other.
+/// Returns the offset and the length, in bytes, of each run of consecutive pages.
 fn runs(pages: &[u32]) -> impl Iterator<Item = (u64, usize)> {
     let runs = pages.chunk_by(|a, b| a.checked_add(1) == Some(*b));
     runs.map(|run| {
@@ -52,6 +65,7 @@ fn runs(pages: &[u32]) -> impl Iterator<Item = (u64, usize)> {
 }
 
 impl SpoolFile {
+    /// Allocates a page, growing the file if none is free, and returns its number.
     fn take(&mut self) -> io::Result<u32> {
         if let Some(page) = self.free.pop_first() {
             return Ok(page);
@@ -63,6 +77,7 @@ impl SpoolFile {
         Ok(self.count - 1)
     }
 
+    /// Frees pages, and gives their space back to the file system where it can.
     fn release(&mut self, pages: &[u32]) {
         if pages.is_empty() || self.is_preserved {
             return;
@@ -92,7 +107,8 @@ impl SpoolFile {
 }
 
 impl Spool {
-    /// What an earlier run has left in the file is free, unless a stream is recalled before the first write.
+    /// Opens a spool on a file. Whatever an earlier run has left there counts as free, so restore
+    /// its streams before the first write.
     pub fn new(file: File) -> io::Result<Arc<Self>> {
         let count = file.metadata()?.len().div_ceil(PAGE_BYTES as u64);
         let count = u32::try_from(count).map_err(io::Error::other)?;
@@ -108,19 +124,21 @@ impl Spool {
         }))
     }
 
-    /// Gives the disk back the pages that no recalled stream has.
+    /// Gives the file system back the space of the pages that no restored stream has claimed.
     pub fn trim(&self) {
         let mut pages = self.pages.lock();
         let free: Vec<u32> = pages.free.iter().copied().collect();
         pages.release(&free);
     }
 
-    /// The most that one more symbol adds.
+    /// Returns the most disk space, in bytes, that storing a symbol of this length adds. `is_first`
+    /// is true for the first symbol of a stream.
     pub fn growth(length: usize, is_first: bool) -> u64 {
         (HEADER_BYTES + length + PAGE_BYTES * usize::from(is_first)) as u64
     }
 
-    /// What its disk has left once the tails are written, if the system tells.
+    /// Returns the free space that the spool's disk will have once all write buffers are flushed.
+    /// `u64::MAX` if the system does not tell.
     pub fn free_bytes(&self) -> u64 {
         #[cfg(unix)]
         if let Ok(disk) = rustix::fs::fstatvfs(&self.pages.lock().file) {
@@ -130,11 +148,13 @@ impl Spool {
         u64::MAX
     }
 
+    /// Stops freeing space when streams are dropped, so that their symbols stay on disk for the
+    /// next run.
     pub fn preserve(&self) {
         self.pages.lock().is_preserved = true;
     }
 
-    /// What all streams hold.
+    /// Returns the bytes that all streams take, on disk and in their write buffers.
     #[cfg(test)]
     pub fn bytes(&self) -> usize {
         let pages = self.pages.lock();
@@ -142,12 +162,15 @@ impl Spool {
     }
 }
 
-/// The symbols of one block, in the order that they came.
+/// The stored symbols of one block of an object, in the order that they came. Dropping the stream
+/// frees its space in the spool.
 pub struct SymbolStream {
     spool: Arc<Spool>,
-    /// The checksums start from this, so that another stream's symbols in a reused page never pass for its own.
+    /// The initial value of each symbol's checksum. It depends on the object and the block, so that
+    /// another stream's symbols in a reused page never pass for this stream's.
     seed: u32,
     stored: Extent,
+    /// The write buffer: the latest symbols, which are not in the spool file yet.
     tail: Vec<u8>,
 }
 
@@ -162,7 +185,8 @@ impl SymbolStream {
         }
     }
 
-    /// Takes over what an earlier run has stored, as far as it is sound, and tells `found` each id and length.
+    /// Takes over the symbols that an earlier run has stored at `extent`, up to the first damaged
+    /// one. Calls `found` with the id and the length of each.
     pub fn restore(&mut self, extent: &Extent, mut found: impl FnMut(u32, usize)) {
         let mut pages = self.spool.pages.lock();
         let ours = extent
@@ -181,7 +205,7 @@ impl SymbolStream {
         self.stored.bytes = sound;
     }
 
-    /// An empty stream for the same block.
+    /// Returns a new, empty stream for the same block.
     pub fn sibling(&self) -> Self {
         Self {
             spool: self.spool.clone(),
@@ -197,7 +221,8 @@ impl SymbolStream {
         hasher.finalize().to_be_bytes()
     }
 
-    /// A symbol is no longer than a datagram.
+    /// Appends a symbol, and flushes if the write buffers are full. The symbol must be under 64
+    /// KiB, as any datagram is.
     pub fn push(&mut self, id: u32, symbol: &[u8]) -> io::Result<()> {
         let start = self.tail.len();
         self.tail.reserve(HEADER_BYTES + symbol.len());
@@ -215,7 +240,7 @@ impl SymbolStream {
         Ok(())
     }
 
-    /// Writes the tail, and returns where the whole stream is.
+    /// Writes the buffered symbols to the spool file, and returns where the whole stream is.
     pub fn flush(&mut self) -> io::Result<&Extent> {
         if self.tail.is_empty() {
             return Ok(&self.stored);
@@ -238,7 +263,7 @@ impl SymbolStream {
         Ok(&self.stored)
     }
 
-    /// All its bytes, for `symbols`.
+    /// Reads the whole stream, buffered symbols included. Pass the result to `symbols` to parse it.
     pub fn read(&self) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(self.stored.bytes + self.tail.len());
         for (offset, length) in runs(&self.stored.pages) {
@@ -251,7 +276,7 @@ impl SymbolStream {
         Ok(bytes)
     }
 
-    /// Each symbol with its id, up to the first that is damaged.
+    /// Parses the bytes from `read` into symbols with their ids, up to the first that is damaged.
     pub fn symbols<'a>(&self, mut bytes: &'a [u8]) -> impl Iterator<Item = (u32, &'a [u8])> {
         std::iter::from_fn(move || {
             let (checksum, rest) = bytes.split_first_chunk::<4>()?;

@@ -1,13 +1,14 @@
-//! What a receiver keeps across restarts. What is damaged in it is passed over, and comes by air again.
+//! The state folder: what a receiver keeps across restarts. Damaged lines are skipped, and what
+//! they held is received again.
 //!
 //! | file | holds |
 //! | --- | --- |
-//! | `files.jsonl` | a line before each file is put in place or removed, and one after; the last of a path holds |
+//! | `files.jsonl` | a line before each file is put in place or removed, and one after; a path's last line wins |
 //! | `commands.jsonl` | with `--exec`, a line when a command is due, and one when it has run |
 //! | `spool` | the symbols of unfinished files |
 //! | `unfinished.jsonl` | a line for each of those files, with where its symbols are |
 //! | `trusted-time` | with `--trust`, the latest signed time of any broadcast, and then a line for each broadcast |
-//! | `pages.jsonl` | with `--trust`, a line for each content that was printed; the last of a name holds |
+//! | `pages.jsonl` | with `--trust`, a line for each content that was printed; a name's last line wins |
 //! | `page-time` | with `--trust`, the latest signed time of a page |
 //!
 //! An intent is recorded before the folder is touched, and an output after it has happened. So a
@@ -32,28 +33,35 @@ use crate::file::FilePath;
 const UNFINISHED: &str = "unfinished.jsonl";
 const TRUSTED_TIME: &str = "trusted-time";
 const PAGE_TIME: &str = "page-time";
-/// Longer than the line of an unfinished file of the largest size.
+/// The longest line that is read from a state file. The line of an unfinished file of the largest
+/// size is shorter.
 const MAX_LINE_BYTES: u64 = 16 << 20;
 
-/// A file that this receiver has put in the folder, or has found there as it is on air.
+/// The record of a file that this receiver has put in the output folder, or has found there with
+/// the same bytes as on air.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct FileRecord {
     pub file: Arc<Description>,
-    /// Of the kind that `Description::sum` is, or else MD5.
+    /// The file's checksum: SHA-256 in hex if its description has a SHA-256, and otherwise MD5 in
+    /// Base64.
     pub sum: String,
     pub stamp: PlacedStamp,
 }
 
+/// The records of the files in the output folder, by path.
 pub type FileRecords = BTreeMap<FilePath, FileRecord>;
 
-/// A line of `files.jsonl`.
+/// A line of `files.jsonl`: an intent to place or remove a file, or the result.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FileLogLine {
-    /// The version, which has this sum, is about to be put in place.
+    /// The version, which has this checksum, is about to be put in place.
     Placing(Arc<Description>, String),
+    /// The file is in place.
     Placed(FileRecord),
+    /// The file is about to be deleted.
     Removing(FilePath),
+    /// The path has no record any more: its file has been deleted, or is left alone from now on.
     Gone(FilePath),
 }
 
@@ -66,6 +74,8 @@ impl FileLogLine {
     }
 }
 
+/// The latest signed times that a receiver with `--trust` has accepted, in Unix milliseconds. They
+/// are saved so that the next run rejects recordings.
 #[derive(Default)]
 pub struct TrustedTimes {
     /// The latest signed time of any broadcast.
@@ -74,6 +84,7 @@ pub struct TrustedTimes {
     pub broadcasts: Vec<(u32, u64)>,
 }
 
+/// A line of `trusted-time`: the latest signed time of all, or one broadcast's id and time.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum TrustedTimeLine {
@@ -81,6 +92,8 @@ enum TrustedTimeLine {
     Broadcast(u32, u64),
 }
 
+/// A line of `unfinished.jsonl`: a partly received object, its description if that has come, and
+/// where each block's symbols are in the spool.
 #[derive(Serialize, Deserialize)]
 pub struct UnfinishedObject {
     pub object: ObjectId,
@@ -88,11 +101,14 @@ pub struct UnfinishedObject {
     pub blocks: Vec<(u32, Extent)>,
 }
 
+/// The folder in which a receiver keeps its state across restarts, with methods to read and write
+/// the files there. A clone is only a copy of the path.
 #[derive(Clone)]
 pub struct StateFolder(PathBuf);
 
 impl StateFolder {
-    /// Returns the spool too, whose lock keeps other receivers out.
+    /// Opens the state folder, creating it if need be. Also returns the spool file, whose lock
+    /// keeps other receivers out while it is open. Fails if another receiver has the lock.
     pub fn open(folder: &Path) -> io::Result<(Self, File)> {
         fs::create_dir_all(folder)?;
         let mut options = File::options();
@@ -121,6 +137,7 @@ impl StateFolder {
         self.overwrite(TRUSTED_TIME, &text)
     }
 
+    /// Reads the latest signed time of a page, in Unix milliseconds, or 0 if none is stored.
     pub fn page_time_ms(&self) -> io::Result<u64> {
         let mut latest_ms = 0;
         self.read(PAGE_TIME, |time_ms| latest_ms = time_ms)?;
@@ -140,6 +157,8 @@ impl StateFolder {
         options.open(self.0.join(name))?.write_all(text.as_bytes())
     }
 
+    /// Calls `visit` for each partly received object that an earlier run has saved, skipping
+    /// invalid ones.
     pub fn each_unfinished(&self, mut visit: impl FnMut(UnfinishedObject)) -> io::Result<()> {
         self.read(UNFINISHED, |line: UnfinishedObject| {
             let file = line.file.as_ref();
@@ -149,7 +168,8 @@ impl StateFolder {
         })
     }
 
-    /// It is not synced, since the symbols are not either. Each has a checksum.
+    /// Replaces the saved list of partly received objects. The list is not synced, since the
+    /// symbols are not either: each symbol has a checksum instead.
     pub fn write_unfinished(
         &self,
         lines: impl Iterator<Item = UnfinishedObject>,
@@ -157,6 +177,8 @@ impl StateFolder {
         self.replace(UNFINISHED, lines, false)
     }
 
+    /// Calls `visit` for each JSON line of a state file. A missing file counts as empty, and
+    /// damaged lines are skipped with a warning.
     fn read<T: DeserializeOwned>(&self, name: &str, mut visit: impl FnMut(T)) -> io::Result<()> {
         let path = self.0.join(name);
         let mut lines = match File::open(&path) {
@@ -186,6 +208,8 @@ impl StateFolder {
         Ok(())
     }
 
+    /// Replaces a state file atomically with these JSON lines. If `is_synced`, they are synced
+    /// before the rename.
     fn replace(
         &self,
         name: &str,
@@ -203,14 +227,15 @@ impl StateFolder {
     }
 }
 
-/// A file of the state that takes a line for each change, and is written anew when over half of its lines are outdated.
+/// A state file to which a JSON line is appended for each change. It is rewritten when over half of
+/// its lines are outdated. Push changes to `unsaved`, and then call `save`.
 pub struct StateLog<T> {
-    /// With none, nothing is kept.
+    /// The folder that has the file. With `None`, nothing is saved.
     state: Option<StateFolder>,
     name: &'static str,
     /// The changes that the file does not have yet.
     pub unsaved: Vec<T>,
-    /// How many lines the file has. `None` if it is to be written anew.
+    /// How many lines the file has. `None` if the next `save` must rewrite it.
     lines: Option<usize>,
     warnings: Warnings,
 }
@@ -240,7 +265,8 @@ impl<T: Serialize + DeserializeOwned> StateLog<T> {
             .map_or(Ok(()), |state| state.read(self.name, visit))
     }
 
-    /// `current` has about `count` lines, and is what all the changes so far come to.
+    /// Appends the unsaved lines, or else rewrites the file from `current`. `current` must be the
+    /// result of all changes so far, and have about `count` lines. A failure only gives a warning.
     pub fn save(&mut self, count: usize, current: impl Iterator<Item = impl Serialize>) {
         let unsaved = std::mem::take(&mut self.unsaved);
         let Some(state) = &self.state else { return };

@@ -9,7 +9,7 @@ use super::evidence::{AirVerdict, Evidence, KnownVersion};
 use super::roll::{LONGEST_DELAY, ReceivedRoll};
 use crate::air::flute::{Description, ObjectId};
 
-/// An object whose symbols have been heard, but not its FDT.
+/// A FLUTE object whose symbols have been heard, but not the FDT that says which file it is.
 #[derive(Clone, Copy)]
 pub struct UndescribedObject {
     pub id: ObjectId,
@@ -24,11 +24,16 @@ pub enum Coverage {
     Whole,
     /// Some sender has no roll, so only the files that it has announced are known.
     Announced,
+    /// Some file on air may be unknown: a roll is incomplete, is out of date, or has stopped
+    /// coming.
     Doubtful,
 }
 
+/// The evidence's view of all paths at once: the files that may be on air, and how sure it is that
+/// there are no others.
 pub struct Survey<'a> {
-    /// Each path that may be on air, by its leader. `Gone` means that the path has another version.
+    /// The leading version of each path that may be on air, with its verdict. `Gone` means that the
+    /// path has another version.
     pub files: Vec<(&'a Arc<Description>, AirVerdict)>,
     /// How many files the rolls count whose paths have not been heard. `None` with no roll.
     pub unnamed: Option<usize>,
@@ -36,6 +41,8 @@ pub struct Survey<'a> {
 }
 
 impl Evidence {
+    /// Returns the verdict on every path that may be on air. `undescribed` are the objects heard
+    /// with no FDT, which may be files or versions that the receiver does not know of yet.
     pub fn survey(&self, undescribed: impl Iterator<Item = UndescribedObject>) -> Survey<'_> {
         // Symbols that no roll explains may be those of a new version, on their file's TSI. Without
         // `--trust` they may also be those of a new file or of another broadcast.
@@ -105,8 +112,9 @@ impl Evidence {
         }
     }
 
-    /// Until when evidence may be older than an object's symbols, since it can be delayed. With
-    /// `--trust` only the first symbol counts, so that a steady forged stream cannot deny success.
+    /// Returns the time until which a slice or an FDT may be older than an object's symbols, since
+    /// packets can be delayed. With `--trust` only the first symbol counts, so that a steady forged
+    /// stream cannot deny success.
     fn doubt_until(&self, object: UndescribedObject) -> Duration {
         LONGEST_DELAY
             + self
@@ -114,7 +122,8 @@ impl Evidence {
                 .map_or(object.last_heard, |_| object.first_heard)
     }
 
-    /// Returns a test of whether the rolls show that an object is no file on air. `None` with no roll.
+    /// Returns a function that gives true if the rolls show that an undescribed object is not a
+    /// file on air. `None` with no roll.
     pub fn rules_out(&self) -> Option<impl Fn(UndescribedObject) -> bool> {
         let with_roll = self.heard().filter(|it| it.roll.is_some());
         let known_since = with_roll.map(BroadcastEvidence::roll_known_since).min()?;
@@ -124,12 +133,14 @@ impl Evidence {
         })
     }
 
-    /// The leader of a path that may be on air: a roll lists the path, or the leader has been heard
-    /// and is not gone.
+    /// Returns the leading version of the path with this hash, if the path may be on air: a roll
+    /// lists it, or the leader has been heard and is not gone.
     pub fn current(&self, hash: u64) -> Option<&Arc<Description>> {
         self.candidate(hash).map(|version| &version.file)
     }
 
+    /// Returns the leader of a path that may be on air, like [`Self::current`], but with the times
+    /// at which it was heard.
     fn candidate(&self, hash: u64) -> Option<&KnownVersion> {
         self.leader(hash).filter(|leader| {
             self.is_listed(hash)
@@ -141,40 +152,42 @@ impl Evidence {
         })
     }
 
-    /// Whether the version leads its path, whatever its verdict.
+    /// Returns true if the version is the leader of the path with this hash, whatever its verdict.
     pub fn leads(&self, hash: u64, file: &Description) -> bool {
         self.leader(hash)
             .is_some_and(|leader| *leader.file == *file)
     }
 
-    /// The leader of every path, whatever its verdict.
+    /// Returns each path's hash and leading version, whatever its verdict.
     pub fn all_leaders(&self) -> impl ExactSizeIterator<Item = (u64, &Arc<Description>)> {
         let leaders = self.leaders.values();
         leaders.map(|(key, _)| (key.0, &self.versions[key].file))
     }
 
-    /// Whether some roll lists the path, in any version.
+    /// Returns true if some roll lists the path with this hash, in any version.
     pub fn is_listed(&self, hash: u64) -> bool {
         self.listed(hash).next().is_some()
     }
 
-    /// Whether some roll has been heard whole.
+    /// Returns true if the whole roll of some broadcast is known and up to date.
     pub fn has_whole_roll(&self) -> bool {
         self.heard().any(|it| it.roll_known_since().is_some())
     }
 
-    /// Whether some file has a new version that is about to take over.
+    /// Returns true if a roll says that some file has a new version about to take over.
     pub fn is_changing(&self) -> bool {
         self.rolls().any(|roll| roll.is_changing)
     }
 
-    /// When a version started, by the receiver's own clock.
+    /// Returns when a version went on air, as a time since the start of the run, or zero if that
+    /// was earlier. `None` if its broadcast has no roll to compare the clocks by.
     pub fn start_of(&self, file: &Description) -> Option<Duration> {
         let roll = self.broadcast_of(file)?.roll.as_ref()?;
         let start = roll.heard_at + Duration::from_micros(file.start_us());
         Some(start.saturating_sub(Duration::from_millis(roll.time_ms)))
     }
 
+    /// Returns the broadcasts that have been heard in this run and have not ended.
     fn heard(&self) -> impl Iterator<Item = &BroadcastEvidence> {
         self.broadcasts.values().filter(|it| it.is_heard())
     }
@@ -183,12 +196,14 @@ impl Evidence {
         self.heard().filter_map(|broadcast| broadcast.roll.as_ref())
     }
 
-    /// Each broadcast that lists the path, with the TOI of its version.
+    /// Returns the id of each broadcast whose roll lists the path with this hash, with the TOI of
+    /// the listed version.
     fn listed(&self, hash: u64) -> impl Iterator<Item = (u32, u64)> {
         let broadcasts = self.broadcasts.iter();
         broadcasts.filter_map(move |(id, it)| Some((*id, it.look_up(hash)?.toi?.into())))
     }
 
+    /// Returns true if the FDT of the version with this path hash and TOI is known.
     fn is_described(&self, hash: u64, toi: u64) -> bool {
         let mut versions = self.versions.range((hash, toi, 0)..=(hash, toi, u64::MAX));
         versions.next().is_some()

@@ -1,9 +1,11 @@
-//! The air repeats itself, so each warning is given once.
+//! Logs each warning only once, since a broadcast repeats the packets that cause it.
 
 use std::collections::HashSet;
 
+/// The most distinct warnings that one `Warnings` logs. Later ones are dropped.
 const MAX_WARNINGS: usize = 1_000;
 
+/// The warnings that have been logged already, so that none is logged twice.
 #[derive(Default)]
 pub struct Warnings(pub HashSet<String>);
 
@@ -12,7 +14,8 @@ impl Warnings {
         self.warn_once_per_cause("", warning);
     }
 
-    /// Only the first `subject` that has this cause is named.
+    /// Logs `subject` followed by `cause`, unless this cause has been logged before with any
+    /// subject.
     pub fn warn_once_per_cause(&mut self, subject: &str, cause: &str) {
         if self.0.len() < MAX_WARNINGS && !self.0.contains(cause) {
             tracing::warn!("{subject}{cause}");

@@ -41,7 +41,7 @@ fn heartbeat(broadcast: u32, second: u64) -> [Vec<u8>; 1] {
     [packet]
 }
 
-/// The slice of a roll of two files that covers only the first.
+/// Returns a signed slice of a roll of two files that covers only `covered`.
 fn half_roll_packet(second: u64, covered: &SentFile, other: &SentFile) -> [Vec<u8>; 1] {
     let next = roll::hash(&other.file.path);
     signed_roll_packet(
@@ -54,6 +54,7 @@ fn half_roll_packet(second: u64, covered: &SentFile, other: &SentFile) -> [Vec<u
     )
 }
 
+/// Returns a copy of a FLUTE datagram with `change` applied.
 fn changed(datagram: &[u8], change: impl FnOnce(&mut FlutePacket)) -> Vec<u8> {
     let (mut packet, mut out) = (FlutePacket::read(datagram).unwrap(), Vec::new());
     change(&mut packet);

@@ -8,6 +8,7 @@ use crate::air::receive::player::Player;
 const PLAYLIST: &str =
     "#EXTM3U\n#EXTINF:4,\na.ts\n#EXTINF:4,\nb.ts\n#EXTINF:4,\na.ts\n#EXT-X-ENDLIST\n";
 
+/// A test receiver with a player for the film `f/film.m3u8`.
 struct Viewer {
     receiver: Receiver,
     player: Player,
@@ -26,7 +27,7 @@ impl Viewer {
             .receive(files.iter().flat_map(|file| file.packets_from(0)));
     }
 
-    /// What the player is given at this time.
+    /// Sets the clock, and returns the bytes of all segments that go to the player at that time.
     fn at(&mut self, time_ms: u64) -> anyhow::Result<Vec<u8>> {
         self.receiver.now = Duration::from_millis(time_ms);
         let mut bytes = Vec::new();
@@ -42,6 +43,7 @@ impl Viewer {
     }
 }
 
+/// Returns a playlist and its two segments, which start a second apart from `first_second`.
 fn film(first_second: u64) -> [SentFile; 3] {
     let file = |name: &str, number: u64, text: &str| {
         SentFile::holding(name, first_second + number, text.into(), "0")

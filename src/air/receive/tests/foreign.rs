@@ -1,4 +1,4 @@
-//! What other senders send.
+//! Receiving from FLUTE senders other than lacecast.
 
 use flute::core::lct::Cenc;
 use flute::core::{Oti, UDPEndpoint};
@@ -7,7 +7,7 @@ use flute::sender::{Config, ObjectDesc, Sender, TransferConfig};
 use super::*;
 use crate::air::flute::FlutePacket;
 
-/// One round of the `flute` crate's sender.
+/// Returns the packets with which the `flute` crate's sender sends each file once.
 fn round(oti: &Oti, cenc: Cenc, files: &BTreeMap<String, Vec<u8>>) -> Vec<Vec<u8>> {
     let config = Config {
         fdt_cenc: cenc,

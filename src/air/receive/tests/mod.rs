@@ -1,4 +1,4 @@
-//! The station and the keeper on a real folder, with the time in the test's hands.
+//! Tests of the receiver's core and disk worker on a real folder, with a clock that the test sets.
 
 mod crashes;
 mod damage;
@@ -32,7 +32,8 @@ use crate::file::{File, FilePath};
 use crate::schedule::Slot;
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Its slots last a millisecond, so a time of the tests is a slot too.
+/// The broadcast that the tests' files come from. Its slots last a millisecond, so a time in
+/// milliseconds is a slot number too.
 const ORIGIN: Origin = Origin {
     broadcast: 1,
     epoch_us: 0,
@@ -42,7 +43,8 @@ const ORIGIN: Origin = Origin {
     signer: None,
 };
 
-/// One version of a file, with a window of 10 s. It starts `object` seconds after the epoch.
+/// One version of a file as a transmitter sends it, with a window of 10 s. It starts `object`
+/// seconds after the epoch.
 struct SentFile {
     file: File,
     bytes: Vec<u8>,
@@ -56,6 +58,7 @@ impl SentFile {
         Self::holding(path, object, bytes, loss)
     }
 
+    /// Creates a version of a file with these bytes.
     fn holding(path: &str, object: u64, bytes: Vec<u8>, loss: &str) -> Self {
         let size = bytes.len();
         let mut file = seated(
@@ -75,11 +78,13 @@ impl SentFile {
         }
     }
 
+    /// Encodes the same version again as if `origin` sent it.
     fn from(mut self, origin: &Origin) -> Self {
         self.encoder = Encoder::new(&self.file, self.bytes.clone(), origin);
         self
     }
 
+    /// Returns the version's scheduled packet with this number.
     fn packet(&self, broadcast: u64) -> Vec<u8> {
         let mut packet = Vec::new();
         self.encoder
@@ -87,7 +92,7 @@ impl SentFile {
         packet
     }
 
-    /// Those of one window.
+    /// Returns one window's worth of packets, starting with the one that has this number.
     fn packets_from(&self, broadcast: u64) -> impl Iterator<Item = Vec<u8>> {
         (broadcast..)
             .take(self.file.coding.parts as usize)
@@ -95,7 +100,7 @@ impl SentFile {
     }
 }
 
-/// The whole roll of broadcast 1, as of this second.
+/// Returns a slice that is the whole roll of broadcast 1, listing these files as of this second.
 fn slice(second: u64, files: &[&SentFile]) -> Slice {
     let entry = |sent: &&SentFile| (roll::hash(&sent.file.path), sent.file.toi());
     let mut entries: Vec<_> = files.iter().map(entry).collect();
@@ -110,12 +115,15 @@ fn slice(second: u64, files: &[&SentFile]) -> Slice {
     }
 }
 
+/// Returns one unsigned packet that carries the slice and describes no file.
 fn roll_packet(slice: Slice) -> [Vec<u8>; 1] {
     let mut packet = Vec::new();
     Fdt::empty(0).write(0, 0, |header| slice.write(header), &mut packet);
     [packet]
 }
 
+/// A receiver for tests: a core and a disk worker on a temporary folder, in one thread, with `now`
+/// as the clock.
 pub struct Receiver {
     pub core: ReceiverCore,
     disk_worker: DiskWorker,
@@ -129,12 +137,12 @@ impl Receiver {
         Self::with(|_| {})
     }
 
-    /// As with `--delete`.
+    /// Creates a receiver with `--delete` and a state folder.
     fn mirror() -> Self {
         Self::trusting([])
     }
 
-    /// As with `--delete`, and `--trust` for each key.
+    /// Creates a receiver with `--delete`, a state folder, and `--trust` for each key.
     pub fn trusting(keys: impl IntoIterator<Item = PublicKey>) -> Self {
         Self::with(|settings| {
             settings.trusted = keys.into_iter().collect();
@@ -149,12 +157,14 @@ impl Receiver {
         self.restart(|_| {})
     }
 
-    /// Has this thread's receiver killed once it has passed this many more crash points.
+    /// Arranges for this thread's receiver to be killed after it passes this many more crash
+    /// points. `None` cancels that.
     pub fn kill_after(points: Option<u32>) {
         POINTS_LEFT.set(points);
     }
 
-    /// Returns false if the receiver was killed during the step. It must then be restarted.
+    /// Runs a step, and returns false if the receiver was killed during it. The receiver must then
+    /// be restarted.
     pub fn survives(&mut self, step: impl FnOnce(&mut Self)) -> bool {
         match catch_unwind(AssertUnwindSafe(|| step(self))) {
             Ok(()) => true,
@@ -185,7 +195,8 @@ impl Receiver {
         }
     }
 
-    /// `meanwhile` gets the folder. With no `save` first, it is `kill -9`.
+    /// Stops the receiver, calls `meanwhile` with the output folder, and starts a new one. Unless
+    /// the core was saved first, this acts like `kill -9`.
     pub fn restart(self, meanwhile: impl FnOnce(&Path)) -> Self {
         let folder = self.path("");
         self.core.into_report();
@@ -197,6 +208,7 @@ impl Receiver {
         self.root.path().join("in").join(path)
     }
 
+    /// Receives the packets a millisecond apart, and does the disk work after each.
     fn receive(&mut self, packets: impl IntoIterator<Item = Vec<u8>>) {
         for packet in packets {
             self.now += Duration::from_millis(1);
@@ -205,6 +217,7 @@ impl Receiver {
         }
     }
 
+    /// Has the disk worker carry out all queued jobs, and gives the core the replies.
     pub fn work(&mut self) {
         while !self.core.jobs.is_empty() {
             let mut jobs = std::mem::take(&mut self.core.jobs).into_iter();
@@ -215,7 +228,7 @@ impl Receiver {
         }
     }
 
-    /// What each second brings, and then the status.
+    /// Does the work of each second, rechecks every file, and returns the status.
     pub fn tick(&mut self) -> Status {
         self.core.tick(self.now);
         self.work();
@@ -224,7 +237,8 @@ impl Receiver {
         self.core.status()
     }
 
-    /// Hears the packets once a second for this many seconds.
+    /// For each of this many seconds, receives the packets that `packets` gives for that second,
+    /// and ticks.
     fn receive_for(&mut self, seconds: u64, packets: impl Fn(u64) -> Vec<Vec<u8>>) {
         for second in 0..seconds {
             self.now += SECOND;
@@ -233,11 +247,13 @@ impl Receiver {
         }
     }
 
+    /// Returns true if the output folder has this version's bytes at its path.
     fn has(&self, sent: &SentFile) -> bool {
         fs::read(self.path(sent.file.path.as_str())).is_ok_and(|bytes| bytes == sent.bytes)
     }
 
-    /// Every file but the state's.
+    /// Returns the bytes of every file in the output folder by path, apart from the default state
+    /// folder.
     pub fn files(&self) -> BTreeMap<String, Vec<u8>> {
         let root = self.path("");
         let entries = walkdir::WalkDir::new(&root).into_iter();

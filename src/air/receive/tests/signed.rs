@@ -1,4 +1,4 @@
-//! With `--trust`, whatever someone without the key sends.
+//! With `--trust`, nothing that someone without the key sends has any effect on the output.
 
 use super::*;
 use crate::air::packet::Packet;
@@ -16,7 +16,7 @@ pub(super) fn signed(sent: SentFile, key: u8) -> SentFile {
     })
 }
 
-/// It starts at this second.
+/// Returns a version of a file, signed with key 1, that starts at this second.
 pub(super) fn version(path: &str, second: u64) -> SentFile {
     signed(SentFile::new(path, second, 5_000, "0"), 1)
 }
@@ -29,6 +29,7 @@ pub(super) fn signed_roll_packet(slice: Slice, key: u8) -> [Vec<u8>; 1] {
     [packet]
 }
 
+/// Returns a page's datagram with this content version, signed at this second if there is a key.
 pub(super) fn page(version: u64, second: u64, key: Option<u8>) -> Vec<u8> {
     let content = format!("version {version} at {}", second / 100);
     let mut packet = Packet {
@@ -50,6 +51,8 @@ fn flipped(packet: &[u8], place: usize, bits: u8) -> Vec<u8> {
 }
 
 impl Receiver {
+    /// Receives a page's datagram. Returns true if its content is to be printed, and then confirms
+    /// the receipt.
     pub(super) fn prints(&mut self, datagram: Vec<u8>) -> bool {
         self.receive([datagram]);
         let Some(News::Page(_, receipt)) = self.core.news.pop() else {
@@ -174,7 +177,8 @@ fn neither_an_old_version_nor_a_removed_file_comes_back_after_any_time_or_a_rest
         assert_eq!(receiver.tick().complete, None);
         receiver = receiver.restart(|_| {});
     }
-    // After a restore the roll lists the old version again, and its symbols have been kept for that.
+    // After a restore the roll lists the old version again, and its symbols have been kept for
+    // that.
     receiver.receive(
         old.packets_from(0)
             .chain(signed_roll_packet(slice(40, &[&old]), 2)),
