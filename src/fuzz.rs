@@ -6,7 +6,7 @@ use std::path::{Component, Path};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::air::flute::roll::{self, Heartbeat, Slice};
-use crate::air::flute::{Compression, Description, Fdt, FlutePacket, Instances};
+use crate::air::flute::{Compression, Description, Fdt, FdtReassembler, FlutePacket};
 use crate::air::packet::{Heard, Packet};
 use crate::file::playlist::Playlist;
 use crate::file::{FilePath, in_url};
@@ -19,7 +19,7 @@ const TSI: u64 = 1;
 /// and that writing it again, in binary or as a JSON line, loses nothing.
 pub fn datagram(input: &[u8]) {
     // The page id 0 marks a packet of the roll, which is written in another format.
-    let Some(packet) = Packet::from_datagram(input).filter(|packet| !packet.is_roll_call()) else {
+    let Some(packet) = Packet::from_datagram(input).filter(|packet| !packet.is_roll_only()) else {
         return;
     };
     assert_eq!(Packet::from_datagram(&input[..input.len() - 1]), None);
@@ -44,7 +44,7 @@ pub fn datagram(input: &[u8]) {
 /// Checks that each packet parses the same when written again, and that an FDT reassembled from the
 /// packets has the length that they claim.
 pub fn flute(mut input: &[u8]) {
-    let (mut as_sent, mut inflated) = (Instances::default(), Instances::default());
+    let (mut as_sent, mut inflated) = (FdtReassembler::default(), FdtReassembler::default());
     while let Some((length, rest)) = input.split_first_chunk() {
         let datagram;
         (datagram, input) = rest.split_at(rest.len().min(u16::from_be_bytes(*length).into()));
@@ -84,7 +84,7 @@ fn assert_reassembles(xml: &str, symbols: u32) {
         xml: xml.into(),
         symbol_size: xml.len().div_ceil(symbols as usize).clamp(1, 60_000),
     };
-    let mut instances = Instances::default();
+    let mut instances = FdtReassembler::default();
     for symbol in (0..xml.len().div_ceil(fdt.symbol_size) as u32).rev() {
         let mut datagram = Vec::new();
         fdt.write(symbol, 0, |_| {}, &mut datagram);

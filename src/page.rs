@@ -165,12 +165,12 @@ impl Page {
 
     /// Whether the page is neither retired nor replaced by a successor.
     pub fn is_live(&self) -> bool {
-        self.is_seated() && self.life.replaced_by.is_none()
+        self.holds_leaf() && self.life.replaced_by.is_none()
     }
 
     /// Whether the page still holds its leaf (its place in the schedule), so that no other page can
     /// have it.
-    pub fn is_seated(&self) -> bool {
+    pub fn holds_leaf(&self) -> bool {
         self.life.end_slot.is_none() || self.life.keeps_leaf
     }
 

@@ -31,7 +31,7 @@ pub const RENEWAL_MS: u64 = 10_000;
 /// A page's signature and the time that was signed with it. A signed datagram (format 2) ends with
 /// these.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Seal {
+pub struct PageSignature {
     /// A Unix time, in milliseconds, at which the page had the signed content.
     pub time_ms: u64,
     pub signature: Signature,
@@ -64,13 +64,13 @@ pub struct Packet<'a> {
     /// file's packets. `content` is then a whole FLUTE packet. `None` for any other packet.
     pub file: Option<(&'a File, u64)>,
     /// The page's signature, or `None` if unsigned. Files and the roll are signed inside `content`.
-    pub seal: Option<Seal>,
+    pub seal: Option<PageSignature>,
 }
 
 impl<'a> Packet<'a> {
     /// Makes a packet that belongs to no page. `content` is a FLUTE packet that only carries a
     /// slice of the roll (the list of files on air) or a heartbeat.
-    pub fn roll_call(channel: u32, slot: u64, is_final: bool, content: &'a [u8]) -> Self {
+    pub fn roll_only(channel: u32, slot: u64, is_final: bool, content: &'a [u8]) -> Self {
         Self {
             channel,
             slot,
@@ -103,9 +103,9 @@ impl<'a> Packet<'a> {
     }
 
     /// Signs the page, stating that it had this content at the Unix time `time_ms`.
-    pub fn sign(&self, signer: &Signer, time_ms: u64) -> Seal {
+    pub fn sign(&self, signer: &Signer, time_ms: u64) -> PageSignature {
         let signature = signer.sign(Kind::Page, &self.signed_bytes(time_ms));
-        Seal {
+        PageSignature {
             time_ms,
             signature,
             is_renewed: true,
@@ -113,14 +113,14 @@ impl<'a> Packet<'a> {
     }
 
     /// Whether the packet belongs to no page, and only carries the roll of files or a heartbeat.
-    pub fn is_roll_call(&self) -> bool {
+    pub fn is_roll_only(&self) -> bool {
         self.page == 0
     }
 
     /// Appends the packet to `out` as a datagram. Returns `None` if the name or the content is too
     /// long for the format, which a server never allows.
     pub fn write_datagram(&self, out: &mut Vec<u8>) -> Option<()> {
-        if self.file.is_some() || self.is_roll_call() {
+        if self.file.is_some() || self.is_roll_only() {
             out.extend_from_slice(self.content);
             return Some(());
         }
@@ -180,7 +180,7 @@ impl<'a> Packet<'a> {
             seal: None,
         };
         if format == SIGNED_FORMAT {
-            packet.seal = Some(Seal {
+            packet.seal = Some(PageSignature {
                 time_ms: u64::from_be_bytes(take(rest)?),
                 signature: take(rest)?,
                 is_renewed: flags & RENEWED != 0,
@@ -343,7 +343,7 @@ mod tests {
             .len()
         };
         assert!(size(limits::DEFAULT_PAGE_SIZE) <= 1500 - 40 - 8);
-        assert!(size(limits::PAGE_SIZE) + size_of::<Seal>() <= 65_535 - 20 - 8);
+        assert!(size(limits::PAGE_SIZE) + size_of::<PageSignature>() <= 65_535 - 20 - 8);
     }
 
     proptest! {
@@ -351,7 +351,7 @@ mod tests {
 
         #[test]
         fn a_datagram_reads_back_whole_or_not_at_all(name in "\\PC{1,40}", content: Vec<u8>, slot: u64, is_final: bool, is_extra: bool, time_ms: Option<u64>) {
-            let seal = time_ms.map(|time_ms| Seal { time_ms, signature: [7; 64], is_renewed: time_ms % 2 == 0 });
+            let seal = time_ms.map(|time_ms| PageSignature { time_ms, signature: [7; 64], is_renewed: time_ms % 2 == 0 });
             let packet = Packet { name: &name, content: &content, slot, is_final, is_extra, seal, ..PACKET };
             let datagram = packet.datagram().unwrap();
             prop_assert_eq!(Packet::from_datagram(&datagram), Some(packet));

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::file::{Coding, File, FilePath, Packed, Risk, Strand, Sums, Traits};
+use crate::file::{Coding, File, FileAttributes, FilePath, Packed, Risk, Strand, Sums};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::units::Loss;
 
@@ -346,7 +346,7 @@ impl FileLayout {
                 sha256: self.sha256,
                 md5: self.md5_base64,
             },
-            traits: Traits {
+            traits: FileAttributes {
                 wants_gzip: self.gzip.is_some(),
                 modified_s: self.modified_s,
                 is_executable: self.executable,

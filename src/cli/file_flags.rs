@@ -7,7 +7,7 @@ use clap::Args;
 use super::input::{self, BadInput};
 use super::terminal;
 use crate::file::Globs;
-use crate::page_file::Choices;
+use crate::page_file::ReadChoices;
 use crate::publish::reporter::Reporter;
 use crate::publish::rules::{Rules, Source};
 use crate::units::{Loss, Micros};
@@ -63,7 +63,7 @@ impl FileFlags {
     /// Builds the publisher's rules for `paths` from these flags. With `--start-within` the path is
     /// a film's playlist, and with `--window` the paths are files and folders. With neither,
     /// `--list` or the only path is a list of files, which is read as `choices` says.
-    pub fn rules(&self, paths: &[PathBuf], choices: &Choices) -> Result<Rules, BadInput> {
+    pub fn rules(&self, paths: &[PathBuf], choices: &ReadChoices) -> Result<Rules, BadInput> {
         if let Some(wait) = self.start_within {
             return self.film_rules(paths, wait);
         }

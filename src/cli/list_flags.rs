@@ -7,7 +7,7 @@ use encoding_rs::Encoding;
 use crate::api::pages::OrderName;
 use crate::limits;
 use crate::page_file::decode::encoding_named;
-use crate::page_file::{Choices, Options};
+use crate::page_file::{Options, ReadChoices};
 use crate::units::{SlotDuration, Unit};
 
 /// The flags that say how to read a page file: its columns, unit, sheet and encoding.
@@ -36,8 +36,8 @@ pub struct ListFlags {
 
 impl ListFlags {
     /// Returns these flags in the form that the page file reader takes.
-    pub fn choices(&self) -> Choices {
-        Choices {
+    pub fn choices(&self) -> ReadChoices {
+        ReadChoices {
             window_column: self.window_column.clone(),
             name_column: self.name_column.clone(),
             unit: self.unit,

@@ -66,7 +66,7 @@ pub fn main() -> ExitCode {
     writeln!(io::stderr(), "error: {message}{hint}").ok();
     ExitCode::from(match error.downcast_ref::<client::Error>() {
         Some(error) if error.status() == Some(422) => 2,
-        Some(error) if error.may_pass() => 3,
+        Some(error) if error.is_transient() => 3,
         _ if error.is::<BadInput>() => 2,
         _ => 1,
     })

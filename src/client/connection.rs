@@ -55,7 +55,7 @@ impl Error {
 
     /// Whether the failure may be temporary, so that the same request may succeed later. It is
     /// false only for a refusal with a status below 429.
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         self.status().is_none_or(|status| status >= 429)
     }
 

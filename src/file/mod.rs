@@ -25,6 +25,6 @@ pub use coding::{Blocks, Coding, Part, ROLL_BYTES, SYMBOL_IDS, Scheme, rate_of, 
 pub use globs::Globs;
 pub use path::{FilePath, in_url};
 pub use record::{
-    FIRST_PACKED_PIECE, File, PIECE_BYTES, Packed, Strand, Sums, Traits, fdt_instance,
+    FIRST_PACKED_PIECE, File, FileAttributes, PIECE_BYTES, Packed, Strand, Sums, fdt_instance,
 };
 pub use risk::Risk;

@@ -28,7 +28,7 @@ pub struct File {
     pub coding: Coding,
     /// The checksums of the original, uncompressed bytes.
     pub sums: Sums,
-    pub traits: Traits,
+    pub traits: FileAttributes,
     /// Set if the file goes out in gzip. `coding` then describes the compressed bytes.
     pub packed: Option<Packed>,
     /// The id of the upload under which the store keeps the file's bytes.
@@ -58,7 +58,7 @@ pub struct Sums {
 
 /// A file's attributes besides its bytes: compression, modification time and executable bit.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Traits {
+pub struct FileAttributes {
     /// Whether the file is to go out in gzip, if that makes it smaller.
     pub wants_gzip: bool,
     /// The modification time that receivers give the file, in Unix seconds, if one was given.

@@ -29,7 +29,7 @@ impl Risk {
     /// Whether a version on air with `parts` parts must be sent anew to meet this risk, which takes
     /// `needed()` parts. Always `false` at the default risk, so that a better estimate changes no
     /// file that is on air.
-    pub fn outgrows(self, parts: u32, needed: impl FnOnce() -> u32) -> bool {
+    pub fn needs_resend(self, parts: u32, needed: impl FnOnce() -> u32) -> bool {
         self != Self::default() && parts < needed()
     }
 }

@@ -63,7 +63,7 @@ impl Problem {
 
     /// Converts the rejection of a request that has a list of pages. If one page is at fault, the
     /// problem gives its position.
-    pub(super) fn of_list(rejection: Rejection) -> Self {
+    pub(super) fn from_list_rejection(rejection: Rejection) -> Self {
         match rejection.index() {
             Some(index) => Self::from(rejection).at(index),
             None => rejection.into(),
@@ -132,7 +132,7 @@ impl From<Rejection> for Problem {
             Rejection::TooManyFiles => Self::invalid("too_many_files", detail),
             Rejection::PathClash(..) => Self::invalid("invalid_path", detail),
             Rejection::VersionGone => Self::new(StatusCode::GONE, "version_gone", detail),
-            Rejection::UploadLapsed => {
+            Rejection::UploadTimedOut => {
                 Self::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", detail)
             }
             Rejection::Over { .. } | Rejection::NeverOnAir { .. } => {
@@ -152,7 +152,7 @@ impl From<Rejection> for Problem {
                 Self::new(StatusCode::GONE, "changes_forgotten", detail)
             }
             Rejection::AnotherPast(_) => Self::new(StatusCode::GONE, "another_past", detail),
-            Rejection::Busy | Rejection::CompareAgain => Self::unavailable("queue_full", detail),
+            Rejection::Busy | Rejection::ContentChanged => Self::unavailable("queue_full", detail),
             Rejection::ShuttingDown => Self::unavailable("shutting_down", detail),
             Rejection::Unavailable(_) => Self::unavailable("store_unavailable", detail),
         };

@@ -32,5 +32,5 @@ mod workbook;
 
 pub use details::{Details, WantedDetails};
 pub use list::{PageFile, Row, looks_like_formula};
-pub use options::{Asker, Choices, Options};
+pub use options::{ErrorAudience, Options, ReadChoices};
 pub use reading::Reading;

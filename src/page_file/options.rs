@@ -8,7 +8,7 @@ use crate::units::{SlotDuration, Unit};
 /// The user's choices of how to read a page file, such as its window column, unit or sheet.
 /// Whatever is `None` is detected from the file.
 #[derive(Clone, Debug, Default)]
-pub struct Choices {
+pub struct ReadChoices {
     /// The column that holds the windows: its header, or its number from 1 if the table has no
     /// header.
     pub window_column: Option<String>,
@@ -27,7 +27,7 @@ pub struct Choices {
 /// The interface through which a page file came. It decides whether error messages name an option
 /// as a command-line flag or as an HTTP option.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Asker {
+pub enum ErrorAudience {
     CommandLine,
     Http,
 }
@@ -36,14 +36,14 @@ pub enum Asker {
 /// settings and limit.
 #[derive(Clone, Debug)]
 pub struct Options {
-    pub choices: Choices,
+    pub choices: ReadChoices,
     /// The length of a slot, used to convert windows that are durations into slots.
     pub slot: SlotDuration,
     /// The most pages that the file may list, after each row's `count` is expanded.
     pub most_pages: u64,
     /// Which optional columns, such as `content` and `until`, are read.
     pub details: WantedDetails,
-    pub asker: Asker,
+    pub asker: ErrorAudience,
 }
 
 impl Options {
@@ -51,11 +51,11 @@ impl Options {
     /// columns.
     pub fn new(slot: SlotDuration, most_pages: u64) -> Self {
         Self {
-            choices: Choices::default(),
+            choices: ReadChoices::default(),
             slot,
             most_pages,
             details: WantedDetails::None,
-            asker: Asker::CommandLine,
+            asker: ErrorAudience::CommandLine,
         }
     }
 
@@ -63,8 +63,8 @@ impl Options {
     /// line, and `the option name_column` over HTTP. `flag` is the name without its leading dashes.
     pub(super) fn option_name(&self, flag: &str) -> String {
         match self.asker {
-            Asker::CommandLine => format!("--{flag}"),
-            Asker::Http => format!("the option {}", flag.replace('-', "_")),
+            ErrorAudience::CommandLine => format!("--{flag}"),
+            ErrorAudience::Http => format!("the option {}", flag.replace('-', "_")),
         }
     }
 }

@@ -379,7 +379,7 @@ impl Publisher {
             (&old.sha256, old.window, old_loss) == (&summary.sha256, local.window.get(), Some(loss))
                 && (is_packed(old), old.executable)
                     == (summary.packed_size.is_some(), local.stamp.is_executable)
-                && !local.risk.unwrap_or_default().outgrows(old.parts, || {
+                && !local.risk.unwrap_or_default().needs_resend(old.parts, || {
                     local
                         .coding(old.sent_size, server.status.part_size, loss)
                         .parts

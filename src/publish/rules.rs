@@ -12,7 +12,7 @@ use super::reporter::Reporter;
 use crate::bad_input::{BadInput, bad_file, folder_of};
 use crate::file::Globs;
 use crate::limits;
-use crate::page_file::{Choices, Options, PageFile, WantedDetails};
+use crate::page_file::{Options, PageFile, ReadChoices, WantedDetails};
 use crate::schedule::Window;
 use crate::units::{Loss, Micros, SlotDuration, Unit};
 
@@ -44,7 +44,7 @@ pub enum Source {
     List {
         path: PathBuf,
         /// The user's options for reading the list, such as its columns and sheet.
-        choices: Choices,
+        choices: ReadChoices,
         /// The function that reads and parses the list. Each round calls it again.
         read: fn(&Path, &Options) -> Result<PageFile>,
     },
@@ -144,7 +144,7 @@ impl Rules {
 
     /// Whether any window is given as a number of slots, and so has no duration until the rate is
     /// known.
-    pub fn counts_slots(&self) -> Result<bool> {
+    pub fn has_window_in_slots(&self) -> Result<bool> {
         let windows_at = |slot_us: u64| -> Result<Vec<Window>> {
             let slot = SlotDuration::from_micros(slot_us).map_err(BadInput)?;
             let typed = self
@@ -418,7 +418,7 @@ impl FileSearch<'_> {
 }
 
 /// Returns the options for parsing a page file as a list of files to publish.
-fn list_options(choices: &Choices, slot: SlotDuration) -> Options {
+fn list_options(choices: &ReadChoices, slot: SlotDuration) -> Options {
     Options {
         choices: choices.clone(),
         details: WantedDetails::File,

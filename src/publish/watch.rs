@@ -59,7 +59,10 @@ pub async fn run(
                 has_reported = true;
             }
             Err(error)
-                if is_first && !error.downcast_ref().is_some_and(client::Error::may_pass) =>
+                if is_first
+                    && !error
+                        .downcast_ref()
+                        .is_some_and(client::Error::is_transient) =>
             {
                 return Err(error);
             }

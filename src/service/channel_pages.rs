@@ -40,7 +40,7 @@ pub struct ChannelPages {
 impl ChannelPages {
     /// Enters a page, seated or retired, in the channel's index and counts.
     pub fn add(&mut self, page: &Page) {
-        if page.is_seated() {
+        if page.holds_leaf() {
             self.seated.insert(page.id);
             self.leaving += usize::from(!page.is_live());
             self.strands += usize::from(page.life.file.is_some());
@@ -54,7 +54,7 @@ impl ChannelPages {
 
     /// Takes a page out of the channel's index and counts. `page` must be as it was when added.
     pub fn remove(&mut self, page: &Page) {
-        if page.is_seated() {
+        if page.holds_leaf() {
             self.seated.remove(page.id);
             self.leaving -= usize::from(!page.is_live());
             self.strands -= usize::from(page.life.file.is_some());

@@ -17,7 +17,7 @@ use super::state::State;
 use crate::limits;
 use crate::page::{Content, Page};
 use crate::schedule::PageId;
-use crate::store::IDS_AT_ONCE;
+use crate::store::MAX_IDS_PER_QUERY;
 
 /// How far a client's copy of the schedule has read in the change feed. As text, it is the cursor.
 #[derive(Clone, Copy, Debug)]
@@ -103,7 +103,7 @@ impl FromStr for Position {
 }
 
 /// A client's choice of which pages, and how much data with each, to get from the change feed.
-pub struct Selection<'a> {
+pub struct FeedSelection<'a> {
     /// Returns true for the pages that the client wants.
     pub pages: &'a (dyn Fn(&Page) -> bool + Sync),
     /// Whether each page comes with its content.
@@ -205,14 +205,14 @@ impl Feed<'_> {
         &self,
         view: &View,
         from: Position,
-        selection: &Selection<'_>,
+        selection: &FeedSelection<'_>,
     ) -> Result<FeedPart, Rejection> {
         let mut part = select(view, from, selection)?;
         let lacking: Vec<usize> = (0..part.changes.len())
             .filter(|at| part.changes[*at].pending != PendingRead::Nothing)
             .collect();
         let mut bytes = 0;
-        for some in lacking.chunks(IDS_AT_ONCE) {
+        for some in lacking.chunks(MAX_IDS_PER_QUERY) {
             if bytes >= limits::FEED_CONTENT_BYTES {
                 part.rest = Some(part.changes[some[0]].before);
                 part.changes.truncate(some[0]);
@@ -236,7 +236,7 @@ impl Feed<'_> {
         for change in changes.iter_mut().filter(|change| is_lacking(change)) {
             let id = change.page.id;
             change.content = contents.remove(&id);
-            if change.content.is_none() && change.page.is_seated() {
+            if change.content.is_none() && change.page.holds_leaf() {
                 let lost = format!("it has lost the content of page {id}");
                 return Err(Rejection::Unavailable(lost.into()));
             }
@@ -265,7 +265,7 @@ impl Feed<'_> {
     }
 }
 
-impl Selection<'_> {
+impl FeedSelection<'_> {
     /// Says whether the page's content must be read for the client. `is_known` means that the
     /// client should have that content already.
     fn pending_content(&self, page: &Page, is_known: bool) -> PendingRead {
@@ -308,7 +308,7 @@ impl Selection<'_> {
 
 /// Chooses the changes of the next part from memory alone; contents and files are read afterwards.
 /// Fails if the journal no longer reaches back to `from`.
-fn select(view: &View, from: Position, selection: &Selection) -> Result<FeedPart, Rejection> {
+fn select(view: &View, from: Position, selection: &FeedSelection) -> Result<FeedPart, Rejection> {
     let state = &*view.state;
     let forgotten = Rejection::ChangesForgotten(from.updates_through.0);
     if from.pages_through > PageId(0)

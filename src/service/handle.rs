@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::background::background;
 use super::current::{CurrentState, View};
 use super::draft::{
-    self, Applied, Applying, Compacted, ContentCondition, Draft, FileChange, FileCondition,
+    self, Applied, ApplyOptions, Compacted, ContentCondition, Draft, FileChange, FileCondition,
     PageLimits, Registered, RequestedPages,
 };
 use super::queue::{Committed, Weight, WriteQueue};
@@ -101,7 +101,7 @@ impl Service {
         &self,
         pages: Vec<NewPage>,
         order: Order,
-        applying: Applying,
+        applying: ApplyOptions,
         dry_run: bool,
     ) -> Result<Committed<Applied>, Rejection> {
         let searches_all_pages = applying.prune || !applying.prefix.is_empty();
@@ -148,7 +148,7 @@ impl Service {
                 is_last_try: tries == COMPARISON_TRIES,
             };
             let result = submit(list).await;
-            if !matches!(result, Err(Rejection::CompareAgain)) {
+            if !matches!(result, Err(Rejection::ContentChanged)) {
                 return result;
             }
         }
@@ -284,7 +284,7 @@ impl Service {
         })
     }
 
-    /// Reads the contents of up to `IDS_AT_ONCE` pages from the store, in any order. Pages with no
+    /// Reads the contents of up to `MAX_IDS_PER_QUERY` pages from the store, in any order. Pages with no
     /// content are left out.
     pub async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>, Rejection> {
         Ok(self.store.contents(ids).await?)

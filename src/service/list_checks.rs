@@ -7,7 +7,7 @@ use super::current::CurrentState;
 use super::draft::ContentComparison;
 use super::rejection::Rejection;
 use crate::page::NewPage;
-use crate::store::{IDS_AT_ONCE, Store};
+use crate::store::{MAX_IDS_PER_QUERY, Store};
 
 /// Compares each requested content with the stored content of the live page of the same name. The
 /// result is keyed by index in `pages`, and leaves out pages with nothing to compare.
@@ -20,7 +20,7 @@ pub async fn compare_contents(
     let with_content: Vec<usize> = (0..pages.len())
         .filter(|index| pages[*index].content.is_some())
         .collect();
-    for indices in with_content.chunks(IDS_AT_ONCE) {
+    for indices in with_content.chunks(MAX_IDS_PER_QUERY) {
         let state = current.view().state;
         let mut holders = Vec::new();
         for &index in indices {

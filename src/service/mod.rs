@@ -42,7 +42,7 @@ pub use channel_pages::ChannelPages;
 pub use clock::Clock;
 pub use current::{CurrentState, View};
 pub use cycle::Cycle;
-pub use draft::{Action, Applying, FileChange, FileCondition, NewFile};
+pub use draft::{Action, ApplyOptions, FileChange, FileCondition, NewFile};
 pub use handle::Service;
 pub use queue::Committed;
 pub use rejection::Rejection;

@@ -104,7 +104,7 @@ pub enum Rejection {
     VersionGone,
     /// An upload stalled for so long that the pieces stored so far may have been deleted.
     #[error("the upload took over {} s for one MiB; send it again, faster", limits::UPLOAD_TIME.as_secs())]
-    UploadLapsed,
+    UploadTimedOut,
     /// The database's disk has too little free space for the request.
     #[error(
         "the database's disk has no room for this, beside the little that the server needs to work; remove some files, whose space is free a few seconds later, end any long reader of the database such as a backup, or free space on that disk"
@@ -116,7 +116,7 @@ pub enum Rejection {
     /// A page's stored content changed after it was compared with the request's. No client sees
     /// this error: the service compares again, and resubmits the request.
     #[error("a content has changed since it was compared")]
-    CompareAgain,
+    ContentChanged,
     /// No page has ever had this id.
     #[error("there is no page {0}; list them at /v1/pages")]
     UnknownPage(PageId),

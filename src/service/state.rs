@@ -255,7 +255,7 @@ impl State {
     /// leaf, the caller must have seated it in the schedule. For new pages, call
     /// `index_names_after` next.
     pub(super) fn add(&mut self, page: Page) {
-        if page.is_seated() {
+        if page.holds_leaf() {
             self.digest ^= page.digest();
         }
         if let Some(end) = page.life.end_slot {
@@ -290,7 +290,7 @@ impl State {
         {
             self.removed_before_start.remove(&file.path);
         }
-        if page.is_seated() {
+        if page.holds_leaf() {
             self.digest ^= page.digest();
         }
         if let Some(end) = page.life.end_slot {
@@ -306,7 +306,7 @@ impl State {
     /// The index by end slot that the page belongs in: `ending` while it has a leaf, and then
     /// `retired`.
     fn end_index_for(&mut self, page: &Page) -> &mut OrdSet<(Slot, PageId)> {
-        if page.is_seated() {
+        if page.holds_leaf() {
             &mut self.ending
         } else {
             &mut self.retired
@@ -327,7 +327,7 @@ impl State {
     /// The page may lose its name or its leaf, and never regains either. Does nothing if the page
     /// is not seated.
     pub(super) fn update(&mut self, changed: &Page) {
-        if !self.page(changed.id).is_some_and(Page::is_seated) {
+        if !self.page(changed.id).is_some_and(Page::holds_leaf) {
             return;
         }
         let Some(old) = self.remove(changed.id) else {
@@ -346,7 +346,7 @@ impl State {
         if old.is_listed() && !page.is_listed() {
             self.names.remove(NameKey::new(page.name.as_str(), page.id));
         }
-        if !page.is_seated() {
+        if !page.holds_leaf() {
             self.schedule.forest.remove(page.window, page.leaf);
         }
         self.add(page);
@@ -437,7 +437,7 @@ impl State {
             page.leaf.first_from(page.first_slot) == page.first_slot,
             "its first slot is not at its offset"
         );
-        if page.is_seated() {
+        if page.holds_leaf() {
             self.schedule
                 .restore(page.id, page.window, &placement)
                 .map_err(|fault| anyhow!(fault))?;
@@ -517,7 +517,7 @@ fn file_of_first_strand(page: &Page) -> Option<&Arc<File>> {
     page.life
         .file
         .as_ref()
-        .filter(|file| page.is_seated() && file.first_page == page.id)
+        .filter(|file| page.holds_leaf() && file.first_page == page.id)
 }
 
 /// The file whose first strand this page is, if that version was taken off the air before it

@@ -7,7 +7,7 @@ use super::handle::Service;
 use super::queue::Weight;
 use super::rejection::Rejection;
 use crate::file::PIECE_BYTES;
-use crate::store::{LooseUpload, SWEPT_PIECES};
+use crate::store::{LooseUpload, PIECES_PER_SWEEP};
 
 /// How long the sweeper sleeps when it has nothing to delete, or is waiting for the writer to
 /// recover.
@@ -16,7 +16,7 @@ const PAUSE: Duration = Duration::from_millis(200);
 /// wait meanwhile.
 const RECOVERY_PAUSES: u32 = 5;
 /// The most bytes of uploads that the sweeper deletes in one commit.
-const BYTES_PER_SWEEP: u64 = (SWEPT_PIECES * PIECE_BYTES) as u64;
+const BYTES_PER_SWEEP: u64 = (PIECES_PER_SWEEP * PIECE_BYTES) as u64;
 /// How many bytes of ended versions of files may stay for clients that are still reading them. If
 /// the files on air take more than this, their size is the budget instead.
 const OLD_VERSIONS_BUDGET_BYTES: u64 = 16 << 20;

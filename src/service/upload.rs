@@ -212,7 +212,7 @@ impl Upload {
                 Some(piece) => piece.bytes.clone(),
                 None => {
                     let stored = self.service.store.piece(upload, number).await?;
-                    stored.ok_or(Rejection::UploadLapsed)?
+                    stored.ok_or(Rejection::UploadTimedOut)?
                 }
             };
             let is_last = is_last && number + 1 == count;

@@ -11,7 +11,7 @@ use super::*;
 use crate::air::signing::Signer;
 use crate::air::transmit::counts::Cause;
 use crate::air::transmit::follower::{Follower, Settings, Shared};
-use crate::air::transmit::playout::{HEARTBEAT, Next};
+use crate::air::transmit::playout::{Next, WATCHDOG_INTERVAL};
 use crate::api::channel_set::ChannelSet;
 use crate::http::{self, App, Pipeline};
 use crate::page::Page;
@@ -75,7 +75,7 @@ async fn send(
         };
         if let Next::Wait(time) = next {
             // In place of being woken by news.
-            sleep(time.min(HEARTBEAT / 20)).await;
+            sleep(time.min(WATCHDOG_INTERVAL / 20)).await;
         }
     }
 }
@@ -238,7 +238,7 @@ impl Broadcast {
                 (2, Some(page)) => {
                     let list = vec![new_page(page.name.as_str(), self.rng.u32(1..20))];
                     self.service()
-                        .apply(list, Order::Given, Applying::default(), false)
+                        .apply(list, Order::Given, ApplyOptions::default(), false)
                         .await
                         .unwrap();
                 }

@@ -16,7 +16,8 @@ use tokio_util::sync::CancellationToken;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 use crate::store::{
-    Changes, ClockAnchor, Head, HistoryBranch, Loaded, LooseUpload, PageRow, Sample, Since, Store,
+    Changes, ClockAnchor, Head, HistoryBranch, LooseUpload, PageRow, ReadSummary, Sample, Since,
+    Store,
 };
 
 /// The wall clock of a disk that has just been made.
@@ -262,10 +263,10 @@ impl Store for Handle {
         &self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Loaded> {
+    ) -> Result<ReadSummary> {
         let image = self.reading().await?;
         for row in image.rows.values() {
-            let of_interest = row.page.is_seated() || row.page.life.end_slot > Some(since.horizon);
+            let of_interest = row.page.holds_leaf() || row.page.life.end_slot > Some(since.horizon);
             if if row.page.id <= since.last_page {
                 row.changed > Some(since.revision)
             } else {
@@ -279,7 +280,7 @@ impl Store for Handle {
             .into_iter()
             .filter(|branch| branch.first_revision > since.revision)
             .collect();
-        Ok(Loaded {
+        Ok(ReadSummary {
             head: image.head.context("no head")?,
             branches,
         })

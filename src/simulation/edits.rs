@@ -9,7 +9,7 @@ use crate::file::FilePath;
 use crate::page::{Content, Moment, NewPage, Page};
 use crate::schedule::Slot;
 use crate::schedule::tests::window;
-use crate::service::{Applying, Committed, FileChange, NewFile, Rejection, Service, View};
+use crate::service::{ApplyOptions, Committed, FileChange, NewFile, Rejection, Service, View};
 use crate::units::Loss;
 
 pub fn content(rng: &mut Rng) -> Content {
@@ -20,7 +20,7 @@ pub fn content(rng: &mut Rng) -> Content {
 }
 
 /// A random list to apply. It draws on few names, so that a page is often changed again during its handover.
-pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
+pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, ApplyOptions) {
     let moment = |slots_ahead: u64| Moment {
         slot: Slot(view.current_slot.0 + slots_ahead),
         is_relative: false,
@@ -36,7 +36,7 @@ pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, Applying) {
         page.content = (rng.u8(..3) == 0).then(|| Arc::new(content(rng)));
         pages.push(page);
     }
-    let applying = Applying {
+    let applying = ApplyOptions {
         prune: rng.u8(..12) == 0,
         prefix: format!("p{}", rng.u8(1..6)),
     };

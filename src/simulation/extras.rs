@@ -37,7 +37,7 @@ async fn record(shared: &Shared, air: &Air, packet_us: u64) {
             assert!(
                 flute
                     .as_ref()
-                    .is_none_or(|it| it.is_extra() == packet.is_extra || packet.is_roll_call())
+                    .is_none_or(|it| it.is_extra() == packet.is_extra || packet.is_roll_only())
             );
             air.lock().push(Sent {
                 slot: packet.slot,
@@ -128,7 +128,7 @@ async fn change_things(service: &Service, rng: &mut fastrand::Rng) {
         match rng.u8(..6) {
             0 | 1 => drop(
                 service
-                    .apply(vec![page], Order::Given, Applying::default(), false)
+                    .apply(vec![page], Order::Given, ApplyOptions::default(), false)
                     .await,
             ),
             2 => drop(service.retire(PageId(rng.u64(1..60))).await),

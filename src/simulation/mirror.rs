@@ -48,7 +48,7 @@ pub async fn publish_version(
     bytes[..8].copy_from_slice(&version.to_be_bytes());
     let asked = NewFile {
         risk: Default::default(),
-        traits: crate::file::Traits {
+        traits: crate::file::FileAttributes {
             wants_gzip: version.is_multiple_of(3),
             ..Default::default()
         },

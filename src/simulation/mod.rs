@@ -29,7 +29,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::page::{Content, Name, NewPage, Page};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};
-use crate::service::{Applying, Committed, Config, Rejection, Service};
+use crate::service::{ApplyOptions, Committed, Config, Rejection, Service};
 use disk::{Disk, Handle};
 use promises::Promises;
 
@@ -324,9 +324,9 @@ impl World {
                     .await
                     .expect("a server did not recover");
             }
-            let everything = Applying {
+            let everything = ApplyOptions {
                 prune: true,
-                ..Applying::default()
+                ..ApplyOptions::default()
             };
             let last = vec![new_page(&format!("last{index}"), 5)];
             let request = service.apply(last, Order::Given, everything, false);

@@ -73,7 +73,7 @@ pub fn check_moves(before: &Image, after: &Image) {
                 before
                     .rows
                     .get(&row.page.id)
-                    .is_none_or(|row| row.page.is_seated())
+                    .is_none_or(|row| row.page.holds_leaf())
             })
             .map(|row| row.page.leaf)
             .collect();
@@ -86,7 +86,7 @@ pub fn check_moves(before: &Image, after: &Image) {
         // The tree's nodes are the ancestors of its pages, and the siblings of those.
         for row in others
             .into_iter()
-            .filter(|row| row.page.is_seated())
+            .filter(|row| row.page.holds_leaf())
             .chain([old])
         {
             let mut parent = 1;
@@ -157,7 +157,7 @@ fn check_gaps(line: &[&Page], now: u64) {
 }
 
 fn check_contents(line: &[&Page], image: &Image) {
-    let ever_on_air = |page: &&Page| page.is_seated() || page.last_slot().is_some();
+    let ever_on_air = |page: &&Page| page.holds_leaf() || page.last_slot().is_some();
     let line: Vec<&Page> = line.iter().copied().filter(ever_on_air).collect();
     for pair in line.windows(2) {
         let [old, new] = [pair[0], pair[1]].map(|page| image.contents.get(&page.id));

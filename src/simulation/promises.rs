@@ -35,7 +35,7 @@ impl Promises {
             "2: page {} moved",
             page.id
         );
-        if !page.is_seated() {
+        if !page.holds_leaf() {
             assert_eq!(
                 *self.ends.entry(page.id).or_insert(page.life.end_slot),
                 page.life.end_slot,
@@ -113,7 +113,7 @@ impl Promises {
                     && schedule.channel_bound().is_some(),
                 "3: too many channels"
             );
-        } else if !stored().all(Page::is_seated) {
+        } else if !stored().all(Page::holds_leaf) {
             assert_eq!(
                 schedule.channel_bound(),
                 None,

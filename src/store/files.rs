@@ -9,10 +9,12 @@ use sha2::{Digest, Sha256};
 use sqlx::AssertSqlSafe;
 
 use super::dialect::QueryRunner;
-use super::interface::{IDS_AT_ONCE, Store};
+use super::interface::{MAX_IDS_PER_QUERY, Store};
 use super::records::{Changes, PageRow, Piece};
 use super::rows::{integer, select_by_ids};
-use crate::file::{Coding, FIRST_PACKED_PIECE, File, FilePath, Packed, Strand, Sums, Traits};
+use crate::file::{
+    Coding, FIRST_PACKED_PIECE, File, FileAttributes, FilePath, Packed, Strand, Sums,
+};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window};
 use crate::text::hex;
 use crate::units::Loss;
@@ -41,7 +43,7 @@ pub async fn attach_files<DB: QueryRunner>(
     let named: BTreeSet<PageId> = rows.iter().filter_map(|(_, file)| *file).collect();
     let named: Vec<u64> = named.into_iter().map(|id| id.0).collect();
     let mut files = HashMap::new();
-    for some in named.chunks(IDS_AT_ONCE) {
+    for some in named.chunks(MAX_IDS_PER_QUERY) {
         let (sql, ids) = select_by_ids("files", "first_page", some);
         let sql = AssertSqlSafe(sql);
         for file in DB::query(connection, sql, ids).all(read_file::<DB>).await? {
@@ -98,7 +100,7 @@ fn read_file<DB: QueryRunner>(row: &DB::Row) -> Result<File> {
                 sha256: text(12)?,
                 md5: text(13)?,
             },
-            traits: Traits {
+            traits: FileAttributes {
                 wants_gzip: DB::number_if_present(row, 18)? == Some(1),
                 modified_s: DB::number_if_present::<i64>(row, 19)?
                     .and_then(|time| time.try_into().ok()),

@@ -3,15 +3,17 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::records::{Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Sample, Since};
+use super::records::{
+    Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Sample, Since,
+};
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 
 /// The most ids that one call of [`Store::contents`] or [`Store::last_pieces`] may be given.
-pub const IDS_AT_ONCE: usize = 64;
+pub const MAX_IDS_PER_QUERY: usize = 64;
 /// The most pieces of an upload that one entry of `UploadChanges::swept` deletes. The limit keeps
 /// the commit short, so that no other write waits long.
-pub const SWEPT_PIECES: usize = 16;
+pub const PIECES_PER_SWEEP: usize = 16;
 
 /// The durable state of one service, in SQLite, in PostgreSQL or on the simulation's fake disk.
 ///
@@ -88,7 +90,7 @@ pub trait Store: Send + Sync {
         &self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Loaded>;
+    ) -> Result<ReadSummary>;
 
     /// Returns the stored link between the slot clock and the machine's uptime, or `None` if no
     /// server has stored one.
@@ -104,11 +106,11 @@ pub trait Store: Send + Sync {
     /// Returns a page's stored content, or `None` if the page has none.
     async fn content(&self, id: PageId) -> Result<Option<Content>>;
 
-    /// Returns the contents of up to [`IDS_AT_ONCE`] pages, in any order. Pages with no content are
+    /// Returns the contents of up to [`MAX_IDS_PER_QUERY`] pages, in any order. Pages with no content are
     /// left out.
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
 
-    /// Returns the upload's id and its highest-numbered piece, for each of up to [`IDS_AT_ONCE`]
+    /// Returns the upload's id and its highest-numbered piece, for each of up to [`MAX_IDS_PER_QUERY`]
     /// uploads, in any order. If a file's bytes as sent (in gzip or not) fit in one piece, this is
     /// that piece.
     async fn last_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>>;

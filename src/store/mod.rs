@@ -38,10 +38,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-pub use interface::{IDS_AT_ONCE, Purpose, SWEPT_PIECES, Store};
+pub use interface::{MAX_IDS_PER_QUERY, PIECES_PER_SWEEP, Purpose, Store};
 pub use location::Location;
 #[cfg(test)]
-pub use records::Loaded;
+pub use records::ReadSummary;
 pub use records::{
     Changes, ClockAnchor, Forgotten, Head, HistoryBranch, LooseUpload, PageRow, Piece, Sample,
     Since,

@@ -267,7 +267,7 @@ pub struct UploadChanges {
     /// Pairs of an upload and the time on the slot clock, in microseconds, after which it may be
     /// deleted. `None` means that a file on air now uses the upload, so it does not expire.
     pub kept_until_us: Vec<(u64, Option<u64>)>,
-    /// Uploads to delete pieces of: each entry deletes up to `SWEPT_PIECES` of them. An upload that
+    /// Uploads to delete pieces of: each entry deletes up to `PIECES_PER_SWEEP` of them. An upload that
     /// a file on air uses is left alone.
     pub swept: Vec<u64>,
 }
@@ -337,7 +337,7 @@ pub struct ClockAnchor {
 
 /// The result of `Store::read`, apart from the pages, which go to its callback.
 #[derive(Debug)]
-pub struct Loaded {
+pub struct ReadSummary {
     /// The head of the snapshot that was read.
     pub head: Head,
     /// The history branches that start after the revision that the caller already had.

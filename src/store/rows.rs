@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
-use super::interface::IDS_AT_ONCE;
+use super::interface::MAX_IDS_PER_QUERY;
 use super::records::{Forgotten, Head, PageRow, Sample};
 use crate::limits;
 use crate::page::{Content, Metadata, Milestones, Name, Page};
@@ -36,14 +36,14 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
 }
 
 /// Returns the SQL and the values that select the rows whose `column` is one of up to
-/// [`IDS_AT_ONCE`] ids. The list is padded with 0, which is no row's id, so the text is always the
+/// [`MAX_IDS_PER_QUERY`] ids. The list is padded with 0, which is no row's id, so the text is always the
 /// same and is prepared once.
 pub fn select_by_ids(table: &str, column: &str, ids: &[u64]) -> (String, Vec<SqlValue<'static>>) {
-    let placeholders: Vec<_> = (1..=IDS_AT_ONCE)
+    let placeholders: Vec<_> = (1..=MAX_IDS_PER_QUERY)
         .map(|number| format!("${number}"))
         .collect();
     let mut values: Vec<_> = ids.iter().map(|id| integer(*id)).collect();
-    values.resize_with(IDS_AT_ONCE, || signed(0));
+    values.resize_with(MAX_IDS_PER_QUERY, || signed(0));
     let sql = format!(
         "SELECT * FROM {table} WHERE {column} IN ({})",
         placeholders.join(",")

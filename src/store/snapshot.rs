@@ -7,7 +7,7 @@ use super::dialect::QueryRunner;
 use super::files;
 use super::interface::Store;
 use super::pool::{Pool, PooledConnection};
-use super::records::{Changes, Head, HistoryBranch, Loaded, PageRow, Since};
+use super::records::{Changes, Head, HistoryBranch, PageRow, ReadSummary, Since};
 use super::rows::{integer, select_pages};
 
 pub const SELECT_HEAD: &str = "SELECT * FROM lacecast";
@@ -101,7 +101,7 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         mut self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Loaded> {
+    ) -> Result<ReadSummary> {
         let known = since.last_page.0;
         if known == 0 {
             self.check_page_count().await?;
@@ -134,7 +134,7 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         rows.into_iter().try_for_each(visit)?;
         let branches = self.branches_after(since.revision).await?;
         let head = self.end().await?;
-        Ok(Loaded { head, branches })
+        Ok(ReadSummary { head, branches })
     }
 
     /// Implements [`Store::export`]: copies the snapshot into the empty store `target`, and returns

@@ -13,7 +13,9 @@ use tokio::sync::{Mutex, Notify};
 use super::dialect::{ConnectionOptions, QueryRunner, UnstorableCharacter};
 use super::interface::Store;
 use super::pool::Pool;
-use super::records::{Changes, ClockAnchor, Head, Loaded, LooseUpload, PageRow, Sample, Since};
+use super::records::{
+    Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Sample, Since,
+};
 use super::rows::{SqlValue, integer, select_by_ids, signed};
 use super::snapshot::{NEVER_STARTED, ReadSnapshot, SELECT_HEAD, read_head, read_pages};
 use super::statements::{self, Statement};
@@ -293,7 +295,7 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
         &self,
         since: Since,
         visit: &mut (dyn FnMut(PageRow) -> Result<()> + Send),
-    ) -> Result<Loaded> {
+    ) -> Result<ReadSummary> {
         self.snapshot().await?.read(since, visit).await
     }
 

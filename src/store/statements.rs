@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::interface::SWEPT_PIECES;
+use super::interface::PIECES_PER_SWEEP;
 use super::records::{Changes, Head, PageRow, UploadChanges};
 use super::rows::{SqlValue, integer, optional, signed};
 use crate::file::{File, Strand};
@@ -216,7 +216,7 @@ fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> +
         });
     let sweeps = uploads.swept.iter().flat_map(|&upload| {
         let pieces = format!("DELETE FROM pieces WHERE upload IN (SELECT upload FROM loose_uploads WHERE upload = ?) \
-            AND number IN (SELECT number FROM pieces WHERE upload = ? ORDER BY number DESC LIMIT {SWEPT_PIECES})");
+            AND number IN (SELECT number FROM pieces WHERE upload = ? ORDER BY number DESC LIMIT {PIECES_PER_SWEEP})");
         let last = "DELETE FROM loose_uploads WHERE upload = ? AND NOT EXISTS (SELECT 1 FROM pieces WHERE upload = ?)";
         [&pieces, last].map(|text| Statement::new(text, [integer(upload), integer(upload)]))
     });

@@ -16,7 +16,7 @@ const SYMBOL_COST: usize = 512;
 /// over the limit, the half of the incomplete FDTs that have waited longest for a packet is
 /// dropped.
 #[derive(Default)]
-pub struct Instances {
+pub struct FdtReassembler {
     /// The incomplete FDTs, by TSI, instance id, and length and layout.
     partial: BTreeMap<(u64, Option<u32>, Transfer), PartialFdt>,
     /// The bytes of memory charged for all incomplete FDTs.
@@ -31,11 +31,11 @@ struct PartialFdt {
     symbols: BTreeMap<u32, Box<[u8]>>,
     /// The bytes of memory charged for this FDT's symbols.
     cost: usize,
-    /// The value of `Instances::packets` when this FDT's latest packet came.
+    /// The value of `FdtReassembler::packets` when this FDT's latest packet came.
     last_packet: u64,
 }
 
-impl Instances {
+impl FdtReassembler {
     /// Handles one packet of an FDT. If that completes the FDT, returns its XML, decompressed.
     pub fn hear<'a>(&mut self, packet: &FlutePacket<'a>) -> Option<Cow<'a, [u8]>> {
         let sent = self.join(packet)?;

@@ -5,7 +5,7 @@
 //!
 //! - To send, make an [`Encoder`] for each version, and ask it for packets by number.
 //! - To receive, parse each datagram with [`FlutePacket::read`]. Pass the packets of FDTs to
-//!   [`Instances`], and each whole FDT to [`Description::read_all`].
+//!   [`FdtReassembler`], and each whole FDT to [`Description::read_all`].
 //! - [`roll`] is lacecast's own header extension, which lists the files on air.
 //!
 //! This folder does no I/O and reads no clock. Its parsers take bytes from any sender, so they must
@@ -23,5 +23,5 @@ pub use compression::Compression;
 pub use description::{Description, Refusal};
 pub use encoder::{Encoder, Number, Origin};
 pub use fdt::Fdt;
-pub use instances::Instances;
+pub use instances::FdtReassembler;
 pub use packet::{Fec, FlutePacket, ObjectId, SEQUENCE_NUMBERS};

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::air::flute::{Description, FlutePacket, Instances};
+use crate::air::flute::{Description, FdtReassembler, FlutePacket};
 use crate::api::files::FileLayout;
 use crate::file::Scheme;
 
@@ -234,7 +234,7 @@ pub struct WaitTracker {
     tracks: BTreeMap<u64, FileTrack>,
     /// The latest versions of each path: each one's TOI, and when its FDT first arrived.
     versions: HashMap<String, Vec<(u64, Duration)>>,
-    instances: Instances,
+    instances: FdtReassembler,
     packets_since_sweep: usize,
     /// When the first packet of any kind arrived.
     pub first_heard: Option<Duration>,

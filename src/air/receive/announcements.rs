@@ -10,7 +10,7 @@ use super::filter::Filter;
 use super::signatures::SignatureVerifier;
 use super::warnings::Warnings;
 use crate::air::flute::roll::{self, Heartbeat, Slice};
-use crate::air::flute::{Description, Fdt, FlutePacket, Instances, Refusal};
+use crate::air::flute::{Description, Fdt, FdtReassembler, FlutePacket, Refusal};
 use crate::air::signing::Kind;
 use crate::text::quoted;
 
@@ -33,7 +33,7 @@ pub struct Announcements {
     /// Checks signatures, of pages too. `None` without `--trust`.
     pub verifier: Option<SignatureVerifier>,
     /// Joins the FDTs that take more than one packet.
-    instances: Instances,
+    instances: FdtReassembler,
     /// The wanted files that cannot be received, each with when it was last announced.
     pub refused: BTreeMap<String, Duration>,
     warnings: Warnings,

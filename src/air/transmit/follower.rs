@@ -125,7 +125,7 @@ impl<S: ChangeSource> Follower<S> {
                         "the server may be older than this transmitter; upgrade servers first",
                     );
                 }
-                Err(error) if !error.may_pass() => {
+                Err(error) if !error.is_transient() => {
                     return Err(error.into());
                 }
                 Err(error) => servers.handle_failure(&error, "waiting for a server").await,

@@ -43,7 +43,7 @@ use crate::uptime;
 use file_cache::FileCache;
 use follower::{Follower, Settings, Shared};
 use output::{PacketOutput, Routes};
-use playout::{HEARTBEAT, Next};
+use playout::{Next, WATCHDOG_INTERVAL};
 
 /// The longest that the sender sleeps before it reads the clock again. Timers stand still while the
 /// machine is suspended, and the slot clock does not.
@@ -178,7 +178,7 @@ fn run_sender(
 async fn run_watchdog(shared: &Shared) {
     let mut logged_late = 0;
     for tick in 1u64.. {
-        tokio::time::sleep(HEARTBEAT).await;
+        tokio::time::sleep(WATCHDOG_INTERVAL).await;
         let mut playout = shared.playout.lock();
         playout.heartbeat(uptime::now_us());
         let late = playout.counts.totals.late_slots;

@@ -5,7 +5,7 @@ use super::signed_slices::SignedSlices;
 use super::timetable_page::TimetablePage;
 use crate::air::flute::roll::{AUTH_BYTES, Heartbeat, Slice, write_signature};
 use crate::air::flute::{Fdt, Number, Origin};
-use crate::air::packet::{Packet, RENEWAL_MS, Seal};
+use crate::air::packet::{Packet, PageSignature, RENEWAL_MS};
 use crate::air::signing::{Kind, Signer};
 use crate::file::ROLL_BYTES;
 use crate::schedule::Slot;
@@ -180,7 +180,7 @@ impl PacketBuilder {
             packet.file = Some((&cached.file, number.get()));
         } else if let Some(signer) = self.signer {
             let time_ms = page.known_ms.max(self.confirmed_ms);
-            let is_recent = |seal: &Seal| time_ms.abs_diff(seal.time_ms) < RENEWAL_MS;
+            let is_recent = |seal: &PageSignature| time_ms.abs_diff(seal.time_ms) < RENEWAL_MS;
             let seal = page.seal.take().filter(|seal| is_recent(seal));
             let seal = seal.unwrap_or_else(|| Box::new(packet.sign(signer, time_ms)));
             packet.seal = Some(*seal);
@@ -203,6 +203,6 @@ impl PacketBuilder {
         let mut flute = Vec::new();
         fdt.write(0, 0, extend, &mut flute);
         self.flute = flute;
-        Packet::roll_call(channel, slot, Some(slot) <= self.final_through, &self.flute)
+        Packet::roll_only(channel, slot, Some(slot) <= self.final_through, &self.flute)
     }
 }

@@ -16,7 +16,7 @@ const GROUP_PACKETS: u64 = 1_024;
 
 /// How often [`Playout::heartbeat`] must be called, so that a stall of the whole process can be
 /// detected. This is unrelated to the signed heartbeats on air.
-pub const HEARTBEAT: Duration = Duration::from_millis(100);
+pub const WATCHDOG_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The transmitter's core: a state machine that decides which packets are due at a given time.
 ///
@@ -44,7 +44,7 @@ pub const HEARTBEAT: Duration = Duration::from_millis(100);
 ///   sends the packets, and reports the time taken to [`output_took`](Self::output_took). After
 ///   [`Next::Wait`] it sleeps. If the sender begins long after the first snapshot,
 ///   [`start`](Self::start) must be called first, or the slots in between count as skipped.
-/// - A watchdog calls [`heartbeat`](Self::heartbeat) every [`HEARTBEAT`]. That only serves to give
+/// - A watchdog calls [`heartbeat`](Self::heartbeat) every [`WATCHDOG_INTERVAL`]. That only serves to give
 ///   skipped slots the right cause.
 ///
 /// # What must stay true
@@ -237,12 +237,13 @@ impl Playout {
         });
     }
 
-    /// Records that the process is running; another thread calls this every [`HEARTBEAT`]. A longer
+    /// Records that the process is running; another thread calls this every [`WATCHDOG_INTERVAL`]. A longer
     /// gap means that the whole process stood still, so skipped slots are blamed on a stall and not
     /// on a slow output.
     pub fn heartbeat(&mut self, local_us: u64) {
         let silence_us = local_us.saturating_sub(self.watchdog_us);
-        self.delays.stalled_us += silence_us.saturating_sub(2 * HEARTBEAT.as_micros() as u64);
+        self.delays.stalled_us +=
+            silence_us.saturating_sub(2 * WATCHDOG_INTERVAL.as_micros() as u64);
         self.watchdog_us = local_us;
     }
 

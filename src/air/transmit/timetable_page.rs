@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
 
 use super::file_cache::{CachedFile, FileCache};
-use crate::air::packet::Seal;
+use crate::air::packet::PageSignature;
 use crate::api::changes::PageChange;
 use crate::file::File;
 use crate::schedule::{ChannelId, Leaf, Period, Slot};
@@ -33,7 +33,7 @@ pub struct TimetablePage {
     /// The Unix time, in milliseconds, at which the server gave this content.
     pub known_ms: u64,
     /// The page's latest signature, kept for reuse. `None` until the page is first signed.
-    pub seal: Cell<Option<Box<Seal>>>,
+    pub seal: Cell<Option<Box<PageSignature>>>,
     /// The file that the page carries if it is a strand, or `None` for an ordinary page.
     pub cached_file: Option<Arc<CachedFile>>,
     /// The slot for which the timetable has queued the page: its next broadcast, or its end if no

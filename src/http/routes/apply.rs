@@ -13,7 +13,7 @@ use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
 use crate::page::NewPage;
 use crate::schedule::Order;
-use crate::service::{Action, Applying, Committed, background};
+use crate::service::{Action, ApplyOptions, Committed, background};
 
 /// The advice in the error for a list that has too many bytes or pages.
 const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
@@ -45,7 +45,7 @@ pub(super) async fn apply_list(
         let Committed {
             revision,
             value: applied,
-        } = result.map_err(Problem::of_list)?;
+        } = result.map_err(Problem::from_list_rejection)?;
 
         let empty = ApplyResult {
             revision,
@@ -83,7 +83,7 @@ struct ParsedApply {
     pages: Vec<NewPage>,
     order: Order,
     /// Whether to retire pages that the list leaves out, and the name prefix that the list covers.
-    applying: Applying,
+    applying: ApplyOptions,
     dry_run: bool,
 }
 
@@ -101,7 +101,7 @@ fn parse_request(bytes: &[u8], app: &App) -> Result<ParsedApply, Problem> {
     Ok(ParsedApply {
         pages,
         order: request.order.unwrap_or_default().into(),
-        applying: Applying {
+        applying: ApplyOptions {
             prune,
             prefix: request.prefix.unwrap_or_default(),
         },

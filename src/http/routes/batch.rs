@@ -42,7 +42,7 @@ pub(super) async fn register_batch(
             .service
             .register(pages, order.into())
             .await
-            .map_err(Problem::of_list)?;
+            .map_err(Problem::from_list_rejection)?;
         let clock = app.service.current.clock;
         let pages = registered
             .value

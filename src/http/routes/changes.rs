@@ -15,7 +15,7 @@ use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter, bounded};
 use crate::limits;
 use crate::service::View;
-use crate::service::feed::{self, Feed, Position, Selection};
+use crate::service::feed::{self, Feed, FeedSelection, Position};
 use crate::text::quoted;
 use crate::units::Micros;
 
@@ -39,7 +39,7 @@ pub(super) async fn list_changes(
         Some(text) => text.parse().map_err(bad_parameter)?,
         None => ChannelSet::all(),
     };
-    let selection = Selection {
+    let selection = FeedSelection {
         pages: &|page| channels.contains(page.leaf.channel.0),
         with_content: query.content == Some(true),
         skips_known: query.skip_known == Some(true),

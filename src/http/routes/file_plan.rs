@@ -140,7 +140,9 @@ fn unplaced(app: &App, path: &FilePath, file: &PlannedFile) -> Result<UnplacedFi
     let risk = file.risk.unwrap_or_default();
     let coded = || Coding::new(path, size, app.service.part_size, loss, risk);
     let coding = match &old {
-        Some(old) if is_unchanged(old) && !risk.outgrows(old.coding.parts, || coded().parts) => {
+        Some(old)
+            if is_unchanged(old) && !risk.needs_resend(old.coding.parts, || coded().parts) =>
+        {
             old.coding
         }
         _ => coded(),

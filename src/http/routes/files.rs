@@ -14,7 +14,7 @@ use super::pages::change_response;
 use crate::api::files::{FileBody, FileFilter, FileList, PutFileQuery};
 use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
-use crate::file::{File, FilePath, Traits};
+use crate::file::{File, FileAttributes, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body::BodyReader;
 use crate::http::conditions::Conditions;
@@ -156,7 +156,7 @@ pub(super) async fn put_file(
         old.as_deref(),
     )?;
     let old_traits = old.as_ref().map(|old| old.traits).unwrap_or_default();
-    let traits = Traits {
+    let traits = FileAttributes {
         wants_gzip: query.gzip.unwrap_or(old_traits.wants_gzip),
         modified_s: query
             .modified

@@ -19,7 +19,7 @@ use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId};
 use crate::service::{self, Clock, Committed, background};
-use crate::store::IDS_AT_ONCE;
+use crate::store::MAX_IDS_PER_QUERY;
 
 /// Converts a page to its JSON form, using `clock` to give its slots as times too.
 pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
@@ -144,7 +144,7 @@ async fn with_contents(app: &App, mut list: PageList) -> Result<PageList, Proble
     let holders = list.pages.iter().filter(|page| page.content_version > 0);
     let ids: Vec<PageId> = holders.map(|page| PageId(page.id)).collect();
     let mut bytes = 0;
-    for some in ids.chunks(IDS_AT_ONCE) {
+    for some in ids.chunks(MAX_IDS_PER_QUERY) {
         if bytes > limits::FEED_CONTENT_BYTES {
             list.pages.retain(|page| page.id < some[0].0);
             list.next_cursor = list.pages.last().map(|page| page.id.to_string());

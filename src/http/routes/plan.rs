@@ -13,7 +13,7 @@ use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter};
-use crate::page_file::{Asker, Choices, Options, PageFile, Reading, Row, decode};
+use crate::page_file::{ErrorAudience, Options, PageFile, ReadChoices, Reading, Row, decode};
 use crate::plan::{self, Algorithm, Report};
 use crate::raw_json::scalar;
 use crate::schedule::{PageId, Window};
@@ -92,7 +92,7 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
         .as_deref()
         .map(decode::encoding_named)
         .transpose();
-    let choices = Choices {
+    let choices = ReadChoices {
         window_column: query.window_column.clone(),
         name_column: query.name_column.clone(),
         unit: unit.map_err(|why| bad_parameter(format!("unit is not valid; {why}")))?,
@@ -102,7 +102,7 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
     };
     Ok(Options {
         choices,
-        asker: Asker::Http,
+        asker: ErrorAudience::Http,
         ..Options::new(slot, limits::PLAN_PAGES)
     })
 }

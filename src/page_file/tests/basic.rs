@@ -8,7 +8,7 @@ use crate::schedule::tests::seeded;
 
 /// Parses a page file with slots of 100 ms and no flags.
 fn read(bytes: impl AsRef<[u8]>) -> Result<Pages, BadFile> {
-    Ok(read_with(bytes, "100ms", &Choices::default())?.0)
+    Ok(read_with(bytes, "100ms", &ReadChoices::default())?.0)
 }
 
 fn windows(text: &str) -> Vec<u32> {

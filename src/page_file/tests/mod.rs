@@ -14,7 +14,7 @@ type Pages = Vec<(String, u32)>;
 fn read_with(
     bytes: impl AsRef<[u8]>,
     slot: &str,
-    choices: &Choices,
+    choices: &ReadChoices,
 ) -> Result<(Pages, Reading), BadFile> {
     let options = Options {
         choices: choices.clone(),
@@ -28,10 +28,10 @@ fn read_with(
 }
 
 /// Parses command-line flags that are separated by `|`, such as `--unit=ms|--sheet=2`, into
-/// `Choices`.
-fn flags(line: &str) -> Choices {
+/// `ReadChoices`.
+fn flags(line: &str) -> ReadChoices {
     let value = |flag: &str| line.split('|').find_map(|word| word.strip_prefix(flag));
-    Choices {
+    ReadChoices {
         window_column: value("--window-column=").map(String::from),
         name_column: value("--name-column=").map(String::from),
         unit: value("--unit=").map(|unit| unit.parse().unwrap()),

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::edits::{Draft, ROWS_PER_REPLACEMENT, content_bytes, start_of};
-use super::request::{Applying, RequestedPages};
+use super::request::{ApplyOptions, RequestedPages};
 use crate::page::{NewPage, Page};
 use crate::schedule::succession::Predecessor;
 use crate::schedule::{ChannelId, PageId, Refusal, Slot};
@@ -91,7 +91,7 @@ impl ListDiff {
 pub fn apply(
     draft: &mut Draft,
     list: &RequestedPages,
-    applying: &Applying,
+    applying: &ApplyOptions,
 ) -> Result<Applied, Rejection> {
     let soonest = draft.earliest_effect();
     draft.end_pages_by(soonest, usize::MAX);
@@ -124,7 +124,7 @@ pub fn apply(
 fn compare(
     draft: &Draft,
     list: &RequestedPages,
-    applying: &Applying,
+    applying: &ApplyOptions,
     effect: Slot,
 ) -> Result<ListDiff, Rejection> {
     let mut difference = ListDiff::default();

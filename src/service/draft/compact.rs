@@ -89,7 +89,7 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
                 },
                 start,
             );
-            let old = draft.state.page(id).filter(|old| old.is_seated());
+            let old = draft.state.page(id).filter(|old| old.holds_leaf());
             done.done_slot = done
                 .done_slot
                 .max(old.map_or(Some(effect), |old| old.life.end_slot));

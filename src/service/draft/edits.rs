@@ -381,7 +381,7 @@ impl Draft {
         // One that was replaced before it started is retired, and may stand between two that are
         // not.
         while let Some(earlier) = link.and_then(|id| self.state.page(id)) {
-            if earlier.is_seated() {
+            if earlier.holds_leaf() {
                 found.push(earlier.clone());
             } else if earlier.last_slot().is_some() {
                 break;

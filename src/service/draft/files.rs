@@ -54,7 +54,7 @@ fn check_upload_timeout(draft: &Draft, chunk: &UploadChunk) -> Result<(), Reject
         Some(last_us)
             if Duration::from_micros(now_us.saturating_sub(last_us)) > limits::UPLOAD_TIME =>
         {
-            Err(Rejection::UploadLapsed)
+            Err(Rejection::UploadTimedOut)
         }
         _ => Ok(()),
     }
@@ -79,7 +79,7 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
             == (&sums, asked.window, asked.loss, &asked.media_type)
         // A new time alone is not worth sending the file again.
         && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
-        && !asked.risk.outgrows(old.coding.parts, || coding.parts)
+        && !asked.risk.needs_resend(old.coding.parts, || coding.parts)
     {
         return Ok(FileChange {
             file: old.clone(),

@@ -19,6 +19,6 @@ pub use files::{FileChange, OLD_VERSION_GRACE_US, put_file, remove_file, store_c
 pub use page::{forget, put_content, retire};
 pub use register::{Registered, register};
 pub use request::{
-    Applying, ContentComparison, ContentCondition, FileCondition, FinishedUpload, NewFile,
+    ApplyOptions, ContentComparison, ContentCondition, FileCondition, FinishedUpload, NewFile,
     RequestedPages, UploadChunk,
 };

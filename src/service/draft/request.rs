@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::file::{Coding, File, FilePath, Packed, Risk, Sums, Traits};
+use crate::file::{Coding, File, FileAttributes, FilePath, Packed, Risk, Sums};
 use crate::page::{NewPage, Page};
 use crate::schedule::{Order, PageId, Window};
 use crate::service::rejection::Rejection;
@@ -35,7 +35,7 @@ pub struct NewFile {
     pub window: Window,
     pub loss: Loss,
     pub risk: Risk,
-    pub traits: Traits,
+    pub traits: FileAttributes,
     pub condition: FileCondition,
 }
 
@@ -60,7 +60,7 @@ pub struct RequestedPages {
     /// in the store alone, and are compared before the writer's turn so as not to hold it up.
     pub comparisons: HashMap<usize, ContentComparison>,
     /// Whether the contents will not be compared again. A comparison that is out of date then
-    /// counts as a difference, instead of causing `CompareAgain`.
+    /// counts as a difference, instead of causing `ContentChanged`.
     pub is_last_try: bool,
 }
 
@@ -75,7 +75,7 @@ pub struct ContentComparison {
 
 impl RequestedPages {
     /// Whether `page` already has the content that the list asks for at `index`; true if it asks
-    /// for none. Fails with `CompareAgain` if the page's content has changed since it was compared.
+    /// for none. Fails with `ContentChanged` if the page's content has changed since it was compared.
     pub(super) fn content_matches(&self, index: usize, page: &Page) -> Result<bool, Rejection> {
         if self.pages[index].content.is_none() {
             return Ok(true);
@@ -87,14 +87,14 @@ impl RequestedPages {
                 Ok(compared.is_same)
             }
             _ if page.content_version == 0 || self.is_last_try => Ok(false),
-            _ => Err(Rejection::CompareAgain),
+            _ => Err(Rejection::ContentChanged),
         }
     }
 }
 
 /// The options for applying a list, which say what happens to pages that the list does not name.
 #[derive(Clone, Default)]
-pub struct Applying {
+pub struct ApplyOptions {
     /// Whether to retire the pages that are not in the list, among those whose names start with
     /// `prefix`.
     pub prune: bool,

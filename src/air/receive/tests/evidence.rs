@@ -264,10 +264,10 @@ fn a_recording_of_a_page_goes_stale_unless_its_transmitter_never_signs_again() {
             page: 1,
             name,
             content_version: 1,
-            ..Packet::roll_call(1, 5, true, b"x")
+            ..Packet::roll_only(1, 5, true, b"x")
         };
         let seal = packet.sign(keys(1).0, 1_000 * second);
-        packet.seal = Some(crate::air::packet::Seal { is_renewed, ..seal });
+        packet.seal = Some(crate::air::packet::PageSignature { is_renewed, ..seal });
         let mut datagram = Vec::new();
         packet.write_datagram(&mut datagram).unwrap();
         datagram

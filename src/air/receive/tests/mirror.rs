@@ -288,7 +288,7 @@ fn there_is_no_success_once_the_files_have_fallen_silent_even_if_pages_go_on() {
     let mut page = Vec::new();
     let packet = Packet {
         page: 1,
-        ..Packet::roll_call(1, 1, true, &[])
+        ..Packet::roll_only(1, 1, true, &[])
     };
     packet.write_datagram(&mut page).unwrap();
     receiver.receive_for(20, |_| vec![page.clone()]);

@@ -36,7 +36,7 @@ pub(super) fn page(version: u64, second: u64, key: Option<u8>) -> Vec<u8> {
         page: 1,
         name: "t",
         content_version: version,
-        ..Packet::roll_call(1, 5, true, content.as_bytes())
+        ..Packet::roll_only(1, 5, true, content.as_bytes())
     };
     packet.seal = key.map(|key| packet.sign(keys(key).0, 1_000 * second));
     let mut datagram = Vec::new();

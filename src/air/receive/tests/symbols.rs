@@ -213,7 +213,7 @@ fn a_page_is_news_once_for_each_content_whatever_comes_late() {
             name: "t",
             content_version,
             content: content.as_bytes(),
-            ..Packet::roll_call(1, slot, true, &[])
+            ..Packet::roll_only(1, slot, true, &[])
         };
         let mut datagram = Vec::new();
         packet.write_datagram(&mut datagram).unwrap();

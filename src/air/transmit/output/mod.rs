@@ -53,7 +53,7 @@ impl Traffic {
             Some((file, _)) if file.coding.scheme() == Scheme::RaptorQ => {
                 &[Self::RaptorQ, Self::Files]
             }
-            None if !packet.is_roll_call() => &[Self::Pages],
+            None if !packet.is_roll_only() => &[Self::Pages],
             _ => &[Self::Files],
         };
         let rest = [Self::Channel(packet.channel), Self::Others];
@@ -216,7 +216,7 @@ impl PacketOutput {
             || Cause::CannotSend(format!("page {} is too long for a packet", packet.page));
         let Some(routes) = &mut self.routes else {
             // Readers of the lines expect a page in each.
-            if packet.is_roll_call() {
+            if packet.is_roll_only() {
                 return Ok(());
             }
             packet

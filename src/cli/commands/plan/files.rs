@@ -12,7 +12,7 @@ use crate::cli::input::{self, BadInput};
 use crate::cli::terminal::{self, print_line};
 use crate::file::{Coding, slot_at_rate};
 use crate::limits;
-use crate::page_file::Choices;
+use crate::page_file::ReadChoices;
 use crate::plan::files::{FileSet, shortest_wait};
 use crate::publish::film::Film;
 use crate::publish::local::LocalFile;
@@ -111,7 +111,7 @@ impl FilePlanFlags {
     }
 
     /// Whether the path is a list of files, and one of them is too large to be a page's content.
-    pub fn lists_large_files(&self, paths: &[PathBuf], choices: &Choices) -> bool {
+    pub fn lists_large_files(&self, paths: &[PathBuf], choices: &ReadChoices) -> bool {
         let is_large = |file: &LocalFile| file.stamp.size > limits::DEFAULT_PAGE_SIZE as u64;
         let files = || {
             find_files(
@@ -125,12 +125,12 @@ impl FilePlanFlags {
 
     /// Plans the files, folders, list or film at `paths`, and prints the rate and the channels that
     /// they need.
-    pub fn plan(&self, paths: &[PathBuf], choices: &Choices, is_json: bool) -> Result<()> {
+    pub fn plan(&self, paths: &[PathBuf], choices: &ReadChoices, is_json: bool) -> Result<()> {
         if self.rules.start_within.is_some() || self.has_film_playlist(paths) {
             return self.plan_film(paths, is_json);
         }
         let rules = self.rules.rules(paths, choices)?;
-        if self.rate.is_none() && rules.counts_slots()? {
+        if self.rate.is_none() && rules.has_window_in_slots()? {
             bail!(BadInput("a window in slots is not a duration until the rate is known; write it like 60s, or give --rate".into()));
         }
         let slot = self.slot()?;
