@@ -134,10 +134,8 @@ impl Writer {
 
     /// Decides and commits a group of requests, and tells their senders how the commit went.
     async fn handle_group(&mut self, group: Vec<QueuedRequest>) {
-        let weight = match group.iter().map(|request| request.weight).max() {
-            Some(weight) if !self.ends_are_due(MAX_INLINE_ENDS) => weight,
-            _ => Weight::Heavy,
-        };
+        let weights = group.iter().map(|request| request.weight);
+        let weight = weights.max().unwrap_or(Weight::Light);
         let (requests, senders): (Vec<_>, Vec<_>) = group
             .into_iter()
             .map(|request| (request.decide, request.commit_done))
@@ -182,12 +180,7 @@ impl Writer {
             );
         }
         if self.commit_is_due(&self.state) || self.ends_are_due(0) {
-            let weight = if self.ends_are_due(MAX_INLINE_ENDS) {
-                Weight::Heavy
-            } else {
-                Weight::Light
-            };
-            self.transact(Vec::new(), weight).await?;
+            self.transact(Vec::new(), Weight::Light).await?;
         }
         let room = self.store.room().await?;
         self.is_short_of_room = room.is_some_and(|room| room < AMPLE_ROOM_BYTES);
@@ -220,13 +213,14 @@ impl Writer {
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
     async fn transact(&mut self, requests: Vec<DecideFn>, weight: Weight) -> Result<()> {
+        let is_long = weight == Weight::Heavy || self.ends_are_due(MAX_INLINE_ENDS);
         let is_recovering = self.current.fault().is_some();
         let (base, head) = match self.store.is_shared() || is_recovering {
             true => self.lock_and_catch_up().await?,
             false => (self.state.clone(), self.head.clone()),
         };
         self.finality = self.finality.with_stored_mark(head.final_mark);
-        let mut draft = self.decide(&base, requests, weight).await?;
+        let mut draft = self.decide(&base, requests, weight, is_long).await?;
         self.finality = draft.finality;
 
         let is_unchanged =
@@ -246,7 +240,7 @@ impl Writer {
             tracing::info!("the database is available again");
         }
         self.post(Arc::new(state), head);
-        if weight == Weight::Heavy {
+        if is_long {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
         } else {
@@ -264,8 +258,14 @@ impl Writer {
     }
 
     /// Retires the pages whose end has come and runs the requests, in order, on a draft of `base`.
-    /// Returns the draft, which is not yet committed.
-    async fn decide(&self, base: &State, requests: Vec<DecideFn>, weight: Weight) -> Result<Draft> {
+    /// Returns the draft, which is not yet committed. Long work runs in the background.
+    async fn decide(
+        &self,
+        base: &State,
+        requests: Vec<DecideFn>,
+        weight: Weight,
+        is_long: bool,
+    ) -> Result<Draft> {
         let mut draft = Draft::new(
             base.clone(),
             self.current.clone(),
@@ -282,7 +282,7 @@ impl Writer {
             }
             draft
         };
-        if weight == Weight::Heavy {
+        if is_long {
             self.keeping_lock(background(decide_all)).await
         } else {
             Ok(decide_all())
