@@ -284,8 +284,8 @@ impl Service {
         })
     }
 
-    /// Reads the contents of up to `MAX_IDS_PER_QUERY` pages from the store, in any order. Pages with no
-    /// content are left out.
+    /// Reads the contents of up to `MAX_IDS_PER_QUERY` pages from the store, in any order. Pages
+    /// with no content are left out.
     pub async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>, Rejection> {
         Ok(self.store.contents(ids).await?)
     }

@@ -42,7 +42,8 @@ pub struct Disk {
     pub durable: Image,
     /// Every image that was ever durable, by revision.
     pub history: BTreeMap<u64, Image>,
-    /// A commit that failed in its sync. It is in the log until another overwrites it, and a crash can bring it back.
+    /// A commit that failed in its sync. It is in the log until another overwrites it, and a crash
+    /// can bring it back.
     limbo: Option<Image>,
     /// The handle that has the lock, and when it was last heard from.
     holder: Option<(u32, Instant)>,

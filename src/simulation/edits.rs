@@ -19,7 +19,8 @@ pub fn content(rng: &mut Rng) -> Content {
     }
 }
 
-/// A random list to apply. It draws on few names, so that a page is often changed again during its handover.
+/// A random list to apply. It draws on few names, so that a page is often changed again during its
+/// handover.
 pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, ApplyOptions) {
     let moment = |slots_ahead: u64| Moment {
         slot: Slot(view.current_slot.0 + slots_ahead),

@@ -210,7 +210,8 @@ fn extras_leave_the_schedule_as_it_is_and_keep_to_their_channel_s_share() {
     }
 }
 
-/// The slots that a receiver waits for all files, from this packet on. One that is coded needs any K symbols.
+/// The slots that a receiver waits for all files, from this packet on. One that is coded needs any
+/// K symbols.
 fn wait(air: &[Sent], symbols: &BTreeMap<String, usize>, mut is_lost: impl FnMut() -> bool) -> u64 {
     let mut heard: BTreeMap<&str, (bool, BTreeSet<u32>)> = BTreeMap::new();
     let mut whole = BTreeSet::new();

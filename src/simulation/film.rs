@@ -1,5 +1,6 @@
-//! A film of two hours, with its real windows, strands and playback. Packets are counted and not sent, so that hundreds
-//! of viewings take seconds. `FILM_RATE` sets the film's rate in bits a second, and each seed is a viewing.
+//! A film of two hours, with its real windows, strands and playback. Packets are counted and not
+//! sent, so that hundreds of viewings take seconds. `FILM_RATE` sets the film's rate in bits a
+//! second, and each seed is a viewing.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -75,7 +76,8 @@ fn broadcast(film_bps: u64, loss: Loss, risk_of: fn(&Film) -> Risk) -> OnAir {
     }
 }
 
-/// The slot in which a receiver that tunes in at slot `from` gets the last packet that it needs of the file.
+/// The slot in which a receiver that tunes in at slot `from` gets the last packet that it needs of
+/// the file.
 fn last_needed(file: &File, from: u64, loss: f64, rng: &mut Rng) -> u64 {
     let leaves: Vec<_> = file
         .strands

@@ -1,5 +1,6 @@
 //! Two real services feed one receiver, which is killed between any two steps. A server may be down
-//! or get a new database. With `--trust`, an attacker may also jam, replay, forge and cut slices out.
+//! or get a new database. With `--trust`, an attacker may also jam, replay, forge and cut slices
+//! out.
 
 use std::collections::BTreeSet;
 
@@ -57,7 +58,8 @@ struct World {
     attacker: Attacker,
     receiver: Option<Receiver>,
     knowledge: Knowledge,
-    /// The bytes of every version of a file, and the end of every page. A page's content is its number.
+    /// The bytes of every version of a file, and the end of every page. A page's content is its
+    /// number.
     published: Vec<Vec<u8>>,
     page_ends_ms: BTreeMap<u64, u64>,
     folder: Versions,
@@ -194,7 +196,8 @@ impl World {
             0..6 if !broadcast.is_up() => broadcast.start_server().await,
             0..56 if !broadcast.is_up() => {}
             0..3 => {
-                // What the transmitter has not learned of is not on air, whatever the database says.
+                // What the transmitter has not learned of is not on air, whatever the database
+                // says.
                 self.pass(1_000).await;
                 self.senders[which].broadcast.kill_server();
             }
@@ -281,7 +284,8 @@ impl World {
             }
             let is_fdt = FlutePacket::read(&datagram).map(|packet| packet.is_fdt());
             if forges {
-                // The change breaks an FDT's or a page's signature, or makes a stray or a false symbol.
+                // The change breaks an FDT's or a page's signature, or makes a stray or a false
+                // symbol.
                 let (tsi, toi, last) = (8, 13, datagram.len() - 1);
                 let place = match is_fdt {
                     Some(true) => tsi,
@@ -402,7 +406,8 @@ impl World {
         self.receiver.as_ref().unwrap().core.status().complete == Some(true)
     }
 
-    /// After a calm, the receiver has all that is on air, and only a replaced database's files besides.
+    /// After a calm, the receiver has all that is on air, and only a replaced database's files
+    /// besides.
     fn check_end(&mut self) {
         let (truths, now_ms) = (&self.knowledge.truths, self.now_ms());
         for (version, truth) in truths.iter().filter(|(_, it)| now_ms < it.end_ms) {

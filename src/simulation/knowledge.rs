@@ -1,7 +1,8 @@
-//! The checks of the hostile simulation, which compare what a receiver was told with what was on air.
+//! The checks of the hostile simulation, which compare what a receiver was told with what was on
+//! air.
 //!
-//! No receiver can know more than it has heard. So success is false if it lacks a version that it was
-//! told of, and a write is wrong if it was told that the version is over.
+//! No receiver can know more than it has heard. So success is false if it lacks a version that it
+//! was told of, and a write is wrong if it was told that the version is over.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -43,7 +44,8 @@ pub struct Knowledge {
     announced: BTreeSet<u64>,
     overheard: BTreeSet<u64>,
     ever_described: BTreeSet<u64>,
-    /// The versions that the receiver knows to be over. The disk lags, so it gets one turn to finish them.
+    /// The versions that the receiver knows to be over. The disk lags, so it gets one turn to
+    /// finish them.
     withdrawn: BTreeSet<u64>,
     just_withdrawn: BTreeSet<u64>,
     written: Versions,
@@ -140,7 +142,8 @@ impl Knowledge {
                 "7: success without announced {}",
                 truth.path
             );
-            // Unsigned symbols can cast doubt only on a known file, and an attacker can dispel that.
+            // Unsigned symbols can cast doubt only on a known file, and an attacker can dispel
+            // that.
             let is_of_known_file = has.is_some_and(|old| {
                 let old = &self.truths[old];
                 (old.broadcast, old.object.tsi) == (truth.broadcast, truth.object.tsi)

@@ -1,4 +1,5 @@
-//! The real server, transmitter and receiver together, over a bad link, judged by the receiver's folder.
+//! The real server, transmitter and receiver together, over a bad link, judged by the receiver's
+//! folder.
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -159,7 +159,8 @@ impl World {
         }
     }
 
-    /// Replaces the servers that have died, collects the answers to requests, and checks every promise.
+    /// Replaces the servers that have died, collects the answers to requests, and checks every
+    /// promise.
     async fn settle(&mut self) {
         for place in &mut self.processes {
             if let Some(process) = place {

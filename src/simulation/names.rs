@@ -8,7 +8,8 @@ use super::disk::Image;
 use crate::page::Page;
 use crate::schedule::Leaf;
 
-/// How far around a slot the table reaches. It is longer than any window, `from` or `until` of the simulation.
+/// How far around a slot the table reaches. It is longer than any window, `from` or `until` of the
+/// simulation.
 const REACH: u64 = 250;
 
 /// The page's broadcasts near `now`, from its row alone.
@@ -104,7 +105,8 @@ pub fn check_moves(before: &Image, after: &Image) {
     }
 }
 
-/// A version's strands start and end together, carry all its parts, and end before the next version starts.
+/// A version's strands start and end together, carry all its parts, and end before the next version
+/// starts.
 fn check_files(image: &Image) {
     let mut ends = HashMap::new();
     for first in image.rows.values().map(|row| &row.page) {
@@ -135,7 +137,8 @@ fn check_files(image: &Image) {
     }
 }
 
-/// Checks that a name is never away for longer than its window. `line` is a page and its successors. A page that is replaced before it is on air has promised nothing.
+/// Checks that a name is never away for longer than its window. `line` is a page and its
+/// successors. A page that is replaced before it is on air has promised nothing.
 fn check_gaps(line: &[&Page], now: u64) {
     let mut heard = BTreeMap::new();
     for page in line {

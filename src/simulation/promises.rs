@@ -15,7 +15,8 @@ use crate::service::{Committed, Cycle, Service, View};
 pub struct Promises {
     /// Each page as it was first seen.
     pages: BTreeMap<PageId, Page>,
-    /// The pages of each slot that was called final. A channel that is not listed was idle or did not exist.
+    /// The pages of each slot that was called final. A channel that is not listed was idle or did
+    /// not exist.
     pub finals: BTreeMap<Slot, Vec<(ChannelId, PageId)>>,
     acknowledged_revision: u64,
     /// The end of each page that has given up its leaf. Until then a user may change the end.

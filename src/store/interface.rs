@@ -106,13 +106,13 @@ pub trait Store: Send + Sync {
     /// Returns a page's stored content, or `None` if the page has none.
     async fn content(&self, id: PageId) -> Result<Option<Content>>;
 
-    /// Returns the contents of up to [`MAX_IDS_PER_QUERY`] pages, in any order. Pages with no content are
-    /// left out.
+    /// Returns the contents of up to [`MAX_IDS_PER_QUERY`] pages, in any order. Pages with no
+    /// content are left out.
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>>;
 
-    /// Returns the upload's id and its highest-numbered piece, for each of up to [`MAX_IDS_PER_QUERY`]
-    /// uploads, in any order. If a file's bytes as sent (in gzip or not) fit in one piece, this is
-    /// that piece.
+    /// Returns the upload's id and its highest-numbered piece, for each of up to
+    /// [`MAX_IDS_PER_QUERY`] uploads, in any order. If a file's bytes as sent (in gzip or not) fit
+    /// in one piece, this is that piece.
     async fn last_pieces(&self, uploads: &[u64]) -> Result<Vec<(u64, Vec<u8>)>>;
 
     /// Returns one piece of an upload's bytes, or `None` if there is no such piece, as after the

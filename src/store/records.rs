@@ -267,8 +267,8 @@ pub struct UploadChanges {
     /// Pairs of an upload and the time on the slot clock, in microseconds, after which it may be
     /// deleted. `None` means that a file on air now uses the upload, so it does not expire.
     pub kept_until_us: Vec<(u64, Option<u64>)>,
-    /// Uploads to delete pieces of: each entry deletes up to `PIECES_PER_SWEEP` of them. An upload that
-    /// a file on air uses is left alone.
+    /// Uploads to delete pieces of: each entry deletes up to `PIECES_PER_SWEEP` of them. An upload
+    /// that a file on air uses is left alone.
     pub swept: Vec<u64>,
 }
 

@@ -36,8 +36,8 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
 }
 
 /// Returns the SQL and the values that select the rows whose `column` is one of up to
-/// [`MAX_IDS_PER_QUERY`] ids. The list is padded with 0, which is no row's id, so the text is always the
-/// same and is prepared once.
+/// [`MAX_IDS_PER_QUERY`] ids. The list is padded with 0, which is no row's id, so the text is
+/// always the same and is prepared once.
 pub fn select_by_ids(table: &str, column: &str, ids: &[u64]) -> (String, Vec<SqlValue<'static>>) {
     let placeholders: Vec<_> = (1..=MAX_IDS_PER_QUERY)
         .map(|number| format!("${number}"))

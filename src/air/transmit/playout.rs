@@ -44,8 +44,8 @@ pub const WATCHDOG_INTERVAL: Duration = Duration::from_millis(100);
 ///   sends the packets, and reports the time taken to [`output_took`](Self::output_took). After
 ///   [`Next::Wait`] it sleeps. If the sender begins long after the first snapshot,
 ///   [`start`](Self::start) must be called first, or the slots in between count as skipped.
-/// - A watchdog calls [`heartbeat`](Self::heartbeat) every [`WATCHDOG_INTERVAL`]. That only serves to give
-///   skipped slots the right cause.
+/// - A watchdog calls [`heartbeat`](Self::heartbeat) every [`WATCHDOG_INTERVAL`]. That only serves
+///   to give skipped slots the right cause.
 ///
 /// # What must stay true
 ///
@@ -237,9 +237,9 @@ impl Playout {
         });
     }
 
-    /// Records that the process is running; another thread calls this every [`WATCHDOG_INTERVAL`]. A longer
-    /// gap means that the whole process stood still, so skipped slots are blamed on a stall and not
-    /// on a slow output.
+    /// Records that the process is running; another thread calls this every [`WATCHDOG_INTERVAL`].
+    /// A longer gap means that the whole process stood still, so skipped slots are blamed on a
+    /// stall and not on a slow output.
     pub fn heartbeat(&mut self, local_us: u64) {
         let silence_us = local_us.saturating_sub(self.watchdog_us);
         self.delays.stalled_us +=

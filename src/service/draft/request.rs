@@ -75,7 +75,8 @@ pub struct ContentComparison {
 
 impl RequestedPages {
     /// Whether `page` already has the content that the list asks for at `index`; true if it asks
-    /// for none. Fails with `ContentChanged` if the page's content has changed since it was compared.
+    /// for none. Fails with `ContentChanged` if the page's content has changed since it was
+    /// compared.
     pub(super) fn content_matches(&self, index: usize, page: &Page) -> Result<bool, Rejection> {
         if self.pages[index].content.is_none() {
             return Ok(true);
