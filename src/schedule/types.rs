@@ -23,7 +23,7 @@ pub struct PageId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChannelId(pub u32);
 
-macro_rules! has_window_in_slots {
+macro_rules! counts_slots {
     ($($name:ident),*) => {$(
         impl $name {
             /// `None` for 0 slots.
@@ -38,7 +38,7 @@ macro_rules! has_window_in_slots {
         }
     )*};
 }
-has_window_in_slots!(Window, Period);
+counts_slots!(Window, Period);
 
 macro_rules! displays_its_number {
     ($($name:ident),*) => {$(
