@@ -22,9 +22,11 @@
 //! The last line holds for what each commit stores; a draft may close slots beyond the old mark.
 //!
 //! Slots are closed for three reasons. A page's leaf is given to another page from the old page's
-//! end, so no later change may take effect before that end. Transmitters read a long change before
-//! any later one, so no later one may overtake it. And where servers share a database, another
-//! server may have called any slot up to the stored mark final.
+//! end, so no later change may take effect before that end. Changes take effect in order, so each
+//! closes the slots before its own, which lies further ahead if the change is large. And where
+//! servers share a database, another server may have called any slot up to the stored mark final.
+//!
+//! When finality comes near the stored mark, the writer makes a commit only to move the mark.
 //!
 //! # A change, with a lead of 5 slots
 //!
@@ -35,16 +37,17 @@
 //! 103            the commit returns; the new state is posted      108
 //! ```
 //!
-//! If the commit fails, the hold stays until a later commit succeeds. Until then a crash could
-//! still bring the failed commit to light.
+//! The hold starts when the effect slot is chosen, and ends when the writer next posts a state. If
+//! the commit fails, the hold stays and changes are refused until a later commit succeeds. Until
+//! then a crash could still bring the failed commit to light.
 //!
 //! # A crash
 //!
 //! In slot 200 the server has called slot 205 final, and its last commit has stored the mark 230.
-//! It crashes, and restarts with a clock that says 195. It cannot know what it has promised, but it
-//! knows that it promised nothing past 230. So its next change takes effect in slot 231. A clean
-//! stop first lowers the stored mark to the last slot that is really final or closed, so that no
-//! change waits after the restart.
+//! It crashes, and restarts with a clock that was set back to 195. It cannot know what it has
+//! promised, but it knows that it promised nothing past 230. So its next change takes effect in
+//! slot 231. If the database works and is not shared, a clean stop lowers the stored mark to the
+//! last slot that is really final or closed, so that no change waits after the restart.
 
 use std::time::Duration;
 

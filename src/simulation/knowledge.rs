@@ -183,7 +183,8 @@ impl Knowledge {
         self.withdrawn.append(&mut self.just_withdrawn);
     }
 
-    /// Promise 8, for a page that is about to be printed and left the air at this time.
+    /// Panics if a receiver with `--trust` is about to print a page that left the air at `end_ms`,
+    /// more than `STALE_PAGE_MS` before the latest signed time of any page (promise 8).
     pub fn check_page(&self, end_ms: u64) {
         assert!(
             !self.is_trusting || self.latest_page_ms <= end_ms.saturating_add(STALE_PAGE_MS),

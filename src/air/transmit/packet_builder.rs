@@ -96,9 +96,9 @@ impl PacketBuilder {
         Some(())
     }
 
-    /// Appends the roll's next slice to a FLUTE header, if this transmitter may send the roll and a
-    /// slice fits in `room` bytes. A heartbeat that has found no idle slot for a while takes the
-    /// place of every other slice.
+    /// Appends the next slice of the roll (the list of files on air) to a FLUTE header, if this
+    /// transmitter may send the roll and a slice fits in `room` bytes. A heartbeat that has found
+    /// no idle slot for a while takes the place of every second slice.
     fn write_slice(
         &mut self,
         roll: &mut OutgoingRoll,
