@@ -7,12 +7,13 @@
 //!
 //! - A request that adds data is refused if it does not fit in [`room`].
 //! - Any commit is refused if a reader blocks the checkpoint and the log would take the room that
-//!   the checkpoint needs. See [`has_room_to_log`].
+//!   the checkpoint needs. See [`LogRoom::suffices`].
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use parking_lot::Mutex;
 
 use super::dialect::QueryRunner;
 
@@ -22,6 +23,10 @@ const COMMIT_BYTES: u64 = 6 << 20;
 /// The disk space that is kept free for the write-ahead log, which holds 4 MiB between checkpoints,
 /// and for one commit.
 pub const RESERVE_BYTES: u64 = 12 << 20;
+/// With this much space to spare, the disk is not measured again for `AMPLE_FOR`. Small commits
+/// cannot fill it in that time, and measuring before each would slow a lone client by a fifth.
+const AMPLE_BYTES: u64 = 1 << 30;
+const AMPLE_FOR: Duration = Duration::from_millis(100);
 /// How many times a commit tries a checkpoint. Retrying waits out the server's own short reads,
 /// which also block one.
 const CHECKPOINT_TRIES: u32 = 5;
@@ -71,23 +76,42 @@ pub fn room(database: &Path, used: u64) -> Option<u64> {
 }
 
 /// Returns the most disk space, in bytes, that a commit can take if it adds `bytes` and writes
-/// `rows` rows. New bytes go in both the log and the database file, and a row can change a page in
-/// each of three B-trees.
-fn commit_cost(usage: &DiskUsage, bytes: u64, rows: u64) -> u64 {
-    let own = 2 * bytes + (rows * 3 * 4096).min(usage.database + usage.log);
+/// `rows` rows to a database of `stored` bytes. New bytes go in both the log and the database file,
+/// and a row can change a page in each of three B-trees.
+fn commit_cost(stored: u64, bytes: u64, rows: u64) -> u64 {
+    let own = 2 * bytes + (rows * 3 * 4096).min(stored);
     // All small commits cost the same, so that none gets through while others are refused.
     COMMIT_BYTES.max(own + COMMIT_BYTES / 2)
 }
 
-/// Returns `true` if a commit of `bytes` and `rows` surely leaves disk space for a checkpoint, or
-/// if the free space is unknown. A checkpoint grows the database file by at most the log's length.
-/// This runs no SQL, so every commit can afford it.
-pub fn has_room_to_log(database: &Path, bytes: u64, rows: u64) -> bool {
-    DiskUsage::of(database)
-        .is_none_or(|usage| usage.available >= usage.log + commit_cost(&usage, bytes, rows))
+/// Checks before each commit that the disk has room for it and for a checkpoint.
+#[derive(Default)]
+pub struct LogRoom {
+    /// Until when small commits need no check, because the disk had ample room.
+    ample_until: Mutex<Option<Instant>>,
 }
 
-/// Checkpoints the log before a commit for which [`has_room_to_log`] is false. Fails if a reader
+impl LogRoom {
+    /// Returns `true` if a commit of `bytes` and `rows` surely leaves disk space for a checkpoint,
+    /// or if the free space is unknown. A checkpoint grows the database file by at most the log's
+    /// length.
+    pub fn suffices(&self, database: &Path, bytes: u64, rows: u64) -> bool {
+        let mut ample_until = self.ample_until.lock();
+        let is_small = commit_cost(u64::MAX, bytes, rows) == COMMIT_BYTES;
+        if is_small && ample_until.is_some_and(|until| Instant::now() < until) {
+            return true;
+        }
+        let Some(usage) = DiskUsage::of(database) else {
+            return true;
+        };
+        let needed = usage.log + commit_cost(usage.database + usage.log, bytes, rows);
+        *ample_until =
+            (usage.available >= needed + AMPLE_BYTES).then(|| Instant::now() + AMPLE_FOR);
+        usage.available >= needed
+    }
+}
+
+/// Checkpoints the log before a commit for which [`LogRoom::suffices`] is false. Fails if a reader
 /// blocks the checkpoint and the commit could take the room that the checkpoint needs.
 pub async fn make_room_to_log<DB: QueryRunner>(
     connection: &mut DB::Connection,
@@ -111,7 +135,7 @@ pub async fn make_room_to_log<DB: QueryRunner>(
         if let (Some((size, page_size)), Some(usage)) = (size.await?, DiskUsage::of(database)) {
             let frame_bytes = page_size.unsigned_abs() + FRAME_HEADER_BYTES;
             let log_in_use = u64::try_from(frames).map_or(usage.log, |count| count * frame_bytes);
-            let cost = commit_cost(&usage, bytes, rows)
+            let cost = commit_cost(usage.database + usage.log, bytes, rows)
                 .saturating_sub(usage.log.saturating_sub(log_in_use));
             if usage.available >= size.unsigned_abs().saturating_sub(usage.database) + cost {
                 return Ok(());

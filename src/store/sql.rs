@@ -42,6 +42,7 @@ pub struct SqlStore<DB: QueryRunner> {
     /// The connection that writes. `None` while a call is using it, and after a failure until the
     /// next call reconnects.
     writer: Mutex<Option<WriterSession<DB>>>,
+    log_room: disk::LogRoom,
     setup: StoreSetup,
 }
 
@@ -82,6 +83,7 @@ impl<DB: QueryRunner> SqlStore<DB> {
             readers: Pool::new(options.clone(), READERS),
             writer_reads: Pool::new(options, 1),
             writer: Mutex::new(None),
+            log_room: disk::LogRoom::default(),
             setup,
         };
         *store.writer.get_mut() = Some(store.connect().await?);
@@ -148,7 +150,7 @@ impl<DB: QueryRunner> SqlStore<DB> {
             return Ok(());
         };
         let (bytes, rows) = (changes.bytes(), changes.row_count());
-        if !disk::has_room_to_log(path, bytes, rows) {
+        if !self.log_room.suffices(path, bytes, rows) {
             let mut lease = self.writer_reads.lease().await?;
             let outcome = disk::make_room_to_log::<DB>(&mut lease, path, bytes, rows).await;
             lease.finish();
