@@ -8,7 +8,7 @@ use std::fs;
 use std::path::Path;
 
 use fastrand::Rng;
-use lacecast::schedule::{Order, PageId, Policy, Schedule, Window, verify};
+use lacecast::schedule::{Order, PageId, Policy, Rules, Schedule, Window, verify};
 
 const FAMILIES: [&str; 4] = ["uniform", "log-uniform", "round numbers", "harmonic"];
 const LOADS: [u32; 5] = [2, 5, 20, 100, 400];
@@ -28,27 +28,30 @@ fn window(slots: u32) -> Window {
     Window::new(slots).expect("the families have no window of 0")
 }
 
-/// A verified schedule of the windows.
-fn schedule(policy: Policy, order: Order, windows: &[Window]) -> Schedule {
+/// A verified schedule of the pages.
+fn schedule(policy: Policy, order: Order, pages: &[(Window, Rules)]) -> Schedule {
     let mut schedule = Schedule::new(policy);
     let leaves = schedule
-        .place_all(PageId(0), windows, order)
+        .place_all_with_rules(PageId(0), pages, order)
         .expect("there is no channel limit");
-    verify(
-        (0..)
-            .zip(windows)
-            .zip(leaves)
-            .map(|((id, window), leaf)| (PageId(id), *window, leaf)),
-    )
-    .expect("a fault");
+    let placed = || pages.iter().zip(&leaves);
+    assert!(placed().all(|((_, rules), leaf)| rules.allows(*leaf)));
+    let seats = (0..).zip(placed());
+    verify(seats.map(|(id, ((window, _), leaf))| (PageId(id), *window, *leaf))).expect("a fault");
     schedule
 }
 
 /// H, and the channels of `dynamic`, `tight` and `offline`.
 fn compare(windows: &[Window]) -> [u32; 4] {
-    let dynamic = schedule(Policy::Dynamic, Order::Given, windows);
+    compare_with(windows, |_| Rules::NONE)
+}
+
+/// The figures of `compare`, for pages with the rules that `rules` gives for their windows.
+fn compare_with(windows: &[Window], rules: fn(Window) -> Rules) -> [u32; 4] {
+    let pages: Vec<_> = windows.iter().map(|it| (*it, rules(*it))).collect();
+    let dynamic = schedule(Policy::Dynamic, Order::Given, &pages);
     let [tight, offline] =
-        [Order::Given, Order::Best].map(|order| schedule(Policy::Tight, order, windows).channels());
+        [Order::Given, Order::Best].map(|order| schedule(Policy::Tight, order, &pages).channels());
     [dynamic.min_channels(), dynamic.channels(), tight, offline]
 }
 
@@ -72,7 +75,7 @@ fn cases(path: &Path) -> Result<(), Box<dyn Error>> {
         fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))
     };
     header(&["file", "slot", "H", "dynamic", "tight", "offline"]);
-    let mut rows = Vec::new();
+    let (mut rows, mut exact_rows) = (Vec::new(), Vec::new());
     for case in read(path)?.lines().skip(1) {
         let [file, slot, ..] = case.split(',').collect::<Vec<_>>()[..] else {
             return Err(format!("case {case:?} does not start with file,slot_duration").into());
@@ -93,9 +96,13 @@ fn cases(path: &Path) -> Result<(), Box<dyn Error>> {
             );
         }
         rows.push(compare(&windows));
+        exact_rows.push(compare_with(&windows, |window| {
+            Rules::NONE.with_min_period(window.into())
+        }));
         total(&format!("{file} | {slot}"), &rows[rows.len() - 1..]);
     }
     total("all | ", &rows);
+    total("all, with exact periods | ", &exact_rows);
     Ok(())
 }
 
@@ -161,7 +168,9 @@ fn harmonic() {
             let taken = schedule(
                 Policy::Tight,
                 Order::Best,
-                &(1..=n).map(window).collect::<Vec<_>>(),
+                &(1..=n)
+                    .map(|slots| (window(slots), Rules::NONE))
+                    .collect::<Vec<_>>(),
             )
             .channels();
             *(if taken <= channels {

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use crate::file::{File, FilePath};
 use crate::limits;
-use crate::schedule::{Leaf, PageId, Slot, Window};
+use crate::schedule::{Leaf, PageId, Period, PlacementRequest, Rules, Slot, Window};
 use crate::text::quoted;
 
 /// A page that a client asks to register. It has no id or place in the schedule yet.
@@ -17,6 +17,7 @@ use crate::text::quoted;
 pub struct NewPage {
     pub name: Name,
     pub window: Window,
+    pub rules: Rules,
     pub metadata: Option<Arc<Metadata>>,
     /// True if the client gave the metadata as null, which removes an existing page's metadata.
     /// False if the metadata has a value or was left out.
@@ -39,16 +40,30 @@ impl NewPage {
             }
     }
 
-    /// Makes a request with only a name and a window: no metadata, content, start or end.
+    /// Makes a request with only a name and a window: no rule, metadata, content, start or end.
     pub fn new(name: Name, window: Window) -> Self {
         Self {
             name,
             window,
+            rules: Rules::NONE,
             metadata: None,
             clears_metadata: false,
             content: None,
             from: None,
             until: None,
+        }
+    }
+
+    /// What the schedule needs to know to place this page under `id`, from slot `start` on.
+    pub fn placement_request(&self, id: PageId, start: Slot) -> PlacementRequest {
+        let period = u64::from(self.window.get());
+        let exact_from = self.from.filter(|_| self.rules.is_exact(self.window));
+        PlacementRequest {
+            start,
+            // A time before slot 0 is moved on by whole periods, which keeps its phase.
+            phase: exact_from
+                .map(|from| Slot(from.slot.0 + (period - from.slots_early % period) % period)),
+            ..PlacementRequest::new(id, self.window, self.rules)
         }
     }
 }
@@ -58,6 +73,8 @@ impl NewPage {
 pub struct Moment {
     /// The first slot that starts at or after the time.
     pub slot: Slot,
+    /// How many whole slots the time lies before slot 0, which `slot` is then. It is otherwise 0.
+    pub slots_early: u64,
     /// True if the time was given as a duration from now, so a retry of the request would give
     /// another slot.
     pub is_relative: bool,
@@ -66,8 +83,8 @@ pub struct Moment {
 /// A registered page: its name, its place in the schedule, and when it starts and ends.
 ///
 /// The page is broadcast in each slot of its `leaf` from `first_slot` on, up to but not including
-/// `life.end_slot`. A page never moves: to change its window, the service makes a successor with a
-/// new id. The content's bytes are not here but in the store.
+/// `life.end_slot`. A page never moves: to change its window or a rule, the service makes a
+/// successor with a new id. The content's bytes are not here but in the store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Page {
     pub id: PageId,
@@ -78,15 +95,15 @@ pub struct Page {
     pub leaf: Leaf,
     /// The slot of the page's first broadcast.
     pub first_slot: Slot,
-    /// The page's requested start, its end, and its links to other pages or to a file.
+    /// The page's requested start, its end, its rules, and its links to other pages or to a file.
     pub life: Life,
     pub metadata: Option<Arc<Metadata>>,
     /// The version of the page's content, or 0 if it has none yet.
     pub content_version: u64,
 }
 
-/// How a page starts and ends, and which pages or file it is linked to. Most pages have none of
-/// these. The fields combine as follows:
+/// How a page starts and ends, which rules it has, and which pages or file it is linked to. Most
+/// pages have none of these. The fields combine as follows:
 ///
 /// | the page | `end_slot` | `keeps_leaf` | `replaced_by` | has its name | has its leaf |
 /// | --- | --- | --- | --- | --- | --- |
@@ -110,10 +127,14 @@ pub struct Milestones {
     /// The file whose parts this page carries, if the page is a strand. A strand starts and ends
     /// with its file, and shows the file's path as its name without reserving that name.
     pub file: Option<Arc<File>>,
+    /// The shortest period that the page may have, if it has that rule.
+    pub min_period: Option<Period>,
+    /// True if the page has the rule `on_channel`, which then names the channel of its leaf.
+    pub is_pinned: bool,
 }
 
 impl Milestones {
-    /// The milestones of an ordinary page: no requested start, no end and no links.
+    /// The milestones of an ordinary page: no requested start, end, rules or links.
     pub const NONE: Self = Self {
         from: None,
         end_slot: None,
@@ -121,7 +142,18 @@ impl Milestones {
         replaces: None,
         replaced_by: None,
         file: None,
+        min_period: None,
+        is_pinned: false,
     };
+
+    /// These milestones, with `rules` in place of their own.
+    pub fn with_rules(self, rules: Rules) -> Self {
+        Self {
+            min_period: rules.min_period,
+            is_pinned: rules.on_channel.is_some(),
+            ..self
+        }
+    }
 }
 
 /// A page's `Milestones`, stored so that they take one machine word when all are unset, as for most
@@ -157,6 +189,14 @@ impl PartialEq for Life {
 }
 
 impl Page {
+    /// The rules that the page was registered with. They never change.
+    pub fn rules(&self) -> Rules {
+        Rules {
+            min_period: self.life.min_period,
+            on_channel: self.life.is_pinned.then_some(self.leaf.channel),
+        }
+    }
+
     /// Whether the page is live and is not a strand of a file. Only such a page reserves its name,
     /// appears in lists of pages, and can be changed.
     pub fn is_listed(&self) -> bool {

@@ -1,10 +1,10 @@
-//! Ten times the pages.
+//! Ten times the pages, and pages with rules.
 
 use std::time::Instant;
 
 use crate::harness::{Database, finish, lacecast};
 use crate::report::{LONG_ROUNDS, Target, ratio, rounds};
-use crate::workload::{Windows, fill, resident_bytes, start};
+use crate::workload::{MILLION, Windows, fill, fill_with, resident_bytes, start};
 
 pub async fn service(pages: u64, count: usize, kinds: &[Windows]) {
     for policy in ["dynamic", "tight"] {
@@ -42,6 +42,39 @@ pub async fn service(pages: u64, count: usize, kinds: &[Windows]) {
                 "MB",
                 Target::AtMost(11.0),
             );
+        }
+    }
+}
+
+/// A million pages with rules, against a million without and against a tenth as many.
+pub async fn rules() {
+    type Fields = fn(u64) -> String;
+    let exact: Fields = |_| r#","min_period":"100%""#.into();
+    let near: Fields = |_| r#","min_period":"90%""#.into();
+    let pinned: Fields = |index| format!(r#","on_channel":{}"#, 1 + index % 500);
+    for policy in ["dynamic", "tight"] {
+        for (rule, windows, fields) in [
+            ("exact", Windows::Round, exact),
+            ("90%", Windows::Round, near),
+            ("90%", Windows::AllDifferent, near),
+            ("on_channel", Windows::Round, pinned),
+        ] {
+            let measure = async |pages, fields| {
+                let database = Database::sqlite();
+                let server = start(&database, &["--policy", policy]).await;
+                fill_with(&server, windows, pages, fields).await
+            };
+            let [ruled, plain, tenth] = rounds(3, async || {
+                [
+                    measure(MILLION, fields).await,
+                    measure(MILLION, |_| String::new()).await,
+                    measure(MILLION / 10, fields).await,
+                ]
+            })
+            .await;
+            let what = |against| format!("{policy}, {windows:?}, {rule}: against {against}");
+            ratio(&what("no rule"), &ruled, &plain, "ms", Target::AtMost(2.0));
+            ratio(&what("a tenth"), &ruled, &tenth, "ms", Target::AtMost(12.0));
         }
     }
 }

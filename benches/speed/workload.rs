@@ -42,12 +42,18 @@ pub fn name(index: u64) -> String {
 }
 
 pub fn batch(windows: Windows, indices: Range<u64>) -> String {
+    batch_with(windows, indices, |_| String::new())
+}
+
+/// `fields` gives the JSON that follows each page's window, with its leading comma.
+fn batch_with(windows: Windows, indices: Range<u64>, fields: impl Fn(u64) -> String) -> String {
     let pages: Vec<_> = indices
         .map(|index| {
             format!(
-                r#"{{"name":"{}","window":{}}}"#,
+                r#"{{"name":"{}","window":{}{}}}"#,
                 name(index),
-                windows.of(index)
+                windows.of(index),
+                fields(index)
             )
         })
         .collect();
@@ -75,9 +81,18 @@ pub async fn post_batch(api: &Api, body: String) -> f64 {
 
 /// Registers the pages in the largest batches, and returns the milliseconds that the requests took.
 pub async fn fill(api: &Api, windows: Windows, pages: u64) -> f64 {
+    fill_with(api, windows, pages, |_| String::new()).await
+}
+
+/// Registers the pages as `fill` does, each with the JSON `fields` that `batch_with` takes.
+pub async fn fill_with(api: &Api, windows: Windows, pages: u64, fields: fn(u64) -> String) -> f64 {
     let mut total = 0.0;
     for from in (0..pages).step_by(100_000) {
-        total += post_batch(api, batch(windows, from..pages.min(from + 100_000))).await;
+        total += post_batch(
+            api,
+            batch_with(windows, from..pages.min(from + 100_000), fields),
+        )
+        .await;
     }
     total
 }

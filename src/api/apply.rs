@@ -14,7 +14,7 @@ use super::pages::{OrderName, PageBody, PageRequest};
 #[schema(as = Apply)]
 pub struct ApplyRequest<'a> {
     /// The pages as they should be. A page keeps any content and metadata that you leave out, but
-    /// loses a `from` or `until` that you leave out.
+    /// loses a `from`, an `until` or a rule that you leave out.
     #[schema(value_type = Vec<PageRequest>, max_items = 100000)]
     #[serde(borrow)]
     pub pages: &'a RawValue,
@@ -61,7 +61,7 @@ pub struct AppliedChange {
 }
 
 /// The kind of change that applying a list made to a page. `replaced` means that a successor with a
-/// new window takes over its name, and `updated` is any other change to an existing page.
+/// new window or new rules takes over its name, and `updated` is any other change to an existing page.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = Action)]

@@ -129,6 +129,12 @@ pub struct PageChange {
     pub name: CompactString,
     /// The longest wait that was asked for, in slots.
     pub window: u32,
+    /// The shortest period that was asked for, in slots, if the page has that rule.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_period: Option<u32>,
+    /// The channel that was asked for, if the page has that rule.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_channel: Option<u32>,
     pub channel: u32,
     pub period: u32,
     pub offset: u32,

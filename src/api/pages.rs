@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
-use super::schema::WindowInput;
+use super::schema::{MinPeriodInput, WindowInput};
 use crate::schedule::Order;
 
-/// A page to register: its name, its window, and optionally its content and its time on air.
+/// A page to register: its name, its window, and optionally its rules, content and time on air.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = NewPage, example = json!({"name": "weather", "window": "2s"}))]
@@ -22,6 +22,15 @@ pub struct PageRequest<'a> {
     #[schema(value_type = WindowInput)]
     #[serde(borrow)]
     pub window: &'a RawValue,
+    /// The shortest allowed period: slots, a duration that is rounded up, or a share of the window
+    /// as it is written. `"100%"` makes the period exact.
+    #[schema(value_type = Option<MinPeriodInput>)]
+    #[serde(borrow)]
+    pub min_period: Option<&'a RawValue>,
+    /// The channel that the page must be on: at most 1,000, and at most the server's `max_channels`.
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 1000)]
+    #[serde(borrow)]
+    pub on_channel: Option<&'a RawValue>,
     /// Any JSON up to 4 KiB, given back unchanged.
     #[schema(value_type = Option<Value>)]
     #[serde(borrow, default, deserialize_with = "keep_null")]
@@ -57,6 +66,10 @@ pub struct PageBody {
     pub name: CompactString,
     /// The longest wait that was asked for, in slots.
     pub window: u32,
+    /// The shortest period that was asked for, in slots. Null if the page has no such rule.
+    pub min_period: Option<u32>,
+    /// The channel that was asked for. Null if the page has no such rule.
+    pub on_channel: Option<u32>,
     pub channel: u32,
     pub period: u32,
     pub offset: u32,

@@ -19,10 +19,12 @@ pub struct Problem {
     /// The position of the page at fault in the request's list of pages, counted from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub index: Option<usize>,
-    /// With `no_capacity`, the shortest window in slots that would be accepted now, if any.
+    /// With `no_capacity`, the shortest window in slots that would be accepted now, if any. For a
+    /// page with `on_channel`, it is the shortest on that channel.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shortest_window: Option<u32>,
-    /// With `no_capacity`, whether the policy is `dynamic` and `tight` would have found room.
+    /// With `no_capacity`, always false: at the limit, every policy takes any place that `tight`
+    /// would.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tight_has_room: Option<bool>,
     /// The `detail` in parts, for a client that words errors in its own terms. Given when `detail`
@@ -45,7 +47,7 @@ pub struct DetailParts {
 }
 
 /// Every value that a server can give as a problem's `code`.
-pub const CODES: [&str; 55] = [
+pub const CODES: [&str; 56] = [
     "another_past",
     "bad_range",
     "body_timeout",
@@ -57,6 +59,7 @@ pub const CODES: [&str; 55] = [
     "incomplete_body",
     "invalid_algorithm",
     "invalid_body",
+    "invalid_channel",
     "invalid_content",
     "invalid_json",
     "invalid_loss",

@@ -15,6 +15,16 @@ pub enum WindowInput {
     Text(String),
 }
 
+/// A whole number of slots, a duration, which rounds up to slots, or a share of the window.
+#[derive(serde::Serialize, ToSchema)]
+#[serde(untagged)]
+#[schema(as = MinPeriod, examples("100%", "1.5s", 15))]
+#[expect(dead_code, reason = "a schema only")]
+pub enum MinPeriodInput {
+    Slots(u32),
+    Text(String),
+}
+
 /// A body of raw bytes.
 #[derive(ToSchema)]
 #[schema(value_type = String, format = Binary)]

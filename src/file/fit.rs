@@ -202,6 +202,8 @@ impl Trial {
                 shortest_window, ..
             }) => Err(shortest_window),
             Err(Refusal::BelowLadder { lowest, .. }) => Err(Some(lowest)),
+            // The other refusals are about rules, which no strand has.
+            Err(_) => Err(None),
         }
     }
 }

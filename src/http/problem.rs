@@ -96,23 +96,7 @@ impl From<Rejection> for Problem {
         let setting = rejection.setting_to_raise();
         let problem = match rejection {
             Rejection::NameTaken { .. } => Self::new(StatusCode::CONFLICT, "name_taken", detail),
-            Rejection::Refused {
-                refusal:
-                    Refusal::NoCapacity {
-                        shortest_window,
-                        tight_has_room,
-                        ..
-                    },
-                ..
-            } => Self {
-                shortest_window: shortest_window.map(|window| window.get()),
-                tight_has_room: Some(tight_has_room),
-                ..Self::new(StatusCode::CONFLICT, "no_capacity", detail)
-            },
-            Rejection::Refused {
-                refusal: Refusal::BelowLadder { .. },
-                ..
-            } => Self::invalid("invalid_window", detail),
+            Rejection::Refused { refusal, .. } => refusal_problem(&refusal, detail),
             Rejection::Unstorable { in_name: true, .. } => Self::invalid("invalid_name", detail),
             Rejection::Unstorable { .. } => Self::invalid("invalid_metadata", detail),
             Rejection::TooManyRetired(_) => Self::unavailable("too_many_retired", detail),
@@ -160,6 +144,28 @@ impl From<Rejection> for Problem {
             Some(cure) => problem.with_cure(&cure, setting),
             None => problem,
         }
+    }
+}
+
+/// Chooses the status and code for a page that the schedule has refused.
+fn refusal_problem(refusal: &Refusal, detail: String) -> Problem {
+    let shortest_window = match refusal {
+        Refusal::BelowLadder { .. } | Refusal::MinPeriodOverWindow { .. } => {
+            return Problem::invalid("invalid_window", detail);
+        }
+        Refusal::NoSuchChannel { .. } => return Problem::invalid("invalid_channel", detail),
+        Refusal::NoPeriod { .. } => None,
+        Refusal::NoCapacity {
+            shortest_window, ..
+        }
+        | Refusal::ChannelFull {
+            shortest_window, ..
+        } => *shortest_window,
+    };
+    Problem {
+        shortest_window: shortest_window.map(|window| window.get()),
+        tight_has_room: Some(false),
+        ..Problem::new(StatusCode::CONFLICT, "no_capacity", detail)
     }
 }
 

@@ -1,11 +1,13 @@
 //! Placing many pages at once.
 
 use super::forest::Zone;
-use super::load::Share;
+use super::load::{Load, Share};
 use super::policy::Policy;
 use super::policy::offline::{self, Step};
-use super::scheduler::{Refusal, Schedule};
-use super::types::{Leaf, PageId, Period, Slot, Window};
+use super::refusal::Refusal;
+use super::rules::{PlacementRequest, Rules};
+use super::scheduler::Schedule;
+use super::types::{Leaf, PageId, Period, Window};
 
 /// In which order the pages of a batch are placed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,42 +35,56 @@ impl Schedule {
         windows: &[Window],
         order: Order,
     ) -> Result<Vec<Leaf>, (usize, Refusal)> {
-        self.place_all_from(first, windows, &|_| Slot(0), order)
+        let request =
+            |at: usize| PlacementRequest::new(nth_id(first, at), windows[at], Rules::NONE);
+        self.place_all_requested(windows.len(), &request, order)
     }
 
-    /// Places all the pages or none, as `place_all` does, with each page as soon as may be from the
-    /// slot that `start` gives for its index.
-    pub(crate) fn place_all_from(
+    /// Places all the pages or none, as `place_all` does, each on a leaf that obeys its rules.
+    pub fn place_all_with_rules(
         &mut self,
         first: PageId,
-        windows: &[Window],
-        start: &dyn Fn(usize) -> Slot,
+        pages: &[(Window, Rules)],
         order: Order,
     ) -> Result<Vec<Leaf>, (usize, Refusal)> {
-        let (schedule, leaves) = arrange(
-            Batch {
-                start: self,
-                first,
-                windows,
-                first_slots: start,
-            },
-            order,
-        )?;
+        let request =
+            |at: usize| PlacementRequest::new(nth_id(first, at), pages[at].0, pages[at].1);
+        self.place_all_requested(pages.len(), &request, order)
+    }
+
+    /// Places `len` pages or none, as `place_all` does. `request` gives the page for each index.
+    pub(crate) fn place_all_requested(
+        &mut self,
+        len: usize,
+        request: &dyn Fn(usize) -> PlacementRequest,
+        order: Order,
+    ) -> Result<Vec<Leaf>, (usize, Refusal)> {
+        let batch = Batch {
+            start: self,
+            len,
+            request,
+        };
+        let (schedule, leaves) = arrange(batch, order)?;
         *self = schedule;
         Ok(leaves)
     }
 }
 
-/// Places page `first + i` with window `windows[i]`, for each i, on a clone of `start`.
+fn nth_id(first: PageId, index: usize) -> PageId {
+    PageId(first.0 + index as u64)
+}
+
+/// Places the batch's pages on a clone of its `start`.
 fn arrange(batch: Batch, order: Order) -> BatchAttempt {
-    let Batch { start, windows, .. } = batch;
-    let mut best = batch.in_sequence(0..windows.len());
+    let start = batch.start;
+    let mut best = batch.in_sequence(0..batch.len, None);
     if order == Order::Given {
         return best;
     }
+    let windows: Vec<Window> = batch.requests().map(|request| request.window).collect();
     // No page moves, so what the old ones lost to rounding is lost for good.
     let mut load = start.forest.used();
-    for window in windows {
+    for window in &windows {
         load += Share::one_in(window.get());
     }
     let fewest = start.channels().max(load.0.div_ceil(Share::ONE.0) as u32);
@@ -86,6 +102,14 @@ fn arrange(batch: Batch, order: Order) -> BatchAttempt {
     let mut rising: Vec<usize> = (0..windows.len()).collect();
     rising.sort_by_key(|index| windows[*index]);
 
+    if batch.requests().any(|request| !request.rules.is_none()) {
+        for other in batch.with_rules(rising) {
+            if to_beat(&best).is_some_and(|most| other.0.channels() <= most) {
+                best = Ok(other);
+            }
+        }
+        return best;
+    }
     if start.policy == Policy::Tight
         && let Some(found) =
             batch.searched(&rising, fewest - start.channels(), most - start.channels())
@@ -105,9 +129,9 @@ fn arrange(batch: Batch, order: Order) -> BatchAttempt {
     for &falling in orders {
         let Some(most) = to_beat(&best) else { break };
         let other = if falling {
-            batch.in_sequence(rising.iter().rev().copied())
+            batch.in_sequence(rising.iter().rev().copied(), None)
         } else {
-            batch.in_sequence(rising.iter().copied())
+            batch.in_sequence(rising.iter().copied(), None)
         };
         if other
             .as_ref()
@@ -122,37 +146,67 @@ fn arrange(batch: Batch, order: Order) -> BatchAttempt {
 #[derive(Clone, Copy)]
 struct Batch<'a> {
     start: &'a Schedule,
-    first: PageId,
-    windows: &'a [Window],
-    /// The slot from which each page may be on air.
-    first_slots: &'a dyn Fn(usize) -> Slot,
+    len: usize,
+    /// Gives the page for each index below `len`.
+    request: &'a dyn Fn(usize) -> PlacementRequest,
 }
 
 impl Batch<'_> {
-    fn id(&self, index: usize) -> PageId {
-        PageId(self.first.0 + index as u64)
+    fn requests(&self) -> impl Iterator<Item = PlacementRequest> {
+        (0..self.len).map(self.request)
     }
 
     fn draft(&self) -> (Schedule, Vec<Leaf>) {
         (
             self.start.clone(),
-            vec![self.start.forest.spare_root(); self.windows.len()],
+            vec![self.start.forest.spare_root(); self.len],
         )
     }
 
-    /// Leaves each page to the policy.
-    fn in_sequence(&self, sequence: impl Iterator<Item = usize>) -> BatchAttempt {
+    /// Places the pages with these indices one by one. `expected` is as for `place_requested`.
+    fn in_sequence(
+        &self,
+        sequence: impl Iterator<Item = usize>,
+        expected: Option<&Load>,
+    ) -> BatchAttempt {
         let (mut schedule, mut leaves) = self.draft();
         for index in sequence {
             leaves[index] = schedule
-                .place_from(
-                    self.id(index),
-                    self.windows[index],
-                    (self.first_slots)(index),
-                )
+                .place_requested((self.request)(index), expected)
                 .map_err(|refusal| (index, refusal))?;
         }
         Ok((schedule, leaves))
+    }
+
+    /// The arrangements that are tried for a batch with rules, which the offline search does not
+    /// know. In each, pages that ask for a channel go first, and all windows vote on every split.
+    /// One takes the other pages in `rising` order. Another takes all pages with rules before the
+    /// rest, which then get their own best order.
+    fn with_rules(&self, mut rising: Vec<usize>) -> impl Iterator<Item = (Schedule, Vec<Leaf>)> {
+        let rules = |index: &usize| (self.request)(*index).rules;
+        let mut expected = self.start.load.clone();
+        for request in self.requests() {
+            expected.add(request.window);
+        }
+        rising.sort_by_key(|index| rules(index).on_channel.is_none());
+        let mixed = self.in_sequence(rising.iter().copied(), Some(&expected));
+
+        let (plain, ruled): (Vec<usize>, _) = rising.iter().partition(|at| rules(at).is_none());
+        let rules_first = || {
+            let (start, mut leaves) = self.in_sequence(ruled.into_iter(), Some(&expected)).ok()?;
+            let rest = Batch {
+                start: &start,
+                len: plain.len(),
+                request: &|nth| (self.request)(plain[nth]),
+            };
+            let (schedule, more) = arrange(rest, Order::Best).ok()?;
+            for (index, leaf) in plain.iter().zip(more) {
+                leaves[*index] = leaf;
+            }
+            Some((schedule, leaves))
+        };
+        let rules_first = (!plain.is_empty()).then(rules_first).flatten();
+        mixed.into_iter().chain(rules_first)
     }
 
     /// The search's best, if it opens from `fewest` to `most` channels and does not break a guard
@@ -160,7 +214,7 @@ impl Batch<'_> {
     fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
         let windows = rising
             .iter()
-            .map(|index| self.windows[*index].get())
+            .map(|index| (self.request)(*index).window.get())
             .collect();
         let open = self
             .start
@@ -195,7 +249,8 @@ impl Batch<'_> {
                     below /= arities[depth];
                     depth += 1;
                 }
-                schedule.forest.soonest_from = (self.first_slots)(index);
+                let request = (self.request)(index);
+                schedule.forest.soonest_from = request.start;
                 let forest = &schedule.forest;
                 let open = match Period::new(step.open * (step.quotient / below))? {
                     Period::ONE => forest.spare_root(),
@@ -203,7 +258,7 @@ impl Batch<'_> {
                 };
                 let placement =
                     forest.placement(Zone::General, open, arities[depth..].iter().copied());
-                schedule.apply(self.id(index), self.windows[index], &placement);
+                schedule.apply(request.page, request.window, &placement);
                 leaves[index] = placement.leaf();
             }
         }

@@ -32,7 +32,7 @@ pub struct Occupancy {
     pub channel: ChannelId,
     /// How many of the channel's pages have no successor yet.
     pub pages: usize,
-    /// Whether the channel cannot be emptied, because some of its pages cannot be replaced.
+    /// Whether the channel cannot be emptied, because it has a strand or a page with a rule.
     pub stays: bool,
 }
 
@@ -251,7 +251,10 @@ impl<'a> Search<'a> {
             // The schedule may have been built under any k so far, and its classes are those of all
             // of them.
             Policy::Dynamic => {
-                let periods: BTreeSet<Period> = (1..=self.finest_k)
+                // Doubling k adds one bit to the period at most, so no other k gives another.
+                let doubling = (0..=self.finest_k.ilog2()).map(|shift| 1 << shift);
+                let periods: BTreeSet<Period> = doubling
+                    .chain([self.finest_k])
                     .map(|k| fixed::period_for(seat.window, k))
                     .collect();
                 periods
@@ -260,12 +263,7 @@ impl<'a> Search<'a> {
                     .map(|period| fixed::w_c(forest, period))
                     .find(in_use)
             }
-            _ => self
-                .after
-                .within_limit(seat.window)
-                .ok()
-                .flatten()
-                .filter(in_use),
+            _ => self.after.by_policy(seat.window).filter(in_use),
         }
     }
 

@@ -45,3 +45,34 @@ pub fn primes(quotient: u32) -> ArrayVec<u32, 31> {
     primes.reverse();
     primes
 }
+
+/// The prime factors in rising order, as `primes` gives them, but with the table's primes also
+/// divided out of a large odd part. Only a product of two primes above the table stays whole.
+pub fn primes_by_division(number: u32) -> ArrayVec<u32, 31> {
+    let mut found = ArrayVec::<u32, 31>::new();
+    let mut rest = number;
+    for (prime, largest) in (0..).zip(&LARGEST_PRIME).skip(3).step_by(2) {
+        if (odd_part(rest) as usize) < LARGEST_PRIME.len() || prime * prime > rest {
+            break;
+        }
+        while u32::from(*largest) == prime && rest.is_multiple_of(prime) {
+            found.push(prime);
+            rest /= prime;
+        }
+    }
+    found.extend(primes(rest));
+    found.sort_unstable();
+    found
+}
+
+/// The products of the number's factors, in rising order. There are 1,920 at most.
+pub fn divisors(number: u32) -> Vec<u32> {
+    let mut divisors = vec![1];
+    for repeats in primes_by_division(number).chunk_by(u32::eq) {
+        for at in 0..divisors.len() * repeats.len() {
+            divisors.push(divisors[at] * repeats[0]);
+        }
+    }
+    divisors.sort_unstable();
+    divisors
+}

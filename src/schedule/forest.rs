@@ -8,13 +8,14 @@ use super::splits::Splits;
 use super::tree::{Run, RunChange, Tree};
 use super::types::{ChannelId, Leaf, PageId, Period, Slot, Window};
 
-/// Whose rules shape a channel's tree. A channel keeps its zone until it is empty.
+/// Which algorithm chooses among a channel's open leaves. A channel keeps its zone until it is
+/// empty. In either zone, `policy/fallback.rs` may split a leaf in any way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Zone {
-    /// The paper's rules: one class or one ladder to a tree.
+    /// The paper's algorithms, which keep one class or one ladder to a tree.
     #[default]
     Lace,
-    /// The rules of the `tight` policy: any split at any leaf.
+    /// The `tight` policy, which makes any split at any leaf.
     General,
 }
 
@@ -46,6 +47,9 @@ pub struct Channel {
     /// The share of the slots that the windows of the channel's pages asked for.
     pub load: Share,
     periods: OrdMap<Period, u32>,
+    /// The period and first offset of each of this channel's runs of open leaves. Most schedules
+    /// never search one channel, so this index exists only after `Forest::index_channel`.
+    open: Option<OrdSet<(Period, u32)>>,
 }
 
 impl Channel {
@@ -74,9 +78,9 @@ pub struct ZoneTotals {
 }
 
 impl ZoneTotals {
-    /// The first open leaf whose period is at least `period`, by period, channel and offset.
-    fn open_from(&self, period: Period) -> Option<Leaf> {
-        let &(period, channel, offset) = self.open.get_next(&(period, ChannelId(0), 0))?;
+    /// The first open leaf from this period and channel on, by period, channel and offset.
+    fn open_from(&self, period: Period, channel: ChannelId) -> Option<Leaf> {
+        let &(period, channel, offset) = self.open.get_next(&(period, channel, 0))?;
         Some(Leaf {
             channel,
             period,
@@ -101,25 +105,37 @@ impl ZoneTotals {
             .map(|found| found.0)
     }
 
-    /// The periods that have an open leaf, shortest first.
-    pub fn periods_up(&self) -> impl Iterator<Item = Period> {
-        let above = |period: Period| {
-            self.open
-                .get_next(&(period, ChannelId(u32::MAX), u32::MAX))
-                .map(|found| found.0)
-        };
-        std::iter::successors(above(Period::ONE), move |period| above(*period))
+    /// The shortest period above `period` that has an open leaf.
+    fn above(&self, period: Period) -> Option<Period> {
+        let last = (period, ChannelId(u32::MAX), u32::MAX);
+        self.open.get_next(&last).map(|found| found.0)
     }
 
-    /// Updates the index of open leaves for a change in a channel's tree. Empty channels are listed
-    /// apart, so roots stay out of the index.
-    fn note(&mut self, channel: ChannelId, change: RunChange) {
+    /// The periods that have an open leaf, shortest first.
+    pub fn periods_up(&self) -> impl Iterator<Item = Period> {
+        std::iter::successors(self.above(Period::ONE), |period| self.above(*period))
+    }
+
+    /// Updates the zone's index of open leaves, and the channel's `own` if it has one, for a change
+    /// in the channel's tree. Empty channels are listed apart, so roots stay out of the indexes.
+    fn note(
+        &mut self,
+        channel: ChannelId,
+        own: &mut Option<OrdSet<(Period, u32)>>,
+        change: RunChange,
+    ) {
         match change {
             RunChange::Opened(run) => {
                 self.open.insert((run.period, channel, run.offset));
+                if let Some(own) = own {
+                    own.insert((run.period, run.offset));
+                }
             }
             RunChange::Closed(run) => {
                 self.open.remove(&(run.period, channel, run.offset));
+                if let Some(own) = own {
+                    own.remove(&(run.period, run.offset));
+                }
             }
         }
     }
@@ -148,19 +164,78 @@ impl Forest {
 
     /// An open leaf of exactly this period, on the first channel that has one.
     pub fn open_at(&self, zone: Zone, period: Period) -> Option<Leaf> {
-        let first = self.zone(zone).open_from(period)?;
+        let first = self.zone(zone).open_from(period, ChannelId(0))?;
         (first.period == period).then(|| self.soonest_like(zone, first))
     }
 
-    /// The open leaf of this channel whose period is the longest that is at most `most`.
-    pub fn longest_open_on(&self, channel: ChannelId, most: Period) -> Option<Leaf> {
-        let zone = self.channel(channel)?.zone;
-        let totals = self.zone(zone);
-        let mut periods = std::iter::successors(totals.longest_open(most.get()), |period| {
-            totals.longest_open(period.get() - 1)
-        });
-        let first = periods.find_map(|period| totals.open_on(period, channel, 0))?;
-        Some(self.soonest_like(zone, first))
+    /// The zone of a channel that is in use.
+    pub fn zone_of(&self, channel: ChannelId) -> Option<Zone> {
+        let found = self.channel(channel)?;
+        (!matches!(found.tree, Tree::Open)).then_some(found.zone)
+    }
+
+    /// Indexes one channel's open leaves, and keeps the index from now on. The first call walks the
+    /// channel's tree. The methods that search `only` one channel need this index.
+    pub fn index_channel(&mut self, id: ChannelId) {
+        if self
+            .channel(id)
+            .is_some_and(|channel| channel.open.is_none())
+            && let Some(channel) = self.channels.get_mut(&id)
+        {
+            let runs = channel.tree.open_runs();
+            channel.open = Some(runs.map(|run| (run.period, run.offset)).collect());
+        }
+    }
+
+    /// The index of one channel's open leaves. `None` if the channel does not exist.
+    fn index_of(&self, id: ChannelId) -> Option<&OrdSet<(Period, u32)>> {
+        let open = self.channel(id)?.open.as_ref();
+        Some(open.expect("a channel is indexed before it is searched"))
+    }
+
+    /// The longest period of at most `slots` that has an open leaf, on any channel in use or `only`
+    /// on one.
+    pub fn longest_open(&self, only: Option<ChannelId>, slots: u32) -> Option<Period> {
+        let Some(channel) = only else {
+            let [lace, general] = &self.zones;
+            return lace.longest_open(slots).max(general.longest_open(slots));
+        };
+        let last = (Period::new(slots)?, u32::MAX);
+        Some(self.index_of(channel)?.get_prev(&last)?.0)
+    }
+
+    /// The periods that have an open leaf on any channel in use or `only` on one, shortest first.
+    pub fn open_periods(&self, only: Option<ChannelId>) -> impl Iterator<Item = Period> {
+        let above = move |period: Period| match only {
+            Some(channel) => Some(self.index_of(channel)?.get_next(&(period, u32::MAX))?.0),
+            None => self
+                .zones
+                .iter()
+                .filter_map(|zone| zone.above(period))
+                .min(),
+        };
+        std::iter::successors(above(Period::ONE), move |period| above(*period))
+    }
+
+    /// One open leaf of this period on each channel that has one, or `only` on one channel. It is
+    /// the one that starts soonest.
+    pub fn open_leaves(
+        &self,
+        only: Option<ChannelId>,
+        period: Period,
+    ) -> impl Iterator<Item = Leaf> {
+        [Zone::General, Zone::Lace]
+            .into_iter()
+            .flat_map(move |zone| {
+                let from = move |channel| {
+                    let found = self.zone(zone).open_from(period, channel)?;
+                    let is_allowed = only.is_none_or(|only| found.channel == only);
+                    (found.period == period && is_allowed).then_some(found)
+                };
+                let first = from(only.unwrap_or(ChannelId(0)));
+                std::iter::successors(first, move |leaf| from(ChannelId(leaf.channel.0 + 1)))
+                    .map(move |leaf| self.soonest_like(zone, leaf))
+            })
     }
 
     /// The open leaf that starts soonest, among the runs with the channel and period of `first`.
@@ -228,11 +303,7 @@ impl Forest {
             .get_min()
             .copied()
             .unwrap_or(ChannelId(self.created() + 1));
-        Leaf {
-            channel,
-            period: Period::ONE,
-            offset: 0,
-        }
+        Leaf::root(channel)
     }
 
     /// The placement that hangs a lace tree over `ratios` from the open leaf, and takes its soonest
@@ -295,7 +366,7 @@ impl Forest {
         let seated = channel
             .tree
             .insert(&placement.splits, offset, page, |change| {
-                totals.note(id, change)
+                totals.note(id, &mut channel.open, change)
             });
         seated.ok_or("its leaf overlaps that of another page")?;
         *channel.periods.entry(period).or_default() += 1;
@@ -311,9 +382,9 @@ impl Forest {
             return;
         };
         let totals = &mut self.zones[channel.zone as usize];
-        channel
-            .tree
-            .remove(leaf.offset, |change| totals.note(leaf.channel, change));
+        channel.tree.remove(leaf.offset, |change| {
+            totals.note(leaf.channel, &mut channel.open, change)
+        });
         match channel.periods.get_mut(&leaf.period) {
             Some(pages) if *pages > 1 => *pages -= 1,
             _ => {

@@ -2,46 +2,11 @@
 
 use super::forest::{Forest, Placement, Zone};
 use super::load::Load;
+use super::policy::fallback::Fallback;
 use super::policy::{Policy, dynamic, fixed, ladder, tight};
+use super::refusal::Refusal;
+use super::rules::{PlacementRequest, Rules};
 use super::types::{ChannelId, Leaf, PageId, Slot, Window};
-
-/// Why a page got no leaf.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Refusal {
-    /// The page needs a channel past the limit.
-    #[error("window {window} needs one more channel than the limit of {max_channels}; {}", cure(*.shortest_window, *.tight_has_room))]
-    NoCapacity {
-        /// The window that was refused.
-        window: Window,
-        /// The limit.
-        max_channels: u32,
-        /// The shortest window that would be accepted now, if any.
-        shortest_window: Option<Window>,
-        /// Whether the policy is `Dynamic` and `Tight` would have found a leaf.
-        tight_has_room: bool,
-    },
-    /// The policy is a ladder, and no rung serves the window.
-    #[error("window {window} is below the ladder's lowest rung; ask for {lowest} slots or more")]
-    BelowLadder {
-        /// The window that was refused.
-        window: Window,
-        /// The lowest rung.
-        lowest: Window,
-    },
-}
-
-fn cure(shortest_window: Option<Window>, tight_has_room: bool) -> String {
-    let fits = match shortest_window {
-        Some(window) => format!("the shortest window that fits now is {window} slots"),
-        None => "no window fits now, so retire a page or raise the limit".into(),
-    };
-    fits + if tight_has_room {
-        "; the tight policy would have found room"
-    } else {
-        ""
-    }
-}
 
 /// The leaves of all pages: which page has each slot of each channel.
 ///
@@ -50,13 +15,16 @@ fn cure(shortest_window: Option<Window>, tight_has_room: bool) -> String {
 /// window and [`Leaf`].
 ///
 /// Create one with [`Schedule::new`], and perhaps [`Schedule::with_max_channels`]. Add pages with
-/// [`Schedule::place`] or [`Schedule::place_all`], and take them out with [`Schedule::retire`]. At
-/// any time, [`Schedule::page_at`] says what to broadcast, and [`Schedule::channels`] can be
-/// compared with [`Schedule::min_channels`] and [`Schedule::channel_bound`].
+/// [`Schedule::place`] or [`Schedule::place_all`], which also have forms that take [`Rules`], and
+/// take them out with [`Schedule::retire`]. At any time, [`Schedule::page_at`] says what to
+/// broadcast, and [`Schedule::channels`] can be compared with [`Schedule::min_channels`] and
+/// [`Schedule::channel_bound`].
 ///
 /// These always hold:
 ///
-/// - No slot has two pages, and no page's period is longer than its window.
+/// - No slot has two pages, no page's period is longer than its window, and each leaf obeys its
+///   page's rules.
+/// - At the channel limit, a page with no rule is refused only if no open leaf serves its window.
 /// - No page ever moves: it keeps its leaf until it is retired.
 /// - A call that is refused changes no page's leaf.
 /// - The same calls give the same leaves, since a schedule uses no clock, I/O or outside
@@ -72,6 +40,9 @@ pub struct Schedule {
     /// Whether any page has been retired or replaced. The policies' bounds are proven for arrivals
     /// only.
     pub(crate) any_retired: bool,
+    /// Whether any page has had a rule, or has taken a leaf at the channel limit that its policy
+    /// would not have. The policies' bounds are not proven for such a schedule.
+    pub(crate) is_off_policy: bool,
 }
 
 impl Schedule {
@@ -83,6 +54,7 @@ impl Schedule {
             forest: Forest::default(),
             load: Load::default(),
             any_retired: false,
+            is_off_policy: false,
         }
     }
 
@@ -97,20 +69,38 @@ impl Schedule {
 
     /// Gives a page its leaf, for good. `page` must not be in the schedule.
     pub fn place(&mut self, page: PageId, window: Window) -> Result<Leaf, Refusal> {
-        self.place_from(page, window, Slot(0))
+        self.place_with_rules(page, window, Rules::NONE)
     }
 
-    /// Gives a page its leaf as `place` does, on the offset that comes soonest from `start`. The
-    /// leaf's channel and period do not depend on `start`.
-    pub(crate) fn place_from(
+    /// Gives a page a leaf that obeys its rules, for good. `page` must not be in the schedule.
+    pub fn place_with_rules(
         &mut self,
         page: PageId,
         window: Window,
-        start: Slot,
+        rules: Rules,
     ) -> Result<Leaf, Refusal> {
-        self.forest.soonest_from = start;
-        let placement = self.decide(window)?;
-        self.apply(page, window, &placement);
+        self.place_requested(PlacementRequest::new(page, window, rules), None)
+    }
+
+    /// Gives a page its leaf. The windows of `expected`, or else those in the schedule, vote on how
+    /// a page that the policy does not place splits its leaf.
+    pub(crate) fn place_requested(
+        &mut self,
+        request: PlacementRequest,
+        expected: Option<&Load>,
+    ) -> Result<Leaf, Refusal> {
+        self.prepare(request)?;
+        let placement = match self.by_policy_if_allowed(request) {
+            Some(placement) => placement,
+            None => {
+                let found = self.by_fallback(request, expected.unwrap_or(&self.load));
+                let placement = found.ok_or_else(|| self.no_room(request))?;
+                self.is_off_policy = true;
+                placement
+            }
+        };
+        self.is_off_policy |= !request.rules.is_none();
+        self.apply(request.page, request.window, &placement);
         Ok(placement.leaf())
     }
 
@@ -154,7 +144,7 @@ impl Schedule {
     /// The most channels that the policy can have in use for this H, or `None` once its proof has
     /// stopped applying.
     pub fn channel_bound(&self) -> Option<u64> {
-        if self.any_retired {
+        if self.any_retired || self.is_off_policy {
             return None;
         }
         let h = self.min_channels();
@@ -174,10 +164,6 @@ impl Schedule {
 
     pub(super) fn within_guard(&self) -> bool {
         tight::within_guard(&self.forest, &self.load)
-    }
-
-    pub(super) fn decide_by_tight(&self, window: Window) -> Option<Placement> {
-        tight::decide(&self.forest, &self.load, self.at_limit(), window)
     }
 
     /// The placement that gave a seated page its leaf.
@@ -212,48 +198,71 @@ impl Schedule {
         self.channels() >= self.max_channels
     }
 
-    pub(super) fn decide(&self, window: Window) -> Result<Placement, Refusal> {
-        self.within_limit(window)?
-            .ok_or_else(|| self.no_capacity(window))
-    }
-
-    /// The policy's choice, or `None` if that needs a channel past the limit.
-    pub(super) fn within_limit(&self, window: Window) -> Result<Option<Placement>, Refusal> {
-        let placement = match &self.policy {
-            Policy::Dynamic => dynamic::w_star_dyn(&self.forest, &self.load, window),
-            Policy::Fixed(k) => fixed::w_star_k(&self.forest, window, k.get()),
-            Policy::Tight => return Ok(self.decide_by_tight(window)),
-            Policy::Ladder(rungs) => match rungs.up_to(window) {
-                [] => {
-                    return Err(Refusal::BelowLadder {
-                        window,
-                        lowest: rungs.lowest(),
-                    });
-                }
-                rungs => ladder::w_d(&self.forest, rungs),
-            },
-        };
-        if self.at_limit() && self.forest.is_spare(placement.channel) {
-            return Ok(None);
+    /// Checks a request, and readies the forest for the searches that it needs. No leaf changes.
+    pub(super) fn prepare(&mut self, request: PlacementRequest) -> Result<(), Refusal> {
+        self.check(request.window, request.rules)?;
+        self.forest.soonest_from = request.phase.unwrap_or(request.start);
+        if let Some(channel) = request.rules.on_channel {
+            self.forest.index_channel(channel);
         }
-        Ok(Some(placement))
+        Ok(())
     }
 
-    pub(super) fn no_capacity(&self, window: Window) -> Refusal {
-        // A window that is accepted takes a leaf whose own period would be accepted too.
-        let shortest_in = |zone| {
-            let mut windows = self.forest.zone(zone).periods_up().map(Window::from);
-            windows.find(|window| matches!(self.within_limit(*window), Ok(Some(_))))
+    /// Where a prepared request would be placed. `None` if it would be refused.
+    pub(super) fn choose(&self, request: PlacementRequest) -> Option<Placement> {
+        self.by_policy_if_allowed(request)
+            .or_else(|| self.by_fallback(request, &self.load))
+    }
+
+    /// The policy's own choice, or `None` if that needs a channel past the limit. The window must
+    /// have passed `check`.
+    pub(super) fn by_policy(&self, window: Window) -> Option<Placement> {
+        let Self { forest, load, .. } = self;
+        let placement = match &self.policy {
+            Policy::Dynamic => dynamic::w_star_dyn(forest, load, window),
+            Policy::Fixed(k) => fixed::w_star_k(forest, window, k.get()),
+            Policy::Tight => return tight::decide(forest, load, self.at_limit(), window),
+            Policy::Ladder(rungs) => ladder::w_d(forest, rungs.up_to(window)),
         };
-        Refusal::NoCapacity {
-            window,
-            max_channels: self.max_channels,
-            shortest_window: [Zone::Lace, Zone::General]
-                .into_iter()
-                .filter_map(shortest_in)
-                .min(),
-            tight_has_room: self.policy == Policy::Dynamic
-                && self.decide_by_tight(window).is_some(),
+        let is_past_limit = self.at_limit() && forest.is_spare(placement.channel);
+        (!is_past_limit).then_some(placement)
+    }
+
+    /// The policy's own choice, if it obeys the rules. An exact page never takes it, since the
+    /// policy may open a channel while an open leaf divides the period.
+    fn by_policy_if_allowed(&self, request: PlacementRequest) -> Option<Placement> {
+        let PlacementRequest { window, rules, .. } = request;
+        if rules.is_exact(window) {
+            return None;
+        }
+        self.by_policy(window)
+            .filter(|placement| rules.allows(placement.leaf()))
+    }
+
+    /// The best open leaf that the rules allow, or else an empty channel if the limit allows one.
+    fn by_fallback(&self, request: PlacementRequest, load: &Load) -> Option<Placement> {
+        let fallback = self.fallback(request, load);
+        fallback.best_open().or_else(|| {
+            let wanted = request.rules.on_channel;
+            let root = wanted.map_or_else(|| self.forest.spare_root(), Leaf::root);
+            let may_open = !self.at_limit() && self.forest.is_spare(root.channel);
+            may_open.then(|| fallback.split(root))?
+        })
+    }
+
+    pub(super) fn fallback<'a>(
+        &'a self,
+        request: PlacementRequest,
+        load: &'a Load,
+    ) -> Fallback<'a> {
+        Fallback {
+            forest: &self.forest,
+            load,
+            request,
+            new_zone: match self.policy {
+                Policy::Tight => Zone::General,
+                _ => Zone::Lace,
+            },
         }
     }
 }

@@ -3,7 +3,9 @@
 
 use super::forest::{Placement, Zone};
 use super::policy::{Policy, fixed, ladder, tight};
-use super::scheduler::{Refusal, Schedule};
+use super::refusal::Refusal;
+use super::rules::PlacementRequest;
+use super::scheduler::Schedule;
 use super::types::{Leaf, Period, Slot, Window};
 
 /// A page that is to be replaced.
@@ -14,7 +16,7 @@ pub struct Predecessor {
     /// The old page's first broadcast that a change can still take away.
     pub next: Slot,
     /// The last slot in which the name must be on air again, if the broadcast in `next` is taken
-    /// away.
+    /// away. A page that is waiting for its start has no such slot, and gives the highest.
     pub deadline: Slot,
 }
 
@@ -27,32 +29,34 @@ pub struct Succession {
 }
 
 impl Schedule {
-    /// Decides where a successor goes, and changes nothing. The successor may start in slot
-    /// `start`.
+    /// Decides where a successor goes, and changes no leaf.
     ///
     /// A receiver may be tuned to the old page's channel alone, so the successor leaves that
-    /// channel only if no open leaf there serves the window. In order of preference, the successor
-    /// goes:
+    /// channel only if no open leaf there serves it. In order of preference, the successor goes:
     ///
-    /// 1. where the policy puts it beside the old page, if that is on the same channel;
+    /// 1. where the policy puts it beside the old page, if that is on the same channel and the
+    ///    successor has no rule;
     /// 2. inside or around the old leaf;
     /// 3. on another open leaf of the same channel;
-    /// 4. where the policy puts it, on another channel.
+    /// 4. where a new page would go, on another channel.
     ///
     /// An overlap takes room for both pages for a while. `sparingly` avoids that wherever it can.
     pub(crate) fn succession(
-        &self,
+        &mut self,
         old: Predecessor,
-        window: Window,
-        start: Slot,
+        request: PlacementRequest,
         sparingly: bool,
     ) -> Result<Succession, Refusal> {
+        let PlacementRequest { window, rules, .. } = request;
         let channel = old.leaf.channel;
+        self.prepare(request)?;
+        self.forest.index_channel(channel);
         let mut both = self.clone();
         both.discount(old.window);
-        both.forest.soonest_from = start;
-        let mut by_policy = both.within_limit(window)?;
-        if let Some(placement) = by_policy.take_if(|it| it.channel == channel && !sparingly) {
+        if rules.is_none()
+            && !sparingly
+            && let Some(placement) = both.by_policy(window).filter(|it| it.channel == channel)
+        {
             return Ok(Succession {
                 placement,
                 overlaps: true,
@@ -61,39 +65,72 @@ impl Schedule {
 
         let mut alone = both.clone();
         alone.forest.remove(old.window, old.leaf);
-        // Whatever hangs from this leaf is on air by the old page's next turn.
-        let vacated = alone
-            .forest
-            .open_around(channel, old.next)
-            .expect("the old leaf has just opened");
-        if let Some(placement) = alone.place_under(vacated, window) {
-            return Ok(Succession {
-                placement,
-                overlaps: false,
-            });
+        let may_stay = rules.on_channel.is_none_or(|wanted| wanted == channel);
+        let staying = PlacementRequest {
+            rules: rules.with_channel(channel),
+            ..request
+        };
+        if may_stay && let Some(succession) = alone.in_place_of(old, request, staying) {
+            return Ok(succession);
         }
 
-        let same_channel = both
+        let beside = if rules.is_none() {
+            let period = both.forest.longest_open(Some(channel), window.get());
+            let open = period.and_then(|it| both.forest.open_leaves(Some(channel), it).next());
+            open.and_then(|open| both.place_under(open, window))
+        } else if may_stay {
+            both.fallback(staying, &both.load).best_open()
+        } else {
+            None
+        };
+        let placement = beside
+            .or_else(|| both.choose(request))
+            .ok_or_else(|| alone.no_room(request))?;
+        let is_soon_enough = placement.leaf().first_from(request.start) <= old.deadline;
+        Ok(Succession {
+            placement,
+            overlaps: !(sparingly && is_soon_enough),
+        })
+    }
+
+    /// The succession that needs no more room than the old page has left, in a schedule that the
+    /// old page has just been taken out of. `staying` is `request`, kept to the old channel.
+    fn in_place_of(
+        &mut self,
+        old: Predecessor,
+        request: PlacementRequest,
+        staying: PlacementRequest,
+    ) -> Option<Succession> {
+        let at_once = |placement| Succession {
+            placement,
+            overlaps: false,
+        };
+        // Whatever hangs from this leaf can be on air by the old page's next turn.
+        let vacated = self
             .forest
-            .longest_open_on(channel, window.into())
-            .and_then(|open| both.place_under(open, window));
-        if let Some(placement) = same_channel.or(by_policy) {
-            let is_soon_enough = placement.leaf().first_from(start) <= old.deadline;
-            return Ok(Succession {
-                placement,
-                overlaps: !(sparingly && is_soon_enough),
-            });
+            .open_around(old.leaf.channel, old.next)
+            .expect("the old leaf has just opened");
+        if request.rules.is_none() {
+            return self.place_under(vacated, request.window).map(at_once);
         }
-        let mut refusal = both.no_capacity(window);
-        if let Refusal::NoCapacity {
-            shortest_window, ..
-        } = &mut refusal
-        {
-            let in_place = Window::from(vacated.period);
-            *shortest_window =
-                Some(shortest_window.map_or(in_place, |elsewhere| elsewhere.min(in_place)));
+        if request.phase.is_some() {
+            let fallback = self.fallback(staying, &self.load);
+            let placement = fallback.best_open().or_else(|| fallback.split(vacated))?;
+            if placement.leaf().first_from(request.start) <= old.deadline {
+                return Some(at_once(placement));
+            }
+            if placement.offset % vacated.period.get() != vacated.offset {
+                return Some(Succession {
+                    placement,
+                    overlaps: true,
+                });
+            }
         }
-        Err(refusal)
+        // The successor keeps the old page's next turn, so a page on the hour stays on the hour.
+        self.forest.soonest_from = old.next;
+        self.fallback(staying, &self.load)
+            .split(vacated)
+            .map(at_once)
     }
 
     /// A placement under an open leaf, unless the leaf's period is longer than the window.

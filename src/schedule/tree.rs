@@ -210,6 +210,21 @@ impl Tree {
         matches!(leaf.tree, Self::Open).then_some(leaf.run.period)
     }
 
+    /// Every run of open leaves below the root.
+    pub fn open_runs(&self) -> impl Iterator<Item = Run> {
+        let mut nodes: Vec<Node> = self.root().children(0).collect();
+        std::iter::from_fn(move || {
+            loop {
+                let node = nodes.pop()?;
+                match node.tree {
+                    Self::Open => return Some(node.run),
+                    Self::Page(_) => {}
+                    Self::Fork { .. } => nodes.extend(node.children(0)),
+                }
+            }
+        })
+    }
+
     /// The splits that lead to the leaf that holds slot `offset`.
     pub fn splits_to(&self, offset: u32) -> Splits {
         let mut splits = Splits::root();

@@ -87,6 +87,15 @@ pub struct Leaf {
 }
 
 impl Leaf {
+    /// All the slots of a channel.
+    pub(crate) fn root(channel: ChannelId) -> Self {
+        Self {
+            channel,
+            period: Period::ONE,
+            offset: 0,
+        }
+    }
+
     /// The leaf's first slot at or after `from`.
     pub(crate) fn first_from(self, from: Slot) -> Slot {
         let period = u64::from(self.period.get());

@@ -24,6 +24,8 @@ pub struct ChannelPages {
     leaving: usize,
     /// How many of the channel's seated pages are strands of files.
     pub strands: usize,
+    /// How many of the channel's live pages have a rule.
+    pub ruled: usize,
     /// How many files have at least one strand on this channel.
     pub files: usize,
     /// The channel's retired pages. They have left the forest, yet still own their slots up to
@@ -44,6 +46,7 @@ impl ChannelPages {
             self.seated.insert(page.id);
             self.leaving += usize::from(!page.is_live());
             self.strands += usize::from(page.life.file.is_some());
+            self.ruled += usize::from(page.is_live() && !page.rules().is_none());
             self.files += usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
         } else if let Some(ended) = retired_key(page) {
@@ -58,6 +61,7 @@ impl ChannelPages {
             self.seated.remove(page.id);
             self.leaving -= usize::from(!page.is_live());
             self.strands -= usize::from(page.life.file.is_some());
+            self.ruled -= usize::from(page.is_live() && !page.rules().is_none());
             self.files -= usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
         } else if let Some(ended) = retired_key(page) {

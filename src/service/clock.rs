@@ -91,15 +91,20 @@ impl Clock {
     /// Converts a client's time, or delay from `now_us`, to the first slot that starts then or
     /// later. `None` if that slot is past `last_slot`.
     pub fn moment(&self, when: When, now_us: u64) -> Option<Moment> {
-        let time_us = match when {
+        let (time_us, early_us) = match when {
             When::At(time) => {
-                u64::try_from(time.as_microsecond() - self.epoch_unix_us).unwrap_or(0)
+                let since_us = time.as_microsecond() - self.epoch_unix_us;
+                (
+                    since_us.max(0).unsigned_abs(),
+                    since_us.min(0).unsigned_abs(),
+                )
             }
-            When::In(Micros(delay_us)) => now_us.checked_add(delay_us)?,
+            When::In(Micros(delay_us)) => (now_us.checked_add(delay_us)?, 0),
         };
         let slot = Slot(time_us.div_ceil(self.slot_duration.micros()));
         (slot <= self.last_slot()).then_some(Moment {
             slot,
+            slots_early: early_us / self.slot_duration.micros(),
             is_relative: matches!(when, When::In(_)),
         })
     }

@@ -29,8 +29,8 @@ pub enum Rejection {
         holder: Option<PageId>,
         window: Window,
     },
-    /// The scheduler has no place for the page: the channels are full, or its window is below the
-    /// ladder.
+    /// The scheduler has no place for the page: the channels are full, its window is below the
+    /// ladder, or one of its rules cannot be met.
     #[error("{refusal}")]
     Refused { index: usize, refusal: Refusal },
     /// The request would take the number of live pages over `max_pages`, which is the value held.

@@ -87,6 +87,7 @@ impl Config {
             last_page: PageId(0),
             channels: 0,
             any_retired: false,
+            is_off_policy: false,
             digest: 0,
             final_mark: Slot(0),
             clock_us: 0,

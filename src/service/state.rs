@@ -42,7 +42,8 @@ pub(super) const DIVERGED_MESSAGE: &str =
 ///
 /// - The schedule's forest has exactly the seated pages, and its load counts exactly the live ones.
 /// - Every index agrees with `pages`. So a page's record is changed only by `add` and `update`.
-/// - Ids only rise. A page's window and leaf never change, and it never regains a name or a leaf.
+/// - Ids only rise. A page's window, rules and leaf never change, and it never regains a name or a
+///   leaf.
 /// - `digest` equals the stored digest of the same revision, which is how damage or a lost commit
 ///   is noticed.
 #[derive(Clone)]
@@ -240,7 +241,7 @@ impl State {
         in_use.map(|(channel, pages)| Occupancy {
             channel: *channel,
             pages: pages.live_pages(),
-            stays: pages.strands > 0,
+            stays: pages.strands > 0 || pages.ruled > 0,
         })
     }
 
@@ -270,11 +271,19 @@ impl State {
                 .insert(file.path.clone(), file.first_slot);
         }
         self.last_page = self.last_page.max(page.id);
+        self.create_channels_up_to(page.leaf.channel.0);
         self.channels
             .entry(page.leaf.channel)
             .or_default()
             .add(&page);
         self.pages.insert(page);
+    }
+
+    /// Gives each channel from 1 to `last` an index of its pages, if it has none yet.
+    fn create_channels_up_to(&mut self, last: u32) {
+        for channel in self.channels.len() as u32 + 1..=last {
+            self.channels.entry(ChannelId(channel)).or_default();
+        }
     }
 
     /// Takes a page's record out of the state and returns it. The schedule and the index of names
@@ -483,12 +492,9 @@ impl State {
         self.schedule.policy =
             policy_name::parse(&head.policy, head.slot_duration).map_err(anyhow::Error::msg)?;
         self.schedule.any_retired = head.any_retired;
+        self.schedule.is_off_policy = head.is_off_policy;
         self.schedule.forest.create_up_to(head.channels);
-        if self.channels.len() < head.channels as usize {
-            for channel in 1..=head.channels {
-                self.channels.entry(ChannelId(channel)).or_default();
-            }
-        }
+        self.create_channels_up_to(head.channels);
         self.revision = head.revision;
         self.last_page = head.last_page;
         self.forgotten = head.forgotten;
@@ -504,6 +510,7 @@ impl State {
             last_page: self.last_page,
             channels: self.schedule.forest.created(),
             any_retired: self.schedule.any_retired,
+            is_off_policy: self.schedule.is_off_policy,
             digest: self.digest,
             forgotten: self.forgotten,
             broadcast: self.broadcast,

@@ -7,8 +7,8 @@ use fastrand::Rng;
 use super::new_page;
 use crate::file::FilePath;
 use crate::page::{Content, Moment, NewPage, Page};
-use crate::schedule::Slot;
 use crate::schedule::tests::window;
+use crate::schedule::{ChannelId, Period, Slot};
 use crate::service::{ApplyOptions, Committed, FileChange, NewFile, Rejection, Service, View};
 use crate::units::Loss;
 
@@ -24,6 +24,7 @@ pub fn content(rng: &mut Rng) -> Content {
 pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, ApplyOptions) {
     let moment = |slots_ahead: u64| Moment {
         slot: Slot(view.current_slot.0 + slots_ahead),
+        slots_early: 0,
         is_relative: false,
     };
     let names = rng.choice([4, 20, 60]).unwrap();
@@ -42,6 +43,18 @@ pub fn list(rng: &mut Rng, view: &View) -> (Vec<NewPage>, ApplyOptions) {
         prefix: format!("p{}", rng.u8(1..6)),
     };
     (pages, applying)
+}
+
+/// Gives about half of the pages an exact period, a shortest period or a channel.
+pub fn add_rules(rng: &mut Rng, pages: &mut [NewPage]) {
+    for page in pages {
+        page.rules.min_period = match rng.u8(..6) {
+            0 => Some(page.window.into()),
+            1 => Period::new(rng.u32(1..=page.window.get())),
+            _ => None,
+        };
+        page.rules.on_channel = (rng.u8(..5) == 0).then(|| ChannelId(rng.u32(1..=4)));
+    }
 }
 
 /// Returns the strands of the file that was put on air or removed.

@@ -123,6 +123,7 @@ async fn change_things(service: &Service, rng: &mut fastrand::Rng) {
         let from = service.current.view().current_slot.0 + rng.u64(..200);
         page.from = rng.bool().then_some(Moment {
             slot: Slot(from),
+            slots_early: 0,
             is_relative: false,
         });
         match rng.u8(..6) {

@@ -137,6 +137,8 @@ struct World {
     max_channels: Option<u32>,
     /// Some runs never retire, so that the bound on channels applies throughout.
     retires: bool,
+    /// Whether some of the pages that are asked for have rules.
+    has_rules: bool,
 }
 
 impl World {
@@ -156,6 +158,7 @@ impl World {
             launches: 0,
             max_channels,
             retires,
+            has_rules: seed % 5 >= 3,
         }
     }
 
@@ -219,13 +222,20 @@ impl World {
                 2 + name % 23 + u32::from(rng.u8(..20) == 0),
             )
         };
-        let one = vec![page()];
-        let batch = (0..4).map(|_| page()).collect();
+        let mut one = vec![page()];
+        let mut batch: Vec<_> = (0..4).map(|_| page()).collect();
+        if self.has_rules {
+            edits::add_rules(rng, &mut one);
+            edits::add_rules(rng, &mut batch);
+        }
         let id = PageId(rng.u64(1..=service.current.view().state.last_page.0 + 1));
         let mut disk = self.disk.lock();
         match rng.u8(..100) {
             0..22 if self.retires => {
-                let (pages, applying) = edits::list(rng, &service.current.view());
+                let (mut pages, applying) = edits::list(rng, &service.current.view());
+                if self.has_rules {
+                    edits::add_rules(rng, &mut pages);
+                }
                 process.requests.spawn(async move {
                     Ok(service
                         .apply(pages, Order::Given, applying, false)
@@ -395,7 +405,7 @@ fn the_promises_hold_under_every_fault() {
     }
     println!("{struck:#?}");
     assert!(
-        chosen.is_some() || struck.len() == 19,
+        chosen.is_some() || struck.len() == 21,
         "some kind of fault or change never happened"
     );
 }

@@ -6,7 +6,7 @@ use num_integer::Integer;
 
 use super::disk::Image;
 use crate::page::Page;
-use crate::schedule::Leaf;
+use crate::schedule::{Leaf, Period};
 
 /// How far around a slot the table reaches. It is longer than any window, `from` or `until` of the
 /// simulation.
@@ -47,8 +47,8 @@ pub fn check(image: &Image, now: u64) {
     check_files(image);
 }
 
-/// Checks that each page with a new window left its channel only if that had no leaf for it.
-/// `before` and `after` are the images around one commit.
+/// Checks that each page with a new window or new rules left its channel only if it asked to, or if
+/// that had no leaf for it. `before` and `after` are the images around one commit.
 pub fn check_moves(before: &Image, after: &Image) {
     let is_new = |page: &Page| !before.rows.contains_key(&page.id);
     for successor in after
@@ -61,7 +61,9 @@ pub fn check_moves(before: &Image, after: &Image) {
             continue;
         };
         let channel = old.page.leaf.channel;
-        if successor.leaf.channel == channel || successor.window == old.page.window {
+        let rules = successor.rules();
+        let is_compacted = (successor.window, rules) == (old.page.window, old.page.rules());
+        if successor.leaf.channel == channel || is_compacted || rules.on_channel.is_some() {
             continue;
         }
         let others: Vec<_> = (after.rows.values())
@@ -95,8 +97,10 @@ pub fn check_moves(before: &Image, after: &Image) {
                 let period = parent * arity;
                 let mut offsets =
                     (0..arity).map(|nth| row.page.leaf.offset % parent + nth * parent);
+                let longest_multiple = successor.window.get() / period * period;
                 assert!(
-                    period > successor.window.get() || !offsets.any(|at| is_free(period, at)),
+                    longest_multiple < rules.min_period.map_or(1, Period::get)
+                        || !offsets.any(|at| is_free(period, at)),
                     "1: {successor:?} left channel {channel}, which had a leaf of period {period}"
                 );
                 parent = period;
@@ -187,6 +191,10 @@ pub fn count_changes(image: &Image, counts: &mut BTreeMap<&'static str, u32>) {
             page.life.file.as_ref().is_some_and(|file| file.version > 1),
         );
         count("a page had a start", page.life.from.is_some());
+        count(
+            "an exact page had a start",
+            page.life.from.is_some() && page.rules().is_exact(page.window),
+        );
         let Some(old) = page.life.replaces.map(|id| &image.rows[&id].page) else {
             continue;
         };
@@ -196,7 +204,11 @@ pub fn count_changes(image: &Image, counts: &mut BTreeMap<&'static str, u32>) {
             "a new window moved a page",
             page.window != old.window && page.leaf.channel != old.leaf.channel,
         );
-        count("a page was compacted", page.window == old.window);
+        count("a rule changed", page.rules() != old.rules());
+        count(
+            "a page was compacted",
+            page.window == old.window && page.rules() == old.rules(),
+        );
         count(
             "a successor was replaced before its start",
             old.life.replaces.is_some() && old.last_slot().is_none(),

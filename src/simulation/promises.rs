@@ -31,8 +31,8 @@ impl Promises {
     fn irrevocable(&mut self, page: &Page) {
         let first = self.pages.entry(page.id).or_insert_with(|| page.clone());
         assert_eq!(
-            (&first.name, first.window, first.leaf),
-            (&page.name, page.window, page.leaf),
+            (&first.name, first.window, first.rules(), first.leaf),
+            (&page.name, page.window, page.rules(), page.leaf),
             "2: page {} moved",
             page.id
         );
@@ -108,10 +108,17 @@ impl Promises {
             .map(|page| 1.0 / f64::from(page.window.get()))
             .sum::<f64>()
             .ceil();
-        if stored().all(Page::is_live) {
+        if stored().any(|page| !page.rules().is_none()) {
+            assert_eq!(
+                schedule.channel_bound(),
+                None,
+                "3: a bound is claimed with rules"
+            );
+        } else if stored().all(Page::is_live) {
+            let is_at_limit = schedule.channels() == schedule.max_channels;
             assert!(
                 f64::from(schedule.channels()) <= h + 4.0 * h.sqrt()
-                    && schedule.channel_bound().is_some(),
+                    && (schedule.channel_bound().is_some() || is_at_limit),
                 "3: too many channels"
             );
         } else if !stored().all(Page::holds_leaf) {
@@ -184,6 +191,7 @@ impl Promises {
                 "1: page {} is late",
                 page.id
             );
+            assert!(page.rules().allows(page.leaf), "1: {page:?} breaks a rule");
             self.irrevocable(
                 &service
                     .page(&view, page.id)

@@ -29,6 +29,8 @@ pub struct Head {
     pub channels: u32,
     /// `true` once any page has been retired.
     pub any_retired: bool,
+    /// `true` once a page has had a rule, or a leaf that its policy would not have chosen.
+    pub is_off_policy: bool,
     /// The XOR of the digests of all pages that hold a leaf. A server compares it with its own to
     /// detect that the database's history has diverged, as after a restore.
     pub digest: u64,

@@ -3,7 +3,7 @@
 
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
@@ -11,7 +11,7 @@ use super::interface::MAX_IDS_PER_QUERY;
 use super::records::{Forgotten, Head, PageRow, Sample};
 use crate::limits;
 use crate::page::{Content, Metadata, Milestones, Name, Page};
-use crate::schedule::{ChannelId, Leaf, PageId, Period, Slot, Window, Zone};
+use crate::schedule::{ChannelId, Leaf, PageId, Period, Rules, Slot, Window, Zone};
 use crate::units::SlotDuration;
 
 /// Returns SQL that selects all pages that match `condition` as a single text value, for
@@ -27,11 +27,15 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
         }
         _ => "pages",
     };
+    let rules = match schema_version {
+        ..4 => "0, 0",
+        _ => "coalesce(min_period, 0), coalesce(on_channel, 0)",
+    };
     format!(
         "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, \
          CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), ''), coalesce(keeps_leaf, 0), \
          coalesce(CAST(from_slot AS TEXT), ''), coalesce(replaces, 0), coalesce(replaced_by, 0), coalesce(file, 0), content_version, \
-         coalesce(changed, 0), name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
+         coalesce(changed, 0), {rules}, name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
     )
 }
 
@@ -186,6 +190,7 @@ where
                 last_page: PageId(Self::number(row, 5)?),
                 channels: Self::number(row, 6)?,
                 any_retired: row.try_get(7)?,
+                is_off_policy: Self::number_if_present(row, 16)? == Some(1),
                 final_mark: Slot(Self::number(row, 8)?),
                 clock_us: Self::number(row, 9)?,
                 digest: Self::number::<i64>(row, 10)?.cast_unsigned(),
@@ -232,7 +237,7 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
         text.parse()
             .map_err(|_| anyhow!("its {what} of {text} is out of range"))
     }
-    let mut fields = text.splitn(18, '\x1f');
+    let mut fields = text.splitn(20, '\x1f');
     let [
         id,
         window,
@@ -250,6 +255,8 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
         file,
         content_version,
         changed,
+        min_period,
+        on_channel,
         name,
     ] = std::array::from_fn(|_| fields.next().unwrap_or_default());
     let metadata = fields
@@ -262,13 +269,17 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
     };
     let other_page =
         |what: &str, text: &str| number(what, text).map(|id| Some(PageId(id)).filter(|_| id > 0));
+    let rules = Rules {
+        min_period: Period::new(number("min_period", min_period)?),
+        on_channel: Some(ChannelId(number("on_channel", on_channel)?)).filter(|id| id.0 > 0),
+    };
     let milestones = Milestones {
         from: slot("start", from)?,
         end_slot: slot("end slot", end_slot)?,
         keeps_leaf: keeps_leaf == "1",
         replaces: other_page("predecessor", replaces)?,
         replaced_by: other_page("successor", replaced_by)?,
-        file: None,
+        ..Milestones::NONE.with_rules(rules)
     };
     let page = Page {
         id: PageId(number("id", id)?),
@@ -287,6 +298,10 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
             .map_err(anyhow::Error::msg)?,
         content_version: number("content version", content_version)?,
     };
+    ensure!(
+        rules.allows(page.leaf),
+        "its leaf breaks its min_period or on_channel"
+    );
     let row = PageRow {
         page,
         zone: if general == "0" {

@@ -224,7 +224,7 @@ fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> +
 }
 
 /// The number of columns in table `lacecast`, which holds the head.
-pub const HEAD_COLUMNS: usize = 16;
+pub const HEAD_COLUMNS: usize = 17;
 
 /// Returns the head's values in the column order of table `lacecast`.
 pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
@@ -245,6 +245,7 @@ pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
         integer(head.forgotten.pages),
         integer(head.forgotten.slot.0),
         integer(head.broadcast.unwrap_or(0)),
+        integer(head.is_off_policy),
     ]
 }
 
@@ -256,7 +257,8 @@ pub fn for_head(head: &Head) -> Statement<'_> {
         last_page = excluded.last_page, channels = excluded.channels, any_retired = excluded.any_retired, \
         final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest, \
         max_channels = excluded.max_channels, forgotten_pages = excluded.forgotten_pages, \
-        forgotten_slot = excluded.forgotten_slot, broadcast = excluded.broadcast";
+        forgotten_slot = excluded.forgotten_slot, broadcast = excluded.broadcast, \
+        off_policy = excluded.off_policy";
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 
@@ -339,29 +341,43 @@ pub fn base_values(row: &PageRow) -> [SqlValue<'_>; 9] {
 }
 
 /// Returns `true` if each of the page's columns outside [`BASE_COLUMNS`] has its default value.
-pub fn has_only_base_columns(PageRow { page, changed, .. }: &PageRow) -> bool {
-    *page.life == Milestones::NONE
-        && page.metadata.is_none()
-        && page.content_version == 0
-        && changed.is_none()
+pub fn has_only_base_columns(row: &PageRow) -> bool {
+    row.page.rules().is_none() && !needs_changeable_columns(row)
 }
 
-/// Builds one INSERT for new pages. Binding is most of its cost, so it names only the base columns
-/// if the others all have their defaults.
+/// Returns `true` if the page is a strand, or one of its [`CHANGEABLE_COLUMNS`] is not the default.
+fn needs_changeable_columns(PageRow { page, changed, .. }: &PageRow) -> bool {
+    *page.life != Milestones::NONE.with_rules(page.rules())
+        || page.metadata.is_some()
+        || page.content_version > 0
+        || changed.is_some()
+}
+
+/// Builds one INSERT for new pages. Binding is most of its cost, so it leaves out each group of
+/// columns that has its defaults in all the rows.
 fn insert_pages(rows: &[PageRow]) -> Statement<'_> {
-    let only_base_columns = rows.iter().all(has_only_base_columns);
+    let with_changeable = rows.iter().any(needs_changeable_columns);
+    let with_rules = rows.iter().any(|row| !row.page.rules().is_none());
     let mut columns = BASE_COLUMNS.to_vec();
-    if !only_base_columns {
+    if with_changeable {
         columns.extend(CHANGEABLE_COLUMNS);
         columns.push("file");
+    }
+    if with_rules {
+        columns.extend(["min_period", "on_channel"]);
     }
     let mut values = Vec::with_capacity(columns.len() * rows.len());
     for row in rows {
         values.extend(base_values(row));
-        if !only_base_columns {
+        if with_changeable {
             let file = row.page.life.file.as_ref();
             values.extend(changeable_values(&row.page, row.changed));
             values.push(optional(file.map(|file| file.first_page.0)));
+        }
+        if with_rules {
+            let rules = row.page.rules();
+            values.push(optional(rules.min_period.map(|least| least.get().into())));
+            values.push(optional(rules.on_channel.map(|channel| channel.0.into())));
         }
     }
     Statement::insert(

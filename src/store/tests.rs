@@ -6,9 +6,9 @@ mod database;
 use serde_json::value::RawValue;
 
 use super::*;
-use crate::page::{Content, Life, Metadata, Milestones, Name, Page};
+use crate::page::{Content, Metadata, Milestones, Name, Page};
 use crate::schedule::tests::window;
-use crate::schedule::{ChannelId, PageId, Placement, Slot, Zone};
+use crate::schedule::{ChannelId, PageId, Placement, Rules, Slot, Zone};
 use database::Database;
 
 const BRANCH: HistoryBranch = HistoryBranch {
@@ -37,13 +37,15 @@ fn head(revision: u64, last_page: u64) -> Head {
         last_page,
         channels: 9,
         any_retired: true,
+        is_off_policy: true,
         digest: u64::MAX,
         final_mark: Slot(7),
         clock_us: 1 << 40,
     }
 }
 
-/// Returns a page with extreme values. Only a page with an even id has metadata.
+/// Returns a page with extreme values. Only a page with an even id has metadata, and only some
+/// pages have rules.
 fn row(id: u64) -> PageRow {
     let placement = Placement {
         channel: ChannelId(9),
@@ -57,13 +59,17 @@ fn row(id: u64) -> PageRow {
     });
     let name = Name::new(&format!("päge '{id}")).unwrap();
     let first_slot = Slot(1 << 53);
+    let rules = Rules {
+        min_period: id.is_multiple_of(5).then(|| placement.leaf().period),
+        on_channel: id.is_multiple_of(7).then_some(placement.channel),
+    };
     let page = Page {
         id: PageId(id),
         name,
         window: window(u32::MAX),
         leaf: placement.leaf(),
         first_slot,
-        life: Life::default(),
+        life: Milestones::NONE.with_rules(rules).into(),
         metadata,
         content_version: 0,
     };
@@ -366,12 +372,12 @@ async fn one_revision_can_update_more_pages_than_a_block_holds() {
     store.commit(&added, &head(3, 2_500)).await.unwrap();
     let changed = |id| {
         let milestones = Milestones {
-            file: None,
             from: Some(Slot(0)),
             end_slot: Some(Slot(id)),
             keeps_leaf: true,
             replaces: Some(PageId(1)),
             replaced_by: Some(PageId(2)),
+            ..Milestones::clone(&row(id).page.life)
         };
         Page {
             life: milestones.into(),

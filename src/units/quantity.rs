@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use num_bigint::BigUint;
 use num_integer::Integer;
+use num_rational::Ratio;
 use num_traits::{ToPrimitive, Zero};
 
 /// The units of time, longest first: the spellings of each, and its length in nanoseconds. The
@@ -184,6 +185,12 @@ impl Quantity {
         let numerator = &self.digits * times * power_of_ten(self.exponent);
         let (quotient, rest) = numerator.div_rem(&(power_of_ten(-self.exponent) * over));
         (quotient.to_u64().unwrap_or(u64::MAX), rest.is_zero())
+    }
+
+    /// Returns the number as an exact fraction.
+    pub fn fraction(&self) -> Ratio<BigUint> {
+        let numerator = &self.digits * power_of_ten(self.exponent);
+        Ratio::new_raw(numerator, power_of_ten(-self.exponent))
     }
 
     /// Returns `times / over` divided by the number, rounded down and capped at `u64::MAX`, which

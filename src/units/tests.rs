@@ -93,3 +93,57 @@ fn a_frequency_gives_the_window_between_two_turns() {
     );
     assert!(slot.window("0Hz", Unit::Slots).is_err());
 }
+
+#[test]
+fn a_min_period_rounds_up_and_a_share_is_of_the_window_as_written() {
+    let slot: SlotDuration = "10ms".parse().unwrap();
+    let read = |text, window| slot.min_period(text, Unit::Slots, window, Unit::Slots);
+    for (text, window, slots) in [
+        ("7", "10", 7),
+        ("61ms", "100ms", 7),
+        ("100%", "10", 10),
+        ("100 %", "10Hz", 10),
+        ("99.9%", "1s", 100),
+        ("50%", "7", 4),
+        ("90%", "109ms", 10),
+        ("30Hz", "1s", 4),
+        ("100%", "4294967295", u32::MAX),
+    ] {
+        assert_eq!(
+            read(text, window).unwrap().get(),
+            slots,
+            "{text} of {window}"
+        );
+    }
+    for (text, window, cause) in [
+        (
+            "100%",
+            "33ms",
+            "33ms is not a whole number of 10ms slots; ask for 30ms or 40ms",
+        ),
+        ("31ms", "39ms", "39ms is not a whole number of 10ms slots"),
+        ("100%", "30Hz", "30Hz is not a whole number"),
+        ("101ms", "100ms", "longer than the window"),
+        ("11", "10", "longer than the window"),
+        ("101%", "1s", "longer than the window"),
+        ("1e99", "10", "longer than the window"),
+        ("0", "10", "leave it out"),
+        ("0%", "10", "leave it out"),
+        ("0.5", "10", "write it like"),
+        ("0Hz", "10", "write it like"),
+        ("-1", "10", "write it like"),
+        ("5s%", "10", "write it like"),
+    ] {
+        let error = read(text, window).unwrap_err();
+        assert!(error.contains(cause), "{text} of {window}: {error}");
+    }
+    assert_eq!(
+        ["1", "1000", "2.0"].map(|text| channel_number(text).unwrap().0),
+        [1, 1000, 2]
+    );
+    assert!(
+        ["0", "1001", "-1", "1.5", "a", ""]
+            .iter()
+            .all(|text| channel_number(text).is_err())
+    );
+}

@@ -320,17 +320,16 @@ async fn no_capacity_says_what_would_fit() {
         .post("/v1/pages/batch", batch("p", [1, 2, 4]))
         .await
         .expect(201);
-    for (window, tight_has_room) in [(3, false), (6, true)] {
-        let problem = server
-            .post("/v1/pages", json!({"name": "x", "window": window}))
-            .await
-            .problem(409, "no_capacity", "4 slots");
-        assert_eq!(
-            (&problem["shortest_window"], &problem["tight_has_room"]),
-            (&json!(4), &json!(tight_has_room))
-        );
-    }
-    server.register("x", 4).await;
+    let problem = server
+        .post("/v1/pages", json!({"name": "x", "window": 3}))
+        .await
+        .problem(409, "no_capacity", "4 slots");
+    assert_eq!(
+        (&problem["shortest_window"], &problem["tight_has_room"]),
+        (&json!(4), &json!(false))
+    );
+    // `dynamic` itself would open a third channel for this window.
+    assert_eq!(server.register("x", 6).await["period"], 4);
     let problem = server
         .post("/v1/pages", json!({"name": "y", "window": 99}))
         .await

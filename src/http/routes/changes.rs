@@ -160,6 +160,8 @@ fn change_body(change: feed::FeedItem) -> PageChange {
         id: page.id.0,
         name: page.name.as_str().into(),
         window: page.window.get(),
+        min_period: page.rules().min_period.map(|period| period.get()),
+        on_channel: page.rules().on_channel.map(|channel| channel.0),
         channel: page.leaf.channel.0,
         period: page.leaf.period.get(),
         offset: page.leaf.offset,

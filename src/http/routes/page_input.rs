@@ -15,8 +15,9 @@ use crate::http::body;
 use crate::limits;
 use crate::page::{Content, Metadata, Moment, Name, NewPage};
 use crate::raw_json::scalar;
+use crate::schedule::Rules;
 use crate::text::quoted;
-use crate::units::Unit;
+use crate::units::{Unit, channel_number};
 
 /// Decodes standard Base64, with or without padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -55,6 +56,7 @@ pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Pr
     let page = NewPage {
         name: name.map_err(|why| Problem::invalid("invalid_name", why))?,
         window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
+        rules: rules(&request, app)?,
         metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
         clears_metadata,
         content: content(&request, app)?,
@@ -106,6 +108,27 @@ pub fn media_type(what: &str, given: Option<&[u8]>) -> Result<String, Problem> {
         return Err(Problem::invalid("invalid_media_type", detail));
     }
     Ok(String::from_utf8_lossy(bytes).trim().into())
+}
+
+/// Parses a requested page's `min_period` and `on_channel`.
+fn rules(request: &PageRequest, app: &App) -> Result<Rules, Problem> {
+    let slot = app.service.current.clock.slot_duration;
+    let min_period = request.min_period.map(|json| {
+        slot.min_period(
+            &scalar(json),
+            Unit::Slots,
+            &scalar(request.window),
+            Unit::Slots,
+        )
+        .map_err(|why| Problem::invalid("invalid_window", why))
+    });
+    let on_channel = request.on_channel.map(|json| {
+        channel_number(&scalar(json)).map_err(|why| Problem::invalid("invalid_channel", why))
+    });
+    Ok(Rules {
+        min_period: min_period.transpose()?,
+        on_channel: on_channel.transpose()?,
+    })
 }
 
 /// Decodes and checks a requested page's `content_base64` and `media_type`. Returns `None` if the

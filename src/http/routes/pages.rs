@@ -27,6 +27,8 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
         id: page.id.0,
         name: page.name.as_str().into(),
         window: page.window.get(),
+        min_period: page.rules().min_period.map(|period| period.get()),
+        on_channel: page.rules().on_channel.map(|channel| channel.0),
         channel: page.leaf.channel.0,
         period: page.leaf.period.get(),
         offset: page.leaf.offset,
@@ -65,7 +67,7 @@ pub(super) fn change_response(revision: u64, is_new: bool, rest: impl IntoRespon
     (status = 201, description = "The new page", body = PageBody, headers(("Location" = String), ("Lacecast-Revision" = u64))),
     (status = 200, description = "The page was registered already", body = PageBody),
     (status = 409, description = "`name_taken` or `no_capacity`"),
-    (status = 422, description = "`invalid_name`, `invalid_window`, `invalid_metadata`, `invalid_content`, `invalid_time`, `invalid_body` or `too_many_pages`"),
+    (status = 422, description = "`invalid_name`, `invalid_window`, `invalid_channel`, `invalid_metadata`, `invalid_content`, `invalid_time`, `invalid_body` or `too_many_pages`"),
 ))]
 pub(super) async fn register_page(
     State(app): AppState,

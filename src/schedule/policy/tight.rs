@@ -3,6 +3,8 @@
 //! The costs only rank the choices; the bound rests on the guard alone. `docs/tight.md` has the
 //! proof.
 
+use std::cmp::Reverse;
+
 use arrayvec::ArrayVec;
 
 use super::dynamic::w_star_dyn;
@@ -35,12 +37,12 @@ pub fn choose(
     window: Window,
     affordable: impl Fn(Share) -> bool,
 ) -> Option<Placement> {
-    let prices = Prices::new(forest, load, window);
+    let prices = Prices::new(forest, load, window, 1);
 
-    let own = prices.best_in(forest, Zone::General);
-    let pooled = prices
-        .best_in(forest, Zone::Lace)
-        .filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
+    let best_in = |zone| prices.best(zone, |most| forest.zone(zone).longest_open(most));
+    let own = best_in(Zone::General);
+    let pooled =
+        best_in(Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
     let mut best = own.into_iter().chain(pooled).min_by_key(|fit| fit.cost);
     if !at_limit && best.is_none_or(|best| best.cost > prices.channel) {
         let root = prices.fit(Zone::General, Period::ONE);
@@ -60,13 +62,45 @@ pub fn choose(
         (Zone::General, Period::ONE) => forest.spare_root(),
         (Zone::General, open) => forest.open_at(Zone::General, open)?,
     };
-    Some(forest.placement(Zone::General, open, arities(load, open, fit.quotient)))
+    Some(hang(forest, load, open, fit.quotient))
 }
 
 /// The cheapest way to split this open leaf of a general tree, which serves the window.
 pub fn split(forest: &Forest, load: &Load, open: Leaf, window: Window) -> Placement {
-    let fit = Prices::new(forest, load, window).fit(Zone::General, open.period);
-    forest.placement(Zone::General, open, arities(load, open, fit.quotient))
+    let fit = Prices::new(forest, load, window, 1).fit(Zone::General, open.period);
+    hang(forest, load, open, fit.quotient)
+}
+
+/// The placement that splits an open leaf of a general tree `quotient` ways in all.
+fn hang(forest: &Forest, load: &Load, open: Leaf, quotient: u32) -> Placement {
+    let primes = factors::primes(quotient);
+    let arities = arities(load, open.period, primes, TieBreak::SmallestPrime);
+    forest.placement(Zone::General, open, arities)
+}
+
+/// The open period that is cheapest to split into a period of `least` slots or more. Given a number
+/// of slots, `longest_open` must return the longest open period up to that which can be split so.
+pub fn best_period(
+    forest: &Forest,
+    load: &Load,
+    window: Window,
+    least: u32,
+    longest_open: impl Fn(u32) -> Option<Period>,
+) -> Option<Period> {
+    let fit = Prices::new(forest, load, window, least).best(Zone::General, longest_open)?;
+    Some(fit.open)
+}
+
+/// The cheapest number of ways to split a leaf of period `open` into `least` slots or more.
+pub fn best_quotient(
+    forest: &Forest,
+    load: &Load,
+    window: Window,
+    least: u32,
+    open: Period,
+) -> u32 {
+    let fit = Prices::new(forest, load, window, least).fit(Zone::General, open);
+    fit.quotient
 }
 
 /// Whether `T + R <= B(L)`, from which the bound follows.
@@ -115,6 +149,8 @@ impl Fit {
 /// little.
 struct Prices {
     window: u32,
+    /// The shortest period that the page may have.
+    least: u32,
     /// For each sibling that the widest split leaves open. Only windows near this one or a multiple
     /// of it can use them well, so the price falls as more such pages are to be expected.
     sibling: u64,
@@ -125,7 +161,7 @@ struct Prices {
 }
 
 impl Prices {
-    fn new(forest: &Forest, load: &Load, window: Window) -> Self {
+    fn new(forest: &Forest, load: &Load, window: Window, least: u32) -> Self {
         let whole = SLOT * u64::from(window.get());
         let k = u64::from(load.k());
         let channels = u64::from(forest.in_use());
@@ -146,17 +182,17 @@ impl Prices {
         let surplus = open.saturating_sub(k * SLOT / 2) / channels.max(1) * u64::from(window.get());
         Self {
             window: window.get(),
+            least,
             sibling: whole / expected,
             halving: whole / (32 * k) + whole / (28 * expected.isqrt()) + 2 * surplus,
             channel: 3 * whole / (8 * k),
         }
     }
 
-    /// The cheapest fit among a bounded number of the zone's open leaves; `None` only if none
-    /// serves.
-    fn best_in(&self, forest: &Forest, zone: Zone) -> Option<Fit> {
-        let leaves = forest.zone(zone);
-        let mut best = self.fit(zone, leaves.longest_open(self.window)?);
+    /// The cheapest fit among a bounded number of the open periods that `longest_open` gives;
+    /// `None` only if none serves.
+    fn best(&self, zone: Zone, longest_open: impl Fn(u32) -> Option<Period>) -> Option<Fit> {
+        let mut best = self.fit(zone, longest_open(self.window)?);
         let mut open = best.open;
         for weighed in 1.. {
             // A shorter period with the same quotient could only lose more.
@@ -169,7 +205,7 @@ impl Prices {
             if self.halving * u64::from((quotient + 1).ilog2()) >= best.cost {
                 break;
             }
-            let Some(shorter) = leaves.longest_open(most) else {
+            let Some(shorter) = longest_open(most) else {
                 break;
             };
             open = shorter;
@@ -184,17 +220,22 @@ impl Prices {
     fn fit(&self, zone: Zone, open: Period) -> Fit {
         let whole = self.window / open.get();
         let mut quotient = round_down(whole, if zone == Zone::Lace { 1 } else { CLASSES });
+        if open.get() * quotient < self.least {
+            quotient = whole;
+        }
         let mut best = Fit {
             zone,
             open,
             quotient,
             cost: u64::MAX,
         };
-        while quotient > 0 && SLOT * u64::from(self.window - open.get() * quotient) <= best.cost {
+        while open.get() * quotient >= self.least
+            && SLOT * u64::from(self.window - open.get() * quotient) <= best.cost
+        {
             let siblings = largest_prime(factors::odd_part(quotient)) - 1;
-            let cost = SLOT * u64::from(self.window - open.get() * quotient)
-                + self.sibling * u64::from(siblings)
-                + self.halving * u64::from(whole.ilog2());
+            let cost = (SLOT * u64::from(self.window - open.get() * quotient)
+                + self.halving * u64::from(whole.ilog2()))
+            .saturating_add(self.sibling.saturating_mul(siblings.into()));
             if cost <= best.cost {
                 best = Fit {
                     quotient,
@@ -208,15 +249,40 @@ impl Prices {
     }
 }
 
-/// The quotient's prime factors, in the order whose leftover leaves divide the windows of the most
-/// pages so far, and otherwise smallest first.
-fn arities(load: &Load, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
-    let mut primes = factors::primes(quotient);
+/// Which of the primes with the most votes splits a leaf first.
+#[derive(Clone, Copy, PartialEq)]
+pub enum TieBreak {
+    SmallestPrime,
+    /// The prime whose power in the period stays smallest: 2, 3, 2, 5, 2 and not 2, 2, 2, 3, 5. The
+    /// leaves that this leaves open divide more of the exact periods that may come.
+    SmallestPower,
+}
+
+impl TieBreak {
+    /// The rank of a prime as the next split of a node with this period. The lowest rank wins.
+    fn rank(self, prime: u32, period: u32) -> u32 {
+        let mut power = prime;
+        while self == Self::SmallestPower && period.is_multiple_of(power) {
+            // The page's period is a multiple of this, so it cannot overflow.
+            power *= prime;
+        }
+        power
+    }
+}
+
+/// Puts the rising `primes` that split a leaf of period `open` in the order whose leftover leaves
+/// divide the windows of the most pages in `load`.
+pub fn arities(
+    load: &Load,
+    open: Period,
+    mut primes: ArrayVec<u32, 31>,
+    tie_break: TieBreak,
+) -> ArrayVec<u32, 31> {
     if primes.first() == primes.last() {
         return primes;
     }
     // Each voter is a window that the period so far divides: the quotient, and its number of pages.
-    let period = open.period.get();
+    let mut period = open.get();
     let near = load.windows_from(period).take(VOTERS);
     let mut voters: ArrayVec<(u32, u32), VOTERS> = near
         .filter(|(window, _)| window.get().is_multiple_of(period))
@@ -231,15 +297,19 @@ fn arities(load: &Load, open: Leaf, quotient: u32) -> ArrayVec<u32, 31> {
                 .sum()
         };
         let winner = (level..primes.len())
-            .rev()
-            .max_by_key(|at| votes(primes[*at]))
+            .filter(|at| *at == level || primes[*at] != primes[at - 1])
+            .max_by_key(|at| {
+                let prime = primes[*at];
+                (votes(prime), Reverse(tie_break.rank(prime, period)))
+            })
             .unwrap_or(level);
         primes[level..=winner].rotate_right(1);
         voters.retain(|(rest, _)| rest.is_multiple_of(primes[level]));
         for (rest, _) in voters.iter_mut() {
             *rest /= primes[level];
         }
-        if voters.is_empty() {
+        period *= primes[level];
+        if voters.is_empty() && tie_break == TieBreak::SmallestPrime {
             break;
         }
     }

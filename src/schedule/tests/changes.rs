@@ -17,8 +17,12 @@ fn the_soonest_offset_changes_no_period_and_no_channel() {
         for id in (1..400).map(PageId) {
             let window = window(rng.u32(1..200));
             let start = Slot(rng.u64(..1 << 40));
+            let request = PlacementRequest {
+                start,
+                ..PlacementRequest::new(id, window, Rules::NONE)
+            };
             let channels = timed.channels();
-            let leaf = timed.place_from(id, window, start).unwrap();
+            let leaf = timed.place_requested(request, None).unwrap();
             let expected = plain.place(id, window).unwrap();
             assert_eq!(
                 (leaf.channel, leaf.period),
@@ -52,7 +56,14 @@ fn a_successor_keeps_the_gap_and_a_longer_window_is_never_refused() {
                 deadline,
             };
             let new_window = window(rng.u32(1..60));
-            let succession = match run.schedule.succession(old, new_window, start, rng.bool()) {
+            let request = |window| PlacementRequest {
+                start,
+                ..PlacementRequest::new(PageId(0), window, Rules::NONE)
+            };
+            let succession = match run
+                .schedule
+                .succession(old, request(new_window), rng.bool())
+            {
                 Ok(succession) => succession,
                 Err(Refusal::NoCapacity {
                     shortest_window, ..
@@ -60,7 +71,7 @@ fn a_successor_keeps_the_gap_and_a_longer_window_is_never_refused() {
                     assert!(new_window < leaf.period.into(), "{name}");
                     assert!(
                         run.schedule
-                            .succession(old, shortest_window.unwrap(), start, false)
+                            .succession(old, request(shortest_window.unwrap()), false)
                             .is_ok()
                     );
                     seen[2] += 1;

@@ -3,6 +3,7 @@ mod changes;
 mod offline;
 mod paper;
 mod properties;
+mod rules;
 mod tight;
 
 use super::policy::fixed::round_down;
@@ -48,10 +49,18 @@ impl Run {
     }
 
     pub fn place(&mut self, slots: u32) -> Result<Leaf, Refusal> {
-        let id = PageId(self.last_id + 1);
-        let leaf = self.schedule.place(id, window(slots))?;
+        self.place_requested(self.request(slots, Rules::NONE))
+    }
+
+    /// A request for the next page.
+    pub fn request(&self, slots: u32, rules: Rules) -> PlacementRequest {
+        PlacementRequest::new(PageId(self.last_id + 1), window(slots), rules)
+    }
+
+    pub fn place_requested(&mut self, request: PlacementRequest) -> Result<Leaf, Refusal> {
+        let leaf = self.schedule.place_requested(request, None)?;
         self.last_id += 1;
-        self.pages.push((id, window(slots), leaf));
+        self.pages.push((request.page, request.window, leaf));
         Ok(leaf)
     }
 
@@ -81,6 +90,7 @@ impl Run {
             .with_max_channels(self.schedule.max_channels);
         schedule.forest.create_up_to(self.schedule.forest.created());
         schedule.any_retired = self.schedule.any_retired;
+        schedule.is_off_policy = self.schedule.is_off_policy;
         for (id, window, leaf) in self.pages.iter().rev() {
             let mut placement = self.schedule.placement_of(*leaf);
             placement.splits = placement.splits.to_string().parse().unwrap();

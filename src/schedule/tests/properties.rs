@@ -107,15 +107,16 @@ let mut restarting = Run::new(name);
     }
 
     #[test]
-    fn a_refusal_names_the_shortest_window_that_fits(name in policies(), windows in prop::collection::vec(1u32..40, 1..80), limit in 1u32..6) {
+    fn at_the_limit_exactly_the_windows_from_the_shortest_up_fit(name in policies(), windows in prop::collection::vec(1u32..40, 1..80), limit in 1u32..6) {
         let mut run = Run::new(name);
         run.schedule = run.schedule.with_max_channels(limit);
         for slots in windows {
-            if let Err(Refusal::NoCapacity { shortest_window, tight_has_room, .. }) = run.place(slots) {
-                prop_assert_eq!(shortest_window, (1..=210).find(|slots| run.clone().place(*slots).is_ok()).map(window));
-                let a_leaf_serves = run.open_periods().first().is_some_and(|period| *period <= slots);
-                prop_assert_eq!(tight_has_room, name == "dynamic" && a_leaf_serves);
-                prop_assert!(name != "tight" || !a_leaf_serves);
+            if let Err(Refusal::NoCapacity { shortest_window, .. }) = run.place(slots) {
+                for other in 1..=220 {
+                    let is_promised = shortest_window.is_some_and(|shortest| window(other) >= shortest);
+                    prop_assert_eq!(run.clone().place(other).is_ok(), is_promised, "window {}", other);
+                }
+                prop_assert!(run.open_periods().iter().all(|period| *period > slots));
             }
             prop_assert!(run.schedule.forest.created() <= limit);
         }

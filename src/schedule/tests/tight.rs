@@ -7,7 +7,12 @@ use crate::schedule::load::Share;
 use crate::schedule::policy::tight::budget;
 
 fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
-    schedule.decide_by_tight(window)
+    policy::tight::decide(
+        &schedule.forest,
+        &schedule.load,
+        schedule.at_limit(),
+        window,
+    )
 }
 
 fn choose(

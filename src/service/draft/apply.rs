@@ -33,7 +33,7 @@ pub struct Applied {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Added,
-    /// The window changed, so a successor has taken over the page's name.
+    /// The window or a rule changed, so a successor has taken over the page's name.
     Replaced {
         /// The old page's channel, if the successor is on another.
         moved_from: Option<ChannelId>,
@@ -49,7 +49,7 @@ struct ListDiff {
     /// The indices in the list of the pages that are new.
     added: Vec<usize>,
     changed: Vec<PageEdit>,
-    /// How many of the `changed` pages get another window, and so need a successor.
+    /// How many of the `changed` pages need a successor.
     replaced: usize,
     /// The pages to retire, because they are pruned or their listed end has passed.
     retired: Vec<Page>,
@@ -64,10 +64,13 @@ struct ListDiff {
 struct PageEdit {
     /// The page's index in the list.
     index: usize,
-    /// The page with the requested metadata, start and end, but still with its old window and
-    /// content.
+    /// The page with the requested metadata, start and end, but still with its old window, rules
+    /// and content.
     page: Page,
     has_new_content: bool,
+    /// Whether the page needs a new leaf: its window or a rule has changed, or its period is exact
+    /// and its start has.
+    needs_successor: bool,
 }
 
 impl ListDiff {
@@ -152,16 +155,20 @@ fn compare(
             None => difference.added.push(index),
             Some(page) if is_over => difference.retired.push(page.clone()),
             Some(page) => {
+                let edited =
+                    edited_as_requested(page, asked, effect).ok_or(Rejection::Started { index })?;
+                let has_new_start = edited.life.from != page.life.from && asked.from.is_some();
                 let edit = PageEdit {
                     index,
-                    page: edited_as_requested(page, asked, effect)
-                        .ok_or(Rejection::Started { index })?,
+                    page: edited,
                     has_new_content: !list.content_matches(index, page)?,
+                    needs_successor: (asked.window, asked.rules) != (page.window, page.rules())
+                        || has_new_start && asked.rules.is_exact(asked.window),
                 };
-                if edit.page == *page && asked.window == page.window && !edit.has_new_content {
+                if edit.page == *page && !edit.needs_successor && !edit.has_new_content {
                     difference.unchanged += 1;
                 } else {
-                    difference.replaced += usize::from(asked.window != page.window);
+                    difference.replaced += usize::from(edit.needs_successor);
                     difference.changed.push(edit);
                 }
             }
@@ -210,8 +217,10 @@ fn apply_diff(
     let mut attempt = |sparingly| {
         draft.all_or_none(|draft| make_changes(draft, list, difference, effect, sparingly))
     };
-    let outgrows_leaf =
-        |edit: &PageEdit| list.pages[edit.index].window < edit.page.leaf.period.into();
+    let outgrows_leaf = |edit: &PageEdit| {
+        let asked = &list.pages[edit.index];
+        asked.window < edit.page.leaf.period.into() || !asked.rules.allows(edit.page.leaf)
+    };
     if replaced > 1 && difference.changed.iter().any(outgrows_leaf) {
         return attempt(true);
     }
@@ -250,7 +259,7 @@ fn make_changes(
         let index = edit.index;
         let asked = &list.pages[index];
         let page = update_in_place(draft, edit, asked, effect);
-        if asked.window == page.window {
+        if !edit.needs_successor {
             if !has_aired_predecessor(draft, &page) {
                 draft.check_airtime(&page, list, index, effect)?;
             }
@@ -258,7 +267,7 @@ fn make_changes(
             continue;
         }
         let old_channel = page.leaf.channel;
-        let successor = change_window(draft, page, asked, effect, sparingly)
+        let successor = replace_as_requested(draft, page, asked, effect, sparingly)
             .map_err(|refusal| Rejection::Refused { index, refusal })?;
         draft.check_airtime(&successor, list, index, effect)?;
         let moved_from = (successor.leaf.channel != old_channel).then_some(old_channel);
@@ -290,8 +299,8 @@ fn has_aired_predecessor(draft: &Draft, page: &Page) -> bool {
     line.any(|page| page.is_none_or(Page::is_ever_on_air))
 }
 
-/// Makes all of an edit's changes to a page except that of its window, and returns the changed
-/// page.
+/// Makes all of an edit's changes to a page except those of its window and rules, and returns the
+/// changed page.
 fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: Slot) -> Page {
     let mut page = edit.page.clone();
     if draft
@@ -312,9 +321,9 @@ fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: 
     page
 }
 
-/// Replaces a page by a successor with the requested window, and returns the successor. `sparingly`
-/// avoids an overlapping handover where it can.
-fn change_window(
+/// Replaces a page by a successor with the requested window and rules, and returns the successor.
+/// `sparingly` avoids an overlapping handover where it can.
+fn replace_as_requested(
     draft: &mut Draft,
     page: Page,
     asked: &NewPage,
@@ -329,18 +338,21 @@ fn change_window(
     } else {
         0
     };
+    let is_waiting = page.life.from == Some(start);
     let old = Predecessor {
         window: page.window,
         leaf: page.leaf,
         next,
-        deadline: Slot(next.0 + u64::from(slack)),
+        deadline: Slot(if is_waiting {
+            u64::MAX
+        } else {
+            next.0 + u64::from(slack)
+        }),
     };
-    let succession = draft
-        .state
-        .schedule
-        .succession(old, asked.window, start, sparingly)?;
+    let request = asked.placement_request(draft.next_id(), start);
+    let succession = draft.state.schedule.succession(old, request, sparingly)?;
     draft.finality.forbid_changes_before(effect);
-    Ok(draft.replace(page, asked.window, &succession, start))
+    Ok(draft.replace(page, asked.window, asked.rules, &succession, start))
 }
 
 /// The page with the metadata, start and end that are asked for. `None` if it would have to go off

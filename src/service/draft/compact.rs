@@ -8,7 +8,7 @@ use crate::limits;
 use crate::page::Page;
 use crate::schedule::compaction::Seat;
 use crate::schedule::succession::Succession;
-use crate::schedule::{ChannelId, Order, PageId, Slot};
+use crate::schedule::{ChannelId, Order, PageId, Rules, Slot};
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
 
@@ -25,7 +25,8 @@ pub struct Compacted {
     pub done_slot: Option<Slot>,
 }
 
-/// Empties some channels, by replacing their pages with successors on the others.
+/// Empties some channels, by replacing their pages with successors on the others. A channel that
+/// has a page with a rule stays.
 pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
     let soonest = draft.earliest_effect();
     draft.state.schedule.forest.soonest_from = soonest;
@@ -83,6 +84,7 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
             let successor = draft.replace(
                 page,
                 window,
+                Rules::NONE,
                 &Succession {
                     placement,
                     overlaps: true,

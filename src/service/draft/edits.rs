@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::request::RequestedPages;
 use crate::page::{Content, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
-use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Slot, Window};
+use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Rules, Slot, Window};
 use crate::service::current::CurrentState;
 use crate::service::finality::Finality;
 use crate::service::rejection::Rejection;
@@ -294,17 +294,15 @@ impl Draft {
         let first = self.next_id();
         let asked = |nth: usize| &list.pages[indices[nth]];
         let start = |nth: usize| start_of(asked(nth).from.map(|from| from.slot), effect);
+        let request = |nth| asked(nth).placement_request(PageId(first.0 + nth as u64), start(nth));
         let schedule = &mut self.state.schedule;
         let leaves = match indices {
             // One page needs no copy to fall back on, and most requests are one page.
             [_] if list.order == Order::Given => schedule
-                .place_from(first, asked(0).window, start(0))
+                .place_requested(request(0), None)
                 .map(|leaf| vec![leaf])
                 .map_err(|refusal| (0, refusal)),
-            _ => {
-                let windows: Vec<_> = indices.iter().map(|at| list.pages[*at].window).collect();
-                schedule.place_all_from(first, &windows, &start, list.order)
-            }
+            _ => schedule.place_all_requested(indices.len(), &request, list.order),
         };
         let leaves = leaves.map_err(|(nth, refusal)| Rejection::Refused {
             index: indices[nth],
@@ -356,7 +354,7 @@ impl Draft {
             from: asked.from.map(|from| from.slot),
             end_slot,
             keeps_leaf: end_slot.is_some(),
-            ..Milestones::NONE
+            ..Milestones::NONE.with_rules(asked.rules)
         };
         let mut page = Page {
             id: self.next_id(),
@@ -432,13 +430,14 @@ impl Draft {
         }
     }
 
-    /// Replaces a live page by a successor that is like it in all but its window and leaf, and
-    /// returns the successor. Unless the two overlap, the old page has no broadcast from `start`
-    /// on, and gives up its leaf at once.
+    /// Replaces a live page by a successor that is like it in all but its window, rules and leaf,
+    /// and returns the successor. Unless the two overlap, the old page has no broadcast from
+    /// `start` on, and gives up its leaf at once.
     pub(super) fn replace(
         &mut self,
         mut old: Page,
         window: Window,
+        rules: Rules,
         succession: &Succession,
         start: Slot,
     ) -> Page {
@@ -451,7 +450,7 @@ impl Draft {
             first_slot: leaf.first_from(start),
             life: Milestones {
                 replaces: Some(old.id),
-                ..Milestones::clone(&old.life)
+                ..Milestones::clone(&old.life).with_rules(rules)
             }
             .into(),
             ..old.clone()

@@ -93,8 +93,8 @@ fn identify(draft: &Draft, list: &RequestedPages) -> Result<(Vec<PageId>, Vec<us
     Ok((ids, fresh))
 }
 
-/// Whether `asked` repeats the request that made `page`: the window, metadata, start and end agree.
-/// Content is not compared.
+/// Whether `asked` repeats the request that made `page`: the window, rules, metadata, start and end
+/// agree. Content is not compared.
 fn is_repeat(asked: &NewPage, page: &Page) -> bool {
     let agrees = |asked: Option<Moment>, stored: Option<Slot>| match asked {
         None => true,
@@ -102,6 +102,7 @@ fn is_repeat(asked: &NewPage, page: &Page) -> bool {
         Some(moment) => stored == Some(moment.slot),
     };
     asked.window == page.window
+        && asked.rules == page.rules()
         && asked.metadata == page.metadata
         && agrees(asked.from, page.life.from)
         && agrees(asked.until, page.life.end_slot)
