@@ -23,6 +23,9 @@ pub enum Order {
 /// How many runs of open leaves the search is told of, beyond one for each page of the batch.
 const SPARE_RUNS: usize = 256;
 
+/// A batch of more pages than this searches less for each page's start.
+const LARGE_BATCH_PAGES: usize = 1_000;
+
 /// A schedule with the batch in it and the pages' leaves, or the index of a page that was refused.
 type BatchAttempt = Result<(Schedule, Vec<Leaf>), (usize, Refusal)>;
 
@@ -62,7 +65,10 @@ impl Schedule {
         let batch = Batch {
             start: self,
             len,
-            request,
+            request: &|index| PlacementRequest {
+                is_in_large_batch: len > LARGE_BATCH_PAGES,
+                ..request(index)
+            },
         };
         let (schedule, leaves) = arrange(batch, order)?;
         *self = schedule;

@@ -6,6 +6,7 @@
 
 mod batch;
 pub(crate) mod compaction;
+mod diagnosis;
 mod factors;
 mod forest;
 pub(crate) mod load;

@@ -81,6 +81,8 @@ pub struct PlacementRequest {
     /// The slot that an exact page was asked to start in, which may have passed. The page gets the
     /// first slot from then on that can repeat with its period. `None` for any other page.
     pub phase: Option<Slot>,
+    /// Whether the page is one of so many in its request that the search for `phase` must be short.
+    pub is_in_large_batch: bool,
 }
 
 impl PlacementRequest {
@@ -92,6 +94,7 @@ impl PlacementRequest {
             rules,
             start: Slot(0),
             phase: None,
+            is_in_large_batch: false,
         }
     }
 

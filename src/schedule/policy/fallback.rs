@@ -21,10 +21,11 @@ use crate::schedule::types::{ChannelId, Leaf, Period, Slot};
 const SCANNED_PERIODS: u32 = 128;
 /// The same number for an exact period, where the divisors are all that can serve.
 const SCANNED_PERIODS_IF_EXACT: u32 = 8;
-/// How many pairs of a period and a channel are compared for a page that asks for a start.
-const COMPARED_LEAVES: usize = 256;
-/// How many slots are looked at one by one for such a page, on all channels together.
-const PROBED_SLOTS: usize = 256;
+/// For a page that asks for a start, how many pairs of a period and a channel are compared, and how
+/// many slots are looked at one by one on all channels together.
+const START_EFFORT: usize = 256;
+/// The same number in a large batch, which must be decided before its effect slot is due.
+const START_EFFORT_IN_LARGE_BATCH: usize = 16;
 
 /// The search for one page's leaf.
 #[derive(Clone, Copy)]
@@ -117,12 +118,17 @@ impl Fallback<'_> {
     /// The index of open leaves has only the first of each run of siblings. The slots just after
     /// `phase` are therefore looked at one by one, in case one lies inside a run.
     fn soonest_dividing(&self, longest: Period, phase: Slot) -> Option<Leaf> {
+        let effort = if self.request.is_in_large_batch {
+            START_EFFORT_IN_LARGE_BATCH
+        } else {
+            START_EFFORT
+        };
         let periods = std::iter::successors(Some(longest), |period| {
             self.longest_serving(period.get() - 1)
         });
         let leaves: Vec<Leaf> = periods
             .flat_map(|period| self.open_leaves(period))
-            .take(COMPARED_LEAVES)
+            .take(effort)
             .collect();
         let indexed = *leaves.iter().min_by_key(|leaf| leaf.first_from(phase))?;
         let mut channels: Vec<ChannelId> = leaves.iter().map(|leaf| leaf.channel).collect();
@@ -130,7 +136,7 @@ impl Fallback<'_> {
         channels.dedup();
         let probed = (phase.0..indexed.first_from(phase).0)
             .flat_map(|slot| channels.iter().map(move |channel| (*channel, Slot(slot))))
-            .take(PROBED_SLOTS)
+            .take(effort)
             .filter_map(|(channel, slot)| self.forest.open_around(channel, slot))
             .find(|open| self.serves(open.period));
         Some(probed.unwrap_or(indexed))
