@@ -5,8 +5,8 @@ use num_integer::Integer;
 use num_rational::Ratio;
 use num_traits::{ToPrimitive, Zero};
 
-use super::quantity::{Quantity, Unit, whole_number};
-use super::time::SlotDuration;
+use super::quantity::{Quantity, TIME_UNITS, Unit, whole_number};
+use super::time::{Micros, SlotDuration};
 use crate::schedule::{ChannelId, Period, Rules, Window};
 use crate::text::quoted;
 
@@ -94,9 +94,14 @@ impl SlotDuration {
         window: Window,
     ) -> String {
         let [below, above] = [0, 1].map(|more| self.times(u64::from(window.get()) + more));
-        let asked = match Quantity::parse(window_text).and_then(|quantity| quantity.unit) {
-            Some(_) => window_text.trim().into(),
-            None => format!("{} {bare}", window_text.trim()),
+        let own_unit = Quantity::parse(window_text).and_then(|quantity| quantity.unit);
+        let asked = match (own_unit, bare) {
+            (Some(_), _) => window_text.trim().into(),
+            // An export counts in the slots of its own schedule, which no unit names.
+            (None, Unit::Time { nanos }) if TIME_UNITS.iter().all(|unit| unit.1 != nanos) => {
+                format!("{} times {}", window_text.trim(), Micros(nanos / 1_000))
+            }
+            (None, _) => format!("{} {bare}", window_text.trim()),
         };
         let is_whole = self
             .unrounded(window_text, bare)
