@@ -44,9 +44,6 @@ fn hint(problem: &Problem, parts: &DetailParts) -> Option<&'static str> {
         ("too_many_pages", Some("max_pages")) => "retire some, or raise serve --max-pages",
         ("too_large", Some("max_page_size")) => "shorten it, or raise serve --max-page-size",
         ("too_large", Some("max_file_size")) => "raise serve --max-file-size, up to 1GiB",
-        ("no_capacity", Some("max_channels")) if problem.tight_has_room == Some(true) => {
-            "no window fits now, so retire a page or raise serve --max-channels; the tight policy would have found room"
-        }
         ("no_capacity", Some("max_channels")) => {
             "no window fits now, so retire a page or raise serve --max-channels"
         }
@@ -72,13 +69,13 @@ mod tests {
             holder,
             window,
         };
-        let full = |shortest_window, tight_has_room| Rejection::Refused {
+        let full = |shortest_window| Rejection::Refused {
             index: 0,
             refusal: Refusal::NoCapacity {
                 window,
                 max_channels: 1,
                 shortest_window,
-                tight_has_room,
+                tight_has_room: false,
             },
         };
         for (rejection, ending) in [
@@ -101,15 +98,11 @@ mod tests {
             ),
             (taken(None), "differs from it; rename or remove one"),
             (
-                full(None, false),
+                full(None),
                 "limit of 1; no window fits now, so retire a page or raise serve --max-channels",
             ),
             (
-                full(None, true),
-                "limit of 1; no window fits now, so retire a page or raise serve --max-channels; the tight policy would have found room",
-            ),
-            (
-                full(Some(window), false),
+                full(Some(window)),
                 "limit of 1; the shortest window that fits now is 4 slots",
             ),
         ] {
