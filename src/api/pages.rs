@@ -101,6 +101,13 @@ pub struct PageBody {
     pub file: Option<u64>,
 }
 
+impl PageBody {
+    /// Whether the page has a `min_period` or an `on_channel`.
+    pub fn has_rules(&self) -> bool {
+        self.min_period.is_some() || self.on_channel.is_some()
+    }
+}
+
 /// A page, with the slot and the time of its next broadcast.
 #[derive(Serialize, ToSchema)]
 pub struct PageWithNext {

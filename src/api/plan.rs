@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
 use super::pages::PageRequest;
-use super::schema::WindowInput;
+use super::schema::{MinPeriodInput, WindowInput};
 use crate::page_file::Reading;
 
 /// A request to compare how many channels some algorithms would need for a set of pages. It changes
@@ -18,19 +18,28 @@ pub struct PlanRequest<'a> {
     #[serde(borrow)]
     pub pages: &'a RawValue,
     /// The algorithms to compare. By default, `fixed:1` and each algorithm that takes no parameter
-    /// and applies to these pages.
+    /// and applies to these pages. Bin packing does not apply if a page has a rule.
     #[schema(value_type = Option<Vec<String>>, max_items = 16, example = json!(["dynamic", "tight"]))]
     #[serde(borrow)]
     pub algorithms: Option<&'a RawValue>,
 }
 
-/// A page in a comparison of algorithms, or `count` pages with the same window.
+/// A page in a comparison of algorithms, or `count` pages with the same window and rules.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PlannedPage<'a> {
     #[schema(value_type = WindowInput)]
     #[serde(borrow)]
     pub window: &'a RawValue,
+    /// The shortest allowed period: slots, a duration, which rounds up, or a share of the window
+    /// such as `"90%"`.
+    #[schema(value_type = Option<MinPeriodInput>)]
+    #[serde(borrow)]
+    pub min_period: Option<&'a RawValue>,
+    /// The channel that the page must be on.
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 1000)]
+    #[serde(borrow)]
+    pub on_channel: Option<&'a RawValue>,
     /// How many pages have this window.
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 2000000)]
     #[serde(borrow)]
@@ -38,13 +47,14 @@ pub struct PlannedPage<'a> {
     pub name: Option<String>,
 }
 
-/// The query parameters for comparing algorithms: whether to include the live pages, and how to
-/// read a page file in the body.
+/// The query parameters for comparing algorithms: whether to include the live pages, how to read a
+/// page file in the body, and the default rules.
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct PlanQuery {
-    /// Include the server's live pages, in order of id, before the pages in the body.
+    /// Include the server's live pages with their rules, in order of id, before the pages in the
+    /// body.
     pub live: Option<bool>,
     /// For a page file: the header of the column that has the windows, or its number if there is no
     /// header.
@@ -61,6 +71,12 @@ pub struct PlanQuery {
     pub encoding: Option<String>,
     /// Leave out the rows whose window is 0, blank or a word.
     pub skip_aperiodic: Option<bool>,
+    /// The shortest allowed period of each page in the body that does not give its own: slots, a
+    /// duration, or a share of the window such as `100%`.
+    pub min_period: Option<String>,
+    /// The channel of each page in the body that does not give its own.
+    #[param(minimum = 1, maximum = 1000)]
+    pub on_channel: Option<u32>,
 }
 
 /// The pages that were parsed from a page file, in the form that `/v1/pages/apply` takes.
@@ -80,6 +96,11 @@ pub struct ListedPage {
     pub name: String,
     /// The page's window, in slots.
     pub window: u32,
+    /// The page's shortest allowed period, in slots.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_period: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_channel: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metadata: Option<Box<RawValue>>,
     pub content_base64: Option<String>,

@@ -35,6 +35,7 @@ const EXAMPLES: &[&str] = &[
     "plan film/film.m3u8 --start-within 30s",
     "register weather 2s --content forecast.txt",
     "register weather 5s --replace",
+    "register beacon 1min --min-period 100% --on-channel 2",
     "register --file pages.csv --order best",
     "apply pages.csv --prune --dry-run",
     "retire weather 17",

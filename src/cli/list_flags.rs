@@ -4,6 +4,7 @@ use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
 
+use super::rule_flags::RuleFlags;
 use crate::api::pages::OrderName;
 use crate::limits;
 use crate::page_file::decode::encoding_named;
@@ -47,11 +48,12 @@ impl ListFlags {
         }
     }
 
-    /// Returns the full options for reading a page file: these flags, the slot duration that turns
-    /// durations into slots, and the usual limit on pages.
-    pub fn options(&self, slot: SlotDuration) -> Options {
+    /// Returns the full options for reading a page file: these flags, the default rules, the slot
+    /// duration that turns durations into slots, and the usual limit on pages.
+    pub fn options(&self, rules: &RuleFlags, slot: SlotDuration) -> Options {
         Options {
             choices: self.choices(),
+            default_rules: rules.defaults(),
             ..Options::new(slot, limits::PAGE_FILE_PAGES)
         }
     }

@@ -18,6 +18,7 @@ mod input;
 mod list_flags;
 mod listen_flags;
 mod process;
+mod rule_flags;
 mod server_flags;
 mod terminal;
 

@@ -5,7 +5,7 @@
 use std::io::{self, BufWriter, Write};
 use std::time::Duration;
 
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::{CellAlignment, Row, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::Timestamp;
 use serde::Serialize;
@@ -51,10 +51,40 @@ pub fn print_table<const N: usize>(
     headers: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
+    print_rows(&headers, rows)
+}
+
+/// Prints a table with a row for each page, as `print_table` does. If any page has a placement
+/// rule, columns for the rules are added on the right.
+pub fn print_table_with_rules<'a, const N: usize>(
+    headers: [&str; N],
+    pages: impl Iterator<Item = &'a PageBody> + Clone,
+    rows: impl Iterator<Item = [String; N]>,
+    slot: SlotDuration,
+) -> anyhow::Result<()> {
+    if !pages.clone().any(PageBody::has_rules) {
+        return print_table(headers, rows);
+    }
+    let rows = rows.zip(pages).map(|(row, page)| {
+        let min_period = page.min_period.map(|slots| format_slots(slots, slot));
+        row.into_iter()
+            .chain([or_dash(min_period), or_dash(page.on_channel)])
+    });
+    print_rows(
+        &[&headers[..], &[">min_period", ">on_channel"]].concat(),
+        rows,
+    )
+}
+
+/// Prints a table as `print_table` does, with any number of columns.
+fn print_rows(
+    headers: &[&str],
+    rows: impl IntoIterator<Item = impl Into<Row>>,
+) -> anyhow::Result<()> {
     let mut table = Table::new();
     table
         .load_style(presets::NOTHING)
-        .set_header(headers.map(|header| header.trim_start_matches('>')))
+        .set_header(headers.iter().map(|header| header.trim_start_matches('>')))
         .add_rows(rows);
     for (column, header) in table.column_iter_mut().zip(headers) {
         column
@@ -82,7 +112,7 @@ pub fn print_page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Resul
             format_slot_time(page.first_slot, page.first_at),
         ]
     };
-    print_table(
+    print_table_with_rules(
         [
             ">id",
             "name",
@@ -92,7 +122,9 @@ pub fn print_page_table(pages: &[PageBody], slot: SlotDuration) -> anyhow::Resul
             ">offset",
             "first slot",
         ],
+        pages.iter(),
         pages.iter().map(row),
+        slot,
     )
 }
 

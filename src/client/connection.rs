@@ -71,13 +71,19 @@ impl Error {
 /// The result of a request to the server.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// One page as it is sent to the server to be registered or applied. The window and the times are
-/// text, which the server parses.
+/// One page as it is sent to the server to be registered or applied. The window, `min_period` and
+/// the times are text, which the server parses.
 #[derive(Clone, Default, Serialize)]
 pub struct PageRequest {
     pub name: String,
     /// The page's window: a number of slots, or a duration such as `2s`.
     pub window: String,
+    /// The shortest allowed period. Like `on_channel`, it is left out if there is none, because a
+    /// server that has no placement rules refuses the field.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_period: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_channel: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metadata: Option<Box<RawValue>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -97,6 +103,8 @@ impl From<&NewPage> for PageRequest {
         Self {
             name: page.name.as_str().into(),
             window: page.window.to_string(),
+            min_period: page.rules.min_period.map(|period| period.to_string()),
+            on_channel: page.rules.on_channel.map(|channel| channel.0),
             metadata: page
                 .metadata
                 .as_ref()

@@ -1,12 +1,13 @@
 //! Decides which column of a table, or key of a JSON object, holds the window, the name and each
 //! other field.
 
-use super::details::DetailColumns;
+use super::details::{DetailColumns, WantedDetails};
 use super::headers::{
     HeaderRole, bilingual_window_part, could_be_window, name_rank, normalize_header, role, unit_of,
 };
 use super::options::Options;
 use super::reading::Reading;
+use super::rules::{MIN_PERIOD, ON_CHANNEL};
 use crate::text::{listed, quoted};
 use crate::units::Unit;
 
@@ -31,6 +32,9 @@ pub struct Columns {
     pub name: Option<usize>,
     pub count: Option<usize>,
     pub metadata: Option<usize>,
+    /// The index of the `min_period` column, unless that column gives the windows.
+    pub min_period: Option<usize>,
+    pub on_channel: Option<usize>,
     /// The index of a `unit` column, if the windows are being read as slots. Its cells are only
     /// used to refuse rows that seem to mean a time.
     pub units: Option<usize>,
@@ -126,14 +130,17 @@ impl Columns {
                 };
                 let cure = choose("window-column");
                 let mut window = find_unique(headers, "window", &cure, is_basic)?;
-                if window.is_none() && vocabulary == Vocabulary::Extended {
-                    window =
-                        find_unique(headers, "window", &cure, |at| could_be_window(headers[at]))?;
-                }
-                if window.is_none() && vocabulary == Vocabulary::Extended {
-                    window = find_unique(headers, "window", &cure, |at| {
-                        bilingual_window_part(headers[at]).is_some()
-                    })?;
+                // `min_period` is a rule, and gives the windows only if no other column could.
+                let extended: [fn(&str) -> bool; 3] = [
+                    |header| header != MIN_PERIOD && could_be_window(header),
+                    |header| header != MIN_PERIOD && bilingual_window_part(header).is_some(),
+                    |header| header == MIN_PERIOD,
+                ];
+                for is_window in extended {
+                    if window.is_none() && vocabulary == Vocabulary::Extended {
+                        window =
+                            find_unique(headers, "window", &cure, |at| is_window(headers[at]))?;
+                    }
                 }
                 window
             }
@@ -172,12 +179,22 @@ impl Columns {
             .iter()
             .all(|column| headers.contains(column));
         let first_with = |wanted| roles.iter().position(|role| *role == Some(wanted));
+        let rule = |header| {
+            find_unique(headers, "same rule", "remove or rename one", |at| {
+                headers[at] == header
+                    && at != window
+                    && Some(at) != name
+                    && options.details != WantedDetails::File
+            })
+        };
         Ok(Some(Self {
             window,
             unit,
             name,
             count: with_role("count", "remove or rename one", HeaderRole::Count)?,
             metadata: with_role("metadata", "remove or rename one", HeaderRole::Metadata)?,
+            min_period: rule(MIN_PERIOD)?,
+            on_channel: rule(ON_CHANNEL)?,
             units: first_with(HeaderRole::Unit)
                 .filter(|_| unit == Some(Unit::Slots) && choices.unit.is_none()),
             lists_placements,
@@ -201,6 +218,7 @@ impl Columns {
             .or(self.unit.map(|unit| unit.to_string()));
         let others: Vec<usize> = [self.count, self.metadata, self.slot_duration]
             .into_iter()
+            .chain([self.min_period, self.on_channel])
             .flatten()
             .chain(self.details.positions())
             .collect();

@@ -41,7 +41,8 @@ const DETAIL_HEADERS: [&str; 7] = [
 pub enum WantedDetails {
     /// No optional column is read.
     None,
-    /// Only `file` and `loss` are read, as `publish` needs.
+    /// Only `file` and `loss` are read, as `publish` needs. Files have no placement rules, so those
+    /// columns are ignored too.
     File,
     /// Every optional column except `loss` is read, as `apply` needs.
     All,

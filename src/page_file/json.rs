@@ -11,6 +11,7 @@ use super::columns::{Columns, Vocabulary};
 use super::headers::bilingual_window_part;
 use super::list::{PageFile, Row};
 use super::options::Options;
+use super::rules::MIN_PERIOD;
 use crate::limits::KEYS;
 use crate::page::Metadata;
 use crate::raw_json::{each_element, scalar};
@@ -232,14 +233,26 @@ impl JsonReader<'_> {
             )
         })?;
         let reading = &mut self.file.reading;
+        if let Some(earlier) = &reading.window_column
+            && (earlier == MIN_PERIOD) != (keys[columns.window] == MIN_PERIOD)
+        {
+            return Err(
+                "some pages have a window, and others only a min_period; give each page a window"
+                    .into(),
+            );
+        }
         if is_named && self.options.choices.name_column.is_none() {
             columns.name = None;
             reading.name_column = Some("the keys".into());
         }
         columns.describe(keys, self.options, reading);
         reading.warning.take_if(|_| is_named);
-        if self.slot_duration.is_some() && columns.is_export && reading.other_columns.is_empty() {
-            reading.other_columns.push("slot_duration_us".into());
+        let slot_key = "slot_duration_us".to_owned();
+        if self.slot_duration.is_some()
+            && columns.is_export
+            && !reading.other_columns.contains(&slot_key)
+        {
+            reading.other_columns.push(slot_key);
         }
         self.last_keys = keys.iter().map(|key| (*key).into()).collect();
         self.last_columns = Some(columns.clone());
@@ -271,10 +284,17 @@ impl JsonReader<'_> {
         }
         let [name, count, own_slots] = [columns.name, columns.count, columns.slot_duration]
             .map(|column| given(column).map(scalar));
+        let [min_period, on_channel] = [columns.min_period, columns.on_channel].map(|column| {
+            given(column)
+                .map(scalar)
+                .filter(|text| !text.trim().is_empty())
+        });
         Ok(self.file.add_row(Row {
             line: self.line,
             name: name.as_deref().or(key),
             window: &scalar(members[columns.window].1),
+            min_period: min_period.as_deref(),
+            on_channel: on_channel.as_deref(),
             unit: columns.unit,
             slot_duration: own_slots
                 .as_deref()
@@ -291,8 +311,10 @@ impl JsonReader<'_> {
 
     /// Whether a page's object has no key that could give its window.
     fn lacks_window(&self, members: &Members) -> bool {
+        let earlier = self.file.reading.window_column.as_ref();
+        let has_other_windows = earlier.is_some_and(|key| key != MIN_PERIOD);
         !members.iter().any(|(key, _)| {
-            bilingual_window_part(key).is_some()
+            (key != MIN_PERIOD || !has_other_windows) && bilingual_window_part(key).is_some()
                 || Some(key) == self.options.choices.window_column.as_ref()
         })
     }

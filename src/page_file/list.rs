@@ -7,19 +7,22 @@ use super::bad_line::{BadFile, BadLine, at_line};
 use super::details::Details;
 use super::options::Options;
 use super::reading::{Reading, WindowNotation};
+use super::rules::misspelt_rule_advice;
 use crate::page::{Metadata, Name, NewPage};
-use crate::schedule::Window;
+use crate::schedule::{ChannelId, Period, Rules, Window};
 use crate::text::{listed, quoted};
-use crate::units::{SlotDuration, Unit, is_zero, lacks_unit, whole_number};
+use crate::units::{SlotDuration, Unit, channel_number, is_zero, lacks_unit, whole_number};
 
-/// One checked row of a page file, which stands for `count` pages with the same window. This is the
-/// paper's compact form of a list.
+/// One checked row of a page file, which stands for `count` pages with the same window and
+/// rules. This is the paper's compact form of a list. A list may have millions of rows, so `line`
+/// and `count` have 32 bits, which the limits on a page file allow.
 #[derive(Debug)]
 struct PageGroup {
-    line: usize,
+    line: u32,
     name: Option<Name>,
     window: Window,
-    count: u64,
+    rules: Rules,
+    count: u32,
     metadata: Option<Arc<Metadata>>,
     details: Option<Box<Details>>,
 }
@@ -28,7 +31,7 @@ struct PageGroup {
 ///
 /// `parse` makes one from a file: a format's reader calls `add_row` for each row and then `finish`,
 /// which also ensures that the names are distinct. Callers that have no file use `new` and `push`.
-/// Read the result with `pages` or `windows`.
+/// Read the result with `pages` or `requirements`.
 ///
 /// The list never holds more than `Options::most_pages` pages. A row with a `count` is stored once,
 /// and expanded only when it is read.
@@ -55,14 +58,18 @@ const MIN_PLAUSIBLE_LOAD: f64 = 0.001;
 /// The most bad lines that one error reports. Reading stops at the next one.
 const MAX_BAD_LINES: usize = 10;
 
-/// One row of a page file, with its name, window and count still as unchecked text. Every format
-/// yields these.
+/// One row of a page file, with its name, window, rules and count still as unchecked text. Every
+/// format yields these.
 pub struct Row<'a> {
     /// The row's line in the file, counted from 1.
     pub line: usize,
     pub name: Option<&'a str>,
     pub window: &'a str,
-    /// The unit of `window` if that is a bare number. `None` if the file does not say.
+    /// The row's own shortest period. `None` leaves it to the default in the options.
+    pub min_period: Option<&'a str>,
+    /// The row's own channel. `None` leaves it to the default in the options.
+    pub on_channel: Option<&'a str>,
+    /// The unit of a bare number in `window` or `min_period`. `None` if the file does not say.
     pub unit: Option<Unit>,
     /// The length of a slot, in microseconds, in the schedule that this row was exported from. It
     /// is used to convert a window that is in slots.
@@ -80,12 +87,28 @@ impl<'a> Row<'a> {
             line,
             name: None,
             window,
+            min_period: None,
+            on_channel: None,
             unit: Some(Unit::Slots),
             slot_duration: None,
             count: None,
             metadata: None,
             details: None,
         }
+    }
+
+    /// Returns the unit of the row's bare numbers. In an export that is the length of the exporting
+    /// schedule's slot, so that a window or a `min_period` keeps its length in time.
+    fn bare_unit(&self) -> Result<Unit, String> {
+        let unit = self.unit.unwrap_or(Unit::Slots);
+        let Some(text) = self.slot_duration.filter(|_| unit == Unit::Slots) else {
+            return Ok(unit);
+        };
+        let micros = whole_number(text)
+            .ok_or_else(|| format!("slot_duration_us {} is not a whole number", quoted(text)))?;
+        Ok(Unit::Time {
+            nanos: 1_000 * SlotDuration::from_micros(micros)?.micros(),
+        })
     }
 }
 
@@ -186,6 +209,10 @@ impl PageFile {
                 self.options.option_name("unit")
             );
         }
+        let ignored = self.reading.ignored_columns.iter();
+        for advice in ignored.filter_map(|header| misspelt_rule_advice(header)) {
+            self.reading.summary += &format!("; {advice}");
+        }
         Ok(self)
     }
 
@@ -202,7 +229,7 @@ impl PageFile {
 
     /// Returns the approximate sum of 1/window over all pages.
     fn load(&self) -> f64 {
-        let share = |group: &PageGroup| group.count as f64 / f64::from(group.window.get());
+        let share = |group: &PageGroup| f64::from(group.count) / f64::from(group.window.get());
         self.groups.iter().map(share).sum()
     }
 
@@ -219,7 +246,8 @@ impl PageFile {
             });
             is_repeat.push(!std::ptr::eq(first, group));
             let differs = (first.window, first.count, &first.metadata, &first.details)
-                != (group.window, group.count, &group.metadata, &group.details);
+                != (group.window, group.count, &group.metadata, &group.details)
+                || first.rules != group.rules;
             if let Some(name) = group
                 .name
                 .as_ref()
@@ -235,41 +263,64 @@ impl PageFile {
         let mut is_repeat = is_repeat.into_iter();
         self.groups.retain(|_| is_repeat.next() == Some(false));
         self.reading.repeated_rows = (rows - self.groups.len()) as u64;
-        self.pages = self.groups.iter().map(|group| group.count).sum();
+        self.pages = self.groups.iter().map(|group| u64::from(group.count)).sum();
         Ok(())
     }
 
-    /// Parses a row's window into slots. A window that was exported with another slot duration
-    /// keeps its length in time.
-    fn parse_window(&self, row: &Row<'_>) -> Result<Window, String> {
-        let mut unit = row.unit.unwrap_or(Unit::Slots);
-        if let Some(text) = row.slot_duration.filter(|_| unit == Unit::Slots) {
-            let micros = whole_number(text).ok_or_else(|| {
-                format!("slot_duration_us {} is not a whole number", quoted(text))
-            })?;
-            unit = Unit::Time {
-                nanos: 1_000 * SlotDuration::from_micros(micros)?.micros(),
-            };
+    /// Parses a row's `min_period`, or else the default one, into slots. `bare` is the unit of the
+    /// row's bare numbers.
+    fn parse_min_period(&self, row: &Row<'_>, bare: Unit) -> Result<Option<Period>, String> {
+        let options = &self.options;
+        let parse = |text, unit| options.slot.min_period(text, unit, row.window, bare);
+        match (row.min_period, &options.default_rules.min_period) {
+            (Some(text), _) if row.unit.is_none() && lacks_unit(text) => Err(format!(
+                "min_period {} has no unit, and nor has the window's column; add one, or give {}",
+                quoted(text),
+                options.option_name("unit")
+            )),
+            (Some(text), _) => parse(text, bare).map(Some),
+            (None, Some(text)) => parse(text, Unit::Slots)
+                .map(Some)
+                .map_err(|why| format!("with {}, {why}", options.option_name("min-period"))),
+            (None, None) => Ok(None),
         }
-        self.options.slot.window(row.window, unit)
+    }
+
+    /// Parses a row's `on_channel`, or else takes the default one, and checks it against the
+    /// server's limit on channels.
+    fn parse_on_channel(&self, row: &Row<'_>) -> Result<Option<ChannelId>, String> {
+        let own = row.on_channel.map(channel_number).transpose()?;
+        let channel = own.or(self.options.default_rules.on_channel);
+        match (channel, self.options.max_channels) {
+            (Some(channel), Some(limit)) if channel.0 > limit => Err(format!(
+                "on_channel {channel} is above the limit of {limit}; choose a lower channel, or raise {}",
+                self.options.option_name("max-channels")
+            )),
+            _ => Ok(channel),
+        }
     }
 
     /// Checks a row and adds its pages to the list, or returns what is wrong with it. Does not
     /// check for repeated names.
     pub fn push(&mut self, row: Row<'_>) -> Result<(), BadLine> {
         let group = self.check_row(&row).map_err(at_line(row.line))?;
-        self.pages += group.count;
+        self.pages += u64::from(group.count);
         self.groups.push(group);
         Ok(())
     }
 
-    /// Parses a row's window, count and name, and checks that its pages would not take the list
-    /// past its limit.
+    /// Parses a row's window, rules, count and name, and checks that its pages would not take the
+    /// list past its limit.
     fn check_row(&self, row: &Row<'_>) -> Result<PageGroup, String> {
         if row.window.is_empty() {
             return Err("the window is missing; fill it in, or remove the row".into());
         }
-        let window = self.parse_window(row)?;
+        let bare = row.bare_unit()?;
+        let window = self.options.slot.window(row.window, bare)?;
+        let rules = Rules {
+            min_period: self.parse_min_period(row, bare)?,
+            on_channel: self.parse_on_channel(row)?,
+        };
         let count = row.count.map_or(Ok(1), |text| {
             let count = whole_number(text).filter(|count| *count > 0);
             count.ok_or_else(|| format!("count {} is not a whole number from 1", quoted(text)))
@@ -285,10 +336,11 @@ impl PageFile {
             Name::new(&format!("{}-{count}", name.as_str()))?;
         }
         Ok(PageGroup {
-            line: row.line,
+            line: row.line as u32,
             name,
             window,
-            count,
+            rules,
+            count: count as u32,
             metadata: row.metadata.clone(),
             details: row.details.clone(),
         })
@@ -309,7 +361,7 @@ impl PageFile {
             }
             position += group.count;
         }
-        let unnamed_in = |from: u64, to: u64| {
+        let unnamed_in = |from: u32, to: u32| {
             let (last, group) = unnamed.get(unnamed.partition_point(|(last, _)| *last < from))?;
             (last - group.count < to).then_some(*group)
         };
@@ -350,12 +402,23 @@ impl PageFile {
         self.groups.iter().any(|group| group.name.is_none())
     }
 
-    /// Returns the window of each page, in the same order as `pages`.
-    pub fn windows(&self) -> Vec<Window> {
-        self.groups
-            .iter()
-            .flat_map(|group| std::iter::repeat_n(group.window, group.count as usize))
-            .collect()
+    /// Yields the window of each page, in the same order as `pages`.
+    pub fn windows(&self) -> impl Iterator<Item = Window> {
+        self.requirements().map(|(_, window, _)| window)
+    }
+
+    /// Whether any page has a placement rule.
+    pub fn has_rules(&self) -> bool {
+        self.groups.iter().any(|group| !group.rules.is_none())
+    }
+
+    /// Yields the line, window and rules of each page, in the same order as `pages`, without making
+    /// their names.
+    pub fn requirements(&self) -> impl Iterator<Item = (u32, Window, Rules)> {
+        self.groups.iter().flat_map(|group| {
+            let page = (group.line, group.window, group.rules);
+            std::iter::repeat_n(page, group.count as usize)
+        })
     }
 
     /// Yields, for each page in the order of `pages`, whether its row gave a name.
@@ -389,8 +452,9 @@ impl PageFile {
             };
             let name = name.expect("the longest name was checked with its row");
             (
-                group.line,
+                group.line as usize,
                 NewPage {
+                    rules: group.rules,
                     metadata: group.metadata.clone(),
                     ..NewPage::new(name, group.window)
                 },
@@ -410,7 +474,7 @@ fn duplicate_name_error(name: &str, a: &PageGroup, b: &PageGroup) -> BadLine {
         quoted(name),
         a.line.min(b.line)
     );
-    at_line(a.line.max(b.line))(cause)
+    at_line(a.line.max(b.line) as usize)(cause)
 }
 
 /// Whether a window's text means that the row has no period: it is blank, zero or a word. A
@@ -422,7 +486,7 @@ fn is_aperiodic(window: &str) -> bool {
 
 /// Parses the number at the end of a name such as `a-2`. `None` unless it is written as in a
 /// generated name: from 1, with no sign or leading zero.
-fn parse_name_suffix(number: &str) -> Option<u64> {
+fn parse_name_suffix(number: &str) -> Option<u32> {
     number
         .parse()
         .ok()
@@ -434,4 +498,12 @@ fn parse_name_suffix(number: &str) -> Option<u64> {
 pub fn looks_like_formula(name: &str) -> bool {
     name.trim_start_matches(['\'', ' '])
         .starts_with(['=', '+', '-', '@'])
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_row_takes_at_most_64_bytes() {
+        assert!(size_of::<super::PageGroup>() <= 64);
+    }
 }

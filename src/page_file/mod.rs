@@ -24,6 +24,7 @@ mod numbers;
 mod options;
 mod reader;
 mod reading;
+mod rules;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -34,3 +35,4 @@ pub use details::{Details, WantedDetails};
 pub use list::{PageFile, Row, looks_like_formula};
 pub use options::{ErrorAudience, Options, ReadChoices};
 pub use reading::Reading;
+pub use rules::{DefaultRules, MIN_PERIOD, ON_CHANNEL, check_default_min_period};

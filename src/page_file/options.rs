@@ -3,6 +3,7 @@
 use encoding_rs::Encoding;
 
 use super::details::WantedDetails;
+use super::rules::DefaultRules;
 use crate::units::{SlotDuration, Unit};
 
 /// The user's choices of how to read a page file, such as its window column, unit or sheet.
@@ -43,6 +44,10 @@ pub struct Options {
     pub most_pages: u64,
     /// Which optional columns, such as `content` and `until`, are read.
     pub details: WantedDetails,
+    pub default_rules: DefaultRules,
+    /// The server's limit on channels, which no `on_channel` may be above. `None` if there is no
+    /// limit, or if the server is left to check it.
+    pub max_channels: Option<u32>,
     pub asker: ErrorAudience,
 }
 
@@ -55,6 +60,8 @@ impl Options {
             slot,
             most_pages,
             details: WantedDetails::None,
+            default_rules: DefaultRules::default(),
+            max_channels: None,
             asker: ErrorAudience::CommandLine,
         }
     }

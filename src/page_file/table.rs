@@ -41,6 +41,13 @@ struct CsvRow<'a> {
     written: &'a str,
 }
 
+/// How a table writes the numbers of its windows and of its `min_period`s.
+struct NumberStyles {
+    window: NumberStyle,
+    /// This style also draws on the windows, since a table may fill in only a few `min_period`s.
+    min_period: NumberStyle,
+}
+
 impl<'a> Table<'a> {
     /// Finds a table's header: the first line that names a window column, split by whichever
     /// delimiter gives it the most cells. If that line is directly followed by a wider one that
@@ -181,9 +188,18 @@ impl<'a> Table<'a> {
         read.describe(&headers, options, &mut file.reading);
 
         let rows = || records(self.body, self.delimiter, self.header_line);
-        let mut style = NumberStyle::new(self.delimiter == b';');
+        let mut styles = NumberStyles {
+            window: NumberStyle::new(self.delimiter == b';'),
+            min_period: NumberStyle::new(self.delimiter == b';'),
+        };
         for row in rows() {
-            style.observe(row?.cells.get(self.columns.window).map_or("", trim_cell));
+            let cells = row?.cells;
+            let cell = |column: usize| cells.get(column).map_or("", trim_cell);
+            styles.window.observe(cell(self.columns.window));
+            if let Some(column) = self.columns.min_period {
+                styles.min_period.observe(cell(self.columns.window));
+                styles.min_period.observe(cell(column));
+            }
         }
         let mut sum = 0.0;
         for row in rows() {
@@ -191,7 +207,7 @@ impl<'a> Table<'a> {
             let cells = &row.cells;
             let is_comment = filled_width(cells) == 1 && trim_cell(&cells[0]).starts_with("# ");
             if filled_width(cells) > 0 && !is_comment && !self.repeats_header(cells) {
-                match self.read_row(&row, &style, &mut sum, &mut file) {
+                match self.read_row(&row, &styles, &mut sum, &mut file) {
                     Ok(taken) => taken?,
                     Err(cause) => file.record_bad_line(at_line(row.line)(cause))?,
                 }
@@ -218,7 +234,7 @@ impl<'a> Table<'a> {
     fn read_row(
         &self,
         row: &CsvRow<'_>,
-        style: &NumberStyle,
+        styles: &NumberStyles,
         sum: &mut f64,
         file: &mut PageFile,
     ) -> Result<Result<(), BadFile>, String> {
@@ -240,7 +256,10 @@ impl<'a> Table<'a> {
             ));
         }
         self.check_ambiguity(&cell)?;
-        let window = style.normalize(cell(columns.window))?;
+        let window = styles.window.normalize(cell(columns.window))?;
+        let min_period = filled_in(columns.min_period)
+            .map(|text| styles.min_period.normalize(text))
+            .transpose()?;
         let count = filled_in(columns.count)
             .map(|count| NumberStyle::new(self.delimiter == b';').normalize(count))
             .transpose()?;
@@ -271,6 +290,8 @@ impl<'a> Table<'a> {
             line: row.line,
             name,
             window: &window,
+            min_period: min_period.as_deref(),
+            on_channel: filled_in(columns.on_channel),
             unit: columns.unit,
             slot_duration: filled_in(columns.slot_duration),
             count: count.as_deref(),

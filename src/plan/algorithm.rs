@@ -4,6 +4,7 @@ use std::fmt;
 use std::num::NonZeroU32;
 
 use super::packing::{Packer, PackingRule};
+use super::pages::PlanPages;
 use crate::policy_name;
 use crate::schedule::{Leaf, Order, PageId, Policy, Rungs, Schedule, Window};
 use crate::text::quoted;
@@ -92,25 +93,28 @@ impl Algorithm {
     }
 
     /// Returns the algorithms to compare when the user names none: `fixed:1`, and each one that
-    /// takes no parameter and applies to these windows.
-    pub(super) fn defaults(windows: impl Iterator<Item = Window>) -> Vec<Self> {
+    /// takes no parameter and applies to these windows. Bin packing does not apply to pages with
+    /// rules.
+    pub(super) fn defaults(windows: impl Iterator<Item = Window>, has_rules: bool) -> Vec<Self> {
         let divisible = Rungs::new(windows).is_ok();
         let algorithm = WITHOUT_PARAMETER
             .into_iter()
             .map(|(_, algorithm)| algorithm)
-            .filter(|algorithm| divisible || *algorithm != Self::Ladder);
+            .filter(|algorithm| divisible || *algorithm != Self::Ladder)
+            .filter(|algorithm| !has_rules || !matches!(algorithm, Self::Packing(_)));
         std::iter::once(Self::Online(Policy::Fixed(NonZeroU32::MIN)))
             .chain(algorithm)
             .collect()
     }
 
-    /// Places pages with these windows, starting from nothing. Fails with a message if the
-    /// algorithm cannot place them, or soon after `abandoned` returns true.
+    /// Places the pages by their windows and rules, starting from nothing. Fails with a message if
+    /// the algorithm cannot place them, or soon after `abandoned` returns true.
     pub(super) fn run(
         &self,
-        windows: &[Window],
+        pages: &PlanPages,
         abandoned: &impl Fn() -> bool,
     ) -> Result<AlgorithmRun, String> {
+        let windows = pages.windows();
         let (policy, order) = match self {
             Self::Online(policy) => (policy.clone(), Order::Given),
             Self::Offline => (Policy::Tight, Order::Best),
@@ -118,6 +122,11 @@ impl Algorithm {
                 let rungs = Rungs::new(windows.iter().copied())
                     .map_err(|why| format!("ladder does not apply: {why}"))?;
                 (Policy::Ladder(rungs), Order::Given)
+            }
+            Self::Packing(_) if pages.has_rules() => {
+                return Err(format!(
+                    "{self} counts only bandwidth, and cannot obey min_period or on_channel; choose an algorithm that gives a schedule, such as tight or offline"
+                ));
             }
             Self::Packing(rule) => {
                 let mut packer = Packer::new(*rule);
@@ -142,12 +151,20 @@ impl Algorithm {
                 return Err(ABANDONED.into());
             }
             let done = leaves.len();
-            match schedule.place_all(PageId(done as u64 + 1), some, order) {
+            let first = PageId(done as u64 + 1);
+            let outcome = if pages.has_rules() {
+                let rules = (done..).map(|index| pages.rules(index));
+                let some: Vec<_> = some.iter().copied().zip(rules).collect();
+                schedule.place_all_with_rules(first, &some, order)
+            } else {
+                schedule.place_all(first, some, order)
+            };
+            match outcome {
                 Ok(placed) => leaves.extend(placed),
                 Err((index, refusal)) => {
                     return Err(format!(
-                        "{self} cannot place page {}: {refusal}",
-                        done + index + 1
+                        "{self} cannot place {}: {refusal}",
+                        pages.describe(done + index)
                     ));
                 }
             }

@@ -1,7 +1,7 @@
 //! Plans: how many channels a list of pages or files would need, computed without touching a live
 //! schedule.
 //!
-//! `compare` runs several `Algorithm`s on a list of windows and reports the channels that each
+//! `compare` runs several `Algorithm`s on a list of pages and reports the channels that each
 //! takes. `assign` runs one, verifies the result and gives each page's place, which `write_csv`
 //! prints. `files` finds the channels or the bit rate that a set of files needs.
 //!
@@ -13,6 +13,7 @@ mod algorithm;
 mod assignment;
 pub mod files;
 mod packing;
+mod pages;
 #[cfg(test)]
 mod tests;
 
@@ -20,11 +21,11 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::page_file::Reading;
-use crate::schedule::Window;
 use crate::schedule::load::Load;
 
 pub use algorithm::Algorithm;
 pub use assignment::{Assigned, assign, write_csv};
+pub use pages::PlanPages;
 
 /// A comparison of how many channels each algorithm takes for one list of pages.
 #[derive(Debug, Serialize, ToSchema)]
@@ -36,8 +37,13 @@ pub struct Report {
     pub load: f64,
     /// The load rounded up, also called H. No schedule has fewer channels.
     pub min_channels: u32,
-    /// One result for each algorithm that was run.
+    /// One result for each algorithm that placed all the pages.
     pub results: Vec<AlgorithmResult>,
+    /// The default algorithms that found no place for some page with a rule. Left out if there are
+    /// none.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub refusals: Vec<AlgorithmRefusal>,
     /// How the page file was read, if there was one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reading: Option<Reading>,
@@ -58,38 +64,60 @@ pub struct AlgorithmResult {
     pub schedule: bool,
 }
 
-/// Runs each algorithm on the windows and reports the channels that it takes. If `algorithms` is
+/// An algorithm that could not place the list of pages.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = PlanRefusal)]
+pub struct AlgorithmRefusal {
+    pub algorithm: String,
+    /// Which page the algorithm could not place, and why.
+    pub detail: String,
+}
+
+/// Runs each algorithm on the pages and reports the channels that it takes. If `algorithms` is
 /// empty, a default set is run. Before each run, `on_start` is called with the algorithm and the
-/// total number of algorithms. Fails with a message if an algorithm cannot place the pages.
+/// total number of algorithms. Fails with a message if a named algorithm cannot place the pages, or
+/// if none of the default ones can.
 pub fn compare(
-    windows: &[Window],
+    pages: &PlanPages,
     algorithms: &[Algorithm],
     on_start: impl Fn(&Algorithm, usize),
 ) -> Result<Report, String> {
-    compare_until(windows, algorithms, on_start, || false)
+    compare_until(pages, algorithms, on_start, || false)
 }
 
-/// Runs each algorithm on the windows and reports its channels, as `compare` does, but stops with
+/// Runs each algorithm on the pages and reports its channels, as `compare` does, but stops with
 /// an error soon after `abandoned` returns true.
 pub fn compare_until(
-    windows: &[Window],
+    pages: &PlanPages,
     algorithms: &[Algorithm],
     on_start: impl Fn(&Algorithm, usize),
     abandoned: impl Fn() -> bool,
 ) -> Result<Report, String> {
     let mut load = Load::default();
-    for window in windows.iter() {
+    for window in pages.windows() {
         load.add(*window);
     }
+    // Whether the pages of one `on_channel` fit there depends on the algorithm, so one that fails
+    // must not hide those that succeed.
+    let may_refuse = algorithms.is_empty() && pages.has_rules();
     let algorithms = if algorithms.is_empty() {
-        Algorithm::defaults(load.windows_from(1).map(|(window, _)| window))
+        let windows = load.windows_from(1).map(|(window, _)| window);
+        Algorithm::defaults(windows, pages.has_rules())
     } else {
         algorithms.to_vec()
     };
     let mut results = Vec::new();
+    let mut refusals = Vec::new();
     for algorithm in &algorithms {
         on_start(algorithm, algorithms.len());
-        let outcome = algorithm.run(windows, &abandoned)?;
+        let outcome = match algorithm.run(pages, &abandoned) {
+            Err(detail) if may_refuse && !abandoned() => {
+                let algorithm = algorithm.to_string();
+                refusals.push(AlgorithmRefusal { algorithm, detail });
+                continue;
+            }
+            outcome => outcome?,
+        };
         results.push(AlgorithmResult {
             algorithm: algorithm.to_string(),
             channels: outcome.channels,
@@ -97,11 +125,18 @@ pub fn compare_until(
             schedule: matches!(outcome.assignment, algorithm::Assignment::Leaves(_)),
         });
     }
+    if let Some(last) = refusals.last().filter(|_| results.is_empty()) {
+        return Err(format!(
+            "no algorithm can place these pages; {}",
+            last.detail
+        ));
+    }
     Ok(Report {
-        pages: windows.len(),
+        pages: pages.windows().len(),
         load: load.share().to_f64(),
         min_channels: load.ceiling(),
         results,
+        refusals,
         reading: None,
     })
 }

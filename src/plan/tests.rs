@@ -9,17 +9,29 @@ use super::packing::{Packer, PackingRule};
 use super::*;
 use crate::page_file::{Options, PageFile};
 use crate::schedule::tests::{policy, seeded, window};
-use crate::schedule::{PageId, Schedule};
+use crate::schedule::{PageId, Rules, Schedule};
 
 fn algorithm(name: &str) -> Algorithm {
     Algorithm::parse(name, Default::default()).unwrap()
 }
 
+/// Makes a list of pages with these windows and no rules.
+fn pages_of(windows: &[u32]) -> PlanPages {
+    let mut pages = PlanPages::default();
+    for slots in windows {
+        pages.push(window(*slots), Rules::NONE);
+    }
+    pages
+}
+
+fn page_file(text: &str) -> PageFile {
+    PageFile::parse(text.as_bytes(), &Options::new(Default::default(), 100_000)).unwrap()
+}
+
 /// Runs the named algorithm. Returns the channels that it takes, the minimum H, and its proven
 /// bound.
 fn run(name: &str, windows: &[u32]) -> (u32, u32, u64) {
-    let windows: Vec<_> = windows.iter().copied().map(window).collect();
-    let report = compare(&windows, &[algorithm(name)], |_, _| {}).unwrap();
+    let report = compare(&pages_of(windows), &[algorithm(name)], |_, _| {}).unwrap();
     assert_eq!(report.results[0].algorithm, name);
     (
         report.results[0].channels,
@@ -114,7 +126,7 @@ fn theorem_4_1_makes_every_online_algorithm_waste_room() {
 #[test]
 fn the_usual_algorithms_include_ladder_only_where_it_applies() {
     let names = |windows: [u32; 3]| {
-        let report = compare(&windows.map(window), &[], |_, _| {}).unwrap();
+        let report = compare(&pages_of(&windows), &[], |_, _| {}).unwrap();
         report
             .results
             .iter()
@@ -137,7 +149,7 @@ fn the_usual_algorithms_include_ladder_only_where_it_applies() {
         names([6, 2, 3]),
         format!("fixed:1 dynamic tight offline {packing}")
     );
-    let refused = compare(&[2, 3].map(window), &[algorithm("ladder")], |_, _| {}).unwrap_err();
+    let refused = compare(&pages_of(&[2, 3]), &[algorithm("ladder")], |_, _| {}).unwrap_err();
     assert!(refused.contains("2 slots do not divide 3"), "{refused}");
 }
 
@@ -151,6 +163,7 @@ fn csv_keeps_formulas_as_text_and_reads_back() {
         &mut csv,
         assign(&file, &algorithm("dynamic")).unwrap(),
         Default::default(),
+        false,
     )
     .unwrap();
     assert_eq!(
@@ -163,6 +176,60 @@ fn csv_keeps_formulas_as_text_and_reads_back() {
             .collect::<Vec<_>>()
     };
     assert_eq!(pages(&read(&csv)), pages(&file));
+}
+
+#[test]
+fn every_scheduling_algorithm_obeys_the_rules() {
+    // The count puts the pages with rules beyond the first chunk that is placed.
+    let file = page_file(
+        "window,count,min_period,on_channel\n48000,16400,,\n6,3,100%,\n12,2,,8\n240,5,90%,9\n48,1,,",
+    );
+    for name in [
+        "dynamic",
+        "tight",
+        "fixed:2",
+        "ladder",
+        "ladder:4,24000",
+        "offline",
+    ] {
+        let rows: Vec<_> = assign(&file, &algorithm(name)).unwrap().collect();
+        assert_eq!(
+            rows.iter().filter(|row| row.min_period.is_some()).count(),
+            8
+        );
+        for row in rows {
+            assert!(row.period >= row.min_period, "{name}");
+            assert!(
+                row.on_channel.is_none_or(|channel| channel == row.channel),
+                "{name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_default_algorithm_that_fails_does_not_hide_those_that_succeed() {
+    let pages = PlanPages::from(&page_file("window,on_channel\n3,1\n2,1"));
+    let report = compare(&pages, &[], |_, _| {}).unwrap();
+    assert!(
+        report
+            .results
+            .iter()
+            .all(|result| result.schedule && result.channel_bound.is_none())
+    );
+    assert_eq!(report.results.last().unwrap().algorithm, "offline");
+    let refusal = report
+        .refusals
+        .iter()
+        .find(|refusal| refusal.algorithm == "tight")
+        .unwrap();
+    assert!(
+        refusal
+            .detail
+            .starts_with("tight cannot place the page on line 3: ")
+    );
+    let named = compare(&pages, &["tight", "offline"].map(algorithm), |_, _| {});
+    assert_eq!(named.unwrap_err(), refusal.detail);
 }
 
 proptest! {

@@ -37,6 +37,7 @@ mod receive_outputs;
 mod relay;
 mod releases;
 mod routing;
+mod rule_lists;
 mod rules;
 mod settings;
 mod slots;

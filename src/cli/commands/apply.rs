@@ -7,6 +7,7 @@ use crate::api::apply::{ActionName, ApplyResult};
 use crate::api::pages::OrderName;
 use crate::cli::input;
 use crate::cli::list_flags::ListFlags;
+use crate::cli::rule_flags::RuleFlags;
 use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, print_line};
 use crate::client::{ApplyRequest, PageRequest};
@@ -17,8 +18,8 @@ use crate::units::SlotDuration;
 
 /// Make the schedule match a page file, all or nothing, with no gap; safe to repeat
 ///
-/// Besides name and window, it reads the columns content, file, media_type, from and until. Content
-/// and metadata that are left out are kept.
+/// Besides name and window, it reads the columns min_period, on_channel, content, file, media_type,
+/// from and until. Content and metadata that are left out are kept, but rules and times are not.
 #[derive(Args)]
 pub struct ApplyCommand {
     /// A page file; - is standard input. Paths in its column file start from its folder
@@ -38,6 +39,8 @@ pub struct ApplyCommand {
     #[command(flatten)]
     remote: ServerFlags,
     #[command(flatten)]
+    rule_flags: RuleFlags,
+    #[command(flatten)]
     list_flags: ListFlags,
 }
 
@@ -50,7 +53,7 @@ impl ApplyCommand {
         let options = Options {
             most_pages: limits::BATCH_PAGES as u64,
             details: WantedDetails::All,
-            ..self.list_flags.options(slot)
+            ..self.list_flags.options(&self.rule_flags, slot)
         };
         let file = input::read_pages(&self.file, &options)?;
         input::warn_of_unnamed(&file);
@@ -138,7 +141,9 @@ impl ApplyCommand {
                     },
                 ]
             });
-            terminal::print_table(["action", "name", ">id", ">window", ">channel"], rows)?;
+            let headers = ["action", "name", ">id", ">window", ">channel"];
+            let pages = applied.changes.iter().map(|change| &change.page);
+            terminal::print_table_with_rules(headers, pages, rows, slot)?;
             print_line("")?;
         }
         let mut counts = Vec::new();
@@ -162,16 +167,18 @@ impl ApplyCommand {
             applied.channels_before,
             applied.channels
         ))?;
-        let moved = applied
-            .changes
-            .iter()
-            .filter_map(|it| it.moved_from)
-            .count();
-        if moved > 0 {
-            print_line(format!(
-                "Moved to another channel, for lack of room: {}. Receivers must hear the new channel.",
-                counted(moved as u64, "page")
-            ))?;
+        for (by_rule, reason) in [(false, "for lack of room"), (true, "as on_channel asks")] {
+            let moved = applied
+                .changes
+                .iter()
+                .filter(|it| it.moved_from.is_some() && it.page.on_channel.is_some() == by_rule)
+                .count();
+            if moved > 0 {
+                print_line(format!(
+                    "Moved to another channel, {reason}: {}. Receivers must hear the new channel.",
+                    counted(moved as u64, "page")
+                ))?;
+            }
         }
         if applied.expired > 0 {
             print_line(format!(

@@ -3,7 +3,7 @@ use std::io;
 use anyhow::Result;
 use clap::Args;
 
-use crate::api::pages::{PageFilter, PageList};
+use crate::api::pages::{PageBody, PageFilter, PageList};
 use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal;
 use crate::limits;
@@ -53,14 +53,17 @@ impl PagesCommand {
         }
         drop(bar);
         if self.csv {
+            let has_rules = pages.iter().any(PageBody::has_rules);
             let rows = pages.into_iter().map(|page| Assigned {
                 name: page.name.into(),
                 window: page.window,
                 channel: page.channel,
                 period: Some(page.period),
                 offset: Some(page.offset),
+                min_period: page.min_period,
+                on_channel: page.on_channel,
             });
-            return Ok(plan::write_csv(io::stdout().lock(), rows, slot)?);
+            return Ok(plan::write_csv(io::stdout().lock(), rows, slot, has_rules)?);
         }
         if self.remote.json {
             terminal::print_json(&PageList {

@@ -7,12 +7,15 @@ use serde_json::value::RawValue;
 use crate::api::pages::{BatchResult, OrderName, PageBody};
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
+use crate::cli::rule_flags::RuleFlags;
 use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, print_line};
 use crate::client::{self, ApplyRequest, Client, PageRequest};
 use crate::limits;
 use crate::page::NewPage;
+use crate::schedule::ChannelId;
 use crate::text::counted;
+use crate::units::Unit;
 
 /// Register one page, or a file of them; safe to repeat
 #[derive(Args)]
@@ -38,10 +41,13 @@ pub struct RegisterCommand {
     /// Off the air from this time on
     #[arg(long, value_name = "TIME")]
     until: Option<String>,
-    /// If the name is taken, change that page with no gap. It keeps the metadata and content that
-    /// are not given, but not --from and --until
+    /// If the name is taken, change that page with no gap. It keeps the metadata, content and
+    /// rules that are not given, but not --from and --until
     #[arg(long)]
     replace: bool,
+    /// With --replace, remove the page's rules that are not given again
+    #[arg(long, requires = "replace", conflicts_with = "file")]
+    drop_rules: bool,
     /// Register the pages of this page file; - is standard input
     #[arg(long, conflicts_with_all = ["name", "window", "metadata", "content", "from", "until", "replace"])]
     file: Option<PathBuf>,
@@ -50,6 +56,8 @@ pub struct RegisterCommand {
     order: OrderName,
     #[command(flatten)]
     remote: ServerFlags,
+    #[command(flatten)]
+    rule_flags: RuleFlags,
     #[command(flatten)]
     list_flags: ListFlags,
 }
@@ -80,6 +88,8 @@ impl RegisterCommand {
         let mut request = PageRequest {
             name: name.into(),
             window: window.into(),
+            min_period: self.rule_flags.min_period.clone(),
+            on_channel: self.rule_flags.on_channel.map(|channel| channel.0),
             metadata,
             from: self.from.clone(),
             until: self.until.clone(),
@@ -89,7 +99,7 @@ impl RegisterCommand {
             request.set_content(bytes, self.media_type.as_deref());
         }
         let page = if self.replace {
-            replace_page(client, request).await?
+            replace_page(client, request, self.drop_rules).await?
         } else {
             register_or_update_content(client, request, content).await?
         };
@@ -105,7 +115,9 @@ impl RegisterCommand {
     async fn register_file(&self, client: &Client, path: &Path) -> Result<()> {
         let file = input::read_pages(
             path,
-            &self.list_flags.options(client.slot_duration().await?),
+            &self
+                .list_flags
+                .options(&self.rule_flags, client.slot_duration().await?),
         )?;
         input::warn_of_unnamed(&file);
         let bar = terminal::progress_bar(file.len()).with_message("pages");
@@ -149,8 +161,9 @@ fn next_batch(pages: &mut impl Iterator<Item = (usize, NewPage)>) -> (Vec<usize>
             .metadata
             .as_ref()
             .map_or(0, |metadata| metadata.json().get().len());
+        let rule_bytes = if page.rules.is_none() { 0 } else { 48 };
         // JSON escapes can double a name's length.
-        bytes += 64 + 2 * page.name.as_str().len() + metadata_bytes;
+        bytes += 64 + 2 * page.name.as_str().len() + metadata_bytes + rule_bytes;
         lines.push(line);
         batch.push(page);
         if batch.len() == limits::BATCH_PAGES
@@ -200,10 +213,18 @@ async fn register_or_update_content(
 }
 
 /// Adds a page, or changes the page of that name with no gap on air, and returns the page as it now
-/// is. Warns if the page moves to another channel, or loses its start or end time.
-async fn replace_page(client: &Client, request: PageRequest) -> Result<PageBody> {
+/// is. The page keeps the rules that the request leaves out, unless `drop_rules`. Warns if the page
+/// moves to another channel, or loses its start or end time.
+async fn replace_page(
+    client: &Client,
+    mut request: PageRequest,
+    drop_rules: bool,
+) -> Result<PageBody> {
     let name = request.name.clone();
     let old = client.page_named(&name).await?;
+    if let Some(old) = old.as_ref().filter(|old| old.has_rules() && !drop_rules) {
+        keep_rules(client, old, &mut request).await?;
+    }
     let mut applied = client
         .apply(&ApplyRequest {
             pages: vec![request],
@@ -215,8 +236,12 @@ async fn replace_page(client: &Client, request: PageRequest) -> Result<PageBody>
             warn_of_dropped_times(old, &change.page);
         }
         if let Some(old) = change.moved_from {
+            let reason = match change.page.on_channel {
+                Some(_) => "is not the page's on_channel",
+                None => "has no room for that window",
+            };
             terminal::warn(format!(
-                "channel {old} has no room for that window, so the page moves to channel {0}; receivers must now hear channel {0}",
+                "channel {old} {reason}, so the page moves to channel {0}; receivers must now hear channel {0}",
                 change.page.channel
             ));
         }
@@ -224,6 +249,36 @@ async fn replace_page(client: &Client, request: PageRequest) -> Result<PageBody>
     }
     let unchanged = client.page_named(&name).await?;
     Ok(unchanged.ok_or_else(|| BadInput("--until has passed; give a later time".into()))?)
+}
+
+/// Adds to `request` each rule of the `old` page that it leaves out, and tells the user. A page
+/// with an exact period stays exact when its window changes.
+async fn keep_rules(client: &Client, old: &PageBody, request: &mut PageRequest) -> Result<()> {
+    let mut kept = RuleFlags::default();
+    if let (None, Some(slots)) = (&request.min_period, old.min_period) {
+        let window = client
+            .slot_duration()
+            .await?
+            .window(&request.window, Unit::Slots);
+        let is_same_window = window.is_ok_and(|window| window.get() == old.window);
+        kept.min_period = Some(if slots == old.window && !is_same_window {
+            "100%".into()
+        } else {
+            slots.to_string()
+        });
+        request.min_period = kept.min_period.clone();
+    }
+    if request.on_channel.is_none() {
+        kept.on_channel = old.on_channel.map(ChannelId);
+        request.on_channel = old.on_channel;
+    }
+    if kept.any_given() {
+        terminal::note(format!(
+            "the page keeps {}; to remove the rules that are not given, add --drop-rules",
+            kept.to_arguments().join(" ")
+        ));
+    }
+    Ok(())
 }
 
 /// Warns if `--replace` has dropped the old page's start or end time, which happens unless `--from`

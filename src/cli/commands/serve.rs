@@ -14,7 +14,9 @@ use crate::cli::environment::{READ_TOKEN, WRITE_TOKEN};
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
 use crate::cli::process::{self, LogFlags};
+use crate::cli::rule_flags::RuleFlags;
 use crate::http::{self, Access, Server};
+use crate::page_file::Options;
 use crate::service::{self, Service, Sweeper, on_own_thread};
 use crate::store::{self, Location, Purpose, Store};
 use crate::units::{Micros, Rate, Size, SlotDuration};
@@ -138,6 +140,8 @@ pub struct ServeCommand {
     threads: Option<usize>,
 
     #[command(flatten)]
+    rule_flags: RuleFlags,
+    #[command(flatten)]
     list_flags: ListFlags,
     #[command(flatten, next_help_heading = "Logs")]
     pub logging: LogFlags,
@@ -187,6 +191,7 @@ impl ServeCommand {
     /// Runs the server until Ctrl-C or SIGTERM. Every check that needs no database is made before
     /// the database is opened or created.
     pub async fn run(self) -> Result<()> {
+        self.check_rule_flags()?;
         let location = self.database.location()?;
         let config = service::Config {
             slot_duration: self.slot_duration,
@@ -218,7 +223,7 @@ impl ServeCommand {
             if let Some(path) = &self.pages {
                 let is_pipe = *path == *"-" || path.exists() && !path.is_file();
                 if !is_pipe {
-                    input::parse_pages(path, &self.list_flags.options(head.slot_duration))?;
+                    input::parse_pages(path, &self.list_options(head.slot_duration))?;
                 }
             }
         }
@@ -247,6 +252,32 @@ impl ServeCommand {
         outcome
     }
 
+    /// Fails if `--on-channel` is above `--max-channels`. Warns if rules are given with no
+    /// `--pages`, since they do not apply to pages that clients register.
+    fn check_rule_flags(&self) -> Result<()> {
+        if let (Some(channel), Some(limit)) = (self.rule_flags.on_channel, self.max_channels)
+            && channel.0 > limit
+        {
+            bail!(BadInput(format!(
+                "--on-channel {channel} is above --max-channels {limit}; choose a lower channel, or raise the limit"
+            )));
+        }
+        if self.rule_flags.any_given() && self.pages.is_none() {
+            tracing::warn!(
+                "--min-period and --on-channel apply only to --pages, which is not given"
+            );
+        }
+        Ok(())
+    }
+
+    /// Returns the options for reading `--pages`, for slots that last `slot`.
+    fn list_options(&self, slot: SlotDuration) -> Options {
+        Options {
+            max_channels: self.max_channels,
+            ..self.list_flags.options(&self.rule_flags, slot)
+        }
+    }
+
     /// Starts the service on an open store, registers `--pages`, and answers requests until a stop
     /// signal. Then waits for the last writes. Fails if the writer or the listener stops by itself.
     async fn serve(
@@ -268,7 +299,8 @@ impl ServeCommand {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
-                register_at_start(&service, path, &self.list_flags, self.order).await?;
+                let options = self.list_options(service.current.clock.slot_duration);
+                register_at_start(&service, path, &options, self.order).await?;
             }
             warn_of_stored_overrides(&service);
             let server = Server::new(service.clone(), http, tls)?;
@@ -381,10 +413,10 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 async fn register_at_start(
     service: &Service,
     path: &Path,
-    list_flags: &ListFlags,
+    options: &Options,
     order: OrderName,
 ) -> Result<()> {
-    match register_file(service, path, list_flags, order).await {
+    match register_file(service, path, options, order).await {
         Err(error) if service.current.view().state.schedule.channels() > 0 => {
             tracing::error!("{error:#}; serving the stored pages");
             Ok(())
@@ -398,13 +430,10 @@ async fn register_at_start(
 async fn register_file(
     service: &Service,
     path: &Path,
-    list_flags: &ListFlags,
+    options: &Options,
     order: OrderName,
 ) -> Result<()> {
-    let file = input::read_pages(
-        path,
-        &list_flags.options(service.current.clock.slot_duration),
-    )?;
+    let file = input::read_pages(path, options)?;
     let (lines, pages): (Vec<_>, Vec<_>) = file.pages().unzip();
     drop(file);
     let name = path.display();

@@ -101,9 +101,22 @@ fn print_page(
         0 => "none".into(),
         version => format!("version {version}, which --content prints"),
     };
+    let min_period = page.min_period.map(|slots| {
+        let exact = if slots == page.window {
+            ", so the period is exact"
+        } else {
+            ""
+        };
+        format!("min_period {}{exact}", format_slots(slots, slot))
+    });
+    let on_channel = page
+        .on_channel
+        .map(|channel| format!("on_channel {channel}"));
     let lines = [
         ("page", Some(format!("{} (id {})", page.name, page.id))),
         ("window", Some(format_slots(page.window, slot))),
+        ("rule", min_period),
+        ("rule", on_channel),
         (
             "period",
             Some(format!(

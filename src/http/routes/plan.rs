@@ -13,12 +13,15 @@ use crate::http::app::AppState;
 use crate::http::body;
 use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter};
-use crate::page_file::{ErrorAudience, Options, PageFile, ReadChoices, Reading, Row, decode};
-use crate::plan::{self, Algorithm, Report};
+use crate::page_file::{
+    DefaultRules, ErrorAudience, Options, PageFile, ReadChoices, Reading, Row,
+    check_default_min_period, decode,
+};
+use crate::plan::{self, Algorithm, PlanPages, Report};
 use crate::raw_json::scalar;
-use crate::schedule::{PageId, Window};
+use crate::schedule::PageId;
 use crate::service::background;
-use crate::units::SlotDuration;
+use crate::units::{SlotDuration, channel_number};
 use crate::{limits, service};
 
 /// Compare the algorithms on a list of pages
@@ -57,7 +60,7 @@ pub async fn make_plan(
     });
     let (read, permit) = read.await;
     let PlanInput {
-        windows,
+        pages,
         algorithms,
         reading,
     } = read?;
@@ -65,14 +68,14 @@ pub async fn make_plan(
     let room = app
         .planned_pages
         .clone()
-        .acquire_many_owned(windows.len() as u32)
+        .acquire_many_owned(pages.windows().len() as u32)
         .await;
     let client_left = CancellationToken::new();
     let _on_leaving = client_left.clone().drop_guard();
     let report = background(move || {
         let _held = (permit, room);
         plan::compare_until(
-            &windows,
+            &pages,
             &algorithms,
             |_, _| {},
             || client_left.is_cancelled(),
@@ -100,24 +103,35 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
         encoding: encoding.map_err(|why| bad_parameter(format!("encoding is not valid; {why}")))?,
         skip_aperiodic: query.skip_aperiodic == Some(true),
     };
+    let min_period = query.min_period.as_deref().map(check_default_min_period);
+    let on_channel = query
+        .on_channel
+        .map(|number| channel_number(&number.to_string()));
+    let default_rules = DefaultRules {
+        min_period: min_period
+            .transpose()
+            .map_err(|why| bad_parameter(format!("min_period is not valid; {why}")))?,
+        on_channel: on_channel.transpose().map_err(bad_parameter)?,
+    };
     Ok(Options {
         choices,
+        default_rules,
         asker: ErrorAudience::Http,
         ..Options::new(slot, limits::PLAN_PAGES)
     })
 }
 
-/// The parsed body of a request to `/v1/plan`: the pages' windows and the algorithms to compare.
+/// The parsed body of a request to `/v1/plan`: the pages and the algorithms to compare.
 struct PlanInput {
-    windows: Vec<Window>,
+    pages: PlanPages,
     /// The algorithms that the request names. If empty, the default ones are compared.
     algorithms: Vec<Algorithm>,
     /// How the page file was interpreted, or `None` if the body was JSON.
     reading: Option<Reading>,
 }
 
-/// Parses a plan's body, as JSON or as a page file. The windows of the pages in `live`, if given,
-/// come before those of the body. Fails if there are too many pages in all.
+/// Parses a plan's body, as JSON or as a page file. The pages in `live`, if given, come before
+/// those of the body. Fails if there are too many pages in all.
 fn read_pages(
     bytes: &[u8],
     is_json: bool,
@@ -125,7 +139,7 @@ fn read_pages(
     live: Option<&service::State>,
 ) -> Result<PlanInput, Problem> {
     let (file, algorithms) = if is_json {
-        read_request(bytes, options.slot)?
+        read_request(bytes, options)?
     } else {
         let file = PageFile::parse(bytes, options);
         let file =
@@ -136,18 +150,21 @@ fn read_pages(
         .iter()
         .flat_map(|state| state.pages_after(PageId(0)))
         .filter(|page| page.is_live());
-    let mut windows: Vec<Window> = live.map(|page| page.window).collect();
-    let pages = windows.len() as u64 + file.len();
-    if pages > limits::PLAN_PAGES {
+    let mut pages = PlanPages::default();
+    for page in live {
+        pages.push(page.window, page.rules());
+    }
+    let count = pages.windows().len() as u64 + file.len();
+    if count > limits::PLAN_PAGES {
         let detail = format!(
-            "that makes {pages} pages, and the server plans {} at most; use lacecast plan",
+            "that makes {count} pages, and the server plans {} at most; use lacecast plan",
             limits::PLAN_PAGES
         );
         return Err(Problem::invalid("too_many_pages", detail));
     }
-    windows.extend(file.windows());
+    pages.push_file(&file);
     Ok(PlanInput {
-        windows,
+        pages,
         algorithms,
         reading: (!is_json).then_some(file.reading),
     })
@@ -158,13 +175,17 @@ fn bad_algorithm(detail: String) -> Problem {
 }
 
 /// Parses the JSON form of a plan's body into its pages and the algorithms that it names.
-fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algorithm>), Problem> {
+fn read_request(bytes: &[u8], options: &Options) -> Result<(PageFile, Vec<Algorithm>), Problem> {
     let request: PlanRequest = body::object(bytes)?;
-    let mut file = PageFile::new(Options::new(slot, limits::PLAN_PAGES));
+    let mut file = PageFile::new(options.clone());
     body::each_page(request.pages, |page: PlannedPage| {
         let window = scalar(page.window);
         let count = page.count.map(scalar);
+        let min_period = page.min_period.map(scalar);
+        let on_channel = page.on_channel.map(scalar);
         let row = Row {
+            min_period: min_period.as_deref(),
+            on_channel: on_channel.as_deref(),
             name: page.name.as_deref(),
             count: count.as_deref(),
             ..Row::of_window(0, &window)
@@ -188,6 +209,6 @@ fn read_request(bytes: &[u8], slot: SlotDuration) -> Result<(PageFile, Vec<Algor
     }
     let algorithms = names
         .iter()
-        .map(|name| Algorithm::parse(name, slot).map_err(bad_algorithm));
+        .map(|name| Algorithm::parse(name, options.slot).map_err(bad_algorithm));
     Ok((file, algorithms.collect::<Result<_, _>>()?))
 }

@@ -80,6 +80,8 @@ fn read(bytes: &[u8], options: &Options) -> Result<ReadList, String> {
         let listed = ListedPage {
             name: page.name.as_str().into(),
             window: page.window.get(),
+            min_period: page.rules.min_period.map(|period| period.get()),
+            on_channel: page.rules.on_channel.map(|channel| channel.0),
             metadata: page.metadata.map(|metadata| metadata.json().to_owned()),
             content_base64: details
                 .content

@@ -2,6 +2,7 @@
 
 mod basic;
 mod real_world;
+mod rules;
 mod workbooks;
 
 use super::bad_line::BadFile;

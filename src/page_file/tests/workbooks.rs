@@ -34,7 +34,7 @@ fn zipped(entries: &[(&str, &[u8])]) -> Vec<u8> {
 }
 
 /// Builds an `.ods` file with one sheet, from the XML of its rows.
-fn ods(rows: &str) -> Vec<u8> {
+pub fn ods(rows: &str) -> Vec<u8> {
     let content = format!(
         r#"<office:document-content><office:body><office:spreadsheet><table:table table:name="a">{rows}</table:table></office:spreadsheet></office:body></office:document-content>"#
     );
@@ -64,14 +64,14 @@ fn empty_rows(count: u64) -> String {
 }
 
 /// Returns the `.ods` XML of a cell that holds `text`.
-fn text_cell(text: &str) -> String {
+pub fn text_cell(text: &str) -> String {
     format!(
         r#"<table:table-cell office:value-type="string"><text:p>{text}</text:p></table:table-cell>"#
     )
 }
 
 /// Wraps the `.ods` XML of some cells in a row.
-fn ods_row(cells: String) -> String {
+pub fn ods_row(cells: String) -> String {
     format!("<table:table-row>{cells}</table:table-row>")
 }
 

@@ -10,6 +10,11 @@ fn to_15_digits(number: f64) -> String {
     rounded.to_string()
 }
 
+/// Formats a fraction as a percentage: 0.9 gives `90%`.
+pub fn as_percentage(fraction: f64) -> String {
+    format!("{}%", to_15_digits(100.0 * fraction))
+}
+
 /// Parses the unit in the text that follows a number's last digit. `None` if it is not a known
 /// unit.
 fn unit_in(suffix: &str) -> Option<Unit> {
@@ -44,6 +49,9 @@ pub struct NumberFormat {
     /// The number of commas after the format's digits. Each divides the displayed number by a
     /// thousand.
     commas: i32,
+    /// The stored number that is displayed as 100%, or `None` if the format shows no percent sign.
+    /// It is 1 for `0%`, and 100 for `0"%"`, whose sign is only text.
+    hundred_percent: Option<f64>,
 }
 
 impl NumberFormat {
@@ -55,6 +63,7 @@ impl NumberFormat {
         let mut has_digits = false;
         let mut suffix = String::new();
         let mut commas = 0;
+        let mut hundred_percent = None;
         while let Some(character) = characters.next() {
             match character {
                 ';' if has_digits => break,
@@ -64,6 +73,7 @@ impl NumberFormat {
                     commas = 0;
                 }
                 ',' => commas += 1,
+                '%' => hundred_percent = Some(1.0),
                 '"' => suffix.extend(characters.by_ref().take_while(|c| *c != '"')),
                 '\\' => suffix.extend(characters.next()),
                 // Skip a colour or a condition in brackets, and the padding character after _ or *.
@@ -75,7 +85,13 @@ impl NumberFormat {
         Self {
             unit: unit_in(&suffix).filter(|_| has_digits),
             commas,
+            hundred_percent: hundred_percent.or(suffix.contains('%').then_some(100.0)),
         }
+    }
+
+    /// Formats a number as the percentage that this format displays. `None` if it displays none.
+    pub fn show_percentage(self, number: f64) -> Option<String> {
+        Some(as_percentage(number / self.hundred_percent?))
     }
 
     /// Formats a number with this format's unit and scale, such as `1.5 s`. If the format has no

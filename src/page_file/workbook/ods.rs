@@ -57,8 +57,9 @@ fn is_comment_or_drawing(tag: &BytesStart) -> bool {
 }
 
 /// Returns an `.ods` cell's value as a user would type it, given the cell's tag and the `text` that
-/// it displays.
-fn text_of(cell: &BytesStart, text: String) -> String {
+/// it displays. With `keeps_percentage`, a number that is displayed as a percentage is written as
+/// one.
+fn text_of(cell: &BytesStart, text: String, keeps_percentage: bool) -> String {
     let is_error = ["office:value-type", "calcext:value-type"]
         .iter()
         .any(|name| attribute(cell, name).as_deref() == Some("error"));
@@ -66,7 +67,15 @@ fn text_of(cell: &BytesStart, text: String) -> String {
         return text;
     }
     if let Some(number) = attribute(cell, "office:value").and_then(|value| value.parse().ok()) {
-        return number_format::with_displayed_unit(number, &text);
+        let is_percentage =
+            || attribute(cell, "office:value-type").as_deref() == Some("percentage");
+        return if keeps_percentage && is_percentage() {
+            number_format::as_percentage(number)
+        } else if keeps_percentage && text.ends_with('%') {
+            text
+        } else {
+            number_format::with_displayed_unit(number, &text)
+        };
     }
     let values = [
         "office:string-value",
@@ -161,7 +170,9 @@ impl<R: BufRead> OdsReader<R> {
         while let Some(cell) = self.find(&names, "table:table-row")? {
             let width = count_attribute(&cell, "table:number-columns-repeated")?;
             let end = first.saturating_add(width);
-            let text = text_of(&cell, self.read_text(&cell)?);
+            // Equal neighbours are stored as one repeated cell, which may reach into any column.
+            let keeps_percentage = self.sheets.keeps_percentages(first..end);
+            let text = text_of(&cell, self.read_text(&cell)?, keeps_percentage);
             if !text.is_empty() && width > 0 && repeats > 0 {
                 bytes = bytes.saturating_add(width.saturating_mul(text.len() as u64 + 1));
                 self.sheets.check_room(bytes.saturating_mul(repeats))?;

@@ -1,10 +1,12 @@
 //! Builds the tab-separated text of sheets from their cells, within one size limit for the whole
 //! workbook.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use crate::limits;
 use crate::page_file::layouts::push_row;
+use crate::page_file::rules::MIN_PERIOD;
 use crate::page_file::table::LINE_BREAK;
 
 /// The most bytes that a workbook may take, both when unzipped and when converted to text.
@@ -46,6 +48,8 @@ pub struct SheetsBuilder {
     /// The merged cells that reach down to the current row, by column: the last row and the text of
     /// each.
     merged: BTreeMap<usize, (u64, String)>,
+    /// The columns of the current sheet in which the header `min_period` has appeared.
+    min_period_columns: BTreeSet<u64>,
     /// The bytes counted so far against the size limit, over all sheets.
     bytes: u64,
 }
@@ -75,6 +79,9 @@ impl SheetsBuilder {
         if column >= limits::COLUMNS as u64 {
             return Err(unreadable("a cell lies past a spreadsheet's last column"));
         }
+        if text.trim() == MIN_PERIOD {
+            self.min_period_columns.insert(column);
+        }
         let column = column as usize;
         if row < self.row || row == self.row && column < self.cells.len() {
             return Err(unreadable("its cells are out of order"));
@@ -91,6 +98,13 @@ impl SheetsBuilder {
             self.merged.insert(column, (last_row, text.clone()));
         }
         self.put(column, text)
+    }
+
+    /// Whether a cell in these columns that is displayed as a percentage is to be added as one,
+    /// such as `100%`. That is so below the header `min_period`, where the stored number, 1, would
+    /// mean something else. Other columns take the stored number.
+    pub fn keeps_percentages(&self, columns: Range<u64>) -> bool {
+        self.min_period_columns.range(columns).next().is_some()
     }
 
     /// Stores `text` in a column of the current row, and counts it against the size limit.
@@ -119,6 +133,7 @@ impl SheetsBuilder {
         self.end_row()?;
         self.row = 0;
         self.merged.clear();
+        self.min_period_columns.clear();
         self.finished.push(Sheet {
             name,
             text: std::mem::take(&mut self.text),

@@ -43,16 +43,21 @@ fn read_sheet(
         });
         let (row, column) = cell.get_position();
         let last_row = last_rows.get(&(row, column)).copied().unwrap_or(row);
-        let text = text_of(cell.get_value().clone().into(), format);
+        let keeps_percentage = sheets.keeps_percentages(column.into()..u64::from(column) + 1);
+        let text = text_of(cell.get_value().clone().into(), format, keeps_percentage);
         sheets.add(row.into(), column.into(), &text, last_row.into())?;
     }
     Ok(())
 }
 
 /// Returns an `.xlsx` cell's value as a user would type it: a number with its format's unit, a
-/// duration as `H:MM:SS.ffffff`, or a date in ISO 8601.
-fn text_of(value: Data, format: NumberFormat) -> String {
+/// duration as `H:MM:SS.ffffff`, or a date in ISO 8601. With `keeps_percentage`, a number that is
+/// displayed as a percentage is written as one.
+fn text_of(value: Data, format: NumberFormat, keeps_percentage: bool) -> String {
     match value {
+        Data::Float(number) if keeps_percentage => format
+            .show_percentage(number)
+            .unwrap_or_else(|| format.show(number)),
         Data::Float(number) => format.show(number),
         Data::DateTime(time) if time.is_duration() || time.as_f64() < 32.0 => {
             let micros = (time.as_f64() * 86_400e6).round() as u64;

@@ -11,10 +11,11 @@ use serde::Serialize;
 
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
+use crate::cli::rule_flags::RuleFlags;
 use crate::cli::terminal::{self, or_dash, print_line};
 use crate::limits;
 use crate::page_file::{Options, PageFile, Row};
-use crate::plan::{self, Algorithm, AlgorithmResult, Assigned, Report};
+use crate::plan::{self, Algorithm, AlgorithmResult, Assigned, PlanPages, Report};
 use crate::schedule::{Policy, Rungs, Window};
 use crate::text::counted;
 use crate::units::{SlotDuration, Unit};
@@ -50,6 +51,8 @@ pub struct PlanCommand {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    rule_flags: RuleFlags,
+    #[command(flatten)]
     list_flags: ListFlags,
     #[command(flatten)]
     folder: FilePlanFlags,
@@ -75,9 +78,7 @@ impl PlanCommand {
             || self.paths.len() > 1
             || self.paths.iter().any(|path| path.is_dir())
         {
-            return self
-                .folder
-                .plan(&self.paths, &self.list_flags.choices(), self.json);
+            return self.plan_files();
         }
         let algorithms = self
             .algorithm
@@ -95,9 +96,7 @@ impl PlanCommand {
             .window(self.first_window.as_deref().unwrap_or("1"), Unit::Slots)
             .map_err(BadInput)?;
         let file = match self.paths.first() {
-            Some(path) => bar.suspend(|| {
-                input::read_pages(path, &self.list_flags.options(self.slot_duration))
-            })?,
+            Some(path) => bar.suspend(|| input::read_pages(path, &self.list_options()))?,
             None => self.harmonic_pages(first_window)?,
         };
         let has_files = file
@@ -114,9 +113,7 @@ impl PlanCommand {
                 terminal::note(
                     "its files are too large for pages, so it is planned as a list for publish",
                 );
-                return self
-                    .folder
-                    .plan(&self.paths, &self.list_flags.choices(), self.json);
+                return self.plan_files();
             }
             terminal::note(
                 "each row is planned as one page; to plan its files for publish, give it as --list",
@@ -126,9 +123,9 @@ impl PlanCommand {
             bar.set_message(algorithms[0].to_string());
             let rows = plan::assign(&file, &algorithms[0]).map_err(BadInput)?;
             drop(bar);
-            return self.print_assignment(&algorithms[0], rows);
+            return self.print_assignment(&algorithms[0], rows, file.has_rules());
         }
-        let report = plan::compare(&file.windows(), &algorithms, |algorithm, count| {
+        let report = plan::compare(&PlanPages::from(&file), &algorithms, |algorithm, count| {
             bar.inc(1);
             bar.set_length(count as u64);
             bar.set_message(algorithm.to_string());
@@ -155,6 +152,24 @@ impl PlanCommand {
                 ),
             }
         }
+    }
+
+    /// Plans the paths as files or a film, which cannot have placement rules.
+    fn plan_files(&self) -> Result<()> {
+        if self.rule_flags.any_given() {
+            anyhow::bail!(BadInput(
+                "--min-period and --on-channel are for pages, and not for files; leave them out"
+                    .into()
+            ));
+        }
+        self.folder
+            .plan(&self.paths, &self.list_flags.choices(), self.json)
+    }
+
+    /// Returns the options for reading or building the list of pages.
+    fn list_options(&self) -> Options {
+        self.list_flags
+            .options(&self.rule_flags, self.slot_duration)
     }
 
     /// Prints the `lacecast serve` command for the algorithm whose schedule has the fewest
@@ -184,6 +199,7 @@ impl PlanCommand {
         }
         words.extend(["--pages".into(), path.display().to_string()]);
         words.extend(self.list_flags.to_arguments());
+        words.extend(self.rule_flags.to_arguments());
         let words: Vec<_> = words.iter().map(|word| shell_quote(word)).collect();
         let how = match best.algorithm.as_str() {
             "offline" => ", as offline finds, place the whole list at once with --order best",
@@ -199,7 +215,7 @@ impl PlanCommand {
     /// Builds the pages of `--harmonic`, one for each segment of a film. Segment i is needed i - 1
     /// slots after the first, so its window is that much longer than `first_window`.
     fn harmonic_pages(&self, first_window: Window) -> Result<PageFile, BadInput> {
-        let mut file = PageFile::new(Options::new(self.slot_duration, limits::PAGE_FILE_PAGES));
+        let mut file = PageFile::new(self.list_options());
         for window in (u64::from(first_window.get())..).take(self.harmonic.unwrap_or(0) as usize) {
             file.push(Row::of_window(0, &window.to_string()))
                 .map_err(|error| BadInput(error.cause))?;
@@ -207,11 +223,13 @@ impl PlanCommand {
         Ok(file)
     }
 
-    /// Prints where an algorithm puts each page, as CSV or with `--json` as JSON.
+    /// Prints where an algorithm puts each page, as CSV or with `--json` as JSON. `has_rules` says
+    /// that some page has a rule.
     fn print_assignment(
         &self,
         algorithm: &Algorithm,
         rows: impl Iterator<Item = Assigned>,
+        has_rules: bool,
     ) -> Result<()> {
         /// The JSON that `plan --assignment --json` prints.
         #[derive(Serialize)]
@@ -231,11 +249,13 @@ impl PlanCommand {
             io::stdout().lock(),
             rows,
             self.slot_duration,
+            has_rules,
         )?)
     }
 }
 
-/// Prints the least possible number of channels, and a table of how many each algorithm needs.
+/// Prints the least possible number of channels, a table of how many each algorithm needs, and why
+/// any algorithm could not place the pages.
 fn print_comparison(
     PagePlanReport {
         report,
@@ -274,14 +294,20 @@ fn print_comparison(
             terminal::print_table([title, ">channels", ">over H", ">proven bound"], rows)?;
         }
     }
-    Ok(())
+    if !report.refusals.is_empty() {
+        print_line("")?;
+    }
+    report
+        .refusals
+        .iter()
+        .try_for_each(|refusal| print_line(&refusal.detail))
 }
 
 /// Puts an argument in single quotes for a POSIX shell, unless it is safe without them.
 fn shell_quote(word: &str) -> String {
     if word
         .chars()
-        .all(|c| c.is_alphanumeric() || "-_./:,".contains(c))
+        .all(|c| c.is_alphanumeric() || "-_./:,%".contains(c))
     {
         word.into()
     } else {
