@@ -9,7 +9,7 @@ use super::terminal;
 use crate::file::Globs;
 use crate::page_file::ReadChoices;
 use crate::publish::reporter::Reporter;
-use crate::publish::rules::{Rules, Source};
+use crate::publish::rules::{FileRules, Source};
 use crate::units::{Loss, Micros};
 
 /// The flags of `publish` and `plan` that choose files, and give their windows, paths on air and
@@ -63,7 +63,7 @@ impl FileFlags {
     /// Builds the publisher's rules for `paths` from these flags. With `--start-within` the path is
     /// a film's playlist, and with `--window` the paths are files and folders. With neither,
     /// `--list` or the only path is a list of files, which is read as `choices` says.
-    pub fn rules(&self, paths: &[PathBuf], choices: &ReadChoices) -> Result<Rules, BadInput> {
+    pub fn rules(&self, paths: &[PathBuf], choices: &ReadChoices) -> Result<FileRules, BadInput> {
         if let Some(wait) = self.start_within {
             return self.film_rules(paths, wait);
         }
@@ -95,7 +95,7 @@ impl FileFlags {
 
     /// Builds the publisher's rules for a film that a viewer can start within `wait`. Fails unless
     /// `paths` is one playlist, or if `--window-for` or `--exclude` is given.
-    pub fn film_rules(&self, paths: &[PathBuf], wait: Micros) -> Result<Rules, BadInput> {
+    pub fn film_rules(&self, paths: &[PathBuf], wait: Micros) -> Result<FileRules, BadInput> {
         let [playlist] = paths else {
             return Err(BadInput(
                 "give one playlist at a time; --prefix gives each film a folder of its own".into(),
@@ -113,7 +113,7 @@ impl FileFlags {
 
     /// Builds the publisher's rules for the files of `source`, adding the prefix, patterns, loss
     /// and gzip from these flags. Fails on a bad pattern.
-    fn with_source(&self, source: Source) -> Result<Rules, BadInput> {
+    fn with_source(&self, source: Source) -> Result<FileRules, BadInput> {
         let window_for = |text: &String| {
             let cure = || format!("{text:?} is not GLOB=WINDOW; write it like 'alerts/**=2s'");
             let (glob, window) = text
@@ -123,7 +123,7 @@ impl FileFlags {
             Ok((Globs::new(&[glob.into()])?, window.into()))
         };
         let windows: Result<_, String> = self.window_for.iter().map(window_for).collect();
-        Ok(Rules {
+        Ok(FileRules {
             source,
             prefix: self.prefix.clone().unwrap_or_default(),
             exclude: Globs::new(&self.exclude)

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::film::Film;
 use super::report::{Action, WantedFile};
 use super::reporter::Reporter;
-use super::rules::{Rules, Source};
+use super::rules::{FileRules, Source};
 use crate::api::files::{FileBody, GetFileQuery};
 use crate::bad_input::bad_file;
 use crate::client::Client;
@@ -19,7 +19,7 @@ use crate::limits;
 /// of another film that stays on air. Any other kind of source passes.
 pub async fn check(
     client: &Client,
-    rules: &Rules,
+    rules: &FileRules,
     wanted: &[WantedFile],
     removed: &[FileBody],
     reporter: &mut Reporter,

@@ -14,7 +14,7 @@ use super::local::{FileStamp, LocalFile};
 use super::report::{Action, ContentSummary, FileAction, RoundReport, ServerInfo, WantedFile};
 use super::reporter::Reporter;
 use super::requests::{self, is_blocked_upload, is_refusal};
-use super::rules::{FoundFiles, Rules};
+use super::rules::{FileRules, FoundFiles};
 use super::writers::{OpenFiles, WriteState};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
@@ -37,9 +37,10 @@ pub fn now() -> Duration {
 
 /// Makes the server's files under one prefix match a set of local files.
 ///
-/// The publisher owns the [`Rules`] that select the files, the HTTP client, and the [`WatchState`]
-/// that is kept between rounds. The server is the only record of what has been published: each
-/// round lists the files on air afresh, so it is safe to run again after any failure.
+/// The publisher owns the [`FileRules`] that select the files, the HTTP client, and the
+/// [`WatchState`] that is kept between rounds. The server is the only record of what has been
+/// published: each round lists the files on air afresh, so it is safe to run again after any
+/// failure.
 ///
 /// # Use
 ///
@@ -69,7 +70,7 @@ pub fn now() -> Duration {
 ///   air.
 /// - Once watch mode is running, an error in one file does not hold up the others.
 pub struct Publisher {
-    pub rules: Rules,
+    pub rules: FileRules,
     pub client: Client,
     pub reporter: Reporter,
     /// Whether to remove the files on air under the prefix that have no local file (`--prune`).

@@ -55,7 +55,7 @@ pub enum Source {
 
 /// The user's choice of which local files to publish, and with which settings. Patterns are matched
 /// against a file's path on air without the prefix.
-pub struct Rules {
+pub struct FileRules {
     pub source: Source,
     /// The text put before each file's name to make its path on air.
     pub prefix: String,
@@ -69,7 +69,7 @@ pub struct Rules {
     pub wants_gzip: bool,
 }
 
-/// The result of searching the disk by the `Rules`: the files, the errors, and the paths to watch.
+/// The result of searching the disk by `FileRules`: the files, the errors, and the paths to watch.
 #[derive(Default)]
 pub struct FoundFiles {
     pub files: Vec<LocalFile>,
@@ -94,13 +94,13 @@ impl FoundFiles {
 
 /// A search of the disk for files to publish, in progress.
 struct FileSearch<'a> {
-    rules: &'a Rules,
+    rules: &'a FileRules,
     /// The rules' windows for each pattern, converted to slots.
     windows: Vec<(&'a Globs, Window)>,
     found: FoundFiles,
 }
 
-impl Rules {
+impl FileRules {
     /// Searches the disk for the files to publish. An unreadable file is recorded in the result. An
     /// invalid window, list or film, or two files with one path on air, fails the whole search.
     pub fn find(&self, slot: SlotDuration, reporter: &mut Reporter) -> Result<FoundFiles> {

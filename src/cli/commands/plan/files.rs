@@ -17,7 +17,7 @@ use crate::plan::files::{FileSet, shortest_wait};
 use crate::publish::film::Film;
 use crate::publish::local::LocalFile;
 use crate::publish::reporter::Reporter;
-use crate::publish::rules::Rules;
+use crate::publish::rules::FileRules;
 use crate::schedule::Policy;
 use crate::text::counted;
 use crate::units::{Micros, Rate, SlotDuration};
@@ -285,7 +285,7 @@ impl FilePlanFlags {
 /// Finds the local files that the rules select, and warns of likely mistakes. Fails if any of them
 /// cannot be used.
 fn find_files(
-    rules: &Rules,
+    rules: &FileRules,
     slot: SlotDuration,
     reporter: &mut Reporter,
 ) -> Result<Vec<LocalFile>> {
