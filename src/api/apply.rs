@@ -61,7 +61,8 @@ pub struct AppliedChange {
 }
 
 /// The kind of change that applying a list made to a page. `replaced` means that a successor with a
-/// new window or new rules takes over its name, and `updated` is any other change to an existing page.
+/// new window or new rules takes over its name, and `updated` is any other change to an existing
+/// page.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = Action)]

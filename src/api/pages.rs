@@ -27,7 +27,8 @@ pub struct PageRequest<'a> {
     #[schema(value_type = Option<MinPeriodInput>)]
     #[serde(borrow)]
     pub min_period: Option<&'a RawValue>,
-    /// The channel that the page must be on: at most 1,000, and at most the server's `max_channels`.
+    /// The channel that the page must be on: at most 1,000, and at most the server's
+    /// `max_channels`.
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 1000)]
     #[serde(borrow)]
     pub on_channel: Option<&'a RawValue>,

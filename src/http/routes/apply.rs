@@ -21,8 +21,9 @@ const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
 /// Make the schedule match a list
 ///
 /// All or nothing, and safe to repeat. A page with a new window or new rules is replaced: it keeps
-/// its name, metadata and content, and its name is never away for longer than the old window. It stays on its
-/// channel unless `moved_from` says otherwise. An error names the `index` of the page at fault.
+/// its name, metadata and content, and its name is never away for longer than the old window. It
+/// stays on its channel unless `moved_from` says otherwise. An error names the `index` of the page
+/// at fault.
 #[utoipa::path(post, path = "/v1/pages/apply", tag = "pages", request_body = ApplyRequest, responses(
     (status = 200, description = "What has changed, or would", body = ApplyResult, headers(("Lacecast-Revision" = u64))),
     (status = 409, description = "`no_capacity`, `name_taken` or `page_started`; nothing has changed"),
