@@ -9,6 +9,7 @@ use crate::air::transmit::follower::Shared;
 use crate::air::transmit::playout::Next;
 use crate::file::FilePath;
 use crate::page::Moment;
+use crate::schedule::Period;
 use crate::service::NewFile;
 use crate::units::Share;
 
@@ -374,4 +375,60 @@ fn no_version_starts_before_the_one_that_it_follows() {
             slots(100).await;
         }
     });
+}
+
+/// Keeps changing the windows, rules and contents of a few pages.
+async fn change_rules(service: &Service, rng: &mut fastrand::Rng) {
+    for _ in 0..80 {
+        let window = rng.u32(8..40);
+        let mut page = new_page(&format!("p{}", rng.u8(..4)), window);
+        page.rules.min_period = Period::new(rng.choice([0, window / 2, window]).unwrap());
+        let name = page.name.clone();
+        let applied = service.apply(vec![page], Order::Given, ApplyOptions::default(), false);
+        applied.await.unwrap();
+        slots(rng.u64(..30)).await;
+        let id = service
+            .current
+            .view()
+            .state
+            .page_named(name.as_str())
+            .unwrap()
+            .id;
+        let content = Content {
+            bytes: vec![rng.u8(..)],
+            ..Content::default()
+        };
+        let put = service.put_content(id, content, Box::new(|_| true));
+        put.await.unwrap();
+    }
+}
+
+#[test]
+fn extras_never_break_a_min_period() {
+    for seed in seeds(6) {
+        on_paused_clock(seed, async {
+            let world = Broadcast::start(seed).await;
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let story = change_rules(world.service(), &mut rng);
+            let air = on_air(&world, Some(Share::WHOLE), 0, story).await;
+            let pages = world.stored();
+            let mut last_by_name = BTreeMap::new();
+            let mut gaps_checked = 0;
+            for sent in air.iter().filter(|sent| sent.page > 0) {
+                let min_period = pages[sent.page as usize - 1].rules().min_period;
+                assert!(!sent.is_extra || min_period.is_none(), "{sent:?}");
+                let Some(last) = last_by_name.insert(&sent.name, sent) else {
+                    continue;
+                };
+                // A handover has one gap: no extra of the old page follows its successor's start.
+                assert!(last.page <= sent.page, "{last:?} {sent:?}");
+                if let Some(min_period) = min_period.filter(|_| last.page == sent.page) {
+                    assert!(sent.slot - last.slot >= min_period.get().into(), "{sent:?}");
+                    gaps_checked += 1;
+                }
+            }
+            assert!(gaps_checked > 20);
+            assert!(air.iter().filter(|sent| sent.is_extra).count() > 100);
+        });
+    }
 }

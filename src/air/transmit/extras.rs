@@ -5,6 +5,10 @@
 //! a virtual clock, as in stride scheduling. Each page or file comes as often as its share of the
 //! link, so that all waits shrink by one factor. An extra costs the logarithm of the number of
 //! pages.
+//!
+//! A page with a `min_period` gets no extras. Any other page gets them only from its first slot on,
+//! and if it is replaced, only up to its last broadcast. So extras never fall between two
+//! broadcasts of a page's predecessor or successor.
 
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
@@ -102,7 +106,7 @@ fn stride(page: &TimetablePage) -> VirtualTime {
     }
 }
 
-/// Returns the first turn in the queue whose page has not ended by `slot`, with that page. The
+/// Returns the first turn in the queue whose page still gets extras in `slot`, with that page. The
 /// turns before it are dropped.
 fn first_live_turn<'a, 'p, K: Ord>(
     turns: &'a mut BinaryHeap<ExtraTurn<K>>,
@@ -111,7 +115,7 @@ fn first_live_turn<'a, 'p, K: Ord>(
 ) -> Option<(PeekMut<'a, ExtraTurn<K>>, &'p TimetablePage)> {
     loop {
         let Reverse((_, id, _)) = turns.peek()?;
-        match pages.get(id).filter(|page| slot < page.end_slot) {
+        match pages.get(id).filter(|page| !page.is_past_extras(slot)) {
             Some(page) => return Some((turns.peek_mut()?, page)),
             None => turns.pop(),
         };
@@ -161,7 +165,8 @@ impl ChannelExtras {
         pages: &'p PagesById,
     ) -> Option<(&'p TimetablePage, u64)> {
         let mut ids = std::iter::from_fn(|| self.new_contents.pop_first());
-        let page = ids.find_map(|(_, id)| pages.get(&id).filter(|page| page.is_on_air(slot)))?;
+        let gets_extra = |page: &&TimetablePage| page.is_on_air(slot) && !page.is_past_extras(slot);
+        let page = ids.find_map(|(_, id)| pages.get(&id).filter(gets_extra))?;
         Some((page, 0))
     }
 
@@ -222,6 +227,9 @@ impl Extras {
             .entry(page.leaf.channel.0)
             .or_default()
             .page_count += 1;
+        if page.has_min_period {
+            return;
+        }
         if page.cached_file.is_none() {
             self.waiting
                 .push(Reverse((page.first_slot, page.id, is_new)));
@@ -235,6 +243,7 @@ impl Extras {
         let channel = self.channels.get_mut(&page.leaf.channel.0);
         if let Some((channel, content)) = channel.zip(page.content.as_ref())
             && page.content_version != old.content_version
+            && !page.has_min_period
         {
             channel.new_contents.insert((content.len(), page.id));
         }

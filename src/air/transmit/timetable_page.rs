@@ -42,6 +42,10 @@ pub struct TimetablePage {
     /// True if the page's first slot had passed when the clock was set back. The page then stays on
     /// air, even in slots before `first_slot`.
     pub has_started: bool,
+    /// True if the page has a `min_period`, which an extra could break.
+    pub has_min_period: bool,
+    /// True if another page takes over this page's name.
+    has_successor: bool,
 }
 
 impl TimetablePage {
@@ -89,6 +93,8 @@ impl TimetablePage {
                 .map(|file| file_cache.intern(file, file_bytes)),
             queued_slot: 0,
             has_started: false,
+            has_min_period: change.min_period.is_some(),
+            has_successor: change.replaced_by.is_some(),
         })
     }
 
@@ -111,6 +117,13 @@ impl TimetablePage {
     pub fn file_if_first_strand(&self) -> Option<&File> {
         let file = &self.cached_file.as_ref()?.file;
         (file.first_page.0 == self.id).then_some(file)
+    }
+
+    /// Whether the page has ended by `slot`, or has a successor and no broadcast left. The name's
+    /// next page can start before such a page's `end_slot`, if the successor is replaced in turn.
+    pub fn is_past_extras(&self, slot: u64) -> bool {
+        let is_handed_over = self.has_successor && self.queued_slot >= self.end_slot;
+        slot >= self.end_slot || is_handed_over && self.cached_file.is_none()
     }
 
     /// Whether the page has started by `slot`, and has not ended.
