@@ -39,6 +39,7 @@ mod releases;
 mod routing;
 mod rule_lists;
 mod rules;
+mod rules_on_air;
 mod settings;
 mod slots;
 mod sources;

@@ -11,6 +11,7 @@ use num_integer::Integer;
 use serde::Serialize;
 
 use super::files::{FileReport, WaitTracker};
+use super::rules::{BrokenRule, RuleTracker};
 use crate::air::flute::FlutePacket;
 use crate::air::packet::Heard;
 use crate::api::changes::PageChange;
@@ -19,7 +20,7 @@ use crate::limits;
 /// The monitor's verdict on all the pages and files that it watched.
 #[derive(Debug, Serialize)]
 pub struct Report {
-    /// True if something was received, and no window was missed.
+    /// True if something was received, no window was missed, and no rule was broken.
     pub ok: bool,
     /// How many scheduled packets of pages and files were received.
     pub received: u64,
@@ -31,6 +32,7 @@ pub struct Report {
     pub ignored: u64,
     /// How many pages and files missed their window.
     pub missed: usize,
+    pub broken_rules: Vec<BrokenRule>,
     pub pages: Vec<PageReport>,
     pub files: Vec<FileReport>,
 }
@@ -145,6 +147,7 @@ pub struct GapTracker {
     extras: u64,
     /// How many datagrams or lines were malformed, or came from a sender that is not accepted.
     pub ignored: u64,
+    pub rules: RuleTracker,
     /// The waits for files, measured on scheduled packets alone.
     files: WaitTracker,
     /// The waits for files, measured on extras too. `None` until a file's first extra arrives.
@@ -204,6 +207,7 @@ impl GapTracker {
             return self.handle_file_line(&heard, at);
         }
         let Some(page) = heard.page else { return };
+        self.rules.handle_packet(&page, heard.channel, slot);
 
         let track = self.track(page.id, heard.channel, page.name);
         let last_at = track.last_at.replace(at).unwrap_or(at);
@@ -369,13 +373,15 @@ impl GapTracker {
             .sum();
         let missed = pages.iter().filter(|page| page.missed).count()
             + files.iter().filter(|file| file.missed).count();
+        let broken_rules = self.rules.broken_rules();
         Report {
-            ok: received + self.extras > 0 && missed == 0,
+            ok: received + self.extras > 0 && missed == 0 && broken_rules.is_empty(),
             received,
             not_final: self.not_final,
             extras: self.extras,
             ignored: self.ignored,
             missed,
+            broken_rules,
             pages,
             files,
         }

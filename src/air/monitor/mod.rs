@@ -4,11 +4,13 @@
 //! arrival to one shared `GapTracker`. If there is a server, it is asked every second which pages
 //! are due. When the watch (the time of monitoring) ends, the tracker makes a [`Report`].
 //!
-//! `gaps.rs` judges pages, and `files.rs` judges files. Neither reads a clock: each time is an
-//! argument, counted from the start of the watch. Extras never help a page or a file to pass.
+//! `gaps.rs` judges pages, `files.rs` judges files, and `rules.rs` checks placement rules. None
+//! reads a clock: each time is an argument, counted from the start of the watch. Extras never help
+//! a page or a file to pass.
 
 mod files;
 mod gaps;
+mod rules;
 #[cfg(test)]
 mod tests;
 
@@ -29,6 +31,7 @@ use gaps::GapTracker;
 
 pub use files::FileReport;
 pub use gaps::Report;
+pub use rules::{Breach, BrokenRule};
 
 /// The longest JSON line that is read. The line of the largest page is shorter.
 const LINE_BYTES: u64 = 128 * 1024;
@@ -136,6 +139,8 @@ impl Monitor {
             let mut gaps = gaps.lock();
             gaps.record_server_time(list.slot_duration_us, list.now_us, asked..started.elapsed());
             for page in list.changes {
+                // A page of another channel can break its rule by arriving on a watched one.
+                gaps.rules.expect(&page);
                 // A file can be on any channels, so only a watch of all can judge it.
                 if self.channels.is_empty()
                     || page.file.is_none() && self.channels.contains(&page.channel)

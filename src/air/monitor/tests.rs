@@ -7,7 +7,9 @@ use serde_json::json;
 
 use super::files::WaitTracker;
 use super::gaps::{GapTracker, Report};
+use super::rules::{Breach, BrokenRule, RuleTracker};
 use crate::air::flute::{Encoder, Fdt, FlutePacket, Number, Origin};
+use crate::api::slots::PageRef;
 use crate::file::FilePath;
 use crate::file::tests::{seated, trial, unplaced};
 use crate::schedule::tests::seeded;
@@ -365,4 +367,35 @@ proptest! {
             prop_assert_eq!(gaps.report(at, Duration::ZERO).ignored, 0);
         }
     }
+}
+
+#[test]
+fn only_the_gap_at_a_handover_may_be_shorter_than_min_period() {
+    // Pages 1 and 2 have one name and a `min_period` of 4. Each packet is a page and its slot.
+    let short_gaps = |packets: &[(u64, u64)]| -> Vec<(u64, u64)> {
+        let mut rules = RuleTracker::default();
+        for &(id, slot) in packets {
+            let name = "p".into();
+            rules.handle_packet(&PageRef { id, name }, 1, slot);
+        }
+        for id in [1, 2] {
+            let page = json!({"id": id, "name": "p", "window": 8, "channel": 1, "period": 4, "offset": 0, "first_slot": 0, "content_version": 0, "min_period": 4, "on_channel": 1});
+            rules.expect(&serde_json::from_str(&page.to_string()).unwrap());
+        }
+        let gap_of = |broken: BrokenRule| match broken.breach {
+            Breach::MinPeriod { gap_slots, .. } => (broken.id, gap_slots),
+            Breach::OnChannel { .. } => panic!("{broken:?}"),
+        };
+        rules.broken_rules().into_iter().map(gap_of).collect()
+    };
+    assert_eq!(short_gaps(&[(1, 0), (1, 4), (1, 12)]), []);
+    assert_eq!(short_gaps(&[(1, 0), (1, 3), (1, 8)]), [(1, 3)]);
+    assert_eq!(short_gaps(&[(1, 0), (1, 4), (2, 5), (2, 9)]), []);
+    // The old page goes on beside its successor.
+    assert_eq!(
+        short_gaps(&[(1, 4), (2, 5), (1, 8), (2, 9)]),
+        [(1, 3), (2, 1)]
+    );
+    // A second transmitter repeats each slot, a little later.
+    assert_eq!(short_gaps(&[(1, 4), (2, 5), (1, 4), (2, 5), (2, 9)]), []);
 }

@@ -1,10 +1,11 @@
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::air::monitor::{self, FileReport, Report};
+use crate::air::monitor::{self, Breach, BrokenRule, FileReport, Report};
 use crate::air::udp;
 use crate::cli::listen_flags::ListenFlags;
 use crate::cli::process::{self, LogFlags};
@@ -16,7 +17,8 @@ use crate::units::Micros;
 /// Receive what a transmitter sends, and check each page and file against its window
 #[derive(Args)]
 pub struct MonitorCommand {
-    /// Ask this server which pages are due, so that a silent one fails too
+    /// Ask this server which pages are due, so that a silent one fails too, and one that breaks its
+    /// min_period or on_channel
     #[arg(long, env = "LACECAST_SERVER", value_name = "URL")]
     server: Option<String>,
     /// Receive datagrams on this unicast, multicast or broadcast HOST:PORT; may be repeated
@@ -45,8 +47,8 @@ pub struct MonitorCommand {
 }
 
 impl MonitorCommand {
-    /// Watches the air and prints a report. Fails if nothing was received, or if a page or file
-    /// missed its window.
+    /// Watches the air and prints a report. Fails if nothing was received, if a page or file missed
+    /// its window, or if a page broke a placement rule.
     pub async fn run(self) -> Result<()> {
         let server = self
             .server
@@ -86,9 +88,14 @@ impl MonitorCommand {
             "nothing was received; is a transmitter sending here, and was a page due?"
         );
         ensure!(
-            report.ok,
+            report.missed == 0,
             "{} missed the window",
             counted(report.missed as u64, item_noun(&report))
+        );
+        ensure!(
+            report.ok,
+            "the broadcast broke {}",
+            counted(report.broken_rules.len() as u64, "placement rule")
         );
         printed
     }
@@ -137,11 +144,17 @@ fn print_files(files: &[FileReport]) -> Result<()> {
 
 /// Prints a table of each page's window, worst gap and verdict.
 fn print_pages(report: &Report) -> Result<()> {
+    let rule_breakers: BTreeSet<_> = report
+        .broken_rules
+        .iter()
+        .map(|broken| (broken.id, broken.channel))
+        .collect();
     let rows = report.pages.iter().map(|page| {
         let verdict = match (page.missed, page.silent) {
             _ if page.foreign => "MISSED: another service's page is on air in its place",
             (true, true) => "MISSED: silent",
             (true, false) => "MISSED",
+            _ if rule_breakers.contains(&(page.id, page.channel)) => "BROKE A RULE",
             (false, true) => "silent; retired? --server can tell",
             (false, false) if page.window.is_none() => "window unknown; --server can tell",
             (false, false) if report.received == 0 => "not heard",
@@ -182,13 +195,35 @@ fn print_pages(report: &Report) -> Result<()> {
     )
 }
 
-/// Prints the monitor's tables of pages and files, and a line of totals.
+/// Returns a sentence that says how a page broke a placement rule.
+fn describe(broken: &BrokenRule) -> String {
+    let how = match broken.breach {
+        Breach::MinPeriod {
+            min_period,
+            gap_slots,
+        } => format!(
+            "came again after {}, but its min_period is {min_period}",
+            counted(gap_slots, "slot")
+        ),
+        Breach::OnChannel { on_channel } => format!(
+            "came on channel {}, but its on_channel is {on_channel}",
+            broken.channel
+        ),
+    };
+    format!("Page {}, {:?}, {how}.", broken.id, broken.name)
+}
+
+/// Prints the monitor's tables of pages and files, the broken rules, and a line of totals.
 fn print_report(report: &Report) -> Result<()> {
     if !report.pages.is_empty() || report.files.is_empty() {
         print_pages(report)?;
     }
     if !report.files.is_empty() {
         print_files(&report.files)?;
+    }
+    if !report.broken_rules.is_empty() {
+        let lines: Vec<_> = report.broken_rules.iter().map(describe).collect();
+        print_line(format!("\n{}", lines.join("\n")))?;
     }
     let Report {
         received,
