@@ -13,7 +13,8 @@ import { askToken, storedToken } from "./token.js";
  * @typedef {{id: number, name: string, file?: number}} PageRef A strand has the id of its file.
  * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number,
  *   first_at: string | null, from_at?: string, end_slot: number | null, end_at: string | null, metadata: unknown,
- *   content_version: number, replaces: number | null, replaced_by: number | null}} Page
+ *   content_version: number, replaces: number | null, replaced_by: number | null, min_period: number | null,
+ *   on_channel: number | null}} Page
  * @typedef {{pages: Page[], next_cursor: string | null, slot_duration_us?: number, contents?: PageContent[]}} PageList
  * @typedef {{id: number, media_type: string, content_base64: string}} PageContent
  * @typedef {{id: number, pages: number, strands: number, files: number, utilization: number, load: number,
@@ -45,7 +46,8 @@ export const codeOf = (error) => (error instanceof Problem ? error.code : "");
 /** Returns an error's message as a sentence, with a capital and a full stop. @param {unknown} error */
 export function explain(error) {
   const text = error instanceof Error ? error.message : String(error);
-  return `${text.charAt(0).toUpperCase()}${text.slice(1)}.`;
+  // The name of a field, such as min_period, keeps its case.
+  return /^[a-z]+_/.test(text) ? `${text}.` : `${text.charAt(0).toUpperCase()}${text.slice(1)}.`;
 }
 
 /**

@@ -5,7 +5,12 @@ import { h, patch, save } from "./dom.js";
 import { count } from "./format.js";
 
 const PAGES_PER_REQUEST = 10_000;
-const COLUMNS = "name,window,channel,period,offset,slot_duration_us";
+/** The header's groups of columns. The rules and the contents are saved only if some page has one. */
+const HEADER = [
+  "name,window,channel,period,offset,slot_duration_us",
+  "min_period,on_channel",
+  "content,content_base64,media_type",
+];
 /** Matches text that a spreadsheet could run as a formula. */
 const FORMULA = /^[' ]*[=+\-@]/;
 
@@ -37,14 +42,18 @@ function contentCells(content) {
 }
 
 /**
- * Joins the header and the fetched rows into one CSV file, with content columns only if some page has content.
- * @param {{lines: Blob, hasContents: boolean}[]} parts
+ * Joins the header and the fetched rows into one CSV file, without the groups of columns that no page uses.
+ * @param {Blob[]} parts Each is a JSON list of rows, and a row has the text of each group of `HEADER`.
+ * @param {boolean[]} isUsed For each group, whether to save it.
  */
-async function wholeFile(parts) {
-  if (!parts.some((part) => part.hasContents)) return new Blob([`${COLUMNS}\n`, ...parts.map((part) => part.lines)]);
-  const blobs = [new Blob([`${COLUMNS},content,content_base64,media_type\n`])];
-  for (const { lines, hasContents } of parts) {
-    blobs.push(hasContents ? lines : new Blob([(await lines.text()).replaceAll("\n", ",,,\n")]));
+async function wholeFile(parts, isUsed) {
+  /** @param {string[]} row */
+  const line = (row) => `${row.filter((_, group) => isUsed[group]).join(",")}\n`;
+  const blobs = [new Blob([line(HEADER)])];
+  for (const part of parts) {
+    /** @type {string[][]} */
+    const rows = JSON.parse(await part.text());
+    blobs.push(new Blob([rows.map(line).join("")]));
   }
   return new Blob(blobs);
 }
@@ -64,6 +73,8 @@ export function exportButton(filter) {
     const query = { ...filter(), limit: PAGES_PER_REQUEST, content: true };
     const parts = [];
     let saved = 0;
+    let hasRules = false;
+    let hasContents = false;
     patch(button, "Cancel export");
     try {
       /** @type {string | null} */
@@ -80,15 +91,19 @@ export function exportButton(filter) {
           contents = [],
         } = await get("v1/pages", { ...query, cursor }, signal);
         const byId = new Map(contents.map((content) => [content.id, content]));
-        const lines = pages.map(({ id, name, window, channel, period, offset }) => {
-          const cells = [csvName(name), window, channel, period, offset, slot_duration_us];
-          return `${byId.size ? [...cells, ...contentCells(byId.get(id))] : cells}\n`;
-        });
-        parts.push({ lines: new Blob([lines.join("")]), hasContents: byId.size > 0 });
+        const rows = pages.map(({ id, name, window, channel, period, offset, min_period, on_channel }) => [
+          [csvName(name), window, channel, period, offset, slot_duration_us].join(","),
+          [min_period, on_channel].join(","),
+          contentCells(byId.get(id)).join(","),
+        ]);
+        // A browser can keep a blob on disk, so a long export need not fit in the tab's memory.
+        parts.push(new Blob([JSON.stringify(rows)]));
+        hasRules ||= pages.some((page) => page.min_period || page.on_channel);
+        hasContents ||= contents.length > 0;
         saved += pages.length;
         cursor = next_cursor;
       }
-      save(await wholeFile(parts), "lacecast-pages.csv");
+      save(await wholeFile(parts, [true, hasRules, hasContents]), "lacecast-pages.csv");
       patch(progress, `Exported ${count(saved, "page")}.`);
     } catch (error) {
       patch(progress, signal.aborted ? "Export cancelled." : explain(error));

@@ -4,6 +4,7 @@ import { answer, get } from "./api.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
 import { bytes, count, dateTime, number, slotTime } from "./format.js";
+import { rulePhrases } from "./rules.js";
 import { cell, hint, listRows, table } from "./widgets.js";
 
 /** @import { Page, Status } from "./api.js" */
@@ -69,10 +70,15 @@ export async function oldValues(dryRun, list) {
  * @param {Change} change @param {Old | undefined} old @param {Status} status
  */
 function differences({ action, page }, old, status) {
-  if (!old || action === "retired") return [`Window ${slotTime(page.window, status)}`];
+  if (!old || action === "retired")
+    return [[`Window ${slotTime(page.window, status)}`, ...rulePhrases(page, status)].join(", ")];
+  /** @param {number} slots */
+  const span = (slots) => `${slotTime(slots, status)} (${count(slots, "slot")})`;
   /** @type {Record<string, (page: Page) => string>} */
   const fields = {
-    Window: ({ window }) => `${slotTime(window, status)} (${count(window, "slot")})`,
+    Window: ({ window }) => span(window),
+    "Shortest period": ({ min_period }) => (min_period ? span(min_period) : "none"),
+    "On channel": ({ on_channel }) => String(on_channel ?? "any"),
     Channel: ({ channel }) => String(channel),
     Start: ({ from_at }) => (from_at ? dateTime(from_at) : "none"),
     End: ({ end_slot, end_at }) => (end_slot === null ? "none" : dateTime(end_at)),
@@ -107,7 +113,7 @@ export function changeList(applied, old, status) {
       `${counts.join(", ")}, ${number(unchanged)} unchanged. Channels: ${number(channels_before)} before, ${number(channels)} after.`,
     ),
     moved > 0 &&
-      h("p", {}, `Moved to another channel, for lack of room: ${count(moved, "page")}. Receivers must hear the new channel.`),
+      h("p", {}, `Moved to another channel: ${count(moved, "page")}. Receivers must hear the new channel.`),
     unlisted > 0 && hint(`Not listed, and left on air: ${count(unlisted, "page")}.`),
     rows.length > 0 && table(["Page", "Change", "Values"], rows),
     changes.length > rows.length && hint(`And ${count(changes.length - rows.length, "more change")}.`),

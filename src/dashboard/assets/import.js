@@ -16,7 +16,8 @@ const TITLE = "What would change";
 /** @returns {import("./route.js").View} */
 export function importView() {
   const input = listInput(
-    "Names and windows, and perhaps content, from and until: as CSV, a workbook, JSON or a Markdown table.",
+    "Names and windows, and perhaps content, from, until, min_period and on_channel: " +
+      "as CSV, a workbook, JSON or a Markdown table.",
   );
   const prune = h("input", { type: "checkbox" });
   const prefix = field("Only those whose names start with", h("input", { id: "prefix" }), "");

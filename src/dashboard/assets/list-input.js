@@ -12,6 +12,8 @@ const OPTIONS = {
   unit: "Unit, such as ms or Hz",
   sheet: "Sheet",
   encoding: "File's encoding, such as windows-1250",
+  min_period: "Default shortest period, such as 100%",
+  on_channel: "Default channel",
 };
 
 /**

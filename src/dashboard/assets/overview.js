@@ -214,13 +214,18 @@ function bounds({ channels, min_channels, channel_bound, max_channels, policy })
           label: "Proven bound",
           value: channel_bound,
           look: "plain",
-          note: channel_bound === null ? `None: no proof for ${policy} applies now` : "",
+          note: channel_bound === null ? `None: no proof for ${policy} applies` : "",
         },
         { label: "Limit", value: max_channels, look: "plain", note: max_channels === null ? "None set" : "" },
       ],
       most,
       min_channels,
     ),
+    channel_bound === null &&
+      hint(
+        "No proof applies once a page has ended, has had a placement rule, " +
+          "or was placed outside the policy at the channel limit.",
+      ),
   );
 }
 

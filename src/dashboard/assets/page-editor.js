@@ -1,10 +1,11 @@
-// The forms that change one page: its window, its content and its end.
+// The forms that change one page: its window, its content, its end and its placement rules.
 
 import { json, request } from "./api.js";
 import { h, patch } from "./dom.js";
 import { field } from "./field.js";
 import { bytes, dateTime, slotTime } from "./format.js";
 import { retire } from "./retire.js";
+import { ruleFields, rulesOf } from "./rules.js";
 import { attempt, card, onSubmit } from "./widgets.js";
 
 /** @import { Page, Status } from "./api.js" */
@@ -25,14 +26,16 @@ export function pageEditor() {
   );
   const text = field("Content", h("textarea", { id: "content", rows: 3 }), "");
   const file = h("input", { type: "file", "aria-label": "Or take the content from a file" });
+  const rules = ruleFields(h("button", {}, "Change rules"));
 
   /**
-   * Changes the page by applying a list of one, and resolves to the page or its successor. The current `from` and
-   * `until` are sent too, because leaving them out would clear them.
+   * Changes the page by applying a list of one, and resolves to the page or its successor. The current `from`,
+   * `until` and rules are sent too, because leaving them out would clear them.
    * @param {object} changes
    */
   async function apply(changes) {
-    const wanted = { name: page.name, window: page.window, from: page.from_at, until: page.end_at, ...changes };
+    const kept = { name: page.name, window: page.window, from: page.from_at, until: page.end_at, ...rulesOf(page) };
+    const wanted = { ...kept, ...changes };
     const applied = await request("v1/pages/apply", { method: "POST", body: json({ pages: [wanted] }) }).catch(
       (error) => {
         error.message = error.message.replace("pages[0]: ", "");
@@ -40,6 +43,17 @@ export function pageEditor() {
       },
     );
     return /** @type {Page} */ (applied.changes[0]?.page ?? page);
+  }
+
+  /**
+   * Makes a change that needs a successor, and opens the successor's view.
+   * @param {object} changes @param {string} unchanged What to say if the page is like that already.
+   */
+  async function replace(changes, unchanged) {
+    const successor = await apply(changes);
+    if (successor.id === page.id) return [unchanged];
+    location.hash = `#/pages/${successor.id}`;
+    return [`Page ${successor.id} takes over.`];
   }
 
   /** @param {string} action @param {HTMLElement[]} inputs @param {() => Promise<import("./dom.js").Child[]>} change */
@@ -52,12 +66,9 @@ export function pageEditor() {
   const forms = h(
     "div",
     { class: "thirds" },
-    form("Change window", [window.element], async () => {
-      const successor = await apply({ window: window.input.value.trim() });
-      if (successor.id === page.id) return ["It has that window already."];
-      location.hash = `#/pages/${successor.id}`;
-      return [`Page ${successor.id} takes over.`];
-    }),
+    form("Change window", [window.element], () =>
+      replace({ window: window.input.value.trim() }, "It has that window already."),
+    ),
     form("Save content", [text.element, file], async () => {
       const body = file.files?.[0] ?? new Blob([text.input.value], { type: type || "text/plain; charset=utf-8" });
       const { content_version } = await request(`v1/pages/${page.id}/content`, { method: "PUT", body });
@@ -69,9 +80,12 @@ export function pageEditor() {
       return [end_at ? `It ends on ${dateTime(end_at)}.` : "It has no end."];
     }),
   );
+  const rulesForm = h("form", {}, rules.element);
+  onSubmit(rulesForm, () => attempt(outcome, () => replace(rules.read(), "It has those rules already.")));
   const editor = card(
     "Change this page",
     forms,
+    rulesForm,
     h("div", {}, h("button", { type: "button", onclick: () => retire(page, outcome) }, "Retire now")),
   );
 
@@ -81,6 +95,8 @@ export function pageEditor() {
     show(changeable, content, status) {
       editor.hidden = !changeable;
       if (!changeable) return;
+      // A page's rules never change, so a refresh leaves what is being typed alone.
+      if (changeable.id !== page?.id) rules.fill(changeable);
       page = changeable;
       type = content?.text ? content.type : "";
       if (text.input.value === filled) text.input.value = content?.text ?? "";

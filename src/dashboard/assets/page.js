@@ -1,10 +1,11 @@
-// The view of one page: its window and period, its coming broadcasts, its content, its predecessor and its successor.
+// The view of one page: its window, period and rules, its coming broadcasts, its content, predecessor and successor.
 
 import { answer, codeOf, get, withQuery } from "./api.js";
 import { h, patch } from "./dom.js";
 import { bytes, clockTime, comingSlots, count, dateTime, number, percent, slotTime } from "./format.js";
 import { pageEditor } from "./page-editor.js";
 import { perRevision } from "./route.js";
+import { rulePhrases } from "./rules.js";
 import { card, cell, channelLink, hint, pageLabel, table, tile } from "./widgets.js";
 
 /** @import { Page, Status } from "./api.js" */
@@ -36,10 +37,12 @@ export function pageView(id) {
       const { page, old, content } = await load(context);
       editor.show(page && isChangeable(page, status) ? page : null, content, status);
       if (!page) return patch(top, hint("There is no such page. ", h("a", { href: "#/pages" }, "See the list"), "."));
+      const rules = rulePhrases(page, status).join(", ");
       patch(
         top,
         h("p", { class: "page subject" }, pageLabel(page)),
         lineage(page, old, status),
+        rules !== "" && h("p", {}, `Placement rules: ${rules}.`),
         figureTiles(page, status),
       );
       patch(bottom, broadcastsCard(page, status), contentCard(page, content));

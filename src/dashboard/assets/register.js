@@ -5,6 +5,7 @@ import { h, patch } from "./dom.js";
 import { field } from "./field.js";
 import { count, slotTime } from "./format.js";
 import { refreshNow } from "./route.js";
+import { ruleFields } from "./rules.js";
 import { card, channelLink } from "./widgets.js";
 
 /** @returns {import("./route.js").Part} */
@@ -15,6 +16,7 @@ export function registerForm() {
     "Unique among the live pages.",
   );
   const window = field("Window", h("input", { id: "window", autocomplete: "off", placeholder: "2s" }), "");
+  const rules = ruleFields();
   /** @type {Record<string, typeof name | undefined>} */
   const fieldForError = { invalid_name: name, name_taken: name, invalid_window: window, no_capacity: window };
   const outcome = h("p", { role: "status" });
@@ -24,12 +26,13 @@ export function registerForm() {
     name.element,
     window.element,
     h("button", { class: "primary" }, "Register"),
+    rules.element,
   );
 
   form.onsubmit = async (event) => {
     event.preventDefault();
     if (form.ariaBusy) return;
-    const wanted = { name: name.input.value, window: window.input.value.trim() };
+    const wanted = { name: name.input.value, window: window.input.value.trim(), ...rules.read() };
     patch(outcome);
     window.blame(wanted.window ? "" : "Give a window, such as 20 or 2s.");
     name.blame(wanted.name ? "" : "Give the page a name.");
@@ -51,7 +54,7 @@ export function registerForm() {
       name.input.focus();
       refreshNow();
     } catch (error) {
-      const invalidField = fieldForError[codeOf(error)];
+      const invalidField = rules.fieldAtFault(error) ?? fieldForError[codeOf(error)];
       if (invalidField) invalidField.blame(explain(error));
       else patch(outcome, h("span", { class: "bad" }, explain(error)));
     }
