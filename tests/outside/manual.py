@@ -1,4 +1,4 @@
-"""Runs the commands of the README and of the worked examples, each section from an empty folder.
+"""Runs the commands of the README, the worked examples and the page on rules, each section from an empty folder.
 
 python manual.py BINARY
 
@@ -19,13 +19,13 @@ ROOT = Path(__file__).resolve().parents[2]
 WAIT_FOR_SERVER = "until lacecast health > /dev/null 2>&1; do sleep 0.1; done"
 
 
-def sections(page: str) -> list[tuple[str, list[tuple[str, str]]]]:
+def sections(page: str, at_least: int) -> list[tuple[str, list[tuple[str, str]]]]:
     """The title of each section that has commands, and its blocks of code with their languages."""
     found = []
     for section in re.split(r"^## ", (ROOT / page).read_text(), flags=re.MULTILINE):
         if blocks := re.findall(r"^```(\w+)\n(.*?)^```", section, flags=re.MULTILINE | re.DOTALL):
             found.append((f"{page}: {section.splitlines()[0]}", blocks))
-    assert len(found) >= 3, page
+    assert len(found) >= at_least, page
     return found
 
 
@@ -57,7 +57,7 @@ def in_one_terminal(line: str) -> str:
 
 
 def check_readme() -> None:
-    for title, blocks in sections("README.md"):
+    for title, blocks in sections("README.md", 3):
         commands, answers = [], []
         for language, text in blocks:
             for line in filter(None, text.splitlines()):
@@ -76,8 +76,8 @@ def check_readme() -> None:
         assert [list(json.loads(line)) for line in output.splitlines() if line.startswith("{")] == answers, output
 
 
-def check_examples() -> None:
-    for title, blocks in sections("docs/examples.md"):
+def check_examples(page: str, at_least: int) -> None:
+    for title, blocks in sections(page, at_least):
         output = run(title, "".join(text for language, text in blocks if language == "sh"))
         shown = [text for language, text in blocks if language == "text"]
         assert shown and all(text in output for text in shown), output
@@ -91,4 +91,5 @@ def check_units() -> None:
 
 check_units()
 check_readme()
-check_examples()
+check_examples("docs/examples.md", 3)
+check_examples("docs/rules.md", 2)
