@@ -126,7 +126,7 @@ impl Schedule {
                 });
             }
         }
-        // The successor keeps the old page's next turn, so a page on the hour stays on the hour.
+        // The successor takes the old page's next turn, which spares a short gap.
         self.forest.soonest_from = old.next;
         self.fallback(staying, &self.load)
             .split(vacated)

@@ -140,6 +140,24 @@ async fn an_exact_page_goes_out_on_the_hour_and_stays_there() {
 }
 
 #[tokio::test]
+async fn an_exact_page_keeps_its_phase_unless_it_gets_a_new_start() {
+    let server = Server::new(&["--slot-duration", "1s"]).await;
+    let mut page = json!({"name": "a", "window": "1h", "min_period": "100%"});
+    page["from"] = "2090-01-01T10:00:00Z".into();
+    server.post("/v1/pages", &page).await.expect(201);
+    page["from"] = "2001-01-01T10:20:00Z".into();
+    let started = apply(&server, page.clone()).await["page"].take();
+    assert_eq!(seconds_past_the_hour(&started), 1_200);
+    // A client may send back the record's `from_at`, which is the epoch here, or leave it out.
+    for (channel, from) in [(2, &started["from_at"]), (3, &Value::Null)] {
+        (page["on_channel"], page["from"]) = (channel.into(), from.clone());
+        let moved = apply(&server, page.clone()).await["page"].take();
+        assert_eq!(moved["channel"], channel);
+        assert_eq!(seconds_past_the_hour(&moved), 1_200);
+    }
+}
+
+#[tokio::test]
 async fn a_changed_rule_makes_a_successor() {
     let server = Server::new(&[]).await;
     server.register("a", 10).await;

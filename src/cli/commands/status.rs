@@ -23,7 +23,7 @@ impl StatusCommand {
         }
         let bound = status
             .channel_bound
-            .map_or("no upper bound after a retirement".into(), |bound| {
+            .map_or("no upper bound is proven any more".into(), |bound| {
                 format!("at most {bound} proven")
             });
         let limit = status

@@ -68,6 +68,8 @@ struct PageEdit {
     /// and content.
     page: Page,
     has_new_content: bool,
+    /// Whether the page has another start, which it can only get if it has not been on air.
+    has_new_start: bool,
     /// Whether the page needs a new leaf: its window or a rule has changed, or its period is exact
     /// and its start has.
     needs_successor: bool,
@@ -161,6 +163,7 @@ fn compare(
                 let edit = PageEdit {
                     index,
                     page: edited,
+                    has_new_start,
                     has_new_content: !list.content_matches(index, page)?,
                     needs_successor: (asked.window, asked.rules) != (page.window, page.rules())
                         || has_new_start && asked.rules.is_exact(asked.window),
@@ -267,7 +270,7 @@ fn make_changes(
             continue;
         }
         let old_channel = page.leaf.channel;
-        let successor = replace_as_requested(draft, page, asked, effect, sparingly)
+        let successor = replace_as_requested(draft, page, edit, asked, effect, sparingly)
             .map_err(|refusal| Rejection::Refused { index, refusal })?;
         draft.check_airtime(&successor, list, index, effect)?;
         let moved_from = (successor.leaf.channel != old_channel).then_some(old_channel);
@@ -326,6 +329,7 @@ fn update_in_place(draft: &mut Draft, edit: &PageEdit, asked: &NewPage, effect: 
 fn replace_as_requested(
     draft: &mut Draft,
     page: Page,
+    edit: &PageEdit,
     asked: &NewPage,
     effect: Slot,
     sparingly: bool,
@@ -338,7 +342,7 @@ fn replace_as_requested(
     } else {
         0
     };
-    let is_waiting = page.life.from == Some(start);
+    let is_waiting = page.life.from == Some(start) || edit.has_new_start;
     let old = Predecessor {
         window: page.window,
         leaf: page.leaf,
@@ -349,7 +353,11 @@ fn replace_as_requested(
             next.0 + u64::from(slack)
         }),
     };
-    let request = asked.placement_request(draft.next_id(), start);
+    let mut request = asked.placement_request(draft.next_id(), start);
+    if !is_waiting && page.rules().is_exact(page.window) && asked.rules.is_exact(asked.window) {
+        // A page on the hour stays on the hour, also on another channel.
+        request.phase = Some(next);
+    }
     let succession = draft.state.schedule.succession(old, request, sparingly)?;
     draft.finality.forbid_changes_before(effect);
     Ok(draft.replace(page, asked.window, asked.rules, &succession, start))
