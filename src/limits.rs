@@ -157,6 +157,10 @@ pub const JOURNAL_MARKS: usize = 200_000;
 /// A response of the change feed, or a list of pages with their contents, ends early once it holds
 /// this many bytes of content.
 pub const FEED_CONTENT_BYTES: usize = 2 * 1024 * 1024;
+/// An answer with slots gets no more contents once it holds this many bytes of them, in Base64.
+pub const SLOTS_CONTENT_BYTES: usize = 16 * 1024 * 1024;
+/// The most memory that the cache of contents for polling transmitters takes.
+pub const CONTENT_CACHE_BYTES: u64 = 64 * 1024 * 1024;
 /// The largest file, in bytes, whose content the change feed can include with the file's strand.
 pub const FEED_FILE_BYTES: u64 = 16 * 1024;
 /// The most responses with contents that a server builds at once: those of the change feed, and

@@ -19,6 +19,7 @@ mod film;
 mod harness;
 mod large_files;
 mod load;
+mod polling;
 mod reads;
 mod receiver;
 mod release;
@@ -45,6 +46,7 @@ async fn main() {
     if parts.is_empty() {
         parts = [
             "slots",
+            "polling",
             "latency",
             "lists",
             "writes",
@@ -74,6 +76,7 @@ async fn main() {
         println!("\n{part}");
         match part.as_str() {
             "slots" => reads::slots().await,
+            "polling" => polling::with_content().await,
             "latency" => reads::latency().await,
             "lists" => reads::lists().await,
             "writes" => writes::single().await,

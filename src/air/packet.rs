@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use compact_str::CompactString;
 use jiff::Timestamp;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -211,10 +210,7 @@ impl<'a> Packet<'a> {
         }
         let start = Duration::from_micros(self.slot.saturating_mul(self.slot_duration_us.into()));
         let starts_at = epoch.checked_add(start).unwrap_or(Timestamp::MAX);
-        let page = Some(PageRef {
-            id: self.page,
-            name: self.name.into(),
-        });
+        let page = Some(PageRef::new(self.page, self.name));
         let line = Line {
             slot: SlotBody {
                 channel: self.channel,
@@ -226,6 +222,7 @@ impl<'a> Packet<'a> {
                 file: self
                     .file
                     .map(|(file, number)| Box::new(FilePart::new(file, number))),
+                due: None,
             },
             slot_duration_us: self.slot_duration_us,
             window: self.window,
@@ -267,10 +264,7 @@ impl From<Packet<'_>> for Heard {
         Self {
             channel: packet.channel,
             slot: packet.slot,
-            page: Some(PageRef {
-                id: packet.page,
-                name: CompactString::from(packet.name),
-            }),
+            page: Some(PageRef::new(packet.page, packet.name)),
             is_final: Some(packet.is_final),
             extra: packet.is_extra,
             window: Some(packet.window),

@@ -71,6 +71,12 @@ pub struct Air {
     pub state: AirState,
     /// An explanation of `state`, for people to read.
     pub detail: String,
+    /// How many of the channels in use have a transmitter. Only the first 1,000 are examined.
+    #[serde(default)]
+    pub channels_sent: u32,
+    /// How many of `channels_sent` are only known to be polled by a client that gave no name.
+    #[serde(default)]
+    pub channels_unnamed: u32,
     /// When a transmitter was last heard from. Null if none has been.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub last_read_at: Option<Timestamp>,

@@ -20,39 +20,34 @@ const LATE_SHARE: f64 = 0.02;
 /// examined.
 #[derive(Default)]
 struct ChannelCoverage {
-    /// True if at least one channel has had a transmitter recently.
-    are_any_read: bool,
+    /// How many channels have had a transmitter recently.
+    sent: u32,
+    /// How many of those are only known to be polled or streamed by a client that gave no name.
+    unnamed: u32,
     /// The ids of the channels that carry pages but have had no transmitter recently.
     silent: Vec<u32>,
-    /// When any transmitter last polled, streamed or reported, on the slot clock. `None` if none
-    /// has.
+    /// True if an unnamed client polls a channel whose named transmitter has gone silent.
+    has_ignored_polls: bool,
+    /// When a transmitter that counts was last heard, on the slot clock. `None` if none has been.
     last_read_us: Option<u64>,
 }
 
-/// Finds the channels that no transmitter has recently polled, streamed or named in a report.
+/// Finds the channels that no transmitter has recently polled, streamed or named in a report. On a
+/// channel that has had a named transmitter in the last hour, only named transmitters count, so
+/// that nobody hides a dead one with a stray request.
 fn channel_coverage(app: &App, view: &View) -> ChannelCoverage {
     let current = &app.service.current;
     let silence_us = SILENCE_US.max(current.clock.slot_duration.times(2 * (current.lead + 1)).0);
     let is_recent = |time_us: u64| view.now_us < time_us.saturating_add(silence_us);
-    let mut reports = app.transmitters.reports(view.now_us);
+    let reports = app.transmitters.reports(view.now_us);
+    let mut running = reports.clone();
+    running.retain(|report| !report.has_stopped);
     let mut channels = ChannelCoverage {
         last_read_us: reports.iter().map(|report| report.heard_us).max(),
         ..ChannelCoverage::default()
     };
-    reports.retain(|report| is_recent(report.heard_us) && !report.has_stopped);
-    if reports.iter().any(|report| report.channels.is_all()) {
-        return ChannelCoverage {
-            are_any_read: true,
-            ..channels
-        };
-    }
-    for id in 1..=view
-        .state
-        .schedule
-        .forest
-        .created()
-        .min(limits::METRIC_CHANNELS)
-    {
+    let last_channel = view.state.schedule.forest.created();
+    for id in 1..=last_channel.min(limits::METRIC_CHANNELS) {
         let Some(pages) = view
             .state
             .channel_pages(ChannelId(id))
@@ -60,14 +55,22 @@ fn channel_coverage(app: &App, view: &View) -> ChannelCoverage {
         else {
             continue;
         };
-        let polled_us = pages
-            .activity
-            .polled
-            .get()
-            .max(pages.activity.streamed.get());
-        channels.last_read_us = channels.last_read_us.max(polled_us);
-        if polled_us.is_some_and(is_recent) || last_heard_us(&reports, id).is_some() {
-            channels.are_any_read = true;
+        let polled_us = pages.activity.last_us();
+        let is_polled = polled_us.is_some_and(is_recent);
+        let is_sent = match last_heard_us(&reports, id) {
+            Some(named_us) => {
+                let is_sent = last_heard_us(&running, id).is_some_and(is_recent);
+                channels.has_ignored_polls |= !is_sent && is_polled && polled_us > Some(named_us);
+                is_sent
+            }
+            None => {
+                channels.last_read_us = channels.last_read_us.max(polled_us);
+                channels.unnamed += u32::from(is_polled);
+                is_polled
+            }
+        };
+        if is_sent {
+            channels.sent += 1;
         } else {
             channels.silent.push(id);
         }
@@ -92,6 +95,9 @@ pub fn air_status(app: &App, view: &View) -> Air {
         ),
         _ => classify(&channels, &recent, view.now_us),
     };
+    if channels.has_ignored_polls {
+        detail += "; polls with no transmitter=NAME do not count where a named transmitter has gone silent";
+    }
     if state == AirState::NobodySending && app.service.is_shared() {
         detail += "; a transmitter may be following another server of this database";
     }
@@ -99,6 +105,8 @@ pub fn air_status(app: &App, view: &View) -> Air {
     Air {
         state,
         detail,
+        channels_sent: channels.sent,
+        channels_unnamed: channels.unnamed,
         last_read_at: channels
             .last_read_us
             .and_then(|time_us| clock.timestamp(time_us)),
@@ -115,10 +123,13 @@ fn classify(channels: &ChannelCoverage, recent: &[Traffic], now_us: u64) -> (Air
         sum(|it| it.skipped_slots),
     );
     if let [first, others @ ..] = &channels.silent[..] {
-        let detail = match (channels.are_any_read, others.len(), channels.last_read_us) {
-            (true, 0, _) => format!("no transmitter sends channel {first}"),
+        let sent = channels.sent;
+        let in_use = sent as usize + channels.silent.len();
+        let share = format!("{sent} of {in_use} channels are sent");
+        let detail = match (sent > 0, others.len(), channels.last_read_us) {
+            (true, 0, _) => format!("{share}; no transmitter sends channel {first}"),
             (true, others, _) => format!(
-                "no transmitter sends channel {first}, or {}",
+                "{share}; no transmitter sends channel {first}, or {}",
                 counted(others as u64, "other")
             ),
             (false, _, Some(time_us)) => format!(
@@ -140,10 +151,14 @@ fn classify(channels: &ChannelCoverage, recent: &[Traffic], now_us: u64) -> (Air
             format!("{percent:.0}% of the packets of the last 15 s went out after their slots"),
         )
     } else {
-        (
-            AirState::OnAir,
-            "every channel in use has a transmitter".into(),
-        )
+        let detail = match channels.unnamed {
+            0 => "every channel in use has a transmitter".into(),
+            unnamed => format!(
+                "{unnamed} of {} channels are polled by an unnamed client, which may not be a transmitter; have it add transmitter=NAME",
+                channels.sent
+            ),
+        };
+        (AirState::OnAir, detail)
     }
 }
 
@@ -161,23 +176,24 @@ mod tests {
                 ..Traffic::default()
             }]
         };
-        let judged = |silent: &[u32], are_any_read, recent: [Traffic; 1]| {
+        let judged = |silent: &[u32], sent, recent: [Traffic; 1]| {
             let channels = ChannelCoverage {
-                are_any_read,
+                sent,
                 silent: silent.into(),
                 last_read_us: Some(0),
+                ..ChannelCoverage::default()
             };
             classify(&channels, &recent, 42_000_000)
         };
-        assert_eq!(judged(&[], true, traffic(1.0, 0.0)).0, AirState::OnAir);
-        assert_eq!(judged(&[], true, traffic(5.0, 0.0)).0, AirState::Late);
-        assert_eq!(judged(&[], true, traffic(5.0, 0.2)).0, AirState::Skipping);
+        assert_eq!(judged(&[], 1, traffic(1.0, 0.0)).0, AirState::OnAir);
+        assert_eq!(judged(&[], 1, traffic(5.0, 0.0)).0, AirState::Late);
+        assert_eq!(judged(&[], 1, traffic(5.0, 0.2)).0, AirState::Skipping);
         assert_eq!(
-            judged(&[2, 3], true, traffic(5.0, 0.2)).1,
-            "no transmitter sends channel 2, or 1 other"
+            judged(&[2, 3], 1, traffic(5.0, 0.2)).1,
+            "1 of 3 channels are sent; no transmitter sends channel 2, or 1 other"
         );
         assert_eq!(
-            judged(&[1], false, traffic(0.0, 0.0)).1,
+            judged(&[1], 0, traffic(0.0, 0.0)).1,
             "the last transmitter was heard 42 s ago"
         );
     }

@@ -7,6 +7,7 @@ use axum::response::{IntoResponse, Response};
 use tokio::sync::Semaphore;
 
 use super::access::Access;
+use super::content_cache::ContentCache;
 use super::metrics;
 use super::quota::Quota;
 use super::response_budget::ResponseBudget;
@@ -71,6 +72,8 @@ pub struct App {
     /// Limits how many parts of the change feed, and lists of pages with contents, are built at
     /// once, since each can take much memory.
     pub feed_parts: Semaphore,
+    /// The contents that go out with slots.
+    pub contents: Arc<ContentCache>,
     /// The reports that transmitters have sent to this server.
     pub transmitters: Transmitters,
     /// Limits the memory of responses that clients have not read yet.
@@ -93,6 +96,7 @@ impl App {
             downloads: Quota::new(limits::CONCURRENT_DOWNLOADS, "downloads"),
             planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
             feed_parts: Semaphore::new(limits::CONCURRENT_FEED_PARTS),
+            contents: Arc::new(ContentCache::new(service.clone())),
             transmitters: Transmitters::default(),
             response_budget: ResponseBudget::new(),
             long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
@@ -101,20 +105,27 @@ impl App {
         })
     }
 
-    /// Runs `answer` to build a response of about `items` items. A small response is built on this
-    /// thread, and a large one on a background thread, where it delays no transmitter.
+    /// Runs `answer` to build a response of about `items` items, as `build` does.
     pub async fn build_response<R: IntoResponse>(
         &self,
         items: usize,
         answer: impl FnOnce() -> R + Send + 'static,
     ) -> Response {
+        self.build(items, move || answer().into_response()).await
+    }
+
+    /// Runs `work`, which handles about `items` items. A little work is done on this thread, and
+    /// more on a background thread, where it delays no transmitter.
+    pub async fn build<T: Send + 'static>(
+        &self,
+        items: usize,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
         if items <= MAX_INLINE_ITEMS {
-            return answer().into_response();
+            return work();
         }
         // The permit moves into the work, which goes on even if the client hangs up.
         let permit = self.long_reads.clone().acquire_owned().await;
-        background(move || (answer().into_response(), permit))
-            .await
-            .0
+        background(move || (work(), permit)).await.0
     }
 }

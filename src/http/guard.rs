@@ -65,10 +65,11 @@ pub async fn run<F: Future<Output: IntoResponse>>(
 /// Gives a poll that waits on purpose a route label of its own, so that its long duration does not
 /// hide the latency of ordinary polls. Any other request keeps `label`.
 fn label_with_wait<'a>(label: &'a str, uri: &Uri) -> &'a str {
-    if label.ends_with("/next") && uri.query().is_some_and(|query| query.contains("wait=true")) {
-        "/v1/channels/{id}/next?wait"
-    } else {
-        label
+    let waits = || uri.query().is_some_and(|query| query.contains("wait=true"));
+    match label {
+        "/v1/channels/{id}/next" if waits() => "/v1/channels/{id}/next?wait",
+        "/v1/next" if waits() => "/v1/next?wait",
+        _ => label,
     }
 }
 

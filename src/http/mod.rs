@@ -16,6 +16,7 @@ mod air_state;
 mod app;
 mod body;
 mod conditions;
+mod content_cache;
 mod guard;
 mod incoming;
 mod json;

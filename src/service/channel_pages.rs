@@ -149,6 +149,13 @@ pub struct Activity {
     pub streamed: LastSeen,
 }
 
+impl Activity {
+    /// When the channel was last polled or streamed, on the slot clock. `None` if it never was.
+    pub fn last_us(&self) -> Option<u64> {
+        self.polled.get().max(self.streamed.get())
+    }
+}
+
 /// The time at which something last happened, on the slot clock. It is only accurate to a tenth of
 /// a second, so that the threads that share it seldom write to it.
 #[derive(Debug, Default)]

@@ -23,8 +23,11 @@ async fn the_state_of_the_air_follows_what_transmitters_ask_and_report() {
     );
     // On PostgreSQL, a hint about the other servers follows.
     assert_eq!(
-        after("/v1/channels/1/next").await.split(';').next(),
-        Some("nobody_sending: no transmitter sends channel 2")
+        after("/v1/channels/1/next")
+            .await
+            .split("; a transmitter may")
+            .next(),
+        Some("nobody_sending: 1 of 2 channels are sent; no transmitter sends channel 2")
     );
     // What it skipped before this server knew of it is no news.
     let report = "/v1/changes?transmitter=north&channels=2&skipped_slots";

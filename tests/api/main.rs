@@ -28,6 +28,7 @@ mod memory;
 mod metrics;
 mod pages;
 mod patterns;
+mod polling;
 mod postgres;
 mod publish;
 #[cfg(target_os = "linux")]

@@ -497,3 +497,19 @@ async fn a_server_that_is_cut_off_in_mid_statement_loses_the_lock() {
     assert_recovers(&cut_off, "half sent").await;
     assert_eq!(cut_off.read("/v1/pages/1").await["name"], "other");
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_slot_is_answered_before_it_starts_while_the_database_is_silent() {
+    let database = Database::postgres().await;
+    let (server, relay) = behind_relay(&database).await;
+    let page = json!({"name": "a", "window": 1, "content_base64": "AAAA"});
+    let after = number(&server.post("/v1/pages", page).await.expect(201)["first_slot"]);
+    // This leaves a connection open for reads, which then goes silent.
+    server.get("/v1/pages/1/content").await;
+    relay.silence_connections();
+    let path = format!("/v1/channels/1/next?wait=true&content=true&after={after}");
+    let slot = server.read(&path).await;
+    assert_eq!(slot["page"]["content_unavailable"], true);
+    assert!(slot["starts_in_us"].as_i64().unwrap() > 0, "{slot}");
+}

@@ -376,7 +376,15 @@ fn only_the_gap_at_a_handover_may_be_shorter_than_min_period() {
         let mut rules = RuleTracker::default();
         for &(id, slot) in packets {
             let name = "p".into();
-            rules.handle_packet(&PageRef { id, name }, 1, slot);
+            rules.handle_packet(
+                &PageRef {
+                    id,
+                    name,
+                    ..PageRef::default()
+                },
+                1,
+                slot,
+            );
         }
         for id in [1, 2] {
             let page = json!({"id": id, "name": "p", "window": 8, "channel": 1, "period": 4, "offset": 0, "first_slot": 0, "content_version": 0, "min_period": 4, "on_channel": 1});

@@ -38,6 +38,7 @@ impl NextCommand {
                     after: self.after,
                     wait: Some(self.wait),
                     peek: Some(true),
+                    ..NextQuery::default()
                 },
             )
             .await?;

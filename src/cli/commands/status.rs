@@ -103,9 +103,11 @@ impl StatusCommand {
 /// explanation.
 fn describe_air(air: Air) -> String {
     let state = match air.state {
+        AirState::OnAir if air.channels_unnamed > 0 => return air.detail,
         AirState::OnAir => "on air",
         AirState::Late => "late",
         AirState::Skipping => "skipping",
+        AirState::NobodySending if air.channels_sent > 0 => return air.detail,
         AirState::NobodySending => "nobody sending",
         AirState::NothingToSend => "nothing to send",
     };

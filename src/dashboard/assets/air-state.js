@@ -13,7 +13,15 @@ const STATES = {
  * Returns the label and the CSS class for the current state of transmission.
  * @param {import("./api.js").Status} status
  */
-export const airState = ({ air }) => STATES[air.state];
+export function airState({ air, channels }) {
+  if (air.state === "nobody_sending" && air.channels_sent > 0) {
+    return { label: `${air.channels_sent} of ${channels} channels are sent`, look: "bad" };
+  }
+  if (air.state === "on_air" && air.channels_unnamed > 0) {
+    return { label: "Polled by an unnamed client", look: "hint" };
+  }
+  return STATES[air.state];
+}
 
 /**
  * Returns the banner's text if transmission is failing, or false. There is no warning until a first transmitter has
@@ -23,5 +31,7 @@ export const airState = ({ air }) => STATES[air.state];
 export function airWarning(status) {
   const { label, look } = airState(status);
   const detail = status.air.detail.replace(/(\d) /g, "$1\u00a0");
-  return look === "bad" && status.air.last_read_at !== null && `${label}: ${detail}.`;
+  // The detail of a partly sent schedule starts with the same words as its label.
+  const text = status.air.state === "nobody_sending" && status.air.channels_sent > 0 ? detail : `${label}: ${detail}`;
+  return look === "bad" && status.air.last_read_at !== null && `${text}.`;
 }

@@ -92,7 +92,8 @@ export function airView() {
       const ahead = Math.max(0, status.final_through - status.current_slot);
       patch(
         caption,
-        status.air.state === "nobody_sending" && "This is only the schedule: without a transmitter, nothing goes out. ",
+        status.air.state === "nobody_sending" && status.air.channels_sent === 0 &&
+          "This is only the schedule: without a transmitter, nothing goes out. ",
         tooFast &&
           `Slots of ${slotTime(1, status)} would pass too fast to read, so this is a still, taken every 2\u00a0s. `,
         zoom > 0 &&

@@ -9,6 +9,7 @@ import { askToken, storedToken } from "./token.js";
  *   lead_slots: number, clock_offset_s: number, not_ready: string | null, version: string, files: number,
  *   rate_bps: number, max_page_size: number, air: Air}} Status
  * @typedef {{state: "on_air" | "late" | "skipping" | "nobody_sending" | "nothing_to_send", detail: string,
+ *   channels_sent: number, channels_unnamed: number,
  *   last_read_at: string | null}} Air
  * @typedef {{id: number, name: string, file?: number}} PageRef A strand has the id of its file.
  * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number,

@@ -138,7 +138,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         )?,
         by_channel(
             "unread_seconds",
-            "Time since the channel was last polled or streamed here. Absent if it never was.",
+            "Time since a named transmitter, or else any client, last read the channel here. Absent if none has.",
         )?,
     ];
     for id in channels_after(&view.state, 0).take(limits::METRIC_CHANNELS as usize) {
@@ -147,12 +147,8 @@ fn scrape(app: &App) -> prometheus::Result<String> {
         else {
             continue;
         };
-        let last_read_us = channel_pages
-            .activity
-            .polled
-            .get()
-            .max(channel_pages.activity.streamed.get());
-        let last_read_us = last_read_us.max(last_heard_us(&reports, id.0));
+        // An unnamed poll must not hide a named transmitter that has gone silent.
+        let last_read_us = last_heard_us(&reports, id.0).or(channel_pages.activity.last_us());
         let unread_s = last_read_us.map(|last_us| view.now_us.saturating_sub(last_us) as f64 / 1e6);
         for (gauge, value) in gauges.iter().zip([
             Some(channel.pages as f64),

@@ -1,6 +1,8 @@
-//! The routes that tell a transmitter what to send in each slot. They never touch the store.
+//! The routes that tell a transmitter what to send in each slot. They touch the store only for
+//! contents that are asked for and not in the cache.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -8,21 +10,34 @@ use axum::response::Response;
 use jiff::Timestamp;
 
 use super::channels::{channels_after, schedule_etag};
+use super::transmitters::check_name;
 use crate::api::channels::ScheduleEntry;
 use crate::api::files::FilePart;
 use crate::api::problem::Problem;
-use crate::api::slots::{NextQuery, NextSlots, PageRef, Peek, SlotBody, SlotList, SlotsQuery};
+use crate::api::slots::{NextQuery, NextSlots, PageRef, SlotBody, SlotList, SlotsQuery};
 use crate::http::app::{App, AppState};
+use crate::http::content_cache::Grace;
 use crate::http::json::Json;
 use crate::http::params::{self, Query, bad_parameter, bounded};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::{Clock, CurrentState, View};
+use crate::units::Micros;
+
+/// How many bytes of content take as long to serialize as one slot does.
+const CONTENT_BYTES_PER_ITEM: usize = 1_024;
 
 /// Builds the JSON form of one slot of a channel: its time, whether it is final, and the page and
-/// the part of a file that it carries, if any.
-pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Slot) -> SlotBody {
+/// the part of a file that it carries, if any. With `with_content`, the page awaits its content,
+/// which `ContentCache::fill` adds.
+pub(super) fn slot_body(
+    view: &View,
+    clock: &Clock,
+    channel: ChannelId,
+    slot: Slot,
+    with_content: bool,
+) -> SlotBody {
     let page = view.state.on_air(channel, slot);
     let part = |page: &Page| {
         let file = page.life.file.as_ref()?;
@@ -37,8 +52,12 @@ pub(super) fn slot_body(view: &View, clock: &Clock, channel: ChannelId, slot: Sl
         starts_at: clock.starts_at(slot).unwrap_or(Timestamp::MAX),
         starts_in_us: clock.start_us(slot).wrapping_sub(view.now_us).cast_signed(),
         is_final: slot <= view.final_through,
-        page: page.map(PageRef::from),
+        page: page.map(|page| match with_content {
+            true => PageRef::awaiting_content(page),
+            false => page.into(),
+        }),
         file: page.and_then(part),
+        due: None,
     }
 }
 
@@ -73,14 +92,163 @@ fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(
     Ok(())
 }
 
-/// Records that a transmitter has just polled `channel`, unless the request has `peek=true`. Fails
-/// with a 404 if there is no such channel.
-fn record_poll(view: &View, channel: ChannelId, peek: Option<bool>) -> Result<(), Problem> {
-    let channel_pages = params::channel_pages(&view.state, channel)?;
-    if peek != Some(true) {
-        channel_pages.activity.polled.touch(view.now_us);
+/// Records that a transmitter has just polled `channel`, or every channel if that is `None`.
+/// Nothing is recorded with `peek=true`. Fails if there is no such channel, or the name is not
+/// valid.
+fn record_poll(
+    app: &App,
+    view: &View,
+    channel: Option<ChannelId>,
+    peek: Option<bool>,
+    transmitter: Option<&str>,
+) -> Result<(), Problem> {
+    let pages = channel
+        .map(|id| params::channel_pages(&view.state, id))
+        .transpose()?;
+    let name = transmitter.map(check_name).transpose()?;
+    if peek == Some(true) {
+        return Ok(());
+    }
+    if let Some(pages) = pages {
+        pages.activity.polled.touch(view.now_us);
+    }
+    if let Some(name) = name {
+        app.transmitters.record_poll(name, channel, view.now_us);
     }
     Ok(())
+}
+
+/// A request to either `next` route, checked.
+#[derive(Clone, Copy)]
+struct Poll {
+    /// The polled channel. `None` means all channels.
+    channel: Option<ChannelId>,
+    slot: Slot,
+    with_content: bool,
+    waits: bool,
+    /// The time on the slot clock before which `ahead` holds the answer; 0 without `ahead`.
+    not_before_us: u64,
+}
+
+impl Poll {
+    /// Checks and records a poll, and waits if it asks to. Returns the poll and the view to answer
+    /// it from.
+    async fn start(
+        app: &App,
+        channel: Option<ChannelId>,
+        query: &NextQuery,
+    ) -> Result<(Self, View), Problem> {
+        let current = &app.service.current;
+        let mut view = current.view();
+        record_poll(
+            app,
+            &view,
+            channel,
+            query.peek,
+            query.transmitter.as_deref(),
+        )?;
+        let slot = query.after.map_or(Ok(view.next_slot()), |after| {
+            named_slot(&current.clock, "after", after, 1, 1)
+        })?;
+        let poll = Self {
+            channel,
+            slot,
+            with_content: query.content == Some(true),
+            waits: query.wait == Some(true),
+            not_before_us: ahead_us(query)?.map_or(0, |ahead_us| {
+                current.clock.start_us(slot).saturating_sub(ahead_us)
+            }),
+        };
+        if poll.due(current, &view) == Some(false) {
+            drop(view);
+            // Boxed, so that the requests that do not wait do not carry its timers.
+            Box::pin(poll.wait(app)).await?;
+            view = current.view();
+        }
+        check_remembered(current, &view, slot)?;
+        Ok((poll, view))
+    }
+
+    /// The answer's `due`: whether the slot is final or about to start, and `ahead` no longer holds
+    /// it back. `None` if the poll does not wait.
+    fn due(self, current: &CurrentState, view: &View) -> Option<bool> {
+        self.waits
+            .then(|| self.slot <= current.due_through(view) && view.now_us >= self.not_before_us)
+    }
+
+    /// Waits until the slot is due, `SLOT_WAIT` has passed, or the service stops. Fails with a 429
+    /// if the quota of streams is full.
+    async fn wait(self, app: &App) -> Result<(), Problem> {
+        let _permit = app.streams.try_acquire()?;
+        let current = &app.service.current;
+        let time_left =
+            || Duration::from_micros(self.not_before_us.saturating_sub(current.clock.now_us()));
+        let due = async {
+            let view = current.due(self.slot).await;
+            if self.with_content && !time_left().is_zero() {
+                // The slot's pages are known by now, so their contents can be in the cache in time.
+                let mut slots = self.slots(app, view, false).await;
+                let filling = app.contents.fill(&mut slots, Grace::Short);
+                tokio::time::timeout(time_left(), filling).await.ok();
+            } else {
+                drop(view);
+            }
+            // The slot clock and tokio's are not the same clock, so one sleep may fall short.
+            while !time_left().is_zero() {
+                tokio::time::sleep(time_left()).await;
+            }
+        };
+        let due = tokio::time::timeout(limits::SLOT_WAIT, due);
+        app.service.stopping.run_until_cancelled(due).await;
+        Ok(())
+    }
+
+    /// The slot on each polled channel, with any content still to be added. With `records`, each of
+    /// those channels counts as polled.
+    async fn slots(self, app: &App, view: View, records: bool) -> Vec<SlotBody> {
+        let clock = app.service.current.clock;
+        if let Some(id) = self.channel {
+            return vec![slot_body(&view, &clock, id, self.slot, self.with_content)];
+        }
+        let channels = view.state.schedule.forest.created() as usize;
+        let build = move || {
+            let body = |id| {
+                if records && let Some(pages) = view.state.channel_pages(id) {
+                    pages.activity.polled.touch(view.now_us);
+                }
+                slot_body(&view, &clock, id, self.slot, self.with_content)
+            };
+            channels_after(&view.state, 0).map(body).collect()
+        };
+        app.build(channels, build).await
+    }
+
+    /// Adds the contents to the poll's slots, if it asks for them. Returns how many bytes they
+    /// have.
+    async fn add_contents(self, app: &App, slots: &mut [SlotBody]) -> usize {
+        if !self.with_content {
+            return 0;
+        }
+        let can_be_on_time = self.waits && slots.first().is_some_and(|slot| slot.starts_in_us > 0);
+        let grace = if can_be_on_time {
+            Grace::Short
+        } else {
+            Grace::Long
+        };
+        app.contents.fill(slots, grace).await.bytes
+    }
+}
+
+/// Parses a poll's `ahead` into microseconds. Fails if it is given without `wait=true`.
+fn ahead_us(query: &NextQuery) -> Result<Option<u64>, Problem> {
+    match query.ahead.as_deref().map(str::parse) {
+        None => Ok(None),
+        Some(Err(why)) => Err(bad_parameter(format!("ahead {why}"))),
+        Some(Ok(Micros(ahead_us))) if query.wait == Some(true) => Ok(Some(ahead_us)),
+        Some(Ok(_)) => Err(bad_parameter(
+            "ahead says how long to hold the answer; add wait=true, or leave it out".into(),
+        )),
+    }
 }
 
 /// Get a channel's next slot
@@ -95,28 +263,37 @@ pub(super) async fn next_slot(
     Query(query): Query<NextQuery>,
 ) -> Result<Json<SlotBody>, Problem> {
     let current = &app.service.current;
-    let mut view = current.view();
-    record_poll(&view, id, query.peek)?;
-    let slot = query.after.map_or(Ok(view.next_slot()), |after| {
-        named_slot(&current.clock, "after", after, 1, 1)
-    })?;
-    if query.wait == Some(true) && slot > current.due_through(&view) {
-        drop(view);
-        // Boxed, so that the requests that do not wait do not carry its timers.
-        Box::pin(wait_until_due(&app, slot)).await?;
-        view = current.view();
-    }
-    check_remembered(current, &view, slot)?;
-    Ok(Json(slot_body(&view, &current.clock, id, slot)))
+    let (poll, view) = Poll::start(&app, Some(id), &query).await?;
+    let mut body = slot_body(&view, &current.clock, id, poll.slot, poll.with_content);
+    body.due = poll.due(current, &view);
+    drop(view);
+    poll.add_contents(&app, std::slice::from_mut(&mut body))
+        .await;
+    Ok(Json(body))
 }
 
-/// Waits until `slot` is final or about to start, `SLOT_WAIT` has passed, or the service stops.
-/// Fails with a 429 if the quota of streams is full.
-async fn wait_until_due(app: &App, slot: Slot) -> Result<(), Problem> {
-    let _permit = app.streams.try_acquire()?;
-    let due = tokio::time::timeout(limits::SLOT_WAIT, app.service.current.due(slot));
-    app.service.stopping.run_until_cancelled(due).await;
-    Ok(())
+/// Get the next slot of every channel
+///
+/// With `wait=true`, `content=true` and the last answer's `slot` as `after`, this is all that a
+/// transmitter needs. It answers even when there is no channel.
+#[utoipa::path(get, path = "/v1/next", tag = "slots", params(NextQuery), responses(
+    (status = 200, description = "The slots, from one revision", body = NextSlots),
+    (status = 410, description = "`slot_forgotten`"),
+))]
+pub(super) async fn next_slots(
+    State(app): AppState,
+    Query(query): Query<NextQuery>,
+) -> Result<Response, Problem> {
+    let (poll, view) = Poll::start(&app, None, &query).await?;
+    let mut answer = NextSlots {
+        revision: view.state.revision,
+        slot: poll.slot.0,
+        due: poll.due(&app.service.current, &view),
+        slots: poll.slots(&app, view, query.peek != Some(true)).await,
+    };
+    let bytes = poll.add_contents(&app, &mut answer.slots).await;
+    let work = answer.slots.len() + bytes / CONTENT_BYTES_PER_ITEM;
+    Ok(app.build_response(work, move || Json(answer)).await)
 }
 
 /// Get a run of a channel's slots
@@ -135,17 +312,31 @@ pub(super) async fn list_slots(
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
     let view = app.service.current.view();
     let clock = app.service.current.clock;
-    record_poll(&view, id, query.peek)?;
+    record_poll(
+        &app,
+        &view,
+        Some(id),
+        query.peek,
+        query.transmitter.as_deref(),
+    )?;
     let from = query.from.map_or(Ok(view.next_slot()), |from| {
         named_slot(&clock, "from", from, 0, count)
     })?;
     check_remembered(&app.service.current, &view, from)?;
     let schedule_etag = schedule_etag(&view, id)?;
+    let with_content = query.content == Some(true);
+    let list = move || {
+        let body = |slot| slot_body(&view, &clock, id, Slot(slot), with_content);
+        ((from.0..).take(count).map(body).collect::<Vec<_>>(), view)
+    };
+    let (mut slots, view) = app.build(count, list).await;
+    let mut work = count;
+    if with_content {
+        let filled = app.contents.fill(&mut slots, Grace::Long).await;
+        slots.truncate(filled.slots);
+        work += filled.bytes / CONTENT_BYTES_PER_ITEM;
+    }
     let answer = move || {
-        let slots: Vec<_> = (from.0..)
-            .take(count)
-            .map(|slot| slot_body(&view, &clock, id, Slot(slot)))
-            .collect();
         let pages = slots
             .iter()
             .filter_map(|slot| view.state.page(PageId(slot.page.as_ref()?.id)));
@@ -166,27 +357,5 @@ pub(super) async fn list_slots(
             schedule_etag,
         })
     };
-    Ok(app.build_response(count, answer).await)
-}
-
-/// Get the next slot of every channel
-#[utoipa::path(get, path = "/v1/next", tag = "slots", params(Peek), responses(
-    (status = 200, description = "The slots, from one revision", body = NextSlots),
-))]
-pub(super) async fn next_slots(State(app): AppState, Query(query): Query<Peek>) -> Response {
-    let view = app.service.current.view();
-    let clock = app.service.current.clock;
-    let channels = view.state.schedule.forest.created() as usize;
-    let answer = move || {
-        let polled =
-            channels_after(&view.state, 0).filter(|id| record_poll(&view, *id, query.peek).is_ok());
-        let slots = polled
-            .map(|id| slot_body(&view, &clock, id, view.next_slot()))
-            .collect();
-        Json(NextSlots {
-            revision: view.state.revision,
-            slots,
-        })
-    };
-    app.build_response(channels, answer).await
+    Ok(app.build_response(work, answer).await)
 }

@@ -15,10 +15,14 @@ use serde_json::json;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::slots::{named_slot, slot_body};
+use super::transmitters::check_name;
 use crate::api::problem::Problem;
+use crate::api::slots::StreamQuery;
 use crate::http::app::{App, AppState};
-use crate::http::params::{self, bad_parameter};
+use crate::http::content_cache::Grace;
+use crate::http::params::{self, Query, bad_parameter};
 use crate::schedule::{ChannelId, Slot};
+use crate::service::View;
 
 /// A chunk of events ends with the first slot that takes it past this size, which bounds the memory
 /// held for a slow client.
@@ -33,7 +37,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// reader that falls 10 minutes behind gets an event named `missed`, with `from` and `through`, and
 /// goes on from the present.
 #[utoipa::path(get, path = "/v1/channels/{id}/stream", tag = "slots",
-    params(("id" = u32, Path, minimum = 1), ("Last-Event-ID" = Option<u64>, Header, nullable = false, description = "Resume after this slot")),
+    params(("id" = u32, Path, minimum = 1), StreamQuery, ("Last-Event-ID" = Option<u64>, Header, nullable = false, description = "Resume after this slot")),
     responses(
         (status = 200, description = "Events whose data is a slot", body = String, content_type = "text/event-stream"),
         (status = 404, description = "`unknown_channel`"),
@@ -43,13 +47,12 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 pub async fn stream_slots(
     State(app): AppState,
     channel: ChannelId,
+    Query(query): Query<StreamQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
+    query.transmitter.as_deref().map(check_name).transpose()?;
     let view = app.service.current.view();
-    params::channel_pages(&view.state, channel)?
-        .activity
-        .streamed
-        .touch(view.now_us);
+    params::channel_pages(&view.state, channel)?;
     let next = match headers.get("last-event-id").filter(|id| !id.is_empty()) {
         None => view.next_slot(),
         Some(id) => {
@@ -66,8 +69,10 @@ pub async fn stream_slots(
         _permit: app.streams.try_acquire()?,
         app,
         channel,
+        query,
         next,
     };
+    reader.record_activity(&view);
     let chunks = stream::unfold(reader, |mut reader| async {
         Some((reader.next_chunk().await?, reader))
     });
@@ -87,12 +92,25 @@ pub async fn stream_slots(
 struct SlotStream {
     app: Arc<App>,
     channel: ChannelId,
+    query: StreamQuery,
     /// The first slot that the client has not been sent yet.
     next: Slot,
     _permit: OwnedSemaphorePermit,
 }
 
 impl SlotStream {
+    /// Records that the channel is being streamed, and to which transmitter.
+    fn record_activity(&self, view: &View) {
+        if let Some(pages) = view.state.channel_pages(self.channel) {
+            pages.activity.streamed.touch(view.now_us);
+        }
+        if let Some(name) = &self.query.transmitter {
+            self.app
+                .transmitters
+                .record_poll(name, Some(self.channel), view.now_us);
+        }
+    }
+
     /// Waits for the next slot to be due, and returns the due slots as server-sent events, or a
     /// keep-alive comment if none came in time. Returns `None` on shutdown, which ends the stream.
     async fn next_chunk(&mut self) -> Option<String> {
@@ -104,11 +122,7 @@ impl SlotStream {
             .run_until_cancelled(tokio::time::timeout(KEEP_ALIVE, current.due(self.next)))
             .await?;
         let view = due.unwrap_or_else(|_| current.view());
-        view.state
-            .channel_pages(self.channel)?
-            .activity
-            .streamed
-            .touch(view.now_us);
+        self.record_activity(&view);
 
         let mut chunk = String::new();
         if self.next < current.clock.horizon(view.current_slot) {
@@ -122,9 +136,24 @@ impl SlotStream {
             if chunk.len() > CHUNK_BYTES {
                 break;
             }
-            let data =
-                serde_json::to_string(&slot_body(&view, &current.clock, self.channel, Slot(slot)))
-                    .ok()?;
+            let with_content = self.query.content == Some(true);
+            let mut body = [slot_body(
+                &view,
+                &current.clock,
+                self.channel,
+                Slot(slot),
+                with_content,
+            )];
+            if with_content {
+                // Reading an earlier slot's content may have taken time.
+                body[0].starts_in_us -= current
+                    .clock
+                    .now_us()
+                    .saturating_sub(view.now_us)
+                    .cast_signed();
+                self.app.contents.fill(&mut body, Grace::Long).await;
+            }
+            let data = serde_json::to_string(&body[0]).ok()?;
             write!(chunk, "id: {slot}\ndata: {data}\n\n").ok()?;
             self.next = Slot(slot + 1);
         }

@@ -1,5 +1,7 @@
 //! `/v1/transmitters`: the transmitters that report to this server, and what they have sent.
 
+use std::collections::BTreeMap;
+
 use axum::extract::State;
 use axum::response::Response;
 
@@ -16,6 +18,12 @@ use crate::http::transmitters::TransmitterReport;
 use crate::limits;
 use crate::page::Name;
 
+/// Returns the value of a query's `transmitter`, or fails if it is not a valid name.
+pub(super) fn check_name(name: &str) -> Result<&str, Problem> {
+    Name::new(name).map_err(|why| bad_parameter(format!("transmitter: {why}")))?;
+    Ok(name)
+}
+
 /// Stores the transmitter's report that a request to `/v1/changes` carries in its query, if there
 /// is one. Fails if the transmitter's name is not valid.
 pub(super) fn record_report(
@@ -26,10 +34,10 @@ pub(super) fn record_report(
     let Some(name) = &query.transmitter else {
         return Ok(());
     };
-    Name::new(name).map_err(|why| bad_parameter(format!("transmitter: {why}")))?;
     app.transmitters.record(TransmitterReport {
-        name: name.clone(),
+        name: check_name(name)?.into(),
         channels: channels.clone(),
+        polled_us: BTreeMap::new(),
         counts: TransmitterCounts {
             sent: query.sent.unwrap_or(0),
             extras: query.extras.unwrap_or(0),
@@ -48,8 +56,8 @@ pub(super) fn record_report(
 
 /// List the transmitters
 ///
-/// Lists the transmitters that have reported to this server through `/v1/changes` in the last hour,
-/// by name; 1,000 at most.
+/// Lists the transmitters that have given this server their names in the last hour, sorted by name;
+/// 1,000 at most. One that polls or streams reports no counters, so they are 0.
 #[utoipa::path(get, path = "/v1/transmitters", tag = "service", responses(
     (status = 200, description = "The transmitters", body = TransmitterList),
 ))]
