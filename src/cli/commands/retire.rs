@@ -11,11 +11,14 @@ use crate::client::Client;
 #[derive(Args)]
 pub struct RetireCommand {
     /// Their ids or names. A number is an id, if a page has that id
-    #[arg(value_name = "PAGE", required_unless_present = "name", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(value_name = "PAGE", required_unless_present_any = ["name", "id"], value_parser = NonEmptyStringValueParser::new())]
     pages: Vec<String>,
     /// A page's name, even if that is a number; may be repeated
     #[arg(long, value_parser = NonEmptyStringValueParser::new())]
     name: Vec<String>,
+    /// A page's id, which is never taken for a name; may be repeated
+    #[arg(long)]
+    id: Vec<u64>,
     #[command(flatten)]
     remote: ServerFlags,
 }
@@ -31,6 +34,10 @@ impl RetireCommand {
         }
         for name in &self.name {
             targets.push(PageToRetire::by_name(&client, name).await?);
+        }
+        for &id in &self.id {
+            client.page(id).await?;
+            targets.push(PageToRetire { id, name: None });
         }
         let mut pages: Vec<PageBody> = Vec::new();
         // An error in printing, such as a closed pipe, must not stop the other pages from being
@@ -70,11 +77,18 @@ struct PageToRetire<'a> {
 
 impl<'a> PageToRetire<'a> {
     /// Looks up a page by id if `text` is a number and a page has that id, and otherwise by name.
+    /// Warns if the number is one page's id and another page's name.
     async fn by_id_or_name(client: &Client, text: &'a str) -> Result<Self> {
         let Some(id) = text.parse().ok().filter(|_| !text.starts_with('+')) else {
             return Self::by_name(client, text).await;
         };
         let Err(error) = client.page(id).await else {
+            if let Some(named) = client.page_named(text).await?.filter(|page| page.id != id) {
+                terminal::warn(format!(
+                    "{text} is taken as an id, so the page named {text}, whose id is {}, stays on air; say which you mean with --name {text} or --id {id}",
+                    named.id
+                ));
+            }
             return Ok(Self { id, name: None });
         };
         if error.code() == Some("unknown_page")

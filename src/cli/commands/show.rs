@@ -6,6 +6,7 @@ use indicatif::DecimalBytes;
 
 use crate::api::files::FileBody;
 use crate::api::pages::PageWithNext;
+use crate::cli::input::BadInput;
 use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, format_slot_time, format_slots};
 use crate::client::Client;
@@ -24,6 +25,12 @@ pub struct ShowCommand {
     /// Take the file, if a page has the same name
     #[arg(long)]
     file: bool,
+    /// Take NAME only as a page's name, even if it is a number
+    #[arg(long = "name", conflicts_with = "file")]
+    is_name: bool,
+    /// Take NAME only as a page's id
+    #[arg(long = "id", conflicts_with_all = ["file", "is_name"])]
+    is_id: bool,
     #[command(flatten)]
     remote: ServerFlags,
 }
@@ -31,16 +38,31 @@ pub struct ShowCommand {
 impl ShowCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
+        if self.is_id {
+            let id = self.name.parse().map_err(|_| {
+                BadInput(format!(
+                    "{:?} is not an id; give a number, or leave --id out",
+                    self.name
+                ))
+            })?;
+            return self.show_page(&client, id).await;
+        }
         if !self.file
             && let Some(page) = client.page_named(&self.name).await?
         {
-            if self.name.parse::<u64>().is_ok_and(|id| id != page.id) {
+            if !self.is_name && self.name.parse::<u64>().is_ok_and(|id| id != page.id) {
                 terminal::warn(format!(
-                    "this is the page named {}, whose id is {}; lacecast retire takes a number for an id",
+                    "this is the page named {0}, whose id is {1}; lacecast retire takes a number for an id, so give it --name {0}",
                     self.name, page.id
                 ));
             }
             return self.show_page(&client, page.id).await;
+        }
+        if self.is_name {
+            bail!(
+                "no live page is named {:?}; lacecast pages lists them",
+                self.name
+            );
         }
         if let Some(file) = client.file(&self.name).await? {
             return self.show_file(&client, &file).await;
