@@ -16,9 +16,10 @@ use crate::schedule::Order;
 pub struct PageRequest<'a> {
     /// The page's name: 1 to 200 bytes with no control characters, unique among pages that are not
     /// retired.
-    #[schema(value_type = String, min_length = 1, max_length = 200)]
-    #[serde(borrow)]
-    pub name: &'a RawValue,
+    #[schema(value_type = String, min_length = 1, max_length = 200, required = true)]
+    // Only a request whose path has the name may leave it out.
+    #[serde(borrow, default, deserialize_with = "keep_null")]
+    pub name: Option<&'a RawValue>,
     #[schema(value_type = WindowInput)]
     #[serde(borrow)]
     pub window: &'a RawValue,
@@ -119,6 +120,17 @@ pub struct PageWithNext {
     /// When `next_slot` starts.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub next_at: Option<Timestamp>,
+}
+
+/// A page that was put by name, as it is now.
+#[derive(Serialize, ToSchema)]
+pub struct PageWithMove {
+    #[serde(flatten)]
+    pub page: PageBody,
+    /// The replaced page's channel, given only if this request put its successor on another
+    /// channel. Receivers must now listen to `channel`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moved_from: Option<u32>,
 }
 
 /// One part of the list of pages.

@@ -102,6 +102,39 @@ impl PageKey {
     }
 }
 
+/// The `{name}` in a URL: the rest of the path, percent-decoded once. It never means an id.
+#[derive(IntoParams)]
+#[into_params(names("name"), parameter_in = Path)]
+pub struct PageName(
+    /// The page's name, even if that is a number or has a `/`.
+    #[param(min_length = 1, max_length = 200)]
+    pub String,
+);
+
+impl<S: Sync> FromRequestParts<S> for PageName {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        // Otherwise a request that is meant for the page `a?b` would change the page `a`.
+        if parts.uri.query().is_some_and(|query| !query.is_empty()) {
+            return Err(bad_parameter(
+                "this route takes no query parameters; write a ? in a name as %3F".into(),
+            ));
+        }
+        decoded_parameter(parts).await.map(Self).ok_or_else(|| {
+            let sent = quoted(sent_parameter(parts));
+            let detail = format!("name {sent} is not UTF-8; write a % in a name as %25");
+            Problem::invalid("invalid_name", detail)
+        })
+    }
+}
+
+impl From<PageName> for PageKey {
+    fn from(PageName(name): PageName) -> Self {
+        Self::Name(name)
+    }
+}
+
 impl<S: Sync> FromRequestParts<S> for ChannelId {
     type Rejection = Problem;
 

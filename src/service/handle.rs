@@ -10,8 +10,8 @@ use tokio_util::sync::CancellationToken;
 use super::background::background;
 use super::current::{CurrentState, View};
 use super::draft::{
-    self, Applied, ApplyOptions, Compacted, ContentCondition, Draft, FileChange, FileCondition,
-    PageLimits, Registered, RequestedPages,
+    self, Action, Applied, ApplyOptions, Compacted, ContentCondition, Draft, FileChange,
+    FileCondition, PageLimits, Registered, RequestedPages,
 };
 use super::queue::{Committed, Weight, WriteQueue};
 use super::rejection::Rejection;
@@ -122,6 +122,25 @@ impl Service {
             Ok(applied) => self
                 .metrics
                 .count_registered(applied.added, applied.unchanged),
+            Err(rejection) => self.metrics.count_rejected(rejection),
+        }
+        result
+    }
+
+    /// Registers a page, or changes the page that has its name as `apply` would. Returns what
+    /// happened to the page, if anything, and the page as that commit leaves it.
+    pub async fn put_page(
+        &self,
+        page: NewPage,
+    ) -> Result<Committed<(Option<Action>, Page)>, Rejection> {
+        let submit = |list| self.submit(Weight::Light, move |draft| draft::put_page(draft, &list));
+        let result = self
+            .with_compared_contents(vec![page], Order::Given, submit)
+            .await;
+        match result.as_ref().map(|committed| committed.value.0) {
+            Ok(Some(Action::Added)) => self.metrics.count_registered(1, 0),
+            Ok(None) => self.metrics.count_registered(0, 1),
+            Ok(Some(_)) => {}
             Err(rejection) => self.metrics.count_rejected(rejection),
         }
         result

@@ -10,7 +10,7 @@ use crate::schedule::{PageId, Refusal, Window};
 use crate::text::counted;
 
 /// The advice in the error for a name that a registered page already has.
-const NAME_TAKEN_CURE: &str = "choose another name, or change that page with lacecast register --replace or lacecast apply (POST /v1/pages/apply)";
+const NAME_TAKEN_CURE: &str = "choose another name, or change that page with PUT /v1/names/{name}, lacecast register --replace or lacecast apply";
 
 /// Why the service refused a request, or could not carry it out.
 ///

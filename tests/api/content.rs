@@ -163,7 +163,10 @@ async fn a_body_of_unknown_length_is_never_taken_for_an_empty_one() {
 
     let document = server.read("/openapi.json").await;
     for (template, operations) in document["paths"].as_object().unwrap() {
-        let path = template.replace("{id}", "1").replace("{path}", "a");
+        let path = template
+            .replace("{id}", "1")
+            .replace("{path}", "a")
+            .replace("{name}", "a");
         for (method, operation) in operations.as_object().unwrap() {
             if operation["requestBody"].is_null() {
                 continue;

@@ -26,6 +26,7 @@ mod layout;
 mod limits;
 mod memory;
 mod metrics;
+mod names;
 mod pages;
 mod patterns;
 mod polling;

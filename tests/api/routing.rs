@@ -7,12 +7,15 @@ use crate::harness::*;
 /// The operations that anyone may call.
 const PUBLIC: [&str; 2] = ["check_health", "check_readiness"];
 /// The operations that change the schedule. All others need only a read token.
-const CHANGES: [&str; 8] = [
+const CHANGES: [&str; 11] = [
     "register_page",
     "register_batch",
     "apply_list",
     "retire_page",
     "put_content",
+    "put_page_by_name",
+    "retire_page_by_name",
+    "put_content_by_name",
     "put_file",
     "remove_file",
     "compact",
@@ -53,7 +56,10 @@ async fn every_operation_of_the_document_is_routed_behind_its_declared_access() 
     let document = send(request.bearer_auth("reader")).await.expect(200);
     let mut operations = 0;
     for (template, item) in document["paths"].as_object().unwrap() {
-        let path = template.replace("{id}", "1").replace("{path}", "a/b");
+        let path = template
+            .replace("{id}", "1")
+            .replace("{path}", "a/b")
+            .replace("{name}", "a/b");
         let mut methods = Vec::new();
         for (method, operation) in item.as_object().unwrap() {
             let method = method.to_uppercase();

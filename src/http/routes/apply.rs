@@ -64,10 +64,7 @@ pub(super) async fn apply_list(
             .map(move |(action, page)| AppliedChange {
                 name: page.name.as_str().into(),
                 action: action_name(action),
-                moved_from: match action {
-                    Action::Replaced { moved_from } => moved_from.map(|channel| channel.0),
-                    _ => None,
-                },
+                moved_from: action.moved_from().map(|channel| channel.0),
                 page: page_body(&page, &clock),
             });
         Ok((

@@ -45,7 +45,7 @@ pub(super) fn stored_content_headers(etag: String) -> [(HeaderName, String); 4] 
 /// Each change gets a new version, which is the `ETag`. The page does not move.
 #[utoipa::path(put, path = "/v1/pages/{id}/content", tag = "pages",
     params(
-        ("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number"),
+        ("id" = u64, Path, minimum = 1, description = "The page's id. A name that is not a number works too, but `/v1/contents/{name}` takes every name"),
         ("If-Match" = Option<String>, Header, nullable = false, description = "Change only this version"),
         ("If-None-Match" = Option<String>, Header, nullable = false, description = "`*`: only if there is no content yet"),
     ),
@@ -102,7 +102,7 @@ pub async fn put_content(
 /// Get a page's content
 #[utoipa::path(get, path = "/v1/pages/{id}/content", tag = "pages",
     params(
-        ("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number"),
+        ("id" = u64, Path, minimum = 1, description = "The page's id. A name that is not a number works too, but `/v1/contents/{name}` takes every name"),
         ("If-Match" = Option<String>, Header, nullable = false),
         ("If-None-Match" = Option<String>, Header, nullable = false),
     ),

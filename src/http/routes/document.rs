@@ -36,6 +36,7 @@ pub fn to_json(table: &RouteTable) -> Result<Vec<u8>> {
 
     let components = &mut document["components"];
     components["securitySchemes"]["token"] = json!({"type": "http", "scheme": "bearer"});
+    components["schemas"]["PageSettings"] = page_settings(&components["schemas"]["NewPage"]);
     let code = &mut components["schemas"]["Problem"]["properties"]["code"];
     // A plain enum would make a generated client fail on a code that a later release adds.
     code["x-extensible-enum"] = json!(CODES[..]);
@@ -46,6 +47,17 @@ pub fn to_json(table: &RouteTable) -> Result<Vec<u8>> {
     widen_integers(&mut components["schemas"]["Window"], true);
     widen_integers(&mut document, false);
     Ok(serde_json::to_vec(&document)?)
+}
+
+/// Derives the schema of the body of `PUT /v1/names/{name}` from that of a new page. The two differ
+/// only in that the name is optional.
+fn page_settings(new_page: &Value) -> Value {
+    let mut schema = new_page.clone();
+    schema["description"] = json!("A page as it should be. Its name is in the request's path.");
+    schema["example"] = json!({"window": "2s"});
+    schema["required"] = json!(["window"]);
+    schema["properties"]["name"]["description"] = json!("If given, it must be the path's name.");
+    schema
 }
 
 /// Adds the generic 4XX and 503 responses to an OpenAPI operation, and gives each of its error

@@ -17,6 +17,7 @@ pub mod fast_poll;
 mod file_plan;
 mod files;
 mod metrics;
+mod names;
 mod page_input;
 mod pages;
 mod plan;
@@ -76,6 +77,12 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Write, routes!(pages::retire_page))
         .route(Read, routes!(content::get_content))
         .route(Write, routes!(content::put_content))
+        // Pages by name.
+        .route(Write, routes!(names::put_page_by_name))
+        .route(Read, routes!(names::get_page_by_name))
+        .route(Write, routes!(names::retire_page_by_name))
+        .route(Write, routes!(names::put_content_by_name))
+        .route(Read, routes!(names::get_content_by_name))
         // Files.
         .route(Read, routes!(files::list_files))
         .route(Read, routes!(download::get_file))

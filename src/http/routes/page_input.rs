@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use axum::http::StatusCode;
+use axum::body::Body;
+use axum::http::{HeaderMap, StatusCode};
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use compact_str::CompactString;
@@ -25,22 +26,66 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// Returns the most bytes allowed in the body that registers one page, which leaves room for the
-/// largest content in Base64.
-pub fn body_limit(app: &App) -> usize {
-    limits::BODY_BYTES.max(limits::BODY_BYTES / 4 + app.config.max_page_size * 3 / 2)
+/// Reads the JSON body that asks for one page. Its limit leaves room for the largest content in
+/// Base64.
+pub async fn read_body(app: &App, headers: &HeaderMap, body: Body) -> Result<Vec<u8>, Problem> {
+    body::require_json(headers)?;
+    let most = limits::BODY_BYTES.max(limits::BODY_BYTES / 4 + app.config.max_page_size * 3 / 2);
+    body::read(headers, body, most, "use /v1/pages/batch for many pages").await
 }
 
 /// Checks each field of a requested page, and returns the page ready to register. A `from` or
 /// `until` that is a duration counts from `now_us`.
 pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Problem> {
-    let name = match serde_json::from_str::<CompactString>(request.name.get()) {
-        Ok(name) => Name::new(&name),
-        Err(_) => Err(format!(
+    let name = request.name.ok_or_else(|| {
+        Problem::invalid(
+            "invalid_body",
+            "missing field `name`; /docs shows the fields",
+        )
+    })?;
+    check_fields(&name_text(name)?, request, app, now_us)
+}
+
+/// Checks a requested page whose `name` is in the request's path, as `check` does. The body may
+/// repeat that name, but may not give another.
+pub fn check_named(
+    name: &str,
+    request: PageRequest,
+    app: &App,
+    now_us: u64,
+) -> Result<NewPage, Problem> {
+    if let Some(json) = request.name.filter(|json| json.get() != "null") {
+        let in_body = name_text(json)?;
+        if in_body != name {
+            let detail = format!(
+                "the path names the page {} and the body names it {}; leave name out of the body, since a page cannot be renamed",
+                quoted(name),
+                quoted(&in_body)
+            );
+            return Err(Problem::invalid("invalid_name", detail));
+        }
+    }
+    check_fields(name, request, app, now_us)
+}
+
+/// Returns the text of a requested page's `name`, which must be a JSON string.
+fn name_text(json: &RawValue) -> Result<CompactString, Problem> {
+    serde_json::from_str(json.get()).map_err(|_| {
+        let detail = format!(
             "name {} is not a string of Unicode text; put it in quotes",
-            quoted(request.name.get())
-        )),
-    };
+            quoted(json.get())
+        );
+        Problem::invalid("invalid_name", detail)
+    })
+}
+
+/// Checks `name` and the other fields of a requested page, and returns the page ready to register.
+fn check_fields(
+    name: &str,
+    request: PageRequest,
+    app: &App,
+    now_us: u64,
+) -> Result<NewPage, Problem> {
     let window = app
         .service
         .current
@@ -54,7 +99,7 @@ pub fn check(request: PageRequest, app: &App, now_us: u64) -> Result<NewPage, Pr
         .map(|json| Metadata::new(json.to_owned()))
         .transpose();
     let page = NewPage {
-        name: name.map_err(|why| Problem::invalid("invalid_name", why))?,
+        name: Name::new(name).map_err(|why| Problem::invalid("invalid_name", why))?,
         window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
         rules: rules(&request, app)?,
         metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,

@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::header::LOCATION;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use compact_str::CompactString;
@@ -59,6 +59,13 @@ pub(super) fn change_response(revision: u64, is_new: bool, rest: impl IntoRespon
     (status, [(REVISION, revision)], rest).into_response()
 }
 
+/// Returns the `Location` header for a page: its URL by id, under any prefix that a proxy has named
+/// in the request's `headers`.
+pub(super) fn location(headers: &HeaderMap, page: &PageBody) -> [(HeaderName, String); 1] {
+    let url = format!("{}/v1/pages/{}", forwarded_prefix(headers), page.id);
+    [(LOCATION, url)]
+}
+
 /// Register a page
 ///
 /// The page gets a channel and slots that never change. The same request again gives the same page,
@@ -74,14 +81,7 @@ pub(super) async fn register_page(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    body::require_json(&headers)?;
-    let bytes = body::read(
-        &headers,
-        body,
-        page_input::body_limit(&app),
-        "use /v1/pages/batch for many pages",
-    )
-    .await?;
+    let bytes = page_input::read_body(&app, &headers, body).await?;
     let clock = &app.service.current.clock;
     let page = body::object::<PageRequest>(&bytes)
         .and_then(|page| page_input::check(page, &app, clock.now_us()));
@@ -91,11 +91,10 @@ pub(super) async fn register_page(
         value: (page, is_new),
     } = app.service.register_one(page).await?;
     let page = page_body(&page, clock);
-    let location = format!("{}/v1/pages/{}", forwarded_prefix(&headers), page.id);
     Ok(change_response(
         revision,
         is_new,
-        ([(LOCATION, location)], Json(page)),
+        (location(&headers, &page), Json(page)),
     ))
 }
 
@@ -243,7 +242,7 @@ fn find_pages(
 
 /// Get a page and its next broadcast
 #[utoipa::path(get, path = "/v1/pages/{id}", tag = "pages",
-    params(("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number")), responses(
+    params(("id" = u64, Path, minimum = 1, description = "The page's id. A name that is not a number works too, but `/v1/names/{name}` takes every name")), responses(
     (status = 200, description = "The page, retired or not", body = PageWithNext),
     (status = 404, description = "`unknown_page`"),
 ))]
@@ -267,7 +266,7 @@ pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Respo
 /// The page stays on air through the slots that are final, and its name is free at once. By id, it
 /// is safe to repeat.
 #[utoipa::path(delete, path = "/v1/pages/{id}", tag = "pages",
-    params(("id" = u64, Path, minimum = 1, description = "The page's id, or a listed page's name that is not a number")), responses(
+    params(("id" = u64, Path, minimum = 1, description = "The page's id. A name that is not a number works too, but `/v1/names/{name}` takes every name")), responses(
     (status = 200, description = "The page, with its `end_slot`", body = PageBody, headers(("Lacecast-Revision" = u64))),
     (status = 404, description = "`unknown_page`"),
     (status = 409, description = "`page_retired` if a successor has its name, or `page_is_strand`"),

@@ -43,6 +43,16 @@ pub enum Action {
     Retired,
 }
 
+impl Action {
+    /// The replaced page's channel, if the change put its successor on another.
+    pub fn moved_from(self) -> Option<ChannelId> {
+        match self {
+            Self::Replaced { moved_from } => moved_from,
+            _ => None,
+        }
+    }
+}
+
 /// The differences between a requested list of pages and the schedule.
 #[derive(Default)]
 struct ListDiff {
@@ -122,6 +132,19 @@ pub fn apply(
         channels_before,
         channels_after: draft.state.channels_after_handovers(),
     })
+}
+
+/// Applies a list of one page. Returns what happened to the page, if anything, and the page as it
+/// is now. Fails if the page's `until` has passed and no page has its name.
+pub fn put_page(
+    draft: &mut Draft,
+    list: &RequestedPages,
+) -> Result<(Option<Action>, Page), Rejection> {
+    if let Some((action, page)) = apply(draft, list, &ApplyOptions::default())?.changes.pop() {
+        return Ok((Some(action), page));
+    }
+    let unchanged = draft.state.page_named(list.pages[0].name.as_str());
+    Ok((None, unchanged.ok_or(Rejection::Over { index: 0 })?.clone()))
 }
 
 /// Finds how the list differs from the draft's pages, for a change that takes effect in slot

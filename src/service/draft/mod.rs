@@ -12,7 +12,7 @@ mod page;
 mod register;
 mod request;
 
-pub use apply::{Action, Applied, apply};
+pub use apply::{Action, Applied, apply, put_page};
 pub use compact::{Compacted, compact};
 pub use edits::{Draft, PageLimits};
 pub use files::{FileChange, OLD_VERSION_GRACE_US, put_file, remove_file, store_chunk};
