@@ -10,37 +10,23 @@ import gzip
 import http.client
 import json
 import random
-import re
 import subprocess
 import sys
 import tempfile
 import time
+import urllib.parse
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import nginx
+
 BINARY = Path(sys.argv[1]).resolve()
-MANUAL = (Path(__file__).resolve().parents[2] / "docs/operations.md").read_text()
-[LOCATION] = re.findall(r"^```nginx\n(.*?)^```", MANUAL, flags=re.MULTILINE | re.DOTALL)
 PORT = 8000
 HOST = f"radio.example:{PORT}"
 TOKEN = "secret"
 WRITER = {"Authorization": f"Bearer {TOKEN}"}
 JSON = {"Content-Type": "application/json"}
-TEMPORARY = "".join(f"{kind}_temp_path {kind};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
-# The site around the manual's block compresses everything, and has a rule of its own for scripts.
-SITE = f"""
-daemon off; master_process off; pid nginx.pid; error_log stderr;
-events {{}}
-http {{
-    access_log off; gzip on; gzip_types *; {TEMPORARY}
-    server {{
-        listen 127.0.0.1:{PORT};
-        location ~ \\.js$ {{ return 404; }}
-        {LOCATION}
-    }}
-}}
-"""
 
 
 @contextlib.contextmanager
@@ -90,6 +76,14 @@ def check_pages() -> None:
         call(status, "PUT", content, "later", WRITER | {"If-Match": packed.headers["ETag"]})
 
 
+def check_names() -> None:
+    for name in ["a/b", "/a//b/", "a%2Fb", "a%252Fb", "a%3Fb%23c", "a/../b", ".", "..", "a.js"]:
+        path = f"/lace/v1/names/{name}"
+        added = call(201, "PUT", path, '{"window": "1s"}', WRITER | JSON)
+        assert json.load(added)["name"] == urllib.parse.unquote(name), name
+        call(200, "DELETE", added.headers["Location"], None, WRITER)
+
+
 def check_dashboard() -> None:
     for path in ["/lace/", "/lace/assets/main.js", "/lace/docs"]:
         call(200, "GET", path)
@@ -123,14 +117,14 @@ def check_large_files(folder: str) -> None:
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    Path(scratch, "nginx.conf").write_text(SITE)
     serve = "serve --allow-host radio.example --max-channels 4 --max-file-size 1GiB"
     with (
         running([BINARY, *serve.split()], scratch),
-        running(["/usr/sbin/nginx", "-p", scratch, "-c", "nginx.conf", "-e", "stderr"], scratch),
+        running(nginx.configure(scratch, PORT), scratch),
     ):
         wait_for_server()
         check_pages()
+        check_names()
         check_dashboard()
         check_stream()
         check_large_files(scratch)
