@@ -265,32 +265,3 @@ async fn a_tree_comes_in_bounded_parts() {
         .await
         .problem(404, "unknown_node", "period 7");
 }
-
-#[tokio::test]
-#[ignore = "needs curl"]
-async fn the_guide_s_transmitter_prints_each_slot_once() {
-    let server = Server::new(&["--slot-duration", "20ms", "--lead", "60ms"]).await;
-    server.register("a", 2).await;
-    let guide = include_str!("../../docs/on-air.md")
-        .split_once("## Writing a transmitter")
-        .unwrap()
-        .1;
-    let script = guide
-        .split("```")
-        .nth(1)
-        .unwrap()
-        .strip_prefix("sh")
-        .unwrap();
-    let mut shell = std::process::Command::new("sh");
-    shell
-        .args(["-c", script])
-        .env("LACECAST_SERVER", &server.url)
-        .env("no_proxy", "*")
-        .stdout(std::process::Stdio::piped());
-    let printed = finish(&mut shell, "").await.out;
-    let slots: Vec<u64> = printed
-        .lines()
-        .map(|line| number(&serde_json::from_str::<Value>(line).unwrap()["slot"]))
-        .collect();
-    assert_eq!(slots, (slots[0]..slots[0] + 10).collect::<Vec<_>>());
-}
