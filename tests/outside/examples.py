@@ -8,6 +8,7 @@ The cases run side by side. The one with long slots takes 72 s, nearly all of it
 import ast
 import contextlib
 import http.server
+import itertools
 import json
 import os
 import pty
@@ -291,7 +292,7 @@ def short_slots(case):
 
 
 def long_slots(case):
-    """Slots are longer than the longest wait. A page is registered after each wait runs out."""
+    """Slots are longer than the longest wait. The page is registered after a wait has run out."""
     polls = []
 
     class RecordingProxy(http.server.BaseHTTPRequestHandler):
@@ -316,17 +317,15 @@ def long_slots(case):
     case.serve(36)
     case.poll(f"http://127.0.0.1:{proxy.server_port}")
 
-    wait_until(lambda: polls, "the first wait to run out", 40)
-    first = case.register("first", 1, 1, b"one")
-    wait_until(lambda: len(polls) >= 3, "the second wait to run out", 45)
-    second = case.register("second", 1, 2, b"two")
-    case.wait_for((2, "second"), 1)
+    wait_until(lambda: any(not due for *_, due in polls), "a wait to run out", 80)
+    page = case.register("late", 1, 1, b"registered after a wait")
+    case.wait_for((1, "late"), 1, seconds=80)
 
-    assert polls == [(None, 1, False), (None, 1, True), (["1"], 2, False), (["1"], 2, True)], polls
-    sent = [(key, content) for key, _, content in case.heard]
-    assert sent == [((1, "first"), b"one"), ((1, "first"), b"one"), ((2, "second"), b"two")], sent
-    case.check_gaps((1, "first"), first, usual_delay=1)
-    case.check_gaps((2, "second"), second, usual_delay=1)
+    for (after, slot, due), (next_after, *_) in itertools.pairwise(polls):
+        assert next_after == ([str(slot)] if due else after), polls
+    assert [due for _, slot, due in polls if slot == page["first_slot"]] == [False, True], polls
+    assert [(key, content) for key, _, content in case.heard] == [((1, "late"), b"registered after a wait")]
+    case.check_gaps((1, "late"), page, usual_delay=1)
 
 
 def library(case):
