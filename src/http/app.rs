@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::http::{HeaderMap, HeaderName};
 use axum::response::{IntoResponse, Response};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::access::Access;
 use super::content_cache::ContentCache;
@@ -80,6 +80,8 @@ pub struct App {
     pub response_budget: ResponseBudget,
     /// Limits how many large responses are built on background threads at once.
     long_reads: Arc<Semaphore>,
+    /// Limits how many long lists of slots are in memory between being built and being serialized.
+    slot_lists: Semaphore,
 }
 
 /// The extractor with which a handler gets the shared [`App`].
@@ -100,9 +102,19 @@ impl App {
             transmitters: Transmitters::default(),
             response_budget: ResponseBudget::new(),
             long_reads: Arc::new(Semaphore::new(limits::CONCURRENT_LONG_READS)),
+            slot_lists: Semaphore::new(limits::CONCURRENT_LONG_READS),
             service,
             config,
         })
+    }
+
+    /// Waits until a list of this many slots may be built. Keep the permit until the list has been
+    /// serialized. A short list needs none.
+    pub async fn admit_slots(&self, slots: usize) -> Option<SemaphorePermit<'_>> {
+        if slots <= MAX_INLINE_ITEMS {
+            return None;
+        }
+        self.slot_lists.acquire().await.ok()
     }
 
     /// Runs `answer` to build a response of about `items` items, as `build` does.

@@ -8,6 +8,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use jiff::Timestamp;
+use tokio::sync::SemaphorePermit;
 
 use super::channels::{channels_after, schedule_etag};
 use super::transmitters::check_name;
@@ -187,7 +188,7 @@ impl Poll {
             let view = current.due(self.slot).await;
             if self.with_content && !time_left().is_zero() {
                 // The slot's pages are known by now, so their contents can be in the cache in time.
-                let mut slots = self.slots(app, view, false).await;
+                let (mut slots, _permit) = self.slots(app, view, false).await;
                 let filling = app.contents.fill(&mut slots, Grace::Short);
                 tokio::time::timeout(time_left(), filling).await.ok();
             } else {
@@ -203,12 +204,20 @@ impl Poll {
         Ok(())
     }
 
-    /// The slot on each polled channel, with any content still to be added. With `records`, each of
-    /// those channels counts as polled.
-    async fn slots(self, app: &App, view: View, records: bool) -> Vec<SlotBody> {
+    /// The slot on each polled channel, with any content still to be added, and the permit to hold
+    /// that list in memory. With `records`, each of those channels counts as polled.
+    async fn slots(
+        self,
+        app: &App,
+        view: View,
+        records: bool,
+    ) -> (Vec<SlotBody>, Option<SemaphorePermit<'_>>) {
         let clock = app.service.current.clock;
         if let Some(id) = self.channel {
-            return vec![slot_body(&view, &clock, id, self.slot, self.with_content)];
+            return (
+                vec![slot_body(&view, &clock, id, self.slot, self.with_content)],
+                None,
+            );
         }
         let channels = view.state.schedule.forest.created() as usize;
         let build = move || {
@@ -220,7 +229,8 @@ impl Poll {
             };
             channels_after(&view.state, 0).map(body).collect()
         };
-        app.build(channels, build).await
+        let permit = app.admit_slots(channels).await;
+        (app.build(channels, build).await, permit)
     }
 
     /// Adds the contents to the poll's slots, if it asks for them. Returns how many bytes they
@@ -285,11 +295,13 @@ pub(super) async fn next_slots(
     Query(query): Query<NextQuery>,
 ) -> Result<Response, Problem> {
     let (poll, view) = Poll::start(&app, None, &query).await?;
+    let (revision, due) = (view.state.revision, poll.due(&app.service.current, &view));
+    let (slots, _permit) = poll.slots(&app, view, query.peek != Some(true)).await;
     let mut answer = NextSlots {
-        revision: view.state.revision,
+        revision,
         slot: poll.slot.0,
-        due: poll.due(&app.service.current, &view),
-        slots: poll.slots(&app, view, query.peek != Some(true)).await,
+        slots,
+        due,
     };
     let bytes = poll.add_contents(&app, &mut answer.slots).await;
     let work = answer.slots.len() + bytes / CONTENT_BYTES_PER_ITEM;
@@ -329,6 +341,7 @@ pub(super) async fn list_slots(
         let body = |slot| slot_body(&view, &clock, id, Slot(slot), with_content);
         ((from.0..).take(count).map(body).collect::<Vec<_>>(), view)
     };
+    let _permit = app.admit_slots(count).await;
     let (mut slots, view) = app.build(count, list).await;
     let mut work = count;
     if with_content {
