@@ -11,6 +11,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
@@ -53,15 +54,17 @@ impl Grace {
 struct EncodedContent {
     version: u64,
     media_type: Arc<str>,
-    base64: Arc<str>,
+    /// The bytes in Base64, as a JSON string.
+    base64: Arc<RawValue>,
 }
 
 impl From<Content> for EncodedContent {
     fn from(content: Content) -> Self {
+        let base64 = to_raw_value(&BASE64_STANDARD.encode(content.bytes));
         Self {
             version: content.version,
             media_type: content.media_type.into(),
-            base64: BASE64_STANDARD.encode(content.bytes).into(),
+            base64: base64.expect("any string is valid JSON").into(),
         }
     }
 }
@@ -84,7 +87,7 @@ struct ByBytes;
 
 impl Weighter<PageId, EncodedContent> for ByBytes {
     fn weight(&self, _: &PageId, content: &EncodedContent) -> u64 {
-        ENTRY_BYTES + (content.media_type.len() + content.base64.len()) as u64
+        ENTRY_BYTES + (content.media_type.len() + content.base64.get().len()) as u64
     }
 }
 
@@ -146,7 +149,7 @@ impl ContentCache {
             let texts = some
                 .iter()
                 .filter_map(|slot| slot.page.as_ref()?.content_base64.as_ref());
-            filled.bytes += texts.flatten().map(|text| text.len()).sum::<usize>();
+            filled.bytes += texts.flatten().map(|text| text.get().len()).sum::<usize>();
             filled.slots += some.len();
         }
         if let Some(started) = first_miss {

@@ -12,11 +12,18 @@ const USUAL_BYTES: usize = 384;
 /// smaller buffer and writes through an adapter.
 pub struct Json<T>(pub T);
 
-impl<T: Serialize> IntoResponse for Json<T> {
-    fn into_response(self) -> Response {
-        let mut bytes = Vec::with_capacity(USUAL_BYTES);
+impl<T: Serialize> Json<T> {
+    /// Builds the response in a buffer that has room for `more_bytes` than usual.
+    pub fn with_room_for(self, more_bytes: usize) -> Response {
+        let mut bytes = Vec::with_capacity(USUAL_BYTES + more_bytes);
         let written = serde_json::to_writer(&mut bytes, &self.0);
         answer(written.map(|()| bytes))
+    }
+}
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        self.with_room_for(0)
     }
 }
 

@@ -271,15 +271,16 @@ pub(super) async fn next_slot(
     State(app): AppState,
     id: ChannelId,
     Query(query): Query<NextQuery>,
-) -> Result<Json<SlotBody>, Problem> {
+) -> Result<Response, Problem> {
     let current = &app.service.current;
     let (poll, view) = Poll::start(&app, Some(id), &query).await?;
     let mut body = slot_body(&view, &current.clock, id, poll.slot, poll.with_content);
     body.due = poll.due(current, &view);
     drop(view);
-    poll.add_contents(&app, std::slice::from_mut(&mut body))
+    let bytes = poll
+        .add_contents(&app, std::slice::from_mut(&mut body))
         .await;
-    Ok(Json(body))
+    Ok(Json(body).with_room_for(bytes))
 }
 
 /// Get the next slot of every channel
@@ -305,7 +306,9 @@ pub(super) async fn next_slots(
     };
     let bytes = poll.add_contents(&app, &mut answer.slots).await;
     let work = answer.slots.len() + bytes / CONTENT_BYTES_PER_ITEM;
-    Ok(app.build_response(work, move || Json(answer)).await)
+    Ok(app
+        .build_response(work, move || Json(answer).with_room_for(bytes))
+        .await)
 }
 
 /// Get a run of a channel's slots
