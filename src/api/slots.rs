@@ -59,6 +59,9 @@ pub struct PageRef {
     /// answer has no room for. It is left out otherwise.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub content_unavailable: bool,
+    /// The id of the page whose content goes with this one.
+    #[serde(skip)]
+    pub content_of: u64,
 }
 
 impl PageRef {
@@ -70,13 +73,15 @@ impl PageRef {
         }
     }
 
-    /// The form of a page for `content=true`. Any content counts as unavailable until it is added.
-    pub fn awaiting_content(page: &Page) -> Self {
+    /// The form of a page for `content=true`. It gets the content of `latest`, which is the page
+    /// itself or its last successor. Any content counts as unavailable until it is added.
+    pub fn awaiting_content(page: &Page, latest: &Page) -> Self {
         Self {
-            content_version: Some(page.content_version),
+            content_version: Some(latest.content_version),
             media_type: Some(None),
             content_base64: Some(None),
-            content_unavailable: page.content_version > 0,
+            content_unavailable: latest.content_version > 0,
+            content_of: latest.id.0,
             ..page.into()
         }
     }

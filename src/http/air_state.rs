@@ -151,12 +151,11 @@ fn classify(channels: &ChannelCoverage, recent: &[Traffic], now_us: u64) -> (Air
             format!("{percent:.0}% of the packets of the last 15 s went out after their slots"),
         )
     } else {
+        let unnamed = "polled by an unnamed client, which may not be a transmitter; have it add transmitter=NAME";
         let detail = match channels.unnamed {
             0 => "every channel in use has a transmitter".into(),
-            unnamed => format!(
-                "{unnamed} of {} channels are polled by an unnamed client, which may not be a transmitter; have it add transmitter=NAME",
-                channels.sent
-            ),
+            all if all == channels.sent => format!("every channel in use is {unnamed}"),
+            some => format!("{some} of {} channels are {unnamed}", channels.sent),
         };
         (AirState::OnAir, detail)
     }

@@ -29,25 +29,12 @@ const CONCURRENT_READS: usize = 64;
 /// The longest that an answer waits for the database, however far off its slot is.
 const MAX_WAIT: Duration = Duration::from_secs(1);
 
-/// How long the database may have been silent before an answer gives up on it, even if that makes
-/// the answer late. Without such a grace, a healthy database would fail each poll that comes just
-/// before its slot.
-#[derive(Clone, Copy)]
-pub enum Grace {
-    /// For a transmitter that waits for a slot which has not started.
-    Short,
-    /// For any other request.
-    Long,
-}
-
-impl Grace {
-    fn duration(self) -> Duration {
-        Duration::from_millis(match self {
-            Self::Short => 10,
-            Self::Long => 250,
-        })
-    }
-}
+/// The least that an answer waits for the database, even if that makes it late. Without this, a
+/// healthy database would fail each poll that comes just before its slot.
+const MIN_WAIT: Duration = Duration::from_millis(10);
+/// After a read has gone unanswered for this long, no answer waits for the database until one ends.
+/// A request that does not wait for a coming slot allows the database this long.
+const SILENCE: Duration = Duration::from_millis(250);
 
 /// One version of a page's content, in the form that answers need. Clones share the texts.
 #[derive(Clone)]
@@ -96,7 +83,7 @@ pub struct ContentCache {
     service: Service,
     entries: Cache<PageId, EncodedContent, ByBytes>,
     reads: Arc<Semaphore>,
-    /// When the first read since the last successful one started. `None` if the last one succeeded.
+    /// When the first read since the last one that ended was started. `None` if there is none.
     unanswered_since: Mutex<Option<Instant>>,
 }
 
@@ -119,12 +106,18 @@ impl ContentCache {
         }
     }
 
-    /// Adds their contents to the slots' pages that await one. It waits for the database for half
-    /// of the time until the first slot starts, or for `grace`, and then leaves the rest
-    /// unavailable. Any wait is taken off the slots' `starts_in_us`.
-    pub async fn fill(self: &Arc<Self>, slots: &mut [SlotBody], grace: Grace) -> Filled {
+    /// Adds their contents to the slots' pages that await one. It waits for the database for about
+    /// half of the time until the first slot starts, and then leaves the rest unavailable. Any wait
+    /// is taken off the slots' `starts_in_us`. `is_awaited` says that a transmitter has waited for
+    /// these slots, and so needs them before they start.
+    pub async fn fill(self: &Arc<Self>, slots: &mut [SlotBody], is_awaited: bool) -> Filled {
         let time_left_us = slots.first().map_or(0, |slot| slot.starts_in_us.max(0));
         let patience = MAX_WAIT.min(Duration::from_micros(time_left_us.unsigned_abs() / 2));
+        let least = if is_awaited && time_left_us > 0 {
+            MIN_WAIT
+        } else {
+            SILENCE
+        };
         let mut filled = Filled { slots: 0, bytes: 0 };
         let mut first_miss = None;
         for some in slots.chunks_mut(MAX_IDS_PER_QUERY) {
@@ -132,16 +125,16 @@ impl ContentCache {
                 break;
             }
             for page in awaiting(some) {
-                if let Some(content) = self.entries.get(&PageId(page.id)) {
+                if let Some(content) = self.entries.get(&PageId(page.content_of)) {
                     content.add_to(page);
                 }
             }
-            let missing: Vec<_> = awaiting(some).map(|page| PageId(page.id)).collect();
+            let missing: Vec<_> = awaiting(some).map(|page| PageId(page.content_of)).collect();
             if !missing.is_empty() {
                 let deadline = *first_miss.get_or_insert_with(Instant::now) + patience;
                 // Boxed, so that the answers that need no read do not carry its timers.
-                for (id, content) in Box::pin(self.read(missing, deadline, grace)).await {
-                    for page in awaiting(some).filter(|page| page.id == id.0) {
+                for (id, content) in Box::pin(self.read(missing, deadline, least)).await {
+                    for page in awaiting(some).filter(|page| page.content_of == id.0) {
                         content.clone().add_to(page);
                     }
                 }
@@ -161,35 +154,39 @@ impl ContentCache {
         filled
     }
 
-    /// Reads contents into the cache, and returns them. Returns none if the database fails, or has
-    /// not answered by both `deadline` and the end of `grace`.
+    /// Reads contents into the cache, and returns them. Returns none if the database fails or is
+    /// known to be silent, or has not answered by `deadline` and within `least`.
     async fn read(
         self: &Arc<Self>,
         ids: Vec<PageId>,
         deadline: Instant,
-        grace: Grace,
+        least: Duration,
     ) -> Vec<(PageId, EncodedContent)> {
-        let silent_since = *self
-            .unanswered_since
-            .lock()
-            .get_or_insert_with(Instant::now);
+        let now = Instant::now();
+        let silent_since = *self.unanswered_since.lock().get_or_insert(now);
+        // The read is started even if nobody waits for it, so that the database's return is
+        // noticed.
+        let deadline = match now.duration_since(silent_since) < SILENCE {
+            true => deadline.max(silent_since + least),
+            false => now,
+        };
         let cache = self.clone();
         let reading = async {
             let permit = self.reads.clone().acquire_owned().await;
             let task = tokio::spawn(async move {
                 let _permit = permit;
-                let stored = cache.service.contents(&ids).await.ok()?;
+                let stored = cache.service.contents(&ids).await;
                 *cache.unanswered_since.lock() = None;
                 let keep = |(id, content): (PageId, Content)| {
                     let content = EncodedContent::from(content);
                     cache.entries.insert(id, content.clone());
                     (id, content)
                 };
-                Some(stored.into_iter().map(keep).collect())
+                Some(stored.ok()?.into_iter().map(keep).collect())
             });
             task.await.ok().flatten()
         };
-        let read = timeout_at(deadline.max(silent_since + grace.duration()), reading).await;
+        let read = timeout_at(deadline, reading).await;
         read.ok().flatten().unwrap_or_default()
     }
 }

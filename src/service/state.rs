@@ -150,6 +150,12 @@ impl State {
         self.pages.get(id)
     }
 
+    /// The last of the page's successors, or the page itself if it has not been replaced.
+    pub fn last_successor<'a>(&'a self, page: &'a Page) -> &'a Page {
+        let line = std::iter::successors(Some(page), |page| self.page(page.life.replaced_by?));
+        line.last().unwrap_or(page)
+    }
+
     /// The live page that holds this name, if there is one.
     pub fn page_named(&self, name: &str) -> Option<&Page> {
         self.find_named(NameKey::new(name, PageId(0)), name)

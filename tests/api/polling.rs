@@ -105,6 +105,26 @@ async fn every_route_gives_the_latest_content_and_only_when_asked() {
 }
 
 #[tokio::test]
+async fn the_last_slots_of_a_replaced_page_have_its_successor_s_content() {
+    let server = Server::new(&["--lead", "5s"]).await;
+    let after = whole_channel(&server, "a").await - 1;
+    put_text(&server, 1, "old").await;
+    server
+        .until_slot(server.status("current_slot").await + 2)
+        .await;
+    let longer = json!({"pages": [{"name": "a", "window": 2}]});
+    server.post("/v1/pages/apply", longer).await.expect(200);
+    put_text(&server, 2, "new").await;
+    let slot = server
+        .read(&format!("/v1/channels/1/next?content=true&after={after}"))
+        .await;
+    assert_eq!(
+        (&slot["page"]["id"], content_of(&slot)),
+        (&json!(1), text(2, "new"))
+    );
+}
+
+#[tokio::test]
 async fn ahead_holds_the_answer_and_it_has_the_content_of_that_moment() {
     let server = Server::new(&["--lead", "2s"]).await;
     let after = whole_channel(&server, "a").await;
@@ -176,6 +196,14 @@ async fn bad_parameters_of_a_poll_are_named() {
             .await
             .problem(422, "invalid_parameter", cause);
     }
+    server
+        .get("/v1/channels/1/next?transmitter=refused&ahead=1s")
+        .await
+        .expect(422);
+    assert_eq!(
+        server.read("/v1/status").await["air"]["state"],
+        "nobody_sending"
+    );
 }
 
 #[tokio::test]

@@ -17,7 +17,6 @@ use crate::api::files::FilePart;
 use crate::api::problem::Problem;
 use crate::api::slots::{NextQuery, NextSlots, PageRef, SlotBody, SlotList, SlotsQuery};
 use crate::http::app::{App, AppState};
-use crate::http::content_cache::Grace;
 use crate::http::json::Json;
 use crate::http::params::{self, Query, bad_parameter, bounded};
 use crate::limits;
@@ -28,6 +27,9 @@ use crate::units::Micros;
 
 /// How many bytes of content take as long to serialize as one slot does.
 const CONTENT_BYTES_PER_ITEM: usize = 1_024;
+/// A poll that waits may do this many times the work of another request on the request's own
+/// thread. In the background it would queue behind long lists, and be late.
+const WAITING_POLL_ALLOWANCE: usize = 16;
 
 /// Builds the JSON form of one slot of a channel: its time, whether it is final, and the page and
 /// the part of a file that it carries, if any. With `with_content`, the page awaits its content,
@@ -54,7 +56,7 @@ pub(super) fn slot_body(
         starts_in_us: clock.start_us(slot).wrapping_sub(view.now_us).cast_signed(),
         is_final: slot <= view.final_through,
         page: page.map(|page| match with_content {
-            true => PageRef::awaiting_content(page),
+            true => PageRef::awaiting_content(page, view.state.last_successor(page)),
             false => page.into(),
         }),
         file: page.and_then(part),
@@ -93,9 +95,9 @@ fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(
     Ok(())
 }
 
-/// Records that a transmitter has just polled `channel`, or every channel if that is `None`.
-/// Nothing is recorded with `peek=true`. Fails if there is no such channel, or the name is not
-/// valid.
+/// Records that a transmitter has just polled `channel`, or every channel if that is `None`. Call
+/// this last, since a request that is refused is no sign that anything is sent. Nothing is recorded
+/// with `peek=true`. Fails if the name is not valid.
 fn record_poll(
     app: &App,
     view: &View,
@@ -103,14 +105,11 @@ fn record_poll(
     peek: Option<bool>,
     transmitter: Option<&str>,
 ) -> Result<(), Problem> {
-    let pages = channel
-        .map(|id| params::channel_pages(&view.state, id))
-        .transpose()?;
     let name = transmitter.map(check_name).transpose()?;
     if peek == Some(true) {
         return Ok(());
     }
-    if let Some(pages) = pages {
+    if let Some(pages) = channel.and_then(|id| view.state.channel_pages(id)) {
         pages.activity.polled.touch(view.now_us);
     }
     if let Some(name) = name {
@@ -141,13 +140,9 @@ impl Poll {
     ) -> Result<(Self, View), Problem> {
         let current = &app.service.current;
         let mut view = current.view();
-        record_poll(
-            app,
-            &view,
-            channel,
-            query.peek,
-            query.transmitter.as_deref(),
-        )?;
+        if let Some(id) = channel {
+            params::channel_pages(&view.state, id)?;
+        }
         let slot = query.after.map_or(Ok(view.next_slot()), |after| {
             named_slot(&current.clock, "after", after, 1, 1)
         })?;
@@ -160,14 +155,32 @@ impl Poll {
                 current.clock.start_us(slot).saturating_sub(ahead_us)
             }),
         };
-        if poll.due(current, &view) == Some(false) {
+        check_remembered(current, &view, slot)?;
+        let must_wait = poll.due(current, &view) == Some(false);
+        let _permit = must_wait.then(|| app.streams.try_acquire()).transpose()?;
+        record_poll(
+            app,
+            &view,
+            channel,
+            query.peek,
+            query.transmitter.as_deref(),
+        )?;
+        if must_wait {
             drop(view);
             // Boxed, so that the requests that do not wait do not carry its timers.
-            Box::pin(poll.wait(app)).await?;
+            Box::pin(poll.wait(app)).await;
             view = current.view();
         }
-        check_remembered(current, &view, slot)?;
         Ok((poll, view))
+    }
+
+    /// How many items of work this poll counts as, if it handles `items`.
+    fn work(self, items: usize) -> usize {
+        if self.waits {
+            items / WAITING_POLL_ALLOWANCE
+        } else {
+            items
+        }
     }
 
     /// The answer's `due`: whether the slot is final or about to start, and `ahead` no longer holds
@@ -177,10 +190,8 @@ impl Poll {
             .then(|| self.slot <= current.due_through(view) && view.now_us >= self.not_before_us)
     }
 
-    /// Waits until the slot is due, `SLOT_WAIT` has passed, or the service stops. Fails with a 429
-    /// if the quota of streams is full.
-    async fn wait(self, app: &App) -> Result<(), Problem> {
-        let _permit = app.streams.try_acquire()?;
+    /// Waits until the slot is due, `SLOT_WAIT` has passed, or the service stops.
+    async fn wait(self, app: &App) {
         let current = &app.service.current;
         let time_left =
             || Duration::from_micros(self.not_before_us.saturating_sub(current.clock.now_us()));
@@ -189,7 +200,7 @@ impl Poll {
             if self.with_content && !time_left().is_zero() {
                 // The slot's pages are known by now, so their contents can be in the cache in time.
                 let (mut slots, _permit) = self.slots(app, view, false).await;
-                let filling = app.contents.fill(&mut slots, Grace::Short);
+                let filling = app.contents.fill(&mut slots, true);
                 tokio::time::timeout(time_left(), filling).await.ok();
             } else {
                 drop(view);
@@ -201,7 +212,6 @@ impl Poll {
         };
         let due = tokio::time::timeout(limits::SLOT_WAIT, due);
         app.service.stopping.run_until_cancelled(due).await;
-        Ok(())
     }
 
     /// The slot on each polled channel, with any content still to be added, and the permit to hold
@@ -219,7 +229,7 @@ impl Poll {
                 None,
             );
         }
-        let channels = view.state.schedule.forest.created() as usize;
+        let work = self.work(view.state.schedule.forest.created() as usize);
         let build = move || {
             let body = |id| {
                 if records && let Some(pages) = view.state.channel_pages(id) {
@@ -229,8 +239,8 @@ impl Poll {
             };
             channels_after(&view.state, 0).map(body).collect()
         };
-        let permit = app.admit_slots(channels).await;
-        (app.build(channels, build).await, permit)
+        let permit = app.admit_slots(work).await;
+        (app.build(work, build).await, permit)
     }
 
     /// Adds the contents to the poll's slots, if it asks for them. Returns how many bytes they
@@ -239,13 +249,7 @@ impl Poll {
         if !self.with_content {
             return 0;
         }
-        let can_be_on_time = self.waits && slots.first().is_some_and(|slot| slot.starts_in_us > 0);
-        let grace = if can_be_on_time {
-            Grace::Short
-        } else {
-            Grace::Long
-        };
-        app.contents.fill(slots, grace).await.bytes
+        app.contents.fill(slots, self.waits).await.bytes
     }
 }
 
@@ -305,7 +309,7 @@ pub(super) async fn next_slots(
         due,
     };
     let bytes = poll.add_contents(&app, &mut answer.slots).await;
-    let work = answer.slots.len() + bytes / CONTENT_BYTES_PER_ITEM;
+    let work = poll.work(answer.slots.len() + bytes / CONTENT_BYTES_PER_ITEM);
     Ok(app
         .build_response(work, move || Json(answer).with_room_for(bytes))
         .await)
@@ -327,6 +331,11 @@ pub(super) async fn list_slots(
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
     let view = app.service.current.view();
     let clock = app.service.current.clock;
+    params::channel_pages(&view.state, id)?;
+    let from = query.from.map_or(Ok(view.next_slot()), |from| {
+        named_slot(&clock, "from", from, 0, count)
+    })?;
+    check_remembered(&app.service.current, &view, from)?;
     record_poll(
         &app,
         &view,
@@ -334,10 +343,6 @@ pub(super) async fn list_slots(
         query.peek,
         query.transmitter.as_deref(),
     )?;
-    let from = query.from.map_or(Ok(view.next_slot()), |from| {
-        named_slot(&clock, "from", from, 0, count)
-    })?;
-    check_remembered(&app.service.current, &view, from)?;
     let schedule_etag = schedule_etag(&view, id)?;
     let with_content = query.content == Some(true);
     let list = move || {
@@ -348,7 +353,7 @@ pub(super) async fn list_slots(
     let (mut slots, view) = app.build(count, list).await;
     let mut work = count;
     if with_content {
-        let filled = app.contents.fill(&mut slots, Grace::Long).await;
+        let filled = app.contents.fill(&mut slots, false).await;
         slots.truncate(filled.slots);
         work += filled.bytes / CONTENT_BYTES_PER_ITEM;
     }

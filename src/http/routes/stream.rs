@@ -19,7 +19,6 @@ use super::transmitters::check_name;
 use crate::api::problem::Problem;
 use crate::api::slots::StreamQuery;
 use crate::http::app::{App, AppState};
-use crate::http::content_cache::Grace;
 use crate::http::params::{self, Query, bad_parameter};
 use crate::schedule::{ChannelId, Slot};
 use crate::service::View;
@@ -151,7 +150,7 @@ impl SlotStream {
                     .now_us()
                     .saturating_sub(view.now_us)
                     .cast_signed();
-                self.app.contents.fill(&mut body, Grace::Long).await;
+                self.app.contents.fill(&mut body, true).await;
             }
             let data = serde_json::to_string(&body[0]).ok()?;
             write!(chunk, "id: {slot}\ndata: {data}\n\n").ok()?;
