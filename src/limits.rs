@@ -68,6 +68,12 @@ pub const RETIRED_PAGES: u64 = 1_000_000;
 pub const CHANNELS: u32 = 1_000_000;
 /// The most pages in one batch request, or in one list to apply.
 pub const BATCH_PAGES: usize = 100_000;
+/// How many names an entry of the audit log keeps.
+pub const AUDIT_NAMES: usize = 20;
+/// The most entries of the audit log that one request looks at.
+pub const AUDIT_SEARCH_ENTRIES: u64 = 100_000;
+/// The most entries in one answer from the audit log.
+pub const AUDIT_LIST: usize = 1_000;
 /// The most pages that one round of compaction replaces.
 pub const COMPACTED_PAGES: usize = 100_000;
 /// The most pages in a page file or a plan on the command line, after each row's `count` is

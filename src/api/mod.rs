@@ -9,6 +9,7 @@
 //! leave out must be optional or have a default.
 
 pub mod apply;
+pub mod audit;
 pub mod changes;
 pub mod channel_set;
 pub mod channels;

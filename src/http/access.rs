@@ -131,6 +131,16 @@ impl Access {
         ))
     }
 
+    /// The name that the audit log gives a caller who has passed the check for `Need::Write`. If
+    /// the server has write tokens, only one of those passes it.
+    pub(super) fn writer_name(&self) -> &'static str {
+        if self.write_tokens.is_empty() {
+            "anonymous"
+        } else {
+            "operator"
+        }
+    }
+
     /// Refuses a `Host` name that is not listed, to stop DNS rebinding: a foreign site can point
     /// its own name at this server, and is then of the same origin. A site cannot do that with an
     /// IP address or with a name that has no dot, so those are always accepted.

@@ -10,6 +10,7 @@ use super::access::Access;
 use super::content_cache::ContentCache;
 use super::metrics;
 use super::quota::Quota;
+use super::refusal_log::RefusalLog;
 use super::response_budget::ResponseBudget;
 use super::transmitters::Transmitters;
 use crate::limits;
@@ -72,6 +73,9 @@ pub struct App {
     /// Limits how many parts of the change feed, and lists of pages with contents, are built at
     /// once, since each can take much memory.
     pub feed_parts: Semaphore,
+    /// Lets one search of the audit log run at a time.
+    pub audit_searches: Semaphore,
+    pub refusal_log: RefusalLog,
     /// The contents that go out with slots.
     pub contents: Arc<ContentCache>,
     /// The reports that transmitters have sent to this server.
@@ -98,6 +102,8 @@ impl App {
             downloads: Quota::new(limits::CONCURRENT_DOWNLOADS, "downloads"),
             planned_pages: Arc::new(Semaphore::new(limits::PLAN_PAGES as usize)),
             feed_parts: Semaphore::new(limits::CONCURRENT_FEED_PARTS),
+            audit_searches: Semaphore::new(1),
+            refusal_log: RefusalLog::default(),
             contents: Arc::new(ContentCache::new(service.clone())),
             transmitters: Transmitters::default(),
             response_budget: ResponseBudget::new(),

@@ -9,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::access::Need;
 use super::app::{App, REVISION};
+use super::caller::ClientAddress;
 use super::params::bad_parameter;
 use crate::api::problem::Problem;
 
@@ -38,6 +39,10 @@ pub async fn run<F: Future<Output: IntoResponse>>(
         .map_or("other", Method::as_str);
     let route = label_with_wait(label, request.uri());
 
+    let client = request
+        .extensions()
+        .get()
+        .map(|ClientAddress(address)| *address);
     let mut checked = app.config.access.check(need, request.headers());
     if checked.is_ok()
         && let Some(revision) = request.headers().get(REVISION).cloned()
@@ -52,6 +57,9 @@ pub async fn run<F: Future<Output: IntoResponse>>(
     let response = app.response_budget.admit(response);
 
     let status = response.status();
+    if need == Need::Write && !status.is_success() {
+        app.refusal_log.record(method, route, status, client);
+    }
     let seconds = started.elapsed().as_secs_f64();
     let labels = [method, route, status.as_str()];
     app.metrics

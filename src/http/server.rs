@@ -25,6 +25,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::app::{App, Config};
+use super::caller::ClientAddress;
 use super::incoming::TrackedBody;
 use super::pipeline::Pipeline;
 use super::response_budget::WRITE_CHUNK_BYTES;
@@ -71,6 +72,7 @@ struct Connection {
     eviction_guard: Mutex<Option<EvictionGuard>>,
     /// False if the connection is over the limit, and is kept only to be sent a 503.
     admitted: bool,
+    client: ClientAddress,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -93,9 +95,11 @@ impl Server {
         let tasks = TaskTracker::new();
         for number in 0.. {
             match stopping.run_until_cancelled(listener.accept()).await {
-                Some(Ok((socket, _))) => {
+                Some(Ok((socket, peer))) => {
+                    let client = ClientAddress(peer.ip().to_canonical());
                     let key = (Instant::now(), number);
-                    let Some(connection) = self.admit(EvictionGuard(self.clone(), key)).await
+                    let Some(connection) =
+                        self.admit(EvictionGuard(self.clone(), key), client).await
                     else {
                         continue;
                     };
@@ -154,7 +158,11 @@ impl Server {
 
     /// Finds a permit for a new connection, evicting another if need be. Over the limit, returns a
     /// connection that will only be sent a 503, or `None` if the socket should just be closed.
-    async fn admit(self: &Arc<Self>, eviction_guard: EvictionGuard) -> Option<Connection> {
+    async fn admit(
+        self: &Arc<Self>,
+        eviction_guard: EvictionGuard,
+        client: ClientAddress,
+    ) -> Option<Connection> {
         let mut permit = self.connection_permits.clone().try_acquire_owned().ok();
         if permit.is_none() && self.evict_oldest() {
             permit = self.connection_permits.clone().acquire_owned().await.ok();
@@ -169,6 +177,7 @@ impl Server {
             server: self.clone(),
             eviction_guard: Mutex::new(Some(eviction_guard)),
             admitted,
+            client,
             _permit: permit,
         })
     }
@@ -260,7 +269,7 @@ impl Connection {
         let pipeline = &self.server.pipeline;
         let eviction_guard = self.eviction_guard.lock().take();
         let mut is_read = None;
-        let request = request.map(|body| {
+        let mut request = request.map(|body| {
             if body.is_end_stream() {
                 return Body::empty();
             }
@@ -271,6 +280,10 @@ impl Connection {
                 _held: eviction_guard,
             })
         });
+        // An extension costs an allocation, which polls are spared.
+        if !request.method().is_safe() {
+            request.extensions_mut().insert(self.client);
+        }
         let answering = self.admitted.then(|| pipeline.answer(request));
         async move {
             let mut response = match answering {

@@ -21,7 +21,7 @@ use crate::file::{File, FilePath};
 use crate::limits;
 use crate::page::{Content, NewPage, Page};
 use crate::schedule::{Order, PageId};
-use crate::store::{Sample, Store};
+use crate::store::{AuditPart, AuditQuery, Caller, Sample, Store};
 
 /// A list of more pages than this is a heavy request.
 const MAX_LIGHT_LIST_PAGES: usize = 32;
@@ -60,9 +60,19 @@ pub struct Service {
     /// start, so that they cannot outrun the sweeper.
     pub(super) sweeping: Arc<RwLock<()>>,
     pub(super) queue: WriteQueue,
+    /// Who the audit log names for the changes that are made through this handle.
+    pub(super) caller: Caller,
 }
 
 impl Service {
+    /// A handle whose changes the audit log ascribes to `caller`, and not to the server itself.
+    pub fn on_behalf_of(&self, caller: Caller) -> Self {
+        Self {
+            caller,
+            ..self.clone()
+        }
+    }
+
     /// Registers all the pages or none. A page that is already registered in the same way is
     /// returned as it is.
     pub async fn register(
@@ -309,6 +319,11 @@ impl Service {
         Ok(self.store.contents(ids).await?)
     }
 
+    /// Reads the entries of the audit log that match the query, the newest first.
+    pub async fn audit_log(&self, query: &AuditQuery) -> Result<AuditPart, Rejection> {
+        Ok(self.store.audit(query).await?)
+    }
+
     /// Whether other servers may be using the database.
     pub fn is_shared(&self) -> bool {
         self.store.is_shared()
@@ -351,6 +366,11 @@ impl Service {
         request: impl FnOnce(&mut Draft) -> Result<T, Rejection> + Send + 'static,
     ) -> Result<Committed<T>, Rejection> {
         self.readiness()?;
+        let caller = self.caller.clone();
+        let request = move |draft: &mut Draft| {
+            draft.caller = caller;
+            request(draft)
+        };
         self.queue.submit(weight, request).await
     }
 

@@ -19,7 +19,7 @@ use super::state::State;
 use super::writer::Writer;
 use crate::file::{rate_of, slot_at_rate};
 use crate::schedule::{PageId, Policy, Slot, verify};
-use crate::store::{Changes, ClockAnchor, Forgotten, Head, Store};
+use crate::store::{Caller, Changes, ClockAnchor, Forgotten, Head, Store};
 use crate::units::{Rate, SlotDuration};
 use crate::uptime::Uptime;
 use crate::{limits, policy_name};
@@ -194,6 +194,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
         },
         store: store.clone(),
         queue: sender,
+        caller: Caller::SERVER,
         stopping: stopping.clone(),
     };
     let mut writer = Writer {

@@ -1,4 +1,4 @@
-//! Giving back the space of old versions, broken uploads and retired pages.
+//! Giving back the space of old versions, broken uploads, retired pages and old audit entries.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ const OLD_VERSIONS_BUDGET_BYTES: u64 = 16 << 20;
 /// Deletes data that is no longer needed, in commits that are small enough to hold up no request.
 pub struct Sweeper {
     service: Service,
-    /// How long a retired page's record stays. With `None`, it stays for good.
+    /// How long a retired page's record and an audit entry stay. With `None`, they stay for good.
     keep_retired: Option<Duration>,
 }
 
@@ -58,6 +58,7 @@ impl Sweeper {
             let mut is_busy = self.sweep().await.unwrap_or(false);
             if let Some(time) = self.keep_retired {
                 is_busy |= self.forget_retired(time).await.unwrap_or(false);
+                is_busy |= self.prune_audit(time).await.unwrap_or(false);
             }
             has_deleted |= is_busy;
             if is_busy {
@@ -173,6 +174,27 @@ impl Sweeper {
             }
         }
         Ok(due)
+    }
+
+    /// Deletes some of the audit entries that are more than `kept_for` old. Returns whether there
+    /// were any.
+    async fn prune_audit(&self, kept_for: Duration) -> Result<bool, Rejection> {
+        let clock = &self.service.current.clock;
+        let time_us = clock.now_us().checked_sub(kept_for.as_micros() as u64);
+        let Some(before) = time_us.and_then(|time_us| clock.timestamp(time_us)) else {
+            return Ok(false);
+        };
+        let Some(through) = self
+            .service
+            .store
+            .expired_audit(before.as_microsecond())
+            .await?
+        else {
+            return Ok(false);
+        };
+        self.commit(move |draft| draft.changes.prune_audit_through = Some(through))
+            .await?;
+        Ok(true)
     }
 
     /// Deletes from the store some of the pages that were retired more than `kept_for` ago. Returns

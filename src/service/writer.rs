@@ -19,7 +19,7 @@ use super::sampler::Sampler;
 use super::state::{DIVERGED_MESSAGE, State};
 use crate::limits;
 use crate::schedule::Slot;
-use crate::store::{Changes, ClockAnchor, Head, HistoryBranch, Store};
+use crate::store::{AuditEntry, Changes, ClockAnchor, Head, HistoryBranch, Store};
 
 /// The most requests in one commit.
 const MAX_GROUP_REQUESTS: usize = 512;
@@ -223,8 +223,9 @@ impl Writer {
         let mut draft = self.decide(&base, requests, weight, is_long).await?;
         self.finality = draft.finality;
 
-        let is_unchanged =
-            draft.state.revision == base.revision && draft.changes.uploads.is_empty();
+        let is_unchanged = draft.state.revision == base.revision
+            && draft.changes.uploads.is_empty()
+            && draft.changes.prune_audit_through.is_none();
         if is_unchanged && !self.commit_is_due(&base) {
             self.store.unlock().await;
             self.post(base, head);
@@ -240,6 +241,7 @@ impl Writer {
             tracing::info!("the database is available again");
         }
         self.post(Arc::new(state), head);
+        changes.audit.iter().for_each(log_change);
         if is_long {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
@@ -438,4 +440,22 @@ impl Writer {
             self.handle_failure(&error).await;
         }
     }
+}
+
+/// Writes the server's log line for a request whose change has been committed.
+fn log_change(entry: &AuditEntry) {
+    let summary = &entry.summary;
+    let unless_zero = |count: u64| Some(count).filter(|count| *count > 0);
+    tracing::info!(
+        revision = entry.revision,
+        by = %entry.by.name,
+        client = entry.by.address.map(tracing::field::display),
+        action = %entry.action,
+        added = unless_zero(summary.added),
+        replaced = unless_zero(summary.replaced),
+        updated = unless_zero(summary.updated),
+        retired = unless_zero(summary.retired),
+        first_name = summary.names.first().map(|name| name.as_str()),
+        "changed the schedule"
+    );
 }

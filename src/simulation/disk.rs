@@ -16,8 +16,8 @@ use tokio_util::sync::CancellationToken;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 use crate::store::{
-    Changes, ClockAnchor, Head, HistoryBranch, LooseUpload, PageRow, ReadSummary, Sample, Since,
-    Store,
+    AuditEntry, AuditPart, AuditQuery, Changes, ClockAnchor, Head, HistoryBranch, LooseUpload,
+    PageRow, ReadSummary, Sample, Since, Store,
 };
 
 /// The wall clock of a disk that has just been made.
@@ -28,6 +28,7 @@ pub const FIRST_UNIX_US: i64 = 1_800_000_000_000_000;
 pub struct Image {
     pub head: Option<Head>,
     pub rows: OrdMap<PageId, PageRow>,
+    pub audit: OrdMap<u64, AuditEntry>,
     branches: Vec<HistoryBranch>,
     anchor: Option<ClockAnchor>,
     pub contents: OrdMap<PageId, Content>,
@@ -224,6 +225,10 @@ impl Store for Handle {
                 .pieces
                 .insert((piece.upload, piece.number), piece.bytes.clone());
         }
+        for entry in &changes.audit {
+            let other = image.audit.insert(entry.revision, entry.clone());
+            assert_eq!(other, None, "two entries have one revision");
+        }
         image.branches.extend(&changes.branches);
         image.anchor = changes.anchor.clone().or(image.anchor);
         image.contents.extend(changes.contents.iter().cloned());
@@ -320,6 +325,14 @@ impl Store for Handle {
     }
 
     async fn retired_by(&self, _: Slot) -> Result<Vec<(PageId, Slot)>> {
+        bail!("sweeping is not simulated")
+    }
+
+    async fn audit(&self, _: &AuditQuery) -> Result<AuditPart> {
+        bail!("searching the audit log is not simulated")
+    }
+
+    async fn expired_audit(&self, _: i64) -> Result<Option<u64>> {
         bail!("sweeping is not simulated")
     }
 

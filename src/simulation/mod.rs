@@ -5,6 +5,7 @@
 //! A third of the seeds run three servers on one shared store.
 
 mod air;
+mod audit;
 mod disk;
 mod edits;
 mod extras;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::FutureExt;
 
 use super::disk::{Disk, Handle};
-use super::names;
+use super::{audit, names};
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
 use crate::service::{Committed, Cycle, Service, View};
@@ -99,6 +99,7 @@ impl Promises {
         let mut images = disk.history.range(self.moves_checked_through..).peekable();
         while let (Some((_, before)), Some((revision, after))) = (images.next(), images.peek()) {
             names::check_moves(before, after);
+            audit::check(before, after);
             self.moves_checked_through = **revision;
         }
         check_cycles(&view);

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
+use super::audit_entry::{AuditPart, AuditQuery};
 use super::records::{
     Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Sample, Since,
 };
@@ -18,8 +19,8 @@ pub const PIECES_PER_SWEEP: usize = 16;
 /// The durable state of one service, in SQLite, in PostgreSQL or on the simulation's fake disk.
 ///
 /// A store holds the [`Head`] (one row of service-wide state), a row for each page, the pages'
-/// contents, the records and bytes of files, the history branches, the clock anchor and the usage
-/// samples. The service decides every change; the store only records it.
+/// contents, the records and bytes of files, the history branches, the clock anchor, the audit log
+/// and the usage samples. The service decides every change; the store only records it.
 ///
 /// # Writing
 ///
@@ -42,8 +43,8 @@ pub const PIECES_PER_SWEEP: usize = 16;
 ///   `wait_for_remote_commit` tells it when to look again.
 /// - Any task may call the look-ups, such as `page`, `contents`, `piece` and `samples`. They never
 ///   wait for the writer, and share no connection with it, so clients cannot delay a commit.
-/// - The sweeper finds what to delete with `loose_uploads` and `retired_by`, has the writer commit
-///   the deletions, and then calls `reclaim`.
+/// - The sweeper finds what to delete with `loose_uploads`, `retired_by` and `expired_audit`, has
+///   the writer commit the deletions, and then calls `reclaim`.
 /// - `export` copies the whole database and `check` verifies it, each from one snapshot.
 ///
 /// Call `close` last.
@@ -127,6 +128,13 @@ pub trait Store: Send + Sync {
     /// given up their leaves, the earliest end first. A file's first strand comes after its other
     /// strands: deleting it deletes the file's record, without which they cannot be read.
     async fn retired_by(&self, slot: Slot) -> Result<Vec<(PageId, Slot)>>;
+
+    /// Returns the entries of the audit log that match the query, the newest first.
+    async fn audit(&self, query: &AuditQuery) -> Result<AuditPart>;
+
+    /// Returns the revision through which a bounded batch of the oldest audit entries are from
+    /// before the Unix time `before_us`, or `None` if no entry is.
+    async fn expired_audit(&self, before_us: i64) -> Result<Option<u64>>;
 
     /// Returns how many more bytes can be stored while leaving the database enough disk space to
     /// work, or `None` if that is unknown.

@@ -16,6 +16,8 @@
 //! A released migration is never edited. A database that is opened only for reading is not
 //! migrated, so the code that loads, copies and checks must understand every older schema.
 
+mod audit;
+mod audit_entry;
 mod dialect;
 mod disk;
 mod files;
@@ -38,6 +40,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+pub use audit_entry::{AuditEntry, AuditPart, AuditQuery, AuditSummary, Caller};
 pub use interface::{MAX_IDS_PER_QUERY, PIECES_PER_SWEEP, Purpose, Store};
 pub use location::Location;
 #[cfg(test)]

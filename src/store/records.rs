@@ -2,6 +2,7 @@
 
 use compact_str::{CompactString, ToCompactString};
 
+use super::audit_entry::AuditEntry;
 use crate::limits;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Placement, Slot, Zone};
@@ -131,6 +132,10 @@ pub struct Changes {
     pub uploads: UploadChanges,
     /// Retired pages to delete, with their contents and their files' records.
     pub forgotten: Vec<PageId>,
+    /// An entry for each request that changed the schedule.
+    pub audit: Vec<AuditEntry>,
+    /// If set, the audit log's entries through this revision are deleted.
+    pub prune_audit_through: Option<u64>,
     /// The history branches that start with these changes.
     pub branches: Vec<HistoryBranch>,
     /// A clock anchor to replace the stored one. `None` leaves that as it is.
@@ -144,7 +149,8 @@ pub struct Changes {
 /// A point that [`Changes`] can be rolled back to. It holds the lengths of the lists and not
 /// copies, because the changes of a whole group of requests are too many to copy.
 pub struct Savepoint {
-    lengths: [usize; 10],
+    lengths: [usize; 11],
+    prune_audit_through: Option<u64>,
     anchor: Option<ClockAnchor>,
     thin_samples_before_s: Option<i64>,
 }
@@ -154,7 +160,8 @@ impl Changes {
     /// nothing.
     pub fn savepoint(&mut self) -> Savepoint {
         Savepoint {
-            lengths: self.truncate([usize::MAX; 10]),
+            lengths: self.truncate([usize::MAX; 11]),
+            prune_audit_through: self.prune_audit_through,
             anchor: self.anchor.clone(),
             thin_samples_before_s: self.thin_samples_before_s,
         }
@@ -163,13 +170,14 @@ impl Changes {
     /// Drops all that has been added since the savepoint.
     pub fn roll_back(&mut self, savepoint: Savepoint) {
         self.truncate(savepoint.lengths);
+        self.prune_audit_through = savepoint.prune_audit_through;
         self.anchor = savepoint.anchor;
         self.thin_samples_before_s = savepoint.thin_samples_before_s;
     }
 
     /// Cuts each list to at most its given length, and returns the lengths. Every field is named,
     /// so that a new list does not compile until it can be rolled back.
-    fn truncate(&mut self, most: [usize; 10]) -> [usize; 10] {
+    fn truncate(&mut self, most: [usize; 11]) -> [usize; 11] {
         fn cut<T>(list: &mut Vec<T>, most: usize) -> usize {
             list.truncate(most);
             list.len()
@@ -188,6 +196,8 @@ impl Changes {
             forgotten,
             branches,
             samples,
+            audit,
+            prune_audit_through: _,
             anchor: _,
             thin_samples_before_s: _,
         } = self;
@@ -202,11 +212,13 @@ impl Changes {
             cut(forgotten, most[7]),
             cut(branches, most[8]),
             cut(samples, most[9]),
+            cut(audit, most[10]),
         ]
     }
 
     /// Estimates how many bytes these changes add to a database. An inherited content counts as the
-    /// default page size, because its size is not known here.
+    /// default page size, because its size is not known here. The audit log does not count, so that
+    /// a retirement is never refused for lack of room.
     pub fn bytes(&self) -> u64 {
         let row = |row: &PageRow| {
             let metadata = row.page.metadata.as_ref();
@@ -221,23 +233,27 @@ impl Changes {
         (rows.chain(contents).chain(pieces).sum::<usize>() + inherited) as u64
     }
 
-    /// How many rows of pages and contents the changes write or delete.
+    /// How many rows of pages, contents and the audit log the changes write or delete.
     pub(super) fn row_count(&self) -> u64 {
         let pages = self.added.len() + self.updated.len() + self.forgotten.len();
-        (pages + self.inherited_contents.len() + self.contents.len()) as u64
+        (pages + self.inherited_contents.len() + self.contents.len() + self.audit.len()) as u64
     }
 
-    /// Returns `true` if the changes delete pages or pieces of uploads, and so leave free space in
-    /// the database.
+    /// Returns `true` if the changes delete pages, pieces of uploads or audit entries, and so leave
+    /// free space in the database.
     pub(super) fn frees_space(&self) -> bool {
-        !self.uploads.swept.is_empty() || !self.forgotten.is_empty()
+        !self.uploads.swept.is_empty()
+            || !self.forgotten.is_empty()
+            || self.prune_audit_through.is_some()
     }
 
-    /// Returns `true` if the changes do nothing except add pages. Every field is named, so that a
-    /// new one cannot be overlooked here.
+    /// Returns `true` if the changes do nothing except add pages and audit entries. Every field is
+    /// named, so that a new one cannot be overlooked here.
     pub(super) fn only_adds(&self) -> bool {
         let Self {
             added: _,
+            audit: _,
+            prune_audit_through,
             updated,
             inherited_contents,
             contents,
@@ -253,6 +269,7 @@ impl Changes {
             && contents.is_empty()
             && uploads.is_empty()
             && forgotten.is_empty()
+            && prune_audit_through.is_none()
             && branches.is_empty()
             && anchor.is_none()
             && samples.is_empty()

@@ -4,11 +4,11 @@ use anyhow::{Context, Result, bail, ensure};
 use sqlx::AssertSqlSafe;
 
 use super::dialect::QueryRunner;
-use super::files;
 use super::interface::Store;
 use super::pool::{Pool, PooledConnection};
 use super::records::{Changes, Head, HistoryBranch, PageRow, ReadSummary, Since};
 use super::rows::{integer, select_pages};
+use super::{audit, files};
 
 pub const SELECT_HEAD: &str = "SELECT * FROM lacecast";
 /// The [`select_pages`] condition for ids above `$1` and up to `$2`. It skips pages that ended by
@@ -168,6 +168,9 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         drop(rows);
         if self.version >= 2 {
             files::export::<DB>(&mut self.lease, target).await?;
+        }
+        if self.version >= 4 {
+            audit::export::<DB>(&mut self.lease, target).await?;
         }
         let samples = DB::query(&mut self.lease, "SELECT * FROM samples", [])
             .all(DB::sample)

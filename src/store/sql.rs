@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use sqlx::{AssertSqlSafe, Connection, SqlSafeStr};
 use tokio::sync::{Mutex, Notify};
 
+use super::audit_entry::{AuditPart, AuditQuery};
 use super::dialect::{ConnectionOptions, QueryRunner, UnstorableCharacter};
 use super::interface::Store;
 use super::pool::Pool;
@@ -19,7 +20,7 @@ use super::records::{
 use super::rows::{SqlValue, integer, select_by_ids, signed};
 use super::snapshot::{NEVER_STARTED, ReadSnapshot, SELECT_HEAD, read_head, read_pages};
 use super::statements::{self, Statement};
-use super::{disk, files, single_statement};
+use super::{audit, disk, files, single_statement};
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 
@@ -379,6 +380,20 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
             ORDER BY end_slot, id DESC LIMIT 1024";
         let read = |row: &DB::Row| Ok((PageId(DB::number(row, 0)?), Slot(DB::number(row, 1)?)));
         Self::select(&self.readers, sql, vec![integer(slot.0)], read).await
+    }
+
+    async fn audit(&self, query: &AuditQuery) -> Result<AuditPart> {
+        let mut lease = self.readers.lease().await?;
+        let part = audit::search::<DB>(&mut lease, query).await?;
+        lease.finish();
+        Ok(part)
+    }
+
+    async fn expired_audit(&self, before_us: i64) -> Result<Option<u64>> {
+        let read = |row: &DB::Row| DB::number(row, 0);
+        let values = vec![signed(before_us)];
+        let mut found = Self::select(&self.readers, audit::SELECT_EXPIRED, values, read).await?;
+        Ok(found.pop().filter(|revision| *revision > 0))
     }
 
     async fn room(&self) -> Result<Option<u64>> {

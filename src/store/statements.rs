@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::audit_entry::AuditEntry;
 use super::interface::PIECES_PER_SWEEP;
 use super::records::{Changes, Head, PageRow, UploadChanges};
 use super::rows::{SqlValue, integer, optional, signed};
@@ -12,12 +13,12 @@ use crate::schedule::{PageId, Zone};
 /// How many new pages one INSERT holds, for as long as that many are left. The rest go in small
 /// batches.
 const LARGE_BATCH_ROWS: usize = 1_024;
-/// The most rows in any statement other than a large batch of new pages. New pages and samples use
-/// any length up to this, and other rows only powers of two.
+/// The most rows in any statement other than a large batch of new pages. New pages, audit entries
+/// and samples use any length up to this, and other rows only powers of two.
 const SMALL_BATCH_ROWS: usize = 128;
 /// The size of each connection's cache of prepared statements. Each batch length has its own SQL
 /// text, and the cache has room for every length in use.
-pub const CACHED_STATEMENTS: usize = 3 * SMALL_BATCH_ROWS;
+pub const CACHED_STATEMENTS: usize = 4 * SMALL_BATCH_ROWS;
 
 /// A SQL statement with the values to bind to it. Each `?` in the text stands for one value. The
 /// text is built from constants alone, never from input.
@@ -147,8 +148,54 @@ pub fn for_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + S
         .chain(inherited)
         .chain(contents)
         .chain(forgotten)
+        .chain(for_audit(changes))
         .chain(samples)
         .chain(thinning)
+}
+
+/// The number of columns in table `audit`.
+pub const AUDIT_COLUMNS: usize = 11;
+
+/// Returns an entry's values in the column order of table `audit`.
+pub fn audit_values(entry: &AuditEntry) -> [SqlValue<'_>; AUDIT_COLUMNS] {
+    let summary = &entry.summary;
+    [
+        integer(entry.revision),
+        signed(entry.at_us),
+        SqlValue::Text(Some(&entry.by.name)),
+        SqlValue::Text(Some(&entry.action)),
+        integer(summary.added),
+        integer(summary.replaced),
+        integer(summary.updated),
+        integer(summary.retired),
+        // No name or path has a control character.
+        SqlValue::OwnedText(summary.names.join("\n")),
+        integer(entry.first_page.0),
+        integer(entry.last_page.0),
+    ]
+}
+
+/// Returns the statements that add entries to the audit log, and delete old ones.
+fn for_audit(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
+    let entries = changes.audit.chunks(SMALL_BATCH_ROWS).map(|entries| {
+        let values = entries.iter().flat_map(audit_values).collect();
+        Statement::insert("audit", AUDIT_COLUMNS, values, "")
+    });
+    let masks = changes.audit.iter().flat_map(|entry| {
+        let blocks = entry.summary.older_pages.iter();
+        blocks.map(|(block, mask)| [*block, entry.revision, *mask])
+    });
+    let masks = in_batches(masks.collect()).map(|rows| {
+        let values = rows.into_iter().flatten().map(integer).collect();
+        Statement::insert("audit_pages", 3, values, "")
+    });
+    let pruning = changes.prune_audit_through.into_iter().flat_map(|through| {
+        ["audit", "audit_pages"].map(|table| {
+            let text = format!("DELETE FROM {table} WHERE revision <= ?");
+            Statement::new(&text, [integer(through)])
+        })
+    });
+    entries.chain(masks).chain(pruning)
 }
 
 fn insert_file(file: &File) -> Statement<'_> {

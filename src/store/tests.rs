@@ -109,6 +109,8 @@ async fn filled_store(database: &Database) -> (Arc<dyn Store>, Content) {
         bytes: vec![0, 255],
     };
     let changes = Changes {
+        audit: Vec::new(),
+        prune_audit_through: None,
         forgotten: Vec::new(),
         uploads: Default::default(),
         added: vec![row(301)],

@@ -9,6 +9,7 @@ mod air;
 mod air_state;
 mod answers;
 mod apply;
+mod audit;
 mod certificates;
 mod changes;
 mod cli;

@@ -60,8 +60,8 @@ pub struct ServeCommand {
     /// Refuse a page that needs more channels than this
     #[arg(long, env = "LACECAST_MAX_CHANNELS", value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(limits::CHANNELS)))]
     max_channels: Option<u32>,
-    /// Delete retired pages and the records of old file versions this long after their end, such as
-    /// 30d [default: keep them]
+    /// Delete retired pages, the records of old file versions and the audit log's entries after
+    /// this long, such as 30d [default: keep them]
     #[arg(long, env = "LACECAST_KEEP_RETIRED", value_name = "DURATION")]
     keep_retired: Option<Micros>,
     /// Register this page file at start; safe to repeat

@@ -11,6 +11,7 @@ use crate::api::apply::{ActionName, AppliedChange, ApplyRequest, ApplyResult};
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::page::NewPage;
 use crate::schedule::Order;
 use crate::service::{Action, ApplyOptions, Committed, background};
@@ -31,6 +32,7 @@ const TOO_LONG: &str = "apply the list in parts, each with a prefix of its own";
 ))]
 pub(super) async fn apply_list(
     State(app): AppState,
+    CallerService(service): CallerService,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -39,8 +41,7 @@ pub(super) async fn apply_list(
         let reader = app.clone();
         let asked = background(move || parse_request(&bytes, &reader)).await;
         let asked = asked.inspect_err(|_| app.service.metrics.count_invalid())?;
-        let result = app
-            .service
+        let result = service
             .apply(asked.pages, asked.order, asked.applying, asked.dry_run)
             .await;
         let Committed {

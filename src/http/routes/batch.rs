@@ -11,6 +11,7 @@ use crate::api::pages::{BatchRequest, BatchResult};
 use crate::api::problem::Problem;
 use crate::http::app::AppState;
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::service::background;
 
 /// Register many pages, or none
@@ -24,6 +25,7 @@ use crate::service::background;
 ))]
 pub(super) async fn register_batch(
     State(app): AppState,
+    CallerService(service): CallerService,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -38,8 +40,7 @@ pub(super) async fn register_batch(
         let (pages, order) = batch
             .await
             .inspect_err(|_| app.service.metrics.count_invalid())?;
-        let registered = app
-            .service
+        let registered = service
             .register(pages, order.into())
             .await
             .map_err(Problem::from_list_rejection)?;

@@ -1,7 +1,5 @@
 //! `/v1/compact`: freeing channels by moving their pages' names to successors on other channels.
 
-use std::sync::Arc;
-
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -12,11 +10,12 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::bulk;
 use crate::api::apply::{CompactRequest, CompactResult};
 use crate::api::problem::Problem;
-use crate::http::app::{App, AppState, REVISION};
+use crate::http::app::{AppState, REVISION};
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::limits;
-use crate::service::Committed;
+use crate::service::{Committed, Service};
 
 /// Compact the schedule by one round
 ///
@@ -28,6 +27,7 @@ use crate::service::Committed;
 ))]
 pub(super) async fn compact(
     State(app): AppState,
+    CallerService(service): CallerService,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -38,7 +38,7 @@ pub(super) async fn compact(
         request = body::object(&bytes)?;
     }
     let permit = app.batches.try_acquire()?;
-    bulk::run_to_completion(run_round(app, request.dry_run == Some(true), permit)).await
+    bulk::run_to_completion(run_round(service, request.dry_run == Some(true), permit)).await
 }
 
 /// See what a round of compaction would do
@@ -51,21 +51,21 @@ pub(super) async fn compact(
 pub(super) async fn preview_compaction(State(app): AppState) -> Result<Response, Problem> {
     // A preview uses the quota of plans, so that readers cannot use up the quota of batches.
     let permit = app.plans.try_acquire()?;
-    bulk::run_to_completion(run_round(app, true, permit)).await
+    bulk::run_to_completion(run_round(app.service.clone(), true, permit)).await
 }
 
 /// Runs one round of compaction, or only previews it if `dry_run` is set, and builds the response.
 /// The quota permit is held until the round is done.
 async fn run_round(
-    app: Arc<App>,
+    service: Service,
     dry_run: bool,
     _permit: OwnedSemaphorePermit,
 ) -> Result<Response, Problem> {
     let Committed {
         revision,
         value: round,
-    } = app.service.compact(dry_run).await?;
-    let current = &app.service.current;
+    } = service.compact(dry_run).await?;
+    let current = &service.current;
     let done_slot = round
         .done_slot
         .unwrap_or_else(|| current.view().current_slot);

@@ -17,6 +17,7 @@ use crate::api::schema::Bytes;
 use crate::file::{File, FileAttributes, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body::BodyReader;
+use crate::http::caller::CallerService;
 use crate::http::conditions::Conditions;
 use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
@@ -137,6 +138,7 @@ pub(super) fn window_and_loss(
 )]
 pub(super) async fn put_file(
     State(app): AppState,
+    CallerService(service): CallerService,
     path: FilePath,
     Query(query): Query<PutFileQuery>,
     headers: HeaderMap,
@@ -186,7 +188,7 @@ pub(super) async fn put_file(
         condition: condition(&headers),
     };
 
-    let started = Upload::start(&app.service, &asked, reader.declared_length()).await;
+    let started = Upload::start(&service, &asked, reader.declared_length()).await;
     let mut upload = started.map_err(|rejection| match rejection {
         Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
         rejection => rejection.into(),
@@ -219,10 +221,11 @@ pub(super) async fn put_file(
 )]
 pub(super) async fn remove_file(
     State(app): AppState,
+    CallerService(service): CallerService,
     path: FilePath,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let removed = app.service.remove_file(path, condition(&headers)).await?;
+    let removed = service.remove_file(path, condition(&headers)).await?;
     Ok(file_response(&removed, &app.service.current.clock))
 }
 

@@ -2,9 +2,12 @@
 //!
 //! To add a route, write an axum handler with a `#[utoipa::path]` attribute, and give it a row in
 //! `router` with the access that it needs. The row both serves the route and adds it to the OpenAPI
-//! document. A handler's doc comment is its text in that document.
+//! document. A handler's doc comment is its text in that document. A handler that changes the
+//! schedule must do so through the `CallerService` extractor, so that the audit log names its
+//! caller.
 
 mod apply;
+mod audit;
 mod batch;
 mod bulk;
 mod changes;
@@ -111,6 +114,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Read, routes!(transmitters::get_traffic))
         .route(Read, routes!(status::get_status))
         .route(Read, routes!(status::get_history))
+        .route(Read, routes!(audit::list_audit))
         .route(Read, routes!(metrics::get_metrics))
         .route(Nothing, routes!(status::check_health))
         .route(Nothing, routes!(status::check_readiness));

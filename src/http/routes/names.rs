@@ -12,6 +12,7 @@ use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::http::params::PageName;
 use crate::service::{Action, Committed};
@@ -33,6 +34,7 @@ use crate::service::{Action, Committed};
 )]
 pub(super) async fn put_page_by_name(
     State(app): AppState,
+    CallerService(service): CallerService,
     PageName(name): PageName,
     headers: HeaderMap,
     body: Body,
@@ -45,7 +47,7 @@ pub(super) async fn put_page_by_name(
     let Committed {
         revision,
         value: (action, page),
-    } = app.service.put_page(page).await?;
+    } = service.put_page(page).await?;
     let is_new = action == Some(Action::Added);
     let answer = PageWithMove {
         page: pages::page_body(&page, clock),
@@ -78,9 +80,10 @@ pub(super) async fn get_page_by_name(app: AppState, name: PageName) -> Result<Re
 ))]
 pub(super) async fn retire_page_by_name(
     app: AppState,
+    service: CallerService,
     name: PageName,
 ) -> Result<Response, Problem> {
-    pages::retire_page(app, name.into()).await
+    pages::retire_page(app, service, name.into()).await
 }
 
 /// Set a page's content by name

@@ -13,6 +13,7 @@ use crate::api::pages::{PageBody, PageContent, PageFilter, PageList, PageRequest
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState, REVISION, forwarded_prefix};
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::http::params::{self, PageKey, Paging, Query};
 use crate::limits;
@@ -78,6 +79,7 @@ pub(super) fn location(headers: &HeaderMap, page: &PageBody) -> [(HeaderName, St
 ))]
 pub(super) async fn register_page(
     State(app): AppState,
+    CallerService(service): CallerService,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -89,7 +91,7 @@ pub(super) async fn register_page(
     let Committed {
         revision,
         value: (page, is_new),
-    } = app.service.register_one(page).await?;
+    } = service.register_one(page).await?;
     let page = page_body(&page, clock);
     Ok(change_response(
         revision,
@@ -271,8 +273,12 @@ pub(super) async fn get_page(State(app): AppState, key: PageKey) -> Result<Respo
     (status = 404, description = "`unknown_page`"),
     (status = 409, description = "`page_retired` if a successor has its name, or `page_is_strand`"),
 ))]
-pub(super) async fn retire_page(State(app): AppState, key: PageKey) -> Result<Response, Problem> {
-    let retired = key.change(&app, |id| app.service.retire(id)).await?;
+pub(super) async fn retire_page(
+    State(app): AppState,
+    CallerService(service): CallerService,
+    key: PageKey,
+) -> Result<Response, Problem> {
+    let retired = key.change(&app, |id| service.retire(id)).await?;
     let page = page_body(&retired.value, &app.service.current.clock);
     Ok(change_response(retired.revision, false, Json(page)))
 }

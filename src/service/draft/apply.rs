@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::audit;
 use super::edits::{Draft, ROWS_PER_REPLACEMENT, content_bytes, start_of};
 use super::request::{ApplyOptions, RequestedPages};
 use crate::page::{NewPage, Page};
@@ -92,6 +93,15 @@ impl ListDiff {
         2 * in_place + ROWS_PER_REPLACEMENT * self.replaced + self.retired.len()
     }
 
+    /// Whether nothing differs from the draft but contents. Sensors would flood the audit log with
+    /// such changes.
+    fn has_only_contents(&self, draft: &Draft) -> bool {
+        let is_same_page = |edit: &PageEdit| {
+            !edit.needs_successor && draft.state.page(edit.page.id) == Some(&edit.page)
+        };
+        self.added.is_empty() && self.retired.is_empty() && self.changed.iter().all(is_same_page)
+    }
+
     /// The indices in the list of the pages whose content must be stored: new pages, and pages with
     /// a changed content.
     fn with_new_content(&self) -> impl Iterator<Item = usize> {
@@ -120,8 +130,14 @@ pub fn apply(
         if effect != soonest {
             difference = compare(draft, list, applying, effect)?;
         }
+        let (last_before, is_audited) =
+            (draft.state.last_page, !difference.has_only_contents(draft));
         changes = apply_diff(draft, list, &difference, effect)?;
         draft.finality.forbid_changes_before(effect);
+        if is_audited {
+            let summary = audit::summarize(changes.iter().map(|(_, page)| page), last_before);
+            audit::record(draft, "apply", last_before, summary);
+        }
     }
     Ok(Applied {
         changes,

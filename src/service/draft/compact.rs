@@ -3,6 +3,7 @@
 
 use std::collections::HashSet;
 
+use super::audit;
 use super::edits::{Draft, ROWS_PER_REPLACEMENT, start_of};
 use crate::limits;
 use crate::page::Page;
@@ -99,6 +100,10 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
         }
         draft.index_added_after(last_before);
         draft.finality.forbid_changes_before(effect);
+        if !done.successors.is_empty() {
+            let summary = audit::summarize(&done.successors, last_before);
+            audit::record(draft, "compact", last_before, summary);
+        }
     }
     done.channels_after = done.channels_before - round.channels_emptied;
     Ok(done)

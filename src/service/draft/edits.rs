@@ -17,7 +17,7 @@ use crate::service::current::CurrentState;
 use crate::service::finality::Finality;
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
-use crate::store::{Changes, PageRow};
+use crate::store::{Caller, Changes, PageRow};
 use crate::text::counted;
 
 /// A change starts this much later for each row past its first, so that finality runs on while it
@@ -54,6 +54,8 @@ pub struct Draft {
     pub finality: Finality,
     /// How many bytes the store has room for. `None` if that is unknown or need not be checked.
     pub room: Option<u64>,
+    /// Who made the request that is being decided.
+    pub caller: Caller,
     pub(super) current: Arc<CurrentState>,
     limits: PageLimits,
     /// Whether the draft is only a trial. A dry run is never committed, so it holds no finality
@@ -93,6 +95,7 @@ impl Draft {
             changes: Changes::default(),
             finality,
             room: None,
+            caller: Caller::SERVER,
             current,
             limits,
             is_dry_run: false,
@@ -154,6 +157,7 @@ impl Draft {
             finality,
             new_contents,
             room: _,
+            caller: _,
             current: _,
             limits: _,
             is_dry_run: _,

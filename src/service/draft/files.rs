@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::audit;
 use super::edits::{BYTES_PER_MICROSECOND, Draft};
 use super::request::{FileCondition, FinishedUpload, UploadChunk};
 use crate::file::fit::{Trial, UnplacedFile};
@@ -11,6 +12,7 @@ use crate::limits;
 use crate::page::{Milestones, Name, Page};
 use crate::schedule::{Placement, Slot, Window};
 use crate::service::rejection::Rejection;
+use crate::store::AuditSummary;
 
 /// How long a transmitter that is a round trip of 200 ms away is given to learn of a new file from
 /// the feed. A small file's bytes come in the feed too.
@@ -140,6 +142,7 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         first_slot,
     });
 
+    let last_before = draft.state.last_page;
     draft.state.revision += 1;
     if let Some(old) = &old {
         take_off_air(draft, old, effect);
@@ -153,6 +156,12 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         .uploads
         .kept_until_us
         .push((file.upload, None));
+    let summary = AuditSummary {
+        added: old.is_none().into(),
+        replaced: old.is_some().into(),
+        ..summarize_file(&file.path, old.as_deref())
+    };
+    audit::record(draft, "put_file", last_before, summary);
     Ok(FileChange {
         file,
         end_slot: None,
@@ -176,11 +185,26 @@ pub fn remove_file(
     let effect = draft.reserve_effect_slot(Duration::ZERO);
     draft.state.revision += 1;
     take_off_air(draft, &file, effect);
+    let summary = AuditSummary {
+        retired: 1,
+        ..summarize_file(&path, Some(&file))
+    };
+    audit::record(draft, "remove_file", draft.state.last_page, summary);
     Ok(FileChange {
         file,
         end_slot: Some(effect),
         is_new: false,
     })
+}
+
+/// A summary for the audit log that names a path, and the strands of the version that has ended.
+fn summarize_file(path: &FilePath, ended: Option<&File>) -> AuditSummary {
+    let mut summary = AuditSummary::default();
+    summary.add_name(path.as_str());
+    for strand in ended.into_iter().flat_map(File::pages) {
+        summary.add_older_page(strand);
+    }
+    summary
 }
 
 /// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder.

@@ -2,9 +2,11 @@
 //!
 //! A [`Draft`] has the steps that all changes are made of. Each kind of request is a function that
 //! takes the draft, and returns a result type of its own or a `Rejection`. A request that is
-//! rejected changes no slot. Nothing here does any I/O: the writer commits the draft afterwards.
+//! rejected changes no slot, and one that changes the schedule adds an entry to the audit log.
+//! Nothing here does any I/O: the writer commits the draft afterwards.
 
 mod apply;
+mod audit;
 mod compact;
 mod edits;
 mod files;

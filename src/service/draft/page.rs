@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::audit;
 use super::edits::Draft;
 use super::request::ContentCondition;
 use crate::page::{Content, Page};
@@ -16,7 +17,14 @@ pub fn retire(draft: &mut Draft, id: PageId) -> Result<Page, Rejection> {
     // The page's own end may have come by the effect slot.
     let page = draft.live_page(id)?;
     draft.state.revision += 1;
-    Ok(draft.retire(page, effect))
+    let (page, last_page) = (draft.retire(page, effect), draft.state.last_page);
+    audit::record(
+        draft,
+        "retire",
+        last_page,
+        audit::summarize([&page], last_page),
+    );
+    Ok(page)
 }
 
 /// Gives a page its next content, if the condition accepts the current version.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::audit;
 use super::edits::{Draft, content_bytes};
 use super::request::RequestedPages;
 use crate::page::{Moment, NewPage, Page};
@@ -43,6 +44,8 @@ pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, 
         draft.index_added_after(last_before);
         // Transmitters read a long change before any later one, so no later one may overtake it.
         draft.finality.forbid_changes_before(effect);
+        let summary = audit::summarize(draft.state.pages_after(last_before), last_before);
+        audit::record(draft, "register", last_before, summary);
     }
     let added = &draft.changes.added[draft.changes.added.len() - fresh.len()..];
     let page = |id: &PageId| match id.0.checked_sub(last_before.0 + 1) {

@@ -53,7 +53,7 @@ impl Dialect for Postgres {
         include_str!("../../../migrations/postgres/0001_initial.sql"),
         include_str!("../../../migrations/postgres/0002_changes.sql"),
         include_str!("../../../migrations/postgres/0003_far_end.sql"),
-        include_str!("../../../migrations/postgres/0004_rules.sql"),
+        include_str!("../../../migrations/postgres/0004_rules_and_audit.sql"),
     ];
     const STATEMENTS_PER_TRIP: usize = 1;
     // The timeouts end the session of a server that freezes while it holds the lock, between

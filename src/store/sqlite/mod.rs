@@ -34,7 +34,7 @@ impl Dialect for Sqlite {
         include_str!("../../../migrations/sqlite/0001_initial.sql"),
         include_str!("../../../migrations/sqlite/0002_changes.sql"),
         include_str!("../../../migrations/sqlite/0003_far_end.sql"),
-        include_str!("../../../migrations/sqlite/0004_rules.sql"),
+        include_str!("../../../migrations/sqlite/0004_rules_and_audit.sql"),
     ];
     // Each trip is a switch to the connection's thread and back. A small commit fits in one.
     const STATEMENTS_PER_TRIP: usize = 4;
