@@ -9,6 +9,7 @@
 
 mod commands;
 mod config_file;
+mod credentials;
 mod database;
 mod environment;
 mod file_flags;

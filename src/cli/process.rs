@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use clap::{Args, ValueEnum};
+use futures_util::{Stream, stream};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -85,6 +86,19 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     Ok(async {
         tokio::signal::ctrl_c().await.ok();
     })
+}
+
+/// Returns a stream with an item for each SIGHUP, which asks a server to reload. The signal is
+/// caught from the moment of the call.
+#[cfg(unix)]
+pub fn reload_signals() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    let mut hang_up = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+    Ok(stream::poll_fn(move |context| hang_up.poll_recv(context)))
+}
+
+#[cfg(not(unix))]
+pub fn reload_signals() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    Ok(stream::pending())
 }
 
 /// Resolves when the terminal is closed (SIGHUP). If standard error is no terminal, as under

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, HeaderName, StatusCode};
+use parking_lot::RwLock;
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::api::problem::Problem;
@@ -54,6 +55,15 @@ impl Tokens {
     }
 }
 
+/// All the tokens that a server accepts.
+#[derive(Default)]
+pub struct AccessTokens {
+    /// Tokens that allow both reads and changes.
+    pub write: Tokens,
+    /// Tokens that allow only reads. If there are none, reads need no token.
+    pub read: Tokens,
+}
+
 /// The access that a route requires of its caller, from least to most. Every route declares one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
@@ -69,10 +79,8 @@ pub enum Need {
 /// from requests without a token.
 #[derive(Default)]
 pub struct Access {
-    /// Tokens that allow both reads and changes.
-    pub write_tokens: Tokens,
-    /// Tokens that allow only reads. If there are none, reads need no token.
-    pub read_tokens: Tokens,
+    /// The tokens, which a reload replaces.
+    pub tokens: RwLock<AccessTokens>,
     /// Allows changes without a token on a server that has read tokens but no write tokens.
     pub allow_anonymous: bool,
     /// True if the server listens on loopback, so that only this machine can reach it.
@@ -91,24 +99,23 @@ impl Access {
         if need == Need::Nothing {
             return Ok(());
         }
-        let token = bearer_token(headers);
+        let (token, accepted) = (bearer_token(headers), self.tokens.read());
         let holds = |tokens: &Tokens| token.is_some_and(|token| tokens.accepts(token));
         // A browser adds no token by itself, so a request that has one is not a cross-site forgery.
-        if need == Need::Read && holds(&self.read_tokens) || holds(&self.write_tokens) {
+        if need == Need::Read && holds(&accepted.read) || holds(&accepted.write) {
             return Ok(());
         }
         let open = match need {
             Need::Write => {
-                self.write_tokens.is_empty()
-                    && (self.read_tokens.is_empty() || self.allow_anonymous)
+                accepted.write.is_empty() && (accepted.read.is_empty() || self.allow_anonymous)
             }
-            _ => self.read_tokens.is_empty(),
+            _ => accepted.read.is_empty(),
         };
         if open {
-            self.check_host(headers)?;
+            self.check_host(headers, &accepted)?;
             return self.check_origin(headers);
         }
-        if holds(&self.read_tokens) {
+        if holds(&accepted.read) {
             return Err(forbidden(
                 "read_only",
                 "this token only reads; changes need a write token".into(),
@@ -134,7 +141,7 @@ impl Access {
     /// The name that the audit log gives a caller who has passed the check for `Need::Write`. If
     /// the server has write tokens, only one of those passes it.
     pub(super) fn writer_name(&self) -> &'static str {
-        if self.write_tokens.is_empty() {
+        if self.tokens.read().write.is_empty() {
             "anonymous"
         } else {
             "operator"
@@ -144,9 +151,9 @@ impl Access {
     /// Refuses a `Host` name that is not listed, to stop DNS rebinding: a foreign site can point
     /// its own name at this server, and is then of the same origin. A site cannot do that with an
     /// IP address or with a name that has no dot, so those are always accepted.
-    fn check_host(&self, headers: &HeaderMap) -> Result<(), Problem> {
+    fn check_host(&self, headers: &HeaderMap, accepted: &AccessTokens) -> Result<(), Problem> {
         let reads_are_public =
-            !self.loopback && !self.write_tokens.is_empty() && self.allowed_hosts.is_empty();
+            !self.loopback && !accepted.write.is_empty() && self.allowed_hosts.is_empty();
         let Some(authority) = header_text(headers, HOST).filter(|_| !reads_are_public) else {
             return Ok(());
         };

@@ -35,7 +35,7 @@ mod tls;
 mod traffic;
 mod transmitters;
 
-pub use access::{Access, Tokens};
+pub use access::{Access, AccessTokens, Tokens};
 pub use app::Config;
 pub use server::Server;
 pub use tls::tls_acceptor;

@@ -24,6 +24,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
+use super::access::AccessTokens;
 use super::app::{App, Config};
 use super::caller::ClientAddress;
 use super::incoming::TrackedBody;
@@ -54,7 +55,8 @@ const UNSENT_BYTES: u32 = 64 * 1024;
 /// one that has not yet sent a whole request, or else gets a 503.
 pub struct Server {
     pipeline: Pipeline,
-    tls: Option<TlsAcceptor>,
+    /// The acceptor for new connections, which a reload replaces. `None` for plain HTTP.
+    tls: Mutex<Option<TlsAcceptor>>,
     /// Has one permit for each connection that may be served.
     connection_permits: Arc<Semaphore>,
     /// Has one permit for each connection over the limit that may be kept open to be sent a 503.
@@ -82,11 +84,18 @@ impl Server {
         let pipeline = Pipeline::new(App::new(service, config)?)?;
         Ok(Arc::new(Self {
             pipeline,
-            tls,
+            tls: Mutex::new(tls),
             connection_permits,
             refusal_permits: Arc::new(Semaphore::new(MAX_REFUSALS)),
             evictable: Mutex::default(),
         }))
+    }
+
+    /// Checks later requests against these tokens, and uses this certificate for later connections.
+    /// Connections and requests that are open go on as they are.
+    pub fn reload(&self, tokens: AccessTokens, tls: Option<TlsAcceptor>) {
+        *self.pipeline.app.config.access.tokens.write() = tokens;
+        *self.tls.lock() = tls;
     }
 
     /// Serves until the service stops, then gives the requests under way a moment to finish.
@@ -196,7 +205,8 @@ impl Connection {
             // The kernel would otherwise hold megabytes for such a peer.
             socket.set_tcp_notsent_lowat(UNSENT_BYTES).ok();
         }
-        match &self.server.tls {
+        let tls = self.server.tls.lock().clone();
+        match tls {
             None => self.serve_http(socket).await,
             Some(tls) => match timeout(self.read_timeout(), tls.accept(socket)).await {
                 Ok(Ok(stream)) => Box::pin(self.serve_http(stream)).await,

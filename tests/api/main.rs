@@ -39,6 +39,7 @@ mod receive;
 mod receive_outputs;
 mod relay;
 mod releases;
+mod reload;
 mod routing;
 mod rule_lists;
 mod rules;

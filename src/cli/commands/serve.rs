@@ -5,12 +5,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
+use futures_util::StreamExt;
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
+use crate::cli::credentials::CredentialFlags;
 use crate::cli::database::DatabaseFlag;
-use crate::cli::environment::{READ_TOKEN, WRITE_TOKEN};
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
 use crate::cli::process::{self, LogFlags};
@@ -30,6 +31,7 @@ const RESERVED_FILE_DESCRIPTORS: u64 = 256;
 ///
 /// A SQLite file that is missing is created. A flag beats its environment variable, which beats the
 /// settings file. Tokens come from LACECAST_WRITE_TOKEN and LACECAST_READ_TOKEN, or from files.
+/// SIGHUP reads the token files and the TLS certificate again.
 #[derive(Args)]
 pub struct ServeCommand {
     /// A TOML file of settings
@@ -71,22 +73,8 @@ pub struct ServeCommand {
     #[arg(long, env = "LACECAST_ORDER", default_value = "given")]
     order: OrderName,
 
-    /// A file of tokens that allow changes, one a line
-    #[arg(
-        long,
-        env = "LACECAST_WRITE_TOKEN_FILE",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
-    write_token_file: Option<PathBuf>,
-    /// A file of tokens that allow reading; without any, reading is open
-    #[arg(
-        long,
-        env = "LACECAST_READ_TOKEN_FILE",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
-    read_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    credentials: CredentialFlags,
     /// Listen beyond loopback with no write token
     #[arg(long, env = "LACECAST_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new(), help_heading = "Access")]
     allow_anonymous: bool,
@@ -102,22 +90,6 @@ pub struct ServeCommand {
     /// A web origin, such as https://example.org, whose pages may call the API
     #[arg(long, env = "LACECAST_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',', value_parser = parse_origin, help_heading = "Access")]
     cors_origin: Vec<String>,
-    /// Serve HTTPS with this PEM certificate chain
-    #[arg(
-        long,
-        env = "LACECAST_TLS_CERT",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
-    tls_cert: Option<PathBuf>,
-    /// The certificate's PEM private key
-    #[arg(
-        long,
-        env = "LACECAST_TLS_KEY",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
-    tls_key: Option<PathBuf>,
 
     /// The most bytes of content in a page, up to 65000
     #[arg(long, env = "LACECAST_MAX_PAGE_SIZE", default_value_t = limits::DEFAULT_PAGE_SIZE, value_name = "BYTES", value_parser = up_to(limits::PAGE_SIZE), help_heading = "Limits")]
@@ -228,13 +200,7 @@ impl ServeCommand {
             }
         }
         let http = self.http_config()?;
-        let tls = match (&self.tls_cert, &self.tls_key) {
-            (Some(certificate), Some(key)) => Some(http::tls_acceptor(certificate, key)?),
-            (None, None) => None,
-            _ => bail!(BadInput(
-                "--tls-cert and --tls-key go together; give both or neither".into()
-            )),
-        };
+        let tls = self.credentials.tls()?;
         let listener = bind(self.listen).with_context(|| {
             format!(
                 "cannot listen on {}; choose another address with --listen",
@@ -292,7 +258,7 @@ impl ServeCommand {
         let (service, writer) = service::start(store, config)
             .await
             .with_context(|| format!("cannot start on database {location}"))?;
-        let stop = process::stop_signal()?;
+        let (stop, reloads) = (process::stop_signal()?, process::reload_signals()?);
         let mut writer = on_own_thread("writer", writer.run())?;
         let sweeper = Sweeper::new(service.clone(), self.keep_retired.map(Into::into)).await;
         let sweeper = tokio::spawn(sweeper.run());
@@ -310,16 +276,17 @@ impl ServeCommand {
             let pages = view.state.live_pages();
             let channels = view.state.schedule.channels();
             tracing::info!(database = %location, %policy, %slot_duration, pages, channels, "listening on {scheme}://{}", listener.local_addr()?);
-            anyhow::Ok(tokio::spawn(server.run(listener)))
+            anyhow::Ok((server.clone(), tokio::spawn(server.run(listener))))
         };
         let mut server = serving.await;
 
         // A service whose writer has died must not go on looking healthy.
-        if let Ok(server) = &mut server {
+        if let Ok((server, listening)) = &mut server {
             tokio::select! {
+                () = reloads.for_each(async |()| self.credentials.reload(server)) => bail!("signals no longer arrive"),
                 () = stop => tracing::info!("shutting down"),
                 _ = &mut writer => bail!("the writer has stopped"),
-                outcome = server => bail!("the listener has stopped: {outcome:?}"),
+                outcome = listening => bail!("the listener has stopped: {outcome:?}"),
             }
         }
         sweeper.abort();
@@ -329,7 +296,7 @@ impl ServeCommand {
             .ok()
             .and_then(Result::ok)
             .context("the last writes did not finish; none of them was acknowledged")?;
-        Ok(server?.await?)
+        Ok(server?.1.await?)
     }
 
     /// Builds the HTTP server's settings: reads the tokens, and raises the limit on open files to
@@ -337,14 +304,13 @@ impl ServeCommand {
     /// `--allow-anonymous` is given.
     fn http_config(&self) -> Result<http::Config> {
         let access = Access {
-            write_tokens: input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?,
-            read_tokens: input::read_tokens(Some(READ_TOKEN), self.read_token_file.as_deref())?,
+            tokens: self.credentials.tokens()?.into(),
             allow_anonymous: self.allow_anonymous,
             loopback: self.listen.ip().to_canonical().is_loopback(),
             allowed_hosts: self.allow_host.clone(),
             cors_origins: self.cors_origin.clone(),
         };
-        if !access.loopback && access.write_tokens.is_empty() && !access.allow_anonymous {
+        if !access.loopback && access.tokens.read().write.is_empty() && !access.allow_anonymous {
             bail!(BadInput(format!(
                 "anyone who can reach {} could change the schedule; set LACECAST_WRITE_TOKEN, or pass --allow-anonymous",
                 self.listen

@@ -1,0 +1,102 @@
+//! The server's tokens and TLS certificate, which are read at its start and on each SIGHUP.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+use clap::Args;
+use tokio_rustls::TlsAcceptor;
+
+use super::environment::{READ_TOKEN, WRITE_TOKEN};
+use super::input::{self, BadInput};
+use crate::http::{self, AccessTokens, Server};
+
+/// The flags of `serve` that name the files of its tokens and its certificate.
+#[derive(Args)]
+pub struct CredentialFlags {
+    /// A file of tokens that allow changes, one a line
+    #[arg(
+        long,
+        env = "LACECAST_WRITE_TOKEN_FILE",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    write_token_file: Option<PathBuf>,
+    /// A file of tokens that allow reading; without any, reading is open
+    #[arg(
+        long,
+        env = "LACECAST_READ_TOKEN_FILE",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    read_token_file: Option<PathBuf>,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(
+        long,
+        env = "LACECAST_TLS_CERT",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(
+        long,
+        env = "LACECAST_TLS_KEY",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    tls_key: Option<PathBuf>,
+}
+
+impl CredentialFlags {
+    /// Reads the tokens from their files or variables.
+    pub fn tokens(&self) -> Result<AccessTokens> {
+        Ok(AccessTokens {
+            write: input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?,
+            read: input::read_tokens(Some(READ_TOKEN), self.read_token_file.as_deref())?,
+        })
+    }
+
+    /// Reads the certificate and its key. `None` if the server is to speak plain HTTP.
+    pub fn tls(&self) -> Result<Option<TlsAcceptor>> {
+        match (&self.tls_cert, &self.tls_key) {
+            (Some(certificate), Some(key)) => Ok(Some(http::tls_acceptor(certificate, key)?)),
+            (None, None) => Ok(None),
+            _ => bail!(BadInput(
+                "--tls-cert and --tls-key go together; give both or neither".into()
+            )),
+        }
+    }
+
+    /// Reads all the files again, and gives them to the running server. If one is bad, that is
+    /// logged and nothing changes. A file with no token is bad, so a reload never opens a server.
+    pub fn reload(&self, server: &Server) {
+        match self.read_again() {
+            Ok((tokens, tls)) => {
+                server.reload(tokens, tls);
+                tracing::info!("reloaded any token files and TLS certificate");
+            }
+            Err(error) => {
+                tracing::error!("nothing was reloaded, and the old settings stay: {error:#}")
+            }
+        }
+    }
+
+    fn read_again(&self) -> Result<(AccessTokens, Option<TlsAcceptor>)> {
+        let files = [
+            &self.write_token_file,
+            &self.read_token_file,
+            &self.tls_cert,
+            &self.tls_key,
+        ];
+        for path in files.into_iter().flatten() {
+            // Opening a pipe could block for ever.
+            let is_pipe = *path == *"-" || path.exists() && !path.is_file();
+            ensure!(
+                !is_pipe,
+                "{} is not a regular file, and can be read only once",
+                path.display()
+            );
+        }
+        Ok((self.tokens()?, self.tls()?))
+    }
+}
