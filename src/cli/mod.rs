@@ -85,9 +85,9 @@ fn parse() -> Result<Command> {
 /// Starts the log if the subcommand has one, then runs the subcommand to its end on a new tokio
 /// runtime. Only `serve` gets several threads.
 fn run(command: Command) -> Result<()> {
-    if let Some(logging) = command.logging() {
-        logging.start();
-    }
+    // A server logs every change.
+    let is_queued = matches!(command, Command::Serve(_));
+    let _log = command.logging().map(|logging| logging.start(is_queued));
     environment::warn_of_unknown_variables(&Cli::command());
 
     let mut builder = match &command {

@@ -1,12 +1,16 @@
 //! Logs and signals, for the subcommands that keep running.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, BufWriter, IsTerminal};
 
 use clap::{Args, ValueEnum};
-use futures_util::{Stream, stream};
+use futures_util::{Stream, StreamExt, stream};
 use tracing::Level;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
+
+use crate::limits;
 
 /// The values of `--log-format`: plain text, or a JSON object on each line.
 #[derive(Clone, Copy, ValueEnum)]
@@ -38,13 +42,25 @@ pub struct LogFlags {
 
 impl LogFlags {
     /// Installs the process's logger, which writes to standard error. Call it only once.
-    pub fn start(&self) {
+    ///
+    /// With `is_queued`, a thread of its own writes the lines, so that a reader that stalls holds
+    /// up no request. Lines that do not fit in the queue are lost. Dropping the guard writes the
+    /// rest.
+    pub fn start(&self, is_queued: bool) -> Option<WorkerGuard> {
+        let (writer, guard) = if is_queued {
+            let queue =
+                NonBlockingBuilder::default().buffered_lines_limit(limits::QUEUED_LOG_LINES);
+            let (writer, guard) = queue.finish(BufWriter::new(io::stderr()));
+            (BoxMakeWriter::new(writer), Some(guard))
+        } else {
+            (BoxMakeWriter::new(io::stderr), None)
+        };
         // Log only lacecast's own events: sqlx logs parts of the database's URL.
         let registry = tracing_subscriber::registry()
             .with(Targets::new().with_target("lacecast", self.log_level));
         // A log that cannot be written, as on a full disk, must not stop the service.
         let lines = tracing_subscriber::fmt::layer()
-            .with_writer(io::stderr)
+            .with_writer(writer)
             .with_target(false)
             .log_internal_errors(false);
         match self.log_format {
@@ -55,6 +71,7 @@ impl LogFlags {
                 .init(),
             LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),
         }
+        guard
     }
 }
 
@@ -89,11 +106,15 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 }
 
 /// Returns a stream with an item for each SIGHUP, which asks a server to reload. The signal is
-/// caught from the moment of the call.
+/// caught from the moment of the call. The stream ends if the signal comes because the terminal on
+/// standard error has been closed.
 #[cfg(unix)]
 pub fn reload_signals() -> io::Result<impl Stream<Item = ()> + Unpin> {
     let mut hang_up = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
-    Ok(stream::poll_fn(move |context| hang_up.poll_recv(context)))
+    let had_terminal = io::stderr().is_terminal();
+    let signals = stream::poll_fn(move |context| hang_up.poll_recv(context));
+    Ok(signals
+        .take_while(move |()| std::future::ready(!had_terminal || io::stderr().is_terminal())))
 }
 
 #[cfg(not(unix))]

@@ -42,8 +42,8 @@ fn entry<DB: QueryRunner>(row: &DB::Row) -> Result<AuditEntry> {
     })
 }
 
-/// Implements [`Store::audit`]. A query for one page uses indexes. Any other looks at
-/// `limits::AUDIT_SEARCH_ENTRIES` entries at most, so its answer can be short and still go on.
+/// Implements [`Store::audit`]. It looks at `limits::AUDIT_SEARCH_ENTRIES` entries at most, so
+/// its answer can be short and still go on. For one page, those are the entries of its block.
 pub async fn search<DB: QueryRunner>(
     connection: &mut DB::Connection,
     query: &AuditQuery,
@@ -56,12 +56,20 @@ pub async fn search<DB: QueryRunner>(
         SqlValue::Text(query.by.as_deref()),
         integer(query.limit as u64 + 1),
     ];
-    let mut next_before = None;
+    let mut next_before;
     let candidates = if let Some(page) = query.page {
         let (block, bit) = block_and_bit(page);
         let maker = revision_that_made::<DB>(connection, page).await?;
-        values.extend([maker.unwrap_or(0), block, bit].map(integer));
-        "revision IN (SELECT $5 UNION SELECT revision FROM audit_pages WHERE block = $6 AND (mask & $7) <> 0)"
+        let sql = "SELECT revision FROM audit_pages WHERE block = $1 AND revision < $2 \
+            ORDER BY revision DESC LIMIT 1 OFFSET $3";
+        let bounds = [block, before, limits::AUDIT_SEARCH_ENTRIES].map(integer);
+        let beyond = DB::query(connection, sql, bounds)
+            .one(|row| DB::number::<u64>(row, 0))
+            .await?;
+        next_before = beyond.map(|revision| revision + 1);
+        values.extend([beyond.unwrap_or(0), maker.unwrap_or(0), block, bit].map(integer));
+        "revision > $5 AND revision IN (SELECT $6 UNION SELECT revision FROM audit_pages \
+         WHERE block = $7 AND revision > $5 AND revision < $1 AND (mask & $8) <> 0)"
     } else {
         let sql =
             "SELECT * FROM audit WHERE revision < $1 ORDER BY revision DESC LIMIT 1 OFFSET $2";

@@ -64,7 +64,7 @@ async fn each_change_of_the_schedule_has_one_entry_and_nothing_else_has_any() {
     send(server.putting(1, "x")).await.expect(201);
     apply(json!({"pages": [{"name": "a", "window": 8, "content_base64": "AAAA"}]})).await;
 
-    let pages = json!([{"name": "p0", "window": 4, "metadata": 1}, {"name": "p2", "window": 9}]);
+    let pages = json!([{"name": "p0", "window": 4, "metadata": 1}, {"name": "p2", "window": 9}, {"name": "a", "window": 8, "content_base64": "BBBB"}]);
     apply(json!({"pages": pages, "prune": true, "prefix": "p"})).await;
     server.retire(1).await.expect(200);
     server.retire(1).await.expect(200);
@@ -246,4 +246,45 @@ async fn the_server_s_log_names_the_client_and_never_a_token() {
         );
     }
     assert!(!text.contains("secret"), "{text}");
+}
+
+#[tokio::test]
+async fn a_log_that_nobody_reads_holds_up_no_change() {
+    let database = Database::sqlite();
+    let (unread, log) = std::io::pipe().unwrap();
+    let mut process = serve(&database, &[]).stderr(log).spawn().unwrap();
+    let mut lines = std::io::BufRead::lines(std::io::BufReader::new(&unread));
+    let url = lines.find_map(|line| {
+        let line = line.unwrap();
+        Some(
+            line.split_once("listening on ")?
+                .1
+                .split(' ')
+                .next()?
+                .to_owned(),
+        )
+    });
+    let client = reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .build()
+        .unwrap();
+    // These lines are twice as long together as a pipe holds.
+    let registering = async {
+        for number in 0..400 {
+            let page = json!({"name": format!("{number:0200}"), "window": 999});
+            let request = client
+                .post(format!("{}/v1/pages", url.as_ref()?))
+                .json(&page);
+            try_send(request)
+                .await
+                .ok()
+                .filter(|answer| answer.status == 201)?;
+        }
+        Some(())
+    };
+    let outcome = tokio::time::timeout(std::time::Duration::from_secs(60), registering).await;
+    process.kill().unwrap();
+    process.wait().unwrap();
+    assert_eq!(outcome, Ok(Some(())));
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
-use futures_util::StreamExt;
+use futures_util::{Stream, StreamExt};
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::air::udp::resolve;
@@ -163,6 +163,8 @@ impl ServeCommand {
     /// Runs the server until Ctrl-C or SIGTERM. Every check that needs no database is made before
     /// the database is opened or created.
     pub async fn run(self) -> Result<()> {
+        // A reload that is asked for while the database loads must not kill the server.
+        let reloads = process::reload_signals()?;
         self.check_rule_flags()?;
         let location = self.database.location()?;
         let config = service::Config {
@@ -210,7 +212,14 @@ impl ServeCommand {
 
         let store = store::open(&location, Purpose::Serve).await?;
         let outcome = self
-            .serve(store.clone(), &location, &config, http, tls, listener)
+            .serve(
+                store.clone(),
+                &location,
+                &config,
+                http,
+                (tls, listener),
+                reloads,
+            )
             .await;
         tokio::time::timeout(limits::SHUTDOWN_TIME, store.close())
             .await
@@ -252,13 +261,13 @@ impl ServeCommand {
         location: &Location,
         config: &service::Config,
         http: http::Config,
-        tls: Option<tokio_rustls::TlsAcceptor>,
-        listener: TcpListener,
+        (tls, listener): (Option<tokio_rustls::TlsAcceptor>, TcpListener),
+        reloads: impl Stream<Item = ()>,
     ) -> Result<()> {
         let (service, writer) = service::start(store, config)
             .await
             .with_context(|| format!("cannot start on database {location}"))?;
-        let (stop, reloads) = (process::stop_signal()?, process::reload_signals()?);
+        let stop = process::stop_signal()?;
         let mut writer = on_own_thread("writer", writer.run())?;
         let sweeper = Sweeper::new(service.clone(), self.keep_retired.map(Into::into)).await;
         let sweeper = tokio::spawn(sweeper.run());
@@ -283,7 +292,7 @@ impl ServeCommand {
         // A service whose writer has died must not go on looking healthy.
         if let Ok((server, listening)) = &mut server {
             tokio::select! {
-                () = reloads.for_each(async |()| self.credentials.reload(server)) => bail!("signals no longer arrive"),
+                () = reloads.for_each(async |()| self.credentials.reload(server)) => tracing::info!("the terminal is closed; shutting down"),
                 () = stop => tracing::info!("shutting down"),
                 _ = &mut writer => bail!("the writer has stopped"),
                 outcome = listening => bail!("the listener has stopped: {outcome:?}"),

@@ -93,13 +93,14 @@ impl ListDiff {
         2 * in_place + ROWS_PER_REPLACEMENT * self.replaced + self.retired.len()
     }
 
-    /// Whether nothing differs from the draft but contents. Sensors would flood the audit log with
-    /// such changes.
-    fn has_only_contents(&self, draft: &Draft) -> bool {
-        let is_same_page = |edit: &PageEdit| {
+    /// The ids of the pages that differ from the draft's only in their contents. The audit log
+    /// leaves those out, since sensors would flood it.
+    fn only_with_new_content(&self, draft: &Draft) -> HashSet<PageId> {
+        let is_same_page = |edit: &&PageEdit| {
             !edit.needs_successor && draft.state.page(edit.page.id) == Some(&edit.page)
         };
-        self.added.is_empty() && self.retired.is_empty() && self.changed.iter().all(is_same_page)
+        let edits = self.changed.iter().filter(is_same_page);
+        edits.map(|edit| edit.page.id).collect()
     }
 
     /// The indices in the list of the pages whose content must be stored: new pages, and pages with
@@ -130,12 +131,16 @@ pub fn apply(
         if effect != soonest {
             difference = compare(draft, list, applying, effect)?;
         }
-        let (last_before, is_audited) =
-            (draft.state.last_page, !difference.has_only_contents(draft));
+        let last_before = draft.state.last_page;
+        let unaudited = difference.only_with_new_content(draft);
         changes = apply_diff(draft, list, &difference, effect)?;
         draft.finality.forbid_changes_before(effect);
-        if is_audited {
-            let summary = audit::summarize(changes.iter().map(|(_, page)| page), last_before);
+        if changes.len() > unaudited.len() {
+            let pages = changes.iter().map(|(_, page)| page);
+            let summary = audit::summarize(
+                pages.filter(|page| !unaudited.contains(&page.id)),
+                last_before,
+            );
             audit::record(draft, "apply", last_before, summary);
         }
     }
