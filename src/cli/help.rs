@@ -19,7 +19,7 @@ const COMMAND_GROUPS: [(&str, &[&str]); 6] = [
     ),
     (
         "Look after a server",
-        &["health", "backup", "verify", "copy"],
+        &["health", "log", "backup", "verify", "copy"],
     ),
     ("Other", &["completions", "version"]),
 ];
@@ -60,6 +60,8 @@ const EXAMPLES: &[&str] = &[
     "receive --play film.m3u8 --udp 127.0.0.1:4000",
     "monitor --server http://127.0.0.1:8080 --udp 127.0.0.1:4000 --duration 5s",
     "health",
+    "log --since 24h",
+    "log --page 17",
     "verify --database lacecast.db",
     "backup backup.db --database lacecast.db",
     "copy --from lacecast.db --to postgres://user@host/lacecast",

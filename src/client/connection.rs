@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use url::Host;
 
 use crate::api::apply::{ApplyResult, CompactRequest, CompactResult};
+use crate::api::audit::{AuditFilter, AuditList};
 use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::api::channels::{ChannelBody, ChannelList, ScheduleBody};
 use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList, PageWithNext};
@@ -386,6 +387,12 @@ impl Client {
     /// the next batch.
     pub async fn pages(&self, filter: &PageFilter) -> Result<PageList> {
         self.get("/v1/pages", filter).await
+    }
+
+    /// Fetches one part of the audit log, the newest entry first. The answer's `next_cursor` leads
+    /// to older entries.
+    pub async fn audit(&self, filter: &AuditFilter) -> Result<AuditList> {
+        self.get("/v1/audit", filter).await
     }
 
     /// Takes the page that has this id off the air for good, and returns its record with its end.

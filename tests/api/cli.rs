@@ -317,3 +317,68 @@ async fn replace_warns_of_a_start_or_an_end_that_it_drops() {
     );
     assert_eq!(warnings(&["64"]).await, "");
 }
+
+#[tokio::test]
+async fn log_lists_filters_and_escapes_the_changes() {
+    let server = Server::new(&[]).await;
+    let log = async |arguments: &[&str]| {
+        finish(&mut server.command(&[&["log"], arguments].concat()), "").await
+    };
+    server.register("a\", \u{202e}b", 8).await;
+    let five = batch("p", [64; 5]);
+    server.post("/v1/pages/batch", five).await.expect(201);
+    server.retire(1).await.expect(200);
+
+    let all = log(&[]).await;
+    let lines: Vec<&str> = all.out.lines().collect();
+    assert_eq!((lines.len(), all.err.as_str()), (4, ""), "{}", all.out);
+    assert!(
+        lines[1].ends_with(r#"Z  anonymous  retire    1 retired  "a\", \u{202e}b""#)
+            && lines[2].contains("register  5 added")
+            && lines[2].ends_with("\" and 2 more"),
+        "{}",
+        all.out
+    );
+    assert_eq!(
+        log(&["--json", "--by", "anonymous", "--since", "1h"])
+            .await
+            .json(),
+        server.read("/v1/audit").await
+    );
+    let of_page = log(&["--json", "--page", "1"]).await.json();
+    assert_eq!(
+        column(&of_page["entries"], "action"),
+        ["retire", "register"]
+    );
+    for filter in [["--by", "operator"], ["--since", "2999-01-01T00:00:00Z"]] {
+        assert_eq!(log(&filter).await.out.lines().count(), 1, "{filter:?}");
+    }
+    let newest = log(&["--limit", "1"]).await;
+    assert_eq!(newest.out.lines().count(), 2);
+    assert!(newest.err.contains("raise --limit"), "{}", newest.err);
+    log(&["--since", "yesterday"])
+        .await
+        .assert_fails(2, "a duration before now");
+
+    // Under a path that it does not serve, a server answers as one without the route does.
+    let elsewhere = format!("{}/old", server.address());
+    finish(&mut lacecast(&["log", "--server", &elsewhere]), "")
+        .await
+        .assert_fails(1, "has no audit log; upgrade the server");
+}
+
+#[tokio::test]
+async fn log_follows_cursors_up_to_its_limit() {
+    let server = Server::new(&[]).await;
+    for round in 0..21 {
+        let names: Vec<String> = (0..50).map(|n| format!("{round}-{n}")).collect();
+        futures_util::future::join_all(names.iter().map(|name| server.register(name, 4_096))).await;
+    }
+    for (limit, oldest, has_more) in [("1020", 31, true), ("5000", 1, false)] {
+        let mut command = server.command(&["log", "--json", "--limit", limit]);
+        let log = finish(&mut command, "").await.json();
+        let revisions: Vec<u64> = (oldest..=1_050).rev().collect();
+        assert_eq!(column(&log["entries"], "revision"), revisions);
+        assert_eq!(log["next_cursor"].is_string(), has_more);
+    }
+}

@@ -13,6 +13,7 @@ mod completions;
 mod copy;
 mod files;
 mod health;
+mod log;
 mod monitor;
 mod next;
 mod pages;
@@ -53,6 +54,7 @@ pub enum Command {
     Status(status::StatusCommand),
     Schedule(schedule::ScheduleCommand),
     Next(next::NextCommand),
+    Log(log::LogCommand),
     Transmit(transmit::TransmitCommand),
     Receive(receive::ReceiveCommand),
     Monitor(monitor::MonitorCommand),
@@ -99,6 +101,7 @@ impl Command {
             Self::Status(command) => Box::pin(command.run()),
             Self::Schedule(command) => Box::pin(command.run()),
             Self::Next(command) => Box::pin(command.run()),
+            Self::Log(command) => Box::pin(command.run()),
             Self::Transmit(command) => Box::pin(command.run()),
             Self::Monitor(command) => Box::pin(command.run()),
             Self::Publish(command) => Box::pin(command.run()),
