@@ -3,6 +3,7 @@
 // Each refresh fetches the server's status once, and passes it to the view's `refresh` (see route.js), which updates
 // its elements in place with `patch` (see dom.js).
 
+import { activityView } from "./activity.js";
 import { airView } from "./air.js";
 import { airState, airWarning } from "./air-state.js";
 import { codeOf, explain, request } from "./api.js";
@@ -32,7 +33,14 @@ function viewForPath(path) {
   if (channel) return channelView(Number(channel[1]));
   const page = /^\/pages\/([1-9]\d{0,14})$/.exec(path);
   if (page) return pageView(Number(page[1]));
-  const views = { "/air": airView, "/pages": pagesView, "/files": filesView, "/import": importView, "/plan": planView };
+  const views = {
+    "/air": airView,
+    "/pages": pagesView,
+    "/files": filesView,
+    "/import": importView,
+    "/plan": planView,
+    "/activity": activityView,
+  };
   return (views[/** @type {keyof typeof views} */ (path)] ?? overview)();
 }
 

@@ -1,6 +1,7 @@
-// The view of one page: its window, period and rules, its coming broadcasts, its content, predecessor and successor.
+// The view of one page: its window, period and rules, coming broadcasts, content, predecessor, successor and history.
 
 import { answer, codeOf, get, withQuery } from "./api.js";
+import { auditTable } from "./audit-table.js";
 import { h, patch } from "./dom.js";
 import { bytes, clockTime, comingSlots, count, dateTime, number, percent, slotTime } from "./format.js";
 import { pageEditor } from "./page-editor.js";
@@ -19,6 +20,7 @@ export function pageView(id) {
   const top = h("div", { class: "stack" });
   const bottom = h("div", { class: "halves" });
   const editor = pageEditor();
+  const history = auditTable(() => ({ page: id }));
   const load = perRevision(async ({ signal }) => {
     /** @type {Page | null} */
     const page = await get(`v1/pages/${id}`, {}, signal).catch((error) => {
@@ -31,10 +33,10 @@ export function pageView(id) {
   });
   return {
     title: `Page ${id}`,
-    element: h("div", { class: "stack" }, top, editor.element, bottom),
+    element: h("div", { class: "stack" }, top, editor.element, bottom, card("History", history.element)),
     async refresh(context) {
       const { status } = context;
-      const { page, old, content } = await load(context);
+      const [{ page, old, content }] = await Promise.all([load(context), history.refresh(context)]);
       editor.show(page && isChangeable(page, status) ? page : null, content, status);
       if (!page) return patch(top, hint("There is no such page. ", h("a", { href: "#/pages" }, "See the list"), "."));
       const rules = rulePhrases(page, status).join(", ");

@@ -203,17 +203,21 @@ export const bars = (rows, most, mark) =>
   );
 
 /**
+ * Returns a link that looks like a button. It is disabled if `href` is false.
+ * @param {string} text @param {string | false} href
+ */
+export const linkButton = (text, href) => h("a", { class: "button", href, "aria-disabled": !href && "true" }, text);
+
+/**
  * Returns a summary with Previous and Next links. A link given as false is disabled.
  * @param {string} summary @param {string | false} previous @param {string | false} next
  */
 export function pager(summary, previous, next) {
-  /** @param {string} text @param {string | false} href */
-  const link = (text, href) => h("a", { class: "button", href, "aria-disabled": !href && "true" }, text);
   return h(
     "div",
     { class: "row pager" },
     hint(summary),
-    (previous || next) && [link("Previous", previous), link("Next", next)],
+    (previous || next) && [linkButton("Previous", previous), linkButton("Next", next)],
   );
 }
 
