@@ -67,6 +67,8 @@ scenario(
     await sees(card(page, "Next: put it on air"), /lacecast transmit --server/);
     assert.equal(await page.locator("main .bad").count(), 0);
     await server.call("GET", "/v1/channels/1/next");
+    await sees(page.locator("#connection"), "Polled by an unnamed client");
+    await server.call("GET", "/v1/channels/1/next?transmitter=roof");
     await sees(page, "Keeping up");
     await sees(card(page, "Channels"), /^Polled/);
     await card(page, "Over time").getByRole("img").hover();
