@@ -375,7 +375,9 @@ impl Server {
         let http = reqwest::Client::builder()
             .no_proxy()
             .tls_certs_only([])
-            .timeout(Duration::from_secs(120))
+            // This only ends a test that would hang. The largest plans take minutes on a busy
+            // machine.
+            .timeout(Duration::from_secs(300))
             .build()
             .unwrap();
         let api = Api {

@@ -109,9 +109,8 @@ async fn the_last_slots_of_a_replaced_page_have_its_successor_s_content() {
     let server = Server::new(&["--lead", "5s"]).await;
     let after = whole_channel(&server, "a").await - 1;
     put_text(&server, 1, "old").await;
-    server
-        .until_slot(server.status("current_slot").await + 2)
-        .await;
+    let is_final = async || (server.status("final_through").await > after).then_some(());
+    eventually("the page's first slot is final", is_final).await;
     let longer = json!({"pages": [{"name": "a", "window": 2}]});
     server.post("/v1/pages/apply", longer).await.expect(200);
     put_text(&server, 2, "new").await;
