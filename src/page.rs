@@ -54,7 +54,8 @@ impl NewPage {
         }
     }
 
-    /// What the schedule needs to know to place this page under `id`, from slot `start` on.
+    /// Builds the request with which the schedule places this page under `id`, from slot `start`
+    /// on.
     pub fn placement_request(&self, id: PageId, start: Slot) -> PlacementRequest {
         let period = u64::from(self.window.get());
         let exact_from = self.from.filter(|_| self.rules.is_exact(self.window));
@@ -146,7 +147,7 @@ impl Milestones {
         is_pinned: false,
     };
 
-    /// These milestones, with `rules` in place of their own.
+    /// Returns the milestones with their placement rules replaced by `rules`.
     pub fn with_rules(self, rules: Rules) -> Self {
         Self {
             min_period: rules.min_period,

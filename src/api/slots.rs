@@ -53,7 +53,7 @@ pub struct PageRef {
     /// The content in Base64. Null if the page has none, or if it is unavailable.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
-    // It is kept as JSON, so that no answer has to search it for characters to escape.
+    // The Base64 is kept as JSON, so that no answer has to search it for characters to escape.
     pub content_base64: Option<Option<Arc<RawValue>>>,
     /// True if the page has content that could not be read from the database in time, or that the
     /// answer has no room for. It is left out otherwise.

@@ -90,9 +90,8 @@ impl CredentialFlags {
         ];
         for path in files.into_iter().flatten() {
             // Opening a pipe could block for ever.
-            let is_pipe = *path == *"-" || path.exists() && !path.is_file();
             ensure!(
-                !is_pipe,
+                !input::is_pipe(path),
                 "{} is not a regular file, and can be read only once",
                 path.display()
             );

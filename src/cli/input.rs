@@ -98,6 +98,12 @@ pub fn read_tokens(variable: Option<&str>, file: Option<&Path>) -> Result<Tokens
     }
 }
 
+/// Whether the path is standard input, or exists and is no regular file, and so may be readable
+/// only once.
+pub fn is_pipe(path: &Path) -> bool {
+    *path == *"-" || path.exists() && !path.is_file()
+}
+
 /// Puts `line N` before a refusal that blames one page of a list. `lines` holds the page file's
 /// line number for each page of the request, in order. Any other error is returned as it is.
 pub fn with_line_number(error: client::Error, lines: &[usize]) -> anyhow::Error {

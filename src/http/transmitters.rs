@@ -11,7 +11,8 @@ use crate::api::channel_set::ChannelSet;
 use crate::limits;
 use crate::schedule::ChannelId;
 
-/// What is known of a transmitter, from its latest request to `/v1/changes` or from its polls.
+/// The server's record of a transmitter, from its latest request to `/v1/changes` or from its
+/// polls.
 #[derive(Clone)]
 pub struct TransmitterReport {
     pub name: String,

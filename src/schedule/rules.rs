@@ -2,7 +2,7 @@
 
 use super::types::{ChannelId, Leaf, PageId, Period, Slot, Window};
 
-/// What a page demands of its leaf besides its window. The default is no rule.
+/// A page's placement rules: a shortest period and a channel. The default is no rule.
 ///
 /// ```
 /// use lacecast::schedule::{ChannelId, PageId, Policy, Rules, Schedule, Window};

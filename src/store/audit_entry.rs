@@ -42,7 +42,7 @@ pub struct AuditEntry {
     pub last_page: PageId,
 }
 
-/// What a request did: how many pages or files it changed in each way, and which.
+/// The counts and names of the pages or files that one request changed.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct AuditSummary {
     pub added: u64,

@@ -152,6 +152,19 @@ pub enum When {
     In(Micros),
 }
 
+impl When {
+    /// Parses a time in the past, for which a duration counts back from now. The error is a message
+    /// for the user.
+    pub fn parse_past(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|_| {
+            format!(
+                "{} is not a time; write it with its zone, as in 2030-01-31T18:00:00Z, or as a duration before now, such as 24h",
+                quoted(text)
+            )
+        })
+    }
+}
+
 impl FromStr for When {
     type Err = String;
 

@@ -8,7 +8,7 @@ use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal;
 use crate::client::Client;
 use crate::limits;
-use crate::text::{listed, quoted};
+use crate::text::listed;
 use crate::units::When;
 
 /// The most names that a row of the table shows.
@@ -59,12 +59,7 @@ impl LogCommand {
 /// Checks the text of `--since`. It stays text, so that a duration counts back from the server's
 /// clock.
 fn check_since(text: &str) -> Result<String, String> {
-    text.parse::<When>().map(|_| text.into()).map_err(|_| {
-        format!(
-            "{} is not a time; write it with its zone, as in 2030-01-31T18:00:00Z, or as a duration before now, such as 24h",
-            quoted(text)
-        )
-    })
+    When::parse_past(text).map(|_| text.into())
 }
 
 /// Fetches the newest `most` entries that match the filter, in as many requests as that takes.

@@ -194,11 +194,8 @@ impl ServeCommand {
                 .map_err(|error| BadInput(format!("{error}")))?;
             // Check the page file first: a bad one must not leave behind a new database whose slot
             // duration is fixed. A pipe can be read only once, so it is not checked here.
-            if let Some(path) = &self.pages {
-                let is_pipe = *path == *"-" || path.exists() && !path.is_file();
-                if !is_pipe {
-                    input::parse_pages(path, &self.list_options(head.slot_duration))?;
-                }
+            if let Some(path) = self.pages.as_deref().filter(|path| !input::is_pipe(path)) {
+                input::parse_pages(path, &self.list_options(head.slot_duration))?;
             }
         }
         let http = self.http_config()?;

@@ -13,7 +13,6 @@ use crate::limits;
 use crate::schedule::PageId;
 use crate::service::Clock;
 use crate::store::{AuditEntry, AuditQuery};
-use crate::text::quoted;
 use crate::units::{Micros, When};
 
 /// List the requests that changed the schedule
@@ -69,16 +68,13 @@ pub(super) async fn list_audit(
 
 /// Parses `since`, a time or a duration before now, into microseconds of Unix time.
 fn unix_us(since: &str, clock: &Clock) -> Result<i64, Problem> {
-    match since.parse() {
+    match When::parse_past(since) {
         Ok(When::At(time)) => Ok(time.as_microsecond()),
         Ok(When::In(Micros(ago_us))) => {
             let now = clock.timestamp(clock.now_us()).unwrap_or_default();
             Ok(now.as_microsecond().saturating_sub_unsigned(ago_us))
         }
-        Err(_) => Err(bad_parameter(format!(
-            "since {} is not a time; write it with its zone, as in 2030-01-31T18:00:00Z, or as a duration before now, such as 24h",
-            quoted(since)
-        ))),
+        Err(why) => Err(bad_parameter(format!("since {why}"))),
     }
 }
 

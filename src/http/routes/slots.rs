@@ -22,7 +22,7 @@ use crate::http::params::{self, Query, bad_parameter, bounded};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId, Slot};
-use crate::service::{Clock, CurrentState, View};
+use crate::service::{ChannelPages, Clock, CurrentState, View};
 use crate::units::Micros;
 
 /// How many bytes of content take as long to serialize as one slot does.
@@ -95,13 +95,13 @@ fn check_remembered(current: &CurrentState, view: &View, slot: Slot) -> Result<(
     Ok(())
 }
 
-/// Records that a transmitter has just polled `channel`, or every channel if that is `None`. Call
-/// this last, since a request that is refused is no sign that anything is sent. Nothing is recorded
-/// with `peek=true`. Fails if the name is not valid.
+/// Records that a transmitter has just polled a channel, given with its pages, or every channel if
+/// that is `None`. Call this last, since a request that is refused is no sign that anything is
+/// sent. Nothing is recorded with `peek=true`. Fails if the name is not valid.
 fn record_poll(
     app: &App,
     view: &View,
-    channel: Option<ChannelId>,
+    channel: Option<(ChannelId, &ChannelPages)>,
     peek: Option<bool>,
     transmitter: Option<&str>,
 ) -> Result<(), Problem> {
@@ -109,11 +109,12 @@ fn record_poll(
     if peek == Some(true) {
         return Ok(());
     }
-    if let Some(pages) = channel.and_then(|id| view.state.channel_pages(id)) {
+    if let Some((_, pages)) = channel {
         pages.activity.polled.touch(view.now_us);
     }
     if let Some(name) = name {
-        app.transmitters.record_poll(name, channel, view.now_us);
+        app.transmitters
+            .record_poll(name, channel.map(|(id, _)| id), view.now_us);
     }
     Ok(())
 }
@@ -140,9 +141,10 @@ impl Poll {
     ) -> Result<(Self, View), Problem> {
         let current = &app.service.current;
         let mut view = current.view();
-        if let Some(id) = channel {
-            params::channel_pages(&view.state, id)?;
-        }
+        let polled = match channel {
+            Some(id) => Some((id, params::channel_pages(&view.state, id)?)),
+            None => None,
+        };
         let slot = query.after.map_or(Ok(view.next_slot()), |after| {
             named_slot(&current.clock, "after", after, 1, 1)
         })?;
@@ -158,13 +160,7 @@ impl Poll {
         check_remembered(current, &view, slot)?;
         let must_wait = poll.due(current, &view) == Some(false);
         let _permit = must_wait.then(|| app.streams.try_acquire()).transpose()?;
-        record_poll(
-            app,
-            &view,
-            channel,
-            query.peek,
-            query.transmitter.as_deref(),
-        )?;
+        record_poll(app, &view, polled, query.peek, query.transmitter.as_deref())?;
         if must_wait {
             drop(view);
             // Boxed, so that the requests that do not wait do not carry its timers.
@@ -331,7 +327,7 @@ pub(super) async fn list_slots(
     let count = bounded("count", query.count, limits::DEFAULT_LIST, limits::LIST)?;
     let view = app.service.current.view();
     let clock = app.service.current.clock;
-    params::channel_pages(&view.state, id)?;
+    let pages = params::channel_pages(&view.state, id)?;
     let from = query.from.map_or(Ok(view.next_slot()), |from| {
         named_slot(&clock, "from", from, 0, count)
     })?;
@@ -339,7 +335,7 @@ pub(super) async fn list_slots(
     record_poll(
         &app,
         &view,
-        Some(id),
+        Some((id, pages)),
         query.peek,
         query.transmitter.as_deref(),
     )?;

@@ -50,7 +50,7 @@ pub struct NumberFormat {
     /// thousand.
     commas: i32,
     /// The stored number that is displayed as 100%, or `None` if the format shows no percent sign.
-    /// It is 1 for `0%`, and 100 for `0"%"`, whose sign is only text.
+    /// That number is 1 for `0%`, and 100 for `0"%"`, whose sign is only text.
     hundred_percent: Option<f64>,
 }
 
