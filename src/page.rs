@@ -99,8 +99,32 @@ pub struct Page {
     /// The page's requested start, its end, its rules, and its links to other pages or to a file.
     pub life: Life,
     pub metadata: Option<Arc<Metadata>>,
-    /// The version of the page's content, or 0 if it has none yet.
-    pub content_version: u64,
+    pub content: ContentStamp,
+}
+
+/// The version and the size of a page's content, packed into one word because every page has one.
+/// Both are 0 for a page that has no content.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ContentStamp(u64);
+
+const _: () = assert!(limits::PAGE_SIZE <= u16::MAX as usize);
+
+impl ContentStamp {
+    /// The highest version that a stamp can hold, which 100,000 changes a second reach in 89 years.
+    pub const MAX_VERSION: u64 = u64::MAX >> 16;
+
+    pub fn new(version: u64, size: u16) -> Self {
+        Self(version << 16 | u64::from(size))
+    }
+
+    pub fn version(self) -> u64 {
+        self.0 >> 16
+    }
+
+    /// The content's size in bytes.
+    pub fn size(self) -> u16 {
+        self.0 as u16
+    }
 }
 
 /// How a page starts and ends, which rules it has, and which pages or file it is linked to. Most
@@ -259,7 +283,7 @@ impl Page {
         ]
         .map(u64::from);
         let mut hash: u64 = 0;
-        for word in [self.id.0, self.first_slot.0, self.content_version]
+        for word in [self.id.0, self.first_slot.0, self.content.version()]
             .into_iter()
             .chain(leaf)
             .chain(self.life.end_slot.map(|slot| slot.0))
@@ -409,7 +433,7 @@ mod tests {
             first_slot: Slot(1203),
             life: Life::default(),
             metadata: None,
-            content_version: 1,
+            content: ContentStamp::new(1, 12),
         };
         assert_eq!(page.digest(), 3310766487905679559);
     }

@@ -26,3 +26,13 @@ CREATE TABLE audit_pages (
     PRIMARY KEY (block, revision)
 );
 CREATE INDEX audit_pages_revision ON audit_pages (revision);
+
+ALTER TABLE pages ADD COLUMN content_size BIGINT NOT NULL DEFAULT 0;
+UPDATE pages SET content_size = length(bytes) FROM contents WHERE page = id;
+
+CREATE TABLE reservations (
+    upload   BIGINT PRIMARY KEY,
+    path     TEXT   NOT NULL,
+    size     BIGINT NOT NULL,
+    until_us BIGINT NOT NULL
+);

@@ -28,3 +28,15 @@ CREATE TABLE audit_pages (
     PRIMARY KEY (block, revision)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX audit_pages_revision ON audit_pages (revision);
+
+-- The length of a page's content, so that a start can count providers' bytes without reading them.
+ALTER TABLE pages ADD COLUMN content_size INTEGER NOT NULL DEFAULT 0;
+UPDATE pages SET content_size = length(bytes) FROM contents WHERE page = id;
+
+-- The bytes that uploads under way hold against their providers' limits.
+CREATE TABLE reservations (
+    upload   INTEGER PRIMARY KEY,
+    path     TEXT    NOT NULL,
+    size     INTEGER NOT NULL,
+    until_us INTEGER NOT NULL -- on the slot clock; the reservation lapses then
+) STRICT;

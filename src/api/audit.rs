@@ -33,7 +33,8 @@ pub struct AuditEntryBody {
     pub revision: u64,
     #[schema(value_type = String, format = DateTime)]
     pub at: Timestamp,
-    /// Who made the request: `operator` for a write token, `anonymous` for no token, or `server`.
+    /// Who made the request: a provider's name, `operator` for a write token, `anonymous` for no
+    /// token, or `server`.
     #[schema(value_type = String)]
     pub by: CompactString,
     /// The kind of request: `register`, `apply`, `retire`, `compact`, `put_file` or `remove_file`.

@@ -92,7 +92,7 @@ impl From<&Page> for ScheduleEntry {
             first_slot: page.first_slot.0,
             end_slot: page.life.end_slot.map(|slot| slot.0),
             window: page.window.get(),
-            content_version: page.content_version,
+            content_version: page.content.version(),
             file: page.life.file.as_ref().map(|file| file.id),
         }
     }

@@ -17,6 +17,7 @@ pub mod files;
 pub mod pages;
 pub mod plan;
 pub mod problem;
+pub mod providers;
 pub mod schema;
 pub mod slots;
 pub mod status;

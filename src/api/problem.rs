@@ -47,7 +47,7 @@ pub struct DetailParts {
 }
 
 /// Every value that a server can give as a problem's `code`.
-pub const CODES: [&str; 56] = [
+pub const CODES: [&str; 58] = [
     "another_past",
     "bad_range",
     "body_timeout",
@@ -77,6 +77,8 @@ pub const CODES: [&str; 56] = [
     "name_taken",
     "no_capacity",
     "no_content",
+    "not_allowed",
+    "over_limit",
     "page_is_strand",
     "page_retired",
     "page_started",

@@ -77,10 +77,10 @@ impl PageRef {
     /// itself or its last successor. Any content counts as unavailable until it is added.
     pub fn awaiting_content(page: &Page, latest: &Page) -> Self {
         Self {
-            content_version: Some(latest.content_version),
+            content_version: Some(latest.content.version()),
             media_type: Some(None),
             content_base64: Some(None),
-            content_unavailable: latest.content_version > 0,
+            content_unavailable: latest.content.version() > 0,
             content_of: latest.id.0,
             ..page.into()
         }

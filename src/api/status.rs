@@ -62,6 +62,9 @@ pub struct Status {
     /// Whether transmitters are really sending the schedule. Only an older server leaves this out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub air: Option<Air>,
+    /// The prefix of the provider whose token the request has. Absent for any other request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller_prefix: Option<String>,
 }
 
 /// Whether the schedule is really being broadcast, judged by transmitters' requests and reports to

@@ -1,4 +1,5 @@
-//! The server's tokens and TLS certificate, which are read at its start and on each SIGHUP.
+//! The server's tokens, providers and TLS certificate, which are read at its start and on each
+//! SIGHUP.
 
 use std::path::PathBuf;
 
@@ -9,8 +10,9 @@ use tokio_rustls::TlsAcceptor;
 use super::environment::{READ_TOKEN, WRITE_TOKEN};
 use super::input::{self, BadInput};
 use crate::http::{self, AccessTokens, Server};
+use crate::providers::{self, Providers};
 
-/// The flags of `serve` that name the files of its tokens and its certificate.
+/// The flags of `serve` that name the files of its tokens, its providers and its certificate.
 #[derive(Args)]
 pub struct CredentialFlags {
     /// A file of tokens that allow changes, one a line
@@ -29,6 +31,14 @@ pub struct CredentialFlags {
         help_heading = "Access"
     )]
     read_token_file: Option<PathBuf>,
+    /// A TOML file of providers: tokens that change only the names under a prefix, within limits
+    #[arg(
+        long,
+        env = "LACECAST_PROVIDERS",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    providers: Option<PathBuf>,
     /// Serve HTTPS with this PEM certificate chain
     #[arg(
         long,
@@ -48,11 +58,24 @@ pub struct CredentialFlags {
 }
 
 impl CredentialFlags {
-    /// Reads the tokens from their files or variables.
+    /// Reads the tokens from their files or variables, and the providers from theirs.
     pub fn tokens(&self) -> Result<AccessTokens> {
+        let write = input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?;
+        let read = input::read_tokens(Some(READ_TOKEN), self.read_token_file.as_deref())?;
+        let providers = match &self.providers {
+            None => Providers::default(),
+            Some(_) if write.is_empty() => bail!(BadInput(format!(
+                "--providers needs a write token, which is the operator's; set {WRITE_TOKEN}, or give --write-token-file"
+            ))),
+            Some(path) => {
+                providers::parse(&input::read_text(path)?, write.iter().chain(read.iter()))
+                    .map_err(|why| input::bad_file(path, why))?
+            }
+        };
         Ok(AccessTokens {
-            write: input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?,
-            read: input::read_tokens(Some(READ_TOKEN), self.read_token_file.as_deref())?,
+            write,
+            read,
+            providers: providers.into(),
         })
     }
 
@@ -69,11 +92,11 @@ impl CredentialFlags {
 
     /// Reads all the files again, and gives them to the running server. If one is bad, that is
     /// logged and nothing changes. A file with no token is bad, so a reload never opens a server.
-    pub fn reload(&self, server: &Server) {
+    pub async fn reload(&self, server: &Server) {
         match self.read_again() {
             Ok((tokens, tls)) => {
-                server.reload(tokens, tls);
-                tracing::info!("reloaded any token files and TLS certificate");
+                server.reload(tokens, tls).await;
+                tracing::info!("reloaded any token files, providers and TLS certificate");
             }
             Err(error) => {
                 tracing::error!("nothing was reloaded, and the old settings stay: {error:#}")
@@ -85,6 +108,7 @@ impl CredentialFlags {
         let files = [
             &self.write_token_file,
             &self.read_token_file,
+            &self.providers,
             &self.tls_cert,
             &self.tls_key,
         ];

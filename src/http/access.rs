@@ -1,6 +1,7 @@
 //! Who may do what: tokens, and the guards against foreign web pages.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, HeaderName, StatusCode};
@@ -8,6 +9,7 @@ use parking_lot::RwLock;
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::api::problem::Problem;
+use crate::providers::{Provider, Providers};
 use crate::text::quoted;
 
 /// A set of bearer tokens, any one of which is accepted. The type has no `Debug`, so that a token
@@ -44,6 +46,10 @@ impl Tokens {
         self.0.first().map(String::as_str)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(String::as_str)
+    }
+
     /// Returns whether `given` is one of the tokens. The comparison takes constant time, so it
     /// reveals nothing about a token but its length.
     fn accepts(&self, given: &[u8]) -> bool {
@@ -62,6 +68,8 @@ pub struct AccessTokens {
     pub write: Tokens,
     /// Tokens that allow only reads. If there are none, reads need no token.
     pub read: Tokens,
+    /// The providers, whose tokens allow reads and some changes.
+    pub providers: Arc<Providers>,
 }
 
 /// The access that a route requires of its caller, from least to most. Every route declares one.
@@ -69,9 +77,10 @@ pub struct AccessTokens {
 pub enum Need {
     /// Anyone may call the route. For health checks and static files.
     Nothing,
-    /// The caller needs a read token or a write token, if the server has read tokens.
+    /// The caller needs a token of any kind, if the server has read tokens.
     Read,
-    /// The caller needs a write token, unless the server accepts anonymous changes.
+    /// The caller needs a write token or a provider's, unless the server accepts anonymous changes.
+    /// The service decides what a provider may change.
     Write,
 }
 
@@ -95,15 +104,23 @@ pub struct Access {
 impl Access {
     /// Checks that a request with these headers has the access in `need`, and fails with a 401 or a
     /// 403 if not. A request that needs no token must also pass the checks of its host and origin.
-    pub(super) fn check(&self, need: Need, headers: &HeaderMap) -> Result<(), Problem> {
+    /// Returns the provider whose token the request has, if any.
+    pub(super) fn check(
+        &self,
+        need: Need,
+        headers: &HeaderMap,
+    ) -> Result<Option<Arc<Provider>>, Problem> {
         if need == Need::Nothing {
-            return Ok(());
+            return Ok(None);
         }
         let (token, accepted) = (bearer_token(headers), self.tokens.read());
         let holds = |tokens: &Tokens| token.is_some_and(|token| tokens.accepts(token));
         // A browser adds no token by itself, so a request that has one is not a cross-site forgery.
         if need == Need::Read && holds(&accepted.read) || holds(&accepted.write) {
-            return Ok(());
+            return Ok(None);
+        }
+        if let Some(provider) = token.and_then(|token| accepted.providers.with_token(token)) {
+            return Ok(Some(provider.clone()));
         }
         let open = match need {
             Need::Write => {
@@ -113,7 +130,7 @@ impl Access {
         };
         if open {
             self.check_host(headers, &accepted)?;
-            return self.check_origin(headers);
+            return self.check_origin(headers).map(|()| None);
         }
         if holds(&accepted.read) {
             return Err(forbidden(
@@ -138,8 +155,8 @@ impl Access {
         ))
     }
 
-    /// The name that the audit log gives a caller who has passed the check for `Need::Write`. If
-    /// the server has write tokens, only one of those passes it.
+    /// The name that the audit log gives a caller who has passed the check for `Need::Write`, and
+    /// is no provider. If the server has write tokens, such a caller has one of them.
     pub(super) fn writer_name(&self) -> &'static str {
         if self.tokens.read().write.is_empty() {
             "anonymous"

@@ -1,4 +1,4 @@
-//! Who is behind a request, for the audit log and the server's log.
+//! Who is behind a request, for the checks of providers, the audit log and the server's log.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -8,6 +8,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 
 use super::app::App;
+use crate::providers::Provider;
 use crate::service::Service;
 use crate::store::Caller;
 
@@ -16,21 +17,24 @@ use crate::store::Caller;
 #[derive(Clone, Copy)]
 pub struct ClientAddress(pub IpAddr);
 
-/// Extracts a handle on the service whose changes are ascribed to the request's caller.
+/// Extracts a handle on the service that acts for the request's caller.
 pub struct CallerService(pub Service);
 
 impl FromRequestParts<Arc<App>> for CallerService {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Infallible> {
-        Ok(Self(
-            app.service.on_behalf_of(Caller {
-                name: app.config.access.writer_name().into(),
-                address: parts
-                    .extensions
-                    .get()
-                    .map(|ClientAddress(address)| *address),
-            }),
-        ))
+        // `guard::run` adds this extension to a request that has a provider's token.
+        let provider = parts.extensions.get::<Arc<Provider>>().cloned();
+        let name = match &provider {
+            Some(provider) => provider.name.clone(),
+            None => app.config.access.writer_name().into(),
+        };
+        let address = parts.extensions.get().map(|ClientAddress(it)| *it);
+        Ok(Self(app.service.on_behalf_of(Caller {
+            name,
+            address,
+            provider,
+        })))
     }
 }

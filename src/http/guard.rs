@@ -29,7 +29,7 @@ pub async fn run<F: Future<Output: IntoResponse>>(
     app: &App,
     label: &str,
     need: Need,
-    request: Request,
+    mut request: Request,
     handler: impl FnOnce(Request) -> F,
 ) -> Response {
     let started = Instant::now();
@@ -43,7 +43,15 @@ pub async fn run<F: Future<Output: IntoResponse>>(
         .extensions()
         .get()
         .map(|ClientAddress(address)| *address);
-    let mut checked = app.config.access.check(need, request.headers());
+    let mut checked = app
+        .config
+        .access
+        .check(need, request.headers())
+        .map(|provider| {
+            if let Some(provider) = provider {
+                request.extensions_mut().insert(provider);
+            }
+        });
     if checked.is_ok()
         && let Some(revision) = request.headers().get(REVISION).cloned()
     {

@@ -96,6 +96,8 @@ impl From<Rejection> for Problem {
         let setting = rejection.setting_to_raise();
         let problem = match rejection {
             Rejection::NameTaken { .. } => Self::new(StatusCode::CONFLICT, "name_taken", detail),
+            Rejection::NotAllowed { .. } => Self::new(StatusCode::FORBIDDEN, "not_allowed", detail),
+            Rejection::OverLimit(_) => Self::new(StatusCode::CONFLICT, "over_limit", detail),
             Rejection::Refused { refusal, .. } => refusal_problem(&refusal, detail),
             Rejection::Unstorable { in_name: true, .. } => Self::invalid("invalid_name", detail),
             Rejection::Unstorable { .. } => Self::invalid("invalid_metadata", detail),

@@ -93,9 +93,13 @@ impl Server {
 
     /// Checks later requests against these tokens, and uses this certificate for later connections.
     /// Connections and requests that are open go on as they are.
-    pub fn reload(&self, tokens: AccessTokens, tls: Option<TlsAcceptor>) {
-        *self.pipeline.app.config.access.tokens.write() = tokens;
+    pub async fn reload(&self, tokens: AccessTokens, tls: Option<TlsAcceptor>) {
+        let app = &self.pipeline.app;
+        // The service comes first, so that no token is accepted before its limits are in force.
+        let counted = app.service.set_providers(tokens.providers.clone());
+        *app.config.access.tokens.write() = tokens;
         *self.tls.lock() = tls;
+        counted.await;
     }
 
     /// Serves until the service stops, then gives the requests under way a moment to finish.

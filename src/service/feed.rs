@@ -15,7 +15,7 @@ use super::journal::{JournalKey, last_key_of};
 use super::rejection::Rejection;
 use super::state::State;
 use crate::limits;
-use crate::page::{Content, Page};
+use crate::page::{Content, ContentStamp, Page};
 use crate::schedule::PageId;
 use crate::store::MAX_IDS_PER_QUERY;
 
@@ -242,7 +242,7 @@ impl Feed<'_> {
             }
             // A page that is long over may have been deleted with its content.
             if change.content.is_none() {
-                change.page.content_version = 0;
+                change.page.content = ContentStamp::default();
             }
         }
         Ok(())
@@ -269,7 +269,7 @@ impl FeedSelection<'_> {
     /// Says whether the page's content must be read for the client. `is_known` means that the
     /// client should have that content already.
     fn pending_content(&self, page: &Page, is_known: bool) -> PendingRead {
-        if self.with_content && page.content_version > 0 && !(self.skips_known && is_known) {
+        if self.with_content && page.content.version() > 0 && !(self.skips_known && is_known) {
             PendingRead::Content
         } else {
             PendingRead::Nothing
@@ -288,7 +288,7 @@ impl FeedSelection<'_> {
             // The pages of one name count their versions together.
             let predecessor = page.life.replaces.and_then(|id| view.state.page(id));
             let is_known = predecessor.is_some_and(|old| {
-                old.content_version == page.content_version && (self.pages)(old)
+                old.content.version() == page.content.version() && (self.pages)(old)
             });
             return self.pending_content(page, is_known);
         };

@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::sync::RwLock;
+use tokio::sync::{RwLock, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::background::background;
@@ -13,13 +14,14 @@ use super::draft::{
     self, Action, Applied, ApplyOptions, Compacted, ContentCondition, Draft, FileChange,
     FileCondition, PageLimits, Registered, RequestedPages,
 };
+use super::provider_check::{authorize, narrow_prefix};
 use super::queue::{Committed, Weight, WriteQueue};
 use super::rejection::Rejection;
 use super::{list_checks, metrics};
-use crate::file::fit::Trial;
 use crate::file::{File, FilePath};
 use crate::limits;
 use crate::page::{Content, NewPage, Page};
+use crate::providers::{Permission, Provider, Providers};
 use crate::schedule::{Order, PageId};
 use crate::store::{AuditPart, AuditQuery, Caller, Sample, Store};
 
@@ -60,17 +62,32 @@ pub struct Service {
     /// start, so that they cannot outrun the sweeper.
     pub(super) sweeping: Arc<RwLock<()>>,
     pub(super) queue: WriteQueue,
-    /// Who the audit log names for the changes that are made through this handle.
+    /// Gives the writer new providers.
+    pub(super) providers: watch::Sender<Arc<Providers>>,
+    /// Who makes the changes that are made through this handle.
     pub(super) caller: Caller,
 }
 
 impl Service {
-    /// A handle whose changes the audit log ascribes to `caller`, and not to the server itself.
+    /// A handle whose changes are those of `caller`: the audit log names it, and a provider's
+    /// prefix, permissions and limits apply.
     pub fn on_behalf_of(&self, caller: Caller) -> Self {
         Self {
             caller,
             ..self.clone()
         }
+    }
+
+    /// The provider that this handle acts for, if it acts for one.
+    pub fn provider(&self) -> Option<&Provider> {
+        self.caller.provider.as_deref()
+    }
+
+    /// Replaces the providers. Their limits hold for every request that is queued after this call.
+    /// The future ends when readers see their usage, or at once if the database is failing.
+    pub fn set_providers(&self, providers: Arc<Providers>) -> impl Future<Output = ()> {
+        self.providers.send_replace(providers);
+        self.submit(Weight::Light, |_| Ok(())).map(drop)
     }
 
     /// Registers all the pages or none. A page that is already registered in the same way is
@@ -111,9 +128,10 @@ impl Service {
         &self,
         pages: Vec<NewPage>,
         order: Order,
-        applying: ApplyOptions,
+        mut applying: ApplyOptions,
         dry_run: bool,
     ) -> Result<Committed<Applied>, Rejection> {
+        applying.prefix = narrow_prefix(&self.caller, applying.prefix)?;
         let searches_all_pages = applying.prune || !applying.prefix.is_empty();
         let weight = if searches_all_pages {
             Weight::Heavy
@@ -191,7 +209,7 @@ impl Service {
         {
             Err(Rejection::Retired(_)) => {
                 let view = self.current.view();
-                let value = self.ended_page(&view, id).await?;
+                let value = self.ended_page(&view, id, Permission::Pages).await?;
                 Ok(Committed {
                     revision: view.state.revision,
                     value,
@@ -203,8 +221,14 @@ impl Service {
 
     /// Fetches a page that the writer has called retired, and fails if the page was replaced
     /// instead. Once a page has left memory, only the store knows which it was.
-    async fn ended_page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
+    async fn ended_page(
+        &self,
+        view: &View,
+        id: PageId,
+        needed: Permission,
+    ) -> Result<Page, Rejection> {
         let page = self.page(view, id).await?;
+        authorize(&self.caller, needed, page.name.as_str())?;
         match page.life.replaced_by {
             Some(by) => Err(Rejection::Replaced { id, by }),
             None => Ok(page),
@@ -229,7 +253,8 @@ impl Service {
         let put = move |draft: &mut Draft| draft::put_content(draft, id, &content, &condition);
         let result = self.submit(Weight::Light, put).await;
         if matches!(result, Err(Rejection::Retired(_))) {
-            self.ended_page(&self.current.view(), id).await?;
+            self.ended_page(&self.current.view(), id, Permission::Content)
+                .await?;
         }
         result
     }
@@ -273,14 +298,6 @@ impl Service {
         piece.ok_or(Rejection::VersionGone)
     }
 
-    /// A copy of the schedule, to try whether files would fit.
-    pub fn trial(&self) -> Trial {
-        Trial {
-            schedule: self.current.view().state.schedule.clone(),
-            slot: self.current.clock.slot_duration,
-        }
-    }
-
     /// Finds a page by id, whether live or retired. The page comes from `view`, unless it is long
     /// retired or may have been deleted; then the store is asked.
     pub async fn page(&self, view: &View, id: PageId) -> Result<Page, Rejection> {
@@ -306,7 +323,7 @@ impl Service {
     /// Reads a page's latest content from the store. `None` if the page has no content.
     pub async fn content(&self, id: PageId) -> Result<Option<Content>, Rejection> {
         let page = self.page(&self.current.view(), id).await?;
-        Ok(if page.content_version == 0 {
+        Ok(if page.content.version() == 0 {
             None
         } else {
             self.store.content(id).await?
@@ -386,6 +403,7 @@ impl Service {
             return self.submit(weight, request).await;
         }
         let mut draft = Draft::dry_run(self.current.clone(), self.limits);
+        draft.caller = self.caller.clone();
         let revision = draft.state.revision;
         let value = background(move || draft.decide(request)).await?;
         Ok(Committed { revision, value })

@@ -26,7 +26,7 @@ pub async fn compare_contents(
         for &index in indices {
             let holder = state
                 .page_named(pages[index].name.as_str())
-                .filter(|page| page.content_version > 0);
+                .filter(|page| page.content.version() > 0);
             holders.extend(holder.map(|page| (index, page.id)));
         }
         if holders.is_empty() {

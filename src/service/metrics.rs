@@ -12,11 +12,13 @@ pub const LATENCY_BUCKETS_S: [f64; 14] = [
 ];
 
 /// The values of the `outcome` label of `lacecast_registrations_total`.
-const OUTCOMES: [&str; 6] = [
+const OUTCOMES: [&str; 8] = [
     "created",
     "repeated",
     "name_taken",
     "no_capacity",
+    "not_allowed",
+    "over_limit",
     "invalid",
     "unavailable",
 ];
@@ -91,6 +93,8 @@ impl Metrics {
     pub(super) fn count_rejected(&self, rejection: &Rejection) {
         let outcome = match rejection {
             Rejection::NameTaken { .. } => "name_taken",
+            Rejection::NotAllowed { .. } => "not_allowed",
+            Rejection::OverLimit(_) => "over_limit",
             Rejection::Refused {
                 refusal: Refusal::BelowLadder { .. },
                 ..

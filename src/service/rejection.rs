@@ -33,6 +33,15 @@ pub enum Rejection {
     /// ladder, or one of its rules cannot be met.
     #[error("{refusal}")]
     Refused { index: usize, refusal: Refusal },
+    /// The change is outside the prefix or the permissions of the caller, which is a provider.
+    #[error("{detail}")]
+    NotAllowed {
+        index: Option<usize>,
+        detail: String,
+    },
+    /// The change would take a provider past one of its limits.
+    #[error("{0}")]
+    OverLimit(String),
     /// The request would take the number of live pages over `max_pages`, which is the value held.
     #[error("the service would hold more than {0} pages; retire some, or raise max_pages")]
     TooManyPages(u64),
@@ -228,6 +237,7 @@ impl Rejection {
             | Self::Over { index }
             | Self::NeverOnAir { index, .. }
             | Self::Started { index } => Some(*index),
+            Self::NotAllowed { index, .. } => *index,
             _ => None,
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::clock::Clock;
@@ -18,6 +19,7 @@ use super::sampler::Sampler;
 use super::state::State;
 use super::writer::Writer;
 use crate::file::{rate_of, slot_at_rate};
+use crate::providers::Providers;
 use crate::schedule::{PageId, Policy, Slot, verify};
 use crate::store::{Caller, Changes, ClockAnchor, Forgotten, Head, Store};
 use crate::units::{Rate, SlotDuration};
@@ -27,7 +29,7 @@ use crate::{limits, policy_name};
 /// The settings that the service starts with. The slot duration, rate, part size and policy are
 /// stored when the database is made. After that, `None` takes the stored value, and a value that
 /// contradicts it is an error; only the policy may change, from `dynamic` to `tight`.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Config {
     /// The length of a slot. It is fixed when the database is made, and `None` takes the stored
     /// one.
@@ -48,6 +50,7 @@ pub struct Config {
     pub max_pages: u64,
     /// How many pages may be in memory beyond `max_pages`, as room for recently retired ones.
     pub max_retired_pages: u64,
+    pub providers: Arc<Providers>,
     /// Reads the machine's uptime in microseconds, which the slot clock runs on.
     pub uptime: Uptime,
     /// An id of the machine's current boot, which `uptime` counts from. `None` if it is unknown.
@@ -171,6 +174,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
 
     let empty = State::empty(config.max_channels.unwrap_or(limits::CHANNELS));
     let (state, head) = empty
+        .with_providers(config.providers.clone())
         .caught_up(&*store, clock.horizon_now())
         .await
         .context("cannot load the schedule")?;
@@ -179,6 +183,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
     let current = Arc::new(CurrentState::new(clock, state.clone(), finality));
 
     let (sender, queue) = WriteQueue::new();
+    let (providers_sender, providers) = watch::channel(config.providers.clone());
     let metrics = Metrics::new()?;
     let stopping = CancellationToken::new();
     let service = Service {
@@ -194,6 +199,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
         },
         store: store.clone(),
         queue: sender,
+        providers: providers_sender,
         caller: Caller::SERVER,
         stopping: stopping.clone(),
     };
@@ -205,6 +211,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
         stopping,
         limits: service.limits,
         max_channels: config.max_channels,
+        providers,
         state,
         head,
         sampler: Sampler::default(),

@@ -8,8 +8,10 @@ use imbl::{OrdMap, OrdSet};
 
 use super::channel_pages::ChannelPages;
 use super::journal::Journal;
+use super::usage::{ProviderUsage, Usage};
 use crate::file::{File, FilePath, fdt_instance};
 use crate::page::{NewPage, Page};
+use crate::providers::{Provider, Providers};
 use crate::schedule::compaction::Occupancy;
 use crate::schedule::sorted::{Keyed, Sorted};
 use crate::schedule::{ChannelId, PageId, Policy, Schedule, Slot};
@@ -60,6 +62,7 @@ pub struct State {
     /// A random id that tells this service's files from another's on air. `None` until the first
     /// file.
     pub broadcast: Option<u32>,
+    pub usage: ProviderUsage,
     /// A checksum of the seated pages: the XOR of their digests.
     digest: u64,
     /// The records of the seated pages, and of the retired pages whose slots clients may still ask
@@ -122,6 +125,7 @@ impl State {
             journal: Journal::default(),
             forgotten: Forgotten::default(),
             broadcast: None,
+            usage: ProviderUsage::default(),
             digest: 0,
             pages: Sorted::default(),
             names: Sorted::default(),
@@ -132,6 +136,27 @@ impl State {
             retired: OrdSet::new(),
             ending: OrdSet::new(),
         }
+    }
+
+    /// The same state with other providers, whose usage is counted from every page.
+    pub(super) fn with_providers(mut self, providers: Arc<Providers>) -> Self {
+        self.usage.recount(providers, self.pages.after(PageId(0)));
+        self
+    }
+
+    /// What the file at `path` counts for against its providers' limits; nothing if there is none.
+    pub(super) fn usage_of_path(&self, path: &FilePath) -> Usage {
+        let file = self.files.get(path);
+        file.map_or_else(Usage::default, |file| Usage::of_stored_file(file))
+    }
+
+    /// By how many bytes a provider's uploads under way exceed the files that they would replace.
+    pub fn uploading_bytes(&self, provider: &Provider) -> i64 {
+        let reserved = self.usage.reserved_by_path().into_iter();
+        reserved
+            .filter(|(path, _)| path.as_str().starts_with(&provider.prefix))
+            .map(|(path, bytes)| (bytes.cast_signed() - self.usage_of_path(path).bytes).max(0))
+            .sum()
     }
 
     /// How many pages hold a name. Strands of files, and replaced or retired pages, do not count.
@@ -282,6 +307,7 @@ impl State {
             .entry(page.leaf.channel)
             .or_default()
             .add(&page);
+        self.usage.add(&page);
         self.pages.insert(page);
     }
 
@@ -315,6 +341,7 @@ impl State {
             .entry(page.leaf.channel)
             .or_default()
             .remove(&page);
+        self.usage.remove(&page);
         Some(page)
     }
 
@@ -332,8 +359,8 @@ impl State {
     /// `changed` with the old record.
     pub(super) fn record_update(&mut self, revision: u64, changed: &Page) {
         self.journal.record_update(revision, changed.id);
-        let version = self.page(changed.id).map_or(0, |old| old.content_version);
-        if changed.content_version != version {
+        let version = self.page(changed.id).map_or(0, |old| old.content.version());
+        if changed.content.version() != version {
             self.journal.record_content(revision, changed.id);
         }
     }
@@ -419,6 +446,7 @@ impl State {
         };
         let loaded = store.read(since, &mut visit).await?;
         let head = loaded.head;
+        self.usage.reservations = loaded.reservations.into_iter().collect();
         for branch in loaded.branches {
             self.journal.record_branch(branch);
         }

@@ -1,5 +1,6 @@
 //! Giving back the space of old versions, broken uploads, retired pages and old audit entries.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::draft::{self, Draft, OLD_VERSION_GRACE_US};
@@ -36,7 +37,12 @@ impl Sweeper {
         if !service.store.is_shared() {
             let left_behind = service.store.loose_uploads().await.unwrap_or_default();
             let uploads = left_behind.iter().map(|loose| loose.upload);
-            service.finished_uploads.lock().extend(uploads);
+            let state = service.current.view().state;
+            let reserved = state.usage.reservations.keys().copied();
+            service
+                .finished_uploads
+                .lock()
+                .extend(uploads.chain(reserved));
         }
         Self {
             service,
@@ -135,11 +141,29 @@ impl Sweeper {
             .await
     }
 
+    /// Ends the reservations of the `finished` uploads, and those that have lapsed because their
+    /// server has stopped.
+    async fn release_reservations(
+        &self,
+        finished: &HashSet<u64>,
+        now_us: u64,
+    ) -> Result<(), Rejection> {
+        let reservations = self.service.current.view().state.usage.reservations.clone();
+        for (upload, reservation) in reservations {
+            if finished.contains(&upload) || reservation.until_us < now_us {
+                self.commit(move |draft| draft::release(draft, upload))
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
     /// The uploads whose bytes can be deleted now: those that broke off, those whose time is up,
-    /// and ended versions beyond the budget for such versions.
+    /// and ended versions beyond the budget for such versions. Their reservations are ended first.
     async fn due_uploads(&self) -> Result<Vec<LooseUpload>, Rejection> {
         let mut gone = self.service.finished_uploads.lock().clone();
         let now_us = self.service.current.clock.now_us();
+        self.release_reservations(&gone, now_us).await?;
         let mut due = Vec::new();
         let mut over = Vec::new();
         for loose in self.service.store.loose_uploads().await? {

@@ -4,19 +4,23 @@ use std::io::Write;
 use std::mem;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::FutureExt;
 use md5::Md5;
 use sha2::{Digest, Sha256};
 
 use super::background::background;
-use super::draft::{self, FileChange, FinishedUpload, NewFile, UploadChunk};
+use super::draft::{self, Draft, FileChange, FinishedUpload, NewFile, UploadChunk};
+use super::file_trial::{TrialFile, try_files};
 use super::handle::Service;
+use super::provider_check::authorize;
 use super::queue::{Committed, Weight};
 use super::rejection::Rejection;
 use super::{journal, list_checks};
 use crate::file::fit::UnplacedFile;
 use crate::file::gzip::{self, Packer};
-use crate::file::{Coding, FIRST_PACKED_PIECE, PIECE_BYTES, Packed, Sums};
+use crate::file::{Coding, FIRST_PACKED_PIECE, FilePath, PIECE_BYTES, Packed, Sums};
 use crate::page::{Name, NewPage};
+use crate::providers::Permission;
 use crate::store::Piece;
 use crate::text::hex;
 
@@ -36,6 +40,11 @@ pub struct Upload {
     service: Service,
     /// The random id under which the upload's pieces are stored.
     id: u64,
+    /// The size in bytes that the client declared, or 0 if it declared none.
+    declared_size: u64,
+    /// The file's path, for as long as the upload's bytes must be reserved against the `max_bytes`
+    /// of a provider.
+    reserved_path: Option<FilePath>,
     /// How many bytes have arrived so far.
     size: u64,
     sha256: Sha256,
@@ -107,13 +116,14 @@ impl CompressedUpload {
 
 impl Upload {
     /// Starts an upload. Rejects it at once if it is sure to fail whatever its bytes: its condition
-    /// is false, or the disk or the schedule has no room. `size` is the file's length in bytes, if
-    /// the client declared it.
+    /// is false, the caller may not make it, or the disk or the schedule has no room. `size` is the
+    /// file's length in bytes, if the client declared it.
     pub async fn start(
         service: &Service,
         asked: &NewFile,
         size: Option<u64>,
     ) -> Result<Self, Rejection> {
+        authorize(&service.caller, Permission::Files, asked.path.as_str())?;
         service.readiness()?;
         list_checks::check_encoding(
             &*service.store,
@@ -136,33 +146,57 @@ impl Upload {
             }
         }
         if let Some(size) = size.filter(|_| !asked.traits.wants_gzip) {
-            let (trial, part_size, window, loss) =
-                (service.trial(), service.part_size, asked.window, asked.loss);
-            let (path, risk) = (asked.path.clone(), asked.risk);
+            let (service, path) = (service.clone(), asked.path.clone());
+            let (window, loss, risk) = (asked.window, asked.loss, asked.risk);
             let fit = move || {
-                let unplaced_files = [UnplacedFile {
-                    coding: Coding::new(&path, size, part_size, loss, risk),
+                let unplaced = UnplacedFile {
+                    coding: Coding::new(&path, size, service.part_size, loss, risk),
                     window,
                     old,
-                }];
-                if trial.clone().seat_all(&unplaced_files) {
-                    Ok(())
-                } else {
-                    Err(Rejection::no_room(&trial, &unplaced_files))
-                }
+                };
+                try_files(
+                    &service,
+                    &[],
+                    &[TrialFile {
+                        path,
+                        size,
+                        unplaced,
+                    }],
+                )
+                .map(drop)
             };
             background(fit).await?;
         }
-        Ok(Self {
+        let is_limited = service
+            .current
+            .view()
+            .state
+            .usage
+            .has_byte_limit(asked.path.as_str());
+        let upload = Self {
             service: service.clone(),
             id: journal::random_id(),
+            declared_size: size.unwrap_or(0),
+            reserved_path: is_limited.then(|| asked.path.clone()),
             size: 0,
             sha256: Sha256::new(),
             md5: Md5::new(),
             pieces: Vec::new(),
             last_stored_us: None,
             packing: asked.traits.wants_gzip.then(CompressedUpload::new),
-        })
+        };
+        if upload.reserved_path.is_some() {
+            let reserve = upload.reservation();
+            service.submit(Weight::Light, reserve).await?;
+        }
+        Ok(upload)
+    }
+
+    /// Returns the request that makes or renews the upload's reservation, if it needs one.
+    fn reservation(&self) -> impl FnOnce(&mut Draft) -> Result<(), Rejection> + use<> {
+        let (upload, path) = (self.id, self.reserved_path.clone());
+        let bytes = self.declared_size.max(self.size);
+        move |draft| path.map_or(Ok(()), |path| draft::reserve(draft, upload, path, bytes))
     }
 
     /// Appends bytes to the upload, and commits pieces to the store as they fill up.
@@ -259,10 +293,10 @@ impl Upload {
             pieces,
             last_stored_us: self.last_stored_us.replace(now_us),
         };
-        let stored = self
-            .service
-            .submit(Weight::Bulky, |draft| draft::store_chunk(draft, chunk));
-        stored.await.map(drop)
+        let reserve = self.reservation();
+        let store =
+            |draft: &mut Draft| reserve(draft).and_then(|()| draft::store_chunk(draft, chunk));
+        self.service.submit(Weight::Bulky, store).await.map(drop)
     }
 
     /// The SHA-256 and MD5 checksums of the bytes that have arrived so far.
@@ -298,16 +332,27 @@ impl Upload {
                 last_stored_us: self.last_stored_us,
             },
         };
-        self.service
-            .submit(Weight::Heavy, |draft| draft::put_file(draft, finished))
-            .await
+        let put = |draft: &mut Draft| draft::put_file(draft, finished);
+        let committed = self.service.submit(Weight::Heavy, put).await?;
+        self.reserved_path = None;
+        Ok(committed)
     }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        if self.last_stored_us.is_some() {
+        if self.last_stored_us.is_some() || self.reserved_path.is_some() {
             self.service.finished_uploads.lock().insert(self.id);
+        }
+        if self.reserved_path.is_some() {
+            let upload = self.id;
+            let release = move |draft: &mut Draft| {
+                draft::release(draft, upload);
+                Ok(())
+            };
+            // The first poll queues the request, so it comes before the client's next try. If the
+            // writer cannot take it, the sweeper ends the reservation.
+            self.service.submit(Weight::Light, release).now_or_never();
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -18,6 +18,7 @@ use super::queue::{QueuedRequest, Weight};
 use super::sampler::Sampler;
 use super::state::{DIVERGED_MESSAGE, State};
 use crate::limits;
+use crate::providers::Providers;
 use crate::schedule::Slot;
 use crate::store::{AuditEntry, Changes, ClockAnchor, Head, HistoryBranch, Store};
 
@@ -64,7 +65,9 @@ pub struct Writer {
     pub(super) stopping: CancellationToken,
     pub(super) limits: PageLimits,
     pub(super) max_channels: Option<u32>,
-    /// The state that was last posted to readers.
+    /// The providers that the operator has set last.
+    pub(super) providers: watch::Receiver<Arc<Providers>>,
+    /// The state that was last posted to readers, perhaps with newer providers.
     pub(super) state: Arc<State>,
     /// The store's head record that goes with `state`.
     pub(super) head: Head,
@@ -134,6 +137,7 @@ impl Writer {
 
     /// Decides and commits a group of requests, and tells their senders how the commit went.
     async fn handle_group(&mut self, group: Vec<QueuedRequest>) {
+        self.adopt_providers().await;
         let weights = group.iter().map(|request| request.weight);
         let weight = weights.max().unwrap_or(Weight::Light);
         let (requests, senders): (Vec<_>, Vec<_>) = group
@@ -152,11 +156,22 @@ impl Writer {
         }
     }
 
+    /// Counts the usage of the providers afresh, if the operator has replaced them. Readers see
+    /// the result with the next posting.
+    async fn adopt_providers(&mut self) {
+        let providers = self.providers.borrow().clone();
+        if !Arc::ptr_eq(&providers, &self.state.usage.providers) {
+            let state = State::clone(&self.state);
+            self.state = Arc::new(background(move || state.with_providers(providers)).await);
+        }
+    }
+
     /// Does the periodic work that no request asks for: catches up with other servers, drops old
     /// retired pages from memory, retires pages whose end has come, moves the mark of finality on,
     /// and tries to recover from a fault. A failure is posted as a fault.
     pub(super) async fn upkeep(&mut self) {
         self.previous_state = None;
+        self.adopt_providers().await;
         if let Err(error) = self.try_upkeep().await {
             self.handle_failure(&error).await;
         }
@@ -357,7 +372,8 @@ impl Writer {
         // Pages may have ended and been deleted while this server was away. Then only loading from
         // scratch shows what is left.
         if loaded.is_err() && head.forgotten.pages > ours.forgotten.pages {
-            let empty = State::empty(self.max_channels.unwrap_or(limits::CHANNELS));
+            let empty = State::empty(self.max_channels.unwrap_or(limits::CHANNELS))
+                .with_providers(self.state.usage.providers.clone());
             let (state, head) = empty.caught_up(&*self.store, horizon).await?;
             let branch = |state: &State| state.journal.branch_of(ours.revision);
             ensure!(branch(&state) == branch(&self.state), DIVERGED_MESSAGE);

@@ -195,7 +195,7 @@ impl Broadcast {
     }
 
     async fn set_content(&self, page: &Page) {
-        let bytes = format!("{} {}", page.name.as_str(), page.content_version + 1).into_bytes();
+        let bytes = format!("{} {}", page.name.as_str(), page.content.version() + 1).into_bytes();
         let content = Content {
             bytes,
             ..Content::default()

@@ -17,7 +17,7 @@ use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 use crate::store::{
     AuditEntry, AuditPart, AuditQuery, Changes, ClockAnchor, Head, HistoryBranch, LooseUpload,
-    PageRow, ReadSummary, Sample, Since, Store,
+    PageRow, ReadSummary, Reservation, Sample, Since, Store,
 };
 
 /// The wall clock of a disk that has just been made.
@@ -33,6 +33,7 @@ pub struct Image {
     anchor: Option<ClockAnchor>,
     pub contents: OrdMap<PageId, Content>,
     pub pieces: OrdMap<(u64, u32), Vec<u8>>,
+    reservations: OrdMap<u64, Reservation>,
 }
 
 pub struct Disk {
@@ -225,6 +226,9 @@ impl Store for Handle {
                 .pieces
                 .insert((piece.upload, piece.number), piece.bytes.clone());
         }
+        for (upload, reservation) in &changes.uploads.reservations {
+            image.reservations = image.reservations.alter(|_| reservation.clone(), *upload);
+        }
         for entry in &changes.audit {
             let other = image.audit.insert(entry.revision, entry.clone());
             assert_eq!(other, None, "two entries have one revision");
@@ -289,6 +293,7 @@ impl Store for Handle {
         Ok(ReadSummary {
             head: image.head.context("no head")?,
             branches,
+            reservations: image.reservations.into_iter().collect(),
         })
     }
 

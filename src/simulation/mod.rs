@@ -62,6 +62,7 @@ fn config(lead_ms: u64) -> Config {
         max_channels: None,
         max_pages: 1_000,
         max_retired_pages: 1_000,
+        providers: Arc::default(),
         uptime: true_us,
         boot: None,
     }

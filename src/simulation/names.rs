@@ -169,7 +169,10 @@ fn check_contents(line: &[&Page], image: &Image) {
     for pair in line.windows(2) {
         let [old, new] = [pair[0], pair[1]].map(|page| image.contents.get(&page.id));
         let versions = [old, new].map(|content| content.map_or(0, |content| content.version));
-        assert_eq!(versions, [pair[0].content_version, pair[1].content_version]);
+        assert_eq!(
+            versions,
+            [pair[0].content.version(), pair[1].content.version()]
+        );
         assert!(
             versions[0] < versions[1] || old == new,
             "page {} has lost its predecessor's content",

@@ -66,7 +66,7 @@ impl Promises {
                     .contents
                     .get(&page.id)
                     .map_or(0, |content| content.version)
-                    >= page.content_version,
+                    >= page.content.version(),
                 "4: content was lost"
             );
         }

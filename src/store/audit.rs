@@ -26,7 +26,7 @@ fn entry<DB: QueryRunner>(row: &DB::Row) -> Result<AuditEntry> {
         at_us: DB::number(row, 1)?,
         by: Caller {
             name: DB::text(row, 2)?.into(),
-            address: None,
+            ..Caller::SERVER
         },
         action: DB::text(row, 3)?.into(),
         summary: AuditSummary {

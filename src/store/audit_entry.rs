@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use compact_str::CompactString;
 
 use crate::limits;
+use crate::providers::Provider;
 use crate::schedule::PageId;
 
 /// Who made a request.
@@ -15,6 +17,8 @@ pub struct Caller {
     pub name: CompactString,
     /// The address that the request came from. It goes in the server's log, and is not stored.
     pub address: Option<IpAddr>,
+    /// The provider whose token the request had. Any other caller may change anything.
+    pub provider: Option<Arc<Provider>>,
 }
 
 impl Caller {
@@ -22,6 +26,7 @@ impl Caller {
     pub const SERVER: Self = Self {
         name: CompactString::const_new("server"),
         address: None,
+        provider: None,
     };
 }
 

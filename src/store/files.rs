@@ -10,7 +10,7 @@ use sqlx::AssertSqlSafe;
 
 use super::dialect::QueryRunner;
 use super::interface::{MAX_IDS_PER_QUERY, Store};
-use super::records::{Changes, PageRow, Piece};
+use super::records::{Changes, PageRow, Piece, Reservation};
 use super::rows::{integer, select_by_ids};
 use crate::file::{
     Coding, FIRST_PACKED_PIECE, File, FileAttributes, FilePath, Packed, Strand, Sums,
@@ -137,6 +137,22 @@ fn parse_strand(text: &str) -> Option<Strand> {
             offset: next()?,
         },
     })
+}
+
+/// Reads every reservation, with the id of its upload.
+pub async fn read_reservations<DB: QueryRunner>(
+    connection: &mut DB::Connection,
+) -> Result<Vec<(u64, Reservation)>> {
+    let read = |row: &DB::Row| {
+        let reservation = Reservation {
+            path: FilePath::new(DB::text(row, 1)?).map_err(anyhow::Error::msg)?,
+            bytes: DB::number(row, 2)?,
+            until_us: DB::number(row, 3)?,
+        };
+        Ok((DB::number(row, 0)?, reservation))
+    };
+    let rows = DB::query(connection, "SELECT * FROM reservations", []);
+    rows.all(read).await
 }
 
 /// Reads one piece of an upload's bytes. `None` if there is no such piece.

@@ -46,8 +46,8 @@ pub use location::Location;
 #[cfg(test)]
 pub use records::ReadSummary;
 pub use records::{
-    Changes, ClockAnchor, Forgotten, Head, HistoryBranch, LooseUpload, PageRow, Piece, Sample,
-    Since,
+    Changes, ClockAnchor, Forgotten, Head, HistoryBranch, LooseUpload, PageRow, Piece, Reservation,
+    Sample, Since,
 };
 
 /// Opens the database at `location`, creating and migrating it if `purpose` writes. Fails if the

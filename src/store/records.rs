@@ -3,6 +3,7 @@
 use compact_str::{CompactString, ToCompactString};
 
 use super::audit_entry::AuditEntry;
+use crate::file::FilePath;
 use crate::limits;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Placement, Slot, Zone};
@@ -149,7 +150,7 @@ pub struct Changes {
 /// A point that [`Changes`] can be rolled back to. It holds the lengths of the lists and not
 /// copies, because the changes of a whole group of requests are too many to copy.
 pub struct Savepoint {
-    lengths: [usize; 11],
+    lengths: [usize; 12],
     prune_audit_through: Option<u64>,
     anchor: Option<ClockAnchor>,
     thin_samples_before_s: Option<i64>,
@@ -160,7 +161,7 @@ impl Changes {
     /// nothing.
     pub fn savepoint(&mut self) -> Savepoint {
         Savepoint {
-            lengths: self.truncate([usize::MAX; 11]),
+            lengths: self.truncate([usize::MAX; 12]),
             prune_audit_through: self.prune_audit_through,
             anchor: self.anchor.clone(),
             thin_samples_before_s: self.thin_samples_before_s,
@@ -177,7 +178,7 @@ impl Changes {
 
     /// Cuts each list to at most its given length, and returns the lengths. Every field is named,
     /// so that a new list does not compile until it can be rolled back.
-    fn truncate(&mut self, most: [usize; 11]) -> [usize; 11] {
+    fn truncate(&mut self, most: [usize; 12]) -> [usize; 12] {
         fn cut<T>(list: &mut Vec<T>, most: usize) -> usize {
             list.truncate(most);
             list.len()
@@ -192,6 +193,7 @@ impl Changes {
                     pieces,
                     kept_until_us,
                     swept,
+                    reservations,
                 },
             forgotten,
             branches,
@@ -213,6 +215,7 @@ impl Changes {
             cut(branches, most[8]),
             cut(samples, most[9]),
             cut(audit, most[10]),
+            cut(reservations, most[11]),
         ]
     }
 
@@ -289,11 +292,25 @@ pub struct UploadChanges {
     /// Uploads to delete pieces of: each entry deletes up to `PIECES_PER_SWEEP` of them. An upload
     /// that a file on air uses is left alone.
     pub swept: Vec<u64>,
+    /// Pairs of an upload and its new reservation. `None` ends the reservation.
+    pub reservations: Vec<(u64, Option<Reservation>)>,
+}
+
+/// The bytes that an upload under way holds against the limits of its path's providers.
+#[derive(Clone, Debug)]
+pub struct Reservation {
+    pub path: FilePath,
+    pub bytes: u64,
+    /// When the reservation lapses unless it is renewed, in microseconds on the slot clock.
+    pub until_us: u64,
 }
 
 impl UploadChanges {
     pub fn is_empty(&self) -> bool {
-        self.pieces.is_empty() && self.kept_until_us.is_empty() && self.swept.is_empty()
+        self.pieces.is_empty()
+            && self.kept_until_us.is_empty()
+            && self.swept.is_empty()
+            && self.reservations.is_empty()
     }
 }
 
@@ -361,4 +378,6 @@ pub struct ReadSummary {
     pub head: Head,
     /// The history branches that start after the revision that the caller already had.
     pub branches: Vec<HistoryBranch>,
+    /// Every reservation, with the id of its upload.
+    pub reservations: Vec<(u64, Reservation)>,
 }

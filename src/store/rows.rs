@@ -10,7 +10,7 @@ use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 use super::interface::MAX_IDS_PER_QUERY;
 use super::records::{Forgotten, Head, PageRow, Sample};
 use crate::limits;
-use crate::page::{Content, Metadata, Milestones, Name, Page};
+use crate::page::{Content, ContentStamp, Metadata, Milestones, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Rules, Slot, Window, Zone};
 use crate::units::SlotDuration;
 
@@ -27,15 +27,15 @@ pub fn select_pages(schema_version: usize, condition: &str) -> String {
         }
         _ => "pages",
     };
-    let rules = match schema_version {
-        ..4 => "0, 0",
-        _ => "coalesce(min_period, 0), coalesce(on_channel, 0)",
+    let rules_and_size = match schema_version {
+        ..4 => "0, 0, coalesce((SELECT length(bytes) FROM contents WHERE page = id), 0)",
+        _ => "coalesce(min_period, 0), coalesce(on_channel, 0), content_size",
     };
     format!(
         "SELECT coalesce(string_agg(concat_ws('\x1f', id, window_slots, channel, period_slots, offset_slots, splits, \
          CAST(general AS INTEGER), first_slot, coalesce(CAST(end_slot AS TEXT), ''), coalesce(keeps_leaf, 0), \
          coalesce(CAST(from_slot AS TEXT), ''), coalesce(replaces, 0), coalesce(replaced_by, 0), coalesce(file, 0), content_version, \
-         coalesce(changed, 0), {rules}, name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
+         coalesce(changed, 0), {rules_and_size}, name, metadata), '\x1e'), '') FROM {pages} WHERE {condition}"
     )
 }
 
@@ -237,7 +237,7 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
         text.parse()
             .map_err(|_| anyhow!("its {what} of {text} is out of range"))
     }
-    let mut fields = text.splitn(20, '\x1f');
+    let mut fields = text.splitn(21, '\x1f');
     let [
         id,
         window,
@@ -257,6 +257,7 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
         changed,
         min_period,
         on_channel,
+        content_size,
         name,
     ] = std::array::from_fn(|_| fields.next().unwrap_or_default());
     let metadata = fields
@@ -281,6 +282,11 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
         replaced_by: other_page("successor", replaced_by)?,
         ..Milestones::NONE.with_rules(rules)
     };
+    let content_version = number("content version", content_version)?;
+    ensure!(
+        content_version <= ContentStamp::MAX_VERSION,
+        "its content version of {content_version} is out of range"
+    );
     let page = Page {
         id: PageId(number("id", id)?),
         name: Name::new(name).map_err(anyhow::Error::msg)?,
@@ -296,7 +302,7 @@ fn parse_page(text: &str) -> Result<(PageRow, Option<PageId>)> {
             .map(Metadata::new)
             .transpose()
             .map_err(anyhow::Error::msg)?,
-        content_version: number("content version", content_version)?,
+        content: ContentStamp::new(content_version, number("content size", content_size)?),
     };
     ensure!(
         rules.allows(page.leaf),

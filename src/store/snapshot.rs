@@ -133,8 +133,16 @@ impl<'a, DB: QueryRunner> ReadSnapshot<'a, DB> {
         }
         rows.into_iter().try_for_each(visit)?;
         let branches = self.branches_after(since.revision).await?;
+        let reservations = match self.version {
+            ..4 => Vec::new(),
+            _ => files::read_reservations::<DB>(&mut self.lease).await?,
+        };
         let head = self.end().await?;
-        Ok(ReadSummary { head, branches })
+        Ok(ReadSummary {
+            head,
+            branches,
+            reservations,
+        })
     }
 
     /// Implements [`Store::export`]: copies the snapshot into the empty store `target`, and returns

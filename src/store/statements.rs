@@ -232,7 +232,8 @@ fn insert_file(file: &File) -> Statement<'_> {
     Statement::insert("files", values.len(), values, "")
 }
 
-/// Returns the statements that store new pieces, set when uploads expire, and delete swept pieces.
+/// Returns the statements that store new pieces, set when uploads expire, delete swept pieces, and
+/// change reservations.
 fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + Send {
     let pieces = uploads.pieces.iter().map(|piece| {
         let values = vec![
@@ -267,7 +268,24 @@ fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> +
         let last = "DELETE FROM loose_uploads WHERE upload = ? AND NOT EXISTS (SELECT 1 FROM pieces WHERE upload = ?)";
         [&pieces, last].map(|text| Statement::new(text, [integer(upload), integer(upload)]))
     });
-    pieces.chain(kept).chain(sweeps)
+    let reservations = uploads.reservations.iter().map(|(upload, reservation)| {
+        let Some(reservation) = reservation else {
+            return Statement::new(
+                "DELETE FROM reservations WHERE upload = ?",
+                [integer(*upload)],
+            );
+        };
+        let values = vec![
+            integer(*upload),
+            SqlValue::Text(Some(reservation.path.as_str())),
+            integer(reservation.bytes),
+            integer(reservation.until_us),
+        ];
+        let renew =
+            "ON CONFLICT (upload) DO UPDATE SET size = excluded.size, until_us = excluded.until_us";
+        Statement::insert("reservations", values.len(), values, renew)
+    });
+    pieces.chain(kept).chain(sweeps).chain(reservations)
 }
 
 /// The number of columns in table `lacecast`, which holds the head.
@@ -331,7 +349,7 @@ fn in_batches<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
 
 /// The columns of table `pages` that an update can set, besides `first_slot`. A page registered
 /// with only a name and a window has their defaults.
-const CHANGEABLE_COLUMNS: [&str; 8] = [
+const CHANGEABLE_COLUMNS: [&str; 9] = [
     "end_slot",
     "keeps_leaf",
     "from_slot",
@@ -339,12 +357,13 @@ const CHANGEABLE_COLUMNS: [&str; 8] = [
     "replaced_by",
     "metadata",
     "content_version",
+    "content_size",
     "changed",
 ];
 
 /// Returns a page's values for [`CHANGEABLE_COLUMNS`]. `changed` is the revision that last updated
 /// it.
-fn changeable_values(page: &Page, changed: Option<u64>) -> [SqlValue<'_>; 8] {
+fn changeable_values(page: &Page, changed: Option<u64>) -> [SqlValue<'_>; 9] {
     let life = &page.life;
     [
         optional(life.end_slot.map(|slot| slot.0)),
@@ -353,7 +372,8 @@ fn changeable_values(page: &Page, changed: Option<u64>) -> [SqlValue<'_>; 8] {
         optional(life.replaces.map(|id| id.0)),
         optional(life.replaced_by.map(|id| id.0)),
         SqlValue::Text(page.metadata.as_ref().map(|metadata| metadata.json().get())),
-        integer(page.content_version),
+        integer(page.content.version()),
+        integer(page.content.size()),
         optional(changed),
     ]
 }
@@ -396,7 +416,7 @@ pub fn has_only_base_columns(row: &PageRow) -> bool {
 fn needs_changeable_columns(PageRow { page, changed, .. }: &PageRow) -> bool {
     *page.life != Milestones::NONE.with_rules(page.rules())
         || page.metadata.is_some()
-        || page.content_version > 0
+        || page.content.version() > 0
         || changed.is_some()
 }
 

@@ -6,7 +6,7 @@ mod database;
 use serde_json::value::RawValue;
 
 use super::*;
-use crate::page::{Content, Metadata, Milestones, Name, Page};
+use crate::page::{Content, ContentStamp, Metadata, Milestones, Name, Page};
 use crate::schedule::tests::window;
 use crate::schedule::{ChannelId, PageId, Placement, Rules, Slot, Zone};
 use database::Database;
@@ -71,7 +71,7 @@ fn row(id: u64) -> PageRow {
         first_slot,
         life: Milestones::NONE.with_rules(rules).into(),
         metadata,
-        content_version: 0,
+        content: ContentStamp::default(),
     };
     PageRow::new(page, &placement)
 }
@@ -128,7 +128,7 @@ async fn filled_store(database: &Database) -> (Arc<dyn Store>, Content) {
             ),
             (
                 Page {
-                    content_version: 2,
+                    content: ContentStamp::new(2, 3),
                     ..row(2).page
                 },
                 2,

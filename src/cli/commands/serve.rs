@@ -31,7 +31,7 @@ const RESERVED_FILE_DESCRIPTORS: u64 = 256;
 ///
 /// A SQLite file that is missing is created. A flag beats its environment variable, which beats the
 /// settings file. Tokens come from LACECAST_WRITE_TOKEN and LACECAST_READ_TOKEN, or from files.
-/// SIGHUP reads the token files and the TLS certificate again.
+/// SIGHUP reads the token files, the providers and the TLS certificate again.
 #[derive(Args)]
 pub struct ServeCommand {
     /// A TOML file of settings
@@ -167,6 +167,7 @@ impl ServeCommand {
         let reloads = process::reload_signals()?;
         self.check_rule_flags()?;
         let location = self.database.location()?;
+        let http = self.http_config()?;
         let config = service::Config {
             slot_duration: self.slot_duration,
             rate: self.rate,
@@ -176,6 +177,7 @@ impl ServeCommand {
             max_channels: self.max_channels,
             max_pages: self.max_pages,
             max_retired_pages: limits::RETIRED_PAGES,
+            providers: http.access.tokens.read().providers.clone(),
             uptime: uptime::now_us,
             boot: uptime::boot_id(),
         };
@@ -198,7 +200,6 @@ impl ServeCommand {
                 input::parse_pages(path, &self.list_options(head.slot_duration))?;
             }
         }
-        let http = self.http_config()?;
         let tls = self.credentials.tls()?;
         let listener = bind(self.listen).with_context(|| {
             format!(
@@ -289,7 +290,7 @@ impl ServeCommand {
         // A service whose writer has died must not go on looking healthy.
         if let Ok((server, listening)) = &mut server {
             tokio::select! {
-                () = reloads.for_each(async |()| self.credentials.reload(server)) => tracing::info!("the terminal is closed; shutting down"),
+                () = reloads.for_each(|()| self.credentials.reload(server)) => tracing::info!("the terminal is closed; shutting down"),
                 () = stop => tracing::info!("shutting down"),
                 _ = &mut writer => bail!("the writer has stopped"),
                 outcome = listening => bail!("the listener has stopped: {outcome:?}"),

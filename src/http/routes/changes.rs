@@ -173,7 +173,7 @@ fn change_body(change: feed::FeedItem) -> PageChange {
         content_version: change
             .content
             .as_ref()
-            .map_or(page.content_version, |content| content.version),
+            .map_or(page.content.version(), |content| content.version),
         content_base64: change
             .content
             .map(|content| BASE64_STANDARD.encode(content.bytes)),

@@ -15,6 +15,7 @@ use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::http::conditions::Conditions;
 use crate::http::json::Json;
 use crate::http::params::PageKey;
@@ -61,6 +62,7 @@ pub(super) fn stored_content_headers(etag: String) -> [(HeaderName, String); 4] 
 )]
 pub async fn put_content(
     State(app): AppState,
+    CallerService(service): CallerService,
     key: PageKey,
     headers: HeaderMap,
     body: Body,
@@ -84,8 +86,7 @@ pub async fn put_content(
     let put = |id| {
         let conditions = Conditions::of(&headers);
         let condition = move |version| conditions.allow_change(etag(version).as_deref());
-        app.service
-            .put_content(id, content.clone(), Box::new(condition))
+        service.put_content(id, content.clone(), Box::new(condition))
     };
     let stored = key.change(&app, put).await?;
     let page = page_body(&stored.value, &app.service.current.clock);

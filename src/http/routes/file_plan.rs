@@ -14,19 +14,22 @@ use crate::file::fit::{self, UnplacedFile};
 use crate::file::{Coding, File, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::limits;
-use crate::service::{Rejection, background};
+use crate::service::{Rejection, Service, TrialFile, background, try_files};
 
 /// See whether files would fit
 ///
-/// This request changes nothing, and reserves nothing.
+/// This request changes nothing, and reserves nothing. With a provider's token, it also checks the
+/// provider's prefix, permissions and limits.
 #[utoipa::path(post, path = "/v1/plan/files", tag = "files", request_body = FilePlanRequest, responses(
     (status = 200, description = "They would fit", body = FilePlan),
     (status = 409, description = "`no_capacity`. They would fit if none had a window under `shortest_window`"),
 ))]
 pub(super) async fn plan_files(
     State(app): AppState,
+    CallerService(service): CallerService,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<FilePlan>, Problem> {
@@ -36,7 +39,7 @@ pub(super) async fn plan_files(
     // The permit moves into the work, which goes on even if the client hangs up.
     let (plan, _) = background(move || {
         (
-            body::object(&bytes).and_then(|request| plan(&app, &request)),
+            body::object(&bytes).and_then(|request| plan(&app, &service, &request)),
             permit,
         )
     })
@@ -46,7 +49,7 @@ pub(super) async fn plan_files(
 
 /// Tries the request's removals and additions of files on a copy of the schedule. Returns the usage
 /// that would result and the order to upload in, or the error that an upload would get.
-fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
+fn plan(app: &App, service: &Service, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
     if request.files.len() > limits::FILES {
         return Err(Rejection::TooManyFiles.into());
     }
@@ -63,23 +66,19 @@ fn plan(app: &App, request: &FilePlanRequest) -> Result<FilePlan, Problem> {
     let added: Vec<FilePath> = added.collect::<Result<_, _>>()?;
     let removed: Vec<FilePath> = request.remove.iter().map(read).collect::<Result<_, _>>()?;
     check_paths(app, &added, &removed)?;
-    let mut trial = app.service.trial();
-    for path in &removed {
-        if let Ok(file) = app.service.file(path) {
-            trial.remove(&file);
-        }
-    }
-    let files = added.iter().zip(&request.files);
-    let unplaced_files = files.map(|(path, file)| unplaced(app, path, file));
-    let unplaced_files: Vec<UnplacedFile> = unplaced_files.collect::<Result<_, _>>()?;
-    let before = trial.clone();
-    if !trial.seat_all(&unplaced_files) {
-        return Err(Rejection::no_room(&before, &unplaced_files).into());
-    }
+    let files = added.into_iter().zip(&request.files).map(|(path, file)| {
+        Ok(TrialFile {
+            unplaced: unplaced(app, &path, file)?,
+            size: file.size,
+            path,
+        })
+    });
+    let files: Vec<TrialFile> = files.collect::<Result<_, Problem>>()?;
+    let schedule = try_files(service, &removed, &files)?;
     Ok(FilePlan {
-        channels: trial.schedule.channels(),
-        used: trial.schedule.forest.used().to_f64(),
-        order: fit::order(&unplaced_files),
+        channels: schedule.channels(),
+        used: schedule.forest.used().to_f64(),
+        order: fit::order(files.iter().map(|file| &file.unplaced)),
     })
 }
 

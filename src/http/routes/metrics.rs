@@ -8,8 +8,10 @@ use axum::response::{IntoResponse, Response};
 use prometheus::{Gauge, GaugeVec, IntCounterVec, Opts, Registry, TextEncoder};
 
 use super::channels::{channel_body, channels_after};
+use super::providers::provider_bodies;
 use super::status::status;
 use crate::api::problem::Problem;
+use crate::api::providers::ProviderBody;
 use crate::http::app::{App, AppState};
 use crate::http::transmitters::{TransmitterReport, last_heard_us};
 use crate::limits;
@@ -19,7 +21,10 @@ use crate::limits;
     (status = 200, description = "The text exposition format", body = String, content_type = "text/plain"),
 ))]
 pub async fn get_metrics(State(app): AppState) -> Response {
-    let series = 5 * app.service.current.view().state.schedule.forest.created() as usize;
+    let series = {
+        let state = app.service.current.view().state;
+        5 * state.schedule.forest.created() as usize + 8 * state.usage.providers.all().len()
+    };
     let scraped = app.clone();
     let answer = move || match scrape(&scraped) {
         Ok(text) => ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
@@ -118,6 +123,7 @@ fn scrape(app: &App) -> prometheus::Result<String> {
 
     let reports = app.transmitters.reports(view.now_us);
     add_transmitters(&registry, &reports, view.now_us)?;
+    add_providers(&registry, &provider_bodies(&view.state))?;
 
     let by_channel = |name: &str, help: &str| {
         let gauges = GaugeVec::new(
@@ -163,6 +169,42 @@ fn scrape(app: &App) -> prometheus::Result<String> {
     }
     TextEncoder::new()
         .encode_to_string(&[registry.gather(), app.service.metrics.registry.gather()].concat())
+}
+
+/// Adds to `registry` each provider's usage, and the limits that it has.
+fn add_providers(registry: &Registry, providers: &[ProviderBody]) -> prometheus::Result<()> {
+    let add = |name: &str, help: &str, value: fn(&ProviderBody) -> Option<f64>| {
+        let options = Opts::new(format!("lacecast_provider_{name}"), help);
+        let gauges = GaugeVec::new(options, &["provider"])?;
+        for provider in providers {
+            if let Some(value) = value(provider) {
+                gauges.with_label_values(&[&provider.name]).set(value);
+            }
+        }
+        registry.register(Box::new(gauges))
+    };
+    add("pages", "Pages under the prefix.", |it| {
+        Some(it.pages as f64)
+    })?;
+    add("files", "Files under the prefix.", |it| {
+        Some(it.files as f64)
+    })?;
+    add("bytes", "Bytes of contents and files.", |it| {
+        Some(it.bytes as f64)
+    })?;
+    add("load", "The sum of 1/window, in channels.", |it| {
+        Some(it.load)
+    })?;
+    add("used", "The sum of 1/period, in channels.", |it| {
+        Some(it.used)
+    })?;
+    add("max_load", "The limit on the load.", |it| it.max_load)?;
+    add("max_pages", "The limit on pages plus files.", |it| {
+        it.max_pages.map(|pages| pages as f64)
+    })?;
+    add("max_bytes", "The limit on bytes.", |it| {
+        it.max_bytes.map(|bytes| bytes as f64)
+    })
 }
 
 /// Adds to `registry` each transmitter's counters, and the time since its last report.

@@ -2,9 +2,9 @@
 //!
 //! To add a route, write an axum handler with a `#[utoipa::path]` attribute, and give it a row in
 //! `router` with the access that it needs. The row both serves the route and adds it to the OpenAPI
-//! document. A handler's doc comment is its text in that document. A handler that changes the
-//! schedule must do so through the `CallerService` extractor, so that the audit log names its
-//! caller.
+//! document. A handler's doc comment is its text in that document. A handler that changes anything
+//! must do so through the `CallerService` extractor, so that a provider's prefix and limits apply,
+//! and the audit log names the caller.
 
 mod apply;
 mod audit;
@@ -25,6 +25,7 @@ mod page_input;
 mod pages;
 mod plan;
 mod plan_list;
+mod providers;
 mod slots;
 mod status;
 mod stream;
@@ -114,6 +115,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Read, routes!(transmitters::get_traffic))
         .route(Read, routes!(status::get_status))
         .route(Read, routes!(status::get_history))
+        .route(Read, routes!(providers::list_providers))
         .route(Read, routes!(audit::list_audit))
         .route(Read, routes!(metrics::get_metrics))
         .route(Nothing, routes!(status::check_health))

@@ -107,11 +107,12 @@ pub(super) async fn retire_page_by_name(
 )]
 pub(super) async fn put_content_by_name(
     app: AppState,
+    service: CallerService,
     name: PageName,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    content::put_content(app, name.into(), headers, body).await
+    content::put_content(app, service, name.into(), headers, body).await
 }
 
 /// Get a page's content by name

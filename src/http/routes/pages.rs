@@ -44,7 +44,7 @@ pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
             .metadata
             .as_ref()
             .map(|metadata| metadata.json().to_owned()),
-        content_version: page.content_version,
+        content_version: page.content.version(),
         file: page.life.file.as_ref().map(|file| file.id),
     }
 }

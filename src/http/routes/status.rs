@@ -8,6 +8,7 @@ use crate::api::status::{Health, History, HistoryQuery, Sample, Status};
 use crate::file::rate_of;
 use crate::http::air_state::air_status;
 use crate::http::app::{App, AppState};
+use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
@@ -43,13 +44,20 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         max_file_size: app.config.max_file_size,
         version: env!("CARGO_PKG_VERSION").into(),
         air: Some(air_status(app, view)),
+        caller_prefix: None,
     }
 }
 
 /// Get the service's status
 #[utoipa::path(get, path = "/v1/status", tag = "service", responses((status = 200, description = "The status", body = Status)))]
-pub(super) async fn get_status(State(app): AppState) -> Json<Status> {
-    Json(status(&app, &app.service.current.view()))
+pub(super) async fn get_status(
+    State(app): AppState,
+    CallerService(service): CallerService,
+) -> Json<Status> {
+    Json(Status {
+        caller_prefix: service.provider().map(|provider| provider.prefix.clone()),
+        ..status(&app, &service.current.view())
+    })
 }
 
 /// Get usage over time

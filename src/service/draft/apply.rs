@@ -8,7 +8,9 @@ use super::request::{ApplyOptions, RequestedPages};
 use crate::page::{NewPage, Page};
 use crate::schedule::succession::Predecessor;
 use crate::schedule::{ChannelId, PageId, Refusal, Slot};
+use crate::service::provider_check::{LimitCheck, authorize_list};
 use crate::service::rejection::Rejection;
+use crate::service::usage::Usage;
 
 /// The result of applying a list.
 #[derive(Debug)]
@@ -93,6 +95,23 @@ impl ListDiff {
         2 * in_place + ROWS_PER_REPLACEMENT * self.replaced + self.retired.len()
     }
 
+    /// Tells the check of providers' limits how the differences would change their usage.
+    fn count_usage(&self, list: &RequestedPages, check: &mut LimitCheck) {
+        for index in &self.added {
+            check.add_page(&list.pages[*index]);
+        }
+        for PageEdit { index, page, .. } in &self.changed {
+            let asked = &list.pages[*index];
+            let content = asked.content.as_ref();
+            let bytes = content.map_or(page.content.size().into(), |it| it.bytes.len());
+            let after = Usage::of_listed(asked.window, bytes);
+            check.change(page.name.as_str(), Usage::of_page(page), after);
+        }
+        for page in &self.retired {
+            check.change(page.name.as_str(), Usage::of_page(page), Usage::default());
+        }
+    }
+
     /// The ids of the pages that differ from the draft's only in their contents. The audit log
     /// leaves those out, since sensors would flood it.
     fn only_with_new_content(&self, draft: &Draft) -> HashSet<PageId> {
@@ -119,6 +138,7 @@ pub fn apply(
     list: &RequestedPages,
     applying: &ApplyOptions,
 ) -> Result<Applied, Rejection> {
+    authorize_list(&draft.caller, &list.pages)?;
     let soonest = draft.earliest_effect();
     draft.end_pages_by(soonest, usize::MAX);
     let mut difference = compare(draft, list, applying, soonest)?;
@@ -131,6 +151,7 @@ pub fn apply(
         if effect != soonest {
             difference = compare(draft, list, applying, effect)?;
         }
+        draft.check_provider_limits(|check| difference.count_usage(list, check))?;
         let last_before = draft.state.last_page;
         let unaudited = difference.only_with_new_content(draft);
         changes = apply_diff(draft, list, &difference, effect)?;

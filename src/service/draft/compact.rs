@@ -29,6 +29,16 @@ pub struct Compacted {
 /// Empties some channels, by replacing their pages with successors on the others. A channel that
 /// has a page with a rule stays.
 pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
+    if let Some(provider) = &draft.caller.provider {
+        let detail = format!(
+            "compaction moves everyone's pages, so provider {} may not run it; use a write token",
+            provider.name
+        );
+        return Err(Rejection::NotAllowed {
+            index: None,
+            detail,
+        });
+    }
     let soonest = draft.earliest_effect();
     draft.state.schedule.forest.soonest_from = soonest;
     let state = &draft.state;

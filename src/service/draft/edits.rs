@@ -10,11 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::request::RequestedPages;
-use crate::page::{Content, Milestones, NewPage, Page};
+use crate::page::{Content, ContentStamp, Milestones, NewPage, Page};
 use crate::schedule::succession::Succession;
 use crate::schedule::{Leaf, Order, PageId, Placement, Policy, Rules, Slot, Window};
 use crate::service::current::CurrentState;
 use crate::service::finality::Finality;
+use crate::service::provider_check::LimitCheck;
 use crate::service::rejection::Rejection;
 use crate::service::state::State;
 use crate::store::{Caller, Changes, PageRow};
@@ -41,11 +42,11 @@ const MAX_SEARCH_TIME: Duration = Duration::from_millis(600);
 /// `state` is all that is left for the writer. Dropping a draft undoes every edit; only its hold on
 /// finality stays, until the writer next posts a state.
 ///
-/// A request runs inside [`Draft::decide`]. It first checks what it can. If it changes which page
-/// has a slot, it then calls [`Draft::reserve_effect_slot`]. It edits pages with `place`,
-/// `replace`, `retire`, `set_content` and `update`, and adds one to the state's revision if it
-/// changes any page. A request that can fail after its first edit makes its edits inside
-/// [`Draft::all_or_none`].
+/// A request runs inside [`Draft::decide`]. It first checks what it can, including the caller's
+/// permissions and limits (`provider_check.rs`). If it changes which page has a slot, it then calls
+/// [`Draft::reserve_effect_slot`]. It edits pages with `place`, `replace`, `retire`, `set_content`
+/// and `update`, and adds one to the state's revision if it changes any page. A request that can
+/// fail after its first edit makes its edits inside [`Draft::all_or_none`].
 pub struct Draft {
     pub state: State,
     /// The rows to commit, which bring the database to the same point as `state`.
@@ -253,6 +254,19 @@ impl Draft {
         Ok(())
     }
 
+    /// Rejects a provider's request if it would exceed a provider's limit. `count` must tell the
+    /// check of every page or file that the request would change.
+    pub(super) fn check_provider_limits(
+        &self,
+        count: impl FnOnce(&mut LimitCheck),
+    ) -> Result<(), Rejection> {
+        let Some(mut check) = LimitCheck::new(&self.state, &self.caller) else {
+            return Ok(());
+        };
+        count(&mut check);
+        check.check()
+    }
+
     /// The id that the next new page will get.
     pub(super) fn next_id(&self) -> PageId {
         PageId(self.state.last_page.0 + 1)
@@ -368,7 +382,7 @@ impl Draft {
             first_slot: leaf.first_from(start),
             life: milestones.into(),
             metadata: asked.metadata.clone(),
-            content_version: 0,
+            content: ContentStamp::default(),
         };
         if let Some(content) = &asked.content {
             self.set_content(&mut page, content);
@@ -396,13 +410,13 @@ impl Draft {
     /// Gives the page the next version of its content. Its predecessors send that too, until they
     /// end.
     pub(super) fn set_content(&mut self, page: &mut Page, content: &Content) {
-        page.content_version += 1;
+        page.content = ContentStamp::new(page.content.version() + 1, content.bytes.len() as u16);
         let content = Content {
-            version: page.content_version,
+            version: page.content.version(),
             ..content.clone()
         };
         for mut earlier in self.predecessors(page) {
-            earlier.content_version = content.version;
+            earlier.content = page.content;
             self.store_content(earlier.id, content.clone());
             self.update(earlier);
         }
@@ -473,7 +487,7 @@ impl Draft {
             .schedule
             .restore(successor.id, window, placement)
             .expect("the leaf was found open");
-        if old.content_version > 0 {
+        if old.content.version() > 0 {
             self.inherit_content(successor.id, old.id);
         }
         self.add(successor.clone(), placement);

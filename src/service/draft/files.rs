@@ -9,10 +9,13 @@ use super::request::{FileCondition, FinishedUpload, UploadChunk};
 use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
 use crate::limits;
-use crate::page::{Milestones, Name, Page};
+use crate::page::{ContentStamp, Milestones, Name, Page};
+use crate::providers::Permission;
 use crate::schedule::{Placement, Slot, Window};
+use crate::service::provider_check::authorize;
 use crate::service::rejection::Rejection;
-use crate::store::AuditSummary;
+use crate::service::usage::Usage;
+use crate::store::{AuditSummary, Reservation};
 
 /// How long a transmitter that is a round trip of 200 ms away is given to learn of a new file from
 /// the feed. A small file's bytes come in the feed too.
@@ -37,8 +40,7 @@ pub struct FileChange {
 /// Stores some pieces of an upload, which no file has yet.
 pub fn store_chunk(draft: &mut Draft, chunk: UploadChunk) -> Result<(), Rejection> {
     check_upload_timeout(draft, &chunk)?;
-    // Twice the limit, so that no server sweeps what another, by its own clock, still accepts.
-    let until_us = draft.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64;
+    let until_us = upload_expiry_us(draft);
     draft
         .changes
         .uploads
@@ -46,6 +48,56 @@ pub fn store_chunk(draft: &mut Draft, chunk: UploadChunk) -> Result<(), Rejectio
         .push((chunk.upload, Some(until_us)));
     draft.changes.uploads.pieces.extend(chunk.pieces);
     Ok(())
+}
+
+/// When an upload that makes progress now counts as abandoned, on the slot clock. The wait is twice
+/// the limit, so that no server sweeps what another, by its own clock, still accepts.
+fn upload_expiry_us(draft: &Draft) -> u64 {
+    draft.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64
+}
+
+/// Makes or renews an upload's reservation of `bytes` in all, if its providers' limits allow that.
+pub fn reserve(
+    draft: &mut Draft,
+    upload: u64,
+    path: FilePath,
+    bytes: u64,
+) -> Result<(), Rejection> {
+    let more = bytes.cast_signed() - reserved_bytes(draft, upload);
+    draft.check_provider_limits(|check| {
+        check.change_file(&path, draft.state.usage_of_path(&path), more);
+    })?;
+    let reservation = Reservation {
+        path,
+        bytes,
+        until_us: upload_expiry_us(draft),
+    };
+    // Other servers read the reservations when they see a new revision.
+    draft.state.revision += 1;
+    draft
+        .state
+        .usage
+        .reservations
+        .insert(upload, reservation.clone());
+    draft
+        .changes
+        .uploads
+        .reservations
+        .push((upload, Some(reservation)));
+    Ok(())
+}
+
+/// Ends an upload's reservation, if it has one.
+pub fn release(draft: &mut Draft, upload: u64) {
+    if draft.state.usage.reservations.remove(&upload).is_some() {
+        draft.state.revision += 1;
+        draft.changes.uploads.reservations.push((upload, None));
+    }
+}
+
+fn reserved_bytes(draft: &Draft, upload: u64) -> i64 {
+    let reservation = draft.state.usage.reservations.get(&upload);
+    reservation.map_or(0, |it| it.bytes.cast_signed())
 }
 
 /// Rejects a chunk if its upload has stored nothing for so long that the sweeper may have deleted
@@ -72,6 +124,7 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         packed,
         last_chunk,
     } = finished;
+    authorize(&draft.caller, Permission::Files, asked.path.as_str())?;
     let old = draft.state.files.get(&asked.path).cloned();
     if !(asked.condition)(old.as_deref()) {
         return Err(Rejection::StaleFile);
@@ -83,6 +136,7 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
         && !asked.risk.needs_resend(old.coding.parts, || coding.parts)
     {
+        release(draft, last_chunk.upload);
         return Ok(FileChange {
             file: old.clone(),
             end_slot: None,
@@ -142,6 +196,12 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         first_slot,
     });
 
+    draft.check_provider_limits(|check| {
+        let reserved = reserved_bytes(draft, file.upload);
+        check.change_file(&file.path, Usage::of_stored_file(&file), -reserved);
+    })?;
+
+    release(draft, file.upload);
     let last_before = draft.state.last_page;
     draft.state.revision += 1;
     if let Some(old) = &old {
@@ -176,6 +236,7 @@ pub fn remove_file(
     path: FilePath,
     condition: &FileCondition,
 ) -> Result<FileChange, Rejection> {
+    authorize(&draft.caller, Permission::Files, path.as_str())?;
     let Some(file) = draft.state.files.get(&path).cloned() else {
         return Err(Rejection::UnknownFile(path));
     };
@@ -293,7 +354,7 @@ fn put_on_air(draft: &mut Draft, file: &Arc<File>, seats: &[(Window, Placement)]
             first_slot: placement.leaf().first_from(file.first_slot),
             life: milestones.clone().into(),
             metadata: None,
-            content_version: 0,
+            content: ContentStamp::default(),
         };
         draft.add(strand, placement);
     }

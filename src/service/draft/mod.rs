@@ -17,7 +17,9 @@ mod request;
 pub use apply::{Action, Applied, apply, put_page};
 pub use compact::{Compacted, compact};
 pub use edits::{Draft, PageLimits};
-pub use files::{FileChange, OLD_VERSION_GRACE_US, put_file, remove_file, store_chunk};
+pub use files::{
+    FileChange, OLD_VERSION_GRACE_US, put_file, release, remove_file, reserve, store_chunk,
+};
 pub use page::{forget, put_content, retire};
 pub use register::{Registered, register};
 pub use request::{

@@ -7,6 +7,7 @@ use super::edits::{Draft, content_bytes};
 use super::request::RequestedPages;
 use crate::page::{Moment, NewPage, Page};
 use crate::schedule::{PageId, Slot};
+use crate::service::provider_check::authorize_list;
 use crate::service::rejection::Rejection;
 
 /// The result of registering a list of pages.
@@ -20,6 +21,7 @@ pub struct Registered {
 
 /// Registers all the pages of the list, or none.
 pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, Rejection> {
+    authorize_list(&draft.caller, &list.pages)?;
     let last_before = draft.state.last_page;
     let (ids, fresh) = identify(draft, list)?;
     if !fresh.is_empty() {
@@ -35,6 +37,7 @@ pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, 
         {
             return Err(Rejection::Over { index: fresh[at] });
         }
+        draft.check_provider_limits(|check| asked.iter().for_each(|page| check.add_page(page)))?;
         if asked.iter().any(|page| page.until.is_some()) {
             draft.all_or_none(|draft| draft.place(list, &fresh, effect))?;
         } else {

@@ -83,11 +83,11 @@ impl RequestedPages {
         }
         match self.comparisons.get(&index) {
             Some(compared)
-                if (compared.page, compared.version) == (page.id, page.content_version) =>
+                if (compared.page, compared.version) == (page.id, page.content.version()) =>
             {
                 Ok(compared.is_same)
             }
-            _ if page.content_version == 0 || self.is_last_try => Ok(false),
+            _ if page.content.version() == 0 || self.is_last_try => Ok(false),
             _ => Err(Rejection::ContentChanged),
         }
     }
