@@ -1,6 +1,7 @@
 //! Logs and signals, for the subcommands that keep running.
 
-use std::io::{self, BufWriter, IsTerminal};
+use std::io::{self, BufWriter, IsTerminal, Stderr, Write};
+use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use futures_util::{Stream, StreamExt, stream};
@@ -50,7 +51,7 @@ impl LogFlags {
         let (writer, guard) = if is_queued {
             let queue =
                 NonBlockingBuilder::default().buffered_lines_limit(limits::QUEUED_LOG_LINES);
-            let (writer, guard) = queue.finish(BufWriter::new(io::stderr()));
+            let (writer, guard) = queue.finish(BatchedStderr(BufWriter::new(io::stderr())));
             (BoxMakeWriter::new(writer), Some(guard))
         } else {
             (BoxMakeWriter::new(io::stderr), None)
@@ -72,6 +73,22 @@ impl LogFlags {
             LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),
         }
         guard
+    }
+}
+
+/// Standard error for the log's own thread, which pauses after each flush. Lines gather in the
+/// queue meanwhile, so a busy server does not wake that thread for each one.
+struct BatchedStderr(BufWriter<Stderr>);
+
+impl Write for BatchedStderr {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()?;
+        std::thread::sleep(Duration::from_millis(10));
+        Ok(())
     }
 }
 

@@ -20,10 +20,8 @@ pub struct ClientAddress(pub IpAddr);
 /// Extracts a handle on the service that acts for the request's caller.
 pub struct CallerService(pub Service);
 
-impl FromRequestParts<Arc<App>> for CallerService {
-    type Rejection = Infallible;
-
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Infallible> {
+impl CallerService {
+    pub fn of(parts: &Parts, app: &App) -> Self {
         // `guard::run` adds this extension to a request that has a provider's token.
         let provider = parts.extensions.get::<Arc<Provider>>().cloned();
         let name = match &provider {
@@ -31,10 +29,18 @@ impl FromRequestParts<Arc<App>> for CallerService {
             None => app.config.access.writer_name().into(),
         };
         let address = parts.extensions.get().map(|ClientAddress(it)| *it);
-        Ok(Self(app.service.on_behalf_of(Caller {
+        Self(app.service.on_behalf_of(Caller {
             name,
             address,
             provider,
-        })))
+        }))
+    }
+}
+
+impl FromRequestParts<Arc<App>> for CallerService {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Infallible> {
+        Ok(Self::of(parts, app))
     }
 }

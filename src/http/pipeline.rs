@@ -24,7 +24,7 @@ use tracing::{Level, Span};
 
 use super::app::{App, REVISION};
 use super::guard::METHODS;
-use super::routes::{self, fast_poll};
+use super::routes::{self, shortcuts};
 
 /// The whole HTTP service apart from its connections: turns a request into a response.
 ///
@@ -74,15 +74,19 @@ impl Pipeline {
     }
 }
 
-/// Sends a transmitter's poll to its shortcut, and any other request to the router. `routing` holds
+/// Sends a request to its shortcut if it has one, and otherwise to the router. `routing` holds
 /// the app and the router in one `Arc`, which is cloned for each request.
 async fn dispatch(
     routing: Arc<(Arc<App>, Router)>,
     request: Request,
 ) -> Result<Response, Infallible> {
     let (app, router) = &*routing;
-    if let Some(channel) = fast_poll::polled_channel(&request) {
-        return Ok(fast_poll::handle_poll(app, channel, request).await);
+    if let Some(channel) = shortcuts::polled_channel(&request) {
+        return Ok(shortcuts::handle_poll(app, channel, request).await);
+    }
+    if shortcuts::is_registration(&request) {
+        // Boxed, so that a poll's future stays small.
+        return Ok(Box::pin(shortcuts::handle_registration(app, request)).await);
     }
     let mut response = router.clone().call(request).await?;
     // axum gives an empty body the length 0, which a 304 must not claim (RFC 9110, section 8.6).

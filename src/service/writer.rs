@@ -135,7 +135,8 @@ impl Writer {
         self.lower_mark_on_stop().await;
     }
 
-    /// Decides and commits a group of requests, and tells their senders how the commit went.
+    /// Decides and commits a group of requests, tells their senders how the commit went, and then
+    /// logs the changes.
     async fn handle_group(&mut self, group: Vec<QueuedRequest>) {
         self.adopt_providers().await;
         let weights = group.iter().map(|request| request.weight);
@@ -147,13 +148,16 @@ impl Writer {
         let committed = match self.current.fault() {
             Some(fault) => Err(fault),
             None => match self.transact(requests, weight).await {
-                Ok(()) => Ok(()),
+                Ok(entries) => Ok(entries),
                 Err(error) => Err(self.handle_failure(&error).await),
             },
         };
         for sender in senders {
-            sender.send(committed.clone()).ok();
+            sender
+                .send(committed.as_ref().map(drop).map_err(Arc::clone))
+                .ok();
         }
+        committed.iter().flatten().for_each(log_change);
     }
 
     /// Counts the usage of the providers afresh, if the operator has replaced them. Readers see
@@ -222,12 +226,17 @@ impl Writer {
     }
 
     /// Decides the requests on one draft, commits it if there is anything to store, and posts the
-    /// result. An error is a failure of the store; each request's own result goes to its sender.
+    /// result. Returns the new entries of the audit log. An error is a failure of the store; each
+    /// request's own result goes to its sender.
     ///
     /// After a failure, what the store holds is shown and finality moves on only once a later
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
-    async fn transact(&mut self, requests: Vec<DecideFn>, weight: Weight) -> Result<()> {
+    async fn transact(
+        &mut self,
+        requests: Vec<DecideFn>,
+        weight: Weight,
+    ) -> Result<Vec<AuditEntry>> {
         let is_long = weight == Weight::Heavy || self.ends_are_due(MAX_INLINE_ENDS);
         let is_recovering = self.current.fault().is_some();
         let (base, head) = match self.store.is_shared() || is_recovering {
@@ -244,7 +253,7 @@ impl Writer {
         if is_unchanged && !self.commit_is_due(&base) {
             self.store.unlock().await;
             self.post(base, head);
-            return Ok(());
+            return Ok(Vec::new());
         }
         self.add_own_records(&mut draft, base.revision);
         let head = self.next_head(&head, &draft);
@@ -256,14 +265,14 @@ impl Writer {
             tracing::info!("the database is available again");
         }
         self.post(Arc::new(state), head);
-        changes.audit.iter().for_each(log_change);
+        let entries = std::mem::take(&mut changes.audit);
         if is_long {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
         } else {
             self.previous_state = Some(base);
         }
-        Ok(())
+        Ok(entries)
     }
 
     /// Takes the database's write lock, and returns the latest state and head that the database

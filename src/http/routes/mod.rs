@@ -16,7 +16,6 @@ mod compact;
 mod content;
 mod document;
 mod download;
-pub mod fast_poll;
 mod file_plan;
 mod files;
 mod metrics;
@@ -26,6 +25,7 @@ mod pages;
 mod plan;
 mod plan_list;
 mod providers;
+pub mod shortcuts;
 mod slots;
 mod status;
 mod stream;
@@ -74,7 +74,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
     let mut table = RouteTable::new(app, Api::openapi())
         // Pages.
         .route(Read, routes!(pages::list_pages))
-        .route(Write, routes!(pages::register_page))
+        .route(shortcuts::REGISTER_NEED, routes!(pages::register_page))
         .route(Write, routes!(batch::register_batch))
         .route(Write, routes!(apply::apply_list))
         .route(Read, routes!(pages::get_page))
@@ -101,7 +101,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Read, routes!(compact::preview_compaction))
         .route(Write, routes!(compact::compact))
         // Slots, for transmitters.
-        .route(fast_poll::NEED, routes!(slots::next_slot))
+        .route(shortcuts::POLL_NEED, routes!(slots::next_slot))
         .route(Read, routes!(slots::list_slots))
         .route(Read, routes!(slots::next_slots))
         .route(Read, routes!(stream::stream_slots))

@@ -5,10 +5,12 @@ use std::collections::HashMap;
 use super::audit;
 use super::edits::{Draft, content_bytes};
 use super::request::RequestedPages;
+use crate::limits;
 use crate::page::{Moment, NewPage, Page};
 use crate::schedule::{PageId, Slot};
 use crate::service::provider_check::authorize_list;
 use crate::service::rejection::Rejection;
+use crate::store::AuditSummary;
 
 /// The result of registering a list of pages.
 #[derive(Debug)]
@@ -47,7 +49,12 @@ pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, 
         draft.index_added_after(last_before);
         // Transmitters read a long change before any later one, so no later one may overtake it.
         draft.finality.forbid_changes_before(effect);
-        let summary = audit::summarize(draft.state.pages_after(last_before), last_before);
+        let names = asked.iter().take(limits::AUDIT_NAMES);
+        let summary = AuditSummary {
+            added: new,
+            names: names.map(|page| page.name.as_str().into()).collect(),
+            ..AuditSummary::default()
+        };
         audit::record(draft, "register", last_before, summary);
     }
     let added = &draft.changes.added[draft.changes.added.len() - fresh.len()..];
