@@ -87,8 +87,10 @@ pub fn is_blocked_upload(error: &Error) -> bool {
 /// Whether the error is a healthy server's refusal of this request, for example for lack of
 /// capacity, as opposed to a failure of the server or the network.
 pub fn is_refusal(error: &Error) -> bool {
-    let status = error.downcast_ref().and_then(client::Error::status);
-    matches!(status, Some(400 | 409 | 413 | 422 | 507))
+    error.downcast_ref().is_some_and(|error: &client::Error| {
+        matches!(error.status(), Some(400 | 409 | 413 | 422 | 507))
+            || error.code() == Some("not_allowed")
+    })
 }
 
 /// Returns a clause to append to a `no_capacity` error, which says what `--rate` would fit these

@@ -54,7 +54,8 @@ pub fn now() -> Duration {
 /// 3. `compare` checksums each file, and compares it with the version on air. In watch mode,
 ///    `compare_if_ready` first holds back a file that may be half written, and then a change that
 ///    would cut off a version before receivers have had one window to get it.
-/// 4. With `prunes`, the files on air that have no local file are picked for removal.
+/// 4. With `prunes`, the files on air that have no local file are picked for removal. A
+///    provider's token picks only those under the provider's prefix.
 /// 5. The server is asked for a plan: whether everything fits, and in which order to upload.
 /// 6. `send` makes the removals, which free capacity, and then the uploads, one request each. A
 ///    round is therefore not atomic.
@@ -147,7 +148,8 @@ impl Publisher {
             }
         }
         drop(reading);
-        others.retain(|path, _| !self.is_under_any(path, &unread));
+        let own_prefix = server.status.caller_prefix.as_deref().unwrap_or_default();
+        others.retain(|path, _| path.starts_with(own_prefix) && !self.is_under_any(path, &unread));
         let unlisted = if self.prunes { 0 } else { others.len() };
         others.retain(|_, _| self.prunes);
         let (removed, leaving): (Vec<_>, Vec<_>) = others

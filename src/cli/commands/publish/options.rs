@@ -20,7 +20,7 @@ pub struct PublishCommand {
         requires = "windows"
     )]
     pub(super) paths: Vec<PathBuf>,
-    /// Remove the other files whose paths start with the prefix
+    /// Remove the other files whose paths start with the prefix. A provider removes only its own
     #[arg(long)]
     pub(super) prune: bool,
     /// Keep running, and publish each change once receivers have had time for the version before
