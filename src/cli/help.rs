@@ -19,7 +19,7 @@ const COMMAND_GROUPS: [(&str, &[&str]); 6] = [
     ),
     (
         "Look after a server",
-        &["health", "log", "backup", "verify", "copy"],
+        &["health", "log", "providers", "backup", "verify", "copy"],
     ),
     ("Other", &["completions", "version"]),
 ];
@@ -62,6 +62,7 @@ const EXAMPLES: &[&str] = &[
     "health",
     "log --since 24h",
     "log --page 17",
+    "providers",
     "verify --database lacecast.db",
     "backup backup.db --database lacecast.db",
     "copy --from lacecast.db --to postgres://user@host/lacecast",

@@ -18,6 +18,7 @@ use crate::api::changes::{ChangeList, ChangesQuery};
 use crate::api::channels::{ChannelBody, ChannelList, ScheduleBody};
 use crate::api::pages::{BatchResult, OrderName, PageBody, PageFilter, PageList, PageWithNext};
 use crate::api::problem::Problem;
+use crate::api::providers::ProviderList;
 use crate::api::slots::{NextQuery, NextSlots, SlotBody};
 use crate::api::status::Status;
 use crate::certificates::{self, Authorities};
@@ -393,6 +394,11 @@ impl Client {
     /// to older entries.
     pub async fn audit(&self, filter: &AuditFilter) -> Result<AuditList> {
         self.get("/v1/audit", filter).await
+    }
+
+    /// Fetches every provider, with its limits and what it uses of them.
+    pub async fn providers(&self) -> Result<ProviderList> {
+        self.get("/v1/providers", &()).await
     }
 
     /// Takes the page that has this id off the air for good, and returns its record with its end.

@@ -3,6 +3,7 @@ use std::time::Duration;
 use reqwest::Method;
 
 use crate::harness::*;
+use crate::publish::with_provider;
 use crate::relay::Relay;
 
 #[tokio::test]
@@ -381,4 +382,40 @@ async fn log_follows_cursors_up_to_its_limit() {
         assert_eq!(column(&log["entries"], "revision"), revisions);
         assert_eq!(log["next_cursor"].is_string(), has_more);
     }
+}
+
+#[tokio::test]
+async fn providers_shows_use_against_limits() {
+    let unshared = Server::new(&[]).await;
+    let none = finish(&mut unshared.command(&["providers"]), "").await;
+    assert!(none.out.contains("--providers FILE"), "{}", none.err);
+
+    let database = Database::new().await;
+    let server = with_provider(&database, "max_load = 0.25\nmax_bytes = '50MB'").await;
+    let run = async |arguments: &[&str], input| {
+        let mut command = server.command(arguments);
+        finish(command.env("LACECAST_WRITE_TOKEN", "test"), input).await
+    };
+    run(&["register", "maps/key", "5", "--content", "-"], "Roads").await;
+    run(&["register", "maps/more", "5"], "")
+        .await
+        .assert_fails(1, "max_load");
+    let table = run(&["providers"], "").await.out;
+    let cells = table.lines().last().unwrap().split("  ").map(str::trim);
+    assert_eq!(
+        cells.filter(|cell| !cell.is_empty()).collect::<Vec<_>>(),
+        [
+            "maps",
+            "\"maps/\"",
+            "content,pages,files",
+            "0.2 of 0.25",
+            "0.25",
+            "1 + 0",
+            "5 B of 50.00 MB"
+        ]
+    );
+    assert_eq!(
+        run(&["providers", "--json"], "").await.json(),
+        server.read("/v1/providers").await
+    );
 }

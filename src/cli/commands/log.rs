@@ -20,7 +20,7 @@ pub struct LogCommand {
     /// Only the requests that made or changed the page with this id
     #[arg(long, value_name = "ID")]
     page: Option<u64>,
-    /// Only the requests of this caller: operator, anonymous or server
+    /// Only the requests of this caller: a provider's name, operator, anonymous or server
     #[arg(long, value_name = "NAME")]
     by: Option<String>,
     /// Only from this time on, such as 2030-01-31T18:00:00Z, or 24h for the last day

@@ -18,6 +18,7 @@ mod monitor;
 mod next;
 mod pages;
 mod plan;
+mod providers;
 mod publish;
 mod receive;
 mod register;
@@ -55,6 +56,7 @@ pub enum Command {
     Schedule(schedule::ScheduleCommand),
     Next(next::NextCommand),
     Log(log::LogCommand),
+    Providers(providers::ProvidersCommand),
     Transmit(transmit::TransmitCommand),
     Receive(receive::ReceiveCommand),
     Monitor(monitor::MonitorCommand),
@@ -102,6 +104,7 @@ impl Command {
             Self::Schedule(command) => Box::pin(command.run()),
             Self::Next(command) => Box::pin(command.run()),
             Self::Log(command) => Box::pin(command.run()),
+            Self::Providers(command) => Box::pin(command.run()),
             Self::Transmit(command) => Box::pin(command.run()),
             Self::Monitor(command) => Box::pin(command.run()),
             Self::Publish(command) => Box::pin(command.run()),
