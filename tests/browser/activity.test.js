@@ -1,6 +1,7 @@
-// The audit log in the dashboard: the Activity view, and a page's own history.
+// The audit log in the dashboard: the Activity view with its providers, and a page's own history.
 
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { MARKUP, THREE_PAGES, assertAccessible, button, card, link, open, refusal, scenario, sees } from "./scenario.js";
 
 const PHONE = { viewport: { width: 375, height: 700 } };
@@ -19,6 +20,7 @@ scenario("activity lists changes as they happen, and filters them", { pages: THR
   await link(page, "Activity").click();
   const [start] = await rows(page, 1);
   assert.match(start, /^server\|\w+\|3 pages added\|news weather tides$/);
+  assert.equal(await card(page, "Providers").count(), 0);
 
   await page.getByLabel("Who").fill("server");
   const pages = [..."abcdefg"].map((name) => ({ name, window: 64 }));
@@ -76,4 +78,46 @@ scenario("a page shows its own history, and its name stays text", { pages: THREE
   await open(page, "/activity");
   assert.equal((await rows(page, 4))[2], registered);
   assert.equal(await page.locator("main img").count(), 0);
+});
+
+const provider = (name, prefix, limits = "") =>
+  `[${name}]\ntoken_sha256 = ["${createHash("sha256").update(`${name}-token`).digest("hex")}"]\nprefix = "${prefix}"\n${limits}\n`;
+const SHARED = {
+  env: { LACECAST_WRITE_TOKEN: "operator-token" },
+  providers: [
+    provider("weather", "weather/", 'max_load = 0.25\nmax_pages = 1\nmax_bytes = "50MB"'),
+    provider("markup", MARKUP),
+    ...[..."abcdefghij"].map((name) => provider(name, `${name}/`)),
+  ].join(""),
+};
+
+scenario("providers are listed by use, and lead to their entries", SHARED, async ({ page, server }) => {
+  await server.call("POST", "/v1/pages", { name: MARKUP, window: 64 });
+  const registered = await fetch(`${server.url}/v1/names/weather/today`, {
+    method: "PUT",
+    headers: { authorization: "Bearer weather-token", "content-type": "application/json" },
+    body: JSON.stringify({ window: 5, content_base64: btoa("Sunny") }),
+  });
+  assert.equal(registered.status, 201);
+  await open(page, "/activity");
+  const listed = card(page, "Providers").locator("tbody tr");
+  const texts = await listed.evaluateAll((all) =>
+    all.map((row) => [...row.children].map((cell) => cell.textContent.replaceAll("\u00a0", " ")).join("|")),
+  );
+  assert.equal(texts.length, 10);
+  assert.deepEqual(texts.slice(0, 3), [
+    "weather|weather/|0.25|0.2 of 0.25|1 of 1|5 B of 50 MB",
+    `markup|${MARKUP}|0.0156|0.0156|1|0 B`,
+    "a|a/|0|0|0|0 B",
+  ]);
+  assert.deepEqual(await listed.locator(".warn").allTextContents(), ["1 of 1"]);
+  assert.equal(await page.locator("main img").count(), 0);
+  await assertAccessible(page);
+
+  await link(page, "Show all 12 providers").click();
+  await listed.nth(11).waitFor();
+  await link(page, "weather").click();
+  assert.deepEqual(await rows(page, 1), ["weather|apply|1 page added|weather/today"]);
+  await page.setViewportSize(PHONE.viewport);
+  assert.equal(await page.locator("html").evaluate((html) => html.scrollWidth), PHONE.viewport.width);
 });

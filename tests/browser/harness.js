@@ -22,11 +22,15 @@ export function launchBrowser() {
   return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
 }
 
-/** `pages` is the text of a page file. */
-export async function startServer({ pages, args = [], env = {} } = {}) {
+/** `pages` is the text of a page file, and `providers` that of a file of providers. */
+export async function startServer({ pages, providers, args = [], env = {} } = {}) {
   assert.ok(existsSync(BINARY), `there is no ${BINARY}; run cargo build, or name the binary in LACECAST_BIN`);
   const folder = mkdtempSync(join(tmpdir(), "lacecast-browser-"));
   if (pages) writeFileSync(join(folder, "pages.csv"), pages);
+  if (providers) {
+    writeFileSync(join(folder, "providers.toml"), providers);
+    args = [...args, "--providers", "providers.toml"];
+  }
   let child;
   const clients = [];
   const server = {
