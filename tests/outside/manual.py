@@ -1,4 +1,4 @@
-"""Runs the commands of the README, the worked examples and the page on rules, each section from an empty folder.
+"""Runs the commands of the README, the worked examples and the pages on rules and providers, each section from an empty folder.
 
 python manual.py BINARY
 
@@ -93,3 +93,4 @@ check_units()
 check_readme()
 check_examples("docs/examples.md", 3)
 check_examples("docs/rules.md", 2)
+check_examples("docs/providers.md", 1)
