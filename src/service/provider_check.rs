@@ -169,7 +169,7 @@ fn check_count(
     if more <= 0 || more.cast_unsigned() <= left {
         return Ok(());
     }
-    let fits = (left > 0).then(|| format!("{left} more"));
+    let fits = (left > 0).then(|| format!("only {left} more would fit"));
     Err(over_limit(
         provider,
         key,
@@ -197,7 +197,7 @@ fn check_load(provider: &Provider, limit: f64, used: i128, more: i128) -> Result
         .and_then(Window::new);
     let fits = shortest.map(|window| {
         format!(
-            "{} more, such as one page with a window of {window} slots,",
+            "only {} more would fit, which is one page with a window of {window} slots",
             shown(left)
         )
     });
@@ -216,8 +216,8 @@ fn over_limit(
     fits: Option<String>,
 ) -> Rejection {
     Rejection::OverLimit(format!(
-        "provider {} has a {key} of {limit} and uses {used}, and this needs {more} more, but {} would fit; ask for less, retire or remove something, or ask the operator for a higher limit",
+        "provider {} has a {key} of {limit} and uses {used}. This needs {more} more, but {}; ask for less, retire or remove something, or ask the operator for a higher limit",
         provider.name,
-        fits.as_deref().unwrap_or("nothing more")
+        fits.as_deref().unwrap_or("nothing more would fit")
     ))
 }
