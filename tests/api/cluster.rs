@@ -13,6 +13,8 @@ use tokio::task::JoinSet;
 use crate::faults::Ledger;
 use crate::files::{LINK, noise, putting, remove};
 use crate::harness::*;
+use crate::provider_limits::{RACERS, assert_upload_holds_its_bytes, race_for_the_last_share};
+use crate::providers::start;
 
 const SLOTS: [&str; 4] = ["--slot-duration", "20ms", "--lead", "200ms"];
 const CUT_LISTENERS: &str = "DO $$ BEGIN PERFORM pg_terminate_backend(pid) FROM pg_stat_activity \
@@ -423,4 +425,15 @@ async fn a_server_recovers_from_an_upload_that_has_filled_the_disk() {
     admin
         .run(format!("DROP DATABASE {name} WITH (FORCE)").leak())
         .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL"]
+async fn a_provider_s_limits_hold_across_two_servers() {
+    let database = Database::postgres().await;
+    let providers = [&RACERS[..], &[("a", "a/", "max_bytes = '50kB'")]].concat();
+    let first = start(&database, &providers, &[]).await;
+    let second = start(&database, &providers, &[]).await;
+    race_for_the_last_share(&[&first, &second]).await;
+    assert_upload_holds_its_bytes(&first, &second).await;
 }

@@ -254,11 +254,24 @@ pub async fn send(request: RequestBuilder) -> Answer {
 pub struct Api {
     pub url: String,
     http: reqwest::Client,
+    token: Option<String>,
 }
 
 impl Api {
+    /// A client of the same server that sends this token with every request.
+    pub fn with_token(&self, token: &str) -> Self {
+        Self {
+            token: Some(token.into()),
+            ..self.clone()
+        }
+    }
+
     pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}{path}", self.url))
+        let request = self.http.request(method, format!("{}{path}", self.url));
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
     }
 
     pub async fn get(&self, path: &str) -> Answer {
@@ -383,6 +396,7 @@ impl Server {
         let api = Api {
             url: process.logged("listening on ").await,
             http,
+            token: None,
         };
         Self {
             process,

@@ -32,6 +32,8 @@ mod pages;
 mod patterns;
 mod polling;
 mod postgres;
+mod provider_limits;
+mod providers;
 mod publish;
 #[cfg(target_os = "linux")]
 mod publish_rules;

@@ -14,6 +14,8 @@ use sqlx::migrate::{Migration, MigrationType};
 use tokio::net::UdpSocket;
 
 use crate::harness::*;
+use crate::provider_limits::assert_usage_is_recounted;
+use crate::providers::start;
 
 struct Release {
     folder: PathBuf,
@@ -196,6 +198,19 @@ async fn each_database_can_be_verified_and_copied_before_any_server_has_opened_i
         release
             .assert_served_whole(&Server::on(&copy, &[]).await)
             .await;
+    }
+}
+
+#[tokio::test]
+async fn a_provider_s_usage_counts_what_each_release_stored() {
+    for release in releases() {
+        let (database, copy) = (release.database().await, Database::new().await);
+        assert_succeeds(&["copy", "--from", &database.location, "--to", &copy.location]).await;
+        for database in [database, copy] {
+            let server = start(&database, &[("all", "", "")], &[]).await;
+            let usage = assert_usage_is_recounted(&server, "all").await;
+            assert!(number(&usage["bytes"]) > 0);
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use reqwest::Method;
 use crate::harness::*;
 
 /// Sends SIGHUP, and waits until the server's log has `text` once more.
-async fn reload(server: &Server, text: &str) {
+pub async fn reload(server: &Server, text: &str) {
     let count = || server.process.log().matches(text).count();
     let before = count();
     server.process.signal(Signal::HUP);
