@@ -11,7 +11,7 @@ use crate::workload::TOKEN;
 pub const SECONDS: u64 = 1;
 
 /// Requests a second. Every answer must be a success.
-async fn wrk(url: &str, connections: u32, script: Option<&str>) -> f64 {
+async fn wrk(url: &str, connections: u32, script: Option<&str>, arguments: &[&str]) -> f64 {
     let mut command = Command::new("wrk");
     command.args([
         "-t1",
@@ -22,7 +22,9 @@ async fn wrk(url: &str, connections: u32, script: Option<&str>) -> f64 {
     ]);
     command
         .args(script.iter().flat_map(|script| ["-s", script]))
-        .args([url, "--", &format!("{:010x}", fastrand::u64(..1 << 40))]);
+        .args([url, "--"])
+        .args(arguments)
+        .arg(format!("{:010x}", fastrand::u64(..1 << 40)));
     let out = finish(command.stdout(Stdio::piped()), "").await.out;
     assert!(
         !out.contains("Non-2xx") && !out.contains("Socket errors"),
@@ -37,7 +39,7 @@ async fn wrk(url: &str, connections: u32, script: Option<&str>) -> f64 {
 }
 
 pub async fn reading(url: &str, connections: u32) -> f64 {
-    wrk(url, connections, None).await
+    wrk(url, connections, None, &[]).await
 }
 
 pub async fn registering(server: &str, connections: u32) -> f64 {
@@ -45,8 +47,16 @@ pub async fn registering(server: &str, connections: u32) -> f64 {
         &format!("{server}/v1/pages"),
         connections,
         Some("benches/speed/register.lua"),
+        &[],
     )
     .await
+}
+
+/// Registers pages under the prefixes of 1,000 providers in turn. A `%03d` in `token` stands for the
+/// provider's number.
+pub async fn registering_for_providers(server: &str, connections: u32, token: &str) -> f64 {
+    let script = Some("benches/speed/register_for_providers.lua");
+    wrk(&format!("{server}/v1/pages"), connections, script, &[token]).await
 }
 
 /// One connection, one request at a time.

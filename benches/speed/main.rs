@@ -1,6 +1,7 @@
 //! Speed and memory of the release binary, each as a ratio to a baseline in the same run.
 //!
-//!     cargo bench --bench speed                  every part but `huge`, `postgres` and `release`
+//!     cargo bench --bench speed                  every part but `huge`, `postgres`, `release` and
+//!                                                `providers`
 //!     cargo bench --bench speed -- slots air     some parts
 //!
 //! It needs Linux, wrk, nginx and udpcast. All traffic stays on loopback, or in network namespaces of its own.
@@ -99,7 +100,8 @@ async fn main() {
             "extras" => fill::cost().await,
             "signing" => signing::cost().await,
             "film" => film::planning().await,
-            "release" => release::side_by_side().await,
+            "release" => release::side_by_side(false).await,
+            "providers" => release::side_by_side(true).await,
             "postgres" => writes::postgres().await,
             _ => panic!("there is no such part; see benches/speed/main.rs"),
         }
