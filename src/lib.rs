@@ -13,10 +13,11 @@
 //! schedule.place(weather, Window::new(4).unwrap())?;
 //! let leaf = schedule.place(tides, Window::new(5).unwrap())?;
 //!
-//! // One channel carries all three. The tides go out in every fourth slot, which is within their
-//! window. assert_eq!((schedule.channels(), leaf.period.get()), (1, 4)); let on_air = [0, 1, 2,
-//! 3].map(|slot| schedule.page_at(leaf.channel, Slot(slot))); assert_eq!(on_air, [news, weather,
-//! news, tides].map(Some)); # Ok::<(), lacecast::schedule::Refusal>(())
+//! // One channel carries all three. The tides go out in every fourth slot, which is within their window.
+//! assert_eq!((schedule.channels(), leaf.period.get()), (1, 4));
+//! let on_air = [0, 1, 2, 3].map(|slot| schedule.page_at(leaf.channel, Slot(slot)));
+//! assert_eq!(on_air, [news, weather, news, tides].map(Some));
+//! # Ok::<(), lacecast::schedule::Refusal>(())
 //! ```
 //!
 //! The default feature `service` adds the `lacecast` program, which is reached through HTTP and the

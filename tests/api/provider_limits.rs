@@ -49,9 +49,9 @@ async fn every_route_refuses_what_exceeds_a_limit_and_takes_what_just_fits() {
     let server = start(&database, &providers, &[]).await;
     // Two pages leave room for one more of each limit. Each request then asks for a little more.
     for (name, figures) in [
-        ("load", ["of 0.3", "uses 0.2,", "but 0.1 more"]),
-        ("pages", ["of 3", "uses 3,", "but nothing more would fit"]),
-        ("bytes", ["of 900", "uses 600", "but 300"]),
+        ("load", ["of 0.3", "uses 0.2. ", "but only 0.1 more"]),
+        ("pages", ["of 3", "uses 3. ", "but nothing more would fit"]),
+        ("bytes", ["of 900", "uses 600", "but only 300"]),
     ] {
         let (api, new) = (client(&server, name), format!("{name}/new"));
         let fitting = |index| page(&format!("{name}/{index}"), 10, 300);
