@@ -95,8 +95,12 @@ impl CredentialFlags {
     pub async fn reload(&self, server: &Server) {
         match self.read_again() {
             Ok((tokens, tls)) => {
+                let providers = tokens.providers.all().len();
                 server.reload(tokens, tls).await;
-                tracing::info!("reloaded any token files, providers and TLS certificate");
+                tracing::info!(
+                    providers,
+                    "reloaded any token files, providers and TLS certificate"
+                );
             }
             Err(error) => {
                 tracing::error!("nothing was reloaded, and the old settings stay: {error:#}")

@@ -43,15 +43,13 @@ pub async fn run<F: Future<Output: IntoResponse>>(
         .extensions()
         .get()
         .map(|ClientAddress(address)| *address);
-    let mut checked = app
-        .config
-        .access
-        .check(need, request.headers())
-        .map(|provider| {
-            if let Some(provider) = provider {
-                request.extensions_mut().insert(provider);
-            }
-        });
+    let access = app.config.access.check(need, request.headers());
+    let provider = access.as_ref().ok().and_then(Clone::clone);
+    let mut checked = access.map(|provider| {
+        if let Some(provider) = provider {
+            request.extensions_mut().insert(provider);
+        }
+    });
     if checked.is_ok()
         && let Some(revision) = request.headers().get(REVISION).cloned()
     {
@@ -66,7 +64,8 @@ pub async fn run<F: Future<Output: IntoResponse>>(
 
     let status = response.status();
     if need == Need::Write && !status.is_success() {
-        app.refusal_log.record(method, route, status, client);
+        let by = provider.as_ref().map(|provider| provider.name.as_str());
+        app.refusal_log.record(method, route, status, by, client);
     }
     let seconds = started.elapsed().as_secs_f64();
     let labels = [method, route, status.as_str()];

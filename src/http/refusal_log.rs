@@ -22,8 +22,15 @@ struct LastLine {
 
 impl RefusalLog {
     /// Logs or counts a refusal. `route` is the route's template, so nothing that the client wrote
-    /// reaches the log.
-    pub fn record(&self, method: &str, route: &str, status: StatusCode, client: Option<IpAddr>) {
+    /// reaches the log. `by` is the provider whose token the request had, if any.
+    pub fn record(
+        &self,
+        method: &str,
+        route: &str,
+        status: StatusCode,
+        by: Option<&str>,
+        client: Option<IpAddr>,
+    ) {
         if let Some(unlogged) = self.admit(Instant::now()) {
             let client = client.map(tracing::field::display);
             let unlogged = Some(unlogged).filter(|count| *count > 0);
@@ -31,6 +38,7 @@ impl RefusalLog {
                 method,
                 route,
                 status = status.as_u16(),
+                by,
                 client,
                 unlogged,
                 "refused a change"

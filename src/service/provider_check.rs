@@ -1,20 +1,22 @@
 //! Checks a provider's request against its prefix, its permissions and the limits.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use super::rejection::Rejection;
 use super::state::State;
 use super::usage::Usage;
 use crate::file::FilePath;
-use crate::page::NewPage;
+use crate::page::{NewPage, Page};
 use crate::providers::{Permission, Provider};
-use crate::schedule::Window;
+use crate::schedule::Rules;
 use crate::schedule::load::Share;
 use crate::store::Caller;
 use crate::text::quoted;
 
-/// The most by which rounding can raise a request's change in load: one last place for each page of
-/// a list. It is 2^-72 channels, and a change of one window is over 2^-64.
+/// A change in load up to this size counts as none. Each 1/window is rounded down by under one unit
+/// of `Share`, so replacing many windows by others of the same total can seem to add a few units.
+/// The margin is 2^-72 channels, and any change of one window is over 2^-64.
 const ROUNDING_MARGIN: i128 = 1 << 24;
 
 /// Refuses a provider that lacks the permission, or whose prefix `name` does not start with. Any
@@ -32,19 +34,22 @@ pub fn authorize(caller: &Caller, permission: Permission, name: &str) -> Result<
     })
 }
 
-/// Refuses a provider that may not ask for all these pages, with their contents and rules.
-pub fn authorize_list(caller: &Caller, pages: &[NewPage]) -> Result<(), Rejection> {
+/// Refuses a provider that may not ask for all these pages, with their contents and rules. Without
+/// the permission for rules, it must leave those of an existing page as they are.
+pub fn authorize_list(state: &State, caller: &Caller, pages: &[NewPage]) -> Result<(), Rejection> {
     let Some(provider) = &caller.provider else {
         return Ok(());
     };
     for (index, page) in pages.iter().enumerate() {
+        let name = page.name.as_str();
+        let old_rules = state.page_named(name).map_or(Rules::NONE, Page::rules);
         let needed = [
             Some(Permission::Pages),
             page.content.is_some().then_some(Permission::Content),
-            (!page.rules.is_none()).then_some(Permission::Rules),
+            (page.rules != old_rules).then_some(Permission::Rules),
         ];
         let mut needed = needed.into_iter().flatten();
-        if let Some(detail) = needed.find_map(|it| refusal(provider, it, page.name.as_str())) {
+        if let Some(detail) = needed.find_map(|it| refusal(provider, it, name)) {
             return Err(Rejection::NotAllowed {
                 index: Some(index),
                 detail,
@@ -74,11 +79,17 @@ fn refusal(provider: &Provider, permission: Permission, name: &str) -> Option<St
             provider.prefix
         ));
     }
+    let change = match permission {
+        Permission::Content => "set contents",
+        Permission::Pages => "register, change or retire pages",
+        Permission::Files => "put or remove files",
+        Permission::Rules => "add, change or drop a page's min_period or on_channel",
+    };
     (!provider.allow.contains(&permission)).then(|| {
         format!(
-            "this change needs the permission {:?}, which provider {} lacks; ask the operator to add it to the provider's allow list",
-            permission.name(),
-            provider.name
+            "provider {} may not {change}; ask the operator to add {:?} to its allow list",
+            provider.name,
+            permission.name()
         )
     })
 }
@@ -112,7 +123,7 @@ impl<'a> LimitCheck<'a> {
     /// Counts a page that would be new.
     pub fn add_page(&mut self, page: &NewPage) {
         let bytes = page.content.as_ref().map_or(0, |it| it.bytes.len());
-        let usage = Usage::of_listed(page.window, bytes);
+        let usage = Usage::of_live_page(page.window, bytes);
         self.change(page.name.as_str(), Usage::default(), usage);
     }
 
@@ -138,86 +149,99 @@ impl<'a> LimitCheck<'a> {
     /// Refuses the changes so far if they raise some usage, and leave it over its limit. A provider
     /// that is over a lowered limit can thus make any change that takes no more.
     pub fn check(&self) -> Result<(), Rejection> {
-        for (&number, change) in &self.changes {
-            let provider = &self.state.usage.providers.all()[number];
-            let total = self.state.usage.total(number);
-            if let Some(limit) = provider.max_pages {
-                let (used, more) = (total.pages + total.files, change.pages + change.files);
-                check_count(provider, "max_pages", limit, used, more)?;
-            }
-            if let Some(limit) = provider.max_load {
-                check_load(provider, limit, total.load, change.load)?;
-            }
-            if let Some(limit) = provider.max_bytes {
-                let used = total.bytes + self.state.uploading_bytes(provider);
-                check_count(provider, "max_bytes", limit, used, change.bytes)?;
-            }
+        let measures = [Measure::Pages, Measure::Load, Measure::Bytes];
+        // Of nested providers, the one with the least left says what would really fit.
+        let tightest = |measure| {
+            let excesses = self
+                .changes
+                .keys()
+                .filter_map(|it| self.excess(*it, measure));
+            excesses.min_by_key(|excess| excess.limit - excess.used)
+        };
+        match measures.into_iter().find_map(tightest) {
+            Some(excess) => Err(Rejection::OverLimit(excess.to_string())),
+            None => Ok(()),
         }
-        Ok(())
+    }
+
+    /// How the changes exceed one limit of the provider with this number. `None` if they do not.
+    fn excess(&self, number: usize, measure: Measure) -> Option<Excess<'_>> {
+        let provider = &self.state.usage.providers.all()[number];
+        let (total, change) = (self.state.usage.total(number), self.changes[&number]);
+        let (limit, used, more, margin) = match measure {
+            Measure::Pages => {
+                let (used, more) = (total.pages + total.files, change.pages + change.files);
+                (provider.max_pages?.into(), used.into(), more.into(), 0)
+            }
+            Measure::Load => {
+                // The nearest float to 0.3 is below it, and three windows of 10 must fit in 0.3.
+                let limit = provider.max_load?.next_up() * Share::ONE.0 as f64;
+                (limit as i128, total.load, change.load, ROUNDING_MARGIN)
+            }
+            Measure::Bytes => {
+                let limit = provider.max_bytes?.into();
+                let used = total.bytes + self.state.uploading_bytes(provider);
+                (limit, used.into(), change.bytes.into(), 0)
+            }
+        };
+        (more > margin && used + more > limit).then_some(Excess {
+            provider,
+            measure,
+            limit,
+            used,
+            more,
+        })
     }
 }
 
-/// Refuses `more` pages or bytes if the limit with the name `key` has no room for them.
-fn check_count(
-    provider: &Provider,
-    key: &str,
-    limit: u64,
-    used: i64,
-    more: i64,
-) -> Result<(), Rejection> {
-    let left = limit.saturating_sub(used.cast_unsigned());
-    if more <= 0 || more.cast_unsigned() <= left {
-        return Ok(());
-    }
-    let fits = (left > 0).then(|| format!("only {left} more would fit"));
-    Err(over_limit(
-        provider,
-        key,
-        [limit.to_string(), used.to_string(), more.to_string()],
-        fits,
-    ))
+/// One of the things that a provider's limits apply to.
+#[derive(Clone, Copy)]
+enum Measure {
+    Pages,
+    Load,
+    Bytes,
 }
 
-/// Refuses `more` load if `max_load` has no room for it. Loads are in the fixed point of `Share`.
-fn check_load(provider: &Provider, limit: f64, used: i128, more: i128) -> Result<(), Rejection> {
-    let one = Share::ONE.0.cast_signed();
-    // The nearest float to 0.3 is below it, and three windows of 10 must fit in that limit.
-    let left = (limit.next_up() * one as f64) as i128 - used;
-    // Terms are rounded down, so windows of the same total load can differ in the last places.
-    if more <= left.max(ROUNDING_MARGIN) {
-        return Ok(());
-    }
-    // Six significant digits, with no trailing zeros.
-    let shown = |share| {
-        let rounded = format!("{:.5e}", Usage::channels(share)).parse::<f64>();
-        rounded.unwrap_or_default().to_string()
-    };
-    let shortest = u32::try_from(one / (left.max(0) + 1) + 1)
-        .ok()
-        .and_then(Window::new);
-    let fits = shortest.map(|window| {
-        format!(
-            "only {} more would fit, which is one page with a window of {window} slots",
-            shown(left)
+/// A request for `more` than a limit has room for. A load is in the fixed point of `Share`.
+struct Excess<'a> {
+    provider: &'a Provider,
+    measure: Measure,
+    limit: i128,
+    used: i128,
+    more: i128,
+}
+
+impl fmt::Display for Excess<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let left = (self.limit - self.used).max(0);
+        let key = match self.measure {
+            Measure::Pages => "max_pages",
+            Measure::Load => "max_load",
+            Measure::Bytes => "max_bytes",
+        };
+        let [limit, used, more, rest] =
+            [self.limit, self.used, self.more, left].map(|amount| match self.measure {
+                // Six significant digits, with no trailing zeros.
+                Measure::Load => {
+                    let rounded = format!("{:.5e}", Usage::channels(amount)).parse::<f64>();
+                    rounded.unwrap_or_default().to_string()
+                }
+                _ => amount.to_string(),
+            });
+        let shortest_window = u32::try_from(Share::ONE.0.cast_signed() / (left + 1) + 1);
+        let fits = match (self.measure, shortest_window) {
+            (Measure::Load, Ok(window)) => format!(
+                "only {rest} more would fit, which is one page with a window of {window} slots"
+            ),
+            (Measure::Pages | Measure::Bytes, _) if left > 0 => {
+                format!("only {rest} more would fit")
+            }
+            _ => "nothing more would fit".into(),
+        };
+        write!(
+            f,
+            "provider {} has a {key} of {limit} and uses {used}. This needs {more} more, but {fits}; ask for less, retire or remove something, or ask the operator for a higher limit",
+            self.provider.name
         )
-    });
-    Err(over_limit(
-        provider,
-        "max_load",
-        [limit.to_string(), shown(used), shown(more)],
-        fits,
-    ))
-}
-
-fn over_limit(
-    provider: &Provider,
-    key: &str,
-    [limit, used, more]: [String; 3],
-    fits: Option<String>,
-) -> Rejection {
-    Rejection::OverLimit(format!(
-        "provider {} has a {key} of {limit} and uses {used}. This needs {more} more, but {}; ask for less, retire or remove something, or ask the operator for a higher limit",
-        provider.name,
-        fits.as_deref().unwrap_or("nothing more would fit")
-    ))
+    }
 }

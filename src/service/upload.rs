@@ -40,8 +40,8 @@ pub struct Upload {
     service: Service,
     /// The random id under which the upload's pieces are stored.
     id: u64,
-    /// The size in bytes that the client declared, or 0 if it declared none.
-    declared_size: u64,
+    /// How many bytes have been reserved: the declared size, or else the size at some earlier time.
+    reserved_bytes: u64,
     /// The file's path, for as long as the upload's bytes must be reserved against the `max_bytes`
     /// of a provider.
     reserved_path: Option<FilePath>,
@@ -173,10 +173,10 @@ impl Upload {
             .state
             .usage
             .has_byte_limit(asked.path.as_str());
-        let upload = Self {
+        let mut upload = Self {
             service: service.clone(),
             id: journal::random_id(),
-            declared_size: size.unwrap_or(0),
+            reserved_bytes: size.unwrap_or(0),
             reserved_path: is_limited.then(|| asked.path.clone()),
             size: 0,
             sha256: Sha256::new(),
@@ -193,9 +193,10 @@ impl Upload {
     }
 
     /// Returns the request that makes or renews the upload's reservation, if it needs one.
-    fn reservation(&self) -> impl FnOnce(&mut Draft) -> Result<(), Rejection> + use<> {
+    fn reservation(&mut self) -> impl FnOnce(&mut Draft) -> Result<(), Rejection> + use<> {
         let (upload, path) = (self.id, self.reserved_path.clone());
-        let bytes = self.declared_size.max(self.size);
+        self.reserved_bytes = self.reserved_bytes.max(self.size);
+        let bytes = self.reserved_bytes;
         move |draft| path.map_or(Ok(()), |path| draft::reserve(draft, upload, path, bytes))
     }
 
@@ -213,6 +214,12 @@ impl Upload {
             piece.extend_from_slice(taken);
             self.size += taken.len() as u64;
             bytes = rest;
+        }
+        // An upload of unknown length reserves as it grows, in steps that take few commits.
+        if self.reserved_path.is_some() && self.size > self.reserved_bytes + self.reserved_bytes / 8
+        {
+            let reserve = self.reservation();
+            self.service.submit(Weight::Light, reserve).await?;
         }
         Ok(())
     }

@@ -24,14 +24,15 @@ pub struct Usage {
     pub bytes: i64,
     /// The sum of 1/window over live pages and strands, in the fixed point of [`Share`].
     pub load: i128,
-    /// The sum of 1/period over all that holds a leaf, in the same fixed point.
+    /// The capacity that is taken: the sum of 1/period over the pages and strands that hold a leaf,
+    /// in the same fixed point.
     pub used: i128,
 }
 
 impl Usage {
     /// The usage of a live page with this window and size of content, apart from `used`, which
     /// depends on its leaf and has no limit.
-    pub(super) fn of_listed(window: Window, content_bytes: usize) -> Self {
+    pub(super) fn of_live_page(window: Window, content_bytes: usize) -> Self {
         Self {
             pages: 1,
             bytes: content_bytes as i64,
@@ -63,7 +64,7 @@ impl Usage {
         }
         let usage = match &page.life.file {
             Some(file) if file.first_page == page.id => Self::of_stored_file(file),
-            None if page.is_live() => Self::of_listed(page.window, page.content.size().into()),
+            None if page.is_live() => Self::of_live_page(page.window, page.content.size().into()),
             _ => Self::default(),
         };
         Self {

@@ -404,3 +404,16 @@ async fn a_reload_revokes_and_grants_tokens_and_a_bad_file_changes_nothing() {
     );
     assert!(!server.process.log().contains("-secret"));
 }
+
+#[tokio::test]
+async fn a_provider_without_rules_can_repeat_the_rules_of_a_page_and_cannot_drop_them() {
+    let database = Database::new().await;
+    let server = start(&database, &[("a", "a/", "")], &[]).await;
+    let (api, line) = (client(&server, "a"), "PUT /v1/names/a/pinned");
+    let mut page = json!({"window": 8, "on_channel": 2});
+    ask(&server, line, page.clone()).await.expect(201);
+    let dropped = ask(&api, line, json!({"window": 8})).await;
+    dropped.problem(403, "not_allowed", "drop a page's min_period or on_channel");
+    page["metadata"] = json!("new");
+    assert_eq!(ask(&api, line, page).await.expect(200)["metadata"], "new");
+}

@@ -104,7 +104,7 @@ impl ListDiff {
             let asked = &list.pages[*index];
             let content = asked.content.as_ref();
             let bytes = content.map_or(page.content.size().into(), |it| it.bytes.len());
-            let after = Usage::of_listed(asked.window, bytes);
+            let after = Usage::of_live_page(asked.window, bytes);
             check.change(page.name.as_str(), Usage::of_page(page), after);
         }
         for page in &self.retired {
@@ -138,7 +138,7 @@ pub fn apply(
     list: &RequestedPages,
     applying: &ApplyOptions,
 ) -> Result<Applied, Rejection> {
-    authorize_list(&draft.caller, &list.pages)?;
+    authorize_list(&draft.state, &draft.caller, &list.pages)?;
     let soonest = draft.earliest_effect();
     draft.end_pages_by(soonest, usize::MAX);
     let mut difference = compare(draft, list, applying, soonest)?;
@@ -267,6 +267,8 @@ fn compare(
 ///
 /// A handover that overlaps takes room for two pages for a while. Overlaps are avoided if another
 /// page of the list may need that room to stay on its channel, or if the list is refused with them.
+/// They are also avoided for a provider, which could otherwise lengthen a window and spend the
+/// freed load again while the old page stays on air.
 fn apply_diff(
     draft: &mut Draft,
     list: &RequestedPages,
@@ -282,6 +284,7 @@ fn apply_diff(
         draft.state.live_pages() + added - difference.retired.len() as u64,
         added + replaced,
     )?;
+    let is_provider = draft.caller.provider.is_some();
     let mut attempt = |sparingly| {
         draft.all_or_none(|draft| make_changes(draft, list, difference, effect, sparingly))
     };
@@ -289,7 +292,7 @@ fn apply_diff(
         let asked = &list.pages[edit.index];
         asked.window < edit.page.leaf.period.into() || !asked.rules.allows(edit.page.leaf)
     };
-    if replaced > 1 && difference.changed.iter().any(outgrows_leaf) {
+    if is_provider || replaced > 1 && difference.changed.iter().any(outgrows_leaf) {
         return attempt(true);
     }
     match attempt(false) {

@@ -44,7 +44,7 @@ pub fn put_content(
         return Err(Rejection::Stale(page.content.version()));
     }
     draft.check_provider_limits(|check| {
-        let after = Usage::of_listed(page.window, content.bytes.len());
+        let after = Usage::of_live_page(page.window, content.bytes.len());
         check.change(page.name.as_str(), Usage::of_page(&page), after);
     })?;
     draft.state.revision += 1;

@@ -23,7 +23,7 @@ pub struct Registered {
 
 /// Registers all the pages of the list, or none.
 pub fn register(draft: &mut Draft, list: &RequestedPages) -> Result<Registered, Rejection> {
-    authorize_list(&draft.caller, &list.pages)?;
+    authorize_list(&draft.state, &draft.caller, &list.pages)?;
     let last_before = draft.state.last_page;
     let (ids, fresh) = identify(draft, list)?;
     if !fresh.is_empty() {
