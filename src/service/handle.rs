@@ -1,6 +1,7 @@
 //! [`Service`], the handle through which the rest of the program reads and changes the schedule.
 
 use std::collections::HashSet;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -43,6 +44,14 @@ const COMPARISON_TRIES: u32 = 3;
 /// on this one: `Upload`, `Feed` and `Sweeper`.
 #[derive(Clone)]
 pub struct Service {
+    pub(super) shared: Arc<SharedParts>,
+    /// Who makes the changes that are made through this handle.
+    pub(super) caller: Caller,
+}
+
+/// The fields that all handles on one service share. Each request makes a handle, which this keeps
+/// cheap.
+pub struct SharedParts {
     /// The latest durable state and the slot clock, for readers.
     pub current: Arc<CurrentState>,
     pub metrics: metrics::Metrics,
@@ -64,8 +73,14 @@ pub struct Service {
     pub(super) queue: WriteQueue,
     /// Gives the writer new providers.
     pub(super) providers: watch::Sender<Arc<Providers>>,
-    /// Who makes the changes that are made through this handle.
-    pub(super) caller: Caller,
+}
+
+impl Deref for Service {
+    type Target = SharedParts;
+
+    fn deref(&self) -> &SharedParts {
+        &self.shared
+    }
 }
 
 impl Service {
@@ -74,7 +89,7 @@ impl Service {
     pub fn on_behalf_of(&self, caller: Caller) -> Self {
         Self {
             caller,
-            ..self.clone()
+            shared: self.shared.clone(),
         }
     }
 

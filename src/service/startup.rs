@@ -11,7 +11,7 @@ use super::clock::Clock;
 use super::current::CurrentState;
 use super::draft::PageLimits;
 use super::finality::Finality;
-use super::handle::Service;
+use super::handle::{Service, SharedParts};
 use super::journal;
 use super::metrics::Metrics;
 use super::queue::WriteQueue;
@@ -186,7 +186,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
     let (providers_sender, providers) = watch::channel(config.providers.clone());
     let metrics = Metrics::new()?;
     let stopping = CancellationToken::new();
-    let service = Service {
+    let shared = SharedParts {
         current: current.clone(),
         metrics: metrics.clone(),
         max_channels: config.max_channels,
@@ -200,8 +200,11 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
         store: store.clone(),
         queue: sender,
         providers: providers_sender,
-        caller: Caller::SERVER,
         stopping: stopping.clone(),
+    };
+    let service = Service {
+        shared: Arc::new(shared),
+        caller: Caller::SERVER,
     };
     let mut writer = Writer {
         store,
@@ -217,6 +220,7 @@ pub async fn start(store: Arc<dyn Store>, config: &Config) -> Result<(Service, W
         sampler: Sampler::default(),
         finality,
         previous_state: None,
+        unlogged: Vec::new(),
         is_short_of_room: true,
         new_branch: Some(journal::random_id()),
         new_anchor: config.boot.clone().map(|boot| ClockAnchor {

@@ -74,6 +74,9 @@ pub struct Writer {
     /// The state that was posted before `state`. It is freed while the next commit syncs, when no
     /// request waits for that work.
     pub(super) previous_state: Option<Arc<State>>,
+    /// The committed changes that have no line in the server's log yet. They get it when the writer
+    /// is idle, or while the next commit syncs.
+    pub(super) unlogged: Vec<AuditEntry>,
     pub(super) sampler: Sampler,
     /// The writer's copy of the limits of finality, which each draft starts from.
     pub(super) finality: Finality,
@@ -135,8 +138,7 @@ impl Writer {
         self.lower_mark_on_stop().await;
     }
 
-    /// Decides and commits a group of requests, tells their senders how the commit went, and then
-    /// logs the changes.
+    /// Decides and commits a group of requests, and tells their senders how the commit went.
     async fn handle_group(&mut self, group: Vec<QueuedRequest>) {
         self.adopt_providers().await;
         let weights = group.iter().map(|request| request.weight);
@@ -148,16 +150,16 @@ impl Writer {
         let committed = match self.current.fault() {
             Some(fault) => Err(fault),
             None => match self.transact(requests, weight).await {
-                Ok(entries) => Ok(entries),
+                Ok(()) => Ok(()),
                 Err(error) => Err(self.handle_failure(&error).await),
             },
         };
         for sender in senders {
-            sender
-                .send(committed.as_ref().map(drop).map_err(Arc::clone))
-                .ok();
+            sender.send(committed.clone()).ok();
         }
-        committed.iter().flatten().for_each(log_change);
+        if self.queue.is_empty() {
+            self.unlogged.drain(..).for_each(log_change);
+        }
     }
 
     /// Counts the usage of the providers afresh, if the operator has replaced them. Readers see
@@ -175,6 +177,7 @@ impl Writer {
     /// and tries to recover from a fault. A failure is posted as a fault.
     pub(super) async fn upkeep(&mut self) {
         self.previous_state = None;
+        self.unlogged.drain(..).for_each(log_change);
         self.adopt_providers().await;
         if let Err(error) = self.try_upkeep().await {
             self.handle_failure(&error).await;
@@ -226,17 +229,12 @@ impl Writer {
     }
 
     /// Decides the requests on one draft, commits it if there is anything to store, and posts the
-    /// result. Returns the new entries of the audit log. An error is a failure of the store; each
-    /// request's own result goes to its sender.
+    /// result. An error is a failure of the store; each request's own result goes to its sender.
     ///
     /// After a failure, what the store holds is shown and finality moves on only once a later
     /// commit has succeeded. Until then a crash could still bring the failed commit to light, or
     /// undo one that only seemed to be there.
-    async fn transact(
-        &mut self,
-        requests: Vec<DecideFn>,
-        weight: Weight,
-    ) -> Result<Vec<AuditEntry>> {
+    async fn transact(&mut self, requests: Vec<DecideFn>, weight: Weight) -> Result<()> {
         let is_long = weight == Weight::Heavy || self.ends_are_due(MAX_INLINE_ENDS);
         let is_recovering = self.current.fault().is_some();
         let (base, head) = match self.store.is_shared() || is_recovering {
@@ -253,7 +251,7 @@ impl Writer {
         if is_unchanged && !self.commit_is_due(&base) {
             self.store.unlock().await;
             self.post(base, head);
-            return Ok(Vec::new());
+            return Ok(());
         }
         self.add_own_records(&mut draft, base.revision);
         let head = self.next_head(&head, &draft);
@@ -265,14 +263,14 @@ impl Writer {
             tracing::info!("the database is available again");
         }
         self.post(Arc::new(state), head);
-        let entries = std::mem::take(&mut changes.audit);
+        self.unlogged.append(&mut changes.audit);
         if is_long {
             // Freeing what a batch replaced takes long enough for a reader to notice.
             tokio::spawn(background(move || drop((base, changes))));
         } else {
             self.previous_state = Some(base);
         }
-        Ok(entries)
+        Ok(())
     }
 
     /// Takes the database's write lock, and returns the latest state and head that the database
@@ -344,12 +342,17 @@ impl Writer {
         }
     }
 
-    /// Commits the changes and the head in one transaction, and frees the previous state meanwhile.
+    /// Commits the changes and the head in one transaction, and meanwhile frees the previous
+    /// state and logs its changes.
     async fn commit(&mut self, changes: &mut Changes, head: &Head) -> Result<()> {
         let started = Instant::now();
         let previous_state = self.previous_state.take();
         let committing = self.store.commit(changes, head);
-        let (committed, ()) = tokio::join!(biased; committing, async { drop(previous_state) });
+        let meanwhile = async {
+            drop(previous_state);
+            self.unlogged.drain(..).for_each(log_change);
+        };
+        let (committed, ()) = tokio::join!(biased; committing, meanwhile);
         if let Err(error) = committed {
             self.new_anchor = changes.anchor.take();
             return Err(error);
@@ -468,7 +471,7 @@ impl Writer {
 }
 
 /// Writes the server's log line for a request whose change has been committed.
-fn log_change(entry: &AuditEntry) {
+fn log_change(entry: AuditEntry) {
     let summary = &entry.summary;
     let unless_zero = |count: u64| Some(count).filter(|count| *count > 0);
     tracing::info!(

@@ -245,7 +245,8 @@ impl Poll {
         if !self.with_content {
             return 0;
         }
-        app.contents.fill(slots, self.waits).await.bytes
+        // Boxed, so that the future of a poll without contents stays small.
+        Box::pin(app.contents.fill(slots, self.waits)).await.bytes
     }
 }
 
