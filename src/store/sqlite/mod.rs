@@ -36,8 +36,9 @@ impl Dialect for Sqlite {
         include_str!("../../../migrations/sqlite/0003_far_end.sql"),
         include_str!("../../../migrations/sqlite/0004_rules_and_audit.sql"),
     ];
-    // Each trip is a switch to the connection's thread and back. A small commit fits in one.
-    const STATEMENTS_PER_TRIP: usize = 4;
+    // Each trip is a switch to the connection's thread and back. A small commit fits in one:
+    // BEGIN, its pages, the two tables of the audit log, the head and COMMIT.
+    const STATEMENTS_PER_TRIP: usize = 6;
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &str = "BEGIN";
     const COMMIT: &str = "COMMIT";
