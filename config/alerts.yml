@@ -87,12 +87,12 @@ groups:
           description: At 4096 the server refuses more. Send changes in batches.
 
       - alert: LacecastNearChannelLimit
-        expr: lacecast_channels >= 0.9 * lacecast_max_channels
+        expr: lacecast_used >= 0.9 * lacecast_max_channels
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} uses 90% or more of its channel limit"
-          description: Pages with short windows may soon be refused. Raise --max-channels, or retire pages.
+          summary: "{{ $labels.instance }} has 10% or less of its channels' slots left"
+          description: Pages with short windows may soon be refused; lacecast status shows the shortest that fits. Raise --max-channels, or retire pages.
 
       - alert: LacecastNoCapacity
         expr: increase(lacecast_registrations_total{outcome="no_capacity"}[10m]) > 0

@@ -68,6 +68,8 @@ pub const RETIRED_PAGES: u64 = 1_000_000;
 pub const CHANNELS: u32 = 1_000_000;
 /// The most pages in one batch request, or in one list to apply.
 pub const BATCH_PAGES: usize = 100_000;
+/// The most pages that `/v1/capacity` counts as fitting.
+pub const COUNTED_FITS: u32 = 10_000;
 /// The most lines of a server's log that may wait to be written.
 pub const QUEUED_LOG_LINES: usize = 16_384;
 /// How many names an entry of the audit log keeps.

@@ -3,7 +3,9 @@ ALTER TABLE pages
     ADD COLUMN min_period BIGINT,
     ADD COLUMN on_channel BIGINT;
 
-ALTER TABLE lacecast ADD COLUMN off_policy BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE lacecast
+    ADD COLUMN off_policy      BIGINT NOT NULL DEFAULT 0,
+    ADD COLUMN any_transmitter BIGINT NOT NULL DEFAULT 1;
 
 CREATE TABLE audit (
     revision   BIGINT PRIMARY KEY,

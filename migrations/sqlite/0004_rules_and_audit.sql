@@ -5,6 +5,9 @@ ALTER TABLE pages ADD COLUMN on_channel INTEGER;
 -- 1 once a page has had a rule, or a leaf that its policy would not have chosen.
 ALTER TABLE lacecast ADD COLUMN off_policy INTEGER NOT NULL DEFAULT 0;
 
+-- 1 once a transmitter has been heard. A database that is being migrated is assumed to have had one.
+ALTER TABLE lacecast ADD COLUMN any_transmitter INTEGER NOT NULL DEFAULT 1;
+
 -- A row for each request that changed the schedule.
 CREATE TABLE audit (
     revision   INTEGER PRIMARY KEY,

@@ -10,6 +10,7 @@
 
 pub mod apply;
 pub mod audit;
+pub mod capacity;
 pub mod changes;
 pub mod channel_set;
 pub mod channels;

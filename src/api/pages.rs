@@ -170,6 +170,12 @@ pub struct PageFilter {
     pub file: Option<u64>,
     /// Only the pages whose names contain this text, ignoring case.
     pub search: Option<String>,
+    /// Include the strands of files, whose `name` is the file's path.
+    pub strands: Option<bool>,
+    /// Sort the whole list by `id`, `name`, `channel`, `window`, `period` or `rounding`, which is
+    /// 1/period - 1/window. A `-` in front reverses the order. `period` starts with the pages that
+    /// take the most, and `-rounding` with those that lose the most.
+    pub sort: Option<String>,
     /// Include the pages' `contents`. The list then ends early, with a cursor, at about 2 MiB of
     /// content.
     pub content: Option<bool>,

@@ -1,7 +1,7 @@
 //! The wire types for the service's status, history and health checks.
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 /// The service's current state: its load, channels, clock and limits. `/v1/status`, `/metrics` and
@@ -26,6 +26,15 @@ pub struct Status {
     pub channel_bound: Option<u64>,
     /// The server's limit on channels. Null if it has none.
     pub max_channels: Option<u32>,
+    /// The shortest window in slots that would be accepted now, as in `/v1/capacity`. Null if none
+    /// would. Only an older server leaves this out.
+    #[serde(
+        default,
+        skip_serializing_if = "Option::is_none",
+        deserialize_with = "present"
+    )]
+    #[schema(value_type = Option<u32>)]
+    pub shortest_window: Option<Option<u32>>,
     /// The highest channel number. Channels 1 to this one exist, empty or not.
     pub last_channel: u32,
     pub slot_duration_us: u64,
@@ -67,6 +76,11 @@ pub struct Status {
     pub caller_prefix: Option<String>,
 }
 
+/// Reads a field that is present as `Some`, even if it is null.
+fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<u32>>, D::Error> {
+    Option::deserialize(field).map(Some)
+}
+
 /// Whether the schedule is really being broadcast, judged by transmitters' requests and reports to
 /// this server.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -80,6 +94,9 @@ pub struct Air {
     /// How many of `channels_sent` are only known to be polled by a client that gave no name.
     #[serde(default)]
     pub channels_unnamed: u32,
+    /// False until any transmitter has been heard on this database. It outlasts restarts.
+    #[serde(default)]
+    pub has_been_heard: bool,
     /// When a transmitter was last heard from. Null if none has been.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub last_read_at: Option<Timestamp>,

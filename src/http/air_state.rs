@@ -107,6 +107,7 @@ pub fn air_status(app: &App, view: &View) -> Air {
         detail,
         channels_sent: channels.sent,
         channels_unnamed: channels.unnamed,
+        has_been_heard: app.service.current.has_heard_transmitter(),
         last_read_at: channels
             .last_read_us
             .and_then(|time_us| clock.timestamp(time_us)),

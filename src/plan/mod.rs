@@ -5,9 +5,9 @@
 //! takes. `assign` runs one, verifies the result and gives each page's place, which `write_csv`
 //! prints. `files` finds the channels or the bit rate that a set of files needs.
 //!
-//! Every run starts from an empty schedule. The scheduling algorithms are the ones in `schedule`,
-//! which the service uses too. The bin packing in `packing` gives no schedule, and is only for
-//! comparison.
+//! Every run but that of `try_on` starts from an empty schedule. The scheduling algorithms are the
+//! ones in `schedule`, which the service uses too. The bin packing in `packing` gives no schedule,
+//! and is only for comparison.
 
 mod algorithm;
 mod assignment;
@@ -22,6 +22,7 @@ use utoipa::ToSchema;
 
 use crate::page_file::Reading;
 use crate::schedule::load::Load;
+use crate::schedule::{Order, PageId, PlacementRequest, Schedule};
 
 pub use algorithm::Algorithm;
 pub use assignment::{Assigned, assign, write_csv};
@@ -44,6 +45,12 @@ pub struct Report {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub refusals: Vec<AlgorithmRefusal>,
+    /// The server's limit on channels. The algorithms' results are what they take without it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_channels: Option<u32>,
+    /// With `live=true`, what registering the body's pages now would do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_live_schedule: Option<LiveResult>,
     /// How the page file was read, if there was one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reading: Option<Reading>,
@@ -62,6 +69,32 @@ pub struct AlgorithmResult {
     pub channel_bound: Option<u64>,
     /// True if the algorithm gives a schedule. False for bin packing, which counts only bandwidth.
     pub schedule: bool,
+}
+
+/// The result of placing pages on the running schedule, within its limit on channels.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = PlanLiveResult)]
+pub struct LiveResult {
+    /// The number of channels that would be in use. After a refusal, those that are in use now.
+    pub channels: u32,
+    /// Which page would be refused, and why. Null if all would be accepted.
+    pub refusal: Option<String>,
+}
+
+/// Places the pages, in order and from the id `first` on, on a copy of the running schedule.
+pub fn try_on(live: &Schedule, first: PageId, pages: &PlanPages) -> LiveResult {
+    let mut schedule = live.clone();
+    let request = |index: usize| {
+        let id = PageId(first.0 + index as u64);
+        PlacementRequest::new(id, pages.windows()[index], pages.rules(index))
+    };
+    let placed = schedule.place_all_requested(pages.windows().len(), &request, Order::Given);
+    LiveResult {
+        channels: schedule.channels(),
+        refusal: placed
+            .err()
+            .map(|(index, refusal)| format!("{} does not fit: {refusal}", pages.describe(index))),
+    }
 }
 
 /// An algorithm that could not place the list of pages.
@@ -137,6 +170,8 @@ pub fn compare_until(
         min_channels: load.ceiling(),
         results,
         refusals,
+        max_channels: None,
+        on_live_schedule: None,
         reading: None,
     })
 }

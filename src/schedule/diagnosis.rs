@@ -4,7 +4,7 @@ use super::policy::Policy;
 use super::refusal::Refusal;
 use super::rules::{PlacementRequest, Rules};
 use super::scheduler::Schedule;
-use super::types::{Period, Window};
+use super::types::{ChannelId, Period, Window};
 
 /// How many of the shortest open periods are used to find the nearest periods that would fit.
 const ADVISING_PERIODS: usize = 1_024;
@@ -36,13 +36,27 @@ impl Schedule {
         }
     }
 
+    /// The shortest window that a page with no rule could have now; every longer one is accepted
+    /// too. `None` if no window is.
+    pub(crate) fn shortest_window(&self) -> Option<Window> {
+        if self.at_limit() {
+            self.shortest_open_window(None)
+        } else {
+            Some(self.lowest_window())
+        }
+    }
+
+    /// The shortest window that an open leaf serves, on any channel in use or `only` on one.
+    fn shortest_open_window(&self, only: Option<ChannelId>) -> Option<Window> {
+        let period = self.forest.open_periods(only).next()?;
+        Some(Window::from(period).max(self.lowest_window()))
+    }
+
     /// Explains why a page that may open no channel found no open leaf.
     pub(super) fn no_room(&self, request: PlacementRequest) -> Refusal {
         let PlacementRequest { window, rules, .. } = request;
         let open_periods = || self.forest.open_periods(rules.on_channel);
-        let shortest_window = open_periods()
-            .next()
-            .map(|period| Window::from(period).max(self.lowest_window()));
+        let shortest_window = self.shortest_open_window(rules.on_channel);
         if let Some(min_period) = rules.min_period {
             let multiples_around = |open: Period| {
                 let below = window.get() - window.get() % open.get();

@@ -1,6 +1,7 @@
 //! The state that readers see, and the slots that are final in it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -31,6 +32,8 @@ pub struct CurrentState {
     posted: RwLock<Posted>,
     /// Wakes the waiting readers each time that a state is posted.
     postings: watch::Sender<()>,
+    /// Whether any transmitter has ever been heard. The writer stores this with its next commit.
+    has_heard_transmitter: AtomicBool,
 }
 
 /// The values that the writer has last shown to readers, which are read under one lock.
@@ -71,6 +74,7 @@ impl CurrentState {
                 fault: None,
             }),
             postings: watch::Sender::new(()),
+            has_heard_transmitter: AtomicBool::new(false),
         }
     }
 
@@ -85,6 +89,18 @@ impl CurrentState {
             now_us,
             current_slot,
             final_through: posted.finality.final_through(current_slot),
+        }
+    }
+
+    /// Whether any transmitter has ever been heard, by any server of this database.
+    pub fn has_heard_transmitter(&self) -> bool {
+        self.has_heard_transmitter.load(Ordering::Relaxed)
+    }
+
+    pub fn record_transmitter(&self) {
+        // Every poll comes here, and a load does not take the cache line from other cores.
+        if !self.has_heard_transmitter() {
+            self.has_heard_transmitter.store(true, Ordering::Relaxed);
         }
     }
 

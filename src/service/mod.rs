@@ -17,6 +17,7 @@
 //! SQL.
 
 mod background;
+pub mod capacity;
 mod channel_pages;
 mod clock;
 mod current;

@@ -91,6 +91,7 @@ impl Config {
             channels: 0,
             any_retired: false,
             is_off_policy: false,
+            any_transmitter: false,
             digest: 0,
             final_mark: Slot(0),
             clock_us: 0,

@@ -78,11 +78,12 @@ impl Usage {
         share as f64 / Share::ONE.0 as f64
     }
 
-    fn plus_times(self, other: Self, factor: i8) -> Self {
+    /// This usage plus `factor` times the other.
+    pub(super) fn plus_times(self, other: Self, factor: i64) -> Self {
         Self {
-            pages: self.pages + other.pages * i64::from(factor),
-            files: self.files + other.files * i64::from(factor),
-            bytes: self.bytes + other.bytes * i64::from(factor),
+            pages: self.pages + other.pages * factor,
+            files: self.files + other.files * factor,
+            bytes: self.bytes + other.bytes * factor,
             load: self.load + other.load * i128::from(factor),
             used: self.used + other.used * i128::from(factor),
         }

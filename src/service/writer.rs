@@ -220,10 +220,12 @@ impl Writer {
     }
 
     /// Whether a commit is needed even with no change: to recover from a fault, or to store the
-    /// clock's anchor, a new mark of finality or a sample of usage.
+    /// clock's anchor, that a transmitter has been heard, a new mark of finality or a sample of
+    /// usage.
     fn commit_is_due(&self, state: &State) -> bool {
         self.current.fault().is_some()
             || self.new_anchor.is_some()
+            || self.current.has_heard_transmitter() && !self.head.any_transmitter
             || self.finality.is_mark_low()
             || self.sampler.due(state, &self.current.clock).is_some()
     }
@@ -338,6 +340,7 @@ impl Writer {
             final_mark: draft.finality.next_mark(),
             clock_us: head.clock_us.max(self.current.clock.now_us()),
             max_channels: self.max_channels,
+            any_transmitter: head.any_transmitter || self.current.has_heard_transmitter(),
             ..draft.state.updated_head(head)
         }
     }
@@ -429,6 +432,9 @@ impl Writer {
     fn post(&mut self, state: Arc<State>, head: Head) {
         self.finality = self.finality.with_stored_mark(head.final_mark);
         self.current.post(state.clone(), self.finality);
+        if head.any_transmitter {
+            self.current.record_transmitter();
+        }
         self.state = state;
         self.head = head;
     }
@@ -462,6 +468,7 @@ impl Writer {
         let head = Head {
             final_mark,
             clock_us: self.current.clock.now_us(),
+            any_transmitter: self.current.has_heard_transmitter(),
             ..self.head.clone()
         };
         if let Err(error) = self.store.commit(&Changes::default(), &head).await {

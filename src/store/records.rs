@@ -33,6 +33,8 @@ pub struct Head {
     pub any_retired: bool,
     /// `true` once a page has had a rule, or a leaf that its policy would not have chosen.
     pub is_off_policy: bool,
+    /// `true` once a transmitter has been heard, and for a database from before this was recorded.
+    pub any_transmitter: bool,
     /// The XOR of the digests of all pages that hold a leaf. A server compares it with its own to
     /// detect that the database's history has diverged, as after a restore.
     pub digest: u64,

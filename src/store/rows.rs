@@ -191,6 +191,7 @@ where
                 channels: Self::number(row, 6)?,
                 any_retired: row.try_get(7)?,
                 is_off_policy: Self::number_if_present(row, 16)? == Some(1),
+                any_transmitter: Self::number_if_present(row, 17)? != Some(0),
                 final_mark: Slot(Self::number(row, 8)?),
                 clock_us: Self::number(row, 9)?,
                 digest: Self::number::<i64>(row, 10)?.cast_unsigned(),

@@ -289,7 +289,7 @@ fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> +
 }
 
 /// The number of columns in table `lacecast`, which holds the head.
-pub const HEAD_COLUMNS: usize = 17;
+pub const HEAD_COLUMNS: usize = 18;
 
 /// Returns the head's values in the column order of table `lacecast`.
 pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
@@ -311,6 +311,7 @@ pub fn head_values(head: &Head) -> [SqlValue<'_>; HEAD_COLUMNS] {
         integer(head.forgotten.slot.0),
         integer(head.broadcast.unwrap_or(0)),
         integer(head.is_off_policy),
+        integer(head.any_transmitter),
     ]
 }
 
@@ -323,7 +324,7 @@ pub fn for_head(head: &Head) -> Statement<'_> {
         final_mark = excluded.final_mark, clock_us = excluded.clock_us, digest = excluded.digest, \
         max_channels = excluded.max_channels, forgotten_pages = excluded.forgotten_pages, \
         forgotten_slot = excluded.forgotten_slot, broadcast = excluded.broadcast, \
-        off_policy = excluded.off_policy";
+        off_policy = excluded.off_policy, any_transmitter = excluded.any_transmitter";
     Statement::insert("lacecast", values.len(), values.into(), replace)
 }
 

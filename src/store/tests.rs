@@ -38,6 +38,7 @@ fn head(revision: u64, last_page: u64) -> Head {
         channels: 9,
         any_retired: true,
         is_off_policy: true,
+        any_transmitter: true,
         digest: u64::MAX,
         final_mark: Slot(7),
         clock_us: 1 << 40,

@@ -10,6 +10,7 @@ mod air_state;
 mod answers;
 mod apply;
 mod audit;
+mod capacity;
 mod certificates;
 mod changes;
 mod cli;

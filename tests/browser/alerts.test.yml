@@ -65,8 +65,8 @@ tests:
       - { series: 'lacecast_commit_duration_seconds_bucket{instance="well", le="+Inf"}', values: 0+9x20 }
       - { series: 'lacecast_write_queue_depth{instance="sick"}', values: 4000x20 }
       - { series: 'lacecast_write_queue_depth{instance="well"}', values: 2x20 }
-      - { series: 'lacecast_channels{instance="sick"}', values: 10x20 }
-      - { series: 'lacecast_channels{instance="well"}', values: 5x20 }
+      - { series: 'lacecast_used{instance="sick"}', values: 10x20 }
+      - { series: 'lacecast_used{instance="well"}', values: 5x20 }
       - { series: 'lacecast_max_channels{instance="sick"}', values: 10x20 }
       - { series: 'lacecast_max_channels{instance="well"}', values: 10x20 }
       - { series: 'lacecast_registrations_total{instance="sick", outcome="no_capacity"}', values: 0+1x20 }
@@ -80,3 +80,20 @@ tests:
         eval_time: 19m
         exp_samples:
           - { labels: '{instance="sick"}', value: 10 }
+
+  - name: the alert on the channel limit looks at the room that is left
+    interval: 1m
+    input_series:
+      - { series: 'lacecast_max_channels{instance="roomy"}', values: "1x20" }
+      - { series: 'lacecast_channels{instance="roomy"}', values: "1x20" }
+      - { series: 'lacecast_used{instance="roomy"}', values: "0.3x20" }
+      - { series: 'lacecast_max_channels{instance="full"}', values: "70x20" }
+      - { series: 'lacecast_used{instance="full"}', values: "64.8x20" }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: LacecastNearChannelLimit
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: full }
+            exp_annotations:
+              summary: full has 10% or less of its channels' slots left
+              description: Pages with short windows may soon be refused; lacecast status shows the shortest that fits. Raise --max-channels, or retire pages.

@@ -18,6 +18,10 @@ pub struct PagesCommand {
     /// Only names that hold this text, in any case
     #[arg(long, value_name = "TEXT")]
     search: Option<String>,
+    /// Sort by id, name, channel, window, period or rounding; - in front reverses. "period" lists
+    /// first the pages that take the most, and "-rounding" those that lose the most
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    sort: Option<String>,
     /// Stop after this many [default: all]
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -34,6 +38,7 @@ impl PagesCommand {
         let mut filter = PageFilter {
             channel: self.channel,
             search: self.search,
+            sort: self.sort,
             ..PageFilter::default()
         };
         let slot = client.slot_duration().await?;

@@ -1,13 +1,13 @@
-use anyhow::Result;
+use anyhow::{Error, Result};
 use clap::Args;
 
 use crate::api::status::{Air, AirState};
 use crate::cli::server_flags::ServerFlags;
 use crate::cli::terminal::{self, print_line};
 use crate::text::counted;
-use crate::units::{Micros, Rate};
+use crate::units::{Micros, Rate, SlotDuration};
 
-/// Show whether the schedule is on air, and its channels, load and slot clock
+/// Show whether the schedule is on air, and its channels, load, room and slot clock
 #[derive(Args)]
 pub struct StatusCommand {
     #[command(flatten)]
@@ -30,6 +30,21 @@ impl StatusCommand {
             .max_channels
             .map(|limit| format!(", limit {limit}"))
             .unwrap_or_default();
+        let of_limit = status.max_channels.map_or(String::new(), |limit| {
+            format!(
+                ", which is {:.1}% of the limit",
+                100.0 * status.used / f64::from(limit)
+            )
+        });
+        let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
+        let room = match status.shortest_window {
+            Some(Some(slots)) => format!(
+                "the shortest window that fits is {}",
+                terminal::format_slots(slots, slot)
+            ),
+            Some(None) => "no window fits; retire pages, or raise the server's limit".into(),
+            None => "unknown: the server is too old to tell".into(),
+        };
         let lines = [
             (
                 "air",
@@ -57,8 +72,12 @@ impl StatusCommand {
             ),
             (
                 "load",
-                format!("{:.3} asked for, {:.3} taken", status.load, status.used),
+                format!(
+                    "{:.3} asked for, {:.3} taken{of_limit}",
+                    status.load, status.used
+                ),
             ),
+            ("room", room),
             (
                 "slots",
                 format!(

@@ -79,6 +79,16 @@ fn scrape(app: &App) -> prometheus::Result<String> {
             Some(status.used),
         ),
         (
+            "shortest_window_seconds",
+            "The shortest window that would be accepted now. +Inf if none would.",
+            seconds(
+                status
+                    .shortest_window
+                    .flatten()
+                    .map_or(f64::INFINITY, f64::from),
+            ),
+        ),
+        (
             "revision",
             "The number of changes that this server has seen.",
             Some(status.revision as f64),

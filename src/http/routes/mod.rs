@@ -10,6 +10,7 @@ mod apply;
 mod audit;
 mod batch;
 mod bulk;
+mod capacity;
 mod changes;
 mod channels;
 mod compact;
@@ -21,6 +22,8 @@ mod files;
 mod metrics;
 mod names;
 mod page_input;
+mod page_list;
+mod page_order;
 mod pages;
 mod plan;
 mod plan_list;
@@ -73,7 +76,7 @@ struct Api;
 pub fn router(app: Arc<App>) -> Result<Router> {
     let mut table = RouteTable::new(app, Api::openapi())
         // Pages.
-        .route(Read, routes!(pages::list_pages))
+        .route(Read, routes!(page_list::list_pages))
         .route(shortcuts::REGISTER_NEED, routes!(pages::register_page))
         .route(Write, routes!(batch::register_batch))
         .route(Write, routes!(apply::apply_list))
@@ -114,6 +117,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Read, routes!(transmitters::list_transmitters))
         .route(Read, routes!(transmitters::get_traffic))
         .route(Read, routes!(status::get_status))
+        .route(Read, routes!(capacity::get_capacity))
         .route(Read, routes!(status::get_history))
         .route(Read, routes!(providers::list_providers))
         .route(Read, routes!(audit::list_audit))

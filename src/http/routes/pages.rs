@@ -1,26 +1,21 @@
-//! `/v1/pages`: registering, finding and retiring.
+//! `/v1/pages`: registering, getting and retiring one page.
 
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::header::LOCATION;
 use axum::http::{HeaderMap, HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
-use base64::prelude::{BASE64_STANDARD, Engine};
-use compact_str::CompactString;
 
 use super::page_input;
-use crate::api::pages::{PageBody, PageContent, PageFilter, PageList, PageRequest, PageWithNext};
+use crate::api::pages::{PageBody, PageRequest, PageWithNext};
 use crate::api::problem::Problem;
-use crate::http::app::{App, AppState, REVISION, forwarded_prefix};
+use crate::http::app::{AppState, REVISION, forwarded_prefix};
 use crate::http::body;
 use crate::http::caller::CallerService;
 use crate::http::json::Json;
-use crate::http::params::{self, PageKey, Paging, Query};
-use crate::limits;
+use crate::http::params::PageKey;
 use crate::page::Page;
-use crate::schedule::{ChannelId, PageId};
-use crate::service::{self, Clock, Committed, background};
-use crate::store::MAX_IDS_PER_QUERY;
+use crate::service::{Clock, Committed};
 
 /// Converts a page to its JSON form, using `clock` to give its slots as times too.
 pub(super) fn page_body(page: &Page, clock: &Clock) -> PageBody {
@@ -98,148 +93,6 @@ pub(super) async fn register_page(
         is_new,
         (location(&headers, &page), Json(page)),
     ))
-}
-
-/// List the pages that are not retired
-///
-/// Pages are sorted by id. One request looks at 100,000 pages at most, so an answer can be short or
-/// empty and still have a `next_cursor`.
-#[utoipa::path(get, path = "/v1/pages", tag = "pages", params(PageFilter), responses(
-    (status = 200, description = "Some pages", body = PageList),
-    (status = 404, description = "`unknown_channel`"),
-))]
-pub(super) async fn list_pages(
-    State(app): AppState,
-    Query(filter): Query<PageFilter>,
-) -> Result<Response, Problem> {
-    let (after, limit) = Paging {
-        limit: filter.limit,
-        cursor: filter.cursor.clone(),
-    }
-    .read()?;
-    let state = app.service.current.view().state;
-    let clock = app.service.current.clock;
-    if filter.content == Some(true) {
-        // Only a few lists with contents are built at once, since they take much memory.
-        let _permit = app.feed_parts.acquire().await;
-        let list =
-            background(move || find_pages(&state, &clock, &filter, PageId(after), limit)).await?;
-        let list = with_contents(&app, list).await?;
-        return Ok(app.build_response(usize::MAX, move || Json(list)).await);
-    }
-    let work = if filter.search.is_some() {
-        limit.max(state.live_pages() as usize / 10)
-    } else if filter.file.is_some() {
-        state.files.len() / 10
-    } else {
-        limit
-    };
-    Ok(app
-        .build_response(work, move || {
-            find_pages(&state, &clock, &filter, PageId(after), limit).map(Json)
-        })
-        .await)
-}
-
-/// Adds the pages' contents from the store to `list`. If they exceed `FEED_CONTENT_BYTES`, cuts the
-/// list short and sets its cursor.
-async fn with_contents(app: &App, mut list: PageList) -> Result<PageList, Problem> {
-    let holders = list.pages.iter().filter(|page| page.content_version > 0);
-    let ids: Vec<PageId> = holders.map(|page| PageId(page.id)).collect();
-    let mut bytes = 0;
-    for some in ids.chunks(MAX_IDS_PER_QUERY) {
-        if bytes > limits::FEED_CONTENT_BYTES {
-            list.pages.retain(|page| page.id < some[0].0);
-            list.next_cursor = list.pages.last().map(|page| page.id.to_string());
-            break;
-        }
-        for (id, content) in app.service.contents(some).await? {
-            bytes += content.bytes.len();
-            list.contents.push(PageContent {
-                id: id.0,
-                media_type: content.media_type,
-                content_base64: BASE64_STANDARD.encode(content.bytes),
-            });
-        }
-    }
-    Ok(list)
-}
-
-/// Lists up to `limit` pages that match `filter` and have ids above `after`. Stops early, with a
-/// cursor, after too much metadata or after looking at `SEARCH_PAGES` pages.
-fn find_pages(
-    state: &service::State,
-    clock: &Clock,
-    filter: &PageFilter,
-    after: PageId,
-    limit: usize,
-) -> Result<PageList, Problem> {
-    let channel_pages = filter
-        .channel
-        .map(|channel| params::channel_pages(state, ChannelId(channel)))
-        .transpose()?;
-    let name = filter.name.as_deref().filter(|name| !name.is_empty());
-    let candidates: Box<dyn Iterator<Item = &Page>> = match (name, channel_pages) {
-        _ if let Some(id) = filter.file => {
-            let strands = state
-                .files
-                .values()
-                .filter(move |file| file.id == id)
-                .flat_map(|file| file.pages());
-            Box::new(
-                strands
-                    .filter(|id| *id > after)
-                    .filter_map(|id| state.page(id)),
-            )
-        }
-        (Some(name), _) => Box::new(
-            state
-                .page_named(name)
-                .filter(|page| page.id > after)
-                .into_iter(),
-        ),
-        (None, Some(channel_pages)) => {
-            Box::new(channel_pages.after(after).filter_map(|id| state.page(id)))
-        }
-        (None, None) => Box::new(state.pages_after(after)),
-    };
-    let search = filter.search.as_deref().map(str::to_lowercase);
-    let mut pages = Vec::new();
-    let mut metadata_bytes = 0;
-    let mut last = after;
-    for (looked_at, page) in candidates.enumerate() {
-        let wanted = (page.is_listed() || filter.file.is_some())
-            && name.is_none_or(|name| page.name.as_str() == name)
-            && filter
-                .channel
-                .is_none_or(|channel| page.leaf.channel.0 == channel)
-            && search.as_ref().is_none_or(|text| {
-                CompactString::from_str_to_lowercase(page.name.as_str()).contains(text)
-            });
-        let full = pages.len() == limit || metadata_bytes > limits::LIST_METADATA_BYTES;
-        if wanted && full || looked_at == limits::SEARCH_PAGES {
-            return Ok(PageList {
-                pages,
-                next_cursor: Some(last.to_string()),
-                slot_duration_us: clock.slot_duration.micros(),
-                contents: Vec::new(),
-            });
-        }
-        if wanted {
-            metadata_bytes += page
-                .metadata
-                .as_ref()
-                .map_or(0, |metadata| metadata.json().get().len());
-            pages.push(page_body(page, clock));
-        }
-        last = page.id;
-    }
-    Ok(PageList {
-        pages,
-        next_cursor: None,
-        slot_duration_us: clock.slot_duration.micros(),
-        contents: Vec::new(),
-    })
 }
 
 /// Get a page and its next broadcast

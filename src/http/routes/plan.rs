@@ -26,7 +26,7 @@ use crate::{limits, service};
 
 /// Compare the algorithms on a list of pages
 ///
-/// This changes nothing, and starts from an empty schedule. A body of any type but
+/// This changes nothing, and each algorithm starts from an empty schedule. A body of any type but
 /// `application/json`, such as `text/plain`, is read as a page file.
 #[utoipa::path(post, path = "/v1/plan", tag = "service", params(PlanQuery),
     request_body(content((PlanRequest = "application/json"), (Bytes = "application/octet-stream"))),
@@ -56,11 +56,12 @@ pub async fn make_plan(
     // The permit moves into the work, which goes on for a moment if the client hangs up.
     let read = background(move || {
         let read = read_pages(&bytes, is_json, &options, live.as_deref());
-        (read, permit)
+        (read, permit, live)
     });
-    let (read, permit) = read.await;
+    let (read, permit, live) = read.await;
     let PlanInput {
         pages,
+        added,
         algorithms,
         reading,
     } = read?;
@@ -74,16 +75,23 @@ pub async fn make_plan(
     let _on_leaving = client_left.clone().drop_guard();
     let report = background(move || {
         let _held = (permit, room);
-        plan::compare_until(
+        let on_live_schedule = live.zip(added).map(|(state, added)| {
+            plan::try_on(&state.schedule, PageId(state.last_page.0 + 1), &added)
+        });
+        let report = plan::compare_until(
             &pages,
             &algorithms,
             |_, _| {},
             || client_left.is_cancelled(),
-        )
+        );
+        (report, on_live_schedule)
     });
+    let (report, on_live_schedule) = report.await;
     Ok(Json(Report {
+        max_channels: app.service.max_channels,
+        on_live_schedule,
         reading,
-        ..report.await.map_err(bad_algorithm)?
+        ..report.map_err(bad_algorithm)?
     }))
 }
 
@@ -124,6 +132,8 @@ pub(super) fn reading_options(query: &PlanQuery, slot: SlotDuration) -> Result<O
 /// The parsed body of a request to `/v1/plan`: the pages and the algorithms to compare.
 struct PlanInput {
     pages: PlanPages,
+    /// The pages of the body alone, if `pages` starts with the live ones.
+    added: Option<PlanPages>,
     /// The algorithms that the request names. If empty, the default ones are compared.
     algorithms: Vec<Algorithm>,
     /// How the page file was interpreted, or `None` if the body was JSON.
@@ -146,6 +156,7 @@ fn read_pages(
             file.map_err(|error| Problem::invalid("invalid_page_file", error.to_string()))?;
         (file, Vec::new())
     };
+    let added = live.map(|_| PlanPages::from(&file));
     let live = live
         .iter()
         .flat_map(|state| state.pages_after(PageId(0)))
@@ -165,6 +176,7 @@ fn read_pages(
     pages.push_file(&file);
     Ok(PlanInput {
         pages,
+        added,
         algorithms,
         reading: (!is_json).then_some(file.reading),
     })

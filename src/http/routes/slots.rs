@@ -109,6 +109,7 @@ fn record_poll(
     if peek == Some(true) {
         return Ok(());
     }
+    app.service.current.record_transmitter();
     if let Some((_, pages)) = channel {
         pages.activity.polled.touch(view.now_us);
     }

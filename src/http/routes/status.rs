@@ -13,6 +13,7 @@ use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
 use crate::service::View;
+use crate::service::capacity::shortest_window;
 
 /// Builds the body of `/v1/status` from one view of the state. `/metrics` uses it too.
 pub(super) fn status(app: &App, view: &View) -> Status {
@@ -28,6 +29,7 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         min_channels: schedule.min_channels(),
         channel_bound: schedule.channel_bound(),
         max_channels: app.service.max_channels,
+        shortest_window: Some(shortest_window(&app.service, &view.state).map(|it| it.get())),
         last_channel: schedule.forest.created(),
         slot_duration_us: current.clock.slot_duration.micros(),
         epoch: current.clock.timestamp(0).unwrap_or_default(),

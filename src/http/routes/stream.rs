@@ -100,6 +100,7 @@ struct SlotStream {
 impl SlotStream {
     /// Records that the channel is being streamed, and to which transmitter.
     fn record_activity(&self, view: &View) {
+        self.app.service.current.record_transmitter();
         if let Some(pages) = view.state.channel_pages(self.channel) {
             pages.activity.streamed.touch(view.now_us);
         }

@@ -34,8 +34,10 @@ pub(super) fn record_report(
     let Some(name) = &query.transmitter else {
         return Ok(());
     };
+    let name = check_name(name)?.into();
+    app.service.current.record_transmitter();
     app.transmitters.record(TransmitterReport {
-        name: check_name(name)?.into(),
+        name,
         channels: channels.clone(),
         polled_us: BTreeMap::new(),
         counts: TransmitterCounts {

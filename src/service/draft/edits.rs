@@ -84,6 +84,22 @@ pub struct PageLimits {
     pub retired: u64,
 }
 
+impl PageLimits {
+    /// Rejects a change to `state` that would exceed these limits. `live` is how many live pages
+    /// there would be after it, and `new` how many pages it would create.
+    pub fn check(self, state: &State, live: u64, new: u64) -> Result<(), Rejection> {
+        if live > self.live.max(state.live_pages()) {
+            return Err(Rejection::TooManyPages(self.live));
+        }
+        // Retired pages may also use the room that live ones leave.
+        let in_memory = state.pages_in_memory();
+        if new > 0 && in_memory + new > self.live + self.retired {
+            return Err(Rejection::TooManyRetired(in_memory - state.live_pages()));
+        }
+        Ok(())
+    }
+}
+
 impl Draft {
     pub fn new(
         state: State,
@@ -238,20 +254,9 @@ impl Draft {
         }
     }
 
-    /// Rejects a change that would exceed the limits on pages in memory. `live` is how many live
-    /// pages there would be after it, and `new` how many pages it would create.
+    /// Checks a change against the limits on pages in memory; see [`PageLimits::check`].
     pub(super) fn check_page_limits(&self, live: u64, new: u64) -> Result<(), Rejection> {
-        if live > self.limits.live.max(self.state.live_pages()) {
-            return Err(Rejection::TooManyPages(self.limits.live));
-        }
-        // Retired pages may also use the room that live ones leave.
-        let in_memory = self.state.pages_in_memory();
-        if new > 0 && in_memory + new > self.limits.live + self.limits.retired {
-            return Err(Rejection::TooManyRetired(
-                in_memory - self.state.live_pages(),
-            ));
-        }
-        Ok(())
+        self.limits.check(&self.state, live, new)
     }
 
     /// Rejects a provider's request if it would exceed a provider's limit. `count` must tell the

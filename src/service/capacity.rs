@@ -1,0 +1,64 @@
+//! What still fits: the shortest window that would be accepted, and how many pages of a window.
+
+use super::handle::Service;
+use super::provider_check::LimitCheck;
+use super::state::State;
+use super::usage::Usage;
+use crate::limits;
+use crate::schedule::{PageId, Window};
+
+/// The shortest window with which the caller of `service` could register a page that has no rule or
+/// content. Every longer window would be accepted too. `None` if no window would.
+pub fn shortest_window(service: &Service, state: &State) -> Option<Window> {
+    let shortest = state.schedule.shortest_window()?;
+    let is_accepted =
+        |slots| Window::new(slots).is_some_and(|it| within_limits(service, state, it, 1));
+    if is_accepted(shortest.get()) {
+        return Some(shortest);
+    }
+    Window::new(last_where(shortest.get(), u32::MAX, |slots| !is_accepted(slots)).checked_add(1)?)
+}
+
+/// How many more such pages of `window` the caller could register, counted up to
+/// `limits::COUNTED_FITS`. This is slow, since it places them on a copy of the schedule.
+pub fn fitting_pages(service: &Service, state: &State, window: Window) -> u32 {
+    let allowed = last_where(0, limits::COUNTED_FITS, |count| {
+        within_limits(service, state, window, count)
+    });
+    let mut schedule = state.schedule.clone();
+    let ids = (1..=allowed).map(|nth| PageId(state.last_page.0 + u64::from(nth)));
+    ids.take_while(|id| schedule.place(*id, window).is_ok())
+        .count() as u32
+}
+
+/// Whether `count` more pages of this window stay within the server's limits on pages, and within
+/// those of a provider that is the caller.
+fn within_limits(service: &Service, state: &State, window: Window, count: u32) -> bool {
+    let live = state.live_pages() + u64::from(count);
+    if service.limits.check(state, live, count.into()).is_err() {
+        return false;
+    }
+    let Some((provider, mut check)) = service
+        .provider()
+        .zip(LimitCheck::new(state, &service.caller))
+    else {
+        return true;
+    };
+    let usage = Usage::default().plus_times(Usage::of_live_page(window, 0), count.into());
+    check.change(&provider.prefix, Usage::default(), usage);
+    check.check().is_ok()
+}
+
+/// Bisects for the last number from `low` through `high` for which `holds`. It must hold for `low`,
+/// and never hold again once it has failed.
+fn last_where(mut low: u32, mut high: u32, holds: impl Fn(u32) -> bool) -> u32 {
+    while low < high {
+        let middle = high - (high - low) / 2;
+        if holds(middle) {
+            low = middle;
+        } else {
+            high = middle - 1;
+        }
+    }
+    low
+}
