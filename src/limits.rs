@@ -54,6 +54,12 @@ pub const FDT_BYTES: u64 = 8 << 20;
 pub const PARTIAL_FDT_BYTES: usize = 64 << 20;
 /// The most file uploads that a server handles at once.
 pub const CONCURRENT_UPLOADS: usize = 16;
+/// The most files that one batch request can put and remove.
+pub const BATCH_FILES: usize = 1_000;
+/// The largest request body of a batch of files, in bytes.
+pub const FILE_BATCH_BODY_BYTES: usize = 8 * 1024 * 1024;
+/// How many small files a transmitter downloads at once, so that their round trips overlap.
+pub const SMALL_DOWNLOADS: usize = 128;
 /// The most file downloads that a server handles at once.
 pub const CONCURRENT_DOWNLOADS: usize = 256;
 /// How long an upload may go without storing anything before the server may discard it.

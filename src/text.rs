@@ -19,7 +19,10 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
 
 /// Formats bytes as lower-case hexadecimal digits.
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+    digits
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
 }
 
 /// Formats names for a message, quoted and separated by commas. Any past the first twenty are shown

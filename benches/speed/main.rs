@@ -4,7 +4,7 @@
 //!                                                `providers`
 //!     cargo bench --bench speed -- slots air     some parts
 //!
-//! It needs Linux, wrk, nginx and udpcast. All traffic stays on loopback, or in network namespaces of its own.
+//! It needs Linux, wrk, nginx, rsync and udpcast. All traffic stays on loopback, or in network namespaces of its own.
 
 mod air;
 mod baselines;
@@ -15,6 +15,7 @@ mod database;
 mod file_sets;
 mod fill;
 mod film;
+mod folders;
 #[path = "../../tests/api/harness.rs"]
 #[expect(dead_code, reason = "shared with the tests")]
 mod harness;
@@ -63,6 +64,8 @@ async fn main() {
             "files",
             "loss",
             "large",
+            "folders",
+            "overtaking",
             "receiver",
             "fill",
             "new",
@@ -94,6 +97,8 @@ async fn main() {
             "files" => file_sets::fit_and_churn().await,
             "loss" => file_sets::reserved_for_loss().await,
             "large" => large_files::large().await,
+            "folders" => folders::beside_rsync().await,
+            "overtaking" => folders::overtaking().await,
             "receiver" => receiver::ten_times_the_files().await,
             "fill" => fill::waits().await,
             "new" => fill::new_files().await,

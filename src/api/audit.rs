@@ -25,7 +25,7 @@ pub struct AuditFilter {
 }
 
 /// One request that changed the schedule. The counts are of pages, or of files for the actions
-/// `put_file` and `remove_file`.
+/// `put_file`, `remove_file` and `change_files`.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = AuditEntry)]
 pub struct AuditEntryBody {
@@ -37,7 +37,8 @@ pub struct AuditEntryBody {
     /// token, or `server`.
     #[schema(value_type = String)]
     pub by: CompactString,
-    /// The kind of request: `register`, `apply`, `retire`, `compact`, `put_file` or `remove_file`.
+    /// The kind of request: `register`, `apply`, `retire`, `compact`, `put_file`, `remove_file` or
+    /// `change_files`.
     #[schema(value_type = String)]
     pub action: CompactString,
     pub added: u64,

@@ -129,6 +129,47 @@ pub struct GetFileQuery {
     pub as_sent: Option<bool>,
 }
 
+/// Up to 1,000 files to put and remove together.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = FileBatch)]
+pub struct FileBatchRequest {
+    #[serde(default)]
+    pub files: Vec<BatchedFile>,
+    /// The paths of the files to remove first. A path that has no file is passed over.
+    #[serde(default)]
+    pub remove: Vec<String>,
+}
+
+/// One file of a batch. The fields from `window` on are the parameters of `PUT /v1/files/{path}`.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct BatchedFile {
+    pub path: String,
+    /// The file's bytes in Base64.
+    pub content_base64: String,
+    /// By default that of the version on air, or else a guess from the path.
+    pub media_type: Option<String>,
+    pub window: Option<String>,
+    pub loss: Option<String>,
+    #[schema(value_type = Option<f64>)]
+    pub risk: Option<Risk>,
+    pub gzip: Option<bool>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub modified: Option<Timestamp>,
+    pub executable: Option<bool>,
+    pub sha256: Option<String>,
+}
+
+/// The answer to a batch of files.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct FileBatchResult {
+    /// The request's `files` as they are on air, in the same order.
+    pub files: Vec<FileBody>,
+    /// The files that the request has removed.
+    pub removed: Vec<FileBody>,
+}
+
 /// A set of uploads and removals to test for fit, without making them.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

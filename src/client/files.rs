@@ -1,5 +1,5 @@
-//! The requests about files. A file's bytes are streamed in both directions, and never held whole
-//! in memory.
+//! The requests about files. Except in a batch of small files, a file's bytes are streamed in both
+//! directions, and never held whole in memory.
 
 use std::io::{self, Read};
 use std::time::Duration;
@@ -8,11 +8,13 @@ use futures_util::stream;
 use http_body_util::StreamBody;
 use hyper::body::{Bytes, Frame};
 use reqwest::header::CONTENT_LENGTH;
-use reqwest::{Body, Method};
+use reqwest::{Body, Method, RequestBuilder};
+use serde::de::DeserializeOwned;
 
 use super::connection::{Client, Download, Error, Result, TRANSFER_TIMEOUT};
 use crate::api::files::{
-    FileBody, FileFilter, FileList, FilePlan, FilePlanRequest, GetFileQuery, PutFileQuery,
+    FileBatchRequest, FileBatchResult, FileBody, FileFilter, FileList, FilePlan, FilePlanRequest,
+    GetFileQuery, PutFileQuery,
 };
 use crate::file::{FilePath, PIECE_BYTES, in_url};
 use crate::limits;
@@ -88,6 +90,18 @@ impl Client {
         let request = request
             .header(CONTENT_LENGTH, size)
             .body(Body::wrap(StreamBody::new(frames)));
+        self.send_upload(request).await
+    }
+
+    /// Removes and uploads many small files in one request: all of them, or none.
+    pub async fn change_files(&self, batch: &FileBatchRequest) -> Result<FileBatchResult> {
+        let request = self.request(Method::POST, "/v1/files").json(batch);
+        self.send_upload(request.timeout(TRANSFER_TIMEOUT)).await
+    }
+
+    /// Sends a request with a long body, and tells a failure of that request from one of the
+    /// server.
+    async fn send_upload<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
         match self.send_for_json(request).await {
             // A proxy that refuses a body may close the connection before its answer is read.
             Err(

@@ -16,6 +16,16 @@ pub fn packer() -> Packer {
     GzEncoder::new(Vec::new(), Compression::default())
 }
 
+/// Returns `bytes` in gzip.
+pub fn pack(bytes: &[u8]) -> Vec<u8> {
+    let mut packer = packer();
+    let written = bytes
+        .chunks(PIECE_BYTES)
+        .try_for_each(|piece| packer.write_all(piece));
+    let packed = written.and_then(|()| packer.finish());
+    packed.expect("memory can always be written to")
+}
+
 /// Returns the size in bytes of `source` in gzip, without keeping the compressed bytes.
 pub fn packed_size(mut source: impl Read) -> io::Result<u64> {
     let (mut packer, mut piece, mut size) = (packer(), Vec::new(), 0);

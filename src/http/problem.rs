@@ -9,6 +9,7 @@ use super::json::Json;
 use crate::api::problem::{CODES, DetailParts, Problem};
 use crate::schedule::Refusal;
 use crate::service::Rejection;
+use crate::text::quoted;
 
 /// The `Content-Type` of every error response.
 pub const MEDIA_TYPE: &str = "application/problem+json";
@@ -70,6 +71,15 @@ impl Problem {
         }
     }
 
+    /// Marks the problem as caused by one file of a batch, by starting `detail` with its path.
+    pub(super) fn in_file(self, path: &str) -> Self {
+        Self {
+            detail: format!("file {}: {}", quoted(path), self.detail),
+            detail_parts: None,
+            ..self
+        }
+    }
+
     /// Marks the problem as caused by the page at `index` in the request's list: sets the `index`
     /// field, and starts `detail` with `pages[index]: `.
     pub(super) fn at(self, index: usize) -> Self {
@@ -108,6 +118,7 @@ impl From<Rejection> for Problem {
             }
             Rejection::DiskFull => Self::new(StatusCode::INSUFFICIENT_STORAGE, "disk_full", detail),
             Rejection::Strand { .. } => Self::new(StatusCode::CONFLICT, "page_is_strand", detail),
+            Rejection::InFile(path, cause) => Self::from(*cause).in_file(path.as_str()),
             Rejection::UnknownFile(_) => Self::not_found("unknown_file", detail),
             Rejection::NoRoom {
                 shortest_window, ..

@@ -7,8 +7,9 @@
 //! | --- | --- |
 //! | `rules.rs`, `local.rs` | finding the local files, with each one's path on air and window |
 //! | `film.rs`, `film_check.rs` | a film's windows, and the checks before a film is sent |
-//! | `round.rs`, `requests.rs`, `report.rs` | one round, its HTTP requests, and its result |
-//! | `watch.rs`, `notifier.rs` | `--watch`: running a round whenever a file changes |
+//! | `round.rs`, `sending.rs`, `requests.rs`, `report.rs` | one round, its batches and requests, and its result |
+//! | `watch.rs`, `watch_state.rs`, `notifier.rs` | `--watch`: running a round whenever a file changes |
+//! | `overtake.rs` | `--watch`: sending an urgent change during a long round |
 //! | `debounce.rs`, `writers.rs` | `--watch`: holding back files that are still being written |
 //!
 //! This folder parses no arguments and prints nothing itself. Messages go through the callbacks of
@@ -19,10 +20,13 @@ pub mod film;
 mod film_check;
 pub mod local;
 mod notifier;
+mod overtake;
 pub mod report;
 pub mod reporter;
 mod requests;
 pub mod round;
 pub mod rules;
+mod sending;
 pub mod watch;
+mod watch_state;
 mod writers;

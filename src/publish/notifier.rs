@@ -5,34 +5,57 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RenameMode};
-use notify::{ErrorKind, Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use notify::{
+    Config, ErrorKind, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher,
+};
 use rustix::io::Errno;
-use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use walkdir::WalkDir;
 
 use super::local::{FileIdentity, FileStamp};
 use super::reporter::Reporter;
-use super::round::{FILE_RETRY_DELAY, WatchState, now};
+use super::watch_state::{FILE_RETRY_DELAY, WatchState, now};
+
+/// One notification from the system, or its report that some have been lost.
+pub type Notification = notify::Result<Event>;
 
 /// Owns the operating system's watches (inotify on Linux) on the folders being published.
 ///
-/// Call `update_watches` after each round, and `handle_event` with each event that arrives on the
-/// channel given to `new`.
+/// Call `update_watches` after each round, and `handle_event` with each notification from `next` or
+/// `try_next`. None comes before the first `update_watches`.
 pub struct Notifier {
-    sender: UnboundedSender<notify::Result<Event>>,
+    sender: UnboundedSender<Notification>,
+    receiver: UnboundedReceiver<Notification>,
     /// The system's watcher. `None` until one has been created successfully.
     watcher: Option<RecommendedWatcher>,
     /// The folders being watched, each with its identity, to notice when one is replaced.
     watched: BTreeMap<PathBuf, FileIdentity>,
 }
 
-impl Notifier {
-    pub fn new(sender: UnboundedSender<notify::Result<Event>>) -> Self {
+impl Default for Notifier {
+    fn default() -> Self {
+        let (sender, receiver) = mpsc::unbounded_channel();
         Self {
             sender,
+            receiver,
             watcher: None,
             watched: BTreeMap::new(),
         }
+    }
+}
+
+impl Notifier {
+    /// Waits for the next notification.
+    pub async fn next(&mut self) -> Notification {
+        self.receiver
+            .recv()
+            .await
+            .expect("the notifier holds a sender")
+    }
+
+    /// Returns the next notification, if one is waiting.
+    pub fn try_next(&mut self) -> Option<Notification> {
+        self.receiver.try_recv().ok()
     }
 
     /// Watches the folders of the last round and no others, and returns whether any is newly
@@ -86,9 +109,13 @@ impl Notifier {
             Some(watcher) => watcher,
             none => {
                 let sender = self.sender.clone();
-                none.insert(notify::recommended_watcher(move |event| {
-                    drop(sender.send(event))
-                })?)
+                // A round reads every file, and notifications of that would overflow the queue.
+                let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+                let config = Config::default().with_event_kinds(kinds);
+                none.insert(RecommendedWatcher::new(
+                    move |event| drop(sender.send(event)),
+                    config,
+                )?)
             }
         };
         watcher.watch(folder, RecursiveMode::NonRecursive)?;
@@ -116,7 +143,7 @@ impl Notifier {
     }
 
     /// Records a file system event in the debouncer, and returns whether it calls for a new round.
-    pub fn handle_event(&mut self, event: notify::Result<Event>, watch: &mut WatchState) -> bool {
+    pub fn handle_event(&mut self, event: Notification, watch: &mut WatchState) -> bool {
         let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
             // Events were lost, so any file may have been opened again.
             watch.debouncer.forget_events(Path::new("/"));
@@ -140,6 +167,7 @@ impl Notifier {
             {
                 continue;
             }
+            let changed = path.clone();
             match event.kind {
                 EventKind::Modify(ModifyKind::Data(_)) => {
                     watch.debouncer.record_event(path, false, now())
@@ -175,6 +203,7 @@ impl Notifier {
                 EventKind::Access(_) => continue,
                 _ => {}
             }
+            watch.overtaking.changed.insert(changed);
             matters = true;
         }
         matters
@@ -203,7 +232,7 @@ mod tests {
     use super::*;
 
     fn notifier() -> Notifier {
-        Notifier::new(tokio::sync::mpsc::unbounded_channel().0)
+        Notifier::default()
     }
 
     #[test]

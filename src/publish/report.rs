@@ -74,6 +74,17 @@ pub struct ContentSummary {
 }
 
 impl WantedFile {
+    /// Returns the report's line for this file. `file` is the server's record after the change.
+    pub fn reported(&self, action: Action, file: Option<FileBody>) -> FileAction {
+        FileAction {
+            path: self.local.path.to_string(),
+            action,
+            size: self.local.stamp.size,
+            window: self.local.window.get(),
+            file,
+        }
+    }
+
     /// Returns the file's size on air in bytes, after any compression.
     pub fn sent_size(&self) -> u64 {
         self.summary.packed_size.unwrap_or(self.local.stamp.size)

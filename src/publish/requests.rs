@@ -1,19 +1,30 @@
 //! The HTTP requests of a round of publishing, and how their errors are classified.
 
 use std::fs::File;
+use std::io::Read;
 
 use anyhow::{Context, Error, Result};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 
 use super::local::LocalFile;
 use super::report::{ServerInfo, WantedFile};
-use crate::api::files::{FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery};
+use crate::api::files::{
+    BatchedFile, FileBody, FilePlan, FilePlanRequest, PlannedFile, PutFileQuery,
+};
 use crate::api::status::Status;
 use crate::bad_input::bad_file;
 use crate::client::{self, Client};
 use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::units::SlotDuration;
+
+/// Fetches the server's status.
+pub async fn server_info(client: &Client) -> Result<ServerInfo> {
+    let status = client.status().await?;
+    let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
+    Ok(ServerInfo { status, slot })
+}
 
 /// Asks the server whether the `wanted` files would fit once the `removed` ones are gone, and in
 /// which order to upload them. Changes nothing.
@@ -57,10 +68,44 @@ pub async fn put(
         path,
         source,
         stamp,
-        window,
         ..
     } = &wanted.local;
-    let query = PutFileQuery {
+    let bytes = File::open(source).map_err(|error| bad_file(source, error))?;
+    let query = settings(wanted);
+    Ok(client
+        .put_file(path, &query, bar.wrap_read(bytes), stamp.size)
+        .await?)
+}
+
+/// Reads a small file, and returns it with its settings as an item of a batch.
+pub fn batched(wanted: &WantedFile) -> Result<BatchedFile> {
+    let LocalFile {
+        path,
+        source,
+        stamp,
+        ..
+    } = &wanted.local;
+    let mut bytes = Vec::with_capacity(stamp.size as usize);
+    let read = File::open(source).and_then(|file| file.take(stamp.size).read_to_end(&mut bytes));
+    read.map_err(|error| bad_file(source, error))?;
+    let query = settings(wanted);
+    Ok(BatchedFile {
+        path: path.to_string(),
+        content_base64: BASE64_STANDARD.encode(bytes),
+        media_type: None,
+        window: query.window,
+        loss: query.loss,
+        risk: query.risk,
+        gzip: query.gzip,
+        modified: query.modified,
+        executable: query.executable,
+        sha256: query.sha256,
+    })
+}
+
+fn settings(wanted: &WantedFile) -> PutFileQuery {
+    let LocalFile { stamp, window, .. } = &wanted.local;
+    PutFileQuery {
         window: Some(window.to_string()),
         loss: Some(wanted.loss.share().to_string()),
         risk: wanted.local.risk,
@@ -71,10 +116,7 @@ pub async fn put(
             .and_then(|time| Timestamp::from_second(time.as_secs().cast_signed()).ok()),
         executable: Some(stamp.is_executable),
         sha256: Some(wanted.summary.sha256.clone()),
-    };
-    let bytes = File::open(source).map_err(|error| bad_file(source, error))?;
-    let sent = client.put_file(path, &query, bar.wrap_read(bytes), stamp.size);
-    Ok(sent.await?)
+    }
 }
 
 /// Whether an upload was stopped by its size or by a proxy, so that other files may still pass.

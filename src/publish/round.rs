@@ -1,39 +1,29 @@
 //! One round of publishing: compare the local files with those on air, check that they fit, and
 //! send the differences.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::path::PathBuf;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
 
 use anyhow::{Error, Result, bail};
 use jiff::Timestamp;
 
-use super::debounce::{Debouncer, FileReadiness, QUIET_TIME};
+use super::debounce::{FileReadiness, QUIET_TIME};
 use super::film_check;
-use super::local::{FileStamp, LocalFile};
-use super::report::{Action, ContentSummary, FileAction, RoundReport, ServerInfo, WantedFile};
+use super::local::LocalFile;
+use super::notifier::Notifier;
+use super::report::{Action, ContentSummary, RoundReport, ServerInfo, WantedFile};
 use super::reporter::Reporter;
-use super::requests::{self, is_blocked_upload, is_refusal};
+use super::requests::{self, is_refusal};
 use super::rules::{FileRules, FoundFiles};
+use super::watch_state::{FILE_RETRY_DELAY, WatchState, now};
 use super::writers::{OpenFiles, WriteState};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
 use crate::client::Client;
-use crate::text::counted;
 use crate::units::SlotDuration;
 
 /// How soon watch mode checks again on a file that is still being written.
 const OPEN_FILE_POLL: Duration = Duration::from_secs(1);
-/// How soon watch mode tries again after a file could not be read or was refused, or after inotify
-/// ran out of resources.
-pub(super) const FILE_RETRY_DELAY: Duration = Duration::from_secs(5);
-
-/// Returns the wall-clock time as a duration since the Unix epoch, comparable with file times.
-pub fn now() -> Duration {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
-}
 
 /// Makes the server's files under one prefix match a set of local files.
 ///
@@ -44,28 +34,31 @@ pub fn now() -> Duration {
 ///
 /// # Use
 ///
-/// Fill in the fields, with a default `watch`. To publish once, call [`Publisher::round`]. To keep
+/// Fill in the fields, with a default `watch` and `notifier`. To publish once, call [`Publisher::round`]. To keep
 /// publishing, set `is_watching` and pass the publisher to [`super::watch::run`].
 ///
 /// # The steps of a round
 ///
 /// 1. Fetch the server's status, which has the slot duration that turns windows into slots.
-/// 2. `find_files` lists the local files, and takes a [`FileStamp`] of each.
+/// 2. `find_files` lists the local files, and takes a `FileStamp` of each.
 /// 3. `compare` checksums each file, and compares it with the version on air. In watch mode,
 ///    `compare_if_ready` first holds back a file that may be half written, and then a change that
 ///    would cut off a version before receivers have had one window to get it.
 /// 4. With `prunes`, the files on air that have no local file are picked for removal. A
 ///    provider's token picks only those under the provider's prefix.
 /// 5. The server is asked for a plan: whether everything fits, and in which order to upload.
-/// 6. `send` makes the removals, which free capacity, and then the uploads, one request each. A
-///    round is therefore not atomic.
+/// 6. `send` makes the removals, which free capacity, and then the uploads. Small files share
+///    requests, but a round may take many, and so is not atomic.
+///
+/// In watch mode, a change to a file with a short window can overtake these steps; see
+/// `overtake.rs`.
 ///
 /// # What must stay true
 ///
 /// - A mix of two versions of a file never goes on air. The stamp is checked again after the file
 ///   is read, and the server checks each upload against the checksum.
 /// - If the plan is refused, nothing is sent. The exception is watch mode, after the first round or
-///   while a removal is held back: each file is then tried alone.
+///   while a removal is held back: each file is then tried alone, as is one that overtakes.
 /// - A file or folder that cannot be read is never taken for deleted, and finding no files at all
 ///   is an error when pruning. So a folder that is suddenly empty does not take everything off the
 ///   air.
@@ -82,50 +75,22 @@ pub struct Publisher {
     /// carries on after an error in one file.
     pub is_watching: bool,
     pub watch: WatchState,
-}
-
-/// The state that the publisher keeps from one round to the next in watch mode.
-#[derive(Default)]
-pub struct WatchState {
-    pub(super) debouncer: Debouncer,
-    /// A cache of checksums by canonical path. A file is read again only when its stamp changes.
-    summaries: HashMap<PathBuf, (FileStamp, ContentSummary)>,
-    /// The Unix time at which to run another round even if no file changes. `None` if no such round
-    /// was requested.
-    pub(super) next_round_at: Option<Duration>,
-    /// The canonical paths of the folders to watch: those that the last round walked, and any that
-    /// were created in them since.
-    pub(super) folders: HashSet<PathBuf>,
-    /// The canonical paths that the user, a list or a playlist named directly. Each is watched
-    /// through its parent folder.
-    pub(super) single_files: HashSet<PathBuf>,
-    /// Whether any round has run to its end, even one that changed nothing.
-    pub(super) has_published: bool,
-}
-
-impl WatchState {
-    /// Asks for another round after `time`, unless an earlier one is already requested.
-    pub(super) fn request_round_in(&mut self, time: Duration) {
-        self.next_round_at = Some(
-            self.next_round_at
-                .unwrap_or(Duration::MAX)
-                .min(now() + time),
-        );
-    }
+    pub notifier: Notifier,
 }
 
 impl Publisher {
     /// Runs one round: finds the local files, compares them with those on air, and sends the
     /// differences. After an error, some of the changes may have been made.
     pub async fn round(&mut self) -> Result<RoundReport> {
-        let status = self.client.status().await?;
-        let slot = SlotDuration::from_micros(status.slot_duration_us).map_err(Error::msg)?;
-        let server = ServerInfo { status, slot };
-        let (local, unread) = self.find_files(slot)?;
+        let client = self.client.clone();
+        let server = requests::server_info(&client).await?;
+        let (local, unread) = self.find_files(server.slot)?;
+        self.watch.overtaking.sent.clear();
         // Scan after taking the stamps and before computing the checksums, so that a writer is
         // either seen here or changes the stamp.
         let writers = self.is_watching.then(OpenFiles::scan);
-        let on_air = self.client.files(&self.rules.prefix).await?;
+        let prefix = self.rules.prefix.clone();
+        let on_air = self.with_overtaking(client.files(&prefix), &[]).await?;
         let mut others: BTreeMap<_, _> = on_air
             .into_iter()
             .map(|file| (file.path.clone(), file))
@@ -135,6 +100,10 @@ impl Publisher {
         let reading = (self.reporter.transfer)(local.iter().map(|file| file.stamp.size).sum())
             .with_message("comparing");
         for file in local {
+            self.overtake_if_due(&[]).await;
+            let may_overtake = self
+                .may_overtake(&file, server.slot)
+                .then(|| file.real.clone());
             let old = others.remove(file.path.as_str());
             reading.inc(file.stamp.size);
             let decided = match &writers {
@@ -143,7 +112,13 @@ impl Publisher {
             };
             match decided {
                 Ok(Some(file)) => wanted.push(file),
-                Ok(None) => held += 1,
+                Ok(None) => {
+                    held += 1;
+                    if let Some(real) = may_overtake {
+                        self.watch.overtaking.changed.insert(real);
+                        self.watch.overtaking.request_in(QUIET_TIME);
+                    }
+                }
                 Err(fault) => self.handle_file_error(fault)?,
             }
         }
@@ -175,7 +150,10 @@ impl Publisher {
         };
         let plan = match is_idle {
             true => Ok(unplanned()),
-            false => requests::plan(&self.client, &wanted, &removed, &server).await,
+            false => {
+                self.with_overtaking(requests::plan(&client, &wanted, &removed, &server), &[])
+                    .await
+            }
         };
         let plan = match plan {
             // One file that does not fit must not hold up the others, so each is tried alone.
@@ -185,19 +163,27 @@ impl Publisher {
             }
             plan => plan?,
         };
-        let changes = self.send(&wanted, &plan, removed).await?;
+        let mut changes = self.send(&wanted, &plan, &removed).await?;
+        let overtaken = std::mem::take(&mut self.watch.overtaking.unreported);
+        let overtaken_paths: HashSet<_> = overtaken.iter().map(|change| &*change.path).collect();
+        let is_unchanged = |file: &&WantedFile| {
+            file.action.is_none() && !overtaken_paths.contains(file.local.path.as_str())
+        };
+        let unchanged = wanted.iter().filter(is_unchanged).count();
+        changes.extend(overtaken);
+        changes.sort_by(|a, b| a.path.cmp(&b.path));
         self.reporter.end_round();
         self.watch.debouncer.end_round(now());
         self.watch.has_published = true;
         Ok(RoundReport {
             changes,
-            unchanged: wanted.iter().filter(|file| file.action.is_none()).count(),
+            unchanged,
             unlisted,
             channels: plan.channels,
             max_channels: server.status.max_channels,
             used: plan.used,
             rate_bps: server.status.rate_bps,
-            slot_duration_us: slot.micros(),
+            slot_duration_us: server.slot.micros(),
             held,
         })
     }
@@ -244,7 +230,7 @@ impl Publisher {
 
     /// Handles an error that concerns one file. Watch mode warns, requests a retry and returns
     /// `Ok`. Otherwise the error is returned, and ends the round.
-    fn handle_file_error(&mut self, fault: Error) -> Result<()> {
+    pub(super) fn handle_file_error(&mut self, fault: Error) -> Result<()> {
         if !self.is_watching {
             return Err(fault);
         }
@@ -279,7 +265,7 @@ impl Publisher {
     /// Compares a local file with `old`, its version on air, in watch mode. Returns `None`, and
     /// requests a later round, if the file is still being written or receivers need time to finish
     /// `old`.
-    fn compare_if_ready(
+    pub(super) fn compare_if_ready(
         &mut self,
         file: LocalFile,
         old: Option<&FileBody>,
@@ -435,85 +421,6 @@ impl Publisher {
             .summaries
             .insert(file.real.clone(), (file.stamp, summary.clone()));
         Ok(summary)
-    }
-
-    /// Removes the `removed` files from the server, and then uploads the new and changed files in
-    /// the plan's order. Returns the changes, sorted by path. A dry run only lists them.
-    async fn send(
-        &mut self,
-        wanted: &[WantedFile],
-        plan: &FilePlan,
-        removed: Vec<FileBody>,
-    ) -> Result<Vec<FileAction>> {
-        let mut changes = Vec::new();
-        for old in removed {
-            let file = match self.is_dry_run {
-                true => None,
-                false => Some(self.client.remove_file(&old.path).await?),
-            };
-            changes.push(FileAction {
-                path: old.path,
-                action: Action::Removed,
-                size: old.size,
-                window: old.window,
-                file,
-            });
-        }
-        let in_order = plan.order.iter().filter_map(|index| wanted.get(*index));
-        let due: Vec<_> = in_order
-            .filter_map(|file| Some((file, file.action?)))
-            .collect();
-        let bar = (self.reporter.transfer)(due.iter().map(|(file, _)| file.local.stamp.size).sum());
-        let mut blocked = None;
-        for (wanted, action) in due {
-            let local = &wanted.local;
-            let path = local.path.to_string();
-            bar.set_message(path.clone());
-            let sent = match self.is_dry_run {
-                true => Ok(None),
-                false => requests::put(&self.client, wanted, &bar).await.map(Some),
-            };
-            let file = match sent {
-                Ok(file) => file,
-                Err(fault)
-                    if self.is_watching
-                        && (is_refusal(&fault)
-                            || is_blocked_upload(&fault)
-                            || local.stamp_now().ok() != Some(local.stamp)) =>
-                {
-                    self.handle_file_error(fault.context(format!("{path} was not published")))?;
-                    continue;
-                }
-                // Outside watch mode, carry on past a blocked upload. The round then fails with the
-                // last such error, and warns of the earlier ones.
-                Err(fault) if is_blocked_upload(&fault) => {
-                    if let Some((path, fault)) = blocked.replace((path, fault)) {
-                        self.reporter
-                            .warn(format!("{path} was not published: {fault:#}"));
-                    }
-                    continue;
-                }
-                Err(error) => {
-                    let done = changes.len();
-                    return Err(error.context(format!(
-                        "{path} was not published, after {done} changes; running this again is safe"
-                    )));
-                }
-            };
-            changes.push(FileAction {
-                path,
-                action,
-                size: local.stamp.size,
-                window: local.window.get(),
-                file,
-            });
-        }
-        if let Some((path, fault)) = blocked {
-            let done = counted(changes.len() as u64, "other change");
-            return Err(fault.context(format!("{path} was not published, and {done} went through")));
-        }
-        changes.sort_by(|a, b| a.path.cmp(&b.path));
-        Ok(changes)
     }
 }
 

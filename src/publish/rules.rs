@@ -95,6 +95,8 @@ impl FoundFiles {
 /// A search of the disk for files to publish, in progress.
 struct FileSearch<'a> {
     rules: &'a FileRules,
+    /// If set, only the files at or inside these canonical paths are looked at.
+    only: Option<&'a HashSet<PathBuf>>,
     /// The rules' windows for each pattern, converted to slots.
     windows: Vec<(&'a Globs, Window)>,
     found: FoundFiles,
@@ -104,9 +106,30 @@ impl FileRules {
     /// Searches the disk for the files to publish. An unreadable file is recorded in the result. An
     /// invalid window, list or film, or two files with one path on air, fails the whole search.
     pub fn find(&self, slot: SlotDuration, reporter: &mut Reporter) -> Result<FoundFiles> {
+        self.search(None, slot, reporter)
+    }
+
+    /// Returns the readable files to publish that are at these canonical paths, or inside them.
+    pub fn find_among(
+        &self,
+        paths: &HashSet<PathBuf>,
+        slot: SlotDuration,
+    ) -> Result<Vec<LocalFile>> {
+        Ok(self
+            .search(Some(paths), slot, &mut Reporter::silent())?
+            .files)
+    }
+
+    fn search(
+        &self,
+        only: Option<&HashSet<PathBuf>>,
+        slot: SlotDuration,
+        reporter: &mut Reporter,
+    ) -> Result<FoundFiles> {
         let window = |text: &str| slot.window(text, Unit::Slots).map_err(BadInput);
         let mut search = FileSearch {
             rules: self,
+            only,
             windows: Vec::new(),
             found: FoundFiles::default(),
         };
@@ -221,7 +244,8 @@ impl FileSearch<'_> {
         window: Window,
         adapt: impl FnOnce(Result<LocalFile>) -> Result<LocalFile>,
     ) {
-        if self.rules.exclude.match_file(name) {
+        let is_among = |paths: &HashSet<_>| real.ancestors().any(|path| paths.contains(path));
+        if !self.only.is_none_or(is_among) || self.rules.exclude.match_file(name) {
             return;
         }
         let rule = self

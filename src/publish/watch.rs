@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Error, Result};
-use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::debounce::QUIET_TIME;
-use super::notifier::Notifier;
 use super::report::RoundReport;
 use super::reporter::Reporter;
-use super::round::{Publisher, now};
+use super::round::Publisher;
+use super::watch_state::now;
 use crate::client;
 use crate::units::SlotDuration;
 
@@ -19,6 +18,8 @@ const ROUND_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// How long watch mode waits for a notification before it runs a round anyway. Some changes bring
 /// none: a link that is pointed elsewhere, or a write from another machine.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(30);
+/// Changes overtake a round that has not sent them this long after it was due.
+const SHORT_ROUND_TIME: Duration = Duration::from_millis(300);
 /// Rounds that send nothing are spaced out to take at most one part in this many of the time.
 const IDLE_TIME_DIVISOR: u32 = 4;
 
@@ -31,8 +32,6 @@ pub async fn run(
     mut publisher: Publisher,
     mut on_report: impl FnMut(&RoundReport) -> Result<()>,
 ) -> Result<()> {
-    let (sender, mut events) = mpsc::unbounded_channel();
-    let mut notifier = Notifier::new(sender);
     let mut has_reported = false;
     // Start watching before the first round: the server may not be up yet, and writes in the
     // meantime must be noticed. Errors are left for the first round to report.
@@ -42,7 +41,9 @@ pub async fn run(
     ) {
         (publisher.watch.folders, publisher.watch.single_files) =
             (found.folders, found.single_files);
-        notifier.update_watches(&mut publisher.watch, &mut publisher.reporter);
+        publisher
+            .notifier
+            .update_watches(&mut publisher.watch, &mut publisher.reporter);
     }
     loop {
         let started = Instant::now();
@@ -74,7 +75,7 @@ pub async fn run(
                 publisher.watch.next_round_at = Some(now());
             }
         }
-        let watch = &mut publisher.watch;
+        let (watch, notifier) = (&mut publisher.watch, &mut publisher.notifier);
         // A newly watched folder may have changed before its watch began, so run another round.
         if notifier.update_watches(watch, &mut publisher.reporter) {
             watch.request_round_in(QUIET_TIME);
@@ -86,16 +87,18 @@ pub async fn run(
         let mut due = Instant::now() + wanted.min(RESCAN_INTERVAL);
         loop {
             tokio::select! {
-                Some(event) = events.recv() => {
+                event = notifier.next() => {
                     if notifier.handle_event(event, watch) {
                         due = due.min(Instant::now() + QUIET_TIME);
                     }
                 }
-                () = sleep_until(due.max(earliest)) => break,
+                () = sleep_until(due) => break,
             }
         }
-        while let Ok(event) = events.try_recv() {
+        while let Some(event) = notifier.try_next() {
             notifier.handle_event(event, watch);
         }
+        watch.overtaking.due = Some(Instant::now() + SHORT_ROUND_TIME);
+        publisher.with_overtaking(sleep_until(earliest), &[]).await;
     }
 }

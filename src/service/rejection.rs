@@ -81,6 +81,9 @@ pub enum Rejection {
     /// file.
     #[error("page {id} is a strand of the file {:?}; change or remove that file", path.as_str())]
     Strand { id: PageId, path: FilePath },
+    /// The file at this path is why a whole batch of files was rejected.
+    #[error("file {:?}: {}", .0.as_str(), .1)]
+    InFile(FilePath, Box<Rejection>),
     /// No file is on air at this path.
     #[error("there is no file {:?}; list them at /v1/files", .0.as_str())]
     UnknownFile(FilePath),

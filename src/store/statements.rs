@@ -125,8 +125,12 @@ pub fn for_changes(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + S
         Statement::insert("clock_anchor", values.len(), values, replace)
     });
     let files = changes.added.iter().filter_map(|row| {
-        let file = row.page.life.file.as_ref()?;
-        (file.first_page == row.page.id).then(|| insert_file(file))
+        let file = row.page.life.file.as_deref()?;
+        (file.first_page == row.page.id).then_some(file)
+    });
+    let files = in_batches(files.collect()).map(|files| {
+        let values = files.into_iter().flat_map(file_values).collect();
+        Statement::insert("files", FILE_COLUMNS, values, "")
     });
     let forgotten = in_batches(changes.forgotten.clone()).flat_map(|ids| {
         [
@@ -198,13 +202,17 @@ fn for_audit(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
     entries.chain(masks).chain(pruning)
 }
 
-fn insert_file(file: &File) -> Statement<'_> {
+/// The number of columns in table `files`.
+const FILE_COLUMNS: usize = 23;
+
+/// Returns a file's values in the column order of table `files`.
+fn file_values(file: &File) -> [SqlValue<'_>; FILE_COLUMNS] {
     let strand = |Strand { window, leaf }: &Strand| {
         format!("{window}:{}:{}:{}", leaf.channel, leaf.period, leaf.offset)
     };
     let strands: Vec<String> = file.strands.iter().map(strand).collect();
     let packed = file.packed.as_ref();
-    let values = vec![
+    [
         integer(file.first_page.0),
         integer(file.id),
         SqlValue::Text(Some(file.path.as_str())),
@@ -228,20 +236,21 @@ fn insert_file(file: &File) -> Statement<'_> {
         integer(file.traits.is_executable),
         integer(packed.map_or(0, |packed| packed.original_size)),
         SqlValue::Text(Some(packed.map_or("", |packed| &packed.sha256))),
-    ];
-    Statement::insert("files", values.len(), values, "")
+    ]
 }
 
 /// Returns the statements that store new pieces, set when uploads expire, delete swept pieces, and
 /// change reservations.
 fn for_uploads(uploads: &UploadChanges) -> impl Iterator<Item = Statement<'_>> + Send {
-    let pieces = uploads.pieces.iter().map(|piece| {
-        let values = vec![
-            integer(piece.upload),
-            integer(piece.number),
-            SqlValue::Bytes(&piece.bytes),
-        ];
-        Statement::insert("pieces", values.len(), values, "")
+    let pieces = in_batches(uploads.pieces.iter().collect()).map(|pieces| {
+        let values = pieces.into_iter().flat_map(|piece| {
+            [
+                integer(piece.upload),
+                integer(piece.number),
+                SqlValue::Bytes(&piece.bytes),
+            ]
+        });
+        Statement::insert("pieces", 3, values.collect(), "")
     });
     let kept = uploads
         .kept_until_us

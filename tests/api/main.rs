@@ -18,6 +18,7 @@ mod cluster;
 mod content;
 mod database;
 mod faults;
+mod file_batches;
 mod files;
 mod film;
 mod following;

@@ -109,6 +109,7 @@ fn route_cases() -> Vec<(&'static str, &'static str, Value)> {
     let page = |name: &str| json!({"name": name, "window": 64});
     let content = json!({"name": "OWNER/page", "window": 50, "content_base64": "AAAA"});
     let ended = json!({"window": 50, "until": "2020-01-01T00:00:00Z"});
+    let small = |path: &str| json!({"path": path, "window": "100", "content_base64": "AAAA"});
     let (by_id, apply) = ("PUT /v1/pages/{id}/content", "POST /v1/pages/apply");
     let (by_name, file) = ("PUT /v1/names/{name}", "PUT /v1/files/{path}");
     vec![
@@ -141,6 +142,12 @@ fn route_cases() -> Vec<(&'static str, &'static str, Value)> {
         (file, "OWNER/new-file?window=100", json!("new")),
         (file, "OWNER/file", json!("new")),
         ("DELETE /v1/files/{path}", "OWNER/file", Value::Null),
+        (
+            "POST /v1/files",
+            "",
+            json!({"files": [small("a/first-file"), small("OWNER/file")]}),
+        ),
+        ("POST /v1/files", "", json!({"remove": ["OWNER/file"]})),
     ]
 }
 

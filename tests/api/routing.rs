@@ -7,7 +7,7 @@ use crate::harness::*;
 /// The operations that anyone may call.
 const PUBLIC: [&str; 2] = ["check_health", "check_readiness"];
 /// The operations that change the schedule. All others need only a read token.
-const CHANGES: [&str; 11] = [
+const CHANGES: [&str; 12] = [
     "register_page",
     "register_batch",
     "apply_list",
@@ -18,6 +18,7 @@ const CHANGES: [&str; 11] = [
     "put_content_by_name",
     "put_file",
     "remove_file",
+    "change_files",
     "compact",
 ];
 

@@ -17,14 +17,13 @@ use crate::air::flute::{Encoder, Origin};
 use crate::api::files::GetFileQuery;
 use crate::client::Client;
 use crate::file::File;
+use crate::limits;
 use crate::schedule::PageId;
 use crate::text::hex;
 
 /// Files over this size are downloaded one at a time, so that the first is on air soon. Smaller
 /// files do not wait for them.
 const LARGE_BYTES: u64 = 4 << 20;
-/// How many small files are downloaded at once, so that their round trips overlap.
-const SMALL_AT_ONCE: usize = 128;
 /// The pause before a failed download is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 /// A fetch turns to the next server after this many failures.
@@ -112,7 +111,7 @@ impl FileCache {
     /// Downloads each new file, and drops those that no strand carries. Freeing them here spares
     /// the sender thread that work. Never returns.
     pub async fn run(&self, servers: &[Client]) {
-        let (large, small) = (Semaphore::new(1), Semaphore::new(SMALL_AT_ONCE));
+        let (large, small) = (Semaphore::new(1), Semaphore::new(limits::SMALL_DOWNLOADS));
         let mut fetches = FuturesUnordered::new();
         let mut eviction = tokio::time::interval(EVICTION_INTERVAL);
         loop {

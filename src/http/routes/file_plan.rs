@@ -5,9 +5,9 @@ use std::ops::Bound;
 
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::HeaderMap;
 
-use super::files::window_and_loss;
+use super::files::{check_size, distinct_paths, window_and_loss};
 use crate::api::files::{FilePlan, FilePlanRequest, PlannedFile};
 use crate::api::problem::Problem;
 use crate::file::fit::{self, UnplacedFile};
@@ -53,18 +53,9 @@ fn plan(app: &App, service: &Service, request: &FilePlanRequest) -> Result<FileP
     if request.files.len() > limits::FILES {
         return Err(Rejection::TooManyFiles.into());
     }
-    let mut named = BTreeSet::new();
-    let mut read = |text: &String| {
-        let path = FilePath::new(text).map_err(|why| Problem::invalid("invalid_path", why))?;
-        if !named.insert(path.clone()) {
-            let detail = format!("path {text:?} is given twice");
-            return Err(Problem::invalid("invalid_path", detail));
-        }
-        Ok(path)
-    };
-    let added = request.files.iter().map(|file| read(&file.path));
-    let added: Vec<FilePath> = added.collect::<Result<_, _>>()?;
-    let removed: Vec<FilePath> = request.remove.iter().map(read).collect::<Result<_, _>>()?;
+    let added = request.files.iter().map(|file| &file.path);
+    let mut added = distinct_paths(added.chain(&request.remove))?;
+    let removed = added.split_off(request.files.len());
     check_paths(app, &added, &removed)?;
     let files = added.into_iter().zip(&request.files).map(|(path, file)| {
         Ok(TrialFile {
@@ -111,14 +102,7 @@ fn check_paths(app: &App, added: &[FilePath], removed: &[FilePath]) -> Result<()
 /// air. Fails if the file is too large, or its window or loss is not valid.
 fn unplaced(app: &App, path: &FilePath, file: &PlannedFile) -> Result<UnplacedFile, Problem> {
     let old = app.service.file(path).ok();
-    let most = app.config.max_file_size;
-    if file.size > most {
-        let detail = format!("{:?} is over the limit of {most} bytes", file.path);
-        return Err(
-            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
-                .with_cure("raise max_file_size, up to 1GiB", Some("max_file_size")),
-        );
-    }
+    check_size(app, &file.path, file.size)?;
     let (window, loss) = window_and_loss(
         app,
         Some(&file.window),

@@ -1,5 +1,6 @@
 //! `/v1/files`: putting, listing and removing.
 
+use std::collections::HashSet;
 use std::ops::Bound;
 
 use axum::body::Body;
@@ -34,7 +35,7 @@ fn etag(file: &File) -> String {
 }
 
 /// Converts a file's record to its JSON form. `end_slot` is set for a file that has been removed.
-fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
+pub(super) fn file_body(file: &File, end_slot: Option<Slot>, clock: &Clock) -> FileBody {
     FileBody {
         id: file.id,
         path: file.path.to_string(),
@@ -114,6 +115,94 @@ pub(super) fn window_and_loss(
     ))
 }
 
+/// Builds the request to put a file on air with no condition. A setting that is left out keeps its
+/// value from the version on air, or else has its default.
+pub(super) fn new_file(
+    app: &App,
+    path: FilePath,
+    query: &PutFileQuery,
+    media_type: Option<String>,
+) -> Result<NewFile, Problem> {
+    let old = app.service.file(&path).ok();
+    let (window, loss) = window_and_loss(
+        app,
+        query.window.as_deref(),
+        query.loss.as_deref(),
+        old.as_deref(),
+    )?;
+    let old_traits = old.as_ref().map(|old| old.traits).unwrap_or_default();
+    let guess = || {
+        mime_guess::from_path(path.as_str())
+            .first_or_octet_stream()
+            .to_string()
+    };
+    Ok(NewFile {
+        media_type: media_type
+            .or(old.map(|old| old.media_type.clone()))
+            .unwrap_or_else(guess),
+        path,
+        window,
+        loss,
+        risk: query.risk.unwrap_or_default(),
+        traits: FileAttributes {
+            wants_gzip: query.gzip.unwrap_or(old_traits.wants_gzip),
+            modified_s: query
+                .modified
+                .map(|time| time.as_second().max(0).unsigned_abs()),
+            is_executable: query.executable.unwrap_or(old_traits.is_executable),
+        },
+        condition: Box::new(|_| true),
+    })
+}
+
+/// Refuses a file whose SHA-256 is not the one that the request gives, if it gives one.
+pub(super) fn check_sum(
+    query: &PutFileQuery,
+    actual: impl FnOnce() -> String,
+) -> Result<(), Problem> {
+    match &query.sha256 {
+        Some(sum) if !sum.eq_ignore_ascii_case(&actual()) => {
+            let detail = "the body does not have the given sha256; if the file changed while it was read, send it again";
+            Err(Problem::new(StatusCode::BAD_REQUEST, "wrong_sum", detail))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Refuses a file of `size` bytes if that is over `max_file_size`.
+pub(super) fn check_size(app: &App, path: &str, size: u64) -> Result<(), Problem> {
+    let most = app.config.max_file_size;
+    if size <= most {
+        return Ok(());
+    }
+    let detail = format!("{path:?} is over the limit of {most} bytes");
+    Err(
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
+            .with_cure("raise max_file_size, up to 1GiB", Some("max_file_size")),
+    )
+}
+
+/// Checks the paths of a request that has many, none of which may be given twice.
+pub(super) fn distinct_paths<'a>(
+    texts: impl Iterator<Item = &'a String>,
+) -> Result<Vec<FilePath>, Problem> {
+    let mut named = HashSet::new();
+    let read = |text: &'a String| match named.insert(text) {
+        true => FilePath::new(text),
+        false => Err(format!("path {text:?} is given twice")),
+    };
+    let paths = texts.map(read).collect::<Result<_, _>>();
+    paths.map_err(|why| Problem::invalid("invalid_path", why))
+}
+
+/// Converts the rejection of an upload, in which a name that cannot be stored is a path.
+pub(super) fn file_problem(rejection: Rejection) -> Problem {
+    match rejection {
+        Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
+        rejection => rejection.into(),
+    }
+}
+
 /// Put a file on air
 ///
 /// A receiver that listens for one window, from `first_at` on, has the whole file. The same bytes
@@ -150,59 +239,26 @@ pub(super) async fn put_file(
         app.config.max_file_size,
         "raise max_file_size, up to 1GiB",
     )?;
-    let old = app.service.file(&path).ok();
-    let (window, loss) = window_and_loss(
-        &app,
-        query.window.as_deref(),
-        query.loss.as_deref(),
-        old.as_deref(),
-    )?;
-    let old_traits = old.as_ref().map(|old| old.traits).unwrap_or_default();
-    let traits = FileAttributes {
-        wants_gzip: query.gzip.unwrap_or(old_traits.wants_gzip),
-        modified_s: query
-            .modified
-            .map(|time| time.as_second().max(0).unsigned_abs()),
-        is_executable: query.executable.unwrap_or(old_traits.is_executable),
-    };
-    let kept = old.clone().filter(|_| query.keep_risk == Some(true));
-    let media_type = match (headers.get(CONTENT_TYPE), old) {
-        (Some(given), _) => page_input::media_type("Content-Type", Some(given.as_bytes()))?,
-        (None, Some(old)) => old.media_type.clone(),
-        (None, None) => mime_guess::from_path(path.as_str())
-            .first_or_octet_stream()
-            .to_string(),
-    };
+    let media_type = headers
+        .get(CONTENT_TYPE)
+        .map(|given| page_input::media_type("Content-Type", Some(given.as_bytes())));
+    let kept = service
+        .file(&path)
+        .ok()
+        .filter(|_| query.keep_risk == Some(true));
+    let mut asked = new_file(&app, path, &query, media_type.transpose()?)?;
+    asked.condition = condition(&headers);
     let _permit = app.uploads.try_acquire()?;
-    let risk = match (query.risk, kept) {
-        (None, Some(old)) => background(move || old.risk()).await,
-        (risk, _) => risk.unwrap_or_default(),
-    };
-    let asked = NewFile {
-        path,
-        media_type,
-        window,
-        loss,
-        risk,
-        traits,
-        condition: condition(&headers),
-    };
+    if let (None, Some(old)) = (query.risk, kept) {
+        asked.risk = background(move || old.risk()).await;
+    }
 
     let started = Upload::start(&service, &asked, reader.declared_length()).await;
-    let mut upload = started.map_err(|rejection| match rejection {
-        Rejection::Unstorable { .. } => Problem::invalid("invalid_path", rejection.to_string()),
-        rejection => rejection.into(),
-    })?;
+    let mut upload = started.map_err(file_problem)?;
     while let Some(bytes) = reader.next(Instant::now()).await? {
         upload.write(&bytes).await?;
     }
-    if query
-        .sha256
-        .is_some_and(|sum| !sum.eq_ignore_ascii_case(&upload.sums().sha256))
-    {
-        let detail = "the body does not have the given sha256; if the file changed while it was read, send it again";
-        return Err(Problem::new(StatusCode::BAD_REQUEST, "wrong_sum", detail));
-    }
+    check_sum(&query, || upload.sums().sha256)?;
     Ok(file_response(
         &upload.finish(asked).await?,
         &app.service.current.clock,

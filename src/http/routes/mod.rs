@@ -17,6 +17,7 @@ mod compact;
 mod content;
 mod document;
 mod download;
+mod file_batch;
 mod file_plan;
 mod files;
 mod metrics;
@@ -95,6 +96,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Read, routes!(download::get_file))
         .route(Write, routes!(files::put_file))
         .route(Write, routes!(files::remove_file))
+        .route(Write, routes!(file_batch::change_files))
         // Channels.
         .route(Read, routes!(channels::list_channels))
         .route(Read, routes!(channels::get_channel))

@@ -176,6 +176,20 @@ fn rules(request: &PageRequest, app: &App) -> Result<Rules, Problem> {
     })
 }
 
+/// Decodes the `content_base64` of a page or a file.
+pub fn decode_content(base64: &str) -> Result<Vec<u8>, Problem> {
+    // The base64 command breaks its lines.
+    let bytes = BASE64
+        .decode(base64)
+        .or_else(|_| BASE64.decode(base64.replace(['\r', '\n'], "")));
+    bytes.map_err(|error| {
+        Problem::invalid(
+            "invalid_content",
+            format!("content_base64 is not standard Base64: {error}"),
+        )
+    })
+}
+
 /// Decodes and checks a requested page's `content_base64` and `media_type`. Returns `None` if the
 /// request gives no content.
 fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Problem> {
@@ -188,14 +202,7 @@ fn content(request: &PageRequest, app: &App) -> Result<Option<Arc<Content>>, Pro
         }
         return Ok(None);
     };
-    // The base64 command breaks its lines.
-    let bytes = BASE64.decode(base64.replace(['\r', '\n'], ""));
-    let bytes = bytes.map_err(|error| {
-        Problem::invalid(
-            "invalid_content",
-            format!("content_base64 is not standard Base64: {error}"),
-        )
-    })?;
+    let bytes = decode_content(base64)?;
     let most = app.config.max_page_size;
     if bytes.len() > most {
         let detail = format!(

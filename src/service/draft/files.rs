@@ -1,21 +1,22 @@
-//! Putting a version of a file on air, and taking it off.
+//! Putting versions of files on air, and taking them off.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::audit;
 use super::edits::{BYTES_PER_MICROSECOND, Draft};
-use super::request::{FileCondition, FinishedUpload, UploadChunk};
+use super::request::{FileCondition, FinishedUpload};
+use super::uploads::{check_upload_timeout, release, reserved_bytes};
 use crate::file::fit::{Trial, UnplacedFile};
 use crate::file::{Coding, File, FilePath, Scheme, Strand, fdt_instance};
 use crate::limits;
 use crate::page::{ContentStamp, Milestones, Name, Page};
 use crate::providers::Permission;
-use crate::schedule::{Placement, Slot, Window};
+use crate::schedule::{Order, PageId, Placement, Slot, Window};
 use crate::service::provider_check::authorize;
 use crate::service::rejection::Rejection;
 use crate::service::usage::Usage;
-use crate::store::{AuditSummary, Reservation};
+use crate::store::AuditSummary;
 
 /// How long a transmitter that is a round trip of 200 ms away is given to learn of a new file from
 /// the feed. A small file's bytes come in the feed too.
@@ -23,6 +24,10 @@ const NOTIFY_TIME: Duration = Duration::from_millis(400);
 /// The further time that a transmitter is given to connect, agree on TLS and ask for a file that is
 /// too large to come in the feed.
 const DOWNLOAD_SETUP_TIME: Duration = Duration::from_millis(600);
+/// The further time that such a transmitter is given for each round trip that a batch costs it.
+const ROUND_TRIP_TIME: Duration = Duration::from_millis(200);
+/// How many rows one file of a batch counts as, when the batch's delay is estimated.
+const ROWS_PER_FILE: usize = 4;
 /// For how many microseconds after its end the bytes of a file's old version stay, for clients that
 /// are still reading them.
 pub const OLD_VERSION_GRACE_US: u64 = 5_000_000;
@@ -37,86 +42,134 @@ pub struct FileChange {
     pub is_new: bool,
 }
 
-/// Stores some pieces of an upload, which no file has yet.
-pub fn store_chunk(draft: &mut Draft, chunk: UploadChunk) -> Result<(), Rejection> {
-    check_upload_timeout(draft, &chunk)?;
-    let until_us = upload_expiry_us(draft);
-    draft
-        .changes
-        .uploads
-        .kept_until_us
-        .push((chunk.upload, Some(until_us)));
-    draft.changes.uploads.pieces.extend(chunk.pieces);
-    Ok(())
+/// The progress of one request that changes one file or many. All its changes share one effect
+/// slot, one revision and one entry in the audit log.
+struct FileRequest {
+    /// The highest page id from before the request.
+    last_before: PageId,
+    /// How much longer than usual the request needs before it can take effect.
+    delay: Duration,
+    /// How much longer than one file alone a transmitter needs to get the request's files.
+    fetch_time: Duration,
+    /// The effect slot, once a change has needed it.
+    effect: Option<Slot>,
+    summary: AuditSummary,
 }
 
-/// When an upload that makes progress now counts as abandoned, on the slot clock. The wait is twice
-/// the limit, so that no server sweeps what another, by its own clock, still accepts.
-fn upload_expiry_us(draft: &Draft) -> u64 {
-    draft.current.clock.now_us() + 2 * limits::UPLOAD_TIME.as_micros() as u64
-}
-
-/// Makes or renews an upload's reservation of `bytes` in all, if its providers' limits allow that.
-pub fn reserve(
-    draft: &mut Draft,
-    upload: u64,
-    path: FilePath,
-    bytes: u64,
-) -> Result<(), Rejection> {
-    let more = bytes.cast_signed() - reserved_bytes(draft, upload);
-    draft.check_provider_limits(|check| {
-        check.change_file(&path, draft.state.usage_of_path(&path), more);
-    })?;
-    let reservation = Reservation {
-        path,
-        bytes,
-        until_us: upload_expiry_us(draft),
-    };
-    // Other servers read the reservations when they see a new revision.
-    draft.state.revision += 1;
-    draft
-        .state
-        .usage
-        .reservations
-        .insert(upload, reservation.clone());
-    draft
-        .changes
-        .uploads
-        .reservations
-        .push((upload, Some(reservation)));
-    Ok(())
-}
-
-/// Ends an upload's reservation, if it has one.
-pub fn release(draft: &mut Draft, upload: u64) {
-    if draft.state.usage.reservations.remove(&upload).is_some() {
-        draft.state.revision += 1;
-        draft.changes.uploads.reservations.push((upload, None));
-    }
-}
-
-fn reserved_bytes(draft: &Draft, upload: u64) -> i64 {
-    let reservation = draft.state.usage.reservations.get(&upload);
-    reservation.map_or(0, |it| it.bytes.cast_signed())
-}
-
-/// Rejects a chunk if its upload has stored nothing for so long that the sweeper may have deleted
-/// the earlier pieces.
-fn check_upload_timeout(draft: &Draft, chunk: &UploadChunk) -> Result<(), Rejection> {
-    let now_us = draft.current.clock.now_us();
-    match chunk.last_stored_us {
-        Some(last_us)
-            if Duration::from_micros(now_us.saturating_sub(last_us)) > limits::UPLOAD_TIME =>
-        {
-            Err(Rejection::UploadTimedOut)
+impl FileRequest {
+    fn new(draft: &Draft) -> Self {
+        Self {
+            last_before: draft.state.last_page,
+            delay: Duration::ZERO,
+            fetch_time: Duration::ZERO,
+            effect: None,
+            summary: AuditSummary::default(),
         }
-        _ => Ok(()),
+    }
+
+    fn effect(&mut self, draft: &mut Draft) -> Slot {
+        *self
+            .effect
+            .get_or_insert_with(|| draft.reserve_effect_slot(self.delay))
+    }
+
+    /// Notes a change to `path` that is about to be made, and the version that it ends.
+    fn start_change(&mut self, draft: &mut Draft, path: &FilePath, ended: Option<&File>) {
+        if self.summary.names.is_empty() {
+            draft.state.revision += 1;
+        }
+        self.summary.add_name(path.as_str());
+        for strand in ended.into_iter().flat_map(File::pages) {
+            self.summary.add_older_page(strand);
+        }
+    }
+
+    /// Records the request's changes, if it has made any, in the feed and the audit log.
+    fn finish(self, draft: &mut Draft, action: &str) {
+        if !self.summary.names.is_empty() {
+            draft.index_added_after(self.last_before);
+            audit::record(draft, action, self.last_before, self.summary);
+        }
     }
 }
 
 /// Puts an uploaded file on air as the next version at its path, unless the same file is on air
-/// already. The old version ends where the change takes effect, so the new one may have its leaves.
+/// already.
 pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChange, Rejection> {
+    let mut request = FileRequest::new(draft);
+    let change = put(draft, &mut request, finished)?;
+    request.finish(draft, "put_file");
+    Ok(change)
+}
+
+/// Takes the file at `path` off the air from the first slot that can still change, if the condition
+/// accepts it.
+pub fn remove_file(
+    draft: &mut Draft,
+    path: FilePath,
+    condition: &FileCondition,
+) -> Result<FileChange, Rejection> {
+    let mut request = FileRequest::new(draft);
+    let change = remove(draft, &mut request, path, condition)?;
+    request.finish(draft, "remove_file");
+    Ok(change)
+}
+
+/// Removes the files at the paths in `removals` and then puts `uploads` on air, in order: all of
+/// them, or none. Returns each removed and each uploaded file. A path with no file is left out.
+pub fn change_files(
+    draft: &mut Draft,
+    removals: Vec<FilePath>,
+    uploads: Vec<FinishedUpload>,
+) -> Result<Vec<FileChange>, Rejection> {
+    let sizes = || uploads.iter().map(|upload| upload.coding.size);
+    let bytes: u64 = sizes().sum();
+    let delay = draft.estimate_delay(
+        ROWS_PER_FILE * (removals.len() + uploads.len()),
+        bytes,
+        Order::Given,
+    );
+    let downloads = sizes()
+        .filter(|size| *size > limits::FEED_FILE_BYTES)
+        .count();
+    let round_trips =
+        bytes as usize / limits::FEED_CONTENT_BYTES + downloads / limits::SMALL_DOWNLOADS;
+    let mut request = FileRequest {
+        delay,
+        fetch_time: 2 * delay + ROUND_TRIP_TIME * round_trips as u32,
+        ..FileRequest::new(draft)
+    };
+    let at = |path: FilePath| move |cause| Rejection::InFile(path, Box::new(cause));
+    let always: FileCondition = Box::new(|_| true);
+    draft.all_or_none(|draft| {
+        let mut changes = Vec::new();
+        for path in removals {
+            match remove(draft, &mut request, path.clone(), &always) {
+                Err(Rejection::UnknownFile(_)) => {}
+                removed => changes.push(removed.map_err(at(path))?),
+            }
+        }
+        for upload in uploads {
+            let path = upload.asked.path.clone();
+            changes.push(put(draft, &mut request, upload).map_err(at(path))?);
+        }
+        if let Some(effect) = request.effect {
+            // Transmitters read a long change before any later one, so no later one may overtake
+            // it.
+            draft.finality.forbid_changes_before(effect);
+        }
+        request.finish(draft, "change_files");
+        Ok(changes)
+    })
+}
+
+/// Puts one file on air as part of a request. The old version ends where the change takes effect,
+/// so the new one may have its leaves. A rejection changes no slot.
+fn put(
+    draft: &mut Draft,
+    request: &mut FileRequest,
+    finished: FinishedUpload,
+) -> Result<FileChange, Rejection> {
     let FinishedUpload {
         asked,
         coding,
@@ -152,7 +205,7 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         return Err(Rejection::PathClash(asked.path, other.clone()));
     }
 
-    let effect = draft.reserve_effect_slot(Duration::ZERO);
+    let effect = request.effect(draft);
     // Receivers order versions by their first slots, so none may start before the version that it
     // follows.
     let before = old.as_ref().map(|old| old.first_slot).or(draft
@@ -161,7 +214,7 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
         .get(&asked.path)
         .copied());
     let first_slot = effect
-        .max(fetched_by(draft, &coding))
+        .max(fetched_by(draft, &coding, request.fetch_time))
         .max(before.unwrap_or(effect));
     let seats = find_seats(
         draft,
@@ -202,26 +255,21 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
     })?;
 
     release(draft, file.upload);
-    let last_before = draft.state.last_page;
-    draft.state.revision += 1;
+    request.start_change(draft, &file.path, old.as_deref());
     if let Some(old) = &old {
         take_off_air(draft, old, effect);
+        request.summary.replaced += 1;
+    } else {
+        request.summary.added += 1;
     }
     put_on_air(draft, &file, &seats);
     let random = (file.upload % u64::from(u32::MAX)) as u32;
     draft.state.broadcast.get_or_insert(random + 1);
     draft.changes.uploads.pieces.extend(last_chunk.pieces);
-    draft
-        .changes
-        .uploads
-        .kept_until_us
-        .push((file.upload, None));
-    let summary = AuditSummary {
-        added: old.is_none().into(),
-        replaced: old.is_some().into(),
-        ..summarize_file(&file.path, old.as_deref())
-    };
-    audit::record(draft, "put_file", last_before, summary);
+    if last_chunk.last_stored_us.is_some() {
+        let kept = &mut draft.changes.uploads.kept_until_us;
+        kept.push((file.upload, None));
+    }
     Ok(FileChange {
         file,
         end_slot: None,
@@ -229,10 +277,10 @@ pub fn put_file(draft: &mut Draft, finished: FinishedUpload) -> Result<FileChang
     })
 }
 
-/// Takes the file at `path` off the air from the first slot that can still change, if the condition
-/// accepts it.
-pub fn remove_file(
+/// Takes one file off the air as part of a request.
+fn remove(
     draft: &mut Draft,
+    request: &mut FileRequest,
     path: FilePath,
     condition: &FileCondition,
 ) -> Result<FileChange, Rejection> {
@@ -243,14 +291,10 @@ pub fn remove_file(
     if !condition(Some(&file)) {
         return Err(Rejection::StaleFile);
     }
-    let effect = draft.reserve_effect_slot(Duration::ZERO);
-    draft.state.revision += 1;
+    let effect = request.effect(draft);
+    request.start_change(draft, &path, Some(&file));
     take_off_air(draft, &file, effect);
-    let summary = AuditSummary {
-        retired: 1,
-        ..summarize_file(&path, Some(&file))
-    };
-    audit::record(draft, "remove_file", draft.state.last_page, summary);
+    request.summary.retired += 1;
     Ok(FileChange {
         file,
         end_slot: Some(effect),
@@ -258,18 +302,9 @@ pub fn remove_file(
     })
 }
 
-/// A summary for the audit log that names a path, and the strands of the version that has ended.
-fn summarize_file(path: &FilePath, ended: Option<&File>) -> AuditSummary {
-    let mut summary = AuditSummary::default();
-    summary.add_name(path.as_str());
-    for strand in ended.into_iter().flat_map(File::pages) {
-        summary.add_older_page(strand);
-    }
-    summary
-}
-
-/// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder.
-fn fetched_by(draft: &Draft, coding: &Coding) -> Slot {
+/// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder, if the
+/// other files of the request take it `others` more.
+fn fetched_by(draft: &Draft, coding: &Coding, others: Duration) -> Slot {
     let passes = if coding.scheme() == Scheme::RaptorQ {
         2
     } else {
@@ -277,7 +312,7 @@ fn fetched_by(draft: &Draft, coding: &Coding) -> Slot {
     };
     let clock = &draft.current.clock;
     let mut time =
-        NOTIFY_TIME + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
+        NOTIFY_TIME + others + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
     if coding.size > limits::FEED_FILE_BYTES {
         time += DOWNLOAD_SETUP_TIME;
     }
@@ -304,7 +339,8 @@ fn find_seats(
 /// follows from it must not be that of a file on air, because receivers ignore an FDT whose
 /// instance id they have just had. Nor may it be 0, which is the empty FDT's.
 fn new_object_id(draft: &Draft, upload: u64) -> u64 {
-    let mut object = upload % (limits::JSON_INTEGER / 2);
+    // The uploads of a batch have neighbouring ids. Scattering them keeps the search below short.
+    let mut object = upload.wrapping_mul(0x9e37_79b9_7f4a_7c15) % (limits::JSON_INTEGER / 2);
     while fdt_instance(object) == 0 || draft.state.fdt_instances.contains(&fdt_instance(object)) {
         object += 1;
     }
@@ -335,7 +371,6 @@ fn take_off_air(draft: &mut Draft, file: &File, effect: Slot) {
 
 /// Adds a file's strands to the draft as pages, at the placements that `find_seats` chose.
 fn put_on_air(draft: &mut Draft, file: &Arc<File>, seats: &[(Window, Placement)]) {
-    let last_before = draft.state.last_page;
     let milestones = Milestones {
         file: Some(file.clone()),
         ..Milestones::NONE
@@ -358,5 +393,4 @@ fn put_on_air(draft: &mut Draft, file: &Arc<File>, seats: &[(Window, Placement)]
         };
         draft.add(strand, placement);
     }
-    draft.index_added_after(last_before);
 }

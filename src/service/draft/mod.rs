@@ -13,16 +13,16 @@ mod files;
 mod page;
 mod register;
 mod request;
+mod uploads;
 
 pub use apply::{Action, Applied, apply, put_page};
 pub use compact::{Compacted, compact};
 pub use edits::{Draft, PageLimits};
-pub use files::{
-    FileChange, OLD_VERSION_GRACE_US, put_file, release, remove_file, reserve, store_chunk,
-};
+pub use files::{FileChange, OLD_VERSION_GRACE_US, change_files, put_file, remove_file};
 pub use page::{forget, put_content, retire};
 pub use register::{Registered, register};
 pub use request::{
     ApplyOptions, ContentComparison, ContentCondition, FileCondition, FinishedUpload, NewFile,
     RequestedPages, UploadChunk,
 };
+pub use uploads::{release, reserve, store_chunk};

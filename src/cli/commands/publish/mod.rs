@@ -25,6 +25,7 @@ impl PublishCommand {
             is_dry_run: self.dry_run,
             is_watching: self.watch,
             watch: Default::default(),
+            notifier: Default::default(),
         };
         if !self.watch {
             return output::print(&publisher.round().await?, &self);

@@ -1,0 +1,209 @@
+//! Sends a round's removals and uploads, in the plan's order.
+//!
+//! Removals and small files share requests, so the time depends on the bytes and not on the round
+//! trips. The server takes a batch whole or not at all. A batch that fails is therefore halved,
+//! until the file at fault goes alone and gets an error of its own.
+
+use std::collections::HashMap;
+
+use anyhow::{Error, Result};
+use indicatif::{HumanCount, ProgressBar};
+
+use super::report::{Action, FileAction, WantedFile};
+use super::requests::{self, is_blocked_upload, is_refusal};
+use super::round::Publisher;
+use crate::api::files::{FileBatchRequest, FileBody, FilePlan};
+use crate::client::{self, Client};
+use crate::limits;
+use crate::text::counted;
+
+/// The most bytes in one batch. In Base64 they stay well within the server's limit on a body.
+const BATCH_BYTES: u64 = limits::FILE_BATCH_BODY_BYTES as u64 / 2;
+/// About how many bytes a file's path and settings add to a batch.
+const ITEM_BYTES: u64 = 256;
+
+/// One change that a round has to send.
+#[derive(Clone, Copy)]
+enum Step<'a> {
+    Remove(&'a FileBody),
+    Put(&'a WantedFile, Action),
+}
+
+impl<'a> Step<'a> {
+    fn path(self) -> &'a str {
+        match self {
+            Self::Remove(old) => &old.path,
+            Self::Put(wanted, _) => wanted.local.path.as_str(),
+        }
+    }
+
+    /// How many bytes of a file the step uploads.
+    fn bytes(self) -> u64 {
+        match self {
+            Self::Remove(_) => 0,
+            Self::Put(wanted, _) => wanted.local.stamp.size,
+        }
+    }
+
+    /// Returns the report's line for the step. `file` is the server's record after the change.
+    fn reported(self, file: Option<FileBody>) -> FileAction {
+        match self {
+            Self::Put(wanted, action) => wanted.reported(action, file),
+            Self::Remove(old) => FileAction {
+                path: old.path.clone(),
+                action: Action::Removed,
+                size: old.size,
+                window: old.window,
+                file,
+            },
+        }
+    }
+}
+
+/// How large the next batch may be.
+struct BatchSize {
+    /// The most steps. It is halved when a batch is refused, and doubled after any other request.
+    steps: usize,
+    /// The most bytes. It is lowered for the whole round by a proxy that stops a batch, or by a
+    /// server that is too old for batches.
+    bytes: u64,
+}
+
+impl BatchSize {
+    /// Returns the first of `steps` that fit in one request, which are at least one.
+    fn take<'a, 'b>(&self, steps: &'a [Step<'b>]) -> &'a [Step<'b>] {
+        let mut bytes = 0;
+        let fitting = steps.iter().take(self.steps).take_while(|step| {
+            bytes += ITEM_BYTES + step.bytes();
+            bytes <= self.bytes
+        });
+        &steps[..fitting.count().max(1)]
+    }
+
+    /// Shrinks after a batch has failed. Returns the error if no smaller batch would get through.
+    fn shrink(&mut self, batch: &[Step], error: Error) -> Result<()> {
+        let status = error.downcast_ref().map(client::Error::status);
+        match status {
+            Some(Some(404 | 405)) => self.bytes = 0,
+            _ if is_blocked_upload(&error) => {
+                self.bytes = batch.iter().map(|it| ITEM_BYTES + it.bytes()).sum::<u64>() / 2;
+            }
+            // An error that is not the client's comes from reading one of the files.
+            _ if is_refusal(&error) || matches!(status, None | Some(Some(429))) => {
+                self.steps = batch.len() / 2;
+            }
+            _ => return Err(error),
+        }
+        Ok(())
+    }
+}
+
+impl Publisher {
+    /// Removes the `removed` files from the server, and then uploads the new and changed files in
+    /// the plan's order. Returns the changes. A dry run only lists them.
+    pub(super) async fn send(
+        &mut self,
+        wanted: &[WantedFile],
+        plan: &FilePlan,
+        removed: &[FileBody],
+    ) -> Result<Vec<FileAction>> {
+        let in_order = plan.order.iter().filter_map(|index| wanted.get(*index));
+        let uploads = in_order.filter_map(|file| Some(Step::Put(file, file.action?)));
+        let steps: Vec<_> = removed.iter().map(Step::Remove).chain(uploads).collect();
+        if self.is_dry_run {
+            return Ok(steps.iter().map(|step| step.reported(None)).collect());
+        }
+        let (client, total) = (self.client.clone(), HumanCount(steps.len() as u64));
+        let bar = (self.reporter.transfer)(steps.iter().map(|step| step.bytes()).sum());
+        let mut size = BatchSize {
+            steps: limits::BATCH_FILES,
+            bytes: BATCH_BYTES,
+        };
+        let (mut changes, mut blocked, mut done) = (Vec::new(), None, 0);
+        while let Some(first) = steps.get(done) {
+            self.overtake_if_due(&[]).await;
+            let mut batch = size.take(&steps[done..]).to_vec();
+            let (count, path) = (batch.len(), first.path());
+            batch.retain(|step| !self.watch.overtaking.sent.contains(step.path()));
+            bar.set_message(format!("{}/{total} files, {path}", HumanCount(done as u64)));
+            let paths: Vec<_> = batch.iter().map(|step| step.path()).collect();
+            let sent = self
+                .with_overtaking(send_steps(&client, &batch, &bar), &paths)
+                .await;
+            let failed = |fault: Error| {
+                let changes = changes.len();
+                fault.context(format!(
+                    "{path} was not published, after {changes} changes; running this again is safe"
+                ))
+            };
+            match (sent, &batch[..]) {
+                (Ok(mut made), _) => changes.append(&mut made),
+                (Err(fault), [_, _, ..]) => {
+                    size.shrink(&batch, fault).map_err(failed)?;
+                    continue;
+                }
+                (Err(fault), [Step::Put(WantedFile { local, .. }, _)])
+                    if self.is_watching
+                        && (is_refusal(&fault)
+                            || is_blocked_upload(&fault)
+                            || local.stamp_now().ok() != Some(local.stamp)) =>
+                {
+                    self.handle_file_error(
+                        fault.context(format!("{} was not published", local.path)),
+                    )?;
+                }
+                // Outside watch mode, carry on past a blocked upload. The round then fails with the
+                // last such error, and warns of the earlier ones.
+                (Err(fault), _) if is_blocked_upload(&fault) => {
+                    if let Some((path, fault)) = blocked.replace((path, fault)) {
+                        self.reporter
+                            .warn(format!("{path} was not published: {fault:#}"));
+                    }
+                }
+                (Err(fault), [Step::Remove(_)]) => return Err(fault),
+                (Err(fault), _) => return Err(failed(fault)),
+            }
+            done += count;
+            size.steps = limits::BATCH_FILES.min(2 * size.steps);
+        }
+        if let Some((path, fault)) = blocked {
+            let done = counted(changes.len() as u64, "other change");
+            return Err(fault.context(format!("{path} was not published, and {done} went through")));
+        }
+        Ok(changes)
+    }
+}
+
+/// Sends the steps in one request, advancing `bar`. A lone upload is streamed, so it may be large.
+async fn send_steps(
+    client: &Client,
+    steps: &[Step<'_>],
+    bar: &ProgressBar,
+) -> Result<Vec<FileAction>> {
+    let records = match steps {
+        [] => Vec::new(),
+        [Step::Remove(old)] => vec![client.remove_file(&old.path).await?],
+        [Step::Put(wanted, _)] => vec![requests::put(client, wanted, bar).await?],
+        _ => {
+            let mut batch = FileBatchRequest::default();
+            for step in steps {
+                match step {
+                    Step::Remove(old) => batch.remove.push(old.path.clone()),
+                    Step::Put(wanted, _) => batch.files.push(requests::batched(wanted)?),
+                }
+            }
+            let mut result = client.change_files(&batch).await?;
+            bar.inc(steps.iter().map(|step| step.bytes()).sum());
+            result.files.append(&mut result.removed);
+            result.files
+        }
+    };
+    let mut by_path: HashMap<_, _> = records
+        .into_iter()
+        .map(|it| (it.path.clone(), it))
+        .collect();
+    Ok(steps
+        .iter()
+        .map(|step| step.reported(by_path.remove(step.path())))
+        .collect())
+}
