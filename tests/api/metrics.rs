@@ -1,8 +1,12 @@
 use crate::harness::*;
+use crate::providers;
 
 #[tokio::test]
 async fn the_metrics_are_right_and_include_all_that_the_shipped_files_name() {
-    let server = Server::new(&["--max-channels", "1"]).await;
+    let database = Database::new().await;
+    let limits = "max_load = 1\nmax_pages = 9\nmax_bytes = '1MB'";
+    let limited = [("a", "a/", limits)];
+    let server = providers::start(&database, &limited, &["--max-channels", "1"]).await;
     server
         .post("/v1/pages/batch", batch("secret", [2, 5]))
         .await
