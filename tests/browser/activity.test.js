@@ -63,6 +63,20 @@ scenario("activity goes on to older entries, and fits a phone", { tab: PHONE }, 
   assert.match(page.url(), /by=anonymous/);
   await link(page, "Newest").click();
   await rows(page, 15);
+
+  // The server's clock cannot be set, so the first five entries are backdated on their way to the browser.
+  const { entries } = await server.call("GET", "/v1/audit");
+  await page.route("**/v1/audit?*", async (route) => {
+    const json = await (await route.fetch()).json();
+    for (const entry of json.entries) {
+      if (entry.revision <= entries.at(-5).revision) entry.at = new Date(new Date().setHours(-12)).toISOString();
+    }
+    await route.fulfill({ json });
+  });
+  await link(page, "Yesterday").click();
+  assert.match((await rows(page, 5)).join(), /^[^,]*page-5,.*page-1$/);
+  await sees(page.locator("tr.audit").first(), /^Yesterday, 12:/);
+  await page.unrouteAll({ behavior: "ignoreErrors" });
 });
 
 scenario("a page shows its own history, and its name stays text", { pages: THREE_PAGES }, async ({ page, server }) => {
@@ -99,7 +113,11 @@ scenario("providers are listed by use, and lead to their entries", SHARED, async
     body: JSON.stringify({ window: 5, content_base64: btoa("Sunny") }),
   });
   assert.equal(registered.status, 201);
-  await open(page, "/activity");
+  await open(page, "/");
+  const largest = card(page, "Providers that take the most").locator("li");
+  assert.deepEqual((await largest.allTextContents()).slice(0, 2), ["weather1 page0.25", "markup1 page0.0156"]);
+  await link(page, "Providers that take the most").click();
+  await page.locator("tr.audit").first().waitFor();
   const listed = card(page, "Providers").locator("tbody tr");
   const texts = await listed.evaluateAll((all) =>
     all.map((row) => [...row.children].map((cell) => cell.textContent.replaceAll("\u00a0", " ")).join("|")),

@@ -11,7 +11,7 @@ scenario("every view follows a transmitter that starts, stalls and dies", LINK, 
   await open(page, "/files");
   await sees(header, "Nothing to send");
   await publish(server);
-  await sees(header, "Nobody sending");
+  await sees(header, "No transmitter yet");
   assert.equal(await page.locator("#alerts p").count(), 0);
 
   const transmitter = server.run("transmit", "--fill", "--max-late", "500ms");
@@ -36,6 +36,9 @@ scenario("every view follows a transmitter that starts, stalls and dies", LINK, 
 scenario("a file is counted, named and coloured once, however many strands it has", LINK, async ({ page, server }) => {
   assert.ok((await publish(server)).pages.length > 1);
   await open(page, "/");
+  const { used } = await server.call("GET", "/v1/status");
+  const ranked = await card(page, "Pages that take the most").locator("li :is(bdi, b)").allTextContents();
+  assert.deepEqual(ranked, ["map", String(Number(used.toPrecision(3)))]);
   await sees(card(page, "Files"), "1");
   await sees(card(page, "Channels"), "1 file");
   await open(page, "/channels/1");

@@ -65,14 +65,49 @@ scenario(
       .getByRole("img", { name: /peaked at 1$/ })
       .waitFor();
     await sees(card(page, "Next: put it on air"), /lacecast transmit --server/);
-    assert.equal(await page.locator("main .bad").count(), 0);
+    assert.equal(await page.locator(".bad, .warn, #alerts p").count(), 0);
     await server.call("GET", "/v1/channels/1/next");
     await sees(page.locator("#connection"), "Polled by an unnamed client");
     await server.call("GET", "/v1/channels/1/next?transmitter=roof");
     await sees(page, "Keeping up");
+    assert.equal(await card(page, "Next: put it on air").count(), 0);
     await sees(card(page, "Channels"), /^Polled/);
     await card(page, "Over time").getByRole("img").hover();
     await sees(card(page, "Over time"), /1 channel, minimum 1, load 0.73, 3 pages/);
+  },
+);
+
+scenario(
+  "the overview and what if measure against the limit, and say what still fits",
+  { pages: THREE_PAGES, args: ["--max-channels", "1"] },
+  async ({ page, server, expecting }) => {
+    const ranked = (title) => card(page, title).locator("li > :is(a, b)").allTextContents();
+    const capacity = card(page, "Where the capacity goes");
+    await open(page, "/?window=16");
+    await sees(card(page, "Slots taken"), "0.78 of 1 channel allowed");
+    await sees(card(page, "Shortest window that fits"), /^800\sms$/);
+    await sees(capacity, /^3 more pages of 1.6\ss/);
+    assert.deepEqual(await ranked("Pages that take the most"), ["1news", "0.5", "2weather", "0.25", "3tides", "0.0313"]);
+    assert.deepEqual(await ranked("Most lost to rounding"), ["2weather", "0.05", "3tides", "0.00625"]);
+    assert.equal(await card(page, "Over time").locator("path.limit").count(), 1);
+    await expecting(refusal(422), async () => {
+      await page.getByLabel("How many more pages fit").fill("soon");
+      await button(page, "Count").click();
+      await sees(capacity, /^Window "soon" is neither/);
+    });
+
+    await open(page, "/plan?live=true&list=window%0A8");
+    await sees(page, "These pages fit on the running schedule.");
+    assert.equal(await page.getByText("Over limit").count(), 0);
+    await open(page, "/plan?live=true&list=window%0A2");
+    await sees(page, "These pages do not fit on the running schedule.");
+    assert.equal(await page.getByText("Over limit").count(), await page.locator(".bars dd").count());
+
+    await server.call("POST", "/v1/pages", { name: "sport", window: 8 });
+    await open(page, "/");
+    await sees(card(page, "Slots taken").locator(".warn"), "Near the limit: 0.91 of 1 channel");
+    await server.call("POST", "/v1/pages/batch", { pages: [16, 32].map((window) => ({ name: `p${window}`, window })) });
+    await sees(card(page, "Shortest window that fits"), "None");
   },
 );
 
@@ -243,7 +278,7 @@ scenario(
       await server.kill();
       await sees(page, /The server cannot be reached/);
       await server.start();
-      await sees(page, "Nobody sending");
+      await sees(page, "No transmitter yet");
     });
     await server.call("POST", "/v1/pages", { name: "afterwards", window: 16 });
     await sees(page, "afterwards");
@@ -378,6 +413,9 @@ scenario("a large schedule is fetched and drawn in bounded parts", { pages: LARG
   }
   await page.getByRole("row", { name: /needle/ }).waitFor();
 
+  await open(page, "/pages?sort=window");
+  await sees(page.locator("tbody tr").first(), /^fast/);
+  await open(page, "/pages?search=needle");
   await page.getByRole("searchbox").fill("");
   await sees(page, "Showing 50 pages of 29,001");
   for (const [way, id] of [

@@ -25,6 +25,7 @@ scenario(
     await open(page, "/pages");
     await page.getByRole("link", { name: /weather/ }).click();
     await sees(card(page, "Window"), /^500\sms$/);
+    await sees(page, /^Its window of 5 slots was rounded down to a period of 4, .* dynamic prefers .* load grows\.$/);
     await page.getByLabel("Content", { exact: true }).fill(MARKUP);
     await button(page, "Save content").click();
     await sees(card(page, "Content and metadata"), MARKUP);
@@ -45,6 +46,7 @@ scenario(
     await sees(card(page, "Content and metadata"), MARKUP);
     const successor = await server.call("GET", "/v1/pages/weather");
     assert.deepEqual([successor.window, successor.replaces, successor.end_slot], [20, 2, end_slot]);
+    await sees(page, /but the slots that were free when it replaced another page may have/);
     await link(page, "page 2").click();
     await sees(page, /Its successor is/);
     assert.equal(await button(page, "Change window").count(), 0);

@@ -37,13 +37,14 @@ scenario("a page is registered with rules, and an error is shown at its rule", {
   assert.deepEqual(await stored(server, "beacon"), [30, 30, 2]);
 
   await open(page, "/");
-  await sees(card(page, "Channels against their bounds"), /has had a placement rule/);
+  await sees(card(page, "Channels in use").getByTitle(/has had a placement rule/), "no proven bound");
 });
 
 scenario("the editor keeps a page's rules until they are changed", {}, async ({ page, server }) => {
   await server.call("POST", "/v1/pages", BEACON);
   await open(page, "/pages/1");
   await sees(page, "Placement rules: exact period, only on channel 2.");
+  await sees(page, /is also its period, because its rule asks for an exact period/);
   await page.getByLabel("End", { exact: true }).fill("1h");
   await button(page, "Set end").click();
   await sees(page, /It goes off the air on/);

@@ -14,6 +14,7 @@ const STATES = {
  * @param {import("./api.js").Status} status
  */
 export function airState({ air, channels }) {
+  if (air.state === "nobody_sending" && !air.has_been_heard) return { label: "No transmitter yet", look: "hint" };
   if (air.state === "nobody_sending" && air.channels_sent > 0) {
     return { label: `${air.channels_sent} of ${channels} channels are sent`, look: "bad" };
   }
@@ -24,8 +25,7 @@ export function airState({ air, channels }) {
 }
 
 /**
- * Returns the banner's text if transmission is failing, or false. There is no warning until a first transmitter has
- * connected.
+ * Returns the banner's text if transmission is failing, or false.
  * @param {import("./api.js").Status} status
  */
 export function airWarning(status) {
@@ -33,5 +33,5 @@ export function airWarning(status) {
   const detail = status.air.detail.replace(/(\d) /g, "$1\u00a0");
   // The detail of a partly sent schedule starts with the same words as its label.
   const text = status.air.state === "nobody_sending" && status.air.channels_sent > 0 ? detail : `${label}: ${detail}`;
-  return look === "bad" && status.air.last_read_at !== null && `${text}.`;
+  return look === "bad" && `${text}.`;
 }

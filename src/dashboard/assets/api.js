@@ -7,10 +7,9 @@ import { askToken, storedToken } from "./token.js";
  *   min_channels: number, channel_bound: number | null, max_channels: number | null, last_channel: number,
  *   slot_duration_us: number, epoch: string, now_us: number, current_slot: number, final_through: number,
  *   lead_slots: number, clock_offset_s: number, not_ready: string | null, version: string, files: number,
- *   rate_bps: number, max_page_size: number, air: Air}} Status
+ *   rate_bps: number, max_page_size: number, shortest_window: number | null, air: Air}} Status
  * @typedef {{state: "on_air" | "late" | "skipping" | "nobody_sending" | "nothing_to_send", detail: string,
- *   channels_sent: number, channels_unnamed: number,
- *   last_read_at: string | null}} Air
+ *   channels_sent: number, channels_unnamed: number, has_been_heard: boolean}} Air
  * @typedef {{id: number, name: string, file?: number}} PageRef A strand has the id of its file.
  * @typedef {PageRef & {window: number, channel: number, period: number, offset: number, first_slot: number,
  *   first_at: string | null, from_at?: string, end_slot: number | null, end_at: string | null, metadata: unknown,

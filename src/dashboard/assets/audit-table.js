@@ -2,7 +2,7 @@
 
 import { codeOf, explain, get } from "./api.js";
 import { h, patch } from "./dom.js";
-import { count, dateTime, number } from "./format.js";
+import { count, dateTime, midnightMs, number } from "./format.js";
 import { here, perRevision, whole } from "./route.js";
 import { cell, hint, linkButton, listRows, table } from "./widgets.js";
 
@@ -18,24 +18,28 @@ const OUTCOMES = /** @type {const} */ (["added", "replaced", "updated", "retired
 
 /**
  * Returns the table of entries, with links to the older ones and back to the newest.
- * @param {(query: import("./route.js").Context["query"]) => import("./api.js").Query} filterFor Gives the parameters of
- *   `/v1/audit` for those in the address.
+ * @param {(context: import("./route.js").Context) => import("./api.js").Query & {beforeMs?: number}} filterFor Gives
+ *   the parameters of `/v1/audit` for those in the address. With `beforeMs`, later entries are left out.
  * @returns {import("./route.js").Part}
  */
 export function auditTable(filterFor) {
   const element = h("div", { class: "stack" });
   const load = perRevision(loadEntries);
+  const findStart = perRevision(cursorBefore, Infinity);
   return {
     element,
     async refresh(context) {
       const cursor = whole(context.query.cursor);
-      const list = await load(context, { ...filterFor(context.query), cursor, limit: listRows() });
+      const { beforeMs, ...filter } = filterFor(context);
+      const start = cursor || (beforeMs && (await findStart(context, beforeMs)));
+      const list = await load(context, { ...filter, cursor: start, limit: listRows() });
       if (typeof list === "string") return patch(element, h("p", { class: "bad", role: "alert" }, list));
       const { entries, next_cursor } = list;
+      const rows = entries.map((entry) => row(entry, context.status));
       patch(
         element,
         entries.length
-          ? table(["When", "Who", "Request", "Changes", "Names"], entries.map(row))
+          ? table(["When", "Who", "Request", "Changes", "Names"], rows)
           : hint(next_cursor ? "No match so far; choose Older to search on." : "No such change is recorded."),
         (cursor > 0 || next_cursor) &&
           h(
@@ -60,8 +64,34 @@ const loadEntries = ({ signal }, query) =>
     return explain(error);
   });
 
-/** @param {AuditEntry} entry */
-function row(entry) {
+/**
+ * Returns the cursor from which the log lists only entries before a time. The API has no such filter, but its cursor
+ * is a revision, so a binary search finds the place in about 20 small requests for a million changes.
+ * @param {import("./route.js").Context} context @param {number} timeMs
+ */
+async function cursorBefore({ status, signal }, timeMs) {
+  let [low, high] = [1, status.revision + 1];
+  while (low < high) {
+    const cursor = Math.ceil((low + high) / 2);
+    /** @type {AuditList} */
+    const { entries } = await get("v1/audit", { cursor, limit: 1 }, signal);
+    if (entries.some((entry) => Date.parse(entry.at) >= timeMs)) high = cursor - 1;
+    else low = cursor;
+  }
+  return low;
+}
+
+/**
+ * Formats an entry's time, with "Today" or "Yesterday" in place of those dates.
+ * @param {string} at @param {import("./api.js").Status} status
+ */
+function when(at, status) {
+  const day = ["Today", "Yesterday"].find((_, daysAgo) => Date.parse(at) >= midnightMs(status, daysAgo));
+  return day ? `${day}, ${new Date(at).toLocaleTimeString()}` : dateTime(at);
+}
+
+/** @param {AuditEntry} entry @param {import("./api.js").Status} status */
+function row(entry, status) {
   const noun = entry.action.endsWith("_file") ? "file" : "page";
   const changes = OUTCOMES.filter((outcome) => entry[outcome]).map((it) => `${count(entry[it], noun)} ${it}`);
   const names = entry.names.slice(0, SHOWN_NAMES);
@@ -69,7 +99,7 @@ function row(entry) {
   return h(
     "tr",
     { "data-key": entry.revision, class: "audit" },
-    h("th", { scope: "row", title: `Revision ${entry.revision}` }, dateTime(entry.at)),
+    h("th", { scope: "row", title: `Revision ${entry.revision}` }, when(entry.at, status)),
     cell("Who", entry.by),
     cell("Request", entry.action.replace("_", " ")),
     cell("Changes", ...changes.map((text) => h("div", {}, text))),

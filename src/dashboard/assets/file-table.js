@@ -5,11 +5,13 @@ import { h, patch } from "./dom.js";
 import { fileActions } from "./file-actions.js";
 import { bitRate, bytes, count, number, percent, slotTime } from "./format.js";
 import { here, perRevision, route } from "./route.js";
-import { SORTED_ROWS, sorting } from "./sorting.js";
+import { sorting } from "./sorting.js";
 import { card, cell, hint, listRows, pager, table } from "./widgets.js";
 
 /** @import { FileRecord, Status } from "./api.js" */
 
+/** The most files that are fetched for sorting, which the browser does. */
+const SORTED_ROWS = 10_000;
 const HEADINGS = ["Path", "Size", "Window", "Share of the link", "Version"];
 
 /**
@@ -85,9 +87,7 @@ export function fileTable(channel, upload) {
         Boolean(cursor) && here({ [cursorName]: before.get(cursor ?? "") }),
         next_cursor !== null && here({ [cursorName]: next_cursor }),
       );
-      const { rows, links } = isSorted
-        ? order.part(files, next_cursor !== null)
-        : { rows: files, links: unsortedLinks };
+      const { rows, links } = isSorted ? order.part(files) : { rows: files, links: unsortedLinks };
       const drawn = rows.map((file) =>
         h(
           "tr",
@@ -99,6 +99,9 @@ export function fileTable(channel, upload) {
       const headings = (upload ? [...HEADINGS, "Action"] : HEADINGS).map(order.heading);
       patch(
         list,
+        isSorted &&
+          next_cursor !== null &&
+          h("p", { class: "warn" }, `Only the first ${number(SORTED_ROWS)} paths are sorted; search to narrow them.`),
         drawn.length ? table(headings, drawn) : hint(query.prefix ? "No path starts so." : "No files yet."),
         links,
       );

@@ -10,6 +10,10 @@ const UNITS = [
   ["ms", 1e3],
 ];
 const decimals = new Intl.NumberFormat("en", { maximumFractionDigits: 2 });
+const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+
+/** Formats a number to three significant digits, however small it is. @param {number} value */
+export const significant = (value) => threeDigits.format(value);
 
 /** Formats a number with at most two decimals. @param {number} value */
 export const number = (value) => decimals.format(Math.abs(value) < 0.005 ? 0 : value);
@@ -78,6 +82,12 @@ export const bytes = (size) => scaled(size, ["B", "kB", "MB", "GB"]);
 export const bitRate = (channels, status) => scaled(Math.max(0, Math.round(channels * status.rate_bps)), RATE_UNITS);
 
 /**
+ * Returns the share of a channel that a page takes beyond what its window needs.
+ * @param {import("./api.js").Page} page
+ */
+export const roundingLoss = ({ period, window }) => 1 / period - 1 / window;
+
+/**
  * Returns the slots of a page's next broadcasts, up to `most` of them.
  * @param {import("./api.js").Page} page @param {import("./api.js").Status} status @param {number} most
  */
@@ -101,6 +111,15 @@ export function clockTime(slot, { epoch, slot_duration_us: us }) {
     second: "2-digit",
     fractionalSecondDigits,
   });
+}
+
+/**
+ * Returns the viewer's local midnight at the start of a day, in Unix milliseconds.
+ * @param {import("./api.js").Status} status @param {number} daysAgo
+ */
+export function midnightMs(status, daysAgo) {
+  const now = new Date(nowMs(status));
+  return new Date(now.getFullYear(), now.getMonth(), now.getDate() - daysAgo).getTime();
 }
 
 /**

@@ -82,13 +82,15 @@ export function historyPlot(name, series, describe) {
     /**
      * @param {S[]} samples @param {number} start @param {number} now
      * @param {string} unit @param {number} unitSize Values are divided by this for the vertical axis.
+     * @param {number} limit Unless it is 0, a line is drawn at this level of the vertical axis.
      */
-    draw(samples, start, now, unit, unitSize = 1) {
+    draw(samples, start, now, unit, unitSize = 1, limit = 0) {
       const end = Math.max(now, start + 1000);
       shown = { samples, start, end, now };
       const peak = Math.max(...series.flatMap(({ value }) => samples.map(value))) / unitSize;
-      const round = 10 ** Math.max(0, Math.floor(Math.log10(peak / 4)));
-      const top = 4 * round * Math.ceil((peak + 0.5) / 4 / round);
+      const highest = Math.max(peak, limit);
+      const round = 10 ** Math.max(0, Math.floor(Math.log10(highest / 4)));
+      const top = 4 * round * Math.ceil((highest + 0.5) / 4 / round);
       /** @param {S} sample */
       const x = (sample) => Math.max(0, (1000 * (Date.parse(sample.at) - start)) / (end - start)).toFixed(1);
       /** Draws one series as steps: each value holds until the next sample. @param {Series<S>} series */
@@ -109,6 +111,7 @@ export function historyPlot(name, series, describe) {
         drawing,
         svg("path", { class: "grid", d: "M0 0H1000M0 25H1000M0 50H1000M0 75H1000M0 100H1000" }),
         series.map(path),
+        limit > 0 && svg("path", { class: "limit", d: `M0 ${100 - (100 * limit) / top}H1000` }),
       );
       patch(unitLabel, unit);
       patch(

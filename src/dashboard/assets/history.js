@@ -5,7 +5,7 @@ import { h, patch } from "./dom.js";
 import { count, nowMs, number } from "./format.js";
 import { historyPlot } from "./history-plot.js";
 import { here, whole } from "./route.js";
-import { card, hint, legend } from "./widgets.js";
+import { cardWithAside, hint, legend } from "./widgets.js";
 
 /** @typedef {{at: string, pages: number, channels: number, min_channels: number, load: number}} Sample */
 
@@ -16,7 +16,6 @@ const FETCH_EVERY_MS = 10_000;
 
 /** @returns {import("./route.js").Part} */
 export function historyChart() {
-  const element = h("div");
   const plot = historyPlot(
     "History",
     [
@@ -27,9 +26,10 @@ export function historyChart() {
     (/** @type {Sample} */ { channels, min_channels, load, pages }) =>
       `${count(channels, "channel")}, minimum ${number(min_channels)}, load ${number(load)}, ${count(pages, "page")}`,
   );
-  const head = h("div", { class: "row between" });
+  const rangeLinks = h("nav", { "aria-label": "Range" });
+  const key = h("div");
   const fault = hint();
-  element.append(card("Over time", head, fault, plot.element));
+  const element = cardWithAside("Over time", rangeLinks, key, fault, plot.element);
   let last = { seconds: -1, at: 0, samples: /** @type {Sample[]} */ ([]), fault: "" };
   return {
     element,
@@ -47,12 +47,18 @@ export function historyChart() {
       const ranges = Object.entries(RANGES).map(([name, range]) =>
         h("a", { href: here({ seconds: range }), "aria-current": range === seconds && "true" }, name),
       );
-      const key = legend([
-        ["line channels", "Channels in use"],
+      const limit = status.max_channels ?? 0;
+      // A distant limit is left off the scale, so that it does not squash the rest.
+      const isDrawn = samples.some((sample) => limit <= 4 * sample.channels);
+      /** @type {[string, string][]} */
+      const entries = [
+        ["line channels", "In use"],
         ["line minimum", "Minimum, H"],
         ["area", "Load"],
-      ]);
-      patch(head, key, h("nav", { "aria-label": "Range" }, ranges));
+      ];
+      if (limit) entries.push(["line limit", `Limit, ${number(limit)}${isDrawn ? "" : " (off the scale)"}`]);
+      patch(key, legend(entries));
+      patch(rangeLinks, ranges);
       patch(fault, last.fault);
       fault.hidden = !last.fault;
       // The time before the first page would only be a flat line, with all that matters squeezed into its edge.
@@ -62,7 +68,8 @@ export function historyChart() {
           samples.findIndex((sample) => sample.channels > 0),
         ),
       );
-      plot.draw(used, Math.max(Date.parse(used[0].at), seconds && now - seconds * 1000), now, "Channels");
+      const start = Math.max(Date.parse(used[0].at), seconds && now - seconds * 1000);
+      plot.draw(used, start, now, "Channels", 1, isDrawn ? limit : 0);
     },
   };
 }

@@ -1,29 +1,19 @@
-// The overview: how many channels, how full, how near the minimum, and whether they are being read.
+// The overview: how full the channels are, what still fits, what takes the room, and whether it is being sent.
 
 import { airState } from "./air-state.js";
 import { get } from "./api.js";
+import { capacityCard, capacityTiles } from "./capacity.js";
 import { compactionOffer } from "./compaction.js";
 import { h, patch } from "./dom.js";
-import { bitRate, count, duration, nowMs, number, pagesAndFiles, percent, slotTime } from "./format.js";
+import { duration, nowMs, number, pagesAndFiles, percent, slotTime } from "./format.js";
 import { historyChart } from "./history.js";
+import { rankings } from "./rankings.js";
 import { perRevision } from "./route.js";
 import { skyline } from "./skyline.js";
 import { sorting } from "./sorting.js";
 import { trafficChart } from "./traffic.js";
 import { startHint, transmitCommand, transmitterList } from "./transmitters.js";
-import {
-  bars,
-  card,
-  cell,
-  channelLink,
-  channelRange,
-  countTile,
-  hint,
-  legend,
-  table,
-  tile,
-  usageBar,
-} from "./widgets.js";
+import { card, cardWithAside, cell, channelLink, channelRange, hint, table, usageBar } from "./widgets.js";
 
 /** @import { Activity, Channel, Status } from "./api.js" */
 
@@ -35,29 +25,33 @@ const CHANNELS_PER_REQUEST = 1000;
 /** @returns {import("./route.js").View} */
 export function overview() {
   const top = h("div", { class: "stack" });
-  const middle = h("div", { class: "halves" });
-  const list = h("div");
-  const traffic = trafficChart();
+  const lists = h("div", { class: "stack" });
+  const parts = [capacityCard(), historyChart(), rankings(), compactionOffer(), trafficChart()];
+  const [capacity, history, ranked, offer, traffic] = parts.map((part) => part.element);
+  const details = h(
+    "div",
+    { class: "stack" },
+    h("div", { class: "halves" }, capacity, history),
+    ranked,
+    offer,
+    lists,
+    traffic,
+  );
   const order = sorting("sort", {
     Channel: (/** @type {Row} */ row) => row.id,
     Taken: (row) => row.utilization,
     Carries: (row) => row.pages - row.strands + row.files,
   });
-  const history = historyChart();
-  const offer = compactionOffer();
   const loadChannels = perRevision(({ signal }, /** @type {number} */ cursor) =>
     get("v1/channels", { cursor, limit: CHANNELS_PER_REQUEST }, signal),
   );
   return {
     title: "Overview",
-    element: h("div", { class: "stack" }, top, traffic.element, middle, offer.element, list, history.element),
+    element: h("div", { class: "stack" }, top, details),
     async refresh(context) {
       const { status, signal } = context;
-      history.element.hidden = middle.hidden = status.last_channel === 0;
-      if (status.last_channel === 0) {
-        patch(list);
-        return patch(top, emptyState(status));
-      }
+      details.hidden = status.last_channel === 0;
+      if (details.hidden) return patch(top, emptyState(status));
       const { first, last, links } = channelRange(context, ROWS);
       const cursor = first - 1 - ((first - 1) % CHANNELS_PER_REQUEST);
       /** @type {{channels: Channel[]}} */
@@ -67,26 +61,20 @@ export function overview() {
       /** @type {{transmitters: import("./transmitters.js").Transmitter[]}} */
       const { transmitters } = await get("v1/transmitters", {}, signal);
       const rows = channels.map((channel, index) => ({ ...channel, ...readStatus(activity.channels[index], status) }));
-      const awaitsTransmitter =
-        !transmitters.length &&
-        activity.channels.every((channel) => !channel.last_polled_at && !channel.last_streamed_at);
-      patch(
-        top,
-        h("div", { class: "tiles" }, summaryTiles(status), channelsReadTile(rows, status, awaitsTransmitter)),
-        awaitsTransmitter ? startHint() : transmitters.length > 0 && transmitterList(transmitters, status),
-      );
-      patch(middle, bounds(status), capacity(status));
+      const awaitsTransmitter = !status.air.has_been_heard;
+      patch(top, capacityTiles(status), awaitsTransmitter && startHint());
       const part = order.isOn()
-        ? order.part(rows, false)
+        ? order.part(rows)
         : { rows: rows.filter(({ id }) => id >= first && id <= last), links };
       const shown = part.rows.map((row) => channelRow(row, awaitsTransmitter));
       patch(
-        list,
-        card(
+        lists,
+        cardWithAside(
           "Channels",
+          !awaitsTransmitter && readSummary(rows, status),
           order.isOn() &&
             status.last_channel > CHANNELS_PER_REQUEST &&
-            hint(`Sorted among channels ${rows[0].id} to ${rows.at(-1)?.id}.`),
+            h("p", { class: "warn" }, `Only channels ${rows[0].id} to ${rows.at(-1)?.id} are sorted.`),
           links &&
             !order.isOn() && [
               hint("One column for each channel. Choose a group to list it."),
@@ -95,8 +83,9 @@ export function overview() {
           table(["Channel", "Usage", "Taken", "Carries", "Transmitter"].map(order.heading), shown),
           part.links,
         ),
+        transmitters.length > 0 && transmitterList(transmitters, status),
       );
-      await Promise.all([traffic.refresh(context), history.refresh(context), offer.refresh(context)]);
+      await Promise.all(parts.map((part) => part.refresh(context)));
     },
   };
 }
@@ -122,28 +111,6 @@ const emptyState = (status) =>
     h("pre", {}, transmitCommand()),
   );
 
-/** @param {Status} status */
-function summaryTiles(status) {
-  const { channels, min_channels, pages, files, load, used } = status;
-  const idle = number(channels - used);
-  const above = channels - min_channels;
-  return [
-    tile(
-      "Channels in use",
-      number(channels),
-      above ? `${number(above)} above the minimum of ${number(min_channels)}` : "The fewest possible",
-    ),
-    tile(
-      "Slots taken",
-      percent(channels && used / channels),
-      files
-        ? `${bitRate(used, status)} of ${bitRate(channels, status)}`
-        : `${idle} ${idle === "1" ? "channel’s" : "channels’"} worth is idle`,
-    ),
-    countTile(pages, files, "", `They ask for ${files ? bitRate(load, status) : count(load, "channel")}`),
-  ];
-}
-
 /**
  * Returns whether a transmitter has read a channel recently (`read`), and text that says when (`lastRead`).
  * @param {Activity | undefined} activity
@@ -165,12 +132,10 @@ function readStatus(activity, status) {
 /** @typedef {Channel & ReturnType<typeof readStatus>} Row */
 
 /**
- * Returns the tile that counts the channels that transmitters are reading.
- * @param {Row[]} rows
- * @param {Status} status
- * @param {boolean} awaitsTransmitter No transmitter has come yet, which is no fault.
+ * Returns the line that counts the channels that transmitters are reading.
+ * @param {Row[]} rows @param {Status} status
  */
-function channelsReadTile(rows, status, awaitsTransmitter) {
+function readSummary(rows, status) {
   const busy = rows.filter((row) => row.pages > 0);
   const silent = busy.filter((row) => !row.read);
   const some =
@@ -188,64 +153,11 @@ function channelsReadTile(rows, status, awaitsTransmitter) {
     silent.length || look === "good"
       ? h("span", { class: silent.length ? "bad" : "good" }, verdict)
       : h("span", { class: look }, label);
-  return tile(
-    "Channels being read",
-    `${number(busy.length - silent.length)} of ${number(busy.length)}`,
-    awaitsTransmitter && "Waiting for a transmitter",
-    !awaitsTransmitter && (busy.length ? note : "Nothing to send"),
-    status.last_channel > CHANNELS_PER_REQUEST && ` (of channels ${rows[0].id} to ${rows.at(-1)?.id})`,
-  );
-}
-
-/**
- * Returns the card that compares the channels in use with the minimum, the proven bound and the limit.
- * @param {Status} status
- */
-function bounds({ channels, min_channels, channel_bound, max_channels, policy }) {
-  // A distant limit runs off the scale, so that it does not squash the rest.
-  const most = Math.max(channels, channel_bound ?? 0, Math.min(max_channels ?? 0, 3 * channels), 1);
-  return card(
-    "Channels against their bounds",
-    bars(
-      [
-        { label: "Minimum, H", value: min_channels, look: "plain" },
-        { label: "In use", value: channels, look: "asked" },
-        {
-          label: "Proven bound",
-          value: channel_bound,
-          look: "plain",
-          note: channel_bound === null ? `None: no proof for ${policy} applies` : "",
-        },
-        { label: "Limit", value: max_channels, look: "plain", note: max_channels === null ? "None set" : "" },
-      ],
-      most,
-      min_channels,
-    ),
-    channel_bound === null &&
-      hint(
-        "No proof applies once a page has ended, has had a placement rule, " +
-          "or was placed outside the policy at the channel limit.",
-      ),
-  );
-}
-
-/** Returns the card that divides the capacity into asked for, lost to rounding, and idle. @param {Status} status */
-function capacity(status) {
-  const { channels, load, used, files } = status;
-  /** @param {string} look @param {string} label @param {number} amount @returns {[string, string]} */
-  const part = (look, label, amount) => [
-    look,
-    `${label} ${files ? bitRate(amount, status) : number(amount)} (${percent(channels && amount / channels)})`,
-  ];
-  return card(
-    "Where the capacity goes",
-    usageBar(load / channels, used / channels),
-    legend([
-      part("asked", "Asked for", load),
-      part("lost", "Lost to rounding", used - load),
-      part("idle", "Idle", channels - used),
-    ]),
-    hint(!files && "In channels. ", "A page whose window is rounded down goes out more often than it asked."),
+  return hint(
+    `${number(busy.length - silent.length)} of ${number(busy.length)} being read`,
+    status.last_channel > CHANNELS_PER_REQUEST && `, among channels ${rows[0].id} to ${rows.at(-1)?.id}`,
+    ". ",
+    busy.length ? note : "Nothing to send",
   );
 }
 
@@ -253,7 +165,7 @@ function capacity(status) {
 const channelRow = (row, awaitsTransmitter) =>
   h(
     "tr",
-    { "data-key": row.id },
+    { "data-key": row.id, class: "channel" },
     h("th", { scope: "row" }, channelLink(row.id)),
     h("td", { class: "grow", title: `${percent(row.load)} asked for` }, usageBar(row.load, row.utilization)),
     cell("Taken", percent(row.utilization)),

@@ -3,10 +3,10 @@
 import { get } from "./api.js";
 import { h, patch } from "./dom.js";
 import { exportButton } from "./export.js";
-import { comingSlots, count, number, slotTime } from "./format.js";
+import { comingSlots, count, number, roundingLoss, significant, slotTime } from "./format.js";
 import { retire } from "./retire.js";
 import { here, perRevision, route, whole } from "./route.js";
-import { SORTED_ROWS, sorting } from "./sorting.js";
+import { sortChoice } from "./sorting.js";
 import { card, cell, channelLink, hint, listRows, pageLink, pager, slotsAndTime, table } from "./widgets.js";
 
 /** @import { Page, PageList, Query, Status } from "./api.js" */
@@ -14,6 +14,9 @@ import { card, cell, channelLink, hint, listRows, pageLink, pager, slotsAndTime,
 /** The most requests in one step of a search. The server scans 100,000 pages for each, so a step covers a million. */
 const SEARCH_REQUESTS = 10;
 const TYPING_PAUSE_MS = 200;
+/** The server's sort key for each heading that sorts. @type {Record<string, string>} */
+const SORT_KEYS = { Page: "name", Channel: "channel", Window: "window", Period: "period", Rounding: "rounding" };
+const HEADINGS = [...Object.keys(SORT_KEYS), "Offset", "Next broadcast", "Action"];
 
 /**
  * Returns the card that lists the live pages.
@@ -25,15 +28,10 @@ export function pageTable(channel) {
   const outcome = h("p", { role: "status", tabindex: -1 });
   const load = perRevision(findPages);
   const filter = () => ({ channel, search: route().query.search, name: route().query.name });
-  /** @type {Map<number, number>} Maps each cursor to the one before, as the API only pages forward. */
+  /** @type {Map<string, number>} Maps each order and cursor to the cursor before, as the API only pages forward. */
   const before = new Map();
   let typing = 0;
-  const order = sorting("sort", {
-    Page: (/** @type {Page} */ page) => page.name,
-    Channel: (page) => page.channel,
-    Window: (page) => page.window,
-    Period: (page) => page.period,
-  });
+  const order = sortChoice("sort", Object.keys(SORT_KEYS), "cursor");
 
   search.oninput = () => {
     list.ariaBusy = "true";
@@ -55,6 +53,7 @@ export function pageTable(channel) {
       cell("Channel", channelLink(page.channel)),
       cell("Window", ...slotsAndTime(page.window, status)),
       cell("Period", ...slotsAndTime(page.period, status)),
+      cell("Rounding", significant(roundingLoss(page)), h("small", {}, "of a channel")),
       cell("Offset", number(page.offset)),
       cell(
         "Next broadcast",
@@ -81,15 +80,12 @@ export function pageTable(channel) {
       const text = route().query.search ?? route().query.name ?? "";
       if (!typing && search.value !== text) search.value = text;
       const cursor = whole(query.cursor);
-      const isSorted = order.isOn();
-      const { pages, next_cursor } = await load(
-        context,
-        filter(),
-        isSorted ? 0 : cursor,
-        isSorted ? SORTED_ROWS : listRows(),
-      );
+      const chosen = order.chosen();
+      const sort = chosen && `${chosen.sign < 0 ? "-" : ""}${SORT_KEYS[chosen.heading]}`;
+      const { pages, next_cursor } = await load(context, { ...filter(), sort }, cursor, listRows());
+      list.dataset.sort = chosen?.heading ?? "";
       if (!typing) list.ariaBusy = null;
-      if (next_cursor && !isSorted) before.set(Number(next_cursor), cursor);
+      if (next_cursor) before.set(`${sort} ${next_cursor}`, cursor);
       const none = next_cursor
         ? "No match so far; choose Next to search on."
         : text
@@ -98,17 +94,13 @@ export function pageTable(channel) {
             ? ["No pages. The files on air are under ", h("a", { href: "#/files" }, "Files"), "."]
             : "No pages here.";
       const total = text || channel || pages.length === status.pages ? "" : ` of ${number(status.pages)}`;
-      const headings = ["Page", "Channel", "Window", "Period", "Offset", "Next broadcast", "Action"];
-      const unsortedLinks = pager(
+      const links = pager(
         pages.length ? `Showing ${count(pages.length, "page")}${total}` : "",
-        cursor > 0 && here({ cursor: before.get(cursor) }),
+        cursor > 0 && here({ cursor: before.get(`${sort} ${cursor}`) }),
         next_cursor !== null && here({ cursor: next_cursor }),
       );
-      const { rows, links } = isSorted
-        ? order.part(pages, next_cursor !== null)
-        : { rows: pages, links: unsortedLinks };
-      const drawn = rows.map((page) => row(page, status));
-      patch(list, drawn.length ? table(headings.map(order.heading), drawn) : hint(none), links);
+      const drawn = pages.map((page) => row(page, status));
+      patch(list, drawn.length ? table(HEADINGS.map(order.heading), drawn) : hint(none), links);
     },
   };
 }

@@ -14,6 +14,13 @@ import { card, cell, channelLink, hint, pageLabel, table, tile } from "./widgets
 
 /** How many coming broadcasts are listed. */
 const BROADCASTS = 6;
+/** The period that each kind of policy gives a page when nothing is in the way. @type {Record<string, string>} */
+const PREFERRED_PERIODS = {
+  dynamic: "a power of two times a small odd number, and allows larger odd numbers as the load grows",
+  fixed: "a power of two times an odd number below twice the number in its name",
+  ladder: "the longest of its rungs that is within the window",
+  tight: "a period that fits the free slots of a channel with little waste",
+};
 
 /** @param {number} id @returns {import("./route.js").View} */
 export function pageView(id) {
@@ -46,6 +53,7 @@ export function pageView(id) {
         lineage(page, old, status),
         rules !== "" && h("p", {}, `Placement rules: ${rules}.`),
         figureTiles(page, status),
+        h("p", {}, periodReason(page, status)),
       );
       patch(bottom, broadcastsCard(page, status), contentCard(page, content));
     },
@@ -92,6 +100,7 @@ function lineage({ name, channel, file, replaces, replaced_by, end_slot, end_at 
 /** @param {Page} page @param {Status} status */
 function figureTiles({ window, period, offset, channel }, status) {
   const spare = window - period;
+  const examples = [0, 1, 2].map((turn) => offset + turn * period).join(", ");
   return h(
     "div",
     { class: "tiles" },
@@ -102,7 +111,28 @@ function figureTiles({ window, period, offset, channel }, status) {
       `${count(period, "slot")}: ${spare ? `${slotTime(spare, status)} to spare` : "just in time"}`,
     ),
     tile("Share of its channel", percent(1 / period), `It asked for ${percent(1 / window)}`),
-    tile("Slots", `${number(offset)} mod ${number(period)}`, "On ", channelLink(channel)),
+    tile("Slots", `${number(offset)} mod ${number(period)}`, `Slots ${examples}, … of `, channelLink(channel)),
+  );
+}
+
+/**
+ * Says how a page's window became its period. The record does not tell whether the policy's own choice was taken, so
+ * the text gives what the policy prefers, and then whatever may have overruled that.
+ * @param {Page} page @param {Status} status
+ */
+function periodReason({ window, period, min_period, on_channel, replaces }, { policy, max_channels }) {
+  const asked = `Its window of ${count(window, "slot")}`;
+  if (min_period === window) return `${asked} is also its period, because its rule asks for an exact period.`;
+  if (period === window) return `${asked} needed no rounding, and is also its period.`;
+  const causes = [
+    (min_period || on_channel) && "its placement rules",
+    replaces && "the slots that were free when it replaced another page",
+    max_channels && "the channel limit",
+  ].filter(Boolean);
+  const exception = causes.length ? `, but ${causes.join(" or ")} may have forced another choice` : "";
+  return (
+    `${asked} was rounded down to a period of ${number(period)}, so that it interleaves with other pages. ` +
+    `The policy ${policy} prefers ${PREFERRED_PERIODS[policy.split(":")[0]]}${exception}.`
   );
 }
 

@@ -5,11 +5,12 @@ import { h, patch } from "./dom.js";
 import { count, number } from "./format.js";
 import { listInput, readingNote } from "./list-input.js";
 import { route } from "./route.js";
-import { bars, card, hint } from "./widgets.js";
+import { card, hint, width } from "./widgets.js";
 
 /**
  * @typedef {{algorithm: string, channels: number, schedule: boolean}} Result
- * @typedef {{pages: number, load: number, min_channels: number, results: Result[],
+ * @typedef {{pages: number, load: number, min_channels: number, results: Result[], max_channels?: number,
+ *   on_live_schedule?: {channels: number, refusal: string | null},
  *   reading?: import("./list-input.js").Reading}} Plan
  */
 
@@ -58,7 +59,7 @@ export function planView() {
     patch(results, card("Channels needed", hint("Comparing…"), h("progress")));
     try {
       const plan = await request(withQuery("v1/plan", query), { method: "POST", body: body || json({ pages: [] }) });
-      patch(results, chart(plan, policy));
+      patch(results, chart(plan, policy, Boolean(body)));
     } catch (error) {
       patch(results, card("Channels needed", hint("No result.")));
       list.blame(explain(error));
@@ -83,35 +84,69 @@ export function planView() {
   };
 }
 
-/** Returns the card that compares the algorithms' channel counts. @param {Plan} plan @param {string} policy */
-function chart({ pages, load, min_channels, results, reading }, policy) {
-  const most = Math.max(1, ...results.map((result) => result.channels));
+/**
+ * Returns the paragraph that says whether the listed pages fit on the running schedule, if the server tried that.
+ * @param {Plan} plan @param {boolean} hasList
+ */
+function verdict({ on_live_schedule: live, max_channels }, hasList) {
+  if (!live) return null;
+  if (live.refusal) {
+    const lead = h("b", { class: "bad" }, "These pages do not fit on the running schedule.");
+    return h("p", {}, lead, ` ${explain(live.refusal)}`);
+  }
+  const channels = max_channels
+    ? `${number(live.channels)} of the ${count(max_channels, "channel")} allowed`
+    : count(live.channels, "channel");
+  if (!hasList) return h("p", {}, h("b", {}, `The running schedule takes ${channels}.`));
+  const lead = h("b", { class: "good" }, "These pages fit on the running schedule.");
+  return h("p", {}, lead, ` It would then take ${channels}.`);
+}
+
+/**
+ * Returns the card that compares the algorithms' channel counts.
+ * @param {Plan} plan @param {string} policy @param {boolean} hasList
+ */
+function chart(plan, policy, hasList) {
+  const { pages, load, min_channels, max_channels: limit = Infinity, results, reading } = plan;
+  const longest = Math.max(1, ...results.map((result) => result.channels));
+  // A distant limit is left off the scale, so that it does not squash the bars.
+  const isLimitDrawn = limit <= 4 * longest;
+  const most = Math.max(longest, isLimitDrawn ? limit : 0);
+  /** @param {Result} result */
+  function bar({ algorithm, channels, schedule }) {
+    const above = channels === min_channels ? "= H" : `H + ${number(channels - min_channels)}`;
+    const track = h(
+      "div",
+      { class: "track" },
+      h("span", { class: schedule && channels <= limit ? "asked" : "plain", style: width(channels / most) }),
+      h("i", { class: "minimum", style: width(min_channels / most) }),
+      isLimitDrawn && h("i", { class: "limit", style: width(limit / most) }),
+    );
+    const note = channels > limit ? h("small", { class: "bad" }, "Over limit") : h("small", {}, above);
+    return h(
+      "div",
+      {},
+      h("dt", {}, algorithm === policy ? `${policy} (in use)` : algorithm),
+      h("dd", {}, track, h("b", {}, number(channels)), note),
+    );
+  }
+  const fewestFirst = [...results].sort((a, b) => a.channels - b.channels);
   /** @param {boolean} schedule */
   const group = (schedule) =>
-    bars(
-      results
-        .filter((result) => result.schedule === schedule)
-        .sort((a, b) => a.channels - b.channels)
-        .map((result) => ({
-          label: result.algorithm === policy ? `${policy} (in use)` : result.algorithm,
-          value: result.channels,
-          look: schedule ? "asked" : "plain",
-          note: result.channels === min_channels ? "= H" : `H + ${number(result.channels - min_channels)}`,
-        })),
-      most,
-      min_channels,
-    );
+    h("dl", { class: "bars" }, fewestFirst.filter((result) => result.schedule === schedule).map(bar));
   return card(
     "Channels needed",
+    verdict(plan, hasList),
     h(
       "p",
       {},
       `${count(pages, "page")}, with a load of ${number(load)}. No schedule takes fewer than `,
       h("b", {}, `H = ${count(min_channels, "channel")}`),
       ", the dashed line.",
+      limit < Infinity && ` The limit is ${number(limit)}${isLimitDrawn ? ", the solid line" : ""}.`,
     ),
     readingNote(reading),
-    h("h3", {}, "Schedules"),
+    h("h3", {}, "Schedules, each made afresh"),
     group(true),
     h("h3", {}, "Bin packing"),
     hint("These count bandwidth only, and give no schedule."),

@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 import { h, patch } from "./dom.js";
-import { bytes, count, number } from "./format.js";
+import { bytes, count, number, significant } from "./format.js";
 import { here } from "./route.js";
 import { card, cell, hint, linkButton, table } from "./widgets.js";
 
@@ -13,7 +13,13 @@ import { card, cell, hint, linkButton, table } from "./widgets.js";
 
 /** The most providers that are shown until the user asks for all. */
 const ROWS = 10;
-const significant = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+
+/** Fetches the providers, the one that uses the most first. @param {AbortSignal} signal */
+export async function loadProviders(signal) {
+  /** @type {{providers: Provider[]}} */
+  const { providers } = await get("v1/providers", {}, signal);
+  return providers.sort((a, b) => b.used - a.used);
+}
 
 /**
  * Returns the table of providers, which is hidden if there are none. It is fetched on every refresh, because a reload
@@ -25,10 +31,9 @@ export function providerTable() {
   return {
     element,
     async refresh({ query, signal }) {
-      /** @type {{providers: Provider[]}} */
-      const { providers } = await get("v1/providers", {}, signal);
+      const providers = await loadProviders(signal);
       const showsAll = query.providers === "all";
-      const shown = providers.sort((a, b) => b.used - a.used).slice(0, showsAll ? undefined : ROWS);
+      const shown = providers.slice(0, showsAll ? undefined : ROWS);
       element.hidden = !providers.length;
       patch(
         element,
@@ -58,8 +63,8 @@ function row(provider) {
     { "data-key": name },
     h("th", { scope: "row", class: "grow" }, h("a", { href: here({ by: name, cursor: null }) }, name)),
     cell("Prefix", prefix ? h("bdi", { class: "prefix" }, prefix) : h("span", { class: "hint" }, "Every name")),
-    cell("Used", significant.format(provider.used)),
-    cell("Load", withLimit(provider.load, provider.max_load, significant.format)),
+    cell("Used", significant(provider.used)),
+    cell("Load", withLimit(provider.load, provider.max_load, significant)),
     cell("Pages and files", withLimit(pages + files, provider.max_pages, number)),
     cell(
       "Bytes",

@@ -33,14 +33,18 @@ export const refreshNow = () => void dispatchEvent(new Event("refresh"));
  * @template T
  * @template {unknown[]} A
  * @param {(context: Context, ...args: A) => Promise<T>} load
+ * @param {number} minAgeMs A new revision alone does not reload a result that is younger than this.
  * @returns {(context: Context, ...args: A) => Promise<T>}
  */
-export function perRevision(load) {
-  /** @type {{key: string, value: T} | undefined} */
+export function perRevision(load, minAgeMs = 0) {
+  /** @type {{key: string, revision: number, value: T, at: number} | undefined} */
   let last;
   return async (context, ...args) => {
-    const key = JSON.stringify([context.status.epoch, context.status.revision, args]);
-    if (last?.key !== key) last = { key, value: await load(context, ...args) };
+    const { epoch, revision } = context.status;
+    const key = JSON.stringify([epoch, args]);
+    if (last?.key !== key || (last.revision !== revision && performance.now() - last.at >= minAgeMs)) {
+      last = { key, revision, value: await load(context, ...args), at: performance.now() };
+    }
     return last.value;
   };
 }

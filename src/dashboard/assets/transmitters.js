@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { count, duration, nowMs, number } from "./format.js";
-import { card, cell, hint, table } from "./widgets.js";
+import { card, cardWithAside, cell, hint, table } from "./widgets.js";
 
 /**
  * @typedef {{name: string, channels: number[], all_channels: boolean, last_heard_at: string, sent: number, extras: number,
@@ -17,9 +17,9 @@ export const transmitCommand = () =>
   `lacecast transmit --server ${new URL(".", location.href).href.slice(0, -1)} --udp 127.0.0.1:4000`;
 
 export const startHint = () =>
-  card(
+  cardWithAside(
     "Next: put it on air",
-    h("p", {}, "The schedule is ready, and no transmitter has asked for it yet. Start one:"),
+    hint("No transmitter has run yet. Start one:"),
     h("pre", {}, transmitCommand()),
   );
 

@@ -14,6 +14,18 @@ const MAX_KEY_PAGES = 24;
 export const card = (title, ...content) =>
   h("section", { class: "card", "aria-label": title }, h("h2", {}, title), ...content);
 
+/**
+ * Returns a card with a note or links beside its title.
+ * @param {string} title @param {Child} aside @param {(Child | Child[])[]} content
+ */
+export const cardWithAside = (title, aside, ...content) =>
+  h(
+    "section",
+    { class: "card", "aria-label": title },
+    h("div", { class: "row between" }, h("h2", {}, title), aside),
+    ...content,
+  );
+
 /** Returns a paragraph of secondary text. @param {(Child | Child[])[]} content */
 export const hint = (...content) => h("p", { class: "hint" }, ...content);
 
@@ -28,8 +40,7 @@ export const tile = (title, value, ...note) => card(title, h("p", { class: "figu
  * @param {number} pages @param {number} files @param {string} where A suffix for the title. @param {Child} note
  */
 export function countTile(pages, files, where, note) {
-  const both = [count(pages, "page"), count(files, "file")].map((text) => text.replace(" ", "\u00a0"));
-  if (pages && files) return tile(`Pages and files${where}`, both.join(", "), note);
+  if (pages && files) return tile(`Pages${where}`, number(pages), `And ${count(files, "file")}. `, note);
   return tile(`${files ? "Files" : "Pages"}${where}`, number(files || pages), note);
 }
 
@@ -63,8 +74,10 @@ export const cell = (label, ...content) => h("td", { "data-label": label }, cont
  */
 export const slotsAndTime = (slots, status) => [slotTime(slots, status), h("small", {}, count(slots, "slot"))];
 
+export const isPhone = () => matchMedia("(max-width: 640px)").matches;
+
 /** How many rows a list shows at once. */
-export const listRows = () => (matchMedia("(max-width: 640px)").matches ? 15 : 50);
+export const listRows = () => (isPhone() ? 15 : 50);
 
 /**
  * Runs `change`, shows its success message or its error in `outcome`, and refreshes the view.
@@ -173,33 +186,6 @@ export const legend = (entries) =>
     "ul",
     { class: "legend" },
     entries.map(([look, text]) => h("li", {}, h("i", { class: look }), text)),
-  );
-
-/**
- * Bars on one scale, with a line at `mark`. A row with no value shows its note in place of a bar.
- * @param {{label: string, value: number | null, look: string, note?: string}[]} rows
- * @param {number} most @param {number} mark
- */
-export const bars = (rows, most, mark) =>
-  h(
-    "dl",
-    { class: "bars", style: { "--mark": width(mark / most).width } },
-    rows.map(({ label, value, look, note }) =>
-      h(
-        "div",
-        {},
-        h("dt", {}, label),
-        value === null
-          ? h("dd", { class: "hint" }, note)
-          : h(
-              "dd",
-              {},
-              h("div", { class: "track" }, h("span", { class: look, style: width(Math.min(value / most, 1)) })),
-              h("b", {}, number(value)),
-              note && h("small", {}, note),
-            ),
-      ),
-    ),
   );
 
 /**
