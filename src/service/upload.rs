@@ -5,6 +5,7 @@ use std::mem;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use md5::Md5;
 use sha2::{Digest, Sha256};
 
@@ -53,6 +54,9 @@ pub struct Upload {
     pieces: Vec<Piece>,
     /// When pieces were last sent to be stored, on the slot clock. `None` if none have been.
     last_stored_us: Option<u64>,
+    /// The commit of the pieces that were last sent to be stored, unless it has been awaited. The
+    /// next pieces arrive and are hashed meanwhile.
+    storing: Option<BoxFuture<'static, Result<(), Rejection>>>,
     /// The gzip form of the file, if the client asked for compression.
     packing: Option<CompressedUpload>,
 }
@@ -183,6 +187,7 @@ impl Upload {
             md5: Md5::new(),
             pieces: Vec::new(),
             last_stored_us: None,
+            storing: None,
             packing: asked.traits.wants_gzip.then(CompressedUpload::new),
         };
         if upload.reserved_path.is_some() {
@@ -246,6 +251,7 @@ impl Upload {
 
     /// Compresses all pieces so far again, to make up for compressed pieces that were discarded.
     async fn pack_from_start(&mut self, is_last: bool) -> Result<CompressedUpload, Rejection> {
+        self.wait_until_stored().await?;
         let (upload, mut packing) = (self.id, CompressedUpload::new());
         let count = self.size.div_ceil(PIECE_BYTES as u64) as u32;
         for number in 0..count {
@@ -292,8 +298,18 @@ impl Upload {
         mem::take(&mut self.pieces)
     }
 
-    /// Has the writer store these pieces of the upload, and waits for the commit.
+    /// Waits until the pieces that were last sent to be stored are committed.
+    async fn wait_until_stored(&mut self) -> Result<(), Rejection> {
+        match self.storing.take() {
+            Some(storing) => storing.await,
+            None => Ok(()),
+        }
+    }
+
+    /// Waits for the previous commit, and then queues these pieces for the writer.
     async fn store(&mut self, pieces: Vec<Piece>) -> Result<(), Rejection> {
+        self.wait_until_stored().await?;
+        let is_first = self.last_stored_us.is_none();
         let now_us = self.service.current.clock.now_us();
         let chunk = UploadChunk {
             upload: self.id,
@@ -303,7 +319,18 @@ impl Upload {
         let reserve = self.reservation();
         let store =
             |draft: &mut Draft| reserve(draft).and_then(|()| draft::store_chunk(draft, chunk));
-        self.service.submit(Weight::Bulky, store).await.map(drop)
+        let service = self.service.clone();
+        let mut storing =
+            async move { service.submit(Weight::Bulky, store).await.map(drop) }.boxed();
+        // The sweeper can delete a broken upload at once only if it finds it in the store.
+        if is_first {
+            return storing.await;
+        }
+        // The first poll queues the request.
+        (&mut storing).now_or_never().unwrap_or_else(|| {
+            self.storing = Some(storing);
+            Ok(())
+        })
     }
 
     /// The SHA-256 and MD5 checksums of the bytes that have arrived so far.
@@ -318,6 +345,7 @@ impl Upload {
     /// committed together.
     pub async fn finish(mut self, asked: NewFile) -> Result<Committed<FileChange>, Rejection> {
         self.pack(true).await?;
+        self.wait_until_stored().await?;
         self.packing.take_if(|packing| packing.size >= self.size);
         let size = self
             .packing
