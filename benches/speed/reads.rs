@@ -5,7 +5,7 @@ use reqwest::Method;
 use crate::baselines;
 use crate::harness::{Database, Server, Signal, send};
 use crate::load::{Probe, reading, registering};
-use crate::report::{LONG_ROUNDS, ROUNDS, Target, quantile, ratio, rounds};
+use crate::report::{LONG_ROUNDS, ROUNDS, Target, figure, quantile, ratio, rounds};
 use crate::workload::{MILLION, TOKEN, Windows, batch, filled, name, post_batch};
 
 pub const NEXT: &str = "/v1/channels/1/next";
@@ -147,4 +147,55 @@ pub async fn lists() {
             Target::None,
         );
     }
+}
+
+/// The requests of the dashboard's overview and its sorted lists, with a million pages, and what
+/// they do to polls.
+pub async fn overview() {
+    let database = Database::sqlite();
+    let server = filled(&database, MILLION).await;
+    let paths = [
+        "/v1/status",
+        "/v1/channels?limit=10000",
+        "/v1/history",
+        "/v1/compact",
+        "/v1/capacity?window=100000",
+        "/v1/pages?sort=period&strands=true&limit=50",
+        "/v1/pages?sort=-rounding&strands=true&limit=50",
+        "/v1/pages?sort=window&cursor=500000",
+        "/v1/pages?sort=-name&search=0",
+    ];
+    let milliseconds = async |path: &str| {
+        let asked = std::time::Instant::now();
+        send(server.request(Method::GET, path).bearer_auth(TOKEN))
+            .await
+            .expect(200);
+        asked.elapsed().as_secs_f64() * 1e3
+    };
+    for path in paths {
+        let [times] = rounds(LONG_ROUNDS, async || [milliseconds(path).await]).await;
+        figure(path, &times, "ms", Target::AtMost(1_000.0));
+    }
+    let round = async || {
+        let all_paths = async {
+            for path in paths {
+                milliseconds(path).await;
+            }
+        };
+        let probe = || Probe::new(server.address());
+        let at_rest = tokio::time::sleep(std::time::Duration::from_secs(1));
+        let latencies = [
+            probe().at_fixed_rate(NEXT, all_paths).await,
+            probe().at_fixed_rate(NEXT, at_rest).await,
+        ];
+        latencies.map(|latencies| quantile(&latencies, 0.99))
+    };
+    let [beside, alone] = rounds(LONG_ROUNDS, round).await;
+    ratio(
+        "p99 of next beside those requests / at rest",
+        &beside,
+        &alone,
+        "us",
+        Target::None,
+    );
 }

@@ -91,9 +91,12 @@ pub fn try_on(live: &Schedule, first: PageId, pages: &PlanPages) -> LiveResult {
     let placed = schedule.place_all_requested(pages.windows().len(), &request, Order::Given);
     LiveResult {
         channels: schedule.channels(),
-        refusal: placed
-            .err()
-            .map(|(index, refusal)| format!("{} does not fit: {refusal}", pages.describe(index))),
+        refusal: placed.err().map(|(index, refusal)| {
+            format!(
+                "in the list, {} does not fit. Once any pages before it are placed, {refusal}",
+                pages.describe(index)
+            )
+        }),
     }
 }
 

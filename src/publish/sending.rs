@@ -19,6 +19,8 @@ use crate::text::counted;
 
 /// The most bytes in one batch. In Base64 they stay well within the server's limit on a body.
 const BATCH_BYTES: u64 = limits::FILE_BATCH_BODY_BYTES as u64 / 2;
+/// The largest file that shares a request. For a larger one, Base64 costs more than a round trip.
+const SMALL_FILE_BYTES: u64 = 1 << 20;
 /// About how many bytes a file's path and settings add to a batch.
 const ITEM_BYTES: u64 = 256;
 
@@ -75,7 +77,7 @@ impl BatchSize {
         let mut bytes = 0;
         let fitting = steps.iter().take(self.steps).take_while(|step| {
             bytes += ITEM_BYTES + step.bytes();
-            bytes <= self.bytes
+            bytes <= self.bytes && step.bytes() <= SMALL_FILE_BYTES
         });
         &steps[..fitting.count().max(1)]
     }

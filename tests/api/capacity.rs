@@ -107,11 +107,11 @@ async fn the_status_and_a_plan_show_the_room_under_the_limit() {
         server.metric("lacecast_shortest_window_seconds").await,
         Some(0.4)
     );
-    for (count, refusal) in [(2, None), (3, Some("page 3 does not fit"))] {
+    for (count, refusal) in [(2, None), (3, Some("in the list, page 3 does not fit"))] {
         let pages = json!({"pages": [{"window": 8, "count": count}]});
         let plan = server.post("/v1/plan?live=true", pages).await.expect(200);
         let given = plan["on_live_schedule"]["refusal"].as_str();
-        assert_eq!(given.and_then(|text| text.split(':').next()), refusal);
+        assert_eq!(given.and_then(|text| text.split('.').next()), refusal);
         assert_eq!(plan["max_channels"], 1);
     }
 }

@@ -189,7 +189,7 @@ async fn no_changing_route_lets_a_provider_change_what_is_another_s() {
                 "{line} {body}: {}",
                 answer.json
             );
-            if line.contains("content") || body.contains("content") {
+            if line.contains("content") || line.contains("apply") && body.contains("content") {
                 assert_eq!(after[3], before[3], "a new content has no audit entry");
             } else {
                 let entry = &after[3]["entries"][0];

@@ -369,7 +369,7 @@ async fn a_list_gives_each_file_its_window_and_prune_keeps_to_the_prefix() {
         "--json",
         "--dry-run",
     ];
-    for revision in [2, 5] {
+    for revision in [2, 3] {
         let printed = finish(&mut server.command(&arguments), "").await.json();
         assert_eq!(
             column(&printed["changes"], "action"),
