@@ -84,11 +84,11 @@ async fn delay(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, by: Duration) {
     tokio::join!(reading, writing);
 }
 
-async fn seconds_of(mut command: Command) -> f64 {
+async fn milliseconds_of(mut command: Command) -> f64 {
     let started = Instant::now();
     let running = tokio::task::spawn_blocking(move || command.stdout(Stdio::null()).status());
     assert!(running.await.unwrap().unwrap().success());
-    started.elapsed().as_secs_f64()
+    started.elapsed().as_secs_f64() * 1e3
 }
 
 async fn publishing(server: &Server, folder: &TempDir, round_trip: Duration) -> Command {
@@ -98,16 +98,16 @@ async fn publishing(server: &Server, folder: &TempDir, round_trip: Duration) -> 
     command
 }
 
-/// The seconds to publish the folder on a new server, and then to prune all its files.
+/// The milliseconds to publish the folder on a new server, and then to prune all its files.
 async fn publish_and_prune(folder: &TempDir, round_trip: Duration) -> [f64; 2] {
     let server = Server::new(&LINK).await;
     [
-        seconds_of(publishing(&server, folder, round_trip).await).await,
-        seconds_of(publishing(&server, &small_files(1), round_trip).await).await,
+        milliseconds_of(publishing(&server, folder, round_trip).await).await,
+        milliseconds_of(publishing(&server, &small_files(1), round_trip).await).await,
     ]
 }
 
-/// The seconds that `rsync -a --fsync` takes to copy the folder to a new daemon.
+/// The milliseconds that `rsync -a --fsync` takes to copy the folder to a new daemon.
 async fn rsync(folder: &TempDir, round_trip: Duration) -> f64 {
     let home = TempDir::new().unwrap();
     let (config, path) = (home.path().join("rsyncd.conf"), home.path().display());
@@ -147,7 +147,7 @@ async fn rsync(folder: &TempDir, round_trip: Duration) -> f64 {
         "rsync://{}/to/",
         behind_link(address, round_trip).await
     ));
-    seconds_of(command).await
+    milliseconds_of(command).await
 }
 
 pub async fn beside_rsync() {
@@ -161,7 +161,7 @@ pub async fn beside_rsync() {
         };
         let [ours, theirs] = rounds(3, both).await;
         let what = format!("10,000 files at {round_trip:?}, against rsync");
-        ratio(&what, &ours, &theirs, "s", Target::AtMost(most));
+        ratio(&what, &ours, &theirs, "ms", Target::AtMost(most));
     }
     let large = small_files(100_000);
     let both = async || {
@@ -176,14 +176,14 @@ pub async fn beside_rsync() {
         "100,000 files, against 10,000",
         &published,
         &published_small,
-        "s",
+        "ms",
         Target::AtMost(12.0),
     );
     ratio(
         "  pruning them",
         &pruned,
         &pruned_small,
-        "s",
+        "ms",
         Target::AtMost(12.0),
     );
 }
@@ -222,7 +222,7 @@ pub async fn overtaking() {
                 .filter(|it| it == b"storm")
         };
         eventually("the alert has arrived", has_arrived).await;
-        waits.push(changed.elapsed().as_secs_f64());
+        waits.push(changed.elapsed().as_secs_f64() * 1e3);
 
         let mut peak = 0.0_f64;
         while server.status("files").await < 50_001 {
@@ -238,10 +238,15 @@ pub async fn overtaking() {
     figure(
         "from a change to the receiver's folder",
         &waits,
-        "s",
+        "ms",
         Target::None,
     );
-    figure("  the longest", &most(&waits), "s", Target::AtMost(5.0));
+    figure(
+        "  the longest",
+        &most(&waits),
+        "ms",
+        Target::AtMost(5_000.0),
+    );
     figure(
         "the most slots skipped",
         &most(&skipped),

@@ -183,7 +183,7 @@ pub async fn overview() {
             }
         };
         let probe = || Probe::new(server.address());
-        let at_rest = tokio::time::sleep(std::time::Duration::from_secs(1));
+        let at_rest = async { tokio::time::sleep(std::time::Duration::from_secs(1)).await };
         let latencies = [
             probe().at_fixed_rate(NEXT, all_paths).await,
             probe().at_fixed_rate(NEXT, at_rest).await,

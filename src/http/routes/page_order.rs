@@ -89,6 +89,11 @@ fn natural_order(mut a: &[u8], mut b: &[u8]) -> Ordering {
         let zeros = text.iter().take_while(|it| **it == b'0').count();
         (&text[zeros..end], &text[end..])
     }
+    // Names often start alike. What they share is skipped, except for a number at its end.
+    let shared = a.iter().zip(b).take_while(|(x, y)| x == y).count();
+    let skipped = a[..shared].iter().rposition(|it| !it.is_ascii_digit());
+    let skipped = skipped.map_or(0, |last| last + 1);
+    (a, b) = (&a[skipped..], &b[skipped..]);
     while let ([x, a_rest @ ..], [y, b_rest @ ..]) = (a, b) {
         let order;
         (order, a, b) = if x.is_ascii_digit() && y.is_ascii_digit() {
