@@ -61,6 +61,8 @@ pub(super) fn sum_of(token: &[u8]) -> TokenSum {
 pub struct Providers {
     /// The providers, sorted by prefix.
     sorted: Vec<Arc<Provider>>,
+    /// The prefixes of `sorted`, side by side, which spares a search two cache misses at each step.
+    prefixes: Vec<CompactString>,
     /// For each provider, the number of the nearest earlier one whose prefix its own starts with.
     parents: Vec<Option<usize>>,
     by_token: HashMap<TokenSum, Arc<Provider>>,
@@ -79,6 +81,7 @@ impl Providers {
         for provider in providers {
             let parent = set.covering(&provider.prefix).next();
             set.parents.push(parent);
+            set.prefixes.push(provider.prefix.as_str().into());
             set.sorted.push(provider);
         }
         set
@@ -100,9 +103,11 @@ impl Providers {
     /// The numbers of the providers whose prefix `name` starts with, the longest prefix first.
     pub fn covering(&self, name: &str) -> impl Iterator<Item = usize> {
         // Every prefix of the name is also a prefix of whatever sorts between it and the name.
-        let up_to_name = self.sorted.partition_point(|it| *it.prefix <= *name);
+        let up_to_name = self
+            .prefixes
+            .partition_point(|prefix| prefix.as_str() <= name);
         successors(up_to_name.checked_sub(1), |number| self.parents[*number])
-            .skip_while(move |number| !name.starts_with(&self.sorted[*number].prefix))
+            .skip_while(move |number| !name.starts_with(&*self.prefixes[*number]))
     }
 }
 

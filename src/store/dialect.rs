@@ -24,6 +24,8 @@ pub trait Dialect: RowCodec {
     const MIGRATIONS: &[&str];
     /// How many statements with bound values can be sent to the database in one round trip.
     const STATEMENTS_PER_TRIP: usize;
+    /// `true` if the database needs each `?` of a statement rewritten as `$1`, `$2` and so on.
+    const NUMBERS_PLACEHOLDERS: bool;
     /// SQL that starts a write transaction, after waiting for any other writer.
     const BEGIN_WRITE: &str;
     /// SQL that starts a read transaction whose statements all see one snapshot.
@@ -139,14 +141,20 @@ pub trait QueryRunner: Dialect {
         let mut arguments = Self::Arguments::default();
         for statement in statements.take(Self::STATEMENTS_PER_TRIP) {
             let is_long = statement.is_long();
-            let mut pieces = statement.text.split('?');
             arguments.reserve(statement.values.len(), 0);
-            for (value, before) in statement.values.into_iter().zip(&mut pieces) {
-                sql += before;
-                Self::bind(&mut arguments, [value])?;
-                arguments.format_placeholder(&mut sql)?;
+            if Self::NUMBERS_PLACEHOLDERS {
+                let mut pieces = statement.text.split('?');
+                for (value, before) in statement.values.into_iter().zip(&mut pieces) {
+                    sql += before;
+                    Self::bind(&mut arguments, [value])?;
+                    arguments.format_placeholder(&mut sql)?;
+                }
+                sql.extend(pieces);
+            } else {
+                Self::bind(&mut arguments, statement.values)?;
+                sql += &statement.text;
             }
-            sql.extend(pieces.chain([";"]));
+            sql.push(';');
             if is_long {
                 break;
             }

@@ -42,8 +42,18 @@ impl<'a> Statement<'a> {
 
     /// Builds `{before} VALUES ... {after}`, with one row for every `width` values.
     fn with_rows(before: &str, width: usize, values: Vec<SqlValue<'a>>, after: &str) -> Self {
-        let row = format!("({})", vec!["?"; width].join(","));
-        let rows = vec![row.as_str(); values.len() / width].join(",");
+        Self::with_row(
+            before,
+            &format!("({})", vec!["?"; width].join(",")),
+            values,
+            after,
+        )
+    }
+
+    /// Builds `{before} VALUES ... {after}`, with as many copies of `row` as the values fill.
+    fn with_row(before: &str, row: &str, values: Vec<SqlValue<'a>>, after: &str) -> Self {
+        let width = row.matches('?').count();
+        let rows = vec![row; values.len() / width].join(",");
         Self {
             text: format!("{before} VALUES {rows} {after}"),
             values,
@@ -182,8 +192,18 @@ pub fn audit_values(entry: &AuditEntry) -> [SqlValue<'_>; AUDIT_COLUMNS] {
 /// Returns the statements that add entries to the audit log, and delete old ones.
 fn for_audit(changes: &Changes) -> impl Iterator<Item = Statement<'_>> + Send {
     let entries = changes.audit.chunks(SMALL_BATCH_ROWS).map(|entries| {
-        let values = entries.iter().flat_map(audit_values).collect();
-        Statement::insert("audit", AUDIT_COLUMNS, values, "")
+        let rows = entries.iter().map(audit_values);
+        if entries.iter().any(|entry| entry.action != "register") {
+            return Statement::insert("audit", AUDIT_COLUMNS, rows.flatten().collect(), "");
+        }
+        // Binding is most of an entry's cost, and all registrations agree in four columns.
+        let values = rows.flat_map(
+            |[revision, at, by, _, added, _, _, _, names, first, last]| {
+                [revision, at, by, added, names, first, last]
+            },
+        );
+        let row = "(?,?,?,'register',?,0,0,0,?,?,?)";
+        Statement::with_row("INSERT INTO audit", row, values.collect(), "")
     });
     let masks = changes.audit.iter().flat_map(|entry| {
         let blocks = entry.summary.older_pages.iter();

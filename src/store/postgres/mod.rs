@@ -56,6 +56,7 @@ impl Dialect for Postgres {
         include_str!("../../../migrations/postgres/0004_rules_and_audit.sql"),
     ];
     const STATEMENTS_PER_TRIP: usize = 1;
+    const NUMBERS_PLACEHOLDERS: bool = true;
     // The timeouts end the session of a server that freezes while it holds the lock, between
     // statements or inside one. Read committed lets the statements after the lock see all that the
     // last holder did, whatever the database's default is.

@@ -39,6 +39,7 @@ impl Dialect for Sqlite {
     // Each trip is a switch to the connection's thread and back. A small commit fits in one:
     // BEGIN, its pages, the two tables of the audit log, the head and COMMIT.
     const STATEMENTS_PER_TRIP: usize = 6;
+    const NUMBERS_PLACEHOLDERS: bool = false;
     const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &str = "BEGIN";
     const COMMIT: &str = "COMMIT";
