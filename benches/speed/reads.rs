@@ -160,8 +160,8 @@ pub async fn overview() {
         "/v1/history",
         "/v1/compact",
         "/v1/capacity?window=100000",
-        "/v1/pages?sort=period&strands=true&limit=50",
-        "/v1/pages?sort=-rounding&strands=true&limit=50",
+        "/v1/pages?sort=-share&with_files=true&limit=5",
+        "/v1/pages?sort=-rounding&with_files=true&limit=5",
         "/v1/pages?sort=window&cursor=500000",
         "/v1/pages?sort=-name&search=0",
     ];

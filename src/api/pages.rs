@@ -170,11 +170,11 @@ pub struct PageFilter {
     pub file: Option<u64>,
     /// Only the pages whose names contain this text, ignoring case.
     pub search: Option<String>,
-    /// Include the strands of files, whose `name` is the file's path.
-    pub strands: Option<bool>,
-    /// Sort the whole list by `id`, `name`, `channel`, `window`, `period` or `rounding`, which is
-    /// 1/period - 1/window. A `-` in front reverses the order. `period` starts with the pages that
-    /// take the most, and `-rounding` with those that lose the most.
+    /// Include each file, as its first strand, whose `name` is the file's path.
+    pub with_files: Option<bool>,
+    /// Sort the whole list by `id`, `name`, `channel`, `window`, `period`, `share` (1/period) or
+    /// `rounding` (1/period - 1/window). The last two are summed over a file's strands. A `-` in
+    /// front reverses the order, so `-share` starts with what takes the most.
     pub sort: Option<String>,
     /// Include the pages' `contents`. The list then ends early, with a cursor, at about 2 MiB of
     /// content.

@@ -138,7 +138,7 @@ fn classify(channels: &ChannelCoverage, recent: &[Traffic], now_us: u64) -> (Air
                 now_us.saturating_sub(time_us) / 1_000_000
             ),
             (false, _, None) => {
-                "no transmitter has been heard; start one with lacecast transmit".into()
+                "no transmitter has been heard since the server started; start one with lacecast transmit".into()
             }
         };
         (AirState::NobodySending, detail)

@@ -48,7 +48,7 @@ pub struct Report {
     /// The server's limit on channels. The algorithms' results are what they take without it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_channels: Option<u32>,
-    /// With `live=true`, what registering the body's pages now would do.
+    /// With `live=true`, what registering the body's pages now, under new names, would do.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub on_live_schedule: Option<LiveResult>,
     /// How the page file was read, if there was one.

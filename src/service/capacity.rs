@@ -2,6 +2,7 @@
 
 use super::handle::Service;
 use super::provider_check::LimitCheck;
+use super::rejection::Rejection;
 use super::state::State;
 use super::usage::Usage;
 use crate::limits;
@@ -31,22 +32,32 @@ pub fn fitting_pages(service: &Service, state: &State, window: Window) -> u32 {
         .count() as u32
 }
 
-/// Whether `count` more pages of this window stay within the server's limits on pages, and within
-/// those of a provider that is the caller.
+/// Whether `count` more pages of this window pass `check_limits`.
 fn within_limits(service: &Service, state: &State, window: Window, count: u32) -> bool {
-    let live = state.live_pages() + u64::from(count);
-    if service.limits.check(state, live, count.into()).is_err() {
-        return false;
-    }
+    check_limits(service, state, [(window, count)]).is_ok()
+}
+
+/// Rejects new pages that would exceed the server's limits on pages, or those of a provider that is
+/// the caller. Each window comes with its number of pages.
+pub fn check_limits(
+    service: &Service,
+    state: &State,
+    pages: impl IntoIterator<Item = (Window, u32)>,
+) -> Result<(), Rejection> {
+    let add = |sum: Usage, (window, count): (Window, u32)| {
+        sum.plus_times(Usage::of_live_page(window, 0), count.into())
+    };
+    let usage = pages.into_iter().fold(Usage::default(), add);
+    let new = usage.pages.cast_unsigned();
+    service.limits.check(state, state.live_pages() + new, new)?;
     let Some((provider, mut check)) = service
         .provider()
         .zip(LimitCheck::new(state, &service.caller))
     else {
-        return true;
+        return Ok(());
     };
-    let usage = Usage::default().plus_times(Usage::of_live_page(window, 0), count.into());
     check.change(&provider.prefix, Usage::default(), usage);
-    check.check().is_ok()
+    check.check()
 }
 
 /// Bisects for the last number from `low` through `high` for which `holds`. It must hold for `low`,

@@ -1,7 +1,7 @@
 //! The state that readers see, and the slots that are final in it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -15,6 +15,9 @@ use crate::schedule::Slot;
 /// The longest time before its start, in microseconds, at which a slot that is still not final is
 /// given to waiting readers anyway.
 const MAX_DUE_MARGIN_US: u64 = 20_000;
+
+/// After this many polls with no name in one run of the server, a transmitter counts as heard.
+const POLLS_OF_A_TRANSMITTER: u32 = 20;
 
 /// The place where the writer posts the latest durable [`State`], and readers take it.
 ///
@@ -32,8 +35,9 @@ pub struct CurrentState {
     posted: RwLock<Posted>,
     /// Wakes the waiting readers each time that a state is posted.
     postings: watch::Sender<()>,
-    /// Whether any transmitter has ever been heard. The writer stores this with its next commit.
-    has_heard_transmitter: AtomicBool,
+    /// How many polls have come, up to `POLLS_OF_A_TRANSMITTER`. Any sure sign of a transmitter
+    /// counts as that many, which the writer then stores.
+    polls: AtomicU32,
 }
 
 /// The values that the writer has last shown to readers, which are read under one lock.
@@ -74,7 +78,7 @@ impl CurrentState {
                 fault: None,
             }),
             postings: watch::Sender::new(()),
-            has_heard_transmitter: AtomicBool::new(false),
+            polls: AtomicU32::new(0),
         }
     }
 
@@ -94,13 +98,23 @@ impl CurrentState {
 
     /// Whether any transmitter has ever been heard, by any server of this database.
     pub fn has_heard_transmitter(&self) -> bool {
-        self.has_heard_transmitter.load(Ordering::Relaxed)
+        self.polls.load(Ordering::Relaxed) >= POLLS_OF_A_TRANSMITTER
     }
 
+    /// Records a sure sign of a transmitter, such as its report.
     pub fn record_transmitter(&self) {
+        self.count_polls(POLLS_OF_A_TRANSMITTER);
+    }
+
+    /// Records a poll from a client that gave no name, and may only be trying the API.
+    pub fn record_unnamed_poll(&self) {
+        self.count_polls(1);
+    }
+
+    fn count_polls(&self, count: u32) {
         // Every poll comes here, and a load does not take the cache line from other cores.
         if !self.has_heard_transmitter() {
-            self.has_heard_transmitter.store(true, Ordering::Relaxed);
+            self.polls.fetch_add(count, Ordering::Relaxed);
         }
     }
 

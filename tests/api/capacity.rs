@@ -78,6 +78,13 @@ async fn the_capacity_respects_the_limit_on_pages_and_those_of_a_provider() {
         capacity,
         json!({"shortest_window": 4, "window": 20, "fits": 6})
     );
+    assert_eq!(provider.status("shortest_window").await, 4);
+    for (api, count, cause) in [(&provider, 7, "max_load"), (&server.api, 10, "max_pages")] {
+        let pages = json!({"pages": [{"window": 20, "count": count}]});
+        let plan = api.post("/v1/plan?live=true", pages).await.expect(200);
+        let refusal = plan["on_live_schedule"]["refusal"].as_str().unwrap();
+        assert!(refusal.contains(cause), "{refusal}");
+    }
     check_capacity(&provider, "a/x", 7, true).await;
     check_capacity(&server, "b/x", 2, true).await;
     check_capacity(&server, "b/y", 2, true).await;
@@ -169,14 +176,22 @@ async fn a_sorted_list_has_every_page_once_and_in_order() {
         .await
         .problem(422, "invalid_parameter", "cursor");
 
-    crate::files::put(&server, "big?window=2", "x")
+    // Each of the file's strands takes less than the largest page, and together they take more.
+    let server = Server::new(&["--policy", "ladder:30,300"]).await;
+    server
+        .post("/v1/pages/batch", batch("p", [30; 3]))
         .await
         .expect(201);
-    for (strands, is_file) in [(true, true), (false, false)] {
+    crate::files::put(&server, "big?window=30s", vec![0; 200_000])
+        .await
+        .expect(201);
+    for (with_files, names) in [(true, ["big", "p0"]), (false, ["p0", "p1"])] {
         let list = server
-            .read(&format!("/v1/pages?sort=period&limit=1&strands={strands}"))
+            .read(&format!(
+                "/v1/pages?sort=-share&limit=2&with_files={with_files}"
+            ))
             .await;
-        assert_eq!(list["pages"][0]["name"] == "big", is_file);
+        assert_eq!(column(&list["pages"], "name"), names);
     }
 }
 
@@ -185,7 +200,8 @@ async fn a_transmitter_that_was_once_heard_is_remembered_after_a_restart() {
     let database = Database::new().await;
     for (poll, has_been_heard) in [
         ("/v1/next?peek=true", false),
-        ("/v1/next", true),
+        ("/v1/next", false),
+        ("/v1/next?transmitter=a", true),
         ("/healthz", true),
     ] {
         let mut server = Server::on(&database, &[]).await;
@@ -201,4 +217,16 @@ async fn a_transmitter_that_was_once_heard_is_remembered_after_a_restart() {
         .await;
         server.process.stop(Signal::TERM).await;
     }
+}
+
+#[tokio::test]
+async fn a_client_that_keeps_polling_without_a_name_counts_as_a_transmitter() {
+    let server = Server::new(&[]).await;
+    for _ in 0..20 {
+        server.read("/v1/next").await;
+    }
+    assert_eq!(
+        server.read("/v1/status").await["air"]["has_been_heard"],
+        true
+    );
 }

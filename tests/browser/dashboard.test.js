@@ -97,10 +97,10 @@ scenario(
     });
 
     await open(page, "/plan?live=true&list=window%0A8");
-    await sees(page, "These pages fit on the running schedule.");
+    await sees(page, "As new pages, these fit on the running schedule.");
     assert.equal(await page.getByText("Over limit").count(), 0);
     await open(page, "/plan?live=true&list=window%0A2");
-    await sees(page, "These pages do not fit on the running schedule.");
+    await sees(page, "As new pages, these do not fit on the running schedule.");
     assert.equal(await page.getByText("Over limit").count(), await page.locator(".bars dd").count());
 
     await server.call("POST", "/v1/pages", { name: "sport", window: 8 });

@@ -25,7 +25,7 @@ scenario(
     await open(page, "/pages");
     await page.getByRole("link", { name: /weather/ }).click();
     await sees(card(page, "Window"), /^500\sms$/);
-    await sees(page, /^Its window of 5 slots was rounded down to a period of 4, .* dynamic prefers .* load grows\.$/);
+    await sees(page, /^Its window of 5 slots was rounded down to a period of 4, .* dynamic, prefers .* load grows\.$/);
     await page.getByLabel("Content", { exact: true }).fill(MARKUP);
     await button(page, "Save content").click();
     await sees(card(page, "Content and metadata"), MARKUP);

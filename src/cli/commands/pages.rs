@@ -18,8 +18,8 @@ pub struct PagesCommand {
     /// Only names that hold this text, in any case
     #[arg(long, value_name = "TEXT")]
     search: Option<String>,
-    /// Sort by id, name, channel, window, period or rounding; - in front reverses. "period" lists
-    /// first the pages that take the most, and "-rounding" those that lose the most
+    /// Sort by id, name, channel, window, period, share or rounding; - in front reverses. "-share"
+    /// lists first the pages that take the most, and "-rounding" those that lose the most
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     sort: Option<String>,
     /// Stop after this many [default: all]

@@ -44,7 +44,8 @@ function takenTile(status) {
       ? `${bitRate(used, status)} of ${bitRate(capacity, status)}`
       : `${number(used)} of ${count(capacity, "channel")}`;
   if (max_channels === null) return tile("Slots taken", percent(share), `${amounts}; no limit is set`);
-  const note = share >= NEAR_LIMIT ? h("span", { class: "warn" }, `Near the limit: ${amounts}`) : `${amounts} allowed`;
+  const warning = `${status.shortest_window === null ? "Full" : "Near the limit"}: ${amounts}`;
+  const note = share >= NEAR_LIMIT ? h("span", { class: "warn" }, warning) : `${amounts} allowed`;
   return tile("Slots taken", percent(share), note);
 }
 

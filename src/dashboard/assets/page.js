@@ -17,7 +17,7 @@ const BROADCASTS = 6;
 /** The period that each kind of policy gives a page when nothing is in the way. @type {Record<string, string>} */
 const PREFERRED_PERIODS = {
   dynamic: "a power of two times a small odd number, and allows larger odd numbers as the load grows",
-  fixed: "a power of two times an odd number below twice the number in its name",
+  fixed: "a power of two times a small odd number, which for fixed:K is below 2K",
   ladder: "the longest of its rungs that is within the window",
   tight: "a period that fits the free slots of a channel with little waste",
 };
@@ -131,8 +131,8 @@ function periodReason({ window, period, min_period, on_channel, replaces }, { po
   ].filter(Boolean);
   const exception = causes.length ? `, but ${causes.join(" or ")} may have forced another choice` : "";
   return (
-    `${asked} was rounded down to a period of ${number(period)}, so that it interleaves with other pages. ` +
-    `The policy ${policy} prefers ${PREFERRED_PERIODS[policy.split(":")[0]]}${exception}.`
+    `${asked} was rounded down to a period of ${number(period)}, since a channel can interleave only some periods. ` +
+    `The current policy, ${policy}, prefers ${PREFERRED_PERIODS[policy.split(":")[0]]}${exception}.`
   );
 }
 

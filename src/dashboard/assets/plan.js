@@ -91,14 +91,14 @@ export function planView() {
 function verdict({ on_live_schedule: live, max_channels }, hasList) {
   if (!live) return null;
   if (live.refusal) {
-    const lead = h("b", { class: "bad" }, "These pages do not fit on the running schedule.");
+    const lead = h("b", { class: "bad" }, "As new pages, these do not fit on the running schedule.");
     return h("p", {}, lead, ` ${explain(live.refusal)}`);
   }
   const channels = max_channels
     ? `${number(live.channels)} of the ${count(max_channels, "channel")} allowed`
     : count(live.channels, "channel");
   if (!hasList) return h("p", {}, h("b", {}, `The running schedule takes ${channels}.`));
-  const lead = h("b", { class: "good" }, "These pages fit on the running schedule.");
+  const lead = h("b", { class: "good" }, "As new pages, these fit on the running schedule.");
   return h("p", {}, lead, ` It would then take ${channels}.`);
 }
 

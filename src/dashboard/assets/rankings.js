@@ -5,15 +5,13 @@ import { h, patch } from "./dom.js";
 import { pagesAndFiles, roundingLoss, significant, slotTime } from "./format.js";
 import { loadProviders } from "./providers.js";
 import { perRevision } from "./route.js";
-import { isPhone, pageLink, shownId } from "./widgets.js";
+import { isPhone, pageLink } from "./widgets.js";
 
 /**
  * @import { Page, PageList } from "./api.js"
  * @typedef {{name: HTMLElement, detail: string, channels: number}} Row
  */
 
-/** How many pages are fetched for a list. That is more than are shown, because a file's strands make one row. */
-const CANDIDATES = 50;
 /** The shortest time between two fetches of the lists. Each list makes the server scan every page. */
 const FETCH_EVERY_MS = 5000;
 
@@ -23,7 +21,7 @@ export function rankings() {
   const load = perRevision(
     ({ signal }, /** @type {number} */ most) =>
       Promise.all([
-        topPages("period", (page) => 1 / page.period, most, signal),
+        topPages("-share", (page) => 1 / page.period, most, signal),
         topPages("-rounding", roundingLoss, most, signal),
         loadProviders(signal),
       ]),
@@ -67,21 +65,12 @@ export function rankings() {
 async function topPages(sort, measure, most, signal) {
   /** @param {import("./api.js").Query} query @returns {Promise<PageList>} */
   const list = (query) => get("v1/pages", query, signal);
-  /** @param {Page[]} pages */
-  const total = (pages) => ({ page: pages[0], channels: pages.reduce((sum, page) => sum + measure(page), 0) });
-  /** @param {ReturnType<typeof total>[]} totals */
-  const top = (totals) => totals.sort((a, b) => b.channels - a.channels).slice(0, most);
-
-  const { pages } = await list({ sort, strands: true, limit: CANDIDATES });
-  const ids = [...new Set(pages.filter((page) => measure(page) > 0).map(shownId))];
-  const leaders = top(ids.map((id) => total(pages.filter((page) => shownId(page) === id))));
-  if (pages.length < CANDIDATES) return leaders;
-  // A file's thinner strands may be beyond the candidates. A file that has just been replaced may have none left.
-  const completed = leaders.map(async (leader) => {
-    const strands = leader.page.file ? (await list({ file: leader.page.file, limit: 10_000 })).pages : [];
-    return strands.length ? total(strands) : leader;
+  const { pages } = await list({ sort, with_files: true, limit: most });
+  const totals = pages.map(async (page) => {
+    const parts = page.file ? (await list({ file: page.file, limit: 10_000 })).pages : [page];
+    return { page, channels: parts.reduce((sum, part) => sum + measure(part), 0) };
   });
-  return top(await Promise.all(completed));
+  return (await Promise.all(totals)).filter(({ channels }) => channels > 0);
 }
 
 /**

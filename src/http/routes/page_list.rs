@@ -144,9 +144,13 @@ fn find_pages(
     };
     let search = filter.search.as_deref().map(str::to_lowercase);
     let is_wanted = |page: &Page| {
+        let stands_for_file = || {
+            let file = page.life.file.as_ref();
+            page.is_live() && file.is_some_and(|file| file.first_page == page.id)
+        };
         (page.is_listed()
             || filter.file.is_some()
-            || filter.strands == Some(true) && page.is_live())
+            || filter.with_files == Some(true) && stands_for_file())
             && name.is_none_or(|name| page.name.as_str() == name)
             && filter
                 .channel

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::str::FromStr;
 
 use crate::page::Page;
+use crate::schedule::{Leaf, Window};
 use crate::text::quoted;
 
 /// A total order of pages. It rests only on what never changes in a page, so any page can serve as
@@ -25,10 +26,11 @@ impl FromStr for PageOrder {
             "channel" => |a, b| a.leaf.channel.cmp(&b.leaf.channel),
             "window" => |a, b| a.window.cmp(&b.window),
             "period" => |a, b| a.leaf.period.cmp(&b.leaf.period),
-            "rounding" => |a, b| rounding_loss(a).total_cmp(&rounding_loss(b)),
+            "share" => |a, b| measure(a, share).total_cmp(&measure(b, share)),
+            "rounding" => |a, b| measure(a, rounding_loss).total_cmp(&measure(b, rounding_loss)),
             _ => {
                 return Err(format!(
-                    "sort {} is not an order; give id, name, channel, window, period or rounding, with - in front for descending",
+                    "sort {} is not an order; give id, name, channel, window, period, share or rounding, with - in front for descending",
                     quoted(text)
                 ));
             }
@@ -75,9 +77,26 @@ impl PageOrder {
     }
 }
 
-/// The share of a channel that a page takes beyond what its window asked for.
-fn rounding_loss(page: &Page) -> f64 {
-    1.0 / f64::from(page.leaf.period.get()) - 1.0 / f64::from(page.window.get())
+/// Applies `of_leaf` to a page. For a strand, sums it over all the strands of its file.
+fn measure(page: &Page, of_leaf: impl Fn(Window, Leaf) -> f64) -> f64 {
+    match &page.life.file {
+        Some(file) => file
+            .strands
+            .iter()
+            .map(|it| of_leaf(it.window, it.leaf))
+            .sum(),
+        None => of_leaf(page.window, page.leaf),
+    }
+}
+
+/// The share of a channel that a leaf takes.
+fn share(_: Window, leaf: Leaf) -> f64 {
+    1.0 / f64::from(leaf.period.get())
+}
+
+/// The share of a channel that a leaf takes beyond what its window asked for.
+fn rounding_loss(window: Window, leaf: Leaf) -> f64 {
+    share(window, leaf) - 1.0 / f64::from(window.get())
 }
 
 /// Compares names as people expect: runs of digits by their value, so that `a2` comes before `a10`,

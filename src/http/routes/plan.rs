@@ -11,16 +11,18 @@ use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
 use crate::http::app::AppState;
 use crate::http::body;
+use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::http::params::{Query, bad_parameter};
 use crate::page_file::{
     DefaultRules, ErrorAudience, Options, PageFile, ReadChoices, Reading, Row,
     check_default_min_period, decode,
 };
-use crate::plan::{self, Algorithm, PlanPages, Report};
+use crate::plan::{self, Algorithm, LiveResult, PlanPages, Report};
 use crate::raw_json::scalar;
 use crate::schedule::PageId;
-use crate::service::background;
+use crate::service::capacity::check_limits;
+use crate::service::{Service, background};
 use crate::units::{SlotDuration, channel_number};
 use crate::{limits, service};
 
@@ -38,6 +40,7 @@ use crate::{limits, service};
 )]
 pub async fn make_plan(
     State(app): AppState,
+    CallerService(service): CallerService,
     Query(query): Query<PlanQuery>,
     headers: HeaderMap,
     body: Body,
@@ -75,9 +78,9 @@ pub async fn make_plan(
     let _on_leaving = client_left.clone().drop_guard();
     let report = background(move || {
         let _held = (permit, room);
-        let on_live_schedule = live.zip(added).map(|(state, added)| {
-            plan::try_on(&state.schedule, PageId(state.last_page.0 + 1), &added)
-        });
+        let on_live_schedule = live
+            .zip(added)
+            .map(|(state, added)| try_on_live(&service, &state, &added));
         let report = plan::compare_until(
             &pages,
             &algorithms,
@@ -93,6 +96,18 @@ pub async fn make_plan(
         reading,
         ..report.map_err(bad_algorithm)?
     }))
+}
+
+/// Tries to add the pages to the running schedule, within the limits that apply to the caller.
+fn try_on_live(service: &Service, state: &service::State, added: &PlanPages) -> LiveResult {
+    let pages = added.windows().iter().map(|window| (*window, 1));
+    match check_limits(service, state, pages) {
+        Ok(()) => plan::try_on(&state.schedule, PageId(state.last_page.0 + 1), added),
+        Err(rejection) => LiveResult {
+            channels: state.schedule.channels(),
+            refusal: Some(rejection.to_string()),
+        },
+    }
 }
 
 /// Turns a plan's query parameters into the options for reading a page file.

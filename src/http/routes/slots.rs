@@ -109,7 +109,10 @@ fn record_poll(
     if peek == Some(true) {
         return Ok(());
     }
-    app.service.current.record_transmitter();
+    match name {
+        Some(_) => app.service.current.record_transmitter(),
+        None => app.service.current.record_unnamed_poll(),
+    }
     if let Some((_, pages)) = channel {
         pages.activity.polled.touch(view.now_us);
     }

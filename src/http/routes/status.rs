@@ -56,9 +56,11 @@ pub(super) async fn get_status(
     State(app): AppState,
     CallerService(service): CallerService,
 ) -> Json<Status> {
+    let view = service.current.view();
     Json(Status {
+        shortest_window: Some(shortest_window(&service, &view.state).map(|it| it.get())),
         caller_prefix: service.provider().map(|provider| provider.prefix.clone()),
-        ..status(&app, &service.current.view())
+        ..status(&app, &view)
     })
 }
 
