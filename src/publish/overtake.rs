@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::Result;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::time::{Instant, sleep_until};
 
@@ -17,14 +17,18 @@ use super::local::LocalFile;
 use super::notifier::Notification;
 use super::requests;
 use super::round::Publisher;
+use super::rules::Source;
 use super::watch_state::now;
 use super::writers::OpenFiles;
+use crate::limits;
 use crate::units::SlotDuration;
 
 /// The longest window with which a file may overtake.
 const SHORT_WINDOW: Duration = Duration::from_secs(60);
 /// The most files that overtake at once. Those with the shortest windows are chosen.
-const FILES_AT_ONCE: usize = 8;
+const MAX_FILES: usize = 64;
+/// How many requests for them are under way at once.
+const CONCURRENT_REQUESTS: usize = limits::CONCURRENT_UPLOADS / 2;
 
 impl Publisher {
     /// Awaits `work`, and meanwhile lets changes overtake. The paths in `in_flight`, which `work`
@@ -69,11 +73,11 @@ impl Publisher {
             .min();
     }
 
-    /// Whether a file's changes may overtake. Those of a film, which alone have a risk, may not,
-    /// since a film is checked as a whole.
+    /// Whether a file's changes may overtake. A film's may not, since a film is checked as a whole.
     pub(super) fn may_overtake(&self, file: &LocalFile, slot: SlotDuration) -> bool {
         let window = Duration::from(slot.times(file.window.get().into()));
-        self.is_watching && !self.is_dry_run && file.risk.is_none() && window <= SHORT_WINDOW
+        let is_film = matches!(self.rules.source, Source::Film { .. });
+        self.is_watching && !self.is_dry_run && !is_film && window <= SHORT_WINDOW
     }
 
     fn note_change(&mut self, event: Notification) {
@@ -94,12 +98,13 @@ impl Publisher {
         let mut files = self.rules.find_among(&changed, server.slot)?;
         files.retain(|file| self.may_overtake(file, server.slot));
         files.sort_by_key(|file| file.window);
-        files.truncate(FILES_AT_ONCE);
+        files.truncate(MAX_FILES);
         if files.is_empty() {
             return Ok(());
         }
         let writers = OpenFiles::scan();
-        let on_air = try_join_all(files.iter().map(|file| client.file(file.path.as_str()))).await?;
+        let look_ups = stream::iter(&files).map(|file| client.file(file.path.as_str()));
+        let on_air: Vec<_> = look_ups.buffered(CONCURRENT_REQUESTS).try_collect().await?;
         let mut ready = Vec::new();
         for (file, old) in files.into_iter().zip(on_air) {
             let real = file.real.clone();
@@ -116,12 +121,8 @@ impl Publisher {
             }
         }
         let bar = ProgressBar::hidden();
-        let sent = join_all(
-            ready
-                .iter()
-                .map(|(wanted, _)| requests::put(&client, wanted, &bar)),
-        )
-        .await;
+        let uploads = stream::iter(&ready).map(|(wanted, _)| requests::put(&client, wanted, &bar));
+        let sent: Vec<_> = uploads.buffered(CONCURRENT_REQUESTS).collect().await;
         for ((wanted, action), sent) in ready.iter().zip(sent) {
             if let Ok(file) = sent {
                 let overtaking = &mut self.watch.overtaking;

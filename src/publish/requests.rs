@@ -2,8 +2,9 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::time::Duration;
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Error, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 
@@ -18,6 +19,10 @@ use crate::client::{self, Client};
 use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::units::SlotDuration;
+
+/// How often a plan is asked for again, a second apart, while the server is busy with others'
+/// plans.
+const PLAN_RETRIES: u32 = 10;
 
 /// Fetches the server's status.
 pub async fn server_info(client: &Client) -> Result<ServerInfo> {
@@ -50,12 +55,22 @@ pub async fn plan(
         remove: removed.iter().map(|file| file.path.clone()).collect(),
     };
     let mut plan = client.plan_files(&request).await;
+    for _ in 0..PLAN_RETRIES {
+        if !plan
+            .as_ref()
+            .is_err_and(|error| error.status() == Some(429))
+        {
+            break;
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        plan = client.plan_files(&request).await;
+    }
     if let Err(client::Error::Refused(problem)) = &mut plan
         && problem.code == "no_capacity"
     {
         problem.detail += &rate_advice(wanted, &server.status, server.slot).unwrap_or_default();
     }
-    plan.context("nothing was sent")
+    Ok(plan?)
 }
 
 /// Uploads one file with its settings, advancing `bar`, and returns the server's record of it.

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use anyhow::{Error, Result, bail};
+use anyhow::{Context, Error, Result, bail};
 use jiff::Timestamp;
 
 use super::debounce::{FileReadiness, QUIET_TIME};
@@ -20,6 +20,7 @@ use super::writers::{OpenFiles, WriteState};
 use crate::api::files::{FileBody, FilePlan};
 use crate::bad_input::{BadInput, bad_file};
 use crate::client::Client;
+use crate::text::listed;
 use crate::units::SlotDuration;
 
 /// How soon watch mode checks again on a file that is still being written.
@@ -96,7 +97,7 @@ impl Publisher {
             .map(|file| (file.path.clone(), file))
             .collect();
 
-        let (mut wanted, mut held) = (Vec::new(), 0);
+        let (mut wanted, mut held, mut held_urgent) = (Vec::new(), 0, Vec::new());
         let reading = (self.reporter.transfer)(local.iter().map(|file| file.stamp.size).sum())
             .with_message("comparing");
         for file in local {
@@ -114,10 +115,7 @@ impl Publisher {
                 Ok(Some(file)) => wanted.push(file),
                 Ok(None) => {
                     held += 1;
-                    if let Some(real) = may_overtake {
-                        self.watch.overtaking.changed.insert(real);
-                        self.watch.overtaking.request_in(QUIET_TIME);
-                    }
+                    held_urgent.extend(may_overtake);
                 }
                 Err(fault) => self.handle_file_error(fault)?,
             }
@@ -161,8 +159,19 @@ impl Publisher {
             Err(error) if (has_published || !leaving.is_empty()) && is_refusal(&error) => {
                 unplanned()
             }
-            plan => plan?,
+            plan => plan.with_context(|| match &self.watch.overtaking.unreported[..] {
+                [] => "nothing was sent".into(),
+                sent => {
+                    let paths: Vec<_> = sent.iter().map(|change| &change.path).collect();
+                    format!(
+                        "nothing was sent but {}, which changed meanwhile",
+                        listed(&paths)
+                    )
+                }
+            })?,
         };
+        self.watch.overtaking.changed.extend(held_urgent);
+        self.watch.overtaking.request_in(QUIET_TIME);
         let mut changes = self.send(&wanted, &plan, &removed).await?;
         let overtaken = std::mem::take(&mut self.watch.overtaking.unreported);
         let overtaken_paths: HashSet<_> = overtaken.iter().map(|change| &*change.path).collect();

@@ -5,10 +5,12 @@
 //! until the file at fault goes alone and gets an error of its own.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result};
 use indicatif::{HumanCount, ProgressBar};
 
+use super::debounce::QUIET_TIME;
 use super::report::{Action, FileAction, WantedFile};
 use super::requests::{self, is_blocked_upload, is_refusal};
 use super::round::Publisher;
@@ -18,7 +20,12 @@ use crate::limits;
 use crate::text::counted;
 
 /// The most bytes in one batch. In Base64 they stay well within the server's limit on a body.
-const BATCH_BYTES: u64 = limits::FILE_BATCH_BODY_BYTES as u64 / 2;
+const MAX_BATCH_BYTES: u64 = limits::FILE_BATCH_BODY_BYTES as u64 / 2;
+/// The bytes in a round's first batch, which is sent before the link's speed is known.
+const FIRST_BATCH_BYTES: u64 = 128 << 10;
+/// How long a batch should take at most. That is far below the server's limit on a body's time, and
+/// keeps the progress moving on a slow link.
+const BATCH_TIME: Duration = Duration::from_secs(2);
 /// The largest file that shares a request. For a larger one, Base64 costs more than a round trip.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
 /// About how many bytes a file's path and settings add to a batch.
@@ -66,18 +73,44 @@ impl<'a> Step<'a> {
 struct BatchSize {
     /// The most steps. It is halved when a batch is refused, and doubled after any other request.
     steps: usize,
-    /// The most bytes. It is lowered for the whole round by a proxy that stops a batch, or by a
-    /// server that is too old for batches.
+    /// The most bytes, which follows the link's speed.
     bytes: u64,
+    /// The limit on `bytes`. It is lowered for the whole round by a proxy that stops a batch, or by
+    /// a server that is too old for batches.
+    ceiling: u64,
+}
+
+/// About how many bytes the steps make in a request, before Base64.
+fn request_bytes(steps: &[Step]) -> u64 {
+    steps.iter().map(|step| ITEM_BYTES + step.bytes()).sum()
 }
 
 impl BatchSize {
+    const FIRST: Self = Self {
+        steps: limits::BATCH_FILES,
+        bytes: FIRST_BATCH_BYTES,
+        ceiling: MAX_BATCH_BYTES,
+    };
+
+    /// Adapts to a request that has carried `bytes` in `time`. A batch that fails is not such a
+    /// request.
+    fn adapt(&mut self, bytes: u64, time: Duration) {
+        self.steps = limits::BATCH_FILES.min(2 * self.steps);
+        let in_time = (bytes as f64 * BATCH_TIME.div_duration_f64(time)) as u64;
+        self.bytes = if time > BATCH_TIME {
+            in_time
+        } else {
+            in_time.clamp(self.bytes, 4 * self.bytes)
+        };
+        self.bytes = self.bytes.clamp(FIRST_BATCH_BYTES / 8, MAX_BATCH_BYTES);
+    }
+
     /// Returns the first of `steps` that fit in one request, which are at least one.
     fn take<'a, 'b>(&self, steps: &'a [Step<'b>]) -> &'a [Step<'b>] {
         let mut bytes = 0;
         let fitting = steps.iter().take(self.steps).take_while(|step| {
             bytes += ITEM_BYTES + step.bytes();
-            bytes <= self.bytes && step.bytes() <= SMALL_FILE_BYTES
+            bytes <= self.bytes.min(self.ceiling) && step.bytes() <= SMALL_FILE_BYTES
         });
         &steps[..fitting.count().max(1)]
     }
@@ -86,10 +119,9 @@ impl BatchSize {
     fn shrink(&mut self, batch: &[Step], error: Error) -> Result<()> {
         let status = error.downcast_ref().map(client::Error::status);
         match status {
-            Some(Some(404 | 405)) => self.bytes = 0,
-            _ if is_blocked_upload(&error) => {
-                self.bytes = batch.iter().map(|it| ITEM_BYTES + it.bytes()).sum::<u64>() / 2;
-            }
+            Some(Some(404 | 405)) => self.ceiling = 0,
+            Some(Some(408)) => self.bytes = request_bytes(batch) / 16,
+            _ if is_blocked_upload(&error) => self.ceiling = request_bytes(batch) / 2,
             // An error that is not the client's comes from reading one of the files.
             _ if is_refusal(&error) || matches!(status, None | Some(Some(429))) => {
                 self.steps = batch.len() / 2;
@@ -117,16 +149,14 @@ impl Publisher {
         }
         let (client, total) = (self.client.clone(), HumanCount(steps.len() as u64));
         let bar = (self.reporter.transfer)(steps.iter().map(|step| step.bytes()).sum());
-        let mut size = BatchSize {
-            steps: limits::BATCH_FILES,
-            bytes: BATCH_BYTES,
-        };
+        let mut size = BatchSize::FIRST;
         let (mut changes, mut blocked, mut done) = (Vec::new(), None, 0);
         while let Some(first) = steps.get(done) {
             self.overtake_if_due(&[]).await;
             let mut batch = size.take(&steps[done..]).to_vec();
             let (count, path) = (batch.len(), first.path());
-            batch.retain(|step| !self.watch.overtaking.sent.contains(step.path()));
+            batch.retain(|step| !self.is_outdated(*step));
+            let started = Instant::now();
             bar.set_message(format!("{}/{total} files, {path}", HumanCount(done as u64)));
             let paths: Vec<_> = batch.iter().map(|step| step.path()).collect();
             let sent = self
@@ -166,13 +196,31 @@ impl Publisher {
                 (Err(fault), _) => return Err(failed(fault)),
             }
             done += count;
-            size.steps = limits::BATCH_FILES.min(2 * size.steps);
+            size.adapt(request_bytes(&batch), started.elapsed());
         }
         if let Some((path, fault)) = blocked {
             let done = counted(changes.len() as u64, "other change");
             return Err(fault.context(format!("{path} was not published, and {done} went through")));
         }
         Ok(changes)
+    }
+
+    /// Whether watch mode must leave a step to the next round, because its file has changed since
+    /// the comparison. A file that has only grown still has the bytes that were compared.
+    fn is_outdated(&mut self, step: Step) -> bool {
+        let has_changed = match step {
+            Step::Put(WantedFile { local, summary, .. }, _) if self.is_watching => {
+                local.stamp_now().ok() != Some(local.stamp)
+                    && !local
+                        .sha256(local.stamp.size)
+                        .is_ok_and(|sum| sum == summary.sha256)
+            }
+            _ => false,
+        };
+        if has_changed {
+            self.watch.request_round_in(QUIET_TIME);
+        }
+        has_changed || self.watch.overtaking.sent.contains(step.path())
     }
 }
 
@@ -208,4 +256,26 @@ async fn send_steps(
         .iter()
         .map(|step| step.reported(by_path.remove(step.path())))
         .collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn batches_grow_to_the_most_on_a_fast_link_and_take_about_two_seconds_on_a_slow_one() {
+        for (bytes_per_s, settled) in [
+            (1e4, 18_000..20_000),
+            (1e5, 180_000..200_000),
+            (1e8, MAX_BATCH_BYTES..MAX_BATCH_BYTES + 1),
+        ] {
+            let mut size = BatchSize::FIRST;
+            for _ in 0..4 {
+                let time = Duration::from_secs_f64(0.04 + size.bytes as f64 / bytes_per_s);
+                assert!(time < limits::BODY_TIME / 2);
+                size.adapt(size.bytes, time);
+            }
+            assert!(settled.contains(&size.bytes), "{}", size.bytes);
+        }
+    }
 }

@@ -18,8 +18,8 @@ const ROUND_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// How long watch mode waits for a notification before it runs a round anyway. Some changes bring
 /// none: a link that is pointed elsewhere, or a write from another machine.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(30);
-/// Changes overtake a round that has not sent them this long after it was due.
-const SHORT_ROUND_TIME: Duration = Duration::from_millis(300);
+/// How long a round has to send the changes that caused it, before the urgent ones overtake it.
+const OVERTAKING_DELAY: Duration = Duration::from_millis(300);
 /// Rounds that send nothing are spaced out to take at most one part in this many of the time.
 const IDLE_TIME_DIVISOR: u32 = 4;
 
@@ -98,7 +98,7 @@ pub async fn run(
         while let Some(event) = notifier.try_next() {
             notifier.handle_event(event, watch);
         }
-        watch.overtaking.due = Some(Instant::now() + SHORT_ROUND_TIME);
+        watch.overtaking.due = Some(Instant::now() + OVERTAKING_DELAY);
         publisher.with_overtaking(sleep_until(earliest), &[]).await;
     }
 }

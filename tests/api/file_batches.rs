@@ -134,9 +134,10 @@ async fn small_files_and_removals_share_requests() {
         }
         assert_eq!(server.status("files").await, count as u64);
     }
-    let counts = [(1_000, 0), (100, 0), (0, 1_000), (0, 50)];
-    let expected = counts.map(|(added, retired)| json!(["change_files", added, 0, retired]));
-    assert_eq!(audited(&server).await, expected);
+    let entries = audited(&server).await;
+    let total = |field: usize| entries.iter().map(|it| number(&it[field])).sum::<u64>();
+    assert_eq!([total(1), total(2), total(3)], [1_100, 0, 1_050]);
+    assert!(entries.len() <= 12, "{entries:?}");
 }
 
 #[tokio::test]
@@ -196,5 +197,12 @@ async fn a_change_with_a_short_window_overtakes_a_round_that_is_held_up() {
         fs::write(source.path().join(path), text).unwrap();
         eventually("the alert is on air", async || is_on_air(path, text).await).await;
     }
-    assert_eq!(server.status("files").await, 2);
+    for nth in 0..20 {
+        fs::write(source.path().join(format!("alert{nth}")), "").unwrap();
+    }
+    eventually("all the alerts are on air", async || {
+        (server.status("files").await >= 22).then_some(())
+    })
+    .await;
+    assert_eq!(server.status("files").await, 22);
 }

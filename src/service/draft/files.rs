@@ -302,17 +302,18 @@ fn remove(
     })
 }
 
-/// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder, if the
-/// other files of the request take it `others` more.
-fn fetched_by(draft: &Draft, coding: &Coding, others: Duration) -> Slot {
+/// The first slot by which a transmitter can have the bytes, and for RaptorQ its encoder.
+/// `batch_time` is the further time that the transmitter needs for the rest of a batch.
+fn fetched_by(draft: &Draft, coding: &Coding, batch_time: Duration) -> Slot {
     let passes = if coding.scheme() == Scheme::RaptorQ {
         2
     } else {
         1
     };
     let clock = &draft.current.clock;
-    let mut time =
-        NOTIFY_TIME + others + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
+    let mut time = NOTIFY_TIME
+        + batch_time
+        + Duration::from_micros(passes * coding.size / BYTES_PER_MICROSECOND);
     if coding.size > limits::FEED_FILE_BYTES {
         time += DOWNLOAD_SETUP_TIME;
     }
