@@ -135,6 +135,9 @@ impl Writer {
             }
             self.handle_group(group).await;
         }
+        if self.has_unstored_transmitter() && self.current.fault().is_none() {
+            self.upkeep().await;
+        }
         self.lower_mark_on_stop().await;
     }
 
@@ -225,9 +228,14 @@ impl Writer {
     fn commit_is_due(&self, state: &State) -> bool {
         self.current.fault().is_some()
             || self.new_anchor.is_some()
-            || self.current.has_heard_transmitter() && !self.head.any_transmitter
+            || self.has_unstored_transmitter()
             || self.finality.is_mark_low()
             || self.sampler.due(state, &self.current.clock).is_some()
+    }
+
+    /// Whether the first transmitter has been heard, and the database does not know that yet.
+    fn has_unstored_transmitter(&self) -> bool {
+        self.current.has_heard_transmitter() && !self.head.any_transmitter
     }
 
     /// Decides the requests on one draft, commits it if there is anything to store, and posts the
@@ -468,7 +476,6 @@ impl Writer {
         let head = Head {
             final_mark,
             clock_us: self.current.clock.now_us(),
-            any_transmitter: self.current.has_heard_transmitter(),
             ..self.head.clone()
         };
         if let Err(error) = self.store.commit(&Changes::default(), &head).await {
