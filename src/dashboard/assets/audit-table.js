@@ -92,7 +92,7 @@ function when(at, status) {
 
 /** @param {AuditEntry} entry @param {import("./api.js").Status} status */
 function row(entry, status) {
-  const noun = entry.action.endsWith("_file") ? "file" : "page";
+  const noun = entry.action.includes("_file") ? "file" : "page";
   const changes = OUTCOMES.filter((outcome) => entry[outcome]).map((it) => `${count(entry[it], noun)} ${it}`);
   const names = entry.names.slice(0, SHOWN_NAMES);
   const more = OUTCOMES.reduce((sum, outcome) => sum + entry[outcome], 0) - names.length;
