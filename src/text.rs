@@ -40,3 +40,12 @@ pub fn listed(names: &[impl AsRef<str>]) -> String {
             ""
         }
 }
+
+/// Returns the number, from 1, of the line of `text` that the byte at `offset` is on.
+pub fn line_at(text: &str, offset: usize) -> usize {
+    1 + text
+        .bytes()
+        .take(offset)
+        .filter(|byte| *byte == b'\n')
+        .count()
+}

@@ -12,7 +12,7 @@ pub struct CapacityQuery {
     pub window: Option<String>,
 }
 
-/// What would be accepted now, of pages that have no placement rule.
+/// The room that is left for new pages that have no placement rule.
 #[derive(Serialize, ToSchema)]
 pub struct Capacity {
     /// Every window from this many slots up would be accepted. Null if none would.

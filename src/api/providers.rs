@@ -11,7 +11,7 @@ pub struct ProviderBody {
     pub name: String,
     /// The text that the provider's names and paths start with.
     pub prefix: String,
-    /// What the provider may change: some of `content`, `pages`, `files` and `rules`.
+    /// The provider's permissions: some of `content`, `pages`, `files` and `rules`.
     pub allow: Vec<String>,
     /// How many pages are not retired, without the strands of files.
     pub pages: u64,

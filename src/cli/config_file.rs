@@ -11,6 +11,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command};
 use toml::{Table, Value};
 
 use super::input::{self, bad_file};
+use crate::text::line_at;
 
 /// The `--config` flag of `publish`, `transmit` and `receive`. Unlike that of `serve`, it ignores
 /// LACECAST_CONFIG, which names only the server's file, so that all commands can share one
@@ -86,8 +87,7 @@ fn read_table(path: &Path) -> Result<Table> {
     let text = input::read_text(path)?;
     // toml's own message quotes the line, which may hold a password.
     text.parse().map_err(|error: toml::de::Error| {
-        let before = text.bytes().take(error.span().unwrap_or_default().start);
-        let line = 1 + before.filter(|byte| *byte == b'\n').count();
+        let line = line_at(&text, error.span().unwrap_or_default().start);
         bad_file(path, format!("line {line}: {}", error.message()))
     })
 }

@@ -219,8 +219,7 @@ fn strands_suffice(file: &File, parts: u32, span: u32) -> bool {
 
 /// Returns the indices of the files in the order in which to place them: those that need no more
 /// room than before come first, and within each group the largest share comes first.
-pub fn order<'a>(unplaced_files: impl IntoIterator<Item = &'a UnplacedFile>) -> Vec<usize> {
-    let unplaced_files: Vec<_> = unplaced_files.into_iter().collect();
+pub fn order(unplaced_files: &[UnplacedFile]) -> Vec<usize> {
     let mut order: Vec<usize> = (0..unplaced_files.len()).collect();
     order.sort_by(|a, b| {
         let (a, b) = (&unplaced_files[*a], &unplaced_files[*b]);

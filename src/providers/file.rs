@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::provider::{Permission, Provider, Providers, TokenSum, sum_of};
-use crate::text::quoted;
+use crate::text::{line_at, quoted};
 use crate::units::Size;
 
 /// The names that the audit log gives to callers who are not providers.
@@ -30,10 +30,8 @@ pub fn parse<'a>(
     other_tokens: impl Iterator<Item = &'a str>,
 ) -> Result<Providers, String> {
     let taken: Vec<_> = other_tokens.map(|it| sum_of(it.as_bytes())).collect();
-    read_all(text, &taken).map_err(|Mistake(offset, message)| {
-        let breaks = text.bytes().take(offset).filter(|byte| *byte == b'\n');
-        format!("line {}: {message}", breaks.count() + 1)
-    })
+    read_all(text, &taken)
+        .map_err(|Mistake(offset, message)| format!("line {}: {message}", line_at(text, offset)))
 }
 
 fn read_all(text: &str, taken: &[TokenSum]) -> Result<Providers, Mistake> {

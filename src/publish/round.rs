@@ -35,8 +35,9 @@ const OPEN_FILE_POLL: Duration = Duration::from_secs(1);
 ///
 /// # Use
 ///
-/// Fill in the fields, with a default `watch` and `notifier`. To publish once, call [`Publisher::round`]. To keep
-/// publishing, set `is_watching` and pass the publisher to [`super::watch::run`].
+/// Fill in the fields, with a default `watch` and `notifier`. To publish once, call
+/// [`Publisher::round`]. To keep publishing, set `is_watching` and pass the publisher to
+/// [`super::watch::run`].
 ///
 /// # The steps of a round
 ///

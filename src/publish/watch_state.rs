@@ -1,4 +1,4 @@
-//! What watch mode remembers between rounds.
+//! The state that watch mode keeps between rounds.
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;

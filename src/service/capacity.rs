@@ -1,4 +1,5 @@
-//! What still fits: the shortest window that would be accepted, and how many pages of a window.
+//! The room that is left: the shortest window that would be accepted, and how many pages of a
+//! window.
 
 use super::handle::Service;
 use super::provider_check::LimitCheck;

@@ -18,13 +18,14 @@ pub struct TrialFile {
 }
 
 /// Tries, on the readers' state, to remove the files at `removed` and then to put `files` in the
-/// sequence of [`fit::order`]. Returns the schedule that would result, or the rejection that some
-/// step would get for lack of room, or from the caller's permissions and limits. This is slow.
+/// sequence of [`fit::order`]. Returns the schedule that would result with that sequence, or the
+/// rejection that some step would get for lack of room, or from the caller's permissions and
+/// limits. This is slow.
 pub fn try_files(
     service: &Service,
     removed: &[FilePath],
     files: &[TrialFile],
-) -> Result<Schedule, Rejection> {
+) -> Result<(Schedule, Vec<usize>), Rejection> {
     for path in removed.iter().chain(files.iter().map(|file| &file.path)) {
         authorize(&service.caller, Permission::Files, path.as_str())?;
     }
@@ -43,7 +44,8 @@ pub fn try_files(
     let before = trial.clone();
     let unplaced: Vec<_> = files.iter().map(|file| file.unplaced.clone()).collect();
     let mut first_excess = Ok(());
-    for file in fit::order(&unplaced).into_iter().map(|index| &files[index]) {
+    let order = fit::order(&unplaced);
+    for file in order.iter().map(|index| &files[*index]) {
         let seats = trial.seat(&file.unplaced);
         let seats = seats.ok_or_else(|| Rejection::no_room(&before, &unplaced))?;
         if let Some(limits) = &mut limits {
@@ -54,5 +56,5 @@ pub fn try_files(
     }
     // The excess of all the files tells the user more than that of the first which does not fit.
     limits.map_or(Ok(()), |limits| limits.check())?;
-    first_excess.map(|()| trial.schedule)
+    first_excess.map(|()| (trial.schedule, order))
 }

@@ -150,7 +150,7 @@ impl<'a> LimitCheck<'a> {
     /// that is over a lowered limit can thus make any change that takes no more.
     pub fn check(&self) -> Result<(), Rejection> {
         let measures = [Measure::Pages, Measure::Load, Measure::Bytes];
-        // Of nested providers, the one with the least left says what would really fit.
+        // The refusal names the nested provider with the least room, so that its advice holds.
         let tightest = |measure| {
             let excesses = self
                 .changes

@@ -144,7 +144,8 @@ impl State {
         self
     }
 
-    /// What the file at `path` counts for against its providers' limits; nothing if there is none.
+    /// The usage of the file at `path`, which counts against its providers' limits; zero if there
+    /// is no file.
     pub(super) fn usage_of_path(&self, path: &FilePath) -> Usage {
         let file = self.files.get(path);
         file.map_or_else(Usage::default, |file| Usage::of_stored_file(file))

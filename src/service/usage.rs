@@ -1,5 +1,5 @@
-//! What each provider uses. The totals are kept up to date as pages come and go, so no page needs
-//! to record its owner.
+//! The usage of each provider. The totals are kept up to date as pages come and go, so no page
+//! needs to record its owner.
 
 use std::collections::BTreeMap;
 use std::ops::{Add, Sub};
@@ -57,7 +57,8 @@ impl Usage {
         Self::of_file(file.original().size, windows)
     }
 
-    /// What a page in any condition counts for. A file is charged to its first strand.
+    /// The usage of a page, whether live, handing over or retired. A file is charged to its first
+    /// strand.
     pub(super) fn of_page(page: &Page) -> Self {
         if !page.holds_leaf() {
             return Self::default();

@@ -10,7 +10,7 @@ use axum::http::HeaderMap;
 use super::files::{check_size, distinct_paths, window_and_loss};
 use crate::api::files::{FilePlan, FilePlanRequest, PlannedFile};
 use crate::api::problem::Problem;
-use crate::file::fit::{self, UnplacedFile};
+use crate::file::fit::UnplacedFile;
 use crate::file::{Coding, File, FilePath};
 use crate::http::app::{App, AppState};
 use crate::http::body;
@@ -65,11 +65,11 @@ fn plan(app: &App, service: &Service, request: &FilePlanRequest) -> Result<FileP
         })
     });
     let files: Vec<TrialFile> = files.collect::<Result<_, Problem>>()?;
-    let schedule = try_files(service, &removed, &files)?;
+    let (schedule, order) = try_files(service, &removed, &files)?;
     Ok(FilePlan {
         channels: schedule.channels(),
         used: schedule.forest.used().to_f64(),
-        order: fit::order(files.iter().map(|file| &file.unplaced)),
+        order,
     })
 }
 

@@ -40,7 +40,7 @@ pub async fn get_metrics(State(app): AppState) -> Response {
 fn scrape(app: &App) -> prometheus::Result<String> {
     let view = app.service.current.view();
     let registry = Registry::new();
-    let status = status(app, &view);
+    let status = status(app, &app.service, &view);
     let seconds = |slots: f64| Some(slots * status.slot_duration_us as f64 / 1e6);
     for (name, help, value) in [
         (

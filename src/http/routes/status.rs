@@ -12,11 +12,12 @@ use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::http::params::{Query, bounded};
 use crate::limits;
-use crate::service::View;
 use crate::service::capacity::shortest_window;
+use crate::service::{Service, View};
 
-/// Builds the body of `/v1/status` from one view of the state. `/metrics` uses it too.
-pub(super) fn status(app: &App, view: &View) -> Status {
+/// Builds the body of `/v1/status` from one view of the state. `/metrics` uses it too. `caller` is
+/// the handle of whoever asks, since a provider has its own prefix and shortest window.
+pub(super) fn status(app: &App, caller: &Service, view: &View) -> Status {
     let current = &app.service.current;
     let schedule = &view.state.schedule;
     Status {
@@ -29,7 +30,7 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         min_channels: schedule.min_channels(),
         channel_bound: schedule.channel_bound(),
         max_channels: app.service.max_channels,
-        shortest_window: Some(shortest_window(&app.service, &view.state).map(|it| it.get())),
+        shortest_window: Some(shortest_window(caller, &view.state).map(|it| it.get())),
         last_channel: schedule.forest.created(),
         slot_duration_us: current.clock.slot_duration.micros(),
         epoch: current.clock.timestamp(0).unwrap_or_default(),
@@ -46,7 +47,7 @@ pub(super) fn status(app: &App, view: &View) -> Status {
         max_file_size: app.config.max_file_size,
         version: env!("CARGO_PKG_VERSION").into(),
         air: Some(air_status(app, view)),
-        caller_prefix: None,
+        caller_prefix: caller.provider().map(|provider| provider.prefix.clone()),
     }
 }
 
@@ -56,12 +57,7 @@ pub(super) async fn get_status(
     State(app): AppState,
     CallerService(service): CallerService,
 ) -> Json<Status> {
-    let view = service.current.view();
-    Json(Status {
-        shortest_window: Some(shortest_window(&service, &view.state).map(|it| it.get())),
-        caller_prefix: service.provider().map(|provider| provider.prefix.clone()),
-        ..status(&app, &view)
-    })
+    Json(status(&app, &service, &service.current.view()))
 }
 
 /// Get usage over time

@@ -267,7 +267,7 @@ fn compare(
 ///
 /// A handover that overlaps takes room for two pages for a while. Overlaps are avoided if another
 /// page of the list may need that room to stay on its channel, or if the list is refused with them.
-/// They are also avoided for a provider, which could otherwise lengthen a window and spend the
+/// Overlaps are also avoided for a provider, which could otherwise lengthen a window and spend the
 /// freed load again while the old page stays on air.
 fn apply_diff(
     draft: &mut Draft,
