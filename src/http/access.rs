@@ -18,9 +18,13 @@ use crate::text::quoted;
 pub struct Tokens(Vec<String>);
 
 impl Tokens {
-    /// Reads tokens separated by commas, spaces or line breaks. The error never shows one.
+    /// Reads tokens separated by commas, spaces or line breaks. The word `#` starts a comment, whose
+    /// words would otherwise be valid tokens. The error never shows a token.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        let words = text.split(|c: char| c == ',' || c.is_whitespace());
+        let words = text.lines().flat_map(|line| {
+            line.split(|c: char| c == ',' || c.is_whitespace())
+                .take_while(|word| *word != "#")
+        });
         let tokens: Vec<String> = words
             .filter(|word| !word.is_empty())
             .map(String::from)

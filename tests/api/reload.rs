@@ -50,8 +50,16 @@ async fn tokens_change_together_or_not_at_all_and_streams_go_on() {
         [200, 401, 403]
     );
 
-    fs::write(&read, "new-reader").unwrap();
+    fs::write(&read, "# old-reader\nnew-reader # since May\nwith#in").unwrap();
     reload(&server, "reloaded any").await;
+    assert_eq!(
+        [
+            status("#").await,
+            status("May").await,
+            status("with#in").await
+        ],
+        [401, 401, 403]
+    );
     assert_eq!(
         [status("old-writer").await, status("new-writer").await],
         [401, 200]
