@@ -236,6 +236,11 @@ pub async fn new_files() {
 
 /// One way, over a veth pair between two network namespaces. It is infinite if the file did not come whole.
 fn udpcast_ms(rate: &str) -> f64 {
+    // Without this check, a missing program would look like a lost file.
+    Command::new("udp-sender")
+        .arg("--license")
+        .output()
+        .expect("udpcast is not installed");
     let folder = tempfile::tempdir().unwrap();
     write_noise(&folder.path().join("sent"), 100_000_000);
     let script = r#"
