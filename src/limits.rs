@@ -1,5 +1,5 @@
-//! Every limit on what clients, input files and received packets can ask for. `docs/limits.md`
-//! lists the limits for users.
+//! Every limit on what clients, input files and received packets can ask for.
+//! `docs/reference/limits.md` lists those that a user is likely to meet.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! One page in one slot, as a datagram or a JSON line. `docs/on-air.md` gives both formats.
+//! One page in one slot, as a datagram or a JSON line. `docs/reference/formats.md` gives both
+//! formats.
 
 use std::time::Duration;
 
@@ -316,7 +317,7 @@ mod tests {
             .map(|byte| format!("{byte:02x}"))
             .collect();
         assert!(
-            include_str!("../../docs/on-air.md")
+            include_str!("../../docs/reference/formats.md")
                 .replace([' ', '\n'], "")
                 .contains(&hex),
             "{hex}"

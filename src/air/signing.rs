@@ -1,4 +1,4 @@
-//! Ed25519 keys, and the signatures on air. `docs/signing.md` gives the signed bytes.
+//! Ed25519 keys, and the signatures on air. `docs/reference/formats.md` gives the signed bytes.
 
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, ParsedPublicKey};
 use tokio_rustls::rustls::pki_types::pem::PemObject;

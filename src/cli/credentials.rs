@@ -92,6 +92,7 @@ impl CredentialFlags {
 
     /// Reads all the files again, and gives them to the running server. If one is bad, that is
     /// logged and nothing changes. A file with no token is bad, so a reload never opens a server.
+    /// Requests that are under way finish with their old rights.
     pub async fn reload(&self, server: &Server) {
         match self.read_again() {
             Ok((tokens, tls)) => {

@@ -1,4 +1,13 @@
 //! Selecting files by patterns in the syntax of `.gitignore`.
+//!
+//! The `ignore` crate does the matching, and differs from git in these cases:
+//!
+//! | pattern | here | in git |
+//! | --- | --- | --- |
+//! | `*.{png,jpg}` | matches either ending; `\{` and `\}` are braces | braces are plain |
+//! | `[a`, `[z-a]`, `a\`, `a\\/` | is an error | is accepted |
+//! | `[\]]` | a backslash between brackets is plain | it escapes the next character |
+//! | `a/***/b`, `a**/b` | the stars match within one name | they can cross folders |
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 

@@ -1,6 +1,14 @@
 //! Computes how many packets must be sent for enough to arrive, when each is lost at random.
 //!
-//! Half of the risk goes to missing every FDT, and half to a block that cannot be decoded.
+//! Half of the risk goes to missing every FDT (the file's description), and half to a block that
+//! cannot be decoded. With a loss of p, each window therefore has:
+//!
+//! - f copies of an FDT of d packets, where f is the least number with `d * p^f <= risk / 2`;
+//! - n symbols for K parts, where n is the least number for which the sum over r of
+//!   `P(r of n arrive) * F(r)` is at most `risk / 2`. F(r), the chance that decoding fails, is 1
+//!   for `r < K`, and is taken as `0.01^(r - K + 1)` from there.
+//!
+//! A file of over 8,192 parts is cut into blocks, which take turns and share that half of the risk.
 
 use serde::{Deserialize, Serialize};
 

@@ -211,7 +211,8 @@ impl Notifier {
 }
 
 /// If the error means that an inotify limit was reached, returns the resource that ran out and the
-/// name of its sysctl.
+/// name of its sysctl. A container may have further limits, in `user.max_inotify_watches` and
+/// `user.max_inotify_instances`.
 fn exhausted_limit(error: &notify::Error) -> Option<(&'static str, &'static str)> {
     match &error.kind {
         ErrorKind::MaxFilesWatch => Some(("watches", "max_user_watches")),

@@ -188,7 +188,7 @@ async fn a_list_has_the_encoding_that_a_setting_or_a_query_names() {
 async fn the_document_and_the_guide_list_the_same_error_codes_and_windows_have_their_range() {
     let document = Server::new(&[]).await.read("/openapi.json").await;
     let schemas = &document["components"]["schemas"];
-    let guide = include_str!("../../docs/api.md")
+    let guide = include_str!("../../docs/reference/api.md")
         .split_once("| status | codes |")
         .unwrap()
         .1;

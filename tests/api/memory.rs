@@ -1,4 +1,4 @@
-//! The memory budget of `docs/limits.md`, and work that must end when its client leaves.
+//! The memory budget of `docs/reference/limits.md`, and work that must end when its client leaves.
 #![cfg(target_os = "linux")]
 
 use std::time::Duration;
@@ -31,7 +31,7 @@ fn peak_bytes(server: &Server) -> u64 {
 
 /// The bytes in the row of the docs' budget that starts with these words.
 fn budget(what: &str) -> u64 {
-    let table = include_str!("../../docs/limits.md")
+    let table = include_str!("../../docs/reference/limits.md")
         .split_once("## Memory")
         .unwrap()
         .1;

@@ -15,7 +15,7 @@ from pathlib import Path
 BINARY = Path(sys.argv[1]).resolve()
 SECONDS = 6
 FRAMES = 25 * SECONDS
-MANUAL = (Path(__file__).resolve().parents[2] / "docs/film.md").read_text()
+MANUAL = (Path(__file__).resolve().parents[2] / "docs/files/film.md").read_text()
 CUT = re.findall(r"^ffmpeg .*", MANUAL, flags=re.MULTILINE)[0].replace("ffmpeg", "ffmpeg -v error")
 
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-MANUAL = (Path(__file__).resolve().parents[2] / "docs/operations.md").read_text()
+MANUAL = (Path(__file__).resolve().parents[2] / "docs/reference/operations.md").read_text()
 [LOCATION] = re.findall(r"^```nginx\n(.*?)^```", MANUAL, flags=re.MULTILINE | re.DOTALL)
 MANUAL_SERVER = "http://127.0.0.1:8080"
 TEMPORARY = "".join(f"{kind}_temp_path {kind};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])

@@ -178,7 +178,7 @@ def gzip_is_inflated():
 
 
 def signatures(datagram):
-    """Each kind, its signed bytes and its signature, as docs/signing.md describes them."""
+    """Each kind, its signed bytes and its signature, as docs/reference/formats.md describes them."""
     if datagram[:5] == b"LACE\x02":
         yield "page", datagram[24:-64], datagram[-64:]
     elif datagram[12:16] == bytes(4):

@@ -1,4 +1,5 @@
-//! Files on the wire: FLUTE version 1 over ALC and LCT. `docs/flute.md` gives the choices made.
+//! Files on the wire: FLUTE version 1 over ALC and LCT. `docs/reference/formats.md` gives the
+//! choices made.
 //!
 //! In FLUTE, a TSI names a session, a TOI names an object (here, one version of a file), an FDT is
 //! the XML table that describes objects, and a symbol is the payload of one packet.

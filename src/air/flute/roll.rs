@@ -2,8 +2,8 @@
 //! it.
 //!
 //! The hashes lie on a circle, and a slice lists all that are on one arc. So each slice is a proof
-//! by itself: a path whose hash is on the arc and is not listed has left the air. `docs/flute.md`
-//! has the format.
+//! by itself: a path whose hash is on the arc and is not listed has left the air.
+//! `docs/reference/formats.md` has the format.
 
 use std::ops::RangeInclusive;
 

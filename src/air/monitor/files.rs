@@ -202,7 +202,8 @@ impl FileTrack {
             .filter(|_| self.needs.len() > needs as usize)
     }
 
-    /// Frees the arrival times of single packets, and keeps only what the report needs.
+    /// Frees the arrival times of single packets, and keeps only what the report needs. If this
+    /// version returns, its worst wait may then be overstated by up to one window.
     fn drop_needs(&mut self) {
         self.was_whole_since = self.whole_since();
         self.needs = HashMap::new();

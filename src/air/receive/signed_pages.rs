@@ -17,7 +17,9 @@ use crate::air::signing::Kind;
 use crate::limits;
 
 /// If two signed times are at most this many milliseconds apart, the page id and version tell which
-/// content is newer. Transmitters learn of a change at slightly different times.
+/// content is newer. Transmitters learn of a change at slightly different times. If the server is
+/// restored or replaced this soon after a change, the page may count as a replay until it is signed
+/// again.
 const NEAR_MS: u64 = 5_000;
 /// A page's signature counts as a recording if it is more than this many milliseconds older than
 /// the latest renewed one.

@@ -34,7 +34,8 @@ pub struct DatagramSocket {
     #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     segment_limit: usize,
     /// The error with which the kernel discarded a datagram that it had accepted earlier. The
-    /// caller takes it after a send, and counts one datagram as lost.
+    /// caller takes it after a send, and counts one datagram as lost. For a host that is off, Linux
+    /// accepts about 80 full datagrams, discards them after 3 s, and reports at most one error.
     pub loss: Option<io::Error>,
 }
 

@@ -1,4 +1,5 @@
-// Saves pages as CSV, fetching them a part at a time.
+// Saves pages as CSV, fetching them a part at a time. A long export may therefore miss changes that
+// are made meanwhile.
 
 import { explain, get } from "./api.js";
 import { h, patch, save } from "./dom.js";

@@ -34,7 +34,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 ///
 /// Each slot comes once, when it is final or about to start, with its number as the event id. A
 /// reader that falls 10 minutes behind gets an event named `missed`, with `from` and `through`, and
-/// goes on from the present.
+/// goes on from the present. A browser's `EventSource` cannot send a token; use `fetch` for that.
 #[utoipa::path(get, path = "/v1/channels/{id}/stream", tag = "slots",
     params(("id" = u32, Path, minimum = 1), StreamQuery, ("Last-Event-ID" = Option<u64>, Header, nullable = false, description = "Resume after this slot")),
     responses(

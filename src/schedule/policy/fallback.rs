@@ -6,7 +6,14 @@
 //! keeps its zone, so the policy goes on using whichever of the new leaves suit it.
 //!
 //! Each search below makes a bounded number of look-ups, and depends only on the forest and the
-//! load, so a restart changes no decision.
+//! load, so a restart changes no decision. The bounds cost three rare misses:
+//!
+//! - If `min_period` is above 99% of the window and not exact, a leaf can be overlooked behind 128
+//!   other open periods.
+//! - An exact period can overlook a leaf if it has two prime factors above 4,096.
+//! - An exact page with `from` can start later than it might, if none of the 256 slots from then on
+//!   can take it, counted over the channels that have room. In a batch of over 1,000 pages, that
+//!   number is 16.
 
 use super::tight::{self, TieBreak};
 use crate::schedule::factors;

@@ -5,7 +5,7 @@
 //! | `ladder` | `W_d` | Lemma 5.3, Theorem 5.4 |
 //! | `fixed` | `W*_k` | Lemmas 5.6 and 5.7 |
 //! | `dynamic` | `W*_dyn` | Theorem 5.9 |
-//! | `tight` | not in it | the bound of `W*_dyn`, by `docs/tight.md` |
+//! | `tight` | not in it | the bound of `W*_dyn`, by `docs/reference/tight.md` |
 //! | `fallback` | not in it | nothing: it serves pages with rules, and pages at the channel limit |
 //! | `offline` | not in it | nothing: it is the search behind best-order batches |
 

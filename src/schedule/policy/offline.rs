@@ -1,7 +1,17 @@
 //! `offline`: the search behind best-order batches.
 //!
 //! It works on counts, not trees: what can still be placed depends only on how many leaves of each
-//! period are open. A pass takes the windows in rising order, with the channels given up front.
+//! period are open. The search has three stages:
+//!
+//! 1. A *pass* is given a number of new channels, and takes the windows in rising order. Each
+//!    window gets the open leaf and the split that lose the fewest slots, counting a part of what
+//!    the following pages would lose in the siblings left over. Seven weights for that part are
+//!    tried.
+//! 2. Bisection finds a number of channels on which some pass places every page.
+//! 3. If the best pass on one channel fewer came close, a *climb* changes one window's choice at a
+//!    time, and keeps each change that places no fewer pages.
+//!
+//! The search stops at the lower bound on channels, or when its [`WORK`] is used up.
 
 use arrayvec::ArrayVec;
 

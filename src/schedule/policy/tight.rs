@@ -1,7 +1,7 @@
 //! `tight`: best fit on general trees, behind a guard that keeps the bound of `W*_dyn`.
 //!
-//! The costs only rank the choices; the bound rests on the guard alone. `docs/tight.md` has the
-//! proof.
+//! The costs only rank the choices; the bound rests on the guard alone. `docs/reference/tight.md`
+//! has the proof.
 
 use std::cmp::Reverse;
 

@@ -76,7 +76,8 @@ pub struct Destination {
     ttl: Option<u8>,
     interface: Option<Interface>,
     /// The open socket, or `None` if there are too many addresses to keep one for each. Each `send`
-    /// then opens a socket and closes it.
+    /// then opens a socket and closes it, so the source port changes each time, and a dead host's
+    /// datagrams count as sent.
     socket: Option<DatagramSocket>,
     queue: VecDeque<QueuedDatagram>,
     queued_bytes: usize,
