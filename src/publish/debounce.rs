@@ -145,7 +145,7 @@ impl Debouncer {
             (writer, _) => writer,
         };
         if seen.stamp != stamp {
-            // Another machine's clock may be ahead.
+            // The file may be on another machine whose clock is ahead, so cap its time at `now`.
             (seen.stamp, seen.stamped_at) = (stamp, stamp.changed.min(now));
         }
         // The writer just closed the file. Restart the wait, so that the file is not treated as a

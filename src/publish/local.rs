@@ -123,6 +123,11 @@ impl LocalFile {
         Ok(FileStamp::of(&fs::metadata(&self.source)?))
     }
 
+    /// Whether the file has changed, or can no longer be found, since `stamp` was taken.
+    pub fn has_changed(&self) -> bool {
+        self.stamp_now().ok() != Some(self.stamp)
+    }
+
     /// Compresses the file to measure its gzip size in bytes. `None` if gzip makes it no smaller.
     pub fn packed_size(&self) -> io::Result<Option<u64>> {
         let size = gzip::packed_size(fs::File::open(&self.source)?.take(self.stamp.size))?;

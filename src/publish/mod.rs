@@ -7,14 +7,17 @@
 //! | --- | --- |
 //! | `rules.rs`, `local.rs` | finding the local files, with each one's path on air and window |
 //! | `film.rs`, `film_check.rs` | a film's windows, and the checks before a film is sent |
-//! | `round.rs`, `sending.rs`, `requests.rs`, `report.rs` | one round, its batches and requests, and its result |
-//! | `watch.rs`, `watch_state.rs`, `notifier.rs` | `--watch`: running a round whenever a file changes |
+//! | `round.rs`, `report.rs` | the steps of a round, and its result |
+//! | `compare.rs` | comparing one file with its version on air |
+//! | `sending.rs`, `requests.rs` | a round's batches and HTTP requests |
+//! | `watch.rs`, `watch_state.rs`, `notifier.rs` | `--watch`: running a round after each change |
 //! | `overtake.rs` | `--watch`: sending an urgent change during a long round |
 //! | `debounce.rs`, `writers.rs` | `--watch`: holding back files that are still being written |
 //!
 //! This folder parses no arguments and prints nothing itself. Messages go through the callbacks of
 //! a [`reporter::Reporter`].
 
+mod compare;
 mod debounce;
 pub mod film;
 mod film_check;

@@ -123,9 +123,9 @@ impl Notifier {
         Ok(())
     }
 
-    /// Watches a new folder and its subfolders without waiting for a round, because a file that is
-    /// closed unnoticed waits for 30 s. `update_watches` later drops excluded folders, and reports
-    /// any error.
+    /// Watches a new folder and its subfolders without waiting for a round, because a file whose
+    /// close is not notified is held back for 30 s. `update_watches` later drops excluded folders,
+    /// and reports any error.
     fn add_new_folder(&mut self, folder: &Path, watch: &mut WatchState) {
         let entries = WalkDir::new(folder).follow_root_links(false).into_iter();
         for entry in entries
@@ -232,15 +232,11 @@ mod tests {
 
     use super::*;
 
-    fn notifier() -> Notifier {
-        Notifier::default()
-    }
-
     #[test]
     fn what_lies_beside_a_list_is_not_watched_and_calls_for_no_round() {
         let folder = tempfile::tempdir().unwrap();
         std::fs::create_dir(folder.path().join("unreadable")).unwrap();
-        let (mut watch, mut notifier) = (WatchState::default(), notifier());
+        let (mut watch, mut notifier) = (WatchState::default(), Notifier::default());
         watch.single_files.insert(folder.path().join("list.csv"));
         assert!(notifier.update_watches(&mut watch, &mut Reporter::silent()));
         assert!(!notifier.update_watches(&mut watch, &mut Reporter::silent()));
@@ -261,7 +257,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let (new, deep) = (root.path().join("new"), root.path().join("new/deep"));
         std::fs::create_dir_all(&deep).unwrap();
-        let (mut watch, mut notifier) = (WatchState::default(), notifier());
+        let (mut watch, mut notifier) = (WatchState::default(), Notifier::default());
         watch.folders.insert(root.path().into());
         let made = Event::new(EventKind::Create(CreateKind::Folder)).add_path(new.clone());
         assert!(notifier.handle_event(Ok(made), &mut watch));

@@ -27,7 +27,7 @@ use crate::units::SlotDuration;
 const SHORT_WINDOW: Duration = Duration::from_secs(60);
 /// The most files that overtake at once. Those with the shortest windows are chosen.
 const MAX_FILES: usize = 64;
-/// How many requests for them are under way at once.
+/// How many requests for overtaking files are under way at once.
 const CONCURRENT_REQUESTS: usize = limits::CONCURRENT_UPLOADS / 2;
 
 impl Publisher {
@@ -59,7 +59,7 @@ impl Publisher {
         if self.watch.overtaking.due.take_if(is_due).is_none() {
             return;
         }
-        // A file that must wait asks for another round, which is when to look at it again.
+        // A file that is held back requests a later round. Look at that file again at that time.
         let next_round_at = self.watch.next_round_at.take();
         self.overtake(in_flight).await.ok();
         if let Some(time) = self.watch.next_round_at {

@@ -20,8 +20,7 @@ use crate::plan::files::FileSet;
 use crate::policy_name;
 use crate::units::SlotDuration;
 
-/// How often a plan is asked for again, a second apart, while the server is busy with others'
-/// plans.
+/// How many times a plan is asked for again, a second apart, while the server is busy with others.
 const PLAN_RETRIES: u32 = 10;
 
 /// Fetches the server's status.
@@ -56,10 +55,7 @@ pub async fn plan(
     };
     let mut plan = client.plan_files(&request).await;
     for _ in 0..PLAN_RETRIES {
-        if !plan
-            .as_ref()
-            .is_err_and(|error| error.status() == Some(429))
-        {
+        if !matches!(&plan, Err(error) if error.status() == Some(429)) {
             break;
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -79,33 +75,23 @@ pub async fn put(
     wanted: &WantedFile,
     bar: &indicatif::ProgressBar,
 ) -> Result<FileBody> {
-    let LocalFile {
-        path,
-        source,
-        stamp,
-        ..
-    } = &wanted.local;
-    let bytes = File::open(source).map_err(|error| bad_file(source, error))?;
-    let query = settings(wanted);
+    let local = &wanted.local;
+    let file = File::open(&local.source).map_err(|error| bad_file(&local.source, error))?;
+    let (query, bytes) = (settings(wanted), bar.wrap_read(file));
     Ok(client
-        .put_file(path, &query, bar.wrap_read(bytes), stamp.size)
+        .put_file(&local.path, &query, bytes, local.stamp.size)
         .await?)
 }
 
 /// Reads a small file, and returns it with its settings as an item of a batch.
 pub fn batched(wanted: &WantedFile) -> Result<BatchedFile> {
-    let LocalFile {
-        path,
-        source,
-        stamp,
-        ..
-    } = &wanted.local;
-    let mut bytes = Vec::with_capacity(stamp.size as usize);
-    let read = File::open(source).and_then(|file| file.take(stamp.size).read_to_end(&mut bytes));
-    read.map_err(|error| bad_file(source, error))?;
+    let (local, size) = (&wanted.local, wanted.local.stamp.size);
+    let mut bytes = Vec::with_capacity(size as usize);
+    let read = File::open(&local.source).and_then(|file| file.take(size).read_to_end(&mut bytes));
+    read.map_err(|error| bad_file(&local.source, error))?;
     let query = settings(wanted);
     Ok(BatchedFile {
-        path: path.to_string(),
+        path: local.path.to_string(),
         content_base64: BASE64_STANDARD.encode(bytes),
         media_type: None,
         window: query.window,

@@ -279,7 +279,7 @@ impl FileSearch<'_> {
             path.metadata(),
             path.file_name().and_then(|name| name.to_str()),
         ) {
-            // It may have been a folder, with any paths in it.
+            // The unreadable path may be a folder, so the error may concern any path on air.
             (Err(error), _) => self.add_fault("", bad_file(path, error)),
             (Ok(found), _) if found.is_dir() => self.add_folder(path, window),
             (_, Some(name)) => self.add_file(path, real_path(path), name, window, |file| file),

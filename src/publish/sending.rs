@@ -11,6 +11,7 @@ use anyhow::{Error, Result};
 use indicatif::{HumanCount, ProgressBar};
 
 use super::debounce::QUIET_TIME;
+use super::local::LocalFile;
 use super::report::{Action, FileAction, WantedFile};
 use super::requests::{self, is_blocked_upload, is_refusal};
 use super::round::Publisher;
@@ -147,6 +148,11 @@ impl Publisher {
         if self.is_dry_run {
             return Ok(steps.iter().map(|step| step.reported(None)).collect());
         }
+        self.send_in_batches(&steps).await
+    }
+
+    /// Sends the steps in order, as many in each request as [`BatchSize`] allows.
+    async fn send_in_batches(&mut self, steps: &[Step<'_>]) -> Result<Vec<FileAction>> {
         let (client, total) = (self.client.clone(), HumanCount(steps.len() as u64));
         let bar = (self.reporter.transfer)(steps.iter().map(|step| step.bytes()).sum());
         let mut size = BatchSize::FIRST;
@@ -175,14 +181,10 @@ impl Publisher {
                     continue;
                 }
                 (Err(fault), [Step::Put(WantedFile { local, .. }, _)])
-                    if self.is_watching
-                        && (is_refusal(&fault)
-                            || is_blocked_upload(&fault)
-                            || local.stamp_now().ok() != Some(local.stamp)) =>
+                    if self.is_watching && concerns_only(local, &fault) =>
                 {
-                    self.handle_file_error(
-                        fault.context(format!("{} was not published", local.path)),
-                    )?;
+                    let context = format!("{} was not published", local.path);
+                    self.handle_file_error(fault.context(context))?;
                 }
                 // Outside watch mode, carry on past a blocked upload. The round then fails with the
                 // last such error, and warns of the earlier ones.
@@ -210,7 +212,7 @@ impl Publisher {
     fn is_outdated(&mut self, step: Step) -> bool {
         let has_changed = match step {
             Step::Put(WantedFile { local, summary, .. }, _) if self.is_watching => {
-                local.stamp_now().ok() != Some(local.stamp)
+                local.has_changed()
                     && !local
                         .sha256(local.stamp.size)
                         .is_ok_and(|sum| sum == summary.sha256)
@@ -222,6 +224,11 @@ impl Publisher {
         }
         has_changed || self.watch.overtaking.sent.contains(step.path())
     }
+}
+
+/// Whether the error from uploading `file` is that file's own, so that other uploads may succeed.
+fn concerns_only(file: &LocalFile, fault: &Error) -> bool {
+    is_refusal(fault) || is_blocked_upload(fault) || file.has_changed()
 }
 
 /// Sends the steps in one request, advancing `bar`. A lone upload is streamed, so it may be large.
