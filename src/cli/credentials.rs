@@ -14,50 +14,26 @@ use crate::providers::{self, Providers};
 
 /// The flags of `serve` that name the files of its tokens, its providers and its certificate.
 #[derive(Args)]
-pub struct CredentialFlags {
+#[command(next_help_heading = "Access")]
+pub struct ServerCredentialFlags {
     /// A file of tokens that allow changes, one a line
-    #[arg(
-        long,
-        env = "LACECAST_WRITE_TOKEN_FILE",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
+    #[arg(long, env = "LACECAST_WRITE_TOKEN_FILE", value_name = "FILE")]
     write_token_file: Option<PathBuf>,
     /// A file of tokens that allow reading; without any, reading is open
-    #[arg(
-        long,
-        env = "LACECAST_READ_TOKEN_FILE",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
+    #[arg(long, env = "LACECAST_READ_TOKEN_FILE", value_name = "FILE")]
     read_token_file: Option<PathBuf>,
     /// A TOML file of providers: tokens that change only the names under a prefix, within limits
-    #[arg(
-        long,
-        env = "LACECAST_PROVIDERS",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
+    #[arg(long, env = "LACECAST_PROVIDERS", value_name = "FILE")]
     providers: Option<PathBuf>,
     /// Serve HTTPS with this PEM certificate chain
-    #[arg(
-        long,
-        env = "LACECAST_TLS_CERT",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
+    #[arg(long, env = "LACECAST_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key
-    #[arg(
-        long,
-        env = "LACECAST_TLS_KEY",
-        value_name = "FILE",
-        help_heading = "Access"
-    )]
+    #[arg(long, env = "LACECAST_TLS_KEY", value_name = "FILE")]
     tls_key: Option<PathBuf>,
 }
 
-impl CredentialFlags {
+impl ServerCredentialFlags {
     /// Reads the tokens from their files or variables, and the providers from theirs.
     pub fn tokens(&self) -> Result<AccessTokens> {
         let write = input::read_tokens(Some(WRITE_TOKEN), self.write_token_file.as_deref())?;
@@ -91,8 +67,8 @@ impl CredentialFlags {
     }
 
     /// Reads all the files again, and gives them to the running server. If one is bad, that is
-    /// logged and nothing changes. A file with no token is bad, so a reload never opens a server.
-    /// Requests that are under way finish with their old rights.
+    /// logged and nothing changes. A token file with no token is bad, so a reload never turns the
+    /// access check off. Requests that are under way finish with their old rights.
     pub async fn reload(&self, server: &Server) {
         match self.read_again() {
             Ok((tokens, tls)) => {

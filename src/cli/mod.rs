@@ -85,7 +85,7 @@ fn parse() -> Result<Command> {
 /// Starts the log if the subcommand has one, then runs the subcommand to its end on a new tokio
 /// runtime. Only `serve` gets several threads.
 fn run(command: Command) -> Result<()> {
-    // A server logs every change.
+    // A server logs every change, so its log must not hold up requests.
     let is_queued = matches!(command, Command::Serve(_));
     let _log = command.logging().map(|logging| logging.start(is_queued));
     environment::warn_of_unknown_variables(&Cli::command());

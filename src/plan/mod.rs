@@ -71,6 +71,15 @@ pub struct AlgorithmResult {
     pub schedule: bool,
 }
 
+/// An algorithm that could not place the list of pages.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = PlanRefusal)]
+pub struct AlgorithmRefusal {
+    pub algorithm: String,
+    /// Which page the algorithm could not place, and why.
+    pub detail: String,
+}
+
 /// The result of placing pages on the running schedule, within its limit on channels.
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = PlanLiveResult)]
@@ -98,15 +107,6 @@ pub fn try_on(live: &Schedule, first: PageId, pages: &PlanPages) -> LiveResult {
             )
         }),
     }
-}
-
-/// An algorithm that could not place the list of pages.
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = PlanRefusal)]
-pub struct AlgorithmRefusal {
-    pub algorithm: String,
-    /// Which page the algorithm could not place, and why.
-    pub detail: String,
 }
 
 /// Runs each algorithm on the pages and reports the channels that it takes. If `algorithms` is

@@ -254,8 +254,8 @@ proptest! {
 
     #[test]
     fn first_fit_is_the_plain_scan_in_rationals(windows in prop::collection::vec(1u32..16, 1..80)) {
-let mut packer = Packer::new(PackingRule::FirstFit);
-let mut bins = Vec::<BigRational>::new();
+        let mut packer = Packer::new(PackingRule::FirstFit);
+        let mut bins = Vec::<BigRational>::new();
         for slots in windows {
             let width = BigRational::new(1.into(), slots.into());
             let first = bins.iter().position(|load| load + &width <= BigRational::from_integer(1.into())).unwrap_or(bins.len());

@@ -7,10 +7,11 @@ use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, value_parser};
 use futures_util::{Stream, StreamExt};
 use tokio::net::{TcpListener, TcpSocket};
+use tokio_rustls::TlsAcceptor;
 
 use crate::air::udp::resolve;
 use crate::api::pages::OrderName;
-use crate::cli::credentials::CredentialFlags;
+use crate::cli::credentials::ServerCredentialFlags;
 use crate::cli::database::DatabaseFlag;
 use crate::cli::input::{self, BadInput};
 use crate::cli::list_flags::ListFlags;
@@ -74,7 +75,7 @@ pub struct ServeCommand {
     order: OrderName,
 
     #[command(flatten)]
-    credentials: CredentialFlags,
+    credentials: ServerCredentialFlags,
     /// Listen beyond loopback with no write token
     #[arg(long, env = "LACECAST_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new(), help_heading = "Access")]
     allow_anonymous: bool,
@@ -117,6 +118,13 @@ pub struct ServeCommand {
     list_flags: ListFlags,
     #[command(flatten, next_help_heading = "Logs")]
     pub logging: LogFlags,
+}
+
+/// The HTTP server's socket, certificate and settings, which are ready before the database opens.
+struct Endpoint {
+    http: http::Config,
+    tls: Option<TlsAcceptor>,
+    listener: TcpListener,
 }
 
 /// Returns a clap parser for a whole number from 1 to `most`.
@@ -200,24 +208,18 @@ impl ServeCommand {
                 input::parse_pages(path, &self.list_options(head.slot_duration))?;
             }
         }
-        let tls = self.credentials.tls()?;
-        let listener = bind(self.listen).with_context(|| {
-            format!(
-                "cannot listen on {}; choose another address with --listen",
-                self.listen
-            )
-        })?;
+        let address = self.listen;
+        let endpoint = Endpoint {
+            http,
+            tls: self.credentials.tls()?,
+            listener: bind(address).with_context(|| {
+                format!("cannot listen on {address}; choose another address with --listen")
+            })?,
+        };
 
         let store = store::open(&location, Purpose::Serve).await?;
         let outcome = self
-            .serve(
-                store.clone(),
-                &location,
-                &config,
-                http,
-                (tls, listener),
-                reloads,
-            )
+            .serve(store.clone(), &location, &config, endpoint, reloads)
             .await;
         tokio::time::timeout(limits::SHUTDOWN_TIME, store.close())
             .await
@@ -258,8 +260,7 @@ impl ServeCommand {
         store: Arc<dyn Store>,
         location: &Location,
         config: &service::Config,
-        http: http::Config,
-        (tls, listener): (Option<tokio_rustls::TlsAcceptor>, TcpListener),
+        endpoint: Endpoint,
         reloads: impl Stream<Item = ()>,
     ) -> Result<()> {
         let (service, writer) = service::start(store, config)
@@ -269,6 +270,11 @@ impl ServeCommand {
         let mut writer = on_own_thread("writer", writer.run())?;
         let sweeper = Sweeper::new(service.clone(), self.keep_retired.map(Into::into)).await;
         let sweeper = tokio::spawn(sweeper.run());
+        let Endpoint {
+            http,
+            tls,
+            listener,
+        } = endpoint;
         let scheme = if tls.is_some() { "https" } else { "http" };
         let serving = async {
             if let Some(path) = &self.pages {
@@ -347,7 +353,7 @@ impl ServeCommand {
 /// beyond `--lead`, and more channels in use than `--max-channels`.
 fn warn_of_stored_overrides(service: &Service) {
     let current = &service.current;
-    let view = service.current.view();
+    let view = current.view();
     let wait = current.clock.slot_duration.times(
         view.final_through
             .0

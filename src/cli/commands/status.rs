@@ -7,6 +7,9 @@ use crate::cli::terminal::{self, print_line};
 use crate::text::counted;
 use crate::units::{Micros, Rate, SlotDuration};
 
+/// The text of a line whose figure the server does not report.
+const TOO_OLD: &str = "unknown: the server is too old to tell";
+
 /// Show whether the schedule is on air, and its channels, load, room and slot clock
 #[derive(Args)]
 pub struct StatusCommand {
@@ -43,16 +46,10 @@ impl StatusCommand {
                 terminal::format_slots(slots, slot)
             ),
             Some(None) => "no window fits; retire pages, or raise the server's limit".into(),
-            None => "unknown: the server is too old to tell".into(),
+            None => TOO_OLD.into(),
         };
         let lines = [
-            (
-                "air",
-                status.air.map_or(
-                    "unknown: the server is too old to tell".into(),
-                    describe_air,
-                ),
-            ),
+            ("air", status.air.map_or(TOO_OLD.into(), describe_air)),
             ("policy", status.policy),
             ("pages", status.pages.to_string()),
             (
