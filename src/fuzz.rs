@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::air::flute::roll::{self, Heartbeat, Slice};
 use crate::air::flute::{Compression, Description, Fdt, FdtReassembler, FlutePacket};
-use crate::air::packet::{Heard, Packet};
+use crate::air::packet::{HeardPacket, Packet};
 use crate::file::playlist::Playlist;
 use crate::file::{FilePath, in_url};
 use crate::limits;
@@ -34,10 +34,13 @@ pub fn datagram(input: &[u8]) {
     let mut line = Vec::new();
     let epoch = jiff::Timestamp::UNIX_EPOCH;
     packet.write_line(epoch, &mut line).unwrap();
-    let mut heard: Heard = serde_json::from_slice(&line).unwrap();
+    let mut heard: HeardPacket = serde_json::from_slice(&line).unwrap();
     let content = heard.content_base64.take().unwrap();
     assert_eq!(BASE64_STANDARD.decode(content).unwrap(), packet.content);
-    assert_eq!(format!("{heard:?}"), format!("{:?}", Heard::from(packet)));
+    assert_eq!(
+        format!("{heard:?}"),
+        format!("{:?}", HeardPacket::from(packet))
+    );
 }
 
 /// Fuzzes the FLUTE packet parser. The input is a series of packets, each after a 16-bit length.

@@ -242,7 +242,7 @@ impl<'a> Packet<'a> {
 /// The fields that the monitor reads from one received datagram or JSON line. Most are optional,
 /// since a line from someone else's transmitter may give only the slot.
 #[derive(Debug, Deserialize)]
-pub struct Heard {
+pub struct HeardPacket {
     pub channel: u32,
     pub slot: u64,
     /// The page in the slot, or `None` for an idle slot.
@@ -260,7 +260,7 @@ pub struct Heard {
     pub content_base64: Option<String>,
 }
 
-impl From<Packet<'_>> for Heard {
+impl From<Packet<'_>> for HeardPacket {
     fn from(packet: Packet<'_>) -> Self {
         Self {
             channel: packet.channel,

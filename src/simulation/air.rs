@@ -10,7 +10,7 @@ use super::network::{Network, Reach};
 use super::*;
 use crate::air::signing::Signer;
 use crate::air::transmit::counts::Cause;
-use crate::air::transmit::follower::{Follower, Settings, Shared};
+use crate::air::transmit::follower::{Follower, Shared, TransmitterSettings};
 use crate::air::transmit::playout::{Next, WATCHDOG_INTERVAL};
 use crate::api::channel_set::ChannelSet;
 use crate::http::{self, App, Pipeline};
@@ -143,7 +143,7 @@ impl Broadcast {
     }
 
     pub async fn transmitter(&self, fill: Option<Share>) -> Follower<Network> {
-        let settings = Settings {
+        let settings = TransmitterSettings {
             name: "simulated".into(),
             channels: ChannelSet::all(),
             max_late: Duration::from_secs(1),

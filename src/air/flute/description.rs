@@ -61,7 +61,7 @@ pub struct Version {
 
 /// A file that an FDT lists but that cannot be received, with the reason.
 #[derive(Debug)]
-pub struct Refusal {
+pub struct RefusedFile {
     /// The file's path as the FDT gives it, which may not be a valid path.
     pub name: String,
     /// Why the file cannot be received. The text does not name the file, so that one warning serves
@@ -197,8 +197,8 @@ impl FileElement<'_> {
     }
 
     /// Returns the full description of the file at the path `name`, or why it cannot be received.
-    fn describe(&self, tsi: u64, name: String) -> Result<Description, Refusal> {
-        let refusal = |cause, without_fec| Refusal {
+    fn describe(&self, tsi: u64, name: String) -> Result<Description, RefusedFile> {
+        let refusal = |cause, without_fec| RefusedFile {
             name: name.clone(),
             cause,
             without_fec,
@@ -242,7 +242,7 @@ fn path_of(location: &str) -> String {
 impl Description {
     /// Parses an FDT of the session `tsi`. Returns each file's description, or why that file cannot
     /// be received. `None` if the XML is malformed or incomplete.
-    pub fn read_all(tsi: u64, xml: &[u8]) -> Option<Vec<Result<Self, Refusal>>> {
+    pub fn read_all(tsi: u64, xml: &[u8]) -> Option<Vec<Result<Self, RefusedFile>>> {
         let mut reader = Reader::from_str(str::from_utf8(xml).ok()?);
         reader.config_mut().expand_empty_elements = true;
         let mut inherited = Vec::new();

@@ -21,7 +21,7 @@ mod packet;
 pub mod roll;
 
 pub use compression::Compression;
-pub use description::{Description, Refusal};
+pub use description::{Description, RefusedFile};
 pub use encoder::{Encoder, Number, Origin};
 pub use fdt::Fdt;
 pub use instances::FdtReassembler;

@@ -13,13 +13,13 @@ use serde::Serialize;
 use super::files::{FileReport, WaitTracker};
 use super::rules::{BrokenRule, RuleTracker};
 use crate::air::flute::FlutePacket;
-use crate::air::packet::Heard;
+use crate::air::packet::HeardPacket;
 use crate::api::changes::PageChange;
 use crate::limits;
 
 /// The monitor's verdict on all the pages and files that it watched.
 #[derive(Debug, Serialize)]
-pub struct Report {
+pub struct MonitorReport {
     /// True if something was received, no window was missed, and no rule was broken.
     pub ok: bool,
     /// How many scheduled packets of pages and files were received.
@@ -191,7 +191,7 @@ impl GapTracker {
     }
 
     /// Records a page's datagram, or any JSON line, that arrived at the time `at`.
-    pub fn handle_packet(&mut self, heard: Heard, at: Duration) {
+    pub fn handle_packet(&mut self, heard: HeardPacket, at: Duration) {
         let slot = heard.slot;
         if slot > limits::JSON_INTEGER {
             self.ignored += 1;
@@ -256,7 +256,7 @@ impl GapTracker {
 
     /// Records a JSON line that carries a file's part. The line counts as arriving no sooner than
     /// its slot says, so that a recording is judged by its slots.
-    fn handle_file_line(&mut self, heard: &Heard, at: Duration) {
+    fn handle_file_line(&mut self, heard: &HeardPacket, at: Duration) {
         let start =
             Duration::from_micros(heard.slot.saturating_mul(self.slot_us.unwrap_or(0).into()));
         let (first_start, first_at) = *self.first_file_line.get_or_insert((start, at));
@@ -343,7 +343,7 @@ impl GapTracker {
 
     /// Judges every page and file, for a watch that ends at `now`. A gap in real time may exceed
     /// the window by one slot and `tolerance`.
-    pub fn report(&self, now: Duration, tolerance: Duration) -> Report {
+    pub fn report(&self, now: Duration, tolerance: Duration) -> MonitorReport {
         let is_live = self.is_live();
         let mut pages = Vec::new();
         let mut by_name: BTreeMap<&str, Vec<&PageTrack>> = BTreeMap::new();
@@ -374,7 +374,7 @@ impl GapTracker {
         let missed = pages.iter().filter(|page| page.missed).count()
             + files.iter().filter(|file| file.missed).count();
         let broken_rules = self.rules.broken_rules();
-        Report {
+        MonitorReport {
             ok: received + self.extras > 0 && missed == 0 && broken_rules.is_empty(),
             received,
             not_final: self.not_final,

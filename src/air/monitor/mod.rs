@@ -2,7 +2,8 @@
 //!
 //! [`Monitor::run`] starts a thread for each input, which passes each packet and its time of
 //! arrival to one shared `GapTracker`. If there is a server, it is asked every second which pages
-//! are due. When the watch (the time of monitoring) ends, the tracker makes a [`Report`].
+//! are due. When the watch (the time of monitoring) ends, the tracker makes a
+//! [`MonitorReport`].
 //!
 //! `gaps.rs` judges pages, `files.rs` judges files, and `rules.rs` checks placement rules. None
 //! reads a clock: each time is an argument, counted from the start of the watch. Extras never help
@@ -23,14 +24,14 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::packet::{Heard, Packet};
+use super::packet::{HeardPacket, Packet};
 use super::udp::{self, Sources};
 use crate::api::changes::ChangesQuery;
 use crate::client::{self, Client};
 use gaps::GapTracker;
 
 pub use files::FileReport;
-pub use gaps::Report;
+pub use gaps::MonitorReport;
 pub use rules::{Breach, BrokenRule};
 
 /// The longest JSON line that is read. The line of the largest page is shorter.
@@ -56,7 +57,7 @@ pub struct Monitor {
 impl Monitor {
     /// Watches until `stop` completes or the input ends, and reports on every page and file. Fails
     /// if an input fails, or the first request to the server does.
-    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<Report> {
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<MonitorReport> {
         let gaps = Arc::new(Mutex::new(GapTracker::default()));
         let started = Instant::now();
         let (ended, mut end) = mpsc::unbounded_channel();
@@ -175,15 +176,15 @@ impl InputHandler {
             None if self.channels.is_empty() => {
                 self.gaps.lock().handle_flute_datagram(datagram, at)
             }
-            packet => self.handle_packet(packet.map(Heard::from)),
+            packet => self.handle_packet(packet.map(HeardPacket::from)),
         }
     }
 
     /// Passes a packet to the tracker, if its channel is watched. `None` counts as ignored, and
     /// stands for input that is malformed or from a sender that is not accepted.
-    fn handle_packet(&self, heard: Option<Heard>) {
+    fn handle_packet(&self, heard: Option<HeardPacket>) {
         let at = self.started.elapsed();
-        let is_watched = |heard: &Heard| {
+        let is_watched = |heard: &HeardPacket| {
             self.channels.is_empty()
                 || heard.file.is_none() && self.channels.contains(&heard.channel)
         };

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::files::WaitTracker;
-use super::gaps::{GapTracker, Report};
+use super::gaps::{GapTracker, MonitorReport};
 use super::rules::{Breach, BrokenRule, RuleTracker};
 use crate::air::flute::{Encoder, Fdt, FlutePacket, Number, Origin};
 use crate::api::slots::PageRef;
@@ -31,7 +31,7 @@ fn watch(
     late_ms: u64,
     due: Option<(u64, Option<u64>)>,
     ends_at_slot: u64,
-) -> Report {
+) -> MonitorReport {
     let (mut gaps, mut late) = (GapTracker::default(), 0);
     for slot in 100..=120 {
         late += if slots.contains(&slot) { late_ms } else { 0 };

@@ -10,7 +10,7 @@ use super::filter::Filter;
 use super::signatures::SignatureVerifier;
 use super::warnings::Warnings;
 use crate::air::flute::roll::{self, Heartbeat, Slice};
-use crate::air::flute::{Description, Fdt, FdtReassembler, FlutePacket, Refusal};
+use crate::air::flute::{Description, Fdt, FdtReassembler, FlutePacket, RefusedFile};
 use crate::air::signing::Kind;
 use crate::text::quoted;
 
@@ -93,7 +93,7 @@ impl Announcements {
             self.warnings.warn_once("an FDT is damaged");
             return Vec::new();
         };
-        let announcement = |file: Result<Description, Refusal>| match file {
+        let announcement = |file: Result<Description, RefusedFile>| match file {
             Ok(mut file) => {
                 file.sha256.take_if(|_| self.verifier.is_none());
                 Some(Announcement::File(file))
@@ -119,11 +119,11 @@ impl Announcements {
     /// only FEC parameters and `--trust` is off, returns an announcement in place of the warning.
     fn handle_refusal(
         &mut self,
-        refusal: Refusal,
+        refusal: RefusedFile,
         filter: &Filter,
         now: Duration,
     ) -> Option<Announcement> {
-        let Refusal {
+        let RefusedFile {
             name,
             cause,
             without_fec,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::report::{Command, FileEvent, Receipt};
+use super::report::{DueCommand, FileEvent, Receipt};
 use super::state::{StateFolder, StateLog};
 use crate::file::FilePath;
 use crate::limits;
@@ -45,7 +45,7 @@ pub struct PendingCommands(Arc<Mutex<CommandJournal>>);
 
 impl PendingCommands {
     /// Opens the log of commands, and also returns the commands that an earlier run did not finish.
-    pub fn open(state: Option<StateFolder>) -> io::Result<(Self, Vec<Command>)> {
+    pub fn open(state: Option<StateFolder>) -> io::Result<(Self, Vec<DueCommand>)> {
         let (log, mut due) = (StateLog::new(state, "commands.jsonl"), BTreeMap::new());
         log.read(|line| {
             match line {
@@ -68,7 +68,7 @@ impl PendingCommands {
 
     /// Records that a command is due for a file, and returns the command. It reaches the state
     /// folder at the next `save`.
-    pub fn add(&self, event: FileEvent, path: FilePath) -> Command {
+    pub fn add(&self, event: FileEvent, path: FilePath) -> DueCommand {
         let mut journal = self.0.lock();
         journal.last_number += 1;
         let number = journal.last_number;
@@ -87,7 +87,7 @@ impl PendingCommands {
             journal.log.unsaved.push(CommandLogLine::Ran(number));
             journal.save();
         });
-        Command {
+        DueCommand {
             event,
             path,
             receipt,

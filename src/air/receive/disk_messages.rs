@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::report::Command;
+use super::report::DueCommand;
 use crate::air::flute::{Description, ObjectId};
 use crate::file::FilePath;
 
@@ -45,5 +45,5 @@ pub enum DiskEvent {
     /// The receiver has deleted this file from the output folder.
     Removed(FilePath),
     /// The user's command is due for a file that has been put in place or removed.
-    Command(Command),
+    Command(DueCommand),
 }

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use super::disk_worker::{DiskJob, DiskReply};
 use super::player::Player;
 use super::receiver_core::ReceiverCore;
-use super::report::{News, Report};
+use super::report::{News, ReceiverReport};
 
 /// The interval of the receiver's periodic work, such as reporting its status.
 pub const TICK: Duration = Duration::from_secs(1);
@@ -114,7 +114,7 @@ impl EventLoop {
 
     /// Handles events until the run ends, and returns the final report. After `Stop`, the files
     /// that have all their symbols are still put in place.
-    pub fn run(mut self, events: &Receiver<LoopEvent>) -> Result<Report> {
+    pub fn run(mut self, events: &Receiver<LoopEvent>) -> Result<ReceiverReport> {
         let mut is_over = false;
         while !is_over {
             let player_wake_at = self.film.as_ref().and_then(|(player, _)| player.wake_at);
@@ -251,9 +251,9 @@ impl EventLoop {
             self.tasks.send(DiskTask::Job(job)).ok();
         }
         let mut news = self.core.news.drain(..);
-        let is_heard = news.all(|news| self.news.send(news).is_ok());
+        let has_reader = news.all(|news| self.news.send(news).is_ok());
         drop(news);
-        if !is_heard {
+        if !has_reader {
             self.stop();
         }
     }

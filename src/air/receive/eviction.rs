@@ -60,7 +60,7 @@ impl FileCollector {
             if silence < LONGEST_DELAY || object.stage == ObjectStage::Assembling {
                 return false;
             }
-            // The roll is the better judge of an object whose FDT has not come.
+            // An object whose FDT has not come is kept longer, unless the roll rules it out.
             let Some(rules_out) = rules_out.as_ref().filter(|_| object.file.is_none()) else {
                 return silence > object.silence_timeout();
             };
@@ -145,11 +145,11 @@ impl FileCollector {
         }
         self.warnings.warn_once("more is on air than can be kept at once, so some files will take longer than their windows");
         let rank = |(id, object): (&ObjectId, &ReceivedObject)| {
-            let is_on_air = now <= object.last_heard + object.silence_timeout();
+            let is_still_heard = now <= object.last_heard + object.silence_timeout();
             let is_trusted = self.checks_signatures() && self.is_on_air(object);
             (
                 is_trusted,
-                is_on_air,
+                is_still_heard,
                 Reverse(object.first_heard),
                 *id,
                 object.symbols,

@@ -120,7 +120,7 @@ impl Evidence {
         }
     }
 
-    /// The verdict that a version would have if its path had no other.
+    /// Returns the verdict that a version would have if its path had no other.
     fn own_verdict(&self, version: &KnownVersion) -> AirVerdict {
         let (file, is_trusted) = (&version.file, self.newest_ms.is_some());
         let Some(broadcast) = self.broadcast_of(file) else {
@@ -241,7 +241,7 @@ impl Evidence {
             return;
         };
         self.leaders.insert(key.0, (key, AirVerdict::Unknown));
-        // Older state folders store one time for all broadcasts, so start from that time.
+        // The state folder may hold only one time for all broadcasts, so start from that time.
         let time_ms = self.newest_ms.unwrap_or(0);
         if let Some(version) = file
             .version

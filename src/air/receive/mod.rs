@@ -82,8 +82,8 @@ pub use filter::Filter;
 pub use folder::STATE_FOLDER;
 use player::Player;
 use receiver_core::ReceiverCore;
-pub use receiver_core::Settings;
-pub use report::{Arrival, Command, FileEvent, News, Report, Status};
+pub use receiver_core::ReceiverSettings;
+pub use report::{Arrival, DueCommand, FileEvent, News, ReceiverReport, ReceiverStatus};
 
 /// The most bytes of datagrams that wait in memory for the event loop. Further datagrams are
 /// dropped.
@@ -99,11 +99,11 @@ pub struct Listening {
     /// True to end the run as soon as every wanted file on air is in place.
     pub ends_when_complete: bool,
     /// The film to play, with `--play`.
-    pub film: Option<Film>,
+    pub film: Option<FilmToPlay>,
 }
 
 /// A film to play while it is being received. The run ends when the film does.
-pub struct Film {
+pub struct FilmToPlay {
     /// The path on air of the film's playlist.
     pub playlist: FilePath,
     /// True if the output folder is temporary, so it should hold only what is still to be played.
@@ -119,11 +119,11 @@ pub struct Film {
 /// asks. An error means that the folders cannot be opened, a socket has failed or the film cannot
 /// be played.
 pub async fn run(
-    settings: Settings,
+    settings: ReceiverSettings,
     listening: Listening,
     stop: impl Future<Output = ()>,
     news: SyncSender<News>,
-) -> Result<Report> {
+) -> Result<ReceiverReport> {
     let (events, queue) = mpsc::channel();
     let queued_bytes = Arc::new(AtomicUsize::new(0));
     let (started, started_at) = (Instant::now(), Timestamp::now());
@@ -154,7 +154,7 @@ pub async fn run(
     let replies = events.clone();
     let run_disk_worker = move || run_disk_worker(disk_worker, &task_queue, &replies);
     thread::Builder::new()
-        .name("keeper".into())
+        .name("disk-worker".into())
         .spawn(run_disk_worker)?;
 
     let mut event_loop = EventLoop::new(core, started, queued_bytes, tasks, news);

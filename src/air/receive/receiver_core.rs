@@ -21,7 +21,7 @@ use super::folder::OutputFolder;
 use super::link::LinkMonitor;
 use super::pages::PageTracker;
 use super::playback::FileAvailability;
-use super::report::{Arrival, News, Receipt, ReceivedContent, Report, Status};
+use super::report::{Arrival, News, Receipt, ReceivedContent, ReceiverReport, ReceiverStatus};
 use super::signatures::SignatureVerifier;
 use super::signed_pages::{PageVerdict, SignedPages};
 use super::spool::{Spool, SymbolStream};
@@ -41,7 +41,7 @@ const BYTES_PER_DISK_CHECK: u64 = 2 << 20;
 
 /// A receiver's settings: what it receives, where it writes, and whose signatures it trusts.
 #[derive(Clone, Default)]
-pub struct Settings {
+pub struct ReceiverSettings {
     /// The output folder. With `None`, files are ignored.
     pub folder: Option<PathBuf>,
     /// The folder that keeps the receiver's state across restarts. With `None`, nothing is kept.
@@ -128,7 +128,7 @@ pub struct ReceiverCore {
 impl ReceiverCore {
     /// Opens the output folder and the state folder, creating them if need be, and restores the
     /// state of an earlier run. The disk worker is `None` if the settings have no output folder.
-    pub fn open(settings: Settings) -> Result<(Self, Option<DiskWorker>)> {
+    pub fn open(settings: ReceiverSettings) -> Result<(Self, Option<DiskWorker>)> {
         let mut core = Self {
             collector: FileCollector::new(
                 settings.filter,
@@ -168,7 +168,7 @@ impl ReceiverCore {
         };
         let cannot_write = || format!("cannot write in {}", root.display());
         fs::create_dir_all(root).with_context(cannot_write)?;
-        // Making it shows that the folder can be written.
+        // Creating this file also checks that the output folder can be written.
         let spool = tempfile::tempfile_in(root).with_context(cannot_write)?;
         let folder =
             OutputFolder::open(root, settings.state.as_deref()).with_context(cannot_write)?;
@@ -466,13 +466,13 @@ impl ReceiverCore {
     }
 
     /// Returns a snapshot of the receiver's progress. The cost grows with the number of files.
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> ReceiverStatus {
         self.status_of(&FileCounts::of(&self.collector))
     }
 
-    fn status_of(&self, counts: &FileCounts) -> Status {
+    fn status_of(&self, counts: &FileCounts) -> ReceiverStatus {
         let is_known = counts.unnamed.is_some() && !self.file_link.is_silent;
-        Status {
+        ReceiverStatus {
             complete: counts.is_complete().filter(|_| is_known),
             files_on_air: is_known.then(|| counts.in_place + counts.lacking()),
             files_in_place: counts.in_place,
@@ -495,7 +495,7 @@ impl ReceiverCore {
 
     /// Ends the run and returns the final report. The spool's contents stay on disk for the next
     /// run.
-    pub fn into_report(self) -> Report {
+    pub fn into_report(self) -> ReceiverReport {
         if let Some(spool) = &self.spool {
             spool.preserve();
         }
@@ -511,7 +511,7 @@ impl ReceiverCore {
             }
             Coverage::Doubtful => false,
         };
-        Report {
+        ReceiverReport {
             ok,
             incomplete: counts.missing_paths(usize::MAX),
             packets: self.file_packets + self.page_packets,

@@ -37,7 +37,7 @@ pub struct ReceivedContent {
 /// A snapshot of a receiver's progress, for the status file, the progress bar and the final report.
 /// It counts wanted files only.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Status {
+pub struct ReceiverStatus {
     /// True if every wanted file on air is in place. `None` if that cannot be told: with no roll,
     /// while the link is silent, or while the evidence is in doubt.
     pub complete: Option<bool>,
@@ -59,7 +59,7 @@ pub struct Status {
 
 /// The final result of a receiver's run.
 #[derive(Serialize)]
-pub struct Report {
+pub struct ReceiverReport {
     /// True if the run succeeded: every wanted file on air is in place. With no roll, something
     /// must have come, and every announced file must be in place. With `--play`, the film must have
     /// been played to its end.
@@ -79,7 +79,7 @@ pub struct Report {
     #[serde(skip)]
     pub unplayed: Option<String>,
     #[serde(flatten)]
-    pub status: Status,
+    pub status: ReceiverStatus,
 }
 
 /// Something that a running receiver has to tell its user, or to have done.
@@ -92,9 +92,9 @@ pub enum News {
     /// A page has a new content. Confirm the receipt once the content is printed.
     Page(ReceivedContent, Receipt),
     /// The `--exec` command is due for a file.
-    Command(Command),
+    Command(DueCommand),
     /// The receiver's progress, sent about once a second.
-    Status(Status),
+    Status(ReceiverStatus),
 }
 
 /// The change to a file in the output folder for which the `--exec` command runs.
@@ -107,7 +107,7 @@ pub enum FileEvent {
 
 /// A run of the `--exec` command that is due for one file. Confirm its receipt once it has run.
 #[derive(Debug)]
-pub struct Command {
+pub struct DueCommand {
     pub event: FileEvent,
     pub path: FilePath,
     pub receipt: Receipt,

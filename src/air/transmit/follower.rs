@@ -37,7 +37,7 @@ const CHANGES_PER_TURN: usize = 64;
 const MOST_STAGED_CHANGES: usize = 4 * limits::BATCH_PAGES;
 
 /// The options of `lacecast transmit` that decide what is sent.
-pub struct Settings {
+pub struct TransmitterSettings {
     /// The name under which the transmitter reports to the server.
     pub name: String,
     /// The channels to send.
@@ -73,7 +73,7 @@ pub struct Shared {
 /// Changes are staged before they are applied, so that no page is ended before its successor is
 /// known, and a snapshot goes on air only when it is complete.
 pub struct Follower<S> {
-    settings: Settings,
+    settings: TransmitterSettings,
     servers: Servers<S>,
     pub shared: Arc<Shared>,
     /// The time at which slot 0 started.
@@ -109,7 +109,7 @@ struct PendingSnapshot {
 impl<S: ChangeSource> Follower<S> {
     /// Waits until one of `sources` answers, and loads the whole schedule with its contents. Fails
     /// at once on an error that waiting cannot cure, such as a rejected token.
-    pub async fn start(sources: Vec<S>, settings: Settings) -> Result<Self> {
+    pub async fn start(sources: Vec<S>, settings: TransmitterSettings) -> Result<Self> {
         let mut servers = Servers::new(sources, settings.uptime);
         let query = query_for(&settings, ChangesQuery::default());
         let first = loop {
@@ -444,7 +444,7 @@ impl<S: ChangeSource> Follower<S> {
 }
 
 /// Builds a request for the changes after `position`, with this transmitter's name and channels.
-fn query_for(settings: &Settings, position: ChangesQuery) -> ChangesQuery {
+fn query_for(settings: &TransmitterSettings, position: ChangesQuery) -> ChangesQuery {
     let channels = Some(&settings.channels).filter(|channels| !channels.is_all());
     ChangesQuery {
         content: Some(true),

@@ -41,7 +41,7 @@ use tokio_util::sync::CancellationToken;
 use crate::client::Client;
 use crate::uptime;
 use file_cache::FileCache;
-use follower::{Follower, Settings, Shared};
+use follower::{Follower, Shared, TransmitterSettings};
 use output::{PacketOutput, Routes};
 use playout::{Next, WATCHDOG_INTERVAL};
 
@@ -58,7 +58,7 @@ const SIGN_OFF_TIME: Duration = Duration::from_millis(300);
 /// on standard output.
 pub async fn run(
     servers: Vec<Client>,
-    settings: Settings,
+    settings: TransmitterSettings,
     routes: Option<Routes>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {

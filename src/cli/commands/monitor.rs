@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::air::monitor::{self, Breach, BrokenRule, FileReport, Report};
+use crate::air::monitor::{self, Breach, BrokenRule, FileReport, MonitorReport};
 use crate::air::udp;
 use crate::cli::listen_flags::ListenFlags;
 use crate::cli::process::{self, LogFlags};
@@ -102,7 +102,7 @@ impl MonitorCommand {
 }
 
 /// Returns the word for the things in a report: "page", "file", or "item" if it has both.
-fn item_noun(report: &Report) -> &'static str {
+fn item_noun(report: &MonitorReport) -> &'static str {
     match (report.pages.is_empty(), report.files.is_empty()) {
         (_, true) => "page",
         (true, false) => "file",
@@ -143,7 +143,7 @@ fn print_files(files: &[FileReport]) -> Result<()> {
 }
 
 /// Prints a table of each page's window, worst gap and verdict.
-fn print_pages(report: &Report) -> Result<()> {
+fn print_pages(report: &MonitorReport) -> Result<()> {
     let rule_breakers: BTreeSet<_> = report
         .broken_rules
         .iter()
@@ -214,7 +214,7 @@ fn describe(broken: &BrokenRule) -> String {
 }
 
 /// Prints the monitor's tables of pages and files, the broken rules, and a line of totals.
-fn print_report(report: &Report) -> Result<()> {
+fn print_report(report: &MonitorReport) -> Result<()> {
     if !report.pages.is_empty() || report.files.is_empty() {
         print_pages(report)?;
     }
@@ -225,7 +225,7 @@ fn print_report(report: &Report) -> Result<()> {
         let lines: Vec<_> = report.broken_rules.iter().map(describe).collect();
         print_line(format!("\n{}", lines.join("\n")))?;
     }
-    let Report {
+    let MonitorReport {
         received,
         not_final,
         ignored,

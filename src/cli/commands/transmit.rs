@@ -7,7 +7,7 @@ use clap::{Args, value_parser};
 
 use crate::air::signing::Signer;
 use crate::air::transmit;
-use crate::air::transmit::follower::Settings;
+use crate::air::transmit::follower::TransmitterSettings;
 use crate::air::transmit::output::{Routes, Traffic};
 use crate::air::udp::{self, Interface};
 use crate::api::channel_set::ChannelSet;
@@ -97,7 +97,7 @@ impl TransmitCommand {
             .iter()
             .map(|server| self.credentials.client(server))
             .collect::<Result<_>>()?;
-        let settings = Settings {
+        let settings = TransmitterSettings {
             name: self
                 .name
                 .as_ref()

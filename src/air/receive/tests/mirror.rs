@@ -5,7 +5,7 @@ use super::*;
 use crate::air::packet::Packet;
 use crate::file::Globs;
 
-fn counts(status: &Status) -> (Option<bool>, Option<usize>, usize) {
+fn counts(status: &ReceiverStatus) -> (Option<bool>, Option<usize>, usize) {
     (status.complete, status.files_on_air, status.files_in_place)
 }
 

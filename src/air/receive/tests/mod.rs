@@ -22,8 +22,8 @@ use tempfile::TempDir;
 
 use super::crash::{Killed, POINTS_LEFT};
 use super::disk_worker::DiskWorker;
-use super::receiver_core::{ReceiverCore, Settings};
-use super::{News, STATE_FOLDER, Status};
+use super::receiver_core::{ReceiverCore, ReceiverSettings};
+use super::{News, ReceiverStatus, STATE_FOLDER};
 use crate::air::flute::roll::{self, Slice};
 use crate::air::flute::{Encoder, Fdt, Number, Origin};
 use crate::air::signing::PublicKey;
@@ -127,7 +127,7 @@ fn roll_packet(slice: Slice) -> [Vec<u8>; 1] {
 pub struct Receiver {
     pub core: ReceiverCore,
     disk_worker: DiskWorker,
-    settings: Settings,
+    settings: ReceiverSettings,
     pub now: Duration,
     root: TempDir,
 }
@@ -173,18 +173,18 @@ impl Receiver {
         }
     }
 
-    fn with(choose: impl FnOnce(&mut Settings)) -> Self {
+    fn with(choose: impl FnOnce(&mut ReceiverSettings)) -> Self {
         let root = TempDir::new().unwrap();
-        let mut settings = Settings {
+        let mut settings = ReceiverSettings {
             folder: Some(root.path().join("in")),
             wants_pages: true,
-            ..Settings::default()
+            ..ReceiverSettings::default()
         };
         choose(&mut settings);
         Self::open(root, settings)
     }
 
-    fn open(root: TempDir, settings: Settings) -> Self {
+    fn open(root: TempDir, settings: ReceiverSettings) -> Self {
         let (core, disk_worker) = ReceiverCore::open(settings.clone()).unwrap();
         Self {
             core,
@@ -229,7 +229,7 @@ impl Receiver {
     }
 
     /// Does the work of each second, rechecks every file, and returns the status.
-    pub fn tick(&mut self) -> Status {
+    pub fn tick(&mut self) -> ReceiverStatus {
         self.core.tick(self.now);
         self.work();
         self.core

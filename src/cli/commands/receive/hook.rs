@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, SyncSender};
 
 use tokio::task::JoinHandle;
 
-use crate::air::receive::{self, FileEvent};
+use crate::air::receive::{DueCommand, FileEvent};
 use crate::cli::environment::{HOOK_EVENT, HOOK_FILE, HOOK_PATH};
 use crate::limits;
 use crate::text::quoted;
@@ -16,7 +16,7 @@ use crate::text::quoted;
 /// thread of its own so that no packet is held up. Call `start`, then `enqueue` for each file, then
 /// `finish`.
 pub struct ExecHook {
-    queue: SyncSender<receive::Command>,
+    queue: SyncSender<DueCommand>,
     worker: JoinHandle<()>,
 }
 
@@ -28,7 +28,7 @@ impl ExecHook {
         let command = command.to_owned();
         let (queue, events) = mpsc::sync_channel(limits::RECEIVED_PATHS);
         let worker = tokio::task::spawn_blocking(move || {
-            for receive::Command {
+            for DueCommand {
                 event,
                 path,
                 receipt,
@@ -65,7 +65,7 @@ impl ExecHook {
 
     /// Queues a run of the `--exec` command for one file, without waiting. If the queue is full,
     /// the run is skipped with a warning.
-    pub fn enqueue(&self, command: receive::Command) {
+    pub fn enqueue(&self, command: DueCommand) {
         let path = quoted(command.path.as_str());
         if self.queue.try_send(command).is_err() {
             tracing::warn!("--exec is too far behind, and is not run now for {path}");

@@ -17,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use tokio_util::sync::CancellationToken;
 
-use crate::air::receive::{self, Film, Listening};
+use crate::air::receive::{self, FilmToPlay, Listening};
 use crate::cli::process;
 use hook::ExecHook;
 pub use options::ReceiveCommand;
@@ -47,7 +47,7 @@ impl ReceiveCommand {
             sockets,
             sources,
             ends_when_complete: self.until_complete,
-            film: self.play.clone().map(|playlist| Film {
+            film: self.play.clone().map(|playlist| FilmToPlay {
                 playlist,
                 is_scratch: scratch.is_some(),
                 play: player::play,

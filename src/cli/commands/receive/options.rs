@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use crate::air::receive::{Filter, STATE_FOLDER, Settings};
+use crate::air::receive::{Filter, ReceiverSettings, STATE_FOLDER};
 use crate::air::signing::PublicKey;
 use crate::air::udp;
 use crate::cli::config_file::ConfigFlag;
@@ -87,7 +87,7 @@ impl ReceiveCommand {
 
     /// Builds the receiver's settings from the flags, and reads the keys of `--trust`. Fails for
     /// bad patterns or keys, and for a `--play` that cannot work.
-    pub(super) fn settings(&self) -> Result<Settings, BadInput> {
+    pub(super) fn settings(&self) -> Result<ReceiverSettings, BadInput> {
         let globs = |flag: &str, patterns: &[String]| {
             Globs::new(patterns).map_err(|why| BadInput(format!("{flag}: {why}")))
         };
@@ -122,7 +122,7 @@ impl ReceiveCommand {
             .folder
             .as_ref()
             .filter(|_| self.delete || !trusted.is_empty());
-        Ok(Settings {
+        Ok(ReceiverSettings {
             folder: self.folder.clone(),
             state: self
                 .state

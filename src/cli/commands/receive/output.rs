@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use super::hook::ExecHook;
 use super::options::ReceiveCommand;
 use super::status_file;
-use crate::air::receive::{Arrival, News, Report, Status};
+use crate::air::receive::{Arrival, News, ReceiverReport, ReceiverStatus};
 use crate::cli::input::bad_file;
 use crate::cli::terminal::{self, format_seconds, print_line};
 use crate::text::counted;
@@ -47,7 +47,8 @@ impl ReceiveOutput {
     /// fails at the start.
     pub fn new(options: &ReceiveCommand, hook: Option<ExecHook>) -> Result<Self> {
         if let Some(path) = &options.status_file {
-            status_file::write(path, &Status::default()).map_err(|error| bad_file(path, error))?;
+            status_file::write(path, &ReceiverStatus::default())
+                .map_err(|error| bad_file(path, error))?;
         }
         Ok(Self {
             hook,
@@ -117,7 +118,7 @@ impl ReceiveOutput {
 
     /// Updates the spinner and the status file, and counts down to the warning that the sender
     /// sends no list of its files.
-    fn show_status(&mut self, status: &Status) {
+    fn show_status(&mut self, status: &ReceiverStatus) {
         self.bar.set_message(files_progress(status));
         if let Some(path) = &self.status_file {
             let failure = status_file::write(path, status).err();
@@ -141,7 +142,7 @@ impl ReceiveOutput {
 
     /// Prints the final summary, or the JSON report. Returns an error that says what is missing and
     /// what to try, unless everything wanted has come.
-    pub fn finish(mut self, report: &Report, options: &ReceiveCommand) -> Result<()> {
+    pub fn finish(mut self, report: &ReceiverReport, options: &ReceiveCommand) -> Result<()> {
         self.show_status(&report.status);
         self.bar.finish_and_clear();
         let text = if options.json {
@@ -197,7 +198,7 @@ impl ReceiveOutput {
 
 /// Formats how many files are in place, as in `3 of 5 files`, or `3 files` if the number on air is
 /// unknown.
-fn files_progress(status: &Status) -> String {
+fn files_progress(status: &ReceiverStatus) -> String {
     let in_place = status.files_in_place;
     match status.files_on_air {
         Some(on_air) => format!("{in_place} of {}", counted(on_air as u64, "file")),
@@ -206,7 +207,7 @@ fn files_progress(status: &Status) -> String {
 }
 
 /// Formats the last line of `receive`: the files in place, the packets received and the loss.
-fn summary(report: &Report, options: &ReceiveCommand) -> String {
+fn summary(report: &ReceiverReport, options: &ReceiveCommand) -> String {
     let packets = counted(report.packets, "packet");
     let mut loss = format!("with a loss of {:.1}%", 100.0 * report.status.loss);
     if let Some(rejected @ 1..) = report.status.rejected {

@@ -4,11 +4,11 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{fs, io};
 
-use crate::air::receive::Status;
+use crate::air::receive::ReceiverStatus;
 
 /// Replaces the status file by a rename, so that a reader never sees part of one. The text is in
 /// Prometheus format if the name ends in `.prom`, and JSON otherwise.
-pub fn write(path: &Path, status: &Status) -> io::Result<()> {
+pub fn write(path: &Path, status: &ReceiverStatus) -> io::Result<()> {
     let text = if path.extension().is_some_and(|ending| ending == "prom") {
         prometheus_text(
             &path.file_stem().unwrap_or_default().to_string_lossy(),
@@ -28,7 +28,7 @@ pub fn write(path: &Path, status: &Status) -> io::Result<()> {
 
 /// Formats a status as Prometheus gauges, leaving out any whose value is unknown. `receiver`
 /// becomes a label, which tells several receivers on one machine apart.
-fn prometheus_text(receiver: &str, status: &Status) -> String {
+fn prometheus_text(receiver: &str, status: &ReceiverStatus) -> String {
     let receiver = receiver.replace(['\\', '"', '\n'], "_");
     let last_packet = status
         .last_packet_at
