@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::new_page;
+use super::{new_page, upload};
 use crate::file::FilePath;
 use crate::page::{Content, Moment, NewPage, Page};
 use crate::schedule::tests::window;
@@ -88,7 +88,5 @@ async fn put_or_remove_file(
         loss: Loss::NONE,
         condition: Box::new(|_| true),
     };
-    let mut upload = crate::service::Upload::start(&service, &asked, None).await?;
-    upload.write(&vec![0; rng.usize(..12_000)]).await?;
-    upload.finish(asked).await
+    upload(&service, asked, &vec![0; rng.usize(..12_000)]).await
 }

@@ -10,7 +10,6 @@ use crate::air::transmit::playout::Next;
 use crate::file::FilePath;
 use crate::page::Moment;
 use crate::schedule::Period;
-use crate::service::NewFile;
 use crate::units::Share;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -99,11 +98,7 @@ async fn publish(service: &Service, path: &str, bytes: &[u8], slots: u32, loss: 
         loss: loss.parse().unwrap(),
         condition: Box::new(|_| true),
     };
-    let mut upload = crate::service::Upload::start(service, &asked, None)
-        .await
-        .unwrap();
-    upload.write(bytes).await.unwrap();
-    let done = upload.finish(asked).await.unwrap();
+    let done = upload(service, asked, bytes).await.unwrap();
     done.value.file.coding.parts
 }
 

@@ -2,8 +2,6 @@
 //! or get a new database. With `--trust`, an attacker may also jam, replay, forge and cut slices
 //! out.
 
-use std::collections::BTreeSet;
-
 use fastrand::Rng;
 
 use super::air::{Broadcast, SLOT_US};
@@ -21,7 +19,7 @@ use crate::air::transmit::playout::Next;
 use crate::units::Share;
 
 const STEP_MS: u64 = 50;
-/// EXT_FDT and EXT_FTI, which come before the slice.
+/// The length of an FDT packet's EXT_FDT and EXT_FTI headers, which come before the roll's slice.
 const PLAIN_EXTENSION_BYTES: usize = 20;
 
 /// A service with its transmitter. Its files and pages have names that start with `prefix`.
@@ -58,9 +56,9 @@ struct World {
     attacker: Attacker,
     receiver: Option<Receiver>,
     knowledge: Knowledge,
-    /// The bytes of every version of a file, and the end of every page. A page's content is its
-    /// number.
+    /// The bytes of every version of a file, by the version's number.
     published: Vec<Vec<u8>>,
+    /// When each page leaves the air, by the number that the page has as its content.
     page_ends_ms: BTreeMap<u64, u64>,
     folder: Versions,
     /// The changes of the folder whose commands have not run, each with whether it is a removal.
@@ -129,6 +127,7 @@ impl World {
         self.read_truths(which);
     }
 
+    /// Copies from a service's database when each of its files and pages leaves the air.
     fn read_truths(&mut self, which: usize) {
         let image = self.senders[which].broadcast.disk.lock().durable.clone();
         let head = image.head.unwrap();
@@ -196,8 +195,7 @@ impl World {
             0..6 if !broadcast.is_up() => broadcast.start_server().await,
             0..56 if !broadcast.is_up() => {}
             0..3 => {
-                // What the transmitter has not learned of is not on air, whatever the database
-                // says.
+                // Let the transmitter catch up first, so that the database shows what is on air.
                 self.pass(1_000).await;
                 self.senders[which].broadcast.kill_server();
             }
@@ -406,8 +404,8 @@ impl World {
         self.receiver.as_ref().unwrap().core.status().complete == Some(true)
     }
 
-    /// After a calm, the receiver has all that is on air, and only a replaced database's files
-    /// besides.
+    /// Checks that, after a time with no faults, the receiver has all that is on air. Any other
+    /// file in its folder must be from a database that was replaced.
     fn check_end(&mut self) {
         let (truths, now_ms) = (&self.knowledge.truths, self.now_ms());
         for (version, truth) in truths.iter().filter(|(_, it)| now_ms < it.end_ms) {
@@ -449,6 +447,7 @@ impl World {
     }
 }
 
+/// Removes the roll's slice from an FDT packet, and leaves any other datagram alone.
 fn cut_slice(datagram: &mut Vec<u8>) {
     if let Some(mut fdt) = FlutePacket::read(datagram).filter(FlutePacket::is_fdt) {
         let mut cut = Vec::new();
@@ -500,12 +499,5 @@ async fn hostile(seed: u64) -> BTreeSet<&'static str> {
 
 #[test]
 fn success_is_true_and_nothing_old_is_acted_on_in_a_hostile_world() {
-    let mut happened = BTreeSet::new();
-    for seed in seeds(12) {
-        happened.extend(on_paused_clock(seed, hostile(seed)));
-    }
-    assert!(
-        happened.len() == 5 || seeds(0).count() > 0,
-        "only {happened:?}"
-    );
+    run_seeds(12, 5, hostile);
 }

@@ -12,11 +12,12 @@ use crate::air::flute::{FlutePacket, ObjectId};
 use crate::air::packet::Packet;
 use crate::file::FilePath;
 
-/// A signed time that is this recent is of the live air, whatever the link's delay has added.
+/// A signed time that is at most this old counts as live. It allows for the link's longest delay.
 const RECENT_MS: u64 = 4_000;
-/// More than the longest window and the receiver's five seconds of patience.
+/// A gap between slices that surely counts as an outage: it is longer than the longest window and
+/// the receiver's `LONGEST_DELAY` together.
 const OUTAGE_MS: u64 = 9_500;
-/// The manual's time after which a recording of a page is stale.
+/// How far a page's signed time may be behind the latest before the receiver must reject the page.
 const STALE_PAGE_MS: u64 = 20_000;
 
 /// A version of a file as its database has it. Times are Unix times.
@@ -27,11 +28,12 @@ pub struct Truth {
     pub end_ms: u64,
 }
 
+/// What the receiver can know from the datagrams that it was given, beside what was really on air.
 #[derive(Default)]
 pub struct Knowledge {
     pub is_trusting: bool,
     pub has_attacker: bool,
-    /// By the version's number.
+    /// Every version that was published, by its number.
     pub truths: BTreeMap<u64, Truth>,
     /// The broadcasts whose databases have been replaced, each with when.
     pub replaced: BTreeMap<u32, u64>,
@@ -126,7 +128,8 @@ impl Knowledge {
             .is_some_and(|at| now_ms < at + RECENT_MS)
     }
 
-    /// Promise 7, for a receiver that calls this folder complete.
+    /// Checks that a folder which the receiver calls complete lacks no version that the receiver
+    /// was told of (promise 7).
     pub fn check_success(&self, folder: &Versions, now_ms: u64) {
         for version in self.announced.union(&self.overheard) {
             let truth = &self.truths[version];
@@ -156,7 +159,8 @@ impl Knowledge {
         }
     }
 
-    /// Promise 8, for one turn of the disk. Both folders have the number of each path's version.
+    /// Checks that one turn of the disk wrote no old version, and deleted nothing that is on air
+    /// (promise 8).
     pub fn check_turn(&mut self, before: &Versions, after: &Versions, now_ms: u64) {
         for (path, version) in after
             .iter()

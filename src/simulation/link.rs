@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::true_us;
 
-/// `T` is what the simulation knows of each datagram.
+/// A simulated link. Each datagram carries a note of type `T`, which only the simulation sees.
 #[derive(Default)]
 pub struct Link<T> {
     loss_percent: u8,
@@ -14,7 +14,7 @@ pub struct Link<T> {
     /// How much slower a second path is, if there is one.
     second_path_ms: Option<u64>,
     pub dead_until_us: u64,
-    /// By arrival and number.
+    /// The datagrams that have not arrived yet, by arrival time and number in the order of sending.
     under_way: BTreeMap<(u64, u64), (Vec<u8>, T)>,
     packets: u64,
 }

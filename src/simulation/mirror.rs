@@ -1,7 +1,6 @@
 //! The real server, transmitter and receiver together, over a bad link, judged by the receiver's
 //! folder.
 
-use std::collections::BTreeSet;
 use std::fs;
 
 use fastrand::Rng;
@@ -14,7 +13,6 @@ use crate::air::signing::tests::keys;
 use crate::air::transmit::follower::Shared;
 use crate::air::transmit::playout::Next;
 use crate::file::{File, FilePath};
-use crate::service::NewFile;
 use crate::units::Share;
 
 const STEP_MS: u64 = 25;
@@ -59,11 +57,7 @@ pub async fn publish_version(
         loss: rng.choice(["0", "0", "0", "10%"]).unwrap().parse().unwrap(),
         condition: Box::new(|_| true),
     };
-    let mut upload = crate::service::Upload::start(service, &asked, None)
-        .await
-        .unwrap();
-    upload.write(&bytes).await.unwrap();
-    upload.finish(asked).await.unwrap();
+    upload(service, asked, &bytes).await.unwrap();
     bytes
 }
 
@@ -350,12 +344,5 @@ async fn mirror(seed: u64) -> BTreeSet<&'static str> {
 
 #[test]
 fn the_folder_follows_the_air_over_a_bad_link_through_restarts_and_restores() {
-    let mut happened = BTreeSet::new();
-    for seed in seeds(16) {
-        happened.extend(on_paused_clock(seed, mirror(seed)));
-    }
-    assert!(
-        happened.len() == 4 || seeds(0).count() > 0,
-        "only {happened:?}"
-    );
+    run_seeds(16, 4, mirror);
 }

@@ -2,7 +2,8 @@
 //!
 //!     SIMULATION_SEEDS=1234..1235 cargo test --lib simulation
 //!
-//! A third of the seeds run three servers on one shared store.
+//! A third of the seeds run three servers on one shared store. A number before a failure's message
+//! is that of the promise in the README that was broken.
 
 mod air;
 mod audit;
@@ -19,7 +20,7 @@ mod network;
 mod promises;
 mod scenarios;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,7 +31,9 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::page::{Content, Name, NewPage, Page};
 use crate::schedule::tests::window;
 use crate::schedule::{Order, PageId, Slot};
-use crate::service::{ApplyOptions, Committed, Config, Rejection, Service};
+use crate::service::{
+    ApplyOptions, Committed, Config, FileChange, NewFile, Rejection, Service, Upload,
+};
 use disk::{Disk, Handle};
 use promises::Promises;
 
@@ -50,6 +53,24 @@ fn new_page(name: &str, slots: u32) -> NewPage {
 
 fn pages_of<T>(changes: Vec<(T, Page)>) -> Vec<Page> {
     changes.into_iter().map(|(_, page)| page).collect()
+}
+
+async fn register_pages(
+    service: Service,
+    pages: Vec<NewPage>,
+    order: Order,
+) -> Result<Committed<Vec<Page>>, Rejection> {
+    Ok(service.register(pages, order).await?.map(|it| it.pages))
+}
+
+async fn upload(
+    service: &Service,
+    file: NewFile,
+    bytes: &[u8],
+) -> Result<Committed<FileChange>, Rejection> {
+    let mut upload = Upload::start(service, &file, None).await?;
+    upload.write(bytes).await?;
+    upload.finish(file).await
 }
 
 fn config(lead_ms: u64) -> Config {
@@ -256,28 +277,16 @@ impl World {
                     .spawn(edits::change_file(service, rng.fork()));
             }
             0..40 => {
-                process.requests.spawn(async move {
-                    Ok(service
-                        .register(one, Order::Given)
-                        .await?
-                        .map(|it| it.pages))
-                });
+                let request = register_pages(service, one, Order::Given);
+                process.requests.spawn(request);
             }
             40..46 => {
-                process.requests.spawn(async move {
-                    Ok(service
-                        .register(batch, Order::Given)
-                        .await?
-                        .map(|it| it.pages))
-                });
+                let request = register_pages(service, batch, Order::Given);
+                process.requests.spawn(request);
             }
             46..48 => {
-                process.requests.spawn(async move {
-                    Ok(service
-                        .register(batch, Order::Best)
-                        .await?
-                        .map(|it| it.pages))
-                });
+                let request = register_pages(service, batch, Order::Best);
+                process.requests.spawn(request);
             }
             48..70 if self.retires => {
                 process
@@ -386,6 +395,7 @@ fn on_paused_clock<T>(seed: u64, run: impl Future<Output = T>) -> T {
     })
 }
 
+/// Returns the seeds in `SIMULATION_SEEDS`, or else the first `usual` ones.
 fn seeds(usual: u64) -> std::ops::Range<u64> {
     let Ok(chosen) = std::env::var("SIMULATION_SEEDS") else {
         return 0..usual;
@@ -394,6 +404,16 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
         .split_once("..")
         .expect("SIMULATION_SEEDS is FROM..TO");
     from.parse().unwrap()..to.parse().unwrap()
+}
+
+/// Runs `story` for each seed. Each run returns the kinds of event that it saw, and the usual seeds
+/// together must see `kinds` of them.
+fn run_seeds(usual: u64, kinds: usize, story: impl AsyncFn(u64) -> BTreeSet<&'static str>) {
+    let happened: BTreeSet<_> = seeds(usual)
+        .flat_map(|seed| on_paused_clock(seed, story(seed)))
+        .collect();
+    let is_replay = !seeds(0).is_empty();
+    assert!(is_replay || happened.len() == kinds, "only {happened:?}");
 }
 
 #[test]
