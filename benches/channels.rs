@@ -1,7 +1,8 @@
 //! How many channels each policy takes: `cargo bench --bench channels`.
 //!
 //! Everything is seeded, so the tables are the same on every machine. `LACECAST_CASES` may name a
-//! `cases.csv` of `file,slot_duration,...` rows, with page files of `name,period_ms` rows beside it.
+//! `cases.csv` of `file,slot_duration,...` rows, with page files of `name,period_ms` rows beside
+//! it.
 
 use std::error::Error;
 use std::fs;

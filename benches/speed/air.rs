@@ -41,7 +41,8 @@ pub async fn lateness() {
     ]));
     transmitter.logged("on air").await;
 
-    // The bare loop wakes half a slot after the transmitter, so that each has a processor to itself.
+    // The bare loop wakes half a slot after the transmitter, so that each has a processor to
+    // itself.
     let (start, phase_us) = (
         Instant::now(),
         jiff::Timestamp::now().as_microsecond() % 1_000,

@@ -1,4 +1,5 @@
-//! How full files can make one channel, beside the `flute` crate's paced sender, and what loss costs.
+//! How full files can make one channel, beside the `flute` crate's paced sender, and what loss
+//! costs.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
@@ -154,8 +155,9 @@ async fn churn(policy: &str, rng: &mut Rng) -> Vec<bool> {
     answers.split_off(FILES)
 }
 
-/// flute paces each file over `margin` of its window, and may send one part a slot for two of the longest
-/// windows. Its own FDT packets are free. A part that stays away for longer than its window is late.
+/// flute paces each file over `margin` of its window, and may send one part a slot for two of the
+/// longest windows. Its own FDT packets are free. A part that stays away for longer than its window
+/// is late.
 fn flute_is_on_time(files: &[File], slot_us: u64, margin: f64) -> bool {
     const SYMBOL_BYTES: u16 = 4;
     let mut config = Config::default();

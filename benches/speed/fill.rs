@@ -1,4 +1,5 @@
-//! What `--fill` gives a receiver, against the link's own time: the files' parts, sent back to back.
+//! What `--fill` gives a receiver, against the link's own time: the files' parts, sent back to
+//! back.
 
 use std::net::UdpSocket;
 use std::path::Path;
@@ -93,7 +94,8 @@ async fn tune_in(folder: &Path, load: f64, loss: &str, most: f64) {
     );
 }
 
-/// The `flute` crate's sender loops at the same rate, and its receiver tunes in. Neither's own time is counted.
+/// The `flute` crate's sender loops at the same rate, and its receiver tunes in. Neither's own time
+/// is counted.
 fn flute_loop(folder: &Path) {
     use flute::core::{Oti, UDPEndpoint};
     use flute::receiver::MultiReceiver;
@@ -159,7 +161,8 @@ fn flute_loop(folder: &Path) {
     );
 }
 
-/// From the start of `publish` until the file is in place, and until `publish` ends; and the link's own time. In milliseconds.
+/// From the start of `publish` until the file is in place, and until `publish` ends; and the link's
+/// own time. In milliseconds.
 async fn deliver(server: &Server, size: usize, flags: &[&str]) -> [f64; 3] {
     let [source, target] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     write_noise(&source.path().join("new"), size);
@@ -234,7 +237,8 @@ pub async fn new_files() {
     }
 }
 
-/// One way, over a veth pair between two network namespaces. It is infinite if the file did not come whole.
+/// One way, over a veth pair between two network namespaces. It is infinite if the file did not
+/// come whole.
 fn udpcast_ms(rate: &str) -> f64 {
     // Without this check, a missing program would look like a lost file.
     Command::new("udp-sender")
@@ -311,7 +315,8 @@ async fn new_content() {
     );
 }
 
-/// A gigabit channel that is half idle, filled for 25 s and then for so long. Returns the processor time of a packet, and the counts.
+/// A gigabit channel that is half idle, filled for 25 s and then for so long. Returns the processor
+/// time of a packet, and the counts.
 async fn filled_gigabit(pages: usize, time: Duration) -> (f64, Value) {
     let server = Server::new(&["--rate", "1Gbit"]).await;
     for first in (0..pages).step_by(100_000) {

@@ -8,7 +8,8 @@ use tempfile::TempDir;
 use crate::harness::{Value, finish, lacecast};
 use crate::report::{LONG_ROUNDS, Target, ratio, rounds};
 
-/// Segments of 1 to 3 s, whose rates vary by a fifth. Planning reads only their sizes, so they are holes.
+/// Segments of 1 to 3 s, whose rates vary by a fifth. Planning reads only their sizes, so they are
+/// holes.
 fn film(seconds: u64, bps: u64) -> TempDir {
     let (folder, mut rng) = (TempDir::new().unwrap(), fastrand::Rng::with_seed(bps));
     let (mut playlist, mut at_ms) = (String::from("#EXTM3U\n"), 0);

@@ -14,6 +14,7 @@ use crate::harness::{Process, Server, eventually, lacecast};
 use crate::report::{Target, figure, ratio, rounds};
 
 const LINK: [&str; 4] = ["--rate", "100Mbit", "--max-channels", "1"];
+/// The round trip of the link to a distant server.
 const FAR: Duration = Duration::from_millis(40);
 
 /// A folder of files of 200 to 4,000 bytes, a thousand to each subfolder. They are an hour old, so
@@ -64,6 +65,7 @@ async fn behind_link(target: SocketAddr, round_trip: Duration) -> SocketAddr {
     address
 }
 
+/// Copies bytes from one socket to another, each `by` later than it came.
 async fn delay(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, by: Duration) {
     let (sender, mut receiver) = tokio::sync::mpsc::channel(1_024);
     let reading = async move {

@@ -52,8 +52,8 @@ pub async fn registering(server: &str, connections: u32) -> f64 {
     .await
 }
 
-/// Registers pages under the prefixes of 1,000 providers in turn. A `%03d` in `token` stands for the
-/// provider's number.
+/// Registers pages under the prefixes of 1,000 providers in turn. A `%03d` in `token` stands for
+/// the provider's number.
 pub async fn registering_for_providers(server: &str, connections: u32, token: &str) -> f64 {
     let script = Some("benches/speed/register_for_providers.lua");
     wrk(&format!("{server}/v1/pages"), connections, script, &[token]).await

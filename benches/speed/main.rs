@@ -4,7 +4,8 @@
 //!                                                `providers`
 //!     cargo bench --bench speed -- slots air     some parts
 //!
-//! It needs Linux, wrk, nginx, rsync and udpcast. All traffic stays on loopback, or in network namespaces of its own.
+//! It needs Linux, wrk, nginx, rsync and udpcast. All traffic stays on loopback, or in network
+//! namespaces of its own.
 
 mod air;
 mod baselines;

@@ -2,15 +2,14 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::join_all;
-use reqwest::Method;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::baselines;
-use crate::harness::{Database, Server, Signal, number, send};
+use crate::harness::{Database, Server, Signal, number};
 use crate::load::reading;
 use crate::report::{ROUNDS, Target, quantile, ratio, rounds};
-use crate::workload::{MILLION, TOKEN, Windows, batch, fill, post_batch, start};
+use crate::workload::{MILLION, Windows, batch, fill, get, post_batch, start};
 
 const TRANSMITTERS: u64 = 100;
 
@@ -23,12 +22,7 @@ async fn filled_with_contents(database: &Database) -> (Server, u64) {
     let pages: Vec<_> = (0..TRANSMITTERS).map(page).collect();
     post_batch(&server, json!({"pages": pages}).to_string()).await;
     fill(&server, Windows::Round, MILLION).await;
-    let now = send(
-        server
-            .request(Method::GET, "/v1/channels/1/next")
-            .bearer_auth(TOKEN),
-    )
-    .await;
+    let now = get(&server, "/v1/channels/1/next").await;
     assert!(now.json["page"].is_object());
     (server, number(&now.json["slot"]))
 }
@@ -37,7 +31,7 @@ pub async fn with_content() {
     let database = Database::sqlite();
     let (server, slot) = filled_with_contents(&database).await;
     let path = format!("/v1/channels/1/next?wait=true&content=true&after={slot}");
-    let answer = send(server.request(Method::GET, &path).bearer_auth(TOKEN)).await;
+    let answer = get(&server, &path).await;
     assert!(answer.json["page"]["content_base64"].is_string());
     let body = String::from_utf8(answer.bytes).unwrap();
     let (mut nginx, nginx_url) = baselines::nginx(&body, database.folder.path()).await;
@@ -78,18 +72,13 @@ async fn margins(server: &Server, during: impl Future) -> Vec<f64> {
     let done = CancellationToken::new();
     let transmit = async |channel| {
         let next = format!("/v1/channels/{channel}/next");
-        let get = async |path: &str| {
-            send(server.request(Method::GET, path).bearer_auth(TOKEN))
-                .await
-                .json
-        };
-        let mut after = number(&get(&next).await["slot"]) + 2;
+        let mut after = number(&get(server, &next).await.json["slot"]) + 2;
         let mut margins = Vec::new();
         while !done.is_cancelled() {
-            let slot = get(&format!(
+            let path = format!(
                 "{next}?wait=true&content=true&ahead=20ms&transmitter=t{channel}&after={after}"
-            ))
-            .await;
+            );
+            let slot = get(server, &path).await.json;
             let starts_at: jiff::Timestamp = slot["starts_at"].as_str().unwrap().parse().unwrap();
             margins.push(starts_at.duration_since(jiff::Timestamp::now()).as_micros() as f64);
             assert!(slot["page"]["content_base64"].is_string() && slot["due"] == true);

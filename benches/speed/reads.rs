@@ -1,12 +1,10 @@
 //! The slot path, alone and beside writes; and reads whose cost must not grow.
 
-use reqwest::Method;
-
 use crate::baselines;
-use crate::harness::{Database, Server, Signal, send};
+use crate::harness::{Database, Server, Signal};
 use crate::load::{Probe, reading, registering};
 use crate::report::{LONG_ROUNDS, ROUNDS, Target, figure, quantile, ratio, rounds};
-use crate::workload::{MILLION, TOKEN, Windows, batch, filled, name, post_batch};
+use crate::workload::{MILLION, Windows, batch, filled, get, name, post_batch};
 
 pub const NEXT: &str = "/v1/channels/1/next";
 
@@ -18,16 +16,11 @@ pub async fn slots() {
     let databases = [Database::sqlite(), Database::sqlite()];
     let large = filled(&databases[0], MILLION).await;
     let small = filled(&databases[1], 100).await;
-    let answer = send(
-        large
-            .request(Method::GET, &format!("{NEXT}?after=999999"))
-            .bearer_auth(TOKEN),
-    )
-    .await;
+    let answer = get(&large, &format!("{NEXT}?after=999999")).await;
     assert!(answer.json["page"].is_object());
     let body = String::from_utf8(answer.bytes).unwrap();
     // A slot that has passed is due, and stays answerable for longer than the rounds take.
-    let now = send(large.request(Method::GET, NEXT).bearer_auth(TOKEN)).await;
+    let now = get(&large, NEXT).await;
     let after_url = format!("{}{NEXT}?wait=true&after={}", large.url, now.json["slot"]);
     let (_bare, bare_url) = baselines::bare(&body).await;
     let (mut nginx, nginx_url) = baselines::nginx(&body, databases[0].folder.path()).await;
@@ -113,9 +106,7 @@ pub async fn lists() {
     let large = filled(&databases[0], MILLION).await;
     let small = filled(&databases[1], 10_000).await;
     let channels = async |server: &Server| {
-        send(server.request(Method::GET, "/v1/status").bearer_auth(TOKEN))
-            .await
-            .json["channels"]
+        get(server, "/v1/status").await.json["channels"]
             .as_u64()
             .unwrap()
     };
@@ -167,9 +158,7 @@ pub async fn overview() {
     ];
     let milliseconds = async |path: &str| {
         let asked = std::time::Instant::now();
-        send(server.request(Method::GET, path).bearer_auth(TOKEN))
-            .await
-            .expect(200);
+        get(&server, path).await.expect(200);
         asked.elapsed().as_secs_f64() * 1e3
     };
     for path in paths {

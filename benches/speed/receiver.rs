@@ -8,7 +8,8 @@ use reqwest::Method;
 use crate::harness::{Process, Server, eventually, lacecast, number, send};
 use crate::report::{self, Target};
 
-/// The processor time and the peak memory of a new mirror, until it is complete. The link is as full for any count.
+/// The processor time and the peak memory of a new mirror, until it is complete. The link is as
+/// full for any count.
 async fn mirror(files: usize) -> [f64; 2] {
     let server = Server::new(&["--rate", "100Mbit"]).await;
     let put = async |name: usize| {

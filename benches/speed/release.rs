@@ -1,7 +1,8 @@
-//! This build beside another `lacecast` program, which `BASELINE_BIN` names: polls, registrations, restart and memory.
+//! This build beside another `lacecast` program, which `BASELINE_BIN` names: polls, registrations,
+//! restart and memory.
 //!
-//! In the part `providers`, this build has 1,000 providers with limits, who own the pages and send the
-//! registrations. The other program gets the same requests with a write token.
+//! In the part `providers`, this build has 1,000 providers with limits, who own the pages and send
+//! the registrations. The other program gets the same requests with a write token.
 
 use std::process::{Command, Stdio};
 use std::time::Instant;
@@ -51,7 +52,8 @@ async fn start(program: &str, database: &Database, has_providers: bool) -> Serve
     Server::start(&mut command).await
 }
 
-/// The program's milliseconds for a million pages and then for a restart, and its bytes a page after each.
+/// The program's milliseconds for a million pages and then for a restart, and its bytes a page
+/// after each.
 async fn fill_and_restart(program: &str, has_providers: bool) -> [f64; 4] {
     let database = Database::sqlite();
     let mut server = start(program, &database, has_providers).await;

@@ -1,6 +1,7 @@
 //! How fast the transmitter can go, beside the `flute` crate's unpaced sender and a bare send loop.
 //!
-//! Each sends to a socket on loopback that nobody reads, so each pays for delivery and none for a receiver.
+//! Each sends to a socket on loopback that nobody reads, so each pays for delivery and none for a
+//! receiver.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant, SystemTime};

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use crate::harness::{Api, Database, Server, serve};
+use crate::harness::{Answer, Api, Database, Server, serve};
 
 pub const TOKEN: &str = "0123456789abcdef0123456789abcdef";
 pub const MILLION: u64 = 1_000_000;
@@ -67,6 +67,11 @@ pub async fn start(database: &Database, arguments: &[&str]) -> Server {
             .env("LACECAST_READ_TOKEN", format!("r{TOKEN}")),
     )
     .await
+}
+
+/// Sends a GET request with the write token.
+pub async fn get(api: &Api, path: &str) -> Answer {
+    api.with_token(TOKEN).get(path).await
 }
 
 /// Returns the milliseconds that the request took, answer included.

@@ -232,11 +232,7 @@ async fn a_transmitter_that_was_held_up_skips_and_does_not_burst() {
         .unwrap();
     assert!(resumed > stopped + 20);
     drop(lines);
-    let ended = eventually("the closed pipe has ended it", async || {
-        transmitter.child.try_wait().unwrap()
-    })
-    .await;
-    assert!(ended.success());
+    assert!(transmitter.ended().await.success());
 }
 
 #[tokio::test]

@@ -1,4 +1,5 @@
-//! What the schedule's answers promise: that a page is sent, what a cycle holds, and where a successor is.
+//! What the schedule's answers promise: that a page is sent, what a cycle holds, and where a
+//! successor is.
 
 use reqwest::Method;
 

@@ -3,7 +3,7 @@ use std::time::Duration;
 use reqwest::Method;
 
 use crate::harness::*;
-use crate::publish::with_provider;
+use crate::providers::with_provider;
 use crate::relay::Relay;
 
 #[tokio::test]
@@ -394,7 +394,7 @@ async fn providers_shows_use_against_limits() {
     let server = with_provider(&database, "max_load = 0.25\nmax_bytes = '50MB'").await;
     let run = async |arguments: &[&str], input| {
         let mut command = server.command(arguments);
-        finish(command.env("LACECAST_WRITE_TOKEN", "test"), input).await
+        finish(command.env("LACECAST_WRITE_TOKEN", "maps-secret"), input).await
     };
     run(&["register", "maps/key", "5", "--content", "-"], "Roads").await;
     run(&["register", "maps/more", "5"], "")

@@ -1,4 +1,5 @@
-//! A new database for one test: a SQLite file, or one on the server that `LACECAST_TEST_POSTGRES` names.
+//! A new database for one test: a SQLite file, or one on the server that `LACECAST_TEST_POSTGRES`
+//! names.
 
 use futures_util::future::BoxFuture;
 use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};

@@ -78,7 +78,8 @@ impl Ledger {
     }
 }
 
-/// Registers pages, and retires two in three, until the server is gone. Returns what was acknowledged.
+/// Registers pages, and retires two in three, until the server is gone. Returns what was
+/// acknowledged.
 async fn churn(api: Api, name: String) -> Vec<Value> {
     let mut acknowledged = Vec::new();
     for index in 0..10_000u32 {

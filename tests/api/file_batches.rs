@@ -22,7 +22,8 @@ fn small_files(count: usize) -> TempDir {
     folder(&names.iter().map(|it| (&**it, 100)).collect::<Vec<_>>())
 }
 
-/// The action and the counts of added, replaced and retired files of each audit entry, oldest first.
+/// The action and the counts of added, replaced and retired files of each audit entry, oldest
+/// first.
 async fn audited(api: &Api) -> Vec<Value> {
     let log = api.read("/v1/audit").await;
     let entries = log["entries"].as_array().unwrap().iter().rev();

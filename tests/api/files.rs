@@ -443,7 +443,8 @@ async fn a_version_that_is_replaced_at_once_keeps_its_bytes_until_its_end() {
     let first = noise(1, 1_300_000);
     put(&server, "a?window=1s", first.clone()).await.expect(201);
     put(&server, "a", "second").await.expect(200);
-    // A repeat that is stored in several commits is swept, which shows that the sweeper has been by.
+    // A repeat that is stored in several commits is swept, which shows that the sweeper has been
+    // by.
     put(&server, "b?window=1s", noise(2, 1_300_000))
         .await
         .expect(201);

@@ -103,7 +103,7 @@ async fn a_film_fits_the_planned_rate_and_reaches_a_player_that_pauses_or_leaves
         pipe.read_exact(&mut played).unwrap();
         drop(pipe);
         assert!(whole.starts_with(&played));
-        let status = eventually("it has ended", async || viewer.child.try_wait().unwrap()).await;
+        let status = viewer.ended().await;
         assert_eq!(status.code(), Some(0), "{}", viewer.log());
         assert_eq!(fs::read_dir(&scratch).unwrap().count(), 0);
     }

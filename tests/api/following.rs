@@ -1,4 +1,5 @@
-//! What a transmitter gets from a server that is far away, frozen, restored, or making a large change.
+//! What a transmitter gets from a server that is far away, frozen, restored, or making a large
+//! change.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -145,7 +146,7 @@ async fn files_are_fetched_from_the_server_that_is_followed() {
     assert_eq!(first.count("GET /v1/files"), asked);
 }
 
-/// An earlier release gave the same `object` again after a restore.
+/// A database may hold an `object` number that, before a restore, stood for another file.
 #[tokio::test]
 async fn another_file_under_the_same_ids_goes_out_with_its_own_bytes() {
     let (lost, restored) = (Database::sqlite(), Database::sqlite());

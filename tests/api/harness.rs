@@ -83,8 +83,7 @@ pub async fn refused_start(command: &mut Command, cause: &str) -> String {
         log.contains(cause) && !log.contains("listening on"),
         "{log}"
     );
-    let ended = eventually("it has ended", async || process.child.try_wait().unwrap()).await;
-    assert!(!ended.success());
+    assert!(!process.ended().await.success());
     log
 }
 
@@ -168,10 +167,12 @@ impl Process {
 
     pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);
-        eventually("the process has ended", async || {
-            self.child.try_wait().unwrap()
-        })
-        .await
+        self.ended().await
+    }
+
+    /// Waits for the process to end.
+    pub async fn ended(&mut self) -> ExitStatus {
+        eventually("it has ended", async || self.child.try_wait().unwrap()).await
     }
 }
 

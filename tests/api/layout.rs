@@ -118,7 +118,8 @@ fn imports() -> BTreeMap<Module, BTreeSet<Module>> {
     imports
 }
 
-/// Takes away, again and again, what imports nothing that is left. Only circles and their users remain.
+/// Takes away, again and again, what imports nothing that is left. Only circles and their users
+/// remain.
 fn circles(mut left: BTreeMap<Module, BTreeSet<Module>>) -> BTreeMap<Module, BTreeSet<Module>> {
     loop {
         let before: BTreeSet<Module> = left.keys().cloned().collect();

@@ -42,7 +42,7 @@ async fn a_receiver_leaves_out_an_excluded_folder_and_what_include_negates() {
     let flags = ["--include", "a/", "--include", "!*.tmp", "--until-complete"];
     let (mut receiver, address) = receive(&target, &[&flags[..], &PRIVATE].concat()).await;
     let _transmitter = Process::start(&mut server.command(&["transmit", "--udp", &address]));
-    eventually("it has ended", async || receiver.child.try_wait().unwrap()).await;
+    receiver.ended().await;
     assert!(!target.path().join("a/private").exists());
     until_alike(&folder(&[("a/index.html", 1)]), &target).await;
 }

@@ -95,7 +95,8 @@ async fn a_parameter_that_asks_for_a_schema_or_for_security_is_refused() {
     assert_eq!(relay.connections(), 0);
 }
 
-/// Asks a client for its password as PostgreSQL does. Returns all that the client has said, with spaces for zero bytes.
+/// Asks a client for its password as PostgreSQL does. Returns all that the client has said, with
+/// spaces for zero bytes.
 async fn hear_login(mut client: impl AsyncRead + AsyncWrite + Unpin) -> String {
     const ASK_FOR_PASSWORD: &[u8] = b"R\0\0\0\x08\0\0\0\x03";
     let mut said = Vec::new();

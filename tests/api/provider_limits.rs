@@ -445,14 +445,10 @@ async fn a_longer_window_frees_its_load_only_by_taking_the_old_page_off_the_air(
     let arguments = ["--slot-duration", "1ms", "--lead", "5ms"];
     let server = start(&database, &[("a", "a/", "max_load = 0.251")], &arguments).await;
     let api = client(&server, "a");
-    for number in 0..8 {
-        let line = format!("PUT /v1/names/a/{number}");
+    for nth in 0..8 {
+        let line = format!("PUT /v1/names/a/{nth}");
         let page = ask(&api, &line, json!({"window": 4})).await.expect(201);
-        let has_started = async || {
-            let now = Some(server.status("current_slot").await);
-            (now > page["first_slot"].as_u64()).then_some(())
-        };
-        eventually("the page is on air", has_started).await;
+        server.until_slot(number(&page["first_slot"]) + 1).await;
         ask(&api, &line, json!({"window": 1 << 20}))
             .await
             .expect(200);
@@ -479,10 +475,8 @@ async fn a_refusal_names_the_tightest_of_nested_limits() {
 async fn an_upload_of_unknown_length_reserves_what_has_arrived() {
     let database = Database::new().await;
     let server = start(&database, &[("a", "a/", "max_bytes = 5000")], &[]).await;
-    let mut socket = TcpStream::connect(server.url.trim_start_matches("http://")).unwrap();
-    let head = "PUT /v1/files/a/x?window=100 HTTP/1.1\r\nHost: localhost\r\n\
-        Authorization: Bearer a-secret\r\nTransfer-Encoding: chunked\r\n\r\n";
-    let start = format!("{head}1000\r\n{}\r\n", "x".repeat(0x1000));
-    socket.write_all(start.as_bytes()).unwrap();
+    let mut socket = start_upload(&server, "a/x", "Transfer-Encoding: chunked");
+    let chunk = format!("1000\r\n{}\r\n", "x".repeat(0x1000));
+    socket.write_all(chunk.as_bytes()).unwrap();
     until_usage(&server, "a", "uploading_bytes", 4096.0).await;
 }

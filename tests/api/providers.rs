@@ -52,13 +52,19 @@ pub async fn start(database: &Database, providers: &[Provider<'_>], arguments: &
     server
 }
 
+/// Starts a server that anyone may read, with the one provider `maps`, whose prefix is `maps/`.
+pub async fn with_provider(database: &Database, limits: &str) -> Server {
+    write_file(database, &[("maps", "maps/", limits)]);
+    Server::start(serve_providers(database, &[]).env_remove("LACECAST_READ_TOKEN")).await
+}
+
 /// A client with the token of the provider `name`.
 pub fn client(api: &Api, name: &str) -> Api {
     api.with_token(&format!("{name}-secret"))
 }
 
 /// A request written as `METHOD /path`. A string is sent as bytes, and an object as JSON.
-pub fn request(api: &Api, line: &str, body: &Value) -> RequestBuilder {
+fn request(api: &Api, line: &str, body: &Value) -> RequestBuilder {
     let (method, path) = line.split_once(' ').unwrap();
     let request = api.request(method.parse().unwrap(), path);
     match body {
@@ -103,8 +109,8 @@ async fn changing_routes(api: &Api) -> BTreeSet<String> {
     routes
 }
 
-/// Each changing route but compaction, with a path and a body for it. `OWNER` stands for a provider,
-/// who has the page `OWNER/page` with the id `ID`, and the file `OWNER/file`.
+/// Each changing route but compaction, with a path and a body for it. `OWNER` stands for a
+/// provider, who has the page `OWNER/page` with the id `ID`, and the file `OWNER/file`.
 fn route_cases() -> Vec<(&'static str, &'static str, Value)> {
     let page = |name: &str| json!({"name": name, "window": 64});
     let content = json!({"name": "OWNER/page", "window": 50, "content_base64": "AAAA"});

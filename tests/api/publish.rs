@@ -12,6 +12,7 @@ use tempfile::TempDir;
 use crate::air::lines;
 use crate::files::{noise, putting};
 use crate::harness::*;
+use crate::providers::with_provider;
 
 pub const LINK: [&str; 4] = ["--rate", "10Mbit", "--max-channels", "1"];
 
@@ -472,17 +473,6 @@ async fn a_watch_follows_a_swapped_folder_and_a_list_s_files_elsewhere() {
     on_air([3, 4]).await;
 }
 
-/// A server with one provider, `maps`, whose token is `test` and whose prefix is `maps/`. The write
-/// token is `secret`.
-pub async fn with_provider(database: &Database, limits: &str) -> Server {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    let sum = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08";
-    let text = format!("[maps]\ntoken_sha256 = ['{sum}']\nprefix = 'maps/'\n{limits}");
-    fs::write(&file, text).unwrap();
-    let mut command = serve(database, &["--providers", file.path().to_str().unwrap()]);
-    Server::start(command.env("LACECAST_WRITE_TOKEN", "secret")).await
-}
-
 #[tokio::test]
 async fn a_provider_prunes_only_its_own_files_and_a_watch_goes_on_past_refusals() {
     let database = Database::new().await;
@@ -494,19 +484,22 @@ async fn a_provider_prunes_only_its_own_files_and_a_watch_goes_on_past_refusals(
     };
     let on_air = async || column(&server.read("/v1/files").await["files"], "path");
     let everyones = folder(&[("maps/old", 10), ("news/today", 10)]);
-    finish(&mut publish("secret", &everyones, &[]), "").await;
-    finish(&mut publish("test", &folder(&[("stray", 10)]), &[]), "")
-        .await
-        .assert_fails(1, "maps/");
+    finish(&mut publish("operator-secret", &everyones, &[]), "").await;
+    finish(
+        &mut publish("maps-secret", &folder(&[("stray", 10)]), &[]),
+        "",
+    )
+    .await
+    .assert_fails(1, "maps/");
 
     let own = folder(&[("maps/coast", 10)]);
-    let kept = finish(&mut publish("test", &own, &["--json"]), "").await;
+    let kept = finish(&mut publish("maps-secret", &own, &["--json"]), "").await;
     assert_eq!(kept.json()["unlisted"], 1);
-    finish(&mut publish("test", &own, &["--prune"]), "").await;
+    finish(&mut publish("maps-secret", &own, &["--prune"]), "").await;
     assert_eq!(on_air().await, ["maps/coast", "news/today"]);
 
     fs::write(own.path().join("maps/first"), "a").unwrap();
-    let mut watch = Process::start(&mut publish("test", &own, &["--prune", "--watch"]));
+    let mut watch = Process::start(&mut publish("maps-secret", &own, &["--prune", "--watch"]));
     close_again(&mut watch, &own, &["maps/coast", "maps/first"]).await;
     let until_on_air = async |paths: &[&str]| {
         let is_on_air = async || (on_air().await == paths).then_some(());

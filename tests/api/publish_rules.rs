@@ -1,4 +1,5 @@
-//! `publish` on a folder as its owner has it: rules, compression, times, and a watch beside writers.
+//! `publish` on a folder as its owner has it: rules, compression, times, and a watch beside
+//! writers.
 
 use std::fs;
 use std::io::{IoSlice, Read, Write};

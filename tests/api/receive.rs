@@ -23,9 +23,14 @@ fn transmit(server: &Server, flags: &[&str]) -> Process {
     Process::start(server.command(&["transmit"]).args(flags))
 }
 
-async fn exit_code(process: &mut Process) -> Option<i32> {
-    let status = eventually("it has ended", async || process.child.try_wait().unwrap());
-    status.await.code()
+/// Writes a new pair of signing keys into the folder. Returns the private key's path, and the
+/// public key's.
+pub fn write_keys(folder: &TempDir) -> [String; 2] {
+    let [private, public] = ["private", "public"].map(|file| format!("{}/{file}", name(folder)));
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+    fs::write(&private, key.serialize_pem()).unwrap();
+    fs::write(&public, key.public_key_pem()).unwrap();
+    [private, public]
 }
 
 #[tokio::test]
@@ -94,7 +99,7 @@ async fn until_complete_ends_with_the_whole_roll_and_fails_if_the_time_ends_firs
     let target = TempDir::new().unwrap();
     let (mut receiver, address) = receive(&target, &["--until-complete"]).await;
     let transmitter = transmit(&server, &["--udp", &address]);
-    assert_eq!(exit_code(&mut receiver).await, Some(0));
+    assert_eq!(receiver.ended().await.code(), Some(0));
     assert_eq!(fs::read_dir(&target).unwrap().count(), 50);
     drop(transmitter);
 
@@ -111,7 +116,7 @@ async fn until_complete_ends_with_the_whole_roll_and_fails_if_the_time_ends_firs
     ];
     let (mut receiver, address) = receive(&target, &flags).await;
     let _transmitter = transmit(&server, &["--udp", &address]);
-    assert_eq!(exit_code(&mut receiver).await, Some(1));
+    assert_eq!(receiver.ended().await.code(), Some(1));
     let metrics = fs::read_to_string(metrics).unwrap();
     assert!(
         metrics.contains("\nlacecast_receiver_complete{receiver=\"status\"} 0\n")
@@ -282,7 +287,7 @@ async fn with_extras_a_folder_and_a_page_come_long_before_their_windows_end() {
     let target = TempDir::new().unwrap();
     let (mut receiver, address) = receive(&target, &["--until-complete"]).await;
     let _transmitter = transmit(&server, &["--udp", &address, "--fill"]);
-    assert_eq!(exit_code(&mut receiver).await, Some(0));
+    assert_eq!(receiver.ended().await.code(), Some(0));
     assert!(fs::read(target.path().join("coded")).unwrap() == noise(1, 200_000));
     eventually("the extras are counted", async || {
         let report = server.read("/v1/transmitters").await["transmitters"][0].take();
@@ -314,11 +319,9 @@ async fn with_extras_a_folder_and_a_page_come_long_before_their_windows_end() {
 #[tokio::test]
 async fn a_receiver_that_trusts_a_key_takes_what_it_signs_and_says_why_it_takes_nothing_else() {
     let keys = TempDir::new().unwrap();
-    let [private, public, missing] =
-        ["private", "public", "missing"].map(|file| format!("{}/{file}", name(&keys)));
-    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
-    fs::write(&private, key.serialize_pem()).unwrap();
-    fs::write(&public, key.public_key_pem()).unwrap();
+    let [private, public] = write_keys(&keys);
+    let missing = format!("{}/missing", name(&keys));
+    let private_pem = fs::read_to_string(&private).unwrap();
     let server = Server::new(&LINK).await;
     let source = folder(&[("a", 10), ("b/c", 30_000)]);
     publish(&server, &source, "300ms").await;
@@ -336,7 +339,7 @@ async fn a_receiver_that_trusts_a_key_takes_what_it_signs_and_says_why_it_takes_
     drop(unsigned);
     assert_eq!(fs::read_dir(&target).unwrap().count(), 1);
     let _signed = transmit(&server, &["--udp", &address, "--key", &private]);
-    assert_eq!(exit_code(&mut receiver).await, Some(0));
+    assert_eq!(receiver.ended().await.code(), Some(0));
     until_alike(&source, &target).await;
 
     for (arguments, cause) in [
@@ -360,10 +363,6 @@ async fn a_receiver_that_trusts_a_key_takes_what_it_signs_and_says_why_it_takes_
             "{}",
             refused.err
         );
-        assert!(
-            !refused
-                .err
-                .contains(key.serialize_pem().lines().nth(1).unwrap())
-        );
+        assert!(!refused.err.contains(private_pem.lines().nth(1).unwrap()));
     }
 }

@@ -8,6 +8,7 @@ use crate::air::lines;
 use crate::files::put;
 use crate::harness::*;
 use crate::publish::{LINK, name, receive};
+use crate::receive::write_keys;
 
 #[tokio::test]
 async fn the_commands_that_a_killed_receiver_owed_are_run_by_the_next() {
@@ -46,11 +47,8 @@ async fn the_commands_that_a_killed_receiver_owed_are_run_by_the_next() {
 #[tokio::test]
 async fn a_content_that_a_closed_pipe_did_not_take_is_printed_by_the_next_run() {
     let folder = TempDir::new().unwrap();
-    let [private, public, state] =
-        ["private", "public", "state"].map(|file| format!("{}/{file}", name(&folder)));
-    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
-    fs::write(&private, key.serialize_pem()).unwrap();
-    fs::write(&public, key.public_key_pem()).unwrap();
+    let [private, public] = write_keys(&folder);
+    let state = format!("{}/state", name(&folder));
     let server = Server::new(&LINK).await;
     let page = json!({"name": "alarm", "window": "50ms", "content_base64": "aGk="});
     server.post("/v1/pages", page).await.expect(201);
@@ -73,7 +71,7 @@ async fn a_content_that_a_closed_pipe_did_not_take_is_printed_by_the_next_run() 
         if is_read {
             assert_eq!(lines(&mut receiver).next().unwrap()["text"], "hi");
         } else {
-            eventually("it has ended", async || receiver.child.try_wait().unwrap()).await;
+            receiver.ended().await;
         }
     }
 }

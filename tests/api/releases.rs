@@ -371,7 +371,8 @@ fn losses(released: &Value, today: &Value, place: &str) -> Vec<String> {
             }
         }
         _ if released == today => {}
-        // Client generators cannot send this type, so it is declared as bytes. `habits.rs` sends it still.
+        // Client generators cannot send this type, so it is declared as bytes. `habits.rs` sends it
+        // still.
         _ if place.contains("/v1/plan/post/requestBody/content/text/plain") => {}
         // These were wrong: no window was ever 0, and half of them are past a signed 32-bit number.
         _ if place.ends_with("/format")

@@ -68,13 +68,11 @@ async fn tokens_change_together_or_not_at_all_and_streams_go_on() {
         [status("old-reader").await, status("new-reader").await],
         [401, 403]
     );
-    let now = send(
-        server
-            .request(Method::GET, "/v1/status")
-            .bearer_auth("new-reader"),
-    )
-    .await;
-    let later = format!("id: {}\n", number(&now.json["final_through"]) + 2);
+    let final_through = server
+        .with_token("new-reader")
+        .status("final_through")
+        .await;
+    let later = format!("id: {}\n", final_through + 2);
     let mut events = String::new();
     while !events.contains(&later) {
         events += str::from_utf8(&stream.chunk().await.unwrap().unwrap()).unwrap();

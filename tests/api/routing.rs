@@ -53,8 +53,7 @@ async fn weakest_token(api: &Api, method: &str, path: &str) -> (&'static str, u1
 #[tokio::test]
 async fn every_operation_of_the_document_is_routed_behind_its_declared_access() {
     let (_database, server) = server_with_tokens().await;
-    let request = server.request(Method::GET, "/openapi.json");
-    let document = send(request.bearer_auth("reader")).await.expect(200);
+    let document = server.with_token("reader").read("/openapi.json").await;
     let mut operations = 0;
     for (template, item) in document["paths"].as_object().unwrap() {
         let path = template

@@ -1,9 +1,8 @@
 //! `min_period` and `on_channel` over HTTP.
 
 use jiff::Timestamp;
-use serde_json::{Value, json};
 
-use crate::harness::{Database, Server, Signal, batch, column, number};
+use crate::harness::*;
 
 async fn apply(server: &Server, page: Value) -> Value {
     let answer = server.post("/v1/pages/apply", json!({"pages": [page]}));

@@ -80,7 +80,8 @@ fn unprivileged(scratch: &Path, arguments: &[&str]) -> Command {
     }
     let program = scratch.join("lacecast");
     if !program.exists() {
-        // In another process: a child that some other test forks meanwhile would keep the copy busy.
+        // In another process: a child that some other test forks meanwhile would keep the copy
+        // busy.
         assert!(
             Command::new("cp")
                 .arg(env!("CARGO_BIN_EXE_lacecast"))
