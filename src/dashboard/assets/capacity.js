@@ -2,7 +2,7 @@
 
 import { codeOf, explain, get } from "./api.js";
 import { h, patch } from "./dom.js";
-import { bitRate, count, number, percent, slotTime } from "./format.js";
+import { bitRate, count, number, percent, slotTime, slotTimeAndCount } from "./format.js";
 import { here, perRevision } from "./route.js";
 import { cardWithAside, countTile, hint, legend, tile, usageBar, width } from "./widgets.js";
 
@@ -118,7 +118,7 @@ async function countFits({ status, signal }, window) {
     /** @type {{window: number, fits: number}} */
     const { fits, window: slots } = await get("v1/capacity", { window }, signal);
     const pages = `${fits >= MOST_COUNTED ? "At least " : ""}${count(fits, "more page")}`;
-    const text = `${pages} of ${slotTime(slots, status)} (${count(slots, "slot")}) would fit.`;
+    const text = `${pages} of ${slotTimeAndCount(slots, status)} would fit.`;
     return { text, look: fits ? "good" : "warn" };
   } catch (error) {
     if (codeOf(error) !== "invalid_window") throw error;

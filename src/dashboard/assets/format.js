@@ -39,6 +39,9 @@ export function duration(us) {
 /** Formats a number of slots as a duration. @param {number} slots @param {import("./api.js").Status} status */
 export const slotTime = (slots, status) => duration(slots * status.slot_duration_us);
 
+/** Formats a number of slots as in "2 s (20 slots)". @param {number} slots @param {import("./api.js").Status} status */
+export const slotTimeAndCount = (slots, status) => `${slotTime(slots, status)} (${count(slots, "slot")})`;
+
 /**
  * The slot clock in Unix milliseconds. The browser's own clock may be wrong.
  * @param {import("./api.js").Status} status

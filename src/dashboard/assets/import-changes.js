@@ -3,7 +3,7 @@
 import { answer, get } from "./api.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
-import { bytes, count, dateTime, number, slotTime } from "./format.js";
+import { bytes, count, dateTime, number, slotTime, slotTimeAndCount } from "./format.js";
 import { rulePhrases } from "./rules.js";
 import { cell, hint, listRows, table } from "./widgets.js";
 
@@ -72,12 +72,10 @@ export async function oldValues(dryRun, list) {
 function differences({ action, page }, old, status) {
   if (!old || action === "retired")
     return [[`Window ${slotTime(page.window, status)}`, ...rulePhrases(page, status)].join(", ")];
-  /** @param {number} slots */
-  const span = (slots) => `${slotTime(slots, status)} (${count(slots, "slot")})`;
   /** @type {Record<string, (page: Page) => string>} */
   const fields = {
-    Window: ({ window }) => span(window),
-    "Shortest period": ({ min_period }) => (min_period ? span(min_period) : "none"),
+    Window: ({ window }) => slotTimeAndCount(window, status),
+    "Shortest period": ({ min_period }) => (min_period ? slotTimeAndCount(min_period, status) : "none"),
     "On channel": ({ on_channel }) => String(on_channel ?? "any"),
     Channel: ({ channel }) => String(channel),
     Start: ({ from_at }) => (from_at ? dateTime(from_at) : "none"),

@@ -5,7 +5,7 @@ import { h, patch } from "./dom.js";
 import { pagesAndFiles, roundingLoss, significant, slotTime } from "./format.js";
 import { loadProviders } from "./providers.js";
 import { perRevision } from "./route.js";
-import { isPhone, pageLink } from "./widgets.js";
+import { hint, isPhone, pageLink } from "./widgets.js";
 
 /**
  * @import { Page, PageList } from "./api.js"
@@ -88,5 +88,5 @@ const ranking = (title, href, rows) =>
           {},
           rows.map((row) => h("li", {}, row.name, h("small", {}, row.detail), h("b", {}, significant(row.channels)))),
         )
-      : h("p", { class: "hint" }, "None."),
+      : hint("None."),
   );

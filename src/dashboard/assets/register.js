@@ -6,7 +6,7 @@ import { field } from "./field.js";
 import { count, slotTime } from "./format.js";
 import { refreshNow } from "./route.js";
 import { ruleFields } from "./rules.js";
-import { card, channelLink } from "./widgets.js";
+import { card, channelLink, onSubmit } from "./widgets.js";
 
 /** @returns {import("./route.js").Part} */
 export function registerForm() {
@@ -29,15 +29,12 @@ export function registerForm() {
     rules.element,
   );
 
-  form.onsubmit = async (event) => {
-    event.preventDefault();
-    if (form.ariaBusy) return;
+  onSubmit(form, async () => {
     const wanted = { name: name.input.value, window: window.input.value.trim(), ...rules.read() };
     patch(outcome);
     window.blame(wanted.window ? "" : "Give a window, such as 20 or 2s.");
     name.blame(wanted.name ? "" : "Give the page a name.");
     if (!wanted.name || !wanted.window) return;
-    form.ariaBusy = "true";
     try {
       /** @type {import("./api.js").Page} */
       const page = await request("v1/pages", { method: "POST", body: json(wanted) });
@@ -58,8 +55,7 @@ export function registerForm() {
       if (invalidField) invalidField.blame(explain(error));
       else patch(outcome, h("span", { class: "bad" }, explain(error)));
     }
-    form.ariaBusy = null;
-  };
+  });
 
   return {
     element: card("Register a page", form, outcome),

@@ -3,7 +3,7 @@
 import { Problem } from "./api.js";
 import { h } from "./dom.js";
 import { field } from "./field.js";
-import { count, slotTime } from "./format.js";
+import { slotTimeAndCount } from "./format.js";
 
 /** @import { Page, Status } from "./api.js" */
 
@@ -23,7 +23,7 @@ export const rulesOf = ({ window, min_period, on_channel }) => ({
 export function rulePhrases({ window, min_period, on_channel }, status) {
   const phrases = [];
   if (min_period === window) phrases.push("exact period");
-  else if (min_period) phrases.push(`period of at least ${slotTime(min_period, status)} (${count(min_period, "slot")})`);
+  else if (min_period) phrases.push(`period of at least ${slotTimeAndCount(min_period, status)}`);
   if (on_channel) phrases.push(`only on channel ${on_channel}`);
   return phrases;
 }

@@ -167,10 +167,8 @@ export function pageKey(slots) {
 export const width = (share) => ({ width: `${(100 * Math.max(share, 0) || 0).toFixed(2)}%` });
 
 /**
- * Returns a bar that divides the slots into asked for, added by rounding, and idle. Both arguments are shares from 0 to
- * 1.
- * @param {number} asked
- * @param {number} used
+ * Returns a bar that divides the slots into asked for, added by rounding, and idle.
+ * @param {number} asked @param {number} used Both are shares from 0 to 1.
  */
 export const usageBar = (asked, used) =>
   h(
