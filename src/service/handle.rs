@@ -13,8 +13,9 @@ use super::background::background;
 use super::current::{CurrentState, View};
 use super::draft::{
     self, Action, Applied, ApplyOptions, Compacted, ContentCondition, Draft, FileChange,
-    FileCondition, PageLimits, Registered, RequestedPages,
+    FileCondition, Registered, RequestedPages,
 };
+use super::page_limits::PageLimits;
 use super::provider_check::{authorize, narrow_prefix};
 use super::queue::{Committed, Weight, WriteQueue};
 use super::rejection::Rejection;

@@ -31,6 +31,7 @@ mod handle;
 mod journal;
 mod list_checks;
 pub mod metrics;
+mod page_limits;
 mod provider_check;
 mod queue;
 mod rejection;

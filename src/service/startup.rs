@@ -9,11 +9,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::clock::Clock;
 use super::current::CurrentState;
-use super::draft::PageLimits;
 use super::finality::Finality;
 use super::handle::{Service, SharedParts};
 use super::journal;
 use super::metrics::Metrics;
+use super::page_limits::PageLimits;
 use super::queue::WriteQueue;
 use super::sampler::Sampler;
 use super::state::State;

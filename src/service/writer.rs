@@ -10,10 +10,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::background::background;
 use super::current::CurrentState;
-use super::draft::{Draft, PageLimits};
+use super::draft::Draft;
 use super::finality::Finality;
 use super::journal;
 use super::metrics::Metrics;
+use super::page_limits::PageLimits;
 use super::queue::{QueuedRequest, Weight};
 use super::sampler::Sampler;
 use super::state::{DIVERGED_MESSAGE, State};

@@ -28,6 +28,7 @@ mod page_order;
 mod pages;
 mod plan;
 mod plan_list;
+mod poll;
 mod providers;
 pub mod shortcuts;
 mod slots;
@@ -106,9 +107,9 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route(Read, routes!(compact::preview_compaction))
         .route(Write, routes!(compact::compact))
         // Slots, for transmitters.
-        .route(shortcuts::POLL_NEED, routes!(slots::next_slot))
+        .route(shortcuts::POLL_NEED, routes!(poll::next_slot))
         .route(Read, routes!(slots::list_slots))
-        .route(Read, routes!(slots::next_slots))
+        .route(Read, routes!(poll::next_slots))
         .route(Read, routes!(stream::stream_slots))
         .route(Read, routes!(changes::list_changes))
         // Plans are posted, but change nothing.

@@ -13,7 +13,7 @@ use axum::http::Method;
 use axum::response::Response;
 
 use super::pages::register_page;
-use super::slots::next_slot;
+use super::poll::next_slot;
 use crate::http::access::Need;
 use crate::http::app::App;
 use crate::http::caller::CallerService;

@@ -17,7 +17,7 @@ mod uploads;
 
 pub use apply::{Action, Applied, apply, put_page};
 pub use compact::{Compacted, compact};
-pub use edits::{Draft, PageLimits};
+pub use edits::Draft;
 pub use files::{FileChange, OLD_VERSION_GRACE_US, change_files, put_file, remove_file};
 pub use page::{forget, put_content, retire};
 pub use register::{Registered, register};
