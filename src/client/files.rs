@@ -11,7 +11,8 @@ use reqwest::header::CONTENT_LENGTH;
 use reqwest::{Body, Method, RequestBuilder};
 use serde::de::DeserializeOwned;
 
-use super::connection::{Client, Download, Error, Result, TRANSFER_TIMEOUT};
+use super::connection::{Client, Download, TRANSFER_TIMEOUT};
+use super::error::{Error, Result};
 use crate::api::files::{
     FileBatchRequest, FileBatchResult, FileBody, FileFilter, FileList, FilePlan, FilePlanRequest,
     GetFileQuery, PutFileQuery,
@@ -32,10 +33,9 @@ impl Client {
     /// that takes.
     pub async fn files(&self, prefix: &str) -> Result<Vec<FileBody>> {
         let mut filter = FileFilter {
-            channel: None,
             prefix: Some(prefix.into()),
             limit: Some(limits::LIST as u64),
-            cursor: None,
+            ..FileFilter::default()
         };
         let mut files = Vec::new();
         loop {
@@ -51,10 +51,9 @@ impl Client {
     /// Fetches the record of the file at exactly this path, or `None` if there is none.
     pub async fn file(&self, path: &str) -> Result<Option<FileBody>> {
         let filter = FileFilter {
-            channel: None,
             prefix: Some(path.into()),
             limit: Some(1),
-            cursor: None,
+            ..FileFilter::default()
         };
         let mut list: FileList = self.get("/v1/files", &filter).await?;
         Ok(list.files.pop_if(|file| file.path == path))

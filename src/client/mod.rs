@@ -2,11 +2,17 @@
 //! monitor use.
 //!
 //! Build a [`Client`] with [`Client::new`], then call the method for a route. `connection.rs` has
-//! the transport and the requests about pages and slots, and `files.rs` those about files. The
-//! client shares only the types in `api/` with the server. It leaves retrying to its callers, whom
-//! [`Error::is_transient`] tells whether that is worthwhile.
+//! the transport, and there is a file of methods for each kind of resource. The client shares only
+//! the types in `api/` with the server. It never retries; [`Error::is_transient`] tells a caller
+//! whether a retry is worthwhile.
 
+mod channels;
 mod connection;
+mod error;
 mod files;
+mod pages;
+mod status;
 
-pub use connection::{ApplyRequest, Client, Error, PageRequest, Result};
+pub use connection::Client;
+pub use error::{Error, Result};
+pub use pages::{ApplyRequest, PageRequest};
