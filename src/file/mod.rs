@@ -18,6 +18,7 @@ mod path;
 pub mod playlist;
 mod record;
 mod risk;
+mod sums;
 #[cfg(test)]
 pub mod tests;
 
@@ -25,6 +26,7 @@ pub use coding::{Blocks, Coding, Part, ROLL_BYTES, SYMBOL_IDS, Scheme, rate_of, 
 pub use globs::Globs;
 pub use path::{FilePath, in_url};
 pub use record::{
-    FIRST_PACKED_PIECE, File, FileAttributes, PIECE_BYTES, Packed, Strand, Sums, fdt_instance,
+    FIRST_PACKED_PIECE, File, FileAttributes, PIECE_BYTES, Packed, Strand, fdt_instance,
 };
 pub use risk::Risk;
+pub use sums::{Sums, SumsHasher};

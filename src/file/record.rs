@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::coding::Coding;
 use super::path::FilePath;
 use super::risk::Risk;
+use super::sums::Sums;
 use crate::schedule::{Leaf, PageId, Slot, Window};
 
 /// The record of one version of a file: its path, checksums, coding and strands, but not its bytes.
@@ -45,15 +46,6 @@ pub struct File {
 pub struct Strand {
     pub window: Window,
     pub leaf: Leaf,
-}
-
-/// The checksums of a file's original, uncompressed bytes.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Sums {
-    /// The SHA-256 in hex, which decides whether two versions have the same bytes.
-    pub sha256: String,
-    /// The MD5 in Base64, as FLUTE carries it.
-    pub md5: String,
 }
 
 /// A file's attributes besides its bytes: compression, modification time and executable bit.

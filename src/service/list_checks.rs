@@ -4,9 +4,9 @@
 use std::collections::HashMap;
 
 use super::current::CurrentState;
-use super::draft::ContentComparison;
+use super::draft::{ContentComparison, NewFile};
 use super::rejection::Rejection;
-use crate::page::NewPage;
+use crate::page::{Name, NewPage};
 use crate::store::{MAX_IDS_PER_QUERY, Store};
 
 /// Compares each requested content with the stored content of the live page of the same name. The
@@ -85,4 +85,11 @@ pub async fn check_encoding(store: &dyn Store, pages: &[NewPage]) -> Result<(), 
         character,
         encoding: encoding.into(),
     })
+}
+
+/// Rejects files whose path has a character that the database's encoding cannot hold.
+pub async fn check_path_encoding(store: &dyn Store, files: &[&NewFile]) -> Result<(), Rejection> {
+    let strand = |file: &&NewFile| NewPage::new(Name::from(&file.path), file.window);
+    let strands: Vec<_> = files.iter().map(strand).collect();
+    check_encoding(store, &strands).await
 }

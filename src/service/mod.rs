@@ -49,7 +49,7 @@ pub use clock::Clock;
 pub use current::{CurrentState, View};
 pub use cycle::Cycle;
 pub use draft::{Action, ApplyOptions, FileChange, FileCondition, NewFile};
-pub use file_batch::change_files;
+pub use file_batch::{WholeFile, change_files};
 pub use file_trial::{TrialFile, try_files};
 pub use handle::Service;
 pub use queue::Committed;

@@ -3,10 +3,8 @@
 use std::io::Write;
 use std::mem;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use md5::Md5;
 use sha2::{Digest, Sha256};
 
 use super::background::background;
@@ -19,8 +17,7 @@ use super::rejection::Rejection;
 use super::{journal, list_checks};
 use crate::file::fit::UnplacedFile;
 use crate::file::gzip::{self, Packer};
-use crate::file::{Coding, FIRST_PACKED_PIECE, FilePath, PIECE_BYTES, Packed, Sums};
-use crate::page::{Name, NewPage};
+use crate::file::{Coding, FIRST_PACKED_PIECE, FilePath, PIECE_BYTES, Packed, Sums, SumsHasher};
 use crate::providers::Permission;
 use crate::store::Piece;
 use crate::text::hex;
@@ -48,8 +45,7 @@ pub struct Upload {
     reserved_path: Option<FilePath>,
     /// How many bytes have arrived so far.
     size: u64,
-    sha256: Sha256,
-    md5: Md5,
+    hasher: SumsHasher,
     /// The pieces that have arrived and are not stored yet. The last may not be full.
     pieces: Vec<Piece>,
     /// When pieces were last sent to be stored, on the slot clock. `None` if none have been.
@@ -97,23 +93,17 @@ impl CompressedUpload {
         }
         packed.expect("memory can always be written to");
         let output = self.packer.get_mut();
-        let ready = output.len()
-            - if is_last {
-                0
-            } else {
-                output.len() % PIECE_BYTES
-            };
-        for bytes in output[..ready].chunks(PIECE_BYTES) {
-            let number = FIRST_PACKED_PIECE + (self.size / PIECE_BYTES as u64) as u32;
-            self.sha256.update(bytes);
-            self.size += bytes.len() as u64;
-            self.pieces.push(Piece {
-                upload,
-                number,
-                bytes: bytes.into(),
-            });
-        }
-        output.drain(..ready);
+        let unfinished = if is_last {
+            0
+        } else {
+            output.len() % PIECE_BYTES
+        };
+        let ready = &output[..output.len() - unfinished];
+        let first = FIRST_PACKED_PIECE + (self.size / PIECE_BYTES as u64) as u32;
+        self.pieces.extend(Piece::cut(upload, first, ready));
+        self.sha256.update(ready);
+        self.size += ready.len() as u64;
+        output.drain(..ready.len());
         self
     }
 }
@@ -129,11 +119,7 @@ impl Upload {
     ) -> Result<Self, Rejection> {
         authorize(&service.caller, Permission::Files, asked.path.as_str())?;
         service.readiness()?;
-        list_checks::check_encoding(
-            &*service.store,
-            &[NewPage::new(Name::from(&asked.path), asked.window)],
-        )
-        .await?;
+        list_checks::check_path_encoding(&*service.store, &[asked]).await?;
         let old = service.file(&asked.path).ok();
         if !(asked.condition)(old.as_deref()) {
             return Err(Rejection::StaleFile);
@@ -183,8 +169,7 @@ impl Upload {
             reserved_bytes: size.unwrap_or(0),
             reserved_path: is_limited.then(|| asked.path.clone()),
             size: 0,
-            sha256: Sha256::new(),
-            md5: Md5::new(),
+            hasher: SumsHasher::default(),
             pieces: Vec::new(),
             last_stored_us: None,
             storing: None,
@@ -207,8 +192,7 @@ impl Upload {
 
     /// Appends bytes to the upload, and commits pieces to the store as they fill up.
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), Rejection> {
-        self.sha256.update(bytes);
-        self.md5.update(bytes);
+        self.hasher.update(bytes);
         while !bytes.is_empty() {
             if self.size.is_multiple_of(PIECE_BYTES as u64) {
                 self.start_piece().await?;
@@ -335,10 +319,7 @@ impl Upload {
 
     /// The SHA-256 and MD5 checksums of the bytes that have arrived so far.
     pub fn sums(&self) -> Sums {
-        Sums {
-            sha256: hex(&self.sha256.clone().finalize()),
-            md5: BASE64_STANDARD.encode(self.md5.clone().finalize()),
-        }
+        self.hasher.sums()
     }
 
     /// Puts the uploaded file on air. The last bytes, the file's record and its strands are

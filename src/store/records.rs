@@ -3,7 +3,7 @@
 use compact_str::{CompactString, ToCompactString};
 
 use super::audit_entry::AuditEntry;
-use crate::file::FilePath;
+use crate::file::{FilePath, PIECE_BYTES};
 use crate::limits;
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Placement, Slot, Zone};
@@ -325,6 +325,18 @@ pub struct Piece {
     /// `FIRST_PACKED_PIECE`.
     pub number: u32,
     pub bytes: Vec<u8>,
+}
+
+impl Piece {
+    /// Cuts `bytes` into pieces of an upload, which are numbered from `first`.
+    pub fn cut(upload: u64, first: u32, bytes: &[u8]) -> impl Iterator<Item = Self> {
+        let numbered = (first..).zip(bytes.chunks(PIECE_BYTES));
+        numbered.map(move |(number, bytes)| Self {
+            upload,
+            number,
+            bytes: bytes.into(),
+        })
+    }
 }
 
 /// An upload whose stored bytes no file on air uses: it is in progress, abandoned, or an old

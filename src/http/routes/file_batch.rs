@@ -4,20 +4,18 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Response};
-use sha2::{Digest, Sha256};
 
 use super::files::{check_size, check_sum, distinct_paths, file_body, file_problem, new_file};
 use super::{bulk, page_input};
 use crate::api::files::{BatchedFile, FileBatchRequest, FileBatchResult, PutFileQuery};
 use crate::api::problem::Problem;
-use crate::file::FilePath;
+use crate::file::{FilePath, Sums};
 use crate::http::app::{App, AppState, REVISION};
 use crate::http::body;
 use crate::http::caller::CallerService;
 use crate::http::json::Json;
 use crate::limits;
-use crate::service::{self, NewFile, background};
-use crate::text::hex;
+use crate::service::{self, WholeFile, background};
 
 /// Put and remove many small files at once
 ///
@@ -61,7 +59,7 @@ pub(super) async fn change_files(
 /// The body of a batch of files, parsed and checked.
 struct ParsedBatch {
     removals: Vec<FilePath>,
-    files: Vec<(NewFile, Vec<u8>)>,
+    files: Vec<WholeFile>,
 }
 
 fn parse_request(app: &App, bytes: &[u8]) -> Result<ParsedBatch, Problem> {
@@ -82,7 +80,7 @@ fn parse_request(app: &App, bytes: &[u8]) -> Result<ParsedBatch, Problem> {
     })
 }
 
-fn parse_file(app: &App, path: FilePath, file: BatchedFile) -> Result<(NewFile, Vec<u8>), Problem> {
+fn parse_file(app: &App, path: FilePath, file: BatchedFile) -> Result<WholeFile, Problem> {
     let bytes = page_input::decode_content(&file.content_base64)?;
     check_size(app, path.as_str(), bytes.len() as u64)?;
     let media_type = file
@@ -98,6 +96,8 @@ fn parse_file(app: &App, path: FilePath, file: BatchedFile) -> Result<(NewFile, 
         executable: file.executable,
         sha256: file.sha256,
     };
-    check_sum(&query, || hex(&Sha256::digest(&bytes)))?;
-    Ok((new_file(app, path, &query, media_type.transpose()?)?, bytes))
+    let sums = Sums::of(&bytes);
+    check_sum(&query, &sums)?;
+    let asked = new_file(app, path, &query, media_type.transpose()?)?;
+    Ok(WholeFile { asked, bytes, sums })
 }

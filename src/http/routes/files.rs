@@ -15,7 +15,7 @@ use super::pages::change_response;
 use crate::api::files::{FileBody, FileFilter, FileList, PutFileQuery};
 use crate::api::problem::Problem;
 use crate::api::schema::Bytes;
-use crate::file::{File, FileAttributes, FilePath};
+use crate::file::{File, FileAttributes, FilePath, Sums};
 use crate::http::app::{App, AppState};
 use crate::http::body::BodyReader;
 use crate::http::caller::CallerService;
@@ -156,12 +156,9 @@ pub(super) fn new_file(
 }
 
 /// Refuses a file whose SHA-256 is not the one that the request gives, if it gives one.
-pub(super) fn check_sum(
-    query: &PutFileQuery,
-    actual: impl FnOnce() -> String,
-) -> Result<(), Problem> {
+pub(super) fn check_sum(query: &PutFileQuery, actual: &Sums) -> Result<(), Problem> {
     match &query.sha256 {
-        Some(sum) if !sum.eq_ignore_ascii_case(&actual()) => {
+        Some(sum) if !sum.eq_ignore_ascii_case(&actual.sha256) => {
             let detail = "the body does not have the given sha256; if the file changed while it was read, send it again";
             Err(Problem::new(StatusCode::BAD_REQUEST, "wrong_sum", detail))
         }
@@ -258,7 +255,7 @@ pub(super) async fn put_file(
     while let Some(bytes) = reader.next(Instant::now()).await? {
         upload.write(&bytes).await?;
     }
-    check_sum(&query, || upload.sums().sha256)?;
+    check_sum(&query, &upload.sums())?;
     Ok(file_response(
         &upload.finish(asked).await?,
         &app.service.current.clock,
