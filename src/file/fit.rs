@@ -7,6 +7,7 @@
 
 use std::sync::Arc;
 
+use super::bisect::bisect;
 use super::coding::Coding;
 use super::record::File;
 use crate::limits;
@@ -124,15 +125,7 @@ impl Trial {
             too_short = enough;
             enough = enough.saturating_mul(2);
         }
-        while too_short + 1 < enough {
-            let middle = too_short.midpoint(enough);
-            if fits(middle) {
-                enough = middle;
-            } else {
-                too_short = middle;
-            }
-        }
-        Window::new(enough)
+        Window::new(bisect(too_short, enough, fits))
     }
 
     /// Places strands that together carry `parts` parts in any `span` slots. `None` if there is no

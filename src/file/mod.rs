@@ -10,6 +10,7 @@
 //! enough to rebuild the file. The server and every transmitter must compute the same part for a
 //! slot, so that depends only on the record. Nothing here reads a clock or knows of the service.
 
+mod bisect;
 mod coding;
 pub mod fit;
 mod globs;
@@ -22,6 +23,7 @@ mod sums;
 #[cfg(test)]
 pub mod tests;
 
+pub use bisect::bisect;
 pub use coding::{Blocks, Coding, Part, ROLL_BYTES, SYMBOL_IDS, Scheme, rate_of, slot_at_rate};
 pub use globs::Globs;
 pub use path::{FilePath, in_url};

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::bisect::bisect;
 use super::coding::Coding;
 use super::path::FilePath;
 use super::risk::Risk;
@@ -152,23 +153,15 @@ impl File {
             parts,
             ..
         } = self.coding;
-        let needed = |divisor| {
-            Coding::new(&self.path, size, part_size, loss, Risk::shared_by(divisor)).parts
-        };
+        let risk = |divisor: u32| Risk::shared_by(divisor as usize);
+        let needed = |divisor| Coding::new(&self.path, size, part_size, loss, risk(divisor)).parts;
         if needed(1) >= parts {
             return Risk::default();
         }
         // Bisects the number by which the usual risk is divided. A million gives the least risk.
-        let (mut low, mut high) = (1, 1_000_001);
-        while low + 1 < high {
-            let middle = usize::midpoint(low, high);
-            if needed(middle) <= parts {
-                low = middle;
-            } else {
-                high = middle;
-            }
-        }
-        Risk::shared_by(if needed(low) < parts { high } else { low })
+        let high = bisect(1, 1_000_001, |divisor| needed(divisor) > parts);
+        let low = high - 1;
+        risk(if needed(low) < parts { high } else { low })
     }
 
     /// Returns the capacity that the file's strands take, in channels: the sum of 1/period.

@@ -12,6 +12,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::bisect::bisect;
+
 /// An upper bound on the chance that RaptorQ fails to decode a block of K source symbols from
 /// exactly K symbols. Each further symbol multiplies the chance by this factor again.
 const DECODER_FAILURE: f64 = 0.01;
@@ -69,16 +71,10 @@ pub fn copies_needed(packets: u32, loss: f64, risk: Risk) -> u32 {
 /// symbols, so that at the loss rate `loss` all blocks decode, except with half of `risk`.
 pub fn symbols_needed(source: u32, blocks: u32, loss: f64, risk: Risk) -> u32 {
     // At the greatest loss, a half, this is far more than enough.
-    let (mut too_few, mut enough) = (source - 1, 3 * source + 128);
-    while too_few + 1 < enough {
-        let sent = too_few.midpoint(enough);
-        if failure_chance(source, sent, loss) * f64::from(blocks) <= risk.0 / 2.0 {
-            enough = sent;
-        } else {
-            too_few = sent;
-        }
-    }
-    enough
+    let enough = 3 * source + 128;
+    bisect(source - 1, enough, |sent| {
+        failure_chance(source, sent, loss) * f64::from(blocks) <= risk.0 / 2.0
+    })
 }
 
 /// Returns the chance that a block of `source` symbols cannot be decoded when `sent` are sent: the

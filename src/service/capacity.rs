@@ -6,6 +6,7 @@ use super::provider_check::LimitCheck;
 use super::rejection::Rejection;
 use super::state::State;
 use super::usage::Usage;
+use crate::file::bisect;
 use crate::limits;
 use crate::schedule::{PageId, Window};
 
@@ -18,15 +19,14 @@ pub fn shortest_window(service: &Service, state: &State) -> Option<Window> {
     if is_accepted(shortest.get()) {
         return Some(shortest);
     }
-    Window::new(last_where(shortest.get(), u32::MAX, |slots| !is_accepted(slots)).checked_add(1)?)
+    Window::new(bisect(shortest.get(), u32::MAX, is_accepted)).filter(|it| is_accepted(it.get()))
 }
 
 /// How many more such pages of `window` the caller could register, counted up to
 /// `limits::COUNTED_FITS`. This is slow, since it places them on a copy of the schedule.
 pub fn fitting_pages(service: &Service, state: &State, window: Window) -> u32 {
-    let allowed = last_where(0, limits::COUNTED_FITS, |count| {
-        within_limits(service, state, window, count)
-    });
+    let is_too_many = |count| !within_limits(service, state, window, count);
+    let allowed = bisect(0, limits::COUNTED_FITS + 1, is_too_many) - 1;
     let mut schedule = state.schedule.clone();
     let ids = (1..=allowed).map(|nth| PageId(state.last_page.0 + u64::from(nth)));
     ids.take_while(|id| schedule.place(*id, window).is_ok())
@@ -59,18 +59,4 @@ pub fn check_limits(
     };
     check.change(&provider.prefix, Usage::default(), usage);
     check.check()
-}
-
-/// Bisects for the last number from `low` through `high` for which `holds`. It must hold for `low`,
-/// and never hold again once it has failed.
-fn last_where(mut low: u32, mut high: u32, holds: impl Fn(u32) -> bool) -> u32 {
-    while low < high {
-        let middle = high - (high - low) / 2;
-        if holds(middle) {
-            low = middle;
-        } else {
-            high = middle - 1;
-        }
-    }
-    low
 }
