@@ -1,5 +1,5 @@
-//! Reads the TOML file of `--providers`. No error shows a value from the file, since a user may
-//! have put a token where its sum belongs.
+//! Reads the TOML file of `--providers`. No error shows a value from the file, or a long key or
+//! name of a table that is at fault, since a user may have pasted a token there.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,6 +14,8 @@ use crate::units::Size;
 /// The names that the audit log gives to callers who are not providers.
 const RESERVED_NAMES: [&str; 3] = ["operator", "anonymous", "server"];
 const MAX_NAME_BYTES: usize = 64;
+/// An unknown key or a faulty table's name that is longer than this may be a token.
+const MAX_SHOWN_BYTES: usize = 15;
 const HOW_TO_SUM: &str = "printf %s \"$TOKEN\" | sha256sum";
 
 /// A mistake in the file: the offset in bytes at which it is, and its message.
@@ -112,12 +114,21 @@ fn read_provider<'a>(
             }
             unknown => {
                 let known = "token_sha256, prefix, allow, max_load, max_pages and max_bytes";
-                let message = format!("unknown key {}; the keys are {known}", quoted(unknown));
+                let message = match unknown.len() {
+                    ..=MAX_SHOWN_BYTES => {
+                        format!("unknown key {}; the keys are {known}", quoted(unknown))
+                    }
+                    _ => format!("unknown key; the keys are {known}"),
+                };
                 return Err(mistake(key, message));
             }
         }
     }
-    let missing = |what: &str| mistake(name, format!("provider {} has no {what}", provider.name));
+    let subject = match provider.name.len() {
+        ..=MAX_SHOWN_BYTES => format!("provider {}", provider.name),
+        _ => "this provider".into(),
+    };
+    let missing = |what: &str| mistake(name, format!("{subject} has no {what}"));
     let sums =
         sums.ok_or_else(|| missing(&format!("token_sha256; list the sums from {HOW_TO_SUM}")))?;
     let prefix = prefix.ok_or_else(|| missing("prefix; give one, such as \"weather/\""))?;
@@ -211,6 +222,11 @@ mod tests {
             ("token = 'secret'", "line 6: unknown key \"token\""),
             ("token_sha256 = 'secret'", "line 6: a token_sha256 must be"),
             ("token_sha256 = secret", "line 6: "),
+            ("secret0123456789 = 1", "line 6: unknown key; the keys are"),
+            (
+                "token_sha256 = []\n[secret0123456789]",
+                "line 7: this provider has no token_sha256",
+            ),
             (
                 "token_sha256 = [<two>,\n<one>]",
                 "line 7: this token is given twice: it is also a token of z",
