@@ -240,31 +240,40 @@ pub struct Paging {
 }
 
 impl Paging {
-    /// Returns the id to list after, which is 0 at the beginning, and how many items to list. A
-    /// cursor is the last id that the previous request looked at.
+    /// Returns the id to list after, which is 0 at the beginning, and how many items to list.
     pub fn read(&self) -> Result<(u64, usize), Problem> {
-        let after = match self.cursor.as_deref() {
-            None | Some("") => 0,
-            Some(cursor) => cursor.parse().map_err(|_| {
-                bad_parameter(format!(
-                    "cursor {} is not valid; pass a next_cursor as it came",
-                    quoted(cursor)
-                ))
-            })?,
-        };
         Ok((
-            after,
-            bounded("limit", self.limit, limits::DEFAULT_LIST, limits::LIST)?,
+            read_cursor(self.cursor.as_deref())?,
+            list_limit(self.limit)?,
         ))
     }
 }
 
+/// Parses a `cursor`, which is the last id that the previous request looked at. It is 0 if the
+/// request gives none.
+pub fn read_cursor(cursor: Option<&str>) -> Result<u64, Problem> {
+    match cursor {
+        None | Some("") => Ok(0),
+        Some(cursor) => cursor.parse().map_err(|_| {
+            bad_parameter(format!(
+                "cursor {} is not valid; pass a next_cursor as it came",
+                quoted(cursor)
+            ))
+        }),
+    }
+}
+
+/// Checks the `limit` of a list, and returns it or its default.
+pub fn list_limit(limit: Option<u64>) -> Result<usize, Problem> {
+    bounded("limit", limit, limits::DEFAULT_LIST, limits::LIST)
+}
+
 /// Returns the first `limit` items, and the cursor for the rest: the `id` of the last item
 /// returned, or `None` if no items remain.
-pub fn paginate<T>(
+pub fn paginate<T, Id: ToString>(
     mut items: impl Iterator<Item = T>,
     limit: usize,
-    id: impl Fn(&T) -> u64,
+    id: impl Fn(&T) -> Id,
 ) -> (Vec<T>, Option<String>) {
     let listed: Vec<T> = items.by_ref().take(limit).collect();
     let next_cursor = items

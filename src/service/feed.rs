@@ -236,14 +236,15 @@ impl Feed<'_> {
         for change in changes.iter_mut().filter(|change| is_lacking(change)) {
             let id = change.page.id;
             change.content = contents.remove(&id);
-            if change.content.is_none() && change.page.holds_leaf() {
+            if change.content.is_some() {
+                continue;
+            }
+            if change.page.holds_leaf() {
                 let lost = format!("it has lost the content of page {id}");
                 return Err(Rejection::Unavailable(lost.into()));
             }
             // A page that is long over may have been deleted with its content.
-            if change.content.is_none() {
-                change.page.content = ContentStamp::default();
-            }
+            change.page.content = ContentStamp::default();
         }
         Ok(())
     }

@@ -55,16 +55,11 @@ impl Metrics {
             )?,
             registrations: IntCounterVec::new(registrations, &["outcome"])?,
         };
-        metrics
-            .registry
-            .register(Box::new(metrics.commit_seconds.clone()))?;
-        metrics
-            .registry
-            .register(Box::new(metrics.store_failures.clone()))?;
-        metrics
-            .registry
-            .register(Box::new(metrics.registrations.clone()))?;
-        for outcome in OUTCOMES.iter() {
+        let registry = &metrics.registry;
+        registry.register(Box::new(metrics.commit_seconds.clone()))?;
+        registry.register(Box::new(metrics.store_failures.clone()))?;
+        registry.register(Box::new(metrics.registrations.clone()))?;
+        for outcome in OUTCOMES {
             metrics.count(outcome, 0);
         }
         Ok(metrics)

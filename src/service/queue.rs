@@ -40,12 +40,14 @@ pub enum Weight {
     Heavy,
 }
 
+/// A queued request's function, which decides the request on a draft and sends off its result.
+pub type DecideFn = Box<dyn FnOnce(&mut Draft) + Send>;
+
 /// One request as the writer sees it. The request's own result goes to its sender by another
 /// channel.
 pub struct QueuedRequest {
     pub weight: Weight,
-    /// Runs the request on the writer's draft, and sends the result to the request's sender.
-    pub decide: Box<dyn FnOnce(&mut Draft) + Send>,
+    pub decide: DecideFn,
     /// Tells the sender that the commit is over, or why it failed.
     pub commit_done: oneshot::Sender<Result<(), Arc<str>>>,
 }

@@ -126,12 +126,8 @@ impl Upload {
         }
         if size.is_none_or(|size| size > PIECE_BYTES as u64) {
             drop(service.sweeping.read().await);
-            if service
-                .store
-                .room()
-                .await?
-                .is_some_and(|room| size > Some(room))
-            {
+            let room = service.store.room().await?;
+            if room.is_some_and(|room| size > Some(room)) {
                 return Err(Rejection::DiskFull);
             }
         }
@@ -144,16 +140,12 @@ impl Upload {
                     window,
                     old,
                 };
-                try_files(
-                    &service,
-                    &[],
-                    &[TrialFile {
-                        path,
-                        size,
-                        unplaced,
-                    }],
-                )
-                .map(drop)
+                let file = TrialFile {
+                    path,
+                    size,
+                    unplaced,
+                };
+                try_files(&service, &[], &[file]).map(drop)
             };
             background(fit).await?;
         }

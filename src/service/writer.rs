@@ -15,7 +15,7 @@ use super::finality::Finality;
 use super::journal;
 use super::metrics::Metrics;
 use super::page_limits::PageLimits;
-use super::queue::{QueuedRequest, Weight};
+use super::queue::{DecideFn, QueuedRequest, Weight};
 use super::sampler::Sampler;
 use super::state::{DIVERGED_MESSAGE, State};
 use crate::limits;
@@ -40,9 +40,6 @@ const AMPLE_ROOM_BYTES: u64 = 256 << 20;
 /// How long the writer waits for a shared store before the server reports that it is not ready. It
 /// is longer than a frozen server keeps the lock between two statements.
 const SLOW_STORE_WAIT: Duration = Duration::from_secs(4);
-
-/// A queued request's function, which decides the request on a draft and sends off its result.
-type DecideFn = Box<dyn FnOnce(&mut Draft) + Send>;
 
 /// The only task that changes the schedule. It owns the store's write side and the latest state.
 ///
@@ -198,12 +195,9 @@ impl Writer {
             (self.state.clone(), self.head.clone())
         };
         if self.current.fault().is_none() {
-            self.post(
-                state
-                    .without_old_retired(self.current.clock.horizon_now(), MAX_EVICTIONS_PER_TICK)
-                    .map_or(state, Arc::new),
-                head,
-            );
+            let horizon = self.current.clock.horizon_now();
+            let smaller = state.without_old_retired(horizon, MAX_EVICTIONS_PER_TICK);
+            self.post(smaller.map_or(state, Arc::new), head);
         }
         if self.commit_is_due(&self.state) || self.ends_are_due(0) {
             self.transact(Vec::new(), Weight::Light).await?;
@@ -468,14 +462,11 @@ impl Writer {
         if self.store.is_shared() || self.current.fault().is_some() {
             return;
         }
-        let final_mark = Slot(
-            self.current
-                .reserve_effect_slot(&self.finality, Duration::ZERO)
-                .0
-                - 1,
-        );
+        let effect = self
+            .current
+            .reserve_effect_slot(&self.finality, Duration::ZERO);
         let head = Head {
-            final_mark,
+            final_mark: Slot(effect.0 - 1),
             clock_us: self.current.clock.now_us(),
             ..self.head.clone()
         };

@@ -201,6 +201,16 @@ impl<DB: QueryRunner> SqlStore<DB> {
         Ok(rows)
     }
 
+    /// Runs a query that selects at most one row, as `select` does. `None` if there is no row.
+    async fn select_one<T: Send>(
+        pool: &Pool<DB>,
+        sql: &'static str,
+        values: Vec<SqlValue<'_>>,
+        read: fn(&DB::Row) -> Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(Self::select(pool, sql, values, read).await?.pop())
+    }
+
     async fn snapshot(&self) -> Result<ReadSnapshot<'_, DB>> {
         ReadSnapshot::begin(&self.writer_reads, self.setup.version).await
     }
@@ -208,11 +218,8 @@ impl<DB: QueryRunner> SqlStore<DB> {
     /// Returns `true` if `text` is unchanged after conversion to the database's encoding and back.
     async fn can_hold(&self, text: &str) -> Result<bool> {
         let values = vec![SqlValue::Text(Some(text))];
-        match Self::select(&self.readers, "SELECT $1", values, |row| {
-            Ok(DB::text(row, 0)?.to_owned())
-        })
-        .await
-        {
+        let read = |row: &DB::Row| Ok(DB::text(row, 0)?.to_owned());
+        match Self::select(&self.readers, "SELECT $1", values, read).await {
             Ok(echo) => Ok(echo == [text]),
             Err(error) if error.is::<UnstorableCharacter>() => Ok(false),
             Err(error) => Err(error),
@@ -230,11 +237,9 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
         let Some(sql) = DB::NOW_US else {
             return Ok(jiff::Timestamp::try_from(SystemTime::now())?.as_microsecond());
         };
-        let mut times = Self::select(&self.writer_reads, sql, Vec::new(), |row| {
-            DB::number(row, 0)
-        })
-        .await?;
-        times.pop().context("no time was given")
+        let read = |row: &DB::Row| DB::number(row, 0);
+        let time = Self::select_one(&self.writer_reads, sql, Vec::new(), read).await?;
+        time.context("no time was given")
     }
 
     async fn lock(&self) -> Result<Option<Head>> {
@@ -310,9 +315,7 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
                 offset_us: DB::number(row, 1)?,
             })
         };
-        Ok(Self::select(&self.writer_reads, sql, Vec::new(), read)
-            .await?
-            .pop())
+        Self::select_one(&self.writer_reads, sql, Vec::new(), read).await
     }
 
     async fn wait_for_remote_commit(&self) {
@@ -329,8 +332,8 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
 
     async fn content(&self, id: PageId) -> Result<Option<Content>> {
         let sql = "SELECT * FROM contents WHERE page = $1";
-        let mut found = Self::select(&self.readers, sql, vec![integer(id.0)], DB::content).await?;
-        Ok(found.pop().map(|(_, content)| content))
+        let found = Self::select_one(&self.readers, sql, vec![integer(id.0)], DB::content).await?;
+        Ok(found.map(|(_, content)| content))
     }
 
     async fn contents(&self, ids: &[PageId]) -> Result<Vec<(PageId, Content)>> {
@@ -354,13 +357,8 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
 
     async fn piece(&self, upload: u64, number: u32) -> Result<Option<Vec<u8>>> {
         let values = vec![integer(upload), integer(number)];
-        Ok(
-            Self::select(&self.readers, files::SELECT_PIECE, values, |row| {
-                DB::bytes(row, 0)
-            })
-            .await?
-            .pop(),
-        )
+        let read = |row: &DB::Row| DB::bytes(row, 0);
+        Self::select_one(&self.readers, files::SELECT_PIECE, values, read).await
     }
 
     async fn loose_uploads(&self) -> Result<Vec<LooseUpload>> {
@@ -392,8 +390,8 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
     async fn expired_audit(&self, before_us: i64) -> Result<Option<u64>> {
         let read = |row: &DB::Row| DB::number(row, 0);
         let values = vec![signed(before_us)];
-        let mut found = Self::select(&self.readers, audit::SELECT_EXPIRED, values, read).await?;
-        Ok(found.pop().filter(|revision| *revision > 0))
+        let found = Self::select_one(&self.readers, audit::SELECT_EXPIRED, values, read).await?;
+        Ok(found.filter(|revision| *revision > 0))
     }
 
     async fn room(&self) -> Result<Option<u64>> {
@@ -401,9 +399,8 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
             return Ok(None);
         };
         let read = |row: &DB::Row| DB::number(row, 0);
-        let mut used =
-            Self::select(&self.writer_reads, disk::SELECT_USED, Vec::new(), read).await?;
-        Ok(used.pop().and_then(|used| disk::room(path, used)))
+        let used = Self::select_one(&self.writer_reads, disk::SELECT_USED, Vec::new(), read);
+        Ok(used.await?.and_then(|used| disk::room(path, used)))
     }
 
     async fn reclaim(&self, has_failed: bool, has_deleted: bool) -> Result<()> {
@@ -423,17 +420,13 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
     async fn last_file(&self, path: &str) -> Result<Option<PageId>> {
         let sql = "SELECT first_page FROM files WHERE path = $1 ORDER BY first_page DESC LIMIT 1";
         let values = vec![SqlValue::Text(Some(path))];
-        Ok(
-            Self::select(&self.readers, sql, values, |row| DB::number(row, 0))
-                .await?
-                .pop()
-                .map(PageId),
-        )
+        let read = |row: &DB::Row| DB::number(row, 0).map(PageId);
+        Self::select_one(&self.readers, sql, values, read).await
     }
 
     async fn revision(&self) -> Result<u64> {
-        let mut heads = Self::select(&self.readers, SELECT_HEAD, Vec::new(), DB::head).await?;
-        Ok(heads.pop().context(NEVER_STARTED)?.revision)
+        let head = Self::select_one(&self.readers, SELECT_HEAD, Vec::new(), DB::head).await?;
+        Ok(head.context(NEVER_STARTED)?.revision)
     }
 
     async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>> {

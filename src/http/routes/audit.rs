@@ -8,7 +8,7 @@ use crate::api::audit::{AuditEntryBody, AuditFilter, AuditList};
 use crate::api::problem::Problem;
 use crate::http::app::AppState;
 use crate::http::json::Json;
-use crate::http::params::{Paging, Query, bad_parameter, bounded};
+use crate::http::params::{Query, bad_parameter, bounded, read_cursor};
 use crate::limits;
 use crate::schedule::PageId;
 use crate::service::Clock;
@@ -26,11 +26,7 @@ pub(super) async fn list_audit(
     State(app): AppState,
     Query(filter): Query<AuditFilter>,
 ) -> Result<Response, Problem> {
-    let (before, _) = Paging {
-        limit: None,
-        cursor: filter.cursor,
-    }
-    .read()?;
+    let before = read_cursor(filter.cursor.as_deref())?;
     let clock = &app.service.current.clock;
     let query = AuditQuery {
         page: filter.page.map(PageId),

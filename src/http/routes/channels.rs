@@ -56,7 +56,7 @@ pub(super) async fn list_channels(
     let state = app.service.current.view().state;
     let answer = move || {
         let channels = channels_after(&state, after).flat_map(|id| channel_body(&state, id));
-        let (channels, next_cursor) = paginate(channels, limit, |channel| channel.id.into());
+        let (channels, next_cursor) = paginate(channels, limit, |channel| channel.id);
         Json(ChannelList {
             channels,
             next_cursor,
@@ -105,7 +105,7 @@ pub(super) async fn list_activity(
                     .and_then(|time_us| clock.timestamp(time_us)),
             })
         });
-        let (channels, next_cursor) = paginate(channels, limit, |channel| channel.id.into());
+        let (channels, next_cursor) = paginate(channels, limit, |channel| channel.id);
         Json(ActivityList {
             channels,
             next_cursor,

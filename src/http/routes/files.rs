@@ -21,8 +21,7 @@ use crate::http::body::BodyReader;
 use crate::http::caller::CallerService;
 use crate::http::conditions::Conditions;
 use crate::http::json::Json;
-use crate::http::params::{Query, bounded};
-use crate::limits;
+use crate::http::params::{Query, list_limit, paginate};
 use crate::schedule::{Slot, Window};
 use crate::service::{
     Clock, Committed, FileChange, FileCondition, NewFile, Rejection, Upload, background,
@@ -95,13 +94,9 @@ pub(super) fn window_and_loss(
     loss: Option<&str>,
     old: Option<&File>,
 ) -> Result<(Window, Loss), Problem> {
+    let slot = app.service.current.clock.slot_duration;
     let window = match (window, old) {
-        (Some(text), _) => app
-            .service
-            .current
-            .clock
-            .slot_duration
-            .window(text, Unit::Slots),
+        (Some(text), _) => slot.window(text, Unit::Slots),
         (None, Some(old)) => Ok(old.window),
         (None, None) => Err("a new file needs a window; add ?window=60s".into()),
     };
@@ -292,7 +287,7 @@ pub(super) async fn list_files(
     State(app): AppState,
     Query(filter): Query<FileFilter>,
 ) -> Result<Response, Problem> {
-    let limit = bounded("limit", filter.limit, limits::DEFAULT_LIST, limits::LIST)?;
+    let limit = list_limit(filter.limit)?;
     let state = app.service.current.view().state;
     let clock = app.service.current.clock;
     let work = filter
@@ -304,7 +299,7 @@ pub(super) async fn list_files(
             Some(cursor) if *cursor >= prefix => Bound::Excluded(cursor.as_str()),
             _ => Bound::Included(prefix.as_str()),
         };
-        let mut matching = state
+        let matching = state
             .files
             .range::<_, str>((start, Bound::Unbounded))
             .take_while(|(path, _)| path.as_str().starts_with(&prefix))
@@ -314,15 +309,8 @@ pub(super) async fn list_files(
                     .channel
                     .is_none_or(|wanted| channels.any(|channel| channel == wanted))
             });
-        let files: Vec<_> = matching
-            .by_ref()
-            .take(limit)
-            .map(|(_, file)| file_body(file, None, &clock))
-            .collect();
-        let next_cursor = matching
-            .next()
-            .and(files.last())
-            .map(|last| last.path.clone());
+        let files = matching.map(|(_, file)| file_body(file, None, &clock));
+        let (files, next_cursor) = paginate(files, limit, |file| file.path.clone());
         Json(FileList { files, next_cursor })
     };
     Ok(app.build_response(work, answer).await)

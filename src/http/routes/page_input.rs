@@ -18,7 +18,7 @@ use crate::page::{Content, Metadata, Moment, Name, NewPage};
 use crate::raw_json::scalar;
 use crate::schedule::Rules;
 use crate::text::quoted;
-use crate::units::{Unit, channel_number};
+use crate::units::{SlotDuration, Unit, channel_number};
 
 /// Decodes standard Base64, with or without padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -86,12 +86,8 @@ fn check_fields(
     app: &App,
     now_us: u64,
 ) -> Result<NewPage, Problem> {
-    let window = app
-        .service
-        .current
-        .clock
-        .slot_duration
-        .window(&scalar(request.window), Unit::Slots);
+    let slot = app.service.current.clock.slot_duration;
+    let window = slot.window(&scalar(request.window), Unit::Slots);
     let clears_metadata = request.metadata.is_some_and(|json| json.get() == "null");
     let metadata = request
         .metadata
@@ -101,7 +97,7 @@ fn check_fields(
     let page = NewPage {
         name: Name::new(name).map_err(|why| Problem::invalid("invalid_name", why))?,
         window: window.map_err(|why| Problem::invalid("invalid_window", why))?,
-        rules: rules(&request, app)?,
+        rules: rules(&request, slot)?,
         metadata: metadata.map_err(|why| Problem::invalid("invalid_metadata", why))?,
         clears_metadata,
         content: content(&request, app)?,
@@ -156,8 +152,7 @@ pub fn media_type(what: &str, given: Option<&[u8]>) -> Result<String, Problem> {
 }
 
 /// Parses a requested page's `min_period` and `on_channel`.
-fn rules(request: &PageRequest, app: &App) -> Result<Rules, Problem> {
-    let slot = app.service.current.clock.slot_duration;
+fn rules(request: &PageRequest, slot: SlotDuration) -> Result<Rules, Problem> {
     let min_period = request.min_period.map(|json| {
         slot.min_period(
             &scalar(json),
@@ -236,11 +231,8 @@ fn moment(
     let Some(json) = given else { return Ok(None) };
     let text = scalar(json);
     let invalid = |why: String| Problem::invalid("invalid_time", format!("{field} {why}"));
-    let moment = app
-        .service
-        .current
-        .clock
-        .moment(text.parse().map_err(invalid)?, now_us);
+    let clock = &app.service.current.clock;
+    let moment = clock.moment(text.parse().map_err(invalid)?, now_us);
     moment.map(Some).ok_or_else(|| {
         invalid(format!(
             "{} is too far in the future; leave it out",

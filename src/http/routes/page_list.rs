@@ -11,7 +11,7 @@ use crate::api::pages::{PageContent, PageFilter, PageList};
 use crate::api::problem::Problem;
 use crate::http::app::{App, AppState};
 use crate::http::json::Json;
-use crate::http::params::{self, Paging, Query, bad_parameter};
+use crate::http::params::{self, Query, bad_parameter};
 use crate::limits;
 use crate::page::Page;
 use crate::schedule::{ChannelId, PageId};
@@ -30,11 +30,8 @@ pub(super) async fn list_pages(
     State(app): AppState,
     Query(filter): Query<PageFilter>,
 ) -> Result<Response, Problem> {
-    let (after, limit) = Paging {
-        limit: filter.limit,
-        cursor: filter.cursor.clone(),
-    }
-    .read()?;
+    let after = params::read_cursor(filter.cursor.as_deref())?;
+    let limit = params::list_limit(filter.limit)?;
     let view = app.service.current.view();
     let order = filter.sort.as_deref().map(str::parse).transpose();
     let position = match order.map_err(bad_parameter)? {
@@ -171,16 +168,13 @@ fn find_pages(
     let mut pages = Vec::new();
     let mut metadata_bytes = 0;
     let mut last = after;
+    let mut next_cursor = None;
     for (looked_at, page) in candidates.enumerate() {
         let wanted = is_wanted(page);
         let full = pages.len() == limit || metadata_bytes > limits::LIST_METADATA_BYTES;
         if wanted && full || looked_at == limits::SEARCH_PAGES {
-            return Ok(PageList {
-                pages,
-                next_cursor: Some(last.to_string()),
-                slot_duration_us: clock.slot_duration.micros(),
-                contents: Vec::new(),
-            });
+            next_cursor = Some(last.to_string());
+            break;
         }
         if wanted {
             metadata_bytes += page
@@ -193,7 +187,7 @@ fn find_pages(
     }
     Ok(PageList {
         pages,
-        next_cursor: None,
+        next_cursor,
         slot_duration_us: clock.slot_duration.micros(),
         contents: Vec::new(),
     })

@@ -72,11 +72,8 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
     draft.check_page_limits(state.live_pages(), round.moves.len() as u64)?;
 
     if !round.moves.is_empty() {
-        let effect = draft.reserve_effect_slot(draft.estimate_delay(
-            ROWS_PER_REPLACEMENT * round.moves.len(),
-            0,
-            Order::Given,
-        ));
+        let rows = ROWS_PER_REPLACEMENT * round.moves.len();
+        let effect = draft.reserve_effect_slot(draft.estimate_delay(rows, 0, Order::Given));
         let last_before = draft.state.last_page;
         draft.state.revision += 1;
         for (id, placement) in round.moves {
@@ -92,16 +89,11 @@ pub fn compact(draft: &mut Draft) -> Result<Compacted, Rejection> {
                 continue;
             }
             let window = page.window;
-            let successor = draft.replace(
-                page,
-                window,
-                Rules::NONE,
-                &Succession {
-                    placement,
-                    overlaps: true,
-                },
-                start,
-            );
+            let succession = Succession {
+                placement,
+                overlaps: true,
+            };
+            let successor = draft.replace(page, window, Rules::NONE, &succession, start);
             let old = draft.state.page(id).filter(|old| old.holds_leaf());
             done.done_slot = done
                 .done_slot

@@ -185,8 +185,9 @@ fn put(
     if let Some(old) = &old
         && (&old.sums, old.window, old.coding.loss, &old.media_type)
             == (&sums, asked.window, asked.loss, &asked.media_type)
-        // A new time alone is not worth sending the file again.
-        && (old.traits.wants_gzip, old.traits.is_executable) == (asked.traits.wants_gzip, asked.traits.is_executable)
+        // A new modification time alone is not worth sending the file again.
+        && old.traits.wants_gzip == asked.traits.wants_gzip
+        && old.traits.is_executable == asked.traits.is_executable
         && !asked.risk.needs_resend(old.coding.parts, || coding.parts)
     {
         release(draft, last_chunk.upload);
@@ -208,22 +209,17 @@ fn put(
     let effect = request.effect(draft);
     // Receivers order versions by their first slots, so none may start before the version that it
     // follows.
-    let before = old.as_ref().map(|old| old.first_slot).or(draft
-        .state
-        .removed_before_start
-        .get(&asked.path)
-        .copied());
+    let removed = draft.state.removed_before_start.get(&asked.path).copied();
+    let before = old.as_ref().map(|old| old.first_slot).or(removed);
     let first_slot = effect
         .max(fetched_by(draft, &coding, request.fetch_time))
         .max(before.unwrap_or(effect));
-    let seats = find_seats(
-        draft,
-        UnplacedFile {
-            coding,
-            window: asked.window,
-            old: old.clone(),
-        },
-    )?;
+    let unplaced = UnplacedFile {
+        coding,
+        window: asked.window,
+        old: old.clone(),
+    };
+    let seats = find_seats(draft, unplaced)?;
     draft.check_page_limits(draft.state.live_pages(), seats.len() as u64)?;
     let first_page = draft.next_id();
     let file = Arc::new(File {

@@ -22,12 +22,8 @@ pub fn retire(draft: &mut Draft, id: PageId) -> Result<Page, Rejection> {
     let page = draft.live_page(id)?;
     draft.state.revision += 1;
     let (page, last_page) = (draft.retire(page, effect), draft.state.last_page);
-    audit::record(
-        draft,
-        "retire",
-        last_page,
-        audit::summarize([&page], last_page),
-    );
+    let summary = audit::summarize([&page], last_page);
+    audit::record(draft, "retire", last_page, summary);
     Ok(page)
 }
 
