@@ -149,6 +149,7 @@ fn arrange(batch: Batch, order: Order) -> BatchAttempt {
     best
 }
 
+/// The pages to place, and the schedule to place them on.
 #[derive(Clone, Copy)]
 struct Batch<'a> {
     start: &'a Schedule,
@@ -162,6 +163,7 @@ impl Batch<'_> {
         (0..self.len).map(self.request)
     }
 
+    /// A clone of the schedule, and a placeholder for the leaf of each page.
     fn draft(&self) -> (Schedule, Vec<Leaf>) {
         (
             self.start.clone(),
@@ -215,8 +217,8 @@ impl Batch<'_> {
         mixed.into_iter().chain(rules_first)
     }
 
-    /// The search's best, if it opens from `fewest` to `most` channels and does not break a guard
-    /// that held.
+    /// The best arrangement that the offline search finds with `fewest` to `most` new channels.
+    /// `None` if there is none, or if it would take the schedule past the guard of `tight`.
     fn searched(&self, rising: &[usize], fewest: u32, most: u32) -> Option<(Schedule, Vec<Leaf>)> {
         let windows = rising
             .iter()
@@ -240,7 +242,8 @@ impl Batch<'_> {
         Some((schedule, leaves))
     }
 
-    /// Carries out a plan on the forest. Open leaves of one period are all alike to it.
+    /// Places the pages as the offline search's steps say. A step names only a period, so it may
+    /// take any open leaf that has it.
     fn replay(&self, rising: &[usize], steps: &[Step]) -> Option<(Schedule, Vec<Leaf>)> {
         let (mut schedule, mut leaves) = self.draft();
         let mut pages = rising.iter().copied();

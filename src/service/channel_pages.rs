@@ -30,13 +30,13 @@ pub struct ChannelPages {
     pub files: usize,
     /// The channel's retired pages. They have left the forest, yet still own their slots up to
     /// their `end_slot`.
-    ended: OrdSet<RetiredKey>,
+    retired: OrdSet<RetiredKey>,
     /// The latest slot in which any retired page of this channel is broadcast.
     last_end: Slot,
     /// The XOR of the digests of the channel's seated pages.
     digest: u64,
     /// When transmitters last read this channel. All revisions share the same value.
-    pub activity: Arc<Activity>,
+    pub activity: Arc<ChannelActivity>,
 }
 
 impl ChannelPages {
@@ -49,9 +49,9 @@ impl ChannelPages {
             self.ruled += usize::from(page.is_live() && !page.rules().is_none());
             self.files += usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
-        } else if let Some(ended) = retired_key(page) {
-            self.last_end = self.last_end.max(ended.2);
-            self.ended.insert(ended);
+        } else if let Some(retired) = retired_key(page) {
+            self.last_end = self.last_end.max(retired.2);
+            self.retired.insert(retired);
         }
     }
 
@@ -64,8 +64,8 @@ impl ChannelPages {
             self.ruled -= usize::from(page.is_live() && !page.rules().is_none());
             self.files -= usize::from(is_first_strand_here(page));
             self.digest ^= page.digest();
-        } else if let Some(ended) = retired_key(page) {
-            self.ended.remove(&ended);
+        } else if let Some(retired) = retired_key(page) {
+            self.retired.remove(&retired);
         }
     }
 
@@ -101,18 +101,18 @@ impl ChannelPages {
     /// started later still. The caller must check that the page had started by `slot`.
     pub fn retired_candidates(&self, slot: Slot) -> impl Iterator<Item = PageId> {
         let shortest = self
-            .ended
+            .retired
             .get_min()
             .filter(|_| slot <= self.last_end)
-            .map(|ended| ended.0);
+            .map(|retired| retired.0);
         let longer = |period: &Period| {
-            self.ended
+            self.retired
                 .get_next(&(*period, u32::MAX, Slot(0), PageId(0)))
-                .map(|ended| ended.0)
+                .map(|retired| retired.0)
         };
         std::iter::successors(shortest, longer).filter_map(move |period| {
             let offset = (slot.0 % u64::from(period.get())) as u32;
-            let found = self.ended.get_next(&(period, offset, slot, PageId(0)))?;
+            let found = self.retired.get_next(&(period, offset, slot, PageId(0)))?;
             (found.0 == period && found.1 == offset).then_some(found.3)
         })
     }
@@ -142,14 +142,14 @@ fn retired_key(page: &Page) -> Option<RetiredKey> {
 
 /// When transmitters last asked this server for one channel's slots. It is kept in memory only.
 #[derive(Debug, Default)]
-pub struct Activity {
+pub struct ChannelActivity {
     /// When a client last polled the channel's slots.
     pub polled: LastSeen,
     /// When the channel's slots were last sent on a stream.
     pub streamed: LastSeen,
 }
 
-impl Activity {
+impl ChannelActivity {
     /// When the channel was last polled or streamed, on the slot clock. `None` if it never was.
     pub fn last_us(&self) -> Option<u64> {
         self.polled.get().max(self.streamed.get())

@@ -25,7 +25,7 @@ use crate::limits;
 use crate::page::{Content, NewPage, Page};
 use crate::providers::{Permission, Provider, Providers};
 use crate::schedule::{Order, PageId};
-use crate::store::{AuditPart, AuditQuery, Caller, Sample, Store};
+use crate::store::{AuditPart, AuditQuery, Caller, Store, UsageSample};
 
 /// A list of more pages than this is a heavy request.
 const MAX_LIGHT_LIST_PAGES: usize = 32;
@@ -144,20 +144,20 @@ impl Service {
         &self,
         pages: Vec<NewPage>,
         order: Order,
-        mut applying: ApplyOptions,
+        mut options: ApplyOptions,
         dry_run: bool,
     ) -> Result<Committed<Applied>, Rejection> {
-        applying.prefix = narrow_prefix(&self.caller, applying.prefix)?;
-        let searches_all_pages = applying.prune || !applying.prefix.is_empty();
+        options.prefix = narrow_prefix(&self.caller, options.prefix)?;
+        let searches_all_pages = options.prune || !options.prefix.is_empty();
         let weight = if searches_all_pages {
             Weight::Heavy
         } else {
             weight_of(&pages, order)
         };
         let submit = |list| {
-            let applying = applying.clone();
+            let options = options.clone();
             self.submit_or_dry_run(dry_run, weight, move |draft| {
-                draft::apply(draft, &list, &applying)
+                draft::apply(draft, &list, &options)
             })
         };
         let result = self.with_compared_contents(pages, order, submit).await;
@@ -364,7 +364,7 @@ impl Service {
 
     /// Reads the history of usage: the last sample before the Unix time `from_s`, and the last of
     /// each `step_s` seconds since.
-    pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>, Rejection> {
+    pub async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<UsageSample>, Rejection> {
         Ok(self.store.samples(from_s, step_s).await?)
     }
 

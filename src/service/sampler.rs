@@ -2,7 +2,7 @@
 
 use super::clock::Clock;
 use super::state::State;
-use crate::store::{Changes, Sample};
+use crate::store::{Changes, UsageSample};
 
 /// The least time between two samples of usage, in seconds. Usage is sampled only when it has
 /// changed.
@@ -18,7 +18,7 @@ const LARGE_OFFSET_S: f64 = 1.0;
 #[derive(Default)]
 pub struct Sampler {
     /// The latest sample that this run has committed.
-    last: Option<Sample>,
+    last: Option<UsageSample>,
     /// Whether the wall clock's present drift has been logged already.
     warned_of_clock: bool,
 }
@@ -26,19 +26,19 @@ pub struct Sampler {
 impl Sampler {
     /// The sample of usage to store now. `None` if usage is unchanged, or the last sample is too
     /// recent.
-    pub fn due(&self, state: &State, clock: &Clock) -> Option<Sample> {
+    pub fn due(&self, state: &State, clock: &Clock) -> Option<UsageSample> {
         let schedule = &state.schedule;
-        let sample = Sample {
+        let sample = UsageSample {
             at_s: clock.unix_s(clock.now_us()),
             pages: state.live_pages(),
             channels: schedule.channels(),
             min_channels: schedule.min_channels(),
             load: schedule.load.share().to_f64(),
         };
-        let is_due = |last: Sample| {
+        let is_due = |last: UsageSample| {
             sample.at_s >= last.at_s + MIN_SPACING_S
                 && last
-                    != Sample {
+                    != UsageSample {
                         at_s: last.at_s,
                         ..sample
                     }

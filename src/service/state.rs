@@ -376,7 +376,8 @@ impl State {
         let Some(old) = self.remove(changed.id) else {
             return;
         };
-        // Only a database with another history could differ in these, and its checksum will then.
+        // These fields never change. If a stored row differs in them, the database has another
+        // history, and `caught_up` must find that by the digest with the indexes still sound.
         let page = Page {
             name: old.name.clone(),
             window: old.window,

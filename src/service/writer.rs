@@ -187,7 +187,8 @@ impl Writer {
 
     /// Does one round of `upkeep`, and returns any failure of the store.
     async fn try_upkeep(&mut self) -> Result<()> {
-        // Without the lock, so that a server that cannot follow holds up no other.
+        // This catches up without the database's lock, so that a server that is slow to follow
+        // holds up no other.
         let (state, head) = if self.store.is_shared() {
             let head = self.unready_if_slow(self.store.head()).await?;
             self.catch_up_to(head).await?

@@ -17,7 +17,7 @@ use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
 use crate::store::{
     AuditEntry, AuditPart, AuditQuery, Changes, ClockAnchor, Head, HistoryBranch, LooseUpload,
-    PageRow, ReadSummary, Reservation, Sample, Since, Store,
+    PageRow, ReadSummary, Reservation, Since, Store, UsageSample,
 };
 
 /// The wall clock of a disk that has just been made.
@@ -382,7 +382,7 @@ impl Store for Handle {
         Ok(self.reading().await?.contents.get(&id).cloned())
     }
 
-    async fn samples(&self, _: i64, _: i64) -> Result<Vec<Sample>> {
+    async fn samples(&self, _: i64, _: i64) -> Result<Vec<UsageSample>> {
         bail!("samples are not simulated")
     }
 

@@ -5,7 +5,7 @@ use async_trait::async_trait;
 
 use super::audit_entry::{AuditPart, AuditQuery};
 use super::records::{
-    Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Sample, Since,
+    Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Since, UsageSample,
 };
 use crate::page::{Content, Page};
 use crate::schedule::{PageId, Slot};
@@ -156,7 +156,7 @@ pub trait Store: Send + Sync {
 
     /// Returns usage samples in time order: the last one before `from_s` (Unix time), and then the
     /// last one in each interval of `step_s` seconds.
-    async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>>;
+    async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<UsageSample>>;
 
     /// Returns the name of the database's text encoding if that lacks some of Unicode, or `None` if
     /// any text can be stored.

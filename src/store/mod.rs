@@ -11,7 +11,7 @@
 //! - To write, `statements.rs` turns [`Changes`] and a [`Head`] into SQL. For SQLite,
 //!   `single_statement.rs` is a fast path and `disk.rs` guards against a full disk.
 //! - To read, `pool.rs` lends a connection, `snapshot.rs` reads at one revision, and `rows.rs` and
-//!   `files.rs` decode the rows and reject damaged ones.
+//!   `files.rs` decode the rows and reject damaged ones. `audit.rs` searches the audit log.
 //!
 //! A released migration is never edited. A database that is opened only for reading is not
 //! migrated, so the code that loads, copies and checks must understand every older schema.
@@ -47,7 +47,7 @@ pub use location::Location;
 pub use records::ReadSummary;
 pub use records::{
     Changes, ClockAnchor, Forgotten, Head, HistoryBranch, LooseUpload, PageRow, Piece, Reservation,
-    Sample, Since,
+    Since, UsageSample,
 };
 
 /// Opens the database at `location`, creating and migrating it if `purpose` writes. Fails if the

@@ -33,7 +33,8 @@ pub struct Head {
     pub any_retired: bool,
     /// `true` once a page has had a rule, or a leaf that its policy would not have chosen.
     pub is_off_policy: bool,
-    /// `true` once a transmitter has been heard, and for a database from before this was recorded.
+    /// `true` once a transmitter has been heard. A database that was migrated to schema 4 is
+    /// assumed to have had one.
     pub any_transmitter: bool,
     /// The XOR of the digests of all pages that hold a leaf. A server compares it with its own to
     /// detect that the database's history has diverged, as after a restore.
@@ -106,7 +107,7 @@ impl PageRow {
 
 /// The schedule's usage at one moment, stored for the history chart.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Sample {
+pub struct UsageSample {
     /// When the sample was taken, in seconds of Unix time.
     pub at_s: i64,
     pub pages: u64,
@@ -144,7 +145,7 @@ pub struct Changes {
     /// A clock anchor to replace the stored one. `None` leaves that as it is.
     pub anchor: Option<ClockAnchor>,
     /// New usage samples. One for a second that already has a sample is ignored.
-    pub samples: Vec<Sample>,
+    pub samples: Vec<UsageSample>,
     /// If set, the samples before this Unix time, in seconds, are thinned to one per hour.
     pub thin_samples_before_s: Option<i64>,
 }

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use sqlx::{ColumnIndex, Database, Decode, Encode, Row, Type};
 
 use super::interface::MAX_IDS_PER_QUERY;
-use super::records::{Forgotten, Head, PageRow, Sample};
+use super::records::{Forgotten, Head, PageRow, UsageSample};
 use crate::limits;
 use crate::page::{Content, ContentStamp, Metadata, Milestones, Name, Page};
 use crate::schedule::{ChannelId, Leaf, PageId, Period, Rules, Slot, Window, Zone};
@@ -107,7 +107,7 @@ pub trait RowCodec: Database {
     /// Decodes a row of table `contents` into a page's id and its content.
     fn content(row: &Self::Row) -> Result<(PageId, Content)>;
     /// Decodes a row of table `samples`.
-    fn sample(row: &Self::Row) -> Result<Sample>;
+    fn sample(row: &Self::Row) -> Result<UsageSample>;
 
     /// Decodes the row that [`select_pages`] selects into pages, sorted by id. A strand is paired
     /// with its file's `first_page`, and any other page with `None`.
@@ -220,8 +220,8 @@ where
         ))
     }
 
-    fn sample(row: &DB::Row) -> Result<Sample> {
-        Ok(Sample {
+    fn sample(row: &DB::Row) -> Result<UsageSample> {
+        Ok(UsageSample {
             at_s: Self::number(row, 0)?,
             pages: Self::number(row, 1)?,
             channels: Self::number(row, 2)?,

@@ -15,7 +15,7 @@ use super::dialect::{ConnectionOptions, QueryRunner, UnstorableCharacter};
 use super::interface::Store;
 use super::pool::Pool;
 use super::records::{
-    Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Sample, Since,
+    Changes, ClockAnchor, Head, LooseUpload, PageRow, ReadSummary, Since, UsageSample,
 };
 use super::rows::{SqlValue, integer, select_by_ids, signed};
 use super::snapshot::{NEVER_STARTED, ReadSnapshot, SELECT_HEAD, read_head, read_pages};
@@ -429,7 +429,7 @@ impl<DB: QueryRunner> Store for SqlStore<DB> {
         Ok(head.context(NEVER_STARTED)?.revision)
     }
 
-    async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<Sample>> {
+    async fn samples(&self, from_s: i64, step_s: i64) -> Result<Vec<UsageSample>> {
         let values = vec![signed(from_s), signed(step_s)];
         Self::select(&self.readers, SELECT_SAMPLES, values, DB::sample).await
     }

@@ -146,10 +146,10 @@ async fn filled_store(database: &Database) -> (Arc<dyn Store>, Content) {
             (PageId(2), content.clone()),
         ],
         samples: [10, 20, 3_599, 3_600, 3_610, 7_300, 7_301]
-            .map(|at_s| Sample {
+            .map(|at_s| UsageSample {
                 at_s,
                 load: 0.1,
-                ..Sample::default()
+                ..UsageSample::default()
             })
             .into(),
         thin_samples_before_s: Some(7_200),

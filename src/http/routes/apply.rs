@@ -42,7 +42,7 @@ pub(super) async fn apply_list(
         let asked = background(move || parse_request(&bytes, &reader)).await;
         let asked = asked.inspect_err(|_| app.service.metrics.count_invalid())?;
         let result = service
-            .apply(asked.pages, asked.order, asked.applying, asked.dry_run)
+            .apply(asked.pages, asked.order, asked.options, asked.dry_run)
             .await;
         let Committed {
             revision,
@@ -82,7 +82,7 @@ struct ParsedApply {
     pages: Vec<NewPage>,
     order: Order,
     /// Whether to retire pages that the list leaves out, and the name prefix that the list covers.
-    applying: ApplyOptions,
+    options: ApplyOptions,
     dry_run: bool,
 }
 
@@ -100,7 +100,7 @@ fn parse_request(bytes: &[u8], app: &App) -> Result<ParsedApply, Problem> {
     Ok(ParsedApply {
         pages,
         order: request.order.unwrap_or_default().into(),
-        applying: ApplyOptions {
+        options: ApplyOptions {
             prune,
             prefix: request.prefix.unwrap_or_default(),
         },

@@ -173,7 +173,7 @@ fn rules(request: &PageRequest, slot: SlotDuration) -> Result<Rules, Problem> {
 
 /// Decodes the `content_base64` of a page or a file.
 pub fn decode_content(base64: &str) -> Result<Vec<u8>, Problem> {
-    // The base64 command breaks its lines.
+    // Line breaks are allowed, because the `base64` command wraps its output.
     let bytes = BASE64
         .decode(base64)
         .or_else(|_| BASE64.decode(base64.replace(['\r', '\n'], "")));

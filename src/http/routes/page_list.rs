@@ -35,14 +35,14 @@ pub(super) async fn list_pages(
     let view = app.service.current.view();
     let order = filter.sort.as_deref().map(str::parse).transpose();
     let position = match order.map_err(bad_parameter)? {
-        None => Position::ById(PageId(after)),
-        Some(order) if after == 0 => Position::Sorted(order, None),
+        None => ListPosition::ById(PageId(after)),
+        Some(order) if after == 0 => ListPosition::Sorted(order, None),
         Some(order) => match app.service.page(&view, PageId(after)).await {
             Err(Rejection::UnknownPage(_) | Rejection::ForgottenPage(_)) => {
                 let detail = "the cursor's page is not known; start again without a cursor";
                 return Err(bad_parameter(detail.into()));
             }
-            last => Position::Sorted(order, Some(last?)),
+            last => ListPosition::Sorted(order, Some(last?)),
         },
     };
     let (state, clock) = (view.state, app.service.current.clock);
@@ -67,7 +67,7 @@ pub(super) async fn list_pages(
 }
 
 /// The order of a list of pages, and the page that the previous part of it ended with.
-enum Position {
+enum ListPosition {
     ById(PageId),
     Sorted(PageOrder, Option<Page>),
 }
@@ -103,12 +103,12 @@ fn find_pages(
     state: &service::State,
     clock: &Clock,
     filter: &PageFilter,
-    position: &Position,
+    position: &ListPosition,
     limit: usize,
 ) -> Result<PageList, Problem> {
     let after = match position {
-        Position::ById(after) => *after,
-        Position::Sorted(..) => PageId(0),
+        ListPosition::ById(after) => *after,
+        ListPosition::Sorted(..) => PageId(0),
     };
     let channel_pages = filter
         .channel
@@ -156,7 +156,7 @@ fn find_pages(
                 CompactString::from_str_to_lowercase(page.name.as_str()).contains(text)
             })
     };
-    if let Position::Sorted(order, last) = position {
+    if let ListPosition::Sorted(order, last) = position {
         let wanted = candidates.filter(|page| is_wanted(page));
         // One more than the limit shows whether the list goes on.
         candidates = Box::new(

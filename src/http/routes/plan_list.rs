@@ -91,7 +91,7 @@ fn read(bytes: &[u8], options: &Options) -> Result<ReadList, String> {
             from: details.from,
             until: details.until,
         };
-        // A count repeats all that its row has.
+        // A row's `count` repeats its texts, so the answer can be far larger than the file.
         let texts = [
             listed.metadata.as_deref().map(|json| json.get()),
             listed.content_base64.as_deref(),

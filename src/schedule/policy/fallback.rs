@@ -26,12 +26,12 @@ use crate::schedule::types::{ChannelId, Leaf, Period, Slot};
 /// periods that are sure to serve are tried. No leaf is overlooked if the period is exact, or if
 /// `min_period` is at most 99% of the window.
 const SCANNED_PERIODS: u32 = 128;
-/// The same number for an exact period, where the divisors are all that can serve.
+/// `SCANNED_PERIODS` for an exact period, which only the window's divisors can serve.
 const SCANNED_PERIODS_IF_EXACT: u32 = 8;
 /// For a page that asks for a start, how many pairs of a period and a channel are compared, and how
 /// many slots are looked at one by one on all channels together.
 const START_EFFORT: usize = 256;
-/// The same number in a large batch, which must be decided before its effect slot is due.
+/// `START_EFFORT` for a page of a large batch, which must be decided before its effect slot is due.
 const START_EFFORT_IN_LARGE_BATCH: usize = 16;
 
 /// The search for one page's leaf.

@@ -136,12 +136,12 @@ impl ListDiff {
 pub fn apply(
     draft: &mut Draft,
     list: &RequestedPages,
-    applying: &ApplyOptions,
+    options: &ApplyOptions,
 ) -> Result<Applied, Rejection> {
     authorize_list(&draft.state, &draft.caller, &list.pages)?;
     let soonest = draft.earliest_effect();
     draft.end_pages_by(soonest, usize::MAX);
-    let mut difference = compare(draft, list, applying, soonest)?;
+    let mut difference = compare(draft, list, options, soonest)?;
     let channels_before = draft.state.channels_after_handovers();
     let mut changes = Vec::new();
     if difference.rows() > 0 {
@@ -149,7 +149,7 @@ pub fn apply(
         let effect =
             draft.reserve_effect_slot(draft.estimate_delay(difference.rows(), bytes, list.order));
         if effect != soonest {
-            difference = compare(draft, list, applying, effect)?;
+            difference = compare(draft, list, options, effect)?;
         }
         draft.check_provider_limits(|check| difference.count_usage(list, check))?;
         let last_before = draft.state.last_page;
@@ -194,7 +194,7 @@ pub fn put_page(
 fn compare(
     draft: &Draft,
     list: &RequestedPages,
-    applying: &ApplyOptions,
+    options: &ApplyOptions,
     effect: Slot,
 ) -> Result<ListDiff, Rejection> {
     let mut difference = ListDiff::default();
@@ -245,14 +245,14 @@ fn compare(
 
     let listed: HashSet<PageId> = live.iter().flatten().map(|page| page.id).collect();
     difference.unlisted = draft.state.live_pages() - listed.len() as u64;
-    if difference.unlisted > 0 && (applying.prune || !applying.prefix.is_empty()) {
+    if difference.unlisted > 0 && (options.prune || !options.prefix.is_empty()) {
         let is_unlisted = |page: &&Page| {
             page.is_listed()
-                && page.name.as_str().starts_with(&applying.prefix)
+                && page.name.as_str().starts_with(&options.prefix)
                 && !listed.contains(&page.id)
         };
         let unlisted = draft.state.pages_after(PageId(0)).filter(is_unlisted);
-        if applying.prune {
+        if options.prune {
             difference.retired.extend(unlisted.cloned());
             difference.unlisted = 0;
         } else {
@@ -452,7 +452,7 @@ fn edited_as_requested(page: &Page, asked: &NewPage, effect: Slot) -> Option<Pag
     let has_started =
         waits_until.is_none() && (page.first_slot < effect || page.life.replaces.is_some());
     if has_started {
-        // The duration that it once waited for may still be in the list.
+        // A list that repeats the relative `from` which the page has waited for changes nothing.
         let has_waited =
             page.life.from.is_some() && asked.from.is_some_and(|from| from.is_relative);
         return has_waited.then_some(edited);

@@ -375,8 +375,8 @@ impl Draft {
     pub(super) fn predecessors(&self, page: &Page) -> Vec<Page> {
         let mut found = Vec::new();
         let mut link = page.life.replaces;
-        // One that was replaced before it started is retired, and may stand between two that are
-        // not.
+        // A page that was replaced before it started is retired, and may stand between two pages
+        // that are still handing over.
         while let Some(earlier) = link.and_then(|id| self.state.page(id)) {
             if earlier.holds_leaf() {
                 found.push(earlier.clone());
@@ -497,7 +497,7 @@ impl Draft {
         for mut earlier in self.predecessors(page) {
             let before = earlier.clone();
             if next_start <= earlier.first_slot {
-                // It will never be on air.
+                // This predecessor will never be on air.
                 earlier.retire(next_start);
             } else {
                 earlier.set_end(Some(end_before(page, next_start)));

@@ -352,7 +352,7 @@ fn take_off_air(draft: &mut Draft, file: &File, effect: Slot) {
             draft.retire(strand, effect);
         }
     }
-    // A version that is never due is over at once.
+    // No client needs a version that ends before it starts, so its grace period begins now.
     let end_us = if file.first_slot < effect {
         draft.current.clock.start_us(effect)
     } else {

@@ -41,7 +41,6 @@ const TAKE_SHARED_USAGE_LOCK: &str = "SELECT 'lacecast copy is using it; wait fo
 const TAKE_EXCLUSIVE_USAGE_LOCK: &str = "SELECT 'another lacecast process is using it; stop that one first' \
     WHERE NOT pg_try_advisory_lock('lacecast'::regclass::oid::int, 1)";
 
-// SQL_ASCII stores any bytes as they come.
 /// Selects the database's encoding if that lacks some of Unicode. SQL_ASCII does not count, because
 /// it stores any bytes as they come.
 const NARROW_ENCODING: &str = "SELECT name FROM current_setting('server_encoding') AS name \
