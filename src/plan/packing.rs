@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::num::NonZeroU32;
 
 use crate::schedule::Window;
-use crate::schedule::load::{Load, Share};
+use crate::schedule::load::{FixedShare, Load};
 use crate::schedule::policy::{dynamic, fixed};
 
 /// A bin-packing algorithm: the rule that chooses the bin for each item.
@@ -125,7 +125,7 @@ impl Packer {
             let (bin, load) = &mut self.mixed[at];
             load.add(window);
             if load.ceiling() <= 1 {
-                let min_window = Share::ONE.0 / (Share::ONE.0 - load.share().0 + 1) + 1;
+                let min_window = FixedShare::ONE.0 / (FixedShare::ONE.0 - load.share().0 + 1) + 1;
                 self.min_window
                     .set(at, u64::try_from(min_window).unwrap_or(u64::MAX));
                 return *bin;

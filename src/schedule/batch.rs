@@ -1,7 +1,7 @@
 //! Placing many pages at once.
 
 use super::forest::Zone;
-use super::load::{Load, Share};
+use super::load::{FixedShare, Load};
 use super::policy::Policy;
 use super::policy::offline::{self, Step};
 use super::refusal::Refusal;
@@ -91,9 +91,11 @@ fn arrange(batch: Batch, order: Order) -> BatchAttempt {
     // No page moves, so what the old ones lost to rounding is lost for good.
     let mut load = start.forest.used();
     for window in &windows {
-        load += Share::one_in(window.get());
+        load += FixedShare::one_in(window.get());
     }
-    let fewest = start.channels().max(load.0.div_ceil(Share::ONE.0) as u32);
+    let fewest = start
+        .channels()
+        .max(load.0.div_ceil(FixedShare::ONE.0) as u32);
     // The most channels that would be an improvement, if one is possible.
     let to_beat = |best: &BatchAttempt| {
         let most = match best {

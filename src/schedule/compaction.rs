@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::factors::odd_part;
 use super::forest::{Placement, Zone};
-use super::load::Share;
+use super::load::FixedShare;
 use super::policy::{Policy, fixed, tight};
 use super::scheduler::Schedule;
 use super::types::{ChannelId, Leaf, PageId, Period, Window};
@@ -56,7 +56,7 @@ impl Schedule {
         let used = |channel| {
             self.forest
                 .channel(channel)
-                .map_or(Share(0), |channel| channel.used)
+                .map_or(FixedShare(0), |channel| channel.used)
         };
         let mut emptiest_first = channels.to_vec();
         emptiest_first.retain(|occupancy| !occupancy.stays);

@@ -3,7 +3,7 @@
 use imbl::{OrdMap, OrdSet};
 use num_integer::Integer;
 
-use super::load::Share;
+use super::load::FixedShare;
 use super::splits::Splits;
 use super::tree::{Run, RunChange, Tree};
 use super::types::{ChannelId, Leaf, PageId, Period, Slot, Window};
@@ -43,9 +43,9 @@ pub struct Channel {
     pub tree: Tree,
     pub zone: Zone,
     /// The share of the slots that pages take.
-    pub used: Share,
+    pub used: FixedShare,
     /// The share of the slots that the windows of the channel's pages asked for.
-    pub load: Share,
+    pub load: FixedShare,
     periods: OrdMap<Period, u32>,
     /// The period and first offset of each of this channel's runs of open leaves. Most schedules
     /// never search one channel, so this index exists only after `Forest::index_channel`.
@@ -71,7 +71,7 @@ impl Channel {
 #[derive(Clone, Debug, Default)]
 pub struct ZoneTotals {
     pub channels: u32,
-    pub used: Share,
+    pub used: FixedShare,
     /// The first leaf of each run of open siblings. The order depends on the forest alone, not on
     /// how it came about, so policies decide the same after a restart.
     open: OrdSet<(Period, ChannelId, u32)>,
@@ -284,8 +284,8 @@ impl Forest {
     }
 
     /// The slots that pages take, in channels.
-    pub fn used(&self) -> Share {
-        Share(self.zone(Zone::Lace).used.0 + self.zone(Zone::General).used.0)
+    pub fn used(&self) -> FixedShare {
+        FixedShare(self.zone(Zone::Lace).used.0 + self.zone(Zone::General).used.0)
     }
 
     /// Creates empty channels until there are `count`.
@@ -370,9 +370,9 @@ impl Forest {
             });
         seated.ok_or("its leaf overlaps that of another page")?;
         *channel.periods.entry(period).or_default() += 1;
-        channel.load += Share::one_in(window.get());
-        channel.used += Share::one_in(period.get());
-        totals.used += Share::one_in(period.get());
+        channel.load += FixedShare::one_in(window.get());
+        channel.used += FixedShare::one_in(period.get());
+        totals.used += FixedShare::one_in(period.get());
         Ok(())
     }
 
@@ -391,9 +391,9 @@ impl Forest {
                 channel.periods.remove(&leaf.period);
             }
         }
-        channel.load -= Share::one_in(window.get());
-        channel.used -= Share::one_in(leaf.period.get());
-        totals.used -= Share::one_in(leaf.period.get());
+        channel.load -= FixedShare::one_in(window.get());
+        channel.used -= FixedShare::one_in(leaf.period.get());
+        totals.used -= FixedShare::one_in(leaf.period.get());
         if matches!(channel.tree, Tree::Open) {
             self.empty.insert(leaf.channel);
             totals.channels -= 1;

@@ -13,9 +13,9 @@ use super::types::Window;
 /// A number of channels in fixed point. Each term is rounded down by less than 2^-96, and taking
 /// it out again undoes it, so a sum does not depend on the order of its terms.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Share(pub u128);
+pub struct FixedShare(pub u128);
 
-impl Share {
+impl FixedShare {
     pub const ONE: Self = Self(1 << 96);
 
     /// One slot in every `slots`.
@@ -29,13 +29,13 @@ impl Share {
     }
 }
 
-impl AddAssign for Share {
+impl AddAssign for FixedShare {
     fn add_assign(&mut self, other: Self) {
         self.0 += other.0;
     }
 }
 
-impl SubAssign for Share {
+impl SubAssign for FixedShare {
     fn sub_assign(&mut self, other: Self) {
         self.0 -= other.0;
     }
@@ -71,7 +71,7 @@ struct Settled {
 pub struct Load {
     windows: Sorted<WindowCount>,
     pages: u64,
-    lower: Share,
+    lower: FixedShare,
     rounded_terms: u64,
     ceiling: u32,
     settled: Option<Settled>,
@@ -84,7 +84,7 @@ impl Load {
             None => self.windows.insert(WindowCount { window, pages: 1 }),
         }
         self.pages += 1;
-        self.lower += Share::one_in(window.get());
+        self.lower += FixedShare::one_in(window.get());
         self.rounded_terms += u64::from(!window.get().is_power_of_two());
         self.update_ceiling(window, 1);
     }
@@ -98,7 +98,7 @@ impl Load {
             }
         }
         self.pages -= 1;
-        self.lower -= Share::one_in(window.get());
+        self.lower -= FixedShare::one_in(window.get());
         self.rounded_terms -= u64::from(!window.get().is_power_of_two());
         self.update_ceiling(window, -1);
     }
@@ -117,7 +117,7 @@ impl Load {
         self.pages
     }
 
-    pub fn share(&self) -> Share {
+    pub fn share(&self) -> FixedShare {
         self.lower
     }
 
@@ -144,7 +144,7 @@ impl Load {
             }
         }
 
-        let ceiling = |sum: u128| sum.div_ceil(Share::ONE.0) as u32;
+        let ceiling = |sum: u128| sum.div_ceil(FixedShare::ONE.0) as u32;
         let least = ceiling(self.lower.0 + u128::from(self.rounded_terms > 0));
         let most = ceiling(self.lower.0 + u128::from(self.rounded_terms));
         self.ceiling = if least == most || self.settle(least) {

@@ -10,13 +10,13 @@ use crate::file::FilePath;
 use crate::page::{NewPage, Page};
 use crate::providers::{Permission, Provider};
 use crate::schedule::Rules;
-use crate::schedule::load::Share;
+use crate::schedule::load::FixedShare;
 use crate::store::Caller;
 use crate::text::quoted;
 
 /// A change in load up to this size counts as none. Each 1/window is rounded down by under one unit
-/// of `Share`, so replacing many windows by others of the same total can seem to add a few units.
-/// The margin is 2^-72 channels, and any change of one window is over 2^-64.
+/// of `FixedShare`, so replacing many windows by others of the same total can seem to add a few
+/// units. The margin is 2^-72 channels, and any change of one window is over 2^-64.
 const ROUNDING_MARGIN: i128 = 1 << 24;
 
 /// Refuses a provider that lacks the permission, or whose prefix `name` does not start with. Any
@@ -175,7 +175,7 @@ impl<'a> LimitCheck<'a> {
             }
             Measure::Load => {
                 // The nearest float to 0.3 is below it, and three windows of 10 must fit in 0.3.
-                let limit = provider.max_load?.next_up() * Share::ONE.0 as f64;
+                let limit = provider.max_load?.next_up() * FixedShare::ONE.0 as f64;
                 (limit as i128, total.load, change.load, ROUNDING_MARGIN)
             }
             Measure::Bytes => {
@@ -202,7 +202,7 @@ enum Measure {
     Bytes,
 }
 
-/// A request for `more` than a limit has room for. A load is in the fixed point of `Share`.
+/// A request for `more` than a limit has room for. A load is in the fixed point of `FixedShare`.
 struct Excess<'a> {
     provider: &'a Provider,
     measure: Measure,
@@ -228,7 +228,7 @@ impl fmt::Display for Excess<'_> {
                 }
                 _ => amount.to_string(),
             });
-        let shortest_window = u32::try_from(Share::ONE.0.cast_signed() / (left + 1) + 1);
+        let shortest_window = u32::try_from(FixedShare::ONE.0.cast_signed() / (left + 1) + 1);
         let fits = match (self.measure, shortest_window) {
             (Measure::Load, Ok(window)) => format!(
                 "only {rest} more would fit, which is one page with a window of {window} slots"

@@ -11,7 +11,7 @@ use crate::file::{File, FilePath};
 use crate::page::Page;
 use crate::providers::Providers;
 use crate::schedule::Window;
-use crate::schedule::load::Share;
+use crate::schedule::load::FixedShare;
 use crate::store::Reservation;
 
 /// An amount of all that providers are charged for. A difference of two amounts can be negative.
@@ -22,7 +22,7 @@ pub struct Usage {
     pub files: i64,
     /// The bytes of live pages' contents, and of files before compression.
     pub bytes: i64,
-    /// The sum of 1/window over live pages and strands, in the fixed point of [`Share`].
+    /// The sum of 1/window over live pages and strands, in the fixed point of [`FixedShare`].
     pub load: i128,
     /// The capacity that is taken: the sum of 1/period over the pages and strands that hold a leaf,
     /// in the same fixed point.
@@ -76,7 +76,7 @@ impl Usage {
 
     /// Converts `load` or `used` to a number of channels.
     pub fn channels(share: i128) -> f64 {
-        share as f64 / Share::ONE.0 as f64
+        share as f64 / FixedShare::ONE.0 as f64
     }
 
     /// This usage plus `factor` times the other.
@@ -92,7 +92,7 @@ impl Usage {
 }
 
 fn one_in(slots: u32) -> i128 {
-    Share::one_in(slots).0.cast_signed()
+    FixedShare::one_in(slots).0.cast_signed()
 }
 
 impl Add for Usage {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use crate::schedule::forest::{Forest, Placement, Zone};
-use crate::schedule::load::Share;
+use crate::schedule::load::FixedShare;
 use crate::schedule::types::{Leaf, Period, Window};
 
 /// `W_d`: takes the deepest open leaf on one of the rungs, or else a new channel, and hangs from it
@@ -37,8 +37,8 @@ pub fn hang(forest: &Forest, open: Leaf, rungs: &[Period]) -> Placement {
 
 /// Theorem 5.4, on the windows as rounded. All periods divide the longest, so a sum that is not an
 /// integer misses one by 2^-32 or more, which fixed point can see.
-pub fn bound(used: Share) -> u64 {
-    used.0.div_ceil(Share::ONE.0) as u64
+pub fn bound(used: FixedShare) -> u64 {
+    used.0.div_ceil(FixedShare::ONE.0) as u64
 }
 
 /// Periods in rising order, each of which divides the next.

@@ -17,7 +17,7 @@ use arrayvec::ArrayVec;
 
 use super::fixed::round_down;
 use crate::schedule::factors::{self, largest_prime};
-use crate::schedule::load::Share;
+use crate::schedule::load::FixedShare;
 
 /// The work that one search may do. A unit is about one period or one quotient weighed.
 const WORK: u64 = 60_000_000;
@@ -177,15 +177,15 @@ impl Search {
         let load = |windows: &[u32]| {
             windows
                 .iter()
-                .map(|window| Share::one_in(*window).0)
+                .map(|window| FixedShare::one_in(*window).0)
                 .sum::<u128>()
         };
         let open = self
             .leaves
             .0
             .iter()
-            .map(|(period, count)| Share::one_in(*period).0 * u128::from(*count));
-        let slack = (u128::from(channels) * Share::ONE.0 + open.sum::<u128>())
+            .map(|(period, count)| FixedShare::one_in(*period).0 * u128::from(*count));
+        let slack = (u128::from(channels) * FixedShare::ONE.0 + open.sum::<u128>())
             .saturating_sub(load(&self.windows));
         // A pass wastes the slack and the load that it leaves out. Climbing seldom removes three
         // quarters of that.

@@ -11,7 +11,7 @@ use super::dynamic::w_star_dyn;
 use super::fixed::{round_down, w_c};
 use crate::schedule::factors::{self, largest_prime};
 use crate::schedule::forest::{Forest, Placement, Zone};
-use crate::schedule::load::{Load, Share};
+use crate::schedule::load::{FixedShare, Load};
 use crate::schedule::types::{Leaf, Period, Window};
 
 /// Quotients are cut to 12 leading bits, which costs under 1/2048 of a page's share.
@@ -25,7 +25,7 @@ const SLOT: u64 = 1 << 16;
 
 /// The leaf for a page, or `None` at the channel limit if no open leaf serves the window.
 pub fn decide(forest: &Forest, load: &Load, at_limit: bool, window: Window) -> Option<Placement> {
-    let affordable = |more_taken| guard(forest, load, more_taken, Share::one_in(window.get()));
+    let affordable = |more_taken| guard(forest, load, more_taken, FixedShare::one_in(window.get()));
     choose(forest, load, at_limit, window, affordable)
 }
 
@@ -35,18 +35,19 @@ pub fn choose(
     load: &Load,
     at_limit: bool,
     window: Window,
-    affordable: impl Fn(Share) -> bool,
+    affordable: impl Fn(FixedShare) -> bool,
 ) -> Option<Placement> {
     let prices = Prices::new(forest, load, window, 1);
 
     let best_in = |zone| prices.best(zone, |most| forest.zone(zone).longest_open(most));
     let own = best_in(Zone::General);
     let pooled =
-        best_in(Zone::Lace).filter(|fit| at_limit || affordable(Share::one_in(fit.period())));
+        best_in(Zone::Lace).filter(|fit| at_limit || affordable(FixedShare::one_in(fit.period())));
     let mut best = own.into_iter().chain(pooled).min_by_key(|fit| fit.cost);
     if !at_limit && best.is_none_or(|best| best.cost > prices.channel) {
         let root = prices.fit(Zone::General, Period::ONE);
-        if best.is_none_or(|best| best.cost > prices.channel + root.cost) && affordable(Share::ONE)
+        if best.is_none_or(|best| best.cost > prices.channel + root.cost)
+            && affordable(FixedShare::ONE)
         {
             best = Some(root);
         }
@@ -105,7 +106,7 @@ pub fn best_quotient(
 
 /// Whether `T + R <= B(L)`, from which the bound follows.
 pub fn within_guard(forest: &Forest, load: &Load) -> bool {
-    guard(forest, load, Share(0), Share(0))
+    guard(forest, load, FixedShare(0), FixedShare(0))
 }
 
 /// Whether `T + R <= B(L)` would hold with `T + R` and L grown by these amounts. T counts tight's
@@ -113,8 +114,8 @@ pub fn within_guard(forest: &Forest, load: &Load) -> bool {
 ///
 /// The sums are those that the schedule will hold, to the last bit, so what passes here before a
 /// page is placed passes after it.
-fn guard(forest: &Forest, load: &Load, more_taken: Share, more_load: Share) -> bool {
-    let own = u128::from(forest.zone(Zone::General).channels) * Share::ONE.0;
+fn guard(forest: &Forest, load: &Load, more_taken: FixedShare, more_load: FixedShare) -> bool {
+    let own = u128::from(forest.zone(Zone::General).channels) * FixedShare::ONE.0;
     let pooled = forest.zone(Zone::Lace).used.0;
     own + pooled + more_taken.0 <= budget(load.share().0 + more_load.0)
 }
@@ -122,7 +123,7 @@ fn guard(forest: &Forest, load: &Load, more_taken: Share, more_load: Share) -> b
 /// B(L): `1 + 2L` up to 1, then straight lines between the points of `L + 3 sqrt(L) - 1` where L is
 /// a square. They need no root, and are steep enough to pay for the pool's rounding.
 pub fn budget(load: u128) -> u128 {
-    let one = Share::ONE.0;
+    let one = FixedShare::ONE.0;
     match u128::from(((load / one) as u32).isqrt()) {
         0 => one + 2 * load,
         root => load + (3 * root - 1) * one + 3 * (load - root * root * one) / (2 * root + 1),
@@ -178,7 +179,8 @@ impl Prices {
         // Retirements leave more room open than arrivals do, in small leaves. While over k/2
         // channels' worth is open, filling those matters more than a close fit, or the channels
         // would creep up.
-        let open = channels * SLOT - (forest.used().0 / (Share::ONE.0 / u128::from(SLOT))) as u64;
+        let open =
+            channels * SLOT - (forest.used().0 / (FixedShare::ONE.0 / u128::from(SLOT))) as u64;
         let surplus = open.saturating_sub(k * SLOT / 2) / channels.max(1) * u64::from(window.get());
         Self {
             window: window.get(),

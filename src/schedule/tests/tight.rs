@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::schedule::load::Share;
+use crate::schedule::load::FixedShare;
 use crate::schedule::policy::tight::budget;
 
 fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
@@ -18,7 +18,7 @@ fn decide(schedule: &Schedule, window: Window) -> Option<Placement> {
 fn choose(
     schedule: &Schedule,
     window: Window,
-    affordable: impl Fn(Share) -> bool,
+    affordable: impl Fn(FixedShare) -> bool,
 ) -> Option<Placement> {
     policy::tight::choose(
         &schedule.forest,
@@ -60,7 +60,7 @@ const HARMS: [Harm; 4] = [
     |after, _, _| {
         let pool = after.forest.zone(Zone::Lace).used.to_f64();
         f64::from(after.forest.zone(Zone::General).channels) + pool
-            - Share(budget(after.load.share().0)).to_f64()
+            - FixedShare(budget(after.load.share().0)).to_f64()
     },
     // Spoiling the large leaves with light pages, until a short window finds none and goes to the
     // pool.
@@ -160,14 +160,14 @@ fn the_bound_survives_a_switch_from_dynamic_at_its_worst() {
 #[test]
 fn the_budget_pays_for_the_pool_and_stays_under_the_curve() {
     for k in [1, 2, 3, 10, 1000, 60_000] {
-        let square = u128::from(k * k) * Share::ONE.0;
+        let square = u128::from(k * k) * FixedShare::ONE.0;
         assert_eq!(
             budget(square),
-            square + u128::from(3 * k - 1) * Share::ONE.0
+            square + u128::from(3 * k - 1) * FixedShare::ONE.0
         );
         for slots in [1, 2, 3, 7, 4 * k + 3, (1 << 31) - 1, u32::MAX] {
-            let asked = Share::one_in(slots).0;
-            let taken = Share::one_in(round_down(slots, k)).0;
+            let asked = FixedShare::one_in(slots).0;
+            let taken = FixedShare::one_in(round_down(slots, k)).0;
             // The page may start in the last step that has this k and end in the next.
             for load in [square - asked, square - asked / 2, square] {
                 assert!(
@@ -199,7 +199,10 @@ fn a_poor_leaf_of_the_pool_is_taken_only_if_the_guard_can_pay() {
             .period
             .get()
     };
-    assert_eq!((period(Share::one_in(2)), period(Share::one_in(3))), (2, 3));
+    assert_eq!(
+        (period(FixedShare::one_in(2)), period(FixedShare::one_in(3))),
+        (2, 3)
+    );
 }
 
 #[test]
