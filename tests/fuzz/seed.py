@@ -1,4 +1,4 @@
-"""Fills corpus/ with first inputs: the recorded air of each release, and sample playlists."""
+"""Fills .package/corpus/ with first inputs: the recorded air of each release, and sample playlists."""
 
 import base64
 import hashlib
@@ -19,7 +19,7 @@ FOREIGN_FDT = b"""<FDT-Instance FEC-OTI-FEC-Encoding-ID="0"><!-- a comment -->
 
 
 def save(target, data):
-    folder = HERE / "corpus" / target
+    folder = HERE / ".package/corpus" / target
     folder.mkdir(parents=True, exist_ok=True)
     (folder / hashlib.sha1(data).hexdigest()).write_bytes(data)
 
