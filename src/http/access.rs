@@ -18,13 +18,18 @@ use crate::text::quoted;
 pub struct Tokens(Vec<String>);
 
 impl Tokens {
-    /// Reads tokens separated by commas, spaces or line breaks. The word `#` starts a comment, whose
-    /// words would otherwise be valid tokens. The error never shows a token.
+    /// Reads tokens separated by commas, spaces or line breaks. The error never shows one.
+    ///
+    /// A word that starts with `#` starts a comment, whose words must not become valid tokens. The
+    /// exception is a word alone on its line, such as `#x7Kq`, since a token may start with `#`.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        let words = text.lines().flat_map(|line| {
-            line.split(|c: char| c == ',' || c.is_whitespace())
-                .take_while(|word| *word != "#")
+        let before_comments = text.lines().flat_map(|line| {
+            let is_one_token =
+                line.split_whitespace().count() == 1 && !line.trim().trim_matches('#').is_empty();
+            line.split_whitespace()
+                .take_while(move |word| is_one_token || !word.starts_with('#'))
         });
+        let words = before_comments.flat_map(|word| word.split(','));
         let tokens: Vec<String> = words
             .filter(|word| !word.is_empty())
             .map(String::from)

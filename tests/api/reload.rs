@@ -50,16 +50,15 @@ async fn tokens_change_together_or_not_at_all_and_streams_go_on() {
         [200, 401, 403]
     );
 
-    fs::write(&read, "# old-reader\nnew-reader # since May\nwith#in").unwrap();
+    let commented = "# old-reader\n####\n#rotated in May\nnew-reader #ours\nwith#in\n#alone";
+    fs::write(&read, commented).unwrap();
     reload(&server, "reloaded any").await;
-    assert_eq!(
-        [
-            status("#").await,
-            status("May").await,
-            status("with#in").await
-        ],
-        [401, 401, 403]
-    );
+    for word in ["#", "####", "#rotated", "May", "#ours"] {
+        assert_eq!(status(word).await, 401, "{word}");
+    }
+    for token in ["with#in", "#alone"] {
+        assert_eq!(status(token).await, 403, "{token}");
+    }
     assert_eq!(
         [status("old-writer").await, status("new-writer").await],
         [401, 200]
