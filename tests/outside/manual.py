@@ -68,14 +68,17 @@ def check_readme() -> None:
     check("README.md", "".join(rest), before=f"lacecast serve &\n{WAIT_FOR_SERVER}\n")
 
 
-def check_page(page: str) -> None:
-    """A guide is one script. In any other page, each section that shows output is a script of its own."""
+def scripts(page: str) -> list[tuple[str, str]]:
+    """The title and text of each script. A guide is one script, and in other pages so is each section that shows output."""
     if page.startswith("docs/guides/"):
-        check(page, "".join(sections(page)))
-        return
-    for section in sections(page):
-        if blocks(section, "sh") and blocks(section, "text"):
-            check(f"{page}: {section.splitlines()[0]}", section)
+        return [(page, "".join(sections(page)))]
+    with_output = (section for section in sections(page) if blocks(section, "sh") and blocks(section, "text"))
+    return [(f"{page}: {section.splitlines()[0]}", section) for section in with_output]
+
+
+def check_prometheus() -> None:
+    [settings] = blocks((ROOT / "docs/guides/run-the-service.md").read_text(), "yaml")
+    run("Prometheus", f"cat > prometheus.yml <<'END'\n{settings}END\npromtool check config prometheus.yml")
 
 
 def check_units() -> None:
@@ -86,6 +89,8 @@ def check_units() -> None:
 
 check_units()
 check_readme()
-assert len(list(ROOT.glob("docs/guides/*.md"))) == 3
-for path in sorted(ROOT.glob("docs/**/*.md")):
-    check_page(str(path.relative_to(ROOT)))
+check_prometheus()
+found = [script for path in sorted(ROOT.glob("docs/**/*.md")) for script in scripts(str(path.relative_to(ROOT)))]
+assert len(found) >= 12, "a section has lost its commands or its output"
+for title, text in found:
+    check(title, text)

@@ -70,7 +70,7 @@ def unknown_flags(code: str) -> Iterator[str]:
             command, _, rest = part.strip().partition(" ")
         if command in COMMANDS:
             yield from (f"the flag {flag} of {command}" for flag in FLAG.findall(rest) if flag not in flags_of(command))
-        elif part.strip().startswith("lacecast "):
+        elif found:
             yield f"the command {command}"
         elif command.startswith("--"):
             yield from (f"the flag {flag}" for flag in FLAG.findall(part) if flag not in ALL_FLAGS)
@@ -118,7 +118,7 @@ def pages_cited_by_code() -> Iterator[str]:
 for mistake in [
     "[a](nowhere.md)",
     "[a](README.md#nowhere)",
-    "`lacecast frobnicate`",
+    "`sudo lacecast frobnicate`",
     "`--frobnicate`",
     "`transmit --prune`",
     "```sh\ntrue | lacecast status --prune\n```",
